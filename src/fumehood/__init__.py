@@ -1,0 +1,69 @@
+"""Run untrusted code in a disposable microVM.
+
+    >>> import fumehood
+    >>> fumehood.run("print(6 * 7)").stdout
+    '42\\n'
+
+The names here and in `fumehood.aio` are the whole public library. Every other module is private.
+"""
+
+import importlib
+
+__version__ = "0.1.0"
+
+TYPE_CHECKING = False  # Importing `typing` for this would slow `fumehood --help`.
+if TYPE_CHECKING:
+    from fumehood import aio
+    from fumehood.blocking import exec, run
+    from fumehood.errors import (
+        BackendUnavailable,
+        BootFailed,
+        BuildFailed,
+        FumehoodError,
+        InvalidInput,
+        LimitExceeded,
+        NotFound,
+        ProgramFailed,
+        ProtocolError,
+        SandboxGone,
+        StoreError,
+        Unsupported,
+    )
+    from fumehood.result import Output, Result, Usage
+else:
+
+    def __getattr__(name: str) -> object:
+        """Import each name when it is first used."""
+        if name == "aio":
+            return importlib.import_module("fumehood.aio")
+        if name in __all__:
+            for module in ("errors", "result", "blocking"):
+                if value := getattr(importlib.import_module(f"fumehood.{module}"), name, None):
+                    globals()[name] = value
+                    return value
+        raise AttributeError(f"module 'fumehood' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
+
+
+__all__ = [
+    "BackendUnavailable",
+    "BootFailed",
+    "BuildFailed",
+    "FumehoodError",
+    "InvalidInput",
+    "LimitExceeded",
+    "NotFound",
+    "Output",
+    "ProgramFailed",
+    "ProtocolError",
+    "Result",
+    "SandboxGone",
+    "StoreError",
+    "Unsupported",
+    "Usage",
+    "aio",
+    "exec",
+    "run",
+]

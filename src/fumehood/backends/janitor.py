@@ -1,0 +1,65 @@
+"""Removes all that a sandbox had on the host, knowing only its directory.
+
+A cell's watchdog runs this file as a script once the caller has died, so it imports only the standard library.
+"""
+
+import contextlib
+import glob
+import os
+import shutil
+import signal
+import sys
+import time
+
+_PATIENCE = 10.0
+
+
+def cgroup_name(cell_id: str) -> str:
+    return f"fumehood-{cell_id}"
+
+
+def release(directory: str) -> None:
+    """Safe to repeat, and to run in several processes at once. The directory goes last, as the reminder."""
+    if os.path.exists(os.path.join(directory, "cgroups")):
+        name = cgroup_name(os.path.basename(directory))
+        for top in (*glob.glob(f"/sys/fs/cgroup/{name}"), *glob.glob(f"/sys/fs/cgroup/*/{name}")):
+            for cgroup, _, _ in os.walk(top, topdown=False):
+                _remove_cgroup(cgroup)
+    shutil.rmtree(directory, ignore_errors=True)
+    if os.path.exists(directory):
+        # A VMM that was taken over may have locked its own directories.
+        for parent, children, _ in os.walk(directory):
+            for child in (os.path.join(parent, name) for name in children):
+                with contextlib.suppress(OSError):
+                    if not os.path.islink(child):
+                        os.chmod(child, 0o700)
+        shutil.rmtree(directory, ignore_errors=True)
+
+
+def _remove_cgroup(path: str) -> None:
+    deadline = time.monotonic() + _PATIENCE
+    while os.path.exists(path) and time.monotonic() < deadline:
+        try:
+            os.rmdir(path)
+        except OSError:
+            with contextlib.suppress(OSError), open(f"{path}/cgroup.procs") as members:
+                for pid in map(int, members):
+                    if pid:  # 0 stands for a process in another namespace.
+                        os.kill(pid, signal.SIGKILL)
+            time.sleep(0.005)
+
+
+def _after_the_caller(directory: str) -> None:
+    """Kill the watchdog's process group, which the VMM is in, from just outside it."""
+    group = os.getpgrp()
+    if os.fork():
+        os.wait()
+        return
+    os.setsid()
+    os.killpg(group, signal.SIGKILL)
+    time.sleep(0.05)  # Lets a jailer that was in the middle of making something die.
+    release(directory)
+
+
+if __name__ == "__main__":
+    _after_the_caller(sys.argv[1])

@@ -1,0 +1,105 @@
+"""QEMU's `microvm` machine, on KVM or emulated."""
+
+import os
+import socket
+import subprocess
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager
+from pathlib import Path
+
+from fumehood import programs
+from fumehood.backends import host, jail, sockets, vm
+from fumehood.backends.base import Spec
+from fumehood.backends.cell import Cell
+from fumehood.backends.qemu import arguments, qmp, readonly_memory
+from fumehood.config import Settings
+from fumehood.errors import BackendUnavailable, SandboxGone
+from fumehood.images import scratch
+from fumehood.images.runtime import file_identity
+from fumehood.result import Isolation, Usage
+
+
+class QemuMachine:
+    def __init__(self, cell: Cell, state: bytes | None = None) -> None:
+        self.cell = cell
+        self.logs = cell.logs
+        self._state = state
+
+    async def start(self) -> None:
+        if self._state is not None:
+            await qmp.load(self.cell.path / "monitor", self._state)
+
+    async def dial(self) -> socket.socket:
+        try:
+            return sockets.connect(self.cell.path / "agent")
+        except OSError:
+            raise SandboxGone("the machine has stopped") from None
+
+    async def save(self, directory: Path) -> None:
+        (directory / "state").write_bytes(await qmp.save(self.cell.path / "monitor"))
+        await vm.keep_files(self.cell, directory, "memory", "scratch")
+
+    def usage(self) -> Usage:
+        return self.cell.usage()
+
+
+class Qemu:
+    name = "qemu"
+
+    def __init__(self, settings: Settings, *, kvm: bool) -> None:
+        if kvm:
+            host.check_kvm()
+        self._program = Path(settings.qemu or programs.require("qemu-system-x86_64")).resolve()
+        if not (self._program.is_file() and os.access(self._program, os.X_OK)):
+            raise BackendUnavailable(f"there is no program at {self._program}", "Correct the qemu setting.")
+        jail.check(settings, kvm=kvm)
+        self._settings = settings
+        self._kvm = kvm
+        self.isolation: Isolation = "vm" if kvm else "emulated"
+
+    def fingerprint(self) -> str:
+        # The measured rate differs a little from boot to boot.
+        processor = host.kvm_fingerprint() if self._kvm else f"emulated {arguments.clock_khz() // 1000}"
+        return f"{file_identity(self._program)} {processor}"
+
+    @asynccontextmanager
+    async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[QemuMachine]:
+        memory = "memory-backend-file,mem-path=rw/memory,share=on" if template else "memory-backend-ram"
+        async with vm.furnished_cell(self._settings, spec, None) as cell:
+            self._start(cell, spec, memory, arguments.kernel(kvm=self._kvm))
+            yield QemuMachine(cell)
+
+    @asynccontextmanager
+    async def restore(self, spec: Spec, snapshot: Path) -> AsyncIterator[QemuMachine]:
+        jailed = not self._settings.unsafe_no_jail
+        memory = f"memory-backend-file,mem-path={readonly_memory.PATH if jailed else 'memory'},share=off"
+        async with vm.furnished_cell(self._settings, spec, snapshot) as cell:
+            with (snapshot / "memory").open("rb") as base:
+                if not jailed:  # Nothing is guarded without the jail, and QEMU insists on the right to write.
+                    scratch.copy(snapshot / "memory", cell.root / "memory")
+                self._start(cell, spec, memory, ["-incoming", "defer"], base.fileno() if jailed else None)
+            yield QemuMachine(cell, (snapshot / "state").read_bytes())
+
+    def _start(self, cell: Cell, spec: Spec, memory: str, extra: list[str], base: int | None = None) -> None:
+        with ExitStack() as theirs:
+            # These listen before QEMU starts, so there is never a socket to wait for.
+            agent, monitor = (sockets.listen(cell.path / name).detach() for name in ("agent", "monitor"))
+            console = cell.logs.open_pipe("console")
+            seccomp = None if base is None else readonly_memory.open_filter()
+            fds = [fd for fd in (agent, monitor, console, seccomp) if fd is not None]
+            for fd in fds:
+                theirs.callback(os.close, fd)
+            prefix = self._program.parent.parent
+            command = jail.command(
+                cell,
+                self._settings,
+                self._program,
+                largest_file=vm.largest_file(spec),
+                kvm=self._kvm,
+                shared=[path for name in ("qemu", "seabios") if (path := prefix / "share" / name).exists()],
+                seccomp=seccomp,
+            )
+            command += arguments.machine(
+                spec, kvm=self._kvm, memory=memory, console_fd=console, agent_fd=agent, monitor_fd=monitor
+            )
+            cell.start([*command, *extra], stdin=subprocess.DEVNULL if base is None else base, pass_fds=fds)

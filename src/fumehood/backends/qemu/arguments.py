@@ -1,0 +1,43 @@
+"""QEMU's command line."""
+
+from fumehood.backends import host, vm
+from fumehood.backends.base import Spec
+
+# x86-64-v2, which current binary wheels need. Wider vectors would only be emulated slowly.
+_EMULATED_CPU = "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,-svm"
+
+
+def clock_khz() -> int:
+    """An emulated guest reads the host's time-stamp counter, whose rate the host's kernel shows as BogoMIPS."""
+    return round(float(host.cpu()["bogomips"]) * 500)
+
+
+def machine(spec: Spec, *, kvm: bool, memory: str, console_fd: int, agent_fd: int, monitor_fd: int) -> list[str]:
+    """`memory` is the start of the memory object's description."""
+    arguments = [
+        *("-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"),
+        *("-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny"),
+        *("-machine", "microvm,acpi=on,rtc=on,pcie=off,usb=off,ioapic2=off,mem-merge=off,memory-backend=ram"),
+        *(("-accel", "kvm", "-cpu", "host,-vmx,-svm") if kvm else ("-accel", "tcg,tb-size=128", "-cpu", _EMULATED_CPU)),
+        *("-smp", str(spec.cpus), "-m", str(spec.memory_mib)),
+        *("-object", f"{memory},id=ram,size={spec.memory_mib}M"),
+        *("-chardev", "file,id=console,path=/dev/fdset/1,append=on", "-add-fd", f"fd={console_fd},set=1"),
+        *("-serial", "chardev:console"),
+        *("-chardev", f"socket,id=monitor,fd={monitor_fd},server=on,wait=off", "-mon", "monitor,mode=control"),
+        *("-chardev", f"socket,id=agent,fd={agent_fd},server=on,wait=off"),
+        *("-global", "virtio-mmio.force-legacy=false"),
+        *("-device", "virtio-serial-device,max_ports=2", "-device", "virtserialport,chardev=agent"),
+    ]
+    for name, path in vm.DISKS.items():
+        access = "cache=unsafe,werror=report" if path == vm.SCRATCH else "readonly=on"
+        arguments += ["-drive", f"id={name},file={path},format=raw,if=none,file.locking=off,{access}"]
+        arguments += ["-device", f"virtio-blk-device,drive={name}"]
+    return arguments
+
+
+def kernel(*, kvm: bool) -> list[str]:
+    command_line = f"{vm.COMMAND_LINE} reboot=t pipe=serial:vport"
+    if not kvm:
+        # Measuring the clock is unreliable under emulation, which also has no speculation to mitigate.
+        command_line += f" tsc_early_khz={clock_khz()} tsc=reliable no_timer_check mitigations=off"
+    return ["-kernel", vm.KERNEL, "-initrd", vm.INITRAMFS, "-append", command_line]

@@ -1,0 +1,63 @@
+"""What the two VMMs have in common: a VM's files, and its kernel's command line."""
+
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+from fumehood.backends import jail
+from fumehood.backends.base import Spec
+from fumehood.backends.cell import Cell, open_cell
+from fumehood.config import Settings
+from fumehood.images import initramfs, scratch
+from fumehood.store import Store
+
+# Paths are relative to the jail's root, so that a snapshot means the same in every jail.
+KERNEL = "vmlinux"
+INITRAMFS = "initramfs"
+SCRATCH = "rw/scratch"
+# The guest finds these by their order.
+DISKS = {"runtime": "runtime.squashfs", "image": "image.squashfs", "scratch": SCRATCH}
+
+COMMAND_LINE = (
+    "console=ttyS0 quiet panic=-1 pci=off cryptomgr.notests audit=0 nowatchdog "
+    "i8042.noaux i8042.nomux i8042.nopnp i8042.dumbkbd "
+    # A huge page would be zeroed, saved and copied whole for the sake of one byte.
+    "transparent_hugepage=madvise "
+    # A clone must not pay for these, and the guest's kernel is not the boundary.
+    "lsm=landlock,yama init_on_alloc=0"
+)
+
+
+def largest_file(spec: Spec) -> int:
+    return max(spec.memory_mib, spec.disk_mib) << 20
+
+
+@asynccontextmanager
+async def furnished_cell(
+    settings: Settings,
+    spec: Spec,
+    snapshot: Path | None,
+    root: Callable[[Cell], Path] = lambda cell: cell.path / "root",
+    extra: Mapping[str, Path] | None = None,
+) -> AsyncIterator[Cell]:
+    """A cell with the files to restore `snapshot`, or else to boot."""
+    store = Store(settings.home)
+    async with open_cell(store, own_uid=jail.own_uid(settings), keep_logs=settings.keep_logs) as cell:
+        with store.explaining_errors():
+            files = {DISKS["runtime"]: spec.runtime.disk, DISKS["image"]: spec.image.disk, **(extra or {})}
+            if snapshot:
+                cell.furnish(root(cell), files)
+                scratch.copy(snapshot / "scratch", cell.root / SCRATCH)
+            else:
+                cell.furnish(root(cell), files | {KERNEL: spec.runtime.kernel})
+                (cell.root / INITRAMFS).write_bytes(initramfs.build(spec.runtime.early_files))
+                cell.hand_over(cell.root / INITRAMFS)
+                await scratch.create(cell.root / SCRATCH, spec.disk_mib)
+            cell.hand_over(cell.root / SCRATCH)
+        yield cell
+
+
+async def keep_files(cell: Cell, directory: Path, *names: str) -> None:
+    await cell.stop()
+    for name in names:
+        cell.take_back(name, directory / name)

@@ -1,0 +1,35 @@
+"""The blocking library, a shell over `fumehood.aio`."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+from fumehood import aio
+from fumehood.bridge import Call
+from fumehood.options import Command, RunArguments, Source
+from fumehood.result import Result
+
+
+def run(code: Source, *, language: str | None = None, args: Sequence[str] = (), **options: Unpack[RunArguments]) -> Result:
+    """Run source code in a fresh sandbox, and destroy the sandbox.
+
+    `code` is the source itself, or a `Path` to a script or a native binary on the host. Its language is
+    `language`, else the file's extension, else its `#!` line, else Python.
+
+    A program that fails, times out or runs out of memory gives a `Result`. Only fumehood's own failures
+    raise, all as a `FumehoodError`. `docs/library.md` lists the options.
+    """
+    call = _relaying(options)
+    return call.wait(aio.run(code, language=language, args=args, **options))
+
+
+def exec(command: Command, **options: Unpack[RunArguments]) -> Result:
+    """Run a command in a fresh sandbox, as `run` does. A list is argv; a string goes to `sh -c`."""
+    call = _relaying(options)
+    return call.wait(aio.exec(command, **options))
+
+
+def _relaying(options: RunArguments) -> Call:
+    call = Call()
+    if callable(listener := options.get("on_output")):
+        options["on_output"] = call.in_this_thread(listener)
+    return call

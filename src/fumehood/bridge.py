@@ -1,0 +1,80 @@
+"""Calls the asyncio core from blocking code: from any thread, and from inside another running loop."""
+
+import asyncio
+import concurrent.futures
+import contextvars
+import os
+import queue
+import threading
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_lock = threading.Lock()
+_loop: asyncio.AbstractEventLoop | None = None
+
+
+def _core_loop() -> asyncio.AbstractEventLoop:
+    global _loop
+    with _lock:
+        if _loop is None:
+            _loop = asyncio.new_event_loop()
+            threading.Thread(target=_loop.run_forever, name="fumehood", daemon=True).start()
+        return _loop
+
+
+def _forget_the_loop() -> None:
+    global _lock, _loop
+    _lock, _loop = threading.Lock(), None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_the_loop)
+
+
+class Call:
+    """One blocking call. Its callbacks run in the caller's thread, where a slow one stalls nothing else."""
+
+    def __init__(self) -> None:
+        self._chores: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+
+    def in_this_thread(self, callback: Callable[[T], object]) -> Callable[[T], Awaitable[None]]:
+        async def relay(value: T) -> None:
+            done: concurrent.futures.Future[None] = concurrent.futures.Future()
+
+            def chore() -> None:
+                if done.set_running_or_notify_cancel():
+                    callback(value)
+                    done.set_result(None)
+
+            self._chores.put(chore)
+            await asyncio.wrap_future(done)
+
+        return relay
+
+    def wait(self, work: Coroutine[Any, Any, T]) -> T:
+        """If Ctrl-C or a callback interrupts the wait, the work is cancelled and has cleaned up when this raises."""
+        loop = _core_loop()
+        started: list[asyncio.Task[T]] = []
+        finished = threading.Event()
+
+        def start() -> None:
+            started.append(loop.create_task(work))
+            started[0].add_done_callback(finish)
+
+        def finish(task: asyncio.Task[T]) -> None:
+            if not task.cancelled():
+                task.exception()  # Marks it as seen, for when the caller has left with another.
+            finished.set()
+            self._chores.put(None)
+
+        try:
+            loop.call_soon_threadsafe(start, context=contextvars.copy_context())
+            while chore := self._chores.get():
+                chore()
+        except BaseException:
+            loop.call_soon_threadsafe(lambda: started[0].cancel() if started else finished.set())
+            finished.wait()
+            raise
+        return started[0].result()

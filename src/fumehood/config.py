@@ -1,0 +1,91 @@
+"""Settings: arguments first, then `FUMEHOOD_*` variables, then `config.toml`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from fumehood import options, text
+from fumehood.errors import InvalidInput, NotFound
+from fumehood.options import Check, Options
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Options):
+    """A sandbox's options, and what belongs to the host."""
+
+    home: Path
+    firecracker: Path | None = None
+    jailer: Path | None = None
+    qemu: Path | None = None
+    kernel: Path | None = None
+    debian_mirror: str | None = None
+    firecracker_mirror: str = "https://github.com/firecracker-microvm/firecracker/releases/download"
+    boot_timeout: float = 120.0
+    keep_logs: bool = False
+    unsafe_no_jail: bool = False
+
+
+def _path(value: object) -> Path:
+    return Path(os.path.abspath(os.path.expanduser(options.word(value))))
+
+
+CHECKS: dict[str, Check] = options.CHECKS | {
+    "home": _path,
+    "firecracker": _path,
+    "jailer": _path,
+    "qemu": _path,
+    "kernel": _path,
+    "debian_mirror": options.word,
+    "firecracker_mirror": options.word,
+    "boot_timeout": options.seconds,
+    "keep_logs": options.switch,
+    "unsafe_no_jail": options.switch,
+}
+# These describe one call, so no setting changes them behind its back.
+_ARGUMENTS_ONLY = {"env"}
+
+
+def load(arguments: Mapping[str, Any], config_file: str | None = None) -> Settings:
+    values = {}
+    path, from_file = _read_file(config_file or os.environ.get("FUMEHOOD_CONFIG"))
+    for name, value in from_file.items():
+        if name not in CHECKS.keys() - _ARGUMENTS_ONLY:
+            raise InvalidInput(f"{path} has no setting {name!r}", text.suggest(name, CHECKS.keys() - _ARGUMENTS_ONLY))
+        if CHECKS[name] is _path and isinstance(value, str) and value.strip():
+            value = str(path.parent / os.path.expanduser(value))
+        values[name] = options.checked(name, CHECKS[name], value, f" in {path}")
+    for name in CHECKS.keys() - _ARGUMENTS_ONLY:
+        variable = f"FUMEHOOD_{name.upper()}"
+        if value := os.environ.get(variable):
+            values[name] = options.checked(variable, CHECKS[name], value)
+    for name, value in arguments.items():
+        if value is not None:
+            values[name] = options.checked(name, CHECKS[name], value)
+    if "home" not in values:
+        values["home"] = platformdirs.user_data_path("fumehood")
+    return Settings(**values)
+
+
+def _read_file(named: str | None) -> tuple[Path, dict[str, Any]]:
+    path = Path(named) if named else platformdirs.user_config_path("fumehood") / "config.toml"
+    if not named and not os.path.exists(path):
+        return path, {}
+    import tomllib
+
+    try:
+        data = path.read_bytes()
+        content = data.decode(text.marked_encoding(data) or "utf-8")
+        return path, tomllib.loads(content.replace("\r\n", "\n").replace("\r", "\n"))
+    except FileNotFoundError:
+        raise NotFound(f"there is no config file at {path}", "Check --config and FUMEHOOD_CONFIG.") from None
+    except OSError as error:
+        raise InvalidInput(f"cannot read {path}: {error.strerror}", "Check the path and its permissions.") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InvalidInput(f"line {line} of {path} is not UTF-8", "Save the file as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InvalidInput(f"{path} is not TOML: {error}", 'Write each setting as name = "value".') from None

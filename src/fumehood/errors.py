@@ -1,0 +1,66 @@
+"""fumehood's own failures. A program that fails inside a sandbox gives a `Result` instead."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fumehood.result import Result
+
+
+class FumehoodError(Exception):
+    """The root of them all. `cause` is what went wrong, `hint` is what to do, and `str()` has both.
+
+    `result` is set if the program had already run, so that its output is not lost.
+    """
+
+    def __init__(self, cause: str, hint: str = "", *, result: "Result | None" = None) -> None:
+        super().__init__(cause, hint)
+        self.cause = cause
+        self.hint = hint
+        self.result = result
+
+    def __str__(self) -> str:
+        return f"{self.cause}\n{self.hint}" if self.hint else self.cause
+
+
+class InvalidInput(FumehoodError, ValueError):
+    """An argument or a setting is wrong."""
+
+
+class NotFound(FumehoodError):
+    """A named file or image does not exist."""
+
+
+class Unsupported(FumehoodError):
+    """What was asked for is valid, but cannot be done here."""
+
+
+class BackendUnavailable(FumehoodError):
+    """No backend that the call accepts works on this host."""
+
+
+class BuildFailed(FumehoodError):
+    """An image, the kernel or a download could not be made."""
+
+
+class StoreError(FumehoodError):
+    """`FUMEHOOD_HOME` cannot be read or written."""
+
+
+class LimitExceeded(FumehoodError):
+    """More would come out of the sandbox than the call allows."""
+
+
+class SandboxGone(FumehoodError):
+    """The sandbox died or stopped answering."""
+
+
+class BootFailed(SandboxGone):
+    """The sandbox never came up. The message ends with its logs."""
+
+
+class ProtocolError(SandboxGone):
+    """The guest broke the protocol, and was destroyed for it."""
+
+
+class ProgramFailed(FumehoodError):
+    """Raised only by `Result.check()`."""

@@ -1,0 +1,14 @@
+#!/busybox sh
+# The initramfs's /init: mounts the runtime disk and hands process 1 to the agent.
+# `pipe` comes from the kernel's command line.
+set -e
+/busybox mount -t devtmpfs dev /dev
+for module in /modules/*.ko; do
+    # A kernel of the user's own has these built in, and refuses ours.
+    /busybox insmod "$module" 2>/dev/null || true
+done
+/busybox mount -t squashfs -o ro /dev/vda /runtime
+/busybox mount -t tmpfs -o mode=755 run /runtime/run
+/busybox mv /agent /runtime/run/agent
+/busybox mount --move /dev /runtime/dev
+exec /busybox switch_root /runtime /usr/bin/python3 -I -S -B -X utf8 /run/agent "$pipe"

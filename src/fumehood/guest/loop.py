@@ -1,0 +1,25 @@
+"""The smallest event loop that serves. asyncio would slow every start."""
+
+import select
+from collections.abc import Callable
+
+
+class Loop:
+    def __init__(self) -> None:
+        self._epoll = select.epoll()
+        self._callbacks: dict[int, Callable[[], None]] = {}
+
+    def watch(self, fd: int, events: int, callback: Callable[[], None]) -> None:
+        if fd not in self._callbacks:
+            self._epoll.register(fd, events)
+        self._callbacks[fd] = callback
+
+    def ignore(self, fd: int) -> None:
+        if self._callbacks.pop(fd, None):
+            self._epoll.unregister(fd)
+
+    def run_once(self) -> None:
+        # An earlier callback may close a descriptor, and another may get its number.
+        for fd, callback in [(fd, self._callbacks[fd]) for fd, _ in self._epoll.poll()]:
+            if self._callbacks.get(fd) == callback:
+                callback()

@@ -1,0 +1,65 @@
+"""A Python that is started before its script is known. `sitecustomize.py` is its other half."""
+
+import marshal
+import os
+
+from fumehood.guest import tasks
+from fumehood.guest.child import Child
+from fumehood.guest.users import User
+from fumehood.guest.workload import Cgroup, Workload
+from fumehood.wire.frames import Message
+
+_HOOK_DIRECTORY = "/dev/.standby"
+_OLDEST_MARSHAL = 2
+
+# Python or the C library has read these by the time it waits.
+_READ_AT_START = ("PYTHON", "LD_", "LC_", "MALLOC_", "MIMALLOC_", "GLIBC_", "GCONV_", "LANG", "LOCPATH")
+_READ_AT_START_EXACTLY = ("HOME", "PATH", "TZ", "TZDIR")
+
+
+class Standby:
+    def __init__(self, workload: Workload, request: Message) -> None:
+        """Start the request's interpreter, and return when it waits or has failed."""
+        with open(os.path.join(os.path.dirname(__file__), "sitecustomize.py"), "rb") as file:
+            self._hook = file.read()
+        self._request = request
+        self.child = Child(workload, request, self._start, Cgroup())
+        os.set_blocking(self.child.stdout, True)
+        self.ready = os.read(self.child.stdout, 4096) == b"ready"
+        os.set_blocking(self.child.stdout, False)
+
+    def _start(self, request: Message, user: User) -> None:
+        os.mkdir(_HOOK_DIRECTORY)
+        os.chown(_HOOK_DIRECTORY, user.uid, user.gid)
+        with open(f"{_HOOK_DIRECTORY}/sitecustomize.py", "wb") as file:
+            file.write(self._hook)
+        env = tasks.environment(request, user) | {"PYTHONPATH": _HOOK_DIRECTORY, "PYTHONUNBUFFERED": "1"}
+        python = tasks.find_interpreter(request["interpreters"], env)[0]
+        user.become()
+        os.execvpe(python, [python, *request["argv"]], env)
+
+    def suits(self, request: Message) -> bool:
+        """Whether this interpreter is in the state that a new one would be in for `request`."""
+        if not request.get("standby") or any(request[key] != self._request[key] for key in ("user", "cwd")):
+            return False
+        changes = self._env_changes(request)
+        return not any(name.startswith(_READ_AT_START) or name in _READ_AT_START_EXACTLY for name in changes)
+
+    def _env_changes(self, request: Message) -> dict[str, str]:
+        return {name: value for name, value in request["env"].items() if self._request["env"].get(name) != value}
+
+    def release(self, request: Message) -> Child:
+        """Set it going. Its orders travel on its standard input, ahead of the user's."""
+        script = request.get("script")
+        source = script["content"].encode("latin-1") if script else None
+        orders = marshal.dumps((request["argv"], self._env_changes(request), source), _OLDEST_MARSHAL)
+        os.set_blocking(self.child.stdin, True)
+        os.write(self.child.stdin, len(orders).to_bytes(4) + orders)
+        os.set_blocking(self.child.stdin, False)
+        return self.child
+
+    def dismiss(self) -> None:
+        self.child.kill()
+        self.child.reap()
+        for fd in (self.child.stdin, self.child.stdout, self.child.stderr, self.child.exited):
+            os.close(fd)

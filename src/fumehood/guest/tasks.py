@@ -1,0 +1,121 @@
+"""What a child process does for each kind of request."""
+
+import errno
+import glob
+import os
+import stat
+from collections.abc import Iterator
+
+from fumehood.guest.child import Task, make_directories
+from fumehood.guest.users import Refusal, User
+from fumehood.wire import bundle
+from fumehood.wire.frames import Message
+from fumehood.wire.session import CHUNK
+
+
+def execute(request: Message, user: User) -> None:
+    """Become the request's command. With `interpreters`, the first that the image has runs it."""
+    env = environment(request, user)
+    argv = request["argv"]
+    if script := request.get("script"):
+        with open(_create(script["name"], 0o644, user), "wb") as file:
+            file.write(script["content"].encode("latin-1"))
+    if interpreters := request.get("interpreters"):
+        argv = [*find_interpreter(interpreters, env), *argv]
+    user.become()
+    try:
+        os.execvpe(argv[0], argv, env)
+    except OSError as error:
+        reason = error.strerror
+        if error.errno == errno.ENOENT:
+            reason = "its interpreter or loader is missing" if _is_program(argv[0], env) else "command not found"
+        os.write(2, os.fsencode(f"fumehood: {argv[0]}: {reason}\n"))
+        os._exit(127 if error.errno == errno.ENOENT else 126)
+
+
+def environment(request: Message, user: User) -> dict[str, str]:
+    return {"HOME": user.home, **request["env"]}
+
+
+def find_interpreter(commands: list[list[str]], env: dict[str, str]) -> list[str]:
+    for command in commands:
+        if _is_program(command[0], env):
+            return command
+    raise Refusal("the image has no interpreter for this: tried " + ", ".join(each[0] for each in commands))
+
+
+def _is_program(name: str, env: dict[str, str]) -> bool:
+    directories = [""] if "/" in name else os.get_exec_path(env)
+    return any(os.access(os.path.join(directory, name), os.X_OK) for directory in directories)
+
+
+def put(request: Message, user: User) -> None:
+    """Write the bundle on standard input to disk."""
+    buffer = bytearray()
+    while True:
+        while (entry := bundle.take_entry(buffer)) is None:
+            if not _read_more(buffer):
+                return
+        try:
+            _unpack(entry, buffer, user)
+        except OSError as error:
+            raise Refusal(f"cannot write {entry.name!r}: {error.strerror}") from None
+
+
+def _unpack(entry: bundle.Entry, buffer: bytearray, owner: User) -> None:
+    if stat.S_ISDIR(entry.mode):
+        make_directories(entry.name, owner)
+        return
+    if stat.S_ISLNK(entry.mode):
+        while len(buffer) < entry.size and _read_more(buffer):
+            pass
+        os.symlink(bytes(buffer[: entry.size]), entry.name)
+        os.lchown(entry.name, owner.uid, owner.gid)
+        del buffer[: entry.size]
+        return
+    with open(_create(entry.name, entry.mode & 0o777, owner), "wb") as file:
+        left = entry.size
+        while left:
+            if not buffer and not _read_more(buffer):
+                raise Refusal(f"{entry.name!r} ended early")
+            written = file.write(buffer[:left])
+            del buffer[:written]
+            left -= written
+
+
+def _read_more(buffer: bytearray) -> bool:
+    buffer += (data := os.read(0, CHUNK))
+    return bool(data)
+
+
+def _create(path: str, mode: int, owner: User) -> int:
+    make_directories(os.path.dirname(path), owner)
+    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode)
+    os.fchown(fd, owner.uid, owner.gid)
+    os.fchmod(fd, mode)
+    return fd
+
+
+def collect(request: Message, user: User) -> None:
+    """Write the files that match the request's patterns to standard output, as a bundle."""
+    names = {name for pattern in request["patterns"] for name in _matching_files(pattern)}
+    with open(1, "wb") as output:
+        for name in sorted(names - set(request["except"])):
+            with open(name, "rb") as file:
+                status = os.fstat(file.fileno())
+                output.write(bundle.Entry(name, status.st_mode, status.st_size).encode())
+                output.flush()
+                left = status.st_size
+                while left:
+                    if not (data := file.read(min(left, CHUNK))):
+                        raise Refusal(f"{name!r} shrank while it was read")
+                    left -= output.write(data)
+
+
+def _matching_files(pattern: str) -> Iterator[str]:
+    for match in glob.iglob(pattern, recursive=True):
+        below = (os.path.join(parent, name) for parent, _, names in os.walk(match) for name in names)
+        yield from (os.path.normpath(path) for path in (match, *below) if os.path.isfile(path))
+
+
+HELPERS: dict[str, Task] = {"put": put, "collect": collect}

@@ -1,0 +1,1 @@
+"""What a sandbox is made from: its image, and the kernel and runtime beneath that."""

@@ -1,0 +1,66 @@
+"""Debian trees, made by any user.
+
+mmdebstrap downloads, verifies and unpacks. It would need root or a range of subordinate ids to run the
+packages' scripts, so those run here instead: inside the tree, with no network, under the tree's own fakeroot.
+"""
+
+import os
+import stat
+from collections.abc import Sequence
+from pathlib import Path
+
+from fumehood import programs
+from fumehood.config import Settings
+from fumehood.progress import Detail
+
+SUITE = "trixie"
+
+_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
+
+async def unpack(tree: Path, packages: Sequence[str], settings: Settings, detail: Detail) -> None:
+    """Unpack `packages` and what they depend on, leaving their archives in the tree's apt cache."""
+    await programs.build_with(
+        [
+            programs.require("mmdebstrap"),
+            "--verbose",
+            "--mode=chrootless",
+            "--variant=extract",
+            # That check guards against packages' scripts, and this variant runs none.
+            "--skip=check/chrootless,cleanup/apt/cache",
+            *(f"--include={package}" for package in packages),
+            SUITE,
+            tree,
+            *([settings.debian_mirror] if settings.debian_mirror else []),
+        ],
+        detail,
+        env={"TAR_OPTIONS": "--same-permissions --no-same-owner"},
+        hint="The first run downloads from Debian. Check the network (http_proxy is honoured) and the disk's "
+        "free space, or set debian_mirror.",
+    )
+
+
+async def run_inside(tree: Path, command: Sequence[str], settings: Settings, detail: Detail) -> None:
+    if settings.unsafe_no_jail and os.geteuid() == 0:
+        # A container that forbids namespaces still lets its root do this.
+        for name, minor in (("null", 3), ("urandom", 9)):
+            if not (tree / "dev" / name).exists():
+                os.mknod(tree / "dev" / name, stat.S_IFCHR | 0o666, os.makedev(1, minor))
+        enter: list[str | Path] = [programs.require("chroot"), tree]
+    else:
+        enter = [programs.require("bwrap"), "--unshare-all", "--unshare-user", "--die-with-parent"]
+        enter += ["--uid", "0", "--gid", "0", "--bind", tree, "/", "--dev", "/dev", "--chdir", "/"]
+    clean = ["/usr/bin/busybox", "env"] if (tree / "usr/bin/busybox").exists() else ["/usr/bin/env"]
+    await programs.build_with([*enter, *clean, "-i", f"PATH={_PATH}", "LC_ALL=C.UTF-8", *command], detail)
+
+
+async def pack(source: Path, disk: Path, detail: Detail) -> None:
+    """Make a read-only disk from a tar file, or from a directory whose files will all be root's."""
+    # lz4 costs an emulated guest next to nothing to read.
+    options = ["-comp", "lz4", "-no-xattrs", "-no-progress", "-quiet"]
+    mksquashfs = programs.require("mksquashfs")
+    if source.is_dir():
+        await programs.build_with([mksquashfs, source, disk, "-all-root", *options], detail)
+    else:
+        with source.open("rb") as archive:
+            await programs.build_with([mksquashfs, "-", disk, "-tar", *options], detail, stdin=archive)

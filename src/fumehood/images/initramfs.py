@@ -1,0 +1,44 @@
+"""The initramfs, made afresh for each boot, which carries this version's agent into the guest."""
+
+import functools
+import hashlib
+import stat
+from collections.abc import Mapping
+from pathlib import Path, PurePosixPath
+
+_PACKAGE = Path(__file__).parent.parent
+
+
+@functools.cache
+def agent_files() -> dict[str, bytes]:
+    sources = sorted(path for part in ("guest", "wire") for path in (_PACKAGE / part).glob("*.py"))
+    return {
+        "init": (_PACKAGE / "guest/init.sh").read_bytes(),
+        "agent/__main__.py": b"from fumehood.guest.agent import main\nmain()\n",
+        **{f"agent/fumehood/{path.relative_to(_PACKAGE)}": path.read_bytes() for path in sources},
+    }
+
+
+@functools.cache
+def agent_digest() -> str:
+    return hashlib.sha256(b"\0".join(agent_files().values())).hexdigest()
+
+
+def build(early_files: Path) -> bytes:
+    early = {str(path.relative_to(early_files)): path.read_bytes() for path in early_files.rglob("*") if path.is_file()}
+    return archive(early | agent_files(), empty_directories=("dev", "runtime"))
+
+
+def archive(files: Mapping[str, bytes], empty_directories: tuple[str, ...]) -> bytes:
+    """An uncompressed cpio archive in the kernel's "newc" format."""
+    parents = {str(parent) for name in files for parent in PurePosixPath(name).parents} - {"."}
+    entries = [(name, stat.S_IFDIR | 0o755, b"") for name in sorted({*parents, *empty_directories})]
+    entries += [(name, stat.S_IFREG | 0o755, content) for name, content in files.items()]
+    data = bytearray()
+    for inode, (name, mode, content) in enumerate([*entries, ("TRAILER!!!", 0, b"")]):
+        path = name.encode() + b"\0"
+        fields = (inode, mode, 0, 0, 1, 0, len(content), 0, 0, 0, 0, len(path), 0)
+        for part in (b"070701" + b"".join(b"%08x" % field for field in fields) + path, content):
+            data += part
+            data += bytes(-len(data) % 4)
+    return bytes(data)

@@ -1,0 +1,27 @@
+# Runs under fakeroot inside an unpacked Debian tree: installs it properly, then writes it to /image.tar.
+set -eu
+export DEBIAN_FRONTEND=noninteractive
+dpkg="dpkg --force-unsafe-io --force-confnew"
+
+# These two give the others their users and directories, and need an awk before any is chosen.
+cd /var/cache/apt/archives
+ln -s mawk /usr/bin/awk
+$dpkg --force-depends --install base-passwd_*.deb
+$dpkg --force-depends --install base-files_*.deb
+rm /usr/bin/awk
+$dpkg --force-depends --unpack ./*.deb
+$dpkg --configure --pending
+rm ./*.deb
+
+# Nothing of the host that built it stays.
+: >/etc/resolv.conf
+: >/etc/hostname
+rm -f /var/log/*.log
+# The whole machine is disposable, so pip may install into the system.
+rm -f /usr/lib/python3*/EXTERNALLY-MANAGED
+mkdir /workspace
+
+cd /
+tar --create --file=/image.tar --numeric-owner --exclude=./image.tar --exclude='./dev/*' \
+    --exclude='./usr/share/doc/*' --exclude='./usr/share/man/*' --exclude='./usr/share/info/*' \
+    --exclude='./usr/share/locale/*' .

@@ -1,0 +1,81 @@
+"""The runtime: Debian's cloud kernel, and a read-only disk with its modules and the agent's own Python."""
+
+import asyncio
+import hashlib
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from fumehood import progress
+from fumehood.config import Settings
+from fumehood.errors import NotFound
+from fumehood.images import debian, kernel
+from fumehood.store import Entry, Record, Store, remove_tree
+
+# The name changes with the recipe. The agent's code is not part of it, so an upgrade needs no network.
+_NAME = f"{debian.SUITE}-1"
+_PACKAGES = ("base-files", "linux-image-cloud-amd64", "busybox-static", "kmod", "python3-minimal", "libpython3-stdlib")
+_BOOT_MODULES = ("virtio_mmio", "virtio_blk", "squashfs", "overlay", "vmw_vsock_virtio_transport", "virtio-rng")
+_UNUSED = ("boot", "etc", "var", "usr/share", "usr/lib/systemd", "usr/lib/udev", "usr/lib/x86_64-linux-gnu/systemd")
+
+
+@dataclass(frozen=True)
+class Runtime:
+    id: str
+    kernel: Path
+    disk: Path
+    early_files: Path  # What the initramfs holds besides the agent.
+
+
+def find(store: Store) -> Entry | None:
+    return store.find("runtimes", _NAME)
+
+
+async def ensure(store: Store, settings: Settings) -> Runtime:
+    async def build(directory: Path) -> Record:
+        tree = directory / "tree"
+        with progress.step("Downloading Debian's kernel") as detail:
+            await debian.unpack(tree, _PACKAGES, settings, detail)
+        with progress.step("Building the guest's runtime") as detail:
+            (modules,) = (tree / "usr/lib/modules").iterdir()
+            await debian.run_inside(tree, ["depmod", modules.name], settings, detail)
+            await debian.run_inside(tree, ["python3", "-m", "compileall", "-q", "/usr/lib"], settings, detail)
+            await asyncio.to_thread(_take_boot_files, tree, modules, directory)
+            await debian.pack(tree, directory / "runtime.squashfs", detail)
+            await asyncio.to_thread(remove_tree, tree)
+        return {"kernel": modules.name}
+
+    entry = await store.ensure("runtimes", _NAME, build)
+    identity, vmlinux = entry.id, entry.path / "vmlinux"
+    if settings.kernel:
+        own = await _import_kernel(store, settings.kernel)
+        identity, vmlinux = identity + own.id, own.path / "vmlinux"
+    return Runtime(identity, vmlinux, entry.path / "runtime.squashfs", entry.path / "early")
+
+
+def _take_boot_files(tree: Path, modules: Path, directory: Path) -> None:
+    compressed = tree / "boot" / f"vmlinuz-{modules.name}"
+    (directory / "vmlinux").write_bytes(kernel.extract(compressed.read_bytes(), compressed.name))
+    (directory / "early/modules").mkdir(parents=True)
+    shutil.copy(tree / "usr/bin/busybox", directory / "early")
+    for name, content in kernel.load_order(modules, _BOOT_MODULES).items():
+        (directory / "early/modules" / name).write_bytes(content)
+    for path in _UNUSED:
+        remove_tree(tree / path)
+
+
+async def _import_kernel(store: Store, path: Path) -> Entry:
+    if not path.is_file():
+        raise NotFound(f"there is no kernel at {path}", "Correct the kernel setting, or remove it to use Debian's.")
+
+    async def build(directory: Path) -> Record:
+        (directory / "vmlinux").write_bytes(await asyncio.to_thread(kernel.extract, path.read_bytes(), str(path)))
+        return {"source": str(path)}
+
+    return await store.ensure("kernels", hashlib.sha256(file_identity(path).encode()).hexdigest()[:16], build)
+
+
+def file_identity(path: Path) -> str:
+    """Text that changes when the file is replaced, and costs far less than a hash of it."""
+    status = path.stat()
+    return f"{path} {status.st_size} {status.st_mtime_ns}"

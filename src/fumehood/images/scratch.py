@@ -1,0 +1,40 @@
+"""The writable disk under a sandbox's overlay. It is sparse, and the host never mounts it."""
+
+import errno
+import os
+from pathlib import Path
+
+from fumehood import programs
+
+
+async def create(path: Path, size_mib: int) -> None:
+    with path.open("xb") as file:
+        file.truncate(size_mib << 20)
+    await programs.build_with(
+        [
+            *(programs.require("mke2fs"), "-q", "-t", "ext4", "-b", "4096", "-I", "256", "-i", "8192", "-m", "0"),
+            # Leaving these out keeps the disk nearly all holes, so a clone copies it in an instant.
+            *("-O", "^has_journal,^resize_inode,^metadata_csum,uninit_bg,sparse_super2"),
+            *("-E", "lazy_itable_init=1,num_backup_sb=0,nodiscard,root_owner=0:0"),
+            path,
+        ]
+    )
+
+
+def copy(source: Path, target: Path) -> None:
+    """Copy the data and keep the holes."""
+    with source.open("rb", buffering=0) as reader, target.open("xb", buffering=0) as writer:
+        writer.truncate(os.fstat(reader.fileno()).st_size)
+        position = 0
+        while (start := _next_data(reader.fileno(), position)) is not None:
+            end = os.lseek(reader.fileno(), start, os.SEEK_HOLE)
+            position = start + os.copy_file_range(reader.fileno(), writer.fileno(), end - start, start, start)
+
+
+def _next_data(fd: int, position: int) -> int | None:
+    try:
+        return os.lseek(fd, position, os.SEEK_DATA)
+    except OSError as error:
+        if error.errno == errno.ENXIO:
+            return None
+        raise

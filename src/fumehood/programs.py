@@ -1,0 +1,99 @@
+"""The host's programs that fumehood relies on: finding them, naming their packages and running them."""
+
+import asyncio
+import os
+import platform
+import shutil
+import signal
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import IO
+
+from fumehood.errors import BackendUnavailable, BuildFailed
+from fumehood.progress import Detail
+
+# A program's package on Debian and Ubuntu, Fedora, and Arch.
+_PACKAGES = {
+    "bwrap": ("bubblewrap", "bubblewrap", "bubblewrap"),
+    "mke2fs": ("e2fsprogs", "e2fsprogs", "e2fsprogs"),
+    "mksquashfs": ("squashfs-tools", "squashfs-tools", "squashfs-tools"),
+    "mmdebstrap": ("mmdebstrap debian-archive-keyring", "mmdebstrap apt debian-keyring", "mmdebstrap debian-archive-keyring"),
+    "prlimit": ("util-linux", "util-linux", "util-linux"),
+    "qemu-system-x86_64": ("qemu-system-x86", "qemu-system-x86-core", "qemu-base"),
+    "setpriv": ("util-linux", "util-linux", "util-linux"),
+    "unshare": ("util-linux", "util-linux", "util-linux"),
+}
+_FAMILIES = ("debian", "fedora", "arch")
+_INSTALLERS = ("apt-get install", "dnf install", "pacman -S")
+
+NEEDED = tuple(_PACKAGES)
+
+
+def find(name: str) -> str | None:
+    # Debian leaves sbin out of an ordinary user's PATH.
+    return shutil.which(name) or shutil.which(name, path="/usr/local/sbin:/usr/sbin:/sbin:/usr/bin:/bin")
+
+
+def require(name: str) -> str:
+    if path := find(name):
+        return path
+    raise BackendUnavailable(f"{name} is not installed", install_hint([name]))
+
+
+def family() -> str | None:
+    """The distribution, of those whose package names are known, that this one descends from."""
+    try:
+        release = platform.freedesktop_os_release()
+    except OSError:
+        return None
+    names = f"{release.get('ID', '')} {release.get('ID_LIKE', '')}".replace("ubuntu", "debian").split()
+    return next((name for name in names if name in _FAMILIES), None)
+
+
+def packages(names: Iterable[str]) -> list[str]:
+    column = _FAMILIES.index(family() or "debian")
+    return sorted({package for name in names for package in _PACKAGES[name][column].split()})
+
+
+def install_hint(names: Sequence[str]) -> str:
+    wanted = " ".join(packages(names))
+    if (known := family()) is None:
+        return f"Install your distribution's equivalent of these Debian packages: {wanted}"
+    command = f"sudo {_INSTALLERS[_FAMILIES.index(known)]} {wanted}"
+    return f"Run `fumehood setup`, or `{command}`." if known == "debian" else f"Run `{command}`."
+
+
+async def build_with(
+    command: Sequence[str | Path],
+    detail: Detail | None = None,
+    *,
+    env: Mapping[str, str] | None = None,
+    stdin: IO[bytes] | int = asyncio.subprocess.DEVNULL,
+    hint: str = "Check that the disk has room, then try again.",
+) -> None:
+    """Run one step of a build to its end. Neither it nor its children outlive a cancellation."""
+    process = await asyncio.create_subprocess_exec(
+        *(require("setpriv"), "--pdeathsig=TERM", "--", *command),
+        stdin=stdin,
+        stdout=asyncio.subprocess.PIPE,
+        stderr=asyncio.subprocess.STDOUT,
+        env={**os.environ, "LC_ALL": "C", **(env or {})},
+        umask=0o022,
+        start_new_session=True,
+    )
+    assert process.stdout is not None
+    tail: deque[str] = deque(maxlen=15)
+    try:
+        async for line in process.stdout:
+            tail.append(line.decode(errors="replace").strip())
+            if detail:
+                detail(tail[-1])
+    except BaseException:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        await process.communicate()
+        raise
+    if await process.wait():
+        raise BuildFailed(f"{Path(command[0]).name} failed:\n  " + "\n  ".join(tail), hint)

@@ -1,0 +1,172 @@
+"""The host's side of the wire. Whatever the guest sends, this holds a bounded amount and fails with a typed error."""
+
+import asyncio
+import os
+import time
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+
+from fumehood import tasks
+from fumehood.backends import sockets
+from fumehood.backends.base import Machine
+from fumehood.errors import ProtocolError, SandboxGone
+from fumehood.wire.frames import Kind, Message, WireError, new_marker
+from fumehood.wire.session import CHUNK, Event, Session
+
+_MAX_REDIALS = 20
+_NUDGE_INTERVAL = 0.5
+
+
+def protocol_error(reason: object) -> ProtocolError:
+    return ProtocolError(
+        f"the guest broke the protocol: {reason}", "The sandbox was destroyed. Treat the code that it ran as hostile."
+    )
+
+
+class Stream:
+    """One request to the agent, and all that passes in either direction because of it."""
+
+    def __init__(self, connection: "Connection", stream_id: int) -> None:
+        self._connection = connection
+        self.id = stream_id
+        self.inbox: asyncio.Queue[Event | SandboxGone] = asyncio.Queue()  # Flow control bounds it.
+
+    async def receive(self) -> Event:
+        event = await self.inbox.get()
+        if isinstance(event, SandboxGone):
+            raise event
+        with self._connection.sending() as session:
+            session.consumed(event)
+        return event
+
+    async def write(self, data: bytes) -> None:
+        """Returns once the guest has had room for all of it."""
+        for start in range(0, len(data), CHUNK):
+            await self._connection.wait_writable(self.id)
+            with self._connection.sending() as session:
+                session.send(Kind.DATA, self.id, data[start : start + CHUNK])
+
+    def write_eof(self) -> None:
+        with self._connection.sending() as session:
+            session.send(Kind.EOF, self.id)
+
+    def send(self, message: Message) -> None:
+        with self._connection.sending() as session:
+            session.send_message(self.id, message)
+
+
+class Connection:
+    """A session with one agent. If the pipe is cut while the machine lives, it dials again and loses nothing."""
+
+    def __init__(self, machine: Machine, hello: Message) -> None:
+        self._machine = machine
+        self._hello = hello
+        self._session = Session(new_marker())
+        self._streams: dict[int, Stream] = {}
+        self._writer: asyncio.StreamWriter | None = None
+        self._flush_due = False
+        self._heard = asyncio.Event()
+        self._failure: SandboxGone | None = None
+
+    @contextmanager
+    def open(self, request: Message) -> Iterator[Stream]:
+        """Leaving the context closes the stream, which kills whatever still serves it."""
+        if self._failure:
+            raise self._failure
+        with self.sending() as session:
+            stream = Stream(self, session.open(request))
+        self._streams[stream.id] = stream
+        try:
+            yield stream
+        finally:
+            del self._streams[stream.id]
+            with suppress(ProtocolError), self.sending() as session:
+                session.close(stream.id)
+
+    @contextmanager
+    def sending(self) -> Iterator[Session]:
+        try:
+            yield self._session
+        except WireError as error:
+            raise self._fail(protocol_error(error)) from None
+        # One write for all that this turn of the loop sends, since each one wakes the guest.
+        if self._session.link.outgoing and not self._flush_due:
+            self._flush_due = True
+            asyncio.get_running_loop().call_soon(self._flush)
+
+    @property
+    def failed(self) -> bool:
+        return self._failure is not None
+
+    def give_up(self) -> None:
+        self._fail(SandboxGone("the agent stopped answering"))
+
+    async def wait_greeted(self) -> None:
+        while self._session.link.peer is None:
+            try:
+                async with asyncio.timeout(_NUDGE_INTERVAL):
+                    await self._hear()
+            except TimeoutError:
+                # Just after a restore, Firecracker can lose a connection and say so only when it is written to.
+                with self.sending() as session:
+                    session.link.acknowledge()
+
+    async def wait_writable(self, stream_id: int) -> None:
+        while not self._session.writable(stream_id):
+            await self._hear()
+
+    async def _hear(self) -> None:
+        if self._failure is None:
+            self._heard.clear()
+            await self._heard.wait()
+        if self._failure:
+            raise self._failure
+
+    def _flush(self) -> None:
+        self._flush_due = False
+        if self._writer and not self._writer.is_closing():
+            self._writer.write(bytes(self._session.link.outgoing))
+        self._session.link.outgoing.clear()  # With no pipe, the next hello sends it all again.
+
+    def _fail(self, error: SandboxGone) -> SandboxGone:
+        self._failure = self._failure or error
+        for stream in self._streams.values():
+            stream.inbox.put_nowait(self._failure)
+        self._heard.set()
+        return self._failure
+
+    async def serve(self) -> None:
+        try:
+            for attempt in range(_MAX_REDIALS):
+                with suppress(OSError):
+                    await self._serve_one_pipe()
+                await asyncio.sleep(0.005 * attempt)
+            raise SandboxGone("the agent keeps hanging up")
+        except WireError as error:
+            self._fail(protocol_error(error))
+        except SandboxGone as error:
+            self._fail(error)
+
+    async def _serve_one_pipe(self) -> None:
+        async with sockets.streams(await self._machine.dial()) as (reader, self._writer):
+            self._session.link.reopen()
+            self._session.link.greet({**self._hello, "entropy": os.urandom(32).hex(), "time_ns": time.time_ns()})
+            self._flush()
+            while data := await reader.read(4 * CHUNK):
+                for event in self._session.receive(data):
+                    if event.kind == Kind.OPEN:
+                        raise WireError("it opened a stream that nobody asked for")
+                    if event.kind != Kind.HELLO and (stream := self._streams.get(event.stream)):
+                        stream.inbox.put_nowait(event)
+                self._flush()
+                # A guest that does not read is not heard either, so nothing piles up on the way to it.
+                await self._writer.drain()
+                self._heard.set()
+
+
+@asynccontextmanager
+async def connect(machine: Machine, hello: Message) -> AsyncIterator[Connection]:
+    """Requests may be sent at once. They travel with the hello."""
+    connection = Connection(machine, hello)
+    async with tasks.background(connection.serve()):
+        yield connection

@@ -1,0 +1,138 @@
+"""What goes into a sandbox: standard input and files. Both stream, whatever their size."""
+
+import asyncio
+import concurrent.futures
+import io
+import os
+import posixpath
+import stat
+import threading
+from collections.abc import AsyncIterator, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, BinaryIO
+
+from fumehood.errors import InvalidInput, NotFound
+from fumehood.options import Files, Stdin
+from fumehood.wire import bundle
+from fumehood.wire.session import CHUNK
+
+_BYTES = (bytes, bytearray, memoryview)
+
+
+@dataclass(frozen=True)
+class File:
+    name: str
+    mode: int
+    content: bytes | Path
+
+    @property
+    def size(self) -> int:
+        return len(self.content) if isinstance(self.content, bytes) else self.content.stat().st_size
+
+
+def encode(text: str, what: str) -> bytes:
+    try:
+        return text.encode(errors="surrogateescape")
+    except UnicodeEncodeError as error:
+        raise InvalidInput(f"{what} is not valid text: {error.reason}", "Remove the lone surrogate.") from None
+
+
+def guest_path(name: object, what: str) -> str:
+    name = os.fspath(name) if isinstance(name, os.PathLike) else name
+    if not isinstance(name, str) or not name or "\0" in name or len(encode(name, what)) >= 4096:
+        raise InvalidInput(f"{name!r:.80} cannot be {what}", "Give a path as text, under 4096 bytes and with no NUL.")
+    return posixpath.normpath(name)
+
+
+def open_host_file(path: Path) -> BinaryIO:
+    try:
+        return path.open("rb")
+    except OSError as error:
+        raise _unreadable(path, error) from None
+
+
+def _unreadable(path: Path, error: OSError) -> Exception:
+    if isinstance(error, FileNotFoundError):
+        return NotFound(f"there is no file {path}", "Check the path, which is on the host.")
+    return InvalidInput(f"cannot read {path}: {error.strerror}", "Name a file that this user can read.")
+
+
+def plan_files(files: Files) -> list[File]:
+    """Check every input before a sandbox starts. A host directory stands for all that is in it."""
+    if not isinstance(files, Mapping):
+        raise InvalidInput(f"files cannot be a {type(files).__name__}", 'Map names to content: {"in.csv": b"..."}.')
+    planned = []
+    for key, content in files.items():
+        name = guest_path(key, "the name of an input file")
+        if isinstance(content, os.PathLike):
+            planned += _host_files(name, Path(content), follow=True)
+        elif isinstance(content, (str, *_BYTES)):
+            planned.append(File(name, 0o644, encode(content, name) if isinstance(content, str) else bytes(content)))
+        else:
+            raise InvalidInput(f"{name} cannot hold a {type(content).__name__}", "Give bytes, text or a host Path.")
+    return planned
+
+
+def _host_files(name: str, path: Path, *, follow: bool = False) -> Iterator[File]:
+    try:
+        # A link in a directory stays a link, so it never brings in a file that the caller did not name.
+        if not follow and path.is_symlink():
+            yield File(name, stat.S_IFLNK, os.fsencode(os.readlink(path)))
+            return
+        mode = path.stat().st_mode
+        if stat.S_ISDIR(mode):
+            yield File(name, mode, b"")
+            for child in sorted(path.iterdir()):
+                yield from _host_files(posixpath.normpath(f"{name}/{child.name}"), child)
+        elif stat.S_ISREG(mode):
+            path.open("rb").close()
+            yield File(name, mode, path)
+        else:
+            raise InvalidInput(f"{path} is not a file or a directory", "Pass a pipe or a device as stdin instead.")
+    except OSError as error:
+        raise _unreadable(path, error) from None
+
+
+async def bundle_chunks(files: list[File]) -> AsyncIterator[bytes]:
+    for file in files:
+        with io.BytesIO(file.content) if isinstance(file.content, bytes) else open_host_file(file.content) as reader:
+            left = file.size
+            yield bundle.Entry(file.name, file.mode, left).encode()
+            while left:
+                if not (data := reader.read(min(left, CHUNK))):
+                    raise InvalidInput(f"{file.name} shrank while it was read", "Try again once it is written.")
+                left -= len(data)
+                yield data
+
+
+def stdin_chunks(stdin: Stdin) -> AsyncIterator[bytes]:
+    if isinstance(stdin, (str, *_BYTES)):
+        return _once(encode(stdin, "stdin") if isinstance(stdin, str) else bytes(stdin))
+    if not hasattr(stdin, "read"):
+        raise InvalidInput(f"stdin cannot be a {type(stdin).__name__}", "Give bytes, text or an open file.")
+    return _read_in_a_thread(stdin)
+
+
+async def _once(data: bytes) -> AsyncIterator[bytes]:
+    yield data
+
+
+async def _read_in_a_thread(file: IO[bytes] | IO[str]) -> AsyncIterator[bytes]:
+    """The thread is a daemon, because a terminal or a pipe may block it long after the program has ended."""
+    source = getattr(file, "buffer", file)
+    read = getattr(source, "read1", source.read)
+
+    def read_into(future: concurrent.futures.Future[bytes | str]) -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(read(4 * CHUNK))
+            except Exception as error:
+                future.set_exception(InvalidInput(f"cannot read stdin: {error}", "Give a file that is open to read."))
+
+    while True:
+        future: concurrent.futures.Future[bytes | str] = concurrent.futures.Future()
+        threading.Thread(target=read_into, args=[future], daemon=True).start()
+        if not (data := await asyncio.wrap_future(future)):
+            return
+        yield encode(data, "stdin") if isinstance(data, str) else data

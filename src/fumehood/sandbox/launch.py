@@ -1,0 +1,44 @@
+"""From settings to a sandbox that answers, building whatever is missing on the way."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from fumehood import backends, progress
+from fumehood.backends.base import Spec
+from fumehood.config import Settings
+from fumehood.errors import BootFailed, StoreError
+from fumehood.images import image, runtime
+from fumehood.sandbox import templates
+from fumehood.sandbox.session import Sandbox, attach
+from fumehood.store import Store
+
+
+async def prepare(store: Store, settings: Settings) -> Spec:
+    root = await image.ensure(store, settings.image or image.DEFAULT, settings)
+    return Spec(await runtime.ensure(store, settings), root, settings.cpus, settings.memory_mib, settings.disk_mib)
+
+
+@asynccontextmanager
+async def launch(settings: Settings) -> AsyncIterator[Sandbox]:
+    backend = backends.choose(settings)
+    store = Store(settings.home)
+    spec = await prepare(store, settings)
+    async with AsyncExitStack() as stack:
+
+        async def clone(*, may_rebuild: bool) -> Sandbox:
+            template = await templates.ensure(store, backend, spec, settings)
+            try:
+                restoring = backend.restore(spec, template.path)
+                return await stack.enter_async_context(attach(restoring, backend, spec, settings))
+            except (BootFailed, StoreError) as error:
+                if not may_rebuild:
+                    raise
+                # A template is only a cache. It may be damaged, or have expired a moment ago.
+                progress.log.info("Rebuilding a template that did not restore: %s", error)
+                store.discard(template)
+                return await clone(may_rebuild=False)
+
+        if settings.cold:
+            yield await stack.enter_async_context(attach(backend.boot(spec), backend, spec, settings))
+        else:
+            yield await clone(may_rebuild=True)

@@ -1,0 +1,121 @@
+"""Turns what the caller wants to run into a command for the guest."""
+
+import codecs
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from fumehood import text
+from fumehood.errors import InvalidInput
+from fumehood.images.kernel import ELF_MAGIC
+from fumehood.options import Command, Source
+from fumehood.sandbox import inputs, languages
+from fumehood.sandbox.languages import PYTHON, Language
+
+MAX_SOURCE_BYTES = 64 << 20
+
+_X86_64 = b"\x3e\x00"  # An ELF header's e_machine.
+_CODING_LINE = re.compile(r"(?:[ \t\f]*(?:#.*)?\r?\n)??[ \t\f]*#.*?coding[:=][ \t]*([-\w.]+)")
+
+
+@dataclass(frozen=True)
+class Program:
+    """With a `language`, its interpreter goes before `argv`. `file` goes into the working directory first."""
+
+    argv: list[str]
+    language: Language | None = None
+    file: inputs.File | None = None
+
+
+def from_command(command: Command) -> Program:
+    argv = ["sh", "-c", command] if isinstance(command, str) else command
+    if not argv or not (argv := _arguments("the command", argv))[0]:
+        raise InvalidInput("the command is empty", 'Give a list such as ["uname", "-r"], or a string for the shell.')
+    return Program(argv)
+
+
+def from_source(code: Source, language_name: str | None, args: Sequence[str]) -> Program:
+    args = _arguments("args", args)
+    language = None if language_name is None else languages.named(language_name)
+    name = None
+    if isinstance(code, os.PathLike):
+        path = Path(code)
+        name = path.name
+        with inputs.open_host_file(path) as file:
+            code = file.read(len(ELF_MAGIC))
+            if code == ELF_MAGIC and path.is_file():
+                _check_binary(code + file.read(60), name, language)
+                return Program([f"./{name}", *args], file=inputs.File(name, 0o755, path))
+            code += file.read(MAX_SOURCE_BYTES)
+        language = language or languages.by_extension(name)
+    elif not isinstance(code, str | bytes):
+        raise InvalidInput(f"code cannot be a {type(code).__name__}", "Give the source as text, or a Path to it.")
+    if len(code) > MAX_SOURCE_BYTES:
+        limit = text.format_size(MAX_SOURCE_BYTES)
+        raise InvalidInput(f"the source is larger than {limit}", "Pass data as an input file or on stdin.")
+
+    if isinstance(code, bytes) and code.startswith(ELF_MAGIC):
+        _check_binary(code, "the program", language)
+        return _executable(name or "main", code, args)
+    source = _as_unix_text(code, name or "the source")
+    if language is None:
+        if source.startswith(b"#!") and not languages.asks_for_plain_python(source):
+            return _executable(name or "main", source, args)
+        if name and Path(name).suffix and not source.startswith(b"#!"):
+            raise InvalidInput(f"cannot tell which language {name} is in", "Name the language, or add a #! line.")
+        language = PYTHON
+    if language is PYTHON and (isinstance(code, str) or text.marked_encoding(code)):
+        source = _in_declared_encoding(source)
+    name = name or f"main{language.extensions[0]}"
+    operand = f"./{name}" if name.startswith(("-", "+")) else name
+    return Program([operand, *args], language, inputs.File(name, 0o644, source))
+
+
+def _executable(name: str, content: bytes, args: list[str]) -> Program:
+    return Program([f"./{name}", *args], file=inputs.File(name, 0o755, content))
+
+
+def _check_binary(header: bytes, name: str, language: Language | None) -> None:
+    if language:
+        raise InvalidInput(f"{name} is a native binary, not {language.name} source", "Leave the language out.")
+    if header[18:20] not in (_X86_64, b"\x03\x00"):
+        raise InvalidInput(f"{name} is built for another processor", "Build it for x86-64 Linux.")
+
+
+def _as_unix_text(code: str | bytes, name: str) -> bytes:
+    """Undo what Windows does to a script: a byte-order mark, UTF-16, and CRLF on every line."""
+    try:
+        if isinstance(code, bytes) and (encoding := text.marked_encoding(code)):
+            code = code.decode(encoding)
+        source = code.removeprefix("\ufeff").encode(errors="surrogateescape") if isinstance(code, str) else code
+    except UnicodeError as error:
+        raise InvalidInput(f"{name} is not valid text: {error}", "Save it as UTF-8.") from None
+    if source.startswith(b"MZ") and b"\0" in source[:64]:
+        raise InvalidInput(f"{name} is a Windows program", "Build it for x86-64 Linux.")
+    first_break = re.search(rb"\r\n?|\n", source)
+    return source.replace(first_break[0], b"\n") if first_break else source
+
+
+def _in_declared_encoding(utf8: bytes) -> bytes:
+    """Python will obey a `coding:` line, so text that has one must be saved the way it says."""
+    if not (declaration := _CODING_LINE.match(utf8[:1024].decode("latin-1"))):
+        return utf8
+    try:
+        encoding = codecs.lookup(declaration[1]).name
+        if not encoding.startswith(("utf-16", "utf-32")):
+            return utf8.decode().encode(encoding)
+    except (LookupError, UnicodeError):
+        pass
+    return utf8[: declaration.start(1)] + b"utf-8" + utf8[declaration.end(1) :]
+
+
+def _arguments(what: str, values: object) -> list[str]:
+    if isinstance(values, str | bytes) or not isinstance(values, Sequence):
+        raise InvalidInput(f"{what} cannot be a {type(values).__name__}", "Give a list of strings.")
+    words = [os.fspath(value) if isinstance(value, os.PathLike) else value for value in values]
+    for word in words:
+        if not isinstance(word, str) or "\0" in word:
+            raise InvalidInput(f"{word!r:.80} in {what} cannot be an argument", "Each is a str with no NUL.")
+    return words

@@ -1,0 +1,52 @@
+"""A machine together with the connection to its agent."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+
+from fumehood.backends.base import Backend, Machine, Spec
+from fumehood.config import Settings
+from fumehood.errors import BootFailed, ProtocolError, SandboxGone
+from fumehood.images.image import Image
+from fumehood.sandbox.connection import Connection, connect
+
+
+@dataclass(frozen=True)
+class Sandbox:
+    backend: Backend
+    machine: Machine
+    connection: Connection
+    image: Image
+    hostname: str
+
+
+@asynccontextmanager
+async def attach(
+    starting: AbstractAsyncContextManager[Machine], backend: Backend, spec: Spec, settings: Settings
+) -> AsyncIterator[Sandbox]:
+    """Start a machine and wait for its agent. If the machine fails, then or later, the error has its logs."""
+    hostname = os.urandom(6).hex()
+    async with AsyncExitStack() as stack:
+        machine = await stack.enter_async_context(starting)
+        try:
+            async with asyncio.timeout(settings.boot_timeout):
+                await machine.start()
+                hello = {"hostname": hostname, "max_processes": settings.max_processes}
+                connection = await stack.enter_async_context(connect(machine, hello))
+                await connection.wait_greeted()
+        except ProtocolError:
+            raise
+        except (TimeoutError, SandboxGone) as error:
+            gone = isinstance(error, SandboxGone)
+            reason = error.cause if isinstance(error, SandboxGone) else f"no answer in {settings.boot_timeout:g} s"
+            raise BootFailed(
+                f"the sandbox did not start on {backend.name}: {reason}{machine.logs.ends()}",
+                "Run `fumehood doctor`." if gone else "On a busy host, raise boot_timeout. Else run `fumehood doctor`.",
+            ) from None
+        try:
+            yield Sandbox(backend, machine, connection, spec.image, hostname)
+        except SandboxGone as error:
+            hint = error.hint or "The program may have crashed the guest's kernel, or the VMM was killed."
+            raise type(error)(error.cause + machine.logs.ends(), hint, result=error.result) from None

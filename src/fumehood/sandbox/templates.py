@@ -1,0 +1,58 @@
+"""Templates: a booted machine with Python already started, saved once and cloned for every sandbox."""
+
+import asyncio
+import hashlib
+from pathlib import Path
+
+from fumehood import __version__, progress
+from fumehood.backends.base import Backend, Spec
+from fumehood.config import Settings
+from fumehood.errors import BootFailed
+from fumehood.images import initramfs
+from fumehood.options import Options
+from fumehood.sandbox import jobs, program
+from fumehood.sandbox.connection import Connection
+from fumehood.sandbox.session import Sandbox, attach
+from fumehood.store import Entry, Record, Store
+
+# Clones share an address layout and Python's hash secret, so no template is used for ever.
+MAX_AGE = 7 * 24 * 3600
+
+
+async def ensure(store: Store, backend: Backend, spec: Spec, settings: Settings) -> Entry:
+    depends_on = (
+        *(__version__, initramfs.agent_digest(), backend.name, backend.fingerprint()),
+        *(spec.runtime.id, spec.image.id, spec.cpus, spec.memory_mib, spec.disk_mib),
+    )
+    key = hashlib.sha256(repr(depends_on).encode()).hexdigest()[:24]
+
+    async def build(directory: Path) -> Record:
+        for other in store.entries("templates"):
+            if other.age > MAX_AGE:
+                store.discard(other)
+        with progress.step(f"Booting a template on {backend.name}"):
+            async with attach(backend.boot(spec, template=True), backend, spec, settings) as sandbox:
+                try:
+                    async with asyncio.timeout(settings.boot_timeout):
+                        await _prepare(sandbox)
+                        await sandbox.machine.save(directory)
+                except TimeoutError:
+                    raise BootFailed("the template was not ready in time", "Raise boot_timeout.") from None
+        return {"backend": backend.name, "cpus": spec.cpus, "memory_mib": spec.memory_mib, "disk_mib": spec.disk_mib}
+
+    entry = await store.ensure("templates", key, build)
+    if entry.age > MAX_AGE:
+        store.discard(entry)
+        entry = await store.ensure("templates", key, build)
+    return entry
+
+
+async def _prepare(sandbox: Sandbox) -> None:
+    """A rehearsal brings what a run needs into the page cache, which every clone then shares."""
+    defaults = Options()
+    context = jobs.identity(sandbox.image, defaults)
+    context["env"] = jobs.environment(sandbox.image, defaults, sandbox.hostname)
+    rehearsal = jobs.command(program.from_source("import os; os.unlink(__file__); print(1)", None, [])) | context
+    standby = rehearsal | {"op": "standby", "script": None}
+    for request in (jobs.command(program.from_command("true")) | context, standby, rehearsal | {"standby": True}, standby):
+        await jobs.perform(sandbox.connection, request, timeout=None)

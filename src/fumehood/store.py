@@ -1,0 +1,173 @@
+"""`FUMEHOOD_HOME`: directories that appear whole or not at all, shared by any number of processes."""
+
+import asyncio
+import errno
+import fcntl
+import json
+import os
+import platform
+import shutil
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fumehood import progress
+from fumehood.errors import StoreError
+
+FORMAT = 1
+
+_RECORD = "record.json"
+
+Record = dict[str, Any]
+Build = Callable[[Path], Awaitable[Record]]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A finished directory. Its `id` is new each time it is built."""
+
+    path: Path
+    record: Record
+
+    @property
+    def id(self) -> str:
+        return str(self.record["id"])
+
+    @property
+    def age(self) -> float:
+        return time.time() - float(self.record["created"])
+
+
+class Store:
+    def __init__(self, home: Path) -> None:
+        self.home = home
+        with self.explaining_errors():
+            home.mkdir(mode=0o700, parents=True, exist_ok=True)
+            status = home.stat()
+            if status.st_uid != os.geteuid():
+                raise StoreError(f"{home} belongs to another user", "Set FUMEHOOD_HOME to a directory of your own.")
+            if status.st_mode & 0o077:
+                home.chmod(0o700)
+
+    @contextmanager
+    def explaining_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            hint = "Free some space there" if full else "Check that directory"
+            raise StoreError(f"cannot use {self.home}: {error}", f"{hint}, or set FUMEHOOD_HOME to another.") from error
+
+    def directory(self, name: str) -> Path:
+        path = self.home / name
+        path.mkdir(mode=0o700, exist_ok=True)
+        return path
+
+    def find(self, kind: str, name: str) -> Entry | None:
+        """The entry, unless it is absent or has lost a file."""
+        path = self.home / kind / name
+        try:
+            record = json.loads((path / _RECORD).read_bytes())
+            if record["format"] > FORMAT:
+                raise StoreError(f"{path} was written by a later fumehood", "Upgrade fumehood.")
+            whole = all(os.stat(path / file).st_size == size for file, size in record["sizes"].items())
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            return None
+        return Entry(path, record) if whole else None
+
+    def entries(self, kind: str) -> list[Entry]:
+        return [entry for name in sorted(os.listdir(self.directory(kind))) if (entry := self.find(kind, name))]
+
+    async def ensure(self, kind: str, name: str, build: Build) -> Entry:
+        """The entry, built first if need be. `build` fills a directory and returns the record's fields."""
+        with self.explaining_errors():
+            if entry := self.find(kind, name):
+                return entry
+            async with self._lock(f"{kind}-{name}"):
+                return self.find(kind, name) or await self._build(kind, name, build)
+
+    async def _build(self, kind: str, name: str, build: Build) -> Entry:
+        self._sweep_staging()
+        staging = self.directory("staging") / f"{kind}-{name}.{os.urandom(4).hex()}"
+        staging.mkdir()
+        try:
+            record = await build(staging)
+            record = await asyncio.to_thread(_seal, staging, record)
+            path = self.directory(kind) / name
+            remove_tree(path)  # What is left of a damaged entry.
+            staging.rename(path)
+            return Entry(path, record)
+        finally:
+            remove_tree(staging)
+
+    def discard(self, entry: Entry) -> None:
+        """Remove an entry, unless it has been built again since it was found."""
+        current = self.find(entry.path.parent.name, entry.path.name)
+        if current and current.id == entry.id:
+            doomed = self.directory("staging") / f"discarded.{os.urandom(4).hex()}"
+            with suppress(FileNotFoundError):
+                entry.path.rename(doomed)
+            remove_tree(doomed)
+
+    def _sweep_staging(self) -> None:
+        """Remove what interrupted builds left. A live build holds the lock that its directory is named for."""
+        for path in self.directory("staging").iterdir():
+            with self._lock_file(path.stem) as fd:
+                if try_lock(fd):
+                    remove_tree(path)
+
+    @asynccontextmanager
+    async def _lock(self, name: str) -> AsyncIterator[None]:
+        with self._lock_file(name) as fd:
+            if not try_lock(fd):
+                with progress.step("Waiting for another fumehood to finish a build"):
+                    while not try_lock(fd):
+                        await asyncio.sleep(0.05)
+            for leftover in self.directory("staging").iterdir():
+                if leftover.stem == name:
+                    remove_tree(leftover)
+            yield
+
+    @contextmanager
+    def _lock_file(self, name: str) -> Iterator[int]:
+        fd = os.open(self.directory("locks") / name, os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            yield fd
+        finally:
+            fcntl.flock(fd, fcntl.LOCK_UN)  # A fork of this process may hold the descriptor too.
+            os.close(fd)
+
+
+def try_lock(fd: int) -> bool:
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def remove_tree(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+
+
+def _seal(directory: Path, fields: Record) -> Record:
+    """Write the record, and get everything onto the disk before the directory takes its name."""
+    files = [path for path in directory.rglob("*") if path.is_file()]
+    record = {
+        "format": FORMAT,
+        "architecture": platform.machine(),
+        "id": os.urandom(8).hex(),
+        "created": time.time(),
+        "sizes": {str(path.relative_to(directory)): path.stat().st_size for path in files},
+        **fields,
+    }
+    (directory / _RECORD).write_text(json.dumps(record, indent=2) + "\n")
+    for path in (*files, directory / _RECORD):
+        # A VMM with a uid of its own must read these. The home's mode is what keeps them private.
+        path.chmod(0o555 if path.stat().st_mode & 0o100 else 0o444)
+        with path.open("rb") as file:
+            os.fsync(file.fileno())
+    return record

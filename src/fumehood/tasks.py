@@ -1,0 +1,39 @@
+"""Ending asyncio work without leaving any of it behind."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+@asynccontextmanager
+async def background(work: Coroutine[Any, Any, T]) -> AsyncIterator[asyncio.Task[T]]:
+    """Runs `work` for the length of the block. Its outcome matters only if the block asks for it."""
+    task = asyncio.create_task(work)
+    try:
+        yield task
+    finally:
+        task.cancel()
+        await _outlast(task)
+        if not task.cancelled():
+            task.exception()
+
+
+async def to_completion(clean_up: Callable[[], object]) -> None:
+    """Run blocking clean-up off the loop. A cancellation waits for it."""
+    work = asyncio.get_running_loop().run_in_executor(None, clean_up)
+    await _outlast(work)
+    work.result()
+
+
+async def _outlast(work: asyncio.Future[Any]) -> None:
+    cancellation = None
+    while not work.done():
+        try:
+            await asyncio.wait([work])
+        except asyncio.CancelledError as error:
+            cancellation = error
+    if cancellation:
+        raise cancellation

@@ -1,0 +1,29 @@
+"""Files as a stream of bytes: for each a header, its name and its content."""
+
+import struct
+from typing import NamedTuple
+
+HEADER = struct.Struct("!HIQ")
+
+
+class Entry(NamedTuple):
+    name: str
+    mode: int
+    size: int
+
+    def encode(self) -> bytes:
+        name = self.name.encode(errors="surrogateescape")
+        return HEADER.pack(len(name), self.mode, self.size) + name
+
+
+def take_entry(buffer: bytearray) -> Entry | None:
+    """Remove a header and a name from the front of `buffer`, once both are whole."""
+    if len(buffer) < HEADER.size:
+        return None
+    name_size, mode, size = HEADER.unpack_from(buffer)
+    end = HEADER.size + name_size
+    if len(buffer) < end:
+        return None
+    name = buffer[HEADER.size : end].decode(errors="surrogateescape")
+    del buffer[:end]
+    return Entry(name, mode, size)

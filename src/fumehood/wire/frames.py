@@ -1,0 +1,131 @@
+"""Frames as bytes, and finding the next frame after a pipe was cut in the middle of one."""
+
+import json
+import os
+import struct
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+MAX_PAYLOAD = 16 << 20
+MARKER_SIZE = 16
+
+_HEADER = struct.Struct("!BII")
+# No byte of a marker equals this, so a marker can never pass for the end of a cut frame.
+_TRAILER = b"\n"
+
+Message = dict[str, Any]
+
+
+class WireError(Exception):
+    """The peer broke the protocol."""
+
+
+class Kind(IntEnum):
+    HELLO = 1
+    ACK = 2
+    OPEN = 3
+    MESSAGE = 4
+    DATA = 5
+    STDERR = 6
+    EOF = 7
+    CREDIT = 8
+    CLOSE = 9
+
+
+class Frame(NamedTuple):
+    kind: int
+    stream: int
+    payload: bytes
+
+
+def new_marker() -> bytes:
+    """A secret that names a session and marks where each of its connections starts."""
+    return bytes(byte | 0x80 for byte in os.urandom(MARKER_SIZE))
+
+
+def encode(kind: int, stream: int, payload: bytes = b"") -> bytes:
+    if len(payload) > MAX_PAYLOAD:
+        raise ValueError(f"a frame holds at most {MAX_PAYLOAD} bytes, not {len(payload)}")
+    return b"".join((_HEADER.pack(kind, stream, len(payload)), payload, _TRAILER))
+
+
+def dump_message(message: Message) -> bytes:
+    return json.dumps(message, separators=(",", ":")).encode()
+
+
+def load_message(payload: bytes, limit: int) -> Message:
+    if len(payload) > limit:
+        raise WireError(f"a message of {len(payload)} bytes is over the limit of {limit}")
+    try:
+        message = json.loads(payload.decode())
+    except (ValueError, RecursionError):
+        raise WireError("a message is not JSON") from None
+    if not isinstance(message, dict):
+        raise WireError("a message is not a JSON object")
+    return message
+
+
+def dump_count(count: int) -> bytes:
+    return count.to_bytes(8)
+
+
+def load_count(payload: bytes) -> int:
+    if len(payload) != 8:
+        raise WireError("a count is not 8 bytes long")
+    return int.from_bytes(payload)
+
+
+class Decoder:
+    """Turns bytes, split anywhere, into frames.
+
+    A serial port does not show where one connection ends and the next begins. So wherever `marker`
+    appears, the unfinished frame before it is dropped. With `hunting`, so is all before the first marker.
+    """
+
+    def __init__(self, marker: bytes | None = None, *, hunting: bool = False) -> None:
+        self.marker = marker
+        self._hunting = hunting
+        self._buffer = bytearray()
+        self._searched = 0
+
+    def feed(self, data: bytes) -> None:
+        self._buffer += data
+
+    def pop(self) -> Frame | None:
+        """The next whole frame, or None until more bytes come."""
+        buffer = self._buffer
+        while self._hunting:
+            if not self._drop_through_marker(len(buffer)):
+                if len(buffer) > 2 * MAX_PAYLOAD:
+                    raise WireError("no hello came")
+                return None
+            self._hunting = False
+        while len(buffer) >= _HEADER.size:
+            kind, stream, length = _HEADER.unpack_from(buffer)
+            fits = length <= MAX_PAYLOAD
+            end = _HEADER.size + (length + 1 if fits else 0)
+            if self._drop_through_marker(end):
+                continue
+            if fits and buffer[end - 1 : end] == _TRAILER:
+                payload = bytes(buffer[_HEADER.size : end - 1])
+                self._drop(end)
+                return Frame(kind, stream, payload)
+            if len(buffer) < end + MARKER_SIZE:
+                return None  # Unfinished, or cut short by a marker that is still arriving.
+            raise WireError("a frame does not end where it says" if fits else f"a frame claims {length} bytes")
+        return None
+
+    def _drop_through_marker(self, before: int) -> bool:
+        if self.marker is None:
+            return False
+        stop = min(len(self._buffer), before + MARKER_SIZE - 1)
+        found = self._buffer.find(self.marker, self._searched, stop)
+        if found < 0:
+            self._searched = max(0, stop - MARKER_SIZE + 1)
+            return False
+        self._drop(found + MARKER_SIZE)
+        return True
+
+    def _drop(self, count: int) -> None:
+        del self._buffer[:count]
+        self._searched = 0

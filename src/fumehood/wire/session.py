@@ -1,0 +1,116 @@
+"""Many streams over one link, each with its own flow control."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from fumehood.wire import frames
+from fumehood.wire.frames import Frame, Kind, Message, WireError
+from fumehood.wire.link import Link, weight
+
+CHUNK = 64 << 10
+WINDOW = 512 << 10
+# Parsed JSON can take thirty times its size, so the host accepts far less than a frame can hold.
+MAX_GUEST_MESSAGE = 256 << 10
+
+_CHARGED = (Kind.MESSAGE, Kind.DATA, Kind.STDERR, Kind.EOF)
+
+
+class Event(NamedTuple):
+    """Something that the peer did. `message` is empty unless `payload` is JSON."""
+
+    kind: int
+    stream: int
+    payload: bytes
+    message: Message
+
+
+class _Window:
+    def __init__(self) -> None:
+        self.credit = WINDOW
+        self.outstanding = 0
+        self.consumed = 0
+
+
+class Session:
+    """The streams of one side. The host opens odd ids and the agent even ones; none is used twice.
+
+    Data waits for credit. Messages may overdraw it, so that a signal never waits behind unread input.
+    """
+
+    def __init__(self, marker: bytes | None = None) -> None:
+        self.link = Link(marker)
+        self._max_message = frames.MAX_PAYLOAD if marker is None else MAX_GUEST_MESSAGE
+        self._next_id = 2 if marker is None else 1
+        self._windows: dict[int, _Window] = {}
+
+    def open(self, request: Message) -> int:
+        stream = self._next_id
+        self.link.send(Kind.OPEN, stream, frames.dump_message(request))
+        self._next_id += 2
+        self._windows[stream] = _Window()
+        return stream
+
+    def writable(self, stream: int) -> bool:
+        """Whether one more chunk of data may be sent."""
+        window = self._windows.get(stream)
+        return window is not None and window.credit > 0 and not self.link.congested
+
+    def send(self, kind: Kind, stream: int, payload: bytes = b"") -> None:
+        """Send on a stream; nothing happens if it has been closed."""
+        if window := self._windows.get(stream):
+            window.credit -= weight(payload)
+            self.link.send(kind, stream, payload)
+
+    def send_message(self, stream: int, message: Message) -> None:
+        self.send(Kind.MESSAGE, stream, frames.dump_message(message))
+
+    def consumed(self, event: Event) -> None:
+        """Give the room that `event` took back to its sender."""
+        window = self._windows.get(event.stream)
+        if window is None or event.kind not in _CHARGED:
+            return
+        window.consumed += weight(event.payload)
+        if window.consumed >= WINDOW // 4:
+            self.link.send(Kind.CREDIT, event.stream, frames.dump_count(window.consumed))
+            window.outstanding -= window.consumed
+            window.consumed = 0
+
+    def close(self, stream: int) -> None:
+        if self._windows.pop(stream, None):
+            self.link.send(Kind.CLOSE, stream)
+
+    def receive(self, data: bytes) -> Iterator[Event]:
+        marker = self.link.marker
+        for frame in self.link.receive(data):
+            if frame.kind == Kind.HELLO:
+                if marker != self.link.marker:
+                    marker = self.link.marker
+                    self._windows.clear()
+                yield Event(*frame, self.link.peer or {})
+            elif event := self._on_frame(frame):
+                yield event
+
+    def _on_frame(self, frame: Frame) -> Event | None:
+        kind, stream, payload = frame
+        window = self._windows.get(stream)
+        if kind == Kind.OPEN:
+            if window or stream % 2 == self._next_id % 2:
+                raise WireError(f"stream {stream} is not the peer's to open")
+            self._windows[stream] = _Window()
+        elif window is None:
+            return None  # It crossed our CLOSE.
+        elif kind == Kind.CLOSE:
+            del self._windows[stream]
+        elif kind == Kind.CREDIT:
+            window.credit += frames.load_count(payload)
+            if window.credit > WINDOW:
+                raise WireError("more credit came back than was spent")
+            return None
+        elif kind in _CHARGED:
+            window.outstanding += weight(payload)
+            if window.outstanding > WINDOW + CHUNK + self._max_message:
+                raise WireError(f"stream {stream} ignores flow control")
+        else:
+            return None  # A kind from a later version.
+        is_json = kind in (Kind.OPEN, Kind.MESSAGE)
+        return Event(*frame, frames.load_message(payload, self._max_message) if is_json else {})
