@@ -9,7 +9,9 @@ from fumehood.options import Command, RunArguments, Source
 from fumehood.result import Result
 
 
-def run(code: Source, *, language: str | None = None, args: Sequence[str] = (), **options: Unpack[RunArguments]) -> Result:
+def run(
+    code: Source, *, language: str | None = None, args: Sequence[str] = (), **options: Unpack[RunArguments]
+) -> Result:
     """Run source code in a fresh sandbox, and destroy the sandbox.
 
     `code` is the source itself, or a `Path` to a script or a native binary on the host. Its language is

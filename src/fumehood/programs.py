@@ -19,7 +19,11 @@ _PACKAGES = {
     "bwrap": ("bubblewrap", "bubblewrap", "bubblewrap"),
     "mke2fs": ("e2fsprogs", "e2fsprogs", "e2fsprogs"),
     "mksquashfs": ("squashfs-tools", "squashfs-tools", "squashfs-tools"),
-    "mmdebstrap": ("mmdebstrap debian-archive-keyring", "mmdebstrap apt debian-keyring", "mmdebstrap debian-archive-keyring"),
+    "mmdebstrap": (
+        "mmdebstrap debian-archive-keyring",
+        "mmdebstrap apt debian-keyring",
+        "mmdebstrap debian-archive-keyring",
+    ),
     "prlimit": ("util-linux", "util-linux", "util-linux"),
     "qemu-system-x86_64": ("qemu-system-x86", "qemu-system-x86-core", "qemu-base"),
     "setpriv": ("util-linux", "util-linux", "util-linux"),
@@ -57,12 +61,15 @@ def packages(names: Iterable[str]) -> list[str]:
     return sorted({package for name in names for package in _PACKAGES[name][column].split()})
 
 
-def install_hint(names: Sequence[str]) -> str:
+def install_command(names: Sequence[str]) -> str:
     wanted = " ".join(packages(names))
     if (known := family()) is None:
         return f"Install your distribution's equivalent of these Debian packages: {wanted}"
-    command = f"sudo {_INSTALLERS[_FAMILIES.index(known)]} {wanted}"
-    return f"Run `fumehood setup`, or `{command}`." if known == "debian" else f"Run `{command}`."
+    return f"Run `sudo {_INSTALLERS[_FAMILIES.index(known)]} {wanted}`."
+
+
+def install_hint(names: Sequence[str]) -> str:
+    return install_command(names) + (" `fumehood setup` does that for you." if family() == "debian" else "")
 
 
 async def build_with(

@@ -47,6 +47,9 @@ class Backend(Protocol):
     name: str
     isolation: Isolation
 
+    def describe(self) -> str:
+        """Which program runs the machine, for `doctor`."""
+
     def fingerprint(self) -> str:
         """All about this host that a restore depends on."""
 

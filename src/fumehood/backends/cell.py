@@ -141,7 +141,16 @@ async def open_cell(store: Store, *, own_uid: bool, keep_logs: bool) -> AsyncIte
 @contextmanager
 def _watchdog(path: Path) -> Iterator[int]:
     """Yields a process group that dies, and takes `path` with it, when this process does."""
-    command = ["/bin/sh", "-c", _WATCHDOG, "fumehood-watchdog", sys.executable, "-IS", janitor.__file__, str(path)]
+    command = [
+        "/bin/sh",
+        "-c",
+        _WATCHDOG,
+        "fumehood-watchdog",
+        sys.executable,
+        "-IS",
+        janitor.__file__,
+        str(path),
+    ]
     quiet = subprocess.DEVNULL
     with subprocess.Popen(
         command, bufsize=0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, cwd="/", process_group=0

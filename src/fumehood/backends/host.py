@@ -4,7 +4,6 @@ import fcntl
 import functools
 import os
 import platform
-import sys
 from pathlib import Path
 
 from fumehood.errors import BackendUnavailable

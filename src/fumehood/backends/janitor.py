@@ -11,6 +11,9 @@ import signal
 import sys
 import time
 
+# A file of this name in a cell says that cgroups were made for it.
+HAS_CGROUPS = "cgroups"
+
 _PATIENCE = 10.0
 
 
@@ -20,7 +23,7 @@ def cgroup_name(cell_id: str) -> str:
 
 def release(directory: str) -> None:
     """Safe to repeat, and to run in several processes at once. The directory goes last, as the reminder."""
-    if os.path.exists(os.path.join(directory, "cgroups")):
+    if os.path.exists(os.path.join(directory, HAS_CGROUPS)):
         name = cgroup_name(os.path.basename(directory))
         for top in (*glob.glob(f"/sys/fs/cgroup/{name}"), *glob.glob(f"/sys/fs/cgroup/*/{name}")):
             for cgroup, _, _ in os.walk(top, topdown=False):

@@ -34,7 +34,9 @@ def connect(path: Path) -> socket.socket:
 
 
 @asynccontextmanager
-async def streams(connection: socket.socket) -> AsyncIterator[tuple[asyncio.StreamReader, asyncio.StreamWriter]]:
+async def streams(
+    connection: socket.socket,
+) -> AsyncIterator[tuple[asyncio.StreamReader, asyncio.StreamWriter]]:
     """Closes at once, whether or not the peer has read what was written."""
     reader, writer = await asyncio.open_unix_connection(sock=connection)
     try:

@@ -24,7 +24,7 @@ COMMAND_LINE = (
     # A huge page would be zeroed, saved and copied whole for the sake of one byte.
     "transparent_hugepage=madvise "
     # A clone must not pay for these, and the guest's kernel is not the boundary.
-    "lsm=landlock,yama init_on_alloc=0"
+    "lsm=landlock,yama init_on_alloc=0 psi=0"
 )
 
 
@@ -50,7 +50,7 @@ async def furnished_cell(
                 scratch.copy(snapshot / "scratch", cell.root / SCRATCH)
             else:
                 cell.furnish(root(cell), files | {KERNEL: spec.runtime.kernel})
-                (cell.root / INITRAMFS).write_bytes(initramfs.build(spec.runtime.early_files))
+                (cell.root / INITRAMFS).write_bytes(initramfs.build(spec.runtime, spec.image))
                 cell.hand_over(cell.root / INITRAMFS)
                 await scratch.create(cell.root / SCRATCH, spec.disk_mib)
             cell.hand_over(cell.root / SCRATCH)

@@ -75,6 +75,8 @@ class Agent:
         if operation == "exec":
             child = self._execute(request)
         elif operation in tasks.HELPERS:
+            if not request.get("standby"):
+                self._dismiss_standby()
             child = Child(self._workload, request, tasks.HELPERS[operation], None)
         else:
             raise Refusal(f"this agent does not know {operation!r}")

@@ -1,5 +1,5 @@
 #!/busybox sh
-# The initramfs's /init: mounts the runtime disk and hands process 1 to the agent.
+# The initramfs's /init: mounts the read-only disks and hands process 1 to the agent.
 # `pipe` comes from the kernel's command line.
 set -e
 /busybox mount -t devtmpfs dev /dev
@@ -9,6 +9,11 @@ for module in /modules/*.ko; do
 done
 /busybox mount -t squashfs -o ro /dev/vda /runtime
 /busybox mount -t tmpfs -o mode=755 run /runtime/run
+/busybox mkdir /runtime/run/image
+/busybox mount -t squashfs -o ro /dev/vdb /runtime/run/image
+while read -r file; do # See images/twins.py.
+    /busybox mount --bind "/runtime/run/image/$file" "/runtime/$file"
+done </twins
 /busybox mv /agent /runtime/run/agent
 /busybox mount --move /dev /runtime/dev
 exec /busybox switch_root /runtime /usr/bin/python3 -I -S -B -X utf8 /run/agent "$pipe"

@@ -25,7 +25,13 @@ class _Output:
 
 class Job:
     def __init__(
-        self, loop: Loop, session: Session, stream: int, child: Child, limit: int, on_end: Callable[[], object]
+        self,
+        loop: Loop,
+        session: Session,
+        stream: int,
+        child: Child,
+        limit: int,
+        on_end: Callable[[], object],
     ) -> None:
         self._loop, self._session, self._stream, self._child = loop, session, stream, child
         self._on_end = on_end

@@ -19,6 +19,9 @@ _SYSCTLS = {
     # As Docker sets them.
     "net/ipv4/ip_unprivileged_port_start": "0",
     "net/ipv4/ping_group_range": "0 2147483647",
+    # Housekeeping that would wake every idle clone.
+    "vm/compaction_proactiveness": "0",
+    "vm/stat_interval": "120",
 }
 
 

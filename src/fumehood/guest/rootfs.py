@@ -9,12 +9,19 @@ from fumehood.guest.linux import MS_NODEV, MS_NOEXEC, MS_NOSUID
 
 ROOT = "/run/root"
 
-_HOSTS = """\
+_HOSTS = b"""\
 127.0.0.1\tlocalhost
 ::1\tlocalhost ip6-localhost ip6-loopback
 127.0.1.1\t{name}
 """
-_DEVICES = {"null": (1, 3), "zero": (1, 5), "full": (1, 7), "random": (1, 8), "urandom": (1, 9), "tty": (5, 0)}
+_DEVICES = {
+    "null": (1, 3),
+    "zero": (1, 5),
+    "full": (1, 7),
+    "random": (1, 8),
+    "urandom": (1, 9),
+    "tty": (5, 0),
+}
 _DEVICE_LINKS = {
     "fd": "/proc/self/fd",
     "stdin": "/proc/self/fd/0",
@@ -25,9 +32,8 @@ _DEVICE_LINKS = {
 
 
 def mount_overlay() -> None:
-    for directory in ("/run/image", "/run/scratch", ROOT):
+    for directory in ("/run/scratch", ROOT):
         os.mkdir(directory)
-    linux.mount("/dev/vdb", "/run/image", "squashfs", linux.MS_RDONLY)
     linux.mount("/dev/vdc", "/run/scratch", "ext4", linux.MS_NOATIME, "noinit_itable")
     os.mkdir("/run/scratch/upper")
     os.mkdir("/run/scratch/work")
@@ -41,6 +47,7 @@ class HostFiles:
 
     def __init__(self) -> None:
         os.makedirs(f"{ROOT}/etc", exist_ok=True)
+        self._name = ""
         self._hosts = self._cover("hosts")
         self._hostname = self._cover("hostname")
         os.close(self._cover("resolv.conf"))
@@ -56,8 +63,11 @@ class HostFiles:
         return fd
 
     def rename(self, name: str) -> None:
-        for fd, text in ((self._hosts, _HOSTS.format(name=name)), (self._hostname, f"{name}\n")):
-            os.ftruncate(fd, os.pwrite(fd, text.encode(), 0))
+        for fd, template in ((self._hosts, _HOSTS), (self._hostname, b"{name}\n")):
+            size = os.pwrite(fd, template.replace(b"{name}", name.encode()), 0)
+            if len(name) < len(self._name):
+                os.ftruncate(fd, size)
+        self._name = name
 
 
 def furnish() -> None:

@@ -103,29 +103,45 @@ def _import_namesake() -> bool:
 def _read(size: int) -> bytes:
     data = b""
     while len(data) < size:
-        data += os.read(0, size - len(data)) or os._exit(125)
+        if not (more := os.read(0, size - len(data))):
+            os.unlink(sys.argv[0])  # The agent has no use for this process.
+            os._exit(0)
+        data += more
     return data
 
 
 def _wait_for_script() -> None:
     interpreter = _Interpreter()
     cmdline, environ = _ProcFile(_ARG_START, _ARG_END), _ProcFile(_ENV_START, _ENV_END)
+    cmdline.show([os.fsencode(argument) for argument in sys.orig_argv])
+    variables = {name: name + b"=" + value for name, value in os.environb.items()}
+    environ.show(list(variables.values()))
+    # All that can be done now is done once, not in every clone: making the file and its first block, and
+    # finding out that it is no zip archive.
+    script = os.open(sys.argv[0], os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644)
+    os.write(script, b"\n")
+    path = os.path.abspath(sys.argv[0])
+    sys.path_importer_cache[path] = None
 
-    def publish() -> None:
-        cmdline.show([os.fsencode(argument) for argument in sys.orig_argv])
-        environ.show([b"=".join(item) for item in os.environb.items()])
-
-    publish()
     os.write(1, b"ready")
     argv, env, source = marshal.loads(_read(int.from_bytes(_read(4), "big")))
-    if source is not None:
-        with open(argv[0], "wb") as file:
-            file.write(source)
-    if argv[0] != sys.argv[0]:
+    if source:
+        os.pwrite(script, source, 0)
+    os.close(script)
+    if argv[0] != sys.argv[0] or not source:
+        os.unlink(path)
+        del sys.path_importer_cache[path]
         interpreter.run_instead(argv[0])
-    sys.argv[:] = sys.orig_argv[1:] = argv
-    os.environ.update(env)
-    publish()
+        if source is not None:  # Otherwise it came as an input file.
+            with open(argv[0], "wb") as file:
+                file.write(source)
+    if argv != sys.argv:
+        sys.argv[:] = sys.orig_argv[1:] = argv
+        cmdline.show([os.fsencode(argument) for argument in sys.orig_argv])
+    for name, value in env:
+        os.environb[name] = value
+        variables[name] = name + b"=" + value
+    environ.show(list(variables.values()))
     if "random" in sys.modules:  # A .pth file imported it, so every clone has the same seed.
         sys.modules["random"].seed()
 

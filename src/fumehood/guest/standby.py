@@ -2,6 +2,7 @@
 
 import marshal
 import os
+import select
 
 from fumehood.guest import tasks
 from fumehood.guest.child import Child
@@ -11,6 +12,7 @@ from fumehood.wire.frames import Message
 
 _HOOK_DIRECTORY = "/dev/.standby"
 _OLDEST_MARSHAL = 2
+_PATIENCE = 10
 
 # Python or the C library has read these by the time it waits.
 _READ_AT_START = ("PYTHON", "LD_", "LC_", "MALLOC_", "MIMALLOC_", "GLIBC_", "GCONV_", "LANG", "LOCPATH")
@@ -52,14 +54,18 @@ class Standby:
         """Set it going. Its orders travel on its standard input, ahead of the user's."""
         script = request.get("script")
         source = script["content"].encode("latin-1") if script else None
-        orders = marshal.dumps((request["argv"], self._env_changes(request), source), _OLDEST_MARSHAL)
+        env = [(os.fsencode(name), os.fsencode(value)) for name, value in self._env_changes(request).items()]
+        orders = marshal.dumps((request["argv"], env, source), _OLDEST_MARSHAL)
         os.set_blocking(self.child.stdin, True)
         os.write(self.child.stdin, len(orders).to_bytes(4) + orders)
         os.set_blocking(self.child.stdin, False)
         return self.child
 
     def dismiss(self) -> None:
-        self.child.kill()
+        """The end of its input tells it to tidy up and go."""
+        os.close(self.child.stdin)
+        if not self.ready or not select.select([self.child.exited], [], [], _PATIENCE)[0]:
+            self.child.kill()
         self.child.reap()
-        for fd in (self.child.stdin, self.child.stdout, self.child.stderr, self.child.exited):
+        for fd in (self.child.stdout, self.child.stderr, self.child.exited):
             os.close(fd)

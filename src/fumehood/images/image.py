@@ -8,7 +8,7 @@ from pathlib import Path
 from fumehood import progress, text
 from fumehood.config import Settings
 from fumehood.errors import NotFound
-from fumehood.images import debian
+from fumehood.images import debian, twins
 from fumehood.store import Entry, Record, Store, remove_tree
 
 DEFAULT = "@python"
@@ -31,6 +31,7 @@ class Image:
     env: dict[str, str]
     user: str
     workdir: str
+    digests: dict[str, str]
 
 
 def find(store: Store, name: str) -> Entry | None:
@@ -50,8 +51,9 @@ async def ensure(store: Store, name: str, settings: Settings) -> Image:
             fakeroot = ["FAKEROOTDONTTRYCHOWN=1", "fakeroot-sysv"]
             await debian.run_inside(tree, [*fakeroot, "sh", "-c", script], settings, detail)
             await debian.pack(tree / "image.tar", directory / _DISK, detail)
+            digests = twins.digests(tree)
             await asyncio.to_thread(remove_tree, tree)
-        return {"suite": debian.SUITE, "env": _ENV, "user": "0", "workdir": "/workspace"}
+        return {"suite": debian.SUITE, "env": _ENV, "user": "0", "workdir": "/workspace", "digests": digests}
 
     entry = await store.ensure("images", name, build)
-    return Image(entry.id, entry.path / _DISK, entry.record["env"], entry.record["user"], entry.record["workdir"])
+    return Image(entry.id, entry.path / _DISK, *(entry.record[key] for key in ("env", "user", "workdir", "digests")))

@@ -6,6 +6,10 @@ import stat
 from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 
+from fumehood.images import twins
+from fumehood.images.image import Image
+from fumehood.images.runtime import Runtime
+
 _PACKAGE = Path(__file__).parent.parent
 
 
@@ -24,9 +28,14 @@ def agent_digest() -> str:
     return hashlib.sha256(b"\0".join(agent_files().values())).hexdigest()
 
 
-def build(early_files: Path) -> bytes:
-    early = {str(path.relative_to(early_files)): path.read_bytes() for path in early_files.rglob("*") if path.is_file()}
-    return archive(early | agent_files(), empty_directories=("dev", "runtime"))
+def build(runtime: Runtime, image: Image) -> bytes:
+    files = {"twins": "\n".join([*twins.shared(runtime.digests, image.digests), ""]).encode()}
+    return archive(early_files(runtime) | files | agent_files(), empty_directories=("dev", "runtime"))
+
+
+def early_files(runtime: Runtime) -> dict[str, bytes]:
+    paths = (path for path in runtime.early_files.rglob("*") if path.is_file())
+    return {str(path.relative_to(runtime.early_files)): path.read_bytes() for path in paths}
 
 
 def archive(files: Mapping[str, bytes], empty_directories: tuple[str, ...]) -> bytes:

@@ -9,14 +9,36 @@ from pathlib import Path
 from fumehood import progress
 from fumehood.config import Settings
 from fumehood.errors import NotFound
-from fumehood.images import debian, kernel
+from fumehood.images import debian, kernel, twins
 from fumehood.store import Entry, Record, Store, remove_tree
 
 # The name changes with the recipe. The agent's code is not part of it, so an upgrade needs no network.
 _NAME = f"{debian.SUITE}-1"
-_PACKAGES = ("base-files", "linux-image-cloud-amd64", "busybox-static", "kmod", "python3-minimal", "libpython3-stdlib")
-_BOOT_MODULES = ("virtio_mmio", "virtio_blk", "squashfs", "overlay", "vmw_vsock_virtio_transport", "virtio-rng")
-_UNUSED = ("boot", "etc", "var", "usr/share", "usr/lib/systemd", "usr/lib/udev", "usr/lib/x86_64-linux-gnu/systemd")
+_PACKAGES = (
+    "base-files",
+    "linux-image-cloud-amd64",
+    "busybox-static",
+    "kmod",
+    "python3-minimal",
+    "libpython3-stdlib",
+)
+_BOOT_MODULES = (
+    "virtio_mmio",
+    "virtio_blk",
+    "squashfs",
+    "overlay",
+    "vmw_vsock_virtio_transport",
+    "virtio-rng",
+)
+_UNUSED = (
+    "boot",
+    "etc",
+    "var",
+    "usr/share",
+    "usr/lib/systemd",
+    "usr/lib/udev",
+    "usr/lib/x86_64-linux-gnu/systemd",
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +47,7 @@ class Runtime:
     kernel: Path
     disk: Path
     early_files: Path  # What the initramfs holds besides the agent.
+    digests: dict[str, str]
 
 
 def find(store: Store) -> Entry | None:
@@ -42,15 +65,16 @@ async def ensure(store: Store, settings: Settings) -> Runtime:
             await debian.run_inside(tree, ["python3", "-m", "compileall", "-q", "/usr/lib"], settings, detail)
             await asyncio.to_thread(_take_boot_files, tree, modules, directory)
             await debian.pack(tree, directory / "runtime.squashfs", detail)
+            digests = twins.digests(tree)
             await asyncio.to_thread(remove_tree, tree)
-        return {"kernel": modules.name}
+        return {"kernel": modules.name, "digests": digests}
 
     entry = await store.ensure("runtimes", _NAME, build)
     identity, vmlinux = entry.id, entry.path / "vmlinux"
     if settings.kernel:
         own = await _import_kernel(store, settings.kernel)
         identity, vmlinux = identity + own.id, own.path / "vmlinux"
-    return Runtime(identity, vmlinux, entry.path / "runtime.squashfs", entry.path / "early")
+    return Runtime(identity, vmlinux, entry.path / "runtime.squashfs", entry.path / "early", entry.record["digests"])
 
 
 def _take_boot_files(tree: Path, modules: Path, directory: Path) -> None:

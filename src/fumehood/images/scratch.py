@@ -12,7 +12,20 @@ async def create(path: Path, size_mib: int) -> None:
         file.truncate(size_mib << 20)
     await programs.build_with(
         [
-            *(programs.require("mke2fs"), "-q", "-t", "ext4", "-b", "4096", "-I", "256", "-i", "8192", "-m", "0"),
+            *(
+                programs.require("mke2fs"),
+                "-q",
+                "-t",
+                "ext4",
+                "-b",
+                "4096",
+                "-I",
+                "256",
+                "-i",
+                "8192",
+                "-m",
+                "0",
+            ),
             # Leaving these out keeps the disk nearly all holes, so a clone copies it in an instant.
             *("-O", "^has_journal,^resize_inode,^metadata_csum,uninit_bg,sparse_super2"),
             *("-E", "lazy_itable_init=1,num_backup_sb=0,nodiscard,root_owner=0:0"),

@@ -19,7 +19,8 @@ _NUDGE_INTERVAL = 0.5
 
 def protocol_error(reason: object) -> ProtocolError:
     return ProtocolError(
-        f"the guest broke the protocol: {reason}", "The sandbox was destroyed. Treat the code that it ran as hostile."
+        f"the guest broke the protocol: {reason}",
+        "The sandbox was destroyed. Treat the code that it ran as hostile.",
     )
 
 

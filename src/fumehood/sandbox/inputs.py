@@ -62,7 +62,7 @@ def plan_files(files: Files) -> list[File]:
     """Check every input before a sandbox starts. A host directory stands for all that is in it."""
     if not isinstance(files, Mapping):
         raise InvalidInput(f"files cannot be a {type(files).__name__}", 'Map names to content: {"in.csv": b"..."}.')
-    planned = []
+    planned: list[File] = []
     for key, content in files.items():
         name = guest_path(key, "the name of an input file")
         if isinstance(content, os.PathLike):

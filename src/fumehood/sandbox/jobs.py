@@ -105,7 +105,11 @@ async def _follow(stream: Stream, sink: Sink) -> Ending:
 
 
 async def transfer(
-    connection: Connection, request: Message, *, stdin: AsyncIterator[bytes] | None = None, sink: Sink | None = None
+    connection: Connection,
+    request: Message,
+    *,
+    stdin: AsyncIterator[bytes] | None = None,
+    sink: Sink | None = None,
 ) -> None:
     """Move files. The deadline grows with what has moved, so only a guest that stalls or trickles misses it."""
     try:

@@ -1,18 +1,16 @@
 """One program in a sandbox of its own: files in, run, files out."""
 
-import asyncio
 import dataclasses
 import posixpath
 import time
-from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Any
 
-from fumehood import config, options, tasks, text
+from fumehood import options, tasks, text
 from fumehood.config import Settings
 from fumehood.errors import FumehoodError, InvalidInput, SandboxGone
 from fumehood.options import MIB, RunArguments
 from fumehood.result import Result
-from fumehood.sandbox import inputs, jobs, outputs
+from fumehood.sandbox import inputs, jobs, outputs, templates
 from fumehood.sandbox.languages import PYTHON
 from fumehood.sandbox.launch import launch
 from fumehood.sandbox.program import Program
@@ -75,23 +73,30 @@ class Run:
 
     async def _in_a_sandbox(self) -> Result:
         async with launch(self._settings) as sandbox:
-            cwd = posixpath.normpath(posixpath.join(sandbox.image.workdir, self._cwd or "."))
-            identity = jobs.identity(sandbox.image, self._settings, cwd)
-            if self._files:
-                chunks = inputs.bundle_chunks(self._files)
-                await jobs.transfer(sandbox.connection, {"op": "put", **identity}, stdin=chunks)
-            result = await self._execute(sandbox, identity)
-            if self._patterns and not sandbox.connection.failed:
-                result = await self._collect(sandbox, identity, result)
-            return result
+            return await self.inside(sandbox)
+
+    async def inside(self, sandbox: Sandbox) -> Result:
+        cwd = posixpath.normpath(posixpath.join(sandbox.image.workdir, self._cwd or "."))
+        identity = jobs.identity(sandbox.image, self._settings, cwd)
+        if self._files:
+            chunks = inputs.bundle_chunks(self._files)
+            request = {"op": "put", "standby": self._may_use_standby(), **identity}
+            await jobs.transfer(sandbox.connection, request, stdin=chunks)
+        result = await self._execute(sandbox, identity)
+        if self._patterns and not sandbox.connection.failed:
+            result = await self._collect(sandbox, identity, result)
+        return result
+
+    def _may_use_standby(self) -> bool:
+        """Not if an input file might be one that Python reads as it starts, or has the waiting script's name."""
+        clashes = any(file.name.split("/")[0] in ("", "..", templates.SCRIPT) for file in self._files)
+        return self._program.language is PYTHON and self._cwd is None and not clashes
 
     async def _execute(self, sandbox: Sandbox, identity: Message) -> Result:
         request = jobs.command(self._program) | identity
         request["env"] = jobs.environment(sandbox.image, self._settings, sandbox.hostname)
         request["output_limit"] = self._settings.max_output_bytes + 1  # The extra byte shows that there was more.
-        # A file put outside the working directory might be one that Python reads as it starts.
-        stays_inside = all(file.name.split("/")[0] not in ("", "..") for file in self._files)
-        request["standby"] = self._program.language is PYTHON and stays_inside
+        request["standby"] = self._may_use_standby()
         started = time.monotonic()
 
         def result(ending: jobs.Ending) -> Result:
@@ -110,7 +115,9 @@ class Run:
 
         try:
             sink = self._capture.add
-            return result(await jobs.perform(sandbox.connection, request, stdin=self._stdin, sink=sink, timeout=self._timeout))
+            return result(
+                await jobs.perform(sandbox.connection, request, stdin=self._stdin, sink=sink, timeout=self._timeout)
+            )
         except SandboxGone as error:
             error.result = result(jobs.Ending(-9))
             raise

@@ -6,7 +6,7 @@ import fnmatch
 import functools
 import inspect
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Literal
 
 from fumehood import text

@@ -11,12 +11,13 @@ from fumehood.errors import BootFailed
 from fumehood.images import initramfs
 from fumehood.options import Options
 from fumehood.sandbox import jobs, program
-from fumehood.sandbox.connection import Connection
 from fumehood.sandbox.session import Sandbox, attach
 from fumehood.store import Entry, Record, Store
 
 # Clones share an address layout and Python's hash secret, so no template is used for ever.
 MAX_AGE = 7 * 24 * 3600
+# The name that the waiting Python was given for its script.
+SCRIPT = "main.py"
 
 
 async def ensure(store: Store, backend: Backend, spec: Spec, settings: Settings) -> Entry:
@@ -38,7 +39,12 @@ async def ensure(store: Store, backend: Backend, spec: Spec, settings: Settings)
                         await sandbox.machine.save(directory)
                 except TimeoutError:
                     raise BootFailed("the template was not ready in time", "Raise boot_timeout.") from None
-        return {"backend": backend.name, "cpus": spec.cpus, "memory_mib": spec.memory_mib, "disk_mib": spec.disk_mib}
+        return {
+            "backend": backend.name,
+            "cpus": spec.cpus,
+            "memory_mib": spec.memory_mib,
+            "disk_mib": spec.disk_mib,
+        }
 
     entry = await store.ensure("templates", key, build)
     if entry.age > MAX_AGE:
@@ -54,5 +60,10 @@ async def _prepare(sandbox: Sandbox) -> None:
     context["env"] = jobs.environment(sandbox.image, defaults, sandbox.hostname)
     rehearsal = jobs.command(program.from_source("import os; os.unlink(__file__); print(1)", None, [])) | context
     standby = rehearsal | {"op": "standby", "script": None}
-    for request in (jobs.command(program.from_command("true")) | context, standby, rehearsal | {"standby": True}, standby):
+    for request in (
+        jobs.command(program.from_command("true")) | context,
+        standby,
+        rehearsal | {"standby": True},
+        standby,
+    ):
         await jobs.perform(sandbox.connection, request, timeout=None)

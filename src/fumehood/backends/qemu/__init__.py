@@ -57,6 +57,9 @@ class Qemu:
         self._kvm = kvm
         self.isolation: Isolation = "vm" if kvm else "emulated"
 
+    def describe(self) -> str:
+        return str(self._program)
+
     def fingerprint(self) -> str:
         # The measured rate differs a little from boot to boot.
         processor = host.kvm_fingerprint() if self._kvm else f"emulated {arguments.clock_khz() // 1000}"

@@ -23,7 +23,12 @@ def machine(spec: Spec, *, kvm: bool, memory: str, console_fd: int, agent_fd: in
         *("-object", f"{memory},id=ram,size={spec.memory_mib}M"),
         *("-chardev", "file,id=console,path=/dev/fdset/1,append=on", "-add-fd", f"fd={console_fd},set=1"),
         *("-serial", "chardev:console"),
-        *("-chardev", f"socket,id=monitor,fd={monitor_fd},server=on,wait=off", "-mon", "monitor,mode=control"),
+        *(
+            "-chardev",
+            f"socket,id=monitor,fd={monitor_fd},server=on,wait=off",
+            "-mon",
+            "monitor,mode=control",
+        ),
         *("-chardev", f"socket,id=agent,fd={agent_fd},server=on,wait=off"),
         *("-global", "virtio-mmio.force-legacy=false"),
         *("-device", "virtio-serial-device,max_ports=2", "-device", "virtserialport,chardev=agent"),

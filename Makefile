@@ -1,0 +1,52 @@
+# The system's Python where it is new enough, since a test runs it as another user.
+PYTHON ?= $(shell /usr/bin/python3 -c 'import sys; assert sys.version_info >= (3, 11); print(sys.executable)' 2>/dev/null || echo python3)
+BIN := .venv/bin
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+APT := $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get -qq
+INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
+
+.PHONY: demo test quick lint rig bench lock setup test-tools
+
+demo: setup
+	$(BIN)/fumehood run -c 'print(6 * 7)'
+
+test: lint setup test-tools
+	$(BIN)/pytest -m 'not kvm'
+	$(BIN)/python -m tests.rig 'pytest -m kvm -p no:cacheprovider'
+
+quick: lint setup
+	$(BIN)/pytest -m 'not kvm and not slow'
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# CMD reaches the rig exactly as it was typed: make does not expand it, and no shell sees it on the way.
+unexport CMD
+rig: export RIG_COMMAND := $(value CMD)
+rig: setup test-tools
+	@$(BIN)/python -m tests.rig "$$RIG_COMMAND"
+
+bench: setup test-tools
+	$(BIN)/python -m benchmarks.start
+	$(BIN)/python -m tests.rig 'python -m benchmarks.idle --backend firecracker'
+
+lock:
+	uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header \
+		--group dev pyproject.toml --output-file requirements.lock
+
+setup: .venv/ready
+	@$(BIN)/fumehood setup --yes >&2
+
+test-tools:
+	@command -v git >/dev/null || $(INSTALL) git; } >&2
+	@test -e /usr/libexec/virtiofsd -o -e /usr/lib/qemu/virtiofsd || $(INSTALL) virtiofsd; } >&2
+
+.venv/ready: pyproject.toml requirements.lock
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || $(INSTALL) python3 python3-venv ca-certificates; } >&2
+	@$(PYTHON) -m venv --clear .venv
+	@$(BIN)/pip install -qq --require-hashes --requirement requirements.lock >&2
+	@$(BIN)/pip install -qq --no-deps --no-build-isolation --editable . >&2
+	@touch $@

@@ -1,0 +1,111 @@
+"""Firecracker, on KVM. Only API fields that every version from 1.12 has are used."""
+
+import os
+import socket
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from pathlib import Path
+
+from fumehood import programs
+from fumehood.backends import host, jail, vm
+from fumehood.backends.base import Spec
+from fumehood.backends.cell import Cell
+from fumehood.backends.firecracker import api, jailer, release
+from fumehood.config import Settings
+from fumehood.images.runtime import file_identity
+from fumehood.result import Isolation, Usage
+
+_AGENT_PORT = 52
+_LOG = "rw/log"
+
+
+class FirecrackerMachine:
+    def __init__(self, cell: Cell, setup: list[api.Call]) -> None:
+        self.cell = cell
+        self.logs = cell.logs
+        self._setup = setup
+
+    async def start(self) -> None:
+        await api.call(self.cell, self._setup)
+
+    async def dial(self) -> socket.socket:
+        return await api.dial(self.cell, _AGENT_PORT)
+
+    async def save(self, directory: Path) -> None:
+        files = {"snapshot_path": "rw/state", "mem_file_path": "rw/memory"}
+        await api.call(self.cell, [("PATCH", "/vm", {"state": "Paused"}), ("PUT", "/snapshot/create", files)])
+        await vm.keep_files(self.cell, directory, "state", "memory", "scratch")
+
+    def usage(self) -> Usage:
+        return self.cell.usage()
+
+
+class Firecracker:
+    name = "firecracker"
+    isolation: Isolation = "vm"
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._program = release.find_firecracker(settings)
+        self._jailer = None
+        if jail.own_uid(settings):
+            self._jailer = release.find_jailer(settings, self._program)
+            jailer.cgroup_version()
+            programs.require("unshare")
+        jail.check(settings, kvm=True)
+
+    def describe(self) -> str:
+        version = ".".join(map(str, release.version(self._program)))
+        return f"{self._program} {version}" + (f", under {self._jailer}" if self._jailer else "")
+
+    def fingerprint(self) -> str:
+        return f"{file_identity(self._program)} {host.kvm_fingerprint()}"
+
+    def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[FirecrackerMachine]:
+        command_line = f"{vm.COMMAND_LINE} reboot=k swiotlb=noforce pipe=vsock:{_AGENT_PORT}"
+        drives = [
+            {
+                "drive_id": name,
+                "path_on_host": path,
+                "is_root_device": False,
+                "is_read_only": path != vm.SCRATCH,
+            }
+            for name, path in vm.DISKS.items()
+        ]
+        source = {"kernel_image_path": vm.KERNEL, "initrd_path": vm.INITRAMFS, "boot_args": command_line}
+        setup: list[api.Call] = [
+            ("PUT", "/machine-config", {"vcpu_count": spec.cpus, "mem_size_mib": spec.memory_mib}),
+            ("PUT", "/boot-source", source),
+            *(("PUT", f"/drives/{drive['drive_id']}", drive) for drive in drives),
+            ("PUT", "/vsock", {"guest_cid": 3, "uds_path": api.VSOCK_SOCKET}),
+            ("PUT", "/entropy", {}),
+            ("PUT", "/actions", {"action_type": "InstanceStart"}),
+        ]
+        return self._machine(spec, None, setup)
+
+    def restore(self, spec: Spec, snapshot: Path) -> AbstractAsyncContextManager[FirecrackerMachine]:
+        memory = {"backend_type": "File", "backend_path": "memory"}
+        load = {"snapshot_path": "state", "mem_backend": memory, "resume_vm": True}
+        return self._machine(spec, snapshot, [("PUT", "/snapshot/load", load)])
+
+    @asynccontextmanager
+    async def _machine(
+        self, spec: Spec, snapshot: Path | None, setup: list[api.Call]
+    ) -> AsyncIterator[FirecrackerMachine]:
+        saved = {name: snapshot / name for name in ("state", "memory")} if snapshot else {}
+        # The jailer decides where its root is, and the other jails do not mind.
+        async with vm.furnished_cell(
+            self._settings, spec, snapshot, root=lambda cell: jailer.root(cell, self._program), extra=saved
+        ) as cell:
+            if self._jailer:
+                command = jailer.command(cell, spec, self._jailer, self._program)
+            else:
+                command = jail.command(
+                    cell, self._settings, self._program, largest_file=vm.largest_file(spec), kvm=True
+                )
+            # Its log would otherwise be mixed into the console.
+            os.mkfifo(cell.root / _LOG)
+            cell.hand_over(cell.root / _LOG)
+            cell.logs.follow("vmm", os.open(cell.root / _LOG, os.O_RDWR))
+            cell.start([*command, "--api-sock", api.API_SOCKET, "--log-path", _LOG, "--level", "Warn"])
+            yield FirecrackerMachine(cell, setup)

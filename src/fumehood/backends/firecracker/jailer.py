@@ -1,0 +1,65 @@
+"""Firecracker's own jailer, for root: a chroot, a uid, cgroups and a network namespace for each VM."""
+
+from pathlib import Path
+
+from fumehood import programs
+from fumehood.backends import janitor, vm
+from fumehood.backends.base import Spec
+from fumehood.backends.cell import Cell
+from fumehood.errors import BackendUnavailable
+
+_CGROUPS = Path("/sys/fs/cgroup")
+_CONTROLLERS = ("cpu", "memory", "pids")
+_PERIOD = 100_000
+# What the VMM itself gets, on top of its guest.
+_SPARE_MIB = 128
+_SPARE_CPU = 0.5
+_SPARE_THREADS = 16
+
+
+def cgroup_version() -> int:
+    unified = _CGROUPS / "cgroup.controllers"
+    if unified.exists():
+        version, present = 2, unified.read_text().split()
+    else:
+        version, present = 1, [name for name in _CONTROLLERS if (_CGROUPS / name / "tasks").exists()]
+    if missing := [name for name in _CONTROLLERS if name not in present]:
+        raise BackendUnavailable(
+            f"the jailer needs the cgroup controllers {', '.join(missing)}",
+            "Enable them, or run as a user other than root, whose jail needs none.",
+        )
+    return version
+
+
+def root(cell: Cell, firecracker: Path) -> Path:
+    return cell.path / firecracker.name / cell.id / "root"
+
+
+def limits(spec: Spec, version: int) -> dict[str, object]:
+    memory, quota = (spec.memory_mib + _SPARE_MIB) << 20, int((spec.cpus + _SPARE_CPU) * _PERIOD)
+    common: dict[str, object] = {"pids.max": spec.cpus + _SPARE_THREADS}
+    if version == 2:
+        return common | {"memory.max": memory, "cpu.max": f"{quota} {_PERIOD}"}
+    return common | {"memory.limit_in_bytes": memory, "cpu.cfs_period_us": _PERIOD, "cpu.cfs_quota_us": quota}
+
+
+def command(cell: Cell, spec: Spec, jailer: Path, firecracker: Path) -> list[str]:
+    """Firecracker's own arguments follow."""
+    version = cgroup_version()
+    (cell.path / janitor.HAS_CGROUPS).touch()
+    return [
+        # A namespace with no name goes when the VMM does, and leaves nothing to remove.
+        *(programs.require("unshare"), "--net", "--ipc", "--uts", "--"),
+        *(str(jailer), "--id", cell.id, "--exec-file", str(firecracker), "--chroot-base-dir", str(cell.path)),
+        *(
+            "--uid",
+            str(cell.uid),
+            "--gid",
+            str(cell.uid),
+            "--resource-limit",
+            f"fsize={vm.largest_file(spec)}",
+        ),
+        *("--cgroup-version", str(version), "--parent-cgroup", janitor.cgroup_name(cell.id)),
+        *(word for name, value in limits(spec, version).items() for word in ("--cgroup", f"{name}={value}")),
+        "--",
+    ]

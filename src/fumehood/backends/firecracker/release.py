@@ -1,0 +1,116 @@
+"""Finding Firecracker and its jailer on the host, and fetching the official release."""
+
+import asyncio
+import functools
+import hashlib
+import io
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+from fumehood import progress
+from fumehood.config import Settings
+from fumehood.errors import BackendUnavailable, BuildFailed
+from fumehood.images.runtime import file_identity
+from fumehood.store import Entry, Record, Store
+
+# 1.16.0 and 1.16.1 hang vsock after a pause.
+VERSION = "v1.15.1"
+SHA256 = "d4a32ab2322d887ca1bc4a4e7afa9cc35393e6362dfc2b3becb389d362e4275a"
+
+_OLDEST = (1, 12)
+_SYSTEM_DIRECTORY = Path("/opt/firecracker")
+_MAX_DOWNLOAD = 100 << 20
+_HINT = "Run `fumehood setup`, which fetches it."
+
+
+def find_firecracker(settings: Settings) -> Path:
+    path = _locate("firecracker", settings.firecracker, settings.home / "firecracker" / VERSION)
+    if (found := version(path))[:2] < _OLDEST:
+        raise BackendUnavailable(
+            f"{path} is version {_dotted(found)}; {_dotted(_OLDEST)} is the oldest that works", _HINT
+        )
+    return path
+
+
+def find_jailer(settings: Settings, firecracker: Path) -> Path:
+    path = _locate("jailer", settings.jailer, firecracker.parent, firecracker.name.replace("firecracker", "jailer"))
+    if version(path) != version(firecracker):
+        raise BackendUnavailable(f"{path} and {firecracker} are different versions", _HINT)
+    return path
+
+
+def _locate(name: str, setting: Path | None, preferred: Path, preferred_name: str | None = None) -> Path:
+    if setting:
+        if not _is_program(setting):
+            raise BackendUnavailable(f"there is no program at {setting}", f"Correct the {name} setting.")
+        return setting.resolve()
+    places = [preferred / preferred_name] if preferred_name and name in preferred_name else [preferred / name]
+    places += [Path(on_path)] if (on_path := shutil.which(name)) else []
+    places += [_SYSTEM_DIRECTORY / name, _SYSTEM_DIRECTORY / "bin" / name]
+    places += sorted(_SYSTEM_DIRECTORY.glob(f"**/{name}-v*-x86_64"), reverse=True)
+    for path in filter(_is_program, places):
+        return path.resolve()
+    raise BackendUnavailable(f"{name} is not installed", _HINT)
+
+
+def _is_program(path: Path) -> bool:
+    return os.path.isfile(path) and os.access(path, os.X_OK)
+
+
+def version(path: Path) -> tuple[int, ...]:
+    return _ask_version(path, file_identity(path))
+
+
+@functools.cache
+def _ask_version(path: Path, _identity: str) -> tuple[int, ...]:
+    try:
+        said = subprocess.run([path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=30).stdout
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise BackendUnavailable(f"{path} does not run: {error}", _HINT) from None
+    if not (match := re.match(rb"\w+ v(\d+)\.(\d+)\.(\d+)", said)):
+        raise BackendUnavailable(f"{path} is not Firecracker's", _HINT)
+    return tuple(map(int, match.groups()))
+
+
+def _dotted(numbers: tuple[int, ...]) -> str:
+    return ".".join(map(str, numbers))
+
+
+async def install(store: Store, settings: Settings) -> Entry:
+    url = f"{settings.firecracker_mirror.rstrip('/')}/{VERSION}/firecracker-{VERSION}-x86_64.tgz"
+
+    async def build(directory: Path) -> Record:
+        with progress.step(f"Downloading Firecracker {VERSION}"):
+            _unpack(await asyncio.to_thread(_download, url), directory)
+        return {"version": VERSION}
+
+    return await store.ensure("firecracker", VERSION, build)
+
+
+def _download(url: str) -> bytes:
+    import http.client
+    import urllib.request
+
+    hint = "Try again, set firecracker_mirror, or put firecracker and jailer on PATH."
+    try:
+        with urllib.request.urlopen(url, timeout=30) as reply:
+            archive: bytes = reply.read(_MAX_DOWNLOAD)
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        raise BuildFailed(f"cannot download {url}: {error}", hint) from None
+    if (digest := hashlib.sha256(archive).hexdigest()) != SHA256:
+        raise BuildFailed(f"{url} has the checksum {digest}, not {SHA256}, so it was not installed", hint)
+    return archive
+
+
+def _unpack(archive: bytes, directory: Path) -> None:
+    import tarfile
+
+    with tarfile.open(fileobj=io.BytesIO(archive)) as members:
+        for name in ("firecracker", "jailer"):
+            member = members.extractfile(f"release-{VERSION}-x86_64/{name}-{VERSION}-x86_64")
+            assert member is not None
+            (directory / name).write_bytes(member.read())
+            (directory / name).chmod(0o755)

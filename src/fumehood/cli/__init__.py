@@ -1,0 +1,57 @@
+"""The `fumehood` command: the only code that prints or exits. Nothing heavy is imported before a command runs."""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+
+from fumehood import platforms
+from fumehood.cli import parser
+from fumehood.errors import FumehoodError
+
+
+class Terminated(BaseException):
+    """SIGTERM or SIGHUP arrived. Like Ctrl-C, it unwinds the stack, which destroys the sandbox."""
+
+
+def _terminate(number: int, _frame: object) -> None:
+    raise Terminated(number)
+
+
+def main() -> int:
+    arguments = parser.parse(sys.argv[1:])
+    for number in (getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)):
+        if signal.getsignal(number) == signal.SIG_DFL:  # Not under nohup.
+            signal.signal(number, _terminate)
+    try:
+        return _dispatch(arguments)
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    except Terminated as stop:
+        return 128 + int(stop.args[0])
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python complains as it flushes.
+        return 128 + signal.SIGPIPE
+    except FumehoodError as error:
+        print(f"fumehood: {error}", file=sys.stderr)
+        if getattr(arguments, "json", False):
+            from fumehood.cli import render
+
+            render.print_json(render.error_fields(error))
+        return parser.OWN_FAILURE
+    except OSError as error:
+        print(f"fumehood: {error}", file=sys.stderr)
+        return parser.OWN_FAILURE
+
+
+def _dispatch(arguments: argparse.Namespace) -> int:
+    platforms.check()
+    from fumehood import progress
+    from fumehood.cli import render
+
+    if sys.stderr and sys.stderr.isatty():
+        progress.display.set(render.spinner)
+    module, function = arguments.handler
+    status: int = getattr(importlib.import_module(f"fumehood.cli.{module}"), function)(arguments)
+    return status

@@ -1,0 +1,49 @@
+"""Writing collected files to the host. The guest chose their names, so none may lead out of the directory."""
+
+import os
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from fumehood.errors import InvalidInput
+
+
+def prepare(directory: Path) -> Path:
+    """Find out before the run, not after it, that its files would have nowhere to go."""
+    existing = next(path for path in (directory.absolute(), *directory.absolute().parents) if os.path.lexists(path))
+    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+        raise InvalidInput(f"cannot write collected files to {directory}", "Name another with --output-dir.")
+    return directory
+
+
+def save(files: Mapping[str, bytes], directory: Path) -> None:
+    """Saves all that it can before it reports what it could not."""
+    failures = []
+    for name, content in files.items():
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+            _save(name.lstrip("/").split("/"), content, directory)
+        except OSError as error:
+            failures.append(f"\n  {name!r}: {error.strerror}")
+    if failures:
+        raise InvalidInput(
+            f"{len(failures)} collected files were not saved in {directory}:{''.join(failures[:10])}",
+            "Links there are never followed, and .git is never written. Name an empty directory with --output-dir.",
+        )
+
+
+def _save(parts: list[str], content: bytes, directory: Path) -> None:
+    if any(part.casefold() == ".git" for part in parts):
+        raise PermissionError(0, "git would run what it finds there")
+    with ExitStack() as opened:
+        parent = os.open(directory, os.O_DIRECTORY)
+        opened.callback(os.close, parent)
+        for part in parts[:-1]:
+            with suppress(FileExistsError):
+                os.mkdir(part, dir_fd=parent)
+            parent = os.open(part, os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=parent)
+            opened.callback(os.close, parent)
+        with suppress(FileNotFoundError):
+            os.unlink(parts[-1], dir_fd=parent)  # Rather than write through a link of either kind.
+        with open(os.open(parts[-1], os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=parent), "wb") as file:
+            file.write(content)

@@ -1,0 +1,117 @@
+"""Every command and flag. A flag that is also a setting has the setting's name as its `dest`."""
+
+import argparse
+import sys
+from typing import NoReturn
+
+from fumehood import __version__
+
+OWN_FAILURE = 125
+
+_RUN_USAGE = "fumehood run [OPTIONS] (FILE [ARG...] | -c CODE [ARG...] | -- COMMAND...)"
+_RUN_DESCRIPTION = """\
+Run a script, a native binary or a command in a fresh sandbox. With no FILE, or with -, the source comes
+from standard input. Options go before the program; all that follows it is the program's.
+
+Exits with the program's code, 124 after a timeout, and 125 when fumehood itself fails."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(OWN_FAILURE, f"fumehood: {message}\nSee `{self.prog} --help`.\n")
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    parser = _Parser(prog="fumehood", description="Run untrusted code in a disposable microVM.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"fumehood {__version__}")
+    parser.add_argument("--config", metavar="FILE", help="read settings from FILE")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="subcommand")
+
+    def command(name: str, module: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+        )
+        sub.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help="read settings from FILE")
+        sub.set_defaults(handler=(module, name))
+        return sub
+
+    run = command("run", "run", "run code in a fresh sandbox")
+    _describe_run(run)
+    doctor = command("doctor", "host", "say what works on this host, and how to mend the rest")
+    smoke = command("smoke", "host", "boot, run and destroy one sandbox, with timings")
+    setup = command("setup", "host", "install what is missing, and build the default image")
+    setup.add_argument("-y", "--yes", action="store_true", help="do not ask first")
+    for sub in (run, smoke):
+        _describe_sandbox(sub)
+    for sub in (run, doctor, smoke):
+        sub.add_argument("--json", action="store_true", help="print one JSON object instead")
+
+    ours, program = _split_off_program(words, run)
+    arguments = parser.parse_args(ours)
+    if arguments.subcommand is None:
+        parser.print_help(sys.stderr)
+        parser.exit(OWN_FAILURE)
+    arguments.program = program
+    return arguments
+
+
+def _describe_run(run: argparse.ArgumentParser) -> None:
+    run.usage, run.description = _RUN_USAGE, _RUN_DESCRIPTION
+    run.formatter_class = argparse.RawDescriptionHelpFormatter
+    add = run.add_argument
+    add("-c", metavar="CODE", help="run CODE instead of a file")
+    add("-l", "--language", help="python or shell (default: by extension or #! line, else python)")
+    add("--timeout", metavar="TIME", help="such as 90 or 2m; none for no limit (default: 30)")
+    add(
+        "-e",
+        "--env",
+        action="append",
+        default=[],
+        metavar="NAME[=VALUE]",
+        help="set a variable, or pass the host's",
+    )
+    add("-u", "--user", metavar="USER[:GROUP]", help="a name or a number (default: root)")
+    add("-w", "--cwd", metavar="DIR", help="the working directory inside (default: /workspace)")
+    add(
+        "-f",
+        "--file",
+        action="append",
+        default=[],
+        metavar="PATH[:TARGET]",
+        help="copy a file or directory in",
+    )
+    add("--collect", action="append", default=[], metavar="PATTERN", help="copy matching files out afterwards")
+    add("-o", "--output-dir", metavar="DIR", help="where collected files go (default: collected)")
+    add("--max-output", dest="max_output_bytes", metavar="SIZE", help="for each stream (default: 10M)")
+    add(
+        "--max-collect",
+        dest="max_collect_bytes",
+        metavar="SIZE",
+        help="for all collected files (default: 100M)",
+    )
+    add("--max-collect-files", metavar="N", help="(default: 10000)")
+
+
+def _describe_sandbox(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the sandbox").add_argument
+    add("--backend", metavar="NAME", help="auto, firecracker or qemu (default: auto)")
+    add("--isolation", metavar="KIND[,KIND]", help="accept only these; vm means hardware virtualization")
+    add("--image", metavar="NAME", help="(default: @python)")
+    add("--cpus", metavar="N", help="(default: 1)")
+    add("-m", "--memory", dest="memory_mib", metavar="SIZE", help="(default: 256M)")
+    add("--disk", dest="disk_mib", metavar="SIZE", help="(default: 1G)")
+    add("--max-processes", metavar="N", help="threads count too (default: 512)")
+    add("--cold", action="store_true", default=None, help="boot, instead of cloning a template")
+    add("--keep-logs", action="store_true", default=None, help="keep the logs under FUMEHOOD_HOME/logs")
+
+
+def _split_off_program(words: list[str], run: argparse.ArgumentParser) -> tuple[list[str], list[str]]:
+    """Part `run`'s options from its program, whose arguments argparse would take for options too."""
+    at = 2 if words[:1] == ["--config"] else int(bool(words) and words[0].startswith("--config="))
+    if words[at : at + 1] != ["run"]:
+        return words, []
+    with_value = {flag for action in run._actions if action.nargs is None for flag in action.option_strings}
+    at += 1
+    while at < len(words) and words[at].startswith("-") and words[at] not in ("-", "--") and words[at][:2] != "-c":
+        at += 2 if words[at] in with_value else 1
+    return words[:at], words[at:]

@@ -1,0 +1,124 @@
+"""`fumehood run`."""
+
+import argparse
+import io
+import os
+import select
+import sys
+from pathlib import Path
+
+from fumehood import config, text
+from fumehood.bridge import Call
+from fumehood.cli import collected, render
+from fumehood.config import Settings
+from fumehood.errors import FumehoodError, InvalidInput, NotFound
+from fumehood.options import RunArguments
+from fumehood.result import Output, Result
+from fumehood.sandbox import oneshot, program
+
+_TIMED_OUT = 124
+
+
+class _StandardInput(io.RawIOBase):
+    """Unbuffered, so that a thread still blocked on it holds no lock at exit."""
+
+    def read(self, size: int = -1) -> bytes:
+        while True:
+            try:
+                return os.read(0, size)
+            except BlockingIOError:
+                select.select([0], [], [])
+
+
+def run(arguments: argparse.Namespace) -> int:
+    given = {name: value for name, value in vars(arguments).items() if name in config.CHECKS}
+    settings = config.load(given | {"env": _variables(arguments.env)}, arguments.config)
+    call = Call()
+    options = RunArguments(files=_files(arguments.file), collect=arguments.collect, cwd=arguments.cwd)
+    if arguments.timeout is not None:
+        options["timeout"] = None if arguments.timeout.lower() == "none" else arguments.timeout
+    if sys.stdin:
+        options["stdin"] = _StandardInput()  # type: ignore[typeddict-item]
+    if not arguments.json:
+        options["on_output"] = call.in_this_thread(_pass_on)
+    work = oneshot.Run(_program(arguments), settings, options)
+    saving = arguments.collect and (arguments.output_dir or not arguments.json)
+    directory = collected.prepare(Path(arguments.output_dir or "collected")) if saving else None
+
+    try:
+        result = call.wait(work.result())
+    except FumehoodError as error:
+        if directory and error.result:
+            collected.save(error.result.files, directory)
+        raise
+    if directory:
+        collected.save(result.files, directory)
+    if arguments.json:
+        render.print_json(render.result_fields(result))
+    else:
+        _name_limits(result, settings, arguments)
+    return _TIMED_OUT if result.timed_out else result.exit_code
+
+
+def _program(arguments: argparse.Namespace) -> program.Program:
+    first, *rest = arguments.program or ["-"]
+    if first == "--":
+        if arguments.language:
+            raise InvalidInput("--language does not apply to a command", "Give a FILE or -c CODE, or leave it out.")
+        return program.from_command(rest)
+    if first == "-c" and not rest:
+        raise InvalidInput("-c needs the code to run", "For example: fumehood run -c 'print(6 * 7)'")
+    if first.startswith("-c"):
+        code, *args = rest if first == "-c" else [first[2:], *rest]
+        return program.from_source(code, arguments.language, args)
+    if first == "-":
+        if not sys.stdin or (not arguments.program and sys.stdin.isatty()):
+            raise InvalidInput("there is nothing to run", "Give a FILE, -c CODE or -- COMMAND.")
+        return program.from_source(sys.stdin.buffer.read(program.MAX_SOURCE_BYTES + 1), arguments.language, rest)
+    if not os.path.lexists(first):
+        raise NotFound(f"there is no file {first}", "Check the path. For a command in the sandbox, put -- before it.")
+    return program.from_source(Path(first), arguments.language, rest)
+
+
+def _variables(assignments: list[str]) -> dict[str, str]:
+    env = {}
+    for assignment in assignments:
+        name, equals, value = assignment.partition("=")
+        if not equals and name not in os.environ:
+            raise InvalidInput(f"--env {name}: the host has no such variable", f"Write {name}=VALUE.")
+        env[name] = value if equals else os.environ[name]
+    return env
+
+
+def _files(specs: list[str]) -> dict[str, Path]:
+    files: dict[str, Path] = {}
+    for spec in specs:
+        source, target = spec.rsplit(":", 1) if ":" in spec and not os.path.lexists(spec) else (spec, "")
+        if not target or target.endswith("/"):
+            target += os.path.basename(os.path.abspath(source))
+        if files.setdefault(target, Path(source)) != Path(source):
+            raise InvalidInput(f"two input files would be {target}", "Give one another name, as PATH:TARGET.")
+    return files
+
+
+def _pass_on(output: Output) -> None:
+    fd, data = 1 if output.stream == "stdout" else 2, memoryview(output.data)
+    while data:
+        try:
+            data = data[os.write(fd, data) :]
+        except BlockingIOError:
+            select.select([], [fd], [])
+
+
+def _name_limits(result: Result, settings: Settings, arguments: argparse.Namespace) -> None:
+    for bit, note in (
+        (result.timed_out, f"timed out after {result.usage.wall_time:.1f} s; raise --timeout"),
+        (result.out_of_memory, f"out of memory at {settings.memory_mib} MiB; raise --memory"),
+        (
+            result.truncated,
+            f"output was cut at {text.format_size(settings.max_output_bytes)}; raise --max-output",
+        ),
+        (arguments.collect and not result.files, "no file was collected"),
+    ):
+        if bit:
+            print(f"fumehood: {note}", file=sys.stderr)

@@ -1,0 +1,20 @@
+"""Files that the runtime and an image both have, byte for byte.
+
+The agent runs on the image's copy of these, so it and the workload's Python execute the same pages. An
+emulated clone then translates that code once instead of twice, which is about a fifth of its start.
+"""
+
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+
+_CANDIDATES = ("usr/bin/python3.[0-9][0-9]", "usr/lib/x86_64-linux-gnu/lib[cm].so.6")
+
+
+def digests(tree: Path) -> dict[str, str]:
+    files = (path for pattern in _CANDIDATES for path in tree.glob(pattern) if not path.is_symlink())
+    return {str(path.relative_to(tree)): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
+
+
+def shared(runtime: Mapping[str, str], image: Mapping[str, str]) -> list[str]:
+    return sorted(path for path, _ in runtime.items() & image.items())

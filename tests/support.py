@@ -1,0 +1,112 @@
+"""What several test files need."""
+
+import asyncio
+import os
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from fumehood import config
+from fumehood.sandbox import oneshot, program
+from fumehood.sandbox.launch import launch
+
+CHECKOUT = Path(__file__).resolve().parent.parent
+COMMAND = [sys.executable, "-m", "fumehood"]
+
+
+def cli(*arguments, **options):
+    if "input" not in options:
+        options.setdefault("stdin", subprocess.DEVNULL)
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, **options)
+
+
+def flags(options):
+    return ["--backend", options["backend"], *(["--cold"] if options.get("cold") else [])]
+
+
+def in_one_sandbox(options, scenario):
+    """Runs `await scenario(sandbox, execute)`, for what takes several commands in the same VM."""
+    settings = config.load(options)
+
+    async def main():
+        async with launch(settings) as sandbox:
+
+            async def execute(command, **arguments):
+                return await oneshot.Run(program.from_command(command), settings, arguments).inside(sandbox)
+
+            return await scenario(sandbox, execute)
+
+    return asyncio.run(main())
+
+
+def copy_images(source, target, copy=shutil.copy):
+    for kind in ("images", "runtimes"):
+        shutil.copytree(source / kind, target / kind, copy_function=copy)
+
+
+def descendants(pid):
+    found = []
+    for children in Path(f"/proc/{pid}/task").glob("*/children"):
+        with suppress(OSError):
+            for child in map(int, children.read_text().split()):
+                found += [child, *descendants(child)]
+    return found
+
+
+def status(pid):
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return {name: value.strip() for name, _, value in (line.partition(":") for line in lines)}
+
+
+def is_running(pid):
+    try:
+        return not status(pid)["State"].startswith("Z")
+    except OSError:
+        return False
+
+
+def cgroups(cell_id):
+    top = Path("/sys/fs/cgroup")
+    return [*top.glob(f"fumehood-{cell_id}"), *top.glob(f"*/fumehood-{cell_id}")]
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.05)
+
+
+def shared_temporary_directory():
+    """One that any user can reach. The rig's /tmp is an overlay, on which a VMM would be slow."""
+    return "/run/rig" if os.path.isdir("/run/rig") else "/tmp"
+
+
+class Stranger:
+    """Where the tests run as root, a uid with no account and no subordinate ids. Otherwise, the user."""
+
+    def __init__(self, path):
+        self.path = path
+        self.home = path / "store"
+        self.uid = os.geteuid() or 54321
+        self.env = {"PATH": "/usr/bin:/bin", "HOME": str(path), "FUMEHOOD_HOME": str(self.home)}
+        self.env |= {name: value for name, value in os.environ.items() if name.lower().endswith(("_proxy", "_timeout"))}
+
+    def take_ownership(self):
+        subprocess.run(["chown", "-R", str(self.uid), self.path], check=True)
+
+    def popen(self, command, **options):
+        if os.geteuid() == 0:
+            groups = [os.stat("/dev/kvm").st_gid] if os.path.exists("/dev/kvm") else []
+            options |= {"user": self.uid, "group": self.uid, "extra_groups": [gid for gid in groups if gid]}
+        streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        return subprocess.Popen(command, cwd=self.path, env=self.env, **streams | options)
+
+    def run(self, command):
+        process = self.popen(command)
+        stdout, stderr = process.communicate()
+        assert process.returncode == 0, stderr
+        return stdout
