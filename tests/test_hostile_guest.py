@@ -57,8 +57,8 @@ class Impostor:
                         await asyncio.sleep(0)
 
 
-def run_against(*replies, greets=True, **arguments):
-    settings = config.load({"boot_timeout": 1, "max_output_bytes": 1 << 20, "max_collect_files": 3})
+def run_against(*replies, greets=True, boot_timeout=1, **arguments):
+    settings = config.load({"boot_timeout": boot_timeout, "max_output_bytes": 1 << 20, "max_collect_files": 3})
     machine = Impostor(replies, greets)
     backend = SimpleNamespace(name="impostor", isolation="vm")
     spec = SimpleNamespace(image=SimpleNamespace(env={}, user="0", workdir="/workspace"))
@@ -137,7 +137,7 @@ def test_no_hello_at_all():
 
 def test_hanging_up_again_and_again():
     with pytest.raises(fumehood.SandboxGone, match="keeps hanging up"):
-        run_against(hang_up, timeout=20)
+        run_against(greets=False, boot_timeout=20)
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ SCRIPTS = {
         "import atexit, threading, time\natexit.register(print, 'last')\n"
         "threading.Thread(target=lambda: (time.sleep(.3), print('thread'))).start()\nprint('main')\n"
     ),
-    "finalizers": "class A:\n    def __del__(self): print('gone')\na = A()\nf = open('/dev/stderr', 'w'); f.write('kept')",
+    "finalizers": "class A:\n def __del__(_): print('gone')\na = A(); f = open('/dev/stderr', 'w'); f.write('kept')",
     "spawn": (
         "import multiprocessing as m\ndef square(x): return x * x\nif __name__ == '__main__':\n"
         "    with m.get_context('spawn').Pool(1) as pool: print(pool.map(square, [2, 3]))\n"
@@ -131,5 +131,5 @@ def test_a_large_script_under_either_name(tmp_path):
 
 def test_a_command_sees_nothing_of_it():
     result = fumehood.exec("ls -A /workspace; ps -eo comm=")
-    assert result.stdout.split() == ["sleep", "sh", "ps"]
+    assert result.stdout.split() == ["busybox", "sh", "ps"]
     assert fumehood.exec("cat main.py", files={"main.py": "mine"}).stdout == "mine"

@@ -71,11 +71,12 @@ def test_frames_survive_any_split(sent, sizes, marker):
     assert decode(Decoder(marker), encode(sent), sizes) == sent
 
 
-@given(any_frames, any_frames, st.integers(0), sizes)
-def test_a_frame_cut_at_any_byte_is_dropped_at_the_marker(before, after, cut, sizes):
+@given(any_frames, any_frames, st.integers(0), st.lists(st.integers(1, 15)), sizes)
+def test_a_frame_cut_at_any_byte_is_dropped_at_the_marker(before, after, cut, false_starts, sizes):
     cut %= len(encode(before)) + 1
     whole = [frame for count, frame in enumerate(before, 1) if len(encode(before[:count])) <= cut]
-    assert decode(Decoder(MARKER), encode(before)[:cut] + MARKER + encode(after), sizes) == whole + after
+    markers = b"".join(MARKER[:length] for length in false_starts) + MARKER
+    assert decode(Decoder(MARKER), encode(before)[:cut] + markers + encode(after), sizes) == whole + after
 
 
 @given(st.binary(), any_frames, sizes)

@@ -34,10 +34,17 @@ _INSTALLERS = ("apt-get install", "dnf install", "pacman -S")
 
 NEEDED = tuple(_PACKAGES)
 
+_found: dict[tuple[str, str], str] = {}
+
 
 def find(name: str) -> str | None:
     # Debian leaves sbin out of an ordinary user's PATH.
-    return shutil.which(name) or shutil.which(name, path="/usr/local/sbin:/usr/sbin:/sbin:/usr/bin:/bin")
+    key = name, f"{os.environ.get('PATH', os.defpath)}:/usr/local/sbin:/usr/sbin:/sbin"
+    if key not in _found or not os.path.exists(_found[key]):
+        if (path := shutil.which(name, path=key[1])) is None:
+            return None
+        _found[key] = os.path.abspath(path)
+    return _found[key]
 
 
 def require(name: str) -> str:

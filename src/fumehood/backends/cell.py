@@ -40,7 +40,8 @@ class Cell:
 
     root: Path
 
-    def __init__(self, path: Path, group: int, own_uid: bool) -> None:
+    def __init__(self, path: Path, group: int, own_uid: bool, owned: ExitStack) -> None:
+        self.owned = owned
         self.id = path.name
         self.path = path
         self.uid = FIRST_UID + group if own_uid else None
@@ -125,7 +126,7 @@ async def open_cell(store: Store, *, own_uid: bool, keep_logs: bool) -> AsyncIte
             path = cells / os.urandom(6).hex()
             group = owned.enter_context(_watchdog(path))
             owned.enter_context(_locked_directory(path))
-        cell = Cell(path, group, own_uid)
+        cell = Cell(path, group, own_uid, owned)
         owned.callback(cell._stop)
         try:
             yield cell

@@ -59,7 +59,7 @@ class Logs:
     def ends(self) -> str:
         """The last lines of each log that has any, to follow an error's first line."""
         return "".join(
-            f"\n{name} log:" + "".join(f"\n  {line[:300]}" for line in lines[-25:])
+            f"\n{name} log:" + "".join(f"\n  {line[:300]}" for line in lines[-60:])
             for name, lines in self.lines().items()
             if lines
         )

@@ -24,7 +24,8 @@ COMMAND_LINE = (
     # A huge page would be zeroed, saved and copied whole for the sake of one byte.
     "transparent_hugepage=madvise "
     # A clone must not pay for these, and the guest's kernel is not the boundary.
-    "lsm=landlock,yama init_on_alloc=0 psi=0"
+    "lsm=landlock,yama init_on_alloc=0 psi=0 noautogroup preempt=none "
+    "hardened_usercopy=off randomize_kstack_offset=off"
 )
 
 

@@ -72,9 +72,11 @@ def _program(arguments: argparse.Namespace) -> program.Program:
         code, *args = rest if first == "-c" else [first[2:], *rest]
         return program.from_source(code, arguments.language, args)
     if first == "-":
-        if not sys.stdin or (not arguments.program and sys.stdin.isatty()):
+        readable = sys.stdin and (arguments.program or not sys.stdin.isatty())
+        source = sys.stdin.buffer.read(program.MAX_SOURCE_BYTES + 1) if readable else b""
+        if not source and not arguments.program:
             raise InvalidInput("there is nothing to run", "Give a FILE, -c CODE or -- COMMAND.")
-        return program.from_source(sys.stdin.buffer.read(program.MAX_SOURCE_BYTES + 1), arguments.language, rest)
+        return program.from_source(source, arguments.language, rest)
     if not os.path.lexists(first):
         raise NotFound(f"there is no file {first}", "Check the path. For a command in the sandbox, put -- before it.")
     return program.from_source(Path(first), arguments.language, rest)

@@ -68,7 +68,6 @@ class Agent:
             self._dismiss_standby()
             self._standby = Standby(self._workload, request)
             if not self._standby.ready:
-                log("the image's Python cannot be started ahead of time")
                 self._dismiss_standby()
             self._reply(stream, {"status": 0})
             return

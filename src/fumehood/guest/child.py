@@ -43,14 +43,19 @@ class Child:
         if self.cgroup:
             self.cgroup.kill()
 
-    def reap(self) -> Message:
+    def ending(self) -> Message:
         """How the process ended, as the host is told."""
-        status = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
-        refusal = os.read(self._refusals, 4096) if status else b""
-        os.close(self._refusals)
-        if refusal:
+        ended = os.waitid(os.P_PID, self.pid, os.WEXITED | os.WNOWAIT)
+        assert ended is not None
+        status = ended.si_status if ended.si_code == os.CLD_EXITED else -ended.si_status
+        if status and (refusal := os.read(self._refusals, 4096)):
             return {"refused": refusal.decode(errors="replace")}
         return {"status": status, "out_of_memory": bool(self.cgroup and self.cgroup.ran_out_of_memory())}
+
+    def reap(self) -> None:
+        os.waitpid(self.pid, 0)
+        for fd in (self.stdout, self.stderr, self._refusals, self.exited):
+            os.close(fd)
 
 
 def _run(workload: Workload, request: Message, task: Task, cgroup: Cgroup | None, fds: tuple[int, ...]) -> None:

@@ -94,7 +94,8 @@ class Job:
 
     def _close_stdin(self) -> None:
         if self._stdin is not None:
-            self._release(self._stdin)
+            self._loop.ignore(self._stdin)
+            os.close(self._stdin)
             self._stdin = None
 
     def _read(self, output: _Output) -> None:
@@ -110,22 +111,20 @@ class Job:
         self._settle()
 
     def _on_exit(self) -> None:
-        self._release(self._child.exited)
-        self._ending = self._child.reap()
+        self._loop.ignore(self._child.exited)
+        self._ending = self._child.ending()
         for output in self._outputs:
-            output.left = int.from_bytes(fcntl.ioctl(output.fd, _FIONREAD, bytes(4)), sys.byteorder)
+            fcntl.ioctl(output.fd, _FIONREAD, unread := bytearray(4))
+            output.left = int.from_bytes(unread, sys.byteorder)
         self._settle()
 
     def _settle(self) -> None:
         for output in [output for output in self._outputs if not output.left]:
             self._outputs.remove(output)
-            self._release(output.fd)
+            self._loop.ignore(output.fd)
         if self._ending is not None and not self._outputs:
             self._close_stdin()
             self._session.send_message(self._stream, self._ending)
             self._session.close(self._stream)
+            self._loop.later(self._child.reap)
             self._on_end()
-
-    def _release(self, fd: int) -> None:
-        self._loop.ignore(fd)
-        os.close(fd)

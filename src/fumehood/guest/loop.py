@@ -7,18 +7,29 @@ from collections.abc import Callable
 class Loop:
     def __init__(self) -> None:
         self._epoll = select.epoll()
+        self._events: dict[int, int] = {}
         self._callbacks: dict[int, Callable[[], None]] = {}
+        self._chores: list[Callable[[], None]] = []
 
     def watch(self, fd: int, events: int, callback: Callable[[], None]) -> None:
         if fd not in self._callbacks:
             self._epoll.register(fd, events)
+        elif events != self._events[fd]:
+            self._epoll.modify(fd, events)
+        self._events[fd] = events
         self._callbacks[fd] = callback
+
+    def later(self, chore: Callable[[], None]) -> None:
+        """For tidying that the host should not wait for."""
+        self._chores.append(chore)
 
     def ignore(self, fd: int) -> None:
         if self._callbacks.pop(fd, None):
             self._epoll.unregister(fd)
 
     def run_once(self) -> None:
+        while self._chores:
+            self._chores.pop()()
         # An earlier callback may close a descriptor, and another may get its number.
         for fd, callback in [(fd, self._callbacks[fd]) for fd, _ in self._epoll.poll()]:
             if self._callbacks.get(fd) == callback:

@@ -44,7 +44,9 @@ class Machine:
 
     def refresh(self, entropy: bytes, time_ns: int, hostname: str) -> None:
         """Part ways with every other clone of the same snapshot."""
-        fcntl.ioctl(self._random, _RNDADDENTROPY, struct.pack("ii", 8 * len(entropy), len(entropy)) + entropy)
+        fcntl.ioctl(
+            self._random, _RNDADDENTROPY, bytearray(struct.pack("ii", 8 * len(entropy), len(entropy)) + entropy)
+        )
         fcntl.ioctl(self._random, _RNDRESEEDCRNG)
         time.clock_settime_ns(time.CLOCK_REALTIME, time_ns)
         socket.sethostname(hostname)

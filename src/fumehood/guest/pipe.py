@@ -10,8 +10,8 @@ from fumehood.guest.loop import Loop
 from fumehood.wire.link import Link
 
 _READ_SIZE = 128 << 10
-# Edge-triggered, because a serial port with nobody at the other end would report that for ever.
-_EVENTS = select.EPOLLIN | select.EPOLLOUT | select.EPOLLET
+# A serial port with nobody at the other end would otherwise report that for ever.
+_ON_CHANGE_ONLY = select.EPOLLIN | select.EPOLLOUT | select.EPOLLET
 
 
 class Pipe:
@@ -20,6 +20,7 @@ class Pipe:
     def __init__(self, address: str, loop: Loop, link: Link, on_data: Callable[[bytes], None]) -> None:
         self._loop, self._link, self._on_data = loop, link, on_data
         self._fd: int | None = None
+        self._cut = False
         kind, _, place = address.partition(":")
         if kind == "serial":
             self._use(_open_port(place))
@@ -43,26 +44,35 @@ class Pipe:
         self._fd = fd
         self._link.reopen()
         os.set_blocking(fd, False)
-        self._loop.watch(fd, _EVENTS, self._read)
+        self._cut = False
+        self._loop.watch(fd, select.EPOLLIN, self._read)
 
     def _read(self) -> None:
         assert self._fd is not None
-        while True:
-            try:
-                data = os.read(self._fd, _READ_SIZE)
-            except OSError:
-                return  # Drained, or cut. If cut, the host dials again.
-            if not data:
-                return
+        try:
+            data = os.read(self._fd, _READ_SIZE)
+        except BlockingIOError:
+            self._cut = False
+            return
+        except OSError:
+            data = b""
+        self._cut = not data  # If so, the host dials again, and its hello makes both sides send again.
+        if data:
             self._on_data(data)
 
     def flush(self) -> None:
+        if self._fd is None:
+            return
+        events = _ON_CHANGE_ONLY if self._cut else select.EPOLLIN
         outgoing = self._link.outgoing
-        while outgoing and self._fd is not None and self._link.greeted:
-            try:
+        try:
+            while outgoing and self._link.greeted and not self._cut:
                 del outgoing[: os.write(self._fd, outgoing)]
-            except OSError:
-                return  # Full, or cut. If cut, the next hello sends it all again.
+        except BlockingIOError:
+            events |= select.EPOLLOUT
+        except OSError:
+            pass  # The next read finds it cut.
+        self._loop.watch(self._fd, events, self._read)
 
 
 def _open_port(device: str) -> int:

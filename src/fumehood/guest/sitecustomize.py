@@ -1,8 +1,7 @@
 """Holds the image's Python at the end of its start-up until a script arrives, then leaves no trace.
 
-The process really is `python3 main.py`. `site` imports this module before the interpreter opens that file,
-so when the import returns, CPython itself runs the script, reports its errors and shuts down. Nothing
-here imitates any of that.
+The process really is `python3 main.py`, stopped just before it opens that file. When it is let go, CPython
+itself runs the script, reports its errors and shuts down. Nothing here imitates any of that.
 """
 
 import marshal
@@ -12,30 +11,37 @@ import sys
 _MODULES = set(sys.modules)
 _FINDERS = set(sys.path_importer_cache)
 
-import ctypes  # noqa: E402  (after the lists above, so that it can be forgotten)
+# Not `ctypes`, whose two thousand objects every run would have to collect as it exits.
+_ctypes = __import__("_ctypes")
+_Word = type("Word", (_ctypes._SimpleCData,), {"_type_": "L"})
+_Byte = type("Byte", (_ctypes._SimpleCData,), {"_type_": "B"})
+_Function = type("Function", (_ctypes.CFuncPtr,), {"_flags_": _ctypes.FUNCFLAG_PYTHONAPI, "_restype_": _Word})
+_PROGRAM = _ctypes.dlopen(None)
 
 _PR_SET_MM = 35
 _ARG_START, _ARG_END, _ENV_START, _ENV_END = 8, 9, 10, 11
 _MAX_STRINGS = 2 << 20
 _CONFIG_WORDS = 64
 
-_libc = ctypes.CDLL(None)
+
+def _call(function: str, *arguments: object) -> int:
+    """Call into the C library or the interpreter."""
+    words = [_Word(argument) if isinstance(argument, int) else argument for argument in arguments]
+    return int(_Function(_ctypes.dlsym(_PROGRAM, function))(*words))
 
 
 class _ProcFile:
     """`/proc/self/cmdline` or `environ`, moved to memory that can be rewritten."""
 
     def __init__(self, start_option: int, end_option: int) -> None:
-        _libc.calloc.restype = ctypes.c_void_p
-        self._address = _libc.calloc(_MAX_STRINGS, 1)
-        self._memory = memoryview((ctypes.c_char * _MAX_STRINGS).from_address(self._address)).cast("B")
+        self._address = _call("calloc", _MAX_STRINGS, 1)
+        self._memory = memoryview((_Byte * _MAX_STRINGS).from_address(self._address)).cast("B")  # type: ignore[operator, attr-defined]
         self._end_option = end_option
         self._size = 0
         self._point(start_option, self._address)
 
     def _point(self, option: int, address: int) -> None:
-        zero = ctypes.c_ulong(0)
-        if _libc.prctl(_PR_SET_MM, ctypes.c_ulong(option), ctypes.c_ulong(address), zero, zero):
+        if _call("prctl", _PR_SET_MM, option, address, 0, 0):
             raise OSError("prctl(PR_SET_MM) failed")
 
     def show(self, strings: "list[bytes]") -> None:
@@ -49,30 +55,28 @@ class _ProcFile:
 class _Interpreter:
     """The interpreter's own record of which file it is about to run."""
 
-    def __init__(self) -> None:
-        self._api = ctypes.pythonapi
-        self._api._Py_GetConfig.restype = ctypes.c_void_p
-        self._config = ctypes.c_void_p(self._api._Py_GetConfig())
-        self._run_filename = ctypes.c_void_p(self._find_field(os.path.abspath(sys.argv[0])))
+    def __init__(self, script_path: str) -> None:
+        self._config = _call("_Py_GetConfig")
+        self._run_filename = self._find_field(script_path)
 
     def _find_field(self, value: str) -> int:
         """PyConfig's layout changes with each release, so find the field by what it points to."""
-        wanted = (value + "\0").encode("utf-32-le")
-        start = self._config.value or 0
+        wanted = (value + "\0").encode("utf-32")[4:]
         with open("/proc/self/mem", "rb", buffering=0) as memory:
-            for field in range(start, start + 8 * _CONFIG_WORDS, 8):
+            for field in range(self._config, self._config + 8 * _CONFIG_WORDS, 8):
+                pointer = int.from_bytes(os.pread(memory.fileno(), 8, field), "little", signed=True)
                 try:
-                    if os.pread(memory.fileno(), len(wanted), ctypes.c_int64.from_address(field).value) == wanted:
+                    if os.pread(memory.fileno(), len(wanted), pointer) == wanted:
                         return field
                 except OSError:
                     continue  # Not a pointer.
         raise LookupError("PyConfig has no run_filename")
 
     def run_instead(self, script: str) -> None:
-        status = ctypes.create_string_buffer(32)  # Each returns a PyStatus, through a hidden first argument.
-        self._api.PyConfig_SetString(status, self._config, self._run_filename, os.path.abspath(script))
-        argv = (ctypes.c_wchar_p * 1)(script)
-        self._api.PyConfig_SetArgv(status, self._config, ctypes.c_ssize_t(1), argv)
+        status = _call("malloc", 32)  # Each of these returns a PyStatus, through a hidden first argument.
+        _call("PyConfig_SetString", status, self._config, self._run_filename, os.path.abspath(script))
+        name = _Word(_call("wcsdup", script))
+        _call("PyConfig_SetArgv", status, self._config, 1, _ctypes.addressof(name))
 
 
 def _cover_tracks() -> None:
@@ -89,17 +93,6 @@ def _cover_tracks() -> None:
         del sys.path_importer_cache[path]
 
 
-def _import_namesake() -> bool:
-    """Import the image's own `sitecustomize`, which this one hid."""
-    this = sys.modules.pop(__name__)
-    try:
-        __import__(__name__)
-    except ImportError:
-        sys.modules[__name__] = this
-        return False
-    return True
-
-
 def _read(size: int) -> bytes:
     data = b""
     while len(data) < size:
@@ -110,18 +103,20 @@ def _read(size: int) -> bytes:
     return data
 
 
-def _wait_for_script() -> None:
-    interpreter = _Interpreter()
+def _wait_for_script(path: str) -> None:
+    """A path hook. CPython's last act before it opens a script is to ask these whether it is an archive."""
+    if path != os.path.abspath(sys.argv[0]):
+        raise ImportError
+    sys.path_hooks.remove(_wait_for_script)  # type: ignore[arg-type]
+    __import__("zipimport")  # As the hook after this one would have.
+    interpreter = _Interpreter(path)
     cmdline, environ = _ProcFile(_ARG_START, _ARG_END), _ProcFile(_ENV_START, _ENV_END)
     cmdline.show([os.fsencode(argument) for argument in sys.orig_argv])
     variables = {name: name + b"=" + value for name, value in os.environb.items()}
     environ.show(list(variables.values()))
-    # All that can be done now is done once, not in every clone: making the file and its first block, and
-    # finding out that it is no zip archive.
-    script = os.open(sys.argv[0], os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644)
+    # Making the file and its first block now spares every clone the work.
+    script = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644)
     os.write(script, b"\n")
-    path = os.path.abspath(sys.argv[0])
-    sys.path_importer_cache[path] = None
 
     os.write(1, b"ready")
     argv, env, source = marshal.loads(_read(int.from_bytes(_read(4), "big")))
@@ -130,7 +125,6 @@ def _wait_for_script() -> None:
     os.close(script)
     if argv[0] != sys.argv[0] or not source:
         os.unlink(path)
-        del sys.path_importer_cache[path]
         interpreter.run_instead(argv[0])
         if source is not None:  # Otherwise it came as an input file.
             with open(argv[0], "wb") as file:
@@ -148,7 +142,7 @@ def _wait_for_script() -> None:
 
 if __name__ == "sitecustomize":
     _cover_tracks()
-    _has_namesake = _import_namesake()
-    _wait_for_script()
-    if not _has_namesake:
-        raise ImportError(name=__name__)  # `site` takes this to mean that there is no such module.
+    sys.path_hooks.insert(0, _wait_for_script)  # type: ignore[arg-type]
+    # The image's own module of this name takes this one's place. If it has none, `site` expects the error.
+    del sys.modules[__name__]
+    __import__(__name__)

@@ -3,9 +3,11 @@
 import marshal
 import os
 import select
+from contextlib import suppress
 
 from fumehood.guest import tasks
 from fumehood.guest.child import Child
+from fumehood.guest.machine import log
 from fumehood.guest.users import User
 from fumehood.guest.workload import Cgroup, Workload
 from fumehood.wire.frames import Message
@@ -66,6 +68,6 @@ class Standby:
         os.close(self.child.stdin)
         if not self.ready or not select.select([self.child.exited], [], [], _PATIENCE)[0]:
             self.child.kill()
+            with suppress(BlockingIOError):
+                log(f"Python did not wait for a script: {os.read(self.child.stderr, 4096).decode(errors='replace')}")
         self.child.reap()
-        for fd in (self.child.stdout, self.child.stderr, self.child.exited):
-            os.close(fd)

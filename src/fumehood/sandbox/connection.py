@@ -14,7 +14,9 @@ from fumehood.wire.frames import Kind, Message, WireError, new_marker
 from fumehood.wire.session import CHUNK, Event, Session
 
 _MAX_REDIALS = 20
+_STEADY = 5.0  # A pipe that lasted this long starts the count again.
 _NUDGE_INTERVAL = 0.5
+_STALE = 0.25
 
 
 def protocol_error(reason: object) -> ProtocolError:
@@ -65,6 +67,7 @@ class Connection:
         self._session = Session(new_marker())
         self._streams: dict[int, Stream] = {}
         self._writer: asyncio.StreamWriter | None = None
+        self._greeted_at = 0.0
         self._flush_due = False
         self._heard = asyncio.Event()
         self._failure: SandboxGone | None = None
@@ -103,6 +106,11 @@ class Connection:
         self._fail(SandboxGone("the agent stopped answering"))
 
     async def wait_greeted(self) -> None:
+        await self._wait_for_hello()
+        if time.monotonic() - self._greeted_at > _STALE:
+            self._greet()  # The first hello waited through a boot, so the time that it told is past.
+
+    async def _wait_for_hello(self) -> None:
         while self._session.link.peer is None:
             try:
                 async with asyncio.timeout(_NUDGE_INTERVAL):
@@ -123,6 +131,11 @@ class Connection:
         if self._failure:
             raise self._failure
 
+    def _greet(self) -> None:
+        self._greeted_at = time.monotonic()
+        self._session.link.greet({**self._hello, "entropy": os.urandom(32).hex(), "time_ns": time.time_ns()})
+        self._flush()
+
     def _flush(self) -> None:
         self._flush_due = False
         if self._writer and not self._writer.is_closing():
@@ -138,10 +151,13 @@ class Connection:
 
     async def serve(self) -> None:
         try:
-            for attempt in range(_MAX_REDIALS):
+            redials = 0
+            while redials < _MAX_REDIALS:
+                dialled = time.monotonic()
                 with suppress(OSError):
                     await self._serve_one_pipe()
-                await asyncio.sleep(0.005 * attempt)
+                redials = 0 if time.monotonic() - dialled > _STEADY else redials + 1
+                await asyncio.sleep(0.005 * redials)
             raise SandboxGone("the agent keeps hanging up")
         except WireError as error:
             self._fail(protocol_error(error))
@@ -151,8 +167,7 @@ class Connection:
     async def _serve_one_pipe(self) -> None:
         async with sockets.streams(await self._machine.dial()) as (reader, self._writer):
             self._session.link.reopen()
-            self._session.link.greet({**self._hello, "entropy": os.urandom(32).hex(), "time_ns": time.time_ns()})
-            self._flush()
+            self._greet()
             while data := await reader.read(4 * CHUNK):
                 for event in self._session.receive(data):
                     if event.kind == Kind.OPEN:

@@ -108,6 +108,7 @@ class Run:
                 stdout_bytes=self._capture[Kind.DATA],
                 stderr_bytes=self._capture[Kind.STDERR],
                 truncated=self._capture.truncated,
+                unenforced=("jail",) if self._settings.unsafe_no_jail else (),
                 backend=sandbox.backend.name,
                 isolation=sandbox.backend.isolation,
                 usage=dataclasses.replace(sandbox.machine.usage(), wall_time=time.monotonic() - started),

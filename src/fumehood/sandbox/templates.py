@@ -16,6 +16,8 @@ from fumehood.store import Entry, Record, Store
 
 # Clones share an address layout and Python's hash secret, so no template is used for ever.
 MAX_AGE = 7 * 24 * 3600
+# Time for the guest's kernel to finish its deferred work, which every clone would otherwise repeat.
+_SETTLE = 0.3
 # The name that the waiting Python was given for its script.
 SCRIPT = "main.py"
 
@@ -67,3 +69,4 @@ async def _prepare(sandbox: Sandbox) -> None:
         standby,
     ):
         await jobs.perform(sandbox.connection, request, timeout=None)
+    await asyncio.sleep(_SETTLE)

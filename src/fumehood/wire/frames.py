@@ -12,6 +12,8 @@ MARKER_SIZE = 16
 _HEADER = struct.Struct("!BII")
 # No byte of a marker equals this, so a marker can never pass for the end of a cut frame.
 _TRAILER = b"\n"
+_JSON_ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
+_JSON_DECODER = json.JSONDecoder()
 
 Message = dict[str, Any]
 
@@ -50,14 +52,14 @@ def encode(kind: int, stream: int, payload: bytes = b"") -> bytes:
 
 
 def dump_message(message: Message) -> bytes:
-    return json.dumps(message, separators=(",", ":")).encode()
+    return _JSON_ENCODER.encode(message).encode()
 
 
 def load_message(payload: bytes, limit: int) -> Message:
     if len(payload) > limit:
         raise WireError(f"a message of {len(payload)} bytes is over the limit of {limit}")
     try:
-        message = json.loads(payload.decode())
+        message = _JSON_DECODER.decode(payload.decode())
     except (ValueError, RecursionError):
         raise WireError("a message is not JSON") from None
     if not isinstance(message, dict):
@@ -87,6 +89,7 @@ class Decoder:
         self._hunting = hunting
         self._buffer = bytearray()
         self._searched = 0
+        self._skipped = 0
 
     def feed(self, data: bytes) -> None:
         self._buffer += data
@@ -94,26 +97,34 @@ class Decoder:
     def pop(self) -> Frame | None:
         """The next whole frame, or None until more bytes come."""
         buffer = self._buffer
-        while self._hunting:
-            if not self._drop_through_marker(len(buffer)):
-                if len(buffer) > 2 * MAX_PAYLOAD:
-                    raise WireError("no hello came")
-                return None
-            self._hunting = False
-        while len(buffer) >= _HEADER.size:
+        while self._hunt() and len(buffer) >= _HEADER.size:
             kind, stream, length = _HEADER.unpack_from(buffer)
             fits = length <= MAX_PAYLOAD
             end = _HEADER.size + (length + 1 if fits else 0)
             if self._drop_through_marker(end):
                 continue
-            if fits and buffer[end - 1 : end] == _TRAILER:
+            if len(buffer) < end:
+                return None
+            if fits and buffer[end - 1] == _TRAILER[0]:
                 payload = bytes(buffer[_HEADER.size : end - 1])
                 self._drop(end)
                 return Frame(kind, stream, payload)
-            if len(buffer) < end + MARKER_SIZE:
-                return None  # Unfinished, or cut short by a marker that is still arriving.
-            raise WireError("a frame does not end where it says" if fits else f"a frame claims {length} bytes")
+            # It may run into a marker that is still arriving, or that was itself cut.
+            self._hunting = buffer[end - 1] in (self.marker or b"")
+            if not self._hunting:
+                raise WireError("a frame does not end where it says" if fits else f"a frame claims {length} bytes")
         return None
+
+    def _hunt(self) -> bool:
+        """Whether the buffer starts at a frame."""
+        if self._hunting and self._drop_through_marker(len(self._buffer)):
+            self._hunting, self._skipped = False, 0
+        elif self._hunting:
+            self._skipped += self._searched
+            self._drop(self._searched)
+            if self._skipped > 2 * MAX_PAYLOAD:
+                raise WireError("what it sends is not frames")
+        return not self._hunting
 
     def _drop_through_marker(self, before: int) -> bool:
         if self.marker is None:

@@ -24,12 +24,18 @@ class QemuMachine:
         self.cell = cell
         self.logs = cell.logs
         self._state = state
+        self._first_pipe: socket.socket | None = None
 
     async def start(self) -> None:
         if self._state is not None:
+            # Connected before it wakes, the guest never has to notice that the pipe was cut.
+            self._first_pipe = self.cell.owned.enter_context(await self.dial())
             await qmp.load(self.cell.path / "monitor", self._state)
 
     async def dial(self) -> socket.socket:
+        if pipe := self._first_pipe:
+            self._first_pipe = None
+            return socket.socket(fileno=pipe.detach())
         try:
             return sockets.connect(self.cell.path / "agent")
         except OSError:

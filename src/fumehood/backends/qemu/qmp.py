@@ -27,7 +27,7 @@ async def save(monitor: Path) -> bytes:
     ours, theirs = socket.socketpair(type=socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
     with ours, theirs:
         async with tasks.background(receive(ours)) as receiving:
-            await _migrate(monitor, "migrate", theirs, until="completed")
+            await _migrate(monitor, "migrate", theirs, "events", until="completed")
             theirs.shutdown(socket.SHUT_WR)
             return await receiving
 
@@ -39,14 +39,14 @@ async def load(monitor: Path, state: bytes) -> None:
             await _migrate(monitor, "migrate-incoming", theirs, until="RESUME")
 
 
-async def _migrate(monitor: Path, command: str, channel: socket.socket, *, until: str) -> None:
-    """`until` is an event, or a status of the migration."""
-    capabilities = [{"capability": name, "state": True} for name in ("x-ignore-shared", "events")]
+async def _migrate(monitor: Path, command: str, channel: socket.socket, *wanted: str, until: str) -> None:
+    """`until` is an event, or a status of the migration. QEMU reads a byte at a time, so the request is terse."""
+    capabilities = [{"capability": name, "state": True} for name in ("x-ignore-shared", *wanted)]
     commands = (
         {"execute": "qmp_capabilities"},
-        {"execute": "getfd", "arguments": {"fdname": "state"}},
+        {"execute": "getfd", "arguments": {"fdname": "s"}},
         {"execute": "migrate-set-capabilities", "arguments": {"capabilities": capabilities}},
-        {"execute": command, "arguments": {"uri": "fd:state"}},
+        {"execute": command, "arguments": {"uri": "fd:s"}},
     )
     request = "".join(json.dumps(each, separators=(",", ":")) for each in commands).encode()
     with suppress(OSError, ValueError):

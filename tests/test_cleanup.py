@@ -1,0 +1,120 @@
+"""Nothing of a sandbox is left, however its caller ends. `conftest.py` checks the ordinary ends after each test."""
+
+import asyncio
+import os
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import pytest
+
+import fumehood
+from tests import support
+from tests.support import COMMAND, descendants, is_running, wait_until
+
+FOR_EVER = ["sh", "-c", "echo up; sleep 999"]
+
+
+@contextmanager
+def caller(command):
+    """A process whose sandbox is up, and the processes beneath it."""
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, process_group=0) as process:
+        try:
+            assert process.stdout.readline() == b"up\n"
+            yield process, descendants(process.pid)
+        finally:
+            process.kill()
+
+
+def command_line(options):
+    return [*COMMAND, "run", *support.flags(options), "--timeout", "none", "--", *FOR_EVER]
+
+
+def leftovers(home, cell, processes):
+    return [*home.glob("run/*"), *support.cgroups(cell.name), *filter(is_running, processes)]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])
+def test_an_interrupted_command_has_cleaned_up_when_it_exits(clone, home, number):
+    with caller(command_line(clone)) as (process, processes):
+        (cell,) = home.glob("run/*")
+        assert len(processes) >= 2
+        os.killpg(process.pid, number)
+        assert process.wait() == 128 + number
+        assert leftovers(home, cell, processes) == []
+
+
+def test_ctrl_c_in_the_library_cleans_up_before_it_is_raised(home):
+    with pytest.raises(KeyboardInterrupt):
+        fumehood.exec(FOR_EVER, timeout=None, on_output=lambda _: signal.raise_signal(signal.SIGINT))
+    assert (descendants(os.getpid()), list(home.glob("run/*"))) == ([], [])
+
+
+def test_kill_9_of_the_caller(vm, home):
+    with caller(command_line(vm)) as (process, processes):
+        (cell,) = home.glob("run/*")
+        os.killpg(process.pid, signal.SIGKILL)
+        wait_until(lambda: leftovers(home, cell, processes) == [])
+
+
+def test_kill_9_of_a_caller_whose_fork_lives_on(home):
+    source = f"""
+import os, fumehood
+def fork(_):
+    if os.fork() == 0:
+        os.read(0, 1)
+        os._exit(0)
+    print("up", flush=True)
+fumehood.exec({FOR_EVER}, timeout=None, on_output=fork)"""
+    with subprocess.Popen([sys.executable, "-c", source], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        assert process.stdout.readline() == b"up\n"
+        processes = descendants(process.pid)
+        process.kill()
+        wait_until(lambda: not list(home.glob("run/*")) and len(list(filter(is_running, processes))) == 1)
+
+
+def test_the_next_run_clears_up_if_the_watchdog_was_killed_too(clone, home):
+    with caller(command_line(clone)) as (process, processes):
+        (cell,) = home.glob("run/*")
+        os.kill(next(pid for pid in processes if support.status(pid)["Name"] == "sh"), signal.SIGKILL)
+        process.kill()
+        process.wait()
+    assert cell.exists()
+    assert support.cli("run", *support.flags(clone), "--", "true").returncode == 0
+    wait_until(lambda: leftovers(home, cell, processes) == [])
+
+
+def test_another_process_leaves_a_live_sandbox_alone(home):
+    with caller(command_line({"backend": "qemu"})) as (process, processes):
+        (cell,) = home.glob("run/*")
+        assert support.cli("run", "--", "true").returncode == 0
+        assert cell.exists() and all(map(is_running, processes))
+        process.terminate()
+        process.wait()
+
+
+def test_cancelling_at_any_moment(home):
+    async def main():
+        await fumehood.aio.exec(["true"])
+        descriptors = os.listdir("/proc/self/fd")
+        for delay in (0, 0.001, 0.003, 0.01, 0.03, 0.05, 0.1, 0.2, 0.5):
+            task = asyncio.create_task(fumehood.aio.exec(FOR_EVER))
+            await asyncio.sleep(delay)
+            while not task.done():  # Again and again, so that the clean-up is cancelled too.
+                task.cancel()
+                await asyncio.sleep(0.001)
+            assert task.cancelled()
+            assert (descendants(os.getpid()), list(home.glob("run/*"))) == ([], [])
+        assert len(os.listdir("/proc/self/fd")) == len(descriptors)
+
+    asyncio.run(main())
+
+
+def test_a_killed_vmm_is_an_error_and_never_an_exit_code(clone):
+    async def scenario(sandbox, execute):
+        asyncio.get_running_loop().call_later(1, os.kill, sandbox.machine.cell.pid, signal.SIGKILL)
+        return await execute(FOR_EVER, timeout=100)
+
+    with pytest.raises(fumehood.SandboxGone, match="has stopped"):
+        support.in_one_sandbox(clone, scenario)

@@ -1,0 +1,118 @@
+"""What confines a VMM, seen from the host."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+import fumehood
+from fumehood.backends import cell, jail
+from tests import support
+
+
+def observe(pid):
+    status = support.status(pid)
+    own = [
+        name
+        for name in ("mnt", "net", "ipc", "uts")
+        if not os.path.samefile(*(f"/proc/{each}/ns/{name}" for each in (pid, "self")))
+    ]
+    return {
+        "name": status["Name"],
+        "uids": set(map(int, status["Uid"].split())),
+        "confined": (int(status["CapEff"], 16), int(status["CapPrm"], 16), status["NoNewPrivs"], status["Seccomp"]),
+        "namespaces": own,
+        "root": set(os.listdir(f"/proc/{pid}/root")),
+    }
+
+
+def assert_jailed(seen):
+    assert seen["confined"] == (0, 0, "1", "2")
+    assert seen["namespaces"] == ["mnt", "net", "ipc", "uts"]
+    assert not seen["root"] & {"home", "root", "proc", "tmp", "var"}
+
+
+async def look(sandbox, _execute):
+    return observe(sandbox.machine.cell.pid)
+
+
+def test_the_vmm_is_jailed_under_a_uid_of_its_own(clone):
+    first, second = (support.in_one_sandbox(clone, look) for _ in range(2))
+    assert first["name"].startswith(clone["backend"])
+    assert_jailed(first)
+    if jail.privileged():
+        assert min(first["uids"]) > cell.FIRST_UID
+        assert first["uids"] != second["uids"]
+    else:
+        assert first["uids"] == {os.getuid()}
+
+
+def test_qemu_holds_no_right_to_change_the_template(home):
+    async def scenario(sandbox, _execute):
+        process = Path(f"/proc/{sandbox.machine.cell.pid}")
+        shared = {path.stat().st_ino for path in home.glob("[itr]*s/*/*")}
+        return {
+            Path(os.readlink(fd)).name: bool(fd.lstat().st_mode & 0o200)
+            for fd in (process / "fd").iterdir()
+            if fd.is_file() and fd.stat().st_ino in shared
+        }
+
+    writable = support.in_one_sandbox({"backend": "qemu"}, scenario)
+    assert writable == {"memory": False, "runtime.squashfs": False, "image.squashfs": False}
+
+
+def test_no_jail_takes_the_unsafe_setting(tmp_path, monkeypatch):
+    (tmp_path / "bwrap").write_text("#!/bin/sh\necho 'bwrap: No permissions to create a new namespace' >&2; exit 1")
+    (tmp_path / "bwrap").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    with pytest.raises(fumehood.BackendUnavailable, match=r"(?s)No permissions.*FUMEHOOD_UNSAFE_NO_JAIL=1"):
+        fumehood.run("print(1)", backend="qemu")
+    monkeypatch.setenv("FUMEHOOD_UNSAFE_NO_JAIL", "1")
+    result = fumehood.run("print(1)", backend="qemu")
+    assert (result.stdout, result.unenforced) == ("1\n", ("jail",))
+
+
+@pytest.mark.kvm
+def test_the_jailer_sets_cgroup_limits_and_they_go_with_the_vm():
+    async def scenario(sandbox, _execute):
+        machine = sandbox.machine.cell
+        groups = [top / machine.id for top in support.cgroups(machine.id)]
+        names = ("memory.max", "memory.limit_in_bytes", "pids.max", "cpu.max", "cpu.cfs_quota_us")
+        limits = {int(path.read_text().split()[0]) for top in groups for name in names if (path := top / name).exists()}
+        return machine.id, limits, {str(machine.pid) in (top / "cgroup.procs").read_text().split() for top in groups}
+
+    cell_id, limits, inside = support.in_one_sandbox({"backend": "firecracker"}, scenario)
+    assert (limits, inside) == (({384 << 20, 17, 150_000}, {True}) if jail.privileged() else (set(), set()))
+    assert support.cgroups(cell_id) == []
+
+
+@pytest.mark.kvm
+def test_auto_picks_firecracker_and_it_boots_cold():
+    result = fumehood.run("print(open('/sys/class/misc/hw_random/rng_current').read())", cold=True, isolation="vm")
+    assert (result.backend, result.isolation, result.stdout.strip()) == ("firecracker", "vm", "virtio_rng.0")
+
+
+@pytest.mark.kvm
+def test_qemu_on_kvm():
+    result = fumehood.exec("dmesg | grep -c 'Hypervisor detected: KVM'", backend="qemu", timeout=120)
+    assert (result.backend, result.isolation, result.stdout) == ("qemu", "vm", "1\n")
+
+
+@pytest.mark.kvm
+def test_firecracker_for_a_user_who_is_not_root(home, stranger):
+    support.copy_images(home, stranger.home)
+    shutil.copy(shutil.which("firecracker"), stranger.path)
+    for package in ("fumehood", "h11", "platformdirs"):
+        shutil.copytree(Path(__import__(package).__file__).parent, stranger.path / package)
+    stranger.take_ownership()
+    stranger.env["FUMEHOOD_FIRECRACKER"] = str(stranger.path / "firecracker")
+    command = [os.path.realpath(sys.executable), "-m", "fumehood", "run", "--backend", "firecracker", "--timeout", "99"]
+    with stranger.popen([*command, "--", "sh", "-c", "echo up; cat"], stdin=-1) as process:
+        assert process.stdout.readline() == "up\n", process.stderr.read()
+        seen = next(seen for seen in map(observe, support.descendants(process.pid)) if seen["name"] == "firecracker")
+        assert process.communicate("in") == ("in", "")
+    assert_jailed(seen)
+    assert seen["uids"] == {stranger.uid}
+    assert list(stranger.home.glob("run/*")) == []

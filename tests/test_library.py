@@ -1,0 +1,225 @@
+"""`run` and `exec`: what goes in, what comes out, and where they can be called from."""
+
+import asyncio
+import io
+import multiprocessing
+import os
+import pickle
+import random
+import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+import fumehood
+from fumehood.sandbox import inputs, jobs
+from tests import support
+
+
+def test_the_main_job():
+    result = fumehood.run("print(6 * 7)")
+    assert (result.stdout, result.stderr, result.exit_code, result.signal, result.ok) == ("42\n", "", 0, None, True)
+    assert (result.timed_out, result.out_of_memory, result.truncated) == (False, False, False)
+    assert (result.files, result.unenforced) == ({}, ())
+    assert (result.backend, result.isolation) in {("firecracker", "vm"), ("qemu", "vm"), ("qemu", "emulated")}
+    assert result.check() is result
+
+
+def test_usage_follows_the_work():
+    source = "import time; held = b'x' * (100 << 20)\nwhile time.process_time() < 1.5: sum(range(9999))"
+    idle, busy = fumehood.run("pass").usage, fumehood.run(source).usage
+    assert busy.wall_time > 1
+    assert busy.cpu_time > idle.cpu_time
+    assert busy.peak_memory_bytes > idle.peak_memory_bytes + (50 << 20)
+
+
+def test_check_raises_with_the_cause_and_the_result():
+    with pytest.raises(fumehood.ProgramFailed, match=r"(?s)exited with 1.*KeyError: 'k'") as raised:
+        fumehood.run("print('so far'); {}['k']").check()
+    assert pickle.loads(pickle.dumps(raised.value)).result.stdout == "so far\n"
+
+
+def test_arguments_reach_the_program_exactly():
+    words = ["", "a b", "$HOME; `x`", "'\"\\", "-c", "ü\n", os.fsdecode(b"\xff")]
+    result = fumehood.exec(["printf", r"%s\0", *words])
+    assert result.stdout_bytes.split(b"\0")[:-1] == [os.fsencode(word) for word in words]
+
+
+@pytest.mark.parametrize(
+    ("command", "code", "message"),
+    [(["nope"], 127, "fumehood: nope: command not found\n"), (["/etc"], 126, "fumehood: /etc: Permission denied\n")],
+)
+def test_a_command_that_cannot_start_is_a_result(command, code, message):
+    result = fumehood.exec(command)
+    assert (result.exit_code, result.stderr) == (code, message)
+
+
+def test_a_native_binary_from_the_host(home):
+    busybox = next(home.glob("runtimes/*/early/busybox"))
+    assert fumehood.run(busybox, args=["expr", "6", "*", "7"]).stdout == "42\n"
+    assert fumehood.run(Path(shutil.which("echo")).read_bytes(), args=["linked"]).stdout == "linked\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "expected"),
+    [
+        ("job.sh", 'echo "$0 ${BASH:+bash}"', "job.sh bash\n"),
+        ("tool", "#!/usr/bin/awk -f\nBEGIN { print 42 }", "42\n"),
+        ("tool", "#!/usr/bin/env python3\nprint(__file__)", "/workspace/tool\n"),
+        ("-odd.py", "print(__name__)", "__main__\n"),
+    ],
+)
+def test_a_script_is_told_by_its_extension_or_first_line(tmp_path, name, content, expected):
+    (tmp_path / name).write_text(content)
+    assert fumehood.run(tmp_path / name).stdout == expected
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize(("name", "source"), [("a.py", "x = 'é'\r\nprint(x)\r\n"), ("a", "#!/bin/sh\r\necho é\r\n")])
+def test_a_script_saved_on_windows(tmp_path, name, source, encoding):
+    (tmp_path / name).write_bytes(source.encode(encoding))
+    assert fumehood.run(tmp_path / name).stdout == "é\n"
+
+
+@pytest.mark.parametrize(
+    "code",
+    ["# coding: latin-1\nprint('é')", b"# coding: latin-1\nprint('\xe9')", "# coding: ascii\nprint('é')"],
+)
+def test_a_coding_line_does_not_garble_the_source(code):
+    assert fumehood.run(code).stdout == "é\n"
+
+
+@pytest.mark.parametrize("stdin", ["é\n", "é\n".encode(), io.BytesIO("é\n".encode()), io.StringIO("é\n")])
+def test_stdin_as_text_bytes_or_a_file(stdin):
+    assert fumehood.exec(["cat"], stdin=stdin).stdout == "é\n"
+
+
+def test_stdin_that_never_ends_holds_nothing_up():
+    readable, writable = os.pipe()
+    os.write(writable, b"line\n")
+    with open(readable, "rb", buffering=0) as stdin:
+        assert fumehood.run("print(input())", stdin=stdin).stdout == "line\n"
+        os.close(writable)
+
+
+def test_stdin_that_fails_is_an_error_not_an_early_end(tmp_path):
+    with (tmp_path / "out").open("wb") as unreadable, pytest.raises(fumehood.InvalidInput, match="cannot read stdin"):
+        fumehood.exec(["cat"], stdin=unreadable)
+
+
+def test_files_go_in_and_out(clone, tmp_path):
+    (tmp_path / "empty").mkdir()
+    (tmp_path / "run").write_text("#!/bin/sh\ncat in/*.bin >out/sub/all; cp /opt/text out/text.png; : >out/skip")
+    (tmp_path / "run").chmod(0o755)
+    (tmp_path / "link").symlink_to("/etc/machine-id")
+    data = random.Random(0).randbytes(1 << 20)
+    result = fumehood.exec(
+        "mkdir -p out/sub; tool/run; test -d tool/empty; readlink tool/link; mkfifo out/fifo.png",
+        files={"in/a.bin": data, "/opt/text": "é", "tool": tmp_path},
+        collect=["out/*.png", "out/sub", "/opt/t*", "missing/**"],
+        **clone,
+    )
+    assert (result.stdout, result.stderr) == ("/etc/machine-id\n", "")
+    assert result.files == {"out/text.png": "é".encode(), "out/sub/all": data, "/opt/text": "é".encode()}
+
+
+def test_input_files_belong_to_the_user():
+    result = fumehood.exec("echo y >>job/x && touch job/z && stat -c %u job job/x", files={"job/x": b""}, user=1000)
+    assert result.stdout == "1000\n1000\n"
+
+
+def test_collecting_takes_any_name_but_not_the_script():
+    source = "for name in (b'\\xff\\n', b'-a b'): open(name, 'w').write('x')"
+    assert fumehood.run(source, collect="**").files == {os.fsdecode(b"\xff\n"): b"x", "-a b": b"x"}
+
+
+def test_files_are_collected_after_a_timeout():
+    result = fumehood.exec("echo so-far >log; sleep 99", timeout=2, collect=["log"])
+    assert (result.timed_out, result.files) == (True, {"log": b"so-far\n"})
+
+
+def test_too_much_to_collect_loses_nothing_else():
+    with pytest.raises(fumehood.LimitExceeded, match="raise max_collect_bytes") as raised:
+        fumehood.exec("echo done | tee a; truncate -s 1T b", collect=["*"])
+    assert (raised.value.result.stdout, raised.value.result.files) == ("done\n", {"a": b"done\n"})
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"user": "ghost"}, "no user named 'ghost'"),
+        ({"user": "0:ghosts"}, "no group named 'ghosts'"),
+        ({"cwd": "/etc/passwd"}, "/etc/passwd"),
+        ({"files": {"a": b"", "a/b": b""}}, "cannot write 'a/b'"),
+        ({"env": {"PATH": "/nowhere"}}, "tried python3, python"),
+    ],
+)
+def test_what_only_the_image_can_refuse(options, cause):
+    with pytest.raises(fumehood.InvalidInput, match=cause):
+        fumehood.run("pass", **options)
+
+
+def test_output_arrives_while_the_program_runs_and_in_the_callers_thread():
+    readable, writable = os.pipe()
+    threads = set()
+
+    def answer(piece):
+        threads.add(threading.current_thread())
+        if "ping" in piece.text:
+            os.write(writable, b"pong\n")
+
+    with open(readable, "rb", buffering=0) as stdin:
+        result = fumehood.exec("echo ping; head -n 1 >&2", stdin=stdin, on_output=answer)
+        os.close(writable)
+    assert (result.stderr, threads) == ("pong\n", {threading.current_thread()})
+
+
+def test_a_listener_that_raises_ends_the_run():
+    with pytest.raises(ZeroDivisionError):
+        fumehood.exec("echo go; sleep 999", timeout=None, on_output=lambda _: 1 / 0)
+
+
+def test_clones_at_once_share_nothing(clone):
+    async def main():
+        script = "echo $N >/tmp/n; sync; sleep 2; cat /tmp/n"
+        return await asyncio.gather(*(fumehood.aio.exec(script, env={"N": n}, timeout=90, **clone) for n in "12"))
+
+    assert [result.stdout for result in asyncio.run(main())] == ["1\n", "2\n"]
+
+
+def square(number):
+    return int(fumehood.run(f"print({number} ** 2)").stdout)
+
+
+@pytest.mark.filterwarnings("ignore:.*use of fork")
+def test_from_threads_a_running_loop_and_a_forked_process():
+    async def notebook_cell():
+        return square(4)
+
+    with ThreadPoolExecutor(2) as threads:
+        assert list(threads.map(square, [2, 3])) == [4, 9]
+    assert asyncio.run(notebook_cell()) == 16
+    with multiprocessing.get_context("fork").Pool(1) as processes:
+        assert processes.apply(square, [5]) == 25
+
+
+def test_a_cut_pipe_loses_and_repeats_nothing(clone):
+    data = random.Random(1).randbytes(2 << 20)
+    cut, received = set(), bytearray()
+
+    async def scenario(sandbox, _execute):
+        def receive_and_cut(_kind, piece):
+            received.extend(piece)
+            if len(cut) < 5:
+                cut.add(sandbox.connection._writer)
+                sandbox.connection._writer.transport.abort()
+
+        request = {"op": "exec", "argv": ["/bin/cat"], "env": {}, "user": "0", "cwd": "/"}
+        stdin = inputs.stdin_chunks(data)
+        return await jobs.perform(sandbox.connection, request, stdin=stdin, sink=receive_and_cut, timeout=60)
+
+    assert support.in_one_sandbox(clone, scenario) == jobs.Ending(0)
+    assert len(cut) >= 3
+    assert received == data

@@ -1,0 +1,100 @@
+"""The store, and the templates that it caches."""
+
+import asyncio
+import errno
+import json
+import os
+import stat
+
+import pytest
+
+import fumehood
+from fumehood.images import scratch
+from fumehood.sandbox import templates
+from fumehood.store import Store
+
+
+async def write_a_file(directory):
+    await asyncio.sleep(0.1)
+    (directory / "file").write_text("content")
+    return {"note": 1}
+
+
+def ensure(store, build=write_a_file):
+    return asyncio.run(store.ensure("things", "one", build))
+
+
+def rewrite_record(entry, **changes):
+    (entry.path / "record.json").unlink()
+    (entry.path / "record.json").write_text(json.dumps(entry.record | changes))
+
+
+def test_the_home_is_private_and_records_carry_their_format(tmp_path):
+    (tmp_path / "home").mkdir(mode=0o755)
+    entry = ensure(Store(tmp_path / "home"))
+    assert stat.S_IMODE((tmp_path / "home").stat().st_mode) == 0o700
+    assert (entry.record["format"], entry.record["architecture"], entry.record["note"]) == (1, "x86_64", 1)
+
+
+def test_builders_at_once_build_once(tmp_path):
+    async def main():
+        return await asyncio.gather(*(Store(tmp_path).ensure("things", "one", write_a_file) for _ in range(3)))
+
+    assert len({entry.id for entry in asyncio.run(main())}) == 1
+
+
+def test_a_full_disk_is_explained_and_leaves_nothing(tmp_path):
+    async def run_out_of_room(directory):
+        (directory / "half").write_text("x")
+        with open("/dev/full", "wb", buffering=0) as full:
+            full.write(b"x")
+
+    with pytest.raises(fumehood.StoreError, match=r"(?s)No space left.*Free some space") as raised:
+        ensure(Store(tmp_path), run_out_of_room)
+    assert raised.value.__cause__.errno == errno.ENOSPC
+    assert [*tmp_path.glob("things/*"), *tmp_path.glob("staging/*")] == []
+
+
+def test_an_entry_that_lost_a_file_is_built_again(tmp_path):
+    first = ensure(Store(tmp_path))
+    (first.path / "file").unlink()
+    assert ensure(Store(tmp_path)).id != first.id
+    assert (first.path / "file").read_text() == "content"
+
+
+def test_a_record_from_a_later_version_is_kept_and_refused(tmp_path):
+    entry = ensure(Store(tmp_path))
+    rewrite_record(entry, format=2)
+    with pytest.raises(fumehood.StoreError, match="Upgrade fumehood"):
+        ensure(Store(tmp_path))
+    assert (entry.path / "file").exists()
+
+
+def test_a_home_that_cannot_be_made(monkeypatch):
+    monkeypatch.setenv("FUMEHOOD_HOME", "/dev/null/home")
+    with pytest.raises(fumehood.StoreError, match="set FUMEHOOD_HOME"):
+        fumehood.run("pass")
+
+
+def test_a_copy_of_a_scratch_disk_keeps_its_holes(tmp_path):
+    asyncio.run(scratch.create(tmp_path / "a", 64))
+    scratch.copy(tmp_path / "a", tmp_path / "b")
+    assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+    assert (tmp_path / "b").stat().st_blocks * 512 < 1 << 20
+
+
+@pytest.mark.slow
+def test_a_template_is_reused_until_it_is_damaged_or_old(home):
+    def template_after_a_run():
+        assert fumehood.run("print(1)", backend="qemu", disk_mib=32).stdout == "1\n"
+        (entry,) = (entry for entry in Store(home).entries("templates") if entry.record["disk_mib"] == 32)
+        return entry
+
+    first = template_after_a_run()
+    assert template_after_a_run().id == first.id
+    size = (first.path / "state").stat().st_size
+    (first.path / "state").unlink()
+    (first.path / "state").write_bytes(os.urandom(size))
+    second = template_after_a_run()
+    rewrite_record(second, created=second.record["created"] - templates.MAX_AGE - 1)
+    assert len({first.id, second.id, template_after_a_run().id}) == 3
