@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import fumehood
-from fumehood.backends import cell, jail
+from fumehood.backends import jail, janitor
 from tests import support
 
 
@@ -43,7 +43,7 @@ def test_the_vmm_is_jailed_under_a_uid_of_its_own(clone):
     assert first["name"].startswith(clone["backend"])
     assert_jailed(first)
     if jail.privileged():
-        assert min(first["uids"]) > cell.FIRST_UID
+        assert min(first["uids"]) > janitor.FIRST_UID
         assert first["uids"] != second["uids"]
     else:
         assert first["uids"] == {os.getuid()}

@@ -19,7 +19,7 @@ def proc(name):
 print(json.dumps({
     "modules": modules, "names": names, "loader": [type(__loader__).__name__, vars(__loader__)],
     "argv": sys.argv, "orig_argv": sys.orig_argv, "cmdline": proc("cmdline"), "comm": proc("comm"),
-    "path": sys.path, "finders": sorted(sys.path_importer_cache), "hooks": len(sys.meta_path),
+    "path": sys.path, "finders": sorted(filter(os.path.isdir, sys.path_importer_cache)), "hooks": len(sys.meta_path),
     "flags": repr(sys.flags), "executable": sys.executable, "user_site": site.USER_SITE,
     "env": {name: value.replace(host, "HOST") for name, value in os.environ.items()},
     "environ": sorted(proc("environ").split("\\0")),

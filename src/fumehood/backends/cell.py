@@ -24,10 +24,6 @@ from fumehood.errors import BootFailed, SandboxGone
 from fumehood.result import Usage
 from fumehood.store import Store, try_lock
 
-# Far above any account, subordinate range or container that systemd hands out. A pid is added to it.
-FIRST_UID = 0x7000_0000
-LAST_UID = FIRST_UID + (1 << 22)
-
 # A shell waits at almost no cost. Python starts only if it is needed.
 _WATCHDOG = 'trap "" HUP INT TERM; read _; exec "$@"'
 
@@ -44,7 +40,7 @@ class Cell:
         self.owned = owned
         self.id = path.name
         self.path = path
-        self.uid = FIRST_UID + group if own_uid else None
+        self.uid = janitor.FIRST_UID + group if own_uid else None
         self.logs = Logs()
         self._group = group
         self._process: subprocess.Popen[bytes] | None = None
@@ -187,6 +183,7 @@ def _sweep_once(cells: Path) -> None:
                 if try_lock(fd):
                     abandoned.append(path)
     for path in abandoned:
+        janitor.evict(str(path))
         janitor.release(str(path))
 
 

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from fumehood import programs
 from fumehood.backends import host
-from fumehood.backends.cell import LAST_UID, Cell
+from fumehood.backends.cell import Cell
+from fumehood.backends.janitor import LAST_UID
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable
 

@@ -11,6 +11,9 @@ import signal
 import sys
 import time
 
+# Far above any account, subordinate range or container that systemd hands out. A pid is added to it.
+FIRST_UID = 0x7000_0000
+LAST_UID = FIRST_UID + (1 << 22)
 # A file of this name in a cell says that cgroups were made for it.
 HAS_CGROUPS = "cgroups"
 
@@ -37,6 +40,21 @@ def release(directory: str) -> None:
                     if not os.path.islink(child):
                         os.chmod(child, 0o700)
         shutil.rmtree(directory, ignore_errors=True)
+
+
+def evict(directory: str) -> None:
+    """Kill a VMM that outlived its watchdog too, as one with a uid of its own can.
+
+    It is known by its working directory, since a recorded pid may have been used again.
+    """
+    inside = set()
+    for parent, _, _ in os.walk(directory):
+        with contextlib.suppress(OSError):
+            inside.add(os.stat(parent)[1:3])  # The inode and the device.
+    for process in glob.glob("/proc/[0-9]*"):
+        with contextlib.suppress(OSError):
+            if os.stat(f"{process}/cwd")[1:3] in inside and os.stat(process).st_uid >= FIRST_UID:
+                os.kill(int(os.path.basename(process)), signal.SIGKILL)
 
 
 def _remove_cgroup(path: str) -> None:

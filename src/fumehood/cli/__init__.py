@@ -1,10 +1,12 @@
 """The `fumehood` command: the only code that prints or exits. Nothing heavy is imported before a command runs."""
 
 import argparse
+import gc
 import importlib
 import os
 import signal
 import sys
+from collections.abc import Callable
 
 from fumehood import platforms
 from fumehood.cli import parser
@@ -53,5 +55,9 @@ def _dispatch(arguments: argparse.Namespace) -> int:
     if sys.stderr and sys.stderr.isatty():
         progress.display.set(render.spinner)
     module, function = arguments.handler
-    status: int = getattr(importlib.import_module(f"fumehood.cli.{module}"), function)(arguments)
-    return status
+    # Imports make no garbage, yet searching them for it, now and again at exit, is a tenth of a short run.
+    gc.disable()
+    handler: Callable[[argparse.Namespace], int] = getattr(importlib.import_module(f"fumehood.cli.{module}"), function)
+    gc.freeze()
+    gc.enable()
+    return handler(arguments)
