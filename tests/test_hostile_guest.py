@@ -11,7 +11,7 @@ import pytest
 import fumehood
 from fumehood import config, tasks
 from fumehood.backends.logs import Logs
-from fumehood.sandbox import jobs, oneshot, program
+from fumehood.sandbox import jobs, oneshot, outputs, program
 from fumehood.sandbox.session import attach
 from fumehood.wire import bundle, frames
 from fumehood.wire.frames import Kind, encode
@@ -177,17 +177,27 @@ def test_an_honest_bundle_is_accepted_and_a_cut_one_is_not():
         run_against(SUCCESS, files(("out/a", 9)), collect=["out/**"])
 
 
-@pytest.mark.parametrize("entries", [[("a", 1 << 62)], [(name, 0) for name in "abcd"]], ids=["bytes", "files"])
+@pytest.mark.parametrize(
+    "entries",
+    [[("a", 1 << 62)], [(name, 0) for name in "abcd"], [("a/" * 999 + "a", 0)]],
+    ids=["bytes", "files", "directories"],
+)
 def test_too_much_is_refused_before_it_arrives(entries):
     with pytest.raises(fumehood.LimitExceeded, match="raise max_collect"):
         run_against(SUCCESS, files(*entries), collect=["*"])
 
 
 def test_a_transfer_that_stalls(monkeypatch):
-    monkeypatch.setattr(jobs, "_TRANSFER_PATIENCE", 0.5)
+    monkeypatch.setattr(jobs, "_STALL", 0.5)
     with pytest.raises(fumehood.SandboxGone, match="stopped answering") as raised:
         run_against(SUCCESS, silence, collect=["*"])
     assert raised.value.result.ok
+
+
+def test_a_transfer_that_trickles(monkeypatch):
+    monkeypatch.setattr(outputs.Collection, "timeout", 1)
+    with pytest.raises(fumehood.SandboxGone, match="stopped answering"):
+        run_against(SUCCESS, for_ever(lambda stream: encode(Kind.DATA, stream)), collect=["*"])
 
 
 def test_a_refusal_cannot_drive_the_terminal():

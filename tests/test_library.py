@@ -7,6 +7,8 @@ import os
 import pickle
 import random
 import shutil
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,7 +16,7 @@ from pathlib import Path
 import pytest
 
 import fumehood
-from fumehood.sandbox import inputs, jobs
+from fumehood.sandbox import jobs, stdin
 from tests import support
 
 
@@ -91,17 +93,57 @@ def test_a_coding_line_does_not_garble_the_source(code):
     assert fumehood.run(code).stdout == "é\n"
 
 
-@pytest.mark.parametrize("stdin", ["é\n", "é\n".encode(), io.BytesIO("é\n".encode()), io.StringIO("é\n")])
-def test_stdin_as_text_bytes_or_a_file(stdin):
-    assert fumehood.exec(["cat"], stdin=stdin).stdout == "é\n"
+@pytest.mark.parametrize("given", ["é\n", "é\n".encode(), io.BytesIO("é\n".encode()), io.StringIO("é\n")])
+def test_stdin_as_text_bytes_or_a_file(given):
+    assert fumehood.exec(["cat"], stdin=given).stdout == "é\n"
 
 
 def test_stdin_that_never_ends_holds_nothing_up():
     readable, writable = os.pipe()
     os.write(writable, b"line\n")
-    with open(readable, "rb", buffering=0) as stdin:
-        assert fumehood.run("print(input())", stdin=stdin).stdout == "line\n"
+    with open(readable, "rb", buffering=0) as pipe:
+        assert fumehood.run("print(input())", stdin=pipe).stdout == "line\n"
         os.close(writable)
+
+
+@pytest.mark.parametrize("mode", ["r", "rb"])
+@pytest.mark.parametrize("kind", ["file", "pipe"])
+def test_stdin_goes_on_from_where_the_caller_stopped_reading(tmp_path, kind, mode):
+    (tmp_path / "in").write_text("header\na\nb\n")
+    with subprocess.Popen(["cat", tmp_path / "in"], stdout=subprocess.PIPE) as cat:
+        source = tmp_path / "in" if kind == "file" else os.dup(cat.stdout.fileno())
+        with open(source, mode) as file:
+            file.readline()
+            assert fumehood.exec(["cat"], stdin=file).stdout == "a\nb\n"
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "job(stdin=sys.stdin)",
+        "threading.Thread(target=lambda: (threading.main_thread().join(), job())).start()",
+        "job(False); atexit.register(job)",
+    ],
+)
+def test_the_callers_python_can_exit(call):
+    source = f"""
+import atexit, sys, threading, fumehood
+def job(show=True, **options):
+    print(fumehood.run("print(1)", **options).stdout * show, end="")
+{call}"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen([sys.executable, "-c", source], **pipes) as process:
+        assert (process.stdout.read(), process.wait()) == (b"1\n", 0)
+
+
+def test_an_input_file_that_does_not_know_its_size():
+    result = fumehood.exec(["cat", "version"], files={"version": Path("/proc/version")})
+    assert result.stdout == Path("/proc/version").read_text()
+
+
+def test_collecting_follows_no_link_to_a_directory_unless_it_is_named():
+    script = "mkdir d; echo x >d/a.txt; ln -s d e; ln -s d named; ln -s . a; ln -s . b"
+    assert set(fumehood.exec(script, collect=["**/*.txt", "*", "named/*"]).files) == {"d/a.txt", "named/a.txt"}
 
 
 def test_stdin_that_fails_is_an_error_not_an_early_end(tmp_path):
@@ -170,8 +212,8 @@ def test_output_arrives_while_the_program_runs_and_in_the_callers_thread():
         if "ping" in piece.text:
             os.write(writable, b"pong\n")
 
-    with open(readable, "rb", buffering=0) as stdin:
-        result = fumehood.exec("echo ping; head -n 1 >&2", stdin=stdin, on_output=answer)
+    with open(readable, "rb", buffering=0) as pipe:
+        result = fumehood.exec("echo ping; head -n 1 >&2", stdin=pipe, on_output=answer)
         os.close(writable)
     assert (result.stderr, threads) == ("pong\n", {threading.current_thread()})
 
@@ -217,8 +259,9 @@ def test_a_cut_pipe_loses_and_repeats_nothing(clone):
                 sandbox.connection._writer.transport.abort()
 
         request = {"op": "exec", "argv": ["/bin/cat"], "env": {}, "user": "0", "cwd": "/"}
-        stdin = inputs.stdin_chunks(data)
-        return await jobs.perform(sandbox.connection, request, stdin=stdin, sink=receive_and_cut, timeout=60)
+        return await jobs.perform(
+            sandbox.connection, request, stdin=stdin.chunks(data), sink=receive_and_cut, timeout=60
+        )
 
     assert support.in_one_sandbox(clone, scenario) == jobs.Ending(0)
     assert len(cut) >= 3

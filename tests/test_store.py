@@ -4,11 +4,13 @@ import asyncio
 import errno
 import json
 import os
+import resource
 import stat
 
 import pytest
 
 import fumehood
+from fumehood.backends.cell import open_cell
 from fumehood.images import scratch
 from fumehood.sandbox import templates
 from fumehood.store import Store
@@ -34,6 +36,39 @@ def test_the_home_is_private_and_records_carry_their_format(tmp_path):
     entry = ensure(Store(tmp_path / "home"))
     assert stat.S_IMODE((tmp_path / "home").stat().st_mode) == 0o700
     assert (entry.record["format"], entry.record["architecture"], entry.record["note"]) == (1, "x86_64", 1)
+
+
+def test_a_home_with_other_uses_loses_nothing(tmp_path):
+    tmp_path.chmod(0o755)
+    theirs = [tmp_path / "run/first/data", tmp_path / "staging/site.old/index", tmp_path / "notes/today"]
+    for path in theirs:
+        path.parent.mkdir(parents=True)
+        path.touch()
+
+    async def use():
+        await Store(tmp_path).ensure("things", "one", write_a_file)
+        async with open_cell(Store(tmp_path), own_uid=False, keep_logs=False):
+            pass
+
+    asyncio.run(use())
+    assert all(path.exists() for path in theirs)
+    assert stat.S_IMODE(tmp_path.stat().st_mode) == 0o755
+
+
+@pytest.mark.parametrize("spare", range(2, 22, 2))
+def test_running_out_of_descriptors_is_explained_and_spares_the_template(home, spare):
+    fumehood.run("pass", backend="qemu")
+    before = {entry.id for entry in Store(home).entries("templates")}
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/proc/self/fd")) + spare, limits[1]))
+    try:
+        said = fumehood.run("print('ulimit was enough')", backend="qemu").stdout
+    except fumehood.BackendUnavailable as error:
+        said = error.hint
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert "ulimit" in said
+    assert {entry.id for entry in Store(home).entries("templates")} == before
 
 
 def test_builders_at_once_build_once(tmp_path):

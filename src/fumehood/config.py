@@ -70,6 +70,10 @@ def load(arguments: Mapping[str, Any], config_file: str | None = None) -> Settin
     return Settings(**values)
 
 
+def from_flags(flags: Mapping[str, Any]) -> Settings:
+    return load({name: value for name, value in flags.items() if name in CHECKS}, flags["config"])
+
+
 def _read_file(named: str | None) -> tuple[Path, dict[str, Any]]:
     path = Path(named) if named else platformdirs.user_config_path("fumehood") / "config.toml"
     if not named and not os.path.exists(path):

@@ -14,12 +14,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fumehood import progress
-from fumehood.errors import StoreError
+from fumehood import progress, tasks
+from fumehood.errors import BackendUnavailable, StoreError
 
 FORMAT = 1
 
 _RECORD = "record.json"
+_DIRECTORIES = {"firecracker", "images", "kernels", "locks", "logs", "run", "runtimes", "staging", "templates"}
+# Only names like this are ever swept away, in case the home is a directory that has other uses.
+_STAGED = ".fumehood-"
 
 Record = dict[str, Any]
 Build = Callable[[Path], Awaitable[Record]]
@@ -49,7 +52,8 @@ class Store:
             status = home.stat()
             if status.st_uid != os.geteuid():
                 raise StoreError(f"{home} belongs to another user", "Set FUMEHOOD_HOME to a directory of your own.")
-            if status.st_mode & 0o077:
+            # A directory that holds other things too keeps its mode. Each of ours in it is private anyway.
+            if status.st_mode & 0o077 and set(os.listdir(home)) <= _DIRECTORIES:
                 home.chmod(0o700)
 
     @contextmanager
@@ -57,6 +61,8 @@ class Store:
         try:
             yield
         except OSError as error:
+            if error.errno in (errno.EMFILE, errno.ENFILE, errno.EAGAIN, errno.ENOMEM):
+                raise out_of_resources(error) from error
             full = error.errno in (errno.ENOSPC, errno.EDQUOT)
             hint = "Free some space there" if full else "Check that directory"
             raise StoreError(f"cannot use {self.home}: {error}", f"{hint}, or set FUMEHOOD_HOME to another.") from error
@@ -91,11 +97,11 @@ class Store:
 
     async def _build(self, kind: str, name: str, build: Build) -> Entry:
         self._sweep_staging()
-        staging = self.directory("staging") / f"{kind}-{name}.{os.urandom(4).hex()}"
+        staging = self.directory("staging") / f"{kind}-{name}{_STAGED}{os.urandom(4).hex()}"
         staging.mkdir()
         try:
             record = await build(staging)
-            record = await asyncio.to_thread(_seal, staging, record)
+            record = await tasks.in_thread(_seal, staging, record)
             path = self.directory(kind) / name
             remove_tree(path)  # What is left of a damaged entry.
             staging.rename(path)
@@ -107,14 +113,14 @@ class Store:
         """Remove an entry, unless it has been built again since it was found."""
         current = self.find(entry.path.parent.name, entry.path.name)
         if current and current.id == entry.id:
-            doomed = self.directory("staging") / f"discarded.{os.urandom(4).hex()}"
+            doomed = self.directory("staging") / f"discarded{_STAGED}{os.urandom(4).hex()}"
             with suppress(FileNotFoundError):
                 entry.path.rename(doomed)
             remove_tree(doomed)
 
     def _sweep_staging(self) -> None:
         """Remove what interrupted builds left. A live build holds the lock that its directory is named for."""
-        for path in self.directory("staging").iterdir():
+        for path in self.directory("staging").glob(f"*{_STAGED}*"):
             with self._lock_file(path.stem) as fd:
                 if try_lock(fd):
                     remove_tree(path)
@@ -126,7 +132,7 @@ class Store:
                 with progress.step("Waiting for another fumehood to finish a build"):
                     while not try_lock(fd):
                         await asyncio.sleep(0.05)
-            for leftover in self.directory("staging").iterdir():
+            for leftover in self.directory("staging").glob(f"*{_STAGED}*"):
                 if leftover.stem == name:
                     remove_tree(leftover)
             yield
@@ -139,6 +145,15 @@ class Store:
         finally:
             fcntl.flock(fd, fcntl.LOCK_UN)  # A fork of this process may hold the descriptor too.
             os.close(fd)
+
+
+def out_of_resources(error: OSError) -> BackendUnavailable:
+    hint = "Run fewer sandboxes at once, or raise the host's limits: each needs about ten open files (`ulimit -n`)."
+    return BackendUnavailable(f"the host cannot start another sandbox: {error}", hint)
+
+
+def nearest_existing(path: Path) -> Path:
+    return next(each for each in (path.absolute(), *path.absolute().parents) if os.path.lexists(each))
 
 
 def try_lock(fd: int) -> bool:

@@ -21,11 +21,14 @@ async def background(work: Coroutine[Any, Any, T]) -> AsyncIterator[asyncio.Task
             task.exception()
 
 
-async def to_completion(clean_up: Callable[[], object]) -> None:
-    """Run blocking clean-up off the loop. A cancellation waits for it."""
-    work = asyncio.get_running_loop().run_in_executor(None, clean_up)
+async def in_thread(function: Callable[..., T], *arguments: object) -> T:
+    """Run blocking work off the loop. A cancellation waits for it."""
+    try:
+        work = asyncio.get_running_loop().run_in_executor(None, function, *arguments)
+    except RuntimeError:  # The main thread has ended, and executors with it.
+        return function(*arguments)
     await _outlast(work)
-    work.result()
+    return work.result()
 
 
 async def _outlast(work: asyncio.Future[Any]) -> None:

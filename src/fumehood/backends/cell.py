@@ -102,7 +102,7 @@ class Cell:
         return processes.usage(self.pid) if self.running else Usage()
 
     async def stop(self) -> None:
-        await tasks.to_completion(self._stop)
+        await tasks.in_thread(self._stop)
 
     def _stop(self) -> None:
         # Killing from the inside out lets each parent reap its child, so no zombie depends on the host's init.
@@ -132,7 +132,7 @@ async def open_cell(store: Store, *, own_uid: bool, keep_logs: bool) -> AsyncIte
                 with store.explaining_errors():
                     cell.logs.keep(store.directory("logs") / cell.id)
     finally:
-        await tasks.to_completion(owned.close)
+        await tasks.in_thread(owned.close)
 
 
 @contextmanager
@@ -178,7 +178,7 @@ def _sweep_once(cells: Path) -> None:
     abandoned = []
     with _opened(cells) as parent:
         fcntl.flock(parent, fcntl.LOCK_EX)
-        for path in cells.iterdir():
+        for path in cells.glob("[0-9a-f]" * 12):
             with suppress(FileNotFoundError, NotADirectoryError), _opened(path) as fd:
                 if try_lock(fd):
                     abandoned.append(path)

@@ -13,6 +13,7 @@ from fumehood.backends.cell import Cell
 from fumehood.backends.janitor import LAST_UID
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable
+from fumehood.store import nearest_existing
 
 _NAMESPACES = ("--unshare-ipc", "--unshare-pid", "--unshare-net", "--unshare-uts", "--unshare-cgroup-try")
 _SYSTEM_LIBRARIES = ("/usr/lib", "/usr/lib64", "/lib", "/lib64", "/etc/ld.so.cache")
@@ -31,8 +32,7 @@ def check(settings: Settings, *, kvm: bool) -> None:
     if settings.unsafe_no_jail:
         return
     _try_namespaces(programs.require("bwrap"))
-    existing = next(path for path in (settings.home, *settings.home.parents) if os.path.exists(path))
-    if kvm and privileged() and os.statvfs(existing).f_flag & (os.ST_NODEV | os.ST_NOEXEC):
+    if kvm and privileged() and os.statvfs(nearest_existing(settings.home)).f_flag & (os.ST_NODEV | os.ST_NOEXEC):
         raise BackendUnavailable(
             f"{settings.home} is mounted nodev or noexec, so a jail there cannot hold /dev/kvm or a VMM",
             "Set FUMEHOOD_HOME to a directory on another file system, such as /var/lib/fumehood.",

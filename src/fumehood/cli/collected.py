@@ -1,24 +1,30 @@
 """Writing collected files to the host. The guest chose their names, so none may lead out of the directory."""
 
 import os
-from collections.abc import Mapping
+import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from fumehood.errors import InvalidInput
+from fumehood.result import Result
+from fumehood.store import nearest_existing
 
 
 def prepare(directory: Path) -> Path:
     """Find out before the run, not after it, that its files would have nowhere to go."""
-    existing = next(path for path in (directory.absolute(), *directory.absolute().parents) if os.path.lexists(path))
+    existing = nearest_existing(directory)
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InvalidInput(f"cannot write collected files to {directory}", "Name another with --output-dir.")
     return directory
 
 
-def save(files: Mapping[str, bytes], directory: Path) -> None:
+def save(result: Result, directory: Path) -> None:
     """Saves all that it can before it reports what it could not."""
     failures = []
+    # git runs what it finds in a repository's hooks and config.
+    files = {name: content for name, content in result.files.items() if ".git" not in name.casefold().split("/")}
+    if skipped := len(result.files) - len(files):
+        print(f"fumehood: {skipped} collected files under .git were left out", file=sys.stderr)
     for name, content in files.items():
         try:
             directory.mkdir(parents=True, exist_ok=True)
@@ -28,13 +34,12 @@ def save(files: Mapping[str, bytes], directory: Path) -> None:
     if failures:
         raise InvalidInput(
             f"{len(failures)} collected files were not saved in {directory}:{''.join(failures[:10])}",
-            "Links there are never followed, and .git is never written. Name an empty directory with --output-dir.",
+            "Links there are never followed. Name an empty directory with --output-dir.",
+            result=result,
         )
 
 
 def _save(parts: list[str], content: bytes, directory: Path) -> None:
-    if any(part.casefold() == ".git" for part in parts):
-        raise PermissionError(0, "git would run what it finds there")
     with ExitStack() as opened:
         parent = os.open(directory, os.O_DIRECTORY)
         opened.callback(os.close, parent)

@@ -23,14 +23,8 @@ from fumehood.sandbox import smoke as trial
 from fumehood.store import Store
 
 
-def _settings(arguments: argparse.Namespace) -> Settings:
-    return config.load(
-        {name: value for name, value in vars(arguments).items() if name in config.CHECKS}, arguments.config
-    )
-
-
 def doctor(arguments: argparse.Namespace) -> int:
-    report = examination.examine(_settings(arguments))
+    report = examination.examine(config.from_flags(vars(arguments)))
     if arguments.json:
         render.print_json({"ok": report.ok, **dataclasses.asdict(report)})
     else:
@@ -59,7 +53,7 @@ def _show(report: examination.Report) -> None:
 
 
 def smoke(arguments: argparse.Namespace) -> int:
-    report = Call().wait(trial.run(_settings(arguments)))
+    report = Call().wait(trial.run(config.from_flags(vars(arguments))))
     if arguments.json:
         render.print_json({"ok": True, **dataclasses.asdict(report)})
     else:
@@ -70,7 +64,7 @@ def smoke(arguments: argparse.Namespace) -> int:
 
 
 def setup(arguments: argparse.Namespace) -> int:
-    settings = _settings(arguments)
+    settings = config.from_flags(vars(arguments))
     if missing := [name for name in programs.NEEDED if not programs.find(name)]:
         _install_packages(missing, agreed=arguments.yes)
     if _wants_firecracker(settings):

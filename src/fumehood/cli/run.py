@@ -5,6 +5,7 @@ import io
 import os
 import select
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from fumehood import config, text
@@ -19,26 +20,15 @@ from fumehood.sandbox import oneshot, program
 _TIMED_OUT = 124
 
 
-class _StandardInput(io.RawIOBase):
-    """Unbuffered, so that a thread still blocked on it holds no lock at exit."""
-
-    def read(self, size: int = -1) -> bytes:
-        while True:
-            try:
-                return os.read(0, size)
-            except BlockingIOError:
-                select.select([0], [], [])
-
-
 def run(arguments: argparse.Namespace) -> int:
-    given = {name: value for name, value in vars(arguments).items() if name in config.CHECKS}
-    settings = config.load(given | {"env": _variables(arguments.env)}, arguments.config)
+    arguments.env = _variables(arguments.env)
+    settings = config.from_flags(vars(arguments))
     call = Call()
     options = RunArguments(files=_files(arguments.file), collect=arguments.collect, cwd=arguments.cwd)
     if arguments.timeout is not None:
         options["timeout"] = None if arguments.timeout.lower() == "none" else arguments.timeout
-    if sys.stdin:
-        options["stdin"] = _StandardInput()  # type: ignore[typeddict-item]
+    if sys.stdin and not _in_the_background():
+        options["stdin"] = io.FileIO(0, closefd=False)
     if not arguments.json:
         options["on_output"] = call.in_this_thread(_pass_on)
     work = oneshot.Run(_program(arguments), settings, options)
@@ -49,15 +39,24 @@ def run(arguments: argparse.Namespace) -> int:
         result = call.wait(work.result())
     except FumehoodError as error:
         if directory and error.result:
-            collected.save(error.result.files, directory)
+            with suppress(InvalidInput):  # The first error is the one to tell.
+                collected.save(error.result, directory)
         raise
     if directory:
-        collected.save(result.files, directory)
+        collected.save(result, directory)
     if arguments.json:
         render.print_json(render.result_fields(result))
     else:
         _name_limits(result, settings, arguments)
     return _TIMED_OUT if result.timed_out else result.exit_code
+
+
+def _in_the_background() -> bool:
+    """Reading the terminal would then stop this process, and with it the timeout."""
+    try:
+        return os.tcgetpgrp(0) not in (0, os.getpgrp())
+    except OSError:
+        return False
 
 
 def _program(arguments: argparse.Namespace) -> program.Program:

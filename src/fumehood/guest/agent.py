@@ -76,6 +76,8 @@ class Agent:
         elif operation in tasks.HELPERS:
             if not request.get("standby"):
                 self._dismiss_standby()
+            if request.get("kill_all"):
+                self._workload.kill_all()
             child = Child(self._workload, request, tasks.HELPERS[operation], None)
         else:
             raise Refusal(f"this agent does not know {operation!r}")

@@ -113,9 +113,24 @@ def collect(request: Message, user: User) -> None:
 
 
 def _matching_files(pattern: str) -> Iterator[str]:
-    for match in glob.iglob(pattern, recursive=True):
-        below = (os.path.join(parent, name) for parent, _, names in os.walk(match) for name in names)
+    for match in _expand("/" if pattern.startswith("/") else "", pattern.strip("/").split("/")):
+        below = (os.path.join(parent, name) for parent, _, names in os.walk(match or ".") for name in names)
         yield from (os.path.normpath(path) for path in (match, *below) if os.path.isfile(path))
+
+
+def _expand(start: str, parts: list[str]) -> Iterator[str]:
+    """As `glob` does, except that `**` follows no link, which could repeat files or loop."""
+    if not parts or parts == ["**"]:
+        yield start
+    elif parts[0] == "**":
+        for parent, children, _ in os.walk(start or "."):
+            children[:] = [name for name in children if not name.startswith(".")]
+            yield from _expand(parent, parts[1:])
+    else:
+        for name in glob.glob(parts[0], root_dir=start or "."):
+            path = os.path.join(start, name)
+            if name == parts[0] or not (os.path.islink(path) and os.path.isdir(path)):
+                yield from _expand(path, parts[1:])
 
 
 HELPERS: dict[str, Task] = {"put": put, "collect": collect}

@@ -52,6 +52,9 @@ class Workload:
             linux.write_file(f"{_WORKLOAD}/pids.max", str(count))
             self._max_processes = count
 
+    def kill_all(self) -> None:
+        linux.write_file(f"{_WORKLOAD}/cgroup.kill", "1")
+
     def enter(self) -> None:
         """Move the calling process into the workload's root."""
         for fd in self._namespaces:

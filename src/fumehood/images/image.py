@@ -1,11 +1,10 @@
 """Images: the read-only root that commands see. The built-in ones are made from Debian on first use."""
 
-import asyncio
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 
-from fumehood import progress, text
+from fumehood import progress, tasks, text
 from fumehood.config import Settings
 from fumehood.errors import NotFound
 from fumehood.images import debian, twins
@@ -52,7 +51,7 @@ async def ensure(store: Store, name: str, settings: Settings) -> Image:
             await debian.run_inside(tree, [*fakeroot, "sh", "-c", script], settings, detail)
             await debian.pack(tree / "image.tar", directory / _DISK, detail)
             digests = twins.digests(tree)
-            await asyncio.to_thread(remove_tree, tree)
+            await tasks.in_thread(remove_tree, tree)
         return {"suite": debian.SUITE, "env": _ENV, "user": "0", "workdir": "/workspace", "digests": digests}
 
     entry = await store.ensure("images", name, build)

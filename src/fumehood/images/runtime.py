@@ -1,12 +1,11 @@
 """The runtime: Debian's cloud kernel, and a read-only disk with its modules and the agent's own Python."""
 
-import asyncio
 import hashlib
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
-from fumehood import progress
+from fumehood import progress, tasks
 from fumehood.config import Settings
 from fumehood.errors import NotFound
 from fumehood.images import debian, kernel, twins
@@ -63,10 +62,10 @@ async def ensure(store: Store, settings: Settings) -> Runtime:
             (modules,) = (tree / "usr/lib/modules").iterdir()
             await debian.run_inside(tree, ["depmod", modules.name], settings, detail)
             await debian.run_inside(tree, ["python3", "-m", "compileall", "-q", "/usr/lib"], settings, detail)
-            await asyncio.to_thread(_take_boot_files, tree, modules, directory)
+            await tasks.in_thread(_take_boot_files, tree, modules, directory)
             await debian.pack(tree, directory / "runtime.squashfs", detail)
             digests = twins.digests(tree)
-            await asyncio.to_thread(remove_tree, tree)
+            await tasks.in_thread(remove_tree, tree)
         return {"kernel": modules.name, "digests": digests}
 
     entry = await store.ensure("runtimes", _NAME, build)
@@ -93,7 +92,7 @@ async def _import_kernel(store: Store, path: Path) -> Entry:
         raise NotFound(f"there is no kernel at {path}", "Correct the kernel setting, or remove it to use Debian's.")
 
     async def build(directory: Path) -> Record:
-        (directory / "vmlinux").write_bytes(await asyncio.to_thread(kernel.extract, path.read_bytes(), str(path)))
+        (directory / "vmlinux").write_bytes(await tasks.in_thread(kernel.extract, path.read_bytes(), str(path)))
         return {"source": str(path)}
 
     return await store.ensure("kernels", hashlib.sha256(file_identity(path).encode()).hexdigest()[:16], build)

@@ -1,4 +1,4 @@
-"""What works on this host, why the rest does not, and what mends it. Looking changes nothing."""
+"""What works on this host, why the rest does not, and what mends it."""
 
 import os
 import platform
@@ -11,7 +11,7 @@ from fumehood.backends import host, jail
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable, FumehoodError, StoreError
 from fumehood.images import image, runtime
-from fumehood.store import Store
+from fumehood.store import Store, nearest_existing
 
 _ROOM_TO_BUILD = 1 << 30
 
@@ -83,7 +83,7 @@ def _jail(settings: Settings) -> str:
 def _store(settings: Settings) -> str:
     if settings.home.exists():
         Store(settings.home)
-    existing = next(path for path in (settings.home, *settings.home.parents) if os.path.exists(path))
+    existing = nearest_existing(settings.home)
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise StoreError(f"cannot write to {existing}", "Set FUMEHOOD_HOME to a directory of your own.")
     free = shutil.disk_usage(existing).free

@@ -1,23 +1,21 @@
-"""What goes into a sandbox: standard input and files. Both stream, whatever their size."""
+"""Input files: checked before a sandbox starts, then streamed into it whatever their size."""
 
-import asyncio
-import concurrent.futures
 import io
 import os
 import posixpath
 import stat
-import threading
 from collections.abc import AsyncIterator, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, BinaryIO
+from typing import BinaryIO
 
 from fumehood.errors import InvalidInput, NotFound
-from fumehood.options import Files, Stdin
+from fumehood.options import Files
 from fumehood.wire import bundle
 from fumehood.wire.session import CHUNK
 
-_BYTES = (bytes, bytearray, memoryview)
+BYTES = (bytes, bytearray, memoryview)
+_MAX_VIRTUAL_FILE = 64 << 20
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,7 @@ def plan_files(files: Files) -> list[File]:
         name = guest_path(key, "the name of an input file")
         if isinstance(content, os.PathLike):
             planned += _host_files(name, Path(content), follow=True)
-        elif isinstance(content, (str, *_BYTES)):
+        elif isinstance(content, (str, *BYTES)):
             planned.append(File(name, 0o644, encode(content, name) if isinstance(content, str) else bytes(content)))
         else:
             raise InvalidInput(f"{name} cannot hold a {type(content).__name__}", "Give bytes, text or a host Path.")
@@ -80,14 +78,17 @@ def _host_files(name: str, path: Path, *, follow: bool = False) -> Iterator[File
         if not follow and path.is_symlink():
             yield File(name, stat.S_IFLNK, os.fsencode(os.readlink(path)))
             return
-        mode = path.stat().st_mode
+        status = path.stat()
+        mode = status.st_mode
         if stat.S_ISDIR(mode):
             yield File(name, mode, b"")
             for child in sorted(path.iterdir()):
                 yield from _host_files(posixpath.normpath(f"{name}/{child.name}"), child)
         elif stat.S_ISREG(mode):
-            path.open("rb").close()
-            yield File(name, mode, path)
+            with path.open("rb") as file:
+                # Files in /proc and /sys do not know their own size.
+                virtual = status.st_blocks == 0 and status.st_size <= 4096
+                yield File(name, mode, file.read(_MAX_VIRTUAL_FILE) if virtual else path)
         else:
             raise InvalidInput(f"{path} is not a file or a directory", "Pass a pipe or a device as stdin instead.")
     except OSError as error:
@@ -104,35 +105,3 @@ async def bundle_chunks(files: list[File]) -> AsyncIterator[bytes]:
                     raise InvalidInput(f"{file.name} shrank while it was read", "Try again once it is written.")
                 left -= len(data)
                 yield data
-
-
-def stdin_chunks(stdin: Stdin) -> AsyncIterator[bytes]:
-    if isinstance(stdin, (str, *_BYTES)):
-        return _once(encode(stdin, "stdin") if isinstance(stdin, str) else bytes(stdin))
-    if not hasattr(stdin, "read"):
-        raise InvalidInput(f"stdin cannot be a {type(stdin).__name__}", "Give bytes, text or an open file.")
-    return _read_in_a_thread(stdin)
-
-
-async def _once(data: bytes) -> AsyncIterator[bytes]:
-    yield data
-
-
-async def _read_in_a_thread(file: IO[bytes] | IO[str]) -> AsyncIterator[bytes]:
-    """The thread is a daemon, because a terminal or a pipe may block it long after the program has ended."""
-    source = getattr(file, "buffer", file)
-    read = getattr(source, "read1", source.read)
-
-    def read_into(future: concurrent.futures.Future[bytes | str]) -> None:
-        if future.set_running_or_notify_cancel():
-            try:
-                future.set_result(read(4 * CHUNK))
-            except Exception as error:
-                future.set_exception(InvalidInput(f"cannot read stdin: {error}", "Give a file that is open to read."))
-
-    while True:
-        future: concurrent.futures.Future[bytes | str] = concurrent.futures.Future()
-        threading.Thread(target=read_into, args=[future], daemon=True).start()
-        if not (data := await asyncio.wrap_future(future)):
-            return
-        yield encode(data, "stdin") if isinstance(data, str) else data

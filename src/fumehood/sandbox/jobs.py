@@ -16,8 +16,7 @@ from fumehood.wire.frames import Kind, Message
 GRACE = 1.0
 # The most source that travels inside the request, which saves a round trip and a process.
 _INLINE_BYTES = 256 << 10
-_TRANSFER_PATIENCE = 30.0
-_SLOWEST_TRANSFER = 16 << 10  # Bytes a second.
+_STALL = 60.0
 
 Sink = Callable[[int, bytes], None]
 
@@ -109,29 +108,29 @@ async def transfer(
     request: Message,
     *,
     stdin: AsyncIterator[bytes] | None = None,
-    sink: Sink | None = None,
+    sink: Sink = lambda kind, data: None,
+    timeout: float | None = None,
 ) -> None:
-    """Move files. The deadline grows with what has moved, so only a guest that stalls or trickles misses it."""
+    """Move files. A guest that stalls, or takes longer than `timeout` in all, is given up."""
     try:
-        async with asyncio.timeout(_TRANSFER_PATIENCE) as deadline:
+        async with asyncio.timeout(timeout), asyncio.timeout(_STALL) as stall:
 
-            def allow(seconds: float) -> None:
-                if not deadline.expired():
-                    latest = asyncio.get_running_loop().time() + _TRANSFER_PATIENCE
-                    deadline.reschedule(min((deadline.when() or 0) + seconds, latest))
+            def moved() -> None:
+                if not stall.expired():
+                    stall.reschedule(asyncio.get_running_loop().time() + _STALL)
 
             async def sent(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
                 async for chunk in chunks:
                     yield chunk
-                    allow(_TRANSFER_PATIENCE)
+                    moved()
 
             def received(kind: int, data: bytes) -> None:
-                if sink and kind == Kind.DATA:
-                    sink(kind, data)
-                    allow(len(data) / _SLOWEST_TRANSFER)
+                sink(kind, data)
+                if stdin is None:  # Or chatter would keep an upload alive for ever.
+                    moved()
 
             ending = await perform(connection, request, stdin=stdin and sent(stdin), sink=received, timeout=None)
     except TimeoutError:
-        raise SandboxGone("the guest stopped answering while files were moved") from None
+        raise SandboxGone("the guest stopped answering while files were moved", "Try fewer or smaller files.") from None
     if ending.status:
         raise SandboxGone(f"the guest's file helper died with status {ending.status}", "Raise memory_mib.")

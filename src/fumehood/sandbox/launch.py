@@ -33,9 +33,10 @@ async def launch(settings: Settings) -> AsyncIterator[Sandbox]:
             except (BootFailed, StoreError) as error:
                 if not may_rebuild:
                     raise
-                # A template is only a cache. It may be damaged, or have expired a moment ago.
-                progress.log.info("Rebuilding a template that did not restore: %s", error)
-                store.discard(template)
+                # A template is only a cache. It may be damaged, or another process may just have dropped it.
+                progress.log.info("A template did not restore: %s", error)
+                if isinstance(error, BootFailed):
+                    store.discard(template)
                 return await clone(may_rebuild=False)
 
         if settings.cold:

@@ -10,7 +10,7 @@ from fumehood.config import Settings
 from fumehood.errors import FumehoodError, InvalidInput, SandboxGone
 from fumehood.options import MIB, RunArguments
 from fumehood.result import Result
-from fumehood.sandbox import inputs, jobs, outputs, templates
+from fumehood.sandbox import inputs, jobs, outputs, stdin, templates
 from fumehood.sandbox.languages import PYTHON
 from fumehood.sandbox.launch import launch
 from fumehood.sandbox.program import Program
@@ -33,7 +33,7 @@ class Run:
 
         self._program = program
         self._settings = settings
-        self._stdin = inputs.stdin_chunks(given("stdin", b""))
+        self._stdin = stdin.chunks(given("stdin", b""))
         self._files = inputs.plan_files(given("files", {}))
         self._patterns = outputs.plan_patterns(given("collect", []))
         self._cwd = None if (cwd := arguments.get("cwd")) is None else inputs.guest_path(cwd, "cwd")
@@ -126,9 +126,9 @@ class Run:
     async def _collect(self, sandbox: Sandbox, identity: Message, result: Result) -> Result:
         collection = outputs.Collection(self._patterns, self._settings)
         script = [self._program.file.name] if self._program.file else []
-        request = {"op": "collect", "patterns": self._patterns, "except": script, **identity}
+        request = {"op": "collect", "patterns": self._patterns, "except": script, "kill_all": True, **identity}
         try:
-            await jobs.transfer(sandbox.connection, request, sink=collection.add)
+            await jobs.transfer(sandbox.connection, request, sink=collection.add, timeout=collection.timeout)
             collection.end()
         except FumehoodError as error:
             error.result = dataclasses.replace(result, files=collection.files)

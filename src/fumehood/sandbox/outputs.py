@@ -98,7 +98,13 @@ class Collection:
         self._buffer = bytearray()
         self._entry: bundle.Entry | None = None
         self._claimed = 0
+        self._directories: set[str] = set()
         self.files: dict[str, bytes] = {}
+
+    @property
+    def timeout(self) -> float:
+        """Enough for an emulated guest to send all that the caps allow: 260 s by default."""
+        return 60 + self._settings.max_collect_bytes / (1 << 20) + self._settings.max_collect_files / 100
 
     def add(self, kind: int, data: bytes) -> None:
         if kind != Kind.DATA:
@@ -125,6 +131,14 @@ class Collection:
         self._claimed += entry.size
         if len(self.files) == (most := self._settings.max_collect_files):
             raise LimitExceeded(f"more than {most} files match", "Narrow the patterns, or raise max_collect_files.")
+        parent = entry.name
+        while (parent := parent.rpartition("/")[0]) and parent not in self._directories:
+            self._directories.add(parent)
+        if len(self._directories) > (most := max(most, 100)):
+            raise LimitExceeded(
+                f"the files to collect are in more than {most} directories",
+                "Narrow the patterns, or raise max_collect_files.",
+            )
         if self._claimed > (most := self._settings.max_collect_bytes):
             raise LimitExceeded(
                 f"the files to collect come to more than {text.format_size(most)}",

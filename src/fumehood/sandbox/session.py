@@ -11,6 +11,7 @@ from fumehood.config import Settings
 from fumehood.errors import BootFailed, ProtocolError, SandboxGone
 from fumehood.images.image import Image
 from fumehood.sandbox.connection import Connection, connect
+from fumehood.store import Store
 
 
 @dataclass(frozen=True)
@@ -29,24 +30,32 @@ async def attach(
     """Start a machine and wait for its agent. If the machine fails, then or later, the error has its logs."""
     hostname = os.urandom(6).hex()
     async with AsyncExitStack() as stack:
-        machine = await stack.enter_async_context(starting)
+        try:
+            with Store(settings.home).explaining_errors():
+                machine = await stack.enter_async_context(starting)
+                connection = await stack.enter_async_context(_greeted(machine, hostname, settings))
+        except ProtocolError:
+            raise
+        except SandboxGone as error:
+            cause = f"the sandbox did not start on {backend.name}: {error.cause}{machine.logs.ends()}"
+            raise BootFailed(cause, error.hint or "Run `fumehood doctor`.") from None
+        try:
+            yield Sandbox(backend, machine, connection, spec.image, hostname)
+        except SandboxGone as error:
+            hint = error.hint or "The program may have crashed the guest's kernel, or the VMM was killed."
+            raise type(error)(error.cause + machine.logs.ends(), hint, result=error.result) from None
+
+
+@asynccontextmanager
+async def _greeted(machine: Machine, hostname: str, settings: Settings) -> AsyncIterator[Connection]:
+    async with AsyncExitStack() as stack:
         try:
             async with asyncio.timeout(settings.boot_timeout):
                 await machine.start()
                 hello = {"hostname": hostname, "max_processes": settings.max_processes}
                 connection = await stack.enter_async_context(connect(machine, hello))
                 await connection.wait_greeted()
-        except ProtocolError:
-            raise
-        except (TimeoutError, SandboxGone) as error:
-            gone = isinstance(error, SandboxGone)
-            reason = error.cause if isinstance(error, SandboxGone) else f"no answer in {settings.boot_timeout:g} s"
-            raise BootFailed(
-                f"the sandbox did not start on {backend.name}: {reason}{machine.logs.ends()}",
-                "Run `fumehood doctor`." if gone else "On a busy host, raise boot_timeout. Else run `fumehood doctor`.",
-            ) from None
-        try:
-            yield Sandbox(backend, machine, connection, spec.image, hostname)
-        except SandboxGone as error:
-            hint = error.hint or "The program may have crashed the guest's kernel, or the VMM was killed."
-            raise type(error)(error.cause + machine.logs.ends(), hint, result=error.result) from None
+        except TimeoutError:
+            hint = "On a busy host, raise boot_timeout. Otherwise run `fumehood doctor`."
+            raise SandboxGone(f"no answer in {settings.boot_timeout:g} s", hint) from None
+        yield connection

@@ -53,7 +53,7 @@ async def call(cell: Cell, calls: Sequence[Call]) -> None:
                 if status != 204:
                     raise SandboxGone(f"Firecracker refused {method} {path}: {_fault(reply)}")
                 http.start_next_cycle()
-    except (OSError, h11.ProtocolError):
+    except (ConnectionError, h11.ProtocolError):
         raise SandboxGone("Firecracker has stopped") from None
 
 

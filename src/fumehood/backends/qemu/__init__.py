@@ -38,7 +38,7 @@ class QemuMachine:
             return socket.socket(fileno=pipe.detach())
         try:
             return sockets.connect(self.cell.path / "agent")
-        except OSError:
+        except ConnectionError:
             raise SandboxGone("the machine has stopped") from None
 
     async def save(self, directory: Path) -> None:

@@ -49,7 +49,7 @@ async def _migrate(monitor: Path, command: str, channel: socket.socket, *wanted:
         {"execute": command, "arguments": {"uri": "fd:s"}},
     )
     request = "".join(json.dumps(each, separators=(",", ":")) for each in commands).encode()
-    with suppress(OSError, ValueError):
+    with suppress(ConnectionError, ValueError):
         connection = sockets.connect(monitor)
         async with sockets.streams(connection) as (lines, _):
             socket.send_fds(connection, [request], [channel.fileno()])
