@@ -12,6 +12,7 @@ import signal
 import stat
 import subprocess
 import sys
+import time
 from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from pathlib import Path
@@ -157,6 +158,11 @@ def _watchdog(path: Path) -> Iterator[int]:
         try:
             yield watchdog.pid
         finally:
+            if path.exists():  # This process could not remove it, for want of descriptors perhaps.
+                watchdog.stdin.close()
+                deadline = time.monotonic() + 5
+                while path.exists() and time.monotonic() < deadline:
+                    time.sleep(0.01)
             with suppress(ProcessLookupError):
                 os.killpg(watchdog.pid, signal.SIGKILL)
             _lifelines.discard(watchdog.stdin)

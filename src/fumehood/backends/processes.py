@@ -3,6 +3,7 @@
 import os
 import select
 import subprocess
+import time
 from pathlib import Path
 
 from fumehood.result import Usage
@@ -28,7 +29,11 @@ def usage(pid: int) -> Usage:
 
 def wait(process: subprocess.Popen[bytes], timeout: float) -> None:
     """Return as soon as it ends. `Popen.wait` with a timeout only polls, which costs milliseconds."""
-    fd = os.pidfd_open(process.pid)
+    try:
+        fd = os.pidfd_open(process.pid)
+    except OSError:  # Clean-up must work with no descriptor to spare.
+        time.sleep(timeout)
+        return
     try:
         poller = select.poll()
         poller.register(fd, select.POLLIN)
