@@ -1,5 +1,6 @@
 """What confines a VMM, seen from the host."""
 
+import asyncio
 import os
 import shutil
 import sys
@@ -8,8 +9,12 @@ from pathlib import Path
 import pytest
 
 import fumehood
+from fumehood import config
 from fumehood.backends import jail, janitor
-from tests import support
+from fumehood.backends.firecracker import Firecracker, api
+from fumehood.sandbox import launch
+from fumehood.store import Store
+from tests import support, wheels
 
 
 def observe(pid):
@@ -74,16 +79,24 @@ def test_no_jail_takes_the_unsafe_setting(tmp_path, monkeypatch):
     assert (result.stdout, result.unenforced) == ("1\n", ("jail",))
 
 
-@pytest.mark.kvm
-def test_the_jailer_sets_cgroup_limits_and_they_go_with_the_vm():
-    async def scenario(sandbox, _execute):
-        machine = sandbox.machine.cell
-        groups = [top / machine.id for top in support.cgroups(machine.id)]
-        names = ("memory.max", "memory.limit_in_bytes", "pids.max", "cpu.max", "cpu.cfs_quota_us")
-        limits = {int(path.read_text().split()[0]) for top in groups for name in names if (path := top / name).exists()}
-        return machine.id, limits, {str(machine.pid) in (top / "cgroup.procs").read_text().split() for top in groups}
+@pytest.mark.parametrize("_host", ["this host", pytest.param("the rig", marks=pytest.mark.kvm)])
+def test_the_jailer_sets_cgroup_limits_and_they_go_with_the_vm(home, _host):
+    """No guest starts, so this needs no KVM and runs under whichever cgroup version each host has."""
+    settings = config.load({"firecracker": str(wheels.firecracker_directory() / "firecracker")})
 
-    cell_id, limits, inside = support.in_one_sandbox({"backend": "firecracker"}, scenario)
+    async def main():
+        spec = await launch.prepare(Store(home), settings)
+        async with Firecracker(settings).boot(spec) as machine:
+            await api.call(machine.cell, [("PUT", "/entropy", {})])
+            with pytest.raises(fumehood.SandboxGone, match=r"refused PUT /vsock: .*missing field"):
+                await api.call(machine.cell, [("PUT", "/vsock", {})])
+            groups = [top / machine.cell.id for top in support.cgroups(machine.cell.id)]
+            names = ("memory.max", "memory.limit_in_bytes", "pids.max", "cpu.max", "cpu.cfs_quota_us")
+            files = [top / name for top in groups for name in names if (top / name).exists()]
+            inside = {str(machine.cell.pid) in (top / "cgroup.procs").read_text().split() for top in groups}
+            return machine.cell.id, {int(file.read_text().split()[0]) for file in files}, inside
+
+    cell_id, limits, inside = asyncio.run(main())
     assert (limits, inside) == (({384 << 20, 17, 150_000}, {True}) if jail.privileged() else (set(), set()))
     assert support.cgroups(cell_id) == []
 
