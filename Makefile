@@ -5,13 +5,18 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT := $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get -qq
 INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
 
-.PHONY: demo test quick lint rig bench lock setup test-tools
+.PHONY: demo test test-here test-kvm quick lint rig bench lock setup test-tools
 
 demo: setup
 	$(BIN)/fumehood run -c 'print(6 * 7)'
 
 test: lint setup test-tools
+	$(MAKE) --no-print-directory --jobs=2 --output-sync --keep-going test-here test-kvm
+
+test-here:
 	$(BIN)/pytest -m 'not kvm'
+
+test-kvm:
 	$(BIN)/python -m tests.rig 'pytest -m kvm -p no:cacheprovider'
 
 quick: lint setup
