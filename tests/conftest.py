@@ -1,6 +1,7 @@
 import asyncio
 import os
 import shutil
+import signal
 import tempfile
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from tests import support
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=200)
 settings.load_profile("seeded")
+# A shell starts background jobs with Ctrl-C ignored, and the tests' children would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 RESTORED = pytest.param({"backend": "qemu"}, id="restored")
 BOOTED = pytest.param({"backend": "qemu", "cold": True}, id="booted", marks=pytest.mark.slow)

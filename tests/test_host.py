@@ -1,5 +1,6 @@
 """`doctor`, `smoke`, `setup`, logs, and finding what fumehood needs on the host."""
 
+import argparse
 import asyncio
 import hashlib
 import http.server
@@ -7,6 +8,7 @@ import io
 import json
 import os
 import platform
+import sys
 import tarfile
 import threading
 from contextlib import contextmanager
@@ -17,6 +19,7 @@ import fumehood
 from fumehood import config, programs
 from fumehood.backends import host, logs
 from fumehood.backends.firecracker import release
+from fumehood.cli import setup
 from fumehood.sandbox import doctor
 from fumehood.store import Store
 from tests import wheels
@@ -99,6 +102,16 @@ def test_setup_does_nothing_unless_it_is_agreed(tmp_path):
     done = cli("setup", input=b"n\n", env=os.environ | {"FUMEHOOD_HOME": str(tmp_path)})
     assert (done.returncode, b"[y/N]" in done.stderr, b"--yes" in done.stderr) == (125, True, True)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_setup_shows_what_it_would_run_as_root(monkeypatch, capsys, without):
+    without("qemu-system-x86_64", "bwrap")
+    monkeypatch.setattr(platform, "freedesktop_os_release", lambda: {"ID": "debian"})
+    monkeypatch.setattr(os, "geteuid", lambda: 0)
+    monkeypatch.setattr(sys, "stdin", io.StringIO(""))
+    with pytest.raises(fumehood.InvalidInput, match="not agreed"):
+        setup.setup(argparse.Namespace(yes=False, config=None))
+    assert "--no-install-recommends bubblewrap qemu-system-x86`? [y/N]" in capsys.readouterr().err
 
 
 def test_setup_asks_nothing_when_nothing_is_missing():

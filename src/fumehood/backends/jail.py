@@ -16,6 +16,7 @@ from fumehood.errors import BackendUnavailable
 from fumehood.store import nearest_existing
 
 _NAMESPACES = ("--unshare-ipc", "--unshare-pid", "--unshare-net", "--unshare-uts", "--unshare-cgroup-try")
+_APPARMOR = "kernel.apparmor_restrict_unprivileged_userns"
 _SYSTEM_LIBRARIES = ("/usr/lib", "/usr/lib64", "/lib", "/lib64", "/etc/ld.so.cache")
 
 
@@ -55,15 +56,30 @@ def _namespace_remedy() -> str:
     if host.in_container():
         flags = "--security-opt seccomp=unconfined --security-opt apparmor=unconfined"
         return f"Start the container with `{flags}`, and as a user other than root or with `--privileged`."
+    if _sysctl(_APPARMOR) == "1":
+        return "Run `fumehood setup`, which loads Ubuntu's AppArmor profile for bubblewrap."
     for knob, blocking, wanted in (
-        ("kernel.apparmor_restrict_unprivileged_userns", "1", 0),
         ("kernel.unprivileged_userns_clone", "0", 1),
         ("user.max_user_namespaces", "0", 16384),
     ):
-        path = Path("/proc/sys", *knob.split("."))
-        if path.exists() and path.read_text().strip() == blocking:
+        if _sysctl(knob) == blocking:
             return f"Allow user namespaces with `sudo sysctl {knob}={wanted}`."
     return "Allow this user to make user namespaces."
+
+
+def _sysctl(name: str) -> str | None:
+    path = Path("/proc/sys", *name.split("."))
+    return path.read_text().strip() if path.exists() else None
+
+
+def blocked_by_apparmor(settings: Settings) -> bool:
+    if settings.unsafe_no_jail or _sysctl(_APPARMOR) != "1" or host.in_container():
+        return False
+    try:
+        _try_namespaces(programs.require("bwrap"))
+    except BackendUnavailable:
+        return True
+    return False
 
 
 def own_uid(settings: Settings) -> bool:

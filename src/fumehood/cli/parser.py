@@ -39,7 +39,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     _describe_run(run)
     doctor = command("doctor", "host", "say what works on this host, and how to mend the rest")
     smoke = command("smoke", "host", "boot, run and destroy one sandbox, with timings")
-    setup = command("setup", "host", "install what is missing, and build the default image")
+    setup = command("setup", "setup", "install what is missing, and build the default image")
     setup.add_argument("-y", "--yes", action="store_true", help="do not ask first")
     for sub in (run, smoke):
         _describe_sandbox(sub)

@@ -81,7 +81,7 @@ class Firecracker:
             ("PUT", "/entropy", {}),
             ("PUT", "/actions", {"action_type": "InstanceStart"}),
         ]
-        return self._machine(spec, None, setup)
+        return self._machine(spec, None, setup, template=template)
 
     def restore(self, spec: Spec, snapshot: Path) -> AbstractAsyncContextManager[FirecrackerMachine]:
         memory = {"backend_type": "File", "backend_path": "memory"}
@@ -90,7 +90,7 @@ class Firecracker:
 
     @asynccontextmanager
     async def _machine(
-        self, spec: Spec, snapshot: Path | None, setup: list[api.Call]
+        self, spec: Spec, snapshot: Path | None, setup: list[api.Call], *, template: bool = False
     ) -> AsyncIterator[FirecrackerMachine]:
         saved = {name: snapshot / name for name in ("state", "memory")} if snapshot else {}
         # The jailer decides where its root is, and the other jails do not mind.
@@ -98,7 +98,7 @@ class Firecracker:
             self._settings, spec, snapshot, root=lambda cell: jailer.root(cell, self._program), extra=saved
         ) as cell:
             if self._jailer:
-                command = jailer.command(cell, spec, self._jailer, self._program)
+                command = jailer.command(cell, spec, self._jailer, self._program, template=template)
             else:
                 command = jail.command(
                     cell, self._settings, self._program, largest_file=vm.largest_file(spec), kvm=True

@@ -35,17 +35,20 @@ def root(cell: Cell, firecracker: Path) -> Path:
     return cell.path / firecracker.name / cell.id / "root"
 
 
-def limits(spec: Spec, version: int) -> dict[str, object]:
-    memory, quota = (spec.memory_mib + _SPARE_MIB) << 20, int((spec.cpus + _SPARE_CPU) * _PERIOD)
+def _limits(spec: Spec, version: int, *, template: bool) -> dict[str, object]:
+    # A template is also charged for the snapshot that it writes, which on a tmpfs cannot be paged out.
+    memory = (spec.memory_mib * (2 if template else 1) + _SPARE_MIB) << 20
+    quota = int((spec.cpus + _SPARE_CPU) * _PERIOD)
     common: dict[str, object] = {"pids.max": spec.cpus + _SPARE_THREADS}
     if version == 2:
         return common | {"memory.max": memory, "cpu.max": f"{quota} {_PERIOD}"}
     return common | {"memory.limit_in_bytes": memory, "cpu.cfs_period_us": _PERIOD, "cpu.cfs_quota_us": quota}
 
 
-def command(cell: Cell, spec: Spec, jailer: Path, firecracker: Path) -> list[str]:
+def command(cell: Cell, spec: Spec, jailer: Path, firecracker: Path, *, template: bool) -> list[str]:
     """Firecracker's own arguments follow."""
     version = cgroup_version()
+    limits = _limits(spec, version, template=template)
     (cell.path / janitor.HAS_CGROUPS).touch()
     return [
         # A namespace with no name goes when the VMM does, and leaves nothing to remove.
@@ -60,6 +63,6 @@ def command(cell: Cell, spec: Spec, jailer: Path, firecracker: Path) -> list[str
             f"fsize={vm.largest_file(spec)}",
         ),
         *("--cgroup-version", str(version), "--parent-cgroup", janitor.cgroup_name(cell.id)),
-        *(word for name, value in limits(spec, version).items() for word in ("--cgroup", f"{name}={value}")),
+        *(word for name, value in limits.items() for word in ("--cgroup", f"{name}={value}")),
         "--",
     ]

@@ -1,0 +1,83 @@
+"""`fumehood setup`."""
+
+import argparse
+import os
+import shlex
+import subprocess
+import sys
+
+from fumehood import backends, config, programs
+from fumehood.backends import host, jail
+from fumehood.backends.firecracker import release
+from fumehood.bridge import Call
+from fumehood.config import Settings
+from fumehood.errors import BackendUnavailable, BuildFailed, InvalidInput
+from fumehood.sandbox import doctor, smoke
+from fumehood.store import Store
+
+_APT = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
+_INSTALL = [*_APT, "install", "--yes", "--no-install-recommends"]
+# Ubuntu's own profile. It lets bubblewrap make namespaces, and gives what runs in them no capability.
+_PROFILE = "bwrap-userns-restrict"
+
+
+def setup(arguments: argparse.Namespace) -> int:
+    settings, agreed = config.from_flags(vars(arguments)), arguments.yes
+    if missing := [name for name in programs.NEEDED if not programs.find(name)]:
+        if programs.family() != "debian":
+            raise BackendUnavailable(f"not installed: {', '.join(missing)}", programs.install_command(missing))
+        _as_root([[*_INSTALL, *programs.packages(missing)]], agreed=agreed)
+    if jail.blocked_by_apparmor(settings):
+        source, target = f"/usr/share/apparmor/extra-profiles/{_PROFILE}", f"/etc/apparmor.d/{_PROFILE}"
+        steps = [[*_INSTALL, "apparmor-profiles"], ["cp", source, target], ["apparmor_parser", "--replace", target]]
+        _as_root(steps, agreed=agreed)
+    if _wants_firecracker(settings):
+        _ask(f"Download Firecracker {release.VERSION} into {settings.home}", agreed=agreed)
+        try:
+            Call().wait(release.install(Store(settings.home), settings))
+        except BuildFailed as error:
+            if settings.backend == "firecracker":
+                raise
+            print(f"fumehood: {error}\nGoing on with QEMU.", file=sys.stderr)
+    backends.choose(settings)
+    if not doctor.is_built(settings):
+        _ask(f"Build the kernel and the default image from Debian's packages in {settings.home}", agreed=agreed)
+    report = Call().wait(smoke.run(settings))
+    print(f"Ready. Sandboxes run on {report.backend} ({report.isolation}).")
+    return 0
+
+
+def _as_root(commands: list[list[str]], *, agreed: bool) -> None:
+    script = " && ".join(map(shlex.join, commands))
+    sudo = [] if os.geteuid() == 0 else ["sudo"]
+    if sudo and not programs.find("sudo"):
+        raise BackendUnavailable("setup needs root, and sudo is not installed", f"As root, run `{script}`.")
+    _ask(f"As root, run `{script}`", agreed=agreed)
+    subprocess.run(
+        [*sudo, *_APT, "update"], stdout=sys.stderr, check=False
+    )  # One broken source need not stop the rest.
+    for command in commands:
+        if subprocess.run([*sudo, *command], stdout=sys.stderr, check=False).returncode:
+            raise BuildFailed(f"`{shlex.join(command)}` failed", "Mend what it says, and run `fumehood setup` again.")
+
+
+def _wants_firecracker(settings: Settings) -> bool:
+    """Whether it could run here, and lacks only its programs."""
+    if settings.backend not in ("auto", "firecracker") or settings.firecracker:
+        return False
+    try:
+        host.check_kvm()
+    except BackendUnavailable:
+        return False
+    try:
+        release.find_jailer(settings, release.find_firecracker(settings))
+    except BackendUnavailable:
+        return True
+    return False
+
+
+def _ask(action: str, *, agreed: bool) -> None:
+    print(f"{action}{'.' if agreed else '? [y/N] '}", end="\n" if agreed else "", file=sys.stderr, flush=True)
+    if not agreed and (not sys.stdin or sys.stdin.readline().strip().lower() not in ("y", "yes")):
+        print(file=sys.stderr)
+        raise InvalidInput("setup stopped there, as that was not agreed", "Answer y, or run `fumehood setup --yes`.")
