@@ -9,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 from fumehood import config
+from fumehood.images import image
 from fumehood.sandbox import launch
 from fumehood.store import Store
 from tests import support
@@ -23,10 +24,15 @@ BOOTED = pytest.param({"backend": "qemu", "cold": True}, id="booted", marks=pyte
 FIRECRACKER = pytest.param({"backend": "firecracker"}, id="firecracker", marks=pytest.mark.kvm)
 
 
+@pytest.fixture(scope="session")
+def theirs():
+    """The user's settings. Images are built in that store, so that the next run of the tests finds them."""
+    return config.load({})
+
+
 @pytest.fixture(scope="session", autouse=True)
-def home():
+def home(theirs):
     """A store of the tests' own, with the image and the runtime from the user's. No setting reaches the tests."""
-    theirs = config.load({})
     asyncio.run(launch.prepare(Store(theirs.home), theirs))
     with tempfile.TemporaryDirectory(dir=theirs.home, prefix="tests-") as path, pytest.MonkeyPatch.context() as patch:
         support.copy_images(theirs.home, Path(path), os.link)
@@ -35,6 +41,16 @@ def home():
         patch.setenv("FUMEHOOD_HOME", path)
         patch.setenv("XDG_CONFIG_HOME", path)
         yield Path(path)
+
+
+@pytest.fixture
+def built(theirs, home):
+    def build(name):
+        source = asyncio.run(image.ensure(Store(theirs.home), name, theirs)).disk.parent
+        if not (home / "images" / name).exists():
+            shutil.copytree(source, home / "images" / name, copy_function=os.link)
+
+    return build
 
 
 @pytest.fixture(autouse=True)

@@ -43,8 +43,8 @@ def in_one_sandbox(options, scenario):
 
 
 def copy_images(source, target, copy=shutil.copy):
-    for kind in ("images", "runtimes"):
-        shutil.copytree(source / kind, target / kind, copy_function=copy)
+    for part in ("images/@python", "runtimes"):
+        shutil.copytree(source / part, target / part, copy_function=copy)
 
 
 def descendants(pid):

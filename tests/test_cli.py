@@ -34,7 +34,7 @@ def test_all_that_follows_the_program_is_the_programs(tmp_path, form):
 
 
 def test_source_piped_in_with_no_file():
-    assert outcome(cli("run", "-l", "shell", input=b"echo $0")) == (0, "main.sh\n", "")
+    assert outcome(cli("run", "-l", "shell", "--image", "@python", input=b"echo $0")) == (0, "main.sh\n", "")
 
 
 def test_variables_user_and_directory():

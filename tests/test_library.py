@@ -75,14 +75,14 @@ def test_a_native_binary_from_the_host(home):
 )
 def test_a_script_is_told_by_its_extension_or_first_line(tmp_path, name, content, expected):
     (tmp_path / name).write_text(content)
-    assert fumehood.run(tmp_path / name).stdout == expected
+    assert fumehood.run(tmp_path / name, image="@python").stdout == expected
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 @pytest.mark.parametrize(("name", "source"), [("a.py", "x = 'é'\r\nprint(x)\r\n"), ("a", "#!/bin/sh\r\necho é\r\n")])
 def test_a_script_saved_on_windows(tmp_path, name, source, encoding):
     (tmp_path / name).write_bytes(source.encode(encoding))
-    assert fumehood.run(tmp_path / name).stdout == "é\n"
+    assert fumehood.run(tmp_path / name, image="@python").stdout == "é\n"
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@
     >>> fumehood.run("print(6 * 7)").stdout
     '42\\n'
 
-The names here and in `fumehood.aio` are the whole public library. Every other module is private.
+The names here, in `fumehood.aio` and in `fumehood.testing` are the whole public library. The rest is private.
 """
 
 import importlib
@@ -13,7 +13,7 @@ __version__ = "0.1.0"
 
 TYPE_CHECKING = False  # Importing `typing` for this would slow `fumehood --help`.
 if TYPE_CHECKING:
-    from fumehood import aio
+    from fumehood import aio, testing
     from fumehood.blocking import exec, run
     from fumehood.errors import (
         BackendUnavailable,
@@ -29,15 +29,16 @@ if TYPE_CHECKING:
         StoreError,
         Unsupported,
     )
+    from fumehood.languages import Language
     from fumehood.result import Output, Result, Usage
 else:
 
     def __getattr__(name: str) -> object:
         """Import each name when it is first used."""
-        if name == "aio":
-            return importlib.import_module("fumehood.aio")
+        if name in ("aio", "testing"):
+            return importlib.import_module(f"fumehood.{name}")
         if name in __all__:
-            for module in ("errors", "result", "blocking"):
+            for module in ("errors", "result", "languages", "blocking"):
                 if value := getattr(importlib.import_module(f"fumehood.{module}"), name, None):
                     globals()[name] = value
                     return value
@@ -53,6 +54,7 @@ __all__ = [
     "BuildFailed",
     "FumehoodError",
     "InvalidInput",
+    "Language",
     "LimitExceeded",
     "NotFound",
     "Output",
@@ -66,4 +68,5 @@ __all__ = [
     "aio",
     "exec",
     "run",
+    "testing",
 ]

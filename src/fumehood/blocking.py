@@ -5,12 +5,13 @@ from typing import Unpack
 
 from fumehood import aio
 from fumehood.bridge import Call
+from fumehood.languages import Language
 from fumehood.options import Command, RunArguments, Source
 from fumehood.result import Result
 
 
 def run(
-    code: Source, *, language: str | None = None, args: Sequence[str] = (), **options: Unpack[RunArguments]
+    code: Source, *, language: str | Language | None = None, args: Sequence[str] = (), **options: Unpack[RunArguments]
 ) -> Result:
     """Run source code in a fresh sandbox, and destroy the sandbox.
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import platformdirs
 
-from fumehood import options, text
+from fumehood import languages, options, text
 from fumehood.errors import InvalidInput, NotFound
+from fumehood.languages import Language
 from fumehood.options import Check, Options
 
 
@@ -25,6 +26,7 @@ class Settings(Options):
     debian_mirror: str | None = None
     firecracker_mirror: str = "https://github.com/firecracker-microvm/firecracker/releases/download"
     boot_timeout: float = 120.0
+    languages: tuple[Language, ...] = ()
     keep_logs: bool = False
     unsafe_no_jail: bool = False
 
@@ -42,11 +44,13 @@ CHECKS: dict[str, Check] = options.CHECKS | {
     "debian_mirror": options.word,
     "firecracker_mirror": options.word,
     "boot_timeout": options.seconds,
+    "languages": languages.from_config,
     "keep_logs": options.switch,
     "unsafe_no_jail": options.switch,
 }
 # These describe one call, so no setting changes them behind its back.
 _ARGUMENTS_ONLY = {"env"}
+_FILE_ONLY = {"languages"}
 
 
 def load(arguments: Mapping[str, Any], config_file: str | None = None) -> Settings:
@@ -58,7 +62,7 @@ def load(arguments: Mapping[str, Any], config_file: str | None = None) -> Settin
         if CHECKS[name] is _path and isinstance(value, str) and value.strip():
             value = str(path.parent / os.path.expanduser(value))
         values[name] = options.checked(name, CHECKS[name], value, f" in {path}")
-    for name in CHECKS.keys() - _ARGUMENTS_ONLY:
+    for name in CHECKS.keys() - _ARGUMENTS_ONLY - _FILE_ONLY:
         variable = f"FUMEHOOD_{name.upper()}"
         if value := os.environ.get(variable):
             values[name] = options.checked(variable, CHECKS[name], value)

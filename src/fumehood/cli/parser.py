@@ -60,7 +60,7 @@ def _describe_run(run: argparse.ArgumentParser) -> None:
     run.formatter_class = argparse.RawDescriptionHelpFormatter
     add = run.add_argument
     add("-c", metavar="CODE", help="run CODE instead of a file")
-    add("-l", "--language", help="python or shell (default: by extension or #! line, else python)")
+    add("-l", "--language", help="python, javascript, shell, ruby, lua or your own (default: by extension or #!)")
     add("--timeout", metavar="TIME", help="such as 90 or 2m; none for no limit (default: 30)")
     add(
         "-e",
@@ -96,7 +96,7 @@ def _describe_sandbox(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the sandbox").add_argument
     add("--backend", metavar="NAME", help="auto, firecracker or qemu (default: auto)")
     add("--isolation", metavar="KIND[,KIND]", help="accept only these; vm means hardware virtualization")
-    add("--image", metavar="NAME", help="(default: @python)")
+    add("--image", metavar="NAME", help="@python, @node, @shell, @ruby or @lua (default: the language's)")
     add("--cpus", metavar="N", help="(default: 1)")
     add("-m", "--memory", dest="memory_mib", metavar="SIZE", help="(default: 256M)")
     add("--disk", dest="disk_mib", metavar="SIZE", help="(default: 1G)")

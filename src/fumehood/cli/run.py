@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> int:
         options["stdin"] = io.FileIO(0, closefd=False)
     if not arguments.json:
         options["on_output"] = call.in_this_thread(_pass_on)
-    work = oneshot.Run(_program(arguments), settings, options)
+    work = oneshot.Run(_program(arguments, settings), settings, options)
     saving = arguments.collect and (arguments.output_dir or not arguments.json)
     directory = collected.prepare(Path(arguments.output_dir or "collected")) if saving else None
 
@@ -59,7 +59,7 @@ def _in_the_background() -> bool:
         return False
 
 
-def _program(arguments: argparse.Namespace) -> program.Program:
+def _program(arguments: argparse.Namespace, settings: Settings) -> program.Program:
     first, *rest = arguments.program or ["-"]
     if first == "--":
         if arguments.language:
@@ -69,16 +69,16 @@ def _program(arguments: argparse.Namespace) -> program.Program:
         raise InvalidInput("-c needs the code to run", "For example: fumehood run -c 'print(6 * 7)'")
     if first.startswith("-c"):
         code, *args = rest if first == "-c" else [first[2:], *rest]
-        return program.from_source(code, arguments.language, args)
+        return program.from_source(code, arguments.language, args, settings.languages)
     if first == "-":
         readable = sys.stdin and (arguments.program or not sys.stdin.isatty())
         source = sys.stdin.buffer.read(program.MAX_SOURCE_BYTES + 1) if readable else b""
         if not source and not arguments.program:
             raise InvalidInput("there is nothing to run", "Give a FILE, -c CODE or -- COMMAND.")
-        return program.from_source(source, arguments.language, rest)
+        return program.from_source(source, arguments.language, rest, settings.languages)
     if not os.path.lexists(first):
         raise NotFound(f"there is no file {first}", "Check the path. For a command in the sandbox, put -- before it.")
-    return program.from_source(Path(first), arguments.language, rest)
+    return program.from_source(Path(first), arguments.language, rest, settings.languages)
 
 
 def _variables(assignments: list[str]) -> dict[str, str]:

@@ -17,11 +17,11 @@ def execute(request: Message, user: User) -> None:
     """Become the request's command. With `interpreters`, the first that the image has runs it."""
     env = environment(request, user)
     argv = request["argv"]
+    if interpreters := request.get("interpreters"):
+        argv = [*find_interpreter(interpreters, env), *argv]
     if script := request.get("script"):
         with open(_create(script["name"], 0o644, user), "wb") as file:
             file.write(script["content"].encode("latin-1"))
-    if interpreters := request.get("interpreters"):
-        argv = [*find_interpreter(interpreters, env), *argv]
     user.become()
     try:
         os.execvpe(argv[0], argv, env)

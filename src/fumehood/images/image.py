@@ -19,12 +19,17 @@ _BUILT_IN = {
         *("python3", "python3-pip", "python3-venv", "python-is-python3"),
         *("git", "curl", "wget", "jq", "openssh-client"),
     ),
+    "@node": ("nodejs",),
+    "@shell": ("curl", "jq"),
+    "@ruby": ("ruby",),
+    "@lua": ("lua5.4",),
 }
 _ENV = {"PATH": "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "LANG": "C.UTF-8"}
 
 
 @dataclass(frozen=True)
 class Image:
+    name: str
     id: str
     disk: Path
     env: dict[str, str]
@@ -55,4 +60,6 @@ async def ensure(store: Store, name: str, settings: Settings) -> Image:
         return {"suite": debian.SUITE, "env": _ENV, "user": "0", "workdir": "/workspace", "digests": digests}
 
     entry = await store.ensure("images", name, build)
-    return Image(entry.id, entry.path / _DISK, *(entry.record[key] for key in ("env", "user", "workdir", "digests")))
+    return Image(
+        name, entry.id, entry.path / _DISK, *(entry.record[key] for key in ("env", "user", "workdir", "digests"))
+    )

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
 
-from fumehood import tasks, text
+from fumehood import languages, tasks, text
 from fumehood.errors import InvalidInput, SandboxGone
 from fumehood.images.image import Image
 from fumehood.options import Options
@@ -47,7 +47,7 @@ def is_inline(program: Program) -> bool:
 def command(program: Program) -> Message:
     request: Message = {"op": "exec", "argv": program.argv}
     if program.language:
-        request["interpreters"] = program.language.interpreters
+        request["interpreters"] = languages.interpreters(program.language)
     if program.file and isinstance(program.file.content, bytes) and is_inline(program):
         request["script"] = {"name": program.file.name, "content": program.file.content.decode("latin-1")}
     return request

@@ -8,10 +8,10 @@ from typing import Any
 from fumehood import options, tasks, text
 from fumehood.config import Settings
 from fumehood.errors import FumehoodError, InvalidInput, SandboxGone
+from fumehood.languages import PYTHON
 from fumehood.options import MIB, RunArguments
 from fumehood.result import Result
 from fumehood.sandbox import inputs, jobs, outputs, stdin, templates
-from fumehood.sandbox.languages import PYTHON
 from fumehood.sandbox.launch import launch
 from fumehood.sandbox.program import Program
 from fumehood.sandbox.session import Sandbox
@@ -32,7 +32,7 @@ class Run:
             return default if (value := arguments.get(name)) is None else value
 
         self._program = program
-        self._settings = settings
+        self._settings = dataclasses.replace(settings, image=settings.image or program.image)
         self._stdin = stdin.chunks(given("stdin", b""))
         self._files = inputs.plan_files(given("files", {}))
         self._patterns = outputs.plan_patterns(given("collect", []))

@@ -10,9 +10,9 @@ from pathlib import Path
 from fumehood import text
 from fumehood.errors import InvalidInput
 from fumehood.images.kernel import ELF_MAGIC
+from fumehood.languages import PYTHON, Catalogue, Language
 from fumehood.options import Command, Source
-from fumehood.sandbox import inputs, languages
-from fumehood.sandbox.languages import PYTHON, Language
+from fumehood.sandbox import inputs
 
 MAX_SOURCE_BYTES = 64 << 20
 
@@ -27,6 +27,7 @@ class Program:
     argv: list[str]
     language: Language | None = None
     file: inputs.File | None = None
+    image: str | None = None  # For a call that names none.
 
 
 def from_command(command: Command) -> Program:
@@ -36,9 +37,12 @@ def from_command(command: Command) -> Program:
     return Program(argv)
 
 
-def from_source(code: Source, language_name: str | None, args: Sequence[str]) -> Program:
+def from_source(
+    code: Source, named: str | Language | None, args: Sequence[str], own: Sequence[Language] = ()
+) -> Program:
     args = _arguments("args", args)
-    language = None if language_name is None else languages.named(language_name)
+    languages = Catalogue(own)
+    language = None if named is None else languages.named(named)
     name = None
     if isinstance(code, os.PathLike):
         path = Path(code)
@@ -61,20 +65,22 @@ def from_source(code: Source, language_name: str | None, args: Sequence[str]) ->
         return _executable(name or "main", code, args)
     source = _as_unix_text(code, name or "the source")
     if language is None:
-        if source.startswith(b"#!") and not languages.asks_for_plain_python(source):
-            return _executable(name or "main", source, args)
-        if name and Path(name).suffix and not source.startswith(b"#!"):
+        if source.startswith(b"#!"):
+            language, plain = languages.by_first_line(source)
+            if not plain:
+                return _executable(name or "main", source, args, language.image if language else None)
+        elif name and Path(name).suffix:
             raise InvalidInput(f"cannot tell which language {name} is in", "Name the language, or add a #! line.")
-        language = PYTHON
+        language = language or languages.named("python")
     if language is PYTHON and (isinstance(code, str) or text.marked_encoding(code)):
         source = _in_declared_encoding(source)
-    name = name or f"main{language.extensions[0]}"
+    name = name or f"main{language.extension}"
     operand = f"./{name}" if name.startswith(("-", "+")) else name
-    return Program([operand, *args], language, inputs.File(name, 0o644, source))
+    return Program([operand, *args], language, inputs.File(name, 0o644, source), language.image)
 
 
-def _executable(name: str, content: bytes, args: list[str]) -> Program:
-    return Program([f"./{name}", *args], file=inputs.File(name, 0o755, content))
+def _executable(name: str, content: bytes, args: list[str], image: str | None = None) -> Program:
+    return Program([f"./{name}", *args], file=inputs.File(name, 0o755, content), image=image)
 
 
 def _check_binary(header: bytes, name: str, language: Language | None) -> None:

@@ -1,10 +1,10 @@
-"""Templates: a booted machine with Python already started, saved once and cloned for every sandbox."""
+"""Templates: a booted machine, with its Python already started, saved once and cloned for every sandbox."""
 
 import asyncio
 import hashlib
 from pathlib import Path
 
-from fumehood import __version__, progress
+from fumehood import __version__, languages, progress
 from fumehood.backends.base import Backend, Spec
 from fumehood.config import Settings
 from fumehood.errors import BootFailed
@@ -60,13 +60,16 @@ async def _prepare(sandbox: Sandbox) -> None:
     defaults = Options()
     context = jobs.identity(sandbox.image, defaults)
     context["env"] = jobs.environment(sandbox.image, defaults, sandbox.hostname)
-    rehearsal = jobs.command(program.from_source("import os; os.unlink(__file__); print(1)", None, [])) | context
-    standby = rehearsal | {"op": "standby", "script": None}
-    for request in (
-        jobs.command(program.from_command("true")) | context,
-        standby,
-        rehearsal | {"standby": True},
-        standby,
-    ):
-        await jobs.perform(sandbox.connection, request, timeout=None)
+
+    async def perform(what: program.Program, **fields: object) -> None:
+        await jobs.perform(sandbox.connection, jobs.command(what) | context | fields, timeout=None)
+
+    language = next((each for each in languages.BUILT_IN if each.image == sandbox.image.name), languages.PYTHON)
+    rehearsal = program.from_source("print(1)" if language is languages.PYTHON else "", language, [])
+    if language is languages.PYTHON:
+        await perform(rehearsal, op="standby", script=None)
+    await perform(rehearsal, standby=True)
+    await perform(program.from_command(["sh", "-c", 'rm "$0"', *rehearsal.argv]))
+    if language is languages.PYTHON:
+        await perform(rehearsal, op="standby", script=None)
     await asyncio.sleep(_SETTLE)
