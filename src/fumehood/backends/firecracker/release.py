@@ -92,6 +92,7 @@ async def install(store: Store, settings: Settings) -> Entry:
 
 def _download(url: str) -> bytes:
     import http.client
+    import urllib.error
     import urllib.request
 
     hint = "Try again, set firecracker_mirror, or put firecracker and jailer on PATH."
@@ -99,6 +100,8 @@ def _download(url: str) -> bytes:
         with urllib.request.urlopen(url, timeout=30) as reply:
             archive: bytes = reply.read(_MAX_DOWNLOAD)
     except (OSError, ValueError, http.client.HTTPException) as error:
+        if isinstance(error, urllib.error.HTTPError):
+            error.close()
         raise BuildFailed(f"cannot download {url}: {error}", hint) from None
     if (digest := hashlib.sha256(archive).hexdigest()) != SHA256:
         raise BuildFailed(f"{url} has the checksum {digest}, not {SHA256}, so it was not installed", hint)
