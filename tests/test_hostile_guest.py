@@ -12,7 +12,7 @@ import fumehood
 from fumehood import config, tasks
 from fumehood.backends.logs import Logs
 from fumehood.sandbox import jobs, oneshot, outputs, program
-from fumehood.sandbox.session import attach
+from fumehood.sandbox.attach import attach
 from fumehood.wire import bundle, frames
 from fumehood.wire.frames import Kind, encode
 from fumehood.wire.session import CHUNK, Session

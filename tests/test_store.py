@@ -121,7 +121,7 @@ def test_a_copy_of_a_scratch_disk_keeps_its_holes(tmp_path):
 @pytest.mark.slow
 def test_a_template_is_reused_until_it_is_damaged_or_old(home):
     def template_after_a_run():
-        assert fumehood.run("print(1)", backend="qemu", disk_mib=32).stdout == "1\n"
+        assert fumehood.run("print(1)", backend="qemu", disk_mib=32, max_processes=1).stdout == "1\n"
         (entry,) = (entry for entry in Store(home).entries("templates") if entry.record["disk_mib"] == 32)
         return entry
 

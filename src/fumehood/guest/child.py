@@ -56,6 +56,8 @@ class Child:
         os.waitpid(self.pid, 0)
         for fd in (self.stdout, self.stderr, self._refusals, self.exited):
             os.close(fd)
+        if self.cgroup:
+            self.cgroup.release()
 
 
 def _run(workload: Workload, request: Message, task: Task, cgroup: Cgroup | None, fds: tuple[int, ...]) -> None:

@@ -103,7 +103,10 @@ class Job:
             self.stalled = True
             self._loop.ignore(output.fd)
             return
-        data = os.read(output.fd, min(CHUNK, output.left))
+        try:
+            data = os.read(output.fd, min(CHUNK, output.left))
+        except BlockingIOError:
+            return  # The program read its own output first, through /proc.
         output.left = output.left - len(data) if data else 0
         if kept := data[: output.wanted]:
             output.wanted -= len(kept)

@@ -1,5 +1,6 @@
 """The namespaces and cgroups that hold untrusted processes, with the agent outside them all."""
 
+import contextlib
 import os
 import signal
 
@@ -27,6 +28,11 @@ class Cgroup:
 
     def kill(self) -> None:
         linux.write_file(f"{self._path}/cgroup.kill", "1")
+
+    def release(self) -> None:
+        os.close(self._events)
+        with contextlib.suppress(OSError):  # Background processes may still live in it.
+            os.rmdir(self._path)
 
     def ran_out_of_memory(self) -> bool:
         return b"\noom_kill 0\n" not in os.pread(self._events, 4096, 0)

@@ -13,7 +13,7 @@ from fumehood.sandbox.program import Program
 from fumehood.wire.frames import Kind, Message
 
 # How long the agent has to kill a program that timed out, before the host kills the machine.
-GRACE = 1.0
+_GRACE = 2.0
 # The most source that travels inside the request, which saves a round trip and a process.
 _INLINE_BYTES = 256 << 10
 _STALL = 60.0
@@ -74,7 +74,7 @@ async def perform(
             if following.done():
                 return following.result()
             stream.send({"kill": True})
-            await asyncio.wait([following], timeout=GRACE)
+            await asyncio.wait([following], timeout=_GRACE)
             if following.done() and not following.cancelled() and not following.exception():
                 return Ending(-9, following.result().out_of_memory, timed_out=True)
             connection.give_up()

@@ -9,7 +9,7 @@ from fumehood.config import Settings
 from fumehood.errors import BootFailed, StoreError
 from fumehood.images import image, runtime
 from fumehood.sandbox import templates
-from fumehood.sandbox.session import Sandbox, attach
+from fumehood.sandbox.attach import Sandbox, attach
 from fumehood.store import Store
 
 

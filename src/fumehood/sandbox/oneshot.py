@@ -12,9 +12,9 @@ from fumehood.languages import PYTHON
 from fumehood.options import MIB, RunArguments
 from fumehood.result import Result
 from fumehood.sandbox import inputs, jobs, outputs, stdin, templates
+from fumehood.sandbox.attach import Sandbox
 from fumehood.sandbox.launch import launch
 from fumehood.sandbox.program import Program
-from fumehood.sandbox.session import Sandbox
 from fumehood.wire.frames import Kind, Message
 
 DEFAULT_TIMEOUT = 30

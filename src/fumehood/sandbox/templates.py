@@ -1,6 +1,7 @@
 """Templates: a booted machine, with its Python already started, saved once and cloned for every sandbox."""
 
 import asyncio
+import dataclasses
 import hashlib
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from fumehood.errors import BootFailed
 from fumehood.images import initramfs
 from fumehood.options import Options
 from fumehood.sandbox import jobs, program
-from fumehood.sandbox.session import Sandbox, attach
+from fumehood.sandbox.attach import Sandbox, attach
 from fumehood.store import Entry, Record, Store
 
 # Clones share an address layout and Python's hash secret, so no template is used for ever.
@@ -34,7 +35,9 @@ async def ensure(store: Store, backend: Backend, spec: Spec, settings: Settings)
             if other.age > MAX_AGE:
                 store.discard(other)
         with progress.step(f"Booting a template on {backend.name}"):
-            async with attach(backend.boot(spec, template=True), backend, spec, settings) as sandbox:
+            # Every later call shares this template, so this call's own limit must not shape it.
+            neutral = dataclasses.replace(settings, max_processes=Options.max_processes)
+            async with attach(backend.boot(spec, template=True), backend, spec, neutral) as sandbox:
                 try:
                     async with asyncio.timeout(settings.boot_timeout):
                         await _prepare(sandbox)
