@@ -57,10 +57,15 @@ async def run_inside(tree: Path, command: Sequence[str], settings: Settings, det
 async def pack(source: Path, disk: Path, detail: Detail) -> None:
     """Make a read-only disk from a tar file, or from a directory whose files will all be root's."""
     # lz4 costs an emulated guest next to nothing to read.
-    options = ["-comp", "lz4", "-no-xattrs", "-no-progress", "-quiet"]
+    # mksquashfs's search for duplicates has had races that corrupt a block and still report success.
+    options = ["-comp", "lz4", "-no-duplicates", "-no-xattrs", "-no-progress", "-quiet"]
     mksquashfs = programs.require("mksquashfs")
     if source.is_dir():
         await programs.build_with([mksquashfs, source, disk, "-all-root", *options], detail)
     else:
         with source.open("rb") as archive:
             await programs.build_with([mksquashfs, "-", disk, "-tar", *options], detail, stdin=archive)
+    await programs.build_with(
+        [programs.require("unsquashfs"), "-no-progress", "-quiet", "-force", "-pf", os.devnull, disk],
+        hint="The disk that mksquashfs made does not read back, so it was not kept. Try again.",
+    )
