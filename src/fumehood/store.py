@@ -96,7 +96,7 @@ class Store:
                 return self.find(kind, name) or await self._build(kind, name, build)
 
     async def _build(self, kind: str, name: str, build: Build) -> Entry:
-        self._sweep_staging()
+        self._sweep_staging(held=f"{kind}-{name}")
         staging = self.directory("staging") / f"{kind}-{name}{_STAGED}{os.urandom(4).hex()}"
         staging.mkdir()
         try:
@@ -118,11 +118,11 @@ class Store:
                 entry.path.rename(doomed)
             remove_tree(doomed)
 
-    def _sweep_staging(self) -> None:
+    def _sweep_staging(self, held: str) -> None:
         """Remove what interrupted builds left. A live build holds the lock that its directory is named for."""
         for path in self.directory("staging").glob(f"*{_STAGED}*"):
             with self._lock_file(path.stem) as fd:
-                if try_lock(fd):
+                if path.stem == held or try_lock(fd):
                     remove_tree(path)
 
     @asynccontextmanager
@@ -132,9 +132,6 @@ class Store:
                 with progress.step("Waiting for another fumehood to finish a build"):
                     while not try_lock(fd):
                         await asyncio.sleep(0.05)
-            for leftover in self.directory("staging").glob(f"*{_STAGED}*"):
-                if leftover.stem == name:
-                    remove_tree(leftover)
             yield
 
     @contextmanager
