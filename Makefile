@@ -36,11 +36,12 @@ rig: setup test-tools
 
 bench: setup test-tools
 	$(BIN)/python -m benchmarks.start
+	$(BIN)/python -m benchmarks.backends
 	$(BIN)/python -m tests.rig 'python -m benchmarks.idle --backend firecracker'
 
 lock:
 	uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header \
-		--group dev pyproject.toml --output-file requirements.lock
+		--group dev --extra wasm pyproject.toml --output-file requirements.lock
 
 setup: .venv/ready
 	@$(BIN)/fumehood setup --yes >&2

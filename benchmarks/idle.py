@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 
 from benchmarks.report import heading, target
-from fumehood import config
+from fumehood import backends, config
 from fumehood.sandbox.launch import launch
 
 CLONES = 3
@@ -25,7 +25,7 @@ async def measure(options):
     """Several live at once, so that what they share is not counted as one's own."""
     settings = config.load(options)
     async with AsyncExitStack() as stack:
-        clones = [await stack.enter_async_context(launch(settings)) for _ in range(CLONES)]
+        clones = [await stack.enter_async_context(launch(backends.choose(settings), settings)) for _ in range(CLONES)]
         await asyncio.sleep(IDLE_SECONDS)
         return statistics.median(private_mib(clone.machine.cell.pid) for clone in clones)
 

@@ -4,7 +4,7 @@
     >>> fumehood.run("print(6 * 7)").stdout
     '42\\n'
 
-The names here, in `fumehood.aio` and in `fumehood.testing` are the whole public library. The rest is private.
+The names here and in `aio`, `plugins` and `testing` are the whole public library. The rest is private.
 """
 
 import importlib
@@ -13,7 +13,7 @@ __version__ = "0.1.0"
 
 TYPE_CHECKING = False  # Importing `typing` for this would slow `fumehood --help`.
 if TYPE_CHECKING:
-    from fumehood import aio, testing
+    from fumehood import aio, plugins, testing
     from fumehood.blocking import exec, run
     from fumehood.errors import (
         BackendUnavailable,
@@ -35,7 +35,7 @@ else:
 
     def __getattr__(name: str) -> object:
         """Import each name when it is first used."""
-        if name in ("aio", "testing"):
+        if name in ("aio", "plugins", "testing"):
             return importlib.import_module(f"fumehood.{name}")
         if name in __all__:
             for module in ("errors", "result", "languages", "blocking"):
@@ -67,6 +67,7 @@ __all__ = [
     "Usage",
     "aio",
     "exec",
+    "plugins",
     "run",
     "testing",
 ]

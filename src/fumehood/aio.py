@@ -24,8 +24,9 @@ async def run(
         return await _stand_ins[-1]("run", code, {"language": language, "args": args, **options}, settings)
     platforms.check()  # Before anything that only Linux can import.
     from fumehood.sandbox import oneshot, program
+    from fumehood.sandbox.order import Order
 
-    return await oneshot.Run(program.from_source(code, language, args, settings.languages), settings, options).result()
+    return await oneshot.run(Order(program.from_source(code, language, args, settings.languages), settings, options))
 
 
 async def exec(command: Command, **options: Unpack[RunArguments]) -> Result:
@@ -35,8 +36,9 @@ async def exec(command: Command, **options: Unpack[RunArguments]) -> Result:
         return await _stand_ins[-1]("exec", command, options, settings)
     platforms.check()
     from fumehood.sandbox import oneshot, program
+    from fumehood.sandbox.order import Order
 
-    return await oneshot.Run(program.from_command(command), settings, options).result()
+    return await oneshot.run(Order(program.from_command(command), settings, options))
 
 
 def _settings(options: Mapping[str, Any]) -> config.Settings:

@@ -22,6 +22,7 @@ class Settings(Options):
     firecracker: Path | None = None
     jailer: Path | None = None
     qemu: Path | None = None
+    runsc: Path | None = None
     kernel: Path | None = None
     debian_mirror: str | None = None
     firecracker_mirror: str = "https://github.com/firecracker-microvm/firecracker/releases/download"
@@ -29,6 +30,7 @@ class Settings(Options):
     languages: tuple[Language, ...] = ()
     keep_logs: bool = False
     unsafe_no_jail: bool = False
+    asked: frozenset[str] = frozenset()  # Those that were set, however. The rest are defaults.
 
 
 def _path(value: object) -> Path:
@@ -40,6 +42,7 @@ CHECKS: dict[str, Check] = options.CHECKS | {
     "firecracker": _path,
     "jailer": _path,
     "qemu": _path,
+    "runsc": _path,
     "kernel": _path,
     "debian_mirror": options.word,
     "firecracker_mirror": options.word,
@@ -49,7 +52,7 @@ CHECKS: dict[str, Check] = options.CHECKS | {
     "unsafe_no_jail": options.switch,
 }
 # These describe one call, so no setting changes them behind its back.
-_ARGUMENTS_ONLY = {"env"}
+_ARGUMENTS_ONLY = {"env", "fuel"}
 _FILE_ONLY = {"languages"}
 
 
@@ -71,7 +74,7 @@ def load(arguments: Mapping[str, Any], config_file: str | None = None) -> Settin
             values[name] = options.checked(name, CHECKS[name], value)
     if "home" not in values:
         values["home"] = platformdirs.user_data_path("fumehood")
-    return Settings(**values)
+    return Settings(**values, asked=frozenset(values))
 
 
 def from_flags(flags: Mapping[str, Any]) -> Settings:

@@ -31,6 +31,7 @@ class SandboxArguments(TypedDict, total=False):
     memory_mib: int | None
     disk_mib: int | None
     max_processes: int | None
+    fuel: int | None
     max_output_bytes: int | None
     max_collect_bytes: int | None
     max_collect_files: int | None
@@ -59,6 +60,7 @@ class Options:
     memory_mib: int = 256
     disk_mib: int = 1024
     max_processes: int = 512
+    fuel: int | None = None
     max_output_bytes: int = 10 * MIB
     max_collect_bytes: int = 100 * MIB
     max_collect_files: int = 10_000
@@ -156,6 +158,7 @@ CHECKS: dict[str, Check] = {
     "memory_mib": _size(128 * MIB, 1 << 40, MIB),
     "disk_mib": _size(16 * MIB, 1 << 40, MIB),
     "max_processes": _count(1, 1 << 22),
+    "fuel": _count(1, (1 << 63) - 1),
     "max_output_bytes": _size(0, 1 << 40),
     "max_collect_bytes": _size(0, 1 << 40),
     "max_collect_files": _count(0, 1 << 30),

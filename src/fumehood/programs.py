@@ -24,9 +24,11 @@ _PACKAGES = {
         "mmdebstrap apt debian-keyring",
         "mmdebstrap debian-archive-keyring",
     ),
+    "nsenter": ("util-linux", "util-linux", "util-linux"),
     "prlimit": ("util-linux", "util-linux", "util-linux"),
     "qemu-system-x86_64": ("qemu-system-x86", "qemu-system-x86-core", "qemu-base"),
     "setpriv": ("util-linux", "util-linux", "util-linux"),
+    "sync": ("coreutils", "coreutils", "coreutils"),
     "unsquashfs": ("squashfs-tools", "squashfs-tools", "squashfs-tools"),
     "unshare": ("util-linux", "util-linux", "util-linux"),
 }

@@ -42,6 +42,7 @@ class Result:
     signal: int | None = None
     timed_out: bool = False
     out_of_memory: bool = False
+    out_of_fuel: bool = False
     truncated: bool = False
     unenforced: tuple[str, ...] = ()
     files: dict[str, bytes] = field(default_factory=dict)
@@ -73,6 +74,8 @@ class Result:
             return "timed out"
         if self.out_of_memory:
             return "ran out of memory"
+        if self.out_of_fuel:
+            return "ran out of fuel"
         if self.signal is not None:
             name = next((each.name for each in Signals if each == self.signal), self.signal)
             return f"was killed by signal {name}"

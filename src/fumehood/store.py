@@ -19,8 +19,14 @@ from fumehood.errors import BackendUnavailable, StoreError
 
 FORMAT = 1
 
+# An entry's directory of this name keeps its own modes and owners, and its builder syncs it.
+TREE = "tree"
+
 _RECORD = "record.json"
-_DIRECTORIES = {"firecracker", "images", "kernels", "locks", "logs", "run", "runtimes", "staging", "templates"}
+_DIRECTORIES = {
+    *("firecracker", "images", "kernels", "locks", "logs", "modules"),
+    *("run", "runsc", "runtimes", "staging", "templates", "trees"),
+}
 # Only names like this are ever swept away, in case the home is a directory that has other uses.
 _STAGED = ".fumehood-"
 
@@ -167,7 +173,8 @@ def remove_tree(path: Path) -> None:
 
 def _seal(directory: Path, fields: Record) -> Record:
     """Write the record, and get everything onto the disk before the directory takes its name."""
-    files = [path for path in directory.rglob("*") if path.is_file()]
+    tops = [path for path in directory.iterdir() if path.name != TREE]
+    files = [path for top in tops for path in (top, *top.rglob("*")) if path.is_file()]
     record = {
         "format": FORMAT,
         "architecture": platform.machine(),

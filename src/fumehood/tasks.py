@@ -21,6 +21,15 @@ async def background(work: Coroutine[Any, Any, T]) -> AsyncIterator[asyncio.Task
             task.exception()
 
 
+async def unless_it_fails(helper: asyncio.Task[Any], work: Coroutine[Any, Any, T]) -> T:
+    """The outcome of `work`, which is cancelled if `helper` fails first."""
+    async with background(work) as task:
+        await asyncio.wait([task, helper], return_when=asyncio.FIRST_COMPLETED)
+        if not task.done():
+            helper.result()
+        return await task
+
+
 async def in_thread(function: Callable[..., T], *arguments: object) -> T:
     """Run blocking work off the loop. A cancellation waits for it."""
     try:

@@ -61,13 +61,14 @@ class Fake:
         signal: int | None = None,
         timed_out: bool = False,
         out_of_memory: bool = False,
+        out_of_fuel: bool = False,
         truncated: bool = False,
         files: Mapping[str, bytes] | None = None,
         when: str = "",
         repeat: bool = False,
     ) -> None:
         """Script a `Result`. Unless they are given, the signal and the exit code are what a real run's would be."""
-        if signal is None and exit_code is None and (timed_out or out_of_memory):
+        if signal is None and exit_code is None and (timed_out or out_of_memory or out_of_fuel):
             signal = 9
         result = Result(
             stdout_bytes=stdout.encode() if isinstance(stdout, str) else stdout,
@@ -76,6 +77,7 @@ class Fake:
             signal=signal,
             timed_out=timed_out,
             out_of_memory=out_of_memory,
+            out_of_fuel=out_of_fuel,
             truncated=truncated,
             files=dict(files or {}),
             backend="fake",

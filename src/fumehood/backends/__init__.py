@@ -1,65 +1,136 @@
-"""The backends, and the choice among them."""
+"""The backends, what each declares, and the choice among them."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from importlib import import_module
+from typing import Any, NamedTuple, get_args
 
-from fumehood import text
-from fumehood.backends import host
+from fumehood import plugins, text
+from fumehood.backends import features
 from fumehood.backends.base import Backend
 from fumehood.config import Settings
-from fumehood.errors import BackendUnavailable, InvalidInput
+from fumehood.errors import BackendUnavailable, FumehoodError, InvalidInput, Unsupported
 from fumehood.result import Isolation
 
+ENTRY_POINTS = "fumehood.backends"
 
-class Candidate(NamedTuple):
+
+class Declaration(NamedTuple):
     name: str
     isolation: Isolation
-    create: Callable[[Settings], Backend]
+    features: frozenset[str]
+    create: Callable[[Settings], Backend | plugins.Backend]
+    automatic: bool = True
 
     def __str__(self) -> str:
         return f"{self.name} ({self.isolation})"
 
-
-def _firecracker(settings: Settings) -> Backend:
-    host.check_kvm()
-    from fumehood.backends.firecracker import Firecracker
-
-    return Firecracker(settings)
+    @property
+    def kind_of_program(self) -> frozenset[str]:
+        """What to try it with."""
+        return frozenset({"commands" if "commands" in self.features else "wasm"})
 
 
-def _qemu(settings: Settings, *, kvm: bool) -> Backend:
-    from fumehood.backends.qemu import Qemu
+class Choice(NamedTuple):
+    declaration: Declaration
+    backend: Backend | plugins.Backend
 
-    return Qemu(settings, kvm=kvm)
+    @property
+    def unenforced(self) -> tuple[str, ...]:
+        undeclared = set(features.DEFAULT_LIMITS) - self.declaration.features
+        return tuple(sorted(undeclared | self.backend.unenforced))
 
 
-# Strongest first.
-CANDIDATES = (
-    Candidate("firecracker", "vm", _firecracker),
-    Candidate("qemu", "vm", lambda settings: _qemu(settings, kvm=True)),
-    Candidate("qemu", "emulated", lambda settings: _qemu(settings, kvm=False)),
+def _lazily(module: str, name: str, **arguments: object) -> Callable[[Settings], Any]:
+    return lambda settings: getattr(import_module(f"{__name__}.{module}"), name)(settings, **arguments)
+
+
+# In the order that `auto` tries them.
+BUILT_IN = (
+    Declaration("firecracker", "vm", features.VM, _lazily("firecracker", "Firecracker")),
+    Declaration("qemu", "vm", features.VM, _lazily("qemu", "Qemu", kvm=True)),
+    Declaration("gvisor", "gvisor", features.LINUX | {"templates"}, _lazily("gvisor", "Gvisor")),
+    Declaration("qemu", "emulated", features.VM, _lazily("qemu", "Qemu", kvm=False)),
+    Declaration("wasm", "wasm", features.WASM, _lazily("wasm", "Wasm")),
+    Declaration("process", "process", features.LINUX, _lazily("process", "Process"), automatic=False),
 )
 
 
-def choose(settings: Settings) -> Backend:
-    """The strongest backend that the settings accept and that works here."""
-    names = {"auto", *(candidate.name for candidate in CANDIDATES)}
-    if settings.backend not in names:
-        raise InvalidInput(f"there is no backend named {settings.backend!r}", text.suggest(settings.backend, names))
-    named = [candidate for candidate in CANDIDATES if settings.backend in ("auto", candidate.name)]
-    failures: list[tuple[Candidate, BackendUnavailable]] = []
-    for candidate in named:
-        if candidate.isolation in settings.isolation:
-            try:
-                return candidate.create(settings)
-            except BackendUnavailable as error:
-                failures.append((candidate, error))
-    if not failures:
-        raise BackendUnavailable(
-            f"backend {settings.backend!r} cannot give isolation {' or '.join(map(repr, settings.isolation))}",
-            f"It offers {', '.join(map(str, named))}.",
-        )
-    raise BackendUnavailable(
+def choose(settings: Settings, needs: frozenset[str] = frozenset({"commands"})) -> Choice:
+    """The strongest backend that the settings accept, that has what the call needs, and that works here."""
+    needs |= settings.asked & features.FOR_PLUGINS
+    if settings.kernel and settings.backend == "auto" and "commands" in needs:
+        needs |= {"kernel"}
+    failures: list[tuple[Declaration, FumehoodError]] = []
+    for declaration in _accepted(settings, _able(settings, needs)):
+        try:
+            choice = Choice(declaration, declaration.create(settings))
+        except BackendUnavailable as error:
+            failures.append((declaration, error))
+            continue
+        if not (lost := needs & choice.backend.unenforced):
+            return choice
+        cause = f"{declaration.name} cannot enforce {features.in_words(lost)} for this user"
+        failures.append((declaration, Unsupported(cause, "Leave it out, or use another backend.")))
+    last = failures[-1][1]
+    raise type(last)(
         "no accepted backend works here:" + "".join(f"\n  {name}: {error.cause}" for name, error in failures),
-        f"{failures[-1][1].hint} `fumehood doctor` says more.",
+        f"{last.hint} `fumehood doctor` says more.",
     )
+
+
+def _able(settings: Settings, needs: frozenset[str]) -> list[Declaration]:
+    candidates = named(settings.backend)
+    if able := [each for each in candidates if needs <= each.features]:
+        return able
+    closest = min(
+        candidates, key=lambda each: (not needs & each.features & {"commands", "wasm"}, len(needs - each.features))
+    )
+    others = dict.fromkeys(each.name for each in BUILT_IN if needs <= each.features)
+    raise Unsupported(
+        f"the {closest.name} backend does not support {features.in_words(needs - closest.features)}",
+        f"Use one that does: {', '.join(others)}." if others else "Leave that out: no backend has all that is asked.",
+    )
+
+
+def _accepted(settings: Settings, able: list[Declaration]) -> list[Declaration]:
+    if accepted := [each for each in able if each.isolation in settings.isolation]:
+        return accepted
+    only_named = ' `process` runs only as backend="process".' if "process" in settings.isolation else ""
+    raise BackendUnavailable(
+        f"backend {settings.backend!r} cannot give this call isolation {' or '.join(map(repr, settings.isolation))}",
+        f"It offers {', '.join(map(str, able))}.{only_named}",
+    )
+
+
+def named(name: str) -> list[Declaration]:
+    if found := [each for each in BUILT_IN if each.name == name or (name == "auto" and each.automatic)]:
+        return found
+    if name in (installed := set(plugin_names())):
+        return [load_plugin(name)]
+    known = {"auto", *(each.name for each in BUILT_IN), *installed}
+    raise InvalidInput(f"there is no backend named {name!r}", text.suggest(name, known))
+
+
+def plugin_names() -> Iterator[str]:
+    """No package can take a built-in backend's name."""
+    from importlib.metadata import entry_points  # Slow, so only a name that is not built in comes here.
+
+    yield from sorted(entry_points(group=ENTRY_POINTS).names - {"auto", *(each.name for each in BUILT_IN)})
+
+
+def load_plugin(name: str) -> Declaration:
+    from importlib.metadata import entry_points
+
+    entry = entry_points(group=ENTRY_POINTS)[name]
+    try:
+        kind = entry.load()
+        if not issubclass(kind, plugins.Backend):
+            raise TypeError("it is not a subclass of fumehood.plugins.Backend")
+        if kind.isolation not in get_args(Isolation):
+            raise ValueError(f"its isolation is not one of {', '.join(get_args(Isolation))}")
+        if unknown := set(kind.features) - features.FOR_PLUGINS:
+            raise ValueError(f"it cannot declare {', '.join(sorted(unknown))}")
+    except Exception as error:
+        hint = "Upgrade or remove the package that provides it."
+        raise BackendUnavailable(f"the backend {name!r} ({entry.value}) does not load: {error}", hint) from error
+    return Declaration(name, kind.isolation, frozenset(kind.features), lambda _: kind(), automatic=False)

@@ -1,15 +1,15 @@
-"""What a backend supplies: a machine, and one byte pipe to the agent inside it."""
+"""What a Linux backend supplies: a machine, and one byte pipe to the agent inside it."""
 
-import socket
+from abc import ABC, abstractmethod
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
 
-from fumehood.backends.logs import Logs
+from fumehood.backends.cell import Cell
+from fumehood.backends.sockets import Pipe
 from fumehood.images.image import Image
 from fumehood.images.runtime import Runtime
-from fumehood.result import Isolation, Usage
+from fumehood.result import Usage
 
 
 @dataclass(frozen=True)
@@ -19,40 +19,59 @@ class Spec:
     cpus: int
     memory_mib: int
     disk_mib: int
+    max_processes: int
 
 
-class Machine(Protocol):
-    @property
-    def logs(self) -> Logs: ...
+class Machine(ABC):
+    def __init__(self, cell: Cell) -> None:
+        self.cell = cell
+        self.logs = cell.logs
 
-    async def start(self) -> None:
-        """Set the guest running. The caller sets the deadline."""
+    async def start(self) -> None:  # noqa: B027
+        """Set the guest running, if it is not yet. The caller sets the deadline."""
 
-    async def dial(self) -> socket.socket:
+    @abstractmethod
+    async def dial(self) -> Pipe:
         """A new pipe to the agent. Raises `SandboxGone` if the machine has died."""
 
     async def save(self, directory: Path) -> None:
         """End a machine that was booted as a template, leaving in `directory` all that `restore` needs."""
+        raise NotImplementedError
 
-    def usage(self) -> Usage:
-        """The CPU time and peak memory so far."""
+    def usage(self) -> Usage | None:
+        """The CPU time and peak memory so far, or None if only the agent can tell."""
+        return self.cell.usage()
+
+    def ran_out_of_memory(self) -> bool:
+        """Whether the host's kernel killed the machine for passing its limit."""
+        return False
 
 
-class Backend(Protocol):
+class Backend(ABC):
     """Making one checks that it works on this host, or raises `BackendUnavailable`.
 
-    Leaving a machine's context destroys the machine and all that it had.
+    Leaving a machine's context destroys the machine and all that it had. Only a backend that declares
+    `templates` has `fingerprint`, `restore` and machines that `save`.
     """
 
     name: str
-    isolation: Isolation
+    # The default protections that do not apply for this user.
+    unenforced: frozenset[str] = frozenset()
 
+    @abstractmethod
     def describe(self) -> str:
         """Which program runs the machine, for `doctor`."""
 
-    def fingerprint(self) -> str:
-        """All about this host that a restore depends on."""
+    def keeper(self, limit: str) -> str:
+        """What enforces one of its limits, for `doctor`. This is right for a VM."""
+        return "guest kernel" if limit == "max_processes" else "VM's size"
 
+    @abstractmethod
     def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[Machine]: ...
 
-    def restore(self, spec: Spec, snapshot: Path) -> AbstractAsyncContextManager[Machine]: ...
+    def fingerprint(self) -> str:
+        """All about this host that a restore depends on."""
+        raise NotImplementedError
+
+    def restore(self, spec: Spec, snapshot: Path) -> AbstractAsyncContextManager[Machine]:
+        raise NotImplementedError

@@ -13,7 +13,7 @@ import stat
 import subprocess
 import sys
 import time
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -68,8 +68,19 @@ class Cell:
         os.chown(source, os.geteuid(), os.getegid())
         source.rename(target)
 
-    def start(self, command: Sequence[str], *, stdin: int = subprocess.DEVNULL, pass_fds: Sequence[int] = ()) -> None:
-        """Start the VMM. Its standard output is the guest's console."""
+    def own_cgroups(self, paths: Iterable[Path]) -> None:
+        """Call this before making them."""
+        (self.path / janitor.CGROUPS).write_bytes(b"".join(os.fsencode(path) + b"\0" for path in paths))
+
+    def start(
+        self,
+        command: Sequence[str],
+        *,
+        stdin: int = subprocess.DEVNULL,
+        stdout: int | None = None,
+        pass_fds: Sequence[int] = (),
+    ) -> None:
+        """Start the VMM. The guest's console is its standard output or, if that is taken, its standard error."""
         with ExitStack() as theirs:
             outputs = [self.logs.open_pipe(name) for name in ("console", "vmm")]
             for fd in outputs:
@@ -77,8 +88,8 @@ class Cell:
             self._process = subprocess.Popen(
                 command,
                 stdin=stdin,
-                stdout=outputs[0],
-                stderr=outputs[1],
+                stdout=outputs[0] if stdout is None else stdout,
+                stderr=outputs[stdout is None],
                 pass_fds=pass_fds,
                 cwd=self.root,
                 env={},
@@ -95,9 +106,9 @@ class Cell:
 
     @property
     def pid(self) -> int:
-        """The VMM itself, beneath whatever jails it."""
+        """The VMM itself, or the first process in its jail, whose death takes all the others with it."""
         assert self._process is not None
-        return processes.innermost(self._process.pid)
+        return next(iter(processes.children(self._process.pid)), self._process.pid)
 
     def usage(self) -> Usage:
         return processes.usage(self.pid) if self.running else Usage()

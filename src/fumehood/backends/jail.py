@@ -67,6 +67,15 @@ def _namespace_remedy() -> str:
     return "Allow this user to make user namespaces."
 
 
+def nesting_remedy() -> str:
+    """For the backends that make namespaces and mounts inside bubblewrap's."""
+    if host.in_container():
+        return f"{_namespace_remedy()} Without `--privileged`, add `--security-opt systempaths=unconfined`."
+    if _sysctl(_APPARMOR) == "1":
+        return f"Let user namespaces keep their capabilities, with `sudo sysctl {_APPARMOR}=0`."
+    return _namespace_remedy()
+
+
 def _sysctl(name: str) -> str | None:
     path = Path("/proc/sys", *name.split("."))
     return path.read_text().strip() if path.exists() else None
@@ -80,6 +89,10 @@ def blocked_by_apparmor(settings: Settings) -> bool:
     except BackendUnavailable:
         return True
     return False
+
+
+def unenforced(settings: Settings) -> frozenset[str]:
+    return frozenset({"jail"} if settings.unsafe_no_jail else ())
 
 
 def own_uid(settings: Settings) -> bool:

@@ -14,8 +14,8 @@ import time
 # Far above any account, subordinate range or container that systemd hands out. A pid is added to it.
 FIRST_UID = 0x7000_0000
 LAST_UID = FIRST_UID + (1 << 22)
-# A file of this name in a cell says that cgroups were made for it.
-HAS_CGROUPS = "cgroups"
+# A file of this name in a cell lists the cgroups that may have been made for it.
+CGROUPS = "cgroups"
 
 _PATIENCE = 10.0
 
@@ -26,11 +26,10 @@ def cgroup_name(cell_id: str) -> str:
 
 def release(directory: str) -> None:
     """Safe to repeat, and to run in several processes at once. The directory goes last, as the reminder."""
-    if os.path.exists(os.path.join(directory, HAS_CGROUPS)):
-        name = cgroup_name(os.path.basename(directory))
-        for top in (*glob.glob(f"/sys/fs/cgroup/{name}"), *glob.glob(f"/sys/fs/cgroup/*/{name}")):
-            for cgroup, _, _ in os.walk(top, topdown=False):
-                _remove_cgroup(cgroup)
+    with contextlib.suppress(FileNotFoundError), open(os.path.join(directory, CGROUPS), "rb") as listed:
+        for top in map(os.fsdecode, listed.read().split(b"\0")):
+            if os.path.basename(top) == cgroup_name(os.path.basename(directory)):
+                _remove_cgroups(top)
     shutil.rmtree(directory, ignore_errors=True)
     if os.path.exists(directory):
         # A VMM that was taken over may have locked its own directories.
@@ -55,6 +54,14 @@ def evict(directory: str) -> None:
         with contextlib.suppress(OSError):
             if os.stat(f"{process}/cwd")[1:3] in inside and os.stat(process).st_uid >= FIRST_UID:
                 os.kill(int(os.path.basename(process)), signal.SIGKILL)
+
+
+def _remove_cgroups(top: str) -> None:
+    try:
+        os.rmdir(top)
+    except OSError:
+        for cgroup, _, _ in os.walk(top, topdown=False):
+            _remove_cgroup(cgroup)
 
 
 def _remove_cgroup(path: str) -> None:

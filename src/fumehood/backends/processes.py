@@ -4,27 +4,35 @@ import os
 import select
 import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from fumehood.result import Usage
 
 
-def innermost(pid: int) -> int:
-    """The last of a chain of processes that each started one other."""
-    try:
-        children = Path(f"/proc/{pid}/task/{pid}/children").read_bytes().split()
-    except OSError:
-        return pid
-    return innermost(int(children[0])) if children else pid
+def children(pid: int) -> list[int]:
+    found: list[int] = []
+    with suppress(OSError):
+        for thread in os.listdir(f"/proc/{pid}/task"):
+            with suppress(OSError), open(f"/proc/{pid}/task/{thread}/children", "rb") as file:
+                found += map(int, file.read().split())
+    return found
 
 
-def usage(pid: int) -> Usage:
+def usage(pid: int, memory: str = "VmHWM") -> Usage:
     try:
-        times = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[11:13]
-        peak_kib = Path(f"/proc/{pid}/status").read_bytes().partition(b"VmHWM:")[2].split()[0]
+        times = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[11:15]
+        peak_kib = Path(f"/proc/{pid}/status").read_bytes().partition(f"{memory}:".encode())[2].split()[0]
     except (OSError, IndexError):
         return Usage()  # It has just died.
     return Usage(cpu_time=sum(map(int, times)) / os.sysconf("SC_CLK_TCK"), peak_memory_bytes=int(peak_kib) << 10)
+
+
+def usage_of_tree(pid: int) -> Usage:
+    """The memory is the largest process's, since they may all share theirs."""
+    parts = [usage(pid), *map(usage_of_tree, children(pid))]
+    peak = max(part.peak_memory_bytes for part in parts)
+    return Usage(cpu_time=sum(part.cpu_time for part in parts), peak_memory_bytes=peak)
 
 
 def wait(process: subprocess.Popen[bytes], timeout: float) -> None:

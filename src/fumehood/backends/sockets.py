@@ -1,11 +1,23 @@
-"""Unix sockets named by descriptor, because a cell's paths can be longer than an address may be."""
+"""Pipes to a machine. Unix sockets are named by descriptor, because a cell's paths can be longer than an address."""
 
 import asyncio
 import os
 import socket
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
+
+
+class Halves(NamedTuple):
+    """The descriptors of two pipes that go one way each."""
+
+    reading: int
+    writing: int
+
+
+Pipe = socket.socket | Halves
+Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 
 def listen(path: Path) -> socket.socket:
@@ -33,11 +45,29 @@ def connect(path: Path) -> socket.socket:
     return connection
 
 
-@asynccontextmanager
-async def streams(
-    connection: socket.socket,
-) -> AsyncIterator[tuple[asyncio.StreamReader, asyncio.StreamWriter]]:
+def streams(pipe: Pipe) -> AbstractAsyncContextManager[Streams]:
     """Closes at once, whether or not the peer has read what was written."""
+    return _over_halves(pipe) if isinstance(pipe, Halves) else _over_socket(pipe)
+
+
+@asynccontextmanager
+async def _over_halves(halves: Halves) -> AsyncIterator[Streams]:
+    loop, reader = asyncio.get_running_loop(), asyncio.StreamReader()
+    with open(halves.reading, "rb", buffering=0) as incoming, open(halves.writing, "wb", buffering=0) as outgoing:
+        inward, _ = await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(reader), incoming)
+        try:
+            outward, protocol = await loop.connect_write_pipe(asyncio.streams.FlowControlMixin, outgoing)
+            try:
+                yield reader, asyncio.StreamWriter(outward, protocol, None, loop)
+            finally:
+                if not outward.is_closing():
+                    outward.abort()
+        finally:
+            inward.close()
+
+
+@asynccontextmanager
+async def _over_socket(connection: socket.socket) -> AsyncIterator[Streams]:
     reader, writer = await asyncio.open_unix_connection(sock=connection)
     try:
         yield reader, writer

@@ -3,12 +3,14 @@
 import argparse
 import dataclasses
 import sys
+from collections.abc import Iterable
 
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from fumehood import config
+from fumehood.backends import features
 from fumehood.bridge import Call
 from fumehood.cli import render
 from fumehood.sandbox import doctor as examination
@@ -26,14 +28,12 @@ def doctor(arguments: argparse.Namespace) -> int:
 
 def _show(report: examination.Report) -> None:
     console = Console(highlight=False, markup=False, width=None if sys.stdout.isatty() else 1000)
-    for title, findings in (("This host", report.checks), ("Backends, strongest first", report.backends)):
-        table = Table.grid(padding=(0, 2))
-        for width in (4, 16, None):
-            table.add_column(min_width=width, overflow="fold")
-        for finding in findings:
-            verdict = ("ok", "green") if finding.ok else ("FAIL", "red") if finding.required else ("no", "yellow")
-            fix = Text(f"\n{finding.fix}" if finding.fix else "", "cyan")
-            table.add_row(Text(*verdict), finding.name, Text(finding.detail) + fix)
+    for title, table in (
+        ("This host", _findings(report.checks)),
+        ("Backends, in the order that auto tries them", _findings(each for each in report.backends if each.automatic)),
+        ("Backends that run only when named", _findings(each for each in report.backends if not each.automatic)),
+        ("What enforces each limit for this user", _limits(report.backends)),
+    ):
         console.print(title, style="bold")
         with console.capture() as rows:
             console.print(table)
@@ -42,6 +42,26 @@ def _show(report: examination.Report) -> None:
     console.print(ready if report.ok else "Sandboxes cannot run here yet.", style="bold")
     for line in report.advice:
         console.print(line)
+
+
+def _findings(findings: Iterable[examination.Finding]) -> Table:
+    table = Table.grid(padding=(0, 2))
+    for width in (4, 17, None):
+        table.add_column(min_width=width, overflow="fold")
+    for finding in findings:
+        verdict = ("ok", "green") if finding.ok else ("FAIL", "red") if finding.required else ("no", "yellow")
+        fix = Text(f"\n{finding.fix}" if finding.fix else "", "cyan")
+        table.add_row(Text(*verdict), finding.name, Text(finding.detail) + fix)
+    return table
+
+
+def _limits(backends: Iterable[examination.BackendFinding]) -> Table:
+    table = Table.grid(padding=(0, 2))
+    table.add_row("", *features.LIMITS, style="dim")
+    for backend in backends:
+        if backend.ok:
+            table.add_row(backend.name, *(Text(keeper) if keeper else "-" for keeper in backend.limits.values()))
+    return table
 
 
 def smoke(arguments: argparse.Namespace) -> int:

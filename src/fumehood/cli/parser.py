@@ -10,8 +10,8 @@ OWN_FAILURE = 125
 
 _RUN_USAGE = "fumehood run [OPTIONS] (FILE [ARG...] | -c CODE [ARG...] | -- COMMAND...)"
 _RUN_DESCRIPTION = """\
-Run a script, a native binary or a command in a fresh sandbox. With no FILE, or with -, the source comes
-from standard input. Options go before the program; all that follows it is the program's.
+Run a script, a native binary, a WebAssembly module or a command in a fresh sandbox. With no FILE, or with -,
+the source comes from standard input. Options go before the program; all that follows it is the program's.
 
 Exits with the program's code, 124 after a timeout, and 125 when fumehood itself fails."""
 
@@ -60,7 +60,7 @@ def _describe_run(run: argparse.ArgumentParser) -> None:
     run.formatter_class = argparse.RawDescriptionHelpFormatter
     add = run.add_argument
     add("-c", metavar="CODE", help="run CODE instead of a file")
-    add("-l", "--language", help="python, javascript, shell, ruby, lua or your own (default: by extension or #!)")
+    add("-l", "--language", help="python, javascript, shell, ruby, lua, wasm or your own (default: by extension or #!)")
     add("--timeout", metavar="TIME", help="such as 90 or 2m; none for no limit (default: 30)")
     add(
         "-e",
@@ -89,12 +89,13 @@ def _describe_run(run: argparse.ArgumentParser) -> None:
         metavar="SIZE",
         help="for all collected files (default: 100M)",
     )
+    add("--fuel", metavar="N", help="about the instructions that a WebAssembly module may run (default: no limit)")
     add("--max-collect-files", metavar="N", help="(default: 10000)")
 
 
 def _describe_sandbox(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the sandbox").add_argument
-    add("--backend", metavar="NAME", help="auto, firecracker or qemu (default: auto)")
+    add("--backend", metavar="NAME", help="auto, firecracker, qemu, gvisor, process or wasm (default: auto)")
     add("--isolation", metavar="KIND[,KIND]", help="accept only these; vm means hardware virtualization")
     add("--image", metavar="NAME", help="@python, @node, @shell, @ruby or @lua (default: the language's)")
     add("--cpus", metavar="N", help="(default: 1)")

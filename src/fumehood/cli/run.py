@@ -16,6 +16,7 @@ from fumehood.errors import FumehoodError, InvalidInput, NotFound
 from fumehood.options import RunArguments
 from fumehood.result import Output, Result
 from fumehood.sandbox import oneshot, program
+from fumehood.sandbox.order import Order
 
 _TIMED_OUT = 124
 
@@ -31,12 +32,12 @@ def run(arguments: argparse.Namespace) -> int:
         options["stdin"] = io.FileIO(0, closefd=False)
     if not arguments.json:
         options["on_output"] = call.in_this_thread(_pass_on)
-    work = oneshot.Run(_program(arguments, settings), settings, options)
+    order = Order(_program(arguments, settings), settings, options)
     saving = arguments.collect and (arguments.output_dir or not arguments.json)
     directory = collected.prepare(Path(arguments.output_dir or "collected")) if saving else None
 
     try:
-        result = call.wait(work.result())
+        result = call.wait(oneshot.run(order))
     except FumehoodError as error:
         if directory and error.result:
             with suppress(InvalidInput):  # The first error is the one to tell.
@@ -115,10 +116,8 @@ def _name_limits(result: Result, settings: Settings, arguments: argparse.Namespa
     for bit, note in (
         (result.timed_out, f"timed out after {result.usage.wall_time:.1f} s; raise --timeout"),
         (result.out_of_memory, f"out of memory at {settings.memory_mib} MiB; raise --memory"),
-        (
-            result.truncated,
-            f"output was cut at {text.format_size(settings.max_output_bytes)}; raise --max-output",
-        ),
+        (result.out_of_fuel, f"out of fuel at {settings.fuel}; raise --fuel"),
+        (result.truncated, f"output was cut at {text.format_size(settings.max_output_bytes)}; raise --max-output"),
         (arguments.collect and not result.files, "no file was collected"),
     ):
         if bit:

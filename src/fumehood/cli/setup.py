@@ -1,17 +1,19 @@
 """`fumehood setup`."""
 
 import argparse
+import dataclasses
 import os
 import shlex
 import subprocess
 import sys
 
 from fumehood import backends, config, programs
-from fumehood.backends import host, jail
+from fumehood.backends import container, host, jail
 from fumehood.backends.firecracker import release
+from fumehood.backends.gvisor import release as runsc
 from fumehood.bridge import Call
 from fumehood.config import Settings
-from fumehood.errors import BackendUnavailable, BuildFailed, InvalidInput
+from fumehood.errors import BackendUnavailable, BuildFailed, InvalidInput, SandboxGone
 from fumehood.sandbox import doctor, smoke
 from fumehood.store import Store
 
@@ -38,10 +40,16 @@ def setup(arguments: argparse.Namespace) -> int:
         except BuildFailed as error:
             if settings.backend == "firecracker":
                 raise
-            print(f"fumehood: {error}\nGoing on with QEMU.", file=sys.stderr)
-    backends.choose(settings)
-    if not doctor.is_built(settings):
+            print(f"fumehood: {error}\nGoing on without Firecracker.", file=sys.stderr)
+    wants_runsc = _wants_runsc(settings)
+    if wants_runsc:
+        _ask(f"Download Debian's runsc into {settings.home}", agreed=agreed)
+    else:
+        backends.choose(settings, backends.named(settings.backend)[0].kind_of_program)
+    if settings.backend != "wasm" and not doctor.is_built(settings):
         _ask(f"Build the kernel and the default image from Debian's packages in {settings.home}", agreed=agreed)
+    if wants_runsc:
+        _install_runsc(settings)
     report = Call().wait(smoke.run(settings))
     print(f"Ready. Sandboxes run on {report.backend} ({report.isolation}).")
     return 0
@@ -53,9 +61,8 @@ def _as_root(commands: list[list[str]], *, agreed: bool) -> None:
     if sudo and not programs.find("sudo"):
         raise BackendUnavailable("setup needs root, and sudo is not installed", f"As root, run `{script}`.")
     _ask(f"As root, run `{script}`", agreed=agreed)
-    subprocess.run(
-        [*sudo, *_APT, "update"], stdout=sys.stderr, check=False
-    )  # One broken source need not stop the rest.
+    # One broken source need not stop the rest.
+    subprocess.run([*sudo, *_APT, "update"], stdout=sys.stderr, check=False)
     for command in commands:
         if subprocess.run([*sudo, *command], stdout=sys.stderr, check=False).returncode:
             raise BuildFailed(f"`{shlex.join(command)}` failed", "Mend what it says, and run `fumehood setup` again.")
@@ -74,6 +81,34 @@ def _wants_firecracker(settings: Settings) -> bool:
     except BackendUnavailable:
         return True
     return False
+
+
+def _wants_runsc(settings: Settings) -> bool:
+    if settings.backend not in ("auto", "gvisor") or settings.runsc:
+        return False
+    try:
+        container.check()
+    except BackendUnavailable:
+        return False
+    try:
+        runsc.find(settings)
+    except BackendUnavailable:
+        return True
+    return False
+
+
+def _install_runsc(settings: Settings) -> None:
+    """It stays only if a sandbox runs on it, so that `auto` never picks one that cannot."""
+    store = Store(settings.home)
+    entry = Call().wait(runsc.install(store, settings))
+    try:
+        trial = dataclasses.replace(settings, backend="gvisor", isolation=("gvisor",), asked=frozenset())
+        Call().wait(smoke.run(trial))
+    except SandboxGone as error:
+        store.discard(entry)
+        if settings.backend == "gvisor":
+            raise
+        print(f"fumehood: {error.cause}\nGoing on without gVisor.", file=sys.stderr)
 
 
 def _ask(action: str, *, agreed: bool) -> None:

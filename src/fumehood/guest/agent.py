@@ -1,29 +1,33 @@
 """Answers the host's requests, for as long as the machine lives."""
 
 import gc
-import os
+import json
 import signal
 import sys
-import traceback
+import time
 
 from fumehood.guest import tasks
 from fumehood.guest.child import Child
+from fumehood.guest.console import log
+from fumehood.guest.exits import Exits
 from fumehood.guest.job import Job
 from fumehood.guest.loop import Loop
-from fumehood.guest.machine import Machine, log
 from fumehood.guest.pipe import Pipe
 from fumehood.guest.standby import Standby
-from fumehood.guest.users import Refusal
-from fumehood.guest.workload import Cgroup, Workload
+from fumehood.guest.users import Refusal, User
+from fumehood.guest.workload import Workload
 from fumehood.wire.frames import Kind, Message
 from fumehood.wire.session import Session
 
+# Seconds between patrols while a command runs, and while only what it left behind might.
+_BUSY, _IDLE = 0.01, 0.25
+
 
 class Agent:
-    def __init__(self, address: str) -> None:
-        self._machine = Machine()
-        self._workload = Workload()
+    def __init__(self, workload: Workload, address: str) -> None:
+        self._workload = workload
         self._loop = Loop()
+        self._exits = Exits(self._loop)
         self._session = Session()
         self._pipe = Pipe(address, self._loop, self._session.link, self._on_data)
         self._marker: str | None = None
@@ -31,8 +35,14 @@ class Agent:
         self._standby: Standby | None = None
 
     def serve(self) -> None:
+        patrolled, interval = 0.0, None
         while True:
-            self._loop.run_once()
+            if self._workload.is_patrolled:
+                interval = _BUSY if self._jobs else _IDLE
+                if abs(time.monotonic() - patrolled) >= _BUSY:
+                    self._workload.patrol()
+                    patrolled = time.monotonic()
+            self._loop.run_once(interval)
             self._pipe.flush()
 
     def _on_data(self, data: bytes) -> None:
@@ -57,28 +67,23 @@ class Agent:
             jobs, self._jobs = self._jobs, {}
             for job in jobs.values():
                 job.abandon()
-        self._machine.refresh(bytes.fromhex(hello["entropy"]), hello["time_ns"], hello["hostname"])
-        self._workload.host_files.rename(hello["hostname"])
-        self._workload.limit_processes(hello["max_processes"])
+        self._workload.refresh(hello)
         self._session.link.greet({})
 
     def _on_request(self, stream: int, request: Message) -> None:
         operation = request["op"]
         if operation == "standby":
             self._dismiss_standby()
-            self._standby = Standby(self._workload, request)
-            if not self._standby.ready:
-                self._dismiss_standby()
+            if self._workload.has_standby:
+                self._standby = Standby(self._workload, self._exits, request)
+                if not self._standby.ready:
+                    self._dismiss_standby()
             self._reply(stream, {"status": 0})
             return
         if operation == "exec":
             child = self._execute(request)
         elif operation in tasks.HELPERS:
-            if not request.get("standby"):
-                self._dismiss_standby()
-            if request.get("kill_all"):
-                self._workload.kill_all()
-            child = Child(self._workload, request, tasks.HELPERS[operation], None)
+            child = self._help(operation, request)
         else:
             raise Refusal(f"this agent does not know {operation!r}")
         jobs = self._jobs
@@ -90,7 +95,21 @@ class Agent:
             standby, self._standby = self._standby, None
             return standby.release(request)
         self._dismiss_standby()
-        return Child(self._workload, request, tasks.execute, Cgroup())
+        return Child(self._workload, self._exits, request, tasks.execute, self._workload.new_group())
+
+    def _help(self, operation: str, request: Message) -> Child:
+        workload = self._workload
+
+        def task(request: Message, user: User) -> None:
+            workload.restrain_helper()
+            tasks.HELPERS[operation](request, user)
+
+        if not request.get("standby"):
+            self._dismiss_standby()
+        if request.get("kill_all"):
+            workload.kill_all()
+        group = workload.new_group() if operation == "put" and workload.files_take_memory else None
+        return Child(workload, self._exits, request, task, group)
 
     def _dismiss_standby(self) -> None:
         if self._standby:
@@ -102,13 +121,29 @@ class Agent:
         self._session.close(stream)
 
 
+def _make_workload(kind: str, shape: str = "") -> Workload:
+    if kind == "vm":
+        from fumehood.guest.vm import VmWorkload
+
+        return VmWorkload()
+    if kind == "gvisor":
+        from fumehood.guest.gvisor import GvisorWorkload
+
+        return GvisorWorkload(json.loads(shape))
+    from fumehood.guest.process import ProcessWorkload
+
+    return ProcessWorkload(json.loads(shape))
+
+
 def main() -> None:
+    _, kind, address, *shape = sys.argv
     try:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # Process 1 then ignores it.
-        os.setpriority(os.PRIO_PROCESS, 0, -20)
-        agent = Agent(sys.argv[1])
+        agent = Agent(_make_workload(kind, *shape), address)
         gc.freeze()  # A collection would otherwise write to, and so copy, every page in every clone.
-        log(f"ready on {sys.argv[1]}")
+        log(f"ready on {address}")
         agent.serve()
     except Exception:
+        import traceback
+
         log(traceback.format_exc())

@@ -5,9 +5,9 @@ import os
 import signal
 from collections.abc import Callable
 
-from fumehood.guest import users
+from fumehood.guest.exits import Exits
 from fumehood.guest.users import Refusal, User
-from fumehood.guest.workload import Cgroup, Workload
+from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
 _REFUSALS = 3
@@ -18,12 +18,14 @@ Task = Callable[[Message, User], None]
 class Child:
     """Runs `task` in a new process, as the request's user and in its directory.
 
-    All that may block or that trusts the image happens there, never in the agent. Without a `cgroup` the
+    All that may block or that trusts the image happens there, never in the agent. Without a `group` the
     process is a helper of the agent's, outside the workload's limits.
     """
 
-    def __init__(self, workload: Workload, request: Message, task: Task, cgroup: Cgroup | None) -> None:
-        self.cgroup = cgroup
+    def __init__(self, workload: Workload, exits: Exits, request: Message, task: Task, group: Group | None) -> None:
+        self._group = group
+        self.status: int | None = None
+        self.on_exit: Callable[[], None] = lambda: None
         stdin, self.stdin = os.pipe()
         self.stdout, stdout = os.pipe()
         self.stderr, stderr = os.pipe()
@@ -31,52 +33,54 @@ class Child:
         theirs = (stdin, stdout, stderr, refusals)
         self.pid = os.fork()
         if self.pid == 0:
-            _run(workload, request, task, cgroup, theirs)
+            _run(workload, request, task, group, theirs)
         for fd in theirs:
             os.close(fd)
         for fd in (self.stdin, self.stdout, self.stderr, self._refusals):
             os.set_blocking(fd, False)
-        self.exited = os.pidfd_open(self.pid)
+        exits.watch(self.pid, self._ended)
+
+    def _ended(self, status: int) -> None:
+        self.status = status
+        self.on_exit()
 
     def kill(self) -> None:
-        os.kill(self.pid, signal.SIGKILL)  # It may not have joined its cgroup yet.
-        if self.cgroup:
-            self.cgroup.kill()
+        if self._group:
+            self._group.kill(self.pid)
+        else:
+            os.kill(self.pid, signal.SIGKILL)
 
     def ending(self) -> Message:
         """How the process ended, as the host is told."""
-        ended = os.waitid(os.P_PID, self.pid, os.WEXITED | os.WNOWAIT)
-        assert ended is not None
-        status = ended.si_status if ended.si_code == os.CLD_EXITED else -ended.si_status
-        if status and (refusal := os.read(self._refusals, 4096)):
+        if self.status and (refusal := os.read(self._refusals, 4096)):
             return {"refused": refusal.decode(errors="replace")}
-        return {"status": status, "out_of_memory": bool(self.cgroup and self.cgroup.ran_out_of_memory())}
+        return {"status": self.status, **(self._group.report(self.pid) if self._group else {})}
 
     def reap(self) -> None:
         os.waitpid(self.pid, 0)
-        for fd in (self.stdout, self.stderr, self._refusals, self.exited):
+        for fd in (self.stdout, self.stderr, self._refusals):
             os.close(fd)
-        if self.cgroup:
-            self.cgroup.release()
+        if self._group:
+            self._group.release()
 
 
-def _run(workload: Workload, request: Message, task: Task, cgroup: Cgroup | None, fds: tuple[int, ...]) -> None:
+def _run(workload: Workload, request: Message, task: Task, group: Group | None, fds: tuple[int, ...]) -> None:
     status = 125
     try:
         gc.disable()  # Finalizers would close descriptors whose numbers now mean other files.
         for number, fd in enumerate(fds):
             os.dup2(fd, number, inheritable=number != _REFUSALS)
-        if cgroup:
-            cgroup.join()
-            os.setpriority(os.PRIO_PROCESS, 0, 0)
+        if group:
+            group.join()
         workload.enter()
         os.closerange(len(fds), 1 << 20)
         os.setsid()
         for number in (signal.SIGPIPE, signal.SIGXFSZ):
             signal.signal(number, signal.SIG_DFL)
-        user = users.look_up(request["user"])
+        signal.pthread_sigmask(signal.SIG_SETMASK, [])
+        user = workload.user_type(request["user"])
         for fd in range(3):
-            os.fchown(fd, user.uid, user.gid)  # Or only root could open /dev/stdout.
+            os.fchown(fd, *user.owner)  # Or only root could open /dev/stdout.
         _enter_directory(request["cwd"], user)
         task(request, user)
         status = 0
@@ -91,11 +95,11 @@ def _enter_directory(path: str, user: User) -> None:
     make_directories(path, user)
     os.chdir(path)
     if path == "/workspace" and user.uid:
-        os.chown(path, user.uid, user.gid)
+        os.chown(path, *user.owner)
 
 
-def make_directories(path: str, owner: User) -> None:
+def make_directories(path: str, user: User) -> None:
     if path and not os.path.isdir(path):
-        make_directories(os.path.dirname(path), owner)
+        make_directories(os.path.dirname(path), user)
         os.mkdir(path)
-        os.chown(path, owner.uid, owner.gid)
+        os.chown(path, *user.owner)

@@ -16,4 +16,4 @@ while read -r file; do # See images/twins.py.
 done </twins
 /busybox mv /agent /runtime/run/agent
 /busybox mount --move /dev /runtime/dev
-exec /busybox switch_root /runtime /usr/bin/python3 -I -S -B -X utf8 /run/agent "$pipe"
+exec /busybox switch_root /runtime /usr/bin/python3 -I -S -B -X utf8 /run/agent vm "$pipe"

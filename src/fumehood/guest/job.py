@@ -41,8 +41,8 @@ class Job:
         self._outputs = [_Output(child.stdout, Kind.DATA, limit), _Output(child.stderr, Kind.STDERR, limit)]
         self._ending: Message | None = None
         self.stalled = True
-        loop.watch(child.exited, select.EPOLLIN, self._on_exit)
         self.resume()
+        child.on_exit = self._on_exit
 
     def handle(self, event: Event) -> None:
         if event.kind in (Kind.DATA, Kind.EOF):
@@ -114,7 +114,6 @@ class Job:
         self._settle()
 
     def _on_exit(self) -> None:
-        self._loop.ignore(self._child.exited)
         self._ending = self._child.ending()
         for output in self._outputs:
             fcntl.ioctl(output.fd, _FIONREAD, unread := bytearray(4))

@@ -2,20 +2,28 @@
 
 import ctypes
 import os
+import struct
 
 CLONE_NEWNS = 0x00020000
 CLONE_NEWCGROUP = 0x02000000
+CLONE_NEWUTS = 0x04000000
+CLONE_NEWIPC = 0x08000000
+CLONE_NEWUSER = 0x10000000
 CLONE_NEWPID = 0x20000000
 
 MS_RDONLY = 0x1
 MS_NOSUID = 0x2
 MS_NODEV = 0x4
 MS_NOEXEC = 0x8
+MS_REMOUNT = 0x20
 MS_NOATIME = 0x400
 MS_BIND = 0x1000
 MNT_DETACH = 0x2
 
-_SYS_PIVOT_ROOT = 155
+_SYS_PIVOT_ROOT, _SYS_WAITID = 155, 247
+_PR_SET_SECCOMP, _PR_SET_NO_NEW_PRIVS = 22, 38
+_SECCOMP_MODE_FILTER = 2
+_CAPABILITY_VERSION = 0x20080522
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -47,6 +55,47 @@ def pivot_root(new_root: str) -> None:
     os.chdir("/")
 
 
+def prctl(option: int, argument: int) -> None:
+    _check(_libc.prctl(option, ctypes.c_ulong(argument), None, None, None), "prctl")
+
+
+def capset(mask: int) -> None:
+    """Make `mask` the effective and permitted capabilities, with none to inherit."""
+    sets = struct.pack("6I", *(mask & 0xFFFF_FFFF,) * 2, 0, *(mask >> 32,) * 2, 0)
+    _check(_libc.capset(struct.pack("II", _CAPABILITY_VERSION, 0), sets), "capset")
+
+
+def set_seccomp_filter(program: bytes) -> None:
+    prctl(_PR_SET_NO_NEW_PRIVS, 1)
+    instructions = ctypes.create_string_buffer(program, len(program))
+    header = struct.pack("HP", len(program) // 8, ctypes.addressof(instructions))
+    _check(_libc.prctl(_PR_SET_SECCOMP, ctypes.c_ulong(_SECCOMP_MODE_FILTER), header, None, None), "seccomp")
+
+
+def signalfd(number: int) -> int:
+    fd: int = _libc.signalfd(-1, (1 << number - 1).to_bytes(128, "little"), os.O_CLOEXEC | os.O_NONBLOCK)
+    _check(fd, "signalfd")
+    return fd
+
+
+def usage_of_ended(pid: int) -> tuple[float, int]:
+    """The CPU time and peak memory of a child and of all that it waited for. It is not reaped."""
+    usage = ctypes.create_string_buffer(144)
+    _check(_libc.syscall(_SYS_WAITID, os.P_PID, pid, None, os.WEXITED | os.WNOWAIT, usage), "waitid")
+    user, user_micro, system, system_micro, peak_kib = struct.unpack_from("5q", usage)
+    return user + system + (user_micro + system_micro) / 1e6, peak_kib << 10
+
+
+def used_memory() -> int:
+    info = ctypes.create_string_buffer(128)
+    _check(_libc.sysinfo(info), "sysinfo")
+    total, free = struct.unpack_from("2Q", info, 32)
+    return int(total - free)
+
+
 def write_file(path: str, text: str) -> None:
-    with open(path, "w") as file:
-        file.write(text)
+    fd = os.open(path, os.O_WRONLY)
+    try:
+        os.write(fd, text.encode())
+    finally:
+        os.close(fd)

@@ -27,10 +27,10 @@ class Loop:
         if self._callbacks.pop(fd, None):
             self._epoll.unregister(fd)
 
-    def run_once(self) -> None:
+    def run_once(self, timeout: float | None) -> None:
         while self._chores:
             self._chores.pop()()
         # An earlier callback may close a descriptor, and another may get its number.
-        for fd, callback in [(fd, self._callbacks[fd]) for fd, _ in self._epoll.poll()]:
+        for fd, callback in [(fd, self._callbacks[fd]) for fd, _ in self._epoll.poll(timeout)]:
             if self._callbacks.get(fd) == callback:
                 callback()

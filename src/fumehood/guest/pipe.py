@@ -15,14 +15,18 @@ _ON_CHANGE_ONLY = select.EPOLLIN | select.EPOLLOUT | select.EPOLLET
 
 
 class Pipe:
-    """`address` is `serial:DEVICE` or `vsock:PORT`. A new connection replaces the one before it."""
+    """`address` is `serial:DEVICE`, `vsock:PORT` or `stdio`. A new connection replaces the one before it."""
 
     def __init__(self, address: str, loop: Loop, link: Link, on_data: Callable[[bytes], None]) -> None:
         self._loop, self._link, self._on_data = loop, link, on_data
         self._fd: int | None = None
         self._cut = False
         kind, _, place = address.partition(":")
-        if kind == "serial":
+        self._is_stdio = kind == "stdio"
+        if self._is_stdio:
+            os.set_blocking(1, False)
+            self._use(0)
+        elif kind == "serial":
             self._use(_open_port(place))
         else:
             self._listener = socket.socket(socket.AF_VSOCK)
@@ -64,15 +68,25 @@ class Pipe:
         if self._fd is None:
             return
         events = _ON_CHANGE_ONLY if self._cut else select.EPOLLIN
+        is_full = not self._write(1 if self._is_stdio else self._fd)
+        if not self._is_stdio:
+            self._loop.watch(self._fd, events | select.EPOLLOUT * is_full, self._read)
+        elif is_full:
+            self._loop.watch(1, select.EPOLLOUT, self.flush)
+        else:
+            self._loop.ignore(1)
+
+    def _write(self, fd: int) -> bool:
+        """False if there is more to write once there is room."""
         outgoing = self._link.outgoing
         try:
             while outgoing and self._link.greeted and not self._cut:
-                del outgoing[: os.write(self._fd, outgoing)]
+                del outgoing[: os.write(fd, outgoing)]
         except BlockingIOError:
-            events |= select.EPOLLOUT
+            return False
         except OSError:
-            pass  # The next read finds it cut.
-        self._loop.watch(self._fd, events, self._read)
+            pass  # Nobody is listening. The next hello makes the link send it all again.
+        return True
 
 
 def _open_port(device: str) -> int:

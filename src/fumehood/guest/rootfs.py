@@ -3,25 +3,21 @@
 import contextlib
 import os
 import stat
+from collections.abc import Callable
 
 from fumehood.guest import linux
 from fumehood.guest.linux import MS_NODEV, MS_NOEXEC, MS_NOSUID
 
 ROOT = "/run/root"
+SCRATCH = "/run/scratch"
+INERT = MS_NOSUID | MS_NODEV | MS_NOEXEC
 
 _HOSTS = b"""\
 127.0.0.1\tlocalhost
 ::1\tlocalhost ip6-localhost ip6-loopback
 127.0.1.1\t{name}
 """
-_DEVICES = {
-    "null": (1, 3),
-    "zero": (1, 5),
-    "full": (1, 7),
-    "random": (1, 8),
-    "urandom": (1, 9),
-    "tty": (5, 0),
-}
+_DEVICES = ("null", "zero", "full", "random", "urandom", "tty")
 _DEVICE_LINKS = {
     "fd": "/proc/self/fd",
     "stdin": "/proc/self/fd/0",
@@ -31,15 +27,12 @@ _DEVICE_LINKS = {
 }
 
 
-def mount_overlay() -> None:
-    for directory in ("/run/scratch", ROOT):
+def mount_overlay(options: str) -> None:
+    """`SCRATCH` must be mounted by now."""
+    for directory in (ROOT, f"{SCRATCH}/upper", f"{SCRATCH}/work"):
         os.mkdir(directory)
-    linux.mount("/dev/vdc", "/run/scratch", "ext4", linux.MS_NOATIME, "noinit_itable")
-    os.mkdir("/run/scratch/upper")
-    os.mkdir("/run/scratch/work")
-    layers = "lowerdir=/run/image,upperdir=/run/scratch/upper,workdir=/run/scratch/work"
-    # redirect_dir lets a program rename a directory that came with the image.
-    linux.mount("overlay", ROOT, "overlay", 0, f"{layers},redirect_dir=on")
+    layers = f"lowerdir=/run/image,upperdir={SCRATCH}/upper,workdir={SCRATCH}/work"
+    linux.mount("overlay", ROOT, "overlay", 0, _join(layers, options))
 
 
 class HostFiles:
@@ -70,23 +63,29 @@ class HostFiles:
         self._name = name
 
 
-def furnish() -> None:
-    """Mount what a container has. This runs inside the new root, so the image's links lead nowhere else."""
-    inert = MS_NOSUID | MS_NODEV | MS_NOEXEC
-    for kind, target, flags, options in (
-        ("proc", "/proc", inert, ""),
-        ("sysfs", "/sys", inert | linux.MS_RDONLY, ""),
-        ("cgroup2", "/sys/fs/cgroup", inert | linux.MS_RDONLY, ""),
-        ("tmpfs", "/dev", MS_NOSUID, "mode=755,size=64m"),
-        ("devpts", "/dev/pts", MS_NOSUID | MS_NOEXEC, "newinstance,ptmxmode=0666,mode=0620,gid=5"),
-        ("tmpfs", "/dev/shm", MS_NOSUID | MS_NODEV, "mode=1777"),
-        ("mqueue", "/dev/mqueue", inert, ""),
-    ):
-        os.makedirs(target, exist_ok=True)
-        linux.mount(kind, target, kind, flags, options)
-    for name, numbers in _DEVICES.items():
-        os.mknod(f"/dev/{name}", stat.S_IFCHR, os.makedev(*numbers))
-        os.chmod(f"/dev/{name}", 0o666)
+def move_in(furnish: Callable[[], None]) -> None:
+    """Furnish the root from inside, so that the image's links lead nowhere else, and then stay there for good.
+
+    The agent's root goes last: a user namespace can mount /proc only while it has another, and make no device.
+    """
+    outside = os.open("/", os.O_RDONLY)
+    os.chdir("/dev")
+    os.chroot(ROOT)
+    furnish()
+    os.fchdir(outside)
+    os.chroot(".")
+    linux.pivot_root(ROOT)
+
+
+def furnish(dev_options: str = "", terminal_options: str = "", shared_memory_options: str = "") -> None:
+    """Mount what every container has."""
+    mount_inert("proc", "/proc")
+    _mount("tmpfs", "/dev", MS_NOSUID, _join("mode=755", dev_options))
+    _mount("devpts", "/dev/pts", MS_NOSUID | MS_NOEXEC, _join("newinstance,ptmxmode=0666", terminal_options))
+    _mount("tmpfs", "/dev/shm", MS_NOSUID | MS_NODEV, _join("mode=1777", shared_memory_options))
+    mount_inert("mqueue", "/dev/mqueue")
+    for name in _DEVICES:
+        _add_device(name)
     for name, target in _DEVICE_LINKS.items():
         os.symlink(target, f"/dev/{name}")
     if not os.path.lexists("/etc/mtab"):
@@ -94,3 +93,26 @@ def furnish() -> None:
     if not os.path.lexists("/tmp"):
         os.mkdir("/tmp")
         os.chmod("/tmp", 0o1777)
+
+
+def mount_inert(kind: str, target: str, flags: int = 0) -> None:
+    _mount(kind, target, INERT | flags, "")
+
+
+def _mount(kind: str, target: str, flags: int, options: str) -> None:
+    os.makedirs(target, exist_ok=True)
+    linux.mount(kind, target, kind, flags, options)
+
+
+def _add_device(name: str) -> None:
+    """A twin of the agent's, whose /dev is still the working directory."""
+    try:
+        os.mknod(f"/dev/{name}", stat.S_IFCHR, os.stat(name).st_rdev)
+        os.chmod(f"/dev/{name}", 0o666)
+    except PermissionError:
+        os.mknod(f"/dev/{name}", stat.S_IFREG)
+        linux.mount(name, f"/dev/{name}", flags=linux.MS_BIND)
+
+
+def _join(*options: str) -> str:
+    return ",".join(filter(None, options))

@@ -2,14 +2,14 @@
 
 import marshal
 import os
-import select
 from contextlib import suppress
 
 from fumehood.guest import tasks
 from fumehood.guest.child import Child
-from fumehood.guest.machine import log
+from fumehood.guest.console import log
+from fumehood.guest.exits import Exits
 from fumehood.guest.users import User
-from fumehood.guest.workload import Cgroup, Workload
+from fumehood.guest.workload import Workload
 from fumehood.wire.frames import Message
 
 _HOOK_DIRECTORY = "/dev/.standby"
@@ -22,19 +22,19 @@ _READ_AT_START_EXACTLY = ("HOME", "PATH", "TZ", "TZDIR")
 
 
 class Standby:
-    def __init__(self, workload: Workload, request: Message) -> None:
+    def __init__(self, workload: Workload, exits: Exits, request: Message) -> None:
         """Start the request's interpreter, and return when it waits or has failed."""
         with open(os.path.join(os.path.dirname(__file__), "sitecustomize.py"), "rb") as file:
             self._hook = file.read()
-        self._request = request
-        self.child = Child(workload, request, self._start, Cgroup())
+        self._request, self._exits = request, exits
+        self.child = Child(workload, exits, request, self._start, workload.new_group())
         os.set_blocking(self.child.stdout, True)
         self.ready = os.read(self.child.stdout, 4096) == b"ready"
         os.set_blocking(self.child.stdout, False)
 
     def _start(self, request: Message, user: User) -> None:
         os.mkdir(_HOOK_DIRECTORY)
-        os.chown(_HOOK_DIRECTORY, user.uid, user.gid)
+        os.chown(_HOOK_DIRECTORY, *user.owner)
         with open(f"{_HOOK_DIRECTORY}/sitecustomize.py", "wb") as file:
             file.write(self._hook)
         env = tasks.environment(request, user) | {"PYTHONPATH": _HOOK_DIRECTORY, "PYTHONUNBUFFERED": "1"}
@@ -44,6 +44,8 @@ class Standby:
 
     def suits(self, request: Message) -> bool:
         """Whether this interpreter is in the state that a new one would be in for `request`."""
+        if self.child.status is not None:
+            return False
         if not request.get("standby") or any(request[key] != self._request[key] for key in ("user", "cwd")):
             return False
         changes = self._env_changes(request)
@@ -66,8 +68,9 @@ class Standby:
     def dismiss(self) -> None:
         """The end of its input tells it to tidy up and go."""
         os.close(self.child.stdin)
-        if not self.ready or not select.select([self.child.exited], [], [], _PATIENCE)[0]:
+        if not self.ready or not self._exits.wait(self.child.pid, _PATIENCE):
             self.child.kill()
+            self._exits.wait(self.child.pid, _PATIENCE)
             with suppress(BlockingIOError):
                 log(f"Python did not wait for a script: {os.read(self.child.stderr, 4096).decode(errors='replace')}")
         self.child.reap()

@@ -62,18 +62,18 @@ def put(request: Message, user: User) -> None:
             raise Refusal(f"cannot write {entry.name!r}: {error.strerror}") from None
 
 
-def _unpack(entry: bundle.Entry, buffer: bytearray, owner: User) -> None:
+def _unpack(entry: bundle.Entry, buffer: bytearray, user: User) -> None:
     if stat.S_ISDIR(entry.mode):
-        make_directories(entry.name, owner)
+        make_directories(entry.name, user)
         return
     if stat.S_ISLNK(entry.mode):
         while len(buffer) < entry.size and _read_more(buffer):
             pass
         os.symlink(bytes(buffer[: entry.size]), entry.name)
-        os.lchown(entry.name, owner.uid, owner.gid)
+        os.lchown(entry.name, *user.owner)
         del buffer[: entry.size]
         return
-    with open(_create(entry.name, entry.mode & 0o777, owner), "wb") as file:
+    with open(_create(entry.name, entry.mode & 0o777, user), "wb") as file:
         left = entry.size
         while left:
             if not buffer and not _read_more(buffer):
@@ -88,10 +88,10 @@ def _read_more(buffer: bytearray) -> bool:
     return bool(data)
 
 
-def _create(path: str, mode: int, owner: User) -> int:
-    make_directories(os.path.dirname(path), owner)
+def _create(path: str, mode: int, user: User) -> int:
+    make_directories(os.path.dirname(path), user)
     fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode)
-    os.fchown(fd, owner.uid, owner.gid)
+    os.fchown(fd, *user.owner)
     os.fchmod(fd, mode)
     return fd
 

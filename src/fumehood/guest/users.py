@@ -1,41 +1,39 @@
 """Who a command runs as, read from the image's own files as Docker does."""
 
 import os
-from typing import NamedTuple
 
 
 class Refusal(Exception):
     """A request cannot be met, through no fault of the agent's."""
 
 
-class User(NamedTuple):
-    uid: int
-    gid: int
-    groups: list[int]
-    home: str
+class User:
+    def __init__(self, spec: str) -> None:
+        """`spec` is `user` or `user:group`, each a name or a number. A number needs no account."""
+        user, _, group = spec.partition(":")
+        accounts, groups = _rows("/etc/passwd", 6), _rows("/etc/group", 4)
+        account = next((row for row in accounts if user in (row[0], row[2])), None)
+        if account is None:
+            if not user.isdecimal():
+                raise Refusal(f"the image has no user named {user!r}")
+            account = ["", "", user, "0", "", "/"]
+        name, _, uid, gid, _, home = account[:6]
+        if group:
+            gid = next((row[2] for row in groups if row[0] == group), group)
+            if not gid.isdecimal():
+                raise Refusal(f"the image has no group named {group!r}")
+        others = [int(row[2]) for row in groups if name and not group and name in row[3].split(",")]
+        self.uid, self.gid, self.groups, self.home = int(uid), int(gid), [int(gid), *others], home or "/"
+
+    @property
+    def owner(self) -> tuple[int, int]:
+        """The ids to give this user's files."""
+        return self.uid, self.gid
 
     def become(self) -> None:
         os.setgroups(self.groups)
         os.setgid(self.gid)
         os.setuid(self.uid)
-
-
-def look_up(spec: str) -> User:
-    """`spec` is `user` or `user:group`, each a name or a number. A number needs no account."""
-    user, _, group = spec.partition(":")
-    accounts, groups = _rows("/etc/passwd", 6), _rows("/etc/group", 4)
-    account = next((row for row in accounts if user in (row[0], row[2])), None)
-    if account is None:
-        if not user.isdecimal():
-            raise Refusal(f"the image has no user named {user!r}")
-        account = ["", "", user, "0", "", "/"]
-    name, _, uid, gid, _, home = account[:6]
-    if group:
-        gid = next((row[2] for row in groups if row[0] == group), group)
-        if not gid.isdecimal():
-            raise Refusal(f"the image has no group named {group!r}")
-    others = [int(row[2]) for row in groups if name and not group and name in row[3].split(",")]
-    return User(int(uid), int(gid), [int(gid), *others], home or "/")
 
 
 def _rows(path: str, columns: int) -> list[list[str]]:

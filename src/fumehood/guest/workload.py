@@ -1,95 +1,108 @@
-"""The namespaces and cgroups that hold untrusted processes, with the agent outside them all."""
+"""The namespaces that hold untrusted processes, with the agent outside them all.
 
-import contextlib
+How those processes are limited depends on the kernel beneath: see `vm.py`, `gvisor.py` and `process.py`.
+"""
+
 import os
 import signal
+import socket
+from abc import ABC, abstractmethod
 
-from fumehood.guest import linux, machine, rootfs
-
-_CGROUPS = "/sys/fs/cgroup"
-_WORKLOAD = f"{_CGROUPS}/workload"
-# Memory that the workload cannot take from the agent and the kernel.
-_RESERVE = 20 << 20
+from fumehood.guest import linux, rootfs
+from fumehood.guest.users import User
+from fumehood.wire.frames import Message
 
 
-class Cgroup:
+class Group(ABC):
     """One command and all that it starts, however that detaches itself."""
 
-    _count = 0
-
-    def __init__(self) -> None:
-        Cgroup._count += 1
-        self._path = f"{_WORKLOAD}/{Cgroup._count}"
-        os.mkdir(self._path)
-        self._events = os.open(f"{self._path}/memory.events", os.O_RDONLY)
-
+    @abstractmethod
     def join(self) -> None:
-        linux.write_file(f"{self._path}/cgroup.procs", "0")
+        """Called in the command's first process."""
 
-    def kill(self) -> None:
-        linux.write_file(f"{self._path}/cgroup.kill", "1")
+    @abstractmethod
+    def kill(self, first: int) -> None:
+        """`first` is that process, which may not have joined yet."""
 
-    def release(self) -> None:
-        os.close(self._events)
-        with contextlib.suppress(OSError):  # Background processes may still live in it.
-            os.rmdir(self._path)
+    @abstractmethod
+    def report(self, first: int) -> Message:
+        """What the host is told besides the exit status."""
 
-    def ran_out_of_memory(self) -> bool:
-        return b"\noom_kill 0\n" not in os.pread(self._events, 4096, 0)
+    def release(self) -> None:  # noqa: B027
+        """The first process has been reaped. Others may live on."""
 
 
-class Workload:
+class Workload(ABC):
     """After this is made, every child of the agent is born in the workload's process namespace."""
 
-    def __init__(self) -> None:
-        rootfs.mount_overlay()
-        self.host_files = rootfs.HostFiles()
-        linux.write_file(f"{_CGROUPS}/cgroup.subtree_control", "+memory +pids")
-        os.mkdir(_WORKLOAD)
-        init = _start_init()
-        self._namespaces = [os.open(f"/proc/{init}/ns/{name}", os.O_RDONLY) for name in ("cgroup", "mnt")]
-        linux.write_file(f"{_CGROUPS}/cgroup.procs", str(init))
-        linux.write_file(f"{_WORKLOAD}/cgroup.subtree_control", "+memory")
-        linux.write_file(f"{_WORKLOAD}/memory.max", str(machine.available_memory() - _RESERVE))
-        self._max_processes = 0
+    # Whether a Python can be started before its script is known.
+    has_standby = False
+    # Whether written files are held in memory, so that whoever writes them must be inside the limits.
+    files_take_memory = False
+    # Whether `patrol` has anything to do.
+    is_patrolled = False
+    user_type = User
 
-    def limit_processes(self, count: int) -> None:
-        if count != self._max_processes:
-            linux.write_file(f"{_WORKLOAD}/pids.max", str(count))
-            self._max_processes = count
+    def __init__(self, namespaces: tuple[str, ...] = ("mnt",)) -> None:
+        """The overlay must be mounted by now."""
+        self._host_files = rootfs.HostFiles()
+        self.init = self._start_init()
+        self._namespaces = [os.open(f"/proc/{self.init}/ns/{name}", os.O_RDONLY) for name in namespaces]
 
-    def kill_all(self) -> None:
-        linux.write_file(f"{_WORKLOAD}/cgroup.kill", "1")
+    @abstractmethod
+    def furnish(self) -> None:
+        """Mount what this kernel adds to the root. Called in the workload's process 1, from inside that root."""
+
+    @abstractmethod
+    def new_group(self) -> Group: ...
+
+    @abstractmethod
+    def kill_all(self) -> None: ...
+
+    def before_init(self) -> None:  # noqa: B027
+        """Called in the workload's process 1, while it still sees the agent's files."""
+
+    def restrain_helper(self) -> None:  # noqa: B027
+        """Called in a process that moves files, before it touches one."""
+
+    def patrol(self) -> None:  # noqa: B027
+        """Keep a limit that the kernel cannot. Called often while a command runs."""
+
+    def refresh(self, hello: Message) -> None:
+        """Part ways with every other clone of the same snapshot."""
+        socket.sethostname(hello["hostname"])
+        self._host_files.rename(hello["hostname"])
 
     def enter(self) -> None:
         """Move the calling process into the workload's root."""
         for fd in self._namespaces:
             linux.setns(fd)
 
+    def _start_init(self) -> int:
+        """Start the workload's process 1, which keeps its namespaces alive and reaps its orphans."""
+        linux.unshare(linux.CLONE_NEWPID)
+        failure, report = os.pipe()
+        pid = os.fork()
+        if pid == 0:
+            try:
+                self._become_init()
+            except Exception as error:
+                os.write(report, str(error).encode())
+            finally:
+                os._exit(1)
+        os.close(report)
+        with open(failure) as file:
+            if reason := file.read():
+                raise RuntimeError(f"the image cannot be a root: {reason}")
+        return pid
 
-def _start_init() -> int:
-    """Start the workload's process 1, which keeps its namespaces alive and reaps its orphans."""
-    linux.unshare(linux.CLONE_NEWPID)
-    failure, report = os.pipe()
-    pid = os.fork()
-    if pid == 0:
-        try:
-            busybox = os.open("/usr/bin/busybox", os.O_RDONLY)
-            linux.write_file(f"{_WORKLOAD}/cgroup.procs", "0")
-            linux.unshare(linux.CLONE_NEWNS | linux.CLONE_NEWCGROUP)
-            linux.pivot_root(rootfs.ROOT)
-            rootfs.furnish()
-            null = os.open("/dev/null", os.O_RDWR)
-            for fd in range(3):
-                os.dup2(null, fd)
-            signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The kernel then does the reaping.
-            os.execve(busybox, ["sleep", "infinity"], {})
-        except OSError as error:
-            os.write(report, str(error).encode())
-        finally:
-            os._exit(1)
-    os.close(report)
-    with open(failure) as file:
-        if reason := file.read():
-            raise RuntimeError(f"the image cannot be a root: {reason}")
-    return pid
+    def _become_init(self) -> None:
+        busybox = os.open("/usr/bin/busybox", os.O_RDONLY)
+        self.before_init()
+        linux.unshare(linux.CLONE_NEWNS)
+        rootfs.move_in(self.furnish)
+        null = os.open("/dev/null", os.O_RDWR)
+        for fd in range(3):
+            os.dup2(null, fd)
+        signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The kernel then does the reaping.
+        os.execve(busybox, ["sleep", "infinity"], {})

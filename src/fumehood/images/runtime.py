@@ -42,7 +42,8 @@ _UNUSED = (
 
 @dataclass(frozen=True)
 class Runtime:
-    id: str
+    id: str  # Of the disk and the kernel together.
+    disk_id: str
     kernel: Path
     disk: Path
     early_files: Path  # What the initramfs holds besides the agent.
@@ -73,7 +74,8 @@ async def ensure(store: Store, settings: Settings) -> Runtime:
     if settings.kernel:
         own = await _import_kernel(store, settings.kernel)
         identity, vmlinux = identity + own.id, own.path / "vmlinux"
-    return Runtime(identity, vmlinux, entry.path / "runtime.squashfs", entry.path / "early", entry.record["digests"])
+    disk, early_files = entry.path / "runtime.squashfs", entry.path / "early"
+    return Runtime(identity, entry.id, vmlinux, disk, early_files, entry.record["digests"])
 
 
 def _take_boot_files(tree: Path, modules: Path, directory: Path) -> None:

@@ -16,7 +16,6 @@ from fumehood.store import Store
 
 @dataclass(frozen=True)
 class Sandbox:
-    backend: Backend
     machine: Machine
     connection: Connection
     image: Image
@@ -40,9 +39,9 @@ async def attach(
             cause = f"the sandbox did not start on {backend.name}: {error.cause}{machine.logs.ends()}"
             raise BootFailed(cause, error.hint or "Run `fumehood doctor`.") from None
         try:
-            yield Sandbox(backend, machine, connection, spec.image, hostname)
+            yield Sandbox(machine, connection, spec.image, hostname)
         except SandboxGone as error:
-            hint = error.hint or "The program may have crashed the guest's kernel, or the VMM was killed."
+            hint = error.hint or "The program may have crashed the guest's kernel, or the sandbox was killed."
             raise type(error)(error.cause + machine.logs.ends(), hint, result=error.result) from None
 
 

@@ -4,10 +4,10 @@ import os
 import platform
 import shutil
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fumehood import backends, programs, text
-from fumehood.backends import host, jail
+from fumehood.backends import cgroups, features, host, jail
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable, FumehoodError, StoreError
 from fumehood.images import image, runtime
@@ -28,9 +28,17 @@ class Finding:
 
 
 @dataclass(frozen=True)
+class BackendFinding(Finding):
+    """`limits` says what keeps each for this user, if the backend works. None is for one that nothing keeps."""
+
+    automatic: bool = False
+    limits: dict[str, str | None] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Report:
     checks: list[Finding]
-    backends: list[Finding]
+    backends: list[BackendFinding]
     backend: str | None
     isolation: str | None
     advice: list[str]
@@ -41,16 +49,19 @@ class Report:
 
 
 def examine(settings: Settings) -> Report:
+    is_linux = settings.backend in ("auto", *(each.name for each in backends.BUILT_IN if "image" in each.features))
     checks = [
         Finding("host", True, f"{platform.system()} {platform.release()} on {platform.machine()}", required=True),
         _finding("kvm", _kvm),
-        _finding("jail", lambda: _jail(settings), required=True),
+        _finding("jail", lambda: _jail(settings), required=is_linux),
+        _finding("cgroups", _cgroups),
         _finding("store", lambda: _store(settings), required=True),
-        _finding("images", lambda: _images(settings), required=True),
+        _finding("images", lambda: _images(settings), required=is_linux),
     ]
-    candidates = [_candidate(candidate, settings) for candidate in backends.CANDIDATES]
+    candidates = [_backend(declaration, settings) for declaration in backends.BUILT_IN]
+    candidates += [_plugin(name, settings) for name in backends.plugin_names()]
     try:
-        chosen = backends.choose(settings)
+        chosen = backends.choose(settings, backends.named(settings.backend)[0].kind_of_program).declaration
     except FumehoodError as error:
         checks.append(Finding("choice", False, error.cause.splitlines()[0].rstrip(":"), error.hint, required=True))
         return Report(checks, candidates, None, None, _advice(None))
@@ -64,8 +75,22 @@ def _finding(name: str, check: Callable[[], str], *, required: bool = False) -> 
         return Finding(name, False, error.cause, error.hint, required)
 
 
-def _candidate(candidate: backends.Candidate, settings: Settings) -> Finding:
-    return _finding(str(candidate), lambda: candidate.create(settings).describe())
+def _backend(declaration: backends.Declaration, settings: Settings) -> BackendFinding:
+    try:
+        choice = backends.Choice(declaration, declaration.create(settings))
+        detail = choice.backend.describe()
+    except FumehoodError as error:
+        return BackendFinding(str(declaration), False, error.cause, error.hint, automatic=declaration.automatic)
+    kept = declaration.features - set(choice.unenforced)
+    limits = {name: choice.backend.keeper(name) if name in kept else None for name in features.LIMITS}
+    return BackendFinding(str(declaration), True, detail, automatic=declaration.automatic, limits=limits)
+
+
+def _plugin(name: str, settings: Settings) -> BackendFinding:
+    try:
+        return _backend(backends.load_plugin(name), settings)
+    except FumehoodError as error:
+        return BackendFinding(name, False, error.cause, error.hint)
 
 
 def _kvm() -> str:
@@ -78,6 +103,12 @@ def _jail(settings: Settings) -> str:
     if settings.unsafe_no_jail:
         return "NONE, because unsafe_no_jail is set"
     return "namespaces, and a uid for each VMM" if jail.privileged() else "unprivileged namespaces"
+
+
+def _cgroups() -> str:
+    if missing := [name for name in ("memory", "cpu", "pids") if name not in cgroups.parents()]:
+        raise BackendUnavailable(f"this user cannot make cgroups for {', '.join(missing)}", cgroups.REMEDY)
+    return f"version {cgroups.parents()['memory'].version}, under {cgroups.parents()['memory'].path}"
 
 
 def _store(settings: Settings) -> str:

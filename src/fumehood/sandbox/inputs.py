@@ -5,28 +5,17 @@ import os
 import posixpath
 import stat
 from collections.abc import AsyncIterator, Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
 from fumehood.errors import InvalidInput, NotFound
 from fumehood.options import Files
+from fumehood.plugins import File
 from fumehood.wire import bundle
 from fumehood.wire.session import CHUNK
 
 BYTES = (bytes, bytearray, memoryview)
 _MAX_VIRTUAL_FILE = 64 << 20
-
-
-@dataclass(frozen=True)
-class File:
-    name: str
-    mode: int
-    content: bytes | Path
-
-    @property
-    def size(self) -> int:
-        return len(self.content) if isinstance(self.content, bytes) else self.content.stat().st_size
 
 
 def encode(text: str, what: str) -> bytes:

@@ -8,6 +8,7 @@ from fumehood import languages, tasks, text
 from fumehood.errors import InvalidInput, SandboxGone
 from fumehood.images.image import Image
 from fumehood.options import Options
+from fumehood.result import Usage
 from fumehood.sandbox.connection import Connection, Stream, protocol_error
 from fumehood.sandbox.program import Program
 from fumehood.wire.frames import Kind, Message
@@ -27,6 +28,8 @@ class Ending(NamedTuple):
     status: int
     out_of_memory: bool = False
     timed_out: bool = False
+    out_of_fuel: bool = False
+    usage: Usage | None = None  # As the agent tells it.
 
 
 def identity(image: Image, options: Options, cwd: str | None = None) -> Message:
@@ -76,7 +79,7 @@ async def perform(
             stream.send({"kill": True})
             await asyncio.wait([following], timeout=_GRACE)
             if following.done() and not following.cancelled() and not following.exception():
-                return Ending(-9, following.result().out_of_memory, timed_out=True)
+                return following.result()._replace(status=-9, timed_out=True)
             connection.give_up()
             return Ending(-9, timed_out=True)
 
@@ -99,8 +102,13 @@ async def _follow(stream: Stream, sink: Sink) -> Ending:
             status = event.message["status"]
             if type(status) is not int or not -64 <= status <= 255:
                 raise protocol_error("an exit status is out of range")
-            return Ending(status, event.message.get("out_of_memory") is True)
+            return Ending(status, event.message.get("out_of_memory") is True, usage=_usage(event.message))
     raise protocol_error("a stream closed with no exit status")
+
+
+def _usage(ending: Message) -> Usage | None:
+    cpu_time, peak = ending.get("cpu_time"), ending.get("peak_memory_bytes")
+    return Usage(cpu_time=cpu_time, peak_memory_bytes=peak) if type(cpu_time) is float and type(peak) is int else None
 
 
 async def transfer(

@@ -3,8 +3,9 @@
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
-from fumehood import backends, progress
-from fumehood.backends.base import Spec
+from fumehood import progress
+from fumehood.backends import Choice
+from fumehood.backends.base import Backend, Spec
 from fumehood.config import Settings
 from fumehood.errors import BootFailed, StoreError
 from fumehood.images import image, runtime
@@ -15,12 +16,18 @@ from fumehood.store import Store
 
 async def prepare(store: Store, settings: Settings) -> Spec:
     root = await image.ensure(store, settings.image or image.DEFAULT, settings)
-    return Spec(await runtime.ensure(store, settings), root, settings.cpus, settings.memory_mib, settings.disk_mib)
+    shape = settings.cpus, settings.memory_mib, settings.disk_mib, settings.max_processes
+    return Spec(await runtime.ensure(store, settings), root, *shape)
+
+
+def clones(choice: Choice, settings: Settings) -> bool:
+    return "templates" in choice.declaration.features and not settings.cold
 
 
 @asynccontextmanager
-async def launch(settings: Settings) -> AsyncIterator[Sandbox]:
-    backend = backends.choose(settings)
+async def launch(choice: Choice, settings: Settings) -> AsyncIterator[Sandbox]:
+    backend = choice.backend
+    assert isinstance(backend, Backend)
     store = Store(settings.home)
     spec = await prepare(store, settings)
     async with AsyncExitStack() as stack:
@@ -39,7 +46,7 @@ async def launch(settings: Settings) -> AsyncIterator[Sandbox]:
                     store.discard(template)
                 return await clone(may_rebuild=False)
 
-        if settings.cold:
-            yield await stack.enter_async_context(attach(backend.boot(spec), backend, spec, settings))
-        else:
+        if clones(choice, settings):
             yield await clone(may_rebuild=True)
+        else:
+            yield await stack.enter_async_context(attach(backend.boot(spec), backend, spec, settings))

@@ -12,11 +12,15 @@ from fumehood.errors import InvalidInput
 from fumehood.images.kernel import ELF_MAGIC
 from fumehood.languages import PYTHON, Catalogue, Language
 from fumehood.options import Command, Source
+from fumehood.plugins import File
 from fumehood.sandbox import inputs
 
 MAX_SOURCE_BYTES = 64 << 20
 
 _X86_64 = b"\x3e\x00"  # An ELF header's e_machine.
+_WASM_NAMES = ("wasm", "wat", "webassembly")
+_WASM_MAGIC = b"\0asm"
+_WASM_TEXT = re.compile(rb"(?s)(?:\s|;;[^\n]*+|\(;.*?;\))*+\(\s*module\s*[$(;)]")
 _CODING_LINE = re.compile(r"(?:[ \t\f]*(?:#.*)?\r?\n)??[ \t\f]*#.*?coding[:=][ \t]*([-\w.]+)")
 
 
@@ -26,8 +30,9 @@ class Program:
 
     argv: list[str]
     language: Language | None = None
-    file: inputs.File | None = None
+    file: File | None = None
     image: str | None = None  # For a call that names none.
+    module: bytes | None = None  # WebAssembly, of which `argv` is only the arguments.
 
 
 def from_command(command: Command) -> Program:
@@ -42,7 +47,8 @@ def from_source(
 ) -> Program:
     args = _arguments("args", args)
     languages = Catalogue(own)
-    language = None if named is None else languages.named(named)
+    is_wasm = isinstance(named, str) and named.strip().lower() in _WASM_NAMES
+    language = None if named is None or is_wasm else languages.named(named)
     name = None
     if isinstance(code, os.PathLike):
         path = Path(code)
@@ -51,9 +57,10 @@ def from_source(
             code = file.read(len(ELF_MAGIC))
             if code == ELF_MAGIC and path.is_file():
                 _check_binary(code + file.read(60), name, language)
-                return Program([f"./{name}", *args], file=inputs.File(name, 0o755, path))
+                return Program([f"./{name}", *args], file=File(name, 0o755, path))
             code += file.read(MAX_SOURCE_BYTES)
-        language = language or languages.by_extension(name)
+        is_wasm |= named is None and path.suffix[1:].lower() in _WASM_NAMES
+        language = language or (None if is_wasm else languages.by_extension(name))
     elif not isinstance(code, str | bytes):
         raise InvalidInput(f"code cannot be a {type(code).__name__}", "Give the source as text, or a Path to it.")
     if len(code) > MAX_SOURCE_BYTES:
@@ -63,7 +70,13 @@ def from_source(
     if isinstance(code, bytes) and code.startswith(ELF_MAGIC):
         _check_binary(code, "the program", language)
         return _executable(name or "main", code, args)
+    if isinstance(code, bytes) and code.startswith(_WASM_MAGIC):
+        if language:
+            raise InvalidInput(f"it is a WebAssembly module, not {language.name} source", "Leave the language out.")
+        return Program([name or "main.wasm", *args], module=code)
     source = _as_unix_text(code, name or "the source")
+    if is_wasm or (language is None and _WASM_TEXT.match(source[:4096])):
+        return Program([name or "main.wat", *args], module=source)
     if language is None:
         if source.startswith(b"#!"):
             language, plain = languages.by_first_line(source)
@@ -76,11 +89,11 @@ def from_source(
         source = _in_declared_encoding(source)
     name = name or f"main{language.extension}"
     operand = f"./{name}" if name.startswith(("-", "+")) else name
-    return Program([operand, *args], language, inputs.File(name, 0o644, source), language.image)
+    return Program([operand, *args], language, File(name, 0o644, source), language.image)
 
 
 def _executable(name: str, content: bytes, args: list[str], image: str | None = None) -> Program:
-    return Program([f"./{name}", *args], file=inputs.File(name, 0o755, content), image=image)
+    return Program([f"./{name}", *args], file=File(name, 0o755, content), image=image)
 
 
 def _check_binary(header: bytes, name: str, language: Language | None) -> None:

@@ -5,11 +5,19 @@ import time
 from dataclasses import dataclass
 
 from fumehood import backends
+from fumehood.backends.base import Backend
 from fumehood.config import Settings
 from fumehood.errors import SandboxGone
-from fumehood.sandbox import launch, program, templates
-from fumehood.sandbox.oneshot import Run
+from fumehood.sandbox import launch, oneshot, program, templates
+from fumehood.sandbox.order import Order
 from fumehood.store import Store
+
+_PYTHON = "print(6 * 7)"
+_WASM = r"""(module
+  (import "wasi_snapshot_preview1" "fd_write" (func $write (param i32 i32 i32 i32) (result i32)))
+  (memory (export "memory") 1)
+  (data (i32.const 0) "\08\00\00\00\03\00\00\0042\n")
+  (func (export "_start") (drop (call $write (i32.const 1) (i32.const 0) (i32.const 1) (i32.const 16)))))"""
 
 
 @dataclass(frozen=True)
@@ -20,19 +28,24 @@ class Report:
 
 
 async def run(settings: Settings) -> Report:
-    marks = [time.monotonic()]
-    backend, store = backends.choose(settings), Store(settings.home)
-    spec = await launch.prepare(store, settings)
-    if not settings.cold:
-        await templates.ensure(store, backend, spec, settings)
-    marks.append(time.monotonic())
-    async with launch.launch(settings) as sandbox:
-        marks.append(time.monotonic())
-        result = await Run(program.from_source("print(6 * 7)", None, []), settings, {}).inside(sandbox)
-        if result.stdout != "42\n":
-            raise SandboxGone(f"the test program did not print 42: {result!r}", "Run `fumehood doctor`.")
-        marks.append(time.monotonic())
-    marks.append(time.monotonic())
-    phases = ("prepare", "boot" if settings.cold else "restore", "run", "destroy")
-    seconds = {phase: end - start for phase, (start, end) in zip(phases, itertools.pairwise(marks), strict=True)}
+    marks = {"": time.monotonic()}
+    source = _PYTHON if "commands" in backends.named(settings.backend)[0].kind_of_program else _WASM
+    order = Order(program.from_source(source, None, []), settings, {})
+    if isinstance(backend := order.choice.backend, Backend):
+        store, clones = Store(settings.home), launch.clones(order.choice, settings)
+        spec = await launch.prepare(store, settings)
+        if clones:
+            await templates.ensure(store, backend, spec, settings)
+        marks["prepare"] = time.monotonic()
+        async with launch.launch(order.choice, settings) as sandbox:
+            marks["restore" if clones else "boot"] = time.monotonic()
+            result = await oneshot.run_inside(sandbox, order)
+            marks["run"] = time.monotonic()
+        marks["destroy"] = time.monotonic()
+    else:
+        result = await oneshot.run(order)
+        marks["run"] = time.monotonic()
+    if result.stdout != "42\n":
+        raise SandboxGone(f"the test program did not print 42: {result!r}", "Run `fumehood doctor`.")
+    seconds = {phase: end - start for (_, start), (phase, end) in itertools.pairwise(marks.items())}
     return Report(result.backend, result.isolation, seconds)

@@ -37,7 +37,8 @@ async def ensure(store: Store, backend: Backend, spec: Spec, settings: Settings)
         with progress.step(f"Booting a template on {backend.name}"):
             # Every later call shares this template, so this call's own limit must not shape it.
             neutral = dataclasses.replace(settings, max_processes=Options.max_processes)
-            async with attach(backend.boot(spec, template=True), backend, spec, neutral) as sandbox:
+            booting = backend.boot(dataclasses.replace(spec, max_processes=Options.max_processes), template=True)
+            async with attach(booting, backend, spec, neutral) as sandbox:
                 try:
                     async with asyncio.timeout(settings.boot_timeout):
                         await _prepare(sandbox)

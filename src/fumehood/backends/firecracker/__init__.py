@@ -8,21 +8,19 @@ from pathlib import Path
 
 from fumehood import programs
 from fumehood.backends import host, jail, vm
-from fumehood.backends.base import Spec
+from fumehood.backends.base import Backend, Machine, Spec
 from fumehood.backends.cell import Cell
 from fumehood.backends.firecracker import api, jailer, release
 from fumehood.config import Settings
 from fumehood.images.runtime import file_identity
-from fumehood.result import Isolation, Usage
 
 _AGENT_PORT = 52
 _LOG = "rw/log"
 
 
-class FirecrackerMachine:
+class FirecrackerMachine(Machine):
     def __init__(self, cell: Cell, setup: list[api.Call]) -> None:
-        self.cell = cell
-        self.logs = cell.logs
+        super().__init__(cell)
         self._setup = setup
 
     async def start(self) -> None:
@@ -36,16 +34,14 @@ class FirecrackerMachine:
         await api.call(self.cell, [("PATCH", "/vm", {"state": "Paused"}), ("PUT", "/snapshot/create", files)])
         await vm.keep_files(self.cell, directory, "state", "memory", "scratch")
 
-    def usage(self) -> Usage:
-        return self.cell.usage()
 
-
-class Firecracker:
+class Firecracker(Backend):
     name = "firecracker"
-    isolation: Isolation = "vm"
 
     def __init__(self, settings: Settings) -> None:
+        host.check_kvm()
         self._settings = settings
+        self.unenforced = jail.unenforced(settings)
         self._program = release.find_firecracker(settings)
         self._jailer = None
         if jail.own_uid(settings):

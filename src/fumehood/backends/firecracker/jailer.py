@@ -49,7 +49,7 @@ def command(cell: Cell, spec: Spec, jailer: Path, firecracker: Path, *, template
     """Firecracker's own arguments follow."""
     version = cgroup_version()
     limits = _limits(spec, version, template=template)
-    (cell.path / janitor.HAS_CGROUPS).touch()
+    cell.own_cgroups(_CGROUPS / top / janitor.cgroup_name(cell.id) for top in ("", *_CONTROLLERS))
     return [
         # A namespace with no name goes when the VMM does, and leaves nothing to remove.
         *(programs.require("unshare"), "--net", "--ipc", "--uts", "--"),

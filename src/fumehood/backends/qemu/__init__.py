@@ -9,20 +9,18 @@ from pathlib import Path
 
 from fumehood import programs
 from fumehood.backends import host, jail, sockets, vm
-from fumehood.backends.base import Spec
+from fumehood.backends.base import Backend, Machine, Spec
 from fumehood.backends.cell import Cell
 from fumehood.backends.qemu import arguments, qmp, readonly_memory
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable, SandboxGone
 from fumehood.images import scratch
 from fumehood.images.runtime import file_identity
-from fumehood.result import Isolation, Usage
 
 
-class QemuMachine:
+class QemuMachine(Machine):
     def __init__(self, cell: Cell, state: bytes | None = None) -> None:
-        self.cell = cell
-        self.logs = cell.logs
+        super().__init__(cell)
         self._state = state
         self._first_pipe: socket.socket | None = None
 
@@ -45,11 +43,8 @@ class QemuMachine:
         (directory / "state").write_bytes(await qmp.save(self.cell.path / "monitor"))
         await vm.keep_files(self.cell, directory, "memory", "scratch")
 
-    def usage(self) -> Usage:
-        return self.cell.usage()
 
-
-class Qemu:
+class Qemu(Backend):
     name = "qemu"
 
     def __init__(self, settings: Settings, *, kvm: bool) -> None:
@@ -61,7 +56,7 @@ class Qemu:
         jail.check(settings, kvm=kvm)
         self._settings = settings
         self._kvm = kvm
-        self.isolation: Isolation = "vm" if kvm else "emulated"
+        self.unenforced = jail.unenforced(settings)
 
     def describe(self) -> str:
         return str(self._program)

@@ -1,0 +1,42 @@
+"""Contenders that each print 1 take turns, so that a noisy host treats them alike.
+
+Each time runs from the call until all that it started is gone.
+"""
+
+import statistics
+import subprocess
+import time
+
+CODE = "print(1)"
+
+
+def output_of(command):
+    return subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, check=True).stdout
+
+
+def bare_python():
+    return output_of(["/usr/bin/python3", "-I", "-c", CODE])
+
+
+def milliseconds(contender):
+    started = time.perf_counter()
+    output = contender()
+    elapsed = time.perf_counter() - started
+    assert output == "1\n", output
+    return elapsed * 1000
+
+
+def race(contenders, rounds, seldom=None):
+    """Prints a table, and returns each one's median. `seldom` runs only every tenth round."""
+    for contender in contenders.values():
+        contender()  # Builds whatever it lacks.
+    times = {name: [] for name in contenders}
+    for turn in range(rounds):
+        for name, contender in contenders.items():
+            if name != seldom or turn % 10 == 0:
+                times[name].append(milliseconds(contender))
+    print(f"{'ms':<20}{'median':>9}{'fastest':>9}{'slowest':>9}{'runs':>6}")
+    for name, each in times.items():
+        print(f"{name:<20}{statistics.median(each):>9.1f}{min(each):>9.1f}{max(each):>9.1f}{len(each):>6}")
+    print()
+    return [statistics.median(each) for each in times.values()]

@@ -1,0 +1,132 @@
+"""The host's cgroups, of either version, as far as this user may make them."""
+
+import errno
+import functools
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from fumehood.backends import janitor
+from fumehood.backends.cell import Cell
+from fumehood.result import Usage
+
+REMEDY = "With systemd, start the caller under `systemd-run --user --scope`, or from a service with Delegate=yes."
+
+_CONTROLLERS = ("memory", "pids", "cpu", "cpuacct")
+_PERIOD = 100_000
+_MAX_PIDS = 1 << 22
+
+
+class Parent(NamedTuple):
+    path: Path
+    version: int
+
+
+@functools.cache
+def parents() -> dict[str, Parent]:
+    """Where this user may make a cgroup, for each controller that it can have."""
+    found: dict[str, Parent] = {}
+    for controllers, top, own in _hierarchies():
+        if controllers:
+            found |= {name: Parent(own, 1) for name in controllers if os.access(own, os.W_OK)}
+        elif parent := _delegated(top, own):
+            found |= {name: Parent(parent, 2) for name in (*_offered(parent), "cpuacct")}
+    return {name: found[name] for name in _CONTROLLERS if name in found}
+
+
+def _hierarchies() -> Iterator[tuple[list[str], Path, Path]]:
+    """Each one's controllers (none for the second version), its mount point, and this process's cgroup in it."""
+    memberships = [line.split(":", 2)[1:] for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    mounts = Path("/proc/self/mountinfo").read_text(errors="replace")
+    for root, top, kind, options in re.findall(r"(?m)^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$", mounts):
+        for names, path in memberships:
+            controllers = names.split(",") if names else []
+            is_this_one = set(controllers) <= set(options.split(",")) and bool(controllers) == (kind == "cgroup")
+            if is_this_one and Path(path).is_relative_to(root) and ".." not in Path(path).parts:
+                yield controllers, Path(top), top / Path(path).relative_to(root)
+
+
+def _delegated(top: Path, own: Path) -> Path | None:
+    """In the second version a cgroup with processes can have no limited children, so look above this one."""
+    for path in (own, *own.parents):
+        with suppress(OSError):
+            writable = all(os.access(each, os.W_OK) for each in (path, path / "cgroup.procs"))
+            if path.is_relative_to(top) and writable and "memory" in _offered(path):
+                return path
+    return None
+
+
+def _offered(path: Path) -> list[str]:
+    return (path / ("cgroup.controllers" if _is_root(path) else "cgroup.subtree_control")).read_text().split()
+
+
+def _is_root(path: Path) -> bool:
+    return not (path / "cgroup.type").exists()
+
+
+class Cgroup:
+    """One sandbox's limits. Those that `parents` has no controller for are left out."""
+
+    def __init__(self, cell: Cell, *, memory_bytes: int, cpus: float, processes: int) -> None:
+        self._paths = {name: parent.path / janitor.cgroup_name(cell.id) for name, parent in parents().items()}
+        cell.own_cgroups(set(self._paths.values()))
+        for name, parent in parents().items():
+            if parent.version == 2 and name != "cpuacct" and _is_root(parent.path):
+                _write(parent.path / "cgroup.subtree_control", f"+{name}")
+            self._paths[name].mkdir(exist_ok=True)
+        quota = int(cpus * _PERIOD)
+        self._set("pids", {"pids.max": min(processes, _MAX_PIDS)}, {"pids.max": min(processes, _MAX_PIDS)})
+        self._set("memory", {"memory.limit_in_bytes": memory_bytes}, {"memory.max": memory_bytes})
+        with suppress(FileNotFoundError):  # A kernel without swap has no such file.
+            self._set("memory", {"memory.swappiness": 0}, {"memory.swap.max": 0})
+        try:
+            self._set("cpu", {"cpu.cfs_quota_us": quota}, {"cpu.max": f"{quota} {_PERIOD}"})
+        except OSError as error:
+            if error.errno != errno.EINVAL:  # The first version says that when a parent's limit is tighter already.
+                raise
+
+    def _set(self, controller: str, first: dict[str, object], second: dict[str, object]) -> None:
+        if controller in self._paths:
+            for name, value in (first if parents()[controller].version == 1 else second).items():
+                _write(self._paths[controller] / name, value)
+
+    def _file(self, controller: str, first: str, second: str) -> Path | None:
+        if controller not in self._paths:
+            return None
+        return self._paths[controller] / (first if parents()[controller].version == 1 else second)
+
+    @property
+    def doors(self) -> list[Path]:
+        """A process with one thread joins by writing 0 to each. `tasks` spares it a wait for the whole host."""
+        return sorted({door for name in self._paths if (door := self._file(name, "tasks", "cgroup.procs"))})
+
+    @property
+    def memory_limit(self) -> Path | None:
+        return self._file("memory", "memory.limit_in_bytes", "memory.max")
+
+    @property
+    def memory_events(self) -> Path | None:
+        return self._file("memory", "memory.oom_control", "memory.events")
+
+    def ran_out_of_memory(self) -> bool:
+        return bool(self.memory_events and re.search(r"(?m)^oom_kill [1-9]", self.memory_events.read_text()))
+
+    def usage(self) -> Usage | None:
+        cpu = self._file("cpuacct", "cpuacct.usage", "cpu.stat")
+        peak = self._file("memory", "memory.max_usage_in_bytes", "memory.peak")
+        if not (cpu and peak and peak.exists()):
+            return None
+        words = cpu.read_bytes().split()
+        seconds = int(words[1]) / 1e6 if words[0] == b"usage_usec" else int(words[0]) / 1e9
+        return Usage(cpu_time=seconds, peak_memory_bytes=int(peak.read_bytes()))
+
+
+def _write(path: Path, value: object) -> None:
+    fd = os.open(path, os.O_WRONLY)
+    try:
+        os.write(fd, str(value).encode())
+    finally:
+        os.close(fd)

@@ -1,0 +1,110 @@
+"""What `gvisor` and `process` have in common: directories for disks, a pair of named pipes, and namespaces."""
+
+import errno
+import fcntl
+import functools
+import os
+import subprocess
+from collections.abc import AsyncIterator, Sequence
+from contextlib import ExitStack, asynccontextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from fumehood import programs
+from fumehood.backends import cgroups, jail, sockets
+from fumehood.backends.base import Spec
+from fumehood.backends.cell import Cell, open_cell
+from fumehood.config import Settings
+from fumehood.errors import BackendUnavailable, SandboxGone
+from fumehood.images import trees
+from fumehood.store import Store
+
+# Where the host's root puts a sandbox's ids: above the uids of VMMs, and below any that systemd reserves.
+_IDS = trees.Ids(first=0x7100_0000, count=1 << 24)
+
+AGENT = ("/usr/bin/python3", "-I", "-S", "-B", "-X", "utf8", "/run/agent")
+
+
+class Trees(NamedTuple):
+    runtime: Path
+    image: Path
+    agent: Path
+
+
+def ids() -> trees.Ids | None:
+    """Only root has a range. Any other user's sandbox has that user's one id."""
+    return _IDS if jail.privileged() else None
+
+
+def unenforced() -> frozenset[str]:
+    """What this user has no cgroup for. Memory still has a limit then, but not one that the host's kernel keeps."""
+    limits = {"memory": "hard_memory_limit", "cpu": "cpus"}
+    return frozenset(limits[name] for name in limits.keys() - cgroups.parents().keys())
+
+
+def bubblewrap() -> list[str]:
+    """New namespaces, whose first process is their root and has every capability in them."""
+    user = [] if ids() else ["--unshare-user", "--uid", "0", "--gid", "0"]
+    namespaces = ["--unshare-ipc", "--unshare-pid", "--unshare-net", "--unshare-uts"]
+    return [programs.require("bwrap"), *user, *namespaces, "--as-pid-1", "--die-with-parent", "--cap-add", "ALL"]
+
+
+def check() -> None:
+    for program in ("setpriv", "unsquashfs"):
+        programs.require(program)
+    _try_namespaces(programs.require("bwrap"), programs.require("unshare"))
+
+
+@functools.cache  # Only a success is remembered.
+def _try_namespaces(_bwrap: str, unshare: str) -> None:
+    nested = [unshare, "--pid", "--fork", "--mount-proc", programs.require("true")]
+    command = [*bubblewrap(), "--ro-bind", "/", "/", "--proc", "/proc", "--", *nested]
+    trial = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    if trial.returncode:
+        raise BackendUnavailable(f"namespaces cannot be made here: {trial.stderr.strip()}", jail.nesting_remedy())
+
+
+@asynccontextmanager
+async def open_container(settings: Settings, spec: Spec) -> AsyncIterator[tuple[Cell, Trees]]:
+    store = Store(settings.home)
+    runtime = await trees.unpacked(store, spec.runtime.disk, spec.runtime.disk_id, ids())
+    image = await trees.unpacked(store, spec.image.disk, spec.image.id, ids())
+    agent = await trees.compiled_agent(store, runtime, bubblewrap())
+    async with open_cell(store, own_uid=False, keep_logs=settings.keep_logs) as cell:
+        with store.explaining_errors():
+            cell.furnish(cell.path / "root", {})
+            for tree in (runtime, image, agent):
+                cell.owned.callback(os.close, fd := os.open(tree.parent, os.O_RDONLY))
+                fcntl.flock(fd, fcntl.LOCK_SH)  # Keeps it from being swept while it is in use.
+        yield cell, Trees(runtime, image, agent)
+
+
+class Pipes:
+    """The agent's standard input and output. Unlike a socket, they can be part of a gVisor checkpoint."""
+
+    def __init__(self, cell: Cell) -> None:
+        self._cell = cell
+        self._to_agent, self._from_agent = cell.path / "to-agent", cell.path / "from-agent"
+
+    def start(self, command: Sequence[str], pass_fds: Sequence[int] = ()) -> None:
+        with ExitStack() as theirs:
+
+            def opened(path: Path, flags: int) -> int:
+                theirs.callback(os.close, fd := os.open(path, flags))
+                return fd
+
+            for path in (self._to_agent, self._from_agent):
+                os.mkfifo(path, 0o600)
+            # The agent holds both ends of its input, so that it never ends. Its output needs a reader to open.
+            stdin = opened(self._to_agent, os.O_RDWR)
+            opened(self._from_agent, os.O_RDONLY | os.O_NONBLOCK)
+            self._cell.start(command, stdin=stdin, stdout=opened(self._from_agent, os.O_WRONLY), pass_fds=pass_fds)
+
+    def dial(self) -> sockets.Halves:
+        self._cell.check_running()
+        reading = os.open(self._from_agent, os.O_RDONLY | os.O_NONBLOCK)
+        try:
+            return sockets.Halves(reading, os.open(self._to_agent, os.O_WRONLY | os.O_NONBLOCK))
+        except OSError as error:
+            os.close(reading)
+            raise SandboxGone("the machine has stopped") if error.errno == errno.ENXIO else error from None

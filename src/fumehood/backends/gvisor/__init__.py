@@ -1,0 +1,111 @@
+"""gVisor, a kernel in user space. `guest/gvisor.py` is the other half."""
+
+import json
+import os
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from pathlib import Path
+
+from fumehood import programs
+from fumehood.backends import cgroups, container, host, processes, sockets
+from fumehood.backends.base import Backend, Machine, Spec
+from fumehood.backends.cell import Cell
+from fumehood.backends.gvisor import bundle, release
+from fumehood.config import Settings
+from fumehood.errors import BootFailed, BuildFailed
+from fumehood.images.runtime import file_identity
+from fumehood.result import Usage
+
+# What the host allows on top of the workload's limits: for gVisor and the agent, for the time that the agent takes
+# to notice, and for the host process behind each of the guest's.
+_SPARE_MIB = 192
+_SPARE_BYTES_A_PROCESS = 256 << 10
+_SPARE_CPU = 0.5
+_SPARE_THREADS = 512
+
+# Joins each cgroup that is named before `--`.
+_JOIN = 'while [ "$1" != -- ]; do echo 0 >"$1" || exit; shift; done; shift; exec "$@"'
+
+
+class GvisorMachine(Machine):
+    def __init__(self, cell: Cell, pipes: container.Pipes, cgroup: cgroups.Cgroup) -> None:
+        super().__init__(cell)
+        self._pipes, self._cgroup = pipes, cgroup
+
+    async def dial(self) -> sockets.Pipe:
+        return self._pipes.dial()
+
+    async def save(self, directory: Path) -> None:
+        saved = self.cell.root / "rw/saved"
+        saved.mkdir()
+        # The jail must outlive the checkpoint, so the sandbox is left running until its files are whole.
+        checkpoint = ["checkpoint", "--image-path=/cell/rw/saved", "--compression=none", "--leave-running"]
+        try:
+            await programs.build_with([*bundle.inside(self.cell.pid), *bundle.RUNSC, *checkpoint, bundle.NAME])
+        except BuildFailed as error:
+            raise BootFailed(f"runsc made no checkpoint: {error.cause}", "Try cold=True (--cold).") from None
+        await self.cell.stop()
+        for name in os.listdir(saved):
+            self.cell.take_back(f"saved/{name}", directory / name)
+
+    def usage(self) -> Usage:
+        return self._cgroup.usage() or processes.usage_of_tree(self.cell.pid)
+
+    def ran_out_of_memory(self) -> bool:
+        return self._cgroup.ran_out_of_memory()
+
+
+class Gvisor(Backend):
+    name = "gvisor"
+
+    def __init__(self, settings: Settings) -> None:
+        self._program = release.find(settings)
+        programs.require("nsenter")
+        container.check()
+        self._settings = settings
+        self.unenforced = container.unenforced()
+
+    def describe(self) -> str:
+        return f"{self._program} {release.version(self._program)}"
+
+    def keeper(self, limit: str) -> str:
+        memory = "agent and cgroup" if "memory" in cgroups.parents() else "agent only"
+        return {"cpus": "cgroup", "memory_mib": memory}.get(limit, "gVisor")
+
+    def fingerprint(self) -> str:
+        return f"{file_identity(self._program)} {host.kvm_fingerprint()} {os.cpu_count()} {container.ids()}"
+
+    def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[GvisorMachine]:
+        return self._machine(spec, None)
+
+    def restore(self, spec: Spec, snapshot: Path) -> AbstractAsyncContextManager[GvisorMachine]:
+        return self._machine(spec, snapshot)
+
+    @asynccontextmanager
+    async def _machine(self, spec: Spec, snapshot: Path | None) -> AsyncIterator[GvisorMachine]:
+        async with container.open_container(self._settings, spec) as (cell, trees):
+            (cell.root / "config.json").write_text(json.dumps(bundle.configuration(spec)))
+            (cell.root / "rw/disk").mkdir()
+            for path in (cell.root / "rw", cell.root / "rw/disk"):
+                path.chmod(0o755)
+            start = ["run"]
+            if snapshot:
+                start = ["restore", f"--image-path={bundle.SNAPSHOT}"]
+                (cell.root / "snapshot").mkdir()
+                for path in snapshot.glob("*.img"):
+                    os.link(path, cell.root / "snapshot" / path.name)
+            cgroup = _limits(cell, spec)
+            join = ["/bin/sh", "-c", _JOIN, "sh", *map(str, cgroup.doors), "--"] if cgroup.doors else []
+            pipes = container.Pipes(cell)
+            pipes.start([*join, *bundle.in_jail(cell, trees, self._program), *bundle.RUNSC, *start, bundle.NAME])
+            yield GvisorMachine(cell, pipes, cgroup)
+
+
+def _limits(cell: Cell, spec: Spec) -> cgroups.Cgroup:
+    return cgroups.Cgroup(
+        cell,
+        memory_bytes=(spec.memory_mib + _SPARE_MIB << 20) + spec.max_processes * _SPARE_BYTES_A_PROCESS,
+        cpus=spec.cpus + _SPARE_CPU,
+        # Each of the guest's processes is one on the host, with a few threads and up to one more for each processor.
+        processes=spec.max_processes * ((os.cpu_count() or 1) + 4) + _SPARE_THREADS,
+    )

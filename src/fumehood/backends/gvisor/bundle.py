@@ -1,0 +1,74 @@
+"""What runsc is told: an OCI configuration whose one process is the agent, and the jail that runsc itself runs in."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from fumehood import programs
+from fumehood.backends import container
+from fumehood.backends.base import Spec
+from fumehood.backends.cell import Cell
+
+NAME = "sandbox"
+SNAPSHOT = "/cell/snapshot"
+RUNSC = ("/runsc", "--root=/cell/rw/state", "--network=none", "--ignore-cgroups", "--overlay2=none")
+
+_DISK = "/cell/rw/disk"
+_MAX_OPEN_FILES = 1 << 20
+_CAPABILITIES = [
+    f"CAP_{name}"
+    for name in (
+        *("CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "KILL", "SETGID", "SETUID", "SETPCAP", "NET_BIND_SERVICE"),
+        *("SYS_CHROOT", "MKNOD", "AUDIT_WRITE", "SETFCAP", "SYS_ADMIN", "SYS_PTRACE", "SYS_RESOURCE"),
+    )
+]
+
+
+def configuration(spec: Spec) -> dict[str, Any]:
+    shape = {"cpus": spec.cpus, "memory_bytes": spec.memory_mib << 20}
+    # These make the scratch disk a tmpfs of that size whose pages are in a file on the host, not in memory.
+    disk = {"source": _DISK, "type": "tmpfs", "share": "container", "options": f"size={spec.disk_mib << 20}"}
+    linux: dict[str, Any] = {"namespaces": [{"type": kind} for kind in ("pid", "network", "ipc", "uts", "mount")]}
+    if ids := container.ids():
+        linux["namespaces"].append({"type": "user"})
+        linux["uidMappings"] = linux["gidMappings"] = [{"containerID": 0, "hostID": ids.first, "size": ids.count}]
+    return {
+        "ociVersion": "1.0.2",
+        "root": {"path": "/runtime", "readonly": True},
+        "process": {
+            "args": [*container.AGENT, "gvisor", "stdio", json.dumps(shape)],
+            "cwd": "/",
+            "user": {"uid": 0, "gid": 0, "umask": 0o022},
+            "capabilities": dict.fromkeys(("bounding", "effective", "permitted"), _CAPABILITIES),
+            "rlimits": [{"type": "RLIMIT_NOFILE", "soft": _MAX_OPEN_FILES, "hard": _MAX_OPEN_FILES}],
+        },
+        "mounts": [
+            {"destination": "/run", "type": "tmpfs", "source": "tmpfs"},
+            {"destination": "/run/image", "type": "bind", "source": "/image", "options": ["ro"]},
+            {"destination": "/run/agent", "type": "bind", "source": "/agent", "options": ["ro"]},
+            {"destination": "/run/scratch", "type": "bind", "source": _DISK},
+        ],
+        "annotations": {f"dev.gvisor.spec.mount.scratch.{key}": value for key, value in disk.items()},
+        "linux": linux,
+    }
+
+
+def in_jail(cell: Cell, trees: container.Trees, runsc: Path) -> list[str]:
+    """What runs the command that follows among this sandbox's own files."""
+    command = [*container.bubblewrap(), "--proc", "/proc", "--dev", "/dev", "--perms", "1777", "--dir", "/tmp"]
+    for source, target in ((runsc, "/runsc"), (trees.runtime, "/runtime"), (trees.image, "/image")):
+        command += ["--ro-bind", str(source), target]
+    command += ["--ro-bind", str(trees.agent), "/agent", "--tmpfs", "/runtime/run"]
+    command += [word for name in ("image", "agent", "scratch") for word in ("--dir", f"/runtime/run/{name}")]
+    command += ["--ro-bind", str(cell.root), "/cell", "--bind", str(cell.root / "rw"), "/cell/rw", "--chdir", "/cell"]
+    if not container.ids():
+        return [*command, "--"]
+    # runsc mounts /proc in a user namespace. That needs one with nothing hidden, and bubblewrap hides parts from root.
+    busybox = "/runtime/usr/bin/busybox"
+    return [*command, "--", busybox, "unshare", "--mount-proc"]
+
+
+def inside(pid: int) -> list[str]:
+    """What runs the command that follows in the jail whose first process is `pid`."""
+    user = [] if container.ids() else ["--user", "--preserve-credentials"]
+    return [programs.require("nsenter"), f"--target={pid}", *user, "--mount", "--pid", "--net", "--"]

@@ -1,0 +1,61 @@
+"""Finding a runsc that is new enough, and fetching Debian's."""
+
+import functools
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+from fumehood import progress, tasks
+from fumehood.config import Settings
+from fumehood.errors import BackendUnavailable
+from fumehood.images import debian
+from fumehood.images.runtime import file_identity
+from fumehood.store import Entry, Record, Store, remove_tree
+
+# Debian 12's own, from 2022, has no mount namespaces.
+_OLDEST = "20240729"
+_HINT = "Run `fumehood setup`, which fetches one from Debian."
+
+
+def find(settings: Settings) -> Path:
+    if settings.runsc and not (settings.runsc.is_file() and os.access(settings.runsc, os.X_OK)):
+        raise BackendUnavailable(f"there is no program at {settings.runsc}", "Correct the runsc setting.")
+    fetched = settings.home / "runsc" / debian.SUITE / "runsc"
+    found = settings.runsc or (fetched if os.path.isfile(fetched) else shutil.which("runsc"))
+    if not found:
+        raise BackendUnavailable("runsc is not installed", _HINT)
+    path = Path(found).resolve()
+    if version(path) < _OLDEST:
+        raise BackendUnavailable(f"{path} is from {version(path)}; {_OLDEST} is the oldest that works", _HINT)
+    return path
+
+
+def version(path: Path) -> str:
+    """The date of its release."""
+    return _ask_version(path, file_identity(path))
+
+
+@functools.cache
+def _ask_version(path: Path, _identity: str) -> str:
+    try:
+        said = subprocess.run([path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=30).stdout
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise BackendUnavailable(f"{path} does not run: {error}", _HINT) from None
+    if not (match := re.match(rb"runsc version \S*?(\d{8})", said)):
+        raise BackendUnavailable(f"{path} is not a release of runsc", _HINT)
+    return match[1].decode()
+
+
+async def install(store: Store, settings: Settings) -> Entry:
+    """Debian's runsc is one static file, so it runs on any distribution."""
+
+    async def build(directory: Path) -> Record:
+        with progress.step("Downloading Debian's runsc") as detail:
+            await debian.unpack(directory / "tree", ["runsc"], settings, detail)
+        (directory / "tree/usr/bin/runsc").rename(directory / "runsc")
+        await tasks.in_thread(remove_tree, directory / "tree")
+        return {}
+
+    return await store.ensure("runsc", debian.SUITE, build)

@@ -1,0 +1,91 @@
+"""Namespaces and seccomp on the host's own kernel. `guest/process.py` is the other half."""
+
+import json
+import os
+import platform
+import re
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager
+from pathlib import Path
+
+from fumehood import programs
+from fumehood.backends import cgroups, container, sockets
+from fumehood.backends.base import Backend, Machine, Spec
+from fumehood.backends.cell import Cell
+from fumehood.config import Settings
+from fumehood.errors import BackendUnavailable
+from fumehood.result import Usage
+from fumehood.wire.frames import Message
+
+# It has overlays in user namespaces, and counts a user's processes in each namespace apart.
+_OLDEST_LINUX = (5, 14)
+
+
+class ProcessMachine(Machine):
+    def __init__(self, cell: Cell, pipes: container.Pipes, cgroup: cgroups.Cgroup) -> None:
+        super().__init__(cell)
+        self._pipes, self._cgroup = pipes, cgroup
+
+    async def dial(self) -> sockets.Pipe:
+        return self._pipes.dial()
+
+    def usage(self) -> Usage | None:
+        return self._cgroup.usage()
+
+
+class Process(Backend):
+    name = "process"
+
+    def __init__(self, settings: Settings) -> None:
+        if tuple(map(int, re.findall(r"\d+", platform.release())[:2])) < _OLDEST_LINUX:
+            hint = "Upgrade the kernel, or use another backend."
+            raise BackendUnavailable(f"it needs Linux 5.14 or later, and this is {platform.release()}", hint)
+        container.check()
+        self._settings = settings
+        self.unenforced = container.unenforced()
+
+    def describe(self) -> str:
+        return programs.require("bwrap")
+
+    def keeper(self, limit: str) -> str:
+        controller = {"cpus": "cpu", "memory_mib": "memory", "max_processes": "pids"}.get(limit)
+        if controller in cgroups.parents():
+            return "cgroup"
+        return {"memory_mib": "rlimit, each process", "max_processes": "rlimit", "disk_mib": "tmpfs"}[limit]
+
+    @asynccontextmanager
+    async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[ProcessMachine]:
+        async with container.open_container(self._settings, spec) as (cell, trees):
+            memory_bytes = spec.memory_mib << 20
+            cgroup = cgroups.Cgroup(cell, memory_bytes=memory_bytes, cpus=spec.cpus, processes=spec.max_processes)
+            pipes = container.Pipes(cell)
+            with ExitStack() as theirs:
+                files, inherited = _open_cgroup(cgroup, theirs)
+                shape = {"memory_bytes": memory_bytes, "disk_bytes": spec.disk_mib << 20, "ids": container.ids()}
+                shape |= {"cgroup": files, "inherited": inherited}  # type: ignore[dict-item]
+                command = [
+                    *container.bubblewrap(),
+                    *("--ro-bind", str(trees.runtime), "/", "--proc", "/proc", "--dev", "/dev", "--chdir", "/"),
+                    *("--perms", "1777", "--tmpfs", "/run"),
+                    *("--ro-bind", str(trees.image), "/run/image", "--ro-bind", str(trees.agent), "/run/agent"),
+                    *("--", *container.AGENT, "process", "stdio", json.dumps(shape)),
+                ]
+                pipes.start(command, inherited)
+            yield ProcessMachine(cell, pipes, cgroup)
+
+
+def _open_cgroup(cgroup: cgroups.Cgroup, stack: ExitStack) -> tuple[Message, list[int]]:
+    """The agent stays outside the limits, so that it can always answer. With these it puts each command inside."""
+    fds = []
+
+    def opened(path: Path, flags: int) -> int:
+        fds.append(os.open(path, flags))
+        stack.callback(os.close, fds[-1])
+        return fds[-1]
+
+    files: Message = {"doors": [opened(door, os.O_WRONLY) for door in cgroup.doors]}
+    files["counts_processes"] = "pids" in cgroups.parents()
+    if cgroup.memory_limit and cgroup.memory_events:
+        files["memory_limit"] = opened(cgroup.memory_limit, os.O_WRONLY)
+        files["memory_events"] = opened(cgroup.memory_events, os.O_RDONLY)
+    return files, fds

@@ -1,0 +1,37 @@
+"""A module's input files, as a directory on the host that it can only read."""
+
+import os
+import posixpath
+import shutil
+import stat
+from collections.abc import Sequence
+from pathlib import Path
+
+from fumehood.errors import InvalidInput
+from fumehood.plugins import File
+
+
+def write(root: Path, files: Sequence[File]) -> None:
+    """`root` is both the module's / and its working directory."""
+    root.mkdir()
+    # Links come last, each in a directory that was made before it, so nothing is written through one.
+    for file in sorted(files, key=lambda file: stat.S_ISLNK(file.mode)):
+        path = root / posixpath.normpath(f"/{file.name}").lstrip("/")
+        try:
+            _write(file, path)
+        except (FileExistsError, FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
+            raise InvalidInput(f"cannot write {file.name!r}: {error.strerror}", "Give it another name.") from None
+
+
+def _write(file: File, path: Path) -> None:
+    if stat.S_ISDIR(file.mode):
+        path.mkdir(parents=True, exist_ok=True)
+    elif stat.S_ISLNK(file.mode):
+        assert isinstance(file.content, bytes)
+        os.symlink(file.content, path)
+    else:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if isinstance(file.content, bytes):
+            path.write_bytes(file.content)
+        else:
+            shutil.copyfile(file.content, path)

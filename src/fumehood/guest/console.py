@@ -1,0 +1,8 @@
+"""The agent's log."""
+
+import os
+
+
+def log(text: str) -> None:
+    """Write to the console, from which the host picks these lines by their prefix."""
+    os.write(2, "".join(f"agent: {line}\n" for line in text.splitlines()).encode(errors="replace"))

@@ -1,0 +1,97 @@
+"""The workload under gVisor, whose kernel counts memory but never refuses any."""
+
+import contextlib
+import os
+
+from fumehood.guest import capabilities, census, linux, rootfs
+from fumehood.guest.users import User
+from fumehood.guest.workload import Group, Workload
+from fumehood.wire.frames import Message
+
+_CGROUPS = "/run/cgroup"
+_WORKLOAD = f"{_CGROUPS}/workload"
+
+
+class Cgroup(Group):
+    """gVisor has only the first version of cgroups, which cannot kill."""
+
+    def __init__(self, name: int) -> None:
+        self._path = f"{_WORKLOAD}/{name}"
+        self.out_of_memory = self.is_released = False
+        os.mkdir(self._path)
+
+    def members(self) -> list[int]:
+        with open(f"{self._path}/cgroup.procs") as lines:
+            return [int(line) for line in lines]
+
+    def join(self) -> None:
+        linux.write_file(f"{self._path}/cgroup.procs", "0")
+
+    def kill(self, first: int) -> None:
+        census.kill_one(first)
+        census.kill(self.members)
+
+    def report(self, first: int) -> Message:
+        return {"out_of_memory": self.out_of_memory}
+
+    def release(self) -> None:
+        self.is_released = True
+
+    def remove(self) -> bool:
+        with contextlib.suppress(OSError):
+            os.rmdir(self._path)
+            return True
+        return False
+
+
+class ContainerUser(User):
+    def become(self) -> None:
+        """Root gets what Docker gives it, and so cannot reach the agent or lift a limit."""
+        capabilities.bound(capabilities.DOCKER)
+        super().become()
+        capabilities.keep(0 if self.uid else capabilities.DOCKER)
+
+
+class GvisorWorkload(Workload):
+    is_patrolled = True
+    user_type = ContainerUser
+
+    def __init__(self, shape: Message) -> None:
+        os.sched_setaffinity(0, range(shape["cpus"]))  # Only so that programs count that many.
+        rootfs.mount_overlay("")
+        os.mkdir(_CGROUPS)
+        linux.mount("cgroup", _CGROUPS, "cgroup", 0, "pids")
+        os.mkdir(_WORKLOAD)
+        self._groups: list[Cgroup] = []
+        self._made = 0
+        super().__init__()
+        self._max_memory = linux.used_memory() + shape["memory_bytes"]
+
+    def furnish(self) -> None:
+        rootfs.furnish()
+        rootfs.mount_inert("sysfs", "/sys", linux.MS_RDONLY)
+
+    def refresh(self, hello: Message) -> None:
+        """The time and random numbers are the host's already."""
+        super().refresh(hello)
+        linux.write_file(f"{_WORKLOAD}/pids.max", str(hello["max_processes"]))
+
+    def new_group(self) -> Group:
+        self._groups = [group for group in self._groups if not (group.is_released and group.remove())]
+        self._made += 1
+        self._groups.append(Cgroup(self._made))
+        return self._groups[-1]
+
+    def kill_all(self) -> None:
+        census.kill(self._members)
+
+    def patrol(self) -> None:
+        """Do what Linux does when memory runs out."""
+        if linux.used_memory() > self._max_memory:
+            members = self._members()
+            if victim := census.largest(members):
+                members[victim].out_of_memory = True
+                census.kill_one(victim)
+
+    def _members(self) -> dict[int, Cgroup]:
+        return {pid: group for group in self._groups for pid in group.members()}

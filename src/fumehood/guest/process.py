@@ -1,0 +1,217 @@
+"""The workload on the host's own kernel: no capabilities, a seccomp filter, and the host's cgroups if it has any.
+
+Here the agent is part of the boundary. It keeps its capabilities, which is why no command can trace it or a helper.
+"""
+
+import os
+import resource
+import signal
+
+from fumehood.guest import capabilities, census, linux, network, rootfs, seccomp
+from fumehood.guest.users import Refusal, User
+from fumehood.guest.workload import Group, Workload
+from fumehood.wire.frames import Message
+
+_PR_SET_PDEATHSIG, _PR_SET_DUMPABLE = 1, 4
+_BYTES_PER_INODE = 8192
+# They describe the host, and no program needs them.
+_MASKED = ("cmdline", "keys", "key-users", "timer_list", "sched_debug", "latency_stats", "kallsyms", "interrupts")
+
+
+class Family(Group):
+    """Known by a cgroup namespace of its own, which no member can leave or replace."""
+
+    def __init__(self, workload: "ProcessWorkload") -> None:
+        self._workload = workload
+        self._kills_before = workload.memory_kills()
+
+    def join(self) -> None:
+        self._workload.limit_this_process()
+        linux.unshare(linux.CLONE_NEWCGROUP)
+
+    def kill(self, first: int) -> None:
+        mark = _mark(first)
+        census.kill_one(first)
+        if mark not in (None, _mark(os.getpid())):
+            census.kill(lambda: (pid for pid in reversed(census.everyone()) if _mark(pid) == mark))
+
+    def report(self, first: int) -> Message:
+        cpu_time, peak_memory = linux.usage_of_ended(first)
+        out_of_memory = self._workload.memory_kills() > self._kills_before
+        return {"out_of_memory": out_of_memory, "cpu_time": cpu_time, "peak_memory_bytes": peak_memory}
+
+
+def _mark(pid: int) -> str | None:
+    """A process whose first thread has ended has it only on the others."""
+    try:
+        threads = os.listdir(f"/proc/{pid}/task")
+    except OSError:
+        return None
+    for thread in threads:
+        try:
+            return os.readlink(f"/proc/{pid}/task/{thread}/ns/cgroup")
+        except OSError:
+            continue
+    return None
+
+
+class MappedUser(User):
+    """For a host user with a range of ids."""
+
+    id_count = 0
+
+    def __init__(self, spec: str) -> None:
+        super().__init__(spec)
+        if max(self.uid, *self.groups) >= self.id_count:
+            raise Refusal(f"ids on this backend are below {self.id_count}")
+
+    def become(self) -> None:
+        capabilities.bound(0)
+        super().become()
+        _disarm(0)
+
+
+class DisguisedUser(User):
+    """For a host user with one id. A namespace shows that id, and so every file's owner, as this user."""
+
+    @property
+    def owner(self) -> tuple[int, int]:
+        return 0, 0
+
+    def become(self) -> None:
+        if self.uid or self.gid:
+            linux.unshare(linux.CLONE_NEWUSER)
+            linux.write_file("/proc/self/uid_map", f"{self.uid} 0 1")
+            linux.write_file("/proc/self/gid_map", f"{self.gid} 0 1")
+        capabilities.bound(0)
+        _disarm(0)
+
+
+def _disarm(kept: int) -> None:
+    seccomp.install()
+    capabilities.keep(kept)
+
+
+class ProcessWorkload(Workload):
+    files_take_memory = True
+
+    def __init__(self, shape: Message) -> None:
+        """`shape` has the limits, the range of ids, and open files of the cgroups that the host made."""
+        self._shape = shape
+        self._cgroup = shape["cgroup"]
+        self.is_patrolled = "memory_limit" in self._cgroup
+        self._file_bytes = self._own_kills = self._max_processes = 0
+        for fd in shape["inherited"]:
+            os.set_inheritable(fd, False)
+        _forget_the_caller()
+        network.allow_what_docker_does(last_group=0)
+        self._terminal_options = "mode=0620"
+        self.user_type = DisguisedUser
+        if shape["ids"]:
+            first_id, MappedUser.id_count = shape["ids"]
+            _leave_the_hosts_root(first_id, MappedUser.id_count)
+            self.user_type, self._terminal_options = MappedUser, "mode=0620,gid=5"
+        os.mkdir(rootfs.SCRATCH)
+        size = f"size={shape['disk_bytes']},nr_inodes={shape['disk_bytes'] // _BYTES_PER_INODE}"
+        linux.mount("tmpfs", rootfs.SCRATCH, "tmpfs", 0, size)
+        rootfs.mount_overlay("userxattr")
+        super().__init__()
+
+    def furnish(self) -> None:
+        shared_memory = f"size={self._shape['memory_bytes']},nr_inodes=16k"
+        rootfs.furnish("size=1m,nr_inodes=1k", self._terminal_options, shared_memory)
+        for name in _MASKED:
+            if os.path.exists(f"/proc/{name}"):
+                linux.mount("/dev/null", f"/proc/{name}", flags=linux.MS_BIND)
+        linux.mount("/proc/sys", "/proc/sys", flags=linux.MS_BIND)
+        linux.mount("", "/proc/sys", flags=linux.MS_BIND | linux.MS_REMOUNT | linux.MS_RDONLY | rootfs.INERT)
+
+    def refresh(self, hello: Message) -> None:
+        super().refresh(hello)
+        self._max_processes = hello["max_processes"]
+
+    def new_group(self) -> Group:
+        return Family(self)
+
+    def restrain_helper(self) -> None:
+        _disarm(capabilities.FILES)
+
+    def kill_all(self) -> None:
+        census.kill(self._members)
+
+    def _members(self) -> list[int]:
+        return [pid for pid in reversed(census.everyone()) if pid not in (os.getpid(), self.init)]
+
+    def limit_this_process(self) -> None:
+        for fd in self._cgroup["doors"]:
+            os.write(fd, b"0")
+        if "memory_limit" not in self._cgroup:
+            _lower(resource.RLIMIT_DATA, self._shape["memory_bytes"])
+            _lower(resource.RLIMIT_STACK, self._shape["memory_bytes"])
+        if not self._cgroup["counts_processes"]:
+            # The kernel counts a user's processes in this namespace, and the agent and process 1 are root's.
+            _lower(resource.RLIMIT_NPROC, self._max_processes + 2)
+        linux.write_file("/proc/self/oom_score_adj", "1000")
+
+    def memory_kills(self) -> int:
+        if "memory_events" not in self._cgroup:
+            return 0
+        events = os.pread(self._cgroup["memory_events"], 4096, 0).split()
+        return self._own_kills + int(events[events.index(b"oom_kill") + 1])
+
+    def patrol(self) -> None:
+        """The cgroup is charged for the files too, so its limit follows them."""
+        disk = os.statvfs(rootfs.SCRATCH)
+        file_bytes = (disk.f_blocks - disk.f_bfree) * disk.f_bsize
+        if file_bytes != self._file_bytes:
+            try:
+                os.pwrite(self._cgroup["memory_limit"], b"%d" % (self._shape["memory_bytes"] + file_bytes), 0)
+                self._file_bytes = file_bytes
+            except OSError:  # Programs took what removed files gave up. Only the second version kills for that itself.
+                if victim := census.largest(pid for pid in self._members() if _mark(pid) != _mark(os.getpid())):
+                    self._own_kills += 1
+                    census.kill_one(victim)
+
+
+def _lower(limit: int, most: int) -> None:
+    soft, hard = (most if value == resource.RLIM_INFINITY else min(value, most) for value in resource.getrlimit(limit))
+    resource.setrlimit(limit, (soft, hard))
+
+
+def _forget_the_caller() -> None:
+    os.umask(0o022)
+    for number in range(1, signal.NSIG):
+        if number != signal.SIGPIPE and signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, signal.SIG_DFL)
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    # At exactly 1, the kernel does not even start the host's handler of core dumps.
+    core = int(resource.getrlimit(resource.RLIMIT_CORE)[1] != 0)
+    resource.setrlimit(resource.RLIMIT_CORE, (core, core))
+
+
+def _leave_the_hosts_root(first_id: int, count: int) -> None:
+    """Become the root of a user namespace whose ids mean nothing on the host.
+
+    bubblewrap cannot do this: it has to be the host's root to reach the store, and it maps only one id.
+    """
+    # A namespace may mount /proc only if it has one with nothing hidden, and bubblewrap hides parts from root.
+    linux.mount("proc", "/proc", "proc", rootfs.INERT)
+    unshared, tell = os.pipe()
+    if (mapper := os.fork()) == 0:  # Only a process outside the namespace may map a range.
+        try:
+            os.read(unshared, 1)
+            for name in ("uid_map", "gid_map"):
+                linux.write_file(f"/proc/{os.getppid()}/{name}", f"0 {first_id} {count}")
+        finally:
+            os._exit(0)
+    linux.unshare(linux.CLONE_NEWUSER | linux.CLONE_NEWNS | linux.CLONE_NEWUTS | linux.CLONE_NEWIPC)
+    os.write(tell, b".")
+    os.waitpid(mapper, 0)
+    os.setgroups([])
+    os.setgid(0)
+    os.setuid(0)
+    linux.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)  # A new uid resets both of these.
+    linux.prctl(_PR_SET_DUMPABLE, 1)
+    for fd in (unshared, tell):
+        os.close(fd)

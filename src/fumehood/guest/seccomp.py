@@ -1,0 +1,150 @@
+"""The system calls that a `process` sandbox may make, as a seccomp filter for x86-64."""
+
+import errno
+import struct
+
+from fumehood.guest import linux
+
+# Calls up to this one, Linux 6.10's mseal, have been judged. Later ones seem not to exist.
+_LAST_JUDGED = 462
+
+_REFUSED = {
+    "namespaces and mounts": {
+        "pivot_root": 155,
+        "chroot": 161,
+        "mount": 165,
+        "umount2": 166,
+        "unshare": 272,
+        "setns": 308,
+        "open_tree": 428,
+        "move_mount": 429,
+        "fsopen": 430,
+        "fsconfig": 431,
+        "fsmount": 432,
+        "fspick": 433,
+        "mount_setattr": 442,
+        "name_to_handle_at": 303,
+        "open_by_handle_at": 304,
+    },
+    "large parts of the kernel, with a history of exploits": {
+        "modify_ldt": 154,
+        "vmsplice": 278,
+        "perf_event_open": 298,
+        "fanotify_init": 300,
+        "bpf": 321,
+        "userfaultfd": 323,
+        "io_uring_setup": 425,
+        "io_uring_enter": 426,
+        "io_uring_register": 427,
+    },
+    "what no namespace divides": {
+        "syslog": 103,
+        "add_key": 248,
+        "request_key": 249,
+        "keyctl": 250,
+        "quotactl": 179,
+        "quotactl_fd": 443,
+        "mbind": 237,
+        "set_mempolicy": 238,
+        "migrate_pages": 256,
+        "move_pages": 279,
+        "cachestat": 451,
+        "set_mempolicy_home_node": 450,
+        "kcmp": 312,
+        "pidfd_getfd": 438,
+        "process_madvise": 440,
+    },
+    "running the host": {
+        "vhangup": 153,
+        "acct": 163,
+        "settimeofday": 164,
+        "swapon": 167,
+        "swapoff": 168,
+        "reboot": 169,
+        "iopl": 172,
+        "ioperm": 173,
+        "init_module": 175,
+        "delete_module": 176,
+        "clock_settime": 227,
+        "kexec_load": 246,
+        "finit_module": 313,
+        "kexec_file_load": 320,
+    },
+    "obsolete": {"uselib": 134, "ustat": 136, "sysfs": 139, "_sysctl": 156, "lookup_dcookie": 212},
+}
+_IOCTL, _SOCKET, _SOCKETPAIR, _CLONE, _PERSONALITY, _CLONE3 = 16, 41, 53, 56, 135, 435
+
+_NEW_NAMESPACES = 0x7E02_0000
+_TIOCSTI, _TIOCLINUX = 0x5412, 0x541C
+_AF_UNIX, _AF_INET, _AF_INET6, _AF_NETLINK = 1, 2, 10, 16
+_NETLINK_ROUTE, _IPPROTO_ICMP, _IPPROTO_TCP, _IPPROTO_UDP, _IPPROTO_ICMPV6 = 0, 1, 6, 17, 58
+_PLAIN_PERSONALITIES = (0, 0xFFFF_FFFF)  # Linux's own, and the question which it is.
+
+_X86_64 = 0xC000_003E
+_LOAD, _IF_EQUAL, _IF_ABOVE, _IF_ANY_BIT, _RETURN = 0x20, 0x15, 0x25, 0x45, 0x06
+_NUMBER, _ARCHITECTURE, _ARGUMENTS = 0, 4, 16  # Offsets into struct seccomp_data.
+
+Program = list[tuple[int, int, int, int]]
+
+_ALLOW: Program = [(_RETURN, 0, 0, 0x7FFF_0000)]
+
+
+def install() -> None:
+    """Holds for this process and all that it starts, and rules out gaining a right by a setuid program."""
+    linux.set_seccomp_filter(b"".join(struct.pack("HBBI", *instruction) for instruction in _filter()))
+
+
+def _filter() -> Program:
+    refuse, absent = _fail(errno.EPERM), _fail(errno.ENOSYS)
+    return [
+        *_load(_ARCHITECTURE),
+        (_IF_EQUAL, 1, 0, _X86_64),
+        *absent,
+        *_load(_NUMBER),
+        *_when(_IF_ABOVE, _LAST_JUDGED, absent),  # The x32 calls are up there too.
+        *_among([_CLONE3], absent),  # A filter cannot see its flags. The C library then uses clone.
+        *_among([_CLONE], _argument(0) + _when(_IF_ANY_BIT, _NEW_NAMESPACES, refuse) + _ALLOW),
+        *_among([_IOCTL], _argument(1) + _among([_TIOCSTI, _TIOCLINUX], refuse) + _ALLOW),
+        *_among([_PERSONALITY], _argument(0) + _among(_PLAIN_PERSONALITIES, _ALLOW) + refuse),
+        *_among([_SOCKET, _SOCKETPAIR], _sockets()),
+        *_among([number for calls in _REFUSED.values() for number in calls.values()], refuse),
+        *_ALLOW,
+    ]
+
+
+def _sockets() -> Program:
+    """Other families load modules on demand, and vsock would lead out of the network namespace."""
+
+    def protocols(*allowed: int) -> Program:
+        return _argument(2) + _among(allowed, _ALLOW) + _fail(errno.EPROTONOSUPPORT)
+
+    return [
+        *_argument(0),
+        *_among([_AF_UNIX], _ALLOW),
+        *_among([_AF_INET, _AF_INET6], protocols(0, _IPPROTO_ICMP, _IPPROTO_TCP, _IPPROTO_UDP, _IPPROTO_ICMPV6)),
+        *_among([_AF_NETLINK], protocols(_NETLINK_ROUTE)),
+        *_fail(errno.EAFNOSUPPORT),
+    ]
+
+
+def _load(offset: int) -> Program:
+    return [(_LOAD, 0, 0, offset)]
+
+
+def _argument(index: int) -> Program:
+    """Its low half, which is all that the kernel reads of those that are checked."""
+    return _load(_ARGUMENTS + 8 * index)
+
+
+def _fail(code: int) -> Program:
+    return [(_RETURN, 0, 0, 0x0005_0000 | code)]
+
+
+def _when(test: int, value: int, verdict: Program) -> Program:
+    return [(test, 0, len(verdict), value), *verdict]
+
+
+def _among(values: list[int] | tuple[int, ...], verdict: Program) -> Program:
+    *others, last = values
+    jumps = [(_IF_EQUAL, len(others) - index, 0, value) for index, value in enumerate(others)]
+    return jumps + _when(_IF_EQUAL, last, verdict)

@@ -1,0 +1,110 @@
+"""The workload in a VM, whose kernel is the agent's to command."""
+
+import contextlib
+import fcntl
+import os
+import resource
+import signal
+import struct
+import time
+
+from fumehood.guest import linux, network, rootfs
+from fumehood.guest.workload import Group, Workload
+from fumehood.wire.frames import Message
+
+_RNDADDENTROPY = 0x40085203
+_RNDRESEEDCRNG = 0x5207
+_MAX_OPEN_FILES = 1 << 20
+
+_CGROUPS = "/sys/fs/cgroup"
+_WORKLOAD = f"{_CGROUPS}/workload"
+# Memory that the workload cannot take from the agent and the kernel.
+_RESERVE = 20 << 20
+
+# Housekeeping that would wake every idle clone.
+_SYSCTLS = {"vm/compaction_proactiveness": "0", "vm/stat_interval": "120"}
+
+
+class Cgroup(Group):
+    _count = 0
+
+    def __init__(self) -> None:
+        Cgroup._count += 1
+        self._path = f"{_WORKLOAD}/{Cgroup._count}"
+        os.mkdir(self._path)
+        self._events = os.open(f"{self._path}/memory.events", os.O_RDONLY)
+
+    def join(self) -> None:
+        linux.write_file(f"{self._path}/cgroup.procs", "0")
+        os.setpriority(os.PRIO_PROCESS, 0, 0)
+
+    def kill(self, first: int) -> None:
+        os.kill(first, signal.SIGKILL)
+        linux.write_file(f"{self._path}/cgroup.kill", "1")
+
+    def report(self, first: int) -> Message:
+        return {"out_of_memory": b"\noom_kill 0\n" not in os.pread(self._events, 4096, 0)}
+
+    def release(self) -> None:
+        os.close(self._events)
+        with contextlib.suppress(OSError):
+            os.rmdir(self._path)
+
+
+class VmWorkload(Workload):
+    has_standby = True
+
+    def __init__(self) -> None:
+        os.setpriority(os.PRIO_PROCESS, 0, -20)
+        linux.mount("proc", "/proc", "proc")
+        linux.mount("sysfs", "/sys", "sysfs")
+        linux.mount("cgroup", _CGROUPS, "cgroup2")
+        for name, value in _SYSCTLS.items():
+            linux.write_file(f"/proc/sys/{name}", value)
+        network.raise_loopback()
+        network.allow_what_docker_does()
+        resource.setrlimit(resource.RLIMIT_NOFILE, (_MAX_OPEN_FILES, _MAX_OPEN_FILES))
+        self._random = os.open("/dev/urandom", os.O_WRONLY)
+
+        os.mkdir(rootfs.SCRATCH)
+        linux.mount("/dev/vdc", rootfs.SCRATCH, "ext4", linux.MS_NOATIME, "noinit_itable")
+        rootfs.mount_overlay("redirect_dir=on")  # Lets a program rename a directory that came with the image.
+
+        linux.write_file(f"{_CGROUPS}/cgroup.subtree_control", "+memory +pids")
+        os.mkdir(_WORKLOAD)
+        super().__init__(("cgroup", "mnt"))
+        linux.write_file(f"{_CGROUPS}/cgroup.procs", str(self.init))
+        linux.write_file(f"{_WORKLOAD}/cgroup.subtree_control", "+memory")
+        linux.write_file(f"{_WORKLOAD}/memory.max", str(_available_memory() - _RESERVE))
+        self._max_processes = 0
+
+    def before_init(self) -> None:
+        linux.write_file(f"{_WORKLOAD}/cgroup.procs", "0")
+        linux.unshare(linux.CLONE_NEWCGROUP)
+
+    def furnish(self) -> None:
+        rootfs.furnish(dev_options="size=64m", terminal_options="mode=0620,gid=5")
+        rootfs.mount_inert("sysfs", "/sys", linux.MS_RDONLY)
+        rootfs.mount_inert("cgroup2", _CGROUPS, linux.MS_RDONLY)
+
+    def refresh(self, hello: Message) -> None:
+        entropy = bytes.fromhex(hello["entropy"])
+        credited = bytearray(struct.pack("ii", 8 * len(entropy), len(entropy)) + entropy)
+        fcntl.ioctl(self._random, _RNDADDENTROPY, credited)
+        fcntl.ioctl(self._random, _RNDRESEEDCRNG)
+        time.clock_settime_ns(time.CLOCK_REALTIME, hello["time_ns"])
+        super().refresh(hello)
+        if hello["max_processes"] != self._max_processes:
+            self._max_processes = hello["max_processes"]
+            linux.write_file(f"{_WORKLOAD}/pids.max", str(self._max_processes))
+
+    def new_group(self) -> Group:
+        return Cgroup()
+
+    def kill_all(self) -> None:
+        linux.write_file(f"{_WORKLOAD}/cgroup.kill", "1")
+
+
+def _available_memory() -> int:
+    with open("/proc/meminfo") as lines:
+        return next(int(line.split()[1]) << 10 for line in lines if line.startswith("MemAvailable:"))

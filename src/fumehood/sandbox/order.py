@@ -1,0 +1,78 @@
+"""A call of `run` or `exec`, checked and matched with a backend, and the `Result` that answers it."""
+
+import dataclasses
+from typing import Any
+
+from fumehood import backends, options, text
+from fumehood.config import Settings
+from fumehood.errors import InvalidInput
+from fumehood.options import MIB, RunArguments
+from fumehood.result import Result, Usage
+from fumehood.sandbox import inputs, outputs, stdin
+from fumehood.sandbox.jobs import Ending
+from fumehood.sandbox.program import Program
+from fumehood.wire.frames import Kind
+
+DEFAULT_TIMEOUT = 30
+
+# Linux's limits on a new process's arguments and environment.
+_MAX_STRING = 128 << 10
+_MAX_STRINGS = MIB
+
+
+class Order:
+    """Making one checks all of the caller's input, so that nothing starts for a call that cannot work."""
+
+    def __init__(self, program: Program, settings: Settings, arguments: RunArguments) -> None:
+        def given(name: str, default: object) -> Any:
+            return default if (value := arguments.get(name)) is None else value
+
+        self.program = program
+        self.settings = dataclasses.replace(settings, image=settings.image or program.image)
+        self.stdin = stdin.chunks(given("stdin", b""))
+        self.files = inputs.plan_files(given("files", {}))
+        self.patterns = outputs.plan_patterns(given("collect", []))
+        self.cwd = None if (cwd := arguments.get("cwd")) is None else inputs.guest_path(cwd, "cwd")
+        timeout = arguments.get("timeout", DEFAULT_TIMEOUT)
+        self.timeout = None if timeout is None else options.checked("timeout", options.seconds, timeout)
+        self.listener = arguments.get("on_output")
+        self.capture = outputs.Capture(settings.max_output_bytes)
+        if self.listener is not None and not callable(self.listener):
+            raise InvalidInput("on_output is not callable", "Give a function that takes an Output.")
+        if program.file and any(file.name == program.file.name for file in self.files):
+            name = program.file.name
+            raise InvalidInput(f"the input file {name} would replace the program", f"Rename it, or exec {name}.")
+        self._check_sizes()
+        used = {"files": self.files, "collect": self.patterns, "cwd": self.cwd}
+        needs = {"commands" if program.module is None else "wasm", *(name for name in used if used[name])}
+        self.choice = backends.choose(settings, frozenset(needs))
+
+    def _check_sizes(self) -> None:
+        strings = (*self.program.argv, *map("=".join, self.settings.env.items()))
+        sizes = [len(inputs.encode(string, "an argument or a variable")) + 9 for string in strings]
+        if max(sizes) > _MAX_STRING or sum(sizes) > _MAX_STRINGS:
+            raise InvalidInput(
+                "the arguments and variables are too long: the limits are 128 KiB each and 1 MiB in all",
+                "Pass large values as input files or on stdin.",
+            )
+        if (
+            total := sum(file.size for file in (*self.files, self.program.file) if file)
+        ) > self.settings.disk_mib * MIB:
+            size, disk = text.format_size(total), self.settings.disk_mib
+            raise InvalidInput(f"the input files are {size}, and the disk is {disk} MiB", "Raise disk_mib.")
+
+    def result(self, ending: Ending, usage: Usage, wall_time: float) -> Result:
+        return Result(
+            exit_code=ending.status if ending.status >= 0 else 128 - ending.status,
+            signal=-ending.status if ending.status < 0 else None,
+            timed_out=ending.timed_out,
+            out_of_memory=ending.out_of_memory,
+            out_of_fuel=ending.out_of_fuel,
+            stdout_bytes=self.capture[Kind.DATA],
+            stderr_bytes=self.capture[Kind.STDERR],
+            truncated=self.capture.truncated,
+            unenforced=self.choice.unenforced,
+            backend=self.choice.declaration.name,
+            isolation=self.choice.declaration.isolation,
+            usage=dataclasses.replace(usage, wall_time=wall_time),
+        )
