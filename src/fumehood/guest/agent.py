@@ -1,21 +1,21 @@
 """Answers the host's requests, for as long as the machine lives."""
 
 import gc
-import json
-import signal
 import sys
 import time
 
-from fumehood.guest import tasks
+from fumehood.guest import command
 from fumehood.guest.child import Child
 from fumehood.guest.console import log
 from fumehood.guest.exits import Exits
 from fumehood.guest.job import Job
+from fumehood.guest.lean import signal
 from fumehood.guest.loop import Loop
 from fumehood.guest.pipe import Pipe
 from fumehood.guest.standby import Standby
 from fumehood.guest.users import Refusal, User
 from fumehood.guest.workload import Workload
+from fumehood.wire import frames
 from fumehood.wire.frames import Kind, Message
 from fumehood.wire.session import Session
 
@@ -82,7 +82,7 @@ class Agent:
             return
         if operation == "exec":
             child = self._execute(request)
-        elif operation in tasks.HELPERS:
+        elif operation in ("put", "collect"):
             child = self._help(operation, request)
         else:
             raise Refusal(f"this agent does not know {operation!r}")
@@ -95,14 +95,16 @@ class Agent:
             standby, self._standby = self._standby, None
             return standby.release(request)
         self._dismiss_standby()
-        return Child(self._workload, self._exits, request, tasks.execute, self._workload.new_group())
+        return Child(self._workload, self._exits, request, command.execute, self._workload.new_group())
 
     def _help(self, operation: str, request: Message) -> Child:
+        from fumehood.guest import transfer
+
         workload = self._workload
 
         def task(request: Message, user: User) -> None:
             workload.restrain_helper()
-            tasks.HELPERS[operation](request, user)
+            (transfer.put if operation == "put" else transfer.collect)(request, user)
 
         if not request.get("standby"):
             self._dismiss_standby()
@@ -126,13 +128,14 @@ def _make_workload(kind: str, shape: str = "") -> Workload:
         from fumehood.guest.vm import VmWorkload
 
         return VmWorkload()
+    fields = frames.load_message(shape.encode(), len(shape))
     if kind == "gvisor":
         from fumehood.guest.gvisor import GvisorWorkload
 
-        return GvisorWorkload(json.loads(shape))
+        return GvisorWorkload(fields)
     from fumehood.guest.process import ProcessWorkload
 
-    return ProcessWorkload(json.loads(shape))
+    return ProcessWorkload(fields)
 
 
 def main() -> None:

@@ -1,8 +1,9 @@
 """Finding and killing processes by hand, where no cgroup can be told to."""
 
 import os
-import signal
 from collections.abc import Callable, Iterable
+
+from fumehood.guest.lean import signal
 
 _MAX_ROUNDS = 100
 

@@ -2,10 +2,11 @@
 
 import gc
 import os
-import signal
+import sys
 from collections.abc import Callable
 
 from fumehood.guest.exits import Exits
+from fumehood.guest.lean import signal
 from fumehood.guest.users import Refusal, User
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
@@ -72,6 +73,7 @@ def _run(workload: Workload, request: Message, task: Task, group: Group | None, 
             os.dup2(fd, number, inheritable=number != _REFUSALS)
         if group:
             group.join()
+        sys.meta_path.clear()  # From here an import would run the workload's code with the agent's rights.
         workload.enter()
         os.closerange(len(fds), 1 << 20)
         os.setsid()
@@ -103,3 +105,11 @@ def make_directories(path: str, user: User) -> None:
         make_directories(os.path.dirname(path), user)
         os.mkdir(path)
         os.chown(path, *user.owner)
+
+
+def create_file(path: str, mode: int, user: User) -> int:
+    make_directories(os.path.dirname(path), user)
+    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode)
+    os.fchown(fd, *user.owner)
+    os.fchmod(fd, mode)
+    return fd

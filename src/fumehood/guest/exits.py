@@ -2,11 +2,11 @@
 
 import os
 import select
-import signal
 import time
 from collections.abc import Callable
 
 from fumehood.guest import linux
+from fumehood.guest.lean import signal
 from fumehood.guest.loop import Loop
 
 

@@ -53,7 +53,7 @@ class ContainerUser(User):
 
 
 class GvisorWorkload(Workload):
-    is_patrolled = True
+    has_standby = is_patrolled = True
     user_type = ContainerUser
 
     def __init__(self, shape: Message) -> None:

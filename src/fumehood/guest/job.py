@@ -16,7 +16,7 @@ _FIONREAD = 0x541B
 
 
 class _Output:
-    def __init__(self, fd: int, kind: Kind, limit: int) -> None:
+    def __init__(self, fd: int, kind: int, limit: int) -> None:
         self.fd = fd
         self.kind = kind
         self.wanted = limit  # The host would throw away the rest.

@@ -1,18 +1,19 @@
 """A sandbox's network, which is its loopback interface."""
 
 import fcntl
-import socket
 import struct
 
 from fumehood.guest import linux
+from fumehood.guest.lean import socket
 
 _SIOCSIFFLAGS = 0x8914
 _IFF_UP = 1
 
 
 def raise_loopback() -> None:
-    with socket.socket() as any_socket:
-        fcntl.ioctl(any_socket, _SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", _IFF_UP))
+    any_socket = socket.socket()
+    fcntl.ioctl(any_socket, _SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", _IFF_UP))
+    any_socket.close()
 
 
 def allow_what_docker_does(last_group: int = 2**31 - 1) -> None:

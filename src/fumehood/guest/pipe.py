@@ -2,7 +2,6 @@
 
 import os
 import select
-import socket
 import time
 from collections.abc import Callable
 
@@ -10,6 +9,7 @@ from fumehood.guest.loop import Loop
 from fumehood.wire.link import Link
 
 _READ_SIZE = 128 << 10
+_HOST_CID = 2
 # A serial port with nobody at the other end would otherwise report that for ever.
 _ON_CHANGE_ONLY = select.EPOLLIN | select.EPOLLOUT | select.EPOLLET
 
@@ -29,6 +29,8 @@ class Pipe:
         elif kind == "serial":
             self._use(_open_port(place))
         else:
+            import socket
+
             self._listener = socket.socket(socket.AF_VSOCK)
             self._listener.bind((socket.VMADDR_CID_ANY, int(place)))
             self._listener.listen()
@@ -36,7 +38,7 @@ class Pipe:
 
     def _accept(self) -> None:
         connection, (peer, _) = self._listener.accept()
-        if peer == socket.VMADDR_CID_HOST:
+        if peer == _HOST_CID:
             self._use(connection.detach())
         else:
             connection.close()  # The workload, over vsock's loopback.

@@ -5,9 +5,9 @@ Here the agent is part of the boundary. It keeps its capabilities, which is why 
 
 import os
 import resource
-import signal
 
 from fumehood.guest import capabilities, census, linux, network, rootfs, seccomp
+from fumehood.guest.lean import signal
 from fumehood.guest.users import Refusal, User
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message

@@ -1,6 +1,5 @@
 """The file tree that commands see: the image under an overlay, furnished as a container's is."""
 
-import contextlib
 import os
 import stat
 from collections.abc import Callable
@@ -48,7 +47,7 @@ class HostFiles:
     @staticmethod
     def _cover(name: str) -> int:
         target = f"{ROOT}/etc/{name}"
-        with contextlib.suppress(FileNotFoundError):
+        if os.path.lexists(target):
             os.unlink(target)
         os.mknod(target, stat.S_IFREG | 0o644)
         fd = os.open(f"/run/{name}", os.O_WRONLY | os.O_CREAT, 0o644)

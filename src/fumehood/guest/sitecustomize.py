@@ -30,12 +30,16 @@ def _call(function: str, *arguments: object) -> int:
     return int(_Function(_ctypes.dlsym(_PROGRAM, function))(*words))
 
 
+def _memory_at(address: int, size: int) -> memoryview:
+    return memoryview((_Byte * size).from_address(address)).cast("B")  # type: ignore[operator, attr-defined]
+
+
 class _ProcFile:
     """`/proc/self/cmdline` or `environ`, moved to memory that can be rewritten."""
 
     def __init__(self, start_option: int, end_option: int) -> None:
         self._address = _call("calloc", _MAX_STRINGS, 1)
-        self._memory = memoryview((_Byte * _MAX_STRINGS).from_address(self._address)).cast("B")  # type: ignore[operator, attr-defined]
+        self._memory = _memory_at(self._address, _MAX_STRINGS)
         self._end_option = end_option
         self._size = 0
         self._point(start_option, self._address)
@@ -50,6 +54,20 @@ class _ProcFile:
         if len(data) != self._size:
             self._size = len(data)
             self._point(self._end_option, self._address + self._size)
+
+
+class _FixedEnviron:
+    """`/proc/self/environ` under gVisor, which cannot move it. It is rewritten in place, and ends in spare NULs."""
+
+    def __init__(self) -> None:
+        with open("/proc/self/environ", "rb") as file:
+            original = file.read()
+        first = original.partition(b"=")[0]
+        self._memory = _memory_at(_call("getenv", first) - len(first) - 1, len(original))
+        os.environb.update(os.environb)  # The C library then has copies of its own.
+
+    def show(self, strings: "list[bytes]") -> None:
+        self._memory[:] = b"\0".join(strings).ljust(len(self._memory), b"\0")
 
 
 class _Interpreter:
@@ -110,8 +128,12 @@ def _wait_for_script(path: str) -> None:
     sys.path_hooks.remove(_wait_for_script)  # type: ignore[arg-type]
     __import__("zipimport")  # As the hook after this one would have.
     interpreter = _Interpreter(path)
-    cmdline, environ = _ProcFile(_ARG_START, _ARG_END), _ProcFile(_ENV_START, _ENV_END)
-    cmdline.show([os.fsencode(argument) for argument in sys.orig_argv])
+    environ: _ProcFile | _FixedEnviron
+    try:
+        cmdline, environ = _ProcFile(_ARG_START, _ARG_END), _ProcFile(_ENV_START, _ENV_END)
+        cmdline.show([os.fsencode(argument) for argument in sys.orig_argv])
+    except OSError:  # The agent then changes nothing but the host's name.
+        environ = _FixedEnviron()
     variables = {name: name + b"=" + value for name, value in os.environb.items()}
     environ.show(list(variables.values()))
     # Making the file and its first block now spares every clone the work.

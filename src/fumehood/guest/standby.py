@@ -2,9 +2,9 @@
 
 import marshal
 import os
-from contextlib import suppress
+import select
 
-from fumehood.guest import tasks
+from fumehood.guest import command
 from fumehood.guest.child import Child
 from fumehood.guest.console import log
 from fumehood.guest.exits import Exits
@@ -15,6 +15,7 @@ from fumehood.wire.frames import Message
 _HOOK_DIRECTORY = "/dev/.standby"
 _OLDEST_MARSHAL = 2
 _PATIENCE = 10
+_LONGEST_NAME = 32  # There is room for it where the hook's own variables were.
 
 # Python or the C library has read these by the time it waits.
 _READ_AT_START = ("PYTHON", "LD_", "LC_", "MALLOC_", "MIMALLOC_", "GLIBC_", "GCONV_", "LANG", "LOCPATH")
@@ -26,7 +27,7 @@ class Standby:
         """Start the request's interpreter, and return when it waits or has failed."""
         with open(os.path.join(os.path.dirname(__file__), "sitecustomize.py"), "rb") as file:
             self._hook = file.read()
-        self._request, self._exits = request, exits
+        self._request, self._exits, self._is_adaptable = request, exits, workload.standby_is_adaptable
         self.child = Child(workload, exits, request, self._start, workload.new_group())
         os.set_blocking(self.child.stdout, True)
         self.ready = os.read(self.child.stdout, 4096) == b"ready"
@@ -37,10 +38,10 @@ class Standby:
         os.chown(_HOOK_DIRECTORY, *user.owner)
         with open(f"{_HOOK_DIRECTORY}/sitecustomize.py", "wb") as file:
             file.write(self._hook)
-        env = tasks.environment(request, user) | {"PYTHONPATH": _HOOK_DIRECTORY, "PYTHONUNBUFFERED": "1"}
-        python = tasks.find_interpreter(request["interpreters"], env)[0]
+        env = command.environment(request, user) | {"PYTHONPATH": _HOOK_DIRECTORY, "PYTHONUNBUFFERED": "1"}
+        python = command.find_interpreter(request["interpreters"], env)[0]
         user.become()
-        os.execvpe(python, [python, *request["argv"]], env)
+        command.replace_with([python, *request["argv"]], env)
 
     def suits(self, request: Message) -> bool:
         """Whether this interpreter is in the state that a new one would be in for `request`."""
@@ -49,6 +50,9 @@ class Standby:
         if not request.get("standby") or any(request[key] != self._request[key] for key in ("user", "cwd")):
             return False
         changes = self._env_changes(request)
+        if not self._is_adaptable:
+            fits = changes.keys() <= {"HOSTNAME"} and len(os.fsencode(changes.get("HOSTNAME", ""))) <= _LONGEST_NAME
+            return fits and request["argv"] == self._request["argv"]
         return not any(name.startswith(_READ_AT_START) or name in _READ_AT_START_EXACTLY for name in changes)
 
     def _env_changes(self, request: Message) -> dict[str, str]:
@@ -71,6 +75,6 @@ class Standby:
         if not self.ready or not self._exits.wait(self.child.pid, _PATIENCE):
             self.child.kill()
             self._exits.wait(self.child.pid, _PATIENCE)
-            with suppress(BlockingIOError):
+            if select.select([self.child.stderr], [], [], 0)[0]:
                 log(f"Python did not wait for a script: {os.read(self.child.stderr, 4096).decode(errors='replace')}")
         self.child.reap()

@@ -4,11 +4,11 @@ import contextlib
 import fcntl
 import os
 import resource
-import signal
 import struct
 import time
 
 from fumehood.guest import linux, network, rootfs
+from fumehood.guest.lean import signal
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
@@ -52,7 +52,7 @@ class Cgroup(Group):
 
 
 class VmWorkload(Workload):
-    has_standby = True
+    has_standby = standby_is_adaptable = True
 
     def __init__(self) -> None:
         os.setpriority(os.PRIO_PROCESS, 0, -20)

@@ -4,11 +4,10 @@ How those processes are limited depends on the kernel beneath: see `vm.py`, `gvi
 """
 
 import os
-import signal
-import socket
 from abc import ABC, abstractmethod
 
 from fumehood.guest import linux, rootfs
+from fumehood.guest.lean import signal, socket
 from fumehood.guest.users import User
 from fumehood.wire.frames import Message
 
@@ -37,6 +36,8 @@ class Workload(ABC):
 
     # Whether a Python can be started before its script is known.
     has_standby = False
+    # Whether it can still be given other arguments and variables then.
+    standby_is_adaptable = False
     # Whether written files are held in memory, so that whoever writes them must be inside the limits.
     files_take_memory = False
     # Whether `patrol` has anything to do.

@@ -44,7 +44,7 @@ class Capture:
         self._ended = True
         self._changed.set()
 
-    def __getitem__(self, kind: Kind) -> bytes:
+    def __getitem__(self, kind: int) -> bytes:
         return bytes(self._kept[kind])
 
     async def tell(self, listener: OnOutput) -> None:

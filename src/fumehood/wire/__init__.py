@@ -1,1 +1,4 @@
-"""The protocol between host and agent, as `docs/wire.md` describes it. No I/O; both sides use it."""
+"""The protocol between host and agent, with no I/O.
+
+The agent imports this at every start of a `process` sandbox, so it does without `typing`, `enum` and `json`.
+"""

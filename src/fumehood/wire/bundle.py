@@ -1,12 +1,12 @@
 """Files as a stream of bytes: for each a header, its name and its content."""
 
 import struct
-from typing import NamedTuple
+from collections import namedtuple
 
 HEADER = struct.Struct("!HIQ")
 
 
-class Entry(NamedTuple):
+class Entry(namedtuple("Entry", "name mode size")):
     name: str
     mode: int
     size: int

@@ -1,10 +1,14 @@
 """Frames as bytes, and finding the next frame after a pipe was cut in the middle of one."""
 
-import json
 import os
 import struct
-from enum import IntEnum
-from typing import Any, NamedTuple
+from collections import namedtuple
+
+from fumehood.wire import lean_json
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
 
 MAX_PAYLOAD = 16 << 20
 MARKER_SIZE = 16
@@ -12,17 +16,15 @@ MARKER_SIZE = 16
 _HEADER = struct.Struct("!BII")
 # No byte of a marker equals this, so a marker can never pass for the end of a cut frame.
 _TRAILER = b"\n"
-_JSON_ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
-_JSON_DECODER = json.JSONDecoder()
 
-Message = dict[str, Any]
+Message = dict[str, "Any"]
 
 
 class WireError(Exception):
     """The peer broke the protocol."""
 
 
-class Kind(IntEnum):
+class Kind:
     HELLO = 1
     ACK = 2
     OPEN = 3
@@ -34,7 +36,7 @@ class Kind(IntEnum):
     CLOSE = 9
 
 
-class Frame(NamedTuple):
+class Frame(namedtuple("Frame", "kind stream payload")):
     kind: int
     stream: int
     payload: bytes
@@ -52,14 +54,14 @@ def encode(kind: int, stream: int, payload: bytes = b"") -> bytes:
 
 
 def dump_message(message: Message) -> bytes:
-    return _JSON_ENCODER.encode(message).encode()
+    return lean_json.dumps(message).encode()
 
 
 def load_message(payload: bytes, limit: int) -> Message:
     if len(payload) > limit:
         raise WireError(f"a message of {len(payload)} bytes is over the limit of {limit}")
     try:
-        message = _JSON_DECODER.decode(payload.decode())
+        message = lean_json.loads(payload.decode())
     except (ValueError, RecursionError):
         raise WireError("a message is not JSON") from None
     if not isinstance(message, dict):

@@ -1,7 +1,7 @@
 """Many streams over one link, each with its own flow control."""
 
+from collections import namedtuple
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from fumehood.wire import frames
 from fumehood.wire.frames import Frame, Kind, Message, WireError
@@ -15,7 +15,7 @@ MAX_GUEST_MESSAGE = 256 << 10
 _CHARGED = (Kind.MESSAGE, Kind.DATA, Kind.STDERR, Kind.EOF)
 
 
-class Event(NamedTuple):
+class Event(namedtuple("Event", "kind stream payload message")):
     """Something that the peer did. `message` is empty unless `payload` is JSON."""
 
     kind: int
@@ -55,7 +55,7 @@ class Session:
         window = self._windows.get(stream)
         return window is not None and window.credit > 0 and not self.link.congested
 
-    def send(self, kind: Kind, stream: int, payload: bytes = b"") -> None:
+    def send(self, kind: int, stream: int, payload: bytes = b"") -> None:
         """Send on a stream; nothing happens if it has been closed."""
         if window := self._windows.get(stream):
             window.credit -= weight(payload)

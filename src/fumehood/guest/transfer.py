@@ -1,52 +1,15 @@
-"""What a child process does for each kind of request."""
+"""What a helper process does to move files in and out."""
 
-import errno
 import glob
 import os
 import stat
 from collections.abc import Iterator
 
-from fumehood.guest.child import Task, make_directories
+from fumehood.guest.child import create_file, make_directories
 from fumehood.guest.users import Refusal, User
 from fumehood.wire import bundle
 from fumehood.wire.frames import Message
 from fumehood.wire.session import CHUNK
-
-
-def execute(request: Message, user: User) -> None:
-    """Become the request's command. With `interpreters`, the first that the image has runs it."""
-    env = environment(request, user)
-    argv = request["argv"]
-    if interpreters := request.get("interpreters"):
-        argv = [*find_interpreter(interpreters, env), *argv]
-    if script := request.get("script"):
-        with open(_create(script["name"], 0o644, user), "wb") as file:
-            file.write(script["content"].encode("latin-1"))
-    user.become()
-    try:
-        os.execvpe(argv[0], argv, env)
-    except OSError as error:
-        reason = error.strerror
-        if error.errno == errno.ENOENT:
-            reason = "its interpreter or loader is missing" if _is_program(argv[0], env) else "command not found"
-        os.write(2, os.fsencode(f"fumehood: {argv[0]}: {reason}\n"))
-        os._exit(127 if error.errno == errno.ENOENT else 126)
-
-
-def environment(request: Message, user: User) -> dict[str, str]:
-    return {"HOME": user.home, **request["env"]}
-
-
-def find_interpreter(commands: list[list[str]], env: dict[str, str]) -> list[str]:
-    for command in commands:
-        if _is_program(command[0], env):
-            return command
-    raise Refusal("the image has no interpreter for this: tried " + ", ".join(each[0] for each in commands))
-
-
-def _is_program(name: str, env: dict[str, str]) -> bool:
-    directories = [""] if "/" in name else os.get_exec_path(env)
-    return any(os.access(os.path.join(directory, name), os.X_OK) for directory in directories)
 
 
 def put(request: Message, user: User) -> None:
@@ -73,7 +36,7 @@ def _unpack(entry: bundle.Entry, buffer: bytearray, user: User) -> None:
         os.lchown(entry.name, *user.owner)
         del buffer[: entry.size]
         return
-    with open(_create(entry.name, entry.mode & 0o777, user), "wb") as file:
+    with open(create_file(entry.name, entry.mode & 0o777, user), "wb") as file:
         left = entry.size
         while left:
             if not buffer and not _read_more(buffer):
@@ -86,14 +49,6 @@ def _unpack(entry: bundle.Entry, buffer: bytearray, user: User) -> None:
 def _read_more(buffer: bytearray) -> bool:
     buffer += (data := os.read(0, CHUNK))
     return bool(data)
-
-
-def _create(path: str, mode: int, user: User) -> int:
-    make_directories(os.path.dirname(path), user)
-    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode)
-    os.fchown(fd, *user.owner)
-    os.fchmod(fd, mode)
-    return fd
 
 
 def collect(request: Message, user: User) -> None:
@@ -131,6 +86,3 @@ def _expand(start: str, parts: list[str]) -> Iterator[str]:
             path = os.path.join(start, name)
             if name == parts[0] or not (os.path.islink(path) and os.path.isdir(path)):
                 yield from _expand(path, parts[1:])
-
-
-HELPERS: dict[str, Task] = {"put": put, "collect": collect}

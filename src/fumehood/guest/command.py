@@ -1,0 +1,58 @@
+"""What a child process does to become a command."""
+
+import errno
+import os
+
+from fumehood.guest.child import create_file
+from fumehood.guest.users import Refusal, User
+from fumehood.wire.frames import Message
+
+
+def execute(request: Message, user: User) -> None:
+    """Become the request's command. With `interpreters`, the first that the image has runs it."""
+    env = environment(request, user)
+    argv = request["argv"]
+    if interpreters := request.get("interpreters"):
+        argv = [*find_interpreter(interpreters, env), *argv]
+    if script := request.get("script"):
+        with open(create_file(script["name"], 0o644, user), "wb") as file:
+            file.write(script["content"].encode("latin-1"))
+    user.become()
+    try:
+        replace_with(argv, env)
+    except OSError as error:
+        reason = error.strerror
+        if error.errno == errno.ENOENT:
+            reason = "its interpreter or loader is missing" if _is_program(argv[0], env) else "command not found"
+        os.write(2, os.fsencode(f"fumehood: {argv[0]}: {reason}\n"))
+        os._exit(127 if error.errno == errno.ENOENT else 126)
+
+
+def environment(request: Message, user: User) -> dict[str, str]:
+    return {"HOME": user.home, **request["env"]}
+
+
+def find_interpreter(commands: list[list[str]], env: dict[str, str]) -> list[str]:
+    for command in commands:
+        if _is_program(command[0], env):
+            return command
+    raise Refusal("the image has no interpreter for this: tried " + ", ".join(each[0] for each in commands))
+
+
+def _is_program(name: str, env: dict[str, str]) -> bool:
+    return any(os.access(path, os.X_OK) for path in _places(name, env))
+
+
+def _places(name: str, env: dict[str, str]) -> list[str]:
+    return [name] if "/" in name else [os.path.join(each, name) for each in env.get("PATH", os.defpath).split(":")]
+
+
+def replace_with(argv: list[str], env: dict[str, str]) -> None:
+    """As `os.execvpe`, which would import a module."""
+    errors = []
+    for path in _places(argv[0], env):
+        try:
+            os.execve(path, argv, env)
+        except OSError as error:
+            errors.append(error)
+    raise next((error for error in errors if error.errno not in (errno.ENOENT, errno.ENOTDIR)), errors[-1])
