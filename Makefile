@@ -4,23 +4,24 @@ BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT := $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get -qq
 INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
+C_TOOLS := clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 
-.PHONY: demo test test-here test-kvm quick lint rig bench lock setup test-tools
+.PHONY: demo test test-here test-rig quick lint rig bench lock setup test-tools
 
 demo: setup
 	$(BIN)/fumehood run -c 'print(6 * 7)'
 
 test: lint setup test-tools
-	$(MAKE) --no-print-directory --jobs=2 --output-sync --keep-going test-here test-kvm
+	$(MAKE) --no-print-directory --jobs=2 --output-sync --keep-going test-here test-rig
 
 test-here:
-	$(BIN)/pytest -m 'not kvm'
+	$(BIN)/pytest -m 'not kvm and not contained'
 
-test-kvm:
-	$(BIN)/python -m tests.rig 'pytest -m kvm -p no:cacheprovider'
+test-rig:
+	$(BIN)/python -m tests.rig --tests
 
-quick: lint setup
-	$(BIN)/pytest -m 'not kvm and not slow'
+quick: lint setup test-tools
+	$(BIN)/pytest -m 'not kvm and not contained and not slow'
 
 lint: .venv/ready
 	$(BIN)/ruff check .
@@ -48,6 +49,7 @@ setup: .venv/ready
 
 test-tools:
 	@command -v git >/dev/null || $(INSTALL) git; } >&2
+	@dpkg --status $(C_TOOLS) >/dev/null 2>&1 || $(INSTALL) $(C_TOOLS); } >&2
 	@test -e /usr/libexec/virtiofsd -o -e /usr/lib/qemu/virtiofsd || $(INSTALL) virtiofsd; } >&2
 
 .venv/ready: pyproject.toml requirements.lock

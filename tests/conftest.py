@@ -9,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 from fumehood import config
+from fumehood.backends.wasm import workers
 from fumehood.images import image
 from fumehood.sandbox import launch
 from fumehood.store import Store
@@ -19,10 +20,6 @@ settings.load_profile("seeded")
 # A shell starts background jobs with Ctrl-C ignored, and the tests' children would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-RESTORED = pytest.param({"backend": "qemu"}, id="restored")
-BOOTED = pytest.param({"backend": "qemu", "cold": True}, id="booted", marks=pytest.mark.slow)
-FIRECRACKER = pytest.param({"backend": "firecracker"}, id="firecracker", marks=pytest.mark.kvm)
-
 
 @pytest.fixture(scope="session")
 def theirs():
@@ -32,7 +29,7 @@ def theirs():
 
 @pytest.fixture(scope="session", autouse=True)
 def home(theirs):
-    """A store of the tests' own, with the image and the runtime from the user's. No setting reaches the tests."""
+    """A store of the tests' own, with the user's image, runtime and runsc. No setting reaches the tests."""
     asyncio.run(launch.prepare(Store(theirs.home), theirs))
     with tempfile.TemporaryDirectory(dir=theirs.home, prefix="tests-") as path, pytest.MonkeyPatch.context() as patch:
         support.copy_images(theirs.home, Path(path), os.link)
@@ -56,27 +53,21 @@ def built(theirs, home):
 @pytest.fixture(autouse=True)
 def nothing_is_left(home):
     yield
+    workers.end_idle()
     assert support.descendants(os.getpid()) == []
     assert list(home.glob("run/*")) == []
     assert list(home.glob("staging/*")) == []
 
 
-@pytest.fixture(params=[RESTORED, BOOTED, FIRECRACKER])
-def vm(request):
-    """Options for each way of starting a VM."""
-    return request.param
+@pytest.fixture(autouse=True)
+def exhausting_work_stays_in_the_rig(request):
+    assert support.in_the_rig() or not request.node.get_closest_marker("contained"), "run this with `make test-rig`"
 
 
-@pytest.fixture(params=[RESTORED, BOOTED])
-def qemu(request):
-    """For work that would take the rig too long."""
-    return request.param
-
-
-@pytest.fixture(params=[RESTORED, FIRECRACKER])
-def clone(request):
-    """Options for a clone on each VMM."""
-    return request.param
+@pytest.fixture
+def default_backend(way, monkeypatch):
+    """For calls that name none."""
+    monkeypatch.setenv("FUMEHOOD_BACKEND", way["backend"])
 
 
 @pytest.fixture

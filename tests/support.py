@@ -9,12 +9,24 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from fumehood import config
+from fumehood import backends, config
+from fumehood.backends.cgroups import parents
 from fumehood.sandbox import oneshot, program
 from fumehood.sandbox.launch import launch
+from fumehood.sandbox.order import Order
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 COMMAND = [sys.executable, "-m", "fumehood"]
+FORK_UNTIL_REFUSED = """
+import errno, os, time
+for count in range(1, 100):
+    try:
+        if os.fork() == 0:
+            time.sleep(99)
+    except OSError as error:
+        print(count, errno.errorcode[error.errno])
+        break
+"""
 
 
 def cli(*arguments, **options):
@@ -32,10 +44,10 @@ def in_one_sandbox(options, scenario):
     settings = config.load(options)
 
     async def main():
-        async with launch(settings) as sandbox:
+        async with launch(backends.choose(settings), settings) as sandbox:
 
             async def execute(command, **arguments):
-                return await oneshot.Run(program.from_command(command), settings, arguments).inside(sandbox)
+                return await oneshot.run_inside(sandbox, Order(program.from_command(command), settings, arguments))
 
             return await scenario(sandbox, execute)
 
@@ -43,7 +55,7 @@ def in_one_sandbox(options, scenario):
 
 
 def copy_images(source, target, copy=shutil.copy):
-    for part in ("images/@python", "runtimes"):
+    for part in ("images/@python", "runtimes", "runsc"):
         shutil.copytree(source / part, target / part, copy_function=copy)
 
 
@@ -70,7 +82,8 @@ def is_running(pid):
 
 def cgroups(cell_id):
     top = Path("/sys/fs/cgroup")
-    return [*top.glob(f"fumehood-{cell_id}"), *top.glob(f"*/fumehood-{cell_id}")]
+    places = {top, *top.glob("*/"), *(parent.path for parent in parents().values())}
+    return [path for place in places for path in place.glob(f"fumehood-{cell_id}")]
 
 
 def wait_until(condition, seconds=60):
@@ -80,9 +93,13 @@ def wait_until(condition, seconds=60):
         time.sleep(0.05)
 
 
+def in_the_rig():
+    return os.path.isdir("/run/rig")
+
+
 def shared_temporary_directory():
     """One that any user can reach. The rig's /tmp is an overlay, on which a VMM would be slow."""
-    return "/run/rig" if os.path.isdir("/run/rig") else "/tmp"
+    return "/run/rig" if in_the_rig() else "/tmp"
 
 
 class Stranger:
@@ -90,10 +107,18 @@ class Stranger:
 
     def __init__(self, path):
         self.path = path
+        self.python = os.path.realpath(sys.executable)
         self.home = path / "store"
         self.uid = os.geteuid() or 54321
         self.env = {"PATH": "/usr/bin:/bin", "HOME": str(path), "FUMEHOOD_HOME": str(self.home)}
         self.env |= {name: value for name, value in os.environ.items() if name.lower().endswith(("_proxy", "_timeout"))}
+
+    def install(self, home):
+        """The images of `home`, and what `python` needs to import fumehood."""
+        copy_images(home, self.home)
+        for package in ("fumehood", "h11", "platformdirs"):
+            shutil.copytree(Path(__import__(package).__file__).parent, self.path / package)
+        self.take_ownership()
 
     def take_ownership(self):
         subprocess.run(["chown", "-R", str(self.uid), self.path], check=True)

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import pytest
 
 import fumehood
-from tests import support
+from tests import support, ways
 from tests.support import COMMAND, descendants, is_running, wait_until
 
 FOR_EVER = ["sh", "-c", "echo up; sleep 999"]
@@ -36,8 +36,9 @@ def leftovers(home, cell, processes):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])
-def test_an_interrupted_command_has_cleaned_up_when_it_exits(clone, home, number):
-    with caller(command_line(clone)) as (process, processes):
+@ways.on("commands")
+def test_an_interrupted_command_has_cleaned_up_when_it_exits(way, home, number):
+    with caller(command_line(way)) as (process, processes):
         (cell,) = home.glob("run/*")
         assert len(processes) >= 2
         os.killpg(process.pid, number)
@@ -51,8 +52,9 @@ def test_ctrl_c_in_the_library_cleans_up_before_it_is_raised(home):
     assert (descendants(os.getpid()), list(home.glob("run/*"))) == ([], [])
 
 
-def test_kill_9_of_the_caller(vm, home):
-    with caller(command_line(vm)) as (process, processes):
+@ways.on("commands", booted=True)
+def test_kill_9_of_the_caller(way, home):
+    with caller(command_line(way)) as (process, processes):
         (cell,) = home.glob("run/*")
         os.killpg(process.pid, signal.SIGKILL)
         wait_until(lambda: leftovers(home, cell, processes) == [])
@@ -74,14 +76,15 @@ fumehood.exec({FOR_EVER}, timeout=None, on_output=fork)"""
         wait_until(lambda: not list(home.glob("run/*")) and len(list(filter(is_running, processes))) == 1)
 
 
-def test_the_next_run_clears_up_if_the_watchdog_was_killed_too(clone, home):
-    with caller(command_line(clone)) as (process, processes):
+@ways.on("commands")
+def test_the_next_run_clears_up_if_the_watchdog_was_killed_too(way, home):
+    with caller(command_line(way)) as (process, processes):
         (cell,) = home.glob("run/*")
         os.kill(next(pid for pid in processes if support.status(pid)["Name"] == "sh"), signal.SIGKILL)
         process.kill()
         process.wait()
     assert cell.exists()
-    assert support.cli("run", *support.flags(clone), "--", "true").returncode == 0
+    assert support.cli("run", *support.flags(way), "--", "true").returncode == 0
     wait_until(lambda: leftovers(home, cell, processes) == [])
 
 
@@ -111,10 +114,11 @@ def test_cancelling_at_any_moment(home):
     asyncio.run(main())
 
 
-def test_a_killed_vmm_is_an_error_and_never_an_exit_code(clone):
+@ways.on("commands")
+def test_a_killed_vmm_is_an_error_and_never_an_exit_code(way):
     async def scenario(sandbox, execute):
         asyncio.get_running_loop().call_later(1, os.kill, sandbox.machine.cell.pid, signal.SIGKILL)
         return await execute(FOR_EVER, timeout=100)
 
     with pytest.raises(fumehood.SandboxGone, match="has stopped"):
-        support.in_one_sandbox(clone, scenario)
+        support.in_one_sandbox(way, scenario)

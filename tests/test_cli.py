@@ -49,7 +49,11 @@ def test_variables_user_and_directory():
     [
         (["--timeout", "1500ms"], "import time; time.sleep(99)", (124, "timed out")),
         (["--max-output", "1K"], "print('x' * 2000)", (0, "output was cut at 1 KiB; raise --max-output")),
-        ([], "[b'm' * (8 << 20) for _ in range(99)]", (137, "out of memory at 256 MiB; raise --memory")),
+        (
+            ["--backend", "qemu"],
+            "[b'm' * (8 << 20) for _ in range(99)]",
+            (137, "out of memory at 256 MiB; raise --memory"),
+        ),
     ],
 )
 def test_a_limit_that_bites_is_named(options, code, expected):
@@ -64,6 +68,7 @@ def test_json_has_the_results_fields():
     assert base64.b64decode(fields["stdout_bytes"]) == base64.b64decode(fields["files"]["f"]) == b"\xff"
     assert set(fields) == {
         *("stdout", "stderr", "stdout_bytes", "stderr_bytes", "exit_code", "signal", "timed_out", "out_of_memory"),
+        "out_of_fuel",
         *("truncated", "ok", "backend", "isolation", "unenforced", "files", "usage"),
     }
 

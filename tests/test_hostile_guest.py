@@ -13,6 +13,7 @@ from fumehood import config, tasks
 from fumehood.backends.logs import Logs
 from fumehood.sandbox import jobs, oneshot, outputs, program
 from fumehood.sandbox.attach import attach
+from fumehood.sandbox.order import Order
 from fumehood.wire import bundle, frames
 from fumehood.wire.frames import Kind, encode
 from fumehood.wire.session import CHUNK, Session
@@ -31,6 +32,9 @@ class Impostor:
 
     def usage(self):
         return fumehood.Usage()
+
+    def ran_out_of_memory(self):
+        return False
 
     async def dial(self):
         ours, theirs = socket.socketpair()
@@ -60,17 +64,17 @@ class Impostor:
 def run_against(*replies, greets=True, boot_timeout=1, **arguments):
     settings = config.load({"boot_timeout": boot_timeout, "max_output_bytes": 1 << 20, "max_collect_files": 3})
     machine = Impostor(replies, greets)
-    backend = SimpleNamespace(name="impostor", isolation="vm")
+    backend = SimpleNamespace(name="impostor")
     spec = SimpleNamespace(image=SimpleNamespace(env={}, user="0", workdir="/workspace"))
 
     async def main():
-        run = oneshot.Run(program.from_command("true"), settings, {"timeout": 1, **arguments})
+        order = Order(program.from_command("true"), settings, {"timeout": 1, **arguments})
         async with (
             asyncio.timeout(30),
             tasks.background(machine.serve()),
             attach(nullcontext(machine), backend, spec, settings) as sandbox,
         ):
-            return await run.inside(sandbox)
+            return await oneshot.run_inside(sandbox, order)
 
     tracemalloc.start()
     try:

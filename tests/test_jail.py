@@ -3,7 +3,6 @@
 import asyncio
 import os
 import shutil
-import sys
 from pathlib import Path
 
 import pytest
@@ -14,7 +13,7 @@ from fumehood.backends import jail, janitor
 from fumehood.backends.firecracker import Firecracker, api
 from fumehood.sandbox import launch
 from fumehood.store import Store
-from tests import support, wheels
+from tests import support, ways, wheels
 
 
 def observe(pid):
@@ -43,9 +42,10 @@ async def look(sandbox, _execute):
     return observe(sandbox.machine.cell.pid)
 
 
-def test_the_vmm_is_jailed_under_a_uid_of_its_own(clone):
-    first, second = (support.in_one_sandbox(clone, look) for _ in range(2))
-    assert first["name"].startswith(clone["backend"])
+@ways.on("kernel")
+def test_the_vmm_is_jailed_under_a_uid_of_its_own(way):
+    first, second = (support.in_one_sandbox(way, look) for _ in range(2))
+    assert first["name"].startswith(way["backend"])
     assert_jailed(first)
     if jail.privileged():
         assert min(first["uids"]) > janitor.FIRST_UID
@@ -115,13 +115,10 @@ def test_qemu_on_kvm():
 
 @pytest.mark.kvm
 def test_firecracker_for_a_user_who_is_not_root(home, stranger):
-    support.copy_images(home, stranger.home)
     shutil.copy(shutil.which("firecracker"), stranger.path)
-    for package in ("fumehood", "h11", "platformdirs"):
-        shutil.copytree(Path(__import__(package).__file__).parent, stranger.path / package)
-    stranger.take_ownership()
+    stranger.install(home)
     stranger.env["FUMEHOOD_FIRECRACKER"] = str(stranger.path / "firecracker")
-    command = [os.path.realpath(sys.executable), "-m", "fumehood", "run", "--backend", "firecracker", "--timeout", "99"]
+    command = [stranger.python, "-m", "fumehood", "run", "--backend", "firecracker", "--timeout", "99"]
     with stranger.popen([*command, "--", "sh", "-c", "echo up; cat"], stdin=-1) as process:
         assert process.stdout.readline() == "up\n", process.stderr.read()
         seen = next(seen for seen in map(observe, support.descendants(process.pid)) if seen["name"] == "firecracker")

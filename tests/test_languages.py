@@ -3,6 +3,7 @@ import pytest
 import fumehood
 from fumehood import config, languages
 from fumehood.sandbox import program
+from tests import ways
 from tests.support import CHECKOUT, cli
 
 # Each prints its argument and a line of its input, then fails with 3.
@@ -18,6 +19,7 @@ SOURCES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("language", languages.BUILT_IN, ids=lambda language: language.name)
+@ways.each_by_default
 def test_each_runs_in_its_own_image_however_it_is_told(tmp_path, built, language):
     built(language.image)
     source = SOURCES[language.name]

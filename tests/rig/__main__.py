@@ -1,4 +1,4 @@
-"""Usage: python -m tests.rig COMMAND"""
+"""Usage: python -m tests.rig (COMMAND | --tests)"""
 
 import asyncio
 import os
@@ -21,6 +21,7 @@ from tests import wheels
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 MEMORY = "4G"
+PYTEST = "pytest -m '{}' -p no:cacheprovider"
 
 # A serial port can be opened only once, so the command gets pipes.
 COMMAND = """
@@ -41,9 +42,19 @@ def main(command):
     try:
         host.check_kvm()
     except BackendUnavailable:
-        with tempfile.TemporaryDirectory(prefix="fumehood-rig-") as directory:
-            return emulate(command, path, Path(directory))
+        return in_a_vm(PYTEST.format("kvm or contained") if command == "--tests" else command, path)
+    if command != "--tests":
+        return directly(command, path)
+    return max(directly(PYTEST.format("kvm"), path), in_a_vm(PYTEST.format("contained"), path))
+
+
+def directly(command, path):
     return subprocess.run(["sh", "-c", command], env={**os.environ, "PATH": path}).returncode
+
+
+def in_a_vm(command, path):
+    with tempfile.TemporaryDirectory(prefix="fumehood-rig-") as directory:
+        return emulate(command, path, Path(directory))
 
 
 def emulate(command, path, directory):
@@ -94,9 +105,9 @@ def machine(spec, share, ports):
 
 
 def make_disk(home, disk):
-    """A disk whose store already has the image and the runtime, because the rig has no network."""
+    """A disk whose store already has the images, the runtime and runsc, because the rig has no network."""
     with tempfile.TemporaryDirectory(dir=home) as seed:
-        for kind in ("images", "runtimes"):
+        for kind in ("images", "runtimes", "runsc"):
             shutil.copytree(home / kind, Path(seed, "home", kind), copy_function=os.link)
         options = ["-q", "-t", "ext4", "-O", "^has_journal,^metadata_csum,uninit_bg", "-d", seed]
         subprocess.run([programs.require("mke2fs"), *options, disk, "16G"], check=True, stdout=subprocess.DEVNULL)

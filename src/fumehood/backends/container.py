@@ -22,7 +22,7 @@ from fumehood.store import Store
 # Where the host's root puts a sandbox's ids: above the uids of VMMs, and below any that systemd reserves.
 _IDS = trees.Ids(first=0x7100_0000, count=1 << 24)
 
-AGENT = ("/usr/bin/python3", "-I", "-S", "-B", "-X", "utf8", "/run/agent")
+AGENT = ("/usr/bin/python3", "-EsSB", "-X", "utf8", "/run/agent/__main__.py")
 
 
 class Trees(NamedTuple):

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 
 from fumehood.guest import capabilities, census, linux, rootfs
 from fumehood.guest.users import User
@@ -10,6 +11,8 @@ from fumehood.wire.frames import Message
 
 _CGROUPS = "/run/cgroup"
 _WORKLOAD = f"{_CGROUPS}/workload"
+# A killed process gives its memory back slowly. Until then, only further growth costs another its life.
+_TIME_TO_FREE, _STILL_GROWING = 0.5, 32 << 20
 
 
 class Cgroup(Group):
@@ -64,12 +67,16 @@ class GvisorWorkload(Workload):
         os.mkdir(_WORKLOAD)
         self._groups: list[Cgroup] = []
         self._made = 0
+        self._memory_bytes = shape["memory_bytes"]
+        self._last_kill = -_TIME_TO_FREE, 0
         super().__init__()
-        self._max_memory = linux.used_memory() + shape["memory_bytes"]
+        self._max_memory = _unreclaimable_memory() + self._memory_bytes
 
     def furnish(self) -> None:
-        rootfs.furnish()
-        rootfs.mount_inert("sysfs", "/sys", linux.MS_RDONLY)
+        rootfs.furnish("size=1m", "", f"size={self._memory_bytes}")
+        # The agent's own, since each file system in a checkpoint slows its restore.
+        os.makedirs("/sys", exist_ok=True)
+        linux.mount("../sys", "/sys", flags=linux.MS_BIND)
 
     def refresh(self, hello: Message) -> None:
         """The time and random numbers are the host's already."""
@@ -87,11 +94,22 @@ class GvisorWorkload(Workload):
 
     def patrol(self) -> None:
         """Do what Linux does when memory runs out."""
-        if linux.used_memory() > self._max_memory:
-            members = self._members()
-            if victim := census.largest(members):
-                members[victim].out_of_memory = True
-                census.kill_one(victim)
+        if linux.used_memory() <= self._max_memory or (used := _unreclaimable_memory()) <= self._max_memory:
+            return
+        killed_at, used_then = self._last_kill
+        if time.monotonic() - killed_at < _TIME_TO_FREE and used < used_then + _STILL_GROWING:
+            return
+        members = self._members()
+        if victim := census.largest(members):
+            members[victim].out_of_memory = True
+            census.kill_one(victim)
+            self._last_kill = time.monotonic(), used
 
     def _members(self) -> dict[int, Cgroup]:
         return {pid: group for group in self._groups for pid in group.members()}
+
+
+def _unreclaimable_memory() -> int:
+    """Slower to learn than `used_memory`, which also counts mapped files that the host can drop."""
+    with open("/proc/meminfo") as lines:
+        return linux.used_memory() - next(int(line.split()[1]) << 10 for line in lines if line.startswith("Mapped:"))

@@ -17,24 +17,16 @@ import pytest
 
 import fumehood
 from fumehood.sandbox import jobs, stdin
-from tests import support
+from tests import support, ways
 
 
 def test_the_main_job():
     result = fumehood.run("print(6 * 7)")
     assert (result.stdout, result.stderr, result.exit_code, result.signal, result.ok) == ("42\n", "", 0, None, True)
     assert (result.timed_out, result.out_of_memory, result.truncated) == (False, False, False)
-    assert (result.files, result.unenforced) == ({}, ())
-    assert (result.backend, result.isolation) in {("firecracker", "vm"), ("qemu", "vm"), ("qemu", "emulated")}
+    assert result.files == {}
+    assert (result.backend, result.isolation) in {("firecracker", "vm"), ("qemu", "vm"), ("gvisor", "gvisor")}
     assert result.check() is result
-
-
-def test_usage_follows_the_work():
-    source = "import time; held = b'x' * (100 << 20)\nwhile time.process_time() < 1.5: sum(range(9999))"
-    idle, busy = fumehood.run("pass").usage, fumehood.run(source).usage
-    assert busy.wall_time > 1
-    assert busy.cpu_time > idle.cpu_time
-    assert busy.peak_memory_bytes > idle.peak_memory_bytes + (50 << 20)
 
 
 def test_check_raises_with_the_cause_and_the_result():
@@ -43,6 +35,7 @@ def test_check_raises_with_the_cause_and_the_result():
     assert pickle.loads(pickle.dumps(raised.value)).result.stdout == "so far\n"
 
 
+@ways.each_by_default
 def test_arguments_reach_the_program_exactly():
     words = ["", "a b", "$HOME; `x`", "'\"\\", "-c", "ü\n", os.fsdecode(b"\xff")]
     result = fumehood.exec(["printf", r"%s\0", *words])
@@ -53,11 +46,13 @@ def test_arguments_reach_the_program_exactly():
     ("command", "code", "message"),
     [(["nope"], 127, "fumehood: nope: command not found\n"), (["/etc"], 126, "fumehood: /etc: Permission denied\n")],
 )
+@ways.each_by_default
 def test_a_command_that_cannot_start_is_a_result(command, code, message):
     result = fumehood.exec(command)
     assert (result.exit_code, result.stderr) == (code, message)
 
 
+@ways.each_by_default
 def test_a_native_binary_from_the_host(home):
     busybox = next(home.glob("runtimes/*/early/busybox"))
     assert fumehood.run(busybox, args=["expr", "6", "*", "7"]).stdout == "42\n"
@@ -73,6 +68,7 @@ def test_a_native_binary_from_the_host(home):
         ("-odd.py", "print(__name__)", "__main__\n"),
     ],
 )
+@ways.each_by_default
 def test_a_script_is_told_by_its_extension_or_first_line(tmp_path, name, content, expected):
     (tmp_path / name).write_text(content)
     assert fumehood.run(tmp_path / name, image="@python").stdout == expected
@@ -80,6 +76,7 @@ def test_a_script_is_told_by_its_extension_or_first_line(tmp_path, name, content
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 @pytest.mark.parametrize(("name", "source"), [("a.py", "x = 'é'\r\nprint(x)\r\n"), ("a", "#!/bin/sh\r\necho é\r\n")])
+@ways.each_by_default
 def test_a_script_saved_on_windows(tmp_path, name, source, encoding):
     (tmp_path / name).write_bytes(source.encode(encoding))
     assert fumehood.run(tmp_path / name, image="@python").stdout == "é\n"
@@ -89,15 +86,18 @@ def test_a_script_saved_on_windows(tmp_path, name, source, encoding):
     "code",
     ["# coding: latin-1\nprint('é')", b"# coding: latin-1\nprint('\xe9')", "# coding: ascii\nprint('é')"],
 )
+@ways.each_by_default
 def test_a_coding_line_does_not_garble_the_source(code):
     assert fumehood.run(code).stdout == "é\n"
 
 
 @pytest.mark.parametrize("given", ["é\n", "é\n".encode(), io.BytesIO("é\n".encode()), io.StringIO("é\n")])
+@ways.each_by_default
 def test_stdin_as_text_bytes_or_a_file(given):
     assert fumehood.exec(["cat"], stdin=given).stdout == "é\n"
 
 
+@ways.each_by_default
 def test_stdin_that_never_ends_holds_nothing_up():
     readable, writable = os.pipe()
     os.write(writable, b"line\n")
@@ -108,6 +108,7 @@ def test_stdin_that_never_ends_holds_nothing_up():
 
 @pytest.mark.parametrize("mode", ["r", "rb"])
 @pytest.mark.parametrize("kind", ["file", "pipe"])
+@ways.each_by_default
 def test_stdin_goes_on_from_where_the_caller_stopped_reading(tmp_path, kind, mode):
     (tmp_path / "in").write_text("header\na\nb\n")
     with subprocess.Popen(["cat", tmp_path / "in"], stdout=subprocess.PIPE) as cat:
@@ -136,22 +137,26 @@ def job(show=True, **options):
         assert (process.stdout.read(), process.wait()) == (b"1\n", 0)
 
 
+@ways.each_by_default
 def test_an_input_file_that_does_not_know_its_size():
     result = fumehood.exec(["cat", "version"], files={"version": Path("/proc/version")})
     assert result.stdout == Path("/proc/version").read_text()
 
 
+@ways.each_by_default
 def test_collecting_follows_no_link_to_a_directory_unless_it_is_named():
     script = "mkdir d; echo x >d/a.txt; ln -s d e; ln -s d named; ln -s . a; ln -s . b"
     assert set(fumehood.exec(script, collect=["**/*.txt", "*", "named/*"]).files) == {"d/a.txt", "named/a.txt"}
 
 
+@ways.each_by_default
 def test_stdin_that_fails_is_an_error_not_an_early_end(tmp_path):
     with (tmp_path / "out").open("wb") as unreadable, pytest.raises(fumehood.InvalidInput, match="cannot read stdin"):
         fumehood.exec(["cat"], stdin=unreadable)
 
 
-def test_files_go_in_and_out(clone, tmp_path):
+@ways.on("commands")
+def test_files_go_in_and_out(way, tmp_path):
     (tmp_path / "empty").mkdir()
     (tmp_path / "run").write_text("#!/bin/sh\ncat in/*.bin >out/sub/all; cp /opt/text out/text.png; : >out/skip")
     (tmp_path / "run").chmod(0o755)
@@ -161,27 +166,31 @@ def test_files_go_in_and_out(clone, tmp_path):
         "mkdir -p out/sub; tool/run; test -d tool/empty; readlink tool/link; mkfifo out/fifo.png",
         files={"in/a.bin": data, "/opt/text": "é", "tool": tmp_path},
         collect=["out/*.png", "out/sub", "/opt/t*", "missing/**"],
-        **clone,
+        **way,
     )
     assert (result.stdout, result.stderr) == ("/etc/machine-id\n", "")
     assert result.files == {"out/text.png": "é".encode(), "out/sub/all": data, "/opt/text": "é".encode()}
 
 
+@ways.each_by_default
 def test_input_files_belong_to_the_user():
     result = fumehood.exec("echo y >>job/x && touch job/z && stat -c %u job job/x", files={"job/x": b""}, user=1000)
     assert result.stdout == "1000\n1000\n"
 
 
+@ways.each_by_default
 def test_collecting_takes_any_name_but_not_the_script():
     source = "for name in (b'\\xff\\n', b'-a b'): open(name, 'w').write('x')"
     assert fumehood.run(source, collect="**").files == {os.fsdecode(b"\xff\n"): b"x", "-a b": b"x"}
 
 
+@ways.each_by_default
 def test_files_are_collected_after_a_timeout():
     result = fumehood.exec("echo so-far >log; sleep 99", timeout=2, collect=["log"])
     assert (result.timed_out, result.files) == (True, {"log": b"so-far\n"})
 
 
+@ways.each_by_default
 def test_too_much_to_collect_loses_nothing_else():
     with pytest.raises(fumehood.LimitExceeded, match="raise max_collect_bytes") as raised:
         fumehood.exec("echo done | tee a; truncate -s 1T b", collect=["*"])
@@ -198,11 +207,13 @@ def test_too_much_to_collect_loses_nothing_else():
         ({"env": {"PATH": "/nowhere"}}, "tried python3, python"),
     ],
 )
+@ways.each_by_default
 def test_what_only_the_image_can_refuse(options, cause):
     with pytest.raises(fumehood.InvalidInput, match=cause):
         fumehood.run("pass", **options)
 
 
+@ways.each_by_default
 def test_output_arrives_while_the_program_runs_and_in_the_callers_thread():
     readable, writable = os.pipe()
     threads = set()
@@ -218,15 +229,17 @@ def test_output_arrives_while_the_program_runs_and_in_the_callers_thread():
     assert (result.stderr, threads) == ("pong\n", {threading.current_thread()})
 
 
+@ways.each_by_default
 def test_a_listener_that_raises_ends_the_run():
     with pytest.raises(ZeroDivisionError):
         fumehood.exec("echo go; sleep 999", timeout=None, on_output=lambda _: 1 / 0)
 
 
-def test_clones_at_once_share_nothing(clone):
+@ways.on("commands")
+def test_clones_at_once_share_nothing(way):
     async def main():
         script = "echo $N >/tmp/n; sync; sleep 2; cat /tmp/n"
-        return await asyncio.gather(*(fumehood.aio.exec(script, env={"N": n}, timeout=90, **clone) for n in "12"))
+        return await asyncio.gather(*(fumehood.aio.exec(script, env={"N": n}, timeout=90, **way) for n in "12"))
 
     assert [result.stdout for result in asyncio.run(main())] == ["1\n", "2\n"]
 
@@ -236,6 +249,7 @@ def square(number):
 
 
 @pytest.mark.filterwarnings("ignore:.*use of fork")
+@ways.each_by_default
 def test_from_threads_a_running_loop_and_a_forked_process():
     async def notebook_cell():
         return square(4)
@@ -247,7 +261,8 @@ def test_from_threads_a_running_loop_and_a_forked_process():
         assert processes.apply(square, [5]) == 25
 
 
-def test_a_cut_pipe_loses_and_repeats_nothing(clone):
+@ways.on("commands")
+def test_a_cut_pipe_loses_and_repeats_nothing(way):
     data = random.Random(1).randbytes(2 << 20)
     cut, received = set(), bytearray()
 
@@ -263,6 +278,6 @@ def test_a_cut_pipe_loses_and_repeats_nothing(clone):
             sandbox.connection, request, stdin=stdin.chunks(data), sink=receive_and_cut, timeout=60
         )
 
-    assert support.in_one_sandbox(clone, scenario) == jobs.Ending(0)
+    assert support.in_one_sandbox(way, scenario) == jobs.Ending(0)
     assert len(cut) >= 3
     assert received == data

@@ -7,9 +7,10 @@ import zipfile
 import pytest
 
 import fumehood
-from tests import wheels
+from tests import ways, wheels
 
 
+@ways.each_by_default
 def test_the_image_has_the_promised_tools():
     script = """set -e
         pip --version; python --version; bash --version; git init -q repo; curl --version; wget --version
@@ -34,11 +35,13 @@ def test_the_image_has_the_promised_tools():
         ("printf '#!/bin/sh\\necho ran' >/tmp/x; chmod +x /tmp/x; /tmp/x; df --output=fstype /", "ran Type overlay"),
     ],
 )
+@ways.each_by_default
 def test_what_a_container_has(script, expected):
     result = fumehood.exec(script)
     assert (" ".join(result.stdout.split()), result.stderr) == (expected, "")
 
 
+@ways.each_by_default
 def test_another_user_can_reopen_the_streams_and_write_the_workspace():
     script = "cat /dev/stdin >copy; cat copy >/dev/stdout; id -un >/dev/stderr"
     result = fumehood.exec(script, stdin="in", user="nobody")
@@ -46,6 +49,7 @@ def test_another_user_can_reopen_the_streams_and_write_the_workspace():
 
 
 @pytest.mark.slow
+@ways.each_by_default
 def test_a_current_binary_wheel_runs():
     wheel = wheels.download("numpy==2.4.0")
     assert any(name.endswith(".so") for name in zipfile.ZipFile(wheel).namelist())
@@ -54,34 +58,38 @@ def test_a_current_binary_wheel_runs():
     assert fumehood.exec(script, files={wheel.name: wheel}, timeout=300).check().stdout == "5\n"
 
 
-def test_no_host_file_or_variable_is_visible(clone, tmp_path, monkeypatch):
+@ways.on("commands")
+def test_no_host_file_or_variable_is_visible(way, tmp_path, monkeypatch):
     secret = os.urandom(8).hex()
     (tmp_path / secret).write_text(secret)
     monkeypatch.setenv("SECRET", secret)
     script = f"ls {tmp_path}; env; cat /proc/cmdline /proc/*/environ /etc/resolv.conf /proc/mounts; echo end"
-    result = fumehood.exec(script, **clone)
+    result = fumehood.exec(script, **way)
     assert result.stdout.endswith("end\n")
     assert secret not in result.stdout
     assert "nameserver" not in result.stdout
     assert "No such file" in result.stderr
 
 
+@ways.each_by_default
 def test_the_environment_is_only_what_was_asked_for():
     names = [line.partition("=")[0] for line in fumehood.exec(["env"], env={"ASKED": "1"}).stdout.splitlines()]
     assert sorted(names) == ["ASKED", "HOME", "HOSTNAME", "LANG", "PATH"]
 
 
-def test_there_is_no_network(clone):
+@ways.on("commands")
+def test_there_is_no_network(way):
     with socket.create_server(("127.0.0.1", 0)) as server:
         source = f"""
 import errno, socket
 print(errno.errorcode[socket.socket().connect_ex({server.getsockname()})])
 print([name for _, name in socket.if_nameindex()], len(open("/proc/net/route").readlines()) - 1)"""
-        assert fumehood.run(source, **clone).stdout == "ECONNREFUSED\n['lo'] 0\n"
+        assert fumehood.run(source, **way).stdout == "ECONNREFUSED\n['lo'] 0\n"
 
 
-def test_nothing_of_an_earlier_run_remains(clone):
+@ways.on("commands")
+def test_nothing_of_an_earlier_run_remains(way):
     places = "/tmp/seen /dev/shm/seen /workspace/seen /etc/seen"
-    fumehood.exec(f"touch {places}; rm /usr/bin/jq; sync; sleep 99 &", env={"MARK": "1"}, **clone).check()
-    result = fumehood.exec(f"ls {places} /usr/bin/jq; pgrep -fx 'sleep 99'; echo clean$MARK", **clone)
+    fumehood.exec(f"touch {places}; rm /usr/bin/jq; sync; sleep 99 &", env={"MARK": "1"}, **way).check()
+    result = fumehood.exec(f"ls {places} /usr/bin/jq; pgrep -fx 'sleep 99'; echo clean$MARK", **way)
     assert result.stdout == "/usr/bin/jq\nclean\n"

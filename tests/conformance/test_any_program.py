@@ -1,0 +1,84 @@
+"""The cases that need no Linux, with one C program on every backend."""
+
+import random
+import signal
+import time
+
+import pytest
+
+from tests import probe, ways
+
+pytestmark = ways.on(firecracker=False)
+
+
+def test_the_result_names_the_boundary(way):
+    result = probe.run(way, "nothing")
+    declared = {each.isolation for each in (ways.DECLARATIONS[way["backend"]], *ways.backends.named(way["backend"]))}
+    assert (result.ok, result.backend, result.isolation in declared) == (True, way["backend"], True)
+
+
+def test_a_character_split_between_two_reads(way):
+    pieces = []
+    result = probe.run(way, "drip", "ж語🙂", on_output=pieces.append)
+    assert len(pieces) > 3, "the characters were never split"
+    assert "".join(piece.text for piece in pieces) == result.stdout == "ж語🙂"
+
+
+@pytest.mark.parametrize("code", [3, 124, 134, 137, 255])
+def test_bytes_and_plain_exits(way, code):
+    result = probe.run(way, "exit", code)
+    assert (result.exit_code, result.stdout_bytes, result.stderr_bytes) == (code, b"a\xff\0b", b"\xfe")
+    assert (result.signal, result.timed_out, result.out_of_memory, result.ok) == (None, False, False, False)
+
+
+def test_an_abort_is_a_signal(way):
+    result = probe.run(way, "abort")
+    assert (result.exit_code, result.signal, result.out_of_memory) == (134, signal.SIGABRT, False)
+
+
+def test_the_end_of_the_output_survives_the_exit(way):
+    expected = "".join(f"{number}\n" for number in range(1, 30001)) + "FIN"
+    repeats = 1 if ways.declares(way, "commands") else 200  # `test_cases.py` repeats it in one sandbox.
+    assert {probe.run(way, "count", 30000).stdout for _ in range(repeats)} == {expected}
+
+
+@pytest.mark.parametrize(("size", "truncated"), [(2000, False), (2001, True), (5_000_000, True)])
+def test_the_output_cap(way, size, truncated):
+    result = probe.run(way, "zeros", size, max_output_bytes=2000)
+    assert (len(result.stdout_bytes), result.truncated, result.exit_code) == (2000, truncated, 0)
+
+
+def test_stdin_of_any_size(way):
+    data = random.Random(8).randbytes((1 if ways.declares(way, "commands") else 60) << 20)
+    for size in (0, 65537, len(data)):
+        assert probe.run(way, "cat", stdin=data[:size], max_output_bytes=64 << 20).check().stdout_bytes == data[:size]
+    assert probe.run(way, "head", stdin=data).check().stdout_bytes == data[:1]
+
+
+def test_arguments_and_variables_arrive_exactly(way, monkeypatch):
+    monkeypatch.setenv("SECRET", "kept back")
+    words = ["", "a b", "$HOME; `x`", "-c", "ü\n"]
+    assert probe.run(way, "arguments", *words).stdout.split("\0")[:-1] == words
+    seen = probe.run(way, "environment", env={"A": "b=ü"}).stdout
+    assert ("A=b=ü" in seen.split("\0"), "SECRET" in seen) == (True, False)
+
+
+def test_a_timeout_ends_a_sleep_and_a_loop_and_keeps_the_output(way):
+    for verb in ("sleep", "spin"):
+        result = probe.run(way, verb, 45, timeout=1)
+        assert (result.timed_out, result.exit_code, result.stdout) == (True, 137, "step 1\n")
+        assert result.usage.wall_time < 20
+    assert probe.run(way, "arguments", 42).stdout == "42\0"
+
+
+def test_the_clock_and_random_numbers(way):
+    before = time.time()
+    assert before - 2 < int(probe.run(way, "time").stdout) < time.time() + 2
+    assert len({probe.run(way, "random").stdout for _ in range(4)}) == 4
+
+
+def test_usage_follows_the_work(way):
+    idle, spinning = probe.run(way, "nothing").usage, probe.run(way, "spin", timeout=2).usage
+    assert spinning.cpu_time > idle.cpu_time + 0.2
+    assert spinning.wall_time >= 2
+    assert probe.run(way, "hold", 96).check().usage.peak_memory_bytes > idle.peak_memory_bytes + (48 << 20)

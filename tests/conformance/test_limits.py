@@ -1,0 +1,98 @@
+import time
+
+import pytest
+
+import fumehood
+from tests import support, ways
+
+HANG_THE_KERNEL = "echo before; sleep 1; echo 0 >/proc/sys/kernel/panic; echo c >/proc/sysrq-trigger"
+
+
+@ways.on("commands", "max_processes", exhausting=True)
+def test_processes(way):
+    assert fumehood.run(support.FORK_UNTIL_REFUSED, max_processes=5, timeout=200, **way).stdout == "5 EAGAIN\n"
+
+
+@pytest.mark.slow
+def test_a_vms_size():
+    script = "nproc; awk '/MemTotal/ {print $2}' /proc/meminfo"
+    cpus, memory_kib = map(
+        int, fumehood.exec(script, backend="qemu", cpus=2, memory_mib=128, disk_mib=200).stdout.split()
+    )
+    assert (cpus, 64 << 10 < memory_kib < 128 << 10) == (2, True)
+
+
+@pytest.mark.slow
+@ways.on("commands", "disk_mib", firecracker=False, exhausting=True)
+def test_a_disk_larger_than_the_memory(way):
+    script = "head -c 300M /dev/zero >big; stat -c %s big"
+    result = fumehood.exec(script, cpus=2, memory_mib=128, disk_mib=200, timeout=400, **way)
+    assert 180 << 20 < int(result.stdout) <= 200 << 20
+    assert "No space left on device" in result.stderr
+    assert not result.out_of_memory
+
+
+@pytest.mark.slow
+@ways.on("commands", "cpus", firecracker=False)
+def test_cpus(way):
+    """The allowance is for gVisor's own half a processor, and for a sandbox's start."""
+    result = fumehood.exec("for i in 1 2 3 4; do while :; do :; done & done; wait", timeout=4, **way)
+    allowed = (1.5 if way["backend"] == "gvisor" else 1) * result.usage.wall_time + 1
+    assert result.usage.cpu_time < allowed or "cpus" in result.unenforced
+
+
+@ways.on("commands", "disk_mib", exhausting=True)
+def test_a_full_disk_gives_its_errno(way):
+    source = "import os; os.posix_fallocate(os.open('big', os.O_WRONLY | os.O_CREAT), 0, 1100 << 20)"
+    assert "OSError: [Errno 28] No space left on device" in fumehood.run(source, timeout=200, **way).stderr
+
+
+@ways.on("commands", firecracker=False)
+def test_each_stream_has_its_own_cap(way):
+    result = fumehood.exec("printf 12345 >&2; printf abc", max_output_bytes=3, **way)
+    assert (result.stdout, result.stderr, result.truncated) == ("abc", "123", True)
+
+
+@ways.on("commands", firecracker=False)
+def test_endless_output_ends_at_the_timeout(way):
+    result = fumehood.exec(["yes"], timeout=3, max_output_bytes=1 << 20, **way)
+    assert (result.timed_out, result.truncated, len(result.stdout_bytes)) == (True, True, 1 << 20)
+
+
+@ways.on("kernel")
+def test_a_timeout_holds_when_the_kernel_hangs(way):
+    result = fumehood.exec(HANG_THE_KERNEL, timeout=8, collect=["*"], **way)
+    assert (result.timed_out, result.exit_code, result.stdout) == (True, 137, "before\n")
+
+
+@ways.on("kernel")
+def test_a_crashed_kernel_is_an_error_with_the_console_and_the_output(way):
+    with pytest.raises(fumehood.SandboxGone, match="Kernel panic") as raised:
+        fumehood.exec("echo before; sleep 1; echo c >/proc/sysrq-trigger", timeout=120, **way)
+    assert raised.value.result.stdout == "before\n"
+
+
+def test_a_slow_listener_does_not_cause_a_timeout():
+    result = fumehood.exec("echo a; sleep 0.2; echo b", timeout=3, on_output=lambda _: time.sleep(2.5))
+    assert (result.ok, result.stdout) == (True, "a\nb\n")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "attack",
+    [
+        "kill -9 -1; kill -9 1; kill -9 $$",
+        "rm -rf --no-preserve-root / 2>/dev/null",
+        "f() { f | f & }; f 2>/dev/null; sleep 99",
+        "cat /dev/zero >/dev/shm/a; cat /dev/zero >/dev/b; tail /dev/zero",
+    ],
+)
+@ways.on("commands", firecracker=False, exhausting=True)
+def test_the_agent_outlives(way, attack):
+    async def scenario(sandbox, execute):
+        await execute(["bash", "-c", attack], timeout=20 if attack.startswith("f()") else 200)
+        return sandbox.connection.failed, await execute(["/no/such/program"], timeout=100)
+
+    failed, after = support.in_one_sandbox({**way, "max_processes": 100}, scenario)
+    assert not failed
+    assert after.exit_code == 127 or after.out_of_memory

@@ -1,0 +1,180 @@
+"""What confines `gvisor` and `process`, for root and for a user who is not."""
+
+import json
+import os
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import fumehood
+from fumehood.backends import cgroups, container, jail
+from fumehood.guest import seccomp
+from tests import support
+
+BOTH = pytest.mark.parametrize("name", ["gvisor", "process"])
+
+# Each is harmless if it gets through: it has no valid argument, or acts only on the sandbox.
+TRY_CALLS = """
+import ctypes, errno, json, socket, sys
+libc = ctypes.CDLL(None, use_errno=True)
+for call in json.load(sys.stdin):
+    failed = libc.syscall(*map(ctypes.c_long, (call + [0] * 6)[:7])) < 0
+    print(errno.errorcode[ctypes.get_errno()] if failed else "done")
+"""
+
+
+def test_process_has_no_capability_and_a_filter():
+    status = fumehood.exec("cat /proc/self/status", backend="process").stdout
+    assert set(re.findall(r"Cap\w+:\s+(\w+)", status)) == {"0" * 16}
+    assert re.findall(r"(?:NoNewPrivs|Seccomp):\s+(\d)", status) == ["1", "2"]
+
+
+def test_the_filter_refuses_what_a_process_without_capabilities_could_do():
+    expected = {
+        "a user namespace": ([272, 0x1000_0000], "EPERM"),
+        "one by clone, with flags that are otherwise invalid": ([56, 0x1001_0000], "EPERM"),
+        "clone3": ([435], "ENOSYS"),
+        "keyctl": ([250, 999], "EPERM"),
+        "io_uring": ([425], "EPERM"),
+        "TIOCSTI, whatever the high bits": ([16, 1, 0x1_0000_5412], "EPERM"),
+        "a personality": ([135, 0x40000], "EPERM"),
+        "a packet socket": ([41, 17, 3], "EAFNOSUPPORT"),
+        "netlink for netfilter": ([41, 16, 3, 12], "EPROTONOSUPPORT"),
+        "x32's getpid": ([0x4000_0027], "ENOSYS"),
+        "getpid": ([39], "done"),
+        "a TCP socket": ([41, 2, 1, 6], "done"),
+        "netlink for routes": ([41, 16, 3, 0], "done"),
+    }
+    calls = json.dumps([call for call, _ in expected.values()])
+    outcomes = fumehood.run(TRY_CALLS, stdin=calls, backend="process").check().stdout.split()
+    assert dict(zip(expected, outcomes, strict=True)) == {name: outcome for name, (_, outcome) in expected.items()}
+
+
+def test_the_filters_numbers_are_the_kernels():
+    header = subprocess.run(["clang", "-E", "-dM", "-"], input=b"#include <sys/syscall.h>", capture_output=True).stdout
+    known = {name: int(number) for name, number in re.findall(r"__NR_(\w+) (\d+)", header.decode())}
+    ours = {name: number for calls in seccomp._REFUSED.values() for name, number in calls.items()}
+    assert {name: known[name] for name in ours.keys() - {"cachestat"}}.items() <= ours.items()  # Linux 6.5 added it.
+
+
+@BOTH
+def test_the_agent_is_out_of_reach(name):
+    script = "ls /proc | grep -c '^[0-9]'; cat /proc/1/mem /proc/1/environ; ls /run/agent; mount -t tmpfs x /mnt"
+    result = fumehood.exec(f"{script}; echo $?", backend=name)
+    count, mounted = map(int, result.stdout.split())
+    assert (count <= 4, mounted != 0, "No such file" in result.stderr) == (True, True, True)
+
+
+def test_the_agent_imports_nothing_from_the_workloads_root():
+    plant = 'for m in warnings glob re; do echo \'open("/tmp/ran", "w")\' >/usr/lib/python3.13/$m.py; done'
+
+    async def scenario(_, execute):
+        await execute(plant)
+        await execute(["true"], files={"a": b""}, collect=["*"], cwd="new")
+        return await execute("ls /tmp")
+
+    assert support.in_one_sandbox({"backend": "process"}, scenario).check().stdout == ""
+
+
+def test_a_timeout_on_process_spares_what_earlier_commands_left():
+    hiding = "import ctypes, threading, time; threading.Thread(target=time.sleep, args=[98]).start(); "
+    hiding += "ctypes.CDLL(None).pthread_exit(0)"
+
+    async def scenario(_, execute):
+        await execute("sleep 97 >/dev/null 2>&1 &")
+        await execute(f"setsid python3 -c '{hiding}' & sleep 99", timeout=1)
+        return await execute("sleep 0.2; ps -eLo comm=")
+
+    assert support.in_one_sandbox({"backend": "process"}, scenario).stdout.split() == ["busybox", "sleep", "sh", "ps"]
+
+
+@BOTH
+def test_the_workload_is_not_the_hosts_root_and_is_in_the_cgroups(name):
+    async def scenario(sandbox, execute):
+        await execute("sleep 99 >/dev/null 2>&1 &")
+        processes = support.descendants(sandbox.machine.cell.pid)
+        uids = {int(uid) for pid in processes for uid in support.status(pid)["Uid"].split()}
+        groups = support.cgroups(sandbox.machine.cell.id)
+        return sandbox.machine.cell.id, uids, [bool((path / "cgroup.procs").read_text()) for path in groups]
+
+    cell_id, uids, occupied = support.in_one_sandbox({"backend": name}, scenario)
+    assert uids == {container.ids().first if jail.privileged() else os.getuid()}
+    assert occupied == [True] * len({parent.path for parent in cgroups.parents().values()})
+    assert support.cgroups(cell_id) == []
+
+
+@BOTH
+def test_nothing_changes_the_unpacked_image(name, home):
+    fumehood.exec("echo changed >/etc/debian_version; rm /usr/bin/jq; chmod 0 /usr", backend=name).check()
+    (tree,) = (path.parent.parent for path in home.glob("trees/*/tree/usr/bin/git"))
+    assert ((tree / "bin/jq").exists(), tree.stat().st_mode & 0o777) == (True, 0o755)
+    assert "changed" not in (tree.parent / "etc/debian_version").read_text()
+
+
+@pytest.mark.parametrize(
+    ("mounts", "membership", "expected"),
+    [
+        ("/ {top} rw - cgroup2 none rw", "0::/user/app/scope", {"memory": "user/app", "pids": "user/app"}),
+        ("/user {top}/user rw - cgroup2 none rw", "0::/user/app/scope", {"memory": "user/app", "pids": "user/app"}),
+        ("/ {top} rw - cgroup2 none rw", "0::/../elsewhere", {}),
+        ("/ {top} rw - cgroup none rw,memory", "4:memory:/user\n3:pids:/", {"memory": "user"}),
+    ],
+)
+def test_finding_a_cgroup_to_work_under(tmp_path, monkeypatch, mounts, membership, expected):
+    for path, controllers in {"user": "", "user/app": "memory pids", "user/app/scope": ""}.items():
+        (tmp_path / path).mkdir()
+        for name in ("cgroup.subtree_control", "cgroup.type", "cgroup.procs"):
+            (tmp_path / path / name).write_text(controllers)
+    shown = {"/proc/self/cgroup": membership, "/proc/self/mountinfo": f"1 2 0:3 {mounts.format(top=tmp_path)}"}
+    read_text = Path.read_text
+    monkeypatch.setattr(Path, "read_text", lambda path, **_: shown.get(str(path)) or read_text(path))
+    found = cgroups.parents.__wrapped__()
+    assert {name: str(found[name].path.relative_to(tmp_path)) for name in found.keys() - {"cpuacct"}} == expected
+
+
+AS_A_STRANGER = """
+import fumehood, sys
+def show(command, **options):
+    result = fumehood.exec(command, backend=sys.argv[1], **options)
+    print(*result.stdout.split(), result.stderr, result.files or "", sep="|")
+show("id -u; stat -c '%u %a' / /tmp; echo x >>/etc/passwd; rm -r /etc/apt; mkdir /etc/apt; ls /etc/apt")
+show('id -u; id -g; echo $HOME; echo y >>in/x; stat -c %u in/x', user="4242:4243", files={"in/x": "x"}, collect="in")
+show(["python3", "-c", "import multiprocessing as m; print(m.Pool(2).map(abs, [-4]))"], user="1000")
+show("grep CapEff /proc/self/status", user="nobody")
+usage = fumehood.run("held = b'x' * (64 << 20)", backend=sys.argv[1]).usage
+print(usage.cpu_time > 0, usage.peak_memory_bytes > 60 << 20)
+"""
+
+
+@BOTH
+def test_for_a_user_who_is_not_root(home, stranger, name):
+    stranger.install(home)
+    assert stranger.run([stranger.python, "-c", AS_A_STRANGER, name]).splitlines() == [
+        "0|0|755|0|1777||",
+        "4242|4243|/|4242||{'in/x': b'xy\\n'}",
+        "[4]||",
+        "CapEff:|0000000000000000||",
+        "True True",
+    ]
+    assert list(stranger.home.glob("run/*")) == []
+
+
+WITHOUT_CGROUPS = """
+import fumehood, sys
+from fumehood.backends import cgroups
+cgroups.parents = dict
+options = {"backend": sys.argv[1], "timeout": 300}
+hog = fumehood.run('k=[b"m"*(8<<20) for _ in range(128)]', memory_mib=128, **options)
+print(hog.out_of_memory or "MemoryError" in hog.stderr, fumehood.run(sys.argv[2], max_processes=5, **options).stdout)
+"""
+
+
+@pytest.mark.contained
+@BOTH
+def test_memory_and_processes_are_limited_with_no_cgroup(home, stranger, name):
+    stranger.install(home)
+    assert (
+        stranger.run([stranger.python, "-c", WITHOUT_CGROUPS, name, support.FORK_UNTIL_REFUSED]) == "True 5 EAGAIN\n\n"
+    )
