@@ -1,5 +1,6 @@
 """What confines `gvisor` and `process`, for root and for a user who is not."""
 
+import asyncio
 import json
 import os
 import re
@@ -94,6 +95,7 @@ def test_a_timeout_on_process_spares_what_earlier_commands_left():
 def test_the_workload_is_not_the_hosts_root_and_is_in_the_cgroups(name):
     async def scenario(sandbox, execute):
         await execute("sleep 99 >/dev/null 2>&1 &")
+        await asyncio.sleep(0.2)  # Until the shell is reaped.
         processes = support.descendants(sandbox.machine.cell.pid)
         uids = {int(uid) for pid in processes for uid in support.status(pid)["Uid"].split()}
         groups = support.cgroups(sandbox.machine.cell.id)

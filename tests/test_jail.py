@@ -9,7 +9,7 @@ import pytest
 
 import fumehood
 from fumehood import config
-from fumehood.backends import jail, janitor
+from fumehood.backends import host, jail, janitor
 from fumehood.backends.firecracker import Firecracker, api
 from fumehood.sandbox import launch
 from fumehood.store import Store
@@ -80,8 +80,9 @@ def test_no_jail_takes_the_unsafe_setting(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("_host", ["this host", pytest.param("the rig", marks=pytest.mark.kvm)])
-def test_the_jailer_sets_cgroup_limits_and_they_go_with_the_vm(home, _host):
+def test_the_jailer_sets_cgroup_limits_and_they_go_with_the_vm(home, monkeypatch, _host):
     """No guest starts, so this needs no KVM and runs under whichever cgroup version each host has."""
+    monkeypatch.setattr(host, "check_kvm", lambda: None)
     settings = config.load({"firecracker": str(wheels.firecracker_directory() / "firecracker")})
 
     async def main():

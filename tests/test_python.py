@@ -5,6 +5,9 @@ import json
 import pytest
 
 import fumehood
+from tests import ways
+
+pytestmark = [ways.on("commands", "templates", firecracker=False), pytest.mark.usefixtures("default_backend")]
 
 PROBE = """
 import sys
@@ -22,7 +25,7 @@ print(json.dumps({
     "path": sys.path, "finders": sorted(filter(os.path.isdir, sys.path_importer_cache)), "hooks": len(sys.meta_path),
     "flags": repr(sys.flags), "executable": sys.executable, "user_site": site.USER_SITE,
     "env": {name: value.replace(host, "HOST") for name, value in os.environ.items()},
-    "environ": sorted(proc("environ").split("\\0")),
+    "environ": sorted(proc("environ").rstrip("\\0").split("\\0")),
     "stack": [frame.filename for frame in inspect.stack()],
     "ids": [os.getuid(), os.getgid(), os.getgroups(), os.getppid(), os.getsid(0) == os.getpid(), os.nice(0)],
     "cwd": os.getcwd(), "files": sorted(os.listdir()), "dev": sorted(os.listdir("/dev")), "umask": os.umask(0),
@@ -61,8 +64,8 @@ def plainly(name, source, args=(), **options):
 
 
 def was_waiting(code="", **options):
-    """Only the waiting Python has had its arguments moved off the stack."""
-    probe = "stat = open('/proc/self/stat').read().split(); print(int(stat[47]) < int(stat[27]))"
+    """Only the waiting Python has a library loaded that it has not imported."""
+    probe = "print('_ctypes' in open('/proc/self/maps').read())"
     if isinstance(code, str):
         code += probe
     else:
@@ -74,8 +77,11 @@ def was_waiting(code="", **options):
 @pytest.mark.parametrize(
     "options", [{}, {"args": ["-x", "", "é"], "env": {"A": "b=c"}, "stdin": "in"}], ids=["bare", "given"]
 )
-def test_it_cannot_tell_that_it_was_started_early(tmp_path, name, options):
+def test_it_cannot_tell_that_it_was_started_early(way, tmp_path, name, options):
     script = tmp_path / name
+    if not ways.is_vm(way) and (options or name != "main.py"):  # gVisor could not show the new arguments in /proc.
+        assert not was_waiting(script, **options)
+        return
     assert was_waiting(script, **options)
     script.write_text(PROBE)
     waiting, plain = fumehood.run(script, **options), plainly(name, PROBE, **options)

@@ -121,13 +121,14 @@ def test_a_killed_worker():
     def kill(*_):
         (worker,) = support.descendants(os.getpid())
         os.kill(worker, signal.SIGKILL)
-        support.wait_until(lambda: not support.is_running(worker))
+        return worker
 
     with pytest.raises(fumehood.SandboxGone, match="worker died") as raised:
         probe.run(WASM, "sleep", 45, on_output=kill)
     assert raised.value.result.stdout == "step 1\n"
     fumehood.run(PRINTS_42)
-    kill()
+    dying = kill()
+    support.wait_until(lambda: not support.is_running(dying) and support.status(dying)["Threads"] == "1")
     assert fumehood.run(PRINTS_42).stdout == "42\n"
 
 

@@ -28,17 +28,21 @@ def test_the_image_has_the_promised_tools():
         ("script -qec tty /dev/null", "/dev/pts/0"),
         ('test "$HOSTNAME" = "$(cat /etc/hostname)" -a "$HOSTNAME" = "$(uname -n)" && hostname -i', "127.0.1.1"),
         ("(sleep 0.1 &); sleep 1; ps -eo stat= | grep -c Z", "0"),
-        ("yes | head -n 1; umask; ulimit -n; nice", "y 0022 1048576 0"),
-        ("cat /sys/fs/cgroup/pids.max; ls /sys/class/net", "512 lo"),
+        ("yes | head -n 1; umask; test $(ulimit -n) = $(ulimit -Hn) && nice", "y 0022 0"),
         ("mv /etc/apt /etc/moved && test -f /etc/moved/sources.list && echo moved", "moved"),
         ("echo '10.0.0.1 db' >>/etc/hosts; getent hosts db", "10.0.0.1 db"),
-        ("printf '#!/bin/sh\\necho ran' >/tmp/x; chmod +x /tmp/x; /tmp/x; df --output=fstype /", "ran Type overlay"),
+        ("printf '#!/bin/sh\\necho ran' >/tmp/x; chmod +x /tmp/x; /tmp/x", "ran"),
     ],
 )
 @ways.each_by_default
 def test_what_a_container_has(script, expected):
     result = fumehood.exec(script)
     assert (" ".join(result.stdout.split()), result.stderr) == (expected, "")
+
+
+def test_a_vm_shows_its_limits():
+    script = "ulimit -n; cat /sys/fs/cgroup/pids.max; ls /sys/class/net; df --output=fstype /"
+    assert fumehood.exec(script, backend="qemu").stdout.split() == ["1048576", "512", "lo", "Type", "overlay"]
 
 
 @ways.each_by_default

@@ -11,11 +11,14 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import fumehood
+from fumehood.backends import sockets
 from fumehood.sandbox import jobs, stdin
 from tests import support, ways
 
@@ -91,10 +94,10 @@ def test_a_coding_line_does_not_garble_the_source(code):
     assert fumehood.run(code).stdout == "é\n"
 
 
-@pytest.mark.parametrize("given", ["é\n", "é\n".encode(), io.BytesIO("é\n".encode()), io.StringIO("é\n")])
+@pytest.mark.parametrize("given", [str, str.encode, lambda text: io.BytesIO(text.encode()), io.StringIO])
 @ways.each_by_default
 def test_stdin_as_text_bytes_or_a_file(given):
-    assert fumehood.exec(["cat"], stdin=given).stdout == "é\n"
+    assert fumehood.exec(["cat"], stdin=given("é\n")).stdout == "é\n"
 
 
 @ways.each_by_default
@@ -262,22 +265,29 @@ def test_from_threads_a_running_loop_and_a_forked_process():
 
 
 @ways.on("commands")
-def test_a_cut_pipe_loses_and_repeats_nothing(way):
+def test_a_cut_pipe_loses_and_repeats_nothing(way, monkeypatch):
     data = random.Random(1).randbytes(2 << 20)
-    cut, received = set(), bytearray()
+    readers, received, streams = [], bytearray(), sockets.streams
+
+    @asynccontextmanager
+    async def recording(pipe):
+        async with streams(pipe) as (reader, writer):
+            readers.append(reader)
+            yield reader, writer
 
     async def scenario(sandbox, _execute):
         def receive_and_cut(_kind, piece):
             received.extend(piece)
-            if len(cut) < 5:
-                cut.add(sandbox.connection._writer)
-                sandbox.connection._writer.transport.abort()
+            if len(readers) <= 5:
+                readers[-1].set_exception(ConnectionResetError())
 
         request = {"op": "exec", "argv": ["/bin/cat"], "env": {}, "user": "0", "cwd": "/"}
         return await jobs.perform(
             sandbox.connection, request, stdin=stdin.chunks(data), sink=receive_and_cut, timeout=60
         )
 
-    assert support.in_one_sandbox(way, scenario) == jobs.Ending(0)
-    assert len(cut) >= 3
+    fumehood.exec(["true"], **way)  # So that no template is built below.
+    monkeypatch.setattr("fumehood.sandbox.connection.sockets", SimpleNamespace(streams=recording))
+    assert support.in_one_sandbox(way, scenario).status == 0
+    assert len(readers) >= 4
     assert received == data

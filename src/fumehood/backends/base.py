@@ -38,8 +38,8 @@ class Machine(ABC):
         """End a machine that was booted as a template, leaving in `directory` all that `restore` needs."""
         raise NotImplementedError
 
-    def usage(self) -> Usage | None:
-        """The CPU time and peak memory so far, or None if only the agent can tell."""
+    def usage(self) -> Usage:
+        """The CPU time and peak memory so far. Either is 0 if only the agent can tell."""
         return self.cell.usage()
 
     def ran_out_of_memory(self) -> bool:

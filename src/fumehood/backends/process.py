@@ -29,8 +29,8 @@ class ProcessMachine(Machine):
     async def dial(self) -> sockets.Pipe:
         return self._pipes.dial()
 
-    def usage(self) -> Usage | None:
-        return self._cgroup.usage()
+    def usage(self) -> Usage:
+        return self._cgroup.usage() or Usage()
 
 
 class Process(Backend):

@@ -28,11 +28,8 @@ def usage(pid: int, memory: str = "VmHWM") -> Usage:
     return Usage(cpu_time=sum(map(int, times)) / os.sysconf("SC_CLK_TCK"), peak_memory_bytes=int(peak_kib) << 10)
 
 
-def usage_of_tree(pid: int) -> Usage:
-    """The memory is the largest process's, since they may all share theirs."""
-    parts = [usage(pid), *map(usage_of_tree, children(pid))]
-    peak = max(part.peak_memory_bytes for part in parts)
-    return Usage(cpu_time=sum(part.cpu_time for part in parts), peak_memory_bytes=peak)
+def cpu_time_of_tree(pid: int) -> float:
+    return usage(pid).cpu_time + sum(map(cpu_time_of_tree, children(pid)))
 
 
 def wait(process: subprocess.Popen[bytes], timeout: float) -> None:

@@ -35,7 +35,7 @@ class Cgroup(Group):
         census.kill(self.members)
 
     def report(self, first: int) -> Message:
-        return {"out_of_memory": self.out_of_memory}
+        return {"out_of_memory": self.out_of_memory, **linux.usage_of_ended(first)}
 
     def release(self) -> None:
         self.is_released = True

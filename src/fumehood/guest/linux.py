@@ -78,12 +78,12 @@ def signalfd(number: int) -> int:
     return fd
 
 
-def usage_of_ended(pid: int) -> tuple[float, int]:
+def usage_of_ended(pid: int) -> dict[str, float]:
     """The CPU time and peak memory of a child and of all that it waited for. It is not reaped."""
     usage = ctypes.create_string_buffer(144)
     _check(_libc.syscall(_SYS_WAITID, os.P_PID, pid, None, os.WEXITED | os.WNOWAIT, usage), "waitid")
     user, user_micro, system, system_micro, peak_kib = struct.unpack_from("5q", usage)
-    return user + system + (user_micro + system_micro) / 1e6, peak_kib << 10
+    return {"cpu_time": user + system + (user_micro + system_micro) / 1e6, "peak_memory_bytes": peak_kib << 10}
 
 
 def used_memory() -> int:

@@ -36,9 +36,7 @@ class Family(Group):
             census.kill(lambda: (pid for pid in reversed(census.everyone()) if _mark(pid) == mark))
 
     def report(self, first: int) -> Message:
-        cpu_time, peak_memory = linux.usage_of_ended(first)
-        out_of_memory = self._workload.memory_kills() > self._kills_before
-        return {"out_of_memory": out_of_memory, "cpu_time": cpu_time, "peak_memory_bytes": peak_memory}
+        return {"out_of_memory": self._workload.memory_kills() > self._kills_before, **linux.usage_of_ended(first)}
 
 
 def _mark(pid: int) -> str | None:

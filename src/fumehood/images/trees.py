@@ -31,7 +31,8 @@ async def unpacked(store: Store, disk: Path, source_id: str, ids: Ids | None) ->
         _sweep(store)
         tree = directory / TREE
         with progress.step(f"Unpacking {disk.parent.name}"):
-            await programs.build_with([programs.require("unsquashfs"), "-quiet", "-no-progress", "-dest", tree, disk])
+            options: list[str | Path] = ["-quiet", "-no-progress", "-dest", tree, "-excludes"]
+            await programs.build_with([programs.require("unsquashfs"), *options, disk, "dev/*"])
             if ids:
                 await tasks.in_thread(_shift_owners, tree, ids.first)
             await programs.build_with([programs.require("sync"), "--file-system", tree])

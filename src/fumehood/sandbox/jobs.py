@@ -29,7 +29,7 @@ class Ending(NamedTuple):
     out_of_memory: bool = False
     timed_out: bool = False
     out_of_fuel: bool = False
-    usage: Usage | None = None  # As the agent tells it.
+    usage: Usage = Usage()  # As the agent tells it.
 
 
 def identity(image: Image, options: Options, cwd: str | None = None) -> Message:
@@ -106,9 +106,11 @@ async def _follow(stream: Stream, sink: Sink) -> Ending:
     raise protocol_error("a stream closed with no exit status")
 
 
-def _usage(ending: Message) -> Usage | None:
+def _usage(ending: Message) -> Usage:
     cpu_time, peak = ending.get("cpu_time"), ending.get("peak_memory_bytes")
-    return Usage(cpu_time=cpu_time, peak_memory_bytes=peak) if type(cpu_time) is float and type(peak) is int else None
+    if type(cpu_time) is float and type(peak) is int and 0 <= cpu_time < 1e9 and 0 <= peak < 1 << 50:
+        return Usage(cpu_time=cpu_time, peak_memory_bytes=peak)
+    return Usage()
 
 
 async def transfer(

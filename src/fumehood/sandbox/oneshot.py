@@ -56,7 +56,9 @@ async def _execute(sandbox: Sandbox, order: Order, context: Message) -> Result:
 
     def result(ending: jobs.Ending) -> Result:
         wall_time = time.monotonic() - started
-        return order.result(ending, sandbox.machine.usage() or ending.usage or Usage(), wall_time)
+        seen, told = sandbox.machine.usage(), ending.usage
+        peak = seen.peak_memory_bytes or told.peak_memory_bytes
+        return order.result(ending, Usage(cpu_time=seen.cpu_time or told.cpu_time, peak_memory_bytes=peak), wall_time)
 
     try:
         sink = order.capture.add

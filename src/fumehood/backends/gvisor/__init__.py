@@ -49,7 +49,7 @@ class GvisorMachine(Machine):
             self.cell.take_back(f"saved/{name}", directory / name)
 
     def usage(self) -> Usage:
-        return self._cgroup.usage() or processes.usage_of_tree(self.cell.pid)
+        return self._cgroup.usage() or Usage(cpu_time=processes.cpu_time_of_tree(self.cell.pid))
 
     def ran_out_of_memory(self) -> bool:
         return self._cgroup.ran_out_of_memory()
