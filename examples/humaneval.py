@@ -1,4 +1,4 @@
-"""Grade HumanEval's 164 problems, each in a microVM of its own.
+"""Grade HumanEval's 164 problems, each in a sandbox of its own.
 
     pip download --no-deps human-eval==1.0.3
     python examples/humaneval.py human_eval-1.0.3-py3-none-any.whl

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import fumehood
-from fumehood.backends import cgroups, container, jail
+from fumehood.backends import cgroups, container, gvisor, jail
 from fumehood.guest import seccomp
 from tests import support
 
@@ -163,20 +163,45 @@ def test_for_a_user_who_is_not_root(home, stranger, name):
     assert list(stranger.home.glob("run/*")) == []
 
 
-WITHOUT_CGROUPS = """
+HOG = 'k=[b"m"*(8<<20) for _ in range(128)]'
+
+
+@pytest.mark.contained
+def test_gvisor_keeps_its_limits_with_no_cgroup(monkeypatch):
+    monkeypatch.setattr(cgroups, "parents", dict)
+    assert fumehood.run(HOG, backend="gvisor", timeout=300).out_of_memory
+
+
+@pytest.mark.contained
+def test_a_program_that_outruns_gvisors_agent_is_stopped_by_the_host(monkeypatch):
+    monkeypatch.setattr(gvisor, "_SPARE_MIB", -192)
+    result = fumehood.run(f"print('before'); {HOG}", backend="gvisor", timeout=300)
+    assert (result.out_of_memory, result.exit_code, result.stdout) == (True, 137, "before\n")
+
+
+TRY_THE_LIMITS = f"""
 import fumehood, sys
-from fumehood.backends import cgroups
-cgroups.parents = dict
-options = {"backend": sys.argv[1], "timeout": 300}
-hog = fumehood.run('k=[b"m"*(8<<20) for _ in range(128)]', memory_mib=128, **options)
-print(hog.out_of_memory or "MemoryError" in hog.stderr, fumehood.run(sys.argv[2], max_processes=5, **options).stdout)
+options = dict(backend="process", timeout=300)
+hog = fumehood.run({HOG!r}, **options)
+print(hog.unenforced, hog.out_of_memory, "MemoryError" in hog.stderr)
+for user in ("0", "7"):
+    print(fumehood.run({support.FORK_UNTIL_REFUSED!r}, max_processes=5, user=user, **options).stdout, end="")
 """
 
 
 @pytest.mark.contained
-@BOTH
-def test_memory_and_processes_are_limited_with_no_cgroup(home, stranger, name):
+def test_process_limits_a_user_who_is_not_root_with_rlimits_or_a_delegated_cgroup(home, stranger):
     stranger.install(home)
-    assert (
-        stranger.run([stranger.python, "-c", WITHOUT_CGROUPS, name, support.FORK_UNTIL_REFUSED]) == "True 5 EAGAIN\n\n"
-    )
+    command, counted = [stranger.python, "-c", TRY_THE_LIMITS], "5 EAGAIN\n" * 2
+    assert stranger.run(command) == f"('cpus', 'hard_memory_limit') False True\n{counted}"
+
+    # As systemd delegates one. The rig is thrown away, and these with it.
+    delegated = Path("/sys/fs/cgroup/delegated")
+    (delegated / "caller").mkdir(parents=True)
+    for path in (delegated.parent, delegated):
+        (path / "cgroup.subtree_control").write_text("+memory +pids +cpu")
+    subprocess.run(["chown", "-R", str(stranger.uid), delegated], check=True)
+    with stranger.popen(["sh", "-c", 'read _; exec "$@"', "sh", *command], stdin=subprocess.PIPE) as caller:
+        (delegated / "caller/cgroup.procs").write_text(str(caller.pid))
+        assert caller.communicate("\n") == (f"() True False\n{counted}", "")
+    assert list(delegated.glob("fumehood-*")) == []

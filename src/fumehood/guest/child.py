@@ -32,7 +32,7 @@ class Child:
         self.stderr, stderr = os.pipe()
         self._refusals, refusals = os.pipe()
         theirs = (stdin, stdout, stderr, refusals)
-        self.pid = os.fork()
+        self.pid = workload.fork()
         if self.pid == 0:
             _run(workload, request, task, group, theirs)
         for fd in theirs:

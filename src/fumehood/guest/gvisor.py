@@ -1,6 +1,7 @@
 """The workload under gVisor, whose kernel counts memory but never refuses any."""
 
 import contextlib
+import errno
 import os
 import time
 
@@ -9,8 +10,9 @@ from fumehood.guest.users import User
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
-_CGROUPS = "/run/cgroup"
-_WORKLOAD = f"{_CGROUPS}/workload"
+# gVisor's limit on processes leaves out a cgroup's children, so commands are told apart in another hierarchy.
+_PIDS, _JOBS = "/run/pids", "/run/job"
+_WORKLOAD = f"{_PIDS}/workload"
 # A killed process gives its memory back slowly. Until then, only further growth costs another its life.
 _TIME_TO_FREE, _STILL_GROWING = 0.5, 32 << 20
 
@@ -19,7 +21,7 @@ class Cgroup(Group):
     """gVisor has only the first version of cgroups, which cannot kill."""
 
     def __init__(self, name: int) -> None:
-        self._path = f"{_WORKLOAD}/{name}"
+        self._path = f"{_JOBS}/{name}"
         self.out_of_memory = self.is_released = False
         os.mkdir(self._path)
 
@@ -28,7 +30,8 @@ class Cgroup(Group):
             return [int(line) for line in lines]
 
     def join(self) -> None:
-        linux.write_file(f"{self._path}/cgroup.procs", "0")
+        for path in (_WORKLOAD, self._path):
+            linux.write_file(f"{path}/cgroup.procs", "0")
 
     def kill(self, first: int) -> None:
         census.kill_one(first)
@@ -62,8 +65,9 @@ class GvisorWorkload(Workload):
     def __init__(self, shape: Message) -> None:
         os.sched_setaffinity(0, range(shape["cpus"]))  # Only so that programs count that many.
         rootfs.mount_overlay("")
-        os.mkdir(_CGROUPS)
-        linux.mount("cgroup", _CGROUPS, "cgroup", 0, "pids")
+        for path in (_PIDS, _JOBS):
+            os.mkdir(path)
+            linux.mount("cgroup", path, "cgroup", 0, os.path.basename(path))
         os.mkdir(_WORKLOAD)
         self._groups: list[Cgroup] = []
         self._made = 0
@@ -82,6 +86,17 @@ class GvisorWorkload(Workload):
         """The time and random numbers are the host's already."""
         super().refresh(hello)
         linux.write_file(f"{_WORKLOAD}/pids.max", str(hello["max_processes"]))
+
+    def fork(self) -> int:
+        """Unlike Linux, gVisor lets the workload kill its process 1, and so its namespace. It then gets another."""
+        try:
+            return os.fork()
+        except OSError as error:
+            if error.errno != errno.ENOMEM:
+                raise
+        os.waitpid(self.init, os.WNOHANG)
+        self.start_namespaces()
+        return os.fork()
 
     def new_group(self) -> Group:
         self._groups = [group for group in self._groups if not (group.is_released and group.remove())]

@@ -47,8 +47,9 @@ class Workload(ABC):
     def __init__(self, namespaces: tuple[str, ...] = ("mnt",)) -> None:
         """The overlay must be mounted by now."""
         self._host_files = rootfs.HostFiles()
-        self.init = self._start_init()
-        self._namespaces = [os.open(f"/proc/{self.init}/ns/{name}", os.O_RDONLY) for name in namespaces]
+        self._kinds = namespaces
+        self._namespaces: list[int] = []
+        self.start_namespaces()
 
     @abstractmethod
     def furnish(self) -> None:
@@ -73,6 +74,15 @@ class Workload(ABC):
         """Part ways with every other clone of the same snapshot."""
         socket.sethostname(hello["hostname"])
         self._host_files.rename(hello["hostname"])
+
+    def start_namespaces(self) -> None:
+        for fd in self._namespaces:
+            os.close(fd)
+        self.init = self._start_init()
+        self._namespaces = [os.open(f"/proc/{self.init}/ns/{name}", os.O_RDONLY) for name in self._kinds]
+
+    def fork(self) -> int:
+        return os.fork()
 
     def enter(self) -> None:
         """Move the calling process into the workload's root."""
