@@ -17,15 +17,18 @@ from fumehood.sandbox.order import Order
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 COMMAND = [sys.executable, "-m", "fumehood"]
+# It goes on after a refusal, since a limit may hold only by chance.
 FORK_UNTIL_REFUSED = """
 import errno, os, time
-for count in range(1, 100):
+count, refusals = 1, set()
+for _ in range(30):
     try:
         if os.fork() == 0:
-            time.sleep(99)
+            time.sleep(999)
+        count += 1
     except OSError as error:
-        print(count, errno.errorcode[error.errno])
-        break
+        refusals.add(errno.errorcode[error.errno])
+print(count, *refusals)
 """
 
 

@@ -109,6 +109,7 @@ def test_the_docs_plugin_runs_when_it_is_named(tmp_path):
         ("class B: pass", "not a subclass"),
         ("class B(Backend): isolation, features = 'strong', ()", "its isolation is not one of"),
         ("class B(Backend): isolation, features = 'vm', {'collect'}", "cannot declare collect"),
+        ("class B(Backend): isolation, features = 'vm', {'commands'}", "does not start: TypeError"),
     ],
 )
 def test_a_broken_plugin_stops_only_itself(tmp_path, source, said):

@@ -42,6 +42,7 @@ def test_the_filter_refuses_what_a_process_without_capabilities_could_do():
         "TIOCSTI, whatever the high bits": ([16, 1, 0x1_0000_5412], "EPERM"),
         "a personality": ([135, 0x40000], "EPERM"),
         "a packet socket": ([41, 17, 3], "EAFNOSUPPORT"),
+        "a DCCP socket": ([41, 2, 6], "ESOCKTNOSUPPORT"),
         "netlink for netfilter": ([41, 16, 3, 12], "EPROTONOSUPPORT"),
         "x32's getpid": ([0x4000_0027], "ENOSYS"),
         "getpid": ([39], "done"),
@@ -56,13 +57,14 @@ def test_the_filter_refuses_what_a_process_without_capabilities_could_do():
 def test_the_filters_numbers_are_the_kernels():
     header = subprocess.run(["clang", "-E", "-dM", "-"], input=b"#include <sys/syscall.h>", capture_output=True).stdout
     known = {name: int(number) for name, number in re.findall(r"__NR_(\w+) (\d+)", header.decode())}
-    ours = {name: number for calls in seccomp._REFUSED.values() for name, number in calls.items()}
+    ours = {name: number for calls in seccomp._REFUSED_CALLS.values() for name, number in calls.items()}
     assert {name: known[name] for name in ours.keys() - {"cachestat"}}.items() <= ours.items()  # Linux 6.5 added it.
 
 
 @BOTH
 def test_the_agent_is_out_of_reach(name):
-    script = "ls /proc | grep -c '^[0-9]'; cat /proc/1/mem /proc/1/environ; ls /run/agent; mount -t tmpfs x /mnt"
+    script = "ls /proc | grep -c '^[0-9]'; cat /proc/1/mem /proc/1/environ; ls /run/agent"
+    script += "; unshare --user true || mount -t tmpfs x /mnt"
     result = fumehood.exec(f"{script}; echo $?", backend=name)
     count, mounted = map(int, result.stdout.split())
     assert (count <= 4, mounted != 0, "No such file" in result.stderr) == (True, True, True)
@@ -108,6 +110,13 @@ def test_the_workload_is_not_the_hosts_root_and_is_in_the_cgroups(name):
 
 
 @BOTH
+def test_every_place_to_write_has_a_size(name):
+    script = "for path in / /dev /dev/shm /etc/hosts; do stat -fc '%b * %S' $path; done"
+    sizes = fumehood.exec(f"({script}) | while read n; do echo $(($n >> 20)); done", backend=name).stdout.split()
+    assert sizes == ["1024", "1", "256", "1"]
+
+
+@BOTH
 def test_nothing_changes_the_unpacked_image(name, home):
     fumehood.exec("echo changed >/etc/debian_version; rm /usr/bin/jq; chmod 0 /usr", backend=name).check()
     (tree,) = (path.parent.parent for path in home.glob("trees/*/tree/usr/bin/git"))
@@ -125,10 +134,15 @@ def test_nothing_changes_the_unpacked_image(name, home):
     ],
 )
 def test_finding_a_cgroup_to_work_under(tmp_path, monkeypatch, mounts, membership, expected):
-    for path, controllers in {"user": "", "user/app": "memory pids", "user/app/scope": ""}.items():
+    for path, controllers in {
+        "user": "io memory pids",
+        "user/app": "memory pids",
+        "user/app/scope": "memory pids",
+    }.items():
         (tmp_path / path).mkdir()
-        for name in ("cgroup.subtree_control", "cgroup.type", "cgroup.procs"):
-            (tmp_path / path / name).write_text(controllers)
+        (tmp_path / path / "cgroup.type").touch()
+        (tmp_path / path / "cgroup.controllers").write_text(controllers)
+        (tmp_path / path / "cgroup.procs").write_text("1" if path.endswith("scope") else "")
     shown = {"/proc/self/cgroup": membership, "/proc/self/mountinfo": f"1 2 0:3 {mounts.format(top=tmp_path)}"}
     read_text = Path.read_text
     monkeypatch.setattr(Path, "read_text", lambda path, **_: shown.get(str(path)) or read_text(path))
@@ -170,13 +184,16 @@ HOG = 'k=[b"m"*(8<<20) for _ in range(128)]'
 def test_gvisor_keeps_its_limits_with_no_cgroup(monkeypatch):
     monkeypatch.setattr(cgroups, "parents", dict)
     assert fumehood.run(HOG, backend="gvisor", timeout=300).out_of_memory
+    as_many_users = "for id in $(seq 14); do setpriv --reuid $id sh -c 'sleep 999 & sleep 999 &'; done 2>/dev/null"
+    names = fumehood.exec(f"{as_many_users}; echo /proc/[0-9]*", backend="gvisor", max_processes=5, timeout=300).stdout
+    assert len(names.split()) < 28
 
 
 @pytest.mark.contained
 def test_a_program_that_outruns_gvisors_agent_is_stopped_by_the_host(monkeypatch):
-    monkeypatch.setattr(gvisor, "_SPARE_MIB", -192)
-    result = fumehood.run(f"print('before'); {HOG}", backend="gvisor", timeout=300)
-    assert (result.out_of_memory, result.exit_code, result.stdout) == (True, 137, "before\n")
+    monkeypatch.setattr(gvisor, "_SPARE_MIB", -224)
+    result = fumehood.run(f"print('before')\n{HOG}", backend="gvisor", timeout=300)
+    assert (result.out_of_memory, result.exit_code, result.stdout) == (True, 137, "before\n"), result.stderr
 
 
 TRY_THE_LIMITS = f"""
@@ -198,8 +215,7 @@ def test_process_limits_a_user_who_is_not_root_with_rlimits_or_a_delegated_cgrou
     # As systemd delegates one. The rig is thrown away, and these with it.
     delegated = Path("/sys/fs/cgroup/delegated")
     (delegated / "caller").mkdir(parents=True)
-    for path in (delegated.parent, delegated):
-        (path / "cgroup.subtree_control").write_text("+memory +pids +cpu")
+    (delegated.parent / "cgroup.subtree_control").write_text("+memory +pids +cpu")
     subprocess.run(["chown", "-R", str(stranger.uid), delegated], check=True)
     with stranger.popen(["sh", "-c", 'read _; exec "$@"', "sh", *command], stdin=subprocess.PIPE) as caller:
         (delegated / "caller/cgroup.procs").write_text(str(caller.pid))

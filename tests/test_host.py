@@ -80,9 +80,10 @@ def test_hardware_isolation_fails_rather_than_settle(no_kvm):
 )
 def test_doctor_gives_the_command_for_this_distribution(monkeypatch, no_kvm, without, release_file, command):
     without("qemu-system-x86_64")
+    monkeypatch.setenv("FUMEHOOD_BACKEND", "qemu")
     monkeypatch.setattr(platform, "freedesktop_os_release", lambda: release_file)
     report = doctor.examine(config.load({}))
-    assert (report.ok, command in report.backends[-1].fix) == (False, True)
+    assert (report.ok, command in report.backends[3].fix) == (False, True)
 
 
 def test_doctor_has_advice_for_wsl_and_containers(monkeypatch):

@@ -64,7 +64,7 @@ class Impostor:
 def run_against(*replies, greets=True, boot_timeout=1, **arguments):
     settings = config.load({"boot_timeout": boot_timeout, "max_output_bytes": 1 << 20, "max_collect_files": 3})
     machine = Impostor(replies, greets)
-    backend = SimpleNamespace(name="impostor")
+    backend = SimpleNamespace(name="impostor", boot_hint="")
     spec = SimpleNamespace(image=SimpleNamespace(env={}, user="0", workdir="/workspace"))
 
     async def main():

@@ -15,6 +15,7 @@ from fumehood.backends.cell import open_cell
 from fumehood.images import debian, scratch
 from fumehood.sandbox import templates
 from fumehood.store import Store
+from tests import probe, ways
 
 
 async def write_a_file(directory):
@@ -57,13 +58,14 @@ def test_a_home_with_other_uses_loses_nothing(tmp_path):
 
 
 @pytest.mark.parametrize("spare", range(2, 22, 2))
-def test_running_out_of_descriptors_is_explained_and_spares_the_template(home, spare):
-    fumehood.run("pass", backend="qemu")
+@ways.on(firecracker=False)
+def test_running_out_of_descriptors_is_explained_and_spares_the_template(home, way, spare):
+    probe.run(way, "nothing")
     before = {entry.id for entry in Store(home).entries("templates")}
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/proc/self/fd")) + spare, limits[1]))
     try:
-        said = fumehood.run("print('ulimit was enough')", backend="qemu").stdout
+        said = probe.run(way, "arguments", "ulimit was enough").stdout
     except fumehood.BackendUnavailable as error:
         said = error.hint
     finally:

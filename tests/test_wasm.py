@@ -77,6 +77,9 @@ def test_memory():
     """Each asks for a bounded amount, so a limit that failed would not exhaust the host."""
     assert [probe.run(WASM, "hold", 160, memory_mib=limit).out_of_memory for limit in (128, 256)] == [True, False]
     assert fumehood.run('(module (memory 4000) (func (export "_start")))', memory_mib=128).out_of_memory
+    assert not fumehood.run(
+        '(module (memory (export "memory") 4000) (func (export "_start") unreachable))'
+    ).out_of_memory
     assert not fumehood.run("(module" + " (memory 2000)" * 3 + ' (func (export "_start")))', memory_mib=128).ok
 
 
@@ -96,6 +99,18 @@ def test_files_are_read_only_and_nothing_is_written_through_a_link(tmp_path):
         with pytest.raises(fumehood.InvalidInput, match="cannot write"):
             probe.run(WASM, "nothing", files={"d": tmp_path / "tree", "d/link/planted": content})
     assert os.listdir(tmp_path / "outside") == []
+
+
+@pytest.mark.parametrize("name", ["a/" * 1400 + "f", "a" * 300], ids=["deep", "long"])
+def test_a_name_that_the_host_cannot_hold(name):
+    with pytest.raises(fumehood.InvalidInput, match="another name"):
+        fumehood.run(PRINTS_42, files={name: b""})
+
+
+def test_a_usual_image_and_user_are_for_other_programs(monkeypatch):
+    monkeypatch.setenv("FUMEHOOD_IMAGE", "@node")
+    monkeypatch.setenv("FUMEHOOD_USER", "1000")
+    assert fumehood.run(PRINTS_42).ok
 
 
 def test_a_compiled_module_is_kept_for_other_processes(tmp_path):

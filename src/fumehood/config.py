@@ -31,6 +31,7 @@ class Settings(Options):
     keep_logs: bool = False
     unsafe_no_jail: bool = False
     asked: frozenset[str] = frozenset()  # Those that were set, however. The rest are defaults.
+    passed: frozenset[str] = frozenset()  # Those of them that the call itself set.
 
 
 def _path(value: object) -> Path:
@@ -74,7 +75,8 @@ def load(arguments: Mapping[str, Any], config_file: str | None = None) -> Settin
             values[name] = options.checked(name, CHECKS[name], value)
     if "home" not in values:
         values["home"] = platformdirs.user_data_path("fumehood")
-    return Settings(**values, asked=frozenset(values))
+    passed = frozenset(name for name, value in arguments.items() if value is not None)
+    return Settings(**values, asked=frozenset(values), passed=passed)
 
 
 def from_flags(flags: Mapping[str, Any]) -> Settings:

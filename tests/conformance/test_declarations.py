@@ -1,5 +1,7 @@
 """A backend refuses what it does not declare, before anything runs, and the docs say what it declares."""
 
+import subprocess
+
 import pytest
 
 import fumehood
@@ -41,7 +43,16 @@ def test_what_it_lacks_is_refused_before_anything_is_made(tmp_path, monkeypatch,
 
 
 def test_every_feature_is_accounted_for():
-    assert set(features.ALL) == {"commands", "wasm", "kernel", "templates", *ASKING}
+    assert set(features.ALL) == {"commands", "wasm", "i386", "kernel", "templates", *ASKING}
+
+
+def test_a_32_bit_program_needs_a_vm(tmp_path):
+    (tmp_path / "seven.s").write_text(".globl _start\n_start: movl $1, %eax; movl $7, %ebx; int $0x80\n")
+    subprocess.run(["clang", "-m32", "-static", "-nostdlib", "seven.s", "-o", "seven"], cwd=tmp_path, check=True)
+    assert fumehood.run(tmp_path / "seven").exit_code == 7
+    for name in ("gvisor", "process"):
+        with pytest.raises(fumehood.Unsupported, match="32-bit"):
+            fumehood.run((tmp_path / "seven").read_bytes(), backend=name)
 
 
 @ways.on("files", firecracker=False)

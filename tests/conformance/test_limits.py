@@ -10,6 +10,9 @@ HANG_THE_KERNEL = "echo before; sleep 1; echo 0 >/proc/sys/kernel/panic; echo c 
 
 @ways.on("commands", "max_processes", exhausting=True)
 def test_processes(way):
+    if not ways.is_vm(way):
+        result = fumehood.run(support.FORK_UNTIL_REFUSED, max_processes=5, user="7", timeout=200, **way)
+        assert result.stdout == "5 EAGAIN\n"
     assert fumehood.run(support.FORK_UNTIL_REFUSED, max_processes=5, timeout=200, **way).stdout == "5 EAGAIN\n"
 
 

@@ -58,6 +58,8 @@ BUILT_IN = (
 def choose(settings: Settings, needs: frozenset[str] = frozenset({"commands"})) -> Choice:
     """The strongest backend that the settings accept, that has what the call needs, and that works here."""
     needs |= settings.asked & features.FOR_PLUGINS
+    if "wasm" in needs:  # A usual image or user is for other programs.
+        needs -= {"image", "user"} - settings.passed
     if settings.kernel and settings.backend == "auto" and "commands" in needs:
         needs |= {"kernel"}
     failures: list[tuple[Declaration, FumehoodError]] = []
@@ -121,7 +123,7 @@ def plugin_names() -> Iterator[str]:
 def load_plugin(name: str) -> Declaration:
     from importlib.metadata import entry_points
 
-    entry = entry_points(group=ENTRY_POINTS)[name]
+    entry, hint = entry_points(group=ENTRY_POINTS)[name], "Upgrade or remove the package that provides it."
     try:
         kind = entry.load()
         if not issubclass(kind, plugins.Backend):
@@ -131,6 +133,14 @@ def load_plugin(name: str) -> Declaration:
         if unknown := set(kind.features) - features.FOR_PLUGINS:
             raise ValueError(f"it cannot declare {', '.join(sorted(unknown))}")
     except Exception as error:
-        hint = "Upgrade or remove the package that provides it."
         raise BackendUnavailable(f"the backend {name!r} ({entry.value}) does not load: {error}", hint) from error
-    return Declaration(name, kind.isolation, frozenset(kind.features), lambda _: kind(), automatic=False)
+
+    def create(_: Settings) -> Any:
+        try:
+            return kind()
+        except FumehoodError:
+            raise
+        except Exception as error:
+            raise BackendUnavailable(f"the backend {name!r} does not start: {error!r}", hint) from error
+
+    return Declaration(name, kind.isolation, frozenset(kind.features), create, automatic=False)

@@ -55,6 +55,7 @@ class Backend(ABC):
     """
 
     name: str
+    boot_hint = "Run `fumehood doctor`."
     # The default protections that do not apply for this user.
     unenforced: frozenset[str] = frozenset()
 

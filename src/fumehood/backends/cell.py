@@ -82,14 +82,15 @@ class Cell:
     ) -> None:
         """Start the VMM. The guest's console is its standard output or, if that is taken, its standard error."""
         with ExitStack() as theirs:
-            outputs = [self.logs.open_pipe(name) for name in ("console", "vmm")]
-            for fd in outputs:
-                theirs.callback(os.close, fd)
+            outputs = []
+            for name in ("console", "vmm") if stdout is None else ("console",):
+                outputs.append(self.logs.open_pipe(name))
+                theirs.callback(os.close, outputs[-1])
             self._process = subprocess.Popen(
                 command,
                 stdin=stdin,
                 stdout=outputs[0] if stdout is None else stdout,
-                stderr=outputs[stdout is None],
+                stderr=outputs[-1],
                 pass_fds=pass_fds,
                 cwd=self.root,
                 env={},

@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 from fumehood.backends import janitor
 from fumehood.backends.cell import Cell
+from fumehood.errors import BackendUnavailable
 from fumehood.result import Usage
+from fumehood.store import out_of_resources
 
-REMEDY = "With systemd, start the caller under `systemd-run --user --scope`, or from a service with Delegate=yes."
+REMEDY = "Use `systemd-run --user --scope`, or a service with Delegate=yes and DelegateSubgroup=main."
 
 _CONTROLLERS = ("memory", "pids", "cpu", "cpuacct")
 _PERIOD = 100_000
@@ -50,21 +52,22 @@ def _hierarchies() -> Iterator[tuple[list[str], Path, Path]]:
 
 
 def _delegated(top: Path, own: Path) -> Path | None:
-    """In the second version a cgroup with processes can have no limited children, so look above this one."""
-    for path in (own, *own.parents):
+    """The nearest cgroup of the second version that offers the most, and may have limited children.
+
+    One with processes of its own may not, so it is usually above this process's.
+    """
+    best, most = None, 0
+    for path in (each for each in (own, *own.parents) if each.is_relative_to(top)):
         with suppress(OSError):
-            writable = all(os.access(each, os.W_OK) for each in (path, path / "cgroup.procs"))
-            if path.is_relative_to(top) and writable and "memory" in _offered(path):
-                return path
-    return None
+            is_root = not (path / "cgroup.type").exists()
+            is_ours = all(os.access(each, os.W_OK) for each in (path, path / "cgroup.procs"))
+            if is_ours and (is_root or not (path / "cgroup.procs").read_bytes()) and len(_offered(path)) > most:
+                best, most = path, len(_offered(path))
+    return best
 
 
-def _offered(path: Path) -> list[str]:
-    return (path / ("cgroup.controllers" if _is_root(path) else "cgroup.subtree_control")).read_text().split()
-
-
-def _is_root(path: Path) -> bool:
-    return not (path / "cgroup.type").exists()
+def _offered(path: Path) -> set[str]:
+    return set(_CONTROLLERS) & set((path / "cgroup.controllers").read_text().split())
 
 
 class Cgroup:
@@ -73,9 +76,18 @@ class Cgroup:
     def __init__(self, cell: Cell, *, memory_bytes: int, cpus: float, processes: int) -> None:
         self._paths = {name: parent.path / janitor.cgroup_name(cell.id) for name, parent in parents().items()}
         cell.own_cgroups(set(self._paths.values()))
+        try:
+            self._make(memory_bytes, cpus, processes)
+        except OSError as error:
+            if error.errno in (errno.EMFILE, errno.ENFILE):
+                raise out_of_resources(error) from None
+            raise BackendUnavailable(f"cannot make the sandbox's cgroups: {error}", REMEDY) from None
+
+    def _make(self, memory_bytes: int, cpus: float, processes: int) -> None:
         for name, parent in parents().items():
-            if parent.version == 2 and name != "cpuacct" and _is_root(parent.path):
-                _write(parent.path / "cgroup.subtree_control", f"+{name}")
+            control = parent.path / "cgroup.subtree_control"
+            if parent.version == 2 and name != "cpuacct" and name not in control.read_text().split():
+                _write(control, f"+{name}")
             self._paths[name].mkdir(exist_ok=True)
         quota = int(cpus * _PERIOD)
         self._set("pids", {"pids.max": min(processes, _MAX_PIDS)}, {"pids.max": min(processes, _MAX_PIDS)})
@@ -114,14 +126,13 @@ class Cgroup:
     def ran_out_of_memory(self) -> bool:
         return bool(self.memory_events and re.search(r"(?m)^oom_kill [1-9]", self.memory_events.read_text()))
 
-    def usage(self) -> Usage | None:
+    def usage(self) -> Usage:
+        """Either figure is 0 if no cgroup keeps it. The second version has kept the peak only since Linux 5.19."""
         cpu = self._file("cpuacct", "cpuacct.usage", "cpu.stat")
         peak = self._file("memory", "memory.max_usage_in_bytes", "memory.peak")
-        if not (cpu and peak and peak.exists()):
-            return None
-        words = cpu.read_bytes().split()
+        words = cpu.read_bytes().split() if cpu else [b"0"]
         seconds = int(words[1]) / 1e6 if words[0] == b"usage_usec" else int(words[0]) / 1e9
-        return Usage(cpu_time=seconds, peak_memory_bytes=int(peak.read_bytes()))
+        return Usage(cpu_time=seconds, peak_memory_bytes=int(peak.read_bytes()) if peak and peak.exists() else 0)
 
 
 def _write(path: Path, value: object) -> None:

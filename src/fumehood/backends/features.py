@@ -1,4 +1,4 @@
-"""What a backend can declare. But for the first two and the last two, each is the option of that name."""
+"""What a backend can declare. But for the first three and the last two, each is the option of that name."""
 
 from collections.abc import Iterable
 
@@ -6,6 +6,7 @@ from collections.abc import Iterable
 ALL = {
     "commands": "commands, scripts or native programs",
     "wasm": "WebAssembly modules",
+    "i386": "32-bit programs",
     "files": "input files",
     "collect": "collecting files",
     "cwd": "a working directory",
@@ -24,7 +25,7 @@ DEFAULT_LIMITS = ("cpus", "memory_mib", "disk_mib", "max_processes")
 LIMITS = (*DEFAULT_LIMITS, "fuel")
 
 LINUX = frozenset({"commands", "files", "collect", "cwd", "user", "image", *DEFAULT_LIMITS})
-VM = LINUX | {"kernel", "templates"}
+VM = LINUX | {"i386", "kernel", "templates"}
 # A module has one thread, starts no process and writes no file, so it is within any of those limits.
 WASM = frozenset({"wasm", "files", "fuel", *DEFAULT_LIMITS})
 # What `plugins.Job` can carry.

@@ -1,5 +1,6 @@
 """Namespaces and seccomp on the host's own kernel. `guest/process.py` is the other half."""
 
+import fcntl
 import json
 import os
 import platform
@@ -30,7 +31,7 @@ class ProcessMachine(Machine):
         return self._pipes.dial()
 
     def usage(self) -> Usage:
-        return self._cgroup.usage() or Usage()
+        return self._cgroup.usage()
 
 
 class Process(Backend):
@@ -43,6 +44,8 @@ class Process(Backend):
         container.check()
         self._settings = settings
         self.unenforced = container.unenforced()
+        if settings.user and not container.ids():
+            self.unenforced |= {"file_owners"}
 
     def describe(self) -> str:
         return programs.require("bwrap")
@@ -79,7 +82,11 @@ def _open_cgroup(cgroup: cgroups.Cgroup, stack: ExitStack) -> tuple[Message, lis
     fds = []
 
     def opened(path: Path, flags: int) -> int:
-        fds.append(os.open(path, flags))
+        low = os.open(path, flags)
+        try:  # The lowest numbers become each command's standard streams.
+            fds.append(fcntl.fcntl(low, fcntl.F_DUPFD_CLOEXEC, 10))
+        finally:
+            os.close(low)
         stack.callback(os.close, fds[-1])
         return fds[-1]
 

@@ -6,6 +6,7 @@ import os
 import shlex
 import subprocess
 import sys
+from contextlib import suppress
 
 from fumehood import backends, config, programs
 from fumehood.backends import container, host, jail
@@ -41,15 +42,18 @@ def setup(arguments: argparse.Namespace) -> int:
             if settings.backend == "firecracker":
                 raise
             print(f"fumehood: {error}\nGoing on without Firecracker.", file=sys.stderr)
-    wants_runsc = _wants_runsc(settings)
-    if wants_runsc:
-        _ask(f"Download Debian's runsc into {settings.home}", agreed=agreed)
-    else:
+    wants_gvisor = _wants_gvisor(settings)
+    if not wants_gvisor:
         backends.choose(settings, backends.named(settings.backend)[0].kind_of_program)
     if settings.backend != "wasm" and not doctor.is_built(settings):
         _ask(f"Build the kernel and the default image from Debian's packages in {settings.home}", agreed=agreed)
-    if wants_runsc:
-        _install_runsc(settings)
+    if wants_gvisor:
+        try:
+            _get_a_runsc_that_works(settings, agreed=agreed)
+        except (BuildFailed, InvalidInput, SandboxGone) as error:
+            if settings.backend == "gvisor":
+                raise
+            print(f"fumehood: {error.cause}\nGoing on without gVisor.", file=sys.stderr)
     report = Call().wait(smoke.run(settings))
     print(f"Ready. Sandboxes run on {report.backend} ({report.isolation}).")
     return 0
@@ -83,32 +87,30 @@ def _wants_firecracker(settings: Settings) -> bool:
     return False
 
 
-def _wants_runsc(settings: Settings) -> bool:
+def _wants_gvisor(settings: Settings) -> bool:
     if settings.backend not in ("auto", "gvisor") or settings.runsc:
         return False
     try:
         container.check()
     except BackendUnavailable:
         return False
-    try:
-        runsc.find(settings)
-    except BackendUnavailable:
-        return True
-    return False
+    return True
 
 
-def _install_runsc(settings: Settings) -> None:
-    """It stays only if a sandbox runs on it, so that `auto` never picks one that cannot."""
+def _get_a_runsc_that_works(settings: Settings, *, agreed: bool) -> None:
+    """A new one stays only if a sandbox runs on it, so that `auto` never picks one that cannot."""
+    trial = dataclasses.replace(settings, backend="gvisor", isolation=("gvisor",), asked=frozenset())
+    with suppress(BackendUnavailable, SandboxGone):
+        Call().wait(smoke.run(trial))
+        return
+    _ask(f"Download Debian's runsc into {settings.home}", agreed=agreed)
     store = Store(settings.home)
     entry = Call().wait(runsc.install(store, settings))
     try:
-        trial = dataclasses.replace(settings, backend="gvisor", isolation=("gvisor",), asked=frozenset())
         Call().wait(smoke.run(trial))
-    except SandboxGone as error:
+    except BaseException:
         store.discard(entry)
-        if settings.backend == "gvisor":
-            raise
-        print(f"fumehood: {error.cause}\nGoing on without gVisor.", file=sys.stderr)
+        raise
 
 
 def _ask(action: str, *, agreed: bool) -> None:

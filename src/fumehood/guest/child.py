@@ -80,7 +80,7 @@ def _run(workload: Workload, request: Message, task: Task, group: Group | None, 
         for number in (signal.SIGPIPE, signal.SIGXFSZ):
             signal.signal(number, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_SETMASK, [])
-        user = workload.user_type(request["user"])
+        user = workload.user(request["user"])
         for fd in range(3):
             os.fchown(fd, *user.owner)  # Or only root could open /dev/stdout.
         _enter_directory(request["cwd"], user)

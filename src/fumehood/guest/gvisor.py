@@ -3,22 +3,24 @@
 import contextlib
 import errno
 import os
+import resource
 import time
 
-from fumehood.guest import capabilities, census, linux, rootfs
+from fumehood.guest import capabilities, census, linux, rootfs, seccomp
 from fumehood.guest.users import User
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
-# gVisor's limit on processes leaves out a cgroup's children, so commands are told apart in another hierarchy.
-_PIDS, _JOBS = "/run/pids", "/run/job"
-_WORKLOAD = f"{_PIDS}/workload"
+_JOBS = "/run/job"
+# The agent and process 1, which gVisor counts among root's processes.
+_OWN_PROCESSES = 2
+_MAX_HELPERS = 16
 # A killed process gives its memory back slowly. Until then, only further growth costs another its life.
 _TIME_TO_FREE, _STILL_GROWING = 0.5, 32 << 20
 
 
 class Cgroup(Group):
-    """gVisor has only the first version of cgroups, which cannot kill."""
+    """gVisor has only the first version of cgroups, which cannot kill, and whose limit on processes is unreliable."""
 
     def __init__(self, name: int) -> None:
         self._path = f"{_JOBS}/{name}"
@@ -30,8 +32,7 @@ class Cgroup(Group):
             return [int(line) for line in lines]
 
     def join(self) -> None:
-        for path in (_WORKLOAD, self._path):
-            linux.write_file(f"{path}/cgroup.procs", "0")
+        linux.write_file(f"{self._path}/cgroup.procs", "0")
 
     def kill(self, first: int) -> None:
         census.kill_one(first)
@@ -51,8 +52,15 @@ class Cgroup(Group):
 
 
 class ContainerUser(User):
+    def __init__(self, spec: str, max_processes: int) -> None:
+        super().__init__(spec)
+        # This process stays counted as root's.
+        self._most = max_processes + (-1 if self.uid else _OWN_PROCESSES)
+
     def become(self) -> None:
-        """Root gets what Docker gives it, and so cannot reach the agent or lift a limit."""
+        """Root gets what Docker gives it, and so cannot reach the agent or leave its cgroup."""
+        resource.setrlimit(resource.RLIMIT_NPROC, (self._most, self._most))
+        seccomp.forbid_namespaces()
         capabilities.bound(capabilities.DOCKER)
         super().become()
         capabilities.keep(0 if self.uid else capabilities.DOCKER)
@@ -60,17 +68,14 @@ class ContainerUser(User):
 
 class GvisorWorkload(Workload):
     has_standby = is_patrolled = True
-    user_type = ContainerUser
 
     def __init__(self, shape: Message) -> None:
         os.sched_setaffinity(0, range(shape["cpus"]))  # Only so that programs count that many.
         rootfs.mount_overlay("")
-        for path in (_PIDS, _JOBS):
-            os.mkdir(path)
-            linux.mount("cgroup", path, "cgroup", 0, os.path.basename(path))
-        os.mkdir(_WORKLOAD)
+        os.mkdir(_JOBS)
+        linux.mount("cgroup", _JOBS, "cgroup", 0, "job")
         self._groups: list[Cgroup] = []
-        self._made = 0
+        self._made = self._max_processes = 0
         self._memory_bytes = shape["memory_bytes"]
         self._last_kill = -_TIME_TO_FREE, 0
         super().__init__()
@@ -85,7 +90,13 @@ class GvisorWorkload(Workload):
     def refresh(self, hello: Message) -> None:
         """The time and random numbers are the host's already."""
         super().refresh(hello)
-        linux.write_file(f"{_WORKLOAD}/pids.max", str(hello["max_processes"]))
+        if hello["max_processes"] != self._max_processes:
+            self._max_processes = hello["max_processes"]
+            for pid in self._members():  # The waiting Python.
+                resource.prlimit(pid, resource.RLIMIT_NPROC, (self._max_processes + _OWN_PROCESSES,) * 2)
+
+    def user(self, spec: str) -> User:
+        return ContainerUser(spec, self._max_processes)
 
     def fork(self) -> int:
         """Unlike Linux, gVisor lets the workload kill its process 1, and so its namespace. It then gets another."""
@@ -108,9 +119,15 @@ class GvisorWorkload(Workload):
         census.kill(self._members)
 
     def patrol(self) -> None:
-        """Do what Linux does when memory runs out."""
-        if linux.used_memory() <= self._max_memory or (used := _unreclaimable_memory()) <= self._max_memory:
-            return
+        memory, processes = linux.memory_and_processes()
+        if processes > self._max_processes + _OWN_PROCESSES + _MAX_HELPERS:  # Root has started them as many users.
+            for pid in sorted(self._members())[self._max_processes :]:
+                census.kill_one(pid)
+        if memory > self._max_memory and (used := _unreclaimable_memory()) > self._max_memory:
+            self._free_memory(used)
+
+    def _free_memory(self, used: int) -> None:
+        """As Linux would."""
         killed_at, used_then = self._last_kill
         if time.monotonic() - killed_at < _TIME_TO_FREE and used < used_then + _STILL_GROWING:
             return
@@ -125,6 +142,7 @@ class GvisorWorkload(Workload):
 
 
 def _unreclaimable_memory() -> int:
-    """Slower to learn than `used_memory`, which also counts mapped files that the host can drop."""
+    """Less the mapped files, which the host can drop, and which are slower to count."""
     with open("/proc/meminfo") as lines:
-        return linux.used_memory() - next(int(line.split()[1]) << 10 for line in lines if line.startswith("Mapped:"))
+        mapped = next(int(line.split()[1]) << 10 for line in lines if line.startswith("Mapped:"))
+    return linux.memory_and_processes()[0] - mapped

@@ -86,11 +86,12 @@ def usage_of_ended(pid: int) -> dict[str, float]:
     return {"cpu_time": user + system + (user_micro + system_micro) / 1e6, "peak_memory_bytes": peak_kib << 10}
 
 
-def used_memory() -> int:
+def memory_and_processes() -> tuple[int, int]:
+    """How much is in use, and how many there are."""
     info = ctypes.create_string_buffer(128)
     _check(_libc.sysinfo(info), "sysinfo")
-    total, free = struct.unpack_from("2Q", info, 32)
-    return int(total - free)
+    total, free, processes = struct.unpack_from("2Q32xH", info, 32)
+    return total - free, processes
 
 
 def write_file(path: str, text: str) -> None:

@@ -53,41 +53,33 @@ def _mark(pid: int) -> str | None:
     return None
 
 
-class MappedUser(User):
-    """For a host user with a range of ids."""
+class ConfinedUser(User):
+    """`id_count` is the size of the host's range of ids. With none there is one id, and so one owner of all files."""
 
-    id_count = 0
-
-    def __init__(self, spec: str) -> None:
+    def __init__(self, spec: str, id_count: int, max_processes: int | None) -> None:
         super().__init__(spec)
-        if max(self.uid, *self.groups) >= self.id_count:
-            raise Refusal(f"ids on this backend are below {self.id_count}")
-
-    def become(self) -> None:
-        capabilities.bound(0)
-        super().become()
-        _disarm(0)
-
-
-class DisguisedUser(User):
-    """For a host user with one id. A namespace shows that id, and so every file's owner, as this user."""
+        self._is_mapped, self._max_processes = bool(id_count), max_processes
+        if id_count and max(self.uid, *self.groups) >= id_count:
+            raise Refusal(f"ids on this backend are below {id_count}")
 
     @property
     def owner(self) -> tuple[int, int]:
-        return 0, 0
+        return super().owner if self._is_mapped else (0, 0)
 
     def become(self) -> None:
-        if self.uid or self.gid:
+        if self._max_processes:
+            # The kernel counts each user's processes in each namespace, and the agent and process 1 are root's.
+            _lower(resource.RLIMIT_NPROC, self._max_processes + (0 if self.owner[0] else 2))
+        if self.owner != (self.uid, self.gid):  # A namespace shows the one id as this user's.
+            linux.prctl(_PR_SET_DUMPABLE, 0)  # Or the workload, which owns that namespace, could trace this process.
             linux.unshare(linux.CLONE_NEWUSER)
             linux.write_file("/proc/self/uid_map", f"{self.uid} 0 1")
             linux.write_file("/proc/self/gid_map", f"{self.gid} 0 1")
+        seccomp.confine()
         capabilities.bound(0)
-        _disarm(0)
-
-
-def _disarm(kept: int) -> None:
-    seccomp.install()
-    capabilities.keep(kept)
+        if self._is_mapped:
+            super().become()
+        capabilities.keep(0)
 
 
 class ProcessWorkload(Workload):
@@ -103,12 +95,9 @@ class ProcessWorkload(Workload):
             os.set_inheritable(fd, False)
         _forget_the_caller()
         network.allow_what_docker_does(last_group=0)
-        self._terminal_options = "mode=0620"
-        self.user_type = DisguisedUser
-        if shape["ids"]:
-            first_id, MappedUser.id_count = shape["ids"]
-            _leave_the_hosts_root(first_id, MappedUser.id_count)
-            self.user_type, self._terminal_options = MappedUser, "mode=0620,gid=5"
+        self._id_count: int = shape["ids"][1] if shape["ids"] else 0
+        if self._id_count:
+            _leave_the_hosts_root(*shape["ids"])
         os.mkdir(rootfs.SCRATCH)
         size = f"size={shape['disk_bytes']},nr_inodes={shape['disk_bytes'] // _BYTES_PER_INODE}"
         linux.mount("tmpfs", rootfs.SCRATCH, "tmpfs", 0, size)
@@ -117,7 +106,7 @@ class ProcessWorkload(Workload):
 
     def furnish(self) -> None:
         shared_memory = f"size={self._shape['memory_bytes']},nr_inodes=16k"
-        rootfs.furnish("size=1m,nr_inodes=1k", self._terminal_options, shared_memory)
+        rootfs.furnish("size=1m,nr_inodes=1k", "mode=0620,gid=5" if self._id_count else "mode=0620", shared_memory)
         for name in _MASKED:
             if os.path.exists(f"/proc/{name}"):
                 linux.mount("/dev/null", f"/proc/{name}", flags=linux.MS_BIND)
@@ -128,11 +117,15 @@ class ProcessWorkload(Workload):
         super().refresh(hello)
         self._max_processes = hello["max_processes"]
 
+    def user(self, spec: str) -> User:
+        return ConfinedUser(spec, self._id_count, None if self._cgroup["counts_processes"] else self._max_processes)
+
     def new_group(self) -> Group:
         return Family(self)
 
     def restrain_helper(self) -> None:
-        _disarm(capabilities.FILES)
+        seccomp.confine()
+        capabilities.keep(capabilities.FILES)
 
     def kill_all(self) -> None:
         census.kill(self._members)
@@ -146,9 +139,6 @@ class ProcessWorkload(Workload):
         if "memory_limit" not in self._cgroup:
             _lower(resource.RLIMIT_DATA, self._shape["memory_bytes"])
             _lower(resource.RLIMIT_STACK, self._shape["memory_bytes"])
-        if not self._cgroup["counts_processes"]:
-            # The kernel counts a user's processes in this namespace, and the agent and process 1 are root's.
-            _lower(resource.RLIMIT_NPROC, self._max_processes + 2)
         linux.write_file("/proc/self/oom_score_adj", "1000")
 
     def memory_kills(self) -> int:

@@ -11,6 +11,7 @@ ROOT = "/run/root"
 SCRATCH = "/run/scratch"
 INERT = MS_NOSUID | MS_NODEV | MS_NOEXEC
 
+_NAMES = "/run/names"
 _HOSTS = b"""\
 127.0.0.1\tlocalhost
 ::1\tlocalhost ip6-localhost ip6-loopback
@@ -39,6 +40,7 @@ class HostFiles:
 
     def __init__(self) -> None:
         os.makedirs(f"{ROOT}/etc", exist_ok=True)
+        _mount("tmpfs", _NAMES, INERT, "size=1m")  # The workload can write to them.
         self._name = ""
         self._hosts = self._cover("hosts")
         self._hostname = self._cover("hostname")
@@ -50,8 +52,8 @@ class HostFiles:
         if os.path.lexists(target):
             os.unlink(target)
         os.mknod(target, stat.S_IFREG | 0o644)
-        fd = os.open(f"/run/{name}", os.O_WRONLY | os.O_CREAT, 0o644)
-        linux.mount(f"/run/{name}", target, flags=linux.MS_BIND)
+        fd = os.open(f"{_NAMES}/{name}", os.O_WRONLY | os.O_CREAT, 0o644)
+        linux.mount(f"{_NAMES}/{name}", target, flags=linux.MS_BIND)
         return fd
 
     def rename(self, name: str) -> None:

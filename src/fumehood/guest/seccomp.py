@@ -1,4 +1,4 @@
-"""The system calls that a `process` sandbox may make, as a seccomp filter for x86-64."""
+"""The system calls that a workload may make outside a VM, as seccomp filters for x86-64."""
 
 import errno
 import struct
@@ -8,13 +8,12 @@ from fumehood.guest import linux
 # Calls up to this one, Linux 6.10's mseal, have been judged. Later ones seem not to exist.
 _LAST_JUDGED = 462
 
-_REFUSED = {
+_REFUSED_CALLS = {
     "namespaces and mounts": {
         "pivot_root": 155,
         "chroot": 161,
         "mount": 165,
         "umount2": 166,
-        "unshare": 272,
         "setns": 308,
         "open_tree": 428,
         "move_mount": 429,
@@ -72,56 +71,69 @@ _REFUSED = {
     },
     "obsolete": {"uselib": 134, "ustat": 136, "sysfs": 139, "_sysctl": 156, "lookup_dcookie": 212},
 }
-_IOCTL, _SOCKET, _SOCKETPAIR, _CLONE, _PERSONALITY, _CLONE3 = 16, 41, 53, 56, 135, 435
+_IOCTL, _SOCKET, _SOCKETPAIR, _CLONE, _PERSONALITY, _UNSHARE, _CLONE3 = 16, 41, 53, 56, 135, 272, 435
 
-_NEW_NAMESPACES = 0x7E02_0000
+_NEW_NAMESPACES = 0x7E02_0080
 _TIOCSTI, _TIOCLINUX = 0x5412, 0x541C
 _AF_UNIX, _AF_INET, _AF_INET6, _AF_NETLINK = 1, 2, 10, 16
 _NETLINK_ROUTE, _IPPROTO_ICMP, _IPPROTO_TCP, _IPPROTO_UDP, _IPPROTO_ICMPV6 = 0, 1, 6, 17, 58
+_TYPE_BITS, _SOCK_RAW = 0xF, 3  # Streams and datagrams come before it.
 _PLAIN_PERSONALITIES = (0, 0xFFFF_FFFF)  # Linux's own, and the question which it is.
 
 _X86_64 = 0xC000_003E
-_LOAD, _IF_EQUAL, _IF_ABOVE, _IF_ANY_BIT, _RETURN = 0x20, 0x15, 0x25, 0x45, 0x06
+_LOAD, _AND, _IF_EQUAL, _IF_ABOVE, _IF_ANY_BIT, _RETURN = 0x20, 0x54, 0x15, 0x25, 0x45, 0x06
 _NUMBER, _ARCHITECTURE, _ARGUMENTS = 0, 4, 16  # Offsets into struct seccomp_data.
 
 Program = list[tuple[int, int, int, int]]
 
+_ERRNO = 0x0005_0000
 _ALLOW: Program = [(_RETURN, 0, 0, 0x7FFF_0000)]
+_REFUSE: Program = [(_RETURN, 0, 0, _ERRNO | errno.EPERM)]
+_ABSENT: Program = [(_RETURN, 0, 0, _ERRNO | errno.ENOSYS)]
 
 
-def install() -> None:
+def confine() -> None:
     """Holds for this process and all that it starts, and rules out gaining a right by a setuid program."""
-    linux.set_seccomp_filter(b"".join(struct.pack("HBBI", *instruction) for instruction in _filter()))
-
-
-def _filter() -> Program:
-    refuse, absent = _fail(errno.EPERM), _fail(errno.ENOSYS)
-    return [
-        *_load(_ARCHITECTURE),
-        (_IF_EQUAL, 1, 0, _X86_64),
-        *absent,
-        *_load(_NUMBER),
-        *_when(_IF_ABOVE, _LAST_JUDGED, absent),  # The x32 calls are up there too.
-        *_among([_CLONE3], absent),  # A filter cannot see its flags. The C library then uses clone.
-        *_among([_CLONE], _argument(0) + _when(_IF_ANY_BIT, _NEW_NAMESPACES, refuse) + _ALLOW),
-        *_among([_IOCTL], _argument(1) + _among([_TIOCSTI, _TIOCLINUX], refuse) + _ALLOW),
-        *_among([_PERSONALITY], _argument(0) + _among(_PLAIN_PERSONALITIES, _ALLOW) + refuse),
+    _install(
+        *_when(_IF_ABOVE, _LAST_JUDGED, _ABSENT),  # The x32 calls are up there too.
+        *_no_new_namespaces(),
+        *_among([_IOCTL], _argument(1) + _among([_TIOCSTI, _TIOCLINUX], _REFUSE) + _ALLOW),
+        *_among([_PERSONALITY], _argument(0) + _among(_PLAIN_PERSONALITIES, _ALLOW) + _REFUSE),
         *_among([_SOCKET, _SOCKETPAIR], _sockets()),
-        *_among([number for calls in _REFUSED.values() for number in calls.values()], refuse),
-        *_ALLOW,
+        *_among([number for calls in _REFUSED_CALLS.values() for number in calls.values()], _REFUSE),
+    )
+
+
+def forbid_namespaces() -> None:
+    """All that is needed under gVisor, where a user namespace would give back every capability."""
+    _install(*_no_new_namespaces())
+
+
+def _install(*rules: tuple[int, int, int, int]) -> None:
+    """`rules` find the call's number loaded. What they do not decide is allowed."""
+    program = [*_load(_ARCHITECTURE), (_IF_EQUAL, 1, 0, _X86_64), *_ABSENT, *_load(_NUMBER), *rules, *_ALLOW]
+    linux.set_seccomp_filter(b"".join(struct.pack("HBBI", *instruction) for instruction in program))
+
+
+def _no_new_namespaces() -> Program:
+    return [
+        *_among([_CLONE3], _ABSENT),  # A filter cannot see its flags. The C library then uses clone.
+        *_among([_CLONE, _UNSHARE], _argument(0) + _when(_IF_ANY_BIT, _NEW_NAMESPACES, _REFUSE) + _ALLOW),
     ]
 
 
 def _sockets() -> Program:
-    """Other families load modules on demand, and vsock would lead out of the network namespace."""
+    """Other kinds load modules on demand, and vsock would lead out of the network namespace."""
 
     def protocols(*allowed: int) -> Program:
         return _argument(2) + _among(allowed, _ALLOW) + _fail(errno.EPROTONOSUPPORT)
 
+    plain_type = [*_argument(1), (_AND, 0, 0, _TYPE_BITS), *_when(_IF_ABOVE, _SOCK_RAW, _fail(errno.ESOCKTNOSUPPORT))]
+    internet = plain_type + protocols(0, _IPPROTO_ICMP, _IPPROTO_TCP, _IPPROTO_UDP, _IPPROTO_ICMPV6)
     return [
         *_argument(0),
         *_among([_AF_UNIX], _ALLOW),
-        *_among([_AF_INET, _AF_INET6], protocols(0, _IPPROTO_ICMP, _IPPROTO_TCP, _IPPROTO_UDP, _IPPROTO_ICMPV6)),
+        *_among([_AF_INET, _AF_INET6], internet),
         *_among([_AF_NETLINK], protocols(_NETLINK_ROUTE)),
         *_fail(errno.EAFNOSUPPORT),
     ]
@@ -137,7 +149,7 @@ def _argument(index: int) -> Program:
 
 
 def _fail(code: int) -> Program:
-    return [(_RETURN, 0, 0, 0x0005_0000 | code)]
+    return [(_RETURN, 0, 0, _ERRNO | code)]
 
 
 def _when(test: int, value: int, verdict: Program) -> Program:

@@ -9,6 +9,7 @@ import time
 
 from fumehood.guest import linux, network, rootfs
 from fumehood.guest.lean import signal
+from fumehood.guest.users import User
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
@@ -97,6 +98,9 @@ class VmWorkload(Workload):
         if hello["max_processes"] != self._max_processes:
             self._max_processes = hello["max_processes"]
             linux.write_file(f"{_WORKLOAD}/pids.max", str(self._max_processes))
+
+    def user(self, spec: str) -> User:
+        return User(spec)
 
     def new_group(self) -> Group:
         return Cgroup()

@@ -42,7 +42,6 @@ class Workload(ABC):
     files_take_memory = False
     # Whether `patrol` has anything to do.
     is_patrolled = False
-    user_type = User
 
     def __init__(self, namespaces: tuple[str, ...] = ("mnt",)) -> None:
         """The overlay must be mounted by now."""
@@ -60,6 +59,10 @@ class Workload(ABC):
 
     @abstractmethod
     def kill_all(self) -> None: ...
+
+    @abstractmethod
+    def user(self, spec: str) -> User:
+        """Called in a child, from inside the workload's root. Becoming that user drops the agent's rights."""
 
     def before_init(self) -> None:  # noqa: B027
         """Called in the workload's process 1, while it still sees the agent's files."""

@@ -37,7 +37,7 @@ async def attach(
             raise
         except SandboxGone as error:
             cause = f"the sandbox did not start on {backend.name}: {error.cause}{machine.logs.ends()}"
-            raise BootFailed(cause, error.hint or "Run `fumehood doctor`.") from None
+            raise BootFailed(cause, error.hint or backend.boot_hint) from None
         try:
             yield Sandbox(machine, connection, spec.image, hostname)
         except SandboxGone as error:

@@ -43,7 +43,7 @@ class Order:
             name = program.file.name
             raise InvalidInput(f"the input file {name} would replace the program", f"Rename it, or exec {name}.")
         self._check_sizes()
-        used = {"files": self.files, "collect": self.patterns, "cwd": self.cwd}
+        used = {"files": self.files, "collect": self.patterns, "cwd": self.cwd, "i386": program.is_32_bit}
         needs = {"commands" if program.module is None else "wasm", *(name for name in used if used[name])}
         self.choice = backends.choose(settings, frozenset(needs))
 

@@ -17,7 +17,7 @@ from fumehood.sandbox import inputs
 
 MAX_SOURCE_BYTES = 64 << 20
 
-_X86_64 = b"\x3e\x00"  # An ELF header's e_machine.
+_X86_64, _I386 = b"\x3e\x00", b"\x03\x00"  # An ELF header's e_machine.
 _WASM_NAMES = ("wasm", "wat", "webassembly")
 _WASM_MAGIC = b"\0asm"
 _WASM_TEXT = re.compile(rb"(?s)(?:\s|;;[^\n]*+|\(;.*?;\))*+\(\s*module\s*[$(;)]")
@@ -33,6 +33,7 @@ class Program:
     file: File | None = None
     image: str | None = None  # For a call that names none.
     module: bytes | None = None  # WebAssembly, of which `argv` is only the arguments.
+    is_32_bit: bool = False
 
 
 def from_command(command: Command) -> Program:
@@ -56,8 +57,7 @@ def from_source(
         with inputs.open_host_file(path) as file:
             code = file.read(len(ELF_MAGIC))
             if code == ELF_MAGIC and path.is_file():
-                _check_binary(code + file.read(60), name, language)
-                return Program([f"./{name}", *args], file=File(name, 0o755, path))
+                return _binary(code + file.read(60), File(name, 0o755, path), language, args)
             code += file.read(MAX_SOURCE_BYTES)
         is_wasm |= named is None and path.suffix[1:].lower() in _WASM_NAMES
         language = language or (None if is_wasm else languages.by_extension(name))
@@ -68,8 +68,7 @@ def from_source(
         raise InvalidInput(f"the source is larger than {limit}", "Pass data as an input file or on stdin.")
 
     if isinstance(code, bytes) and code.startswith(ELF_MAGIC):
-        _check_binary(code, "the program", language)
-        return _executable(name or "main", code, args)
+        return _binary(code, File(name or "main", 0o755, code), language, args)
     if isinstance(code, bytes) and code.startswith(_WASM_MAGIC):
         if language:
             raise InvalidInput(f"it is a WebAssembly module, not {language.name} source", "Leave the language out.")
@@ -81,7 +80,8 @@ def from_source(
         if source.startswith(b"#!"):
             language, plain = languages.by_first_line(source)
             if not plain:
-                return _executable(name or "main", source, args, language.image if language else None)
+                script = File(name or "main", 0o755, source)
+                return Program([f"./{script.name}", *args], file=script, image=language.image if language else None)
         elif name and Path(name).suffix:
             raise InvalidInput(f"cannot tell which language {name} is in", "Name the language, or add a #! line.")
         language = language or languages.named("python")
@@ -92,15 +92,12 @@ def from_source(
     return Program([operand, *args], language, File(name, 0o644, source), language.image)
 
 
-def _executable(name: str, content: bytes, args: list[str], image: str | None = None) -> Program:
-    return Program([f"./{name}", *args], file=File(name, 0o755, content), image=image)
-
-
-def _check_binary(header: bytes, name: str, language: Language | None) -> None:
+def _binary(header: bytes, file: File, language: Language | None, args: list[str]) -> Program:
     if language:
-        raise InvalidInput(f"{name} is a native binary, not {language.name} source", "Leave the language out.")
-    if header[18:20] not in (_X86_64, b"\x03\x00"):
-        raise InvalidInput(f"{name} is built for another processor", "Build it for x86-64 Linux.")
+        raise InvalidInput(f"{file.name} is a native binary, not {language.name} source", "Leave the language out.")
+    if (machine := header[18:20]) not in (_X86_64, _I386):
+        raise InvalidInput(f"{file.name} is built for another processor", "Build it for x86-64 Linux.")
+    return Program([f"./{file.name}", *args], file=file, is_32_bit=machine == _I386)
 
 
 def _as_unix_text(code: str | bytes, name: str) -> bytes:

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from fumehood import programs
@@ -49,7 +50,8 @@ class GvisorMachine(Machine):
             self.cell.take_back(f"saved/{name}", directory / name)
 
     def usage(self) -> Usage:
-        return self._cgroup.usage() or Usage(cpu_time=processes.cpu_time_of_tree(self.cell.pid))
+        usage = self._cgroup.usage()
+        return usage if usage.cpu_time else replace(usage, cpu_time=processes.cpu_time_of_tree(self.cell.pid))
 
     def ran_out_of_memory(self) -> bool:
         return self._cgroup.ran_out_of_memory()
@@ -57,6 +59,7 @@ class GvisorMachine(Machine):
 
 class Gvisor(Backend):
     name = "gvisor"
+    boot_hint = "Run `fumehood setup`, which tries runsc and fetches another, or name another backend such as qemu."
 
     def __init__(self, settings: Settings) -> None:
         self._program = release.find(settings)

@@ -48,7 +48,7 @@ class Wasm(plugins.Backend):
                         await stack.enter_async_context(open_cell(store, own_uid=False, keep_logs=False))
                     ).path / "root"
                     await tasks.in_thread(files.write, root, job.files)
-            yield WasmExecution(worker, job, root)
+                yield WasmExecution(worker, job, root)
 
 
 class WasmExecution(plugins.Execution):
@@ -65,7 +65,7 @@ class WasmExecution(plugins.Execution):
             streams.draining(job.stdout) as out,
             streams.draining(job.stderr) as err,
         ):
-            async with tasks.background(feed) as feeding:
+            async with tasks.background(feed()) as feeding:
                 reply = await tasks.unless_it_fails(feeding, self._worker.ask(request, [stdin, out, err]))
         self._usage = Usage(cpu_time=reply["cpu_time"], peak_memory_bytes=reply["memory_bytes"])
         if reply["complaint"]:

@@ -1,5 +1,6 @@
 """A module's input files, as a directory on the host that it can only read."""
 
+import errno
 import os
 import posixpath
 import shutil
@@ -10,6 +11,8 @@ from pathlib import Path
 from fumehood.errors import InvalidInput
 from fumehood.plugins import File
 
+_MAX_DEPTH = 100  # Python removes a tree by recursion.
+
 
 def write(root: Path, files: Sequence[File]) -> None:
     """`root` is both the module's / and its working directory."""
@@ -17,9 +20,13 @@ def write(root: Path, files: Sequence[File]) -> None:
     # Links come last, each in a directory that was made before it, so nothing is written through one.
     for file in sorted(files, key=lambda file: stat.S_ISLNK(file.mode)):
         path = root / posixpath.normpath(f"/{file.name}").lstrip("/")
+        if file.name.count("/") > _MAX_DEPTH:
+            raise InvalidInput(f"{file.name!r:.80} is over {_MAX_DEPTH} directories deep", "Give it another name.")
         try:
             _write(file, path)
-        except (FileExistsError, FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
+        except OSError as error:
+            if error.errno not in (errno.EEXIST, errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG):
+                raise
             raise InvalidInput(f"cannot write {file.name!r}: {error.strerror}", "Give it another name.") from None
 
 

@@ -10,7 +10,7 @@ _READ_SIZE = 256 << 10
 
 
 @contextmanager
-def feeding(chunks: AsyncIterator[bytes]) -> Iterator[tuple[int, Coroutine[Any, Any, None]]]:
+def feeding(chunks: AsyncIterator[bytes]) -> Iterator[tuple[int, Callable[[], Coroutine[Any, Any, None]]]]:
     """Also yields the work of feeding it, which ends the input only if all of it could be read."""
     theirs, ours = os.pipe()
     os.set_blocking(ours, False)
@@ -26,7 +26,7 @@ def feeding(chunks: AsyncIterator[bytes]) -> Iterator[tuple[int, Coroutine[Any, 
         writing.close()
 
     with open(theirs, "rb", buffering=0), open(ours, "wb", buffering=0) as writing:
-        yield theirs, feed()
+        yield theirs, feed
 
 
 async def _writable(fd: int) -> None:

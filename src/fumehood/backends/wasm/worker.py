@@ -74,7 +74,7 @@ class Program:
         limit = request["memory_bytes"]
         _allow_memory(limit + _SPARE_BYTES)
         ending: Message = {"status": 0, "complaint": "", "out_of_memory": False, "out_of_fuel": False}
-        started, exports = time.process_time(), None
+        started, exports, first_size = time.process_time(), None, 0
         with wasmtime.Store(self._engine) as store:
             store.set_limits(memory_size=limit, table_elements=_MAX_TABLE_ELEMENTS, tables=_MAX_TABLES)
             store.set_wasi(_wasi(request, streams))
@@ -82,16 +82,22 @@ class Program:
                 store.set_fuel(request["fuel"])
             try:
                 exports = self._linked.instantiate(store).exports(store)
+                first_size = _memory_size(exports, store)
                 exports["_start"](store)  # type: ignore[operator]
             except Exited as exited:
                 ending["status"] = exited.args[0]
             except (wasmtime.Trap, wasmtime.WasmtimeError) as error:
                 ending |= _failure(error)
-            memory = exports.get("memory") if exports else None
-            size = memory.data_len(store) if isinstance(memory, wasmtime.Memory) else 0
-        # wasmtime does not say when it refuses memory, so failing with nearly all of it counts as that.
-        ending["out_of_memory"] |= bool(ending["status"]) and not ending["out_of_fuel"] and size >= limit * 7 // 8
+            size = _memory_size(exports or {}, store)
+        # wasmtime does not say when it refuses memory, so failing after growing to nearly all of it counts as that.
+        has_failed = bool(ending["status"]) and not ending["out_of_fuel"]
+        ending["out_of_memory"] |= has_failed and size > first_size and size >= limit * 7 // 8
         return ending | {"memory_bytes": size, "cpu_time": time.process_time() - started}
+
+
+def _memory_size(exports: Any, store: wasmtime.Store) -> int:
+    memory = exports.get("memory")
+    return memory.data_len(store) if isinstance(memory, wasmtime.Memory) else 0
 
 
 def _wasi(request: Message, streams: list[int]) -> wasmtime.WasiConfig:
