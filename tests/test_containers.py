@@ -193,7 +193,7 @@ def test_gvisor_keeps_its_limits_with_no_cgroup(monkeypatch):
 def test_a_program_that_outruns_gvisors_agent_is_stopped_by_the_host(monkeypatch):
     monkeypatch.setattr(gvisor, "_SPARE_MIB", -224)
     result = fumehood.run(f"print('before')\n{HOG}", backend="gvisor", timeout=300)
-    assert (result.out_of_memory, result.exit_code, result.stdout) == (True, 137, "before\n"), result.stderr
+    assert (result.out_of_memory, result.exit_code, result.stdout) == (True, 137, "before\n")
 
 
 TRY_THE_LIMITS = f"""

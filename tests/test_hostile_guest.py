@@ -33,8 +33,8 @@ class Impostor:
     def usage(self):
         return fumehood.Usage()
 
-    def ran_out_of_memory(self):
-        return False
+    def memory_kills(self):
+        return 0
 
     async def dial(self):
         ours, theirs = socket.socketpair()

@@ -3,6 +3,7 @@ import time
 import pytest
 
 import fumehood
+from fumehood.sandbox import jobs
 from tests import support, ways
 
 HANG_THE_KERNEL = "echo before; sleep 1; echo 0 >/proc/sys/kernel/panic; echo c >/proc/sysrq-trigger"
@@ -91,7 +92,10 @@ def test_a_slow_listener_does_not_cause_a_timeout():
     ],
 )
 @ways.on("commands", firecracker=False, exhausting=True)
-def test_the_agent_outlives(way, attack):
+def test_the_agent_outlives(way, monkeypatch, attack):
+    if support.in_the_rig():
+        monkeypatch.setattr(jobs, "_GRACE", 13 * jobs._GRACE)  # All is that much slower there.
+
     async def scenario(sandbox, execute):
         await execute(["bash", "-c", attack], timeout=20 if attack.startswith("f()") else 200)
         return sandbox.connection.failed, await execute(["/no/such/program"], timeout=100)

@@ -42,9 +42,9 @@ class Machine(ABC):
         """The CPU time and peak memory so far. Either is 0 if only the agent can tell."""
         return self.cell.usage()
 
-    def ran_out_of_memory(self) -> bool:
-        """Whether the host's kernel killed the machine for passing its limit."""
-        return False
+    def memory_kills(self) -> int:
+        """How often the host's kernel has killed the machine or a part of it, unknown to the agent, for memory."""
+        return 0
 
 
 class Backend(ABC):

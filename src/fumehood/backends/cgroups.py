@@ -123,8 +123,9 @@ class Cgroup:
     def memory_events(self) -> Path | None:
         return self._file("memory", "memory.oom_control", "memory.events")
 
-    def ran_out_of_memory(self) -> bool:
-        return bool(self.memory_events and re.search(r"(?m)^oom_kill [1-9]", self.memory_events.read_text()))
+    def memory_kills(self) -> int:
+        counted = self.memory_events and re.search(r"(?m)^oom_kill (\d+)", self.memory_events.read_text())
+        return int(counted[1]) if counted else 0
 
     def usage(self) -> Usage:
         """Either figure is 0 if no cgroup keeps it. The second version has kept the peak only since Linux 5.19."""

@@ -35,6 +35,7 @@ class Cgroup(Group):
         linux.write_file(f"{self._path}/cgroup.procs", "0")
 
     def kill(self, first: int) -> None:
+        census.kill_one(-first)  # Its process group at one stroke, since the agent has no priority over a fork bomb.
         census.kill_one(first)
         census.kill(self.members)
 

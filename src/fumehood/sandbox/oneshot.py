@@ -52,10 +52,12 @@ async def _execute(sandbox: Sandbox, order: Order, context: Message) -> Result:
     request = jobs.command(order.program) | context
     request["env"] = jobs.environment(sandbox.image, order.settings, sandbox.hostname)
     request["output_limit"] = order.settings.max_output_bytes + 1  # The extra byte shows that there was more.
-    started = time.monotonic()
+    started, kills_before = time.monotonic(), sandbox.machine.memory_kills()
 
     def result(ending: jobs.Ending) -> Result:
         wall_time = time.monotonic() - started
+        if ending.status and sandbox.machine.memory_kills() > kills_before:
+            ending = ending._replace(status=-9, out_of_memory=True)
         seen, told = sandbox.machine.usage(), ending.usage
         peak = seen.peak_memory_bytes or told.peak_memory_bytes
         return order.result(ending, Usage(cpu_time=seen.cpu_time or told.cpu_time, peak_memory_bytes=peak), wall_time)
@@ -66,9 +68,9 @@ async def _execute(sandbox: Sandbox, order: Order, context: Message) -> Result:
             await jobs.perform(sandbox.connection, request, stdin=order.stdin, sink=sink, timeout=order.timeout)
         )
     except SandboxGone as error:
-        if sandbox.machine.ran_out_of_memory():
-            return result(jobs.Ending(-9, out_of_memory=True))
         error.result = result(jobs.Ending(-9))
+        if error.result.out_of_memory:
+            return error.result
         raise
 
 

@@ -53,8 +53,8 @@ class GvisorMachine(Machine):
         usage = self._cgroup.usage()
         return usage if usage.cpu_time else replace(usage, cpu_time=processes.cpu_time_of_tree(self.cell.pid))
 
-    def ran_out_of_memory(self) -> bool:
-        return self._cgroup.ran_out_of_memory()
+    def memory_kills(self) -> int:
+        return self._cgroup.memory_kills()
 
 
 class Gvisor(Backend):
