@@ -55,6 +55,11 @@ def test_a_module_that_cannot_run(code, said):
     assert fumehood.run(PRINTS_42).stdout == "42\n"
 
 
+def test_an_empty_module():
+    with pytest.raises(fumehood.InvalidInput, match="it is empty"):
+        fumehood.run("", language="wasm")
+
+
 def test_arguments_must_be_text():
     with pytest.raises(fumehood.InvalidInput, match="not UTF-8"):
         fumehood.run(PRINTS_42, args=[os.fsdecode(b"\xff")])

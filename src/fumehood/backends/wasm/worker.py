@@ -60,6 +60,8 @@ class Program:
         _allow_memory(_COMPILING_BYTES)
         linker = _linker(metered)
         self._engine = linker.engine
+        if not source:
+            raise ValueError("it is empty")
         if source.startswith(b"\0asm\x0d"):
             raise ValueError("it is a component, not a module")
         module = wasmtime.Module(self._engine, source if source.startswith(b"\0asm") else source.decode())
