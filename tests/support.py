@@ -11,7 +11,7 @@ from pathlib import Path
 
 from fumehood import backends, config
 from fumehood.backends.cgroups import parents
-from fumehood.sandbox import oneshot, program
+from fumehood.sandbox import program, running
 from fumehood.sandbox.launch import launch
 from fumehood.sandbox.order import Order
 
@@ -50,7 +50,7 @@ def in_one_sandbox(options, scenario):
         async with launch(backends.choose(settings), settings) as sandbox:
 
             async def execute(command, **arguments):
-                return await oneshot.run_inside(sandbox, Order(program.from_command(command), settings, arguments))
+                return await running.run(sandbox, Order(program.from_command(command), settings, arguments))
 
             return await scenario(sandbox, execute)
 
@@ -119,7 +119,7 @@ class Stranger:
     def install(self, home):
         """The images of `home`, and what `python` needs to import fumehood."""
         copy_images(home, self.home)
-        for package in ("fumehood", "h11", "platformdirs"):
+        for package in ("fumehood", "h11", "pathspec", "platformdirs"):
             shutil.copytree(Path(__import__(package).__file__).parent, self.path / package)
         self.take_ownership()
 

@@ -11,7 +11,7 @@ import pytest
 import fumehood
 from fumehood import config, tasks
 from fumehood.backends.logs import Logs
-from fumehood.sandbox import jobs, oneshot, outputs, program
+from fumehood.sandbox import jobs, outputs, program, running
 from fumehood.sandbox.attach import attach
 from fumehood.sandbox.order import Order
 from fumehood.wire import bundle, frames
@@ -74,7 +74,7 @@ def run_against(*replies, greets=True, boot_timeout=1, **arguments):
             tasks.background(machine.serve()),
             attach(nullcontext(machine), backend, spec, settings) as sandbox,
         ):
-            return await oneshot.run_inside(sandbox, order)
+            return await running.run(sandbox, order)
 
     tracemalloc.start()
     try:

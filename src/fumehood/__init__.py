@@ -26,11 +26,39 @@ if TYPE_CHECKING:
         ProgramFailed,
         ProtocolError,
         SandboxGone,
+        SandboxPaused,
+        StillRunning,
         StoreError,
         Unsupported,
     )
     from fumehood.languages import Language
     from fumehood.result import Output, Result, Usage
+    from fumehood.shells import (
+        Files,
+        Interpreter,
+        Pool,
+        Process,
+        Sandbox,
+        Watch,
+        Workspace,
+        list_snapshots,
+        list_volumes,
+        remove_snapshot,
+        remove_volume,
+    )
+    from fumehood.values import (
+        Cell,
+        CellError,
+        Change,
+        Diff,
+        FileEvent,
+        FileInfo,
+        Mount,
+        ProcessInfo,
+        Snapshot,
+        Transfer,
+        Volume,
+    )
 else:
 
     def __getattr__(name: str) -> object:
@@ -38,7 +66,7 @@ else:
         if name in ("aio", "plugins", "testing"):
             return importlib.import_module(f"fumehood.{name}")
         if name in __all__:
-            for module in ("errors", "result", "languages", "blocking"):
+            for module in ("errors", "result", "values", "languages", "blocking", "shells"):
                 if value := getattr(importlib.import_module(f"fumehood.{module}"), name, None):
                     globals()[name] = value
                     return value
@@ -52,22 +80,46 @@ __all__ = [
     "BackendUnavailable",
     "BootFailed",
     "BuildFailed",
+    "Cell",
+    "CellError",
+    "Change",
+    "Diff",
+    "FileEvent",
+    "FileInfo",
+    "Files",
     "FumehoodError",
+    "Interpreter",
     "InvalidInput",
     "Language",
     "LimitExceeded",
+    "Mount",
     "NotFound",
     "Output",
+    "Pool",
+    "Process",
+    "ProcessInfo",
     "ProgramFailed",
     "ProtocolError",
     "Result",
+    "Sandbox",
     "SandboxGone",
+    "SandboxPaused",
+    "Snapshot",
+    "StillRunning",
     "StoreError",
+    "Transfer",
     "Unsupported",
     "Usage",
+    "Volume",
+    "Watch",
+    "Workspace",
     "aio",
     "exec",
+    "list_snapshots",
+    "list_volumes",
     "plugins",
+    "remove_snapshot",
+    "remove_volume",
     "run",
     "testing",
 ]

@@ -1,15 +1,29 @@
 """The library for asyncio. Cancelling a call destroys its sandbox before the cancellation is raised."""
 
+import importlib
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
-from fumehood import config, platforms, text
-from fumehood.errors import InvalidInput
+from fumehood import config, platforms
 from fumehood.languages import Language
-from fumehood.options import Command, RunArguments, SandboxArguments, Source
+from fumehood.options import Command, RunArguments, SandboxArguments, Source, check_names
 from fumehood.result import Result
 
-__all__ = ["exec", "run"]
+__all__ = [
+    "Files",
+    "Interpreter",
+    "Pool",
+    "Process",
+    "Sandbox",
+    "Watch",
+    "Workspace",
+    "exec",
+    "list_snapshots",
+    "list_volumes",
+    "remove_snapshot",
+    "remove_volume",
+    "run",
+]
 
 # `fumehood.testing` answers calls from here. It is no backend, so no setting can choose it.
 _stand_ins: list[Callable[..., Awaitable[Result]]] = []
@@ -41,7 +55,26 @@ async def exec(command: Command, **options: Unpack[RunArguments]) -> Result:
     return await oneshot.run(Order(program.from_command(command), settings, options))
 
 
-def _settings(options: Mapping[str, Any]) -> config.Settings:
-    for name in options.keys() - RunArguments.__optional_keys__:
-        raise InvalidInput(f"there is no option named {name!r}", text.suggest(name, RunArguments.__optional_keys__))
-    return config.load({name: options[name] for name in options.keys() & SandboxArguments.__optional_keys__})
+def _settings(given: Mapping[str, Any]) -> config.Settings:
+    check_names(given, RunArguments)
+    return config.load({name: given[name] for name in given.keys() & SandboxArguments.__optional_keys__})
+
+
+if TYPE_CHECKING:
+    from fumehood.sandbox.files import Files
+    from fumehood.sandbox.interpreter import Interpreter
+    from fumehood.sandbox.live import Sandbox
+    from fumehood.sandbox.pool import Pool
+    from fumehood.sandbox.process import Process
+    from fumehood.sandbox.stored import list_snapshots, list_volumes, remove_snapshot, remove_volume
+    from fumehood.sandbox.watch import Watch
+    from fumehood.sandbox.workspace import Workspace
+else:
+
+    def __getattr__(name: str) -> object:
+        """Only Linux can import these."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        platforms.check()
+        module = "live" if name == "Sandbox" else name.lower() if name.istitle() else "stored"
+        return getattr(importlib.import_module(f"fumehood.sandbox.{module}"), name)

@@ -1,7 +1,7 @@
 """The blocking library, a shell over `fumehood.aio`."""
 
 from collections.abc import Sequence
-from typing import Unpack
+from typing import Any, Unpack
 
 from fumehood import aio
 from fumehood.bridge import Call
@@ -21,17 +21,18 @@ def run(
     A program that fails, times out or runs out of memory gives a `Result`. Only fumehood's own failures
     raise, all as a `FumehoodError`. `docs/library.md` lists the options.
     """
-    call = _relaying(options)
+    call = relaying(options)
     return call.wait(aio.run(code, language=language, args=args, **options))
 
 
 def exec(command: Command, **options: Unpack[RunArguments]) -> Result:
     """Run a command in a fresh sandbox, as `run` does. A list is argv; a string goes to `sh -c`."""
-    call = _relaying(options)
+    call = relaying(options)
     return call.wait(aio.exec(command, **options))
 
 
-def _relaying(options: RunArguments) -> Call:
+def relaying(options: Any) -> Call:
+    """A call whose `on_output`, if `options` has one, runs in the caller's thread."""
     call = Call()
     if callable(listener := options.get("on_output")):
         options["on_output"] = call.in_this_thread(listener)

@@ -33,6 +33,11 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_the_loop)
 
 
+def start(work: Coroutine[Any, Any, T]) -> concurrent.futures.Future[T]:
+    """Set it going without waiting."""
+    return asyncio.run_coroutine_threadsafe(work, _core_loop())
+
+
 class Call:
     """One blocking call. Its callbacks run in the caller's thread, where a slow one stalls nothing else."""
 

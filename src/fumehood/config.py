@@ -53,7 +53,7 @@ CHECKS: dict[str, Check] = options.CHECKS | {
     "unsafe_no_jail": options.switch,
 }
 # These describe one call, so no setting changes them behind its back.
-_ARGUMENTS_ONLY = {"env", "fuel"}
+_ARGUMENTS_ONLY = {"env", "fuel", "workspace", "ignore", "mounts", "lifetime", "idle_timeout", "on_expiry"}
 _FILE_ONLY = {"languages"}
 
 

@@ -12,6 +12,9 @@ class FumehoodError(Exception):
     `result` is set if the program had already run, so that its output is not lost.
     """
 
+    # As a failed `Result`'s, for where `Pool.map` gives one in a result's place.
+    ok = False
+
     def __init__(self, cause: str, hint: str = "", *, result: "Result | None" = None) -> None:
         super().__init__(cause, hint)
         self.cause = cause
@@ -27,7 +30,7 @@ class InvalidInput(FumehoodError, ValueError):
 
 
 class NotFound(FumehoodError):
-    """A named file or image does not exist."""
+    """A named file, image, snapshot or process does not exist."""
 
 
 class Unsupported(FumehoodError):
@@ -60,6 +63,14 @@ class BootFailed(SandboxGone):
 
 class ProtocolError(SandboxGone):
     """The guest broke the protocol, and was destroyed for it."""
+
+
+class SandboxPaused(FumehoodError):
+    """The sandbox must be resumed first."""
+
+
+class StillRunning(FumehoodError, TimeoutError):
+    """A wait ended before what it waited for did."""
 
 
 class ProgramFailed(FumehoodError):

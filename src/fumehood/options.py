@@ -2,16 +2,20 @@
 
 import math
 import os
+import posixpath
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import IO, Any, TypedDict, get_args
+from pathlib import Path
+from typing import IO, Any, Literal, TypedDict, get_args
 
 from fumehood import text
 from fumehood.errors import InvalidInput
 from fumehood.result import Isolation, Output
+from fumehood.values import Mount, Volume
 
 MIB = 1 << 20
+MAX_MOUNTS = 16
 
 Source = str | bytes | os.PathLike[str]
 Command = str | Sequence[str | os.PathLike[str]]
@@ -38,10 +42,21 @@ class SandboxArguments(TypedDict, total=False):
     env: Mapping[str, str] | None
     user: str | int | None
     cold: bool | None
+    workspace: str | os.PathLike[str] | None
+    ignore: Sequence[str] | None
+    mounts: Sequence[Mount] | None
 
 
-class RunArguments(SandboxArguments, total=False):
-    """The keyword arguments of `run` and `exec`. A `timeout` of None means that there is none."""
+class LiveArguments(SandboxArguments, total=False):
+    """The keyword arguments of `Sandbox` and `Pool`."""
+
+    lifetime: float | None
+    idle_timeout: float | None
+    on_expiry: Literal["close", "pause"] | None
+
+
+class _ProgramArguments(TypedDict, total=False):
+    """A `timeout` of None means that there is none."""
 
     stdin: Stdin | None
     files: Files | None
@@ -49,6 +64,20 @@ class RunArguments(SandboxArguments, total=False):
     cwd: str | None
     timeout: float | None
     on_output: OnOutput | None
+
+
+class RunArguments(SandboxArguments, _ProgramArguments, total=False):
+    """The keyword arguments of `run` and `exec`."""
+
+
+class CallArguments(_ProgramArguments, total=False):
+    """Those of a `Sandbox`'s or a `Pool`'s `run` and `exec`."""
+
+    env: Mapping[str, str] | None
+    user: str | int | None
+    max_output_bytes: int | None
+    max_collect_bytes: int | None
+    max_collect_files: int | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +96,17 @@ class Options:
     env: Mapping[str, str] = field(default_factory=dict)
     user: str | None = None
     cold: bool = False
+    workspace: Path | None = None
+    ignore: tuple[str, ...] = ()
+    mounts: tuple[Mount, ...] = ()
+    lifetime: float | None = None
+    idle_timeout: float | None = None
+    on_expiry: str = "close"
+
+
+def check_names(given: Iterable[str], arguments: Any) -> None:
+    for name in set(given) - arguments.__optional_keys__:
+        raise InvalidInput(f"there is no option named {name!r}", text.suggest(name, arguments.__optional_keys__))
 
 
 def checked(name: str, check: Check, value: object, where: str = "") -> Any:
@@ -98,7 +138,11 @@ def seconds(value: object) -> float:
     return float(value)
 
 
-def _count(low: int, high: int) -> Check:
+def optional_seconds(name: str, value: object) -> float | None:
+    return None if value is None else float(checked(name, seconds, value))
+
+
+def whole_number(low: int, high: int) -> Check:
     def check(value: object) -> int:
         if isinstance(value, str) and value.strip().isdecimal():
             value = int(value)
@@ -150,19 +194,75 @@ def _env(value: object) -> dict[str, str]:
     return dict(value)
 
 
+def host_path(value: object) -> Path:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fsdecode(value):
+        raise ValueError("a path on the host")
+    return Path(os.path.abspath(os.fsdecode(value)))
+
+
+def _patterns(value: object) -> tuple[str, ...]:
+    patterns = [value] if isinstance(value, str) else value
+    if not isinstance(patterns, list | tuple) or not all(isinstance(each, str) for each in patterns):
+        raise ValueError('a list of patterns, such as ["*.log"]')
+    return tuple(patterns)
+
+
+def _mounts(value: object) -> tuple[Mount, ...]:
+    if not isinstance(value, list | tuple) or not all(isinstance(each, Mount) for each in value):
+        raise ValueError("a list of Mount(source, target)")
+    if len(value) > MAX_MOUNTS:
+        raise ValueError(f"a list of at most {MAX_MOUNTS}")
+    mounts: list[Mount] = []
+    for each in value:
+        target = os.fspath(each.target) if isinstance(each.target, os.PathLike) else each.target
+        if not isinstance(target, str) or not target.startswith("/") or "\0" in target:
+            raise ValueError("a list whose targets are absolute paths")
+        target = posixpath.normpath("/" + target.lstrip("/"))
+        if target.split("/")[1] in ("", "dev", "proc", "sys"):
+            raise ValueError("a list with no target at /, or in /dev, /proc or /sys")
+        if any(posixpath.commonpath([target, other.target]) in (target, other.target) for other in mounts):
+            raise ValueError("a list in which no target is inside another")
+        if isinstance(each.source, Volume):
+            if any(other.source == each.source for other in mounts):
+                raise ValueError("a list that has each volume once")
+        elif not each.read_only:
+            hint = "To write, use a Volume, or a workspace and its apply()."
+            raise InvalidInput(f"the host's {each.source} can be mounted only read-only", hint)
+        source = each.source if isinstance(each.source, Volume) else host_path(each.source)
+        mounts.append(Mount(source, target, bool(each.read_only)))
+    return tuple(mounts)
+
+
+def _on_expiry(value: object) -> object:
+    if value not in ("close", "pause"):
+        raise ValueError('"close" or "pause"')
+    return value
+
+
+def limit(name: Literal["max_bytes", "max_files"], given: object, default: int) -> int:
+    """A call's own cap on what may come out of a sandbox."""
+    return default if given is None else int(checked(name, CHECKS[name.replace("_", "_collect_")], given))
+
+
 CHECKS: dict[str, Check] = {
     "backend": word,
     "isolation": _isolation,
     "image": word,
-    "cpus": _count(1, 32),
+    "cpus": whole_number(1, 32),
     "memory_mib": _size(128 * MIB, 1 << 40, MIB),
     "disk_mib": _size(16 * MIB, 1 << 40, MIB),
-    "max_processes": _count(1, 1 << 22),
-    "fuel": _count(1, (1 << 63) - 1),
+    "max_processes": whole_number(1, 1 << 22),
+    "fuel": whole_number(1, (1 << 63) - 1),
     "max_output_bytes": _size(0, 1 << 40),
     "max_collect_bytes": _size(0, 1 << 40),
-    "max_collect_files": _count(0, 1 << 30),
+    "max_collect_files": whole_number(0, 1 << 30),
     "env": _env,
     "user": _user,
     "cold": switch,
+    "workspace": host_path,
+    "ignore": _patterns,
+    "mounts": _mounts,
+    "lifetime": seconds,
+    "idle_timeout": seconds,
+    "on_expiry": _on_expiry,
 }

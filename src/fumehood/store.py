@@ -24,11 +24,12 @@ TREE = "tree"
 
 _RECORD = "record.json"
 _DIRECTORIES = {
-    *("firecracker", "images", "kernels", "locks", "logs", "modules"),
-    *("run", "runsc", "runtimes", "staging", "templates", "trees"),
+    *("firecracker", "images", "kernels", "locks", "logs", "modules", "mounts"),
+    *("run", "runsc", "runtimes", "snapshots", "staging", "templates", "trees", "volumes"),
 }
 # Only names like this are ever swept away, in case the home is a directory that has other uses.
 _STAGED = ".fumehood-"
+_HERE, _RENAME_EXCHANGE = -100, 2
 
 Record = dict[str, Any]
 Build = Callable[[Path], Awaitable[Record]]
@@ -101,6 +102,19 @@ class Store:
             async with self._lock(f"{kind}-{name}"):
                 return self.find(kind, name) or await self._build(kind, name, build)
 
+    async def put(self, kind: str, name: str, build: Build) -> Entry:
+        """Build the entry anew. The one before it stays until the new one is whole."""
+        with self.explaining_errors():
+            async with self._lock(f"{kind}-{name}"):
+                self.find(kind, name)  # Refuses to replace one of a later format.
+                return await self._build(kind, name, build)
+
+    @contextmanager
+    def claim(self, name: str) -> Iterator[bool]:
+        """Yields whether nobody else had claimed `name`. A claim ends with its process."""
+        with self._lock_file(f"claim-{name}") as fd:
+            yield try_lock(fd)
+
     async def _build(self, kind: str, name: str, build: Build) -> Entry:
         self._sweep_staging(held=f"{kind}-{name}")
         staging = self.directory("staging") / f"{kind}-{name}{_STAGED}{os.urandom(4).hex()}"
@@ -109,8 +123,9 @@ class Store:
             record = await build(staging)
             record = await tasks.in_thread(_seal, staging, record)
             path = self.directory(kind) / name
-            remove_tree(path)  # What is left of a damaged entry.
-            staging.rename(path)
+            if not (path.exists() and _exchange(staging, path)):
+                remove_tree(path)
+                staging.rename(path)
             return Entry(path, record)
         finally:
             remove_tree(staging)
@@ -127,8 +142,9 @@ class Store:
     def _sweep_staging(self, held: str) -> None:
         """Remove what interrupted builds left. A live build holds the lock that its directory is named for."""
         for path in self.directory("staging").glob(f"*{_STAGED}*"):
-            with self._lock_file(path.stem) as fd:
-                if path.stem == held or try_lock(fd):
+            name = path.name.rpartition(_STAGED)[0]
+            with self._lock_file(name) as fd:
+                if name == held or try_lock(fd):
                     remove_tree(path)
 
     @asynccontextmanager
@@ -169,6 +185,14 @@ def try_lock(fd: int) -> bool:
 
 def remove_tree(path: Path) -> None:
     shutil.rmtree(path, ignore_errors=True)
+
+
+def _exchange(one: Path, other: Path) -> bool:
+    """Swap two names at one stroke, if the file system can."""
+    import ctypes
+
+    rename = getattr(ctypes.CDLL(None), "renameat2", None)
+    return bool(rename and rename(_HERE, os.fsencode(one), _HERE, os.fsencode(other), _RENAME_EXCHANGE) == 0)
 
 
 def _seal(directory: Path, fields: Record) -> Record:

@@ -15,19 +15,40 @@ async def background(work: Coroutine[Any, Any, T]) -> AsyncIterator[asyncio.Task
     try:
         yield task
     finally:
-        task.cancel()
-        await _outlast(task)
-        if not task.cancelled():
-            task.exception()
+        await end(task)
+
+
+async def end(task: asyncio.Task[Any]) -> None:
+    """Cancel it and wait for it, whatever its outcome."""
+    task.cancel()
+    await _outlast(task)
+    if not task.cancelled():
+        task.exception()
+
+
+async def first(*futures: asyncio.Future[Any]) -> None:
+    """Wait until one of them is done."""
+    await asyncio.wait(futures, return_when=asyncio.FIRST_COMPLETED)
 
 
 async def unless_it_fails(helper: asyncio.Task[Any], work: Coroutine[Any, Any, T]) -> T:
     """The outcome of `work`, which is cancelled if `helper` fails first."""
     async with background(work) as task:
-        await asyncio.wait([task, helper], return_when=asyncio.FIRST_COMPLETED)
+        await first(task, helper)
         if not task.done():
             helper.result()
         return await task
+
+
+async def uninterrupted(work: Coroutine[Any, Any, T]) -> T:
+    """A cancellation waits for `work` to end, so that it leaves nothing half done."""
+    task = asyncio.create_task(work)
+    try:
+        await _outlast(task)
+    finally:
+        if task.done() and not task.cancelled():
+            task.exception()
+    return task.result()
 
 
 async def in_thread(function: Callable[..., T], *arguments: object) -> T:

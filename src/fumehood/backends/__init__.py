@@ -48,7 +48,7 @@ def _lazily(module: str, name: str, **arguments: object) -> Callable[[Settings],
 BUILT_IN = (
     Declaration("firecracker", "vm", features.VM, _lazily("firecracker", "Firecracker")),
     Declaration("qemu", "vm", features.VM, _lazily("qemu", "Qemu", kvm=True)),
-    Declaration("gvisor", "gvisor", features.LINUX | {"templates"}, _lazily("gvisor", "Gvisor")),
+    Declaration("gvisor", "gvisor", features.LINUX | features.SAVES_MEMORY, _lazily("gvisor", "Gvisor")),
     Declaration("qemu", "emulated", features.VM, _lazily("qemu", "Qemu", kvm=False)),
     Declaration("wasm", "wasm", features.WASM, _lazily("wasm", "Wasm")),
     Declaration("process", "process", features.LINUX, _lazily("process", "Process"), automatic=False),

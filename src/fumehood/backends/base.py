@@ -8,8 +8,12 @@ from pathlib import Path
 from fumehood.backends.cell import Cell
 from fumehood.backends.sockets import Pipe
 from fumehood.images.image import Image
+from fumehood.images.mounts import MountDisk
 from fumehood.images.runtime import Runtime
 from fumehood.result import Usage
+
+# A cell's and a snapshot's own links to the disks, which keep them whatever becomes of the store's.
+RUNTIME, IMAGE = "runtime.squashfs", "image.squashfs"
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,12 @@ class Spec:
     memory_mib: int
     disk_mib: int
     max_processes: int
+    mounts: MountDisk | None = None
+    scratch: Path | None = None  # A VM's disk to boot with, in place of an empty one.
+
+    @property
+    def disks(self) -> dict[str, Path]:
+        return {RUNTIME: self.runtime.disk, IMAGE: self.image.disk}
 
 
 class Machine(ABC):
@@ -34,8 +44,11 @@ class Machine(ABC):
     async def dial(self) -> Pipe:
         """A new pipe to the agent. Raises `SandboxGone` if the machine has died."""
 
-    async def save(self, directory: Path) -> None:
-        """End a machine that was booted as a template, leaving in `directory` all that `restore` needs."""
+    async def save(self, directory: Path, *, go_on: bool) -> None:
+        """Leave in `directory` all that `restore` needs. If that fails, or with `go_on`, the guest runs on.
+
+        A machine that was booted as a template cannot go on.
+        """
         raise NotImplementedError
 
     def usage(self) -> Usage:

@@ -21,7 +21,8 @@ from typing import IO
 from fumehood import tasks
 from fumehood.backends import janitor, processes
 from fumehood.backends.logs import Logs
-from fumehood.errors import BootFailed, SandboxGone
+from fumehood.errors import SandboxGone
+from fumehood.images import scratch
 from fumehood.result import Usage
 from fumehood.store import Store, try_lock
 
@@ -59,14 +60,12 @@ class Cell:
         if self.uid is not None:
             os.chown(path, self.uid, self.uid)
 
-    def take_back(self, name: str, target: Path) -> None:
-        """Move out a file that the VMM wrote. It must be dead, so that it cannot swap the file for a link."""
-        assert not self.running
-        source = self.root / "rw" / name
-        if not stat.S_ISREG(source.lstat().st_mode):
-            raise BootFailed(f"the VMM left no regular file named {name}")
-        os.chown(source, os.geteuid(), os.getegid())
-        source.rename(target)
+    def copy_out(self, name: str, target: Path, *, find_zeros: bool = False) -> None:
+        """Copy a file that the VMM wrote. It lives, so it may have put anything there, and may write again."""
+        with open(os.open(self.root / "rw" / name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
+            if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+                raise SandboxGone(f"the VMM left no regular file named {name}")
+            (scratch.copy_without_zeros if find_zeros else scratch.copy)(Path(f"/proc/self/fd/{file.fileno()}"), target)
 
     def own_cgroups(self, paths: Iterable[Path]) -> None:
         """Call this before making them."""

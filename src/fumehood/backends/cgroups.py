@@ -124,16 +124,24 @@ class Cgroup:
         return self._file("memory", "memory.oom_control", "memory.events")
 
     def memory_kills(self) -> int:
-        counted = self.memory_events and re.search(r"(?m)^oom_kill (\d+)", self.memory_events.read_text())
+        counted = re.search(rb"(?m)^oom_kill (\d+)", _read(self.memory_events))
         return int(counted[1]) if counted else 0
 
     def usage(self) -> Usage:
         """Either figure is 0 if no cgroup keeps it. The second version has kept the peak only since Linux 5.19."""
         cpu = self._file("cpuacct", "cpuacct.usage", "cpu.stat")
         peak = self._file("memory", "memory.max_usage_in_bytes", "memory.peak")
-        words = cpu.read_bytes().split() if cpu else [b"0"]
+        words = _read(cpu).split()
         seconds = int(words[1]) / 1e6 if words[0] == b"usage_usec" else int(words[0]) / 1e9
-        return Usage(cpu_time=seconds, peak_memory_bytes=int(peak.read_bytes()) if peak and peak.exists() else 0)
+        return Usage(cpu_time=seconds, peak_memory_bytes=int(_read(peak)))
+
+
+def _read(path: Path | None) -> bytes:
+    """0 if there is no such file, as there is not once the sandbox has gone."""
+    try:
+        return path.read_bytes() if path else b"0"
+    except OSError:
+        return b"0"
 
 
 def _write(path: Path, value: object) -> None:

@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 from fumehood import programs
 from fumehood.backends import cgroups, jail, sockets
-from fumehood.backends.base import Spec
+from fumehood.backends.base import Machine, Spec
 from fumehood.backends.cell import Cell, open_cell
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable, SandboxGone
 from fumehood.images import trees
+from fumehood.result import Usage
 from fumehood.store import Store
 
 # Where the host's root puts a sandbox's ids: above the uids of VMMs, and below any that systemd reserves.
@@ -29,6 +30,7 @@ class Trees(NamedTuple):
     runtime: Path
     image: Path
     agent: Path
+    mounts: Path | None
 
 
 def ids() -> trees.Ids | None:
@@ -67,16 +69,21 @@ def _try_namespaces(_bwrap: str, unshare: str) -> None:
 @asynccontextmanager
 async def open_container(settings: Settings, spec: Spec) -> AsyncIterator[tuple[Cell, Trees]]:
     store = Store(settings.home)
-    runtime = await trees.unpacked(store, spec.runtime.disk, spec.runtime.disk_id, ids())
-    image = await trees.unpacked(store, spec.image.disk, spec.image.id, ids())
-    agent = await trees.compiled_agent(store, runtime, bubblewrap())
     async with open_cell(store, own_uid=False, keep_logs=settings.keep_logs) as cell:
+
+        def held(tree: Path) -> Path:
+            """No sweep takes it while the cell lives."""
+            cell.owned.callback(os.close, fd := os.open(tree.parent, os.O_RDONLY))
+            fcntl.flock(fd, fcntl.LOCK_SH)
+            return tree
+
         with store.explaining_errors():
-            cell.furnish(cell.path / "root", {})
-            for tree in (runtime, image, agent):
-                cell.owned.callback(os.close, fd := os.open(tree.parent, os.O_RDONLY))
-                fcntl.flock(fd, fcntl.LOCK_SH)  # Keeps it from being swept while it is in use.
-        yield cell, Trees(runtime, image, agent)
+            cell.furnish(cell.path / "root", spec.disks)
+            runtime = held(await trees.unpacked(store, spec.runtime.disk, spec.runtime.disk_id, ids()))
+            image = held(await trees.unpacked(store, spec.image.disk, spec.image.id, ids()))
+            agent = held(await trees.compiled_agent(store, runtime, bubblewrap()))
+            mounts = held(await trees.unpacked(store, spec.mounts.path, spec.mounts.id, ids())) if spec.mounts else None
+        yield cell, Trees(runtime, image, agent, mounts)
 
 
 class Pipes:
@@ -108,3 +115,15 @@ class Pipes:
         except OSError as error:
             os.close(reading)
             raise SandboxGone("the machine has stopped") if error.errno == errno.ENXIO else error from None
+
+
+class ContainerMachine(Machine):
+    def __init__(self, cell: Cell, pipes: Pipes, cgroup: cgroups.Cgroup) -> None:
+        super().__init__(cell)
+        self._pipes, self.cgroup = pipes, cgroup
+
+    async def dial(self) -> sockets.Pipe:
+        return self._pipes.dial()
+
+    def usage(self) -> Usage:
+        return self.cgroup.usage()

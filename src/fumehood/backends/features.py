@@ -1,4 +1,4 @@
-"""What a backend can declare. But for the first three and the last two, each is the option of that name."""
+"""What a backend can declare. Most are the options of those names."""
 
 from collections.abc import Iterable
 
@@ -17,6 +17,11 @@ ALL = {
     "disk_mib": "a limit on disk_mib",
     "max_processes": "a limit on max_processes",
     "fuel": "a limit on fuel",
+    "workspace": "a workspace",
+    "mounts": "mounts",
+    "live": "sandboxes that live, or pools of them",
+    "snapshots": "snapshots",
+    "pause": "pausing",
     "kernel": "a kernel of your own",
     "templates": "templates",
 }
@@ -24,12 +29,16 @@ ALL = {
 DEFAULT_LIMITS = ("cpus", "memory_mib", "disk_mib", "max_processes")
 LIMITS = (*DEFAULT_LIMITS, "fuel")
 
-LINUX = frozenset({"commands", "files", "collect", "cwd", "user", "image", *DEFAULT_LIMITS})
-VM = LINUX | {"i386", "kernel", "templates"}
+_NEED_THE_AGENT = ("collect", "workspace", "mounts", "live", "snapshots")
+# A backend that can save its memory has templates, pauses, and has the processes too in a snapshot.
+SAVES_MEMORY = frozenset({"templates", "pause"})
+
+LINUX = frozenset({"commands", "files", "cwd", "user", "image", *DEFAULT_LIMITS, *_NEED_THE_AGENT})
+VM = LINUX | SAVES_MEMORY | {"i386", "kernel"}
 # A module has one thread, starts no process and writes no file, so it is within any of those limits.
 WASM = frozenset({"wasm", "files", "fuel", *DEFAULT_LIMITS})
 # What `plugins.Job` can carry.
-FOR_PLUGINS = frozenset(ALL) - {"collect", "kernel", "templates"}
+FOR_PLUGINS = frozenset(ALL) - SAVES_MEMORY - {"kernel", *_NEED_THE_AGENT}
 
 
 def in_words(names: Iterable[str]) -> str:

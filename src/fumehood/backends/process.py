@@ -10,28 +10,14 @@ from contextlib import ExitStack, asynccontextmanager
 from pathlib import Path
 
 from fumehood import programs
-from fumehood.backends import cgroups, container, sockets
-from fumehood.backends.base import Backend, Machine, Spec
-from fumehood.backends.cell import Cell
+from fumehood.backends import cgroups, container
+from fumehood.backends.base import Backend, Spec
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable
-from fumehood.result import Usage
 from fumehood.wire.frames import Message
 
 # It has overlays in user namespaces, and counts a user's processes in each namespace apart.
 _OLDEST_LINUX = (5, 14)
-
-
-class ProcessMachine(Machine):
-    def __init__(self, cell: Cell, pipes: container.Pipes, cgroup: cgroups.Cgroup) -> None:
-        super().__init__(cell)
-        self._pipes, self._cgroup = pipes, cgroup
-
-    async def dial(self) -> sockets.Pipe:
-        return self._pipes.dial()
-
-    def usage(self) -> Usage:
-        return self._cgroup.usage()
 
 
 class Process(Backend):
@@ -57,7 +43,7 @@ class Process(Backend):
         return {"memory_mib": "rlimit, each process", "max_processes": "rlimit", "disk_mib": "tmpfs"}[limit]
 
     @asynccontextmanager
-    async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[ProcessMachine]:
+    async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[container.ContainerMachine]:
         async with container.open_container(self._settings, spec) as (cell, trees):
             memory_bytes = spec.memory_mib << 20
             cgroup = cgroups.Cgroup(cell, memory_bytes=memory_bytes, cpus=spec.cpus, processes=spec.max_processes)
@@ -71,10 +57,11 @@ class Process(Backend):
                     *("--ro-bind", str(trees.runtime), "/", "--proc", "/proc", "--dev", "/dev", "--chdir", "/"),
                     *("--perms", "1777", "--tmpfs", "/run"),
                     *("--ro-bind", str(trees.image), "/run/image", "--ro-bind", str(trees.agent), "/run/agent"),
+                    *(("--ro-bind", str(trees.mounts), "/run/mounts") if trees.mounts else ()),
                     *("--", *container.AGENT, "process", "stdio", json.dumps(shape)),
                 ]
                 pipes.start(command, inherited)
-            yield ProcessMachine(cell, pipes, cgroup)
+            yield container.ContainerMachine(cell, pipes, cgroup)
 
 
 def _open_cgroup(cgroup: cgroups.Cgroup, stack: ExitStack) -> tuple[Message, list[int]]:

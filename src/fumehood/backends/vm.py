@@ -1,14 +1,16 @@
 """What the two VMMs have in common: a VM's files, and its kernel's command line."""
 
+import os
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from pathlib import Path
 
+from fumehood import tasks
 from fumehood.backends import jail
-from fumehood.backends.base import Spec
+from fumehood.backends.base import IMAGE, RUNTIME, Spec
 from fumehood.backends.cell import Cell, open_cell
 from fumehood.config import Settings
-from fumehood.images import initramfs, scratch
+from fumehood.images import initramfs, mounts, scratch
 from fumehood.store import Store
 
 # Paths are relative to the jail's root, so that a snapshot means the same in every jail.
@@ -16,7 +18,9 @@ KERNEL = "vmlinux"
 INITRAMFS = "initramfs"
 SCRATCH = "rw/scratch"
 # The guest finds these by their order.
-DISKS = {"runtime": "runtime.squashfs", "image": "image.squashfs", "scratch": SCRATCH}
+DISKS = {"runtime": RUNTIME, "image": IMAGE, "scratch": SCRATCH, "mounts": "mounts.squashfs"}
+
+_QUICK_BLOCKS = 8192  # A thread would cost more than copying this many of 512 bytes.
 
 COMMAND_LINE = (
     "console=ttyS0 quiet panic=-1 pci=off cryptomgr.notests audit=0 nowatchdog "
@@ -45,20 +49,20 @@ async def furnished_cell(
     store = Store(settings.home)
     async with open_cell(store, own_uid=jail.own_uid(settings), keep_logs=settings.keep_logs) as cell:
         with store.explaining_errors():
-            files = {DISKS["runtime"]: spec.runtime.disk, DISKS["image"]: spec.image.disk, **(extra or {})}
-            if snapshot:
-                cell.furnish(root(cell), files)
-                scratch.copy(snapshot / "scratch", cell.root / SCRATCH)
-            else:
-                cell.furnish(root(cell), files | {KERNEL: spec.runtime.kernel})
+            files = spec.disks | ({DISKS["mounts"]: spec.mounts.path} if spec.mounts else {}) | dict(extra or {})
+            cell.furnish(root(cell), files if snapshot else files | {KERNEL: spec.runtime.kernel})
+            if not spec.mounts:
+                with (cell.root / DISKS["mounts"]).open("xb") as empty:
+                    empty.truncate(mounts.SIZE)
+                    os.fchmod(empty.fileno(), 0o444)
+            if not snapshot:
                 (cell.root / INITRAMFS).write_bytes(initramfs.build(spec.runtime, spec.image))
                 cell.hand_over(cell.root / INITRAMFS)
+            if not (disk := snapshot / "scratch" if snapshot else spec.scratch):
                 await scratch.create(cell.root / SCRATCH, spec.disk_mib)
+            elif disk.stat().st_blocks < _QUICK_BLOCKS:
+                scratch.copy(disk, cell.root / SCRATCH)
+            else:
+                await tasks.in_thread(scratch.copy, disk, cell.root / SCRATCH)
             cell.hand_over(cell.root / SCRATCH)
         yield cell
-
-
-async def keep_files(cell: Cell, directory: Path, *names: str) -> None:
-    await cell.stop()
-    for name in names:
-        cell.take_back(name, directory / name)

@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from fumehood import __version__
 
@@ -37,11 +37,15 @@ def parse(words: list[str]) -> argparse.Namespace:
 
     run = command("run", "run", "run code in a fresh sandbox")
     _describe_run(run)
+    shell = command("shell", "run", "open a shell in a fresh sandbox")
+    shell.set_defaults(tty=True, json=False)
+    for sub in (run, shell):
+        _describe_inputs(sub)
     doctor = command("doctor", "host", "say what works on this host, and how to mend the rest")
     smoke = command("smoke", "host", "boot, run and destroy one sandbox, with timings")
     setup = command("setup", "setup", "install what is missing, and build the default image")
     setup.add_argument("-y", "--yes", action="store_true", help="do not ask first")
-    for sub in (run, smoke):
+    for sub in (run, shell, smoke):
         _describe_sandbox(sub)
     for sub in (run, doctor, smoke):
         sub.add_argument("--json", action="store_true", help="print one JSON object instead")
@@ -62,42 +66,38 @@ def _describe_run(run: argparse.ArgumentParser) -> None:
     add("-c", metavar="CODE", help="run CODE instead of a file")
     add("-l", "--language", help="python, javascript, shell, ruby, lua, wasm or your own (default: by extension or #!)")
     add("--timeout", metavar="TIME", help="such as 90 or 2m; none for no limit (default: 30)")
-    add(
-        "-e",
-        "--env",
-        action="append",
-        default=[],
-        metavar="NAME[=VALUE]",
-        help="set a variable, or pass the host's",
-    )
-    add("-u", "--user", metavar="USER[:GROUP]", help="a name or a number (default: root)")
-    add("-w", "--cwd", metavar="DIR", help="the working directory inside (default: /workspace)")
-    add(
-        "-f",
-        "--file",
-        action="append",
-        default=[],
-        metavar="PATH[:TARGET]",
-        help="copy a file or directory in",
-    )
+    add("-i", "--interactive", action="store_true", help="as for docker; standard input passes through anyway")
+    add("-t", "--tty", action="store_true", help="give it a terminal, and no timeout unless one is named")
     add("--collect", action="append", default=[], metavar="PATTERN", help="copy matching files out afterwards")
     add("-o", "--output-dir", metavar="DIR", help="where collected files go (default: collected)")
     add("--max-output", dest="max_output_bytes", metavar="SIZE", help="for each stream (default: 10M)")
-    add(
-        "--max-collect",
-        dest="max_collect_bytes",
-        metavar="SIZE",
-        help="for all collected files (default: 100M)",
-    )
+    add("--max-collect", dest="max_collect_bytes", metavar="SIZE", help="for all collected files (default: 100M)")
     add("--fuel", metavar="N", help="about the instructions that a WebAssembly module may run (default: no limit)")
     add("--max-collect-files", metavar="N", help="(default: 10000)")
+
+
+def _describe_inputs(parser: argparse.ArgumentParser) -> None:
+    def add_many(*flags: str, **details: Any) -> None:
+        add(*flags, action="append", default=[], **details)
+
+    add = parser.add_argument
+    add_many("-e", "--env", metavar="NAME[=VALUE]", help="set a variable, or pass the host's")
+    add("-u", "--user", metavar="USER[:GROUP]", help="a name or a number (default: root)")
+    add("-w", "--cwd", metavar="DIR", help="the working directory inside (default: /workspace)")
+    add_many("-f", "--file", metavar="PATH[:TARGET]", help="copy a file or directory in")
+    add_many("--mount", metavar="DIR:TARGET", help="show a host directory, read-only")
+    add_many("--volume", metavar="NAME:TARGET[:ro]", help="keep a directory from one sandbox to the next")
+    add("--workspace", metavar="DIR", help="copy DIR into the working directory, less what git would ignore")
+    add_many("--ignore", metavar="PATTERN", help="leave more out of the workspace")
+    add("--diff", action="store_true", help="print what changed in the workspace afterwards")
+    add("--write-back", action="store_true", help="write what changed in the workspace to DIR afterwards")
 
 
 def _describe_sandbox(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the sandbox").add_argument
     add("--backend", metavar="NAME", help="auto, firecracker, qemu, gvisor, process or wasm (default: auto)")
     add("--isolation", metavar="KIND[,KIND]", help="accept only these; vm means hardware virtualization")
-    add("--image", metavar="NAME", help="@python, @node, @shell, @ruby or @lua (default: the language's)")
+    add("--image", metavar="NAME", help="@python, @datascience, @node, @shell, @ruby or @lua (default: the language's)")
     add("--cpus", metavar="N", help="(default: 1)")
     add("-m", "--memory", dest="memory_mib", metavar="SIZE", help="(default: 256M)")
     add("--disk", dest="disk_mib", metavar="SIZE", help="(default: 1G)")

@@ -3,6 +3,7 @@
 import base64
 import dataclasses
 import json
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from fumehood import text
 from fumehood.errors import FumehoodError
 from fumehood.progress import Detail
 from fumehood.result import Result
+from fumehood.values import Diff
 
 
 def print_json(fields: dict[str, Any]) -> None:
@@ -29,6 +31,17 @@ def error_fields(error: FumehoodError) -> dict[str, Any]:
         "ok": False,
         "error": {"type": type(error).__name__, "cause": error.cause, "hint": error.hint},
     }
+
+
+def print_diff(diff: Diff, *, patch: bool, applied: bool) -> None:
+    """The patch goes to standard output, exact unless that is a terminal, and the list of changes to standard error."""
+    if patch:
+        sys.stdout.buffer.write((text.printable(diff.patch) if sys.stdout.isatty() else diff.patch).encode())
+        sys.stdout.flush()
+    for change in diff:
+        left = ", so it was not written" if applied else ""
+        what = f"{change.kind}; it has changed on the host too{left}" if change.conflict else change.kind
+        print(f"fumehood: {change.path!r}: {what}", file=sys.stderr)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """`fumehood run`."""
 
 import argparse
+import dataclasses
 import io
 import os
 import select
@@ -10,24 +11,33 @@ from pathlib import Path
 
 from fumehood import config, text
 from fumehood.bridge import Call
-from fumehood.cli import collected, render
+from fumehood.cli import collected, parser, render
 from fumehood.config import Settings
 from fumehood.errors import FumehoodError, InvalidInput, NotFound
 from fumehood.options import RunArguments
 from fumehood.result import Output, Result
 from fumehood.sandbox import oneshot, program
 from fumehood.sandbox.order import Order
+from fumehood.values import Mount, Volume
 
 _TIMED_OUT = 124
 
 
+def shell(arguments: argparse.Namespace) -> int:
+    arguments.program = ["--", "sh", "-c", "command -v bash >/dev/null && exec bash; exec sh"]
+    arguments.language = arguments.timeout = arguments.output_dir = None
+    arguments.collect = []
+    return run(arguments)
+
+
 def run(arguments: argparse.Namespace) -> int:
-    arguments.env = _variables(arguments.env)
+    arguments.env, arguments.mounts = _variables(arguments.env), _mounts(arguments)
+    _check_together(arguments)
     settings = config.from_flags(vars(arguments))
     call = Call()
     options = RunArguments(files=_files(arguments.file), collect=arguments.collect, cwd=arguments.cwd)
-    if arguments.timeout is not None:
-        options["timeout"] = None if arguments.timeout.lower() == "none" else arguments.timeout
+    if arguments.timeout is not None or arguments.tty:
+        options["timeout"] = None if (arguments.timeout or "none").lower() == "none" else arguments.timeout
     if sys.stdin and not _in_the_background():
         options["stdin"] = io.FileIO(0, closefd=False)
     if not arguments.json:
@@ -36,8 +46,16 @@ def run(arguments: argparse.Namespace) -> int:
     saving = arguments.collect and (arguments.output_dir or not arguments.json)
     directory = collected.prepare(Path(arguments.output_dir or "collected")) if saving else None
 
+    diff = None
     try:
-        result = call.wait(oneshot.run(order))
+        if arguments.tty or arguments.diff or arguments.write_back:
+            from fumehood.cli import session
+
+            result, diff = call.wait(
+                session.run(order, tty=arguments.tty, diff=arguments.diff, apply=arguments.write_back)
+            )
+        else:
+            result = call.wait(oneshot.run(order))
     except FumehoodError as error:
         if directory and error.result:
             with suppress(InvalidInput):  # The first error is the one to tell.
@@ -46,10 +64,37 @@ def run(arguments: argparse.Namespace) -> int:
     if directory:
         collected.save(result, directory)
     if arguments.json:
-        render.print_json(render.result_fields(result))
+        render.print_json(render.result_fields(result) | ({} if diff is None else dataclasses.asdict(diff)))
     else:
         _name_limits(result, settings, arguments)
+        if diff is not None:
+            render.print_diff(diff, patch=arguments.diff, applied=arguments.write_back)
+    if diff and diff.conflicts and arguments.write_back:
+        return parser.OWN_FAILURE
     return _TIMED_OUT if result.timed_out else result.exit_code
+
+
+def _check_together(arguments: argparse.Namespace) -> None:
+    if (arguments.diff or arguments.write_back or arguments.ignore) and not arguments.workspace:
+        raise InvalidInput("--diff, --write-back and --ignore need a workspace", "Add --workspace DIR.")
+    if arguments.tty and arguments.json:
+        raise InvalidInput("--json cannot share the screen with a terminal", "Leave out one of them.")
+
+
+def _mounts(arguments: argparse.Namespace) -> list[Mount]:
+    mounts = []
+    for flag, spec in (
+        *(("mount", each) for each in arguments.mount),
+        *(("volume", each) for each in arguments.volume),
+    ):
+        source, separator, target = spec.removesuffix(":ro").rpartition(":/")
+        if not source or not separator:
+            raise InvalidInput(f"--{flag} {spec} has no absolute target", f"For example: --{flag} data:/data")
+        is_volume = flag == "volume"
+        mounts.append(
+            Mount(Volume(source) if is_volume else source, f"/{target}", not is_volume or spec.endswith(":ro"))
+        )
+    return mounts
 
 
 def _in_the_background() -> bool:
@@ -117,7 +162,10 @@ def _name_limits(result: Result, settings: Settings, arguments: argparse.Namespa
         (result.timed_out, f"timed out after {result.usage.wall_time:.1f} s; raise --timeout"),
         (result.out_of_memory, f"out of memory at {settings.memory_mib} MiB; raise --memory"),
         (result.out_of_fuel, f"out of fuel at {settings.fuel}; raise --fuel"),
-        (result.truncated, f"output was cut at {text.format_size(settings.max_output_bytes)}; raise --max-output"),
+        (
+            result.truncated and not arguments.tty,
+            f"output was cut at {text.format_size(settings.max_output_bytes)}; raise --max-output",
+        ),
         (arguments.collect and not result.files, "no file was collected"),
     ):
         if bit:

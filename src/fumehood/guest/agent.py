@@ -1,10 +1,12 @@
 """Answers the host's requests, for as long as the machine lives."""
 
+import errno
 import gc
+import os
 import sys
 import time
 
-from fumehood.guest import command
+from fumehood.guest import command, rootfs
 from fumehood.guest.child import Child
 from fumehood.guest.console import log
 from fumehood.guest.exits import Exits
@@ -26,12 +28,13 @@ _BUSY, _IDLE = 0.01, 0.25
 class Agent:
     def __init__(self, workload: Workload, address: str) -> None:
         self._workload = workload
-        self._loop = Loop()
+        self._loop = Loop(stateless=address == "stdio")
         self._exits = Exits(self._loop)
         self._session = Session()
         self._pipe = Pipe(address, self._loop, self._session.link, self._on_data)
         self._marker: str | None = None
-        self._jobs: dict[int, Job] = {}
+        self._jobs: dict[Job, int] = {}  # In order of age, each with its latest stream.
+        self._streams: dict[int, Job] = {}
         self._standby: Standby | None = None
 
     def serve(self) -> None:
@@ -54,41 +57,64 @@ class Agent:
                     self._on_request(event.stream, event.message)
                 except (Refusal, OSError) as error:
                     log(f"refused a request: {error}")
-                    self._reply(event.stream, {"refused": str(error)})
-            elif job := self._jobs.get(event.stream):
+                    self._reply(event.stream, {"refused": str(error), "errno": getattr(error, "errno", None)})
+            elif job := self._streams.get(event.stream):
                 job.handle(event)
-        for job in self._jobs.values():
-            if job.stalled:
-                job.resume()
+        for job in [job for job in self._jobs if job.stalled]:
+            job.resume()
 
     def _on_hello(self, hello: Message) -> None:
         if hello["marker"] != self._marker:
             self._marker = hello["marker"]
-            jobs, self._jobs = self._jobs, {}
-            for job in jobs.values():
-                job.abandon()
+            self._streams.clear()
+            for job in list(self._jobs):
+                if job.is_command:
+                    job.detach()
+                else:
+                    job.abandon()
         self._workload.refresh(hello)
         self._session.link.greet({})
 
     def _on_request(self, stream: int, request: Message) -> None:
         operation = request["op"]
         if operation == "standby":
-            self._dismiss_standby()
-            if self._workload.has_standby:
-                self._standby = Standby(self._workload, self._exits, request)
-                if not self._standby.ready:
-                    self._dismiss_standby()
+            self._stand_by(request)
             self._reply(stream, {"status": 0})
-            return
-        if operation == "exec":
-            child = self._execute(request)
-        elif operation in ("put", "collect"):
-            child = self._help(operation, request)
+        elif operation == "processes":
+            self._list(stream)
+        elif operation == "attach":
+            self._attach(stream, request["pid"])
         else:
-            raise Refusal(f"this agent does not know {operation!r}")
-        jobs = self._jobs
-        limit = request.get("output_limit", sys.maxsize)
-        jobs[stream] = Job(self._loop, self._session, stream, child, limit, lambda: jobs.pop(stream))
+            child = self._execute(request) if operation == "exec" else self._help(operation, request)
+            self._streams[stream] = job = Job(self._loop, self._session, stream, child, request, self._forget)
+            self._jobs[job] = stream
+
+    def _forget(self, job: Job) -> None:
+        stream = self._jobs.pop(job)
+        if self._streams.get(stream) is job:
+            del self._streams[stream]
+
+    def _list(self, stream: int) -> None:
+        for job in self._jobs:
+            if job.is_command and self._session.writable(stream):
+                self._session.send(Kind.DATA, stream, frames.dump_message(job.describe()) + b"\n")
+        self._reply(stream, {"status": 0})
+
+    def _attach(self, stream: int, pid: int) -> None:
+        job = next((job for job in self._jobs if job.is_command and job.describe()["pid"] == pid), None)
+        if job is None:
+            raise FileNotFoundError(errno.ENOENT, f"no command has the pid {pid}")
+        if job.stream:
+            raise Refusal(f"the command with the pid {pid} belongs to a call that is still waiting for it")
+        self._streams[stream], self._jobs[job] = job, stream
+        job.attach(stream)
+
+    def _stand_by(self, request: Message) -> None:
+        self._dismiss_standby()
+        if self._workload.has_standby:
+            self._standby = Standby(self._workload, self._exits, request)
+            if not self._standby.ready:
+                self._dismiss_standby()
 
     def _execute(self, request: Message) -> Child:
         if self._standby and self._standby.suits(request):
@@ -98,20 +124,28 @@ class Agent:
         return Child(self._workload, self._exits, request, command.execute, self._workload.new_group())
 
     def _help(self, operation: str, request: Message) -> Child:
-        from fumehood.guest import transfer
+        from fumehood.guest import helpers
 
         workload = self._workload
+        if operation not in helpers.TASKS:
+            raise Refusal(f"this agent does not know {operation!r}")
 
         def task(request: Message, user: User) -> None:
-            workload.restrain_helper()
-            (transfer.put if operation == "put" else transfer.collect)(request, user)
+            if request.get("confined"):
+                os.chroot(".")
+            if operation not in helpers.PRIVILEGED:
+                workload.restrain_helper()
+            helpers.TASKS[operation](request, user)
 
         if not request.get("standby"):
             self._dismiss_standby()
         if request.get("kill_all"):
             workload.kill_all()
-        group = workload.new_group() if operation == "put" and workload.files_take_memory else None
-        return Child(workload, self._exits, request, task, group)
+        group = workload.new_group() if operation in helpers.WRITERS and workload.files_take_memory else None
+        if operation == "mount":
+            request["device"] = workload.mounts_device
+        enter = rootfs.enter_upper_layer if operation == "layer" else None
+        return Child(workload, self._exits, request, task, group, enter)
 
     def _dismiss_standby(self) -> None:
         if self._standby:

@@ -1,4 +1,4 @@
-"""Starting a process in the workload, with a pipe for each of its standard streams."""
+"""Starting a process in the workload, with pipes or a terminal for its standard streams."""
 
 import gc
 import os
@@ -7,11 +7,16 @@ from collections.abc import Callable
 
 from fumehood.guest.exits import Exits
 from fumehood.guest.lean import signal
+from fumehood.guest.paths import make_directories
+from fumehood.guest.terminal import take_control
 from fumehood.guest.users import Refusal, User
 from fumehood.guest.workload import Group, Workload
+from fumehood.wire import frames
 from fumehood.wire.frames import Message
 
-_REFUSALS = 3
+# On this the child writes its pid as the workload sees it and then, if it cannot go on, why.
+_REPORT = 3
+_PID_SIZE, _MAX_REASON = 4, 600
 
 Task = Callable[[Message, User], None]
 
@@ -20,24 +25,42 @@ class Child:
     """Runs `task` in a new process, as the request's user and in its directory.
 
     All that may block or that trusts the image happens there, never in the agent. Without a `group` the
-    process is a helper of the agent's, outside the workload's limits.
+    process is a helper of the agent's, outside the workload's limits. `enter` moves it into its root.
     """
 
-    def __init__(self, workload: Workload, exits: Exits, request: Message, task: Task, group: Group | None) -> None:
+    def __init__(
+        self,
+        workload: Workload,
+        exits: Exits,
+        request: Message,
+        task: Task,
+        group: Group | None,
+        enter: Callable[[], None] | None = None,
+    ) -> None:
         self._group = group
         self.status: int | None = None
         self.on_exit: Callable[[], None] = lambda: None
-        stdin, self.stdin = os.pipe()
-        self.stdout, stdout = os.pipe()
-        self.stderr, stderr = os.pipe()
-        self._refusals, refusals = os.pipe()
-        theirs = (stdin, stdout, stderr, refusals)
-        self.pid = workload.fork()
+        self.terminal = workload.open_terminal(request["tty"]) if request.get("tty") else None
+        self._reported = b""
+        pipes = [os.pipe() for _ in range(4)]
+        self.stdin, self.stdout, self.stderr, self.report = (pipes[0][1], *(pipe[0] for pipe in pipes[1:]))
+        theirs = (pipes[0][0], *(pipe[1] for pipe in pipes[1:]))
+        terminal_ends = (self.terminal.childs_end, self.terminal.master) if self.terminal else ()
+        try:
+            self.pid = workload.fork()
+        except OSError:
+            for fd in (*(fd for pipe in pipes for fd in pipe), *terminal_ends):
+                os.close(fd)
+            raise
         if self.pid == 0:
-            _run(workload, request, task, group, theirs)
-        for fd in theirs:
+            fds = (*terminal_ends[:1] * 3, theirs[_REPORT]) if self.terminal else theirs
+            self._run(workload, request, task, fds, enter or workload.enter)
+        for fd in (*theirs, *terminal_ends[:1]):
             os.close(fd)
-        for fd in (self.stdin, self.stdout, self.stderr, self._refusals):
+        if self.terminal:
+            for fd in (self.stdin, self.stdout):
+                os.dup2(self.terminal.master, fd, inheritable=False)
+        for fd in (self.stdin, self.stdout, self.stderr, self.report):
             os.set_blocking(fd, False)
         exits.watch(self.pid, self._ended)
 
@@ -51,65 +74,88 @@ class Child:
         else:
             os.kill(self.pid, signal.SIGKILL)
 
+    def signal(self, number: int) -> None:
+        """To its process group, as a terminal would send it."""
+        try:
+            os.killpg(self.pid, number)
+        except ProcessLookupError:
+            os.kill(self.pid, number)
+
+    def resize(self, size: list[int]) -> None:
+        if self.terminal and self._group:
+            self.terminal.resize(size)
+            self._group.on_resize()
+
+    def has_reported(self) -> bool:
+        """Whether it has become its command, or ended."""
+        try:
+            while data := os.read(self.report, 8192):
+                self._reported += data
+        except BlockingIOError:
+            return False
+        return True
+
+    @property
+    def inner_pid(self) -> int:
+        self.has_reported()
+        return int.from_bytes(self._reported[:_PID_SIZE])
+
+    @property
+    def refusal(self) -> Message | None:
+        self.has_reported()
+        return frames.load_message(self._reported[_PID_SIZE:], 1 << 16) if self._reported[_PID_SIZE:] else None
+
     def ending(self) -> Message:
         """How the process ended, as the host is told."""
-        if self.status and (refusal := os.read(self._refusals, 4096)):
-            return {"refused": refusal.decode(errors="replace")}
+        if self.status and (refusal := self.refusal):
+            return refusal
         return {"status": self.status, **(self._group.report(self.pid) if self._group else {})}
 
     def reap(self) -> None:
+        """Its output is for the caller to close, since what it started may still write there."""
         os.waitpid(self.pid, 0)
-        for fd in (self.stdout, self.stderr, self._refusals):
-            os.close(fd)
+        os.close(self.report)
+        if self.terminal:
+            os.close(self.terminal.master)
         if self._group:
             self._group.release()
 
-
-def _run(workload: Workload, request: Message, task: Task, group: Group | None, fds: tuple[int, ...]) -> None:
-    status = 125
-    try:
-        gc.disable()  # Finalizers would close descriptors whose numbers now mean other files.
-        for number, fd in enumerate(fds):
-            os.dup2(fd, number, inheritable=number != _REFUSALS)
-        if group:
-            group.join()
-        sys.meta_path.clear()  # From here an import would run the workload's code with the agent's rights.
-        workload.enter()
-        os.closerange(len(fds), 1 << 20)
-        os.setsid()
-        for number in (signal.SIGPIPE, signal.SIGXFSZ):
-            signal.signal(number, signal.SIG_DFL)
-        signal.pthread_sigmask(signal.SIG_SETMASK, [])
-        user = workload.user(request["user"])
-        for fd in range(3):
-            os.fchown(fd, *user.owner)  # Or only root could open /dev/stdout.
-        _enter_directory(request["cwd"], user)
-        task(request, user)
-        status = 0
-    except Exception as error:
-        reason = str(error) if isinstance(error, Refusal | OSError) else repr(error)
-        os.write(_REFUSALS, reason.encode(errors="replace")[:4096])
-    finally:
-        os._exit(status)
+    def _run(
+        self, workload: Workload, request: Message, task: Task, fds: tuple[int, ...], enter: Callable[[], None]
+    ) -> None:
+        status = 125
+        try:
+            gc.disable()  # Finalizers would close descriptors whose numbers now mean other files.
+            for number, fd in enumerate(fds):
+                os.dup2(fd, number, inheritable=number != _REPORT)
+            os.write(_REPORT, os.getpid().to_bytes(_PID_SIZE))
+            if self._group:
+                self._group.join()
+            sys.meta_path.clear()  # From here an import would run the workload's code with the agent's rights.
+            enter()
+            os.closerange(len(fds), 1 << 20)
+            os.setsid()
+            if self.terminal:
+                take_control()
+            for number in (signal.SIGPIPE, signal.SIGXFSZ):
+                signal.signal(number, signal.SIG_DFL)
+            signal.pthread_sigmask(signal.SIG_SETMASK, [])
+            user = workload.user(request["user"])
+            for fd in range(3):
+                os.fchown(fd, *user.owner)  # Or only root could open /dev/stdout.
+            _enter_directory(request["cwd"], user)
+            task(request, user)
+            status = 0
+        except Exception as error:
+            reason = str(error) if isinstance(error, Refusal | OSError) else repr(error)
+            refusal = {"refused": reason[:_MAX_REASON], "errno": getattr(error, "errno", None)}
+            os.write(_REPORT, frames.dump_message(refusal))
+        finally:
+            os._exit(status)
 
 
 def _enter_directory(path: str, user: User) -> None:
     make_directories(path, user)
     os.chdir(path)
-    if path == "/workspace" and user.uid:
+    if path == "/workspace" and user.uid and not os.statvfs(path).f_flag & os.ST_RDONLY:
         os.chown(path, *user.owner)
-
-
-def make_directories(path: str, user: User) -> None:
-    if path and not os.path.isdir(path):
-        make_directories(os.path.dirname(path), user)
-        os.mkdir(path)
-        os.chown(path, *user.owner)
-
-
-def create_file(path: str, mode: int, user: User) -> int:
-    make_directories(os.path.dirname(path), user)
-    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode)
-    os.fchown(fd, *user.owner)
-    os.fchmod(fd, mode)
-    return fd

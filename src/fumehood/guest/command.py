@@ -3,7 +3,7 @@
 import errno
 import os
 
-from fumehood.guest.child import create_file
+from fumehood.guest.paths import create_file
 from fumehood.guest.users import Refusal, User
 from fumehood.wire.frames import Message
 

@@ -7,6 +7,7 @@ import resource
 import time
 
 from fumehood.guest import capabilities, census, linux, rootfs, seccomp
+from fumehood.guest.lean import signal
 from fumehood.guest.users import User
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
@@ -15,6 +16,7 @@ _JOBS = "/run/job"
 # The agent and process 1, which gVisor counts among root's processes.
 _OWN_PROCESSES = 2
 _MAX_HELPERS = 16
+_FILTER = seccomp.no_namespaces_filter()
 # A killed process gives its memory back slowly. Until then, only further growth costs another its life.
 _TIME_TO_FREE, _STILL_GROWING = 0.5, 32 << 20
 
@@ -42,6 +44,12 @@ class Cgroup(Group):
     def report(self, first: int) -> Message:
         return {"out_of_memory": self.out_of_memory, **linux.usage_of_ended(first)}
 
+    def on_resize(self) -> None:
+        """gVisor tells nobody, and does not say who is in the foreground."""
+        for pid in self.members():
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGWINCH)
+
     def release(self) -> None:
         self.is_released = True
 
@@ -61,7 +69,7 @@ class ContainerUser(User):
     def become(self) -> None:
         """Root gets what Docker gives it, and so cannot reach the agent or leave its cgroup."""
         resource.setrlimit(resource.RLIMIT_NPROC, (self._most, self._most))
-        seccomp.forbid_namespaces()
+        linux.set_seccomp_filter(_FILTER)
         capabilities.bound(capabilities.DOCKER)
         super().become()
         capabilities.keep(0 if self.uid else capabilities.DOCKER)
@@ -80,10 +88,12 @@ class GvisorWorkload(Workload):
         self._memory_bytes = shape["memory_bytes"]
         self._last_kill = -_TIME_TO_FREE, 0
         super().__init__()
+        self.wait_for_init()
         self._max_memory = _unreclaimable_memory() + self._memory_bytes
 
     def furnish(self) -> None:
         rootfs.furnish("size=1m", "", f"size={self._memory_bytes}")
+        rootfs.show_mounts()
         # The agent's own, since each file system in a checkpoint slows its restore.
         os.makedirs("/sys", exist_ok=True)
         linux.mount("../sys", "/sys", flags=linux.MS_BIND)
@@ -102,13 +112,13 @@ class GvisorWorkload(Workload):
     def fork(self) -> int:
         """Unlike Linux, gVisor lets the workload kill its process 1, and so its namespace. It then gets another."""
         try:
-            return os.fork()
+            return super().fork()
         except OSError as error:
             if error.errno != errno.ENOMEM:
                 raise
         os.waitpid(self.init, os.WNOHANG)
-        self.start_namespaces()
-        return os.fork()
+        self.start_init()
+        return super().fork()
 
     def new_group(self) -> Group:
         self._groups = [group for group in self._groups if not (group.is_released and group.remove())]

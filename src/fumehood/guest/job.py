@@ -1,4 +1,7 @@
-"""Joins a child process to a stream: input in, output out, and last of all how it ended."""
+"""Joins a child process to a stream: input in, output out, and last of all how it ended.
+
+A command outlives the session that started it, as it does in a clone. It then has no stream until one attaches.
+"""
 
 import fcntl
 import os
@@ -8,11 +11,17 @@ from collections import deque
 from collections.abc import Callable
 
 from fumehood.guest.child import Child
+from fumehood.guest.feeder import Feeder
 from fumehood.guest.loop import Loop
 from fumehood.wire.frames import Kind, Message
 from fumehood.wire.session import CHUNK, Event, Session
 
 _FIONREAD = 0x541B
+_SIGKILL = 9
+# The end of its output that is kept while it has no stream.
+_BACKLOG_BYTES, _BACKLOG_PIECES = 256 << 10, 1024
+# A terminal cannot say how much it holds, but it is less than this.
+_TERMINAL_BUFFER = 1 << 20
 
 
 class _Output:
@@ -25,43 +34,75 @@ class _Output:
 
 class Job:
     def __init__(
-        self,
-        loop: Loop,
-        session: Session,
-        stream: int,
-        child: Child,
-        limit: int,
-        on_end: Callable[[], object],
+        self, loop: Loop, session: Session, stream: int, child: Child, request: Message, on_end: Callable[["Job"], None]
     ) -> None:
-        self._loop, self._session, self._stream, self._child = loop, session, stream, child
-        self._on_end = on_end
-        self._stdin: int | None = child.stdin
-        self._input: deque[Event] = deque()
-        self._written = 0
+        self._loop, self._session, self._child, self._request, self._on_end = loop, session, child, request, on_end
+        self.stream = stream
+        self._feeder = Feeder(loop, session, child.stdin, is_terminal=bool(child.terminal))
+        limit = request.get("output_limit", sys.maxsize)
         self._outputs = [_Output(child.stdout, Kind.DATA, limit), _Output(child.stderr, Kind.STDERR, limit)]
+        self._backlog: deque[tuple[int, bytes]] = deque()
         self._ending: Message | None = None
+        self._is_unwanted = False
         self.stalled = True
+        self._announces = bool(request.get("announce"))
+        if self._announces:
+            loop.watch(child.report, select.EPOLLIN, self._announce)
         self.resume()
         child.on_exit = self._on_exit
 
+    @property
+    def is_command(self) -> bool:
+        return bool(self._request["op"] == "exec")
+
+    def describe(self) -> Message:
+        argv = [word[:200] for word in self._request["argv"][:16]]
+        fields = {"pid": self._child.inner_pid, "argv": argv, "tty": bool(self._child.terminal)}
+        return fields | {"running": self._ending is None, "label": self._request.get("label")}
+
+    def _announce(self) -> None:
+        if self._announces and self._child.has_reported():
+            self._announces = False
+            self._loop.ignore(self._child.report)
+            if not self._child.refusal:
+                self._session.send_message(self.stream, {"started": self.describe()})
+
     def handle(self, event: Event) -> None:
         if event.kind in (Kind.DATA, Kind.EOF):
-            self._input.append(event)
-            self._write()
+            self._feeder.add(event)
             return
         self._session.consumed(event)
         if event.kind == Kind.CLOSE:
             self.abandon()
-        elif event.message.get("kill") and self._ending is None:
-            self._child.kill()
+        elif self._ending is None:
+            number = _SIGKILL if event.message.get("kill") else event.message.get("signal")
+            if number == _SIGKILL:
+                self._child.kill()
+            elif number:
+                self._child.signal(number)
+            elif "resize" in event.message:
+                self._child.resize(event.message["resize"])
 
     def abandon(self) -> None:
-        """Nobody is listening any more."""
-        self._stream = 0
+        """Nobody wants it any more."""
+        self._is_unwanted = True
         if self._ending is None:
             self._child.kill()
         for output in self._outputs:
             output.wanted = 0
+        self.detach()
+
+    def detach(self) -> None:
+        self.stream = 0
+        self._feeder.forget()
+        self.resume()
+
+    def attach(self, stream: int) -> None:
+        self.stream = stream
+        self._session.send_message(stream, {"started": self.describe()})
+        while self._backlog:
+            kind, data = self._backlog.popleft()
+            self._session.send(kind, stream, data)
         self.resume()
 
     def resume(self) -> None:
@@ -69,64 +110,93 @@ class Job:
         self.stalled = False
         for output in self._outputs:
             self._loop.watch(output.fd, select.EPOLLIN, lambda output=output: self._read(output))  # type: ignore[misc]
-
-    def _write(self) -> None:
-        while self._input:
-            event = self._input[0]
-            if event.kind == Kind.EOF:
-                self._close_stdin()
-            elif self._stdin is not None:
-                try:
-                    self._written += os.write(self._stdin, memoryview(event.payload)[self._written :])
-                except BlockingIOError:
-                    self._loop.watch(self._stdin, select.EPOLLOUT, self._write)
-                    return
-                except BrokenPipeError:
-                    self._close_stdin()
-                if self._written < len(event.payload):
-                    continue
-            self._written = 0
-            self._input.popleft()
-            if self._stdin is not None:  # Otherwise no credit goes back, and the host stops sending.
-                self._session.consumed(event)
-        if self._stdin is not None:
-            self._loop.ignore(self._stdin)
-
-    def _close_stdin(self) -> None:
-        if self._stdin is not None:
-            self._loop.ignore(self._stdin)
-            os.close(self._stdin)
-            self._stdin = None
+        # No event says that a terminal is empty.
+        while self._ending is not None and self._child.terminal and self._outputs and not self.stalled:
+            self._read_once(self._outputs[0])
+            self._drop_finished()
+        self._settle()
 
     def _read(self, output: _Output) -> None:
-        if output.wanted and not self._session.writable(self._stream):
+        self._read_once(output)
+        self._settle()
+
+    def _read_once(self, output: _Output) -> None:
+        if self.stream and output.wanted and not self._session.writable(self.stream):
             self.stalled = True
             self._loop.ignore(output.fd)
             return
         try:
             data = os.read(output.fd, min(CHUNK, output.left))
         except BlockingIOError:
-            return  # The program read its own output first, through /proc.
+            if self._ending is None:
+                return  # The program read its own output first, through /proc.
+            data = b""
+        except OSError:  # How a terminal ends.
+            data = b""
         output.left = output.left - len(data) if data else 0
         if kept := data[: output.wanted]:
             output.wanted -= len(kept)
-            self._session.send(output.kind, self._stream, kept)
-        self._settle()
+            self._pass_on(output.kind, kept)
+
+    def _pass_on(self, kind: int, data: bytes) -> None:
+        if self.stream:
+            self._session.send(kind, self.stream, data)
+            return
+        self._backlog.append((kind, data))
+        while len(self._backlog) > _BACKLOG_PIECES or sum(len(piece) for _, piece in self._backlog) > _BACKLOG_BYTES:
+            self._backlog.popleft()
 
     def _on_exit(self) -> None:
+        self._announce()
         self._ending = self._child.ending()
         for output in self._outputs:
-            fcntl.ioctl(output.fd, _FIONREAD, unread := bytearray(4))
-            output.left = int.from_bytes(unread, sys.byteorder)
-        self._settle()
+            if self._child.terminal and output.kind == Kind.DATA:
+                output.left = _TERMINAL_BUFFER
+            else:
+                fcntl.ioctl(output.fd, _FIONREAD, unread := bytearray(4))
+                output.left = int.from_bytes(unread, sys.byteorder)
+        if self._child.terminal:
+            self.resume()
+        else:
+            self._settle()
 
-    def _settle(self) -> None:
+    def _drop_finished(self) -> None:
         for output in [output for output in self._outputs if not output.left]:
             self._outputs.remove(output)
             self._loop.ignore(output.fd)
-        if self._ending is not None and not self._outputs:
-            self._close_stdin()
-            self._session.send_message(self._stream, self._ending)
-            self._session.close(self._stream)
-            self._loop.later(self._child.reap)
-            self._on_end()
+
+    def _settle(self) -> None:
+        self._drop_finished()
+        if self._ending is not None and not self._outputs and (self.stream or self._is_unwanted):
+            self._feeder.close()
+            self._session.send_message(self.stream, self._ending)
+            self._session.close(self.stream)
+            self._loop.ignore(self._child.report)
+            self._loop.later(self._tidy)
+            self.stalled = False
+            self._on_end(self)
+
+    def _tidy(self) -> None:
+        self._child.reap()
+        if self._child.terminal:  # Closing it hangs up on what is left, as ssh does.
+            for fd in (self._child.stdout, self._child.stderr):
+                os.close(fd)
+        else:
+            for fd in (self._child.stdout, self._child.stderr):
+                _discard_until_closed(self._loop, fd)
+
+
+def _discard_until_closed(loop: Loop, fd: int) -> None:
+    """A background process that writes later must not die of it."""
+
+    def read() -> None:
+        try:
+            if os.read(fd, CHUNK):
+                loop.watch(fd, select.EPOLLIN, read)
+            else:
+                loop.ignore(fd)
+                os.close(fd)
+        except BlockingIOError:
+            loop.watch(fd, select.EPOLLIN, read)
+
+    read()

@@ -35,7 +35,9 @@ def _check(result: int, what: str) -> None:
 
 
 def mount(source: str, target: str, kind: str = "", flags: int = 0, options: str = "") -> None:
-    result = _libc.mount(source.encode(), target.encode(), kind.encode(), ctypes.c_ulong(flags), options.encode())
+    result = _libc.mount(
+        os.fsencode(source), os.fsencode(target), kind.encode(), ctypes.c_ulong(flags), options.encode()
+    )
     _check(result, f"mount {target}")
 
 
@@ -47,11 +49,16 @@ def setns(fd: int) -> None:
     _check(_libc.setns(fd, 0), "setns")
 
 
+def unmount(target: str) -> None:
+    """At once, whoever still uses it."""
+    _check(_libc.umount2(os.fsencode(target), MNT_DETACH), f"umount {target}")
+
+
 def pivot_root(new_root: str) -> None:
     """Make `new_root` the root, with no way back to the old one."""
     os.chdir(new_root)
     _check(_libc.syscall(_SYS_PIVOT_ROOT, b".", b"."), "pivot_root")
-    _check(_libc.umount2(b".", MNT_DETACH), "umount")
+    unmount(".")
     os.chdir("/")
 
 
@@ -66,6 +73,7 @@ def capset(mask: int) -> None:
 
 
 def set_seccomp_filter(program: bytes) -> None:
+    """It holds for all that this process starts, and rules out gaining a right by a setuid program."""
     prctl(_PR_SET_NO_NEW_PRIVS, 1)
     instructions = ctypes.create_string_buffer(program, len(program))
     header = struct.pack("HP", len(program) // 8, ctypes.addressof(instructions))
@@ -76,6 +84,16 @@ def signalfd(number: int) -> int:
     fd: int = _libc.signalfd(-1, (1 << number - 1).to_bytes(128, "little"), os.O_CLOEXEC | os.O_NONBLOCK)
     _check(fd, "signalfd")
     return fd
+
+
+def inotify() -> int:
+    _check(fd := _libc.inotify_init1(os.O_CLOEXEC), "inotify")
+    return int(fd)
+
+
+def inotify_watch(fd: int, path: str, mask: int) -> int:
+    _check(watch := _libc.inotify_add_watch(fd, os.fsencode(path), mask), path)
+    return int(watch)
 
 
 def usage_of_ended(pid: int) -> dict[str, float]:

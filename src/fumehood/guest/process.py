@@ -13,6 +13,7 @@ from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
 _PR_SET_PDEATHSIG, _PR_SET_DUMPABLE = 1, 4
+_FILTER = seccomp.confining_filter()
 _BYTES_PER_INODE = 8192
 # They describe the host, and no program needs them.
 _MASKED = ("cmdline", "keys", "key-users", "timer_list", "sched_debug", "latency_stats", "kallsyms", "interrupts")
@@ -75,7 +76,7 @@ class ConfinedUser(User):
             linux.unshare(linux.CLONE_NEWUSER)
             linux.write_file("/proc/self/uid_map", f"{self.uid} 0 1")
             linux.write_file("/proc/self/gid_map", f"{self.gid} 0 1")
-        seccomp.confine()
+        linux.set_seccomp_filter(_FILTER)
         capabilities.bound(0)
         if self._is_mapped:
             super().become()
@@ -83,7 +84,7 @@ class ConfinedUser(User):
 
 
 class ProcessWorkload(Workload):
-    files_take_memory = True
+    has_standby = files_take_memory = True
 
     def __init__(self, shape: Message) -> None:
         """`shape` has the limits, the range of ids, and open files of the cgroups that the host made."""
@@ -107,6 +108,8 @@ class ProcessWorkload(Workload):
     def furnish(self) -> None:
         shared_memory = f"size={self._shape['memory_bytes']},nr_inodes=16k"
         rootfs.furnish("size=1m,nr_inodes=1k", "mode=0620,gid=5" if self._id_count else "mode=0620", shared_memory)
+        if os.path.isdir("../run/mounts"):
+            rootfs.show_mounts()
         for name in _MASKED:
             if os.path.exists(f"/proc/{name}"):
                 linux.mount("/dev/null", f"/proc/{name}", flags=linux.MS_BIND)
@@ -124,7 +127,7 @@ class ProcessWorkload(Workload):
         return Family(self)
 
     def restrain_helper(self) -> None:
-        seccomp.confine()
+        linux.set_seccomp_filter(_FILTER)
         capabilities.keep(capabilities.FILES)
 
     def kill_all(self) -> None:

@@ -9,6 +9,7 @@ from fumehood.guest.linux import MS_NODEV, MS_NOEXEC, MS_NOSUID
 
 ROOT = "/run/root"
 SCRATCH = "/run/scratch"
+MOUNTS = "/dev/.mounts"
 INERT = MS_NOSUID | MS_NODEV | MS_NOEXEC
 
 _NAMES = "/run/names"
@@ -30,7 +31,7 @@ _DEVICE_LINKS = {
 def mount_overlay(options: str) -> None:
     """`SCRATCH` must be mounted by now."""
     for directory in (ROOT, f"{SCRATCH}/upper", f"{SCRATCH}/work"):
-        os.mkdir(directory)
+        os.makedirs(directory, exist_ok=True)  # A snapshot's disk has them.
     layers = f"lowerdir=/run/image,upperdir={SCRATCH}/upper,workdir={SCRATCH}/work"
     linux.mount("overlay", ROOT, "overlay", 0, _join(layers, options))
 
@@ -64,6 +65,10 @@ class HostFiles:
         self._name = name
 
 
+def enter_upper_layer() -> None:
+    os.chroot(f"{SCRATCH}/upper")
+
+
 def move_in(furnish: Callable[[], None]) -> None:
     """Furnish the root from inside, so that the image's links lead nowhere else, and then stay there for good.
 
@@ -94,6 +99,12 @@ def furnish(dev_options: str = "", terminal_options: str = "", shared_memory_opt
     if not os.path.lexists("/tmp"):
         os.mkdir("/tmp")
         os.chmod("/tmp", 0o1777)
+
+
+def show_mounts() -> None:
+    """The host's directories, to be bound where they are wanted. No bind can reach across namespaces later."""
+    os.mkdir(MOUNTS)
+    linux.mount("../run/mounts", MOUNTS, flags=linux.MS_BIND)
 
 
 def mount_inert(kind: str, target: str, flags: int = 0) -> None:

@@ -3,8 +3,6 @@
 import errno
 import struct
 
-from fumehood.guest import linux
-
 # Calls up to this one, Linux 6.10's mseal, have been judged. Later ones seem not to exist.
 _LAST_JUDGED = 462
 
@@ -92,9 +90,9 @@ _REFUSE: Program = [(_RETURN, 0, 0, _ERRNO | errno.EPERM)]
 _ABSENT: Program = [(_RETURN, 0, 0, _ERRNO | errno.ENOSYS)]
 
 
-def confine() -> None:
-    """Holds for this process and all that it starts, and rules out gaining a right by a setuid program."""
-    _install(
+def confining_filter() -> bytes:
+    """For a `process` sandbox."""
+    return _assemble(
         *_when(_IF_ABOVE, _LAST_JUDGED, _ABSENT),  # The x32 calls are up there too.
         *_no_new_namespaces(),
         *_among([_IOCTL], _argument(1) + _among([_TIOCSTI, _TIOCLINUX], _REFUSE) + _ALLOW),
@@ -104,15 +102,15 @@ def confine() -> None:
     )
 
 
-def forbid_namespaces() -> None:
+def no_namespaces_filter() -> bytes:
     """All that is needed under gVisor, where a user namespace would give back every capability."""
-    _install(*_no_new_namespaces())
+    return _assemble(*_no_new_namespaces())
 
 
-def _install(*rules: tuple[int, int, int, int]) -> None:
+def _assemble(*rules: tuple[int, int, int, int]) -> bytes:
     """`rules` find the call's number loaded. What they do not decide is allowed."""
     program = [*_load(_ARCHITECTURE), (_IF_EQUAL, 1, 0, _X86_64), *_ABSENT, *_load(_NUMBER), *rules, *_ALLOW]
-    linux.set_seccomp_filter(b"".join(struct.pack("HBBI", *instruction) for instruction in program))
+    return b"".join(struct.pack("HBBI", *instruction) for instruction in program)
 
 
 def _no_new_namespaces() -> Program:

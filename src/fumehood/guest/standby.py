@@ -78,3 +78,5 @@ class Standby:
             if select.select([self.child.stderr], [], [], 0)[0]:
                 log(f"Python did not wait for a script: {os.read(self.child.stderr, 4096).decode(errors='replace')}")
         self.child.reap()
+        for fd in (self.child.stdout, self.child.stderr):
+            os.close(fd)

@@ -38,7 +38,8 @@ class User:
 
 def _rows(path: str, columns: int) -> list[list[str]]:
     try:
-        with open(path, errors="surrogateescape") as lines:
-            return [row for line in lines if len(row := line.rstrip("\n").split(":")) >= columns]
-    except FileNotFoundError:
+        with open(path, "rb", buffering=0) as file:
+            lines = os.fsdecode(file.read()).split("\n")
+        return [row for line in lines if len(row := line.split(":")) >= columns]
+    except OSError:
         return []

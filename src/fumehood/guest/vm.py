@@ -59,7 +59,10 @@ class VmWorkload(Workload):
         os.setpriority(os.PRIO_PROCESS, 0, -20)
         linux.mount("proc", "/proc", "proc")
         linux.mount("sysfs", "/sys", "sysfs")
-        linux.mount("cgroup", _CGROUPS, "cgroup2")
+        try:  # Without this option, a process that joins a cgroup waits for the whole machine.
+            linux.mount("cgroup", _CGROUPS, "cgroup2", 0, "favordynmods")
+        except OSError:  # Before Linux 6.0.
+            linux.mount("cgroup", _CGROUPS, "cgroup2")
         for name, value in _SYSCTLS.items():
             linux.write_file(f"/proc/sys/{name}", value)
         network.raise_loopback()
@@ -67,6 +70,7 @@ class VmWorkload(Workload):
         resource.setrlimit(resource.RLIMIT_NOFILE, (_MAX_OPEN_FILES, _MAX_OPEN_FILES))
         self._random = os.open("/dev/urandom", os.O_WRONLY)
 
+        self.mounts_device = os.stat("/dev/vdd").st_rdev
         os.mkdir(rootfs.SCRATCH)
         linux.mount("/dev/vdc", rootfs.SCRATCH, "ext4", linux.MS_NOATIME, "noinit_itable")
         rootfs.mount_overlay("redirect_dir=on")  # Lets a program rename a directory that came with the image.
@@ -74,6 +78,7 @@ class VmWorkload(Workload):
         linux.write_file(f"{_CGROUPS}/cgroup.subtree_control", "+memory +pids")
         os.mkdir(_WORKLOAD)
         super().__init__(("cgroup", "mnt"))
+        self.wait_for_init()
         linux.write_file(f"{_CGROUPS}/cgroup.procs", str(self.init))
         linux.write_file(f"{_WORKLOAD}/cgroup.subtree_control", "+memory")
         linux.write_file(f"{_WORKLOAD}/memory.max", str(_available_memory() - _RESERVE))

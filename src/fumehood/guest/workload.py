@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 
 from fumehood.guest import linux, rootfs
 from fumehood.guest.lean import signal, socket
+from fumehood.guest.terminal import Terminal
 from fumehood.guest.users import User
 from fumehood.wire.frames import Message
 
@@ -27,6 +28,9 @@ class Group(ABC):
     def report(self, first: int) -> Message:
         """What the host is told besides the exit status."""
 
+    def on_resize(self) -> None:  # noqa: B027
+        """Its terminal has a new size."""
+
     def release(self) -> None:  # noqa: B027
         """The first process has been reaped. Others may live on."""
 
@@ -42,13 +46,15 @@ class Workload(ABC):
     files_take_memory = False
     # Whether `patrol` has anything to do.
     is_patrolled = False
+    # The block device that has the host's directories, unless they are at `rootfs.MOUNTS` already.
+    mounts_device: int | None = None
 
     def __init__(self, namespaces: tuple[str, ...] = ("mnt",)) -> None:
         """The overlay must be mounted by now."""
         self._host_files = rootfs.HostFiles()
         self._kinds = namespaces
         self._namespaces: list[int] = []
-        self.start_namespaces()
+        self.start_init()
 
     @abstractmethod
     def furnish(self) -> None:
@@ -78,26 +84,27 @@ class Workload(ABC):
         socket.sethostname(hello["hostname"])
         self._host_files.rename(hello["hostname"])
 
-    def start_namespaces(self) -> None:
-        for fd in self._namespaces:
-            os.close(fd)
-        self.init = self._start_init()
-        self._namespaces = [os.open(f"/proc/{self.init}/ns/{name}", os.O_RDONLY) for name in self._kinds]
-
     def fork(self) -> int:
+        self.wait_for_init()
         return os.fork()
+
+    def open_terminal(self, size: list[int]) -> Terminal:
+        self.wait_for_init()
+        return Terminal(f"/proc/{self.init}/root", size)
 
     def enter(self) -> None:
         """Move the calling process into the workload's root."""
         for fd in self._namespaces:
             linux.setns(fd)
 
-    def _start_init(self) -> int:
+    def start_init(self) -> None:
         """Start the workload's process 1, which keeps its namespaces alive and reaps its orphans."""
+        while self._namespaces:
+            os.close(self._namespaces.pop())
         linux.unshare(linux.CLONE_NEWPID)
-        failure, report = os.pipe()
-        pid = os.fork()
-        if pid == 0:
+        self._init_failure, report = os.pipe()
+        self.init = os.fork()
+        if self.init == 0:
             try:
                 self._become_init()
             except Exception as error:
@@ -105,10 +112,14 @@ class Workload(ABC):
             finally:
                 os._exit(1)
         os.close(report)
-        with open(failure) as file:
-            if reason := file.read():
-                raise RuntimeError(f"the image cannot be a root: {reason}")
-        return pid
+
+    def wait_for_init(self) -> None:
+        """It furnishes the root while the agent goes on to greet the host."""
+        if not self._namespaces:
+            with open(self._init_failure, "rb") as file:
+                if reason := file.read():
+                    raise RuntimeError(f"the image cannot be a root: {reason.decode()}")
+            self._namespaces = [os.open(f"/proc/{self.init}/ns/{name}", os.O_RDONLY) for name in self._kinds]
 
     def _become_init(self) -> None:
         busybox = os.open("/usr/bin/busybox", os.O_RDONLY)

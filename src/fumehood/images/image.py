@@ -17,7 +17,12 @@ _BASE = ("?essential", "apt", "mawk", "fakeroot", "netbase", "tzdata", "procps",
 _BUILT_IN = {
     "@python": (
         *("python3", "python3-pip", "python3-venv", "python-is-python3"),
-        *("git", "curl", "wget", "jq", "openssh-client"),
+        *("git", "curl", "wget", "jq", "openssh-client", "nano"),
+    ),
+    "@datascience": (
+        *("python3", "python3-pip", "python3-venv", "python-is-python3", "git", "curl"),
+        *("python3-numpy", "python3-pandas", "python3-scipy", "python3-matplotlib", "python3-sklearn"),
+        *("python3-seaborn", "python3-openpyxl", "python3-jinja2"),
     ),
     "@node": ("nodejs",),
     "@shell": ("curl", "jq"),

@@ -6,32 +6,17 @@ from pathlib import Path
 
 from fumehood import programs
 
+_STRETCH = 64 << 10
+
 
 async def create(path: Path, size_mib: int) -> None:
     with path.open("xb") as file:
         file.truncate(size_mib << 20)
-    await programs.build_with(
-        [
-            *(
-                programs.require("mke2fs"),
-                "-q",
-                "-t",
-                "ext4",
-                "-b",
-                "4096",
-                "-I",
-                "256",
-                "-i",
-                "8192",
-                "-m",
-                "0",
-            ),
-            # Leaving these out keeps the disk nearly all holes, so a clone copies it in an instant.
-            *("-O", "^has_journal,^resize_inode,^metadata_csum,uninit_bg,sparse_super2"),
-            *("-E", "lazy_itable_init=1,num_backup_sb=0,nodiscard,root_owner=0:0"),
-            path,
-        ]
-    )
+    shape = ["-t", "ext4", "-b", "4096", "-I", "256", "-i", "8192", "-m", "0"]
+    # Leaving these out keeps the disk nearly all holes, so a clone copies it in an instant.
+    features = "^has_journal,^resize_inode,^metadata_csum,uninit_bg,sparse_super2"
+    extended = "lazy_itable_init=1,num_backup_sb=0,nodiscard,root_owner=0:0"
+    await programs.build_with([programs.require("mke2fs"), "-q", *shape, "-O", features, "-E", extended, path])
 
 
 def copy(source: Path, target: Path) -> None:
@@ -42,6 +27,18 @@ def copy(source: Path, target: Path) -> None:
         while (start := _next_data(reader.fileno(), position)) is not None:
             end = os.lseek(reader.fileno(), start, os.SEEK_HOLE)
             position = start + os.copy_file_range(reader.fileno(), writer.fileno(), end - start, start, start)
+
+
+def copy_without_zeros(source: Path, target: Path) -> None:
+    """Copy the data, and leave a hole for each stretch of zeros."""
+    zeros = bytes(_STRETCH)
+    with source.open("rb") as reader, target.open("xb") as writer:
+        while data := reader.read(_STRETCH):
+            if data == zeros:
+                writer.seek(_STRETCH, os.SEEK_CUR)
+            else:
+                writer.write(data)
+        writer.truncate()
 
 
 def _next_data(fd: int, position: int) -> int | None:

@@ -10,51 +10,70 @@ from fumehood.backends.base import Backend, Machine, Spec
 from fumehood.config import Settings
 from fumehood.errors import BootFailed, ProtocolError, SandboxGone
 from fumehood.images.image import Image
-from fumehood.sandbox.connection import Connection, connect
+from fumehood.sandbox.connection import Connection
 from fumehood.store import Store
 
 
-@dataclass(frozen=True)
-class Sandbox:
+@dataclass
+class Guest:
+    """One session with an agent. A pause gives it another machine."""
+
     machine: Machine
     connection: Connection
-    image: Image
+    spec: Spec
     hostname: str
+
+    @property
+    def image(self) -> Image:
+        return self.spec.image
 
 
 @asynccontextmanager
 async def attach(
-    starting: AbstractAsyncContextManager[Machine], backend: Backend, spec: Spec, settings: Settings
-) -> AsyncIterator[Sandbox]:
+    starting: AbstractAsyncContextManager[Machine],
+    backend: Backend,
+    spec: Spec,
+    settings: Settings,
+    hostname: str | None = None,
+    *,
+    previous_marker: bytes = b"",
+    resuming: Guest | None = None,
+) -> AsyncIterator[Guest]:
     """Start a machine and wait for its agent. If the machine fails, then or later, the error has its logs."""
-    hostname = os.urandom(6).hex()
+    hostname = hostname or os.urandom(6).hex()
+    hello = {"hostname": hostname, "max_processes": settings.max_processes}
+    connection = resuming.connection if resuming else Connection(hello, previous_marker)
     async with AsyncExitStack() as stack:
         try:
             with Store(settings.home).explaining_errors():
                 machine = await stack.enter_async_context(starting)
-                connection = await stack.enter_async_context(_greeted(machine, hostname, settings))
+                stack.push_async_callback(connection.unplug)
+                await greet(machine, connection, settings, start=True)
         except ProtocolError:
             raise
         except SandboxGone as error:
             cause = f"the sandbox did not start on {backend.name}: {error.cause}{machine.logs.ends()}"
             raise BootFailed(cause, error.hint or backend.boot_hint) from None
+        guest = resuming or Guest(machine, connection, spec, hostname)
+        guest.machine = machine
         try:
-            yield Sandbox(machine, connection, spec.image, hostname)
+            yield guest
         except SandboxGone as error:
-            hint = error.hint or "The program may have crashed the guest's kernel, or the sandbox was killed."
-            raise type(error)(error.cause + machine.logs.ends(), hint, result=error.result) from None
+            raise explained(error, machine) from None
 
 
-@asynccontextmanager
-async def _greeted(machine: Machine, hostname: str, settings: Settings) -> AsyncIterator[Connection]:
-    async with AsyncExitStack() as stack:
-        try:
-            async with asyncio.timeout(settings.boot_timeout):
+def explained(error: SandboxGone, machine: Machine) -> SandboxGone:
+    hint = error.hint or "The program may have crashed the guest's kernel, or the sandbox was killed."
+    return type(error)(error.cause + machine.logs.ends(), hint, result=error.result)
+
+
+async def greet(machine: Machine, connection: Connection, settings: Settings, *, start: bool = False) -> None:
+    try:
+        async with asyncio.timeout(settings.boot_timeout):
+            if start:
                 await machine.start()
-                hello = {"hostname": hostname, "max_processes": settings.max_processes}
-                connection = await stack.enter_async_context(connect(machine, hello))
-                await connection.wait_greeted()
-        except TimeoutError:
-            hint = "On a busy host, raise boot_timeout. Otherwise run `fumehood doctor`."
-            raise SandboxGone(f"no answer in {settings.boot_timeout:g} s", hint) from None
-        yield connection
+            connection.plug(machine, on_trial=start)
+            await connection.wait_greeted()
+    except TimeoutError:
+        hint = "On a busy host, raise boot_timeout. Otherwise run `fumehood doctor`."
+        raise SandboxGone(f"no answer in {settings.boot_timeout:g} s", hint) from None

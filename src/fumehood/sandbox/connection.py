@@ -1,10 +1,12 @@
 """The host's side of the wire. Whatever the guest sends, this holds a bounded amount and fails with a typed error."""
 
 import asyncio
+import math
 import os
 import time
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from fumehood import tasks
 from fumehood.backends import sockets
@@ -33,6 +35,7 @@ class Stream:
         self._connection = connection
         self.id = stream_id
         self.inbox: asyncio.Queue[Event | SandboxGone] = asyncio.Queue()  # Flow control bounds it.
+        self.on_failure: Callable[[], object] = lambda: None  # For a reader that is waiting on something else.
 
     async def receive(self) -> Event:
         event = await self.inbox.get()
@@ -61,16 +64,47 @@ class Stream:
 class Connection:
     """A session with one agent. If the pipe is cut while the machine lives, it dials again and loses nothing."""
 
-    def __init__(self, machine: Machine, hello: Message) -> None:
-        self._machine = machine
+    def __init__(self, hello: Message, previous_marker: bytes = b"") -> None:
         self._hello = hello
-        self._session = Session(new_marker())
+        self.marker = new_marker()
+        self._session = Session(self.marker, previous_marker)
         self._streams: dict[int, Stream] = {}
+        self._serving: asyncio.Task[None] | None = None
         self._writer: asyncio.StreamWriter | None = None
         self._greeted_at = 0.0
-        self._flush_due = False
+        self._is_answered = self._flush_due = False
         self._heard = asyncio.Event()
         self._failure: SandboxGone | None = None
+        self._is_on_trial = False
+        self._refusal: SandboxGone | None = None
+        self._cut_at: float | None = time.monotonic()
+        self._time_cut = 0.0
+        self.on_failure: Callable[[SandboxGone], None] = lambda error: None
+
+    def plug(self, machine: Machine, *, on_trial: bool = False) -> None:
+        """Serve the session on this machine. One `on_trial` that never answers leaves the session for another."""
+        if self._cut_at is not None:
+            self._is_on_trial, self._refusal = on_trial, None
+            self._time_cut += time.monotonic() - self._cut_at
+            self._cut_at, self._is_answered = None, False
+            self._serving = asyncio.create_task(self._serve(machine))
+
+    async def unplug(self) -> None:
+        """Hear nothing more, so that a snapshot holds an agent that has sent all that the host has had."""
+        if serving := self._serving:
+            self._serving, self._cut_at = None, time.monotonic()
+            await tasks.end(serving)
+
+    def clock(self) -> float:
+        """Seconds that stand still while the session is unplugged."""
+        return (time.monotonic() if self._cut_at is None else self._cut_at) - self._time_cut
+
+    async def wait(self, task: asyncio.Future[Any], seconds: float | None) -> bool:
+        """Whether `task` has ended within that many seconds of `clock`."""
+        deadline = math.inf if seconds is None else self.clock() + seconds
+        while not task.done() and (left := deadline - self.clock()) > 0:
+            await asyncio.wait([task], timeout=None if seconds is None else left if self._serving else max(left, 0.5))
+        return task.done()
 
     @contextmanager
     def open(self, request: Message) -> Iterator[Stream]:
@@ -92,7 +126,7 @@ class Connection:
         try:
             yield self._session
         except WireError as error:
-            raise self._fail(protocol_error(error)) from None
+            raise self.fail(protocol_error(error)) from None
         # One write for all that this turn of the loop sends, since each one wakes the guest.
         if self._session.link.outgoing and not self._flush_due:
             self._flush_due = True
@@ -103,7 +137,7 @@ class Connection:
         return self._failure is not None
 
     def give_up(self) -> None:
-        self._fail(SandboxGone("the agent stopped answering"))
+        self.fail(SandboxGone("the agent stopped answering"))
 
     async def wait_greeted(self) -> None:
         await self._wait_for_hello()
@@ -111,7 +145,9 @@ class Connection:
             self._greet()  # The first hello waited through a boot, so the time that it told is past.
 
     async def _wait_for_hello(self) -> None:
-        while self._session.link.peer is None:
+        while not self._is_answered:
+            if self._refusal:
+                raise self._refusal
             try:
                 async with asyncio.timeout(_NUDGE_INTERVAL):
                     await self._hear()
@@ -142,47 +178,49 @@ class Connection:
             self._writer.write(bytes(self._session.link.outgoing))
         self._session.link.outgoing.clear()  # With no pipe, the next hello sends it all again.
 
-    def _fail(self, error: SandboxGone) -> SandboxGone:
-        self._failure = self._failure or error
+    def fail(self, error: SandboxGone) -> SandboxGone:
+        """End the session for good. The first error stands."""
+        if self._failure is None:
+            self._failure = error
+            self.on_failure(error)
         for stream in self._streams.values():
             stream.inbox.put_nowait(self._failure)
+            stream.on_failure()
         self._heard.set()
         return self._failure
 
-    async def serve(self) -> None:
+    async def _serve(self, machine: Machine) -> None:
         try:
             redials = 0
             while redials < _MAX_REDIALS:
                 dialled = time.monotonic()
                 with suppress(OSError):
-                    await self._serve_one_pipe()
+                    await self._serve_one_pipe(machine)
                 redials = 0 if time.monotonic() - dialled > _STEADY else redials + 1
                 await asyncio.sleep(0.005 * redials)
             raise SandboxGone("the agent keeps hanging up")
         except WireError as error:
-            self._fail(protocol_error(error))
+            self.fail(protocol_error(error))
         except SandboxGone as error:
-            self._fail(error)
+            if self._is_on_trial and not self._is_answered:
+                self._refusal = error
+                self._heard.set()
+            else:
+                self.fail(error)
 
-    async def _serve_one_pipe(self) -> None:
-        async with sockets.streams(await self._machine.dial()) as (reader, self._writer):
+    async def _serve_one_pipe(self, machine: Machine) -> None:
+        async with sockets.streams(await machine.dial()) as (reader, self._writer):
             self._session.link.reopen()
             self._greet()
             while data := await reader.read(4 * CHUNK):
                 for event in self._session.receive(data):
                     if event.kind == Kind.OPEN:
                         raise WireError("it opened a stream that nobody asked for")
-                    if event.kind != Kind.HELLO and (stream := self._streams.get(event.stream)):
+                    if event.kind == Kind.HELLO:
+                        self._is_answered = True
+                    elif stream := self._streams.get(event.stream):
                         stream.inbox.put_nowait(event)
                 self._flush()
                 # A guest that does not read is not heard either, so nothing piles up on the way to it.
                 await self._writer.drain()
                 self._heard.set()
-
-
-@asynccontextmanager
-async def connect(machine: Machine, hello: Message) -> AsyncIterator[Connection]:
-    """Requests may be sent at once. They travel with the hello."""
-    connection = Connection(machine, hello)
-    async with tasks.background(connection.serve()):
-        yield connection

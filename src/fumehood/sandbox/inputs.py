@@ -25,21 +25,21 @@ def encode(text: str, what: str) -> bytes:
         raise InvalidInput(f"{what} is not valid text: {error.reason}", "Remove the lone surrogate.") from None
 
 
-def guest_path(name: object, what: str) -> str:
+def guest_path(name: object, what: str, *, normalize: bool = True) -> str:
     name = os.fspath(name) if isinstance(name, os.PathLike) else name
     if not isinstance(name, str) or not name or "\0" in name or len(encode(name, what)) >= 4096:
         raise InvalidInput(f"{name!r:.80} cannot be {what}", "Give a path as text, under 4096 bytes and with no NUL.")
-    return posixpath.normpath(name)
+    return posixpath.normpath(name) if normalize else name
 
 
 def open_host_file(path: Path) -> BinaryIO:
     try:
         return path.open("rb")
     except OSError as error:
-        raise _unreadable(path, error) from None
+        raise unreadable(path, error) from None
 
 
-def _unreadable(path: Path, error: OSError) -> Exception:
+def unreadable(path: Path, error: OSError) -> Exception:
     if isinstance(error, FileNotFoundError):
         return NotFound(f"there is no file {path}", "Check the path, which is on the host.")
     return InvalidInput(f"cannot read {path}: {error.strerror}", "Name a file that this user can read.")
@@ -81,7 +81,7 @@ def _host_files(name: str, path: Path, *, follow: bool = False) -> Iterator[File
         else:
             raise InvalidInput(f"{path} is not a file or a directory", "Pass a pipe or a device as stdin instead.")
     except OSError as error:
-        raise _unreadable(path, error) from None
+        raise unreadable(path, error) from None
 
 
 async def bundle_chunks(files: list[File]) -> AsyncIterator[bytes]:
@@ -94,3 +94,14 @@ async def bundle_chunks(files: list[File]) -> AsyncIterator[bytes]:
                     raise InvalidInput(f"{file.name} shrank while it was read", "Try again once it is written.")
                 left -= len(data)
                 yield data
+
+
+async def coalesced(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    """Small files then travel many to a frame."""
+    pending = bytearray()
+    async for chunk in chunks:
+        pending += chunk
+        while len(pending) >= CHUNK:
+            yield bytes(pending[:CHUNK])
+            del pending[:CHUNK]
+    yield bytes(pending)

@@ -1,11 +1,15 @@
 """One request to the agent, from its input to how it ended."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+import errno
+import math
+import re
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 from fumehood import languages, tasks, text
-from fumehood.errors import InvalidInput, SandboxGone
+from fumehood.errors import FumehoodError, InvalidInput, LimitExceeded, NotFound, SandboxGone
 from fumehood.images.image import Image
 from fumehood.options import Options
 from fumehood.result import Usage
@@ -18,8 +22,11 @@ _GRACE = 2.0
 # The most source that travels inside the request, which saves a round trip and a process.
 _INLINE_BYTES = 256 << 10
 _STALL = 60.0
+# These say nothing while they work.
+_SILENT = ("remove", "move", "empty", "sync")
 
-Sink = Callable[[int, bytes], None]
+# One that returns something to await holds the stream back until that is done.
+Sink = Callable[[int, bytes], Awaitable[None] | None]
 
 
 class Ending(NamedTuple):
@@ -64,24 +71,26 @@ async def perform(
     sink: Sink = lambda kind, data: None,
     timeout: float | None,
 ) -> Ending:
-    """The host's clock decides the timeout. If the agent then fails to answer, the machine must not be used."""
     with connection.open(request) as stream:
         async with (
             tasks.background(_feed(stream, stdin)) as feeding,
-            tasks.background(_follow(stream, sink)) as following,
+            tasks.background(follow(stream, sink)) as following,
         ):
             feeding.add_done_callback(lambda task: task.cancelled() or not task.exception() or following.cancel())
-            await asyncio.wait([following], timeout=timeout)
+            if not await connection.wait(following, timeout):
+                return await time_out(connection, stream, following)
             if following.cancelled():
                 feeding.result()
-            if following.done():
-                return following.result()
-            stream.send({"kill": True})
-            await asyncio.wait([following], timeout=_GRACE)
-            if following.done() and not following.cancelled() and not following.exception():
-                return following.result()._replace(status=-9, timed_out=True)
-            connection.give_up()
-            return Ending(-9, timed_out=True)
+            return following.result()
+
+
+async def time_out(connection: Connection, stream: Stream, following: asyncio.Task[Ending]) -> Ending:
+    """Kill what serves the stream. If the agent fails to, the machine must not be used again."""
+    stream.send({"kill": True})
+    if await connection.wait(following, _GRACE) and not following.cancelled() and not following.exception():
+        return following.result()._replace(status=-9, timed_out=True)
+    connection.give_up()
+    return Ending(-9, timed_out=True)
 
 
 async def _feed(stream: Stream, chunks: AsyncIterator[bytes] | None) -> None:
@@ -91,19 +100,28 @@ async def _feed(stream: Stream, chunks: AsyncIterator[bytes] | None) -> None:
     stream.write_eof()
 
 
-async def _follow(stream: Stream, sink: Sink) -> Ending:
+async def follow(stream: Stream, sink: Sink, on_message: Callable[[Message], None] = lambda message: None) -> Ending:
     while (event := await stream.receive()).kind != Kind.CLOSE:
         if event.kind in (Kind.DATA, Kind.STDERR):
-            sink(event.kind, event.payload)
+            if waiting := sink(event.kind, event.payload):
+                await waiting
         elif "refused" in event.message:
-            reason = text.printable(str(event.message["refused"])[:1000])
-            raise InvalidInput(f"the sandbox refused: {reason}", "Check the call against the image and its limits.")
+            raise _refusal(event.message)
         elif "status" in event.message:
             status = event.message["status"]
             if type(status) is not int or not -64 <= status <= 255:
                 raise protocol_error("an exit status is out of range")
             return Ending(status, event.message.get("out_of_memory") is True, usage=_usage(event.message))
+        else:
+            on_message(event.message)
     raise protocol_error("a stream closed with no exit status")
+
+
+def _refusal(message: Message) -> FumehoodError:
+    cause = "the sandbox refused: " + re.sub(r"^\[Errno \d+\] ", "", text.printable(str(message["refused"])[:1000]))
+    if message.get("errno") == errno.ENOENT:
+        return NotFound(cause, "Check the name, which is inside the sandbox.")
+    return InvalidInput(cause, "Check the call against the sandbox's files, its image and its limits.")
 
 
 def _usage(ending: Message) -> Usage:
@@ -121,26 +139,45 @@ async def transfer(
     sink: Sink = lambda kind, data: None,
     timeout: float | None = None,
 ) -> None:
-    """Move files. A guest that stalls, or takes longer than `timeout` in all, is given up."""
-    try:
-        async with asyncio.timeout(timeout), asyncio.timeout(_STALL) as stall:
+    """Move files. Fails if nothing moves for a minute, or if it takes longer than `timeout` in all."""
+    started = moved = connection.clock()
+    stall = _STALL * (60 if request["op"] in _SILENT else 1)
 
-            def moved() -> None:
-                if not stall.expired():
-                    stall.reschedule(asyncio.get_running_loop().time() + _STALL)
+    async def sent(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        nonlocal moved
+        moved = math.inf  # The caller's own slowness is no stall.
+        async for chunk in chunks:
+            moved = connection.clock()
+            yield chunk
+            moved = math.inf
+        moved = connection.clock()
 
-            async def sent(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
-                async for chunk in chunks:
-                    yield chunk
-                    moved()
+    def received(kind: int, data: bytes) -> Awaitable[None] | None:
+        nonlocal moved
+        if timeout is not None:  # Otherwise chatter would keep it alive for ever.
+            moved = connection.clock()
+        return sink(kind, data)
 
-            def received(kind: int, data: bytes) -> None:
-                sink(kind, data)
-                if stdin is None:  # Or chatter would keep an upload alive for ever.
-                    moved()
+    def time_left() -> float:
+        return min(moved + stall, math.inf if timeout is None else started + timeout) - connection.clock()
 
-            ending = await perform(connection, request, stdin=stdin and sent(stdin), sink=received, timeout=None)
-    except TimeoutError:
-        raise SandboxGone("the guest stopped answering while files were moved", "Try fewer or smaller files.") from None
-    if ending.status:
-        raise SandboxGone(f"the guest's file helper died with status {ending.status}", "Raise memory_mib.")
+    work = perform(connection, request, stdin=stdin and sent(stdin), sink=received, timeout=None)
+    async with tasks.background(work) as performing:
+        while not await connection.wait(performing, min(_STALL, time_left())):
+            if time_left() <= 0:
+                await _check_alive(connection)
+                raise LimitExceeded("moving the files took too long, and was stopped", "Try fewer or smaller files.")
+        if status := performing.result().status:
+            raise FumehoodError(f"the guest's file helper was killed, with status {status}", "Raise memory_mib.")
+
+
+async def _check_alive(connection: Connection) -> None:
+    with suppress(FumehoodError):
+        await perform(connection, {"op": "processes"}, timeout=_GRACE)
+    if connection.failed:
+        raise SandboxGone("the guest stopped answering while files were moved", "Try fewer or smaller files.")
+
+
+def patience(size: int, count: int) -> float:
+    """Enough seconds for an emulated guest to move that many bytes and files."""
+    return 60 + size / (1 << 20) + count / 100

@@ -10,7 +10,7 @@ from fumehood.config import Settings
 from fumehood.errors import BootFailed, StoreError
 from fumehood.images import image, runtime
 from fumehood.sandbox import templates
-from fumehood.sandbox.attach import Sandbox, attach
+from fumehood.sandbox.attach import Guest, attach
 from fumehood.store import Store
 
 
@@ -25,18 +25,20 @@ def clones(choice: Choice, settings: Settings) -> bool:
 
 
 @asynccontextmanager
-async def launch(choice: Choice, settings: Settings) -> AsyncIterator[Sandbox]:
+async def launch(
+    choice: Choice, settings: Settings, spec: Spec | None = None, name: str | None = None
+) -> AsyncIterator[Guest]:
     backend = choice.backend
     assert isinstance(backend, Backend)
     store = Store(settings.home)
-    spec = await prepare(store, settings)
+    spec = spec or await prepare(store, settings)
     async with AsyncExitStack() as stack:
 
-        async def clone(*, may_rebuild: bool) -> Sandbox:
+        async def clone(*, may_rebuild: bool) -> Guest:
             template = await templates.ensure(store, backend, spec, settings)
             try:
                 restoring = backend.restore(spec, template.path)
-                return await stack.enter_async_context(attach(restoring, backend, spec, settings))
+                return await stack.enter_async_context(attach(restoring, backend, spec, settings, name))
             except (BootFailed, StoreError) as error:
                 if not may_rebuild:
                     raise
@@ -49,4 +51,4 @@ async def launch(choice: Choice, settings: Settings) -> AsyncIterator[Sandbox]:
         if clones(choice, settings):
             yield await clone(may_rebuild=True)
         else:
-            yield await stack.enter_async_context(attach(backend.boot(spec), backend, spec, settings))
+            yield await stack.enter_async_context(attach(backend.boot(spec), backend, spec, settings, name))

@@ -1,12 +1,14 @@
 """A call of `run` or `exec`, checked and matched with a backend, and the `Result` that answers it."""
 
 import dataclasses
+import os
+from collections.abc import Mapping
 from typing import Any
 
 from fumehood import backends, options, text
 from fumehood.config import Settings
 from fumehood.errors import InvalidInput
-from fumehood.options import MIB, RunArguments
+from fumehood.options import MIB
 from fumehood.result import Result, Usage
 from fumehood.sandbox import inputs, outputs, stdin
 from fumehood.sandbox.jobs import Ending
@@ -23,11 +25,21 @@ _MAX_STRINGS = MIB
 class Order:
     """Making one checks all of the caller's input, so that nothing starts for a call that cannot work."""
 
-    def __init__(self, program: Program, settings: Settings, arguments: RunArguments) -> None:
+    def __init__(
+        self,
+        program: Program,
+        settings: Settings,
+        arguments: Mapping[str, Any],
+        choice: backends.Choice | None = None,
+        *,
+        is_alone: bool = True,
+    ) -> None:
         def given(name: str, default: object) -> Any:
             return default if (value := arguments.get(name)) is None else value
 
-        self.program = program
+        # Whether the sandbox has nothing in it but this.
+        self.is_alone = is_alone and not settings.workspace and not settings.mounts
+        self.program = program = program if self.is_alone else _under_a_name_of_its_own(program)
         self.settings = dataclasses.replace(settings, image=settings.image or program.image)
         self.stdin = stdin.chunks(given("stdin", b""))
         self.files = inputs.plan_files(given("files", {}))
@@ -43,21 +55,26 @@ class Order:
             name = program.file.name
             raise InvalidInput(f"the input file {name} would replace the program", f"Rename it, or exec {name}.")
         self._check_sizes()
-        used = {"files": self.files, "collect": self.patterns, "cwd": self.cwd, "i386": program.is_32_bit}
-        needs = {"commands" if program.module is None else "wasm", *(name for name in used if used[name])}
-        self.choice = backends.choose(settings, frozenset(needs))
+        used: dict[str, object] = {
+            "files": self.files,
+            "collect": self.patterns,
+            "cwd": self.cwd,
+            "i386": program.is_32_bit,
+        }
+        used |= {"workspace": settings.workspace, "mounts": settings.mounts}
+        self.needs = frozenset(["commands" if program.module is None else "wasm", *filter(used.get, used)])
+        self.choice = choice or backends.choose(settings, self.needs)
 
     def _check_sizes(self) -> None:
         strings = (*self.program.argv, *map("=".join, self.settings.env.items()))
         sizes = [len(inputs.encode(string, "an argument or a variable")) + 9 for string in strings]
-        if max(sizes) > _MAX_STRING or sum(sizes) > _MAX_STRINGS:
+        if max(sizes, default=0) > _MAX_STRING or sum(sizes) > _MAX_STRINGS:
             raise InvalidInput(
                 "the arguments and variables are too long: the limits are 128 KiB each and 1 MiB in all",
                 "Pass large values as input files or on stdin.",
             )
-        if (
-            total := sum(file.size for file in (*self.files, self.program.file) if file)
-        ) > self.settings.disk_mib * MIB:
+        total = sum(file.size for file in (*self.files, self.program.file) if file)
+        if total > self.settings.disk_mib * MIB:
             size, disk = text.format_size(total), self.settings.disk_mib
             raise InvalidInput(f"the input files are {size}, and the disk is {disk} MiB", "Raise disk_mib.")
 
@@ -76,3 +93,11 @@ class Order:
             isolation=self.choice.declaration.isolation,
             usage=dataclasses.replace(usage, wall_time=wall_time),
         )
+
+
+def _under_a_name_of_its_own(program: Program) -> Program:
+    """So that it replaces no file, and is still in the directory that its imports start from."""
+    if program.file is None:
+        return program
+    file = dataclasses.replace(program.file, name=f".fumehood-{os.urandom(4).hex()}-{program.file.name[-100:]}")
+    return dataclasses.replace(program, argv=[f"./{file.name}", *program.argv[1:]], file=file)

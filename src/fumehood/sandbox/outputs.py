@@ -14,7 +14,7 @@ from fumehood.config import Settings
 from fumehood.errors import InvalidInput, LimitExceeded
 from fumehood.options import OnOutput
 from fumehood.result import Output
-from fumehood.sandbox import inputs
+from fumehood.sandbox import inputs, jobs
 from fumehood.sandbox.connection import protocol_error
 from fumehood.wire import bundle
 from fumehood.wire.frames import Kind
@@ -103,8 +103,7 @@ class Collection:
 
     @property
     def timeout(self) -> float:
-        """Enough for an emulated guest to send all that the caps allow: 260 s by default."""
-        return 60 + self._settings.max_collect_bytes / (1 << 20) + self._settings.max_collect_files / 100
+        return jobs.patience(self._settings.max_collect_bytes, self._settings.max_collect_files)
 
     def add(self, kind: int, data: bytes) -> None:
         if kind != Kind.DATA:

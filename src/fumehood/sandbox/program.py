@@ -73,7 +73,7 @@ def from_source(
         if language:
             raise InvalidInput(f"it is a WebAssembly module, not {language.name} source", "Leave the language out.")
         return Program([name or "main.wasm", *args], module=code)
-    source = _as_unix_text(code, name or "the source")
+    source = as_unix_text(code, name or "the source")
     if is_wasm or (language is None and _WASM_TEXT.match(source[:4096])):
         return Program([name or "main.wat", *args], module=source)
     if language is None:
@@ -100,7 +100,7 @@ def _binary(header: bytes, file: File, language: Language | None, args: list[str
     return Program([f"./{file.name}", *args], file=file, is_32_bit=machine == _I386)
 
 
-def _as_unix_text(code: str | bytes, name: str) -> bytes:
+def as_unix_text(code: str | bytes, name: str) -> bytes:
     """Undo what Windows does to a script: a byte-order mark, UTF-16, and CRLF on every line."""
     try:
         if isinstance(code, bytes) and (encoding := text.marked_encoding(code)):

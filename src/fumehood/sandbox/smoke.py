@@ -8,7 +8,7 @@ from fumehood import backends
 from fumehood.backends.base import Backend
 from fumehood.config import Settings
 from fumehood.errors import SandboxGone
-from fumehood.sandbox import launch, oneshot, program, templates
+from fumehood.sandbox import launch, oneshot, program, running, templates
 from fumehood.sandbox.order import Order
 from fumehood.store import Store
 
@@ -39,7 +39,7 @@ async def run(settings: Settings) -> Report:
         marks["prepare"] = time.monotonic()
         async with launch.launch(order.choice, settings) as sandbox:
             marks["restore" if clones else "boot"] = time.monotonic()
-            result = await oneshot.run_inside(sandbox, order)
+            result = await running.run(sandbox, order)
             marks["run"] = time.monotonic()
         marks["destroy"] = time.monotonic()
     else:

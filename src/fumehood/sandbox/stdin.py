@@ -16,15 +16,15 @@ from fumehood.sandbox.inputs import BYTES, encode
 _READ_SIZE = 256 << 10
 
 
-def chunks(stdin: Stdin) -> AsyncIterator[bytes]:
+def chunks(stdin: Stdin, what: str = "stdin") -> AsyncIterator[bytes]:
     if isinstance(stdin, (str, *BYTES)):
-        return _once(_as_bytes(stdin))
+        return _once(as_bytes(stdin))
     if not hasattr(stdin, "read"):
-        raise InvalidInput(f"stdin cannot be a {type(stdin).__name__}", "Give bytes, text or an open file.")
+        raise InvalidInput(f"{what} cannot be a {type(stdin).__name__}", "Give bytes, text or an open file.")
     return _read_file(stdin)
 
 
-def _as_bytes(data: Any) -> bytes:
+def as_bytes(data: Any) -> bytes:
     return encode(data, "stdin") if isinstance(data, str) else bytes(data)
 
 
@@ -45,7 +45,7 @@ async def _read_file(file: Any) -> AsyncIterator[bytes]:
             while data := await _read_when_ready(raw.fileno()):
                 yield data
         else:
-            while data := _as_bytes(await _in_a_daemon(getattr(file, "read1", file.read))):
+            while data := as_bytes(await _in_a_daemon(getattr(file, "read1", file.read))):
                 yield data
     except InvalidInput:
         raise
@@ -69,7 +69,7 @@ def _take_read_ahead(file: Any) -> bytes:
     was_blocking = os.get_blocking(file.fileno())
     os.set_blocking(file.fileno(), False)
     try:
-        return _as_bytes(file.read(16 * _READ_SIZE) or b"")
+        return as_bytes(file.read(16 * _READ_SIZE) or b"")
     except BlockingIOError:
         return b""
     finally:

@@ -2,17 +2,18 @@
 
 import asyncio
 import dataclasses
+import functools
 import hashlib
 from pathlib import Path
 
-from fumehood import __version__, languages, progress
+from fumehood import backends, languages, progress
 from fumehood.backends.base import Backend, Spec
 from fumehood.config import Settings
 from fumehood.errors import BootFailed
 from fumehood.images import initramfs
 from fumehood.options import Options
 from fumehood.sandbox import jobs, program
-from fumehood.sandbox.attach import Sandbox, attach
+from fumehood.sandbox.attach import Guest, attach
 from fumehood.store import Entry, Record, Store
 
 # Clones share an address layout and Python's hash secret, so no template is used for ever.
@@ -25,7 +26,7 @@ SCRIPT = "main.py"
 
 async def ensure(store: Store, backend: Backend, spec: Spec, settings: Settings) -> Entry:
     depends_on = (
-        *(__version__, initramfs.agent_digest(), backend.name, backend.fingerprint()),
+        *(_code_digest(), backend.name, backend.fingerprint()),
         *(spec.runtime.id, spec.image.id, spec.cpus, spec.memory_mib, spec.disk_mib),
     )
     key = hashlib.sha256(repr(depends_on).encode()).hexdigest()[:24]
@@ -37,12 +38,15 @@ async def ensure(store: Store, backend: Backend, spec: Spec, settings: Settings)
         with progress.step(f"Booting a template on {backend.name}"):
             # Every later call shares this template, so this call's own limit must not shape it.
             neutral = dataclasses.replace(settings, max_processes=Options.max_processes)
-            booting = backend.boot(dataclasses.replace(spec, max_processes=Options.max_processes), template=True)
-            async with attach(booting, backend, spec, neutral) as sandbox:
+            booting = backend.boot(
+                dataclasses.replace(spec, max_processes=Options.max_processes, mounts=None), template=True
+            )
+            async with attach(booting, backend, spec, neutral) as guest:
                 try:
                     async with asyncio.timeout(settings.boot_timeout):
-                        await _prepare(sandbox)
-                        await sandbox.machine.save(directory)
+                        await warm(guest)
+                        await asyncio.sleep(_SETTLE)
+                        await guest.machine.save(directory, go_on=False)
                 except TimeoutError:
                     raise BootFailed("the template was not ready in time", "Raise boot_timeout.") from None
         return {
@@ -59,16 +63,16 @@ async def ensure(store: Store, backend: Backend, spec: Spec, settings: Settings)
     return entry
 
 
-async def _prepare(sandbox: Sandbox) -> None:
-    """A rehearsal brings what a run needs into the page cache, which every clone then shares."""
+async def warm(guest: Guest) -> None:
+    """A rehearsal brings what a run needs into the page cache and an emulator's, and leaves a Python waiting."""
     defaults = Options()
-    context = jobs.identity(sandbox.image, defaults)
-    context["env"] = jobs.environment(sandbox.image, defaults, sandbox.hostname)
+    context = jobs.identity(guest.image, defaults)
+    context["env"] = jobs.environment(guest.image, defaults, guest.hostname)
 
     async def perform(what: program.Program, **fields: object) -> None:
-        await jobs.perform(sandbox.connection, jobs.command(what) | context | fields, timeout=None)
+        await jobs.perform(guest.connection, jobs.command(what) | context | fields, timeout=None)
 
-    language = next((each for each in languages.BUILT_IN if each.image == sandbox.image.name), languages.PYTHON)
+    language = next((each for each in languages.BUILT_IN if each.image == guest.image.name), languages.PYTHON)
     rehearsal = program.from_source("print(1)" if language is languages.PYTHON else "", language, [])
     if language is languages.PYTHON:
         await perform(rehearsal, op="standby", script=None)
@@ -76,4 +80,10 @@ async def _prepare(sandbox: Sandbox) -> None:
     await perform(program.from_command(["sh", "-c", 'rm "$0"', *rehearsal.argv]))
     if language is languages.PYTHON:
         await perform(rehearsal, op="standby", script=None)
-    await asyncio.sleep(_SETTLE)
+
+
+@functools.cache
+def _code_digest() -> str:
+    """Of the agent, and of the code that describes its machine."""
+    sources = sorted(Path(backends.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources)) + initramfs.agent_digest().encode()).hexdigest()

@@ -1,29 +1,32 @@
-"""Files as a stream of bytes: for each a header, its name and its content."""
+"""Files as a stream of bytes: for each a header, its name and its content. A link's content is its target."""
 
 import struct
 from collections import namedtuple
 
-HEADER = struct.Struct("!HIQ")
+HEADER = struct.Struct("!HIQqII")
 
 
-class Entry(namedtuple("Entry", "name mode size")):
+class Entry(namedtuple("Entry", "name mode size mtime_ns uid gid", defaults=(0, 0, 0))):
     name: str
     mode: int
     size: int
+    mtime_ns: int
+    uid: int
+    gid: int
 
     def encode(self) -> bytes:
         name = self.name.encode(errors="surrogateescape")
-        return HEADER.pack(len(name), self.mode, self.size) + name
+        return HEADER.pack(len(name), *self[1:]) + name
 
 
 def take_entry(buffer: bytearray) -> Entry | None:
     """Remove a header and a name from the front of `buffer`, once both are whole."""
     if len(buffer) < HEADER.size:
         return None
-    name_size, mode, size = HEADER.unpack_from(buffer)
+    name_size, *fields = HEADER.unpack_from(buffer)
     end = HEADER.size + name_size
     if len(buffer) < end:
         return None
     name = buffer[HEADER.size : end].decode(errors="surrogateescape")
     del buffer[:end]
-    return Entry(name, mode, size)
+    return Entry(name, *fields)

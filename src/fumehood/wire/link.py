@@ -25,9 +25,14 @@ def weight(payload: bytes) -> int:
 
 
 class Link:
-    """One side of a session. The host names the session by its `marker`; the agent starts with none."""
+    """One side of a session. The host names the session by its `marker`; the agent starts with none.
 
-    def __init__(self, marker: bytes | None = None) -> None:
+    `previous` is the marker of the session that a snapshot cut, whose halves of frames may still be in the pipe.
+    """
+
+    def __init__(self, marker: bytes | None = None, previous: bytes = b"") -> None:
+        self._previous = previous
+        self._follows_another = bool(previous)
         self._is_host = marker is not None
         self._decoder = Decoder(marker)
         self.outgoing = bytearray()
@@ -53,7 +58,7 @@ class Link:
 
     def reopen(self) -> None:
         """Read a new connection from here on. The host may first get the tail of the last one."""
-        self._decoder = Decoder(self.marker, hunting=self._is_host and self.peer is not None)
+        self._decoder = Decoder(self.marker, hunting=self._follows_another or (self._is_host and self.peer is not None))
         self.greeted = False
 
     def greet(self, fields: Message) -> None:
@@ -61,7 +66,8 @@ class Link:
         assert self.marker is not None
         hello = {**fields, "version": VERSION, "marker": self.marker.hex(), "next": self._first_kept}
         # An agent that has never spoken may not know the marker yet.
-        self.outgoing[:] = b"" if self.peer is None else self.marker
+        self.outgoing[:] = self._previous if self.peer is None else self.marker
+        self._previous = b""  # The agent may know the new one by the next connection.
         self.outgoing += frames.encode(Kind.HELLO, 0, frames.dump_message(hello))
         self.outgoing += b"".join(self._kept)
         self.greeted = True

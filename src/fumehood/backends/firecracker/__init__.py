@@ -6,12 +6,13 @@ from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
 
-from fumehood import programs
+from fumehood import programs, tasks
 from fumehood.backends import host, jail, vm
 from fumehood.backends.base import Backend, Machine, Spec
 from fumehood.backends.cell import Cell
 from fumehood.backends.firecracker import api, jailer, release
 from fumehood.config import Settings
+from fumehood.errors import SandboxGone
 from fumehood.images.runtime import file_identity
 
 _AGENT_PORT = 52
@@ -29,10 +30,22 @@ class FirecrackerMachine(Machine):
     async def dial(self) -> socket.socket:
         return await api.dial(self.cell, _AGENT_PORT)
 
-    async def save(self, directory: Path) -> None:
+    async def save(self, directory: Path, *, go_on: bool) -> None:
         files = {"snapshot_path": "rw/state", "mem_file_path": "rw/memory"}
-        await api.call(self.cell, [("PATCH", "/vm", {"state": "Paused"}), ("PUT", "/snapshot/create", files)])
-        await vm.keep_files(self.cell, directory, "state", "memory", "scratch")
+        try:
+            await api.call(self.cell, [("PATCH", "/vm", {"state": "Paused"}), ("PUT", "/snapshot/create", files)])
+            await tasks.in_thread(self._copy_files, directory)
+        except (OSError, SandboxGone):
+            go_on = True
+            raise
+        finally:
+            (self.cell.root / "rw/memory").unlink(missing_ok=True)
+            if go_on:
+                await api.call(self.cell, [("PATCH", "/vm", {"state": "Resumed"})])
+
+    def _copy_files(self, directory: Path) -> None:
+        for name in ("state", "scratch", "memory"):
+            self.cell.copy_out(name, directory / name, find_zeros=name == "memory")
 
 
 class Firecracker(Backend):

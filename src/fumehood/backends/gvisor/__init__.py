@@ -2,20 +2,22 @@
 
 import json
 import os
+import shutil
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import replace
 from pathlib import Path
 
 from fumehood import programs
-from fumehood.backends import cgroups, container, host, processes, sockets
-from fumehood.backends.base import Backend, Machine, Spec
+from fumehood.backends import cgroups, container, host, processes
+from fumehood.backends.base import Backend, Spec
 from fumehood.backends.cell import Cell
 from fumehood.backends.gvisor import bundle, release
 from fumehood.config import Settings
-from fumehood.errors import BootFailed, BuildFailed
+from fumehood.errors import BuildFailed, StoreError
 from fumehood.images.runtime import file_identity
 from fumehood.result import Usage
+from fumehood.store import TREE, remove_tree
 
 # What the host allows on top of the workload's limits: for gVisor and the agent, for the time that the agent takes
 # to notice, and for the host process behind each of the guest's.
@@ -28,33 +30,31 @@ _SPARE_THREADS = 512
 _JOIN = 'while [ "$1" != -- ]; do echo 0 >"$1" || exit; shift; done; shift; exec "$@"'
 
 
-class GvisorMachine(Machine):
-    def __init__(self, cell: Cell, pipes: container.Pipes, cgroup: cgroups.Cgroup) -> None:
-        super().__init__(cell)
-        self._pipes, self._cgroup = pipes, cgroup
+class GvisorMachine(container.ContainerMachine):
+    agent: Path | None = None  # What a snapshot needs a copy of.
 
-    async def dial(self) -> sockets.Pipe:
-        return self._pipes.dial()
-
-    async def save(self, directory: Path) -> None:
+    async def save(self, directory: Path, *, go_on: bool) -> None:
         saved = self.cell.root / "rw/saved"
         saved.mkdir()
-        # The jail must outlive the checkpoint, so the sandbox is left running until its files are whole.
+        # The jail must outlive the checkpoint, so the sandbox is always left running.
         checkpoint = ["checkpoint", "--image-path=/cell/rw/saved", "--compression=none", "--leave-running"]
         try:
             await programs.build_with([*bundle.inside(self.cell.pid), *bundle.RUNSC, *checkpoint, bundle.NAME])
+            for path in saved.glob("*.img"):
+                path.rename(directory / path.name)
         except BuildFailed as error:
-            raise BootFailed(f"runsc made no checkpoint: {error.cause}", "Try cold=True (--cold).") from None
-        await self.cell.stop()
-        for name in os.listdir(saved):
-            self.cell.take_back(f"saved/{name}", directory / name)
+            raise StoreError(f"runsc made no checkpoint: {error.cause}", "Check that the disk has room.") from None
+        finally:
+            remove_tree(saved)
+        if self.agent:  # It imports more of itself later, and that must be of its own day.
+            _link_tree(self.agent, directory / TREE)
 
     def usage(self) -> Usage:
-        usage = self._cgroup.usage()
+        usage = self.cgroup.usage()
         return usage if usage.cpu_time else replace(usage, cpu_time=processes.cpu_time_of_tree(self.cell.pid))
 
     def memory_kills(self) -> int:
-        return self._cgroup.memory_kills()
+        return self.cgroup.memory_kills()
 
 
 class Gvisor(Backend):
@@ -79,13 +79,15 @@ class Gvisor(Backend):
         return f"{file_identity(self._program)} {host.kvm_fingerprint()} {os.cpu_count()} {container.ids()}"
 
     def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[GvisorMachine]:
-        return self._machine(spec, None)
+        return self._machine(spec, None, template=template)
 
     def restore(self, spec: Spec, snapshot: Path) -> AbstractAsyncContextManager[GvisorMachine]:
         return self._machine(spec, snapshot)
 
     @asynccontextmanager
-    async def _machine(self, spec: Spec, snapshot: Path | None) -> AsyncIterator[GvisorMachine]:
+    async def _machine(
+        self, spec: Spec, snapshot: Path | None, *, template: bool = False
+    ) -> AsyncIterator[GvisorMachine]:
         async with container.open_container(self._settings, spec) as (cell, trees):
             (cell.root / "config.json").write_text(json.dumps(bundle.configuration(spec)))
             (cell.root / "rw/disk").mkdir()
@@ -97,11 +99,22 @@ class Gvisor(Backend):
                 (cell.root / "snapshot").mkdir()
                 for path in snapshot.glob("*.img"):
                     os.link(path, cell.root / "snapshot" / path.name)
+                if (snapshot / TREE).exists():
+                    _link_tree(snapshot / TREE, cell.path / "agent")
+                    trees = trees._replace(agent=cell.path / "agent")
             cgroup = _limits(cell, spec)
             join = ["/bin/sh", "-c", _JOIN, "sh", *map(str, cgroup.doors), "--"] if cgroup.doors else []
             pipes = container.Pipes(cell)
-            pipes.start([*join, *bundle.in_jail(cell, trees, self._program), *bundle.RUNSC, *start, bundle.NAME])
-            yield GvisorMachine(cell, pipes, cgroup)
+            is_no_template = bool(snapshot and (snapshot / TREE).exists())
+            jail = bundle.in_jail(cell, trees, self._program, may_have_had_mounts=is_no_template)
+            pipes.start([*join, *jail, *bundle.RUNSC, *start, bundle.NAME])
+            machine = GvisorMachine(cell, pipes, cgroup)
+            machine.agent = None if template else trees.agent
+            yield machine
+
+
+def _link_tree(source: Path, target: Path) -> None:
+    shutil.copytree(source, target, copy_function=os.link)
 
 
 def _limits(cell: Cell, spec: Spec) -> cgroups.Cgroup:

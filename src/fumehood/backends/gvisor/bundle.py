@@ -8,10 +8,18 @@ from fumehood import programs
 from fumehood.backends import container
 from fumehood.backends.base import Spec
 from fumehood.backends.cell import Cell
+from fumehood.options import MAX_MOUNTS
 
 NAME = "sandbox"
 SNAPSHOT = "/cell/snapshot"
-RUNSC = ("/runsc", "--root=/cell/rw/state", "--network=none", "--ignore-cgroups", "--overlay2=none")
+RUNSC = (
+    "/runsc",
+    "--root=/cell/rw/state",
+    "--network=none",
+    "--ignore-cgroups",
+    "--overlay2=none",
+    "--file-access-mounts=exclusive",
+)
 
 _DISK = "/cell/rw/disk"
 _MAX_OPEN_FILES = 1 << 20
@@ -46,6 +54,7 @@ def configuration(spec: Spec) -> dict[str, Any]:
             {"destination": "/run", "type": "tmpfs", "source": "tmpfs"},
             {"destination": "/run/image", "type": "bind", "source": "/image", "options": ["ro"]},
             {"destination": "/run/agent", "type": "bind", "source": "/agent", "options": ["ro"]},
+            {"destination": "/run/mounts", "type": "bind", "source": "/mounts", "options": ["ro"]},
             {"destination": "/run/scratch", "type": "bind", "source": _DISK},
         ],
         "annotations": {f"dev.gvisor.spec.mount.scratch.{key}": value for key, value in disk.items()},
@@ -53,14 +62,21 @@ def configuration(spec: Spec) -> dict[str, Any]:
     }
 
 
-def in_jail(cell: Cell, trees: container.Trees, runsc: Path) -> list[str]:
+def in_jail(cell: Cell, trees: container.Trees, runsc: Path, *, may_have_had_mounts: bool) -> list[str]:
     """What runs the command that follows among this sandbox's own files."""
     command = [*container.bubblewrap(), "--proc", "/proc", "--dev", "/dev", "--perms", "1777", "--dir", "/tmp"]
     command += ["--setenv", "GOGC", "400"]  # Fewer collections as runsc and its file server start.
     for source, target in ((runsc, "/runsc"), (trees.runtime, "/runtime"), (trees.image, "/image")):
         command += ["--ro-bind", str(source), target]
+    command += ["--ro-bind", str(trees.mounts), "/mounts"] if trees.mounts else ["--dir", "/mounts"]
+    # A snapshot does not restore unless the directories that it had mounted are there.
+    command += [
+        word
+        for n in range(MAX_MOUNTS * (may_have_had_mounts and not trees.mounts))
+        for word in ("--dir", f"/mounts/{n}")
+    ]
     command += ["--ro-bind", str(trees.agent), "/agent", "--tmpfs", "/runtime/run"]
-    command += [word for name in ("image", "agent", "scratch") for word in ("--dir", f"/runtime/run/{name}")]
+    command += [word for name in ("image", "agent", "mounts", "scratch") for word in ("--dir", f"/runtime/run/{name}")]
     command += ["--ro-bind", str(cell.root), "/cell", "--bind", str(cell.root / "rw"), "/cell/rw", "--chdir", "/cell"]
     if not container.ids():
         return [*command, "--"]

@@ -7,11 +7,11 @@ from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
 from pathlib import Path
 
-from fumehood import programs
+from fumehood import programs, tasks
 from fumehood.backends import host, jail, sockets, vm
 from fumehood.backends.base import Backend, Machine, Spec
 from fumehood.backends.cell import Cell
-from fumehood.backends.qemu import arguments, qmp, readonly_memory
+from fumehood.backends.qemu import arguments, private_memory, qmp, readonly_memory
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable, SandboxGone
 from fumehood.images import scratch
@@ -19,9 +19,9 @@ from fumehood.images.runtime import file_identity
 
 
 class QemuMachine(Machine):
-    def __init__(self, cell: Cell, state: bytes | None = None) -> None:
+    def __init__(self, cell: Cell, spec: Spec, state: bytes | None = None, *, is_template: bool = False) -> None:
         super().__init__(cell)
-        self._state = state
+        self._spec, self._state, self._is_template = spec, state, is_template
         self._first_pipe: socket.socket | None = None
 
     async def start(self) -> None:
@@ -39,9 +39,26 @@ class QemuMachine(Machine):
         except ConnectionError:
             raise SandboxGone("the machine has stopped") from None
 
-    async def save(self, directory: Path) -> None:
-        (directory / "state").write_bytes(await qmp.save(self.cell.path / "monitor"))
-        await vm.keep_files(self.cell, directory, "memory", "scratch")
+    async def save(self, directory: Path, *, go_on: bool) -> None:
+        monitor = self.cell.path / "monitor"
+        try:
+            address = await qmp.stop_and_save(monitor, "rw/state")
+            await tasks.in_thread(self._copy_files, address, directory)
+        except (OSError, SandboxGone):
+            go_on = True
+            raise
+        finally:
+            if go_on:
+                await qmp.go_on(monitor)
+
+    def _copy_files(self, address: int, directory: Path) -> None:
+        for name in ("state", "scratch"):
+            self.cell.copy_out(name, directory / name)
+        if self._is_template:
+            self.cell.copy_out("memory", directory / "memory")
+        else:
+            base = None if self._state is None else self.cell.path / "base"
+            private_memory.save(self.cell.pid, address, self._spec.memory_mib << 20, base, directory / "memory")
 
 
 class Qemu(Backend):
@@ -71,18 +88,19 @@ class Qemu(Backend):
         memory = "memory-backend-file,mem-path=rw/memory,share=on" if template else "memory-backend-ram"
         async with vm.furnished_cell(self._settings, spec, None) as cell:
             self._start(cell, spec, memory, arguments.kernel(kvm=self._kvm))
-            yield QemuMachine(cell)
+            yield QemuMachine(cell, spec, is_template=template)
 
     @asynccontextmanager
     async def restore(self, spec: Spec, snapshot: Path) -> AsyncIterator[QemuMachine]:
         jailed = not self._settings.unsafe_no_jail
         memory = f"memory-backend-file,mem-path={readonly_memory.PATH if jailed else 'memory'},share=off"
         async with vm.furnished_cell(self._settings, spec, snapshot) as cell:
+            os.link(snapshot / "memory", cell.path / "base")
             with (snapshot / "memory").open("rb") as base:
                 if not jailed:  # Nothing is guarded without the jail, and QEMU insists on the right to write.
                     scratch.copy(snapshot / "memory", cell.root / "memory")
                 self._start(cell, spec, memory, ["-incoming", "defer"], base.fileno() if jailed else None)
-            yield QemuMachine(cell, (snapshot / "state").read_bytes())
+            yield QemuMachine(cell, spec, (snapshot / "state").read_bytes())
 
     def _start(self, cell: Cell, spec: Spec, memory: str, extra: list[str], base: int | None = None) -> None:
         with ExitStack() as theirs:

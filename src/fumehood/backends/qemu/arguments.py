@@ -17,19 +17,16 @@ def machine(spec: Spec, *, kvm: bool, memory: str, console_fd: int, agent_fd: in
     arguments = [
         *("-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"),
         *("-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny"),
-        *("-machine", "microvm,acpi=on,rtc=on,pcie=off,usb=off,ioapic2=off,mem-merge=off,memory-backend=ram"),
+        *("-machine", "microvm,acpi=on,rtc=on,pcie=off,usb=off,ioapic2=off"),
+        *("-machine", "mem-merge=off,suppress-vmdesc=on,memory-backend=ram"),
         *(("-accel", "kvm", "-cpu", "host,-vmx,-svm") if kvm else ("-accel", "tcg,tb-size=128", "-cpu", _EMULATED_CPU)),
         *("-smp", str(spec.cpus), "-m", str(spec.memory_mib)),
         *("-object", f"{memory},id=ram,size={spec.memory_mib}M"),
         *("-chardev", "file,id=console,path=/dev/fdset/1,append=on", "-add-fd", f"fd={console_fd},set=1"),
         *("-serial", "chardev:console"),
-        *(
-            "-chardev",
-            f"socket,id=monitor,fd={monitor_fd},server=on,wait=off",
-            "-mon",
-            "monitor,mode=control",
-        ),
+        *("-chardev", f"socket,id=monitor,fd={monitor_fd},server=on,wait=off", "-mon", "monitor,mode=control"),
         *("-chardev", f"socket,id=agent,fd={agent_fd},server=on,wait=off"),
+        *("-global", "migration.send-configuration=off"),  # A saved state has none: see qmp.py.
         *("-global", "virtio-mmio.force-legacy=false"),
         *("-device", "virtio-serial-device,max_ports=2", "-device", "virtserialport,chardev=agent"),
     ]

@@ -1,63 +1,61 @@
-"""Just enough of QEMU's machine protocol to move the devices' state, leaving memory in its file.
+"""Just enough of QEMU's machine protocol to move the devices' state. Memory never goes this way.
 
-The state travels over a socket, which every version accepts. The commands go out in one write, so a restore
-takes one round trip.
+The one command that saves the devices alone is named for Xen, but works without it. What it writes is a migration
+stream. Commands go out in one write, so a restore takes one round trip.
 """
 
 import asyncio
 import json
+import re
 import socket
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from fumehood import tasks
 from fumehood.backends import sockets
 from fumehood.errors import SandboxGone
 
-_MAX_STATE = 64 << 20
+Command = tuple[str, dict[str, Any]]
 
 
-async def save(monitor: Path) -> bytes:
-    async def receive(ours: socket.socket) -> bytes:
-        state = bytearray()
-        while len(state) < _MAX_STATE and (data := await asyncio.get_running_loop().sock_recv(ours, 1 << 20)):
-            state += data
-        return bytes(state)
+async def stop_and_save(monitor: Path, file: str) -> int:
+    """Returns where the guest's memory is in QEMU's address space."""
+    save = "xen-save-devices-state", {"filename": file, "live": False}
+    said = await _execute(monitor, [("stop", {}), save, ("human-monitor-command", {"command-line": "gpa2hva 0"})])
+    if not (address := re.search(r" is (0x[0-9a-f]{1,16})\b", str(said))):
+        raise SandboxGone("QEMU does not say where the guest's memory is")
+    return int(address[1], 16)
 
-    ours, theirs = socket.socketpair(type=socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
-    with ours, theirs:
-        async with tasks.background(receive(ours)) as receiving:
-            await _migrate(monitor, "migrate", theirs, "events", until="completed")
-            theirs.shutdown(socket.SHUT_WR)
-            return await receiving
+
+async def go_on(monitor: Path) -> None:
+    await _execute(monitor, [("cont", {})])
 
 
 async def load(monitor: Path, state: bytes) -> None:
     ours, theirs = socket.socketpair(type=socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
     with ours, theirs:
         async with tasks.background(asyncio.get_running_loop().sock_sendall(ours, state)):
-            await _migrate(monitor, "migrate-incoming", theirs, until="RESUME")
+            commands = [("getfd", {"fdname": "s"}), ("migrate-incoming", {"uri": "fd:s"})]
+            await _execute(monitor, commands, [theirs.fileno()], until="RESUME")
 
 
-async def _migrate(monitor: Path, command: str, channel: socket.socket, *wanted: str, until: str) -> None:
-    """`until` is an event, or a status of the migration. QEMU reads a byte at a time, so the request is terse."""
-    capabilities = [{"capability": name, "state": True} for name in ("x-ignore-shared", *wanted)]
-    commands = (
-        {"execute": "qmp_capabilities"},
-        {"execute": "getfd", "arguments": {"fdname": "s"}},
-        {"execute": "migrate-set-capabilities", "arguments": {"capabilities": capabilities}},
-        {"execute": command, "arguments": {"uri": "fd:s"}},
-    )
-    request = "".join(json.dumps(each, separators=(",", ":")) for each in commands).encode()
+async def _execute(monitor: Path, commands: Sequence[Command], fds: Sequence[int] = (), until: str = "") -> object:
+    """Returns the last command's answer, or at the event `until`. QEMU reads a byte at a time, so this is terse."""
+    requests = [{"execute": name} | ({"arguments": given} if given else {}) for name, given in commands]
+    requests.insert(0, {"execute": "qmp_capabilities"})
+    unanswered = len(requests)
     with suppress(ConnectionError, ValueError):
         connection = sockets.connect(monitor)
         async with sockets.streams(connection) as (lines, _):
-            socket.send_fds(connection, [request], [channel.fileno()])
+            text = "".join(json.dumps(each, separators=(",", ":")) for each in requests)
+            socket.send_fds(connection, [text.encode()], fds)
             async for line in lines:
                 reply = json.loads(line)
-                status = reply.get("data", {}).get("status")
-                if until in (reply.get("event"), status):
-                    return
-                if "error" in reply or status == "failed":
-                    raise SandboxGone(f"QEMU's {command} failed: {reply.get('error', {}).get('desc', 'see its log')}")
+                unanswered -= "return" in reply
+                if "error" in reply:
+                    raise SandboxGone(f"QEMU refused: {reply['error'].get('desc')}")
+                if reply.get("event") == until or not (until or unanswered):
+                    return reply.get("return")
     raise SandboxGone("QEMU has stopped")

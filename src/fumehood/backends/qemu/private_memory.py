@@ -1,0 +1,36 @@
+"""A clone's memory as a file: the file that it was restored from, with the pages that it has written since.
+
+QEMU could only send all of it. The host's kernel knows which pages are the clone's own, so the cost follows the memory
+that is in use and not the guest's size.
+"""
+
+import mmap
+import os
+import re
+from pathlib import Path
+
+from fumehood.images import scratch
+
+_PIECE = 1 << 20
+_PRESENT, _SWAPPED, _FROM_A_FILE = 0x80, 0x40, 0x20  # In the last byte of a pagemap entry.
+_IS_OWN = bytes(bool(flags & (_PRESENT | _SWAPPED)) and not flags & _FROM_A_FILE for flags in range(256))
+
+
+def save(pid: int, address: int, size: int, base: Path | None, target: Path) -> None:
+    """The guest must be stopped."""
+    if base:
+        scratch.copy(base, target)
+    with (
+        open(f"/proc/{pid}/pagemap", "rb") as pagemap,
+        open(f"/proc/{pid}/mem", "rb", buffering=0) as memory,
+        open(os.open(target, os.O_WRONLY | os.O_CREAT, 0o600), "wb", buffering=0) as file,
+    ):
+        file.truncate(size)
+        pagemap.seek(address // mmap.PAGESIZE * 8)
+        own = pagemap.read(size // mmap.PAGESIZE * 8)[7::8].translate(_IS_OWN)
+        for run in re.finditer(rb"\x01+", own):
+            at, end = run.start() * mmap.PAGESIZE, run.end() * mmap.PAGESIZE
+            while at < end:
+                if not (data := os.pread(memory.fileno(), min(_PIECE, end - at), address + at)):
+                    raise ProcessLookupError
+                at += os.pwrite(file.fileno(), data, at)

@@ -1,0 +1,95 @@
+"""A run that needs more than one call of its sandbox: one on the caller's terminal, or one whose changes are wanted."""
+
+import asyncio
+import os
+import termios
+import tty as modes
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from fumehood import backends, tasks
+from fumehood.errors import FumehoodError, InvalidInput
+from fumehood.result import Result
+from fumehood.sandbox import process, running
+from fumehood.sandbox.keeper import Keeper
+from fumehood.sandbox.order import Order
+from fumehood.sandbox.process import Process
+from fumehood.sandbox.workspace import Workspace
+from fumehood.values import Diff
+
+# Signals reach only the main thread, so the terminal's size is watched instead.
+_RESIZE_INTERVAL = 0.1
+
+
+async def run(order: Order, *, tty: bool, diff: bool, apply: bool) -> tuple[Result, Diff | None]:
+    keeper = Keeper(backends.choose(order.settings, order.needs | {"live"}), order.settings)
+    changes = None
+
+    async def work() -> Result:
+        nonlocal changes
+        async with keeper.use() as guest:
+            result = await (
+                _on_the_terminal(keeper, order) if tty else running.telling(order, lambda: running.run(guest, order))
+            )
+        try:
+            if diff or apply:
+                changes = await (Workspace(keeper).apply() if apply else Workspace(keeper).diff())
+        except FumehoodError as error:
+            error.result = result
+            raise
+        return result
+
+    await keeper.start()
+    return await keeper.close_after(work()), changes
+
+
+async def _on_the_terminal(keeper: Keeper, order: Order) -> Result:
+    command = await process.spawn(keeper, order, tty=_size())
+    with _raw():
+        async with tasks.background(_type(command, order)), tasks.background(_follow_the_size(command)):
+            async for piece in command:
+                assert order.listener is not None
+                await order.listener(piece)
+    async with keeper.use() as guest:
+        await running.remove_script(guest, order)
+        return await running.collect(guest, order, await command.wait())
+
+
+async def _type(command: Process, order: Order) -> None:
+    with suppress(InvalidInput):
+        async for data in order.stdin:
+            await command.write(data)
+        await command.close_stdin()
+
+
+async def _follow_the_size(command: Process) -> None:
+    told = None
+    while True:
+        if (size := _size()) != told:
+            await command.resize(*size)
+            told = size
+        await asyncio.sleep(_RESIZE_INTERVAL)
+
+
+def _size() -> list[int]:
+    for fd in (1, 0, 2):
+        with suppress(OSError):
+            columns, rows = os.get_terminal_size(fd)
+            if rows and columns:
+                return [rows, columns]
+    return [24, 80]
+
+
+@contextmanager
+def _raw() -> Iterator[None]:
+    """Every key then goes to the sandbox's terminal, which does the echoing and the signals."""
+    if not os.isatty(0):
+        yield
+        return
+    before = termios.tcgetattr(0)
+    modes.setraw(0, termios.TCSADRAIN)
+    try:
+        yield
+    finally:
+        with suppress(termios.error):  # It may have hung up.
+            termios.tcsetattr(0, termios.TCSADRAIN, before)

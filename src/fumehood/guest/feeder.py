@@ -1,0 +1,58 @@
+"""A child's standard input. The host gets credit back only for what the child has taken."""
+
+import os
+import select
+from collections import deque
+
+from fumehood.guest.loop import Loop
+from fumehood.wire.frames import Kind
+from fumehood.wire.session import Event, Session
+
+_CONTROL_D = b"\x04"
+
+
+class Feeder:
+    def __init__(self, loop: Loop, session: Session, fd: int, *, is_terminal: bool) -> None:
+        self._loop, self._session, self._is_terminal = loop, session, is_terminal
+        self._fd: int | None = fd
+        self._waiting: deque[Event] = deque()
+        self._written = 0
+
+    def add(self, event: Event) -> None:
+        if event.kind == Kind.EOF and self._is_terminal:
+            event = Event(Kind.DATA, 0, _CONTROL_D, {})
+        self._waiting.append(event)
+        self._write()
+
+    def forget(self) -> None:
+        """Its stream has gone, and the number may come to mean another."""
+        self._waiting = deque(event._replace(stream=0) for event in self._waiting)
+
+    def close(self) -> None:
+        if self._fd is not None:
+            self._loop.ignore(self._fd)
+            os.close(self._fd)
+            self._fd = None
+
+    def _write(self) -> None:
+        while self._waiting:
+            event = self._waiting[0]
+            if event.kind == Kind.EOF:
+                self.close()
+            elif self._fd is not None:
+                try:
+                    self._written += os.write(self._fd, memoryview(event.payload)[self._written :])
+                except BlockingIOError:
+                    self._loop.watch(self._fd, select.EPOLLOUT, self._write)
+                    return
+                except OSError:
+                    self.close()
+                    self._session.send_message(event.stream, {"stdin_closed": True})
+                if self._written < len(event.payload):
+                    continue
+            self._written = 0
+            self._waiting.popleft()
+            if self._fd is not None:  # Otherwise no credit goes back, and the host stops sending.
+                self._session.consumed(event)
+        if self._fd is not None:
+            self._loop.ignore(self._fd)

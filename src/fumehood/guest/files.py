@@ -1,0 +1,130 @@
+"""What a helper process does for one file or directory. Descriptions go out as lines of JSON."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterable
+
+from fumehood.guest import paths, transfer
+from fumehood.guest.users import User
+from fumehood.wire import bundle, frames
+from fumehood.wire.frames import Message
+from fumehood.wire.session import CHUNK
+
+
+def read(request: Message, user: User) -> None:
+    _copy(os.open(request["path"], os.O_RDONLY | os.O_NONBLOCK), 1)
+
+
+def write(request: Message, user: User) -> None:
+    """As a shell's `>` would: through a link, and leaving an existing file its mode and owner."""
+    path, mode = request["path"], request["mode"]
+    if os.path.exists(path):
+        fd = os.open(path, os.O_WRONLY | os.O_NONBLOCK | (os.O_APPEND if request["append"] else os.O_TRUNC))
+        if mode is not None:
+            os.fchmod(fd, mode)
+    else:
+        fd = paths.create_file(path, 0o644 if mode is None else mode, user)
+    _copy(0, fd)
+
+
+def _copy(source: int, target: int) -> None:
+    while data := os.read(source, CHUNK):
+        while data:
+            data = data[os.write(target, data) :]
+
+
+def describe(request: Message, user: User) -> None:
+    _tell([(".", request["path"], os.stat(request["path"], follow_symlinks=request["follow"]))])
+
+
+def list_directory(request: Message, user: User) -> None:
+    _tell(_those_present(request["path"], sorted(os.listdir(request["path"]))))
+
+
+def scan(request: Message, user: User) -> None:
+    """All below `path`, or with `named` only the names on standard input."""
+    top = request["path"]
+    if request.get("named"):
+        _tell(_those_present(top, transfer.read_names()))
+    else:
+        found = transfer.walk(top, tuple(request.get("pruned", ())))
+        _tell((name, os.path.join(top, name), status) for name, status in found)
+
+
+def _those_present(top: str, names: list[str]) -> Iterable[tuple[str, str, os.stat_result]]:
+    for name in names:
+        path = top if name == "." else os.path.join(top, name)
+        try:
+            yield name, path, os.stat(path, follow_symlinks=name == ".")
+        except (FileNotFoundError, NotADirectoryError):
+            continue
+
+
+def _tell(found: Iterable[tuple[str, str, os.stat_result]]) -> None:
+    with open(1, "wb") as output:
+        for name, path, status in found:
+            target = os.readlink(path) if stat.S_ISLNK(status.st_mode) else None
+            facts = (status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_uid)
+            output.write(frames.dump_message({"file": [name, *facts, status.st_gid, target]}) + b"\n")
+
+
+def make_directory(request: Message, user: User) -> None:
+    paths.make_directories(request["path"], user)
+
+
+def move(request: Message, user: User) -> None:
+    source, target = request["path"], request["target"]
+    os.lstat(source)
+    paths.make_directories(os.path.dirname(target), user)
+    try:
+        os.rename(source, target)
+    except OSError as error:
+        if error.errno != errno.EXDEV:
+            raise
+        _copy_tree(source, target)
+        paths.remove(source)
+
+
+def _copy_tree(source: str, target: str) -> None:
+    """For a move between file systems, or of a directory that an overlay cannot rename."""
+    if os.path.isdir(target) and not os.path.islink(target):
+        os.rmdir(target)
+    elif os.path.lexists(target):
+        os.unlink(target)
+    found = [(".", os.lstat(source))] if os.path.islink(source) else list(transfer.walk(source))
+    pairs = [(os.path.normpath(f"{source}/{n}"), os.path.normpath(f"{target}/{n}"), status) for n, status in found]
+    for old, new, status in pairs:
+        if stat.S_ISDIR(status.st_mode):
+            os.mkdir(new)
+        elif stat.S_ISLNK(status.st_mode):
+            os.symlink(os.readlink(old), new)
+        elif stat.S_ISREG(status.st_mode):
+            with open(old, "rb") as reader, open(new, "wb") as writer:
+                _copy(reader.fileno(), writer.fileno())
+        else:
+            os.mknod(new, status.st_mode, status.st_rdev)
+    for _, new, status in reversed(pairs):
+        entry = bundle.Entry(new, status.st_mode, 0, status.st_mtime_ns, status.st_uid, status.st_gid)
+        transfer.finish(entry, owners=True)
+
+
+def empty(request: Message, user: User) -> None:
+    for path in filter(os.path.isdir, request["paths"]):
+        for name in os.listdir(path):
+            paths.remove(os.path.join(path, name))
+
+
+def sync(request: Message, user: User) -> None:
+    os.sync()
+
+
+def remove(request: Message, user: User) -> None:
+    path = request["path"]
+    if request["recursive"]:
+        os.lstat(path)
+        paths.remove(path)
+    elif stat.S_ISDIR(os.lstat(path).st_mode):
+        os.rmdir(path)
+    else:
+        os.unlink(path)

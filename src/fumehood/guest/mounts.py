@@ -1,0 +1,59 @@
+"""What a helper process does to mount the host's directories, and to make a directory read-only.
+
+It runs before any command of a new session, and keeps the agent's right to mount.
+"""
+
+import errno
+import os
+import stat
+
+from fumehood.guest import linux, paths
+from fumehood.guest.rootfs import MOUNTS
+from fumehood.guest.users import Refusal, User
+from fumehood.wire.frames import Message
+
+_DEVICE = "/dev/.mounts-disk"
+_READ_ONLY = linux.MS_RDONLY | linux.MS_NOSUID | linux.MS_NODEV
+
+
+def mount(request: Message, user: User) -> None:
+    """`targets` get the numbered directories of the mounts' disk, in order. `sealed` directories become read-only."""
+    has_disk = bool(request["targets"] and request.get("device"))
+    if has_disk:
+        _mount_disk(request["device"])
+    for number, target in enumerate(request["targets"]):
+        paths.make_directories(target, user)
+        _bind(f"{MOUNTS}/{number}", target)
+    for target in request["sealed"]:
+        _bind(target, target)
+    if has_disk:
+        linux.unmount(MOUNTS)
+        os.rmdir(MOUNTS)
+
+
+def unmount(request: Message, user: User) -> None:
+    for target in reversed(request["targets"]):
+        try:
+            linux.unmount(target)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOENT):  # It is not mounted.
+                raise
+
+
+def _bind(source: str, target: str) -> None:
+    linux.mount(source, target, flags=linux.MS_BIND)
+    atime = linux.MS_NOATIME if os.statvfs(target).f_flag & os.ST_NOATIME else 0
+    linux.mount("", target, flags=linux.MS_BIND | linux.MS_REMOUNT | _READ_ONLY | atime)
+
+
+def _mount_disk(device: int) -> None:
+    os.mknod(_DEVICE, stat.S_IFBLK | 0o400, device)
+    try:
+        os.close(os.open(_DEVICE, os.O_RDONLY | os.O_EXCL))
+    except OSError:
+        raise Refusal("a process in the snapshot still uses one of its old mounts") from None
+    else:
+        os.makedirs(MOUNTS, exist_ok=True)
+        linux.mount(_DEVICE, MOUNTS, "squashfs", _READ_ONLY)
+    finally:
+        os.unlink(_DEVICE)

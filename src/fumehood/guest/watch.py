@@ -1,0 +1,75 @@
+"""What a helper process does to report changes under a directory, as lines of JSON, until it is killed."""
+
+import os
+import struct
+
+from fumehood.guest import linux, transfer
+from fumehood.guest.users import User
+from fumehood.wire import frames
+from fumehood.wire.frames import Message
+
+_MODIFY, _ATTRIB, _MOVED_FROM, _MOVED_TO, _CREATE, _DELETE, _DELETE_SELF = 0x2, 0x4, 0x40, 0x80, 0x100, 0x200, 0x400
+_OVERFLOW, _IGNORED, _IS_DIRECTORY = 0x4000, 0x8000, 0x4000_0000
+_KINDS = {_CREATE | _MOVED_TO: "created", _MODIFY | _ATTRIB: "modified", _DELETE | _MOVED_FROM: "deleted"}
+_WANTED = sum(_KINDS) | _DELETE_SELF
+_EVENT = struct.Struct("iIII")
+
+
+class _Watch:
+    def __init__(self, top: str, recursive: bool) -> None:
+        self._top, self._recursive = top, recursive
+        self._fd = linux.inotify()
+        self._root = linux.inotify_watch(self._fd, top, _WANTED)
+        self._names = {self._root: "."}
+        if recursive:
+            self._add_tree(".", tell=False)
+
+    def _add_tree(self, name: str, *, tell: bool) -> None:
+        """What was made in a new directory before it was watched would otherwise go untold."""
+        top = os.path.join(self._top, name)
+        try:
+            self._names[linux.inotify_watch(self._fd, top, _WANTED)] = name
+            children = sorted(os.listdir(top))
+        except (FileNotFoundError, NotADirectoryError):
+            return
+        for child in (os.path.normpath(f"{name}/{child}") for child in children):
+            if tell:
+                _tell("created", child)
+            if _is_directory(os.path.join(self._top, child)):
+                self._add_tree(child, tell=tell)
+
+    def follow(self) -> None:
+        while self._root in self._names:
+            data, at = os.read(self._fd, 1 << 16), 0
+            while at < len(data):
+                watch, mask, _, size = _EVENT.unpack_from(data, at)
+                at += _EVENT.size + size
+                self._on_event(watch, mask, os.fsdecode(data[at - size : at].rstrip(b"\0")))
+
+    def _on_event(self, watch: int, mask: int, child: str) -> None:
+        if mask & _OVERFLOW:
+            _tell("overflow", ".")
+        elif mask & _IGNORED:
+            self._names.pop(watch, None)
+        elif watch in self._names and (child or watch == self._root):
+            name = os.path.normpath(f"{self._names[watch]}/{child}")
+            kind = next((kind for bits, kind in _KINDS.items() if mask & bits), "deleted")
+            _tell(kind, name)
+            if self._recursive and mask & _IS_DIRECTORY and kind == "created":
+                self._add_tree(name, tell=True)
+            elif mask & _IS_DIRECTORY and mask & _MOVED_FROM:
+                self._names = {key: each for key, each in self._names.items() if not f"{each}/".startswith(f"{name}/")}
+
+
+def _is_directory(path: str) -> bool:
+    return os.path.isdir(path) and not os.path.islink(path)
+
+
+def _tell(kind: str, name: str) -> None:
+    transfer.write_out(frames.dump_message({"kind": kind, "name": name}) + b"\n")
+
+
+def watch(request: Message, user: User) -> None:
+    watching = _Watch(request["path"], request["recursive"])
+    _tell("ready", ".")
+    watching.follow()

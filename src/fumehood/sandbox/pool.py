@@ -1,0 +1,229 @@
+"""Sandboxes that are started before they are wanted."""
+
+import asyncio
+import os
+import shutil
+from collections import deque
+from collections.abc import AsyncIterator, Coroutine, Generator, Iterable, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Any, Self, Unpack
+
+from fumehood import options, tasks
+from fumehood.errors import FumehoodError, InvalidInput, SandboxGone, StillRunning
+from fumehood.languages import Language
+from fumehood.options import CallArguments, Command, LiveArguments, Source
+from fumehood.result import Result
+from fumehood.sandbox import live, program, running, saved, templates
+from fumehood.sandbox.keeper import Keeper
+from fumehood.sandbox.live import Sandbox
+from fumehood.sandbox.program import Program
+from fumehood.store import Store
+from fumehood.values import Snapshot, Volume
+
+_MAX_SIZE = 4096
+# A short job is over by then, and has not had to share the host with its sandbox's successor.
+_REFILL_DELAY = 0.05
+
+
+class Pool:
+    """Keeps `size` sandboxes ready, and gives each out once. It takes a `Sandbox`'s options.
+
+    Enter it with `async with`, or await it and later `close` it.
+    """
+
+    def __init__(
+        self, size: int = 4, *, snapshot: Snapshot | str | None = None, **given: Unpack[LiveArguments]
+    ) -> None:
+        self.size: int = options.checked("size", options.whole_number(1, _MAX_SIZE), size)
+        self._origin, self._settings, self._choice = live.plan(snapshot, given)
+        if any(isinstance(each.source, Volume) and not each.read_only for each in self._settings.mounts):
+            raise InvalidInput("a pool's sandboxes would share a writable volume", "Mount it read-only.")
+        self._is_bare = not (self._origin or self._settings.workspace or self._settings.mounts)
+        self._ready: deque[Keeper | Exception] = deque()
+        self._lent: set[Keeper] = set()
+        self._filling: set[asyncio.Task[None]] = set()
+        self._closing: set[asyncio.Task[None]] = set()
+        self._changed = asyncio.Condition()
+        self._waiting = 0
+        self._is_closed = self._is_pinned = False
+        self._lasting = AsyncExitStack()
+
+    def __await__(self) -> Generator[Any, None, Self]:
+        return self.__aenter__().__await__()
+
+    async def __aenter__(self) -> Self:
+        if self._origin and not self._is_pinned:  # The snapshot may be removed or replaced while the pool lives.
+            self._is_pinned = True
+            own = await self._lasting.enter_async_context(saved.temporary_directory(self._settings)) / "snapshot"
+            with Store(self._settings.home).explaining_errors():
+                shutil.copytree(self._origin.path, own, copy_function=os.link)
+            self._origin = self._origin._replace(path=own)
+        self._top_up()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    @property
+    def ready(self) -> int:
+        """How many sandboxes are waiting now."""
+        return sum(isinstance(each, Keeper) and each.status == "running" for each in list(self._ready))
+
+    def _top_up(self) -> None:
+        while not self._is_closed and len(self._ready) + len(self._filling) < max(self.size, self._waiting):
+            _track(self._filling, self._fill())
+
+    async def _fill(self) -> None:
+        outcome: Keeper | Exception
+        try:
+            outcome = keeper = Keeper(self._choice, self._settings)
+            await keeper.start(self._origin)
+            try:
+                # With a job waiting, the rehearsal would only delay it.
+                if self._is_bare and self._waiting <= len(self._ready):
+                    async with keeper.use() as guest:
+                        await templates.warm(guest)
+            except BaseException:
+                await keeper.close()
+                raise
+        except Exception as error:
+            outcome = error
+        self._ready.append(outcome)
+        self._filling.discard(asyncio.current_task())
+        async with self._changed:
+            self._changed.notify_all()
+
+    async def _until(self, count: int) -> None:
+        """Until that many are ready. A failure to start one is raised once."""
+        async with self._changed:
+            while True:
+                if self._is_closed:
+                    raise SandboxGone("the pool was closed", "Make another.")
+                for each in list(self._ready):
+                    if isinstance(each, Exception) or each.status != "running":
+                        self._ready.remove(each)
+                        if isinstance(each, Exception):
+                            raise each
+                if len(self._ready) >= count:
+                    return
+                self._top_up()
+                await self._changed.wait()
+
+    async def wait_ready(self, timeout: float | None = None) -> None:
+        """Wait until it is full. Raises what stopped a sandbox from starting, or `StillRunning` after `timeout`."""
+        try:
+            async with asyncio.timeout(options.optional_seconds("timeout", timeout)):
+                await self._until(self.size)
+        except TimeoutError:
+            raise StillRunning(f"{self.ready} of {self.size} are ready after {timeout} s", "Wait again.") from None
+
+    @asynccontextmanager
+    async def _borrowed(self) -> AsyncIterator[Keeper]:
+        self._waiting += 1
+        try:
+            await self._until(1)
+        finally:
+            self._waiting -= 1
+        keeper = self._ready.popleft()
+        assert isinstance(keeper, Keeper)
+        self._lent.add(keeper)
+        refill = asyncio.get_running_loop().call_later(_REFILL_DELAY if self._ready else 0, self._top_up)
+        try:
+            yield keeper
+        finally:
+            refill.cancel()
+            _track(self._closing, self._destroy(keeper))
+
+    async def _destroy(self, keeper: Keeper) -> None:
+        await asyncio.sleep(0.001)  # The caller has its answer first.
+        self._top_up()
+        await keeper.close()
+        self._lent.discard(keeper)
+
+    @asynccontextmanager
+    async def sandbox(self) -> AsyncIterator[Sandbox]:
+        """One that nobody has used. It is destroyed at the end of the block."""
+        async with self._borrowed() as keeper, Sandbox._of(keeper) as sandbox:
+            yield sandbox
+
+    async def _run(self, what: Program, given: Mapping[str, Any]) -> Result:
+        order = live.order_for(self._choice, self._settings, what, given, is_alone=self._is_bare)
+
+        async def work() -> Result:
+            async with self._borrowed() as keeper, keeper.use() as guest:
+                return await running.run(guest, order)
+
+        return await running.telling(order, work)
+
+    async def run(
+        self,
+        code: Source,
+        *,
+        language: str | Language | None = None,
+        args: Sequence[str] = (),
+        **options: Unpack[CallArguments],
+    ) -> Result:
+        """`fumehood.run`, in one of its sandboxes."""
+        return await self._run(program.from_source(code, language, args, self._settings.languages), options)
+
+    async def exec(self, command: Command, **options: Unpack[CallArguments]) -> Result:
+        """`fumehood.exec`, in one of its sandboxes."""
+        return await self._run(program.from_command(command), options)
+
+    async def _attempt(
+        self, turns: asyncio.Semaphore, code: Source, given: Mapping[str, Any]
+    ) -> Result | FumehoodError:
+        try:
+            async with turns:
+                return await self.run(code, **given)
+        except FumehoodError as error:
+            if self._is_closed:
+                raise
+            return error
+
+    def _check_for_map(self, sources: object, given: Mapping[str, Any]) -> None:
+        if isinstance(sources, str | bytes) or not isinstance(sources, Iterable):
+            raise InvalidInput(f"sources cannot be a {type(sources).__name__}", "Give a list or an iterator of them.")
+        options.check_names(given.keys() - {"language", "args"}, CallArguments)
+
+    async def map(self, sources: Iterable[Source], **options: Any) -> AsyncIterator[Result | FumehoodError]:
+        """`run` each, `size` at a time, and give the results in order. Where one raises, the error takes its place."""
+        self._check_for_map(sources, options)
+        turns = asyncio.Semaphore(self.size)
+        pending: deque[asyncio.Task[Result | FumehoodError]] = deque()
+        try:
+            for code in sources:
+                pending.append(asyncio.create_task(self._attempt(turns, code, options)))
+                if len(pending) >= self._look_ahead:
+                    yield await pending[0]
+                    pending.popleft()
+            while pending:
+                yield await pending[0]
+                pending.popleft()
+        finally:
+            await asyncio.gather(*map(tasks.end, pending))
+
+    @property
+    def _look_ahead(self) -> int:
+        """Results that `map` may hold, so that one slow job does not idle the rest."""
+        return 4 * self.size
+
+    async def close(self) -> None:
+        """Destroy its sandboxes, those in use too. Closing again does nothing."""
+
+        async def close() -> None:
+            self._is_closed = True
+            await asyncio.gather(*map(tasks.end, list(self._filling)))
+            async with self._changed:
+                self._changed.notify_all()
+            keepers = [*self._lent, *(each for each in self._ready if isinstance(each, Keeper))]
+            self._ready.clear()
+            await asyncio.gather(*(keeper.close() for keeper in keepers), *self._closing)
+            await self._lasting.aclose()
+
+        await tasks.uninterrupted(close())
+
+
+def _track(running: set[asyncio.Task[None]], work: Coroutine[Any, Any, None]) -> None:
+    running.add(task := asyncio.create_task(work))
+    task.add_done_callback(running.discard)

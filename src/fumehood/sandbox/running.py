@@ -1,0 +1,110 @@
+"""One program in a guest: files in, run, files out."""
+
+import dataclasses
+import posixpath
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+from fumehood import tasks
+from fumehood.errors import FumehoodError, SandboxGone
+from fumehood.languages import PYTHON
+from fumehood.result import Result, Usage
+from fumehood.sandbox import inputs, jobs, outputs, templates
+from fumehood.sandbox.attach import Guest
+from fumehood.sandbox.order import Order
+from fumehood.wire.frames import Message
+
+
+async def telling(order: Order, work: Callable[[], Coroutine[Any, Any, Result]]) -> Result:
+    """Pass the output on to the order's listener. The work ends with its program, however far behind that is."""
+    if order.listener is None:
+        return await work()
+    async with tasks.background(work()) as running:
+        running.add_done_callback(lambda _: order.capture.end())
+        await order.capture.tell(order.listener)
+        return running.result()
+
+
+async def run(guest: Guest, order: Order) -> Result:
+    context = await put_files(guest, order)
+    meter, sink = Meter(guest, order), order.capture.add
+    try:
+        ordered = request(guest, order, context)
+        result = meter.result(
+            await jobs.perform(guest.connection, ordered, stdin=order.stdin, sink=sink, timeout=order.timeout)
+        )
+    except SandboxGone as error:
+        if (result := meter.result(jobs.Ending(-9))).out_of_memory:
+            return result
+        raise type(error)(*error.args, result=result) from None
+    finally:
+        await remove_script(guest, order)
+    return await collect(guest, order, result)
+
+
+def _identity(guest: Guest, order: Order) -> Message:
+    return jobs.identity(
+        guest.image, order.settings, posixpath.normpath(posixpath.join(guest.image.workdir, order.cwd or "."))
+    )
+
+
+async def put_files(guest: Guest, order: Order) -> Message:
+    """Returns who is to run the program and where, and whether the waiting Python may."""
+    script = order.program.file
+    files = [*order.files, *([script] if script and not jobs.is_inline(order.program) else [])]
+    # An input file might be one that Python reads as it starts, or have the waiting script's name.
+    clashes = any(file.name.split("/")[0] in ("", "..", templates.SCRIPT) for file in files)
+    may_wait = order.program.language is PYTHON and order.cwd is None and not clashes and order.is_alone
+    context = _identity(guest, order) | {"standby": may_wait}
+    if files:
+        await jobs.transfer(guest.connection, {"op": "put", **context}, stdin=inputs.bundle_chunks(files))
+    return context
+
+
+def request(guest: Guest, order: Order, context: Message) -> Message:
+    env = jobs.environment(guest.image, order.settings, guest.hostname)
+    # The extra byte shows that there was more.
+    return jobs.command(order.program) | context | {"env": env, "output_limit": order.settings.max_output_bytes + 1}
+
+
+async def remove_script(guest: Guest, order: Order) -> None:
+    if order.program.file and not order.is_alone and not guest.connection.failed:
+        removing = {"op": "remove", "path": order.program.file.name, "recursive": False, **_identity(guest, order)}
+        with suppress(FumehoodError):  # The program may have removed it, or its refusal be the one to tell.
+            await jobs.transfer(guest.connection, removing)
+
+
+class Meter:
+    """Measures from its making. A program that has the sandbox to itself is also charged for the start."""
+
+    def __init__(self, guest: Guest, order: Order) -> None:
+        self._guest, self._order, self._started = guest, order, guest.connection.clock()
+        self._kills = guest.machine.memory_kills()
+        self._cpu_time = 0.0 if order.is_alone else guest.machine.usage().cpu_time
+
+    def result(self, ending: jobs.Ending) -> Result:
+        machine, wall_time = self._guest.machine, self._guest.connection.clock() - self._started
+        if ending.status and machine.memory_kills() > self._kills:
+            ending = ending._replace(status=-9, out_of_memory=True)
+        seen, told = machine.usage(), ending.usage
+        cpu_time = max(0.0, seen.cpu_time - self._cpu_time) or told.cpu_time
+        usage = Usage(cpu_time=cpu_time, peak_memory_bytes=seen.peak_memory_bytes or told.peak_memory_bytes)
+        return self._order.result(ending, usage, wall_time)
+
+
+async def collect(guest: Guest, order: Order, result: Result) -> Result:
+    if not order.patterns or guest.connection.failed:
+        return result
+    collection = outputs.Collection(order.patterns, order.settings)
+    script = [order.program.file.name] if order.program.file else []
+    asking = {"op": "collect", "patterns": order.patterns, "except": script, "kill_all": order.is_alone}
+    try:
+        await jobs.transfer(
+            guest.connection, asking | _identity(guest, order), sink=collection.add, timeout=collection.timeout
+        )
+        collection.end()
+    except FumehoodError as error:
+        error.result = dataclasses.replace(result, files=collection.files)
+        raise
+    return dataclasses.replace(result, files=collection.files)

@@ -1,0 +1,87 @@
+"""Changes to a live sandbox's files, as they happen."""
+
+import asyncio
+import posixpath
+from collections import deque
+from collections.abc import AsyncIterator, Generator
+from typing import Any, Self
+
+from fumehood import options, tasks
+from fumehood.errors import SandboxGone, StillRunning
+from fumehood.sandbox import jobs, listing
+from fumehood.sandbox.connection import protocol_error
+from fumehood.sandbox.keeper import Keeper
+from fumehood.values import FileEvent
+from fumehood.wire.frames import Message
+
+_MAX_EVENTS = 10_000
+
+
+class Watch:
+    """Iterate over it for each `FileEvent`. That ends when it is closed or what it watches is removed."""
+
+    def __init__(self, keeper: Keeper, path: str, recursive: bool) -> None:
+        self._keeper, self._path, self._recursive = keeper, path, recursive
+        self._events: deque[FileEvent] = deque()
+        self._changed = asyncio.Event()
+        self._is_ready = False
+        self._task: asyncio.Task[jobs.Ending] | None = None
+
+    def __await__(self) -> Generator[Any, None, Self]:
+        return self.__aenter__().__await__()
+
+    async def __aenter__(self) -> Self:
+        async with self._keeper.use() as guest:
+            if self._task is None:
+                self._path = posixpath.normpath(posixpath.join(guest.image.workdir, self._path))
+                request = {"op": "watch", "path": self._path, "recursive": self._recursive}
+                request |= jobs.identity(guest.image, self._keeper.settings)
+                watching = jobs.perform(guest.connection, request, sink=listing.Lines(self._add), timeout=None)
+                self._task = self._keeper.own(watching)
+                self._task.add_done_callback(lambda _: self._changed.set())
+            while not self._is_ready and not self._has_ended():
+                self._changed.clear()
+                await self._changed.wait()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def __aiter__(self) -> AsyncIterator[FileEvent]:
+        while event := await self.next():
+            yield event
+
+    async def next(self, timeout: float | None = None) -> FileEvent | None:
+        """The next event, or None if there will be no more. Raises `StillRunning` if none comes in time."""
+        if self._task is None:
+            await self
+        try:
+            async with asyncio.timeout(options.optional_seconds("timeout", timeout)):
+                while not self._events and not self._has_ended():
+                    self._changed.clear()
+                    await self._changed.wait()
+        except TimeoutError:
+            raise StillRunning(f"nothing changed in {timeout} s", "Wait again, or for longer.") from None
+        return self._events.popleft() if self._events else None
+
+    async def close(self) -> None:
+        if self._task:
+            await tasks.end(self._task)
+
+    def _has_ended(self) -> bool:
+        assert self._task is not None
+        if self._task.done() and not self._task.cancelled() and self._task.result().status:
+            raise SandboxGone("the helper that watched was killed", "Watch again.")
+        return self._task.done()
+
+    def _add(self, message: Message) -> None:
+        kind, name = message.get("kind"), message.get("name")
+        if kind not in ("ready", "created", "modified", "deleted", "overflow") or not listing.is_safe(name):
+            raise protocol_error("a file's event is unsound")
+        self._changed.set()
+        if kind == "ready":
+            self._is_ready = True
+        elif len(self._events) < _MAX_EVENTS:
+            self._events.append(FileEvent(kind=kind, path=posixpath.normpath(f"{self._path}/{name}")))
+        elif self._events[-1].kind != "overflow":
+            self._events.append(FileEvent(kind="overflow", path=self._path))
