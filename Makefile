@@ -6,16 +6,19 @@ APT := $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get -qq
 INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
 C_TOOLS := clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 
-.PHONY: demo test test-here test-rig quick lint rig bench lock setup test-tools
+.PHONY: demo test test-conformance test-rig test-rest quick lint rig bench lock setup test-tools
 
 demo: setup
 	$(BIN)/fumehood run -c 'print(6 * 7)'
 
 test: lint setup test-tools
-	$(MAKE) --no-print-directory --jobs=2 --output-sync --keep-going test-here test-rig
+	$(MAKE) --no-print-directory --jobs=2 --output-sync --keep-going test-conformance test-rig test-rest
 
-test-here:
-	$(BIN)/pytest -m 'not kvm and not contained'
+test-conformance:
+	$(BIN)/pytest -m 'not kvm and not contained' tests/conformance
+
+test-rest:
+	$(BIN)/pytest -m 'not kvm and not contained' --ignore tests/conformance
 
 test-rig:
 	$(BIN)/python -m tests.rig --tests
@@ -38,6 +41,7 @@ rig: setup test-tools
 bench: setup test-tools
 	$(BIN)/python -m benchmarks.start
 	$(BIN)/python -m benchmarks.backends
+	$(BIN)/python -m benchmarks.live
 	$(BIN)/python -m tests.rig 'python -m benchmarks.idle --backend firecracker'
 
 lock:
@@ -48,7 +52,7 @@ setup: .venv/ready
 	@$(BIN)/fumehood setup --yes >&2
 
 test-tools:
-	@command -v git >/dev/null || $(INSTALL) git; } >&2
+	@{ command -v git && command -v tmux; } >/dev/null || $(INSTALL) git tmux; } >&2
 	@dpkg --status $(C_TOOLS) >/dev/null 2>&1 || $(INSTALL) $(C_TOOLS); } >&2
 	@test -e /usr/libexec/virtiofsd -o -e /usr/lib/qemu/virtiofsd || $(INSTALL) virtiofsd; } >&2
 

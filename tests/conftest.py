@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+import fumehood
 from fumehood import config
 from fumehood.backends.wasm import workers
 from fumehood.images import image
@@ -68,6 +69,12 @@ def exhausting_work_stays_in_the_rig(request):
 def default_backend(way, monkeypatch):
     """For calls that name none."""
     monkeypatch.setenv("FUMEHOOD_BACKEND", way["backend"])
+
+
+@pytest.fixture
+def sb(way):
+    with fumehood.Sandbox(**way) as sandbox:
+        yield sandbox
 
 
 @pytest.fixture

@@ -21,6 +21,8 @@ ASKING = {
     "disk_mib": 1024,
     "max_processes": 9,
     "fuel": 1000,
+    "workspace": ".",
+    "mounts": [fumehood.Mount(".", "/m")],
 }
 LACKING = [
     (name, feature)
@@ -42,8 +44,28 @@ def test_what_it_lacks_is_refused_before_anything_is_made(tmp_path, monkeypatch,
     assert not (tmp_path / "home").exists()
 
 
+def test_a_sandbox_that_cannot_live_or_pause_says_so():
+    for make in (fumehood.Sandbox, fumehood.Pool):
+        with pytest.raises(fumehood.Unsupported, match="sandboxes that live"):
+            make(backend="wasm")
+    with pytest.raises(fumehood.Unsupported, match="does not support pausing"):
+        fumehood.Sandbox(backend="process", on_expiry="pause")
+    with fumehood.Sandbox(backend="process") as sb, pytest.raises(fumehood.Unsupported, match="hold files only"):
+        sb.pause()
+
+
 def test_every_feature_is_accounted_for():
-    assert set(features.ALL) == {"commands", "wasm", "i386", "kernel", "templates", *ASKING}
+    assert set(features.ALL) == {
+        "commands",
+        "wasm",
+        "i386",
+        "live",
+        "snapshots",
+        "pause",
+        "kernel",
+        "templates",
+        *ASKING,
+    }
 
 
 def test_a_32_bit_program_needs_a_vm(tmp_path):

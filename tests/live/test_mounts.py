@@ -1,0 +1,121 @@
+import os
+import signal
+import socket
+
+import pytest
+
+import fumehood
+from fumehood import Mount, Volume
+from tests import ways
+from tests.support import cli
+
+here = ways.on("mounts", firecracker=False)
+
+
+@pytest.fixture
+def volume():
+    yield Volume("notes")
+    fumehood.remove_volume("notes")
+    assert fumehood.list_volumes() == []
+
+
+def directory(path, **files):
+    path.mkdir()
+    for name, content in files.items():
+        (path / name).write_text(content)
+        (path / name).chmod(0o600)
+    return path
+
+
+@ways.on("mounts")
+def test_a_host_directory_is_read_only_and_holds_nothing_live(way, tmp_path):
+    first, second = directory(tmp_path / "a", x="X"), directory(tmp_path / "b", y="Y")
+    with socket.socket(socket.AF_UNIX) as live:
+        live.bind(str(first / "socket"))
+    options = {"mounts": [Mount(first, "/data"), Mount(str(second), "/opt/b")], "user": 7, "timeout": 200, **way}
+    result = fumehood.exec("ls /data; cat /data/x /opt/b/y; touch /data/new; df --output=fstype /data >&2", **options)
+    assert (result.stdout, "cannot touch" in result.stderr) == ("x\nXY", True)
+    assert ("squashfs" in result.stderr) == ways.is_vm(way)
+    (first / "x").write_text("changed")
+    assert fumehood.exec("cat /data/x", **options).stdout == "changed"
+
+
+@here
+def test_a_fork_keeps_its_mounts_and_a_snapshot_has_only_its_callers(way, tmp_path):
+    old, new = directory(tmp_path / "old", a="A"), directory(tmp_path / "new", b="B")
+    with fumehood.Sandbox(mounts=[Mount(old, "/data")], **way) as sb:
+        assert sb.exec("cat /data/*").stdout == "A"
+        snapshot = sb.snapshot()
+        (old / "a").write_text("later")
+        fumehood.exec(["true"], mounts=[Mount(old, "/data")], **way)
+        sb.rollback(snapshot)
+        (fork,) = sb.fork()
+        with fork:
+            assert fork.exec("cat /data/*").stdout == "A"
+    for mounts, expected in (([], ""), ([Mount(new, "/other")], "B")):
+        with fumehood.Sandbox(snapshot=snapshot, mounts=mounts, **way) as sb:
+            assert sb.exec("cat /data/* /other/* /dev/.mounts/0/a").stdout == expected
+    fumehood.remove_snapshot(snapshot)
+
+
+def test_a_volume_outlives_sandboxes_on_any_backend(volume):
+    for name in ("qemu", "gvisor", "process"):
+        script = (
+            f"cd /v; echo {name} >>log; ln -sf log link; mkdir -p d; rm -f gone; test {name} = process || touch gone"
+        )
+        fumehood.exec(script, mounts=[Mount(volume, "/v", read_only=False)], backend=name).check()
+    done = cli("run", "--volume", "notes:/elsewhere:ro", "--", "sh", "-c", "cd /elsewhere; ls; cat link; touch x")
+    assert (done.stdout.split(), b"Read-only" in done.stderr) == (b"d link log qemu gvisor process".split(), True)
+    assert fumehood.list_volumes() == [volume]
+
+
+@here
+def test_a_volume_is_outside_snapshots_and_has_one_writer(way, volume):
+    writing = {"mounts": [Mount(volume, "/v", read_only=False)], **way}
+    with fumehood.Sandbox(**writing) as sb:
+        sb.exec("echo 1 | tee /v/n n /v/old")
+        snapshot = sb.snapshot()
+        sb.exec("echo 2 | tee /v/n n; rm /v/old")
+        sb.rollback(snapshot)
+        assert sb.exec("cat n /v/*").stdout == "1\n2\n"
+        for call in (lambda: fumehood.Sandbox(**writing), lambda: fumehood.remove_volume(volume)):
+            with pytest.raises(fumehood.InvalidInput, match="being written"):
+                call()
+        with pytest.raises(fumehood.InvalidInput, match="a fork would share"):
+            sb.fork()
+    with fumehood.Sandbox(snapshot=snapshot, **way) as sb:
+        assert sb.files.list("/v") == []
+    fumehood.remove_snapshot(snapshot)
+
+
+def test_a_volume_that_cannot_be_saved_says_so_and_stays_as_it_was(volume):
+    writing = {"mounts": [Mount(volume, "/v", read_only=False)], "backend": "process"}
+    fumehood.exec("echo kept >/v/a", **writing)
+    with pytest.raises(fumehood.InvalidInput, match="no longer a directory") as raised:
+        fumehood.exec("mv /v /tmp; echo out | tee /v", **writing)
+    assert raised.value.result.stdout == "out\n"
+    sb = fumehood.Sandbox(**writing)
+    sb.files.write("/v/a", "lost")
+    os.kill(sb._inner._keeper._guest.machine.cell.pid, signal.SIGKILL)
+    with pytest.raises(fumehood.SandboxGone):
+        sb.exec("sleep 9")
+    with pytest.raises(fumehood.SandboxGone, match="last written to notes is lost"):
+        sb.close()
+    sb.close()
+    assert fumehood.exec("cat /v/a", **writing).stdout == "kept\n"
+
+
+@pytest.mark.parametrize(
+    ("mounts", "said"),
+    [
+        ([Mount(".", "/a", read_only=False)], "only read-only"),
+        ([Mount(".", "a")], "absolute"),
+        ([Mount(".", "//proc/x")], "no target at /"),
+        ([Mount(".", "/a"), Mount(".", "/a/b")], "inside another"),
+        ([Mount("/no/such", "/a")], "no directory /no/such"),
+        (["/a:/b"], "list of Mount"),
+    ],
+)
+def test_a_bad_mount(mounts, said):
+    with pytest.raises(fumehood.FumehoodError, match=said):
+        fumehood.exec(["true"], mounts=mounts)
