@@ -30,9 +30,9 @@ async def unpacked_image(settings):
     return await trees.unpacked(store, built.disk, built.id, container.ids())
 
 
-def plain_runsc(settings, root, bundle):
+def plain_runsc(settings, root, bundle, command=PYTHON):
     """With no network, no cgroup and a read-only root, which is runsc at its fastest."""
-    process = {"args": PYTHON, "cwd": "/", "user": {"uid": 0, "gid": 0}}
+    process = {"args": command, "cwd": "/", "user": {"uid": 0, "gid": 0}}
     namespaces = [{"type": kind} for kind in ("pid", "network", "ipc", "uts", "mount")]
     fields = {"process": process, "root": {"path": str(root), "readonly": True}, "linux": {"namespaces": namespaces}}
     Path(bundle, "config.json").write_text(json.dumps({"ociVersion": "1.0.2", **fields}))

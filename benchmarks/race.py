@@ -26,7 +26,7 @@ def milliseconds(contender):
     return elapsed * 1000
 
 
-def race(contenders, rounds, seldom=None):
+def race(contenders, rounds, seldom=None, before_each=lambda: None):
     """Prints a table, and returns each one's median. `seldom` runs only every tenth round."""
     for contender in contenders.values():
         contender()  # Builds whatever it lacks.
@@ -34,6 +34,7 @@ def race(contenders, rounds, seldom=None):
     for turn in range(rounds):
         for name, contender in contenders.items():
             if name != seldom or turn % 10 == 0:
+                before_each()
                 times[name].append(milliseconds(contender))
     print(f"{'ms':<20}{'median':>9}{'fastest':>9}{'slowest':>9}{'runs':>6}")
     for name, each in times.items():
