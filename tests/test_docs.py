@@ -2,6 +2,7 @@ import re
 
 import pytest
 
+import fumehood
 from tests.support import CHECKOUT
 
 PAGES = [CHECKOUT / "README.md", *sorted(CHECKOUT.glob("docs/*.md"))]
@@ -22,3 +23,11 @@ def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
         headings = re.findall(r"(?m)^#+ (.*)", (page.parent / path if path else page).read_text())
         assert anchor in ["", *(re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings)]
+
+
+@pytest.mark.parametrize("module", [fumehood, fumehood.aio, fumehood.plugins], ids=lambda module: module.__name__)
+def test_every_public_name_is_what_it_says_and_is_documented(module):
+    text = "".join(page.read_text() for page in PAGES)
+    for name in module.__all__:
+        assert getattr(module, name).__name__.endswith(name)
+        assert re.search(rf"\b{name}\b", text), name

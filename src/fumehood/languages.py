@@ -10,7 +10,7 @@ from pathlib import PurePosixPath
 from fumehood import text
 from fumehood.errors import InvalidInput
 
-Interpreter = str | Sequence[str]
+Invocation = str | Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -21,10 +21,10 @@ class Language:
     """
 
     name: str
-    command: Interpreter
+    command: Invocation
     extension: str
     _: KW_ONLY
-    fallbacks: Sequence[Interpreter] = ()
+    fallbacks: Sequence[Invocation] = ()
     image: str | None = None
 
     def __post_init__(self) -> None:

@@ -230,6 +230,25 @@ def test_a_rollback_keeps_the_image(built):
             sb.rollback(snapshot)
 
 
+AS_A_STRANGER = """
+import fumehood, pathlib, sys
+pathlib.Path("data").mkdir(); pathlib.Path("data/a").write_text("mounted")
+with fumehood.Sandbox(backend=sys.argv[1], user="7", mounts=[fumehood.Mount("data", "/data")]) as sb:
+    sb.exec("echo own >/tmp/a").check()
+    sb.rollback(sb.snapshot())
+    with sb.fork()[0] as fork:
+        print(fork.spawn("echo more >>/tmp/a; cat /tmp/a /data/a", tty=True).wait().stdout.split())
+"""
+
+
+@pytest.mark.slow
+@ways.on("snapshots", firecracker=False)
+def test_for_a_user_who_is_not_root(way, home, stranger):
+    stranger.install(home)
+    assert stranger.run([stranger.python, "-c", AS_A_STRANGER, way["backend"]]) == "['own', 'more', 'mounted']\n"
+    assert list(stranger.home.glob("run/*")) == []
+
+
 class Model:
     """What one sandbox should hold: its files, and a shell's variable where memory is kept."""
 

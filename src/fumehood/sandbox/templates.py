@@ -49,12 +49,7 @@ async def ensure(store: Store, backend: Backend, spec: Spec, settings: Settings)
                         await guest.machine.save(directory, go_on=False)
                 except TimeoutError:
                     raise BootFailed("the template was not ready in time", "Raise boot_timeout.") from None
-        return {
-            "backend": backend.name,
-            "cpus": spec.cpus,
-            "memory_mib": spec.memory_mib,
-            "disk_mib": spec.disk_mib,
-        }
+        return {"backend": backend.name, "cpus": spec.cpus, "memory_mib": spec.memory_mib, "disk_mib": spec.disk_mib}
 
     entry = await store.ensure("templates", key, build)
     if entry.age > MAX_AGE:

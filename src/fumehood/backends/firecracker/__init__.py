@@ -13,7 +13,6 @@ from fumehood.backends.cell import Cell
 from fumehood.backends.firecracker import api, jailer, release
 from fumehood.config import Settings
 from fumehood.errors import SandboxGone
-from fumehood.images.runtime import file_identity
 
 _AGENT_PORT = 52
 _LOG = "rw/log"
@@ -68,7 +67,7 @@ class Firecracker(Backend):
         return f"{self._program} {version}" + (f", under {self._jailer}" if self._jailer else "")
 
     def fingerprint(self) -> str:
-        return f"{file_identity(self._program)} {host.kvm_fingerprint()}"
+        return f"{release.version(self._program)} {self._program.stat().st_size} {host.kvm_fingerprint()}"
 
     def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[FirecrackerMachine]:
         command_line = f"{vm.COMMAND_LINE} reboot=k swiotlb=noforce pipe=vsock:{_AGENT_PORT}"

@@ -15,7 +15,6 @@ from fumehood.backends.cell import Cell
 from fumehood.backends.gvisor import bundle, release
 from fumehood.config import Settings
 from fumehood.errors import BuildFailed, StoreError
-from fumehood.images.runtime import file_identity
 from fumehood.result import Usage
 from fumehood.store import TREE, remove_tree
 
@@ -76,7 +75,8 @@ class Gvisor(Backend):
         return {"cpus": "cgroup", "memory_mib": memory}.get(limit, "gVisor")
 
     def fingerprint(self) -> str:
-        return f"{file_identity(self._program)} {host.kvm_fingerprint()} {os.cpu_count()} {container.ids()}"
+        program = f"{release.version(self._program)} {self._program.stat().st_size}"
+        return f"{program} {host.cpu().get('flags')} {os.cpu_count()} {bool(container.ids())}"
 
     def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[GvisorMachine]:
         return self._machine(spec, None, template=template)

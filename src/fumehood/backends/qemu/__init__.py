@@ -15,7 +15,6 @@ from fumehood.backends.qemu import arguments, private_memory, qmp, readonly_memo
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable, SandboxGone
 from fumehood.images import scratch
-from fumehood.images.runtime import file_identity
 
 
 class QemuMachine(Machine):
@@ -81,7 +80,8 @@ class Qemu(Backend):
     def fingerprint(self) -> str:
         # The measured rate differs a little from boot to boot.
         processor = host.kvm_fingerprint() if self._kvm else f"emulated {arguments.clock_khz() // 1000}"
-        return f"{file_identity(self._program)} {processor}"
+        status = self._program.stat()  # Asking its version would slow every start.
+        return f"{status.st_size} {int(status.st_mtime)} {processor}"
 
     @asynccontextmanager
     async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[QemuMachine]:
