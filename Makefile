@@ -6,19 +6,22 @@ APT := $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get -qq
 INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
 C_TOOLS := clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 
-.PHONY: demo test test-conformance test-rig test-rest quick lint rig bench lock setup test-tools
+.PHONY: demo test test-conformance test-rig test-live test-rest quick lint rig bench lock setup test-tools
 
 demo: setup
 	$(BIN)/fumehood run -c 'print(6 * 7)'
 
 test: lint setup test-tools
-	$(MAKE) --no-print-directory --jobs=2 --output-sync --keep-going test-conformance test-rig test-rest
+	$(MAKE) --no-print-directory --jobs=2 --output-sync --keep-going test-conformance test-rig test-live test-rest
 
 test-conformance:
 	$(BIN)/pytest -m 'not kvm and not contained' tests/conformance
 
+test-live:
+	$(BIN)/pytest -m 'not kvm and not contained' tests/live
+
 test-rest:
-	$(BIN)/pytest -m 'not kvm and not contained' --ignore tests/conformance
+	$(BIN)/pytest -m 'not kvm and not contained' --ignore tests/conformance --ignore tests/live
 
 test-rig:
 	$(BIN)/python -m tests.rig --tests
