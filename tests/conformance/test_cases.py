@@ -12,6 +12,10 @@ from fumehood.store import Store
 from tests import probe, support, ways
 
 
+def test_gvisor_also_starts_cold():
+    assert fumehood.run("print(6 * 7)", backend="gvisor", cold=True).stdout == "42\n"
+
+
 @ways.on("commands", booted=True)
 def test_a_character_split_between_two_reads(way):
     pieces = []
