@@ -1,11 +1,13 @@
 """The blocking `Sandbox` and `Pool`, and what they give: each a shell over its namesake in `fumehood.aio`."""
 
 import asyncio
+import atexit
 import concurrent.futures
 import functools
+import os
 from collections import deque
 from collections.abc import AsyncIterable, Awaitable, Callable, Coroutine, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar, Unpack
 
 from fumehood import aio, bridge
@@ -19,6 +21,7 @@ from fumehood.values import FileEvent, Snapshot
 P = ParamSpec("P")
 T = TypeVar("T")
 U = TypeVar("U")
+C = TypeVar("C", aio.Sandbox, aio.Pool)
 
 
 class _Shell(Generic[T]):
@@ -29,6 +32,36 @@ class _Shell(Generic[T]):
         shell = cls.__new__(cls)
         shell._inner = inner
         return shell
+
+
+# A program that ends without closing them still has its volumes saved.
+_unclosed: set[aio.Sandbox | aio.Pool] = set()
+os.register_at_fork(after_in_child=_unclosed.clear)
+
+
+@atexit.register
+def _close_the_rest() -> None:
+    with ExitStack() as stack:
+        while _unclosed:
+            stack.callback(_wait, _unclosed.pop().close())
+
+
+class _Closable(_Shell[C]):
+    def _keep(self, inner: C) -> Self:
+        self._inner = inner
+        _unclosed.add(inner)
+        return self
+
+    def close(self) -> None:
+        """Destroy it. Closing again does nothing."""
+        _unclosed.discard(self._inner)
+        _wait(self._inner.close())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
 
 def _wait(awaitable: Awaitable[T]) -> T:
@@ -147,11 +180,11 @@ class Interpreter(_Shell[aio.Interpreter]):
     close = _method(aio.Interpreter.close)
 
 
-class Sandbox(_Shell[aio.Sandbox]):
+class Sandbox(_Closable[aio.Sandbox]):
     """A sandbox that lives until it is closed, or its process ends. `docs/sandbox.md` has the options."""
 
     def __init__(self, *, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]) -> None:
-        self._inner = _wait(aio.Sandbox(snapshot=snapshot, **options))
+        self._keep(_wait(aio.Sandbox(snapshot=snapshot, **options)))
 
     id: str = _attribute("id")
     status: str = _attribute("status")
@@ -168,11 +201,10 @@ class Sandbox(_Shell[aio.Sandbox]):
     pause = _method(aio.Sandbox.pause)
     resume = _method(aio.Sandbox.resume)
     save_volumes = _method(aio.Sandbox.save_volumes)
-    close = _method(aio.Sandbox.close)
 
     def fork(self, count: int = 1) -> list["Sandbox"]:
         """That many copies of it as it is now, each to be closed. It carries on."""
-        return list(map(Sandbox._around, _wait(self._inner.fork(count))))
+        return [Sandbox._around(fork)._keep(fork) for fork in _wait(self._inner.fork(count))]
 
     @property
     def files(self) -> Files:
@@ -182,30 +214,23 @@ class Sandbox(_Shell[aio.Sandbox]):
     def workspace(self) -> Workspace:
         return Workspace._around(self._inner.workspace)
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
     def __repr__(self) -> str:
         return repr(self._inner)
 
 
-class Pool(_Shell[aio.Pool]):
+class Pool(_Closable[aio.Pool]):
     """Keeps `size` sandboxes ready, and gives each out once. It takes a `Sandbox`'s options."""
 
     def __init__(
         self, size: int = 4, *, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]
     ) -> None:
-        self._inner = _wait(aio.Pool(size, snapshot=snapshot, **options))
+        self._keep(_wait(aio.Pool(size, snapshot=snapshot, **options)))
 
     size: int = _attribute("size")
     ready: int = _attribute("ready")
     wait_ready = _method(aio.Pool.wait_ready)
     run = _method(aio.Pool.run)
     exec = _method(aio.Pool.exec)
-    close = _method(aio.Pool.close)
 
     @contextmanager
     def sandbox(self) -> Iterator[Sandbox]:
@@ -235,12 +260,6 @@ class Pool(_Shell[aio.Pool]):
         finally:
             for future in pending:
                 future.cancel()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
 
 list_snapshots = _function(aio.list_snapshots)

@@ -1,6 +1,8 @@
 import os
 import signal
 import socket
+import subprocess
+import sys
 
 import pytest
 
@@ -86,6 +88,18 @@ def test_a_volume_is_outside_snapshots_and_has_one_writer(way, volume):
     with fumehood.Sandbox(snapshot=snapshot, **way) as sb:
         assert sb.files.list("/v") == []
     fumehood.remove_snapshot(snapshot)
+
+
+def test_a_program_that_closes_nothing_ends_quietly_and_keeps_its_volume(volume, home):
+    source = """
+import fumehood
+sb = fumehood.Sandbox(mounts=[fumehood.Mount(fumehood.Volume("notes"), "/v", read_only=False)])
+sb.files.write("/v/a", "kept")
+pieces, watch, pool = iter(sb.spawn(["yes"])), sb.files.watch(), fumehood.Pool(2)
+next(pieces)"""
+    done = subprocess.run([sys.executable, "-c", source], capture_output=True, text=True)
+    assert (done.returncode, done.stderr, list(home.glob("run/*"))) == (0, "", [])
+    assert fumehood.exec("cat /v/a", mounts=[Mount(volume, "/v")]).stdout == "kept"
 
 
 def test_a_volume_that_cannot_be_saved_says_so_and_stays_as_it_was(volume):
