@@ -5,6 +5,7 @@ import os
 import platform
 import shutil
 import signal
+import subprocess
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -54,6 +55,13 @@ def require(name: str) -> str:
     if path := find(name):
         return path
     raise BackendUnavailable(f"{name} is not installed", install_hint([name]))
+
+
+def ask_version(path: Path, hint: str) -> bytes:
+    try:
+        return subprocess.run([path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=30).stdout
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise BackendUnavailable(f"{path} does not run: {error}", hint) from None
 
 
 def family() -> str | None:

@@ -45,8 +45,7 @@ class Order:
         self.files = inputs.plan_files(given("files", {}))
         self.patterns = outputs.plan_patterns(given("collect", []))
         self.cwd = None if (cwd := arguments.get("cwd")) is None else inputs.guest_path(cwd, "cwd")
-        timeout = arguments.get("timeout", DEFAULT_TIMEOUT)
-        self.timeout = None if timeout is None else options.checked("timeout", options.seconds, timeout)
+        self.timeout = options.optional_seconds("timeout", arguments.get("timeout", DEFAULT_TIMEOUT))
         self.listener = arguments.get("on_output")
         self.capture = outputs.Capture(settings.max_output_bytes)
         if self.listener is not None and not callable(self.listener):
@@ -60,8 +59,9 @@ class Order:
             "collect": self.patterns,
             "cwd": self.cwd,
             "i386": program.is_32_bit,
+            "workspace": settings.workspace,
+            "mounts": settings.mounts,
         }
-        used |= {"workspace": settings.workspace, "mounts": settings.mounts}
         self.needs = frozenset(["commands" if program.module is None else "wasm", *filter(used.get, used)])
         self.choice = choice or backends.choose(settings, self.needs)
 

@@ -7,10 +7,9 @@ import io
 import os
 import re
 import shutil
-import subprocess
 from pathlib import Path
 
-from fumehood import progress
+from fumehood import programs, progress
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable, BuildFailed
 from fumehood.images.runtime import file_identity
@@ -66,10 +65,7 @@ def version(path: Path) -> tuple[int, ...]:
 
 @functools.cache
 def _ask_version(path: Path, _identity: str) -> tuple[int, ...]:
-    try:
-        said = subprocess.run([path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=30).stdout
-    except (OSError, subprocess.TimeoutExpired) as error:
-        raise BackendUnavailable(f"{path} does not run: {error}", _HINT) from None
+    said = programs.ask_version(path, _HINT)
     if not (match := re.match(rb"\w+ v(\d+)\.(\d+)\.(\d+)", said)):
         raise BackendUnavailable(f"{path} is not Firecracker's", _HINT)
     return tuple(map(int, match.groups()))

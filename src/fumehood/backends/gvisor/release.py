@@ -4,10 +4,9 @@ import functools
 import os
 import re
 import shutil
-import subprocess
 from pathlib import Path
 
-from fumehood import progress, tasks
+from fumehood import programs, progress, tasks
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable
 from fumehood.images import debian
@@ -39,10 +38,7 @@ def version(path: Path) -> str:
 
 @functools.cache
 def _ask_version(path: Path, _identity: str) -> str:
-    try:
-        said = subprocess.run([path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=30).stdout
-    except (OSError, subprocess.TimeoutExpired) as error:
-        raise BackendUnavailable(f"{path} does not run: {error}", _HINT) from None
+    said = programs.ask_version(path, _HINT)
     if not (match := re.match(rb"runsc version \S*?(\d{8})", said)):
         raise BackendUnavailable(f"{path} is not a release of runsc", _HINT)
     return match[1].decode()
