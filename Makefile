@@ -55,7 +55,8 @@ setup: .venv/ready
 	@$(BIN)/fumehood setup --yes >&2
 
 test-tools:
-	@{ command -v git && command -v tmux; } >/dev/null || $(INSTALL) git tmux; } >&2
+	@{ command -v git && command -v tmux && command -v openssl; } >/dev/null || $(INSTALL) git tmux openssl; } >&2
+	@{ test -e /usr/sbin/nft && test -e /usr/sbin/ip; } || $(INSTALL) nftables iproute2; } >&2
 	@dpkg --status $(C_TOOLS) >/dev/null 2>&1 || $(INSTALL) $(C_TOOLS); } >&2
 	@test -e /usr/libexec/virtiofsd -o -e /usr/lib/qemu/virtiofsd || $(INSTALL) virtiofsd; } >&2
 

@@ -22,6 +22,15 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """What needs root goes to the rig, where everyone has it, unless the user has it already."""
+    if os.geteuid() or os.environ.get("RIG_USER", "0") != "0":
+        for item in items:
+            if "site" in item.fixturenames:
+                item.add_marker("contained")
+
+
 @pytest.fixture(scope="session")
 def theirs():
     """The user's settings. Images are built in that store, so that the next run of the tests finds them."""

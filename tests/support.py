@@ -119,16 +119,16 @@ class Stranger:
     def install(self, home):
         """The images of `home`, and what `python` needs to import fumehood."""
         copy_images(home, self.home)
-        for package in ("fumehood", "h11", "pathspec", "platformdirs"):
+        for package in ("dns", "fumehood", "h11", "pathspec", "platformdirs"):
             shutil.copytree(Path(__import__(package).__file__).parent, self.path / package)
         self.take_ownership()
 
     def take_ownership(self):
         subprocess.run(["chown", "-R", str(self.uid), self.path], check=True)
 
-    def popen(self, command, **options):
+    def popen(self, command, groups=(), **options):
         if os.geteuid() == 0:
-            groups = [os.stat("/dev/kvm").st_gid] if os.path.exists("/dev/kvm") else []
+            groups = [*groups, os.stat("/dev/kvm").st_gid if os.path.exists("/dev/kvm") else 0]
             options |= {"user": self.uid, "group": self.uid, "extra_groups": [gid for gid in groups if gid]}
         streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         return subprocess.Popen(command, cwd=self.path, env=self.env, **streams | options)

@@ -32,13 +32,15 @@ if TYPE_CHECKING:
         Unsupported,
     )
     from fumehood.languages import Language
-    from fumehood.result import Output, Result, Usage
+    from fumehood.policy import Network, Secret
+    from fumehood.result import ConnectionInfo, Output, Result, Usage
     from fumehood.shells import (
         Files,
         Interpreter,
         Pool,
         Process,
         Sandbox,
+        Tunnel,
         Watch,
         Workspace,
         list_snapshots,
@@ -66,7 +68,7 @@ else:
         if name in ("aio", "plugins", "testing"):
             return importlib.import_module(f"fumehood.{name}")
         if name in __all__:
-            for module in ("errors", "result", "values", "languages", "blocking", "shells"):
+            for module in ("errors", "result", "values", "policy", "languages", "blocking", "shells"):
                 if value := getattr(importlib.import_module(f"fumehood.{module}"), name, None):
                     globals()[name] = value
                     return value
@@ -83,6 +85,7 @@ __all__ = [
     "Cell",
     "CellError",
     "Change",
+    "ConnectionInfo",
     "Diff",
     "FileEvent",
     "FileInfo",
@@ -93,6 +96,7 @@ __all__ = [
     "Language",
     "LimitExceeded",
     "Mount",
+    "Network",
     "NotFound",
     "Output",
     "Pool",
@@ -104,10 +108,12 @@ __all__ = [
     "Sandbox",
     "SandboxGone",
     "SandboxPaused",
+    "Secret",
     "Snapshot",
     "StillRunning",
     "StoreError",
     "Transfer",
+    "Tunnel",
     "Unsupported",
     "Usage",
     "Volume",

@@ -15,6 +15,7 @@ __all__ = [
     "Pool",
     "Process",
     "Sandbox",
+    "Tunnel",
     "Watch",
     "Workspace",
     "exec",
@@ -67,6 +68,7 @@ if TYPE_CHECKING:
     from fumehood.sandbox.pool import Pool
     from fumehood.sandbox.process import Process
     from fumehood.sandbox.stored import list_snapshots, list_volumes, remove_snapshot, remove_volume
+    from fumehood.sandbox.tunnel import Tunnel
     from fumehood.sandbox.watch import Watch
     from fumehood.sandbox.workspace import Workspace
 else:

@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from fumehood import languages, options, text
 from fumehood.errors import InvalidInput, NotFound
 from fumehood.languages import Language
 from fumehood.options import Check, Options
+from fumehood.policy import addresses
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +29,8 @@ class Settings(Options):
     kernel: Path | None = None
     debian_mirror: str | None = None
     firecracker_mirror: str = "https://github.com/firecracker-microvm/firecracker/releases/download"
+    dns_servers: tuple[tuple[str, int], ...] = ()
+    netd_socket: Path = Path("/run/fumehood/netd.sock")
     boot_timeout: float = 120.0
     languages: tuple[Language, ...] = ()
     keep_logs: bool = False
@@ -38,6 +43,15 @@ def _path(value: object) -> Path:
     return Path(os.path.abspath(os.path.expanduser(options.word(value))))
 
 
+def _dns_servers(value: object) -> tuple[tuple[str, int], ...]:
+    listed = value.replace(",", " ").split() if isinstance(value, str) else value
+    with suppress(ValueError):
+        if isinstance(listed, list):
+            places = [addresses.split_port(options.word(each)) for each in listed]
+            return tuple((str(ip_address(host)), options.port(port or 53)) for host, port in places)
+    raise ValueError('a list of addresses, such as ["192.0.2.53", "127.0.0.1:5353"]')
+
+
 CHECKS: dict[str, Check] = options.CHECKS | {
     "home": _path,
     "firecracker": _path,
@@ -47,13 +61,15 @@ CHECKS: dict[str, Check] = options.CHECKS | {
     "kernel": _path,
     "debian_mirror": options.word,
     "firecracker_mirror": options.word,
+    "dns_servers": _dns_servers,
+    "netd_socket": _path,
     "boot_timeout": options.seconds,
     "languages": languages.from_config,
     "keep_logs": options.switch,
     "unsafe_no_jail": options.switch,
 }
 # These describe one call, so no setting changes them behind its back.
-_ARGUMENTS_ONLY = {"env", "fuel", "workspace", "ignore", "mounts", "lifetime", "idle_timeout", "on_expiry"}
+_ARGUMENTS_ONLY = {"env", "fuel", "workspace", "ignore", "mounts", "network", "lifetime", "idle_timeout", "on_expiry"}
 _FILE_ONLY = {"languages"}
 
 

@@ -11,6 +11,7 @@ from typing import IO, Any, Literal, TypedDict, get_args
 
 from fumehood import text
 from fumehood.errors import InvalidInput
+from fumehood.policy import Network
 from fumehood.result import Isolation, Output
 from fumehood.values import Mount, Volume
 
@@ -45,6 +46,7 @@ class SandboxArguments(TypedDict, total=False):
     workspace: str | os.PathLike[str] | None
     ignore: Sequence[str] | None
     mounts: Sequence[Mount] | None
+    network: Network | None
 
 
 class LiveArguments(SandboxArguments, total=False):
@@ -99,6 +101,7 @@ class Options:
     workspace: Path | None = None
     ignore: tuple[str, ...] = ()
     mounts: tuple[Mount, ...] = ()
+    network: Network | None = None
     lifetime: float | None = None
     idle_timeout: float | None = None
     on_expiry: str = "close"
@@ -113,6 +116,8 @@ def checked(name: str, check: Check, value: object, where: str = "") -> Any:
     """`value` in its canonical form. A check raises ValueError with a description of what it accepts."""
     try:
         return check(value)
+    except InvalidInput:  # It has said all that it should, and the value may be a secret.
+        raise
     except ValueError as error:
         raise InvalidInput(f"{name}{where} cannot be {value!r:.80}", f"It must be {error}.") from None
 
@@ -151,6 +156,9 @@ def whole_number(low: int, high: int) -> Check:
         return value
 
     return check
+
+
+port = whole_number(1, 65535)
 
 
 def _size(low: int, high: int, unit: int = 1) -> Check:
@@ -233,6 +241,12 @@ def _mounts(value: object) -> tuple[Mount, ...]:
     return tuple(mounts)
 
 
+def _network(value: object) -> Network:
+    if not isinstance(value, Network):  # It is not repeated, since it may hold a secret.
+        raise InvalidInput(f"network cannot be a {type(value).__name__}", 'Give Network(allow=["example.com"]).')
+    return value
+
+
 def _on_expiry(value: object) -> object:
     if value not in ("close", "pause"):
         raise ValueError('"close" or "pause"')
@@ -262,6 +276,7 @@ CHECKS: dict[str, Check] = {
     "workspace": host_path,
     "ignore": _patterns,
     "mounts": _mounts,
+    "network": _network,
     "lifetime": seconds,
     "idle_timeout": seconds,
     "on_expiry": _on_expiry,

@@ -18,6 +18,7 @@ from fumehood.progress import Detail
 # A program's package on Debian and Ubuntu, Fedora, and Arch.
 _PACKAGES = {
     "bwrap": ("bubblewrap", "bubblewrap", "bubblewrap"),
+    "ip": ("iproute2", "iproute", "iproute2"),
     "mke2fs": ("e2fsprogs", "e2fsprogs", "e2fsprogs"),
     "mksquashfs": ("squashfs-tools", "squashfs-tools", "squashfs-tools"),
     "mmdebstrap": (
@@ -25,6 +26,7 @@ _PACKAGES = {
         "mmdebstrap apt debian-keyring",
         "mmdebstrap debian-archive-keyring",
     ),
+    "nft": ("nftables", "nftables", "nftables"),
     "nsenter": ("util-linux", "util-linux", "util-linux"),
     "prlimit": ("util-linux", "util-linux", "util-linux"),
     "qemu-system-x86_64": ("qemu-system-x86", "qemu-system-x86-core", "qemu-base"),
@@ -36,7 +38,8 @@ _PACKAGES = {
 _FAMILIES = ("debian", "fedora", "arch")
 _INSTALLERS = ("apt-get install", "dnf install", "pacman -S")
 
-NEEDED = tuple(_PACKAGES)
+_ONLY_FOR_NETD = ("ip", "nft")
+NEEDED = tuple(name for name in _PACKAGES if name not in _ONLY_FOR_NETD)
 
 _found: dict[tuple[str, str], str] = {}
 
@@ -87,7 +90,8 @@ def install_command(names: Sequence[str]) -> str:
 
 
 def install_hint(names: Sequence[str]) -> str:
-    return install_command(names) + (" `fumehood setup` does that for you." if family() == "debian" else "")
+    is_automatic = family() == "debian" and set(names) <= set(NEEDED)
+    return install_command(names) + (" `fumehood setup` does that for you." if is_automatic else "")
 
 
 async def build_with(

@@ -30,6 +30,28 @@ class Output:
     text: str
 
 
+@dataclass(frozen=True, kw_only=True)
+class ConnectionInfo:
+    """One thing that a sandbox tried on its network, as the host saw it. `time` is a Unix time.
+
+    `rule` is the one that decided. `reason` says why it was refused, or why it failed though it was allowed.
+    """
+
+    number: int
+    time: float
+    protocol: Literal["tcp", "udp", "icmp", "other", "dns"]
+    host: str
+    port: int | None
+    allowed: bool = False
+    rule: str | None = None
+    reason: str = ""
+    address: str | None = None
+    proxy: str | None = None
+    bytes_sent: int = 0
+    bytes_received: int = 0
+    open: bool = True
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Result:
     """How a program ended and what it wrote. `exit_code` is 128 + n after signal n."""
@@ -47,6 +69,7 @@ class Result:
     unenforced: tuple[str, ...] = ()
     files: dict[str, bytes] = field(default_factory=dict)
     usage: Usage = Usage()
+    connections: tuple[ConnectionInfo, ...] = ()
 
     @property
     def stdout(self) -> str:

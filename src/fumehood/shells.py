@@ -15,6 +15,7 @@ from fumehood.blocking import relaying
 from fumehood.bridge import Call
 from fumehood.errors import FumehoodError
 from fumehood.options import LiveArguments, Source
+from fumehood.policy import Network
 from fumehood.result import Isolation, Output, Result
 from fumehood.values import FileEvent, Snapshot
 
@@ -143,6 +144,21 @@ class Watch(_Shell[aio.Watch]):
         self.close()
 
 
+class Tunnel(_Shell[aio.Tunnel]):
+    """A port on the host that leads to one in the sandbox, until it or the sandbox is closed."""
+
+    host: str = _attribute("host")
+    port: int = _attribute("port")
+    url: str = _attribute("url")
+    close = _method(aio.Tunnel.close)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
 class Files(_Shell[aio.Files]):
     __doc__ = aio.Files.__doc__
 
@@ -201,6 +217,13 @@ class Sandbox(_Closable[aio.Sandbox]):
     pause = _method(aio.Sandbox.pause)
     resume = _method(aio.Sandbox.resume)
     save_volumes = _method(aio.Sandbox.save_volumes)
+    network: Network | None = _attribute("network")
+    set_network = _method(aio.Sandbox.set_network)
+    connections = _method(aio.Sandbox.connections)
+
+    def forward(self, port: int, *, host_port: int = 0, host: str = "127.0.0.1") -> Tunnel:
+        """Listen on the host, by default on a free port of its loopback, and carry each connection to `port`."""
+        return Tunnel._around(_wait(self._inner.forward(port, host_port=host_port, host=host)))
 
     def fork(self, count: int = 1) -> list["Sandbox"]:
         """That many copies of it as it is now, each to be closed. It carries on."""

@@ -24,7 +24,7 @@ TREE = "tree"
 
 _RECORD = "record.json"
 _DIRECTORIES = {
-    *("firecracker", "images", "kernels", "locks", "logs", "modules", "mounts"),
+    *("authorities", "firecracker", "images", "kernels", "locks", "logs", "modules", "mounts"),
     *("run", "runsc", "runtimes", "snapshots", "staging", "templates", "trees", "volumes"),
 }
 # Only names like this are ever swept away, in case the home is a directory that has other uses.

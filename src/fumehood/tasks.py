@@ -18,6 +18,39 @@ async def background(work: Coroutine[Any, Any, T]) -> AsyncIterator[asyncio.Task
         await end(task)
 
 
+class Crew:
+    """Tasks that come and go, and end with the context. A failure in one is logged, and stops no other."""
+
+    def __init__(self) -> None:
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    async def __aenter__(self) -> "Crew":
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.end()
+
+    def start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._forget)
+        return task
+
+    def _forget(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            task.get_loop().call_exception_handler({"message": "A task of fumehood's failed", "exception": error})
+
+    async def wait_for_fewer_than(self, most: Callable[[], int]) -> None:
+        while len(self._tasks) >= most():
+            await asyncio.wait(self._tasks, timeout=1, return_when=asyncio.FIRST_COMPLETED)
+
+    async def end(self) -> None:
+        if running := list(self._tasks):
+            for task in running:
+                task.cancel()
+            await _outlast(asyncio.gather(*running, return_exceptions=True))
+
+
 async def end(task: asyncio.Task[Any]) -> None:
     """Cancel it and wait for it, whatever its outcome."""
     task.cancel()

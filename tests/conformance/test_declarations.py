@@ -23,6 +23,7 @@ ASKING = {
     "fuel": 1000,
     "workspace": ".",
     "mounts": [fumehood.Mount(".", "/m")],
+    "network": fumehood.Network(),
 }
 LACKING = [
     (name, feature)
@@ -64,6 +65,7 @@ def test_every_feature_is_accounted_for():
         "pause",
         "kernel",
         "templates",
+        "routed",
         *ASKING,
     }
 

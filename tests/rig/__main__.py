@@ -62,6 +62,7 @@ def emulate(command, path, directory):
     spec = asyncio.run(launch.prepare(Store(settings.home), settings))
     env = {name: value for name, value in os.environ.items() if name in ("HOME", "TERM", "CI")}
     env |= {"PATH": path, "LANG": "C.UTF-8", "FUMEHOOD_HOME": "/run/rig/home", "FUMEHOOD_BOOT_TIMEOUT": "600"}
+    env["RIG_USER"] = str(os.geteuid())
     script = COMMAND.format(
         directory=shlex.quote(os.getcwd()), env=shlex.join(map("=".join, env.items())), command=shlex.quote(command)
     )

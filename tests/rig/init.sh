@@ -8,7 +8,7 @@ export PATH=/bin
 mount -t devtmpfs dev /dev
 for module in /modules/*.ko; do insmod "$module"; done
 mount -t squashfs -o ro /dev/vda /runtime
-chroot /runtime /usr/sbin/modprobe kvm_amd
+chroot /runtime /usr/sbin/modprobe -a kvm_amd tun
 
 mount -t virtiofs outer /outer
 mount -t ext4 -o noinit_itable /dev/vdb /disk
@@ -33,5 +33,11 @@ ln -s fd/2 /dev/stderr
 chmod 666 /dev/kvm
 ip link set lo up
 cp /busybox /command /new/run/
+# The kernel loads what netd needs as it is asked for.
+mkdir /new/run/runtime
+mount --move /runtime /new/run/runtime
+printf '#!/run/busybox sh\nexec /run/busybox chroot /run/runtime /usr/sbin/modprobe "$@"\n' >/new/run/modprobe
+chmod +x /new/run/modprobe
+echo /run/modprobe >/new/proc/sys/kernel/modprobe
 mount --move /dev /new/dev
 exec switch_root /new /run/busybox sh /run/command

@@ -9,6 +9,7 @@ from fumehood.backends import features
 from fumehood.backends.base import Backend
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable, FumehoodError, InvalidInput, Unsupported
+from fumehood.policy import is_routed
 from fumehood.result import Isolation
 
 ENTRY_POINTS = "fumehood.backends"
@@ -58,6 +59,8 @@ BUILT_IN = (
 def choose(settings: Settings, needs: frozenset[str] = frozenset({"commands"})) -> Choice:
     """The strongest backend that the settings accept, that has what the call needs, and that works here."""
     needs |= settings.asked & features.FOR_PLUGINS
+    if settings.network:
+        needs |= {"network", "routed"} if is_routed(settings.network) else {"network"}
     if "wasm" in needs:  # A usual image or user is for other programs.
         needs -= {"image", "user"} - settings.passed
     if settings.kernel and settings.backend == "auto" and "commands" in needs:

@@ -10,6 +10,7 @@ from fumehood.backends.sockets import Pipe
 from fumehood.images.image import Image
 from fumehood.images.mounts import MountDisk
 from fumehood.images.runtime import Runtime
+from fumehood.network.card import Card
 from fumehood.result import Usage
 
 # A cell's and a snapshot's own links to the disks, which keep them whatever becomes of the store's.
@@ -26,6 +27,7 @@ class Spec:
     max_processes: int
     mounts: MountDisk | None = None
     scratch: Path | None = None  # A VM's disk to boot with, in place of an empty one.
+    card: Card | None = None
 
     @property
     def disks(self) -> dict[str, Path]:

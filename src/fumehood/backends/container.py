@@ -44,10 +44,12 @@ def unenforced() -> frozenset[str]:
     return frozenset(limits[name] for name in limits.keys() - cgroups.parents().keys())
 
 
-def bubblewrap() -> list[str]:
+def bubblewrap(*, for_the_agent: bool = False) -> list[str]:
     """New namespaces, whose first process is their root and has every capability in them."""
     user = [] if ids() else ["--unshare-user", "--uid", "0", "--gid", "0"]
-    namespaces = ["--unshare-ipc", "--unshare-pid", "--unshare-net", "--unshare-uts"]
+    namespaces = ["--unshare-ipc", "--unshare-pid", "--unshare-uts"]
+    if not (for_the_agent and ids()):  # That one makes its own, before it reads anything: see guest/process.py.
+        namespaces.append("--unshare-net")
     return [programs.require("bwrap"), *user, *namespaces, "--as-pid-1", "--die-with-parent", "--cap-add", "ALL"]
 
 

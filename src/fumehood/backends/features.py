@@ -19,6 +19,8 @@ ALL = {
     "fuel": "a limit on fuel",
     "workspace": "a workspace",
     "mounts": "mounts",
+    "network": "a network",
+    "routed": "routed mode",
     "live": "sandboxes that live, or pools of them",
     "snapshots": "snapshots",
     "pause": "pausing",
@@ -29,16 +31,16 @@ ALL = {
 DEFAULT_LIMITS = ("cpus", "memory_mib", "disk_mib", "max_processes")
 LIMITS = (*DEFAULT_LIMITS, "fuel")
 
-_NEED_THE_AGENT = ("collect", "workspace", "mounts", "live", "snapshots")
+_NEED_THE_AGENT = ("collect", "workspace", "mounts", "network", "live", "snapshots")
 # A backend that can save its memory has templates, pauses, and has the processes too in a snapshot.
 SAVES_MEMORY = frozenset({"templates", "pause"})
 
 LINUX = frozenset({"commands", "files", "cwd", "user", "image", *DEFAULT_LIMITS, *_NEED_THE_AGENT})
-VM = LINUX | SAVES_MEMORY | {"i386", "kernel"}
+VM = LINUX | SAVES_MEMORY | {"i386", "kernel", "routed"}
 # A module has one thread, starts no process and writes no file, so it is within any of those limits.
 WASM = frozenset({"wasm", "files", "fuel", *DEFAULT_LIMITS})
 # What `plugins.Job` can carry.
-FOR_PLUGINS = frozenset(ALL) - SAVES_MEMORY - {"kernel", *_NEED_THE_AGENT}
+FOR_PLUGINS = frozenset(ALL) - SAVES_MEMORY - {"kernel", "routed", *_NEED_THE_AGENT}
 
 
 def in_words(names: Iterable[str]) -> str:

@@ -53,7 +53,7 @@ class Process(Backend):
                 shape = {"memory_bytes": memory_bytes, "disk_bytes": spec.disk_mib << 20, "ids": container.ids()}
                 shape |= {"cgroup": files, "inherited": inherited}  # type: ignore[dict-item]
                 command = [
-                    *container.bubblewrap(),
+                    *container.bubblewrap(for_the_agent=True),
                     *("--ro-bind", str(trees.runtime), "/", "--proc", "/proc", "--dev", "/dev", "--chdir", "/"),
                     *("--perms", "1777", "--tmpfs", "/run"),
                     *("--ro-bind", str(trees.image), "/run/image", "--ro-bind", str(trees.agent), "/run/agent"),

@@ -11,6 +11,7 @@ from fumehood.backends.base import IMAGE, RUNTIME, Spec
 from fumehood.backends.cell import Cell, open_cell
 from fumehood.config import Settings
 from fumehood.images import initramfs, mounts, scratch
+from fumehood.network import card
 from fumehood.store import Store
 
 # Paths are relative to the jail's root, so that a snapshot means the same in every jail.
@@ -22,7 +23,7 @@ DISKS = {"runtime": RUNTIME, "image": IMAGE, "scratch": SCRATCH, "mounts": "moun
 
 _QUICK_BLOCKS = 8192  # A thread would cost more than copying this many of 512 bytes.
 
-COMMAND_LINE = (
+_COMMAND_LINE = (
     "console=ttyS0 quiet panic=-1 pci=off cryptomgr.notests audit=0 nowatchdog "
     "i8042.noaux i8042.nomux i8042.nopnp i8042.dumbkbd "
     # A huge page would be zeroed, saved and copied whole for the sake of one byte.
@@ -31,6 +32,10 @@ COMMAND_LINE = (
     "lsm=landlock,yama init_on_alloc=0 psi=0 noautogroup preempt=none "
     "hardened_usercopy=off randomize_kstack_offset=off"
 )
+
+
+def command_line(spec: Spec) -> str:
+    return _COMMAND_LINE + (f" address={card.GUEST}/{card.PREFIX} router={card.ROUTER}" if spec.card else "")
 
 
 def largest_file(spec: Spec) -> int:

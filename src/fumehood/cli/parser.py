@@ -41,10 +41,12 @@ def parse(words: list[str]) -> argparse.Namespace:
     shell.set_defaults(tty=True, json=False)
     for sub in (run, shell):
         _describe_inputs(sub)
+        _describe_network(sub)
     doctor = command("doctor", "host", "say what works on this host, and how to mend the rest")
     smoke = command("smoke", "host", "boot, run and destroy one sandbox, with timings")
     setup = command("setup", "setup", "install what is missing, and build the default image")
     setup.add_argument("-y", "--yes", action="store_true", help="do not ask first")
+    _describe_netd(command("netd", "netd", "serve routed mode's networks, as root and in the foreground"))
     for sub in (run, shell, smoke):
         _describe_sandbox(sub)
     for sub in (run, doctor, smoke):
@@ -91,6 +93,28 @@ def _describe_inputs(parser: argparse.ArgumentParser) -> None:
     add_many("--ignore", metavar="PATTERN", help="leave more out of the workspace")
     add("--diff", action="store_true", help="print what changed in the workspace afterwards")
     add("--write-back", action="store_true", help="write what changed in the workspace to DIR afterwards")
+
+
+def _describe_network(parser: argparse.ArgumentParser) -> None:
+    def add_many(*flags: str, **details: Any) -> None:
+        add(*flags, action="append", default=[], **details)
+
+    add = parser.add_argument_group("the network, of which there is none unless asked for").add_argument
+    add_many("--allow", metavar="RULE", help="such as example.com, '*.example.com:8443', 10.0.0.0/8 or '*'")
+    add_many("--deny", metavar="RULE", help="wins over --allow")
+    add_many("--secret", metavar="NAME@HOST", help="send the host's variable NAME to HOST, but keep it outside")
+    add_many("-p", "--publish", metavar="[[ADDRESS:]HOST_PORT:]PORT", help="reach a port from the host's loopback")
+    add("--network", dest="network_mode", choices=("none", "gateway", "routed"), help="routed needs a VM and netd")
+    add("--network-log", metavar="FILE", help="append a line of JSON for each connection")
+    add("--max-connections", metavar="N", help="open at once (default: 128)")
+    add("--max-bandwidth", metavar="SIZE", help="each second, each way (default: no limit)")
+
+
+def _describe_netd(netd: argparse.ArgumentParser) -> None:
+    add = netd.add_argument
+    add("--socket", dest="netd_socket", metavar="PATH", help="(default: /run/fumehood/netd.sock)")
+    add("--group", metavar="GROUP", help="who may call, besides root (default: fumehood, if there is one)")
+    add("--subnet", default="10.213.0.0/16", metavar="CIDR", help="for links to sandboxes (default: %(default)s)")
 
 
 def _describe_sandbox(parser: argparse.ArgumentParser) -> None:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from fumehood import config, text
 from fumehood.bridge import Call
-from fumehood.cli import collected, parser, render
+from fumehood.cli import collected, network, parser, render
 from fumehood.config import Settings
 from fumehood.errors import FumehoodError, InvalidInput, NotFound
 from fumehood.options import RunArguments
@@ -32,6 +32,7 @@ def shell(arguments: argparse.Namespace) -> int:
 
 def run(arguments: argparse.Namespace) -> int:
     arguments.env, arguments.mounts = _variables(arguments.env), _mounts(arguments)
+    arguments.network, ports = network.from_flags(arguments), list(map(network.published, arguments.publish))
     _check_together(arguments)
     settings = config.from_flags(vars(arguments))
     call = Call()
@@ -48,14 +49,15 @@ def run(arguments: argparse.Namespace) -> int:
 
     diff = None
     try:
-        if arguments.tty or arguments.diff or arguments.write_back:
-            from fumehood.cli import session
+        with network.logging_to(arguments.network_log):
+            if arguments.tty or arguments.diff or arguments.write_back or ports:
+                from fumehood.cli import session
 
-            result, diff = call.wait(
-                session.run(order, tty=arguments.tty, diff=arguments.diff, apply=arguments.write_back)
-            )
-        else:
-            result = call.wait(oneshot.run(order))
+                result, diff = call.wait(
+                    session.run(order, ports, tty=arguments.tty, diff=arguments.diff, apply=arguments.write_back)
+                )
+            else:
+                result = call.wait(oneshot.run(order))
     except FumehoodError as error:
         if directory and error.result:
             with suppress(InvalidInput):  # The first error is the one to tell.
@@ -66,6 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         render.print_json(render.result_fields(result) | ({} if diff is None else dataclasses.asdict(diff)))
     else:
+        network.tell_refusals(result)
         _name_limits(result, settings, arguments)
         if diff is not None:
             render.print_diff(diff, patch=arguments.diff, applied=arguments.write_back)

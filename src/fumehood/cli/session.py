@@ -1,4 +1,4 @@
-"""A run that needs more than one call of its sandbox: one on the caller's terminal, or one whose changes are wanted."""
+"""A run that needs more than one call of its sandbox: for the caller's terminal, for ports, or for its changes."""
 
 import asyncio
 import os
@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from fumehood import backends, tasks
+from fumehood.cli import network
 from fumehood.errors import FumehoodError, InvalidInput
 from fumehood.result import Result
 from fumehood.sandbox import process, running
 from fumehood.sandbox.keeper import Keeper
 from fumehood.sandbox.order import Order
 from fumehood.sandbox.process import Process
+from fumehood.sandbox.tunnel import Tunnel
 from fumehood.sandbox.workspace import Workspace
 from fumehood.values import Diff
 
@@ -21,12 +23,17 @@ from fumehood.values import Diff
 _RESIZE_INTERVAL = 0.1
 
 
-async def run(order: Order, *, tty: bool, diff: bool, apply: bool) -> tuple[Result, Diff | None]:
+async def run(
+    order: Order, ports: list[tuple[int, int, str]], *, tty: bool, diff: bool, apply: bool
+) -> tuple[Result, Diff | None]:
     keeper = Keeper(backends.choose(order.settings, order.needs | {"live"}), order.settings)
     changes = None
 
     async def work() -> Result:
         nonlocal changes
+        for port, host_port, host in ports:
+            tunnel = await Tunnel(keeper, port, host_port, host)
+            network.tell_published(port, tunnel.host, tunnel.port)
         async with keeper.use() as guest:
             result = await (
                 _on_the_terminal(keeper, order) if tty else running.telling(order, lambda: running.run(guest, order))

@@ -21,8 +21,13 @@ from fumehood.wire import frames
 from fumehood.wire.frames import Kind, Message
 from fumehood.wire.session import Session
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from fumehood.guest.sockets import Sockets
+
 # Seconds between patrols while a command runs, and while only what it left behind might.
 _BUSY, _IDLE = 0.01, 0.25
+_FOR_SOCKETS = ("network", "queries", "stand_in", "accept", "connect")
 
 
 class Agent:
@@ -36,6 +41,7 @@ class Agent:
         self._jobs: dict[Job, int] = {}  # In order of age, each with its latest stream.
         self._streams: dict[int, Job] = {}
         self._standby: Standby | None = None
+        self._sockets: Sockets | None = None
 
     def serve(self) -> None:
         patrolled, interval = 0.0, None
@@ -60,6 +66,10 @@ class Agent:
                     self._reply(event.stream, {"refused": str(error), "errno": getattr(error, "errno", None)})
             elif job := self._streams.get(event.stream):
                 job.handle(event)
+            elif self._sockets:
+                self._sockets.handle(event)
+        if self._sockets:
+            self._sockets.resume()
         for job in [job for job in self._jobs if job.stalled]:
             job.resume()
 
@@ -72,6 +82,8 @@ class Agent:
                     job.detach()
                 else:
                     job.abandon()
+            if self._sockets:
+                self._sockets.start_again(keep_listening=bool(hello.get("gateway")))
         self._workload.refresh(hello)
         self._session.link.greet({})
 
@@ -84,6 +96,12 @@ class Agent:
             self._list(stream)
         elif operation == "attach":
             self._attach(stream, request["pid"])
+        elif operation in _FOR_SOCKETS:
+            if not self._sockets:
+                from fumehood.guest.sockets import Sockets
+
+                self._sockets = Sockets(self._loop, self._session, self._workload)
+            self._sockets.serve(stream, request)
         else:
             child = self._execute(request) if operation == "exec" else self._help(operation, request)
             self._streams[stream] = job = Job(self._loop, self._session, stream, child, request, self._forget)

@@ -92,7 +92,7 @@ class GvisorWorkload(Workload):
         self._max_memory = _unreclaimable_memory() + self._memory_bytes
 
     def furnish(self) -> None:
-        rootfs.furnish("size=1m", "", f"size={self._memory_bytes}")
+        rootfs.furnish("size=8m", "", f"size={self._memory_bytes}")
         rootfs.show_mounts()
         # The agent's own, since each file system in a checkpoint slows its restore.
         os.makedirs("/sys", exist_ok=True)

@@ -1,6 +1,6 @@
 """The requests that a helper process serves. The agent imports this only when the first arrives."""
 
-from fumehood.guest import collect, files, mounts, transfer, watch
+from fumehood.guest import collect, files, mounts, transfer, trust, watch
 from fumehood.guest.child import Task
 
 TASKS: dict[str, Task] = {
@@ -21,6 +21,7 @@ TASKS: dict[str, Task] = {
     "mount": mounts.mount,
     "unmount": mounts.unmount,
     "watch": watch.watch,
+    "trust": trust.write,
 }
 PRIVILEGED = ("mount", "unmount", "layer")
 # Where files take memory, these run inside the workload's limits.

@@ -1,6 +1,6 @@
 #!/busybox sh
 # The initramfs's /init: mounts the read-only disks and hands process 1 to the agent.
-# `pipe` comes from the kernel's command line.
+# `pipe`, and with a network card `address` and `router`, come from the kernel's command line.
 set -e
 /busybox mount -t devtmpfs dev /dev
 for module in /modules/*.ko; do
@@ -15,5 +15,11 @@ while read -r file; do # See images/twins.py.
     /busybox mount --bind "/runtime/run/image/$file" "/runtime/$file"
 done </twins
 /busybox mv /agent /runtime/run/agent
+if [ -n "${router:-}" ]; then
+    /busybox chroot /runtime /usr/sbin/modprobe -q virtio_net || true
+    /busybox ip address add "$address" dev eth0
+    /busybox ip link set eth0 up
+    /busybox ip route add default via "$router"
+fi
 /busybox mount --move /dev /runtime/dev
 exec /busybox switch_root /runtime /usr/bin/python3 -I -S -B -X utf8 /run/agent vm "$pipe"

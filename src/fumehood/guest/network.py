@@ -1,6 +1,7 @@
-"""A sandbox's network, which is its loopback interface."""
+"""A sandbox's network, which without a card is its loopback interface."""
 
 import fcntl
+import os
 import struct
 
 from fumehood.guest import linux
@@ -8,12 +9,37 @@ from fumehood.guest.lean import socket
 
 _SIOCSIFFLAGS = 0x8914
 _IFF_UP = 1
+_RTM_NEWADDR, _RTM_DELADDR = 20, 21
+_REQUEST_AND_ANSWER, _CREATE = 0x5, 0x400
+_IFA_LOCAL, _IFA_F_NODAD = 2, 2
+_LOOPBACK_INDEX = 1
 
 
 def raise_loopback() -> None:
     any_socket = socket.socket()
     fcntl.ioctl(any_socket, _SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", _IFF_UP))
     any_socket.close()
+
+
+def family_of(address: str) -> int:
+    return socket.AF_INET6 if ":" in address else socket.AF_INET
+
+
+def set_alias(address: str, *, present: bool) -> None:
+    """Give the loopback interface another address, or take it away."""
+    packed = socket.inet_pton(family := family_of(address), address)
+    body = struct.pack(
+        "BBBBIHH", family, 8 * len(packed), _IFA_F_NODAD, 0, _LOOPBACK_INDEX, 4 + len(packed), _IFA_LOCAL
+    )
+    kind, flags = (_RTM_NEWADDR, _CREATE) if present else (_RTM_DELADDR, 0)
+    header = struct.pack("IHHII", 16 + len(body) + len(packed), kind, _REQUEST_AND_ANSWER | flags, 1, 0)
+    kernel = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW)
+    try:
+        kernel.send(header + body + packed)
+        if code := -struct.unpack_from("i", kernel.recv(1024), 16)[0]:
+            raise OSError(code, os.strerror(code), address)
+    finally:
+        kernel.close()
 
 
 def allow_what_docker_does(last_group: int = 2**31 - 1) -> None:

@@ -95,10 +95,11 @@ class ProcessWorkload(Workload):
         for fd in shape["inherited"]:
             os.set_inheritable(fd, False)
         _forget_the_caller()
-        network.allow_what_docker_does(last_group=0)
         self._id_count: int = shape["ids"][1] if shape["ids"] else 0
         if self._id_count:
             _leave_the_hosts_root(*shape["ids"])
+            network.raise_loopback()
+        network.allow_what_docker_does(last_group=max(0, self._id_count - 1))
         os.mkdir(rootfs.SCRATCH)
         size = f"size={shape['disk_bytes']},nr_inodes={shape['disk_bytes'] // _BYTES_PER_INODE}"
         linux.mount("tmpfs", rootfs.SCRATCH, "tmpfs", 0, size)
@@ -107,7 +108,7 @@ class ProcessWorkload(Workload):
 
     def furnish(self) -> None:
         shared_memory = f"size={self._shape['memory_bytes']},nr_inodes=16k"
-        rootfs.furnish("size=1m,nr_inodes=1k", "mode=0620,gid=5" if self._id_count else "mode=0620", shared_memory)
+        rootfs.furnish("size=8m,nr_inodes=1k", "mode=0620,gid=5" if self._id_count else "mode=0620", shared_memory)
         if os.path.isdir("../run/mounts"):
             rootfs.show_mounts()
         for name in _MASKED:
@@ -184,7 +185,8 @@ def _forget_the_caller() -> None:
 def _leave_the_hosts_root(first_id: int, count: int) -> None:
     """Become the root of a user namespace whose ids mean nothing on the host.
 
-    bubblewrap cannot do this: it has to be the host's root to reach the store, and it maps only one id.
+    bubblewrap cannot do this: it has to be the host's root to reach the store, and it maps only one id. The network
+    namespace is made here too, since only the user namespace that owns it may give it addresses.
     """
     # A namespace may mount /proc only if it has one with nothing hidden, and bubblewrap hides parts from root.
     linux.mount("proc", "/proc", "proc", rootfs.INERT)
@@ -196,7 +198,8 @@ def _leave_the_hosts_root(first_id: int, count: int) -> None:
                 linux.write_file(f"/proc/{os.getppid()}/{name}", f"0 {first_id} {count}")
         finally:
             os._exit(0)
-    linux.unshare(linux.CLONE_NEWUSER | linux.CLONE_NEWNS | linux.CLONE_NEWUTS | linux.CLONE_NEWIPC)
+    others = linux.CLONE_NEWNS | linux.CLONE_NEWUTS | linux.CLONE_NEWIPC | linux.CLONE_NEWNET
+    linux.unshare(linux.CLONE_NEWUSER | others)
     os.write(tell, b".")
     os.waitpid(mapper, 0)
     os.setgroups([])

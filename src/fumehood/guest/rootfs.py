@@ -45,7 +45,7 @@ class HostFiles:
         self._name = ""
         self._hosts = self._cover("hosts")
         self._hostname = self._cover("hostname")
-        os.close(self._cover("resolv.conf"))
+        self._resolver = self._cover("resolv.conf")
 
     @staticmethod
     def _cover(name: str) -> int:
@@ -63,6 +63,9 @@ class HostFiles:
             if len(name) < len(self._name):
                 os.ftruncate(fd, size)
         self._name = name
+
+    def set_nameserver(self, address: str | None) -> None:
+        os.ftruncate(self._resolver, os.pwrite(self._resolver, f"nameserver {address}\n".encode() * bool(address), 0))
 
 
 def enter_upper_layer() -> None:

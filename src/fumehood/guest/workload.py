@@ -51,7 +51,7 @@ class Workload(ABC):
 
     def __init__(self, namespaces: tuple[str, ...] = ("mnt",)) -> None:
         """The overlay must be mounted by now."""
-        self._host_files = rootfs.HostFiles()
+        self.host_files = rootfs.HostFiles()
         self._kinds = namespaces
         self._namespaces: list[int] = []
         self.start_init()
@@ -82,7 +82,7 @@ class Workload(ABC):
     def refresh(self, hello: Message) -> None:
         """Part ways with every other clone of the same snapshot."""
         socket.sethostname(hello["hostname"])
-        self._host_files.rename(hello["hostname"])
+        self.host_files.rename(hello["hostname"])
 
     def fork(self) -> int:
         self.wait_for_init()

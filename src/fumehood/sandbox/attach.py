@@ -4,7 +4,8 @@ import asyncio
 import os
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from fumehood.backends.base import Backend, Machine, Spec
 from fumehood.config import Settings
@@ -12,6 +13,9 @@ from fumehood.errors import BootFailed, ProtocolError, SandboxGone
 from fumehood.images.image import Image
 from fumehood.sandbox.connection import Connection
 from fumehood.store import Store
+
+if TYPE_CHECKING:
+    from fumehood.sandbox.uplink import Uplink
 
 
 @dataclass
@@ -22,6 +26,8 @@ class Guest:
     connection: Connection
     spec: Spec
     hostname: str
+    uplink: "Uplink | None" = None
+    variables: dict[str, str] = field(default_factory=dict)  # What its network adds for each command.
 
     @property
     def image(self) -> Image:
@@ -42,6 +48,7 @@ async def attach(
     """Start a machine and wait for its agent. If the machine fails, then or later, the error has its logs."""
     hostname = hostname or os.urandom(6).hex()
     hello = {"hostname": hostname, "max_processes": settings.max_processes}
+    hello["gateway"] = bool(settings.network and settings.network.mode == "gateway")
     connection = resuming.connection if resuming else Connection(hello, previous_marker)
     async with AsyncExitStack() as stack:
         try:

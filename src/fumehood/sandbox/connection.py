@@ -45,10 +45,10 @@ class Stream:
             session.consumed(event)
         return event
 
-    async def write(self, data: bytes) -> None:
-        """Returns once the guest has had room for all of it."""
+    async def write(self, data: bytes, *, or_break: bool = False) -> None:
+        """Returns once the guest has had room for all of it. If the guest has closed it, that is never, `or_break`."""
         for start in range(0, len(data), CHUNK):
-            await self._connection.wait_writable(self.id)
+            await self._connection.wait_writable(self.id, or_break=or_break)
             with self._connection.sending() as session:
                 session.send(Kind.DATA, self.id, data[start : start + CHUNK])
 
@@ -156,8 +156,10 @@ class Connection:
                 with self.sending() as session:
                     session.link.acknowledge()
 
-    async def wait_writable(self, stream_id: int) -> None:
+    async def wait_writable(self, stream_id: int, *, or_break: bool = False) -> None:
         while not self._session.writable(stream_id):
+            if or_break and not self._session.is_open(stream_id):
+                raise ConnectionResetError("the guest has closed the stream")
             await self._hear()
 
     async def _hear(self) -> None:

@@ -11,6 +11,7 @@ from fumehood.backends import cgroups, features, host, jail
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable, FumehoodError, StoreError
 from fumehood.images import image, runtime
+from fumehood.network.netd import client
 from fumehood.store import Store, nearest_existing
 
 _ROOM_TO_BUILD = 1 << 30
@@ -55,6 +56,7 @@ def examine(settings: Settings) -> Report:
         _finding("kvm", _kvm),
         _finding("jail", lambda: _jail(settings), required=is_linux),
         _finding("cgroups", _cgroups),
+        _finding("netd", lambda: _netd(settings)),
         _finding("store", lambda: _store(settings), required=True),
         _finding("images", lambda: _images(settings), required=is_linux),
     ]
@@ -109,6 +111,11 @@ def _cgroups() -> str:
     if missing := [name for name in ("memory", "cpu", "pids") if name not in cgroups.parents()]:
         raise BackendUnavailable(f"this user cannot make cgroups for {', '.join(missing)}", cgroups.REMEDY)
     return f"version {cgroups.parents()['memory'].version}, under {cgroups.parents()['memory'].path}"
+
+
+def _netd(settings: Settings) -> str:
+    client.check(settings.netd_socket)
+    return f"routed mode has its service at {settings.netd_socket}"
 
 
 def _store(settings: Settings) -> str:

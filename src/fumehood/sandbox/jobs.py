@@ -13,6 +13,7 @@ from fumehood.errors import FumehoodError, InvalidInput, LimitExceeded, NotFound
 from fumehood.images.image import Image
 from fumehood.options import Options
 from fumehood.result import Usage
+from fumehood.sandbox.attach import Guest
 from fumehood.sandbox.connection import Connection, Stream, protocol_error
 from fumehood.sandbox.program import Program
 from fumehood.wire.frames import Kind, Message
@@ -45,8 +46,8 @@ def identity(image: Image, options: Options, cwd: str | None = None) -> Message:
     return {"user": "0" if user == "root" else user, "cwd": cwd or image.workdir}
 
 
-def environment(image: Image, options: Options, hostname: str) -> dict[str, str]:
-    return {**image.env, "HOSTNAME": hostname, **options.env}
+def environment(guest: Guest, options: Options) -> dict[str, str]:
+    return {**guest.image.env, "HOSTNAME": guest.hostname, **guest.variables, **options.env}
 
 
 def is_inline(program: Program) -> bool:

@@ -6,12 +6,14 @@ import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from fumehood import progress, tasks
 from fumehood.backends import Choice
 from fumehood.config import Settings
 from fumehood.errors import FumehoodError, InvalidInput, SandboxGone, SandboxPaused, Unsupported
+from fumehood.network.card import Card
+from fumehood.policy import Network, is_routed
 from fumehood.result import Result
 from fumehood.sandbox import attach, launch, saved
 from fumehood.sandbox.attach import Guest
@@ -21,6 +23,9 @@ from fumehood.sandbox.fittings import Fittings
 from fumehood.sandbox.saved import Saved
 from fumehood.sandbox.trees import Mover
 from fumehood.store import Entry, Record, Store
+
+if TYPE_CHECKING:
+    from fumehood.sandbox.uplink import Uplink
 
 T = TypeVar("T")
 Status = Literal["starting", "running", "paused", "closed"]
@@ -35,6 +40,8 @@ class Keeper:
         self.expiry = Expiry(settings.lifetime, settings.idle_timeout, self._expire)
         self.baseline = Baseline(settings) if settings.workspace else None
         self.has_history = False  # Whether it may hold what this session did not put there.
+        self.uplink: Uplink | None = None
+        self.crew = tasks.Crew()  # Work that ends when the sandbox does.
         self._store = Store(settings.home)
         self._fittings = Fittings(settings)
         self._guest: Guest | None = None
@@ -96,6 +103,8 @@ class Keeper:
             async with self._changing:
                 with self._store.explaining_errors():
                     await self._fittings.prepare(self._lasting, source._fittings if source else None)
+                if self.settings.network or (origin and saved.has_card(origin, self.settings)):
+                    await self._connect(source.uplink if source else None).change(self.settings.network)
                 self._adopt(await self._open(self._machine, origin))
                 assert self._guest is not None
                 if source and source.baseline and origin:
@@ -107,14 +116,40 @@ class Keeper:
             await self.close(discard=True)
             raise
 
+    def _connect(self, source: "Uplink | None" = None) -> "Uplink":
+        from fumehood.sandbox.uplink import Uplink  # Slow.
+
+        self.uplink = self.uplink or Uplink(self.settings, self.id, self.crew, source)
+        return self.uplink
+
+    async def _card(self, stack: AsyncExitStack, origin: Saved | None) -> Card | None:
+        """A clone's programs are running already, but what runs as a template is made must reach nothing."""
+        if is_routed(self.settings.network) or (origin and saved.has_card(origin, self.settings)):
+            return await self._connect().card(stack, is_open=origin is not None)
+        return None
+
+    async def set_network(self, network: Network | None) -> None:
+        async def change() -> None:
+            guest = self._running()
+            if is_routed(network) and not guest.spec.card:
+                raise Unsupported("this sandbox has no network card", 'Make one with Network(mode="routed").')
+            await self._connect().change(network)
+            self.settings = dataclasses.replace(self.settings, network=network)
+            await self._connect().fit(guest)
+
+        await self._change(change)
+
     async def _open(self, stack: AsyncExitStack, origin: Saved | None) -> Guest:
         choice, settings, disk = self.choice, self.settings, self._fittings.disk
+        card = await self._card(stack, origin)
         if origin:
-            guest = await stack.enter_async_context(saved.start(origin, choice, settings, disk, self.id))
+            guest = await stack.enter_async_context(saved.start(origin, choice, settings, disk, card, self.id))
             self.has_history = True
         else:
-            spec = dataclasses.replace(await launch.prepare(self._store, settings), mounts=disk)
+            spec = dataclasses.replace(await launch.prepare(self._store, settings), mounts=disk, card=card)
             guest = await stack.enter_async_context(launch.launch(choice, settings, spec, self.id))
+        if self.uplink:
+            await self.uplink.fit(guest)
         has_memory = bool(origin and saved.restores_memory(origin, settings))
         with self._store.explaining_errors():
             await self._fittings.fit(guest, origin.record["fittings"] if origin else None, has_memory=has_memory)
@@ -217,8 +252,8 @@ class Keeper:
                 self._running()
                 return
             async with AsyncExitStack() as stack:
-                disk = self._fittings.disk
-                starting = saved.start(self._paused, self.choice, self.settings, disk, self.id, self._guest)
+                disk, card = self._fittings.disk, await self._card(stack, self._paused)
+                starting = saved.start(self._paused, self.choice, self.settings, disk, card, self.id, self._guest)
                 await stack.enter_async_context(starting)
                 await self._hold(stack.pop_all(), None)
 
@@ -265,7 +300,7 @@ class Keeper:
             self.expiry.stop()
             is_running, guest = self.status == "running", self._guest
             self._ended = self._ended or reason or SandboxGone("the sandbox was closed", "Make another.")
-            async with self._lasting, self._machine:
+            async with self._lasting, self._machine, self.crew:
                 try:
                     if guest and is_running and not discard:
                         await self._fittings.save(guest, last=True)

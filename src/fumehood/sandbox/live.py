@@ -10,7 +10,8 @@ from fumehood import backends, config, options
 from fumehood.errors import InvalidInput, Unsupported
 from fumehood.languages import Language
 from fumehood.options import CallArguments, Command, LiveArguments, Source
-from fumehood.result import Isolation, Result
+from fumehood.policy import Network
+from fumehood.result import ConnectionInfo, Isolation, Result
 from fumehood.sandbox import interpreter, process, program, running, saved
 from fumehood.sandbox.files import Files
 from fumehood.sandbox.interpreter import Interpreter
@@ -19,6 +20,7 @@ from fumehood.sandbox.order import Order
 from fumehood.sandbox.process import Process
 from fumehood.sandbox.program import Program
 from fumehood.sandbox.saved import Saved
+from fumehood.sandbox.tunnel import Tunnel
 from fumehood.sandbox.workspace import Workspace
 from fumehood.values import ProcessInfo, Snapshot, checked_name
 
@@ -176,6 +178,22 @@ class Sandbox:
                 del self._interpreters[known.name, name]
                 raise
         return self._interpreters[known.name, name]
+
+    @property
+    def network(self) -> Network | None:
+        return self._keeper.settings.network
+
+    async def set_network(self, network: Network | None) -> None:
+        """Replace its network. Connections that are no longer allowed are cut, and later commands get the secrets."""
+        await self._keeper.set_network(None if network is None else options.CHECKS["network"](network))
+
+    async def connections(self) -> list[ConnectionInfo]:
+        """The last 10,000 things that it has tried on its network, oldest first. This works after it has closed."""
+        return await self._keeper.uplink.connections() if self._keeper.uplink else []
+
+    def forward(self, port: int, *, host_port: int = 0, host: str = "127.0.0.1") -> Tunnel:
+        """Listen on the host, by default on a free port of its loopback, and carry each connection to `port`."""
+        return Tunnel(self._keeper, port, host_port, host)
 
     async def snapshot(self, name: str | None = None) -> Snapshot:
         """Store its memory, processes and disk, or on `process` its files. An older one of that name is replaced."""

@@ -14,10 +14,10 @@ async def run(order: Order) -> Result:
 async def _run(order: Order) -> Result:
     if isinstance(order.choice.backend, plugins.Backend):
         return await direct.run(order, order.choice.backend)
-    if order.is_alone:
+    if order.is_alone and not order.settings.network:
         async with launch(order.choice, order.settings) as guest:
             return await running.run(guest, order)
-    from fumehood.sandbox.keeper import Keeper  # Slow, and only a workspace or a mount needs it.
+    from fumehood.sandbox.keeper import Keeper  # Slow, and only a workspace, a mount or a network needs it.
 
     keeper = Keeper(order.choice, order.settings)
 

@@ -66,12 +66,12 @@ class Process:
                 self._stream.on_failure = self._stop_holding_back
                 async with tasks.background(jobs.follow(self._stream, self._add, self._on_message)) as following:
                     if await connection.wait(following, self._order.timeout):
-                        return meter.result(following.result())
+                        return await meter.result(following.result())
                     self._stop_holding_back()
-                    return meter.result(await jobs.time_out(connection, self._stream, following))
+                    return await meter.result(await jobs.time_out(connection, self._stream, following))
         except SandboxGone as error:
             error = self._keeper.explained(error)
-            error.result = meter.result(jobs.Ending(-9))
+            error.result = await meter.result(jobs.Ending(-9))
             raise error from None
         finally:
             self._has_ended = True

@@ -31,11 +31,10 @@ async def run(guest: Guest, order: Order) -> Result:
     meter, sink = Meter(guest, order), order.capture.add
     try:
         ordered = request(guest, order, context)
-        result = meter.result(
-            await jobs.perform(guest.connection, ordered, stdin=order.stdin, sink=sink, timeout=order.timeout)
-        )
+        ending = await jobs.perform(guest.connection, ordered, stdin=order.stdin, sink=sink, timeout=order.timeout)
+        result = await meter.result(ending)
     except SandboxGone as error:
-        if (result := meter.result(jobs.Ending(-9))).out_of_memory:
+        if (result := await meter.result(jobs.Ending(-9))).out_of_memory:
             return result
         raise type(error)(*error.args, result=result) from None
     finally:
@@ -63,7 +62,7 @@ async def put_files(guest: Guest, order: Order) -> Message:
 
 
 def request(guest: Guest, order: Order, context: Message) -> Message:
-    env = jobs.environment(guest.image, order.settings, guest.hostname)
+    env = jobs.environment(guest, order.settings)
     # The extra byte shows that there was more.
     return jobs.command(order.program) | context | {"env": env, "output_limit": order.settings.max_output_bytes + 1}
 
@@ -82,15 +81,19 @@ class Meter:
         self._guest, self._order, self._started = guest, order, guest.connection.clock()
         self._kills = guest.machine.memory_kills()
         self._cpu_time = 0.0 if order.is_alone else guest.machine.usage().cpu_time
+        self._logged = guest.uplink.log.count if guest.uplink else 0
 
-    def result(self, ending: jobs.Ending) -> Result:
+    async def result(self, ending: jobs.Ending) -> Result:
         machine, wall_time = self._guest.machine, self._guest.connection.clock() - self._started
         if ending.status and machine.memory_kills() > self._kills:
             ending = ending._replace(status=-9, out_of_memory=True)
         seen, told = machine.usage(), ending.usage
         cpu_time = max(0.0, seen.cpu_time - self._cpu_time) or told.cpu_time
         usage = Usage(cpu_time=cpu_time, peak_memory_bytes=seen.peak_memory_bytes or told.peak_memory_bytes)
-        return self._order.result(ending, usage, wall_time)
+        result = self._order.result(ending, usage, wall_time)
+        if uplink := self._guest.uplink:
+            return dataclasses.replace(result, connections=tuple(await uplink.connections(self._logged)))
+        return result
 
 
 async def collect(guest: Guest, order: Order, result: Result) -> Result:

@@ -16,6 +16,8 @@ from fumehood.errors import BootFailed, InvalidInput, NotFound, Unsupported
 from fumehood.images import runtime
 from fumehood.images.image import Image
 from fumehood.images.mounts import MountDisk
+from fumehood.network.card import Card
+from fumehood.policy import is_routed
 from fumehood.sandbox import archives, launch
 from fumehood.sandbox.attach import Guest, attach, greet
 from fumehood.sandbox.trees import Mover
@@ -72,6 +74,7 @@ async def save(guest: Guest, choice: Choice, settings: Settings, into: Path, *, 
         "isolation": choice.declaration.isolation,
         "fingerprint": backend.fingerprint() if has_memory else None,
         "marker": guest.connection.marker.hex(),
+        "card": bool(spec.card),
         "runtime": spec.runtime.disk_id,
         "image": image,
         **{name: getattr(spec, name) for name in SHAPE},
@@ -80,6 +83,11 @@ async def save(guest: Guest, choice: Choice, settings: Settings, into: Path, *, 
 
 def restores_memory(saved: Saved, settings: Settings) -> bool:
     return saved.record["fingerprint"] is not None and not settings.cold
+
+
+def has_card(saved: Saved, settings: Settings) -> bool:
+    """Whether its machine needs a network card, even if that is to lead nowhere."""
+    return restores_memory(saved, settings) and bool(saved.record.get("card"))
 
 
 def settings_for(saved: Saved, settings: Settings) -> tuple[Settings, Choice]:
@@ -94,19 +102,28 @@ def settings_for(saved: Saved, settings: Settings) -> tuple[Settings, Choice]:
     if restores_memory(saved, settings):
         if settings.backend not in ("auto", record["backend"]) or record["isolation"] not in settings.isolation:
             raise Unsupported(f"the snapshot's memory is for {record['backend']} ({record['isolation']})", _COLD_HINT)
+        if is_routed(settings.network) and not has_card(saved, settings):
+            raise Unsupported("the snapshot's machine has no network card, which routed mode needs", _COLD_HINT)
         settings = dataclasses.replace(settings, backend=record["backend"], isolation=(record["isolation"],))
     return settings, backends.choose(settings, frozenset(needs))
 
 
 @asynccontextmanager
 async def start(
-    saved: Saved, choice: Choice, settings: Settings, mounts: MountDisk | None, name: str, resuming: Guest | None = None
+    saved: Saved,
+    choice: Choice,
+    settings: Settings,
+    mounts: MountDisk | None,
+    card: Card | None,
+    name: str,
+    resuming: Guest | None = None,
 ) -> AsyncIterator[Guest]:
     backend, record = choice.backend, saved.record
     assert isinstance(backend, Backend)
     current = await runtime.ensure(Store(settings.home), settings)
     image = Image(disk=saved.path / IMAGE, **record["image"])
     spec = Spec(current, image, *(record[each] for each in SHAPE), settings.max_processes, mounts)  # type: ignore[call-arg]
+    spec = dataclasses.replace(spec, card=card)
     starting: AbstractAsyncContextManager[Guest]
     if has_memory := restores_memory(saved, settings):
         if record["fingerprint"] != backend.fingerprint():

@@ -27,7 +27,7 @@ SCRIPT = "main.py"
 async def ensure(store: Store, backend: Backend, spec: Spec, settings: Settings) -> Entry:
     depends_on = (
         *(_code_digest(), backend.name, backend.fingerprint()),
-        *(spec.runtime.id, spec.image.id, spec.cpus, spec.memory_mib, spec.disk_mib),
+        *(spec.runtime.id, spec.image.id, spec.cpus, spec.memory_mib, spec.disk_mib, bool(spec.card)),
     )
     key = hashlib.sha256(repr(depends_on).encode()).hexdigest()[:24]
 
@@ -62,7 +62,7 @@ async def warm(guest: Guest) -> None:
     """A rehearsal brings what a run needs into the page cache and an emulator's, and leaves a Python waiting."""
     defaults = Options()
     context = jobs.identity(guest.image, defaults)
-    context["env"] = jobs.environment(guest.image, defaults, guest.hostname)
+    context["env"] = jobs.environment(guest, defaults)
 
     async def perform(what: program.Program, **fields: object) -> None:
         await jobs.perform(guest.connection, jobs.command(what) | context | fields, timeout=None)

@@ -50,6 +50,9 @@ class Session:
         self._windows[stream] = _Window()
         return stream
 
+    def is_open(self, stream: int) -> bool:
+        return stream in self._windows
+
     def writable(self, stream: int) -> bool:
         """Whether one more chunk of data may be sent."""
         window = self._windows.get(stream)

@@ -12,10 +12,13 @@ from fumehood.backends.base import Backend, Machine, Spec
 from fumehood.backends.cell import Cell
 from fumehood.backends.firecracker import api, jailer, release
 from fumehood.config import Settings
-from fumehood.errors import SandboxGone
+from fumehood.errors import BackendUnavailable, SandboxGone
+from fumehood.network import card
+from fumehood.policy import is_routed
 
 _AGENT_PORT = 52
 _LOG = "rw/log"
+_CARD = {"iface_id": "card", "host_dev_name": card.TAP, "guest_mac": card.GUEST_MAC}
 
 
 class FirecrackerMachine(Machine):
@@ -60,6 +63,9 @@ class Firecracker(Backend):
             self._jailer = release.find_jailer(settings, self._program)
             jailer.cgroup_version()
             programs.require("unshare")
+        if is_routed(settings.network) and not jail.privileged():
+            cause = "in routed mode Firecracker must enter a network namespace, which only root may"
+            raise BackendUnavailable(cause, "Run as root, or use qemu.")
         jail.check(settings, kvm=True)
 
     def describe(self) -> str:
@@ -70,7 +76,7 @@ class Firecracker(Backend):
         return f"{release.version(self._program)} {self._program.stat().st_size} {host.kvm_fingerprint()}"
 
     def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[FirecrackerMachine]:
-        command_line = f"{vm.COMMAND_LINE} reboot=k swiotlb=noforce pipe=vsock:{_AGENT_PORT}"
+        command_line = f"{vm.command_line(spec)} reboot=k swiotlb=noforce pipe=vsock:{_AGENT_PORT}"
         drives = [
             {
                 "drive_id": name,
@@ -87,6 +93,7 @@ class Firecracker(Backend):
             *(("PUT", f"/drives/{drive['drive_id']}", drive) for drive in drives),
             ("PUT", "/vsock", {"guest_cid": 3, "uds_path": api.VSOCK_SOCKET}),
             ("PUT", "/entropy", {}),
+            *([("PUT", "/network-interfaces/card", _CARD)] if spec.card else []),
             ("PUT", "/actions", {"action_type": "InstanceStart"}),
         ]
         return self._machine(spec, None, setup, template=template)
@@ -115,5 +122,11 @@ class Firecracker(Backend):
             os.mkfifo(cell.root / _LOG)
             cell.hand_over(cell.root / _LOG)
             cell.logs.follow("vmm", os.open(cell.root / _LOG, os.O_RDWR))
-            cell.start([*command, "--api-sock", api.API_SOCKET, "--log-path", _LOG, "--level", "Warn"])
+            command += ["--api-sock", api.API_SOCKET, "--log-path", _LOG, "--level", "Warn"]
+            fds = []
+            if spec.card:
+                spec.card.tap.close()  # It opens its own.
+                fds.append(spec.card.namespace.fileno())
+                command[:0] = [programs.require("nsenter"), f"--net=/proc/self/fd/{fds[0]}", "--"]
+            cell.start(command, pass_fds=fds)
             yield FirecrackerMachine(cell, setup)

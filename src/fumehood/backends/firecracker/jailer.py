@@ -52,7 +52,7 @@ def command(cell: Cell, spec: Spec, jailer: Path, firecracker: Path, *, template
     cell.own_cgroups(_CGROUPS / top / janitor.cgroup_name(cell.id) for top in ("", *_CONTROLLERS))
     return [
         # A namespace with no name goes when the VMM does, and leaves nothing to remove.
-        *(programs.require("unshare"), "--net", "--ipc", "--uts", "--"),
+        *(programs.require("unshare"), *(() if spec.card else ("--net",)), "--ipc", "--uts", "--"),
         *(str(jailer), "--id", cell.id, "--exec-file", str(firecracker), "--chroot-base-dir", str(cell.path)),
         *(
             "--uid",

@@ -87,7 +87,7 @@ class Qemu(Backend):
     async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[QemuMachine]:
         memory = "memory-backend-file,mem-path=rw/memory,share=on" if template else "memory-backend-ram"
         async with vm.furnished_cell(self._settings, spec, None) as cell:
-            self._start(cell, spec, memory, arguments.kernel(kvm=self._kvm))
+            self._start(cell, spec, memory, arguments.kernel(spec, kvm=self._kvm))
             yield QemuMachine(cell, spec, is_template=template)
 
     @asynccontextmanager
@@ -111,6 +111,7 @@ class Qemu(Backend):
             fds = [fd for fd in (agent, monitor, console, seccomp) if fd is not None]
             for fd in fds:
                 theirs.callback(os.close, fd)
+            fds += [spec.card.tap.fileno()] if spec.card else []
             prefix = self._program.parent.parent
             command = jail.command(
                 cell,

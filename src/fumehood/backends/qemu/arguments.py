@@ -2,6 +2,7 @@
 
 from fumehood.backends import host, vm
 from fumehood.backends.base import Spec
+from fumehood.network import card
 
 # x86-64-v2, which current binary wheels need. Wider vectors would only be emulated slowly.
 _EMULATED_CPU = "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,-svm"
@@ -34,11 +35,14 @@ def machine(spec: Spec, *, kvm: bool, memory: str, console_fd: int, agent_fd: in
         access = "cache=unsafe,werror=report" if path == vm.SCRATCH else "readonly=on"
         arguments += ["-drive", f"id={name},file={path},format=raw,if=none,file.locking=off,{access}"]
         arguments += ["-device", f"virtio-blk-device,drive={name}"]
+    if spec.card:
+        arguments += ["-netdev", f"tap,id=card,fd={spec.card.tap.fileno()}"]
+        arguments += ["-device", f"virtio-net-device,netdev=card,mac={card.GUEST_MAC}"]
     return arguments
 
 
-def kernel(*, kvm: bool) -> list[str]:
-    command_line = f"{vm.COMMAND_LINE} reboot=t pipe=serial:vport"
+def kernel(spec: Spec, *, kvm: bool) -> list[str]:
+    command_line = f"{vm.command_line(spec)} reboot=t pipe=serial:vport"
     if not kvm:
         # Measuring the clock is unreliable under emulation, which also has no speculation to mitigate.
         command_line += f" tsc_early_khz={clock_khz()} tsc=reliable no_timer_check mitigations=off"

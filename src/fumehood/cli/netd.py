@@ -1,0 +1,50 @@
+"""`fumehood netd`."""
+
+import argparse
+import grp
+import logging
+import os
+import socket
+import sys
+from contextlib import suppress
+from ipaddress import IPv4Network
+
+from fumehood import config
+from fumehood.bridge import Call
+from fumehood.cli import Terminated
+from fumehood.errors import InvalidInput
+from fumehood.network.netd import ruleset, service
+
+
+def netd(arguments: argparse.Namespace) -> int:
+    path = config.from_flags(vars(arguments)).netd_socket
+    group, pool = _group(arguments.group), _pool(arguments.subnet)
+    logging.basicConfig(format="netd: %(message)s", level=logging.INFO)
+
+    def on_ready() -> None:
+        print(f"netd: listening at {path}, for root and the group with gid {group}", file=sys.stderr, flush=True)
+        if manager := os.environ.get("NOTIFY_SOCKET"):  # systemd's.
+            with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notice:
+                notice.sendto(b"READY=1", manager.replace("@", "\0", 1) if manager[0] == "@" else manager)
+
+    with suppress(Terminated, KeyboardInterrupt):
+        Call().wait(service.serve(path, group, pool, on_ready))
+    return 0
+
+
+def _group(name: str | None) -> int:
+    if name and name.isdecimal() and int(name) < 2**32 - 1:
+        return int(name)
+    with suppress(KeyError):
+        return grp.getgrnam(name or "fumehood").gr_gid
+    if name:
+        raise InvalidInput(f"there is no group named {name!r}", f"Make it with `groupadd --system {name}`.")
+    return 0
+
+
+def _pool(spelling: str) -> IPv4Network:
+    with suppress(ValueError):
+        if 8 <= (pool := IPv4Network(spelling)).prefixlen <= ruleset.LINK_PREFIX and not pool.is_global:
+            return pool
+    hint = "Give a private IPv4 block that this host does not use, such as 10.213.0.0/16. A sandbox takes 8 addresses."
+    raise InvalidInput(f"--subnet cannot be {spelling!r}", hint)

@@ -1,0 +1,99 @@
+"""The network's flags, and telling what a sandbox tried."""
+
+import argparse
+import dataclasses
+import json
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from fumehood import options, text
+from fumehood.errors import InvalidInput
+from fumehood.policy import MAX_CONNECTIONS, Network, Secret, addresses
+from fumehood.result import Result
+
+_MOST_TOLD = 10
+
+
+def from_flags(arguments: argparse.Namespace) -> Network | None:
+    limits = {}
+    if arguments.max_connections is not None:
+        check = options.whole_number(1, MAX_CONNECTIONS)
+        limits["max_connections"] = options.checked("--max-connections", check, arguments.max_connections)
+    if arguments.max_bandwidth is not None:
+        rate = arguments.max_bandwidth.removesuffix("/s")
+        limits["max_bytes_per_second"] = options.checked("--max-bandwidth", text.parse_size, rate)
+    lists = (_split(arguments.allow), _split(arguments.deny), [_secret(each) for each in arguments.secret])
+    is_asked = any(lists) or limits or arguments.network_log
+    if arguments.network_mode == "none" and is_asked:
+        raise InvalidInput("--network none leaves nothing for the other network flags to do", "Leave out one or other.")
+    if arguments.network_mode in ("gateway", "routed") or is_asked:
+        return Network(*lists, mode=arguments.network_mode or "gateway", **limits)
+    return None
+
+
+def _split(values: list[str]) -> list[str]:
+    return [rule for value in values for rule in value.split(",")]
+
+
+def _secret(spec: str) -> Secret:
+    """Its value is never an argument, which any user of the host could read."""
+    name, _, hosts = spec.partition("@")
+    if not hosts or not name.isidentifier():
+        hint = "Put the value in a variable, and write --secret API_KEY@api.example.com."
+        raise InvalidInput("--secret takes a variable's name and its hosts", hint)
+    if name not in os.environ:
+        raise InvalidInput(f"--secret {name}: the host has no such variable", f"Export {name} first.")
+    return Secret(name, os.environ[name], hosts.split(","))
+
+
+def published(spec: str) -> tuple[int, int, str]:
+    """`[[ADDRESS:]HOST_PORT:]PORT` as the sandbox's port, the host's, and the host's address."""
+    outer, has_outer, port = spec.removesuffix("/tcp").rpartition(":")
+    address, _, host_port = outer.rpartition(":")
+    inner = options.checked(f"the port in -p {spec}", options.port, port)
+    chosen = options.checked(f"the host's port in -p {spec}", options.whole_number(0, 65535), host_port or 0)
+    return inner, chosen if has_outer else inner, address or "127.0.0.1"
+
+
+def tell_published(port: int, host: str, host_port: int) -> None:
+    print(f"fumehood: port {port} is at {addresses.with_port(host, host_port)}", file=sys.stderr, flush=True)
+
+
+def tell_refusals(result: Result) -> None:
+    """And failures, since a program seldom shows what the gateway told it."""
+    if any(each.reason for each in result.connections):
+        from fumehood.network.log import describe
+
+        lines = list(dict.fromkeys(describe(each) for each in result.connections if each.reason))
+        for line in lines[:_MOST_TOLD]:
+            print(f"fumehood: {line}", file=sys.stderr)
+        if len(lines) > _MOST_TOLD:
+            print(f"fumehood: and {len(lines) - _MOST_TOLD} more; --network-log FILE has them all", file=sys.stderr)
+
+
+class _AsJson(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return json.dumps(dataclasses.asdict(vars(record)["connection"]))
+
+
+@contextmanager
+def logging_to(path: str | None) -> Iterator[None]:
+    if path is None:
+        yield
+        return
+    try:
+        handler = logging.FileHandler(path)
+    except OSError as error:
+        raise InvalidInput(f"cannot write to {path}: {error.strerror}", "Give --network-log another file.") from None
+    handler.setFormatter(_AsJson())
+    logger = logging.getLogger("fumehood.network")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        handler.close()

@@ -1,0 +1,151 @@
+"""The requests that join the sandbox's sockets to the host. The agent imports this only when the first arrives."""
+
+import select
+
+from fumehood.guest import network
+from fumehood.guest.lean import socket
+from fumehood.guest.listeners import Listeners
+from fumehood.guest.loop import Loop
+from fumehood.guest.relay import Relay
+from fumehood.guest.users import Refusal
+from fumehood.guest.workload import Workload
+from fumehood.wire.frames import Kind, Message
+from fumehood.wire.session import Event, Session
+
+_RESOLVER = ("127.0.0.53", 53)
+_MAX_QUERY = 1232
+_LOOPBACKS = ("127.0.0.1", "::1")
+
+
+class Sockets:
+    def __init__(self, loop: Loop, session: Session, workload: Workload) -> None:
+        self._loop, self._session, self._files = loop, session, workload.host_files
+        self._listeners = Listeners(loop, self._on_connection)
+        self._relays: dict[int, Relay] = {}
+        self._dialling: dict[int, socket.socket] = {}
+        self._resolver: socket.socket | None = None
+        self._accepting = self._queries = 0  # The streams that wait for a connection, and for questions.
+
+    def serve(self, stream: int, request: Message) -> None:
+        operation = request["op"]
+        if operation == "accept":
+            self._accepting = stream
+            self._listeners.want(True)
+        elif operation == "connect":
+            self._dial(stream, request["port"], _LOOPBACKS)
+        elif operation == "queries":
+            self._queries = stream
+            self._watch_resolver()
+        elif operation == "stand_in":
+            self._reply(stream, {"address": self._listeners.stand_in(request["name"], request["ports"])})
+        else:
+            self._configure(request["listen"], request["nameserver"])
+            self._reply(stream, {"status": 0})
+
+    def _reply(self, stream: int, message: Message) -> None:
+        self._session.send_message(stream, message)
+        self._session.close(stream)
+
+    def _configure(self, listen: list[tuple[str, int, str | None]], nameserver: str | None) -> None:
+        """With nothing to listen on there is no gateway. Otherwise the agent is the name server."""
+        wanted = {(address, port): host for address, port, host in listen}
+        for address, port in self._listeners.fix(wanted):
+            if wanted[address, port] is None:
+                raise Refusal(f"a program has the gateway's port, {port}")
+        if listen and not self._resolver:
+            resolver = socket.socket(type=socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+            resolver.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            resolver.bind(_RESOLVER)
+            self._resolver = resolver
+            self._watch_resolver()
+        elif not listen and self._resolver:
+            self._listeners.close_all()
+            self._loop.ignore(self._resolver.fileno())
+            self._resolver.close()
+            self._resolver = None
+        self._files.set_nameserver(_RESOLVER[0] if listen else nameserver)
+
+    def start_again(self, *, keep_listening: bool) -> None:
+        """A clone has none of its source's connections. With a gateway, new ones wait until its own is there."""
+        for relay in list(self._relays.values()):
+            relay.reset()
+        for stream in list(self._dialling):
+            self._stop_dialling(stream).close()
+        self._accepting = self._queries = 0
+        self._listeners.want(False)
+        self._watch_resolver()
+        if not keep_listening:
+            self._configure([], None)
+
+    def handle(self, event: Event) -> None:
+        if relay := self._relays.get(event.stream):
+            relay.handle(event)
+        elif event.kind == Kind.CLOSE and event.stream in self._dialling:
+            self._stop_dialling(event.stream).close()
+        elif event.kind == Kind.CLOSE and event.stream == self._accepting:
+            self._listeners.want(False)
+        elif event.kind == Kind.MESSAGE and event.stream == self._queries:
+            self._session.consumed(event)
+            try:
+                if self._resolver:
+                    self._resolver.sendto(bytes.fromhex(event.message["answer"]), tuple(event.message["from"]))
+            except OSError:
+                pass  # As any datagram may be lost.
+
+    def resume(self) -> None:
+        for relay in [relay for relay in self._relays.values() if relay.is_due]:
+            relay.move()
+
+    def _watch_resolver(self) -> None:
+        if self._resolver and self._queries:
+            self._loop.watch(self._resolver.fileno(), select.EPOLLIN, self._on_query)
+        elif self._resolver:
+            self._loop.ignore(self._resolver.fileno())
+
+    def _on_query(self) -> None:
+        assert self._resolver is not None
+        try:
+            query, sender = self._resolver.recvfrom(_MAX_QUERY)
+        except OSError:
+            return
+        if self._session.writable(self._queries):
+            self._session.send_message(self._queries, {"query": query.hex(), "from": sender})
+
+    def _on_connection(self, connection: socket.socket, host: str | None, port: int) -> None:
+        stream, self._accepting = self._accepting, 0
+        self._join(stream, connection, {"host": host, "port": port})
+
+    def _join(self, stream: int, connection: socket.socket, place: Message) -> None:
+        self._session.send_message(stream, {"connected": place})
+        self._relays[stream] = relay = Relay(self._loop, self._session, stream, connection, self._forget)
+        relay.move()
+
+    def _forget(self, relay: Relay) -> None:
+        del self._relays[relay.stream]
+
+    def _dial(self, stream: int, port: int, addresses: tuple[str, ...]) -> None:
+        """A server may listen on either family alone."""
+
+        def on_answer() -> None:
+            if self._stop_dialling(stream).getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                connection.close()
+                self._dial(stream, port, addresses[1:])
+            else:
+                self._join(stream, connection, {})
+
+        if not addresses:
+            return self._reply(stream, {"refused": f"nothing listens on port {port}"})
+        try:
+            connection = socket.socket(network.family_of(addresses[0]), socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+            connection.connect((addresses[0], port))
+        except BlockingIOError:
+            pass
+        except OSError:
+            return self._dial(stream, port, addresses[1:])
+        self._dialling[stream] = connection
+        return self._loop.watch(connection.fileno(), select.EPOLLOUT, on_answer)
+
+    def _stop_dialling(self, stream: int) -> socket.socket:
+        connection = self._dialling.pop(stream)
+        self._loop.ignore(connection.fileno())
+        return connection

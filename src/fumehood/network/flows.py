@@ -1,0 +1,62 @@
+"""Logging what nftables has passed or refused for a routed sandbox, from the counters that netd reads."""
+
+import socket
+from collections.abc import Callable
+from ipaddress import IPv4Address
+from typing import Any
+
+from fumehood.network.log import Entry, Log, Protocol
+from fumehood.policy.addresses import Host
+from fumehood.policy.decisions import Verdict
+
+_PROTOCOLS: dict[int, Protocol] = {socket.IPPROTO_TCP: "tcp", socket.IPPROTO_UDP: "udp", socket.IPPROTO_ICMP: "icmp"}
+
+# What the guest is taken to have meant by an address, and what the policy says of it.
+Explain = Callable[[IPv4Address, int | None], tuple[Host, Verdict]]
+
+
+class Flows:
+    def __init__(self, log: Log, explain: Explain) -> None:
+        self._log, self._explain = log, explain
+        self._open: dict[tuple[Any, ...], Entry] = {}
+        self._refused: set[tuple[Any, ...]] = set()
+
+    def update(self, listed: dict[str, list[list[Any]]]) -> None:
+        sent, received, refused = (
+            {tuple(row[:4]): row[4] for row in listed[n]} for n in ("sent", "received", "refused")
+        )
+        for flow in self._open.keys() - sent.keys() - received.keys():
+            self._open.pop(flow).end()
+        for flow, size in sent.items():
+            if flow in self._open and size < self._open[flow].sent:  # It was forgotten, and has begun again.
+                self._open.pop(flow).end()
+            entry = self._open.get(flow) or self._open.setdefault(flow, self._begin(flow, allowed=True))
+            entry.sent = size
+        for flow in received.keys() & self._open.keys():
+            self._open[flow].received = max(received[flow], self._open[flow].received)
+        for flow in (flow for flow in refused if flow not in self._refused):
+            self._begin(flow, allowed=False).end()
+        self._refused = set(refused)
+
+    def _begin(self, flow: tuple[Any, ...], *, allowed: bool) -> Entry:
+        protocol, address, port = _PROTOCOLS.get(flow[0], "other"), IPv4Address(flow[1]), flow[2]
+        host, verdict = self._explain(address, port)
+        if allowed:
+            verdict = Verdict(verdict.rule)
+        elif verdict.allowed:
+            verdict = Verdict(None, _despite_the_rules(protocol, port))
+        entry = self._log.begin(protocol, host, port, verdict)
+        entry.note(address=str(address))
+        return entry
+
+    def end(self) -> None:
+        while self._open:
+            self._open.popitem()[1].end()
+
+
+def _despite_the_rules(protocol: Protocol, port: int | None) -> str:
+    if protocol == "other":
+        return "only TCP, UDP and ICMP are routed"
+    if protocol == "icmp" or (protocol == "udp" and port in (80, 443)):
+        return "the site that it is for cannot be checked; allow its address"
+    return "too many connections are open, or it is another sandbox; raise max_connections"

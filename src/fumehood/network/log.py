@@ -1,0 +1,85 @@
+"""The record of every connection that a sandbox has tried."""
+
+import dataclasses
+import logging
+import time
+from collections import deque
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, Literal
+
+from fumehood.policy import addresses
+from fumehood.policy.addresses import Host
+from fumehood.policy.decisions import Verdict
+from fumehood.result import ConnectionInfo
+
+KEPT = 10_000
+
+Protocol = Literal["tcp", "udp", "icmp", "other", "dns"]
+
+logger = logging.getLogger("fumehood.network")
+
+
+class Refused(Exception):
+    """By the policy or a limit."""
+
+    def __init__(self, verdict: Verdict) -> None:
+        super().__init__(verdict.reason)
+        self.verdict = verdict
+
+
+class Failed(Exception):
+    """An allowed connection did not work. The guest is told this, so it holds nothing that a server said."""
+
+
+class Entry:
+    """One connection, for as long as it is open."""
+
+    def __init__(self, info: ConnectionInfo, sandbox: str) -> None:
+        self._info, self._sandbox = info, sandbox
+        self.sent = self.received = 0
+
+    @property
+    def info(self) -> ConnectionInfo:
+        return dataclasses.replace(self._info, bytes_sent=self.sent, bytes_received=self.received)
+
+    def note(self, **fields: Any) -> None:
+        self._info = dataclasses.replace(self._info, **fields)
+
+    def decide(self, verdict: Verdict) -> None:
+        self.note(allowed=verdict.allowed, rule=verdict.rule and verdict.rule.text, reason=verdict.reason)
+
+    def end(self) -> None:
+        if self._info.open:
+            self.note(open=False)
+            if logger.isEnabledFor(logging.INFO):
+                logger.info("%s", describe(self.info), extra={"connection": self.info, "sandbox": self._sandbox})
+
+
+class Log:
+    """The latest entries. The logger gets every one, as it ends."""
+
+    def __init__(self, sandbox: str) -> None:
+        self._sandbox = sandbox
+        self._entries: deque[Entry] = deque(maxlen=KEPT)
+        self.count = 0
+
+    def begin(self, protocol: Protocol, host: Host, port: int | None, verdict: Verdict | None = None) -> Entry:
+        self.count += 1
+        info = ConnectionInfo(number=self.count, time=time.time(), protocol=protocol, host=str(host), port=port)
+        self._entries.append(entry := Entry(info, self._sandbox))
+        if verdict:
+            entry.decide(verdict)
+        return entry
+
+    def since(self, count: int) -> Iterator[ConnectionInfo]:
+        skipped = max(0, len(self._entries) - (self.count - count))
+        return (entry.info for entry in islice(self._entries, skipped, None))
+
+
+def describe(info: ConnectionInfo) -> str:
+    place = f"the name {info.host}" if info.protocol == "dns" else addresses.with_port(info.host, info.port)
+    place += f" ({info.protocol})" if info.protocol not in ("tcp", "dns") else ""
+    if not info.allowed:
+        return f"refused {place}: {info.reason}"
+    return f"allowed {place} by {info.rule}: {info.reason or f'{info.bytes_sent} bytes out, {info.bytes_received} in'}"

@@ -1,0 +1,123 @@
+"""HTTP/1.1 on a channel, and passing one exchange from a client to a server."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import h11
+
+from fumehood import tasks
+from fumehood.network import channels
+from fumehood.network.channels import Channel
+from fumehood.network.log import Failed
+from fumehood.network.secrets import FrameMask, Headers, Mask
+
+_MAX_HEAD = 128 << 10
+
+
+class Peer:
+    """`role` is the gateway's own, towards it."""
+
+    def __init__(self, channel: Channel, role: Any) -> None:
+        self.channel = channel
+        self.http = h11.Connection(role, max_incomplete_event_size=_MAX_HEAD)
+
+    async def receive(self) -> Any:
+        while (event := self.http.next_event()) is h11.NEED_DATA:
+            self.http.receive_data(await self.channel.read())
+        return event
+
+    async def send(self, event: Any) -> None:
+        if data := self.http.send(event):
+            await self.channel.write(data)
+
+    def bare(self) -> Channel:
+        """For when HTTP is over."""
+        self.channel.unread(self.http.trailing_data[0])
+        return self.channel
+
+    def go_round(self) -> bool:
+        """Whether there can be another exchange."""
+        if is_done := self.http.our_state is h11.DONE and self.http.their_state is h11.DONE:
+            self.http.start_next_cycle()
+        return is_done
+
+    async def explain(self, status: int, reason: str) -> None:
+        """Unless a reply has begun. A client that wanted a tunnel shows only the status line, so it is there too."""
+        if self.http.our_state in (h11.IDLE, h11.SEND_RESPONSE):
+            line = f"fumehood: {reason}".encode("ascii", "replace")
+            headers = [("Content-Type", "text/plain"), ("Content-Length", str(len(line) + 1)), ("Connection", "close")]
+            await self.send(h11.Response(status_code=status, reason=line, headers=headers))
+            with suppress(h11.LocalProtocolError):  # A reply to HEAD has no body.
+                await self.send(h11.Data(line + b"\n"))
+            await self.channel.finish()
+
+
+async def exchange(client: Peer, server: Peer, request: h11.Request, mask: Mask | None) -> None:
+    """Send `request` and the client's body, and bring the reply back. A WebSocket is then carried to its end."""
+    await server.send(request)
+    async with tasks.background(_pass_request_body(client, server)) as sending:
+        has_switched = await tasks.unless_it_fails(sending, _pass_reply(server, client, mask))
+    if has_switched:
+        await channels.splice(client.bare(), server.bare(), inward=mask and FrameMask(mask))
+
+
+async def _pass_request_body(client: Peer, server: Peer) -> None:
+    while not isinstance(event := await client.receive(), h11.EndOfMessage):
+        try:
+            await server.send(event)
+        except OSError:
+            return  # A server that has stopped reading may have said why.
+    with suppress(OSError):
+        await server.send(h11.EndOfMessage())  # With no trailers, which might be taken for headers.
+    if not client.http.trailing_data[0] and not await client.channel.peek():
+        await server.channel.finish()  # So that it can give up on a client that has.
+
+
+async def _pass_reply(server: Peer, client: Peer, mask: Mask | None) -> bool:
+    """Whether the protocol was switched."""
+    hide: Callable[[bytes], bytes] = mask.whole if mask else bytes
+
+    def shown(headers: Any) -> Headers:
+        return [(hide(name), hide(value)) for name, value in headers.raw_items()]
+
+    while True:
+        try:
+            event = await server.receive()
+        except (h11.ProtocolError, OSError):
+            raise Failed("the server hung up, or its reply is not sound HTTP") from None
+        if isinstance(event, h11.Data):
+            await _send_data(client, mask(event.data) if mask else event.data)
+        elif isinstance(event, h11.EndOfMessage):
+            await _send_data(client, mask(b"") if mask else b"")
+            await client.send(h11.EndOfMessage())
+            return False
+        else:
+            headers = shown(event.headers)
+            if event.status_code >= 200 and event.http_version < b"1.1":
+                headers.append((b"Connection", b"close"))
+            await client.send(type(event)(status_code=event.status_code, reason=hide(event.reason), headers=headers))
+            if event.status_code == 101:
+                return True
+
+
+async def _send_data(peer: Peer, data: bytes) -> None:
+    if data:  # An empty chunk would end the body.
+        await peer.send(h11.Data(data))
+
+
+async def open_tunnel(channel: Channel, authority: str, headers: Headers) -> Channel:
+    """Through the host's own proxy."""
+    proxy = Peer(channel, h11.CLIENT)
+    await proxy.send(h11.Request(method="CONNECT", target=authority, headers=[(b"Host", authority.encode()), *headers]))
+    await proxy.send(h11.EndOfMessage())
+    try:
+        async with asyncio.timeout(30):
+            while not isinstance(reply := await proxy.receive(), h11.Response):
+                pass
+    except h11.ProtocolError:
+        raise Failed("the host's proxy does not answer in HTTP") from None
+    if reply.status_code // 100 != 2:
+        raise Failed(f"the host's proxy answered {reply.status_code}")
+    return proxy.bare()

@@ -1,0 +1,64 @@
+"""Calling netd."""
+
+import asyncio
+import json
+import os
+import socket
+import struct
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from fumehood.errors import BackendUnavailable, InvalidInput, NotFound
+from fumehood.network import channels
+
+_DEADLINE = 120
+_MAX_FDS = 4
+_ERRORS = {kind.__name__: kind for kind in (InvalidInput, NotFound)}
+_START_IT = "Start it with `sudo fumehood netd`, or use the gateway, which needs no root."
+
+
+async def call(path: Path, op: str, keep: ExitStack | None = None, **fields: object) -> dict[str, Any]:
+    """Files that come with the reply are among its fields, and stay open in `keep`."""
+    loop = asyncio.get_running_loop()
+    with ExitStack() as stack:
+        connection = stack.enter_context(_connect(path))
+        try:
+            async with asyncio.timeout(_DEADLINE):
+                with suppress(BrokenPipeError):  # It has refused already.
+                    await loop.sock_sendall(connection, json.dumps({"op": op, **fields}).encode() + b"\n")
+                await channels.readable(connection)
+                line, fds, _, _ = socket.recv_fds(connection, 1, _MAX_FDS)
+                files: list[IO[bytes]] = [(keep or stack).enter_context(_own(fd)) for fd in fds]
+                while not line.endswith(b"\n") and (data := await loop.sock_recv(connection, 1 << 20)):
+                    line += data
+            reply: dict[str, Any] = json.loads(line)
+        except (OSError, ValueError):
+            raise BackendUnavailable(f"netd stopped answering at {path}", f"See its log. {_START_IT}") from None
+    if "error" in reply:
+        raise _ERRORS.get(reply["error"], BackendUnavailable)(reply["cause"], reply["hint"])
+    return reply | dict(zip(reply.pop("fds"), files, strict=True))
+
+
+def _own(fd: int) -> IO[bytes]:
+    os.set_inheritable(fd, False)
+    return open(fd, "rb", buffering=0)
+
+
+def check(path: Path) -> None:
+    """That it is there, and that this user may open its socket."""
+    _connect(path).close()
+
+
+def _connect(path: Path) -> socket.socket:
+    connection = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+    try:
+        connection.connect(str(path))
+        if struct.unpack("iII", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[1] != 0:
+            raise OSError("what listens there is not root's")
+    except OSError as error:
+        connection.close()
+        hint = "Add this user to the group that owns it." if isinstance(error, PermissionError) else _START_IT
+        cause = f"routed mode needs netd, which does not answer at {path}: {error.strerror or error}"
+        raise BackendUnavailable(cause, hint) from None
+    return connection

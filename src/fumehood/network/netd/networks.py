@@ -1,0 +1,125 @@
+"""The networks that exist, and whose each is. A network is whole only while it has its record."""
+
+import json
+import logging
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from ipaddress import IPv4Network
+from pathlib import Path
+from typing import Any, NamedTuple
+from uuid import UUID
+
+from fumehood.errors import BackendUnavailable, NotFound
+from fumehood.network import names
+from fumehood.network.netd import plumbing, ruleset
+from fumehood.network.netd.plumbing import Namespace
+from fumehood.network.netd.requests import Request
+
+log = logging.getLogger("fumehood.netd")
+
+
+class Owner(NamedTuple):
+    """A process. `started` tells it from a later one with its pid."""
+
+    uid: int
+    pid: int
+    started: str | None
+
+    @property
+    def lives(self) -> bool:
+        return self.started is not None and start_of(self.pid) == self.started
+
+
+def start_of(pid: int) -> str | None:
+    with suppress(OSError):
+        fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
+        return None if fields[0] == b"Z" and fields[17] == b"1" else fields[19].decode()  # A zombie with no thread.
+    return None
+
+
+@dataclass
+class _Network:
+    namespace: Namespace
+    owner: Owner
+    link: IPv4Network
+    applied: dict[str, str] = field(default_factory=dict)
+
+
+class Networks:
+    """One call at a time."""
+
+    def __init__(self, directory: Path, pool: IPv4Network) -> None:
+        self._directory, self._pool = directory, pool
+        self._networks: dict[UUID, _Network] = {}
+
+    def reconcile(self) -> None:
+        """Adopt what is whole and still has its owner, and remove the rest."""
+        for stem in {path.name.partition(".")[0] for path in self._directory.glob("*-*-*-*-*.*")}:
+            identity = UUID(stem)
+            with suppress(OSError, ValueError, KeyError):
+                record = json.loads(self._record(identity).read_bytes())
+                namespace, owner = Namespace(self._directory, identity), Owner(*record["owner"])
+                if owner.lives and namespace.is_whole() and IPv4Network(record["link"]).subnet_of(self._pool):
+                    self._networks[identity] = _Network(namespace, owner, IPv4Network(record["link"]))
+                    continue
+            self._remove(identity)
+        for name in plumbing.veths() - {each.namespace.veth for each in self._networks.values()}:
+            plumbing.remove_veth(name)
+        plumbing.nft(ruleset.host(self._pool) if self._networks else ruleset.remove_table())
+
+    def reap(self) -> None:
+        for identity in [identity for identity, each in self._networks.items() if not each.owner.lives]:
+            self._destroy(identity)
+
+    def answer(self, request: Request, caller: Owner, stack: ExitStack) -> tuple[dict[str, Any], dict[str, int]]:
+        """The reply, and the descriptors that go with it. Another user's network is as one that does not exist."""
+        visible = {identity: each for identity, each in self._networks.items() if caller.uid in (0, each.owner.uid)}
+        if request.id is None:
+            return {"networks": sorted(map(str, visible))} if request.op == "list" else {}, {}
+        network = visible.get(request.id)
+        if request.op == "create" and (network or request.id not in self._networks):
+            return {}, self._create(request.id, caller, stack) if network is None else network.namespace.open(stack)
+        if request.op == "destroy":
+            if network:
+                self._destroy(request.id)
+            return {}, {}
+        if network is None:
+            raise NotFound(f"netd has no network {request.id} of this user's", "Make the sandbox again.")
+        if request.op == "list":
+            return {"networks": [str(request.id)], "flows": network.namespace.flows()}, {}
+        sections = ruleset.sections(request, names.own_addresses(), self._pool)
+        if script := "".join(text for name, text in sections.items() if network.applied.get(name) != text):
+            network.namespace.inside(plumbing.nft, script)  # All of it or none.
+            network.applied = sections
+        return {}, {}
+
+    def _create(self, identity: UUID, owner: Owner, stack: ExitStack) -> dict[str, int]:
+        used = {each.link for each in self._networks.values()}
+        link = next((each for each in self._pool.subnets(new_prefix=ruleset.LINK_PREFIX) if each not in used), None)
+        if link is None:
+            raise BackendUnavailable(f"netd has no address left in {self._pool}", "Start it with a larger --subnet.")
+        self._networks[identity] = network = _Network(Namespace(self._directory, identity), owner, link)
+        try:
+            plumbing.nft(ruleset.host(self._pool))  # Every time, in case a firewall's reload has taken it.
+            network.namespace.build(link)
+            fds = network.namespace.open(stack)
+            self._record(identity).write_text(json.dumps({"format": 1, "owner": owner, "link": str(link)}))
+        except BaseException:
+            self._destroy(identity)
+            raise
+        log.info("created %s for uid %d", identity, owner.uid)
+        return fds
+
+    def _destroy(self, identity: UUID) -> None:
+        self._remove(identity)
+        del self._networks[identity]
+        if not self._networks:
+            plumbing.nft(ruleset.remove_table())
+
+    def _remove(self, identity: UUID) -> None:
+        self._record(identity).unlink(missing_ok=True)
+        Namespace(self._directory, identity).remove()
+        log.info("removed %s", identity)
+
+    def _record(self, identity: UUID) -> Path:
+        return self._directory / f"{identity}.json"

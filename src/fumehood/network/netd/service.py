@@ -1,0 +1,140 @@
+"""netd's socket: who may call, one line of JSON in, and one out."""
+
+import asyncio
+import json
+import os
+import socket
+import struct
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from ipaddress import IPv4Network
+from pathlib import Path
+from typing import Any
+
+from fumehood import programs, tasks
+from fumehood.errors import BackendUnavailable, FumehoodError, InvalidInput
+from fumehood.network import channels
+from fumehood.network.netd import requests
+from fumehood.network.netd.networks import Networks, Owner, log, start_of
+from fumehood.store import try_lock
+
+_CALLERS_AT_ONCE = 64
+_DEADLINE = 10
+_REAP_INTERVAL = 1
+_SO_PEERGROUPS = 59
+
+
+async def serve(path: Path, group: int, pool: IPv4Network, on_ready: Callable[[], None]) -> None:
+    """Until it is cancelled. The networks stay, for the next netd to adopt."""
+    _check_the_host()
+    with _own_directory(path.with_name(f"{path.name}.networks")) as directory:
+        service = _Service(Networks(directory, pool), group)
+        await tasks.in_thread(service.networks.reconcile)
+        with _listening(path, group) as listener:
+            on_ready()
+            async with tasks.background(service.reap()):
+                await channels.serve(listener, service.answer, lambda: _CALLERS_AT_ONCE)
+
+
+def _check_the_host() -> None:
+    if os.geteuid() != 0:
+        raise BackendUnavailable("netd must run as root", "Run `sudo fumehood netd`, or install its systemd unit.")
+    for name in ("nft", "ip"):
+        programs.require(name)
+    if Path("/proc/sys/net/ipv4/ip_forward").read_text().strip() != "1":
+        hint = "Run `sysctl -w net.ipv4.ip_forward=1`. netd changes nothing but its own table and interfaces."
+        raise BackendUnavailable("this host does not forward packets, which routed mode needs", hint)
+
+
+@contextmanager
+def _own_directory(path: Path) -> Iterator[Path]:
+    with suppress(FileExistsError):
+        path.parent.mkdir(parents=True)
+        path.parent.chmod(0o755)
+    for status in (each.stat() for each in path.resolve().parents):
+        if status.st_uid != 0 or (status.st_mode & 0o022 and not status.st_mode & 0o1000):
+            raise InvalidInput(f"others than root can change {path.parent}", "Put the socket in a directory of root's.")
+    path.mkdir(mode=0o700, exist_ok=True)
+    fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+    try:
+        if os.fstat(fd).st_uid != 0 or not try_lock(fd):
+            raise BackendUnavailable(f"another netd or another user has {path}", "Use that netd, or stop it.")
+        yield path
+    finally:
+        os.close(fd)
+
+
+@contextmanager
+def _listening(path: Path, group: int) -> Iterator[socket.socket]:
+    if path.is_socket():
+        path.unlink()
+    with socket.socket(socket.AF_UNIX) as listener:
+        try:
+            listener.bind(str(path))
+        except OSError as error:
+            raise InvalidInput(
+                f"cannot listen at {path}: {error}", "Give --socket a short path that is free."
+            ) from None
+        try:
+            os.chown(path, 0, group)
+            path.chmod(0o660)
+            listener.listen(1024)
+            yield listener
+        finally:
+            path.unlink(missing_ok=True)
+
+
+class _Service:
+    def __init__(self, networks: Networks, group: int) -> None:
+        self.networks, self._group = networks, group
+        self._turn = asyncio.Lock()
+
+    async def reap(self) -> None:
+        while True:
+            await asyncio.sleep(_REAP_INTERVAL)
+            try:
+                async with self._turn:
+                    await tasks.in_thread(self.networks.reap)
+            except (FumehoodError, OSError) as error:
+                log.warning("a network whose owner has gone was not removed: %s", error)
+
+    async def answer(self, connection: socket.socket) -> None:
+        connection.setblocking(False)
+        reply: dict[str, Any]
+        with ExitStack() as stack, suppress(OSError):
+            try:
+                caller = self._caller(connection)
+                if not (line := await _read_line(connection)):
+                    return  # It only wanted to know that netd is here.
+                request = requests.parse(line)
+                async with self._turn:
+                    reply, fds = await tasks.in_thread(self.networks.answer, request, caller, stack)
+            except (FumehoodError, OSError) as error:
+                failure = error if isinstance(error, FumehoodError) else BackendUnavailable(f"netd failed: {error!r}")
+                log.warning("refused a request: %s", failure.cause)
+                reply, fds = {"error": type(failure).__name__, "cause": failure.cause, "hint": failure.hint}, {}
+            line = json.dumps(reply | {"fds": list(fds)}).encode() + b"\n"
+            socket.send_fds(connection, [line[:1]], list(fds.values()))
+            stack.close()  # Before the reply is whole, since a VMM cannot open a tap that is still open here.
+            async with asyncio.timeout(_DEADLINE):
+                await asyncio.get_running_loop().sock_sendall(connection, line[1:])
+
+    def _caller(self, connection: socket.socket) -> Owner:
+        """The socket's mode says the same, but that can be changed by mistake."""
+        pid, uid, gid = struct.unpack("iII", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+        others = memoryview(connection.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, 1024)).cast("I")
+        if uid != 0 and self._group not in (gid, *others):
+            raise BackendUnavailable(f"netd does not serve uid {uid}", "Add this user to the group of netd's --group.")
+        if (started := start_of(pid)) is None:
+            raise BackendUnavailable("netd cannot see the calling process", "Run netd in the host's pid namespace.")
+        return Owner(uid, pid, started)
+
+
+async def _read_line(connection: socket.socket) -> bytes:
+    line = bytearray()
+    async with asyncio.timeout(_DEADLINE):
+        while not line.endswith(b"\n") and (data := await asyncio.get_running_loop().sock_recv(connection, 1 << 16)):
+            line += data
+            if len(line) > requests.MAX_BYTES:
+                raise InvalidInput("the request is too long", f"The limit is {requests.MAX_BYTES >> 20} MiB.")
+    return bytes(line)

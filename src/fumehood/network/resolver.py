@@ -1,0 +1,48 @@
+"""The resolver that a sandbox asks. No question is passed on as it came, and none at all for a name that is refused."""
+
+from collections.abc import Awaitable, Callable
+from ipaddress import IPv4Address
+
+import dns.exception
+import dns.flags
+import dns.message
+import dns.opcode
+import dns.rcode
+import dns.rdatatype
+import dns.rrset
+
+from fumehood.network.gateway import Gateway
+from fumehood.network.log import Failed, Refused
+from fumehood.policy import addresses
+
+MAX_QUERY = 1232
+
+_TTL = 5
+
+
+async def answer(query: bytes, gateway: Gateway, locate: Callable[[str], Awaitable[list[IPv4Address]]]) -> bytes:
+    """Only IPv4 addresses are told. `locate` gets the names that are allowed. What is no question gets no bytes."""
+    try:
+        message = dns.message.from_wire(query[:MAX_QUERY], question_only=True)
+        (question,) = message.question
+        reply = dns.message.make_response(message, recursion_available=True)
+        name = addresses.parse_host(question.name.to_text())
+    except (dns.exception.DNSException, ValueError):
+        return b""
+    if not isinstance(name, str) or message.opcode() != dns.opcode.QUERY:
+        reply.set_rcode(dns.rcode.NXDOMAIN)
+        return reply.to_wire()
+    verdict = gateway.policy.for_name(name, None)
+    if question.rdtype == dns.rdatatype.AAAA:  # It comes with a question for A, and that one is logged.
+        reply.set_rcode(dns.rcode.NOERROR if verdict.allowed else dns.rcode.NXDOMAIN)
+        return reply.to_wire()
+    try:
+        with gateway.logged("dns", name, None) as entry:
+            if not verdict.allowed:
+                raise Refused(verdict)
+            entry.decide(verdict)
+            if question.rdtype == dns.rdatatype.A and (found := await locate(name)):
+                reply.answer.append(dns.rrset.from_text_list(question.name, _TTL, "IN", "A", list(map(str, found))))
+    except (Refused, Failed):
+        reply.set_rcode(dns.rcode.NXDOMAIN)  # Of all the failures, the one that no client tries again.
+    return reply.to_wire()

@@ -1,0 +1,169 @@
+import json
+from types import SimpleNamespace
+
+import pytest
+
+import fumehood
+from fumehood import Network, Secret
+from tests import ways
+from tests.network import mocks
+from tests.network.site import GROUP, HOST, NO, PRIVATE, WORLD, YES, run
+
+pytestmark = pytest.mark.slow
+
+# One interpreter tries everything, since a process is slow to start in the rig.
+TRIALS = """
+import socket
+def get(host, port, site=None, source=None):
+    try:
+        with socket.create_connection((host, port), 3 if source else 60, source) as s:
+            s.sendall(b"GET /hello HTTP/1.1\\r\\nHost: %s\\r\\nConnection: close\\r\\n\\r\\n" % (site or host).encode())
+            return s.makefile().read().splitlines()[-1]
+    except OSError as error:
+        return type(error).__name__
+def udp(host, port):
+    with socket.socket(type=socket.SOCK_DGRAM) as s:
+        s.settimeout(60)
+        try:
+            s.connect((host, port)), s.send(b"ping")
+            return s.recv(9).decode()
+        except OSError as error:
+            return type(error).__name__
+"""
+REFUSED = "ConnectionRefusedError"
+
+
+def trying(sb):
+    py = sb.interpreter()
+    assert py.run(TRIALS).ok
+
+    def attempt(*calls):
+        cell = py.run(f"print(__import__('json').dumps([{', '.join(calls)}]))")
+        assert cell.ok, cell.error
+        return json.loads(cell.stdout)
+
+    attempt.py = py
+    return attempt
+
+
+@pytest.fixture
+def world(site, monkeypatch, authority):
+    before = site.state()
+    site.start_netd()
+    names = {"yes.test": [YES], "also.test": [YES], "no.test": [NO], "private.test": [PRIVATE], "host.test": [HOST]}
+    resolver = site.in_the_world(mocks.resolver, names, WORLD)
+    monkeypatch.setenv("FUMEHOOD_DNS_SERVERS", f"{WORLD}:{resolver.port}")
+    yield SimpleNamespace(
+        resolver=resolver,
+        yes=site.in_the_world(mocks.web, YES, port=80),
+        secure=site.in_the_world(mocks.web, YES, port=443, context=authority.context("yes.test", "also.test")),
+        no=site.in_the_world(mocks.web, NO, port=80),
+        private=site.in_the_world(mocks.web, PRIVATE, port=80),
+        echo=site.in_the_world(mocks.udp_echo, YES),
+    )
+    assert site.state() == before
+
+
+def routed(*allow, **more):
+    return Network(allow, mode="routed", **more)
+
+
+@ways.on("routed")
+def test_sandboxes_reach_neither_each_other_nor_their_host_and_nor_does_a_fork(way, site, world, start):
+    service = start(mocks.web("0.0.0.0", port=8080))
+    with fumehood.Sandbox(network=routed("*", "10.0.0.0/8"), **way) as first:
+        attempt = trying(first)
+        attempt.py.run("door = socket.create_server(('', 8080)); door.setblocking(False)")
+        assert attempt("get('yes.test', 80)", "known := socket.gethostbyname('yes.test')") == ["hello", YES]
+        with first.fork()[0] as fork:
+            run("ip", "address", "add", "198.51.100.77/24", "dev", "wan")  # After the rules were made.
+            links = [f"10.213.0.{number}" for number in (1, 2, 3, 9, 10, 11)]
+            assert links[3] in run("ip", "address")
+            calls = [f"get({each!r}, 8080)" for each in (HOST, "169.254.77.1", *links, "198.51.100.77")]
+            for each in (attempt, in_fork := trying(fork)):
+                assert each(*calls) == [REFUSED] * (len(calls) - 1) + ["OSError"]
+                assert each("get(known, 80, 'yes.test')", f"udp(known, {world.echo.port})") == ["hello", "ping"]
+            for each in (attempt, in_fork):
+                assert each.py.run("door.accept()").error.name == "BlockingIOError"
+    assert service.accepted == []
+    assert {address for address, _ in world.yes.accepted} == {HOST}
+
+
+def test_nftables_keeps_the_policy_and_the_log_has_it_all(site, world, start):
+    port, service = world.echo.port, start(mocks.web(HOST))
+    network = routed("yes.test", f"yes.test:{port}", "private.test", f"{HOST}:{service.port}")
+    with fumehood.Sandbox(network=network, backend="qemu") as sb:
+        attempt = trying(sb)
+        trials = {
+            f"get('{YES}', 80)": REFUSED,  # Until the resolver has told of it.
+            "get('yes.test', 80)": "hello",
+            f"udp('yes.test', {port})": "ping",
+            "get('yes.test', 81)": REFUSED,
+            "udp('yes.test', 443)": REFUSED,
+            "get('no.test', 80)": "gaierror",
+            f"get('{NO}', 80)": REFUSED,
+            f"udp('{WORLD}', {world.resolver.port})": REFUSED,
+            "get('private.test', 80)": "gaierror",
+            f"get('{HOST}', {service.port})": "hello",
+        }
+        assert dict(zip(trials, attempt(*trials), strict=True)) == trials
+        assert "its Host is also.test" in attempt("get('yes.test', 80, 'also.test')")[0]
+        assert set(world.resolver.seen) == {"yes.test", "private.test"}
+        assert (len(world.yes.seen), world.no.accepted, world.private.accepted) == (1, [], [])
+
+        log = {(each.protocol, each.host, each.port): each for each in sb.connections()}
+        echoed = log["udp", "yes.test", port]
+        assert (echoed.rule, echoed.bytes_sent, echoed.bytes_received) == (f"yes.test:{port}", 32, 32)
+        assert log["tcp", HOST, service.port].bytes_received > 100
+        assert log["tcp", NO, 80].reason == f"no rule allows it; add {NO}:80 to allow"
+        assert log["tcp", "yes.test", 81].reason == "no rule allows it; add yes.test:81 to allow"
+        assert log["dns", "private.test", None].reason.endswith(f"which is private; add {PRIVATE} to allow")
+
+        sb.set_network(routed("*", PRIVATE, deny=[NO, "also.test"], secrets=[Secret("KEY", "hunter2", ["yes.test"])]))
+        assert attempt("get('private.test', 80)", f"get('{NO}', 80)") == ["hello", REFUSED]
+        assert "is denied" in attempt(f"get('{YES}', 80, 'also.test')")[0]
+        echo = sb.exec('curl -sS -H "Authorization: $KEY" https://yes.test/echo').check().stdout
+        assert (world.secure.seen[0][1]["Authorization"], json.loads(echo)["Authorization"]) == ("hunter2", "*******")
+
+
+def test_spoofing_changes_limits_pauses_and_snapshots(site, world, start):
+    counter = site.in_the_world(mocks.counter, YES)
+    with fumehood.Sandbox(network=routed(YES), backend="qemu") as sb:
+        attempt = trying(sb)
+        # IP_TRANSPARENT lets root send as anyone.
+        forge = "s = socket.socket(type=2); s.setsockopt(0, 19, 1); s.bind(('10.213.0.3', 0))"
+        assert attempt.py.run(f"{forge}; s.sendto(b'forged', ('{YES}', {world.echo.port}))").ok
+        assert (attempt(f"udp('{YES}', {world.echo.port})"), world.echo.seen) == (["ping"], [b"ping"])
+
+        assert attempt.py.run(f"held = socket.create_connection(('{YES}', {counter.port}))").ok
+        sb.set_network(routed(f"{YES}:80"))
+        assert attempt.py.run("held.send(b'x'), held.recv(1)").error.name == "ConnectionResetError"
+
+        sb.set_network(routed(YES, max_connections=2))
+        assert attempt.py.run(f"held = [socket.create_connection(('{YES}', {counter.port})) for _ in 'ab']").ok
+        assert attempt(f"get('{YES}', 80)") == [REFUSED]
+        sb.set_network(routed(YES, max_bytes_per_second=200_000))
+        slow = sb.exec(f"curl -sS -o /dev/null -w '%{{time_total}}' http://{YES}/bytes/1000000")
+        assert float(slow.check().stdout) > 2.5
+
+        snapshot = sb.snapshot()
+        site.stop_netd(9)
+        assert attempt(f"get('{YES}', 80)", f"get('{NO}', 80)") == ["hello", REFUSED]
+        site.start_netd()
+        sb.pause()
+        assert site.call("list")["networks"] == []
+        sb.resume()
+        assert attempt(f"get('{YES}', 80)") == ["hello"]
+        sb.rollback(snapshot)
+        assert attempt(f"get('{YES}', 80)") == ["hello"]
+    with fumehood.Sandbox(snapshot=snapshot) as bare:
+        assert trying(bare)(f"get('{YES}', 80)") == [REFUSED]
+    fumehood.remove_snapshot(snapshot)
+
+
+def test_a_user_who_is_not_root(site, world, stranger, home):
+    stranger.install(home)
+    stranger.env |= {"FUMEHOOD_NETD_SOCKET": str(site.socket)}
+    command = [stranger.python, "-m", "fumehood", "run", "--network", "routed", "--allow", YES, "--cold", "--"]
+    with stranger.popen([*command, "curl", "-sS", f"http://{YES}/hello"], groups=[GROUP]) as process:
+        assert process.communicate() == ("hello\n", "")
