@@ -45,6 +45,8 @@ bench: setup test-tools
 	$(BIN)/python -m benchmarks.start
 	$(BIN)/python -m benchmarks.backends
 	$(BIN)/python -m benchmarks.live
+	@test -e /usr/sbin/nginx || $(INSTALL) nginx-light; } >&2
+	$(BIN)/python -m benchmarks.network
 	$(BIN)/python -m tests.rig 'python -m benchmarks.idle --backend firecracker'
 
 lock:

@@ -101,6 +101,7 @@ class Agent:
                 from fumehood.guest.sockets import Sockets
 
                 self._sockets = Sockets(self._loop, self._session, self._workload)
+                self._pipe.widen()
             self._sockets.serve(stream, request)
         else:
             child = self._execute(request) if operation == "exec" else self._help(operation, request)

@@ -25,6 +25,7 @@ _SYS_PIVOT_ROOT, _SYS_WAITID = 155, 247
 _PR_SET_SECCOMP, _PR_SET_NO_NEW_PRIVS = 22, 38
 _SECCOMP_MODE_FILTER = 2
 _CAPABILITY_VERSION = 0x20080522
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -111,6 +112,12 @@ def memory_and_processes() -> tuple[int, int]:
     _check(_libc.sysinfo(info), "sysinfo")
     total, free, processes = struct.unpack_from("2Q32xH", info, 32)
     return total - free, processes
+
+
+def keep_freed_memory(size: int) -> None:
+    """Up to that much. Otherwise the C library gives back, and faults in again, every buffer of a stream."""
+    for option in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
+        _libc.mallopt(option, size)
 
 
 def write_file(path: str, text: str) -> None:

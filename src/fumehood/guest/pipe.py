@@ -1,12 +1,15 @@
 """The agent's end of the byte pipe to the host."""
 
+import fcntl
 import os
 import select
 import time
 from collections.abc import Callable
 
+from fumehood.guest import linux
 from fumehood.guest.loop import Loop
 from fumehood.wire.link import Link
+from fumehood.wire.session import WINDOW
 
 _READ_SIZE = 128 << 10
 _HOST_CID = 2
@@ -21,6 +24,7 @@ class Pipe:
         self._loop, self._link, self._on_data = loop, link, on_data
         self._fd: int | None = None
         self._cut = False
+        self._read_size = _READ_SIZE
         kind, _, place = address.partition(":")
         self._is_stdio = kind == "stdio"
         if self._is_stdio:
@@ -35,6 +39,16 @@ class Pipe:
             self._listener.bind((socket.VMADDR_CID_ANY, int(place)))
             self._listener.listen()
             loop.watch(self._listener.fileno(), select.EPOLLIN, self._accept)
+
+    def widen(self) -> None:
+        """Trade memory for speed, as a download needs. Waking the other side costs more than copying does."""
+        self._read_size = WINDOW // 2 + 4096  # With half a window at a time, both sides work at once.
+        linux.keep_freed_memory(8 * WINDOW)
+        for fd in (0, 1) if self._is_stdio else ():
+            try:  # noqa: SIM105
+                fcntl.fcntl(fd, fcntl.F_SETPIPE_SZ, WINDOW * (2 if fd == 0 else 1))
+            except OSError:
+                pass  # The kernel has a quota for each user.
 
     def _accept(self) -> None:
         connection, (peer, _) = self._listener.accept()
@@ -56,7 +70,7 @@ class Pipe:
     def _read(self) -> None:
         assert self._fd is not None
         try:
-            data = os.read(self._fd, _READ_SIZE)
+            data = os.read(self._fd, self._read_size)
         except BlockingIOError:
             self._cut = False
             return

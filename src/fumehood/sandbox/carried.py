@@ -1,6 +1,6 @@
 """A TCP connection of the sandbox's, as one stream carries it."""
 
-from fumehood.network.channels import Channel
+from fumehood.network.channels import READ_SIZE, Channel
 from fumehood.sandbox.connection import Stream
 from fumehood.wire.frames import Kind, Message
 
@@ -27,7 +27,7 @@ class StreamChannel(Channel):
         return b""
 
     async def write(self, data: bytes) -> None:
-        await self._stream.write(data, or_break=True)
+        await self._stream.write(data, chunk=READ_SIZE, or_break=True)
 
     async def finish(self) -> None:
         self._stream.write_eof()

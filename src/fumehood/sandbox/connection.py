@@ -45,12 +45,12 @@ class Stream:
             session.consumed(event)
         return event
 
-    async def write(self, data: bytes, *, or_break: bool = False) -> None:
+    async def write(self, data: bytes, *, chunk: int = CHUNK, or_break: bool = False) -> None:
         """Returns once the guest has had room for all of it. If the guest has closed it, that is never, `or_break`."""
-        for start in range(0, len(data), CHUNK):
+        for start in range(0, len(data), chunk):
             await self._connection.wait_writable(self.id, or_break=or_break)
             with self._connection.sending() as session:
-                session.send(Kind.DATA, self.id, data[start : start + CHUNK])
+                session.send(Kind.DATA, self.id, data[start : start + chunk])
 
     def write_eof(self) -> None:
         with self._connection.sending() as session:
@@ -176,9 +176,10 @@ class Connection:
 
     def _flush(self) -> None:
         self._flush_due = False
+        link = self._session.link
+        outgoing, link.outgoing = link.outgoing, bytearray()  # With no pipe, the next hello sends it all again.
         if self._writer and not self._writer.is_closing():
-            self._writer.write(bytes(self._session.link.outgoing))
-        self._session.link.outgoing.clear()  # With no pipe, the next hello sends it all again.
+            self._writer.write(outgoing)
 
     def fail(self, error: SandboxGone) -> SandboxGone:
         """End the session for good. The first error stands."""

@@ -108,7 +108,7 @@ class Decoder:
             if len(buffer) < end:
                 return None
             if fits and buffer[end - 1] == _TRAILER[0]:
-                payload = bytes(buffer[_HEADER.size : end - 1])
+                payload = bytes(memoryview(buffer)[_HEADER.size : end - 1])
                 self._drop(end)
                 return Frame(kind, stream, payload)
             # It may run into a marker that is still arriving, or that was itself cut.

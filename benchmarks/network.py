@@ -1,0 +1,96 @@
+"""A download through the gateway on `process`, against the same curl fetching the same file directly.
+
+The server is nginx on loopback. Each time is curl's own, so that neither has a start in it.
+"""
+
+import os
+import resource
+import socket
+import statistics
+import subprocess
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import fumehood
+from benchmarks.race import output_of
+from benchmarks.report import heading, target
+from fumehood import programs
+from tests import support
+from tests.network import mocks
+
+ROUNDS, SIZE = 7, 1 << 30
+NGINX = """daemon off; master_process off; pid {top}/pid; events {{}}
+http {{
+    access_log off;
+    client_body_temp_path {top}; proxy_temp_path {top};
+    fastcgi_temp_path {top}; uwsgi_temp_path {top}; scgi_temp_path {top};
+    server {{
+        listen 127.0.0.1:{plain}; listen 127.0.0.1:{secure} ssl; root {top};
+        ssl_certificate {top}/yes.test.pem; ssl_certificate_key {top}/yes.test.key;
+    }}
+}}"""
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+@contextmanager
+def nginx(top):
+    ports = {"plain": free_port(), "secure": free_port()}
+    (top / "nginx.conf").write_text(NGINX.format(top=top, **ports))
+    with subprocess.Popen([programs.find("nginx"), "-e", "stderr", "-c", top / "nginx.conf"]) as server:
+        try:
+            support.wait_until((top / "pid").exists)
+            yield ports.values()
+        finally:
+            server.terminate()
+
+
+def megabytes_a_second(output):
+    size, speed = output.split()
+    assert int(size) == SIZE, output
+    return float(speed) / 1e6
+
+
+def compare(sb, url, port):
+    command = ["curl", "-sSf", "-o", "/dev/null", "-w", "%{size_download} %{speed_download}", f"{url}:{port}/large"]
+    directly = [*command, "--noproxy", "*", "--resolve", f"yes.test:{port}:127.0.0.1"]
+    turns = [(output_of(directly), sb.exec(command).check().stdout) for _ in range(ROUNDS)]
+    direct, ours = (statistics.median(map(megabytes_a_second, each)) for each in zip(*turns, strict=True))
+    print(f"{url:<20}{direct:>7.0f} MB/s directly, {ours:>5.0f} MB/s through the gateway")
+    return ours / direct
+
+
+def peak_mib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def main():
+    heading()
+    with tempfile.TemporaryDirectory() as name, mocks.resolver({"yes.test": ["127.0.0.1"]}) as resolver:
+        authority = mocks.Authority(top := Path(name))
+        authority.context("yes.test")
+        with (top / "large").open("wb") as file:
+            for _ in range(SIZE >> 20):
+                file.write(os.urandom(1 << 20))
+        os.environ |= dict.fromkeys(("SSL_CERT_FILE", "CURL_CA_BUNDLE"), str(authority.certificate))
+        os.environ |= {"FUMEHOOD_DNS_SERVERS": f"127.0.0.1:{resolver.port}", "no_proxy": "*"}
+        allow = ["yes.test:*", "127.0.0.1"]
+        with nginx(top) as (plain, secure), fumehood.Sandbox(backend="process", network=fumehood.Network(allow)) as sb:
+            sb.exec(["curl", "-sSf", "--range", "0-1000000", f"http://yes.test:{plain}/large"]).check()
+            before = peak_mib()
+            ratios = {"HTTP": compare(sb, "http://yes.test", plain), "HTTPS": compare(sb, "https://yes.test", secure)}
+            grown = peak_mib() - before
+            sb.set_network(fumehood.Network(allow, secrets=[fumehood.Secret("KEY", os.urandom(20).hex(), "yes.test")]))
+            with_a_secret = compare(sb, "https://yes.test", secure)
+    print(f"The last is to a secret's host, so it is decrypted, masked and encrypted again: {with_a_secret:.2f}x\n")
+    for kind, ratio in ratios.items():
+        target(f"{kind} through the gateway against directly", ratio, "x", at_least=0.25)
+    target(f"the caller's growth over {2 * ROUNDS} GiB", grown, " MiB", at_most=16)
+
+
+if __name__ == "__main__":
+    main()
