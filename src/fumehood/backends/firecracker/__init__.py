@@ -125,7 +125,7 @@ class Firecracker(Backend):
             command += ["--api-sock", api.API_SOCKET, "--log-path", _LOG, "--level", "Warn"]
             fds = []
             if spec.card:
-                spec.card.tap.close()  # It opens its own.
+                spec.card.hand_tap_to(cell.uid or 0)
                 fds.append(spec.card.namespace.fileno())
                 command[:0] = [programs.require("nsenter"), f"--net=/proc/self/fd/{fds[0]}", "--"]
             cell.start(command, pass_fds=fds)

@@ -6,10 +6,8 @@ import json
 import os
 import re
 import socket
-import struct
 import subprocess
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from ipaddress import IPv4Network
 from pathlib import Path
@@ -26,8 +24,7 @@ from fumehood.policy.rules import DNS_PORT
 
 T = TypeVar("T")
 
-_TUNSETIFF, _TUNSETPERSIST = 0x400454CA, 0x400454CB
-_TAP_FLAGS = 0x0002 | 0x1000 | 0x4000  # A tap, with no packet information and with virtio's headers.
+_TUNSETPERSIST = 0x400454CB
 _VETH = re.compile(rf"{ruleset.VETH_PREFIX}[0-9a-f]{{12}}")
 
 
@@ -72,7 +69,7 @@ class Namespace:
     def build(self, link: IPv4Network) -> None:
         """Its rules are there before any way in or out is."""
         self.path.touch(0o600)
-        _in_a_thread(self._furnish, link)
+        card.in_a_thread(self._furnish, link)
         with self.path.open("rb") as handle:
             _ip(
                 f"link add {self.veth} type veth peer name {UPLINK} netns /proc/{os.getpid()}/fd/{handle.fileno()}",
@@ -98,7 +95,7 @@ class Namespace:
         linux.write_file("/proc/sys/net/ipv4/icmp_ratelimit", "0")  # So that every refusal is heard at once.
         nft(ruleset.skeleton(link))
         with ExitStack() as stack:
-            fcntl.ioctl(_open_tap(stack), _TUNSETPERSIST, 1)
+            fcntl.ioctl(card.open_tap(stack), _TUNSETPERSIST, 1)
 
     def is_whole(self) -> bool:
         with suppress(OSError):
@@ -119,7 +116,7 @@ class Namespace:
                 linux.setns(handle.fileno())
             return function(*arguments)
 
-        return _in_a_thread(enter)
+        return card.in_a_thread(enter)
 
     def open(self, stack: ExitStack) -> dict[str, int]:
         """What its owner needs. There is no `tap` while something else has that open."""
@@ -135,7 +132,7 @@ class Namespace:
                 made.bind((card.ROUTER, port))
                 fds[name] = made.fileno()
             with suppress(OSError):
-                fds["tap"] = _open_tap(stack)
+                fds["tap"] = card.open_tap(stack)
 
         self.inside(add)
         return fds
@@ -149,15 +146,3 @@ class Namespace:
                 for element in (item["elem"] for item in each.get("elem", ())):
                     found[name].append([*[*element["val"]["concat"], None, None][:4], element["counter"]["bytes"]])
         return found
-
-
-def _open_tap(stack: ExitStack) -> int:
-    stack.callback(os.close, fd := os.open("/dev/net/tun", os.O_RDWR))
-    fcntl.ioctl(fd, _TUNSETIFF, struct.pack("16sH22x", card.TAP.encode(), _TAP_FLAGS))
-    return fd
-
-
-def _in_a_thread(function: Callable[..., T], *arguments: object) -> T:
-    """One that then ends, since a network namespace is a thread's."""
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(function, *arguments).result()
