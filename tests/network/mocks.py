@@ -137,9 +137,9 @@ class _Counter(socketserver.StreamRequestHandler):
         self.wfile.write(b"%d" % sum(map(len, iter(lambda: self.rfile.read1(1 << 20), b""))))
 
 
-def counter(address="127.0.0.1", greeting=b""):
+def counter(address="127.0.0.1", greeting=b"", port=0):
     """Reads to the end, and answers with the number of bytes."""
-    return _serving(_Tcp((address, 0), _Counter), greeting=greeting)
+    return _serving(_Tcp((address, port), _Counter), greeting=greeting)
 
 
 class _Datagrams(socketserver.BaseRequestHandler):

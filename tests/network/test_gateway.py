@@ -1,52 +1,16 @@
 import json
 import logging
 import os
-import textwrap
+import socket
 
 import pytest
 
 import fumehood
 from fumehood import Network
+from fumehood.network import meter
 from tests import support, ways
 from tests.network import mocks
-
-# For programs in a sandbox: a connection through the proxy, or made as if there were none.
-DIAL = """
-import os, socket, ssl, sys, time
-def tunnel(place):
-    s = socket.create_connection(("127.0.0.1", int(os.environ["https_proxy"].rpartition(":")[2])))
-    s.sendall(f"CONNECT {place} HTTP/1.1\\r\\nHost: {place}\\r\\n\\r\\n".encode())
-    head = b""
-    while not head.endswith(b"\\r\\n\\r\\n"):
-        head += s.recv(1) or sys.exit("it hung up")
-    if b" 200 " not in head:
-        raise ConnectionError(head.decode().splitlines()[0])
-    return s
-def direct(place):
-    return socket.create_connection(place.rsplit(":", 1))
-def rest(s):
-    with s:
-        try:
-            return b"".join(iter(lambda: s.recv(65536), b"")).decode()
-        except ConnectionResetError:
-            return "reset"
-def count(s, data):
-    s.sendall(data)
-    s.shutdown(socket.SHUT_WR)
-    return rest(s)
-"""
-
-
-def python(sb, code, *args):
-    return sb.run(DIAL + textwrap.dedent(code), args=list(map(str, args)), timeout=300).check().stdout
-
-
-def curl(sb, *words):
-    return sb.exec(["curl", "-sS", *map(str, words)], timeout=120)
-
-
-def tried(sb):
-    return [(each.host, each.port, each.allowed) for each in sb.connections()]
+from tests.network.dialling import DIAL, curl, python, tried
 
 
 @ways.on("network")
@@ -121,20 +85,21 @@ def test_the_server_name_and_every_host_must_match_the_rule(sandbox, web, secure
         count(dial(sys.argv[1]), ask("http://also.test/hello", "yes.test"))
         count(dial(sys.argv[1]), b"PRI * HTTP/2.0\\r\\n\\r\\nSM\\r\\n\\r\\n")
         count(dial(sys.argv[1]), ask("/no", "yes.test\\r\\nHost: also.test"))
-        s = dial(sys.argv[1])
-        s.sendall(b"GET /no H")
-        time.sleep(0.5)
-        s.sendall(ask("/no", "also.test")[9:])
-        print(rest(s))
+        count(dial(sys.argv[1]), ask("/no", "yes.test:1@also.test"))
+        for method in (b"GET", b"SSH-2.0-"):
+            s = dial(sys.argv[1])
+            s.sendall(method + b" /no H")
+            time.sleep(0.5)
+            s.sendall(ask("/no", "also.test")[9:])
+            print(rest(s))
         context = ssl._create_unverified_context()
         try:
             context.wrap_socket(dial(sys.argv[2]))
         except OSError:
             print("nameless")
     """
-    assert (
-        python(sb, code, f"yes.test:{web.port}", f"yes.test:{secure.port}").split() == ["True", "reset", "nameless"] * 2
-    )
+    said = python(sb, code, f"yes.test:{web.port}", f"yes.test:{secure.port}")
+    assert said.split() == ["True", "reset", "reset", "nameless"] * 2
     assert [(path, headers["Host"]) for path, headers in web.seen if headers] == [("/hello", "yes.test")] * 4
     assert secure.seen == []
 
@@ -159,6 +124,7 @@ def test_no_question_leaves_for_a_name_that_is_not_allowed(sandbox, web, resolve
     print(socket.gethostbyname("yes.test") == socket.gethostbyname("YES.test") != socket.gethostbyname("a.wild.test"))
     """
     assert python(sb, code) == "True\n"
+    assert sb.exec("getent hosts data.1", timeout=300).connections[0].reason == "it is neither a name nor an address"
     assert resolver.seen == []
     assert ("data.yes.test", None, False) in tried(sb)
 
@@ -194,48 +160,40 @@ def test_bodies_and_failures_pass_through_as_they_are(sandbox, web):
     assert not any(name.lower().startswith("proxy") for _, headers in web.seen for name in headers)
 
 
-def test_a_change_opens_closes_and_cuts(start, resolver, web):
-    sb, url = start(fumehood.Sandbox(backend="process")), f"http://yes.test:{web.port}"
-    assert (curl(sb, f"{url}/hello").exit_code, sb.network, sb.connections()) == (6, None, [])
-    sb.set_network(opened := Network([f"yes.test:{web.port}", "127.0.0.1"]))
-    events = sb.spawn(["curl", "-sSN", f"{url}/events"])
-    assert (next(iter(events)).text, sb.network) == ("data: 1\n\n", opened)
-    sb.set_network(Network([*opened.allow, "example.com"]))
-    assert sb.connections()[-1].open
-    sb.set_network(Network(opened.allow, deny=["yes.test"]))
-    assert events.wait(60).exit_code == 56
-    assert sb.connections()[-1].reason.startswith("it was cut by a change: yes.test is denied")
-    sb.set_network(None)
-    assert sb.exec("env | grep -ci proxy; cat /etc/resolv.conf").stdout == "0\n"
-    with pytest.raises(fumehood.Unsupported, match="no network card"):
-        sb.set_network(Network(mode="routed"))
-    sb.close()
-    assert len(sb.connections()) == 1
+def test_a_loopback_rule_for_many_ports_goes_by_the_proxy(sandbox, web):
+    sb = sandbox(allow=[f"127.0.0.1:{web.port - 50}-{web.port}"])
+    assert curl(sb, f"http://127.0.0.1:{web.port}/hello").stdout == "hello\n"
 
 
-@pytest.mark.slow
-@ways.on("network", "pause", firecracker=False)
-def test_a_fork_and_a_pause_keep_the_network_and_a_snapshot_does_not(way, sandbox, start):
+def test_a_secret_for_one_host_leaves_anothers_bytes_alone(sandbox, start):
     server = start(mocks.counter())
-    sb = sandbox(server, way=way)
-    py = sb.interpreter()
-    py.run(DIAL + f"place = 'yes.test:{server.port}'; held = direct(place); known = '%s:%d' % held.getpeername()")
-    again = "count(tunnel(place), b'12') + count(direct(known), b'123')"
-    saved, (fork,) = sb.snapshot(), sb.fork()
-    with fork:
-        assert fork.interpreter().run(f"rest(held) + {again}").text == "'reset23'"
-        assert len(fork.connections()) == 2
-    sb.pause()
-    sb.resume()
-    assert py.run(f"count(held, b'1') + {again}").text == "'123'"
-    sb.rollback(saved)
-    assert py.run(again).text == "'23'"
-    with fumehood.Sandbox(snapshot=saved) as bare:
-        stranger = bare.interpreter()
-        assert [stranger.run(each).error.name for each in ("tunnel(place)", "direct(known)")] == [
-            "ConnectionRefusedError"
-        ] * 2
-    fumehood.remove_snapshot(saved)
+    sb = sandbox(allow=["127.0.0.1"], secrets=[fumehood.Secret("KEY", "hunter2", ["yes.test"])])
+    code = "print(count(tunnel(sys.argv[1]), b'PRI * HTTP/2.0\\r\\n\\r\\nSM\\r\\n\\r\\n'))"
+    assert python(sb, code, f"127.0.0.1:{server.port}") == "24\n"
+
+
+def test_a_refusal_reaches_a_client_that_sends_first_and_is_logged_against_its_own_host(sandbox, web):
+    code = """
+    import urllib.request
+    try:
+        urllib.request.urlopen("http://no.test/", bytes(20 << 20))
+    except urllib.error.HTTPError as error:
+        print(error.code)
+    ask = lambda host: f"GET http://{host}/hello HTTP/1.1\\r\\nHost: {host}\\r\\n\\r\\n".encode()
+    count(direct(os.environ["http_proxy"][7:]), ask(sys.argv[1]) + ask("a..b"))
+    """
+    assert python(sb := sandbox(web), code, f"yes.test:{web.port}") == "403\n"
+    assert tried(sb) == [("no.test", 80, False), ("yes.test", web.port, True), ("'a..b'", 80, False)]
+
+
+def test_an_upload_to_a_server_that_takes_nothing_is_given_up(sandbox, start, monkeypatch):
+    monkeypatch.setattr(meter, "STALL_SECONDS", 1)
+    port = start(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
+    sb = sandbox(allow=["127.0.0.1"])
+    upload = sb.spawn(["python", "-c", DIAL + f"tunnel('127.0.0.1:{port}').sendall(bytes(64 << 20))"])
+    support.wait_until(lambda: any(each.bytes_sent for each in sb.connections()))
+    upload.kill()
+    support.wait_until(lambda: not sb.connections()[0].open)
 
 
 def test_the_limit_on_connections(sandbox, start):
@@ -285,7 +243,7 @@ def test_the_hosts_own_proxy_is_used(sandbox, start, web, secure, monkeypatch):
     assert [head.split()[:2] for head in upstream.seen] == [
         ["CONNECT", f"yes.test:{secure.port}"],
         ["GET", f"{urls[1]}/hello"],
-        ["GET", f"http://127.0.0.1:{web.port}/hello"],  # Only `*` allows it, so the proxy is not left to look it up.
+        ["CONNECT", f"127.0.0.1:{web.port}"],  # Only `*` allows it, so the proxy is not left to look it up.
     ]
     assert all("Proxy-Authorization: Basic bWU6cEBzcw==" in head for head in upstream.seen)
     assert "add chosen.test to allow" in curl(sb, "http://chosen.test/").stdout
@@ -323,7 +281,7 @@ def test_the_command(resolver, secure, tmp_path, monkeypatch):
     ("flags", "message"),
     [
         (["--secret", "KEY=hunter2"], "--secret API_KEY@api.example.com"),
-        (["--secret", "ABSENT@example.com"], "the host has no such variable"),
+        (["--secret", "hunter2@example.com"], "the host has no such variable"),
         (["--network", "none", "--allow", "example.com"], "leaves nothing"),
         (["--max-bandwidth", "fast"], "a size such as"),
         (["-p", "80:http"], "the port in -p 80:http cannot be"),

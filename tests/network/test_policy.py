@@ -130,6 +130,12 @@ def test_any_text_is_a_rule_or_a_clear_error(text):
         assert "in allow" in error.cause
 
 
+@given(rules, rules, st.sampled_from([PUBLIC, "10.0.0.1"]))
+def test_a_name_resolves_to_an_address_if_any_port_of_it_is_allowed(allow, deny, at):
+    is_allowed = any(decide(allow, "example.com", port, at, deny).allowed for port in (1, 53, 80, 101, 443, 444))
+    assert Policy(allow, deny).for_any_port("example.com", IPv4Address(at), OWN).allowed == is_allowed
+
+
 def test_a_claim_must_match_the_rule():
     policy = Policy(["*.example.com", "*", "10.0.0.1"], ["bad.example.com"])
     named, numeric, everything = policy.allow
@@ -153,6 +159,10 @@ def test_a_claim_must_match_the_rule():
         ({"allow": ["10.1.2.3/8"]}, "Write 10.0.0.0/8, or 10.1.2.3 alone"),
         *(({"deny": [each]}, "in deny is not a rule") for each in ("", "a b", "a.*.com", "*.1.2.3.4", "a:0", "a:9-1")),
         *(({"deny": [each]}, "in deny is not a rule") for each in ("a:65536", "1.2.3.256", "fe80::1%lo", "a\nb", 5)),
+        *(
+            ({"allow": [each]}, "in allow is not a rule")
+            for each in ("443", "127.1", "0.0.0.0", "::", "straße.example")
+        ),
         ({"allow": None}, "allow cannot be a NoneType"),
         ({"allow": ["a"] * 1025}, "The limit is 1024"),
         ({"mode": "bridge"}, '"gateway" or "routed"'),

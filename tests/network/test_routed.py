@@ -7,6 +7,7 @@ import fumehood
 from fumehood import Network, Secret
 from tests import ways
 from tests.network import mocks
+from tests.network.dialling import python
 from tests.network.site import GROUP, HOST, NO, PRIVATE, WORLD, YES, run
 
 pytestmark = pytest.mark.slow
@@ -50,7 +51,7 @@ def trying(sb):
 def world(site, monkeypatch, authority):
     before = site.state()
     site.start_netd()
-    names = {"yes.test": [YES], "also.test": [YES], "no.test": [NO], "private.test": [PRIVATE], "host.test": [HOST]}
+    names = {"yes.test": [YES], "also.test": [YES], "no.test": [NO], "private.test": [PRIVATE], "world.test": [WORLD]}
     resolver = site.in_the_world(mocks.resolver, names, WORLD)
     monkeypatch.setenv("FUMEHOOD_DNS_SERVERS", f"{WORLD}:{resolver.port}")
     yield SimpleNamespace(
@@ -135,9 +136,12 @@ def test_spoofing_changes_limits_pauses_and_snapshots(site, world, start):
         assert attempt.py.run(f"{forge}; s.sendto(b'forged', ('{YES}', {world.echo.port}))").ok
         assert (attempt(f"udp('{YES}', {world.echo.port})"), world.echo.seen) == (["ping"], [b"ping"])
 
-        assert attempt.py.run(f"held = socket.create_connection(('{YES}', {counter.port}))").ok
-        sb.set_network(routed(f"{YES}:80"))
-        assert attempt.py.run("held.send(b'x'), held.recv(1)").error.name == "ConnectionResetError"
+        # The last two would have had the gateway read it.
+        for stricter in (routed(f"{YES}:80"), routed(YES, deny=["no.test"]), routed("yes.test:*")):
+            sb.set_network(routed("*"))
+            assert attempt.py.run(f"held = socket.create_connection(('yes.test', {counter.port}))").ok
+            sb.set_network(stricter)
+            assert attempt.py.run("held.send(b'x'), held.recv(1)").error.name == "ConnectionResetError"
 
         sb.set_network(routed(YES, max_connections=2))
         assert attempt.py.run(f"held = [socket.create_connection(('{YES}', {counter.port})) for _ in 'ab']").ok
@@ -159,6 +163,21 @@ def test_spoofing_changes_limits_pauses_and_snapshots(site, world, start):
     with fumehood.Sandbox(snapshot=snapshot) as bare:
         assert trying(bare)(f"get('{YES}', 80)") == [REFUSED]
     fumehood.remove_snapshot(snapshot)
+
+
+def test_the_webs_ports_carry_ssh_for_a_name_and_nothing_unknown(site, world):
+    for port in (80, 443):
+        site.in_the_world(mocks.counter, WORLD, greeting=b"SSH-2.0-server ", port=port)
+    code = """
+    for place in ("world.test:80", "world.test:443"):
+        for hello in (b"SSH-2.0-client\\r\\n", b"SSH-client\\r\\n"):
+            s = direct(place)
+            time.sleep(0.2)
+            s.sendall(hello)
+            print(count(s, b"") if b"2" in hello else rest(s))
+    """
+    with fumehood.Sandbox(network=Network(["world.test"]), backend="process") as sb:
+        assert python(sb, code) == "SSH-2.0-server 16\nreset\n" * 2
 
 
 def test_a_user_who_is_not_root(site, world, stranger, home):

@@ -45,7 +45,8 @@ def _secret(spec: str) -> Secret:
         hint = "Put the value in a variable, and write --secret API_KEY@api.example.com."
         raise InvalidInput("--secret takes a variable's name and its hosts", hint)
     if name not in os.environ:
-        raise InvalidInput(f"--secret {name}: the host has no such variable", f"Export {name} first.")
+        # The name is not repeated, since `--secret $KEY@...` puts the value in its place.
+        raise InvalidInput(f"--secret for {hosts}: the host has no such variable", "Export it, and name it with no $.")
     return Secret(name, os.environ[name], hosts.split(","))
 
 

@@ -23,3 +23,6 @@ def write(request: Message, user: User) -> None:
         output.write(b"".join(_BEGIN + body + _END + b"\n" for body in bodies.values()))
         os.fchmod(output.fileno(), 0o644)
     os.rename(fresh, request["path"])
+    with open(request["for_apt"], "w") as settings:  # Before version 3, no variable names authorities to apt.
+        settings.write(f'Acquire::https::CaInfo "{request["path"]}";\n')
+        os.fchmod(settings.fileno(), 0o644)

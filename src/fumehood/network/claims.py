@@ -17,6 +17,7 @@ _PATIENCE = 0.2
 _HANDSHAKE, _CLIENT_HELLO, _SERVER_NAME = 22, 1, 0
 # Looser than any server, so that nothing which one would take for a request passes for something else.
 _REQUEST = re.compile(rb"\s*+[^\n]*\sHTTP/", re.IGNORECASE)
+_SSH = (b"SSH-2.0-", b"SSH-1.99-")
 _UNFINISHED_LINE = re.compile(rb"\s*+[ -~]*\Z")
 
 
@@ -30,7 +31,7 @@ async def protocol_of(client: Channel) -> Literal["tls", "http", "ssh", "other"]
     client.unread(start)
     if start[:1] == bytes([_HANDSHAKE]) and start[1:2] in (b"", b"\x03"):
         return "tls"
-    return "http" if _REQUEST.match(start[:_MAX_START]) else "ssh" if start.startswith(b"SSH-") else "other"
+    return "http" if _REQUEST.match(start[:_MAX_START]) else "ssh" if start.startswith(_SSH) else "other"
 
 
 class NotHttp:

@@ -5,7 +5,7 @@ from ipaddress import IPv4Address
 from itertools import pairwise
 
 from fumehood.network import names
-from fumehood.policy.addresses import Block, Host
+from fumehood.policy.addresses import Block
 from fumehood.policy.decisions import Policy
 from fumehood.policy.rules import WEB_PORTS
 
@@ -44,15 +44,7 @@ class Found:
         return [opening for address in sorted(self._openings) for opening in self._openings[address]]
 
     def _open(self, policy: Policy, address: IPv4Address, own: tuple[Block, ...]) -> Iterator[Opening]:
-        """The verdict can change only where some rule's ports begin or end."""
-        hosts: tuple[Host, ...] = (address, *self._names[address])
-        ranges = [
-            each for rule in (*policy.allow, *policy.deny) if any(map(rule.matches, hosts)) for each in rule.ports
-        ]
-        edges = {edge for each in ranges for edge in (each.start, each.stop)} | {
-            *WEB_PORTS,
-            *(p + 1 for p in WEB_PORTS),
-        }
+        edges = {*policy.port_edges(address, *self._names[address]), *WEB_PORTS, *(port + 1 for port in WEB_PORTS)}
         for first, stop in pairwise(sorted(edges)):
             if any(policy.for_address(name, address, first, own).allowed for name in self._names[address]):
                 yield "tcp", str(address), first, stop - 1

@@ -5,9 +5,9 @@ import os
 import socket
 import ssl
 from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from fumehood.network import messages, names
 from fumehood.network.channels import Channel
@@ -18,8 +18,8 @@ from fumehood.network.trust import Trust
 from fumehood.network.upstream import Proxies, Proxy
 from fumehood.policy import Network, Secret, addresses
 from fumehood.policy.addresses import Address, Host
-from fumehood.policy.decisions import Policy, Verdict
-from fumehood.policy.rules import Rule
+from fumehood.policy.decisions import Policy, Verdict, is_for_names
+from fumehood.policy.rules import WEB_PORTS, Rule
 from fumehood.store import Store
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ class Link:
     address: Address | None = None
     claimed: Host | None = None
     proxy: Proxy | None = None
+    spliced: Literal["unread", "tls", "ssh", "other"] | None = None  # All that is known of what passes as it is.
     rule: Rule = field(init=False)
     channel: Channel = field(init=False)
 
@@ -70,6 +71,7 @@ class Gateway:
         for link in self._links:
             try:
                 self._judge(link)
+                self.check_spliced(link)
             except Refused as refusal:
                 link.entry.note(reason=f"it was cut by a change: {refusal}")
                 link.task.cancel()
@@ -95,11 +97,11 @@ class Gateway:
             entry.end()
 
     def host_of(self, spelling: str, port: int | None) -> Host:
-        """As a guest wrote it."""
+        """As a guest wrote it, in a connection or, with no port, a question."""
         try:
             return addresses.parse_host(spelling[:300])
         except ValueError:
-            with self.logged("tcp", ascii(spelling[:100]), port):
+            with self.logged("tcp" if port else "dns", ascii(spelling[:100]), port):
                 raise Refused(Verdict(None, "it is neither a name nor an address")) from None
 
     def _judge(self, link: Link) -> None:
@@ -119,6 +121,18 @@ class Gateway:
             raise Refused(verdict)
         link.claimed = claimed
 
+    def check_spliced(self, link: Link) -> None:
+        if link.spliced == "tls":
+            self.check_claim(link, link.claimed, "TLS server name")
+        if link.spliced == "other" and may_not_be_opaque(link):
+            raise Refused(
+                Verdict(link.rule, "on this port a name is allowed only HTTP, TLS and SSH; allow its address")
+            )
+        if link.spliced == "unread" and self.policy.checks_claims(link.rule):
+            raise Refused(Verdict(link.rule, "the site that it asked for was never checked; connect again"))
+        if link.spliced in ("unread", "tls") and self.secrets_for(link):
+            raise Refused(Verdict(link.rule, "it is older than its host's secret; connect again"))
+
     def adopt_alias(self, link: Link, claimed: Host | None, aliases: Sequence[Host]) -> None:
         """Of several names with one address, the guest has now shown which it meant."""
         if claimed and claimed != link.host and claimed in aliases:
@@ -129,7 +143,10 @@ class Gateway:
     async def allowed_addresses(self, name: str, port: int | None) -> list[Address]:
         """`name` must be allowed. If it is found, so must one of its addresses be."""
         found, own = await self._resolver.look_up(name), names.own_addresses()
-        verdicts = {address: self.policy.for_address(name, address, port, own) for address in found}
+        verdicts = {
+            each: self.policy.for_address(name, each, port, own) if port else self.policy.for_any_port(name, each, own)
+            for each in found
+        }
         if found and not any(verdict.allowed for verdict in verdicts.values()):
             raise Refused(verdicts[found[0]])
         return [address for address in found if verdicts[address].allowed]
@@ -171,19 +188,23 @@ class Gateway:
         if not found and (link.rule.is_everything or any(not isinstance(r.pattern, str) for r in self.policy.deny)):
             hint = f"add {link.host} to allow" if link.rule.is_everything else "deny has addresses"
             raise Failed(f"this host cannot look {link.host} up, and its proxy cannot be left to judge it; {hint}")
-        link.address = found[0] if found else None
+        link.address = min(found, key=lambda each: each.version, default=None)  # The proxy may have no IPv6.
         link.entry.note(proxy=addresses.with_port(proxy.host, proxy.port))
         places = await self._resolver.look_up(proxy.host) if isinstance(proxy.host, str) else [proxy.host]
         link.channel, _ = await self._first_to_answer("the host's proxy", places, proxy.port, link.entry, stack)
         if proxy.is_tls:
             link.channel = await self.verified(link.channel, proxy.host)
-        if plain_http:
+        is_by_address = link.rule.is_everything and isinstance(link.host, str)
+        if plain_http and not is_by_address:  # A proxy would put an address that it is given in place of the Host.
             link.proxy = proxy
             return
         try:
             link.channel = await messages.open_tunnel(link.channel, authority_for_proxy(link), proxy.headers)
         except OSError:
             raise Failed("the host's proxy hung up") from None
+        except Failed as failure:
+            hint = f"; it was asked for a tunnel to an address, so add {link.host} to allow"
+            raise Failed(f"{failure}{hint if is_by_address else ''}") from None
 
     async def _first_to_answer(
         self, what: Host, found: list[Address], port: int, entry: Entry, stack: AsyncExitStack
@@ -191,10 +212,12 @@ class Gateway:
         reason = "it was not found"
         for address in found:
             try:
-                connection = socket.socket(socket.AF_INET if address.version == 4 else socket.AF_INET6)
-                stack.callback((channel := MeteredChannel(connection, entry, self._outward, self._inward)).close)
-                async with asyncio.timeout(_LAST_PATIENCE if address is found[-1] else _PATIENCE):
-                    await asyncio.get_running_loop().sock_connect(connection, (str(address), port))
+                with ExitStack() as attempt:
+                    connection = socket.socket(socket.AF_INET if address.version == 4 else socket.AF_INET6)
+                    attempt.callback((channel := MeteredChannel(connection, entry, self._outward, self._inward)).close)
+                    async with asyncio.timeout(_LAST_PATIENCE if address is found[-1] else _PATIENCE):
+                        await asyncio.get_running_loop().sock_connect(connection, (str(address), port))
+                    stack.push(attempt.pop_all())
                 return channel, address
             except OSError as error:
                 reason = os.strerror(error.errno).lower() if error.errno else "it did not answer"
@@ -207,6 +230,11 @@ class Gateway:
             raise Failed(f"this host does not trust the certificate of {host}: {error.verify_message}") from None
         except OSError:
             raise Failed(f"{host} did not complete a TLS handshake") from None
+
+
+def may_not_be_opaque(link: Link) -> bool:
+    """On the web's ports one address serves many sites."""
+    return is_for_names(link.rule) and link.port in WEB_PORTS
 
 
 def authority_for_proxy(link: Link) -> str:

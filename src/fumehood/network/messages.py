@@ -14,6 +14,7 @@ from fumehood.network.log import Failed
 from fumehood.network.secrets import FrameMask, Headers, Mask
 
 _MAX_HEAD = 128 << 10
+_LINGER = 5
 
 
 class Peer:
@@ -52,6 +53,10 @@ class Peer:
             with suppress(h11.LocalProtocolError):  # A reply to HEAD has no body.
                 await self.send(h11.Data(line + b"\n"))
             await self.channel.finish()
+            with suppress(OSError):  # Many clients read no reply until they have sent all of their body.
+                async with asyncio.timeout(_LINGER):
+                    while await self.channel.read():
+                        pass
 
 
 async def exchange(client: Peer, server: Peer, request: h11.Request, mask: Mask | None) -> None:

@@ -7,6 +7,9 @@ import time
 from fumehood.network.channels import READ_SIZE, SocketChannel
 from fumehood.network.log import Entry
 
+# A server that takes nothing for this long is given up, since the sandbox's end may be unheard behind what waits.
+STALL_SECONDS = 120
+
 _BURST = 0.1  # The seconds' worth that may pass at once.
 
 
@@ -37,6 +40,7 @@ class MeteredChannel(SocketChannel):
 
     def __init__(self, connection: socket.socket, entry: Entry, outward: Pace, inward: Pace) -> None:
         super().__init__(connection)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, STALL_SECONDS * 1000)
         self._entry, self._outward, self._inward = entry, outward, inward
 
     async def _read(self, most: int = READ_SIZE) -> bytes:

@@ -10,15 +10,14 @@ import h11
 
 from fumehood.network import channels, claims, messages, secrets
 from fumehood.network.channels import Channel
-from fumehood.network.gateway import Gateway, Link, authority_for_proxy
+from fumehood.network.gateway import Gateway, Link, authority_for_proxy, may_not_be_opaque
 from fumehood.network.log import Failed, Refused
 from fumehood.network.messages import Peer
 from fumehood.network.secrets import Headers
 from fumehood.network.tls import TlsChannel
-from fumehood.policy import addresses, decisions
+from fumehood.policy import addresses
 from fumehood.policy.addresses import Address, Host
 from fumehood.policy.decisions import Verdict
-from fumehood.policy.rules import WEB_PORTS
 
 # Connections beyond the limit that are still accepted, so as to be told why they are refused.
 SPARE_CONNECTIONS = 16
@@ -45,20 +44,29 @@ async def serve_direct(
 ) -> None:
     """`hosts` are all that the guest may mean by this address, the likeliest first."""
     with suppress(*_ENDINGS):
-        if port == 80 and isinstance(hosts[0], str):  # The host's proxy may allow no tunnel to this port.
+        # The host's proxy may allow no tunnel to port 80.
+        if port == 80 and isinstance(hosts[0], str) and await asyncio.wait_for(_speaks_http(channel), _IDLE):
             await _Conversation(gateway, channel, Place(hosts[0], port, address), hosts).hold()
         else:
             async with gateway.connect(hosts[0], port, address) as link:
                 await _carry(gateway, channel, link, hosts)
 
 
+async def _speaks_http(client: Channel) -> bool:
+    return await claims.protocol_of(client) == "http"
+
+
 async def _carry(gateway: Gateway, client: Channel, link: Link, aliases: Sequence[Host] = ()) -> None:
     """Read as little as the policy and the secrets need."""
-    if not gateway.policy.checks_claims(link.rule) and not gateway.network.secrets:
+    hosts = (link.host, *aliases)
+    has_secret = any(secret._is_for(host, link.port) for secret in gateway.network.secrets for host in hosts)
+    if not has_secret and not gateway.policy.checks_claims(link.rule):
+        link.spliced = "unread"
         return await channels.splice(client, link.channel)
-    is_held_to_a_name = decisions.is_for_names(link.rule)
-    spoke = await channels.first_to_speak(client, link.channel)
-    protocol = await claims.protocol_of(client) if spoke is client else "other"
+    must_speak = may_not_be_opaque(link) or await channels.first_to_speak(client, link.channel) is client
+    protocol = await claims.protocol_of(client) if must_speak else "other"
+    if protocol == "http":
+        return await _Conversation(gateway, client, Place(link.host, link.port), aliases).hold(link)
     if protocol == "tls":
         claimed = await claims.server_name(client)
         gateway.adopt_alias(link, claimed, aliases)
@@ -66,12 +74,11 @@ async def _carry(gateway: Gateway, client: Channel, link: Link, aliases: Sequenc
         if gateway.authority and gateway.secrets_for(link):
             client = await TlsChannel(client, gateway.authority.context_for(link.host)).shake_hands()
             return await _Conversation(gateway, client, Place(link.host, link.port, is_tls=True)).hold(link)
-    elif protocol == "http":
-        return await _Conversation(gateway, client, Place(link.host, link.port), aliases).hold(link)
-    elif protocol == "other" and is_held_to_a_name and link.port in WEB_PORTS and await client.peek():
-        raise Refused(Verdict(link.rule, "on this port a name is allowed only HTTP, TLS and SSH; allow its address"))
-    must_not_be_http = protocol == "other" and gateway.policy.checks_claims(link.rule)
-    return await channels.splice(client, link.channel, claims.NotHttp() if must_not_be_http else None)
+    if may_not_be_opaque(link) and not await client.peek():  # It only knocked.
+        return await client.finish()
+    link.spliced = protocol
+    gateway.check_spliced(link)
+    return await channels.splice(client, link.channel, None if protocol == "tls" else claims.NotHttp())
 
 
 class _Conversation:
@@ -117,12 +124,8 @@ class _Conversation:
         return None
 
     def _place_of(self, request: h11.Request) -> Place:
-        try:
-            url = urlsplit(("//" if request.method == b"CONNECT" else "") + request.target.decode())
-            port = url.port or {"http": 80, "https": 443}[url.scheme]
-        except (ValueError, KeyError):
-            raise h11.RemoteProtocolError("it is not meant for a proxy") from None
-        return Place(self._gateway.host_of(url.hostname or "", port), port, is_tls=url.scheme == "https")
+        scheme, host, port = _origin(request)
+        return Place(self._gateway.host_of(host, port), port, is_tls=scheme == "https")
 
     async def _pass_requests(self, request: h11.Request, place: Place, link: Link) -> h11.Request | None:
         """Returns the first that is for somewhere else."""
@@ -136,7 +139,7 @@ class _Conversation:
                 following = await self._next_request(channel)
             else:
                 await self._client.channel.finish()
-            if not following or (not self._place and self._place_of(following) != place):
+            if not following or (not self._place and _origin(following) != _origin(request)):
                 await channel.finish()
                 return following
             request = following
@@ -145,7 +148,10 @@ class _Conversation:
         gateway, (target, headers) = self._gateway, _onward(request, link)
         try:
             site = next(value for name, value in headers if name.lower() == b"host")
-            claimed = addresses.parse_host(addresses.split_port(site.decode())[0])
+            name, port = addresses.split_port(site.decode("ascii"))
+            if port and not port.isdigit():  # Some servers would find another host in it.
+                raise ValueError("it is not a port")
+            claimed = addresses.parse_host(name)
         except ValueError:
             raise Refused(Verdict(link.rule, "its Host is neither a name nor an address")) from None
         gateway.adopt_alias(link, claimed, self._aliases)
@@ -162,6 +168,14 @@ class _Conversation:
             headers += link.proxy.headers
         mask = secrets.Mask(gateway.masked | forms) if its_secrets or (is_tls and gateway.masked) else None
         return h11.Request(method=request.method, target=target, headers=headers), mask
+
+
+def _origin(request: h11.Request) -> tuple[str, str, int]:
+    try:
+        url = urlsplit(("//" if request.method == b"CONNECT" else "") + request.target.decode())
+        return url.scheme, url.hostname or "", url.port or {"http": 80, "https": 443}[url.scheme]
+    except (ValueError, KeyError):
+        raise h11.RemoteProtocolError("it is not meant for a proxy") from None
 
 
 def _onward(request: h11.Request, link: Link) -> tuple[bytes, Headers]:

@@ -1,6 +1,7 @@
 """The resolver that a sandbox asks. No question is passed on as it came, and none at all for a name that is refused."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from ipaddress import IPv4Address
 
 import dns.exception
@@ -13,7 +14,6 @@ import dns.rrset
 
 from fumehood.network.gateway import Gateway
 from fumehood.network.log import Failed, Refused
-from fumehood.policy import addresses
 
 MAX_QUERY = 1232
 
@@ -26,9 +26,11 @@ async def answer(query: bytes, gateway: Gateway, locate: Callable[[str], Awaitab
         message = dns.message.from_wire(query[:MAX_QUERY], question_only=True)
         (question,) = message.question
         reply = dns.message.make_response(message, recursion_available=True)
-        name = addresses.parse_host(question.name.to_text())
     except (dns.exception.DNSException, ValueError):
         return b""
+    name = None
+    with suppress(Refused):
+        name = gateway.host_of(question.name.to_text(), None)
     if not isinstance(name, str) or message.opcode() != dns.opcode.QUERY:
         reply.set_rcode(dns.rcode.NXDOMAIN)
         return reply.to_wire()

@@ -27,6 +27,8 @@ _NAT64 = IPv6Network("64:ff9b::/96")
 # A translator or a tunnel delivers these to the IPv4 address in their last 32 bits.
 _ENDING_IN_V4 = (_NAT64, *map(IPv6Network, ("64:ff9b:1::/48", "::/96", "::ffff:0:0:0/96")))
 _LABEL = re.compile(r"[a-z0-9_-]{1,63}")
+# The two standards for international names make different names of these.
+_AMBIGUOUS = frozenset("ßẞς\u200c\u200d")
 _NUMBER = re.compile(r"\d+|0x[0-9a-f]*")
 
 
@@ -39,7 +41,7 @@ def parse_host(spelling: str) -> Host:
         return dialled(address)
     name = spelling.encode("idna").decode().lower().removesuffix(".")
     labels = name.split(".")
-    if len(name) > 253 or not all(map(_LABEL.fullmatch, labels)):
+    if len(name) > 253 or not all(map(_LABEL.fullmatch, labels)) or _AMBIGUOUS.intersection(spelling):
         raise ValueError("it is not a name")
     if not _NUMBER.fullmatch(labels[-1]):
         return name

@@ -30,6 +30,11 @@ class Policy:
         """Those that allow rules give it."""
         return [ports for rule in self.allow if rule.matches(name) for ports in rule.ports]
 
+    def port_edges(self, *hosts: Host) -> list[int]:
+        """In order, the only ports at which a verdict on one of `hosts` can change."""
+        ranges = (each for rule in (*self.allow, *self.deny) if any(map(rule.matches, hosts)) for each in rule.ports)
+        return sorted({edge for each in ranges for edge in (each.start, each.stop)})
+
     def for_name(self, name: str, port: int | None) -> Verdict:
         """Whether it may be looked up, for `port` or else for any. Its address is still to be judged."""
         if denial := self._denial(name, port):
@@ -53,6 +58,11 @@ class Policy:
                 subject = f"{host} is at {address}, which" if named else address
                 return Verdict(None, f"{subject} is {what}; add {addresses.with_port(address, port)} to allow")
         return named or (Verdict(covering[0]) if covering else _no_rule(address, port))
+
+    def for_any_port(self, name: str, address: Address, own: tuple[Block, ...]) -> Verdict:
+        verdicts = [self.for_address(name, address, port, own) for port in self.port_edges(name, address)]
+        portless = self.for_address(name, address, None, own)  # Its reason is the plainest.
+        return next((each for each in verdicts if each.allowed), verdicts[0] if portless.allowed else portless)
 
     def checks_claims(self, rule: Rule) -> bool:
         """Whether `for_claim` could refuse a connection that `rule` allowed."""

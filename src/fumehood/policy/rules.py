@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from ipaddress import IPv4Network, IPv6Network, ip_network
+from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 
 from fumehood.errors import InvalidInput
 from fumehood.policy import addresses
@@ -77,11 +77,13 @@ def _pattern(spelling: str, where: str) -> str | Block:
     if "/" in spelling:
         return _block(spelling, where)
     host = addresses.parse_host(spelling.removeprefix("*."))
-    if not spelling.startswith("*."):
-        return host if isinstance(host, str) else ip_network(host)
-    if not isinstance(host, str):
-        raise ValueError("a wildcard is for names")
-    return f"*.{host}"
+    if isinstance(host, str):
+        return f"*.{host}" if spelling.startswith("*.") else host
+    # A guest may spell an address in any way. In a rule, 443 is a stray port, and 0.0.0.0 does not mean loopback.
+    written = ip_address(spelling.strip("[]"))
+    if (getattr(written, "ipv4_mapped", None) or written) != host:
+        raise ValueError("it stands for another address")
+    return ip_network(host)
 
 
 def _block(spelling: str, where: str) -> Block:

@@ -189,9 +189,9 @@ class Keeper:
         for name in self._fittings.writable:
             hint = "A writable volume has one user at a time. Mount it read-only, or take a snapshot instead."
             raise InvalidInput(f"a fork would share the volume {name!r}", hint)
-        forks = [Keeper(self.choice, self.settings) for _ in range(count)]
         async with AsyncExitStack() as stack, AsyncExitStack() as undo:
             origin = await self._change(lambda: self._save_for_now(stack, go_on=True))
+            forks = [Keeper(self.choice, self.settings) for _ in range(count)]  # With any change that came first.
             turns = asyncio.Semaphore(os.cpu_count() or 1)
 
             async def start(fork: Keeper) -> None:

@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 
 # High, so that no server is likely to want it, and above the ports that Linux gives to clients.
 PROXY = ("127.0.0.1", 63128)
-# Under /dev it is no part of what the sandbox has changed.
-CERTIFICATES = "/dev/.certificates.pem"
+# Under /dev they are no part of what the sandbox has changed.
+CERTIFICATES, APT_SETTINGS = "/dev/.certificates.pem", "/dev/.apt.conf"
 
 _NAMING_THE_PROXY = ("http_proxy", "https_proxy", "HTTP_PROXY", "HTTPS_PROXY")
 _NAMING_CERTIFICATES = (
@@ -83,7 +83,7 @@ class Uplink:
             self._crew.start(relays.serve(guest.connection, gateway))
         pem = gateway.trust.pem + (gateway.authority.pem if gateway.authority else "")
         if network and self._trusted != (guest.connection, pem):
-            await _ask(guest, {"op": "trust", "path": CERTIFICATES}, _once(pem.encode()))
+            await _ask(guest, {"op": "trust", "path": CERTIFICATES, "for_apt": APT_SETTINGS}, _once(pem.encode()))
             self._trusted = guest.connection, pem
         guest.variables, guest.uplink = _variables(network, guest.hostname) if network else {}, self
 
@@ -107,11 +107,12 @@ async def _ask(guest: Guest, request: Message, stdin: AsyncIterator[bytes] | Non
 
 
 def _variables(network: Network, hostname: str) -> dict[str, str]:
-    variables = dict.fromkeys(_NAMING_CERTIFICATES, CERTIFICATES)
+    variables = dict.fromkeys(_NAMING_CERTIFICATES, CERTIFICATES) | {"APT_CONFIG": APT_SETTINGS}
     if network.mode == "gateway":
         variables |= dict.fromkeys(_NAMING_THE_PROXY, f"http://{addresses.with_port(*PROXY)}")
-        # A rule for all ports of a loopback address can only mean the host's.
-        opened = [rule for rule in network._policy.allow if rule.names_addresses and not rule.names_ports]
+        # A rule for more ports of a loopback address than can be listened on must go by the proxy.
+        named = (rule for rule in network._policy.allow if rule.names_addresses)
+        opened = [rule for rule in named if sum(map(len, rule.ports)) > relays.MAX_DIRECT_PORTS]
         own = (each for each in ("127.0.0.1", "::1") if not any(r.matches(addresses.parse_host(each)) for r in opened))
         variables |= dict.fromkeys(("no_proxy", "NO_PROXY"), ",".join(["localhost", hostname, *own]))
         variables["PIP_RETRIES"] = "1"  # pip would otherwise take eight seconds to believe a refusal.

@@ -170,10 +170,12 @@ def _policy(request: Request, far: str, refuse: str, admit: str, guarded: str, p
     yield from (f"{match} {refuse}" for rule in policy.deny for match in _matches(rule, far))
     if request.inspect:  # QUIC names its site where the gateway cannot read it.
         yield f"udp {far}port 443 {refuse}"
+        yield f"meta l4proto tcp ct state established {refuse}"  # It is older than these rules, and passes unread.
     for rule in (rule for rule in policy.allow if rule.names_addresses):
         yield from (f"{match} meta mark set {_IS_NAMED} {admit}" for match in _matches(rule, far))
     yield f"ip {far}addr {guarded} {refuse}"
-    yield f"meta l4proto . ip {far}addr . th {far}port @named {admit}"
+    for unless_handed_over in ("meta l4proto udp", "ct state new"):
+        yield f"{unless_handed_over} meta l4proto . ip {far}addr . th {far}port @named {admit}"
     for rule in (rule for rule in policy.allow if not rule.names_addresses):
         yield from (f"{match} {admit}" for match in _matches(rule, far))
 
