@@ -15,6 +15,16 @@ TYPE_CHECKING = False  # Importing `typing` for this would slow `fumehood --help
 if TYPE_CHECKING:
     from fumehood import aio, plugins, testing
     from fumehood.blocking import exec, run
+    from fumehood.blocking_images import (
+        build_image,
+        export_image,
+        gc,
+        import_image,
+        inspect_image,
+        list_images,
+        pull_image,
+        remove_image,
+    )
     from fumehood.errors import (
         BackendUnavailable,
         BootFailed,
@@ -33,6 +43,7 @@ if TYPE_CHECKING:
     )
     from fumehood.languages import Language
     from fumehood.policy import Network, Secret
+    from fumehood.recipes import Image
     from fumehood.result import ConnectionInfo, Output, Result, Usage
     from fumehood.shells import (
         Files,
@@ -55,6 +66,7 @@ if TYPE_CHECKING:
         Diff,
         FileEvent,
         FileInfo,
+        ImageInfo,
         Mount,
         ProcessInfo,
         Snapshot,
@@ -68,7 +80,17 @@ else:
         if name in ("aio", "plugins", "testing"):
             return importlib.import_module(f"fumehood.{name}")
         if name in __all__:
-            for module in ("errors", "result", "values", "policy", "languages", "blocking", "shells"):
+            for module in (
+                "errors",
+                "result",
+                "values",
+                "policy",
+                "languages",
+                "recipes",
+                "blocking",
+                "shells",
+                "blocking_images",
+            ):
                 if value := getattr(importlib.import_module(f"fumehood.{module}"), name, None):
                     globals()[name] = value
                     return value
@@ -91,6 +113,8 @@ __all__ = [
     "FileInfo",
     "Files",
     "FumehoodError",
+    "Image",
+    "ImageInfo",
     "Interpreter",
     "InvalidInput",
     "Language",
@@ -120,10 +144,18 @@ __all__ = [
     "Watch",
     "Workspace",
     "aio",
+    "build_image",
     "exec",
+    "export_image",
+    "gc",
+    "import_image",
+    "inspect_image",
+    "list_images",
     "list_snapshots",
     "list_volumes",
     "plugins",
+    "pull_image",
+    "remove_image",
     "remove_snapshot",
     "remove_volume",
     "run",

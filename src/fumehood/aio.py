@@ -18,9 +18,17 @@ __all__ = [
     "Tunnel",
     "Watch",
     "Workspace",
+    "build_image",
     "exec",
+    "export_image",
+    "gc",
+    "import_image",
+    "inspect_image",
+    "list_images",
     "list_snapshots",
     "list_volumes",
+    "pull_image",
+    "remove_image",
     "remove_snapshot",
     "remove_volume",
     "run",
@@ -44,16 +52,18 @@ async def run(
     return await oneshot.run(Order(program.from_source(code, language, args, settings.languages), settings, options))
 
 
-async def exec(command: Command, **options: Unpack[RunArguments]) -> Result:
+async def exec(command: Command, *, entrypoint: bool = False, **options: Unpack[RunArguments]) -> Result:
     """`fumehood.exec`, to be awaited. `on_output` may be a coroutine function."""
     settings = _settings(options)
     if _stand_ins:
-        return await _stand_ins[-1]("exec", command, options, settings)
+        return await _stand_ins[-1](
+            "exec", command, {**options, "entrypoint": True} if entrypoint else options, settings
+        )
     platforms.check()
     from fumehood.sandbox import oneshot, program
     from fumehood.sandbox.order import Order
 
-    return await oneshot.run(Order(program.from_command(command), settings, options))
+    return await oneshot.run(Order(program.from_command(command, entrypoint=entrypoint), settings, options))
 
 
 def _settings(given: Mapping[str, Any]) -> config.Settings:
@@ -62,6 +72,16 @@ def _settings(given: Mapping[str, Any]) -> config.Settings:
 
 
 if TYPE_CHECKING:
+    from fumehood.sandbox.catalogue import (
+        build_image,
+        export_image,
+        gc,
+        import_image,
+        inspect_image,
+        list_images,
+        pull_image,
+        remove_image,
+    )
     from fumehood.sandbox.files import Files
     from fumehood.sandbox.interpreter import Interpreter
     from fumehood.sandbox.live import Sandbox
@@ -79,4 +99,5 @@ else:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         platforms.check()
         module = "live" if name == "Sandbox" else name.lower() if name.istitle() else "stored"
+        module = "catalogue" if "image" in name or name == "gc" else module
         return getattr(importlib.import_module(f"fumehood.sandbox.{module}"), name)

@@ -25,10 +25,13 @@ def run(
     return call.wait(aio.run(code, language=language, args=args, **options))
 
 
-def exec(command: Command, **options: Unpack[RunArguments]) -> Result:
-    """Run a command in a fresh sandbox, as `run` does. A list is argv; a string goes to `sh -c`."""
+def exec(command: Command, *, entrypoint: bool = False, **options: Unpack[RunArguments]) -> Result:
+    """Run a command in a fresh sandbox, as `run` does. A list is argv; a string goes to `sh -c`.
+
+    With `entrypoint`, as in `docker run`, the image's `ENTRYPOINT` goes first and its `CMD` stands for an empty list.
+    """
     call = relaying(options)
-    return call.wait(aio.exec(command, **options))
+    return call.wait(aio.exec(command, entrypoint=entrypoint, **options))
 
 
 def relaying(options: Any) -> Call:

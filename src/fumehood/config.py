@@ -1,6 +1,7 @@
 """Settings: arguments first, then `FUMEHOOD_*` variables, then `config.toml`."""
 
 import os
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,11 +11,11 @@ from typing import Any
 
 import platformdirs
 
-from fumehood import languages, options, text
+from fumehood import languages, options, recipes, text
 from fumehood.errors import InvalidInput, NotFound
 from fumehood.languages import Language
 from fumehood.options import Check, Options
-from fumehood.policy import addresses
+from fumehood.policy import Network, addresses
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +30,13 @@ class Settings(Options):
     kernel: Path | None = None
     debian_mirror: str | None = None
     firecracker_mirror: str = "https://github.com/firecracker-microvm/firecracker/releases/download"
+    registry_mirror: str | None = None
+    insecure_registries: tuple[str, ...] = ()
+    max_image_bytes: int = 32 << 30
+    build_allow: tuple[str, ...] = ("*",)
+    build_memory_mib: int = 2048
+    build_disk_mib: int = 16384
+    build_timeout: float = 3600.0
     dns_servers: tuple[tuple[str, int], ...] = ()
     netd_socket: Path = Path("/run/fumehood/netd.sock")
     boot_timeout: float = 120.0
@@ -52,7 +60,26 @@ def _dns_servers(value: object) -> tuple[tuple[str, int], ...]:
     raise ValueError('a list of addresses, such as ["192.0.2.53", "127.0.0.1:5353"]')
 
 
+def _words(value: object) -> tuple[str, ...]:
+    listed = value.replace(",", " ").split() if isinstance(value, str) else value
+    with suppress(ValueError):
+        if isinstance(listed, list):
+            return tuple(options.word(each).lower() for each in listed)
+    raise ValueError('a list, such as ["registry.example.com:5000"]')
+
+
+def _rules(value: object) -> tuple[str, ...]:
+    return tuple(Network(_words(value)).allow)
+
+
+def _mirror(value: object) -> str:
+    if not (found := re.fullmatch(r"(https?://)?([\w.:\[\]-]+(?:/[\w./-]*)?)", options.word(value), re.ASCII)):
+        raise ValueError("an address such as https://mirror.example.com")
+    return (found[1] or "https://") + found[2].rstrip("/")
+
+
 CHECKS: dict[str, Check] = options.CHECKS | {
+    "image": recipes.name_or_recipe,
     "home": _path,
     "firecracker": _path,
     "jailer": _path,
@@ -61,6 +88,13 @@ CHECKS: dict[str, Check] = options.CHECKS | {
     "kernel": _path,
     "debian_mirror": options.word,
     "firecracker_mirror": options.word,
+    "registry_mirror": _mirror,
+    "insecure_registries": _words,
+    "max_image_bytes": options.CHECKS["max_collect_bytes"],
+    "build_allow": _rules,
+    "build_memory_mib": options.CHECKS["memory_mib"],
+    "build_disk_mib": options.CHECKS["disk_mib"],
+    "build_timeout": options.seconds,
     "dns_servers": _dns_servers,
     "netd_socket": _path,
     "boot_timeout": options.seconds,

@@ -7,13 +7,16 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any, Literal, TypedDict, get_args
+from typing import IO, TYPE_CHECKING, Any, Literal, TypedDict, get_args
 
 from fumehood import text
 from fumehood.errors import InvalidInput
 from fumehood.policy import Network
 from fumehood.result import Isolation, Output
 from fumehood.values import Mount, Volume
+
+if TYPE_CHECKING:
+    from fumehood.recipes import Image
 
 MIB = 1 << 20
 MAX_MOUNTS = 16
@@ -31,7 +34,7 @@ class SandboxArguments(TypedDict, total=False):
 
     backend: str | None
     isolation: Isolation | Sequence[Isolation] | None
-    image: str | None
+    image: "str | Image | None"
     cpus: int | None
     memory_mib: int | None
     disk_mib: int | None
@@ -86,7 +89,7 @@ class CallArguments(_ProgramArguments, total=False):
 class Options:
     backend: str = "auto"
     isolation: tuple[Isolation, ...] = get_args(Isolation)
-    image: str | None = None
+    image: "str | Image | None" = None
     cpus: int = 1
     memory_mib: int = 256
     disk_mib: int = 1024
@@ -261,7 +264,6 @@ def limit(name: Literal["max_bytes", "max_files"], given: object, default: int) 
 CHECKS: dict[str, Check] = {
     "backend": word,
     "isolation": _isolation,
-    "image": word,
     "cpus": whole_number(1, 32),
     "memory_mib": _size(128 * MIB, 1 << 40, MIB),
     "disk_mib": _size(16 * MIB, 1 << 40, MIB),

@@ -31,6 +31,7 @@ _PACKAGES = {
     "prlimit": ("util-linux", "util-linux", "util-linux"),
     "qemu-system-x86_64": ("qemu-system-x86", "qemu-system-x86-core", "qemu-base"),
     "setpriv": ("util-linux", "util-linux", "util-linux"),
+    "sqfs2tar": ("squashfs-tools-ng", "squashfs-tools-ng", "squashfs-tools-ng"),
     "sync": ("coreutils", "coreutils", "coreutils"),
     "unsquashfs": ("squashfs-tools", "squashfs-tools", "squashfs-tools"),
     "unshare": ("util-linux", "util-linux", "util-linux"),

@@ -22,10 +22,10 @@ FORMAT = 1
 # An entry's directory of this name keeps its own modes and owners, and its builder syncs it.
 TREE = "tree"
 
-_RECORD = "record.json"
+RECORD = "record.json"
 _DIRECTORIES = {
-    *("authorities", "firecracker", "images", "kernels", "locks", "logs", "modules", "mounts"),
-    *("run", "runsc", "runtimes", "snapshots", "staging", "templates", "trees", "volumes"),
+    *("authorities", "builds", "downloads", "firecracker", "images", "kernels", "layers", "locks", "logs", "modules"),
+    *("mounts", "run", "runsc", "runtimes", "snapshots", "staging", "templates", "trees", "volumes"),
 }
 # Only names like this are ever swept away, in case the home is a directory that has other uses.
 _STAGED = ".fumehood-"
@@ -71,7 +71,7 @@ class Store:
             if error.errno in (errno.EMFILE, errno.ENFILE, errno.EAGAIN, errno.ENOMEM):
                 raise out_of_resources(error) from error
             full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-            hint = "Free some space there" if full else "Check that directory"
+            hint = "Free some space there, as `fumehood gc --all` does" if full else "Check that directory"
             raise StoreError(f"cannot use {self.home}: {error}", f"{hint}, or set FUMEHOOD_HOME to another.") from error
 
     def directory(self, name: str) -> Path:
@@ -83,7 +83,7 @@ class Store:
         """The entry, unless it is absent or has lost a file."""
         path = self.home / kind / name
         try:
-            record = json.loads((path / _RECORD).read_bytes())
+            record = json.loads((path / RECORD).read_bytes())
             if record["format"] > FORMAT:
                 raise StoreError(f"{path} was written by a later fumehood", "Upgrade fumehood.")
             whole = all(os.stat(path / file).st_size == size for file, size in record["sizes"].items())
@@ -116,7 +116,7 @@ class Store:
             yield try_lock(fd)
 
     async def _build(self, kind: str, name: str, build: Build) -> Entry:
-        self._sweep_staging(held=f"{kind}-{name}")
+        self.sweep_staging(held=f"{kind}-{name}")
         staging = self.directory("staging") / f"{kind}-{name}{_STAGED}{os.urandom(4).hex()}"
         staging.mkdir()
         try:
@@ -139,7 +139,7 @@ class Store:
                 entry.path.rename(doomed)
             remove_tree(doomed)
 
-    def _sweep_staging(self, held: str) -> None:
+    def sweep_staging(self, held: str = "") -> None:
         """Remove what interrupted builds left. A live build holds the lock that its directory is named for."""
         for path in self.directory("staging").glob(f"*{_STAGED}*"):
             name = path.name.rpartition(_STAGED)[0]
@@ -185,6 +185,13 @@ def try_lock(fd: int) -> bool:
 
 def remove_tree(path: Path) -> None:
     shutil.rmtree(path, ignore_errors=True)
+    if path.is_dir() and not path.is_symlink():  # An image has directories that their owner may not write.
+        for parent, directories, _ in os.walk(path):
+            for each in (os.path.join(parent, name) for name in directories):
+                with suppress(OSError):
+                    if not os.path.islink(each):
+                        os.chmod(each, 0o700)
+        shutil.rmtree(path, ignore_errors=True)
 
 
 def _exchange(one: Path, other: Path) -> bool:
@@ -207,8 +214,8 @@ def _seal(directory: Path, fields: Record) -> Record:
         "sizes": {str(path.relative_to(directory)): path.stat().st_size for path in files},
         **fields,
     }
-    (directory / _RECORD).write_text(json.dumps(record, indent=2) + "\n")
-    for path in (*files, directory / _RECORD):
+    (directory / RECORD).write_text(json.dumps(record, indent=2) + "\n")
+    for path in (*files, directory / RECORD):
         # A VMM with a uid of its own must read these. The home's mode is what keeps them private.
         path.chmod(0o555 if path.stat().st_mode & 0o100 else 0o444)
         with path.open("rb") as file:

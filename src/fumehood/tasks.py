@@ -90,7 +90,11 @@ async def in_thread(function: Callable[..., T], *arguments: object) -> T:
         work = asyncio.get_running_loop().run_in_executor(None, function, *arguments)
     except RuntimeError:  # The main thread has ended, and executors with it.
         return function(*arguments)
-    await _outlast(work)
+    try:
+        await _outlast(work)
+    finally:
+        if work.done() and not work.cancelled():
+            work.exception()
     return work.result()
 
 

@@ -1,4 +1,4 @@
-"""What the calls of a live sandbox take and give."""
+"""What the calls of a live sandbox and of the store take and give."""
 
 import base64
 import os
@@ -47,6 +47,25 @@ class Snapshot:
     has_memory: bool
     created: float
     size_bytes: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImageInfo:
+    """A stored image. `source` is `built-in`, `registry`, `import` or `build`, and `digest` is its registry's."""
+
+    name: str
+    id: str
+    source: str
+    digest: str | None
+    created: float
+    size_bytes: int
+    env: Mapping[str, str]
+    user: str
+    workdir: str
+    entrypoint: tuple[str, ...]
+    command: tuple[str, ...]
+    start: tuple[str, ...] | None
+    labels: Mapping[str, str]
 
 
 @dataclass(frozen=True, kw_only=True)

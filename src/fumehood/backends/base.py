@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fumehood.backends.cell import Cell
 from fumehood.backends.sockets import Pipe
-from fumehood.images.image import Image
+from fumehood.images.image import StoredImage
 from fumehood.images.mounts import MountDisk
 from fumehood.images.runtime import Runtime
 from fumehood.network.card import Card
@@ -20,7 +20,7 @@ RUNTIME, IMAGE = "runtime.squashfs", "image.squashfs"
 @dataclass(frozen=True)
 class Spec:
     runtime: Runtime
-    image: Image
+    image: StoredImage
     cpus: int
     memory_mib: int
     disk_mib: int
@@ -35,6 +35,9 @@ class Spec:
 
 
 class Machine(ABC):
+    # What its image has that it lacks.
+    unenforced: frozenset[str] = frozenset()
+
     def __init__(self, cell: Cell) -> None:
         self.cell = cell
         self.logs = cell.logs

@@ -1,18 +1,17 @@
 """What `gvisor` and `process` have in common: directories for disks, a pair of named pipes, and namespaces."""
 
 import errno
-import fcntl
 import functools
 import os
 import subprocess
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import ExitStack, asynccontextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from fumehood import programs
 from fumehood.backends import cgroups, jail, sockets
-from fumehood.backends.base import Machine, Spec
+from fumehood.backends.base import IMAGE, RUNTIME, Machine, Spec
 from fumehood.backends.cell import Cell, open_cell
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable, SandboxGone
@@ -31,6 +30,7 @@ class Trees(NamedTuple):
     image: Path
     agent: Path
     mounts: Path | None
+    lost_bytes: int | None  # The image's.
 
 
 def ids() -> trees.Ids | None:
@@ -73,19 +73,18 @@ async def open_container(settings: Settings, spec: Spec) -> AsyncIterator[tuple[
     store = Store(settings.home)
     async with open_cell(store, own_uid=False, keep_logs=settings.keep_logs) as cell:
 
-        def held(tree: Path) -> Path:
-            """No sweep takes it while the cell lives."""
-            cell.owned.callback(os.close, fd := os.open(tree.parent, os.O_RDONLY))
-            fcntl.flock(fd, fcntl.LOCK_SH)
+        async def held(make: Callable[..., Awaitable[trees.Unpacked]], *arguments: object) -> trees.Unpacked:
+            while not trees.hold((tree := await make(store, *arguments)).path, cell.owned):
+                pass
             return tree
 
         with store.explaining_errors():
-            cell.furnish(cell.path / "root", spec.disks)
-            runtime = held(await trees.unpacked(store, spec.runtime.disk, spec.runtime.disk_id, ids()))
-            image = held(await trees.unpacked(store, spec.image.disk, spec.image.id, ids()))
-            agent = held(await trees.compiled_agent(store, runtime, bubblewrap()))
-            mounts = held(await trees.unpacked(store, spec.mounts.path, spec.mounts.id, ids())) if spec.mounts else None
-        yield cell, Trees(runtime, image, agent, mounts)
+            cell.furnish(root := cell.path / "root", spec.disks)
+            runtime = (await held(trees.unpacked, root / RUNTIME, spec.runtime.disk_id, ids())).path
+            image = await held(trees.unpacked, root / IMAGE, spec.image.disk_id, ids())
+            agent = (await held(trees.compiled_agent, runtime, bubblewrap())).path
+            mounts = (await held(trees.unpacked, spec.mounts.path, spec.mounts.id, ids())).path if spec.mounts else None
+        yield cell, Trees(runtime, image.path, agent, mounts, image.lost_bytes)
 
 
 class Pipes:

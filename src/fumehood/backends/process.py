@@ -61,7 +61,9 @@ class Process(Backend):
                     *("--", *container.AGENT, "process", "stdio", json.dumps(shape)),
                 ]
                 pipes.start(command, inherited)
-            yield container.ContainerMachine(cell, pipes, cgroup)
+            machine = container.ContainerMachine(cell, pipes, cgroup)
+            machine.unenforced = frozenset(() if trees.lost_bytes is None else ["file_owners"])
+            yield machine
 
 
 def _open_cgroup(cgroup: cgroups.Cgroup, stack: ExitStack) -> tuple[Message, list[int]]:

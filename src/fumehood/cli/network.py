@@ -6,7 +6,7 @@ import json
 import logging
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from fumehood import options, text
@@ -32,6 +32,14 @@ def from_flags(arguments: argparse.Namespace) -> Network | None:
     if arguments.network_mode in ("gateway", "routed") or is_asked:
         return Network(*lists, mode=arguments.network_mode or "gateway", **limits)
     return None
+
+
+def for_a_build(arguments: argparse.Namespace, usual: Sequence[str]) -> Network:
+    secrets = [_secret(each) for each in arguments.secret]
+    if arguments.network_mode == "none" and (secrets or arguments.allow):
+        raise InvalidInput("--network none leaves nothing for the other network flags to do", "Leave out one or other.")
+    allowed = () if arguments.network_mode == "none" else _split(arguments.allow) or usual
+    return Network(allowed, _split(arguments.deny), secrets)
 
 
 def _split(values: list[str]) -> list[str]:

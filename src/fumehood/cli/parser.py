@@ -28,12 +28,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="subcommand")
 
     def command(name: str, module: str, summary: str) -> argparse.ArgumentParser:
-        sub = commands.add_parser(
-            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
-        )
-        sub.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help="read settings from FILE")
-        sub.set_defaults(handler=(module, name))
-        return sub
+        return _command(commands, name, (module, name), summary)
 
     run = command("run", "run", "run code in a fresh sandbox")
     _describe_run(run)
@@ -47,9 +42,13 @@ def parse(words: list[str]) -> argparse.Namespace:
     setup = command("setup", "setup", "install what is missing, and build the default image")
     setup.add_argument("-y", "--yes", action="store_true", help="do not ask first")
     _describe_netd(command("netd", "netd", "serve routed mode's networks, as root and in the foreground"))
+    _describe_images(command("image", "images", "list, pull, import, build, export and remove images"))
+    _describe_kernels(command("kernel", "images", "build a small kernel"))
+    gc = command("gc", "images", "drop caches that are stale or were not used for a week")
+    gc.add_argument("--all", action="store_true", help="drop every cache; images, snapshots and volumes stay")
     for sub in (run, shell, smoke):
         _describe_sandbox(sub)
-    for sub in (run, doctor, smoke):
+    for sub in (run, doctor, smoke, gc):
         sub.add_argument("--json", action="store_true", help="print one JSON object instead")
 
     ours, program = _split_off_program(words, run)
@@ -61,12 +60,77 @@ def parse(words: list[str]) -> argparse.Namespace:
     return arguments
 
 
+def _command(commands: Any, name: str, handler: tuple[str, str], summary: str) -> argparse.ArgumentParser:
+    sub: argparse.ArgumentParser = commands.add_parser(
+        name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+    )
+    sub.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help="read settings from FILE")
+    sub.set_defaults(handler=handler)
+    return sub
+
+
+def _describe_images(parser: argparse.ArgumentParser) -> None:
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, *operands: str) -> argparse.ArgumentParser:
+        sub = _command(commands, name, ("images", "bring" if name == "import" else name), summary)
+        for operand in operands:
+            sub.add_argument(operand, metavar=operand.upper())
+        return sub
+
+    ls = command("ls", "list the images that are here")
+    command("inspect", "describe one, as JSON", "name").set_defaults(json=True)
+    pull = command("pull", "fetch one from its registry, or build a built-in one", "name")
+    bring = command(
+        "import", "take in an OCI layout, docker save's archive, or a root's tarball, disk or directory", "path", "name"
+    )
+    bring.add_argument("--select", metavar="NAME", help="which, of an archive that has several")
+    build = command("build", "build one from a Dockerfile")
+    command("export", "write one to an archive; @runtime is the kernel and the agent's Python", "name", "path")
+    command("rm", "remove some; what was made from them lives on").add_argument("names", nargs="+", metavar="NAME")
+    add = build.add_argument
+    add("context", nargs="?", default=".", metavar="DIR", help="what COPY reads from (default: here)")
+    add("-t", "--tag", required=True, metavar="NAME", help="the name to keep it under")
+    add("-f", "--file", metavar="FILE", help="(default: DIR/Dockerfile)")
+    add("--build-arg", action="append", default=[], metavar="NAME[=VALUE]", help="set an ARG, or pass a variable")
+    add("--target", metavar="STAGE", help="(default: the last)")
+    add("--no-cache", dest="cache", action="store_false", help="run every step again")
+    add("--start", metavar="COMMAND", help="have this running in every sandbox (with --ready alone: its CMD)")
+    add("--ready", metavar="PORT|COMMAND", help="what says that it has started")
+    add("--ready-timeout", metavar="TIME", help="(default: 60)")
+    add("--allow", action="append", default=[], metavar="RULE", help="what steps may reach (default: any public host)")
+    add("--deny", action="append", default=[], metavar="RULE", help="wins over --allow")
+    add("--secret", action="append", default=[], metavar="NAME@HOST", help="as for run; it stays out of the image")
+    add("--network", dest="network_mode", choices=("none", "gateway"))
+    _describe_steps(build)
+    for sub in (ls, pull, bring, build):
+        sub.add_argument("--json", action="store_true", help="print one JSON object instead")
+
+
+def _describe_kernels(parser: argparse.ArgumentParser) -> None:
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    build = _command(commands, "build", ("images", "build_kernel"), "compile one from Debian's source, in a sandbox")
+    build.add_argument("-o", "--output", default="vmlinux", metavar="FILE", help="(default: %(default)s)")
+    build.add_argument("--fragment", action="append", default=[], metavar="FILE", help="more CONFIG_ lines")
+    _describe_steps(build)
+
+
+def _describe_steps(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the sandbox that the steps run in").add_argument
+    add("--backend", metavar="NAME", help="(default: auto)")
+    add("--isolation", metavar="KIND[,KIND]", help="accept only these")
+    add("-m", "--memory", dest="build_memory_mib", metavar="SIZE", help="(default: 2G)")
+    add("--disk", dest="build_disk_mib", metavar="SIZE", help="(default: 16G)")
+    add("--timeout", dest="build_timeout", metavar="TIME", help="for each step (default: 1h)")
+
+
 def _describe_run(run: argparse.ArgumentParser) -> None:
     run.usage, run.description = _RUN_USAGE, _RUN_DESCRIPTION
     run.formatter_class = argparse.RawDescriptionHelpFormatter
     add = run.add_argument
     add("-c", metavar="CODE", help="run CODE instead of a file")
     add("-l", "--language", help="python, javascript, shell, ruby, lua, wasm or your own (default: by extension or #!)")
+    add("--entrypoint", action="store_true", help="run the image's ENTRYPOINT, with COMMAND or else its CMD")
     add("--timeout", metavar="TIME", help="such as 90 or 2m; none for no limit (default: 30)")
     add("-i", "--interactive", action="store_true", help="as for docker; standard input passes through anyway")
     add("-t", "--tty", action="store_true", help="give it a terminal, and no timeout unless one is named")
@@ -84,9 +148,11 @@ def _describe_inputs(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument
     add_many("-e", "--env", metavar="NAME[=VALUE]", help="set a variable, or pass the host's")
-    add("-u", "--user", metavar="USER[:GROUP]", help="a name or a number (default: root)")
-    add("-w", "--cwd", metavar="DIR", help="the working directory inside (default: /workspace)")
+    add("-u", "--user", metavar="USER[:GROUP]", help="a name or a number (default: the image's, or root)")
+    add("-w", "--cwd", metavar="DIR", help="the working directory inside (default: the image's, or /workspace)")
     add_many("-f", "--file", metavar="PATH[:TARGET]", help="copy a file or directory in")
+    for tool in ("apt", "pip", "npm"):
+        add_many(f"--{tool}", metavar="PACKAGE", help=f"add it to the image with {tool}, once")
     add_many("--mount", metavar="DIR:TARGET", help="show a host directory, read-only")
     add_many("--volume", metavar="NAME:TARGET[:ro]", help="keep a directory from one sandbox to the next")
     add("--workspace", metavar="DIR", help="copy DIR into the working directory, less what git would ignore")
@@ -121,7 +187,7 @@ def _describe_sandbox(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the sandbox").add_argument
     add("--backend", metavar="NAME", help="auto, firecracker, qemu, gvisor, process or wasm (default: auto)")
     add("--isolation", metavar="KIND[,KIND]", help="accept only these; vm means hardware virtualization")
-    add("--image", metavar="NAME", help="@python, @datascience, @node, @shell, @ruby or @lua (default: the language's)")
+    add("--image", metavar="NAME", help="such as @node or python:3.13-slim (default: the language's)")
     add("--cpus", metavar="N", help="(default: 1)")
     add("-m", "--memory", dest="memory_mib", metavar="SIZE", help="(default: 256M)")
     add("--disk", dest="disk_mib", metavar="SIZE", help="(default: 1G)")

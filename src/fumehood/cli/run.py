@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import io
 import os
+import re
 import select
 import sys
 from contextlib import suppress
@@ -15,6 +16,7 @@ from fumehood.cli import collected, network, parser, render
 from fumehood.config import Settings
 from fumehood.errors import FumehoodError, InvalidInput, NotFound
 from fumehood.options import RunArguments
+from fumehood.recipes import Image
 from fumehood.result import Output, Result
 from fumehood.sandbox import oneshot, program
 from fumehood.sandbox.order import Order
@@ -26,12 +28,12 @@ _TIMED_OUT = 124
 def shell(arguments: argparse.Namespace) -> int:
     arguments.program = ["--", "sh", "-c", "command -v bash >/dev/null && exec bash; exec sh"]
     arguments.language = arguments.timeout = arguments.output_dir = None
-    arguments.collect = []
+    arguments.collect, arguments.entrypoint = [], False
     return run(arguments)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    arguments.env, arguments.mounts = _variables(arguments.env), _mounts(arguments)
+    arguments.env, arguments.mounts = variables(arguments.env, "--env"), _mounts(arguments)
     arguments.network, ports = network.from_flags(arguments), list(map(network.published, arguments.publish))
     _check_together(arguments)
     settings = config.from_flags(vars(arguments))
@@ -43,7 +45,8 @@ def run(arguments: argparse.Namespace) -> int:
         options["stdin"] = io.FileIO(0, closefd=False)
     if not arguments.json:
         options["on_output"] = call.in_this_thread(_pass_on)
-    order = Order(_program(arguments, settings), settings, options)
+    what = _program(arguments, settings)
+    order = Order(what, _with_packages(settings, arguments, what), options)
     saving = arguments.collect and (arguments.output_dir or not arguments.json)
     directory = collected.prepare(Path(arguments.output_dir or "collected")) if saving else None
 
@@ -84,6 +87,20 @@ def _check_together(arguments: argparse.Namespace) -> None:
         raise InvalidInput("--json cannot share the screen with a terminal", "Leave out one of them.")
 
 
+def _with_packages(settings: Settings, arguments: argparse.Namespace, what: program.Program) -> Settings:
+    if not (arguments.apt or arguments.pip or arguments.npm):
+        return settings
+    # A comma parts packages, but not in `numpy>=1,<3` or `pandas[a,b]`.
+    apt, pip, npm = (
+        [each for value in values for each in re.split(r",(?![^[]*\])(?!\s*[<>=!~])", value)]
+        for values in (arguments.apt, arguments.pip, arguments.npm)
+    )
+    base = settings.image or (what.image if what.image not in (None, "@shell") else None)
+    recipe = Image(str(base or ("@python" if pip else "@node" if npm else what.image or "@python")))
+    asked = {name: getattr(settings, name) | {"image"} for name in ("asked", "passed")}
+    return dataclasses.replace(settings, image=recipe.apt(apt).pip(pip).npm(npm), **asked)
+
+
 def _mounts(arguments: argparse.Namespace) -> list[Mount]:
     mounts = []
     for flag, spec in (
@@ -109,11 +126,13 @@ def _in_the_background() -> bool:
 
 
 def _program(arguments: argparse.Namespace, settings: Settings) -> program.Program:
-    first, *rest = arguments.program or ["-"]
+    first, *rest = arguments.program or ["--" if arguments.entrypoint else "-"]
+    if arguments.entrypoint and first != "--":
+        raise InvalidInput("--entrypoint takes no value, and no FILE or CODE", "Put its arguments after --.")
     if first == "--":
         if arguments.language:
             raise InvalidInput("--language does not apply to a command", "Give a FILE or -c CODE, or leave it out.")
-        return program.from_command(rest)
+        return program.from_command(rest, entrypoint=arguments.entrypoint)
     if first == "-c" and not rest:
         raise InvalidInput("-c needs the code to run", "For example: fumehood run -c 'print(6 * 7)'")
     if first.startswith("-c"):
@@ -123,6 +142,8 @@ def _program(arguments: argparse.Namespace, settings: Settings) -> program.Progr
         readable = sys.stdin and (arguments.program or not sys.stdin.isatty())
         source = sys.stdin.buffer.read(program.MAX_SOURCE_BYTES + 1) if readable else b""
         if not source and not arguments.program:
+            if arguments.image and not arguments.image.startswith("@"):
+                return program.from_command([], entrypoint=True)
             raise InvalidInput("there is nothing to run", "Give a FILE, -c CODE or -- COMMAND.")
         return program.from_source(source, arguments.language, rest, settings.languages)
     if not os.path.lexists(first):
@@ -130,12 +151,12 @@ def _program(arguments: argparse.Namespace, settings: Settings) -> program.Progr
     return program.from_source(Path(first), arguments.language, rest, settings.languages)
 
 
-def _variables(assignments: list[str]) -> dict[str, str]:
+def variables(assignments: list[str], flag: str) -> dict[str, str]:
     env = {}
     for assignment in assignments:
         name, equals, value = assignment.partition("=")
         if not equals and name not in os.environ:
-            raise InvalidInput(f"--env {name}: the host has no such variable", f"Write {name}=VALUE.")
+            raise InvalidInput(f"{flag} {name}: the host has no such variable", f"Write {name}=VALUE.")
         env[name] = value if equals else os.environ[name]
     return env
 

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 # Seconds between patrols while a command runs, and while only what it left behind might.
 _BUSY, _IDLE = 0.01, 0.25
 _FOR_SOCKETS = ("network", "queries", "stand_in", "accept", "connect")
+_FOR_BUILDS = ("changes", "disk")
 
 
 class Agent:
@@ -66,6 +67,8 @@ class Agent:
                     self._reply(event.stream, {"refused": str(error), "errno": getattr(error, "errno", None)})
             elif job := self._streams.get(event.stream):
                 job.handle(event)
+                if not job.stream:  # It was detached, and so outlives the stream.
+                    self._streams.pop(event.stream, None)
             elif self._sockets:
                 self._sockets.handle(event)
         if self._sockets:
@@ -104,7 +107,8 @@ class Agent:
                 self._pipe.widen()
             self._sockets.serve(stream, request)
         else:
-            child = self._execute(request) if operation == "exec" else self._help(operation, request)
+            start = self._execute if operation == "exec" else self._archive if operation in _FOR_BUILDS else self._help
+            child = start(request)
             self._streams[stream] = job = Job(self._loop, self._session, stream, child, request, self._forget)
             self._jobs[job] = stream
 
@@ -142,10 +146,17 @@ class Agent:
         self._dismiss_standby()
         return Child(self._workload, self._exits, request, command.execute, self._workload.new_group())
 
-    def _help(self, operation: str, request: Message) -> Child:
+    def _archive(self, request: Message) -> Child:
+        from fumehood.guest import layers
+
+        self._workload.kill_all()
+        task, enter = layers.TASKS[request["op"]]
+        return Child(self._workload, self._exits, request, task, None, enter)
+
+    def _help(self, request: Message) -> Child:
         from fumehood.guest import helpers
 
-        workload = self._workload
+        workload, operation = self._workload, request["op"]
         if operation not in helpers.TASKS:
             raise Refusal(f"this agent does not know {operation!r}")
 

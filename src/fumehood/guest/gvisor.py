@@ -81,6 +81,8 @@ class GvisorWorkload(Workload):
     def __init__(self, shape: Message) -> None:
         os.sched_setaffinity(0, range(shape["cpus"]))  # Only so that programs count that many.
         rootfs.mount_overlay("")
+        if shape.get("restore_owners"):
+            rootfs.restore_owners()
         os.mkdir(_JOBS)
         linux.mount("cgroup", _JOBS, "cgroup", 0, "job")
         self._groups: list[Cgroup] = []

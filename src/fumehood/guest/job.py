@@ -74,6 +74,9 @@ class Job:
         self._session.consumed(event)
         if event.kind == Kind.CLOSE:
             self.abandon()
+        elif event.message.get("detach"):
+            self._session.close(self.stream)
+            self.detach()
         elif self._ending is None:
             number = _SIGKILL if event.message.get("kill") else event.message.get("signal")
             if number == _SIGKILL:

@@ -4,7 +4,7 @@ import os
 import stat
 from collections.abc import Callable
 
-from fumehood.guest import linux
+from fumehood.guest import linux, paths
 from fumehood.guest.linux import MS_NODEV, MS_NOEXEC, MS_NOSUID
 
 ROOT = "/run/root"
@@ -36,6 +36,17 @@ def mount_overlay(options: str) -> None:
     linux.mount("overlay", ROOT, "overlay", 0, _join(layers, options))
 
 
+def restore_owners() -> None:
+    """From the list that `images/owners.py` wrote, in which no path leads through a link."""
+    with open(f"{ROOT}/dev/.owners", "rb") as file:
+        rows = [line.split(b" ", 3) for line in file.read().split(b"\0")[:-1]]
+    for uid, gid, mode, name in rows:
+        if (uid, gid) != (b"0", b"0"):
+            os.lchown(path := os.path.join(ROOT, os.fsdecode(name)), int(uid), int(gid))
+            if int(mode) & (stat.S_ISUID | stat.S_ISGID):  # A change of owner clears these.
+                os.chmod(path, stat.S_IMODE(int(mode)))
+
+
 class HostFiles:
     """`/etc/hosts` and its kin. They live in memory, so naming a clone touches no disk."""
 
@@ -51,7 +62,7 @@ class HostFiles:
     def _cover(name: str) -> int:
         target = f"{ROOT}/etc/{name}"
         if os.path.lexists(target):
-            os.unlink(target)
+            paths.remove(target)
         os.mknod(target, stat.S_IFREG | 0o644)
         fd = os.open(f"{_NAMES}/{name}", os.O_WRONLY | os.O_CREAT, 0o644)
         linux.mount(f"{_NAMES}/{name}", target, flags=linux.MS_BIND)

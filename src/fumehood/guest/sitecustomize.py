@@ -98,8 +98,11 @@ class _Interpreter:
 
 
 def _cover_tracks() -> None:
-    directory = os.environ.pop("PYTHONPATH")
-    del os.environ["PYTHONUNBUFFERED"]
+    directory, has_more, os.environ["PYTHONPATH"] = os.environ["PYTHONPATH"].partition(":")
+    if not has_more:
+        del os.environ["PYTHONPATH"]
+    if os.environ["PYTHONUNBUFFERED"] == directory:
+        del os.environ["PYTHONUNBUFFERED"]
     sys.path.remove(directory)
     for parent, _, names in os.walk(directory, topdown=False):
         for name in names:

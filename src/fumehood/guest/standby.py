@@ -38,7 +38,9 @@ class Standby:
         os.chown(_HOOK_DIRECTORY, *user.owner)
         with open(f"{_HOOK_DIRECTORY}/sitecustomize.py", "wb") as file:
             file.write(self._hook)
-        env = command.environment(request, user) | {"PYTHONPATH": _HOOK_DIRECTORY, "PYTHONUNBUFFERED": "1"}
+        env = command.environment(request, user)
+        env["PYTHONPATH"] = _HOOK_DIRECTORY + (f":{env['PYTHONPATH']}" if "PYTHONPATH" in env else "")
+        env.setdefault("PYTHONUNBUFFERED", _HOOK_DIRECTORY)  # By that value the hook knows that it is not the image's.
         python = command.find_interpreter(request["interpreters"], env)[0]
         user.become()
         command.replace_with([python, *request["argv"]], env)

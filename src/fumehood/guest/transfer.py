@@ -13,7 +13,7 @@ from fumehood.wire.session import CHUNK
 
 _OPAQUE = ("user.overlay.opaque", "trusted.overlay.opaque")
 # What these names cover in the overlay's upper layer is not what commands see.
-_COVERED = ("etc/hosts", "etc/hostname", "etc/resolv.conf")
+COVERED = ("etc/hosts", "etc/hostname", "etc/resolv.conf")
 
 
 class _Input:
@@ -132,11 +132,14 @@ def get(request: Message, user: User) -> None:
 def layer(request: Message, user: User) -> None:
     """Write a bundle of what the workload has changed in its image. The root here is the overlay's upper layer."""
     for name, status in walk("/"):
-        is_opaque = stat.S_ISDIR(status.st_mode) and any(_has(name, attribute) for attribute in _OPAQUE)
-        if is_opaque or stat.S_ISCHR(status.st_mode):
+        if (stat.S_ISDIR(status.st_mode) and is_opaque(name)) or stat.S_ISCHR(status.st_mode):
             write_out(bundle.Entry(name, stat.S_IFCHR, 0).encode())
-        if name not in _COVERED:
+        if name not in COVERED:
             _send(name, name)
+
+
+def is_opaque(directory: str) -> bool:
+    return any(_has(directory, attribute) for attribute in _OPAQUE)
 
 
 def _has(path: str, attribute: str) -> bool:

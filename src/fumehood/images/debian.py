@@ -11,11 +11,15 @@ from pathlib import Path
 
 from fumehood import programs
 from fumehood.config import Settings
+from fumehood.images.configuration import PATH
 from fumehood.progress import Detail
 
 SUITE = "trixie"
 
-_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+# lz4 costs an emulated guest next to nothing to read.
+# mksquashfs's search for duplicates has had races that corrupt a block and still report success.
+SQUASHFS_OPTIONS = ("-comp", "lz4", "-no-duplicates", "-no-progress", "-quiet")
+READING_BACK = ("-no-progress", "-quiet", "-force", "-pf", os.devnull)
 
 
 async def unpack(tree: Path, packages: Sequence[str], settings: Settings, detail: Detail) -> None:
@@ -51,14 +55,12 @@ async def run_inside(tree: Path, command: Sequence[str], settings: Settings, det
         enter = [programs.require("bwrap"), "--unshare-all", "--unshare-user", "--die-with-parent"]
         enter += ["--uid", "0", "--gid", "0", "--bind", tree, "/", "--dev", "/dev", "--chdir", "/"]
     clean = ["/usr/bin/busybox", "env"] if (tree / "usr/bin/busybox").exists() else ["/usr/bin/env"]
-    await programs.build_with([*enter, *clean, "-i", f"PATH={_PATH}", "LC_ALL=C.UTF-8", *command], detail)
+    await programs.build_with([*enter, *clean, "-i", f"PATH={PATH}", "LC_ALL=C.UTF-8", *command], detail)
 
 
 async def pack(source: Path, disk: Path, detail: Detail) -> None:
     """Make a read-only disk from a tar file, or from a directory whose files will all be root's."""
-    # lz4 costs an emulated guest next to nothing to read.
-    # mksquashfs's search for duplicates has had races that corrupt a block and still report success.
-    options = ["-comp", "lz4", "-no-duplicates", "-no-xattrs", "-no-progress", "-quiet"]
+    options = [*SQUASHFS_OPTIONS, "-no-xattrs"]
     mksquashfs = programs.require("mksquashfs")
     if source.is_dir():
         await programs.build_with([mksquashfs, source, disk, "-all-root", *options], detail)
@@ -66,6 +68,6 @@ async def pack(source: Path, disk: Path, detail: Detail) -> None:
         with source.open("rb") as archive:
             await programs.build_with([mksquashfs, "-", disk, "-tar", *options], detail, stdin=archive)
     await programs.build_with(
-        [programs.require("unsquashfs"), "-no-progress", "-quiet", "-force", "-pf", os.devnull, disk],
+        [programs.require("unsquashfs"), *READING_BACK, disk],
         hint="The disk that mksquashfs made does not read back, so it was not kept. Try again.",
     )

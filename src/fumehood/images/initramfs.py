@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 
 from fumehood.images import twins
-from fumehood.images.image import Image
+from fumehood.images.image import StoredImage
 from fumehood.images.runtime import Runtime
 
 _PACKAGE = Path(__file__).parent.parent
@@ -28,7 +28,7 @@ def agent_digest() -> str:
     return hashlib.sha256(b"\0".join(agent_files().values())).hexdigest()
 
 
-def build(runtime: Runtime, image: Image) -> bytes:
+def build(runtime: Runtime, image: StoredImage) -> bytes:
     files = {"twins": "\n".join([*twins.shared(runtime.digests, image.digests), ""]).encode()}
     return archive(early_files(runtime) | files | agent_files(), empty_directories=("dev", "runtime"))
 

@@ -11,8 +11,9 @@ from fumehood.errors import NotFound
 from fumehood.images import debian, kernel, twins
 from fumehood.store import Entry, Record, Store, remove_tree
 
+KIND = "runtimes"
 # The name changes with the recipe. The agent's code is not part of it, so an upgrade needs no network.
-_NAME = f"{debian.SUITE}-1"
+NAME = f"{debian.SUITE}-1"
 _PACKAGES = (
     "base-files",
     "linux-image-cloud-amd64",
@@ -51,7 +52,7 @@ class Runtime:
 
 
 def find(store: Store) -> Entry | None:
-    return store.find("runtimes", _NAME)
+    return store.find(KIND, NAME)
 
 
 async def ensure(store: Store, settings: Settings) -> Runtime:
@@ -69,7 +70,7 @@ async def ensure(store: Store, settings: Settings) -> Runtime:
             await tasks.in_thread(remove_tree, tree)
         return {"kernel": modules.name, "digests": digests}
 
-    entry = await store.ensure("runtimes", _NAME, build)
+    entry = await store.ensure(KIND, NAME, build)
     identity, vmlinux = entry.id, entry.path / "vmlinux"
     if settings.kernel:
         own = await _import_kernel(store, settings.kernel)

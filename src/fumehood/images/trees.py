@@ -1,18 +1,21 @@
 """Disks unpacked into directories, for the backends that have no kernel of their own to mount them."""
 
+import fcntl
 import os
 import stat
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from fumehood import programs, progress, tasks
-from fumehood.images import initramfs
-from fumehood.store import TREE, Record, Store, try_lock
+from fumehood.images import initramfs, owners
+from fumehood.store import TREE, Entry, Record, Store, try_lock
 
-_KIND = "trees"
+KIND = "trees"
 _AGENT = "agent/"
+_CAPABILITIES = "security.capability"
+_NOBODY = 65534
 # How long an agent is kept once another has been built, since two versions of fumehood may share the store.
 _SPARE_AGENT_AGE = 7 * 24 * 3600
 
@@ -24,28 +27,38 @@ class Ids(NamedTuple):
     count: int  # type: ignore[assignment]
 
 
-async def unpacked(store: Store, disk: Path, source_id: str, ids: Ids | None) -> Path:
+class Unpacked(NamedTuple):
+    """`lost_bytes` is the size of the files that have lost their owners, or None if none has."""
+
+    path: Path
+    lost_bytes: int | None
+
+
+async def unpacked(store: Store, disk: Path, source_id: str, ids: Ids | None) -> Unpacked:
     """With no `ids`, every file is the caller's, which a sandbox sees as its root's."""
 
     async def build(directory: Path) -> Record:
-        _sweep(store)
-        tree = directory / TREE
-        with progress.step(f"Unpacking {disk.parent.name}"):
-            options: list[str | Path] = ["-quiet", "-no-progress", "-dest", tree, "-excludes"]
-            await programs.build_with([programs.require("unsquashfs"), *options, disk, "dev/*"])
+        await tasks.in_thread(sweep, store)
+        tree, lost_bytes = directory / TREE, None
+        with progress.step(f"Unpacking {disk.name}"):
+            options: list[str | Path] = ["-quiet", "-no-progress", *(() if ids else ["-user-xattrs"]), "-dest", tree]
+            await programs.build_with([programs.require("unsquashfs"), *options, "-excludes", disk, "dev/[!.]*"])
             if ids:
-                await tasks.in_thread(_shift_owners, tree, ids.first)
+                await tasks.in_thread(_shift_owners, tree, ids)
+            else:
+                lost_bytes = await tasks.in_thread(owners.restore_modes, tree)
             await programs.build_with([programs.require("sync"), "--file-system", tree])
-        return {"source": [disk.parent.parent.name, disk.parent.name], "source_id": source_id}
+        return {"source_id": source_id, "lost_bytes": lost_bytes}
 
-    return (await store.ensure(_KIND, f"{source_id}-{ids.first if ids else 'own'}", build)).path / TREE
+    entry = await store.ensure(KIND, f"{source_id}-{ids.first if ids else 'own'}", build)
+    return Unpacked(entry.path / TREE, entry.record.get("lost_bytes"))
 
 
-async def compiled_agent(store: Store, runtime: Path, bubblewrap: Sequence[str]) -> Path:
+async def compiled_agent(store: Store, runtime: Path, bubblewrap: Sequence[str]) -> Unpacked:
     """The agent with its bytecode, which only the runtime's own Python can write."""
 
     async def build(directory: Path) -> Record:
-        _sweep(store)
+        await tasks.in_thread(sweep, store)
         tree = directory / TREE
         for name, content in initramfs.agent_files().items():
             if name.startswith(_AGENT):
@@ -71,32 +84,65 @@ async def compiled_agent(store: Store, runtime: Path, bubblewrap: Sequence[str])
         return {}
 
     name = f"agent-{initramfs.agent_digest()[:16]}-{runtime.parent.name}"
-    return (await store.ensure(_KIND, name, build)).path / TREE
+    return Unpacked((await store.ensure(KIND, name, build)).path / TREE, None)
 
 
-def _shift_owners(tree: Path, first: int) -> None:
+def _shift_owners(tree: Path, ids: Ids) -> None:
     paths = (os.path.join(parent, name) for parent, *lists in os.walk(tree) for names in lists for name in names)
+    done = set()
     for path in (str(tree), *paths):
         status = os.lstat(path)
-        if status.st_uid < first:  # Not a second name of a file that is done.
-            os.lchown(path, first + status.st_uid, first + status.st_gid)
-            if status.st_mode & (stat.S_ISUID | stat.S_ISGID):  # A change of owner clears these.
+        if status.st_ino not in done:
+            done.add(status.st_ino)
+            has_capabilities = stat.S_ISREG(status.st_mode) and _CAPABILITIES in _xattr_names(path)
+            capabilities = os.getxattr(path, _CAPABILITIES) if has_capabilities else None
+            uid, gid = (ids.first + (each if each < ids.count else _NOBODY) for each in (status.st_uid, status.st_gid))
+            os.lchown(path, uid, gid)
+            # A change of owner clears these.
+            if status.st_mode & (stat.S_ISUID | stat.S_ISGID):
                 os.chmod(path, status.st_mode)
+            if capabilities:
+                os.setxattr(path, _CAPABILITIES, capabilities)
 
 
-def _sweep(store: Store) -> None:
-    """Remove the trees whose disks are gone, unless a sandbox still holds them."""
-    for entry in store.entries(_KIND):
-        if "source" in entry.record:
-            source = store.find(*entry.record["source"])
-            is_stale = source is None or source.id != entry.record["source_id"]
-        else:
-            is_stale = entry.age > _SPARE_AGENT_AGE
-        if is_stale:
-            with suppress(FileNotFoundError):
-                fd = os.open(entry.path, os.O_RDONLY)
-                try:
-                    if try_lock(fd):
-                        store.discard(entry)
-                finally:
-                    os.close(fd)
+def _xattr_names(path: str) -> list[str]:
+    try:
+        return os.listxattr(path)
+    except OSError:
+        return []
+
+
+def stored_disks(store: Store) -> set[str]:
+    """The ids of all that a sandbox could start from."""
+    records = [entry.record for kind in ("images", "builds", "runtimes", "mounts") for entry in store.entries(kind)]
+    snapshots = [entry.record for entry in store.entries("snapshots")]
+    records += [each["image"] for each in snapshots]
+    return {each.get("disk_id") or each["id"] for each in records} | {each["runtime"] for each in snapshots}
+
+
+def sweep(store: Store, *, everything: bool = False) -> None:
+    """Remove the trees whose disks are gone."""
+    disks = stored_disks(store)
+    for entry in store.entries(KIND):
+        is_an_agent = "source_id" not in entry.record
+        if everything or (entry.age > _SPARE_AGENT_AGE if is_an_agent else entry.record["source_id"] not in disks):
+            discard_unless_held(store, entry)
+
+
+def hold(tree: Path, stack: ExitStack) -> bool:
+    """No sweep takes it until `stack` closes. False if one just has."""
+    with suppress(FileNotFoundError):
+        stack.callback(os.close, fd := os.open(tree.parent, os.O_RDONLY))
+        fcntl.flock(fd, fcntl.LOCK_SH)
+        return os.path.samestat(os.fstat(fd), tree.parent.stat())
+    return False
+
+
+def discard_unless_held(store: Store, entry: Entry) -> None:
+    with suppress(FileNotFoundError):
+        fd = os.open(entry.path, os.O_RDONLY)
+        try:
+            if try_lock(fd):
+                store.discard(entry)
+        finally:
+            os.close(fd)

@@ -4,9 +4,12 @@ The agent runs on the image's copy of these, so it and the workload's Python exe
 emulated clone then translates that code once instead of twice, which is about a fifth of its start.
 """
 
+import fnmatch
 import hashlib
 from collections.abc import Mapping
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+
+from fumehood.images.files.tree import Tree
 
 _CANDIDATES = ("usr/bin/python3.[0-9][0-9]", "usr/lib/x86_64-linux-gnu/lib[cm].so.6")
 
@@ -14,6 +17,15 @@ _CANDIDATES = ("usr/bin/python3.[0-9][0-9]", "usr/lib/x86_64-linux-gnu/lib[cm].s
 def digests(tree: Path) -> dict[str, str]:
     files = (path for pattern in _CANDIDATES for path in tree.glob(pattern) if not path.is_symlink())
     return {str(path.relative_to(tree)): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
+
+
+def digests_in(tree: Tree) -> dict[str, str]:
+    found = {}
+    for pattern in map(PurePosixPath, _CANDIDATES):
+        for name, node in parent.children.items() if (parent := tree.at(pattern.parent.parts)) else ():
+            if node.content and node.mode & 0o7777 in (0o644, 0o755) and fnmatch.fnmatchcase(name, pattern.name):
+                found[str(pattern.parent / name)] = node.content.sha256()
+    return found
 
 
 def shared(runtime: Mapping[str, str], image: Mapping[str, str]) -> list[str]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from fumehood.backends.base import Backend, Machine, Spec
 from fumehood.config import Settings
 from fumehood.errors import BootFailed, ProtocolError, SandboxGone
-from fumehood.images.image import Image
+from fumehood.images.image import StoredImage
 from fumehood.sandbox.connection import Connection
 from fumehood.store import Store
 
@@ -30,7 +30,7 @@ class Guest:
     variables: dict[str, str] = field(default_factory=dict)  # What its network adds for each command.
 
     @property
-    def image(self) -> Image:
+    def image(self) -> StoredImage:
         return self.spec.image
 
 

@@ -6,7 +6,8 @@ import time
 from contextlib import AsyncExitStack
 
 from fumehood import languages, plugins
-from fumehood.errors import BootFailed, SandboxGone
+from fumehood.errors import BootFailed, SandboxGone, Unsupported
+from fumehood.recipes import Image
 from fumehood.result import Result
 from fumehood.sandbox.jobs import Ending
 from fumehood.sandbox.order import Order
@@ -14,6 +15,10 @@ from fumehood.wire.frames import Kind
 
 
 async def run(order: Order, backend: plugins.Backend) -> Result:
+    is_built = isinstance(order.settings.image, Image) and "image" in order.choice.declaration.features
+    if is_built or order.program.entrypoint:
+        cause = f"the {order.choice.declaration.name} backend cannot build an image, or run its entry point"
+        raise Unsupported(cause, "Give it an image's name and a whole command.")
     async with AsyncExitStack() as stack:
         try:
             async with asyncio.timeout(order.settings.boot_timeout):
@@ -47,7 +52,7 @@ def _job(order: Order) -> plugins.Job:
         stdin=order.stdin,
         stdout=functools.partial(order.capture.add, Kind.DATA),
         stderr=functools.partial(order.capture.add, Kind.STDERR),
-        image=settings.image if "image" in order.choice.declaration.features else None,
+        image=str(settings.image) if settings.image and "image" in order.choice.declaration.features else None,
         user=settings.user,
         cwd=order.cwd,
         cpus=settings.cpus,

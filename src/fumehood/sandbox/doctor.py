@@ -137,7 +137,7 @@ def is_built(settings: Settings) -> bool:
     if not os.path.isdir(settings.home):
         return False
     store = Store(settings.home)
-    return bool(runtime.find(store) and image.find(store, settings.image or image.DEFAULT))
+    return bool(runtime.find(store) and image.find(store, str(settings.image or image.DEFAULT)))
 
 
 def _images(settings: Settings) -> str:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from fumehood import languages, tasks, text
 from fumehood.errors import FumehoodError, InvalidInput, LimitExceeded, NotFound, SandboxGone
-from fumehood.images.image import Image
+from fumehood.images.image import StoredImage
 from fumehood.options import Options
 from fumehood.result import Usage
 from fumehood.sandbox.attach import Guest
@@ -23,6 +23,7 @@ _GRACE = 2.0
 # The most source that travels inside the request, which saves a round trip and a process.
 _INLINE_BYTES = 256 << 10
 _STALL = 60.0
+_TAIL_BYTES, _TAIL_LINES = 8192, 30
 # These say nothing while they work.
 _SILENT = ("remove", "move", "empty", "sync")
 
@@ -40,7 +41,23 @@ class Ending(NamedTuple):
     usage: Usage = Usage()  # As the agent tells it.
 
 
-def identity(image: Image, options: Options, cwd: str | None = None) -> Message:
+class Tail:
+    """The end of a command's output, for an error. `detail` is told each line as it comes."""
+
+    def __init__(self, detail: Callable[[str], None]) -> None:
+        self._data, self._detail = b"", detail
+
+    def add(self, kind: int, data: bytes) -> None:
+        self._data = (self._data + data)[-_TAIL_BYTES:]
+        for line in filter(None, data[-_TAIL_BYTES:].splitlines()):
+            self._detail(text.printable(line.decode(errors="replace")))
+
+    def __str__(self) -> str:
+        lines = text.printable(self._data.decode(errors="replace")).strip().splitlines()[-_TAIL_LINES:]
+        return "".join([":" if lines else "", *(f"\n  {line}" for line in lines)])
+
+
+def identity(image: StoredImage, options: Options, cwd: str | None = None) -> Message:
     """The part of a request that says who runs it and where."""
     user = options.user or image.user
     return {"user": "0" if user == "root" else user, "cwd": cwd or image.workdir}

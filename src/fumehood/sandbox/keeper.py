@@ -12,6 +12,7 @@ from fumehood import progress, tasks
 from fumehood.backends import Choice
 from fumehood.config import Settings
 from fumehood.errors import FumehoodError, InvalidInput, SandboxGone, SandboxPaused, Unsupported
+from fumehood.images.image import StoredImage
 from fumehood.network.card import Card
 from fumehood.policy import Network, is_routed
 from fumehood.result import Result
@@ -32,7 +33,8 @@ Status = Literal["starting", "running", "paused", "closed"]
 
 
 class Keeper:
-    def __init__(self, choice: Choice, settings: Settings) -> None:
+    def __init__(self, choice: Choice, settings: Settings, image: StoredImage | None = None) -> None:
+        """`image` stands in for the one that the settings name."""
         if settings.on_expiry == "pause" and "pause" not in choice.declaration.features:
             raise _cannot_pause(choice)
         self.id = os.urandom(6).hex()
@@ -43,7 +45,7 @@ class Keeper:
         self.uplink: Uplink | None = None
         self.crew = tasks.Crew()  # Work that ends when the sandbox does.
         self._store = Store(settings.home)
-        self._fittings = Fittings(settings)
+        self._image, self._fittings = image, Fittings(settings)
         self._guest: Guest | None = None
         self._paused: Saved | None = None
         self._ended: SandboxGone | None = None
@@ -146,7 +148,8 @@ class Keeper:
             guest = await stack.enter_async_context(saved.start(origin, choice, settings, disk, card, self.id))
             self.has_history = True
         else:
-            spec = dataclasses.replace(await launch.prepare(self._store, settings), mounts=disk, card=card)
+            spec = await launch.prepare(self._store, settings, self._image)
+            spec = dataclasses.replace(spec, mounts=disk, card=card)
             guest = await stack.enter_async_context(launch.launch(choice, settings, spec, self.id))
         if self.uplink:
             await self.uplink.fit(guest)

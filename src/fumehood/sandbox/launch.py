@@ -9,13 +9,23 @@ from fumehood.backends.base import Backend, Spec
 from fumehood.config import Settings
 from fumehood.errors import BootFailed, StoreError
 from fumehood.images import image, runtime
-from fumehood.sandbox import templates
+from fumehood.images.image import StoredImage
+from fumehood.recipes import Image
+from fumehood.sandbox import services, templates
 from fumehood.sandbox.attach import Guest, attach
 from fumehood.store import Store
 
 
-async def prepare(store: Store, settings: Settings) -> Spec:
-    root = await image.ensure(store, settings.image or image.DEFAULT, settings)
+async def image_for(store: Store, settings: Settings) -> StoredImage:
+    if isinstance(settings.image, Image):
+        from fumehood.sandbox import building  # Slow, and it starts sandboxes itself.
+
+        return await building.build(store, settings.image, settings)
+    return await image.ensure(store, settings.image or image.DEFAULT, settings)
+
+
+async def prepare(store: Store, settings: Settings, root: StoredImage | None = None) -> Spec:
+    root = root or await image_for(store, settings)
     shape = settings.cpus, settings.memory_mib, settings.disk_mib, settings.max_processes
     return Spec(await runtime.ensure(store, settings), root, *shape)
 
@@ -26,7 +36,7 @@ def clones(choice: Choice, settings: Settings) -> bool:
 
 @asynccontextmanager
 async def launch(
-    choice: Choice, settings: Settings, spec: Spec | None = None, name: str | None = None
+    choice: Choice, settings: Settings, spec: Spec | None = None, name: str | None = None, *, with_service: bool = True
 ) -> AsyncIterator[Guest]:
     backend = choice.backend
     assert isinstance(backend, Backend)
@@ -48,7 +58,10 @@ async def launch(
                     store.discard(template)
                 return await clone(may_rebuild=False)
 
-        if clones(choice, settings):
+        if clones(choice, settings) and (with_service or not spec.image.configuration.start):
             yield await clone(may_rebuild=True)
         else:
-            yield await stack.enter_async_context(attach(backend.boot(spec), backend, spec, settings, name))
+            guest = await stack.enter_async_context(attach(backend.boot(spec), backend, spec, settings, name))
+            if with_service:
+                await services.start(guest)
+            yield guest

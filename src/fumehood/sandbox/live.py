@@ -101,9 +101,9 @@ class Sandbox:
 
         return await running.telling(order, work)
 
-    async def exec(self, command: Command, **options: Unpack[CallArguments]) -> Result:
+    async def exec(self, command: Command, *, entrypoint: bool = False, **options: Unpack[CallArguments]) -> Result:
         """Run a command to its end. A list is argv; a string goes to `sh -c`. What it leaves running lives on."""
-        return await self._run(self._order(program.from_command(command), options))
+        return await self._run(self._order(program.from_command(command, entrypoint=entrypoint), options))
 
     async def run(
         self,
@@ -121,6 +121,7 @@ class Sandbox:
         self,
         command: Command,
         *,
+        entrypoint: bool = False,
         tty: bool = False,
         size: tuple[int, int] | None = None,
         cwd: str | None = None,
@@ -131,7 +132,8 @@ class Sandbox:
         """Start a command, and return once it has. With `tty` it has a terminal of `size`, in rows and columns."""
         if size is not None and not tty:
             raise InvalidInput("a size needs a terminal", "Add tty=True.")
-        order = self._order(program.from_command(command), {"cwd": cwd, "user": user, "env": env, "timeout": timeout})
+        what = program.from_command(command, entrypoint=entrypoint)
+        order = self._order(what, {"cwd": cwd, "user": user, "env": env, "timeout": timeout})
         terminal = process.terminal_size((24, 80) if size is None else size) if tty else None
         return self._remember(await process.spawn(self._keeper, order, tty=terminal))
 

@@ -8,6 +8,7 @@ from typing import Any
 from fumehood import backends, options, text
 from fumehood.config import Settings
 from fumehood.errors import InvalidInput
+from fumehood.images.image import StoredImage
 from fumehood.options import MIB
 from fumehood.result import Result, Usage
 from fumehood.sandbox import inputs, outputs, stdin
@@ -64,6 +65,16 @@ class Order:
         }
         self.needs = frozenset(["commands" if program.module is None else "wasm", *filter(used.get, used)])
         self.choice = choice or backends.choose(settings, self.needs)
+
+    def fit(self, image: StoredImage) -> None:
+        """Settle what depends on the image."""
+        program, own = self.program, image.configuration
+        if program.entrypoint:
+            if not (argv := own.entrypoint + (program.argv or own.command)):
+                raise InvalidInput(f"the image {image.name} has no ENTRYPOINT or CMD", "Give a command.")
+            self.program, self.cwd = Program(argv), self.cwd or own.workdir or "/"
+        elif program.file and program.file.name in image.mains:
+            self.program, self.is_alone = _under_a_name_of_its_own(program), False
 
     def _check_sizes(self) -> None:
         strings = (*self.program.argv, *map("=".join, self.settings.env.items()))

@@ -1,6 +1,7 @@
 """Sandboxes that are started before they are wanted."""
 
 import asyncio
+import dataclasses
 import os
 import shutil
 from collections import deque
@@ -10,10 +11,11 @@ from typing import Any, Self, Unpack
 
 from fumehood import options, tasks
 from fumehood.errors import FumehoodError, InvalidInput, SandboxGone, StillRunning
+from fumehood.images.image import StoredImage
 from fumehood.languages import Language
 from fumehood.options import CallArguments, Command, LiveArguments, Source
 from fumehood.result import Result
-from fumehood.sandbox import live, program, running, saved, templates
+from fumehood.sandbox import launch, live, program, running, saved, templates
 from fumehood.sandbox.keeper import Keeper
 from fumehood.sandbox.live import Sandbox
 from fumehood.sandbox.program import Program
@@ -47,6 +49,8 @@ class Pool:
         self._waiting = 0
         self._is_closed = self._is_pinned = False
         self._lasting = AsyncExitStack()
+        self._image: StoredImage | None = None
+        self._pinning = asyncio.Lock()
 
     def __await__(self) -> Generator[Any, None, Self]:
         return self.__aenter__().__await__()
@@ -73,10 +77,21 @@ class Pool:
         while not self._is_closed and len(self._ready) + len(self._filling) < max(self.size, self._waiting):
             _track(self._filling, self._fill())
 
+    async def _own_image(self) -> StoredImage:
+        """The one in the store may be removed or replaced while the pool lives."""
+        async with self._pinning:
+            if not self._image:
+                image = await launch.image_for(store := Store(self._settings.home), self._settings)
+                own = await self._lasting.enter_async_context(saved.temporary_directory(self._settings)) / "image"
+                with store.explaining_errors():
+                    os.link(image.disk, own)
+                self._image = dataclasses.replace(image, disk=own)
+            return self._image
+
     async def _fill(self) -> None:
         outcome: Keeper | Exception
         try:
-            outcome = keeper = Keeper(self._choice, self._settings)
+            outcome = keeper = Keeper(self._choice, self._settings, None if self._origin else await self._own_image())
             await keeper.start(self._origin)
             try:
                 # With a job waiting, the rehearsal would only delay it.
@@ -166,9 +181,9 @@ class Pool:
         """`fumehood.run`, in one of its sandboxes."""
         return await self._run(program.from_source(code, language, args, self._settings.languages), options)
 
-    async def exec(self, command: Command, **options: Unpack[CallArguments]) -> Result:
+    async def exec(self, command: Command, *, entrypoint: bool = False, **options: Unpack[CallArguments]) -> Result:
         """`fumehood.exec`, in one of its sandboxes."""
-        return await self._run(program.from_command(command), options)
+        return await self._run(program.from_command(command, entrypoint=entrypoint), options)
 
     async def _attempt(
         self, turns: asyncio.Semaphore, code: Source, given: Mapping[str, Any]

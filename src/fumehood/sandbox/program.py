@@ -34,13 +34,16 @@ class Program:
     image: str | None = None  # For a call that names none.
     module: bytes | None = None  # WebAssembly, of which `argv` is only the arguments.
     is_32_bit: bool = False
+    entrypoint: bool = False  # Whether the image's goes first, with its command for an empty `argv`.
 
 
-def from_command(command: Command) -> Program:
+def from_command(command: Command, *, entrypoint: bool = False) -> Program:
+    if entrypoint and not command:
+        return Program([], entrypoint=True)
     argv = ["sh", "-c", command] if isinstance(command, str) else command
     if not argv or not (argv := _arguments("the command", argv))[0]:
         raise InvalidInput("the command is empty", 'Give a list such as ["uname", "-r"], or a string for the shell.')
-    return Program(argv)
+    return Program(argv, entrypoint=bool(entrypoint))
 
 
 def from_source(

@@ -50,6 +50,7 @@ def _identity(guest: Guest, order: Order) -> Message:
 
 async def put_files(guest: Guest, order: Order) -> Message:
     """Returns who is to run the program and where, and whether the waiting Python may."""
+    order.fit(guest.image)
     script = order.program.file
     files = [*order.files, *([script] if script and not jobs.is_inline(order.program) else [])]
     # An input file might be one that Python reads as it starts, or have the waiting script's name.
@@ -91,6 +92,8 @@ class Meter:
         cpu_time = max(0.0, seen.cpu_time - self._cpu_time) or told.cpu_time
         usage = Usage(cpu_time=cpu_time, peak_memory_bytes=seen.peak_memory_bytes or told.peak_memory_bytes)
         result = self._order.result(ending, usage, wall_time)
+        if machine.unenforced:
+            result = dataclasses.replace(result, unenforced=tuple(sorted({*result.unenforced, *machine.unenforced})))
         if uplink := self._guest.uplink:
             return dataclasses.replace(result, connections=tuple(await uplink.connections(self._logged)))
         return result

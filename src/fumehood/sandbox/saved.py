@@ -13,12 +13,12 @@ from fumehood.backends.base import IMAGE, RUNTIME, Backend, Spec
 from fumehood.backends.cell import open_cell
 from fumehood.config import Settings
 from fumehood.errors import BootFailed, InvalidInput, NotFound, Unsupported
-from fumehood.images import runtime
-from fumehood.images.image import Image
+from fumehood.images import names, runtime
+from fumehood.images.image import StoredImage
 from fumehood.images.mounts import MountDisk
 from fumehood.network.card import Card
 from fumehood.policy import is_routed
-from fumehood.sandbox import archives, launch
+from fumehood.sandbox import archives, launch, services
 from fumehood.sandbox.attach import Guest, attach, greet
 from fumehood.sandbox.trees import Mover
 from fumehood.store import Entry, Record, Store
@@ -95,7 +95,8 @@ def settings_for(saved: Saved, settings: Settings) -> tuple[Settings, Choice]:
     record = saved.record
     fixed = {name: record[name] for name in SHAPE} | {"image": record["image"]["name"]}
     for name in settings.passed & fixed.keys():
-        if getattr(settings, name) != fixed[name]:
+        given = getattr(settings, name)
+        if given != fixed[name] and not (isinstance(given, str) and names.canonical(given) == fixed[name]):
             raise InvalidInput(f"the snapshot has {name}={fixed[name]!r}, which cannot change", "Leave that out.")
     settings = dataclasses.replace(settings, **fixed)
     needs = {"commands", "live", *(() if (saved.path / _LAYER).exists() else ("kernel",))}
@@ -121,7 +122,7 @@ async def start(
     backend, record = choice.backend, saved.record
     assert isinstance(backend, Backend)
     current = await runtime.ensure(Store(settings.home), settings)
-    image = Image(disk=saved.path / IMAGE, **record["image"])
+    image = StoredImage(disk=saved.path / IMAGE, **record["image"])
     spec = Spec(current, image, *(record[each] for each in SHAPE), settings.max_processes, mounts)  # type: ignore[call-arg]
     spec = dataclasses.replace(spec, card=card)
     starting: AbstractAsyncContextManager[Guest]
@@ -134,7 +135,7 @@ async def start(
         restoring = backend.restore(spec, saved.path)
         starting = attach(restoring, backend, spec, settings, name, previous_marker=marker, resuming=resuming)
     elif (saved.path / _LAYER).exists():
-        starting = launch.launch(choice, settings, spec, name)
+        starting = launch.launch(choice, settings, spec, name, with_service=False)
     else:
         booting = backend.boot(dataclasses.replace(spec, scratch=saved.path / "scratch"))
         starting = attach(booting, backend, spec, settings, name)
@@ -142,6 +143,8 @@ async def start(
         async with starting as guest:
             if not has_memory and (saved.path / _LAYER).exists():
                 await archives.send(Mover(guest, settings), {"user": "0", "cwd": "/"}, saved.path / _LAYER)
+            if not has_memory:
+                await services.start(guest)
             yield guest
     except BootFailed as error:
         raise BootFailed(error.cause, _COLD_HINT if has_memory and not resuming else error.hint) from None
@@ -155,8 +158,8 @@ def find(settings: Settings, snapshot: object) -> Entry:
             return entry
         if (settings.home / KIND / name).exists():
             raise NotFound(f"the snapshot {name!r} has lost a file", f"Put back {settings.home / KIND / name}.")
-        names = [entry.path.name for entry in store.entries(KIND)]
-    raise NotFound(f"there is no snapshot named {name!r}", text.suggest(name, names) if names else "There is none.")
+        known = [entry.path.name for entry in store.entries(KIND)]
+    raise NotFound(f"there is no snapshot named {name!r}", text.suggest(name, known) if known else "There is none.")
 
 
 def describe(entry: Entry) -> Snapshot:

@@ -4,15 +4,16 @@ import asyncio
 import dataclasses
 import functools
 import hashlib
+from contextlib import suppress
 from pathlib import Path
 
 from fumehood import backends, languages, progress
 from fumehood.backends.base import Backend, Spec
 from fumehood.config import Settings
-from fumehood.errors import BootFailed
+from fumehood.errors import BootFailed, InvalidInput, NotFound
 from fumehood.images import initramfs
 from fumehood.options import Options
-from fumehood.sandbox import jobs, program
+from fumehood.sandbox import jobs, program, services
 from fumehood.sandbox.attach import Guest, attach
 from fumehood.store import Entry, Record, Store
 
@@ -42,6 +43,7 @@ async def ensure(store: Store, backend: Backend, spec: Spec, settings: Settings)
                 dataclasses.replace(spec, max_processes=Options.max_processes, mounts=None), template=True
             )
             async with attach(booting, backend, spec, neutral) as guest:
+                await services.start(guest)
                 try:
                     async with asyncio.timeout(settings.boot_timeout):
                         await warm(guest)
@@ -49,7 +51,8 @@ async def ensure(store: Store, backend: Backend, spec: Spec, settings: Settings)
                         await guest.machine.save(directory, go_on=False)
                 except TimeoutError:
                     raise BootFailed("the template was not ready in time", "Raise boot_timeout.") from None
-        return {"backend": backend.name, "cpus": spec.cpus, "memory_mib": spec.memory_mib, "disk_mib": spec.disk_mib}
+        shape = {"cpus": spec.cpus, "memory_mib": spec.memory_mib, "disk_mib": spec.disk_mib}
+        return {"backend": backend.name, "disks": [spec.runtime.disk_id, spec.image.disk_id], **shape}
 
     entry = await store.ensure("templates", key, build)
     if entry.age > MAX_AGE:
@@ -60,21 +63,28 @@ async def ensure(store: Store, backend: Backend, spec: Spec, settings: Settings)
 
 async def warm(guest: Guest) -> None:
     """A rehearsal brings what a run needs into the page cache and an emulator's, and leaves a Python waiting."""
-    defaults = Options()
-    context = jobs.identity(guest.image, defaults)
+    defaults, image = Options(), guest.image
+    context = jobs.identity(image, defaults)
     context["env"] = jobs.environment(guest, defaults)
 
-    async def perform(what: program.Program, **fields: object) -> None:
-        await jobs.perform(guest.connection, jobs.command(what) | context | fields, timeout=None)
+    async def perform(what: program.Program, **fields: object) -> int:
+        return (await jobs.perform(guest.connection, jobs.command(what) | context | fields, timeout=None)).status
 
-    language = next((each for each in languages.BUILT_IN if each.image == guest.image.name), languages.PYTHON)
+    language = next((each for each in languages.BUILT_IN if each.image == image.name), languages.PYTHON)
     rehearsal = program.from_source("print(1)" if language is languages.PYTHON else "", language, [])
-    if language is languages.PYTHON:
-        await perform(rehearsal, op="standby", script=None)
-    await perform(rehearsal, standby=True)
-    await perform(program.from_command(["sh", "-c", 'rm "$0"', *rehearsal.argv]))
-    if language is languages.PYTHON:
-        await perform(rehearsal, op="standby", script=None)
+    if rehearsal.argv[0] in image.mains:
+        return
+    # Only root may rewrite its own arguments, and the hook cannot put back a variable that was empty.
+    may_wait = language is languages.PYTHON and context["user"] in ("0", "0:0", "root:root")
+    may_wait &= all(image.env.get(name) != "" for name in ("PYTHONPATH", "PYTHONUNBUFFERED"))
+    with suppress(InvalidInput, NotFound):  # The image has no such interpreter, or no such user.
+        if may_wait:
+            await perform(rehearsal, op="standby", script=None)
+        await perform(rehearsal, standby=True)
+        if await perform(program.from_command(["sh", "-c", 'rm "$0"', *rehearsal.argv])):
+            await perform(rehearsal, op="remove", user="0", path=rehearsal.argv[0], recursive=False)
+        if may_wait:
+            await perform(rehearsal, op="standby", script=None)
 
 
 @functools.cache

@@ -89,7 +89,7 @@ class Gvisor(Backend):
         self, spec: Spec, snapshot: Path | None, *, template: bool = False
     ) -> AsyncIterator[GvisorMachine]:
         async with container.open_container(self._settings, spec) as (cell, trees):
-            (cell.root / "config.json").write_text(json.dumps(bundle.configuration(spec)))
+            (cell.root / "config.json").write_text(json.dumps(bundle.configuration(spec, trees.lost_bytes)))
             (cell.root / "rw/disk").mkdir()
             for path in (cell.root / "rw", cell.root / "rw/disk"):
                 path.chmod(0o755)

@@ -32,10 +32,13 @@ _CAPABILITIES = [
 ]
 
 
-def configuration(spec: Spec) -> dict[str, Any]:
+def configuration(spec: Spec, lost_bytes: int | None) -> dict[str, Any]:
     shape = {"cpus": spec.cpus, "memory_bytes": spec.memory_mib << 20}
+    if lost_bytes is not None:
+        shape["restore_owners"] = True
+    size = (spec.disk_mib << 20) + (lost_bytes or 0)  # A file that is given an owner is copied to the disk.
     # These make the scratch disk a tmpfs of that size whose pages are in a file on the host, not in memory.
-    disk = {"source": _DISK, "type": "tmpfs", "share": "container", "options": f"size={spec.disk_mib << 20}"}
+    disk = {"source": _DISK, "type": "tmpfs", "share": "container", "options": f"size={size}"}
     linux: dict[str, Any] = {"namespaces": [{"type": kind} for kind in ("pid", "network", "ipc", "uts", "mount")]}
     if ids := container.ids():
         linux["namespaces"].append({"type": "user"})

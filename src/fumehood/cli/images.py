@@ -1,0 +1,96 @@
+"""`fumehood image`, `gc` and `kernel`."""
+
+import argparse
+import dataclasses
+import time
+
+from fumehood import config, text
+from fumehood.bridge import Call
+from fumehood.cli import network, render
+from fumehood.cli.run import variables
+from fumehood.errors import InvalidInput
+from fumehood.recipes import Image
+from fumehood.sandbox.catalogue import Catalogue
+from fumehood.values import ImageInfo
+
+
+def _catalogue(arguments: argparse.Namespace) -> Catalogue:
+    return Catalogue(config.from_flags(vars(arguments)))
+
+
+def _tell(info: ImageInfo, arguments: argparse.Namespace) -> int:
+    if arguments.json:
+        render.print_json(dataclasses.asdict(info))
+    else:
+        print(info.name, info.id, text.format_size(info.size_bytes), sep="  ")
+    return 0
+
+
+def ls(arguments: argparse.Namespace) -> int:
+    images = _catalogue(arguments).all()
+    if arguments.json:
+        render.print_json({"images": list(map(dataclasses.asdict, images))})
+        return 0
+    rows = [("NAME", "ID", "SOURCE", "SIZE", "CREATED")]
+    for each in images:
+        created = time.strftime("%Y-%m-%d %H:%M", time.localtime(each.created))
+        rows.append((each.name, each.id, each.source, text.format_size(each.size_bytes), created))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    return 0
+
+
+def inspect(arguments: argparse.Namespace) -> int:
+    return _tell(_catalogue(arguments).inspect(arguments.name), arguments)
+
+
+def pull(arguments: argparse.Namespace) -> int:
+    return _tell(Call().wait(_catalogue(arguments).pull(arguments.name)), arguments)
+
+
+def bring(arguments: argparse.Namespace) -> int:
+    info = Call().wait(_catalogue(arguments).bring(arguments.path, arguments.name, arguments.select))
+    return _tell(info, arguments) if info else 0
+
+
+def export(arguments: argparse.Namespace) -> int:
+    Call().wait(_catalogue(arguments).export(arguments.name, arguments.path))
+    return 0
+
+
+def build(arguments: argparse.Namespace) -> int:
+    recipe = Image.from_dockerfile(
+        arguments.file or arguments.context,
+        context=arguments.context if arguments.file else None,
+        args=variables(arguments.build_arg, "--build-arg"),
+        target=arguments.target,
+        network=network.for_a_build(arguments, config.from_flags(vars(arguments)).build_allow),
+    )
+    if arguments.start or arguments.ready:
+        recipe = recipe.start(arguments.start, ready=arguments.ready, timeout=arguments.ready_timeout or 60)
+    elif arguments.ready_timeout:
+        raise InvalidInput("--ready-timeout has nothing to wait for", "Add --ready.")
+    return _tell(Call().wait(_catalogue(arguments).build(recipe, arguments.tag, cache=arguments.cache)), arguments)
+
+
+def rm(arguments: argparse.Namespace) -> int:
+    for name in arguments.names:
+        Call().wait(_catalogue(arguments).remove(name))
+    return 0
+
+
+def gc(arguments: argparse.Namespace) -> int:
+    freed = Call().wait(_catalogue(arguments).gc(everything=arguments.all))
+    if arguments.json:
+        render.print_json({"freed_bytes": freed})
+    else:
+        print(f"Freed {text.format_size(freed)}.")
+    return 0
+
+
+def build_kernel(arguments: argparse.Namespace) -> int:
+    from fumehood.sandbox import small_kernel
+
+    print(Call().wait(small_kernel.build(config.from_flags(vars(arguments)), arguments.output, arguments.fragment)))
+    return 0

@@ -1,0 +1,138 @@
+"""What a helper process does to give a build its files, as a tar file. Its root is the agent's /run.
+
+Only a build imports this, since `tarfile` is slow to load.
+"""
+
+import errno
+import marshal
+import os
+import stat
+import tarfile
+from collections.abc import Iterator
+
+from fumehood.guest import linux, transfer
+from fumehood.guest.users import Refusal, User
+from fumehood.wire.frames import Message
+from fumehood.wire.session import CHUNK
+
+_UPPER, _MERGED, _DISK, _SEEN = "/scratch/upper", "/root", "/disk", "/seen"
+_TYPES = {
+    stat.S_IFREG: tarfile.REGTYPE,
+    stat.S_IFDIR: tarfile.DIRTYPE,
+    stat.S_IFLNK: tarfile.SYMTYPE,
+    stat.S_IFIFO: tarfile.FIFOTYPE,
+}
+
+
+def enter() -> None:
+    os.chroot("/run")
+
+
+def changes(request: Message, user: User) -> None:
+    """An OCI layer of what has changed since the last such request. The first gives nothing."""
+    before = {}
+    if not (is_first := not os.path.exists(_SEEN)):
+        with open(_SEEN, "rb") as file:
+            before = marshal.load(file)
+    now, renewed, archive = {}, set(), _Archive()
+    for name, path, status, hides in _overlaid():
+        now[name] = mark = (hides, status.st_ino, status.st_mode, status.st_size, status.st_ctime_ns)
+        # Moving a directory changes no time below it.
+        if (hides and before.get(name, ())[:2] != mark[:2]) or os.path.dirname(name) in renewed:
+            renewed.add(name)
+        if is_first or (before.get(name) == mark and name not in renewed):
+            continue
+        archive.add(name, path, status)
+        if hides and name in renewed:
+            archive.mark(name, ".wh..wh..opq")
+    for name in sorted(before.keys() - now.keys()):
+        parent, last = os.path.split(name)
+        if not parent or stat.S_ISDIR(now.get(parent, (0, 0, 0))[2]):
+            archive.mark(parent, f".wh.{last}")
+    with open(_SEEN, "wb") as file:
+        marshal.dump(now, file)
+    archive.end()
+
+
+def _overlaid() -> Iterator[tuple[str, str, os.stat_result, bool]]:
+    """The upper layer, parents first, each with whether it is a directory that hides the image's of that name."""
+    pending = [(name, _UPPER) for name in os.listdir(_UPPER)]
+    while pending:
+        name, top = pending.pop()
+        if name in transfer.COVERED:
+            continue
+        status, hides = os.lstat(path := f"{top}/{name}"), False
+        if stat.S_ISDIR(status.st_mode):
+            # What is in a renamed directory of the image's shows only through the overlay.
+            is_renamed = top == _UPPER and "trusted.overlay.redirect" in _xattr_names(path)
+            hides = is_renamed or (top == _UPPER and transfer.is_opaque(path))
+            top = _MERGED if is_renamed else top
+            pending += [(f"{name}/{child}", top) for child in os.listdir(f"{top}/{name}")]
+        yield name, path, status, hides
+
+
+def enter_with_disk() -> None:
+    os.mkdir(f"/run{_DISK}")
+    try:
+        linux.mount("/dev/vdd", f"/run{_DISK}", "ext4", linux.MS_RDONLY | linux.MS_NOSUID | linux.MS_NODEV)
+    except OSError as error:
+        reason = "it was not unmounted cleanly" if error.errno == errno.EROFS else "it is damaged or cut short"
+        raise Refusal(f"the disk does not mount: {reason}") from None
+    enter()
+
+
+def disk(request: Message, user: User) -> None:
+    archive = _Archive()
+    for name, status in transfer.walk(_DISK):
+        if stat.S_IFMT(status.st_mode) in _TYPES and not (name == "lost+found" and not os.listdir(f"{_DISK}/{name}")):
+            archive.add(name, f"{_DISK}/{name}", status)
+    archive.end()
+
+
+class _Archive:
+    def __init__(self) -> None:
+        self._names: dict[tuple[int, int], str] = {}
+        self._output = open(1, "wb", buffering=CHUNK, closefd=False)  # noqa: SIM115
+
+    def add(self, name: str, path: str, status: os.stat_result) -> None:
+        """What no layer can hold, as a whiteout, a device or a socket, removes its name."""
+        if (kind := _TYPES.get(stat.S_IFMT(status.st_mode))) is None:
+            self.mark(os.path.dirname(name), f".wh.{os.path.basename(name)}")
+            return
+        member = tarfile.TarInfo(name)
+        member.type, member.mode, member.mtime = kind, stat.S_IMODE(status.st_mode), max(0, int(status.st_mtime))
+        member.uid, member.gid = status.st_uid, status.st_gid
+        if status.st_nlink > 1 and (first := self._names.setdefault((status.st_dev, status.st_ino), name)) != name:
+            member.type, member.linkname = tarfile.LNKTYPE, first
+        elif kind == tarfile.SYMTYPE:
+            member.linkname = os.readlink(path)
+        else:
+            member.size = status.st_size if kind == tarfile.REGTYPE else 0
+            wanted = (each for each in _xattr_names(path) if ".overlay." not in each)
+            member.pax_headers = {f"SCHILY.xattr.{each}": os.fsdecode(os.getxattr(path, each)) for each in wanted}
+        self._header(member)
+        if left := member.size:
+            with open(path, "rb", buffering=0) as file:
+                while left:
+                    left -= self._output.write(file.read(min(left, CHUNK)) or bytes(min(left, CHUNK)))
+            self._output.write(bytes(-member.size % tarfile.BLOCKSIZE))
+
+    def mark(self, directory: str, name: str) -> None:
+        self._header(tarfile.TarInfo(os.path.join(directory, name)))
+
+    def _header(self, member: tarfile.TarInfo) -> None:
+        self._output.write(member.tobuf(tarfile.PAX_FORMAT, "utf-8", "surrogateescape"))
+
+    def end(self) -> None:
+        self._output.write(bytes(2 * tarfile.BLOCKSIZE))
+        self._output.flush()
+
+
+def _xattr_names(path: str) -> list[str]:
+    try:
+        return os.listxattr(path)
+    except OSError:
+        return []
+
+
+TASKS = {"changes": (changes, enter), "disk": (disk, enter_with_disk)}

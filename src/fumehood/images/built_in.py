@@ -1,0 +1,42 @@
+"""The built-in images, which are made from Debian on first use."""
+
+from importlib import resources
+from pathlib import Path
+
+from fumehood import progress, tasks
+from fumehood.config import Settings
+from fumehood.images import debian, twins
+from fumehood.images.configuration import PATH
+from fumehood.store import Record, remove_tree
+
+_BASE = ("?essential", "apt", "mawk", "fakeroot", "netbase", "tzdata", "procps", "ca-certificates")
+PACKAGES = {
+    "@python": (
+        *("python3", "python3-pip", "python3-venv", "python-is-python3"),
+        *("git", "curl", "wget", "jq", "openssh-client", "nano"),
+    ),
+    "@datascience": (
+        *("python3", "python3-pip", "python3-venv", "python-is-python3", "git", "curl"),
+        *("python3-numpy", "python3-pandas", "python3-scipy", "python3-matplotlib", "python3-sklearn"),
+        *("python3-seaborn", "python3-openpyxl", "python3-jinja2"),
+    ),
+    "@node": ("nodejs",),
+    "@shell": ("curl", "jq"),
+    "@ruby": ("ruby",),
+    "@lua": ("lua5.4",),
+}
+
+
+async def build(name: str, disk: Path, settings: Settings) -> Record:
+    tree = disk.with_name("tree")
+    script = resources.files(__package__).joinpath("install.sh").read_text()
+    with progress.step(f"Downloading Debian's packages for {name}") as detail:
+        await debian.unpack(tree, (*_BASE, *PACKAGES[name]), settings, detail)
+    with progress.step(f"Building the image {name}") as detail:
+        fakeroot = ["FAKEROOTDONTTRYCHOWN=1", "fakeroot-sysv"]
+        await debian.run_inside(tree, [*fakeroot, "sh", "-c", script], settings, detail)
+        await debian.pack(tree / "image.tar", disk, detail)
+        digests = twins.digests(tree)
+        await tasks.in_thread(remove_tree, tree)
+    env = {"PATH": PATH, "LANG": "C.UTF-8"}
+    return {"suite": debian.SUITE, "env": env, "user": "0", "workdir": "/workspace", "digests": digests}

@@ -1,0 +1,94 @@
+"""A tree as a read-only disk, and back again. These block, so they run in a thread."""
+
+import errno
+import os
+import stat
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from fumehood import programs, text
+from fumehood.errors import BuildFailed, InvalidInput
+from fumehood.images import debian, owners
+from fumehood.images.files import archives, layers
+from fumehood.images.files.tree import PIECE, Content, Node, Tree, directory, walk
+from fumehood.progress import Gauge
+
+# A sandbox mounts its own there.
+_COVERED = ("dev", "proc", "sys")
+# Left to itself it takes a quarter of the host's memory.
+_MEMORY = "128M"
+
+
+def pack(tree: Tree, disk: Path, gauge: Gauge) -> None:
+    root = tree.root
+    for name in _COVERED:
+        if name in root.children:
+            kept = root.children[name]
+            root.children[name] = kept if kept.is_directory else directory()
+            kept.children.clear()
+    if "etc" in root.children and not root.children["etc"].is_directory:
+        raise InvalidInput("the image's /etc is not a directory", "A sandbox needs one there, or nothing.")
+    root.children.setdefault("etc", directory())  # Nor can mksquashfs make a disk of nothing.
+    if listed := owners.encode(list(walk(root))[1:]):
+        tree.put(owners.LIST, Node(stat.S_IFREG | 0o644, content=Content(disk, 0, len(listed), listed)))
+    entries = list(walk(root))[1:]
+    gauge.expect(sum(node.size for node in {node for _, node in entries}))
+    options = ["-root-mode", "755", "-root-uid", "0", "-root-gid", "0"]  # As in Docker, whatever a layer says.
+    options += ["-mem", _MEMORY, "-exit-on-error", *debian.SQUASHFS_OPTIONS]
+    with (
+        _running("mksquashfs", "-", disk, "-tar", *options, stdin=subprocess.PIPE) as process,
+        suppress(BrokenPipeError),
+    ):
+        for piece in gauge.counting(archives.pieces(entries)):
+            process.stdin.write(piece)
+        process.stdin.flush()
+    with _running("unsquashfs", *debian.READING_BACK, "-da", "32", "-fr", "32", disk):
+        pass
+
+
+def add(tree: Tree, disk: Path, spool: Path, gauge: Gauge) -> None:
+    with as_tar(disk) as stream:
+        pieces = gauge.counting(iter(lambda: stream.read(PIECE), b""))
+        layers.add(tree, pieces, spool, f"the disk {disk}", whiteouts=False)
+    if devices := tree.at(owners.LIST[:1]):
+        devices.children.clear()
+
+
+def read_file(disk: Path, name: str) -> bytes:
+    with _running("unsquashfs", "-cat", disk, name, stdout=subprocess.PIPE) as process:
+        return bytes(process.stdout.read())
+
+
+@contextmanager
+def as_tar(disk: Path) -> Iterator[Any]:
+    with _running("sqfs2tar", "--root-becomes", ".", disk, stdout=subprocess.PIPE) as process:
+        yield process.stdout
+        process.stdout.read()
+
+
+@contextmanager
+def _running(program: str, *arguments: str | Path, **streams: Any) -> Iterator[Any]:
+    command = [programs.require("setpriv"), "--pdeathsig=KILL", "--", programs.require(program), *arguments]
+    with open(os.memfd_create("log"), "w+b") as log:
+        streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log, **streams}
+        # With no variables, SOURCE_DATE_EPOCH cannot change the files' times.
+        process = subprocess.Popen(command, env={}, start_new_session=True, **streams)
+        try:
+            yield process
+        except BaseException:
+            process.kill()
+            raise
+        finally:
+            for stream in filter(None, (process.stdin, process.stdout)):
+                with suppress(BrokenPipeError):
+                    stream.close()
+            process.wait()
+        if process.returncode:
+            log.seek(max(0, log.seek(0, os.SEEK_END) - 1000))
+            said = log.read().decode(errors="replace").strip()
+            if "No space left" in said or "out of space" in said:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            raise BuildFailed(f"{program} failed: {text.printable(said)}", "Check that the disk has room.")

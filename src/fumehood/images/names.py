@@ -1,0 +1,58 @@
+"""An image's name, read as Docker reads it."""
+
+import hashlib
+import re
+from typing import NamedTuple
+
+from fumehood.errors import InvalidInput
+
+DEFAULT_REGISTRY = "docker.io"
+DIGEST = r"sha256:[0-9a-f]{64}|sha512:[0-9a-f]{128}"
+
+_PART = r"[a-z0-9]+(?:(?:[._]|__|-+)[a-z0-9]+)*"
+_REFERENCE = re.compile(rf"({_PART}(?:/{_PART})*)(?::(\w[\w.-]{{0,127}}))?(?:@({DIGEST}))?", re.ASCII)
+_REGISTRY = re.compile(r"(?:[A-Za-z0-9][A-Za-z0-9.-]*|\[[0-9A-Fa-f:]+\])(?::\d{1,5})?", re.ASCII)
+
+
+class Reference(NamedTuple):
+    registry: str
+    repository: str
+    tag: str | None
+    digest: str | None
+
+    def __str__(self) -> str:
+        """The shortest spelling, but with its tag."""
+        name = f"{self.registry}/{self.repository}"
+        if self.registry == DEFAULT_REGISTRY and not _is_registry(self.repository.partition("/")[0], self.repository):
+            name = re.sub(r"^library/(?=[^/]*$)", "", self.repository)
+        return f"{name}@{self.digest}" if self.digest else f"{name}:{self.tag}"
+
+
+def _is_registry(first: str, whole: str) -> bool:
+    return "/" in whole and (first == "localhost" or bool(re.search(r"[.:A-Z]", first)))
+
+
+def parse(name: object) -> Reference:
+    spelling = name.strip() if isinstance(name, str) and len(name) < 500 else ""
+    first, _, rest = spelling.partition("/")
+    registry, rest = (first, rest) if _is_registry(first, spelling) else (DEFAULT_REGISTRY, spelling)
+    if not _REGISTRY.fullmatch(registry) or not (found := _REFERENCE.fullmatch(rest)):
+        hint = (
+            "Write it in lower case, as python:3.13-slim or registry.example.com/team/tool:1. A file must be imported."
+        )
+        raise InvalidInput(f"{name!r:.80} cannot name an image", hint)
+    registry = registry.lower().replace(f"index.{DEFAULT_REGISTRY}", DEFAULT_REGISTRY)
+    repository = f"library/{found[1]}" if registry == DEFAULT_REGISTRY and "/" not in found[1] else found[1]
+    return Reference(registry, repository, found[2] or "latest", found[3])
+
+
+def canonical(name: object) -> str:
+    """A built-in image's name is its own."""
+    return name if isinstance(name, str) and re.fullmatch(r"@[\w.-]+", name) else str(parse(name))
+
+
+def directory_of(name: str) -> str:
+    """For a canonical name."""
+    if name.startswith("@"):
+        return name
+    return f"{re.sub(r'[^A-Za-z0-9.-]', '_', name)[:80]}-{hashlib.sha256(name.encode()).hexdigest()[:12]}"

@@ -1,0 +1,142 @@
+"""From an index or a manifest to an image's files and configuration, with every digest verified."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from fumehood import text
+from fumehood.errors import BuildFailed, InvalidInput, Unsupported
+from fumehood.images import configuration, names
+from fumehood.images.configuration import Configuration
+from fumehood.images.files import layers
+from fumehood.images.files.tree import Content, Tree
+from fumehood.progress import Gauge
+
+MAX_DOCUMENT = 4 << 20
+INDEX, MANIFEST = (f"application/vnd.oci.image.{kind}.v1+json" for kind in ("index", "manifest"))
+ACCEPTED = (INDEX, MANIFEST, *(f"application/vnd.docker.distribution.manifest{each}.v2+json" for each in (".list", "")))
+
+_MAX_LAYERS, _MAX_NESTING = 1000, 4
+
+
+class Descriptor(NamedTuple):
+    digest: str
+    size: int
+
+
+class Source(Protocol):
+    """It need verify nothing."""
+
+    def manifest(self, descriptor: Descriptor) -> bytes: ...
+
+    def blobs(self, descriptors: list[Descriptor]) -> list[Content]: ...
+
+
+class Parts(NamedTuple):
+    """`digests` are of the layers as they are kept, where something has told them."""
+
+    document: dict[str, Any]
+    layers: list[Content]
+    digests: list[str]
+
+
+def unsound(reason: str) -> InvalidInput:
+    return InvalidInput(f"the image is unsound: {text.printable(reason[:300])}", "Build, save or push it again.")
+
+
+def load(data: bytes | None, what: str) -> Any:
+    try:
+        return json.loads(data or b"")
+    except (ValueError, RecursionError):
+        raise unsound(f"its {what} is missing, is over 4 MiB or is not JSON") from None
+
+
+def describe(fields: Any) -> Descriptor:
+    match fields:
+        case {"digest": str(digest), "size": int(size)} if re.fullmatch(names.DIGEST, digest) and size >= 0:
+            return Descriptor(digest, size)
+    raise unsound("a part has no digest or no size")
+
+
+def verified(pieces: Iterable[bytes], digest: str) -> Iterator[bytes]:
+    """Raises at the end, so nothing that is made from it may be kept before then."""
+    algorithm, _, expected = digest.partition(":")
+    found = hashlib.new(algorithm)
+    for piece in pieces:
+        found.update(piece)
+        yield piece
+    if found.hexdigest() != expected:
+        raise mismatch(digest)
+
+
+def mismatch(digest: str) -> BuildFailed:
+    return BuildFailed(f"a part of the image does not match its digest, {digest}", "It is damaged or was changed.")
+
+
+def parts(source: Source, manifest: Any) -> Parts:
+    for _ in range(_MAX_NESTING):
+        if isinstance(manifest, dict) and isinstance(listed := manifest.get("manifests"), list):
+            chosen = describe(_for_this_host(listed))
+            manifest = load(b"".join(verified([source.manifest(chosen)], chosen.digest)), "manifest")
+    match manifest:
+        case {"config": config, "layers": list(listed)} if len(listed) <= _MAX_LAYERS:
+            described, descriptors = describe(config), list(map(describe, listed))
+        case {"schemaVersion": 1}:
+            raise Unsupported("the image has Docker's first kind of manifest", "Push it again with a current tool.")
+        case _:
+            raise unsound("its manifest has no configuration or no layers")
+    if described.size > MAX_DOCUMENT:
+        raise unsound("its configuration is over 4 MiB")
+    (content,) = source.blobs([described])
+    document = checked(load(b"".join(verified(content.pieces(), described.digest)), "configuration"), len(descriptors))
+    return Parts(document, source.blobs(descriptors), [each.digest for each in descriptors])
+
+
+def _for_this_host(listed: list[Any]) -> Any:
+    """The plainest, since an emulated processor is no more than x86-64-v2."""
+    platforms = {}
+    for each in reversed(listed):
+        platform = each.get("platform") if isinstance(each, dict) else None
+        fields = platform if isinstance(platform, dict) else {"os": "linux", "architecture": "amd64"}
+        platforms["/".join(str(fields[key]) for key in ("os", "architecture", "variant") if fields.get(key))] = each
+    if suitable := sorted(name for name in platforms if name.split("/")[:2] == ["linux", "amd64"]):
+        return platforms[suitable[0]]
+    raise _other_platform(", ".join(sorted(platforms.keys() - {"unknown/unknown"})) or "nothing")
+
+
+def _other_platform(offered: str) -> Unsupported:
+    return Unsupported(f"the image is for {text.printable(offered[:300])}", "Use one for linux/amd64.")
+
+
+def checked(document: Any, layer_count: int) -> dict[str, Any]:
+    match document:
+        case {"rootfs": {"diff_ids": list(ids)}} if len(ids) == layer_count:
+            if not all(isinstance(each, str) and re.fullmatch(names.DIGEST, each) for each in ids):
+                raise unsound("a layer's digest is unsound")
+        case {"rootfs": dict()} if not layer_count:
+            pass
+        case _:
+            raise unsound("its configuration does not list its layers; it may not be a container image")
+    if (platform := f"{document.get('os') or 'linux'}/{document.get('architecture') or 'amd64'}") != "linux/amd64":
+        raise _other_platform(platform)
+    return dict(document)
+
+
+def unpack(found: Parts, tree: Tree, spool: Path, gauge: Gauge) -> Configuration:
+    settings = configuration.from_oci(found.document.get("config") or {})
+    gauge.expect(sum(layer.size for layer in found.layers))
+    for number, layer in enumerate(found.layers):
+        expected, pieces = found.document["rootfs"]["diff_ids"][number], gauge.counting(layer.pieces())
+        pieces = verified(pieces, found.digests[number]) if found.digests else pieces
+        try:
+            plain = layers.add(tree, pieces, spool, f"layer {number + 1}", algorithm=expected.partition(":")[0])
+        except InvalidInput:
+            sum(map(len, pieces))  # A wrong digest is the better explanation.
+            raise
+        sum(map(len, pieces))
+        if plain != expected:
+            raise mismatch(expected)
+    return settings

@@ -1,0 +1,111 @@
+"""A registry as a source of an image's parts. A download that is cut is kept, and the next try goes on from there."""
+
+import fcntl
+import hashlib
+import http.client
+import os
+import re
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, Any
+
+from fumehood import text
+from fumehood.config import Settings
+from fumehood.errors import BuildFailed, LimitExceeded
+from fumehood.images import collecting, names
+from fumehood.images.files.tree import PIECE, Content
+from fumehood.images.oci import manifests
+from fumehood.images.oci.manifests import Descriptor
+from fumehood.images.oci.registry import Registry
+from fumehood.progress import Gauge
+from fumehood.store import Store, try_lock
+
+_AT_ONCE = 3
+
+
+class Pull:
+    """Its downloads are its own, and safe from `gc`, until `stack` closes."""
+
+    def __init__(self, name: str, settings: Settings, gauge: Gauge, stack: ExitStack) -> None:
+        self._reference, self._settings, self._gauge, self._stack = names.parse(name), settings, gauge, stack
+        self._registry = Registry(self._reference, settings, gauge)
+        self._directory = Store(settings.home).directory(collecting.DOWNLOADS)
+
+    def top(self) -> tuple[Any, str]:
+        """The manifest or the index that the name leads to now, and its digest."""
+        data, told = self._manifest(self._reference.digest or str(self._reference.tag))
+        for digest in (self._reference.digest, told):
+            if digest and re.fullmatch(names.DIGEST, digest):
+                b"".join(manifests.verified([data], digest))
+        return manifests.load(data, "manifest"), f"sha256:{hashlib.sha256(data).hexdigest()}"
+
+    def manifest(self, descriptor: Descriptor) -> bytes:
+        return self._manifest(descriptor.digest)[0]
+
+    def _manifest(self, name: str) -> tuple[bytes, str | None]:
+        def read(reply: Any) -> tuple[bytes, str | None]:
+            if len(data := reply.read(manifests.MAX_DOCUMENT + 1)) > manifests.MAX_DOCUMENT:
+                raise manifests.unsound("its manifest is over 4 MiB")
+            if reply.length:
+                raise http.client.IncompleteRead(b"")
+            return data, reply.headers.get("Docker-Content-Digest")
+
+        return self._registry.get(f"manifests/{name}", lambda: {"Accept": ", ".join(manifests.ACCEPTED)}, read)
+
+    def blobs(self, descriptors: list[Descriptor]) -> list[Content]:
+        distinct = sorted(dict(descriptors).items())  # In one order for everyone, so that no two wait for each other.
+        if (size := sum(size for _, size in distinct)) > self._settings.max_image_bytes:
+            raise LimitExceeded(f"the image's layers come to {text.format_size(size)}", "Raise max_image_bytes.")
+        self._gauge.expect(size)
+        files = {digest: self._hold(digest) for digest, _ in distinct}
+        with ThreadPoolExecutor(_AT_ONCE) as threads:
+            fetches = [threads.submit(self._fetch, Descriptor(*each), files[each[0]]) for each in distinct]
+            try:
+                for fetch in fetches:
+                    fetch.result()
+            except BaseException:
+                self._gauge.stop()
+                raise
+        return [Content(Path(files[each.digest].name), 0, each.size) for each in descriptors]
+
+    def _hold(self, digest: str) -> IO[bytes]:
+        while True:
+            file = self._stack.enter_context((self._directory / digest.replace(":", "-")).open("ab", buffering=0))
+            while not try_lock(file.fileno()):
+                self._gauge.pause(0.1)
+            self._stack.callback(fcntl.flock, file, fcntl.LOCK_UN)
+            if os.fstat(file.fileno()).st_nlink:  # `gc` has not just removed it.
+                os.utime(file.fileno())
+                return file
+
+    def _fetch(self, blob: Descriptor, file: IO[bytes]) -> None:
+        """What was kept from before may be damaged, so that gets one more try from the start."""
+        self._gauge.advance(kept := file.seek(0, os.SEEK_END))
+        if file.tell() < blob.size:
+            self._registry.get(f"blobs/{blob.digest}", lambda: _rest(file), lambda reply: self._save(reply, file, blob))
+        try:
+            sum(map(len, manifests.verified(Content(Path(file.name), 0, file.tell()).pieces(), blob.digest)))
+        except BuildFailed:
+            file.truncate(0)
+            if not kept:
+                raise
+            self._fetch(blob, file)
+
+    def _save(self, reply: Any, file: IO[bytes], blob: Descriptor) -> None:
+        if reply.status != http.HTTPStatus.PARTIAL_CONTENT:
+            self._gauge.advance(-file.tell())
+            file.seek(file.truncate(0))
+        while left := blob.size - file.tell():
+            if not (data := memoryview(reply.read1(min(left, PIECE)))):
+                raise http.client.IncompleteRead(b"", left)
+            self._gauge.advance(len(data))
+            try:
+                while data:
+                    data = data[file.write(data) :]
+            except OSError as error:
+                raise OSError(error.errno, error.strerror, file.name) from None
+
+
+def _rest(file: IO[bytes]) -> dict[str, str]:
+    return {"Range": f"bytes={file.tell()}-"} if file.tell() else {}

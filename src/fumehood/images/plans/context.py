@@ -1,0 +1,100 @@
+"""A build's context: a directory of the host's, less what `.dockerignore` leaves out. This blocks."""
+
+import posixpath
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from fumehood import text
+from fumehood.errors import InvalidInput, NotFound
+from fumehood.images.files import directories
+from fumehood.images.files.tree import Tree
+from fumehood.images.plans import copying
+
+MAX_TEXT = 1 << 20
+
+_WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
+
+
+def read_text(path: Path) -> str:
+    """However it was saved."""
+    try:
+        with path.open("rb") as file:
+            if len(data := file.read(MAX_TEXT + 1)) > MAX_TEXT:
+                raise InvalidInput(f"{path} is over {text.format_size(MAX_TEXT)}", "Check that it is the right file.")
+        content = data.decode(text.marked_encoding(data) or "utf-8", "surrogateescape")
+    except FileNotFoundError:
+        raise NotFound(f"there is no {path}", "Check the path, which is on the host.") from None
+    except OSError as error:
+        raise InvalidInput(f"cannot read {path}: {error.strerror}", "Check the path and its permissions.") from None
+    except UnicodeError as error:
+        raise InvalidInput(f"{path} is not valid text: {error}", "Save it as UTF-8.") from None
+    if "\0" in content:
+        raise InvalidInput(f"{path} is not text: it has a NUL", "Check that it is the right file.")
+    return re.sub(r"\r\n?", "\n", content.lstrip("\ufeff"))
+
+
+class _Rule(NamedTuple):
+    pattern: str
+    expression: re.Pattern[str]
+    is_exception: bool
+
+    def may_match_below(self, directory: str) -> bool:
+        fixed = re.split(r"[*?[\\]", self.pattern)[0]
+        return fixed.startswith(f"{directory}/") or (fixed != self.pattern and f"{directory}/".startswith(fixed))
+
+
+class Ignore:
+    """Unlike git's, a pattern starts from the top, and an exception can reach into a directory that is left out."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._rules = []
+        for number, line in enumerate(read_text(path).split("\n") if path else (), 1):
+            if not line.startswith("#") and (pattern := line.strip().removeprefix("!").strip()):
+                pattern = posixpath.normpath(pattern).lstrip("/")
+                try:
+                    self._rules.append(_Rule(pattern, _compile(pattern), line.strip().startswith("!")))
+                except re.error:
+                    raise InvalidInput(f"line {number} of {path} is no pattern", "Check its brackets.") from None
+
+    def choose(self, path: str) -> tuple[bool, bool]:
+        last = next((rule for rule in reversed(self._rules) if rule.expression.fullmatch(path)), None)
+        is_wanted = last is None or last.is_exception
+        return is_wanted, is_wanted or any(rule.is_exception and rule.may_match_below(path) for rule in self._rules)
+
+
+def _compile(pattern: str) -> re.Pattern[str]:
+    """It matches a path, and all below it."""
+    tokens = re.findall(r"\*\*/|\*\*|\\.|\[[^]]*\]?|.", re.sub(r"(\*\*/)+", "**/", re.sub(r"\*{3,}", "**", pattern)))
+    parts = (_WILDCARDS.get(each) or (_class(each) if each[0] == "[" else re.escape(each[-1])) for each in tokens)
+    return re.compile("".join(parts) + "(?:/.*)?", re.DOTALL)
+
+
+def _class(token: str) -> str:
+    return "[" + re.sub(r"([\[&~|])", r"\\\1", token[1:])
+
+
+class Context:
+    def __init__(self, top: Path, dockerfile: Path, max_bytes: int) -> None:
+        if not top.is_dir():
+            raise NotFound(f"there is no directory {top}", "Check the build's context.")
+        named = (
+            dockerfile.with_name(f"{dockerfile.name}.dockerignore"),
+            top / ".containerignore",
+            top / ".dockerignore",
+        )
+        self._ignore = Ignore(next(filter(Path.is_file, named), None))
+        self._top, self._max_bytes = top, max_bytes
+
+    def having(self, patterns: list[str]) -> Tree:
+        """Only the top names that they start with are read, unless a link leads to others."""
+        firsts = [(copying.names_in(pattern) or ["*"])[0] for pattern in patterns]
+
+        def needed(path: str) -> tuple[bool, bool]:
+            is_near = "/" in path or any(copying.matches(path, first) for first in firsts)
+            return self._ignore.choose(path) if is_near else (False, False)
+
+        directories.add(tree := Tree(self._max_bytes), self._top, needed)
+        if copying.names_a_link(tree, patterns):
+            directories.add(tree := Tree(self._max_bytes), self._top, self._ignore.choose)
+        return tree

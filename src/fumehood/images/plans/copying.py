@@ -1,0 +1,168 @@
+"""Copying from one tree to another, as a Dockerfile's `COPY` does. This blocks."""
+
+import copy
+import fnmatch
+import hashlib
+import posixpath
+import re
+import stat
+import time
+from pathlib import Path
+
+from fumehood.errors import BuildFailed, InvalidInput, NotFound
+from fumehood.images.files import compression, layers
+from fumehood.images.files.tree import Content, Node, Tree, directory, walk
+from fumehood.images.plans.stages import Copy, MakeDirectory
+from fumehood.progress import Gauge
+
+Selection = list[tuple[str, Node]]
+
+_MAX_ACCOUNTS = 16 << 20
+
+
+def names_in(pattern: str) -> list[str]:
+    """None leads above the top."""
+    return [name for name in posixpath.normpath("/" + pattern.lstrip("/")).split("/") if name]
+
+
+def matches(name: str, pattern: str) -> bool:
+    """As Go's `filepath.Match`, which negates with `^` and escapes with a backslash."""
+    return name == pattern or fnmatch.fnmatchcase(name, re.sub(r"\\([*?[])", r"[\1]", pattern.replace("[^", "[!")))
+
+
+def select(tree: Tree, patterns: list[str]) -> Selection:
+    """What each names, with its last name. A link that is named is followed, within the tree."""
+    selection = []
+    for pattern in patterns:
+        paths = [""]
+        for part in names_in(pattern):
+            parents = [(path, node) for path in paths if (node := tree.find(path))]
+            paths = [
+                f"{path}/{name}" for path, node in parents for name in sorted(node.children) if matches(name, part)
+            ]
+        found = [(posixpath.basename(path), node) for path in paths if (node := tree.find(path))]
+        if not found and not re.search(r"[*?[]", pattern):
+            raise NotFound(f"there is no {pattern} to copy", "Check the name, and that .dockerignore lets it through.")
+        selection += found
+    return selection
+
+
+def names_a_link(tree: Tree, patterns: list[str]) -> bool:
+    for pattern in patterns:
+        nodes = [tree.root]
+        for part in names_in(pattern):
+            nodes = [child for node in nodes for name, child in node.children.items() if matches(name, part)]
+            if any(node.target for node in nodes):
+                return True
+    return False
+
+
+def digest(selection: Selection, gauge: Gauge) -> str:
+    """Times are left out, so that a fresh checkout builds nothing again."""
+    total = hashlib.sha256()
+    for name, top in selection:
+        for place, node in walk(top):
+            gauge.advance(node.size)
+            content = node.content and node.content.sha256()
+            total.update(ascii((name, place, node.mode, node.target, sorted(node.xattrs.items()), content)).encode())
+    return total.hexdigest()
+
+
+def make_directory(tree: Tree, step: MakeDirectory) -> bool:
+    """Whether it was missing."""
+    if (there := tree.find(step.path)) and not there.is_directory:
+        raise InvalidInput(f"{step.path} is not a directory", "Name another.")
+    if not there:
+        _make_directories(tree, tree.locate(step.path), _ids(tree, step.owner))
+    return not there
+
+
+def apply(tree: Tree, step: Copy, source: Tree, spool: Path, gauge: Gauge) -> None:
+    selection = select(source, step.patterns)
+    if step.content:
+        selection = _frozen(selection, spool)
+        if digest(selection, gauge) != step.content:
+            raise BuildFailed("the files changed during the build", "Build it again.")
+    owner = _ids(tree, step.owner) if step.owner else (0, 0) if step.content else None
+    there = tree.find(step.target)
+    is_into = step.target.endswith("/") or bool(there and there.is_directory)
+    if len(selection) > 1 and not is_into:
+        raise InvalidInput(f"several files cannot all become {step.target}", "End the target with a slash.")
+    for name, top in selection:
+        is_archive = step.unpacks and top.content is not None and _is_archive(top.content)
+        if is_archive and top.content:
+            layers.add(unpacked := Tree(tree.max_bytes), top.content.pieces(), spool, name, whiteouts=False)
+            top = unpacked.root
+        target = posixpath.join(step.target, name) if is_into and not top.is_directory else step.target
+        _graft(tree, top, target, None if is_archive and not step.owner else owner, step.mode)
+
+
+def _frozen(selection: Selection, spool: Path) -> Selection:
+    """A copy that nobody can change, so that what is built is what its key says."""
+    with spool.open("ab") as file:
+        clones: dict[Node, Node] = {}
+        for node in (node for _, top in selection for _, node in walk(top) if node not in clones):
+            clones[node] = clone = copy.copy(node)
+            if node.content:
+                clone.content = Content(spool, file.tell(), node.size)
+                file.writelines(node.content.pieces())
+    for clone in clones.values():
+        clone.children = {name: clones[child] for name, child in clone.children.items()}
+    return [(name, clones[top]) for name, top in selection]
+
+
+def _is_archive(content: Content) -> bool:
+    try:
+        with compression.decompressed(content.pieces(), "") as stream:
+            return stream.read(262)[257:] == b"ustar"
+    except InvalidInput:
+        return False
+
+
+def _graft(tree: Tree, top: Node, target: str, owner: tuple[int, int] | None, mode: int | None) -> None:
+    clones: dict[Node, Node] = {}
+    for below, node in walk(top):
+        # A link to a directory stays, as /bin must where it leads to /usr/bin.
+        path = posixpath.join(target, *below)
+        is_there = node.is_directory and (there := tree.find(path)) is not None and there.is_directory
+        if is_there and not below:
+            continue
+        if node not in clones:
+            clones[node] = clone = copy.copy(node)
+            clone.children = {}
+            clone.uid, clone.gid = owner or (node.uid, node.gid)
+            if node.is_directory and not below and owner:
+                clone.mode = directory().mode
+            if mode is not None and not node.target:
+                clone.mode = stat.S_IFMT(node.mode) | mode
+        place = tree.locate(path, follow=is_there)
+        if (old := tree.at(place)) and old.is_directory and not node.is_directory:
+            raise InvalidInput(f"a file cannot replace the directory {path}", "Remove that first.")
+        tree.charge(node.size)
+        _make_directories(tree, place[:-1], owner or (0, 0))
+        tree.put(place, clones[node])
+
+
+def _make_directories(tree: Tree, place: tuple[str, ...], owner: tuple[int, int]) -> None:
+    if not tree.at(place):
+        for end in range(1, len(place) + 1):
+            if not tree.at(place[:end]):
+                tree.put(place[:end], directory(0o755, *owner)).mtime = int(time.time())
+
+
+def _ids(tree: Tree, owner: str) -> tuple[int, int]:
+    """With no group, a name has its account's, and a number the same number."""
+    user, _, group = owner.partition(":")
+
+    def look_up(name: str, file: str) -> list[str]:
+        if name.isdecimal() and int(name) < 2**32 - 1:
+            return [name, name]
+        for line in (tree.read(f"/etc/{file}", _MAX_ACCOUNTS) or b"").decode(errors="replace").splitlines():
+            if found := re.match(rf"{re.escape(name)}:[^:]*:([0-9]{{1,9}}):([0-9]{{0,9}})", line):
+                return [found[1], found[2] or "0"]
+        if name == "root":
+            return ["0", "0"]
+        raise InvalidInput(f"the image's /etc/{file} has no {name!r}", "Add it in an earlier step, or give a number.")
+
+    uid, gid = look_up(user, "passwd")
+    return int(uid), int(look_up(group, "group")[0] if group else gid)

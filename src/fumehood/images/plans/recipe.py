@@ -1,0 +1,102 @@
+"""What the steps of a `fumehood.Image` mean."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from fumehood import tasks, text
+from fumehood.config import Settings
+from fumehood.errors import InvalidInput, NotFound
+from fumehood.images import image
+from fumehood.images.files import directories
+from fumehood.images.files.tree import Tree
+from fumehood.images.plans import copying, dockerfile
+from fumehood.images.plans.stages import Copy, Stage
+from fumehood.progress import Gauge
+from fumehood.recipes import Image
+from fumehood.store import Store
+
+_WORKDIR = "/workspace"
+_NODE = "/opt/node"
+
+# The packages are each script's arguments, and so never part of its text.
+_PRELUDE = """set -e
+need() { command -v "$1" >/dev/null || { echo "The image has no $1." >&2; exit 127; }; }
+apt_install() {
+    need apt-get
+    export DEBIAN_FRONTEND=noninteractive
+    mkdir -p /usr/share/man/man1 /usr/share/man/man7
+    apt-get -o APT::Update::Error-Mode=any -o Acquire::Languages=none update
+    apt-get -o Dpkg::Options::=--force-unsafe-io install --yes --no-install-recommends "$@"
+    apt-get clean
+    rm -rf /var/lib/apt/lists/*
+}
+"""
+_INSTALL = {
+    "apt": 'apt_install "$@"',
+    "pip": """python3 -m pip --version >/dev/null 2>&1 || apt_install python3-pip
+export PIP_BREAK_SYSTEM_PACKAGES=1 PIP_ROOT_USER_ACTION=ignore PIP_RETRIES=3
+python3 -m pip install --no-cache-dir --disable-pip-version-check "$@"
+""",
+    # Both `require` and `import` look in /node_modules last of all, but npm cannot install there.
+    "npm": f"""command -v npm >/dev/null || apt_install npm
+mkdir -p {_NODE}
+npm install --prefix {_NODE} --cache /tmp/.npm --no-audit --no-fund --no-update-notifier "$@"
+rm -rf /tmp/.npm
+ln -sfnT {_NODE}/node_modules /node_modules
+""",
+}
+
+
+async def plan(store: Store, recipe: Image, settings: Settings) -> Stage:
+    """Bases that are not here are pulled."""
+
+    async def stage_on(name: str) -> Stage:
+        return Stage.on(None if name == "scratch" else await image.ensure(store, name, settings))
+
+    if isinstance(recipe._base, str):
+        stage = await stage_on(recipe._base)
+    else:
+        stage = await dockerfile.Planner(recipe._base, settings.max_image_bytes, stage_on).target()
+    for step in recipe._steps:
+        await tasks.in_thread(_follow, stage, step, settings)
+    return stage
+
+
+def _follow(stage: Stage, step: tuple[Any, ...], settings: Settings) -> None:
+    own = stage.configuration
+    match step:
+        case "apt" | "pip" | "npm" as tool, packages:
+            argv = ["/bin/sh", "-c", _PRELUDE + _INSTALL[tool], tool, *packages]
+            stage.run(_title(tool, packages), argv, "/", {}, user="0")
+            if tool == "npm" and (programs := f"{_NODE}/node_modules/.bin") not in own.env["PATH"].split(":"):
+                own.env["PATH"] += f":{programs}"
+        case "run", argv:
+            stage.run(_title("run", argv[2:] if argv[:2] == ["/bin/sh", "-c"] else argv), argv, _WORKDIR, {})
+        case "copy", source, target:
+            tree, patterns = _read(source, settings), ["*"]
+            content = copying.digest(copying.select(tree, patterns), Gauge())
+            where = stage.absolute(target, _WORKDIR)
+            stage.steps.append(Copy(_title("copy", [str(source)]), tree, patterns, where, content))
+        case "env", variables:
+            own.env.update(variables)
+        case "workdir", path:
+            stage.change_directory(_title("workdir", [path]), path, _WORKDIR)
+        case "user", user:
+            own.user = user
+        case "start", command, ready, timeout:
+            if not (command := command or own.entrypoint + own.command):
+                raise InvalidInput("the image has no ENTRYPOINT or CMD to start", "Give a start command.")
+            own.start = {"command": command, "ready": ready, "timeout": timeout}
+
+
+def _read(source: Path, settings: Settings) -> Tree:
+    """A tree that has only that."""
+    if not source.is_file() and not source.is_dir():
+        raise NotFound(f"there is no file or directory {source}", "Check the path, which is on the host.")
+    directories.add(tree := Tree(settings.max_image_bytes), source, at=(source.name or "top",))
+    return tree
+
+
+def _title(kind: str, words: list[str]) -> str:
+    return f"{kind} {text.printable(' '.join((words[0] if len(words) == 1 else shlex.join(words)).split()))[:80]}"

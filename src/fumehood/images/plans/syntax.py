@@ -1,0 +1,122 @@
+"""A Dockerfile's text as instructions. What is not supported is refused here, before anything runs."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from fumehood import text
+from fumehood.errors import FumehoodError, InvalidInput, Unsupported
+from fumehood.images.configuration import is_argv
+from fumehood.images.plans import context, words
+
+# Each with the flags that it may have.
+_SUPPORTED: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("ARG", "CMD", "ENTRYPOINT", "ENV", "EXPOSE", "LABEL", "MAINTAINER", "RUN", "SHELL"), ()),
+    **dict.fromkeys(("STOPSIGNAL", "USER", "VOLUME", "WORKDIR"), ()),
+    "ADD": ("chown", "chmod", "link"),
+    "COPY": ("chown", "chmod", "link", "from"),
+    "FROM": ("platform",),
+    "HEALTHCHECK": ("interval", "timeout", "start-period", "start-interval", "retries"),
+}
+_HERE = re.compile(r"""[0-9]*<<(-?)(["']?)([A-Za-z_][\w.-]*)\2""")
+
+
+class HereDocument(NamedTuple):
+    opening: str
+    name: str
+    body: str
+    is_literal: bool
+
+
+@dataclass(frozen=True)
+class Instruction:
+    where: str
+    name: str
+    flags: dict[str, str]
+    rest: str
+    documents: list[HereDocument]
+    escape: str
+
+    @property
+    def title(self) -> str:
+        return f"{self.where}: {self.name} {text.printable(' '.join(self.rest.split()))[:80]}"
+
+    @property
+    def as_list(self) -> list[str] | None:
+        """Its arguments, if they are written as JSON."""
+        with suppress(ValueError, RecursionError):
+            if is_argv(listed := json.loads(self.rest)):
+                return list(listed)
+        return None
+
+
+@contextmanager
+def blaming(where: str) -> Iterator[None]:
+    try:
+        yield
+    except FumehoodError as error:
+        raise type(error)(f"{where}: {error.cause}", error.hint, result=error.result) from None
+    except ValueError as error:
+        raise InvalidInput(f"{where}: {text.printable(str(error))}", "Correct that line.") from None
+
+
+def parse(path: Path) -> list[Instruction]:
+    content = context.read_text(path)
+    directives = re.match(r"(?:[ \t]*#[ \t]*\w+[ \t]*=.*\n)*", content)
+    named = re.search(r"(?im)^[ \t]*#[ \t]*escape[ \t]*=[ \t]*([\\`])", directives[0] if directives else "")
+    escape = named[1] if named else "\\"
+    lines, found = enumerate(content.split("\n"), 1), []
+    for number, line in lines:
+        if not _is_blank(line):
+            with blaming(where := f"{path.name}, line {number}"):
+                found.append(_instruction(where, _joined(line, lines, escape), lines, escape))
+    return found
+
+
+def _is_blank(line: str) -> bool:
+    return line.strip()[:1] in ("", "#")
+
+
+def _joined(line: str, lines: Iterator[tuple[int, str]], escape: str) -> str:
+    parts = []
+    while (bare := line.rstrip(" \t")).endswith(escape) and not bare.endswith(escape * 2):
+        parts.append(bare[:-1])
+        line = next((each for _, each in lines if not _is_blank(each)), "")
+    return "".join([*parts, line]).strip()
+
+
+def _instruction(where: str, line: str, lines: Iterator[tuple[int, str]], escape: str) -> Instruction:
+    name, rest = _first_word(line)
+    if (name := name.upper()) == "ONBUILD":
+        raise Unsupported("ONBUILD is not supported", "Put its instruction in the Dockerfiles that build on this one.")
+    if name not in _SUPPORTED:
+        raise InvalidInput(f"there is no instruction {name!r:.40}", text.suggest(name, _SUPPORTED))
+    flags = {}
+    while rest.startswith("--"):
+        flag, rest = _first_word(rest)
+        flag, _, value = flag[2:].partition("=")
+        if flag not in _SUPPORTED[name]:
+            raise Unsupported(f"{name} --{text.printable(flag[:40])} is not supported", "Write it without that.")
+        flags[flag] = value
+    if not rest:
+        raise ValueError(f"{name} needs an argument")
+    openings = map(_HERE.fullmatch, words.split(rest, "\\")) if name in ("RUN", "COPY", "ADD") else ()
+    return Instruction(where, name, flags, rest, [_document(each, lines) for each in openings if each], escape)
+
+
+def _first_word(line: str) -> tuple[str, str]:
+    first, rest, *_ = *line.split(None, 1), "", ""
+    return first, rest
+
+
+def _document(opening: re.Match[str], lines: Iterator[tuple[int, str]]) -> HereDocument:
+    body: list[str] = []
+    for _, line in lines:
+        if (line := line.lstrip("\t") if opening[1] else line) == opening[3]:
+            return HereDocument(opening[0], opening[3], "".join(body), bool(opening[2]))
+        body.append(f"{line}\n")
+    raise ValueError(f"no line {opening[3]} ends the here-document")
