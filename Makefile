@@ -5,6 +5,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT := $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get -qq
 INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
 C_TOOLS := clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
+IMAGE_TOOLS := docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
 
 .PHONY: demo test test-conformance test-rig test-live test-rest quick lint rig bench lock setup test-tools
 
@@ -60,6 +61,7 @@ test-tools:
 	@{ command -v git && command -v tmux && command -v openssl; } >/dev/null || $(INSTALL) git tmux openssl; } >&2
 	@{ test -e /usr/sbin/nft && test -e /usr/sbin/ip; } || $(INSTALL) nftables iproute2; } >&2
 	@dpkg --status $(C_TOOLS) >/dev/null 2>&1 || $(INSTALL) $(C_TOOLS); } >&2
+	@dpkg --status $(IMAGE_TOOLS) >/dev/null 2>&1 || $(INSTALL) $(IMAGE_TOOLS); } >&2
 	@test -e /usr/libexec/virtiofsd -o -e /usr/lib/qemu/virtiofsd || $(INSTALL) virtiofsd; } >&2
 
 .venv/ready: pyproject.toml requirements.lock

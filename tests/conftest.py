@@ -2,6 +2,7 @@ import asyncio
 import os
 import shutil
 import signal
+import socket
 import tempfile
 from pathlib import Path
 
@@ -27,7 +28,7 @@ def pytest_collection_modifyitems(items):
     """What needs root goes to the rig, where everyone has it, unless the user has it already."""
     if os.geteuid() or os.environ.get("RIG_USER", "0") != "0":
         for item in items:
-            if "site" in item.fixturenames:
+            if {"site", "as_root"} & set(item.fixturenames):
                 item.add_marker("contained")
 
 
@@ -41,13 +42,25 @@ def theirs():
 def home(theirs):
     """A store of the tests' own, with the user's image, runtime and runsc. No setting reaches the tests."""
     asyncio.run(launch.prepare(Store(theirs.home), theirs))
-    with tempfile.TemporaryDirectory(dir=theirs.home, prefix="tests-") as path, pytest.MonkeyPatch.context() as patch:
+    with (
+        tempfile.TemporaryDirectory(dir=theirs.home, prefix="tests-") as path,
+        pytest.MonkeyPatch.context() as patch,
+        socket.socket() as closed,
+    ):
+        closed.bind(("127.0.0.1", 0))
         support.copy_images(theirs.home, Path(path), os.link)
         for name in [name for name in os.environ if name.startswith("FUMEHOOD_") and name != "FUMEHOOD_BOOT_TIMEOUT"]:
             patch.delenv(name)
         patch.setenv("FUMEHOOD_HOME", path)
         patch.setenv("XDG_CONFIG_HOME", path)
+        patch.setenv("DOCKER_CONFIG", path)
+        patch.setenv("FUMEHOOD_REGISTRY_MIRROR", f"127.0.0.1:{closed.getsockname()[1]}")  # No test asks a public one.
         yield Path(path)
+
+
+@pytest.fixture(scope="session")
+def as_root():
+    assert os.geteuid() == 0
 
 
 @pytest.fixture

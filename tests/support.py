@@ -119,7 +119,7 @@ class Stranger:
     def install(self, home):
         """The images of `home`, and what `python` needs to import fumehood."""
         copy_images(home, self.home)
-        for package in ("dns", "fumehood", "h11", "pathspec", "platformdirs"):
+        for package in ("dns", "fumehood", "h11", "pathspec", "platformdirs", "zstandard"):
             shutil.copytree(Path(__import__(package).__file__).parent, self.path / package)
         self.take_ownership()
 

@@ -10,7 +10,6 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 from fumehood import backends, progress, tasks, text
-from fumehood.backends import container
 from fumehood.config import Settings
 from fumehood.errors import BuildFailed, LimitExceeded
 from fumehood.images import bringing, collecting, image
@@ -49,9 +48,8 @@ async def build(store: Store, what: Image, settings: Settings, *, cache: bool = 
 def for_steps(settings: Settings, network: Network | None) -> Settings:
     """Of a call's options, only its backend and isolation. Nothing else of the call's gets into an image."""
     own = {each.name: getattr(Options(), each.name) for each in dataclasses.fields(Options)}
-    # There a user who is not root has one id, and so would make every file root's.
-    is_unfit = settings.backend == "process" and not container.ids()
-    if not is_unfit and "live" in backends.named(settings.backend)[0].features:
+    # On `process`, root can neither install a package nor give a file an owner.
+    if settings.backend != "process" and "live" in backends.named(settings.backend)[0].features:
         own |= {"backend": settings.backend, "isolation": settings.isolation}
     own |= {"cpus": min(len(os.sched_getaffinity(0)), _MAX_CPUS), "max_processes": _MAX_PROCESSES}
     own |= {"memory_mib": settings.build_memory_mib, "disk_mib": settings.build_disk_mib}

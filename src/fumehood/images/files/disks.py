@@ -25,13 +25,12 @@ _MEMORY = "128M"
 def pack(tree: Tree, disk: Path, gauge: Gauge) -> None:
     root = tree.root
     for name in _COVERED:
-        if name in root.children:
-            kept = root.children[name]
-            root.children[name] = kept if kept.is_directory else directory()
-            kept.children.clear()
+        kept = root.children.get(name)
+        root.children[name] = kept if kept and kept.is_directory else directory()
+        root.children[name].children.clear()
     if "etc" in root.children and not root.children["etc"].is_directory:
         raise InvalidInput("the image's /etc is not a directory", "A sandbox needs one there, or nothing.")
-    root.children.setdefault("etc", directory())  # Nor can mksquashfs make a disk of nothing.
+    root.children.setdefault("etc", directory())
     if listed := owners.encode(list(walk(root))[1:]):
         tree.put(owners.LIST, Node(stat.S_IFREG | 0o644, content=Content(disk, 0, len(listed), listed)))
     entries = list(walk(root))[1:]

@@ -125,14 +125,15 @@ def _graft(tree: Tree, top: Node, target: str, owner: tuple[int, int] | None, mo
         # A link to a directory stays, as /bin must where it leads to /usr/bin.
         path = posixpath.join(target, *below)
         is_there = node.is_directory and (there := tree.find(path)) is not None and there.is_directory
-        if is_there and not below:
+        if node.is_directory and not below:  # Only what is in it is copied.
+            if not is_there and tree.find(path):
+                raise InvalidInput(f"a directory cannot replace the file {path}", "Remove that first.")
+            _make_directories(tree, tree.locate(path), owner or (0, 0))
             continue
         if node not in clones:
             clones[node] = clone = copy.copy(node)
             clone.children = {}
             clone.uid, clone.gid = owner or (node.uid, node.gid)
-            if node.is_directory and not below and owner:
-                clone.mode = directory().mode
             if mode is not None and not node.target:
                 clone.mode = stat.S_IFMT(node.mode) | mode
         place = tree.locate(path, follow=is_there)

@@ -157,9 +157,9 @@ class _Block:
                 pass  # They change nothing that a sandbox sees.
 
     def _pairs(self, each: Instruction) -> dict[str, str]:
-        name, *value = each.rest.split(None, 1)
-        if "=" not in name and value:  # The older form.
-            return {self._expand(each, name): self._expand(each, value[0])}
+        name = words.split(each.rest, each.escape)[0]
+        if "=" not in name and (value := each.rest[len(name) :].strip()):  # The older form.
+            return {self._expand(each, name): self._expand(each, value)}
         pairs = _assignments(each, self.variables)
         if any(value is None for _, value in pairs):
             raise ValueError(f"{each.name} takes NAME=VALUE, with quotes around a value that has spaces")

@@ -1,0 +1,1 @@
+"""Images from registries, archives, recipes and Dockerfiles."""

@@ -1,0 +1,94 @@
+"""Listing and removing images, and `gc`."""
+
+import json
+import os
+import sys
+
+import pytest
+
+import fumehood
+from tests import support
+from tests.images import making
+from tests.images.making import busybox, entry, layer, layout
+from tests.ways import on
+
+
+@pytest.fixture
+def tool(own_store, tmp_path):
+    return fumehood.import_image(layout(tmp_path / "layout", busybox(), Labels={"a": "b"}), "tool:1").name
+
+
+def test_the_commands(tool):
+    rows = [line.split()[:3:2] for line in support.cli("image", "ls", text=True).stdout.splitlines()]
+    assert rows == [["NAME", "SOURCE"], ["@python", "built-in"], ["tool:1", "import"]]
+    told = json.loads(support.cli("image", "inspect", tool).stdout)
+    assert told["labels"] == {"a": "b"} and told["size_bytes"] > 1 << 20
+    assert json.loads(support.cli("image", "ls", "--json").stdout)["images"][1] == told
+    missing = support.cli("image", "rm", "tool:2", text=True)
+    assert missing.returncode == 125 and "tool:1" in missing.stderr
+    assert support.cli("image", "rm", tool).returncode == 0
+    assert [each.name for each in fumehood.list_images()] == ["@python"]
+
+
+@on("live", firecracker=False)
+def test_nothing_that_a_sandbox_a_pool_or_a_snapshot_needs_is_removed(way, tool):
+    with fumehood.Sandbox(image=tool, **way) as sb, fumehood.Pool(1, image=tool, **way) as pool:
+        sb.exec("echo kept >/kept")
+        snapshot = sb.snapshot()
+        assert pool.exec("true").ok
+        fumehood.remove_image(tool)
+        fumehood.gc(everything=True)
+        assert sb.exec("cat /bin/busybox").check().stdout_bytes.startswith(b"\x7fELF")
+        assert all(pool.exec("true").ok for _ in range(2))
+    fumehood.gc(everything=True)
+    with fumehood.Sandbox(snapshot=snapshot, **way) as sb:
+        assert sb.exec("cat /kept").stdout == "kept\n"
+
+
+def test_gc_drops_caches_by_age_and_says_how_much(tool, own_store):
+    def stored():
+        return {kind for kind in ("builds", "layers", "templates", "trees") if list(own_store.glob(f"{kind}/*"))}
+
+    fumehood.build_image(fumehood.Image(tool).run("cp /bin/busybox /copy"), "built")
+    assert fumehood.exec("true", image="built").ok
+    assert fumehood.gc() == 0
+    assert stored() == {"builds", "layers", "templates", "trees"}
+    for path in own_store.glob("layers/*"):
+        os.utime(path, (0, 0))
+    assert 1 << 20 < fumehood.gc() < 4 << 20
+    assert stored() == {"builds", "templates", "trees"}
+    assert json.loads(support.cli("gc", "--all", "--json").stdout)["freed_bytes"] > 10 << 20
+    assert stored() == set()
+    assert fumehood.exec("test -e /copy", image="built", backend="process").ok
+
+
+def test_an_image_that_has_lost_a_file_is_not_replaced_by_a_strangers(tool, own_store):
+    next(own_store.glob("images/tool*/root.squashfs")).unlink()
+    with pytest.raises(fumehood.NotFound, match="has lost a file"):
+        fumehood.exec("true", image=tool)
+    fumehood.remove_image(tool)
+    assert list(own_store.glob("images/tool*")) == []
+
+
+FULL = """
+import fumehood, os, sys
+fumehood.import_image(sys.argv[1], "tool")
+before = fumehood.list_images()
+try:
+    fumehood.import_image(sys.argv[2], "tool")
+except fumehood.StoreError as error:
+    print(error)
+print(fumehood.list_images() == before, os.listdir(os.environ["FUMEHOOD_HOME"] + "/staging"))
+print(fumehood.import_image(sys.argv[1], "other").name)
+"""
+
+
+@pytest.mark.parametrize("mib", [12, 5], ids=["while unpacking", "while packing"])
+def test_a_full_disk_is_explained_and_leaves_the_store_sound(mib, tmp_path):
+    small = layout(tmp_path / "small", layer("file"))
+    large = layout(tmp_path / "large", layer(entry("file", os.urandom(mib << 20))))
+    script = 'mkdir "$FUMEHOOD_HOME" && mount -t tmpfs -o size=8m,mode=700 none "$FUMEHOOD_HOME" && exec "$@"'
+    command = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, "sh", sys.executable, "-c", FULL]
+    said = making.tool(*command, small, large, env=os.environ | {"FUMEHOOD_HOME": str(tmp_path / "store")})
+    assert "No space left on device" in said and "fumehood gc --all" in said
+    assert said.endswith("True []\nother:latest\n")
