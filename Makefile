@@ -46,6 +46,7 @@ bench: setup test-tools
 	$(BIN)/python -m benchmarks.start
 	$(BIN)/python -m benchmarks.backends
 	$(BIN)/python -m benchmarks.live
+	$(BIN)/python -m benchmarks.images
 	@test -e /usr/sbin/nginx || $(INSTALL) nginx-light; } >&2
 	$(BIN)/python -m benchmarks.network
 	$(BIN)/python -m tests.rig 'python -m benchmarks.idle --backend firecracker'

@@ -1,0 +1,22 @@
+# Every extra, every backend's packages and netd's. From the checkout:
+#   docker build -f deploy/server.Dockerfile -t fumehood-server .
+ARG BASE=debian:trixie-slim
+
+FROM $BASE AS build
+RUN apt-get update && apt-get install --yes --no-install-recommends python3-pip ca-certificates
+COPY pyproject.toml README.md LICENSE /source/
+COPY src /source/src
+RUN python3 -m pip install --no-cache-dir --ignore-installed --root /installed '/source[all]'
+
+FROM $BASE
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends python3 ca-certificates tini \
+        bubblewrap runsc qemu-system-x86 mmdebstrap e2fsprogs squashfs-tools squashfs-tools-ng iproute2 nftables \
+    && apt-get clean && rm -rf /var/lib/apt/lists/*
+COPY --from=build /installed/usr/local /usr/local
+ENV FUMEHOOD_HOME=/var/lib/fumehood/store
+WORKDIR /var/lib/fumehood
+VOLUME /var/lib/fumehood
+# It stays root, for Firecracker's jailer and for cgroups. tini reaps what a sandbox's watchdog leaves.
+ENTRYPOINT ["tini", "--", "fumehood"]
+CMD ["doctor"]
