@@ -6,6 +6,7 @@ APT := $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get -qq
 INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
 C_TOOLS := clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 IMAGE_TOOLS := docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
+SERVER_TOOLS := postgresql chromium fonts-dejavu-core
 
 .PHONY: demo test test-conformance test-rig test-live test-rest quick lint rig bench lock setup test-tools
 
@@ -53,7 +54,7 @@ bench: setup test-tools
 
 lock:
 	uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header \
-		--group dev --extra wasm pyproject.toml --output-file requirements.lock
+		--group dev --extra all pyproject.toml --output-file requirements.lock
 
 setup: .venv/ready
 	@$(BIN)/fumehood setup --yes >&2
@@ -63,6 +64,7 @@ test-tools:
 	@{ test -e /usr/sbin/nft && test -e /usr/sbin/ip; } || $(INSTALL) nftables iproute2; } >&2
 	@dpkg --status $(C_TOOLS) >/dev/null 2>&1 || $(INSTALL) $(C_TOOLS); } >&2
 	@dpkg --status $(IMAGE_TOOLS) >/dev/null 2>&1 || $(INSTALL) $(IMAGE_TOOLS); } >&2
+	@dpkg --status $(SERVER_TOOLS) >/dev/null 2>&1 || $(INSTALL) $(SERVER_TOOLS); } >&2
 	@test -e /usr/libexec/virtiofsd -o -e /usr/lib/qemu/virtiofsd || $(INSTALL) virtiofsd; } >&2
 
 .venv/ready: pyproject.toml requirements.lock
