@@ -14,11 +14,13 @@ __all__ = [
     "Interpreter",
     "Pool",
     "Process",
+    "Remote",
     "Sandbox",
     "Tunnel",
     "Watch",
     "Workspace",
     "build_image",
+    "connect",
     "exec",
     "export_image",
     "gc",
@@ -45,7 +47,7 @@ async def run(
     settings = _settings(options)
     if _stand_ins:
         return await _stand_ins[-1]("run", code, {"language": language, "args": args, **options}, settings)
-    platforms.check()  # Before anything that only Linux can import.
+    platforms.check()
     from fumehood.sandbox import oneshot, program
     from fumehood.sandbox.order import Order
 
@@ -72,6 +74,7 @@ def _settings(given: Mapping[str, Any]) -> config.Settings:
 
 
 if TYPE_CHECKING:
+    from fumehood.client.remote import Remote, connect
     from fumehood.sandbox.catalogue import (
         build_image,
         export_image,
@@ -94,10 +97,11 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        """Only Linux can import these."""
+        """These are slow to import."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        platforms.check()
+        if name in ("Remote", "connect"):
+            return getattr(importlib.import_module("fumehood.client.remote"), name)
         module = "live" if name == "Sandbox" else name.lower() if name.istitle() else "stored"
         module = "catalogue" if "image" in name or name == "gc" else module
         return getattr(importlib.import_module(f"fumehood.sandbox.{module}"), name)

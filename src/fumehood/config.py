@@ -16,10 +16,11 @@ from fumehood.errors import InvalidInput, NotFound
 from fumehood.languages import Language
 from fumehood.options import Check, Options
 from fumehood.policy import Network, addresses
+from fumehood.serving import ServerOptions, Tenancy
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(Options):
+class Settings(Options, ServerOptions):
     """A sandbox's options, and what belongs to the host."""
 
     home: Path
@@ -39,10 +40,13 @@ class Settings(Options):
     build_timeout: float = 3600.0
     dns_servers: tuple[tuple[str, int], ...] = ()
     netd_socket: Path = Path("/run/fumehood/netd.sock")
+    netd_jailer: bool = False
     boot_timeout: float = 120.0
     languages: tuple[Language, ...] = ()
     keep_logs: bool = False
     unsafe_no_jail: bool = False
+    audit: bool = False
+    tenancy: Tenancy | None = None  # Only a server's sandboxes have one. They can be made to outlive it.
     asked: frozenset[str] = frozenset()  # Those that were set, however. The rest are defaults.
     passed: frozenset[str] = frozenset()  # Those of them that the call itself set.
 
@@ -78,6 +82,13 @@ def _mirror(value: object) -> str:
     return (found[1] or "https://") + found[2].rstrip("/")
 
 
+def _domain(value: object) -> str:
+    with suppress(ValueError):
+        if isinstance(name := addresses.parse_host(options.word(value)), str):
+            return name
+    raise ValueError("a name such as sandboxes.example.net")
+
+
 CHECKS: dict[str, Check] = options.CHECKS | {
     "image": recipes.name_or_recipe,
     "home": _path,
@@ -101,6 +112,23 @@ CHECKS: dict[str, Check] = options.CHECKS | {
     "languages": languages.from_config,
     "keep_logs": options.switch,
     "unsafe_no_jail": options.switch,
+    "audit": options.switch,
+    "netd_jailer": options.switch,
+    "listen_host": options.listening_address,
+    "listen_port": options.whole_number(0, 65535),
+    "tls_certificate": _path,
+    "tls_key": _path,
+    "insecure_http": options.switch,
+    "database_url": options.word,
+    "port_domain": _domain,
+    "allow_weak_isolation": options.switch,
+    "tenant_backends": _words,
+    "tenant_allow": _rules,
+    "tenant_deny": lambda value: tuple(Network(deny=_words(value)).deny),
+    "host_sandboxes": options.whole_number(1, 1 << 20),
+    "host_memory_mib": options.CHECKS["memory_mib"],
+    "queue_timeout": options.seconds,
+    "max_request_bytes": options.CHECKS["max_collect_bytes"],
 }
 # These describe one call, so no setting changes them behind its back.
 _ARGUMENTS_ONLY = {"env", "fuel", "workspace", "ignore", "mounts", "network", "lifetime", "idle_timeout", "on_expiry"}
@@ -127,6 +155,11 @@ def load(arguments: Mapping[str, Any], config_file: str | None = None) -> Settin
         values["home"] = platformdirs.user_data_path("fumehood")
     passed = frozenset(name for name, value in arguments.items() if value is not None)
     return Settings(**values, asked=frozenset(values), passed=passed)
+
+
+def is_a_tenants(settings: Settings) -> bool:
+    """Whether they are for someone whom the host's owner does not trust."""
+    return settings.tenancy is not None and not settings.tenancy.is_operator
 
 
 def from_flags(flags: Mapping[str, Any]) -> Settings:

@@ -65,12 +65,36 @@ class ProtocolError(SandboxGone):
     """The guest broke the protocol, and was destroyed for it."""
 
 
+class ServerUnreachable(SandboxGone):
+    """The connection to the server failed or was cut. A sandbox there may still be running."""
+
+
 class SandboxPaused(FumehoodError):
     """The sandbox must be resumed first."""
 
 
 class StillRunning(FumehoodError, TimeoutError):
     """A wait ended before what it waited for did."""
+
+
+class AccessDenied(FumehoodError):
+    """The key is not valid or lacks a scope, or the server's operator does not allow what was asked for."""
+
+
+class Conflict(FumehoodError):
+    """A name or an idempotency key is in use for something else."""
+
+
+class _Overload(FumehoodError):
+    retry_after: float = 1.0  # Seconds.
+
+
+class QuotaExceeded(_Overload):
+    """The tenant has used all that it may. `retry_after` is when to try again, in seconds."""
+
+
+class ServerBusy(_Overload):
+    """The server's host has no room now. `retry_after` is when to try again, in seconds."""
 
 
 class ProgramFailed(FumehoodError):

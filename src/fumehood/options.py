@@ -5,7 +5,9 @@ import os
 import posixpath
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from ipaddress import ip_address
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, Literal, TypedDict, get_args
 
@@ -162,6 +164,12 @@ def whole_number(low: int, high: int) -> Check:
 
 
 port = whole_number(1, 65535)
+
+
+def listening_address(value: object) -> str:
+    with suppress(ValueError):
+        return "127.0.0.1" if value == "localhost" else str(ip_address(word(value).strip("[]")))
+    raise ValueError('an address of this host, such as "127.0.0.1", or "0.0.0.0" for all')
 
 
 def _size(low: int, high: int, unit: int = 1) -> Check:

@@ -127,3 +127,11 @@ async def build_with(
         raise
     if await process.wait():
         raise BuildFailed(f"{Path(command[0]).name} failed:\n  " + "\n  ".join(tail), hint)
+
+
+def start_of(pid: int) -> str | None:
+    """What tells a process from a later one with its pid. None if it has ended."""
+    with suppress(OSError):
+        fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
+        return None if fields[0] == b"Z" and fields[17] == b"1" else fields[19].decode()  # A zombie with no thread.
+    return None

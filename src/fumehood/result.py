@@ -1,12 +1,19 @@
 """What a run gives back."""
 
 from dataclasses import dataclass, field
-from signal import Signals
 from typing import Literal, Self
 
 from fumehood.errors import ProgramFailed
 
 Isolation = Literal["vm", "gvisor", "emulated", "process", "wasm"]
+
+# As Linux numbers them, whatever system this is on.
+_NAMES = (
+    "HUP INT QUIT ILL TRAP ABRT BUS FPE KILL USR1 SEGV USR2 PIPE ALRM TERM STKFLT CHLD CONT STOP TSTP TTIN TTOU URG "
+    "XCPU XFSZ VTALRM PROF WINCH IO PWR SYS"
+)
+SIGNALS = {f"SIG{name}": number for number, name in enumerate(_NAMES.split(), 1)}
+SIGNALS |= {"SIGIOT": 6, "SIGCLD": 17, "SIGPOLL": 29, "SIGRTMIN": 34, "SIGRTMAX": 64}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,7 +107,7 @@ class Result:
         if self.out_of_fuel:
             return "ran out of fuel"
         if self.signal is not None:
-            name = next((each.name for each in Signals if each == self.signal), self.signal)
+            name = next((name for name, number in SIGNALS.items() if number == self.signal), self.signal)
             return f"was killed by signal {name}"
         return f"exited with {self.exit_code}"
 

@@ -8,7 +8,7 @@ import os
 from collections import deque
 from collections.abc import AsyncIterable, Awaitable, Callable, Coroutine, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar, Unpack
+from typing import Any, Concatenate, Generic, ParamSpec, Protocol, Self, TypeVar, Unpack
 
 from fumehood import aio, bridge
 from fumehood.blocking import relaying
@@ -22,7 +22,13 @@ from fumehood.values import FileEvent, Snapshot
 P = ParamSpec("P")
 T = TypeVar("T")
 U = TypeVar("U")
-C = TypeVar("C", aio.Sandbox, aio.Pool)
+
+
+class _Closes(Protocol):
+    async def close(self) -> None: ...
+
+
+C = TypeVar("C", bound=_Closes)
 
 
 class _Shell(Generic[T]):
@@ -36,8 +42,9 @@ class _Shell(Generic[T]):
 
 
 # A program that ends without closing them still has its volumes saved.
-_unclosed: set[aio.Sandbox | aio.Pool] = set()
-os.register_at_fork(after_in_child=_unclosed.clear)
+_unclosed: set[_Closes] = set()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unclosed.clear)
 
 
 @atexit.register
@@ -216,6 +223,7 @@ class Sandbox(_Closable[aio.Sandbox]):
     rollback = _method(aio.Sandbox.rollback)
     pause = _method(aio.Sandbox.pause)
     resume = _method(aio.Sandbox.resume)
+    extend = _method(aio.Sandbox.extend)
     save_volumes = _method(aio.Sandbox.save_volumes)
     network: Network | None = _attribute("network")
     set_network = _method(aio.Sandbox.set_network)
@@ -227,7 +235,9 @@ class Sandbox(_Closable[aio.Sandbox]):
 
     def fork(self, count: int = 1) -> list["Sandbox"]:
         """That many copies of it as it is now, each to be closed. It carries on."""
-        return [Sandbox._around(fork)._keep(fork) for fork in _wait(self._inner.fork(count))]
+        forks = _wait(self._inner.fork(count))
+        _unclosed.update(fork for fork in forks if fork._keeper.is_attached)
+        return list(map(Sandbox._around, forks))
 
     @property
     def files(self) -> Files:

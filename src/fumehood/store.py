@@ -2,7 +2,6 @@
 
 import asyncio
 import errno
-import fcntl
 import json
 import os
 import platform
@@ -12,10 +11,15 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from fumehood import progress, tasks
-from fumehood.errors import BackendUnavailable, StoreError
+from fumehood import locks, progress, tasks, text
+from fumehood.errors import BackendUnavailable, QuotaExceeded, StoreError
+from fumehood.locks import try_lock
+
+if TYPE_CHECKING:
+    from fumehood.config import Settings
+    from fumehood.serving import Tenancy
 
 FORMAT = 1
 
@@ -26,7 +30,12 @@ RECORD = "record.json"
 _DIRECTORIES = {
     *("authorities", "builds", "downloads", "firecracker", "images", "kernels", "layers", "locks", "logs", "modules"),
     *("mounts", "run", "runsc", "runtimes", "snapshots", "staging", "templates", "trees", "volumes"),
+    *("audit", "paused", "server", "tenants"),
 }
+_TENANTS = "tenants"
+# Each of a server's tenants has its own of these, and is charged for the first kinds. Built-in images are shared.
+_CHARGED = ("builds", "images", "layers", "paused", "snapshots", "volumes")
+_TENANTS_OWN = (*_CHARGED, "authorities", "downloads", "modules", "templates")
 # Only names like this are ever swept away, in case the home is a directory that has other uses.
 _STAGED = ".fumehood-"
 _HERE, _RENAME_EXCHANGE = -100, 2
@@ -52,8 +61,9 @@ class Entry:
 
 
 class Store:
-    def __init__(self, home: Path) -> None:
-        self.home = home
+    def __init__(self, home: Path, tenancy: "Tenancy | None" = None) -> None:
+        self.home, self._tenancy = home, tenancy
+        self._tenant = tenancy.directory if tenancy else None
         with self.explaining_errors():
             home.mkdir(mode=0o700, parents=True, exist_ok=True)
             status = home.stat()
@@ -62,6 +72,10 @@ class Store:
             # A directory that holds other things too keeps its mode. Each of ours in it is private anyway.
             if status.st_mode & 0o077 and set(os.listdir(home)) <= _DIRECTORIES:
                 home.chmod(0o700)
+
+    @classmethod
+    def of(cls, settings: "Settings") -> "Store":
+        return cls(settings.home, settings.tenancy)
 
     @contextmanager
     def explaining_errors(self) -> Iterator[None]:
@@ -74,61 +88,95 @@ class Store:
             hint = "Free some space there, as `fumehood gc --all` does" if full else "Check that directory"
             raise StoreError(f"cannot use {self.home}: {error}", f"{hint}, or set FUMEHOOD_HOME to another.") from error
 
-    def directory(self, name: str) -> Path:
-        path = self.home / name
+    def _is_tenants(self, kind: str, name: str) -> bool:
+        return bool(self._tenant) and kind in _TENANTS_OWN and not name.startswith("@")
+
+    def place(self, kind: str, name: str = "") -> Path:
+        return (self.home / _TENANTS / str(self._tenant) if self._is_tenants(kind, name) else self.home) / kind / name
+
+    def directory(self, kind: str) -> Path:
+        path = self.place(kind)
+        if self._is_tenants(kind, "") and not path.exists():
+            (self.directory(_TENANTS) / str(self._tenant)).mkdir(mode=0o700, exist_ok=True)
         path.mkdir(mode=0o700, exist_ok=True)
         return path
 
     def find(self, kind: str, name: str) -> Entry | None:
         """The entry, unless it is absent or has lost a file."""
-        path = self.home / kind / name
-        try:
-            record = json.loads((path / RECORD).read_bytes())
-            if record["format"] > FORMAT:
-                raise StoreError(f"{path} was written by a later fumehood", "Upgrade fumehood.")
-            whole = all(os.stat(path / file).st_size == size for file, size in record["sizes"].items())
-        except (FileNotFoundError, ValueError, KeyError, TypeError):
-            return None
-        return Entry(path, record) if whole else None
+        return _read(self.place(kind, name))
 
     def entries(self, kind: str) -> list[Entry]:
-        return [entry for name in sorted(os.listdir(self.directory(kind))) if (entry := self.find(kind, name))]
+        shared = [path.name for path in self.home.glob(f"{kind}/@*")] if self._tenant else []
+        names = sorted({*os.listdir(self.directory(kind)), *shared})
+        return [entry for name in names if (entry := self.find(kind, name))]
+
+    def everyones(self, *kinds: str) -> list[Entry]:
+        """Whichever tenant's they are."""
+        paths = (path for kind in kinds for top in ("", f"{_TENANTS}/*/") for path in self.home.glob(f"{top}{kind}/*"))
+        return [entry for path in paths if (entry := _read(path))]
+
+    def charged_bytes(self, *, adding: Entry | None = None, without: Path | None = None) -> int:
+        """What this tenant's entries take on the disk, with each file once, and without those that all share."""
+        own = [entry for kind in _CHARGED for entry in self.entries(kind) if entry.path != without]
+        shared = [*self.entries("runtimes"), *(entry for entry in own if entry.path.name.startswith("@"))]
+        sizes = _blocks([*own, adding] if adding else own)
+        return sum(sizes[inode] for inode in sizes.keys() - _blocks(shared).keys())
+
+    def remove_the_tenants(self) -> None:
+        if self._tenant:
+            remove_tree(self.home / _TENANTS / self._tenant)
 
     async def ensure(self, kind: str, name: str, build: Build) -> Entry:
         """The entry, built first if need be. `build` fills a directory and returns the record's fields."""
         with self.explaining_errors():
             if entry := self.find(kind, name):
                 return entry
-            async with self._lock(f"{kind}-{name}"):
+            async with self._lock(self._lock_name(kind, name)):
                 return self.find(kind, name) or await self._build(kind, name, build)
 
     async def put(self, kind: str, name: str, build: Build) -> Entry:
         """Build the entry anew. The one before it stays until the new one is whole."""
         with self.explaining_errors():
-            async with self._lock(f"{kind}-{name}"):
+            async with self._lock(self._lock_name(kind, name)):
                 self.find(kind, name)  # Refuses to replace one of a later format.
                 return await self._build(kind, name, build)
 
     @contextmanager
-    def claim(self, name: str) -> Iterator[bool]:
-        """Yields whether nobody else had claimed `name`. A claim ends with its process."""
-        with self._lock_file(f"claim-{name}") as fd:
+    def claim(self, kind: str, name: str) -> Iterator[bool]:
+        """Yields whether nobody else had claimed it. A claim ends with its process."""
+        with self._lock_file(f"claim-{self._lock_name(kind, name)}") as fd:
             yield try_lock(fd)
 
+    def _lock_name(self, kind: str, name: str) -> str:
+        return f"{kind}-{name}~{self._tenant}" if self._is_tenants(kind, name) else f"{kind}-{name}"
+
     async def _build(self, kind: str, name: str, build: Build) -> Entry:
-        self.sweep_staging(held=f"{kind}-{name}")
-        staging = self.directory("staging") / f"{kind}-{name}{_STAGED}{os.urandom(4).hex()}"
+        self.sweep_staging(held=(held := self._lock_name(kind, name)))
+        staging = self.directory("staging") / f"{held}{_STAGED}{os.urandom(4).hex()}"
         staging.mkdir()
         try:
             record = await build(staging)
             record = await tasks.in_thread(_seal, staging, record)
-            path = self.directory(kind) / name
+            path = self.place(kind, name)
+            (self if self._is_tenants(kind, name) else Store(self.home)).directory(kind)
+            if kind in _CHARGED and not name.startswith("@"):
+                self._check_quota(Entry(staging, record), path)
             if not (path.exists() and _exchange(staging, path)):
                 remove_tree(path)
                 staging.rename(path)
             return Entry(path, record)
         finally:
             remove_tree(staging)
+
+    def _check_quota(self, new: Entry, replaced: Path) -> None:
+        """Nothing is awaited between this and the renaming, so two entries cannot both take the last of the room."""
+        most = self._tenancy.max_stored_bytes if self._tenancy else None
+        if most is None:
+            return
+        total = self.charged_bytes(adding=new, without=replaced)
+        if total > most and total > self.charged_bytes():  # What only frees room is never refused.
+            cause = f"that would store {text.format_size(total)}, and the quota is {text.format_size(most)}"
+            raise QuotaExceeded(cause, "Remove a snapshot, a volume, an image or a paused sandbox.")
 
     def discard(self, entry: Entry) -> None:
         """Remove an entry, unless it has been built again since it was found."""
@@ -162,8 +210,29 @@ class Store:
         try:
             yield fd
         finally:
-            fcntl.flock(fd, fcntl.LOCK_UN)  # A fork of this process may hold the descriptor too.
+            locks.release(fd)
             os.close(fd)
+
+
+def _read(path: Path) -> Entry | None:
+    try:
+        record = json.loads((path / RECORD).read_bytes())
+        if record["format"] > FORMAT:
+            raise StoreError(f"{path} was written by a later fumehood", "Upgrade fumehood.")
+        whole = all(os.stat(path / file).st_size == size for file, size in record["sizes"].items())
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return None
+    return Entry(path, record) if whole else None
+
+
+def _blocks(entries: list[Entry]) -> dict[int, int]:
+    """The bytes that each file takes, by its inode."""
+    sizes = {}
+    for path in (entry.path / name for entry in entries for name in (RECORD, *entry.record["sizes"])):
+        with suppress(FileNotFoundError):
+            status = path.stat()
+            sizes[status.st_ino] = status.st_blocks * 512
+    return sizes
 
 
 def out_of_resources(error: OSError) -> BackendUnavailable:
@@ -173,14 +242,6 @@ def out_of_resources(error: OSError) -> BackendUnavailable:
 
 def nearest_existing(path: Path) -> Path:
     return next(each for each in (path.absolute(), *path.absolute().parents) if os.path.lexists(each))
-
-
-def try_lock(fd: int) -> bool:
-    try:
-        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
 
 
 def remove_tree(path: Path) -> None:

@@ -64,6 +64,12 @@ async def first(*futures: asyncio.Future[Any]) -> None:
     await asyncio.wait(futures, return_when=asyncio.FIRST_COMPLETED)
 
 
+async def until_one_ends(one: Coroutine[Any, Any, object], other: Coroutine[Any, Any, object]) -> None:
+    async with background(one) as ours, background(other) as theirs:
+        await first(ours, theirs)
+        (ours if ours.done() else theirs).result()
+
+
 async def unless_it_fails(helper: asyncio.Task[Any], work: Coroutine[Any, Any, T]) -> T:
     """The outcome of `work`, which is cancelled if `helper` fails first."""
     async with background(work) as task:

@@ -69,6 +69,25 @@ class ImageInfo:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SandboxInfo:
+    """A server's sandbox. One that has died or expired is `closed`, for a `reason`. Times are Unix times."""
+
+    id: str
+    name: str | None
+    labels: Mapping[str, str]
+    status: Literal["running", "paused", "closed"]
+    reason: str | None
+    backend: str
+    isolation: str
+    image: str
+    cpus: int
+    memory_mib: int
+    disk_mib: int
+    created: float
+    expires: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
 class ProcessInfo:
     """A command that a sandbox was given. Its `argv` may be shortened."""
 

@@ -5,6 +5,7 @@ from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
+from fumehood.backends import processes
 from fumehood.backends.cell import Cell
 from fumehood.backends.sockets import Pipe
 from fumehood.images.image import StoredImage
@@ -12,6 +13,7 @@ from fumehood.images.mounts import MountDisk
 from fumehood.images.runtime import Runtime
 from fumehood.network.card import Card
 from fumehood.result import Usage
+from fumehood.store import Record
 
 # A cell's and a snapshot's own links to the disks, which keep them whatever becomes of the store's.
 RUNTIME, IMAGE = "runtime.squashfs", "image.squashfs"
@@ -56,6 +58,16 @@ class Machine(ABC):
         """
         raise NotImplementedError
 
+    async def go_on(self) -> None:  # noqa: B027
+        """Set it running again, if a `save` has left it stopped."""
+
+    def record(self) -> Record:
+        """What `adopt` needs."""
+        return {}
+
+    def memory_in_use(self) -> int:
+        return processes.usage(self.cell.pid, "VmRSS").peak_memory_bytes if self.cell.running else 0
+
     def usage(self) -> Usage:
         """The CPU time and peak memory so far. Either is 0 if only the agent can tell."""
         return self.cell.usage()
@@ -87,6 +99,10 @@ class Backend(ABC):
 
     @abstractmethod
     def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[Machine]: ...
+
+    @abstractmethod
+    def adopt(self, cell: Cell, spec: Spec, record: Record) -> Machine:
+        """The machine that an earlier process left running in `cell`."""
 
     def fingerprint(self) -> str:
         """All about this host that a restore depends on."""

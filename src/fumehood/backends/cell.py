@@ -2,35 +2,41 @@
 
 Three things release it, each behind the last. The caller does, on leaving the context. If the caller is
 killed, a watchdog sees its pipe close. If both are, the next process to use the store finds the directory
-unlocked.
+unlocked. `detached.py` lets a server's cell outlive it.
 """
 
-import fcntl
 import functools
+import json
 import os
 import signal
 import stat
 import subprocess
 import sys
 import time
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from fumehood import tasks
+from fumehood import locks, tasks
 from fumehood.backends import janitor, processes
 from fumehood.backends.logs import Logs
+from fumehood.backends.processes import Known
 from fumehood.errors import SandboxGone
 from fumehood.images import scratch
 from fumehood.result import Usage
-from fumehood.store import Store, try_lock
+from fumehood.store import Store
 
 # A shell waits at almost no cost. Python starts only if it is needed.
 _WATCHDOG = 'trap "" HUP INT TERM; read _; exec "$@"'
 
+# In a cell whose VMM does not die with its parent, this file says which process that is.
+_VMM = "vmm.json"
+_PATIENCE = 10.0
+
 _lifelines: set[IO[bytes]] = set()
-os.register_at_fork(after_in_child=lambda: [pipe.close() for pipe in _lifelines])
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: [pipe.close() for pipe in _lifelines])
 
 
 class Cell:
@@ -44,7 +50,12 @@ class Cell:
         self.path = path
         self.uid = janitor.FIRST_UID + group if own_uid else None
         self.logs = Logs()
-        self._group = group
+        self.group = group
+        self.may_outlive = False  # Whether the VMM is not to die with its parent.
+        self.is_for_netd = False  # Whether netd starts it, under a uid that this process cannot give files to.
+        self.kept: list[int] = []  # Whoever has these descriptors keeps the cell alive.
+        self.vmm: Known | None = None
+        self.let_go: list[Callable[[], object]] = []  # What ends a VMM that this process may not kill.
         self._process: subprocess.Popen[bytes] | None = None
 
     def furnish(self, root: Path, read_only: Mapping[str, Path]) -> None:
@@ -59,6 +70,8 @@ class Cell:
     def hand_over(self, path: Path) -> None:
         if self.uid is not None:
             os.chown(path, self.uid, self.uid)
+        elif self.is_for_netd:  # No other user can reach it, since the cell's own directory is private.
+            path.chmod(0o777 if path.is_dir() else 0o666)
 
     def copy_out(self, name: str, target: Path, *, find_zeros: bool = False) -> None:
         """Copy a file that the VMM wrote. It lives, so it may have put anything there, and may write again."""
@@ -93,12 +106,15 @@ class Cell:
                 pass_fds=pass_fds,
                 cwd=self.root,
                 env={},
-                process_group=self._group,
+                process_group=self.group,
             )
+        if self.may_outlive:
+            self.vmm = Known.of(self._process.pid)
+            (self.path / _VMM).write_text(json.dumps([self.vmm, self.group]))
 
     @property
     def running(self) -> bool:
-        return self._process is not None and self._process.poll() is None
+        return self._process.poll() is None if self._process else bool(self.vmm and self.vmm.lives)
 
     def check_running(self) -> None:
         if not self.running:
@@ -107,35 +123,43 @@ class Cell:
     @property
     def pid(self) -> int:
         """The VMM itself, or the first process in its jail, whose death takes all the others with it."""
-        assert self._process is not None
-        return next(iter(processes.children(self._process.pid)), self._process.pid)
+        top = self._process or self.vmm
+        assert top is not None
+        return next(iter(processes.children(top.pid)), top.pid)
 
     def usage(self) -> Usage:
         return processes.usage(self.pid) if self.running else Usage()
 
-    async def stop(self) -> None:
-        await tasks.in_thread(self._stop)
-
-    def _stop(self) -> None:
+    def stop(self) -> None:
+        """This blocks."""
         # Killing from the inside out lets each parent reap its child, so no zombie depends on the host's init.
         while self._process is not None and self.running:
             with suppress(ProcessLookupError):
                 os.kill(self.pid, signal.SIGKILL)
             processes.wait(self._process, 0.1)
+        deadline = time.monotonic() + _PATIENCE
+        while self.running and time.monotonic() < deadline:
+            try:
+                os.kill(self.pid, signal.SIGKILL)
+            except (ProcessLookupError, PermissionError):
+                while self.let_go:
+                    self.let_go.pop()()
+            time.sleep(0.002)
 
 
 @asynccontextmanager
-async def open_cell(store: Store, *, own_uid: bool, keep_logs: bool) -> AsyncIterator[Cell]:
+async def open_cell(store: Store, *, own_uid: bool, keep_logs: bool, may_outlive: bool = False) -> AsyncIterator[Cell]:
     owned = ExitStack()
     try:
         with store.explaining_errors():
             cells = store.directory("run")
             _sweep_once(cells)
             path = cells / os.urandom(6).hex()
-            group = owned.enter_context(_watchdog(path))
-            owned.enter_context(_locked_directory(path))
+            group, lifeline = owned.enter_context(_watchdog(path))
+            lock = owned.enter_context(_locked_directory(path))
         cell = Cell(path, group, own_uid, owned)
-        owned.callback(cell._stop)
+        cell.may_outlive, cell.kept = may_outlive, [lifeline, lock]
+        owned.callback(cell.stop)
         try:
             yield cell
         finally:
@@ -147,27 +171,21 @@ async def open_cell(store: Store, *, own_uid: bool, keep_logs: bool) -> AsyncIte
         await tasks.in_thread(owned.close)
 
 
-@contextmanager
-def _watchdog(path: Path) -> Iterator[int]:
-    """Yields a process group that dies, and takes `path` with it, when this process does."""
-    command = [
-        "/bin/sh",
-        "-c",
-        _WATCHDOG,
-        "fumehood-watchdog",
-        sys.executable,
-        "-IS",
-        janitor.__file__,
-        str(path),
-    ]
+def start_watchdog(path: Path, lifeline: int) -> subprocess.Popen[bytes]:
+    """It leads a process group that dies, and takes `path` with it, when the pipe `lifeline` ends."""
+    command = ["/bin/sh", "-c", _WATCHDOG, "fumehood-watchdog", sys.executable, "-IS", janitor.__file__, str(path)]
     quiet = subprocess.DEVNULL
-    with subprocess.Popen(
-        command, bufsize=0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, cwd="/", process_group=0
-    ) as watchdog:
+    return subprocess.Popen(command, bufsize=0, stdin=lifeline, stdout=quiet, stderr=quiet, cwd="/", process_group=0)
+
+
+@contextmanager
+def _watchdog(path: Path) -> Iterator[tuple[int, int]]:
+    """Yields its process group, and this process's end of its lifeline."""
+    with start_watchdog(path, subprocess.PIPE) as watchdog:
         assert watchdog.stdin is not None
         _lifelines.add(watchdog.stdin)
         try:
-            yield watchdog.pid
+            yield watchdog.pid, watchdog.stdin.fileno()
         finally:
             if path.exists():  # This process could not remove it, for want of descriptors perhaps.
                 watchdog.stdin.close()
@@ -180,28 +198,35 @@ def _watchdog(path: Path) -> Iterator[int]:
 
 
 @contextmanager
-def _locked_directory(path: Path) -> Iterator[None]:
+def _locked_directory(path: Path) -> Iterator[int]:
     with ExitStack() as stack:
         with _opened(path.parent) as parent:
-            fcntl.flock(parent, fcntl.LOCK_SH)  # Keeps a sweep out until the new directory is locked.
+            locks.take(parent, shared=True)  # Keeps a sweep out until the new directory is locked.
             path.mkdir(mode=0o700)
-            fcntl.flock(stack.enter_context(_opened(path)), fcntl.LOCK_EX)
+            locks.take(fd := stack.enter_context(_opened(path)))
         stack.callback(janitor.release, str(path))
-        yield
+        yield fd
 
 
-@functools.cache
-def _sweep_once(cells: Path) -> None:
+def sweep(cells: Path) -> None:
+    """Remove those that no process has."""
     abandoned = []
     with _opened(cells) as parent:
-        fcntl.flock(parent, fcntl.LOCK_EX)
+        locks.take(parent)
         for path in cells.glob("[0-9a-f]" * 12):
             with suppress(FileNotFoundError, NotADirectoryError), _opened(path) as fd:
-                if try_lock(fd):
+                if locks.try_lock(fd):
                     abandoned.append(path)
     for path in abandoned:
+        with suppress(OSError, ValueError):
+            vmm, group = json.loads((path / _VMM).read_bytes())
+            if Known(*vmm).lives:
+                os.killpg(group, signal.SIGKILL)
         janitor.evict(str(path))
         janitor.release(str(path))
+
+
+_sweep_once = functools.cache(sweep)
 
 
 @contextmanager
@@ -210,5 +235,5 @@ def _opened(directory: Path) -> Iterator[int]:
     try:
         yield fd
     finally:
-        fcntl.flock(fd, fcntl.LOCK_UN)  # A fork of this process may hold the descriptor too.
+        locks.release(fd)
         os.close(fd)

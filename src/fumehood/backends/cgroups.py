@@ -4,7 +4,7 @@ import errno
 import functools
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -73,22 +73,27 @@ def _offered(path: Path) -> set[str]:
 class Cgroup:
     """One sandbox's limits. Those that `parents` has no controller for are left out."""
 
-    def __init__(self, cell: Cell, *, memory_bytes: int, cpus: float, processes: int) -> None:
-        self._paths = {name: parent.path / janitor.cgroup_name(cell.id) for name, parent in parents().items()}
-        cell.own_cgroups(set(self._paths.values()))
+    def __init__(self, paths: Mapping[str, Path | str]) -> None:
+        self.paths = {name: Path(path) for name, path in paths.items() if name in parents()}
+
+    @classmethod
+    def make(cls, cell: Cell, *, memory_bytes: int, cpus: float, processes: int) -> "Cgroup":
+        cgroup = cls({name: parent.path / janitor.cgroup_name(cell.id) for name, parent in parents().items()})
+        cell.own_cgroups(set(cgroup.paths.values()))
         try:
-            self._make(memory_bytes, cpus, processes)
+            cgroup._make(memory_bytes, cpus, processes)
         except OSError as error:
             if error.errno in (errno.EMFILE, errno.ENFILE):
                 raise out_of_resources(error) from None
             raise BackendUnavailable(f"cannot make the sandbox's cgroups: {error}", REMEDY) from None
+        return cgroup
 
     def _make(self, memory_bytes: int, cpus: float, processes: int) -> None:
         for name, parent in parents().items():
             control = parent.path / "cgroup.subtree_control"
             if parent.version == 2 and name != "cpuacct" and name not in control.read_text().split():
                 _write(control, f"+{name}")
-            self._paths[name].mkdir(exist_ok=True)
+            self.paths[name].mkdir(exist_ok=True)
         quota = int(cpus * _PERIOD)
         self._set("pids", {"pids.max": min(processes, _MAX_PIDS)}, {"pids.max": min(processes, _MAX_PIDS)})
         self._set("memory", {"memory.limit_in_bytes": memory_bytes}, {"memory.max": memory_bytes})
@@ -101,19 +106,19 @@ class Cgroup:
                 raise
 
     def _set(self, controller: str, first: dict[str, object], second: dict[str, object]) -> None:
-        if controller in self._paths:
+        if controller in self.paths:
             for name, value in (first if parents()[controller].version == 1 else second).items():
-                _write(self._paths[controller] / name, value)
+                _write(self.paths[controller] / name, value)
 
     def _file(self, controller: str, first: str, second: str) -> Path | None:
-        if controller not in self._paths:
+        if controller not in self.paths:
             return None
-        return self._paths[controller] / (first if parents()[controller].version == 1 else second)
+        return self.paths[controller] / (first if parents()[controller].version == 1 else second)
 
     @property
     def doors(self) -> list[Path]:
         """A process with one thread joins by writing 0 to each. `tasks` spares it a wait for the whole host."""
-        return sorted({door for name in self._paths if (door := self._file(name, "tasks", "cgroup.procs"))})
+        return sorted({door for name in self.paths if (door := self._file(name, "tasks", "cgroup.procs"))})
 
     @property
     def memory_limit(self) -> Path | None:
@@ -126,6 +131,9 @@ class Cgroup:
     def memory_kills(self) -> int:
         counted = re.search(rb"(?m)^oom_kill (\d+)", _read(self.memory_events))
         return int(counted[1]) if counted else 0
+
+    def memory_in_use(self) -> int:
+        return int(_read(self._file("memory", "memory.usage_in_bytes", "memory.current")))
 
     def usage(self) -> Usage:
         """Either figure is 0 if no cgroup keeps it. The second version has kept the peak only since Linux 5.19."""

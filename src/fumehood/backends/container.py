@@ -17,7 +17,7 @@ from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable, SandboxGone
 from fumehood.images import trees
 from fumehood.result import Usage
-from fumehood.store import Store
+from fumehood.store import Record, Store
 
 # Where the host's root puts a sandbox's ids: above the uids of VMMs, and below any that systemd reserves.
 _IDS = trees.Ids(first=0x7100_0000, count=1 << 24)
@@ -44,13 +44,14 @@ def unenforced() -> frozenset[str]:
     return frozenset(limits[name] for name in limits.keys() - cgroups.parents().keys())
 
 
-def bubblewrap(*, for_the_agent: bool = False) -> list[str]:
+def bubblewrap(cell: Cell | None = None, *, for_the_agent: bool = False) -> list[str]:
     """New namespaces, whose first process is their root and has every capability in them."""
     user = [] if ids() else ["--unshare-user", "--uid", "0", "--gid", "0"]
     namespaces = ["--unshare-ipc", "--unshare-pid", "--unshare-uts"]
     if not (for_the_agent and ids()):  # That one makes its own, before it reads anything: see guest/process.py.
         namespaces.append("--unshare-net")
-    return [programs.require("bwrap"), *user, *namespaces, "--as-pid-1", "--die-with-parent", "--cap-add", "ALL"]
+    bound = [] if cell and cell.may_outlive else ["--die-with-parent"]
+    return [programs.require("bwrap"), *user, *namespaces, "--as-pid-1", *bound, "--cap-add", "ALL"]
 
 
 def check() -> None:
@@ -70,12 +71,15 @@ def _try_namespaces(_bwrap: str, unshare: str) -> None:
 
 @asynccontextmanager
 async def open_container(settings: Settings, spec: Spec) -> AsyncIterator[tuple[Cell, Trees]]:
-    store = Store(settings.home)
-    async with open_cell(store, own_uid=False, keep_logs=settings.keep_logs) as cell:
+    store = Store.of(settings)
+    async with open_cell(
+        store, own_uid=False, keep_logs=settings.keep_logs, may_outlive=bool(settings.tenancy)
+    ) as cell:
 
         async def held(make: Callable[..., Awaitable[trees.Unpacked]], *arguments: object) -> trees.Unpacked:
-            while not trees.hold((tree := await make(store, *arguments)).path, cell.owned):
+            while (fd := trees.hold((tree := await make(store, *arguments)).path, cell.owned)) is None:
                 pass
+            cell.kept.append(fd)
             return tree
 
         with store.explaining_errors():
@@ -128,3 +132,9 @@ class ContainerMachine(Machine):
 
     def usage(self) -> Usage:
         return self.cgroup.usage()
+
+    def memory_in_use(self) -> int:
+        return self.cgroup.memory_in_use() or super().memory_in_use()
+
+    def record(self) -> Record:
+        return super().record() | {"cgroups": {name: str(path) for name, path in self.cgroup.paths.items()}}

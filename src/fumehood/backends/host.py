@@ -1,6 +1,5 @@
 """What this host offers. Each check raises `BackendUnavailable` with the cause and its remedy."""
 
-import fcntl
 import functools
 import os
 import platform
@@ -63,5 +62,7 @@ def check_kvm() -> None:
 
 @functools.cache  # Only a success is remembered.
 def _create_vm() -> None:
+    import fcntl  # A client on Windows imports this module.
+
     with open("/dev/kvm", "r+b", buffering=0) as kvm:
         os.close(fcntl.ioctl(kvm, _KVM_CREATE_VM, 0))

@@ -111,11 +111,12 @@ def command(
 ) -> list[str]:
     """What runs `program` in the jail; its arguments follow. It can read `shared` and the system's libraries."""
     limits = [programs.require("prlimit"), "--core=0", f"--fsize={largest_file}", "--"]
-    setpriv = [programs.require("setpriv"), "--pdeathsig=KILL"]
+    setpriv = [programs.require("setpriv"), "--pdeathsig=clear" if cell.may_outlive else "--pdeathsig=KILL"]
     if settings.unsafe_no_jail:
         return [*limits, *setpriv, "--", str(program)]
 
-    bwrap = [programs.require("bwrap"), *_NAMESPACES, "--as-pid-1", "--die-with-parent", "--cap-drop", "ALL"]
+    bwrap = [programs.require("bwrap"), *_NAMESPACES, "--as-pid-1", "--cap-drop", "ALL"]
+    bwrap += [] if cell.may_outlive else ["--die-with-parent"]
     bwrap += ["--hostname", "jail", *_system_mounts()]
     for path in (program, *shared):
         bwrap += ["--ro-bind", str(path), str(path)]

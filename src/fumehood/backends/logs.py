@@ -28,6 +28,11 @@ class Logs:
         self._pipes[fd] = self._tails[name]
         asyncio.get_running_loop().add_reader(fd, self._read, fd)
 
+    @property
+    def pipes(self) -> dict[int, str]:
+        """The log that each descriptor feeds."""
+        return {fd: name for fd, fed in self._pipes.items() for name, tail in self._tails.items() if tail is fed}
+
     def _read(self, fd: int) -> None:
         try:
             data = os.read(fd, LIMIT)

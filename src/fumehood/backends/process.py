@@ -12,8 +12,10 @@ from pathlib import Path
 from fumehood import programs
 from fumehood.backends import cgroups, container
 from fumehood.backends.base import Backend, Spec
+from fumehood.backends.cell import Cell
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable
+from fumehood.store import Record
 from fumehood.wire.frames import Message
 
 # It has overlays in user namespaces, and counts a user's processes in each namespace apart.
@@ -46,14 +48,14 @@ class Process(Backend):
     async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[container.ContainerMachine]:
         async with container.open_container(self._settings, spec) as (cell, trees):
             memory_bytes = spec.memory_mib << 20
-            cgroup = cgroups.Cgroup(cell, memory_bytes=memory_bytes, cpus=spec.cpus, processes=spec.max_processes)
+            cgroup = cgroups.Cgroup.make(cell, memory_bytes=memory_bytes, cpus=spec.cpus, processes=spec.max_processes)
             pipes = container.Pipes(cell)
             with ExitStack() as theirs:
                 files, inherited = _open_cgroup(cgroup, theirs)
                 shape = {"memory_bytes": memory_bytes, "disk_bytes": spec.disk_mib << 20, "ids": container.ids()}
                 shape |= {"cgroup": files, "inherited": inherited}  # type: ignore[dict-item]
                 command = [
-                    *container.bubblewrap(for_the_agent=True),
+                    *container.bubblewrap(cell, for_the_agent=True),
                     *("--ro-bind", str(trees.runtime), "/", "--proc", "/proc", "--dev", "/dev", "--chdir", "/"),
                     *("--perms", "1777", "--tmpfs", "/run"),
                     *("--ro-bind", str(trees.image), "/run/image", "--ro-bind", str(trees.agent), "/run/agent"),
@@ -64,6 +66,9 @@ class Process(Backend):
             machine = container.ContainerMachine(cell, pipes, cgroup)
             machine.unenforced = frozenset(() if trees.lost_bytes is None else ["file_owners"])
             yield machine
+
+    def adopt(self, cell: Cell, spec: Spec, record: Record) -> container.ContainerMachine:
+        return container.ContainerMachine(cell, container.Pipes(cell), cgroups.Cgroup(record["cgroups"]))
 
 
 def _open_cgroup(cgroup: cgroups.Cgroup, stack: ExitStack) -> tuple[Message, list[int]]:

@@ -1,13 +1,36 @@
 """What `/proc` tells about a process of ours."""
 
+import functools
 import os
 import select
 import subprocess
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
+from fumehood import programs
 from fumehood.result import Usage
+
+
+class Known(NamedTuple):
+    """A process that need not be a child. `started` tells it from any later one with its pid."""
+
+    pid: int
+    started: str
+
+    @classmethod
+    def of(cls, pid: int) -> "Known":
+        return cls(pid, f"{_boot()} {programs.start_of(pid) or 'ended'}")
+
+    @property
+    def lives(self) -> bool:
+        return self.started == f"{_boot()} {programs.start_of(self.pid)}"
+
+
+@functools.cache
+def _boot() -> str:
+    return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
 
 
 def children(pid: int) -> list[int]:

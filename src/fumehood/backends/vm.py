@@ -49,10 +49,16 @@ async def furnished_cell(
     snapshot: Path | None,
     root: Callable[[Cell], Path] = lambda cell: cell.path / "root",
     extra: Mapping[str, Path] | None = None,
+    *,
+    is_for_netd: bool = False,
 ) -> AsyncIterator[Cell]:
     """A cell with the files to restore `snapshot`, or else to boot."""
-    store = Store(settings.home)
-    async with open_cell(store, own_uid=jail.own_uid(settings), keep_logs=settings.keep_logs) as cell:
+    store = Store.of(settings)
+    own_uid = jail.own_uid(settings) and not is_for_netd
+    async with open_cell(
+        store, own_uid=own_uid, keep_logs=settings.keep_logs, may_outlive=bool(settings.tenancy)
+    ) as cell:
+        cell.is_for_netd = is_for_netd
         with store.explaining_errors():
             files = spec.disks | ({DISKS["mounts"]: spec.mounts.path} if spec.mounts else {}) | dict(extra or {})
             cell.furnish(root(cell), files if snapshot else files | {KERNEL: spec.runtime.kernel})

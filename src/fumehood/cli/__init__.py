@@ -12,6 +12,9 @@ from fumehood import platforms
 from fumehood.cli import parser
 from fumehood.errors import FumehoodError
 
+# These can talk to a server from any system.
+_CLIENTS = ("sandboxes", "tenants", "audit")
+
 
 class Terminated(BaseException):
     """SIGTERM or SIGHUP arrived. Like Ctrl-C, it unwinds the stack, which destroys the sandbox."""
@@ -34,13 +37,14 @@ def main() -> int:
         return 128 + int(stop.args[0])
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python complains as it flushes.
-        return 128 + signal.SIGPIPE
+        return 128 + getattr(signal, "SIGPIPE", 13)
     except FumehoodError as error:
         print(f"fumehood: {error}", file=sys.stderr)
         if getattr(arguments, "json", False):
+            from fumehood import forms
             from fumehood.cli import render
 
-            render.print_json(render.error_fields(error))
+            render.print_json(forms.error_fields(error))
         return parser.OWN_FAILURE
     except OSError as error:
         print(f"fumehood: {error}", file=sys.stderr)
@@ -48,7 +52,8 @@ def main() -> int:
 
 
 def _dispatch(arguments: argparse.Namespace) -> int:
-    platforms.check()
+    if arguments.handler[0] not in _CLIENTS:
+        platforms.check()
     from fumehood import progress
     from fumehood.cli import render
 

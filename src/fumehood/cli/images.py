@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import time
 
 from fumehood import config, text
 from fumehood.bridge import Call
@@ -28,17 +27,11 @@ def _tell(info: ImageInfo, arguments: argparse.Namespace) -> int:
 
 def ls(arguments: argparse.Namespace) -> int:
     images = _catalogue(arguments).all()
-    if arguments.json:
-        render.print_json({"images": list(map(dataclasses.asdict, images))})
-        return 0
-    rows = [("NAME", "ID", "SOURCE", "SIZE", "CREATED")]
-    for each in images:
-        created = time.strftime("%Y-%m-%d %H:%M", time.localtime(each.created))
-        rows.append((each.name, each.id, each.source, text.format_size(each.size_bytes), created))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
-    return 0
+    rows = (
+        (each.name, each.id, each.source, text.format_size(each.size_bytes), render.moment(each.created))
+        for each in images
+    )
+    return render.print_listing(arguments, {"images": images}, ("NAME", "ID", "SOURCE", "SIZE", "CREATED"), rows)
 
 
 def inspect(arguments: argparse.Namespace) -> int:

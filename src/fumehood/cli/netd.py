@@ -3,32 +3,30 @@
 import argparse
 import grp
 import logging
-import os
-import socket
 import sys
 from contextlib import suppress
 from ipaddress import IPv4Network
 
 from fumehood import config
+from fumehood.backends.firecracker.delegated import Jails
 from fumehood.bridge import Call
-from fumehood.cli import Terminated
+from fumehood.cli import Terminated, systemd
 from fumehood.errors import InvalidInput
 from fumehood.network.netd import ruleset, service
 
 
 def netd(arguments: argparse.Namespace) -> int:
-    path = config.from_flags(vars(arguments)).netd_socket
+    settings = config.from_flags(vars(arguments))
+    path, jails = settings.netd_socket, Jails(settings) if arguments.with_jailer else None
     group, pool = _group(arguments.group), _pool(arguments.subnet)
     logging.basicConfig(format="netd: %(message)s", level=logging.INFO)
 
     def on_ready() -> None:
         print(f"netd: listening at {path}, for root and the group with gid {group}", file=sys.stderr, flush=True)
-        if manager := os.environ.get("NOTIFY_SOCKET"):  # systemd's.
-            with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notice:
-                notice.sendto(b"READY=1", manager.replace("@", "\0", 1) if manager[0] == "@" else manager)
+        systemd.tell_ready()
 
     with suppress(Terminated, KeyboardInterrupt):
-        Call().wait(service.serve(path, group, pool, on_ready))
+        Call().wait(service.serve(path, group, pool, on_ready, jails))
     return 0
 
 

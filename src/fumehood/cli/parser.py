@@ -5,6 +5,7 @@ import sys
 from typing import Any, NoReturn
 
 from fumehood import __version__
+from fumehood.cli import server_flags
 
 OWN_FAILURE = 125
 
@@ -34,9 +35,32 @@ def parse(words: list[str]) -> argparse.Namespace:
     _describe_run(run)
     shell = command("shell", "run", "open a shell in a fresh sandbox")
     shell.set_defaults(tty=True, json=False)
-    for sub in (run, shell):
-        _describe_inputs(sub)
-        _describe_network(sub)
+    create = command("create", "sandboxes", "make a sandbox that outlives the command, and print its id")
+    server_flags.describe_create(create)
+    server_flags.describe_exec(execute := command("exec", "sandboxes", "run a command in a sandbox"))
+    with_json = server_flags.describe_others(lambda name, summary: command(name, "sandboxes", summary))
+    for sub in (run, shell, create, execute):
+        sub.add_argument(
+            "-e",
+            "--env",
+            action="append",
+            default=[],
+            metavar="NAME[=VALUE]",
+            help="set a variable, or pass the host's",
+        )
+        sub.add_argument(
+            "-u", "--user", metavar="USER[:GROUP]", help="a name or a number (default: the image's, or root)"
+        )
+    for sub in (run, shell, create):
+        _describe_inputs(sub, is_here=sub is not create)
+        _describe_network(sub, is_here=sub is not create)
+    server_flags.describe_serve(command("serve", "serve", "serve sandboxes over HTTP, with a console"))
+    tenant = command("tenant", "tenants", "manage a server's tenants, quotas and keys")
+    of_tenants = tenant.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    with_json += server_flags.describe_tenants(
+        lambda name, summary: _command(of_tenants, name, ("tenants", name), summary)
+    )
+    server_flags.describe_audit(command("audit", "audit", "search or verify the audit log"))
     doctor = command("doctor", "host", "say what works on this host, and how to mend the rest")
     smoke = command("smoke", "host", "boot, run and destroy one sandbox, with timings")
     setup = command("setup", "setup", "install what is missing, and build the default image")
@@ -46,12 +70,12 @@ def parse(words: list[str]) -> argparse.Namespace:
     _describe_kernels(command("kernel", "images", "build a small kernel"))
     gc = command("gc", "images", "drop caches that are stale or were not used for a week")
     gc.add_argument("--all", action="store_true", help="drop every cache; images, snapshots and volumes stay")
-    for sub in (run, shell, smoke):
-        _describe_sandbox(sub)
-    for sub in (run, doctor, smoke, gc):
+    for sub in (run, shell, smoke, create):
+        _describe_sandbox(sub, is_here=sub is not create)
+    for sub in (run, doctor, smoke, gc, create, execute, *with_json):
         sub.add_argument("--json", action="store_true", help="print one JSON object instead")
 
-    ours, program = _split_off_program(words, run)
+    ours, program = _split_off_program(words, {"run": run, "exec": execute})
     arguments = parser.parse_args(ours)
     if arguments.subcommand is None:
         parser.print_help(sys.stderr)
@@ -142,26 +166,28 @@ def _describe_run(run: argparse.ArgumentParser) -> None:
     add("--max-collect-files", metavar="N", help="(default: 10000)")
 
 
-def _describe_inputs(parser: argparse.ArgumentParser) -> None:
+def _describe_inputs(parser: argparse.ArgumentParser, *, is_here: bool) -> None:
+    """A sandbox that is not here is a server's."""
+
     def add_many(*flags: str, **details: Any) -> None:
         add(*flags, action="append", default=[], **details)
 
     add = parser.add_argument
-    add_many("-e", "--env", metavar="NAME[=VALUE]", help="set a variable, or pass the host's")
-    add("-u", "--user", metavar="USER[:GROUP]", help="a name or a number (default: the image's, or root)")
-    add("-w", "--cwd", metavar="DIR", help="the working directory inside (default: the image's, or /workspace)")
-    add_many("-f", "--file", metavar="PATH[:TARGET]", help="copy a file or directory in")
     for tool in ("apt", "pip", "npm"):
         add_many(f"--{tool}", metavar="PACKAGE", help=f"add it to the image with {tool}, once")
-    add_many("--mount", metavar="DIR:TARGET", help="show a host directory, read-only")
     add_many("--volume", metavar="NAME:TARGET[:ro]", help="keep a directory from one sandbox to the next")
+    if not is_here:
+        return
+    add("-w", "--cwd", metavar="DIR", help="the working directory inside (default: the image's, or /workspace)")
+    add_many("-f", "--file", metavar="PATH[:TARGET]", help="copy a file or directory in")
+    add_many("--mount", metavar="DIR:TARGET", help="show a host directory, read-only")
     add("--workspace", metavar="DIR", help="copy DIR into the working directory, less what git would ignore")
     add_many("--ignore", metavar="PATTERN", help="leave more out of the workspace")
     add("--diff", action="store_true", help="print what changed in the workspace afterwards")
     add("--write-back", action="store_true", help="write what changed in the workspace to DIR afterwards")
 
 
-def _describe_network(parser: argparse.ArgumentParser) -> None:
+def _describe_network(parser: argparse.ArgumentParser, *, is_here: bool) -> None:
     def add_many(*flags: str, **details: Any) -> None:
         add(*flags, action="append", default=[], **details)
 
@@ -169,9 +195,10 @@ def _describe_network(parser: argparse.ArgumentParser) -> None:
     add_many("--allow", metavar="RULE", help="such as example.com, '*.example.com:8443', 10.0.0.0/8 or '*'")
     add_many("--deny", metavar="RULE", help="wins over --allow")
     add_many("--secret", metavar="NAME@HOST", help="send the host's variable NAME to HOST, but keep it outside")
-    add_many("-p", "--publish", metavar="[[ADDRESS:]HOST_PORT:]PORT", help="reach a port from the host's loopback")
     add("--network", dest="network_mode", choices=("none", "gateway", "routed"), help="routed needs a VM and netd")
-    add("--network-log", metavar="FILE", help="append a line of JSON for each connection")
+    if is_here:
+        add_many("-p", "--publish", metavar="[[ADDRESS:]HOST_PORT:]PORT", help="reach a port from the host's loopback")
+        add("--network-log", metavar="FILE", help="append a line of JSON for each connection")
     add("--max-connections", metavar="N", help="open at once (default: 128)")
     add("--max-bandwidth", metavar="SIZE", help="each second, each way (default: no limit)")
 
@@ -180,10 +207,11 @@ def _describe_netd(netd: argparse.ArgumentParser) -> None:
     add = netd.add_argument
     add("--socket", dest="netd_socket", metavar="PATH", help="(default: /run/fumehood/netd.sock)")
     add("--group", metavar="GROUP", help="who may call, besides root (default: fumehood, if there is one)")
+    add("--jailer", dest="with_jailer", action="store_true", help="also start Firecracker's jailer for callers")
     add("--subnet", default="10.213.0.0/16", metavar="CIDR", help="for links to sandboxes (default: %(default)s)")
 
 
-def _describe_sandbox(parser: argparse.ArgumentParser) -> None:
+def _describe_sandbox(parser: argparse.ArgumentParser, *, is_here: bool) -> None:
     add = parser.add_argument_group("the sandbox").add_argument
     add("--backend", metavar="NAME", help="auto, firecracker, qemu, gvisor, process or wasm (default: auto)")
     add("--isolation", metavar="KIND[,KIND]", help="accept only these; vm means hardware virtualization")
@@ -193,15 +221,16 @@ def _describe_sandbox(parser: argparse.ArgumentParser) -> None:
     add("--disk", dest="disk_mib", metavar="SIZE", help="(default: 1G)")
     add("--max-processes", metavar="N", help="threads count too (default: 512)")
     add("--cold", action="store_true", default=None, help="boot, instead of cloning a template")
-    add("--keep-logs", action="store_true", default=None, help="keep the logs under FUMEHOOD_HOME/logs")
+    if is_here:
+        add("--keep-logs", action="store_true", default=None, help="keep the logs under FUMEHOOD_HOME/logs")
 
 
-def _split_off_program(words: list[str], run: argparse.ArgumentParser) -> tuple[list[str], list[str]]:
-    """Part `run`'s options from its program, whose arguments argparse would take for options too."""
+def _split_off_program(words: list[str], takers: dict[str, argparse.ArgumentParser]) -> tuple[list[str], list[str]]:
+    """Part a command's options from its program, whose arguments argparse would take for options too."""
     at = 2 if words[:1] == ["--config"] else int(bool(words) and words[0].startswith("--config="))
-    if words[at : at + 1] != ["run"]:
+    if not (taker := takers.get("".join(words[at : at + 1]))):
         return words, []
-    with_value = {flag for action in run._actions if action.nargs is None for flag in action.option_strings}
+    with_value = {flag for action in taker._actions if action.nargs is None for flag in action.option_strings}
     at += 1
     while at < len(words) and words[at].startswith("-") and words[at] not in ("-", "--") and words[at][:2] != "-c":
         at += 2 if words[at] in with_value else 1

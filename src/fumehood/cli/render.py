@@ -1,36 +1,40 @@
 """Results, errors and progress, for people and for programs."""
 
-import base64
-import dataclasses
-import json
+import argparse
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
-from fumehood import text
-from fumehood.errors import FumehoodError
+from fumehood import forms, text
 from fumehood.progress import Detail
-from fumehood.result import Result
 from fumehood.values import Diff
 
 
-def print_json(fields: dict[str, Any]) -> None:
-    print(json.dumps(fields, indent=2, default=lambda data: base64.b64encode(data).decode()), flush=True)
+def print_json(fields: object) -> None:
+    print(forms.dumps(fields, indent=2), flush=True)
 
 
-def result_fields(result: Result) -> dict[str, Any]:
-    return {"ok": result.ok, "stdout": result.stdout, "stderr": result.stderr, **dataclasses.asdict(result)}
+def print_table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Its cells may be a guest's or a tenant's text."""
+    lines = [heading, *([" ".join(text.printable(cell).split()) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(map(str.ljust, line, widths)).rstrip())
 
 
-def error_fields(error: FumehoodError) -> dict[str, Any]:
-    known = result_fields(error.result) if error.result else {}
-    return {
-        **known,
-        "ok": False,
-        "error": {"type": type(error).__name__, "cause": error.cause, "hint": error.hint},
-    }
+def print_listing(
+    arguments: argparse.Namespace, fields: object, heading: Sequence[str], rows: Iterable[Sequence[str]]
+) -> int:
+    if arguments.json:
+        print_json(fields)
+    else:
+        print_table(heading, rows)
+    return 0
+
+
+def moment(unix_time: float, *, seconds: bool = False) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S" if seconds else "%Y-%m-%d %H:%M", time.localtime(unix_time))
 
 
 def print_diff(diff: Diff, *, patch: bool, applied: bool) -> None:

@@ -10,7 +10,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from fumehood import config, text
+from fumehood import config, forms, text
 from fumehood.bridge import Call
 from fumehood.cli import collected, network, parser, render
 from fumehood.config import Settings
@@ -22,18 +22,18 @@ from fumehood.sandbox import oneshot, program
 from fumehood.sandbox.order import Order
 from fumehood.values import Mount, Volume
 
-_TIMED_OUT = 124
+TIMED_OUT = 124
 
 
 def shell(arguments: argparse.Namespace) -> int:
-    arguments.program = ["--", "sh", "-c", "command -v bash >/dev/null && exec bash; exec sh"]
+    arguments.program = ["--", "sh", "-c", program.SHELL]
     arguments.language = arguments.timeout = arguments.output_dir = None
     arguments.collect, arguments.entrypoint = [], False
     return run(arguments)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    arguments.env, arguments.mounts = variables(arguments.env, "--env"), _mounts(arguments)
+    arguments.env, arguments.mounts = variables(arguments.env, "--env"), mounts(arguments)
     arguments.network, ports = network.from_flags(arguments), list(map(network.published, arguments.publish))
     _check_together(arguments)
     settings = config.from_flags(vars(arguments))
@@ -41,12 +41,12 @@ def run(arguments: argparse.Namespace) -> int:
     options = RunArguments(files=_files(arguments.file), collect=arguments.collect, cwd=arguments.cwd)
     if arguments.timeout is not None or arguments.tty:
         options["timeout"] = None if (arguments.timeout or "none").lower() == "none" else arguments.timeout
-    if sys.stdin and not _in_the_background():
+    if sys.stdin and not in_the_background():
         options["stdin"] = io.FileIO(0, closefd=False)
     if not arguments.json:
-        options["on_output"] = call.in_this_thread(_pass_on)
+        options["on_output"] = call.in_this_thread(pass_on)
     what = _program(arguments, settings)
-    order = Order(what, _with_packages(settings, arguments, what), options)
+    order = Order(what, with_packages(settings, arguments, what.image), options)
     saving = arguments.collect and (arguments.output_dir or not arguments.json)
     directory = collected.prepare(Path(arguments.output_dir or "collected")) if saving else None
 
@@ -69,7 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
     if directory:
         collected.save(result, directory)
     if arguments.json:
-        render.print_json(render.result_fields(result) | ({} if diff is None else dataclasses.asdict(diff)))
+        render.print_json(forms.result_fields(result) | ({} if diff is None else dataclasses.asdict(diff)))
     else:
         network.tell_refusals(result)
         _name_limits(result, settings, arguments)
@@ -77,7 +77,7 @@ def run(arguments: argparse.Namespace) -> int:
             render.print_diff(diff, patch=arguments.diff, applied=arguments.write_back)
     if diff and diff.conflicts and arguments.write_back:
         return parser.OWN_FAILURE
-    return _TIMED_OUT if result.timed_out else result.exit_code
+    return TIMED_OUT if result.timed_out else result.exit_code
 
 
 def _check_together(arguments: argparse.Namespace) -> None:
@@ -87,7 +87,8 @@ def _check_together(arguments: argparse.Namespace) -> None:
         raise InvalidInput("--json cannot share the screen with a terminal", "Leave out one of them.")
 
 
-def _with_packages(settings: Settings, arguments: argparse.Namespace, what: program.Program) -> Settings:
+def with_packages(settings: Settings, arguments: argparse.Namespace, usual: str | None) -> Settings:
+    """`usual` is the image of the program's language."""
     if not (arguments.apt or arguments.pip or arguments.npm):
         return settings
     # A comma parts packages, but not in `numpy>=1,<3` or `pandas[a,b]`.
@@ -95,14 +96,14 @@ def _with_packages(settings: Settings, arguments: argparse.Namespace, what: prog
         [each for value in values for each in re.split(r",(?![^[]*\])(?!\s*[<>=!~])", value)]
         for values in (arguments.apt, arguments.pip, arguments.npm)
     )
-    base = settings.image or (what.image if what.image not in (None, "@shell") else None)
-    recipe = Image(str(base or ("@python" if pip else "@node" if npm else what.image or "@python")))
+    base = settings.image or (usual if usual not in (None, "@shell") else None)
+    recipe = Image(str(base or ("@python" if pip else "@node" if npm else usual or "@python")))
     asked = {name: getattr(settings, name) | {"image"} for name in ("asked", "passed")}
     return dataclasses.replace(settings, image=recipe.apt(apt).pip(pip).npm(npm), **asked)
 
 
-def _mounts(arguments: argparse.Namespace) -> list[Mount]:
-    mounts = []
+def mounts(arguments: argparse.Namespace) -> list[Mount]:
+    found = []
     for flag, spec in (
         *(("mount", each) for each in arguments.mount),
         *(("volume", each) for each in arguments.volume),
@@ -111,17 +112,17 @@ def _mounts(arguments: argparse.Namespace) -> list[Mount]:
         if not source or not separator:
             raise InvalidInput(f"--{flag} {spec} has no absolute target", f"For example: --{flag} data:/data")
         is_volume = flag == "volume"
-        mounts.append(
+        found.append(
             Mount(Volume(source) if is_volume else source, f"/{target}", not is_volume or spec.endswith(":ro"))
         )
-    return mounts
+    return found
 
 
-def _in_the_background() -> bool:
+def in_the_background() -> bool:
     """Reading the terminal would then stop this process, and with it the timeout."""
     try:
         return os.tcgetpgrp(0) not in (0, os.getpgrp())
-    except OSError:
+    except (OSError, AttributeError):  # Windows has no such thing.
         return False
 
 
@@ -172,7 +173,7 @@ def _files(specs: list[str]) -> dict[str, Path]:
     return files
 
 
-def _pass_on(output: Output) -> None:
+def pass_on(output: Output) -> None:
     fd, data = 1 if output.stream == "stdout" else 2, memoryview(output.data)
     while data:
         try:

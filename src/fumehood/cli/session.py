@@ -2,10 +2,8 @@
 
 import asyncio
 import os
-import termios
-import tty as modes
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AsyncExitStack, contextmanager, suppress
 
 from fumehood import backends, tasks
 from fumehood.cli import network
@@ -13,6 +11,7 @@ from fumehood.errors import FumehoodError, InvalidInput
 from fumehood.result import Result
 from fumehood.sandbox import process, running
 from fumehood.sandbox.keeper import Keeper
+from fumehood.sandbox.keeping import Keeping
 from fumehood.sandbox.order import Order
 from fumehood.sandbox.process import Process
 from fumehood.sandbox.tunnel import Tunnel
@@ -51,15 +50,24 @@ async def run(
 
 
 async def _on_the_terminal(keeper: Keeper, order: Order) -> Result:
-    command = await process.spawn(keeper, order, tty=_size())
-    with _raw():
-        async with tasks.background(_type(command, order)), tasks.background(_follow_the_size(command)):
-            async for piece in command:
-                assert order.listener is not None
-                await order.listener(piece)
+    result = await stream(keeper, order, tty=True)
     async with keeper.use() as guest:
         await running.remove_script(guest, order)
-        return await running.collect(guest, order, await command.wait())
+        return await running.collect(guest, order, result)
+
+
+async def stream(keeper: Keeping, order: Order, *, tty: bool) -> Result:
+    """With no cap on its output, which it writes only as fast as that is read. It ends with its caller."""
+    command = await process.spawn(keeper, order, tty=_size() if tty else None, lasting=False)
+    async with AsyncExitStack() as stack:
+        await stack.enter_async_context(tasks.background(_type(command, order)))
+        if tty:
+            stack.enter_context(_raw())
+            await stack.enter_async_context(tasks.background(_follow_the_size(command)))
+        async for piece in command:
+            assert order.listener is not None
+            await order.listener(piece)
+    return await command.wait()
 
 
 async def _type(command: Process, order: Order) -> None:
@@ -90,9 +98,12 @@ def _size() -> list[int]:
 @contextmanager
 def _raw() -> Iterator[None]:
     """Every key then goes to the sandbox's terminal, which does the echoing and the signals."""
-    if not os.isatty(0):
+    if not os.isatty(0) or os.name != "posix":
         yield
         return
+    import termios
+    import tty as modes
+
     before = termios.tcgetattr(0)
     modes.setraw(0, termios.TCSADRAIN)
     try:

@@ -58,7 +58,8 @@ class Job:
     def describe(self) -> Message:
         argv = [word[:200] for word in self._request["argv"][:16]]
         fields = {"pid": self._child.inner_pid, "argv": argv, "tty": bool(self._child.terminal)}
-        return fields | {"running": self._ending is None, "label": self._request.get("label")}
+        fields |= {"running": self._ending is None, "lasting": bool(self._request.get("lasting"))}
+        return fields | {"label": self._request.get("label")}
 
     def _announce(self) -> None:
         if self._announces and self._child.has_reported():

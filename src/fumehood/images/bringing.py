@@ -19,7 +19,7 @@ from fumehood.store import Entry, Record, Store
 
 async def pull(name: str, directory: Path, settings: Settings, known: Entry | None = None) -> Record:
     """If the registry's is the `known` one, nothing more is fetched."""
-    await tasks.in_thread(collecting.sweep, Store(settings.home))
+    await tasks.in_thread(collecting.sweep, Store.of(settings))
     with ExitStack() as stack:
 
         def fetch(gauge: Gauge) -> tuple[manifests.Parts | None, str]:

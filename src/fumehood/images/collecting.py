@@ -6,7 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from fumehood.images import trees
-from fumehood.store import Entry, Store, try_lock
+from fumehood.locks import try_lock
+from fumehood.store import Entry, Store
 
 BUILDS, LAYERS, DOWNLOADS = "builds", "layers", "downloads"
 
@@ -51,7 +52,7 @@ def size(store: Store) -> int:
     """On the disk, with each file once, and without the sandboxes that are running."""
     seen = {}
     for kind in (BUILDS, LAYERS, DOWNLOADS, "mounts", "templates", trees.KIND, "staging", "images"):
-        for parent, directories, files in os.walk(store.home / kind):
+        for parent, directories, files in os.walk(store.place(kind)):
             for name in directories + files:
                 with suppress(OSError):
                     status = os.lstat(os.path.join(parent, name))

@@ -1,6 +1,5 @@
 """Disks unpacked into directories, for the backends that have no kernel of their own to mount them."""
 
-import fcntl
 import os
 import stat
 from collections.abc import Sequence
@@ -8,9 +7,9 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from fumehood import programs, progress, tasks
+from fumehood import locks, programs, progress, tasks
 from fumehood.images import initramfs, owners
-from fumehood.store import TREE, Entry, Record, Store, try_lock
+from fumehood.store import TREE, Entry, Record, Store
 
 KIND = "trees"
 _AGENT = "agent/"
@@ -113,9 +112,9 @@ def _xattr_names(path: str) -> list[str]:
 
 
 def stored_disks(store: Store) -> set[str]:
-    """The ids of all that a sandbox could start from."""
-    records = [entry.record for kind in ("images", "builds", "runtimes", "mounts") for entry in store.entries(kind)]
-    snapshots = [entry.record for entry in store.entries("snapshots")]
+    """The ids of all that any tenant's sandbox could start from."""
+    records = [entry.record for entry in store.everyones("images", "builds", "runtimes", "mounts")]
+    snapshots = [entry.record for entry in store.everyones("snapshots", "paused")]
     records += [each["image"] for each in snapshots]
     return {each.get("disk_id") or each["id"] for each in records} | {each["runtime"] for each in snapshots}
 
@@ -129,20 +128,21 @@ def sweep(store: Store, *, everything: bool = False) -> None:
             discard_unless_held(store, entry)
 
 
-def hold(tree: Path, stack: ExitStack) -> bool:
-    """No sweep takes it until `stack` closes. False if one just has."""
+def hold(tree: Path, stack: ExitStack) -> int | None:
+    """No sweep takes it while the descriptor that this returns is open, until `stack` closes. None if one just has."""
     with suppress(FileNotFoundError):
         stack.callback(os.close, fd := os.open(tree.parent, os.O_RDONLY))
-        fcntl.flock(fd, fcntl.LOCK_SH)
-        return os.path.samestat(os.fstat(fd), tree.parent.stat())
-    return False
+        locks.take(fd, shared=True)
+        if os.path.samestat(os.fstat(fd), tree.parent.stat()):
+            return fd
+    return None
 
 
 def discard_unless_held(store: Store, entry: Entry) -> None:
     with suppress(FileNotFoundError):
         fd = os.open(entry.path, os.O_RDONLY)
         try:
-            if try_lock(fd):
+            if locks.try_lock(fd):
                 store.discard(entry)
         finally:
             os.close(fd)

@@ -1,13 +1,16 @@
 """A routed sandbox's card. Every guest has the same addresses, in a namespace of its own, so a fork keeps them."""
 
 import concurrent.futures
-import fcntl
 import os
 import struct
+import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import IO, TypeVar
+
+if sys.platform != "win32":  # A client there imports this module.
+    import fcntl
 
 T = TypeVar("T")
 
@@ -21,23 +24,27 @@ _TAP_FLAGS = 0x0002 | 0x1000 | 0x4000  # A tap, with no packet information and w
 
 @dataclass(frozen=True)
 class Card:
-    """A VMM either takes `tap`, or opens `TAP` from inside `namespace`."""
+    """A VMM either takes `tap`, or opens `TAP` from inside `namespace`. netd knows it by `id`."""
 
     namespace: IO[bytes]
     tap: IO[bytes]
+    id: str = ""
 
     def hand_tap_to(self, uid: int) -> None:
         """For a VMM that opens it itself. This takes root."""
-        from fumehood.guest import linux  # Slow.
-
         self.tap.close()
+        give_tap_to(uid, self.namespace)
 
-        def give() -> None:
-            linux.setns(self.namespace.fileno())
-            with ExitStack() as stack:
-                fcntl.ioctl(open_tap(stack), _TUNSETOWNER, uid)
 
-        in_a_thread(give)
+def give_tap_to(uid: int, namespace: IO[bytes]) -> None:
+    from fumehood.guest import linux  # Slow.
+
+    def give() -> None:
+        linux.setns(namespace.fileno())
+        with ExitStack() as stack:
+            fcntl.ioctl(open_tap(stack), _TUNSETOWNER, uid)
+
+    in_a_thread(give)
 
 
 def open_tap(stack: ExitStack) -> int:

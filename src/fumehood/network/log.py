@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any, Literal
 
@@ -35,8 +35,8 @@ class Failed(Exception):
 class Entry:
     """One connection, for as long as it is open."""
 
-    def __init__(self, info: ConnectionInfo, sandbox: str) -> None:
-        self._info, self._sandbox = info, sandbox
+    def __init__(self, info: ConnectionInfo, on_end: Callable[[ConnectionInfo], None]) -> None:
+        self._info, self._on_end = info, on_end
         self.sent = self.received = 0
 
     @property
@@ -52,25 +52,29 @@ class Entry:
     def end(self) -> None:
         if self._info.open:
             self.note(open=False)
-            if logger.isEnabledFor(logging.INFO):
-                logger.info("%s", describe(self.info), extra={"connection": self.info, "sandbox": self._sandbox})
+            self._on_end(self.info)
 
 
 class Log:
-    """The latest entries. The logger gets every one, as it ends."""
+    """The latest entries. The logger and `on_end` get every one, as it ends."""
 
-    def __init__(self, sandbox: str) -> None:
-        self._sandbox = sandbox
+    def __init__(self, sandbox: str, on_end: Callable[[ConnectionInfo], None] = lambda info: None) -> None:
+        self._sandbox, self._on_end = sandbox, on_end
         self._entries: deque[Entry] = deque(maxlen=KEPT)
         self.count = 0
 
     def begin(self, protocol: Protocol, host: Host, port: int | None, verdict: Verdict | None = None) -> Entry:
         self.count += 1
         info = ConnectionInfo(number=self.count, time=time.time(), protocol=protocol, host=str(host), port=port)
-        self._entries.append(entry := Entry(info, self._sandbox))
+        self._entries.append(entry := Entry(info, self._ended))
         if verdict:
             entry.decide(verdict)
         return entry
+
+    def _ended(self, info: ConnectionInfo) -> None:
+        if logger.isEnabledFor(logging.INFO):
+            logger.info("%s", describe(info), extra={"connection": info, "sandbox": self._sandbox})
+        self._on_end(info)
 
     def since(self, count: int) -> Iterator[ConnectionInfo]:
         skipped = max(0, len(self._entries) - (self.count - count))

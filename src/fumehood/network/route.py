@@ -51,7 +51,7 @@ class Route:
             crew.start(self._answer_questions(questions))
             crew.start(channels.serve(listener, self._carry, self._most_connections))
             crew.start(self._keep_reading_flows())
-            yield Card(made["namespace"], made["tap"])
+            yield Card(made["namespace"], made["tap"], self._id)
 
     def _most_connections(self) -> int:
         return self._network.max_connections + proxy.SPARE_CONNECTIONS

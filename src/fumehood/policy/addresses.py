@@ -89,3 +89,10 @@ def split_port(authority: str) -> tuple[str, str | None]:
         return bracketed[1], bracketed[2]
     host, _, port = authority.partition(":")
     return (host, port) if authority.count(":") == 1 else (authority, None)
+
+
+def is_loopback(authority: str) -> bool:
+    with suppress(ValueError):
+        host = parse_host(split_port(authority)[0])
+        return host == "localhost" if isinstance(host, str) else host.is_loopback
+    return False

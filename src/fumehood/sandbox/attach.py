@@ -2,10 +2,10 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fumehood.backends.base import Backend, Machine, Spec
 from fumehood.config import Settings
@@ -13,6 +13,7 @@ from fumehood.errors import BootFailed, ProtocolError, SandboxGone
 from fumehood.images.image import StoredImage
 from fumehood.sandbox.connection import Connection
 from fumehood.store import Store
+from fumehood.wire.frames import Message
 
 if TYPE_CHECKING:
     from fumehood.sandbox.uplink import Uplink
@@ -28,6 +29,8 @@ class Guest:
     hostname: str
     uplink: "Uplink | None" = None
     variables: dict[str, str] = field(default_factory=dict)  # What its network adds for each command.
+    # On a server: the fields of a `Result` that follow from what it said as a command ended.
+    report: Callable[[Message], Awaitable[dict[str, Any]]] | None = None
 
     @property
     def image(self) -> StoredImage:
@@ -52,7 +55,7 @@ async def attach(
     connection = resuming.connection if resuming else Connection(hello, previous_marker)
     async with AsyncExitStack() as stack:
         try:
-            with Store(settings.home).explaining_errors():
+            with Store.of(settings).explaining_errors():
                 machine = await stack.enter_async_context(starting)
                 stack.push_async_callback(connection.unplug)
                 await greet(machine, connection, settings, start=True)

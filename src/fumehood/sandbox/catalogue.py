@@ -4,9 +4,9 @@ import dataclasses
 import os
 from pathlib import Path
 
-from fumehood import backends, config, options, progress, tasks
+from fumehood import backends, config, options, platforms, progress, tasks
 from fumehood.backends.base import Spec
-from fumehood.config import Settings
+from fumehood.config import Settings, is_a_tenants
 from fumehood.errors import InvalidInput, NotFound
 from fumehood.images import bringing, built_in, collecting, image, names, runtime, scratch, sending
 from fumehood.images.configuration import Configuration
@@ -22,8 +22,9 @@ _EXT_MAGIC, _EXT_MAGIC_AT = b"\x53\xef", 1080
 
 class Catalogue:
     def __init__(self, settings: Settings | None = None) -> None:
+        platforms.check()
         self._settings = settings or config.load({})
-        self._store = Store(self._settings.home)
+        self._store = Store.of(self._settings)
 
     def all(self) -> list[ImageInfo]:
         with self._store.explaining_errors():
@@ -78,7 +79,7 @@ class Catalogue:
     async def _as_tar(self, disk: Path, work: Path) -> Path:
         """A VM's kernel reads it, never the host's."""
         settings = building.for_steps(self._settings, None)
-        if "kernel" not in backends.named(settings.backend)[0].features:
+        if "kernel" not in backends.named(settings.backend)[0].features and not is_a_tenants(settings):
             settings = dataclasses.replace(settings, backend="auto", isolation=options.Options.isolation)
         choice = backends.choose(settings, frozenset({"commands", "kernel"}))
         record = await bringing.pack(Tree(0), Configuration(), "an empty root", work)
@@ -105,7 +106,7 @@ class Catalogue:
 
     async def remove(self, name: str) -> None:
         with self._store.explaining_errors():
-            damaged = self._store.home / image.KIND / names.directory_of(names.canonical(name))
+            damaged = self._store.place(image.KIND, names.directory_of(names.canonical(name)))
             if damaged.exists() and not image.find(self._store, name):
                 await tasks.in_thread(remove_tree, damaged)
             else:

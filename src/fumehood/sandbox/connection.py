@@ -11,7 +11,7 @@ from typing import Any
 from fumehood import tasks
 from fumehood.backends import sockets
 from fumehood.backends.base import Machine
-from fumehood.errors import ProtocolError, SandboxGone
+from fumehood.errors import FumehoodError, ProtocolError, SandboxGone
 from fumehood.wire.frames import Kind, Message, WireError, new_marker
 from fumehood.wire.session import CHUNK, Event, Session
 
@@ -34,12 +34,12 @@ class Stream:
     def __init__(self, connection: "Connection", stream_id: int) -> None:
         self._connection = connection
         self.id = stream_id
-        self.inbox: asyncio.Queue[Event | SandboxGone] = asyncio.Queue()  # Flow control bounds it.
+        self.inbox: asyncio.Queue[Event | FumehoodError] = asyncio.Queue()  # Flow control bounds it.
         self.on_failure: Callable[[], object] = lambda: None  # For a reader that is waiting on something else.
 
     async def receive(self) -> Event:
         event = await self.inbox.get()
-        if isinstance(event, SandboxGone):
+        if isinstance(event, FumehoodError):
             raise event
         with self._connection.sending() as session:
             session.consumed(event)
@@ -63,6 +63,8 @@ class Stream:
 
 class Connection:
     """A session with one agent. If the pipe is cut while the machine lives, it dials again and loses nothing."""
+
+    slack = 0.0  # Seconds to add to what an agent has for an answer.
 
     def __init__(self, hello: Message, previous_marker: bytes = b"") -> None:
         self._hello = hello
@@ -103,7 +105,9 @@ class Connection:
         """Whether `task` has ended within that many seconds of `clock`."""
         deadline = math.inf if seconds is None else self.clock() + seconds
         while not task.done() and (left := deadline - self.clock()) > 0:
-            await asyncio.wait([task], timeout=None if seconds is None else left if self._serving else max(left, 0.5))
+            await asyncio.wait(
+                [task], timeout=None if seconds is None else left if self._cut_at is None else max(left, 0.5)
+            )
         return task.done()
 
     @contextmanager
@@ -216,14 +220,17 @@ class Connection:
             self._session.link.reopen()
             self._greet()
             while data := await reader.read(4 * CHUNK):
-                for event in self._session.receive(data):
-                    if event.kind == Kind.OPEN:
-                        raise WireError("it opened a stream that nobody asked for")
-                    if event.kind == Kind.HELLO:
-                        self._is_answered = True
-                    elif stream := self._streams.get(event.stream):
-                        stream.inbox.put_nowait(event)
-                self._flush()
+                self._take(data)
                 # A guest that does not read is not heard either, so nothing piles up on the way to it.
                 await self._writer.drain()
                 self._heard.set()
+
+    def _take(self, data: bytes) -> None:
+        for event in self._session.receive(data):
+            if event.kind == Kind.OPEN:
+                raise WireError("it opened a stream that nobody asked for")
+            if event.kind == Kind.HELLO:
+                self._is_answered = True
+            elif stream := self._streams.get(event.stream):
+                stream.inbox.put_nowait(event)
+        self._flush()

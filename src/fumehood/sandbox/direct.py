@@ -15,6 +15,11 @@ from fumehood.wire.frames import Kind
 
 
 async def run(order: Order, backend: plugins.Backend) -> Result:
+    with order.recorded(None, None) as record:
+        return record.ended(await _run(order, backend))
+
+
+async def _run(order: Order, backend: plugins.Backend) -> Result:
     is_built = isinstance(order.settings.image, Image) and "image" in order.choice.declaration.features
     if is_built or order.program.entrypoint:
         cause = f"the {order.choice.declaration.name} backend cannot build an image, or run its entry point"

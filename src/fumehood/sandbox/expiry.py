@@ -1,6 +1,7 @@
 """When a sandbox has lived, or been idle, for as long as it may."""
 
 import asyncio
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -20,6 +21,29 @@ class Expiry:
         self._set("lifetime")
         if not self._calls:
             self._set("idle_timeout")
+
+    def set_lifetime(self, seconds: float) -> None:
+        """From now, and from each later `start`."""
+        self._seconds["lifetime"] = seconds
+        if self._is_started:
+            self._set("lifetime")
+
+    @property
+    def lifetime(self) -> float | None:
+        return self._seconds["lifetime"]
+
+    @property
+    def deadline(self) -> float | None:
+        """The Unix time at which its lifetime ends."""
+        timer = self._timers.get("lifetime")
+        return time.time() + timer.when() - asyncio.get_running_loop().time() if timer else None
+
+    def end_at(self, deadline: float) -> None:
+        """This once."""
+        self._clear("lifetime")
+        self._timers["lifetime"] = asyncio.get_running_loop().call_later(
+            deadline - time.time(), self._on_expiry, "lifetime"
+        )
 
     def stop(self) -> None:
         self._is_started = False

@@ -11,7 +11,7 @@ from fumehood.errors import InvalidInput
 from fumehood.options import Stdin
 from fumehood.sandbox import inputs, jobs, listing, stdin, trees
 from fumehood.sandbox.connection import protocol_error
-from fumehood.sandbox.keeper import Keeper
+from fumehood.sandbox.keeping import Keeping
 from fumehood.sandbox.listing import Status
 from fumehood.sandbox.watch import Watch
 from fumehood.values import FileInfo, Transfer, kind_of
@@ -24,7 +24,7 @@ HostPath = str | os.PathLike[str]
 class Files:
     """A relative path starts at the sandbox's working directory. What is made belongs to the sandbox's user."""
 
-    def __init__(self, keeper: Keeper) -> None:
+    def __init__(self, keeper: Keeping) -> None:
         self._keeper = keeper
 
     @asynccontextmanager

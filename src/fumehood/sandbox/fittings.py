@@ -22,13 +22,13 @@ _FILES = "files"
 
 
 class Fittings:
-    def __init__(self, settings: Settings) -> None:
-        self._settings, self._store = settings, Store(settings.home)
+    def __init__(self, settings: Settings, identity: str | None = None) -> None:
+        self._settings, self._store = settings, Store.of(settings)
         self._directories = [(each.source, each.target) for each in settings.mounts if isinstance(each.source, Path)]
         self._volumes = [(each.source.name, each) for each in settings.mounts if isinstance(each.source, Volume)]
         self.writable = {name: each.target for name, each in self._volumes if not each.read_only}
         self.disk: mounts.MountDisk | None = None
-        self._id = os.urandom(8).hex()
+        self._id = identity or os.urandom(8).hex()
 
     @property
     def record(self) -> Record:
@@ -40,7 +40,7 @@ class Fittings:
     async def prepare(self, lasting: AsyncExitStack, source: "Fittings | None") -> None:
         """A fork has its source's."""
         for name in self.writable:
-            if not lasting.enter_context(self._store.claim(f"{VOLUMES}-{name}")):
+            if not lasting.enter_context(self._store.claim(VOLUMES, name)):
                 raise in_use(name)
         if source:
             self._id = source._id
@@ -77,7 +77,7 @@ class Fittings:
             )
 
     def _find(self, name: str) -> Path | None:
-        entry, path = self._store.find(VOLUMES, name), self._store.home / VOLUMES / name
+        entry, path = self._store.find(VOLUMES, name), self._store.place(VOLUMES, name)
         if entry is None and path.exists():
             raise NotFound(f"the volume {name!r} has lost a file", f"Put back {path}, or remove it to start again.")
         return entry.path if entry else None

@@ -21,7 +21,7 @@ from fumehood.languages import Language
 from fumehood.options import OnOutput
 from fumehood.sandbox import process, program
 from fumehood.sandbox.cells import Reader
-from fumehood.sandbox.keeper import Keeper
+from fumehood.sandbox.keeping import Keeping
 from fumehood.sandbox.order import Order
 from fumehood.sandbox.process import Process
 from fumehood.sandbox.program import Program
@@ -42,7 +42,7 @@ def language_of(name: object) -> Language:
 class Interpreter:
     """Code runs one piece at a time, in the order given."""
 
-    def __init__(self, keeper: Keeper, language: Language, name: str, order: Callable[[Program], Order]) -> None:
+    def __init__(self, keeper: Keeping, language: Language, name: str, order: Callable[[Program], Order]) -> None:
         self.language, self.name = language.name, name
         file, flag = _KERNELS[language.name]
         kernel = Program([flag, resources.files(__package__).joinpath("kernels", file).read_text()], language)
@@ -110,7 +110,7 @@ class Interpreter:
             with suppress(InvalidInput):  # It has ended, as its output will show.
                 await context._write(request)
 
-        async with tasks.background(send()), aclosing(context.__aiter__()) as pieces:  # type: ignore[type-var]
+        async with tasks.background(send()), aclosing(context.__aiter__()) as pieces:
             async for piece in pieces:
                 if reader.add(piece):
                     return reader.cell()

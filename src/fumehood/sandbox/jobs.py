@@ -39,6 +39,7 @@ class Ending(NamedTuple):
     timed_out: bool = False
     out_of_fuel: bool = False
     usage: Usage = Usage()  # As the agent tells it.
+    told: Message | None = None  # All that it said.
 
 
 class Tail:
@@ -102,10 +103,18 @@ async def perform(
             return following.result()
 
 
+def grace() -> float:
+    return _GRACE
+
+
 async def time_out(connection: Connection, stream: Stream, following: asyncio.Task[Ending]) -> Ending:
     """Kill what serves the stream. If the agent fails to, the machine must not be used again."""
     stream.send({"kill": True})
-    if await connection.wait(following, _GRACE) and not following.cancelled() and not following.exception():
+    if (
+        await connection.wait(following, _GRACE + connection.slack)
+        and not following.cancelled()
+        and not following.exception()
+    ):
         return following.result()._replace(status=-9, timed_out=True)
     connection.give_up()
     return Ending(-9, timed_out=True)
@@ -126,13 +135,16 @@ async def follow(stream: Stream, sink: Sink, on_message: Callable[[Message], Non
         elif "refused" in event.message:
             raise _refusal(event.message)
         elif "status" in event.message:
-            status = event.message["status"]
-            if type(status) is not int or not -64 <= status <= 255:
-                raise protocol_error("an exit status is out of range")
-            return Ending(status, event.message.get("out_of_memory") is True, usage=_usage(event.message))
+            return ending_of(event.message)
         else:
             on_message(event.message)
     raise protocol_error("a stream closed with no exit status")
+
+
+def ending_of(message: Message) -> Ending:
+    if type(status := message["status"]) is not int or not -64 <= status <= 255:
+        raise protocol_error("an exit status is out of range")
+    return Ending(status, message.get("out_of_memory") is True, usage=_usage(message), told=message)
 
 
 def _refusal(message: Message) -> FumehoodError:

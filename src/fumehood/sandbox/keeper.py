@@ -2,70 +2,73 @@
 
 import asyncio
 import dataclasses
+import functools
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 from fumehood import progress, tasks
 from fumehood.backends import Choice
 from fumehood.config import Settings
-from fumehood.errors import FumehoodError, InvalidInput, SandboxGone, SandboxPaused, Unsupported
+from fumehood.errors import FumehoodError, InvalidInput, SandboxGone, Unsupported
 from fumehood.images.image import StoredImage
 from fumehood.network.card import Card
 from fumehood.policy import Network, is_routed
-from fumehood.result import Result
+from fumehood.result import ConnectionInfo
 from fumehood.sandbox import attach, launch, saved
 from fumehood.sandbox.attach import Guest
-from fumehood.sandbox.baseline import Baseline
 from fumehood.sandbox.expiry import Expiry
 from fumehood.sandbox.fittings import Fittings
+from fumehood.sandbox.keeping import Keeping, Status
 from fumehood.sandbox.saved import Saved
 from fumehood.sandbox.trees import Mover
-from fumehood.store import Entry, Record, Store
+from fumehood.store import Record, Store
+from fumehood.values import Snapshot
 
 if TYPE_CHECKING:
     from fumehood.sandbox.uplink import Uplink
 
 T = TypeVar("T")
-Status = Literal["starting", "running", "paused", "closed"]
 
 
-class Keeper:
-    def __init__(self, choice: Choice, settings: Settings, image: StoredImage | None = None) -> None:
-        """`image` stands in for the one that the settings name."""
+class Keeper(Keeping):
+    def __init__(
+        self, choice: Choice, settings: Settings, image: StoredImage | None = None, origin: Saved | None = None
+    ) -> None:
+        """It starts from `origin`, or else from the image. `image` stands in for the one that the settings name."""
         if settings.on_expiry == "pause" and "pause" not in choice.declaration.features:
             raise _cannot_pause(choice)
-        self.id = os.urandom(6).hex()
-        self.choice, self.settings = choice, settings
+        super().__init__(settings)
+        self.id, self.choice = os.urandom(6).hex(), choice
         self.expiry = Expiry(settings.lifetime, settings.idle_timeout, self._expire)
-        self.baseline = Baseline(settings) if settings.workspace else None
-        self.has_history = False  # Whether it may hold what this session did not put there.
         self.uplink: Uplink | None = None
-        self.crew = tasks.Crew()  # Work that ends when the sandbox does.
-        self._store = Store(settings.home)
-        self._image, self._fittings = image, Fittings(settings)
+        self.on_change: Callable[[], None] = lambda: None  # Once it has been paused, resumed, rolled back or closed.
+        self._store = Store.of(settings)
+        self._image, self._origin, self._fittings = image, origin, Fittings(settings)
+        self._source: Keeper | None = None  # What it is a fork of, until it has started.
         self._guest: Guest | None = None
         self._paused: Saved | None = None
-        self._ended: SandboxGone | None = None
         self._has_unsaved = False
         self._changing = asyncio.Lock()
         self._machine = AsyncExitStack()  # Holds the machine or, while it is paused, its saved state.
         self._lasting = AsyncExitStack()
-        self._tasks: set[asyncio.Task[Any]] = set()
 
     @property
     def status(self) -> Status:
         return "closed" if self._ended else "paused" if self._paused else "running" if self._guest else "starting"
 
-    def own(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        """Keeps work alive that nobody may wait for. It must end by itself when the connection does."""
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-        task.add_done_callback(lambda _: task.cancelled() or task.exception())
-        return task
+    @property
+    def image(self) -> StoredImage:
+        assert self._guest is not None
+        return self._guest.image
+
+    def temporary_directory(self) -> AbstractAsyncContextManager[Path]:
+        return saved.temporary_directory(self.settings)
+
+    async def connections(self, since: int = 0) -> list[ConnectionInfo]:
+        return await self.uplink.connections(since) if self.uplink else []
 
     @asynccontextmanager
     async def use(self) -> AsyncIterator[Guest]:
@@ -77,16 +80,9 @@ class Keeper:
             except SandboxGone as error:
                 raise self.explained(error) from None
 
-    def explained(self, error: SandboxGone) -> SandboxGone:
-        return type(self._ended or error)(*(self._ended or error).args, result=error.result)
-
     def _running(self) -> Guest:
-        if self._ended:
-            raise self.explained(self._ended)
-        if self._paused:
-            raise SandboxPaused("the sandbox is paused", "Call resume() first.")
-        if self._guest is None:
-            raise InvalidInput("the sandbox has not started", "Await it, or enter it with `async with`.")
+        self._check_running()
+        assert self._guest is not None
         return self._guest
 
     async def _change(self, change: Callable[[], Awaitable[T]]) -> T:
@@ -99,8 +95,8 @@ class Keeper:
 
         return await tasks.uninterrupted(alone())
 
-    async def start(self, origin: Saved | None = None, source: "Keeper | None" = None) -> None:
-        """From the image, from a snapshot, or as a fork of `source`."""
+    async def start(self) -> None:
+        origin, source, self._source = self._origin, self._source, None
         try:
             async with self._changing:
                 with self._store.explaining_errors():
@@ -169,11 +165,6 @@ class Keeper:
         elif self.baseline and not saved.restores_memory(origin, self.settings):
             await self.baseline.accept_copies(Mover(guest, self.settings))
 
-    async def _copy_workspace_in(self, guest: Guest) -> None:
-        baseline = Baseline(self.settings)
-        await baseline.copy_in(Mover(guest, self.settings), guest.image.workdir)
-        self.baseline = baseline
-
     async def _save(self, into: Path, *, go_on: bool = True, stored: bool = False) -> Record:
         guest = self._running()
         await self._fittings.save(guest)
@@ -185,21 +176,24 @@ class Keeper:
         path = await stack.enter_async_context(saved.temporary_directory(self.settings))
         return Saved(path, await self._save(path, go_on=go_on))
 
-    async def snapshot(self, name: str) -> Entry:
-        return await self._change(lambda: self._store.put(saved.KIND, name, lambda into: self._save(into, stored=True)))
+    async def snapshot(self, name: str) -> Snapshot:
+        save = functools.partial(self._save, stored=True)
+        return saved.describe(await self._change(lambda: self._store.put(saved.KIND, name, save)))
 
-    async def fork(self, count: int) -> list["Keeper"]:
+    async def fork(self, count: int) -> list[Self]:
         for name in self._fittings.writable:
             hint = "A writable volume has one user at a time. Mount it read-only, or take a snapshot instead."
             raise InvalidInput(f"a fork would share the volume {name!r}", hint)
         async with AsyncExitStack() as stack, AsyncExitStack() as undo:
             origin = await self._change(lambda: self._save_for_now(stack, go_on=True))
-            forks = [Keeper(self.choice, self.settings) for _ in range(count)]  # With any change that came first.
+            # With any change to the settings that came first.
+            forks = [type(self)(self.choice, self.settings, origin=origin) for _ in range(count)]
             turns = asyncio.Semaphore(os.cpu_count() or 1)
 
             async def start(fork: Keeper) -> None:
                 async with turns:
-                    await fork.start(origin, self)
+                    fork._source = self
+                    await fork.start()
 
             for fork in forks:
                 undo.push_async_callback(fork.close)
@@ -208,22 +202,24 @@ class Keeper:
             undo.pop_all()
         return forks
 
-    async def rollback(self, origin: Saved) -> None:
+    async def rollback(self, snapshot: Snapshot | str) -> None:
         """The old machine goes only once the new one answers."""
+        entry = saved.find(self.settings, snapshot)
+        origin = Saved(entry.path, entry.record)
 
         async def change() -> None:
-            paused, old = self._paused, self._guest if self._paused and not self._ended else self._running()
-            assert old is not None
+            old = self._guest if self.status == "paused" else self._running()
             own: Record = {"backend": self.choice.declaration.name, "isolation": (self.choice.declaration.isolation,)}
-            own |= {"image": old.image.name, "passed": frozenset({"image", *saved.SHAPE})}
+            own |= {"image": self.image.name, "passed": frozenset({"image", *saved.SHAPE})}
             saved.settings_for(origin, dataclasses.replace(self.settings, **own))
-            if not paused:
+            if old and not self._paused:
                 await self._fittings.save(old)
             async with AsyncExitStack() as stack:
                 guest = await self._open(stack, origin)
                 await self._settle_baseline(guest, origin)
-                old.connection.on_failure = lambda error: None
-                old.connection.fail(SandboxGone("the sandbox was rolled back", "Attach to the process again."))
+                if old:
+                    old.connection.on_failure = lambda error: None
+                    old.connection.fail(SandboxGone("the sandbox was rolled back", "Attach to the process again."))
                 self._adopt(guest)
                 await self._hold(stack.pop_all(), None)
 
@@ -235,7 +231,10 @@ class Keeper:
         elif self._paused:
             self.expiry.start()
         old, self._machine, self._paused = self._machine, stack, paused
-        await old.aclose()
+        try:
+            await old.aclose()
+        finally:
+            self.on_change()
 
     async def pause(self) -> None:
         if "pause" not in self.choice.declaration.features:
@@ -244,10 +243,13 @@ class Keeper:
         async def change() -> None:
             if self._ended or not self._paused:
                 async with AsyncExitStack() as stack:
-                    state = await self._save_for_now(stack, go_on=False)
+                    state = await self._save_to_pause(stack)
                     await self._hold(stack.pop_all(), state)
 
         await self._change(change)
+
+    async def _save_to_pause(self, stack: AsyncExitStack) -> Saved:
+        return await self._save_for_now(stack, go_on=False)
 
     async def resume(self) -> None:
         async def change() -> None:
@@ -257,27 +259,21 @@ class Keeper:
             async with AsyncExitStack() as stack:
                 disk, card = self._fittings.disk, await self._card(stack, self._paused)
                 starting = saved.start(self._paused, self.choice, self.settings, disk, card, self.id, self._guest)
-                await stack.enter_async_context(starting)
+                await self._resumed(await stack.enter_async_context(starting))
                 await self._hold(stack.pop_all(), None)
 
         await self._change(change)
 
+    async def _resumed(self, guest: Guest) -> None:
+        """Its session carries on, so there is nothing to do."""
+
+    async def extend(self, lifetime: float) -> None:
+        if self.status != "paused":
+            self._check_running()
+        self.expiry.set_lifetime(lifetime)
+
     async def save_volumes(self) -> None:
         await self._change(lambda: self._fittings.save(self._running()))
-
-    async def close_after(self, work: Awaitable[Result]) -> Result:
-        """If only the closing fails, its error has the result."""
-        try:
-            result = await work
-        except BaseException:
-            await self.close()
-            raise
-        try:
-            await self.close()
-        except FumehoodError as error:
-            error.result = result
-            raise
-        return result
 
     def _expire(self, limit: str) -> None:
         reason = SandboxGone(f"the sandbox passed its {limit}", f"Raise {limit}, or set on_expiry='pause'.")
@@ -303,7 +299,10 @@ class Keeper:
             self.expiry.stop()
             is_running, guest = self.status == "running", self._guest
             self._ended = self._ended or reason or SandboxGone("the sandbox was closed", "Make another.")
-            async with self._lasting, self._machine, self.crew:
+            async with AsyncExitStack() as last, self._lasting, self._machine, self.crew:
+                last.callback(self.on_change)
+                if self.uplink:
+                    last.callback(self.uplink.egress.flush)
                 try:
                     if guest and is_running and not discard:
                         await self._fittings.save(guest, last=True)

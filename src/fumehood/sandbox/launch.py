@@ -40,7 +40,7 @@ async def launch(
 ) -> AsyncIterator[Guest]:
     backend = choice.backend
     assert isinstance(backend, Backend)
-    store = Store(settings.home)
+    store = Store.of(settings)
     spec = spec or await prepare(store, settings)
     async with AsyncExitStack() as stack:
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Generator, Mapping, Sequence
 from typing import Any, Self, Unpack
 
-from fumehood import backends, config, options
+from fumehood import backends, config, options, platforms
 from fumehood.errors import InvalidInput, Unsupported
 from fumehood.languages import Language
 from fumehood.options import CallArguments, Command, LiveArguments, Source
@@ -15,7 +15,8 @@ from fumehood.result import ConnectionInfo, Isolation, Result
 from fumehood.sandbox import interpreter, process, program, running, saved
 from fumehood.sandbox.files import Files
 from fumehood.sandbox.interpreter import Interpreter
-from fumehood.sandbox.keeper import Keeper, Status
+from fumehood.sandbox.keeper import Keeper
+from fumehood.sandbox.keeping import Keeping, Status
 from fumehood.sandbox.order import Order
 from fumehood.sandbox.process import Process
 from fumehood.sandbox.program import Program
@@ -34,10 +35,11 @@ class Sandbox:
     """
 
     def __init__(self, *, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]) -> None:
-        self._origin, settings, choice = plan(snapshot, options)
-        self._keep(Keeper(choice, settings))
+        platforms.check()
+        origin, settings, choice = plan(snapshot, options)
+        self._keep(Keeper(choice, settings, origin=origin))
 
-    def _keep(self, keeper: Keeper) -> Self:
+    def _keep(self, keeper: Keeping) -> Self:
         self._keeper = keeper
         self.files = Files(keeper)
         self._workspace: Workspace | None = None
@@ -47,8 +49,12 @@ class Sandbox:
         return self
 
     @classmethod
-    def _of(cls, keeper: Keeper) -> Self:
+    def _of(cls, keeper: Keeping) -> Self:
         keeper.expiry.start()
+        return cls._around(keeper)
+
+    @classmethod
+    def _around(cls, keeper: Keeping) -> Self:
         return cls.__new__(cls)._keep(keeper)
 
     def __await__(self) -> Generator[Any, None, Self]:
@@ -56,7 +62,7 @@ class Sandbox:
 
     async def __aenter__(self) -> Self:
         if self.status == "starting":
-            await self._keeper.start(self._origin)
+            await self._keeper.start()
             self._keeper.expiry.start()
         return self
 
@@ -191,7 +197,7 @@ class Sandbox:
 
     async def connections(self) -> list[ConnectionInfo]:
         """The last 10,000 things that it has tried on its network, oldest first. This works after it has closed."""
-        return await self._keeper.uplink.connections() if self._keeper.uplink else []
+        return await self._keeper.connections()
 
     def forward(self, port: int, *, host_port: int = 0, host: str = "127.0.0.1") -> Tunnel:
         """Listen on the host, by default on a free port of its loopback, and carry each connection to `port`."""
@@ -200,7 +206,7 @@ class Sandbox:
     async def snapshot(self, name: str | None = None) -> Snapshot:
         """Store its memory, processes and disk, or on `process` its files. An older one of that name is replaced."""
         name = f"{self.id}-{os.urandom(3).hex()}" if name is None else checked_name(name, "a snapshot")
-        return saved.describe(await self._keeper.snapshot(name))
+        return await self._keeper.snapshot(name)
 
     async def fork(self, count: int = 1) -> list["Sandbox"]:
         """That many copies of it as it is now, each to be closed. It carries on."""
@@ -209,8 +215,7 @@ class Sandbox:
 
     async def rollback(self, snapshot: Snapshot | str) -> None:
         """Go back to a snapshot of this shape and image. Calls in progress raise `SandboxGone`. Volumes stay."""
-        entry = saved.find(self._keeper.settings, snapshot)
-        await self._keeper.rollback(Saved(entry.path, entry.record))
+        await self._keeper.rollback(snapshot)
 
     async def pause(self) -> None:
         """Save it and free its memory. Calls in progress wait, and their timeouts with them."""
@@ -218,6 +223,10 @@ class Sandbox:
 
     async def resume(self) -> None:
         await self._keeper.resume()
+
+    async def extend(self, lifetime: float) -> None:
+        """Have it expire that many seconds from now, in place of when it would have."""
+        await self._keeper.extend(options.checked("lifetime", options.seconds, lifetime))
 
     async def save_volumes(self) -> None:
         """Save its writable volumes now. Closing, pausing, a snapshot and a rollback do that too."""
@@ -232,10 +241,15 @@ def plan(
     snapshot: Snapshot | str | None, given: Mapping[str, Any]
 ) -> tuple[Saved | None, config.Settings, backends.Choice]:
     options.check_names(given, LiveArguments)
-    settings = config.load(given)
+    return plan_with(snapshot, config.load(given))
+
+
+def plan_with(
+    snapshot: Snapshot | str | None, settings: config.Settings, needs: frozenset[str] = frozenset()
+) -> tuple[Saved | None, config.Settings, backends.Choice]:
     if snapshot is None:
-        needs = {"commands", "live", *(["pause"] if settings.on_expiry == "pause" else [])}
-        return None, settings, backends.choose(settings, frozenset(needs))
+        needs |= {"commands", "live", *(["pause"] if settings.on_expiry == "pause" else [])}
+        return None, settings, backends.choose(settings, needs)
     entry = saved.find(settings, snapshot)
     origin = Saved(entry.path, entry.record)
     return origin, *saved.settings_for(origin, settings)

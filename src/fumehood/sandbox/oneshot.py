@@ -8,10 +8,10 @@ from fumehood.sandbox.order import Order
 
 
 async def run(order: Order) -> Result:
-    return await running.telling(order, lambda: _run(order))
+    return await running.telling(order, lambda: perform(order))
 
 
-async def _run(order: Order) -> Result:
+async def perform(order: Order) -> Result:
     if isinstance(order.choice.backend, plugins.Backend):
         return await direct.run(order, order.choice.backend)
     if order.is_alone and not order.settings.network:

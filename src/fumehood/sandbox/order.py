@@ -11,7 +11,7 @@ from fumehood.errors import InvalidInput
 from fumehood.images.image import StoredImage
 from fumehood.options import MIB
 from fumehood.result import Result, Usage
-from fumehood.sandbox import inputs, outputs, stdin
+from fumehood.sandbox import inputs, outputs, recording, stdin
 from fumehood.sandbox.jobs import Ending
 from fumehood.sandbox.program import Program
 from fumehood.wire.frames import Kind
@@ -75,6 +75,20 @@ class Order:
             self.program, self.cwd = Program(argv), self.cwd or own.workdir or "/"
         elif program.file and program.file.name in image.mains:
             self.program, self.is_alone = _under_a_name_of_its_own(program), False
+
+    def recorded(self, sandbox: str | None, image: str | None, attached: int | None = None) -> recording.Recording:
+        """For the audit log, if there is one."""
+        if not self.settings.audit:
+            return recording.Recording(self.settings)
+        program = self.program
+        source = program.module or (program.file.content if program.file else None)
+        command = recording.command(program.argv, source, self.settings.env, self.settings.user, self.cwd)
+        command |= {
+            "language": program.language and program.language.name,
+            "timeout": self.timeout,
+            "attached": attached,
+        }
+        return recording.Recording(self.settings, recording.place(self.choice, self.settings, sandbox, image) | command)
 
     def _check_sizes(self) -> None:
         strings = (*self.program.argv, *map("=".join, self.settings.env.items()))

@@ -6,7 +6,7 @@ import fnmatch
 import functools
 import inspect
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 from fumehood import text
@@ -32,11 +32,13 @@ class Capture:
         self._changed = asyncio.Event()
         self._ended = False
         self.truncated = False
+        self.on_growth: Callable[[int], None] = lambda size: None  # Collected files are told of too.
 
     def add(self, kind: int, data: bytes) -> None:
         room = self._limit - len(self._kept[kind])
         self.truncated |= len(data) > room
         self._kept[kind] += data[:room]
+        self.on_growth(min(len(data), room))
         self._grown[kind] = None
         self._changed.set()
 

@@ -9,7 +9,9 @@ from collections.abc import AsyncIterator, Coroutine, Generator, Iterable, Mappi
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any, Self, Unpack
 
-from fumehood import options, tasks
+from fumehood import options, platforms, tasks
+from fumehood.backends import Choice
+from fumehood.config import Settings
 from fumehood.errors import FumehoodError, InvalidInput, SandboxGone, StillRunning
 from fumehood.images.image import StoredImage
 from fumehood.languages import Language
@@ -17,6 +19,7 @@ from fumehood.options import CallArguments, Command, LiveArguments, Source
 from fumehood.result import Result
 from fumehood.sandbox import launch, live, program, running, saved, templates
 from fumehood.sandbox.keeper import Keeper
+from fumehood.sandbox.keeping import Keeping
 from fumehood.sandbox.live import Sandbox
 from fumehood.sandbox.program import Program
 from fumehood.store import Store
@@ -33,16 +36,23 @@ class Pool:
     Enter it with `async with`, or await it and later `close` it.
     """
 
+    _kind = Keeper
+
     def __init__(
         self, size: int = 4, *, snapshot: Snapshot | str | None = None, **given: Unpack[LiveArguments]
     ) -> None:
+        platforms.check()
+        self._origin, settings, choice = live.plan(snapshot, given)
+        self._set_up(size, settings, choice, is_bare=not self._origin)
+
+    def _set_up(self, size: int, settings: Settings, choice: Choice, *, is_bare: bool) -> None:
         self.size: int = options.checked("size", options.whole_number(1, _MAX_SIZE), size)
-        self._origin, self._settings, self._choice = live.plan(snapshot, given)
-        if any(isinstance(each.source, Volume) and not each.read_only for each in self._settings.mounts):
+        self._settings, self._choice = settings, choice
+        if any(isinstance(each.source, Volume) and not each.read_only for each in settings.mounts):
             raise InvalidInput("a pool's sandboxes would share a writable volume", "Mount it read-only.")
-        self._is_bare = not (self._origin or self._settings.workspace or self._settings.mounts)
-        self._ready: deque[Keeper | Exception] = deque()
-        self._lent: set[Keeper] = set()
+        self._is_bare = is_bare and not (settings.workspace or settings.mounts)
+        self._ready: deque[Keeping | Exception] = deque()
+        self._lent: set[Keeping] = set()
         self._filling: set[asyncio.Task[None]] = set()
         self._closing: set[asyncio.Task[None]] = set()
         self._changed = asyncio.Condition()
@@ -59,7 +69,7 @@ class Pool:
         if self._origin and not self._is_pinned:  # The snapshot may be removed or replaced while the pool lives.
             self._is_pinned = True
             own = await self._lasting.enter_async_context(saved.temporary_directory(self._settings)) / "snapshot"
-            with Store(self._settings.home).explaining_errors():
+            with Store.of(self._settings).explaining_errors():
                 shutil.copytree(self._origin.path, own, copy_function=os.link)
             self._origin = self._origin._replace(path=own)
         self._top_up()
@@ -71,7 +81,7 @@ class Pool:
     @property
     def ready(self) -> int:
         """How many sandboxes are waiting now."""
-        return sum(isinstance(each, Keeper) and each.status == "running" for each in list(self._ready))
+        return sum(isinstance(each, Keeping) and each.status == "running" for each in list(self._ready))
 
     def _top_up(self) -> None:
         while not self._is_closed and len(self._ready) + len(self._filling) < max(self.size, self._waiting):
@@ -81,26 +91,32 @@ class Pool:
         """The one in the store may be removed or replaced while the pool lives."""
         async with self._pinning:
             if not self._image:
-                image = await launch.image_for(store := Store(self._settings.home), self._settings)
+                image = await launch.image_for(store := Store.of(self._settings), self._settings)
                 own = await self._lasting.enter_async_context(saved.temporary_directory(self._settings)) / "image"
                 with store.explaining_errors():
                     os.link(image.disk, own)
                 self._image = dataclasses.replace(image, disk=own)
             return self._image
 
-    async def _fill(self) -> None:
-        outcome: Keeper | Exception
+    async def _start_one(self) -> Keeping:
+        keeper = self._kind(
+            self._choice, self._settings, None if self._origin else await self._own_image(), self._origin
+        )
+        await keeper.start()
         try:
-            outcome = keeper = Keeper(self._choice, self._settings, None if self._origin else await self._own_image())
-            await keeper.start(self._origin)
-            try:
-                # With a job waiting, the rehearsal would only delay it.
-                if self._is_bare and self._waiting <= len(self._ready):
-                    async with keeper.use() as guest:
-                        await templates.warm(guest)
-            except BaseException:
-                await keeper.close()
-                raise
+            # With a job waiting, the rehearsal would only delay it.
+            if self._is_bare and self._waiting <= len(self._ready):
+                async with keeper.use() as guest:
+                    await templates.warm(guest)
+        except BaseException:
+            await keeper.close()
+            raise
+        return keeper
+
+    async def _fill(self) -> None:
+        outcome: Keeping | Exception
+        try:
+            outcome = await self._start_one()
         except Exception as error:
             outcome = error
         self._ready.append(outcome)
@@ -133,14 +149,14 @@ class Pool:
             raise StillRunning(f"{self.ready} of {self.size} are ready after {timeout} s", "Wait again.") from None
 
     @asynccontextmanager
-    async def _borrowed(self) -> AsyncIterator[Keeper]:
+    async def _borrowed(self) -> AsyncIterator[Keeping]:
         self._waiting += 1
         try:
             await self._until(1)
         finally:
             self._waiting -= 1
         keeper = self._ready.popleft()
-        assert isinstance(keeper, Keeper)
+        assert isinstance(keeper, Keeping)
         self._lent.add(keeper)
         refill = asyncio.get_running_loop().call_later(_REFILL_DELAY if self._ready else 0, self._top_up)
         try:
@@ -149,7 +165,15 @@ class Pool:
             refill.cancel()
             _track(self._closing, self._destroy(keeper))
 
-    async def _destroy(self, keeper: Keeper) -> None:
+    def _take(self) -> Keeping | None:
+        """One that is ready now, for the caller to close. That, or a little time, starts its successor."""
+        asyncio.get_running_loop().call_later(_REFILL_DELAY if len(self._ready) > 1 else 0, self._top_up)
+        while self._ready:
+            if isinstance(keeper := self._ready.popleft(), Keeping) and keeper.status == "running":
+                return keeper
+        return None
+
+    async def _destroy(self, keeper: Keeping) -> None:
         await asyncio.sleep(0.001)  # The caller has its answer first.
         self._top_up()
         await keeper.close()
@@ -231,7 +255,7 @@ class Pool:
             await asyncio.gather(*map(tasks.end, list(self._filling)))
             async with self._changed:
                 self._changed.notify_all()
-            keepers = [*self._lent, *(each for each in self._ready if isinstance(each, Keeper))]
+            keepers = [*self._lent, *(each for each in self._ready if isinstance(each, Keeping))]
             self._ready.clear()
             await asyncio.gather(*(keeper.close() for keeper in keepers), *self._closing)
             await self._lasting.aclose()

@@ -2,18 +2,17 @@
 
 import asyncio
 import codecs
-import signal as signals
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Sequence
 from typing import Literal
 
 from fumehood import options, tasks
 from fumehood.errors import InvalidInput, SandboxGone, StillRunning
-from fumehood.result import Output, Result
+from fumehood.result import SIGNALS, Output, Result
 from fumehood.sandbox import jobs, listing, running, stdin
 from fumehood.sandbox.attach import Guest
 from fumehood.sandbox.connection import Stream, protocol_error
-from fumehood.sandbox.keeper import Keeper
+from fumehood.sandbox.keeping import Keeping
 from fumehood.sandbox.order import Order
 from fumehood.values import ProcessInfo
 from fumehood.wire.frames import Kind, Message
@@ -36,7 +35,7 @@ class Process:
     tty: bool
     _stream: Stream
 
-    def __init__(self, keeper: Keeper, guest: Guest, order: Order, request: Message) -> None:
+    def __init__(self, keeper: Keeping, guest: Guest, order: Order, request: Message) -> None:
         self._keeper, self._guest, self._order = keeper, guest, order
         self._unread: deque[tuple[int, bytes]] = deque()
         self._unread_size = self._readers = 0
@@ -44,7 +43,7 @@ class Process:
         self._changed = asyncio.Condition()
         self._started: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._stdin_closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._has_ended = self._is_ending = False
+        self._has_ended = self._is_ending = self._was_cut = self._has_dropped = False
         self._writing = asyncio.Lock()
         self._task = keeper.own(self._follow(request))
 
@@ -60,18 +59,22 @@ class Process:
         return self
 
     async def _follow(self, request: Message) -> Result:
-        connection, meter = self._guest.connection, running.Meter(self._guest, self._order)
+        with self._order.recorded(self._keeper.id, self._guest.image.name, attached=request.get("pid")) as record:
+            return record.ended(await self._follow_to_its_end(request))
+
+    async def _follow_to_its_end(self, request: Message) -> Result:
+        connection, meter = self._guest.connection, running.Meter(self._guest, is_alone=self._order.is_alone)
         try:
             with connection.open(request) as self._stream:
                 self._stream.on_failure = self._stop_holding_back
                 async with tasks.background(jobs.follow(self._stream, self._add, self._on_message)) as following:
                     if await connection.wait(following, self._order.timeout):
-                        return await meter.result(following.result())
+                        return await meter.result(self._order, following.result())
                     self._stop_holding_back()
-                    return await meter.result(await jobs.time_out(connection, self._stream, following))
+                    return await meter.result(self._order, await jobs.time_out(connection, self._stream, following))
         except SandboxGone as error:
-            error = self._keeper.explained(error)
-            error.result = await meter.result(jobs.Ending(-9))
+            error, self._was_cut = self._keeper.explained(error), True
+            error.result = await meter.result(self._order, jobs.Ending(-9))
             raise error from None
         finally:
             self._has_ended = True
@@ -99,6 +102,7 @@ class Process:
             )
         while self._unread_size > max(2 * _MIN_UNREAD, self._order.settings.max_output_bytes):
             self._unread_size -= weight(self._unread.popleft()[1])
+            self._has_dropped = True
 
     def _stop_holding_back(self) -> None:
         """Its end must get through, behind what little is still on its way."""
@@ -113,7 +117,7 @@ class Process:
     def running(self) -> bool:
         return not self._has_ended
 
-    async def __aiter__(self) -> AsyncIterator[Output]:
+    async def __aiter__(self) -> AsyncGenerator[Output, None]:
         self._readers += 1
         try:
             while True:
@@ -176,11 +180,11 @@ class Process:
     async def kill(self, signal: int | str = 9) -> None:
         """SIGKILL ends all that it started. Another signal goes to its process group, if it is still running."""
         name = f"SIG{signal.upper().removeprefix('SIG')}" if isinstance(signal, str) else ""
-        number = getattr(signals.Signals, name, None) if name else signal
+        number = SIGNALS.get(name) if name else signal
         if not isinstance(number, int) or isinstance(number, bool) or not 0 < number <= 64:
             raise InvalidInput(f"{signal!r:.80} is not a signal", 'Give a number, or a name such as "TERM".')
         await self._tell({"signal": int(number)})
-        if number == signals.SIGKILL:
+        if number == SIGNALS["SIGKILL"]:
             self._stop_holding_back()
 
     def _signal(self, number: int) -> None:
@@ -202,33 +206,41 @@ def terminal_size(size: object) -> list[int]:
     return list(size)
 
 
-async def spawn(keeper: Keeper, order: Order, *, tty: list[int] | None = None, label: str | None = None) -> Process:
+async def spawn(
+    keeper: Keeping, order: Order, *, tty: list[int] | None = None, label: str | None = None, lasting: bool = True
+) -> Process:
+    """One that is `lasting`, and has no timeout, outlives a server's client."""
     async with keeper.use() as guest:
         context = await running.put_files(guest, order)
         request = running.request(guest, order, context)
-        request.update(announce=True, tty=tty, label=label)
+        request.update(announce=True, tty=tty, label=label, lasting=lasting and order.timeout is None)
         del request["output_limit"]
         if tty:
             request["env"] = {"TERM": "xterm-256color"} | request["env"]
         return await Process(keeper, guest, order, request)._start()
 
 
-async def attach(keeper: Keeper, order: Order, pid: int) -> Process:
+async def attach(keeper: Keeping, order: Order, pid: int) -> Process:
     async with keeper.use() as guest:
         return await Process(keeper, guest, order, {"op": "attach", "pid": pid})._start()
 
 
-async def commands(keeper: Keeper) -> list[tuple[ProcessInfo, object]]:
+async def commands(keeper: Keeping) -> list[tuple[ProcessInfo, object]]:
     """Each with its label."""
-    found: list[tuple[ProcessInfo, object]] = []
+    async with keeper.use() as guest:
+        return [(_info(each), each.get("label")) for each in await described(guest)]
+
+
+async def described(guest: Guest) -> list[Message]:
+    found: list[Message] = []
 
     def add(message: Message) -> None:
-        found.append((_info(message), message.get("label")))
+        _info(message)
+        found.append(message)
         if len(found) > _MAX_LISTED:
             raise protocol_error("it lists too many processes")
 
-    async with keeper.use() as guest:
-        await jobs.transfer(guest.connection, {"op": "processes"}, sink=listing.Lines(add), timeout=60)
+    await jobs.transfer(guest.connection, {"op": "processes"}, sink=listing.Lines(add), timeout=60)
     return found
 
 

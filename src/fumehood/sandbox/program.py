@@ -16,6 +16,7 @@ from fumehood.plugins import File
 from fumehood.sandbox import inputs
 
 MAX_SOURCE_BYTES = 64 << 20
+SHELL = "command -v bash >/dev/null && exec bash; exec sh"
 
 _X86_64, _I386 = b"\x3e\x00", b"\x03\x00"  # An ELF header's e_machine.
 _WASM_NAMES = ("wasm", "wat", "webassembly")

@@ -27,14 +27,19 @@ async def telling(order: Order, work: Callable[[], Coroutine[Any, Any, Result]])
 
 
 async def run(guest: Guest, order: Order) -> Result:
+    with order.recorded(guest.hostname, guest.image.name) as record:
+        return record.ended(await _run(guest, order))
+
+
+async def _run(guest: Guest, order: Order) -> Result:
     context = await put_files(guest, order)
-    meter, sink = Meter(guest, order), order.capture.add
+    meter, sink = Meter(guest, is_alone=order.is_alone), order.capture.add
     try:
         ordered = request(guest, order, context)
         ending = await jobs.perform(guest.connection, ordered, stdin=order.stdin, sink=sink, timeout=order.timeout)
-        result = await meter.result(ending)
+        result = await meter.result(order, ending)
     except SandboxGone as error:
-        if (result := await meter.result(jobs.Ending(-9))).out_of_memory:
+        if (result := await meter.result(order, jobs.Ending(-9))).out_of_memory:
             return result
         raise type(error)(*error.args, result=result) from None
     finally:
@@ -65,7 +70,9 @@ async def put_files(guest: Guest, order: Order) -> Message:
 def request(guest: Guest, order: Order, context: Message) -> Message:
     env = jobs.environment(guest, order.settings)
     # The extra byte shows that there was more.
-    return jobs.command(order.program) | context | {"env": env, "output_limit": order.settings.max_output_bytes + 1}
+    fields = {"env": env, "output_limit": order.settings.max_output_bytes + 1}
+    for_a_server = {"alone": order.is_alone, "timeout": order.timeout} if guest.report else {}
+    return jobs.command(order.program) | context | fields | for_a_server
 
 
 async def remove_script(guest: Guest, order: Order) -> None:
@@ -76,26 +83,33 @@ async def remove_script(guest: Guest, order: Order) -> None:
 
 
 class Meter:
-    """Measures from its making. A program that has the sandbox to itself is also charged for the start."""
+    """Measures from its making. A program that `is_alone` in the sandbox is also charged for the start."""
 
-    def __init__(self, guest: Guest, order: Order) -> None:
-        self._guest, self._order, self._started = guest, order, guest.connection.clock()
+    def __init__(self, guest: Guest, *, is_alone: bool) -> None:
+        self._guest, self._started = guest, guest.connection.clock()
         self._kills = guest.machine.memory_kills()
-        self._cpu_time = 0.0 if order.is_alone else guest.machine.usage().cpu_time
-        self._logged = guest.uplink.log.count if guest.uplink else 0
+        self._cpu_time = 0.0 if is_alone else guest.machine.usage().cpu_time
+        self.logged = guest.uplink.log.count if guest.uplink else 0
 
-    async def result(self, ending: jobs.Ending) -> Result:
+    def corrected(self, ending: jobs.Ending) -> jobs.Ending:
+        """With what the host saw, wherever it could see."""
         machine, wall_time = self._guest.machine, self._guest.connection.clock() - self._started
         if ending.status and machine.memory_kills() > self._kills:
             ending = ending._replace(status=-9, out_of_memory=True)
         seen, told = machine.usage(), ending.usage
         cpu_time = max(0.0, seen.cpu_time - self._cpu_time) or told.cpu_time
-        usage = Usage(cpu_time=cpu_time, peak_memory_bytes=seen.peak_memory_bytes or told.peak_memory_bytes)
-        result = self._order.result(ending, usage, wall_time)
-        if machine.unenforced:
-            result = dataclasses.replace(result, unenforced=tuple(sorted({*result.unenforced, *machine.unenforced})))
-        if uplink := self._guest.uplink:
-            return dataclasses.replace(result, connections=tuple(await uplink.connections(self._logged)))
+        peak = seen.peak_memory_bytes or told.peak_memory_bytes
+        return ending._replace(usage=Usage(wall_time=wall_time, cpu_time=cpu_time, peak_memory_bytes=peak))
+
+    async def result(self, order: Order, ending: jobs.Ending) -> Result:
+        guest, ending = self._guest, self.corrected(ending)
+        result = order.result(ending, ending.usage, ending.usage.wall_time)
+        if lacking := guest.machine.unenforced:
+            result = dataclasses.replace(result, unenforced=tuple(sorted({*result.unenforced, *lacking})))
+        if guest.report and ending.told:
+            return dataclasses.replace(result, **await guest.report(ending.told))
+        if guest.uplink:
+            return dataclasses.replace(result, connections=tuple(await guest.uplink.connections(self.logged)))
         return result
 
 
@@ -105,10 +119,13 @@ async def collect(guest: Guest, order: Order, result: Result) -> Result:
     collection = outputs.Collection(order.patterns, order.settings)
     script = [order.program.file.name] if order.program.file else []
     asking = {"op": "collect", "patterns": order.patterns, "except": script, "kill_all": order.is_alone}
+
+    def add(kind: int, data: bytes) -> None:
+        order.capture.on_growth(len(data))
+        collection.add(kind, data)
+
     try:
-        await jobs.transfer(
-            guest.connection, asking | _identity(guest, order), sink=collection.add, timeout=collection.timeout
-        )
+        await jobs.transfer(guest.connection, asking | _identity(guest, order), sink=add, timeout=collection.timeout)
         collection.end()
     except FumehoodError as error:
         error.result = dataclasses.replace(result, files=collection.files)

@@ -40,7 +40,7 @@ class Saved(NamedTuple):
 @asynccontextmanager
 async def temporary_directory(settings: Settings) -> AsyncIterator[Path]:
     """One that goes when its process does."""
-    async with open_cell(Store(settings.home), own_uid=False, keep_logs=False) as cell:
+    async with open_cell(Store.of(settings), own_uid=False, keep_logs=False) as cell:
         yield cell.path
 
 
@@ -68,11 +68,15 @@ async def save(guest: Guest, choice: Choice, settings: Settings, into: Path, *, 
     for path in into.iterdir():
         if path.is_file():
             path.chmod(0o444)  # For a VMM with a uid of its own.
+    return record_of(guest, choice) | {"fingerprint": backend.fingerprint() if has_memory else None}
+
+
+def record_of(guest: Guest, choice: Choice) -> Record:
+    spec = guest.spec
     image = {name: value for name, value in dataclasses.asdict(spec.image).items() if name != "disk"}
     return {
-        "backend": backend.name,
+        "backend": choice.declaration.name,
         "isolation": choice.declaration.isolation,
-        "fingerprint": backend.fingerprint() if has_memory else None,
         "marker": guest.connection.marker.hex(),
         "card": bool(spec.card),
         "runtime": spec.runtime.disk_id,
@@ -121,7 +125,7 @@ async def start(
 ) -> AsyncIterator[Guest]:
     backend, record = choice.backend, saved.record
     assert isinstance(backend, Backend)
-    current = await runtime.ensure(Store(settings.home), settings)
+    current = await runtime.ensure(Store.of(settings), settings)
     image = StoredImage(disk=saved.path / IMAGE, **record["image"])
     spec = Spec(current, image, *(record[each] for each in SHAPE), settings.max_processes, mounts)  # type: ignore[call-arg]
     spec = dataclasses.replace(spec, card=card)
@@ -152,12 +156,12 @@ async def start(
 
 def find(settings: Settings, snapshot: object) -> Entry:
     name = checked_name(snapshot.name if isinstance(snapshot, Snapshot) else snapshot, "a snapshot")
-    store = Store(settings.home)
+    store = Store.of(settings)
     with store.explaining_errors():
         if entry := store.find(KIND, name):
             return entry
-        if (settings.home / KIND / name).exists():
-            raise NotFound(f"the snapshot {name!r} has lost a file", f"Put back {settings.home / KIND / name}.")
+        if (place := store.place(KIND, name)).exists():
+            raise NotFound(f"the snapshot {name!r} has lost a file", f"Put back {place}.")
         known = [entry.path.name for entry in store.entries(KIND)]
     raise NotFound(f"there is no snapshot named {name!r}", text.suggest(name, known) if known else "There is none.")
 

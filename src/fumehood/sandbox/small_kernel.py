@@ -25,7 +25,7 @@ async def build(settings: Settings, output: str, fragments: Sequence[str]) -> Pa
     own = resources.files("fumehood.images")
     wanted = "\n".join([own.joinpath("microvm.config").read_text(), *(read_text(Path(each)) for each in fragments)])
     recipe = Image("@shell").apt(_TOOLS).run(["sh", "-c", own.joinpath("compile_kernel.sh").read_text(), "sh", wanted])
-    built = await building.build(Store(settings.home), recipe, settings)
+    built = await building.build(Store.of(settings), recipe, settings)
     data = await progress.working("Taking the kernel out", lambda gauge: disks.read_file(built.disk, "vmlinux"))
     target.write_bytes(kernel.extract(data, "what was built"))
     return target

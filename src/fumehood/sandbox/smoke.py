@@ -32,7 +32,7 @@ async def run(settings: Settings) -> Report:
     source = _PYTHON if "commands" in backends.named(settings.backend)[0].kind_of_program else _WASM
     order = Order(program.from_source(source, None, []), settings, {})
     if isinstance(backend := order.choice.backend, Backend):
-        store, clones = Store(settings.home), launch.clones(order.choice, settings)
+        store, clones = Store.of(settings), launch.clones(order.choice, settings)
         spec = await launch.prepare(store, settings)
         if clones:
             await templates.ensure(store, backend, spec, settings)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fumehood import backends, languages, progress
 from fumehood.backends.base import Backend, Spec
-from fumehood.config import Settings
+from fumehood.config import Settings, is_a_tenants
 from fumehood.errors import BootFailed, InvalidInput, NotFound
 from fumehood.images import initramfs
 from fumehood.options import Options
@@ -19,6 +19,8 @@ from fumehood.store import Entry, Record, Store
 
 # Clones share an address layout and Python's hash secret, so no template is used for ever.
 MAX_AGE = 7 * 24 * 3600
+# Each shape has its own, and no quota is charged for them.
+_MOST_FOR_A_TENANT = 8
 # Time for the guest's kernel to finish its deferred work, which every clone would otherwise repeat.
 _SETTLE = 0.3
 # The name that the waiting Python was given for its script.
@@ -33,8 +35,8 @@ async def ensure(store: Store, backend: Backend, spec: Spec, settings: Settings)
     key = hashlib.sha256(repr(depends_on).encode()).hexdigest()[:24]
 
     async def build(directory: Path) -> Record:
-        for other in store.entries("templates"):
-            if other.age > MAX_AGE:
+        for newer, other in enumerate(sorted(store.entries("templates"), key=lambda each: each.age), 1):
+            if other.age > MAX_AGE or (newer >= _MOST_FOR_A_TENANT and is_a_tenants(settings)):
                 store.discard(other)
         with progress.step(f"Booting a template on {backend.name}"):
             # Every later call shares this template, so this call's own limit must not shape it.

@@ -62,6 +62,10 @@ class Mover:
     ) -> None:
         await jobs.transfer(self._connection, self._identity | request, stdin=stdin, sink=sink, timeout=timeout)
 
+    async def stream(self, request: Message, sink: jobs.Sink) -> int:
+        """For as long as `sink` likes to take. Returns the helper's status."""
+        return (await jobs.perform(self._connection, self._identity | request, sink=sink, timeout=None)).status
+
     async def describe(
         self, request: Message, most: int, wanted: Wanted = lambda name, status: True, names: Iterable[str] = ()
     ) -> Tree:

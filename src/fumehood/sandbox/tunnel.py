@@ -6,7 +6,6 @@ import os
 import socket
 from collections.abc import Generator
 from contextlib import closing, suppress
-from ipaddress import ip_address
 from typing import Any, Self
 
 from fumehood import options, tasks
@@ -14,7 +13,7 @@ from fumehood.errors import FumehoodError, InvalidInput
 from fumehood.network import channels
 from fumehood.policy import addresses
 from fumehood.sandbox.carried import StreamChannel
-from fumehood.sandbox.keeper import Keeper
+from fumehood.sandbox.keeping import Keeping
 
 MAX_CONNECTIONS = 256
 
@@ -24,10 +23,10 @@ _OTHER_PORT = "Give another port on the host, or 0 for any that is free."
 class Tunnel:
     """Enter it with `async with`, or await it and later `close` it. It also closes with its sandbox."""
 
-    def __init__(self, keeper: Keeper, port: int, host_port: int, host: str) -> None:
+    def __init__(self, keeper: Keeping, port: int, host_port: int, host: str) -> None:
         self._keeper, self._guest_port = keeper, options.checked("port", options.port, port)
         self.port: int = options.checked("host_port", options.whole_number(0, 65535), host_port)
-        self.host: str = options.checked("host", _address, host)
+        self.host: str = options.checked("host", options.listening_address, host)
         self._serving: asyncio.Task[None] | None = None
 
     @property
@@ -70,9 +69,3 @@ class Tunnel:
                 with guest.connection.open({"op": "connect", "port": self._guest_port}) as stream:
                     if await (server := StreamChannel(stream)).connected() is not None:
                         await channels.splice(client, server)
-
-
-def _address(value: object) -> str:
-    with suppress(ValueError):
-        return "127.0.0.1" if value == "localhost" else str(ip_address(options.word(value).strip("[]")))
-    raise ValueError('an address of this host, such as "127.0.0.1", or "0.0.0.0" for all')

@@ -14,7 +14,7 @@ from fumehood.network.gateway import Gateway
 from fumehood.network.log import Log
 from fumehood.policy import Network, addresses
 from fumehood.result import ConnectionInfo
-from fumehood.sandbox import jobs, relays
+from fumehood.sandbox import jobs, recording, relays
 from fumehood.sandbox.attach import Guest
 from fumehood.sandbox.connection import Connection
 from fumehood.store import Store
@@ -39,8 +39,9 @@ class Uplink:
     def __init__(self, settings: Settings, name: str, crew: tasks.Crew, source: "Uplink | None" = None) -> None:
         """A fork's programs may remember the addresses that its `source` was told."""
         self._settings, self._crew = settings, crew
-        self.log = Log(name)
-        self._gateway = Gateway(self.log, names.Resolver(settings.dns_servers), Store(settings.home))
+        self.egress = recording.Bounded(settings, "egress", sandbox=name)
+        self.log = Log(name, self.egress.add_connection)
+        self._gateway = Gateway(self.log, names.Resolver(settings.dns_servers), Store.of(settings))
         self._network: Network | None = None
         self._found: Found = Found(source._found if source else None)
         self._routes: list[Route] = []  # There are two for a moment in a rollback.

@@ -10,7 +10,7 @@ from fumehood import options, tasks
 from fumehood.errors import SandboxGone, StillRunning
 from fumehood.sandbox import jobs, listing
 from fumehood.sandbox.connection import protocol_error
-from fumehood.sandbox.keeper import Keeper
+from fumehood.sandbox.keeping import Keeping
 from fumehood.values import FileEvent
 from fumehood.wire.frames import Message
 
@@ -20,7 +20,7 @@ _MAX_EVENTS = 10_000
 class Watch:
     """Iterate over it for each `FileEvent`. That ends when it is closed or what it watches is removed."""
 
-    def __init__(self, keeper: Keeper, path: str, recursive: bool) -> None:
+    def __init__(self, keeper: Keeping, path: str, recursive: bool) -> None:
         self._keeper, self._path, self._recursive = keeper, path, recursive
         self._events: deque[FileEvent] = deque()
         self._changed = asyncio.Event()

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import BinaryIO, Literal
 
 from fumehood import options, tasks
-from fumehood.sandbox import patches, saved, trees
+from fumehood.sandbox import patches, trees
 from fumehood.sandbox.baseline import Baseline, Content, content_of, digest_of
-from fumehood.sandbox.keeper import Keeper
+from fumehood.sandbox.keeping import Keeping
 from fumehood.sandbox.landing import Landing
 from fumehood.sandbox.trees import Mover, Tree
 from fumehood.values import Change, Diff
@@ -25,7 +25,7 @@ MAX_BYTES = 1 << 30
 class Workspace:
     """Only files that differ leave the sandbox, and never one that is ignored or under `.git`."""
 
-    def __init__(self, keeper: Keeper) -> None:
+    def __init__(self, keeper: Keeping) -> None:
         self._keeper = keeper
         self._turn = asyncio.Lock()
 
@@ -48,7 +48,7 @@ class Workspace:
     async def _compared(self, max_bytes: int | None, max_files: int | None) -> AsyncIterator["_Comparison"]:
         most_bytes = options.limit("max_bytes", max_bytes, MAX_BYTES)
         most_files = options.limit("max_files", max_files, len(self._baseline.agreed) + trees.MAX_FILES)
-        async with self._turn, self._keeper.use() as guest, saved.temporary_directory(self._keeper.settings) as staging:
+        async with self._turn, self._keeper.use() as guest, self._keeper.temporary_directory() as staging:
             mover = Mover(guest, self._keeper.settings)
             tree = await self._baseline.scan(mover, most_files)
             with trees.explaining_errors(self._baseline.source), Landing(self._baseline.source) as host:

@@ -10,14 +10,16 @@ from fumehood import programs, tasks
 from fumehood.backends import host, jail, vm
 from fumehood.backends.base import Backend, Machine, Spec
 from fumehood.backends.cell import Cell
-from fumehood.backends.firecracker import api, jailer, release
+from fumehood.backends.firecracker import api, delegated, jailer, release
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable, SandboxGone
 from fumehood.network import card
+from fumehood.network.netd import client
+from fumehood.network.netd.requests import Shape
 from fumehood.policy import is_routed
+from fumehood.store import Record
 
 _AGENT_PORT = 52
-_LOG = "rw/log"
 _CARD = {"iface_id": "card", "host_dev_name": card.TAP, "guest_mac": card.GUEST_MAC}
 
 
@@ -43,7 +45,10 @@ class FirecrackerMachine(Machine):
         finally:
             (self.cell.root / "rw/memory").unlink(missing_ok=True)
             if go_on:
-                await api.call(self.cell, [("PATCH", "/vm", {"state": "Resumed"})])
+                await self.go_on()
+
+    async def go_on(self) -> None:
+        await api.call(self.cell, [("PATCH", "/vm", {"state": "Resumed"})])
 
     def _copy_files(self, directory: Path) -> None:
         for name in ("state", "scratch", "memory"):
@@ -54,8 +59,12 @@ class Firecracker(Backend):
     name = "firecracker"
 
     def __init__(self, settings: Settings) -> None:
-        host.check_kvm()
         self._settings = settings
+        self._netds = client.jailer_version(settings.netd_socket) if settings.netd_jailer else None
+        if self._netds:  # netd has the programs, and it is the one to open /dev/kvm.
+            self._program = Path("firecracker")
+            return
+        host.check_kvm()
         self.unenforced = jail.unenforced(settings)
         self._program = release.find_firecracker(settings)
         self._jailer = None
@@ -65,15 +74,17 @@ class Firecracker(Backend):
             programs.require("unshare")
         if is_routed(settings.network) and not jail.privileged():
             cause = "in routed mode Firecracker must enter a network namespace, which only root may"
-            raise BackendUnavailable(cause, "Run as root, or use qemu.")
+            raise BackendUnavailable(cause, "Run as root, set netd_jailer, or use qemu.")
         jail.check(settings, kvm=True)
 
     def describe(self) -> str:
+        if self._netds:
+            return f"netd's, under its jailer, at {self._settings.netd_socket}"
         version = ".".join(map(str, release.version(self._program)))
         return f"{self._program} {version}" + (f", under {self._jailer}" if self._jailer else "")
 
     def fingerprint(self) -> str:
-        return f"{release.version(self._program)} {self._program.stat().st_size} {host.kvm_fingerprint()}"
+        return f"{self._netds or release.identity(self._program)} {host.kvm_fingerprint()}"
 
     def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[FirecrackerMachine]:
         command_line = f"{vm.command_line(spec)} reboot=k swiotlb=noforce pipe=vsock:{_AGENT_PORT}"
@@ -103,6 +114,9 @@ class Firecracker(Backend):
         load = {"snapshot_path": "state", "mem_backend": memory, "resume_vm": True}
         return self._machine(spec, snapshot, [("PUT", "/snapshot/load", load)])
 
+    def adopt(self, cell: Cell, spec: Spec, record: Record) -> FirecrackerMachine:
+        return FirecrackerMachine(cell, [])
+
     @asynccontextmanager
     async def _machine(
         self, spec: Spec, snapshot: Path | None, setup: list[api.Call], *, template: bool = False
@@ -110,23 +124,31 @@ class Firecracker(Backend):
         saved = {name: snapshot / name for name in ("state", "memory")} if snapshot else {}
         # The jailer decides where its root is, and the other jails do not mind.
         async with vm.furnished_cell(
-            self._settings, spec, snapshot, root=lambda cell: jailer.root(cell, self._program), extra=saved
+            self._settings,
+            spec,
+            snapshot,
+            root=lambda cell: jailer.root(cell, self._program),
+            extra=saved,
+            is_for_netd=bool(self._netds),
         ) as cell:
-            if self._jailer:
-                command = jailer.command(cell, spec, self._jailer, self._program, template=template)
+            os.mkfifo(cell.root / jailer.LOG)
+            cell.hand_over(cell.root / jailer.LOG)
+            cell.logs.follow("vmm", os.open(cell.root / jailer.LOG, os.O_RDWR))
+            shape = Shape(spec.cpus, spec.memory_mib, spec.disk_mib, template)
+            if self._netds:
+                await delegated.start(cell, self._settings.netd_socket, shape, spec.card)
             else:
-                command = jail.command(
-                    cell, self._settings, self._program, largest_file=vm.largest_file(spec), kvm=True
-                )
-            # Its log would otherwise be mixed into the console.
-            os.mkfifo(cell.root / _LOG)
-            cell.hand_over(cell.root / _LOG)
-            cell.logs.follow("vmm", os.open(cell.root / _LOG, os.O_RDWR))
-            command += ["--api-sock", api.API_SOCKET, "--log-path", _LOG, "--level", "Warn"]
-            fds = []
-            if spec.card:
-                spec.card.hand_tap_to(cell.uid or 0)
-                fds.append(spec.card.namespace.fileno())
-                command[:0] = [programs.require("nsenter"), f"--net=/proc/self/fd/{fds[0]}", "--"]
-            cell.start(command, pass_fds=fds)
+                self._start(cell, spec, shape)
             yield FirecrackerMachine(cell, setup)
+
+    def _start(self, cell: Cell, spec: Spec, shape: Shape) -> None:
+        if self._jailer:
+            command = jailer.command(cell, shape, self._jailer, self._program, has_card=bool(spec.card))
+        else:
+            command = jail.command(cell, self._settings, self._program, largest_file=vm.largest_file(spec), kvm=True)
+        fds = []
+        if spec.card:
+            spec.card.hand_tap_to(cell.uid or 0)
+            fds.append(spec.card.namespace.fileno())
+            command[:0] = [programs.require("nsenter"), f"--net=/proc/self/fd/{fds[0]}", "--"]
+        cell.start([*command, *jailer.ARGUMENTS], pass_fds=fds)

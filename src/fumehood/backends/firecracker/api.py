@@ -12,9 +12,9 @@ import h11
 from fumehood import text
 from fumehood.backends import sockets
 from fumehood.backends.cell import Cell
+from fumehood.backends.firecracker.jailer import API_SOCKET
 from fumehood.errors import SandboxGone
 
-API_SOCKET = "rw/api"
 VSOCK_SOCKET = "rw/vsock"
 
 Call = tuple[str, str, dict[str, Any]]

@@ -3,10 +3,14 @@
 from pathlib import Path
 
 from fumehood import programs
-from fumehood.backends import janitor, vm
-from fumehood.backends.base import Spec
+from fumehood.backends import janitor
 from fumehood.backends.cell import Cell
 from fumehood.errors import BackendUnavailable
+from fumehood.network.netd.requests import Shape
+
+API_SOCKET, LOG = "rw/api", "rw/log"
+# Its log would otherwise be mixed into the console.
+ARGUMENTS = ("--api-sock", API_SOCKET, "--log-path", LOG, "--level", "Warn")
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _CONTROLLERS = ("cpu", "memory", "pids")
@@ -35,24 +39,24 @@ def root(cell: Cell, firecracker: Path) -> Path:
     return cell.path / firecracker.name / cell.id / "root"
 
 
-def _limits(spec: Spec, version: int, *, template: bool) -> dict[str, object]:
+def _limits(shape: Shape, version: int) -> dict[str, object]:
     # A template is also charged for the snapshot that it writes, which on a tmpfs cannot be paged out.
-    memory = (spec.memory_mib * (2 if template else 1) + _SPARE_MIB) << 20
-    quota = int((spec.cpus + _SPARE_CPU) * _PERIOD)
-    common: dict[str, object] = {"pids.max": spec.cpus + _SPARE_THREADS}
+    memory = (shape.memory_mib * (2 if shape.template else 1) + _SPARE_MIB) << 20
+    quota = int((shape.cpus + _SPARE_CPU) * _PERIOD)
+    common: dict[str, object] = {"pids.max": shape.cpus + _SPARE_THREADS}
     if version == 2:
         return common | {"memory.max": memory, "cpu.max": f"{quota} {_PERIOD}"}
     return common | {"memory.limit_in_bytes": memory, "cpu.cfs_period_us": _PERIOD, "cpu.cfs_quota_us": quota}
 
 
-def command(cell: Cell, spec: Spec, jailer: Path, firecracker: Path, *, template: bool) -> list[str]:
+def command(cell: Cell, shape: Shape, jailer: Path, firecracker: Path, *, has_card: bool) -> list[str]:
     """Firecracker's own arguments follow."""
     version = cgroup_version()
-    limits = _limits(spec, version, template=template)
+    limits = _limits(shape, version)
     cell.own_cgroups(_CGROUPS / top / janitor.cgroup_name(cell.id) for top in ("", *_CONTROLLERS))
     return [
         # A namespace with no name goes when the VMM does, and leaves nothing to remove.
-        *(programs.require("unshare"), *(() if spec.card else ("--net",)), "--ipc", "--uts", "--"),
+        *(programs.require("unshare"), *(() if has_card else ("--net",)), "--ipc", "--uts", "--"),
         *(str(jailer), "--id", cell.id, "--exec-file", str(firecracker), "--chroot-base-dir", str(cell.path)),
         *(
             "--uid",
@@ -60,7 +64,7 @@ def command(cell: Cell, spec: Spec, jailer: Path, firecracker: Path, *, template
             "--gid",
             str(cell.uid),
             "--resource-limit",
-            f"fsize={vm.largest_file(spec)}",
+            f"fsize={max(shape.memory_mib, shape.disk_mib) << 20}",
         ),
         *("--cgroup-version", str(version), "--parent-cgroup", janitor.cgroup_name(cell.id)),
         *(word for name, value in limits.items() for word in ("--cgroup", f"{name}={value}")),

@@ -63,6 +63,11 @@ def version(path: Path) -> tuple[int, ...]:
     return _ask_version(path, file_identity(path))
 
 
+def identity(path: Path) -> str:
+    """What a snapshot depends on."""
+    return f"{version(path)} {path.stat().st_size}"
+
+
 @functools.cache
 def _ask_version(path: Path, _identity: str) -> tuple[int, ...]:
     said = programs.ask_version(path, _HINT)

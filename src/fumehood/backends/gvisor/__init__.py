@@ -16,7 +16,7 @@ from fumehood.backends.gvisor import bundle, release
 from fumehood.config import Settings
 from fumehood.errors import BuildFailed, StoreError
 from fumehood.result import Usage
-from fumehood.store import TREE, remove_tree
+from fumehood.store import TREE, Record, remove_tree
 
 # What the host allows on top of the workload's limits: for gVisor and the agent, for the time that the agent takes
 # to notice, and for the host process behind each of the guest's.
@@ -34,6 +34,7 @@ class GvisorMachine(container.ContainerMachine):
 
     async def save(self, directory: Path, *, go_on: bool) -> None:
         saved = self.cell.root / "rw/saved"
+        remove_tree(saved)  # A server may have died in the middle of this.
         saved.mkdir()
         # The jail must outlive the checkpoint, so the sandbox is always left running.
         checkpoint = ["checkpoint", "--image-path=/cell/rw/saved", "--compression=none", "--leave-running"]
@@ -54,6 +55,9 @@ class GvisorMachine(container.ContainerMachine):
 
     def memory_kills(self) -> int:
         return self.cgroup.memory_kills()
+
+    def record(self) -> Record:
+        return super().record() | {"agent": str(self.agent)}
 
 
 class Gvisor(Backend):
@@ -83,6 +87,11 @@ class Gvisor(Backend):
 
     def restore(self, spec: Spec, snapshot: Path) -> AbstractAsyncContextManager[GvisorMachine]:
         return self._machine(spec, snapshot)
+
+    def adopt(self, cell: Cell, spec: Spec, record: Record) -> GvisorMachine:
+        machine = GvisorMachine(cell, container.Pipes(cell), cgroups.Cgroup(record["cgroups"]))
+        machine.agent = Path(record["agent"])
+        return machine
 
     @asynccontextmanager
     async def _machine(
@@ -118,7 +127,7 @@ def _link_tree(source: Path, target: Path) -> None:
 
 
 def _limits(cell: Cell, spec: Spec) -> cgroups.Cgroup:
-    return cgroups.Cgroup(
+    return cgroups.Cgroup.make(
         cell,
         memory_bytes=(spec.memory_mib + _SPARE_MIB << 20) + spec.max_processes * _SPARE_BYTES_A_PROCESS,
         cpus=spec.cpus + _SPARE_CPU,

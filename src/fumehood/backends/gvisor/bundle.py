@@ -67,7 +67,7 @@ def configuration(spec: Spec, lost_bytes: int | None) -> dict[str, Any]:
 
 def in_jail(cell: Cell, trees: container.Trees, runsc: Path, *, may_have_had_mounts: bool) -> list[str]:
     """What runs the command that follows among this sandbox's own files."""
-    command = [*container.bubblewrap(), "--proc", "/proc", "--dev", "/dev", "--perms", "1777", "--dir", "/tmp"]
+    command = [*container.bubblewrap(cell), "--proc", "/proc", "--dev", "/dev", "--perms", "1777", "--dir", "/tmp"]
     command += ["--setenv", "GOGC", "400"]  # Fewer collections as runsc and its file server start.
     for source, target in ((runsc, "/runsc"), (trees.runtime, "/runtime"), (trees.image, "/image")):
         command += ["--ro-bind", str(source), target]

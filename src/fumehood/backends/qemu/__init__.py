@@ -15,6 +15,7 @@ from fumehood.backends.qemu import arguments, private_memory, qmp, readonly_memo
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable, SandboxGone
 from fumehood.images import scratch
+from fumehood.store import Record
 
 
 class QemuMachine(Machine):
@@ -48,7 +49,10 @@ class QemuMachine(Machine):
             raise
         finally:
             if go_on:
-                await qmp.go_on(monitor)
+                await self.go_on()
+
+    async def go_on(self) -> None:
+        await qmp.go_on(self.cell.path / "monitor")
 
     def _copy_files(self, address: int, directory: Path) -> None:
         for name in ("state", "scratch"):
@@ -56,7 +60,7 @@ class QemuMachine(Machine):
         if self._is_template:
             self.cell.copy_out("memory", directory / "memory")
         else:
-            base = None if self._state is None else self.cell.path / "base"
+            base = path if (path := self.cell.path / "base").exists() else None
             private_memory.save(self.cell.pid, address, self._spec.memory_mib << 20, base, directory / "memory")
 
 
@@ -101,6 +105,9 @@ class Qemu(Backend):
                     scratch.copy(snapshot / "memory", cell.root / "memory")
                 self._start(cell, spec, memory, ["-incoming", "defer"], base.fileno() if jailed else None)
             yield QemuMachine(cell, spec, (snapshot / "state").read_bytes())
+
+    def adopt(self, cell: Cell, spec: Spec, record: Record) -> QemuMachine:
+        return QemuMachine(cell, spec)
 
     def _start(self, cell: Cell, spec: Spec, memory: str, extra: list[str], base: int | None = None) -> None:
         with ExitStack() as theirs:

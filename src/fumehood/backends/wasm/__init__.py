@@ -37,7 +37,7 @@ class Wasm(plugins.Backend):
     async def open(self, job: Job) -> AsyncIterator["WasmExecution"]:
         assert job.module is not None
         _check_text([*job.argv, *job.env, *job.env.values()])
-        store = Store(self._settings.home)
+        store = Store.of(self._settings)
         async with AsyncExitStack() as stack:
             root = None
             with store.explaining_errors():

@@ -1,6 +1,5 @@
 """A registry as a source of an image's parts. A download that is cut is kept, and the next try goes on from there."""
 
-import fcntl
 import hashlib
 import http.client
 import os
@@ -10,7 +9,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, Any
 
-from fumehood import text
+from fumehood import locks, text
 from fumehood.config import Settings
 from fumehood.errors import BuildFailed, LimitExceeded
 from fumehood.images import collecting, names
@@ -19,7 +18,7 @@ from fumehood.images.oci import manifests
 from fumehood.images.oci.manifests import Descriptor
 from fumehood.images.oci.registry import Registry
 from fumehood.progress import Gauge
-from fumehood.store import Store, try_lock
+from fumehood.store import Store
 
 _AT_ONCE = 3
 
@@ -30,7 +29,7 @@ class Pull:
     def __init__(self, name: str, settings: Settings, gauge: Gauge, stack: ExitStack) -> None:
         self._reference, self._settings, self._gauge, self._stack = names.parse(name), settings, gauge, stack
         self._registry = Registry(self._reference, settings, gauge)
-        self._directory = Store(settings.home).directory(collecting.DOWNLOADS)
+        self._directory = Store.of(settings).directory(collecting.DOWNLOADS)
 
     def top(self) -> tuple[Any, str]:
         """The manifest or the index that the name leads to now, and its digest."""
@@ -72,9 +71,9 @@ class Pull:
     def _hold(self, digest: str) -> IO[bytes]:
         while True:
             file = self._stack.enter_context((self._directory / digest.replace(":", "-")).open("ab", buffering=0))
-            while not try_lock(file.fileno()):
+            while not locks.try_lock(file.fileno()):
                 self._gauge.pause(0.1)
-            self._stack.callback(fcntl.flock, file, fcntl.LOCK_UN)
+            self._stack.callback(locks.release, file.fileno())
             if os.fstat(file.fileno()).st_nlink:  # `gc` has not just removed it.
                 os.utime(file.fileno())
                 return file

@@ -12,10 +12,11 @@ from urllib.error import HTTPError, URLError
 from urllib.parse import urlencode, urlsplit
 
 from fumehood import text
-from fumehood.config import Settings
+from fumehood.config import Settings, is_a_tenants
 from fumehood.errors import BuildFailed, NotFound
 from fumehood.images.names import DEFAULT_REGISTRY, Reference
 from fumehood.images.oci import credentials
+from fumehood.images.oci.guard import GuardedHandler
 from fumehood.network.trust import Trust
 from fumehood.policy import addresses
 from fumehood.progress import Gauge
@@ -35,16 +36,20 @@ class Registry:
         self._url = f"https://{'registry-1.' * (self._name == DEFAULT_REGISTRY)}{self._name}"
         if self._name == DEFAULT_REGISTRY and settings.registry_mirror:
             self._url, self._name = settings.registry_mirror, urlsplit(settings.registry_mirror).netloc
-        self._is_local = _is_loopback(self._name)
+        self._is_local = addresses.is_loopback(self._name)
         self._may_be_plain = self._is_local or self._name in settings.insecure_registries or "http://" in self._url
         self._authorization: str | None = None
         self._has_answered = False
         # Not the usual opener, which would follow a redirection to a file or to FTP.
         self._opener = urllib.request.OpenerDirector()
+        self._is_for_a_tenant = is_a_tenants(settings)
         for handler in (
             urllib.request.ProxyHandler({} if self._is_local else None),
-            urllib.request.HTTPHandler(),
-            urllib.request.HTTPSHandler(context=Trust().context),
+            *(
+                [GuardedHandler(settings)]
+                if self._is_for_a_tenant
+                else [urllib.request.HTTPHandler(), urllib.request.HTTPSHandler(context=Trust().context)]
+            ),
             urllib.request.HTTPRedirectHandler(),
             urllib.request.HTTPDefaultErrorHandler(),
             urllib.request.HTTPErrorProcessor(),
@@ -100,6 +105,8 @@ class Registry:
             return NotFound(
                 f"there is no image named {self._reference}, here or at {self._name}{said}", "Check its tag."
             )
+        if error.code in (401, 403) and self._is_for_a_tenant:
+            return NotFound(f"{self._name} refuses {self._reference}{said}", "If it is private, import it instead.")
         if error.code in (401, 403):
             hint = (
                 f"Check the name. If it is private, run `docker login {self._name}`, which writes {credentials.path()}."
@@ -133,7 +140,7 @@ class Registry:
             raise BuildFailed(f"{self._name} gave an unsound address or token", "Try again later.") from None
 
     def _answer(self, challenge: str) -> str | None:
-        known = credentials.find(self._name)
+        known = None if self._is_for_a_tenant else credentials.find(self._name)  # Those are the operator's.
         if not challenge.lower().startswith("bearer"):
             return known.basic if known else None
         fields = {name.lower(): a or b for name, a, b in re.findall(r'(\w+)=(?:"([^"]*)"|([^\s,]*))', challenge)}
@@ -151,10 +158,3 @@ class Registry:
             if token := told.get("token") or told.get("access_token"):
                 return f"Bearer {token}"
         raise BuildFailed(f"the token service of {self._name} gave no token", "Try again later.")
-
-
-def _is_loopback(registry: str) -> bool:
-    with suppress(ValueError):
-        host = addresses.parse_host(addresses.split_port(registry)[0])
-        return host == "localhost" if isinstance(host, str) else host.is_loopback
-    return False

@@ -1,10 +1,12 @@
 """Calling netd."""
 
 import asyncio
+import functools
 import json
 import os
 import socket
 import struct
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -18,15 +20,32 @@ _ERRORS = {kind.__name__: kind for kind in (InvalidInput, NotFound)}
 _START_IT = "Start it with `sudo fumehood netd`, or use the gateway, which needs no root."
 
 
-async def call(path: Path, op: str, keep: ExitStack | None = None, **fields: object) -> dict[str, Any]:
-    """Files that come with the reply are among its fields, and stay open in `keep`."""
+# Each is told every call's operation, and whether it worked.
+observers: list[Callable[[str, bool], None]] = []
+
+
+async def call(
+    path: Path, op: str, keep: ExitStack | None = None, sent: Sequence[int] = (), **fields: Any
+) -> dict[str, Any]:
+    """`sent` are descriptors. Files that come with the reply are among its fields, and stay open in `keep`."""
+    reply = None
+    try:
+        reply = await _call(path, json.dumps({"op": op, **fields}).encode() + b"\n", keep, sent)
+        return reply
+    finally:
+        for observer in observers:
+            observer(op, reply is not None)
+
+
+async def _call(path: Path, request: bytes, keep: ExitStack | None, sent: Sequence[int]) -> dict[str, Any]:
     loop = asyncio.get_running_loop()
     with ExitStack() as stack:
         connection = stack.enter_context(_connect(path))
         try:
             async with asyncio.timeout(_DEADLINE):
                 with suppress(BrokenPipeError):  # It has refused already.
-                    await loop.sock_sendall(connection, json.dumps({"op": op, **fields}).encode() + b"\n")
+                    socket.send_fds(connection, [request[:1]], sent)
+                    await loop.sock_sendall(connection, request[1:])
                 await channels.readable(connection)
                 line, fds, _, _ = socket.recv_fds(connection, 1, _MAX_FDS)
                 files: list[IO[bytes]] = [(keep or stack).enter_context(_own(fd)) for fd in fds]
@@ -50,7 +69,18 @@ def check(path: Path) -> None:
     _connect(path).close()
 
 
-def _connect(path: Path) -> socket.socket:
+@functools.cache  # Only a success is remembered.
+def jailer_version(path: Path) -> str:
+    """Which Firecracker netd starts. This blocks."""
+    with _connect(path, "netd_jailer") as connection, suppress(OSError, ValueError, KeyError):
+        connection.settimeout(_DEADLINE)
+        connection.sendall(b'{"op": "ping"}\n')
+        with connection.makefile("rb") as lines:
+            return str(json.loads(lines.readline())["jailer"])
+    raise BackendUnavailable(f"the netd at {path} starts no jailer", "Start it with `sudo fumehood netd --jailer`.")
+
+
+def _connect(path: Path, purpose: str = "routed mode") -> socket.socket:
     connection = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
     try:
         connection.connect(str(path))
@@ -59,6 +89,6 @@ def _connect(path: Path) -> socket.socket:
     except OSError as error:
         connection.close()
         hint = "Add this user to the group that owns it." if isinstance(error, PermissionError) else _START_IT
-        cause = f"routed mode needs netd, which does not answer at {path}: {error.strerror or error}"
+        cause = f"{purpose} needs netd, which does not answer at {path}: {error.strerror or error}"
         raise BackendUnavailable(cause, hint) from None
     return connection

@@ -14,6 +14,7 @@ from fumehood.network import names
 from fumehood.network.netd import plumbing, ruleset
 from fumehood.network.netd.plumbing import Namespace
 from fumehood.network.netd.requests import Request
+from fumehood.programs import start_of
 
 log = logging.getLogger("fumehood.netd")
 
@@ -28,13 +29,6 @@ class Owner(NamedTuple):
     @property
     def lives(self) -> bool:
         return self.started is not None and start_of(self.pid) == self.started
-
-
-def start_of(pid: int) -> str | None:
-    with suppress(OSError):
-        fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
-        return None if fields[0] == b"Z" and fields[17] == b"1" else fields[19].decode()  # A zombie with no thread.
-    return None
 
 
 @dataclass
@@ -84,7 +78,7 @@ class Networks:
                 self._destroy(request.id)
             return {}, {}
         if network is None:
-            raise NotFound(f"netd has no network {request.id} of this user's", "Make the sandbox again.")
+            raise _no_network(request.id)
         if request.op == "list":
             return {"networks": [str(request.id)], "flows": network.namespace.flows()}, {}
         sections = ruleset.sections(request, names.own_addresses(), self._pool)
@@ -93,7 +87,13 @@ class Networks:
             network.applied = sections
         return {}, {}
 
+    def namespace_of(self, identity: UUID, caller: Owner) -> Path:
+        if (network := self._networks.get(identity)) is None or caller.uid not in (0, network.owner.uid):
+            raise _no_network(identity)
+        return network.namespace.path
+
     def _create(self, identity: UUID, owner: Owner, stack: ExitStack) -> dict[str, int]:
+        check_forwarding()
         used = {each.link for each in self._networks.values()}
         link = next((each for each in self._pool.subnets(new_prefix=ruleset.LINK_PREFIX) if each not in used), None)
         if link is None:
@@ -123,3 +123,13 @@ class Networks:
 
     def _record(self, identity: UUID) -> Path:
         return self._directory / f"{identity}.json"
+
+
+def _no_network(identity: UUID) -> NotFound:
+    return NotFound(f"netd has no network {identity} of this user's", "Make the sandbox again.")
+
+
+def check_forwarding() -> None:
+    if Path("/proc/sys/net/ipv4/ip_forward").read_text().strip() != "1":
+        hint = "Run `sysctl -w net.ipv4.ip_forward=1`. netd changes nothing but its own table and interfaces."
+        raise BackendUnavailable("this host does not forward packets, which routed mode needs", hint)

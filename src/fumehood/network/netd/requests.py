@@ -7,6 +7,7 @@ from ipaddress import IPv4Address
 from typing import Any, NamedTuple
 from uuid import UUID
 
+from fumehood import options
 from fumehood.errors import InvalidInput
 from fumehood.policy import Network
 
@@ -20,6 +21,7 @@ _FIELDS: dict[str, tuple[set[str], set[str]]] = {
     "create": ({"id"}, set()),
     "destroy": ({"id"}, set()),
     "set_policy": ({"id"}, {"allow", "deny", "max_connections", "max_bytes_per_second", "inspect", "named"}),
+    "jail": ({"id", "card", "cpus", "memory_mib", "disk_mib", "template"}, set()),
 }
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
@@ -33,6 +35,15 @@ class Named(NamedTuple):
     last_port: int
 
 
+class Shape(NamedTuple):
+    """What the jailer's limits follow from."""
+
+    cpus: int
+    memory_mib: int
+    disk_mib: int
+    template: bool
+
+
 @dataclass(frozen=True)
 class Request:
     """With `inspect`, every TCP connection goes to the caller's gateway, and not only those that a name allows."""
@@ -42,6 +53,8 @@ class Request:
     network: Network
     inspect: bool
     named: tuple[Named, ...]
+    shape: Shape | None = None
+    card: bool = False  # Whether the jail is to be in the network of its id.
 
 
 def parse(line: bytes) -> Request:
@@ -57,6 +70,13 @@ def parse(line: bytes) -> Request:
             f"{op} has the wrong fields", f"It takes: {', '.join(sorted(required | optional)) or 'none'}."
         )
     identity = _uuid(fields.pop("id")) if "id" in fields else None
+    if op == "jail":
+        if not all(type(fields[name]) is (bool if name in ("card", "template") else int) for name in fields):
+            raise InvalidInput(
+                "a field of jail is unsound", "card and template are true or false, and the rest numbers."
+            )
+        sizes = [options.checked(name, options.CHECKS[name], fields[name]) for name in Shape._fields[:3]]
+        return Request(op, identity, Network(), False, (), Shape(*sizes, fields["template"]), fields["card"])  # type: ignore[call-arg]
     inspect, named = fields.pop("inspect", False), fields.pop("named", [])
     if type(inspect) is not bool or not isinstance(named, list) or len(named) > MAX_NAMED:
         raise InvalidInput("inspect or named is unsound", f"Give true or false, and a list of at most {MAX_NAMED}.")

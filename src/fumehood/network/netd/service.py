@@ -1,6 +1,7 @@
 """netd's socket: who may call, one line of JSON in, and one out."""
 
 import asyncio
+import hashlib
 import json
 import os
 import socket
@@ -9,26 +10,42 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from ipaddress import IPv4Network
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from fumehood import programs, tasks
 from fumehood.errors import BackendUnavailable, FumehoodError, InvalidInput
+from fumehood.locks import try_lock
 from fumehood.network import channels
 from fumehood.network.netd import requests
-from fumehood.network.netd.networks import Networks, Owner, log, start_of
-from fumehood.store import try_lock
+from fumehood.network.netd.networks import Networks, Owner, check_forwarding, log
+from fumehood.network.netd.requests import Request, Shape
 
 _CALLERS_AT_ONCE = 64
 _DEADLINE = 10
+_MAX_FDS = 4
 _REAP_INTERVAL = 1
 _SO_PEERGROUPS = 59
 
 
-async def serve(path: Path, group: int, pool: IPv4Network, on_ready: Callable[[], None]) -> None:
-    """Until it is cancelled. The networks stay, for the next netd to adopt."""
+class Jails(Protocol):
+    """`backends/firecracker/delegated.py` has the one."""
+
+    version: str
+
+    def start(self, directory: Path, shape: Shape, uid: int, fds: list[int], namespace: Path | None) -> int: ...
+
+    def reap(self) -> None: ...
+
+
+async def serve(
+    path: Path, group: int, pool: IPv4Network, on_ready: Callable[[], None], jails: Jails | None = None
+) -> None:
+    """Until it is cancelled. The networks stay, for the next netd to adopt, and so do the jails."""
     _check_the_host()
+    if not jails:  # Otherwise it has a use without any network.
+        check_forwarding()
     with _own_directory(path.with_name(f"{path.name}.networks")) as directory:
-        service = _Service(Networks(directory, pool), group)
+        service = _Service(Networks(directory, pool), group, jails, directory)
         await tasks.in_thread(service.networks.reconcile)
         with _listening(path, group) as listener:
             on_ready()
@@ -41,9 +58,6 @@ def _check_the_host() -> None:
         raise BackendUnavailable("netd must run as root", "Run `sudo fumehood netd`, or install its systemd unit.")
     for name in ("nft", "ip"):
         programs.require(name)
-    if Path("/proc/sys/net/ipv4/ip_forward").read_text().strip() != "1":
-        hint = "Run `sysctl -w net.ipv4.ip_forward=1`. netd changes nothing but its own table and interfaces."
-        raise BackendUnavailable("this host does not forward packets, which routed mode needs", hint)
 
 
 @contextmanager
@@ -85,8 +99,8 @@ def _listening(path: Path, group: int) -> Iterator[socket.socket]:
 
 
 class _Service:
-    def __init__(self, networks: Networks, group: int) -> None:
-        self.networks, self._group = networks, group
+    def __init__(self, networks: Networks, group: int, jails: Jails | None, directory: Path) -> None:
+        self.networks, self._group, self._jails, self._directory = networks, group, jails, directory
         self._turn = asyncio.Lock()
 
     async def reap(self) -> None:
@@ -94,6 +108,8 @@ class _Service:
             await asyncio.sleep(_REAP_INTERVAL)
             try:
                 async with self._turn:
+                    if self._jails:
+                        self._jails.reap()
                     await tasks.in_thread(self.networks.reap)
             except (FumehoodError, OSError) as error:
                 log.warning("a network whose owner has gone was not removed: %s", error)
@@ -104,11 +120,12 @@ class _Service:
         with ExitStack() as stack, suppress(OSError):
             try:
                 caller = self._caller(connection)
-                if not (line := await _read_line(connection)):
+                line, sent = await _read_line(connection, stack)
+                if not line:
                     return  # It only wanted to know that netd is here.
                 request = requests.parse(line)
                 async with self._turn:
-                    reply, fds = await tasks.in_thread(self.networks.answer, request, caller, stack)
+                    reply, fds = await tasks.in_thread(self._perform, request, caller, sent, stack)
             except (FumehoodError, OSError) as error:
                 failure = error if isinstance(error, FumehoodError) else BackendUnavailable(f"netd failed: {error!r}")
                 log.warning("refused a request: %s", failure.cause)
@@ -119,22 +136,45 @@ class _Service:
             async with asyncio.timeout(_DEADLINE):
                 await asyncio.get_running_loop().sock_sendall(connection, line[1:])
 
+    def _perform(
+        self, request: Request, caller: Owner, sent: list[int], stack: ExitStack
+    ) -> tuple[dict[str, Any], dict[str, int]]:
+        if request.op == "ping" and self._jails:
+            return {"jailer": self._jails.version}, {}
+        if not (request.shape and request.id):
+            return self.networks.answer(request, caller, stack)
+        if not self._jails:
+            raise BackendUnavailable("this netd starts no jailer", "Start it with --jailer.")
+        # Its name is the cgroup's too. No other user can take it first.
+        directory = self._directory / hashlib.sha256(f"{caller.uid} {request.id}".encode()).hexdigest()[:12]
+        if directory.exists():
+            raise InvalidInput(f"there is a jail for {request.id} already", "Use another id.")
+        namespace = self.networks.namespace_of(request.id, caller) if request.card else None
+        pid = self._jails.start(directory, request.shape, caller.uid, sent, namespace)
+        log.info("jailed %s for uid %d", request.id, caller.uid)
+        return {"pid": pid}, {}
+
     def _caller(self, connection: socket.socket) -> Owner:
         """The socket's mode says the same, but that can be changed by mistake."""
         pid, uid, gid = struct.unpack("iII", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
         others = memoryview(connection.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, 1024)).cast("I")
         if uid != 0 and self._group not in (gid, *others):
             raise BackendUnavailable(f"netd does not serve uid {uid}", "Add this user to the group of netd's --group.")
-        if (started := start_of(pid)) is None:
+        if (started := programs.start_of(pid)) is None:
             raise BackendUnavailable("netd cannot see the calling process", "Run netd in the host's pid namespace.")
         return Owner(uid, pid, started)
 
 
-async def _read_line(connection: socket.socket) -> bytes:
-    line = bytearray()
+async def _read_line(connection: socket.socket, stack: ExitStack) -> tuple[bytes, list[int]]:
+    """With the descriptors that come with its first byte."""
     async with asyncio.timeout(_DEADLINE):
+        await channels.readable(connection)
+        first, fds, _, _ = socket.recv_fds(connection, 1, _MAX_FDS)
+        for fd in fds:
+            stack.callback(os.close, fd)
+        line = bytearray(first)
         while not line.endswith(b"\n") and (data := await asyncio.get_running_loop().sock_recv(connection, 1 << 16)):
             line += data
             if len(line) > requests.MAX_BYTES:
                 raise InvalidInput("the request is too long", f"The limit is {requests.MAX_BYTES >> 20} MiB.")
-    return bytes(line)
+    return bytes(line), fds

@@ -1,0 +1,118 @@
+"""Both halves of having netd start the jailer, for a caller that is not root.
+
+netd gives no file of the caller's a new owner, and opens nothing in the caller's directory. It mounts that, where only
+the VMM sees it, inside a root of its own making. The VMM lives until a pipe of the caller's ends.
+"""
+
+import os
+import stat
+import subprocess
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+
+from fumehood import programs, tasks
+from fumehood.backends import janitor, vm
+from fumehood.backends.cell import Cell, start_watchdog
+from fumehood.backends.firecracker import jailer, release
+from fumehood.backends.processes import Known
+from fumehood.config import Settings
+from fumehood.errors import InvalidInput
+from fumehood.network.card import Card, give_tap_to
+from fumehood.network.netd import client
+from fumehood.network.netd.requests import Shape
+
+_FILES = ("rw", vm.KERNEL, vm.INITRAMFS, "state", "memory", *(name for name in vm.DISKS.values() if "/" not in name))
+# Its working directory is the caller's, which is the one thing that follows it into a new mount namespace.
+_FURNISH = f"""set -e; base=$1 root=$2; shift 2
+mount -t tmpfs -o mode=0700,size=64m jail "$base"
+mkdir -p "$root/cell"
+mount --no-canonicalize --bind . "$root/cell"
+cd "$root"
+mount -o remount,bind,nosuid,nodev,noexec cell
+ln -s {" ".join(f"cell/{name}" for name in _FILES)} .
+umask 0
+exec "$@"
+"""
+
+
+async def start(cell: Cell, netd: Path, shape: Shape, card: Card | None) -> None:
+    """The caller's half."""
+    with ExitStack() as theirs:
+        theirs.callback(os.close, root := os.open(cell.root, os.O_RDONLY | os.O_DIRECTORY))
+        watched, lifeline = os.pipe()
+        theirs.callback(os.close, watched)
+        cell.let_go.append(cell.owned.enter_context(open(lifeline, "wb", buffering=0)).close)
+        cell.owned.callback(cell.stop)
+        cell.kept.append(lifeline)
+        fds = [root, watched]
+        for name in ("console", "vmm"):
+            fds.append(cell.logs.open_pipe(name))
+            theirs.callback(os.close, fds[-1])
+        fields = shape._asdict() | {"id": card.id if card else str(uuid.uuid4()), "card": bool(card)}
+        if card:
+            card.tap.close()
+
+        async def ask() -> None:
+            cell.vmm = Known.of((await client.call(netd, "jail", None, fds, **fields))["pid"])
+
+        await tasks.uninterrupted(ask())
+
+
+class Jails:
+    """netd's half. Making one checks that this host can run the jailer."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._firecracker = release.find_firecracker(settings)
+        self._jailer = release.find_jailer(settings, self._firecracker)
+        for path in (each for program in (self._firecracker, self._jailer) for each in (program, *program.parents)):
+            if (status := path.stat()).st_uid != 0 or (status.st_mode & 0o022 and not status.st_mode & stat.S_ISVTX):
+                raise InvalidInput(
+                    f"others than root can change {path}", "Install Firecracker in a directory of root's."
+                )
+        jailer.cgroup_version()
+        self._children: list[subprocess.Popen[bytes]] = []
+        self.version = release.identity(self._firecracker)
+
+    def reap(self) -> None:
+        self._children = [each for each in self._children if each.poll() is None]
+
+    def start(self, directory: Path, shape: Shape, uid: int, fds: list[int], namespace: Path | None) -> int:
+        """Returns the VMM's pid. `directory` is not there yet, and goes when the VMM does."""
+        root, lifeline, console, log = _checked(fds, uid)
+        with ExitStack() as stack:
+            # The caller may have a mount namespace of its own, from which nothing can be mounted here.
+            here = os.open(os.readlink(f"/proc/self/fd/{root}"), os.O_PATH | os.O_DIRECTORY)
+            stack.callback(os.close, here)
+            if not os.path.samestat(os.fstat(here), os.fstat(root)):
+                raise InvalidInput("netd cannot reach the caller's store", "Put it where both see it at one path.")
+            directory.mkdir(mode=0o700)
+            try:
+                self._children.append(watchdog := start_watchdog(directory, lifeline))
+            except OSError:
+                janitor.release(str(directory))
+                raise
+            cell = Cell(directory, watchdog.pid, True, stack)
+            command = jailer.command(cell, shape, self._jailer, self._firecracker, has_card=bool(namespace))
+            if namespace:
+                give_tap_to(cell.uid or 0, stack.enter_context(namespace.open("rb")))
+                command[:0] = [programs.require("nsenter"), f"--net={namespace}", "--"]
+            furnish = ["/bin/sh", "-c", _FURNISH, "jail", str(directory), str(jailer.root(cell, self._firecracker))]
+            vmm = subprocess.Popen(
+                [programs.require("unshare"), "--mount", "--", *furnish, *command, *jailer.ARGUMENTS],
+                stdin=subprocess.DEVNULL,
+                stdout=console,
+                stderr=log,
+                cwd=f"/proc/self/fd/{here}",
+                env={"PATH": "/usr/sbin:/usr/bin:/sbin:/bin"},
+                process_group=watchdog.pid,
+            )
+        self._children.append(vmm)
+        return vmm.pid
+
+
+def _checked(fds: list[int], uid: int) -> list[int]:
+    kinds = [(stat.S_IFMT(status.st_mode), status.st_uid) for status in map(os.fstat, fds)]
+    if kinds != [(stat.S_IFDIR, uid), *[(stat.S_IFIFO, uid)] * 3]:
+        raise InvalidInput("jail came with the wrong files", "Send a directory and three pipes, all the caller's own.")
+    return fds

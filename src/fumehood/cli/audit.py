@@ -1,0 +1,94 @@
+"""`fumehood audit`: this store's log, or that of the server that `FUMEHOOD_URL` names."""
+
+import argparse
+import itertools
+import json
+import os
+import shlex
+import time
+from collections.abc import Iterator
+
+from fumehood import config, options, platforms
+from fumehood.audit import Trail
+from fumehood.cli import render
+from fumehood.forms import Fields
+
+_PAGE = 1000
+_SHOWN_ELSEWHERE = {"format", "number", "time", "event", "tenant", "tenant_id", "uid", "sandbox", "previous", "hash"}
+
+
+def audit(arguments: argparse.Namespace) -> int:
+    if arguments.verify or arguments.expect:
+        return _verify(arguments)
+    age = options.optional_seconds("--since", arguments.since)
+    wanted = {name: value for name in ("event", "sandbox", "tenant") if (value := getattr(arguments, name))}
+    since, limit = (
+        age and time.time() - age,
+        options.checked("--limit", options.whole_number(1, 1 << 40), arguments.limit),
+    )
+    found = (
+        _ask(arguments, wanted, since)
+        if os.environ.get("FUMEHOOD_URL")
+        else _trail(arguments).search(wanted, since=since)
+    )
+    entries = list(itertools.islice(found, limit))[::-1]
+    if arguments.json:
+        print("".join(f"{json.dumps(each)}\n" for each in entries), end="")
+    else:
+        render.print_table(("TIME", "WHO", "SANDBOX", "EVENT", "WHAT"), map(_row, entries))
+    return 0
+
+
+def _trail(arguments: argparse.Namespace) -> Trail:
+    platforms.check()
+    return Trail(config.from_flags({"config": arguments.config}).home)
+
+
+def _ask(arguments: argparse.Namespace, wanted: Fields, since: float | None) -> Iterator[Fields]:
+    from fumehood.cli.reach import ask
+
+    before = None
+    while page := ask(arguments, "GET", "/audit", **wanted, since=since, before=before, limit=_PAGE):
+        yield from page
+        before = page[-1]["number"]
+
+
+def _row(entry: Fields) -> list[str]:
+    if "argv" in entry:
+        what = " ".join(filter(None, (entry.get("language"), shlex.join(entry["argv"]))))
+    elif "method" in entry:
+        what = f"{entry['method']} {entry['path']} {entry['status']} {entry.get('cause', '')}"
+    elif "host" in entry:
+        what = f"{'allowed' if entry['allowed'] else 'refused'} {entry['host']} {entry['port'] or ''} {entry['reason']}"
+    else:
+        plain = (
+            name
+            for name in entry
+            if name not in _SHOWN_ELSEWHERE and entry[name] and isinstance(entry[name], str | int)
+        )
+        what = " ".join(
+            f"{name}={entry[name]}"
+            for name in dict.fromkeys(("exit_code", *plain))
+            if name in entry and name not in ("key", "request", "program")
+        )
+    who = entry.get("tenant") or (f"uid {entry['uid']}" if "uid" in entry else "nobody")
+    return [render.moment(entry["time"], seconds=True), who, entry.get("sandbox") or "", entry["event"], what[:200]]
+
+
+def _verify(arguments: argparse.Namespace) -> int:
+    if os.environ.get("FUMEHOOD_URL"):
+        from fumehood.cli.reach import ask
+
+        verdict = ask(arguments, "GET", "/audit/verify", expect=arguments.expect)
+    else:
+        found = _trail(arguments).verify(arguments.expect)
+        verdict = {"ok": not found.fault, **found._asdict()}
+    if arguments.json:
+        render.print_json(verdict)
+    elif verdict["fault"]:
+        print(f"The log is not sound: {verdict['fault']}.")
+    elif verdict["entries"]:
+        print("{entries} entries are sound, from number {first}. The last hash is {last_hash}".format_map(verdict))
+    else:
+        print("The log is empty.")
+    return 0 if verdict["ok"] else 1

@@ -1,0 +1,106 @@
+"""The flags of the server, and of the commands that only talk to one."""
+
+import argparse
+from collections.abc import Callable
+
+Parser = argparse.ArgumentParser
+
+
+def describe_serve(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--port", dest="listen_port", metavar="PORT", help="0 for any that is free (default: 8470)")
+    add("--host", dest="listen_host", metavar="ADDRESS", help="beyond loopback it takes TLS (default: 127.0.0.1)")
+    add("--tls-certificate", metavar="FILE", help="a PEM chain")
+    add("--tls-key", metavar="FILE")
+    add("--insecure-http", action="store_true", default=None, help="listen beyond loopback with no TLS, behind a proxy")
+    add("--database", dest="database_url", metavar="URL", help="postgresql://... (default: SQLite, in the store)")
+    add("--backend", metavar="NAME", help="(default: auto)")
+    add("--isolation", metavar="KIND[,KIND]", help="accept only these; vm means hardware virtualization")
+    add("--allow-weak-isolation", action="store_true", default=None, help="let several tenants use emulated or process")
+    add("--netd-jailer", action="store_true", default=None, help="have netd start each Firecracker under its own uid")
+    add("--private", action="store_true", help=argparse.SUPPRESS)
+
+
+def describe_create(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--name", help="to use in place of its id")
+    add("--ensure", action="store_true", help="if one of that name is there, use it")
+    add("-l", "--label", action="append", default=[], metavar="NAME[=VALUE]")
+    add("--snapshot", metavar="NAME", help="start from it")
+    add("--lifetime", metavar="TIME", help="(default: none)")
+    add("--idle-timeout", metavar="TIME", help="(default: none)")
+    add("--on-expiry", choices=("close", "pause"), help="(default: close)")
+    add("--wake", action="store_true", help="resume it whenever it is used while paused")
+    parser.set_defaults(mount=[], network_log=None)
+
+
+def describe_exec(parser: Parser) -> None:
+    parser.usage = "fumehood exec [OPTIONS] SANDBOX [--] COMMAND..."
+    add = parser.add_argument
+    add("-w", "--cwd", metavar="DIR", help="the working directory inside")
+    add("--timeout", metavar="TIME", help="such as 90 or 2m (default: none)")
+    add("-i", "--interactive", action="store_true", help="as for docker; standard input passes through anyway")
+    add("-t", "--tty", action="store_true", help="give it a terminal; with no COMMAND, open a shell")
+
+
+def describe_others(command: Callable[[str, str], Parser]) -> list[Parser]:
+    """Returns those that take `--json`."""
+    cp = command("cp", "copy files into or out of a sandbox, as docker cp does")
+    for side in ("source", "target"):
+        cp.add_argument(side, metavar="[SANDBOX:]PATH")
+    ls = command("ls", "list the sandboxes")
+    ls.add_argument(
+        "-l", "--label", action="append", default=[], metavar="NAME[=VALUE]", help="only those that have it"
+    )
+    ls.add_argument("-a", "--all", action="store_true", help="also those that lately died or expired")
+    ls.add_argument("-q", "--quiet", action="store_true", help="print only ids")
+    rm = command("rm", "destroy sandboxes, and save their volumes")
+    rm.add_argument("-f", "--force", action="store_true", help="save no volume")
+    for sub in (rm, command("pause", "store sandboxes and free their memory"), command("resume", "resume sandboxes")):
+        sub.add_argument("sandboxes", nargs="+", metavar="SANDBOX")
+    snapshot = command("snapshot", "store a sandbox as it is now, and print the snapshot's name")
+    fork = command("fork", "copy a sandbox as it is now, and print each copy's id")
+    for sub in (snapshot, fork):
+        sub.add_argument("sandbox", metavar="SANDBOX")
+    snapshot.add_argument("name", nargs="?", metavar="NAME")
+    fork.add_argument("-n", "--count", type=int, default=1, metavar="N", help="(default: 1)")
+    return [ls, snapshot, fork]
+
+
+def describe_tenants(command: Callable[[str, str], Parser]) -> list[Parser]:
+    """Returns those that take `--json`."""
+    add, ls = command("add", "add one, and print its first key"), command("ls", "list them, with what each has in use")
+    change, rm = command("set", "change its quotas"), command("rm", "remove one, and all that it has")
+    key, keys = command("key", "print a new key for it"), command("keys", "list its keys")
+    revoke, usage = command("revoke", "revoke one of its keys"), command("usage", "show its totals for each day")
+    for sub in (add, change, rm, key, keys, revoke):
+        sub.add_argument("tenant", metavar="NAME")
+    usage.add_argument("tenant", nargs="?", metavar="NAME", help="(default: the key's own)")
+    revoke.add_argument("key", metavar="KEY_ID")
+    rm.add_argument("-y", "--yes", action="store_true", help="mean it")
+    for sub in (add, key):
+        scopes = "read, run, store, keys, metrics or admin (default: read,run,store)"
+        sub.add_argument("--scope", action="append", default=[], metavar="SCOPE[,SCOPE]", help=scopes)
+        sub.add_argument("--expires", metavar="TIME", help="such as 30d (default: never)")
+        sub.add_argument("--key-name", default="key", metavar="NAME", help="to know the key by")
+    for sub in (add, change):
+        quota = sub.add_argument_group("quotas, each of which may be none").add_argument
+        quota("--sandboxes", dest="quota_sandboxes", metavar="N", help="(at first: 20)")
+        quota("--cpus", dest="quota_cpus", metavar="N", help="(at first: 20)")
+        quota("--memory", dest="quota_memory_mib", metavar="SIZE", help="(at first: 8G)")
+        quota("--stored", dest="quota_stored_bytes", metavar="SIZE", help="(at first: 10G)")
+        quota("--cpu-time", dest="quota_cpu_seconds_per_day", metavar="TIME", help="for each day (at first: none)")
+        quota("--rate", dest="quota_requests_per_minute", metavar="N", help="requests a minute (at first: 3000)")
+    return [add, ls, key, keys, usage]
+
+
+def describe_audit(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--tenant", metavar="NAME")
+    add("--sandbox", metavar="ID")
+    add("--event", metavar="NAME", help="such as program.started, egress or refused")
+    add("--since", metavar="TIME", help="such as 2h")
+    add("-n", "--limit", default="100", metavar="N", help="show the last N (default: %(default)s)")
+    add("--verify", action="store_true", help="check the chain of hashes instead, and exit with 1 if it is broken")
+    add("--expect", metavar="HASH", help="also check that an entry with this hash, noted earlier, is still there")
+    add("--json", action="store_true", help="print a line of JSON for each entry")

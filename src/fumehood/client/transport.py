@@ -1,0 +1,131 @@
+"""Requests and WebSockets to one server, whose refusals come back as the library's own errors."""
+
+import json
+import os
+import ssl
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any
+from urllib.parse import quote, urlsplit
+
+import httpx
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import InvalidStatus, WebSocketException
+
+from fumehood import __version__, forms, text
+from fumehood.errors import FumehoodError, InvalidInput, ServerUnreachable
+from fumehood.network.trust import Trust
+from fumehood.policy import addresses
+
+_API = "/api/v1"
+_DIAL_TIMEOUT = 30
+
+
+def segment(name: object) -> str:
+    """A name as one part of a path, whatever is in it."""
+    if not isinstance(name, str) or name in ("", ".", ".."):
+        raise InvalidInput(f"{name!r:.80} is not a name", "Give a name or an id, as text.")
+    return quote(name, safe="", errors="replace")
+
+
+class Transport:
+    def __init__(self, url: object, key: object) -> None:
+        self._socket: str | None = None
+        with suppress(ValueError):
+            parts = urlsplit(url.strip() if isinstance(url, str) else "")
+            if parts.scheme == "unix" and parts.path:
+                self._socket, self._base = parts.path, "http://localhost"
+            elif parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and "@" not in parts.netloc:
+                self._base = f"{parts.scheme}://{parts.netloc}{parts.path.rstrip('/').removesuffix(_API)}"
+        if not hasattr(self, "_base"):  # It is not repeated, since it may be the key.
+            raise InvalidInput(
+                "that is no server's URL", "Give one such as http://127.0.0.1:8470, or set FUMEHOOD_URL."
+            )
+        self.url = f"unix:{self._socket}" if self._socket else self._base
+        self._headers = {"User-Agent": f"fumehood/{__version__}"}
+        if key is not None:
+            if (
+                not isinstance(key, str)
+                or not (key := key.removeprefix("\ufeff").strip()).isascii()
+                or not key.isprintable()
+            ):
+                raise InvalidInput("the API key cannot go into a header", "Give it as the server showed it.")
+            self._headers |= {"Authorization": f"Bearer {key}"} if key else {}
+        self._is_near = addresses.is_loopback(urlsplit(self._base).netloc)  # A proxy's loopback is not this host's.
+        self._process = os.getpid()
+
+    @cached_property
+    def _tls(self) -> ssl.SSLContext | None:
+        if not self._base.startswith("https"):
+            return None
+        context = ssl.create_default_context()
+        if pem := Trust().pem:
+            context.load_verify_locations(cadata=pem)
+        return context
+
+    @cached_property
+    def _http(self) -> httpx.AsyncClient:
+        """It has no timeout of its own, which would override a call's."""
+        options: dict[str, Any] = {"verify": self._tls or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)}
+        options["limits"] = httpx.Limits(max_connections=None, max_keepalive_connections=16)
+        if self._is_near:
+            options = {"transport": httpx.AsyncHTTPTransport(uds=self._socket, **options), "trust_env": False}
+        return httpx.AsyncClient(headers=self._headers, timeout=httpx.Timeout(None, connect=_DIAL_TIMEOUT), **options)
+
+    @contextmanager
+    def _reaching(self) -> Iterator[None]:
+        try:
+            yield
+        except (httpx.HTTPError, httpx.InvalidURL, WebSocketException, OSError) as error:
+            cause = f"the server at {self.url} does not answer: {str(error) or type(error).__name__}"
+            is_untrusted = "CERTIFICATE_VERIFY_FAILED" in str(error)
+            hint = "Name its authority in SSL_CERT_FILE." if is_untrusted else "Check the URL, and that it is running."
+            raise ServerUnreachable(cause, hint) from None
+
+    async def call(
+        self, method: str, path: str, body: object = None, *, content: AsyncIterator[bytes] | None = None, **query: Any
+    ) -> Any:
+        if self._process != os.getpid():  # A fork must not share its parent's connections.
+            self._process = os.getpid()
+            vars(self).pop("_http", None)
+        given = {name: value for name, value in query.items() if value is not None}
+        with self._reaching():
+            data = content if body is None else forms.dumps(body)
+            reply = await self._http.request(method, f"{self._base}{_API}{path}", content=data, params=given)
+        if reply.status_code == 204:
+            return None
+        with suppress(ValueError):
+            if reply.is_success:
+                return reply.json()
+        raise self._refusal(reply.status_code, reply.content)
+
+    async def websocket(self, path: str) -> ClientConnection:
+        options: dict[str, Any] = {"compression": None, "max_size": 32 << 20, "ping_timeout": 60, "close_timeout": 2}
+        options |= {"unix": True, "path": self._socket} if self._socket else {}
+        options |= {"proxy": None} if self._is_near else {}
+        url = f"ws{self._base.removeprefix('http')}{_API}{path}"
+        with self._reaching():
+            try:
+                return await connect(
+                    url,
+                    additional_headers=self._headers,
+                    user_agent_header=None,
+                    ssl=self._tls,
+                    open_timeout=_DIAL_TIMEOUT,
+                    **options,
+                )
+            except InvalidStatus as refusal:
+                raise self._refusal(refusal.response.status_code, bytes(refusal.response.body or b"")) from None
+
+    def _refusal(self, status: int, body: bytes) -> FumehoodError:
+        with suppress(ValueError, LookupError, TypeError):
+            return forms.error_from(json.loads(body))
+        said = text.printable(body[:200].decode(errors="replace")).strip()
+        return ServerUnreachable(
+            f"{self.url} answered {status}, and not as fumehood does: {said}", "Check the URL, and any proxy."
+        )
+
+    async def close(self) -> None:
+        if http := vars(self).pop("_http", None):
+            await http.aclose()

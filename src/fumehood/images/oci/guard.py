@@ -1,0 +1,64 @@
+"""Holds a tenant's pull to the operator's network policy, wherever a registry sends it. This blocks."""
+
+import http.client
+import socket
+import urllib.request
+from contextlib import suppress
+from ipaddress import ip_address
+from typing import Any
+from urllib.parse import urlsplit
+
+from fumehood.config import Settings
+from fumehood.errors import AccessDenied
+from fumehood.network import names
+from fumehood.network.trust import Trust
+from fumehood.policy import addresses
+from fumehood.policy.addresses import Address, Host
+from fumehood.policy.decisions import Policy
+
+
+class GuardedHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
+    """Dials only an address that it has judged. The mirror is the operator's own choice, so it is not judged."""
+
+    def __init__(self, settings: Settings) -> None:
+        urllib.request.HTTPSHandler.__init__(self, context=Trust().context)
+        self._policy = Policy(settings.tenant_allow, settings.tenant_deny)
+        self._mirror = urlsplit(settings.registry_mirror or "").netloc
+
+    def do_open(self, http_class: Any, req: urllib.request.Request, **options: Any) -> http.client.HTTPResponse:
+        url = urlsplit(req.full_url)
+        if url.netloc == self._mirror:
+            return super().do_open(http_class, req, **options)
+        port = url.port or (443 if url.scheme == "https" else 80)
+        allowed = self._judge(addresses.parse_host(url.hostname or ""), port)
+        is_proxied = req.has_proxy() or bool(vars(req).get("_tunnel_host"))
+
+        def dial(_place: object, *rest: Any) -> socket.socket:
+            for address in allowed[:-1]:
+                with suppress(OSError):
+                    return socket.create_connection((str(address), port), *rest)
+            if not allowed:
+                raise socket.gaierror(f"{url.hostname} has no address")
+            return socket.create_connection((str(allowed[-1]), port), *rest)
+
+        def pinned(*arguments: Any, **more: Any) -> Any:
+            connection = http_class(*arguments, **more)
+            connection._create_connection = dial
+            return connection
+
+        return super().do_open(http_class if is_proxied else pinned, req, **options)
+
+    def _judge(self, host: Host, port: int) -> list[Address]:
+        found = [] if isinstance(host, str) else [host]
+        if isinstance(host, str) and self._policy.for_name(host, port).allowed:
+            with suppress(OSError):
+                looked_up = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+                found = [addresses.dialled(ip_address(str(each[4][0]).partition("%")[0])) for each in looked_up]
+            if not found:
+                return []  # Only an upstream proxy may know it.
+        own = names.own_addresses()
+        if allowed := [each for each in found if self._policy.for_address(host, each, port, own).allowed]:
+            return allowed
+        # The reason is not told, since it has what the name resolves to.
+        place = addresses.with_port(host, port)
+        raise AccessDenied(f"this server fetches nothing from {place}", "Import the image, or ask its operator.")

@@ -1,0 +1,43 @@
+"""Whether a tenant's network stays within the operator's. Nothing here looks a name up or touches a socket."""
+
+import dataclasses
+from collections.abc import Sequence
+from ipaddress import IPv6Network
+
+from fumehood.errors import AccessDenied
+from fumehood.policy import Network, addresses, rules
+from fumehood.policy.addresses import Block
+from fumehood.policy.rules import Rule
+
+_PUBLIC_V6, _CARRYING_V4 = IPv6Network("2000::/3"), IPv6Network("2002::/16")
+
+
+def within(network: Network, allow: Sequence[str], deny: Sequence[str], own: tuple[Block, ...]) -> Network:
+    """It with the operator's `deny` added. Each of its rules must lie inside one of `allow`."""
+    ceiling = [rules.parse(each, "allow") for each in allow]
+    for rule in network._policy.allow:
+        if not any(_covers(each, rule, own) for each in ceiling):
+            hint = f"It allows: {', '.join(allow) or 'nothing'}. `*` leaves out private addresses and the host's own."
+            raise AccessDenied(f"this server does not let a sandbox reach {rule.text}", hint)
+    return dataclasses.replace(network, deny=tuple(dict.fromkeys((*network.deny, *deny))))
+
+
+def _covers(outer: Rule, inner: Rule, own: tuple[Block, ...]) -> bool:
+    if not all(
+        any(each.start <= ports.start and ports.stop <= each.stop for each in outer.ports) for ports in inner.ports
+    ):
+        return False
+    wide, narrow = outer.pattern, inner.pattern
+    if isinstance(narrow, str):
+        return isinstance(wide, str) and (
+            wide in ("*", narrow) or (wide.startswith("*.") and narrow.endswith(wide[1:]))
+        )
+    if inner.names_addresses and not outer.names_addresses and _has_guarded(narrow, own):
+        return False
+    return wide == "*" if isinstance(wide, str) else narrow.network_address in wide and narrow.broadcast_address in wide
+
+
+def _has_guarded(block: Block, own: tuple[Block, ...]) -> bool:
+    if isinstance(block, IPv6Network) and (not block.subnet_of(_PUBLIC_V6) or block.overlaps(_CARRYING_V4)):
+        return True
+    return any(each.version == block.version and each.overlaps(block) for each in (*addresses.GUARDED, *own))

@@ -1,0 +1,40 @@
+// The key is kept for this tab alone, and never in a cookie, so no other page can act with it.
+const STORED = "fumehood.key";
+
+export const session = {
+  get key() { return sessionStorage.getItem(STORED); },
+  begin(key) { sessionStorage.setItem(STORED, key); },
+  end() { sessionStorage.removeItem(STORED); },
+};
+
+function address(path, query) {
+  const url = new URL(`api/v1${path}`, location.href);
+  for (const [name, value] of Object.entries(query)) if (value !== "" && value != null) url.searchParams.set(name, value);
+  return url;
+}
+
+export async function request(method, path, { body, query = {} } = {}) {
+  const reply = await fetch(address(path, query), {
+    method,
+    headers: { Authorization: `Bearer ${session.key}` },
+    body: body instanceof Blob ? body : JSON.stringify(body),
+  });
+  if (reply.ok) return reply;
+  const { error } = await reply.json().catch(() => ({ error: { cause: `the server answered ${reply.status}`, hint: "" } }));
+  if (reply.status === 401) dispatchEvent(new Event("refused"));
+  throw new Error(`${error.cause}\n${error.hint}`.trim());
+}
+
+export async function call(method, path, options) {
+  const reply = await request(method, path, options);
+  return reply.status === 204 ? null : reply.json();
+}
+
+export const get = (path, query) => call("GET", path, { query });
+
+export function socket(path, query) {
+  const url = address(path, query);
+  url.protocol = url.protocol.replace("http", "ws");
+  const key = [...new TextEncoder().encode(session.key)].map((byte) => byte.toString(16).padStart(2, "0")).join("");
+  return Object.assign(new WebSocket(url, ["fumehood", `bearer.${key}`]), { binaryType: "arraybuffer" });
+}

@@ -1,0 +1,248 @@
+"""All of the server's sandboxes: making them, finding them and destroying them."""
+
+import asyncio
+import dataclasses
+import re
+import time
+import weakref
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, nullcontext
+from typing import TYPE_CHECKING, NamedTuple
+
+from fumehood import tasks
+from fumehood.backends import Choice
+from fumehood.config import Settings
+from fumehood.errors import Conflict, InvalidInput, NotFound, SandboxGone
+from fumehood.images import image as images
+from fumehood.images.image import StoredImage
+from fumehood.recipes import Image
+from fumehood.sandbox import building, live, recording
+from fumehood.sandbox.lasting import LastingKeeper
+from fumehood.sandbox.saved import Saved
+from fumehood.server import tables
+from fumehood.server.hosted import Hosted, Terms
+from fumehood.server.ledger import Claim, Reservation
+from fumehood.server.pools import Stock
+from fumehood.server.schemas import LiveOptionsIn, SandboxIn
+from fumehood.server.tenants import Caller, Tenant
+from fumehood.store import Store
+
+if TYPE_CHECKING:
+    from fumehood.server.service import Service
+
+# How long a client has to open the wire of a sandbox that is not durable.
+_FIRST_LEASE = 10.0
+
+
+class Plan(NamedTuple):
+    origin: Saved | None
+    settings: Settings
+    choice: Choice
+    stock: Stock | None
+
+
+class Fleet:
+    def __init__(self, service: "Service") -> None:
+        self._service = service
+        self.all: dict[str, Hosted] = {}
+        self.starting = 0
+        self.crew = tasks.Crew()
+        self._turns: weakref.WeakValueDictionary[tuple[str, ...], asyncio.Lock] = weakref.WeakValueDictionary()
+
+    def of(self, tenant: Tenant) -> Iterator[Hosted]:
+        return (each for each in list(self.all.values()) if each.tenant is tenant and not each.is_deleted)
+
+    def _named(self, tenant: Tenant, name: str) -> Hosted | None:
+        """The living one, or else the last to have had the name."""
+        named = (each for each in self.of(tenant) if each.terms.name == name)
+        return max(named, key=lambda each: each.terms.created, default=None)
+
+    def find(self, tenant: Tenant, reference: str) -> Hosted:
+        hosted = self.all.get(reference) or self._named(tenant, reference)
+        if hosted is None or hosted.tenant is not tenant or hosted.is_deleted:
+            raise NotFound(f"there is no sandbox {reference!r:.80}", "`fumehood ls` lists those that there are.")
+        return hosted
+
+    def plan(self, tenant: Tenant, settings: Settings, snapshot: str | None, *, is_32_bit: bool) -> Plan:
+        plans = self._service.plans
+        if not snapshot and not is_32_bit and (stock := self._service.pools.suiting(tenant, settings)):
+            declaration = stock.choice.declaration
+            settings = dataclasses.replace(settings, backend=declaration.name, isolation=(declaration.isolation,))
+            return Plan(None, settings, stock.choice, stock)
+        needs = frozenset(["i386"] if is_32_bit else [])
+        return Plan(*plans.first_that_works(settings, lambda each: live.plan_with(snapshot, each, needs)), None)
+
+    async def create(
+        self, caller: Caller, body: SandboxIn, idempotency: list[str] | None, *, ensure: bool
+    ) -> tuple[Hosted, bool]:
+        """Returns it, and whether it is new."""
+        tenant, is_operator = caller.tenant, caller.key is None
+        if body.name and re.fullmatch("[0-9a-f]{12}", body.name):
+            raise InvalidInput(
+                f"{body.name!r} would pass for an id", "Choose a name that is not 12 hexadecimal digits."
+            )
+        async with AsyncExitStack() as turns:
+            if idempotency:
+                await turns.enter_async_context(self._turn(tenant.id, "key", idempotency[0]))
+                if earlier := self._made_with(tenant, idempotency):
+                    return earlier, False
+            if body.name:
+                await turns.enter_async_context(self._turn(tenant.id, "name", body.name))
+                if (known := self._named(tenant, body.name)) and known.status != "closed":
+                    if not ensure:
+                        raise Conflict(
+                            f"there is a sandbox named {body.name!r} already", "Use ensure, or another name."
+                        )
+                    await known.resume()
+                    return known, False
+            settings = self._service.plans.settings_for(tenant, body.given(LiveOptionsIn), is_operator=is_operator)
+            lease = body.lease or (None if body.durable else _FIRST_LEASE)
+            terms = Terms(body.name, body.labels, body.wake, lease, body.durable, is_operator, idempotency=idempotency)
+            return await self.start(
+                tenant, self.plan(tenant, settings, body.snapshot, is_32_bit=body.i386), terms
+            ), True
+
+    def _turn(self, *key: str) -> asyncio.Lock:
+        return self._turns.setdefault(key, asyncio.Lock())
+
+    def _made_with(self, tenant: Tenant, idempotency: list[str]) -> Hosted | None:
+        for hosted in self.of(tenant):
+            if hosted.terms.idempotency == idempotency:
+                return hosted
+            if hosted.terms.idempotency and hosted.terms.idempotency[0] == idempotency[0]:
+                raise Conflict("that Idempotency-Key came with another request", "Use a new key for each sandbox.")
+        return None
+
+    async def reserve(
+        self, tenant: Tenant, settings: Settings, undo: ExitStack | AsyncExitStack
+    ) -> tuple[Reservation, Reservation]:
+        """Its place among the tenant's sandboxes, and room for its machine."""
+        ledger = self._service.ledger
+        undo.callback((place := await ledger.reserve(tenant.account, Claim(sandboxes=1))).release)
+        undo.callback(
+            (room := await ledger.reserve(tenant.account, Claim(0, settings.cpus, settings.memory_mib, 1))).release
+        )
+        return place, room
+
+    @asynccontextmanager
+    async def building(self, tenant: Tenant, settings: Settings) -> AsyncIterator[Settings]:
+        """A build is charged as a sandbox that uses one processor all the time."""
+        settings = self._service.plans.for_builds(settings)
+        room = await self._service.ledger.reserve(tenant.account, Claim(0, 1, settings.build_memory_mib, 1))
+        started = time.monotonic()
+        try:
+            yield settings
+        finally:
+            room.release()
+            tenant.account.count("cpu_seconds", time.monotonic() - started)
+
+    async def start(self, tenant: Tenant, plan: Plan, terms: Terms) -> Hosted:
+        origin, settings, choice, stock = plan
+        image: StoredImage | None = None
+        if isinstance(settings.image, Image):
+            async with self.building(tenant, settings) as for_it:
+                image = await building.build(Store.of(for_it), settings.image, for_it)
+        async with AsyncExitStack() as undo:
+            reservations = await self.reserve(tenant, settings, undo)
+            started, metrics = time.monotonic(), self._service.metrics
+            keeper = stock.take() if stock else None
+            source = "pool" if keeper else "snapshot" if origin else "image"
+            if stock:
+                metrics.pool.labels("hit" if keeper else "miss").inc()
+            if keeper:
+                undo.push_async_callback(keeper.close)
+                await keeper.reassign(settings)
+            else:
+                keeper = await self._start_machine(tenant, plan, image)
+                undo.push_async_callback(keeper.close)
+            metrics.start.labels(choice.declaration.name, source).observe(time.monotonic() - started)
+            hosted = await self._take_in(tenant, keeper, terms, reservations)
+            undo.pop_all()
+        return hosted
+
+    async def _start_machine(self, tenant: Tenant, plan: Plan, image: StoredImage | None) -> LastingKeeper:
+        self.starting += 1
+        try:
+            if not plan.origin and not image:  # A pull must not hold up the tenant's other starts.
+                store, name = Store.of(plan.settings), str(plan.settings.image or images.DEFAULT)
+                async with nullcontext() if images.find(store, name) else tenant.bringing:
+                    image = await images.ensure(store, name, plan.settings)
+            keeper = LastingKeeper(plan.choice, plan.settings, image, plan.origin)
+            async with tenant.starts:
+                await keeper.start()
+            return keeper
+        finally:
+            self.starting -= 1
+
+    async def _take_in(
+        self, tenant: Tenant, keeper: LastingKeeper, terms: Terms, reservations: tuple[Reservation, Reservation]
+    ) -> Hosted:
+        if tenant.is_removed:
+            raise SandboxGone("the tenant was removed")
+        hosted = self.all[keeper.id] = Hosted(self._service, keeper.id, tenant, terms)
+        try:
+            hosted.keep(keeper, *reservations, is_new=True)
+            keeper.expiry.start()
+            tenant.account.count("sandboxes")
+            if terms.durable:
+                keeper.outlive()  # If the server dies before the row is written, the next removes the orphan.
+                await hosted.save()
+                place = recording.place(keeper.choice, keeper.settings, keeper.id, keeper.image.name)
+                recording.add(keeper.settings, "sandbox.created", place | {"name": terms.name})
+        except BaseException:
+            await self.delete(hosted, force=True)
+            raise
+        return hosted
+
+    async def fork(self, source: Hosted, count: int) -> list[Hosted]:
+        keeper, old = await source.awake(), source.terms
+        async with AsyncExitStack() as undo:
+            reservations = [await self.reserve(source.tenant, keeper.settings, undo) for _ in range(count)]
+            keepers, forks = await keeper.fork(count), []
+            for fork in keepers:
+                undo.push_async_callback(fork.close)
+            for fork, reserved in zip(keepers, reservations, strict=True):
+                terms = Terms(None, old.labels, old.wake, old.lease, old.durable, old.is_operators)
+                forks.append(await self._take_in(source.tenant, fork, terms, reserved))
+                undo.push_async_callback(self.delete, forks[-1], force=True)
+            undo.pop_all()
+        return forks
+
+    async def delete(self, hosted: Hosted, *, force: bool = False) -> None:
+        """With `force`, its volumes are not saved. Otherwise it stays if the quota has no room for them."""
+        if hosted.gone:
+            return await self.forget(hosted)
+        keeper = hosted.keeper
+        if (
+            not force
+            and keeper.status == "running"
+            and keeper.settings.mounts
+            and hosted.tenant.tenancy.max_stored_bytes is not None
+        ):
+            await keeper.save_volumes()
+        hosted.is_deleted = True
+        try:
+            await keeper.close(discard=force)
+        finally:
+            await self.forget(hosted)
+
+    def discard(self, hosted: Hosted) -> None:
+        """Its owner need not wait for that."""
+
+        async def soon() -> None:
+            await asyncio.sleep(0.001)  # The reply goes first.
+            await self.delete(hosted, force=True)
+
+        hosted.refund()
+        hosted.is_deleted = True
+        self.crew.start(tasks.uninterrupted(soon()))
+
+    async def forget(self, hosted: Hosted) -> None:
+        hosted.is_deleted = True
+        if self.all.pop(hosted.id, None) and hosted.terms.durable:
+            await self._service.database.delete(tables.sandboxes, id=hosted.id)
+
+    def on_end(self, hosted: Hosted) -> None:
+        for token in hosted.terms.ports:
+            self._service.ports.pop(token, None)
+        hosted.terms.ports = {}

@@ -1,0 +1,195 @@
+"""One of the server's sandboxes: its keeper, its owner, its reservations, and what is remembered of it."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from fumehood import audit, forms, text
+from fumehood.errors import SandboxGone
+from fumehood.sandbox import recording
+from fumehood.sandbox.attach import Guest
+from fumehood.sandbox.lasting import LastingKeeper
+from fumehood.sandbox.process import Process
+from fumehood.server import plans, tables
+from fumehood.server.ledger import Claim, Reservation
+from fumehood.server.tenants import Tenant
+
+if TYPE_CHECKING:
+    from fumehood.server.service import Service
+
+_SAMPLES = 120
+
+
+@dataclass
+class Terms:
+    """What the database has of a sandbox, sealed. A new field needs a default."""
+
+    name: str | None = None
+    labels: dict[str, str] = field(default_factory=dict)
+    wake: bool = False
+    lease: float | None = None
+    durable: bool = False
+    is_operators: bool = False
+    created: float = field(default_factory=time.time)
+    idempotency: list[str] | None = None  # The request's key, and the hash of its body.
+    ports: dict[str, int] = field(default_factory=dict)  # By the first label of the host name that leads to each.
+    options: forms.Fields = field(default_factory=dict)
+    shape: forms.Fields = field(default_factory=dict)
+    deadline: float | None = None
+
+
+class Hosted:
+    """One that has died keeps its place for a while, with no keeper, so that its owner can learn why."""
+
+    def __init__(self, service: "Service", identity: str, tenant: Tenant, terms: Terms) -> None:
+        self._service, self.id, self.tenant, self.terms = service, identity, tenant, terms
+        self._keeper: LastingKeeper | None = None
+        self.gone: SandboxGone | None = None
+        self.ended: float | None = None
+        self.is_deleted = False
+        self.revision = time.time_ns()  # It only grows, from one server to the next too.
+        self.processes: dict[int, Process] = {}
+        self.spawning = asyncio.Lock()
+        self.samples: deque[forms.Fields] = deque(maxlen=_SAMPLES)
+        self.watchers: set[Callable[[], None]] = set()
+        self.last_watched = time.monotonic()
+        self.visitors = 0  # To its ports.
+        self._place: Reservation | None = None
+        self._room: Reservation | None = None
+        self._waking = asyncio.Lock()
+        self._charged = 0.0
+
+    def keep(self, keeper: LastingKeeper, place: Reservation, room: Reservation | None, *, is_new: bool) -> None:
+        self._keeper, self._place, self._room = keeper, place, room
+        self._charged = 0.0 if is_new else keeper.cpu_time()
+        keeper.on_change = self._settle
+        settings, declaration = keeper.settings, keeper.choice.declaration
+        self.terms.shape = {"backend": declaration.name, "isolation": declaration.isolation, "image": keeper.image.name}
+        self.terms.shape |= {name: getattr(settings, name) for name in ("cpus", "memory_mib", "disk_mib")}
+
+    @property
+    def keeper(self) -> LastingKeeper:
+        if self._keeper is None:
+            assert self.gone is not None
+            raise type(self.gone)(*self.gone.args)
+        return self._keeper
+
+    @property
+    def status(self) -> str:
+        return self._keeper.status if self._keeper else "closed"
+
+    def explained(self, error: SandboxGone) -> SandboxGone:
+        return self._keeper.explained(error) if self._keeper else self.gone or error
+
+    def describe(self) -> forms.Fields:
+        terms, keeper, gone = self.terms, self._keeper, self._keeper.ending if self._keeper else self.gone
+        fields = {"id": self.id, "name": terms.name, "labels": terms.labels, "status": self.status, **terms.shape}
+        fields |= {"reason": gone and self._service.scrubbed(gone.cause), "created": terms.created, "wake": terms.wake}
+        fields["network"] = keeper and forms.network_fields(keeper.settings.network, with_values=False)
+        return fields | {"expires": keeper and keeper.expiry.deadline, "revision": self.revision}
+
+    def save(self) -> Awaitable[object]:
+        """It is written whether or not anyone waits."""
+        if not self.terms.durable or self.is_deleted:
+            return asyncio.gather()
+        if keeper := self._keeper:
+            options = plans.options_of(keeper.settings, keeper.choice.declaration, keeper.image.name)
+            self.terms.options, self.terms.deadline = (
+                options | {"lifetime": keeper.expiry.lifetime},
+                keeper.expiry.deadline,
+            )
+        sealed = self._service.vault.seal(vars(self.terms), f"sandbox {self.id}")
+        row = {"tenant_id": self.tenant.id, "ended": self.ended, "reason": self.gone and self.gone.cause}
+        return self._service.database.put(tables.sandboxes, id=self.id, sealed=sealed, **row)
+
+    def changed(self) -> Awaitable[object]:
+        self.revision += 1
+        for watcher in self.watchers:
+            watcher()
+        return self.save()
+
+    @contextmanager
+    def watched(self, watcher: Callable[[], None]) -> Iterator[None]:
+        self.watchers.add(watcher)
+        try:
+            yield
+        finally:
+            self.watchers.discard(watcher)
+            self.last_watched = time.monotonic()
+
+    def charge(self) -> None:
+        before, self._charged = self._charged, self.keeper.cpu_time()
+        self.tenant.account.count("cpu_seconds", self._charged - before)
+
+    def sample(self) -> None:
+        self.charge()
+        machine = self.keeper.machine
+        memory = machine.memory_in_use() if machine else 0
+        self.samples.append({"time": time.time(), "cpu_time": self._charged, "memory_bytes": memory})
+
+    def refund(self) -> None:
+        for reservation in filter(None, (self._place, self._room)):
+            reservation.refund()
+
+    def _settle(self) -> None:
+        if not (keeper := self._keeper):
+            return
+        self.charge()
+        if self._room and (keeper.status == "closed" or (keeper.status == "paused" and not self._waking.locked())):
+            self._room.release()
+            self._room = None
+        if keeper.ending:
+            self.end(keeper.ending)
+        else:
+            self.changed()
+
+    def end(self, reason: SandboxGone) -> None:
+        self._keeper, self.ended = None, time.time()
+        self.gone = type(reason)(text.printable(reason.cause[:8192]), reason.hint)
+        self.terms.options = {}  # With its secrets.
+        self.processes.clear()
+        if self._place:
+            self._place.release()
+        if not self.is_deleted:
+            self._service.metrics.failures.labels("expired" if "passed its" in reason.cause else "died").inc()
+        if self.terms.durable or not self.is_deleted:
+            token = audit.actor.set({"tenant": self.tenant.name, "tenant_id": self.tenant.id})
+            fields = {"sandbox": self.id, "reason": reason.cause.partition("\n")[0], "cpu_time": self._charged}
+            recording.add_if_possible(self._service.settings, "sandbox.closed", fields)
+            audit.actor.reset(token)
+        self._service.fleet.on_end(self)
+        self.changed()
+
+    async def with_room(self, change: Callable[[], Awaitable[None]]) -> None:
+        """Make a change after which it runs, though it may be paused now."""
+        keeper = self.keeper
+        try:
+            async with self._waking:
+                if not self._room and keeper.status == "paused":
+                    claim = Claim(0, keeper.settings.cpus, keeper.settings.memory_mib, 1)
+                    self._room = await self._service.ledger.reserve(self.tenant.account, claim)
+                await change()
+        finally:
+            if self._room and keeper.status != "running":
+                self._room.release()
+                self._room = None
+
+    async def resume(self) -> None:
+        await self.with_room(self.keeper.resume)
+
+    async def awake(self) -> LastingKeeper:
+        if self.terms.wake:
+            async with self.keeper.between_changes():
+                is_paused = self.status == "paused"
+            if is_paused:
+                await self.resume()
+        return self.keeper
+
+    @asynccontextmanager
+    async def use(self) -> AsyncIterator[Guest]:
+        async with (await self.awake()).use() as guest:
+            yield guest

@@ -1,0 +1,181 @@
+"""Who has how much, and who is next. It all happens between two awaits, which is what makes the quotas exact."""
+
+import asyncio
+import math
+import time
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
+
+from fumehood.errors import QuotaExceeded, ServerBusy
+
+_MINUTE, _DAY = 60, 86400
+_MAX_WAITING = 256
+
+E = TypeVar("E", QuotaExceeded, ServerBusy)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quotas:
+    """None is no limit."""
+
+    sandboxes: int | None = None
+    cpus: int | None = None
+    memory_mib: int | None = None
+    stored_bytes: int | None = None
+    cpu_seconds_per_day: int | None = None
+    requests_per_minute: int | None = None
+
+
+class Claim(NamedTuple):
+    """A paused sandbox is no machine. Only machines need room on the host."""
+
+    sandboxes: int = 0
+    cpus: int = 0
+    memory_mib: int = 0
+    machines: int = 0
+
+
+def later(error: E, seconds: float) -> E:
+    error.retry_after = max(1, math.ceil(seconds))
+    return error
+
+
+@dataclass(eq=False)
+class Account:
+    quotas: Quotas
+    held: Counter[str] = field(default_factory=Counter)
+    days: dict[str, dict[str, float]] = field(default_factory=dict)
+    unsaved_days: set[str] = field(default_factory=set)
+    _requests: deque[float] = field(default_factory=deque)
+
+    def count(self, name: str, amount: float = 1) -> None:
+        day = _today()
+        if day not in self.days:
+            self.days[day] = dict.fromkeys(("cpu_seconds", "sandboxes", "programs", "requests"), 0)
+        self.days[day][name] += amount
+        self.unsaved_days.add(day)
+
+    def admit_request(self) -> None:
+        now, most = time.monotonic(), self.quotas.requests_per_minute
+        while self._requests and self._requests[0] <= now - _MINUTE:
+            self._requests.popleft()
+        if most is not None:
+            if len(self._requests) >= most:
+                wait = self._requests[-most] + _MINUTE - now if most else _MINUTE
+                raise later(QuotaExceeded(f"the quota of {most} requests a minute is used up", "Slow down."), wait)
+            self._requests.append(now)
+        self.count("requests")
+
+    def check_cpu_time(self) -> None:
+        most = self.quotas.cpu_seconds_per_day
+        if most is not None and self.days.get(_today(), {}).get("cpu_seconds", 0) >= most:
+            error = QuotaExceeded(f"the quota of {most} CPU seconds a day is used up", "It starts again at 00:00 UTC.")
+            raise later(error, _DAY - time.time() % _DAY)
+
+
+def _today() -> str:
+    return time.strftime("%Y-%m-%d", time.gmtime())
+
+
+class Reservation:
+    def __init__(self, ledger: "Ledger", account: Account, claim: Claim) -> None:
+        self.account, self.claim = account, claim
+        self.granted: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._ledger = ledger
+        self._is_charged, self.has_room = True, False
+        account.held.update(claim._asdict())
+
+    def refund(self) -> None:
+        """The tenant's part alone, for a machine that is on its way out."""
+        if self._is_charged:
+            self._is_charged = False
+            self.account.held.subtract(self.claim._asdict())
+
+    def release(self) -> None:
+        """Releasing again does nothing."""
+        self.refund()
+        self._ledger.withdraw(self)
+
+
+class Ledger:
+    """When the host is full, tenants take turns, however many of its own each has waiting."""
+
+    def __init__(self, machines: int, memory_mib: int, patience: float) -> None:
+        self.machines, self.memory_mib, self._patience = machines, memory_mib, patience
+        self.taken: Counter[str] = Counter()
+        self._queues: dict[Account, deque[Reservation]] = {}  # In the order of their turns.
+
+    @property
+    def waiting(self) -> int:
+        return sum(map(len, self._queues.values()))
+
+    async def reserve(self, account: Account, claim: Claim) -> Reservation:
+        self._check(account, claim)
+        reservation = Reservation(self, account, claim)
+        if not claim.machines:
+            return reservation
+        self._queues.setdefault(account, deque()).append(reservation)
+        self._advance()
+        try:
+            if not reservation.has_room:
+                async with asyncio.timeout(self._patience):
+                    await reservation.granted
+        except BaseException as error:
+            reservation.release()
+            if isinstance(error, TimeoutError):
+                cause = f"the host has had no room for {self._patience:g} s"
+                raise later(ServerBusy(cause, "Try again later."), min(self._patience, 10)) from None
+            raise
+        return reservation
+
+    def insist(self, account: Account, claim: Claim) -> Reservation:
+        """For what is there already."""
+        reservation = Reservation(self, account, claim)
+        self._grant(reservation)
+        return reservation
+
+    def _check(self, account: Account, claim: Claim) -> None:
+        if claim.machines:
+            account.check_cpu_time()
+        for name in ("sandboxes", "cpus", "memory_mib"):
+            most, held, wanted = getattr(account.quotas, name), account.held[name], getattr(claim, name)
+            if wanted and most is not None and held + wanted > most:
+                cause = f"the quota of {name} is {most}: {held} in use, and {wanted} more asked for"
+                raise later(QuotaExceeded(cause, "Close a sandbox, or ask the operator for more."), 5)
+        if claim.memory_mib > self.memory_mib or claim.machines > self.machines:
+            cause = f"that is more than this whole host has: {self.machines} sandboxes and {self.memory_mib} MiB"
+            raise later(QuotaExceeded(cause, "Ask for less."), _MINUTE)
+        if len(self._queues.get(account, ())) >= _MAX_WAITING:
+            raise later(QuotaExceeded(f"{_MAX_WAITING} requests are waiting for room already", "Send fewer."), 5)
+
+    def _grant(self, reservation: Reservation) -> None:
+        reservation.has_room = True
+        self.taken.update(reservation.claim._asdict())
+        if not reservation.granted.done():
+            reservation.granted.set_result(None)
+
+    def withdraw(self, reservation: Reservation) -> None:
+        if reservation.has_room:
+            reservation.has_room = False
+            self.taken.subtract(reservation.claim._asdict())
+        elif reservation in (queue := self._queues.get(reservation.account, deque())):
+            queue.remove(reservation)
+            if not queue:
+                del self._queues[reservation.account]
+        self._advance()
+
+    def _advance(self) -> None:
+        """Nobody passes the one whose turn it is, or a large sandbox would never start."""
+        while self._queues:
+            account, queue = next(iter(self._queues.items()))
+            claim = queue[0].claim
+            if (
+                self.taken["machines"] + claim.machines > self.machines
+                or self.taken["memory_mib"] + claim.memory_mib > self.memory_mib
+            ):
+                return
+            self._grant(queue.popleft())
+            del self._queues[account]
+            if queue:
+                self._queues[account] = queue

@@ -1,0 +1,131 @@
+"""Running a program to its end, in a fresh sandbox or in one that lives."""
+
+import base64
+import dataclasses
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import ExitStack
+from typing import Any
+
+from starlette.responses import Response
+
+from fumehood import forms
+from fumehood.errors import InvalidInput
+from fumehood.result import Output, Result
+from fumehood.sandbox import live, oneshot, program, running
+from fumehood.sandbox.order import Order
+from fumehood.sandbox.program import Program
+from fumehood.server import replies
+from fumehood.server.hosted import Terms
+from fumehood.server.routes.table import Owned, Visiting, route
+from fumehood.server.schemas import CallOptionsIn, ExecIn, OptionsIn, ResultOut, RunIn
+from fumehood.server.visits import Visit
+
+
+@route("POST", "/run", "run", ResultOut)
+async def run(visit: Visiting, body: RunIn) -> Response:
+    """Run a program in a fresh sandbox, and destroy the sandbox. A program that fails is still a 200."""
+    service, tenant, is_operator = visit.service, visit.caller.tenant, visit.key is None
+    settings = service.plans.settings_for(tenant, body.given(OptionsIn), is_operator=is_operator)
+    what, given = _program(visit, body), _arguments(body)
+    if what.module is not None:
+        order = service.plans.first_that_works(settings, lambda each: Order(what, each, given))
+        return await _answer(visit, body, order, lambda: _run_module(visit, order))
+    if what.image and not settings.image:
+        settings = dataclasses.replace(settings, image=what.image)
+    plan = service.fleet.plan(tenant, settings, None, is_32_bit=what.is_32_bit)
+    order = Order(what, plan.settings, given, plan.choice)
+
+    async def work() -> Result:
+        hosted = await service.fleet.start(tenant, plan, Terms(is_operators=is_operator))
+        try:
+            async with hosted.use() as guest:
+                result = await running.run(guest, order)
+            return await hosted.keeper.close_after(_given(result)) if settings.mounts else result
+        finally:
+            service.fleet.discard(hosted)
+
+    return await _answer(visit, body, order, work)
+
+
+async def _given(result: Result) -> Result:
+    return result
+
+
+async def _run_module(visit: Visit, order: Order) -> Result:
+    tenant = visit.caller.tenant
+    with ExitStack() as stack:
+        await visit.service.fleet.reserve(tenant, order.settings, stack)
+        started = time.monotonic()
+        # Its one thread never waits for long, and one that is cancelled has no result to go by.
+        stack.callback(lambda: tenant.account.count("cpu_seconds", time.monotonic() - started))
+        return await oneshot.perform(order)
+
+
+@route("POST", "/sandboxes/{sandbox}/exec", "run", ResultOut)
+async def exec(visit: Visiting, hosted: Owned, body: ExecIn) -> Response:
+    """Run a command or source code to its end. It is killed if the client goes first."""
+    keeper = hosted.keeper
+    given = {"timeout": None, **_arguments(body), **body.given(CallOptionsIn)}
+    order = live.order_for(keeper.choice, keeper.settings, _program(visit, body), given, is_alone=False)
+
+    async def work() -> Result:
+        hosted.tenant.account.check_cpu_time()
+        async with hosted.use() as guest:
+            return await running.run(guest, order)
+
+    return await _answer(visit, body, order, work)
+
+
+async def _answer(visit: Visit, body: ExecIn, order: Order, work: Callable[[], Awaitable[Result]]) -> Response:
+    visit.is_running_code = True
+    visit.end_with_its_client()
+    order.capture.on_growth = visit.spend
+
+    async def counted() -> Result:
+        visit.caller.tenant.account.count("programs")
+        result = await work()
+        visit.service.metrics.exec.labels(result.backend).observe(result.usage.wall_time)
+        return result
+
+    async def produce(write: Callable[[object], Awaitable[None]]) -> None:
+        async def tell(piece: Output) -> None:
+            await write(piece)
+
+        order.listener = tell
+        result = await running.telling(order, counted)
+        await write({"result": forms.result_fields(dataclasses.replace(result, stdout_bytes=b"", stderr_bytes=b""))})
+
+    return replies.lines(visit.service, produce) if body.stream else replies.reply(forms.result_fields(await counted()))
+
+
+def _program(visit: Visit, body: ExecIn) -> Program:
+    if sum(each is not None for each in (body.code, body.code_base64, body.command)) != 1 - (
+        body.entrypoint and body.command is None
+    ):
+        raise InvalidInput("give one of code, code_base64 and command", 'For example: {"code": "print(6 * 7)"}')
+    code = body.code if body.code_base64 is None else _decoded(body.code_base64, "code_base64")
+    if code is not None:
+        return program.from_source(code, body.language, body.args, visit.service.settings.languages)
+    if body.language or body.args:
+        raise InvalidInput("language and args do not apply to a command", "Give code, or leave them out.")
+    return program.from_command(body.command or [], entrypoint=body.entrypoint)
+
+
+def _arguments(body: ExecIn) -> dict[str, Any]:
+    """All are text or bytes, never a `Path`, so none can name a file of the host's."""
+    if body.stdin is not None and body.stdin_base64 is not None:
+        raise InvalidInput("there is both stdin and stdin_base64", "Give one.")
+    files = body.files | {name: _decoded(content, name) for name, content in body.files_base64.items()}
+    stdin = body.stdin if body.stdin_base64 is None else _decoded(body.stdin_base64, "stdin_base64")
+    given = {"stdin": stdin, "files": files, "collect": body.collect, "cwd": body.cwd}
+    return given | ({"timeout": body.timeout} if "timeout" in body.model_fields_set else {})
+
+
+def _decoded(encoded: str, name: str) -> bytes:
+    try:
+        return base64.b64decode("".join(encoded.split()), validate=True)
+    except ValueError:
+        raise InvalidInput(
+            f"{name!r:.80} is not in base64", "Encode it with the standard alphabet and padding."
+        ) from None

@@ -1,0 +1,177 @@
+"""All that one server has, and what it does by itself every second."""
+
+import asyncio
+import itertools
+import os
+import time
+from collections import Counter
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fumehood import progress, tasks
+from fumehood.config import Settings
+from fumehood.errors import Conflict, FumehoodError, QuotaExceeded, SandboxGone
+from fumehood.network.netd import client
+from fumehood.sandbox import smoke
+from fumehood.sandbox.recording import Bounded
+from fumehood.server import adoption, tenants, vault
+from fumehood.server.database import Database
+from fumehood.server.fleet import Fleet
+from fumehood.server.hosted import Hosted
+from fumehood.server.ledger import Ledger
+from fumehood.server.metrics import Metrics
+from fumehood.server.plans import Plans
+from fumehood.server.pools import Pools
+from fumehood.server.tenants import Tenant, Tenants
+from fumehood.store import Store
+
+if TYPE_CHECKING:
+    from fumehood.server.visits import Visit
+
+_TICK, _TICKS_A_SAVE = 1.0, 5
+# How long a sandbox that has died or expired is remembered, and how many of them for each tenant.
+_REMEMBERED_FOR, _MOST_REMEMBERED = 24 * 3600, 200
+
+
+class Service:
+    def __init__(self, settings: Settings, database: Database, keys: vault.Vault) -> None:
+        self.plans = Plans(settings)
+        self.settings, self.database, self.vault = self.plans.settings, database, keys
+        memory_mib = settings.host_memory_mib or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 4 // 5 >> 20
+        self.ledger = Ledger(settings.host_sandboxes, memory_mib, settings.queue_timeout)
+        self.tenants, self.metrics = Tenants(database, keys), Metrics()
+        self.fleet, self.pools = Fleet(self), Pools(database, self.plans, self.ledger)
+        self.ports: dict[str, Hosted] = {}
+        self.visits: set[Visit] = set()
+        self.refusals: dict[Tenant | None, Bounded] = {}
+        self.port: int | None = None  # None for a private server.
+        self.last_busy = time.monotonic()
+        self._stopping: set[Hosted] = set()
+
+    def scrubbed(self, message: str) -> str:
+        """Tenants are not told where the store is."""
+        return message.replace(str(self.settings.home), "FUMEHOOD_HOME")
+
+    async def check_the_host(self) -> None:
+        self.plans.choose_backends()
+        self.plans.check_isolation(len(self.tenants.by_id))
+        if "netd_socket" in self.settings.asked:
+            await client.call(self.settings.netd_socket, "ping")
+        for each in self.plans.offered:
+            if "live" in each.features:
+                await smoke.run(self.plans.on(each))
+
+    async def remove_tenant(self, tenant: Tenant) -> None:
+        if tenant.name == tenants.DEFAULT:
+            raise Conflict(f"the tenant {tenants.DEFAULT!r} is the operator's own", "It cannot be removed.")
+        await self.tenants.shut_out(tenant)
+        self.end_lapsed_visits()
+        await self.pools.close(tenant)
+        await asyncio.gather(*(self.fleet.delete(each, force=True) for each in self.fleet.of(tenant)))
+        await asyncio.gather(*(each.ended.wait() for each in self.visits if each.tenant is tenant))
+        await tasks.in_thread(Store(self.settings.home, tenant.tenancy).remove_the_tenants)
+        await self.tenants.remove(tenant)
+
+    def end_lapsed_visits(self) -> None:
+        for visit in self.visits:
+            if (key := visit.key) and not key.is_valid:
+                visit.abort(tenants.lapsed(key))
+
+    async def patrol(self) -> None:
+        for tick in itertools.count():
+            await asyncio.sleep(_TICK)
+            self.end_lapsed_visits()
+            dead: Counter[Tenant] = Counter()
+            for hosted in reversed(list(self.fleet.all.values())):
+                if hosted.ended:
+                    dead[hosted.tenant] += 1
+                    if dead[hosted.tenant] > _MOST_REMEMBERED or time.time() - hosted.ended > _REMEMBERED_FOR:
+                        self.fleet.crew.start(self.fleet.forget(hosted))
+                elif not hosted.is_deleted:
+                    self._look_at(hosted)
+            if self.visits or self.pools.all or any(each.status == "running" for each in self.fleet.all.values()):
+                self.last_busy = time.monotonic()
+            if tick % _TICKS_A_SAVE == 0:
+                self.tenants.save_usage()
+
+    def _look_at(self, hosted: Hosted) -> None:
+        hosted.sample()
+        lease = hosted.terms.lease
+        if lease and not hosted.watchers and time.monotonic() - hosted.last_watched > lease:
+            self._stop(hosted, None)
+        elif hosted.status == "running":
+            try:
+                hosted.tenant.account.check_cpu_time()
+            except QuotaExceeded as error:
+                for visit in self.visits:
+                    if visit.tenant is hosted.tenant and visit.is_running_code:
+                        visit.abort(error)
+                self._stop(hosted, error)
+
+    def _stop(self, hosted: Hosted, spent: QuotaExceeded | None) -> None:
+        """One whose tenant's CPU time is `spent` is paused if it can be, so that nothing is lost."""
+
+        async def stop() -> None:
+            try:
+                if spent and hosted.terms.durable:
+                    with suppress(FumehoodError):
+                        return await hosted.keeper.pause()
+                reason = spent.cause if spent else "the sandbox passed its lease, since its client had gone"
+                await hosted.keeper.close(SandboxGone(reason, "Make another."))
+            except FumehoodError as error:
+                progress.log.warning("The sandbox %s did not close cleanly: %s", hosted.id, error.cause)
+            finally:
+                self._stopping.discard(hosted)
+
+        if hosted not in self._stopping:
+            self._stopping.add(hosted)
+            self.fleet.crew.start(stop())
+
+    async def leave(self) -> None:
+        """Durable sandboxes are left as they are, between two changes, for the next server."""
+        await self.pools.close()
+        passing = [each for each in self.fleet.all.values() if not each.terms.durable and not each.is_deleted]
+        await asyncio.gather(*map(self.fleet.delete, passing), return_exceptions=True)
+        await self.fleet.crew.end()
+        for hosted in list(self.fleet.all.values()):
+            if not hosted.gone:
+                keeper = hosted.keeper
+                await keeper.between_changes().acquire()
+                if not hosted.gone:
+                    hosted.charge()
+                if keeper.uplink:
+                    keeper.uplink.egress.flush()
+        for refusals in self.refusals.values():
+            refusals.flush()
+        self.tenants.save_usage()
+
+
+@asynccontextmanager
+async def opened(
+    settings: Settings, directory: Path, stop: asyncio.Event, *, is_private: bool
+) -> AsyncIterator[Service]:
+    """`stop` can end the checks, which may have images to build."""
+    database = Database(settings.database_url, directory / "state.db")
+    try:
+        await database.migrate()
+        service = Service(settings, database, await vault.unlock(directory / "secret.key", database))
+        client.observers.append(service.metrics.count_netd)
+        await service.tenants.load()
+        if is_private:  # Its one user names the backend in each request, and is told there if that fails.
+            with suppress(FumehoodError):
+                service.plans.choose_backends()
+        else:
+            await tasks.until_one_ends(service.check_the_host(), stop.wait())
+        if stop.is_set():
+            raise FumehoodError("the server was stopped before it was ready")
+        try:
+            await adoption.take_over(service)
+            await service.pools.load(service.tenants)
+            async with tasks.background(service.patrol()):
+                yield service
+        finally:
+            await service.leave()
+    finally:
+        await database.close()

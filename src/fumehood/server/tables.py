@@ -1,0 +1,67 @@
+"""The database as it is today. A change here needs a step in `migrations/versions`."""
+
+from sqlalchemy import JSON, BigInteger, Column, Double, ForeignKey, LargeBinary, MetaData, String, Table, Text
+
+metadata = MetaData()
+
+
+def _owner(*, primary_key: bool = False) -> Column[str]:
+    tenant = ForeignKey("tenants.id", ondelete="CASCADE")
+    return Column("tenant_id", String(12), tenant, nullable=False, primary_key=primary_key)
+
+
+# What `sealed` holds is JSON, encrypted by `vault.py`.
+facts = Table(
+    "facts", metadata, Column("name", String(100), primary_key=True), Column("sealed", LargeBinary, nullable=False)
+)
+tenants = Table(
+    "tenants",
+    metadata,
+    Column("id", String(12), primary_key=True),
+    Column("name", String(100), nullable=False, unique=True),
+    Column("quotas", JSON, nullable=False),
+    Column("created", Double, nullable=False),
+)
+keys = Table(
+    "keys",
+    metadata,
+    Column("id", String(12), primary_key=True),
+    _owner(),
+    Column("name", String(100), nullable=False),
+    Column("digest", String(64), nullable=False, unique=True),
+    Column("scopes", JSON, nullable=False),
+    Column("created", Double, nullable=False),
+    Column("expires", Double),
+    Column("revoked", Double),
+)
+sandboxes = Table(
+    "sandboxes",
+    metadata,
+    Column("id", String(12), primary_key=True),
+    _owner(),
+    Column("ended", Double),
+    Column("reason", Text),
+    Column("sealed", LargeBinary, nullable=False),
+)
+secrets = Table(
+    "secrets",
+    metadata,
+    _owner(primary_key=True),
+    Column("name", String(100), primary_key=True),
+    Column("sealed", LargeBinary, nullable=False),
+)
+pools = Table(
+    "pools",
+    metadata,
+    _owner(primary_key=True),
+    Column("image", String(500), primary_key=True),
+    Column("options", JSON, nullable=False),
+)
+usage = Table(
+    "usage",
+    metadata,
+    _owner(primary_key=True),
+    Column("day", String(10), primary_key=True),
+    Column("cpu_seconds", Double, nullable=False),
+    *(Column(name, BigInteger, nullable=False) for name in ("sandboxes", "programs", "requests")),
+)
