@@ -15,7 +15,7 @@ from fumehood.backends.wasm import workers
 from fumehood.images import image
 from fumehood.sandbox import launch
 from fumehood.store import Store
-from tests import support
+from tests import serving, support
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=200)
 settings.load_profile("seeded")
@@ -26,6 +26,13 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """What needs root goes to the rig, where everyone has it, unless the user has it already."""
+
+    def can_connect(item):
+        local = item.get_closest_marker("local")
+        is_local = local and local.args in ((), (item.callspec.params["way"]["backend"],))
+        return item.path.parent.name in ("conformance", "live") and not is_local
+
+    items[:] = [item for item in items if not item.get_closest_marker("connect") or can_connect(item)]
     if os.geteuid() or os.environ.get("RIG_USER", "0") != "0":
         for item in items:
             if {"site", "as_root"} & set(item.fixturenames):
@@ -87,6 +94,50 @@ def exhausting_work_stays_in_the_rig(request):
     assert support.in_the_rig() or not request.node.get_closest_marker("contained"), "run this with `make test-rig`"
 
 
+@pytest.fixture(scope="session")
+def shared_server(home):
+    settings = {
+        "tenant_backends": "qemu process",
+        "allow_weak_isolation": True,
+        "tenant_allow": "* 127.0.0.1:1024-65535",
+    }
+    with serving.a_store(home) as store, serving.running(serving.Server(store, **settings)) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def far_tenant(shared_server):
+    """It keeps its templates from one test to the next."""
+    return shared_server.tenant()
+
+
+@pytest.fixture(autouse=True)
+def through_a_server(request, monkeypatch):
+    """For a test that is marked `connect`, the library's names become those of a tenant's client."""
+    if not request.node.get_closest_marker("connect"):
+        yield
+        return
+    tenant = request.getfixturevalue("far_tenant")
+
+    def awaitable(name):
+        async def call(*arguments, **options):
+            async with fumehood.aio.connect(tenant.server.url, api_key=tenant.key) as own:
+                return await getattr(own, name)(*arguments, **options)
+
+        return call
+
+    with tenant.connect() as remote:
+        for name in set(fumehood.__all__) & set(dir(remote)):
+            monkeypatch.setattr(fumehood, name, getattr(remote, name))
+        for name in ("run", "exec"):
+            monkeypatch.setattr(fumehood.aio, name, awaitable(name))
+        monkeypatch.setattr(support, "REMOTE", [remote])
+        asked = len(tenant.server.log.read_bytes())
+        yield
+    assert tenant.name.encode() in tenant.server.log.read_bytes()[asked:], "it never used the server"
+    tenant.server.check_idle()
+
+
 @pytest.fixture
 def default_backend(way, monkeypatch):
     """For calls that name none."""
@@ -94,7 +145,7 @@ def default_backend(way, monkeypatch):
 
 
 @pytest.fixture
-def sb(way):
+def sb(way, through_a_server):
     with fumehood.Sandbox(**way) as sandbox:
         yield sandbox
 

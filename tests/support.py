@@ -6,17 +6,22 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 from fumehood import backends, config
 from fumehood.backends.cgroups import parents
+from fumehood.bridge import Call
 from fumehood.sandbox import program, running
 from fumehood.sandbox.launch import launch
 from fumehood.sandbox.order import Order
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 COMMAND = [sys.executable, "-m", "fumehood"]
+# The pids of servers that outlast a test, and so are not what it has left behind.
+SERVICES = set()
+# While a test is to go through a server, this has the blocking client.
+REMOTE = []
 # It goes on after a refusal, since a limit may hold only by chance.
 FORK_UNTIL_REFUSED = """
 import errno, os, time
@@ -46,15 +51,20 @@ def in_one_sandbox(options, scenario):
     """Runs `await scenario(sandbox, execute)`, for what takes several commands in the same VM."""
     settings = config.load(options)
 
+    @asynccontextmanager
+    async def on_the_server():
+        async with REMOTE[0]._inner.Sandbox(**options) as far, far._keeper.use() as guest:
+            yield guest
+
     async def main():
-        async with launch(backends.choose(settings), settings) as sandbox:
+        async with on_the_server() if REMOTE else launch(backends.choose(settings), settings) as sandbox:
 
             async def execute(command, **arguments):
                 return await running.run(sandbox, Order(program.from_command(command), settings, arguments))
 
             return await scenario(sandbox, execute)
 
-    return asyncio.run(main())
+    return Call().wait(main()) if REMOTE else asyncio.run(main())
 
 
 def copy_images(source, target, copy=shutil.copy):
@@ -67,7 +77,7 @@ def descendants(pid):
     for children in Path(f"/proc/{pid}/task").glob("*/children"):
         with suppress(OSError):
             for child in map(int, children.read_text().split()):
-                found += [child, *descendants(child)]
+                found += [] if child in SERVICES else [child, *descendants(child)]
     return found
 
 

@@ -11,6 +11,7 @@ DECLARATIONS = {each.name: each for each in (*backends.BUILT_IN, *map(backends.l
 def having(*features, booted=False, firecracker=True, exhausting=False):
     """Options for each backend that declares all of `features`.
 
+    In the conformance suite and the live tests, two of them are also reached through a server.
     `booted` adds a cold start of each VM. Without `firecracker` that backend is left out, for work
     that would take the rig too long. `exhausting` work goes to the rig unless the sandbox is a VM itself.
     """
@@ -22,6 +23,10 @@ def having(*features, booted=False, firecracker=True, exhausting=False):
         if exhausting and not is_vm({"backend": name}):
             marks.append(pytest.mark.contained)
         ways.append(pytest.param({"backend": name}, id=name, marks=marks))
+        if name in ("gvisor", "wasm") and not marks:
+            ways.append(
+                pytest.param({"backend": name}, id=f"{name}-connect", marks=[pytest.mark.connect, pytest.mark.slow])
+            )
         if booted and is_vm({"backend": name}) and not marks:
             ways.append(pytest.param({"backend": name, "cold": True}, id=f"{name}-booted", marks=pytest.mark.slow))
     return ways

@@ -19,7 +19,7 @@ def _core_loop() -> asyncio.AbstractEventLoop:
     global _loop
     with _lock:
         if _loop is None:
-            _loop = asyncio.new_event_loop()
+            _loop = asyncio.new_event_loop() if os.name == "posix" else asyncio.SelectorEventLoop()  # For tunnels.
             threading.Thread(target=_loop.run_forever, name="fumehood", daemon=True).start()
         return _loop
 

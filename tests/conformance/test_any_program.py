@@ -17,6 +17,7 @@ def test_the_result_names_the_boundary(way):
     assert (result.ok, result.backend, result.isolation in declared) == (True, way["backend"], True)
 
 
+@pytest.mark.local("wasm")
 def test_a_character_split_between_two_reads(way):
     pieces = []
     result = probe.run(way, "drip", "ж語🙂", on_output=pieces.append)
@@ -48,6 +49,7 @@ def test_the_output_cap(way, size, truncated):
     assert (len(result.stdout_bytes), result.truncated, result.exit_code) == (2000, truncated, 0)
 
 
+@pytest.mark.local("wasm")
 def test_stdin_of_any_size(way):
     data = random.Random(8).randbytes((1 if ways.declares(way, "commands") else 60) << 20)
     for size in (0, 65537, len(data)):

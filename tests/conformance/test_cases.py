@@ -109,18 +109,29 @@ def test_output_from_before_a_timeout_is_kept(way):
 
 
 @pytest.mark.slow
-def test_no_hidden_default_overrides_the_timeout():
+def test_no_hidden_default_overrides_the_timeout(far_tenant):
     command = "sleep 70; echo made-it"
-    every = [each.values[0] for each in ways.having("commands", booted=True, firecracker=False)]
-    with ThreadPoolExecutor(2 * len(every) + 1) as pool:
+    every = [
+        each.values[0] for each in ways.having("commands", booted=True, firecracker=False) if "connect" not in each.id
+    ]
+    far = far_tenant.create()
+    with far_tenant.connect() as remote, ThreadPoolExecutor(2 * len(every) + 4) as pool:
         module = pool.submit(probe.run, {"backend": "wasm"}, "sleep", 70, timeout=100)
         calls = [pool.submit(fumehood.exec, command, timeout=100, **way) for way in every]
         commands = [
             pool.submit(support.cli, "run", *support.flags(way), "--timeout", "100", "--", "sh", "-c", command)
             for way in every
         ]
-    assert [(call.result().stdout, call.result().exit_code) for call in calls] == [("made-it\n", 0)] * len(every)
-    assert [(each.result().stdout, each.result().returncode) for each in commands] == [(b"made-it\n", 0)] * len(every)
+        calls.append(pool.submit(remote.exec, command, timeout=100))
+        words = ("exec", "--timeout", "100", far.rpartition("/")[2], "sh", "-c", command)
+        commands.append(pool.submit(support.cli, *words, env=far_tenant.variables))
+        over_http = pool.submit(far_tenant.ok, "POST", "/run", {"command": command, "timeout": 100})
+    far_tenant.ok("DELETE", far)
+    assert (over_http.result()["stdout"], over_http.result()["exit_code"]) == ("made-it\n", 0)
+    assert [(call.result().stdout, call.result().exit_code) for call in calls] == [("made-it\n", 0)] * len(calls)
+    assert [(each.result().stdout, each.result().returncode) for each in commands] == [(b"made-it\n", 0)] * len(
+        commands
+    )
     # The guest's clock must run at the host's rate.
     assert all(call.result().usage.wall_time > 69.5 for call in (*calls, module))
     assert module.result().ok

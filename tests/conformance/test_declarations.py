@@ -80,6 +80,7 @@ def test_a_32_bit_program_needs_a_vm(tmp_path):
 
 
 @ways.on("files", firecracker=False)
+@pytest.mark.local("wasm")
 def test_input_files(way, tmp_path):
     (tmp_path / "secret").write_text("host")
     (tmp_path / "tree").mkdir()

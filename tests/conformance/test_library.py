@@ -265,6 +265,7 @@ def test_from_threads_a_running_loop_and_a_forked_process():
 
 
 @ways.on("commands")
+@pytest.mark.local
 def test_a_cut_pipe_loses_and_repeats_nothing(way, monkeypatch):
     data = random.Random(1).randbytes(2 << 20)
     readers, received, streams = [], bytearray(), sockets.streams

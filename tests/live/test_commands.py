@@ -99,6 +99,7 @@ def test_signals_stdin_and_errors(sb):
 
 
 @here
+@pytest.mark.local
 def test_back_pressure_both_ways(way):
     async def main():
         async with fumehood.aio.Sandbox(max_output_bytes=1000, **way) as sb:
@@ -178,6 +179,7 @@ def test_the_end_of_a_terminals_output_survives_the_exit(sb):
 
 
 @everywhere
+@pytest.mark.local
 def test_a_dead_sandbox_is_gone_and_never_an_exit_code(sb):
     process = sb.spawn("echo one; sleep 99")
     pieces = iter(process)

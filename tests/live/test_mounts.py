@@ -30,6 +30,7 @@ def directory(path, **files):
 
 
 @ways.on("mounts")
+@pytest.mark.local
 def test_a_host_directory_is_read_only_and_holds_nothing_live(way, tmp_path):
     first, second = directory(tmp_path / "a", x="X"), directory(tmp_path / "b", y="Y")
     with socket.socket(socket.AF_UNIX) as live:
@@ -43,6 +44,7 @@ def test_a_host_directory_is_read_only_and_holds_nothing_live(way, tmp_path):
 
 
 @here
+@pytest.mark.local
 def test_a_fork_keeps_its_mounts_and_a_snapshot_has_only_its_callers(way, tmp_path):
     old, new = directory(tmp_path / "old", a="A"), directory(tmp_path / "new", b="B")
     with fumehood.Sandbox(mounts=[Mount(old, "/data")], **way) as sb:

@@ -73,6 +73,7 @@ def test_five_generations_with_streams_in_full_flow(way):
 
 
 @ways.on("pause")
+@pytest.mark.local
 def test_a_pause_frees_the_machine_and_calls_carry_on_after_it(sb):
     ticking, timed = sb.spawn(TICKING), sb.spawn(["cat"], timeout=3600)
     sb.exec("seq 5000 >/opt/n")
@@ -154,6 +155,7 @@ def test_a_rollback(sb, way):
 
 @pytest.mark.slow
 @ways.on("snapshots", firecracker=False)
+@pytest.mark.local
 def test_a_snapshot_outlives_its_process_and_its_image_and_its_files_always_open(way, home, monkeypatch):
     support.copy_images(home, own := home / f"own-{way['backend']}", os.link)
     monkeypatch.setenv("FUMEHOOD_HOME", str(own))
@@ -191,6 +193,7 @@ def test_a_snapshot_outlives_its_process_and_its_image_and_its_files_always_open
 
 
 @with_memory
+@pytest.mark.local
 def test_a_save_that_fails_leaves_the_sandbox_running_and_the_old_snapshot(sb, monkeypatch):
     def full(*_):
         raise OSError(28, "No space left on device")

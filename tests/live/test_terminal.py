@@ -34,6 +34,7 @@ def tmux(tmp_path):
 
 
 @ways.on("live", firecracker=False)
+@pytest.mark.local
 def test_it_feels_like_ssh(tmux, way, home, tmp_path):
     (tmp_path / "w").mkdir()
     options = [*support.flags(way), "--workspace", str(tmp_path / "w"), "--write-back"]

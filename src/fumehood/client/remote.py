@@ -98,6 +98,9 @@ class Remote:
         """It has no agent to talk to, so its input goes first and its output comes last."""
         if order.settings.workspace:
             raise Unsupported("the wasm backend does not support a workspace", "Leave that out.")
+        for each in order.files:
+            if stat.S_ISLNK(each.mode):
+                raise Unsupported(f"{each.name} is a link, which a server gives no module", "Give what it leads to.")
         files = {
             each.name: each.content if isinstance(each.content, bytes) else each.content.read_bytes()
             for each in order.files

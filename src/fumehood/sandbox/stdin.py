@@ -38,7 +38,7 @@ async def _read_file(file: Any) -> AsyncIterator[bytes]:
             file = file.buffer  # The exact bytes, as `subprocess` would pass.
         buffer = getattr(file, "buffer", file)
         raw = getattr(buffer, "raw", buffer)
-        if isinstance(raw, io.FileIO) and (raw.isatty() or _is_pipe(raw.fileno())):
+        if os.name == "posix" and isinstance(raw, io.FileIO) and (raw.isatty() or _is_pipe(raw.fileno())):
             # No thread blocks on it, which would swallow later input and hold its lock as Python exits.
             if file is not raw:
                 yield _take_read_ahead(file)
