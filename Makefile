@@ -48,6 +48,7 @@ bench: setup test-tools
 	$(BIN)/python -m benchmarks.backends
 	$(BIN)/python -m benchmarks.live
 	$(BIN)/python -m benchmarks.images
+	$(BIN)/python -m benchmarks.server
 	@test -e /usr/sbin/nginx || $(INSTALL) nginx-light; } >&2
 	$(BIN)/python -m benchmarks.network
 	$(BIN)/python -m tests.rig 'python -m benchmarks.idle --backend firecracker'

@@ -19,4 +19,6 @@ WORKDIR /var/lib/fumehood
 VOLUME /var/lib/fumehood
 # It stays root, for Firecracker's jailer and for cgroups. tini reaps what a sandbox's watchdog leaves.
 ENTRYPOINT ["tini", "--", "fumehood"]
-CMD ["doctor"]
+EXPOSE 8470
+# It refuses to start until it is given FUMEHOOD_TLS_CERTIFICATE and FUMEHOOD_TLS_KEY, or FUMEHOOD_INSECURE_HTTP.
+CMD ["serve", "--host", "0.0.0.0"]

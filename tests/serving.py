@@ -20,7 +20,7 @@ UNLIMITED = dict.fromkeys(("sandboxes", "cpus", "memory_mib", "stored_bytes", "r
 
 
 class Api(httpx.Client):
-    """One key's requests. `ok` gives the JSON of one that must succeed, and `refused` the error of one that must not."""
+    """One key's requests. `ok` gives the JSON of one that must succeed, and `refused` the error of one that fails."""
 
     def __init__(self, server, key, name="default"):
         headers = {"Authorization": f"Bearer {key}"} if key else {}

@@ -11,7 +11,11 @@ SNIPPETS = [(page.name, code) for page in PAGES for code in re.findall(r"(?s)```
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("page", "code"), SNIPPETS, ids=[page for page, _ in SNIPPETS])
-def test_a_snippet_runs(built, page, code):
+def test_a_snippet_runs(built, page, code, request, monkeypatch):
+    if "connect(" in code:
+        tenant = request.getfixturevalue("far_tenant")
+        monkeypatch.setenv("FUMEHOOD_URL", tenant.server.url)
+        monkeypatch.setenv("FUMEHOOD_API_KEY", tenant.key)
     built("@shell")
     names = {}
     exec(compile(code, page, "exec"), names)

@@ -164,7 +164,8 @@ def test_a_running_sandbox_gets_no_more_either(alice):
 
     async def ask(operation):
         async with fumehood.aio.connect(alice.server.url, api_key=alice.key) as remote:
-            async with (await remote.sandbox(sandbox.rpartition("/")[2]))._keeper.use() as guest:
+            held = await remote.sandbox(sandbox.rpartition("/")[2])
+            async with held._keeper.use() as guest:
                 await jobs.transfer(guest.connection, {"op": operation, "user": "0", "cwd": "/"})
 
     for operation in ("network", "mount", "layer", "accept", "disk"):

@@ -35,8 +35,8 @@ def test_case_3_text_that_is_not_ascii(alice):
 
 
 def test_a_run_takes_the_librarys_options_and_gives_the_commands_json(alice):
-    code = "import os, sys; open('out', 'wb').write(sys.stdin.buffer.read() + open('a', 'rb').read() + open('b', 'rb').read()); print(os.environ['X'], sys.argv[1], os.getuid())"
-    body = {"code": code, "args": ["y"], "env": {"X": "x"}, "user": 7, "collect": "out", "memory_mib": 200}
+    body = {"code": "cat - a b > out; echo $X $1 $(id -u)", "language": "shell", "image": "@python"}
+    body |= {"args": ["y"], "env": {"X": "x"}, "user": 7, "collect": "out", "memory_mib": 200}
     body |= {"stdin_base64": b64(b"\xff"), "files": {"a": "é"}, "files_base64": {"b": b64(b"\0")}}
     result = alice.ok("POST", "/run", body)
     assert (result["stdout"], result["files"]) == ("x y 7\n", {"out": b64(b"\xff\xc3\xa9\0")})
@@ -92,14 +92,13 @@ def test_case_7_a_stream_that_is_cut_is_no_success(server, alice):
     body = {"command": "echo one; sleep 20; echo two; exit 6", "stream": True}
     with (
         relay(server.port) as (port, cut),
-        httpx.Client(headers=alice.headers, trust_env=False, timeout=None) as client,
+        alice.stream("POST", f"http://127.0.0.1:{port}/api/v1{sandbox}/exec", json=body) as reply,
     ):
-        with client.stream("POST", f"http://127.0.0.1:{port}/api/v1{sandbox}/exec", json=body) as reply:
-            lines = reply.iter_lines()
-            assert json.loads(next(lines)) == {"stream": "stdout", "data": b64(b"one\n"), "text": "one\n"}
-            cut()
-            with pytest.raises(httpx.TransportError):
-                next(lines)
+        lines = reply.iter_lines()
+        assert json.loads(next(lines)) == {"stream": "stdout", "data": b64(b"one\n"), "text": "one\n"}
+        cut()
+        with pytest.raises(httpx.TransportError):
+            next(lines)
     support.wait_until(lambda: not alice.ok("GET", f"{sandbox}/processes"), 15)
     *_, last = alice.lines("POST", f"{sandbox}/exec", body | {"command": "echo one; exit 6"})
     assert last["result"]["exit_code"] == 6
@@ -274,8 +273,8 @@ def test_a_pool_serves_what_it_suits_and_gives_each_sandbox_once(server, alice):
         support.wait_until(lambda: alice.ok("GET", "/pools")[0]["ready"] == 2)
         result = alice.ok("POST", "/run", {"command": "ls; touch used; echo $A $(id -u)", **body})
         assert result["stdout"].split() == [*body.get("env", {}).values(), str(body.get("user", 0))]
-        assert (after := hits()) - before == is_hit
-        before = after
+        before += is_hit
+        assert hits() == before
     sandbox = alice.create(lifetime=0.5)
     support.wait_until(lambda: alice.status(sandbox) == "closed")
     assert hits() == before + 1
@@ -343,12 +342,18 @@ class Site(http.server.BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     def do_GET(self):
         if key := self.headers["Sec-WebSocket-Key"]:
-            accept = base64.b64encode(hashlib.sha1(key.encode() + b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11").digest())
-            self.wfile.write(b"HTTP/1.1 101 OK\\r\\nUpgrade: websocket\\r\\nConnection: Upgrade\\r\\nSec-WebSocket-Accept: %s\\r\\n\\r\\n" % accept)
+            digest = hashlib.sha1(key.encode() + b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11").digest()
+            accept = base64.b64encode(digest).decode()
+            self.send_response(101)
+            for header in (("Upgrade", "websocket"), ("Connection", "Upgrade"), ("Sec-WebSocket-Accept", accept)):
+                self.send_header(*header)
+            self.end_headers()
             kind, size, *mask = self.rfile.read(6)
-            self.wfile.write(bytes([kind, size & 127, *(byte ^ mask[at % 4] for at, byte in enumerate(self.rfile.read(size & 127)))]))
+            said = (byte ^ mask[at % 4] for at, byte in enumerate(self.rfile.read(size & 127)))
+            self.wfile.write(bytes([kind, size & 127, *said]))
             return self.rfile.read(2)
-        body = f"{self.path} {self.headers['Cookie']} ".encode() + self.rfile.read(int(self.headers["Content-Length"] or 0))
+        sent = self.rfile.read(int(self.headers["Content-Length"] or 0))
+        body = f"{self.path} {self.headers['Cookie']} ".encode() + sent
         self.send_response(200)
         self.send_header("Set-Cookie", "c=d; Domain=localhost; Path=/")
         self.send_header("Content-Length", len(body))

@@ -97,7 +97,8 @@ def test_networks_stored_secrets_and_tunnels(remote, start):
     result = remote.run(code, network=network)
     assert (result.stdout, [each.port for each in result.connections]) == ("fumehood-KEY-placeholder 200\n", [web.port])
     with remote.Sandbox() as sb, sb.forward(7000) as tunnel:
-        echo = "import socket; s = socket.create_server(('', 7000)); print(flush=True); c = s.accept()[0]; c.sendall(c.makefile('rb').read()[::-1])"
+        echo = "import socket; s = socket.create_server(('', 7000)); print(flush=True); c = s.accept()[0]\n"
+        echo += "c.sendall(c.makefile('rb').read()[::-1])"
         next(iter(sb.spawn(["python3", "-c", echo])))
         with socket.create_connection((tunnel.host, tunnel.port)) as connection, connection.makefile("rb") as reply:
             connection.sendall(sent := bytes(range(256)) * 8000)
@@ -143,7 +144,8 @@ import platformdirs, websockets.asyncio.client
 for name in ("fcntl", "termios", "tty", "pwd", "grp", "resource", "fastapi", "sqlalchemy"):
     sys.modules[name] = None
 for module, names in (
-    (os, "register_at_fork fork getuid geteuid killpg pidfd_open sched_getaffinity tcgetpgrp O_PATH O_NOFOLLOW O_DIRECTORY"),
+    (os, "register_at_fork fork getuid geteuid killpg pidfd_open sched_getaffinity tcgetpgrp"),
+    (os, "O_PATH O_NOFOLLOW O_DIRECTORY O_NONBLOCK fchmod"),
     (signal, "SIGKILL SIGPIPE SIGHUP"),
     (socket, "SO_PEERCRED SOCK_NONBLOCK send_fds recv_fds"),
 ):

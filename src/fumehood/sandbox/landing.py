@@ -63,7 +63,7 @@ class Landing:
             if make:
                 with suppress(FileExistsError):
                     path.mkdir()
-            if not stat.S_ISDIR((status := path.lstat()).st_mode) or getattr(status, "st_reparse_tag", 0):
+            if not stat.S_ISDIR((status := path.lstat()).st_mode) or getattr(status, "st_reparse_tag", False):
                 raise NotADirectoryError(f"{path} is not a plain directory")
         return str(path / parts[-1])
 

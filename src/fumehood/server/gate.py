@@ -127,7 +127,7 @@ class _Passage:
     def _note(self, seconds: float) -> None:
         service, visit, scope, error = self._service, self._visit, self._scope, self._error
         method, route = scope.get("method", "WEBSOCKET"), scope.get("route")
-        fields = {"method": method, "path": scope["path"][:300], "status": self._status}
+        fields = {"method": method, "path": scope["path"][:300], "status": self._status, **visit.about}
         if error:
             fields |= {"error": (kind := replies.kind_of(error)), "cause": error.cause.partition("\n")[0][:300]}
             service.metrics.failures.labels(kind).inc()

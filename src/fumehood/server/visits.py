@@ -33,6 +33,7 @@ class Visit:
         self.service, self.id, self._receive = service, identity, receive
         self.tenant: Tenant | None = None
         self.key: Key | None = None
+        self.about: dict[str, str] = {}  # For the logs.
         self.stack = AsyncExitStack()
         self.failure: FumehoodError | None = None
         self.ended = asyncio.Event()

@@ -26,7 +26,7 @@ function summary(entry) {
 
 export function auditTable(signal, query) {
   const row = (entry) => [
-    moment(entry.time), pill(entry.event), entry.tenant ?? "", h("code", entry.sandbox ?? ""),
+    moment(entry.time), pill(entry.event), entry.tenant ?? "", h("code.whole", entry.sandbox ?? ""),
     h("code", { title: JSON.stringify(entry, null, 2) }, summary(entry).slice(0, 300)),
   ];
   const draw = (found) => table(["Time", "Event", "Tenant", "Sandbox", "What"], found.map(row), "There is no such entry.");

@@ -3,7 +3,7 @@ import { chart, load } from "./charts.js";
 import { filesTab } from "./files.js";
 import { auditTable, egressTable } from "./logs.js";
 import { button, h, live, moment, pill, size, tabs } from "./parts.js";
-import { labels, shape } from "./sandboxes.js";
+import { backend, labels, shape } from "./sandboxes.js";
 import { terminalTab } from "./terminal.js";
 
 const TABS = {
@@ -39,7 +39,7 @@ export function sandboxPage(signal, id, tab) {
 
   function heading(sandbox) {
     const actions = { running: [act("Pause", "pause"), button("", "Fork", fork)], paused: [act("Resume", "resume")], closed: [] };
-    const facts = `${sandbox.image} · ${sandbox.backend} (${sandbox.isolation}) · ${shape(sandbox)} · created `;
+    const facts = `${sandbox.image} · ${backend(sandbox)} · ${shape(sandbox)} · created `;
     return [
       h(".bar", h("h1", sandbox.name ?? sandbox.id), h("span.grow", pill(sandbox.status), labels(sandbox)), actions[sandbox.status], button(".danger", "Delete", destroy)),
       h(".soft", h("code", sandbox.id), ` · ${facts}`, moment(sandbox.created), sandbox.expires && [" · expires ", moment(sandbox.expires)]),

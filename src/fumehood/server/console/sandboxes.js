@@ -6,6 +6,7 @@ import { field, form, h, live, moment, pill, size, table } from "./parts.js";
 const CHARTED = 10;
 
 export const labels = (sandbox) => Object.entries(sandbox.labels).map(([name, value]) => h("span.pill", value ? `${name}=${value}` : name));
+export const backend = ({ backend: name, isolation }) => (name === isolation ? name : `${name} (${isolation})`);
 export const shape = (sandbox) => `${sandbox.cpus} CPU · ${size(sandbox.memory_mib * 2 ** 20)}`;
 
 function quota(title, used, most, say = String) {
@@ -42,8 +43,7 @@ async function listed() {
 function row(sandbox) {
   const name = h("a", { href: `#/sandboxes/${sandbox.id}` }, sandbox.name ?? sandbox.id);
   const busy = sandbox.samples && chart(load(sandbox.samples).slice(-30), sandbox.cpus, { label: "CPU", grid: false });
-  const where = `${sandbox.backend} (${sandbox.isolation})`;
-  return [name, pill(sandbox.status), h("code", sandbox.image), where, shape(sandbox), busy, labels(sandbox), moment(sandbox.created)];
+  return [name, pill(sandbox.status), h("code.whole", sandbox.image), h("span.whole", backend(sandbox)), h("span.whole", shape(sandbox)), busy, labels(sandbox), moment(sandbox.created)];
 }
 
 export function sandboxesPage(signal) {

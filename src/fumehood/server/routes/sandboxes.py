@@ -36,13 +36,18 @@ async def create(
     hosted, is_new = await visit.service.fleet.create(
         visit.caller, body, [idempotency_key, digest] if idempotency_key else None, ensure=False
     )
-    return reply(hosted.describe(), 201 if is_new else 200)
+    return _made(visit, hosted, is_new)
 
 
 @route("POST", "/sandboxes/ensure", "run", SandboxInfo)
 async def ensure(visit: Visiting, body: schemas.EnsureIn) -> Response:
     """The sandbox of that name, resumed if need be, or else a new one, and a 201. Only a new one gets the options."""
     hosted, is_new = await visit.service.fleet.create(visit.caller, body, None, ensure=True)
+    return _made(visit, hosted, is_new)
+
+
+def _made(visit: Visit, hosted: Hosted, is_new: bool) -> Response:
+    visit.about["sandbox"] = hosted.id
     return reply(hosted.describe(), 201 if is_new else 200)
 
 

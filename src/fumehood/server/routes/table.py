@@ -58,7 +58,9 @@ Visiting = Annotated[Visit, Depends(_visit)]
 
 
 async def _owned(visit: Visiting, sandbox: Annotated[str, Path(description="Its id or its name.")]) -> Hosted:
-    return visit.service.fleet.find(visit.caller.tenant, sandbox)
+    hosted = visit.service.fleet.find(visit.caller.tenant, sandbox)
+    visit.about["sandbox"] = hosted.id
+    return hosted
 
 
 # The one way to a sandbox, by which another tenant's is as one that does not exist.
