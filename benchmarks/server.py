@@ -111,7 +111,8 @@ def stalled(server, seconds):
         ask(stack, f"POST {path}/exec", json.dumps({"command": flood, "stream": True, "max_output_bytes": 1 << 20}))
         api.exec(sandbox, "truncate -s 900M large")
         ask(stack, f"GET {path}/files?path=large")
-        upgrade = f"Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: {'A' * 22}==\r\n"
+        upgrade = "Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n"
+        upgrade += f"Sec-WebSocket-Key: {'A' * 22}==\r\n"
         ask(stack, f"GET {path}/terminal?command=yes", headers=upgrade)
         next(pieces := iter(stack.enter_context(api.connect()).sandbox(sandbox.rpartition("/")[2]).spawn(flood)))
         stack.callback(pieces.close)
@@ -119,9 +120,7 @@ def stalled(server, seconds):
         full = resident()
         time.sleep(seconds)
         after = resident()
-    print(
-        f"The server held {before:.1f} MiB, {full:.1f} once five readers had stalled, and {after:.1f} after {seconds} s more"
-    )
+    print(f"The server held {before:.1f} MiB, {full:.1f} with five stalled readers, and {after:.1f} {seconds} s later")
     target("growth while they stay stalled", after - full, " MiB", at_most=1)
 
 

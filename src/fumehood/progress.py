@@ -73,7 +73,7 @@ async def working(title: str, work: Callable[[Gauge], T]) -> T:
     """A step that blocks, and so runs in a thread."""
     gauge = Gauge()
     with step(title) as detail:
-        async with tasks.background(tasks.in_thread(work, gauge)) as task:
+        async with tasks.background(tasks.in_thread(work, gauge, is_slow=True)) as task:
             try:
                 while not (await asyncio.wait([task], timeout=0.2))[0]:
                     detail(str(gauge))

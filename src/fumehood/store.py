@@ -35,6 +35,7 @@ _DIRECTORIES = {
 _TENANTS = "tenants"
 # Each of a server's tenants has its own of these, and is charged for the first kinds. Built-in images are shared.
 _CHARGED = ("builds", "images", "layers", "paused", "snapshots", "volumes")
+_MOST_OF_A_KIND = 1000
 _TENANTS_OWN = (*_CHARGED, "authorities", "downloads", "modules", "templates")
 # Only names like this are ever swept away, in case the home is a directory that has other uses.
 _STAGED = ".fumehood-"
@@ -147,6 +148,9 @@ class Store:
         with self._lock_file(f"claim-{self._lock_name(kind, name)}") as fd:
             yield try_lock(fd)
 
+    def was_claimed(self, kind: str, name: str) -> bool:
+        return (self.home / "locks" / f"claim-{self._lock_name(kind, name)}").exists()
+
     def _lock_name(self, kind: str, name: str) -> str:
         return f"{kind}-{name}~{self._tenant}" if self._is_tenants(kind, name) else f"{kind}-{name}"
 
@@ -173,6 +177,8 @@ class Store:
         most = self._tenancy.max_stored_bytes if self._tenancy else None
         if most is None:
             return
+        if not replaced.exists() and len(os.listdir(replaced.parent)) >= _MOST_OF_A_KIND:
+            raise QuotaExceeded(f"a tenant has at most {_MOST_OF_A_KIND} {replaced.parent.name}", "Remove some.")
         total = self.charged_bytes(adding=new, without=replaced)
         if total > most and total > self.charged_bytes():  # What only frees room is never refused.
             cause = f"that would store {text.format_size(total)}, and the quota is {text.format_size(most)}"

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
@@ -90,10 +91,13 @@ async def uninterrupted(work: Coroutine[Any, Any, T]) -> T:
     return task.result()
 
 
-async def in_thread(function: Callable[..., T], *arguments: object) -> T:
-    """Run blocking work off the loop. A cancellation waits for it."""
+async def in_thread(function: Callable[..., T], *arguments: object, is_slow: bool = False) -> T:
+    """Run blocking work off the loop. A cancellation waits for it. What `is_slow` takes none of the loop's threads."""
     try:
-        work = asyncio.get_running_loop().run_in_executor(None, function, *arguments)
+        own = ThreadPoolExecutor(1) if is_slow else None
+        work = asyncio.get_running_loop().run_in_executor(own, function, *arguments)
+        if own:
+            own.shutdown(wait=False)
     except RuntimeError:  # The main thread has ended, and executors with it.
         return function(*arguments)
     try:

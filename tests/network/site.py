@@ -47,8 +47,8 @@ class Site:
         with in_namespace(self._world):
             return self._stack.enter_context(mock_of(*arguments, **options))
 
-    def start_netd(self, *flags, **options):
-        command = [*support.COMMAND, "netd", "--socket", self.socket, "--group", str(GROUP), *flags]
+    def start_netd(self, *flags, under=(), **options):
+        command = [*under, *support.COMMAND, "netd", "--socket", self.socket, "--group", str(GROUP), *flags]
         with (log := self.directory / "log").open("w") as file:
             self.netd = subprocess.Popen(command, stderr=file, **options)
         support.wait_until(lambda: "listening" in log.read_text() or self.netd.poll() is not None, 300)

@@ -62,6 +62,7 @@ def test_a_body_saved_the_ordinary_way_and_sent_as_curl_does(alice, encoding):
         ({"code": "1", "memory_mb": 1}, "Did you mean 'memory_mib'"),
         ({"code": "1", "memory_mib": 1}, "from 128 MiB"),
         ({"code": "1", "cpus": "2"}, "cpus is unsound"),
+        ({"code": "1", "image": "@" + "a" * 300}, "cannot name an image"),
         ({"code_base64": "?"}, "not in base64"),
         ({"code": "1", "network": {"secrets": [{"env": "A", "value": "hunter2", "hosts": 1}]}}, "network.secrets"),
     ],

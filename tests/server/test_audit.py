@@ -7,7 +7,8 @@ import multiprocessing
 import pytest
 
 import fumehood
-from fumehood import audit
+from fumehood import audit, config
+from fumehood.sandbox import recording
 from tests import serving, support
 
 
@@ -103,3 +104,13 @@ def test_several_writers_and_a_torn_line(trail, tmp_path):
         for writer in writers:
             getattr(writer, step)()
     assert (trail.verify().entries, trail.verify().fault) == (420, None)
+
+
+def test_an_entry_is_small_whatever_a_tenant_sends(tmp_path):
+    secrets = [fumehood.Secret(f"A{n}", value, ["a.test"]) for n, value in enumerate(["e"] * 63 + ["Z" * 8000])]
+    settings = config.load({"home": str(tmp_path), "network": fumehood.Network(secrets=secrets)})
+    argv = ["e", "a" * 1000 + "Z" * 8000, *["😀" * 9999] * 999]
+    recording.add(settings, "test", {"env": [""] * 99_999, "argv": argv, "cwd": "e" * 9999})
+    (path,) = tmp_path.glob("audit/*")
+    assert json.loads(path.read_bytes())["argv"][:2] == ["[secret]", "a" * 1000 + "[secret]"]
+    assert path.stat().st_size < 12_000

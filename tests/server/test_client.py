@@ -107,13 +107,14 @@ def test_networks_stored_secrets_and_tunnels(remote, start):
 
 
 @pytest.mark.slow
-def test_images(remote, bob, tmp_path):
+def test_images(remote, alice, bob, tmp_path):
     making.layout(tmp_path / "layout", making.busybox())
     subprocess.run(["tar", "-cf", "../image.tar", "."], cwd=tmp_path / "layout", check=True)
     assert remote.import_image(tmp_path / "image.tar", "team/base:1") == remote.inspect_image("team/base:1")
     recipe = Image("team/base:1").env(A="b").workdir("/w").run("echo built > here")
     assert remote.exec("cat here; echo $A", image=recipe).stdout == "built\nb\n"
     remote.build_image(recipe.start("touch /started; sleep 999", ready="test -e /started"), "mine")
+    assert ["/bin/sh", "-c", "echo built > here"] in [each.get("argv") for each in alice.ok("GET", "/audit")]
     assert remote.exec("ls /started", image="mine").ok
     assert [each.name for each in remote.list_images()] == ["@python", "mine:latest", "team/base:1"]
     assert [each["name"] for each in bob.ok("GET", "/images")] == ["@python"]

@@ -1,6 +1,7 @@
 """The whole of it: a server that is not root, netd, the jailer and real Firecracker."""
 
 import os
+import re
 import signal
 import subprocess
 import sysconfig
@@ -26,6 +27,14 @@ def site(monkeypatch):
         yield made
 
 
+def as_the_units_have_it():
+    units = "".join(
+        (support.CHECKOUT / "deploy" / name).read_text() for name in ("fumehood-netd.service", "netd-jailer.conf")
+    )
+    kept = ",".join(f"+{name.lower()}" for name in re.findall(r"CAP_(\w+)", units))
+    return ["setpriv", "--no-new-privs", f"--bounding-set=-all,{kept}", "--"]
+
+
 class Unprivileged(serving.Server):
     """It is in netd's group, and not in that of /dev/kvm."""
 
@@ -49,7 +58,7 @@ def test_an_unprivileged_server_runs_each_firecracker_under_a_uid_of_its_own(sit
     subprocess.run(["mount", "--bind", "-o", "ro", sysconfig.get_path("purelib"), packages], check=True)
     with ExitStack() as stack:
         stack.callback(subprocess.run, ["umount", "--lazy", packages], check=True)
-        site.start_netd("--jailer")
+        site.start_netd("--jailer", under=as_the_units_have_it())
         before, web = site.state(), site.in_the_world(mocks.web, sites.YES)
         settings = {"backend": "firecracker", "netd_jailer": True, "tenant_allow": sites.YES}
         server = stack.enter_context(serving.running(Unprivileged(stranger, **settings)))

@@ -3,7 +3,9 @@
 import asyncio
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
+import httpx
 import pytest
 
 import fumehood
@@ -81,9 +83,33 @@ def test_cpu_time_stops_what_runs_and_loses_nothing(server):
 
 
 def test_what_requests_hold_in_memory_is_bounded(alice):
-    body = {"command": "head -c 300M /dev/zero", "max_output_bytes": 1 << 30, "timeout": 300}
+    body = {"command": "head -c 300M /dev/zero > a", "collect": "a", "max_collect_bytes": 1 << 30, "timeout": 300}
     assert "256 MiB" in alice.refused(429, "POST", "/run", body)["cause"]
-    assert alice.ok("POST", "/run", {"command": "echo hello"})["stdout"] == "hello\n"
+    for more in ({"max_output_bytes": 1 << 30}, {"args": [0] * 1_000_000}, {"files": dict.fromkeys(range(50_000), "")}):
+        alice.refused(413, "POST", "/run", {"code": "1", **more})
+    code = "print(len([" + '"\\\\", "\\"", ' * 30_000 + "]))"
+    assert alice.ok("POST", "/run", {"code": code})["stdout"] == "60000\n"
+
+
+def test_work_with_no_machine_to_measure_is_charged_and_stopped(server):
+    spinning = {"steps": [{"start": {"command": "yes > /dev/null", "ready": "false", "timeout": 1e6}}]}
+    for body in ({"code": '(module (func (export "_start") (loop (br 0))))'}, {"code": "1", "image": spinning}):
+        tenant = server.tenant(cpu_seconds_per_day=1, stored_bytes=1 << 30)
+        assert "CPU seconds" in tenant.refused(429, "POST", "/run", body | {"timeout": None})["cause"]
+    assert "at most 1024" in tenant.refused(413, "POST", "/sandboxes", {"disk_mib": 1025})["cause"]
+
+
+def test_a_caller_who_leaves_a_waking_sandbox_takes_nothing_with_it(alice):
+    sandbox = alice.create(wake=True)
+    for delay in (0.01, 0.05, 0.1):
+        alice.ok("POST", f"{sandbox}/pause")
+
+        def call(number, delay=delay):
+            with suppress(httpx.TimeoutException):
+                alice.post(f"{sandbox}/exec", json={"command": "true"}, timeout=delay if number else None)
+
+        at_once(4, call)
+        assert alice.ok("GET", "/usage")["in_use"]["cpus"] == 1
 
 
 def test_a_full_host_queues_and_then_refuses(own_server):
@@ -118,3 +144,16 @@ def test_tenants_take_turns_and_a_large_sandbox_is_not_passed():
         return "".join(order)
 
     assert asyncio.run(main()) == "gggmLgmgggg"
+
+
+def test_requests_that_never_fit_do_not_starve_those_that_do():
+    async def main():
+        ledger, hog, modest = Ledger(machines=9, memory_mib=1000, patience=1), Account(Quotas()), Account(Quotas())
+        await ledger.reserve(hog, Claim(1, 1, 500, 1))
+        waiting = [asyncio.create_task(ledger.reserve(hog, Claim(1, 1, 600, 1))) for _ in range(3)]
+        await asyncio.sleep(0)
+        await ledger.reserve(modest, Claim(1, 1, 128, 1))
+        assert not any(each.done() for each in waiting)
+        return await asyncio.gather(*waiting, return_exceptions=True)
+
+    assert {type(each) for each in asyncio.run(main())} == {fumehood.ServerBusy}

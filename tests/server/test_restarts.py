@@ -148,6 +148,13 @@ def test_a_paused_sandbox_outlives_every_process(own_server):
     server.stop(signal.SIGKILL)
     for pid in (watchdog, holder):
         os.kill(pid, signal.SIGKILL)
+    server.settings |= {"backend": "process", "runsc": "/absent"}  # A passing failure must cost nothing.
+    assert "cannot be adopted" in server.refusal()
+    server.settings["runsc"] = None
+    server.start()
+    assert "does not offer" in api.refused(403, "POST", f"{paused}/resume")["cause"]
+    server.stop()
+    server.settings["backend"] = "gvisor"
     server.start()
     assert api.status(running) == "closed"
     support.wait_until(lambda: not any(map(support.is_running, others)))

@@ -32,6 +32,9 @@ def serve(arguments: argparse.Namespace) -> int:
     except FumehoodError as error:
         print(f"fumehood: {error}", file=sys.stderr, flush=True)
         status = parser.OWN_FAILURE
+    except BaseException:
+        status = parser.OWN_FAILURE
+        logging.getLogger("fumehood.server").exception("the server failed")
     os._exit(status)  # Python's own tidying would destroy the sandboxes.
 
 

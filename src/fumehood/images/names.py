@@ -48,7 +48,7 @@ def parse(name: object) -> Reference:
 
 def canonical(name: object) -> str:
     """A built-in image's name is its own."""
-    return name if isinstance(name, str) and re.fullmatch(r"@[\w.-]+", name) else str(parse(name))
+    return name if isinstance(name, str) and re.fullmatch(r"@[\w.-]{1,64}", name, re.ASCII) else str(parse(name))
 
 
 def directory_of(name: str) -> str:

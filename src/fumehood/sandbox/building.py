@@ -24,7 +24,7 @@ from fumehood.images.plans.syntax import blaming
 from fumehood.options import Options
 from fumehood.policy import Network
 from fumehood.recipes import Image
-from fumehood.sandbox import jobs
+from fumehood.sandbox import jobs, recording
 from fumehood.sandbox.attach import Guest
 from fumehood.sandbox.keeper import Keeper
 from fumehood.store import Entry, Record, Store, remove_tree
@@ -150,7 +150,7 @@ class _Work:
             nonlocal has_run
             self._keeper = self._keeper or await self._machine.enter_async_context(self._sandbox())
             async with self._keeper.use() as guest:
-                await _execute(guest, step, self._settings)
+                await _execute(guest, step, self._keeper)
                 await receive(guest, "changes", directory / _LAYER, self._settings)
             has_run, self._packed = True, None
             return {}
@@ -189,13 +189,20 @@ def _makes_it_too(following: Step | None, step: MakeDirectory) -> bool:
     return isinstance(following, Run) and (following.cwd, following.user) == (step.path, step.owner)
 
 
-async def _execute(guest: Guest, step: Run, settings: Settings) -> None:
+async def _execute(guest: Guest, step: Run, keeper: Keeper) -> None:
+    settings = keeper.settings
+    fields = recording.place(keeper.choice, settings, keeper.id, guest.image.name) | {"timeout": settings.build_timeout}
+    fields |= recording.command(step.argv, None, step.env, step.user, step.cwd)
     request = {"op": "exec", "argv": step.argv, "user": "0" if step.user == "root" else step.user, "cwd": step.cwd}
     request["env"] = step.env | guest.variables  # type: ignore[assignment]
     logged = guest.uplink.log.count if guest.uplink else 0
-    with progress.step(step.title) as detail:
+    with (
+        progress.step(step.title) as detail,
+        recording.Recording(settings, fields if settings.audit else None) as record,
+    ):
         tail = jobs.Tail(detail)
         ending = await jobs.perform(guest.connection, request, sink=tail.add, timeout=settings.build_timeout)
+        record.ended_with(ending.status, timed_out=ending.timed_out, out_of_memory=ending.out_of_memory)
         if not ending.status:
             return
         cause, hint = f"it exited with {ending.status}", "Mend that step. Those before it are cached."

@@ -7,7 +7,7 @@ import time
 from contextlib import AsyncExitStack, nullcontext
 from pathlib import Path
 
-from fumehood import tasks
+from fumehood import progress, tasks
 from fumehood.backends import detached
 from fumehood.backends.base import IMAGE, RUNTIME, Backend, Machine, Spec
 from fumehood.config import Settings
@@ -21,7 +21,7 @@ from fumehood.sandbox.expiry import Expiry
 from fumehood.sandbox.fittings import Fittings
 from fumehood.sandbox.keeper import Keeper
 from fumehood.sandbox.saved import Saved
-from fumehood.store import Entry, Record
+from fumehood.store import Entry, Record, Store
 
 PAUSED = "paused"
 
@@ -31,7 +31,12 @@ class LastingKeeper(Keeper):
 
     _outlives = False
     _metered: Machine | None = None
-    _past_cpu_time = _present_cpu_time = 0.0
+    _past_cpu_time = _present_cpu_time = charged_cpu_time = 0.0
+
+    def uncharged_cpu_time(self) -> float:
+        """It then counts as charged."""
+        before, self.charged_cpu_time = self.charged_cpu_time, self.cpu_time()
+        return self.charged_cpu_time - before
 
     def cpu_time(self) -> float:
         """Of all the machines that it has had. Each is asked once more before it goes."""
@@ -116,6 +121,8 @@ class LastingKeeper(Keeper):
     async def _resumed(self, guest: Guest) -> None:
         if guest is not self._guest:  # It was paused under another server.
             await self._meet(guest)
+        elif self.uplink and guest.spec.card:
+            await self.uplink.fit(guest)
 
     async def _meet(self, guest: Guest) -> None:
         """Begin a session with an agent that has had another."""
@@ -125,37 +132,49 @@ class LastingKeeper(Keeper):
         self._adopt(guest)
 
     async def take_over(self, identity: str, cell: tuple[Path, Record] | None) -> None:
-        """In place of `start`. If it raises, nothing is left of the sandbox."""
+        """In place of `start`. After `SandboxGone` nothing is left of it. Any other error leaves it as it was."""
         self.id, self._outlives, self.has_history = identity, True, True
         try:
             async with self._changing:
                 with self._store.explaining_errors():
                     await self._take_over(cell)
-            if self._guest and self._guest.spec.card:  # netd removes a network once its maker has gone.
-                await self.pause()
-                await self.resume()
-                await self._connect().fit(self._guest)
-        except BaseException:
+        except SandboxGone:
             await self.close(discard=True)
             raise
+        if self._guest and self._guest.spec.card:
+            await self._get_another_card()
+
+    async def _get_another_card(self) -> None:
+        """netd removes a network once its maker has gone. If it gives no other now, the sandbox stays paused."""
+        store = self._store
+        try:  # No quota must refuse this.
+            self._store = Store(
+                store.home, self.settings.tenancy and dataclasses.replace(self.settings.tenancy, max_stored_bytes=None)
+            )
+            await self.pause()
+            await self.resume()
+        except FumehoodError as error:
+            progress.log.warning("The sandbox %s has no network: %s", self.id, error.cause)
+        finally:
+            self._store = store
 
     async def _take_over(self, cell: tuple[Path, Record] | None) -> None:
         paused = self._store.find(PAUSED, self.id)
+        if not paused and not (cell and detached.is_whole(cell[1])):
+            raise SandboxGone("the sandbox died while the server was down", "Make another.")
+        record = paused.record if paused else cell[1] if cell else {}
+        self._fittings = Fittings(self.settings, record["fittings"]["id"])
+        await self._fittings.prepare(self._lasting, None)
+        if self.settings.network or record["card"]:
+            await self._connect().change(self.settings.network)
+        current = await runtime.ensure(self._store, self.settings)
         async with AsyncExitStack() as stack:
             place = await stack.enter_async_context(detached.adopted(*cell)) if cell else None
             if paused:  # A machine beside it is one whose pause or resumption was cut short.
-                self._paused, record = self._keep(paused, self._machine), paused.record
-            elif cell and detached.is_whole(cell[1]):
-                record = cell[1]
-            else:
-                raise SandboxGone("the sandbox died while the server was down", "Make another.")
-            self._fittings = Fittings(self.settings, record["fittings"]["id"])
-            await self._fittings.prepare(self._lasting, None)
-            if self.settings.network or record["card"]:
-                await self._connect().change(self.settings.network)
-            if paused or not place:
+                self._paused = self._keep(paused, self._machine)
                 return
-            backend, spec = self.choice.backend, await self._spec(place.root, record)
+            assert place is not None
+            backend, spec = self.choice.backend, self._spec(current, place.root, record)
             assert isinstance(backend, Backend)
             machine = backend.adopt(place, spec, record["machine"])
             machine.unenforced = frozenset(record["unenforced"])
@@ -169,8 +188,7 @@ class LastingKeeper(Keeper):
             await self._meet(guest)
             self._machine = stack.pop_all()
 
-    async def _spec(self, root: Path, record: Record) -> Spec:
-        current = await runtime.ensure(self._store, self.settings)
+    def _spec(self, current: runtime.Runtime, root: Path, record: Record) -> Spec:
         pinned = dataclasses.replace(current, disk=root / RUNTIME, disk_id=record["runtime"])
         image = StoredImage(disk=root / IMAGE, **record["image"])
         lost = Card(io.BytesIO(), io.BytesIO()) if record["card"] else None

@@ -1,7 +1,9 @@
 """What the audit log is told of programs, and of what others can do at will."""
 
 import hashlib
+import json
 import os
+import re
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -15,7 +17,7 @@ from fumehood.errors import FumehoodError
 from fumehood.result import ConnectionInfo, Result
 from fumehood.store import Record
 
-_WORDS, _WORD_LENGTH = 64, 1024
+_TEXT_BYTES, _LISTED_BYTES, _LONGEST_SECRET = 1024, 4096, 8192
 _LISTED_A_MINUTE = 600
 
 
@@ -40,20 +42,46 @@ def command(argv: Sequence[str], source: bytes | Path | None, env: Iterable[str]
     return {"argv": argv, "source_sha256": digest, "env": sorted(env), "user": user, "cwd": cwd}
 
 
-def _tidied(value: Any, secrets: Sequence[str]) -> Any:
-    """With no secret, and of a bounded size."""
-    if isinstance(value, str):
-        for secret in secrets:
-            value = value.replace(secret, "[secret]")
-        return value if len(value) <= _WORD_LENGTH else f"{value[:_WORD_LENGTH]}..."
-    if isinstance(value, list | tuple):
-        return [*(_tidied(each, secrets) for each in value[:_WORDS]), *(["..."] if len(value) > _WORDS else [])]
-    return {name: _tidied(each, secrets) for name, each in value.items()} if isinstance(value, dict) else value
+class _Tidier:
+    """Masks secrets, and cuts what is long. Lists and their items share one allowance, since a tenant chooses both."""
+
+    def __init__(self, secrets: Iterable[str]) -> None:
+        self._secrets = "|".join(map(re.escape, sorted(secrets, key=len, reverse=True)))
+        self._left = _LISTED_BYTES
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, str):
+            return self._text(value)
+        if isinstance(value, dict):
+            return {name: self(each) for name, each in value.items()}
+        if not isinstance(value, list | tuple):
+            return value
+        kept: list[Any] = []
+        for each in value:
+            if self._left <= 0:
+                return [*kept, "..."]
+            kept.append(self(each))
+            self._left -= len(json.dumps(kept[-1])) + 2
+        return kept
+
+    def _text(self, value: str) -> str:
+        value = value[: _TEXT_BYTES + _LONGEST_SECRET]  # No secret that starts in what is kept is cut in two.
+        pieces, start = [], 0
+        for found in re.finditer(self._secrets, value) if self._secrets else ():
+            if found.start() >= _TEXT_BYTES:
+                break
+            pieces += [value[start : found.start()], "[secret]"]
+            start = found.end()
+        masked = "".join([*pieces, value[start:_TEXT_BYTES]])
+        most = _TEXT_BYTES if masked.isascii() and masked.isprintable() else _TEXT_BYTES // 4
+        return masked if len(masked) <= most and len(value) <= max(start, _TEXT_BYTES) else f"{masked[:most]}..."
 
 
 def add(settings: Settings, event: str, fields: Mapping[str, Any]) -> None:
-    secrets = [each.value for each in settings.network.secrets] if settings.network else []
-    audit.trail(settings.home).add(event, _tidied(dict(fields), secrets))
+    tidy = _Tidier(each.value for each in (settings.network.secrets if settings.network else ()))
+    # The command comes first, so that no other list can use up its share.
+    kept = tidy({name: fields[name] for name in sorted(fields, key=lambda name: name != "argv")})
+    audit.trail(settings.home).add(event, {name: kept[name] for name in fields})
 
 
 def add_if_possible(settings: Settings, event: str, fields: Mapping[str, Any]) -> None:
@@ -76,6 +104,10 @@ class Recording:
             self._fields["program"] = os.urandom(6).hex()
             add(self._settings, "program.started", self._fields)
         return self
+
+    def ended_with(self, status: int, *, timed_out: bool, out_of_memory: bool) -> None:
+        self.outcome = {"exit_code": status if status >= 0 else 128 - status}
+        self.outcome |= {"timed_out": timed_out, "out_of_memory": out_of_memory}
 
     def ended(self, result: Result) -> Result:
         if self._fields:

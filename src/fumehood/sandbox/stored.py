@@ -27,11 +27,14 @@ class Shelf:
 
     async def remove_volume(self, volume: Volume | str) -> None:
         store, name = self._store, (volume if isinstance(volume, Volume) else Volume(volume)).name
+        missing = NotFound(f"there is no volume named {name!r}", "list_volumes() gives those that there are.")
+        if not store.was_claimed(fittings.VOLUMES, name) and not store.place(fittings.VOLUMES, name).exists():
+            raise missing  # A claim would leave a file for each name that is tried.
         with store.explaining_errors(), store.claim(fittings.VOLUMES, name) as is_free:
             if not is_free:
                 raise fittings.in_use(name)
             if (entry := store.find(fittings.VOLUMES, name)) is None:
-                raise NotFound(f"there is no volume named {name!r}", "list_volumes() gives those that there are.")
+                raise missing
             await tasks.in_thread(store.discard, entry)
 
 

@@ -1,6 +1,7 @@
 """Taking over what the last server left: adopt what runs, mark what has died, and remove what nobody owns."""
 
 import asyncio
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -30,19 +31,22 @@ async def take_over(service: "Service") -> None:
         async with turns:
             audit.actor.set({"tenant": hosted.tenant.name, "tenant_id": hosted.tenant.id})
             try:
-                await _adopt(service, hosted, latest.get(hosted.id))
-            except FumehoodError as error:
+                await _adopt(service, hosted, keepers[hosted.id], latest.get(hosted.id))
+            except SandboxGone as error:
                 progress.log.warning("The sandbox %s was not adopted: %s", hosted.id, error.cause)
                 hosted.end(SandboxGone(error.cause, "Make another."))
 
+    found = []
     for row in await service.database.rows(tables.sandboxes):
         terms = Terms(**service.vault.open(row["sealed"], f"sandbox {row['id']}"))
-        hosted = service.fleet.all[row["id"]] = Hosted(
-            service, row["id"], service.tenants.by_id[row["tenant_id"]], terms
-        )
+        found.append(hosted := Hosted(service, row["id"], service.tenants.by_id[row["tenant_id"]], terms))
         if row["ended"]:
             hosted.ended, hosted.gone = row["ended"], SandboxGone(row["reason"], "Make another.")
-    await asyncio.gather(*(adopt(each) for each in service.fleet.all.values() if not each.gone))
+    keepers = {each.id: _keeper_for(service, each) for each in found if not each.gone}  # Before any is touched.
+    outcomes = await asyncio.gather(*(adopt(each) for each in found if not each.gone), return_exceptions=True)
+    for error in filter(None, outcomes):
+        raise error
+    service.fleet.all |= {each.id: each for each in sorted(found, key=lambda each: each.terms.created)}
 
     living = {each.id for each in service.fleet.all.values() if not each.gone}
     for path, record in cells.items():
@@ -58,14 +62,26 @@ async def take_over(service: "Service") -> None:
         await tasks.in_thread(store.sweep_staging)
 
 
-async def _adopt(service: "Service", hosted: Hosted, place: tuple[Path, Record] | None) -> None:
+def _keeper_for(service: "Service", hosted: Hosted) -> LastingKeeper:
+    """A backend that does not work just now stops the server, and costs no sandbox."""
+    settings = service.plans.restored(hosted.tenant, hosted.terms.options, is_operator=hosted.terms.is_operators)
+    try:
+        return LastingKeeper(backends.choose(settings, frozenset({"commands", "live"})), settings)
+    except FumehoodError as error:
+        raise type(error)(f"the sandbox {hosted.id} cannot be adopted: {error.cause}", error.hint) from None
+
+
+async def _adopt(service: "Service", hosted: Hosted, keeper: LastingKeeper, place: tuple[Path, Record] | None) -> None:
     terms, account = hosted.terms, hosted.tenant.account
-    settings = service.plans.restored(hosted.tenant, terms.options, is_operator=terms.is_operators)
-    keeper = LastingKeeper(backends.choose(settings, frozenset({"commands", "live"})), settings)
     await keeper.take_over(hosted.id, place)
+    try:
+        service.plans.candidates(keeper.settings)
+    except FumehoodError:  # Its backend is no longer offered. It cannot be resumed until that is again.
+        with suppress(FumehoodError):
+            await keeper.pause()
     is_running = keeper.status == "running"
-    room = service.ledger.insist(account, Claim(0, settings.cpus, settings.memory_mib, 1)) if is_running else None
-    hosted.keep(keeper, service.ledger.insist(account, Claim(sandboxes=1)), room, is_new=False)
+    room = service.ledger.insist(account, Claim.of(keeper.settings)) if is_running else None
+    hosted.keep(keeper, service.ledger.insist(account, Claim(sandboxes=1)), room)
     service.ports |= dict.fromkeys(terms.ports, hosted)
     if is_running:
         keeper.expiry.start()

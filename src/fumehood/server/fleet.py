@@ -6,14 +6,13 @@ import re
 import time
 import weakref
 from collections.abc import AsyncIterator, Iterator
-from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, nullcontext
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
 from typing import TYPE_CHECKING, NamedTuple
 
 from fumehood import tasks
 from fumehood.backends import Choice
 from fumehood.config import Settings
 from fumehood.errors import Conflict, InvalidInput, NotFound, SandboxGone
-from fumehood.images import image as images
 from fumehood.images.image import StoredImage
 from fumehood.recipes import Image
 from fumehood.sandbox import building, live, recording
@@ -119,22 +118,20 @@ class Fleet:
         """Its place among the tenant's sandboxes, and room for its machine."""
         ledger = self._service.ledger
         undo.callback((place := await ledger.reserve(tenant.account, Claim(sandboxes=1))).release)
-        undo.callback(
-            (room := await ledger.reserve(tenant.account, Claim(0, settings.cpus, settings.memory_mib, 1))).release
-        )
+        undo.callback((room := await ledger.reserve(tenant.account, Claim.of(settings))).release)
         return place, room
 
     @asynccontextmanager
     async def building(self, tenant: Tenant, settings: Settings) -> AsyncIterator[Settings]:
         """A build is charged as a sandbox that uses one processor all the time."""
         settings = self._service.plans.for_builds(settings)
-        room = await self._service.ledger.reserve(tenant.account, Claim(0, 1, settings.build_memory_mib, 1))
-        started = time.monotonic()
-        try:
-            yield settings
-        finally:
-            room.release()
-            tenant.account.count("cpu_seconds", time.monotonic() - started)
+        async with tenant.bringing:
+            room = await self._service.ledger.reserve(tenant.account, Claim(0, 1, settings.build_memory_mib, 1))
+            try:
+                with tenant.account.by_the_clock():
+                    yield settings
+            finally:
+                room.release()
 
     async def start(self, tenant: Tenant, plan: Plan, terms: Terms) -> Hosted:
         origin, settings, choice, stock = plan
@@ -163,13 +160,14 @@ class Fleet:
     async def _start_machine(self, tenant: Tenant, plan: Plan, image: StoredImage | None) -> LastingKeeper:
         self.starting += 1
         try:
-            if not plan.origin and not image:  # A pull must not hold up the tenant's other starts.
-                store, name = Store.of(plan.settings), str(plan.settings.image or images.DEFAULT)
-                async with nullcontext() if images.find(store, name) else tenant.bringing:
-                    image = await images.ensure(store, name, plan.settings)
+            if not plan.origin:  # A pull must not hold up the tenant's other starts.
+                image = image or await tenant.image_for(plan.settings)
             keeper = LastingKeeper(plan.choice, plan.settings, image, plan.origin)
+            # A start command can spin while its template is made, and then there is no machine to ask.
+            has_service = image and image.configuration.start
             async with tenant.starts:
-                await keeper.start()
+                with tenant.account.by_the_clock(plan.settings.cpus if has_service else 0):
+                    await keeper.start()
             return keeper
         finally:
             self.starting -= 1
@@ -181,7 +179,7 @@ class Fleet:
             raise SandboxGone("the tenant was removed")
         hosted = self.all[keeper.id] = Hosted(self._service, keeper.id, tenant, terms)
         try:
-            hosted.keep(keeper, *reservations, is_new=True)
+            hosted.keep(keeper, *reservations)
             keeper.expiry.start()
             tenant.account.count("sandboxes")
             if terms.durable:
@@ -196,6 +194,7 @@ class Fleet:
 
     async def fork(self, source: Hosted, count: int) -> list[Hosted]:
         keeper, old = await source.awake(), source.terms
+        self._service.plans.candidates(keeper.settings)  # The operator may have withdrawn its backend.
         async with AsyncExitStack() as undo:
             reservations = [await self.reserve(source.tenant, keeper.settings, undo) for _ in range(count)]
             keepers, forks = await keeper.fork(count), []

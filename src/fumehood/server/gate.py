@@ -27,6 +27,7 @@ log = logging.getLogger("fumehood.server")
 
 _REFUSALS = (401, 403, 413, 429, 503)
 _PIECE = 256 << 10
+_LAST_WORDS = 2.0
 _HEADERS = [
     (b"x-content-type-options", b"nosniff"),
     (b"cache-control", b"no-store"),
@@ -118,11 +119,12 @@ class _Passage:
     async def _refuse(self, error: FumehoodError, receive: Receive, response: Response | None = None) -> None:
         """Once a reply has begun, cutting it short is all that can be done."""
         self._error = error
-        with suppress(OSError, RuntimeError):  # The client has gone.
-            if self._status is None:
-                await (response or replies.refusal(self._service, error))(self._scope, receive, self.send)
-            elif self._status == 101:
-                await self._send({"type": "websocket.close", "code": 1008, "reason": error.cause[:60]})
+        with suppress(OSError, RuntimeError):  # The client has gone, or does not read.
+            async with asyncio.timeout(_LAST_WORDS if self._visit.failure else None):
+                if self._status is None:
+                    await (response or replies.refusal(self._service, error))(self._scope, receive, self.send)
+                elif self._status == 101:
+                    await self._send({"type": "websocket.close", "code": 1008, "reason": error.cause[:60]})
 
     def _note(self, seconds: float) -> None:
         service, visit, scope, error = self._service, self._visit, self._scope, self._error

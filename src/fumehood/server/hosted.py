@@ -61,11 +61,9 @@ class Hosted:
         self._place: Reservation | None = None
         self._room: Reservation | None = None
         self._waking = asyncio.Lock()
-        self._charged = 0.0
 
-    def keep(self, keeper: LastingKeeper, place: Reservation, room: Reservation | None, *, is_new: bool) -> None:
+    def keep(self, keeper: LastingKeeper, place: Reservation, room: Reservation | None) -> None:
         self._keeper, self._place, self._room = keeper, place, room
-        self._charged = 0.0 if is_new else keeper.cpu_time()
         keeper.on_change = self._settle
         settings, declaration = keeper.settings, keeper.choice.declaration
         self.terms.shape = {"backend": declaration.name, "isolation": declaration.isolation, "image": keeper.image.name}
@@ -122,14 +120,13 @@ class Hosted:
             self.last_watched = time.monotonic()
 
     def charge(self) -> None:
-        before, self._charged = self._charged, self.keeper.cpu_time()
-        self.tenant.account.count("cpu_seconds", self._charged - before)
+        self.tenant.account.count("cpu_seconds", self.keeper.uncharged_cpu_time())
 
     def sample(self) -> None:
         self.charge()
         machine = self.keeper.machine
         memory = machine.memory_in_use() if machine else 0
-        self.samples.append({"time": time.time(), "cpu_time": self._charged, "memory_bytes": memory})
+        self.samples.append({"time": time.time(), "cpu_time": self.keeper.charged_cpu_time, "memory_bytes": memory})
 
     def refund(self) -> None:
         for reservation in filter(None, (self._place, self._room)):
@@ -148,6 +145,7 @@ class Hosted:
             self.changed()
 
     def end(self, reason: SandboxGone) -> None:
+        cpu_time = self._keeper and self._keeper.charged_cpu_time
         self._keeper, self.ended = None, time.time()
         self.gone = type(reason)(text.printable(reason.cause[:8192]), reason.hint)
         self.terms.options = {}  # With its secrets.
@@ -158,7 +156,7 @@ class Hosted:
             self._service.metrics.failures.labels("expired" if "passed its" in reason.cause else "died").inc()
         if self.terms.durable or not self.is_deleted:
             token = audit.actor.set({"tenant": self.tenant.name, "tenant_id": self.tenant.id})
-            fields = {"sandbox": self.id, "reason": reason.cause.partition("\n")[0], "cpu_time": self._charged}
+            fields = {"sandbox": self.id, "reason": reason.cause.partition("\n")[0], "cpu_time": cpu_time}
             recording.add_if_possible(self._service.settings, "sandbox.closed", fields)
             audit.actor.reset(token)
         self._service.fleet.on_end(self)
@@ -167,16 +165,18 @@ class Hosted:
     async def with_room(self, change: Callable[[], Awaitable[None]]) -> None:
         """Make a change after which it runs, though it may be paused now."""
         keeper = self.keeper
-        try:
-            async with self._waking:
-                if not self._room and keeper.status == "paused":
-                    claim = Claim(0, keeper.settings.cpus, keeper.settings.memory_mib, 1)
-                    self._room = await self._service.ledger.reserve(self.tenant.account, claim)
+        async with self._waking:
+            try:
+                if keeper.status == "paused":
+                    self._service.plans.candidates(keeper.settings)  # The operator may have withdrawn its backend.
+                    self._room = self._room or await self._service.ledger.reserve(
+                        self.tenant.account, Claim.of(keeper.settings)
+                    )
                 await change()
-        finally:
-            if self._room and keeper.status != "running":
-                self._room.release()
-                self._room = None
+            finally:
+                if self._room and keeper.status != "running":
+                    self._room.release()
+                    self._room = None
 
     async def resume(self) -> None:
         await self.with_room(self.keeper.resume)

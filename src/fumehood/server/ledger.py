@@ -4,13 +4,18 @@ import asyncio
 import math
 import time
 from collections import Counter, deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 from fumehood.errors import QuotaExceeded, ServerBusy
+from fumehood.options import Options
 
 _MINUTE, _DAY = 60, 86400
 _MAX_WAITING = 256
+# The share of its patience for which a request that does not fit holds up those that would.
+_PRECEDENCE = 0.2
 
 E = TypeVar("E", QuotaExceeded, ServerBusy)
 
@@ -35,6 +40,10 @@ class Claim(NamedTuple):
     memory_mib: int = 0
     machines: int = 0
 
+    @classmethod
+    def of(cls, shape: Options) -> "Claim":
+        return cls(0, shape.cpus, shape.memory_mib, 1)
+
 
 def later(error: E, seconds: float) -> E:
     error.retry_after = max(1, math.ceil(seconds))
@@ -47,6 +56,8 @@ class Account:
     held: Counter[str] = field(default_factory=Counter)
     days: dict[str, dict[str, float]] = field(default_factory=dict)
     unsaved_days: set[str] = field(default_factory=set)
+    clocked_cpus: int = 0
+    _settled: float = 0.0
     _requests: deque[float] = field(default_factory=deque)
 
     def count(self, name: str, amount: float = 1) -> None:
@@ -55,6 +66,22 @@ class Account:
             self.days[day] = dict.fromkeys(("cpu_seconds", "sandboxes", "programs", "requests"), 0)
         self.days[day][name] += amount
         self.unsaved_days.add(day)
+
+    @contextmanager
+    def by_the_clock(self, cpus: int = 1) -> Iterator[None]:
+        """Charges that many processors for the whole time, for work that has no machine to measure."""
+        self.settle_the_clock()
+        self.clocked_cpus += cpus
+        try:
+            yield
+        finally:
+            self.settle_the_clock()
+            self.clocked_cpus -= cpus
+
+    def settle_the_clock(self) -> None:
+        before, self._settled = self._settled, time.monotonic()
+        if self.clocked_cpus:
+            self.count("cpu_seconds", self.clocked_cpus * (self._settled - before))
 
     def admit_request(self) -> None:
         now, most = time.monotonic(), self.quotas.requests_per_minute
@@ -83,6 +110,7 @@ class Reservation:
         self.account, self.claim = account, claim
         self.granted: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._ledger = ledger
+        self.blocks_until: float | None = None
         self._is_charged, self.has_room = True, False
         account.held.update(claim._asdict())
 
@@ -161,21 +189,32 @@ class Ledger:
             self.taken.subtract(reservation.claim._asdict())
         elif reservation in (queue := self._queues.get(reservation.account, deque())):
             queue.remove(reservation)
-            if not queue:
-                del self._queues[reservation.account]
+            if not queue or reservation.blocks_until:  # It has had its turn.
+                self._to_the_back(reservation.account)
         self._advance()
 
+    def _to_the_back(self, account: Account) -> None:
+        if queue := self._queues.pop(account):
+            self._queues[account] = queue
+
+    def _fits(self, claim: Claim) -> bool:
+        has_memory = self.taken["memory_mib"] + claim.memory_mib <= self.memory_mib
+        return has_memory and self.taken["machines"] + claim.machines <= self.machines
+
+    def _next(self) -> Reservation | None:
+        """For a while nobody passes the one whose turn it is, or a large sandbox would never start."""
+        loop = asyncio.get_running_loop()
+        for queue in self._queues.values():
+            if self._fits((head := queue[0]).claim):
+                return head
+            if head.blocks_until is None:
+                head.blocks_until = loop.time() + self._patience * _PRECEDENCE
+                loop.call_at(head.blocks_until + 0.01, self._advance)
+            if loop.time() < head.blocks_until:
+                return None
+        return None
+
     def _advance(self) -> None:
-        """Nobody passes the one whose turn it is, or a large sandbox would never start."""
-        while self._queues:
-            account, queue = next(iter(self._queues.items()))
-            claim = queue[0].claim
-            if (
-                self.taken["machines"] + claim.machines > self.machines
-                or self.taken["memory_mib"] + claim.memory_mib > self.memory_mib
-            ):
-                return
-            self._grant(queue.popleft())
-            del self._queues[account]
-            if queue:
-                self._queues[account] = queue
+        while reservation := self._next():
+            self._grant(self._queues[reservation.account].popleft())
+            self._to_the_back(reservation.account)

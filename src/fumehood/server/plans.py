@@ -51,6 +51,7 @@ class Plans:
         own["build_memory_mib"] = max(128, min(base.build_memory_mib, quotas.memory_mib or base.build_memory_mib))
         if quotas.stored_bytes is not None:  # Unpacked, an image is about three times what it is when stored.
             own["max_image_bytes"] = min(base.max_image_bytes, 4 * quotas.stored_bytes)
+            own["build_disk_mib"] = min(base.build_disk_mib, max(base.disk_mib, quotas.stored_bytes >> 20))
         return dataclasses.replace(base, **own)
 
     def settings_for(self, tenant: Tenant, given: Mapping[str, Any], *, is_operator: bool) -> Settings:
@@ -65,6 +66,12 @@ class Plans:
         if sum(len(name) + len(value) for name, value in values.get("env", {}).items()) > _MAX_ENV_BYTES:
             raise LimitExceeded(f"env is over {text.format_size(_MAX_ENV_BYTES)}", "Pass large values as files.")
         values = {name: options.checked(name, config.CHECKS[name], value) for name, value in values.items()}
+        if not is_operator and (stored := tenant.account.quotas.stored_bytes) is not None:
+            most = max(base.disk_mib, stored >> 20)
+            if values.get("disk_mib", 0) > most:
+                raise LimitExceeded(
+                    f"disk_mib is at most {most} for this tenant", "Ask for less, or for a larger quota."
+                )
         return dataclasses.replace(base, **values, asked=base.asked.union(values), passed=frozenset(values))
 
     def network(self, tenant: Tenant, settings: Settings, given: NetworkIn) -> Network:

@@ -1,14 +1,16 @@
 """Each tenant's pools, one for an image. What a pool keeps ready counts against the tenant's quotas."""
 
 import asyncio
+from collections import deque
 
-from fumehood import forms, progress
+from fumehood import forms, progress, tasks
 from fumehood.backends import Choice
 from fumehood.config import Settings
 from fumehood.errors import FumehoodError, NotFound
 from fumehood.images import image, names
 from fumehood.policy import is_routed
 from fumehood.sandbox import live
+from fumehood.sandbox.keeping import Keeping
 from fumehood.sandbox.lasting import LastingKeeper
 from fumehood.sandbox.pool import Pool
 from fumehood.server import tables
@@ -43,8 +45,25 @@ class Stock(Pool):
     def take(self) -> LastingKeeper | None:
         return keeper if isinstance(keeper := self._take(), LastingKeeper) else None
 
-    def refill(self) -> None:
-        self._top_up()
+    def charge(self) -> None:
+        """An image's start command may be at work in those that wait."""
+        account = self.room.account
+        for keeper in self._ready:
+            if isinstance(keeper, LastingKeeper) and keeper.image.configuration.start:
+                account.count("cpu_seconds", keeper.uncharged_cpu_time())
+
+    async def _start_one(self) -> Keeping:
+        self.room.account.check_cpu_time()
+        has_service = (await self._own_image()).configuration.start
+        with self.room.account.by_the_clock(self._settings.cpus if has_service else 0):
+            return await super()._start_one()
+
+    async def empty(self) -> None:
+        """It fills again when it is next asked for one."""
+        waiting, self._ready = self._ready, deque()
+        await asyncio.gather(
+            *map(tasks.end, list(self._filling)), *(each.close() for each in waiting if isinstance(each, Keeping))
+        )
 
     def describe(self) -> forms.Fields:
         shape = {name: getattr(self._settings, name) for name in _SHAPE[:3]}
@@ -82,6 +101,7 @@ class Pools:
     async def _open(self, tenant: Tenant, name: str, given: PoolIn) -> Stock:
         settings = self._plans.settings_for(tenant, given.given(ShapeIn) | {"image": name}, is_operator=False)
         _, settings, choice = self._plans.first_that_works(settings, lambda each: live.plan_with(None, each))
+        await tenant.image_for(settings)
         count = given.size
         claim = Claim(count, count * settings.cpus, count * settings.memory_mib, count)
         stock = Stock(name, given, settings, choice, await self._ledger.reserve(tenant.account, claim))

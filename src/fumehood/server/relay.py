@@ -21,9 +21,12 @@ from fumehood.server import replies
 from fumehood.server.hosted import Hosted
 from fumehood.server.visits import Visit
 from fumehood.wire.frames import Kind, Message, WireError
+from fumehood.wire.link import weight
 from fumehood.wire.session import Event, Session
 
-MAX_WIRES, MAX_STREAMS = 16, 512
+MAX_WIRES, MAX_STREAMS, MAX_REQUEST_BYTES = 16, 512, 4 << 20
+# Parsed JSON takes many times its size.
+_PARSED = 16
 
 # The rest are the host's own: they set up the network, the mounts and the snapshots.
 _OPERATIONS = {
@@ -38,7 +41,7 @@ _LINGER = 5.0
 class Relay:
     def __init__(self, visit: Visit, hosted: Hosted, socket: WebSocket) -> None:
         self.visit, self.hosted, self._socket = visit, hosted, socket
-        self.session = Session()
+        self.session = Session(longest_request=MAX_REQUEST_BYTES)
         self._passages: dict[int, _Passage] = {}
         self._unsent: deque[bytes | str | None] = deque()
         self._has_unsent, self._sent, self._heard = asyncio.Event(), asyncio.Event(), asyncio.Event()
@@ -126,8 +129,9 @@ class Relay:
             self.fail(event.stream, LimitExceeded(f"a client has at most {MAX_STREAMS} calls open", "Make fewer."))
         else:
             passage = self._passages[event.stream] = _Passage(self, event.stream, event.message)
+            passage.hold(event)
             passage.task = self._crew.start(passage.serve())
-            passage.task.add_done_callback(lambda _: self._passages.pop(event.stream))
+            passage.task.add_done_callback(lambda _: self.visit.refund(self._passages.pop(event.stream).held))
 
     def fail(self, stream: int, error: FumehoodError) -> None:
         self.visit.service.metrics.failures.labels(replies.kind_of(error)).inc()
@@ -144,6 +148,7 @@ class _Passage:
     """One of the client's streams."""
 
     task: asyncio.Task[None]
+    held = 0  # What its tenant is charged for it, in bytes of memory.
 
     def __init__(self, relay: Relay, identity: int, request: Message) -> None:
         self._relay, self._id, self._request = relay, identity, request
@@ -151,7 +156,17 @@ class _Passage:
         self._messages: asyncio.Queue[Event] = asyncio.Queue()
         self._is_closed = self._is_killed = self._was_held_back = self._is_held_back = False
 
+    def hold(self, event: Event) -> None:
+        self.held += (size := _cost(event))
+        self._relay.visit.spend(size)
+
+    def _consumed(self, event: Event) -> None:
+        self.held -= (size := _cost(event))
+        self._relay.visit.refund(size)
+        self._relay.session.consumed(event)
+
     def take(self, event: Event) -> None:
+        self.hold(event)
         (self._messages if event.kind == Kind.MESSAGE else self._inward).put_nowait(event)
         if event.kind == Kind.CLOSE:
             self._is_closed = True
@@ -233,14 +248,14 @@ class _Passage:
                 await stream.write(event.payload)
             elif event.kind == Kind.EOF:
                 stream.write_eof()
-            self._relay.session.consumed(event)
+            self._consumed(event)
             self._relay.flush()
 
     async def _pass_messages(self, guest: Guest, stream: Stream) -> None:
         """A signal never waits behind input. As on the host, an agent that fails to kill loses its machine."""
         while not self._is_killed:
             event = await self._messages.get()
-            self._relay.session.consumed(event)
+            self._consumed(event)
             self._is_killed = bool(event.message.get("kill"))
             stream.send(event.message)
         never = asyncio.get_running_loop().create_future()
@@ -273,8 +288,12 @@ class _Passage:
             raise guest.connection.fail(error) from None
         usage, backend = ending.usage, self._relay.hosted.terms.shape["backend"]
         self._relay.visit.service.metrics.exec.labels(backend).observe(usage.wall_time)
-        record.outcome = {"exit_code": ending.status if ending.status >= 0 else 128 - ending.status}
-        record.outcome |= {"timed_out": self._is_killed, "out_of_memory": ending.out_of_memory, "usage": vars(usage)}
+        record.ended_with(ending.status, timed_out=self._is_killed, out_of_memory=ending.out_of_memory)
+        record.outcome["usage"] = vars(usage)
         said = {"status": ending.status, "out_of_memory": ending.out_of_memory, **vars(usage)}
         said |= {"unenforced": sorted(guest.machine.unenforced), "logged": meter.logged if guest.uplink else None}
         self._relay.session.send_message(self._id, said)
+
+
+def _cost(event: Event) -> int:
+    return weight(event.payload) * (_PARSED if event.kind in (Kind.OPEN, Kind.MESSAGE) else 1)

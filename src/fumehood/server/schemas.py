@@ -13,6 +13,7 @@ Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$")]
 Label = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_./-]{0,62}$")]
 Seconds = Annotated[float, Field(gt=0, le=10 * 365 * 86400)]
 Base64 = Annotated[str, Field(json_schema_extra={"contentEncoding": "base64"})]
+Pattern = Annotated[str, Field(max_length=256)]
 Count = Annotated[int, Field(ge=0, le=1 << 62)]
 Size = Annotated[list[Annotated[int, Field(ge=1, le=65535)]], Field(min_length=2, max_length=2)]
 
@@ -113,7 +114,7 @@ class ExecIn(CallOptionsIn):
     stdin_base64: Base64 | None = None
     files: dict[str, str] = {}
     files_base64: dict[str, Base64] = {}
-    collect: str | list[str] | None = None
+    collect: Pattern | Annotated[list[Pattern], Field(max_length=32)] | None = None
     cwd: str | None = None
     timeout: Seconds | None = Field(
         default=None, description="Null is none. Left out, it is 30 for /run, and none in a sandbox."

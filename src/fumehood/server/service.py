@@ -83,6 +83,7 @@ class Service:
         for tick in itertools.count():
             await asyncio.sleep(_TICK)
             self.end_lapsed_visits()
+            spent = {tenant: error for tenant in self.tenants.by_id.values() if (error := self._check_cpu_time(tenant))}
             dead: Counter[Tenant] = Counter()
             for hosted in reversed(list(self.fleet.all.values())):
                 if hosted.ended:
@@ -90,25 +91,35 @@ class Service:
                     if dead[hosted.tenant] > _MOST_REMEMBERED or time.time() - hosted.ended > _REMEMBERED_FOR:
                         self.fleet.crew.start(self.fleet.forget(hosted))
                 elif not hosted.is_deleted:
-                    self._look_at(hosted)
+                    self._look_at(hosted, spent.get(hosted.tenant))
             if self.visits or self.pools.all or any(each.status == "running" for each in self.fleet.all.values()):
                 self.last_busy = time.monotonic()
             if tick % _TICKS_A_SAVE == 0:
                 self.tenants.save_usage()
 
-    def _look_at(self, hosted: Hosted) -> None:
+    def _check_cpu_time(self, tenant: Tenant) -> QuotaExceeded | None:
+        """If it is spent, all that uses it is stopped, but for the sandboxes."""
+        tenant.account.settle_the_clock()
+        for stock in self.pools.of(tenant):
+            stock.charge()
+        try:
+            tenant.account.check_cpu_time()
+        except QuotaExceeded as error:
+            for visit in self.visits:
+                if visit.tenant is tenant and (visit.is_running_code or visit.is_starting):
+                    visit.abort(error)
+            for stock in self.pools.of(tenant):
+                self.fleet.crew.start(tasks.uninterrupted(stock.empty()))
+            return error
+        return None
+
+    def _look_at(self, hosted: Hosted, spent: QuotaExceeded | None) -> None:
         hosted.sample()
         lease = hosted.terms.lease
         if lease and not hosted.watchers and time.monotonic() - hosted.last_watched > lease:
             self._stop(hosted, None)
-        elif hosted.status == "running":
-            try:
-                hosted.tenant.account.check_cpu_time()
-            except QuotaExceeded as error:
-                for visit in self.visits:
-                    if visit.tenant is hosted.tenant and visit.is_running_code:
-                        visit.abort(error)
-                self._stop(hosted, error)
+        elif spent and hosted.status == "running":
+            self._stop(hosted, spent)
 
     def _stop(self, hosted: Hosted, spent: QuotaExceeded | None) -> None:
         """One whose tenant's CPU time is `spent` is paused if it can be, so that nothing is lost."""

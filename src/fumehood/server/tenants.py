@@ -7,17 +7,22 @@ import re
 import secrets
 import time
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from fumehood import forms
+from fumehood.config import Settings
 from fumehood.errors import AccessDenied, Conflict, InvalidInput, LimitExceeded, NotFound
+from fumehood.images import image
+from fumehood.images.image import StoredImage
 from fumehood.policy import Secret
 from fumehood.server import tables
 from fumehood.server.database import Database
 from fumehood.server.ledger import Account, Quotas
 from fumehood.server.vault import Vault
 from fumehood.serving import Tenancy
+from fumehood.store import Store
 from fumehood.values import checked_name
 
 Scope = Literal["read", "run", "store", "keys", "metrics", "admin"]
@@ -72,6 +77,13 @@ class Tenant:
         # So that no tenant has all of the host's processors, disk or threads for what no quota counts.
         self.starts = asyncio.Semaphore(_STARTS_AT_ONCE)
         self.bringing, self.searching = asyncio.Lock(), asyncio.Lock()  # An image, and in the audit log.
+
+    async def image_for(self, settings: Settings) -> StoredImage:
+        store, name = Store.of(settings), str(settings.image or image.DEFAULT)
+        with store.explaining_errors():
+            is_here = image.find(store, name)
+        async with nullcontext() if is_here else self.bringing:
+            return await image.ensure(store, name, settings)
 
     def describe(self) -> forms.Fields:
         return {"name": self.name, "created": self.created, "quotas": self.account.quotas}
@@ -223,5 +235,6 @@ def lapsed(key: Key | None) -> BadKey:
 
 def secret_of(tenant: Tenant, name: str) -> Secret:
     if name not in tenant.secrets:
-        raise NotFound(f"there is no secret named {name!r:.80}", "Store it first.")
+        # The name is not repeated, since a value may have been put in its place.
+        raise NotFound("there is no stored secret of that name", "Store it first, or give its env, value and hosts.")
     return tenant.secrets[name]

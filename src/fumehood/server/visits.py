@@ -2,6 +2,7 @@
 
 import asyncio
 import dataclasses
+import json
 from contextlib import AsyncExitStack
 from typing import TYPE_CHECKING
 
@@ -18,8 +19,10 @@ if TYPE_CHECKING:
 
 MAX_VISITS = 1024
 MAX_BUFFERED_BYTES = 256 << 20
+MAX_VALUES = 20_000
 
 _BODY_PATIENCE = 60
+_MARKS = (b",", b"[", b"{")
 
 
 class ClientLeft(FumehoodError):
@@ -37,10 +40,11 @@ class Visit:
         self.stack = AsyncExitStack()
         self.failure: FumehoodError | None = None
         self.ended = asyncio.Event()
-        self.is_running_code = self.is_answered = False
+        self.is_running_code = self.is_starting = self.is_answered = False
         self.declared_bytes, self._received, self._has_whole_body = declared, 0, False
         self._most_bytes: int | None = service.settings.max_request_bytes
-        self._is_buffered, self._spent = True, 0
+        self._is_buffered, self._spent, self._has_left = True, 0, False
+        self._pieces: list[bytes] = []
         self._task = asyncio.current_task()
 
     def admit(self, caller: Caller) -> None:
@@ -54,6 +58,7 @@ class Visit:
     def _leave(self) -> None:
         self.caller.tenant.visits -= 1
         self.caller.tenant.buffered_bytes -= self._spent
+        self._has_left = True
 
     @property
     def settings(self) -> Settings:
@@ -73,13 +78,18 @@ class Visit:
 
     def spend(self, size: int) -> None:
         """That many more bytes are held in memory for it."""
-        if self.ended.is_set():
+        if self._has_left:
             return
         self._spent += size
         self.caller.tenant.buffered_bytes += size
         if self.caller.tenant.buffered_bytes > MAX_BUFFERED_BYTES:
             cause = f"a tenant's open requests hold at most {text.format_size(MAX_BUFFERED_BYTES)} in all"
             self.abort(later(QuotaExceeded(cause, "Send fewer at once, or stream what is large."), 1))
+
+    def refund(self, size: int) -> None:
+        if not self._has_left:
+            self._spent -= size
+            self.caller.tenant.buffered_bytes -= size
 
     def stream_the_body(self, most_bytes: int | None) -> None:
         """It will not be held whole."""
@@ -90,6 +100,14 @@ class Visit:
         if self._most_bytes is not None and max(self.declared_bytes, self._received) > self._most_bytes:
             hint = "Write large files with PUT .../files, or the library." if self._is_buffered else "Send less."
             raise LimitExceeded(f"the request is over the limit of {text.format_size(self._most_bytes)}", hint)
+
+    def _count_values(self, data: bytes) -> None:
+        """Each costs far more to parse and check than its few bytes to send. Those inside strings do not count."""
+        self._pieces.append(data)
+        if self._has_whole_body:
+            whole, self._pieces = b"".join(self._pieces), []
+            if sum(map(whole.count, _MARKS)) > MAX_VALUES and _has_too_many_values(whole):
+                raise LimitExceeded(f"the body has more than {MAX_VALUES} values", "Send an archive as one file.")
 
     async def receive(self) -> Message:
         """Of an HTTP request."""
@@ -108,6 +126,7 @@ class Visit:
         self._check_size()
         if self._is_buffered and self.tenant:
             self.spend(size)
+            self._count_values(message.get("body", b""))
         return message
 
     def end_with_its_client(self) -> None:
@@ -120,3 +139,9 @@ class Visit:
                 self.abort(ClientLeft("the client has gone"))
 
         self.stack.push_async_callback(tasks.end, asyncio.create_task(watch()))
+
+
+def _has_too_many_values(body: bytes) -> bool:
+    plain = body.decode(json.detect_encoding(body), "replace").replace("\\\\", "").replace('\\"', "")
+    parts = plain.split('"', 4 * MAX_VALUES + 1)
+    return len(parts) > 4 * MAX_VALUES or sum(map("".join(parts[::2]).count, ",[{")) > MAX_VALUES

@@ -37,9 +37,11 @@ class Session:
     Data waits for credit. Messages may overdraw it, so that a signal never waits behind unread input.
     """
 
-    def __init__(self, marker: bytes | None = None, previous: bytes = b"") -> None:
+    def __init__(
+        self, marker: bytes | None = None, previous: bytes = b"", longest_request: int = frames.MAX_PAYLOAD
+    ) -> None:
         self.link = Link(marker, previous)
-        self._max_message = frames.MAX_PAYLOAD if marker is None else MAX_GUEST_MESSAGE
+        self._max_message = longest_request if marker is None else MAX_GUEST_MESSAGE
         self._next_id = 2 if marker is None else 1
         self._windows: dict[int, _Window] = {}
 

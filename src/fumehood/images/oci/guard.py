@@ -18,16 +18,16 @@ from fumehood.policy.decisions import Policy
 
 
 class GuardedHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
-    """Dials only an address that it has judged. The mirror is the operator's own choice, so it is not judged."""
+    """Dials only an address that it has judged. The `mirror`, if this pull is from it, is the operator's choice."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, mirror: str | None) -> None:
         urllib.request.HTTPSHandler.__init__(self, context=Trust().context)
         self._policy = Policy(settings.tenant_allow, settings.tenant_deny)
-        self._mirror = urlsplit(settings.registry_mirror or "").netloc
+        self._mirror = urlsplit(mirror) if mirror else None
 
     def do_open(self, http_class: Any, req: urllib.request.Request, **options: Any) -> http.client.HTTPResponse:
         url = urlsplit(req.full_url)
-        if url.netloc == self._mirror:
+        if (mirror := self._mirror) and url.netloc == mirror.netloc:
             return super().do_open(http_class, req, **options)
         port = url.port or (443 if url.scheme == "https" else 80)
         allowed = self._judge(addresses.parse_host(url.hostname or ""), port)

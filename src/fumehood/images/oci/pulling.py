@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from fumehood import locks, text
-from fumehood.config import Settings
+from fumehood.config import Settings, is_a_tenants
 from fumehood.errors import BuildFailed, LimitExceeded
 from fumehood.images import collecting, names
 from fumehood.images.files.tree import PIECE, Content
@@ -74,6 +74,8 @@ class Pull:
             while not locks.try_lock(file.fileno()):
                 self._gauge.pause(0.1)
             self._stack.callback(locks.release, file.fileno())
+            if is_a_tenants(self._settings):  # No quota counts it, so it does not stay.
+                self._stack.callback(Path(file.name).unlink, missing_ok=True)
             if os.fstat(file.fileno()).st_nlink:  # `gc` has not just removed it.
                 os.utime(file.fileno())
                 return file

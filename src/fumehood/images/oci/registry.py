@@ -46,7 +46,7 @@ class Registry:
         for handler in (
             urllib.request.ProxyHandler({} if self._is_local else None),
             *(
-                [GuardedHandler(settings)]
+                [GuardedHandler(settings, settings.registry_mirror if reference.registry == DEFAULT_REGISTRY else None)]
                 if self._is_for_a_tenant
                 else [urllib.request.HTTPHandler(), urllib.request.HTTPSHandler(context=Trust().context)]
             ),

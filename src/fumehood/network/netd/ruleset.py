@@ -142,7 +142,8 @@ def _count(name: str, far: str, near: str, verdict: str) -> str:
 def sections(request: Request, own: Iterable[Block], pool: IPv4Network) -> dict[str, str]:
     """Each replaces one part of the table. Replacing the limits starts their counts again."""
     guarded = _blocks([*addresses.GUARDED, *own])
-    inspected = "" if request.inspect else "meta l4proto . ip daddr . th dport @named"
+    # With `meta l4proto` in a set of ranges, nft 1.0.6 swaps the bytes of one byte, which newer kernels refuse.
+    inspected = "" if request.inspect else "ip protocol . ip daddr . th dport @named"
     named = ", ".join(
         f"{each.protocol} . {each.address} . {each.first_port}-{each.last_port}" for each in request.named
     )
@@ -175,7 +176,7 @@ def _policy(request: Request, far: str, refuse: str, admit: str, guarded: str, p
         yield from (f"{match} meta mark set {_IS_NAMED} {admit}" for match in _matches(rule, far))
     yield f"ip {far}addr {guarded} {refuse}"
     for unless_handed_over in ("meta l4proto udp", "ct state new"):
-        yield f"{unless_handed_over} meta l4proto . ip {far}addr . th {far}port @named {admit}"
+        yield f"{unless_handed_over} ip protocol . ip {far}addr . th {far}port @named {admit}"
     for rule in (rule for rule in policy.allow if not rule.names_addresses):
         yield from (f"{match} {admit}" for match in _matches(rule, far))
 

@@ -19,7 +19,7 @@ function summary(entry) {
   if (entry.argv) return [entry.language, ...entry.argv].filter(Boolean).join(" ");
   if (entry.method) return `${entry.method} ${entry.path} → ${entry.status}${entry.cause ? `: ${entry.cause}` : ""}`;
   if (entry.host) return `${entry.allowed ? "allowed" : "refused"} ${place(entry)}`;
-  if ("exit_code" in entry) return `${entry.timed_out ? "timed out" : `exit ${entry.exit_code}`} after ${entry.usage.wall_time.toFixed(2)} s`;
+  if ("exit_code" in entry) return `${entry.timed_out ? "timed out" : `exit ${entry.exit_code}`}${entry.usage ? ` after ${entry.usage.wall_time.toFixed(2)} s` : ""}`;
   if (entry.detached) return "left running";
   return entry.reason ?? entry.error ?? (entry.count ? `${entry.count} more` : `${entry.image} on ${entry.backend}`);
 }

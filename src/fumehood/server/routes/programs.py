@@ -2,15 +2,14 @@
 
 import base64
 import dataclasses
-import time
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
 from typing import Any
 
 from starlette.responses import Response
 
-from fumehood import forms
-from fumehood.errors import InvalidInput
+from fumehood import forms, text
+from fumehood.errors import InvalidInput, LimitExceeded
 from fumehood.result import Output, Result
 from fumehood.sandbox import live, oneshot, program, running
 from fumehood.sandbox.order import Order
@@ -20,6 +19,9 @@ from fumehood.server.hosted import Terms
 from fumehood.server.routes.table import Owned, Visiting, route
 from fumehood.server.schemas import CallOptionsIn, ExecIn, OptionsIn, ResultOut, RunIn
 from fumehood.server.visits import Visit
+
+# As text in JSON, a byte can take six.
+MAX_OUTPUT_BYTES = 16 << 20
 
 
 @route("POST", "/run", "run", ResultOut)
@@ -56,10 +58,8 @@ async def _run_module(visit: Visit, order: Order) -> Result:
     tenant = visit.caller.tenant
     with ExitStack() as stack:
         await visit.service.fleet.reserve(tenant, order.settings, stack)
-        started = time.monotonic()
-        # Its one thread never waits for long, and one that is cancelled has no result to go by.
-        stack.callback(lambda: tenant.account.count("cpu_seconds", time.monotonic() - started))
-        return await oneshot.perform(order)
+        with tenant.account.by_the_clock():
+            return await oneshot.perform(order)
 
 
 @route("POST", "/sandboxes/{sandbox}/exec", "run", ResultOut)
@@ -81,6 +81,9 @@ async def _answer(visit: Visit, body: ExecIn, order: Order, work: Callable[[], A
     visit.is_running_code = True
     visit.end_with_its_client()
     order.capture.on_growth = visit.spend
+    if order.settings.max_output_bytes > MAX_OUTPUT_BYTES:
+        cause = f"max_output_bytes is at most {text.format_size(MAX_OUTPUT_BYTES)} here"
+        raise LimitExceeded(cause, "For more, start a process and read its output, or use the library.")
 
     async def counted() -> Result:
         visit.caller.tenant.account.count("programs")
@@ -96,7 +99,12 @@ async def _answer(visit: Visit, body: ExecIn, order: Order, work: Callable[[], A
         result = await running.telling(order, counted)
         await write({"result": forms.result_fields(dataclasses.replace(result, stdout_bytes=b"", stderr_bytes=b""))})
 
-    return replies.lines(visit.service, produce) if body.stream else replies.reply(forms.result_fields(await counted()))
+    if body.stream:
+        return replies.lines(visit.service, produce)
+    response = replies.reply(forms.result_fields(result := await counted()))
+    visit.refund(len(result.stdout_bytes) + len(result.stderr_bytes) + sum(map(len, result.files.values())))
+    visit.spend(len(response.body))
+    return response
 
 
 def _program(visit: Visit, body: ExecIn) -> Program:

@@ -29,7 +29,7 @@ async def create(
     idempotency_key: Annotated[str | None, Header(max_length=256)] = None,
 ) -> Response:
     """Make a sandbox. Sent again with its `Idempotency-Key`, the same request gets the same sandbox, and a 200."""
-    body = body or schemas.SandboxIn()
+    body, visit.is_starting = body or schemas.SandboxIn(), True
     digest = hashlib.sha256(json.dumps(body.model_dump(), sort_keys=True).encode()).hexdigest()
     if not idempotency_key:  # Nobody could ask for it again.
         visit.end_with_its_client()
@@ -42,6 +42,7 @@ async def create(
 @route("POST", "/sandboxes/ensure", "run", SandboxInfo)
 async def ensure(visit: Visiting, body: schemas.EnsureIn) -> Response:
     """The sandbox of that name, resumed if need be, or else a new one, and a 201. Only a new one gets the options."""
+    visit.is_starting = True
     hosted, is_new = await visit.service.fleet.create(visit.caller, body, None, ensure=True)
     return _made(visit, hosted, is_new)
 

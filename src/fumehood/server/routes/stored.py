@@ -49,13 +49,15 @@ async def pull_image(visit: Visiting, body: schemas.PullIn) -> Response:
     """Fetch what that name is in its registry now."""
     visit.end_with_its_client()
     async with visit.caller.tenant.bringing:
-        return await _stored(visit, await Catalogue(visit.settings).pull(body.name))
+        info = await Catalogue(visit.settings).pull(body.name)
+    return await _stored(visit, info)
 
 
 @route("POST", "/images/build", "store", ImageInfo, status=201)
 async def build_image(visit: Visiting, body: schemas.BuildIn) -> Response:
     """Run the steps in a sandbox, and keep what comes of them under `name`."""
     visit.caller.require("run")
+    visit.is_starting = True
     visit.end_with_its_client()
     recipe = visit.service.plans.recipe(visit.caller.tenant, visit.settings, body)
     async with visit.service.fleet.building(visit.caller.tenant, visit.settings) as settings:
@@ -150,6 +152,7 @@ async def list_pools(visit: Visiting) -> Response:
 @route("PUT", "/pools/{name:path}", "run", schemas.PoolOut)
 async def set_pool(visit: Visiting, name: ImageName, body: schemas.PoolIn) -> Response:
     """Keep sandboxes of that image and shape ready, for any run or new sandbox that they suit."""
+    visit.is_starting = True
     return reply((await visit.service.pools.set(visit.caller.tenant, name, body)).describe())
 
 
