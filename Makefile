@@ -7,29 +7,29 @@ INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
 C_TOOLS := clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 IMAGE_TOOLS := docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
 SERVER_TOOLS := postgresql chromium fonts-dejavu-core
+SUITES := conformance live server images network
+HERE := not kvm and not contained
 
-.PHONY: demo test test-conformance test-rig test-live test-rest quick lint rig bench lock setup test-tools
+.PHONY: demo test test-rig $(SUITES:%=test-%) test-rest quick lint rig bench lock setup test-tools
 
 demo: setup
 	$(BIN)/fumehood run -c 'print(6 * 7)'
 
+# Many tests wait more than they work, so there are more lanes than cores. The longest goes first.
 test: lint setup test-tools
-	$(MAKE) --no-print-directory --jobs=2 --output-sync --keep-going test-conformance test-rig test-live test-rest
-
-test-conformance:
-	$(BIN)/pytest -m 'not kvm and not contained' tests/conformance
-
-test-live:
-	$(BIN)/pytest -m 'not kvm and not contained' tests/live
-
-test-rest:
-	$(BIN)/pytest -m 'not kvm and not contained' --ignore tests/conformance --ignore tests/live
+	$(MAKE) --no-print-directory --jobs=4 --output-sync --keep-going test-rig $(SUITES:%=test-%) test-rest
 
 test-rig:
 	$(BIN)/python -m tests.rig --tests
 
+$(SUITES:%=test-%):
+	$(BIN)/pytest -m '$(HERE)' tests/$(@:test-%=%)
+
+test-rest:
+	$(BIN)/pytest -m '$(HERE)' $(SUITES:%=--ignore tests/%)
+
 quick: lint setup test-tools
-	$(BIN)/pytest -m 'not kvm and not contained and not slow'
+	$(BIN)/pytest -m '$(HERE) and not slow'
 
 lint: .venv/ready
 	$(BIN)/ruff check .

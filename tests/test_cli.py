@@ -68,7 +68,7 @@ def test_json_has_the_results_fields():
     assert base64.b64decode(fields["stdout_bytes"]) == base64.b64decode(fields["files"]["f"]) == b"\xff"
     assert set(fields) == {
         *("stdout", "stderr", "stdout_bytes", "stderr_bytes", "exit_code", "signal", "timed_out", "out_of_memory"),
-        "out_of_fuel",
+        *("out_of_fuel", "connections"),
         *("truncated", "ok", "backend", "isolation", "unenforced", "files", "usage"),
     }
 

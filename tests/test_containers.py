@@ -113,7 +113,7 @@ def test_the_workload_is_not_the_hosts_root_and_is_in_the_cgroups(name):
 def test_every_place_to_write_has_a_size(name):
     script = "for path in / /dev /dev/shm /etc/hosts; do stat -fc '%b * %S' $path; done"
     sizes = fumehood.exec(f"({script}) | while read n; do echo $(($n >> 20)); done", backend=name).stdout.split()
-    assert sizes == ["1024", "1", "256", "1"]
+    assert sizes == ["1024", "8", "256", "1"]
 
 
 @BOTH

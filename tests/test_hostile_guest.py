@@ -4,6 +4,7 @@ import asyncio
 import socket
 import tracemalloc
 from contextlib import nullcontext, suppress
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -11,6 +12,7 @@ import pytest
 import fumehood
 from fumehood import config, tasks
 from fumehood.backends.logs import Logs
+from fumehood.images.image import StoredImage
 from fumehood.sandbox import jobs, outputs, program, running
 from fumehood.sandbox.attach import attach
 from fumehood.sandbox.order import Order
@@ -21,6 +23,8 @@ from fumehood.wire.session import CHUNK, Session
 
 class Impostor:
     """A machine whose agent answers the host's requests with `replies`: for each, what to send given its stream."""
+
+    unenforced = ()
 
     def __init__(self, replies, greets):
         self.logs = Logs()
@@ -65,7 +69,7 @@ def run_against(*replies, greets=True, boot_timeout=1, **arguments):
     settings = config.load({"boot_timeout": boot_timeout, "max_output_bytes": 1 << 20, "max_collect_files": 3})
     machine = Impostor(replies, greets)
     backend = SimpleNamespace(name="impostor", boot_hint="")
-    spec = SimpleNamespace(image=SimpleNamespace(env={}, user="0", workdir="/workspace"))
+    spec = SimpleNamespace(image=StoredImage("impostor", "0", Path(), {}, "0", "/workspace", {}))
 
     async def main():
         order = Order(program.from_command("true"), settings, {"timeout": 1, **arguments})

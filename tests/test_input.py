@@ -27,8 +27,8 @@ from fumehood.sandbox import outputs
         ({"isolation": "strong"}, InvalidInput, "one or more of vm"),
         ({"isolation": []}, InvalidInput, "one or more of vm"),
         ({"backend": "firecracker", "isolation": "emulated"}, BackendUnavailable, "It offers firecracker"),
-        ({"image": "python"}, NotFound, "Did you mean '@python'"),
-        ({"image": "../runtimes"}, NotFound, "no image named"),
+        ({"image": "python"}, fumehood.BuildFailed, "Did you mean '@python'"),
+        ({"image": "../runtimes"}, InvalidInput, "cannot name an image"),
         ({"language": "pyhton"}, InvalidInput, "Did you mean 'python'"),
         ({"args": "a b"}, InvalidInput, "list of strings"),
         ({"args": [1]}, InvalidInput, "Each is a str"),
@@ -177,5 +177,7 @@ except fumehood.BackendUnavailable: sys.exit(fumehood.cli.main())"""
 def test_every_public_name_exists_and_every_error_has_one_root():
     values = [getattr(fumehood, name) for name in fumehood.__all__]
     errors = [value for value in values if isinstance(value, type) and issubclass(value, Exception)]
-    assert set(errors) == {value for value in vars(fumehood.errors).values() if isinstance(value, type)}
+    assert set(errors) == {
+        value for name, value in vars(fumehood.errors).items() if name[0].isupper() and isinstance(value, type)
+    }
     assert all(issubclass(error, fumehood.FumehoodError) for error in errors)

@@ -1,8 +1,8 @@
 """Ending asyncio work without leaving any of it behind."""
 
 import asyncio
+import concurrent.futures
 from collections.abc import AsyncIterator, Callable, Coroutine
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
@@ -94,7 +94,7 @@ async def uninterrupted(work: Coroutine[Any, Any, T]) -> T:
 async def in_thread(function: Callable[..., T], *arguments: object, is_slow: bool = False) -> T:
     """Run blocking work off the loop. A cancellation waits for it. What `is_slow` takes none of the loop's threads."""
     try:
-        own = ThreadPoolExecutor(1) if is_slow else None
+        own = concurrent.futures.ThreadPoolExecutor(1) if is_slow else None
         work = asyncio.get_running_loop().run_in_executor(own, function, *arguments)
         if own:
             own.shutdown(wait=False)

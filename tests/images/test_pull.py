@@ -61,7 +61,7 @@ def test_the_tree_is_what_umoci_unpacks(way, written_by_umoci, registry, log_in)
     assert len(expected) > 20 and any("user.note=ff00" in line for line in expected)
     if way["backend"] == "gvisor":  # It lists no xattr of a file that is on the host.
         expected = [line.partition(" user.note=")[0] for line in expected]
-    found = fumehood.exec(["/survey", "/t"], image=name, user=777, **way).check()
+    found = fumehood.exec(["/survey", "/t"], image=name, user="777:778", **way).check()
     assert sorted(found.stdout.splitlines()) == expected
     assert fumehood.exec("true", image=name, **way).exit_code == 127
 

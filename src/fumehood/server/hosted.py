@@ -168,6 +168,7 @@ class Hosted:
         async with self._waking:
             try:
                 if keeper.status == "paused":
+                    self.tenant.account.check_cpu_time()  # It may still have its old room.
                     self._service.plans.candidates(keeper.settings)  # The operator may have withdrawn its backend.
                     self._room = self._room or await self._service.ledger.reserve(
                         self.tenant.account, Claim.of(keeper.settings)
