@@ -12,6 +12,7 @@ from hypothesis import settings
 import fumehood
 from fumehood import config
 from fumehood.backends.wasm import workers
+from fumehood.capabilities import payloads
 from fumehood.images import image
 from fumehood.sandbox import launch
 from fumehood.store import Store
@@ -84,6 +85,7 @@ def built(theirs, home):
 def nothing_is_left(home):
     yield
     workers.end_idle()
+    payloads.end_idle()
     assert support.descendants(os.getpid()) == []
     assert list(home.glob("run/*")) == []
     assert list(home.glob("staging/*")) == []

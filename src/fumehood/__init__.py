@@ -15,6 +15,7 @@ TYPE_CHECKING = False  # Importing `typing` for this would slow `fumehood --help
 if TYPE_CHECKING:
     from fumehood import aio, plugins, testing
     from fumehood.blocking import exec, run
+    from fumehood.blocking_capabilities import Registry
     from fumehood.blocking_images import (
         build_image,
         export_image,
@@ -26,19 +27,28 @@ if TYPE_CHECKING:
         remove_image,
     )
     from fumehood.blocking_remote import Remote, connect
+    from fumehood.capabilities.receipts import verify_receipt
+    from fumehood.capabilities.values import CallResult, Capability, CapabilityUsage
+    from fumehood.capability_policy import CapabilityPolicy
     from fumehood.errors import (
         AccessDenied,
         BackendUnavailable,
         BootFailed,
         BuildFailed,
+        CapabilityCrashed,
+        CapabilityFailed,
+        CapabilityTimedOut,
         Conflict,
         FumehoodError,
+        InputRejected,
         InvalidInput,
         LimitExceeded,
         NotFound,
+        OutputRejected,
         ProgramFailed,
         ProtocolError,
         QuotaExceeded,
+        RightRefused,
         SandboxGone,
         SandboxPaused,
         ServerBusy,
@@ -46,6 +56,7 @@ if TYPE_CHECKING:
         StillRunning,
         StoreError,
         Unsupported,
+        VerificationFailed,
     )
     from fumehood.languages import Language
     from fumehood.policy import Network, Secret
@@ -94,10 +105,14 @@ else:
                 "policy",
                 "languages",
                 "recipes",
+                "capability_policy",
+                "capabilities.values",
                 "blocking",
                 "shells",
                 "blocking_images",
+                "blocking_capabilities",
                 "blocking_remote",
+                "capabilities.receipts",
             ):
                 if value := getattr(importlib.import_module(f"fumehood.{module}"), name, None):
                     globals()[name] = value
@@ -113,6 +128,13 @@ __all__ = [
     "BackendUnavailable",
     "BootFailed",
     "BuildFailed",
+    "CallResult",
+    "Capability",
+    "CapabilityCrashed",
+    "CapabilityFailed",
+    "CapabilityPolicy",
+    "CapabilityTimedOut",
+    "CapabilityUsage",
     "Cell",
     "CellError",
     "Change",
@@ -125,6 +147,7 @@ __all__ = [
     "FumehoodError",
     "Image",
     "ImageInfo",
+    "InputRejected",
     "Interpreter",
     "InvalidInput",
     "Language",
@@ -133,14 +156,17 @@ __all__ = [
     "Network",
     "NotFound",
     "Output",
+    "OutputRejected",
     "Pool",
     "Process",
     "ProcessInfo",
     "ProgramFailed",
     "ProtocolError",
     "QuotaExceeded",
+    "Registry",
     "Remote",
     "Result",
+    "RightRefused",
     "Sandbox",
     "SandboxGone",
     "SandboxInfo",
@@ -155,6 +181,7 @@ __all__ = [
     "Tunnel",
     "Unsupported",
     "Usage",
+    "VerificationFailed",
     "Volume",
     "Watch",
     "Workspace",
@@ -176,4 +203,5 @@ __all__ = [
     "remove_volume",
     "run",
     "testing",
+    "verify_receipt",
 ]

@@ -14,6 +14,7 @@ __all__ = [
     "Interpreter",
     "Pool",
     "Process",
+    "Registry",
     "Remote",
     "Sandbox",
     "Tunnel",
@@ -74,6 +75,7 @@ def _settings(given: Mapping[str, Any]) -> config.Settings:
 
 
 if TYPE_CHECKING:
+    from fumehood.capabilities.registry import Registry
     from fumehood.client.remote import Remote, connect
     from fumehood.sandbox.catalogue import (
         build_image,
@@ -102,6 +104,8 @@ else:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         if name in ("Remote", "connect"):
             return getattr(importlib.import_module("fumehood.client.remote"), name)
+        if name == "Registry":
+            return importlib.import_module("fumehood.capabilities.registry").Registry
         module = "live" if name == "Sandbox" else name.lower() if name.istitle() else "stored"
         module = "catalogue" if "image" in name or name == "gc" else module
         return getattr(importlib.import_module(f"fumehood.sandbox.{module}"), name)

@@ -2,7 +2,7 @@
 
 from typing import Unpack
 
-from fumehood import aio, shells
+from fumehood import aio, blocking_capabilities, shells
 from fumehood.options import LiveArguments
 from fumehood.shells import _giving, _method, _wait
 from fumehood.values import Snapshot
@@ -41,6 +41,10 @@ class Remote(shells._Closable[aio.Remote]):
         """`fumehood.Pool`, with its sandboxes on the server."""
         inner = _wait(self._inner.Pool(size, snapshot=snapshot, **options))
         return shells.Pool._around(inner)._keep(inner)
+
+    def Registry(self) -> blocking_capabilities.Registry:
+        """`fumehood.Registry`, of this tenant's capabilities on the server."""
+        return blocking_capabilities.Registry._around(self._inner.Registry())
 
     def close(self) -> None:
         """Close what `Sandbox` and `Pool` made. What `create`, `ensure` and `sandbox` gave runs on."""

@@ -11,7 +11,8 @@ from typing import Any
 
 import platformdirs
 
-from fumehood import languages, options, recipes, text
+from fumehood import capability_policy, languages, options, recipes, text
+from fumehood.capability_policy import CapabilityPolicy
 from fumehood.errors import InvalidInput, NotFound
 from fumehood.languages import Language
 from fumehood.options import Check, Options
@@ -43,6 +44,7 @@ class Settings(Options, ServerOptions):
     netd_jailer: bool = False
     boot_timeout: float = 120.0
     languages: tuple[Language, ...] = ()
+    capabilities: CapabilityPolicy | None = None
     keep_logs: bool = False
     unsafe_no_jail: bool = False
     audit: bool = False
@@ -110,6 +112,7 @@ CHECKS: dict[str, Check] = options.CHECKS | {
     "netd_socket": _path,
     "boot_timeout": options.seconds,
     "languages": languages.from_config,
+    "capabilities": capability_policy.from_config,
     "keep_logs": options.switch,
     "unsafe_no_jail": options.switch,
     "audit": options.switch,
@@ -170,18 +173,9 @@ def _read_file(named: str | None) -> tuple[Path, dict[str, Any]]:
     path = Path(named) if named else platformdirs.user_config_path("fumehood") / "config.toml"
     if not named and not os.path.exists(path):
         return path, {}
-    import tomllib
-
     try:
-        data = path.read_bytes()
-        content = data.decode(text.marked_encoding(data) or "utf-8")
-        return path, tomllib.loads(content.replace("\r\n", "\n").replace("\r", "\n"))
+        return path, text.parse_toml(text.decode(path.read_bytes(), str(path)), str(path))
     except FileNotFoundError:
         raise NotFound(f"there is no config file at {path}", "Check --config and FUMEHOOD_CONFIG.") from None
     except OSError as error:
         raise InvalidInput(f"cannot read {path}: {error.strerror}", "Check the path and its permissions.") from None
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InvalidInput(f"line {line} of {path} is not UTF-8", "Save the file as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InvalidInput(f"{path} is not TOML: {error}", 'Write each setting as name = "value".') from None

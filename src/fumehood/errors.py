@@ -1,6 +1,6 @@
 """fumehood's own failures. A program that fails inside a sandbox gives a `Result` instead."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
     from fumehood.result import Result
@@ -90,7 +90,7 @@ class _Overload(FumehoodError):
 
 
 class QuotaExceeded(_Overload):
-    """The tenant has used all that it may. `retry_after` is when to try again, in seconds."""
+    """A tenant or a capability has used all that it may. `retry_after` is when to try again, in seconds."""
 
 
 class ServerBusy(_Overload):
@@ -99,3 +99,39 @@ class ServerBusy(_Overload):
 
 class ProgramFailed(FumehoodError):
     """Raised only by `Result.check()`."""
+
+
+class InputRejected(InvalidInput):
+    """A capability's input is not JSON, is too large or breaks its schema. Nothing has run."""
+
+
+class RightRefused(AccessDenied):
+    """A capability asks for what the operator does not allow, or failed after reaching for what it did not declare."""
+
+
+class VerificationFailed(FumehoodError):
+    """A capability or a receipt has been altered, or no trusted key has signed it."""
+
+
+class CapabilityFailed(FumehoodError):
+    """A capability ran, and gave no output. `result` has what it wrote."""
+
+
+class CapabilityCrashed(CapabilityFailed):
+    """It did not exit with 0."""
+
+
+class CapabilityTimedOut(CapabilityFailed):
+    """It ran out of time or of fuel."""
+
+
+class OutputRejected(CapabilityFailed):
+    """What it wrote is not JSON, is too large or breaks its schema."""
+
+
+_E = TypeVar("_E", bound=_Overload)
+
+
+def later(error: _E, seconds: float) -> _E:
+    error.retry_after = max(1, -int(-seconds // 1))
+    return error

@@ -30,13 +30,13 @@ RECORD = "record.json"
 _DIRECTORIES = {
     *("authorities", "builds", "downloads", "firecracker", "images", "kernels", "layers", "locks", "logs", "modules"),
     *("mounts", "run", "runsc", "runtimes", "snapshots", "staging", "templates", "trees", "volumes"),
-    *("audit", "paused", "server", "tenants"),
+    *("audit", "capabilities", "digests", "keys", "paused", "server", "tenants", "usage"),
 }
 _TENANTS = "tenants"
 # Each of a server's tenants has its own of these, and is charged for the first kinds. Built-in images are shared.
-_CHARGED = ("builds", "images", "layers", "paused", "snapshots", "volumes")
+_CHARGED = ("builds", "capabilities", "images", "layers", "paused", "snapshots", "volumes")
 _MOST_OF_A_KIND = 1000
-_TENANTS_OWN = (*_CHARGED, "authorities", "downloads", "modules", "templates")
+_TENANTS_OWN = (*_CHARGED, "authorities", "downloads", "modules", "templates", "usage")
 # Only names like this are ever swept away, in case the home is a directory that has other uses.
 _STAGED = ".fumehood-"
 _HERE, _RENAME_EXCHANGE = -100, 2

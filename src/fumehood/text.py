@@ -3,6 +3,9 @@
 import codecs
 import re
 from collections.abc import Iterable
+from typing import Any
+
+from fumehood.errors import InvalidInput
 
 # UTF-32's little-endian mark starts with UTF-16's, so it goes first.
 _MARKS = (
@@ -24,6 +27,24 @@ def marked_encoding(data: bytes) -> str | None:
     if re.match(rb"([^\0]\0){2}", data):
         return "utf-16-le"
     return "utf-16-be" if re.match(rb"(\0[^\0]){2}", data) else None
+
+
+def decode(data: bytes, name: str) -> str:
+    """A text file, with Unix line ends, however it was saved."""
+    try:
+        return data.decode(marked_encoding(data) or "utf-8").replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InvalidInput(f"line {line} of {name} is not UTF-8", "Save the file as UTF-8.") from None
+
+
+def parse_toml(content: str, name: str) -> dict[str, Any]:
+    import tomllib
+
+    try:
+        return tomllib.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InvalidInput(f"{name} is not TOML: {error}", 'Write each entry as name = "value".') from None
 
 
 def parse_size(text: str, *, bare_unit: int = 1) -> int:

@@ -10,8 +10,9 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 import fumehood
 from fumehood import Network
+from fumehood.policy import ceiling
 from fumehood.sandbox import jobs
-from fumehood.server import app, ceiling
+from fumehood.server import app
 from fumehood.server.routes.table import ROUTES, WEBSOCKET
 from fumehood.server.tenants import SCOPES
 from tests import serving

@@ -13,7 +13,7 @@ from fumehood.cli import parser
 from fumehood.errors import FumehoodError
 
 # These can talk to a server from any system.
-_CLIENTS = ("sandboxes", "tenants", "audit")
+_CLIENTS = ("sandboxes", "tenants", "audit", "capabilities")
 
 
 class Terminated(BaseException):
@@ -39,12 +39,9 @@ def main() -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python complains as it flushes.
         return 128 + getattr(signal, "SIGPIPE", 13)
     except FumehoodError as error:
-        print(f"fumehood: {error}", file=sys.stderr)
-        if getattr(arguments, "json", False):
-            from fumehood import forms
-            from fumehood.cli import render
+        from fumehood.cli import render
 
-            render.print_json(forms.error_fields(error))
+        render.print_error(error, as_json=getattr(arguments, "json", False))
         return parser.OWN_FAILURE
     except OSError as error:
         print(f"fumehood: {error}", file=sys.stderr)

@@ -5,7 +5,7 @@ import sys
 from typing import Any, NoReturn
 
 from fumehood import __version__
-from fumehood.cli import server_flags
+from fumehood.cli import capability_flags, server_flags
 
 OWN_FAILURE = 125
 
@@ -59,6 +59,11 @@ def parse(words: list[str]) -> argparse.Namespace:
     of_tenants = tenant.add_subparsers(title="commands", metavar="COMMAND", required=True)
     with_json += server_flags.describe_tenants(
         lambda name, summary: _command(of_tenants, name, ("tenants", name), summary)
+    )
+    capability = command("capability", "capabilities", "add, call and sign functions with JSON in and JSON out")
+    of_capabilities = capability.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    capability_flags.describe(
+        lambda name, summary: _command(of_capabilities, name, ("capabilities", name.replace("-", "_")), summary)
     )
     server_flags.describe_audit(command("audit", "audit", "search or verify the audit log"))
     doctor = command("doctor", "host", "say what works on this host, and how to mend the rest")

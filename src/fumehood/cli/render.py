@@ -7,12 +7,19 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from fumehood import forms, text
+from fumehood.errors import FumehoodError
 from fumehood.progress import Detail
 from fumehood.values import Diff
 
 
 def print_json(fields: object) -> None:
     print(forms.dumps(fields, indent=2), flush=True)
+
+
+def print_error(error: FumehoodError, *, as_json: bool) -> None:
+    print(f"fumehood: {error}", file=sys.stderr)
+    if as_json:
+        print_json(forms.error_fields(error))
 
 
 def print_table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -5,7 +5,7 @@ import os
 import stat
 import weakref
 from collections.abc import AsyncIterator, Mapping, Sequence
-from typing import Any, Self, Unpack
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from fumehood import forms, options, tasks
 from fumehood.client import requests
@@ -24,6 +24,9 @@ from fumehood.sandbox.order import Order
 from fumehood.sandbox.program import Program
 from fumehood.values import ImageInfo, SandboxInfo, Snapshot, Volume, checked_name
 from fumehood.wire.frames import Kind
+
+if TYPE_CHECKING:
+    from fumehood.capabilities import registry
 
 _SANDBOXES = "/sandboxes"
 
@@ -138,6 +141,13 @@ class Remote:
         """`fumehood.Pool`, with its sandboxes on the server."""
         self._pools.add(made := _FarPool(self, size, snapshot, _live_settings(options)))
         return made
+
+    def Registry(self) -> "registry.Registry":
+        """`fumehood.Registry`, of this tenant's capabilities on the server."""
+        from fumehood.capabilities.registry import Registry  # Slow.
+        from fumehood.client.registrar import FarRegistrar
+
+        return Registry._around(FarRegistrar(self._server))
 
     async def create(
         self,

@@ -84,7 +84,13 @@ class Transport:
             raise ServerUnreachable(cause, hint) from None
 
     async def call(
-        self, method: str, path: str, body: object = None, *, content: AsyncIterator[bytes] | None = None, **query: Any
+        self,
+        method: str,
+        path: str,
+        body: object = None,
+        *,
+        content: AsyncIterator[bytes] | bytes | None = None,
+        **query: Any,
     ) -> Any:
         if self._process != os.getpid():  # A fork must not share its parent's connections.
             self._process = os.getpid()

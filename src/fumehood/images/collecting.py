@@ -9,7 +9,7 @@ from fumehood.images import trees
 from fumehood.locks import try_lock
 from fumehood.store import Entry, Store
 
-BUILDS, LAYERS, DOWNLOADS = "builds", "layers", "downloads"
+BUILDS, LAYERS, DOWNLOADS, DIGESTS = "builds", "layers", "downloads", "digests"
 
 _UNUSED_FOR = 7 * 24 * 3600
 
@@ -36,7 +36,7 @@ def sweep(store: Store, *, everything: bool = False) -> None:
             if is_old(path) and try_lock(file.fileno()):
                 path.unlink()
     disks = trees.stored_disks(store)
-    for entry in store.entries("templates"):
+    for entry in (*store.entries("templates"), *store.entries(DIGESTS)):
         if everything or entry.age > _UNUSED_FOR or not disks.issuperset(entry.record.get("disks", ())):
             store.discard(entry)
     trees.sweep(store, everything=everything)

@@ -116,6 +116,7 @@ def stored_disks(store: Store) -> set[str]:
     records = [entry.record for entry in store.everyones("images", "builds", "runtimes", "mounts")]
     snapshots = [entry.record for entry in store.everyones("snapshots", "paused")]
     records += [each["image"] for each in snapshots]
+    records += filter(None, (entry.record["image"] for entry in store.everyones("capabilities")))
     return {each.get("disk_id") or each["id"] for each in records} | {each["runtime"] for each in snapshots}
 
 

@@ -12,7 +12,7 @@ from fumehood.config import Settings
 from fumehood.errors import BootFailed, ProtocolError, SandboxGone
 from fumehood.images.image import StoredImage
 from fumehood.sandbox.connection import Connection
-from fumehood.store import Store
+from fumehood.store import Record, Store
 from fumehood.wire.frames import Message
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ class Guest:
     hostname: str
     uplink: "Uplink | None" = None
     variables: dict[str, str] = field(default_factory=dict)  # What its network adds for each command.
+    prepared: Record | None = None  # What a `Preparation` returned, if it is a clone of what that made.
     # On a server: the fields of a `Result` that follow from what it said as a command ended.
     report: Callable[[Message], Awaitable[dict[str, Any]]] | None = None
 

@@ -23,6 +23,7 @@ from fumehood.sandbox.expiry import Expiry
 from fumehood.sandbox.fittings import Fittings
 from fumehood.sandbox.keeping import Keeping, Status
 from fumehood.sandbox.saved import Saved
+from fumehood.sandbox.templates import Preparation
 from fumehood.sandbox.trees import Mover
 from fumehood.store import Record, Store
 from fumehood.values import Snapshot
@@ -44,6 +45,7 @@ class Keeper(Keeping):
         self.id, self.choice = os.urandom(6).hex(), choice
         self.expiry = Expiry(settings.lifetime, settings.idle_timeout, self._expire)
         self.uplink: Uplink | None = None
+        self.preparation: Preparation | None = None
         self.on_change: Callable[[], None] = lambda: None  # Once it has been paused, resumed, rolled back or closed.
         self._store = Store.of(settings)
         self._image, self._origin, self._fittings = image, origin, Fittings(settings)
@@ -146,7 +148,8 @@ class Keeper(Keeping):
         else:
             spec = await launch.prepare(self._store, settings, self._image)
             spec = dataclasses.replace(spec, mounts=disk, card=card)
-            guest = await stack.enter_async_context(launch.launch(choice, settings, spec, self.id))
+            launching = launch.launch(choice, settings, spec, self.id, preparation=self.preparation)
+            guest = await stack.enter_async_context(launching)
         if self.uplink:
             await self.uplink.fit(guest)
         has_memory = bool(origin and saved.restores_memory(origin, settings))

@@ -36,7 +36,13 @@ def clones(choice: Choice, settings: Settings) -> bool:
 
 @asynccontextmanager
 async def launch(
-    choice: Choice, settings: Settings, spec: Spec | None = None, name: str | None = None, *, with_service: bool = True
+    choice: Choice,
+    settings: Settings,
+    spec: Spec | None = None,
+    name: str | None = None,
+    *,
+    with_service: bool = True,
+    preparation: templates.Preparation | None = None,
 ) -> AsyncIterator[Guest]:
     backend = choice.backend
     assert isinstance(backend, Backend)
@@ -45,10 +51,12 @@ async def launch(
     async with AsyncExitStack() as stack:
 
         async def clone(*, may_rebuild: bool) -> Guest:
-            template = await templates.ensure(store, backend, spec, settings)
+            template = await templates.best(store, backend, spec, settings, preparation)
             try:
                 restoring = backend.restore(spec, template.path)
-                return await stack.enter_async_context(attach(restoring, backend, spec, settings, name))
+                guest = await stack.enter_async_context(attach(restoring, backend, spec, settings, name))
+                guest.prepared = template.record.get("prepared")
+                return guest
             except (BootFailed, StoreError) as error:
                 if not may_rebuild:
                     raise

@@ -14,7 +14,7 @@ from fumehood.result import Result, Usage
 from fumehood.sandbox import inputs, outputs, recording, stdin
 from fumehood.sandbox.jobs import Ending
 from fumehood.sandbox.program import Program
-from fumehood.wire.frames import Kind
+from fumehood.wire.frames import Kind, Message
 
 DEFAULT_TIMEOUT = 30
 
@@ -47,6 +47,7 @@ class Order:
         self.patterns = outputs.plan_patterns(given("collect", []))
         self.cwd = None if (cwd := arguments.get("cwd")) is None else inputs.guest_path(cwd, "cwd")
         self.timeout = options.optional_seconds("timeout", arguments.get("timeout", DEFAULT_TIMEOUT))
+        self.amendment: Message = {}  # To the request for the agent. The audit log is not told of it.
         self.listener = arguments.get("on_output")
         self.capture = outputs.Capture(settings.max_output_bytes)
         if self.listener is not None and not callable(self.listener):

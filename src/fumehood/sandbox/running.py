@@ -72,7 +72,7 @@ def request(guest: Guest, order: Order, context: Message) -> Message:
     # The extra byte shows that there was more.
     fields = {"env": env, "output_limit": order.settings.max_output_bytes + 1}
     for_a_server = {"alone": order.is_alone, "timeout": order.timeout} if guest.report else {}
-    return jobs.command(order.program) | context | fields | for_a_server
+    return jobs.command(order.program) | context | fields | for_a_server | order.amendment
 
 
 async def remove_script(guest: Guest, order: Order) -> None:

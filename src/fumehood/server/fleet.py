@@ -15,9 +15,12 @@ from fumehood.config import Settings
 from fumehood.errors import Conflict, InvalidInput, NotFound, SandboxGone
 from fumehood.images.image import StoredImage
 from fumehood.recipes import Image
-from fumehood.sandbox import building, live, recording
+from fumehood.result import Result
+from fumehood.sandbox import building, live, oneshot, recording
 from fumehood.sandbox.lasting import LastingKeeper
+from fumehood.sandbox.order import Order
 from fumehood.sandbox.saved import Saved
+from fumehood.sandbox.templates import Preparation
 from fumehood.server import tables
 from fumehood.server.hosted import Hosted, Terms
 from fumehood.server.ledger import Claim, Reservation
@@ -38,6 +41,8 @@ class Plan(NamedTuple):
     settings: Settings
     choice: Choice
     stock: Stock | None
+    image: StoredImage | None = None  # In place of the one that the settings name.
+    preparation: Preparation | None = None
 
 
 class Fleet:
@@ -48,8 +53,9 @@ class Fleet:
         self.crew = tasks.Crew()
         self._turns: weakref.WeakValueDictionary[tuple[str, ...], asyncio.Lock] = weakref.WeakValueDictionary()
 
-    def of(self, tenant: Tenant) -> Iterator[Hosted]:
-        return (each for each in list(self.all.values()) if each.tenant is tenant and not each.is_deleted)
+    def of(self, tenant: Tenant, *, with_sealed: bool = False) -> Iterator[Hosted]:
+        own = (each for each in list(self.all.values()) if each.tenant is tenant and not each.is_deleted)
+        return (each for each in own if with_sealed or not each.terms.is_sealed)
 
     def _named(self, tenant: Tenant, name: str) -> Hosted | None:
         """The living one, or else the last to have had the name."""
@@ -58,7 +64,7 @@ class Fleet:
 
     def find(self, tenant: Tenant, reference: str) -> Hosted:
         hosted = self.all.get(reference) or self._named(tenant, reference)
-        if hosted is None or hosted.tenant is not tenant or hosted.is_deleted:
+        if hosted is None or hosted.tenant is not tenant or hosted.is_deleted or hosted.terms.is_sealed:
             raise NotFound(f"there is no sandbox {reference!r:.80}", "`fumehood ls` lists those that there are.")
         return hosted
 
@@ -133,9 +139,14 @@ class Fleet:
             finally:
                 room.release()
 
+    async def run_module(self, tenant: Tenant, order: Order) -> Result:
+        with ExitStack() as stack:
+            await self.reserve(tenant, order.settings, stack)
+            with tenant.account.by_the_clock():
+                return await oneshot.perform(order)
+
     async def start(self, tenant: Tenant, plan: Plan, terms: Terms) -> Hosted:
-        origin, settings, choice, stock = plan
-        image: StoredImage | None = None
+        origin, settings, choice, stock, image, _ = plan
         if isinstance(settings.image, Image):
             async with self.building(tenant, settings) as for_it:
                 image = await building.build(Store.of(for_it), settings.image, for_it)
@@ -163,6 +174,7 @@ class Fleet:
             if not plan.origin:  # A pull must not hold up the tenant's other starts.
                 image = image or await tenant.image_for(plan.settings)
             keeper = LastingKeeper(plan.choice, plan.settings, image, plan.origin)
+            keeper.preparation = plan.preparation
             # A start command can spin while its template is made, and then there is no machine to ask.
             has_service = image and image.configuration.start
             async with tenant.starts:

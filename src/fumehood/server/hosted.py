@@ -34,6 +34,7 @@ class Terms:
     lease: float | None = None
     durable: bool = False
     is_operators: bool = False
+    is_sealed: bool = False  # A capability's, which no request can see or enter, or a receipt would prove nothing.
     created: float = field(default_factory=time.time)
     idempotency: list[str] | None = None  # The request's key, and the hash of its body.
     ports: dict[str, int] = field(default_factory=dict)  # By the first label of the host name that leads to each.

@@ -1,23 +1,20 @@
 """Who has how much, and who is next. It all happens between two awaits, which is what makes the quotas exact."""
 
 import asyncio
-import math
 import time
 from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-from fumehood.errors import QuotaExceeded, ServerBusy
+from fumehood.errors import QuotaExceeded, ServerBusy, later
 from fumehood.options import Options
 
 _MINUTE, _DAY = 60, 86400
 _MAX_WAITING = 256
 # The share of its patience for which a request that does not fit holds up those that would.
 _PRECEDENCE = 0.2
-
-E = TypeVar("E", QuotaExceeded, ServerBusy)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,11 +40,6 @@ class Claim(NamedTuple):
     @classmethod
     def of(cls, shape: Options) -> "Claim":
         return cls(0, shape.cpus, shape.memory_mib, 1)
-
-
-def later(error: E, seconds: float) -> E:
-    error.retry_after = max(1, math.ceil(seconds))
-    return error
 
 
 @dataclass(eq=False)

@@ -9,9 +9,9 @@ from fumehood.backends import Declaration
 from fumehood.config import Settings, is_a_tenants
 from fumehood.errors import AccessDenied, BackendUnavailable, FumehoodError, InvalidInput, LimitExceeded, Unsupported
 from fumehood.network import names
-from fumehood.policy import Network, Secret
+from fumehood.policy import Network, Secret, ceiling
 from fumehood.recipes import Image
-from fumehood.server import ceiling, tenants
+from fumehood.server import tenants
 from fumehood.server.schemas import LiveOptionsIn, NetworkIn, RecipeIn
 from fumehood.server.tenants import Tenant
 from fumehood.serving import Tenancy
@@ -66,13 +66,14 @@ class Plans:
         if sum(len(name) + len(value) for name, value in values.get("env", {}).items()) > _MAX_ENV_BYTES:
             raise LimitExceeded(f"env is over {text.format_size(_MAX_ENV_BYTES)}", "Pass large values as files.")
         values = {name: options.checked(name, config.CHECKS[name], value) for name, value in values.items()}
-        if not is_operator and (stored := tenant.account.quotas.stored_bytes) is not None:
-            most = max(base.disk_mib, stored >> 20)
-            if values.get("disk_mib", 0) > most:
-                raise LimitExceeded(
-                    f"disk_mib is at most {most} for this tenant", "Ask for less, or for a larger quota."
-                )
+        if not is_operator:
+            self.check_disk(tenant, values.get("disk_mib", 0))
         return dataclasses.replace(base, **values, asked=base.asked.union(values), passed=frozenset(values))
+
+    def check_disk(self, tenant: Tenant, disk_mib: int) -> None:
+        stored = tenant.account.quotas.stored_bytes
+        if stored is not None and disk_mib > (most := max(self.settings.disk_mib, stored >> 20)):
+            raise LimitExceeded(f"disk_mib is at most {most} for this tenant", "Ask for less, or for a larger quota.")
 
     def network(self, tenant: Tenant, settings: Settings, given: NetworkIn) -> Network:
         secrets = [

@@ -264,6 +264,14 @@ class SecretOut(BaseModel):
     hosts: list[str]
 
 
+class VerifyIn(Body):
+    keys: list[Annotated[str, Field(max_length=1000)]] = Field(default=[], max_length=100)
+
+
+class ReceiptKeyOut(BaseModel):
+    key: str
+
+
 class PoolOut(BaseModel):
     image: str
     size: int

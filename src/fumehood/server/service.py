@@ -69,7 +69,7 @@ class Service:
         await self.tenants.shut_out(tenant)
         self.end_lapsed_visits()
         await self.pools.close(tenant)
-        await asyncio.gather(*(self.fleet.delete(each, force=True) for each in self.fleet.of(tenant)))
+        await asyncio.gather(*(self.fleet.delete(each, force=True) for each in self.fleet.of(tenant, with_sealed=True)))
         await asyncio.gather(*(each.ended.wait() for each in self.visits if each.tenant is tenant))
         await tasks.in_thread(Store(self.settings.home, tenant.tenancy).remove_the_tenants)
         await self.tenants.remove(tenant)

@@ -50,6 +50,14 @@ secrets = Table(
     Column("name", String(100), primary_key=True),
     Column("sealed", LargeBinary, nullable=False),
 )
+# A grantee is a name, which need not be anyone's, so that sharing does not tell who is a tenant.
+shares = Table(
+    "shares",
+    metadata,
+    _owner(primary_key=True),
+    Column("capability", String(100), primary_key=True),
+    Column("grantee", String(100), primary_key=True),
+)
 pools = Table(
     "pools",
     metadata,

@@ -1,4 +1,4 @@
-"""Tenants, their keys and their secrets."""
+"""Tenants, their keys, their secrets and what they share."""
 
 import asyncio
 import hashlib
@@ -32,10 +32,12 @@ USUAL_SCOPES: tuple[Scope, ...] = ("read", "run", "store")
 DEFAULT = "default"
 USUAL_QUOTAS = Quotas(sandboxes=20, cpus=20, memory_mib=8192, stored_bytes=10 << 30, requests_per_minute=3000)
 MAX_KEYS = MAX_SECRETS = 256
+MAX_SHARES = 1000
 
 _FOR_THE_OPERATOR = ("metrics", "admin")
 _SUPPLIED = "FUMEHOOD_ADMIN_KEY"
 _STARTS_AT_ONCE = 2 * (os.cpu_count() or 1)
+_CHECKS_AT_ONCE = 2
 
 
 class BadKey(AccessDenied):
@@ -68,6 +70,7 @@ class Tenant:
     account: Account
     created: float
     secrets: dict[str, Secret] = field(default_factory=dict)
+    shares: set[tuple[str, str]] = field(default_factory=set)  # A capability's id, and another tenant's name.
     is_removed: bool = False
     visits: int = 0
     buffered_bytes: int = 0
@@ -77,6 +80,7 @@ class Tenant:
         # So that no tenant has all of the host's processors, disk or threads for what no quota counts.
         self.starts = asyncio.Semaphore(_STARTS_AT_ONCE)
         self.bringing, self.searching = asyncio.Lock(), asyncio.Lock()  # An image, and in the audit log.
+        self.checks = asyncio.Semaphore(_CHECKS_AT_ONCE)  # Of JSON, against a schema.
 
     async def image_for(self, settings: Settings) -> StoredImage:
         store, name = Store.of(settings), str(settings.image or image.DEFAULT)
@@ -84,6 +88,9 @@ class Tenant:
             is_here = image.find(store, name)
         async with nullcontext() if is_here else self.bringing:
             return await image.ensure(store, name, settings)
+
+    def grantees(self, capability: str) -> tuple[str, ...]:
+        return tuple(sorted(grantee for shared, grantee in self.shares if shared == capability))
 
     def describe(self) -> forms.Fields:
         return {"name": self.name, "created": self.created, "quotas": self.account.quotas}
@@ -124,6 +131,8 @@ class Tenants:
         for row in await self._database.rows(tables.secrets):
             fields = self._vault.open(row["sealed"], f"secret {row['tenant_id']}/{row['name']}")
             self.by_id[row["tenant_id"]].secrets[row["name"]] = Secret(**fields)
+        for row in await self._database.rows(tables.shares):
+            self.by_id[row["tenant_id"]].shares.add((row["capability"], row["grantee"]))
         for row in await self._database.rows(tables.usage):
             tenant, day = self.by_id[row.pop("tenant_id")], row.pop("day")
             tenant.account.days[day] = row
@@ -158,6 +167,9 @@ class Tenants:
     async def remove(self, tenant: Tenant) -> None:
         self.by_id.pop(tenant.id, None)
         self._keys = {digest: key for digest, key in self._keys.items() if key.tenant_id != tenant.id}
+        for other in self.by_id.values():  # The next to have its name inherits nothing.
+            other.shares = {share for share in other.shares if share[1] != tenant.name}
+        await self._database.delete(tables.shares, grantee=tenant.name)
         await self._database.delete(tables.tenants, id=tenant.id)
 
     def save_usage(self) -> None:
@@ -226,6 +238,20 @@ class Tenants:
             secret_of(tenant, name)
             await self._database.delete(tables.secrets, tenant_id=tenant.id, name=name)
             del tenant.secrets[name]
+
+    async def share(self, tenant: Tenant, capability: str, grantee: str) -> None:
+        async with self._changing:
+            if (capability, checked_name(grantee, "a tenant")) not in tenant.shares:
+                if len(tenant.shares) >= MAX_SHARES:
+                    raise LimitExceeded(f"a tenant has at most {MAX_SHARES} shares", "Withdraw one.")
+                await self._database.put(tables.shares, tenant_id=tenant.id, capability=capability, grantee=grantee)
+                tenant.shares.add((capability, grantee))
+
+    async def unshare(self, tenant: Tenant, capability: str, grantees: Iterable[str]) -> None:
+        async with self._changing:
+            for _, grantee in tenant.shares & {(capability, each) for each in grantees}:
+                await self._database.delete(tables.shares, tenant_id=tenant.id, capability=capability, grantee=grantee)
+                tenant.shares.discard((capability, grantee))
 
 
 def lapsed(key: Key | None) -> BadKey:

@@ -10,8 +10,7 @@ from starlette.types import Message, Receive
 
 from fumehood import tasks, text
 from fumehood.config import Settings
-from fumehood.errors import FumehoodError, InvalidInput, LimitExceeded, QuotaExceeded
-from fumehood.server.ledger import later
+from fumehood.errors import FumehoodError, InvalidInput, LimitExceeded, QuotaExceeded, later
 from fumehood.server.tenants import Caller, Key, Tenant
 
 if TYPE_CHECKING:

@@ -17,14 +17,14 @@ from fumehood.images.files.tree import PIECE, Content, Node, Tree, directory, wa
 from fumehood.progress import Gauge
 
 # A sandbox mounts its own there.
-_COVERED = ("dev", "proc", "sys")
+COVERED = ("dev", "proc", "sys")
 # Left to itself it takes a quarter of the host's memory.
 _MEMORY = "128M"
 
 
 def pack(tree: Tree, disk: Path, gauge: Gauge) -> None:
     root = tree.root
-    for name in _COVERED:
+    for name in COVERED:
         kept = root.children.get(name)
         root.children[name] = kept if kept and kept.is_directory else directory()
         root.children[name].children.clear()

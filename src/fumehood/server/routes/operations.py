@@ -11,9 +11,11 @@ from fastapi import Query
 from starlette.responses import Response
 
 from fumehood import audit, tasks
+from fumehood.capabilities import accounts
 from fumehood.sandbox import doctor, smoke
 from fumehood.server.replies import reply
 from fumehood.server.routes.table import Visiting, route
+from fumehood.store import Store
 
 
 @route("GET", "/audit", "read", list[dict[str, Any]])
@@ -68,6 +70,10 @@ async def metrics(visit: Visiting) -> Response:
     counts["starting"], counts["queued"] = service.fleet.starting, service.ledger.waiting
     for state in ("queued", "starting", "pooled", "running", "paused", "closed"):
         service.metrics.sandboxes.labels(state).set(counts[state])
+    stores = {each.name: Store(service.settings.home, each.tenancy) for each in service.tenants.by_id.values()}
+    service.metrics.capabilities = await tasks.in_thread(
+        lambda: {name: accounts.totals(store) for name, store in stores.items()}
+    )
     return Response(
         prometheus_client.generate_latest(service.metrics.registry), media_type=prometheus_client.CONTENT_TYPE_LATEST
     )

@@ -3,7 +3,6 @@
 import base64
 import dataclasses
 from collections.abc import Awaitable, Callable
-from contextlib import ExitStack
 from typing import Any
 
 from starlette.responses import Response
@@ -11,7 +10,7 @@ from starlette.responses import Response
 from fumehood import forms, text
 from fumehood.errors import InvalidInput, LimitExceeded
 from fumehood.result import Output, Result
-from fumehood.sandbox import live, oneshot, program, running
+from fumehood.sandbox import live, program, running
 from fumehood.sandbox.order import Order
 from fumehood.sandbox.program import Program
 from fumehood.server import replies
@@ -32,7 +31,7 @@ async def run(visit: Visiting, body: RunIn) -> Response:
     what, given = _program(visit, body), _arguments(body)
     if what.module is not None:
         order = service.plans.first_that_works(settings, lambda each: Order(what, each, given))
-        return await _answer(visit, body, order, lambda: _run_module(visit, order))
+        return await _answer(visit, body, order, lambda: service.fleet.run_module(tenant, order))
     if what.image and not settings.image:
         settings = dataclasses.replace(settings, image=what.image)
     plan = service.fleet.plan(tenant, settings, None, is_32_bit=what.is_32_bit)
@@ -52,14 +51,6 @@ async def run(visit: Visiting, body: RunIn) -> Response:
 
 async def _given(result: Result) -> Result:
     return result
-
-
-async def _run_module(visit: Visit, order: Order) -> Result:
-    tenant = visit.caller.tenant
-    with ExitStack() as stack:
-        await visit.service.fleet.reserve(tenant, order.settings, stack)
-        with tenant.account.by_the_clock():
-            return await oneshot.perform(order)
 
 
 @route("POST", "/sandboxes/{sandbox}/exec", "run", ResultOut)

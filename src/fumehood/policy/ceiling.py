@@ -1,4 +1,4 @@
-"""Whether a tenant's network stays within the operator's. Nothing here looks a name up or touches a socket."""
+"""Whether what someone asks for stays within what the operator allows. Nothing here looks a name up."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -14,12 +14,16 @@ _PUBLIC_V6, _CARRYING_V4 = IPv6Network("2000::/3"), IPv6Network("2002::/16")
 
 def within(network: Network, allow: Sequence[str], deny: Sequence[str], own: tuple[Block, ...]) -> Network:
     """It with the operator's `deny` added. Each of its rules must lie inside one of `allow`."""
-    ceiling = [rules.parse(each, "allow") for each in allow]
-    for rule in network._policy.allow:
-        if not any(_covers(each, rule, own) for each in ceiling):
-            hint = f"It allows: {', '.join(allow) or 'nothing'}. `*` leaves out private addresses and the host's own."
-            raise AccessDenied(f"this server does not let a sandbox reach {rule.text}", hint)
+    if rule := first_beyond(network.allow, allow, own):
+        hint = f"It allows: {', '.join(allow) or 'nothing'}. `*` leaves out private addresses and the host's own."
+        raise AccessDenied(f"the operator does not let a sandbox reach {rule}", hint)
     return dataclasses.replace(network, deny=tuple(dict.fromkeys((*network.deny, *deny))))
+
+
+def first_beyond(wanted: Sequence[str], allow: Sequence[str], own: tuple[Block, ...] = ()) -> str | None:
+    ceiling = [rules.parse(each, "allow") for each in allow]
+    asked = (rules.parse(each, "allow") for each in wanted)
+    return next((rule.text for rule in asked if not any(_covers(each, rule, own) for each in ceiling)), None)
 
 
 def _covers(outer: Rule, inner: Rule, own: tuple[Block, ...]) -> bool:

@@ -1,0 +1,163 @@
+"""One call: the capability is verified, its rights and input are checked, it is run, and all that is accounted for."""
+
+import dataclasses
+import functools
+import time
+from typing import Any, NamedTuple
+
+from fumehood import tasks
+from fumehood.backends import features
+from fumehood.capabilities import dsse, failures, payloads, receipts, rights, statement
+from fumehood.capabilities.accounts import Account
+from fumehood.capabilities.convention import Callee, Setting
+from fumehood.capabilities.host import Host
+from fumehood.capabilities.shelf import Stored
+from fumehood.errors import FumehoodError, InputRejected, OutputRejected
+from fumehood.result import Result, Usage
+from fumehood.sandbox import recording
+from fumehood.sandbox.attach import Guest
+from fumehood.sandbox.order import Order
+from fumehood.sandbox.templates import Preparation
+from fumehood.store import Record, Store
+
+# A snapshot is made for this start of a day. If that fails, it is tried again each time that the count has doubled.
+_OFTEN = 4
+_QUICK_BYTES = 1 << 20
+
+
+class Answer(NamedTuple):
+    """The `output` as JSON, and the other fields of a `CallResult`."""
+
+    output: bytes
+    fields: dict[str, Any]
+
+
+class Call:
+    def __init__(self, host: Host, stored: Stored, caller: str, *, wants_receipt: bool) -> None:
+        self._host, self._stored, self._manifest, self._caller = host, stored, stored.manifest, caller
+        self._wants_receipt = wants_receipt
+        self._account = Account(host.store, stored.manifest, caller)
+        self._started: float | None = None
+        self._result: Result | None = None
+        self._sandbox: str | None = None
+        self._prepared: Record | None = None
+        self._measured: Usage | None = None  # By the host, which has 0 for what it could not see.
+
+    async def make(self, data: bytes) -> Answer:
+        outcome = "left"
+        try:
+            answer = await self._make(data)
+            outcome = "ok"
+            return answer
+        except FumehoodError as error:
+            outcome, self._result = type(error).__name__, self._result or error.result
+            error.result = self._result and failures.trimmed(self._result)
+            raise
+        finally:
+            self._account_for(outcome)
+
+    async def _make(self, data: bytes) -> Answer:
+        host, manifest = self._host, self._manifest
+        content = await self._stored.verify(host.trusted_keys())
+        is_quick = sum(map(len, content.files.values())) <= _QUICK_BYTES
+        callee = Callee(content, host.settings) if is_quick else await tasks.in_thread(Callee, content, host.settings)
+        rights.check_image(manifest, statement.image_of(manifest, callee.language), host.policy)
+        settings, limits = host.grant(manifest), rights.limits(manifest, host.settings)
+        host_files = rights.host_files(manifest, host.policy)
+        network = settings.network
+        network = network and dataclasses.replace(network, secrets=rights.secrets(manifest, host.secrets))
+        # The one cap is for both streams, and the extra byte shows that there was more.
+        room = max(limits["max_output_bytes"] + 1, failures.LOG_BYTES)
+        settings = dataclasses.replace(settings, network=network, max_output_bytes=room)
+
+        given = await self._checked("input", data, manifest.input_schema, limits["max_input_bytes"])
+        needs = callee.needs | ({"files"} if host_files else set())
+        where = Setting(*host.place(settings, needs), limits["timeout"])
+        with self._account.admitted():
+            if root := self._stored.image:
+                async with host.sandbox(where, root, self._wish(callee, where)) as guest:
+                    result = await self._run(guest, callee.order(guest, where, data, host_files))
+            else:
+                result = await self._run(None, callee.order_for_a_module(where, data, host_files))
+        if not result.ok:
+            raise failures.of(manifest, result, has_network=bool(network) or callee.is_module)
+        made = await self._checked("output", result.stdout_bytes, manifest.output_schema, limits["max_output_bytes"])
+
+        fields = {
+            name: getattr(result, name) for name in ("backend", "isolation", "unenforced", "usage", "connections")
+        }
+        fields |= {"id": manifest.id, "version": manifest.version, "digest": self._stored.digest}
+        fields["log"] = result.stderr_bytes[-failures.LOG_BYTES :].decode(errors="replace")
+        fields["from_snapshot"] = bool(self._prepared)
+        fields["receipt"] = self._receipt(where, result, given, made) if self._wants_receipt else None
+        return Answer(result.stdout_bytes, fields)
+
+    async def _checked(self, which: str, data: bytes, schema: Any, most: int) -> str:
+        """Its digest, if there is to be a receipt."""
+        kind, name = InputRejected if which == "input" else OutputRejected, f"the {which} of {self._manifest.id}"
+        if len(data) > most:
+            raise rights.too_large(kind, self._manifest, which, most)
+        try:
+            return await self._host.examine(data, schema, wants_digest=self._wants_receipt)
+        except payloads.Fault as fault:
+            hints = {
+                "input": f"`fumehood capability show {self._manifest.id}` has its schema.",
+                "output": "It must write one JSON value that fits output_schema to stdout, and all else to stderr.",
+            }
+            raise fault.as_error(kind, name, hints[which]) from None
+
+    def _wish(self, callee: Callee, where: Setting) -> Preparation | None:
+        def is_due() -> bool:
+            count = self._account.count_a_start(str(Store.of(where.settings).place("templates")))
+            return count >= _OFTEN and count.bit_count() == 1
+
+        if not self._manifest.preload:
+            return None
+        key = self._stored.digest, callee.snapshot_key
+        return Preparation(self._stored.name, key, is_due, functools.partial(callee.prepare, where))
+
+    async def _run(self, guest: Guest | None, order: Order) -> Result:
+        self._started = time.monotonic()
+        if guest:
+            self._sandbox, self._prepared = guest.hostname, guest.prepared
+        result = await self._host.run(guest, order)
+        if self._prepared and self._prepared["log"]:
+            result = dataclasses.replace(result, stderr_bytes=self._prepared["log"].encode() + result.stderr_bytes)
+        if self._wants_receipt:
+            self._measured = guest.machine.usage() if guest else result.usage
+        self._result = result
+        return result
+
+    def _receipt(self, where: Setting, result: Result, given: str, made: str) -> dsse.Envelope:
+        stored, manifest, network = self._stored, self._manifest, where.settings.network
+        limits = {name: getattr(where.settings, name) for name in features.LIMITS} | {"timeout": where.timeout}
+        saw: Record = {
+            "capability": {"id": manifest.id, "version": manifest.version, "digest": stored.digest},
+            "image": stored.image_digest,
+            "signers": list(stored.signatures),
+            "caller": self._caller,
+            "input": given,
+            "output": made,
+            "limits": limits,
+            "network": network and {"allow": network.allow, "deny": network.deny},
+            "secrets": [each.env for each in manifest.secrets],
+            "host_files": manifest.host_files,
+            "from_snapshot": bool(self._prepared),
+            "wall_time": result.usage.wall_time,
+            **{name: getattr(result, name) for name in ("backend", "isolation", "unenforced")},
+        }
+        reported: Record = {}
+        (reported if self._sandbox else saw)["exit_code"] = result.exit_code
+        for name in ("cpu_time", "peak_memory_bytes"):
+            (saw if getattr(self._measured, name) else reported)[name] = getattr(result.usage, name)
+        return receipts.issue(self._host.store, {"time": time.time(), "host_saw": saw, "guest_reported": reported})
+
+    def _account_for(self, outcome: str) -> None:
+        usage = self._result.usage if self._result else None
+        if usage is None and self._started is not None:  # Or to leave just before the end would be free.
+            usage = Usage(wall_time=(seconds := time.monotonic() - self._started), cpu_time=seconds)
+        self._account.settle(usage, has_failed=outcome != "ok")
+        if (settings := self._host.settings).audit:
+            fields = {"capability": self._stored.name, "digest": self._stored.digest, "owner": self._host.owner}
+            fields |= {"caller": self._caller, "sandbox": self._sandbox, "outcome": outcome}
+            recording.add_if_possible(settings, "capability.called", {**fields, "usage": usage and vars(usage)})

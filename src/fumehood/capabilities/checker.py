@@ -1,0 +1,127 @@
+"""Reads JSON strictly, and holds it against a schema.
+
+A stranger's schema or payload can take any time and memory, so this is also a program, which `payloads.py` starts.
+It imports nothing of fumehood's.
+"""
+
+import hashlib
+import itertools
+import json
+import math
+import signal
+import sys
+from typing import Any, NoReturn
+
+_MEMORY_BYTES = 2 << 30
+_LONGEST_MESSAGE = 300
+
+
+def parse(content: str) -> Any:
+    """Raises ValueError for whatever two readers might read differently, too."""
+    try:
+        return json.loads(content, object_pairs_hook=_object, parse_float=_finite, parse_constant=_no_number)
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(fields := dict(pairs)) < len(pairs):
+        names = sorted(name for name, _ in pairs)
+        twice = next(name for name, following in itertools.pairwise(names) if name == following)
+        raise ValueError(f"an object has {twice!r:.80} twice")
+    return fields
+
+
+def _finite(spelling: str) -> float:
+    return number if math.isfinite(number := float(spelling)) else _no_number(spelling)
+
+
+def _no_number(spelling: str) -> NoReturn:
+    raise ValueError(f"{spelling:.40} is not a finite number")
+
+
+def canonical(value: object) -> bytes:
+    return json.dumps(value, sort_keys=True, separators=(",", ":"), allow_nan=False).encode()
+
+
+def digest(value: object) -> str:
+    return f"sha256:{hashlib.sha256(canonical(value)).hexdigest()}"
+
+
+def examine(request: dict[str, Any], data: bytes) -> dict[str, str]:
+    """A `fault`, which follows the payload's name, and its `detail`; or else the `digest`, if that is wanted."""
+    try:
+        value = parse(data.decode())
+    except ValueError as error:
+        return {"fault": "is not JSON", "detail": str(error).partition("; use sys.")[0]}
+    if request["is_a_schema"]:
+        return _examine_schema(value)
+    if request["schema"] is not None:
+        from jsonschema.exceptions import best_match
+
+        if breach := best_match(_validator(request["schema"]).iter_errors(value)):
+            return {"fault": f"breaks its schema at {breach.json_path:.200}", "detail": _shortened(breach.message)}
+    return {"digest": digest(value) if request["wants_digest"] else ""}
+
+
+def _validator(schema: Any) -> Any:
+    """With a registry of its own, it fetches nothing."""
+    import jsonschema
+    import referencing
+
+    kind = jsonschema.validators.validator_for(schema, default=jsonschema.Draft202012Validator)
+    return kind(schema, registry=referencing.Registry())
+
+
+def _examine_schema(schema: Any) -> dict[str, str]:
+    import jsonschema
+    from jsonschema_specifications import REGISTRY  # type: ignore[import-untyped]
+    from referencing.exceptions import Unresolvable
+    from referencing.jsonschema import DRAFT202012
+
+    def follow(resource: Any, resolver: Any) -> None:
+        if isinstance(resource.contents, dict) and "$ref" in resource.contents:
+            resolver.lookup(resource.contents["$ref"])
+        for part in resource.subresources():
+            follow(part, resolver.in_subresource(part))
+
+    try:
+        _validator(schema).check_schema(schema)
+        top = DRAFT202012.detect(schema).create_resource(schema)
+        follow(top, REGISTRY.resolver_with_root(top))
+    except jsonschema.SchemaError as error:
+        return {"fault": f"is no JSON Schema at {error.json_path:.200}", "detail": _shortened(error.message)}
+    except Unresolvable as error:
+        return {"fault": f"refers to {error.ref!r:.200}", "detail": "That is not in it, and nothing is fetched"}
+    return {"digest": ""}
+
+
+def _shortened(message: str) -> str:
+    """One starts with the whole value, and ends with what is wrong with it."""
+    half = _LONGEST_MESSAGE // 2
+    return message if len(message) <= _LONGEST_MESSAGE else f"{message[:half]}...{message[-half:]}"
+
+
+def _serve() -> None:
+    if sys.platform == "linux":
+        import resource
+
+        if not 0 <= resource.getrlimit(resource.RLIMIT_AS)[0] <= _MEMORY_BYTES:
+            resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_BYTES, _MEMORY_BYTES))
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGALRM])
+    while line := sys.stdin.buffer.readline():
+        request = json.loads(line)
+        data = sys.stdin.buffer.read(request["size"])
+        signal.alarm(request["seconds"])  # It ends this process, even one whose caller has died.
+        try:
+            reply = examine(request, data)
+        except Exception as error:
+            reply = {"fault": "cannot be checked", "detail": _shortened(repr(error))}
+        signal.alarm(0)
+        sys.stdout.buffer.write(json.dumps(reply).encode() + b"\n")
+        sys.stdout.buffer.flush()
+
+
+if __name__ == "__main__":
+    _serve()

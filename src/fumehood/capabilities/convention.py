@@ -1,0 +1,192 @@
+"""The calling convention: how a capability and its input become a program for a sandbox, or for a snapshot of one."""
+
+import asyncio
+import dataclasses
+import functools
+import json
+import os
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import NamedTuple
+
+from fumehood import languages, tasks
+from fumehood.backends import Choice
+from fumehood.capabilities import statement
+from fumehood.capabilities.manifest import WASM
+from fumehood.capabilities.statement import Content
+from fumehood.config import Settings
+from fumehood.errors import BootFailed, InvalidInput
+from fumehood.languages import PYTHON, Language
+from fumehood.plugins import File
+from fumehood.sandbox import jobs, program, running
+from fumehood.sandbox.attach import Guest
+from fumehood.sandbox.order import Order
+from fumehood.sandbox.program import Program
+from fumehood.store import Record
+from fumehood.wire.frames import Kind, Message
+
+INPUT_FILE = "/tmp/fumehood-input.json"
+# An input of at most this is the last argument too.
+SMALL_BYTES = 32 << 10
+
+_VARIABLES = dict.fromkeys(("FUMEHOOD_INPUT_FILE", "RTFS_INPUT_FILE"), INPUT_FILE)
+_RUNNER = ".fumehood-runner"
+# Source of at most this travels inside Python's runner, which saves a process in the guest.
+_CARRIED_BYTES = 32 << 10
+_KEPT_LOG_BYTES = 16 << 10
+_READY = b"ready"
+
+
+class Setting(NamedTuple):
+    """Where one call runs, and under which limits."""
+
+    settings: Settings
+    choice: Choice
+    timeout: float
+
+
+@functools.cache
+def _runner(name: str) -> str:
+    return resources.files(__package__).joinpath(f"runners/{name}").read_text("utf-8")
+
+
+def _file(name: str, content: bytes) -> File:
+    """No mode is stored, since not every author's system has them."""
+    return File(name, 0o755 if content.startswith((b"#!", b"\x7fELF")) else 0o644, content)
+
+
+class Callee:
+    """Making one checks that its source can be a program at all."""
+
+    def __init__(self, content: Content, settings: Settings) -> None:
+        self._content, manifest = content, content.manifest
+        self.language: Language | None = statement.language_of(manifest.runtime, settings.languages)
+        self._is_python = bool(self.language and self.language.name == PYTHON.name)
+        self._files = {name: self._as_unix(name, each) for name, each in content.files.items()}
+        source = self._files[content.program]
+        if self.language is None and manifest.runtime != WASM and not source.startswith((b"#!", b"\x7fELF")):
+            raise InvalidInput(f"{content.program} is no Linux program", "Build it for x86-64 Linux, or add a #! line.")
+        self._plain = program.from_source(source, WASM if manifest.runtime == WASM else self.language, [])
+        self.needs = frozenset(["wasm"] if self.is_module else ["commands", "live", *["i386"] * self._plain.is_32_bit])
+        # What runs before a snapshot must not depend on what only a call is given.
+        self._loads_early = bool(content.function and not (manifest.network or manifest.secrets or manifest.host_files))
+
+    @property
+    def is_module(self) -> bool:
+        return self._plain.module is not None
+
+    def _as_unix(self, name: str, content: bytes) -> bytes:
+        is_code = name == self._content.program or (self.language and name.endswith(self.language.extension))
+        if not is_code or content.startswith((b"\0asm", b"\x7fELF")):
+            return content
+        if self._is_python:
+            file = program.from_source(content, PYTHON, []).file
+            assert file and isinstance(file.content, bytes)
+            return file.content
+        return program.as_unix_text(content, name)
+
+    @property
+    def snapshot_key(self) -> object:
+        """What a snapshot depends on besides the capability."""
+        return self.language and languages.interpreters(self.language), self._is_python and _runner("python.py")
+
+    def _python(self, stage: str, carried: Mapping[str, bytes], name: str = f"{_RUNNER}.py") -> Program:
+        given = (self._content.program, self._content.function or "", carried, INPUT_FILE, SMALL_BYTES, stage)
+        source = f"{_runner('python.py')}\nmain{given!a}\n".encode()
+        return Program([name], self.language, File(name, 0o644, source))
+
+    def _workspace(self) -> list[File]:
+        """What is in the working directory of any program but a module."""
+        files = [*map(_file, self._files, self._files.values())]
+        if self._content.function and not self._is_python:
+            call = f"main({json.dumps(self._content.program)}, {json.dumps(self._content.function)}).catch(fail);"
+            files.append(_file(f"{_RUNNER}.cjs", f"{_runner('javascript.js')}\n{call}\n".encode()))
+        return files
+
+    def order_for_a_module(self, where: Setting, data: bytes, host_files: Mapping[str, Path]) -> Order:
+        files = [_file(name, each) for name, each in self._files.items() if name != self._content.program]
+        return _order(self._plain, where, data, files, host_files)
+
+    def order(self, guest: Guest, where: Setting, data: bytes, host_files: Mapping[str, Path]) -> Order:
+        """The input stays out of all that the audit log is told."""
+        where, files = _with_variables(where), [] if guest.prepared else self._workspace()
+        amendment: Message = {}
+        if self._is_python:
+            variables = b"\0".join(map(os.fsencode, map("=".join, jobs.environment(guest, where.settings).items())))
+            data = b"%d\n%b%b" % (len(variables), variables, data)
+            is_small = sum(map(len, [*self._files, *self._files.values()])) <= _CARRIED_BYTES
+            if guest.prepared:
+                what = Program([self._content.program], self.language)
+                amendment = {"op": "attach", "pid": guest.prepared["pid"]}
+            elif is_small and guest.image.user in ("0", "root"):
+                what, files = self._python("", self._files, "main.py"), []  # What a template's Python waits for.
+            else:
+                what = self._python("", {})
+        else:
+            name = f"{_RUNNER}.cjs" if self._content.function else self._content.program
+            what = Program([f"./{name}"], self.language, is_32_bit=self._plain.is_32_bit)
+            if len(data) <= SMALL_BYTES:
+                script = {"name": INPUT_FILE, "content": data.decode("latin-1")}
+                amendment = {"argv": [*what.argv, data.decode()], "script": script}
+            else:
+                files.append(File(INPUT_FILE, 0o644, data))
+        order = _order(what, where, data, files, host_files)
+        order.amendment = amendment
+        return order
+
+    async def prepare(self, where: Setting, guest: Guest) -> Record:
+        """Ready a guest to be saved. It has no input, no network and no file of the host's."""
+        where = _with_variables(where._replace(settings=dataclasses.replace(where.settings, network=None)))
+        if self._is_python:
+            what = self._python("loaded" if self._loads_early else "started", {})
+        else:
+            what = Program([os.devnull], self.language)  # A rehearsal.
+        order = _order(what, where, b"", self._workspace(), {})
+        request = running.request(guest, order, await running.put_files(guest, order))
+        if not self._is_python:
+            if self.language:
+                await jobs.perform(guest.connection, request, timeout=None)
+            return {"log": ""}
+        with order.recorded(None, guest.image.name) as record:
+            prepared = await _leave_waiting(guest, request, where.timeout)
+            record.outcome = {"saved": True}
+        return prepared
+
+
+def _with_variables(where: Setting) -> Setting:
+    return where._replace(settings=dataclasses.replace(where.settings, env=_VARIABLES))
+
+
+def _order(what: Program, where: Setting, stdin: bytes, files: list[File], host_files: Mapping[str, Path]) -> Order:
+    order = Order(what, where.settings, {"stdin": stdin, "timeout": where.timeout, "files": host_files}, where.choice)
+    order.files += files
+    return order
+
+
+async def _leave_waiting(guest: Guest, request: Message, timeout: float) -> Record:
+    """Python's runner, once it waits for its input. What it has logged by then starts the log of every call."""
+    is_ready, told, log = asyncio.Event(), Message(), bytearray()
+
+    def hear(kind: int, data: bytes) -> None:
+        if kind == Kind.DATA:
+            is_ready.set()
+        else:
+            log.extend(data[: _KEPT_LOG_BYTES - len(log)])
+
+    async def watch() -> None:
+        ending = await jobs.follow(stream, hear, told.update)
+        raise BootFailed(f"it exited with {ending.status} as it was loaded")
+
+    limit = request["output_limit"] + len(_READY)
+    with guest.connection.open(request | {"announce": True, "output_limit": limit}) as stream:
+        async with tasks.background(watch()) as watching:
+            try:
+                async with asyncio.timeout(timeout):
+                    await tasks.unless_it_fails(watching, is_ready.wait())
+            except TimeoutError:
+                raise BootFailed(f"it was not loaded in {timeout:g} s") from None
+            stream.send({"detach": True})
+    if not isinstance(started := told.get("started"), dict) or type(started.get("pid")) is not int:
+        raise BootFailed("it did not say that it had started")
+    return {"pid": started["pid"], "log": log.decode(errors="replace")}

@@ -1,0 +1,117 @@
+"""What a manifest asks for, held against the operator's policy. It is done as one is added, and at every call."""
+
+import dataclasses
+import fnmatch
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from fumehood import backends, text
+from fumehood.capabilities import payloads
+from fumehood.capabilities.manifest import WASM, Manifest
+from fumehood.capability_policy import CapabilityPolicy
+from fumehood.config import Settings
+from fumehood.errors import BackendUnavailable, FumehoodError, InvalidInput, RightRefused
+from fumehood.network import names
+from fumehood.policy import Network, Secret, ceiling
+from fumehood.recipes import Image
+from fumehood.sandbox.order import DEFAULT_TIMEOUT
+
+# A payload of 50 MB is in memory three or four times over as it is read and answered.
+USUAL_MEMORY_MIB = 512
+
+_CAPPED = ("timeout", "cpus", "memory_mib", "disk_mib", "max_processes")
+_USUAL_POLICY = CapabilityPolicy()
+
+
+def policy_of(settings: Settings) -> CapabilityPolicy:
+    return settings.capabilities or _USUAL_POLICY
+
+
+def _refused(manifest: Manifest, what: str, field: str, allowed: object) -> RightRefused:
+    shown = (", ".join(map(str, allowed)) or "none") if isinstance(allowed, tuple) else str(allowed).lower()
+    hint = f"The operator's policy, [capabilities] in the config, has {field}: {shown}."
+    return RightRefused(f"{manifest.id} may not have {what}", hint)
+
+
+def limits(manifest: Manifest, settings: Settings) -> dict[str, Any]:
+    """One that it leaves out is the usual one, or the policy's if that is lower."""
+    policy, found = policy_of(settings), dict(manifest.limits)
+    for name in _CAPPED:
+        usual = USUAL_MEMORY_MIB if name == "memory_mib" and name not in settings.asked else None
+        usual = usual or getattr(settings, name, DEFAULT_TIMEOUT)
+        if found.setdefault(name, min(usual, most := getattr(policy, name))) > most:
+            raise _refused(manifest, f"limits.{name} = {found[name]:g}", name, most)
+    return dict.fromkeys(("max_input_bytes", "max_output_bytes"), payloads.MAX_BYTES) | found
+
+
+def too_large(kind: type[FumehoodError], manifest: Manifest, which: str, most: int) -> FumehoodError:
+    cause = f"the {which} of {manifest.id} is over {text.format_size(most)}"
+    return kind(cause, f"That is its limits.max_{which}_bytes.")
+
+
+def check_image(manifest: Manifest, wanted: str | Image | None, policy: CapabilityPolicy) -> None:
+    base = str(wanted._base) if isinstance(wanted, Image) else wanted
+    if base and not any(fnmatch.fnmatchcase(base, each) or base == f"{each}:latest" for each in policy.images):
+        raise _refused(manifest, f"the image {base}", "images", policy.images)
+    if isinstance(wanted, Image) and not policy.builds:
+        raise _refused(manifest, "an image built for it", "builds", False)
+
+
+def host_files(manifest: Manifest, policy: CapabilityPolicy) -> dict[str, Path]:
+    """By its path inside, where each is on the host once its links are followed."""
+    found = {path: Path(os.path.realpath(path)) for path in manifest.host_files}
+    for path, real in found.items():
+        if not any(real.is_relative_to(os.path.realpath(top)) for top in policy.files):
+            raise _refused(manifest, f"the host's {path!r:.200}", "files", policy.files)
+    return found
+
+
+def network(manifest: Manifest, policy: CapabilityPolicy) -> Network | None:
+    """With no secret in it yet. A secret's hosts are allowed without being named twice."""
+    if manifest.secrets and not policy.secrets:
+        raise _refused(manifest, "a secret", "secrets", False)
+    declared = manifest.network or Network()
+    if not (allow := [*declared.allow, *(host for each in manifest.secrets for host in each.hosts)]):
+        return None
+    if host := ceiling.first_beyond(allow, policy.allow, names.own_addresses()):
+        raise _refused(manifest, f"the host {host}", "allow", policy.allow)
+    return Network(list(dict.fromkeys(allow)), [*declared.deny, *policy.deny])
+
+
+def secrets(manifest: Manifest, given: Mapping[str, str | Secret]) -> list[Secret]:
+    """Only those that it declares. One that was given with hosts of its own goes to no other."""
+    granted = []
+    for wanted in manifest.secrets:
+        if (secret := given.get(wanted.env)) is None:
+            hint = "Give it with --secret or Registry(secrets=...). On a server, its owner stores it under that name."
+            raise RightRefused(f"{manifest.id} has not been given the secret {wanted.env}", hint)
+        if isinstance(secret, Secret) and (host := ceiling.first_beyond(wanted.hosts, secret.hosts)):
+            raise RightRefused(f"{manifest.id} may not send {wanted.env} to {host}", "Add that to the secret's hosts.")
+        granted.append(Secret(wanted.env, secret.value if isinstance(secret, Secret) else secret, wanted.hosts))
+    return granted
+
+
+def check_backend(manifest: Manifest, settings: Settings) -> None:
+    """It may name one that the settings would have let any call have."""
+    try:
+        backends.named(manifest.backend)
+    except InvalidInput as error:
+        raise InvalidInput(f"backend cannot be {manifest.backend!r:.80}", error.hint) from None
+    allowed = dict.fromkeys((*(each.name for each in backends.named(settings.backend)), *policy_of(settings).backends))
+    if manifest.backend not in ("auto", WASM, *allowed):
+        raise _refused(manifest, f"the backend {manifest.backend}", "backends", policy_of(settings).backends)
+
+
+def settings_for(manifest: Manifest, settings: Settings, granted: Network | None) -> Settings:
+    """Of the host's own options for sandboxes, only the backend, the isolation and the usual limits reach it."""
+    if not (isolation := tuple(kind for kind in settings.isolation if kind in manifest.isolation)):
+        cause = f"{manifest.id} needs isolation {' or '.join(map(repr, manifest.isolation))}"
+        raise BackendUnavailable(cause, f"The settings accept only {', '.join(settings.isolation)}.")
+    own = {name: value for name, value in limits(manifest, settings).items() if hasattr(settings, name)}
+    backend = WASM if manifest.runtime == WASM else manifest.backend
+    named = {"backend": backend} if backend != "auto" else {}
+    own |= {"isolation": isolation, "network": granted, "image": None, "user": None, **named}
+    asked = (settings.asked - {"image", "user"}).union(manifest.limits, named)
+    return dataclasses.replace(settings, **own, asked=asked, passed=frozenset(named))
