@@ -7,7 +7,7 @@ INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
 C_TOOLS := clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 IMAGE_TOOLS := docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
 SERVER_TOOLS := postgresql chromium fonts-dejavu-core
-SUITES := conformance live server images network
+SUITES := conformance live server images network capabilities
 HERE := not kvm and not contained
 
 .PHONY: demo test test-rig $(SUITES:%=test-%) test-rest quick lint rig bench lock setup test-tools

@@ -29,6 +29,7 @@ def server(_server):
         for kind, key in (
             ("pools", "image"),
             ("sandboxes", "id"),
+            ("capabilities", "id"),
             *((each, "name") for each in ("snapshots", "volumes", "secrets")),
         ):
             found = tenant.ok("GET", f"/{kind}", status="any")

@@ -32,7 +32,9 @@ def attempt(api, route, names):
     """The status and the body."""
     path = re.sub(r"\{(\w+).*?\}", lambda found: names[found[1]], route.path)
     if route.method != WEBSOCKET:
-        reply = api.request(route.method, api.server.url + path, params={"path": "a"})
+        reply = api.request(
+            route.method, api.server.url + path, params={"path": "a"}, content="{}" * ("signature" in path)
+        )
         return reply.status_code, reply.text
     try:
         with websocket(api, path.removeprefix("/api/v1")):
@@ -59,12 +61,13 @@ def test_every_route_with_no_key_a_revoked_key_a_lesser_key_and_another_tenants(
     alice.ok("POST", f"{sandbox}/ports", {"port": 80})
     alice.ok("PUT", "/secrets/hers", {"env": "A", "value": "b", "hosts": ["a.test"]})
     assert alice.put("/images/hers", content=tiny.read_bytes()).status_code == 201
+    alice.ok("POST", "/capabilities", {"id": "hers", "runtime": "python", "source": ""})
     pid = alice.ok("POST", f"{sandbox}/processes", {"command": "sleep 600"})["pid"]
     revoked = alice.ok("POST", "/keys")
     alice.ok("DELETE", f"/keys/{revoked['id']}")
     hers = {"sandbox": sandbox.rpartition("/")[2], "name": "hers", "key": alice.ok("GET", "/me")["key"]}
-    hers |= {"tenant": alice.name, "pid": str(pid), "port": "80"}
-    nobodys = hers | {"sandbox": "0" * 12, "name": "none", "key": "1" * 12}
+    hers |= {"tenant": alice.name, "pid": str(pid), "port": "80", "capability": f"{alice.name}:hers"}
+    nobodys = hers | {"sandbox": "0" * 12, "name": "none", "key": "1" * 12, "capability": f"{alice.name}:none"}
     lesser = {
         scope: serving.Api(
             server, server.admin.ok("POST", "/keys", {"scopes": sorted(set(SCOPES) - {scope, "admin"})})["key"]
@@ -83,7 +86,8 @@ def test_every_route_with_no_key_a_revoked_key_a_lesser_key_and_another_tenants(
             for name in ("sandbox", "name", "key"):
                 said = said.replace(hers[name], nobodys[name])
             assert (404, said) == (status, said) == attempt(bob, route, nobodys), route
-            assert "sandbox" not in route.path or attempt(bob, route, hers | {"sandbox": "hers"})[0] == 404
+            if "sandbox" in route.path or "capability" in route.path:
+                assert attempt(bob, route, hers | {"sandbox": "hers", "capability": "hers"})[0] == 404
         elif route.method == "GET":
             status, said = attempt(bob, route, hers)
             assert status == 200

@@ -14,6 +14,7 @@ from schemathesis.checks import not_a_server_error
 from fumehood.server.routes.table import ROUTES, WEBSOCKET
 
 EXAMPLES = 12
+REAL = {"id": "real", "runtime": "wasm", "source": '(module (func (export "_start")))'}
 
 
 @pytest.mark.slow
@@ -34,6 +35,8 @@ def test_no_request_gets_a_5xx(own_server):
         def check(case, is_real):
             if "sandbox" in (case.path_parameters or {}) and is_real < 4:
                 case.path_parameters["sandbox"] = api.ok("POST", "/sandboxes/ensure", {"name": "real"})["id"]
+            if "capability" in (case.path_parameters or {}) and is_real < 4:
+                case.path_parameters["capability"] = api.ok("POST", "/capabilities", REAL)["id"]
             reply = case.call(base_url=server.url, headers={"Authorization": api.headers["Authorization"]}, timeout=300)
             case.validate_response(reply, checks=[not_a_server_error])
             statuses.add(reply.status_code)

@@ -1,0 +1,21 @@
+"""Manifests, in few words."""
+
+import os
+import textwrap
+
+ECHO = "def main(value):\n    return value"
+
+
+def manifest(source=ECHO, **fields):
+    """Each has an id of its own. Python is called by its function `main`, unless there is another `entry_point`."""
+    usual = {"id": f"test-{os.urandom(4).hex()}", "runtime": "python", "source": source and textwrap.dedent(source)}
+    if fields.get("runtime", "python") == "python":
+        usual["entry_point"] = "main"
+    return {name: value for name, value in (usual | fields).items() if value is not None}
+
+
+def write(directory, files):
+    for name, content in files.items():
+        (path := directory / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return directory
