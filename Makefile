@@ -49,6 +49,7 @@ bench: setup test-tools
 	$(BIN)/python -m benchmarks.live
 	$(BIN)/python -m benchmarks.images
 	$(BIN)/python -m benchmarks.server
+	$(BIN)/python -m benchmarks.capabilities
 	@test -e /usr/sbin/nginx || $(INSTALL) nginx-light; } >&2
 	$(BIN)/python -m benchmarks.network
 	$(BIN)/python -m tests.rig 'python -m benchmarks.idle --backend firecracker'

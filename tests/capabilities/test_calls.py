@@ -58,7 +58,7 @@ def test_unicode_and_large_integers_come_back_unchanged(registry, runtime):
 @pytest.mark.slow
 @pytest.mark.parametrize("runtime", ECHOES)
 def test_a_payload_of_50_mb(runtime):
-    registry, value = fumehood.Registry(), {"text": "ab😀" * 8_333_334, "number": 2**70}
+    registry, value = fumehood.Registry(), {"text": "a" * 50_000_000 + "😀", "number": 2**70}
     added = registry.add(ECHOES[runtime] | {"input_schema": {"required": ["text"]}, "limits": {"timeout": 300}})
     is_the_same = registry.call(added, value).output == value
     assert is_the_same

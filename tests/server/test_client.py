@@ -163,6 +163,10 @@ except fumehood.BackendUnavailable as error:
     print(error.cause.split()[-1])
 remote = fumehood.connect()
 print(remote.run("print(open('a').read())", files={"a": "run"}).stdout, end="")
+registry = remote.Registry()
+added = registry.add({"id": "f", "runtime": "python", "source_path": "up", "entry_point": "f.py:f"}, directory=".")
+fumehood.verify_receipt(registry.call(added, receipt=True).receipt, registry.receipt_key(), output={})
+import fumehood.cli.capabilities
 with remote.Sandbox() as sb:
     sb.files.upload("up", "up")
     sb.files.download("up", "down")
@@ -184,6 +188,7 @@ with remote.Sandbox() as sb:
 def test_the_client_works_without_what_only_linux_has(alice, tmp_path):
     (tmp_path / "up/d").mkdir(parents=True)
     (tmp_path / "up/d/a").write_text("moved")
+    (tmp_path / "up/f.py").write_text("f = dict")
     options = {"env": alice.variables, "cwd": tmp_path, "stdin": subprocess.DEVNULL}
     done = subprocess.run([sys.executable, "-c", AS_ON_WINDOWS], capture_output=True, text=True, **options)
     assert (done.stdout, done.stderr) == ("Windows\nrun\nrefused []\nmoved 9 42\ncommand\n", "")

@@ -62,13 +62,15 @@ class Call:
         is_quick = sum(map(len, content.files.values())) <= _QUICK_BYTES
         callee = Callee(content, host.settings) if is_quick else await tasks.in_thread(Callee, content, host.settings)
         rights.check_image(manifest, statement.image_of(manifest, callee.language), host.policy)
-        settings, limits = host.grant(manifest), rights.limits(manifest, host.settings)
+        settings, limits = host.grant(manifest), rights.limits(manifest, host.settings, len(data))
         host_files = rights.host_files(manifest, host.policy)
         network = settings.network
         network = network and dataclasses.replace(network, secrets=rights.secrets(manifest, host.secrets))
         # The one cap is for both streams, and the extra byte shows that there was more.
         room = max(limits["max_output_bytes"] + 1, failures.LOG_BYTES)
-        settings = dataclasses.replace(settings, network=network, max_output_bytes=room)
+        settings = dataclasses.replace(
+            settings, network=network, max_output_bytes=room, memory_mib=limits["memory_mib"]
+        )
 
         given = await self._checked("input", data, manifest.input_schema, limits["max_input_bytes"])
         needs = callee.needs | ({"files"} if host_files else set())

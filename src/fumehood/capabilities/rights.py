@@ -18,8 +18,8 @@ from fumehood.policy import Network, Secret, ceiling
 from fumehood.recipes import Image
 from fumehood.sandbox.order import DEFAULT_TIMEOUT
 
-# A payload of 50 MB is in memory three or four times over as it is read and answered.
-USUAL_MEMORY_MIB = 512
+# A payload is in memory several times over as it is read and answered, in Python at up to four bytes a character.
+_USUAL_MEMORY_MIB, _LARGE_INPUT_BYTES = 512, 16 << 20
 
 _CAPPED = ("timeout", "cpus", "memory_mib", "disk_mib", "max_processes")
 _USUAL_POLICY = CapabilityPolicy()
@@ -35,12 +35,13 @@ def _refused(manifest: Manifest, what: str, field: str, allowed: object) -> Righ
     return RightRefused(f"{manifest.id} may not have {what}", hint)
 
 
-def limits(manifest: Manifest, settings: Settings) -> dict[str, Any]:
+def limits(manifest: Manifest, settings: Settings, input_bytes: int = 0) -> dict[str, Any]:
     """One that it leaves out is the usual one, or the policy's if that is lower."""
     policy, found = policy_of(settings), dict(manifest.limits)
     for name in _CAPPED:
-        usual = USUAL_MEMORY_MIB if name == "memory_mib" and name not in settings.asked else None
-        usual = usual or getattr(settings, name, DEFAULT_TIMEOUT)
+        usual = getattr(settings, name, DEFAULT_TIMEOUT)
+        if name == "memory_mib" and name not in settings.asked:
+            usual = _USUAL_MEMORY_MIB * (2 if input_bytes > _LARGE_INPUT_BYTES else 1)
         if found.setdefault(name, min(usual, most := getattr(policy, name))) > most:
             raise _refused(manifest, f"limits.{name} = {found[name]:g}", name, most)
     return dict.fromkeys(("max_input_bytes", "max_output_bytes"), payloads.MAX_BYTES) | found

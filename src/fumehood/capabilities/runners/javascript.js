@@ -5,6 +5,7 @@ const path = require("path");
 
 // An integer beyond 2^53 crosses JSON.parse and JSON.stringify as a string that starts with this.
 const MARK = `bigint-${Math.random().toString(36).slice(2)}:`;
+const PIECE = 1 << 20;
 
 function parse(text) {
   if (!/\d{16}/.test(text)) return JSON.parse(text);
@@ -28,12 +29,35 @@ function endOfString(text, at) {
   return at + 1;
 }
 
+// In pieces, to save a copy.
 function stringify(whole) {
   const replace = (_, value) => {
     if (typeof value === "number" && !Number.isFinite(value)) throw new RangeError(`${value} is not a finite number`);
     return typeof value === "bigint" ? MARK + value : value;
   };
-  return (JSON.stringify(whole, replace) || "null").replace(new RegExp(`"${MARK}(-?\\d+)"`, "g"), "$1");
+  return (JSON.stringify(whole, replace) || "null").split(new RegExp(`"${MARK}(-?\\d+)"`));
+}
+
+function read(file) {
+  // V8 does not know the sandbox's limit, and would keep every copy of a large payload.
+  const isLarge = fs.statSync(file).size > 4 * PIECE;
+  if (isLarge) require("v8").setFlagsFromString("--expose-gc");
+  const value = parse(fs.readFileSync(file, "utf8"));
+  /$/.test(""); // The last text to have been searched is kept too.
+  if (isLarge) require("vm").runInNewContext("gc")();
+  return value;
+}
+
+function write(fd, pieces) {
+  let pending = "";
+  for (const piece of pieces) {
+    for (pending += piece; pending.length > PIECE; ) {
+      const end = pending.codePointAt(PIECE - 1) > 0xffff ? PIECE - 1 : PIECE;
+      fs.writeFileSync(fd, pending.slice(0, end));
+      pending = pending.slice(end);
+    }
+  }
+  fs.writeFileSync(fd, pending);
 }
 
 // The function may be exported, in either kind of module, or only declared.
@@ -74,13 +98,13 @@ async function main(program, name) {
     console.error(`${program} has no function named ${name}, which entry_point names`);
     process.exit(1);
   }
-  let text = await target(parse(fs.readFileSync(process.env.FUMEHOOD_INPUT_FILE, "utf8")));
+  let answer = await target(read(process.env.FUMEHOOD_INPUT_FILE));
   try {
-    text = stringify(text);
+    answer = stringify(answer);
   } catch (error) {
-    text = `${name}() returned what JSON cannot hold: ${error.message}`;
+    answer = [`${name}() returned what JSON cannot hold: ${error.message}`];
   }
-  fs.writeFileSync(answers, text);
+  write(answers, answer);
   // A timer or a connection that it left open does not hold the answer back.
   process.stdout.write("", () => process.stderr.write("", () => process.exit(0)));
 }
