@@ -136,7 +136,7 @@ def through_a_server(request, monkeypatch):
         monkeypatch.setattr(support, "REMOTE", [remote])
         asked = len(tenant.server.log.read_bytes())
         yield
-    assert tenant.name.encode() in tenant.server.log.read_bytes()[asked:], "it never used the server"
+    support.wait_until(lambda: tenant.name.encode() in tenant.server.log.read_bytes()[asked:])  # It used the server.
     tenant.server.check_idle()
 
 
