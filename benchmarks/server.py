@@ -7,6 +7,7 @@ import os
 import socket
 import statistics
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
@@ -56,28 +57,22 @@ def crowd(server, seconds):
         serving.Api(server, key).ok("POST", "/run", {"code": CODE})  # Makes its template.
     deadline = time.monotonic() + seconds
 
+    def one_run(connection, key):
+        word = os.urandom(8).hex()
+        body = {"code": f"import os; print({word!r}, input(), os.environ['W'])", "stdin": word, "env": {"W": word}}
+        try:
+            status, result = post(connection, key, "/run", body)
+        except (OSError, http.client.HTTPException) as error:
+            return f"lost to {type(error).__name__}"
+        if status != 200 or not result["ok"]:
+            return f"lost with status {status}"
+        return "right" if result["stdout"].split() == [word] * 3 else "wrong"
+
     def client(number):
         outcomes = []
         with connection_to(server) as connection:
             while (started := time.monotonic()) < deadline:
-                word = os.urandom(8).hex()
-                body = {
-                    "code": f"import os; print({word!r}, input(), os.environ['W'])",
-                    "stdin": word,
-                    "env": {"W": word},
-                }
-                try:
-                    status, result = post(connection, keys[number % 10], "/run", body)
-                    outcome = (
-                        "lost"
-                        if status != 200 or not result["ok"]
-                        else "right"
-                        if result["stdout"].split() == [word] * 3
-                        else "wrong"
-                    )
-                except (OSError, http.client.HTTPException):
-                    outcome = "lost"
-                outcomes.append((outcome, time.monotonic() - started))
+                outcomes.append((one_run(connection, keys[number % 10]), time.monotonic() - started))
         return outcomes
 
     with ThreadPoolExecutor(CLIENTS) as pool:
@@ -85,7 +80,8 @@ def crowd(server, seconds):
     print(
         f"{CLIENTS} clients made {len(times)} runs: median {statistics.median(times):.1f} s, slowest {max(times):.1f} s"
     )
-    target("requests lost", outcomes.count("lost"), "", at_most=0)
+    print(", ".join(f"{count} {outcome}" for outcome, count in Counter(outcomes).most_common()))
+    target("requests lost", sum(each.startswith("lost") for each in outcomes), "", at_most=0)
     target("replies with other output", outcomes.count("wrong"), "", at_most=0)
     print()
 

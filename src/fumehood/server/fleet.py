@@ -24,6 +24,7 @@ from fumehood.sandbox.templates import Preparation
 from fumehood.server import tables
 from fumehood.server.hosted import Hosted, Terms
 from fumehood.server.ledger import Claim, Reservation
+from fumehood.server.pacing import Pacer
 from fumehood.server.pools import Stock
 from fumehood.server.schemas import LiveOptionsIn, SandboxIn
 from fumehood.server.tenants import Caller, Tenant
@@ -50,6 +51,7 @@ class Fleet:
         self._service = service
         self.all: dict[str, Hosted] = {}
         self.starting = 0
+        self._pacer = Pacer()
         self.crew = tasks.Crew()
         self._turns: weakref.WeakValueDictionary[tuple[str, ...], asyncio.Lock] = weakref.WeakValueDictionary()
 
@@ -177,7 +179,7 @@ class Fleet:
             keeper.preparation = plan.preparation
             # A start command can spin while its template is made, and then there is no machine to ask.
             has_service = image and image.configuration.start
-            async with tenant.starts:
+            async with tenant.starts, self._pacer.turn():
                 with tenant.account.by_the_clock(plan.settings.cpus if has_service else 0):
                     await keeper.start()
             return keeper

@@ -20,6 +20,7 @@ from fumehood.policy import Secret
 from fumehood.server import tables
 from fumehood.server.database import Database
 from fumehood.server.ledger import Account, Quotas
+from fumehood.server.pacing import STARTS_AT_ONCE
 from fumehood.server.vault import Vault
 from fumehood.serving import Tenancy
 from fumehood.store import Store
@@ -36,7 +37,6 @@ MAX_SHARES = 1000
 
 _FOR_THE_OPERATOR = ("metrics", "admin")
 _SUPPLIED = "FUMEHOOD_ADMIN_KEY"
-_STARTS_AT_ONCE = 2 * (os.cpu_count() or 1)
 _CHECKS_AT_ONCE = 2
 
 
@@ -78,7 +78,7 @@ class Tenant:
     def __post_init__(self) -> None:
         self.tenancy = Tenancy(None if self.name == DEFAULT else self.id, self.account.quotas.stored_bytes)
         # So that no tenant has all of the host's processors, disk or threads for what no quota counts.
-        self.starts = asyncio.Semaphore(_STARTS_AT_ONCE)
+        self.starts = asyncio.Semaphore(STARTS_AT_ONCE)
         self.bringing, self.searching = asyncio.Lock(), asyncio.Lock()  # An image, and in the audit log.
         self.checks = asyncio.Semaphore(_CHECKS_AT_ONCE)  # Of JSON, against a schema.
 
