@@ -8,9 +8,10 @@ C_TOOLS := clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 IMAGE_TOOLS := docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
 SERVER_TOOLS := postgresql chromium fonts-dejavu-core
 SUITES := conformance live server images network capabilities
-HERE := not kvm and not contained
+REPEATS := and not thorough
+HERE := not kvm and not contained $(REPEATS)
 
-.PHONY: demo test test-rig $(SUITES:%=test-%) test-rest quick lint rig bench lock setup test-tools
+.PHONY: demo test test-all test-rig $(SUITES:%=test-%) test-rest quick lint rig bench lock setup test-tools
 
 demo: setup
 	$(BIN)/fumehood run -c 'print(6 * 7)'
@@ -18,6 +19,9 @@ demo: setup
 # Many tests wait more than they work, so there are more lanes than cores. The longest goes first.
 test: lint setup test-tools
 	$(MAKE) --no-print-directory --jobs=4 --output-sync --keep-going test-rig $(SUITES:%=test-%) test-rest
+
+test-all:
+	$(MAKE) --no-print-directory test REPEATS=
 
 test-rig:
 	$(BIN)/python -m tests.rig --tests

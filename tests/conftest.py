@@ -24,6 +24,11 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def way_id(item):
+    way = item.callspec.params["way"]
+    return way["backend"] + ("-booted" if way.get("cold") else "-connect" if item.get_closest_marker("connect") else "")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """What needs root goes to the rig, where everyone has it, unless the user has it already."""
@@ -34,6 +39,10 @@ def pytest_collection_modifyitems(items):
         return item.path.parent.name in ("conformance", "live") and not is_local
 
     items[:] = [item for item in items if not item.get_closest_marker("connect") or can_connect(item)]
+    for item in items:
+        ways = item.get_closest_marker("thorough_on")
+        if ways and way_id(item) in ways.args:
+            item.add_marker("thorough")
     if os.geteuid() or os.environ.get("RIG_USER", "0") != "0":
         for item in items:
             if {"site", "as_root"} & set(item.fixturenames):

@@ -28,7 +28,8 @@ def having(*features, booted=False, firecracker=True, exhausting=False):
                 pytest.param({"backend": name}, id=f"{name}-connect", marks=[pytest.mark.connect, pytest.mark.slow])
             )
         if booted and is_vm({"backend": name}) and not marks:
-            ways.append(pytest.param({"backend": name, "cold": True}, id=f"{name}-booted", marks=pytest.mark.slow))
+            marks = [pytest.mark.slow, pytest.mark.thorough]
+            ways.append(pytest.param({"backend": name, "cold": True}, id=f"{name}-booted", marks=marks))
     return ways
 
 

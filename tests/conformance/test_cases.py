@@ -39,6 +39,7 @@ def test_output_that_is_not_utf8(way):
 
 @pytest.mark.slow
 @ways.on("commands", booted=True, firecracker=False)
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
 def test_the_end_of_the_output_survives_the_exit(way):
     expected = "".join(f"{number}\n" for number in range(1, 30001)) + "FIN"
 

@@ -11,6 +11,7 @@ from tests import ways, wheels
 
 
 @ways.each_by_default
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
 def test_the_image_has_the_promised_tools():
     script = """set -e
         pip --version; python --version; bash --version; git init -q repo; curl --version; wget --version
@@ -35,6 +36,7 @@ def test_the_image_has_the_promised_tools():
     ],
 )
 @ways.each_by_default
+@pytest.mark.thorough_on("gvisor-connect")
 def test_what_a_container_has(script, expected):
     result = fumehood.exec(script)
     assert (" ".join(result.stdout.split()), result.stderr) == (expected, "")
@@ -54,6 +56,7 @@ def test_another_user_can_reopen_the_streams_and_write_the_workspace():
 
 @pytest.mark.slow
 @ways.each_by_default
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
 def test_a_current_binary_wheel_runs():
     wheel = wheels.download("numpy==2.4.0")
     assert any(name.endswith(".so") for name in zipfile.ZipFile(wheel).namelist())

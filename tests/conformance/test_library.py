@@ -72,6 +72,7 @@ def test_a_native_binary_from_the_host(home):
     ],
 )
 @ways.each_by_default
+@pytest.mark.thorough_on("qemu")
 def test_a_script_is_told_by_its_extension_or_first_line(tmp_path, name, content, expected):
     (tmp_path / name).write_text(content)
     assert fumehood.run(tmp_path / name, image="@python").stdout == expected
@@ -80,6 +81,7 @@ def test_a_script_is_told_by_its_extension_or_first_line(tmp_path, name, content
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 @pytest.mark.parametrize(("name", "source"), [("a.py", "x = 'é'\r\nprint(x)\r\n"), ("a", "#!/bin/sh\r\necho é\r\n")])
 @ways.each_by_default
+@pytest.mark.thorough_on("qemu")
 def test_a_script_saved_on_windows(tmp_path, name, source, encoding):
     (tmp_path / name).write_bytes(source.encode(encoding))
     assert fumehood.run(tmp_path / name, image="@python").stdout == "é\n"
@@ -90,12 +92,14 @@ def test_a_script_saved_on_windows(tmp_path, name, source, encoding):
     ["# coding: latin-1\nprint('é')", b"# coding: latin-1\nprint('\xe9')", "# coding: ascii\nprint('é')"],
 )
 @ways.each_by_default
+@pytest.mark.thorough_on("qemu")
 def test_a_coding_line_does_not_garble_the_source(code):
     assert fumehood.run(code).stdout == "é\n"
 
 
 @pytest.mark.parametrize("given", [str, str.encode, lambda text: io.BytesIO(text.encode()), io.StringIO])
 @ways.each_by_default
+@pytest.mark.thorough_on("qemu")
 def test_stdin_as_text_bytes_or_a_file(given):
     assert fumehood.exec(["cat"], stdin=given("é\n")).stdout == "é\n"
 
@@ -112,6 +116,7 @@ def test_stdin_that_never_ends_holds_nothing_up():
 @pytest.mark.parametrize("mode", ["r", "rb"])
 @pytest.mark.parametrize("kind", ["file", "pipe"])
 @ways.each_by_default
+@pytest.mark.thorough_on("qemu")
 def test_stdin_goes_on_from_where_the_caller_stopped_reading(tmp_path, kind, mode):
     (tmp_path / "in").write_text("header\na\nb\n")
     with subprocess.Popen(["cat", tmp_path / "in"], stdout=subprocess.PIPE) as cat:
@@ -211,6 +216,7 @@ def test_too_much_to_collect_loses_nothing_else():
     ],
 )
 @ways.each_by_default
+@pytest.mark.thorough_on("qemu")
 def test_what_only_the_image_can_refuse(options, cause):
     with pytest.raises(fumehood.InvalidInput, match=cause):
         fumehood.run("pass", **options)

@@ -267,6 +267,7 @@ class Model:
 @pytest.mark.slow
 @ways.on("snapshots", firecracker=False)
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
 def test_random_sequences_against_a_model(way, seed):
     choose, keeps_memory = random.Random(seed).choice, ways.declares(way, "pause")
     actions = ["write", "exec", "snapshot", "fork", "rollback", "close", *["pause"] * keeps_memory]
