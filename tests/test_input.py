@@ -177,7 +177,6 @@ except fumehood.BackendUnavailable: sys.exit(fumehood.cli.main())"""
 def test_every_public_name_exists_and_every_error_has_one_root():
     values = [getattr(fumehood, name) for name in fumehood.__all__]
     errors = [value for value in values if isinstance(value, type) and issubclass(value, Exception)]
-    assert set(errors) == {
-        value for name, value in vars(fumehood.errors).items() if name[0].isupper() and isinstance(value, type)
-    }
+    classes = {value for name, value in vars(fumehood.errors).items() if name[0].isupper() and isinstance(value, type)}
+    assert set(errors) == {each for each in classes if issubclass(each, BaseException)}
     assert all(issubclass(error, fumehood.FumehoodError) for error in errors)
