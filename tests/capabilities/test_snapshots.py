@@ -1,0 +1,66 @@
+"""Capabilities that are often used start from a snapshot."""
+
+import pytest
+
+import fumehood
+from tests import ways
+from tests.capabilities.making import manifest
+
+
+@pytest.mark.slow
+@ways.on("templates")
+def test_one_that_is_often_used_starts_loaded_and_each_call_is_fresh(way, home):
+    source = """
+        import os, random
+        LOADED, seen = os.urandom(8).hex(), []
+        print("loading")
+        def main(value):
+            seen.append(value)
+            was_there = os.path.exists("left")
+            open("left", "w").close()
+            return {"loaded": LOADED, "seen": seen, "was_there": was_there, "random": random.random()}
+    """
+    registry = fumehood.Registry(backend=way["backend"])
+    added = registry.add(manifest(source, limits={"memory_mib": 256, "timeout": 300}))
+    results = [registry.call(added, number) for number in range(5)]
+    assert [each.from_snapshot for each in results] == [False, False, False, True, True]
+    assert [(each.output["seen"], each.output["was_there"], each.log) for each in results] == [
+        ([number], False, "loading\n") for number in range(5)
+    ]
+    assert len({each.output["loaded"] for each in results}) == 4
+    assert len({each.output["random"] for each in results}) == 5
+
+    def prepared():
+        return [path for path in home.glob("templates/*/record.json") if added.id in path.read_text()]
+
+    assert len(prepared()) == 1
+    registry.remove(added.id)
+    assert not prepared()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fields", "is_saved"),
+    [
+        (manifest("const main = (v) => [v, Math.random()]", runtime="javascript", entry_point="main"), True),
+        (manifest("import random, sys; print(f'[{sys.argv[1]}, {random.random()}]')", entry_point=None), True),
+        (manifest("import random\ndef main(v): return [v, random.random()]", preload=False), False),
+    ],
+    ids=["javascript", "script", "declined"],
+)
+def test_snapshots_of_other_kinds(built, fields, is_saved):
+    built("@node")
+    registry = fumehood.Registry(backend="gvisor")
+    added = registry.add(fields)
+    results = [registry.call(added, number) for number in range(5)]
+    assert [each.output[0] for each in results] == [*range(5)] and results[-1].from_snapshot == is_saved
+    assert len({each.output[1] for each in results}) == 5
+
+
+@pytest.mark.slow
+def test_one_that_does_not_load_fails_the_same_when_its_snapshot_is_due():
+    registry = fumehood.Registry(backend="gvisor")
+    added = registry.add(manifest("import absent"))
+    for _ in range(4):
+        with pytest.raises(fumehood.CapabilityCrashed, match="No module named 'absent'"):
+            registry.call(added)
