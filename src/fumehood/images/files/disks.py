@@ -18,8 +18,8 @@ from fumehood.progress import Gauge
 
 # A sandbox mounts its own there.
 COVERED = ("dev", "proc", "sys")
-# Left to itself it takes a quarter of the host's memory.
-_MEMORY = "128M"
+# mksquashfs fills its queues whenever the disk falls behind, and left to itself sizes them by the host's memory.
+_MEMORY = "64M"
 
 
 def pack(tree: Tree, disk: Path, gauge: Gauge) -> None:
