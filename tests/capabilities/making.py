@@ -4,6 +4,7 @@ import os
 import textwrap
 
 ECHO = "def main(value):\n    return value"
+JAVASCRIPT = {"runtime": "javascript", "entry_point": "main"}
 
 
 def manifest(source=ECHO, **fields):

@@ -6,11 +6,10 @@ import json
 import pytest
 
 import fumehood
-from tests.capabilities.making import manifest, write
+from tests.capabilities.making import JAVASCRIPT, manifest, write
 from tests.images import making
 
 AWKWARD = {"é😀\u2028\0": ["\ud800", "\\\"'$(x)\r\n", 2**53 + 1, -(10**40), 0.1, 1e300, None, True, {}], "__proto__": 1}
-JAVASCRIPT = {"runtime": "javascript", "entry_point": "main"}
 CAT = """(module
   (import "wasi_snapshot_preview1" "fd_read" (func $read (param i32 i32 i32 i32) (result i32)))
   (import "wasi_snapshot_preview1" "fd_write" (func $write (param i32 i32 i32 i32) (result i32)))

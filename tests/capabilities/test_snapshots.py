@@ -4,7 +4,7 @@ import pytest
 
 import fumehood
 from tests import ways
-from tests.capabilities.making import manifest
+from tests.capabilities.making import JAVASCRIPT, manifest
 
 
 @pytest.mark.slow
@@ -42,7 +42,7 @@ def test_one_that_is_often_used_starts_loaded_and_each_call_is_fresh(way, home):
 @pytest.mark.parametrize(
     ("fields", "is_saved"),
     [
-        (manifest("const main = (v) => [v, Math.random()]", runtime="javascript", entry_point="main"), True),
+        (manifest("const main = (v) => [v, Math.random()]", **JAVASCRIPT), True),
         (manifest("import random, sys; print(f'[{sys.argv[1]}, {random.random()}]')", entry_point=None), True),
         (manifest("import random\ndef main(v): return [v, random.random()]", preload=False), False),
     ],
