@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         pull_image,
         remove_image,
     )
+    from fumehood.blocking_labs import Lab, Labs
     from fumehood.blocking_remote import Remote, connect
     from fumehood.capabilities.receipts import verify_receipt
     from fumehood.capabilities.values import CallResult, Capability, CapabilityUsage
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
         FumehoodError,
         InputRejected,
         InvalidInput,
+        LabFailed,
         LimitExceeded,
         NotFound,
         OutputRejected,
@@ -58,6 +60,8 @@ if TYPE_CHECKING:
         Unsupported,
         VerificationFailed,
     )
+    from fumehood.labs.evidence import verify_evidence
+    from fumehood.labs.values import Evidence, LabInfo, LabLink, LabRecipe
     from fumehood.languages import Language
     from fumehood.policy import Network, Secret
     from fumehood.recipes import Image
@@ -107,12 +111,15 @@ else:
                 "recipes",
                 "capability_policy",
                 "capabilities.values",
+                "labs.values",
                 "blocking",
                 "shells",
                 "blocking_images",
                 "blocking_capabilities",
                 "blocking_remote",
+                "blocking_labs",
                 "capabilities.receipts",
+                "labs.evidence",
             ):
                 if value := getattr(importlib.import_module(f"fumehood.{module}"), name, None):
                     globals()[name] = value
@@ -141,6 +148,7 @@ __all__ = [
     "Conflict",
     "ConnectionInfo",
     "Diff",
+    "Evidence",
     "FileEvent",
     "FileInfo",
     "Files",
@@ -150,6 +158,12 @@ __all__ = [
     "InputRejected",
     "Interpreter",
     "InvalidInput",
+    "Lab",
+    "LabFailed",
+    "LabInfo",
+    "LabLink",
+    "LabRecipe",
+    "Labs",
     "Language",
     "LimitExceeded",
     "Mount",
@@ -203,5 +217,6 @@ __all__ = [
     "remove_volume",
     "run",
     "testing",
+    "verify_evidence",
     "verify_receipt",
 ]

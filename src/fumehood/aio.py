@@ -12,6 +12,8 @@ from fumehood.result import Result
 __all__ = [
     "Files",
     "Interpreter",
+    "Lab",
+    "Labs",
     "Pool",
     "Process",
     "Registry",
@@ -76,6 +78,7 @@ def _settings(given: Mapping[str, Any]) -> config.Settings:
 
 if TYPE_CHECKING:
     from fumehood.capabilities.registry import Registry
+    from fumehood.client.labs import Lab, Labs
     from fumehood.client.remote import Remote, connect
     from fumehood.sandbox.catalogue import (
         build_image,
@@ -102,8 +105,8 @@ else:
         """These are slow to import."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        if name in ("Remote", "connect"):
-            return getattr(importlib.import_module("fumehood.client.remote"), name)
+        if name in ("Remote", "connect", "Lab", "Labs"):
+            return getattr(importlib.import_module(f"fumehood.client.{'labs' if 'Lab' in name else 'remote'}"), name)
         if name == "Registry":
             return importlib.import_module("fumehood.capabilities.registry").Registry
         module = "live" if name == "Sandbox" else name.lower() if name.istitle() else "stored"

@@ -2,7 +2,7 @@
 
 from typing import Unpack
 
-from fumehood import aio, blocking_capabilities, shells
+from fumehood import aio, blocking_capabilities, blocking_labs, shells
 from fumehood.options import LiveArguments
 from fumehood.shells import _giving, _method, _wait
 from fumehood.values import Snapshot
@@ -45,6 +45,10 @@ class Remote(shells._Closable[aio.Remote]):
     def Registry(self) -> blocking_capabilities.Registry:
         """`fumehood.Registry`, of this tenant's capabilities on the server."""
         return blocking_capabilities.Registry._around(self._inner.Registry())
+
+    def Labs(self) -> blocking_labs.Labs:
+        """`fumehood.Labs`, on this server."""
+        return blocking_labs.Labs._around(self._inner.Labs())
 
     def close(self) -> None:
         """Close what `Sandbox` and `Pool` made. What `create`, `ensure` and `sandbox` gave runs on."""

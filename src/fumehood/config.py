@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,9 @@ from fumehood.languages import Language
 from fumehood.options import Check, Options
 from fumehood.policy import Network, addresses
 from fumehood.serving import ServerOptions, Tenancy
+
+DOCKER = "@docker"
+ROOM_FOR_DOCKER: dict[str, Any] = {"memory_mib": 1024, "disk_mib": 4096, "max_processes": 4096}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,6 +128,7 @@ CHECKS: dict[str, Check] = options.CHECKS | {
     "database_url": options.word,
     "port_domain": _domain,
     "allow_weak_isolation": options.switch,
+    "unsafe_emulated_labs": options.switch,
     "tenant_backends": _words,
     "tenant_allow": _rules,
     "tenant_deny": lambda value: tuple(Network(deny=_words(value)).deny),
@@ -157,7 +161,18 @@ def load(arguments: Mapping[str, Any], config_file: str | None = None) -> Settin
     if "home" not in values:
         values["home"] = platformdirs.user_data_path("fumehood")
     passed = frozenset(name for name, value in arguments.items() if value is not None)
-    return Settings(**values, asked=frozenset(values), passed=passed)
+    return with_room_for_the_image(Settings(**values, asked=frozenset(values), passed=passed))
+
+
+def runs_docker(settings: Settings) -> bool:
+    image = settings.image
+    return (image._base if isinstance(image, recipes.Image) else image) == DOCKER
+
+
+def with_room_for_the_image(settings: Settings) -> Settings:
+    if not runs_docker(settings):
+        return settings
+    return replace(settings, **{name: value for name, value in ROOM_FOR_DOCKER.items() if name not in settings.asked})
 
 
 def is_a_tenants(settings: Settings) -> bool:

@@ -110,7 +110,7 @@ class RightRefused(AccessDenied):
 
 
 class VerificationFailed(FumehoodError):
-    """A capability or a receipt has been altered, or no trusted key has signed it."""
+    """A capability, a receipt or evidence has been altered, or no trusted key has signed it."""
 
 
 class CapabilityFailed(FumehoodError):
@@ -127,6 +127,10 @@ class CapabilityTimedOut(CapabilityFailed):
 
 class OutputRejected(CapabilityFailed):
     """What it wrote is not JSON, is too large or breaks its schema."""
+
+
+class LabFailed(FumehoodError):
+    """A lab failed, or was ended, before it was ready."""
 
 
 _E = TypeVar("_E", bound=_Overload)

@@ -89,7 +89,7 @@ class Image:
 
     def run(self, command: Command) -> Self:
         """Run a command, and keep what it writes. A list is argv; a string goes to `sh -c`."""
-        return self._then("run", options.checked("the command", _argv, command))
+        return self._then("run", options.checked("the command", argv_of, command))
 
     def env(self, variables: Mapping[str, str] | None = None, /, **more: str) -> Self:
         """Set variables, for later steps and for every sandbox."""
@@ -109,9 +109,9 @@ class Image:
 
         It is `ready` once that port takes a connection, or that command succeeds, which must be within `timeout`.
         """
-        argv = [] if command is None else options.checked("the start command", _argv, command)
+        argv = [] if command is None else options.checked("the start command", argv_of, command)
         is_port = isinstance(ready, int) or (isinstance(ready, str) and re.fullmatch(r"\s*[0-9]+\s*", ready))
-        check = [] if ready is None else options.checked("ready", options.port if is_port else _argv, ready)
+        check = [] if ready is None else options.checked("ready", options.port if is_port else argv_of, ready)
         return self._then("start", argv, check, options.checked("timeout", options.seconds, timeout))
 
     def __repr__(self) -> str:
@@ -130,7 +130,7 @@ def _guest_path(value: object) -> str:
     return options.word(os.fspath(value) if isinstance(value, os.PathLike) else value)
 
 
-def _argv(command: object) -> list[str]:
+def argv_of(command: object) -> list[str]:
     words = ["/bin/sh", "-c", command] if isinstance(command, str) and command.strip() else command
     if isinstance(words, list | tuple):
         argv = [os.fspath(word) if isinstance(word, os.PathLike) else word for word in words]

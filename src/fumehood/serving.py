@@ -16,6 +16,7 @@ class ServerOptions:
     database_url: str | None = None
     port_domain: str = "localhost"
     allow_weak_isolation: bool = False
+    unsafe_emulated_labs: bool = False
     tenant_backends: tuple[str, ...] = ()
     tenant_allow: tuple[str, ...] = ("*",)
     tenant_deny: tuple[str, ...] = ()

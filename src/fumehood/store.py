@@ -9,7 +9,7 @@ import shutil
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,13 +30,14 @@ RECORD = "record.json"
 _DIRECTORIES = {
     *("authorities", "builds", "downloads", "firecracker", "images", "kernels", "layers", "locks", "logs", "modules"),
     *("mounts", "run", "runsc", "runtimes", "snapshots", "staging", "templates", "trees", "volumes"),
-    *("audit", "capabilities", "digests", "keys", "paused", "server", "tenants", "usage"),
+    *("audit", "capabilities", "digests", "evidence", "keys", "labs", "paused", "recipes", "server", "tenants"),
+    "usage",
 }
 _TENANTS = "tenants"
 # Each of a server's tenants has its own of these, and is charged for the first kinds. Built-in images are shared.
-_CHARGED = ("builds", "capabilities", "images", "layers", "paused", "snapshots", "volumes")
+_CHARGED = ("builds", "capabilities", "evidence", "images", "layers", "paused", "recipes", "snapshots", "volumes")
 _MOST_OF_A_KIND = 1000
-_TENANTS_OWN = (*_CHARGED, "authorities", "downloads", "modules", "templates", "usage")
+_TENANTS_OWN = (*_CHARGED, "authorities", "downloads", "labs", "modules", "templates", "usage")
 # Only names like this are ever swept away, in case the home is a directory that has other uses.
 _STAGED = ".fumehood-"
 _HERE, _RENAME_EXCHANGE = -100, 2
@@ -122,6 +123,10 @@ class Store:
         shared = [*self.entries("runtimes"), *(entry for entry in own if entry.path.name.startswith("@"))]
         sizes = _blocks([*own, adding] if adding else own)
         return sum(sizes[inode] for inode in sizes.keys() - _blocks(shared).keys())
+
+    def without_quota(self) -> "Store":
+        """For what must not be lost."""
+        return Store(self.home, self._tenancy and replace(self._tenancy, max_stored_bytes=None))
 
     def remove_the_tenants(self) -> None:
         if self._tenant:

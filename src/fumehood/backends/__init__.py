@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, get_args
 from fumehood import plugins, text
 from fumehood.backends import features
 from fumehood.backends.base import Backend
-from fumehood.config import Settings
+from fumehood.config import Settings, runs_docker
 from fumehood.errors import BackendUnavailable, FumehoodError, InvalidInput, Unsupported
 from fumehood.policy import is_routed
 from fumehood.result import Isolation
@@ -63,7 +63,7 @@ def choose(settings: Settings, needs: frozenset[str] = frozenset({"commands"})) 
         needs |= {"network", "routed"} if is_routed(settings.network) else {"network"}
     if "wasm" in needs:  # A usual image or user is for other programs.
         needs -= {"image", "user"} - settings.passed
-    if settings.kernel and settings.backend == "auto" and "commands" in needs:
+    if "commands" in needs and (runs_docker(settings) or (settings.kernel and settings.backend == "auto")):
         needs |= {"kernel"}
     failures: list[tuple[Declaration, FumehoodError]] = []
     for declaration in _accepted(settings, _able(settings, needs)):

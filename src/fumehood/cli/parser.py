@@ -5,7 +5,7 @@ import sys
 from typing import Any, NoReturn
 
 from fumehood import __version__
-from fumehood.cli import capability_flags, server_flags
+from fumehood.cli import capability_flags, lab_flags, server_flags
 
 OWN_FAILURE = 125
 
@@ -65,6 +65,9 @@ def parse(words: list[str]) -> argparse.Namespace:
     capability_flags.describe(
         lambda name, summary: _command(of_capabilities, name, ("capabilities", name.replace("-", "_")), summary)
     )
+    lab = command("lab", "labs", "run a Compose project inside one microVM")
+    of_labs = lab.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    lab_exec = lab_flags.describe(lambda name, summary: _command(of_labs, name, ("labs", name), summary))
     server_flags.describe_audit(command("audit", "audit", "search or verify the audit log"))
     doctor = command("doctor", "host", "say what works on this host, and how to mend the rest")
     smoke = command("smoke", "host", "boot, run and destroy one sandbox, with timings")
@@ -80,7 +83,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     for sub in (run, doctor, smoke, gc, create, execute, *with_json):
         sub.add_argument("--json", action="store_true", help="print one JSON object instead")
 
-    ours, program = _split_off_program(words, {"run": run, "exec": execute})
+    ours, program = _split_off_program(words, {"run": run, "exec": execute, "lab exec": lab_exec})
     arguments = parser.parse_args(ours)
     if arguments.subcommand is None:
         parser.print_help(sys.stderr)
@@ -233,10 +236,11 @@ def _describe_sandbox(parser: argparse.ArgumentParser, *, is_here: bool) -> None
 def _split_off_program(words: list[str], takers: dict[str, argparse.ArgumentParser]) -> tuple[list[str], list[str]]:
     """Part a command's options from its program, whose arguments argparse would take for options too."""
     at = 2 if words[:1] == ["--config"] else int(bool(words) and words[0].startswith("--config="))
-    if not (taker := takers.get("".join(words[at : at + 1]))):
+    name = words[at : at + (2 if words[at : at + 1] == ["lab"] else 1)]
+    if not (taker := takers.get(" ".join(name))):
         return words, []
     with_value = {flag for action in taker._actions if action.nargs is None for flag in action.option_strings}
-    at += 1
+    at += len(name)
     while at < len(words) and words[at].startswith("-") and words[at] not in ("-", "--") and words[at][:2] != "-c":
         at += 2 if words[at] in with_value else 1
     return words[:at], words[at:]

@@ -17,6 +17,7 @@ def describe_serve(parser: Parser) -> None:
     add("--backend", metavar="NAME", help="(default: auto)")
     add("--isolation", metavar="KIND[,KIND]", help="accept only these; vm means hardware virtualization")
     add("--allow-weak-isolation", action="store_true", default=None, help="let several tenants use emulated or process")
+    add("--unsafe-emulated-labs", action="store_true", default=None, help="for development: run labs with no KVM")
     add("--netd-jailer", action="store_true", default=None, help="have netd start each Firecracker under its own uid")
     add("--private", action="store_true", help=argparse.SUPPRESS)
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
 
 from fumehood import backends, tasks
@@ -58,12 +58,12 @@ async def _on_the_terminal(keeper: Keeper, order: Order) -> Result:
 
 async def stream(keeper: Keeping, order: Order, *, tty: bool) -> Result:
     """With no cap on its output, which it writes only as fast as that is read. It ends with its caller."""
-    command = await process.spawn(keeper, order, tty=_size() if tty else None, lasting=False)
+    command = await process.spawn(keeper, order, tty=terminal_size() if tty else None, lasting=False)
     async with AsyncExitStack() as stack:
         await stack.enter_async_context(tasks.background(_type(command, order)))
         if tty:
-            stack.enter_context(_raw())
-            await stack.enter_async_context(tasks.background(_follow_the_size(command)))
+            stack.enter_context(raw())
+            await stack.enter_async_context(tasks.background(follow_the_size(command.resize)))
         async for piece in command:
             assert order.listener is not None
             await order.listener(piece)
@@ -77,16 +77,16 @@ async def _type(command: Process, order: Order) -> None:
         await command.close_stdin()
 
 
-async def _follow_the_size(command: Process) -> None:
+async def follow_the_size(resize: Callable[[int, int], Awaitable[None]]) -> None:
     told = None
     while True:
-        if (size := _size()) != told:
-            await command.resize(*size)
+        if (size := terminal_size()) != told:
+            await resize(*size)
             told = size
         await asyncio.sleep(_RESIZE_INTERVAL)
 
 
-def _size() -> list[int]:
+def terminal_size() -> list[int]:
     for fd in (1, 0, 2):
         with suppress(OSError):
             columns, rows = os.get_terminal_size(fd)
@@ -96,7 +96,7 @@ def _size() -> list[int]:
 
 
 @contextmanager
-def _raw() -> Iterator[None]:
+def raw() -> Iterator[None]:
     """Every key then goes to the sandbox's terminal, which does the echoing and the signals."""
     if not os.isatty(0) or os.name != "posix":
         yield

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from fumehood import forms, options, tasks
-from fumehood.client import requests
+from fumehood.client import labs, requests
 from fumehood.client.keeper import LEASE, UNKNOWN, FarKeeper
 from fumehood.client.transport import Transport, segment
 from fumehood.config import Settings
@@ -148,6 +148,10 @@ class Remote:
         from fumehood.client.registrar import FarRegistrar
 
         return Registry._around(FarRegistrar(self._server))
+
+    def Labs(self) -> labs.Labs:
+        """`fumehood.Labs`, on this server."""
+        return labs.Labs._on(self._server)
 
     async def create(
         self,

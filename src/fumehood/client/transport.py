@@ -4,7 +4,7 @@ import json
 import os
 import ssl
 from collections.abc import AsyncIterator, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from functools import cached_property
 from typing import Any
 from urllib.parse import quote, urlsplit
@@ -74,16 +74,20 @@ class Transport:
         return httpx.AsyncClient(headers=self._headers, timeout=httpx.Timeout(None, connect=_DIAL_TIMEOUT), **options)
 
     @contextmanager
-    def _reaching(self) -> Iterator[None]:
+    def _reaching(self, *kinds: type[Exception]) -> Iterator[None]:
         try:
             yield
-        except (httpx.HTTPError, httpx.InvalidURL, WebSocketException, OSError) as error:
+        except kinds or (httpx.HTTPError, httpx.InvalidURL, WebSocketException, OSError) as error:  # noqa: B030
             cause = f"the server at {self.url} does not answer: {str(error) or type(error).__name__}"
             is_untrusted = "CERTIFICATE_VERIFY_FAILED" in str(error)
             hint = "Name its authority in SSL_CERT_FILE." if is_untrusted else "Check the URL, and that it is running."
             raise ServerUnreachable(cause, hint) from None
 
-    async def call(
+    async def _wake(self) -> None:
+        """For a server that must be started first."""
+
+    @asynccontextmanager
+    async def stream(
         self,
         method: str,
         path: str,
@@ -91,25 +95,35 @@ class Transport:
         *,
         content: AsyncIterator[bytes] | bytes | None = None,
         **query: Any,
-    ) -> Any:
+    ) -> AsyncIterator[httpx.Response]:
+        """A reply that is no refusal, with its body still to be read."""
         if self._process != os.getpid():  # A fork must not share its parent's connections.
             self._process = os.getpid()
             vars(self).pop("_http", None)
+        await self._wake()
         given = {name: value for name, value in query.items() if value is not None}
-        with self._reaching():
-            data = content if body is None else forms.dumps(body)
-            reply = await self._http.request(method, f"{self._base}{_API}{path}", content=data, params=given)
-        if reply.status_code == 204:
-            return None
-        with suppress(ValueError):
-            if reply.is_success:
-                return reply.json()
-        raise self._refusal(reply.status_code, reply.content)
+        data, url = content if body is None else forms.dumps(body), f"{self._base}{_API}{path}"
+        async with AsyncExitStack() as stack:
+            with self._reaching():
+                reply = await stack.enter_async_context(self._http.stream(method, url, content=data, params=given))
+                if not reply.is_success:
+                    raise self._refusal(reply.status_code, await reply.aread())
+            with self._reaching(httpx.HTTPError):  # Any other error is the caller's own.
+                yield reply
+
+    async def call(self, method: str, path: str, body: object = None, **more: Any) -> Any:
+        async with self.stream(method, path, body, **more) as reply:
+            await reply.aread()
+        try:
+            return None if reply.status_code == 204 else reply.json()
+        except ValueError:
+            raise self._refusal(reply.status_code, reply.content) from None
 
     async def websocket(self, path: str) -> ClientConnection:
         options: dict[str, Any] = {"compression": None, "max_size": 32 << 20, "ping_timeout": 60, "close_timeout": 2}
         options |= {"unix": True, "path": self._socket} if self._socket else {}
         options |= {"proxy": None} if self._is_near else {}
+        await self._wake()
         url = f"ws{self._base.removeprefix('http')}{_API}{path}"
         with self._reaching():
             try:

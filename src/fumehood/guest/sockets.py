@@ -32,7 +32,7 @@ class Sockets:
             self._accepting = stream
             self._listeners.want(True)
         elif operation == "connect":
-            self._dial(stream, request["port"], _LOOPBACKS)
+            self._dial(stream, request["port"], (request["address"],) if "address" in request else _LOOPBACKS)
         elif operation == "queries":
             self._queries = stream
             self._watch_resolver()

@@ -76,6 +76,8 @@ class VmWorkload(Workload):
         rootfs.mount_overlay("redirect_dir=on")  # Lets a program rename a directory that came with the image.
 
         linux.write_file(f"{_CGROUPS}/cgroup.subtree_control", "+memory +pids")
+        with contextlib.suppress(OSError):  # For containers' own limits. A small kernel does without.
+            linux.write_file(f"{_CGROUPS}/cgroup.subtree_control", "+cpu")
         os.mkdir(_WORKLOAD)
         super().__init__(("cgroup", "mnt"))
         self.wait_for_init()

@@ -4,9 +4,9 @@ from importlib import resources
 from pathlib import Path
 
 from fumehood import progress, tasks
-from fumehood.config import Settings
+from fumehood.config import DOCKER, Settings
 from fumehood.images import debian, twins
-from fumehood.images.configuration import PATH
+from fumehood.images.configuration import PATH, Configuration
 from fumehood.store import Record, remove_tree
 
 _BASE = ("?essential", "apt", "mawk", "fakeroot", "netbase", "tzdata", "procps", "ca-certificates")
@@ -24,6 +24,7 @@ PACKAGES = {
     "@shell": ("curl", "jq"),
     "@ruby": ("ruby",),
     "@lua": ("lua5.4",),
+    DOCKER: ("docker.io", "docker-cli", "docker-compose", "iptables", "mount", "curl", "jq"),
 }
 
 
@@ -39,4 +40,12 @@ async def build(name: str, disk: Path, settings: Settings) -> Record:
         digests = twins.digests(tree)
         await tasks.in_thread(remove_tree, tree)
     env = {"PATH": PATH, "LANG": "C.UTF-8"}
-    return {"suite": debian.SUITE, "env": env, "user": "0", "workdir": "/workspace", "digests": digests}
+    record = {"suite": debian.SUITE, "env": env, "user": "0", "workdir": "/workspace", "digests": digests}
+    return record | ({"oci": _with_dockerd(env).to_oci()} if name == DOCKER else {})
+
+
+def _with_dockerd(env: dict[str, str]) -> Configuration:
+    command = ["/bin/sh", "-c", resources.files(__package__).joinpath("dockerd.sh").read_text()]
+    # Asking too often would take an emulated processor from the daemon.
+    ready = ["/bin/sh", "-c", "until [ -S /run/docker.sock ]; do sleep 0.2; done; docker version"]
+    return Configuration(env, workdir="/workspace", start={"command": command, "ready": ready, "timeout": 1800})

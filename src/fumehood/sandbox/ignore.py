@@ -19,13 +19,13 @@ _FILES = (".gitignore", ".fumehoodignore")
 class Ignore:
     """Only the host's files have a say. Of the rules that match, the call's win, and then the deepest directory's."""
 
-    def __init__(self, top: Path, patterns: Sequence[str]) -> None:
-        self._top = top
+    def __init__(self, top: Path, patterns: Sequence[str], files: Sequence[str] = _FILES) -> None:
+        self._top, self._files = top, files
         self._own = _compile(patterns, "ignore")
         self._rules: dict[str, GitIgnoreSpec] = {}
 
     def learn(self, directory: str) -> None:
-        for path in (self._top / directory / name for name in _FILES):
+        for path in (self._top / directory / name for name in self._files):
             if path.is_file() and not path.is_symlink():
                 with inputs.open_host_file(path) as file:
                     data = file.read()

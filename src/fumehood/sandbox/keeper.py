@@ -205,10 +205,16 @@ class Keeper(Keeping):
             undo.pop_all()
         return forks
 
+    async def save_to(self, directory: Path) -> Record:
+        """A snapshot that is only ever restored with its memory, for the caller to keep."""
+        return await self._change(lambda: self._save(directory))
+
     async def rollback(self, snapshot: Snapshot | str) -> None:
-        """The old machine goes only once the new one answers."""
         entry = saved.find(self.settings, snapshot)
-        origin = Saved(entry.path, entry.record)
+        await self.rollback_to(Saved(entry.path, entry.record))
+
+    async def rollback_to(self, origin: Saved) -> None:
+        """The old machine goes only once the new one answers."""
 
         async def change() -> None:
             old = self._guest if self.status == "paused" else self._running()

@@ -21,7 +21,7 @@ from fumehood.sandbox.expiry import Expiry
 from fumehood.sandbox.fittings import Fittings
 from fumehood.sandbox.keeper import Keeper
 from fumehood.sandbox.saved import Saved
-from fumehood.store import Entry, Record, Store
+from fumehood.store import Entry, Record
 
 PAUSED = "paused"
 
@@ -147,10 +147,8 @@ class LastingKeeper(Keeper):
     async def _get_another_card(self) -> None:
         """netd removes a network once its maker has gone. If it gives no other now, the sandbox stays paused."""
         store = self._store
-        try:  # No quota must refuse this.
-            self._store = Store(
-                store.home, self.settings.tenancy and dataclasses.replace(self.settings.tenancy, max_stored_bytes=None)
-            )
+        try:
+            self._store = store.without_quota()
             await self.pause()
             await self.resume()
         except FumehoodError as error:

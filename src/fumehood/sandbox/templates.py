@@ -54,10 +54,13 @@ async def best(store: Store, backend: Backend, spec: Spec, settings: Settings, w
 
 
 def _key(backend: Backend, spec: Spec, wish: Preparation | None) -> str:
+    return key_for(backend, spec, bool(spec.card), *([wish.key, spec.max_processes] if wish else []))
+
+
+def key_for(backend: Backend, spec: Spec, *more: object) -> str:
     depends_on = (
         *(_code_digest(), backend.name, backend.fingerprint()),
-        *(spec.runtime.id, spec.image.id, spec.cpus, spec.memory_mib, spec.disk_mib, bool(spec.card)),
-        *([wish.key, spec.max_processes] if wish else []),
+        *(spec.runtime.id, spec.image.id, spec.cpus, spec.memory_mib, spec.disk_mib, *more),
     )
     return hashlib.sha256(repr(depends_on).encode()).hexdigest()[:24]
 
@@ -66,7 +69,7 @@ async def ensure(
     store: Store, backend: Backend, spec: Spec, settings: Settings, wish: Preparation | None = None
 ) -> Entry:
     async def build(directory: Path) -> Record:
-        _make_room(store, settings, is_prepared=bool(wish))
+        make_room(store, settings, is_prepared=bool(wish))
         record: Record = {"cpus": spec.cpus, "memory_mib": spec.memory_mib, "disk_mib": spec.disk_mib}
         with progress.step(f"Booting a template {f'of {wish.name} ' if wish else ''}on {backend.name}"):
             # Every later call shares an image's template, so this call's own limit must not shape it.
@@ -94,7 +97,7 @@ async def ensure(
     return entry
 
 
-def _make_room(store: Store, settings: Settings, *, is_prepared: bool) -> None:
+def make_room(store: Store, settings: Settings, *, is_prepared: bool) -> None:
     """The two kinds are counted apart, so that neither drives the other out."""
     most = _MOST_FOR_A_TENANT if is_a_tenants(settings) else _MOST_PREPARED if is_prepared else math.inf
     kept = 1

@@ -4,7 +4,7 @@ import asyncio
 import errno
 import os
 import socket
-from collections.abc import Generator
+from collections.abc import Callable, Coroutine, Generator
 from contextlib import closing, suppress
 from typing import Any, Self
 
@@ -25,6 +25,9 @@ class Tunnel:
 
     def __init__(self, keeper: Keeping, port: int, host_port: int, host: str) -> None:
         self._keeper, self._guest_port = keeper, options.checked("port", options.port, port)
+        self._set_up(host_port, host)
+
+    def _set_up(self, host_port: int, host: str) -> None:
         self.port: int = options.checked("host_port", options.whole_number(0, 65535), host_port)
         self.host: str = options.checked("host", options.listening_address, host)
         self._serving: asyncio.Task[None] | None = None
@@ -39,11 +42,14 @@ class Tunnel:
     async def __aenter__(self) -> Self:
         if not self._serving:
             async with self._keeper.use():
-                listener = self._listen()
-                self.port = listener.getsockname()[1]
-                self._serving = self._keeper.crew.start(channels.serve(listener, self._carry, lambda: MAX_CONNECTIONS))
-                self._serving.add_done_callback(lambda _: listener.close())
+                self._serve(self._keeper.crew.start)
         return self
+
+    def _serve(self, start: Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]) -> None:
+        listener = self._listen()
+        self.port = listener.getsockname()[1]
+        self._serving = start(channels.serve(listener, self._carry, lambda: MAX_CONNECTIONS))
+        self._serving.add_done_callback(lambda _: listener.close())
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()

@@ -75,7 +75,7 @@ async def _adopt(service: "Service", hosted: Hosted, keeper: LastingKeeper, plac
     terms, account = hosted.terms, hosted.tenant.account
     await keeper.take_over(hosted.id, place)
     try:
-        service.plans.candidates(keeper.settings)
+        hosted.check_offered(keeper)
     except FumehoodError:  # Its backend is no longer offered. It cannot be resumed until that is again.
         with suppress(FumehoodError):
             await keeper.pause()

@@ -44,6 +44,7 @@ class Plan(NamedTuple):
     stock: Stock | None
     image: StoredImage | None = None  # In place of the one that the settings name.
     preparation: Preparation | None = None
+    identity: str | None = None
 
 
 class Fleet:
@@ -147,13 +148,18 @@ class Fleet:
             with tenant.account.by_the_clock():
                 return await oneshot.perform(order)
 
-    async def start(self, tenant: Tenant, plan: Plan, terms: Terms) -> Hosted:
-        origin, settings, choice, stock, image, _ = plan
+    async def start(
+        self, tenant: Tenant, plan: Plan, terms: Terms, reserved: tuple[Reservation, Reservation] | None = None
+    ) -> Hosted:
+        """What is `reserved` already is released if this fails."""
+        origin, settings, choice, stock, image, *_ = plan
         if isinstance(settings.image, Image):
             async with self.building(tenant, settings) as for_it:
                 image = await building.build(Store.of(for_it), settings.image, for_it)
         async with AsyncExitStack() as undo:
-            reservations = await self.reserve(tenant, settings, undo)
+            for each in reserved or ():
+                undo.callback(each.release)
+            reservations = reserved or await self.reserve(tenant, settings, undo)
             started, metrics = time.monotonic(), self._service.metrics
             keeper = stock.take() if stock else None
             source = "pool" if keeper else "snapshot" if origin else "image"
@@ -176,7 +182,7 @@ class Fleet:
             if not plan.origin:  # A pull must not hold up the tenant's other starts.
                 image = image or await tenant.image_for(plan.settings)
             keeper = LastingKeeper(plan.choice, plan.settings, image, plan.origin)
-            keeper.preparation = plan.preparation
+            keeper.preparation, keeper.id = plan.preparation, plan.identity or keeper.id
             # A start command can spin while its template is made, and then there is no machine to ask.
             has_service = image and image.configuration.start
             async with tenant.starts, self._pacer.turn():
@@ -208,7 +214,7 @@ class Fleet:
 
     async def fork(self, source: Hosted, count: int) -> list[Hosted]:
         keeper, old = await source.awake(), source.terms
-        self._service.plans.candidates(keeper.settings)  # The operator may have withdrawn its backend.
+        source.check_offered(keeper)
         async with AsyncExitStack() as undo:
             reservations = [await self.reserve(source.tenant, keeper.settings, undo) for _ in range(count)]
             keepers, forks = await keeper.fork(count), []

@@ -14,6 +14,7 @@ from fumehood import audit
 from fumehood.errors import FumehoodError
 from fumehood.sandbox import recording
 from fumehood.server import ports, replies
+from fumehood.server.labs import links
 from fumehood.server.service import Service
 from fumehood.server.tenants import Caller
 from fumehood.server.visits import Visit
@@ -48,7 +49,7 @@ class Gate:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers: dict[bytes, bytes] = dict(scope["headers"])
         if token := ports.token_in(headers.get(b"host", b""), self._service.settings.port_domain):
-            return await ports.carry(self._service, token, scope, receive, send)
+            return await _by_token(self._service, token, scope, receive, send)
         identity = headers.get(b"x-request-id", b"").decode("latin-1")
         identity = identity if re.fullmatch(r"[\w.-]{1,64}", identity, re.ASCII) else os.urandom(8).hex()
         length = headers.get(b"content-length", b"")
@@ -58,6 +59,20 @@ class Gate:
         scope["headers"] = [each for each in scope["headers"] if each[0] != b"content-type"]
         scope["headers"].append((b"content-type", b"application/json"))
         return await _Passage(visit, scope, send).through(self._app, headers, receive)
+
+
+async def _by_token(service: Service, token: str, scope: Scope, receive: Receive, send: Send) -> None:
+    if link := service.labs.links.get(token):
+        return await links.serve(link, scope, receive, send)
+    return await ports.carry(service, token, scope, receive, send)
+
+
+def for_links_alone(service: Service) -> ASGIApp:
+    async def application(scope: Scope, receive: Receive, send: Send) -> None:
+        token = ports.token_in(dict(scope["headers"]).get(b"host", b""), "localhost")
+        await _by_token(service, token if token and token in service.labs.links else "", scope, receive, send)
+
+    return application
 
 
 class _Passage:

@@ -35,6 +35,7 @@ class Terms:
     durable: bool = False
     is_operators: bool = False
     is_sealed: bool = False  # A capability's, which no request can see or enter, or a receipt would prove nothing.
+    is_lab: bool = False  # It is sealed too, and its lab decides where it may run and when it ends.
     created: float = field(default_factory=time.time)
     idempotency: list[str] | None = None  # The request's key, and the hash of its body.
     ports: dict[str, int] = field(default_factory=dict)  # By the first label of the host name that leads to each.
@@ -163,6 +164,11 @@ class Hosted:
         self._service.fleet.on_end(self)
         self.changed()
 
+    def check_offered(self, keeper: LastingKeeper) -> None:
+        """The operator may have withdrawn its backend."""
+        if not self.terms.is_lab:
+            self._service.plans.candidates(keeper.settings)
+
     async def with_room(self, change: Callable[[], Awaitable[None]]) -> None:
         """Make a change after which it runs, though it may be paused now."""
         keeper = self.keeper
@@ -170,7 +176,7 @@ class Hosted:
             try:
                 if keeper.status == "paused":
                     self.tenant.account.check_cpu_time()  # It may still have its old room.
-                    self._service.plans.candidates(keeper.settings)  # The operator may have withdrawn its backend.
+                    self.check_offered(keeper)
                     self._room = self._room or await self._service.ledger.reserve(
                         self.tenant.account, Claim.of(keeper.settings)
                     )

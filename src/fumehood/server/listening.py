@@ -1,6 +1,8 @@
 """Running the server: its sockets, its logs, and its stopping."""
 
 import asyncio
+import contextvars
+import functools
 import json
 import logging
 import os
@@ -20,10 +22,11 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from fumehood import tasks
 from fumehood.backends import sockets
+from fumehood.client import place
 from fumehood.config import Settings
 from fumehood.errors import InvalidInput, ServerUnreachable
 from fumehood.policy import addresses
-from fumehood.server import app, gate, place, ports
+from fumehood.server import app, gate, ports
 from fumehood.server.service import Service, opened
 
 # A private server with nothing to do for this long ends.
@@ -74,6 +77,15 @@ async def serve(settings: Settings, on_ready: OnReady, *, is_private: bool) -> N
                 public.listen(2048)
                 servers.append((_server(application, **tls), public))
             serving = [asyncio.create_task(server.serve([listener])) for server, listener in servers]
+
+            @functools.cache
+            def listen_for_links() -> int:
+                listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+                servers.append((server := _server(gate.for_links_alone(service)), listener))
+                serving.append(asyncio.create_task(server.serve([listener]), context=contextvars.Context()))
+                return int(listener.getsockname()[1])
+
+            service.listen_for_links = listen_for_links
             on_ready(url, key, service)
             await tasks.until_one_ends(_until_idle(service) if is_private else _until_one_fails(serving), stop.wait())
             for server, _ in servers:

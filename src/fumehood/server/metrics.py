@@ -36,6 +36,10 @@ class Metrics:
         self.pool = counter("pool_requests", "Starts that suited a pool, by whether it had a sandbox ready.", "outcome")
         self.failures = counter("failures", "Requests that failed, and sandboxes that died, by cause.", "cause")
         self.requests = counter("requests", "Requests that were answered.", "method", "route", "status")
+        self.labs = Gauge("fumehood_labs", "Labs, by state.", ["state"], registry=registry)
+        self.evidence = counter("lab_evidence", "Archives of evidence, by whether they lack a part.", "outcome")
+        for outcome in ("complete", "partial", "failed"):
+            self.evidence.labels(outcome)
         self.netd = counter("netd_operations", "Calls of netd.", "operation", "outcome")
 
     def collect(self) -> Iterator[Metric]:

@@ -68,7 +68,8 @@ class Plans:
         values = {name: options.checked(name, config.CHECKS[name], value) for name, value in values.items()}
         if not is_operator:
             self.check_disk(tenant, values.get("disk_mib", 0))
-        return dataclasses.replace(base, **values, asked=base.asked.union(values), passed=frozenset(values))
+        settings = dataclasses.replace(base, **values, asked=base.asked.union(values), passed=frozenset(values))
+        return config.with_room_for_the_image(settings)
 
     def check_disk(self, tenant: Tenant, disk_mib: int) -> None:
         stored = tenant.account.quotas.stored_bytes

@@ -5,10 +5,11 @@ at which neither the console nor the API answers.
 """
 
 import re
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 
 import h11
+from starlette.requests import Request
 from starlette.responses import PlainTextResponse
 from starlette.types import Message, Receive, Scope, Send
 from websockets.client import ClientProtocol
@@ -23,6 +24,7 @@ from fumehood.errors import FumehoodError, NotFound, ServerBusy
 from fumehood.network.channels import Channel
 from fumehood.sandbox.carried import StreamChannel
 from fumehood.server.service import Service
+from fumehood.server.visits import Visit
 
 MAX_PORTS, MAX_VISITORS, MAX_MESSAGE_BYTES = 32, 256, 2 << 20
 
@@ -39,7 +41,7 @@ def token_in(host: bytes, domain: str) -> str | None:
 @asynccontextmanager
 async def _connected(service: Service, token: str) -> AsyncIterator[Channel]:
     if not (hosted := service.ports.get(token)):
-        raise NotFound("no port is open at this address")
+        raise NotFound("no port is open at this address, or its link has expired")
     if hosted.visitors >= MAX_VISITORS:
         raise ServerBusy("the sandbox has too many visitors")
     hosted.visitors += 1
@@ -53,7 +55,31 @@ async def _connected(service: Service, token: str) -> AsyncIterator[Channel]:
         hosted.visitors -= 1
 
 
+def url_of(visit: Visit, request: Request, token: str, own_port: int | None) -> str:
+    """With the scheme and the port by which the client came, since a proxy may stand between."""
+    settings, host = visit.service.settings, request.headers.get("host", "")
+    is_public = visit.service.port is not None
+    port = host.rpartition("]")[2].partition(":")[2] if visit.key and is_public else str(own_port)
+    is_secure = is_public and (settings.tls_certificate or request.headers.get("x-forwarded-proto") == "https")
+    place = (settings.port_domain if is_public else "localhost") + (f":{port}" if port.isdecimal() else "")
+    return f"{'https' if is_secure else 'http'}://{token}.{place}"
+
+
 async def carry(service: Service, token: str, scope: Scope, receive: Receive, send: Send) -> None:
+    await telling_failures(
+        service, lambda send: pass_on(_connected(service, token), scope, receive, send), scope, receive, send
+    )
+
+
+async def pass_on(connecting: AbstractAsyncContextManager[Channel], scope: Scope, receive: Receive, send: Send) -> None:
+    async with connecting as channel:
+        await (_page if scope["type"] == "http" else _websocket)(channel, scope, receive, send)
+
+
+async def telling_failures(
+    service: Service, answer: Callable[[Send], Awaitable[None]], scope: Scope, receive: Receive, send: Send
+) -> None:
+    """In a line of text, since the visitor is a browser."""
     has_begun = False
 
     async def sending(message: Message) -> None:
@@ -62,8 +88,9 @@ async def carry(service: Service, token: str, scope: Scope, receive: Receive, se
         await send(message)
 
     try:
-        async with _connected(service, token) as channel:
-            await (_page if scope["type"] == "http" else _websocket)(channel, scope, receive, sending)
+        await answer(sending)
+        if not has_begun:
+            raise ConnectionResetError
     except (FumehoodError, OSError, ValueError, h11.ProtocolError, WebSocketException) as error:
         if not has_begun:
             said = (

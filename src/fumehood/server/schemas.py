@@ -171,6 +171,35 @@ class PortIn(Body):
     port: int = Field(ge=1, le=65535)
 
 
+class LabIn(Body):
+    recipe: Name
+    name: Name | None = None
+    variables: dict[str, str] = Field(default={}, max_length=64, description="Of those that the recipe declares.")
+    intent: str = Field(default="", max_length=2000, description="Why it is wanted. It is kept with the evidence.")
+    lifetime: Seconds | None = Field(default=None, description="From when it is ready. At most the recipe's.")
+    unsafe_emulated: bool = Field(default=False, description="Only by the server's Unix socket.")
+
+
+class LabExecIn(Body):
+    service: str
+    command: str | list[str] = Field(description="A list is argv; a string goes to `sh -c`.")
+    stdin: str | None = None
+    stdin_base64: Base64 | None = None
+    user: str | int | None = None
+    cwd: str | None = None
+    env: dict[str, str] = Field(default={}, max_length=256)
+    timeout: Seconds | None = None
+    stream: bool = False
+
+
+class LinkIn(Body):
+    """Give one of `expose` and `terminal`."""
+
+    expose: str | None = Field(default=None, description="A name under the recipe's [expose].")
+    terminal: str | None = Field(default=None, description="A service.")
+    expires_in: float = Field(default=900, gt=0, le=86400)
+
+
 class PathIn(Body):
     path: str
 

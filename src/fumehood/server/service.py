@@ -5,7 +5,7 @@ import itertools
 import os
 import time
 from collections import Counter
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,6 +20,7 @@ from fumehood.server import adoption, tenants, vault
 from fumehood.server.database import Database
 from fumehood.server.fleet import Fleet
 from fumehood.server.hosted import Hosted
+from fumehood.server.labs.hall import Hall
 from fumehood.server.ledger import Ledger
 from fumehood.server.metrics import Metrics
 from fumehood.server.plans import Plans
@@ -43,10 +44,12 @@ class Service:
         self.ledger = Ledger(settings.host_sandboxes, memory_mib, settings.queue_timeout)
         self.tenants, self.metrics = Tenants(database, keys), Metrics()
         self.fleet, self.pools = Fleet(self), Pools(database, self.plans, self.ledger)
+        self.labs = Hall(self)
         self.ports: dict[str, Hosted] = {}
         self.visits: set[Visit] = set()
         self.refusals: dict[Tenant | None, Bounded] = {}
         self.port: int | None = None  # None for a private server.
+        self.listen_for_links: Callable[[], int]  # A private server's one port, which is opened when first needed.
         self.last_busy = time.monotonic()
         self._stopping: set[Hosted] = set()
 
@@ -69,6 +72,7 @@ class Service:
         await self.tenants.shut_out(tenant)
         self.end_lapsed_visits()
         await self.pools.close(tenant)
+        await asyncio.gather(*map(self.labs.purge, self.labs.of(tenant)))
         await asyncio.gather(*(self.fleet.delete(each, force=True) for each in self.fleet.of(tenant, with_sealed=True)))
         await asyncio.gather(*(each.ended.wait() for each in self.visits if each.tenant is tenant))
         await tasks.in_thread(Store(self.settings.home, tenant.tenancy).remove_the_tenants)
@@ -92,7 +96,8 @@ class Service:
                         self.fleet.crew.start(self.fleet.forget(hosted))
                 elif not hosted.is_deleted:
                     self._look_at(hosted, spent.get(hosted.tenant))
-            if self.visits or self.pools.all or any(each.status == "running" for each in self.fleet.all.values()):
+            has_labs, is_running = self.labs.patrol(spent), any(e.status == "running" for e in self.fleet.all.values())
+            if self.visits or self.pools.all or has_labs or is_running:
                 self.last_busy = time.monotonic()
             if tick % _TICKS_A_SAVE == 0:
                 self.tenants.save_usage()
@@ -118,7 +123,7 @@ class Service:
         lease = hosted.terms.lease
         if lease and not hosted.watchers and time.monotonic() - hosted.last_watched > lease:
             self._stop(hosted, None)
-        elif spent and hosted.status == "running":
+        elif spent and hosted.status == "running" and not hosted.terms.is_lab:
             self._stop(hosted, spent)
 
     def _stop(self, hosted: Hosted, spent: QuotaExceeded | None) -> None:
@@ -142,6 +147,7 @@ class Service:
 
     async def leave(self) -> None:
         """Durable sandboxes are left as they are, between two changes, for the next server."""
+        await self.labs.leave()
         await self.pools.close()
         passing = [each for each in self.fleet.all.values() if not each.terms.durable and not each.is_deleted]
         await asyncio.gather(*map(self.fleet.delete, passing), return_exceptions=True)
@@ -179,6 +185,7 @@ async def opened(
             raise FumehoodError("the server was stopped before it was ready")
         try:
             await adoption.take_over(service)
+            await service.labs.load()
             await service.pools.load(service.tenants)
             async with tasks.background(service.patrol()):
                 yield service

@@ -43,6 +43,14 @@ sandboxes = Table(
     Column("reason", Text),
     Column("sealed", LargeBinary, nullable=False),
 )
+labs = Table(
+    "labs",
+    metadata,
+    Column("id", String(12), primary_key=True),
+    _owner(),
+    Column("state", String(20), nullable=False),
+    Column("sealed", LargeBinary, nullable=False),
+)
 secrets = Table(
     "secrets",
     metadata,

@@ -18,7 +18,7 @@ from fumehood.progress import Gauge
 _MEDIA = "application/vnd.oci.image"
 
 
-def fill(archive: Tree, image: StoredImage, scratch: Path, gauge: Gauge) -> None:
+def fill(archive: Tree, image: StoredImage, scratch: Path, gauge: Gauge, *, is_compressed: bool = True) -> None:
     """The archive's content is kept in `scratch`."""
 
     def add(name: str, path: Path) -> Content:
@@ -37,11 +37,12 @@ def fill(archive: Tree, image: StoredImage, scratch: Path, gauge: Gauge) -> None
         return scratch / name
 
     plain = hashlib.sha256()
-    with gzip.GzipFile(scratch / "layer", "wb", compresslevel=1, mtime=0) as file:
+    path = scratch / "layer"
+    with gzip.GzipFile(path, "wb", compresslevel=1, mtime=0) if is_compressed else path.open("wb") as file:
         for piece in _layer(image, scratch / "spool", gauge):
             plain.update(piece)
             file.write(piece)
-    layer = describe(f"{_MEDIA}.layer.v1.tar+gzip", scratch / "layer")
+    layer = describe(f"{_MEDIA}.layer.v1.tar{'+gzip' * is_compressed}", path)
     rootfs = {"type": "layers", "diff_ids": [f"sha256:{plain.hexdigest()}"]}
     document = {"architecture": "amd64", "os": "linux", "config": image.configuration.to_oci(), "rootfs": rootfs}
     config = describe(f"{_MEDIA}.config.v1+json", written("config", document))

@@ -32,9 +32,14 @@ export async function call(method, path, options) {
 
 export const get = (path, query) => call("GET", path, { query });
 
+const binary = (...given) => Object.assign(new WebSocket(...given), { binaryType: "arraybuffer" });
+
+/** On a link's own page, whose address is its credential. */
+export const linkSocket = (query = {}) => binary(`${location.origin.replace("http", "ws")}/socket?${new URLSearchParams(query)}`);
+
 export function socket(path, query) {
   const url = address(path, query);
   url.protocol = url.protocol.replace("http", "ws");
   const key = [...new TextEncoder().encode(session.key)].map((byte) => byte.toString(16).padStart(2, "0")).join("");
-  return Object.assign(new WebSocket(url, ["fumehood", `bearer.${key}`]), { binaryType: "arraybuffer" });
+  return binary(url, ["fumehood", `bearer.${key}`]);
 }

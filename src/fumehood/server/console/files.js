@@ -1,5 +1,5 @@
 import { call, get, request } from "./api.js";
-import { button, h, moment, notify, size, table } from "./parts.js";
+import { button, h, moment, notify, save, size, table } from "./parts.js";
 
 const MAX_SHOWN = 256 << 10;
 
@@ -8,18 +8,14 @@ export function filesTab(signal, sandbox) {
   const read = async (path) => (await request("GET", files, { query: { path } })).blob();
   const link = (label, act) => h("a", { href: "", onclick: (event) => (event.preventDefault(), act().catch(notify)) }, label);
 
-  async function save({ path }) {
-    const href = URL.createObjectURL(await read(path));
-    h("a", { href, download: path.split("/").pop() }).click();
-    setTimeout(() => URL.revokeObjectURL(href), 60000);
-  }
+  const download = async ({ path }) => save(await read(path), path.split("/").pop());
 
   async function open(path) {
     const file = await get(`${files}/stat`, { path, follow_links: true });
     if (file.kind === "directory") return list(file.path);
     const isShown = file.kind === "file" && file.size <= MAX_SHOWN;
     const content = isShown ? h("pre.card.mono", await (await read(path)).text()) : h(".card.empty", "It is too large to show, or no regular file.");
-    return part.replaceChildren(h(".bar", trail(file.path), file.kind === "file" && button("", "Download", () => save(file))), content);
+    return part.replaceChildren(h(".bar", trail(file.path), file.kind === "file" && button("", "Download", () => download(file))), content);
   }
 
   function trail(path) {

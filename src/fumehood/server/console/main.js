@@ -1,5 +1,6 @@
 import { get, session } from "./api.js";
 import { keysPage } from "./keys.js";
+import { labPage, labsPage } from "./labs.js";
 import { auditPage } from "./logs.js";
 import { button, field, form, h, notify, tabs } from "./parts.js";
 import { sandboxPage } from "./sandbox.js";
@@ -34,11 +35,12 @@ async function show() {
   const me = session.key && (await get("/me").catch(notify));
   if (signal.aborted) return;
   if (!me) return app.replaceChildren(signIn());
-  const [, section, id, tab] = location.hash.split("/");
-  const links = [["Sandboxes", "#/sandboxes"], ["Audit log", "#/audit"], ...(me.scopes.includes("keys") ? [["Keys", "#/keys"]] : [])];
+  const [, section, id, tab] = location.hash.split("/"), isOne = /^[\w-]+$/.test(id ?? "");
+  const links = [["Sandboxes", "#/sandboxes"], ["Labs", "#/labs"], ["Audit log", "#/audit"], ...(me.scopes.includes("keys") ? [["Keys", "#/keys"]] : [])];
   const content = section === "audit" ? auditPage(signal, me)
     : section === "keys" ? keysPage(signal, me)
-    : /^[\w-]+$/.test(id ?? "") ? sandboxPage(signal, id, tab) : sandboxesPage(signal);
+    : section === "labs" ? (isOne ? labPage(signal, id, tab) : labsPage(signal))
+    : isOne ? sandboxPage(signal, id, tab) : sandboxesPage(signal);
   const who = h(".who", h("span.soft", me.tenant), button("", "Sign out", signOut));
   app.replaceChildren(h("header", brand(), tabs(links, `#/${section || "sandboxes"}`), who), h("main", content));
 }

@@ -35,6 +35,12 @@ export function form(description, act, ...children) {
   return element;
 }
 
+export function save(blob, name) {
+  const href = URL.createObjectURL(blob);
+  h("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60000);
+}
+
 export const field = (name, placeholder, more) => h("input", { name, placeholder, ariaLabel: placeholder, ...more });
 
 export function table(headings, rows, ifEmpty) {
@@ -47,7 +53,11 @@ export function tabs(links, current) {
   return h("nav", links.map(([label, href]) => h("a", { href, ariaCurrent: href === current ? "page" : null }, label)));
 }
 
-const TONES = { running: ".good", allowed: ".good", valid: ".good", paused: ".warn", expired: ".warn", closed: ".bad", refused: ".bad", revoked: ".bad" };
+const TONES = {
+  running: ".good", allowed: ".good", valid: ".good", ready: ".good",
+  paused: ".warn", expired: ".warn", requested: ".warn", provisioning: ".warn", ending: ".warn",
+  closed: ".bad", refused: ".bad", revoked: ".bad", failed: ".bad",
+};
 export const pill = (word) => h(`span.pill${Object.hasOwn(TONES, word) ? TONES[word] : ""}`, word);
 
 export function size(bytes) {

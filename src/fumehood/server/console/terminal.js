@@ -4,7 +4,9 @@ import { h } from "./parts.js";
 // Beyond this much output that is not drawn yet, the rest is dropped, so that a flood cannot take the tab down.
 const MAX_BACKLOG = 8 << 20;
 
-export function terminalTab(signal, path) {
+export const terminalTab = (signal, path) => terminal(signal, (size) => socket(`${path}/terminal`, size));
+
+export function terminal(signal, dial) {
   const place = h("div"), fit = new FitAddon.FitAddon(), encoder = new TextEncoder();
   const fontFamily = getComputedStyle(document.documentElement).getPropertyValue("--mono");
   const terminal = new Terminal({ fontFamily, fontSize: 13, cursorBlink: true, theme: { background: "#0b0f14", cursor: "#3dd0b4" } });
@@ -12,11 +14,11 @@ export function terminalTab(signal, path) {
 
   function connect() {
     let ending = "Not connected.";
-    line = socket(`${path}/terminal`, { rows: terminal.rows, columns: terminal.cols });
+    line = dial({ rows: terminal.rows, columns: terminal.cols });
     line.onmessage = ({ data }) => {
       if (typeof data === "string") {
-        const { result } = JSON.parse(data);
-        ending = result ? `The shell exited with ${result.exit_code}.` : "The sandbox has gone.";
+        const { result, error } = JSON.parse(data);
+        ending = result ? `The shell exited with ${result.exit_code}.` : `Not connected: ${error.cause.split("\n")[0]}.`;
       } else if (backlog < MAX_BACKLOG) {
         backlog += data.byteLength;
         terminal.write(new Uint8Array(data), () => (backlog -= data.byteLength));

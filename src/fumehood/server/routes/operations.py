@@ -12,6 +12,7 @@ from starlette.responses import Response
 
 from fumehood import audit, tasks
 from fumehood.capabilities import accounts
+from fumehood.labs.values import TRANSITIONS
 from fumehood.sandbox import doctor, smoke
 from fumehood.server.replies import reply
 from fumehood.server.routes.table import Visiting, route
@@ -70,6 +71,9 @@ async def metrics(visit: Visiting) -> Response:
     counts["starting"], counts["queued"] = service.fleet.starting, service.ledger.waiting
     for state in ("queued", "starting", "pooled", "running", "paused", "closed"):
         service.metrics.sandboxes.labels(state).set(counts[state])
+    labs = Counter(each.state for each in service.labs.all.values())
+    for state in TRANSITIONS:
+        service.metrics.labs.labels(state).set(labs[state])
     stores = {each.name: Store(service.settings.home, each.tenancy) for each in service.tenants.by_id.values()}
     service.metrics.capabilities = await tasks.in_thread(
         lambda: {name: accounts.totals(store) for name, store in stores.items()}

@@ -1,20 +1,18 @@
 """Commands that outlive a request, and terminals."""
 
-import json
 from collections.abc import Awaitable, Callable
-from contextlib import aclosing, suppress
+from contextlib import aclosing
 from typing import Annotated, Any
 
-from fastapi import Query, Request, WebSocket, WebSocketDisconnect
+from fastapi import Query, Request, WebSocket
 from starlette.responses import Response
 
-from fumehood import forms, tasks
-from fumehood.errors import FumehoodError, LimitExceeded
+from fumehood.errors import LimitExceeded
 from fumehood.sandbox import live, process, program
 from fumehood.sandbox.order import Order
 from fumehood.sandbox.process import Process
 from fumehood.sandbox.program import Program
-from fumehood.server import replies, schemas
+from fumehood.server import replies, schemas, terminals
 from fumehood.server.hosted import Hosted
 from fumehood.server.replies import nothing, reply
 from fumehood.server.routes.table import WEBSOCKET, Owned, Visiting, route
@@ -87,13 +85,9 @@ async def read_output(visit: Visiting, hosted: Owned, pid: int) -> Response:
         async with aclosing(followed.__aiter__()) as pieces:
             async for piece in pieces:
                 await write(piece)
-        await write({"result": await _ending(followed)})
+        await write({"result": await terminals.ending_of(followed)})
 
     return replies.lines(visit.service, produce)
-
-
-async def _ending(followed: Process) -> forms.Fields:
-    return forms.result_fields(await followed.wait()) | {"truncated": followed._has_dropped}
 
 
 @route("POST", f"{PROCESSES}/{{pid}}/input", "run", takes_bytes=True)
@@ -129,30 +123,7 @@ async def terminal(
 ) -> None:
     visit.is_running_code = True
     shell = await _spawn(hosted, schemas.SpawnIn(command=command, tty=True, size=[rows, columns]))
-
-    async def type_in() -> None:
-        while (message := await socket.receive())["type"] == "websocket.receive":
-            with suppress(FumehoodError, ValueError, LookupError, TypeError, RecursionError):
-                await hosted.awake()
-                if message.get("text") is None:
-                    await shell.write(message["bytes"])
-                else:
-                    await shell.resize(*json.loads(message["text"])["size"])
-
-    async def show() -> None:
-        try:
-            async with aclosing(shell.__aiter__()) as pieces:
-                async for piece in pieces:
-                    await socket.send_bytes(piece.data)
-            await socket.send_text(forms.dumps({"result": await _ending(shell)}))
-        except FumehoodError as error:
-            await socket.send_text(forms.dumps({"error": replies.error_fields(visit.service, error)["error"]}))
-        await socket.close()
-
     try:
-        with suppress(WebSocketDisconnect):
-            await socket.accept("fumehood" if "fumehood" in socket.scope.get("subprotocols", ()) else None)
-            await tasks.until_one_ends(show(), type_in())
+        await terminals.carry(visit.service, socket, hosted, shell)
     finally:
         hosted.processes.pop(shell.pid, None)
-        shell._signal(9)

@@ -16,7 +16,7 @@ from fumehood.sandbox.program import Program
 from fumehood.server import replies
 from fumehood.server.hosted import Terms
 from fumehood.server.routes.table import Owned, Visiting, route
-from fumehood.server.schemas import CallOptionsIn, ExecIn, OptionsIn, ResultOut, RunIn
+from fumehood.server.schemas import CallOptionsIn, ExecIn, LabExecIn, OptionsIn, ResultOut, RunIn
 from fumehood.server.visits import Visit
 
 # As text in JSON, a byte can take six.
@@ -31,7 +31,7 @@ async def run(visit: Visiting, body: RunIn) -> Response:
     what, given = _program(visit, body), _arguments(body)
     if what.module is not None:
         order = service.plans.first_that_works(settings, lambda each: Order(what, each, given))
-        return await _answer(visit, body, order, lambda: service.fleet.run_module(tenant, order))
+        return await answer(visit, order, lambda: service.fleet.run_module(tenant, order), is_streamed=body.stream)
     if what.image and not settings.image:
         settings = dataclasses.replace(settings, image=what.image)
     plan = service.fleet.plan(tenant, settings, None, is_32_bit=what.is_32_bit)
@@ -46,7 +46,7 @@ async def run(visit: Visiting, body: RunIn) -> Response:
         finally:
             service.fleet.discard(hosted)
 
-    return await _answer(visit, body, order, work)
+    return await answer(visit, order, work, is_streamed=body.stream)
 
 
 async def _given(result: Result) -> Result:
@@ -65,10 +65,10 @@ async def exec(visit: Visiting, hosted: Owned, body: ExecIn) -> Response:
         async with hosted.use() as guest:
             return await running.run(guest, order)
 
-    return await _answer(visit, body, order, work)
+    return await answer(visit, order, work, is_streamed=body.stream)
 
 
-async def _answer(visit: Visit, body: ExecIn, order: Order, work: Callable[[], Awaitable[Result]]) -> Response:
+async def answer(visit: Visit, order: Order, work: Callable[[], Awaitable[Result]], *, is_streamed: bool) -> Response:
     visit.is_running_code = True
     visit.end_with_its_client()
     order.capture.on_growth = visit.spend
@@ -90,7 +90,7 @@ async def _answer(visit: Visit, body: ExecIn, order: Order, work: Callable[[], A
         result = await running.telling(order, counted)
         await write({"result": forms.result_fields(dataclasses.replace(result, stdout_bytes=b"", stderr_bytes=b""))})
 
-    if body.stream:
+    if is_streamed:
         return replies.lines(visit.service, produce)
     response = replies.reply(forms.result_fields(result := await counted()))
     visit.refund(len(result.stdout_bytes) + len(result.stderr_bytes) + sum(map(len, result.files.values())))
@@ -113,12 +113,15 @@ def _program(visit: Visit, body: ExecIn) -> Program:
 
 def _arguments(body: ExecIn) -> dict[str, Any]:
     """All are text or bytes, never a `Path`, so none can name a file of the host's."""
+    files = body.files | {name: _decoded(content, name) for name, content in body.files_base64.items()}
+    given = {"stdin": stdin_of(body), "files": files, "collect": body.collect, "cwd": body.cwd}
+    return given | ({"timeout": body.timeout} if "timeout" in body.model_fields_set else {})
+
+
+def stdin_of(body: ExecIn | LabExecIn) -> str | bytes | None:
     if body.stdin is not None and body.stdin_base64 is not None:
         raise InvalidInput("there is both stdin and stdin_base64", "Give one.")
-    files = body.files | {name: _decoded(content, name) for name, content in body.files_base64.items()}
-    stdin = body.stdin if body.stdin_base64 is None else _decoded(body.stdin_base64, "stdin_base64")
-    given = {"stdin": stdin, "files": files, "collect": body.collect, "cwd": body.cwd}
-    return given | ({"timeout": body.timeout} if "timeout" in body.model_fields_set else {})
+    return body.stdin if body.stdin_base64 is None else _decoded(body.stdin_base64, "stdin_base64")
 
 
 def _decoded(encoded: str, name: str) -> bytes:

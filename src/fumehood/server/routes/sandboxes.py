@@ -218,12 +218,5 @@ def _check_listening(visit: Visit) -> None:
 
 
 def _ports(visit: Visit, request: Request, hosted: Hosted) -> list[dict[str, Any]]:
-    """With the scheme and the port by which the client came, since a proxy may stand between."""
-    settings = visit.service.settings
-    port = (
-        request.headers.get("host", "").rpartition("]")[2].partition(":")[2] if visit.key else str(visit.service.port)
-    )
-    is_secure = settings.tls_certificate or request.headers.get("x-forwarded-proto") == "https"
-    place = settings.port_domain + (f":{port}" if port.isdecimal() else "")
-    scheme = "https" if is_secure else "http"
-    return [{"port": each, "url": f"{scheme}://{token}.{place}"} for token, each in hosted.terms.ports.items()]
+    opened = hosted.terms.ports.items()
+    return [{"port": each, "url": ports.url_of(visit, request, token, visit.service.port)} for token, each in opened]

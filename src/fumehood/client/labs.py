@@ -1,0 +1,286 @@
+"""`aio.Labs` and `aio.Lab`. Every lab lives on a server."""
+
+import asyncio
+import base64
+import builtins
+import dataclasses
+import inspect
+import json
+import os
+import socket
+from collections.abc import Mapping
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import Any, Self
+
+from websockets.asyncio.client import ClientConnection
+from websockets.exceptions import WebSocketException
+
+from fumehood import forms, options, progress, tasks
+from fumehood.client import own
+from fumehood.client.transport import Transport, segment
+from fumehood.errors import FumehoodError, InvalidInput, LabFailed, NotFound, ServerUnreachable, StillRunning
+from fumehood.labs import packing
+from fumehood.labs.values import TRANSITIONS, Evidence, LabInfo, LabLink, LabRecipe, State
+from fumehood.network import channels
+from fumehood.options import Command, OnOutput
+from fumehood.result import Output, Result
+from fumehood.sandbox import program
+from fumehood.sandbox.stdin import as_bytes
+from fumehood.sandbox.tunnel import Tunnel
+from fumehood.values import checked_name
+
+_OVER: list[State] = [state for state, following in TRANSITIONS.items() if not following]
+_BETWEEN_LOOKS = 0.1
+
+
+class Labs:
+    """A tenant's labs and recipes: on the server that `FUMEHOOD_URL` names, or else on this store's own."""
+
+    def __init__(self) -> None:
+        self._server, self._is_its_own = own.usual_server(), True
+
+    @classmethod
+    def _on(cls, server: Transport) -> Self:
+        labs = cls.__new__(cls)
+        labs._server, labs._is_its_own = server, False
+        return labs
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        """Close its connections. The labs run on."""
+        if self._is_its_own:
+            await self._server.close()
+
+    async def add(
+        self, directory: str | os.PathLike[str], name: str | None = None, *, shared: bool = False
+    ) -> LabRecipe:
+        """Check a recipe, fetch or build its images, and keep it, by default under its directory's name."""
+        top = options.checked("the recipe", options.host_path, directory)
+        name = checked_name(Path(os.path.abspath(top)).name if name is None else name, "a recipe")
+        content = await tasks.in_thread(packing.pack, top)
+        with progress.step(f"Checking the recipe {name}, and getting its images"):
+            told = await self._server.call("PUT", f"/lab-recipes/{name}", content=content, shared=bool(shared))
+        return forms.made(LabRecipe, told)
+
+    async def recipes(self) -> builtins.list[LabRecipe]:
+        return [forms.made(LabRecipe, each) for each in await self._server.call("GET", "/lab-recipes")]
+
+    async def remove(self, recipe: str) -> None:
+        """Its labs that are ready live on."""
+        await self._server.call("DELETE", f"/lab-recipes/{segment(recipe)}")
+
+    async def up(
+        self,
+        recipe: str | LabRecipe,
+        *,
+        name: str | None = None,
+        variables: Mapping[str, str] | None = None,
+        intent: str = "",
+        lifetime: float | None = None,
+        wait: bool = True,
+    ) -> "Lab":
+        """With `wait`, it is ready when this returns, and is ended if the wait is interrupted."""
+        body: forms.Fields = {
+            "recipe": recipe.name if isinstance(recipe, LabRecipe) else checked_name(recipe, "a recipe")
+        }
+        body |= {"name": name, "intent": intent, "variables": options.CHECKS["env"](variables or {})}
+        body["lifetime"] = options.optional_seconds("lifetime", lifetime)
+        if isinstance(self._server, own.OwnServer):  # It may have been started before the setting was made.
+            body["unsafe_emulated"] = self._server.settings.unsafe_emulated_labs
+        lab = Lab(self._server, (await self._server.call("POST", "/labs", body))["id"])
+        try:
+            if wait:
+                await lab.wait()
+        except asyncio.CancelledError:
+            with suppress(FumehoodError):
+                await self._server.call("DELETE", lab._path)
+            raise
+        return lab
+
+    async def get(self, id_or_name: str) -> "Lab":
+        return Lab(self._server, (await self._server.call("GET", f"/labs/{segment(id_or_name)}"))["id"])
+
+    async def list(self, *, ended: bool = False) -> builtins.list[LabInfo]:
+        """Oldest first. With `ended`, also those that have ended or failed."""
+        states = None if ended else [each for each in TRANSITIONS if each not in _OVER]
+        return [forms.made(LabInfo, each) for each in await self._server.call("GET", "/labs", state=states)]
+
+    async def evidence_key(self) -> str:
+        """The public key that the server signs evidence with."""
+        return str((await self._server.call("GET", "/receipt-key"))["key"])
+
+
+class Lab:
+    """It lives until `down` or the end of its lifetime, whatever becomes of this process. `with` ends it too."""
+
+    def __init__(self, server: Transport, identity: str) -> None:
+        self._server, self._path, self.id = server, f"/labs/{identity}", identity
+
+    def __repr__(self) -> str:
+        return f"<Lab {self.id}>"
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        with suppress(NotFound):  # It was purged.
+            await self.down()
+
+    async def status(self) -> LabInfo:
+        return forms.made(LabInfo, await self._server.call("GET", self._path))
+
+    async def wait(self, timeout: float | None = None) -> LabInfo:
+        """Until it is ready. Raises `LabFailed` if it never will be, and `StillRunning` after `timeout`."""
+        try:
+            async with asyncio.timeout(options.optional_seconds("timeout", timeout)):
+                info = await self._follow(["ready", *_OVER])
+        except TimeoutError:
+            raise StillRunning(f"the lab is not ready after {timeout} s", "Wait again, or end it.") from None
+        if info.state != "ready":
+            hint = f"{info.hint} `fumehood lab logs {self.id}` has its logs.".strip()
+            raise LabFailed(f"the lab {self.id} {info.state}: {info.reason}", hint)
+        return info
+
+    async def _follow(self, states: list[State]) -> LabInfo:
+        info, shown = await self.status(), None
+        with ExitStack() as showing:
+            while info.state not in states:
+                if info.step != shown:
+                    showing.close()
+                    detail = showing.enter_context(progress.step(shown)) if (shown := info.step) else None
+                if shown and detail:
+                    detail(info.detail)
+                await asyncio.sleep(_BETWEEN_LOOKS if info.detail else 0)
+                info = forms.made(LabInfo, await self._server.call("GET", self._path, after=info.revision))
+        return info
+
+    async def exec(
+        self,
+        service: str,
+        command: Command,
+        *,
+        stdin: bytes | str = b"",
+        user: str | int | None = None,
+        cwd: str | None = None,
+        env: Mapping[str, str] | None = None,
+        timeout: float | None = None,
+        on_output: OnOutput | None = None,
+    ) -> Result:
+        """Run a command in a service's container, as `docker exec` does. A string goes to `sh -c`."""
+        if not isinstance(stdin, str | bytes):
+            raise InvalidInput(f"stdin cannot be a {type(stdin).__name__}", "Give bytes or text.")
+        body: forms.Fields = {
+            "service": service,
+            "command": program.from_command(command).argv,
+            "user": user,
+            "cwd": cwd,
+        }
+        body |= {"stdin_base64": as_bytes(stdin), "env": options.CHECKS["env"](env or {})}
+        body["timeout"] = options.optional_seconds("timeout", timeout)
+        if on_output is None:
+            return forms.result_from(await self._server.call("POST", f"{self._path}/exec", body))
+        kept = {"stdout": bytearray(), "stderr": bytearray()}
+        async with self._server.stream("POST", f"{self._path}/exec", body | {"stream": True}) as reply:
+            async for line in reply.aiter_lines():
+                if "error" in (told := json.loads(line)):
+                    raise forms.error_from(told)
+                if "result" in told:
+                    streams: Any = {f"{name}_bytes": bytes(data) for name, data in kept.items()}
+                    return dataclasses.replace(forms.result_from(told["result"]), **streams)
+                piece = forms.made(Output, told | {"data": base64.b64decode(told["data"])})
+                kept[piece.stream] += piece.data
+                if inspect.isawaitable(waiting := on_output(piece)):
+                    await waiting
+        raise ServerUnreachable("the connection to the server was cut", "The command may still be running.")
+
+    async def logs(self, service: str | None = None, *, tail: int = 1000) -> str:
+        """The last lines of each container, and without `service` the lab's own events. They outlive the lab."""
+        async with self._server.stream("GET", f"{self._path}/logs", service=service, tail=tail) as reply:
+            return (await reply.aread()).decode()
+
+    async def open(self, name: str | None = None, *, terminal: str | None = None, expires_in: float = 900) -> LabLink:
+        """A link for a browser: to what the recipe exposes as `name`, or to a `terminal` in that service."""
+        body = {
+            "expose": name,
+            "terminal": terminal,
+            "expires_in": options.checked("expires_in", options.seconds, expires_in),
+        }
+        return forms.made(LabLink, await self._server.call("POST", f"{self._path}/links", body))
+
+    def forward(self, name: str, *, host_port: int = 0, host: str = "127.0.0.1") -> Tunnel:
+        """Listen on this host, and carry each connection to what the recipe exposes as `name`."""
+        return _LabTunnel(self, name, host_port, host)
+
+    async def evidence(self, path: str | os.PathLike[str]) -> Evidence:
+        """Write a zip file: of a ready lab as it is now, or else its final one. It appears whole or not at all."""
+        target: Path = options.checked("path", options.host_path, path)
+        partial = target.with_name(f".{target.name[:100]}-{os.urandom(4).hex()}")
+        try:
+            with partial.open("xb") as file:
+                if (await self._follow(["ready", *_OVER])).state == "ready":
+                    told = await self._server.call("POST", f"{self._path}/evidence")
+                elif not (told := next(reversed(await self._server.call("GET", f"{self._path}/evidence")), None)):
+                    raise NotFound("the lab has no evidence", "Its logs say why.")
+                async with self._server.stream("GET", f"{self._path}/evidence/{told['number']}") as reply:
+                    async for data in reply.aiter_bytes():
+                        file.write(data)
+            partial.replace(target)
+        except OSError as error:
+            raise InvalidInput(f"cannot write {target}: {error.strerror}", "Check the path.") from None
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+        return forms.made(Evidence, told)
+
+    async def reset(self) -> LabInfo:
+        """Roll it back to its ready snapshot and personalize it anew. Returns once it is ready again."""
+        await self._server.call("POST", f"{self._path}/reset")
+        return await self.wait()
+
+    async def down(self, *, purge: bool = False) -> LabInfo:
+        """Keep its evidence and free all else. With `purge`, forget it and its evidence too."""
+        info = forms.made(LabInfo, await self._server.call("DELETE", self._path, purge=bool(purge)))
+        return info if info.state in _OVER else await self._follow(_OVER)
+
+
+class _Messages(channels.Channel):
+    """A WebSocket's. An empty one ends that direction."""
+
+    def __init__(self, line: ClientConnection) -> None:
+        self._line = line
+
+    async def _read(self) -> bytes:
+        return await self._line.recv(decode=False)
+
+    async def write(self, data: bytes) -> None:
+        await self._line.send(data)
+
+    async def finish(self) -> None:
+        await self._line.send(b"")
+
+
+class _LabTunnel(Tunnel):
+    def __init__(self, lab: Lab, name: str, host_port: int, host: str) -> None:
+        self._lab, self._name = lab, name
+        self._set_up(host_port, host)
+
+    async def __aenter__(self) -> Self:
+        if not self._serving:
+            if self._name not in (exposed := (await self._lab.status()).expose):
+                raise NotFound(f"the lab exposes nothing named {self._name!r:.80}", f"It has: {', '.join(exposed)}.")
+            self._serve(asyncio.create_task)
+        return self
+
+    async def _carry(self, connection: socket.socket) -> None:
+        with (
+            suppress(FumehoodError, OSError, WebSocketException),
+            closing(channels.SocketChannel(connection)) as client,
+        ):
+            async with await self._lab._server.websocket(f"{self._lab._path}/forward/{segment(self._name)}") as line:
+                await channels.splice(client, _Messages(line))

@@ -1,0 +1,76 @@
+"""The guest's part of the evidence. It is kept as it came, and never unpacked on the host."""
+
+import asyncio
+from collections.abc import Sequence
+from pathlib import Path
+from urllib.parse import quote
+
+from fumehood import text
+from fumehood.errors import FumehoodError, LimitExceeded
+from fumehood.labs import docker
+from fumehood.labs.recipe import Recipe
+from fumehood.sandbox import jobs
+from fumehood.sandbox.attach import Guest
+from fumehood.wire.frames import Kind
+
+LOGS = "guest/logs/"
+MAX_PART_BYTES, MAX_BYTES, PATIENCE = 64 << 20, 256 << 20, 300.0
+
+_MAX_CONTAINERS = 256
+
+
+def logs_of(container: docker.Container, tail: int | None = None) -> list[str]:
+    """Both streams go to standard output."""
+    words = ["logs", "--timestamps", f"--tail={'all' if tail is None else tail}", container.id]
+    return ["sh", "-c", 'exec docker "$@" 2>&1', "docker", *words]
+
+
+class Gathering:
+    """A part that fails stops no other. Its cause goes into `missing`."""
+
+    def __init__(self, directory: Path) -> None:
+        self._directory, self._left = directory, MAX_BYTES
+        self.parts: dict[str, Path] = {}
+        self.missing: dict[str, str] = {}
+
+    async def take_all(self, guest: Guest, recipe: Recipe) -> None:
+        try:
+            async with asyncio.timeout(PATIENCE):
+                await self._take_all(guest, recipe)
+        except TimeoutError:
+            self.missing["guest/"] = f"the guest had not given it all in {PATIENCE:g} s"
+
+    async def _take_all(self, guest: Guest, recipe: Recipe) -> None:
+        if len(found := await docker.containers(guest)) > _MAX_CONTAINERS:
+            self.missing["guest/"] = f"only {_MAX_CONTAINERS} of {len(found)} containers were asked"
+        for each in found[:_MAX_CONTAINERS]:
+            await self._take(guest, f"{LOGS}{each.service}/{each.name}.log", logs_of(each))
+        for service, paths in recipe.evidence.items():
+            if not (replicas := [each for each in found[:_MAX_CONTAINERS] if each.service == service]):
+                self.missing[f"guest/files/{service}/"] = "the service has no container"
+            for each, path in ((each, path) for each in replicas for path in paths):
+                name = f"guest/files/{service}/{each.name}/{quote(path.strip('/') or '/', safe='')}.tar"
+                await self._take(guest, name, ["docker", "cp", f"{each.id}:{path}", "-"])
+
+    async def _take(self, guest: Guest, name: str, argv: Sequence[str]) -> None:
+        tail, most = jobs.Tail(lambda line: None), min(MAX_PART_BYTES, self._left)
+        self.parts[name] = path = self._directory / f"part-{len(self.parts)}-{len(self.missing)}"
+        self.missing[name] = "it was cut short"
+        with path.open("wb") as file:
+
+            def add(kind: int, data: bytes) -> None:
+                if kind == Kind.STDERR:
+                    return tail.add(kind, data)
+                self._left -= (kept := file.write(data[: most - file.tell()]))
+                if kept < len(data):
+                    raise LimitExceeded(f"only its first {text.format_size(most)} are kept")
+                return None
+
+            try:
+                if status := (await docker.perform(guest, argv, add)).status:
+                    raise FumehoodError(f"docker exited with {status}{tail}")
+                del self.missing[name]
+            except FumehoodError as error:
+                self.missing[name] = error.cause
+                if not file.tell():
+                    del self.parts[name]
