@@ -7,7 +7,7 @@ INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
 C_TOOLS := clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 IMAGE_TOOLS := docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
 SERVER_TOOLS := postgresql chromium fonts-dejavu-core
-SUITES := conformance live server images network capabilities
+SUITES := conformance live server labs images network capabilities
 REPEATS := and not thorough
 HERE := not kvm and not contained $(REPEATS)
 
@@ -20,11 +20,12 @@ demo: setup
 test: lint setup test-tools
 	$(MAKE) --no-print-directory --jobs=4 --output-sync --keep-going test-rig $(SUITES:%=test-%) test-rest
 
-test-all:
+test-all: setup
+	$(BIN)/fumehood image pull @docker  # The rig has no network.
 	$(MAKE) --no-print-directory test REPEATS=
 
 test-rig:
-	$(BIN)/python -m tests.rig --tests
+	$(BIN)/python -m tests.rig --tests '$(REPEATS)'
 
 $(SUITES:%=test-%):
 	$(BIN)/pytest -m '$(HERE)' tests/$(@:test-%=%)
@@ -54,6 +55,7 @@ bench: setup test-tools
 	$(BIN)/python -m benchmarks.images
 	$(BIN)/python -m benchmarks.server
 	$(BIN)/python -m benchmarks.capabilities
+	$(BIN)/python -m benchmarks.labs
 	@test -e /usr/sbin/nginx || $(INSTALL) nginx-light; } >&2
 	$(BIN)/python -m benchmarks.network
 	$(BIN)/python -m tests.rig 'python -m benchmarks.idle --backend firecracker'

@@ -13,7 +13,6 @@ import fumehood
 from fumehood import config
 from fumehood.backends.wasm import workers
 from fumehood.capabilities import payloads
-from fumehood.images import image
 from fumehood.sandbox import launch
 from fumehood.store import Store
 from tests import serving, support
@@ -82,12 +81,7 @@ def as_root():
 
 @pytest.fixture
 def built(theirs, home):
-    def build(name):
-        source = asyncio.run(image.ensure(Store(theirs.home), name, theirs)).disk.parent
-        if not (home / "images" / name).exists():
-            shutil.copytree(source, home / "images" / name, copy_function=os.link)
-
-    return build
+    return lambda name: support.link_images(theirs, home, name)
 
 
 @pytest.fixture(autouse=True)

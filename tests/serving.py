@@ -131,6 +131,8 @@ class Server:
         for each in self.admin.ok("GET", "/tenants"):
             if each["name"] not in ("default", *keep):
                 self.admin.ok("DELETE", f"/tenants/{each['name']}")
+        for each in self.admin.ok("GET", "/labs"):
+            self.admin.ok("DELETE", f"/labs/{each['id']}", purge=True)
         for each in self.admin.ok("GET", "/pools"):
             self.admin.ok("DELETE", f"/pools/{each['image']}")
         for each in self.admin.ok("GET", "/sandboxes", status="any")["sandboxes"]:

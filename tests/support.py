@@ -12,9 +12,11 @@ from pathlib import Path
 from fumehood import backends, config
 from fumehood.backends.cgroups import parents
 from fumehood.bridge import Call
+from fumehood.images import image
 from fumehood.sandbox import program, running
 from fumehood.sandbox.launch import launch
 from fumehood.sandbox.order import Order
+from fumehood.store import Store
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 COMMAND = [sys.executable, "-m", "fumehood"]
@@ -70,6 +72,14 @@ def in_one_sandbox(options, scenario):
 def copy_images(source, target, copy=shutil.copy):
     for part in ("images/@python", "runtimes", "runsc"):
         shutil.copytree(source / part, target / part, copy_function=copy)
+
+
+def link_images(theirs, home, *names):
+    """From the user's store, where they are built if need be, so that the next run finds them."""
+    for name in names:
+        source = asyncio.run(image.ensure(Store(theirs.home), name, theirs)).disk.parent
+        if not (home / "images" / name).exists():
+            shutil.copytree(source, home / "images" / name, copy_function=os.link)
 
 
 def descendants(pid):

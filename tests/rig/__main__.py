@@ -21,7 +21,7 @@ from tests import wheels
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 MEMORY = "4G"
-PYTEST = "pytest -m '{}' -p no:cacheprovider"
+PYTEST = "pytest -m '({}) {}' -p no:cacheprovider"
 
 # A serial port can be opened only once, so the command gets pipes.
 COMMAND = """
@@ -37,15 +37,15 @@ wait $out $err
 """
 
 
-def main(command):
+def main(command, repeats=""):
     path = os.pathsep.join(map(str, (Path(sys.executable).parent, wheels.firecracker_directory(), os.environ["PATH"])))
     try:
         host.check_kvm()
     except BackendUnavailable:
-        return in_a_vm(PYTEST.format("kvm or contained") if command == "--tests" else command, path)
+        return in_a_vm(PYTEST.format("kvm or contained", repeats) if command == "--tests" else command, path)
     if command != "--tests":
         return directly(command, path)
-    return max(directly(PYTEST.format("kvm"), path), in_a_vm(PYTEST.format("contained"), path))
+    return max(directly(PYTEST.format("kvm", repeats), path), in_a_vm(PYTEST.format("contained", repeats), path))
 
 
 def directly(command, path):
@@ -160,6 +160,6 @@ def serving_files(path):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2 or not sys.argv[1].strip():
+    if sys.argv[1:2] != ["--tests"] and (len(sys.argv) != 2 or not sys.argv[1].strip()):
         sys.exit("Give one command, as in: make rig CMD='fumehood smoke'")
-    sys.exit(main(sys.argv[1]))
+    sys.exit(main(*sys.argv[1:3]))

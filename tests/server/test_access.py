@@ -25,6 +25,7 @@ UPSERTS = {
     ("PUT", "/api/v1/images/{name:path}"),
     ("PUT", "/api/v1/secrets/{name}"),
     ("PUT", "/api/v1/pools/{name:path}"),
+    ("PUT", "/api/v1/lab-recipes/{name}"),
 }
 
 
@@ -66,8 +67,21 @@ def test_every_route_with_no_key_a_revoked_key_a_lesser_key_and_another_tenants(
     revoked = alice.ok("POST", "/keys")
     alice.ok("DELETE", f"/keys/{revoked['id']}")
     hers = {"sandbox": sandbox.rpartition("/")[2], "name": "hers", "key": alice.ok("GET", "/me")["key"]}
-    hers |= {"tenant": alice.name, "pid": str(pid), "port": "80", "capability": f"{alice.name}:hers"}
-    nobodys = hers | {"sandbox": "0" * 12, "name": "none", "key": "1" * 12, "capability": f"{alice.name}:none"}
+    hers |= {
+        "tenant": alice.name,
+        "pid": str(pid),
+        "port": "80",
+        "lab": "hers",
+        "number": "1",
+        "capability": f"{alice.name}:hers",
+    }
+    nobodys = hers | {
+        "lab": "none",
+        "sandbox": "0" * 12,
+        "name": "none",
+        "key": "1" * 12,
+        "capability": f"{alice.name}:none",
+    }
     lesser = {
         scope: serving.Api(
             server, server.admin.ok("POST", "/keys", {"scopes": sorted(set(SCOPES) - {scope, "admin"})})["key"]

@@ -20,7 +20,7 @@ def page(server):
     expect.set_options(timeout=60_000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE)
-        page, faults = browser.new_page(viewport={"width": 1280, "height": 900}, locale="en-GB"), []
+        page, faults = browser.new_context(viewport={"width": 1280, "height": 900}, locale="en-GB").new_page(), []
         page.allowed = [server.url, "blob:"]
         page.on("pageerror", faults.append)
         page.on("console", lambda message: "Content Security Policy" in message.text and faults.append(message.text))
