@@ -80,7 +80,7 @@ def network_fields(network: Network | None, *, with_values: bool) -> Fields | No
         return None
     secrets = [
         {"env": each.env, "hosts": each.hosts} | ({"value": each.value} if with_values else {})
-        for each in network.secrets
+        for each in network._placeholders
     ]
     return {each.name: getattr(network, each.name) for each in dataclasses.fields(network)} | {"secrets": secrets}
 

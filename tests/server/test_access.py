@@ -13,6 +13,7 @@ from fumehood import Network
 from fumehood.policy import ceiling
 from fumehood.sandbox import jobs
 from fumehood.server import app
+from fumehood.server.e2b import routes as e2b
 from fumehood.server.routes.table import ROUTES, WEBSOCKET
 from fumehood.server.tenants import SCOPES
 from tests import serving
@@ -50,10 +51,10 @@ def tiny(tmp_path):
     return path
 
 
-def test_only_the_console_and_the_health_check_are_outside_the_table():
-    served = {(each.path, *getattr(each, "methods", ())) for each in app.build(None).routes}
-    listed = {(each.path, *([each.method] if each.method != WEBSOCKET else [])) for each in ROUTES}
-    assert {path for path, *_ in served - listed} == {"/", "/console", "/health", "/api/v1/openapi.json"}
+def test_only_the_console_the_health_check_and_mcp_are_outside_the_tables():
+    served = {(each.path, *(getattr(each, "methods", None) or ())) for each in app.build(None).routes}
+    listed = {(each.path, *([each.method] if each.method != WEBSOCKET else [])) for each in (*ROUTES, *e2b.ROUTES)}
+    assert {path for path, *_ in served - listed} == {"/", "/console", "/health", "/api/v1/openapi.json", "/mcp"}
 
 
 def test_every_route_with_no_key_a_revoked_key_a_lesser_key_and_another_tenants(server, alice, bob, tiny):

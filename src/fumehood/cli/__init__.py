@@ -13,7 +13,7 @@ from fumehood.cli import parser
 from fumehood.errors import FumehoodError
 
 # These can talk to a server from any system.
-_CLIENTS = ("sandboxes", "tenants", "audit", "capabilities", "labs")
+_CLIENTS = ("sandboxes", "tenants", "audit", "capabilities", "labs", "mcp")
 
 
 class Terminated(BaseException):

@@ -39,7 +39,12 @@ def parse(words: list[str]) -> argparse.Namespace:
     server_flags.describe_create(create)
     server_flags.describe_exec(execute := command("exec", "sandboxes", "run a command in a sandbox"))
     with_json = server_flags.describe_others(lambda name, summary: command(name, "sandboxes", summary))
-    for sub in (run, shell, create, execute):
+    mcp = command("mcp", "mcp", "give a model a sandbox, by MCP on standard input and output")
+    mcp.add_argument(
+        "--mount", action="append", default=[], metavar="DIR:TARGET", help="show a host directory, read-only"
+    )
+    mcp.set_defaults(network_log=None)
+    for sub in (run, shell, create, execute, mcp):
         sub.add_argument(
             "-e",
             "--env",
@@ -51,9 +56,9 @@ def parse(words: list[str]) -> argparse.Namespace:
         sub.add_argument(
             "-u", "--user", metavar="USER[:GROUP]", help="a name or a number (default: the image's, or root)"
         )
-    for sub in (run, shell, create):
-        _describe_inputs(sub, is_here=sub is not create)
-        _describe_network(sub, is_here=sub is not create)
+    for sub in (run, shell, create, mcp):
+        _describe_inputs(sub, is_here=sub in (run, shell))
+        _describe_network(sub, is_here=sub in (run, shell))
     server_flags.describe_serve(command("serve", "serve", "serve sandboxes over HTTP, with a console"))
     tenant = command("tenant", "tenants", "manage a server's tenants, quotas and keys")
     of_tenants = tenant.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -78,7 +83,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     _describe_kernels(command("kernel", "images", "build a small kernel"))
     gc = command("gc", "images", "drop caches that are stale or were not used for a week")
     gc.add_argument("--all", action="store_true", help="drop every cache; images, snapshots and volumes stay")
-    for sub in (run, shell, smoke, create):
+    for sub in (run, shell, smoke, create, mcp):
         _describe_sandbox(sub, is_here=sub is not create)
     for sub in (run, doctor, smoke, gc, create, execute, *with_json):
         sub.add_argument("--json", action="store_true", help="print one JSON object instead")

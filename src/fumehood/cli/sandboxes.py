@@ -29,12 +29,15 @@ def _labels(assignments: list[str]) -> dict[str, str | None]:
     return {name: value if equals else None for name, equals, value in (each.partition("=") for each in assignments)}
 
 
-def create(arguments: argparse.Namespace) -> int:
+def live_options(arguments: argparse.Namespace) -> forms.Fields:
     arguments.env, arguments.mounts = run.variables(arguments.env, "--env"), run.mounts(arguments) or None
     arguments.network = network.from_flags(arguments)
     arguments.image = run.with_packages(config.from_flags(vars(arguments)), arguments, None).image
-    given = {name: value for name, value in vars(arguments).items() if name in LiveArguments.__optional_keys__}
-    given |= {"snapshot": arguments.snapshot, "wake": arguments.wake}
+    return {name: value for name, value in vars(arguments).items() if name in LiveArguments.__optional_keys__}
+
+
+def create(arguments: argparse.Namespace) -> int:
+    given = live_options(arguments) | {"snapshot": arguments.snapshot, "wake": arguments.wake}
     labels = {name: value or "" for name, value in _labels(arguments.label).items()}
     if arguments.ensure and not arguments.name:
         raise InvalidInput("--ensure needs a name", "Add --name NAME.")

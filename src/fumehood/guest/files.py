@@ -5,7 +5,7 @@ import os
 import stat
 from collections.abc import Iterable
 
-from fumehood.guest import paths, transfer
+from fumehood.guest import entries, paths, transfer
 from fumehood.guest.users import User
 from fumehood.wire import bundle, frames
 from fumehood.wire.frames import Message
@@ -25,6 +25,11 @@ def write(request: Message, user: User) -> None:
             os.fchmod(fd, mode)
     else:
         fd = paths.create_file(path, 0o644 if mode is None else mode, user)
+    if prefix := request.get("prefix"):
+        for name in entries.attributes(fd, prefix):
+            os.removexattr(fd, name)
+        for name, value in request["attributes"].items():
+            os.setxattr(fd, prefix + name, os.fsencode(value))
     _copy(0, fd)
 
 

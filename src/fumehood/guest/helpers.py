@@ -1,6 +1,6 @@
 """The requests that a helper process serves. The agent imports this only when the first arrives."""
 
-from fumehood.guest import collect, files, mounts, transfer, trust, watch
+from fumehood.guest import collect, entries, files, mounts, transfer, trust, watch
 from fumehood.guest.child import Task
 
 TASKS: dict[str, Task] = {
@@ -13,6 +13,10 @@ TASKS: dict[str, Task] = {
     "stat": files.describe,
     "list": files.list_directory,
     "scan": files.scan,
+    "entries": entries.describe,
+    "change": entries.change,
+    "home": entries.home,
+    "space": entries.space,
     "mkdir": files.make_directory,
     "move": files.move,
     "remove": files.remove,

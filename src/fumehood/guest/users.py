@@ -36,6 +36,11 @@ class User:
         os.setuid(self.uid)
 
 
+def names(path: str) -> dict[str, str]:
+    """By their ids, from /etc/passwd or /etc/group."""
+    return {row[2]: row[0] for row in reversed(_rows(path, 3))}
+
+
 def _rows(path: str, columns: int) -> list[list[str]]:
     try:
         with open(path, "rb", buffering=0) as file:

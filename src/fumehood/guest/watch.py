@@ -54,7 +54,7 @@ class _Watch:
         elif watch in self._names and (child or watch == self._root):
             name = os.path.normpath(f"{self._names[watch]}/{child}")
             kind = next((kind for bits, kind in _KINDS.items() if mask & bits), "deleted")
-            _tell(kind, name)
+            _tell(kind, name, "moved" if mask & _MOVED_FROM else "attributes" if mask & _ATTRIB else "")
             if self._recursive and mask & _IS_DIRECTORY and kind == "created":
                 self._add_tree(name, tell=True)
             elif mask & _IS_DIRECTORY and mask & _MOVED_FROM:
@@ -65,8 +65,8 @@ def _is_directory(path: str) -> bool:
     return os.path.isdir(path) and not os.path.islink(path)
 
 
-def _tell(kind: str, name: str) -> None:
-    transfer.write_out(frames.dump_message({"kind": kind, "name": name}) + b"\n")
+def _tell(kind: str, name: str, how: str = "") -> None:
+    transfer.write_out(frames.dump_message({"kind": kind, "name": name, "how": how}) + b"\n")
 
 
 def watch(request: Message, user: User) -> None:

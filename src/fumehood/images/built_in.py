@@ -10,16 +10,20 @@ from fumehood.images.configuration import PATH, Configuration
 from fumehood.store import Record, remove_tree
 
 _BASE = ("?essential", "apt", "mawk", "fakeroot", "netbase", "tzdata", "procps", "ca-certificates")
+_PYTHON = ("python3", "python3-pip", "python3-venv", "python-is-python3", "git", "curl")
+_SCIENCE = (
+    *("python3-numpy", "python3-pandas", "python3-scipy", "python3-matplotlib", "python3-sklearn"),
+    *("python3-seaborn", "python3-openpyxl", "python3-jinja2"),
+)
+# What programs for E2B's templates count on. These images have its account too.
+_AS_AT_E2B = (*_PYTHON, "nodejs", "sudo", "wget")
+E2B, E2B_INTERPRETER = "@e2b", "@e2b-interpreter"
+ACCOUNT, HOME = "user", "/home/user"
 PACKAGES = {
-    "@python": (
-        *("python3", "python3-pip", "python3-venv", "python-is-python3"),
-        *("git", "curl", "wget", "jq", "openssh-client", "nano"),
-    ),
-    "@datascience": (
-        *("python3", "python3-pip", "python3-venv", "python-is-python3", "git", "curl"),
-        *("python3-numpy", "python3-pandas", "python3-scipy", "python3-matplotlib", "python3-sklearn"),
-        *("python3-seaborn", "python3-openpyxl", "python3-jinja2"),
-    ),
+    "@python": (*_PYTHON, "wget", "jq", "openssh-client", "nano"),
+    "@datascience": (*_PYTHON, *_SCIENCE),
+    E2B: _AS_AT_E2B,
+    E2B_INTERPRETER: (*_AS_AT_E2B, *_SCIENCE),
     "@node": ("nodejs",),
     "@shell": ("curl", "jq"),
     "@ruby": ("ruby",),
@@ -30,22 +34,33 @@ PACKAGES = {
 
 async def build(name: str, disk: Path, settings: Settings) -> Record:
     tree = disk.with_name("tree")
-    script = resources.files(__package__).joinpath("install.sh").read_text()
+    has_account = name in (E2B, E2B_INTERPRETER)
+    script = [_script("install.sh"), "install", *(adding_an_account(ACCOUNT) if has_account else ["true"])]
     with progress.step(f"Downloading Debian's packages for {name}") as detail:
         await debian.unpack(tree, (*_BASE, *PACKAGES[name]), settings, detail)
     with progress.step(f"Building the image {name}") as detail:
         fakeroot = ["FAKEROOTDONTTRYCHOWN=1", "fakeroot-sysv"]
-        await debian.run_inside(tree, [*fakeroot, "sh", "-c", script], settings, detail)
+        await debian.run_inside(tree, [*fakeroot, "sh", "-c", *script], settings, detail)
         await debian.pack(tree / "image.tar", disk, detail)
         digests = twins.digests(tree)
         await tasks.in_thread(remove_tree, tree)
     env = {"PATH": PATH, "LANG": "C.UTF-8"}
     record = {"suite": debian.SUITE, "env": env, "user": "0", "workdir": "/workspace", "digests": digests}
+    record |= {"user": ACCOUNT, "workdir": HOME} if has_account else {}
     return record | ({"oci": _with_dockerd(env).to_oci()} if name == DOCKER else {})
 
 
+def adding_an_account(name: str) -> list[str]:
+    """The command that does it in any image, if that has no such account."""
+    return ["/bin/sh", "-c", _script("account.sh"), "account", name]
+
+
+def _script(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text()
+
+
 def _with_dockerd(env: dict[str, str]) -> Configuration:
-    command = ["/bin/sh", "-c", resources.files(__package__).joinpath("dockerd.sh").read_text()]
+    command = ["/bin/sh", "-c", _script("dockerd.sh")]
     # Asking too often would take an emulated processor from the daemon.
     ready = ["/bin/sh", "-c", "until [ -S /run/docker.sock ]; do sleep 0.2; done; docker version"]
     return Configuration(env, workdir="/workspace", start={"command": command, "ready": ready, "timeout": 1800})

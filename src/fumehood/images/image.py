@@ -45,7 +45,8 @@ class StoredImage:
 
     @cached_property
     def configuration(self) -> Configuration:
-        return configuration.from_oci(self.oci) if self.oci else Configuration(dict(self.env), "", self.workdir)
+        user = "" if self.user == "0" else self.user
+        return configuration.from_oci(self.oci) if self.oci else Configuration(dict(self.env), user, self.workdir)
 
 
 def of(entry: Entry) -> StoredImage:

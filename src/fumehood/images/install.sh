@@ -1,4 +1,4 @@
-# Runs under fakeroot inside an unpacked Debian tree: installs it properly, then writes it to /image.tar.
+# Runs under fakeroot inside an unpacked Debian tree: installs it properly, runs its arguments, then writes it to /image.tar.
 set -eu
 export DEBIAN_FRONTEND=noninteractive
 dpkg="dpkg --force-unsafe-io --force-confnew"
@@ -20,6 +20,7 @@ rm -f /var/log/*.log
 # The whole machine is disposable, so pip may install into the system.
 rm -f /usr/lib/python3*/EXTERNALLY-MANAGED
 mkdir /workspace
+"$@"
 
 cd /
 tar --create --file=/image.tar --numeric-owner --exclude=./image.tar --exclude='./dev/*' \

@@ -66,7 +66,7 @@ class Gateway:
 
             self.authority = await authority.ensure(self._store)
         self.network = network
-        self.masked |= {secret.value.encode() for secret in network.secrets}
+        self.masked |= {value.encode() for secret in network.secrets for value in secret._hidden}
         self._outward.bytes_per_second = self._inward.bytes_per_second = network.max_bytes_per_second
         for link in self._links:
             try:

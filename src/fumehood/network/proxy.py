@@ -166,7 +166,7 @@ class _Conversation:
         if link.proxy:
             target = b"http://%s%s" % (authority_for_proxy(link).removesuffix(":80").encode(), target)
             headers += link.proxy.headers
-        mask = secrets.Mask(gateway.masked | forms) if its_secrets or (is_tls and gateway.masked) else None
+        mask = secrets.Mask(gateway.masked | forms) if (its_secrets or is_tls) and gateway.masked else None
         return h11.Request(method=request.method, target=target, headers=headers), mask
 
 

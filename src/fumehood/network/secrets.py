@@ -6,7 +6,7 @@ import re
 import string
 from collections.abc import Iterable, Sequence
 
-from fumehood.policy import Secret
+from fumehood.policy import Secret, Stamp
 
 Headers = list[tuple[bytes, bytes]]
 
@@ -17,7 +17,10 @@ _UNWANTED = (b"accept-encoding", b"te", b"sec-websocket-extensions")
 
 def put_in(headers: Headers, secrets: Sequence[Secret]) -> tuple[Headers, set[bytes]]:
     """The headers with the real values, and the other forms in which those now go out."""
-    values = {secret.placeholder.encode(): secret.value.encode() for secret in secrets}
+    stamped = {each.header.lower().encode(): each.value.encode() for each in secrets if isinstance(each, Stamp)}
+    headers = [*(each for each in headers if each[0].lower() not in stamped), *stamped.items()]
+    if not (values := {each.placeholder.encode(): each.value.encode() for each in secrets if type(each) is not Stamp}):
+        return headers, set()
     placeholders = re.compile(b"|".join(map(re.escape, values)))
     forms = set()
 

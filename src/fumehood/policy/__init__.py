@@ -16,6 +16,7 @@ MAX_RULES = 1024
 MAX_CONNECTIONS = 4096
 
 _MAX_SECRETS, _MAX_SECRET_SIZE = 64, 8192
+_FRAMING = ("host", "content-length", "transfer-encoding", "connection", "upgrade", "te", "accept-encoding")
 _SLOWEST, _FASTEST = 1 << 10, 1 << 34
 
 
@@ -52,6 +53,28 @@ class Secret:
     def _is_for(self, host: Host, port: int) -> bool:
         return any(rule.matches(host, port) for rule in self._rules)
 
+    @property
+    def _hidden(self) -> Sequence[str]:
+        """What no reply may show."""
+        return (self.value,)
+
+
+@dataclass(frozen=True)
+class Stamp(Secret):
+    """A header that the gateway sets unasked, so that the sandbox needs no placeholder. `env` is only its name."""
+
+    header: str
+    hidden: Sequence[str] = field(repr=False)
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[\w!#$%&'*+.^`|~-]{1,128}", self.header, re.ASCII) or self.header.lower() in _FRAMING:
+            raise InvalidInput(f"the gateway cannot set the header {self.header!r:.80}", "Name another.")
+        super().__post_init__()
+
+    @property
+    def _hidden(self) -> Sequence[str]:
+        return self.hidden
+
 
 @dataclass(frozen=True)
 class Network:
@@ -81,6 +104,11 @@ class Network:
     @cached_property
     def _policy(self) -> Policy:
         return Policy(self.allow, self.deny)
+
+    @property
+    def _placeholders(self) -> list[Secret]:
+        """The secrets that have one."""
+        return [each for each in self.secrets if not isinstance(each, Stamp)]
 
 
 def is_routed(network: Network | None) -> bool:

@@ -39,7 +39,14 @@ async def build(store: Store, what: Image, settings: Settings, *, cache: bool = 
     """Without `cache`, every step runs again."""
     with store.explaining_errors():
         stage = await recipe.plan(store, what, settings)
-        network = what._network or Network(settings.build_allow)
+    return await build_stage(store, stage, what._network, settings, cache=cache)
+
+
+async def build_stage(
+    store: Store, stage: Stage, network: Network | None, settings: Settings, *, cache: bool
+) -> StoredImage:
+    with store.explaining_errors():
+        network = network or Network(settings.build_allow)
         files = await _Builder(store, for_steps(settings, network), cache).files_of(stage)
         record = image.record_of(stage.configuration, files.disk_id, files.digests, files.mains)
     return image.from_record(f"build-{record['id'][:12]}", files.disk, record)

@@ -20,7 +20,7 @@ DEFAULT_TIMEOUT = 30
 
 # Linux's limits on a new process's arguments and environment.
 _MAX_STRING = 128 << 10
-_MAX_STRINGS = MIB
+_MAX_STRINGS = 3 * MIB // 2
 
 
 class Order:
@@ -96,7 +96,7 @@ class Order:
         sizes = [len(inputs.encode(string, "an argument or a variable")) + 9 for string in strings]
         if max(sizes, default=0) > _MAX_STRING or sum(sizes) > _MAX_STRINGS:
             raise InvalidInput(
-                "the arguments and variables are too long: the limits are 128 KiB each and 1 MiB in all",
+                "the arguments and variables are too long: the limits are 128 KiB each and 1.5 MiB in all",
                 "Pass large values as input files or on stdin.",
             )
         total = sum(file.size for file in (*self.files, self.program.file) if file)

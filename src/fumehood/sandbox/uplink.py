@@ -117,4 +117,4 @@ def _variables(network: Network, hostname: str) -> dict[str, str]:
         own = (each for each in ("127.0.0.1", "::1") if not any(r.matches(addresses.parse_host(each)) for r in opened))
         variables |= dict.fromkeys(("no_proxy", "NO_PROXY"), ",".join(["localhost", hostname, *own]))
         variables["PIP_RETRIES"] = "1"  # pip would otherwise take eight seconds to believe a refusal.
-    return variables | {secret.env: secret.placeholder for secret in network.secrets}
+    return variables | {secret.env: secret.placeholder for secret in network._placeholders}

@@ -6,6 +6,7 @@ from typing import Any
 
 from fastapi import Depends, FastAPI, Request
 from fastapi.exceptions import RequestValidationError, WebSocketRequestValidationError
+from starlette import routing, types
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 from starlette.responses import FileResponse, Response
@@ -14,7 +15,8 @@ from starlette.staticfiles import StaticFiles
 from fumehood import __version__, text
 from fumehood.errors import FumehoodError, InvalidInput, NotFound
 from fumehood.server import replies, schemas
-from fumehood.server.gate import OPENAPI, Gate
+from fumehood.server.e2b import routes as e2b
+from fumehood.server.gate import MCP, OPENAPI, Gate
 from fumehood.server.routes.table import BYTES, ROUTES, WEBSOCKET, Route
 from fumehood.server.service import Service
 from fumehood.server.tenants import Scope
@@ -38,6 +40,12 @@ def build(service: Service) -> FastAPI:
     )
     for route in ROUTES:
         _add(app, route)
+    for route in e2b.ROUTES:
+        guard = [Depends(_requiring(route.scope))]
+        app.add_api_route(
+            route.path, route.handler, methods=[route.method], dependencies=guard, include_in_schema=False
+        )
+    app.routes.append(routing.Route(MCP, _Mcp()))
     app.add_api_route("/health", _health, summary="Whether the server is up. It needs no key.", operation_id="health")
     app.add_api_route("/", lambda: FileResponse(_CONSOLE / "index.html"), include_in_schema=False)
     app.mount("/console", StaticFiles(directory=_CONSOLE))
@@ -81,7 +89,22 @@ def _requiring(scope: Scope) -> Callable[[HTTPConnection], Awaitable[None]]:
     return require
 
 
-async def _health() -> dict[str, bool]:
+class _Mcp:
+    async def __call__(self, scope: types.Scope, receive: types.Receive, send: types.Send) -> None:
+        visit, request = scope["visit"], Request(scope, receive)
+        visit.caller.require("run")
+        visit.is_running_code, chosen = True, request.query_params.get("sandbox")
+        unread = [{"type": "http.request", "body": await request.body()}]  # A refusal of it is then the gate's.
+
+        async def receive_again() -> types.Message:
+            return unread.pop() if unread else await receive()
+
+        await visit.service.answer_mcp(visit, chosen, scope, receive_again, send)
+
+
+async def _health(request: Request) -> dict[str, bool]:
+    if request.scope["e2b"]:
+        e2b.check_running(request)
     return {"ok": True}
 
 
@@ -99,12 +122,16 @@ async def _unsound(connection: HTTPConnection, error: Any) -> Response:
         raise InvalidInput(
             f"there is no field named {place!r}", suggestion if suggestion.endswith("?") else _SEE_THE_API
         )
-    raise InvalidInput(f"{place} is unsound: {first['msg']}", _SEE_THE_API)
+    raise InvalidInput(
+        f"{place} is unsound: {first['msg']}", e2b.SEE_THE_PAGE if connection.scope["e2b"] else _SEE_THE_API
+    )
 
 
 async def _unrouted(request: Request, error: Any) -> Response:
     if isinstance(error.__cause__, FumehoodError):  # It was raised as the body was read.
         raise error.__cause__
+    if request.scope["e2b"]:
+        raise e2b.unsupported(f"{request.method} {text.printable(request.url.path[:100])}")
     if error.status_code == 404:
         raise NotFound("there is no such route", _SEE_THE_API)
     fields = replies.error_fields(request.scope["visit"].service, InvalidInput(str(error.detail), _SEE_THE_API))

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
 
-from fumehood import forms
+from fumehood import forms, tasks
 from fumehood.backends import Choice
 from fumehood.capabilities import rights, shelf
 from fumehood.capabilities.convention import Setting
@@ -123,3 +123,18 @@ def resolve(visit: Visit, reference: str) -> tuple[TenantsRegistrar, str]:
         if tenant.name == owner and (identity, own.name) in tenant.shares and not tenant.is_removed:
             return TenantsRegistrar(visit, tenant), rest
     raise NotFound(f"there is no capability {reference!r:.300}", "Its owner must share it first.")
+
+
+async def listed(visit: Visit, *, shared: bool) -> list[Capability]:
+    wanted: list[tuple[TenantsRegistrar, str | None]] = [] if shared else [(TenantsRegistrar(visit), None)]
+    for owner in visit.service.tenants.by_id.values() if shared else ():
+        ids = sorted(identity for identity, grantee in owner.shares if grantee == visit.caller.tenant.name)
+        wanted += [(TenantsRegistrar(visit, owner), identity) for identity in ids]
+    found = []
+    async with visit.caller.tenant.searching:
+        for registrar, identity in wanted:
+            for name in registrar.shelf.names(identity):
+                for stored in await tasks.in_thread(registrar.shelf.sound, [name]):
+                    visit.spend(2 * len(stored.statement))
+                    found.append(registrar.described(stored.describe()))
+    return found

@@ -1,6 +1,7 @@
 """All of the server's sandboxes: making them, finding them and destroying them."""
 
 import asyncio
+import copy
 import dataclasses
 import re
 import time
@@ -91,11 +92,11 @@ class Fleet:
             )
         async with AsyncExitStack() as turns:
             if idempotency:
-                await turns.enter_async_context(self._turn(tenant.id, "key", idempotency[0]))
-                if earlier := self._made_with(tenant, idempotency):
+                await turns.enter_async_context(self.turn(tenant.id, "key", idempotency[0]))
+                if earlier := self.made_with(tenant, idempotency):
                     return earlier, False
             if body.name:
-                await turns.enter_async_context(self._turn(tenant.id, "name", body.name))
+                await turns.enter_async_context(self.turn(tenant.id, "name", body.name))
                 if (known := self._named(tenant, body.name)) and known.status != "closed":
                     if not ensure:
                         raise Conflict(
@@ -110,10 +111,10 @@ class Fleet:
                 tenant, self.plan(tenant, settings, body.snapshot, is_32_bit=body.i386), terms
             ), True
 
-    def _turn(self, *key: str) -> asyncio.Lock:
+    def turn(self, *key: str) -> asyncio.Lock:
         return self._turns.setdefault(key, asyncio.Lock())
 
-    def _made_with(self, tenant: Tenant, idempotency: list[str]) -> Hosted | None:
+    def made_with(self, tenant: Tenant, idempotency: list[str]) -> Hosted | None:
         for hosted in self.of(tenant):
             if hosted.terms.idempotency == idempotency:
                 return hosted
@@ -221,7 +222,9 @@ class Fleet:
             for fork in keepers:
                 undo.push_async_callback(fork.close)
             for fork, reserved in zip(keepers, reservations, strict=True):
-                terms = Terms(None, old.labels, old.wake, old.lease, old.durable, old.is_operators)
+                terms = Terms(
+                    None, old.labels, old.wake, old.lease, old.durable, old.is_operators, e2b=copy.deepcopy(old.e2b)
+                )
                 forks.append(await self._take_in(source.tenant, fork, terms, reserved))
                 undo.push_async_callback(self.delete, forks[-1], force=True)
             undo.pop_all()

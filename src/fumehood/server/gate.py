@@ -14,12 +14,14 @@ from fumehood import audit
 from fumehood.errors import FumehoodError
 from fumehood.sandbox import recording
 from fumehood.server import ports, replies
+from fumehood.server.e2b import door, refusals
 from fumehood.server.labs import links
 from fumehood.server.service import Service
 from fumehood.server.tenants import Caller
 from fumehood.server.visits import Visit
 
 API = "/api/v1"
+MCP = "/mcp"
 OPENAPI = f"{API}/openapi.json"
 # A scope has this if it came by the Unix socket, which only the server's own user can reach.
 OWNERS = "fumehood.owners"
@@ -50,14 +52,17 @@ class Gate:
         headers: dict[bytes, bytes] = dict(scope["headers"])
         if token := ports.token_in(headers.get(b"host", b""), self._service.settings.port_domain):
             return await _by_token(self._service, token, scope, receive, send)
+        if door.is_for_a_port(self._service, headers):
+            return await door.carry_to_a_port(self._service, headers, scope, receive, send)
         identity = headers.get(b"x-request-id", b"").decode("latin-1")
         identity = identity if re.fullmatch(r"[\w.-]{1,64}", identity, re.ASCII) else os.urandom(8).hex()
         length = headers.get(b"content-length", b"")
         visit = Visit(self._service, identity, receive, int(length) if length.isdigit() and len(length) < 20 else 0)
         scope["visit"] = visit
-        # Every body that is parsed is JSON, whatever `curl -d` calls it.
-        scope["headers"] = [each for each in scope["headers"] if each[0] != b"content-type"]
-        scope["headers"].append((b"content-type", b"application/json"))
+        scope["e2b"] = door.side_of(scope["path"], headers)
+        if not scope["e2b"]:  # Every body that is parsed is JSON, whatever `curl -d` calls it.
+            scope["headers"] = [each for each in scope["headers"] if each[0] != b"content-type"]
+            scope["headers"].append((b"content-type", b"application/json"))
         return await _Passage(visit, scope, send).through(self._app, headers, receive)
 
 
@@ -89,8 +94,12 @@ class _Passage:
                 self._service.visits.add(visit)
                 visit.stack.callback(self._service.visits.discard, visit)
                 try:
-                    if scope["path"] == "/metrics" or (scope["path"].startswith("/api/") and scope["path"] != OPENAPI):
-                        self._admit(headers)
+                    if scope["e2b"]:
+                        self._admit(door.caller_of(self._service, scope))
+                    elif scope["path"] in ("/metrics", MCP) or (
+                        scope["path"].startswith("/api/") and scope["path"] != OPENAPI
+                    ):
+                        self._admit(self._caller(headers))
                     await app(scope, visit.receive if scope["type"] == "http" else receive, self.send)
                 except FumehoodError as error:
                     await self._refuse(error, receive)
@@ -101,17 +110,17 @@ class _Passage:
         except Exception:
             log.exception("a request failed", extra={"fields": {"request": visit.id}})
             failure = FumehoodError("the server failed", f"Its log has the cause, under the request {visit.id}.")
-            await self._refuse(failure, receive, replies.reply(replies.error_fields(self._service, failure), 500))
+            await self._refuse(failure, receive, 500)
         finally:
             visit.ended.set()
             self._service.last_busy = time.monotonic()
             self._note(time.monotonic() - started)
 
-    def _admit(self, headers: dict[bytes, bytes]) -> None:
+    def _caller(self, headers: dict[bytes, bytes]) -> Caller:
         tenants, secret = self._service.tenants, _key_in(headers, self._scope.get("subprotocols", ()))
-        caller = (
-            Caller(tenants.default, None) if self._scope.get(OWNERS) and not secret else tenants.caller_with(secret)
-        )
+        return Caller(tenants.default, None) if self._scope.get(OWNERS) and not secret else tenants.caller_with(secret)
+
+    def _admit(self, caller: Caller) -> None:
         who = {"tenant": caller.tenant.name, "tenant_id": caller.tenant.id, "key": caller.key and caller.key.id}
         audit.actor.set(who | {"request": self._visit.id})
         self._visit.admit(caller)
@@ -131,15 +140,22 @@ class _Passage:
             self._visit.is_answered = not message.get("more_body")
         await self._send(message)
 
-    async def _refuse(self, error: FumehoodError, receive: Receive, response: Response | None = None) -> None:
+    async def _refuse(self, error: FumehoodError, receive: Receive, status: int | None = None) -> None:
         """Once a reply has begun, cutting it short is all that can be done."""
         self._error = error
         with suppress(OSError, RuntimeError):  # The client has gone, or does not read.
             async with asyncio.timeout(_LAST_WORDS if self._visit.failure else None):
                 if self._status is None:
-                    await (response or replies.refusal(self._service, error))(self._scope, receive, self.send)
+                    await self._refusal(error, status)(self._scope, receive, self.send)
                 elif self._status == 101:
                     await self._send({"type": "websocket.close", "code": 1008, "reason": error.cause[:60]})
+
+    def _refusal(self, error: FumehoodError, status: int | None) -> Response:
+        if self._scope["e2b"]:
+            return refusals.of(self._service, self._scope, error, status)
+        if status:
+            return replies.reply(replies.error_fields(self._service, error), status)
+        return replies.refusal(self._service, error)
 
     def _note(self, seconds: float) -> None:
         service, visit, scope, error = self._service, self._visit, self._scope, self._error
@@ -154,11 +170,12 @@ class _Passage:
         ).inc()
         who, address = dict(audit.actor.get() or {}), (scope.get("client") or [None])[0]
         log.info("request", extra={"fields": who | fields | {"address": address, "seconds": round(seconds, 4)}})
+        is_no_change = visit.is_running_code or visit.only_reads
         if self._status in _REFUSALS:
             if visit.tenant not in service.refusals:
                 service.refusals[visit.tenant] = recording.Bounded(service.settings, "refused")
             service.refusals[visit.tenant].add(who | fields | {"address": address})
-        elif visit.tenant and method != "GET" and not error and not visit.is_running_code and self._status != 405:
+        elif visit.tenant and method != "GET" and not error and not is_no_change and self._status != 405:
             recording.add_if_possible(service.settings, "request", fields)
 
 

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fumehood import audit, forms, text
 from fumehood.errors import SandboxGone
@@ -42,6 +42,7 @@ class Terms:
     options: forms.Fields = field(default_factory=dict)
     shape: forms.Fields = field(default_factory=dict)
     deadline: float | None = None
+    e2b: forms.Fields = field(default_factory=dict)  # What only that protocol knows of it.
 
 
 class Hosted:
@@ -55,6 +56,7 @@ class Hosted:
         self.is_deleted = False
         self.revision = time.time_ns()  # It only grows, from one server to the next too.
         self.processes: dict[int, Process] = {}
+        self.at_hand: dict[type, Any] = {}  # What an adapter holds for as long as it lives, by its type.
         self.spawning = asyncio.Lock()
         self.samples: deque[forms.Fields] = deque(maxlen=_SAMPLES)
         self.watchers: set[Callable[[], None]] = set()
@@ -81,6 +83,11 @@ class Hosted:
     @property
     def status(self) -> str:
         return self._keeper.status if self._keeper else "closed"
+
+    @property
+    def position(self) -> str:
+        """In a list of pages, oldest first."""
+        return f"{int(self.terms.created * 1e6):017}{self.id}"
 
     def explained(self, error: SandboxGone) -> SandboxGone:
         return self._keeper.explained(error) if self._keeper else self.gone or error
@@ -150,8 +157,9 @@ class Hosted:
         cpu_time = self._keeper and self._keeper.charged_cpu_time
         self._keeper, self.ended = None, time.time()
         self.gone = type(reason)(text.printable(reason.cause[:8192]), reason.hint)
-        self.terms.options = {}  # With its secrets.
+        self.terms.options, self.terms.e2b = {}, {}  # With its secrets.
         self.processes.clear()
+        self.at_hand.clear()
         if self._place:
             self._place.release()
         if not self.is_deleted:

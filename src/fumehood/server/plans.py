@@ -9,7 +9,7 @@ from fumehood.backends import Declaration
 from fumehood.config import Settings, is_a_tenants
 from fumehood.errors import AccessDenied, BackendUnavailable, FumehoodError, InvalidInput, LimitExceeded, Unsupported
 from fumehood.network import names
-from fumehood.policy import Network, Secret, ceiling
+from fumehood.policy import Network, Secret, Stamp, ceiling
 from fumehood.recipes import Image
 from fumehood.server import tenants
 from fumehood.server.schemas import LiveOptionsIn, NetworkIn, RecipeIn
@@ -124,13 +124,20 @@ class Plans:
 
     def restored(self, tenant: Tenant, fields: forms.Fields, *, is_operator: bool) -> Settings:
         """From what `options_of` gave. A network that the operator no longer allows is taken away."""
-        given = LiveOptionsIn(**fields).given()
+        given = LiveOptionsIn(**{name: value for name, value in fields.items() if name != "stamps"}).given()
         try:
-            return self.settings_for(tenant, given, is_operator=is_operator)
+            settings = self.settings_for(tenant, given, is_operator=is_operator)
+            return stamped(settings, [Stamp(**each) for each in fields.get("stamps", ())])
         except (AccessDenied, InvalidInput):
             return self.settings_for(
                 tenant, {name: given[name] for name in given.keys() - {"network"}}, is_operator=is_operator
             )
+
+
+def stamped(settings: Settings, stamps: list[Stamp]) -> Settings:
+    if not (network := settings.network) or not stamps:
+        return settings
+    return dataclasses.replace(settings, network=dataclasses.replace(network, secrets=[*network.secrets, *stamps]))
 
 
 def options_of(settings: Settings, declaration: Declaration, image: str) -> forms.Fields:
@@ -141,6 +148,8 @@ def options_of(settings: Settings, declaration: Declaration, image: str) -> form
     ]
     fields["mounts"] = [dict(zip(("volume", "target", "read_only"), each, strict=True)) for each in mounts]
     fields["network"] = forms.network_fields(settings.network, with_values=True)
+    if stamps := [each for each in (settings.network.secrets if settings.network else ()) if isinstance(each, Stamp)]:
+        fields["stamps"] = list(map(dataclasses.asdict, stamps))
     # Settings that were never asked for must not seem so, since a backend may have to refuse them.
     fields |= {name: None for name in ("cpus", "user") if name not in settings.asked and fields[name] in (1, None)}
     return fields | {"backend": declaration.name, "isolation": declaration.isolation, "image": image}

@@ -23,6 +23,7 @@ from fumehood import tasks
 from fumehood.errors import FumehoodError, NotFound, ServerBusy
 from fumehood.network.channels import Channel
 from fumehood.sandbox.carried import StreamChannel
+from fumehood.server.hosted import Hosted
 from fumehood.server.service import Service
 from fumehood.server.visits import Visit
 
@@ -38,16 +39,20 @@ def token_in(host: bytes, domain: str) -> str | None:
     return found[1] if found else None
 
 
-@asynccontextmanager
-async def _connected(service: Service, token: str) -> AsyncIterator[Channel]:
+def _connected_by(service: Service, token: str) -> AbstractAsyncContextManager[Channel]:
     if not (hosted := service.ports.get(token)):
         raise NotFound("no port is open at this address, or its link has expired")
+    return connected(hosted, hosted.terms.ports[token])
+
+
+@asynccontextmanager
+async def connected(hosted: Hosted, port: int) -> AsyncIterator[Channel]:
     if hosted.visitors >= MAX_VISITORS:
         raise ServerBusy("the sandbox has too many visitors")
     hosted.visitors += 1
     try:
         async with hosted.use() as guest:
-            with guest.connection.open({"op": "connect", "port": hosted.terms.ports.get(token, 1)}) as stream:
+            with guest.connection.open({"op": "connect", "port": port}) as stream:
                 if await (channel := StreamChannel(stream)).connected() is None:
                     raise ConnectionRefusedError
                 yield channel
@@ -56,18 +61,23 @@ async def _connected(service: Service, token: str) -> AsyncIterator[Channel]:
 
 
 def url_of(visit: Visit, request: Request, token: str, own_port: int | None) -> str:
-    """With the scheme and the port by which the client came, since a proxy may stand between."""
+    scheme, place = origin_of(visit, request, own_port)
+    return f"{scheme}://{token}.{place}"
+
+
+def origin_of(visit: Visit, request: Request, own_port: int | None) -> tuple[str, str]:
+    """The scheme, and the ports' domain with the port by which the client came, since a proxy may stand between."""
     settings, host = visit.service.settings, request.headers.get("host", "")
     is_public = visit.service.port is not None
     port = host.rpartition("]")[2].partition(":")[2] if visit.key and is_public else str(own_port)
     is_secure = is_public and (settings.tls_certificate or request.headers.get("x-forwarded-proto") == "https")
     place = (settings.port_domain if is_public else "localhost") + (f":{port}" if port.isdecimal() else "")
-    return f"{'https' if is_secure else 'http'}://{token}.{place}"
+    return "https" if is_secure else "http", place
 
 
 async def carry(service: Service, token: str, scope: Scope, receive: Receive, send: Send) -> None:
     await telling_failures(
-        service, lambda send: pass_on(_connected(service, token), scope, receive, send), scope, receive, send
+        service, lambda send: pass_on(_connected_by(service, token), scope, receive, send), scope, receive, send
     )
 
 

@@ -36,6 +36,10 @@ def reply(value: object, status: int = 200) -> Response:
     return Response(forms.dumps(value), status, media_type="application/json")
 
 
+def line(value: object) -> bytes:
+    return f"{forms.dumps(value)}\n".encode()
+
+
 def nothing() -> Response:
     return Response(status_code=204)
 
@@ -53,9 +57,12 @@ def kind_of(error: FumehoodError) -> str:
     return next(kind.__name__ for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
 
 
+def status_of(error: FumehoodError) -> int:
+    return next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
+
+
 def refusal(service: Service, error: FumehoodError) -> Response:
-    status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
-    response = reply(error_fields(service, error), status)
+    response = reply(error_fields(service, error), status_of(error))
     if isinstance(error, errors.QuotaExceeded | errors.ServerBusy):
         response.headers["Retry-After"] = str(int(error.retry_after))
     if isinstance(error, BadKey):
@@ -93,7 +100,7 @@ def lines(service: Service, produce: Callable[[Callable[[object], Awaitable[None
         async def write_line(value: object) -> None:
             nonlocal has_begun
             has_begun = True
-            await write(b"" if value is None else f"{forms.dumps(value)}\n".encode())
+            await write(b"" if value is None else line(value))
 
         try:
             await produce(write_line)

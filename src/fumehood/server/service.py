@@ -5,7 +5,7 @@ import itertools
 import os
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,6 +18,7 @@ from fumehood.sandbox import smoke
 from fumehood.sandbox.recording import Bounded
 from fumehood.server import adoption, tenants, vault
 from fumehood.server.database import Database
+from fumehood.server.e2b.things import Things
 from fumehood.server.fleet import Fleet
 from fumehood.server.hosted import Hosted
 from fumehood.server.labs.hall import Hall
@@ -44,12 +45,13 @@ class Service:
         self.ledger = Ledger(settings.host_sandboxes, memory_mib, settings.queue_timeout)
         self.tenants, self.metrics = Tenants(database, keys), Metrics()
         self.fleet, self.pools = Fleet(self), Pools(database, self.plans, self.ledger)
-        self.labs = Hall(self)
+        self.labs, self.e2b = Hall(self), Things(database, keys)
         self.ports: dict[str, Hosted] = {}
         self.visits: set[Visit] = set()
         self.refusals: dict[Tenant | None, Bounded] = {}
         self.port: int | None = None  # None for a private server.
         self.listen_for_links: Callable[[], int]  # A private server's one port, which is opened when first needed.
+        self.answer_mcp: Callable[..., Awaitable[None]]  # It is of a layer above, so the command gives it.
         self.last_busy = time.monotonic()
         self._stopping: set[Hosted] = set()
 
@@ -71,11 +73,13 @@ class Service:
             raise Conflict(f"the tenant {tenants.DEFAULT!r} is the operator's own", "It cannot be removed.")
         await self.tenants.shut_out(tenant)
         self.end_lapsed_visits()
+        await tenant.crew.end()
         await self.pools.close(tenant)
         await asyncio.gather(*map(self.labs.purge, self.labs.of(tenant)))
         await asyncio.gather(*(self.fleet.delete(each, force=True) for each in self.fleet.of(tenant, with_sealed=True)))
         await asyncio.gather(*(each.ended.wait() for each in self.visits if each.tenant is tenant))
         await tasks.in_thread(Store(self.settings.home, tenant.tenancy).remove_the_tenants)
+        self.e2b.forget(tenant)
         await self.tenants.remove(tenant)
 
     def end_lapsed_visits(self) -> None:
@@ -147,6 +151,7 @@ class Service:
 
     async def leave(self) -> None:
         """Durable sandboxes are left as they are, between two changes, for the next server."""
+        await asyncio.gather(*(tenant.crew.end() for tenant in self.tenants.by_id.values()))
         await self.labs.leave()
         await self.pools.close()
         passing = [each for each in self.fleet.all.values() if not each.terms.durable and not each.is_deleted]
@@ -176,6 +181,7 @@ async def opened(
         service = Service(settings, database, await vault.unlock(directory / "secret.key", database))
         client.observers.append(service.metrics.count_netd)
         await service.tenants.load()
+        await service.e2b.load()
         if is_private:  # Its one user names the backend in each request, and is told there if that fails.
             with suppress(FumehoodError):
                 service.plans.choose_backends()

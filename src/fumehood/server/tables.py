@@ -58,6 +58,14 @@ secrets = Table(
     Column("name", String(100), primary_key=True),
     Column("sealed", LargeBinary, nullable=False),
 )
+e2b = Table(
+    "e2b",
+    metadata,
+    _owner(primary_key=True),
+    Column("kind", String(20), primary_key=True),
+    Column("name", String(200), primary_key=True),
+    Column("sealed", LargeBinary, nullable=False),
+)
 # A grantee is a name, which need not be anyone's, so that sharing does not tell who is a tenant.
 shares = Table(
     "shares",

@@ -11,7 +11,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
-from fumehood import forms
+from fumehood import forms, tasks
 from fumehood.config import Settings
 from fumehood.errors import AccessDenied, Conflict, InvalidInput, LimitExceeded, NotFound
 from fumehood.images import image
@@ -81,6 +81,8 @@ class Tenant:
         self.starts = asyncio.Semaphore(STARTS_AT_ONCE)
         self.bringing, self.searching = asyncio.Lock(), asyncio.Lock()  # An image, and in the audit log.
         self.checks = asyncio.Semaphore(_CHECKS_AT_ONCE)  # Of JSON, against a schema.
+        self.uploading = asyncio.Lock()
+        self.crew = tasks.Crew()  # Work that no request waits for.
 
     async def image_for(self, settings: Settings) -> StoredImage:
         store, name = Store.of(settings), str(settings.image or image.DEFAULT)
@@ -186,6 +188,13 @@ class Tenants:
             raise lapsed(key)
         return Caller(self.by_id[key.tenant_id], key)
 
+    def caller_by_id(self, identity: str) -> Caller:
+        """For one who has shown something that only that key could have got."""
+        key = next((key for key in self._keys.values() if key.id == identity), None)
+        if key is None or not key.is_valid:
+            raise lapsed(key)
+        return Caller(self.by_id[key.tenant_id], key)
+
     def keys_of(self, tenant: Tenant) -> list[Key]:
         return sorted((key for key in self._keys.values() if key.tenant_id == tenant.id), key=lambda key: key.created)
 
@@ -213,7 +222,8 @@ class Tenants:
     async def first_key(self, supplied: str | None) -> str | None:
         """The secret, if one had to be made. A new `supplied` one takes the place of the last."""
         if not (supplied := (supplied or "").strip()):
-            return None if self.keys_of(self.default) else (await self.add_key(self.default, "first", ["admin"]))[1]
+            has_one = any("admin" in key.scopes for key in self.keys_of(self.default))
+            return None if has_one else (await self.add_key(self.default, "first", ["admin"]))[1]
         if not re.fullmatch(r"[!-~]{16,256}", supplied):
             hint = "It takes 16 to 256 ASCII characters and no space. `openssl rand -hex 32` makes one."
             raise InvalidInput(f"{_SUPPLIED} cannot be a key", hint)

@@ -1,5 +1,6 @@
 """Encrypts what the database must not hold in the clear. Its key is a file, and is in no dump of the database."""
 
+import hmac
 import json
 import os
 from pathlib import Path
@@ -20,7 +21,10 @@ class Vault:
     """Each value is bound to its `place`, so that one row's cannot be moved into another."""
 
     def __init__(self, key: bytes) -> None:
-        self._cipher = AESGCM(key)
+        self._cipher, self._signing_key = AESGCM(key), hmac.digest(key, b"signing", "sha256")
+
+    def sign(self, *words: str) -> str:
+        return hmac.digest(self._signing_key, json.dumps(words).encode(), "sha256").hex()
 
     def seal(self, value: object, place: str) -> bytes:
         nonce = os.urandom(_NONCE_BYTES)

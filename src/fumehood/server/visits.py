@@ -40,6 +40,7 @@ class Visit:
         self.failure: FumehoodError | None = None
         self.ended = asyncio.Event()
         self.is_running_code = self.is_starting = self.is_answered = False
+        self.only_reads = False  # Though it is a POST.
         self.declared_bytes, self._received, self._has_whole_body = declared, 0, False
         self._most_bytes: int | None = service.settings.max_request_bytes
         self._is_buffered, self._spent, self._has_left = True, 0, False

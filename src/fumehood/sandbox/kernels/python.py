@@ -104,7 +104,7 @@ class Context:
         self.count += 1
         name = f"<cell {self.count}>"
         linecache.cache[name] = (len(source), None, source.splitlines(keepends=True), name)
-        tree = compile(source, name, "exec", ast.PyCF_ONLY_AST | ast.PyCF_ALLOW_TOP_LEVEL_AWAIT, dont_inherit=True)
+        tree = parse(source, name)
         assert isinstance(tree, ast.Module)
         last = tree.body.pop() if tree.body and isinstance(tree.body[-1], ast.Expr) else None
         self.evaluate(tree, name, "exec")
@@ -133,6 +133,22 @@ class Context:
                 os._exit(0)
             self.tell({"end": {}}, 1)
             self.tell({"end": ending})
+
+
+def parse(source: str, name: str) -> Any:
+    """A line that is no Python may be one of a notebook's: `!COMMAND`, `%pip ...` or `%matplotlib ...`."""
+    lines = source.split("\n")
+    while True:
+        try:
+            flags = ast.PyCF_ONLY_AST | ast.PyCF_ALLOW_TOP_LEVEL_AWAIT
+            return compile("\n".join(lines), name, "exec", flags, dont_inherit=True)
+        except SyntaxError as error:
+            line = lines[error.lineno - 1] if error.lineno and error.lineno <= len(lines) else ""
+            indent, rest = line[: len(line) - len(line.lstrip())], line.strip()
+            if not error.lineno or not rest.startswith(("!", "%pip ", "%matplotlib")):
+                raise
+            shell = f"__import__('sys').stdout.flush(); __import__('os').system({rest[1:]!r}); pass"
+            lines[error.lineno - 1] = indent + ("pass" if rest.startswith("%m") else shell)
 
 
 def describe(error: BaseException) -> dict[str, str]:

@@ -6,14 +6,14 @@ from typing import Annotated, Any
 from fastapi import Body, Path, Query, Request
 from starlette.responses import Response
 
-from fumehood import forms, tasks
+from fumehood import forms
 from fumehood.capabilities import keys, payloads, rights, shelf
 from fumehood.capabilities.calling import Call
 from fumehood.capabilities.package import Package
 from fumehood.capabilities.values import CallResult, Capability, CapabilityUsage
 from fumehood.errors import AccessDenied, InputRejected, InvalidInput, LimitExceeded
 from fumehood.server import schemas
-from fumehood.server.capabilities import TenantsRegistrar, resolve
+from fumehood.server.capabilities import TenantsRegistrar, listed, resolve
 from fumehood.server.replies import nothing, reply
 from fumehood.server.routes.table import Visiting, route
 from fumehood.server.visits import Visit
@@ -56,18 +56,7 @@ async def list_capabilities(
     visit: Visiting, shared: Annotated[bool, Query(description="Those that others have shared, instead.")] = False
 ) -> Response:
     """Every version of each."""
-    wanted: list[tuple[TenantsRegistrar, str | None]] = [] if shared else [(TenantsRegistrar(visit), None)]
-    for owner in visit.service.tenants.by_id.values() if shared else ():
-        ids = sorted(identity for identity, grantee in owner.shares if grantee == visit.caller.tenant.name)
-        wanted += [(TenantsRegistrar(visit, owner), identity) for identity in ids]
-    found = []
-    async with visit.caller.tenant.searching:
-        for registrar, identity in wanted:
-            for name in registrar.shelf.names(identity):
-                for stored in await tasks.in_thread(registrar.shelf.sound, [name]):
-                    visit.spend(2 * len(stored.statement))
-                    found.append(registrar.described(stored.describe()))
-    return reply(found)
+    return reply(await listed(visit, shared=shared))
 
 
 @route("GET", "/capabilities/{capability}", "read", Capability)

@@ -7,11 +7,12 @@ from starlette.responses import Response
 
 from fumehood.errors import FumehoodError
 from fumehood.sandbox.files import Files
+from fumehood.sandbox.trees import Mover
 from fumehood.server import replies, schemas
 from fumehood.server.replies import nothing, reply
 from fumehood.server.routes.table import Owned, Visiting, route
 from fumehood.values import FileInfo
-from fumehood.wire.frames import Kind
+from fumehood.wire.frames import Kind, Message
 
 FILES = "/sandboxes/{sandbox}/files"
 MAX_LISTED = 10_000
@@ -25,12 +26,14 @@ async def read_file(visit: Visiting, hosted: Owned, path: str) -> Response:
 
     async def produce(write: replies.Write) -> None:
         async with files._mover(path) as (mover, whole):
-            if await mover.stream(
-                {"op": "read", "path": whole}, lambda kind, data: write(data) if kind == Kind.DATA else None
-            ):
-                raise FumehoodError("the guest's file helper was killed", "Raise memory_mib.")
+            await pour(mover, {"path": whole}, write)
 
     return replies.Stream(produce, "application/octet-stream")
+
+
+async def pour(mover: Mover, where: Message, write: replies.Write) -> None:
+    if await mover.stream({"op": "read", **where}, lambda kind, data: write(data) if kind == Kind.DATA else None):
+        raise FumehoodError("the guest's file helper was killed", "Raise memory_mib.")
 
 
 @route("PUT", FILES, "run", takes_bytes=True)

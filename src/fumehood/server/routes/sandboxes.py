@@ -76,15 +76,12 @@ async def list_sandboxes(
             and (status in ("any", hosted.status) if status else hosted.status != "closed")
         )
 
-    def position(hosted: Hosted) -> str:
-        return f"{int(hosted.terms.created * 1e6):017}{hosted.id}"
-
     found = sorted(
-        (each for each in visit.service.fleet.of(visit.caller.tenant) if is_wanted(each) and position(each) > after),
-        key=position,
+        (each for each in visit.service.fleet.of(visit.caller.tenant) if is_wanted(each) and each.position > after),
+        key=lambda each: each.position,
     )
     page = [each.describe() for each in found[:limit]]
-    return reply({"sandboxes": page, "next": position(found[limit - 1]) if len(found) > limit else None})
+    return reply({"sandboxes": page, "next": found[limit - 1].position if len(found) > limit else None})
 
 
 @route("GET", ONE, "read", SandboxInfo)
@@ -153,6 +150,8 @@ async def set_network(visit: Visiting, hosted: Owned, body: schemas.SetNetworkIn
     """Replace its network. Connections that are no longer allowed are cut."""
     network = visit.service.plans.network(hosted.tenant, visit.settings, body.network) if body.network else None
     await (await hosted.awake()).set_network(network)
+    hosted.terms.e2b.get("network", {}).pop("rules", None)  # Or a secret's change would bring the old one back.
+    hosted.terms.e2b.pop("is_stale", None)
     return await _saved(hosted)
 
 

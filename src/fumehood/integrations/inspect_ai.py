@@ -1,0 +1,179 @@
+"""A sandbox provider for Inspect AI, which finds it by its entry point: `sandbox="fumehood"`."""
+
+import errno
+import os
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Self, overload
+
+from inspect_ai.util import (
+    ExecResult,
+    OutputLimitExceededError,
+    SandboxEnvironment,
+    SandboxEnvironmentConfigType,
+    SandboxEnvironmentLimits,
+    SandboxUnavailableError,
+    SandboxUserUnsupportedError,
+    sandboxenv,
+)
+from pydantic import BaseModel, ConfigDict
+
+from fumehood import aio
+from fumehood.errors import InvalidInput, SandboxGone, Unsupported
+from fumehood.policy import Network
+from fumehood.recipes import Image
+from fumehood.result import Result
+
+if TYPE_CHECKING:
+    from fumehood.sandbox.live import Sandbox
+
+__all__ = ["FumehoodConfig"]
+
+_FILE_TIMEOUT = 600
+# Files go through commands, so that the user's own permissions decide. No PATH of the image's chooses those.
+_FOR_FILES = {"PATH": "/usr/bin:/bin", "LC_ALL": "C"}
+_READ = 'exec head -c "$2" -- "$1"'
+_WRITE = 'mkdir -p -- "$(dirname -- "$1")" && exec cat >"$1"'
+_FAULTS = (errno.ENOENT, errno.EACCES, errno.EISDIR, errno.ENOTDIR, errno.ENOSPC, errno.EROFS)
+
+
+class FumehoodConfig(BaseModel):
+    """The library's options of the same names. `allow` and `deny` are those of a `Network`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    image: str | None = None
+    dockerfile: str | None = None
+    backend: str | None = None
+    isolation: tuple[str, ...] | str | None = None
+    cpus: int | None = None
+    memory_mib: int | None = None
+    disk_mib: int | None = None
+    user: str | None = None
+    allow: tuple[str, ...] = ()
+    deny: tuple[str, ...] = ()
+
+
+def _options(config: SandboxEnvironmentConfigType | None) -> dict[str, Any]:
+    if isinstance(config, str) and config.endswith((".yaml", ".yml")):
+        raise Unsupported(f"{config} is a Compose file", "Give a Dockerfile or a FumehoodConfig.")
+    if isinstance(config, str):
+        config = FumehoodConfig(dockerfile=config) if Path(config).exists() else FumehoodConfig(image=config)
+    if not isinstance(config := config or FumehoodConfig(), FumehoodConfig) or (config.image and config.dockerfile):
+        raise InvalidInput("that is no sound configuration", "Give a FumehoodConfig, with an image or a dockerfile.")
+    options = config.model_dump(exclude={"dockerfile", "allow", "deny"}, exclude_none=True)
+    options |= {"image": Image.from_dockerfile(config.dockerfile)} if config.dockerfile else {}
+    return options | ({"network": Network(config.allow, config.deny)} if config.allow else {})
+
+
+@sandboxenv(name="fumehood")
+class _Environment(SandboxEnvironment):
+    def __init__(self, sandbox: "Sandbox", stack: AsyncExitStack) -> None:
+        super().__init__()
+        self._sandbox, self._stack = sandbox, stack
+
+    @classmethod
+    async def _open(cls, config: SandboxEnvironmentConfigType | None) -> Self:
+        """On the server that `FUMEHOOD_URL` names, if it names one."""
+        async with AsyncExitStack() as stack:
+            make: Callable[..., Sandbox] = aio.Sandbox
+            if os.environ.get("FUMEHOOD_URL"):
+                make = (await stack.enter_async_context(aio.connect())).Sandbox
+            sandbox = await stack.enter_async_context(make(**_options(config)))
+            return cls(sandbox, stack.pop_all())
+
+    @classmethod
+    def config_files(cls) -> list[str]:
+        return ["Dockerfile"]
+
+    @classmethod
+    def config_deserialize(cls, config: dict[str, Any]) -> BaseModel:
+        return FumehoodConfig(**config)
+
+    @classmethod
+    def default_concurrency(cls) -> int:
+        return 4 * (os.cpu_count() or 1)
+
+    @classmethod
+    async def task_init(cls, task_name: str, config: SandboxEnvironmentConfigType | None) -> None:
+        """So that an image is built, or a mistake told, before any sample's clock runs."""
+        await (await cls._open(config))._stack.aclose()
+
+    @classmethod
+    async def sample_init(
+        cls, task_name: str, config: SandboxEnvironmentConfigType | None, metadata: dict[str, str]
+    ) -> dict[str, SandboxEnvironment]:
+        return {"default": await cls._open(config)}
+
+    @classmethod
+    async def sample_cleanup(
+        cls,
+        task_name: str,
+        config: SandboxEnvironmentConfigType | None,
+        environments: dict[str, SandboxEnvironment],
+        interrupted: bool,
+    ) -> None:
+        for each in environments.values():
+            await each.as_type(cls)._stack.aclose()
+
+    async def _exec(self, argv: list[str], **options: Any) -> Result:
+        try:
+            result = await self._sandbox.exec(argv, **options)
+        except SandboxGone as error:
+            raise SandboxUnavailableError(str(error)) from error
+        except InvalidInput as error:
+            if "has no user" not in error.cause:
+                raise
+            raise SandboxUserUnsupportedError(error.cause) from error
+        if result.timed_out:
+            raise TimeoutError(f"the command was killed after {options['timeout']} s")
+        return result
+
+    async def exec(
+        self,
+        cmd: list[str],
+        input: str | bytes | None = None,
+        cwd: str | None = None,
+        env: dict[str, str] | None = None,
+        user: str | None = None,
+        timeout: int | None = None,
+        timeout_retry: bool = True,
+        concurrency: bool = True,
+    ) -> ExecResult[str]:
+        most = SandboxEnvironmentLimits.MAX_EXEC_OUTPUT_SIZE
+        result = await self._exec(
+            cmd, stdin=input, cwd=cwd, env=env, user=user, timeout=timeout or None, max_output_bytes=most
+        )
+        if result.truncated:
+            raise OutputLimitExceededError(
+                SandboxEnvironmentLimits.MAX_EXEC_OUTPUT_SIZE_STR, result.stdout + result.stderr
+            )
+        if result.exit_code == 126 and result.stderr == f"fumehood: {cmd[0]}: {os.strerror(errno.EACCES)}\n":
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), cmd[0])
+        return ExecResult(result.ok, result.exit_code, result.stdout, result.stderr)
+
+    async def _on_a_file(self, script: str, file: str, *more: str, **options: Any) -> Result:
+        argv = ["/bin/sh", "-c", script, "sh", "./-" if file == "-" else file, *more]
+        result = await self._exec(argv, env=_FOR_FILES, timeout=_FILE_TIMEOUT, **options)
+        if not result.ok:
+            said = result.stderr.strip()
+            number = next((each for each in _FAULTS if said.endswith(os.strerror(each))), errno.EIO)
+            raise OSError(number, said if number == errno.EIO else os.strerror(number), file)
+        return result
+
+    async def write_file(self, file: str, contents: str | bytes, *, user: str | None = None) -> None:
+        await self._on_a_file(_WRITE, file, stdin=contents, user=user)
+
+    @overload
+    async def read_file(self, file: str, text: Literal[True] = True, *, user: str | None = None) -> str: ...
+
+    @overload
+    async def read_file(self, file: str, text: Literal[False], *, user: str | None = None) -> bytes: ...
+
+    async def read_file(self, file: str, text: bool = True, *, user: str | None = None) -> str | bytes:
+        most = SandboxEnvironmentLimits.MAX_READ_FILE_SIZE
+        result = await self._on_a_file(_READ, file, str(most + 1), user=user, max_output_bytes=most)
+        if result.truncated:
+            raise OutputLimitExceededError(SandboxEnvironmentLimits.MAX_READ_FILE_SIZE_STR, None)
+        return result.stdout_bytes.decode() if text else result.stdout_bytes

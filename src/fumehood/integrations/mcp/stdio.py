@@ -1,0 +1,90 @@
+"""One client on standard input and output. Its sandbox and its snapshots end when it does."""
+
+import asyncio
+import io
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
+from typing import Any
+
+from mcp.server.stdio import stdio_server
+
+from fumehood import tasks
+from fumehood.capabilities.registry import Registry
+from fumehood.capabilities.values import Capability
+from fumehood.errors import FumehoodError, LimitExceeded, NotFound
+from fumehood.integrations.mcp import serving
+from fumehood.integrations.mcp.tools import Bench
+from fumehood.sandbox import stdin
+from fumehood.sandbox.live import Sandbox
+
+_MAX_SNAPSHOTS = 16
+
+
+class OwnBench(Bench):
+    def __init__(
+        self, make: Callable[[], Sandbox], registry: Registry, remove_snapshot: Callable[[str], Awaitable[None]]
+    ) -> None:
+        self._make, self._registry, self._remove_snapshot = make, registry, remove_snapshot
+        self._sandbox: Sandbox | None = make()  # A mistake in its options is told at once.
+        self._starting: asyncio.Task[Sandbox] | None = None
+        self._prefix, self._snapshots = f"mcp-{os.urandom(6).hex()}-", set[str]()
+
+    async def sandbox(self) -> Sandbox:
+        """A call that is given up does not stop the start, which may have an image to build."""
+        if self._sandbox is None or self._sandbox.status == "closed":
+            self._sandbox, self._starting = self._make(), None
+        self._starting = starting = self._starting or asyncio.create_task(self._sandbox.__aenter__())
+        try:
+            return await asyncio.shield(starting)
+        except FumehoodError:
+            self._sandbox = None
+            raise
+
+    def snapshot_name(self, name: str, *, is_new: bool) -> str:
+        if name not in self._snapshots:
+            known = ", ".join(sorted(self._snapshots)) or "none"
+            if not is_new:
+                raise NotFound(f"there is no snapshot named {name!r}", f"There are: {known}.")
+            if len(self._snapshots) >= _MAX_SNAPSHOTS:
+                raise LimitExceeded(f"there are {_MAX_SNAPSHOTS} snapshots already", f"Replace one: {known}.")
+            self._snapshots.add(name)
+        return self._prefix + name
+
+    async def capabilities(self) -> list[Capability]:
+        return [*await self._registry.list(), *await self._registry.list(shared=True)]
+
+    async def call(self, reference: str, given: Any) -> Any:
+        return (await self._registry.call(reference, given)).output
+
+    async def close(self) -> None:
+        try:
+            if self._starting:
+                await tasks.end(self._starting)
+            if self._sandbox and self._starting:
+                await self._sandbox.close()
+        finally:
+            for name in self._snapshots:
+                with suppress(NotFound):
+                    await self._remove_snapshot(self._prefix + name)
+
+    async def serve(self) -> None:
+        server = serving.server_for(self)
+        async with stdio_server(_Lines()) as (reading, writing):  # type: ignore[arg-type]
+            try:
+                await server.run(reading, writing, server.create_initialization_options())
+            finally:
+                await tasks.uninterrupted(self.close())
+
+
+class _Lines:
+    """Standard input. The SDK's own reader could not be cancelled, so a signal would wait for another line."""
+
+    async def __aiter__(self) -> AsyncIterator[str]:
+        pending = bytearray()
+        async for data in stdin.chunks(io.FileIO(0, closefd=False)):
+            pending += data
+            if b"\n" in data:
+                *lines, pending = pending.split(b"\n")
+                for line in lines:
+                    yield line.decode(errors="replace")

@@ -1,0 +1,196 @@
+"""The tools. None takes an option of the sandbox's, so a model cannot change what that may reach."""
+
+import base64
+import mimetypes
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal
+
+from mcp import types
+from pydantic import BaseModel, ConfigDict, Field
+
+from fumehood import text
+from fumehood.capabilities.values import Capability
+from fumehood.errors import InvalidInput
+from fumehood.sandbox.live import Sandbox
+
+MAX_CHARACTERS = 16_000
+
+_MAX_IMAGES, _MAX_IMAGE_BYTES, _MAX_FILE_BYTES = 8, 3 << 20, 16 << 20
+_MAX_OUTPUT_BYTES = 1 << 20
+_IMAGES = ("image/png", "image/jpeg", "image/gif", "image/webp")
+
+_Path = Annotated[str, Field(description="In the sandbox. A relative path starts at the working directory.")]
+_Timeout = Annotated[float, Field(gt=0, le=3600, description="Seconds, after which it is stopped.")]
+_Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$")]
+
+
+class Bench(ABC):
+    """Where the tools work: `stdio.py` or `http.py`."""
+
+    @abstractmethod
+    async def sandbox(self) -> Sandbox:
+        """The same one until it has ended."""
+
+    @abstractmethod
+    def snapshot_name(self, name: str, *, is_new: bool) -> str:
+        """In the store, apart from those that the model did not take."""
+
+    @abstractmethod
+    async def capabilities(self) -> list[Capability]: ...
+
+    @abstractmethod
+    async def call(self, reference: str, given: Any) -> Any:
+        """A capability's output."""
+
+
+def cut(whole: str) -> str:
+    if (over := len(whole) - MAX_CHARACTERS) <= 0:
+        return whole
+    note = f"[{over} characters are left out here. To see them, write the output to a file and read that in parts.]"
+    return f"{whole[: MAX_CHARACTERS // 2]}\n{note}\n{whole[-MAX_CHARACTERS // 2 :]}"
+
+
+def answer(said: str, *images: types.ImageContent, is_error: bool = False) -> types.CallToolResult:
+    sound = said.encode(errors="replace").decode()
+    return types.CallToolResult(content=[types.TextContent(text=sound), *images], is_error=is_error)
+
+
+def _sections(stdout: str, others: Mapping[str, str | None]) -> str:
+    parts = [stdout.rstrip("\n"), *(f"[{name}]\n{said.rstrip()}" for name, said in others.items() if said)]
+    return "\n".join(map(cut, filter(None, parts))) or "(no output)"
+
+
+def _notes(timeout: float, *, timed_out: bool, truncated: bool) -> str:
+    notes = [f"It was stopped after {timeout:g} s."] * timed_out
+    return " ".join(notes + ["It wrote more than is kept, so the true end is missing."] * truncated)
+
+
+class Tool(BaseModel, ABC):
+    """Its fields are its arguments, and its docstring is what the model reads."""
+
+    model_config = ConfigDict(extra="forbid")
+    only_reads: ClassVar[bool] = False
+
+    @abstractmethod
+    async def use(self, bench: Bench) -> types.CallToolResult: ...
+
+
+class RunCode(Tool):
+    """Run code in an isolated Linux sandbox, as in a notebook: variables, imports and files last from call to call.
+    Returns what it printed, the value of its last expression, and any matplotlib figures as images."""
+
+    code: str
+    language: Literal["python", "javascript", "shell"] = "python"
+    timeout: _Timeout = 60
+
+    async def use(self, bench: Bench) -> types.CallToolResult:
+        interpreter = await (await bench.sandbox()).interpreter(self.language, name="mcp")
+        cell = await interpreter.run(self.code, timeout=self.timeout)
+        shown = [image for output in cell.outputs if (image := _image_in(output))]
+        others = [str(each.get("text/plain")) for each in cell.outputs if not _image_in(each)]
+        notes = _notes(self.timeout, timed_out=cell.timed_out, truncated=cell.truncated)
+        notes += f" Only the first {_MAX_IMAGES} images are shown." * (len(shown) > _MAX_IMAGES)
+        said = {"stderr": cell.stderr, "displayed": "\n".join(each for each in others if each != cell.text)}
+        rest = {"value": cell.text, "error": cell.error.traceback if cell.error else None, "note": notes.strip()}
+        return answer(_sections(cell.stdout, said | rest), *shown[:_MAX_IMAGES], is_error=not cell.ok)
+
+
+def _image_in(output: Mapping[str, Any]) -> types.ImageContent | None:
+    for kind in _IMAGES:
+        try:
+            if 0 < len(data := base64.b64decode(output.get(kind, ""))) <= _MAX_IMAGE_BYTES:
+                return _image(data, kind)
+        except (TypeError, ValueError):  # The code can put anything there.
+            continue
+    return None
+
+
+def _image(data: bytes, kind: str) -> types.ImageContent:
+    return types.ImageContent(data=base64.b64encode(data).decode(), mime_type=kind)
+
+
+class RunCommand(Tool):
+    """Run a shell command in the sandbox, and wait for it. Each call has a new shell and no input.
+    To leave a server running, end the command with `>log 2>&1 &`."""
+
+    command: str
+    cwd: _Path = "."
+    timeout: _Timeout = 60
+
+    async def use(self, bench: Bench) -> types.CallToolResult:
+        sandbox = await bench.sandbox()
+        result = await sandbox.exec(
+            self.command, cwd=self.cwd, timeout=self.timeout, max_output_bytes=_MAX_OUTPUT_BYTES
+        )
+        notes = [_notes(self.timeout, timed_out=result.timed_out, truncated=result.truncated)]
+        notes += ["It ran out of memory."] * result.out_of_memory
+        notes += [f"The network policy refused {each.host}." for each in result.connections if each.reason][:3]
+        said = {"stderr": result.stderr, "exit code": str(result.exit_code or ""), "note": " ".join(notes).strip()}
+        return answer(_sections(result.stdout, said), is_error=not result.ok)
+
+
+class ReadFile(Tool):
+    """Read a text file or an image from the sandbox, or list a directory. A long text comes in parts."""
+
+    only_reads = True
+    path: _Path
+    offset: int = Field(default=0, ge=0, description="The character to start at.")
+
+    async def use(self, bench: Bench) -> types.CallToolResult:
+        files = (await bench.sandbox()).files
+        if (await files.stat(self.path, follow_links=True)).kind == "directory":
+            listed = await files.list(self.path, max_files=10_000)
+            whole = "".join(each.path + ("/\n" if each.kind == "directory" else "\n") for each in listed)
+        else:
+            data, kind = await files.read(self.path, max_bytes=_MAX_FILE_BYTES), mimetypes.guess_type(self.path)[0]
+            if kind in _IMAGES and 0 < len(data) <= _MAX_IMAGE_BYTES:
+                return answer(self.path, _image(data, str(kind)))
+            whole = data.decode(text.marked_encoding(data) or "utf-8", errors="replace")
+            if "\0" in whole:
+                raise InvalidInput(f"{self.path} is {text.format_size(len(data))}, and not text", "Read it with code.")
+        end = self.offset + MAX_CHARACTERS
+        more = f"\n[It has {len(whole)} characters. Read on with offset={end}.]" if end < len(whole) else ""
+        return answer(whole[self.offset : end] + more or "(empty)")
+
+
+class WriteFile(Tool):
+    """Write a text file in the sandbox, in place of any that is there. The directories above it are made."""
+
+    path: _Path
+    content: str
+
+    async def use(self, bench: Bench) -> types.CallToolResult:
+        await (await bench.sandbox()).files.write(self.path, self.content)
+        return answer(f"Wrote {len(self.content)} characters to {self.path}.")
+
+
+class Snapshot(Tool):
+    """Save the sandbox as it is now, with its files, variables and processes, before trying something risky.
+    It replaces an older snapshot of that name."""
+
+    name: _Name = "latest"
+
+    async def use(self, bench: Bench) -> types.CallToolResult:
+        saved = await (await bench.sandbox()).snapshot(bench.snapshot_name(self.name, is_new=True))
+        return answer(f"Saved as {self.name}." + " It holds only files." * (not saved.has_memory))
+
+
+class Rollback(Tool):
+    """Put the sandbox back as it was at a snapshot. All that has changed since is lost."""
+
+    name: _Name = "latest"
+
+    async def use(self, bench: Bench) -> types.CallToolResult:
+        await (await bench.sandbox()).rollback(bench.snapshot_name(self.name, is_new=False))
+        return answer(f"Rolled back to {self.name}.")
+
+
+TOOLS: dict[str, type[Tool]] = {
+    "run_code": RunCode,
+    "run_command": RunCommand,
+    "read_file": ReadFile,
+    "write_file": WriteFile,
+    "snapshot": Snapshot,
+    "rollback": Rollback,
+}

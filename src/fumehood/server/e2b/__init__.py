@@ -1,0 +1,1 @@
+"""E2B's protocol, translated to the server's own things. `docs/e2b.md` says what differs."""

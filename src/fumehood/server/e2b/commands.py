@@ -1,0 +1,90 @@
+"""A sandbox's commands, which any number of clients may follow at once."""
+
+import asyncio
+import functools
+import signal
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+
+from fumehood.errors import FumehoodError, LimitExceeded, StillRunning
+from fumehood.forms import Fields
+from fumehood.result import Result
+from fumehood.sandbox.keeping import Keeping
+from fumehood.sandbox.process import Process
+
+MAX_COMMANDS = 128
+
+Events = asyncio.Queue[Fields | FumehoodError]
+
+
+class Command:
+    """The slowest who follows it holds it back. What it writes while nobody does is lost, as at E2B."""
+
+    def __init__(self, process: Process, description: Fields) -> None:
+        self.process, self.description = process, description | {"pid": process.pid}
+        self._followers: set[Events] = set()
+
+    @contextmanager
+    def followed(self) -> Iterator[Events]:
+        self._followers.add(events := Events(maxsize=2))
+        try:
+            yield events
+        finally:
+            self._followers.discard(events)
+            while not events.empty():
+                events.get_nowait()
+
+    async def _tell(self, event: Fields | FumehoodError) -> None:
+        for events in list(self._followers):
+            if events in self._followers:
+                await events.put(event)
+
+    async def run(self, on_end: Callable[[], object]) -> None:
+        try:
+            async for piece in self.process:
+                if piece.data:
+                    await self._tell({"data": {"pty" if self.process.tty else piece.stream: piece.data}})
+            last = _ending(await self.process.wait())
+        except FumehoodError as error:
+            last = error
+        finally:
+            on_end()
+        await self._tell(last)
+
+
+def _ending(result: Result) -> Fields | FumehoodError:
+    if result.timed_out:
+        return StillRunning("the command passed its timeout, and was killed")
+    status = (
+        f"signal: {str(signal.strsignal(result.signal)).lower()}"
+        if result.signal
+        else f"exit status {result.exit_code}"
+    )
+    status += ", out of memory" if result.out_of_memory else ""
+    fields = {"exitCode": -1 if result.signal else result.exit_code, "exited": not result.signal, "status": status}
+    return {"end": fields | ({"error": status} if result.exit_code else {})}
+
+
+class Commands(dict[int, Command]):
+    """Those that are running, by pid."""
+
+    def __init__(self) -> None:
+        self._starting = 0
+        self.attaching = asyncio.Lock()
+
+    async def add(self, keeper: Keeping, start: Callable[[], Awaitable[Process]], description: Fields) -> Command:
+        """Nothing is told before the caller next waits, so it can follow from the first byte."""
+        if len(self) + self._starting >= MAX_COMMANDS:
+            raise LimitExceeded(f"a sandbox has at most {MAX_COMMANDS} commands running", "Kill one.")
+        self._starting += 1
+        try:
+            command = Command(await start(), description)
+        finally:
+            self._starting -= 1
+        self[command.process.pid] = command
+        keeper.own(command.run(functools.partial(self._forget, command)))
+        return command
+
+    def _forget(self, command: Command) -> None:
+        if self.get(command.process.pid) is command:
+            del self[command.process.pid]

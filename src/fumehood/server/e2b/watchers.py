@@ -1,0 +1,88 @@
+"""Changes under a directory, in E2B's words."""
+
+import asyncio
+import posixpath
+from contextlib import suppress
+
+from fumehood import tasks
+from fumehood.errors import InvalidInput, LimitExceeded, NotFound
+from fumehood.forms import Fields
+from fumehood.sandbox import listing
+from fumehood.sandbox.connection import protocol_error
+from fumehood.server.e2b import entries
+from fumehood.server.e2b.inside import Inside
+from fumehood.wire.frames import Message
+
+_MAX_EVENTS, _MAX_WATCHERS = 10_000, 32
+_TYPES = {"created": "CREATE", "modified": "WRITE", "deleted": "REMOVE", "moved": "RENAME", "attributes": "CHMOD"}
+
+
+class Watcher:
+    def __init__(self, inside: Inside, path: str, *, with_entries: bool) -> None:
+        self._inside, self._path, self._with_entries = inside, path, with_entries
+        self._events: list[Fields] = []
+        self.changed = asyncio.Event()
+
+    async def start(self, *, recursive: bool) -> None:
+        async with self._inside.mover() as mover:
+            if not (await entries.at(mover, self._path)).is_directory:
+                raise InvalidInput(f"{self._path} is not a directory", "Watch the one that it is in.")
+            request = {"op": "watch", "path": self._path, "recursive": recursive}
+            self.task = self._inside.keeper.own(mover.stream(request, listing.Lines(self._add)))
+        self.task.add_done_callback(lambda _: self.changed.set())
+        try:
+            await self.changed.wait()
+        except BaseException:
+            await tasks.end(self.task)
+            raise
+
+    def _add(self, message: Message) -> None:
+        kind, name = str(message.get("how") or message.get("kind")), message.get("name")
+        if kind == "overflow" or len(self._events) >= _MAX_EVENTS:
+            raise LimitExceeded("changes came faster than they were read, and some are lost", "Watch again.")
+        if kind != "ready":
+            if kind not in _TYPES or not listing.is_safe(name):
+                raise protocol_error("a file's event is unsound")
+            event = {"name": str(name).encode(errors="replace").decode(), "type": f"EVENT_TYPE_{_TYPES[kind]}"}
+            self._events += [] if self._events[-1:] == [event] else [event]
+        self.changed.set()
+
+    async def take(self) -> list[Fields]:
+        """A helper that has just had its turn has told of what the client did before it asked."""
+        async with self._inside.mover() as mover:
+            await entries.perhaps_at(mover, self._path)
+            self.changed.clear()
+            events, self._events = self._events, []
+            if not events and self.task.done():
+                self.task.result()
+                raise NotFound(f"{self._path} is no longer there to watch")
+            for event in events if self._with_entries else ():
+                with suppress(NotFound, InvalidInput):
+                    event["entry"] = (
+                        await entries.at(mover, posixpath.join(self._path, event["name"]))
+                    ).for_a_sandbox()
+        if self.task.done():
+            self.changed.set()
+        return events
+
+
+class Watchers(dict[str, Watcher]):
+    async def add(self, name: str, watcher: Watcher, *, recursive: bool) -> None:
+        if len(self) >= _MAX_WATCHERS:
+            raise LimitExceeded(f"a sandbox has at most {_MAX_WATCHERS} watchers", "Stop one.")
+        self[name] = watcher
+        try:
+            await watcher.start(recursive=recursive)
+        except BaseException:
+            del self[name]
+            raise
+
+    def find(self, name: str) -> Watcher:
+        if name not in self:
+            raise NotFound("there is no such watcher", "None outlasts a restart of the server. Watch again.")
+        return self[name]
+
+    async def remove(self, name: str) -> None:
+        task = self.find(name).task
+        del self[name]
+        await tasks.end(task)
