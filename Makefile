@@ -7,7 +7,7 @@ INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
 C_TOOLS := clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 IMAGE_TOOLS := docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
 SERVER_TOOLS := postgresql chromium fonts-dejavu-core
-SUITES := conformance live server labs images network capabilities
+SUITES := live labs conformance server images adapters network capabilities
 REPEATS := and not thorough
 HERE := not kvm and not contained $(REPEATS)
 
@@ -67,7 +67,7 @@ lock:
 setup: .venv/ready
 	@$(BIN)/fumehood setup --yes >&2
 
-test-tools:
+test-tools: .venv/node/ready
 	@{ command -v git && command -v tmux && command -v openssl; } >/dev/null || $(INSTALL) git tmux openssl; } >&2
 	@{ test -e /usr/sbin/nft && test -e /usr/sbin/ip; } || $(INSTALL) nftables iproute2; } >&2
 	@dpkg --status $(C_TOOLS) >/dev/null 2>&1 || $(INSTALL) $(C_TOOLS); } >&2
@@ -80,4 +80,10 @@ test-tools:
 	@$(PYTHON) -m venv --clear .venv
 	@$(BIN)/pip install -qq --require-hashes --requirement requirements.lock >&2
 	@$(BIN)/pip install -qq --no-deps --no-build-isolation --editable . >&2
+	@touch $@
+
+.venv/node/ready: .venv/ready tests/adapters/package.json
+	@command -v npm >/dev/null || $(INSTALL) nodejs npm; } >&2
+	@mkdir -p $(@D) && cp tests/adapters/package.json $(@D)
+	@npm install --silent --ignore-scripts --no-audit --no-fund --prefix $(@D) >&2
 	@touch $@

@@ -99,7 +99,7 @@ def test_a_service_that_crashes_fails_the_lab(server, tmp_path):
 
 def test_a_killed_vm_fails_its_lab_and_the_hosts_evidence_stays(server, alice, tmp_path):
     lab = alice.labs.up("small")
-    os.kill(server.record(lab.id)["vmm"][0], signal.SIGKILL)
+    os.kill(server.processes(lab.id)[1], signal.SIGKILL)
     assert reached(alice, lab, "failed", "ended")["reason"].startswith("its machine died")
     assert lab.status().state == "failed"
     check_nothing_is_held(alice)

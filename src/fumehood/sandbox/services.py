@@ -23,7 +23,7 @@ async def start(guest: Guest) -> None:
     has_started = asyncio.Event()
     with (
         progress.step(f"Starting the service of {guest.image.name}") as detail,
-        guest.connection.open(context | {"argv": service["command"], "announce": True}) as stream,
+        guest.connection.open(context | {"argv": service["command"], "announce": True, "lasting": True}) as stream,
     ):
         tail = jobs.Tail(detail)
 

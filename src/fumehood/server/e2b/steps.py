@@ -28,6 +28,9 @@ class Step(Body):
     args: list[str] = []
     files_hash: str = ""
     force: bool = False
+    force_upload: bool = False  # These are for the SDK itself.
+    resolve_symlinks: bool = False
+    gzip: bool = True
 
 
 class Recipe(Body):

@@ -35,8 +35,8 @@ _MAX_KEYS = 16
 
 
 async def _living(hosted: Owned) -> Hosted:
-    if hosted.gone:
-        raise NotFound(f"the sandbox {hosted.id} was not found, since {hosted.gone.cause}")
+    if hosted.status == "closed":
+        raise NotFound(f"the sandbox {hosted.id} was not found, since {hosted.describe()['reason']}")
     return hosted
 
 

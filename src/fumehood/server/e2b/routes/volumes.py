@@ -31,6 +31,7 @@ from fumehood.wire.frames import Message
 
 CONTENT = "/volumecontent/{volume}"
 
+_OWNER = "1000:1000"  # The templates' account.
 _Id = Annotated[int, Field(ge=0, lt=(1 << 32) - 1)]
 
 
@@ -125,7 +126,7 @@ async def _opened(visit: Visit, volume: Fields, path: str, *, to_write: bool) ->
     fleet, tenant, name = visit.service.fleet, visit.caller.tenant, volume["name"]
     async with fleet.turn(tenant.id, "volume", name):
         if not (place := (writer := _writer_of(visit, name))):
-            given = {"mounts": [MountIn(volume=name, target="/volume", read_only=not to_write)]}
+            given = {"mounts": [MountIn(volume=name, target="/volume", read_only=not to_write)], "user": _OWNER}
             plan = fleet.plan(
                 tenant, visit.service.plans.settings_for(tenant, given, is_operator=False), None, is_32_bit=False
             )
@@ -133,7 +134,7 @@ async def _opened(visit: Visit, volume: Fields, path: str, *, to_write: bool) ->
         hosted, top = place
         try:
             async with hosted.use() as guest:
-                mover = Mover(guest, dataclasses.replace(hosted.keeper.settings, user="1000:1000"))
+                mover = Mover(guest, dataclasses.replace(hosted.keeper.settings, user=_OWNER))
                 yield _Opened(mover, {"cwd": top, "confined": True}, path)
             if to_write:
                 await hosted.keeper.save_volumes()

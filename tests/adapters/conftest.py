@@ -1,0 +1,43 @@
+import shlex
+import subprocess
+
+import pytest
+
+from tests import serving, support
+from tests.network import mocks
+
+
+@pytest.fixture(scope="session")
+def authority(tmp_path_factory):
+    return mocks.Authority(tmp_path_factory.mktemp("authority"))
+
+
+@pytest.fixture(scope="session")
+def _server(home, theirs, authority):
+    with serving.a_store(home) as store, pytest.MonkeyPatch.context() as patch:
+        support.link_images(theirs, store, "@e2b")
+        patch.setenv("SSL_CERT_FILE", str(authority.certificate))
+        with serving.running(serving.Server(store, tenant_allow="*.test 127.0.0.1:1024-65535 localhost:*")) as server:
+            server.alice = server.tenant()  # She keeps her templates from test to test.
+            command = [*support.COMMAND, "serve", "--print-env"]
+            printed = subprocess.check_output(command, env=server.alice.variables, text=True)
+            server.exported = dict(shlex.split(line)[1].split("=") for line in printed.splitlines())
+            patch.undo()
+            yield server
+
+
+@pytest.fixture
+def server(_server, monkeypatch):
+    """E2B's SDKs are Alice's, and every one of their URLs is on loopback."""
+    for name, value in _server.exported.items():
+        monkeypatch.setenv(name, value)
+    assert {value for name, value in _server.exported.items() if name.endswith("_URL")} == {_server.url}
+    yield _server
+    for each in _server.alice.ok("GET", "/sandboxes", status="any")["sandboxes"]:
+        _server.alice.ok("DELETE", f"/sandboxes/{each['id']}", force=True)
+    _server.clear(keep=[_server.alice.name])
+
+
+@pytest.fixture
+def alice(server):
+    return server.alice
