@@ -56,6 +56,7 @@ bench: setup test-tools
 	$(BIN)/python -m benchmarks.server
 	$(BIN)/python -m benchmarks.capabilities
 	$(BIN)/python -m benchmarks.labs
+	$(BIN)/python -m benchmarks.e2b_sdk
 	@test -e /usr/sbin/nginx || $(INSTALL) nginx-light; } >&2
 	$(BIN)/python -m benchmarks.network
 	$(BIN)/python -m tests.rig 'python -m benchmarks.idle --backend firecracker'
