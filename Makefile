@@ -7,7 +7,7 @@ INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
 C_TOOLS := clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 IMAGE_TOOLS := docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
 SERVER_TOOLS := postgresql chromium fonts-dejavu-core
-SUITES := live labs conformance server images adapters network capabilities
+SUITES := live labs conformance server images adapters cluster network capabilities
 REPEATS := and not thorough
 HERE := not kvm and not contained $(REPEATS)
 
@@ -27,8 +27,9 @@ test-all: setup
 test-rig:
 	$(BIN)/python -m tests.rig --tests '$(REPEATS)'
 
+test-cluster: AROUND := tests/cluster/offline.sh
 $(SUITES:%=test-%):
-	$(BIN)/pytest -m '$(HERE)' tests/$(@:test-%=%)
+	$(AROUND) $(BIN)/pytest -m '$(HERE)' tests/$(@:test-%=%)
 
 test-rest:
 	$(BIN)/pytest -m '$(HERE)' $(SUITES:%=--ignore tests/%)

@@ -4,7 +4,7 @@
     >>> fumehood.run("print(6 * 7)").stdout
     '42\\n'
 
-The names here and in `aio`, `plugins` and `testing` are the whole public library. The rest is private.
+The names here and in `aio`, `cluster`, `plugins` and `testing` are the whole public library. The rest is private.
 """
 
 import importlib
@@ -13,7 +13,7 @@ __version__ = "0.1.0"
 
 TYPE_CHECKING = False  # Importing `typing` for this would slow `fumehood --help`.
 if TYPE_CHECKING:
-    from fumehood import aio, plugins, testing
+    from fumehood import aio, cluster, plugins, testing
     from fumehood.blocking import exec, run
     from fumehood.blocking_capabilities import Registry
     from fumehood.blocking_images import (
@@ -99,7 +99,7 @@ else:
 
     def __getattr__(name: str) -> object:
         """Import each name when it is first used."""
-        if name in ("aio", "plugins", "testing"):
+        if name in ("aio", "cluster", "plugins", "testing"):
             return importlib.import_module(f"fumehood.{name}")
         if name in __all__:
             for module in (
@@ -201,6 +201,7 @@ __all__ = [
     "Workspace",
     "aio",
     "build_image",
+    "cluster",
     "connect",
     "exec",
     "export_image",

@@ -1,6 +1,7 @@
 """The library for asyncio. Cancelling a call destroys its sandbox before the cancellation is raised."""
 
 import importlib
+import os
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -71,6 +72,22 @@ async def exec(command: Command, *, entrypoint: bool = False, **options: Unpack[
     return await oneshot.run(Order(program.from_command(command, entrypoint=entrypoint), settings, options))
 
 
+def connect(url: str | None = None, *, api_key: str | None = None) -> "Remote":
+    """A server, by default that of `FUMEHOOD_URL` and `FUMEHOOD_API_KEY`. Nothing is sent until the first call.
+
+    A `ray://` URL is a Ray cluster, which is asked at once what its nodes have.
+    """
+    from fumehood.client.remote import Remote
+    from fumehood.client.transport import Transport
+
+    url = os.environ.get("FUMEHOOD_URL") if url is None else url
+    if isinstance(url, str) and url.strip().startswith("ray://"):
+        from fumehood.placement.remote import Cluster
+
+        return Cluster(url.strip())
+    return Remote(Transport(url, os.environ.get("FUMEHOOD_API_KEY") if api_key is None else api_key))
+
+
 def _settings(given: Mapping[str, Any]) -> config.Settings:
     check_names(given, RunArguments)
     return config.load({name: given[name] for name in given.keys() & SandboxArguments.__optional_keys__})
@@ -79,7 +96,7 @@ def _settings(given: Mapping[str, Any]) -> config.Settings:
 if TYPE_CHECKING:
     from fumehood.capabilities.registry import Registry
     from fumehood.client.labs import Lab, Labs
-    from fumehood.client.remote import Remote, connect
+    from fumehood.client.remote import Remote
     from fumehood.sandbox.catalogue import (
         build_image,
         export_image,
@@ -105,7 +122,7 @@ else:
         """These are slow to import."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        if name in ("Remote", "connect", "Lab", "Labs"):
+        if name in ("Remote", "Lab", "Labs"):
             return getattr(importlib.import_module(f"fumehood.client.{'labs' if 'Lab' in name else 'remote'}"), name)
         if name == "Registry":
             return importlib.import_module("fumehood.capabilities.registry").Registry

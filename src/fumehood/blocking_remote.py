@@ -59,6 +59,9 @@ class Remote(shells._Closable[aio.Remote]):
 
 
 def connect(url: str | None = None, *, api_key: str | None = None) -> Remote:
-    """A server, by default that of `FUMEHOOD_URL` and `FUMEHOOD_API_KEY`. Nothing is sent until the first call."""
+    """A server, by default that of `FUMEHOOD_URL` and `FUMEHOOD_API_KEY`. Nothing is sent until the first call.
+
+    A `ray://` URL is a Ray cluster, which is asked at once what its nodes have.
+    """
     inner = aio.connect(url, api_key=api_key)
     return Remote._around(inner)._keep(inner)

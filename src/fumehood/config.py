@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from ipaddress import ip_address
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import platformdirs
 
@@ -18,6 +18,9 @@ from fumehood.languages import Language
 from fumehood.options import Check, Options
 from fumehood.policy import Network, addresses
 from fumehood.serving import ServerOptions, Tenancy
+
+if TYPE_CHECKING:
+    from fumehood.backends import Placer
 
 DOCKER = "@docker"
 ROOM_FOR_DOCKER: dict[str, Any] = {"memory_mib": 1024, "disk_mib": 4096, "max_processes": 4096}
@@ -52,6 +55,9 @@ class Settings(Options, ServerOptions):
     unsafe_no_jail: bool = False
     audit: bool = False
     tenancy: Tenancy | None = None  # Only a server's sandboxes have one. They can be made to outlive it.
+    ray_address: str | None = None
+    ray_cpu_share: float = 1.0
+    placer: "Placer | None" = None  # What puts machines on a cluster's nodes, and not on this host.
     asked: frozenset[str] = frozenset()  # Those that were set, however. The rest are defaults.
     passed: frozenset[str] = frozenset()  # Those of them that the call itself set.
 
@@ -94,6 +100,13 @@ def _domain(value: object) -> str:
     raise ValueError("a name such as sandboxes.example.net")
 
 
+def _share(value: Any) -> float:
+    with suppress(ValueError, TypeError):
+        if not isinstance(value, bool) and 0.001 <= float(value) <= 1:
+            return float(value)
+    raise ValueError("a number from 0.001 to 1")
+
+
 CHECKS: dict[str, Check] = options.CHECKS | {
     "image": recipes.name_or_recipe,
     "home": _path,
@@ -134,6 +147,8 @@ CHECKS: dict[str, Check] = options.CHECKS | {
     "tenant_deny": lambda value: tuple(Network(deny=_words(value)).deny),
     "host_sandboxes": options.whole_number(1, 1 << 20),
     "host_memory_mib": options.CHECKS["memory_mib"],
+    "ray_address": options.word,
+    "ray_cpu_share": _share,
     "queue_timeout": options.seconds,
     "max_request_bytes": options.CHECKS["max_collect_bytes"],
 }

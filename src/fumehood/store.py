@@ -28,7 +28,19 @@ TREE = "tree"
 
 RECORD = "record.json"
 _DIRECTORIES = {
-    *("authorities", "builds", "downloads", "firecracker", "images", "kernels", "layers", "locks", "logs", "modules"),
+    *(
+        "authorities",
+        "blobs",
+        "builds",
+        "downloads",
+        "firecracker",
+        "images",
+        "kernels",
+        "layers",
+        "locks",
+        "logs",
+        "modules",
+    ),
     *("mounts", "run", "runsc", "runtimes", "snapshots", "staging", "templates", "trees", "volumes"),
     *("audit", "capabilities", "digests", "evidence", "keys", "labs", "paused", "recipes", "server", "tenants"),
     "usage",

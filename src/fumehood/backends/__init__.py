@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from importlib import import_module
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple, Protocol, get_args
 
 from fumehood import plugins, text
 from fumehood.backends import features
@@ -29,6 +29,11 @@ class Declaration(NamedTuple):
     def kind_of_program(self) -> frozenset[str]:
         """What to try it with."""
         return frozenset({"commands" if "commands" in self.features else "wasm"})
+
+
+class Placer(Protocol):
+    def backend(self, declaration: Declaration, settings: Settings) -> Backend:
+        """As `declaration.create`, for machines on other hosts."""
 
 
 class Choice(NamedTuple):
@@ -68,7 +73,10 @@ def choose(settings: Settings, needs: frozenset[str] = frozenset({"commands"})) 
     failures: list[tuple[Declaration, FumehoodError]] = []
     for declaration in _accepted(settings, _able(settings, needs)):
         try:
-            choice = Choice(declaration, declaration.create(settings))
+            placer = settings.placer if "live" in declaration.features else None
+            choice = Choice(
+                declaration, placer.backend(declaration, settings) if placer else declaration.create(settings)
+            )
         except BackendUnavailable as error:
             failures.append((declaration, error))
             continue

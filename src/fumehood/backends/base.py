@@ -8,6 +8,7 @@ from pathlib import Path
 from fumehood.backends import processes
 from fumehood.backends.cell import Cell
 from fumehood.backends.sockets import Pipe
+from fumehood.errors import SandboxGone
 from fumehood.images.image import StoredImage
 from fumehood.images.mounts import MountDisk
 from fumehood.images.runtime import Runtime
@@ -17,6 +18,10 @@ from fumehood.store import Record
 
 # A cell's and a snapshot's own links to the disks, which keep them whatever becomes of the store's.
 RUNTIME, IMAGE = "runtime.squashfs", "image.squashfs"
+
+
+class NodeLost(SandboxGone):
+    """Through no fault of what ran there, which may therefore be run again."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class Spec:
     mounts: MountDisk | None = None
     scratch: Path | None = None  # A VM's disk to boot with, in place of an empty one.
     card: Card | None = None
+    fingerprint: str | None = None  # Of the host on which its memory was saved.
 
     @property
     def disks(self) -> dict[str, Path]:
@@ -39,6 +45,7 @@ class Spec:
 class Machine(ABC):
     # What its image has that it lacks.
     unenforced: frozenset[str] = frozenset()
+    fingerprint: str | None = None  # Of its host, if that is not this one.
 
     def __init__(self, cell: Cell) -> None:
         self.cell = cell
@@ -60,6 +67,9 @@ class Machine(ABC):
 
     async def go_on(self) -> None:  # noqa: B027
         """Set it running again, if a `save` has left it stopped."""
+
+    async def destroy(self) -> None:  # noqa: B027
+        """For one that was adopted, and has more than its cell."""
 
     def record(self) -> Record:
         """What `adopt` needs."""
@@ -107,6 +117,13 @@ class Backend(ABC):
     def fingerprint(self) -> str:
         """All about this host that a restore depends on."""
         raise NotImplementedError
+
+    def can_restore(self, fingerprint: str) -> bool:
+        return fingerprint == self.fingerprint()
+
+    def clone(self, spec: Spec) -> AbstractAsyncContextManager[Machine] | None:
+        """Only one that keeps its own templates gives a machine."""
+        return None
 
     def restore(self, spec: Spec, snapshot: Path) -> AbstractAsyncContextManager[Machine]:
         raise NotImplementedError

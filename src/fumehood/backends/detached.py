@@ -70,13 +70,14 @@ def find_all(store: Store) -> dict[Path, Record]:
 
 
 def is_whole(record: Record) -> bool:
-    return all(Known(*record[name]).lives for name in ("vmm", "holder", "watchdog"))
+    """One whose machine is on a cluster has no VMM here."""
+    return all(Known(*record[name]).lives for name in ("vmm", "holder", "watchdog") if record[name])
 
 
 @asynccontextmanager
 async def adopted(path: Path, record: Record) -> AsyncIterator[Cell]:
     """Leaving the context destroys it, as for any other."""
-    watchdog, holder, vmm = (Known(*record[name]) for name in ("watchdog", "holder", "vmm"))
+    watchdog, holder, vmm = (record[name] and Known(*record[name]) for name in ("watchdog", "holder", "vmm"))
 
     def end_the_group() -> None:
         if watchdog.lives or holder.lives:

@@ -19,6 +19,7 @@ def describe_serve(parser: Parser) -> None:
     add("--allow-weak-isolation", action="store_true", default=None, help="let several tenants use emulated or process")
     add("--unsafe-emulated-labs", action="store_true", default=None, help="for development: run labs with no KVM")
     add("--netd-jailer", action="store_true", default=None, help="have netd start each Firecracker under its own uid")
+    add("--ray", dest="ray_address", metavar="ADDRESS", help="put sandboxes on that Ray cluster's nodes")
     add("--print-env", action="store_true", help="print the variables that point E2B's SDKs at it, and exit")
     add("--private", action="store_true", help=argparse.SUPPRESS)
 

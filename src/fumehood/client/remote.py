@@ -31,12 +31,6 @@ if TYPE_CHECKING:
 _SANDBOXES = "/sandboxes"
 
 
-def connect(url: str | None = None, *, api_key: str | None = None) -> "Remote":
-    """A server, by default that of `FUMEHOOD_URL` and `FUMEHOOD_API_KEY`. Nothing is sent until the first call."""
-    key = os.environ.get("FUMEHOOD_API_KEY") if api_key is None else api_key
-    return Remote(Transport(os.environ.get("FUMEHOOD_URL") if url is None else url, key))
-
-
 class Remote:
     """What `connect` gives. `docs/remote.md` says where its calls differ from the library's own."""
 
@@ -71,14 +65,21 @@ class Remote:
         **options: Unpack[RunArguments],
     ) -> Result:
         """`fumehood.run`, on the server."""
-        settings = _one_shot_settings(options)
+        settings = self._one_shot_settings(options)
         return await self._run(program.from_source(code, language, args, settings.languages), settings, options)
 
     async def exec(self, command: Command, *, entrypoint: bool = False, **options: Unpack[RunArguments]) -> Result:
         """`fumehood.exec`, on the server."""
         return await self._run(
-            program.from_command(command, entrypoint=entrypoint), _one_shot_settings(options), options
+            program.from_command(command, entrypoint=entrypoint), self._one_shot_settings(options), options
         )
+
+    def _settings(self, given: Mapping[str, Any]) -> Settings:
+        return requests.settings_of(given)
+
+    def _one_shot_settings(self, given: Mapping[str, Any]) -> Settings:
+        options.check_names(given, RunArguments)
+        return self._settings({name: given[name] for name in given.keys() & SandboxArguments.__optional_keys__})
 
     async def _run(self, what: Program, settings: Settings, given: Mapping[str, Any]) -> Result:
         order = Order(what, settings, given, UNKNOWN)
@@ -287,11 +288,6 @@ class _FarPool(pool.Pool):
 
 def _name_of(snapshot: Snapshot | str) -> str:
     return checked_name(snapshot.name if isinstance(snapshot, Snapshot) else snapshot, "a snapshot")
-
-
-def _one_shot_settings(given: Mapping[str, Any]) -> Settings:
-    options.check_names(given, RunArguments)
-    return requests.settings_of({name: given[name] for name in given.keys() & SandboxArguments.__optional_keys__})
 
 
 def _live_settings(given: Mapping[str, Any]) -> Settings:

@@ -7,7 +7,7 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontext
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from fumehood.backends.base import Backend, Machine, Spec
+from fumehood.backends.base import Backend, Machine, NodeLost, Spec
 from fumehood.config import Settings
 from fumehood.errors import BootFailed, ProtocolError, SandboxGone
 from fumehood.images.image import StoredImage
@@ -55,16 +55,16 @@ async def attach(
     hello["gateway"] = bool(settings.network and settings.network.mode == "gateway")
     connection = resuming.connection if resuming else Connection(hello, previous_marker)
     async with AsyncExitStack() as stack:
-        try:
-            with Store.of(settings).explaining_errors():
-                machine = await stack.enter_async_context(starting)
-                stack.push_async_callback(connection.unplug)
+        with Store.of(settings).explaining_errors():
+            machine = await stack.enter_async_context(starting)
+            stack.push_async_callback(connection.unplug)
+            try:
                 await greet(machine, connection, settings, start=True)
-        except ProtocolError:
-            raise
-        except SandboxGone as error:
-            cause = f"the sandbox did not start on {backend.name}: {error.cause}{machine.logs.ends()}"
-            raise BootFailed(cause, error.hint or backend.boot_hint) from None
+            except (ProtocolError, NodeLost):
+                raise
+            except SandboxGone as error:
+                cause = f"the sandbox did not start on {backend.name}: {error.cause}{machine.logs.ends()}"
+                raise BootFailed(cause, error.hint or backend.boot_hint) from None
         guest = resuming or Guest(machine, connection, spec, hostname)
         guest.machine = machine
         try:

@@ -59,7 +59,7 @@ def for_steps(settings: Settings, network: Network | None) -> Settings:
     if settings.backend != "process" and "live" in backends.named(settings.backend)[0].features:
         own |= {"backend": settings.backend, "isolation": settings.isolation}
     own |= {"cpus": min(len(os.sched_getaffinity(0)), _MAX_CPUS), "max_processes": _MAX_PROCESSES}
-    own |= {"cpus": 1} if is_a_tenants(settings) else {}  # That is what its quota is charged.
+    own |= {"cpus": 1} if is_a_tenants(settings) or settings.placer else {}  # What is charged, and what any node has.
     own |= {"memory_mib": settings.build_memory_mib, "disk_mib": settings.build_disk_mib}
     own |= {"cold": True, "network": network, "asked": frozenset(), "passed": frozenset()}
     return dataclasses.replace(settings, **own)

@@ -174,7 +174,10 @@ class LastingKeeper(Keeper):
             assert place is not None
             backend, spec = self.choice.backend, self._spec(current, place.root, record)
             assert isinstance(backend, Backend)
+            if ("node" in record["machine"]) != bool(self.settings.placer):
+                raise SandboxGone("the server has joined or left a cluster since", "Make another.")
             machine = backend.adopt(place, spec, record["machine"])
+            stack.push_async_callback(machine.destroy)
             machine.unenforced = frozenset(record["unenforced"])
             await machine.go_on()
             marker = bytes.fromhex(record["marker"])

@@ -51,6 +51,8 @@ async def launch(
     async with AsyncExitStack() as stack:
 
         async def clone(*, may_rebuild: bool) -> Guest:
+            if cloning := backend.clone(spec):
+                return await stack.enter_async_context(attach(cloning, backend, spec, settings, name))
             template = await templates.best(store, backend, spec, settings, preparation)
             try:
                 restoring = backend.restore(spec, template.path)

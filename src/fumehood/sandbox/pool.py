@@ -6,11 +6,12 @@ import os
 import shutil
 from collections import deque
 from collections.abc import AsyncIterator, Coroutine, Generator, Iterable, Mapping, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any, Self, Unpack
 
 from fumehood import options, platforms, tasks
 from fumehood.backends import Choice
+from fumehood.backends.base import NodeLost
 from fumehood.config import Settings
 from fumehood.errors import FumehoodError, InvalidInput, SandboxGone, StillRunning
 from fumehood.images.image import StoredImage
@@ -214,6 +215,9 @@ class Pool:
     ) -> Result | FumehoodError:
         try:
             async with turns:
+                for _ in range(self.size + 2):  # Each of those that were ready may have been on that node.
+                    with suppress(NodeLost):
+                        return await self.run(code, **given)
                 return await self.run(code, **given)
         except FumehoodError as error:
             if self._is_closed:

@@ -68,7 +68,9 @@ async def save(guest: Guest, choice: Choice, settings: Settings, into: Path, *, 
     for path in into.iterdir():
         if path.is_file():
             path.chmod(0o444)  # For a VMM with a uid of its own.
-    return record_of(guest, choice) | {"fingerprint": backend.fingerprint() if has_memory else None}
+    return record_of(guest, choice) | {
+        "fingerprint": (guest.machine.fingerprint or backend.fingerprint()) if has_memory else None
+    }
 
 
 def record_of(guest: Guest, choice: Choice) -> Record:
@@ -131,11 +133,14 @@ async def start(
     spec = dataclasses.replace(spec, card=card)
     starting: AbstractAsyncContextManager[Guest]
     if has_memory := restores_memory(saved, settings):
-        if record["fingerprint"] != backend.fingerprint():
+        if not backend.can_restore(record["fingerprint"]):
             cause = f"the snapshot's memory was saved on another processor, host kernel or version of {backend.name}"
             raise Unsupported(cause, _COLD_HINT)
         pinned = dataclasses.replace(current, disk=saved.path / RUNTIME, disk_id=record["runtime"])
-        spec, marker = dataclasses.replace(spec, runtime=pinned), bytes.fromhex(record["marker"])
+        spec, marker = (
+            dataclasses.replace(spec, runtime=pinned, fingerprint=record["fingerprint"]),
+            bytes.fromhex(record["marker"]),
+        )
         restoring = backend.restore(spec, saved.path)
         starting = attach(restoring, backend, spec, settings, name, previous_marker=marker, resuming=resuming)
     elif (saved.path / _LAYER).exists():

@@ -186,7 +186,9 @@ class Fleet:
             keeper.preparation, keeper.id = plan.preparation, plan.identity or keeper.id
             # A start command can spin while its template is made, and then there is no machine to ask.
             has_service = image and image.configuration.start
-            async with tenant.starts, self._pacer.turn():
+            async with AsyncExitStack() as turns:
+                for turn in () if plan.settings.placer else (tenant.starts, self._pacer.turn()):  # Or Ray paces them.
+                    await turns.enter_async_context(turn)
                 with tenant.account.by_the_clock(plan.settings.cpus if has_service else 0):
                     await keeper.start()
             return keeper

@@ -1,12 +1,14 @@
 """All that one server has, and what it does by itself every second."""
 
 import asyncio
+import dataclasses
 import itertools
 import os
+import sys
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +16,7 @@ from fumehood import progress, tasks
 from fumehood.config import Settings
 from fumehood.errors import Conflict, FumehoodError, QuotaExceeded, SandboxGone
 from fumehood.network.netd import client
+from fumehood.placement.opening import open_placer
 from fumehood.sandbox import smoke
 from fumehood.sandbox.recording import Bounded
 from fumehood.server import adoption, tenants, vault
@@ -41,7 +44,8 @@ class Service:
     def __init__(self, settings: Settings, database: Database, keys: vault.Vault) -> None:
         self.plans = Plans(settings)
         self.settings, self.database, self.vault = self.plans.settings, database, keys
-        memory_mib = settings.host_memory_mib or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 4 // 5 >> 20
+        own_mib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 4 // 5 >> 20
+        memory_mib = settings.host_memory_mib or (sys.maxsize if settings.placer else own_mib)  # Ray then counts it.
         self.ledger = Ledger(settings.host_sandboxes, memory_mib, settings.queue_timeout)
         self.tenants, self.metrics = Tenants(database, keys), Metrics()
         self.fleet, self.pools = Fleet(self), Pools(database, self.plans, self.ledger)
@@ -175,10 +179,14 @@ async def opened(
     settings: Settings, directory: Path, stop: asyncio.Event, *, is_private: bool
 ) -> AsyncIterator[Service]:
     """`stop` can end the checks, which may have images to build."""
-    database = Database(settings.database_url, directory / "state.db")
-    try:
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback((database := Database(settings.database_url, directory / "state.db")).close)
         await database.migrate()
-        service = Service(settings, database, await vault.unlock(directory / "secret.key", database))
+        keys = await vault.unlock(directory / "secret.key", database)
+        placer = await open_placer(settings, keys.sign("cluster")[:12]) if settings.ray_address else None
+        if placer:
+            stack.push_async_callback(placer.close)
+        service = Service(dataclasses.replace(settings, placer=placer), database, keys)
         client.observers.append(service.metrics.count_netd)
         await service.tenants.load()
         await service.e2b.load()
@@ -191,11 +199,12 @@ async def opened(
             raise FumehoodError("the server was stopped before it was ready")
         try:
             await adoption.take_over(service)
+            if placer:
+                await placer.take_charge()
+                await stack.enter_async_context(tasks.background(placer.keep_watch()))
             await service.labs.load()
             await service.pools.load(service.tenants)
             async with tasks.background(service.patrol()):
                 yield service
         finally:
             await service.leave()
-    finally:
-        await database.close()

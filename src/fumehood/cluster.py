@@ -1,0 +1,48 @@
+"""`run`, `exec`, `Sandbox` and `Pool` across the nodes of the Ray cluster that this process is in."""
+
+import threading
+from collections.abc import Sequence
+from typing import Unpack
+
+from fumehood import shells
+from fumehood.blocking_remote import Remote
+from fumehood.languages import Language
+from fumehood.options import Command, LiveArguments, RunArguments, Source
+from fumehood.placement.remote import Cluster
+from fumehood.result import Result
+from fumehood.values import Snapshot
+
+__all__ = ["Pool", "Sandbox", "exec", "run"]
+
+_joining = threading.Lock()
+_joined: list[Remote] = []
+
+
+def _cluster() -> Remote:
+    with _joining:
+        if not _joined:
+            _joined.append(Remote._around(Cluster(None)))
+        return _joined[0]
+
+
+def run(
+    code: Source, *, language: str | Language | None = None, args: Sequence[str] = (), **options: Unpack[RunArguments]
+) -> Result:
+    """`fumehood.run`, on a node that has room."""
+    return _cluster().run(code, language=language, args=args, **options)
+
+
+def exec(command: Command, *, entrypoint: bool = False, **options: Unpack[RunArguments]) -> Result:
+    """`fumehood.exec`, on a node that has room."""
+    return _cluster().exec(command, entrypoint=entrypoint, **options)
+
+
+def Sandbox(*, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]) -> shells.Sandbox:
+    """`fumehood.Sandbox`, on a node that has room."""
+    sandbox = _cluster().Sandbox(snapshot=snapshot, **options)
+    return sandbox._keep(sandbox._inner)
+
+
+def Pool(size: int = 4, *, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]) -> shells.Pool:
+    """`fumehood.Pool`, with its sandboxes across the nodes."""
+    return _cluster().Pool(size, snapshot=snapshot, **options)

@@ -1,0 +1,167 @@
+"""A backend whose machines are on the cluster's nodes."""
+
+import asyncio
+import os
+import socket
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fumehood import tasks
+from fumehood.backends import Declaration, sockets
+from fumehood.backends.base import Backend, Machine, NodeLost, Spec
+from fumehood.backends.cell import Cell, open_cell
+from fumehood.config import Settings
+from fumehood.errors import BackendUnavailable, FumehoodError, SandboxGone, Unsupported
+from fumehood.placement import orders
+from fumehood.placement.actors import NodeActor
+from fumehood.placement.orders import Gauges, Offer, Order, Way
+from fumehood.policy import is_routed
+from fumehood.result import Usage
+from fumehood.store import Record, Store
+
+if TYPE_CHECKING:
+    from fumehood.placement.placer import RayPlacer
+
+_READ_SIZE = 1 << 20
+
+
+class NodeMachine(Machine):
+    """Its cell is here, and holds only its disks and its record."""
+
+    def __init__(
+        self, cell: Cell, placer: "RayPlacer", node: NodeActor, identity: str, fingerprint: str | None
+    ) -> None:
+        super().__init__(cell)
+        self._placer, self.node, self._id, self.fingerprint = placer, node, identity, fingerprint
+        self.gauges = Gauges()
+        self._carrying: asyncio.Task[None] | None = None
+        placer.machines[identity] = self
+
+    async def dial(self) -> socket.socket:
+        await self._hang_up()
+        if self.node.is_lost:
+            raise NodeLost("its node was lost", "Make another. `ray status` shows the cluster.")
+        number, (ours, theirs) = await self.node.ask("dial", self._id), socket.socketpair()
+        self._carrying = asyncio.create_task(self._carry(ours, number))
+        self._carrying.add_done_callback(lambda _: ours.close())
+        return theirs
+
+    async def _hang_up(self) -> None:
+        if self._carrying:
+            await tasks.end(self._carrying)
+
+    async def _carry(self, pipe: socket.socket, number: int) -> None:
+        """If this fails, the connection dials again and learns why."""
+
+        async def inward() -> None:
+            while data := await reader.read(_READ_SIZE):
+                await self.node.ask("write", self._id, number, data)
+
+        async def outward() -> None:
+            while True:
+                data, self.gauges = await self.node.ask("read", self._id, number)
+                if not data:
+                    return
+                writer.write(data)
+                await writer.drain()
+
+        async with sockets.streams(pipe) as (reader, writer):
+            with suppress(FumehoodError, OSError):
+                await tasks.until_one_ends(outward(), inward())
+
+    async def save(self, directory: Path, *, go_on: bool) -> None:
+        await self._hang_up()
+        files = await self.node.ask("save", self._id, go_on)
+        try:
+            for name, blob in files.items():
+                await self.node.fetch(blob, directory / name)
+        except (OSError, FumehoodError):
+            await self.go_on()
+            raise
+
+    async def go_on(self) -> None:
+        await self.node.ask("go_on", self._id)
+
+    async def destroy(self) -> None:
+        await self._hang_up()
+        with suppress(NodeLost):
+            await self.node.ask("stop", self._id)
+        await self._placer.release(self._id)
+
+    def record(self) -> Record:
+        return {"node": self.node.id, "id": self._id, "fingerprint": self.fingerprint}
+
+    def memory_in_use(self) -> int:
+        return self.gauges.memory_in_use
+
+    def usage(self) -> Usage:
+        return self.gauges.usage
+
+    def memory_kills(self) -> int:
+        return self.gauges.memory_kills
+
+
+class NodesBackend(Backend):
+    boot_hint = "Run `fumehood doctor` on the node."
+
+    def __init__(self, placer: "RayPlacer", declaration: Declaration, settings: Settings) -> None:
+        self.name, self._placer, self._key, self._settings = declaration.name, placer, str(declaration), settings
+        if is_routed(settings.network):
+            raise Unsupported("routed mode does not work on a cluster", "Use the gateway.")
+        if not (offers := self._offers()):
+            reasons = {str(node.offers.get(self._key, node.trouble)) for node in placer.nodes.values()}
+            cause = f"no node has it: {'; '.join(sorted(reasons)) or 'there is none with a CPU'}"
+            raise BackendUnavailable(cause, "Each node needs fumehood, and `fumehood setup`.")
+        self.unenforced = frozenset().union(*(each.unenforced for each in offers))
+
+    def _offers(self) -> list[Offer]:
+        return [offer for node in self._placer.nodes.values() if isinstance(offer := node.offers.get(self._key), Offer)]
+
+    def describe(self) -> str:
+        return f"{len(self._offers())} nodes"
+
+    def fingerprint(self) -> str:
+        return " | ".join(sorted({str(each.fingerprint) for each in self._offers()}))
+
+    def can_restore(self, fingerprint: str) -> bool:
+        return any(each.fingerprint == fingerprint for each in self._offers())
+
+    def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[Machine]:
+        return self._machine("boot", spec)
+
+    def clone(self, spec: Spec) -> AbstractAsyncContextManager[Machine]:
+        return self._machine("clone", spec)
+
+    def restore(self, spec: Spec, snapshot: Path) -> AbstractAsyncContextManager[Machine]:
+        return self._machine("restore", spec, snapshot)
+
+    def adopt(self, cell: Cell, spec: Spec, record: Record) -> Machine:
+        if not (node := self._placer.nodes.get(record.get("node", ""))):
+            raise SandboxGone("its node was lost while the server was down", "Make another.")
+        return NodeMachine(cell, self._placer, node, record["id"], record["fingerprint"])
+
+    @asynccontextmanager
+    async def _machine(self, way: Way, spec: Spec, snapshot: Path | None = None) -> AsyncIterator[Machine]:
+        def suits(node: NodeActor) -> bool:
+            offer = node.offers.get(self._key)
+            is_as_strong = isinstance(offer, Offer) and offer.unenforced <= self.unenforced
+            return is_as_strong and isinstance(offer, Offer) and spec.fingerprint in (None, offer.fingerprint)
+
+        if spec.card:
+            raise Unsupported("the snapshot has a network card, which no node can give it", "Open it with cold=True.")
+        settings, identity = self._settings, os.urandom(8).hex()
+        async with AsyncExitStack() as stack:
+            cell = await stack.enter_async_context(open_cell(Store.of(settings), own_uid=False, keep_logs=False))
+            cell.furnish(cell.path / "root", spec.disks)
+            node = await self._placer.reserve(identity, spec, suits)
+            offer = node.offers[self._key]
+            assert isinstance(offer, Offer)
+            machine = NodeMachine(cell, self._placer, node, identity, offer.fingerprint)
+            stack.push_async_callback(lambda: tasks.uninterrupted(machine.destroy()))
+            files = await node.give(orders.files_of(spec, snapshot))
+            shared = {name: getattr(settings, name) for name in orders.SHARED_SETTINGS}
+            await tasks.uninterrupted(node.ask("begin", identity, Order(way, self._key, shared, spec, files)))
+            machine.unenforced = await node.ask("wait", identity)
+            yield machine

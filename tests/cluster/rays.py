@@ -1,0 +1,78 @@
+"""A real Ray cluster on loopback: a head that runs nothing, and two workers, each with a store that starts empty."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from fumehood import config
+from fumehood.backends.gvisor import release
+from tests import support
+
+ADDRESS, CLIENTS = "127.0.0.1:6379", "ray://127.0.0.1:10001"
+VARIABLES = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_MODE": "disabled"}
+
+
+class Node:
+    def __init__(self, home, *flags, **settings):
+        self.home, self._flags = home, flags
+        self._variables = {
+            f"FUMEHOOD_{name.upper()}": str(value) for name, value in (settings | {"home": home}).items()
+        }
+        self.start()
+
+    def start(self):
+        command = [Path(sys.executable).with_name("ray"), "start", "--block", "--disable-usage-stats", *self._flags]
+        command += ["--node-ip-address=127.0.0.1", "--object-store-memory=200000000"]
+        with (log := self.home.with_suffix(".log")).open("w") as file:
+            options = {"stdin": subprocess.DEVNULL, "stdout": file, "stderr": file, "start_new_session": True}
+            self.process = subprocess.Popen(
+                command, env=os.environ | VARIABLES | self._variables | {"PYTHONUNBUFFERED": "1"}, **options
+            )
+        support.SERVICES.add(self.process.pid)
+        support.wait_until(lambda: "Ray runtime started" in log.read_text() or self.process.poll() is not None, 300)
+        assert self.process.poll() is None, log.read_text()
+
+    def kill(self):
+        """Ray's own processes, and no sandbox's: those must notice."""
+        for pid in [self.process.pid, *support.descendants(self.process.pid)]:
+            with suppress(OSError):
+                command = Path(f"/proc/{pid}/cmdline").read_bytes()
+                if command.startswith(b"ray::") or (b"/ray" in command and b"fumehood-watchdog" not in command):
+                    os.kill(pid, signal.SIGKILL)
+        self.process.wait()
+        support.SERVICES.discard(self.process.pid)
+
+    def machines(self):
+        return len(list(self.home.glob("run/*/root")))
+
+    def blobs(self):
+        return {path.name: path.stat().st_ino for path in self.home.glob("blobs/*")}
+
+
+@contextmanager
+def cluster(home, cpus=3):
+    """Yields the workers. The second has no QEMU, and a runsc that cannot restore what the first saves."""
+    assert [name for _, name in socket.if_nameindex() if name.startswith(("e", "w"))] == [], (
+        "run this with `make test-cluster`"
+    )
+    runsc = release.find(config.load({"home": home}))
+    with ExitStack() as stack:
+        top = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=home, prefix="nodes-")))
+        sockets = stack.enter_context(tempfile.TemporaryDirectory(prefix="ray-"))
+        with open(other := shutil.copy(runsc, top), "ab") as file:
+            file.write(b"\0")
+
+        def node(name, *flags, **settings):
+            stack.callback((made := Node(top / name, *flags, **settings)).kill)
+            return made
+
+        own = ("--num-cpus=0", "--include-dashboard=false", "--ray-client-server-port=10001", f"--temp-dir={sockets}")
+        node("head", "--head", "--port=6379", *own)
+        joining = (f"--address={ADDRESS}", f"--num-cpus={cpus}", f"--memory={4 << 30}")
+        yield node("first", *joining, runsc=runsc), node("second", *joining, runsc=other, qemu="/nonexistent")

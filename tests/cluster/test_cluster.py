@@ -1,0 +1,147 @@
+"""In order: the last tests kill a worker."""
+
+import collections
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+import fumehood
+from tests import serving, support
+from tests.cluster import rays
+from tests.network import mocks
+from tests.server.postgres import postgres
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def _workers(home):
+    with rays.cluster(home) as workers:
+        yield workers
+
+
+@pytest.fixture
+def workers(_workers, monkeypatch):
+    for name, value in (rays.VARIABLES | {"FUMEHOOD_BACKEND": "gvisor"}).items():
+        monkeypatch.setenv(name, value)
+    yield _workers
+    support.wait_until(lambda: not [cell for each in _workers for cell in each.home.glob("run/*")])
+
+
+@pytest.fixture
+def remote(workers):
+    with fumehood.connect(rays.CLIENTS) as remote:
+        yield remote
+
+
+def test_sandboxes_go_where_there_is_room_and_files_go_there_once(remote, workers, tmp_path):
+    first, second = workers
+    with remote.Sandbox(cpus=2) as one, remote.Sandbox(cpus=2) as other:
+        assert (first.machines(), second.machines()) == (1, 1)
+        one.files.write("large", data := os.urandom(8 << 20))
+        assert one.files.read("large") == data and other.exec("hostname").stdout == f"{other.id}\n"
+    sent = [each.blobs() for each in workers]
+    assert sent[0].keys() == sent[1].keys()
+    result = remote.run("open('b', 'w').write(open('a').read() * 2)", files={"a": "1"}, collect=["b"], cpus=2)
+    assert (result.files, result.backend, result.usage.cpu_time > 0) == ({"b": b"11"}, "gvisor", True)
+    assert remote.exec("sleep 9", timeout=0.5, cpus=2).timed_out
+    assert [each.blobs() for each in workers] == sent
+
+    (tmp_path / "a").write_text("shown ")
+    with mocks.web() as site:
+        options = {"network": fumehood.Network([f"127.0.0.1:{site.port}"]), "mounts": [fumehood.Mount(tmp_path, "/m")]}
+        assert (
+            remote.exec(f"cat /m/a; curl -s 127.0.0.1:{site.port}/hello", cpus=2, **options).stdout == "shown hello\n"
+        )
+    with remote.Sandbox(backend="qemu", cold=True) as vm:
+        assert (vm.backend, first.machines(), second.machines()) == ("qemu", 1, 0)
+
+    for options, said in (
+        ({"cpus": 4}, "no node has 4"),
+        ({"memory_mib": 8192}, "8192 MiB"),
+        ({"backend": "firecracker"}, "no node has it"),
+    ):
+        with pytest.raises(fumehood.BackendUnavailable, match=said):
+            remote.run("", **options)
+    with pytest.raises(fumehood.Unsupported, match="a cluster has only"):
+        remote.list_sandboxes()
+
+
+def test_a_snapshot_goes_only_where_it_restores(remote, workers):
+    with remote.Sandbox(cpus=2) as sandbox:
+        home, away = workers if workers[0].machines() else reversed(workers)
+        sandbox.interpreter().run("x = 42")
+        before, snapshot = away.blobs(), sandbox.snapshot()
+        sandbox.pause()
+        assert home.machines() == 0
+        sandbox.resume()
+        assert sandbox.interpreter(name="other").run("1").text == "1"
+    try:
+        with remote.Sandbox(snapshot=snapshot) as clone:
+            assert (clone.interpreter().run("x").text, home.machines(), away.blobs()) == ("42", 1, before)
+            with remote.Sandbox(snapshot=snapshot, cold=True) as files_alone:  # Only the other has room.
+                assert files_alone.exec("true").ok and away.machines() == 1
+    finally:
+        fumehood.remove_snapshot(snapshot)
+
+
+def test_inside_a_job_and_nothing_outlives_one_that_is_killed(workers):
+    job = """
+import fumehood, ray, sys
+ray.init(sys.argv[1])
+with fumehood.cluster.Pool(2, cpus=2) as pool:
+    print(*(each.stdout.strip() for each in pool.map(["print(1)", "print(2)"])), fumehood.cluster.exec("exit 3").exit_code)
+sandbox = fumehood.cluster.Sandbox(cpus=2)
+print("held", flush=True)
+input()
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", job, rays.ADDRESS], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as process:
+        assert [process.stdout.readline() for _ in range(2)] == [b"1 2 3\n", b"held\n"]
+        assert sum(each.machines() for each in workers) == 1
+        process.kill()
+    support.wait_until(lambda: not any(each.machines() for each in workers))
+
+
+def test_a_server_puts_tenants_sandboxes_there_and_adopts_them(home, workers):
+    with (
+        postgres() as url,
+        serving.a_store(home) as store,
+        serving.running(serving.Server(store, ray_address=rays.ADDRESS, database_url=url)) as server,
+    ):
+        alice = server.tenant()
+        kept = alice.create()
+        alice.exec(kept, "echo kept >a; timeout 2 sh -c 'while :; do :; done' >/dev/null 2>&1 &")
+        support.wait_until(lambda: alice.ok("GET", "/usage")["days"][-1]["cpu_seconds"] > 1.5)
+        assert alice.exec(f"/sandboxes/{alice.ok('POST', f'{kept}/fork')[0]['id']}", "cat a")["stdout"] == "kept\n"
+        next(call := alice.lines("POST", "/run", {"command": "echo; sleep 600", "stream": True, "timeout": None}))
+        assert sum(each.machines() for each in workers) == 3
+        assert [path for each in workers for path in each.home.glob("tenants/*/templates/*")]
+
+        server.stop(signal.SIGKILL)
+        call.close()
+        server.start()
+        assert alice.exec(kept, "cat a")["stdout"] == "kept\n"
+        assert sum(each.machines() for each in workers) == 2
+
+
+def test_a_worker_dies_in_the_middle_of_a_batch(remote, workers):
+    sandboxes = [remote.Sandbox(cpus=2) for _ in workers]
+    results, outcomes = [], collections.Counter()
+    with remote.Pool(2) as pool:
+        for result in pool.map(f"import time; time.sleep(1); print({n})" for n in range(10)):
+            results.append(result)
+            if len(results) == 2:
+                support.wait_until(lambda: workers[1].machines() == 2)
+                workers[1].kill()
+    assert [each.stdout if each.ok else each for each in results] == [f"{n}\n" for n in range(10)]
+    for sandbox in sandboxes:
+        try:
+            outcomes[sandbox.exec("true").ok] += 1
+        except fumehood.SandboxGone as error:
+            outcomes[error.cause.partition(":")[0]] += 1
+    assert outcomes == {True: 1, "its node was lost": 1}
