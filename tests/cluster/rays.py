@@ -1,4 +1,4 @@
-"""A real Ray cluster on loopback: a head that runs nothing, and two workers, each with a store that starts empty."""
+"""A real Ray cluster, in `offline.sh`: a head that runs nothing, and two workers, each with a store that starts empty."""
 
 import os
 import shutil
@@ -14,8 +14,9 @@ from fumehood import config
 from fumehood.backends.gvisor import release
 from tests import support
 
-ADDRESS, CLIENTS = "127.0.0.1:6379", "ray://127.0.0.1:10001"
-VARIABLES = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_MODE": "disabled"}
+ADDRESS, CLIENTS = "192.0.2.1:6379", "ray://127.0.0.1:10001"
+# With the first, gRPC does not crash the process that Ray forks for a client.
+VARIABLES = {"GRPC_ENABLE_FORK_SUPPORT": "0", "RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_MODE": "disabled"}
 
 
 class Node:
@@ -28,7 +29,7 @@ class Node:
 
     def start(self):
         command = [Path(sys.executable).with_name("ray"), "start", "--block", "--disable-usage-stats", *self._flags]
-        command += ["--node-ip-address=127.0.0.1", "--object-store-memory=200000000"]
+        command += ["--node-ip-address=192.0.2.1", "--object-store-memory=200000000"]
         with (log := self.home.with_suffix(".log")).open("w") as file:
             options = {"stdin": subprocess.DEVNULL, "stdout": file, "stderr": file, "start_new_session": True}
             self.process = subprocess.Popen(
@@ -61,7 +62,7 @@ def cluster(home, cpus=3):
     assert [name for _, name in socket.if_nameindex() if name.startswith(("e", "w"))] == [], (
         "run this with `make test-cluster`"
     )
-    runsc = release.find(config.load({"home": home}))
+    runsc = release.find(config.load({}))
     with ExitStack() as stack:
         top = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=home, prefix="nodes-")))
         sockets = stack.enter_context(tempfile.TemporaryDirectory(prefix="ray-"))

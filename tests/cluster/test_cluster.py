@@ -93,7 +93,8 @@ def test_inside_a_job_and_nothing_outlives_one_that_is_killed(workers):
 import fumehood, ray, sys
 ray.init(sys.argv[1])
 with fumehood.cluster.Pool(2, cpus=2) as pool:
-    print(*(each.stdout.strip() for each in pool.map(["print(1)", "print(2)"])), fumehood.cluster.exec("exit 3").exit_code)
+    print(*(each.stdout.strip() for each in pool.map(["print(1)", "print(2)"])), end=" ")
+print(fumehood.cluster.exec("exit 3").exit_code)
 sandbox = fumehood.cluster.Sandbox(cpus=2)
 print("held", flush=True)
 input()

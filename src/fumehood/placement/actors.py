@@ -19,6 +19,8 @@ from fumehood.placement.orders import Offer
 
 # Each machine has one call that waits for its output.
 _CALLS_AT_ONCE = 100_000
+# Ray would kill each cell's watchdog, whose work begins when the actor dies.
+_AS_IT_IS = {"env_vars": {"RAY_kill_child_processes_on_worker_exit": "false"}}
 
 
 class Actor:
@@ -31,7 +33,10 @@ class Actor:
 
     async def ask(self, name: str, *arguments: object) -> Any:
         try:
-            answer = await self.handle.perform.remote(name, *arguments)
+            # Ray's client cannot take the cancelling of a future.
+            pending = asyncio.wrap_future(self.handle.perform.remote(name, *arguments).future())
+            pending.add_done_callback(lambda _: pending.cancelled() or pending.exception())
+            answer = await asyncio.shield(pending)
         except RayTaskError as error:
             raise FumehoodError(f"a node failed: {error.cause!r}", "Ray's log of that node has more.") from None
         except (RayError, ConnectionError) as error:
@@ -52,7 +57,7 @@ class NodeActor(Actor):
     def __init__(self, kind: type, name: str | None, node: dict[str, Any]) -> None:
         self.id, self.resources = node["NodeID"], node["Resources"]
         strategy = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(self.id, soft=False)
-        super().__init__(kind, name and f"{name}-{self.id}", scheduling_strategy=strategy)
+        super().__init__(kind, name and f"{name}-{self.id}", scheduling_strategy=strategy, runtime_env=_AS_IT_IS)
         self.offers: dict[str, Offer | str] = {}
         self.trouble = ""
         self._sending: dict[Blob, asyncio.Lock] = defaultdict(asyncio.Lock)

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import logging
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -129,9 +130,11 @@ def _join(address: str | None) -> bool:
         raise InvalidInput("this process is connected to Ray already", "Close that first, or use fumehood.cluster.")
     if ray.is_initialized():
         return False
+    warnings.filterwarnings("ignore", "More than 10MB of messages")  # An image is more than that.
+    logging.getLogger("ray._private.worker").setLevel(logging.ERROR)  # It regrets that it gets no signal handler.
     try:
         ray.init(address or "auto", log_to_driver=False, logging_level=logging.WARNING)
     except (OSError, RuntimeError, ValueError) as error:
-        cause = f"Ray at {address or 'this host'} does not answer: {str(error).strip().splitlines()[0]}"
+        cause = f"Ray at {address or 'this host'} does not answer: {str(error).strip().splitlines()[-1]}"
         raise ServerUnreachable(cause, "Check the address, and that both ends have the same Ray and Python.") from None
     return True
