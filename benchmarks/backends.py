@@ -27,7 +27,7 @@ MODULE = r"""(module
 async def unpacked_image(settings):
     store = Store(settings.home)
     built = await image.ensure(store, image.DEFAULT, settings)
-    return await trees.unpacked(store, built.disk, built.id, container.ids())
+    return (await trees.unpacked(store, built.disk, built.disk_id, container.ids())).path
 
 
 def plain_runsc(settings, root, bundle, command=PYTHON):

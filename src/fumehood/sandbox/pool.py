@@ -57,7 +57,7 @@ class Pool:
         self._filling: set[asyncio.Task[None]] = set()
         self._closing: set[asyncio.Task[None]] = set()
         self._changed = asyncio.Condition()
-        self._waiting = 0
+        self._waiting = self._queued = 0  # For a sandbox, and for their turn in a `map`.
         self._is_closed = self._is_pinned = False
         self._lasting = AsyncExitStack()
         self._image: StoredImage | None = None
@@ -106,7 +106,7 @@ class Pool:
         await keeper.start()
         try:
             # With a job waiting, the rehearsal would only delay it.
-            if self._is_bare and self._waiting <= len(self._ready):
+            if self._is_bare and self._waiting + self._queued <= len(self._ready):
                 async with keeper.use() as guest:
                     await templates.warm(guest)
         except BaseException:
@@ -213,16 +213,22 @@ class Pool:
     async def _attempt(
         self, turns: asyncio.Semaphore, code: Source, given: Mapping[str, Any]
     ) -> Result | FumehoodError:
+        self._queued += 1
         try:
-            async with turns:
-                for _ in range(self.size + 2):  # Each of those that were ready may have been on that node.
-                    with suppress(NodeLost):
-                        return await self.run(code, **given)
-                return await self.run(code, **given)
+            await turns.acquire()
+        finally:
+            self._queued -= 1
+        try:
+            for _ in range(self.size + 2):  # Each of those that were ready may have been on that node.
+                with suppress(NodeLost):
+                    return await self.run(code, **given)
+            return await self.run(code, **given)
         except FumehoodError as error:
             if self._is_closed:
                 raise
             return error
+        finally:
+            turns.release()
 
     def _check_for_map(self, sources: object, given: Mapping[str, Any]) -> None:
         if isinstance(sources, str | bytes) or not isinstance(sources, Iterable):

@@ -1,0 +1,1 @@
+"""`make bench`: fumehood and its peers on the same work, in one run."""

@@ -1,0 +1,52 @@
+"""Many idle clones: what each costs, and how soon one more starts."""
+
+import asyncio
+import re
+import resource
+import statistics
+import time
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+import fumehood
+from benchmarks.idle import private_mib
+from fumehood.backends import processes
+
+_SETTLING, _IDLE, _SAMPLE = 10, 20, 9
+
+
+def _shared_out_mib(pid):
+    """With its share of all that it shares."""
+    return int(re.search(r"Pss:\s+(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text())[1]) / 1024
+
+
+async def measure(way, count):
+    """Returns the mean private MiB, the mean proportional MiB, the share of one core, and the last start by the first.
+
+    The first and the last are each the median of several starts, with none and with all but one of the rest idle.
+    """
+
+    async def a_start():
+        times = []
+        for _ in range(_SAMPLE):
+            started = time.perf_counter()
+            async with fumehood.aio.Sandbox(**way):
+                times.append(time.perf_counter() - started)
+        return statistics.median(times)
+
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    async with AsyncExitStack() as stack:
+        first = await a_start()
+        clones = [await stack.enter_async_context(fumehood.aio.Sandbox(**way)) for _ in range(count - 1)]
+        last = await a_start()
+        clones.append(await stack.enter_async_context(fumehood.aio.Sandbox(**way)))
+        pids = [each._keeper._guest.machine.cell.pid for each in clones]
+
+        def cpu_time():
+            return time.process_time() + sum(processes.usage(pid).cpu_time for pid in pids)
+
+        await asyncio.sleep(_SETTLING)
+        before = cpu_time()
+        await asyncio.sleep(_IDLE)
+        share = (cpu_time() - before) / _IDLE
+        return statistics.mean(map(private_mib, pids)), statistics.mean(map(_shared_out_mib, pids)), share, last / first
