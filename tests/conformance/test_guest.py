@@ -100,3 +100,8 @@ def test_nothing_of_an_earlier_run_remains(way):
     fumehood.exec(f"touch {places}; rm /usr/bin/jq; sync; sleep 99 &", env={"MARK": "1"}, **way).check()
     result = fumehood.exec(f"ls {places} /usr/bin/jq; pgrep -fx 'sleep 99'; echo clean$MARK", **way)
     assert result.stdout == "/usr/bin/jq\nclean\n"
+
+
+@ways.on("kernel")
+def test_an_idle_guest_stops_its_tick(way):
+    assert fumehood.exec("awk '/[.]nohz /{print $3}' /proc/timer_list", **way).stdout == "1\n"

@@ -11,6 +11,7 @@ from contextlib import ExitStack
 import pytest
 
 import fumehood
+from fumehood.backends.qemu import arguments
 from tests import support, ways
 
 with_memory = ways.on("pause", firecracker=False)
@@ -301,3 +302,14 @@ def test_random_sequences_against_a_model(way, seed):
             for each in models:
                 if each.sandbox.status == "running":
                     each.check()
+
+
+@pytest.mark.slow
+def test_a_snapshot_of_a_machine_with_the_old_timer_restores(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(arguments, "old_timer", lambda **_: [])
+        with fumehood.Sandbox(backend="qemu", cold=True) as sb:
+            sb.exec("echo kept >/dev/shm/a")
+            sb.snapshot("old")
+    with fumehood.Sandbox(snapshot="old") as sb, sb.fork()[0] as fork:
+        assert fork.exec("cat /dev/shm/a").stdout == "kept\n"

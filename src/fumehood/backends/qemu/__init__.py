@@ -91,7 +91,7 @@ class Qemu(Backend):
     async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[QemuMachine]:
         memory = "memory-backend-file,mem-path=rw/memory,share=on" if template else "memory-backend-ram"
         async with vm.furnished_cell(self._settings, spec, None) as cell:
-            self._start(cell, spec, memory, arguments.kernel(spec, kvm=self._kvm))
+            self._start(cell, spec, memory, arguments.kernel(spec, kvm=self._kvm) + arguments.old_timer(kvm=self._kvm))
             yield QemuMachine(cell, spec, is_template=template)
 
     @asynccontextmanager
@@ -100,11 +100,13 @@ class Qemu(Backend):
         memory = f"memory-backend-file,mem-path={readonly_memory.PATH if jailed else 'memory'},share=off"
         async with vm.furnished_cell(self._settings, spec, snapshot) as cell:
             os.link(snapshot / "memory", cell.path / "base")
+            state = (snapshot / "state").read_bytes()
+            extra = ["-incoming", "defer", *arguments.old_timer(kvm=self._kvm, state=state)]
             with (snapshot / "memory").open("rb") as base:
                 if not jailed:  # Nothing is guarded without the jail, and QEMU insists on the right to write.
                     scratch.copy(snapshot / "memory", cell.root / "memory")
-                self._start(cell, spec, memory, ["-incoming", "defer"], base.fileno() if jailed else None)
-            yield QemuMachine(cell, spec, (snapshot / "state").read_bytes())
+                self._start(cell, spec, memory, extra, base.fileno() if jailed else None)
+            yield QemuMachine(cell, spec, state)
 
     def adopt(self, cell: Cell, spec: Spec, record: Record) -> QemuMachine:
         return QemuMachine(cell, spec)

@@ -5,7 +5,9 @@ from fumehood.backends.base import Spec
 from fumehood.network import card
 
 # x86-64-v2, which current binary wheels need. Wider vectors would only be emulated slowly.
-_EMULATED_CPU = "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,-svm"
+# Without `arat` Linux never stops its tick, and an idle guest takes 4% of a core.
+_EMULATED_CPU = "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+arat,-svm"
+_PIT_IN_A_STATE = b"\x05i8254"
 
 
 def clock_khz() -> int:
@@ -39,6 +41,11 @@ def machine(spec: Spec, *, kvm: bool, memory: str, console_fd: int, agent_fd: in
         arguments += ["-netdev", f"tap,id=card,fd={spec.card.tap.fileno()}"]
         arguments += ["-device", f"virtio-net-device,netdev=card,mac={card.GUEST_MAC}"]
     return arguments
+
+
+def old_timer(*, kvm: bool, state: bytes | None = None) -> list[str]:
+    """No guest uses the PIT, yet an emulated one wakes QEMU 36 times a second. A state that has one needs it."""
+    return ["-machine", f"pit={'on' if kvm or (state and _PIT_IN_A_STATE in state) else 'off'}"]
 
 
 def kernel(spec: Spec, *, kvm: bool) -> list[str]:
