@@ -229,3 +229,10 @@ def test_the_agent_imports_only_the_standard_library_and_the_wire():
     others = {name for name in imported if not name.startswith(("fumehood.guest", "fumehood.wire"))}
     assert "os" in others
     assert {name.split(".")[0] for name in others} <= sys.stdlib_module_names - {"asyncio"}
+
+
+@pytest.mark.parametrize("marker", [None, 5, "", "zz" * 16, "90" * 15, "0a" * 16, "A0" * 16])
+def test_a_hello_with_an_unsound_marker(marker):
+    hello = frames.encode(Kind.HELLO, 0, frames.dump_message({"version": 1, "marker": marker, "next": 0}))
+    with pytest.raises(WireError, match="marker is unsound"):
+        list(Session().receive(hello))

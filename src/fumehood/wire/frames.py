@@ -47,6 +47,16 @@ def new_marker() -> bytes:
     return bytes(byte | 0x80 for byte in os.urandom(MARKER_SIZE))
 
 
+def load_marker(spelling: object) -> bytes:
+    try:
+        marker = bytes.fromhex(spelling) if isinstance(spelling, str) else b""
+    except ValueError:
+        marker = b""
+    if len(marker) != MARKER_SIZE or min(marker) < 0x80 or marker.hex() != spelling:
+        raise WireError("the hello's marker is unsound")
+    return marker
+
+
 def encode(kind: int, stream: int, payload: bytes = b"") -> bytes:
     if len(payload) > MAX_PAYLOAD:
         raise ValueError(f"a frame holds at most {MAX_PAYLOAD} bytes, not {len(payload)}")

@@ -111,7 +111,7 @@ class Link:
         if self.marker is None or hello.get("marker") != self.marker.hex():
             if self._is_host:
                 raise WireError("the hello is from another session")
-            self._decoder.marker = bytes.fromhex(hello["marker"])
+            self._decoder.marker = frames.load_marker(hello.get("marker"))
             self._forget()
         upcoming = hello.get("next")
         if not isinstance(upcoming, int) or not 0 <= upcoming <= self._received:
