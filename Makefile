@@ -11,7 +11,7 @@ SUITES := live labs conformance server images adapters cluster network capabilit
 REPEATS := and not thorough
 HERE := not kvm and not contained $(REPEATS)
 
-.PHONY: demo test test-all test-rig $(SUITES:%=test-%) test-rest quick lint rig bench lock setup test-tools
+.PHONY: demo test test-all test-rig $(SUITES:%=test-%) test-rest quick lint rig bench bench-all soak fuzz lock setup test-tools
 
 demo: setup
 	$(BIN)/fumehood run -c 'print(6 * 7)'
@@ -27,7 +27,7 @@ test-all: setup
 test-rig:
 	$(BIN)/python -m tests.rig --tests '$(REPEATS)'
 
-test-cluster: AROUND := tests/cluster/offline.sh
+test-cluster: AROUND := tests/offline.sh
 $(SUITES:%=test-%):
 	$(AROUND) $(BIN)/pytest -m '$(HERE)' tests/$(@:test-%=%)
 
@@ -50,6 +50,10 @@ rig: setup test-tools
 	@$(BIN)/python -m tests.rig "$$RIG_COMMAND"
 
 bench: setup test-tools
+	@command -v qemu-img >/dev/null || $(INSTALL) qemu-utils; } >&2  # For quicksand.
+	$(BIN)/python -m benchmarks.headline
+
+bench-all: bench
 	$(BIN)/python -m benchmarks.start
 	$(BIN)/python -m benchmarks.backends
 	$(BIN)/python -m benchmarks.live
@@ -61,6 +65,12 @@ bench: setup test-tools
 	@test -e /usr/sbin/nginx || $(INSTALL) nginx-light; } >&2
 	$(BIN)/python -m benchmarks.network
 	$(BIN)/python -m tests.rig 'python -m benchmarks.idle --backend firecracker'
+
+soak: setup test-tools
+	$(BIN)/python -m tests.soak
+
+fuzz: .venv/ready
+	$(BIN)/python -m tests.fuzz
 
 lock:
 	uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header \

@@ -74,8 +74,8 @@ def starts(settings, root, bundle, rounds):
         target(
             f"pooled on {name}, by bare Python", pooled[f"fumehood, {name}"].p50 / pooled[BARE].p50, "x", at_most=0.5
         )
-    caption = f"{os.cpu_count()} cores of an {host.cpu()['model name']}, {'with' if 'Firecracker' in pools else 'with no'} KVM."
-    return chart.draw(groups, caption)
+    kvm = "with KVM" if "Firecracker" in pools else "no KVM"
+    return chart.draw(groups, f"{os.cpu_count()} cores, {host.cpu()['model name']}, {kvm}.")
 
 
 def humaneval(settings, root, bundle):

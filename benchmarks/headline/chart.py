@@ -4,9 +4,11 @@ import math
 from html import escape
 
 _WIDTH, _LEFT, _RIGHT, _ROW = 820, 290, 90, 25
+_KEY = "Bars end at p50 and lines at p99, on a log scale."
 _STYLE = """
-text { font: 13px system-ui, sans-serif; fill: #1f2937 } .faint { fill: #6b7280; font-size: 12px } .group { font-weight: 600 }
-.ours { fill: #0f8f78 } .peer { fill: #9ca3af } line { stroke: #e5e7eb } line.tail { stroke: #374151 } .page { fill: #fff }
+text { font: 13px system-ui, sans-serif; fill: #1f2937 } .faint { fill: #6b7280; font-size: 12px }
+.page { fill: #fff } .group { font-weight: 600 } .ours { fill: #0f8f78 } .peer { fill: #9ca3af }
+line { stroke: #e5e7eb } line.tail { stroke: #374151 }
 """
 
 
@@ -44,7 +46,7 @@ def draw(groups, caption):
         '<text class="group" x="12" y="24">From the call to the output, in a sandbox that nobody has used</text>',
         *grid,
         *marks,
-        f'<text class="faint" x="12" y="{y + 50}">Bars end at p50 and lines at p99, on a log scale. {escape(caption)}</text>',
+        f'<text class="faint" x="12" y="{y + 50}">{_KEY} {escape(caption)}</text>',
         "</svg>",
     ]
     return "\n".join(lines) + "\n"

@@ -62,9 +62,8 @@ def _run(root, request):
         while data and not output.endswith(b"\n"):
             pipe.sendall(session.link.outgoing)
             session.link.outgoing.clear()
-            output += b"".join(
-                each.payload for each in session.receive(data := pipe.recv(1 << 16)) if each.kind == Kind.DATA
-            )
+            data = pipe.recv(1 << 16)
+            output += b"".join(each.payload for each in session.receive(data) if each.kind == Kind.DATA)
         return output
     return None
 

@@ -1,4 +1,4 @@
-"""A real Ray cluster, in `offline.sh`: a head that runs nothing, and two workers, each with a store that starts empty."""
+"""A real Ray cluster, in `offline.sh`: a head that runs nothing, and two workers with empty stores."""
 
 import os
 import shutil

@@ -23,6 +23,18 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(words: list[str]) -> argparse.Namespace:
+    parser, takers = build()
+    ours, program = _split_off_program(words, takers)
+    arguments = parser.parse_args(ours)
+    if arguments.subcommand is None:
+        parser.print_help(sys.stderr)
+        parser.exit(OWN_FAILURE)
+    arguments.program = program
+    return arguments
+
+
+def build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """With the commands that take a program."""
     parser = _Parser(prog="fumehood", description="Run untrusted code in a disposable microVM.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"fumehood {__version__}")
     parser.add_argument("--config", metavar="FILE", help="read settings from FILE")
@@ -87,14 +99,7 @@ def parse(words: list[str]) -> argparse.Namespace:
         _describe_sandbox(sub, is_here=sub is not create)
     for sub in (run, doctor, smoke, gc, create, execute, *with_json):
         sub.add_argument("--json", action="store_true", help="print one JSON object instead")
-
-    ours, program = _split_off_program(words, {"run": run, "exec": execute, "lab exec": lab_exec})
-    arguments = parser.parse_args(ours)
-    if arguments.subcommand is None:
-        parser.print_help(sys.stderr)
-        parser.exit(OWN_FAILURE)
-    arguments.program = program
-    return arguments
+    return parser, {"run": run, "exec": execute, "lab exec": lab_exec}
 
 
 def _command(commands: Any, name: str, handler: tuple[str, str], summary: str) -> argparse.ArgumentParser:

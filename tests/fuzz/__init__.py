@@ -1,0 +1,9 @@
+"""Fuzzing of all that parses a stranger's bytes. Each target has `SEEDS`, and a `check(data)` that must not raise."""
+
+TARGETS = ("wire", "layers", "write_back", "gateway", "netd")
+# No text has this byte, so it can part the records of one input.
+BETWEEN = b"\xff"
+
+
+def records(*parts):
+    return BETWEEN.join(parts)

@@ -1,0 +1,39 @@
+"""Runs the soak in namespaces and on a small disk of its own. It fails if anything leaks, hangs or is lost."""
+
+import argparse
+import asyncio
+import os
+import random
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from fumehood import config
+from fumehood.sandbox import launch
+from fumehood.store import Store
+from tests import support
+from tests.soak.trial import Trial
+
+_DISK = "3G"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--lifetimes", type=int, default=10_000, help="that must end well")
+    parser.add_argument("--faults", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=random.randrange(10**6), help="of the jobs and the faults")
+    given, theirs = parser.parse_args(), config.load({})
+    if small := os.environ.get("SMALL_DISK_AT"):
+        print(f"seed {given.seed}", flush=True)
+        support.copy_images(theirs.home, Path(small))
+        return Trial(Path(small), given.seed).hold(given.lifetimes, given.faults)
+    asyncio.run(launch.prepare(Store(theirs.home), theirs))
+    with tempfile.TemporaryDirectory(prefix="fumehood-soak-") as top:
+        (store := Path(top, "store")).mkdir()
+        command = [support.CHECKOUT / "tests/offline.sh", sys.executable, "-m", "tests.soak", *sys.argv[1:]]
+        variables = os.environ | {"SMALL_DISK_AT": str(store), "SMALL_DISK_SIZE": _DISK}
+        return subprocess.run(command, env=variables, cwd=support.CHECKOUT).returncode
+
+
+sys.exit(main())

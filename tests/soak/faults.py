@@ -1,0 +1,56 @@
+"""The faults. Each returns whether it found a victim, which is always a process below this one."""
+
+import os
+import signal
+import time
+from contextlib import suppress
+
+from fumehood.backends import processes
+from tests import support
+
+
+def kill_a_vmm(trial, chance):
+    """Or what starts its jail."""
+    victims = []
+    for pid in (each for top in processes.children(os.getpid()) for each in (top, *support.descendants(top))):
+        for each in processes.children(pid):
+            with suppress(OSError):
+                if "bwrap" in (support.status(pid)["Name"], support.status(each)["Name"]):
+                    victims.append(os.pidfd_open(each))
+    try:
+        signal.pidfd_send_signal(chance.choice(victims), signal.SIGKILL)
+    except (IndexError, ProcessLookupError):
+        return False
+    finally:
+        for each in victims:
+            os.close(each)
+    return True
+
+
+def kill_a_caller(trial, chance):
+    if process := chance.choice(trial.callers[1:]).process:
+        process.kill()
+    return bool(process)
+
+
+def kill_the_server(trial, chance):
+    trial.server.stop(signal.SIGKILL)
+    trial.server.start()
+    return True
+
+
+def fill_the_disk(trial, chance):
+    """To the brim, or nearly, so that writes fail at their start and in their middle."""
+    spare, disk = chance.choice([0, 0, 64 << 10, 8 << 20]), os.statvfs(trial.home)
+    with (ballast := trial.home / "ballast").open("wb", buffering=0) as file:
+        with suppress(OSError):
+            for start in range(0, disk.f_bavail * disk.f_frsize - spare, step := 64 << 20):
+                os.posix_fallocate(file.fileno(), start, step)
+        with suppress(OSError):
+            file.seek(0, os.SEEK_END)
+            while file.write(bytes(1 << 20)):
+                pass
+        file.truncate(max(0, ballast.stat().st_size - spare))
+        time.sleep(chance.uniform(0.5, 2))
+    ballast.unlink()
+    return True

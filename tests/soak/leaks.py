@@ -1,0 +1,45 @@
+"""What the host and a process hold, to compare before and after."""
+
+import os
+import socket
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from fumehood.backends.cgroups import parents
+from tests import support
+
+# Caches, and what is meant to last.
+_KEPT = {"audit", "images", "keys", "locks", "modules", "runsc", "runtimes", "server", "templates", "trees"}
+
+
+class Footprint(NamedTuple):
+    descriptors: int
+    mib: float
+
+    @classmethod
+    def of(cls, pid):
+        time.sleep(1)  # For connections that are closing.
+        return cls(len(os.listdir(f"/proc/{pid}/fd")), int(support.status(pid)["RssAnon"].split()[0]) / 1024)
+
+
+def cgroups_of(cells):
+    """Other work on this host may have cgroups too, so only those of the cells that were seen count."""
+    return [path for place in parents().values() for path in place.path.glob("fumehood-*") if path.name[9:] in cells]
+
+
+def left(home, cells):
+    """Once all that the trial started has been told to end. It is the subreaper, so no orphan escapes it."""
+    with suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+    mounts = [line.split()[1] for line in Path("/proc/mounts").read_text().splitlines()]
+    found = {
+        "processes": support.descendants(os.getpid()),
+        "files": [str(path) for path in home.glob("*/*") if path.parent.name not in _KEPT],
+        "mounts": [path for path in mounts if path.startswith(str(home.parent)) and path != str(home)],
+        "cgroups": cgroups_of(cells),
+        "interfaces": [name for _, name in socket.if_nameindex() if name.startswith("fh")],
+    }
+    return {kind: each for kind, each in found.items() if each}

@@ -1,0 +1,170 @@
+"""The soak itself: calm rounds that must not fail, and between them jobs and faults at once."""
+
+import ctypes
+import itertools
+import os
+import random
+import subprocess
+import threading
+import time
+from collections import Counter, deque
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+
+import fumehood
+from fumehood.backends import host
+from fumehood.store import Store
+from tests import serving, support
+from tests.soak import faults, leaks
+from tests.soak.callers import Caller
+from tests.soak.leaks import Footprint
+
+_BACKENDS = {"process": 76, "wasm": 10, "gvisor": 9, "qemu": 5, "firecracker": 20}
+_ACTS = {"run": 85, "pool": 4, "fork": 4, "snapshot": 4, "routed": 30}
+_FAULTS = [faults.kill_a_vmm] * 5 + [faults.kill_a_caller] * 3 + [faults.fill_the_disk, faults.kill_the_server]
+_CALLERS, _THROUGH_THE_SERVER, _SNAPSHOTS_WAITING = 3, 0.25, 8
+_MOST_GROWTH_MIB, _STALL = 16, 300
+_SET_CHILD_SUBREAPER = 36
+
+
+def _kinds():
+    """Each act on each backend that can do it here, with its weight."""
+    backends = dict(_BACKENDS)
+    try:
+        host.check_kvm()
+    except fumehood.BackendUnavailable:
+        del backends["firecracker"]
+
+    def can(act, backend):
+        if act == "routed":
+            return os.geteuid() == 0 and backend in ("qemu", "firecracker")
+        return act == "run" or backend != "wasm"
+
+    return {(act, each): _ACTS[act] * backends[each] for act in _ACTS for each in backends if can(act, each)}
+
+
+class Trial:
+    """The first caller is never killed, nor the server in the second half, so that their growth shows."""
+
+    def __init__(self, home, seed):
+        self.home, self._seed, self._kinds = home, seed, _kinds()
+        offered = " ".join({backend for _, backend in self._kinds} - {"wasm"})
+        self.server = serving.Server(home, tenant_backends=offered, allow_weak_isolation=True)
+        self._netd_socket = home.with_name("netd.sock")
+        variables = os.environ | {"FUMEHOOD_HOME": str(home), "FUMEHOOD_NETD_SOCKET": str(self._netd_socket)}
+        self.callers = [Caller(variables) for _ in range(_CALLERS)]
+        self._numbers, self._unopened, self._cells = itertools.count(), deque(), set()
+        self._lifetimes, self._errors, self._faults = Counter(), Counter(), Counter()
+        self._opened, self._tally = 0, threading.Lock()
+
+    def hold(self, lifetimes, fault_count):
+        assert ctypes.CDLL(None).prctl(_SET_CHILD_SUBREAPER, 1, 0, 0, 0) == 0
+        started = time.monotonic()
+        with ExitStack() as stack:
+            if os.geteuid() == 0:
+                command = [*support.COMMAND, "netd", "--socket", self._netd_socket, "--group", "0"]
+                netd = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+                stack.callback(lambda: (netd.terminate(), netd.wait()))
+            stack.enter_context(serving.running(self.server))
+            for caller in self.callers:
+                stack.callback(caller.end)
+            before = {"caller": self._calm()[0]}
+            self._storm(lifetimes // 2, fault_count // 2, _FAULTS)
+            before["server"] = self._calm()[1]
+            self._storm(lifetimes, fault_count // 2, _FAULTS[:-1])
+            after = dict(zip(before, self._calm(), strict=True))
+            self._report(time.monotonic() - started, before, after)
+        with suppress(AssertionError):
+            support.wait_until(lambda: not leaks.left(self.home, self._cells), 20)
+        assert not (left := leaks.left(self.home, self._cells)), left
+        for name in before:
+            assert after[name].descriptors <= before[name].descriptors, f"the {name} leaks descriptors"
+            assert after[name].mib - before[name].mib <= _MOST_GROWTH_MIB, f"the {name}'s memory grows"
+        print("Nothing is left.")
+
+    def _perform(self, caller, act, backend, is_remote, token=None):
+        remote = {"url": self.server.url, "api_key": serving.ADMIN} if is_remote and act != "routed" else None
+        job = {"act": act, "backend": backend, "token": token or f"{backend}-{next(self._numbers)}", "remote": remote}
+        answer = caller.perform(job, lambda: self._unopened.append(job["token"]))
+        assert "fault" not in answer, f"{job}\n{answer['fault']}"
+        with self._tally:
+            self._lifetimes[backend] += answer.get("lifetimes", 0)
+            self._errors.update([answer["error"]] if "error" in answer else [])
+            self._opened += act == "reopen" and "error" not in answer
+        return answer
+
+    def _reopen(self, caller, is_remote):
+        token = self._unopened.popleft()
+        if "error" in (answer := self._perform(caller, "reopen", token.partition("-")[0], is_remote, token)):
+            self._unopened.append(token)
+        else:
+            self._remove(token)
+        return answer
+
+    def _remove(self, snapshot):
+        store = Store(self.home)
+        store.discard(store.find("snapshots", snapshot))
+
+    def _calm(self):
+        """Every kind of job, each way, and every snapshot that is stored. Returns what the two elders then hold."""
+        for each in self.server.admin.ok("GET", "/sandboxes", status="any")["sandboxes"]:
+            self.server.admin.delete(f"/sandboxes/{each['id']}", params={"force": True})
+        for (act, backend), is_remote in itertools.product(self._kinds, (False, True)):
+            assert "error" not in (answer := self._perform(self.callers[0], act, backend, is_remote)), (act, answer)
+        stored = {path.name for path in self.home.glob("snapshots/*")}
+        self._unopened.extend(stored - set(self._unopened))  # Whole, though no caller lived to hear it.
+        while self._unopened:
+            assert "error" not in (answer := self._reopen(self.callers[0], len(self._unopened) % 2)), answer
+        self.server.check_idle()
+        return Footprint.of(self.callers[0].process.pid), Footprint.of(self.server.process.pid)
+
+    def _storm(self, goal, fault_count, choices):
+        """It lasts until `goal` lifetimes have ended well and every fault has struck."""
+        is_over, chance, first = threading.Event(), random.Random(f"{self._seed} {goal}"), self._lifetimes.total()
+        planned = list(dict.fromkeys(choices))
+        planned += chance.choices(choices, k=max(0, fault_count - len(planned)))
+        with ThreadPoolExecutor(_CALLERS) as threads:
+            lanes = [threads.submit(self._work, each, random.Random(chance.random()), is_over) for each in self.callers]
+            try:
+                for number, fault in enumerate(planned, 1):
+                    due = max(first + (goal - first) * number // (len(planned) + 1), self._lifetimes.total() + 1)
+                    self._wait(lanes, lambda due=due: self._lifetimes.total() >= due)
+                    time.sleep(chance.uniform(0, 0.1))
+                    self._wait(lanes, lambda fault=fault: fault(self, chance))
+                    self._faults[fault.__name__.replace("_", " ")] += 1
+                self._wait(lanes, lambda: self._lifetimes.total() >= goal)
+            finally:
+                is_over.set()
+        for lane in lanes:
+            lane.result()
+
+    def _wait(self, lanes, condition):
+        def looking():
+            self._cells.update(path.name for path in self.home.glob("run/*"))
+            return any(lane.done() and not lane.result() for lane in lanes) or condition()
+
+        support.wait_until(looking, _STALL)
+
+    def _work(self, caller, chance, is_over):
+        while not is_over.is_set():
+            is_remote = chance.random() < _THROUGH_THE_SERVER
+            if len(self._unopened) > _SNAPSHOTS_WAITING:
+                answer = self._reopen(caller, is_remote)
+            else:
+                (kind,) = chance.choices(list(self._kinds), list(self._kinds.values()))
+                answer = self._perform(caller, *kind, is_remote)
+            if "error" in answer:
+                time.sleep(0.05)
+
+    def _report(self, seconds, before, after):
+        def listed(counts):
+            return f"{counts.total()} ({', '.join(f'{name}: {count}' for name, count in counts.most_common())})"
+
+        print(f"Lifetimes that ended well, in {seconds:.0f} s: {listed(self._lifetimes)}")
+        print(f"Faults: {listed(self._faults)}\nJobs that they failed: {listed(self._errors)}")
+        print(f"Snapshots that opened again: {self._opened}")
+        for name in before:
+            print(
+                f"The {name}: {before[name].descriptors} descriptors and {before[name].mib:.1f} MiB, "
+                f"then {after[name].descriptors} and {after[name].mib:.1f} MiB"
+            )
