@@ -1,0 +1,25 @@
+import pytest
+
+import fumehood
+from tests.promises import surface
+
+
+def broken():
+    """What was required may become optional."""
+    now = surface.today()
+    return sorted(each for each in surface.promised() - now if (each[0], f"{each[1]}?") not in now)
+
+
+def test_all_that_was_promised_is_there():
+    assert broken() == []
+
+
+def test_nothing_is_public_by_accident():
+    hint = "Make it private, or promise it for ever with `python -m tests.promises.surface`."
+    assert sorted(surface.today() - surface.promised()) == [], hint
+
+
+@pytest.mark.parametrize("changed", [lambda title: None, lambda *, volume: None, lambda other=1, volume=2: None])
+def test_a_changed_argument_is_noticed(monkeypatch, changed):
+    monkeypatch.setattr(fumehood, "remove_volume", changed)
+    assert broken() == [("fumehood.remove_volume()", "0:volume")]
