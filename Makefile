@@ -62,6 +62,7 @@ bench-all: bench
 	$(BIN)/python -m benchmarks.capabilities
 	$(BIN)/python -m benchmarks.labs
 	$(BIN)/python -m benchmarks.e2b_sdk
+	tests/offline.sh $(BIN)/python -m benchmarks.cluster
 	@test -e /usr/sbin/nginx || $(INSTALL) nginx-light; } >&2
 	$(BIN)/python -m benchmarks.network
 	$(BIN)/python -m tests.rig 'python -m benchmarks.idle --backend firecracker'

@@ -1,6 +1,7 @@
 """A guest and a server that both say anything to the gateway. Nothing is dialled: every channel is a script."""
 
 import asyncio
+import functools
 import re
 import ssl
 from contextlib import suppress
@@ -9,15 +10,16 @@ from ipaddress import IPv4Address
 import dns.message
 
 from fumehood import Network, Secret
+from fumehood.network import gateway as real
 from fumehood.network import proxy, resolver
 from fumehood.network.channels import Channel
-from fumehood.network.gateway import Gateway
 from fumehood.network.log import Log
 from tests.fuzz import BETWEEN, records
 
 _OPEN, _VAULT, _VALUE = "open.example.com", "vault.example.com", b"the-real-value"
 _NETWORK = Network(allow=[_OPEN, _VAULT], secrets=[Secret("KEY", _VALUE.decode(), [_VAULT])])
 _LOOP = asyncio.new_event_loop()
+real.Trust = functools.cache(real.Trust)  # Reading the host's certificates would be most of each run.
 
 
 def _tls_hello(name):
@@ -62,7 +64,7 @@ class _Script(Channel):
         pass
 
 
-class _Gateway(Gateway):
+class _Gateway(real.Gateway):
     def __init__(self, replies):
         super().__init__(Log("fuzz"), None, None)
         self.network, self.masked = _NETWORK, {_VALUE}

@@ -9,10 +9,11 @@ import threading
 import time
 from collections import Counter, deque
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import fumehood
 from fumehood.backends import host
+from fumehood.guest import linux
 from fumehood.store import Store
 from tests import serving, support
 from tests.soak import faults, leaks
@@ -43,6 +44,20 @@ def _kinds():
     return {(act, each): _ACTS[act] * backends[each] for act in _ACTS for each in backends if can(act, each)}
 
 
+@contextmanager
+def _netd(socket):
+    linux.write_file("/proc/sys/net/ipv4/ip_forward", "1")  # Of the soak's own namespace.
+    with (log := socket.with_suffix(".log")).open("w") as file:
+        netd = subprocess.Popen([*support.COMMAND, "netd", "--socket", socket, "--group", "0"], stderr=file)
+    try:
+        support.wait_until(lambda: socket.exists() or netd.poll() is not None)
+        assert netd.poll() is None, log.read_text()
+        yield
+    finally:
+        netd.terminate()
+        netd.wait()
+
+
 class Trial:
     """The first caller is never killed, nor the server in the second half, so that their growth shows."""
 
@@ -62,9 +77,7 @@ class Trial:
         started = time.monotonic()
         with ExitStack() as stack:
             if os.geteuid() == 0:
-                command = [*support.COMMAND, "netd", "--socket", self._netd_socket, "--group", "0"]
-                netd = subprocess.Popen(command, stderr=subprocess.DEVNULL)
-                stack.callback(lambda: (netd.terminate(), netd.wait()))
+                stack.enter_context(_netd(self._netd_socket))
             stack.enter_context(serving.running(self.server))
             for caller in self.callers:
                 stack.callback(caller.end)
@@ -148,7 +161,7 @@ class Trial:
     def _work(self, caller, chance, is_over):
         while not is_over.is_set():
             is_remote = chance.random() < _THROUGH_THE_SERVER
-            if len(self._unopened) > _SNAPSHOTS_WAITING:
+            if len(self._unopened) > _SNAPSHOTS_WAITING:  # Which is more than there are callers.
                 answer = self._reopen(caller, is_remote)
             else:
                 (kind,) = chance.choices(list(self._kinds), list(self._kinds.values()))
