@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -43,6 +44,10 @@ def cli(*arguments, **options):
     if "input" not in options:
         options.setdefault("stdin", subprocess.DEVNULL)
     return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, **options)
+
+
+def snippets(page):
+    return re.findall(r"(?s)```python\n(.*?)```", page.read_text())
 
 
 def flags(options):

@@ -3,10 +3,11 @@ import re
 import pytest
 
 import fumehood
-from tests.support import CHECKOUT
+from tests.support import CHECKOUT, snippets
 
 PAGES = [CHECKOUT / "README.md", *sorted(CHECKOUT.glob("docs/*.md"))]
-SNIPPETS = [(page.name, code) for page in PAGES for code in re.findall(r"(?s)```python\n(.*?)```", page.read_text())]
+# The cluster's tests run that page's.
+SNIPPETS = [(page.name, code) for page in PAGES if page.name != "cluster.md" for code in snippets(page)]
 
 
 @pytest.mark.slow

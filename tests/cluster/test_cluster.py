@@ -88,6 +88,12 @@ def test_a_snapshot_goes_only_where_it_restores(remote, workers):
         fumehood.remove_snapshot(snapshot)
 
 
+def test_the_pages_snippet_runs(workers, capsys):
+    (code,) = support.snippets(support.CHECKOUT / "docs/cluster.md")
+    exec(code.replace("ray://head.example.com:10001", rays.CLIENTS), {})
+    assert capsys.readouterr().out.split() == ["0", "1", "4", "9", "16", "25"]
+
+
 def test_inside_a_job_and_nothing_outlives_one_that_is_killed(workers):
     job = """
 import fumehood, ray, sys
