@@ -16,7 +16,7 @@ from websockets.exceptions import WebSocketException
 
 from fumehood import forms, options, tasks, text
 from fumehood.bridge import Call
-from fumehood.cli import network, parser, render, run, session
+from fumehood.cli import parser, render, run, session
 from fumehood.cli.reach import with_server
 from fumehood.client.labs import Lab, Labs
 from fumehood.errors import FumehoodError, InvalidInput, SandboxGone
@@ -206,14 +206,7 @@ def exec(arguments: argparse.Namespace) -> int:
     given |= {"stdin": sys.stdin.buffer.read() if arguments.interactive else b"", "timeout": arguments.timeout}
     given["on_output"] = None if arguments.json else call.in_this_thread(run.pass_on)
     result = _in(arguments, lambda lab: lab.exec(service, command, **given), call)
-    if arguments.json:
-        render.print_json(forms.result_fields(result))
-    else:
-        network.tell_refusals(result)
-        for bit, note in ((result.timed_out, "timed out; raise --timeout"), (result.truncated, "the output was cut")):
-            if bit:
-                print(f"fumehood: {note}", file=sys.stderr)
-    return run.TIMED_OUT if result.timed_out else result.exit_code
+    return run.conclude_exec(result, as_json=arguments.json)
 
 
 async def _terminal(lab: Lab, query: dict[str, str], show: Callable[[Output], Awaitable[None]]) -> Result:

@@ -80,6 +80,22 @@ def run(arguments: argparse.Namespace) -> int:
     return TIMED_OUT if result.timed_out else result.exit_code
 
 
+def conclude_exec(result: Result, *, as_json: bool) -> int:
+    """Tell how a command in a sandbox that lives on has ended, and return the exit code."""
+    if as_json:
+        render.print_json(forms.result_fields(result))
+    else:
+        network.tell_refusals(result)
+        for has_bitten, note in (
+            (result.timed_out, "timed out; raise --timeout"),
+            (result.out_of_memory, "out of memory"),
+            (result.truncated, "the output was cut"),
+        ):
+            if has_bitten:
+                print(f"fumehood: {note}", file=sys.stderr)
+    return TIMED_OUT if result.timed_out else result.exit_code
+
+
 def _check_together(arguments: argparse.Namespace) -> None:
     if (arguments.diff or arguments.write_back or arguments.ignore) and not arguments.workspace:
         raise InvalidInput("--diff, --write-back and --ignore need a workspace", "Add --workspace DIR.")

@@ -79,14 +79,7 @@ def exec(arguments: argparse.Namespace) -> int:
         return await session.stream(sandbox._keeper, order, tty=arguments.tty)
 
     result = with_server(arguments, work, call)
-    if arguments.json:
-        render.print_json(forms.result_fields(result))
-    else:
-        network.tell_refusals(result)
-        for bit, note in ((result.timed_out, "timed out; raise --timeout"), (result.out_of_memory, "out of memory")):
-            if bit:
-                print(f"fumehood: {note}", file=sys.stderr)
-    return run.TIMED_OUT if result.timed_out else result.exit_code
+    return run.conclude_exec(result, as_json=arguments.json)
 
 
 def _split(place: str) -> tuple[str | None, str]:
