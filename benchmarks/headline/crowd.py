@@ -2,7 +2,6 @@
 
 import asyncio
 import re
-import resource
 import statistics
 import time
 from contextlib import AsyncExitStack
@@ -11,6 +10,7 @@ from pathlib import Path
 import fumehood
 from benchmarks.idle import private_mib
 from fumehood.backends import processes
+from fumehood.backends.host import allow_many_open_files
 
 _SETTLING, _IDLE, _SAMPLE = 10, 20, 9
 
@@ -34,7 +34,7 @@ async def measure(way, count):
                 times.append(time.perf_counter() - started)
         return statistics.median(times)
 
-    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    allow_many_open_files()
     async with AsyncExitStack() as stack:
         first = await a_start()
         clones = [await stack.enter_async_context(fumehood.aio.Sandbox(**way)) for _ in range(count - 1)]

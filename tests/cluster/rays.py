@@ -39,13 +39,16 @@ class Node:
         support.wait_until(lambda: "Ray runtime started" in log.read_text() or self.process.poll() is not None, 300)
         assert self.process.poll() is None, log.read_text()
 
-    def kill(self):
+    def signal(self, number):
         """Ray's own processes, and no sandbox's: those must notice."""
         for pid in [self.process.pid, *support.descendants(self.process.pid)]:
             with suppress(OSError):
                 command = Path(f"/proc/{pid}/cmdline").read_bytes()
                 if command.startswith(b"ray::") or (b"/ray" in command and b"fumehood-watchdog" not in command):
-                    os.kill(pid, signal.SIGKILL)
+                    os.kill(pid, number)
+
+    def kill(self):
+        self.signal(signal.SIGKILL)
         self.process.wait()
         support.SERVICES.discard(self.process.pid)
 

@@ -1,10 +1,11 @@
-"""In order: the last tests kill a worker."""
+"""In order: the last two tests each kill a worker."""
 
 import collections
 import os
 import signal
 import subprocess
 import sys
+import threading
 
 import pytest
 
@@ -114,6 +115,45 @@ input()
     support.wait_until(lambda: not any(each.machines() for each in workers))
 
 
+def test_an_actor_that_is_killed_gives_its_room_back(workers):
+    job = """
+import fumehood, os, ray, sys, time
+ray.init(sys.argv[1], runtime_env={"env_vars": {k: v for k, v in os.environ.items() if k.startswith("FUMEHOOD_")}})
+
+@ray.remote(num_cpus=0)
+class Holder:
+    def hold(self):
+        self.sandbox = fumehood.cluster.Sandbox(cpus=2)
+
+def free_after(wanted):
+    for _ in range(300):
+        if (free := ray.available_resources().get("CPU")) == wanted:
+            break
+        time.sleep(0.1)
+    return free
+
+holder = Holder.remote()
+ray.get(holder.hold.remote())
+taken = free_after(4)
+ray.kill(holder)
+print(taken, free_after(6))
+"""
+    output = subprocess.check_output([sys.executable, "-c", job, rays.ADDRESS], text=True, timeout=300)
+    assert output.splitlines()[-1] == "4.0 6.0"
+
+
+def test_a_rollback_that_finds_no_room_ends(workers, monkeypatch):
+    monkeypatch.setenv("FUMEHOOD_QUEUE_TIMEOUT", "1")
+    with fumehood.connect(rays.CLIENTS) as remote, remote.Sandbox(cpus=2) as sandbox:
+        snapshot = sandbox.snapshot()
+        try:
+            with pytest.raises(fumehood.ServerBusy, match="no room"):
+                sandbox.rollback(snapshot)
+            assert sandbox.exec("true").ok
+        finally:
+            fumehood.remove_snapshot(snapshot)
+
+
 def test_a_server_puts_tenants_sandboxes_there_and_adopts_them(home, workers):
     with (
         postgres() as url,
@@ -127,13 +167,16 @@ def test_a_server_puts_tenants_sandboxes_there_and_adopts_them(home, workers):
         assert alice.exec(f"/sandboxes/{alice.ok('POST', f'{kept}/fork')[0]['id']}", "cat a")["stdout"] == "kept\n"
         next(call := alice.lines("POST", "/run", {"command": "echo; sleep 600", "stream": True, "timeout": None}))
         assert sum(each.machines() for each in workers) == 3
-        assert [path for each in workers for path in each.home.glob("tenants/*/templates/*")]
+        templates = [path for each in workers for path in each.home.glob("tenants/*/templates/*")]
 
         server.stop(signal.SIGKILL)
         call.close()
         server.start()
         assert alice.exec(kept, "cat a")["stdout"] == "kept\n"
         assert sum(each.machines() for each in workers) == 2
+
+        server.admin.ok("DELETE", f"/tenants/{alice.name}")
+        assert not all(path.exists() for path in templates)
 
 
 def test_a_worker_dies_in_the_middle_of_a_batch(remote, workers):
@@ -152,3 +195,14 @@ def test_a_worker_dies_in_the_middle_of_a_batch(remote, workers):
         except fumehood.SandboxGone as error:
             outcomes[error.cause.partition(":")[0]] += 1
     assert outcomes == {True: 1, "its node was lost": 1}
+
+
+def test_a_node_that_falls_silent_is_not_the_programs_timeout(remote, workers):
+    sandbox, dying = remote.Sandbox(), threading.Timer(5, workers[0].kill)
+    workers[0].signal(signal.SIGSTOP)
+    dying.start()
+    try:
+        with pytest.raises(fumehood.SandboxGone, match="its node was lost"):
+            sandbox.exec("true", timeout=1)
+    finally:
+        dying.join()

@@ -11,6 +11,7 @@ from fumehood.config import Settings, runs_docker
 from fumehood.errors import BackendUnavailable, FumehoodError, InvalidInput, Unsupported
 from fumehood.policy import is_routed
 from fumehood.result import Isolation
+from fumehood.serving import Tenancy
 
 ENTRY_POINTS = "fumehood.backends"
 
@@ -34,6 +35,9 @@ class Declaration(NamedTuple):
 class Placer(Protocol):
     def backend(self, declaration: Declaration, settings: Settings) -> Backend:
         """As `declaration.create`, for machines on other hosts."""
+
+    async def forget(self, tenancy: Tenancy | None) -> None:
+        """Remove what those hosts keep for that tenant."""
 
 
 class Choice(NamedTuple):

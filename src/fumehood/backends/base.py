@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractAsyncContextManager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,6 +19,9 @@ from fumehood.store import Record
 
 # A cell's and a snapshot's own links to the disks, which keep them whatever becomes of the store's.
 RUNTIME, IMAGE = "runtime.squashfs", "image.squashfs"
+
+# Set by a caller that cannot be cancelled, for which a wait for room must end by itself.
+is_committed = ContextVar("is_committed", default=False)
 
 
 class NodeLost(SandboxGone):
@@ -67,6 +71,9 @@ class Machine(ABC):
 
     async def go_on(self) -> None:  # noqa: B027
         """Set it running again, if a `save` has left it stopped."""
+
+    async def check_its_host(self) -> None:  # noqa: B027
+        """Raises `NodeLost` if that is why the guest is silent."""
 
     async def destroy(self) -> None:  # noqa: B027
         """For one that was adopted, and has more than its cell."""

@@ -29,6 +29,13 @@ def cpu() -> dict[str, str]:
     return fields
 
 
+def allow_many_open_files() -> None:
+    """For a process with many sandboxes, each of which holds several."""
+    import resource  # A client on Windows imports this module.
+
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+
+
 def kvm_fingerprint() -> str:
     return " ".join((platform.release(), *(cpu().get(name, "") for name in ("model name", "microcode", "flags"))))
 

@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import os
+import time
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -16,22 +17,28 @@ from fumehood.errors import FumehoodError
 from fumehood.placement import blobs
 from fumehood.placement.blobs import Blob
 from fumehood.placement.orders import Offer
+from fumehood.placement.reserver import Reserver
 
 # Each machine has one call that waits for its output.
 _CALLS_AT_ONCE = 100_000
 # Ray would kill each cell's watchdog, whose work begins when the actor dies.
 _AS_IT_IS = {"env_vars": {"RAY_kill_child_processes_on_worker_exit": "false"}}
+_HEAD = {"node:__internal_head__": 0.001}
+_SILENCE = 120  # Ray itself gives a silent node about a minute.
+_TROUBLE_LASTS = 60
 
 
 class Actor:
     def __init__(self, kind: type, name: str | None, **place: Any) -> None:
-        """One with a `name` outlives this process, and is found again by that. Any other dies with it."""
+        """One with a `name` outlives this process, and is found again by that."""
         lasting = {"name": name, "namespace": "fumehood", "lifetime": "detached", "get_if_exists": True} if name else {}
         options: dict[str, Any] = {"num_cpus": 0, "max_concurrency": _CALLS_AT_ONCE, **lasting, **place}
         self.handle: Any = ray.remote(kind).options(**options).remote()
-        self.is_lost = False
+        self.is_lost, self._why = False, ""
 
     async def ask(self, name: str, *arguments: object) -> Any:
+        if self.is_lost:
+            raise self._lost(self._why)
         try:
             # Ray's client cannot take the cancelling of a future.
             pending = asyncio.wrap_future(self.handle.perform.remote(name, *arguments).future())
@@ -40,15 +47,26 @@ class Actor:
         except RayTaskError as error:
             raise FumehoodError(f"a node failed: {error.cause!r}", "Ray's log of that node has more.") from None
         except (RayError, ConnectionError) as error:
-            self.is_lost = True
-            said = str(error).strip().rpartition("\n")[2][:300]
-            raise NodeLost(f"its node was lost: {said}", "Make another. `ray status` shows the cluster.") from None
+            raise self._lost(str(error).strip().rpartition("\n")[2][:300]) from None
         if isinstance(answer, FumehoodError):
             raise answer
         return answer
 
+    def _lost(self, why: str) -> NodeLost:
+        self.is_lost, self._why = True, why
+        return NodeLost(f"its node was lost: {why}", "Make another. `ray status` shows the cluster.")
+
     def end(self) -> None:
         ray.kill(self.handle)
+
+
+class ReserverActor(Actor):
+    def __init__(self, name: str | None) -> None:
+        """It is detached even with no name, or else Ray would keep its groups until this process's whole job ended."""
+        super().__init__(Reserver, name, resources=_HEAD, lifetime="detached")
+        if not name:
+            self._tether = self.handle.perform.remote("never_return")
+            self.handle.perform.remote("end_with_the_owner_of", [self._tether])
 
 
 class NodeActor(Actor):
@@ -59,7 +77,7 @@ class NodeActor(Actor):
         strategy = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(self.id, soft=False)
         super().__init__(kind, name and f"{name}-{self.id}", scheduling_strategy=strategy, runtime_env=_AS_IT_IS)
         self.offers: dict[str, Offer | str] = {}
-        self.trouble = ""
+        self.trouble, self._made_at = "", time.monotonic()
         self._sending: dict[Blob, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def survey(self) -> None:
@@ -67,6 +85,17 @@ class NodeActor(Actor):
             self.offers = await self.ask("survey")
         except FumehoodError as error:
             self.trouble = error.cause
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether another should be tried in its place."""
+        return time.monotonic() - self._made_at > _TROUBLE_LASTS if self.trouble else self.is_lost
+
+    async def check(self) -> None:
+        try:
+            await asyncio.wait_for(self.ask("lacking", []), _SILENCE)
+        except TimeoutError:
+            raise self._lost(f"it has said nothing for {_SILENCE} s") from None
 
     async def give(self, files: dict[str, Path]) -> dict[str, Blob]:
         """Only what it lacks is sent, and that once."""

@@ -41,9 +41,12 @@ class NodeMachine(Machine):
 
     async def dial(self) -> socket.socket:
         await self._hang_up()
-        if self.node.is_lost:
-            raise NodeLost("its node was lost", "Make another. `ray status` shows the cluster.")
-        number, (ours, theirs) = await self.node.ask("dial", self._id), socket.socketpair()
+        try:
+            number, (ours, theirs) = await self.node.ask("dial", self._id), socket.socketpair()
+        except SandboxGone:
+            raise
+        except FumehoodError as error:
+            raise SandboxGone(error.cause, error.hint) from None
         self._carrying = asyncio.create_task(self._carry(ours, number))
         self._carrying.add_done_callback(lambda _: ours.close())
         return theirs
@@ -84,6 +87,9 @@ class NodeMachine(Machine):
     async def go_on(self) -> None:
         await self.node.ask("go_on", self._id)
 
+    async def check_its_host(self) -> None:
+        await self.node.check()
+
     async def destroy(self) -> None:
         await self._hang_up()
         with suppress(NodeLost):
@@ -114,10 +120,11 @@ class NodesBackend(Backend):
             reasons = {str(node.offers.get(self._key, node.trouble)) for node in placer.nodes.values()}
             cause = f"no node has it: {'; '.join(sorted(reasons)) or 'there is none with a CPU'}"
             raise BackendUnavailable(cause, "Each node needs fumehood, and `fumehood setup`.")
+        offers = [each for each in offers if not each.unenforced & settings.asked] or offers
         self.unenforced = frozenset().union(*(each.unenforced for each in offers))
 
     def _offers(self) -> list[Offer]:
-        return [offer for node in self._placer.nodes.values() if isinstance(offer := node.offers.get(self._key), Offer)]
+        return self._placer.offers.get(self._key, [])
 
     def describe(self) -> str:
         return f"{len(self._offers())} nodes"

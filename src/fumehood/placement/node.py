@@ -11,11 +11,13 @@ from typing import Any
 from fumehood import backends, config, tasks
 from fumehood.backends import sockets
 from fumehood.backends.base import Backend, Machine
+from fumehood.backends.host import allow_many_open_files
 from fumehood.errors import BootFailed, FumehoodError, SandboxGone
 from fumehood.placement import blobs, orders
 from fumehood.placement.blobs import Blob, Blocks
 from fumehood.placement.orders import Gauges, Offer, Order
 from fumehood.sandbox import attach, saved, templates
+from fumehood.serving import Tenancy
 from fumehood.store import Store
 
 _READ_SIZE = 1 << 20
@@ -58,6 +60,7 @@ class _Running:
 
 class Node:
     def __init__(self) -> None:
+        allow_many_open_files()
         self._settings = config.load({})
         self._store = Store(self._settings.home)
         self._cache = blobs.Cache(self._store.directory(blobs.KIND))
@@ -193,6 +196,9 @@ class Node:
     async def _stop(self, identity: str) -> None:
         if running := self._machines.pop(identity, None):
             await tasks.end(running.task)
+
+    async def _forget(self, tenancy: Tenancy | None) -> None:
+        await tasks.in_thread(Store(self._settings.home, tenancy).remove_the_tenants)
 
     async def _keep_only(self, identities: set[str]) -> None:
         await asyncio.gather(*map(self._stop, self._machines.keys() - identities))

@@ -5,6 +5,7 @@ import itertools
 import logging
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -13,15 +14,16 @@ import ray
 
 from fumehood import tasks
 from fumehood.backends import Declaration
-from fumehood.backends.base import Backend, NodeLost, Spec
+from fumehood.backends.base import Backend, NodeLost, Spec, is_committed
+from fumehood.backends.host import allow_many_open_files
 from fumehood.config import Settings
 from fumehood.errors import BackendUnavailable, FumehoodError, InvalidInput, ServerBusy, ServerUnreachable, later
-from fumehood.placement.actors import Actor, NodeActor
+from fumehood.placement.actors import NodeActor, ReserverActor
 from fumehood.placement.machines import NodeMachine, NodesBackend
 from fumehood.placement.node import Node
-from fumehood.placement.reserver import Reserver
+from fumehood.placement.orders import Offer
+from fumehood.serving import Tenancy
 
-_HEAD = {"node:__internal_head__": 0.001}
 # A node that died a moment ago may still be given work.
 _AFTER_A_LOSS = 0.5
 _TICKS_A_SURVEY = 10
@@ -33,11 +35,13 @@ class RayPlacer:
 
         A server has a `name`, by which the next finds its machines. Nothing of any other's outlives it.
         """
-        self._name, self._share = name, settings.ray_cpu_share
-        self._patience = settings.queue_timeout if name else None
+        allow_many_open_files()
+        self._name, self._share, self._patience = name, settings.ray_cpu_share, settings.queue_timeout
         self._has_joined = _join(settings.ray_address)
-        self._reserver = Actor(Reserver, name, resources=_HEAD)
+        self._reserver = ReserverActor(name)
         self.nodes: dict[str, NodeActor] = {}
+        # By declaration. The last that were seen stay when none is left, since their nodes may be replaced.
+        self.offers: dict[str, list[Offer]] = {}
         self.machines: dict[str, NodeMachine] = {}
         self._surveying, self._is_in_charge = asyncio.Lock(), False
 
@@ -49,23 +53,31 @@ class RayPlacer:
 
         def living() -> dict[str, NodeActor]:
             listed = {each["NodeID"]: each for each in ray.nodes() if each["Alive"] and each["Resources"].get("CPU")}  # type: ignore[no-untyped-call]
-            for lost in (each for each in self.nodes.values() if each.is_lost and not each.trouble):
-                lost.end()  # If only this process lost touch with it, its machines must not run on.
-            kept = {name: each for name, each in self.nodes.items() if each.trouble or not each.is_lost}
+            kept = {name: each for name, each in self.nodes.items() if not each.is_spent}
+            for name in self.nodes.keys() - kept.keys():
+                self.nodes[name].end()  # If only this process lost touch with it, its machines must not run on.
+            if self._reserver.is_lost:
+                self._reserver = ReserverActor(self._name)
             return {name: kept.get(name) or NodeActor(Node, self._name, listed[name]) for name in listed}
 
         async with self._surveying:
             nodes = await tasks.in_thread(living)
             await asyncio.gather(*(each.survey() for each in nodes.values() if not each.offers and not each.trouble))
-            self.nodes = nodes
+            offers = defaultdict(list)
+            for key, offer in (item for each in nodes.values() for item in each.offers.items()):
+                if isinstance(offer, Offer):
+                    offers[key].append(offer)
+            self.nodes, self.offers = nodes, self.offers | offers
 
     async def reserve(self, identity: str, spec: Spec, suits: Callable[[NodeActor], bool]) -> NodeActor:
         wanted, started = {"CPU": spec.cpus * self._share, "memory": spec.memory_mib << 20}, time.monotonic()
         try:
             while True:
-                if any(each.is_lost and not each.trouble for each in self.nodes.values()):
+                has_losses = self._reserver.is_lost or any(each.is_spent for each in self.nodes.values())
+                if has_losses or self._why_none_could(wanted, suits):
                     await self.survey()
-                self._check_that_one_could(wanted, suits)
+                    if error := self._why_none_could(wanted, suits):
+                        raise error
                 unsuited = [name for name, each in self.nodes.items() if not suits(each)]
                 if name := await tasks.uninterrupted(self._reserver.ask("reserve", identity, wanted, unsuited)):
                     if name not in self.nodes:
@@ -74,24 +86,28 @@ class RayPlacer:
                         return node
                     await self.release(identity)
                     await asyncio.sleep(_AFTER_A_LOSS)
-                if self._patience and time.monotonic() - started > self._patience:
+                if (self._name or is_committed.get()) and time.monotonic() - started > self._patience:
                     cause = f"the cluster has had no room for {self._patience:g} s"
                     raise later(ServerBusy(cause, "Try again later."), 10)
         except BaseException:
             await tasks.uninterrupted(self.release(identity))
             raise
 
-    def _check_that_one_could(self, wanted: dict[str, Any], suits: Callable[[NodeActor], bool]) -> None:
+    def _why_none_could(self, wanted: dict[str, Any], suits: Callable[[NodeActor], bool]) -> FumehoodError | None:
         if not (suited := list(filter(suits, self.nodes.values()))):
-            raise BackendUnavailable("no node that is left can run it", "`ray status` shows the cluster.")
+            return BackendUnavailable("no node that is left can run it", "`ray status` shows the cluster.")
         if not any(all(node.resources.get(name, 0) >= amount for name, amount in wanted.items()) for node in suited):
             cause = f"no node has {wanted['CPU']:g} of Ray's CPUs and {wanted['memory'] >> 20} MiB"
-            raise BackendUnavailable(cause, "Ask for less, or lower ray_cpu_share.")
+            return BackendUnavailable(cause, "Ask for less, or lower ray_cpu_share.")
+        return None
 
     async def release(self, identity: str) -> None:
         self.machines.pop(identity, None)
         with suppress(NodeLost):
             await self._reserver.ask("release", identity)
+
+    async def forget(self, tenancy: Tenancy | None) -> None:
+        await asyncio.gather(*(each.ask("forget", tenancy) for each in self.nodes.values()), return_exceptions=True)
 
     async def keep_watch(self) -> None:
         """For a server, which charges for a machine that says nothing too, and learns of new nodes."""

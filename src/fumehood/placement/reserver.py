@@ -1,9 +1,11 @@
 """The actor that has Ray reserve room for each machine, as a placement group. Those end when it does."""
 
 import asyncio
+from contextlib import suppress
 from typing import Any
 
 import ray.util
+from ray.exceptions import RayError
 
 _A_TURN = 1.0
 
@@ -35,3 +37,12 @@ class Reserver:
     async def _keep_only(self, identities: set[str]) -> None:
         for identity in self._groups.keys() - identities:
             await self._release(identity)
+
+    async def _never_return(self) -> None:
+        await asyncio.Future()
+
+    async def _end_with_the_owner_of(self, pending: list[Any]) -> None:
+        with suppress(RayError):
+            await pending[0]
+        await self._keep_only(set())
+        ray.kill(ray.get_runtime_context().current_actor)

@@ -71,6 +71,7 @@ class Connection:
         self.marker = new_marker()
         self._session = Session(self.marker, previous_marker)
         self._streams: dict[int, Stream] = {}
+        self._machine: Machine | None = None
         self._serving: asyncio.Task[None] | None = None
         self._writer: asyncio.StreamWriter | None = None
         self._greeted_at = 0.0
@@ -86,7 +87,7 @@ class Connection:
     def plug(self, machine: Machine, *, on_trial: bool = False) -> None:
         """Serve the session on this machine. One `on_trial` that never answers leaves the session for another."""
         if self._cut_at is not None:
-            self._is_on_trial, self._refusal = on_trial, None
+            self._machine, self._is_on_trial, self._refusal = machine, on_trial, None
             self._time_cut += time.monotonic() - self._cut_at
             self._cut_at, self._is_answered = None, False
             self._serving = asyncio.create_task(self._serve(machine))
@@ -139,6 +140,14 @@ class Connection:
     @property
     def failed(self) -> bool:
         return self._failure is not None
+
+    async def check_the_host(self) -> None:
+        """Before the guest is blamed for a silence."""
+        try:
+            if self._machine:
+                await self._machine.check_its_host()
+        except SandboxGone as error:
+            raise self.fail(error) from None
 
     def give_up(self) -> None:
         self.fail(SandboxGone("the agent stopped answering"))

@@ -116,6 +116,7 @@ async def time_out(connection: Connection, stream: Stream, following: asyncio.Ta
         and not following.exception()
     ):
         return following.result()._replace(status=-9, timed_out=True)
+    await connection.check_the_host()
     connection.give_up()
     return Ending(-9, timed_out=True)
 

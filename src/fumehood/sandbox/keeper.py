@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Self, TypeVar
 
 from fumehood import progress, tasks
 from fumehood.backends import Choice
+from fumehood.backends.base import is_committed
 from fumehood.config import Settings
 from fumehood.errors import FumehoodError, InvalidInput, SandboxGone, Unsupported
 from fumehood.images.image import StoredImage
@@ -91,6 +92,7 @@ class Keeper(Keeping):
         """A cancellation waits for it, so that it is never left half made."""
 
         async def alone() -> T:
+            is_committed.set(True)
             with self.expiry.busy(), self._store.explaining_errors():
                 async with self._changing:
                     return await change()
@@ -191,7 +193,7 @@ class Keeper(Keeping):
             origin = await self._change(lambda: self._save_for_now(stack, go_on=True))
             # With any change to the settings that came first.
             forks = [type(self)(self.choice, self.settings, origin=origin) for _ in range(count)]
-            turns = asyncio.Semaphore(os.cpu_count() or 1)
+            turns = asyncio.Semaphore(count if self.settings.placer else os.cpu_count() or 1)
 
             async def start(fork: Keeper) -> None:
                 async with turns:

@@ -34,7 +34,7 @@ async def run(settings: Settings) -> Report:
     if isinstance(backend := order.choice.backend, Backend):
         store, clones = Store.of(settings), launch.clones(order.choice, settings)
         spec = await launch.prepare(store, settings)
-        if clones:
+        if clones and not settings.placer:  # A node makes its own.
             await templates.ensure(store, backend, spec, settings)
         marks["prepare"] = time.monotonic()
         async with launch.launch(order.choice, settings) as sandbox:

@@ -6,7 +6,6 @@ import functools
 import json
 import logging
 import os
-import resource
 import signal
 import socket
 import ssl
@@ -22,6 +21,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from fumehood import tasks
 from fumehood.backends import sockets
+from fumehood.backends.host import allow_many_open_files
 from fumehood.client import place
 from fumehood.config import Settings
 from fumehood.errors import InvalidInput, ServerUnreachable
@@ -60,7 +60,7 @@ async def serve(settings: Settings, on_ready: OnReady, *, is_private: bool) -> N
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    allow_many_open_files()
     tls = {} if is_private else _tls(settings)
     with place.taken(directory, is_private=is_private), ExitStack() as stack:
         public = None if is_private else stack.enter_context(_bound(settings))

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from fumehood import progress, tasks
 from fumehood.config import Settings
-from fumehood.errors import Conflict, FumehoodError, QuotaExceeded, SandboxGone
+from fumehood.errors import Conflict, FumehoodError, QuotaExceeded, SandboxGone, ServerBusy
 from fumehood.network.netd import client
 from fumehood.placement.opening import open_placer
 from fumehood.sandbox import smoke
@@ -70,7 +70,8 @@ class Service:
             await client.call(self.settings.netd_socket, "ping")
         for each in self.plans.offered:
             if "live" in each.features:
-                await smoke.run(self.plans.on(each))
+                with suppress(ServerBusy):  # An earlier server's sandboxes may fill the cluster.
+                    await smoke.run(self.plans.on(each))
 
     async def remove_tenant(self, tenant: Tenant) -> None:
         if tenant.name == tenants.DEFAULT:
@@ -83,6 +84,8 @@ class Service:
         await asyncio.gather(*(self.fleet.delete(each, force=True) for each in self.fleet.of(tenant, with_sealed=True)))
         await asyncio.gather(*(each.ended.wait() for each in self.visits if each.tenant is tenant))
         await tasks.in_thread(Store(self.settings.home, tenant.tenancy).remove_the_tenants)
+        if self.settings.placer:
+            await self.settings.placer.forget(tenant.tenancy)
         self.e2b.forget(tenant)
         await self.tenants.remove(tenant)
 
