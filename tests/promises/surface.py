@@ -74,7 +74,7 @@ def _library():
 
 def _command(top):
     words = set()
-    for action in top._actions:
+    for action in (each for each in top._actions if each.help != argparse.SUPPRESS):
         words |= set(action.option_strings) - {"-h", "--help"}
         if isinstance(action, argparse._SubParsersAction):
             words |= set(action.choices)
