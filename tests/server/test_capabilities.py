@@ -166,6 +166,8 @@ def test_a_database_from_before_shares_is_brought_up_to_date(own_server):
     tenant = (server := own_server()).tenant()
     server.stop()
     with closing(sqlite3.connect(server.home / "server/state.db")) as database:
-        database.executescript("DROP TABLE shares; UPDATE alembic_version SET version_num = '0001'")
+        for table in ("shares", "labs", "e2b"):
+            database.execute(f"DROP TABLE {table}")
+        database.executescript("UPDATE alembic_version SET version_num = '0001'")
     server.start()
     tenant.ok("PUT", f"/capabilities/{tenant.ok('POST', '/capabilities', manifest())['id']}/shares/anyone")

@@ -1,6 +1,7 @@
 """The commands for sandboxes that outlive one command."""
 
 import argparse
+import dataclasses
 import io
 import os
 import posixpath
@@ -76,7 +77,8 @@ def exec(arguments: argparse.Namespace) -> int:
         order = sandbox._order(program.from_command(command or program.SHELL), given)
         if arguments.json:
             return await sandbox._run(order)
-        return await session.stream(sandbox._keeper, order, tty=arguments.tty)
+        result = await session.stream(sandbox._keeper, order, tty=arguments.tty)
+        return dataclasses.replace(result, truncated=False)  # None was kept, but all was passed on.
 
     result = with_server(arguments, work, call)
     return run.conclude_exec(result, as_json=arguments.json)
