@@ -70,11 +70,12 @@ class Server:
     def __init__(self, home, **settings):
         self.home, self.log, self.port, self.process = home, home.with_name("log"), 0, None
         self.settings = {"admin_key": ADMIN, "backend": "gvisor", **settings}
+        self.others = {}  # Variables that are not settings.
 
     @property
     def variables(self):
         own = {f"FUMEHOOD_{name.upper()}": str(value) for name, value in self.settings.items() if value is not None}
-        return os.environ | own | {"FUMEHOOD_HOME": str(self.home)}
+        return os.environ | self.others | own | {"FUMEHOOD_HOME": str(self.home)}
 
     def popen(self, command, **options):
         return subprocess.Popen(command, env=self.variables, **options)

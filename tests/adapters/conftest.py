@@ -14,15 +14,15 @@ def authority(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def _server(home, theirs, authority):
-    with serving.a_store(home) as store, pytest.MonkeyPatch.context() as patch:
+    with serving.a_store(home) as store:
         support.link_images(theirs, store, "@e2b")
-        patch.setenv("SSL_CERT_FILE", str(authority.certificate))
-        with serving.running(serving.Server(store, tenant_allow="*.test 127.0.0.1:1024-65535 localhost:*")) as server:
+        server = serving.Server(store, tenant_allow="*.test 127.0.0.1:1024-65535 localhost:*")
+        server.others["SSL_CERT_FILE"] = str(authority.certificate)
+        with serving.running(server):
             server.alice = server.tenant()  # She keeps her templates from test to test.
             command = [*support.COMMAND, "serve", "--print-env"]
             printed = subprocess.check_output(command, env=server.alice.variables, text=True)
             server.exported = dict(shlex.split(line)[1].split("=") for line in printed.splitlines())
-            patch.undo()
             yield server
 
 

@@ -117,7 +117,7 @@ def test_the_rules_that_a_sandbox_gets(alice, options, allow, deny):
     assert (network.get("allow"), network.get("deny")) == (allow, deny)
 
 
-def test_a_rule_sets_a_header_whose_secret_never_enters(server, authority, monkeypatch):
+def test_a_rule_sets_a_header_whose_secret_never_enters(server, authority):
     with mocks.web(context=authority.context("localhost")) as site:
 
         def sent():
@@ -137,7 +137,6 @@ def test_a_rule_sets_a_header_whose_secret_never_enters(server, authority, monke
         sandbox = Sandbox.create(network=network)
         assert sent() == "Bearer first"
 
-        monkeypatch.setenv("SSL_CERT_FILE", str(authority.certificate))
         server.stop(signal.SIGKILL)
         server.start()
         assert sent() == "Bearer first"

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 import zipfile
 
 import pytest
@@ -37,7 +38,11 @@ def test_a_down_during_provisioning_leaves_nothing_and_the_next_lab_takes_over(s
     bob, builder = tenant(), alice.labs.up("small", wait=False)
     support.wait_until(lambda: builder.status().step)
     second = bob.labs.up("small", wait=False)
-    support.wait_until(lambda: "Loading" in builder.logs() or builder.status().state == "ready", 600)
+    for _ in range(800):
+        if "Loading" in (logs := builder.logs()) or builder.status().state not in ("requested", "provisioning"):
+            break
+        time.sleep(0.5)
+    assert "Loading" in logs or builder.status().state == "ready", f"{logs}\n{second.logs()}"
     assert builder.down().state == "ended"
     with second:
         assert second.wait().state == "ready"

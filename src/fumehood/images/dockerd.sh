@@ -26,4 +26,13 @@ mkdir /dev/net
 mknod -m 666 /dev/net/tun c 10 200
 mknod -m 666 /dev/fuse c 10 229
 
-exec dockerd --pidfile /run/docker/dockerd.pid --log-level warn
+# dockerd would start containerd itself, but gives it only 15 s, which a busy emulated host can pass.
+containerd_socket=/run/containerd/containerd.sock
+printf 'version = 2\ndisabled_plugins = ["io.containerd.grpc.v1.cri"]\n' >/run/containerd/config.toml
+containerd --config /run/containerd/config.toml --root /var/lib/docker/containerd/daemon --log-level warn &
+until [ -S $containerd_socket ]; do
+    kill -0 $!
+    sleep 0.5
+done
+
+exec dockerd --containerd $containerd_socket --pidfile /run/docker/dockerd.pid --log-level warn
