@@ -7,7 +7,7 @@ INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
 C_TOOLS := clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 IMAGE_TOOLS := docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
 SERVER_TOOLS := postgresql chromium fonts-dejavu-core
-SUITES := live labs conformance server images adapters cluster network capabilities
+SUITES := labs conformance live server images adapters cluster capabilities network
 REPEATS := and not thorough
 HERE := not kvm and not contained $(REPEATS)
 
@@ -18,7 +18,7 @@ demo: setup
 
 # Many tests wait more than they work, so there are more lanes than cores. The longest goes first.
 test: lint setup test-tools
-	$(MAKE) --no-print-directory --jobs=4 --output-sync --keep-going test-rig $(SUITES:%=test-%) test-rest
+	$(MAKE) --no-print-directory --jobs=4 --output-sync --keep-going test-rig test-rest $(SUITES:%=test-%)
 
 test-all: setup
 	$(BIN)/fumehood image pull @docker  # The rig has no network.

@@ -17,6 +17,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.slow
 @pytest.mark.parametrize("language", languages.BUILT_IN, ids=lambda language: language.name)
 @ways.each_by_default

@@ -7,6 +7,7 @@ from tests import ways
 from tests.capabilities.making import JAVASCRIPT, manifest
 
 
+@pytest.mark.thorough_on("qemu", "firecracker")
 @pytest.mark.slow
 @ways.on("templates")
 def test_one_that_is_often_used_starts_loaded_and_each_call_is_fresh(way, home):

@@ -137,6 +137,7 @@ ray.get(holder.hold.remote())
 taken = free_after(4)
 ray.kill(holder)
 print(taken, free_after(6))
+fumehood.cluster.exec("true").check()  # Ray killed the actor's watchdog too, so its record is left for the next run.
 """
     output = subprocess.check_output([sys.executable, "-c", job, rays.ADDRESS], text=True, timeout=300)
     assert output.splitlines()[-1] == "4.0 6.0"

@@ -16,6 +16,7 @@ def test_gvisor_also_starts_cold():
     assert fumehood.run("print(6 * 7)", backend="gvisor", cold=True).stdout == "42\n"
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("commands", booted=True)
 def test_a_character_split_between_two_reads(way):
     pieces = []
@@ -26,6 +27,7 @@ def test_a_character_split_between_two_reads(way):
     assert b"".join(piece.data for piece in pieces) == result.stdout_bytes
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("commands", booted=True)
 def test_output_that_is_not_utf8(way):
     async def scenario(_, execute):
@@ -50,12 +52,14 @@ def test_the_end_of_the_output_survives_the_exit(way):
     assert support.in_one_sandbox(way, scenario) == [True] * 200
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("commands", booted=True)
 def test_the_start_of_the_output_is_kept(way):
     result = fumehood.exec("printf xyz; printf uv >&2; exit 9", **way)
     assert (result.stdout, result.stderr, result.exit_code, result.ok) == ("xyz", "uv", 9, False)
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("commands", booted=True)
 def test_hitting_the_output_cap_is_flagged(way):
     async def scenario(_, execute):
@@ -70,6 +74,7 @@ def test_hitting_the_output_cap_is_flagged(way):
     ]
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.slow
 @ways.on("commands", booted=True, firecracker=False)
 def test_input_larger_than_a_pipe_buffer(way):
@@ -85,6 +90,7 @@ def test_input_larger_than_a_pipe_buffer(way):
     assert (head.stdout_bytes, head.exit_code) == (data[:1], 0)
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("commands", booted=True)
 def test_stdin_is_closed_when_none_was_given(way):
     assert fumehood.run("import sys; print(len(sys.stdin.read()))", **way).stdout == "0\n"
@@ -138,6 +144,7 @@ def test_no_hidden_default_overrides_the_timeout(far_tenant):
     assert module.result().ok
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("commands", booted=True)
 def test_death_by_signal_differs_from_an_exit(way):
     async def scenario(_, execute):
@@ -169,6 +176,7 @@ def test_out_of_memory_is_named_in_the_waiting_python(way):
     assert (result.out_of_memory, result.timed_out) == (True, False)
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("commands", booted=True)
 def test_dev_fd_and_dev_stdin(way):
     result = fumehood.exec(["bash", "-c", "paste <(echo L) <(echo R); echo in | cat /dev/stdin"], **way)

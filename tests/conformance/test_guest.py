@@ -102,6 +102,7 @@ def test_nothing_of_an_earlier_run_remains(way):
     assert result.stdout == "/usr/bin/jq\nclean\n"
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("kernel")
 def test_an_idle_guest_stops_its_tick(way):
     assert fumehood.exec("awk '/[.]nohz /{print $3}' /proc/timer_list", **way).stdout == "1\n"

@@ -54,6 +54,7 @@ def written_by_umoci(as_root, registry, survey, tmp_path_factory):
     return name, sorted(tool(survey, work / "whole/rootfs/t").splitlines())
 
 
+@pytest.mark.thorough_on("qemu")
 @on("commands", firecracker=False)
 def test_the_tree_is_what_umoci_unpacks(way, written_by_umoci, registry, log_in):
     name, expected = written_by_umoci

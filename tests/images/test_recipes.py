@@ -25,6 +25,7 @@ def test_a_real_apt_and_a_real_pip_package():
         assert (done.stdout, done.stderr) == ("cowsay\nHello, world!\n", "")
 
 
+@pytest.mark.thorough_on("firecracker")
 @pytest.mark.slow
 @on("live", "kernel")
 def test_steps_run_in_a_vm_too(way, base):
@@ -48,6 +49,7 @@ def test_each_kind_of_step(base, tmp_path):
     assert output("pwd; id -u; cat made '$B' here/*", image) == "/home/own\n1234\nit's $1 2 1234\ncopiedcopied"
 
 
+@pytest.mark.thorough_on("qemu")
 @on("live", firecracker=False)
 def test_what_a_step_removes_and_renames(way, base):
     first = Image(base).run("mkdir -p /t/gone /t/new /t/from/in; touch /t/file /t/gone/a /t/new/old /t/from/in/a")

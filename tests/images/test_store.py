@@ -30,6 +30,7 @@ def test_the_commands(tool):
     assert [each.name for each in fumehood.list_images()] == ["@python"]
 
 
+@pytest.mark.thorough_on("qemu")
 @on("live", firecracker=False)
 def test_nothing_that_a_sandbox_a_pool_or_a_snapshot_needs_is_removed(way, tool):
     with fumehood.Sandbox(image=tool, **way) as sb, fumehood.Pool(1, image=tool, **way) as pool:

@@ -21,6 +21,7 @@ def read_until(pieces, wanted):
     raise AssertionError(f"{wanted!r} is not in {seen!r}")
 
 
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
 @here
 def test_many_at_once_each_with_its_own_settings(way):
     def call(number):
@@ -98,6 +99,7 @@ def test_signals_stdin_and_errors(sb):
     assert sb.spawn(["nope"]).wait().exit_code == 127
 
 
+@pytest.mark.thorough_on("qemu")
 @here
 @pytest.mark.local
 def test_back_pressure_both_ways(way):
@@ -133,6 +135,7 @@ def test_a_reader_that_has_stopped_holds_up_neither_a_kill_nor_a_close():
         closed.wait(timeout=20)
 
 
+@pytest.mark.thorough_on("firecracker")
 @everywhere
 def test_a_terminal_has_a_size_and_follows_a_resize(sb):
     process = sb.spawn("stty size; read x; stty size", tty=True, size=(33, 111))
@@ -171,7 +174,7 @@ def test_a_terminal_has_signals_job_control_and_an_end_of_input(sb):
 
 @pytest.mark.slow
 @here
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
 def test_the_end_of_a_terminals_output_survives_the_exit(sb):
     expected = "".join(f"{number}\r\n" for number in range(1, 30001)) + "FIN"
     with ThreadPoolExecutor(2) as threads:

@@ -58,6 +58,7 @@ def test_uploads_belong_to_the_user(way, tmp_path):
         assert (result.stdout, result.exit_code) == ("x\n600\n1777\n", 0)
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("live")
 def test_links_modes_and_times_survive_and_a_second_copy_moves_nothing(sb, tmp_path):
     script = "mkdir v1 empty; echo true >v1/go; chmod 755 v1/go; ln -s v1 cur; ln -s none dead; "
@@ -92,6 +93,7 @@ def test_a_download_plants_nothing_and_follows_no_link(sb, tmp_path):
     assert (tmp_path / "outside/run").read_text() == (tmp_path / "new/name").read_text() == "x\n"
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.slow
 @here
 def test_a_large_file_streams(sb, tmp_path):

@@ -26,6 +26,7 @@ CODE = {
 ERRORS = {"python": "ZeroDivisionError", "javascript": "TypeError", "shell": "ExitStatus"}
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.slow
 @here
 @pytest.mark.parametrize("language", CODE)

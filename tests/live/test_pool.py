@@ -9,6 +9,7 @@ import fumehood
 from tests import support, ways
 
 
+@pytest.mark.thorough_on("qemu")
 @ways.on("live", firecracker=False)
 def test_no_sandbox_is_given_out_twice(way):
     with fumehood.Pool(size=1, **way) as pool:

@@ -109,6 +109,7 @@ def test_clocks_are_right_and_timeouts_have_waited_long_after():
             assert cat.wait().ok
 
 
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
 @pytest.mark.slow
 @with_memory
 def test_pause_resume_and_close_race(way):
@@ -154,6 +155,7 @@ def test_a_rollback(sb, way):
     assert py.run("x").text == ("1" if snapshot.has_memory else None)
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.slow
 @ways.on("snapshots", firecracker=False)
 @pytest.mark.local

@@ -30,6 +30,7 @@ def test_a_change_opens_closes_and_cuts(start, resolver, web):
     assert len(sb.connections()) == 1
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.slow
 @ways.on("network", "pause", firecracker=False)
 def test_a_fork_and_a_pause_keep_the_network_and_a_snapshot_does_not(way, sandbox, start):

@@ -28,6 +28,7 @@ def test_case_33_an_allowed_name_works_and_another_fails_at_once_unseen(way, san
     assert (other.accepted, set(resolver.seen)) == ([], {"yes.test"})
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.slow
 @ways.on("network", firecracker=False)
 def test_case_34_half_closed_connections_and_a_large_body_leak_nothing(way, sandbox, start):
