@@ -15,7 +15,7 @@ from tests import support
 from tests.cluster import rays
 from tests.soak.leaks import Footprint
 
-_RUNS, _KEPT, _MIB = 100, 30, 64
+_RUNS, _KEPT, _MIB = 100, 30, 128
 _SMALL = {"backend": "process", "memory_mib": _MIB}
 
 
