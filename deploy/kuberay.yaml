@@ -1,5 +1,6 @@
 # UNTESTED ON KUBERNETES. It follows KubeRay's documentation and the tests' cluster, and has never been applied.
-# The image is deploy/server.Dockerfile's. See docs/cluster.md.
+# The image is deploy/server.Dockerfile's. See docs/cluster.md. First make Ray's token:
+#   kubectl create secret generic fumehood-ray --from-literal token="$(openssl rand -hex 32)"
 apiVersion: ray.io/v1
 kind: RayCluster
 metadata:
@@ -17,6 +18,7 @@ spec:
             image: registry.example.com/fumehood-server:0.1.0
             env:
               - { name: GRPC_ENABLE_FORK_SUPPORT, value: "0" }
+              - &token { name: RAY_AUTH_TOKEN, valueFrom: { secretKeyRef: { name: fumehood-ray, key: token } } }
             ports:
               - { name: gcs-server, containerPort: 6379 }
               - { name: client, containerPort: 10001 }
@@ -42,6 +44,7 @@ spec:
           containers:
             - name: worker
               image: registry.example.com/fumehood-server:0.1.0
+              env: [*token]
               securityContext:
                 privileged: true # For /dev/kvm, cgroups and the jail's namespaces. Give these pods nodes of their own.
               resources:
@@ -55,7 +58,7 @@ spec:
           volumes:
             - { name: store, emptyDir: {} }
 ---
-# Ray takes no key: whoever reaches it runs code on every node, outside any sandbox.
+# The token travels unencrypted, and whoever has it runs code on every node, outside any sandbox.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

@@ -16,7 +16,7 @@ from tests import support
 
 ADDRESS, CLIENTS = "192.0.2.1:6379", "ray://127.0.0.1:10001"
 # With the first, gRPC does not crash the process that Ray forks for a client.
-VARIABLES = {"GRPC_ENABLE_FORK_SUPPORT": "0", "RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_MODE": "disabled"}
+VARIABLES = {"GRPC_ENABLE_FORK_SUPPORT": "0", "RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_TOKEN": os.urandom(32).hex()}
 
 
 class Node:
