@@ -78,6 +78,8 @@ if __name__ == "__main__":
     for line in sys.stdin:
         try:
             _tell(lifetimes=_perform(**json.loads(line)))
+        except fumehood.ProtocolError:  # No fault garbles what a guest says.
+            _tell(fault=traceback.format_exc())
         except fumehood.FumehoodError as error:
             _tell(error=type(error).__name__, cause=error.cause)
         except Exception:

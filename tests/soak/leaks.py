@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from fumehood.backends import processes
 from fumehood.backends.cgroups import parents
 from tests import support
 
@@ -21,7 +22,14 @@ class Footprint(NamedTuple):
     @classmethod
     def of(cls, pid):
         time.sleep(1)  # For connections that are closing.
-        return cls(len(os.listdir(f"/proc/{pid}/fd")), int(support.status(pid)["RssAnon"].split()[0]) / 1024)
+        # It keeps up to four wasm workers for reuse, each with a socket and a pipe.
+        workers = [
+            each for each in processes.children(pid) if b"worker.py" in Path(f"/proc/{each}/cmdline").read_bytes()
+        ]
+        return cls(
+            len(os.listdir(f"/proc/{pid}/fd")) - 2 * min(4, len(workers)),
+            int(support.status(pid)["RssAnon"].split()[0]) / 1024,
+        )
 
 
 def cgroups_of(cells):

@@ -123,7 +123,8 @@ class Trial:
         for each in self.server.admin.ok("GET", "/sandboxes", status="any")["sandboxes"]:
             self.server.admin.delete(f"/sandboxes/{each['id']}", params={"force": True})
         for (act, backend), is_remote in itertools.product(self._kinds, (False, True)):
-            assert "error" not in (answer := self._perform(self.callers[0], act, backend, is_remote)), (act, answer)
+            answer = self._perform(self.callers[0], act, backend, is_remote)
+            assert "error" not in answer, (act, backend, is_remote, answer)
         stored = {path.name for path in self.home.glob("snapshots/*")}
         self._unopened.extend(stored - set(self._unopened))  # Whole, though no caller lived to hear it.
         while self._unopened:

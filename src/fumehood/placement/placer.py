@@ -152,5 +152,7 @@ def _join(address: str | None) -> bool:
         ray.init(address or "auto", log_to_driver=False, logging_level=logging.WARNING)
     except (OSError, RuntimeError, ValueError) as error:
         cause = f"Ray at {address or 'this host'} does not answer: {str(error).strip().splitlines()[-1]}"
-        raise ServerUnreachable(cause, "Check the address, and that both ends have the same Ray, Python and token.") from None
+        raise ServerUnreachable(
+            cause, "Check the address, and that both ends have the same Ray, Python and token."
+        ) from None
     return True
