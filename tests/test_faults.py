@@ -2,9 +2,13 @@
 
 import subprocess
 import sys
+import tarfile
 
 import pytest
 
+import fumehood
+from fumehood.images.files import layers
+from fumehood.images.files.tree import Tree
 from tests import support
 from tests.fuzz import TARGETS
 
@@ -25,3 +29,12 @@ def test_a_short_soak_leaves_nothing():
 @pytest.mark.parametrize("target", TARGETS)
 def test_a_short_fuzz_finds_nothing(target):
     assert "number_of_executed_units: 1000\n" in passes("tests.fuzz", target, "--runs=1000")
+
+
+def test_a_layer_that_ends_inside_a_sparse_header_is_refused(tmp_path):
+    (entry := tarfile.TarInfo("holes")).type = tarfile.GNUTYPE_SPARSE
+    header = bytearray(entry.tobuf(tarfile.GNU_FORMAT))
+    header[482], header[148:156] = 1, b" " * 8  # It says that more of it follows.
+    header[148:155] = b"%06o\0" % sum(header)
+    with pytest.raises(fumehood.InvalidInput, match="damaged"):
+        layers.add(Tree(1 << 20), iter([bytes(header)]), tmp_path / "spool", "the layer")

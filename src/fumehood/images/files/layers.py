@@ -78,7 +78,7 @@ def add(
                 pass
         except InvalidInput:
             raise
-        except (tarfile.TarError, ValueError, OverflowError, RecursionError) as error:
+        except (tarfile.TarError, ValueError, IndexError, OverflowError, RecursionError) as error:
             raise compression.damaged(what, error) from None
     return f"{algorithm}:{source.digest.hexdigest()}"
 
