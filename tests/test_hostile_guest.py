@@ -40,6 +40,9 @@ class Impostor:
     def memory_kills(self):
         return 0
 
+    async def check_its_host(self):
+        pass
+
     async def dial(self):
         ours, theirs = socket.socketpair()
         theirs.setblocking(False)
