@@ -133,12 +133,12 @@ VIOLATIONS = {
 @pytest.mark.parametrize("reply", VIOLATIONS.values(), ids=VIOLATIONS)
 def test_a_violation_is_a_protocol_error(reply):
     with pytest.raises(fumehood.ProtocolError, match="the guest broke the protocol"):
-        run_against(reply)
+        run_against(reply, timeout=25)  # Garbage that looks like a marker is searched for 32 MiB.
 
 
 def test_garbage_instead_of_a_hello():
     with pytest.raises(fumehood.ProtocolError):
-        run_against(VIOLATIONS["garbage"], greets=False)
+        run_against(VIOLATIONS["garbage"], greets=False, boot_timeout=25)
 
 
 def test_no_hello_at_all():
