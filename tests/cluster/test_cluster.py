@@ -5,11 +5,13 @@ import os
 import signal
 import subprocess
 import sys
-import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import fumehood
+from fumehood.sandbox import interpreter
 from tests import serving, support
 from tests.cluster import rays
 from tests.network import mocks
@@ -115,6 +117,7 @@ input()
     support.wait_until(lambda: not any(each.machines() for each in workers))
 
 
+@pytest.mark.thorough
 def test_an_actor_that_is_killed_gives_its_room_back(workers):
     job = """
 import fumehood, os, ray, sys, time
@@ -198,12 +201,14 @@ def test_a_worker_dies_in_the_middle_of_a_batch(remote, workers):
     assert outcomes == {True: 1, "its node was lost": 1}
 
 
-def test_a_node_that_falls_silent_is_not_the_programs_timeout(remote, workers):
-    sandbox, dying = remote.Sandbox(), threading.Timer(5, workers[0].kill)
+def test_a_node_that_falls_silent_is_not_the_programs_timeout(remote, workers, monkeypatch):
+    monkeypatch.setattr(interpreter, "_GRACE", 1)
+    sandbox, python = remote.Sandbox(), remote.Sandbox().interpreter()
     workers[0].signal(signal.SIGSTOP)
-    dying.start()
-    try:
+    with ThreadPoolExecutor() as threads:
+        calls = [threads.submit(sandbox.exec, "true", timeout=1), threads.submit(python.run, "1", timeout=1)]
+        time.sleep(6)  # Until both have given the agent up.
+        workers[0].kill()
+    for call in calls:
         with pytest.raises(fumehood.SandboxGone, match="its node was lost"):
-            sandbox.exec("true", timeout=1)
-    finally:
-        dying.join()
+            call.result()

@@ -54,7 +54,7 @@ async def _collect(pieces):
         with suppress(WireError):
             for piece in pieces:
                 connection._take(piece)
-        connection.give_up()
+        await connection.give_up()
         assert -64 <= (await jobs.follow(stream, collection.add)).status <= 255
     assert all(name.split("/")[0] == "out" and ".." not in name.split("/") for name in collection.files)
 

@@ -34,11 +34,15 @@ class Actor:
         lasting = {"name": name, "namespace": "fumehood", "lifetime": "detached", "get_if_exists": True} if name else {}
         options: dict[str, Any] = {"num_cpus": 0, "max_concurrency": _CALLS_AT_ONCE, **lasting, **place}
         self.handle: Any = ray.remote(kind).options(**options).remote()
-        self.is_lost, self._why = False, ""
+        self._why_lost: str | None = None
+
+    @property
+    def is_lost(self) -> bool:
+        return self._why_lost is not None
 
     async def ask(self, name: str, *arguments: object) -> Any:
-        if self.is_lost:
-            raise self._lost(self._why)
+        if self._why_lost is not None:
+            raise self._lost(self._why_lost)
         try:
             # Ray's client cannot take the cancelling of a future.
             pending = asyncio.wrap_future(self.handle.perform.remote(name, *arguments).future())
@@ -53,7 +57,7 @@ class Actor:
         return answer
 
     def _lost(self, why: str) -> NodeLost:
-        self.is_lost, self._why = True, why
+        self._why_lost = why
         return NodeLost(f"its node was lost: {why}", "Make another. `ray status` shows the cluster.")
 
     def end(self) -> None:

@@ -141,16 +141,14 @@ class Connection:
     def failed(self) -> bool:
         return self._failure is not None
 
-    async def check_the_host(self) -> None:
-        """Before the guest is blamed for a silence."""
+    async def give_up(self) -> SandboxGone:
+        """End the session because of a silence, for which the machine's host may be to blame and not the guest."""
         try:
             if self._machine:
                 await self._machine.check_its_host()
         except SandboxGone as error:
-            raise self.fail(error) from None
-
-    def give_up(self) -> None:
-        self.fail(SandboxGone("the agent stopped answering"))
+            return self.fail(error)
+        return self.fail(SandboxGone("the agent stopped answering"))
 
     async def wait_greeted(self) -> None:
         await self._wait_for_hello()

@@ -128,7 +128,7 @@ class Interpreter:
             if not exchange.done():
                 context._signal(9)
                 if not await wait(exchange, _GRACE):
-                    context._give_up()
+                    await context._give_up()
                     await asyncio.wait([exchange])
 
     async def interrupt(self) -> None:

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from fumehood import languages, tasks, text
+from fumehood.backends.base import NodeLost
 from fumehood.errors import FumehoodError, InvalidInput, LimitExceeded, NotFound, SandboxGone
 from fumehood.images.image import StoredImage
 from fumehood.options import Options
@@ -116,8 +117,8 @@ async def time_out(connection: Connection, stream: Stream, following: asyncio.Ta
         and not following.exception()
     ):
         return following.result()._replace(status=-9, timed_out=True)
-    await connection.check_the_host()
-    connection.give_up()
+    if isinstance(error := await connection.give_up(), NodeLost):
+        raise error
     return Ending(-9, timed_out=True)
 
 

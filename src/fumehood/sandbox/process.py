@@ -191,8 +191,8 @@ class Process:
         """Even while the sandbox is paused."""
         self._stream.send({"signal": number})
 
-    def _give_up(self) -> None:
-        self._guest.connection.give_up()
+    async def _give_up(self) -> None:
+        await self._guest.connection.give_up()
 
     async def _tell(self, message: Message) -> None:
         if self.running:

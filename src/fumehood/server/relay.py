@@ -263,7 +263,7 @@ class _Passage:
         while self._was_held_back:
             self._was_held_back = self._is_held_back
             await guest.connection.wait(never, jobs.grace())
-        guest.connection.give_up()
+        await guest.connection.give_up()
 
     async def _pass_out(self, guest: Guest, stream: Stream, meter: Meter | None, record: recording.Recording) -> None:
         relay = self._relay
