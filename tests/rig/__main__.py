@@ -2,13 +2,15 @@
 
 import asyncio
 import os
+import re
 import shlex
 import shutil
 import socket
 import subprocess
 import sys
 import tempfile
-from contextlib import ExitStack, contextmanager
+import time
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from fumehood import BackendUnavailable, config, programs
@@ -17,15 +19,16 @@ from fumehood.backends.qemu.arguments import clock_khz
 from fumehood.images import initramfs
 from fumehood.sandbox import launch
 from fumehood.store import Store
-from tests import wheels
+from tests import support, wheels
+from tests.support import CHECKOUT
 
-CHECKOUT = Path(__file__).resolve().parents[2]
 MEMORY = "4G"
-PYTEST = "pytest -m '({}) {}' -p no:cacheprovider"
+SILENCE = 180
 
 # A serial port can be opened only once, so the command gets pipes.
 COMMAND = """
 port() {{ echo /dev/$(/run/busybox basename /sys/class/virtio-ports/vport*p$1); }}
+/run/busybox cat <>$(port 4) >&0 &
 /run/busybox mkfifo /run/out /run/err
 /run/busybox cat /run/out >$(port 1) & out=$!
 /run/busybox cat /run/err >$(port 2) & err=$!
@@ -42,10 +45,18 @@ def main(command, repeats=""):
     try:
         host.check_kvm()
     except BackendUnavailable:
-        return in_a_vm(PYTEST.format("kvm or contained", repeats) if command == "--tests" else command, path)
+        return in_a_vm(testing("kvm or contained", repeats) if command == "--tests" else command, path)
     if command != "--tests":
         return directly(command, path)
-    return max(directly(PYTEST.format("kvm", repeats), path), in_a_vm(PYTEST.format("contained", repeats), path))
+    return max(directly(testing("kvm", repeats), path), in_a_vm(testing("contained", repeats), path))
+
+
+def testing(marks, repeats):
+    """The command for those tests. It names their files and no plugin but one, since imports are slow in the VM."""
+    pytest = ["pytest", "-m", f"({marks}) {repeats}", "-p", "no:cacheprovider"]
+    listing = subprocess.check_output([sys.executable, "-m", *pytest, "--collect-only", "-qq"], text=True)
+    files = re.findall(r"(?m)^(tests/\S+): \d+$", listing)
+    return shlex.join([*pytest, "--disable-plugin-autoload", "-p", "timeout", *files])
 
 
 def directly(command, path):
@@ -77,14 +88,38 @@ def emulate(command, path, directory):
     with ExitStack() as stack:
         share = stack.enter_context(serving_files(directory / "share"))
         relays = [stack.enter_context(relay_to(stream)) for stream in (sys.stdout, sys.stderr)]
-        ports = [*(f"/dev/fd/{fd}" for fd in relays), "status"]
-        qemu = stack.enter_context(running(machine(spec, share, ports), cwd=directory, pass_fds=relays))
-        qemu.wait()
+        pulse, far_end = map(stack.enter_context, socket.socketpair())
+        ports = [*(f"file,path=/dev/fd/{fd}" for fd in relays), "file,path=status", f"socket,fd={far_end.fileno()}"]
+        passed = [*relays, far_end.fileno()]
+        stack.enter_context(running(machine(spec, share, ports), cwd=directory, pass_fds=passed))
+        far_end.close()
+        ending = keep_awake(pulse)
     status = (directory / "status").read_text() if (directory / "status").exists() else ""
     if not status:
         logs = (path.read_text(errors="replace")[-4000:] for path in sorted(directory.glob("*.log")))
-        sys.exit("the rig did not finish:\n" + "\n".join(logs))
+        sys.exit(f"the rig {ending}:\n" + "\n".join(logs))
     return int(status)
+
+
+def keep_awake(pulse):
+    """Has the VM echo a byte each second until it ends or freezes, and says which.
+
+    As it leaves a nested guest, QEMU clears a flag with no lock, and so can lose a timer's interrupt. The kernel then
+    never sets another timer, unless some other interrupt comes.
+    """
+    pulse.settimeout(1)
+    silence = 0
+    with suppress(ConnectionError):
+        while silence < SILENCE:
+            try:
+                pulse.send(b".")
+                pulse.recv(SILENCE)
+                silence = 0
+                time.sleep(1)
+            except TimeoutError:
+                silence += 1
+        return f"froze for {SILENCE} s"
+    return "ended before its command"
 
 
 def machine(spec, share, ports):
@@ -100,7 +135,7 @@ def machine(spec, share, ports):
         *("-device", "virtio-serial-pci"),
     ]
     for number, target in enumerate(ports, 1):
-        command += ["-chardev", f"file,id=port{number},path={target}"]
+        command += ["-chardev", f"{target},id=port{number}"]
         command += ["-device", f"virtserialport,chardev=port{number},nr={number}"]
     return command
 
@@ -110,6 +145,8 @@ def make_disk(home, disk):
     with tempfile.TemporaryDirectory(dir=home) as seed:
         for kind in ("images", "runtimes", "runsc"):
             shutil.copytree(home / kind, Path(seed, "home", kind), copy_function=os.link)
+        if os.geteuid() == 0:  # Another user's trees have other owners than root's would.
+            support.link_caches(home, Path(seed, "home"), ["trees"])
         options = ["-q", "-t", "ext4", "-O", "^has_journal,^metadata_csum,uninit_bg", "-d", seed]
         subprocess.run([programs.require("mke2fs"), *options, disk, "16G"], check=True, stdout=subprocess.DEVNULL)
 

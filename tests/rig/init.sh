@@ -22,7 +22,8 @@ mount -t tmpfs -o mode=755 run /new/run
 # A jail needs a real file system.
 mkdir /new/run/rig
 mount --bind /disk /new/run/rig
-chown -R 0:0 /disk/home
+chown 0:0 /disk/home
+chown -R 0:0 /disk/home/images /disk/home/runtimes /disk/home/runsc
 mkdir /dev/pts /dev/shm
 mount -t devpts -o ptmxmode=0666 devpts /dev/pts
 mount -t tmpfs shm /dev/shm
