@@ -4,21 +4,25 @@ BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT := $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get -qq
 INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
-C_TOOLS := clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
-IMAGE_TOOLS := docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
-SERVER_TOOLS := postgresql chromium fonts-dejavu-core
-SUITES := labs conformance live server images adapters cluster capabilities network
+TEST_PACKAGES := git tmux openssl nftables iproute2
+TEST_PACKAGES += clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
+TEST_PACKAGES += docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
+TEST_PACKAGES += postgresql chromium fonts-dejavu-core
+SUITES := labs conformance server live cluster images adapters capabilities network
 REPEATS := and not thorough
 HERE := not kvm and not contained $(REPEATS)
+TOGETHER := --no-print-directory --output-sync --jobs
 
-.PHONY: demo test test-all test-rig $(SUITES:%=test-%) test-rest quick lint rig bench bench-all soak fuzz lock setup test-tools
+.PHONY: demo test test-all test-rig $(SUITES:%=test-%) test-rest quick lint rig bench bench-all soak fuzz lock setup test-tools test-packages python
 
 demo: setup
 	$(BIN)/fumehood run -c 'print(6 * 7)'
 
-# Many tests wait more than they work, so there are more lanes than cores. The longest goes first.
-test: lint setup test-tools
-	$(MAKE) --no-print-directory --jobs=4 --output-sync --keep-going test-rig test-rest $(SUITES:%=test-%)
+# Only one job of a stage uses apt. Many tests wait more than they work, so there are more lanes than cores, longest first.
+test:
+	$(MAKE) $(TOGETHER)=2 .venv/ready test-packages
+	$(MAKE) $(TOGETHER)=2 setup lint test-tools
+	$(MAKE) $(TOGETHER)=4 --keep-going test-rig test-rest $(SUITES:%=test-%)
 
 test-all: setup
 	$(BIN)/fumehood image pull @docker  # The rig has no network.
@@ -81,22 +85,22 @@ setup: .venv/ready
 	@$(BIN)/fumehood setup --yes >&2
 
 test-tools: .venv/node/ready
-	@{ command -v git && command -v tmux && command -v openssl; } >/dev/null || $(INSTALL) git tmux openssl; } >&2
-	@{ test -e /usr/sbin/nft && test -e /usr/sbin/ip; } || $(INSTALL) nftables iproute2; } >&2
-	@dpkg --status $(C_TOOLS) >/dev/null 2>&1 || $(INSTALL) $(C_TOOLS); } >&2
-	@dpkg --status $(IMAGE_TOOLS) >/dev/null 2>&1 || $(INSTALL) $(IMAGE_TOOLS); } >&2
-	@dpkg --status $(SERVER_TOOLS) >/dev/null 2>&1 || $(INSTALL) $(SERVER_TOOLS); } >&2
+
+test-packages: python
+	@dpkg --status $(TEST_PACKAGES) >/dev/null 2>&1 || $(INSTALL) $(TEST_PACKAGES); } >&2
+	@command -v npm >/dev/null || $(INSTALL) nodejs npm; } >&2
 	@test -e /usr/libexec/virtiofsd -o -e /usr/lib/qemu/virtiofsd || $(INSTALL) virtiofsd; } >&2
 
-.venv/ready: pyproject.toml requirements.lock
+python:
 	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || $(INSTALL) python3 python3-venv ca-certificates; } >&2
+
+.venv/ready: pyproject.toml requirements.lock | python
 	@$(PYTHON) -m venv --clear .venv
 	@$(BIN)/pip install -qq --require-hashes --requirement requirements.lock >&2
 	@$(BIN)/pip install -qq --no-deps --no-build-isolation --editable . >&2
 	@touch $@
 
-.venv/node/ready: .venv/ready tests/adapters/package.json
-	@command -v npm >/dev/null || $(INSTALL) nodejs npm; } >&2
+.venv/node/ready: .venv/ready tests/adapters/package.json | test-packages
 	@mkdir -p $(@D) && cp tests/adapters/package.json $(@D)
 	@npm install --silent --ignore-scripts --no-audit --no-fund --prefix $(@D) >&2
 	@touch $@
