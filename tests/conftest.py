@@ -58,6 +58,8 @@ def theirs():
 def home(theirs):
     """A store of the tests' own, with the user's image, runtime and runsc. No setting reaches the tests."""
     asyncio.run(launch.prepare(Store(theirs.home), theirs))
+    for backend in () if support.in_the_rig() else ("gvisor", "qemu"):
+        fumehood.exec("true", backend=backend)  # One lane makes each template there, and all link to it.
     with (
         tempfile.TemporaryDirectory(dir=theirs.home, prefix="tests-") as path,
         pytest.MonkeyPatch.context() as patch,
@@ -65,6 +67,7 @@ def home(theirs):
     ):
         closed.bind(("127.0.0.1", 0))
         support.copy_images(theirs.home, Path(path), os.link)
+        support.link_caches(theirs.home, Path(path))
         for name in [name for name in os.environ if name.startswith("FUMEHOOD_") and name != "FUMEHOOD_BOOT_TIMEOUT"]:
             patch.delenv(name)
         patch.setenv("FUMEHOOD_HOME", path)

@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shutil
 import signal
 import subprocess
 import tempfile
@@ -151,11 +150,9 @@ class Server:
 
 @contextmanager
 def a_store(home):
-    """With the tests' images, and whatever templates they have made."""
     with tempfile.TemporaryDirectory(dir=home, prefix="server-") as path:
         support.copy_images(home, store := Path(path, "store"), os.link)
-        if (home / "templates").exists():
-            shutil.copytree(home / "templates", store / "templates", copy_function=os.link)
+        support.link_caches(home, store)
         yield store
 
 

@@ -79,6 +79,15 @@ def copy_images(source, target, copy=shutil.copy):
         shutil.copytree(source / part, target / part, copy_function=copy)
 
 
+def link_caches(source, target, kinds=("trees", "templates")):
+    """The default image's trees and templates, which every store would otherwise spend many seconds on."""
+    disks = {entry.record.get("disk_id") or entry.id for entry in Store(target).everyones("images", "runtimes")}
+    for entry in Store(source).everyones(*kinds):
+        made_from = entry.record.get("disks") or filter(None, [entry.record.get("source_id")])
+        if disks.issuperset(made_from) and entry.path.parent.parent == source and "prepared" not in entry.record:
+            subprocess.run(["cp", "-al", entry.path, Store(target).directory(entry.path.parent.name)], check=True)
+
+
 def link_images(theirs, home, *names):
     """From the user's store, where they are built if need be, so that the next run finds them."""
     for name in names:

@@ -9,7 +9,7 @@ import pytest
 import fumehood
 from fumehood.images.files import layers
 from fumehood.images.files.tree import Tree
-from tests import support
+from tests import support, ways
 from tests.fuzz import TARGETS
 
 pytestmark = pytest.mark.slow
@@ -22,8 +22,10 @@ def passes(module, *flags):
     return done.stdout
 
 
-def test_a_short_soak_leaves_nothing():
-    assert passes("tests.soak", "--lifetimes=150", "--faults=12").endswith("Nothing is left.\n")
+@pytest.mark.parametrize("backends", ways.some_thorough(["gvisor process wasm", "all"], "all"))
+def test_a_short_soak_leaves_nothing(backends):
+    chosen = [f"--backend={name}" for name in backends.split() if name != "all"]
+    assert passes("tests.soak", "--lifetimes=150", "--faults=12", *chosen).endswith("Nothing is left.\n")
 
 
 @pytest.mark.parametrize("target", TARGETS)

@@ -23,6 +23,7 @@ def install(stranger, requirement):
     stranger.env["PATH"] = f"{venv}/bin:{stranger.env['PATH']}"
 
 
+@pytest.mark.thorough
 @pytest.mark.timeout(1200)
 def test_from_a_wheel_with_an_interrupted_first_run_then_two_at_once(stranger, tmp_path):
     subprocess.run(
@@ -76,6 +77,7 @@ def test_from_a_git_url(stranger, home, tmp_path):
     assert stranger.run(["fumehood", "run", "-c", "print(6 * 7)"]) == "42\n"
 
 
+@pytest.mark.thorough
 def test_the_humaneval_example():
     example = [sys.executable, CHECKOUT / "examples/humaneval.py", wheels.download("human-eval==1.0.3")]
     done = subprocess.run(example, capture_output=True, text=True)

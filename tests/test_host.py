@@ -196,6 +196,7 @@ def test_a_boot_has_a_deadline(monkeypatch):
         fumehood.run("pass", backend="qemu", cold=True)
 
 
+@pytest.mark.thorough
 @pytest.mark.slow
 def test_logs_are_bounded_and_can_be_kept(home):
     flood = "mknod /dev/ttyS0 c 4 64; seq 100000 120000 >/dev/ttyS0"

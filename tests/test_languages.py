@@ -19,9 +19,10 @@ SOURCES = {
 
 @pytest.mark.thorough_on("qemu")
 @pytest.mark.slow
-@pytest.mark.parametrize("language", languages.BUILT_IN, ids=lambda language: language.name)
+@pytest.mark.parametrize("language", ways.some_thorough([each.name for each in languages.BUILT_IN], "ruby", "lua"))
 @ways.each_by_default
 def test_each_runs_in_its_own_image_however_it_is_told(tmp_path, built, language):
+    language = next(each for each in languages.BUILT_IN if each.name == language)
     built(language.image)
     source = SOURCES[language.name]
     from_windows = tmp_path / f"job{language.extension}"

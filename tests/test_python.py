@@ -88,6 +88,7 @@ def test_it_cannot_tell_that_it_was_started_early(way, tmp_path, name, options):
     assert json.loads(waiting.check().stdout) == json.loads(plain.check().stdout)
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.parametrize("source", SCRIPTS.values(), ids=SCRIPTS)
 def test_it_ends_as_a_new_python_would(source):
     waiting, plain = fumehood.run(source), plainly("main.py", source)
@@ -104,6 +105,7 @@ def test_a_traceback_has_its_source_lines():
     ]
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.parametrize(
     ("options", "check"),
     [
@@ -128,6 +130,7 @@ def test_it_imports_an_input_file():
     assert was_waiting("import helper\n", files={"helper.py": "pass"})
 
 
+@pytest.mark.thorough_on("qemu")
 def test_a_large_script_under_either_name(tmp_path):
     source = f"x = {'a' * 300_000!r}\nprint(len(x), __file__)"
     (tmp_path / "big.py").write_text(source)

@@ -57,6 +57,7 @@ def test_a_home_with_other_uses_loses_nothing(tmp_path):
     assert stat.S_IMODE(tmp_path.stat().st_mode) == 0o755
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.parametrize("spare", range(2, 22, 2))
 @ways.on(firecracker=False)
 def test_running_out_of_descriptors_is_explained_and_spares_the_template(home, way, spare):
@@ -134,17 +135,20 @@ def test_a_copy_of_a_scratch_disk_keeps_its_holes(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_template_is_reused_until_it_is_damaged_or_old(home):
+@pytest.mark.parametrize("backend", ways.some_thorough(["gvisor", "qemu"], "qemu"))
+def test_a_template_is_reused_until_it_is_damaged_or_old(home, backend):
     def template_after_a_run():
-        assert fumehood.run("print(1)", backend="qemu", disk_mib=32, max_processes=1).stdout == "1\n"
-        (entry,) = (entry for entry in Store(home).entries("templates") if entry.record["disk_mib"] == 32)
+        assert fumehood.run("print(1)", backend=backend, disk_mib=32, max_processes=1).stdout == "1\n"
+        small = (entry for entry in Store(home).entries("templates") if entry.record["disk_mib"] == 32)
+        (entry,) = (entry for entry in small if entry.record["backend"] == backend)
         return entry
 
     first = template_after_a_run()
     assert template_after_a_run().id == first.id
-    size = (first.path / "state").stat().st_size
-    (first.path / "state").unlink()
-    (first.path / "state").write_bytes(os.urandom(size))
+    state = first.path / {"gvisor": "checkpoint.img", "qemu": "state"}[backend]
+    size = state.stat().st_size
+    state.unlink()
+    state.write_bytes(os.urandom(size))
     second = template_after_a_run()
     rewrite_record(second, created=second.record["created"] - templates.MAX_AGE - 1)
     assert len({first.id, second.id, template_after_a_run().id}) == 3

@@ -49,3 +49,8 @@ def declares(way, feature):
 
 def is_vm(way):
     return declares(way, "kernel")
+
+
+def some_thorough(values, *costly):
+    """For `parametrize`: only `make test-all` tries the `costly` ones."""
+    return [pytest.param(each, marks=[pytest.mark.thorough] * (each in costly)) for each in values]

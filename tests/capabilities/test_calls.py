@@ -6,6 +6,7 @@ import json
 import pytest
 
 import fumehood
+from tests import ways
 from tests.capabilities.making import JAVASCRIPT, manifest, write
 from tests.images import making
 
@@ -54,7 +55,7 @@ def test_unicode_and_large_integers_come_back_unchanged(registry, runtime):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("runtime", ECHOES)
+@pytest.mark.parametrize("runtime", ways.some_thorough(ECHOES, "javascript", "shell"))
 def test_a_payload_of_50_mb(runtime):
     registry, value = fumehood.Registry(), {"text": "a" * 50_000_000 + "😀", "number": 2**70}
     added = registry.add(ECHOES[runtime] | {"input_schema": {"required": ["text"]}, "limits": {"timeout": 300}})

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 import fumehood
-from tests import support
+from tests import support, ways
 
 CALLS = {
     "markdown": ({"text": "# Grüße\n<b>"}, {"html": "<h1>Grüße</h1>\n<p>&lt;b&gt;</p>\n", "headings": ["Grüße"]}),
@@ -18,7 +18,7 @@ CALLS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", ways.some_thorough(CALLS, "markdown"))
 def test_an_example(name, built, home, far_tenant, tmp_path):
     given, expected = CALLS[name]
     directory = shutil.copytree(support.CHECKOUT / "examples/capabilities" / name, tmp_path / name)

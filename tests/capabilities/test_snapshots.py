@@ -58,6 +58,7 @@ def test_snapshots_of_other_kinds(built, fields, is_saved):
     assert len({each.output[1] for each in results}) == 5
 
 
+@pytest.mark.thorough
 @pytest.mark.slow
 def test_one_that_does_not_load_fails_the_same_when_its_snapshot_is_due():
     registry = fumehood.Registry(backend="gvisor")

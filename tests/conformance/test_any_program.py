@@ -57,6 +57,7 @@ def test_stdin_of_any_size(way):
     assert probe.run(way, "head", stdin=data).check().stdout_bytes == data[:1]
 
 
+@pytest.mark.thorough_on("qemu")
 def test_arguments_and_variables_arrive_exactly(way, monkeypatch):
     monkeypatch.setenv("SECRET", "kept back")
     words = ["", "a b", "$HOME; `x`", "-c", "ü\n"]
@@ -73,6 +74,7 @@ def test_a_timeout_ends_a_sleep_and_a_loop_and_keeps_the_output(way):
     assert probe.run(way, "arguments", 42).stdout == "42\0"
 
 
+@pytest.mark.thorough_on("qemu")
 def test_the_clock_and_random_numbers(way):
     before = time.time()
     assert before - 2 < int(probe.run(way, "time").stdout) < time.time() + 2

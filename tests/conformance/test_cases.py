@@ -41,7 +41,7 @@ def test_output_that_is_not_utf8(way):
 
 @pytest.mark.slow
 @ways.on("commands", booted=True, firecracker=False)
-@pytest.mark.thorough_on("qemu", "gvisor-connect")
+@pytest.mark.thorough_on("qemu", "gvisor-connect", "gvisor")
 def test_the_end_of_the_output_survives_the_exit(way):
     expected = "".join(f"{number}\n" for number in range(1, 30001)) + "FIN"
 
@@ -118,9 +118,7 @@ def test_output_from_before_a_timeout_is_kept(way):
 @pytest.mark.slow
 def test_no_hidden_default_overrides_the_timeout(far_tenant):
     command = "sleep 70; echo made-it"
-    every = [
-        each.values[0] for each in ways.having("commands", booted=True, firecracker=False) if "connect" not in each.id
-    ]
+    every = [each.values[0] for each in ways.having("commands", firecracker=False) if "connect" not in each.id]
     far = far_tenant.create()
     with far_tenant.connect() as remote, ThreadPoolExecutor(2 * len(every) + 4) as pool:
         module = pool.submit(probe.run, {"backend": "wasm"}, "sleep", 70, timeout=100)

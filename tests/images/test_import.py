@@ -88,6 +88,7 @@ def test_a_root(form, root, tmp_path):
     assert fumehood.exec("cat /said /outside/passwd", image="root", backend="process").stdout == "hello"
 
 
+@pytest.mark.thorough
 @pytest.mark.slow
 def test_a_cut_disk_is_explained(root, tmp_path):
     tool("/usr/sbin/mke2fs", "-q", "-t", "ext4", "-d", root, tmp_path / "disk", "16M")
@@ -140,6 +141,7 @@ def test_code_in_an_image_with_no_interpreter_says_so(base):
         fumehood.run("print(1)", image=base)
 
 
+@pytest.mark.thorough_on("qemu")
 @on("commands", firecracker=False)
 def test_links_where_the_agent_writes_do_not_lead_it_out(way, tmp_path):
     (target := tmp_path / "target").mkdir()
@@ -180,6 +182,7 @@ def test_an_export_is_read_by_other_tools_and_by_an_import(cases, tmp_path):
         fumehood.export_image(cases, tmp_path / "missing/cases.tar")
 
 
+@pytest.mark.thorough
 @pytest.mark.slow
 def test_a_machine_with_no_network_starts_from_exports(base, stranger, home):
     stranger.install(home)

@@ -25,7 +25,7 @@ def test_a_real_apt_and_a_real_pip_package():
         assert (done.stdout, done.stderr) == ("cowsay\nHello, world!\n", "")
 
 
-@pytest.mark.thorough_on("firecracker")
+@pytest.mark.thorough_on("firecracker", "qemu")
 @pytest.mark.slow
 @on("live", "kernel")
 def test_steps_run_in_a_vm_too(way, base):

@@ -27,6 +27,7 @@ COLOURS = """() => {
 }"""
 
 
+@pytest.mark.thorough
 @pytest.mark.timeout(1500)
 def test_a_learners_day(server, alice, page):
     with server.admin.connect() as remote:

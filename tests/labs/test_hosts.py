@@ -31,6 +31,7 @@ def test_docker_is_refused_where_there_is_no_kernel_for_it():
         fumehood.exec("true", image="@docker", backend="gvisor")
 
 
+@pytest.mark.thorough
 def test_containers_reach_what_the_recipe_allows_and_the_evidence_has_it(site, world, a_lab_server, tmp_path):
     compose = "services:\n  shell: {image: base, command: [sleep, '86400'], init: true}"
     directory = making.recipe(tmp_path / "a", compose, 'memory_mib = "768M"\n[egress]\nallow = ["yes.test"]')

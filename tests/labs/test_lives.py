@@ -87,6 +87,7 @@ def test_a_step_that_fails_keeps_its_reason_and_its_logs(alice):
     assert lab.down().state == "failed"
 
 
+@pytest.mark.thorough
 def test_a_service_that_crashes_fails_the_lab(server, tmp_path):
     compose = "services:\n  app: {image: base, command: [sh, -c, 'echo no database; exit 7']}"
     with server.admin.connect() as remote:
@@ -131,6 +132,7 @@ def test_quotas_and_expiry(tenant):
     check_nothing_is_held(api)
 
 
+@pytest.mark.thorough
 def test_labs_survive_a_server_that_is_killed(server, alice):
     ready, ending = alice.labs.up("small"), alice.labs.up("small")
     ready.exec("shell", "touch /tmp/work")

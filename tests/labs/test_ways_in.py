@@ -146,6 +146,7 @@ def test_a_terminal_shows_nothing_that_is_not_recorded(tmp_path, monkeypatch):
         pass
 
 
+@pytest.mark.thorough
 def test_the_command(alice, tmp_path):
     def lab(*words, status=0, **options):
         done = support.cli("lab", *words, env=alice.variables, cwd=tmp_path, text=True, **options)

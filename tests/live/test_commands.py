@@ -174,7 +174,7 @@ def test_a_terminal_has_signals_job_control_and_an_end_of_input(sb):
 
 @pytest.mark.slow
 @here
-@pytest.mark.thorough_on("qemu", "gvisor-connect")
+@pytest.mark.thorough_on("qemu", "gvisor-connect", "gvisor")
 def test_the_end_of_a_terminals_output_survives_the_exit(sb):
     expected = "".join(f"{number}\r\n" for number in range(1, 30001)) + "FIN"
     with ThreadPoolExecutor(2) as threads:

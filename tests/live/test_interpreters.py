@@ -26,7 +26,7 @@ CODE = {
 ERRORS = {"python": "ZeroDivisionError", "javascript": "TypeError", "shell": "ExitStatus"}
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
 @pytest.mark.slow
 @here
 @pytest.mark.parametrize("language", CODE)
@@ -112,6 +112,7 @@ def test_names_and_missing_interpreters():
             sb.interpreter("ruby")
 
 
+@pytest.mark.thorough
 @pytest.mark.slow
 def test_plots_and_tables(built):
     built("@datascience")

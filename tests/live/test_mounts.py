@@ -43,6 +43,7 @@ def test_a_host_directory_is_read_only_and_holds_nothing_live(way, tmp_path):
     assert fumehood.exec("cat /data/x", **options).stdout == "changed"
 
 
+@pytest.mark.thorough_on("qemu")
 @here
 @pytest.mark.local
 def test_a_fork_keeps_its_mounts_and_a_snapshot_has_only_its_callers(way, tmp_path):

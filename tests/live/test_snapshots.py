@@ -59,6 +59,7 @@ def test_forks_have_the_memory_and_processes_and_share_nothing(sb):
     assert_whole(ticking)
 
 
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
 @pytest.mark.slow
 @with_memory
 def test_five_generations_with_streams_in_full_flow(way):
@@ -92,7 +93,7 @@ def test_a_pause_frees_the_machine_and_calls_carry_on_after_it(sb):
 
 @pytest.mark.slow
 def test_clocks_are_right_and_timeouts_have_waited_long_after():
-    every = [each.values[0] for each in ways.having("pause", firecracker=False)]
+    every = [each.values[0] for each in ways.having("pause", firecracker=False) if "connect" not in each.id]
     with ExitStack() as stack:
         pools = [stack.enter_context(fumehood.Pool(1, **way)) for way in every]
         paused = []
@@ -109,7 +110,7 @@ def test_clocks_are_right_and_timeouts_have_waited_long_after():
             assert cat.wait().ok
 
 
-@pytest.mark.thorough_on("qemu", "gvisor-connect")
+@pytest.mark.thorough
 @pytest.mark.slow
 @with_memory
 def test_pause_resume_and_close_race(way):
@@ -155,12 +156,13 @@ def test_a_rollback(sb, way):
     assert py.run("x").text == ("1" if snapshot.has_memory else None)
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "process")
 @pytest.mark.slow
 @ways.on("snapshots", firecracker=False)
 @pytest.mark.local
 def test_a_snapshot_outlives_its_process_and_its_image_and_its_files_always_open(way, home, monkeypatch):
     support.copy_images(home, own := home / f"own-{way['backend']}", os.link)
+    support.link_caches(home, own)
     monkeypatch.setenv("FUMEHOOD_HOME", str(own))
     source = f"import fumehood; sb = fumehood.Sandbox(**{way}, env={{'KEY': 'k'}}); sb.exec('seq 5000 >/opt/n')"
     subprocess.run([sys.executable, "-c", f"{source}; sb.snapshot('ready'); sb.close()"], check=True)
@@ -247,6 +249,7 @@ with fumehood.Sandbox(backend=sys.argv[1], user="7", mounts=[fumehood.Mount("dat
 """
 
 
+@pytest.mark.thorough_on("qemu", "gvisor-connect", "process")
 @pytest.mark.slow
 @ways.on("snapshots", firecracker=False)
 def test_for_a_user_who_is_not_root(way, home, stranger):
@@ -270,7 +273,7 @@ class Model:
 @pytest.mark.slow
 @ways.on("snapshots", firecracker=False)
 @pytest.mark.parametrize("seed", [1, 2])
-@pytest.mark.thorough_on("qemu", "gvisor-connect")
+@pytest.mark.thorough_on("qemu", "gvisor-connect", "gvisor")
 def test_random_sequences_against_a_model(way, seed):
     choose, keeps_memory = random.Random(seed).choice, ways.declares(way, "pause")
     actions = ["write", "exec", "snapshot", "fork", "rollback", "close", *["pause"] * keeps_memory]

@@ -174,6 +174,7 @@ def test_the_commands_diff_and_write_back(tmp_path):
     assert b"no directory" in cli("run", "--workspace", tmp_path / "none", "-c", "").stderr
 
 
+@pytest.mark.thorough
 @pytest.mark.slow
 def test_the_example_applies_the_patch_that_passes(tmp_path):
     done = subprocess.run([sys.executable, CHECKOUT / "examples/best_patch.py", tmp_path / "p"], capture_output=True)

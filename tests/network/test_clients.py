@@ -33,6 +33,7 @@ def test_pip(sandbox, secure, tmp_path, secrets):
     assert sb.exec(install).check().stdout == "installed\n"
 
 
+@pytest.mark.thorough_on("qemu")
 @ways.on("network", firecracker=False)
 def test_git(way, sandbox, secure, tmp_path):
     (source := tmp_path / "source").mkdir()

@@ -180,6 +180,7 @@ def test_the_webs_ports_carry_ssh_for_a_name_and_nothing_unknown(site, world):
         assert python(sb, code) == "SSH-2.0-server 16\nreset\n" * 2
 
 
+@pytest.mark.thorough
 def test_a_user_who_is_not_root(site, world, stranger, home):
     stranger.install(home)
     stranger.env |= {"FUMEHOOD_NETD_SOCKET": str(site.socket)}

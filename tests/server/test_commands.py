@@ -91,6 +91,7 @@ def test_ctrl_c_ends_the_command_and_not_the_sandbox(alice):
     assert out("exec", "-t", "box", env=alice.variables, input="test -t 0 && echo $((6 * 7)); exit\n").count("42") == 1
 
 
+@pytest.mark.thorough
 def test_a_server_that_listens_takes_over_from_the_private_one(private):
     box, key = out("create"), out("tenant", "add", "early")
     with serving.running(serving.Server(private)) as server:

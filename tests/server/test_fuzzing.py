@@ -12,14 +12,15 @@ from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
 
 from fumehood.server.routes.table import ROUTES, WEBSOCKET
+from tests import ways
 
-EXAMPLES = 12
 REAL = {"id": "real", "runtime": "wasm", "source": '(module (func (export "_start")))'}
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-def test_no_request_gets_a_5xx(own_server):
+@pytest.mark.parametrize("examples", ways.some_thorough([4, 12], 12))
+def test_no_request_gets_a_5xx(own_server, examples):
     # No rule that it could make up is allowed, and the mirror is a closed port, so nothing is ever dialled.
     server = own_server(tenant_allow="127.0.0.1:1", queue_timeout=300)
     api = server.admin
@@ -30,7 +31,7 @@ def test_no_request_gets_a_5xx(own_server):
     statuses = set()
 
     def fuzz(operation, mode):
-        @settings(max_examples=EXAMPLES, suppress_health_check=list(HealthCheck), phases=["generate"])
+        @settings(max_examples=examples, suppress_health_check=list(HealthCheck), phases=["generate"])
         @given(case=operation.as_strategy(generation_mode=mode), is_real=st.integers(0, 4))
         def check(case, is_real):
             if "sandbox" in (case.path_parameters or {}) and is_real < 4:

@@ -23,11 +23,12 @@ def main():
     parser.add_argument("--lifetimes", type=int, default=10_000, help="that must end well")
     parser.add_argument("--faults", type=int, default=300)
     parser.add_argument("--seed", type=int, default=random.randrange(10**6), help="of the jobs and the faults")
+    parser.add_argument("--backend", action="append", help="one to use; by default, all that work here")
     given, theirs = parser.parse_args(), config.load({})
     if small := os.environ.get("SMALL_DISK_AT"):
         print(f"seed {given.seed}", flush=True)
         support.copy_images(theirs.home, Path(small))
-        return Trial(Path(small), given.seed).hold(given.lifetimes, given.faults)
+        return Trial(Path(small), given.seed, given.backend).hold(given.lifetimes, given.faults)
     asyncio.run(launch.prepare(Store(theirs.home), theirs))
     with tempfile.TemporaryDirectory(prefix="fumehood-soak-") as top:
         (store := Path(top, "store")).mkdir()

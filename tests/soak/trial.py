@@ -28,13 +28,13 @@ _MOST_GROWTH_MIB, _STALL = 16, 300
 _SET_CHILD_SUBREAPER = 36
 
 
-def _kinds():
+def _kinds(chosen):
     """Each act on each backend that can do it here, with its weight."""
-    backends = dict(_BACKENDS)
+    backends = {name: _BACKENDS[name] for name in chosen or _BACKENDS}
     try:
         host.check_kvm()
     except fumehood.BackendUnavailable:
-        del backends["firecracker"]
+        backends.pop("firecracker", None)
 
     def can(act, backend):
         if act == "routed":
@@ -61,8 +61,8 @@ def _netd(socket):
 class Trial:
     """The first caller is never killed, nor the server in the second half, so that their growth shows."""
 
-    def __init__(self, home, seed):
-        self.home, self._seed, self._kinds = home, seed, _kinds()
+    def __init__(self, home, seed, backends):
+        self.home, self._seed, self._kinds = home, seed, _kinds(backends)
         offered = " ".join({backend for _, backend in self._kinds} - {"wasm"})
         self.server = serving.Server(home, tenant_backends=offered, allow_weak_isolation=True)
         self._netd_socket = home.with_name("netd.sock")
