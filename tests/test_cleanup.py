@@ -35,6 +35,7 @@ def leftovers(home, cell, processes):
     return [*home.glob("run/*"), *support.cgroups(cell.name), *filter(is_running, processes)]
 
 
+@pytest.mark.thorough_on("firecracker")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])
 @ways.on("commands")
 def test_an_interrupted_command_has_cleaned_up_when_it_exits(way, home, number):
@@ -76,6 +77,7 @@ fumehood.exec({FOR_EVER}, timeout=None, on_output=fork)"""
         wait_until(lambda: not list(home.glob("run/*")) and len(list(filter(is_running, processes))) == 1)
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("commands")
 def test_the_next_run_clears_up_if_the_watchdog_was_killed_too(way, home):
     with caller(command_line(way)) as (process, processes):

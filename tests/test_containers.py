@@ -189,6 +189,7 @@ def test_gvisor_keeps_its_limits_with_no_cgroup(monkeypatch):
     assert len(names.split()) < 28
 
 
+@pytest.mark.thorough
 @pytest.mark.contained
 def test_a_program_that_outruns_gvisors_agent_is_stopped_by_the_host(monkeypatch):
     monkeypatch.setattr(gvisor, "_SPARE_MIB", -224)
@@ -206,6 +207,7 @@ for user in ("0", "7"):
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.contained
 def test_process_limits_a_user_who_is_not_root_with_rlimits_or_a_delegated_cgroup(home, stranger):
     stranger.install(home)

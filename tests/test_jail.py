@@ -108,12 +108,14 @@ def test_auto_picks_firecracker_and_it_boots_cold():
     assert (result.backend, result.isolation, result.stdout.strip()) == ("firecracker", "vm", "virtio_rng.0")
 
 
+@pytest.mark.thorough
 @pytest.mark.kvm
 def test_qemu_on_kvm():
     result = fumehood.exec("dmesg | grep -c 'Hypervisor detected: KVM'", backend="qemu", timeout=120)
     assert (result.backend, result.isolation, result.stdout) == ("qemu", "vm", "1\n")
 
 
+@pytest.mark.thorough
 @pytest.mark.kvm
 def test_firecracker_for_a_user_who_is_not_root(home, stranger):
     shutil.copy(shutil.which("firecracker"), stranger.path)

@@ -108,6 +108,7 @@ def test_a_timeout_ends_all_the_work(way):
     assert first == second > 0
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("commands", booted=True)
 def test_output_from_before_a_timeout_is_kept(way):
     timeout = 10 if way["backend"] == "firecracker" else 2  # The rig is slow to reach the print.
@@ -168,6 +169,7 @@ def test_out_of_memory_is_named(way):
     assert (plain.out_of_memory, plain.exit_code, plain.signal) == (False, 137, None)
 
 
+@pytest.mark.thorough_on("gvisor", "process")
 @ways.on("commands", "templates", firecracker=False, exhausting=True)
 def test_out_of_memory_is_named_in_the_waiting_python(way):
     result = fumehood.run('k=[b"m"*(8<<20) for _ in range(128)]', timeout=200, **way)
@@ -188,6 +190,7 @@ def test_dev_shm(way, user):
     assert result.stdout == "[4, 5]\n"
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("commands", booted=True)
 def test_loopback_is_up_and_localhost_is_known(way):
     source = (

@@ -94,6 +94,7 @@ print([name for _, name in socket.if_nameindex()], len(open("/proc/net/route").r
         assert fumehood.run(source, **way).stdout == "ECONNREFUSED\n['lo'] 0\n"
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("commands")
 def test_nothing_of_an_earlier_run_remains(way):
     places = "/tmp/seen /dev/shm/seen /workspace/seen /etc/seen"

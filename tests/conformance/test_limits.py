@@ -26,6 +26,7 @@ def test_a_vms_size():
     assert (cpus, 64 << 10 < memory_kib < 128 << 10) == (2, True)
 
 
+@pytest.mark.thorough_on("gvisor", "process")
 @pytest.mark.slow
 @ways.on("commands", "disk_mib", firecracker=False, exhausting=True)
 def test_a_disk_larger_than_the_memory(way):
@@ -69,6 +70,7 @@ def test_a_timeout_holds_when_the_kernel_hangs(way):
     assert (result.timed_out, result.exit_code, result.stdout) == (True, 137, "before\n")
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("kernel")
 def test_a_crashed_kernel_is_an_error_with_the_console_and_the_output(way):
     with pytest.raises(fumehood.SandboxGone, match="Kernel panic") as raised:
@@ -81,6 +83,7 @@ def test_a_slow_listener_does_not_cause_a_timeout():
     assert (result.ok, result.stdout) == (True, "a\nb\n")
 
 
+@pytest.mark.thorough_on("gvisor", "process")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "attack",

@@ -69,6 +69,7 @@ def routed(*allow, **more):
     return Network(allow, mode="routed", **more)
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("routed")
 def test_sandboxes_reach_neither_each_other_nor_their_host_and_nor_does_a_fork(way, site, world, start):
     service = start(mocks.web("0.0.0.0", port=8080))
