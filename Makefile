@@ -8,6 +8,8 @@ TEST_PACKAGES := git tmux openssl nftables iproute2
 TEST_PACKAGES += clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 TEST_PACKAGES += docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
 TEST_PACKAGES += postgresql chromium fonts-dejavu-core
+# Debian 12 ships it inside QEMU.
+VIRTIOFSD := $$(apt-cache pkgnames virtiofsd | grep -x virtiofsd || echo qemu-system-common)
 SUITES := labs conformance server live cluster images adapters capabilities network
 REPEATS := and not thorough
 HERE := not kvm and not contained $(REPEATS)
@@ -89,7 +91,7 @@ test-tools: .venv/node/ready
 test-packages: python
 	@dpkg --status $(TEST_PACKAGES) >/dev/null 2>&1 || $(INSTALL) $(TEST_PACKAGES); } >&2
 	@command -v npm >/dev/null || $(INSTALL) nodejs npm; } >&2
-	@test -e /usr/libexec/virtiofsd -o -e /usr/lib/qemu/virtiofsd || $(INSTALL) virtiofsd; } >&2
+	@test -e /usr/libexec/virtiofsd -o -e /usr/lib/qemu/virtiofsd || $(INSTALL) $(VIRTIOFSD); } >&2
 
 python:
 	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || $(INSTALL) python3 python3-venv ca-certificates; } >&2
