@@ -1,13 +1,15 @@
+import asyncio
 import json
 import logging
 import os
 import socket
+import time
 
 import pytest
 
 import fumehood
 from fumehood import Network
-from fumehood.network import meter
+from fumehood.network import meter, names
 from tests import support, ways
 from tests.network import mocks
 from tests.network.dialling import DIAL, curl, python, tried
@@ -111,6 +113,14 @@ def test_a_denied_name_cannot_be_reached_by_its_address(sandbox, secure):
     assert curl(sb, *by_address, f"https://yes.test:{secure.port}/hello").stdout == "hello\n"
     assert not curl(sb, *by_address, f"https://also.test:{secure.port}/hello").ok
     assert (len(secure.seen), sb.connections()[-1].rule) == (1, "also.test")
+
+
+def test_a_first_lookup_has_its_whole_deadline(resolver, monkeypatch):
+    make = names._client_of
+    monkeypatch.setattr(names, "_DEADLINE", 3)
+    monkeypatch.setattr(names, "_client_of", lambda servers: time.sleep(3) or make(servers))
+    found = asyncio.run(names.Resolver([("127.0.0.1", resolver.port)]).look_up("yes.test"))
+    assert list(map(str, found)) == ["127.0.0.1"]
 
 
 def test_no_question_leaves_for_a_name_that_is_not_allowed(sandbox, web, resolver):

@@ -9,9 +9,13 @@ from concurrent.futures import Future
 from contextlib import suppress
 from ipaddress import IPv6Network, ip_address, ip_network
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fumehood.policy import addresses
 from fumehood.policy.addresses import Address, Block
+
+if TYPE_CHECKING:
+    import dns.asyncresolver
 
 _DEADLINE = 10
 _AT_ONCE = 8
@@ -29,9 +33,10 @@ class Resolver:
 
     async def look_up(self, name: str) -> list[Address]:
         """None, if it cannot be found."""
+        client = _client_of(self._servers) if self._servers else None  # The deadline must not pay for its imports.
         try:
             async with asyncio.timeout(_DEADLINE):
-                found = await (self._ask_servers(name) if self._servers else self._ask_the_system(name))
+                found = await (self._ask_servers(client, name) if client else self._ask_the_system(name))
         except OSError:
             return []
         plain = (addresses.dialled(ip_address(each.partition("%")[0])) for each in found)
@@ -54,22 +59,26 @@ class Resolver:
         threading.Thread(target=ask, name="fumehood-lookup", daemon=True).start()
         return await asyncio.wrap_future(answer)
 
-    async def _ask_servers(self, name: str) -> list[str]:
-        import dns.asyncresolver
+    async def _ask_servers(self, client: "dns.asyncresolver.Resolver", name: str) -> list[str]:
         import dns.exception
-        import dns.nameserver
-
-        resolver = dns.asyncresolver.Resolver(configure=False)
-        resolver.nameservers = [dns.nameserver.Do53Nameserver(*server) for server in self._servers]
 
         async def ask(kind: str) -> list[str]:
             try:
-                return [str(record) for record in await resolver.resolve(f"{name}.", kind)]
+                return [str(record) for record in await client.resolve(f"{name}.", kind)]
             except dns.exception.DNSException:
                 return []
 
         async with self._turns:
             return [each for found in await asyncio.gather(ask("A"), ask("AAAA")) for each in found]
+
+
+def _client_of(servers: Sequence[tuple[str, int]]) -> "dns.asyncresolver.Resolver":
+    import dns.asyncresolver
+    import dns.nameserver
+
+    client = dns.asyncresolver.Resolver(configure=False)
+    client.nameservers = [dns.nameserver.Do53Nameserver(*server) for server in servers]
+    return client
 
 
 def own_addresses() -> tuple[Block, ...]:
