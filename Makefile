@@ -10,7 +10,7 @@ TEST_PACKAGES += docker-registry apache2-utils skopeo umoci buildah busybox-stat
 TEST_PACKAGES += postgresql chromium fonts-dejavu-core
 # Debian 12 ships it inside QEMU.
 VIRTIOFSD := $$(apt-cache pkgnames virtiofsd | grep -x virtiofsd || echo qemu-system-common)
-SUITES := labs conformance server live cluster images adapters capabilities network
+SUITES := server labs conformance live adapters images cluster capabilities network
 REPEATS := and not thorough
 HERE := not kvm and not contained $(REPEATS)
 TOGETHER := --no-print-directory --output-sync --jobs
@@ -24,7 +24,7 @@ demo: setup
 test:
 	$(MAKE) $(TOGETHER)=2 .venv/ready test-packages
 	$(MAKE) $(TOGETHER)=2 setup lint test-tools
-	$(MAKE) $(TOGETHER)=4 --keep-going test-rig test-rest $(SUITES:%=test-%)
+	$(MAKE) $(TOGETHER)=3 --keep-going test-rig test-rest $(SUITES:%=test-%)
 
 test-all: setup
 	$(BIN)/fumehood image pull @docker  # The rig has no network.
@@ -100,6 +100,7 @@ python:
 	@$(PYTHON) -m venv --clear .venv
 	@$(BIN)/pip install -qq --require-hashes --requirement requirements.lock >&2
 	@$(BIN)/pip install -qq --no-deps --no-build-isolation --editable . >&2
+	@$(PYTHON) -m compileall -q src  # Or each process does it anew, where PYTHONDONTWRITEBYTECODE is set.
 	@touch $@
 
 .venv/node/ready: .venv/ready tests/adapters/package.json | test-packages

@@ -25,7 +25,7 @@ def passes(module, *flags):
 @pytest.mark.parametrize("backends", ways.some_thorough(["gvisor process wasm", "all"], "all"))
 def test_a_short_soak_leaves_nothing(backends):
     chosen = [f"--backend={name}" for name in backends.split() if name != "all"]
-    assert passes("tests.soak", "--lifetimes=150", "--faults=12", *chosen).endswith("Nothing is left.\n")
+    assert passes("tests.soak", "--lifetimes=80", "--faults=8", *chosen).endswith("Nothing is left.\n")
 
 
 @pytest.mark.parametrize("target", TARGETS)

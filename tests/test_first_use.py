@@ -66,6 +66,7 @@ def test_from_a_wheel_with_an_interrupted_first_run_then_two_at_once(stranger, t
     assert stranger.run(modes) == "root:root 1777\nroot:shadow 640\nroot:root 4755\n"
 
 
+@pytest.mark.thorough
 def test_from_a_git_url(stranger, home, tmp_path):
     # A repository of the working tree, so that what is not committed yet is tested too.
     git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.com", f"--git-dir={tmp_path}/.git"]

@@ -73,6 +73,7 @@ def was_waiting(code="", **options):
     return {"True\n": True, "False\n": False}[fumehood.run(code, **options).check().stdout]
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.parametrize("name", ["main.py", "my jöb.py"])
 @pytest.mark.parametrize(
     "options", [{}, {"args": ["-x", "", "é"], "env": {"A": "b=c"}, "stdin": "in"}], ids=["bare", "given"]
@@ -138,6 +139,7 @@ def test_a_large_script_under_either_name(tmp_path):
     assert fumehood.run(tmp_path / "big.py").stdout == "300000 /workspace/big.py\n"
 
 
+@pytest.mark.thorough_on("qemu")
 def test_a_command_sees_nothing_of_it():
     result = fumehood.exec("ls -A /workspace; ps -eo comm=")
     assert result.stdout.split() == ["busybox", "sh", "ps"]

@@ -51,6 +51,11 @@ def is_vm(way):
     return declares(way, "kernel")
 
 
+def time_to_start(way):
+    """A timeout that a program has begun its work by, even on a busy host."""
+    return 10 if is_vm(way) else 3
+
+
 def some_thorough(values, *costly):
     """For `parametrize`: only `make test-all` tries the `costly` ones."""
     return [pytest.param(each, marks=[pytest.mark.thorough] * (each in costly)) for each in values]

@@ -18,6 +18,7 @@ CHECKS = [name for name in vars(self_check) if name.startswith("test_")]
 NOT_AS_ROOT = [name for name in CHECKS if name.endswith(("_not_allowed", "_without_permissions"))]
 
 
+@pytest.mark.thorough
 def test_the_self_check():
     provider = registry_find_sandboxenv("fumehood")
 

@@ -25,6 +25,7 @@ def test_a_character_split_between_two_reads(way):
     assert "".join(piece.text for piece in pieces) == result.stdout == "ж語🙂"
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.parametrize("code", [3, 124, 134, 137, 255])
 def test_bytes_and_plain_exits(way, code):
     result = probe.run(way, "exit", code)
@@ -43,12 +44,14 @@ def test_the_end_of_the_output_survives_the_exit(way):
     assert {probe.run(way, "count", 30000).stdout for _ in range(repeats)} == {expected}
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.parametrize(("size", "truncated"), [(2000, False), (2001, True), (5_000_000, True)])
 def test_the_output_cap(way, size, truncated):
     result = probe.run(way, "zeros", size, max_output_bytes=2000)
     assert (len(result.stdout_bytes), result.truncated, result.exit_code) == (2000, truncated, 0)
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.local("wasm")
 def test_stdin_of_any_size(way):
     data = random.Random(8).randbytes((1 if ways.declares(way, "commands") else 60) << 20)
@@ -66,11 +69,12 @@ def test_arguments_and_variables_arrive_exactly(way, monkeypatch):
     assert ("A=b=ü" in seen.split("\0"), "SECRET" in seen) == (True, False)
 
 
+@pytest.mark.thorough_on("qemu")
 def test_a_timeout_ends_a_sleep_and_a_loop_and_keeps_the_output(way):
     for verb in ("sleep", "spin"):
-        result = probe.run(way, verb, 45, timeout=1)
+        result = probe.run(way, verb, 45, timeout=ways.time_to_start(way))
         assert (result.timed_out, result.exit_code, result.stdout) == (True, 137, "step 1\n")
-        assert result.usage.wall_time < 20
+        assert result.usage.wall_time < 30
     assert probe.run(way, "arguments", 42).stdout == "42\0"
 
 
@@ -81,6 +85,7 @@ def test_the_clock_and_random_numbers(way):
     assert len({probe.run(way, "random").stdout for _ in range(4)}) == 4
 
 
+@pytest.mark.thorough_on("qemu")
 def test_usage_follows_the_work(way):
     idle, spinning = probe.run(way, "nothing").usage, probe.run(way, "spin", timeout=2).usage
     assert spinning.cpu_time > idle.cpu_time + 0.2

@@ -100,7 +100,8 @@ def test_stdin_is_closed_when_none_was_given(way):
 def test_a_timeout_ends_all_the_work(way):
     async def scenario(_, execute):
         beating = "trap '' TERM; setsid sh -c 'while :; do echo . >>/tmp/beat; sleep 0.2; done' & wait"
-        return await execute(beating, timeout=2), await execute("wc -c </tmp/beat; sleep 1; wc -c </tmp/beat")
+        result = await execute(beating, timeout=ways.time_to_start(way))
+        return result, await execute("wc -c </tmp/beat; sleep 1; wc -c </tmp/beat")
 
     result, sizes = support.in_one_sandbox(way, scenario)
     assert (result.timed_out, result.exit_code, result.signal) == (True, 137, signal.SIGKILL)
@@ -111,8 +112,7 @@ def test_a_timeout_ends_all_the_work(way):
 @pytest.mark.thorough_on("firecracker")
 @ways.on("commands", booted=True)
 def test_output_from_before_a_timeout_is_kept(way):
-    timeout = 10 if way["backend"] == "firecracker" else 2  # The rig is slow to reach the print.
-    result = fumehood.run('import time; print("step 1"); time.sleep(99)', timeout=timeout, **way)
+    result = fumehood.run('import time; print("step 1"); time.sleep(99)', timeout=ways.time_to_start(way), **way)
     assert (result.timed_out, result.stdout) == (True, "step 1\n")
 
 
@@ -183,6 +183,7 @@ def test_dev_fd_and_dev_stdin(way):
     assert result.stdout == "L\tR\nin\n"
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.parametrize("user", ["root", "1000"])
 @ways.on("commands", booted=True, firecracker=False)
 def test_dev_shm(way, user):

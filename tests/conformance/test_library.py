@@ -55,6 +55,7 @@ def test_a_command_that_cannot_start_is_a_result(command, code, message):
     assert (result.exit_code, result.stderr) == (code, message)
 
 
+@pytest.mark.thorough_on("qemu")
 @ways.each_by_default
 def test_a_native_binary_from_the_host(home):
     busybox = next(home.glob("runtimes/*/early/busybox"))
@@ -145,6 +146,7 @@ def job(show=True, **options):
         assert (process.stdout.read(), process.wait()) == (b"1\n", 0)
 
 
+@pytest.mark.thorough_on("qemu")
 @ways.each_by_default
 def test_an_input_file_that_does_not_know_its_size():
     result = fumehood.exec(["cat", "version"], files={"version": Path("/proc/version")})
@@ -192,12 +194,14 @@ def test_collecting_takes_any_name_but_not_the_script():
     assert fumehood.run(source, collect="**").files == {os.fsdecode(b"\xff\n"): b"x", "-a b": b"x"}
 
 
+@pytest.mark.thorough_on("qemu")
 @ways.each_by_default
-def test_files_are_collected_after_a_timeout():
-    result = fumehood.exec("echo so-far >log; sleep 99", timeout=2, collect=["log"])
+def test_files_are_collected_after_a_timeout(way):
+    result = fumehood.exec("echo so-far >log; sleep 99", timeout=ways.time_to_start(way), collect=["log"])
     assert (result.timed_out, result.files) == (True, {"log": b"so-far\n"})
 
 
+@pytest.mark.thorough_on("qemu")
 @ways.each_by_default
 def test_too_much_to_collect_loses_nothing_else():
     with pytest.raises(fumehood.LimitExceeded, match="raise max_collect_bytes") as raised:

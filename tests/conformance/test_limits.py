@@ -9,6 +9,7 @@ from tests import support, ways
 HANG_THE_KERNEL = "echo before; sleep 1; echo 0 >/proc/sys/kernel/panic; echo c >/proc/sysrq-trigger"
 
 
+@pytest.mark.thorough_on("gvisor")
 @ways.on("commands", "max_processes", exhausting=True)
 def test_processes(way):
     if not ways.is_vm(way):
@@ -17,6 +18,7 @@ def test_processes(way):
     assert fumehood.run(support.FORK_UNTIL_REFUSED, max_processes=5, timeout=200, **way).stdout == "5 EAGAIN\n"
 
 
+@pytest.mark.thorough
 @pytest.mark.slow
 def test_a_vms_size():
     script = "nproc; awk '/MemTotal/ {print $2}' /proc/meminfo"
@@ -58,9 +60,10 @@ def test_each_stream_has_its_own_cap(way):
     assert (result.stdout, result.stderr, result.truncated) == ("abc", "123", True)
 
 
+@pytest.mark.thorough_on("qemu")
 @ways.on("commands", firecracker=False)
 def test_endless_output_ends_at_the_timeout(way):
-    result = fumehood.exec(["yes"], timeout=3, max_output_bytes=1 << 20, **way)
+    result = fumehood.exec(["yes"], timeout=ways.time_to_start(way), max_output_bytes=1 << 20, **way)
     assert (result.timed_out, result.truncated, len(result.stdout_bytes)) == (True, True, 1 << 20)
 
 
@@ -79,7 +82,7 @@ def test_a_crashed_kernel_is_an_error_with_the_console_and_the_output(way):
 
 
 def test_a_slow_listener_does_not_cause_a_timeout():
-    result = fumehood.exec("echo a; sleep 0.2; echo b", timeout=3, on_output=lambda _: time.sleep(2.5))
+    result = fumehood.exec("echo a; sleep 0.2; echo b", timeout=5, on_output=lambda _: time.sleep(3))
     assert (result.ok, result.stdout) == (True, "a\nb\n")
 
 

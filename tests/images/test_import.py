@@ -27,7 +27,7 @@ def cases(home, tmp_path_factory):
     return fumehood.import_image(layout(tmp_path_factory.mktemp("cases"), busybox(), *layers, **SETTINGS), "cases").name
 
 
-@pytest.mark.thorough_on("firecracker")
+@pytest.mark.thorough_on("firecracker", "qemu")
 @on("live")
 def test_cases_22_24_and_26_settings_whiteouts_and_each_compression(way, cases):
     with fumehood.Sandbox(image=cases, **way) as sb:

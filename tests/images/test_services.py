@@ -10,7 +10,7 @@ SERVE = "echo $HOSTNAME >>/tmp/starts; sleep 0.3; exec httpd -f -p 8080 -h /tmp"
 ASK = "wget -qO- http://127.0.0.1:8080/starts"
 
 
-@pytest.mark.thorough_on("firecracker")
+@pytest.mark.thorough_on("firecracker", "qemu")
 @on("live")
 def test_every_sandbox_has_it_running(way, base):
     image = Image(base).start(SERVE, ready=8080)

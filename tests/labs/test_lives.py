@@ -21,6 +21,7 @@ def states(api, lab):
     ]
 
 
+@pytest.mark.thorough
 def test_a_down_during_provisioning_leaves_nothing_and_the_next_lab_takes_over(server, alice, tenant):
     first = alice.labs.up("small", variables={"ROLE": "teacher"}, wait=False)
     support.wait_until(lambda: server.cells() and first.status().step)

@@ -43,6 +43,7 @@ def test_run_imports_from_the_directory_and_replaces_and_leaves_nothing(sb):
     assert [info.name for info in sb.files.list()] == ["main.py"]
 
 
+@pytest.mark.thorough_on("qemu")
 @pytest.mark.slow
 @here
 def test_a_background_child_holds_the_pipe(sb):
@@ -51,11 +52,12 @@ def test_a_background_child_holds_the_pipe(sb):
     support.wait_until(lambda: sb.files.exists("/tmp/survived"))
 
 
+@pytest.mark.thorough_on("qemu")
 @here
-def test_a_timeout_or_a_kill_ends_only_that_command_and_all_of_it(sb):
+def test_a_timeout_or_a_kill_ends_only_that_command_and_all_of_it(sb, way):
     beating = "trap '' TERM; setsid sh -c 'while :; do echo . >>/tmp/beat; sleep 0.2; done' & wait"
     bystander = sb.spawn(["cat"])
-    assert sb.exec(beating, timeout=2).timed_out
+    assert sb.exec(beating, timeout=ways.time_to_start(way)).timed_out
     assert sb.spawn(beating, timeout=1).wait().timed_out
     (killed := sb.spawn(beating)).kill()
     assert (killed.wait().signal, killed.wait().timed_out) == (signal.SIGKILL, False)

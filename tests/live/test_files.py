@@ -29,6 +29,7 @@ def test_files_are_the_ones_that_commands_see(sb):
     assert (sb.files.stat(f"/dev/shm/to/e/{ODD}").mtime_ns, sb.files.exists("d")) == (info.mtime_ns, False)
 
 
+@pytest.mark.thorough_on("qemu")
 @here
 def test_errors_name_the_path_and_change_nothing(sb):
     sb.files.move("/etc/apt", "apt")
@@ -58,7 +59,7 @@ def test_uploads_belong_to_the_user(way, tmp_path):
         assert (result.stdout, result.exit_code) == ("x\n600\n1777\n", 0)
 
 
-@pytest.mark.thorough_on("firecracker")
+@pytest.mark.thorough_on("firecracker", "qemu")
 @ways.on("live")
 def test_links_modes_and_times_survive_and_a_second_copy_moves_nothing(sb, tmp_path):
     script = "mkdir v1 empty; echo true >v1/go; chmod 755 v1/go; ln -s v1 cur; ln -s none dead; "
@@ -72,6 +73,7 @@ def test_links_modes_and_times_survive_and_a_second_copy_moves_nothing(sb, tmp_p
     assert {(out / name).stat().st_mtime for name in ("v1", "v1/go")} == {1600000000.25}
 
 
+@pytest.mark.thorough_on("qemu")
 @here
 def test_a_download_plants_nothing_and_follows_no_link(sb, tmp_path):
     (tmp_path / "outside").mkdir()

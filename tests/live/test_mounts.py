@@ -74,6 +74,7 @@ def test_a_volume_outlives_sandboxes_on_any_backend(volume):
     assert fumehood.list_volumes() == [volume]
 
 
+@pytest.mark.thorough_on("qemu")
 @here
 def test_a_volume_is_outside_snapshots_and_has_one_writer(way, volume):
     writing = {"mounts": [Mount(volume, "/v", read_only=False)], **way}

@@ -74,6 +74,7 @@ def test_five_generations_with_streams_in_full_flow(way):
             assert_whole(streams[-1][1])
 
 
+@pytest.mark.thorough_on("firecracker")
 @ways.on("pause")
 @pytest.mark.local
 def test_a_pause_frees_the_machine_and_calls_carry_on_after_it(sb):

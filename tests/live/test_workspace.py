@@ -95,6 +95,7 @@ def test_ignore_patterns(tmp_path):
         assert summary(sb.workspace.apply()) == {".gitignore": "deleted"}
 
 
+@pytest.mark.thorough_on("qemu")
 @here
 def test_the_guest_cannot_leave_the_directory_or_touch_git(way, tmp_path):
     top = make(tmp_path / "w", **{".git/config": "mine", "sub/.git/HEAD": "mine", "swapped/a": ""})
@@ -121,6 +122,7 @@ def test_every_spelling_of_git(name):
     assert not listing.is_git(name.replace("it", "itignore").replace("IT", "ITignore"))
 
 
+@pytest.mark.thorough_on("qemu")
 @here
 def test_a_fork_and_a_rollback_know_what_changed(way, tmp_path):
     make(tmp_path, a="0", large="x" * 5000)

@@ -35,6 +35,7 @@ def count(tunnel, size):
         return int(b"".join(iter(lambda: connection.recv(100), b"")))
 
 
+@pytest.mark.thorough_on("qemu")
 @ways.on("network", firecracker=False)
 def test_any_tcp_is_carried_with_no_network_and_across_a_rollback(sb):
     serve(sb, COUNTER, "127.0.0.1")

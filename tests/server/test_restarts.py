@@ -73,7 +73,7 @@ def test_all_its_state_outlives_it(database_url, own_server):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ways.some_thorough(["gvisor", "qemu", "process"], "process"))
+@pytest.mark.parametrize("backend", ways.some_thorough(["gvisor", "qemu", "process"], "qemu", "process"))
 def test_case_35_after_kill_9_it_adopts_marks_and_removes(own_server, start, backend):
     web = start(mocks.web())
     server = own_server(backend=backend, tenant_allow="127.0.0.1")
