@@ -7,6 +7,7 @@ from tests.images import making
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.thorough
 def test_a_template_is_built_started_tagged_and_removed(alice, tmp_path):
     (tmp_path / "site").mkdir()
     (tmp_path / "site/index.html").write_text("page")

@@ -28,7 +28,7 @@ def test_a_vms_size():
     assert (cpus, 64 << 10 < memory_kib < 128 << 10) == (2, True)
 
 
-@pytest.mark.thorough_on("gvisor", "process")
+@pytest.mark.thorough
 @pytest.mark.slow
 @ways.on("commands", "disk_mib", firecracker=False, exhausting=True)
 def test_a_disk_larger_than_the_memory(way):

@@ -59,7 +59,7 @@ def test_forks_have_the_memory_and_processes_and_share_nothing(sb):
     assert_whole(ticking)
 
 
-@pytest.mark.thorough_on("qemu", "gvisor-connect")
+@pytest.mark.thorough
 @pytest.mark.slow
 @with_memory
 def test_five_generations_with_streams_in_full_flow(way):
