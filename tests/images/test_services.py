@@ -30,10 +30,12 @@ def test_it_runs_after_a_cold_start_and_a_snapshot(way, base):
         assert sb.exec(ASK).ok
 
 
-def test_a_daemon_may_leave_its_first_process_and_its_output_never_blocks_it(base):
+@pytest.mark.parametrize("lingering", ["true", "until test -e /tmp/leave; do sleep 0.05; done"], ids=["early", "late"])
+def test_a_daemon_may_leave_its_first_process_and_its_output_never_blocks_it(base, lingering):
     chatty = "(while :; do cat /bin/busybox; touch /tmp/alive; sleep 0.05; done) & httpd -p 8080"
-    with fumehood.Sandbox(image=Image(base).start(chatty, ready=8080)) as sb:
-        assert sb.exec("for _ in 1 2 3; do rm -f /tmp/alive; until test -e /tmp/alive; do sleep 0.05; done; done").ok
+    beats = "for _ in 1 2 3 4 5; do rm -f /tmp/alive; until test -e /tmp/alive; do sleep 0.05; done; done"
+    with fumehood.Sandbox(image=Image(base).start(f"{chatty}; {lingering}", ready=8080)) as sb:
+        assert sb.exec(f"touch /tmp/leave; {beats}", timeout=30).ok
 
 
 @pytest.mark.parametrize(

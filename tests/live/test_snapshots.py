@@ -59,6 +59,16 @@ def test_forks_have_the_memory_and_processes_and_share_nothing(sb):
     assert_whole(ticking)
 
 
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
+@with_memory
+def test_a_command_that_ends_unattended_in_a_fork_blocks_nothing_that_it_left(sb):
+    left = "(sleep 1; seq 100000; touch done) &"
+    process = sb.spawn(f"until test -e go; do sleep 0.05; done; {left} exit 3")
+    with sb.fork()[0] as fork:
+        assert fork.exec("touch go; until test -e done; do sleep 0.05; done", timeout=60).ok
+        assert fork.attach(process.pid).wait().exit_code == 3
+
+
 @pytest.mark.thorough
 @pytest.mark.slow
 @with_memory

@@ -41,6 +41,7 @@ class Job:
         self._feeder = Feeder(loop, session, child.stdin, is_terminal=bool(child.terminal))
         limit = request.get("output_limit", sys.maxsize)
         self._outputs = [_Output(child.stdout, Kind.DATA, limit), _Output(child.stderr, Kind.STDERR, limit)]
+        self._pipes = [] if child.terminal else [child.stdout, child.stderr]
         self._backlog: deque[tuple[int, bytes]] = deque()
         self._ending: Message | None = None
         self._is_unwanted = False
@@ -171,7 +172,9 @@ class Job:
 
     def _settle(self) -> None:
         self._drop_finished()
-        if self._ending is not None and not self._outputs and (self.stream or self._is_unwanted):
+        if self._ending is None or self._outputs:
+            return
+        if self.stream or self._is_unwanted:
             self._feeder.close()
             self._session.send_message(self.stream, self._ending)
             self._session.close(self.stream)
@@ -179,15 +182,19 @@ class Job:
             self._loop.later(self._tidy)
             self.stalled = False
             self._on_end(self)
+        else:  # No stream may ever come, and what it left running must not block on them.
+            self._let_pipes_go()
 
     def _tidy(self) -> None:
         self._child.reap()
         if self._child.terminal:  # Closing it hangs up on what is left, as ssh does.
             for fd in (self._child.stdout, self._child.stderr):
                 os.close(fd)
-        else:
-            for fd in (self._child.stdout, self._child.stderr):
-                _discard_until_closed(self._loop, fd)
+        self._let_pipes_go()
+
+    def _let_pipes_go(self) -> None:
+        while self._pipes:
+            _discard_until_closed(self._loop, self._pipes.pop())
 
 
 def _discard_until_closed(loop: Loop, fd: int) -> None:
