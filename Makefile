@@ -10,7 +10,7 @@ TEST_PACKAGES += docker-registry apache2-utils skopeo umoci buildah busybox-stat
 TEST_PACKAGES += postgresql chromium fonts-dejavu-core
 # Debian 12 ships it inside QEMU.
 VIRTIOFSD := $$(apt-cache pkgnames virtiofsd | grep -x virtiofsd || echo qemu-system-common)
-SUITES := conformance server labs live adapters images cluster capabilities network
+SUITES := server conformance live labs adapters images cluster capabilities network
 REPEATS := and not thorough
 HERE := not kvm and not contained $(REPEATS)
 TOGETHER := --no-print-directory --output-sync --jobs
@@ -20,11 +20,11 @@ TOGETHER := --no-print-directory --output-sync --jobs
 demo: setup
 	$(BIN)/fumehood run -c 'print(6 * 7)'
 
-# Only one job of a stage uses apt. Many tests wait more than they work, so there are more lanes than cores, longest first.
+# Only one job of a stage uses apt. Tests often wait, so there are three lanes for two cores; a fourth starves the rig.
 test:
 	$(MAKE) $(TOGETHER)=2 .venv/ready test-packages
 	$(MAKE) $(TOGETHER)=2 setup lint test-tools
-	$(MAKE) $(TOGETHER)=4 --keep-going test-rig test-rest $(SUITES:%=test-%)
+	$(MAKE) $(TOGETHER)=3 --keep-going test-rig test-rest $(SUITES:%=test-%)
 
 test-all: setup
 	$(BIN)/fumehood image pull @docker  # The rig has no network.

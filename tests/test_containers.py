@@ -180,6 +180,7 @@ def test_for_a_user_who_is_not_root(home, stranger, name):
 HOG = 'k=[b"m"*(8<<20) for _ in range(128)]'
 
 
+@pytest.mark.thorough
 @pytest.mark.contained
 def test_gvisor_keeps_its_limits_with_no_cgroup(monkeypatch):
     monkeypatch.setattr(cgroups, "parents", dict)

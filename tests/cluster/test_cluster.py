@@ -183,6 +183,7 @@ def test_a_server_puts_tenants_sandboxes_there_and_adopts_them(home, workers):
         assert not all(path.exists() for path in templates)
 
 
+@pytest.mark.thorough
 def test_a_worker_dies_in_the_middle_of_a_batch(remote, workers):
     sandboxes = [remote.Sandbox(cpus=2) for _ in workers]
     results, outcomes = [], collections.Counter()
