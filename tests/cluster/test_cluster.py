@@ -205,11 +205,13 @@ def test_a_worker_dies_in_the_middle_of_a_batch(remote, workers):
 def test_a_node_that_falls_silent_is_not_the_programs_timeout(remote, workers, monkeypatch):
     monkeypatch.setattr(interpreter, "_GRACE", 1)
     sandbox, python = remote.Sandbox(), remote.Sandbox().interpreter()
-    workers[0].signal(signal.SIGSTOP)
+    for worker in (hosts := [each for each in workers if each.machines()]):
+        worker.signal(signal.SIGSTOP)
     with ThreadPoolExecutor() as threads:
         calls = [threads.submit(sandbox.exec, "true", timeout=1), threads.submit(python.run, "1", timeout=1)]
         time.sleep(6)  # Until both have given the agent up.
-        workers[0].kill()
+        for worker in hosts:
+            worker.kill()
     for call in calls:
         with pytest.raises(fumehood.SandboxGone, match="its node was lost"):
             call.result()
