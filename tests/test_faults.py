@@ -14,6 +14,11 @@ from tests.fuzz import TARGETS
 
 pytestmark = pytest.mark.slow
 
+SOAKS = {
+    "no VM": "--lifetimes=80 --faults=8 --backend=gvisor --backend=process --backend=wasm",
+    "every backend": "--lifetimes=150 --faults=12",
+}
+
 
 def passes(module, *flags):
     command = [sys.executable, "-m", module, "--seed=1", *flags]
@@ -22,10 +27,9 @@ def passes(module, *flags):
     return done.stdout
 
 
-@pytest.mark.parametrize("backends", ways.some_thorough(["gvisor process wasm", "all"], "all"))
-def test_a_short_soak_leaves_nothing(backends):
-    chosen = [f"--backend={name}" for name in backends.split() if name != "all"]
-    assert passes("tests.soak", "--lifetimes=80", "--faults=8", *chosen).endswith("Nothing is left.\n")
+@pytest.mark.parametrize("size", ways.some_thorough(SOAKS, "every backend"))
+def test_a_short_soak_leaves_nothing(size):
+    assert passes("tests.soak", *SOAKS[size].split()).endswith("Nothing is left.\n")
 
 
 @pytest.mark.parametrize("target", TARGETS)

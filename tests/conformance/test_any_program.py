@@ -74,7 +74,7 @@ def test_a_timeout_ends_a_sleep_and_a_loop_and_keeps_the_output(way):
     for verb in ("sleep", "spin"):
         result = probe.run(way, verb, 45, timeout=ways.time_to_start(way))
         assert (result.timed_out, result.exit_code, result.stdout) == (True, 137, "step 1\n")
-        assert result.usage.wall_time < 30
+        assert result.usage.wall_time < 20
     assert probe.run(way, "arguments", 42).stdout == "42\0"
 
 

@@ -119,7 +119,9 @@ def test_output_from_before_a_timeout_is_kept(way):
 @pytest.mark.slow
 def test_no_hidden_default_overrides_the_timeout(far_tenant):
     command = "sleep 70; echo made-it"
-    every = [each.values[0] for each in ways.having("commands", firecracker=False) if "connect" not in each.id]
+    every = [
+        each.values[0] for each in ways.having("commands", booted=True, firecracker=False) if "connect" not in each.id
+    ]
     far = far_tenant.create()
     with far_tenant.connect() as remote, ThreadPoolExecutor(2 * len(every) + 4) as pool:
         module = pool.submit(probe.run, {"backend": "wasm"}, "sleep", 70, timeout=100)

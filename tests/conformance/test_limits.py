@@ -82,7 +82,7 @@ def test_a_crashed_kernel_is_an_error_with_the_console_and_the_output(way):
 
 
 def test_a_slow_listener_does_not_cause_a_timeout():
-    result = fumehood.exec("echo a; sleep 0.2; echo b", timeout=5, on_output=lambda _: time.sleep(3))
+    result = fumehood.exec("echo a; sleep 0.2; echo b", timeout=3, on_output=lambda _: time.sleep(2.5))
     assert (result.ok, result.stdout) == (True, "a\nb\n")
 
 

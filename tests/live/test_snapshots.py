@@ -105,7 +105,7 @@ def test_a_pause_frees_the_machine_and_calls_carry_on_after_it(sb):
 @pytest.mark.thorough
 @pytest.mark.slow
 def test_clocks_are_right_and_timeouts_have_waited_long_after():
-    every = [each.values[0] for each in ways.having("pause", firecracker=False) if "connect" not in each.id]
+    every = [each.values[0] for each in ways.having("pause", firecracker=False)]
     with ExitStack() as stack:
         pools = [stack.enter_context(fumehood.Pool(1, **way)) for way in every]
         paused = []
