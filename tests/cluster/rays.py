@@ -59,6 +59,14 @@ class Node:
         return {path.name: path.stat().st_ino for path in self.home.glob("blobs/*")}
 
 
+def actors(kind):
+    """The processes of this cluster that hold an actor of that class."""
+    for pid in [pid for node in support.SERVICES for pid in support.descendants(node)]:
+        with suppress(OSError):
+            if Path(f"/proc/{pid}/cmdline").read_bytes().startswith(f"ray::{kind}".encode()):
+                yield pid
+
+
 @contextmanager
 def cluster(home, cpus=3):
     """Yields the workers. The second has no QEMU, and a runsc that cannot restore what the first saves."""

@@ -158,6 +158,42 @@ def test_a_rollback_that_finds_no_room_ends(workers, monkeypatch):
             fumehood.remove_snapshot(snapshot)
 
 
+@pytest.mark.thorough
+def test_a_start_on_a_full_cluster_waits_for_room(workers, monkeypatch):
+    monkeypatch.setenv("FUMEHOOD_QUEUE_TIMEOUT", "1")
+    with fumehood.connect(rays.CLIENTS) as remote, ThreadPoolExecutor() as threads, remote.Sandbox(cpus=2):
+        with remote.Sandbox(cpus=2):
+            waiting = threads.submit(remote.exec, "echo room", cpus=2)
+            with pytest.raises(TimeoutError):
+                waiting.result(4)
+        assert waiting.result(120).stdout == "room\n"
+
+
+@pytest.mark.thorough
+def test_a_lost_reserver_is_replaced_and_no_call_fails(remote):
+    with remote.Sandbox() as sandbox:
+        (reserver,) = rays.actors("Reserver")
+        os.kill(reserver, signal.SIGKILL)
+        assert remote.exec("echo new").stdout == "new\n"
+        assert sandbox.exec("echo old").stdout == "old\n"
+
+
+@pytest.mark.thorough
+def test_a_node_where_fumehood_fails_gets_no_work(workers):
+    home = workers[0].home.with_name("broken")
+    broken = rays.Node(home, f"--address={rays.ADDRESS}", "--num-cpus=64", memory_mib="plenty")
+    try:
+        with fumehood.connect(rays.CLIENTS) as remote:
+            with remote.Sandbox(cpus=2), remote.Sandbox(cpus=2):
+                assert [each.machines() for each in workers] == [1, 1]
+            with pytest.raises(fumehood.BackendUnavailable, match="no node has 4"):
+                remote.exec("true", cpus=4)
+            with pytest.raises(fumehood.BackendUnavailable, match="plenty"):
+                remote.exec("true", backend="firecracker")
+    finally:
+        broken.kill()
+
+
 def test_a_server_puts_tenants_sandboxes_there_and_adopts_them(home, workers):
     with (
         postgres() as url,

@@ -5,6 +5,7 @@ import dataclasses
 import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -61,13 +62,23 @@ class _Running:
 class Node:
     def __init__(self) -> None:
         allow_many_open_files()
-        self._settings = config.load({})
-        self._store = Store(self._settings.home)
-        self._cache = blobs.Cache(self._store.directory(blobs.KIND))
         self._machines: dict[str, _Running] = {}
         self._lasting = AsyncExitStack()
         self._uploads: Path | None = None
         self._preparing = asyncio.Lock()
+
+    # These can fail, and Ray would report an error in `__init__` only as the actor's death.
+    @cached_property
+    def _settings(self) -> config.Settings:
+        return config.load({})
+
+    @cached_property
+    def _store(self) -> Store:
+        return Store(self._settings.home)
+
+    @cached_property
+    def _cache(self) -> blobs.Cache:
+        return blobs.Cache(self._store.directory(blobs.KIND))
 
     async def perform(self, name: str, *arguments: object) -> Any:
         """An error is returned, since Ray would make another of it."""

@@ -79,7 +79,7 @@ class RayPlacer:
                     if error := self._why_none_could(wanted, suits):
                         raise error
                 unsuited = [name for name, each in self.nodes.items() if not suits(each)]
-                if name := await tasks.uninterrupted(self._reserver.ask("reserve", identity, wanted, unsuited)):
+                if name := await self._ask_for_room(identity, wanted, unsuited):
                     if name not in self.nodes:
                         await self.survey()
                     if (node := self.nodes.get(name)) and suits(node) and not node.is_lost:
@@ -92,6 +92,13 @@ class RayPlacer:
         except BaseException:
             await tasks.uninterrupted(self.release(identity))
             raise
+
+    async def _ask_for_room(self, identity: str, wanted: dict[str, Any], unsuited: list[str]) -> Any:
+        """Only a call shows that the reserver has died, so another gets a turn."""
+        with suppress(NodeLost):
+            return await tasks.uninterrupted(self._reserver.ask("reserve", identity, wanted, unsuited))
+        await self.survey()
+        return await tasks.uninterrupted(self._reserver.ask("reserve", identity, wanted, unsuited))
 
     def _why_none_could(self, wanted: dict[str, Any], suits: Callable[[NodeActor], bool]) -> FumehoodError | None:
         if not (suited := list(filter(suits, self.nodes.values()))):
