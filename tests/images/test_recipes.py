@@ -25,6 +25,17 @@ def test_a_real_apt_and_a_real_pip_package():
         assert (done.stdout, done.stderr) == ("cowsay\nHello, world!\n", "")
 
 
+@pytest.mark.thorough
+@pytest.mark.slow
+def test_a_real_npm_package(built):
+    built("@node")
+    code = """console.log(require("semver").major("7.1.2"));
+import("semver").then(found => console.log(found.default.minor("7.1.2")));
+console.log(require("child_process").execSync("cd / && semver --increment 7.1.2").toString().trim());"""
+    done = support.cli("run", "--npm", "semver@7", "-l", "javascript", "-c", code, text=True)
+    assert (done.stdout, done.stderr) == ("7\n7.1.3\n1\n", "")
+
+
 @pytest.mark.thorough_on("firecracker", "qemu")
 @pytest.mark.slow
 @on("live", "kernel")
