@@ -10,7 +10,7 @@ TEST_PACKAGES += docker-registry apache2-utils skopeo umoci buildah busybox-stat
 TEST_PACKAGES += postgresql chromium fonts-dejavu-core
 # Debian 12 ships it inside QEMU.
 VIRTIOFSD := $$(apt-cache pkgnames virtiofsd | grep -x virtiofsd || echo qemu-system-common)
-SUITES := server conformance live labs adapters images cluster capabilities network
+SUITES := server live conformance images labs network capabilities adapters cluster
 REPEATS := and not thorough
 HERE := not kvm and not contained $(REPEATS)
 TOGETHER := --no-print-directory --output-sync --jobs
@@ -21,6 +21,7 @@ demo: setup
 	$(BIN)/fumehood run -c 'print(6 * 7)'
 
 # Only one job of a stage uses apt. Tests often wait, so there are three lanes for two cores; a fourth starves the rig.
+# The suites' order makes the lanes end together.
 test:
 	$(MAKE) $(TOGETHER)=2 .venv/ready test-packages
 	$(MAKE) $(TOGETHER)=2 setup lint test-tools
