@@ -41,10 +41,9 @@ class Node:
 
     def signal(self, number):
         """Ray's own processes, and no sandbox's: those must notice."""
-        for pid in [self.process.pid, *support.descendants(self.process.pid)]:
-            with suppress(OSError):
-                command = Path(f"/proc/{pid}/cmdline").read_bytes()
-                if command.startswith(b"ray::") or (b"/ray" in command and b"fumehood-watchdog" not in command):
+        for pid, command in commands([self.process.pid, *support.descendants(self.process.pid)]):
+            if command.startswith(b"ray::") or (b"/ray" in command and b"fumehood-watchdog" not in command):
+                with suppress(OSError):
                     os.kill(pid, number)
 
     def kill(self):
@@ -59,12 +58,17 @@ class Node:
         return {path.name: path.stat().st_ino for path in self.home.glob("blobs/*")}
 
 
+def commands(pids):
+    """Each that is still there, with its command line."""
+    for pid in pids:
+        with suppress(OSError):
+            yield pid, Path(f"/proc/{pid}/cmdline").read_bytes()
+
+
 def actors(kind):
     """The processes of this cluster that hold an actor of that class."""
-    for pid in [pid for node in support.SERVICES for pid in support.descendants(node)]:
-        with suppress(OSError):
-            if Path(f"/proc/{pid}/cmdline").read_bytes().startswith(f"ray::{kind}".encode()):
-                yield pid
+    pids = [pid for node in support.SERVICES for pid in support.descendants(node)]
+    return [pid for pid, command in commands(pids) if command.startswith(f"ray::{kind}".encode())]
 
 
 @contextmanager
