@@ -13,7 +13,7 @@ from fumehood import config
 from fumehood.backends import container
 from fumehood.backends.gvisor import release
 from fumehood.images import image, trees
-from fumehood.store import Store
+from fumehood.storage.store import Store
 
 ROUNDS = 40
 PYTHON = ["/usr/bin/python3", "-I", "-c", CODE]

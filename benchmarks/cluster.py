@@ -10,7 +10,7 @@ import ray
 import fumehood
 from benchmarks.report import heading
 from fumehood import config
-from fumehood.backends import processes
+from fumehood.backends.host import processes
 from tests import support
 from tests.cluster import rays
 from tests.soak.leaks import Footprint

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.report import heading, target
 from fumehood import backends, config
-from fumehood.sandbox.launch import launch
+from fumehood.sandbox.lifecycle.launch import launch
 
 CLONES = 3
 IDLE_SECONDS = 5
@@ -27,7 +27,7 @@ async def measure(options):
     async with AsyncExitStack() as stack:
         clones = [await stack.enter_async_context(launch(backends.choose(settings), settings)) for _ in range(CLONES)]
         await asyncio.sleep(IDLE_SECONDS)
-        return statistics.median(private_mib(clone.machine.cell.pid) for clone in clones)
+        return statistics.median(private_mib(clone.machine.resources.pid) for clone in clones)
 
 
 def report(options):

@@ -15,7 +15,7 @@ from pathlib import Path
 import fumehood
 from benchmarks.race import output_of
 from benchmarks.report import heading, target
-from fumehood import programs
+from fumehood._util import programs
 from tests import support
 from tests.network import mocks
 

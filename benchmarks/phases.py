@@ -11,10 +11,11 @@ from pathlib import Path
 from benchmarks.race import CODE
 from benchmarks.report import heading
 from fumehood import backends, config
-from fumehood.sandbox import attach, launch, program, running, templates
-from fumehood.sandbox.connection import Connection
-from fumehood.sandbox.order import Order
-from fumehood.store import Store
+from fumehood.agent_client.connection import Connection
+from fumehood.sandbox.exec import program, runner
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle import attach, launch, templates
+from fumehood.storage.store import Store
 
 
 async def one(settings, times):
@@ -25,7 +26,7 @@ async def one(settings, times):
         times[phase].append((time.perf_counter() - last) * 1000)
         last = time.perf_counter()
 
-    order = Order(program.from_source(CODE, None, []), settings, {})
+    order = ExecRequest(program.from_source(CODE, None, []), settings, {})
     backend, spec = order.choice.backend, await launch.prepare(store := Store(settings.home), settings)
     template = await templates.ensure(store, backend, spec, settings) if launch.clones(order.choice, settings) else None
     mark("the call's checks, and finding the template")
@@ -41,10 +42,10 @@ async def one(settings, times):
         mark("the guest wakes, and answers the hello")
         pending = ["the program, to its output"]
         order.capture.on_growth = lambda size: pending and mark(pending.pop())
-        await running.run(attach.Guest(machine, connection, spec, "phases"), order)
+        await runner.run(attach.Guest(machine, connection, spec, "phases"), order)
         mark("the program ends")
         times["(page faults of the VMM)"].append(
-            int(Path(f"/proc/{machine.cell.pid}/stat").read_text().rpartition(")")[2].split()[7])
+            int(Path(f"/proc/{machine.resources.pid}/stat").read_text().rpartition(")")[2].split()[7])
         )
     mark("teardown")
 

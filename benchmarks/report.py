@@ -1,11 +1,11 @@
 import os
 import platform
 
-from fumehood.backends import host
+from fumehood.backends.host import probe
 
 
 def heading():
-    print(f"{host.cpu()['model name']}, {os.cpu_count()} cores, Linux {platform.release()}\n")
+    print(f"{probe.cpu()['model name']}, {os.cpu_count()} cores, Linux {platform.release()}\n")
 
 
 def target(name, value, unit, *, at_most=None, at_least=None):

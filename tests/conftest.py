@@ -13,8 +13,8 @@ import fumehood
 from fumehood import config
 from fumehood.backends.wasm import workers
 from fumehood.capabilities import payloads
-from fumehood.sandbox import launch
-from fumehood.store import Store
+from fumehood.sandbox.lifecycle import launch
+from fumehood.storage.store import Store
 from tests import serving, support
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=200)

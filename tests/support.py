@@ -11,13 +11,13 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 from fumehood import backends, config
-from fumehood.backends.cgroups import parents
-from fumehood.bridge import Call
+from fumehood._util.portal import Call
+from fumehood.backends.host.cgroups import parents
 from fumehood.images import image
-from fumehood.sandbox import program, running
-from fumehood.sandbox.launch import launch
-from fumehood.sandbox.order import Order
-from fumehood.store import Store
+from fumehood.sandbox.exec import program, runner
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle.launch import launch
+from fumehood.storage.store import Store
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 COMMAND = [sys.executable, "-m", "fumehood"]
@@ -60,14 +60,14 @@ def in_one_sandbox(options, scenario):
 
     @asynccontextmanager
     async def on_the_server():
-        async with REMOTE[0]._inner.Sandbox(**options) as far, far._keeper.use() as guest:
+        async with REMOTE[0]._inner.Sandbox(**options) as far, far._controller.use() as guest:
             yield guest
 
     async def main():
         async with on_the_server() if REMOTE else launch(backends.choose(settings), settings) as sandbox:
 
             async def execute(command, **arguments):
-                return await running.run(sandbox, Order(program.from_command(command), settings, arguments))
+                return await runner.run(sandbox, ExecRequest(program.from_command(command), settings, arguments))
 
             return await scenario(sandbox, execute)
 
@@ -153,7 +153,7 @@ class Stranger:
     def install(self, home):
         """The images of `home`, and what `python` needs to import fumehood."""
         copy_images(home, self.home)
-        for package in ("dns", "fumehood", "h11", "pathspec", "platformdirs", "zstandard"):
+        for package in ("dns", "fumehood", "h11", "msgspec", "pathspec", "platformdirs", "zstandard"):
             shutil.copytree(Path(__import__(package).__file__).parent, self.path / package)
         self.take_ownership()
 

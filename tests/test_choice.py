@@ -8,14 +8,14 @@ import pytest
 
 import fumehood
 from fumehood import backends, config
-from fumehood.backends import cgroups, host
 from fumehood.backends.gvisor import release
+from fumehood.backends.host import cgroups, probe
 from tests.support import CHECKOUT, cli
 
 
 @pytest.fixture(autouse=True)
 def no_kvm(monkeypatch):
-    monkeypatch.setitem(host.cpu(), "flags", "fpu sse2")
+    monkeypatch.setitem(probe.cpu(), "flags", "fpu sse2")
 
 
 def chosen(**options):

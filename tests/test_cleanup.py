@@ -119,7 +119,7 @@ def test_cancelling_at_any_moment(home):
 @ways.on("commands")
 def test_a_killed_vmm_is_an_error_and_never_an_exit_code(way):
     async def scenario(sandbox, execute):
-        asyncio.get_running_loop().call_later(1, os.kill, sandbox.machine.cell.pid, signal.SIGKILL)
+        asyncio.get_running_loop().call_later(1, os.kill, sandbox.machine.resources.pid, signal.SIGKILL)
         return await execute(FOR_EVER, timeout=100)
 
     with pytest.raises(fumehood.SandboxGone, match="has stopped"):

@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 import fumehood
-from fumehood.backends import cgroups, container, gvisor, jail
+from fumehood.backends import container, gvisor
+from fumehood.backends.host import cgroups, jail
 from fumehood.guest import seccomp
 from tests import support
 
@@ -98,10 +99,10 @@ def test_the_workload_is_not_the_hosts_root_and_is_in_the_cgroups(name):
     async def scenario(sandbox, execute):
         await execute("sleep 99 >/dev/null 2>&1 &")
         await asyncio.sleep(0.2)  # Until the shell is reaped.
-        processes = support.descendants(sandbox.machine.cell.pid)
+        processes = support.descendants(sandbox.machine.resources.pid)
         uids = {int(uid) for pid in processes for uid in support.status(pid)["Uid"].split()}
-        groups = support.cgroups(sandbox.machine.cell.id)
-        return sandbox.machine.cell.id, uids, [bool((path / "cgroup.procs").read_text()) for path in groups]
+        groups = support.cgroups(sandbox.machine.resources.id)
+        return sandbox.machine.resources.id, uids, [bool((path / "cgroup.procs").read_text()) for path in groups]
 
     cell_id, uids, occupied = support.in_one_sandbox({"backend": name}, scenario)
     assert uids == {container.ids().first if jail.privileged() else os.getuid()}

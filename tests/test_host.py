@@ -16,12 +16,13 @@ from contextlib import contextmanager
 import pytest
 
 import fumehood
-from fumehood import config, programs
-from fumehood.backends import host, logs
+from fumehood import config
+from fumehood._util import programs
 from fumehood.backends.firecracker import release
+from fumehood.backends.host import logs, probe
 from fumehood.cli import setup
-from fumehood.sandbox import doctor
-from fumehood.store import Store
+from fumehood.diagnostics import doctor
+from fumehood.storage.store import Store
 from tests import wheels
 from tests.support import cli
 
@@ -35,7 +36,7 @@ def fake_program(path, output, status=0):
 
 @pytest.fixture
 def no_kvm(monkeypatch):
-    monkeypatch.setitem(host.cpu(), "flags", "fpu sse2")
+    monkeypatch.setitem(probe.cpu(), "flags", "fpu sse2")
 
 
 @pytest.fixture

@@ -10,12 +10,14 @@ from types import SimpleNamespace
 import pytest
 
 import fumehood
-from fumehood import config, tasks
-from fumehood.backends.logs import Logs
+from fumehood import config
+from fumehood._util import tasks
+from fumehood.agent_client import jobs
+from fumehood.backends.host.logs import Logs
 from fumehood.images.image import StoredImage
-from fumehood.sandbox import jobs, outputs, program, running
-from fumehood.sandbox.attach import attach
-from fumehood.sandbox.order import Order
+from fumehood.sandbox.exec import outputs, program, runner
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle.attach import attach
 from fumehood.wire import bundle, frames
 from fumehood.wire.frames import Kind, encode
 from fumehood.wire.session import CHUNK, Session
@@ -75,13 +77,13 @@ def run_against(*replies, greets=True, boot_timeout=1, **arguments):
     spec = SimpleNamespace(image=StoredImage("impostor", "0", Path(), {}, "0", "/workspace", {}))
 
     async def main():
-        order = Order(program.from_command("true"), settings, {"timeout": 1, **arguments})
+        order = ExecRequest(program.from_command("true"), settings, {"timeout": 1, **arguments})
         async with (
             asyncio.timeout(30),
             tasks.background(machine.serve()),
             attach(nullcontext(machine), backend, spec, settings) as sandbox,
         ):
-            return await running.run(sandbox, order)
+            return await runner.run(sandbox, order)
 
     tracemalloc.start()
     try:

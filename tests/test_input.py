@@ -8,8 +8,9 @@ from pathlib import Path
 import pytest
 
 import fumehood
-from fumehood import BackendUnavailable, InvalidInput, NotFound, config, text
-from fumehood.sandbox import outputs
+from fumehood import BackendUnavailable, InvalidInput, NotFound, config
+from fumehood.model import text
+from fumehood.sandbox.exec import outputs
 
 
 @pytest.mark.parametrize(

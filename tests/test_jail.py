@@ -9,10 +9,11 @@ import pytest
 
 import fumehood
 from fumehood import config
-from fumehood.backends import host, jail, janitor
+from fumehood.backends import janitor
 from fumehood.backends.firecracker import Firecracker, api
-from fumehood.sandbox import launch
-from fumehood.store import Store
+from fumehood.backends.host import jail, probe
+from fumehood.sandbox.lifecycle import launch
+from fumehood.storage.store import Store
 from tests import support, ways, wheels
 
 
@@ -39,7 +40,7 @@ def assert_jailed(seen):
 
 
 async def look(sandbox, _execute):
-    return observe(sandbox.machine.cell.pid)
+    return observe(sandbox.machine.resources.pid)
 
 
 @ways.on("kernel")
@@ -56,7 +57,7 @@ def test_the_vmm_is_jailed_under_a_uid_of_its_own(way):
 
 def test_qemu_holds_no_right_to_change_the_template(home):
     async def scenario(sandbox, _execute):
-        process = Path(f"/proc/{sandbox.machine.cell.pid}")
+        process = Path(f"/proc/{sandbox.machine.resources.pid}")
         shared = {path.stat().st_ino for path in home.glob("[itr]*s/*/*")}
         return {
             Path(os.readlink(fd)).name: bool(fd.lstat().st_mode & 0o200)
@@ -82,20 +83,20 @@ def test_no_jail_takes_the_unsafe_setting(tmp_path, monkeypatch):
 @pytest.mark.parametrize("_host", ["this host", pytest.param("the rig", marks=pytest.mark.kvm)])
 def test_the_jailer_sets_cgroup_limits_and_they_go_with_the_vm(home, monkeypatch, _host):
     """No guest starts, so this needs no KVM and runs under whichever cgroup version each host has."""
-    monkeypatch.setattr(host, "check_kvm", lambda: None)
+    monkeypatch.setattr(probe, "check_kvm", lambda: None)
     settings = config.load({"firecracker": str(wheels.firecracker_directory() / "firecracker")})
 
     async def main():
         spec = await launch.prepare(Store(home), settings)
         async with Firecracker(settings).boot(spec) as machine:
-            await api.call(machine.cell, [("PUT", "/entropy", {})])
+            await api.call(machine.resources, [("PUT", "/entropy", {})])
             with pytest.raises(fumehood.SandboxGone, match=r"refused PUT /vsock: .*missing field"):
-                await api.call(machine.cell, [("PUT", "/vsock", {})])
-            groups = [top / machine.cell.id for top in support.cgroups(machine.cell.id)]
+                await api.call(machine.resources, [("PUT", "/vsock", {})])
+            groups = [top / machine.resources.id for top in support.cgroups(machine.resources.id)]
             names = ("memory.max", "memory.limit_in_bytes", "pids.max", "cpu.max", "cpu.cfs_quota_us")
             files = [top / name for top in groups for name in names if (top / name).exists()]
-            inside = {str(machine.cell.pid) in (top / "cgroup.procs").read_text().split() for top in groups}
-            return machine.cell.id, {int(file.read_text().split()[0]) for file in files}, inside
+            inside = {str(machine.resources.pid) in (top / "cgroup.procs").read_text().split() for top in groups}
+            return machine.resources.id, {int(file.read_text().split()[0]) for file in files}, inside
 
     cell_id, limits, inside = asyncio.run(main())
     assert (limits, inside) == (({384 << 20, 17, 150_000}, {True}) if jail.privileged() else (set(), set()))

@@ -1,8 +1,9 @@
 import pytest
 
 import fumehood
-from fumehood import config, languages
-from fumehood.sandbox import program
+from fumehood import config
+from fumehood.model import languages
+from fumehood.sandbox.exec import program
 from tests import ways
 from tests.support import CHECKOUT, cli
 

@@ -10,11 +10,11 @@ import stat
 import pytest
 
 import fumehood
-from fumehood import programs
-from fumehood.backends.cell import open_cell
+from fumehood._util import programs
+from fumehood.backends.host.resources import allocate
 from fumehood.images import debian, scratch
-from fumehood.sandbox import templates
-from fumehood.store import Store
+from fumehood.sandbox.lifecycle import templates
+from fumehood.storage.store import Store
 from tests import probe, ways
 
 
@@ -49,7 +49,7 @@ def test_a_home_with_other_uses_loses_nothing(tmp_path):
 
     async def use():
         await Store(tmp_path).ensure("things", "one", write_a_file)
-        async with open_cell(Store(tmp_path), own_uid=False, keep_logs=False):
+        async with allocate(Store(tmp_path), own_uid=False, keep_logs=False):
             pass
 
     asyncio.run(use())

@@ -14,7 +14,7 @@ from benchmarks.backends import PYTHON, plain_bubblewrap, plain_runsc, unpacked_
 from benchmarks.headline import batch, chart, crowd, peers, timing
 from benchmarks.report import heading, target
 from fumehood import config
-from fumehood.backends import host
+from fumehood.backends.host import probe
 from tests import support
 
 EMULATED = {"backend": "qemu", "isolation": "emulated"}
@@ -25,7 +25,7 @@ BARE = "Python with no sandbox"
 
 def ways():
     try:
-        host.check_kvm()
+        probe.check_kvm()
     except fumehood.BackendUnavailable:
         return WAYS
     return {"Firecracker": {"backend": "firecracker"}} | WAYS
@@ -75,7 +75,7 @@ def starts(settings, root, bundle, rounds):
             f"pooled on {name}, by bare Python", pooled[f"fumehood, {name}"].p50 / pooled[BARE].p50, "x", at_most=0.5
         )
     kvm = "with KVM" if "Firecracker" in pools else "no KVM"
-    return chart.draw(groups, f"{os.cpu_count()} cores, {host.cpu()['model name']}, {kvm}.")
+    return chart.draw(groups, f"{os.cpu_count()} cores, {probe.cpu()['model name']}, {kvm}.")
 
 
 def humaneval(settings, root, bundle):

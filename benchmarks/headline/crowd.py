@@ -9,8 +9,8 @@ from pathlib import Path
 
 import fumehood
 from benchmarks.idle import private_mib
-from fumehood.backends import processes
-from fumehood.backends.host import allow_many_open_files
+from fumehood.backends.host import processes
+from fumehood.backends.host.probe import allow_many_open_files
 
 _SETTLING, _IDLE, _SAMPLE = 10, 20, 9
 
@@ -40,7 +40,7 @@ async def measure(way, count):
         clones = [await stack.enter_async_context(fumehood.aio.Sandbox(**way)) for _ in range(count - 1)]
         last = await a_start()
         clones.append(await stack.enter_async_context(fumehood.aio.Sandbox(**way)))
-        pids = [each._keeper._guest.machine.cell.pid for each in clones]
+        pids = [each._controller._guest.machine.resources.pid for each in clones]
 
         def cpu_time():
             return time.process_time() + sum(processes.usage(pid).cpu_time for pid in pids)

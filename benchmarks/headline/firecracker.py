@@ -17,11 +17,13 @@ from benchmarks.headline import timing
 from benchmarks.race import CODE
 from benchmarks.report import target
 from fumehood import backends, config
+from fumehood.agent_client import jobs
 from fumehood.backends import vm
 from fumehood.backends.firecracker import release
 from fumehood.images import mounts, scratch
-from fumehood.sandbox import jobs, launch, program, templates
-from fumehood.store import Store
+from fumehood.sandbox.exec import program
+from fumehood.sandbox.lifecycle import launch, templates
+from fumehood.storage.store import Store
 from fumehood.wire.frames import Kind, new_marker
 from fumehood.wire.session import Session
 

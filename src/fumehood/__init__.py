@@ -14,9 +14,8 @@ __version__ = "0.1.0"
 TYPE_CHECKING = False  # Importing `typing` for this would slow `fumehood --help`.
 if TYPE_CHECKING:
     from fumehood import aio, cluster, plugins, testing
-    from fumehood.blocking import exec, run
-    from fumehood.blocking_capabilities import Registry
-    from fumehood.blocking_images import (
+    from fumehood._sync.capabilities import Registry
+    from fumehood._sync.images import (
         build_image,
         export_image,
         gc,
@@ -26,12 +25,29 @@ if TYPE_CHECKING:
         pull_image,
         remove_image,
     )
-    from fumehood.blocking_labs import Lab, Labs
-    from fumehood.blocking_remote import Remote, connect
+    from fumehood._sync.labs import Lab, Labs
+    from fumehood._sync.remote import Remote, connect
+    from fumehood._sync.run import exec, run
+    from fumehood._sync.sandbox import (
+        Files,
+        Interpreter,
+        Pool,
+        Process,
+        Sandbox,
+        Tunnel,
+        Watch,
+        Workspace,
+        list_snapshots,
+        list_volumes,
+        remove_snapshot,
+        remove_volume,
+    )
     from fumehood.capabilities.receipts import verify_receipt
     from fumehood.capabilities.values import CallResult, Capability, CapabilityUsage
-    from fumehood.capability_policy import CapabilityPolicy
-    from fumehood.errors import (
+    from fumehood.config.capability_policy import CapabilityPolicy
+    from fumehood.labs.evidence import verify_evidence
+    from fumehood.labs.values import Evidence, LabInfo, LabLink, LabRecipe
+    from fumehood.model.errors import (
         AccessDenied,
         BackendUnavailable,
         BootFailed,
@@ -60,27 +76,11 @@ if TYPE_CHECKING:
         Unsupported,
         VerificationFailed,
     )
-    from fumehood.labs.evidence import verify_evidence
-    from fumehood.labs.values import Evidence, LabInfo, LabLink, LabRecipe
-    from fumehood.languages import Language
-    from fumehood.policy import Network, Secret
-    from fumehood.recipes import Image
-    from fumehood.result import ConnectionInfo, Output, Result, Usage
-    from fumehood.shells import (
-        Files,
-        Interpreter,
-        Pool,
-        Process,
-        Sandbox,
-        Tunnel,
-        Watch,
-        Workspace,
-        list_snapshots,
-        list_volumes,
-        remove_snapshot,
-        remove_volume,
-    )
-    from fumehood.values import (
+    from fumehood.model.image_spec import Image
+    from fumehood.model.languages import Language
+    from fumehood.model.policy import Network, Secret
+    from fumehood.model.result import ConnectionInfo, Output, Result, Usage
+    from fumehood.model.values import (
         Cell,
         CellError,
         Change,
@@ -103,21 +103,21 @@ else:
             return importlib.import_module(f"fumehood.{name}")
         if name in __all__:
             for module in (
-                "errors",
-                "result",
-                "values",
-                "policy",
-                "languages",
-                "recipes",
-                "capability_policy",
+                "model.errors",
+                "model.result",
+                "model.values",
+                "model.policy",
+                "model.languages",
+                "model.image_spec",
+                "config.capability_policy",
                 "capabilities.values",
                 "labs.values",
-                "blocking",
-                "shells",
-                "blocking_images",
-                "blocking_capabilities",
-                "blocking_remote",
-                "blocking_labs",
+                "_sync.run",
+                "_sync.sandbox",
+                "_sync.images",
+                "_sync.capabilities",
+                "_sync.remote",
+                "_sync.labs",
                 "capabilities.receipts",
                 "labs.evidence",
             ):

@@ -5,10 +5,13 @@ import os
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
-from fumehood import config, platforms
-from fumehood.languages import Language
-from fumehood.options import Command, RunArguments, SandboxArguments, Source, check_names
-from fumehood.result import Result
+from fumehood import config
+from fumehood._util import platforms
+from fumehood.config.options import RunArguments, SandboxArguments
+from fumehood.model.checks import check_names
+from fumehood.model.languages import Language
+from fumehood.model.result import Result
+from fumehood.model.values import Command, Source
 
 __all__ = [
     "Files",
@@ -52,10 +55,13 @@ async def run(
     if _stand_ins:
         return await _stand_ins[-1]("run", code, {"language": language, "args": args, **options}, settings)
     platforms.check()
-    from fumehood.sandbox import oneshot, program
-    from fumehood.sandbox.order import Order
+    from fumehood.sandbox import oneshot
+    from fumehood.sandbox.exec import program
+    from fumehood.sandbox.exec.request import ExecRequest
 
-    return await oneshot.run(Order(program.from_source(code, language, args, settings.languages), settings, options))
+    return await oneshot.run(
+        ExecRequest(program.from_source(code, language, args, settings.languages), settings, options)
+    )
 
 
 async def exec(command: Command, *, entrypoint: bool = False, **options: Unpack[RunArguments]) -> Result:
@@ -66,10 +72,11 @@ async def exec(command: Command, *, entrypoint: bool = False, **options: Unpack[
             "exec", command, {**options, "entrypoint": True} if entrypoint else options, settings
         )
     platforms.check()
-    from fumehood.sandbox import oneshot, program
-    from fumehood.sandbox.order import Order
+    from fumehood.sandbox import oneshot
+    from fumehood.sandbox.exec import program
+    from fumehood.sandbox.exec.request import ExecRequest
 
-    return await oneshot.run(Order(program.from_command(command, entrypoint=entrypoint), settings, options))
+    return await oneshot.run(ExecRequest(program.from_command(command, entrypoint=entrypoint), settings, options))
 
 
 def connect(url: str | None = None, *, api_key: str | None = None) -> "Remote":
@@ -82,7 +89,7 @@ def connect(url: str | None = None, *, api_key: str | None = None) -> "Remote":
 
     url = os.environ.get("FUMEHOOD_URL") if url is None else url
     if isinstance(url, str) and url.strip().startswith("ray://"):
-        from fumehood.placement.remote import Cluster
+        from fumehood.ray_cluster.remote import Cluster
 
         return Cluster(url.strip())
     return Remote(Transport(url, os.environ.get("FUMEHOOD_API_KEY") if api_key is None else api_key))
@@ -95,9 +102,7 @@ def _settings(given: Mapping[str, Any]) -> config.Settings:
 
 if TYPE_CHECKING:
     from fumehood.capabilities.registry import Registry
-    from fumehood.client.labs import Lab, Labs
-    from fumehood.client.remote import Remote
-    from fumehood.sandbox.catalogue import (
+    from fumehood.catalog.images import (
         build_image,
         export_image,
         gc,
@@ -107,15 +112,17 @@ if TYPE_CHECKING:
         pull_image,
         remove_image,
     )
+    from fumehood.catalog.saved_data import list_snapshots, list_volumes, remove_snapshot, remove_volume
+    from fumehood.client.labs import Lab, Labs
+    from fumehood.client.remote import Remote
     from fumehood.sandbox.files import Files
-    from fumehood.sandbox.interpreter import Interpreter
-    from fumehood.sandbox.live import Sandbox
+    from fumehood.sandbox.interpreter.interpreter import Interpreter
     from fumehood.sandbox.pool import Pool
     from fumehood.sandbox.process import Process
-    from fumehood.sandbox.stored import list_snapshots, list_volumes, remove_snapshot, remove_volume
+    from fumehood.sandbox.sandbox import Sandbox
     from fumehood.sandbox.tunnel import Tunnel
     from fumehood.sandbox.watch import Watch
-    from fumehood.sandbox.workspace import Workspace
+    from fumehood.sandbox.workspace.workspace import Workspace
 else:
 
     def __getattr__(name: str) -> object:
@@ -126,6 +133,8 @@ else:
             return getattr(importlib.import_module(f"fumehood.client.{'labs' if 'Lab' in name else 'remote'}"), name)
         if name == "Registry":
             return importlib.import_module("fumehood.capabilities.registry").Registry
-        module = "live" if name == "Sandbox" else name.lower() if name.istitle() else "stored"
-        module = "catalogue" if "image" in name or name == "gc" else module
-        return getattr(importlib.import_module(f"fumehood.sandbox.{module}"), name)
+        if not name.istitle():
+            module = "catalog.images" if "image" in name or name == "gc" else "catalog.saved_data"
+        else:
+            module = "sandbox" + f".{name.lower()}" * (2 if name in ("Workspace", "Interpreter") else 1)
+        return getattr(importlib.import_module(f"fumehood.{module}"), name)

@@ -4,13 +4,13 @@ import threading
 from collections.abc import Sequence
 from typing import Unpack
 
-from fumehood import shells
-from fumehood.blocking_remote import Remote
-from fumehood.languages import Language
-from fumehood.options import Command, LiveArguments, RunArguments, Source
-from fumehood.placement.remote import Cluster
-from fumehood.result import Result
-from fumehood.values import Snapshot
+from fumehood._sync import sandbox as blocking
+from fumehood._sync.remote import Remote
+from fumehood.config.options import LiveArguments, RunArguments
+from fumehood.model.languages import Language
+from fumehood.model.result import Result
+from fumehood.model.values import Command, Snapshot, Source
+from fumehood.ray_cluster.remote import Cluster
 
 __all__ = ["Pool", "Sandbox", "exec", "run"]
 
@@ -37,12 +37,12 @@ def exec(command: Command, *, entrypoint: bool = False, **options: Unpack[RunArg
     return _cluster().exec(command, entrypoint=entrypoint, **options)
 
 
-def Sandbox(*, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]) -> shells.Sandbox:
+def Sandbox(*, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]) -> blocking.Sandbox:
     """`fumehood.Sandbox`, on a node that has room."""
     sandbox = _cluster().Sandbox(snapshot=snapshot, **options)
     return sandbox._keep(sandbox._inner)
 
 
-def Pool(size: int = 4, *, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]) -> shells.Pool:
+def Pool(size: int = 4, *, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]) -> blocking.Pool:
     """`fumehood.Pool`, with its sandboxes across the nodes."""
     return _cluster().Pool(size, snapshot=snapshot, **options)

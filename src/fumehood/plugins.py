@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
-from fumehood.result import Isolation, Usage
+from fumehood.model.result import Isolation, Usage
 
 __all__ = ["Backend", "Execution", "Exit", "File", "Job"]
 

@@ -17,9 +17,9 @@ from typing import Any, Literal, Self
 
 from fumehood import aio
 from fumehood.config import Settings
-from fumehood.errors import FumehoodError
-from fumehood.options import Command, Source
-from fumehood.result import Output, Result
+from fumehood.model.errors import FumehoodError
+from fumehood.model.result import Output, Result
+from fumehood.model.values import Command, Source
 
 __all__ = ["Call", "Fake"]
 

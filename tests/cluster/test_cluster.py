@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import fumehood
-from fumehood.sandbox import interpreter
+from fumehood.sandbox.interpreter import interpreter
 from tests import serving, support
 from tests.cluster import rays
 from tests.network import mocks

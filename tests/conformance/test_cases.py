@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import fumehood
-from fumehood.store import Store
+from fumehood.storage.store import Store
 from tests import probe, support, ways
 
 

@@ -18,8 +18,9 @@ from types import SimpleNamespace
 import pytest
 
 import fumehood
-from fumehood.backends import sockets
-from fumehood.sandbox import jobs, stdin
+from fumehood.agent_client import jobs
+from fumehood.backends.host import sockets
+from fumehood.sandbox.fs import stdin
 from tests import support, ways
 
 
@@ -298,7 +299,7 @@ def test_a_cut_pipe_loses_and_repeats_nothing(way, monkeypatch):
         )
 
     fumehood.exec(["true"], **way)  # So that no template is built below.
-    monkeypatch.setattr("fumehood.sandbox.connection.sockets", SimpleNamespace(streams=recording))
+    monkeypatch.setattr("fumehood.agent_client.connection.sockets", SimpleNamespace(streams=recording))
     assert support.in_one_sandbox(way, scenario).status == 0
     assert len(readers) >= 4
     assert received == data

@@ -3,7 +3,7 @@ import time
 import pytest
 
 import fumehood
-from fumehood.sandbox import jobs
+from fumehood.agent_client import jobs
 from tests import support, ways
 
 HANG_THE_KERNEL = "echo before; sleep 1; echo 0 >/proc/sys/kernel/panic; echo c >/proc/sysrq-trigger"

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import zstandard
 
-from fumehood.errors import FumehoodError
 from fumehood.images.files import archives, layers
 from fumehood.images.files.tree import Tree, walk
+from fumehood.model.errors import FumehoodError
 from tests.images.making import entry, hard_link, layer, link
 
 _ROOM = 1 << 20

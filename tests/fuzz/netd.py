@@ -4,7 +4,7 @@ import json
 import re
 from ipaddress import IPv4Network
 
-from fumehood.errors import FumehoodError
+from fumehood.model.errors import FumehoodError
 from fumehood.network.netd import requests, ruleset
 
 _ID = "00000000-0000-0000-0000-000000000000"

@@ -4,10 +4,10 @@ import asyncio
 from contextlib import suppress
 
 from fumehood import config
-from fumehood.errors import FumehoodError
-from fumehood.sandbox import jobs
-from fumehood.sandbox.connection import Connection
-from fumehood.sandbox.outputs import Collection
+from fumehood.agent_client import jobs
+from fumehood.agent_client.connection import Connection
+from fumehood.model.errors import FumehoodError
+from fumehood.sandbox.exec.outputs import Collection
 from fumehood.wire import bundle, frames
 from fumehood.wire.frames import WireError
 from fumehood.wire.session import Session

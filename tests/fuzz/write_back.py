@@ -10,11 +10,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from fumehood import config
-from fumehood.errors import FumehoodError
-from fumehood.sandbox import trees
-from fumehood.sandbox.baseline import Baseline
-from fumehood.sandbox.landing import Landing
-from fumehood.sandbox.workspace import _Comparison
+from fumehood.model.errors import FumehoodError
+from fumehood.sandbox.fs import trees
+from fumehood.sandbox.fs.safe_directory import SafeDirectory
+from fumehood.sandbox.workspace.baseline import Baseline
+from fumehood.sandbox.workspace.workspace import _Comparison
 from fumehood.wire import bundle
 from fumehood.wire.frames import Kind
 from tests.fuzz import BETWEEN, records
@@ -60,7 +60,7 @@ async def _apply(baseline, guest):
     with (
         tempfile.TemporaryDirectory() as staging,
         trees.explaining_errors(baseline.source),
-        Landing(baseline.source) as host,
+        SafeDirectory(baseline.source) as host,
     ):
         await (comparison := _Comparison(baseline, host, Path(staging))).fetch(guest, tree, 1 << 20)
         comparison.apply()

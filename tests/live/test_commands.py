@@ -190,7 +190,7 @@ def test_a_dead_sandbox_is_gone_and_never_an_exit_code(sb):
     process = sb.spawn("echo one; sleep 99")
     pieces = iter(process)
     read_until(pieces, "one")
-    os.kill(sb._inner._keeper._guest.machine.cell.pid, signal.SIGKILL)
+    os.kill(sb._inner._controller._guest.machine.resources.pid, signal.SIGKILL)
     for call in (lambda: list(pieces), lambda: sb.exec(["true"]), lambda: sb.files.read("a"), sb.fork):
         with pytest.raises(fumehood.SandboxGone, match="has stopped"):
             call()

@@ -6,7 +6,7 @@ from hypothesis import given, strategies
 
 import fumehood
 from fumehood import config
-from fumehood.sandbox.cells import Reader
+from fumehood.sandbox.interpreter.output_parser import Reader
 from tests import ways
 
 here = ways.on("live", firecracker=False)
@@ -87,7 +87,7 @@ def test_what_is_too_large_is_cut_and_the_context_goes_on(py):
 
 
 def test_a_context_that_dies_or_ignores_interrupts_says_that_its_state_is_lost(py, monkeypatch):
-    monkeypatch.setattr("fumehood.sandbox.interpreter._GRACE", 2)
+    monkeypatch.setattr("fumehood.sandbox.interpreter.interpreter._GRACE", 2)
     assert py.run("x = 1; exit(3)").error.name == "SystemExit"
     assert py.run("import os; os._exit(3)").error.name == "ContextLost"
     cell = py.run("import signal; signal.signal(2, signal.SIG_IGN)\nwhile True: pass", timeout=0.5)

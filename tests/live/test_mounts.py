@@ -114,7 +114,7 @@ def test_a_volume_that_cannot_be_saved_says_so_and_stays_as_it_was(volume):
     assert raised.value.result.stdout == "out\n"
     sb = fumehood.Sandbox(**writing)
     sb.files.write("/v/a", "lost")
-    os.kill(sb._inner._keeper._guest.machine.cell.pid, signal.SIGKILL)
+    os.kill(sb._inner._controller._guest.machine.resources.pid, signal.SIGKILL)
     with pytest.raises(fumehood.SandboxGone):
         sb.exec("sleep 9")
     with pytest.raises(fumehood.SandboxGone, match="last written to notes is lost"):

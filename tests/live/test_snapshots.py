@@ -90,7 +90,7 @@ def test_five_generations_with_streams_in_full_flow(way):
 def test_a_pause_frees_the_machine_and_calls_carry_on_after_it(sb):
     ticking, timed = sb.spawn(TICKING), sb.spawn(["cat"], timeout=3600)
     sb.exec("seq 5000 >/opt/n")
-    machine = sb._inner._keeper._guest.machine.cell.pid
+    machine = sb._inner._controller._guest.machine.resources.pid
     sb.pause()
     sb.pause()
     assert (sb.status, support.is_running(machine)) == ("paused", False)

@@ -11,7 +11,8 @@ import pytest
 from hypothesis import given, settings, strategies
 
 import fumehood
-from fumehood.sandbox import listing, patches
+from fumehood.agent_client import listing
+from fumehood.sandbox.workspace import patches
 from tests import ways
 from tests.support import CHECKOUT, cli
 

@@ -8,7 +8,7 @@ import tempfile
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from fumehood import bridge, programs
+from fumehood._util import portal, programs
 from fumehood.guest import linux
 from fumehood.network.netd import client
 from tests import support
@@ -96,8 +96,8 @@ def made(monkeypatch):
         assert os.path.samestat(os.fstat(host.fileno()), os.stat("/proc/thread-self/ns/net"))
 
         # The blocking library gets a thread that was born here.
-        monkeypatch.setattr(bridge, "_loop", None)
-        loop = bridge._core_loop()
+        monkeypatch.setattr(portal, "_loop", None)
+        loop = portal._core_loop()
         stack.callback(_end, loop)
         site = Site(stack, world)
         stack.callback(site.end)

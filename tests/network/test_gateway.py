@@ -9,7 +9,7 @@ import pytest
 
 import fumehood
 from fumehood import Network
-from fumehood.network import meter, names
+from fumehood.network import names, rate_limit
 from tests import support, ways
 from tests.network import mocks
 from tests.network.dialling import DIAL, curl, python, tried
@@ -198,7 +198,7 @@ def test_a_refusal_reaches_a_client_that_sends_first_and_is_logged_against_its_o
 
 
 def test_an_upload_to_a_server_that_takes_nothing_is_given_up(sandbox, start, monkeypatch):
-    monkeypatch.setattr(meter, "STALL_SECONDS", 1)
+    monkeypatch.setattr(rate_limit, "STALL_SECONDS", 1)
     port = start(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
     sb = sandbox(allow=["127.0.0.1"])
     upload = sb.spawn(["python", "-c", DIAL + f"tunnel('127.0.0.1:{port}').sendall(bytes(64 << 20))"])

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import fumehood
-from fumehood import programs
+from fumehood._util import programs
 from fumehood.guest import linux
 from fumehood.network.netd import requests
 from tests import support

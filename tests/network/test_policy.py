@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import fumehood
 from fumehood import InvalidInput, Network, Secret
-from fumehood.network.found import Found
-from fumehood.policy import addresses
-from fumehood.policy.decisions import Policy
+from fumehood.model.policy import addresses
+from fumehood.model.policy.decisions import Policy
+from fumehood.network.dns_cache import DnsCache
 
 PUBLIC = "203.0.113.7"
 OWN = (ip_network("198.51.100.9"), ip_network("2001:db8::9"))
@@ -112,7 +112,7 @@ def test_doing_what_a_refusal_says_ends_it(allow, deny, host, port, at):
 
 @given(rules, rules, st.sampled_from([PUBLIC, "10.0.0.1"]))
 def test_what_nftables_is_told_of_a_name_is_what_the_policy_says(allow, deny, at):
-    found, policy = Found(), Policy(allow, deny)
+    found, policy = DnsCache(), Policy(allow, deny)
     for name in ("example.com", "a.example.com"):
         found.add(name, IPv4Address(at))
     openings = found.openings(policy)

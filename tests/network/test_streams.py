@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from websockets.frames import Frame, Opcode
 
-from fumehood.network import claims, names
+from fumehood.network import names, sniffing
 from fumehood.network.channels import Channel
 from fumehood.network.log import KEPT, Log, Refused
 from fumehood.network.secrets import FrameMask, Mask
@@ -52,7 +52,7 @@ def test_a_server_name_is_found_however_the_hello_is_cut_and_nothing_is_lost(rec
 
     async def read():
         client = Pieces(cut(sent, reads))
-        found = await claims.protocol_of(client), await claims.server_name(client)
+        found = await sniffing.protocol_of(client), await sniffing.server_name(client)
         kept = b""
         while data := await client.read():
             kept += data
@@ -64,26 +64,26 @@ def test_a_server_name_is_found_however_the_hello_is_cut_and_nothing_is_lost(rec
 @given(st.integers(0, len(HELLO) - 1), st.binary(max_size=3))
 def test_a_spoiled_hello_is_read_or_refused(at, junk):
     with suppress(Refused):
-        name = asyncio.run(claims.server_name(Pieces([HELLO[:at] + junk + HELLO[at + 1 :]])))
+        name = asyncio.run(sniffing.server_name(Pieces([HELLO[:at] + junk + HELLO[at + 1 :]])))
         assert str(name).isascii()
 
 
 def test_a_hello_may_have_no_name_but_not_two():
-    assert claims.name_in(hello(None)[5:]) is None
+    assert sniffing.name_in(hello(None)[5:]) is None
     extension = b"\0\0\0\6\0\4\0\0\1a"
     bodies = [bytes(38) + (len(extension) * count).to_bytes(2) + extension * count for count in (1, 2)]
     one, two = (b"\1" + len(body).to_bytes(3) + body for body in bodies)
-    assert claims.name_in(one) == "a"
+    assert sniffing.name_in(one) == "a"
     with pytest.raises(ValueError, match="two names"):
-        claims.name_in(two)
+        sniffing.name_in(two)
 
 
 @given(sizes)
 def test_a_request_cannot_pass_for_another_protocol(reads):
-    guard = claims.NotHttp()
+    guard = sniffing.NotHttp()
     with pytest.raises(Refused):
         list(map(guard, cut(b"\r\n\r\nget  /\xff" + b"a" * 70 + b"\thttp/1.1\r\nHost: no.test\r\n\r\n", reads)))
-    guard, other = claims.NotHttp(), b"GET key\r\nSET key  HTTP/1.1\r\n"
+    guard, other = sniffing.NotHttp(), b"GET key\r\nSET key  HTTP/1.1\r\n"
     assert b"".join(map(guard, cut(other, reads))) == other
 
 

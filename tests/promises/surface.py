@@ -17,7 +17,7 @@ from fumehood.server.routes.table import ROUTES
 
 LISTING = Path(__file__).with_name("surface.txt")
 _MODULES = ("fumehood", "fumehood.aio", "fumehood.cluster", "fumehood.plugins", "fumehood.testing")
-_MADE_BY_FUMEHOOD = {"0:keeper", "0:server"}
+_MADE_BY_FUMEHOOD = {"0:controller", "0:server"}
 _PROTOCOLS = {f"__{name}__" for name in ("aenter", "aiter", "await", "bool", "call", "enter", "iter", "len")}
 
 

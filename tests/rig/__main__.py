@@ -13,12 +13,13 @@ import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from fumehood import BackendUnavailable, config, programs
-from fumehood.backends import host
+from fumehood import BackendUnavailable, config
+from fumehood._util import programs
+from fumehood.backends.host import probe
 from fumehood.backends.qemu.arguments import clock_khz
 from fumehood.images import initramfs
-from fumehood.sandbox import launch
-from fumehood.store import Store
+from fumehood.sandbox.lifecycle import launch
+from fumehood.storage.store import Store
 from tests import support, wheels
 from tests.support import CHECKOUT
 
@@ -43,7 +44,7 @@ wait $out $err
 def main(command, repeats=""):
     path = os.pathsep.join(map(str, (Path(sys.executable).parent, wheels.firecracker_directory(), os.environ["PATH"])))
     try:
-        host.check_kvm()
+        probe.check_kvm()
     except BackendUnavailable:
         return in_a_vm(testing("kvm or contained", repeats) if command == "--tests" else command, path)
     if command != "--tests":

@@ -10,12 +10,12 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 import fumehood
 from fumehood import Network
-from fumehood.policy import ceiling
-from fumehood.sandbox import jobs
+from fumehood.agent_client import jobs
+from fumehood.model.policy import ceiling
 from fumehood.server import app
 from fumehood.server.e2b import routes as e2b
 from fumehood.server.routes.table import ROUTES, WEBSOCKET
-from fumehood.server.tenants import SCOPES
+from fumehood.server.tenancy.tenants import SCOPES
 from tests import serving
 from tests.images import making, registries
 from tests.network import mocks
@@ -185,7 +185,7 @@ def test_a_running_sandbox_gets_no_more_either(alice):
     async def ask(operation):
         async with fumehood.aio.connect(alice.server.url, api_key=alice.key) as remote:
             held = await remote.sandbox(sandbox.rpartition("/")[2])
-            async with held._keeper.use() as guest:
+            async with held._controller.use() as guest:
                 await jobs.transfer(guest.connection, {"op": operation, "user": "0", "cwd": "/"})
 
     for operation in ("network", "mount", "layer", "accept", "disk"):

@@ -7,15 +7,16 @@ import multiprocessing
 import pytest
 
 import fumehood
-from fumehood import audit, config
-from fumehood.sandbox import recording
+from fumehood import config
+from fumehood.sandbox import audit_events
+from fumehood.storage import audit
 from tests import serving, support
 
 
 @pytest.fixture
 def trail(tmp_path, monkeypatch):
     monkeypatch.setattr(audit, "FILE_BYTES", 1000)
-    made = audit.Trail(tmp_path)
+    made = audit.AuditLog(tmp_path)
     for number in range(20):
         made.add("test", {"n": number, "text": "é\n\udc80"})
     return made
@@ -53,7 +54,7 @@ def test_the_library_writes_it_if_asked(home, monkeypatch):
         with fumehood.Sandbox() as sb:
             sb.spawn("exit 4").wait()
         fumehood.run('(module (func (export "_start")))')
-        events = [each["event"] for each in audit.Trail(store).search({})][::-1]
+        events = [each["event"] for each in audit.AuditLog(store).search({})][::-1]
         assert events == ["program.started", "egress", "program.ended", *["program.started", "program.ended"] * 2]
         table = support.cli("audit", "--since", "1h", text=True).stdout
         assert ("[secret]" in table, "refused a.invalid" in table, "exit_code=4" in table, "\x1b" in table) == (
@@ -110,7 +111,7 @@ def test_an_entry_is_small_whatever_a_tenant_sends(tmp_path):
     secrets = [fumehood.Secret(f"A{n}", value, ["a.test"]) for n, value in enumerate(["e"] * 63 + ["Z" * 8000])]
     settings = config.load({"home": str(tmp_path), "network": fumehood.Network(secrets=secrets)})
     argv = ["e", "a" * 1000 + "Z" * 8000, *["😀" * 9999] * 999]
-    recording.add(settings, "test", {"env": [""] * 99_999, "argv": argv, "cwd": "e" * 9999})
+    audit_events.add(settings, "test", {"env": [""] * 99_999, "argv": argv, "cwd": "e" * 9999})
     (path,) = tmp_path.glob("audit/*")
     assert json.loads(path.read_bytes())["argv"][:2] == ["[secret]", "a" * 1000 + "[secret]"]
     assert path.stat().st_size < 12_000

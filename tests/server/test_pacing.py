@@ -1,6 +1,6 @@
 import asyncio
 
-from fumehood.server.pacing import Pacer
+from fumehood.server.sandboxes.start_limiter import StartLimiter
 
 
 async def most_at_once(pacer, count):
@@ -19,12 +19,12 @@ async def most_at_once(pacer, count):
 
 
 def test_only_a_few_machines_start_at_once():
-    assert asyncio.run(most_at_once(Pacer(3, longest_turn=60), 20)) == 3
+    assert asyncio.run(most_at_once(StartLimiter(3, longest_turn=60), 20)) == 3
 
 
 def test_a_slow_start_gives_up_its_turn_exactly_once():
     async def main():
-        pacer = Pacer(1, longest_turn=0.2)
+        pacer = StartLimiter(1, longest_turn=0.2)
         async with asyncio.timeout(30), pacer.turn(), pacer.turn():
             pass
         return await most_at_once(pacer, 5)

@@ -13,7 +13,7 @@ import httpx
 import pytest
 
 from fumehood.backends import janitor
-from fumehood.errors import InvalidInput
+from fumehood.model.errors import InvalidInput
 from tests import serving, support
 from tests.network import mocks
 from tests.network import site as sites

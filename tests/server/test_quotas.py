@@ -9,7 +9,7 @@ import httpx
 import pytest
 
 import fumehood
-from fumehood.server.ledger import Account, Claim, Ledger, Quotas
+from fumehood.server.tenancy.admission import Account, Admission, Claim, Quotas
 from tests import support
 
 
@@ -125,7 +125,7 @@ def test_a_full_host_queues_and_then_refuses(own_server):
 
 def test_tenants_take_turns_and_a_large_sandbox_is_not_passed():
     async def main():
-        ledger, order = Ledger(machines=9, memory_mib=2, patience=30), []
+        ledger, order = Admission(machines=9, memory_mib=2, patience=30), []
         greedy, modest, large = (Account(Quotas()) for _ in range(3))
 
         async def use(name, account, memory=1):
@@ -148,7 +148,7 @@ def test_tenants_take_turns_and_a_large_sandbox_is_not_passed():
 
 def test_requests_that_never_fit_do_not_starve_those_that_do():
     async def main():
-        ledger, hog, modest = Ledger(machines=9, memory_mib=1000, patience=1), Account(Quotas()), Account(Quotas())
+        ledger, hog, modest = Admission(machines=9, memory_mib=1000, patience=1), Account(Quotas()), Account(Quotas())
         await ledger.reserve(hog, Claim(1, 1, 500, 1))
         waiting = [asyncio.create_task(ledger.reserve(hog, Claim(1, 1, 600, 1))) for _ in range(3)]
         await asyncio.sleep(0)

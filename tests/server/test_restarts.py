@@ -12,8 +12,8 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 import fumehood
-from fumehood.server import tables
-from fumehood.server.database import Database
+from fumehood.server.db import tables
+from fumehood.server.db.database import Database
 from tests import support, ways
 from tests.network import mocks
 from tests.server.postgres import postgres

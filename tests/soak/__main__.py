@@ -10,8 +10,8 @@ import tempfile
 from pathlib import Path
 
 from fumehood import config
-from fumehood.sandbox import launch
-from fumehood.store import Store
+from fumehood.sandbox.lifecycle import launch
+from fumehood.storage.store import Store
 from tests import support
 from tests.soak.trial import Trial
 

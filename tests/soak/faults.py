@@ -5,7 +5,7 @@ import signal
 import time
 from contextlib import suppress
 
-from fumehood.backends import processes
+from fumehood.backends.host import processes
 from tests import support
 
 

@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from fumehood.backends import processes
-from fumehood.backends.cgroups import parents
+from fumehood.backends.host import processes
+from fumehood.backends.host.cgroups import parents
 from tests import support
 
 # Caches, and what is meant to last.

@@ -12,9 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 
 import fumehood
-from fumehood.backends import host
+from fumehood.backends.host import probe
 from fumehood.guest import linux
-from fumehood.store import Store
+from fumehood.storage.store import Store
 from tests import serving, support
 from tests.soak import faults, leaks
 from tests.soak.callers import Caller
@@ -32,7 +32,7 @@ def _kinds(chosen):
     """Each act on each backend that can do it here, with its weight."""
     backends = {name: _BACKENDS[name] for name in chosen or _BACKENDS}
     try:
-        host.check_kvm()
+        probe.check_kvm()
     except fumehood.BackendUnavailable:
         backends.pop("firecracker", None)
 

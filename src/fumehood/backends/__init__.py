@@ -4,14 +4,15 @@ from collections.abc import Callable, Iterator
 from importlib import import_module
 from typing import Any, NamedTuple, Protocol, get_args
 
-from fumehood import plugins, text
+from fumehood import plugins
 from fumehood.backends import features
-from fumehood.backends.base import Backend
+from fumehood.backends.base import MachineBackend
 from fumehood.config import Settings, runs_docker
-from fumehood.errors import BackendUnavailable, FumehoodError, InvalidInput, Unsupported
-from fumehood.policy import is_routed
-from fumehood.result import Isolation
-from fumehood.serving import Tenancy
+from fumehood.config.server import Tenancy
+from fumehood.model import text
+from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInput, Unsupported
+from fumehood.model.policy import is_routed
+from fumehood.model.result import Isolation
 
 ENTRY_POINTS = "fumehood.backends"
 
@@ -20,7 +21,7 @@ class Declaration(NamedTuple):
     name: str
     isolation: Isolation
     features: frozenset[str]
-    create: Callable[[Settings], Backend | plugins.Backend]
+    create: Callable[[Settings], MachineBackend | plugins.Backend]
     automatic: bool = True
 
     def __str__(self) -> str:
@@ -33,7 +34,7 @@ class Declaration(NamedTuple):
 
 
 class Placer(Protocol):
-    def backend(self, declaration: Declaration, settings: Settings) -> Backend:
+    def backend(self, declaration: Declaration, settings: Settings) -> MachineBackend:
         """As `declaration.create`, for machines on other hosts."""
 
     async def forget(self, tenancy: Tenancy | None) -> None:
@@ -42,7 +43,7 @@ class Placer(Protocol):
 
 class Choice(NamedTuple):
     declaration: Declaration
-    backend: Backend | plugins.Backend
+    backend: MachineBackend | plugins.Backend
 
     @property
     def unenforced(self) -> tuple[str, ...]:

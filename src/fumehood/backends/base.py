@@ -6,16 +6,16 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 
-from fumehood.backends import processes
-from fumehood.backends.cell import Cell
-from fumehood.backends.sockets import Pipe
-from fumehood.errors import SandboxGone
+from fumehood.backends.host import processes
+from fumehood.backends.host.resources import HostResources
+from fumehood.backends.host.sockets import Pipe
 from fumehood.images.image import StoredImage
 from fumehood.images.mounts import MountDisk
 from fumehood.images.runtime import Runtime
-from fumehood.network.card import Card
-from fumehood.result import Usage
-from fumehood.store import Record
+from fumehood.model.errors import SandboxGone
+from fumehood.model.result import Usage
+from fumehood.network.interface import NetworkInterface
+from fumehood.storage.store import Record
 
 # A cell's and a snapshot's own links to the disks, which keep them whatever becomes of the store's.
 RUNTIME, IMAGE = "runtime.squashfs", "image.squashfs"
@@ -38,7 +38,7 @@ class Spec:
     max_processes: int
     mounts: MountDisk | None = None
     scratch: Path | None = None  # A VM's disk to boot with, in place of an empty one.
-    card: Card | None = None
+    nic: NetworkInterface | None = None
     fingerprint: str | None = None  # Of the host on which its memory was saved.
 
     @property
@@ -51,9 +51,9 @@ class Machine(ABC):
     unenforced: frozenset[str] = frozenset()
     fingerprint: str | None = None  # Of its host, if that is not this one.
 
-    def __init__(self, cell: Cell) -> None:
-        self.cell = cell
-        self.logs = cell.logs
+    def __init__(self, resources: HostResources) -> None:
+        self.resources = resources
+        self.logs = resources.logs
 
     async def start(self) -> None:  # noqa: B027
         """Set the guest running, if it is not yet. The caller sets the deadline."""
@@ -83,18 +83,18 @@ class Machine(ABC):
         return {}
 
     def memory_in_use(self) -> int:
-        return processes.usage(self.cell.pid, "VmRSS").peak_memory_bytes if self.cell.running else 0
+        return processes.usage(self.resources.pid, "VmRSS").peak_memory_bytes if self.resources.running else 0
 
     def usage(self) -> Usage:
         """The CPU time and peak memory so far. Either is 0 if only the agent can tell."""
-        return self.cell.usage()
+        return self.resources.usage()
 
     def memory_kills(self) -> int:
         """How often the host's kernel has killed the machine or a part of it, unknown to the agent, for memory."""
         return 0
 
 
-class Backend(ABC):
+class MachineBackend(ABC):
     """Making one checks that it works on this host, or raises `BackendUnavailable`.
 
     Leaving a machine's context destroys the machine and all that it had. Only a backend that declares
@@ -118,7 +118,7 @@ class Backend(ABC):
     def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[Machine]: ...
 
     @abstractmethod
-    def adopt(self, cell: Cell, spec: Spec, record: Record) -> Machine:
+    def adopt(self, resources: HostResources, spec: Spec, record: Record) -> Machine:
         """The machine that an earlier process left running in `cell`."""
 
     def fingerprint(self) -> str:

@@ -9,15 +9,15 @@ from contextlib import ExitStack, asynccontextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from fumehood import programs
-from fumehood.backends import cgroups, jail, sockets
+from fumehood._util import programs
 from fumehood.backends.base import IMAGE, RUNTIME, Machine, Spec
-from fumehood.backends.cell import Cell, open_cell
+from fumehood.backends.host import cgroups, jail, sockets
+from fumehood.backends.host.resources import HostResources, allocate
 from fumehood.config import Settings
-from fumehood.errors import BackendUnavailable, SandboxGone
 from fumehood.images import trees
-from fumehood.result import Usage
-from fumehood.store import Record, Store
+from fumehood.model.errors import BackendUnavailable, SandboxGone
+from fumehood.model.result import Usage
+from fumehood.storage.store import Record, Store
 
 # Where the host's root puts a sandbox's ids: above the uids of VMMs, and below any that systemd reserves.
 _IDS = trees.Ids(first=0x7100_0000, count=1 << 24)
@@ -44,13 +44,13 @@ def unenforced() -> frozenset[str]:
     return frozenset(limits[name] for name in limits.keys() - cgroups.parents().keys())
 
 
-def bubblewrap(cell: Cell | None = None, *, for_the_agent: bool = False) -> list[str]:
+def bubblewrap(resources: HostResources | None = None, *, for_the_agent: bool = False) -> list[str]:
     """New namespaces, whose first process is their root and has every capability in them."""
     user = [] if ids() else ["--unshare-user", "--uid", "0", "--gid", "0"]
     namespaces = ["--unshare-ipc", "--unshare-pid", "--unshare-uts"]
     if not (for_the_agent and ids()):  # That one makes its own, before it reads anything: see guest/process.py.
         namespaces.append("--unshare-net")
-    bound = [] if cell and cell.may_outlive else ["--die-with-parent"]
+    bound = [] if resources and resources.may_outlive else ["--die-with-parent"]
     return [programs.require("bwrap"), *user, *namespaces, "--as-pid-1", *bound, "--cap-add", "ALL"]
 
 
@@ -70,33 +70,33 @@ def _try_namespaces(_bwrap: str, unshare: str) -> None:
 
 
 @asynccontextmanager
-async def open_container(settings: Settings, spec: Spec) -> AsyncIterator[tuple[Cell, Trees]]:
+async def open_container(settings: Settings, spec: Spec) -> AsyncIterator[tuple[HostResources, Trees]]:
     store = Store.of(settings)
-    async with open_cell(
+    async with allocate(
         store, own_uid=False, keep_logs=settings.keep_logs, may_outlive=bool(settings.tenancy)
-    ) as cell:
+    ) as resources:
 
         async def held(make: Callable[..., Awaitable[trees.Unpacked]], *arguments: object) -> trees.Unpacked:
-            while (fd := trees.hold((tree := await make(store, *arguments)).path, cell.owned)) is None:
+            while (fd := trees.hold((tree := await make(store, *arguments)).path, resources.owned)) is None:
                 pass
-            cell.kept.append(fd)
+            resources.kept.append(fd)
             return tree
 
         with store.explaining_errors():
-            cell.furnish(root := cell.path / "root", spec.disks)
+            resources.populate(root := resources.path / "root", spec.disks)
             runtime = (await held(trees.unpacked, root / RUNTIME, spec.runtime.disk_id, ids())).path
             image = await held(trees.unpacked, root / IMAGE, spec.image.disk_id, ids())
             agent = (await held(trees.compiled_agent, runtime, bubblewrap())).path
             mounts = (await held(trees.unpacked, spec.mounts.path, spec.mounts.id, ids())).path if spec.mounts else None
-        yield cell, Trees(runtime, image.path, agent, mounts, image.lost_bytes)
+        yield resources, Trees(runtime, image.path, agent, mounts, image.lost_bytes)
 
 
 class Pipes:
     """The agent's standard input and output. Unlike a socket, they can be part of a gVisor checkpoint."""
 
-    def __init__(self, cell: Cell) -> None:
-        self._cell = cell
-        self._to_agent, self._from_agent = cell.path / "to-agent", cell.path / "from-agent"
+    def __init__(self, resources: HostResources) -> None:
+        self._resources = resources
+        self._to_agent, self._from_agent = resources.path / "to-agent", resources.path / "from-agent"
 
     def start(self, command: Sequence[str], pass_fds: Sequence[int] = ()) -> None:
         with ExitStack() as theirs:
@@ -110,10 +110,10 @@ class Pipes:
             # The agent holds both ends of its input, so that it never ends. Its output needs a reader to open.
             stdin = opened(self._to_agent, os.O_RDWR)
             opened(self._from_agent, os.O_RDONLY | os.O_NONBLOCK)
-            self._cell.start(command, stdin=stdin, stdout=opened(self._from_agent, os.O_WRONLY), pass_fds=pass_fds)
+            self._resources.start(command, stdin=stdin, stdout=opened(self._from_agent, os.O_WRONLY), pass_fds=pass_fds)
 
     def dial(self) -> sockets.Halves:
-        self._cell.check_running()
+        self._resources.check_running()
         reading = os.open(self._from_agent, os.O_RDONLY | os.O_NONBLOCK)
         try:
             return sockets.Halves(reading, os.open(self._to_agent, os.O_WRONLY | os.O_NONBLOCK))
@@ -123,8 +123,8 @@ class Pipes:
 
 
 class ContainerMachine(Machine):
-    def __init__(self, cell: Cell, pipes: Pipes, cgroup: cgroups.Cgroup) -> None:
-        super().__init__(cell)
+    def __init__(self, resources: HostResources, pipes: Pipes, cgroup: cgroups.Cgroup) -> None:
+        super().__init__(resources)
         self._pipes, self.cgroup = pipes, cgroup
 
     async def dial(self) -> sockets.Pipe:

@@ -20,8 +20,8 @@ CGROUPS = "cgroups"
 _PATIENCE = 10.0
 
 
-def cgroup_name(cell_id: str) -> str:
-    return f"fumehood-{cell_id}"
+def cgroup_name(resources_id: str) -> str:
+    return f"fumehood-{resources_id}"
 
 
 def release(directory: str) -> None:

@@ -9,20 +9,21 @@ from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
 from pathlib import Path
 
-from fumehood import programs
-from fumehood.backends import cgroups, container
-from fumehood.backends.base import Backend, Spec
-from fumehood.backends.cell import Cell
+from fumehood._util import programs
+from fumehood.backends import container
+from fumehood.backends.base import MachineBackend, Spec
+from fumehood.backends.host import cgroups
+from fumehood.backends.host.resources import HostResources
 from fumehood.config import Settings
-from fumehood.errors import BackendUnavailable
-from fumehood.store import Record
+from fumehood.model.errors import BackendUnavailable
+from fumehood.storage.store import Record
 from fumehood.wire.frames import Message
 
 # It has overlays in user namespaces, and counts a user's processes in each namespace apart.
 _OLDEST_LINUX = (5, 14)
 
 
-class Process(Backend):
+class Process(MachineBackend):
     name = "process"
 
     def __init__(self, settings: Settings) -> None:
@@ -46,16 +47,18 @@ class Process(Backend):
 
     @asynccontextmanager
     async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[container.ContainerMachine]:
-        async with container.open_container(self._settings, spec) as (cell, trees):
+        async with container.open_container(self._settings, spec) as (resources, trees):
             memory_bytes = spec.memory_mib << 20
-            cgroup = cgroups.Cgroup.make(cell, memory_bytes=memory_bytes, cpus=spec.cpus, processes=spec.max_processes)
-            pipes = container.Pipes(cell)
+            cgroup = cgroups.Cgroup.make(
+                resources, memory_bytes=memory_bytes, cpus=spec.cpus, processes=spec.max_processes
+            )
+            pipes = container.Pipes(resources)
             with ExitStack() as theirs:
                 files, inherited = _open_cgroup(cgroup, theirs)
                 shape = {"memory_bytes": memory_bytes, "disk_bytes": spec.disk_mib << 20, "ids": container.ids()}
                 shape |= {"cgroup": files, "inherited": inherited}  # type: ignore[dict-item]
                 command = [
-                    *container.bubblewrap(cell, for_the_agent=True),
+                    *container.bubblewrap(resources, for_the_agent=True),
                     *("--ro-bind", str(trees.runtime), "/", "--proc", "/proc", "--dev", "/dev", "--chdir", "/"),
                     *("--perms", "1777", "--tmpfs", "/run"),
                     *("--ro-bind", str(trees.image), "/run/image", "--ro-bind", str(trees.agent), "/run/agent"),
@@ -63,12 +66,12 @@ class Process(Backend):
                     *("--", *container.AGENT, "process", "stdio", json.dumps(shape)),
                 ]
                 pipes.start(command, inherited)
-            machine = container.ContainerMachine(cell, pipes, cgroup)
+            machine = container.ContainerMachine(resources, pipes, cgroup)
             machine.unenforced = frozenset(() if trees.lost_bytes is None else ["file_owners"])
             yield machine
 
-    def adopt(self, cell: Cell, spec: Spec, record: Record) -> container.ContainerMachine:
-        return container.ContainerMachine(cell, container.Pipes(cell), cgroups.Cgroup(record["cgroups"]))
+    def adopt(self, resources: HostResources, spec: Spec, record: Record) -> container.ContainerMachine:
+        return container.ContainerMachine(resources, container.Pipes(resources), cgroups.Cgroup(record["cgroups"]))
 
 
 def _open_cgroup(cgroup: cgroups.Cgroup, stack: ExitStack) -> tuple[Message, list[int]]:
@@ -84,7 +87,7 @@ def _open_cgroup(cgroup: cgroups.Cgroup, stack: ExitStack) -> tuple[Message, lis
         stack.callback(os.close, fds[-1])
         return fds[-1]
 
-    files: Message = {"doors": [opened(door, os.O_WRONLY) for door in cgroup.doors]}
+    files: Message = {"doors": [opened(door, os.O_WRONLY) for door in cgroup.join_files]}
     files["counts_processes"] = "pids" in cgroups.parents()
     if cgroup.memory_limit and cgroup.memory_events:
         files["memory_limit"] = opened(cgroup.memory_limit, os.O_WRONLY)

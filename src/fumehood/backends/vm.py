@@ -5,14 +5,14 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from fumehood import tasks
-from fumehood.backends import jail
+from fumehood._util import tasks
 from fumehood.backends.base import IMAGE, RUNTIME, Spec
-from fumehood.backends.cell import Cell, open_cell
+from fumehood.backends.host import jail
+from fumehood.backends.host.resources import HostResources, allocate
 from fumehood.config import Settings
 from fumehood.images import initramfs, mounts, scratch
-from fumehood.network import card
-from fumehood.store import Store
+from fumehood.network import interface
+from fumehood.storage.store import Store
 
 # Paths are relative to the jail's root, so that a snapshot means the same in every jail.
 KERNEL = "vmlinux"
@@ -35,7 +35,9 @@ _COMMAND_LINE = (
 
 
 def command_line(spec: Spec) -> str:
-    return _COMMAND_LINE + (f" address={card.GUEST}/{card.PREFIX} router={card.ROUTER}" if spec.card else "")
+    return _COMMAND_LINE + (
+        f" address={interface.GUEST}/{interface.PREFIX} router={interface.ROUTER}" if spec.nic else ""
+    )
 
 
 def largest_file(spec: Spec) -> int:
@@ -43,37 +45,37 @@ def largest_file(spec: Spec) -> int:
 
 
 @asynccontextmanager
-async def furnished_cell(
+async def allocate_for_vm(
     settings: Settings,
     spec: Spec,
     snapshot: Path | None,
-    root: Callable[[Cell], Path] = lambda cell: cell.path / "root",
+    root: Callable[[HostResources], Path] = lambda resources: resources.path / "root",
     extra: Mapping[str, Path] | None = None,
     *,
     is_for_netd: bool = False,
-) -> AsyncIterator[Cell]:
+) -> AsyncIterator[HostResources]:
     """A cell with the files to restore `snapshot`, or else to boot."""
     store = Store.of(settings)
     own_uid = jail.own_uid(settings) and not is_for_netd
-    async with open_cell(
+    async with allocate(
         store, own_uid=own_uid, keep_logs=settings.keep_logs, may_outlive=bool(settings.tenancy)
-    ) as cell:
-        cell.is_for_netd = is_for_netd
+    ) as resources:
+        resources.is_for_netd = is_for_netd
         with store.explaining_errors():
             files = spec.disks | ({DISKS["mounts"]: spec.mounts.path} if spec.mounts else {}) | dict(extra or {})
-            cell.furnish(root(cell), files if snapshot else files | {KERNEL: spec.runtime.kernel})
+            resources.populate(root(resources), files if snapshot else files | {KERNEL: spec.runtime.kernel})
             if not spec.mounts:
-                with (cell.root / DISKS["mounts"]).open("xb") as empty:
+                with (resources.root / DISKS["mounts"]).open("xb") as empty:
                     empty.truncate(mounts.SIZE)
                     os.fchmod(empty.fileno(), 0o444)
             if not snapshot:
-                (cell.root / INITRAMFS).write_bytes(initramfs.build(spec.runtime, spec.image))
-                cell.hand_over(cell.root / INITRAMFS)
+                (resources.root / INITRAMFS).write_bytes(initramfs.build(spec.runtime, spec.image))
+                resources.hand_over(resources.root / INITRAMFS)
             if not (disk := snapshot / "scratch" if snapshot else spec.scratch):
-                await scratch.create(cell.root / SCRATCH, spec.disk_mib)
+                await scratch.create(resources.root / SCRATCH, spec.disk_mib)
             elif disk.stat().st_blocks < _QUICK_BLOCKS:
-                scratch.copy(disk, cell.root / SCRATCH)
+                scratch.copy(disk, resources.root / SCRATCH)
             else:
-                await tasks.in_thread(scratch.copy, disk, cell.root / SCRATCH)
-            cell.hand_over(cell.root / SCRATCH)
-        yield cell
+                await tasks.in_thread(scratch.copy, disk, resources.root / SCRATCH)
+            resources.hand_over(resources.root / SCRATCH)
+        yield resources

@@ -8,12 +8,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from fumehood import forms, locks
+from fumehood._util import locks
 from fumehood.capabilities.manifest import Manifest
 from fumehood.capabilities.values import CapabilityUsage
-from fumehood.errors import QuotaExceeded, StoreError, later
-from fumehood.result import Usage
-from fumehood.store import Record, Store, remove_tree
+from fumehood.model import encoding
+from fumehood.model.errors import QuotaExceeded, StoreError, later
+from fumehood.model.result import Usage
+from fumehood.storage.store import Record, Store, remove_tree
 
 KIND = "usage"
 FORMAT = 1
@@ -127,7 +128,7 @@ def totals(store: Store, identity: str | None = None) -> list[CapabilityUsage]:
                 locks.take(file.fileno(), shared=True)
                 fields = _parsed(file.read(), path)
                 locks.release(file.fileno())
-                found += [forms.made(CapabilityUsage, fields)] if fields else []
+                found += [encoding.made(CapabilityUsage, fields)] if fields else []
     return sorted(found, key=lambda each: (each.id, each.version, each.caller))
 
 

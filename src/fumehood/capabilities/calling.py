@@ -5,20 +5,20 @@ import functools
 import time
 from typing import Any, NamedTuple
 
-from fumehood import tasks
+from fumehood._util import tasks
 from fumehood.backends import features
 from fumehood.capabilities import dsse, failures, payloads, receipts, rights, statement
 from fumehood.capabilities.accounts import Account
 from fumehood.capabilities.convention import Callee, Setting
 from fumehood.capabilities.host import Host
-from fumehood.capabilities.shelf import Stored
-from fumehood.errors import FumehoodError, InputRejected, OutputRejected
-from fumehood.result import Result, Usage
-from fumehood.sandbox import recording
-from fumehood.sandbox.attach import Guest
-from fumehood.sandbox.order import Order
-from fumehood.sandbox.templates import Preparation
-from fumehood.store import Record, Store
+from fumehood.capabilities.repository import Stored
+from fumehood.model.errors import FumehoodError, InputRejected, OutputRejected
+from fumehood.model.result import Result, Usage
+from fumehood.sandbox import audit_events
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle.attach import Guest
+from fumehood.sandbox.lifecycle.templates import Preparation
+from fumehood.storage.store import Record, Store
 
 # A snapshot is made for this start of a day. If that fails, it is tried again each time that the count has doubled.
 _OFTEN = 4
@@ -118,7 +118,7 @@ class Call:
         key = self._stored.digest, callee.snapshot_key
         return Preparation(self._stored.name, key, is_due, functools.partial(callee.prepare, where))
 
-    async def _run(self, guest: Guest | None, order: Order) -> Result:
+    async def _run(self, guest: Guest | None, order: ExecRequest) -> Result:
         self._started = time.monotonic()
         if guest:
             self._sandbox, self._prepared = guest.hostname, guest.prepared
@@ -162,4 +162,4 @@ class Call:
         if (settings := self._host.settings).audit:
             fields = {"capability": self._stored.name, "digest": self._stored.digest, "owner": self._host.owner}
             fields |= {"caller": self._caller, "sandbox": self._sandbox, "outcome": outcome}
-            recording.add_if_possible(settings, "capability.called", {**fields, "usage": usage and vars(usage)})
+            audit_events.add_if_possible(settings, "capability.called", {**fields, "usage": usage and vars(usage)})

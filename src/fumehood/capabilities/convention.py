@@ -10,20 +10,22 @@ from importlib import resources
 from pathlib import Path
 from typing import NamedTuple
 
-from fumehood import languages, tasks
+from fumehood._util import tasks
+from fumehood.agent_client import jobs
 from fumehood.backends import Choice
 from fumehood.capabilities import statement
 from fumehood.capabilities.manifest import WASM
 from fumehood.capabilities.statement import Content
 from fumehood.config import Settings
-from fumehood.errors import BootFailed, InvalidInput
-from fumehood.languages import PYTHON, Language
+from fumehood.model import languages
+from fumehood.model.errors import BootFailed, InvalidInput
+from fumehood.model.languages import PYTHON, Language
 from fumehood.plugins import File
-from fumehood.sandbox import jobs, program, running
-from fumehood.sandbox.attach import Guest
-from fumehood.sandbox.order import Order
-from fumehood.sandbox.program import Program
-from fumehood.store import Record
+from fumehood.sandbox.exec import program, runner
+from fumehood.sandbox.exec.program import Program
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle.attach import Guest
+from fumehood.storage.store import Record
 from fumehood.wire.frames import Kind, Message
 
 INPUT_FILE = "/tmp/fumehood-input.json"
@@ -104,11 +106,11 @@ class Callee:
             files.append(_file(f"{_RUNNER}.cjs", f"{_runner('javascript.js')}\n{call}\n".encode()))
         return files
 
-    def order_for_a_module(self, where: Setting, data: bytes, host_files: Mapping[str, Path]) -> Order:
+    def order_for_a_module(self, where: Setting, data: bytes, host_files: Mapping[str, Path]) -> ExecRequest:
         files = [_file(name, each) for name, each in self._files.items() if name != self._content.program]
         return _order(self._plain, where, data, files, host_files)
 
-    def order(self, guest: Guest, where: Setting, data: bytes, host_files: Mapping[str, Path]) -> Order:
+    def order(self, guest: Guest, where: Setting, data: bytes, host_files: Mapping[str, Path]) -> ExecRequest:
         """The input stays out of all that the audit log is told."""
         where, files = _with_variables(where), [] if guest.prepared else self._workspace()
         amendment: Message = {}
@@ -143,7 +145,7 @@ class Callee:
         else:
             what = Program([os.devnull], self.language)  # A rehearsal.
         order = _order(what, where, b"", self._workspace(), {})
-        request = running.request(guest, order, await running.put_files(guest, order))
+        request = runner.request(guest, order, await runner.put_files(guest, order))
         if not self._is_python:
             if self.language:
                 await jobs.perform(guest.connection, request, timeout=None)
@@ -158,8 +160,12 @@ def _with_variables(where: Setting) -> Setting:
     return where._replace(settings=dataclasses.replace(where.settings, env=_VARIABLES))
 
 
-def _order(what: Program, where: Setting, stdin: bytes, files: list[File], host_files: Mapping[str, Path]) -> Order:
-    order = Order(what, where.settings, {"stdin": stdin, "timeout": where.timeout, "files": host_files}, where.choice)
+def _order(
+    what: Program, where: Setting, stdin: bytes, files: list[File], host_files: Mapping[str, Path]
+) -> ExecRequest:
+    order = ExecRequest(
+        what, where.settings, {"stdin": stdin, "timeout": where.timeout, "files": host_files}, where.choice
+    )
     order.files += files
     return order
 

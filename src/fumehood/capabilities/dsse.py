@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from fumehood import options, text
 from fumehood.capabilities import checker, keys
-from fumehood.errors import InvalidInput, VerificationFailed
-from fumehood.sandbox import inputs
+from fumehood.model import checks, text
+from fumehood.model.errors import InvalidInput, VerificationFailed
+from fumehood.sandbox.fs import inputs
 
 CAPABILITY = "application/vnd.fumehood.capability+json"
 RECEIPT = "application/vnd.fumehood.receipt+json"
@@ -70,7 +70,7 @@ def load(given: Given, name: str) -> Mapping[str, Any]:
     """An envelope, or a file on this host that has one."""
     if isinstance(given, Mapping):
         return given
-    with inputs.open_host_file(path := options.checked(name, options.host_path, given)) as file:
+    with inputs.open_host_file(path := checks.checked(name, checks.host_path, given)) as file:
         data = file.read(_MAX_BYTES)
     with suppress(ValueError, InvalidInput):
         if isinstance(found := checker.parse(text.decode(data, name)), dict):

@@ -3,10 +3,10 @@
 import dataclasses
 import re
 
-from fumehood import text
 from fumehood.capabilities.manifest import Manifest
-from fumehood.errors import CapabilityCrashed, CapabilityTimedOut, FumehoodError, RightRefused
-from fumehood.result import Result
+from fumehood.model import text
+from fumehood.model.errors import CapabilityCrashed, CapabilityTimedOut, FumehoodError, RightRefused
+from fumehood.model.result import Result
 
 LOG_BYTES = 1 << 20
 

@@ -12,14 +12,16 @@ from fumehood.capabilities.manifest import Manifest
 from fumehood.config import Settings
 from fumehood.images import image
 from fumehood.images.image import StoredImage
-from fumehood.policy import Secret
-from fumehood.recipes import Image
-from fumehood.result import Result
-from fumehood.sandbox import launch, oneshot, running
-from fumehood.sandbox.attach import Guest
-from fumehood.sandbox.order import Order
-from fumehood.sandbox.templates import Preparation
-from fumehood.store import Store
+from fumehood.model.image_spec import Image
+from fumehood.model.policy import Secret
+from fumehood.model.result import Result
+from fumehood.sandbox import oneshot
+from fumehood.sandbox.exec import runner
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle import launch
+from fumehood.sandbox.lifecycle.attach import Guest
+from fumehood.sandbox.lifecycle.templates import Preparation
+from fumehood.storage.store import Store
 
 
 class Host:
@@ -48,9 +50,9 @@ class Host:
     async def image(self, wanted: str | Image) -> StoredImage:
         if isinstance(wanted, str):
             return await image.ensure(self.store, wanted, self.settings)
-        from fumehood.sandbox import building  # Slow.
+        from fumehood.sandbox.build import builder  # Slow.
 
-        return await building.build(self.store, wanted, self.settings)
+        return await builder.build(self.store, wanted, self.settings)
 
     @asynccontextmanager
     async def sandbox(self, where: Setting, root: StoredImage, wish: Preparation | None) -> AsyncIterator[Guest]:
@@ -60,17 +62,17 @@ class Host:
             async with launch.launch(choice, settings, spec, preparation=wish) as guest:
                 yield guest
             return
-        from fumehood.sandbox.keeper import Keeper  # Slow.
+        from fumehood.sandbox.lifecycle.local import LocalController  # Slow.
 
-        keeper = Keeper(choice, settings, root)
-        keeper.preparation = wish
-        await keeper.start()
+        controller = LocalController(choice, settings, root)
+        controller.preparation = wish
+        await controller.start()
         try:
-            async with keeper.use() as guest:
+            async with controller.use() as guest:
                 yield guest
         finally:
-            await keeper.close(discard=True)
+            await controller.close(discard=True)
 
-    async def run(self, guest: Guest | None, order: Order) -> Result:
+    async def run(self, guest: Guest | None, order: ExecRequest) -> Result:
         """A module has no guest."""
-        return await (running.run(guest, order) if guest else oneshot.perform(order))
+        return await (runner.run(guest, order) if guest else oneshot.perform(order))

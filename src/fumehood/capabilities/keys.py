@@ -11,11 +11,11 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat, PublicFormat
 
-from fumehood import options, text
-from fumehood.capability_policy import KEY_PREFIXES
-from fumehood.errors import InvalidInput
-from fumehood.sandbox import inputs
-from fumehood.store import Store
+from fumehood.config.capability_policy import KEY_PREFIXES
+from fumehood.model import checks, text
+from fumehood.model.errors import InvalidInput
+from fumehood.sandbox.fs import inputs
+from fumehood.storage.store import Store
 
 Given = str | os.PathLike[str]
 
@@ -74,7 +74,7 @@ def check_not_among(key: Given, files: Mapping[str, bytes]) -> None:
 def _content(given: object) -> tuple[str, str]:
     if isinstance(given, str) and given.lstrip().startswith(KEY_PREFIXES):
         return given, "that"
-    with inputs.open_host_file(path := options.checked("a key", options.host_path, given)) as file:
+    with inputs.open_host_file(path := checks.checked("a key", checks.host_path, given)) as file:
         return text.decode(file.read(_MAX_BYTES), str(path)), str(path)
 
 

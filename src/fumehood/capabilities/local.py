@@ -3,26 +3,27 @@
 import json
 import time
 
-from fumehood import tasks
-from fumehood.capabilities import accounts, dsse, keys, payloads, rights, shelf, statement
+from fumehood._util import tasks
+from fumehood.capabilities import accounts, dsse, keys, payloads, repository, rights, statement
 from fumehood.capabilities.calling import Call
 from fumehood.capabilities.convention import Callee
 from fumehood.capabilities.host import Host
 from fumehood.capabilities.package import Package, blaming
-from fumehood.capabilities.shelf import Shelf
+from fumehood.capabilities.repository import CapabilityRepository
 from fumehood.capabilities.statement import Content
 from fumehood.capabilities.values import CallResult, Capability, CapabilityUsage
-from fumehood.errors import InvalidInput, Unsupported, VerificationFailed
 from fumehood.images import content as image_content
 from fumehood.images.image import StoredImage
-from fumehood.sandbox import recording, templates
+from fumehood.model.errors import InvalidInput, Unsupported, VerificationFailed
+from fumehood.sandbox import audit_events
+from fumehood.sandbox.lifecycle import templates
 
 USUAL_CALLER = "local"
 
 
 class LocalRegistrar:
     def __init__(self, host: Host) -> None:
-        self.host, self.shelf = host, Shelf(host.store)
+        self.host, self.shelf = host, CapabilityRepository(host.store)
 
     async def _assemble(self, package: Package) -> tuple[Content, bytes, StoredImage | None]:
         """Its content, its statement and its image. Nothing is built for one that has a mistake or asks too much."""
@@ -71,7 +72,7 @@ class LocalRegistrar:
             for name in names:
                 self.shelf.remove(name)
                 templates.forget(self.host.store, name)
-            if not self.shelf.names(identity := shelf.split(reference)[0]):
+            if not self.shelf.names(identity := repository.split(reference)[0]):
                 accounts.forget(self.host.store, identity)
 
         names = self.shelf.matching(reference)
@@ -107,13 +108,13 @@ class LocalRegistrar:
         if reference.signature is None:
             raise VerificationFailed(f"{reference.name} has no signature", "It goes beside the manifest, in FILE.sig.")
         signatures = self._signatures(reference, stated := await self.statement_for(reference))
-        shelf.require_trust(reference.name, signatures, trusted)
-        return shelf.describe(stated, signatures, time.time())
+        repository.require_trust(reference.name, signatures, trusted)
+        return repository.describe(stated, signatures, time.time())
 
     async def usage(self, identity: str | None) -> list[CapabilityUsage]:
         if identity is not None:
             self.shelf.matching(identity)
-        name, version, _ = shelf.split(identity) if identity is not None else (None, None, None)
+        name, version, _ = repository.split(identity) if identity is not None else (None, None, None)
         found = await tasks.in_thread(accounts.totals, self.host.store, name)
         return [each for each in found if version in (None, each.version)]
 
@@ -125,4 +126,4 @@ class LocalRegistrar:
 
     def _record(self, event: str, name: str, **fields: object) -> None:
         if self.host.settings.audit:
-            recording.add_if_possible(self.host.settings, event, {"capability": name, **fields})
+            audit_events.add_if_possible(self.host.settings, event, {"capability": name, **fields})

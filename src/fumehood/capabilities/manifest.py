@@ -6,13 +6,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from fumehood import options, text
 from fumehood.capabilities import payloads
-from fumehood.errors import InvalidInput
+from fumehood.config import options
 from fumehood.images import names
-from fumehood.options import Check
-from fumehood.policy import Network, Secret
-from fumehood.recipes import Image
+from fumehood.model import checks, text
+from fumehood.model.checks import Check
+from fumehood.model.errors import InvalidInput
+from fumehood.model.image_spec import Image
+from fumehood.model.policy import Network, Secret
 
 SOURCES = ("source", "source_path", "source_base64")
 WASM, NATIVE = "wasm", "native"
@@ -129,7 +130,7 @@ def _listed(value: object) -> list[Any]:
 
 
 def _files(value: object) -> tuple[str, ...]:
-    paths = tuple(posixpath.normpath(re.sub(r"[\\/]+", "/", options.word(each))) for each in _listed(value))
+    paths = tuple(posixpath.normpath(re.sub(r"[\\/]+", "/", checks.word(each))) for each in _listed(value))
     if len(paths) > _MAX_FILES or any(path.split("/")[:2] in (["", ""], ["", "dev"], ["", "proc"]) for path in paths):
         raise ValueError(f"at most {_MAX_FILES} paths, with none that is /, or in /dev or /proc")
     return paths
@@ -162,17 +163,17 @@ def _payload_size(value: object) -> int:
     return size
 
 
-_COUNT = options.whole_number(1, 1 << 40)
+_COUNT = checks.whole_number(1, 1 << 40)
 _LIMITS: dict[str, Check] = {
-    "timeout": options.seconds,
+    "timeout": checks.seconds,
     **{name: options.CHECKS[name] for name in ("cpus", "memory_mib", "disk_mib", "max_processes", "fuel")},
     **dict.fromkeys(("max_input_bytes", "max_output_bytes"), _payload_size),
 }
 _QUOTAS: dict[str, Check] = {
     **dict.fromkeys(("calls_per_minute", "calls_per_day"), _COUNT),
-    "cpu_seconds_per_day": options.seconds,
-    "concurrent_calls": options.whole_number(1, 1024),
-    "per_caller": options.switch,
+    "cpu_seconds_per_day": checks.seconds,
+    "concurrent_calls": checks.whole_number(1, 1024),
+    "per_caller": checks.switch,
 }
 _NETWORK: dict[str, Check] = dict.fromkeys(("allow", "deny"), _listed)
 _FIELDS: dict[str, Check] = {
@@ -180,13 +181,13 @@ _FIELDS: dict[str, Check] = {
     "name": _text(200),
     "description": _text(10_000),
     "version": _matching(VERSION, 'in quotes, such as "1.2.0" or "2.0.0-rc.1"'),
-    "runtime": lambda value: options.word(_text(100)(value)).lower(),
+    "runtime": lambda value: checks.word(_text(100)(value)).lower(),
     "source": _matching(r"(?s).*", "text"),
-    "source_path": options.word,
+    "source_path": checks.word,
     "source_base64": _matching(r"(?s).*", "text"),
-    "entry_point": options.word,
+    "entry_point": checks.word,
     "image": _image,
-    "backend": options.word,
+    "backend": checks.word,
     "isolation": _isolation,
     "input_schema": _schema,
     "output_schema": _schema,
@@ -195,7 +196,7 @@ _FIELDS: dict[str, Check] = {
     "network": lambda value: Network(**_table("network.", value, _NETWORK)),
     "secrets": _secrets,
     "quotas": lambda value: Quotas(**_table("quotas.", value, _QUOTAS)),
-    "preload": options.switch,
+    "preload": checks.switch,
 }
 
 

@@ -7,12 +7,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fumehood import options, text
+from fumehood.agent_client.listing import Status
 from fumehood.capabilities import checker, dsse, manifest
-from fumehood.errors import InvalidInput, LimitExceeded, NotFound
-from fumehood.sandbox import inputs
-from fumehood.sandbox.ignore import Ignore
-from fumehood.sandbox.listing import Status
+from fumehood.model import checks, text
+from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound
+from fumehood.sandbox.fs import inputs
+from fumehood.sandbox.workspace.ignore import Ignore
 
 MAX_BYTES, MAX_FILES = 64 << 20, 5000
 USUAL_NAMES = ("capability.toml", "capability.json")
@@ -40,7 +40,7 @@ def blaming(name: str) -> Iterator[None]:
 
 
 def manifest_at(given: object) -> Path:
-    path: Path = options.checked("the manifest", options.host_path, given)
+    path: Path = checks.checked("the manifest", checks.host_path, given)
     found = (path / name for name in USUAL_NAMES if (path / name).exists())
     return next(found, path / USUAL_NAMES[0]) if path.is_dir() else path
 
@@ -55,7 +55,7 @@ def read(
     """Paths lead from `directory`, by default the manifest's own, and never out of it: the manifest is a stranger's."""
     path = None if isinstance(given, Mapping) else manifest_at(given)
     fields = dict(given) if isinstance(given, Mapping) else _parse_file(manifest_at(given))
-    top = options.checked("directory", options.host_path, directory) if directory else path and path.parent
+    top = checks.checked("directory", checks.host_path, directory) if directory else path and path.parent
     own = [path, signature_beside(path)] if path else []
     if signed and signature is None and path and signature_beside(path).exists():
         signature = signature_beside(path)

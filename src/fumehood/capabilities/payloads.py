@@ -11,10 +11,11 @@ import sys
 from contextlib import suppress
 from typing import Any
 
-from fumehood import tasks, text
+from fumehood._util import tasks
 from fumehood.capabilities import checker
-from fumehood.errors import FumehoodError, InputRejected
-from fumehood.store import out_of_resources
+from fumehood.model import text
+from fumehood.model.errors import FumehoodError, InputRejected
+from fumehood.storage.store import out_of_resources
 
 MAX_BYTES = 64 << 20
 

@@ -6,8 +6,8 @@ from types import EllipsisType
 from typing import Any
 
 from fumehood.capabilities import checker, dsse, keys, payloads
-from fumehood.errors import Unsupported, VerificationFailed
-from fumehood.store import Record, Store
+from fumehood.model.errors import Unsupported, VerificationFailed
+from fumehood.storage.store import Record, Store
 
 FORMAT = 1
 

@@ -9,17 +9,19 @@ from pathlib import Path
 from types import EllipsisType
 from typing import Any, Self
 
-from fumehood import config, options, platforms, tasks, text
+from fumehood import config
+from fumehood._util import platforms, tasks
 from fumehood.capabilities import dsse, keys, package, payloads, statement
 from fumehood.capabilities.package import Given as Manifest
 from fumehood.capabilities.registrar import Registrar
 from fumehood.capabilities.values import CallResult, Capability, CapabilityUsage
-from fumehood.capability_policy import CapabilityPolicy
 from fumehood.config import Settings
-from fumehood.errors import InputRejected, InvalidInput, NotFound, VerificationFailed
-from fumehood.policy import Secret
-from fumehood.result import Isolation
-from fumehood.store import Store
+from fumehood.config.capability_policy import CapabilityPolicy
+from fumehood.model import checks, text
+from fumehood.model.errors import InputRejected, InvalidInput, NotFound, VerificationFailed
+from fumehood.model.policy import Secret
+from fumehood.model.result import Isolation
+from fumehood.storage.store import Store
 
 Directory = str | os.PathLike[str] | None
 Reference = str | Capability
@@ -175,7 +177,7 @@ def _named(capability: Reference) -> str:
     return (
         capability.reference
         if isinstance(capability, Capability)
-        else options.checked("a capability's name", options.word, capability)
+        else checks.checked("a capability's name", checks.word, capability)
     )
 
 

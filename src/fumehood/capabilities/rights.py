@@ -7,16 +7,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fumehood import backends, text
+from fumehood import backends
 from fumehood.capabilities import payloads
 from fumehood.capabilities.manifest import WASM, Manifest
-from fumehood.capability_policy import CapabilityPolicy
 from fumehood.config import Settings
-from fumehood.errors import BackendUnavailable, FumehoodError, InvalidInput, RightRefused
+from fumehood.config.capability_policy import CapabilityPolicy
+from fumehood.model import text
+from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInput, RightRefused
+from fumehood.model.image_spec import Image
+from fumehood.model.policy import Network, Secret, ceiling
 from fumehood.network import names
-from fumehood.policy import Network, Secret, ceiling
-from fumehood.recipes import Image
-from fumehood.sandbox.order import DEFAULT_TIMEOUT
+from fumehood.sandbox.exec.request import DEFAULT_TIMEOUT
 
 # A payload is in memory several times over as it is read and answered, in Python at up to four bytes a character.
 _USUAL_MEMORY_MIB, _LARGE_INPUT_BYTES = 512, 16 << 20

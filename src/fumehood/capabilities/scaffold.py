@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from fumehood.errors import Conflict
+from fumehood.model.errors import Conflict
 
 _MANIFEST = """\
 id = "{id}"

@@ -8,14 +8,14 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from fumehood import forms, text
 from fumehood.capabilities import checker, manifest
 from fumehood.capabilities.manifest import NATIVE, WASM, Manifest
 from fumehood.capabilities.package import Package, blaming, check_size
-from fumehood.errors import InvalidInput, LimitExceeded, NotFound, VerificationFailed
-from fumehood.languages import Catalogue, Language
-from fumehood.recipes import Image
-from fumehood.sandbox import inputs
+from fumehood.model import encoding, text
+from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound, VerificationFailed
+from fumehood.model.image_spec import Image
+from fumehood.model.languages import Catalogue, Language
+from fumehood.sandbox.fs import inputs
 
 FORMAT = 1
 WITH_FUNCTIONS = ("python", "javascript")
@@ -48,7 +48,7 @@ def image_of(parsed: Manifest, language: Language | None) -> str | Image | None:
     """The one that it asks for, or else its language's. A module has none."""
     usual = (language and language.image) or _FOR_ANY_PROGRAM
     if isinstance(parsed.image, Image) and parsed.image._base == "@":
-        return forms.recipe_from(usual, forms.recipe_fields(parsed.image)["steps"], None)
+        return encoding.recipe_from(usual, encoding.recipe_fields(parsed.image)["steps"], None)
     return None if parsed.runtime == WASM else parsed.image or usual
 
 

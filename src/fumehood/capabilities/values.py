@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from fumehood.result import ConnectionInfo, Isolation, Usage
+from fumehood.model.result import ConnectionInfo, Isolation, Usage
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,9 +8,9 @@ import signal
 import sys
 from collections.abc import Callable
 
-from fumehood import platforms
+from fumehood._util import platforms
 from fumehood.cli import parser
-from fumehood.errors import FumehoodError
+from fumehood.model.errors import FumehoodError
 
 # These can talk to a server from any system.
 _CLIENTS = ("sandboxes", "tenants", "audit", "capabilities", "labs", "mcp")
@@ -51,7 +51,7 @@ def main() -> int:
 def _dispatch(arguments: argparse.Namespace) -> int:
     if arguments.handler[0] not in _CLIENTS:
         platforms.check()
-    from fumehood import progress
+    from fumehood._util import progress
     from fumehood.cli import render
 
     if sys.stderr and sys.stderr.isatty():

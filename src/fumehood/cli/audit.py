@@ -8,10 +8,12 @@ import shlex
 import time
 from collections.abc import Iterator
 
-from fumehood import config, options, platforms
-from fumehood.audit import Trail
+from fumehood import config
+from fumehood._util import platforms
 from fumehood.cli import render
-from fumehood.forms import Fields
+from fumehood.model import checks
+from fumehood.model.encoding import Fields
+from fumehood.storage.audit import AuditLog
 
 _PAGE = 1000
 _SHOWN_ELSEWHERE = {"format", "number", "time", "event", "tenant", "tenant_id", "uid", "sandbox", "previous", "hash"}
@@ -20,11 +22,11 @@ _SHOWN_ELSEWHERE = {"format", "number", "time", "event", "tenant", "tenant_id", 
 def audit(arguments: argparse.Namespace) -> int:
     if arguments.verify or arguments.expect:
         return _verify(arguments)
-    age = options.optional_seconds("--since", arguments.since)
+    age = checks.optional_seconds("--since", arguments.since)
     wanted = {name: value for name in ("event", "sandbox", "tenant") if (value := getattr(arguments, name))}
     since, limit = (
         age and time.time() - age,
-        options.checked("--limit", options.whole_number(1, 1 << 40), arguments.limit),
+        checks.checked("--limit", checks.whole_number(1, 1 << 40), arguments.limit),
     )
     found = (
         _ask(arguments, wanted, since)
@@ -39,9 +41,9 @@ def audit(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _trail(arguments: argparse.Namespace) -> Trail:
+def _trail(arguments: argparse.Namespace) -> AuditLog:
     platforms.check()
-    return Trail(config.from_flags({"config": arguments.config}).home)
+    return AuditLog(config.from_flags({"config": arguments.config}).home)
 
 
 def _ask(arguments: argparse.Namespace, wanted: Fields, since: float | None) -> Iterator[Fields]:

@@ -10,14 +10,15 @@ from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from fumehood import config, text
-from fumehood.bridge import Call
+from fumehood import config
+from fumehood._util.portal import Call
 from fumehood.capabilities import checker, dsse, keys, payloads, receipts, scaffold
 from fumehood.capabilities.registry import Registry, on_this_host
 from fumehood.capabilities.values import Capability
 from fumehood.cli import render
-from fumehood.errors import CapabilityFailed, CapabilityTimedOut, Conflict, InvalidInput, Unsupported
-from fumehood.sandbox import inputs
+from fumehood.model import text
+from fumehood.model.errors import CapabilityFailed, CapabilityTimedOut, Conflict, InvalidInput, Unsupported
+from fumehood.sandbox.fs import inputs
 
 T = TypeVar("T")
 

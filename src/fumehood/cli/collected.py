@@ -5,9 +5,9 @@ import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from fumehood.errors import InvalidInput
-from fumehood.result import Result
-from fumehood.store import nearest_existing
+from fumehood.model.errors import InvalidInput
+from fumehood.model.result import Result
+from fumehood.storage.store import nearest_existing
 
 
 def prepare(directory: Path) -> Path:

@@ -10,11 +10,11 @@ from rich.table import Table
 from rich.text import Text
 
 from fumehood import config
+from fumehood._util.portal import Call
 from fumehood.backends import features
-from fumehood.bridge import Call
 from fumehood.cli import render
-from fumehood.sandbox import doctor as examination
-from fumehood.sandbox import smoke as trial
+from fumehood.diagnostics import doctor as examination
+from fumehood.diagnostics import smoke as trial
 
 
 def doctor(arguments: argparse.Namespace) -> int:
@@ -60,7 +60,9 @@ def _limits(backends: Iterable[examination.BackendFinding]) -> Table:
     table.add_row("", *features.LIMITS, style="dim")
     for backend in backends:
         if backend.ok:
-            table.add_row(backend.name, *(Text(keeper) if keeper else "-" for keeper in backend.limits.values()))
+            table.add_row(
+                backend.name, *(Text(controller) if controller else "-" for controller in backend.limits.values())
+            )
     return table
 
 

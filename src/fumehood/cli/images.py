@@ -3,14 +3,15 @@
 import argparse
 import dataclasses
 
-from fumehood import config, text
-from fumehood.bridge import Call
+from fumehood import config
+from fumehood._util.portal import Call
+from fumehood.catalog.images import Catalogue
 from fumehood.cli import network, render
 from fumehood.cli.run import variables
-from fumehood.errors import InvalidInput
-from fumehood.recipes import Image
-from fumehood.sandbox.catalogue import Catalogue
-from fumehood.values import ImageInfo
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput
+from fumehood.model.image_spec import Image
+from fumehood.model.values import ImageInfo
 
 
 def _catalogue(arguments: argparse.Namespace) -> Catalogue:
@@ -83,7 +84,7 @@ def gc(arguments: argparse.Namespace) -> int:
 
 
 def build_kernel(arguments: argparse.Namespace) -> int:
-    from fumehood.sandbox import small_kernel
+    from fumehood.sandbox.build import small_kernel
 
     print(Call().wait(small_kernel.build(config.from_flags(vars(arguments)), arguments.output, arguments.fragment)))
     return 0

@@ -14,16 +14,18 @@ from urllib.parse import urlencode
 
 from websockets.exceptions import WebSocketException
 
-from fumehood import forms, options, tasks, text
-from fumehood.bridge import Call
+from fumehood._util import tasks
+from fumehood._util.portal import Call
 from fumehood.cli import parser, render, run, session
 from fumehood.cli.reach import with_server
 from fumehood.client.labs import Lab, Labs
-from fumehood.errors import FumehoodError, InvalidInput, SandboxGone
 from fumehood.labs.evidence import verify_evidence
 from fumehood.labs.values import LabInfo, LabLink, LabRecipe
-from fumehood.result import Output, Result
-from fumehood.sandbox import program, stdin
+from fumehood.model import checks, encoding, text
+from fumehood.model.errors import FumehoodError, InvalidInput, SandboxGone
+from fumehood.model.result import Output, Result
+from fumehood.sandbox.exec import program
+from fumehood.sandbox.fs import stdin
 
 T = TypeVar("T")
 
@@ -40,7 +42,7 @@ def _in(arguments: argparse.Namespace, work: Callable[[Lab], Awaitable[T]], call
 
 
 def _print(arguments: argparse.Namespace, value: object, plainly: str) -> int:
-    print(forms.dumps(value, indent=2) if arguments.json else text.printable(plainly), flush=True)
+    print(encoding.dumps(value, indent=2) if arguments.json else text.printable(plainly), flush=True)
     return 0
 
 
@@ -133,7 +135,7 @@ def reset(arguments: argparse.Namespace) -> int:
 
 
 def logs(arguments: argparse.Namespace) -> int:
-    tail = options.checked("--tail", options.whole_number(1, 100_000), arguments.tail)
+    tail = checks.checked("--tail", checks.whole_number(1, 100_000), arguments.tail)
     print(text.printable(_in(arguments, lambda lab: lab.logs(arguments.service, tail=tail))), end="")
     return 0
 
@@ -225,7 +227,7 @@ async def _terminal(lab: Lab, query: dict[str, str], show: Callable[[Output], Aw
                     if isinstance(message, bytes):
                         await show(Output(stream="stdout", data=message, text=""))
                     elif "error" in (told := json.loads(message)):
-                        raise forms.error_from(told)
+                        raise encoding.error_from(told)
                     else:
-                        return forms.result_from(told["result"])
+                        return encoding.result_from(told["result"])
     raise SandboxGone("the terminal was cut", "The lab may have been reset or ended.")

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from contextlib import AsyncExitStack, contextmanager
 from typing import Any
 
-from fumehood import aio, tasks
-from fumehood.bridge import Call
+from fumehood import aio
+from fumehood._util import tasks
+from fumehood._util.portal import Call
 from fumehood.cli import sandboxes
-from fumehood.errors import BackendUnavailable
+from fumehood.model.errors import BackendUnavailable
 
 
 @contextmanager

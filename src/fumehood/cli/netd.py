@@ -8,10 +8,10 @@ from contextlib import suppress
 from ipaddress import IPv4Network
 
 from fumehood import config
+from fumehood._util.portal import Call
 from fumehood.backends.firecracker.delegated import Jails
-from fumehood.bridge import Call
 from fumehood.cli import Terminated, systemd
-from fumehood.errors import InvalidInput
+from fumehood.model.errors import InvalidInput
 from fumehood.network.netd import ruleset, service
 
 

@@ -9,10 +9,10 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from fumehood import options, text
-from fumehood.errors import InvalidInput
-from fumehood.policy import MAX_CONNECTIONS, Network, Secret, addresses
-from fumehood.result import Result
+from fumehood.model import checks, text
+from fumehood.model.errors import InvalidInput
+from fumehood.model.policy import MAX_CONNECTIONS, Network, Secret, addresses
+from fumehood.model.result import Result
 
 _MOST_TOLD = 10
 
@@ -20,11 +20,11 @@ _MOST_TOLD = 10
 def from_flags(arguments: argparse.Namespace) -> Network | None:
     limits = {}
     if arguments.max_connections is not None:
-        check = options.whole_number(1, MAX_CONNECTIONS)
-        limits["max_connections"] = options.checked("--max-connections", check, arguments.max_connections)
+        check = checks.whole_number(1, MAX_CONNECTIONS)
+        limits["max_connections"] = checks.checked("--max-connections", check, arguments.max_connections)
     if arguments.max_bandwidth is not None:
         rate = arguments.max_bandwidth.removesuffix("/s")
-        limits["max_bytes_per_second"] = options.checked("--max-bandwidth", text.parse_size, rate)
+        limits["max_bytes_per_second"] = checks.checked("--max-bandwidth", text.parse_size, rate)
     lists = (_split(arguments.allow), _split(arguments.deny), [_secret(each) for each in arguments.secret])
     is_asked = any(lists) or limits or arguments.network_log
     if arguments.network_mode == "none" and is_asked:
@@ -62,8 +62,8 @@ def published(spec: str) -> tuple[int, int, str]:
     """`[[ADDRESS:]HOST_PORT:]PORT` as the sandbox's port, the host's, and the host's address."""
     outer, has_outer, port = spec.removesuffix("/tcp").rpartition(":")
     address, _, host_port = outer.rpartition(":")
-    inner = options.checked(f"the port in -p {spec}", options.port, port)
-    chosen = options.checked(f"the host's port in -p {spec}", options.whole_number(0, 65535), host_port or 0)
+    inner = checks.checked(f"the port in -p {spec}", checks.port, port)
+    chosen = checks.checked(f"the host's port in -p {spec}", checks.whole_number(0, 65535), host_port or 0)
     return inner, chosen if has_outer else inner, address or "127.0.0.1"
 
 

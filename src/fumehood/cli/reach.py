@@ -5,8 +5,8 @@ import os
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
-from fumehood.bridge import Call
-from fumehood.client import own
+from fumehood._util.portal import Call
+from fumehood.client import private_server
 from fumehood.client.remote import Remote
 
 T = TypeVar("T")
@@ -15,7 +15,7 @@ T = TypeVar("T")
 def with_server(arguments: argparse.Namespace, work: Callable[[Remote], Awaitable[T]], call: Call | None = None) -> T:
     if arguments.config:
         os.environ["FUMEHOOD_CONFIG"] = os.path.abspath(arguments.config)
-    server = Remote(own.usual_server())
+    server = Remote(private_server.usual_server())
 
     async def whole() -> T:
         async with server:

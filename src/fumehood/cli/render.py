@@ -6,20 +6,20 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from fumehood import forms, text
-from fumehood.errors import FumehoodError
-from fumehood.progress import Detail
-from fumehood.values import Diff
+from fumehood._util.progress import Detail
+from fumehood.model import encoding, text
+from fumehood.model.errors import FumehoodError
+from fumehood.model.values import Diff
 
 
 def print_json(fields: object) -> None:
-    print(forms.dumps(fields, indent=2), flush=True)
+    print(encoding.dumps(fields, indent=2), flush=True)
 
 
 def print_error(error: FumehoodError, *, as_json: bool) -> None:
     print(f"fumehood: {error}", file=sys.stderr)
     if as_json:
-        print_json(forms.error_fields(error))
+        print_json(encoding.error_fields(error))
 
 
 def print_table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -10,17 +10,19 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from fumehood import config, forms, text
-from fumehood.bridge import Call
+from fumehood import config
+from fumehood._util.portal import Call
 from fumehood.cli import collected, network, parser, render
 from fumehood.config import Settings
-from fumehood.errors import FumehoodError, InvalidInput, NotFound
-from fumehood.options import RunArguments
-from fumehood.recipes import Image
-from fumehood.result import Output, Result
-from fumehood.sandbox import oneshot, program
-from fumehood.sandbox.order import Order
-from fumehood.values import Mount, Volume
+from fumehood.config.options import RunArguments
+from fumehood.model import encoding, text
+from fumehood.model.errors import FumehoodError, InvalidInput, NotFound
+from fumehood.model.image_spec import Image
+from fumehood.model.result import Output, Result
+from fumehood.model.values import Mount, Volume
+from fumehood.sandbox import oneshot
+from fumehood.sandbox.exec import program
+from fumehood.sandbox.exec.request import ExecRequest
 
 TIMED_OUT = 124
 
@@ -46,7 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
     if not arguments.json:
         options["on_output"] = call.in_this_thread(pass_on)
     what = _program(arguments, settings)
-    order = Order(what, with_packages(settings, arguments, what.image), options)
+    order = ExecRequest(what, with_packages(settings, arguments, what.image), options)
     saving = arguments.collect and (arguments.output_dir or not arguments.json)
     directory = collected.prepare(Path(arguments.output_dir or "collected")) if saving else None
 
@@ -69,7 +71,7 @@ def run(arguments: argparse.Namespace) -> int:
     if directory:
         collected.save(result, directory)
     if arguments.json:
-        render.print_json(forms.result_fields(result) | ({} if diff is None else dataclasses.asdict(diff)))
+        render.print_json(encoding.result_fields(result) | ({} if diff is None else dataclasses.asdict(diff)))
     else:
         network.tell_refusals(result)
         _name_limits(result, settings, arguments)
@@ -83,7 +85,7 @@ def run(arguments: argparse.Namespace) -> int:
 def conclude_exec(result: Result, *, as_json: bool) -> int:
     """Tell how a command in a sandbox that lives on has ended, and return the exit code."""
     if as_json:
-        render.print_json(forms.result_fields(result))
+        render.print_json(encoding.result_fields(result))
     else:
         network.tell_refusals(result)
         for has_bitten, note in (

@@ -10,16 +10,17 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from fumehood import config, forms
-from fumehood.bridge import Call
+from fumehood import config
+from fumehood._util.portal import Call
 from fumehood.cli import network, parser, render, run, session
 from fumehood.cli.reach import ask, with_server
 from fumehood.client.remote import Remote
 from fumehood.client.transport import segment
-from fumehood.errors import FumehoodError, InvalidInput
-from fumehood.options import LiveArguments
-from fumehood.result import Result
-from fumehood.sandbox import program
+from fumehood.config.options import LiveArguments
+from fumehood.model import encoding
+from fumehood.model.errors import FumehoodError, InvalidInput
+from fumehood.model.result import Result
+from fumehood.sandbox.exec import program
 
 
 def _path(arguments: argparse.Namespace, action: str) -> str:
@@ -30,7 +31,7 @@ def _labels(assignments: list[str]) -> dict[str, str | None]:
     return {name: value if equals else None for name, equals, value in (each.partition("=") for each in assignments)}
 
 
-def live_options(arguments: argparse.Namespace) -> forms.Fields:
+def live_options(arguments: argparse.Namespace) -> encoding.Fields:
     arguments.env, arguments.mounts = run.variables(arguments.env, "--env"), run.mounts(arguments) or None
     arguments.network = network.from_flags(arguments)
     arguments.image = run.with_packages(config.from_flags(vars(arguments)), arguments, None).image
@@ -43,13 +44,13 @@ def create(arguments: argparse.Namespace) -> int:
     if arguments.ensure and not arguments.name:
         raise InvalidInput("--ensure needs a name", "Add --name NAME.")
 
-    async def work(server: Remote) -> forms.Fields:
+    async def work(server: Remote) -> encoding.Fields:
         sandbox = await (server.ensure if arguments.ensure else server.create)(arguments.name, labels=labels, **given)
-        described: forms.Fields = await server._server.call("GET", f"/sandboxes/{sandbox.id}")
+        described: encoding.Fields = await server._server.call("GET", f"/sandboxes/{sandbox.id}")
         return described
 
     made = with_server(arguments, work)
-    print(forms.dumps(made, indent=2) if arguments.json else made["id"])
+    print(encoding.dumps(made, indent=2) if arguments.json else made["id"])
     return 0
 
 
@@ -77,7 +78,7 @@ def exec(arguments: argparse.Namespace) -> int:
         order = sandbox._order(program.from_command(command or program.SHELL), given)
         if arguments.json:
             return await sandbox._run(order)
-        result = await session.stream(sandbox._keeper, order, tty=arguments.tty)
+        result = await session.stream(sandbox._controller, order, tty=arguments.tty)
         return dataclasses.replace(result, truncated=False)  # None was kept, but all was passed on.
 
     result = with_server(arguments, work, call)
@@ -164,11 +165,11 @@ def resume(arguments: argparse.Namespace) -> int:
 
 def snapshot(arguments: argparse.Namespace) -> int:
     made = ask(arguments, "POST", _path(arguments, "snapshot"), {"name": arguments.name})
-    print(forms.dumps(made, indent=2) if arguments.json else made["name"])
+    print(encoding.dumps(made, indent=2) if arguments.json else made["name"])
     return 0
 
 
 def fork(arguments: argparse.Namespace) -> int:
     made = ask(arguments, "POST", _path(arguments, "fork"), {"count": arguments.count})
-    print(forms.dumps(made, indent=2) if arguments.json else "\n".join(each["id"] for each in made))
+    print(encoding.dumps(made, indent=2) if arguments.json else "\n".join(each["id"] for each in made))
     return 0

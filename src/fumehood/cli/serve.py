@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 from fumehood import config
 from fumehood.cli import mcp, parser, systemd
-from fumehood.errors import BackendUnavailable, FumehoodError, InvalidInput
-from fumehood.policy import addresses
+from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInput
+from fumehood.model.policy import addresses
 
 if TYPE_CHECKING:
     from fumehood.server.service import Service

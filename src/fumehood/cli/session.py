@@ -5,60 +5,62 @@ import os
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
 
-from fumehood import backends, tasks
+from fumehood import backends
+from fumehood._util import tasks
 from fumehood.cli import network
-from fumehood.errors import FumehoodError, InvalidInput
-from fumehood.result import Result
-from fumehood.sandbox import process, running
-from fumehood.sandbox.keeper import Keeper
-from fumehood.sandbox.keeping import Keeping
-from fumehood.sandbox.order import Order
+from fumehood.model.errors import FumehoodError, InvalidInput
+from fumehood.model.result import Result
+from fumehood.model.values import Diff
+from fumehood.sandbox import process
+from fumehood.sandbox.exec import runner
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle.controller import Controller
+from fumehood.sandbox.lifecycle.local import LocalController
 from fumehood.sandbox.process import Process
 from fumehood.sandbox.tunnel import Tunnel
-from fumehood.sandbox.workspace import Workspace
-from fumehood.values import Diff
+from fumehood.sandbox.workspace.workspace import Workspace
 
 # Signals reach only the main thread, so the terminal's size is watched instead.
 _RESIZE_INTERVAL = 0.1
 
 
 async def run(
-    order: Order, ports: list[tuple[int, int, str]], *, tty: bool, diff: bool, apply: bool
+    order: ExecRequest, ports: list[tuple[int, int, str]], *, tty: bool, diff: bool, apply: bool
 ) -> tuple[Result, Diff | None]:
-    keeper = Keeper(backends.choose(order.settings, order.needs | {"live"}), order.settings)
+    controller = LocalController(backends.choose(order.settings, order.needs | {"live"}), order.settings)
     changes = None
 
     async def work() -> Result:
         nonlocal changes
         for port, host_port, host in ports:
-            tunnel = await Tunnel(keeper, port, host_port, host)
+            tunnel = await Tunnel(controller, port, host_port, host)
             network.tell_published(port, tunnel.host, tunnel.port)
-        async with keeper.use() as guest:
+        async with controller.use() as guest:
             result = await (
-                _on_the_terminal(keeper, order) if tty else running.telling(order, lambda: running.run(guest, order))
+                _on_the_terminal(controller, order) if tty else runner.telling(order, lambda: runner.run(guest, order))
             )
         try:
             if diff or apply:
-                changes = await (Workspace(keeper).apply() if apply else Workspace(keeper).diff())
+                changes = await (Workspace(controller).apply() if apply else Workspace(controller).diff())
         except FumehoodError as error:
             error.result = result
             raise
         return result
 
-    await keeper.start()
-    return await keeper.close_after(work()), changes
+    await controller.start()
+    return await controller.close_after(work()), changes
 
 
-async def _on_the_terminal(keeper: Keeper, order: Order) -> Result:
-    result = await stream(keeper, order, tty=True)
-    async with keeper.use() as guest:
-        await running.remove_script(guest, order)
-        return await running.collect(guest, order, result)
+async def _on_the_terminal(controller: LocalController, order: ExecRequest) -> Result:
+    result = await stream(controller, order, tty=True)
+    async with controller.use() as guest:
+        await runner.remove_script(guest, order)
+        return await runner.collect(guest, order, result)
 
 
-async def stream(keeper: Keeping, order: Order, *, tty: bool) -> Result:
+async def stream(controller: Controller, order: ExecRequest, *, tty: bool) -> Result:
     """With no cap on its output, which it writes only as fast as that is read. It ends with its caller."""
-    command = await process.spawn(keeper, order, tty=terminal_size() if tty else None, lasting=False)
+    command = await process.spawn(controller, order, tty=terminal_size() if tty else None, lasting=False)
     async with AsyncExitStack() as stack:
         await stack.enter_async_context(tasks.background(_type(command, order)))
         if tty:
@@ -70,7 +72,7 @@ async def stream(keeper: Keeping, order: Order, *, tty: bool) -> Result:
     return await command.wait()
 
 
-async def _type(command: Process, order: Order) -> None:
+async def _type(command: Process, order: ExecRequest) -> None:
     with suppress(InvalidInput):
         async for data in order.stdin:
             await command.write(data)

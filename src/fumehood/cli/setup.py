@@ -8,15 +8,17 @@ import subprocess
 import sys
 from contextlib import suppress
 
-from fumehood import backends, config, programs
-from fumehood.backends import container, host, jail
+from fumehood import backends, config
+from fumehood._util import programs
+from fumehood._util.portal import Call
+from fumehood.backends import container
 from fumehood.backends.firecracker import release
 from fumehood.backends.gvisor import release as runsc
-from fumehood.bridge import Call
+from fumehood.backends.host import jail, probe
 from fumehood.config import Settings
-from fumehood.errors import BackendUnavailable, BuildFailed, InvalidInput, SandboxGone
-from fumehood.sandbox import doctor, smoke
-from fumehood.store import Store
+from fumehood.diagnostics import doctor, smoke
+from fumehood.model.errors import BackendUnavailable, BuildFailed, InvalidInput, SandboxGone
+from fumehood.storage.store import Store
 
 _APT = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
 _INSTALL = [*_APT, "install", "--yes", "--no-install-recommends"]
@@ -77,7 +79,7 @@ def _wants_firecracker(settings: Settings) -> bool:
     if settings.backend not in ("auto", "firecracker") or settings.firecracker:
         return False
     try:
-        host.check_kvm()
+        probe.check_kvm()
     except BackendUnavailable:
         return False
     try:

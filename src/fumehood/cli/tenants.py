@@ -5,34 +5,34 @@ import math
 import sys
 import time
 
-from fumehood import forms, options, text
 from fumehood.cli import render
 from fumehood.cli.reach import ask, with_server
 from fumehood.client.remote import Remote
 from fumehood.client.transport import segment
-from fumehood.errors import InvalidInput
+from fumehood.model import checks, encoding, text
+from fumehood.model.errors import InvalidInput
 
-_COUNT = options.whole_number(0, 1 << 62)
-_QUOTAS: dict[str, options.Check] = {
+_COUNT = checks.whole_number(0, 1 << 62)
+_QUOTAS: dict[str, checks.Check] = {
     "sandboxes": _COUNT,
     "cpus": _COUNT,
-    "memory_mib": lambda value: math.ceil(text.parse_size(value, bare_unit=options.MIB) / options.MIB),
+    "memory_mib": lambda value: math.ceil(text.parse_size(value, bare_unit=text.MIB) / text.MIB),
     "stored_bytes": text.parse_size,
     "cpu_seconds_per_day": lambda value: math.ceil(text.parse_duration(value)),
     "requests_per_minute": _COUNT,
 }
 
 
-def _quotas(arguments: argparse.Namespace) -> forms.Fields:
+def _quotas(arguments: argparse.Namespace) -> encoding.Fields:
     given = {name: value for name in _QUOTAS if (value := getattr(arguments, f"quota_{name}")) is not None}
     return {
-        name: None if value.lower() == "none" else options.checked(name, _QUOTAS[name], value)
+        name: None if value.lower() == "none" else checks.checked(name, _QUOTAS[name], value)
         for name, value in given.items()
     }
 
 
-def _key_fields(arguments: argparse.Namespace) -> forms.Fields:
-    fields = {"name": arguments.key_name, "expires_in": options.optional_seconds("--expires", arguments.expires)}
+def _key_fields(arguments: argparse.Namespace) -> encoding.Fields:
+    fields = {"name": arguments.key_name, "expires_in": checks.optional_seconds("--expires", arguments.expires)}
     return fields | (
         {"scopes": [each for value in arguments.scope for each in value.split(",")]} if arguments.scope else {}
     )
@@ -42,20 +42,20 @@ def _path(arguments: argparse.Namespace, rest: str = "") -> str:
     return f"/tenants/{segment(arguments.tenant)}{rest}"
 
 
-def _show_key(arguments: argparse.Namespace, made: forms.Fields) -> int:
+def _show_key(arguments: argparse.Namespace, made: encoding.Fields) -> int:
     if not arguments.json:
         print(f"fumehood: the key {made['id']} of {arguments.tenant} is shown only this once", file=sys.stderr)
-    print(forms.dumps(made, indent=2) if arguments.json else made["key"])
+    print(encoding.dumps(made, indent=2) if arguments.json else made["key"])
     return 0
 
 
 def add(arguments: argparse.Namespace) -> int:
     tenant, key = {"name": arguments.tenant, "quotas": _quotas(arguments)}, _key_fields(arguments)
 
-    async def work(server: Remote) -> forms.Fields:
+    async def work(server: Remote) -> encoding.Fields:
         await server._server.call("POST", "/tenants", tenant)
         try:
-            made: forms.Fields = await server._server.call("POST", _path(arguments, "/keys"), key)
+            made: encoding.Fields = await server._server.call("POST", _path(arguments, "/keys"), key)
         except InvalidInput:
             await server._server.call("DELETE", _path(arguments))
             raise
@@ -90,7 +90,7 @@ def revoke(arguments: argparse.Namespace) -> int:
 
 
 def ls(arguments: argparse.Namespace) -> int:
-    def row(tenant: forms.Fields) -> list[str]:
+    def row(tenant: encoding.Fields) -> list[str]:
         def share(name: str, unit: int = 0) -> str:
             pair = (tenant["in_use"][name], tenant["quotas"][name])
             return " of ".join(
@@ -101,7 +101,7 @@ def ls(arguments: argparse.Namespace) -> int:
             tenant["name"],
             share("sandboxes"),
             share("cpus"),
-            share("memory_mib", options.MIB),
+            share("memory_mib", text.MIB),
             share("stored_bytes", 1),
         ]
 
@@ -112,7 +112,7 @@ def ls(arguments: argparse.Namespace) -> int:
 
 
 def keys(arguments: argparse.Namespace) -> int:
-    def state(key: forms.Fields) -> str:
+    def state(key: encoding.Fields) -> str:
         if key["revoked"] or not key["expires"]:
             return "revoked" if key["revoked"] else "valid"
         return "expired" if key["expires"] <= time.time() else f"valid until {render.moment(key['expires'])}"

@@ -16,19 +16,19 @@ from typing import Any, Self
 from websockets.asyncio.client import ClientConnection
 from websockets.exceptions import WebSocketException
 
-from fumehood import forms, options, progress, tasks
-from fumehood.client import own
+from fumehood._util import progress, tasks
+from fumehood.client import private_server
 from fumehood.client.transport import Transport, segment
-from fumehood.errors import FumehoodError, InvalidInput, LabFailed, NotFound, ServerUnreachable, StillRunning
 from fumehood.labs import packing
 from fumehood.labs.values import TRANSITIONS, Evidence, LabInfo, LabLink, LabRecipe, State
+from fumehood.model import checks, encoding
+from fumehood.model.errors import FumehoodError, InvalidInput, LabFailed, NotFound, ServerUnreachable, StillRunning
+from fumehood.model.result import Output, Result
+from fumehood.model.values import Command, OnOutput, checked_name
 from fumehood.network import channels
-from fumehood.options import Command, OnOutput
-from fumehood.result import Output, Result
-from fumehood.sandbox import program
-from fumehood.sandbox.stdin import as_bytes
+from fumehood.sandbox.exec import program
+from fumehood.sandbox.fs.stdin import as_bytes
 from fumehood.sandbox.tunnel import Tunnel
-from fumehood.values import checked_name
 
 _OVER: list[State] = [state for state, following in TRANSITIONS.items() if not following]
 _BETWEEN_LOOKS = 0.1
@@ -38,7 +38,7 @@ class Labs:
     """A tenant's labs and recipes: on the server that `FUMEHOOD_URL` names, or else on this store's own."""
 
     def __init__(self) -> None:
-        self._server, self._is_its_own = own.usual_server(), True
+        self._server, self._is_its_own = private_server.usual_server(), True
 
     @classmethod
     def _on(cls, server: Transport) -> Self:
@@ -61,15 +61,15 @@ class Labs:
         self, directory: str | os.PathLike[str], name: str | None = None, *, shared: bool = False
     ) -> LabRecipe:
         """Check a recipe, fetch or build its images, and keep it, by default under its directory's name."""
-        top = options.checked("the recipe", options.host_path, directory)
+        top = checks.checked("the recipe", checks.host_path, directory)
         name = checked_name(Path(os.path.abspath(top)).name if name is None else name, "a recipe")
         content = await tasks.in_thread(packing.pack, top)
         with progress.step(f"Checking the recipe {name}, and getting its images"):
             told = await self._server.call("PUT", f"/lab-recipes/{name}", content=content, shared=bool(shared))
-        return forms.made(LabRecipe, told)
+        return encoding.made(LabRecipe, told)
 
     async def recipes(self) -> builtins.list[LabRecipe]:
-        return [forms.made(LabRecipe, each) for each in await self._server.call("GET", "/lab-recipes")]
+        return [encoding.made(LabRecipe, each) for each in await self._server.call("GET", "/lab-recipes")]
 
     async def remove(self, recipe: str) -> None:
         """Its labs that are ready live on."""
@@ -86,12 +86,14 @@ class Labs:
         wait: bool = True,
     ) -> "Lab":
         """With `wait`, it is ready when this returns, and is ended if the wait is interrupted."""
-        body: forms.Fields = {
+        body: encoding.Fields = {
             "recipe": recipe.name if isinstance(recipe, LabRecipe) else checked_name(recipe, "a recipe")
         }
-        body |= {"name": name, "intent": intent, "variables": options.CHECKS["env"](variables or {})}
-        body["lifetime"] = options.optional_seconds("lifetime", lifetime)
-        if isinstance(self._server, own.OwnServer):  # It may have been started before the setting was made.
+        body |= {"name": name, "intent": intent, "variables": checks.env(variables or {})}
+        body["lifetime"] = checks.optional_seconds("lifetime", lifetime)
+        if isinstance(
+            self._server, private_server.PrivateServer
+        ):  # It may have been started before the setting was made.
             body["unsafe_emulated"] = self._server.settings.unsafe_emulated_labs
         lab = Lab(self._server, (await self._server.call("POST", "/labs", body))["id"])
         try:
@@ -109,7 +111,7 @@ class Labs:
     async def list(self, *, ended: bool = False) -> builtins.list[LabInfo]:
         """Oldest first. With `ended`, also those that have ended or failed."""
         states = None if ended else [each for each in TRANSITIONS if each not in _OVER]
-        return [forms.made(LabInfo, each) for each in await self._server.call("GET", "/labs", state=states)]
+        return [encoding.made(LabInfo, each) for each in await self._server.call("GET", "/labs", state=states)]
 
     async def evidence_key(self) -> str:
         """The public key that the server signs evidence with."""
@@ -133,12 +135,12 @@ class Lab:
             await self.down()
 
     async def status(self) -> LabInfo:
-        return forms.made(LabInfo, await self._server.call("GET", self._path))
+        return encoding.made(LabInfo, await self._server.call("GET", self._path))
 
     async def wait(self, timeout: float | None = None) -> LabInfo:
         """Until it is ready. Raises `LabFailed` if it never will be, and `StillRunning` after `timeout`."""
         try:
-            async with asyncio.timeout(options.optional_seconds("timeout", timeout)):
+            async with asyncio.timeout(checks.optional_seconds("timeout", timeout)):
                 info = await self._follow(["ready", *_OVER])
         except TimeoutError:
             raise StillRunning(f"the lab is not ready after {timeout} s", "Wait again, or end it.") from None
@@ -157,7 +159,7 @@ class Lab:
                 if shown and detail:
                     detail(info.detail)
                 await asyncio.sleep(_BETWEEN_LOOKS if info.detail else 0)
-                info = forms.made(LabInfo, await self._server.call("GET", self._path, after=info.revision))
+                info = encoding.made(LabInfo, await self._server.call("GET", self._path, after=info.revision))
         return info
 
     async def exec(
@@ -175,25 +177,25 @@ class Lab:
         """Run a command in a service's container, as `docker exec` does. A string goes to `sh -c`."""
         if not isinstance(stdin, str | bytes):
             raise InvalidInput(f"stdin cannot be a {type(stdin).__name__}", "Give bytes or text.")
-        body: forms.Fields = {
+        body: encoding.Fields = {
             "service": service,
             "command": program.from_command(command).argv,
             "user": user,
             "cwd": cwd,
         }
-        body |= {"stdin_base64": as_bytes(stdin), "env": options.CHECKS["env"](env or {})}
-        body["timeout"] = options.optional_seconds("timeout", timeout)
+        body |= {"stdin_base64": as_bytes(stdin), "env": checks.env(env or {})}
+        body["timeout"] = checks.optional_seconds("timeout", timeout)
         if on_output is None:
-            return forms.result_from(await self._server.call("POST", f"{self._path}/exec", body))
+            return encoding.result_from(await self._server.call("POST", f"{self._path}/exec", body))
         kept = {"stdout": bytearray(), "stderr": bytearray()}
         async with self._server.stream("POST", f"{self._path}/exec", body | {"stream": True}) as reply:
             async for line in reply.aiter_lines():
                 if "error" in (told := json.loads(line)):
-                    raise forms.error_from(told)
+                    raise encoding.error_from(told)
                 if "result" in told:
                     streams: Any = {f"{name}_bytes": bytes(data) for name, data in kept.items()}
-                    return dataclasses.replace(forms.result_from(told["result"]), **streams)
-                piece = forms.made(Output, told | {"data": base64.b64decode(told["data"])})
+                    return dataclasses.replace(encoding.result_from(told["result"]), **streams)
+                piece = encoding.made(Output, told | {"data": base64.b64decode(told["data"])})
                 kept[piece.stream] += piece.data
                 if inspect.isawaitable(waiting := on_output(piece)):
                     await waiting
@@ -209,9 +211,9 @@ class Lab:
         body = {
             "expose": name,
             "terminal": terminal,
-            "expires_in": options.checked("expires_in", options.seconds, expires_in),
+            "expires_in": checks.checked("expires_in", checks.seconds, expires_in),
         }
-        return forms.made(LabLink, await self._server.call("POST", f"{self._path}/links", body))
+        return encoding.made(LabLink, await self._server.call("POST", f"{self._path}/links", body))
 
     def forward(self, name: str, *, host_port: int = 0, host: str = "127.0.0.1") -> Tunnel:
         """Listen on this host, and carry each connection to what the recipe exposes as `name`."""
@@ -219,7 +221,7 @@ class Lab:
 
     async def evidence(self, path: str | os.PathLike[str]) -> Evidence:
         """Write a zip file: of a ready lab as it is now, or else its final one. It appears whole or not at all."""
-        target: Path = options.checked("path", options.host_path, path)
+        target: Path = checks.checked("path", checks.host_path, path)
         partial = target.with_name(f".{target.name[:100]}-{os.urandom(4).hex()}")
         try:
             with partial.open("xb") as file:
@@ -236,7 +238,7 @@ class Lab:
         finally:
             with suppress(OSError):
                 partial.unlink()
-        return forms.made(Evidence, told)
+        return encoding.made(Evidence, told)
 
     async def reset(self) -> LabInfo:
         """Roll it back to its ready snapshot and personalize it anew. Returns once it is ready again."""
@@ -245,7 +247,7 @@ class Lab:
 
     async def down(self, *, purge: bool = False) -> LabInfo:
         """Keep its evidence and free all else. With `purge`, forget it and its evidence too."""
-        info = forms.made(LabInfo, await self._server.call("DELETE", self._path, purge=bool(purge)))
+        info = encoding.made(LabInfo, await self._server.call("DELETE", self._path, purge=bool(purge)))
         return info if info.state in _OVER else await self._follow(_OVER)
 
 

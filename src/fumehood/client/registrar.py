@@ -3,24 +3,26 @@
 import dataclasses
 from typing import Any
 
-from fumehood import config, forms, tasks
+from fumehood import config
+from fumehood._util import tasks
 from fumehood.capabilities import dsse, statement
 from fumehood.capabilities.package import Package
 from fumehood.capabilities.values import CallResult, Capability, CapabilityUsage
 from fumehood.client.transport import Transport, segment
-from fumehood.errors import InvalidInput, LimitExceeded, NotFound, Unsupported
-from fumehood.result import ConnectionInfo, Usage
+from fumehood.model import encoding
+from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound, Unsupported
+from fumehood.model.result import ConnectionInfo, Usage
 
 
 def _path(reference: str, rest: str = "") -> str:
     return f"/capabilities/{segment(reference)}{rest}"
 
 
-def _capability(fields: forms.Fields) -> Capability:
-    return forms.made(Capability, fields)
+def _capability(fields: encoding.Fields) -> Capability:
+    return encoding.made(Capability, fields)
 
 
-class FarRegistrar:
+class RemoteRegistrar:
     def __init__(self, server: Transport) -> None:
         self._server = server
 
@@ -47,9 +49,9 @@ class FarRegistrar:
             "POST", _path(reference, "/call"), content=data, receipt=wants_receipt
         )
         output = told.pop("output")
-        told["usage"] = forms.made(Usage, told["usage"])
-        told["connections"] = [forms.made(ConnectionInfo, each) for each in told["connections"]]
-        return dataclasses.replace(forms.made(CallResult, told | {"output": None}), output=output)
+        told["usage"] = encoding.made(Usage, told["usage"])
+        told["connections"] = [encoding.made(ConnectionInfo, each) for each in told["connections"]]
+        return dataclasses.replace(encoding.made(CallResult, told | {"output": None}), output=output)
 
     async def statement_for(self, package: Package) -> bytes:
         """It is added, since only that gives its image. The server's word is taken for nothing else."""
@@ -69,7 +71,7 @@ class FarRegistrar:
 
     async def usage(self, identity: str | None) -> list[CapabilityUsage]:
         found = await self._server.call("GET", "/capability-usage", id=identity)
-        return [forms.made(CapabilityUsage, each) for each in found]
+        return [encoding.made(CapabilityUsage, each) for each in found]
 
     async def receipt_key(self) -> str:
         return str((await self._server.call("GET", "/receipt-key"))["key"])

@@ -7,22 +7,25 @@ import weakref
 from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
-from fumehood import forms, options, tasks
+from fumehood._util import tasks
 from fumehood.client import labs, requests
-from fumehood.client.keeper import LEASE, UNKNOWN, FarKeeper
+from fumehood.client.controller import LEASE, UNKNOWN, RemoteController
 from fumehood.client.transport import Transport, segment
 from fumehood.config import Settings
-from fumehood.errors import InvalidInput, Unsupported
-from fumehood.languages import Language
-from fumehood.options import Command, LiveArguments, RunArguments, SandboxArguments, Source
-from fumehood.policy import Secret
-from fumehood.recipes import Image
-from fumehood.result import Result
-from fumehood.sandbox import inputs, live, pool, program, running
-from fumehood.sandbox.keeping import Keeping
-from fumehood.sandbox.order import Order
-from fumehood.sandbox.program import Program
-from fumehood.values import ImageInfo, SandboxInfo, Snapshot, Volume, checked_name
+from fumehood.config.options import LiveArguments, RunArguments, SandboxArguments
+from fumehood.model import checks, encoding
+from fumehood.model.errors import InvalidInput, Unsupported
+from fumehood.model.image_spec import Image
+from fumehood.model.languages import Language
+from fumehood.model.policy import Secret
+from fumehood.model.result import Result
+from fumehood.model.values import Command, ImageInfo, SandboxInfo, Snapshot, Source, Volume, checked_name
+from fumehood.sandbox import pool, sandbox
+from fumehood.sandbox.exec import program, runner
+from fumehood.sandbox.exec.program import Program
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.fs import inputs
+from fumehood.sandbox.lifecycle.controller import Controller
 from fumehood.wire.frames import Kind
 
 if TYPE_CHECKING:
@@ -36,7 +39,7 @@ class Remote:
 
     def __init__(self, server: Transport) -> None:
         self._server = server
-        self._held: set[FarKeeper] = set()
+        self._held: set[RemoteController] = set()
         self._pools: weakref.WeakSet[pool.Pool] = weakref.WeakSet()
 
     async def __aenter__(self) -> Self:
@@ -78,27 +81,27 @@ class Remote:
         return requests.settings_of(given)
 
     def _one_shot_settings(self, given: Mapping[str, Any]) -> Settings:
-        options.check_names(given, RunArguments)
+        checks.check_names(given, RunArguments)
         return self._settings({name: given[name] for name in given.keys() & SandboxArguments.__optional_keys__})
 
     async def _run(self, what: Program, settings: Settings, given: Mapping[str, Any]) -> Result:
-        order = Order(what, settings, given, UNKNOWN)
+        order = ExecRequest(what, settings, given, UNKNOWN)
         if what.module is not None:
-            return await running.telling(order, lambda: self._run_module(order, what.module or b""))
-        keeper = self._keeper(order.settings, None, durable=False, i386=what.is_32_bit)
+            return await runner.telling(order, lambda: self._run_module(order, what.module or b""))
+        controller = self._controller(order.settings, None, durable=False, i386=what.is_32_bit)
 
         async def work() -> Result:
-            async with keeper.use() as guest:
-                order.choice, order.settings = keeper.choice, keeper.settings
-                return await running.run(guest, order)
+            async with controller.use() as guest:
+                order.choice, order.settings = controller.choice, controller.settings
+                return await runner.run(guest, order)
 
         async def whole() -> Result:
-            await keeper.start()
-            return await keeper.close_after(work())
+            await controller.start()
+            return await controller.close_after(work())
 
-        return await running.telling(order, whole)
+        return await runner.telling(order, whole)
 
-    async def _run_module(self, order: Order, module: bytes) -> Result:
+    async def _run_module(self, order: ExecRequest, module: bytes) -> Result:
         """It has no agent to talk to, so its input goes first and its output comes last."""
         if order.settings.workspace:
             raise Unsupported("the wasm backend does not support a workspace", "Leave that out.")
@@ -110,7 +113,7 @@ class Remote:
             for each in order.files
             if not stat.S_ISDIR(each.mode)
         }
-        body: forms.Fields = {
+        body: encoding.Fields = {
             "code_base64": module,
             "language": "wasm",
             "args": order.program.argv[1:],
@@ -118,23 +121,23 @@ class Remote:
         }
         body |= {"stdin_base64": b"".join([each async for each in order.stdin]), "timeout": order.timeout}
         body |= {"collect": order.patterns, "cwd": order.cwd}
-        result = forms.result_from(
+        result = encoding.result_from(
             await self._server.call("POST", "/run", requests.option_fields(order.settings) | body)
         )
         order.capture.add(Kind.DATA, result.stdout_bytes)
         order.capture.add(Kind.STDERR, result.stderr_bytes)
         return result
 
-    def _keeper(
+    def _controller(
         self, settings: Settings, snapshot: Snapshot | str | None, path: str = _SANDBOXES, **more: object
-    ) -> FarKeeper:
+    ) -> RemoteController:
         if snapshot is not None:
             more["snapshot"] = _name_of(snapshot)
-        return FarKeeper(self._server, self._held, settings, path, requests.option_fields(settings) | more)
+        return RemoteController(self._server, self._held, settings, path, requests.option_fields(settings) | more)
 
-    def Sandbox(self, *, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]) -> live.Sandbox:
+    def Sandbox(self, *, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]) -> sandbox.Sandbox:
         """`fumehood.Sandbox`, on the server. If this process dies, the server closes it a minute later."""
-        return live.Sandbox._around(self._keeper(_live_settings(options), snapshot, lease=LEASE))
+        return sandbox.Sandbox._around(self._controller(_live_settings(options), snapshot, lease=LEASE))
 
     def Pool(
         self, size: int = 4, *, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]
@@ -146,9 +149,9 @@ class Remote:
     def Registry(self) -> "registry.Registry":
         """`fumehood.Registry`, of this tenant's capabilities on the server."""
         from fumehood.capabilities.registry import Registry  # Slow.
-        from fumehood.client.registrar import FarRegistrar
+        from fumehood.client.registrar import RemoteRegistrar
 
-        return Registry._around(FarRegistrar(self._server))
+        return Registry._around(RemoteRegistrar(self._server))
 
     def Labs(self) -> labs.Labs:
         """`fumehood.Labs`, on this server."""
@@ -162,13 +165,15 @@ class Remote:
         wake: bool = False,
         snapshot: Snapshot | str | None = None,
         **options: Unpack[LiveArguments],
-    ) -> live.Sandbox:
+    ) -> sandbox.Sandbox:
         """A sandbox that lives until it is closed or expires, whatever becomes of this process.
 
         With `wake`, using it while it is paused resumes it.
         """
-        keeper = self._keeper(_live_settings(options), snapshot, name=name, labels=dict(labels or {}), wake=wake)
-        return await live.Sandbox._around(keeper)
+        controller = self._controller(
+            _live_settings(options), snapshot, name=name, labels=dict(labels or {}), wake=wake
+        )
+        return await sandbox.Sandbox._around(controller)
 
     async def ensure(
         self,
@@ -178,17 +183,19 @@ class Remote:
         wake: bool = False,
         snapshot: Snapshot | str | None = None,
         **options: Unpack[LiveArguments],
-    ) -> live.Sandbox:
+    ) -> sandbox.Sandbox:
         """The sandbox of that name, resumed if need be, or else a new one as from `create`. A race makes only one."""
         more = {"name": name, "labels": dict(labels or {}), "wake": wake}
-        return await live.Sandbox._around(
-            self._keeper(_live_settings(options), snapshot, f"{_SANDBOXES}/ensure", **more)
+        return await sandbox.Sandbox._around(
+            self._controller(_live_settings(options), snapshot, f"{_SANDBOXES}/ensure", **more)
         )
 
-    async def sandbox(self, id_or_name: str) -> live.Sandbox:
+    async def sandbox(self, id_or_name: str) -> sandbox.Sandbox:
         """One that the server has. Closing it destroys it."""
         path = f"{_SANDBOXES}/{segment(id_or_name)}"
-        return await live.Sandbox._around(FarKeeper(self._server, self._held, requests.settings_of({}), path, None))
+        return await sandbox.Sandbox._around(
+            RemoteController(self._server, self._held, requests.settings_of({}), path, None)
+        )
 
     async def list_sandboxes(
         self, *, labels: Mapping[str, str | None] | None = None, closed: bool = False
@@ -200,12 +207,12 @@ class Remote:
             page = await self._server.call(
                 "GET", _SANDBOXES, label=wanted, status="any" if closed else None, after=after
             )
-            found += [forms.made(SandboxInfo, each) for each in page["sandboxes"]]
+            found += [encoding.made(SandboxInfo, each) for each in page["sandboxes"]]
             after = page["next"]
         return found
 
     async def list_snapshots(self) -> list[Snapshot]:
-        return [forms.made(Snapshot, each) for each in await self._server.call("GET", "/snapshots")]
+        return [encoding.made(Snapshot, each) for each in await self._server.call("GET", "/snapshots")]
 
     async def remove_snapshot(self, snapshot: Snapshot | str) -> None:
         await self._server.call("DELETE", f"/snapshots/{_name_of(snapshot)}")
@@ -217,29 +224,29 @@ class Remote:
         await self._server.call("DELETE", f"/volumes/{(volume if isinstance(volume, Volume) else Volume(volume)).name}")
 
     async def list_images(self) -> list[ImageInfo]:
-        return [forms.made(ImageInfo, each) for each in await self._server.call("GET", "/images")]
+        return [encoding.made(ImageInfo, each) for each in await self._server.call("GET", "/images")]
 
     async def inspect_image(self, name: str) -> ImageInfo:
-        return forms.made(ImageInfo, await self._server.call("GET", f"/images/{segment(name)}"))
+        return encoding.made(ImageInfo, await self._server.call("GET", f"/images/{segment(name)}"))
 
     async def pull_image(self, name: str) -> ImageInfo:
-        return forms.made(ImageInfo, await self._server.call("POST", "/images/pull", {"name": name}))
+        return encoding.made(ImageInfo, await self._server.call("POST", "/images/pull", {"name": name}))
 
     async def build_image(self, image: Image, name: str, *, cache: bool = True) -> ImageInfo:
         if not isinstance(image, Image):
             raise InvalidInput(f"the recipe cannot be a {type(image).__name__}", "Give a fumehood.Image.")
         body = requests.recipe_fields(image) | {"name": name, "cache": bool(cache)}
-        return forms.made(ImageInfo, await self._server.call("POST", "/images/build", body))
+        return encoding.made(ImageInfo, await self._server.call("POST", "/images/build", body))
 
     async def import_image(self, path: str | os.PathLike[str], name: str, *, select: str | None = None) -> ImageInfo:
         """Send an archive or a disk of this host's. It cannot be a directory."""
-        with inputs.open_host_file(options.checked("path", options.host_path, path)) as file:
+        with inputs.open_host_file(checks.checked("path", checks.host_path, path)) as file:
 
             async def pieces() -> AsyncIterator[bytes]:
                 while data := await tasks.in_thread(file.read, 1 << 20):
                     yield data
 
-            return forms.made(
+            return encoding.made(
                 ImageInfo, await self._server.call("PUT", f"/images/{segment(name)}", content=pieces(), select=select)
             )
 
@@ -279,11 +286,11 @@ class _FarPool(pool.Pool):
             raise
         return self
 
-    async def _start_one(self) -> Keeping:
-        keeper = self._remote._keeper(self._asked, self._snapshot, durable=False)
-        await keeper.start()
-        self._choice, self._settings = keeper.choice, keeper.settings
-        return keeper
+    async def _start_one(self) -> Controller:
+        controller = self._remote._controller(self._asked, self._snapshot, durable=False)
+        await controller.start()
+        self._choice, self._settings = controller.choice, controller.settings
+        return controller
 
 
 def _name_of(snapshot: Snapshot | str) -> str:
@@ -291,5 +298,5 @@ def _name_of(snapshot: Snapshot | str) -> str:
 
 
 def _live_settings(given: Mapping[str, Any]) -> Settings:
-    options.check_names(given, LiveArguments)
+    checks.check_names(given, LiveArguments)
     return requests.settings_of(given)

@@ -5,13 +5,14 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from fumehood import config, forms
+from fumehood import config
 from fumehood.config import Settings
-from fumehood.errors import Unsupported
-from fumehood.options import LiveArguments
-from fumehood.policy import Network, Secret
-from fumehood.recipes import Image
-from fumehood.values import Volume
+from fumehood.config.options import LiveArguments
+from fumehood.model import encoding
+from fumehood.model.errors import Unsupported
+from fumehood.model.image_spec import Image
+from fumehood.model.policy import Network, Secret
+from fumehood.model.values import Volume
 
 # A workspace is copied over the wire, so the server never hears of it.
 _SENT = LiveArguments.__optional_keys__ - {"workspace", "ignore"}
@@ -29,18 +30,18 @@ def settings_of(given: Mapping[str, Any]) -> Settings:
     return dataclasses.replace(config.load(given), audit=False)
 
 
-def network_fields(network: Network | None) -> forms.Fields | None:
-    if network and (fields := forms.network_fields(network, with_values=True)):
+def network_fields(network: Network | None) -> encoding.Fields | None:
+    if network and (fields := encoding.network_fields(network, with_values=True)):
         pairs = zip(network.secrets, fields["secrets"], strict=True)
         return fields | {"secrets": [each.name if isinstance(each, StoredSecret) else told for each, told in pairs]}
     return None
 
 
-def recipe_fields(recipe: Image) -> forms.Fields:
-    return forms.recipe_fields(recipe) | {"network": network_fields(recipe._network)}
+def recipe_fields(recipe: Image) -> encoding.Fields:
+    return encoding.recipe_fields(recipe) | {"network": network_fields(recipe._network)}
 
 
-def option_fields(settings: Settings) -> forms.Fields:
+def option_fields(settings: Settings) -> encoding.Fields:
     """Only those that were set, so that the server's defaults apply to the rest."""
     fields = {name: getattr(settings, name) for name in settings.asked & _SENT}
     fields["image"] = recipe_fields(settings.image) if isinstance(settings.image, Image) else settings.image

@@ -13,10 +13,11 @@ import httpx
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import InvalidStatus, WebSocketException
 
-from fumehood import __version__, forms, text
-from fumehood.errors import FumehoodError, InvalidInput, ServerUnreachable
+from fumehood import __version__
+from fumehood.model import encoding, text
+from fumehood.model.errors import FumehoodError, InvalidInput, ServerUnreachable
+from fumehood.model.policy import addresses
 from fumehood.network.trust import Trust
-from fumehood.policy import addresses
 
 _API = "/api/v1"
 _DIAL_TIMEOUT = 30
@@ -102,7 +103,7 @@ class Transport:
             vars(self).pop("_http", None)
         await self._wake()
         given = {name: value for name, value in query.items() if value is not None}
-        data, url = content if body is None else forms.dumps(body), f"{self._base}{_API}{path}"
+        data, url = content if body is None else encoding.dumps(body), f"{self._base}{_API}{path}"
         async with AsyncExitStack() as stack:
             with self._reaching():
                 reply = await stack.enter_async_context(self._http.stream(method, url, content=data, params=given))
@@ -140,7 +141,7 @@ class Transport:
 
     def _refusal(self, status: int, body: bytes) -> FumehoodError:
         with suppress(ValueError, LookupError, TypeError):
-            return forms.error_from(json.loads(body))
+            return encoding.error_from(json.loads(body))
         said = text.printable(body[:200].decode(errors="replace")).strip()
         return ServerUnreachable(
             f"{self.url} answered {status}, and not as fumehood does: {said}", "Check the URL, and any proxy."

@@ -9,12 +9,13 @@ from contextlib import suppress
 from websockets.asyncio.client import ClientConnection
 from websockets.exceptions import WebSocketException
 
-from fumehood import forms, tasks
+from fumehood._util import tasks
+from fumehood.agent_client.connection import Connection, protocol_error
 from fumehood.backends.base import Machine
-from fumehood.backends.sockets import Pipe
-from fumehood.errors import SandboxGone, ServerUnreachable
-from fumehood.result import Usage
-from fumehood.sandbox.connection import Connection, protocol_error
+from fumehood.backends.host.sockets import Pipe
+from fumehood.model import encoding
+from fumehood.model.errors import SandboxGone, ServerUnreachable
+from fumehood.model.result import Usage
 from fumehood.wire.frames import WireError
 
 _PIECE = 1 << 20
@@ -38,7 +39,7 @@ class Wire(Connection):
 
     slack = 30.0  # The server holds the agent to its own deadline.
 
-    def __init__(self, socket: ClientConnection, on_news: Callable[[forms.Fields], None]) -> None:
+    def __init__(self, socket: ClientConnection, on_news: Callable[[encoding.Fields], None]) -> None:
         super().__init__({})
         self._socket, self._on_news = socket, on_news
         self._unsent: asyncio.Queue[bytes | str] = asyncio.Queue()  # Flow control bounds it.
@@ -53,7 +54,7 @@ class Wire(Connection):
         elif not is_paused and self._cut_at is not None:
             self._time_cut, self._cut_at = self._time_cut + time.monotonic() - self._cut_at, None
 
-    def say(self, fields: forms.Fields) -> None:
+    def say(self, fields: encoding.Fields) -> None:
         self._unsent.put_nowait(json.dumps(fields))
 
     def _flush(self) -> None:
@@ -95,7 +96,7 @@ class Wire(Connection):
             elif "stream" not in (fields := json.loads(message)):
                 self._on_news(fields)
             elif stream := self._streams.get(fields["stream"]):
-                stream.inbox.put_nowait(forms.error_from(fields))
+                stream.inbox.put_nowait(encoding.error_from(fields))
                 stream.on_failure()
 
     async def close(self, reason: SandboxGone) -> None:

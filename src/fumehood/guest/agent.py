@@ -11,8 +11,8 @@ from fumehood.guest.child import Child
 from fumehood.guest.console import log
 from fumehood.guest.exits import Exits
 from fumehood.guest.job import Job
-from fumehood.guest.lean import signal
 from fumehood.guest.loop import Loop
+from fumehood.guest.minimal_imports import signal
 from fumehood.guest.pipe import Pipe
 from fumehood.guest.standby import Standby
 from fumehood.guest.users import Refusal, User

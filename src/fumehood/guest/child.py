@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 
 from fumehood.guest.exits import Exits
-from fumehood.guest.lean import signal
+from fumehood.guest.minimal_imports import signal
 from fumehood.guest.paths import make_directories
 from fumehood.guest.terminal import take_control
 from fumehood.guest.users import Refusal, User

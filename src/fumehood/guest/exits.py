@@ -6,8 +6,8 @@ import time
 from collections.abc import Callable
 
 from fumehood.guest import linux
-from fumehood.guest.lean import signal
 from fumehood.guest.loop import Loop
+from fumehood.guest.minimal_imports import signal
 
 
 class Exits:

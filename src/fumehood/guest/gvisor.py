@@ -6,8 +6,8 @@ import os
 import resource
 import time
 
-from fumehood.guest import capabilities, census, linux, rootfs, seccomp
-from fumehood.guest.lean import signal
+from fumehood.guest import capabilities, linux, process_list, rootfs, seccomp
+from fumehood.guest.minimal_imports import signal
 from fumehood.guest.users import User
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
@@ -37,9 +37,11 @@ class Cgroup(Group):
         linux.write_file(f"{self._path}/cgroup.procs", "0")
 
     def kill(self, first: int) -> None:
-        census.kill_one(-first)  # Its process group at one stroke, since the agent has no priority over a fork bomb.
-        census.kill_one(first)
-        census.kill(self.members)
+        process_list.kill_one(
+            -first
+        )  # Its process group at one stroke, since the agent has no priority over a fork bomb.
+        process_list.kill_one(first)
+        process_list.kill(self.members)
 
     def report(self, first: int) -> Message:
         return {"out_of_memory": self.out_of_memory, **linux.usage_of_ended(first)}
@@ -93,8 +95,8 @@ class GvisorWorkload(Workload):
         self.wait_for_init()
         self._max_memory = _unreclaimable_memory() + self._memory_bytes
 
-    def furnish(self) -> None:
-        rootfs.furnish("size=8m", "", f"size={self._memory_bytes}")
+    def populate(self) -> None:
+        rootfs.populate("size=8m", "", f"size={self._memory_bytes}")
         rootfs.show_mounts()
         # The agent's own, since each file system in a checkpoint slows its restore.
         os.makedirs("/sys", exist_ok=True)
@@ -129,13 +131,13 @@ class GvisorWorkload(Workload):
         return self._groups[-1]
 
     def kill_all(self) -> None:
-        census.kill(self._members)
+        process_list.kill(self._members)
 
     def patrol(self) -> None:
         memory, processes = linux.memory_and_processes()
         if processes > self._max_processes + _OWN_PROCESSES + _MAX_HELPERS:  # Root has started them as many users.
             for pid in sorted(self._members())[self._max_processes :]:
-                census.kill_one(pid)
+                process_list.kill_one(pid)
         if memory > self._max_memory and (used := _unreclaimable_memory()) > self._max_memory:
             self._free_memory(used)
 
@@ -145,9 +147,9 @@ class GvisorWorkload(Workload):
         if time.monotonic() - killed_at < _TIME_TO_FREE and used < used_then + _STILL_GROWING:
             return
         members = self._members()
-        if victim := census.largest(members):
+        if victim := process_list.largest(members):
             members[victim].out_of_memory = True
-            census.kill_one(victim)
+            process_list.kill_one(victim)
             self._last_kill = time.monotonic(), used
 
     def _members(self) -> dict[int, Cgroup]:

@@ -4,8 +4,8 @@ import select
 from collections.abc import Callable
 
 from fumehood.guest import network
-from fumehood.guest.lean import socket
 from fumehood.guest.loop import Loop
+from fumehood.guest.minimal_imports import socket
 
 _BACKLOG = 1024
 _MAX_STAND_INS = 2048

@@ -5,7 +5,7 @@ import os
 import struct
 
 from fumehood.guest import linux
-from fumehood.guest.lean import socket
+from fumehood.guest.minimal_imports import socket
 
 _SIOCSIFFLAGS = 0x8914
 _IFF_UP = 1

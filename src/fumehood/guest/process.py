@@ -6,8 +6,8 @@ Here the agent is part of the boundary. It keeps its capabilities, which is why 
 import os
 import resource
 
-from fumehood.guest import capabilities, census, linux, network, rootfs, seccomp
-from fumehood.guest.lean import signal
+from fumehood.guest import capabilities, linux, network, process_list, rootfs, seccomp
+from fumehood.guest.minimal_imports import signal
 from fumehood.guest.users import Refusal, User
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
@@ -32,9 +32,9 @@ class Family(Group):
 
     def kill(self, first: int) -> None:
         mark = _mark(first)
-        census.kill_one(first)
+        process_list.kill_one(first)
         if mark not in (None, _mark(os.getpid())):
-            census.kill(lambda: (pid for pid in reversed(census.everyone()) if _mark(pid) == mark))
+            process_list.kill(lambda: (pid for pid in reversed(process_list.everyone()) if _mark(pid) == mark))
 
     def report(self, first: int) -> Message:
         return {"out_of_memory": self._workload.memory_kills() > self._kills_before, **linux.usage_of_ended(first)}
@@ -106,9 +106,9 @@ class ProcessWorkload(Workload):
         rootfs.mount_overlay("userxattr")
         super().__init__()
 
-    def furnish(self) -> None:
+    def populate(self) -> None:
         shared_memory = f"size={self._shape['memory_bytes']},nr_inodes=16k"
-        rootfs.furnish("size=8m,nr_inodes=1k", "mode=0620,gid=5" if self._id_count else "mode=0620", shared_memory)
+        rootfs.populate("size=8m,nr_inodes=1k", "mode=0620,gid=5" if self._id_count else "mode=0620", shared_memory)
         if os.path.isdir("../run/mounts"):
             rootfs.show_mounts()
         for name in _MASKED:
@@ -132,10 +132,10 @@ class ProcessWorkload(Workload):
         capabilities.keep(capabilities.FILES)
 
     def kill_all(self) -> None:
-        census.kill(self._members)
+        process_list.kill(self._members)
 
     def _members(self) -> list[int]:
-        return [pid for pid in reversed(census.everyone()) if pid not in (os.getpid(), self.init)]
+        return [pid for pid in reversed(process_list.everyone()) if pid not in (os.getpid(), self.init)]
 
     def limit_this_process(self) -> None:
         for fd in self._cgroup["doors"]:
@@ -160,9 +160,9 @@ class ProcessWorkload(Workload):
                 os.pwrite(self._cgroup["memory_limit"], b"%d" % (self._shape["memory_bytes"] + file_bytes), 0)
                 self._file_bytes = file_bytes
             except OSError:  # Programs took what removed files gave up. Only the second version kills for that itself.
-                if victim := census.largest(pid for pid in self._members() if _mark(pid) != _mark(os.getpid())):
+                if victim := process_list.largest(pid for pid in self._members() if _mark(pid) != _mark(os.getpid())):
                     self._own_kills += 1
-                    census.kill_one(victim)
+                    process_list.kill_one(victim)
 
 
 def _lower(limit: int, most: int) -> None:

@@ -5,8 +5,8 @@ import struct
 from collections import deque
 from collections.abc import Callable
 
-from fumehood.guest.lean import socket
 from fumehood.guest.loop import Loop
+from fumehood.guest.minimal_imports import socket
 from fumehood.wire.frames import Kind
 from fumehood.wire.session import CHUNK, Event, Session
 

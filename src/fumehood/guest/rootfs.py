@@ -83,7 +83,7 @@ def enter_upper_layer() -> None:
     os.chroot(f"{SCRATCH}/upper")
 
 
-def move_in(furnish: Callable[[], None]) -> None:
+def move_in(populate: Callable[[], None]) -> None:
     """Furnish the root from inside, so that the image's links lead nowhere else, and then stay there for good.
 
     The agent's root goes last: a user namespace can mount /proc only while it has another, and make no device.
@@ -91,13 +91,13 @@ def move_in(furnish: Callable[[], None]) -> None:
     outside = os.open("/", os.O_RDONLY)
     os.chdir("/dev")
     os.chroot(ROOT)
-    furnish()
+    populate()
     os.fchdir(outside)
     os.chroot(".")
     linux.pivot_root(ROOT)
 
 
-def furnish(dev_options: str = "", terminal_options: str = "", shared_memory_options: str = "") -> None:
+def populate(dev_options: str = "", terminal_options: str = "", shared_memory_options: str = "") -> None:
     """Mount what every container has."""
     mount_inert("proc", "/proc")
     _mount("tmpfs", "/dev", MS_NOSUID, _join("mode=755", dev_options))

@@ -3,9 +3,9 @@
 import select
 
 from fumehood.guest import network
-from fumehood.guest.lean import socket
 from fumehood.guest.listeners import Listeners
 from fumehood.guest.loop import Loop
+from fumehood.guest.minimal_imports import socket
 from fumehood.guest.relay import Relay
 from fumehood.guest.users import Refusal
 from fumehood.guest.workload import Workload

@@ -8,7 +8,7 @@ import struct
 import time
 
 from fumehood.guest import linux, network, rootfs
-from fumehood.guest.lean import signal
+from fumehood.guest.minimal_imports import signal
 from fumehood.guest.users import User
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
@@ -90,8 +90,8 @@ class VmWorkload(Workload):
         linux.write_file(f"{_WORKLOAD}/cgroup.procs", "0")
         linux.unshare(linux.CLONE_NEWCGROUP)
 
-    def furnish(self) -> None:
-        rootfs.furnish(dev_options="size=64m", terminal_options="mode=0620,gid=5")
+    def populate(self) -> None:
+        rootfs.populate(dev_options="size=64m", terminal_options="mode=0620,gid=5")
         rootfs.mount_inert("sysfs", "/sys", linux.MS_RDONLY)
         rootfs.mount_inert("cgroup2", _CGROUPS, linux.MS_RDONLY)
 

@@ -7,7 +7,7 @@ import os
 from abc import ABC, abstractmethod
 
 from fumehood.guest import linux, rootfs
-from fumehood.guest.lean import signal, socket
+from fumehood.guest.minimal_imports import signal, socket
 from fumehood.guest.terminal import Terminal
 from fumehood.guest.users import User
 from fumehood.wire.frames import Message
@@ -57,7 +57,7 @@ class Workload(ABC):
         self.start_init()
 
     @abstractmethod
-    def furnish(self) -> None:
+    def populate(self) -> None:
         """Mount what this kernel adds to the root. Called in the workload's process 1, from inside that root."""
 
     @abstractmethod
@@ -125,7 +125,7 @@ class Workload(ABC):
         busybox = os.open("/usr/bin/busybox", os.O_RDONLY)
         self.before_init()
         linux.unshare(linux.CLONE_NEWNS)
-        rootfs.move_in(self.furnish)
+        rootfs.move_in(self.populate)
         null = os.open("/dev/null", os.O_RDWR)
         for fd in range(3):
             os.dup2(null, fd)

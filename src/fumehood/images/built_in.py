@@ -3,11 +3,11 @@
 from importlib import resources
 from pathlib import Path
 
-from fumehood import progress, tasks
+from fumehood._util import progress, tasks
 from fumehood.config import DOCKER, Settings
-from fumehood.images import debian, twins
+from fumehood.images import debian, dedup
 from fumehood.images.configuration import PATH, Configuration
-from fumehood.store import Record, remove_tree
+from fumehood.storage.store import Record, remove_tree
 
 _BASE = ("?essential", "apt", "mawk", "fakeroot", "netbase", "tzdata", "procps", "ca-certificates")
 _PYTHON = ("python3", "python3-pip", "python3-venv", "python-is-python3", "git", "curl")
@@ -42,7 +42,7 @@ async def build(name: str, disk: Path, settings: Settings) -> Record:
         fakeroot = ["FAKEROOTDONTTRYCHOWN=1", "fakeroot-sysv"]
         await debian.run_inside(tree, [*fakeroot, "sh", "-c", *script], settings, detail)
         await debian.pack(tree / "image.tar", disk, detail)
-        digests = twins.digests(tree)
+        digests = dedup.digests(tree)
         await tasks.in_thread(remove_tree, tree)
     env = {"PATH": PATH, "LANG": "C.UTF-8"}
     record = {"suite": debian.SUITE, "env": env, "user": "0", "workdir": "/workspace", "digests": digests}

@@ -5,14 +5,14 @@ import json
 import tarfile
 from pathlib import Path
 
-from fumehood import progress
-from fumehood.errors import BuildFailed
-from fumehood.images.collecting import DIGESTS
+from fumehood._util import progress
+from fumehood._util.progress import Gauge
 from fumehood.images.files import disks
 from fumehood.images.files.tree import PIECE
+from fumehood.images.gc import DIGESTS
 from fumehood.images.image import StoredImage
-from fumehood.progress import Gauge
-from fumehood.store import Record, Store
+from fumehood.model.errors import BuildFailed
+from fumehood.storage.store import Record, Store
 
 
 async def digest(store: Store, image: StoredImage, *, cache: bool = True) -> str:

@@ -9,10 +9,10 @@ import stat
 from collections.abc import Sequence
 from pathlib import Path
 
-from fumehood import programs
+from fumehood._util import programs
+from fumehood._util.progress import Detail
 from fumehood.config import Settings
 from fumehood.images.configuration import PATH
-from fumehood.progress import Detail
 
 SUITE = "trixie"
 

@@ -8,13 +8,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from fumehood import text
 from fumehood.config import Settings
-from fumehood.errors import NotFound
 from fumehood.images import built_in, configuration, names
 from fumehood.images.configuration import Configuration
-from fumehood.store import Entry, Record, Store
-from fumehood.values import ImageInfo
+from fumehood.model import text
+from fumehood.model.errors import NotFound
+from fumehood.model.values import ImageInfo
+from fumehood.storage.store import Entry, Record, Store
 
 DEFAULT = "@python"
 KIND = "images"
@@ -91,9 +91,9 @@ async def ensure(store: Store, name: str, settings: Settings) -> StoredImage:
             return await built_in.build(name, directory / DISK, settings)
         if store.place(KIND, names.directory_of(name)).exists():  # A registry's image of that name may be anyone's.
             raise NotFound(f"the image {name} has lost a file", "Pull, import or build it again.")
-        from fumehood.images import bringing  # Slow.
+        from fumehood.images import importing  # Slow.
 
-        return await bringing.pull(name, directory, settings)
+        return await importing.pull(name, directory, settings)
 
     return of(await store.ensure(KIND, names.directory_of(name), build))
 

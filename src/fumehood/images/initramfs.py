@@ -6,7 +6,7 @@ import stat
 from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 
-from fumehood.images import twins
+from fumehood.images import dedup
 from fumehood.images.image import StoredImage
 from fumehood.images.runtime import Runtime
 
@@ -29,7 +29,7 @@ def agent_digest() -> str:
 
 
 def build(runtime: Runtime, image: StoredImage) -> bytes:
-    files = {"twins": "\n".join([*twins.shared(runtime.digests, image.digests), ""]).encode()}
+    files = {"twins": "\n".join([*dedup.shared(runtime.digests, image.digests), ""]).encode()}
     return archive(early_files(runtime) | files | agent_files(), empty_directories=("dev", "runtime"))
 
 

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
-from fumehood.errors import InvalidInput
+from fumehood.model.errors import InvalidInput
 
 ELF_MAGIC = b"\x7fELF"
 

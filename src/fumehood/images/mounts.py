@@ -7,11 +7,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from fumehood import progress, tasks, text
-from fumehood.errors import InvalidInput
+from fumehood._util import progress, tasks
 from fumehood.images import debian
-from fumehood.options import MAX_MOUNTS
-from fumehood.store import Record, Store
+from fumehood.model import text
+from fumehood.model.checks import MAX_MOUNTS
+from fumehood.model.errors import InvalidInput
+from fumehood.storage.store import Record, Store
 
 # Every such disk is this large, mostly a hole, so that a clone can be given another than its template had.
 SIZE = 256 << 30

@@ -4,7 +4,7 @@ import hashlib
 import re
 from typing import NamedTuple
 
-from fumehood.errors import InvalidInput
+from fumehood.model.errors import InvalidInput
 
 DEFAULT_REGISTRY = "docker.io"
 DIGEST = r"sha256:[0-9a-f]{64}|sha512:[0-9a-f]{128}"

@@ -5,11 +5,11 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
-from fumehood import progress, tasks
+from fumehood._util import progress, tasks
 from fumehood.config import Settings
-from fumehood.errors import NotFound
-from fumehood.images import debian, kernel, twins
-from fumehood.store import Entry, Record, Store, remove_tree
+from fumehood.images import debian, dedup, kernel
+from fumehood.model.errors import NotFound
+from fumehood.storage.store import Entry, Record, Store, remove_tree
 
 KIND = "runtimes"
 # The name changes with the recipe. The agent's code is not part of it, so an upgrade needs no network.
@@ -66,7 +66,7 @@ async def ensure(store: Store, settings: Settings) -> Runtime:
             await debian.run_inside(tree, ["python3", "-m", "compileall", "-q", "/usr/lib"], settings, detail)
             await tasks.in_thread(_take_boot_files, tree, modules, directory)
             await debian.pack(tree, directory / "runtime.squashfs", detail)
-            digests = twins.digests(tree)
+            digests = dedup.digests(tree)
             await tasks.in_thread(remove_tree, tree)
         return {"kernel": modules.name, "digests": digests}
 

@@ -4,7 +4,7 @@ import errno
 import os
 from pathlib import Path
 
-from fumehood import programs
+from fumehood._util import programs
 
 _STRETCH = 64 << 10
 

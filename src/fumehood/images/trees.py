@@ -7,9 +7,9 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from fumehood import locks, programs, progress, tasks
+from fumehood._util import locks, programs, progress, tasks
 from fumehood.images import initramfs, owners
-from fumehood.store import TREE, Entry, Record, Store
+from fumehood.storage.store import TREE, Entry, Record, Store
 
 KIND = "trees"
 _AGENT = "agent/"

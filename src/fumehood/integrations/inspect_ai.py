@@ -20,13 +20,13 @@ from inspect_ai.util import (
 from pydantic import BaseModel, ConfigDict
 
 from fumehood import aio
-from fumehood.errors import InvalidInput, SandboxGone, Unsupported
-from fumehood.policy import Network
-from fumehood.recipes import Image
-from fumehood.result import Result
+from fumehood.model.errors import InvalidInput, SandboxGone, Unsupported
+from fumehood.model.image_spec import Image
+from fumehood.model.policy import Network
+from fumehood.model.result import Result
 
 if TYPE_CHECKING:
-    from fumehood.sandbox.live import Sandbox
+    from fumehood.sandbox.sandbox import Sandbox
 
 __all__ = ["FumehoodConfig"]
 

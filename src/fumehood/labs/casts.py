@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from fumehood import text
-from fumehood.errors import LimitExceeded
+from fumehood.model import text
+from fumehood.model.errors import LimitExceeded
 
 MAX_BYTES, MAX_BYTES_IN_ALL, MAX_CASTS = 16 << 20, 128 << 20, 1000
 

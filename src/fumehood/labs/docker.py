@@ -9,16 +9,17 @@ from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fumehood import progress, tasks, text
-from fumehood.errors import Conflict, LabFailed, LimitExceeded
+from fumehood._util import progress, tasks
+from fumehood._util.progress import Detail
+from fumehood.agent_client import jobs
+from fumehood.agent_client.tcp import TcpStream
+from fumehood.config.options import Options
 from fumehood.images.files.tree import PIECE
 from fumehood.labs.recipe import variable_name
+from fumehood.model import text
+from fumehood.model.errors import Conflict, LabFailed, LimitExceeded
 from fumehood.network.channels import Channel
-from fumehood.options import Options
-from fumehood.progress import Detail
-from fumehood.sandbox import jobs
-from fumehood.sandbox.attach import Guest
-from fumehood.sandbox.carried import StreamChannel
+from fumehood.sandbox.lifecycle.attach import Guest
 from fumehood.wire.frames import Kind
 
 TOP = "/lab"
@@ -159,7 +160,7 @@ class Roster:
     async def connected(self, guest: Guest, service: str, port: int) -> AsyncIterator[Channel]:
         if address := (await self.running(guest, service)).address:
             with guest.connection.open({"op": "connect", "address": address, "port": port}) as stream:
-                if await (channel := StreamChannel(stream)).connected() is not None:
+                if await (channel := TcpStream(stream)).connected() is not None:
                     yield channel
                     return
         raise ConnectionRefusedError

@@ -9,12 +9,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from fumehood import options
 from fumehood.capabilities import checker, dsse, keys
-from fumehood.errors import Unsupported, VerificationFailed
 from fumehood.images.files.tree import PIECE
-from fumehood.sandbox import inputs
-from fumehood.store import Record, Store
+from fumehood.model import checks
+from fumehood.model.errors import Unsupported, VerificationFailed
+from fumehood.sandbox.fs import inputs
+from fumehood.storage.store import Record, Store
 
 FORMAT = 1
 MANIFEST = "manifest.dsse.json"
@@ -57,7 +57,7 @@ def verify_evidence(path: str | os.PathLike[str], key: keys.Given | Iterable[key
     Otherwise raises `VerificationFailed`. It needs no store, server or network.
     """
     trusted = keys.load_public(key)
-    with inputs.open_host_file(options.checked("the evidence", options.host_path, path)) as file:
+    with inputs.open_host_file(checks.checked("the evidence", checks.host_path, path)) as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 return _verified(archive, trusted)

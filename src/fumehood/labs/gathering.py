@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import quote
 
-from fumehood import text
-from fumehood.errors import FumehoodError, LimitExceeded
+from fumehood.agent_client import jobs
 from fumehood.labs import docker
 from fumehood.labs.recipe import Recipe
-from fumehood.sandbox import jobs
-from fumehood.sandbox.attach import Guest
+from fumehood.model import text
+from fumehood.model.errors import FumehoodError, LimitExceeded
+from fumehood.sandbox.lifecycle.attach import Guest
 from fumehood.wire.frames import Kind
 
 LOGS = "guest/logs/"

@@ -6,10 +6,10 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from fumehood import options
-from fumehood.errors import InvalidInput, LabFailed, Unsupported
 from fumehood.labs import docker
-from fumehood.sandbox.attach import Guest
+from fumehood.model import checks
+from fumehood.model.errors import InvalidInput, LabFailed, Unsupported
+from fumehood.sandbox.lifecycle.attach import Guest
 
 MAX_SERVICES = 64
 
@@ -55,7 +55,7 @@ def _service(project: str, name: str, fields: Any) -> Service:
         raise InvalidInput(f"{name!r:.80} cannot name a service", "Start it with a letter or a digit.")
     if not re.fullmatch(r"(linux/)?(amd64|x86_64)(/.*)?|linux", fields.get("platform", "linux")):
         raise Unsupported(f"the service {name} is not for linux/amd64", "Take out its platform.")
-    image = options.word(fields.get("image") or f"{project}-{name}".lower())
+    image = checks.word(fields.get("image") or f"{project}-{name}".lower())
     if not (build := fields.get("build")):
         return Service(image, None)
     for key in sorted(build.keys() - {*_OF_A_BUILD, *_HARMLESS}):

@@ -6,11 +6,11 @@ import stat
 import tarfile
 from pathlib import Path
 
-from fumehood import text
-from fumehood.errors import InvalidInput, LimitExceeded, NotFound
-from fumehood.sandbox import inputs
-from fumehood.sandbox.ignore import Ignore
-from fumehood.sandbox.listing import Status
+from fumehood.agent_client.listing import Status
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound
+from fumehood.sandbox.fs import inputs
+from fumehood.sandbox.workspace.ignore import Ignore
 
 MAX_BYTES, MAX_FILES = 64 << 20, 5000
 # In the order in which Compose looks for them.

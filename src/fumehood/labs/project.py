@@ -8,11 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from fumehood import text
-from fumehood.errors import InvalidInput, LimitExceeded
 from fumehood.images.files import archives, layers
 from fumehood.images.files.tree import Content, Node, Tree, walk
 from fumehood.labs import packing, recipe
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput, LimitExceeded
 
 _MAX_TEXT = 1 << 20
 _OVERRIDES = [name.replace(".", ".override.") for name in ("compose.yml", "compose.yaml", *packing.COMPOSE_FILES[2:])]

@@ -8,19 +8,20 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from fumehood import progress, tasks, text
-from fumehood.errors import Conflict, LabFailed
+from fumehood._util import progress, tasks
+from fumehood.agent_client import jobs
 from fumehood.images.files import archives
 from fumehood.images.files.tree import Tree, walk
 from fumehood.images.image import StoredImage
 from fumehood.images.oci import exporting
-from fumehood.labs import docker, model, recipe, shelf
+from fumehood.labs import docker, model, recipe, repository
 from fumehood.labs.docker import Roster
 from fumehood.labs.recipe import Step
-from fumehood.labs.shelf import Blueprint
-from fumehood.sandbox import jobs
-from fumehood.sandbox.attach import Guest
-from fumehood.store import Entry, remove_tree
+from fumehood.labs.repository import Blueprint
+from fumehood.model import text
+from fumehood.model.errors import Conflict, LabFailed
+from fumehood.sandbox.lifecycle.attach import Guest
+from fumehood.storage.store import Entry, remove_tree
 
 _PINS = "/run/fumehood-images.json"
 _INTERVAL = 0.5
@@ -29,12 +30,12 @@ _CHECK_PATIENCE = 60.0
 
 async def bring_up(guest: Guest, entry: Entry, variables: Mapping[str, str], scratch: Path) -> None:
     """Returns once it is ready. `variables` are those for Compose."""
-    blueprint = shelf.blueprint_of(entry)
+    blueprint = repository.blueprint_of(entry)
     own, files = blueprint.recipe, blueprint.compose_files
-    await docker.put_project(guest, entry.path / shelf.ARCHIVE)
+    await docker.put_project(guest, entry.path / repository.ARCHIVE)
     if variables != blueprint.for_compose(own.variables):
         blueprint.check_unchanged(await model.read(guest, files, variables))
-    for each in shelf.images_of(entry):
+    for each in repository.images_of(entry):
         await _load(guest, each, scratch / "image")
     pins = {"services": {name: {"image": tag, "pull_policy": "never"} for name, tag in blueprint.tags.items()}}
     script = f'printf %s "$0" >{_PINS} && exec "$@"'

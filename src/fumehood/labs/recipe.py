@@ -5,14 +5,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, get_args
 
-from fumehood import options, text
-from fumehood.config import ROOM_FOR_DOCKER
-from fumehood.errors import InvalidInput
+from fumehood.config import ROOM_FOR_DOCKER, options
 from fumehood.labs.values import Kind
-from fumehood.options import Check
-from fumehood.policy import Network
-from fumehood.recipes import argv_of
-from fumehood.values import checked_name
+from fumehood.model import checks, text
+from fumehood.model.checks import Check
+from fumehood.model.errors import InvalidInput
+from fumehood.model.image_spec import argv_of
+from fumehood.model.policy import Network
+from fumehood.model.values import checked_name
 
 FILE = "lab.toml"
 MAX_LISTED, MAX_VALUE = 64, 8192
@@ -63,22 +63,22 @@ class Recipe:
         for name in sorted(given.keys() - self.variables.keys()):
             hint = text.suggest(name, self.variables) if self.variables else f"Declare it in {FILE}, under [variables]."
             raise InvalidInput(f"the recipe has no variable {name!r:.80}", hint)
-        return self.variables | {name: options.checked(name, _value, value) for name, value in given.items()}
+        return self.variables | {name: checks.checked(name, _value, value) for name, value in given.items()}
 
 
 def parse(fields: Mapping[str, Any]) -> Recipe:
     return Recipe(**_table(fields, _CHECKS, ""))
 
 
-def _table(given: object, checks: Mapping[str, Check], where: str, *, required: Iterable[str] = ()) -> dict[str, Any]:
+def _table(given: object, fields: Mapping[str, Check], where: str, *, required: Iterable[str] = ()) -> dict[str, Any]:
     if not isinstance(given, dict):
-        raise InvalidInput(f"{where} in {FILE} is not a table", f"Give it {', '.join(checks)}.")
+        raise InvalidInput(f"{where} in {FILE} is not a table", f"Give it {', '.join(fields)}.")
     prefix = f"{where}." if where else ""
-    for name in sorted(given.keys() - checks.keys()):
-        raise InvalidInput(f"{FILE} has no entry {prefix + name!r:.100}", text.suggest(name, checks))
+    for name in sorted(given.keys() - fields.keys()):
+        raise InvalidInput(f"{FILE} has no entry {prefix + name!r:.100}", text.suggest(name, fields))
     for name in sorted(set(required) - given.keys()):
         raise InvalidInput(f"{where} in {FILE} lacks {name}", "Add it.")
-    return {name: options.checked(prefix + name, checks[name], given[name], f" in {FILE}") for name in given}
+    return {name: checks.checked(prefix + name, fields[name], given[name], f" in {FILE}") for name in given}
 
 
 def _named(value: object) -> dict[str, Any]:
@@ -110,14 +110,14 @@ def _variables(value: object) -> dict[str, str]:
     for name in filter(_RESERVED.fullmatch, _named(value)):
         raise InvalidInput(f"the variable {name} in {FILE} is reserved", "Choose another name.")
     return {
-        variable_name(name): options.checked(f"variables.{name}", _value, default, f" in {FILE}")
+        variable_name(name): checks.checked(f"variables.{name}", _value, default, f" in {FILE}")
         for name, default in _named(value).items()
     }
 
 
 def _egress(value: object) -> Network | None:
-    checks: dict[str, Check] = dict.fromkeys(("allow", "deny", "max_connections"), lambda each: each)
-    given = _table(value, checks | {"max_bytes_per_second": options.CHECKS["max_collect_bytes"]}, "egress")
+    fields: dict[str, Check] = dict.fromkeys(("allow", "deny", "max_connections"), lambda each: each)
+    given = _table(value, fields | {"max_bytes_per_second": checks.byte_count}, "egress")
     network = Network(mode="routed", **given)
     return network if network.allow else None
 
@@ -129,19 +129,19 @@ def _kind(value: object) -> object:
 
 
 def _expose(value: object) -> dict[str, Exposure]:
-    checks: dict[str, Check] = {"service": options.word, "port": options.port, "kind": _kind}
+    fields: dict[str, Check] = {"service": checks.word, "port": checks.port, "kind": _kind}
     found = {}
     for name, each in _named(value).items():
-        given = _table(each, checks, f"expose.{checked_name(name, 'what is exposed')}", required=["port"])
+        given = _table(each, fields, f"expose.{checked_name(name, 'what is exposed')}", required=["port"])
         found[name] = Exposure(given.get("service", name), given["port"], given.get("kind", "http"))
     return found
 
 
 def _steps(where: str, *ways: str) -> Check:
     def one(given: object) -> Step:
-        checks: dict[str, Check] = {"service": options.word, "user": options.CHECKS["user"], "command": argv_of}
+        fields: dict[str, Check] = {"service": checks.word, "user": checks.user, "command": argv_of}
         fields = _table(
-            given, checks | {"port": options.port} if "port" in ways else checks, where, required=["service"]
+            given, fields | {"port": checks.port} if "port" in ways else fields, where, required=["service"]
         )
         if len(fields.keys() & ways) != 1:
             raise InvalidInput(f"each [[{where}]] in {FILE} takes one {' or one '.join(ways)}", "Give it one.")
@@ -169,11 +169,11 @@ def _is_path(value: object) -> bool:
 
 def _evidence(value: object) -> dict[str, list[str]]:
     listed = _named(value).items()
-    return {service: options.checked(f"evidence.{service}", _paths, paths, f" in {FILE}") for service, paths in listed}
+    return {service: checks.checked(f"evidence.{service}", _paths, paths, f" in {FILE}") for service, paths in listed}
 
 
 def _time(value: object) -> float:
-    if (seconds := options.seconds(value)) > MAX_LIFETIME:
+    if (seconds := checks.seconds(value)) > MAX_LIFETIME:
         raise ValueError("at most 365d")
     return seconds
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from fumehood.result import Isolation
+from fumehood.model.result import Isolation
 
 State = Literal["requested", "provisioning", "ready", "ending", "ended", "failed"]
 Kind = Literal["http", "desktop", "tcp"]

@@ -14,8 +14,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from fumehood.policy.addresses import Host
-from fumehood.store import Record, Store
+from fumehood.model.policy.addresses import Host
+from fumehood.storage.store import Record, Store
 
 _KIND, _NAME = "authorities", "gateway"
 _KEY, _CERTIFICATE = "key.pem", "certificate.pem"

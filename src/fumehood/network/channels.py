@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any
 
-from fumehood import tasks
+from fumehood._util import tasks
 
 READ_SIZE = 256 << 10
 
@@ -96,16 +96,16 @@ async def serve(
 ) -> None:
     """Give each connection to `handle`, and close it afterwards. Beyond `most` at once, they wait to be accepted."""
     listener.setblocking(False)
-    async with tasks.Crew() as crew:
+    async with tasks.BackgroundTasks() as background:
         while True:
-            await crew.wait_for_fewer_than(most)
+            await background.wait_for_fewer_than(most)
             await readable(listener)
             try:
                 connection = listener.accept()[0]
             except OSError:  # It has gone again, or this process has no descriptor to spare.
                 await asyncio.sleep(0.05)
             else:
-                crew.start(handle(connection)).add_done_callback(lambda _, each=connection: each.close())  # type: ignore[misc]
+                background.start(handle(connection)).add_done_callback(lambda _, each=connection: each.close())  # type: ignore[misc]
 
 
 async def first_to_speak(one: Channel, other: Channel) -> Channel:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from ipaddress import IPv4Address
 from typing import Any
 
+from fumehood.model.policy.addresses import Host
+from fumehood.model.policy.decisions import Verdict
 from fumehood.network.log import Entry, Log, Protocol
-from fumehood.policy.addresses import Host
-from fumehood.policy.decisions import Verdict
 
 _PROTOCOLS: dict[int, Protocol] = {socket.IPPROTO_TCP: "tcp", socket.IPPROTO_UDP: "udp", socket.IPPROTO_ICMP: "icmp"}
 

@@ -9,18 +9,18 @@ from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextma
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
+from fumehood.model.policy import Network, Secret, addresses
+from fumehood.model.policy.addresses import Address, Host
+from fumehood.model.policy.decisions import Policy, Verdict, is_for_names
+from fumehood.model.policy.rules import WEB_PORTS, Rule
 from fumehood.network import messages, names
 from fumehood.network.channels import Channel
 from fumehood.network.log import Entry, Failed, Log, Protocol, Refused
-from fumehood.network.meter import MeteredChannel, Pace
+from fumehood.network.rate_limit import MeteredChannel, RateLimiter
 from fumehood.network.tls import TlsChannel
 from fumehood.network.trust import Trust
 from fumehood.network.upstream import Proxies, Proxy
-from fumehood.policy import Network, Secret, addresses
-from fumehood.policy.addresses import Address, Host
-from fumehood.policy.decisions import Policy, Verdict, is_for_names
-from fumehood.policy.rules import WEB_PORTS, Rule
-from fumehood.store import Store
+from fumehood.storage.store import Store
 
 if TYPE_CHECKING:
     from fumehood.network.authority import Authority
@@ -50,7 +50,7 @@ class Gateway:
         self._log, self._resolver, self._store = log, resolver, store
         self._proxies, self.trust = Proxies(), Trust()
         self._links: set[Link] = set()
-        self._outward, self._inward = Pace(), Pace()
+        self._outward, self._inward = RateLimiter(), RateLimiter()
         self.network = Network()
         self.authority: Authority | None = None
         self.masked: set[bytes] = set()  # A server may remember a value that has since been replaced.

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any, Literal
 
-from fumehood.policy import addresses
-from fumehood.policy.addresses import Host
-from fumehood.policy.decisions import Verdict
-from fumehood.result import ConnectionInfo
+from fumehood.model.policy import addresses
+from fumehood.model.policy.addresses import Host
+from fumehood.model.policy.decisions import Verdict
+from fumehood.model.result import ConnectionInfo
 
 KEPT = 10_000
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import h11
 
-from fumehood import tasks
+from fumehood._util import tasks
 from fumehood.network import channels
 from fumehood.network.channels import Channel
 from fumehood.network.log import Failed

@@ -11,8 +11,8 @@ from ipaddress import IPv6Network, ip_address, ip_network
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fumehood.policy import addresses
-from fumehood.policy.addresses import Address, Block
+from fumehood.model.policy import addresses
+from fumehood.model.policy.addresses import Address, Block
 
 if TYPE_CHECKING:
     import dns.asyncresolver

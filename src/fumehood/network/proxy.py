@@ -8,16 +8,16 @@ from urllib.parse import urlsplit
 
 import h11
 
-from fumehood.network import channels, claims, messages, secrets
+from fumehood.model.policy import addresses
+from fumehood.model.policy.addresses import Address, Host
+from fumehood.model.policy.decisions import Verdict
+from fumehood.network import channels, messages, secrets, sniffing
 from fumehood.network.channels import Channel
 from fumehood.network.gateway import Gateway, Link, authority_for_proxy, may_not_be_opaque
 from fumehood.network.log import Failed, Refused
 from fumehood.network.messages import Peer
 from fumehood.network.secrets import Headers
 from fumehood.network.tls import TlsChannel
-from fumehood.policy import addresses
-from fumehood.policy.addresses import Address, Host
-from fumehood.policy.decisions import Verdict
 
 # Connections beyond the limit that are still accepted, so as to be told why they are refused.
 SPARE_CONNECTIONS = 16
@@ -53,7 +53,7 @@ async def serve_direct(
 
 
 async def _speaks_http(client: Channel) -> bool:
-    return await claims.protocol_of(client) == "http"
+    return await sniffing.protocol_of(client) == "http"
 
 
 async def _carry(gateway: Gateway, client: Channel, link: Link, aliases: Sequence[Host] = ()) -> None:
@@ -64,11 +64,11 @@ async def _carry(gateway: Gateway, client: Channel, link: Link, aliases: Sequenc
         link.spliced = "unread"
         return await channels.splice(client, link.channel)
     must_speak = may_not_be_opaque(link) or await channels.first_to_speak(client, link.channel) is client
-    protocol = await claims.protocol_of(client) if must_speak else "other"
+    protocol = await sniffing.protocol_of(client) if must_speak else "other"
     if protocol == "http":
         return await _Conversation(gateway, client, Place(link.host, link.port), aliases).hold(link)
     if protocol == "tls":
-        claimed = await claims.server_name(client)
+        claimed = await sniffing.server_name(client)
         gateway.adopt_alias(link, claimed, aliases)
         gateway.check_claim(link, claimed, "TLS server name")
         if gateway.authority and gateway.secrets_for(link):
@@ -78,7 +78,7 @@ async def _carry(gateway: Gateway, client: Channel, link: Link, aliases: Sequenc
         return await client.finish()
     link.spliced = protocol
     gateway.check_spliced(link)
-    return await channels.splice(client, link.channel, None if protocol == "tls" else claims.NotHttp())
+    return await channels.splice(client, link.channel, None if protocol == "tls" else sniffing.NotHttp())
 
 
 class _Conversation:

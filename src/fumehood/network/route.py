@@ -10,18 +10,18 @@ from ipaddress import IPv4Address
 from pathlib import Path
 from typing import IO, Any
 
-from fumehood import progress, tasks
-from fumehood.errors import FumehoodError
+from fumehood._util import progress, tasks
+from fumehood.model.errors import FumehoodError
+from fumehood.model.policy import Network, is_routed
+from fumehood.model.policy.addresses import Host
+from fumehood.model.policy.decisions import Verdict
 from fumehood.network import channels, names, proxy, resolver
-from fumehood.network.card import Card
+from fumehood.network.dns_cache import DnsCache
 from fumehood.network.flows import Flows
-from fumehood.network.found import Found
 from fumehood.network.gateway import Gateway
+from fumehood.network.interface import NetworkInterface
 from fumehood.network.log import Failed, Log
 from fumehood.network.netd import client, requests, ruleset
-from fumehood.policy import Network, is_routed
-from fumehood.policy.addresses import Host
-from fumehood.policy.decisions import Verdict
 
 _SO_ORIGINAL_DST = 80
 _QUESTIONS_AT_ONCE = 16
@@ -31,7 +31,7 @@ _READ_INTERVAL = ruleset.FLOW_SECONDS / 3
 class Route:
     """It reaches nothing until `change` gives it a routed network."""
 
-    def __init__(self, netd: Path, gateway: Gateway, log: Log, found: Found) -> None:
+    def __init__(self, netd: Path, gateway: Gateway, log: Log, found: DnsCache) -> None:
         self._netd, self._gateway, self._found = netd, gateway, found
         self._id = str(uuid.uuid4())
         self._network = Network()
@@ -40,18 +40,18 @@ class Route:
         self._calling = asyncio.Lock()
 
     @asynccontextmanager
-    async def open(self) -> AsyncIterator[Card]:
+    async def open(self) -> AsyncIterator[NetworkInterface]:
         async with AsyncExitStack() as stack:
             files = stack.enter_context(ExitStack())
             stack.push_async_callback(lambda: tasks.uninterrupted(self._destroy()))
             made = await tasks.uninterrupted(client.call(self._netd, "create", files, id=self._id))
             questions, listener = (files.enter_context(_as_socket(made[name])) for name in ("resolver", "gateway"))
             listener.listen(1024)
-            crew = await stack.enter_async_context(tasks.Crew())
-            crew.start(self._answer_questions(questions))
-            crew.start(channels.serve(listener, self._carry, self._most_connections))
-            crew.start(self._keep_reading_flows())
-            yield Card(made["namespace"], made["tap"], self._id)
+            background = await stack.enter_async_context(tasks.BackgroundTasks())
+            background.start(self._answer_questions(questions))
+            background.start(channels.serve(listener, self._carry, self._most_connections))
+            background.start(self._keep_reading_flows())
+            yield NetworkInterface(made["namespace"], made["tap"], self._id)
 
     def _most_connections(self) -> int:
         return self._network.max_connections + proxy.SPARE_CONNECTIONS
@@ -131,12 +131,12 @@ class Route:
                     questions.sendto(reply, sender)
 
         questions.setblocking(False)
-        async with tasks.Crew() as crew:
+        async with tasks.BackgroundTasks() as background:
             while True:
-                await crew.wait_for_fewer_than(lambda: _QUESTIONS_AT_ONCE)
+                await background.wait_for_fewer_than(lambda: _QUESTIONS_AT_ONCE)
                 await channels.readable(questions)
                 with suppress(OSError):
-                    crew.start(answer(*questions.recvfrom(resolver.MAX_QUERY)))
+                    background.start(answer(*questions.recvfrom(resolver.MAX_QUERY)))
 
 
 def _as_socket(file: IO[bytes]) -> socket.socket:

@@ -6,7 +6,7 @@ import re
 import string
 from collections.abc import Iterable, Sequence
 
-from fumehood.policy import Secret, Stamp
+from fumehood.model.policy import Secret, Stamp
 
 Headers = list[tuple[bytes, bytes]]
 

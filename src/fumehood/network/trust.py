@@ -6,8 +6,8 @@ import ssl
 from functools import cached_property
 from pathlib import Path
 
-from fumehood import text
-from fumehood.errors import InvalidInput
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput
 
 MAX_BYTES = 2 << 20
 

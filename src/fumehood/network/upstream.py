@@ -7,9 +7,9 @@ from ipaddress import ip_network
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes, urlsplit
 
-from fumehood.errors import InvalidInput, Unsupported
-from fumehood.policy import addresses
-from fumehood.policy.addresses import Host
+from fumehood.model.errors import InvalidInput, Unsupported
+from fumehood.model.policy import addresses
+from fumehood.model.policy.addresses import Host
 
 
 class Proxy(NamedTuple):

@@ -6,15 +6,16 @@ import stat
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from fumehood import options, tasks
-from fumehood.errors import InvalidInput
-from fumehood.options import Stdin
-from fumehood.sandbox import inputs, jobs, listing, stdin, trees
-from fumehood.sandbox.connection import protocol_error
-from fumehood.sandbox.keeping import Keeping
-from fumehood.sandbox.listing import Status
+from fumehood._util import tasks
+from fumehood.agent_client import jobs, listing
+from fumehood.agent_client.connection import protocol_error
+from fumehood.agent_client.listing import Status
+from fumehood.model import checks
+from fumehood.model.errors import InvalidInput
+from fumehood.model.values import FileInfo, Stdin, Transfer, kind_of
+from fumehood.sandbox.fs import inputs, stdin, trees
+from fumehood.sandbox.lifecycle.controller import Controller
 from fumehood.sandbox.watch import Watch
-from fumehood.values import FileInfo, Transfer, kind_of
 from fumehood.wire.frames import Kind
 
 GuestPath = str | os.PathLike[str]
@@ -24,18 +25,18 @@ HostPath = str | os.PathLike[str]
 class Files:
     """A relative path starts at the sandbox's working directory. What is made belongs to the sandbox's user."""
 
-    def __init__(self, keeper: Keeping) -> None:
-        self._keeper = keeper
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
 
     @asynccontextmanager
     async def _mover(self, path: GuestPath) -> AsyncIterator[tuple[trees.Mover, str]]:
         relative = inputs.guest_path(path, "a path in the sandbox", normalize=False)
-        async with self._keeper.use() as guest:
-            yield trees.Mover(guest, self._keeper.settings), posixpath.join(guest.image.workdir, relative)
+        async with self._controller.use() as guest:
+            yield trees.Mover(guest, self._controller.settings), posixpath.join(guest.image.workdir, relative)
 
     async def read(self, path: GuestPath, *, max_bytes: int | None = None) -> bytes:
         """A file's content. `max_bytes` is the sandbox's `max_collect_bytes` unless it is given."""
-        most = options.limit("max_bytes", max_bytes, self._keeper.settings.max_collect_bytes)
+        most = checks.limit("max_bytes", max_bytes, self._controller.settings.max_collect_bytes)
         content = bytearray()
 
         def add(kind: int, data: bytes) -> None:
@@ -74,7 +75,7 @@ class Files:
         self, path: GuestPath = ".", *, recursive: bool = False, max_files: int | None = None
     ) -> list[FileInfo]:
         """What is in a directory, in order of name."""
-        most = options.limit("max_files", max_files, trees.MAX_FILES)
+        most = checks.limit("max_files", max_files, trees.MAX_FILES)
         async with self._mover(path) as (mover, path):
             found = await mover.describe({"op": "scan" if recursive else "list", "path": path}, most)
         return [_info(path, name, status) for name, status in found.items() if name != "."]
@@ -96,7 +97,7 @@ class Files:
 
     async def upload(self, source: HostPath, target: GuestPath = ".") -> Transfer:
         """Copy a host directory's contents into `target`, or a file to it, with modes, times and links."""
-        top = options.checked("source", options.host_path, source)
+        top = checks.checked("source", checks.host_path, source)
         tree = await tasks.in_thread(trees.scan_host, top)
         async with self._mover(target) as (mover, target):
             if not stat.S_ISDIR(tree["."].mode):
@@ -118,15 +119,15 @@ class Files:
 
         `.git` paths come only with `git`, since git on the host would run what the sandbox put there.
         """
-        most_bytes = options.limit("max_bytes", max_bytes, trees.MAX_BYTES)
-        most_files = options.limit("max_files", max_files, trees.MAX_FILES)
+        most_bytes = checks.limit("max_bytes", max_bytes, trees.MAX_BYTES)
+        most_files = checks.limit("max_files", max_files, trees.MAX_FILES)
         async with self._mover(source) as (mover, source):
-            local = options.checked("target", options.host_path, target)
+            local = checks.checked("target", checks.host_path, target)
             return await mover.fetch(source, local, most_bytes, most_files, git=bool(git))
 
     def watch(self, path: GuestPath = ".", *, recursive: bool = True) -> Watch:
         """Changes to a file or under a directory. Await it, or enter it as a context, to start watching."""
-        return Watch(self._keeper, inputs.guest_path(path, "a path to watch"), bool(recursive))
+        return Watch(self._controller, inputs.guest_path(path, "a path to watch"), bool(recursive))
 
 
 def _info(top: str, name: str, status: Status) -> FileInfo:

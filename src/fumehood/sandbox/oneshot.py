@@ -1,29 +1,31 @@
 """One program in a sandbox of its own."""
 
 from fumehood import plugins
-from fumehood.result import Result
-from fumehood.sandbox import direct, running
-from fumehood.sandbox.launch import launch
-from fumehood.sandbox.order import Order
+from fumehood.model.result import Result
+from fumehood.sandbox.exec import plugin, runner
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle.launch import launch
 
 
-async def run(order: Order) -> Result:
-    return await running.telling(order, lambda: perform(order))
+async def run(order: ExecRequest) -> Result:
+    return await runner.telling(order, lambda: perform(order))
 
 
-async def perform(order: Order) -> Result:
+async def perform(order: ExecRequest) -> Result:
     if isinstance(order.choice.backend, plugins.Backend):
-        return await direct.run(order, order.choice.backend)
+        return await plugin.run(order, order.choice.backend)
     if order.is_alone and not order.settings.network:
         async with launch(order.choice, order.settings) as guest:
-            return await running.run(guest, order)
-    from fumehood.sandbox.keeper import Keeper  # Slow, and only a workspace, a mount or a network needs it.
+            return await runner.run(guest, order)
+    from fumehood.sandbox.lifecycle.local import (
+        LocalController,  # Slow, and only a workspace, a mount or a network needs it.
+    )
 
-    keeper = Keeper(order.choice, order.settings)
+    controller = LocalController(order.choice, order.settings)
 
     async def work() -> Result:
-        async with keeper.use() as guest:
-            return await running.run(guest, order)
+        async with controller.use() as guest:
+            return await runner.run(guest, order)
 
-    await keeper.start()
-    return await keeper.close_after(work())
+    await controller.start()
+    return await controller.close_after(work())

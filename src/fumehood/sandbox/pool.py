@@ -9,22 +9,25 @@ from collections.abc import AsyncIterator, Coroutine, Generator, Iterable, Mappi
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any, Self, Unpack
 
-from fumehood import options, platforms, tasks
+from fumehood._util import platforms, tasks
 from fumehood.backends import Choice
 from fumehood.backends.base import NodeLost
 from fumehood.config import Settings
-from fumehood.errors import FumehoodError, InvalidInput, SandboxGone, StillRunning
+from fumehood.config.options import CallArguments, LiveArguments
 from fumehood.images.image import StoredImage
-from fumehood.languages import Language
-from fumehood.options import CallArguments, Command, LiveArguments, Source
-from fumehood.result import Result
-from fumehood.sandbox import launch, live, program, running, saved, templates
-from fumehood.sandbox.keeper import Keeper
-from fumehood.sandbox.keeping import Keeping
-from fumehood.sandbox.live import Sandbox
-from fumehood.sandbox.program import Program
-from fumehood.store import Store
-from fumehood.values import Snapshot, Volume
+from fumehood.model import checks
+from fumehood.model.errors import FumehoodError, InvalidInput, SandboxGone, StillRunning
+from fumehood.model.languages import Language
+from fumehood.model.result import Result
+from fumehood.model.values import Command, Snapshot, Source, Volume
+from fumehood.sandbox import sandbox
+from fumehood.sandbox.exec import program, runner
+from fumehood.sandbox.exec.program import Program
+from fumehood.sandbox.lifecycle import launch, snapshots, templates
+from fumehood.sandbox.lifecycle.controller import Controller
+from fumehood.sandbox.lifecycle.local import LocalController
+from fumehood.sandbox.sandbox import Sandbox
+from fumehood.storage.store import Store
 
 _MAX_SIZE = 4096
 # A short job is over by then, and has not had to share the host with its sandbox's successor.
@@ -37,23 +40,23 @@ class Pool:
     Enter it with `async with`, or await it and later `close` it.
     """
 
-    _kind = Keeper
+    _kind = LocalController
 
     def __init__(
         self, size: int = 4, *, snapshot: Snapshot | str | None = None, **given: Unpack[LiveArguments]
     ) -> None:
         platforms.check()
-        self._origin, settings, choice = live.plan(snapshot, given)
+        self._origin, settings, choice = sandbox.plan(snapshot, given)
         self._set_up(size, settings, choice, is_bare=not self._origin)
 
     def _set_up(self, size: int, settings: Settings, choice: Choice, *, is_bare: bool) -> None:
-        self.size: int = options.checked("size", options.whole_number(1, _MAX_SIZE), size)
+        self.size: int = checks.checked("size", checks.whole_number(1, _MAX_SIZE), size)
         self._settings, self._choice = settings, choice
         if any(isinstance(each.source, Volume) and not each.read_only for each in settings.mounts):
             raise InvalidInput("a pool's sandboxes would share a writable volume", "Mount it read-only.")
         self._is_bare = is_bare and not (settings.workspace or settings.mounts)
-        self._ready: deque[Keeping | Exception] = deque()
-        self._lent: set[Keeping] = set()
+        self._ready: deque[Controller | Exception] = deque()
+        self._lent: set[Controller] = set()
         self._filling: set[asyncio.Task[None]] = set()
         self._closing: set[asyncio.Task[None]] = set()
         self._changed = asyncio.Condition()
@@ -69,7 +72,7 @@ class Pool:
     async def __aenter__(self) -> Self:
         if self._origin and not self._is_pinned:  # The snapshot may be removed or replaced while the pool lives.
             self._is_pinned = True
-            own = await self._lasting.enter_async_context(saved.temporary_directory(self._settings)) / "snapshot"
+            own = await self._lasting.enter_async_context(snapshots.temporary_directory(self._settings)) / "snapshot"
             with Store.of(self._settings).explaining_errors():
                 shutil.copytree(self._origin.path, own, copy_function=os.link)
             self._origin = self._origin._replace(path=own)
@@ -82,7 +85,7 @@ class Pool:
     @property
     def ready(self) -> int:
         """How many sandboxes are waiting now."""
-        return sum(isinstance(each, Keeping) and each.status == "running" for each in list(self._ready))
+        return sum(isinstance(each, Controller) and each.status == "running" for each in list(self._ready))
 
     def _top_up(self) -> None:
         while not self._is_closed and len(self._ready) + len(self._filling) < max(self.size, self._waiting):
@@ -93,29 +96,29 @@ class Pool:
         async with self._pinning:
             if not self._image:
                 image = await launch.image_for(store := Store.of(self._settings), self._settings)
-                own = await self._lasting.enter_async_context(saved.temporary_directory(self._settings)) / "image"
+                own = await self._lasting.enter_async_context(snapshots.temporary_directory(self._settings)) / "image"
                 with store.explaining_errors():
                     os.link(image.disk, own)
                 self._image = dataclasses.replace(image, disk=own)
             return self._image
 
-    async def _start_one(self) -> Keeping:
-        keeper = self._kind(
+    async def _start_one(self) -> Controller:
+        controller = self._kind(
             self._choice, self._settings, None if self._origin else await self._own_image(), self._origin
         )
-        await keeper.start()
+        await controller.start()
         try:
             # With a job waiting, the rehearsal would only delay it.
             if self._is_bare and self._waiting + self._queued <= len(self._ready):
-                async with keeper.use() as guest:
+                async with controller.use() as guest:
                     await templates.warm(guest)
         except BaseException:
-            await keeper.close()
+            await controller.close()
             raise
-        return keeper
+        return controller
 
     async def _fill(self) -> None:
-        outcome: Keeping | Exception
+        outcome: Controller | Exception
         try:
             outcome = await self._start_one()
         except Exception as error:
@@ -144,56 +147,56 @@ class Pool:
     async def wait_ready(self, timeout: float | None = None) -> None:
         """Wait until it is full. Raises what stopped a sandbox from starting, or `StillRunning` after `timeout`."""
         try:
-            async with asyncio.timeout(options.optional_seconds("timeout", timeout)):
+            async with asyncio.timeout(checks.optional_seconds("timeout", timeout)):
                 await self._until(self.size)
         except TimeoutError:
             raise StillRunning(f"{self.ready} of {self.size} are ready after {timeout} s", "Wait again.") from None
 
     @asynccontextmanager
-    async def _borrowed(self) -> AsyncIterator[Keeping]:
+    async def _borrowed(self) -> AsyncIterator[Controller]:
         self._waiting += 1
         try:
             await self._until(1)
         finally:
             self._waiting -= 1
-        keeper = self._ready.popleft()
-        assert isinstance(keeper, Keeping)
-        self._lent.add(keeper)
+        controller = self._ready.popleft()
+        assert isinstance(controller, Controller)
+        self._lent.add(controller)
         refill = asyncio.get_running_loop().call_later(_REFILL_DELAY if self._ready else 0, self._top_up)
         try:
-            yield keeper
+            yield controller
         finally:
             refill.cancel()
-            _track(self._closing, self._destroy(keeper))
+            _track(self._closing, self._destroy(controller))
 
-    def _take(self) -> Keeping | None:
+    def _take(self) -> Controller | None:
         """One that is ready now, for the caller to close. That, or a little time, starts its successor."""
         asyncio.get_running_loop().call_later(_REFILL_DELAY if len(self._ready) > 1 else 0, self._top_up)
         while self._ready:
-            if isinstance(keeper := self._ready.popleft(), Keeping) and keeper.status == "running":
-                return keeper
+            if isinstance(controller := self._ready.popleft(), Controller) and controller.status == "running":
+                return controller
         return None
 
-    async def _destroy(self, keeper: Keeping) -> None:
+    async def _destroy(self, controller: Controller) -> None:
         await asyncio.sleep(0.001)  # The caller has its answer first.
         self._top_up()
-        await keeper.close()
-        self._lent.discard(keeper)
+        await controller.close()
+        self._lent.discard(controller)
 
     @asynccontextmanager
     async def sandbox(self) -> AsyncIterator[Sandbox]:
         """One that nobody has used. It is destroyed at the end of the block."""
-        async with self._borrowed() as keeper, Sandbox._of(keeper) as sandbox:
+        async with self._borrowed() as controller, Sandbox._of(controller) as sandbox:
             yield sandbox
 
     async def _run(self, what: Program, given: Mapping[str, Any]) -> Result:
-        order = live.order_for(self._choice, self._settings, what, given, is_alone=self._is_bare)
+        order = sandbox.order_for(self._choice, self._settings, what, given, is_alone=self._is_bare)
 
         async def work() -> Result:
-            async with self._borrowed() as keeper, keeper.use() as guest:
-                return await running.run(guest, order)
+            async with self._borrowed() as controller, controller.use() as guest:
+                return await runner.run(guest, order)
 
-        return await running.telling(order, work)
+        return await runner.telling(order, work)
 
     async def run(
         self,
@@ -233,7 +236,7 @@ class Pool:
     def _check_for_map(self, sources: object, given: Mapping[str, Any]) -> None:
         if isinstance(sources, str | bytes) or not isinstance(sources, Iterable):
             raise InvalidInput(f"sources cannot be a {type(sources).__name__}", "Give a list or an iterator of them.")
-        options.check_names(given.keys() - {"language", "args"}, CallArguments)
+        checks.check_names(given.keys() - {"language", "args"}, CallArguments)
 
     async def map(self, sources: Iterable[Source], **options: Any) -> AsyncIterator[Result | FumehoodError]:
         """`run` each, `size` at a time, and give the results in order. Where one raises, the error takes its place."""
@@ -265,9 +268,9 @@ class Pool:
             await asyncio.gather(*map(tasks.end, list(self._filling)))
             async with self._changed:
                 self._changed.notify_all()
-            keepers = [*self._lent, *(each for each in self._ready if isinstance(each, Keeping))]
+            controllers = [*self._lent, *(each for each in self._ready if isinstance(each, Controller))]
             self._ready.clear()
-            await asyncio.gather(*(keeper.close() for keeper in keepers), *self._closing)
+            await asyncio.gather(*(controller.close() for controller in controllers), *self._closing)
             await self._lasting.aclose()
 
         await tasks.uninterrupted(close())

@@ -6,15 +6,18 @@ from collections import deque
 from collections.abc import AsyncGenerator, Awaitable, Sequence
 from typing import Literal
 
-from fumehood import options, tasks
-from fumehood.errors import InvalidInput, SandboxGone, StillRunning
-from fumehood.result import SIGNALS, Output, Result
-from fumehood.sandbox import jobs, listing, running, stdin
-from fumehood.sandbox.attach import Guest
-from fumehood.sandbox.connection import Stream, protocol_error
-from fumehood.sandbox.keeping import Keeping
-from fumehood.sandbox.order import Order
-from fumehood.values import ProcessInfo
+from fumehood._util import tasks
+from fumehood.agent_client import jobs, listing
+from fumehood.agent_client.connection import Stream, protocol_error
+from fumehood.model import checks
+from fumehood.model.errors import InvalidInput, SandboxGone, StillRunning
+from fumehood.model.result import SIGNALS, Output, Result
+from fumehood.model.values import ProcessInfo
+from fumehood.sandbox.exec import runner
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.fs import stdin
+from fumehood.sandbox.lifecycle.attach import Guest
+from fumehood.sandbox.lifecycle.controller import Controller
 from fumehood.wire.frames import Kind, Message
 from fumehood.wire.link import weight
 
@@ -35,8 +38,8 @@ class Process:
     tty: bool
     _stream: Stream
 
-    def __init__(self, keeper: Keeping, guest: Guest, order: Order, request: Message) -> None:
-        self._keeper, self._guest, self._order = keeper, guest, order
+    def __init__(self, controller: Controller, guest: Guest, order: ExecRequest, request: Message) -> None:
+        self._controller, self._guest, self._order = controller, guest, order
         self._unread: deque[tuple[int, bytes]] = deque()
         self._unread_size = self._readers = 0
         self._decoders = {kind: codecs.getincrementaldecoder("utf-8")("replace") for kind in _STREAMS}
@@ -45,7 +48,7 @@ class Process:
         self._stdin_closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._has_ended = self._is_ending = self._was_cut = self._has_dropped = False
         self._writing = asyncio.Lock()
-        self._task = keeper.own(self._follow(request))
+        self._task = controller.own(self._follow(request))
 
     async def _start(self) -> "Process":
         try:
@@ -59,11 +62,11 @@ class Process:
         return self
 
     async def _follow(self, request: Message) -> Result:
-        with self._order.recorded(self._keeper.id, self._guest.image.name, attached=request.get("pid")) as record:
+        with self._order.recorded(self._controller.id, self._guest.image.name, attached=request.get("pid")) as record:
             return record.ended(await self._follow_to_its_end(request))
 
     async def _follow_to_its_end(self, request: Message) -> Result:
-        connection, meter = self._guest.connection, running.Meter(self._guest, is_alone=self._order.is_alone)
+        connection, meter = self._guest.connection, runner.Meter(self._guest, is_alone=self._order.is_alone)
         try:
             with connection.open(request) as self._stream:
                 self._stream.on_failure = self._stop_holding_back
@@ -73,7 +76,7 @@ class Process:
                     self._stop_holding_back()
                     return await meter.result(self._order, await jobs.time_out(connection, self._stream, following))
         except SandboxGone as error:
-            error, self._was_cut = self._keeper.explained(error), True
+            error, self._was_cut = self._controller.explained(error), True
             error.result = await meter.result(self._order, jobs.Ending(-9))
             raise error from None
         finally:
@@ -107,7 +110,7 @@ class Process:
     def _stop_holding_back(self) -> None:
         """Its end must get through, behind what little is still on its way."""
         self._is_ending = True
-        self._keeper.own(self._notify())
+        self._controller.own(self._notify())
 
     async def _notify(self) -> None:
         async with self._changed:
@@ -121,7 +124,7 @@ class Process:
         self._readers += 1
         try:
             while True:
-                with self._keeper.expiry.busy():
+                with self._controller.expiry.busy():
                     async with self._changed:
                         await self._changed.wait_for(lambda: self._unread or self._has_ended)
                         if not self._unread:
@@ -140,8 +143,8 @@ class Process:
 
     async def wait(self, timeout: float | None = None) -> Result:
         """Its `Result`, with the first `max_output_bytes` of each stream. Raises `StillRunning` after `timeout`."""
-        with self._keeper.expiry.busy():
-            await asyncio.wait([self._task], timeout=options.optional_seconds("timeout", timeout))
+        with self._controller.expiry.busy():
+            await asyncio.wait([self._task], timeout=checks.optional_seconds("timeout", timeout))
         if not self._task.done():
             raise StillRunning(f"the process is still running after {timeout} s", "Wait again, or kill it.")
         return self._task.result()
@@ -150,7 +153,7 @@ class Process:
         """Write to its standard input. This waits while the command is not reading."""
         if not isinstance(data, str | bytes | bytearray | memoryview):
             raise InvalidInput(f"cannot write a {type(data).__name__}", "Give bytes or text.")
-        async with self._keeper.use():
+        async with self._controller.use():
             await self._write(stdin.as_bytes(data))
 
     async def _write(self, data: bytes) -> None:
@@ -166,7 +169,7 @@ class Process:
 
     async def close_stdin(self) -> None:
         """End its input. On a terminal that is Ctrl-D."""
-        async with self._writing, self._keeper.use():
+        async with self._writing, self._controller.use():
             if self.running and not self._stdin_closed.done():
                 self._stream.write_eof()
                 if not self.tty:
@@ -196,7 +199,7 @@ class Process:
 
     async def _tell(self, message: Message) -> None:
         if self.running:
-            async with self._keeper.use():
+            async with self._controller.use():
                 self._stream.send(message)
 
 
@@ -207,27 +210,32 @@ def terminal_size(size: object) -> list[int]:
 
 
 async def spawn(
-    keeper: Keeping, order: Order, *, tty: list[int] | None = None, label: str | None = None, lasting: bool = True
+    controller: Controller,
+    order: ExecRequest,
+    *,
+    tty: list[int] | None = None,
+    label: str | None = None,
+    lasting: bool = True,
 ) -> Process:
     """One that is `lasting`, and has no timeout, outlives a server's client."""
-    async with keeper.use() as guest:
-        context = await running.put_files(guest, order)
-        request = running.request(guest, order, context)
+    async with controller.use() as guest:
+        context = await runner.put_files(guest, order)
+        request = runner.request(guest, order, context)
         request.update(announce=True, tty=tty, label=label, lasting=lasting and order.timeout is None)
         del request["output_limit"]
         if tty:
             request["env"] = {"TERM": "xterm-256color"} | request["env"]
-        return await Process(keeper, guest, order, request)._start()
+        return await Process(controller, guest, order, request)._start()
 
 
-async def attach(keeper: Keeping, order: Order, pid: int) -> Process:
-    async with keeper.use() as guest:
-        return await Process(keeper, guest, order, {"op": "attach", "pid": pid})._start()
+async def attach(controller: Controller, order: ExecRequest, pid: int) -> Process:
+    async with controller.use() as guest:
+        return await Process(controller, guest, order, {"op": "attach", "pid": pid})._start()
 
 
-async def commands(keeper: Keeping) -> list[tuple[ProcessInfo, object]]:
+async def commands(controller: Controller) -> list[tuple[ProcessInfo, object]]:
     """Each with its label."""
-    async with keeper.use() as guest:
+    async with controller.use() as guest:
         return [(_info(each), each.get("label")) for each in await described(guest)]
 
 

@@ -8,12 +8,13 @@ from collections.abc import Callable, Coroutine, Generator
 from contextlib import closing, suppress
 from typing import Any, Self
 
-from fumehood import options, tasks
-from fumehood.errors import FumehoodError, InvalidInput
+from fumehood._util import tasks
+from fumehood.agent_client.tcp import TcpStream
+from fumehood.model import checks
+from fumehood.model.errors import FumehoodError, InvalidInput
+from fumehood.model.policy import addresses
 from fumehood.network import channels
-from fumehood.policy import addresses
-from fumehood.sandbox.carried import StreamChannel
-from fumehood.sandbox.keeping import Keeping
+from fumehood.sandbox.lifecycle.controller import Controller
 
 MAX_CONNECTIONS = 256
 
@@ -23,13 +24,13 @@ _OTHER_PORT = "Give another port on the host, or 0 for any that is free."
 class Tunnel:
     """Enter it with `async with`, or await it and later `close` it. It also closes with its sandbox."""
 
-    def __init__(self, keeper: Keeping, port: int, host_port: int, host: str) -> None:
-        self._keeper, self._guest_port = keeper, options.checked("port", options.port, port)
+    def __init__(self, controller: Controller, port: int, host_port: int, host: str) -> None:
+        self._controller, self._guest_port = controller, checks.checked("port", checks.port, port)
         self._set_up(host_port, host)
 
     def _set_up(self, host_port: int, host: str) -> None:
-        self.port: int = options.checked("host_port", options.whole_number(0, 65535), host_port)
-        self.host: str = options.checked("host", options.listening_address, host)
+        self.port: int = checks.checked("host_port", checks.whole_number(0, 65535), host_port)
+        self.host: str = checks.checked("host", checks.listening_address, host)
         self._serving: asyncio.Task[None] | None = None
 
     @property
@@ -41,8 +42,8 @@ class Tunnel:
 
     async def __aenter__(self) -> Self:
         if not self._serving:
-            async with self._keeper.use():
-                self._serve(self._keeper.crew.start)
+            async with self._controller.use():
+                self._serve(self._controller.background.start)
         return self
 
     def _serve(self, start: Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]) -> None:
@@ -71,7 +72,7 @@ class Tunnel:
     async def _carry(self, connection: socket.socket) -> None:
         """It is reset if nothing listens in the sandbox, or if that is paused."""
         with suppress(FumehoodError, OSError), closing(channels.SocketChannel(connection)) as client:
-            async with self._keeper.use() as guest:
+            async with self._controller.use() as guest:
                 with guest.connection.open({"op": "connect", "port": self._guest_port}) as stream:
-                    if await (server := StreamChannel(stream)).connected() is not None:
+                    if await (server := TcpStream(stream)).connected() is not None:
                         await channels.splice(client, server)

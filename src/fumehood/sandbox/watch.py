@@ -6,12 +6,13 @@ from collections import deque
 from collections.abc import AsyncIterator, Generator
 from typing import Any, Self
 
-from fumehood import options, tasks
-from fumehood.errors import SandboxGone, StillRunning
-from fumehood.sandbox import jobs, listing
-from fumehood.sandbox.connection import protocol_error
-from fumehood.sandbox.keeping import Keeping
-from fumehood.values import FileEvent
+from fumehood._util import tasks
+from fumehood.agent_client import jobs, listing
+from fumehood.agent_client.connection import protocol_error
+from fumehood.model import checks
+from fumehood.model.errors import SandboxGone, StillRunning
+from fumehood.model.values import FileEvent
+from fumehood.sandbox.lifecycle.controller import Controller
 from fumehood.wire.frames import Message
 
 _MAX_EVENTS = 10_000
@@ -20,8 +21,8 @@ _MAX_EVENTS = 10_000
 class Watch:
     """Iterate over it for each `FileEvent`. That ends when it is closed or what it watches is removed."""
 
-    def __init__(self, keeper: Keeping, path: str, recursive: bool) -> None:
-        self._keeper, self._path, self._recursive = keeper, path, recursive
+    def __init__(self, controller: Controller, path: str, recursive: bool) -> None:
+        self._controller, self._path, self._recursive = controller, path, recursive
         self._events: deque[FileEvent] = deque()
         self._changed = asyncio.Event()
         self._is_ready = False
@@ -31,13 +32,13 @@ class Watch:
         return self.__aenter__().__await__()
 
     async def __aenter__(self) -> Self:
-        async with self._keeper.use() as guest:
+        async with self._controller.use() as guest:
             if self._task is None:
                 self._path = posixpath.normpath(posixpath.join(guest.image.workdir, self._path))
                 request = {"op": "watch", "path": self._path, "recursive": self._recursive}
-                request |= jobs.identity(guest.image, self._keeper.settings)
+                request |= jobs.identity(guest.image, self._controller.settings)
                 watching = jobs.perform(guest.connection, request, sink=listing.Lines(self._add), timeout=None)
-                self._task = self._keeper.own(watching)
+                self._task = self._controller.own(watching)
                 self._task.add_done_callback(lambda _: self._changed.set())
             while not self._is_ready and not self._has_ended():
                 self._changed.clear()
@@ -56,7 +57,7 @@ class Watch:
         if self._task is None:
             await self
         try:
-            async with asyncio.timeout(options.optional_seconds("timeout", timeout)):
+            async with asyncio.timeout(checks.optional_seconds("timeout", timeout)):
                 while not self._events and not self._has_ended():
                     self._changed.clear()
                     await self._changed.wait()

@@ -12,14 +12,16 @@ from starlette.requests import HTTPConnection
 from starlette.responses import FileResponse, Response
 from starlette.staticfiles import StaticFiles
 
-from fumehood import __version__, text
-from fumehood.errors import FumehoodError, InvalidInput, NotFound
-from fumehood.server import replies, schemas
+from fumehood import __version__
+from fumehood.model import text
+from fumehood.model.errors import FumehoodError, InvalidInput, NotFound
+from fumehood.server import schemas
 from fumehood.server.e2b import routes as e2b
-from fumehood.server.gate import MCP, OPENAPI, Gate
+from fumehood.server.http import responses
+from fumehood.server.http.middleware import MCP, OPENAPI, Middleware
 from fumehood.server.routes.table import BYTES, ROUTES, WEBSOCKET, Route
 from fumehood.server.service import Service
-from fumehood.server.tenants import Scope
+from fumehood.server.tenancy.tenants import Scope
 
 _CONSOLE = Path(__file__).with_name("console")
 _ERRORS: dict[int | str, dict[str, Any]] = {
@@ -52,7 +54,7 @@ def build(service: Service) -> FastAPI:
     for kind in (RequestValidationError, WebSocketRequestValidationError):
         app.add_exception_handler(kind, _unsound)
     app.add_exception_handler(HTTPException, _unrouted)
-    app.add_middleware(Gate, service=service)
+    app.add_middleware(Middleware, service=service)
     describe = app.openapi
 
     def with_keys() -> dict[str, Any]:
@@ -134,7 +136,7 @@ async def _unrouted(request: Request, error: Any) -> Response:
         raise e2b.unsupported(f"{request.method} {text.printable(request.url.path[:100])}")
     if error.status_code == 404:
         raise NotFound("there is no such route", _SEE_THE_API)
-    fields = replies.error_fields(request.scope["visit"].service, InvalidInput(str(error.detail), _SEE_THE_API))
-    response = replies.reply(fields, error.status_code)
+    fields = responses.error_fields(request.scope["visit"].service, InvalidInput(str(error.detail), _SEE_THE_API))
+    response = responses.reply(fields, error.status_code)
     response.headers.update(error.headers or {})
     return response

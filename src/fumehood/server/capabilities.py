@@ -5,37 +5,38 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
 
-from fumehood import forms, tasks
+from fumehood._util import tasks
 from fumehood.backends import Choice
-from fumehood.capabilities import rights, shelf
+from fumehood.capabilities import repository, rights
 from fumehood.capabilities.convention import Setting
 from fumehood.capabilities.host import Host
 from fumehood.capabilities.local import LocalRegistrar
 from fumehood.capabilities.manifest import Manifest
 from fumehood.capabilities.values import Capability
 from fumehood.config import Settings, is_a_tenants
-from fumehood.errors import AccessDenied, NotFound, RightRefused
 from fumehood.images.image import StoredImage
+from fumehood.model import encoding
+from fumehood.model.errors import AccessDenied, NotFound, RightRefused
+from fumehood.model.image_spec import Image
+from fumehood.model.policy import ceiling
+from fumehood.model.result import Result
 from fumehood.network import names
-from fumehood.policy import ceiling
-from fumehood.recipes import Image
-from fumehood.result import Result
-from fumehood.sandbox import building
-from fumehood.sandbox.attach import Guest
-from fumehood.sandbox.order import Order
-from fumehood.sandbox.templates import Preparation
-from fumehood.server.fleet import Plan
-from fumehood.server.hosted import Terms
+from fumehood.sandbox.build import builder
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle.attach import Guest
+from fumehood.sandbox.lifecycle.templates import Preparation
+from fumehood.server.http.context import RequestContext
+from fumehood.server.sandboxes.record import Terms
+from fumehood.server.sandboxes.service import Plan
 from fumehood.server.schemas import RecipeIn
-from fumehood.server.tenants import Tenant
-from fumehood.server.visits import Visit
-from fumehood.store import Record, Store
+from fumehood.server.tenancy.tenants import Tenant
+from fumehood.storage.store import Record, Store
 
 
 class TenantsHost(Host):
     """The capability and its secrets are its `owner`'s. The sandbox is the caller's, and is charged to them."""
 
-    def __init__(self, visit: Visit, owner: Tenant) -> None:
+    def __init__(self, visit: RequestContext, owner: Tenant) -> None:
         self._visit, self._service, self._tenant = visit, visit.service, visit.caller.tenant
         if is_a_tenants(settings := visit.settings):
             offered = [each.name for each in self._service.plans.offered]
@@ -70,9 +71,9 @@ class TenantsHost(Host):
         if isinstance(wanted, str):
             return await self._tenant.image_for(dataclasses.replace(self.settings, image=wanted))
         self._visit.caller.require("run")
-        recipe = self._service.plans.recipe(self._tenant, self.settings, RecipeIn(**forms.recipe_fields(wanted)))
+        recipe = self._service.plans.recipe(self._tenant, self.settings, RecipeIn(**encoding.recipe_fields(wanted)))
         async with self._service.fleet.building(self._tenant, self.settings) as settings:
-            return await building.build(self.store, recipe, settings)
+            return await builder.build(self.store, recipe, settings)
 
     @asynccontextmanager
     async def sandbox(self, where: Setting, root: StoredImage, wish: Preparation | None) -> AsyncIterator[Guest]:
@@ -91,7 +92,7 @@ class TenantsHost(Host):
         finally:
             self._service.fleet.discard(hosted)
 
-    async def run(self, guest: Guest | None, order: Order) -> Result:
+    async def run(self, guest: Guest | None, order: ExecRequest) -> Result:
         order.capture.on_growth = self._visit.spend
         self._tenant.account.count("programs")
         result = await (super().run(guest, order) if guest else self._service.fleet.run_module(self._tenant, order))
@@ -100,7 +101,7 @@ class TenantsHost(Host):
 
 
 class TenantsRegistrar(LocalRegistrar):
-    def __init__(self, visit: Visit, owner: Tenant | None = None) -> None:
+    def __init__(self, visit: RequestContext, owner: Tenant | None = None) -> None:
         self.tenant = owner or visit.caller.tenant
         super().__init__(TenantsHost(visit, self.tenant))
 
@@ -111,11 +112,11 @@ class TenantsRegistrar(LocalRegistrar):
         return dataclasses.replace(capability, shared_with=self.tenant.grantees(capability.id))
 
 
-def resolve(visit: Visit, reference: str) -> tuple[TenantsRegistrar, str]:
+def resolve(visit: RequestContext, reference: str) -> tuple[TenantsRegistrar, str]:
     """The one way to another tenant's capability, `OWNER:ID`. One that is not shared is as one that does not exist."""
     owner, own = reference.partition("@")[0].rpartition(":")[0], visit.caller.tenant
     rest = reference.removeprefix(f"{owner}:") if owner else reference
-    identity = shelf.split(rest)[0]
+    identity = repository.split(rest)[0]
     visit.about["capability"] = reference[:300]
     if owner in ("", own.name):
         return TenantsRegistrar(visit), rest
@@ -125,7 +126,7 @@ def resolve(visit: Visit, reference: str) -> tuple[TenantsRegistrar, str]:
     raise NotFound(f"there is no capability {reference!r:.300}", "Its owner must share it first.")
 
 
-async def listed(visit: Visit, *, shared: bool) -> list[Capability]:
+async def listed(visit: RequestContext, *, shared: bool) -> list[Capability]:
     wanted: list[tuple[TenantsRegistrar, str | None]] = [] if shared else [(TenantsRegistrar(visit), None)]
     for owner in visit.service.tenants.by_id.values() if shared else ():
         ids = sorted(identity for identity, grantee in owner.shares if grantee == visit.caller.tenant.name)

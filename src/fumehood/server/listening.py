@@ -19,14 +19,15 @@ from typing import Any
 import uvicorn
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from fumehood import tasks
-from fumehood.backends import sockets
-from fumehood.backends.host import allow_many_open_files
-from fumehood.client import place
+from fumehood._util import tasks
+from fumehood.backends.host import sockets
+from fumehood.backends.host.probe import allow_many_open_files
+from fumehood.client import server_paths
 from fumehood.config import Settings
-from fumehood.errors import InvalidInput, ServerUnreachable
-from fumehood.policy import addresses
-from fumehood.server import app, gate, ports
+from fumehood.model.errors import InvalidInput, ServerUnreachable
+from fumehood.model.policy import addresses
+from fumehood.server import app
+from fumehood.server.http import middleware, port_proxy
 from fumehood.server.service import Service, opened
 
 # A private server with nothing to do for this long ends.
@@ -56,17 +57,17 @@ async def serve(settings: Settings, on_ready: OnReady, *, is_private: bool) -> N
 
     The process must then end at once, since closing the loop would destroy the sandboxes that are to outlive it.
     """
-    stop, directory = asyncio.Event(), place.directory_in(settings.home)
+    stop, directory = asyncio.Event(), server_paths.directory_in(settings.home)
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
     allow_many_open_files()
     tls = {} if is_private else _tls(settings)
-    with place.taken(directory, is_private=is_private), ExitStack() as stack:
+    with server_paths.taken(directory, is_private=is_private), ExitStack() as stack:
         public = None if is_private else stack.enter_context(_bound(settings))
         async with opened(settings, directory, stop, is_private=is_private) as service:
             application = app.build(service)
-            (path := directory / place.SOCKET).unlink(missing_ok=True)
+            (path := directory / server_paths.SOCKET).unlink(missing_ok=True)
             stack.callback(path.unlink, missing_ok=True)
             servers = [(_server(_for_the_owner(application)), stack.enter_context(sockets.listen(path)))]
             url = key = None
@@ -81,7 +82,7 @@ async def serve(settings: Settings, on_ready: OnReady, *, is_private: bool) -> N
             @functools.cache
             def listen_for_links() -> int:
                 listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
-                servers.append((server := _server(gate.for_links_alone(service)), listener))
+                servers.append((server := _server(middleware.for_links_alone(service)), listener))
                 serving.append(asyncio.create_task(server.serve([listener]), context=contextvars.Context()))
                 return int(listener.getsockname()[1])
 
@@ -110,13 +111,13 @@ async def _until_idle(service: Service) -> None:
 def _server(application: ASGIApp, **tls: Any) -> _Server:
     options: dict[str, Any] = {"lifespan": "off", "log_config": None, "access_log": False, "server_header": False}
     options |= {"proxy_headers": False, "timeout_keep_alive": 75, "backlog": 2048, "interface": "asgi3"}
-    options |= {"ws_max_size": ports.MAX_MESSAGE_BYTES, "ws_per_message_deflate": False, "ws_ping_timeout": 60}
+    options |= {"ws_max_size": port_proxy.MAX_MESSAGE_BYTES, "ws_per_message_deflate": False, "ws_ping_timeout": 60}
     return _Server(uvicorn.Config(application, ws="websockets-sansio", **options, **tls))
 
 
 def _for_the_owner(application: ASGIApp) -> ASGIApp:
     async def marked(scope: Scope, receive: Receive, send: Send) -> None:
-        scope[gate.OWNERS] = True
+        scope[middleware.OWNERS] = True
         await application(scope, receive, send)
 
     return marked

@@ -4,10 +4,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from fumehood.result import ConnectionInfo, Isolation, Usage
-from fumehood.server.ledger import Quotas
-from fumehood.server.tenants import USUAL_SCOPES, Scope
-from fumehood.values import SandboxInfo
+from fumehood.model.result import ConnectionInfo, Isolation, Usage
+from fumehood.model.values import SandboxInfo
+from fumehood.server.tenancy.admission import Quotas
+from fumehood.server.tenancy.tenants import USUAL_SCOPES, Scope
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$")]
 Label = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_./-]{0,62}$")]

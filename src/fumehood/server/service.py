@@ -12,28 +12,30 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fumehood import progress, tasks
+from fumehood._util import progress, tasks
 from fumehood.config import Settings
-from fumehood.errors import Conflict, FumehoodError, QuotaExceeded, SandboxGone, ServerBusy
+from fumehood.diagnostics import smoke
+from fumehood.model.errors import Conflict, FumehoodError, QuotaExceeded, SandboxGone, ServerBusy
 from fumehood.network.netd import client
-from fumehood.placement.opening import open_placer
-from fumehood.sandbox import smoke
-from fumehood.sandbox.recording import Bounded
-from fumehood.server import adoption, tenants, vault
-from fumehood.server.database import Database
-from fumehood.server.e2b.things import Things
-from fumehood.server.fleet import Fleet
-from fumehood.server.hosted import Hosted
-from fumehood.server.labs.hall import Hall
-from fumehood.server.ledger import Ledger
+from fumehood.ray_cluster.connect import open_placer
+from fumehood.sandbox.audit_events import Bounded
+from fumehood.server.db import vault
+from fumehood.server.db.database import Database
+from fumehood.server.e2b.metadata import Metadata
+from fumehood.server.labs.manager import LabManager
 from fumehood.server.metrics import Metrics
-from fumehood.server.plans import Plans
-from fumehood.server.pools import Pools
-from fumehood.server.tenants import Tenant, Tenants
-from fumehood.store import Store
+from fumehood.server.sandboxes import recovery
+from fumehood.server.sandboxes.plans import Plans
+from fumehood.server.sandboxes.pools import Pools
+from fumehood.server.sandboxes.record import SandboxRecord
+from fumehood.server.sandboxes.service import SandboxService
+from fumehood.server.tenancy import tenants
+from fumehood.server.tenancy.admission import Admission
+from fumehood.server.tenancy.tenants import Tenant, Tenants
+from fumehood.storage.store import Store
 
 if TYPE_CHECKING:
-    from fumehood.server.visits import Visit
+    from fumehood.server.http.context import RequestContext
 
 _TICK, _TICKS_A_SAVE = 1.0, 5
 # How long a sandbox that has died or expired is remembered, and how many of them for each tenant.
@@ -46,18 +48,18 @@ class Service:
         self.settings, self.database, self.vault = self.plans.settings, database, keys
         own_mib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 4 // 5 >> 20
         memory_mib = settings.host_memory_mib or (sys.maxsize if settings.placer else own_mib)  # Ray then counts it.
-        self.ledger = Ledger(settings.host_sandboxes, memory_mib, settings.queue_timeout)
+        self.ledger = Admission(settings.host_sandboxes, memory_mib, settings.queue_timeout)
         self.tenants, self.metrics = Tenants(database, keys), Metrics()
-        self.fleet, self.pools = Fleet(self), Pools(database, self.plans, self.ledger)
-        self.labs, self.e2b = Hall(self), Things(database, keys)
-        self.ports: dict[str, Hosted] = {}
-        self.visits: set[Visit] = set()
+        self.fleet, self.pools = SandboxService(self), Pools(database, self.plans, self.ledger)
+        self.labs, self.e2b = LabManager(self), Metadata(database, keys)
+        self.ports: dict[str, SandboxRecord] = {}
+        self.visits: set[RequestContext] = set()
         self.refusals: dict[Tenant | None, Bounded] = {}
         self.port: int | None = None  # None for a private server.
         self.listen_for_links: Callable[[], int]  # A private server's one port, which is opened when first needed.
         self.answer_mcp: Callable[..., Awaitable[None]]  # It is of a layer above, so the command gives it.
         self.last_busy = time.monotonic()
-        self._stopping: set[Hosted] = set()
+        self._stopping: set[SandboxRecord] = set()
 
     def scrubbed(self, message: str) -> str:
         """Tenants are not told where the store is."""
@@ -78,7 +80,7 @@ class Service:
             raise Conflict(f"the tenant {tenants.DEFAULT!r} is the operator's own", "It cannot be removed.")
         await self.tenants.shut_out(tenant)
         self.end_lapsed_visits()
-        await tenant.crew.end()
+        await tenant.background.end()
         await self.pools.close(tenant)
         await asyncio.gather(*map(self.labs.purge, self.labs.of(tenant)))
         await asyncio.gather(*(self.fleet.delete(each, force=True) for each in self.fleet.of(tenant, with_sealed=True)))
@@ -104,7 +106,7 @@ class Service:
                 if hosted.ended:
                     dead[hosted.tenant] += 1
                     if dead[hosted.tenant] > _MOST_REMEMBERED or time.time() - hosted.ended > _REMEMBERED_FOR:
-                        self.fleet.crew.start(self.fleet.forget(hosted))
+                        self.fleet.background.start(self.fleet.forget(hosted))
                 elif not hosted.is_deleted:
                     self._look_at(hosted, spent.get(hosted.tenant))
             has_labs, is_running = self.labs.patrol(spent), any(e.status == "running" for e in self.fleet.all.values())
@@ -125,11 +127,11 @@ class Service:
                 if visit.tenant is tenant and (visit.is_running_code or visit.is_starting):
                     visit.abort(error)
             for stock in self.pools.of(tenant):
-                self.fleet.crew.start(tasks.uninterrupted(stock.empty()))
+                self.fleet.background.start(tasks.uninterrupted(stock.empty()))
             return error
         return None
 
-    def _look_at(self, hosted: Hosted, spent: QuotaExceeded | None) -> None:
+    def _look_at(self, hosted: SandboxRecord, spent: QuotaExceeded | None) -> None:
         hosted.sample()
         lease = hosted.terms.lease
         if lease and not hosted.watchers and time.monotonic() - hosted.last_watched > lease:
@@ -137,16 +139,16 @@ class Service:
         elif spent and hosted.status == "running" and not hosted.terms.is_lab:
             self._stop(hosted, spent)
 
-    def _stop(self, hosted: Hosted, spent: QuotaExceeded | None) -> None:
+    def _stop(self, hosted: SandboxRecord, spent: QuotaExceeded | None) -> None:
         """One whose tenant's CPU time is `spent` is paused if it can be, so that nothing is lost."""
 
         async def stop() -> None:
             try:
                 if spent and hosted.terms.durable:
                     with suppress(FumehoodError):
-                        return await hosted.keeper.pause()
+                        return await hosted.controller.pause()
                 reason = spent.cause if spent else "the sandbox passed its lease, since its client had gone"
-                await hosted.keeper.close(SandboxGone(reason, "Make another."))
+                await hosted.controller.close(SandboxGone(reason, "Make another."))
             except FumehoodError as error:
                 progress.log.warning("The sandbox %s did not close cleanly: %s", hosted.id, error.cause)
             finally:
@@ -154,24 +156,24 @@ class Service:
 
         if hosted not in self._stopping:
             self._stopping.add(hosted)
-            self.fleet.crew.start(stop())
+            self.fleet.background.start(stop())
 
     async def leave(self) -> None:
         """Durable sandboxes are left as they are, between two changes, for the next server."""
-        await asyncio.gather(*(tenant.crew.end() for tenant in self.tenants.by_id.values()))
+        await asyncio.gather(*(tenant.background.end() for tenant in self.tenants.by_id.values()))
         await self.labs.leave()
         await self.pools.close()
         passing = [each for each in self.fleet.all.values() if not each.terms.durable and not each.is_deleted]
         await asyncio.gather(*map(self.fleet.delete, passing), return_exceptions=True)
-        await self.fleet.crew.end()
+        await self.fleet.background.end()
         for hosted in list(self.fleet.all.values()):
             if not hosted.gone:
-                keeper = hosted.keeper
-                await keeper.between_changes().acquire()
+                controller = hosted.controller
+                await controller.between_changes().acquire()
                 if not hosted.gone:
                     hosted.charge()
-                if keeper.uplink:
-                    keeper.uplink.egress.flush()
+                if controller.egress:
+                    controller.egress.audit_log.flush()
         for refusals in self.refusals.values():
             refusals.flush()
         self.tenants.save_usage()
@@ -201,7 +203,7 @@ async def opened(
         if stop.is_set():
             raise FumehoodError("the server was stopped before it was ready")
         try:
-            await adoption.take_over(service)
+            await recovery.take_over(service)
             if placer:
                 await placer.take_charge()
                 await stack.enter_async_context(tasks.background(placer.keep_watch()))

@@ -4,7 +4,7 @@ import os
 import struct
 from collections import namedtuple
 
-from fumehood.wire import lean_json
+from fumehood.wire import minimal_json
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -64,14 +64,14 @@ def encode(kind: int, stream: int, payload: bytes = b"") -> bytes:
 
 
 def dump_message(message: Message) -> bytes:
-    return lean_json.dumps(message).encode()
+    return minimal_json.dumps(message).encode()
 
 
 def load_message(payload: bytes, limit: int) -> Message:
     if len(payload) > limit:
         raise WireError(f"a message of {len(payload)} bytes is over the limit of {limit}")
     try:
-        message = lean_json.loads(payload.decode())
+        message = minimal_json.loads(payload.decode())
     except (ValueError, RecursionError):
         raise WireError("a message is not JSON") from None
     if not isinstance(message, dict):

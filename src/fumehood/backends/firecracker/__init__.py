@@ -6,56 +6,57 @@ from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
 
-from fumehood import programs, tasks
-from fumehood.backends import host, jail, vm
-from fumehood.backends.base import Backend, Machine, Spec
-from fumehood.backends.cell import Cell
+from fumehood._util import programs, tasks
+from fumehood.backends import vm
+from fumehood.backends.base import Machine, MachineBackend, Spec
 from fumehood.backends.firecracker import api, delegated, jailer, release
+from fumehood.backends.host import jail, probe
+from fumehood.backends.host.resources import HostResources
 from fumehood.config import Settings
-from fumehood.errors import BackendUnavailable, SandboxGone
-from fumehood.network import card
+from fumehood.model.errors import BackendUnavailable, SandboxGone
+from fumehood.model.policy import is_routed
+from fumehood.network import interface
 from fumehood.network.netd import client
 from fumehood.network.netd.requests import Shape
-from fumehood.policy import is_routed
-from fumehood.store import Record
+from fumehood.storage.store import Record
 
 _AGENT_PORT = 52
-_CARD = {"iface_id": "card", "host_dev_name": card.TAP, "guest_mac": card.GUEST_MAC}
+_CARD = {"iface_id": "card", "host_dev_name": interface.TAP, "guest_mac": interface.GUEST_MAC}
 
 
 class FirecrackerMachine(Machine):
-    def __init__(self, cell: Cell, setup: list[api.Call]) -> None:
-        super().__init__(cell)
+    def __init__(self, resources: HostResources, setup: list[api.Call]) -> None:
+        super().__init__(resources)
         self._setup = setup
 
     async def start(self) -> None:
-        await api.call(self.cell, self._setup)
+        await api.call(self.resources, self._setup)
 
     async def dial(self) -> socket.socket:
-        return await api.dial(self.cell, _AGENT_PORT)
+        return await api.dial(self.resources, _AGENT_PORT)
 
     async def save(self, directory: Path, *, go_on: bool) -> None:
         files = {"snapshot_path": "rw/state", "mem_file_path": "rw/memory"}
         try:
-            await api.call(self.cell, [("PATCH", "/vm", {"state": "Paused"}), ("PUT", "/snapshot/create", files)])
+            await api.call(self.resources, [("PATCH", "/vm", {"state": "Paused"}), ("PUT", "/snapshot/create", files)])
             await tasks.in_thread(self._copy_files, directory)
         except (OSError, SandboxGone):
             go_on = True
             raise
         finally:
-            (self.cell.root / "rw/memory").unlink(missing_ok=True)
+            (self.resources.root / "rw/memory").unlink(missing_ok=True)
             if go_on:
                 await self.go_on()
 
     async def go_on(self) -> None:
-        await api.call(self.cell, [("PATCH", "/vm", {"state": "Resumed"})])
+        await api.call(self.resources, [("PATCH", "/vm", {"state": "Resumed"})])
 
     def _copy_files(self, directory: Path) -> None:
         for name in ("state", "scratch", "memory"):
-            self.cell.copy_out(name, directory / name, find_zeros=name == "memory")
+            self.resources.copy_out(name, directory / name, find_zeros=name == "memory")
 
 
-class Firecracker(Backend):
+class Firecracker(MachineBackend):
     name = "firecracker"
 
     def __init__(self, settings: Settings) -> None:
@@ -64,7 +65,7 @@ class Firecracker(Backend):
         if self._netds:  # netd has the programs, and it is the one to open /dev/kvm.
             self._program = Path("firecracker")
             return
-        host.check_kvm()
+        probe.check_kvm()
         self.unenforced = jail.unenforced(settings)
         self._program = release.find_firecracker(settings)
         self._jailer = None
@@ -84,7 +85,7 @@ class Firecracker(Backend):
         return f"{self._program} {version}" + (f", under {self._jailer}" if self._jailer else "")
 
     def fingerprint(self) -> str:
-        return f"{self._netds or release.identity(self._program)} {host.kvm_fingerprint()}"
+        return f"{self._netds or release.identity(self._program)} {probe.kvm_fingerprint()}"
 
     def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[FirecrackerMachine]:
         command_line = f"{vm.command_line(spec)} reboot=k swiotlb=noforce pipe=vsock:{_AGENT_PORT}"
@@ -104,7 +105,7 @@ class Firecracker(Backend):
             *(("PUT", f"/drives/{drive['drive_id']}", drive) for drive in drives),
             ("PUT", "/vsock", {"guest_cid": 3, "uds_path": api.VSOCK_SOCKET}),
             ("PUT", "/entropy", {}),
-            *([("PUT", "/network-interfaces/card", _CARD)] if spec.card else []),
+            *([("PUT", "/network-interfaces/card", _CARD)] if spec.nic else []),
             ("PUT", "/actions", {"action_type": "InstanceStart"}),
         ]
         return self._machine(spec, None, setup, template=template)
@@ -114,8 +115,8 @@ class Firecracker(Backend):
         load = {"snapshot_path": "state", "mem_backend": memory, "resume_vm": True}
         return self._machine(spec, snapshot, [("PUT", "/snapshot/load", load)])
 
-    def adopt(self, cell: Cell, spec: Spec, record: Record) -> FirecrackerMachine:
-        return FirecrackerMachine(cell, [])
+    def adopt(self, resources: HostResources, spec: Spec, record: Record) -> FirecrackerMachine:
+        return FirecrackerMachine(resources, [])
 
     @asynccontextmanager
     async def _machine(
@@ -123,32 +124,34 @@ class Firecracker(Backend):
     ) -> AsyncIterator[FirecrackerMachine]:
         saved = {name: snapshot / name for name in ("state", "memory")} if snapshot else {}
         # The jailer decides where its root is, and the other jails do not mind.
-        async with vm.furnished_cell(
+        async with vm.allocate_for_vm(
             self._settings,
             spec,
             snapshot,
-            root=lambda cell: jailer.root(cell, self._program),
+            root=lambda resources: jailer.root(resources, self._program),
             extra=saved,
             is_for_netd=bool(self._netds),
-        ) as cell:
-            os.mkfifo(cell.root / jailer.LOG)
-            cell.hand_over(cell.root / jailer.LOG)
-            cell.logs.follow("vmm", os.open(cell.root / jailer.LOG, os.O_RDWR))
+        ) as resources:
+            os.mkfifo(resources.root / jailer.LOG)
+            resources.hand_over(resources.root / jailer.LOG)
+            resources.logs.follow("vmm", os.open(resources.root / jailer.LOG, os.O_RDWR))
             shape = Shape(spec.cpus, spec.memory_mib, spec.disk_mib, template)
             if self._netds:
-                await delegated.start(cell, self._settings.netd_socket, shape, spec.card)
+                await delegated.start(resources, self._settings.netd_socket, shape, spec.nic)
             else:
-                self._start(cell, spec, shape)
-            yield FirecrackerMachine(cell, setup)
+                self._start(resources, spec, shape)
+            yield FirecrackerMachine(resources, setup)
 
-    def _start(self, cell: Cell, spec: Spec, shape: Shape) -> None:
+    def _start(self, resources: HostResources, spec: Spec, shape: Shape) -> None:
         if self._jailer:
-            command = jailer.command(cell, shape, self._jailer, self._program, has_card=bool(spec.card))
+            command = jailer.command(resources, shape, self._jailer, self._program, has_nic=bool(spec.nic))
         else:
-            command = jail.command(cell, self._settings, self._program, largest_file=vm.largest_file(spec), kvm=True)
+            command = jail.command(
+                resources, self._settings, self._program, largest_file=vm.largest_file(spec), kvm=True
+            )
         fds = []
-        if spec.card:
-            spec.card.hand_tap_to(cell.uid or 0)
-            fds.append(spec.card.namespace.fileno())
+        if spec.nic:
+            spec.nic.hand_tap_to(resources.uid or 0)
+            fds.append(spec.nic.namespace.fileno())
             command[:0] = [programs.require("nsenter"), f"--net=/proc/self/fd/{fds[0]}", "--"]
-        cell.start([*command, *jailer.ARGUMENTS], pass_fds=fds)
+        resources.start([*command, *jailer.ARGUMENTS], pass_fds=fds)

@@ -9,11 +9,11 @@ from typing import Any
 
 import h11
 
-from fumehood import text
-from fumehood.backends import sockets
-from fumehood.backends.cell import Cell
 from fumehood.backends.firecracker.jailer import API_SOCKET
-from fumehood.errors import SandboxGone
+from fumehood.backends.host import sockets
+from fumehood.backends.host.resources import HostResources
+from fumehood.model import text
+from fumehood.model.errors import SandboxGone
 
 VSOCK_SOCKET = "rw/vsock"
 
@@ -23,19 +23,19 @@ _MAX_REPLY = 64 << 10
 _HANDSHAKE_DEADLINE = 3.0
 
 
-async def _connect_once_listening(cell: Cell, name: str) -> socket.socket:
+async def _connect_once_listening(resources: HostResources, name: str) -> socket.socket:
     while True:
         with suppress(FileNotFoundError, ConnectionRefusedError, BlockingIOError):
-            return sockets.connect(cell.root / name)
-        cell.check_running()
+            return sockets.connect(resources.root / name)
+        resources.check_running()
         await asyncio.sleep(0.002)
 
 
-async def call(cell: Cell, calls: Sequence[Call]) -> None:
+async def call(resources: HostResources, calls: Sequence[Call]) -> None:
     """Make each call in turn. The caller sets the deadline."""
     http = h11.Connection(h11.CLIENT)
     try:
-        async with sockets.streams(await _connect_once_listening(cell, API_SOCKET)) as (reader, writer):
+        async with sockets.streams(await _connect_once_listening(resources, API_SOCKET)) as (reader, writer):
             for method, path, fields in calls:
                 body = json.dumps(fields).encode()
                 headers = [
@@ -76,11 +76,11 @@ def _fault(reply: bytes) -> str:
     return text.printable(message[:1000])
 
 
-async def dial(cell: Cell, port: int) -> socket.socket:
+async def dial(resources: HostResources, port: int) -> socket.socket:
     """Try until the guest listens. Until then, Firecracker hangs up or says nothing."""
     loop = asyncio.get_running_loop()
     while True:
-        connection = await _connect_once_listening(cell, VSOCK_SOCKET)
+        connection = await _connect_once_listening(resources, VSOCK_SOCKET)
         try:
             with suppress(OSError):  # TimeoutError is one.
                 async with asyncio.timeout(_HANDSHAKE_DEADLINE):

@@ -11,14 +11,14 @@ import uuid
 from contextlib import ExitStack
 from pathlib import Path
 
-from fumehood import programs, tasks
+from fumehood._util import programs, tasks
 from fumehood.backends import janitor, vm
-from fumehood.backends.cell import Cell, start_watchdog
 from fumehood.backends.firecracker import jailer, release
-from fumehood.backends.processes import Known
+from fumehood.backends.host.processes import Known
+from fumehood.backends.host.resources import HostResources, start_watchdog
 from fumehood.config import Settings
-from fumehood.errors import InvalidInput
-from fumehood.network.card import Card, give_tap_to
+from fumehood.model.errors import InvalidInput
+from fumehood.network.interface import NetworkInterface, give_tap_to
 from fumehood.network.netd import client
 from fumehood.network.netd.requests import Shape
 
@@ -36,25 +36,25 @@ exec "$@"
 """
 
 
-async def start(cell: Cell, netd: Path, shape: Shape, card: Card | None) -> None:
+async def start(resources: HostResources, netd: Path, shape: Shape, nic: NetworkInterface | None) -> None:
     """The caller's half."""
     with ExitStack() as theirs:
-        theirs.callback(os.close, root := os.open(cell.root, os.O_RDONLY | os.O_DIRECTORY))
+        theirs.callback(os.close, root := os.open(resources.root, os.O_RDONLY | os.O_DIRECTORY))
         watched, lifeline = os.pipe()
         theirs.callback(os.close, watched)
-        cell.let_go.append(cell.owned.enter_context(open(lifeline, "wb", buffering=0)).close)
-        cell.owned.callback(cell.stop)
-        cell.kept.append(lifeline)
+        resources.let_go.append(resources.owned.enter_context(open(lifeline, "wb", buffering=0)).close)
+        resources.owned.callback(resources.stop)
+        resources.kept.append(lifeline)
         fds = [root, watched]
         for name in ("console", "vmm"):
-            fds.append(cell.logs.open_pipe(name))
+            fds.append(resources.logs.open_pipe(name))
             theirs.callback(os.close, fds[-1])
-        fields = shape._asdict() | {"id": card.id if card else str(uuid.uuid4()), "card": bool(card)}
-        if card:
-            card.tap.close()
+        fields = shape._asdict() | {"id": nic.id if nic else str(uuid.uuid4()), "card": bool(nic)}
+        if nic:
+            nic.tap.close()
 
         async def ask() -> None:
-            cell.vmm = Known.of((await client.call(netd, "jail", None, fds, **fields))["pid"])
+            resources.vmm = Known.of((await client.call(netd, "jail", None, fds, **fields))["pid"])
 
         await tasks.uninterrupted(ask())
 
@@ -92,14 +92,21 @@ class Jails:
             except OSError:
                 janitor.release(str(directory))
                 raise
-            cell = Cell(directory, watchdog.pid, True, stack)
-            command = jailer.command(cell, shape, self._jailer, self._firecracker, has_card=bool(namespace))
+            resources = HostResources(directory, watchdog.pid, True, stack)
+            command = jailer.command(resources, shape, self._jailer, self._firecracker, has_nic=bool(namespace))
             if namespace:
-                give_tap_to(cell.uid or 0, stack.enter_context(namespace.open("rb")))
+                give_tap_to(resources.uid or 0, stack.enter_context(namespace.open("rb")))
                 command[:0] = [programs.require("nsenter"), f"--net={namespace}", "--"]
-            furnish = ["/bin/sh", "-c", _FURNISH, "jail", str(directory), str(jailer.root(cell, self._firecracker))]
+            populate = [
+                "/bin/sh",
+                "-c",
+                _FURNISH,
+                "jail",
+                str(directory),
+                str(jailer.root(resources, self._firecracker)),
+            ]
             vmm = subprocess.Popen(
-                [programs.require("unshare"), "--mount", "--", *furnish, *command, *jailer.ARGUMENTS],
+                [programs.require("unshare"), "--mount", "--", *populate, *command, *jailer.ARGUMENTS],
                 stdin=subprocess.DEVNULL,
                 stdout=console,
                 stderr=log,

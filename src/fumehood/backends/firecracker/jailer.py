@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from fumehood import programs
+from fumehood._util import programs
 from fumehood.backends import janitor
-from fumehood.backends.cell import Cell
-from fumehood.errors import BackendUnavailable
+from fumehood.backends.host.resources import HostResources
+from fumehood.model.errors import BackendUnavailable
 from fumehood.network.netd.requests import Shape
 
 API_SOCKET, LOG = "rw/api", "rw/log"
@@ -35,8 +35,8 @@ def cgroup_version() -> int:
     return version
 
 
-def root(cell: Cell, firecracker: Path) -> Path:
-    return cell.path / firecracker.name / cell.id / "root"
+def root(resources: HostResources, firecracker: Path) -> Path:
+    return resources.path / firecracker.name / resources.id / "root"
 
 
 def _limits(shape: Shape, version: int) -> dict[str, object]:
@@ -49,24 +49,24 @@ def _limits(shape: Shape, version: int) -> dict[str, object]:
     return common | {"memory.limit_in_bytes": memory, "cpu.cfs_period_us": _PERIOD, "cpu.cfs_quota_us": quota}
 
 
-def command(cell: Cell, shape: Shape, jailer: Path, firecracker: Path, *, has_card: bool) -> list[str]:
+def command(resources: HostResources, shape: Shape, jailer: Path, firecracker: Path, *, has_nic: bool) -> list[str]:
     """Firecracker's own arguments follow."""
     version = cgroup_version()
     limits = _limits(shape, version)
-    cell.own_cgroups(_CGROUPS / top / janitor.cgroup_name(cell.id) for top in ("", *_CONTROLLERS))
+    resources.own_cgroups(_CGROUPS / top / janitor.cgroup_name(resources.id) for top in ("", *_CONTROLLERS))
     return [
         # A namespace with no name goes when the VMM does, and leaves nothing to remove.
-        *(programs.require("unshare"), *(() if has_card else ("--net",)), "--ipc", "--uts", "--"),
-        *(str(jailer), "--id", cell.id, "--exec-file", str(firecracker), "--chroot-base-dir", str(cell.path)),
+        *(programs.require("unshare"), *(() if has_nic else ("--net",)), "--ipc", "--uts", "--"),
+        *(str(jailer), "--id", resources.id, "--exec-file", str(firecracker), "--chroot-base-dir", str(resources.path)),
         *(
             "--uid",
-            str(cell.uid),
+            str(resources.uid),
             "--gid",
-            str(cell.uid),
+            str(resources.uid),
             "--resource-limit",
             f"fsize={max(shape.memory_mib, shape.disk_mib) << 20}",
         ),
-        *("--cgroup-version", str(version), "--parent-cgroup", janitor.cgroup_name(cell.id)),
+        *("--cgroup-version", str(version), "--parent-cgroup", janitor.cgroup_name(resources.id)),
         *(word for name, value in limits.items() for word in ("--cgroup", f"{name}={value}")),
         "--",
     ]

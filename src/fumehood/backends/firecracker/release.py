@@ -9,11 +9,11 @@ import re
 import shutil
 from pathlib import Path
 
-from fumehood import programs, progress
+from fumehood._util import programs, progress
 from fumehood.config import Settings
-from fumehood.errors import BackendUnavailable, BuildFailed
 from fumehood.images.runtime import file_identity
-from fumehood.store import Entry, Record, Store
+from fumehood.model.errors import BackendUnavailable, BuildFailed
+from fumehood.storage.store import Entry, Record, Store
 
 # 1.16.0 and 1.16.1 hang vsock after a pause.
 VERSION = "v1.15.1"

@@ -8,15 +8,16 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from fumehood import programs
-from fumehood.backends import cgroups, container, host, processes
-from fumehood.backends.base import Backend, Spec
-from fumehood.backends.cell import Cell
+from fumehood._util import programs
+from fumehood.backends import container
+from fumehood.backends.base import MachineBackend, Spec
 from fumehood.backends.gvisor import bundle, release
+from fumehood.backends.host import cgroups, probe, processes
+from fumehood.backends.host.resources import HostResources
 from fumehood.config import Settings
-from fumehood.errors import BuildFailed, StoreError
-from fumehood.result import Usage
-from fumehood.store import TREE, Record, remove_tree
+from fumehood.model.errors import BuildFailed, StoreError
+from fumehood.model.result import Usage
+from fumehood.storage.store import TREE, Record, remove_tree
 
 # What the host allows on top of the workload's limits: for gVisor and the agent, for the time that the agent takes
 # to notice, and for the host process behind each of the guest's.
@@ -33,13 +34,13 @@ class GvisorMachine(container.ContainerMachine):
     agent: Path | None = None  # What a snapshot needs a copy of.
 
     async def save(self, directory: Path, *, go_on: bool) -> None:
-        saved = self.cell.root / "rw/saved"
+        saved = self.resources.root / "rw/saved"
         remove_tree(saved)  # A server may have died in the middle of this.
         saved.mkdir()
         # The jail must outlive the checkpoint, so the sandbox is always left running.
         checkpoint = ["checkpoint", "--image-path=/cell/rw/saved", "--compression=none", "--leave-running"]
         try:
-            await programs.build_with([*bundle.inside(self.cell.pid), *bundle.RUNSC, *checkpoint, bundle.NAME])
+            await programs.build_with([*bundle.inside(self.resources.pid), *bundle.RUNSC, *checkpoint, bundle.NAME])
             for path in saved.glob("*.img"):
                 path.rename(directory / path.name)
         except BuildFailed as error:
@@ -51,7 +52,7 @@ class GvisorMachine(container.ContainerMachine):
 
     def usage(self) -> Usage:
         usage = self.cgroup.usage()
-        return usage if usage.cpu_time else replace(usage, cpu_time=processes.cpu_time_of_tree(self.cell.pid))
+        return usage if usage.cpu_time else replace(usage, cpu_time=processes.cpu_time_of_tree(self.resources.pid))
 
     def memory_kills(self) -> int:
         return self.cgroup.memory_kills()
@@ -60,7 +61,7 @@ class GvisorMachine(container.ContainerMachine):
         return super().record() | {"agent": str(self.agent)}
 
 
-class Gvisor(Backend):
+class Gvisor(MachineBackend):
     name = "gvisor"
     boot_hint = "Run `fumehood setup`, which tries runsc and fetches another, or name another backend such as qemu."
 
@@ -80,7 +81,7 @@ class Gvisor(Backend):
 
     def fingerprint(self) -> str:
         program = f"{release.version(self._program)} {self._program.stat().st_size}"
-        return f"{program} {host.cpu().get('flags')} {os.cpu_count()} {bool(container.ids())}"
+        return f"{program} {probe.cpu().get('flags')} {os.cpu_count()} {bool(container.ids())}"
 
     def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[GvisorMachine]:
         return self._machine(spec, None, template=template)
@@ -88,8 +89,8 @@ class Gvisor(Backend):
     def restore(self, spec: Spec, snapshot: Path) -> AbstractAsyncContextManager[GvisorMachine]:
         return self._machine(spec, snapshot)
 
-    def adopt(self, cell: Cell, spec: Spec, record: Record) -> GvisorMachine:
-        machine = GvisorMachine(cell, container.Pipes(cell), cgroups.Cgroup(record["cgroups"]))
+    def adopt(self, resources: HostResources, spec: Spec, record: Record) -> GvisorMachine:
+        machine = GvisorMachine(resources, container.Pipes(resources), cgroups.Cgroup(record["cgroups"]))
         machine.agent = Path(record["agent"])
         return machine
 
@@ -97,27 +98,27 @@ class Gvisor(Backend):
     async def _machine(
         self, spec: Spec, snapshot: Path | None, *, template: bool = False
     ) -> AsyncIterator[GvisorMachine]:
-        async with container.open_container(self._settings, spec) as (cell, trees):
-            (cell.root / "config.json").write_text(json.dumps(bundle.configuration(spec, trees.lost_bytes)))
-            (cell.root / "rw/disk").mkdir()
-            for path in (cell.root / "rw", cell.root / "rw/disk"):
+        async with container.open_container(self._settings, spec) as (resources, trees):
+            (resources.root / "config.json").write_text(json.dumps(bundle.configuration(spec, trees.lost_bytes)))
+            (resources.root / "rw/disk").mkdir()
+            for path in (resources.root / "rw", resources.root / "rw/disk"):
                 path.chmod(0o755)
             start = ["run"]
             if snapshot:
                 start = ["restore", f"--image-path={bundle.SNAPSHOT}"]
-                (cell.root / "snapshot").mkdir()
+                (resources.root / "snapshot").mkdir()
                 for path in snapshot.glob("*.img"):
-                    os.link(path, cell.root / "snapshot" / path.name)
+                    os.link(path, resources.root / "snapshot" / path.name)
                 if (snapshot / TREE).exists():
-                    _link_tree(snapshot / TREE, cell.path / "agent")
-                    trees = trees._replace(agent=cell.path / "agent")
-            cgroup = _limits(cell, spec)
-            join = ["/bin/sh", "-c", _JOIN, "sh", *map(str, cgroup.doors), "--"] if cgroup.doors else []
-            pipes = container.Pipes(cell)
+                    _link_tree(snapshot / TREE, resources.path / "agent")
+                    trees = trees._replace(agent=resources.path / "agent")
+            cgroup = _limits(resources, spec)
+            join = ["/bin/sh", "-c", _JOIN, "sh", *map(str, cgroup.join_files), "--"] if cgroup.join_files else []
+            pipes = container.Pipes(resources)
             is_no_template = bool(snapshot and (snapshot / TREE).exists())
-            jail = bundle.in_jail(cell, trees, self._program, may_have_had_mounts=is_no_template)
+            jail = bundle.in_jail(resources, trees, self._program, may_have_had_mounts=is_no_template)
             pipes.start([*join, *jail, *bundle.RUNSC, *start, bundle.NAME])
-            machine = GvisorMachine(cell, pipes, cgroup)
+            machine = GvisorMachine(resources, pipes, cgroup)
             machine.agent = None if template else trees.agent
             yield machine
 
@@ -126,9 +127,9 @@ def _link_tree(source: Path, target: Path) -> None:
     shutil.copytree(source, target, copy_function=os.link)
 
 
-def _limits(cell: Cell, spec: Spec) -> cgroups.Cgroup:
+def _limits(resources: HostResources, spec: Spec) -> cgroups.Cgroup:
     return cgroups.Cgroup.make(
-        cell,
+        resources,
         memory_bytes=(spec.memory_mib + _SPARE_MIB << 20) + spec.max_processes * _SPARE_BYTES_A_PROCESS,
         cpus=spec.cpus + _SPARE_CPU,
         # Each of the guest's processes is one on the host, with a few threads and up to one more for each processor.

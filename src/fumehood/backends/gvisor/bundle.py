@@ -4,11 +4,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from fumehood import programs
+from fumehood._util import programs
 from fumehood.backends import container
 from fumehood.backends.base import Spec
-from fumehood.backends.cell import Cell
-from fumehood.options import MAX_MOUNTS
+from fumehood.backends.host.resources import HostResources
+from fumehood.model.checks import MAX_MOUNTS
 
 NAME = "sandbox"
 SNAPSHOT = "/cell/snapshot"
@@ -65,9 +65,9 @@ def configuration(spec: Spec, lost_bytes: int | None) -> dict[str, Any]:
     }
 
 
-def in_jail(cell: Cell, trees: container.Trees, runsc: Path, *, may_have_had_mounts: bool) -> list[str]:
+def in_jail(resources: HostResources, trees: container.Trees, runsc: Path, *, may_have_had_mounts: bool) -> list[str]:
     """What runs the command that follows among this sandbox's own files."""
-    command = [*container.bubblewrap(cell), "--proc", "/proc", "--dev", "/dev", "--perms", "1777", "--dir", "/tmp"]
+    command = [*container.bubblewrap(resources), "--proc", "/proc", "--dev", "/dev", "--perms", "1777", "--dir", "/tmp"]
     command += ["--setenv", "GOGC", "400"]  # Fewer collections as runsc and its file server start.
     for source, target in ((runsc, "/runsc"), (trees.runtime, "/runtime"), (trees.image, "/image")):
         command += ["--ro-bind", str(source), target]
@@ -80,7 +80,16 @@ def in_jail(cell: Cell, trees: container.Trees, runsc: Path, *, may_have_had_mou
     ]
     command += ["--ro-bind", str(trees.agent), "/agent", "--tmpfs", "/runtime/run"]
     command += [word for name in ("image", "agent", "mounts", "scratch") for word in ("--dir", f"/runtime/run/{name}")]
-    command += ["--ro-bind", str(cell.root), "/cell", "--bind", str(cell.root / "rw"), "/cell/rw", "--chdir", "/cell"]
+    command += [
+        "--ro-bind",
+        str(resources.root),
+        "/cell",
+        "--bind",
+        str(resources.root / "rw"),
+        "/cell/rw",
+        "--chdir",
+        "/cell",
+    ]
     if not container.ids():
         return [*command, "--"]
     # runsc mounts /proc in a user namespace. That needs one with nothing hidden, and bubblewrap hides parts from root.

@@ -6,12 +6,12 @@ import re
 import shutil
 from pathlib import Path
 
-from fumehood import programs, progress, tasks
+from fumehood._util import programs, progress, tasks
 from fumehood.config import Settings
-from fumehood.errors import BackendUnavailable
 from fumehood.images import debian
 from fumehood.images.runtime import file_identity
-from fumehood.store import Entry, Record, Store, remove_tree
+from fumehood.model.errors import BackendUnavailable
+from fumehood.storage.store import Entry, Record, Store, remove_tree
 
 # Debian 12's own, from 2022, has no mount namespaces.
 _OLDEST = "20240729"

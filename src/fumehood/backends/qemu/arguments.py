@@ -1,8 +1,9 @@
 """QEMU's command line."""
 
-from fumehood.backends import host, vm
+from fumehood.backends import vm
 from fumehood.backends.base import Spec
-from fumehood.network import card
+from fumehood.backends.host import probe
+from fumehood.network import interface
 
 # x86-64-v2, which current binary wheels need. Wider vectors would only be emulated slowly.
 # Without `arat` Linux never stops its tick, and an idle guest takes 4% of a core.
@@ -12,7 +13,7 @@ _PIT_IN_A_STATE = b"\x05i8254"
 
 def clock_khz() -> int:
     """An emulated guest reads the host's time-stamp counter, whose rate the host's kernel shows as BogoMIPS."""
-    return round(float(host.cpu()["bogomips"]) * 500)
+    return round(float(probe.cpu()["bogomips"]) * 500)
 
 
 def machine(spec: Spec, *, kvm: bool, memory: str, console_fd: int, agent_fd: int, monitor_fd: int) -> list[str]:
@@ -37,9 +38,9 @@ def machine(spec: Spec, *, kvm: bool, memory: str, console_fd: int, agent_fd: in
         access = "cache=unsafe,werror=report" if path == vm.SCRATCH else "readonly=on"
         arguments += ["-drive", f"id={name},file={path},format=raw,if=none,file.locking=off,{access}"]
         arguments += ["-device", f"virtio-blk-device,drive={name}"]
-    if spec.card:
-        arguments += ["-netdev", f"tap,id=card,fd={spec.card.tap.fileno()}"]
-        arguments += ["-device", f"virtio-net-device,netdev=card,mac={card.GUEST_MAC}"]
+    if spec.nic:
+        arguments += ["-netdev", f"tap,id=card,fd={spec.nic.tap.fileno()}"]
+        arguments += ["-device", f"virtio-net-device,netdev=card,mac={interface.GUEST_MAC}"]
     return arguments
 
 

@@ -13,9 +13,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from fumehood import tasks
-from fumehood.backends import sockets
-from fumehood.errors import SandboxGone
+from fumehood._util import tasks
+from fumehood.backends.host import sockets
+from fumehood.model.errors import SandboxGone
 
 Command = tuple[str, dict[str, Any]]
 

@@ -6,15 +6,17 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
-from fumehood import plugins, tasks, text
+from fumehood import plugins
+from fumehood._util import tasks
 from fumehood.backends import features
-from fumehood.backends.cell import open_cell
+from fumehood.backends.host.resources import allocate
 from fumehood.backends.wasm import files, streams, workers
 from fumehood.config import Settings
-from fumehood.errors import BackendUnavailable, InvalidInput
+from fumehood.model import text
+from fumehood.model.errors import BackendUnavailable, InvalidInput
+from fumehood.model.result import Usage
 from fumehood.plugins import Exit, Job
-from fumehood.result import Usage
-from fumehood.store import Store
+from fumehood.storage.store import Store
 
 
 class Wasm(plugins.Backend):
@@ -45,7 +47,7 @@ class Wasm(plugins.Backend):
                 await worker.load(job.module, job.argv[0], metered=job.fuel is not None)
                 if job.files:
                     root = (
-                        await stack.enter_async_context(open_cell(store, own_uid=False, keep_logs=False))
+                        await stack.enter_async_context(allocate(store, own_uid=False, keep_logs=False))
                     ).path / "root"
                     await tasks.in_thread(files.write, root, job.files)
                 yield WasmExecution(worker, job, root)

@@ -8,7 +8,7 @@ import stat
 from collections.abc import Sequence
 from pathlib import Path
 
-from fumehood.errors import InvalidInput
+from fumehood.model.errors import InvalidInput
 from fumehood.plugins import File
 
 _MAX_DEPTH = 100  # Python removes a tree by recursion.

@@ -12,11 +12,12 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any
 
-from fumehood import tasks, text
-from fumehood.backends import processes
-from fumehood.errors import InvalidInput, SandboxGone
-from fumehood.result import Usage
-from fumehood.store import Store
+from fumehood._util import tasks
+from fumehood.backends.host import processes
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput, SandboxGone
+from fumehood.model.result import Usage
+from fumehood.storage.store import Store
 
 _MAX_IDLE = 4
 _MAX_REPLY = 64 << 10

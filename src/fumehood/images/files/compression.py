@@ -11,7 +11,7 @@ from typing import Any
 
 import zstandard
 
-from fumehood.errors import InvalidInput
+from fumehood.model.errors import InvalidInput
 
 _SKIPPABLE_ZSTD = b"\x2a\x4d\x18"
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from fumehood.errors import InvalidInput, NotFound
 from fumehood.images.files.tree import Content, Node, Tree, is_kept
+from fumehood.model.errors import InvalidInput, NotFound
 
 # Given a path from the top, whether it is wanted, and whether anything below it might be.
 Choose = Callable[[str], tuple[bool, bool]]

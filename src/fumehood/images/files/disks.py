@@ -9,12 +9,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from fumehood import programs, text
-from fumehood.errors import BuildFailed, InvalidInput
+from fumehood._util import programs
+from fumehood._util.progress import Gauge
 from fumehood.images import debian, owners
 from fumehood.images.files import archives, layers
 from fumehood.images.files.tree import PIECE, Content, Node, Tree, directory, walk
-from fumehood.progress import Gauge
+from fumehood.model import text
+from fumehood.model.errors import BuildFailed, InvalidInput
 
 # A sandbox mounts its own there.
 COVERED = ("dev", "proc", "sys")

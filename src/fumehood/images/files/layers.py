@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import unquote
 
-from fumehood.errors import InvalidInput
 from fumehood.images.files import compression
 from fumehood.images.files.tree import PIECE, Content, Node, Tree, is_kept
+from fumehood.model.errors import InvalidInput
 
 WHITEOUT, OPAQUE = ".wh.", ".wh..wh..opq"
 

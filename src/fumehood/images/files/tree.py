@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from fumehood import text
-from fumehood.errors import InvalidInput, LimitExceeded
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput, LimitExceeded
 
 MAX_FILES = 1_000_000
 PIECE = 1 << 20

@@ -8,9 +8,9 @@ import subprocess
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fumehood import programs
-from fumehood.errors import InvalidInput
+from fumehood._util import programs
 from fumehood.images.names import DEFAULT_REGISTRY
+from fumehood.model.errors import InvalidInput
 
 # What Docker calls its default registry in that file.
 _DEFAULT_KEY = f"https://index.{DEFAULT_REGISTRY}/v1/"

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from fumehood._util.progress import Gauge
 from fumehood.images import names
 from fumehood.images.files import archives, disks
 from fumehood.images.files.tree import Content, Node, Tree, walk
 from fumehood.images.image import StoredImage
 from fumehood.images.oci import layouts, manifests
-from fumehood.progress import Gauge
 
 _MEDIA = "application/vnd.oci.image"
 

@@ -9,12 +9,12 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from fumehood.config import Settings
-from fumehood.errors import AccessDenied
+from fumehood.model.errors import AccessDenied
+from fumehood.model.policy import addresses
+from fumehood.model.policy.addresses import Address, Host
+from fumehood.model.policy.decisions import Policy
 from fumehood.network import names
 from fumehood.network.trust import Trust
-from fumehood.policy import addresses
-from fumehood.policy.addresses import Address, Host
-from fumehood.policy.decisions import Policy
 
 
 class GuardedHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):

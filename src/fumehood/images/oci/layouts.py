@@ -4,12 +4,12 @@ import re
 from contextlib import suppress
 from typing import Any
 
-from fumehood import text
-from fumehood.errors import InvalidInput
 from fumehood.images import names
 from fumehood.images.files.tree import Content, Tree
 from fumehood.images.oci import manifests
 from fumehood.images.oci.manifests import MAX_DOCUMENT, Descriptor, Parts
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput
 
 NAME_ANNOTATIONS = ("io.containerd.image.name", "org.opencontainers.image.ref.name")
 

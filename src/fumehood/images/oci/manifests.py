@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-from fumehood import text
-from fumehood.errors import BuildFailed, InvalidInput, Unsupported
+from fumehood._util.progress import Gauge
 from fumehood.images import configuration, names
 from fumehood.images.configuration import Configuration
 from fumehood.images.files import layers
 from fumehood.images.files.tree import Content, Tree
-from fumehood.progress import Gauge
+from fumehood.model import text
+from fumehood.model.errors import BuildFailed, InvalidInput, Unsupported
 
 MAX_DOCUMENT = 4 << 20
 INDEX, MANIFEST = (f"application/vnd.oci.image.{kind}.v1+json" for kind in ("index", "manifest"))

@@ -9,16 +9,17 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, Any
 
-from fumehood import locks, text
+from fumehood._util import locks
+from fumehood._util.progress import Gauge
 from fumehood.config import Settings, is_a_tenants
-from fumehood.errors import BuildFailed, LimitExceeded
-from fumehood.images import collecting, names
+from fumehood.images import gc, names
 from fumehood.images.files.tree import PIECE, Content
 from fumehood.images.oci import manifests
 from fumehood.images.oci.manifests import Descriptor
 from fumehood.images.oci.registry import Registry
-from fumehood.progress import Gauge
-from fumehood.store import Store
+from fumehood.model import text
+from fumehood.model.errors import BuildFailed, LimitExceeded
+from fumehood.storage.store import Store
 
 _AT_ONCE = 3
 
@@ -29,7 +30,7 @@ class Pull:
     def __init__(self, name: str, settings: Settings, gauge: Gauge, stack: ExitStack) -> None:
         self._reference, self._settings, self._gauge, self._stack = names.parse(name), settings, gauge, stack
         self._registry = Registry(self._reference, settings, gauge)
-        self._directory = Store.of(settings).directory(collecting.DOWNLOADS)
+        self._directory = Store.of(settings).directory(gc.DOWNLOADS)
 
     def top(self) -> tuple[Any, str]:
         """The manifest or the index that the name leads to now, and its digest."""

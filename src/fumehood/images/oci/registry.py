@@ -11,15 +11,15 @@ from typing import Any, TypeVar
 from urllib.error import HTTPError, URLError
 from urllib.parse import urlencode, urlsplit
 
-from fumehood import text
+from fumehood._util.progress import Gauge
 from fumehood.config import Settings, is_a_tenants
-from fumehood.errors import BuildFailed, NotFound
 from fumehood.images.names import DEFAULT_REGISTRY, Reference
 from fumehood.images.oci import credentials
 from fumehood.images.oci.guard import GuardedHandler
+from fumehood.model import text
+from fumehood.model.errors import BuildFailed, NotFound
+from fumehood.model.policy import addresses
 from fumehood.network.trust import Trust
-from fumehood.policy import addresses
-from fumehood.progress import Gauge
 
 T = TypeVar("T")
 

@@ -5,11 +5,11 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from fumehood import text
-from fumehood.errors import InvalidInput, NotFound
 from fumehood.images.files import directories
 from fumehood.images.files.tree import Tree
 from fumehood.images.plans import copying
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput, NotFound
 
 MAX_TEXT = 1 << 20
 

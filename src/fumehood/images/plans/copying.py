@@ -9,11 +9,11 @@ import stat
 import time
 from pathlib import Path
 
-from fumehood.errors import BuildFailed, InvalidInput, NotFound
+from fumehood._util.progress import Gauge
 from fumehood.images.files import compression, layers
 from fumehood.images.files.tree import Content, Node, Tree, directory, walk
 from fumehood.images.plans.stages import Copy, MakeDirectory
-from fumehood.progress import Gauge
+from fumehood.model.errors import BuildFailed, InvalidInput, NotFound
 
 Selection = list[tuple[str, Node]]
 

@@ -6,15 +6,16 @@ import time
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
-from fumehood import options, tasks, text
-from fumehood.errors import InvalidInput, Unsupported
+from fumehood._util import tasks
+from fumehood._util.progress import Gauge
 from fumehood.images.files.tree import Content, Node, Tree
 from fumehood.images.plans import copying, syntax, words
 from fumehood.images.plans.context import Context
 from fumehood.images.plans.stages import Copy, Stage
 from fumehood.images.plans.syntax import Instruction, blaming
-from fumehood.progress import Gauge
-from fumehood.recipes import Dockerfile
+from fumehood.model import checks, text
+from fumehood.model.errors import InvalidInput, Unsupported
+from fumehood.model.image_spec import Dockerfile
 
 _PLATFORM = {
     f"{side}{part}": value
@@ -137,7 +138,7 @@ class _Block:
             case "WORKDIR":
                 self.stage.change_directory(each.title, self._expand(each, each.rest), "/")
             case "USER":
-                own.user = options.checked("USER", options.CHECKS["user"], self._expand(each, each.rest))
+                own.user = checks.checked("USER", checks.user, self._expand(each, each.rest))
             case "CMD":
                 own.command, self._has_own_command = self._command(each), True
             case "ENTRYPOINT":

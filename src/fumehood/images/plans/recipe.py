@@ -4,17 +4,18 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from fumehood import tasks, text
+from fumehood._util import tasks
+from fumehood._util.progress import Gauge
 from fumehood.config import Settings
-from fumehood.errors import InvalidInput, NotFound
 from fumehood.images import image
 from fumehood.images.files import directories
 from fumehood.images.files.tree import Tree
 from fumehood.images.plans import copying, dockerfile
 from fumehood.images.plans.stages import Copy, Stage
-from fumehood.progress import Gauge
-from fumehood.recipes import Image
-from fumehood.store import Store
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput, NotFound
+from fumehood.model.image_spec import Image
+from fumehood.storage.store import Store
 
 _WORKDIR = "/workspace"
 _NODE = "/opt/node"

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from fumehood import text
-from fumehood.errors import FumehoodError, InvalidInput, Unsupported
 from fumehood.images.configuration import is_argv
 from fumehood.images.plans import context, words
+from fumehood.model import text
+from fumehood.model.errors import FumehoodError, InvalidInput, Unsupported
 
 # Each with the flags that it may have.
 _SUPPORTED: dict[str, tuple[str, ...]] = {

@@ -9,16 +9,16 @@ from starlette.types import Receive, Scope, Send
 from fumehood.capabilities.values import Capability
 from fumehood.integrations.mcp import serving
 from fumehood.integrations.mcp.tools import Bench
-from fumehood.sandbox.live import Sandbox
+from fumehood.sandbox.sandbox import Sandbox
 from fumehood.server import capabilities
+from fumehood.server.http.context import RequestContext
 from fumehood.server.schemas import SandboxIn
-from fumehood.server.visits import Visit
 
 _IDLE_TIMEOUT = 3600.0
 
 
 class _TenantsBench(Bench):
-    def __init__(self, visit: Visit, chosen: str | None) -> None:
+    def __init__(self, visit: RequestContext, chosen: str | None) -> None:
         self._visit, self._chosen = visit, chosen
         self._own_name = f"mcp-{visit.key.id if visit.key else 'operator'}"
 
@@ -51,7 +51,7 @@ class _TenantsBench(Bench):
         return (await registrar.call(rest, json.dumps(given).encode(), caller, wants_receipt=False)).output
 
 
-async def answer(visit: Visit, chosen: str | None, scope: Scope, receive: Receive, send: Send) -> None:
+async def answer(visit: RequestContext, chosen: str | None, scope: Scope, receive: Receive, send: Send) -> None:
     server = serving.server_for(_TenantsBench(visit, chosen), visit.service.scrubbed)
     most = visit.service.settings.max_request_bytes
     manager = StreamableHTTPSessionManager(server, stateless=True, max_request_body_size=most)

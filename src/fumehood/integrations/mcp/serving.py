@@ -12,9 +12,9 @@ from pydantic import ValidationError
 
 from fumehood import __version__
 from fumehood.capabilities.values import Capability
-from fumehood.errors import FumehoodError, InvalidInput, NotFound, SandboxGone
 from fumehood.integrations.mcp import tools
 from fumehood.integrations.mcp.tools import TOOLS, Bench
+from fumehood.model.errors import FumehoodError, InvalidInput, NotFound, SandboxGone
 
 _INSTRUCTIONS = (
     "These tools work in one disposable Linux sandbox, apart from the user's computer. "

@@ -9,14 +9,14 @@ from typing import Any
 
 from mcp.server.stdio import stdio_server
 
-from fumehood import tasks
+from fumehood._util import tasks
 from fumehood.capabilities.registry import Registry
 from fumehood.capabilities.values import Capability
-from fumehood.errors import FumehoodError, LimitExceeded, NotFound
 from fumehood.integrations.mcp import serving
 from fumehood.integrations.mcp.tools import Bench
-from fumehood.sandbox import stdin
-from fumehood.sandbox.live import Sandbox
+from fumehood.model.errors import FumehoodError, LimitExceeded, NotFound
+from fumehood.sandbox.fs import stdin
+from fumehood.sandbox.sandbox import Sandbox
 
 _MAX_SNAPSHOTS = 16
 

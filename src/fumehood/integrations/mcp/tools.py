@@ -9,10 +9,10 @@ from typing import Annotated, Any, ClassVar, Literal
 from mcp import types
 from pydantic import BaseModel, ConfigDict, Field
 
-from fumehood import text
 from fumehood.capabilities.values import Capability
-from fumehood.errors import InvalidInput
-from fumehood.sandbox.live import Sandbox
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput
+from fumehood.sandbox.sandbox import Sandbox
 
 MAX_CHARACTERS = 16_000
 

@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from fumehood.errors import BackendUnavailable, InvalidInput, NotFound
+from fumehood.model.errors import BackendUnavailable, InvalidInput, NotFound
 from fumehood.network import channels
 
 _DEADLINE = 120

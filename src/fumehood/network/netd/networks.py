@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from fumehood.errors import BackendUnavailable, NotFound
+from fumehood._util.programs import start_of
+from fumehood.model.errors import BackendUnavailable, NotFound
 from fumehood.network import names
-from fumehood.network.netd import plumbing, ruleset
-from fumehood.network.netd.plumbing import Namespace
+from fumehood.network.netd import namespaces, ruleset
+from fumehood.network.netd.namespaces import Namespace
 from fumehood.network.netd.requests import Request
-from fumehood.programs import start_of
 
 log = logging.getLogger("fumehood.netd")
 
@@ -57,9 +57,9 @@ class Networks:
                     self._networks[identity] = _Network(namespace, owner, IPv4Network(record["link"]))
                     continue
             self._remove(identity)
-        for name in plumbing.veths() - {each.namespace.veth for each in self._networks.values()}:
-            plumbing.remove_veth(name)
-        plumbing.nft(ruleset.host(self._pool) if self._networks else ruleset.remove_table())
+        for name in namespaces.veths() - {each.namespace.veth for each in self._networks.values()}:
+            namespaces.remove_veth(name)
+        namespaces.nft(ruleset.host(self._pool) if self._networks else ruleset.remove_table())
 
     def reap(self) -> None:
         for identity in [identity for identity, each in self._networks.items() if not each.owner.lives]:
@@ -83,7 +83,7 @@ class Networks:
             return {"networks": [str(request.id)], "flows": network.namespace.flows()}, {}
         sections = ruleset.sections(request, names.own_addresses(), self._pool)
         if script := "".join(text for name, text in sections.items() if network.applied.get(name) != text):
-            network.namespace.inside(plumbing.nft, script)  # All of it or none.
+            network.namespace.inside(namespaces.nft, script)  # All of it or none.
             network.applied = sections
         return {}, {}
 
@@ -100,7 +100,7 @@ class Networks:
             raise BackendUnavailable(f"netd has no address left in {self._pool}", "Start it with a larger --subnet.")
         self._networks[identity] = network = _Network(Namespace(self._directory, identity), owner, link)
         try:
-            plumbing.nft(ruleset.host(self._pool))  # Every time, in case a firewall's reload has taken it.
+            namespaces.nft(ruleset.host(self._pool))  # Every time, in case a firewall's reload has taken it.
             network.namespace.build(link)
             fds = network.namespace.open(stack)
             self._record(identity).write_text(json.dumps({"format": 1, "owner": owner, "link": str(link)}))
@@ -114,7 +114,7 @@ class Networks:
         self._remove(identity)
         del self._networks[identity]
         if not self._networks:
-            plumbing.nft(ruleset.remove_table())
+            namespaces.nft(ruleset.remove_table())
 
     def _remove(self, identity: UUID) -> None:
         self._record(identity).unlink(missing_ok=True)

@@ -7,9 +7,10 @@ from ipaddress import IPv4Address
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from fumehood import options
-from fumehood.errors import InvalidInput
-from fumehood.policy import Network
+from fumehood.config import options
+from fumehood.model import checks
+from fumehood.model.errors import InvalidInput
+from fumehood.model.policy import Network
 
 MAX_BYTES = 2 << 20
 MAX_NAMED = 8192
@@ -54,7 +55,7 @@ class Request:
     inspect: bool
     named: tuple[Named, ...]
     shape: Shape | None = None
-    card: bool = False  # Whether the jail is to be in the network of its id.
+    has_nic: bool = False  # Whether the jail is to be in the network of its id.
 
 
 def parse(line: bytes) -> Request:
@@ -75,7 +76,7 @@ def parse(line: bytes) -> Request:
             raise InvalidInput(
                 "a field of jail is unsound", "card and template are true or false, and the rest numbers."
             )
-        sizes = [options.checked(name, options.CHECKS[name], fields[name]) for name in Shape._fields[:3]]
+        sizes = [checks.checked(name, options.CHECKS[name], fields[name]) for name in Shape._fields[:3]]
         return Request(op, identity, Network(), False, (), Shape(*sizes, fields["template"]), fields["card"])  # type: ignore[call-arg]
     inspect, named = fields.pop("inspect", False), fields.pop("named", [])
     if type(inspect) is not bool or not isinstance(named, list) or len(named) > MAX_NAMED:

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Network, collapse_addresses
 
-from fumehood.network.card import GUEST, ROUTER
+from fumehood.model.policy import addresses
+from fumehood.model.policy.addresses import Block
+from fumehood.model.policy.rules import DNS_PORT, Rule
+from fumehood.network.interface import GUEST, ROUTER
 from fumehood.network.netd.requests import Request
-from fumehood.policy import addresses
-from fumehood.policy.addresses import Block
-from fumehood.policy.rules import DNS_PORT, Rule
 
 TABLE = "inet fumehood"
 VETH_PREFIX = "fhv"

@@ -12,9 +12,9 @@ from ipaddress import IPv4Network
 from pathlib import Path
 from typing import Any, Protocol
 
-from fumehood import programs, tasks
-from fumehood.errors import BackendUnavailable, FumehoodError, InvalidInput
-from fumehood.locks import try_lock
+from fumehood._util import programs, tasks
+from fumehood._util.locks import try_lock
+from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInput
 from fumehood.network import channels
 from fumehood.network.netd import requests
 from fumehood.network.netd.networks import Networks, Owner, check_forwarding, log
@@ -149,7 +149,7 @@ class _Service:
         directory = self._directory / hashlib.sha256(f"{caller.uid} {request.id}".encode()).hexdigest()[:12]
         if directory.exists():
             raise InvalidInput(f"there is a jail for {request.id} already", "Use another id.")
-        namespace = self.networks.namespace_of(request.id, caller) if request.card else None
+        namespace = self.networks.namespace_of(request.id, caller) if request.has_nic else None
         pid = self._jails.start(directory, request.shape, caller.uid, sent, namespace)
         log.info("jailed %s for uid %d", request.id, caller.uid)
         return {"pid": pid}, {}

@@ -9,9 +9,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from pydantic.alias_generators import to_camel
 from starlette.responses import Response
 
-from fumehood import text
-from fumehood.errors import InvalidInput, Unsupported
-from fumehood.server.replies import reply
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput, Unsupported
+from fumehood.server.http.responses import reply
 
 T = TypeVar("T")
 

@@ -4,21 +4,22 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from fumehood import progress, tasks
+from fumehood._util import progress, tasks
+from fumehood.catalog.images import Catalogue
 from fumehood.config import Settings
-from fumehood.errors import FumehoodError, NotFound
-from fumehood.forms import Fields
 from fumehood.images import built_in, image
 from fumehood.images.plans.stages import Stage
 from fumehood.images.plans.syntax import blaming
-from fumehood.sandbox import building, saved
-from fumehood.sandbox.catalogue import Catalogue
-from fumehood.server.e2b import refusals, steps, templates
+from fumehood.model.encoding import Fields
+from fumehood.model.errors import FumehoodError, NotFound
+from fumehood.sandbox.build import builder
+from fumehood.sandbox.lifecycle import snapshots
+from fumehood.server.e2b import errors, steps, templates
 from fumehood.server.e2b.bodies import when
-from fumehood.server.hosted import Terms
+from fumehood.server.sandboxes.record import Terms
 from fumehood.server.service import Service
-from fumehood.server.tenants import Tenant
-from fumehood.store import Store
+from fumehood.server.tenancy.tenants import Tenant
+from fumehood.storage.store import Store
 
 _MAX_LINES, _MAX_LINE = 2000, 500
 _MAX_UNTAGGED = 4
@@ -53,7 +54,7 @@ class Build:
             record["status"] = "ready"
             self._template["tags"] |= dict.fromkeys(record["tags"], self._id)
         except FumehoodError as error:
-            reason = {"message": refusals.message(self._service, error), "step": steps.step_to_blame(error.cause)}
+            reason = {"message": errors.message(self._service, error), "step": steps.step_to_blame(error.cause)}
             record |= {"status": "error", "reason": {name: value for name, value in reason.items() if value}}
         finally:
             self.has_ended = True
@@ -66,11 +67,11 @@ class Build:
             store = Store.of(settings)
             with blaming("step base"):
                 stage = Stage.on(await image.ensure(store, built_in.E2B if base in _E2BS_BASE else base, settings))
-            async with saved.temporary_directory(settings) as directory:
+            async with snapshots.temporary_directory(settings) as directory:
                 with store.explaining_errors():
                     await tasks.in_thread(steps.follow, stage, recipe, settings, directory / "spool")
                 cache = not recipe.force and not any(step.force for step in recipe.steps)
-                built = await building.build_stage(store, stage, None, settings, cache=cache)
+                built = await builder.build_stage(store, stage, None, settings, cache=cache)
             await image.give_name(store, built, templates.image_of(self._template, self._id), "build")
 
     async def _try_it(self, shape: Fields) -> None:

@@ -6,10 +6,10 @@ import signal
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 
-from fumehood.errors import FumehoodError, LimitExceeded, StillRunning
-from fumehood.forms import Fields
-from fumehood.result import Result
-from fumehood.sandbox.keeping import Keeping
+from fumehood.model.encoding import Fields
+from fumehood.model.errors import FumehoodError, LimitExceeded, StillRunning
+from fumehood.model.result import Result
+from fumehood.sandbox.lifecycle.controller import Controller
 from fumehood.sandbox.process import Process
 
 MAX_COMMANDS = 128
@@ -72,7 +72,9 @@ class Commands(dict[int, Command]):
         self._starting = 0
         self.attaching = asyncio.Lock()
 
-    async def add(self, keeper: Keeping, start: Callable[[], Awaitable[Process]], description: Fields) -> Command:
+    async def add(
+        self, controller: Controller, start: Callable[[], Awaitable[Process]], description: Fields
+    ) -> Command:
         """Nothing is told before the caller next waits, so it can follow from the first byte."""
         if len(self) + self._starting >= MAX_COMMANDS:
             raise LimitExceeded(f"a sandbox has at most {MAX_COMMANDS} commands running", "Kill one.")
@@ -82,7 +84,7 @@ class Commands(dict[int, Command]):
         finally:
             self._starting -= 1
         self[command.process.pid] = command
-        keeper.own(command.run(functools.partial(self._forget, command)))
+        controller.own(command.run(functools.partial(self._forget, command)))
         return command
 
     def _forget(self, command: Command) -> None:

@@ -7,10 +7,11 @@ from typing import Any
 
 from starlette.responses import Response
 
-from fumehood import forms, tasks, text
-from fumehood.errors import FumehoodError, InvalidInput, LimitExceeded
-from fumehood.server import replies
-from fumehood.server.visits import Visit
+from fumehood._util import tasks
+from fumehood.model import encoding, text
+from fumehood.model.errors import FumehoodError, InvalidInput, LimitExceeded
+from fumehood.server.http import responses
+from fumehood.server.http.context import RequestContext
 
 MEDIA_TYPE = "application/connect+json"
 
@@ -21,11 +22,11 @@ _MAX_MESSAGE = 4 << 20
 
 
 def frame(value: object, flags: int = 0) -> bytes:
-    body = forms.dumps(value).encode()
+    body = encoding.dumps(value).encode()
     return bytes([flags]) + len(body).to_bytes(4) + body
 
 
-def ending(error: forms.Fields | None = None) -> bytes:
+def ending(error: encoding.Fields | None = None) -> bytes:
     return frame({"error": error} if error else {}, _END)
 
 
@@ -59,12 +60,14 @@ async def with_pulse(work: Awaitable[None], beat: Callable[[], Awaitable[None]],
 
 
 def stream(
-    visit: Visit, produce: Callable[[Tell], Awaitable[None]], explain: Callable[[FumehoodError], forms.Fields]
+    visit: RequestContext,
+    produce: Callable[[Tell], Awaitable[None]],
+    explain: Callable[[FumehoodError], encoding.Fields],
 ) -> Response:
     """Call this once the body is read. An error is the last message."""
     visit.end_with_its_client()
 
-    async def write_all(write: replies.Write) -> None:
+    async def write_all(write: responses.Write) -> None:
         has_begun = False
 
         async def tell(value: object) -> None:
@@ -80,4 +83,4 @@ def stream(
             return await write(ending(explain(error)))
         return await write(ending())
 
-    return replies.Stream(write_all, MEDIA_TYPE)
+    return responses.Stream(write_all, MEDIA_TYPE)

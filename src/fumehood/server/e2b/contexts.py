@@ -6,14 +6,13 @@ import shlex
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fumehood import options
-from fumehood.errors import LimitExceeded, NotFound
-from fumehood.forms import Fields
-from fumehood.options import OnOutput
-from fumehood.sandbox import interpreter
-from fumehood.sandbox.live import Sandbox
-from fumehood.server.hosted import Hosted
-from fumehood.values import Cell
+from fumehood.model import checks
+from fumehood.model.encoding import Fields
+from fumehood.model.errors import LimitExceeded, NotFound
+from fumehood.model.values import Cell, OnOutput
+from fumehood.sandbox.interpreter import interpreter
+from fumehood.sandbox.sandbox import Sandbox
+from fumehood.server.sandboxes.record import SandboxRecord
 
 _MAX_CONTEXTS = 32
 _FORMATS = {
@@ -33,8 +32,8 @@ _FORMATS = {
 class Contexts:
     """Their records are with the sandbox's, so that a fork and the next server know them."""
 
-    def __init__(self, hosted: Hosted) -> None:
-        self._hosted, self._sandbox = hosted, Sandbox._around(hosted.keeper)
+    def __init__(self, hosted: SandboxRecord) -> None:
+        self._hosted, self._sandbox = hosted, Sandbox._around(hosted.controller)
         self.records: dict[str, Fields] = hosted.terms.e2b.setdefault("contexts", {})
         self._turns: dict[str, asyncio.Lock] = {}
         self.counts: dict[str, int] = {}
@@ -71,7 +70,7 @@ class Contexts:
 
     async def run(self, identity: str, code: str, env: Mapping[str, str], on_output: OnOutput) -> Cell:
         """`env` is for this code alone."""
-        env = options.checked("env_vars", options.CHECKS["env"], env)
+        env = checks.checked("env_vars", checks.env, env)
         async with self._turn(identity):
             context = await self._interpreter(identity)
             self.counts[identity] = self.counts.get(identity, 0) + 1
@@ -81,7 +80,7 @@ class Contexts:
                 return await context.run(code, on_output=on_output)
             finally:
                 if env:
-                    usual = self._hosted.keeper.image.env | dict(self._hosted.keeper.settings.env)
+                    usual = self._hosted.controller.image.env | dict(self._hosted.controller.settings.env)
                     await context.run(_setting(context.language, {name: usual.get(name) for name in env}))
 
     async def restart(self, identity: str) -> None:

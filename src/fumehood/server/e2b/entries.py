@@ -6,11 +6,11 @@ from typing import Annotated
 
 from pydantic import BaseModel, Field, ValidationError
 
-from fumehood.errors import LimitExceeded, NotFound
-from fumehood.forms import Fields
-from fumehood.sandbox import jobs, listing
-from fumehood.sandbox.connection import protocol_error
-from fumehood.sandbox.trees import Mover
+from fumehood.agent_client import jobs, listing
+from fumehood.agent_client.connection import protocol_error
+from fumehood.model.encoding import Fields
+from fumehood.model.errors import LimitExceeded, NotFound
+from fumehood.sandbox.fs.trees import Mover
 from fumehood.server.e2b.bodies import when
 from fumehood.wire.frames import Message
 

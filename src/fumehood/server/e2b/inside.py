@@ -9,16 +9,16 @@ from typing import Annotated, TypeVar
 
 from fastapi import Depends, Request
 
-from fumehood import options
-from fumehood.errors import InvalidInput, NotFound, SandboxGone
 from fumehood.images import built_in
-from fumehood.sandbox import inputs
-from fumehood.sandbox.trees import Mover
+from fumehood.model import checks
+from fumehood.model.errors import InvalidInput, NotFound, SandboxGone
+from fumehood.sandbox.fs import inputs
+from fumehood.sandbox.fs.trees import Mover
 from fumehood.server.e2b import entries, networks
-from fumehood.server.hosted import Hosted
+from fumehood.server.http.context import RequestContext
 from fumehood.server.routes.table import Visiting
-from fumehood.server.tenants import BadKey
-from fumehood.server.visits import Visit
+from fumehood.server.sandboxes.record import SandboxRecord
+from fumehood.server.tenancy.tenants import BadKey
 
 T = TypeVar("T")
 
@@ -28,10 +28,10 @@ class _Homes(dict[str, str]):
 
 
 class Inside:
-    def __init__(self, visit: Visit, hosted: Hosted, user: str | None) -> None:
-        self.visit, self.hosted, self.keeper = visit, hosted, hosted.keeper
-        self._usual = self.keeper.settings.user or self.keeper.image.user
-        self.user: str = options.checked("the user", options.CHECKS["user"], user) if user else self._usual
+    def __init__(self, visit: RequestContext, hosted: SandboxRecord, user: str | None) -> None:
+        self.visit, self.hosted, self.controller = visit, hosted, hosted.controller
+        self._usual = self.controller.settings.user or self.controller.image.user
+        self.user: str = checks.checked("the user", checks.user, user) if user else self._usual
 
     def held(self, kind: type[T], make: Callable[[], T] | None = None) -> T:
         """The sandbox's one thing of that type."""
@@ -43,7 +43,7 @@ class Inside:
     @asynccontextmanager
     async def mover(self) -> AsyncIterator[Mover]:
         async with self.hosted.use() as guest:
-            yield Mover(guest, dataclasses.replace(self.keeper.settings, user=self.user))
+            yield Mover(guest, dataclasses.replace(self.controller.settings, user=self.user))
 
     async def home(self) -> str:
         """Asking also shows that there is such a user."""
@@ -61,7 +61,7 @@ class Inside:
 
     async def path(self, given: str) -> str:
         """A relative one starts at the user's home. None at all is the template's directory, if it names one."""
-        workdir = self.keeper.image.workdir
+        workdir = self.controller.image.workdir
         if self.user != self._usual:
             await self.home()
         if not given and (self.user == self._usual or workdir != built_in.HOME):
@@ -72,8 +72,8 @@ class Inside:
         return "/" + posixpath.normpath(path).lstrip("/")
 
 
-def hosted_for(request: Request) -> Hosted:
-    visit: Visit = request.scope["visit"]
+def hosted_for(request: Request) -> SandboxRecord:
+    visit: RequestContext = request.scope["visit"]
     try:
         hosted = visit.service.fleet.find(visit.caller.tenant, request.scope["sandbox"])
     except NotFound as error:

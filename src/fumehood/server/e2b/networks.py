@@ -6,13 +6,13 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from fumehood.errors import NotFound
-from fumehood.policy import Network, Stamp
+from fumehood.model.errors import NotFound
+from fumehood.model.policy import Network, Stamp
 from fumehood.server.e2b.bodies import Body
-from fumehood.server.hosted import Hosted
+from fumehood.server.sandboxes.record import SandboxRecord
 from fumehood.server.schemas import NetworkIn
 from fumehood.server.service import Service
-from fumehood.server.tenants import Tenant
+from fumehood.server.tenancy.tenants import Tenant
 
 _EVERYWHERE = ("0.0.0.0/0", "::/0", "*")
 _REFERENCE = re.compile(r"\$\{e2b\.secrets\.([^}]*)\}")
@@ -66,16 +66,18 @@ def translate(service: Service, tenant: Tenant, given: Egress, *, is_new: bool =
     return dataclasses.replace(network, secrets=stamps)
 
 
-def uses(hosted: Hosted, secret: str) -> bool:
+def uses(hosted: SandboxRecord, secret: str) -> bool:
     return placeholder(secret) in str(hosted.terms.e2b.get("network", {}).get("rules"))
 
 
-async def renew(service: Service, hosted: Hosted) -> None:
+async def renew(service: Service, hosted: SandboxRecord) -> None:
     """Wake it if it may be, and bring its headers up to date if a secret has changed."""
-    keeper, known = await hosted.awake(), hosted.terms.e2b
-    if keeper.status == "running" and known.pop("is_stale", False):
+    controller, known = await hosted.awake(), hosted.terms.e2b
+    if controller.status == "running" and known.pop("is_stale", False):
         try:
-            await keeper.set_network(translate(service, hosted.tenant, Options.parse(known["network"]), is_new=False))
+            await controller.set_network(
+                translate(service, hosted.tenant, Options.parse(known["network"]), is_new=False)
+            )
         except BaseException:
             known["is_stale"] = True
             raise

@@ -4,19 +4,19 @@ import posixpath
 import re
 from pathlib import Path
 
-from fumehood import options, text
+from fumehood._util.progress import Gauge
 from fumehood.config import Settings
-from fumehood.errors import InvalidInput, NotFound
 from fumehood.images import built_in
-from fumehood.images.collecting import LAYERS
 from fumehood.images.files import layers
 from fumehood.images.files.tree import Content, Tree
+from fumehood.images.gc import LAYERS
 from fumehood.images.plans import copying
 from fumehood.images.plans.stages import Copy, Stage
 from fumehood.images.plans.syntax import blaming
-from fumehood.progress import Gauge
+from fumehood.model import checks, text
+from fumehood.model.errors import InvalidInput, NotFound
 from fumehood.server.e2b.bodies import Body, unsupported
-from fumehood.store import Store
+from fumehood.storage.store import Store
 
 UPLOAD = "upload.tar"
 
@@ -80,7 +80,7 @@ def _take(stage: Stage, title: str, step: Step, settings: Settings, spool: Path)
         case "ENV" | "ARG", pairs if len(pairs) % 2 == 0:
             for name, value in zip(pairs[::2], pairs[1::2], strict=True):
                 filled = re.sub(r"\$(?:(\w+)|\{(\w+)\})", lambda found: own.env.get(found[1] or found[2], ""), value)
-                own.env |= options.checked("a variable", options.CHECKS["env"], {name: filled})
+                own.env |= checks.checked("a variable", checks.env, {name: filled})
         case "WORKDIR", [path]:
             stage.change_directory(title, path, built_in.HOME)
         case "USER", [user, *_]:

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from fumehood.errors import InvalidInput, NotFound
-from fumehood.forms import Fields
 from fumehood.images import built_in, image
-from fumehood.sandbox import saved
-from fumehood.server.visits import Visit
-from fumehood.store import Store
+from fumehood.model.encoding import Fields
+from fumehood.model.errors import InvalidInput, NotFound
+from fumehood.sandbox.lifecycle import snapshots
+from fumehood.server.http.context import RequestContext
+from fumehood.storage.store import Store
 
 DEFAULT_TAG = "default"
 USUAL_MEMORY_MIB = 512
@@ -40,7 +40,7 @@ def image_of(template: Fields, build: str) -> str:
     return f"e2b/{template['id']}:{build}"
 
 
-def own(visit: Visit, reference: str) -> Fields:
+def own(visit: RequestContext, reference: str) -> Fields:
     if not (template := visit.service.e2b.find(visit.caller.tenant, "template", reference)):
         raise NotFound(f"there is no template {reference!r:.80}", "Build it first.")
     return template
@@ -55,7 +55,7 @@ def build_of(template: Fields, tag: str) -> str:
     return str(build)
 
 
-def find(visit: Visit, reference: str) -> Source | None:
+def find(visit: RequestContext, reference: str) -> Source | None:
     """One of the tenant's own, one that is provided, a snapshot, or an image that needs no pull."""
     (name, tag), things, tenant = split(reference), visit.service.e2b, visit.caller.tenant
     if template := things.find(tenant, "template", name):
@@ -64,7 +64,7 @@ def find(visit: Visit, reference: str) -> Source | None:
     if name in PROVIDED and tag == DEFAULT_TAG:
         return PROVIDED[name]
     try:
-        if tag == DEFAULT_TAG and saved.find(visit.settings, name):
+        if tag == DEFAULT_TAG and snapshots.find(visit.settings, name):
             return Source(name, {"env": things.of(tenant, "snapshot").get(name, {}).get("env", {})}, name)
     except (NotFound, InvalidInput):
         pass
@@ -75,7 +75,7 @@ def find(visit: Visit, reference: str) -> Source | None:
     return Source(reference, {"image": reference, "memory_mib": USUAL_MEMORY_MIB}) if is_here else None
 
 
-def existing(visit: Visit, reference: str) -> Source:
+def existing(visit: RequestContext, reference: str) -> Source:
     if not (source := find(visit, reference)):
         hint = f"Name {', '.join(PROVIDED)}, one that you built, a snapshot, or an image that this server has."
         raise NotFound(f"there is no template {reference!r:.80}", hint)

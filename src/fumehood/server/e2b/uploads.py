@@ -8,7 +8,7 @@ from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 from starlette.requests import Request
 
-from fumehood.errors import InvalidInput
+from fumehood.model.errors import InvalidInput
 from fumehood.server.e2b.bodies import unsupported
 
 _PIECE, _MAX_HEADERS = 256 << 10, 16 << 10

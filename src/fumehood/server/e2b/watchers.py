@@ -4,11 +4,11 @@ import asyncio
 import posixpath
 from contextlib import suppress
 
-from fumehood import tasks
-from fumehood.errors import InvalidInput, LimitExceeded, NotFound
-from fumehood.forms import Fields
-from fumehood.sandbox import listing
-from fumehood.sandbox.connection import protocol_error
+from fumehood._util import tasks
+from fumehood.agent_client import listing
+from fumehood.agent_client.connection import protocol_error
+from fumehood.model.encoding import Fields
+from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound
 from fumehood.server.e2b import entries
 from fumehood.server.e2b.inside import Inside
 from fumehood.wire.frames import Message
@@ -28,7 +28,7 @@ class Watcher:
             if not (await entries.at(mover, self._path)).is_directory:
                 raise InvalidInput(f"{self._path} is not a directory", "Watch the one that it is in.")
             request = {"op": "watch", "path": self._path, "recursive": recursive}
-            self.task = self._inside.keeper.own(mover.stream(request, listing.Lines(self._add)))
+            self.task = self._inside.controller.own(mover.stream(request, listing.Lines(self._add)))
         self.task.add_done_callback(lambda _: self.changed.set())
         try:
             await self.changed.wait()

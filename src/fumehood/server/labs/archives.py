@@ -6,13 +6,15 @@ import zipfile
 from contextlib import suppress
 from pathlib import Path
 
-from fumehood import audit, forms, tasks, text
-from fumehood.errors import FumehoodError, LimitExceeded, NotFound
+from fumehood._util import tasks
 from fumehood.labs import evidence, gathering
 from fumehood.labs.gathering import Gathering
 from fumehood.labs.values import Evidence
+from fumehood.model import encoding, text
+from fumehood.model.errors import FumehoodError, LimitExceeded, NotFound
 from fumehood.server.labs.lab import Lab
-from fumehood.store import Entry, Record, remove_tree
+from fumehood.storage import audit
+from fumehood.storage.store import Entry, Record, remove_tree
 
 KIND, FILE = "evidence", "evidence.zip"
 MAX_ARCHIVES = 32
@@ -61,9 +63,9 @@ async def _fill(lab: Lab, directory: Path, fields: Record) -> Record:
         if hosted:
             async with hosted.use() as guest:
                 await guests.take_all(guest, lab.blueprint.recipe)
-                await hosted.keeper.connections()  # Which brings the log up to date.
-            if uplink := hosted.keeper.uplink:
-                uplink.egress.flush()
+                await hosted.controller.connections()  # Which brings the log up to date.
+            if egress := hosted.controller.egress:
+                egress.audit_log.flush()
         elif lab.facts.expires:  # It had been ready.
             guests.missing["guest/"] = "the machine had gone"
     except FumehoodError as error:
@@ -72,7 +74,7 @@ async def _fill(lab: Lab, directory: Path, fields: Record) -> Record:
     parts: dict[str, Path | bytes] = {"host/events.log": events_of(lab).encode(), **guests.parts}
     about = {"lab": lab.id, "tenant": lab.tenant.name, "recipe": lab.blueprint.name, "time": time.time()}
     about |= {"recipe_digest": f"sha256:{lab.blueprint.digest}", "isolation": lab.facts.isolation}
-    parts["host/lab.json"] = forms.dumps(lab.describe(with_secrets=True), indent=2).encode()
+    parts["host/lab.json"] = encoding.dumps(lab.describe(with_secrets=True), indent=2).encode()
 
     def write() -> None:
         parts.update({f"host/terminals/{path.name}": path for path in lab.recordings.glob("*.cast")})

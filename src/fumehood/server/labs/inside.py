@@ -7,16 +7,18 @@ from typing import Any
 
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
-from fumehood import options, tasks, text
-from fumehood.errors import NotFound
+from fumehood._util import tasks
 from fumehood.labs import casts, docker, gathering
 from fumehood.labs.recipe import Exposure
+from fumehood.model import checks, text
+from fumehood.model.errors import NotFound
 from fumehood.network import channels
 from fumehood.network.channels import Channel
-from fumehood.sandbox import live, process, program
-from fumehood.sandbox.order import Order
-from fumehood.sandbox.program import Program
-from fumehood.server import terminals
+from fumehood.sandbox import process, sandbox
+from fumehood.sandbox.exec import program
+from fumehood.sandbox.exec.program import Program
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.server.http import terminals
 from fumehood.server.labs import archives
 from fumehood.server.labs.lab import Lab
 
@@ -43,17 +45,19 @@ async def order_for(
     env: Mapping[str, str],
     flags: dict[str, Any],
     given: dict[str, Any],
-) -> Order:
+) -> ExecRequest:
     """`flags` are those of `docker exec`, and `given` a call's options."""
     hosted, words = lab.entered(), program.from_command(command).argv
     lab.tenant.account.check_cpu_time()
     if flags.get("user") is not None:
-        flags["user"] = options.checked("user", options.CHECKS["user"], flags["user"])
+        flags["user"] = checks.checked("user", checks.user, flags["user"])
     async with hosted.use() as guest:
         container = await lab.roster.running(guest, checked_service(lab, service))
     argv, passed = docker.inside(container, words, env, interactive=True, **flags)
-    keeper = hosted.keeper
-    return live.order_for(keeper.choice, keeper.settings, Program(argv), given | {"env": passed}, is_alone=False)
+    controller = hosted.controller
+    return sandbox.order_for(
+        controller.choice, controller.settings, Program(argv), given | {"env": passed}, is_alone=False
+    )
 
 
 async def terminal(lab: Lab, socket: WebSocket, service: str, size: list[int], command: str, user: str | None) -> None:
@@ -61,7 +65,7 @@ async def terminal(lab: Lab, socket: WebSocket, service: str, size: list[int], c
     order = await order_for(lab, service, command, {"TERM": "xterm-256color"}, {"tty": True, "user": user}, given)
     lab.tenant.account.count("programs")
     with lab.store.explaining_errors(), casts.recorded(lab.recordings, service, *size) as cast:
-        shell = await process.spawn((hosted := lab.entered()).keeper, order, tty=size, lasting=False)
+        shell = await process.spawn((hosted := lab.entered()).controller, order, tty=size, lasting=False)
         await terminals.carry(lab.service, socket, hosted, shell, cast)
 
 

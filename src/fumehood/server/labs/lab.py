@@ -9,20 +9,22 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fumehood import audit, forms, tasks, text
+from fumehood._util import tasks
+from fumehood._util.progress import Detail
 from fumehood.config import Settings
-from fumehood.errors import Conflict, ServerBusy
 from fumehood.labs.docker import Roster
-from fumehood.labs.shelf import Blueprint
+from fumehood.labs.repository import Blueprint
 from fumehood.labs.values import TRANSITIONS, State
-from fumehood.progress import Detail
-from fumehood.result import Isolation
-from fumehood.sandbox import recording
-from fumehood.server import tables
-from fumehood.server.hosted import Hosted
-from fumehood.server.ledger import Reservation
-from fumehood.server.tenants import Key, Tenant
-from fumehood.store import Record, Store
+from fumehood.model import encoding, text
+from fumehood.model.errors import Conflict, ServerBusy
+from fumehood.model.result import Isolation
+from fumehood.sandbox import audit_events
+from fumehood.server.db import tables
+from fumehood.server.sandboxes.record import SandboxRecord
+from fumehood.server.tenancy.admission import Reservation
+from fumehood.server.tenancy.tenants import Key, Tenant
+from fumehood.storage import audit
+from fumehood.storage.store import Record, Store
 
 if TYPE_CHECKING:
     from fumehood.server.service import Service
@@ -73,7 +75,7 @@ class Lab:
         self._visitors: dict[asyncio.Event, Key | None] = {}
 
     @property
-    def hosted(self) -> Hosted | None:
+    def hosted(self) -> SandboxRecord | None:
         """Its machine has its id."""
         return self.service.fleet.all.get(self.id)
 
@@ -93,13 +95,13 @@ class Lab:
     def recordings(self) -> Path:
         return self.store.place(KIND, self.id) / "recordings"
 
-    def entered(self) -> Hosted:
+    def entered(self) -> SandboxRecord:
         if self.state != "ready" or not self.hosted:
             hint = "Wait until it is ready." if self.state in ("requested", "provisioning") else "Start another."
             raise Conflict(f"the lab {self.id} is not ready: it is {self.state}", hint)
         return self.hosted
 
-    def describe(self, *, with_secrets: bool) -> forms.Fields:
+    def describe(self, *, with_secrets: bool) -> encoding.Fields:
         facts = self.facts
         kept = ("name", "intent", "backend", "isolation", "forked", "created", "expires", "ended", "reason", "hint")
         return {
@@ -138,7 +140,7 @@ class Lab:
         """In the audit log, under its own tenant, whoever caused it."""
         who = audit.actor.get() or {}
         token = audit.actor.set(who if who.get("tenant_id") == self.tenant.id else self.actor)
-        recording.add_if_possible(self.service.settings, event, {"sandbox": self.id, **fields})
+        audit_events.add_if_possible(self.service.settings, event, {"sandbox": self.id, **fields})
         audit.actor.reset(token)
 
     def note(self, event: str) -> None:

@@ -10,12 +10,12 @@ from starlette.staticfiles import StaticFiles
 from starlette.types import Receive, Scope, Send
 from starlette.websockets import WebSocket
 
-from fumehood import audit
-from fumehood.errors import FumehoodError, NotFound
-from fumehood.sandbox import program
-from fumehood.server import ports
+from fumehood.model.errors import FumehoodError, NotFound
+from fumehood.sandbox.exec import program
+from fumehood.server.http import port_proxy
 from fumehood.server.labs import inside
-from fumehood.server.labs.hall import Link
+from fumehood.server.labs.manager import Link
+from fumehood.storage import audit
 
 _CONSOLE = Path(__file__).parent.with_name("console")
 _ASSETS = StaticFiles(directory=_CONSOLE)
@@ -36,14 +36,14 @@ async def serve(link: Link, scope: Scope, receive: Receive, send: Send) -> None:
             raise NotFound("this link has expired")
         if link.kind == "http":
             await lab.receive(
-                link.key, ports.pass_on(inside.connected(lab, link.service, link.port), scope, receive, send)
+                link.key, port_proxy.pass_on(inside.connected(lab, link.service, link.port), scope, receive, send)
             )
         elif scope["type"] == "http":
             await (await _page(link, scope))(scope, receive, send)
         else:
             await lab.receive(link.key, _socket(link, WebSocket(scope, receive, send)))
 
-    await ports.telling_failures(lab.service, answer, scope, receive, send)
+    await port_proxy.telling_failures(lab.service, answer, scope, receive, send)
 
 
 async def _page(link: Link, scope: Scope) -> Response:

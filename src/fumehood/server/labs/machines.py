@@ -6,23 +6,24 @@ import shutil
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
-from fumehood import backends, progress
+from fumehood import backends
+from fumehood._util import progress
 from fumehood.backends import Choice
-from fumehood.backends.base import Backend
+from fumehood.backends.base import MachineBackend
 from fumehood.config import DOCKER, ROOM_FOR_DOCKER, Settings
-from fumehood.errors import BackendUnavailable, BootFailed, Conflict, Unsupported
-from fumehood.labs import provisioning, shelf
+from fumehood.labs import provisioning, repository
 from fumehood.labs.recipe import Recipe
-from fumehood.result import Isolation
-from fumehood.sandbox import launch, saved, templates
-from fumehood.sandbox.saved import Saved
-from fumehood.server.fleet import Plan
-from fumehood.server.hosted import Terms
+from fumehood.model.errors import BackendUnavailable, BootFailed, Conflict, Unsupported
+from fumehood.model.result import Isolation
+from fumehood.sandbox.lifecycle import launch, snapshots, templates
+from fumehood.sandbox.lifecycle.snapshots import Saved
 from fumehood.server.labs.lab import KIND, Lab
-from fumehood.server.plans import Plans
+from fumehood.server.sandboxes.plans import Plans
+from fumehood.server.sandboxes.record import Terms
+from fumehood.server.sandboxes.service import Plan
 from fumehood.server.schemas import NetworkIn
-from fumehood.server.tenants import Tenant
-from fumehood.store import Entry, Record, Store
+from fumehood.server.tenancy.tenants import Tenant
+from fumehood.storage.store import Entry, Record, Store
 
 _Build = Callable[[Entry, Path], Awaitable[Record]]
 _NO_VM = (
@@ -34,7 +35,7 @@ _NO_VM = (
 def settings_for(plans: Plans, tenant: Tenant, recipe: Recipe, *, is_operator: bool) -> Settings:
     """Within what the operator allows."""
     given = {"image": DOCKER, "cold": False, "max_processes": ROOM_FOR_DOCKER["max_processes"]}
-    given |= {name: getattr(recipe, name) for name in saved.SHAPE}
+    given |= {name: getattr(recipe, name) for name in snapshots.SHAPE}
     if egress := recipe.egress:
         own = {name: getattr(egress, name) for name in ("mode", "max_connections", "max_bytes_per_second")}
         given["network"] = NetworkIn(allow=list(egress.allow), deny=list(egress.deny), **own)
@@ -63,7 +64,7 @@ async def provide(lab: Lab) -> None:
     if (hosted := lab.hosted) and (kept := lab.store.find(KIND, lab.id)):
         origin = Saved(kept.path, kept.record)
         with progress.step("Rolling back"):
-            return await hosted.with_room(lambda: hosted.keeper.rollback_to(origin))
+            return await hosted.with_room(lambda: hosted.controller.rollback_to(origin))
     settings, choice = _choose(lab)
     lab.facts.backend, lab.facts.isolation = choice.declaration.name, choice.declaration.isolation
 
@@ -77,12 +78,12 @@ async def provide(lab: Lab) -> None:
         with progress.step("Starting Docker"):
             await start(None)
         hosted = lab.service.fleet.all[lab.id]
-        async with saved.temporary_directory(settings) as scratch, hosted.use() as guest:
+        async with snapshots.temporary_directory(settings) as scratch, hosted.use() as guest:
             shutil.copytree(recipe.path, scratch / "recipe", copy_function=os.link)  # It may be replaced meanwhile.
             kept = Entry(scratch / "recipe", recipe.record)
             await provisioning.bring_up(guest, kept, lab.blueprint.for_compose(lab.facts.variables), scratch)
         with progress.step("Saving the ready snapshot"):
-            return await hosted.keeper.save_to(directory)
+            return await hosted.controller.save_to(directory)
 
     found: list[tuple[Store, Entry]] = []
 
@@ -109,7 +110,7 @@ async def provide(lab: Lab) -> None:
 async def _ready_snapshot(lab: Lab, settings: Settings, choice: Choice, build: _Build) -> tuple[Store, Entry]:
     """Tenants share one only if it has nothing of any tenant's: an operator's recipe, with its defaults."""
     blueprint, backend = lab.blueprint, choice.backend
-    assert isinstance(backend, Backend)
+    assert isinstance(backend, MachineBackend)
     spec = await launch.prepare(lab.store, settings)
     variables = blueprint.for_compose(lab.facts.variables)
     store = _recipe_of(lab)[0] if variables == blueprint.for_compose(blueprint.recipe.variables) else lab.store
@@ -119,7 +120,7 @@ async def _ready_snapshot(lab: Lab, settings: Settings, choice: Choice, build: _
         templates.make_room(store, lab.service.settings if store is not lab.store else settings, is_prepared=True)
         return await build(_recipe_of(lab)[1], directory) | {
             "prepared": None,
-            "name": shelf.snapshot_name(blueprint.name),
+            "name": repository.snapshot_name(blueprint.name),
         }
 
     if (old := store.find("templates", key)) and old.age > templates.MAX_AGE:
@@ -128,7 +129,7 @@ async def _ready_snapshot(lab: Lab, settings: Settings, choice: Choice, build: _
 
 
 def _recipe_of(lab: Lab) -> tuple[Store, Entry]:
-    store, entry = shelf.find(lab.store, lab.blueprint.name)
-    if shelf.blueprint_of(entry).digest != lab.blueprint.digest:
+    store, entry = repository.find(lab.store, lab.blueprint.name)
+    if repository.blueprint_of(entry).digest != lab.blueprint.digest:
         raise Conflict("the recipe was replaced before the lab had started", "Start another lab.")
     return store, entry

@@ -6,14 +6,17 @@ from typing import Any
 
 from starlette.responses import Response
 
-from fumehood import __version__, tasks
-from fumehood.errors import AccessDenied, NotFound
-from fumehood.server import schemas, tenants, visits
-from fumehood.server.replies import nothing, reply
+from fumehood import __version__
+from fumehood._util import tasks
+from fumehood.model.errors import AccessDenied, NotFound
+from fumehood.server import schemas
+from fumehood.server.http import context
+from fumehood.server.http.context import RequestContext
+from fumehood.server.http.responses import nothing, reply
 from fumehood.server.routes.table import Visiting, route
-from fumehood.server.tenants import Tenant
-from fumehood.server.visits import Visit
-from fumehood.store import Store
+from fumehood.server.tenancy import tenants
+from fumehood.server.tenancy.tenants import Tenant
+from fumehood.storage.store import Store
 
 
 @route("GET", "/me", "read", dict[str, Any])
@@ -21,13 +24,13 @@ async def me(visit: Visiting) -> Response:
     """Whose key this is, and what the server offers it."""
     caller, settings = visit.caller, visit.service.settings
     backends = [{"backend": each.name, "isolation": each.isolation} for each in visit.service.plans.offered]
-    limits = {"request_bytes": settings.max_request_bytes, "buffered_bytes": visits.MAX_BUFFERED_BYTES}
+    limits = {"request_bytes": settings.max_request_bytes, "buffered_bytes": context.MAX_BUFFERED_BYTES}
     who = {"tenant": caller.tenant.name, "key": caller.key and caller.key.id, "scopes": caller.scopes}
     network = {"allow": settings.tenant_allow, "deny": settings.tenant_deny}
     return reply(who | {"version": __version__, "backends": backends, "limits": limits, "network": network})
 
 
-async def _usage(visit: Visit, tenant: Tenant) -> dict[str, Any]:
+async def _usage(visit: RequestContext, tenant: Tenant) -> dict[str, Any]:
     store, account = Store(visit.service.settings.home, tenant.tenancy), tenant.account
     with store.explaining_errors():
         stored = await tasks.in_thread(store.charged_bytes)
@@ -44,7 +47,7 @@ async def usage(visit: Visiting) -> Response:
     return reply(await _usage(visit, visit.caller.tenant))
 
 
-async def _add_key(visit: Visit, tenant: Tenant, body: schemas.KeyIn) -> Response:
+async def _add_key(visit: RequestContext, tenant: Tenant, body: schemas.KeyIn) -> Response:
     """A key gives no more than it has."""
     expires = body.expires_in and time.time() + body.expires_in
     for scope in body.scopes:
@@ -55,7 +58,7 @@ async def _add_key(visit: Visit, tenant: Tenant, body: schemas.KeyIn) -> Respons
     return reply(key.describe() | {"key": secret}, 201)
 
 
-async def _revoke(visit: Visit, tenant: Tenant, identity: str) -> Response:
+async def _revoke(visit: RequestContext, tenant: Tenant, identity: str) -> Response:
     if not (key := next((each for each in visit.service.tenants.keys_of(tenant) if each.id == identity), None)):
         raise NotFound(f"there is no key {identity!r:.80}", "Give a key's id, as the list of keys has it.")
     if "admin" in key.scopes and "admin" not in visit.caller.scopes:

@@ -6,24 +6,24 @@ from typing import Annotated, Any
 from fastapi import Body, Path, Query, Request
 from starlette.responses import Response
 
-from fumehood import forms
-from fumehood.capabilities import keys, payloads, rights, shelf
+from fumehood.capabilities import keys, payloads, repository, rights
 from fumehood.capabilities.calling import Call
 from fumehood.capabilities.package import Package
 from fumehood.capabilities.values import CallResult, Capability, CapabilityUsage
-from fumehood.errors import AccessDenied, InputRejected, InvalidInput, LimitExceeded
+from fumehood.model import encoding
+from fumehood.model.errors import AccessDenied, InputRejected, InvalidInput, LimitExceeded
 from fumehood.server import schemas
 from fumehood.server.capabilities import TenantsRegistrar, listed, resolve
-from fumehood.server.replies import nothing, reply
+from fumehood.server.http.context import RequestContext
+from fumehood.server.http.responses import nothing, reply
 from fumehood.server.routes.table import Visiting, route
-from fumehood.server.visits import Visit
 
 Reference = Annotated[str, Path(description="ID, ID@VERSION or ID@sha256:DIGEST. Another tenant's starts with OWNER:.")]
 
 _EXAMPLE = {"id": "add", "runtime": "python", "entry_point": "add", "source": "def add(v): return v['a'] + v['b']"}
 
 
-def _own(visit: Visit, reference: str) -> tuple[TenantsRegistrar, str]:
+def _own(visit: RequestContext, reference: str) -> tuple[TenantsRegistrar, str]:
     registrar, rest = resolve(visit, reference)
     if registrar.host.owner:
         raise AccessDenied(f"only {registrar.host.owner} can change that capability", "Ask them, or add your own.")
@@ -70,7 +70,7 @@ async def remove_capability(visit: Visiting, capability: Reference) -> Response:
     """An id alone stands for every version. Its shares and its usage go with the last."""
     registrar, reference = _own(visit, capability)
     await registrar.remove(reference)
-    if not registrar.shelf.names(identity := shelf.split(reference)[0]):
+    if not registrar.shelf.names(identity := repository.split(reference)[0]):
         await visit.service.tenants.unshare(registrar.tenant, identity, registrar.tenant.grantees(identity))
     return nothing()
 
@@ -93,7 +93,7 @@ async def call_capability(visit: Visiting, request: Request, capability: Referen
     call = Call(registrar.host, stored, visit.caller.tenant.name, wants_receipt=receipt)
     output, fields = await call.make(payloads.as_utf8(bytes(data)))
     # It is known to be JSON, and the server never parses what is this large.
-    body = b'{"output": %b, %b' % (output.strip(), forms.dumps(fields)[1:].encode())
+    body = b'{"output": %b, %b' % (output.strip(), encoding.dumps(fields)[1:].encode())
     return Response(body, media_type="application/json")
 
 
@@ -122,12 +122,12 @@ async def verify_capability(visit: Visiting, capability: Reference, body: schema
         return reply(registrar.described(await registrar.verify(reference, trusted)))
 
 
-def _shared(visit: Visit, capability: str) -> str:
+def _shared(visit: RequestContext, capability: str) -> str:
     registrar, reference = _own(visit, capability)
     if "@" in reference:
         raise InvalidInput("a capability is shared with all of its versions", "Give its id alone.")
     registrar.shelf.matching(reference)
-    return shelf.split(reference)[0]
+    return repository.split(reference)[0]
 
 
 @route("PUT", "/capabilities/{capability}/shares/{tenant}", "store")

@@ -5,13 +5,14 @@ from typing import Annotated
 from fastapi import Query, Request
 from starlette.responses import Response
 
-from fumehood.errors import FumehoodError
+from fumehood.model.errors import FumehoodError
+from fumehood.model.values import FileInfo
 from fumehood.sandbox.files import Files
-from fumehood.sandbox.trees import Mover
-from fumehood.server import replies, schemas
-from fumehood.server.replies import nothing, reply
+from fumehood.sandbox.fs.trees import Mover
+from fumehood.server import schemas
+from fumehood.server.http import responses
+from fumehood.server.http.responses import nothing, reply
 from fumehood.server.routes.table import Owned, Visiting, route
-from fumehood.values import FileInfo
 from fumehood.wire.frames import Kind, Message
 
 FILES = "/sandboxes/{sandbox}/files"
@@ -24,14 +25,14 @@ async def read_file(visit: Visiting, hosted: Owned, path: str) -> Response:
     files = Files(await hosted.awake())
     visit.end_with_its_client()
 
-    async def produce(write: replies.Write) -> None:
+    async def produce(write: responses.Write) -> None:
         async with files._mover(path) as (mover, whole):
             await pour(mover, {"path": whole}, write)
 
-    return replies.Stream(produce, "application/octet-stream")
+    return responses.Stream(produce, "application/octet-stream")
 
 
-async def pour(mover: Mover, where: Message, write: replies.Write) -> None:
+async def pour(mover: Mover, where: Message, write: responses.Write) -> None:
     if await mover.stream({"op": "read", **where}, lambda kind, data: write(data) if kind == Kind.DATA else None):
         raise FumehoodError("the guest's file helper was killed", "Raise memory_mib.")
 
@@ -46,9 +47,9 @@ async def write_file(
     append: bool = False,
 ) -> Response:
     """Write the body to a file, making the directories above it if need be. It may be as large as the disk."""
-    keeper = await hosted.awake()
-    visit.stream_the_body(keeper.settings.disk_mib << 20)
-    async with Files(keeper)._mover(path) as (mover, whole):
+    controller = await hosted.awake()
+    visit.stream_the_body(controller.settings.disk_mib << 20)
+    async with Files(controller)._mover(path) as (mover, whole):
         await mover.ask(
             {"op": "write", "path": whole, "mode": mode and int(mode, 8), "append": append}, stdin=request.stream()
         )

@@ -7,24 +7,26 @@ from typing import Annotated
 from fastapi import Depends, Path, Query, Request, WebSocket
 from starlette.responses import FileResponse, PlainTextResponse, Response
 
-from fumehood import tasks
-from fumehood.errors import AccessDenied, InvalidInput, LimitExceeded
-from fumehood.labs import packing, shelf
+from fumehood._util import tasks
+from fumehood.labs import packing, repository
 from fumehood.labs.project import Project
 from fumehood.labs.values import Evidence, LabInfo, LabLink, LabRecipe, State
-from fumehood.result import Result
-from fumehood.sandbox import program, running, saved
-from fumehood.server import ports, schemas
+from fumehood.model.errors import AccessDenied, InvalidInput, LimitExceeded
+from fumehood.model.result import Result
+from fumehood.model.values import checked_name
+from fumehood.sandbox.exec import program, runner
+from fumehood.sandbox.lifecycle import snapshots
+from fumehood.server import schemas
+from fumehood.server.http import port_proxy
+from fumehood.server.http.context import RequestContext
+from fumehood.server.http.responses import nothing, reply
 from fumehood.server.labs import archives, inside, machines
-from fumehood.server.labs.hall import Link
 from fumehood.server.labs.lab import Lab
-from fumehood.server.replies import nothing, reply
+from fumehood.server.labs.manager import Link
 from fumehood.server.routes import programs
 from fumehood.server.routes.processes import Side
 from fumehood.server.routes.table import WEBSOCKET, Visiting, route
-from fumehood.server.visits import Visit
-from fumehood.store import Store
-from fumehood.values import checked_name
+from fumehood.storage.store import Store
 
 ONE = "/labs/{lab}"
 MAX_LINKS = 256
@@ -42,14 +44,14 @@ async def _owned(visit: Visiting, lab: Annotated[str, Path(description="Its id o
 Owned = Annotated[Lab, Depends(_owned)]
 
 
-def _described(visit: Visit, lab: Lab) -> dict[str, object]:
+def _described(visit: RequestContext, lab: Lab) -> dict[str, object]:
     return lab.describe(with_secrets="run" in visit.caller.scopes)
 
 
 @route("GET", "/lab-recipes", "read", list[LabRecipe])
 async def list_recipes(visit: Visiting) -> Response:
     """The tenant's own, and those that the operator shares."""
-    return reply([shelf.describe(entry) for _, entry in shelf.visible(Store.of(visit.settings)).values()])
+    return reply([repository.describe(entry) for _, entry in repository.visible(Store.of(visit.settings)).values()])
 
 
 @route("PUT", "/lab-recipes/{name}", "store", LabRecipe, status=201, takes_bytes=True)
@@ -62,7 +64,7 @@ async def add_recipe(visit: Visiting, request: Request, name: str, shared: bool 
     visit.is_starting = True
     async with (
         service.fleet.building(caller.tenant, visit.settings) as settings,
-        saved.temporary_directory(settings) as scratch,
+        snapshots.temporary_directory(settings) as scratch,
     ):
         with Store.of(settings).explaining_errors():
             with (scratch / "upload").open("wb") as file:
@@ -71,17 +73,17 @@ async def add_recipe(visit: Visiting, request: Request, name: str, shared: bool 
             visit.end_with_its_client()
             project = await tasks.in_thread(Project, scratch / "upload")
             machines.settings_for(service.plans, caller.tenant, project.recipe, is_operator=caller.key is None)
-            entry = await shelf.add(name, project, scratch, settings, shared=shared, builds=is_operator)
-    return reply(shelf.describe(entry), 201)
+            entry = await repository.add(name, project, scratch, settings, shared=shared, builds=is_operator)
+    return reply(repository.describe(entry), 201)
 
 
 @route("DELETE", "/lab-recipes/{name}", "store")
 async def remove_recipe(visit: Visiting, name: str) -> Response:
     """Labs that are ready live on."""
-    store, entry = shelf.find(own := Store.of(visit.settings), name)
+    store, entry = repository.find(own := Store.of(visit.settings), name)
     if store is not own:
         raise AccessDenied(f"the recipe {name} is the operator's", "Only the operator can remove it.")
-    await shelf.remove(store, entry)
+    await repository.remove(store, entry)
     return nothing()
 
 
@@ -157,7 +159,7 @@ async def exec_in_lab(visit: Visiting, lab: Owned, body: schemas.LabExecIn) -> R
 
     async def work() -> Result:
         async with lab.entered().use() as guest:
-            return await running.run(guest, order)
+            return await runner.run(guest, order)
 
     return await programs.answer(visit, order, work, is_streamed=body.stream)
 
@@ -200,7 +202,7 @@ async def make_link(visit: Visiting, request: Request, lab: Owned, body: schemas
     if sum(each.lab is lab for each in links.values()) >= MAX_LINKS:
         raise LimitExceeded(f"a lab has at most {MAX_LINKS} links at once", "Use one again, or wait until it expires.")
     links[token := os.urandom(16).hex()] = link
-    url = ports.url_of(visit, request, token, visit.service.port or visit.service.listen_for_links())
+    url = port_proxy.url_of(visit, request, token, visit.service.port or visit.service.listen_for_links())
     return reply(LabLink(url=url, kind=link.kind, expires=expires), 201)
 
 

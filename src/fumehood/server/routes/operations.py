@@ -10,13 +10,14 @@ import prometheus_client
 from fastapi import Query
 from starlette.responses import Response
 
-from fumehood import audit, tasks
+from fumehood._util import tasks
 from fumehood.capabilities import accounts
+from fumehood.diagnostics import doctor, smoke
 from fumehood.labs.values import TRANSITIONS
-from fumehood.sandbox import doctor, smoke
-from fumehood.server.replies import reply
+from fumehood.server.http.responses import reply
 from fumehood.server.routes.table import Visiting, route
-from fumehood.store import Store
+from fumehood.storage import audit
+from fumehood.storage.store import Store
 
 
 @route("GET", "/audit", "read", list[dict[str, Any]])

@@ -7,16 +7,18 @@ from typing import Annotated, Any
 from fastapi import Query, Request, WebSocket
 from starlette.responses import Response
 
-from fumehood.errors import LimitExceeded
-from fumehood.sandbox import live, process, program
-from fumehood.sandbox.order import Order
+from fumehood.model.errors import LimitExceeded
+from fumehood.model.values import ProcessInfo
+from fumehood.sandbox import process, sandbox
+from fumehood.sandbox.exec import program
+from fumehood.sandbox.exec.program import Program
+from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.process import Process
-from fumehood.sandbox.program import Program
-from fumehood.server import replies, schemas, terminals
-from fumehood.server.hosted import Hosted
-from fumehood.server.replies import nothing, reply
+from fumehood.server import schemas
+from fumehood.server.http import responses, terminals
+from fumehood.server.http.responses import nothing, reply
 from fumehood.server.routes.table import WEBSOCKET, Owned, Visiting, route
-from fumehood.values import ProcessInfo
+from fumehood.server.sandboxes.record import SandboxRecord
 
 PROCESSES = "/sandboxes/{sandbox}/processes"
 # The server holds the last 2 MiB of each one's output.
@@ -25,14 +27,14 @@ MAX_PROCESSES = 32
 Side = Annotated[int, Query(ge=1, le=65535)]
 
 
-def _order(hosted: Hosted, what: Program, **given: Any) -> Order:
-    keeper = hosted.keeper
-    return live.order_for(
-        keeper.choice, keeper.settings, what, {"timeout": None, "max_output_bytes": 0, **given}, is_alone=False
+def _order(hosted: SandboxRecord, what: Program, **given: Any) -> ExecRequest:
+    controller = hosted.controller
+    return sandbox.order_for(
+        controller.choice, controller.settings, what, {"timeout": None, "max_output_bytes": 0, **given}, is_alone=False
     )
 
 
-async def _follow(hosted: Hosted, start: Callable[[], Awaitable[Process]]) -> Process:
+async def _follow(hosted: SandboxRecord, start: Callable[[], Awaitable[Process]]) -> Process:
     """The oldest that has ended makes room for it."""
     async with hosted.spawning:
         if len(hosted.processes) >= MAX_PROCESSES:
@@ -44,21 +46,21 @@ async def _follow(hosted: Hosted, start: Callable[[], Awaitable[Process]]) -> Pr
     return started
 
 
-async def _spawn(hosted: Hosted, body: schemas.SpawnIn) -> Process:
-    keeper, account = await hosted.awake(), hosted.tenant.account
+async def _spawn(hosted: SandboxRecord, body: schemas.SpawnIn) -> Process:
+    controller, account = await hosted.awake(), hosted.tenant.account
     account.check_cpu_time()
     account.count("programs")
     what = program.from_command(body.command, entrypoint=body.entrypoint)
     order = _order(hosted, what, cwd=body.cwd, user=body.user, env=body.env, timeout=body.timeout)
-    return await _follow(hosted, lambda: process.spawn(keeper, order, tty=body.size if body.tty else None))
+    return await _follow(hosted, lambda: process.spawn(controller, order, tty=body.size if body.tty else None))
 
 
-async def _find(hosted: Hosted, pid: int) -> Process:
+async def _find(hosted: SandboxRecord, pid: int) -> Process:
     """Also one that came with a snapshot, or that another server or a client had started."""
-    keeper, known = await hosted.awake(), hosted.processes.get(pid)
+    controller, known = await hosted.awake(), hosted.processes.get(pid)
     if known and not known._was_cut:
         return known
-    return await _follow(hosted, lambda: process.attach(keeper, _order(hosted, Program([])), pid))
+    return await _follow(hosted, lambda: process.attach(controller, _order(hosted, Program([])), pid))
 
 
 @route("POST", PROCESSES, "run", ProcessInfo, status=201)
@@ -87,7 +89,7 @@ async def read_output(visit: Visiting, hosted: Owned, pid: int) -> Response:
                 await write(piece)
         await write({"result": await terminals.ending_of(followed)})
 
-    return replies.lines(visit.service, produce)
+    return responses.lines(visit.service, produce)
 
 
 @route("POST", f"{PROCESSES}/{{pid}}/input", "run", takes_bytes=True)

@@ -7,17 +7,18 @@ from typing import Any
 
 from starlette.responses import Response
 
-from fumehood import forms, text
-from fumehood.errors import InvalidInput, LimitExceeded
-from fumehood.result import Output, Result
-from fumehood.sandbox import live, program, running
-from fumehood.sandbox.order import Order
-from fumehood.sandbox.program import Program
-from fumehood.server import replies
-from fumehood.server.hosted import Terms
+from fumehood.model import encoding, text
+from fumehood.model.errors import InvalidInput, LimitExceeded
+from fumehood.model.result import Output, Result
+from fumehood.sandbox import sandbox
+from fumehood.sandbox.exec import program, runner
+from fumehood.sandbox.exec.program import Program
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.server.http import responses
+from fumehood.server.http.context import RequestContext
 from fumehood.server.routes.table import Owned, Visiting, route
+from fumehood.server.sandboxes.record import Terms
 from fumehood.server.schemas import CallOptionsIn, ExecIn, LabExecIn, OptionsIn, ResultOut, RunIn
-from fumehood.server.visits import Visit
 
 # As text in JSON, a byte can take six.
 MAX_OUTPUT_BYTES = 16 << 20
@@ -30,19 +31,19 @@ async def run(visit: Visiting, body: RunIn) -> Response:
     settings = service.plans.settings_for(tenant, body.given(OptionsIn), is_operator=is_operator)
     what, given = _program(visit, body), _arguments(body)
     if what.module is not None:
-        order = service.plans.first_that_works(settings, lambda each: Order(what, each, given))
+        order = service.plans.first_that_works(settings, lambda each: ExecRequest(what, each, given))
         return await answer(visit, order, lambda: service.fleet.run_module(tenant, order), is_streamed=body.stream)
     if what.image and not settings.image:
         settings = dataclasses.replace(settings, image=what.image)
     plan = service.fleet.plan(tenant, settings, None, is_32_bit=what.is_32_bit)
-    order = Order(what, plan.settings, given, plan.choice)
+    order = ExecRequest(what, plan.settings, given, plan.choice)
 
     async def work() -> Result:
         hosted = await service.fleet.start(tenant, plan, Terms(is_operators=is_operator))
         try:
             async with hosted.use() as guest:
-                result = await running.run(guest, order)
-            return await hosted.keeper.close_after(_given(result)) if settings.mounts else result
+                result = await runner.run(guest, order)
+            return await hosted.controller.close_after(_given(result)) if settings.mounts else result
         finally:
             service.fleet.discard(hosted)
 
@@ -56,19 +57,21 @@ async def _given(result: Result) -> Result:
 @route("POST", "/sandboxes/{sandbox}/exec", "run", ResultOut)
 async def exec(visit: Visiting, hosted: Owned, body: ExecIn) -> Response:
     """Run a command or source code to its end. It is killed if the client goes first."""
-    keeper = hosted.keeper
+    controller = hosted.controller
     given = {"timeout": None, **_arguments(body), **body.given(CallOptionsIn)}
-    order = live.order_for(keeper.choice, keeper.settings, _program(visit, body), given, is_alone=False)
+    order = sandbox.order_for(controller.choice, controller.settings, _program(visit, body), given, is_alone=False)
 
     async def work() -> Result:
         hosted.tenant.account.check_cpu_time()
         async with hosted.use() as guest:
-            return await running.run(guest, order)
+            return await runner.run(guest, order)
 
     return await answer(visit, order, work, is_streamed=body.stream)
 
 
-async def answer(visit: Visit, order: Order, work: Callable[[], Awaitable[Result]], *, is_streamed: bool) -> Response:
+async def answer(
+    visit: RequestContext, order: ExecRequest, work: Callable[[], Awaitable[Result]], *, is_streamed: bool
+) -> Response:
     visit.is_running_code = True
     visit.end_with_its_client()
     order.capture.on_growth = visit.spend
@@ -87,18 +90,18 @@ async def answer(visit: Visit, order: Order, work: Callable[[], Awaitable[Result
             await write(piece)
 
         order.listener = tell
-        result = await running.telling(order, counted)
-        await write({"result": forms.result_fields(dataclasses.replace(result, stdout_bytes=b"", stderr_bytes=b""))})
+        result = await runner.telling(order, counted)
+        await write({"result": encoding.result_fields(dataclasses.replace(result, stdout_bytes=b"", stderr_bytes=b""))})
 
     if is_streamed:
-        return replies.lines(visit.service, produce)
-    response = replies.reply(forms.result_fields(result := await counted()))
+        return responses.lines(visit.service, produce)
+    response = responses.reply(encoding.result_fields(result := await counted()))
     visit.refund(len(result.stdout_bytes) + len(result.stderr_bytes) + sum(map(len, result.files.values())))
     visit.spend(len(response.body))
     return response
 
 
-def _program(visit: Visit, body: ExecIn) -> Program:
+def _program(visit: RequestContext, body: ExecIn) -> Program:
     if sum(each is not None for each in (body.code, body.code_base64, body.command)) != 1 - (
         body.entrypoint and body.command is None
     ):

@@ -8,16 +8,17 @@ from typing import Annotated, Any, Literal
 from fastapi import Header, Query, Request, WebSocket
 from starlette.responses import Response
 
-from fumehood.errors import InvalidInput, LimitExceeded, NotFound
-from fumehood.result import ConnectionInfo
-from fumehood.sandbox.live import Sandbox
-from fumehood.server import ports, schemas
-from fumehood.server.hosted import Hosted
-from fumehood.server.relay import Relay
-from fumehood.server.replies import nothing, reply
+from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound
+from fumehood.model.result import ConnectionInfo
+from fumehood.model.values import SandboxInfo, Snapshot
+from fumehood.sandbox.sandbox import Sandbox
+from fumehood.server import schemas
+from fumehood.server.http import port_proxy
+from fumehood.server.http.context import RequestContext
+from fumehood.server.http.relay import Relay
+from fumehood.server.http.responses import nothing, reply
 from fumehood.server.routes.table import WEBSOCKET, Owned, Visiting, route
-from fumehood.server.visits import Visit
-from fumehood.values import SandboxInfo, Snapshot
+from fumehood.server.sandboxes.record import SandboxRecord
 
 ONE = "/sandboxes/{sandbox}"
 
@@ -47,7 +48,7 @@ async def ensure(visit: Visiting, body: schemas.EnsureIn) -> Response:
     return _made(visit, hosted, is_new)
 
 
-def _made(visit: Visit, hosted: Hosted, is_new: bool) -> Response:
+def _made(visit: RequestContext, hosted: SandboxRecord, is_new: bool) -> Response:
     visit.about["sandbox"] = hosted.id
     return reply(hosted.describe(), 201 if is_new else 200)
 
@@ -64,7 +65,7 @@ async def list_sandboxes(
 ) -> Response:
     """Oldest first. A one-shot run's is not listed."""
 
-    def is_wanted(hosted: Hosted) -> bool:
+    def is_wanted(hosted: SandboxRecord) -> bool:
         labels = hosted.terms.labels
         has_labels = all(
             name in labels and (not equals or labels[name] == value)
@@ -102,7 +103,7 @@ async def delete(
 @route("POST", f"{ONE}/pause", "run", SandboxInfo)
 async def pause(hosted: Owned) -> Response:
     """Store it and free its memory."""
-    await hosted.keeper.pause()
+    await hosted.controller.pause()
     return await _saved(hosted)
 
 
@@ -115,7 +116,7 @@ async def resume(hosted: Owned) -> Response:
 @route("POST", f"{ONE}/extend", "run", SandboxInfo)
 async def extend(hosted: Owned, body: schemas.ExtendIn) -> Response:
     """Have it expire that many seconds from now."""
-    await hosted.keeper.extend(body.lifetime)
+    await hosted.controller.extend(body.lifetime)
     return await _saved(hosted)
 
 
@@ -135,7 +136,7 @@ async def fork(visit: Visiting, hosted: Owned, body: schemas.ForkIn | None = Non
 @route("POST", f"{ONE}/rollback", "run", SandboxInfo)
 async def rollback(hosted: Owned, body: schemas.RollbackIn) -> Response:
     """Go back to a snapshot of this shape and image."""
-    await hosted.with_room(lambda: hosted.keeper.rollback(body.snapshot))
+    await hosted.with_room(lambda: hosted.controller.rollback(body.snapshot))
     return await _saved(hosted)
 
 
@@ -158,7 +159,7 @@ async def set_network(visit: Visiting, hosted: Owned, body: schemas.SetNetworkIn
 @route("GET", f"{ONE}/connections", "read", list[ConnectionInfo])
 async def connections(hosted: Owned, after: Annotated[int, Query(ge=0, description="A `number`.")] = 0) -> Response:
     """The last 10,000 things that it has tried on its network, oldest first."""
-    return reply(await hosted.keeper.connections(after))
+    return reply(await hosted.controller.connections(after))
 
 
 @route("GET", f"{ONE}/usage", "read", list[dict[str, Any]])
@@ -170,10 +171,10 @@ async def sandbox_usage(hosted: Owned) -> Response:
 @route("POST", f"{ONE}/ports", "run", schemas.PortOut, status=201)
 async def open_port(visit: Visiting, request: Request, hosted: Owned, body: schemas.PortIn) -> Response:
     """Serve HTTP and WebSockets from a port, to anyone who has the URL."""
-    opened, _ = hosted.terms.ports, hosted.keeper
+    opened, _ = hosted.terms.ports, hosted.controller
     if body.port not in opened.values():
-        if len(opened) >= ports.MAX_PORTS:
-            raise LimitExceeded(f"a sandbox has at most {ports.MAX_PORTS} ports open", "Close one.")
+        if len(opened) >= port_proxy.MAX_PORTS:
+            raise LimitExceeded(f"a sandbox has at most {port_proxy.MAX_PORTS} ports open", "Close one.")
         _check_listening(visit)
         opened[token := os.urandom(16).hex()] = body.port
         visit.service.ports[token] = hosted
@@ -206,16 +207,18 @@ async def wire(visit: Visiting, socket: WebSocket, hosted: Owned) -> None:
             visit.service.fleet.discard(hosted)
 
 
-async def _saved(hosted: Hosted) -> Response:
+async def _saved(hosted: SandboxRecord) -> Response:
     await hosted.changed()
     return reply(hosted.describe())
 
 
-def _check_listening(visit: Visit) -> None:
+def _check_listening(visit: RequestContext) -> None:
     if visit.service.port is None:
         raise InvalidInput("a private server has no port to serve pages on", "Run `fumehood serve`, or use forward().")
 
 
-def _ports(visit: Visit, request: Request, hosted: Hosted) -> list[dict[str, Any]]:
+def _ports(visit: RequestContext, request: Request, hosted: SandboxRecord) -> list[dict[str, Any]]:
     opened = hosted.terms.ports.items()
-    return [{"port": each, "url": ports.url_of(visit, request, token, visit.service.port)} for token, each in opened]
+    return [
+        {"port": each, "url": port_proxy.url_of(visit, request, token, visit.service.port)} for token, each in opened
+    ]

@@ -5,18 +5,19 @@ from typing import Annotated
 from fastapi import Path, Request
 from starlette.responses import Response
 
-from fumehood.errors import AccessDenied
+from fumehood.catalog.images import Catalogue
+from fumehood.catalog.saved_data import SavedData
 from fumehood.images import names
-from fumehood.policy import Secret
-from fumehood.sandbox import saved
-from fumehood.sandbox.catalogue import Catalogue
-from fumehood.sandbox.stored import Shelf
-from fumehood.server import schemas, tenants
-from fumehood.server.replies import nothing, reply
+from fumehood.model.errors import AccessDenied
+from fumehood.model.policy import Secret
+from fumehood.model.values import ImageInfo, Snapshot, Volume
+from fumehood.sandbox.lifecycle import snapshots
+from fumehood.server import schemas
+from fumehood.server.http.context import RequestContext
+from fumehood.server.http.responses import nothing, reply
 from fumehood.server.routes.table import Visiting, route
-from fumehood.server.visits import Visit
-from fumehood.store import Store
-from fumehood.values import ImageInfo, Snapshot, Volume
+from fumehood.server.tenancy import tenants
+from fumehood.storage.store import Store
 
 ImageName = Annotated[str, Path(description="Its slashes need no escaping.")]
 
@@ -27,7 +28,7 @@ def _own(name: str) -> str:
     return name
 
 
-async def _stored(visit: Visit, info: ImageInfo | None) -> Response:
+async def _stored(visit: RequestContext, info: ImageInfo | None) -> Response:
     assert info is not None
     await visit.service.pools.renew(visit.caller.tenant, info.name)
     return reply(info, 201)
@@ -71,7 +72,7 @@ async def import_image(visit: Visiting, request: Request, name: ImageName, selec
     settings = visit.service.plans.for_builds(visit.settings)
     _own(name)
     visit.stream_the_body(settings.max_image_bytes)
-    async with visit.caller.tenant.bringing, saved.temporary_directory(settings) as directory:
+    async with visit.caller.tenant.bringing, snapshots.temporary_directory(settings) as directory:
         with Store.of(settings).explaining_errors(), (directory / "upload").open("wb") as file:
             async for data in request.stream():
                 file.write(data)
@@ -88,29 +89,29 @@ async def remove_image(visit: Visiting, name: ImageName) -> Response:
 
 @route("GET", "/snapshots", "read", list[Snapshot])
 async def list_snapshots(visit: Visiting) -> Response:
-    return reply(Shelf(visit.settings).snapshots())
+    return reply(SavedData(visit.settings).snapshots())
 
 
 @route("GET", "/snapshots/{name}", "read", Snapshot)
 async def describe_snapshot(visit: Visiting, name: str) -> Response:
-    return reply(saved.describe(saved.find(visit.settings, name)))
+    return reply(snapshots.describe(snapshots.find(visit.settings, name)))
 
 
 @route("DELETE", "/snapshots/{name}", "store")
 async def remove_snapshot(visit: Visiting, name: str) -> Response:
-    await Shelf(visit.settings).remove_snapshot(name)
+    await SavedData(visit.settings).remove_snapshot(name)
     return nothing()
 
 
 @route("GET", "/volumes", "read", list[Volume])
 async def list_volumes(visit: Visiting) -> Response:
     """A volume is made when a sandbox that mounts it first saves it."""
-    return reply(Shelf(visit.settings).volumes())
+    return reply(SavedData(visit.settings).volumes())
 
 
 @route("DELETE", "/volumes/{name}", "store")
 async def remove_volume(visit: Visiting, name: str) -> Response:
-    await Shelf(visit.settings).remove_volume(name)
+    await SavedData(visit.settings).remove_volume(name)
     return nothing()
 
 

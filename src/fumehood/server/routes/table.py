@@ -6,10 +6,10 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 from fastapi import Depends, Path
 from starlette.requests import HTTPConnection
 
-from fumehood.server.gate import API
-from fumehood.server.hosted import Hosted
-from fumehood.server.tenants import Scope
-from fumehood.server.visits import Visit
+from fumehood.server.http.context import RequestContext
+from fumehood.server.http.middleware import API
+from fumehood.server.sandboxes.record import SandboxRecord
+from fumehood.server.tenancy.tenants import Scope
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -49,19 +49,19 @@ def route(
     return add
 
 
-async def _visit(connection: HTTPConnection) -> Visit:
-    visit: Visit = connection.scope["visit"]
+async def _visit(connection: HTTPConnection) -> RequestContext:
+    visit: RequestContext = connection.scope["visit"]
     return visit
 
 
-Visiting = Annotated[Visit, Depends(_visit)]
+Visiting = Annotated[RequestContext, Depends(_visit)]
 
 
-async def _owned(visit: Visiting, sandbox: Annotated[str, Path(description="Its id or its name.")]) -> Hosted:
+async def _owned(visit: Visiting, sandbox: Annotated[str, Path(description="Its id or its name.")]) -> SandboxRecord:
     hosted = visit.service.fleet.find(visit.caller.tenant, sandbox)
     visit.about["sandbox"] = hosted.id
     return hosted
 
 
 # The one way to a sandbox, by which another tenant's is as one that does not exist.
-Owned = Annotated[Hosted, Depends(_owned)]
+Owned = Annotated[SandboxRecord, Depends(_owned)]

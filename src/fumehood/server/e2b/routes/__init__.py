@@ -2,7 +2,7 @@
 
 from starlette.requests import Request
 
-from fumehood.errors import SandboxPaused
+from fumehood.model.errors import SandboxPaused
 from fumehood.server.e2b import inside
 from fumehood.server.e2b.bodies import SEE_THE_PAGE, unsupported
 from fumehood.server.e2b.routes import contexts, files, processes, sandboxes, secrets, snapshots, templates, volumes
@@ -13,5 +13,5 @@ __all__ += ["contexts", "files", "processes", "sandboxes", "secrets", "snapshots
 
 
 def check_running(request: Request) -> None:
-    if inside.hosted_for(request).keeper.status != "running":
+    if inside.hosted_for(request).controller.status != "running":
         raise SandboxPaused("the sandbox is paused")

@@ -5,15 +5,15 @@ import uuid
 
 from starlette.responses import Response
 
-from fumehood.errors import InvalidInput
-from fumehood.result import Output
-from fumehood.server import replies
+from fumehood.model.errors import InvalidInput
+from fumehood.model.result import Output
 from fumehood.server.e2b import connect, contexts
 from fumehood.server.e2b.bodies import Body
 from fumehood.server.e2b.contexts import Contexts
 from fumehood.server.e2b.inside import Entered, Inside
 from fumehood.server.e2b.routes.table import route
-from fumehood.server.replies import reply
+from fumehood.server.http import responses
+from fumehood.server.http.responses import reply
 
 _PULSE = 5
 
@@ -47,9 +47,9 @@ async def execute(inside: Entered, body: Execute) -> Response:
     identity = (usual or own.find(str(body.context_id)))["id"]
     visit.end_with_its_client()
 
-    async def produce(write: replies.Write) -> None:
+    async def produce(write: responses.Write) -> None:
         async def tell(event: object) -> None:
-            await write(replies.line(event))
+            await write(responses.line(event))
 
         async def on_output(piece: Output) -> None:
             await tell({"type": piece.stream, "text": piece.text, "timestamp": time.time_ns()})
@@ -62,7 +62,7 @@ async def execute(inside: Entered, body: Execute) -> Response:
 
         await connect.with_pulse(run(), lambda: tell({"type": "keepalive"}), _PULSE)
 
-    return replies.Stream(produce, "application/x-ndjson")
+    return responses.Stream(produce, "application/x-ndjson")
 
 
 @route("POST", "/contexts", "run")

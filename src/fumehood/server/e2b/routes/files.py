@@ -9,15 +9,15 @@ from fastapi import Request
 from pydantic import Field
 from starlette.responses import Response
 
-from fumehood.errors import Conflict, InvalidInput, NotFound
-from fumehood.server import replies
-from fumehood.server.e2b import connect, entries, refusals, uploads
+from fumehood.model.errors import Conflict, InvalidInput, NotFound
+from fumehood.server.e2b import connect, entries, errors, uploads
 from fumehood.server.e2b.bodies import Body
 from fumehood.server.e2b.inside import Entered, Inside
 from fumehood.server.e2b.routes.processes import PULSE, only_message
 from fumehood.server.e2b.routes.table import route
 from fumehood.server.e2b.watchers import Watcher, Watchers
-from fumehood.server.replies import reply
+from fumehood.server.http import responses
+from fumehood.server.http.responses import reply
 from fumehood.server.routes import files
 
 SERVICE = "/filesystem.Filesystem"
@@ -53,17 +53,17 @@ async def read(inside: Entered, path: str = "") -> Response:
     whole = await inside.path(path)
     inside.visit.end_with_its_client()
 
-    async def produce(write: replies.Write) -> None:
+    async def produce(write: responses.Write) -> None:
         async with inside.mover() as mover:
             await files.pour(mover, {"path": whole}, write)
 
-    return replies.Stream(produce, "application/octet-stream")
+    return responses.Stream(produce, "application/octet-stream")
 
 
 @route("POST", "/files", "run")
 async def write(inside: Entered, request: Request, path: str = "") -> Response:
     """With a `path` there is one file, so a signed URL writes nothing but what was signed."""
-    inside.visit.stream_the_body(inside.keeper.settings.disk_mib << 20)
+    inside.visit.stream_the_body(inside.controller.settings.disk_mib << 20)
     metadata = {name[len(_METADATA) :]: value for name, value in request.headers.items() if name.startswith(_METADATA)}
     written: list[object] = []
     async for name, content in uploads.files_in(request):
@@ -141,7 +141,7 @@ async def watch(inside: Entered, request: Request) -> Response:
     async def produce(tell: connect.Tell) -> None:
         await connect.with_pulse(pass_on(tell), lambda: tell({"keepalive": {}}), PULSE)
 
-    return connect.stream(inside.visit, produce, functools.partial(refusals.for_a_call, inside.visit.service))
+    return connect.stream(inside.visit, produce, functools.partial(errors.for_a_call, inside.visit.service))
 
 
 @route("POST", f"{SERVICE}/CreateWatcher", "run")

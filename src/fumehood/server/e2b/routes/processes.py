@@ -8,17 +8,18 @@ from fastapi import Header, Request
 from pydantic import BeforeValidator, Field
 from starlette.responses import Response
 
-from fumehood.errors import FumehoodError, InvalidInput, NotFound
-from fumehood.forms import Fields
-from fumehood.sandbox import live, process, program
-from fumehood.sandbox.order import Order
-from fumehood.sandbox.program import Program
-from fumehood.server.e2b import connect, entries, refusals
+from fumehood.model.encoding import Fields
+from fumehood.model.errors import FumehoodError, InvalidInput, NotFound
+from fumehood.sandbox import process, sandbox
+from fumehood.sandbox.exec import program
+from fumehood.sandbox.exec.program import Program
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.server.e2b import connect, entries, errors
 from fumehood.server.e2b.bodies import Body
 from fumehood.server.e2b.commands import Command, Commands
 from fumehood.server.e2b.inside import Entered, Inside
 from fumehood.server.e2b.routes.table import route
-from fumehood.server.replies import reply
+from fumehood.server.http.responses import reply
 
 SERVICE = "/process.Process"
 PULSE = 20
@@ -89,9 +90,11 @@ async def only_message(request: Request) -> object:
     return found[0] if found else {}
 
 
-def _order(inside: Inside, what: Program, **given: object) -> Order:
-    keeper = inside.keeper
-    return live.order_for(keeper.choice, keeper.settings, what, {"max_output_bytes": 0, **given}, is_alone=False)
+def _order(inside: Inside, what: Program, **given: object) -> ExecRequest:
+    controller = inside.controller
+    return sandbox.order_for(
+        controller.choice, controller.settings, what, {"max_output_bytes": 0, **given}, is_alone=False
+    )
 
 
 async def _find(inside: Inside, wanted: _Selector) -> Command:
@@ -104,14 +107,14 @@ async def _find(inside: Inside, wanted: _Selector) -> Command:
         for description in await _others(inside):
             if (pid := description["pid"]) == wanted.pid:
                 attach = functools.partial(
-                    process.attach, inside.keeper, _order(inside, Program([]), timeout=None), pid
+                    process.attach, inside.controller, _order(inside, Program([]), timeout=None), pid
                 )
-                return await commands.add(inside.keeper, attach, description)
+                return await commands.add(inside.controller, attach, description)
     raise NotFound(f"no command that is running has the pid or tag {wanted.pid or wanted.tag!r:.80}")
 
 
 async def _others(inside: Inside) -> list[Fields]:
-    listed = [info for info, label in await process.commands(inside.keeper) if info.running and label is None]
+    listed = [info for info, label in await process.commands(inside.controller) if info.running and label is None]
     return [
         {"pid": each.pid, "config": {"cmd": "".join(each.argv[:1]), "args": each.argv[1:]}}
         for each in listed
@@ -153,14 +156,14 @@ async def start(inside: Entered, request: Request, connect_timeout_ms: Annotated
         inside, program.from_command([config.cmd, *config.args]), timeout=connect_timeout_ms / 1000 or None, **given
     )
     size = process.terminal_size((body.pty.size.rows, body.pty.size.cols)) if body.pty else None
-    spawn = functools.partial(process.spawn, inside.keeper, order, tty=size)
+    spawn = functools.partial(process.spawn, inside.controller, order, tty=size)
     description = {"config": config.model_dump(exclude_defaults=True)} | ({"tag": body.tag} if body.tag else {})
 
     async def produce(tell: connect.Tell) -> None:
-        command = await inside.held(Commands).add(inside.keeper, spawn, description)
+        command = await inside.held(Commands).add(inside.controller, spawn, description)
         await _follow(command, tell, ends_input=not body.stdin and not body.pty)
 
-    return connect.stream(inside.visit, produce, functools.partial(refusals.for_a_call, inside.visit.service))
+    return connect.stream(inside.visit, produce, functools.partial(errors.for_a_call, inside.visit.service))
 
 
 @route("POST", f"{SERVICE}/Connect", "run")
@@ -170,7 +173,7 @@ async def follow(inside: Entered, request: Request) -> Response:
     async def produce(tell: connect.Tell) -> None:
         await _follow(await _find(inside, body.process), tell)
 
-    return connect.stream(inside.visit, produce, functools.partial(refusals.for_a_call, inside.visit.service))
+    return connect.stream(inside.visit, produce, functools.partial(errors.for_a_call, inside.visit.service))
 
 
 @route("POST", f"{SERVICE}/List", "run")

@@ -13,19 +13,19 @@ from fastapi import Depends, Header, Query, Request
 from pydantic import Field
 from starlette.responses import Response
 
-from fumehood.errors import Conflict, NotFound
-from fumehood.forms import Fields
-from fumehood.server import ports
-from fumehood.server.e2b import bodies, entries, grants, networks, templates
+from fumehood.model.encoding import Fields
+from fumehood.model.errors import Conflict, NotFound
+from fumehood.model.values import Volume
+from fumehood.server.e2b import bodies, entries, networks, templates, tokens
 from fumehood.server.e2b.bodies import Body, Limit, Metadata, Next, Timeout, unsupported, when
 from fumehood.server.e2b.inside import Inside
 from fumehood.server.e2b.routes.table import route
-from fumehood.server.hosted import Hosted, Terms
-from fumehood.server.replies import nothing, reply
+from fumehood.server.http import port_proxy
+from fumehood.server.http.context import RequestContext
+from fumehood.server.http.responses import nothing, reply
 from fumehood.server.routes.table import Owned, Visiting
+from fumehood.server.sandboxes.record import SandboxRecord, Terms
 from fumehood.server.schemas import MountIn
-from fumehood.server.visits import Visit
-from fumehood.values import Volume
 
 ONE = "/sandboxes/{sandbox}"
 
@@ -34,13 +34,13 @@ _USUAL_TIMEOUT = 300
 _MAX_KEYS = 16
 
 
-async def _living(hosted: Owned) -> Hosted:
+async def _living(hosted: Owned) -> SandboxRecord:
     if hosted.status == "closed":
         raise NotFound(f"the sandbox {hosted.id} was not found, since {hosted.describe()['reason']}")
     return hosted
 
 
-Living = Annotated[Hosted, Depends(_living)]
+Living = Annotated[SandboxRecord, Depends(_living)]
 
 
 class _Enabled(Body):
@@ -105,7 +105,7 @@ async def create(
     return reply(await _with_tokens(visit, request, hosted), 201)
 
 
-async def _start(visit: Visit, body: Create, idempotency: list[str] | None) -> Hosted:
+async def _start(visit: RequestContext, body: Create, idempotency: list[str] | None) -> SandboxRecord:
     service, tenant, source = visit.service, visit.caller.tenant, templates.existing(visit, body.template)
     if not body.auto_pause_memory:
         raise unsupported("the option autoPauseMemory=false")
@@ -140,13 +140,13 @@ def _fields(options: Body) -> Fields:
     return options.model_dump(by_alias=True, exclude_defaults=True)
 
 
-async def _end_in(hosted: Hosted, seconds: int) -> None:
-    hosted.keeper._check_running()
-    hosted.keeper.expiry.end_at(time.time() + seconds)
+async def _end_in(hosted: SandboxRecord, seconds: int) -> None:
+    hosted.controller._check_running()
+    hosted.controller.expiry.end_at(time.time() + seconds)
     await hosted.changed()
 
 
-def _named(hosted: Hosted) -> Fields:
+def _named(hosted: SandboxRecord) -> Fields:
     known = hosted.terms.e2b
     fields = {"sandboxID": hosted.id, "templateID": known.get("template") or hosted.terms.shape["image"]}
     fields |= {"cpuCount": hosted.terms.shape["cpus"], "memoryMB": hosted.terms.shape["memory_mib"]}
@@ -154,21 +154,21 @@ def _named(hosted: Hosted) -> Fields:
     return fields | {"clientID": "fumehood", "envdVersion": _ENVD_VERSION}
 
 
-async def _with_tokens(visit: Visit, request: Request, hosted: Hosted) -> Fields:
+async def _with_tokens(visit: RequestContext, request: Request, hosted: SandboxRecord) -> Fields:
     assert visit.key is not None
     visit.about["sandbox"] = hosted.id
     if visit.key.id not in (keys := hosted.terms.e2b.get("keys", [])):
         hosted.terms.e2b["keys"] = [*keys, visit.key.id][-_MAX_KEYS:]
         await hosted.save()
-    domain = f"{grants.give(visit, 'host', hosted.id)}.{ports.origin_of(visit, request, visit.service.port)[1]}"
-    tokens = {"envdAccessToken": grants.give(visit, "access", hosted.id), "domain": domain}
-    return _named(hosted) | tokens | {"trafficAccessToken": grants.give(visit, "traffic", hosted.id)}
+    domain = f"{tokens.give(visit, 'host', hosted.id)}.{port_proxy.origin_of(visit, request, visit.service.port)[1]}"
+    access = {"envdAccessToken": tokens.give(visit, "access", hosted.id), "domain": domain}
+    return _named(hosted) | access | {"trafficAccessToken": tokens.give(visit, "traffic", hosted.id)}
 
 
-def _details(hosted: Hosted) -> Fields:
+def _details(hosted: SandboxRecord) -> Fields:
     """With no token, and with no header of a rule's, since a key that may only read gets this too."""
-    terms, settings, network = hosted.terms, hosted.keeper.settings, dict(hosted.terms.e2b.get("network", {}))
-    fields = {"startedAt": when(terms.created), "endAt": when(round(hosted.keeper.expiry.deadline or time.time()))}
+    terms, settings, network = hosted.terms, hosted.controller.settings, dict(hosted.terms.e2b.get("network", {}))
+    fields = {"startedAt": when(terms.created), "endAt": when(round(hosted.controller.expiry.deadline or time.time()))}
     fields |= {"state": hosted.status}
     network.pop("rules", None)
     mounts = [{"name": e.source.name, "path": e.target} for e in settings.mounts if isinstance(e.source, Volume)]
@@ -202,7 +202,7 @@ async def list_sandboxes(
     labels = {unquote(name): unquote(value) for name, value in parse_qsl(metadata, keep_blank_values=True)}
     states = {each for given in state for each in given.split(",")} or {"running", "paused"}
 
-    def is_wanted(hosted: Hosted) -> bool:
+    def is_wanted(hosted: SandboxRecord) -> bool:
         terms, known = hosted.terms, _named(hosted)
         return (
             terms.durable
@@ -231,12 +231,12 @@ async def kill(visit: Visiting, hosted: Living) -> Response:
 async def connect(visit: Visiting, request: Request, hosted: Living, body: Connect) -> Response:
     """It never shortens the life of one that is running."""
     body.check()
-    async with hosted.keeper.between_changes():
+    async with hosted.controller.between_changes():
         was_paused = hosted.status == "paused"
     if was_paused:
         await hosted.resume()
     await networks.renew(visit.service, hosted)
-    deadline = hosted.keeper.expiry.deadline
+    deadline = hosted.controller.expiry.deadline
     if deadline and (was_paused or deadline < time.time() + body.timeout):
         await _end_in(hosted, body.timeout)
     return reply(await _with_tokens(visit, request, hosted), 201 if was_paused else 200)
@@ -253,7 +253,7 @@ async def pause(hosted: Living, body: Pause | None = None) -> Response:
     (body or Pause()).check()
     if hosted.status == "paused":
         raise Conflict("the sandbox is paused already")
-    await hosted.keeper.pause()
+    await hosted.controller.pause()
     await hosted.changed()
     return nothing()
 
@@ -283,7 +283,7 @@ async def set_network(visit: Visiting, hosted: Living, body: networks.Egress) ->
 @route("GET", f"{ONE}/metrics", "read")
 async def metrics(visit: Visiting, hosted: Living, start: int = 0, end: int = 1 << 62) -> Response:
     """As the host saw them. Only the guest knows how full its disk is, and only as it is now."""
-    settings, used = hosted.keeper.settings, 0
+    settings, used = hosted.controller.settings, 0
     if hosted.status == "running":
         async with Inside(visit, hosted, "0").mover() as mover:
             told = await entries.told(mover, {"op": "space", "cwd": "/"})

@@ -8,16 +8,16 @@ from typing import Annotated, Literal
 from fastapi import Depends
 from starlette.responses import Response
 
-from fumehood.errors import Conflict, NotFound, SandboxGone, SandboxPaused
-from fumehood.forms import Fields
-from fumehood.policy import Secret
+from fumehood.model.encoding import Fields
+from fumehood.model.errors import Conflict, NotFound, SandboxGone, SandboxPaused
+from fumehood.model.policy import Secret
+from fumehood.model.values import checked_name
 from fumehood.server.e2b import bodies, networks
 from fumehood.server.e2b.bodies import Body, Limit, Metadata, Next, when
 from fumehood.server.e2b.routes.table import route
-from fumehood.server.replies import nothing, reply
+from fumehood.server.http.context import RequestContext
+from fumehood.server.http.responses import nothing, reply
 from fumehood.server.routes.table import Visiting
-from fumehood.server.visits import Visit
-from fumehood.values import checked_name
 
 ONE = "/secrets/{reference}"
 
@@ -43,7 +43,7 @@ async def _find(visit: Visiting, reference: str) -> Fields:
     return secret
 
 
-Found = Annotated[Fields, Depends(_find)]
+DnsCache = Annotated[Fields, Depends(_find)]
 
 
 def _described(secret: Fields) -> Fields:
@@ -53,7 +53,7 @@ def _described(secret: Fields) -> Fields:
     return fields | {"metadata": secret["metadata"]}
 
 
-async def _tell_its_users(visit: Visit, name: str) -> None:
+async def _tell_its_users(visit: RequestContext, name: str) -> None:
     users = [each for each in visit.service.fleet.of(visit.caller.tenant) if networks.uses(each, name)]
     for hosted in users:
         hosted.terms.e2b["is_stale"] = True
@@ -88,12 +88,12 @@ async def list_secrets(visit: Visiting, limit: Limit = 100, after: Next = "") ->
 
 
 @route("GET", ONE, "read")
-async def describe(secret: Found) -> Response:
+async def describe(secret: DnsCache) -> Response:
     return reply(_described(secret))
 
 
 @route("POST", ONE, "store")
-async def update(visit: Visiting, secret: Found, body: Update) -> Response:
+async def update(visit: Visiting, secret: DnsCache, body: Update) -> Response:
     secret = secret | body.fields() | {"version": secret["version"] + 1}
     await visit.service.e2b.put(visit.caller.tenant, "secret", secret)
     await _tell_its_users(visit, secret["name"])
@@ -101,7 +101,7 @@ async def update(visit: Visiting, secret: Found, body: Update) -> Response:
 
 
 @route("DELETE", ONE, "store")
-async def remove(visit: Visiting, secret: Found) -> Response:
+async def remove(visit: Visiting, secret: DnsCache) -> Response:
     await visit.service.e2b.remove(visit.caller.tenant, "secret", secret["name"])
     await _tell_its_users(visit, secret["name"])
     return nothing()

@@ -5,16 +5,16 @@ from typing import Annotated
 from fastapi import Query
 from starlette.responses import Response
 
-from fumehood.forms import Fields
-from fumehood.sandbox.live import Sandbox
-from fumehood.sandbox.stored import Shelf
+from fumehood.catalog.saved_data import SavedData
+from fumehood.model.encoding import Fields
+from fumehood.model.values import Snapshot
+from fumehood.sandbox.sandbox import Sandbox
 from fumehood.server.e2b import bodies, templates
 from fumehood.server.e2b.bodies import Limit, Next
 from fumehood.server.e2b.routes.sandboxes import ONE, Living, WithMemory
 from fumehood.server.e2b.routes.table import route
-from fumehood.server.replies import reply
+from fumehood.server.http.responses import reply
 from fumehood.server.routes.table import Visiting
-from fumehood.values import Snapshot
 
 
 class Take(WithMemory):
@@ -33,11 +33,11 @@ def _described(snapshot: Snapshot) -> Fields:
 async def take(visit: Visiting, hosted: Living, body: Take) -> Response:
     visit.caller.require("run")
     body.check()
-    keeper, things = await hosted.awake(), visit.service.e2b
-    snapshot = await Sandbox._around(keeper).snapshot(_plain(body.name) if body.name else None)
-    for gone in things.of(hosted.tenant, "snapshot").keys() - {e.name for e in Shelf(visit.settings).snapshots()}:
+    controller, things = await hosted.awake(), visit.service.e2b
+    snapshot = await Sandbox._around(controller).snapshot(_plain(body.name) if body.name else None)
+    for gone in things.of(hosted.tenant, "snapshot").keys() - {e.name for e in SavedData(visit.settings).snapshots()}:
         await things.remove(hosted.tenant, "snapshot", gone)
-    record = {"name": snapshot.name, "sandbox": hosted.id, "env": dict(keeper.settings.env)}
+    record = {"name": snapshot.name, "sandbox": hosted.id, "env": dict(controller.settings.env)}
     await things.put(hosted.tenant, "snapshot", record)
     return reply(_described(snapshot), 201)
 
@@ -53,7 +53,7 @@ async def list_snapshots(
     records = visit.service.e2b.of(visit.caller.tenant, "snapshot")
     found = (
         each
-        for each in Shelf(visit.settings).snapshots()
+        for each in SavedData(visit.settings).snapshots()
         if _plain(name) in ("", each.name) and sandbox in ("", records.get(each.name, {}).get("sandbox"))
     )
     return bodies.page(found, lambda each: each.name, _described, limit, after)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from fumehood.server.routes.table import F, Route
-from fumehood.server.tenants import Scope
+from fumehood.server.tenancy.tenants import Scope
 
 ROUTES: list[Route] = []
 

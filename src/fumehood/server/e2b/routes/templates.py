@@ -11,21 +11,21 @@ from fastapi import Query, Request
 from pydantic import Field
 from starlette.responses import Response
 
-from fumehood.errors import Conflict, InvalidInput, LimitExceeded, NotFound
-from fumehood.forms import Fields
-from fumehood.images import collecting
-from fumehood.sandbox.stored import Shelf
-from fumehood.server import ports
-from fumehood.server.e2b import builds, grants, steps, templates
+from fumehood.catalog.saved_data import SavedData
+from fumehood.images import gc
+from fumehood.model.encoding import Fields
+from fumehood.model.errors import Conflict, InvalidInput, LimitExceeded, NotFound
+from fumehood.model.values import checked_name
+from fumehood.server.e2b import builds, steps, templates, tokens
 from fumehood.server.e2b.bodies import Body, unsupported, when
 from fumehood.server.e2b.builds import Build
 from fumehood.server.e2b.routes.table import route
-from fumehood.server.replies import nothing, reply
+from fumehood.server.http import port_proxy
+from fumehood.server.http.context import RequestContext
+from fumehood.server.http.responses import nothing, reply
 from fumehood.server.routes.table import Visiting
-from fumehood.server.tenants import Tenant
-from fumehood.server.visits import Visit
-from fumehood.store import Record, Store
-from fumehood.values import checked_name
+from fumehood.server.tenancy.tenants import Tenant
+from fumehood.storage.store import Record, Store
 
 ONE = "/templates/{reference}"
 
@@ -60,7 +60,7 @@ def _checked_tags(template: Fields, tags: list[str]) -> list[str]:
     return plain
 
 
-async def _save(visit: Visit, template: Fields) -> None:
+async def _save(visit: RequestContext, template: Fields) -> None:
     await builds.prune(template, visit.settings)
     await visit.service.e2b.put(visit.caller.tenant, "template", template)
 
@@ -84,10 +84,10 @@ async def create(visit: Visiting, body: Create) -> Response:
 @route("GET", f"{ONE}/files/{{digest}}", "store")
 async def ask_for_files(visit: Visiting, request: Request, reference: str, digest: str) -> Response:
     template = templates.own(visit, reference)
-    if entry := Store.of(visit.settings).find(collecting.LAYERS, steps.upload_name(digest)):
-        collecting.touch(entry)
-    origin = f"{ports.origin_of(visit, request, visit.service.port)[0]}://{request.url.netloc}"
-    url = f"{origin}/templates/{template['id']}/files/{digest}?token={grants.give(visit, 'upload', digest)}"
+    if entry := Store.of(visit.settings).find(gc.LAYERS, steps.upload_name(digest)):
+        gc.touch(entry)
+    origin = f"{port_proxy.origin_of(visit, request, visit.service.port)[0]}://{request.url.netloc}"
+    url = f"{origin}/templates/{template['id']}/files/{digest}?token={tokens.give(visit, 'upload', digest)}"
     return reply({"present": bool(entry), "url": url}, 201)
 
 
@@ -103,7 +103,7 @@ async def upload(visit: Visiting, request: Request, digest: str) -> Response:
         return {}
 
     async with visit.caller.tenant.uploading:
-        await store.put(collecting.LAYERS, steps.upload_name(digest), receive)
+        await store.put(gc.LAYERS, steps.upload_name(digest), receive)
     return reply({})
 
 
@@ -130,7 +130,7 @@ async def start(visit: Visiting, reference: str, build: str, body: steps.Recipe)
     for ended in [name for name, each in own.items() if each.has_ended][:-_MAX_UNDER_WAY]:
         del own[ended]
     own[build], template["builds"][build]["status"] = Build(visit.service, tenant, template, build), "building"
-    tenant.crew.start(
+    tenant.background.start(
         own[build].carry_out(body, source.options["image"] if source else body.from_image, visit.settings)
     )
     await visit.service.e2b.put(tenant, "template", template)
@@ -192,6 +192,6 @@ async def remove(visit: Visiting, reference: str) -> Response:
         await things.remove(tenant, "template", template["name"])
         await builds.prune(template | {"tags": {}}, visit.settings, keep=0)
     else:
-        await Shelf(visit.settings).remove_snapshot(name)
+        await SavedData(visit.settings).remove_snapshot(name)
         await things.remove(tenant, "snapshot", name)
     return nothing()

@@ -11,22 +11,22 @@ from fastapi import Depends, Query, Request
 from pydantic import Field
 from starlette.responses import Response
 
-from fumehood.errors import Conflict, NotFound
-from fumehood.forms import Fields
-from fumehood.sandbox import inputs
-from fumehood.sandbox.stored import Shelf
-from fumehood.sandbox.trees import Mover
-from fumehood.server import replies
-from fumehood.server.e2b import entries, grants
+from fumehood.catalog.saved_data import SavedData
+from fumehood.model.encoding import Fields
+from fumehood.model.errors import Conflict, NotFound
+from fumehood.model.values import Volume
+from fumehood.sandbox.fs import inputs
+from fumehood.sandbox.fs.trees import Mover
+from fumehood.server.e2b import entries, tokens
 from fumehood.server.e2b.bodies import Body
 from fumehood.server.e2b.routes.table import route
-from fumehood.server.hosted import Hosted, Terms
-from fumehood.server.replies import nothing, reply
+from fumehood.server.http import responses
+from fumehood.server.http.context import RequestContext
+from fumehood.server.http.responses import nothing, reply
 from fumehood.server.routes import files
 from fumehood.server.routes.table import Visiting
+from fumehood.server.sandboxes.record import SandboxRecord, Terms
 from fumehood.server.schemas import MountIn
-from fumehood.server.visits import Visit
-from fumehood.values import Volume
 from fumehood.wire.frames import Message
 
 CONTENT = "/volumecontent/{volume}"
@@ -56,7 +56,7 @@ async def _find(visit: Visiting, volume: str) -> Fields:
     return found
 
 
-Found = Annotated[Fields, Depends(_find)]
+DnsCache = Annotated[Fields, Depends(_find)]
 
 
 def _described(volume: Fields) -> Fields:
@@ -69,7 +69,7 @@ async def create(visit: Visiting, body: Create) -> Response:
     if Volume(body.name).name in visit.service.e2b.of(visit.caller.tenant, "volume"):
         raise Conflict(f"there is a volume named {body.name!r} already", "Connect to it, or choose another name.")
     await visit.service.e2b.put(visit.caller.tenant, "volume", volume := {"id": str(uuid.uuid4()), "name": body.name})
-    return reply(_described(volume) | {"token": grants.give(visit, "volume", volume["id"])}, 201)
+    return reply(_described(volume) | {"token": tokens.give(visit, "volume", volume["id"])}, 201)
 
 
 @route("GET", "/volumes", "read")
@@ -78,15 +78,15 @@ async def list_volumes(visit: Visiting) -> Response:
 
 
 @route("GET", "/volumes/{volume}", "read")
-async def describe(visit: Visiting, found: Found) -> Response:
+async def describe(visit: Visiting, found: DnsCache) -> Response:
     """The token has the scopes of its key."""
-    return reply(_described(found) | {"token": grants.give(visit, "volume", found["id"])})
+    return reply(_described(found) | {"token": tokens.give(visit, "volume", found["id"])})
 
 
 @route("DELETE", "/volumes/{volume}", "store")
-async def remove(visit: Visiting, found: Found) -> Response:
+async def remove(visit: Visiting, found: DnsCache) -> Response:
     with suppress(NotFound):
-        await Shelf(visit.settings).remove_volume(found["name"])
+        await SavedData(visit.settings).remove_volume(found["name"])
     await visit.service.e2b.remove(visit.caller.tenant, "volume", found["name"])
     return nothing()
 
@@ -110,16 +110,16 @@ class _Opened(NamedTuple):
         return (await entries.at(self.mover, self.path, self.where)).for_a_volume()
 
 
-def _writer_of(visit: Visit, name: str) -> tuple[Hosted, str] | None:
+def _writer_of(visit: RequestContext, name: str) -> tuple[SandboxRecord, str] | None:
     for hosted in visit.service.fleet.of(visit.caller.tenant):
-        for mount in hosted.keeper.settings.mounts if hosted.status == "running" else ():
+        for mount in hosted.controller.settings.mounts if hosted.status == "running" else ():
             if mount.source == Volume(name) and not mount.read_only:
                 return hosted, mount.target
     return None
 
 
 @asynccontextmanager
-async def _opened(visit: Visit, volume: Fields, path: str, *, to_write: bool) -> AsyncIterator[_Opened]:
+async def _opened(visit: RequestContext, volume: Fields, path: str, *, to_write: bool) -> AsyncIterator[_Opened]:
     """In the sandbox that is writing it, or else in one that is made for this. A change is saved before it is told."""
     visit.caller.require("run")
     path = posixpath.normpath("/" + inputs.guest_path(path or "/", "a path in the volume", normalize=False).lstrip("/"))
@@ -134,43 +134,45 @@ async def _opened(visit: Visit, volume: Fields, path: str, *, to_write: bool) ->
         hosted, top = place
         try:
             async with hosted.use() as guest:
-                mover = Mover(guest, dataclasses.replace(hosted.keeper.settings, user=_OWNER))
+                mover = Mover(guest, dataclasses.replace(hosted.controller.settings, user=_OWNER))
                 yield _Opened(mover, {"cwd": top, "confined": True}, path)
             if to_write:
-                await hosted.keeper.save_volumes()
+                await hosted.controller.save_volumes()
         finally:
             if not writer:
                 await fleet.delete(hosted, force=True)
 
 
 @route("GET", f"{CONTENT}/path", "store")
-async def stat(visit: Visiting, found: Found, path: str) -> Response:
+async def stat(visit: Visiting, found: DnsCache, path: str) -> Response:
     async with _opened(visit, found, path, to_write=False) as opened:
         return reply(await opened.described())
 
 
 @route("PATCH", f"{CONTENT}/path", "store")
-async def change(visit: Visiting, found: Found, path: str, body: Ownership) -> Response:
+async def change(visit: Visiting, found: DnsCache, path: str, body: Ownership) -> Response:
     async with _opened(visit, found, path, to_write=True) as opened:
         return reply(await opened.described(body))
 
 
 @route("DELETE", f"{CONTENT}/path", "store")
-async def remove_path(visit: Visiting, found: Found, path: str) -> Response:
+async def remove_path(visit: Visiting, found: DnsCache, path: str) -> Response:
     async with _opened(visit, found, path, to_write=True) as opened:
         await (opened.ask("empty", paths=["/"]) if opened.path == "/" else opened.ask("remove", recursive=True))
     return nothing()
 
 
 @route("GET", f"{CONTENT}/dir", "store")
-async def list_directory(visit: Visiting, found: Found, path: str, depth: Annotated[int, Query(ge=1)] = 1) -> Response:
+async def list_directory(
+    visit: Visiting, found: DnsCache, path: str, depth: Annotated[int, Query(ge=1)] = 1
+) -> Response:
     async with _opened(visit, found, path, to_write=False) as opened:
         below = await entries.below(opened.mover, opened.path, depth, opened.where)
     return reply([each.for_a_volume() for each in below])
 
 
 @route("POST", f"{CONTENT}/dir", "store")
-async def make_directory(visit: Visiting, found: Found, request: Request) -> Response:
+async def make_directory(visit: Visiting, found: DnsCache, request: Request) -> Response:
     making = Making.parse(dict(request.query_params))
     async with _opened(visit, found, making.path, to_write=True) as opened:
         await _check_the_way(opened, making)
@@ -179,7 +181,7 @@ async def make_directory(visit: Visiting, found: Found, request: Request) -> Res
 
 
 @route("PUT", f"{CONTENT}/file", "store")
-async def write(visit: Visiting, found: Found, request: Request) -> Response:
+async def write(visit: Visiting, found: DnsCache, request: Request) -> Response:
     making = Making.parse(dict(request.query_params))
     visit.stream_the_body(visit.settings.disk_mib << 20)
     async with _opened(visit, found, making.path, to_write=True) as opened:
@@ -196,11 +198,11 @@ async def _check_the_way(opened: _Opened, making: Making) -> None:
 
 
 @route("GET", f"{CONTENT}/file", "store")
-async def read(visit: Visiting, found: Found, path: str) -> Response:
+async def read(visit: Visiting, found: DnsCache, path: str) -> Response:
     visit.end_with_its_client()
 
-    async def produce(write: replies.Write) -> None:
+    async def produce(write: responses.Write) -> None:
         async with _opened(visit, found, path, to_write=False) as opened:
             await files.pour(opened.mover, {"path": opened.path, **opened.where}, write)
 
-    return replies.Stream(produce, "application/octet-stream")
+    return responses.Stream(produce, "application/octet-stream")

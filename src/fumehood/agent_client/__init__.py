@@ -1,0 +1,1 @@
+"""The typed client of the guest agent. No other host code builds or parses the agent's messages."""

@@ -1,0 +1,33 @@
+"""A TCP connection of the sandbox's, as one stream carries it."""
+
+from fumehood.agent_client.connection import Stream
+from fumehood.network.channels import READ_SIZE, Channel
+from fumehood.wire.frames import Kind, Message
+
+
+class TcpStream(Channel):
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
+        self._has_ended = False
+
+    async def connected(self) -> Message | None:
+        """What the agent says of the connection, if it has one."""
+        place = (await self._stream.receive()).message.get("connected")
+        return place if isinstance(place, dict) else None
+
+    async def _read(self) -> bytes:
+        while not self._has_ended:
+            event = await self._stream.receive()
+            if event.kind == Kind.CLOSE:
+                self._stream.inbox.put_nowait(event)
+                raise ConnectionResetError("the sandbox reset the connection")
+            self._has_ended = event.kind == Kind.EOF
+            if event.kind == Kind.DATA and event.payload:
+                return event.payload
+        return b""
+
+    async def write(self, data: bytes) -> None:
+        await self._stream.write(data, chunk=READ_SIZE, or_break=True)
+
+    async def finish(self) -> None:
+        self._stream.write_eof()

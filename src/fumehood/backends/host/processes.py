@@ -1,0 +1,70 @@
+"""What `/proc` tells about a process of ours."""
+
+import functools
+import os
+import select
+import subprocess
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from fumehood._util import programs
+from fumehood.model.result import Usage
+
+
+class Known(NamedTuple):
+    """A process that need not be a child. `started` tells it from any later one with its pid."""
+
+    pid: int
+    started: str
+
+    @classmethod
+    def of(cls, pid: int) -> "Known":
+        return cls(pid, f"{_boot()} {programs.start_of(pid) or 'ended'}")
+
+    @property
+    def lives(self) -> bool:
+        return self.started == f"{_boot()} {programs.start_of(self.pid)}"
+
+
+@functools.cache
+def _boot() -> str:
+    return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+
+
+def children(pid: int) -> list[int]:
+    found: list[int] = []
+    with suppress(OSError):
+        for thread in os.listdir(f"/proc/{pid}/task"):
+            with suppress(OSError), open(f"/proc/{pid}/task/{thread}/children", "rb") as file:
+                found += map(int, file.read().split())
+    return found
+
+
+def usage(pid: int, memory: str = "VmHWM") -> Usage:
+    try:
+        times = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[11:15]
+        peak_kib = Path(f"/proc/{pid}/status").read_bytes().partition(f"{memory}:".encode())[2].split()[0]
+    except (OSError, IndexError):
+        return Usage()  # It has just died.
+    return Usage(cpu_time=sum(map(int, times)) / os.sysconf("SC_CLK_TCK"), peak_memory_bytes=int(peak_kib) << 10)
+
+
+def cpu_time_of_tree(pid: int) -> float:
+    return usage(pid).cpu_time + sum(map(cpu_time_of_tree, children(pid)))
+
+
+def wait(process: subprocess.Popen[bytes], timeout: float) -> None:
+    """Return as soon as it ends. `Popen.wait` with a timeout only polls, which costs milliseconds."""
+    try:
+        fd = os.pidfd_open(process.pid)
+    except OSError:  # Clean-up must work with no descriptor to spare.
+        time.sleep(timeout)
+        return
+    try:
+        poller = select.poll()
+        poller.register(fd, select.POLLIN)
+        poller.poll(timeout * 1000)
+    finally:
+        os.close(fd)

@@ -1,0 +1,242 @@
+"""A cell owns all that one sandbox has on the host: a directory, a uid, the VMM and its logs.
+
+Three things release it, each behind the last. The caller does, on leaving the context. If the caller is
+killed, a watchdog sees its pipe close. If both are, the next process to use the store finds the directory
+unlocked. `detached.py` lets a server's cell outlive it.
+"""
+
+import functools
+import json
+import os
+import signal
+import stat
+import subprocess
+import sys
+import time
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from fumehood._util import locks, tasks
+from fumehood.backends import janitor
+from fumehood.backends.host import processes
+from fumehood.backends.host.logs import Logs
+from fumehood.backends.host.processes import Known
+from fumehood.images import scratch
+from fumehood.model.errors import SandboxGone
+from fumehood.model.result import Usage
+from fumehood.storage.store import Store
+
+# A shell waits at almost no cost. Python starts only if it is needed.
+_WATCHDOG = 'trap "" HUP INT TERM; read _; exec "$@"'
+
+# In a cell whose VMM does not die with its parent, this file says which process that is.
+_VMM = "vmm.json"
+_PATIENCE = 10.0
+
+_lifelines: set[IO[bytes]] = set()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: [pipe.close() for pipe in _lifelines])
+
+
+class HostResources:
+    """`root` is all that the VMM sees, and its working directory. It can write only to `root/rw`."""
+
+    root: Path
+
+    def __init__(self, path: Path, group: int, own_uid: bool, owned: ExitStack) -> None:
+        self.owned = owned
+        self.id = path.name
+        self.path = path
+        self.uid = janitor.FIRST_UID + group if own_uid else None
+        self.logs = Logs()
+        self.group = group
+        self.may_outlive = False  # Whether the VMM is not to die with its parent.
+        self.is_for_netd = False  # Whether netd starts it, under a uid that this process cannot give files to.
+        self.kept: list[int] = []  # Whoever has these descriptors keeps the cell alive.
+        self.vmm: Known | None = None
+        self.let_go: list[Callable[[], object]] = []  # What ends a VMM that this process may not kill.
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def populate(self, root: Path, read_only: Mapping[str, Path]) -> None:
+        """Make the jail's root. Hard links cost nothing, and keep the files if the store drops them."""
+        self.root = root
+        (root / "rw").mkdir(parents=True)
+        root.chmod(0o755)
+        self.hand_over(root / "rw")
+        for name, source in read_only.items():
+            os.link(source, root / name)
+
+    def hand_over(self, path: Path) -> None:
+        if self.uid is not None:
+            os.chown(path, self.uid, self.uid)
+        elif self.is_for_netd:  # No other user can reach it, since the cell's own directory is private.
+            path.chmod(0o777 if path.is_dir() else 0o666)
+
+    def copy_out(self, name: str, target: Path, *, find_zeros: bool = False) -> None:
+        """Copy a file that the VMM wrote. It lives, so it may have put anything there, and may write again."""
+        with open(os.open(self.root / "rw" / name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
+            if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+                raise SandboxGone(f"the VMM left no regular file named {name}")
+            (scratch.copy_without_zeros if find_zeros else scratch.copy)(Path(f"/proc/self/fd/{file.fileno()}"), target)
+
+    def own_cgroups(self, paths: Iterable[Path]) -> None:
+        """Call this before making them."""
+        (self.path / janitor.CGROUPS).write_bytes(b"".join(os.fsencode(path) + b"\0" for path in paths))
+
+    def start(
+        self,
+        command: Sequence[str],
+        *,
+        stdin: int = subprocess.DEVNULL,
+        stdout: int | None = None,
+        pass_fds: Sequence[int] = (),
+    ) -> None:
+        """Start the VMM. The guest's console is its standard output or, if that is taken, its standard error."""
+        with ExitStack() as theirs:
+            outputs = []
+            for name in ("console", "vmm") if stdout is None else ("console",):
+                outputs.append(self.logs.open_pipe(name))
+                theirs.callback(os.close, outputs[-1])
+            self._process = subprocess.Popen(
+                command,
+                stdin=stdin,
+                stdout=outputs[0] if stdout is None else stdout,
+                stderr=outputs[-1],
+                pass_fds=pass_fds,
+                cwd=self.root,
+                env={},
+                process_group=self.group,
+            )
+        if self.may_outlive:
+            self.vmm = Known.of(self._process.pid)
+            (self.path / _VMM).write_text(json.dumps([self.vmm, self.group]))
+
+    @property
+    def running(self) -> bool:
+        return self._process.poll() is None if self._process else bool(self.vmm and self.vmm.lives)
+
+    def check_running(self) -> None:
+        if not self.running:
+            raise SandboxGone("the machine has stopped")
+
+    @property
+    def pid(self) -> int:
+        """The VMM itself, or the first process in its jail, whose death takes all the others with it."""
+        top = self._process or self.vmm
+        assert top is not None
+        return next(iter(processes.children(top.pid)), top.pid)
+
+    def usage(self) -> Usage:
+        return processes.usage(self.pid) if self.running else Usage()
+
+    def stop(self) -> None:
+        """This blocks."""
+        # Killing from the inside out lets each parent reap its child, so no zombie depends on the host's init.
+        while self._process is not None and self.running:
+            with suppress(ProcessLookupError):
+                os.kill(self.pid, signal.SIGKILL)
+            processes.wait(self._process, 0.1)
+        deadline = time.monotonic() + _PATIENCE
+        while self.running and time.monotonic() < deadline:
+            try:
+                os.kill(self.pid, signal.SIGKILL)
+            except (ProcessLookupError, PermissionError):
+                while self.let_go:
+                    self.let_go.pop()()
+            time.sleep(0.002)
+
+
+@asynccontextmanager
+async def allocate(
+    store: Store, *, own_uid: bool, keep_logs: bool, may_outlive: bool = False
+) -> AsyncIterator[HostResources]:
+    owned = ExitStack()
+    try:
+        with store.explaining_errors():
+            cells = store.directory("run")
+            _sweep_once(cells)
+            path = cells / os.urandom(6).hex()
+            group, lifeline = owned.enter_context(_watchdog(path))
+            lock = owned.enter_context(_locked_directory(path))
+        resources = HostResources(path, group, own_uid, owned)
+        resources.may_outlive, resources.kept = may_outlive, [lifeline, lock]
+        owned.callback(resources.stop)
+        try:
+            yield resources
+        finally:
+            resources.logs.close()
+            if keep_logs:
+                with store.explaining_errors():
+                    resources.logs.keep(store.directory("logs") / resources.id)
+    finally:
+        await tasks.in_thread(owned.close)
+
+
+def start_watchdog(path: Path, lifeline: int) -> subprocess.Popen[bytes]:
+    """It leads a process group that dies, and takes `path` with it, when the pipe `lifeline` ends."""
+    command = ["/bin/sh", "-c", _WATCHDOG, "fumehood-watchdog", sys.executable, "-IS", janitor.__file__, str(path)]
+    quiet = subprocess.DEVNULL
+    return subprocess.Popen(command, bufsize=0, stdin=lifeline, stdout=quiet, stderr=quiet, cwd="/", process_group=0)
+
+
+@contextmanager
+def _watchdog(path: Path) -> Iterator[tuple[int, int]]:
+    """Yields its process group, and this process's end of its lifeline."""
+    with start_watchdog(path, subprocess.PIPE) as watchdog:
+        assert watchdog.stdin is not None
+        _lifelines.add(watchdog.stdin)
+        try:
+            yield watchdog.pid, watchdog.stdin.fileno()
+        finally:
+            if path.exists():  # This process could not remove it, for want of descriptors perhaps.
+                watchdog.stdin.close()
+                deadline = time.monotonic() + 5
+                while path.exists() and time.monotonic() < deadline:
+                    time.sleep(0.01)
+            with suppress(ProcessLookupError):
+                os.killpg(watchdog.pid, signal.SIGKILL)
+            _lifelines.discard(watchdog.stdin)
+
+
+@contextmanager
+def _locked_directory(path: Path) -> Iterator[int]:
+    with ExitStack() as stack:
+        with _opened(path.parent) as parent:
+            locks.take(parent, shared=True)  # Keeps a sweep out until the new directory is locked.
+            path.mkdir(mode=0o700)
+            locks.take(fd := stack.enter_context(_opened(path)))
+        stack.callback(janitor.release, str(path))
+        yield fd
+
+
+def sweep(cells: Path) -> None:
+    """Remove those that no process has."""
+    abandoned = []
+    with _opened(cells) as parent:
+        locks.take(parent)
+        for path in cells.glob("[0-9a-f]" * 12):
+            with suppress(FileNotFoundError, NotADirectoryError), _opened(path) as fd:
+                if locks.try_lock(fd):
+                    abandoned.append(path)
+    for path in abandoned:
+        with suppress(OSError, ValueError):
+            vmm, group = json.loads((path / _VMM).read_bytes())
+            if Known(*vmm).lives:
+                os.killpg(group, signal.SIGKILL)
+        janitor.evict(str(path))
+        janitor.release(str(path))
+
+
+_sweep_once = functools.cache(sweep)
+
+
+@contextmanager
+def _opened(directory: Path) -> Iterator[int]:
+    fd = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        yield fd
+    finally:
+        locks.release(fd)
+        os.close(fd)

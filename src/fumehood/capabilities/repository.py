@@ -1,0 +1,209 @@
+"""Capabilities in the store. Each version has its statement, its files end to end, and its own link to its image."""
+
+import dataclasses
+import json
+import os
+import re
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from fumehood._util import tasks
+from fumehood.capabilities import dsse, manifest, statement
+from fumehood.capabilities.statement import Content
+from fumehood.capabilities.values import Capability
+from fumehood.images import content as image_content
+from fumehood.images import image
+from fumehood.images.image import StoredImage
+from fumehood.model import text
+from fumehood.model.errors import BuildFailed, Conflict, InvalidInput, LimitExceeded, NotFound, VerificationFailed
+from fumehood.storage.store import Entry, Record, Store, remove_tree
+
+KIND = "capabilities"
+
+_STATEMENT, _FILES = "statement.json", "files"
+_REFERENCE = re.compile(rf"({manifest.ID})(?:@(?:({manifest.VERSION})|(sha256:[0-9a-f]{{12,64}})))?")
+_ADD_AGAIN = "Remove it, and add it again."
+_QUICK_BYTES = 1 << 20
+
+
+class Stored:
+    """Its statement is checked against its digest and its name as it is opened. `verify` checks the rest."""
+
+    def __init__(self, store: Store, entry: Entry) -> None:
+        self._store, self.entry, self.name = store, entry, entry.path.name
+        with store.explaining_errors():
+            self.statement = (entry.path / _STATEMENT).read_bytes()
+        self.digest = statement.digest(self.statement)
+        if self.digest != entry.record.get("digest"):
+            raise self._altered("its statement")
+        self._stated: Record = json.loads(self.statement)
+        self.manifest = manifest.parse(self._stated["manifest"])
+        if self.name != f"{self.manifest.id}@{self.manifest.version}":
+            raise self._altered("its name")
+        self.signatures: dict[str, str] = entry.record.get("signatures", {})
+        self.image_digest: str | None = self._stated["image"]
+
+    def _altered(self, part: str) -> VerificationFailed:
+        return VerificationFailed(f"{self.name} has been altered: {part} is not what was added", _ADD_AGAIN)
+
+    @cached_property
+    def image(self) -> StoredImage | None:
+        try:
+            if self.image_digest is None:
+                return None
+            return StoredImage(disk=self.entry.path / image.DISK, **self.entry.record["image"])
+        except (KeyError, TypeError):
+            raise self._altered("its image") from None
+
+    def _read_content(self) -> Content:
+        files = {}
+        with self._store.explaining_errors(), (self.entry.path / _FILES).open("rb") as packed:
+            for name, stated in self._stated["files"].items():
+                files[name] = packed.read(stated["size"])
+                if statement.digest(files[name]) != stated["digest"]:
+                    raise self._altered(f"the file {text.printable(name)}")
+        return Content(
+            self._stated["manifest"], self.manifest, files, self._stated["program"], self._stated["function"]
+        )
+
+    async def verify(self, trusted: Iterable[str], *, thoroughly: bool = False) -> Content:
+        """What it gives is what was checked. If any keys are `trusted`, one of them must have signed."""
+        dsse.check(dsse.CAPABILITY, self.statement, self.signatures, self.name)
+        require_trust(self.name, self.signatures, trusted)
+        try:
+            if self.image and self.image_digest != await image_content.digest(
+                self._store, self.image, cache=not thoroughly
+            ):
+                raise self._altered("its image")
+        except BuildFailed:
+            raise self._altered("its image") from None
+        is_quick = self.entry.record["sizes"].get(_FILES, 0) <= _QUICK_BYTES
+        return self._read_content() if is_quick else await tasks.in_thread(self._read_content)
+
+    def describe(self) -> Capability:
+        return describe(self.statement, self.signatures, self.entry.record["created"])
+
+
+def describe(stated: bytes, signers: Iterable[str], created: float) -> Capability:
+    fields = json.loads(stated)
+    parsed = manifest.parse(fields["manifest"])
+    return Capability(
+        **{name: getattr(parsed, name) for name in ("id", "version", "description", "runtime")},
+        name=parsed.name or parsed.id,
+        digest=statement.digest(stated),
+        image_digest=fields["image"],
+        created=created,
+        input_schema=parsed.input_schema,
+        output_schema=parsed.output_schema,
+        manifest=fields["manifest"],
+        files=tuple(fields["files"]),
+        signers=tuple(signers),
+    )
+
+
+def require_trust(name: str, signers: Iterable[str], trusted: Iterable[str]) -> None:
+    if (wanted := set(trusted)) and not wanted & set(signers):
+        hint = f"It is signed by {', '.join(signers)}." if signers else "Have its author sign it, or sign it yourself."
+        raise VerificationFailed(f"no trusted key has signed {name}", hint)
+
+
+def split(reference: object) -> tuple[str, str | None, str | None]:
+    """Its id, and perhaps its version or the start of its digest."""
+    if not isinstance(reference, str) or not (found := _REFERENCE.fullmatch(reference.strip())):
+        raise InvalidInput(f"{reference!r:.80} cannot name a capability", "Write ID, ID@VERSION or ID@sha256:DIGEST.")
+    return found[1], found[2], found[3]
+
+
+def _precedence(name: str) -> tuple[Any, ...]:
+    """As in Semantic Versioning, but that any release comes after every pre-release."""
+    identity, _, version = name.partition("@")
+    release, _, early = version.partition("-")
+    tags = [(0, int(each), "") if each.isdigit() else (1, 0, each) for each in early.split(".")]
+    return identity, not early, [int(each) for each in release.split(".")], tags
+
+
+class CapabilityRepository:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+
+    def names(self, identity: str | None = None) -> list[str]:
+        """Each is ID@VERSION, with the latest last. One that is damaged is there too, so that no other stands in."""
+        with self.store.explaining_errors():
+            found = os.listdir(self.store.directory(KIND))
+        alike = (name for name in found if identity is None or name.startswith(f"{identity}@"))
+        return sorted((name for name in alike if (parts := _REFERENCE.fullmatch(name)) and parts[2]), key=_precedence)
+
+    def _open(self, name: str) -> Stored:
+        with self.store.explaining_errors():
+            if entry := self.store.find(KIND, name):
+                return Stored(self.store, entry)
+        raise VerificationFailed(f"{name} has been altered, or has lost a file", _ADD_AGAIN)
+
+    def sound(self, names: Iterable[str]) -> list[Stored]:
+        """Less those that are damaged."""
+        sound = []
+        for name in names:
+            try:
+                sound.append(self._open(name))
+            except VerificationFailed:
+                continue
+        return sound
+
+    def matching(self, reference: object) -> list[str]:
+        identity, version, digest = split(reference)
+        names = known = self.names(identity)
+        if digest:
+            names = [each.name for each in self.sound(known) if each.digest.startswith(digest)]
+        elif version:
+            names = [name for name in known if name == f"{identity}@{version}"]
+        if names:
+            return names
+        others = known or {name.partition("@")[0] for name in self.names()}
+        hint = text.suggest(str(reference), list(others)[-50:]) if others else "`fumehood capability add` adds one."
+        raise NotFound(f"there is no capability {reference!r}", hint)
+
+    def find(self, reference: object) -> Stored:
+        return self._open(self.matching(reference)[-1])
+
+    async def add(self, content: Content, stated: bytes, root: StoredImage | None) -> Stored:
+        async def build(directory: Path) -> Record:
+            if self.store.place(KIND, name).exists():
+                raise VerificationFailed(f"{name} is here, but has lost a file", _ADD_AGAIN)
+            (directory / _STATEMENT).write_bytes(stated)
+            await tasks.in_thread((directory / _FILES).write_bytes, b"".join(content.files.values()))
+            if root:
+                os.link(root.disk, directory / image.DISK)
+            kept = root and {key: value for key, value in dataclasses.asdict(root).items() if key != "disk"}
+            return {"digest": statement.digest(stated), "signatures": {}, "image": kept}
+
+        name = f"{content.manifest.id}@{content.manifest.version}"
+        stored = Stored(self.store, await self.store.ensure(KIND, name, build))
+        if stored.statement != stated:
+            cause = f"{name} is here already, and {statement.difference(stated, stored.statement)} differs"
+            raise Conflict(cause, f"Give this one another version, or first run `fumehood capability rm {name}`.")
+        return stored
+
+    async def endorse(self, stored: Stored, signatures: Mapping[str, str]) -> Stored:
+        """They must have been checked against its statement."""
+
+        async def build(directory: Path) -> Record:
+            current = self._open(stored.name)
+            statement.check_signed(current.statement, stored.statement, stored.name)
+            if len(together := {**current.signatures, **signatures}) > dsse.MAX_SIGNATURES:
+                raise LimitExceeded(f"a capability has at most {dsse.MAX_SIGNATURES} signatures", _ADD_AGAIN)
+            for file in current.entry.record["sizes"]:
+                os.link(current.entry.path / file, directory / file)
+            return current.entry.record | {"signatures": together}
+
+        if signatures.keys() <= stored.signatures.keys():
+            return stored
+        return Stored(self.store, await self.store.put(KIND, stored.name, build))
+
+    def remove(self, name: str) -> None:
+        with self.store.explaining_errors():
+            if entry := self.store.find(KIND, name):
+                self.store.discard(entry)
+            else:
+                remove_tree(self.store.place(KIND, name))

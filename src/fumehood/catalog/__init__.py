@@ -1,0 +1,1 @@
+"""The library's calls that list and manage what is stored: images, snapshots and volumes."""

@@ -1,0 +1,186 @@
+"""The library's calls for images. Each public one only loads the settings, which the command gives itself."""
+
+import dataclasses
+import os
+from pathlib import Path
+
+from fumehood import backends, config
+from fumehood._util import platforms, progress, tasks
+from fumehood.backends.base import Spec
+from fumehood.config import Settings, is_a_tenants, options
+from fumehood.images import built_in, exporting, image, importing, names, runtime, scratch
+from fumehood.images import gc as image_gc
+from fumehood.images.configuration import Configuration
+from fumehood.images.files.tree import Tree
+from fumehood.images.mounts import MountDisk
+from fumehood.model import checks
+from fumehood.model.errors import InvalidInput, NotFound
+from fumehood.model.image_spec import Image
+from fumehood.model.values import ImageInfo
+from fumehood.sandbox.build import builder
+from fumehood.sandbox.lifecycle import launch
+from fumehood.storage.store import Record, Store, remove_tree
+
+_EXT_MAGIC, _EXT_MAGIC_AT = b"\x53\xef", 1080
+
+
+class Catalogue:
+    def __init__(self, settings: Settings | None = None) -> None:
+        platforms.check()
+        self._settings = settings or config.load({})
+        self._store = Store.of(self._settings)
+
+    def all(self) -> list[ImageInfo]:
+        with self._store.explaining_errors():
+            return sorted(map(image.describe, self._store.entries(image.KIND)), key=lambda each: each.name)
+
+    def inspect(self, name: str) -> ImageInfo:
+        return image.describe(image.existing(self._store, name))
+
+    async def pull(self, name: str) -> ImageInfo:
+        store, name = self._store, names.canonical(name)
+        if name.startswith("@"):
+            await image.ensure(store, name, self._settings)
+            return self.inspect(name)
+
+        async def build(directory: Path) -> Record:
+            return await importing.pull(name, directory, self._settings, image.find(store, name))
+
+        return image.describe(await store.put(image.KIND, names.directory_of(name), build))
+
+    async def build(self, recipe: Image, name: str, *, cache: bool) -> ImageInfo:
+        if not isinstance(recipe, Image):
+            raise InvalidInput(f"the recipe cannot be a {type(recipe).__name__}", "Give a fumehood.Image.")
+        if (name := names.canonical(name)).startswith("@") or "@" in name:
+            raise InvalidInput(f"{name} is a built-in image's name, or a digest", "Choose one with no @.")
+        built = await builder.build(self._store, recipe, self._settings, cache=cache)
+        return image.describe(await image.give_name(self._store, built, name, "build"))
+
+    async def bring(self, source: object, name: str, select: str | None) -> ImageInfo | None:
+        """None for the runtime, which is no image."""
+        path, name = checks.checked("path", checks.host_path, source), names.canonical(name)
+        if "@" in name and name not in (*built_in.PACKAGES, exporting.RUNTIME):
+            raise InvalidInput(f"{name} is a digest, or no built-in image's name", "Choose one with no @.")
+        if not path.is_file() and not path.is_dir():
+            raise NotFound(f"there is no file or directory {path}", "Check the path. It cannot be a pipe.")
+
+        async def build(directory: Path) -> Record:
+            (work := directory / "work").mkdir()
+            plain = await self._as_tar(path, work) if _is_a_disk(path) else path
+            tree = await importing.read(plain, work / "spool", self._settings)
+            if name == exporting.RUNTIME:
+                record = await tasks.in_thread(exporting.take_runtime, tree, directory)
+            else:
+                record = await importing.from_tree(tree, name, select, directory, self._settings) | {"source": "import"}
+            await tasks.in_thread(remove_tree, work)
+            return record
+
+        if name == exporting.RUNTIME:
+            await self._store.put(runtime.KIND, runtime.NAME, build)
+            return None
+        return image.describe(await self._store.put(image.KIND, names.directory_of(name), build))
+
+    async def _as_tar(self, disk: Path, work: Path) -> Path:
+        """A VM's kernel reads it, never the host's."""
+        settings = builder.for_steps(self._settings, None)
+        if "kernel" not in backends.named(settings.backend)[0].features and not is_a_tenants(settings):
+            settings = dataclasses.replace(settings, backend="auto", isolation=options.Options.isolation)
+        choice = backends.choose(settings, frozenset({"commands", "kernel"}))
+        record = await importing.pack(Tree(0), Configuration(), "an empty root", work)
+        root = image.from_record("an empty root", work / image.DISK, record)
+        with progress.step(f"Reading {disk.name} in a VM"):
+            await tasks.in_thread(scratch.copy_without_zeros, disk, work / "disk")
+            (work / "disk").chmod(0o444)
+            spec = Spec(await runtime.ensure(self._store, settings), root, 1, 512, 16, 16, MountDisk("", work / "disk"))
+            async with launch.launch(choice, settings, spec) as guest:
+                try:
+                    await builder.receive(guest, "disk", work / "disk.tar", settings)
+                except InvalidInput as error:
+                    reason = error.cause.partition(": ")[2]
+                    raise InvalidInput(f"cannot read {disk}: {reason}", "Run e2fsck on it, and try again.") from None
+        return work / "disk.tar"
+
+    async def export(self, name: str, target: object) -> None:
+        path = checks.checked("path", checks.host_path, target)
+        if name == exporting.RUNTIME:
+            await runtime.ensure(self._store, self._settings)
+        elif name in built_in.PACKAGES:
+            await image.ensure(self._store, name, self._settings)
+        await exporting.export(self._store, name, path)
+
+    async def remove(self, name: str) -> None:
+        with self._store.explaining_errors():
+            damaged = self._store.place(image.KIND, names.directory_of(names.canonical(name)))
+            if damaged.exists() and not image.find(self._store, name):
+                await tasks.in_thread(remove_tree, damaged)
+            else:
+                await tasks.in_thread(self._store.discard, image.existing(self._store, name))
+            await tasks.in_thread(image_gc.sweep, self._store)
+
+    async def gc(self, *, everything: bool) -> int:
+        def work(gauge: progress.Gauge) -> int:
+            before = image_gc.size(self._store)
+            image_gc.sweep(self._store, everything=everything)
+            return max(0, before - image_gc.size(self._store))
+
+        with self._store.explaining_errors():
+            return await progress.working("Dropping caches", work)
+
+
+def _is_a_disk(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    try:
+        with path.open("rb") as file:
+            start = file.read(_EXT_MAGIC_AT + 2)
+    except OSError as error:
+        raise InvalidInput(f"cannot read {path}: {error.strerror}", "Check its permissions.") from None
+    # An archive could have those bytes by chance, but does not start with zeros or a boot sector's code.
+    return start[_EXT_MAGIC_AT:] == _EXT_MAGIC and (not any(start[:512]) or start[510:512] == b"\x55\xaa")
+
+
+async def list_images() -> list[ImageInfo]:
+    """The images that have a name, in order of it."""
+    return Catalogue().all()
+
+
+async def inspect_image(name: str) -> ImageInfo:
+    """One that is here. Nothing is pulled."""
+    return Catalogue().inspect(name)
+
+
+async def pull_image(name: str) -> ImageInfo:
+    """Fetch what that name is in its registry now, in place of any image here of that name."""
+    return await Catalogue().pull(name)
+
+
+async def build_image(image: Image, name: str, *, cache: bool = True) -> ImageInfo:
+    """Build it now, and keep it under `name`. Without `cache`, every step runs again."""
+    return await Catalogue().build(image, name, cache=cache)
+
+
+async def import_image(path: str | os.PathLike[str], name: str, *, select: str | None = None) -> ImageInfo:
+    """From an OCI layout, a `docker save` archive, a root tarball, an ext4 disk or a directory.
+
+    `select` says which, of an archive that has several.
+    """
+    if name == exporting.RUNTIME:
+        raise InvalidInput(f"{name} is no image", "Import it with `fumehood image import`.")
+    info = await Catalogue().bring(path, name, select)
+    assert info is not None
+    return info
+
+
+async def export_image(name: str, path: str | os.PathLike[str]) -> None:
+    """Write an archive that `import_image`, `docker load` and skopeo all read."""
+    await Catalogue().export(name, path)
+
+
+async def remove_image(name: str) -> None:
+    """Sandboxes, pools and snapshots that were made from it live on."""
+    await Catalogue().remove(name)
+
+
+async def gc(*, everything: bool = False) -> int:
+    """Drop caches that are stale or were not used for a week, or else `everything`. Returns the bytes freed."""
+    return await Catalogue().gc(everything=everything)

@@ -1,0 +1,59 @@
+"""Listing and removing what outlives sandboxes."""
+
+from fumehood import config
+from fumehood._util import platforms, tasks
+from fumehood.config import Settings
+from fumehood.model.errors import NotFound
+from fumehood.model.values import Snapshot, Volume
+from fumehood.sandbox.lifecycle import mounts, snapshots
+from fumehood.storage.store import Store
+
+
+class SavedData:
+    def __init__(self, settings: Settings | None = None) -> None:
+        platforms.check()
+        self._settings = settings or config.load({})
+        self._store = Store.of(self._settings)
+
+    def snapshots(self) -> list[Snapshot]:
+        with self._store.explaining_errors():
+            return list(map(snapshots.describe, self._store.entries(snapshots.KIND)))
+
+    async def remove_snapshot(self, snapshot: Snapshot | str) -> None:
+        await tasks.in_thread(self._store.discard, snapshots.find(self._settings, snapshot))
+
+    def volumes(self) -> list[Volume]:
+        with self._store.explaining_errors():
+            return [Volume(entry.path.name) for entry in self._store.entries(mounts.VOLUMES)]
+
+    async def remove_volume(self, volume: Volume | str) -> None:
+        store, name = self._store, (volume if isinstance(volume, Volume) else Volume(volume)).name
+        missing = NotFound(f"there is no volume named {name!r}", "list_volumes() gives those that there are.")
+        if not store.was_claimed(mounts.VOLUMES, name) and not store.place(mounts.VOLUMES, name).exists():
+            raise missing  # A claim would leave a file for each name that is tried.
+        with store.explaining_errors(), store.claim(mounts.VOLUMES, name) as is_free:
+            if not is_free:
+                raise mounts.in_use(name)
+            if (entry := store.find(mounts.VOLUMES, name)) is None:
+                raise missing
+            await tasks.in_thread(store.discard, entry)
+
+
+async def list_snapshots() -> list[Snapshot]:
+    """The stored snapshots, in order of name."""
+    return SavedData().snapshots()
+
+
+async def remove_snapshot(snapshot: Snapshot | str) -> None:
+    """Remove a snapshot. Sandboxes that were made from it live on."""
+    await SavedData().remove_snapshot(snapshot)
+
+
+async def list_volumes() -> list[Volume]:
+    """The volumes that have been saved, in order of name."""
+    return SavedData().volumes()
+
+
+async def remove_volume(volume: Volume | str) -> None:
+    """Remove a volume and its files, unless a sandbox is writing it."""
+    await SavedData().remove_volume(volume)

@@ -1,0 +1,53 @@
+"""The server's directory in the store: its lock and its Unix socket. This needs none of the `server` extra."""
+
+import json
+import os
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from fumehood._util import locks
+from fumehood.backends.host.processes import Known
+from fumehood.model.errors import Conflict
+from fumehood.storage.store import Store
+
+SOCKET, LOG = "socket", "private.log"
+
+_PATIENCE = 60
+
+
+def directory_in(home: Path) -> Path:
+    store = Store(home)
+    with store.explaining_errors():
+        (path := store.directory("server")).chmod(0o700)  # Whoever can reach the socket is an admin.
+    return path
+
+
+@contextmanager
+def taken(directory: Path, *, is_private: bool) -> Iterator[None]:
+    """A store has one server. A private one gives way to one that listens."""
+    with open(os.open(directory / "lock", os.O_RDWR | os.O_CREAT, 0o600), "r+b", buffering=0) as file:
+        deadline = time.monotonic() + (0 if is_private else _PATIENCE)
+        while not locks.try_lock(file.fileno()):
+            with suppress(ValueError, ProcessLookupError):  # It has only just taken the lock, or has just gone.
+                holder, is_its_private = json.loads(os.pread(file.fileno(), 4096, 0))
+                if Known(*holder).lives and not (is_private or is_its_private):
+                    deadline = 0
+                elif Known(*holder).lives and not is_private:
+                    os.kill(holder[0], signal.SIGTERM)
+            if time.monotonic() >= deadline:
+                raise Conflict(
+                    f"another server has {directory.parent}", "Use that one, or set FUMEHOOD_HOME to another."
+                )
+            time.sleep(0.05)
+        file.truncate()
+        file.write(json.dumps([Known.of(os.getpid()), is_private]).encode())
+        yield
+
+
+def is_taken(directory: Path) -> bool:
+    with suppress(OSError, ValueError):
+        return Known(*json.loads((directory / "lock").read_bytes())[0]).lives
+    return False

@@ -1,0 +1,1 @@
+"""Checks of the host: `fumehood doctor` and `fumehood smoke`."""

@@ -1,0 +1,164 @@
+"""What works on this host, why the rest does not, and what mends it."""
+
+import os
+import platform
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from fumehood import backends
+from fumehood._util import programs
+from fumehood.backends import features
+from fumehood.backends.host import cgroups, jail, probe
+from fumehood.config import Settings
+from fumehood.images import image, runtime
+from fumehood.model import text
+from fumehood.model.errors import BackendUnavailable, FumehoodError, StoreError
+from fumehood.network.netd import client
+from fumehood.storage.store import Store, nearest_existing
+
+_ROOM_TO_BUILD = 1 << 30
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A `required` finding that is not `ok` stops every run. The others only rule out one way of running."""
+
+    name: str
+    ok: bool
+    detail: str
+    fix: str = ""
+    required: bool = False
+
+
+@dataclass(frozen=True)
+class BackendFinding(Finding):
+    """`limits` says what keeps each for this user, if the backend works. None is for one that nothing keeps."""
+
+    automatic: bool = False
+    limits: dict[str, str | None] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Report:
+    checks: list[Finding]
+    backends: list[BackendFinding]
+    backend: str | None
+    isolation: str | None
+    advice: list[str]
+
+    @property
+    def ok(self) -> bool:
+        return self.backend is not None and all(finding.ok for finding in self.checks if finding.required)
+
+
+def examine(settings: Settings) -> Report:
+    is_linux = settings.backend in ("auto", *(each.name for each in backends.BUILT_IN if "image" in each.features))
+    checks = [
+        Finding("host", True, f"{platform.system()} {platform.release()} on {platform.machine()}", required=True),
+        _finding("kvm", _kvm),
+        _finding("jail", lambda: _jail(settings), required=is_linux),
+        _finding("cgroups", _cgroups),
+        _finding("netd", lambda: _netd(settings)),
+        _finding("store", lambda: _store(settings), required=True),
+        _finding("images", lambda: _images(settings), required=is_linux),
+    ]
+    candidates = [_backend(declaration, settings) for declaration in backends.BUILT_IN]
+    candidates += [_plugin(name, settings) for name in backends.plugin_names()]
+    try:
+        chosen = backends.choose(settings, backends.named(settings.backend)[0].kind_of_program).declaration
+    except FumehoodError as error:
+        checks.append(Finding("choice", False, error.cause.splitlines()[0].rstrip(":"), error.hint, required=True))
+        return Report(checks, candidates, None, None, _advice(None))
+    return Report(checks, candidates, chosen.name, chosen.isolation, _advice(chosen.isolation))
+
+
+def _finding(name: str, check: Callable[[], str], *, required: bool = False) -> Finding:
+    try:
+        return Finding(name, True, check(), required=required)
+    except FumehoodError as error:
+        return Finding(name, False, error.cause, error.hint, required)
+
+
+def _backend(declaration: backends.Declaration, settings: Settings) -> BackendFinding:
+    try:
+        choice = backends.Choice(declaration, declaration.create(settings))
+        detail = choice.backend.describe()
+    except FumehoodError as error:
+        return BackendFinding(str(declaration), False, error.cause, error.hint, automatic=declaration.automatic)
+    kept = declaration.features - set(choice.unenforced)
+    limits = {name: choice.backend.keeper(name) if name in kept else None for name in features.LIMITS}
+    return BackendFinding(str(declaration), True, detail, automatic=declaration.automatic, limits=limits)
+
+
+def _plugin(name: str, settings: Settings) -> BackendFinding:
+    try:
+        return _backend(backends.load_plugin(name), settings)
+    except FumehoodError as error:
+        return BackendFinding(name, False, error.cause, error.hint)
+
+
+def _kvm() -> str:
+    probe.check_kvm()
+    return "hardware virtualization works"
+
+
+def _jail(settings: Settings) -> str:
+    jail.check(settings, kvm=False)
+    if settings.unsafe_no_jail:
+        return "NONE, because unsafe_no_jail is set"
+    return "namespaces, and a uid for each VMM" if jail.privileged() else "unprivileged namespaces"
+
+
+def _cgroups() -> str:
+    if missing := [name for name in ("memory", "cpu", "pids") if name not in cgroups.parents()]:
+        raise BackendUnavailable(f"this user cannot make cgroups for {', '.join(missing)}", cgroups.REMEDY)
+    return f"version {cgroups.parents()['memory'].version}, under {cgroups.parents()['memory'].path}"
+
+
+def _netd(settings: Settings) -> str:
+    client.check(settings.netd_socket)
+    return f"routed mode has its service at {settings.netd_socket}"
+
+
+def _store(settings: Settings) -> str:
+    if settings.home.exists():
+        Store(settings.home)
+    existing = nearest_existing(settings.home)
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise StoreError(f"cannot write to {existing}", "Set FUMEHOOD_HOME to a directory of your own.")
+    free = shutil.disk_usage(existing).free
+    if free < _ROOM_TO_BUILD and not is_built(settings):
+        raise StoreError(
+            f"{settings.home} has {text.format_size(free)} free, and the first build needs 1 GiB",
+            "Free some space there, or set FUMEHOOD_HOME to another directory.",
+        )
+    return f"{settings.home}, {text.format_size(free)} free"
+
+
+def is_built(settings: Settings) -> bool:
+    if not os.path.isdir(settings.home):
+        return False
+    store = Store(settings.home)
+    return bool(runtime.find(store) and image.find(store, str(settings.image or image.DEFAULT)))
+
+
+def _images(settings: Settings) -> str:
+    built = is_built(settings)
+    needed = ["mke2fs"] if built else ["mke2fs", "mmdebstrap", "mksquashfs"]
+    if missing := [name for name in needed if not programs.find(name)]:
+        raise BackendUnavailable(f"not installed: {', '.join(missing)}", programs.install_hint(missing))
+    return "built" if built else "the first run builds them from Debian, or `fumehood setup` does"
+
+
+def _advice(isolation: str | None) -> list[str]:
+    advice = []
+    if isolation == "emulated":
+        advice.append('Emulation is slower and weaker than KVM. isolation="vm" (--isolation vm) refuses it.')
+    if probe.in_wsl():
+        advice.append("WSL: use WSL 2, and keep FUMEHOOD_HOME out of /mnt, where there are no sparse files or owners.")
+    if probe.in_container():
+        advice.append(
+            "Container: pass `--device /dev/kvm` for KVM, and keep FUMEHOOD_HOME on a volume to build only once."
+        )
+    return advice

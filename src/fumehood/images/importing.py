@@ -1,0 +1,88 @@
+"""Making an image's disk and record, in a directory of the store's, from a registry or from the host's files."""
+
+import os
+from contextlib import ExitStack
+from pathlib import Path
+
+from fumehood._util import progress, tasks
+from fumehood._util.progress import Gauge
+from fumehood.config import Settings
+from fumehood.images import built_in, dedup, gc, image
+from fumehood.images.configuration import Configuration
+from fumehood.images.files import directories, disks, layers
+from fumehood.images.files.tree import Content, Tree
+from fumehood.images.oci import layouts, manifests
+from fumehood.images.oci.pulling import Pull
+from fumehood.model.errors import FumehoodError, InvalidInput
+from fumehood.storage.store import Entry, Record, Store
+
+
+async def pull(name: str, directory: Path, settings: Settings, known: Entry | None = None) -> Record:
+    """If the registry's is the `known` one, nothing more is fetched."""
+    await tasks.in_thread(gc.sweep, Store.of(settings))
+    with ExitStack() as stack:
+
+        def fetch(gauge: Gauge) -> tuple[manifests.Parts | None, str]:
+            top, digest = (source := Pull(name, settings, gauge, stack)).top()
+            return None if known and known.record.get("digest") == digest else manifests.parts(source, top), digest
+
+        try:
+            parts, digest = await progress.working(f"Pulling {name}", fetch)
+        except FumehoodError as error:
+            if (similar := f"@{name.removesuffix(':latest')}") in built_in.PACKAGES:
+                raise type(error)(error.cause, f"Did you mean {similar!r}? {error.hint}") from None
+            raise
+        if parts is None:
+            assert known is not None
+            os.link(known.path / image.DISK, directory / image.DISK)
+            return known.record
+        return await _from_parts(parts, name, directory, settings) | {"source": "registry", "digest": digest}
+
+
+async def read(path: Path, spool: Path, settings: Settings) -> Tree:
+    """A directory or a tar file, as it stands."""
+    tree = Tree(settings.max_image_bytes)
+
+    def work(gauge: Gauge) -> None:
+        def everything(_: str) -> tuple[bool, bool]:
+            gauge.advance(0)
+            return True, True
+
+        if path.is_dir():
+            return directories.add(tree, path, everything)
+        gauge.expect(size := path.stat().st_size)
+        layers.add(tree, gauge.counting(Content(path, 0, size).pieces()), spool, str(path), whiteouts=False)
+        return None
+
+    await progress.working(f"Reading {path.name}", work)
+    if not tree.root.children:
+        raise InvalidInput(f"{path} has no files in it", "Name an image's archive, layout, disk or directory.")
+    return tree
+
+
+async def from_tree(tree: Tree, name: str, select: str | None, directory: Path, settings: Settings) -> Record:
+    """It holds a container image, or else is a root."""
+    if parts := layouts.parts(tree, name, select):
+        return await _from_parts(parts, name, directory, settings)
+    if select:
+        raise InvalidInput("it is a root, with no images to select from", "Leave that out.")
+    return await pack(tree, Configuration(), name, directory)
+
+
+async def _from_parts(parts: manifests.Parts, name: str, directory: Path, settings: Settings) -> Record:
+    tree, spool = Tree(settings.max_image_bytes), directory / "layers"
+    found = await progress.working(f"Verifying {name}", lambda gauge: manifests.unpack(parts, tree, spool, gauge))
+    record = await pack(tree, found, name, directory)
+    spool.unlink(missing_ok=True)
+    return record
+
+
+async def pack(tree: Tree, settings: Configuration, name: str, directory: Path) -> Record:
+    def work(gauge: Gauge) -> dict[str, str]:
+        disks.pack(tree, directory / image.DISK, gauge)
+        return dedup.digests_in(tree)
+
+    digests = await progress.working(f"Packing {name}", work)
+    workdir = tree.find(settings.workdir or "/workspace")
+    mains = sorted(each for each in (workdir.children if workdir else ()) if each.partition(".")[0] == "main")[:100]
+    return image.record_of(settings, os.urandom(8).hex(), digests, mains) | {"name": name}

@@ -1,0 +1,204 @@
+"""Recipes in the store. Each has its own links to its images' disks, so it needs no registry again."""
+
+import dataclasses
+import hashlib
+import json
+import os
+from collections.abc import Awaitable, Callable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from fumehood import backends
+from fumehood._util import tasks
+from fumehood.config import DOCKER, Settings
+from fumehood.images import image, names
+from fumehood.images.configuration import Configuration
+from fumehood.images.image import StoredImage
+from fumehood.labs import docker, model, recipe
+from fumehood.labs.model import Build, Service
+from fumehood.labs.project import Project
+from fumehood.labs.values import LabRecipe
+from fumehood.model import text
+from fumehood.model.errors import FumehoodError, InvalidInput, NotFound
+from fumehood.model.image_spec import Image
+from fumehood.model.values import checked_name
+from fumehood.sandbox.build import builder
+from fumehood.sandbox.lifecycle import templates
+from fumehood.sandbox.lifecycle.local import LocalController
+from fumehood.storage.store import Entry, Record, Store
+
+KIND, ARCHIVE = "recipes", "project.tar"
+
+
+class Blueprint:
+    """All of a recipe but its files. A lab keeps the `record`, whatever becomes of the recipe."""
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self.name: str = record["name"]
+        self.digest: str = record["digest"]
+        self.compose_files: list[str] = record["compose_files"]
+        self.tags: dict[str, str] = record["tags"]  # By service: what Docker knows its image as.
+
+    @cached_property
+    def recipe(self) -> recipe.Recipe:
+        return recipe.parse(self.record["fields"])
+
+    def for_compose(self, variables: Mapping[str, str]) -> dict[str, str]:
+        return {name: variables[name] for name in self.record["mentioned"]}
+
+    def check_unchanged(self, services: Mapping[str, Service]) -> None:
+        if _plain(services) != self.record["services"]:
+            hint = "A recipe's images are fixed when it is added. Add one recipe for each."
+            raise InvalidInput("the variables change the project's services or their images", hint)
+
+
+def _plain(value: object) -> Any:
+    return json.loads(json.dumps(value))
+
+
+def blueprint_of(entry: Entry) -> Blueprint:
+    return Blueprint(entry.record["blueprint"])
+
+
+def images_of(entry: Entry) -> list[StoredImage]:
+    return [StoredImage(disk=entry.path / each["disk_id"], **each) for each in entry.record["images"]]
+
+
+def describe(entry: Entry) -> LabRecipe:
+    blueprint = blueprint_of(entry)
+    own = blueprint.recipe
+    return LabRecipe(
+        name=blueprint.name,
+        digest=f"sha256:{blueprint.digest}",
+        shared=entry.record["shared"],
+        created=entry.record["created"],
+        services={name: each[0] for name, each in blueprint.record["services"].items()},
+        expose={name: each.kind for name, each in own.expose.items()},
+        egress=tuple(own.egress.allow) if own.egress else (),
+        **{
+            each: getattr(own, each)
+            for each in ("description", "variables", "cpus", "memory_mib", "disk_mib", "lifetime")
+        },
+    )
+
+
+def visible(own: Store) -> dict[str, tuple[Store, Entry]]:
+    """Each with the store that has it. A tenant's own hide those that the operator shares."""
+    operators = Store(own.home)
+    with own.explaining_errors():
+        shared = {each.path.name: (operators, each) for each in operators.entries(KIND) if each.record["shared"]}
+        return dict(sorted((shared | {each.path.name: (own, each) for each in own.entries(KIND)}).items()))
+
+
+def find(own: Store, name: str) -> tuple[Store, Entry]:
+    with own.explaining_errors():
+        if entry := own.find(KIND, checked_name(name, "a recipe")):
+            return own, entry
+    if name not in (known := visible(own)):
+        hint = text.suggest(name, known) if known else "Add one with `fumehood lab add DIRECTORY`."
+        raise NotFound(f"there is no recipe named {name!r}", hint)
+    return known[name]
+
+
+def snapshot_name(recipe_name: str) -> str:
+    return f"lab {recipe_name}"
+
+
+async def remove(store: Store, entry: Entry) -> None:
+    with store.explaining_errors():
+        await tasks.in_thread(store.discard, entry)
+        await tasks.in_thread(templates.forget, store, snapshot_name(entry.path.name))
+
+
+async def add(name: str, project: Project, scratch: Path, settings: Settings, *, shared: bool, builds: bool) -> Entry:
+    """Without `builds`, a service's Dockerfile is not read, and its image must be in the store."""
+    store = Store.of(settings)
+    files_digest = await tasks.in_thread(project.write_archive, scratch / ARCHIVE)
+    mentioned = project.mentioned_variables()
+    defaults = {each: project.recipe.variables[each] for each in mentioned}
+    services = await _read(store, project, scratch / ARCHIVE, defaults, settings)
+    project.recipe.check_services(services)
+
+    async def build(service: Service) -> StoredImage:
+        assert service.build is not None
+        if not builds:
+            return _built_elsewhere(store, service.image)
+        if not (top := scratch / "project").exists():
+            await tasks.in_thread(project.unpack, top)
+        try:
+            return await builder.build(store, _as_image(service.build, top), settings)
+        except FumehoodError as error:
+            raise type(error)(error.cause.replace(f"{top}/", ""), error.hint) from None
+
+    images = await _images(services, build, lambda each: image.ensure(store, each, settings))
+    blueprint = {"fields": project.fields, "compose_files": project.compose_files, "mentioned": mentioned}
+    blueprint |= {"services": _plain(services), "tags": {service: each.name for service, each in images.items()}}
+    identity = json.dumps([files_digest, blueprint, [each.id for each in images.values()]], sort_keys=True)
+    digest = hashlib.sha256(identity.encode()).hexdigest()
+
+    async def fill(directory: Path) -> Record:
+        os.link(scratch / ARCHIVE, directory / ARCHIVE)
+        for disk_id, disk in {each.disk_id: each.disk for each in images.values()}.items():
+            os.link(disk, directory / disk_id)
+        distinct = {each.name: dataclasses.asdict(each) for each in images.values()}.values()
+        kept = [{key: value for key, value in each.items() if key != "disk"} for each in distinct]
+        return {"blueprint": {"name": name, "digest": digest, **blueprint}, "images": kept, "shared": shared}
+
+    before, entry = store.find(KIND, name), await store.put(KIND, name, fill)
+    if before and blueprint_of(before).digest != digest:
+        await tasks.in_thread(templates.forget, store, snapshot_name(name))
+    return entry
+
+
+async def _read(
+    store: Store, project: Project, archive: Path, variables: Mapping[str, str], settings: Settings
+) -> dict[str, Service]:
+    """Compose needs no daemon for this, so any backend will do."""
+    root = dataclasses.replace(await image.ensure(store, DOCKER, settings), oci=Configuration().to_oci())
+    settings = builder.for_steps(settings, None)
+    controller = LocalController(backends.choose(settings, frozenset({"commands", "live"})), settings, root)
+    await controller.start()
+    try:
+        async with controller.use() as guest:
+            await docker.put_project(guest, archive)
+            return await model.read(guest, project.compose_files, variables)
+    finally:
+        await controller.close()
+
+
+async def _images(
+    services: Mapping[str, Service],
+    build: Callable[[Service], Awaitable[StoredImage]],
+    fetch: Callable[[str], Awaitable[StoredImage]],
+) -> dict[str, StoredImage]:
+    """By service, each under a name that `docker load` can give it. One service may use what another builds."""
+    found: dict[str, StoredImage] = {}
+    by_service = {}
+    for name, service in sorted(services.items(), key=lambda each: (each[1].build is None, each[0])):
+        try:
+            if (wanted := names.canonical(service.image)) not in found:
+                stored = await (build(service) if service.build else fetch(wanted))
+                found[wanted] = dataclasses.replace(
+                    stored, name=f"fumehood/{stored.id}:latest" if "@" in wanted else wanted
+                )
+        except FumehoodError as error:
+            raise type(error)(f"the image of {name}: {error.cause}", error.hint) from None
+        by_service[name] = found[wanted]
+    return by_service
+
+
+def _as_image(build: Build, top: Path) -> Image:
+    return Image.from_dockerfile(
+        top / build.dockerfile, context=top / build.context, args=build.args, target=build.target
+    )
+
+
+def _built_elsewhere(store: Store, name: str) -> StoredImage:
+    if entry := image.find(store, name):
+        return image.of(entry)
+    hint = (
+        f"Build it on your own host, export it, and import it here as {name}. Or ask the operator to share the recipe."
+    )
+    raise NotFound("a server builds a Dockerfile only for its operator", hint)

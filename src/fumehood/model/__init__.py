@@ -1,0 +1,1 @@
+"""Plain values that every layer shares: errors, results, the image spec and the network policy."""

@@ -1,0 +1,112 @@
+"""Values as JSON has them, for `--json` and on both sides of a server. Bytes are in base64."""
+
+import base64
+import dataclasses
+import json
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from fumehood.model import errors
+from fumehood.model.errors import FumehoodError, InvalidInput, Unsupported
+from fumehood.model.image_spec import Image
+from fumehood.model.policy import Network
+from fumehood.model.result import ConnectionInfo, Result, Usage
+
+T = TypeVar("T")
+Fields = dict[str, Any]
+
+# What a client must know of a sandbox's options, whoever made it.
+SHARED_OPTIONS = (
+    "env",
+    "user",
+    "disk_mib",
+    "idle_timeout",
+    "max_output_bytes",
+    "max_collect_bytes",
+    "max_collect_files",
+)
+
+
+def _plain(value: Any) -> Any:
+    return base64.b64encode(value).decode() if isinstance(value, bytes) else vars(value)
+
+
+def dumps(value: object, indent: int | None = None) -> str:
+    """In ASCII, so that even a lone surrogate is safe."""
+    return json.dumps(value, indent=indent, default=_plain)
+
+
+def made(kind: type[T], fields: Mapping[str, Any]) -> T:
+    """A dataclass. Fields from a later version are left out."""
+    known = {each.name for each in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    return kind(
+        **{name: tuple(value) if isinstance(value, list) else value for name, value in fields.items() if name in known}
+    )
+
+
+def result_fields(result: Result) -> Fields:
+    return {"ok": result.ok, "stdout": result.stdout, "stderr": result.stderr, **vars(result)}
+
+
+def result_from(fields: Fields) -> Result:
+    own: Fields = {name: base64.b64decode(fields[name]) for name in ("stdout_bytes", "stderr_bytes")}
+    own["files"] = {name: base64.b64decode(content) for name, content in fields["files"].items()}
+    own["usage"] = made(Usage, fields["usage"])
+    own["connections"] = [made(ConnectionInfo, each) for each in fields["connections"]]
+    return made(Result, fields | own)
+
+
+def error_fields(error: FumehoodError) -> Fields:
+    """With the fields of its result, if it has one."""
+    told: Fields = {"type": type(error).__name__, "cause": error.cause, "hint": error.hint}
+    if wait := getattr(error, "retry_after", None):
+        told["retry_after"] = wait
+    return {**(result_fields(error.result) if error.result else {}), "ok": False, "error": told}
+
+
+def error_from(fields: Fields) -> FumehoodError:
+    told = fields["error"]
+    kind = getattr(errors, str(told["type"]), None)
+    error = (kind if isinstance(kind, type) and issubclass(kind, FumehoodError) else FumehoodError)(
+        told["cause"], told["hint"], result=result_from(fields) if "exit_code" in fields else None
+    )
+    if "retry_after" in told:
+        vars(error)["retry_after"] = told["retry_after"]
+    return error
+
+
+def network_fields(network: Network | None, *, with_values: bool) -> Fields | None:
+    if network is None:
+        return None
+    secrets = [
+        {"env": each.env, "hosts": each.hosts} | ({"value": each.value} if with_values else {})
+        for each in network._placeholders
+    ]
+    return {each.name: getattr(network, each.name) for each in dataclasses.fields(network)} | {"secrets": secrets}
+
+
+def recipe_fields(recipe: Image) -> Fields:
+    if not isinstance(recipe._base, str) or any(step[0] == "copy" for step in recipe._steps):
+        hint = "Build it on this host, export it, and give the server the archive with import_image."
+        raise Unsupported("a server builds no Dockerfile, and copies no file of this host's", hint)
+    steps = [
+        {"start": {"command": given[0] or None, "ready": given[1] or None, "timeout": given[2]}}
+        if name == "start"
+        else {name: given[0]}
+        for name, *given in recipe._steps
+    ]
+    return {"base": recipe._base, "steps": steps, "network": network_fields(recipe._network, with_values=True)}
+
+
+def recipe_from(base: str, steps: list[Fields], network: Network | None) -> Image:
+    recipe = Image(base, network=network)
+    for step in steps:
+        match list(step.items()):
+            case [("start", dict(given))]:
+                recipe = recipe.start(given.get("command"), ready=given.get("ready"), timeout=given.get("timeout", 60))
+            case [("apt" | "pip" | "npm" | "run" | "env" | "workdir" | "user" as name, given)]:
+                recipe = getattr(recipe, name)(given)
+            case _:
+                hint = 'Each has one of apt, pip, npm, run, env, workdir, user and start, as in {"pip": ["numpy"]}.'
+                raise InvalidInput("a step of the image is unsound", hint)
+    return recipe

@@ -1,0 +1,139 @@
+"""`Image`: how to make an image. It only describes; `sandbox/building.py` does the work."""
+
+import copy
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from fumehood.model import checks
+from fumehood.model.errors import InvalidInput
+from fumehood.model.policy import Network
+from fumehood.model.values import Command
+
+
+class Dockerfile(NamedTuple):
+    path: Path
+    context: Path
+    args: dict[str, str]
+    target: str | None
+
+
+class Image:
+    """A base and some steps, to give as `image=`. It is built on first use, and after that only where it has changed.
+
+    Each method returns a new one. `network` is what the steps may reach; by default that is the `build_allow` setting.
+    """
+
+    def __init__(self, base: str = "@python", *, network: Network | None = None) -> None:
+        self._base: str | Dockerfile = checks.checked("the base image", checks.word, base)
+        self._network: Network | None = None if network is None else checks.network(network)
+        self._steps: tuple[tuple[Any, ...], ...] = ()
+
+    @classmethod
+    def from_dockerfile(
+        cls,
+        path: str | os.PathLike[str] = "Dockerfile",
+        *,
+        context: str | os.PathLike[str] | None = None,
+        args: Mapping[str, str] | None = None,
+        target: str | None = None,
+        network: Network | None = None,
+    ) -> Self:
+        """`path` is a Dockerfile or a directory with one. The `context` is by default where that file is."""
+        file = checks.checked("path", checks.host_path, path)
+        if file.is_dir():
+            named = (file / name for name in ("Dockerfile", "Containerfile", "dockerfile"))
+            file = next(filter(os.path.exists, named), file / "Dockerfile")
+        image = cls(network=network)
+        image._base = Dockerfile(
+            file,
+            file.parent if context is None else checks.checked("context", checks.host_path, context),
+            checks.env({} if args is None else args),
+            None if target is None else checks.checked("target", checks.word, target),
+        )
+        return image
+
+    def _then(self, *step: Any) -> Self:
+        image = copy.copy(self)
+        image._steps = (*self._steps, step)
+        return image
+
+    def apt(self, *packages: str | Sequence[str]) -> Self:
+        """Install Debian packages, without those that they only recommend."""
+        return self._install("apt", packages)
+
+    def pip(self, *packages: str | Sequence[str]) -> Self:
+        """Install Python packages, each a requirement such as `numpy>=2`."""
+        return self._install("pip", packages)
+
+    def npm(self, *packages: str | Sequence[str]) -> Self:
+        """Install Node.js packages, where a script in any directory finds them."""
+        return self._install("npm", packages)
+
+    def _install(self, tool: str, given: tuple[object, ...]) -> Self:
+        listed = [each for one in given for each in (one if isinstance(one, list | tuple) else [one])]
+        packages = [checks.checked(f"a package for {tool}", checks.word, each) for each in listed]
+        for package in packages:
+            if package.startswith("-"):
+                raise InvalidInput(
+                    f"{package!r:.80} is an option, not a package", f"To give {tool} options, use run()."
+                )
+        return self._then(tool, packages) if packages else self
+
+    def copy(self, source: str | os.PathLike[str], target: str) -> Self:
+        """Copy a host file, or what is in a host directory. A `target` that ends in `/` is a directory."""
+        path = checks.checked("source", checks.host_path, source)
+        return self._then("copy", path, checks.checked("target", _guest_path, target))
+
+    def run(self, command: Command) -> Self:
+        """Run a command, and keep what it writes. A list is argv; a string goes to `sh -c`."""
+        return self._then("run", checks.checked("the command", argv_of, command))
+
+    def env(self, variables: Mapping[str, str] | None = None, /, **more: str) -> Self:
+        """Set variables, for later steps and for every sandbox."""
+        check = checks.env
+        return self._then("env", check({} if variables is None else variables) | check(more))
+
+    def workdir(self, path: str) -> Self:
+        """Set the working directory, and make it if need be."""
+        return self._then("workdir", checks.checked("workdir", _guest_path, path))
+
+    def user(self, user: str | int) -> Self:
+        """Set who runs later commands. Packages are still installed by root."""
+        return self._then("user", checks.checked("user", checks.user, user))
+
+    def start(self, command: Command | None = None, *, ready: int | Command | None = None, timeout: float = 60) -> Self:
+        """Have a service running in every sandbox. With no `command`, it is the image's `ENTRYPOINT` and `CMD`.
+
+        It is `ready` once that port takes a connection, or that command succeeds, which must be within `timeout`.
+        """
+        argv = [] if command is None else checks.checked("the start command", argv_of, command)
+        is_port = isinstance(ready, int) or (isinstance(ready, str) and re.fullmatch(r"\s*[0-9]+\s*", ready))
+        check = [] if ready is None else checks.checked("ready", checks.port if is_port else argv_of, ready)
+        return self._then("start", argv, check, checks.checked("timeout", checks.seconds, timeout))
+
+    def __repr__(self) -> str:
+        base = self._base if isinstance(self._base, str) else self._base.path
+        return f"<Image from {base}{''.join(f', {step[0]}' for step in self._steps)}>"
+
+
+def name_or_recipe(value: object) -> str | Image:
+    try:
+        return value if isinstance(value, Image) else checks.word(value)
+    except ValueError:
+        raise ValueError("an image's name, or a fumehood.Image") from None
+
+
+def _guest_path(value: object) -> str:
+    return checks.word(os.fspath(value) if isinstance(value, os.PathLike) else value)
+
+
+def argv_of(command: object) -> list[str]:
+    words = ["/bin/sh", "-c", command] if isinstance(command, str) and command.strip() else command
+    if isinstance(words, list | tuple):
+        argv = [os.fspath(word) if isinstance(word, os.PathLike) else word for word in words]
+        if argv and argv[0] and all(isinstance(word, str) and "\0" not in word for word in argv):
+            return argv
+    raise ValueError('a string for the shell, or a list such as ["make", "install"]')

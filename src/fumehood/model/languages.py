@@ -1,0 +1,124 @@
+"""The languages that `run` knows, and how to tell which one a source is in."""
+
+import os
+import re
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import PurePosixPath
+
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput
+
+Invocation = str | Sequence[str]
+
+
+@dataclass(frozen=True)
+class Language:
+    """How to run source. `command` is the interpreter; the script's name and its arguments follow it.
+
+    `fallbacks` are commands to try in turn if the image lacks it. `image` is for calls that name none.
+    """
+
+    name: str
+    command: Invocation
+    extension: str
+    _: KW_ONLY
+    fallbacks: Sequence[Invocation] = ()
+    image: str | None = None
+
+    def __post_init__(self) -> None:
+        def require(holds: object, field: str, example: str) -> None:
+            if not holds:
+                value = getattr(self, field)
+                raise InvalidInput(f"the {field} of language {self.name!r} cannot be {value!r}", f"Write {example}.")
+
+        require(isinstance(self.name, str) and self.name.strip(), "name", 'one such as "perl"')
+        require(_words(self.command), "command", 'one such as "perl -w"')
+        listed = isinstance(self.fallbacks, list | tuple) and all(map(_words, self.fallbacks))
+        require(listed, "fallbacks", 'a list such as ["perl5"]')
+        suffix = isinstance(self.extension, str) and re.fullmatch(r"\.?[\w+-]+", self.extension)
+        require(suffix, "extension", 'one such as ".pl"')
+        require(self.image is None or isinstance(self.image, str), "image", 'a name such as "@shell"')
+        object.__setattr__(self, "extension", "." + self.extension.removeprefix("."))
+
+
+def _words(command: object) -> list[str]:
+    """A command as argv, or nothing if it is not one."""
+    try:
+        words = shlex.split(command) if isinstance(command, str) else command
+    except ValueError:
+        return []
+    valid = isinstance(words, list | tuple) and all(isinstance(word, str) and "\0" not in word for word in words)
+    return list(words) if valid and words and words[0] else []  # type: ignore[call-overload, index]
+
+
+def interpreters(language: Language) -> list[list[str]]:
+    return [_words(command) for command in (language.command, *language.fallbacks)]
+
+
+# -u, so that what was printed before a kill is not lost in a buffer.
+PYTHON = Language("python", "python3 -u", ".py", fallbacks=["python -u"], image="@python")
+SHELL = Language("shell", "bash", ".sh", fallbacks=["sh"], image="@shell")
+BUILT_IN = (
+    PYTHON,
+    Language("javascript", "node", ".js", fallbacks=["nodejs"], image="@node"),
+    SHELL,
+    Language("ruby", "ruby", ".rb", image="@ruby"),
+    Language("lua", "lua", ".lua", fallbacks=["lua5.4", "lua5.3", "lua5.1", "luajit"], image="@lua"),
+)
+_OTHER_EXTENSIONS = {".bash": "shell", ".mjs": "javascript", ".cjs": "javascript"}
+
+
+def from_config(tables: object) -> tuple[Language, ...]:
+    if not isinstance(tables, Mapping) or not all(isinstance(table, Mapping) for table in tables.values()):
+        raise ValueError("tables such as [languages.perl], each with a command and an extension")
+    required, optional = {"command", "extension"}, {"fallbacks", "image"}
+    for name, table in tables.items():
+        for key in table.keys() - required - optional:
+            raise InvalidInput(f"language {name!r} has no field {key!r}", text.suggest(key, required | optional))
+        for key in required - table.keys():
+            raise InvalidInput(f"language {name!r} has no {key}", "Each needs a command and an extension.")
+    return tuple(Language(name, **table) for name, table in tables.items())
+
+
+class Catalogue:
+    """The built-in languages behind the user's own, which win over them."""
+
+    def __init__(self, own: Sequence[Language] = ()) -> None:
+        self._languages = (*own, *BUILT_IN)
+
+    def named(self, name: object) -> Language:
+        """By its name, its extension or its interpreter: `javascript`, `js` and `node` are the same."""
+        if isinstance(name, Language):
+            return name
+        names = {language.name.lower(): language for language in reversed(self._languages)}
+        word = name.strip().lower() if isinstance(name, str) else ""
+        if language := names.get(word) or self.by_extension(f"x.{word}") or self._by_program(word):
+            return language
+        hint = f"{text.suggest(str(name), names)} Others can be defined with fumehood.Language or in the config."
+        raise InvalidInput(f"there is no language named {name!r}", hint)
+
+    def by_extension(self, file_name: str) -> Language | None:
+        extension = PurePosixPath(file_name).suffix.lower()
+        found = next((language for language in self._languages if language.extension.lower() == extension), None)
+        return found or (self.named(_OTHER_EXTENSIONS[extension]) if extension in _OTHER_EXTENSIONS else None)
+
+    def by_first_line(self, source: bytes) -> tuple[Language | None, bool]:
+        """The language that a `#!` line names, and whether it asks for nothing that its interpreter lacks.
+
+        It may ask for flags, a version, or one particular shell. Only running the line would honour those.
+        """
+        words = os.fsdecode(source[2:256].partition(b"\n")[0]).split()
+        if words and os.path.basename(words[0]) == "env":
+            words = words[2:] if words[1:2] == ["-S"] else words[1:]
+        program = os.path.basename(words[0]) if words else ""
+        if language := self._by_program(program):
+            return language, len(words) == 1 and language is not SHELL
+        return self._by_program(program.rstrip("0123456789.")), False
+
+    def _by_program(self, program: str) -> Language | None:
+        for language in self._languages:
+            if program in (os.path.basename(command[0]) for command in interpreters(language)):
+                return language
+        return None

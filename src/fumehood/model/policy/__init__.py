@@ -1,0 +1,133 @@
+"""What a sandbox may reach, as plain values. `fumehood.network` enforces it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Literal
+
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput
+from fumehood.model.policy import rules
+from fumehood.model.policy.addresses import Host
+from fumehood.model.policy.decisions import Policy
+
+MAX_RULES = 1024
+MAX_CONNECTIONS = 4096
+
+_MAX_SECRETS, _MAX_SECRET_SIZE = 64, 8192
+_FRAMING = ("host", "content-length", "transfer-encoding", "connection", "upgrade", "te", "accept-encoding")
+_SLOWEST, _FASTEST = 1 << 10, 1 << 34
+
+
+@dataclass(frozen=True)
+class Secret:
+    """The sandbox gets a placeholder in the variable `env`. In headers sent over TLS to `hosts`, it becomes `value`."""
+
+    env: str
+    value: str = field(repr=False)
+    hosts: Sequence[str]
+
+    def __post_init__(self) -> None:
+        # No error repeats `env` before it is known to be a name: the two may have been swapped.
+        if not isinstance(self.env, str) or not re.fullmatch(r"[A-Za-z_]\w{0,127}", self.env, re.ASCII):
+            raise InvalidInput("a secret's env is not a variable's name", 'Give one such as "API_KEY".')
+        value = self.value.removeprefix("\ufeff").strip() if isinstance(self.value, str) else ""
+        if not (0 < len(value) <= _MAX_SECRET_SIZE and value.isascii() and value.isprintable()):
+            hint = f"Give one line of ASCII text, of 1 to {_MAX_SECRET_SIZE} characters."
+            raise InvalidInput(f"the value of the secret {self.env} cannot go into a header", hint)
+        object.__setattr__(self, "value", value)
+        object.__setattr__(self, "hosts", _listed(self.hosts, "hosts"))
+        if not self._rules or any(rule.is_everything for rule in self._rules):
+            raise InvalidInput(f"the secret {self.env} must name its hosts", 'Give some such as ["api.example.com"].')
+
+    @cached_property
+    def _rules(self) -> list[rules.Rule]:
+        return [rules.parse(each, "hosts") for each in self.hosts]
+
+    @property
+    def placeholder(self) -> str:
+        """The same every time, so that a process in a snapshot can go on using it."""
+        return f"fumehood-{self.env}-placeholder"
+
+    def _is_for(self, host: Host, port: int) -> bool:
+        return any(rule.matches(host, port) for rule in self._rules)
+
+    @property
+    def _hidden(self) -> Sequence[str]:
+        """What no reply may show."""
+        return (self.value,)
+
+
+@dataclass(frozen=True)
+class Stamp(Secret):
+    """A header that the gateway sets unasked, so that the sandbox needs no placeholder. `env` is only its name."""
+
+    header: str
+    hidden: Sequence[str] = field(repr=False)
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[\w!#$%&'*+.^`|~-]{1,128}", self.header, re.ASCII) or self.header.lower() in _FRAMING:
+            raise InvalidInput(f"the gateway cannot set the header {self.header!r:.80}", "Name another.")
+        super().__post_init__()
+
+    @property
+    def _hidden(self) -> Sequence[str]:
+        return self.hidden
+
+
+@dataclass(frozen=True)
+class Network:
+    """What a sandbox may connect to. Deny wins. `docs/network.md` has the rules."""
+
+    allow: Sequence[str] = ()
+    deny: Sequence[str] = ()
+    secrets: Sequence[Secret] = ()
+    _: KW_ONLY
+    mode: Literal["gateway", "routed"] = "gateway"
+    max_connections: int = 128
+    max_bytes_per_second: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("allow", "deny"):
+            object.__setattr__(self, name, _listed(getattr(self, name), name))
+        self._policy  # noqa: B018  (A mistake is raised where it was written.)
+        object.__setattr__(self, "secrets", _secrets(self.secrets))
+        if self.mode not in ("gateway", "routed"):
+            raise InvalidInput(f"mode cannot be {self.mode!r:.80}", 'It must be "gateway" or "routed".')
+        if type(count := self.max_connections) is not int or not 0 < count <= MAX_CONNECTIONS:
+            raise InvalidInput(f"max_connections cannot be {count!r:.80}", f"It must be from 1 to {MAX_CONNECTIONS}.")
+        if (rate := self.max_bytes_per_second) is not None and not (type(rate) is int and _SLOWEST <= rate <= _FASTEST):
+            hint = f"It must be a whole number, from {text.format_size(_SLOWEST)} to {text.format_size(_FASTEST)}."
+            raise InvalidInput(f"max_bytes_per_second cannot be {rate!r:.80}", hint)
+
+    @cached_property
+    def _policy(self) -> Policy:
+        return Policy(self.allow, self.deny)
+
+    @property
+    def _placeholders(self) -> list[Secret]:
+        """The secrets that have one."""
+        return [each for each in self.secrets if not isinstance(each, Stamp)]
+
+
+def is_routed(network: Network | None) -> bool:
+    return network is not None and network.mode == "routed"
+
+
+def _listed(value: object, name: str) -> tuple[str, ...]:
+    listed = [value] if isinstance(value, str) else value
+    if not isinstance(listed, list | tuple | set | frozenset):
+        raise InvalidInput(f"{name} cannot be a {type(value).__name__}", 'Give a list, such as ["example.com"].')
+    if len(listed) > MAX_RULES:
+        raise InvalidInput(f"{name} has {len(listed)} rules", f"The limit is {MAX_RULES}. Use wildcards or blocks.")
+    return tuple(listed)
+
+
+def _secrets(value: object) -> tuple[Secret, ...]:
+    listed = [value] if isinstance(value, Secret) else value
+    if not isinstance(listed, list | tuple) or not all(isinstance(each, Secret) for each in listed):
+        raise InvalidInput("secrets is not a list of Secret", "Give [Secret(env=..., value=..., hosts=[...])].")
+    if len(listed) > _MAX_SECRETS or len({each.env for each in listed}) < len(listed):
+        raise InvalidInput("there are too many secrets, or two for one variable", f"Give up to {_MAX_SECRETS}.")
+    return tuple(listed)

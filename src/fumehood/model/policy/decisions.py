@@ -1,0 +1,93 @@
+"""Whether a connection may be made. Nothing here looks a name up or touches a socket."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from fumehood.model.policy import addresses, rules
+from fumehood.model.policy.addresses import Address, Block, Host
+from fumehood.model.policy.rules import WEB_PORTS, Rule
+
+
+class Verdict(NamedTuple):
+    """`rule` is the one that decided, if any did. A refusal has a `reason`, which says what to change."""
+
+    rule: Rule | None
+    reason: str = ""
+
+    @property
+    def allowed(self) -> bool:
+        return not self.reason
+
+
+class Policy:
+    def __init__(self, allow: Iterable[str] = (), deny: Iterable[str] = ()) -> None:
+        # The rule that names a host, if there is one, is the one to hold it to.
+        self.allow = sorted((rules.parse(each, "allow") for each in allow), key=lambda rule: rule.is_everything)
+        self.deny = [rules.parse(each, "deny") for each in deny]
+        self.denies_names = any(isinstance(rule.pattern, str) for rule in self.deny)
+
+    def ports_for(self, name: str) -> list[range]:
+        """Those that allow rules give it."""
+        return [ports for rule in self.allow if rule.matches(name) for ports in rule.ports]
+
+    def port_edges(self, *hosts: Host) -> list[int]:
+        """In order, the only ports at which a verdict on one of `hosts` can change."""
+        ranges = (each for rule in (*self.allow, *self.deny) if any(map(rule.matches, hosts)) for each in rule.ports)
+        return sorted({edge for each in ranges for edge in (each.start, each.stop)})
+
+    def for_name(self, name: str, port: int | None) -> Verdict:
+        """Whether it may be looked up, for `port` or else for any. Its address is still to be judged."""
+        if denial := self._denial(name, port):
+            return denial
+        if rule := next((rule for rule in self.allow if rule.matches(name, port)), None):
+            return Verdict(rule)
+        return _no_rule(name, port)
+
+    def for_address(self, host: Host, address: Address, port: int | None, own: tuple[Block, ...]) -> Verdict:
+        """Whether `address` may be dialled for `host`, which is a name or else that address. `own` are the host's."""
+        named = self.for_name(host, port) if isinstance(host, str) else None
+        if named and not named.allowed:
+            return named
+        for form in addresses.forms(address):
+            if denial := self._denial(form, port):
+                return denial
+        covering = [rule for rule in self.allow if rule.matches(address, port) and (port or not rule.names_ports)]
+        if what := addresses.why_guarded(address, own):
+            covering = [rule for rule in covering if rule.names_addresses]
+            if not covering:
+                subject = f"{host} is at {address}, which" if named else address
+                return Verdict(None, f"{subject} is {what}; add {addresses.with_port(address, port)} to allow")
+        return named or (Verdict(covering[0]) if covering else _no_rule(address, port))
+
+    def for_any_port(self, name: str, address: Address, own: tuple[Block, ...]) -> Verdict:
+        verdicts = [self.for_address(name, address, port, own) for port in self.port_edges(name, address)]
+        portless = self.for_address(name, address, None, own)  # Its reason is the plainest.
+        return next((each for each in verdicts if each.allowed), verdicts[0] if portless.allowed else portless)
+
+    def checks_claims(self, rule: Rule) -> bool:
+        """Whether `for_claim` could refuse a connection that `rule` allowed."""
+        return self.denies_names or is_for_names(rule)
+
+    def for_claim(self, rule: Rule, claimed: Host | None, port: int, what: str) -> Verdict:
+        """One address serves many sites, so the site that a connection then asks for must be the rule's too."""
+        if claimed and (denial := self._denial(claimed, port)):
+            return denial
+        if is_for_names(rule) and not (claimed and rule.matches(claimed)):
+            asked = f"its {what} is {claimed}" if claimed else f"it has no {what}"
+            return Verdict(rule, f"{asked}, and the rule is {rule.text}; connect by the name that is asked for")
+        return Verdict(rule)
+
+    def _denial(self, host: Host, port: int | None) -> Verdict | None:
+        for rule in self.deny:
+            if rule.matches(host, port) and (port or not rule.names_ports):
+                return Verdict(rule, f"{host} is denied by {rule.text}; take that out of deny")
+        return None
+
+
+def is_for_names(rule: Rule) -> bool:
+    return isinstance(rule.pattern, str) and not rule.is_everything
+
+
+def _no_rule(host: Host, port: int | None) -> Verdict:
+    wanted = addresses.with_port(host, None if isinstance(host, str) and port in WEB_PORTS else port)
+    return Verdict(None, f"no rule allows it; add {wanted} to allow")

@@ -1,0 +1,119 @@
+"""What a run gives back."""
+
+from dataclasses import dataclass, field
+from typing import Literal, Self
+
+from fumehood.model.errors import ProgramFailed
+
+Isolation = Literal["vm", "gvisor", "emulated", "process", "wasm"]
+
+# As Linux numbers them, whatever system this is on.
+_NAMES = (
+    "HUP INT QUIT ILL TRAP ABRT BUS FPE KILL USR1 SEGV USR2 PIPE ALRM TERM STKFLT CHLD CONT STOP TSTP TTIN TTOU URG "
+    "XCPU XFSZ VTALRM PROF WINCH IO PWR SYS"
+)
+SIGNALS = {f"SIG{name}": number for number, name in enumerate(_NAMES.split(), 1)}
+SIGNALS |= {"SIGIOT": 6, "SIGCLD": 17, "SIGPOLL": 29, "SIGRTMIN": 34, "SIGRTMAX": 64}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Usage:
+    """What a run cost, measured outside the guest.
+
+    `wall_time` is the program's own. `cpu_time` and `peak_memory_bytes` are the whole sandbox's.
+    """
+
+    wall_time: float = 0.0
+    cpu_time: float = 0.0
+    peak_memory_bytes: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    """A piece of output as it arrives. A character split between two pieces is in the second one's `text`."""
+
+    stream: Literal["stdout", "stderr"]
+    data: bytes
+    text: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConnectionInfo:
+    """One thing that a sandbox tried on its network, as the host saw it. `time` is a Unix time.
+
+    `rule` is the one that decided. `reason` says why it was refused, or why it failed though it was allowed.
+    """
+
+    number: int
+    time: float
+    protocol: Literal["tcp", "udp", "icmp", "other", "dns"]
+    host: str
+    port: int | None
+    allowed: bool = False
+    rule: str | None = None
+    reason: str = ""
+    address: str | None = None
+    proxy: str | None = None
+    bytes_sent: int = 0
+    bytes_received: int = 0
+    open: bool = True
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Result:
+    """How a program ended and what it wrote. `exit_code` is 128 + n after signal n."""
+
+    exit_code: int
+    backend: str
+    isolation: Isolation
+    stdout_bytes: bytes = b""
+    stderr_bytes: bytes = b""
+    signal: int | None = None
+    timed_out: bool = False
+    out_of_memory: bool = False
+    out_of_fuel: bool = False
+    truncated: bool = False
+    unenforced: tuple[str, ...] = ()
+    files: dict[str, bytes] = field(default_factory=dict)
+    usage: Usage = Usage()
+    connections: tuple[ConnectionInfo, ...] = ()
+
+    @property
+    def stdout(self) -> str:
+        """Standard output as UTF-8 text, with U+FFFD for bytes that are not."""
+        return self.stdout_bytes.decode(errors="replace")
+
+    @property
+    def stderr(self) -> str:
+        """Standard error as UTF-8 text, with U+FFFD for bytes that are not."""
+        return self.stderr_bytes.decode(errors="replace")
+
+    @property
+    def ok(self) -> bool:
+        """Whether the program exited with 0, in time."""
+        return self.exit_code == 0 and not self.timed_out
+
+    def check(self) -> Self:
+        """This result if it is `ok`; otherwise raises `ProgramFailed`."""
+        if self.ok:
+            return self
+        raise ProgramFailed(f"the program {self._ending()}\n{self.stderr[-2000:]}".rstrip(), result=self)
+
+    def _ending(self) -> str:
+        if self.timed_out:
+            return "timed out"
+        if self.out_of_memory:
+            return "ran out of memory"
+        if self.out_of_fuel:
+            return "ran out of fuel"
+        if self.signal is not None:
+            name = next((name for name, number in SIGNALS.items() if number == self.signal), self.signal)
+            return f"was killed by signal {name}"
+        return f"exited with {self.exit_code}"
+
+    def __repr__(self) -> str:
+        def brief(text: str) -> str:
+            return repr(text if len(text) <= 200 else text[:200] + "...")
+
+        output = f"stdout={brief(self.stdout)} stderr={brief(self.stderr)}"
+        return f"<Result: {self._ending()} on {self.backend} ({self.isolation}), {output}>"

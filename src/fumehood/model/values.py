@@ -1,0 +1,234 @@
+"""What the calls of a live sandbox and of the store take and give."""
+
+import base64
+import os
+import re
+import stat
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import IO, Any, Literal
+
+from fumehood.model.errors import InvalidInput
+from fumehood.model.result import Output
+
+Source = str | bytes | os.PathLike[str]
+Command = str | Sequence[str | os.PathLike[str]]
+Stdin = bytes | str | IO[bytes] | IO[str]
+InputFiles = Mapping[str, bytes | str | os.PathLike[str]]
+OnOutput = Callable[[Output], object]
+
+
+def checked_name(name: object, what: str) -> str:
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}", name):
+        hint = "Use up to 100 letters, digits, dots, dashes and underscores, starting with a letter or a digit."
+        raise InvalidInput(f"{name!r:.80} cannot name {what}", hint)
+    return name
+
+
+@dataclass(frozen=True)
+class Volume:
+    """A directory that outlives sandboxes. It is made, empty, when it is first mounted."""
+
+    name: str
+
+    def __post_init__(self) -> None:
+        checked_name(self.name, "a volume")
+
+
+@dataclass(frozen=True)
+class Mount:
+    """`source`, a directory on the host or a `Volume`, at `target` in the sandbox. Only a volume can be written."""
+
+    source: str | os.PathLike[str] | Volume
+    target: str
+    read_only: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Snapshot:
+    """A stored snapshot. Without `has_memory` it holds files only, and no process. `created` is a Unix time."""
+
+    name: str
+    backend: str
+    image: str
+    has_memory: bool
+    created: float
+    size_bytes: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImageInfo:
+    """A stored image. `source` is `built-in`, `registry`, `import` or `build`, and `digest` is its registry's."""
+
+    name: str
+    id: str
+    source: str
+    digest: str | None
+    created: float
+    size_bytes: int
+    env: Mapping[str, str]
+    user: str
+    workdir: str
+    entrypoint: tuple[str, ...]
+    command: tuple[str, ...]
+    start: tuple[str, ...] | None
+    labels: Mapping[str, str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SandboxInfo:
+    """A server's sandbox. One that has died or expired is `closed`, for a `reason`. Times are Unix times."""
+
+    id: str
+    name: str | None
+    labels: Mapping[str, str]
+    status: Literal["running", "paused", "closed"]
+    reason: str | None
+    backend: str
+    isolation: str
+    image: str
+    cpus: int
+    memory_mib: int
+    disk_mib: int
+    created: float
+    expires: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProcessInfo:
+    """A command that a sandbox was given. Its `argv` may be shortened."""
+
+    pid: int
+    argv: tuple[str, ...]
+    tty: bool
+    running: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileInfo:
+    """`mode` is the permission bits. `target` is a link's."""
+
+    path: str
+    kind: Literal["file", "directory", "link", "other"]
+    size: int
+    mode: int
+    mtime_ns: int
+    uid: int
+    gid: int
+    target: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+    @property
+    def mtime(self) -> float:
+        return self.mtime_ns / 1e9
+
+    @property
+    def is_dir(self) -> bool:
+        return self.kind == "directory"
+
+
+def kind_of(mode: int) -> Literal["file", "directory", "link", "other"]:
+    return (
+        "file"
+        if stat.S_ISREG(mode)
+        else "directory"
+        if stat.S_ISDIR(mode)
+        else "link"
+        if stat.S_ISLNK(mode)
+        else "other"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileEvent:
+    """A move is a deletion and a creation. After an `overflow` some events were lost."""
+
+    kind: Literal["created", "modified", "deleted", "overflow"]
+    path: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transfer:
+    """How many files and links were copied, and their bytes. Those that were already there do not count."""
+
+    files: int = 0
+    bytes: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Change:
+    """With `conflict`, the host's side has changed too, and is left as it is."""
+
+    path: str
+    kind: Literal["added", "modified", "deleted"]
+    conflict: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diff:
+    """What a sandbox has changed in its workspace. `str()` gives `patch`, a unified diff."""
+
+    changes: tuple[Change, ...] = ()
+    patch: str = field(default="", repr=False)
+
+    def __iter__(self) -> Iterator[Change]:
+        return iter(self.changes)
+
+    def __len__(self) -> int:
+        return len(self.changes)
+
+    def __str__(self) -> str:
+        return self.patch
+
+    @property
+    def conflicts(self) -> tuple[str, ...]:
+        return tuple(change.path for change in self.changes if change.conflict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CellError:
+    """What a cell raised: its type's `name`, its `value` as text, and the `traceback` as it would be printed."""
+
+    name: str
+    value: str
+    traceback: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cell:
+    """How some code in an interpreter ended. `text` is its last expression's value, if it has one.
+
+    Each of `outputs` maps media types to one thing that it showed, as Jupyter has them: images are in base64.
+    """
+
+    text: str | None = None
+    stdout: str = ""
+    stderr: str = ""
+    error: CellError | None = None
+    outputs: tuple[Mapping[str, Any], ...] = field(default=(), repr=False)
+    timed_out: bool = False
+    truncated: bool = False
+
+    @property
+    def ok(self) -> bool:
+        return self.error is None and not self.timed_out
+
+    @property
+    def html(self) -> str | None:
+        """The last of the outputs that has HTML."""
+        return self._last("text/html")
+
+    @property
+    def png(self) -> bytes | None:
+        """The last of the outputs that has a PNG."""
+        encoded = self._last("image/png")
+        try:
+            return None if encoded is None else base64.b64decode(encoded)
+        except ValueError:
+            return None
+
+    def _last(self, kind: str) -> str | None:
+        return next((each[kind] for each in reversed(self.outputs) if isinstance(each.get(kind), str)), None)

@@ -1,0 +1,59 @@
+"""A routed sandbox's card. Every guest has the same addresses, in a namespace of its own, so a fork keeps them."""
+
+import concurrent.futures
+import os
+import struct
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import IO, TypeVar
+
+if sys.platform != "win32":  # A client there imports this module.
+    import fcntl
+
+T = TypeVar("T")
+
+GUEST, ROUTER, PREFIX = "169.254.77.2", "169.254.77.1", 30
+GUEST_MAC, ROUTER_MAC = "06:00:a9:fe:4d:02", "06:00:a9:fe:4d:01"
+TAP = "tap0"
+
+_TUNSETIFF, _TUNSETOWNER = 0x400454CA, 0x400454CC
+_TAP_FLAGS = 0x0002 | 0x1000 | 0x4000  # A tap, with no packet information and with virtio's headers.
+
+
+@dataclass(frozen=True)
+class NetworkInterface:
+    """A VMM either takes `tap`, or opens `TAP` from inside `namespace`. netd knows it by `id`."""
+
+    namespace: IO[bytes]
+    tap: IO[bytes]
+    id: str = ""
+
+    def hand_tap_to(self, uid: int) -> None:
+        """For a VMM that opens it itself. This takes root."""
+        self.tap.close()
+        give_tap_to(uid, self.namespace)
+
+
+def give_tap_to(uid: int, namespace: IO[bytes]) -> None:
+    from fumehood.guest import linux  # Slow.
+
+    def give() -> None:
+        linux.setns(namespace.fileno())
+        with ExitStack() as stack:
+            fcntl.ioctl(open_tap(stack), _TUNSETOWNER, uid)
+
+    in_a_thread(give)
+
+
+def open_tap(stack: ExitStack) -> int:
+    stack.callback(os.close, fd := os.open("/dev/net/tun", os.O_RDWR))
+    fcntl.ioctl(fd, _TUNSETIFF, struct.pack("16sH22x", TAP.encode(), _TAP_FLAGS))
+    return fd
+
+
+def in_a_thread(function: Callable[..., T], *arguments: object) -> T:
+    """One that then ends, since a network namespace is a thread's."""
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        return thread.submit(function, *arguments).result()

@@ -1,0 +1,24 @@
+"""Getting a placer, on a host that may not have Ray."""
+
+from typing import TYPE_CHECKING
+
+from fumehood._util import platforms, tasks
+from fumehood.config import Settings
+from fumehood.model.errors import BackendUnavailable
+
+if TYPE_CHECKING:
+    from fumehood.ray_cluster.placer import RayPlacer
+
+
+async def open_placer(settings: Settings, name: str | None = None) -> "RayPlacer":
+    def join() -> "RayPlacer":
+        try:
+            from fumehood.ray_cluster.placer import RayPlacer
+        except ModuleNotFoundError as error:
+            raise BackendUnavailable(f"a cluster needs {error.name}", "Run `pip install 'fumehood[ray]'`.") from None
+        return RayPlacer(settings, name)
+
+    platforms.check()
+    placer = await tasks.in_thread(join)
+    await placer.survey()
+    return placer

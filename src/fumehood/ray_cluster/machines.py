@@ -1,0 +1,175 @@
+"""A backend whose machines are on the cluster's nodes."""
+
+import asyncio
+import os
+import socket
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fumehood._util import tasks
+from fumehood.backends import Declaration
+from fumehood.backends.base import Machine, MachineBackend, NodeLost, Spec
+from fumehood.backends.host import sockets
+from fumehood.backends.host.resources import HostResources, allocate
+from fumehood.config import Settings
+from fumehood.model.errors import BackendUnavailable, FumehoodError, SandboxGone, Unsupported
+from fumehood.model.policy import is_routed
+from fumehood.model.result import Usage
+from fumehood.ray_cluster import messages
+from fumehood.ray_cluster.actors import NodeActor
+from fumehood.ray_cluster.messages import Gauges, Offer, StartRequest, Way
+from fumehood.storage.store import Record, Store
+
+if TYPE_CHECKING:
+    from fumehood.ray_cluster.placer import RayPlacer
+
+_READ_SIZE = 1 << 20
+
+
+class NodeMachine(Machine):
+    """Its cell is here, and holds only its disks and its record."""
+
+    def __init__(
+        self, resources: HostResources, placer: "RayPlacer", node: NodeActor, identity: str, fingerprint: str | None
+    ) -> None:
+        super().__init__(resources)
+        self._placer, self.node, self._id, self.fingerprint = placer, node, identity, fingerprint
+        self.gauges = Gauges()
+        self._carrying: asyncio.Task[None] | None = None
+        placer.machines[identity] = self
+
+    async def dial(self) -> socket.socket:
+        await self._hang_up()
+        try:
+            number, (ours, theirs) = await self.node.ask("dial", self._id), socket.socketpair()
+        except SandboxGone:
+            raise
+        except FumehoodError as error:
+            raise SandboxGone(error.cause, error.hint) from None
+        self._carrying = asyncio.create_task(self._carry(ours, number))
+        self._carrying.add_done_callback(lambda _: ours.close())
+        return theirs
+
+    async def _hang_up(self) -> None:
+        if self._carrying:
+            await tasks.end(self._carrying)
+
+    async def _carry(self, pipe: socket.socket, number: int) -> None:
+        """If this fails, the connection dials again and learns why."""
+
+        async def inward() -> None:
+            while data := await reader.read(_READ_SIZE):
+                await self.node.ask("write", self._id, number, data)
+
+        async def outward() -> None:
+            while True:
+                data, self.gauges = await self.node.ask("read", self._id, number)
+                if not data:
+                    return
+                writer.write(data)
+                await writer.drain()
+
+        async with sockets.streams(pipe) as (reader, writer):
+            with suppress(FumehoodError, OSError):
+                await tasks.until_one_ends(outward(), inward())
+
+    async def save(self, directory: Path, *, go_on: bool) -> None:
+        await self._hang_up()
+        files = await self.node.ask("save", self._id, go_on)
+        try:
+            for name, blob in files.items():
+                await self.node.fetch(blob, directory / name)
+        except (OSError, FumehoodError):
+            await self.go_on()
+            raise
+
+    async def go_on(self) -> None:
+        await self.node.ask("go_on", self._id)
+
+    async def check_its_host(self) -> None:
+        await self.node.check()
+
+    async def destroy(self) -> None:
+        await self._hang_up()
+        with suppress(NodeLost):
+            await self.node.ask("stop", self._id)
+        await self._placer.release(self._id)
+
+    def record(self) -> Record:
+        return {"node": self.node.id, "id": self._id, "fingerprint": self.fingerprint}
+
+    def memory_in_use(self) -> int:
+        return self.gauges.memory_in_use
+
+    def usage(self) -> Usage:
+        return self.gauges.usage
+
+    def memory_kills(self) -> int:
+        return self.gauges.memory_kills
+
+
+class NodesBackend(MachineBackend):
+    boot_hint = "Run `fumehood doctor` on the node."
+
+    def __init__(self, placer: "RayPlacer", declaration: Declaration, settings: Settings) -> None:
+        self.name, self._placer, self._key, self._settings = declaration.name, placer, str(declaration), settings
+        if is_routed(settings.network):
+            raise Unsupported("routed mode does not work on a cluster", "Use the gateway.")
+        if not (offers := self._offers()):
+            reasons = {str(node.offers.get(self._key, node.trouble)) for node in placer.nodes.values()}
+            cause = f"no node has it: {'; '.join(sorted(reasons)) or 'there is none with a CPU'}"
+            raise BackendUnavailable(cause, "Each node needs fumehood, and `fumehood setup`.")
+        offers = [each for each in offers if not each.unenforced & settings.asked] or offers
+        self.unenforced = frozenset().union(*(each.unenforced for each in offers))
+
+    def _offers(self) -> list[Offer]:
+        return self._placer.offers.get(self._key, [])
+
+    def describe(self) -> str:
+        return f"{len(self._offers())} nodes"
+
+    def fingerprint(self) -> str:
+        return " | ".join(sorted({str(each.fingerprint) for each in self._offers()}))
+
+    def can_restore(self, fingerprint: str) -> bool:
+        return any(each.fingerprint == fingerprint for each in self._offers())
+
+    def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[Machine]:
+        return self._machine("boot", spec)
+
+    def clone(self, spec: Spec) -> AbstractAsyncContextManager[Machine]:
+        return self._machine("clone", spec)
+
+    def restore(self, spec: Spec, snapshot: Path) -> AbstractAsyncContextManager[Machine]:
+        return self._machine("restore", spec, snapshot)
+
+    def adopt(self, resources: HostResources, spec: Spec, record: Record) -> Machine:
+        if not (node := self._placer.nodes.get(record.get("node", ""))):
+            raise SandboxGone("its node was lost while the server was down", "Make another.")
+        return NodeMachine(resources, self._placer, node, record["id"], record["fingerprint"])
+
+    @asynccontextmanager
+    async def _machine(self, way: Way, spec: Spec, snapshot: Path | None = None) -> AsyncIterator[Machine]:
+        def suits(node: NodeActor) -> bool:
+            offer = node.offers.get(self._key)
+            is_as_strong = isinstance(offer, Offer) and offer.unenforced <= self.unenforced
+            return is_as_strong and isinstance(offer, Offer) and spec.fingerprint in (None, offer.fingerprint)
+
+        if spec.nic:
+            raise Unsupported("the snapshot has a network card, which no node can give it", "Open it with cold=True.")
+        settings, identity = self._settings, os.urandom(8).hex()
+        async with AsyncExitStack() as stack:
+            resources = await stack.enter_async_context(allocate(Store.of(settings), own_uid=False, keep_logs=False))
+            resources.populate(resources.path / "root", spec.disks)
+            node = await self._placer.reserve(identity, spec, suits)
+            offer = node.offers[self._key]
+            assert isinstance(offer, Offer)
+            machine = NodeMachine(resources, self._placer, node, identity, offer.fingerprint)
+            stack.push_async_callback(lambda: tasks.uninterrupted(machine.destroy()))
+            files = await node.give(messages.files_of(spec, snapshot))
+            shared = {name: getattr(settings, name) for name in messages.SHARED_SETTINGS}
+            await tasks.uninterrupted(node.ask("begin", identity, StartRequest(way, self._key, shared, spec, files)))
+            machine.unenforced = await node.ask("wait", identity)
+            yield machine

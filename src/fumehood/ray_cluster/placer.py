@@ -1,0 +1,165 @@
+"""A connection to Ray: which nodes there are, and room on one of them. Ray alone decides both."""
+
+import asyncio
+import itertools
+import logging
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import ray
+
+from fumehood._util import tasks
+from fumehood.backends import Declaration
+from fumehood.backends.base import MachineBackend, NodeLost, Spec, is_committed
+from fumehood.backends.host.probe import allow_many_open_files
+from fumehood.config import Settings
+from fumehood.config.server import Tenancy
+from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInput, ServerBusy, ServerUnreachable, later
+from fumehood.ray_cluster.actors import NodeActor, ReserverActor
+from fumehood.ray_cluster.machines import NodeMachine, NodesBackend
+from fumehood.ray_cluster.messages import Offer
+from fumehood.ray_cluster.node import Node
+
+# A node that died a moment ago may still be given work.
+_AFTER_A_LOSS = 0.5
+_TICKS_A_SURVEY = 10
+
+
+class RayPlacer:
+    def __init__(self, settings: Settings, name: str | None) -> None:
+        """This blocks. With no `ray_address`, it joins the job that this process is in.
+
+        A server has a `name`, by which the next finds its machines. Nothing of any other's outlives it.
+        """
+        allow_many_open_files()
+        self._name, self._share, self._patience = name, settings.ray_cpu_share, settings.queue_timeout
+        self._has_joined = _join(settings.ray_address)
+        self._reserver = ReserverActor(name)
+        self.nodes: dict[str, NodeActor] = {}
+        # By declaration. The last that were seen stay when none is left, since their nodes may be replaced.
+        self.offers: dict[str, list[Offer]] = {}
+        self.machines: dict[str, NodeMachine] = {}
+        self._surveying, self._is_in_charge = asyncio.Lock(), False
+
+    def backend(self, declaration: Declaration, settings: Settings) -> MachineBackend:
+        return NodesBackend(self, declaration, settings)
+
+    async def survey(self) -> None:
+        """Forget the nodes that have gone, and ask each new one what works there."""
+
+        def living() -> dict[str, NodeActor]:
+            listed = {each["NodeID"]: each for each in ray.nodes() if each["Alive"] and each["Resources"].get("CPU")}  # type: ignore[no-untyped-call]
+            kept = {name: each for name, each in self.nodes.items() if not each.is_spent}
+            for name in self.nodes.keys() - kept.keys():
+                self.nodes[name].end()  # If only this process lost touch with it, its machines must not run on.
+            if self._reserver.is_lost:
+                self._reserver = ReserverActor(self._name)
+            return {name: kept.get(name) or NodeActor(Node, self._name, listed[name]) for name in listed}
+
+        async with self._surveying:
+            nodes = await tasks.in_thread(living)
+            await asyncio.gather(*(each.survey() for each in nodes.values() if not each.offers and not each.trouble))
+            offers = defaultdict(list)
+            for key, offer in (item for each in nodes.values() for item in each.offers.items()):
+                if isinstance(offer, Offer):
+                    offers[key].append(offer)
+            self.nodes, self.offers = nodes, self.offers | offers
+
+    async def reserve(self, identity: str, spec: Spec, suits: Callable[[NodeActor], bool]) -> NodeActor:
+        wanted, started = {"CPU": spec.cpus * self._share, "memory": spec.memory_mib << 20}, time.monotonic()
+        try:
+            while True:
+                has_losses = self._reserver.is_lost or any(each.is_spent for each in self.nodes.values())
+                if has_losses or self._why_none_could(wanted, suits):
+                    await self.survey()
+                    if error := self._why_none_could(wanted, suits):
+                        raise error
+                unsuited = [name for name, each in self.nodes.items() if not suits(each)]
+                if name := await self._ask_for_room(identity, wanted, unsuited):
+                    if name not in self.nodes:
+                        await self.survey()
+                    if (node := self.nodes.get(name)) and suits(node) and not node.is_lost:
+                        return node
+                    await self.release(identity)
+                    await asyncio.sleep(_AFTER_A_LOSS)
+                if (self._name or is_committed.get()) and time.monotonic() - started > self._patience:
+                    cause = f"the cluster has had no room for {self._patience:g} s"
+                    raise later(ServerBusy(cause, "Try again later."), 10)
+        except BaseException:
+            await tasks.uninterrupted(self.release(identity))
+            raise
+
+    async def _ask_for_room(self, identity: str, wanted: dict[str, Any], unsuited: list[str]) -> Any:
+        """Only a call shows that the reserver has died, so another gets a turn."""
+        with suppress(NodeLost):
+            return await tasks.uninterrupted(self._reserver.ask("reserve", identity, wanted, unsuited))
+        await self.survey()
+        return await tasks.uninterrupted(self._reserver.ask("reserve", identity, wanted, unsuited))
+
+    def _why_none_could(self, wanted: dict[str, Any], suits: Callable[[NodeActor], bool]) -> FumehoodError | None:
+        if not (suited := list(filter(suits, self.nodes.values()))):
+            return BackendUnavailable("no node that is left can run it", "`ray status` shows the cluster.")
+        if not any(all(node.resources.get(name, 0) >= amount for name, amount in wanted.items()) for node in suited):
+            cause = f"no node has {wanted['CPU']:g} of Ray's CPUs and {wanted['memory'] >> 20} MiB"
+            return BackendUnavailable(cause, "Ask for less, or lower ray_cpu_share.")
+        return None
+
+    async def release(self, identity: str) -> None:
+        self.machines.pop(identity, None)
+        with suppress(NodeLost):
+            await self._reserver.ask("release", identity)
+
+    async def forget(self, tenancy: Tenancy | None) -> None:
+        await asyncio.gather(*(each.ask("forget", tenancy) for each in self.nodes.values()), return_exceptions=True)
+
+    async def keep_watch(self) -> None:
+        """For a server, which charges for a machine that says nothing too, and learns of new nodes."""
+        for tick in itertools.count(1):
+            await asyncio.sleep(1)
+            if tick % _TICKS_A_SURVEY == 0:
+                await self.survey()
+            asking = (each.ask("gauges") for each in self.nodes.values() if not each.is_lost)
+            for told in await asyncio.gather(*asking, return_exceptions=True):
+                for identity, gauges in told.items() if isinstance(told, dict) else ():
+                    if identity in self.machines:
+                        self.machines[identity].gauges = gauges
+
+    async def take_charge(self) -> None:
+        """Destroy the machines that this process does not know of. Until then, those may be an earlier server's."""
+        self._is_in_charge = True
+        for actor in (*self.nodes.values(), self._reserver):
+            with suppress(FumehoodError):
+                await actor.ask("keep_only", set(self.machines))
+
+    async def close(self) -> None:
+        """A server's actors stay if it leaves machines with them."""
+        if not self._name or (self._is_in_charge and not self.machines):
+            self.machines.clear()
+            await self.take_charge()
+            for actor in (*self.nodes.values(), self._reserver):
+                await tasks.in_thread(actor.end)
+        if self._has_joined:
+            self._has_joined = False
+            await tasks.in_thread(ray.shutdown)
+
+
+def _join(address: str | None) -> bool:
+    """Returns whether it had to."""
+    if ray.is_initialized() and address:
+        raise InvalidInput("this process is connected to Ray already", "Close that first, or use fumehood.cluster.")
+    if ray.is_initialized():
+        return False
+    warnings.filterwarnings("ignore", "More than 10MB of messages")  # An image is more than that.
+    logging.getLogger("ray._private.worker").setLevel(logging.ERROR)  # It regrets that it gets no signal handler.
+    try:
+        ray.init(address or "auto", log_to_driver=False, logging_level=logging.WARNING)
+    except (OSError, RuntimeError, ValueError) as error:
+        cause = f"Ray at {address or 'this host'} does not answer: {str(error).strip().splitlines()[-1]}"
+        raise ServerUnreachable(
+            cause, "Check the address, and that both ends have the same Ray, Python and token."
+        ) from None
+    return True

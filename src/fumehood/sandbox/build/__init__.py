@@ -1,0 +1,1 @@
+"""Building images. Each command of a build runs in a sandbox."""

@@ -1,0 +1,1 @@
+"""Running one program: from the caller's arguments to a `Result`."""

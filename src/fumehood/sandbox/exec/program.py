@@ -1,0 +1,141 @@
+"""Turns what the caller wants to run into a command for the guest."""
+
+import codecs
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from fumehood.images.kernel import ELF_MAGIC
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput
+from fumehood.model.languages import PYTHON, Catalogue, Language
+from fumehood.model.values import Command, Source
+from fumehood.plugins import File
+from fumehood.sandbox.fs import inputs
+
+MAX_SOURCE_BYTES = 64 << 20
+SHELL = "command -v bash >/dev/null && exec bash; exec sh"
+
+_X86_64, _I386 = b"\x3e\x00", b"\x03\x00"  # An ELF header's e_machine.
+_WASM_NAMES = ("wasm", "wat", "webassembly")
+_WASM_MAGIC = b"\0asm"
+_WASM_TEXT = re.compile(rb"(?s)(?:\s|;;[^\n]*+|\(;.*?;\))*+\(\s*module\s*[$(;)]")
+_CODING_LINE = re.compile(r"(?:[ \t\f]*(?:#.*)?\r?\n)??[ \t\f]*#.*?coding[:=][ \t]*([-\w.]+)")
+
+
+@dataclass(frozen=True)
+class Program:
+    """With a `language`, its interpreter goes before `argv`. `file` goes into the working directory first."""
+
+    argv: list[str]
+    language: Language | None = None
+    file: File | None = None
+    image: str | None = None  # For a call that names none.
+    module: bytes | None = None  # WebAssembly, of which `argv` is only the arguments.
+    is_32_bit: bool = False
+    entrypoint: bool = False  # Whether the image's goes first, with its command for an empty `argv`.
+
+
+def from_command(command: Command, *, entrypoint: bool = False) -> Program:
+    if entrypoint and not command:
+        return Program([], entrypoint=True)
+    argv = ["sh", "-c", command] if isinstance(command, str) else command
+    if not argv or not (argv := _arguments("the command", argv))[0]:
+        raise InvalidInput("the command is empty", 'Give a list such as ["uname", "-r"], or a string for the shell.')
+    return Program(argv, entrypoint=bool(entrypoint))
+
+
+def from_source(
+    code: Source, named: str | Language | None, args: Sequence[str], own: Sequence[Language] = ()
+) -> Program:
+    args = _arguments("args", args)
+    languages = Catalogue(own)
+    is_wasm = isinstance(named, str) and named.strip().lower() in _WASM_NAMES
+    language = None if named is None or is_wasm else languages.named(named)
+    name = None
+    if isinstance(code, os.PathLike):
+        path = Path(code)
+        name = path.name
+        with inputs.open_host_file(path) as file:
+            code = file.read(len(ELF_MAGIC))
+            if code == ELF_MAGIC and path.is_file():
+                return _binary(code + file.read(60), File(name, 0o755, path), language, args)
+            code += file.read(MAX_SOURCE_BYTES)
+        is_wasm |= named is None and path.suffix[1:].lower() in _WASM_NAMES
+        language = language or (None if is_wasm else languages.by_extension(name))
+    elif not isinstance(code, str | bytes):
+        raise InvalidInput(f"code cannot be a {type(code).__name__}", "Give the source as text, or a Path to it.")
+    if len(code) > MAX_SOURCE_BYTES:
+        limit = text.format_size(MAX_SOURCE_BYTES)
+        raise InvalidInput(f"the source is larger than {limit}", "Pass data as an input file or on stdin.")
+
+    if isinstance(code, bytes) and code.startswith(ELF_MAGIC):
+        return _binary(code, File(name or "main", 0o755, code), language, args)
+    if isinstance(code, bytes) and code.startswith(_WASM_MAGIC):
+        if language:
+            raise InvalidInput(f"it is a WebAssembly module, not {language.name} source", "Leave the language out.")
+        return Program([name or "main.wasm", *args], module=code)
+    source = as_unix_text(code, name or "the source")
+    if is_wasm or (language is None and _WASM_TEXT.match(source[:4096])):
+        return Program([name or "main.wat", *args], module=source)
+    if language is None:
+        if source.startswith(b"#!"):
+            language, plain = languages.by_first_line(source)
+            if not plain:
+                script = File(name or "main", 0o755, source)
+                return Program([f"./{script.name}", *args], file=script, image=language.image if language else None)
+        elif name and Path(name).suffix:
+            raise InvalidInput(f"cannot tell which language {name} is in", "Name the language, or add a #! line.")
+        language = language or languages.named("python")
+    if language is PYTHON and (isinstance(code, str) or text.marked_encoding(code)):
+        source = _in_declared_encoding(source)
+    name = name or f"main{language.extension}"
+    operand = f"./{name}" if name.startswith(("-", "+")) else name
+    return Program([operand, *args], language, File(name, 0o644, source), language.image)
+
+
+def _binary(header: bytes, file: File, language: Language | None, args: list[str]) -> Program:
+    if language:
+        raise InvalidInput(f"{file.name} is a native binary, not {language.name} source", "Leave the language out.")
+    if (machine := header[18:20]) not in (_X86_64, _I386):
+        raise InvalidInput(f"{file.name} is built for another processor", "Build it for x86-64 Linux.")
+    return Program([f"./{file.name}", *args], file=file, is_32_bit=machine == _I386)
+
+
+def as_unix_text(code: str | bytes, name: str) -> bytes:
+    """Undo what Windows does to a script: a byte-order mark, UTF-16, and CRLF on every line."""
+    try:
+        if isinstance(code, bytes) and (encoding := text.marked_encoding(code)):
+            code = code.decode(encoding)
+        source = code.removeprefix("\ufeff").encode(errors="surrogateescape") if isinstance(code, str) else code
+    except UnicodeError as error:
+        raise InvalidInput(f"{name} is not valid text: {error}", "Save it as UTF-8.") from None
+    if source.startswith(b"MZ") and b"\0" in source[:64]:
+        raise InvalidInput(f"{name} is a Windows program", "Build it for x86-64 Linux.")
+    first_break = re.search(rb"\r\n?|\n", source)
+    return source.replace(first_break[0], b"\n") if first_break else source
+
+
+def _in_declared_encoding(utf8: bytes) -> bytes:
+    """Python will obey a `coding:` line, so text that has one must be saved the way it says."""
+    if not (declaration := _CODING_LINE.match(utf8[:1024].decode("latin-1"))):
+        return utf8
+    try:
+        encoding = codecs.lookup(declaration[1]).name
+        if not encoding.startswith(("utf-16", "utf-32")):
+            return utf8.decode().encode(encoding)
+    except (LookupError, UnicodeError):
+        pass
+    return utf8[: declaration.start(1)] + b"utf-8" + utf8[declaration.end(1) :]
+
+
+def _arguments(what: str, values: object) -> list[str]:
+    if isinstance(values, str | bytes) or not isinstance(values, Sequence):
+        raise InvalidInput(f"{what} cannot be a {type(values).__name__}", "Give a list of strings.")
+    words = [os.fspath(value) if isinstance(value, os.PathLike) else value for value in values]
+    for word in words:
+        if not isinstance(word, str) or "\0" in word:
+            raise InvalidInput(f"{word!r:.80} in {what} cannot be an argument", "Each is a str with no NUL.")
+    return words

@@ -1,0 +1,1 @@
+"""Moving files between the host and a guest."""

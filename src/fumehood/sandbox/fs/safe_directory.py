@@ -1,0 +1,142 @@
+"""A host directory in which a guest chooses the names. No link in it is followed, so nothing lands outside."""
+
+import os
+import re
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO, Self
+
+from fumehood.agent_client.listing import Status, is_safe, status_of
+
+# Windows has no descriptors for directories, so a client there goes by paths.
+_BY_PATH = not hasattr(os, "O_NOFOLLOW")
+_AS_IT_IS = getattr(os, "O_BINARY", 0) if _BY_PATH else os.O_NOFOLLOW | os.O_NONBLOCK
+_NOT_ON_WINDOWS = re.compile(r"(?is).*[\\:].*|.*[. ]|(con|prn|aux|nul|com.|lpt.|conin\$|conout\$) *(\..*)?")
+
+
+class SafeDirectory:
+    """Each method raises OSError if a link or a file stands where a name needs a directory.
+
+    What it makes is never a device, setuid or setgid, and a file appears whole or not at all.
+    """
+
+    def __init__(self, root: Path) -> None:
+        self._path, self._root = root, -1 if _BY_PATH else os.open(root, os.O_DIRECTORY)
+        self._unfinished = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._unfinished.close()
+        if not _BY_PATH:
+            os.close(self._root)
+
+    @contextmanager
+    def _parent(self, name: str, *, make: bool = False) -> Iterator[tuple[int | None, str]]:
+        """A `dir_fd`, and the name to go with it."""
+        assert is_safe(name)
+        if _BY_PATH:
+            yield None, self._checked_path(name, make=make)
+            return
+        *parts, last = name.split("/")
+        fd = os.dup(self._root)
+        try:
+            for part in parts:
+                if make:
+                    with suppress(FileExistsError):
+                        os.mkdir(part, dir_fd=fd)
+                fd, above = os.open(part, os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=fd), fd
+                os.close(above)
+            yield fd, last
+        finally:
+            os.close(fd)
+
+    def _checked_path(self, name: str, *, make: bool) -> str:
+        path, parts = self._path, name.split("/")
+        if name != "." and any(map(_NOT_ON_WINDOWS.fullmatch, parts)):
+            raise OSError(f"{name!r:.80} cannot name a file here")
+        for part in parts[:-1]:
+            path /= part
+            if make:
+                with suppress(FileExistsError):
+                    path.mkdir()
+            if not stat.S_ISDIR((status := path.lstat()).st_mode) or getattr(status, "st_reparse_tag", False):
+                raise NotADirectoryError(f"{path} is not a plain directory")
+        return str(path / parts[-1])
+
+    def status(self, name: str) -> Status | None:
+        with suppress(FileNotFoundError, NotADirectoryError), self._parent(name) as (parent, last):
+            return status_of(last, dir_fd=parent)
+        return None
+
+    def read(self, name: str) -> BinaryIO:
+        with self._parent(name) as (parent, last):
+            return open(os.open(last, os.O_RDONLY | _AS_IT_IS, dir_fd=parent), "rb")
+
+    def remove(self, name: str, *, is_directory: bool) -> None:
+        with self._parent(name) as (parent, last):
+            (os.rmdir if is_directory else os.unlink)(last, dir_fd=parent)
+
+    def make_directory(self, name: str) -> None:
+        with self._parent(f"{name}/_", make=True):
+            pass
+
+    def finish_directory(self, name: str, mode: int, mtime_ns: int) -> None:
+        with self._parent(f"{name}/_") as (directory, inside):
+            place = os.path.dirname(inside) if directory is None else directory
+            os.chmod(place, mode & 0o777 | 0o700)
+            os.utime(place, ns=(mtime_ns, mtime_ns))
+
+    def make_link(self, name: str, target: str) -> None:
+        with self._parent(name, make=True) as (parent, last), _replacing(parent, last) as temporary:
+            os.symlink(target, temporary, dir_fd=parent)
+
+    def make_file(self, name: str, mode: int, mtime_ns: int | None) -> Callable[[bytes], None]:
+        """Returns what takes each piece of its content, and then none."""
+        stack = self._unfinished = ExitStack()
+        parent, last = stack.enter_context(self._parent(name, make=True))
+        temporary, is_whole = _beside(last), False
+
+        def settle() -> None:
+            try:
+                if is_whole:
+                    os.replace(temporary, last, src_dir_fd=parent, dst_dir_fd=parent)
+            finally:
+                with suppress(FileNotFoundError):
+                    os.unlink(temporary, dir_fd=parent)
+
+        stack.callback(settle)
+        fd = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL | _AS_IT_IS, 0o600, dir_fd=parent)
+        file = stack.enter_context(open(fd, "wb"))  # noqa: SIM115
+
+        def write(piece: bytes) -> None:
+            nonlocal is_whole
+            if piece:
+                file.write(piece)
+                return
+            file.flush()
+            os.chmod(place := temporary if _BY_PATH else fd, stat.S_IMODE(mode) & 0o777)
+            if mtime_ns is not None:
+                os.utime(place, ns=(mtime_ns, mtime_ns))
+            is_whole = True
+            stack.close()
+
+        return write
+
+
+def _beside(name: str) -> str:
+    return os.path.join(os.path.dirname(name), f".fumehood-{os.urandom(6).hex()}")
+
+
+@contextmanager
+def _replacing(parent: int | None, name: str) -> Iterator[str]:
+    temporary = _beside(name)
+    try:
+        yield temporary
+        os.replace(temporary, name, src_dir_fd=parent, dst_dir_fd=parent)
+    finally:
+        with suppress(FileNotFoundError):
+            os.unlink(temporary, dir_fd=parent)

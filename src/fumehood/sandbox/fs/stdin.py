@@ -1,0 +1,103 @@
+"""The caller's standard input, whatever kind of thing it is, as chunks of bytes."""
+
+import asyncio
+import concurrent.futures
+import io
+import os
+import stat
+import threading
+from collections.abc import AsyncIterator, Callable
+from typing import Any
+
+from fumehood.model.errors import InvalidInput
+from fumehood.model.values import Stdin
+from fumehood.sandbox.fs.inputs import BYTES, encode
+
+_READ_SIZE = 256 << 10
+
+
+def chunks(stdin: Stdin, what: str = "stdin") -> AsyncIterator[bytes]:
+    if isinstance(stdin, (str, *BYTES)):
+        return _once(as_bytes(stdin))
+    if not hasattr(stdin, "read"):
+        raise InvalidInput(f"{what} cannot be a {type(stdin).__name__}", "Give bytes, text or an open file.")
+    return _read_file(stdin)
+
+
+def as_bytes(data: Any) -> bytes:
+    return encode(data, "stdin") if isinstance(data, str) else bytes(data)
+
+
+async def _once(data: bytes) -> AsyncIterator[bytes]:
+    yield data
+
+
+async def _read_file(file: Any) -> AsyncIterator[bytes]:
+    try:
+        if isinstance(file, io.TextIOWrapper) and not _has_read_ahead(file):
+            file = file.buffer  # The exact bytes, as `subprocess` would pass.
+        buffer = getattr(file, "buffer", file)
+        raw = getattr(buffer, "raw", buffer)
+        if os.name == "posix" and isinstance(raw, io.FileIO) and (raw.isatty() or _is_pipe(raw.fileno())):
+            # No thread blocks on it, which would swallow later input and hold its lock as Python exits.
+            if file is not raw:
+                yield _take_read_ahead(file)
+            while data := await _read_when_ready(raw.fileno()):
+                yield data
+        else:
+            while data := as_bytes(await _in_a_daemon(getattr(file, "read1", file.read))):
+                yield data
+    except InvalidInput:
+        raise
+    except Exception as error:
+        raise InvalidInput(f"cannot read stdin: {error!r}", "Give a file that is open to read.") from error
+
+
+def _has_read_ahead(file: io.TextIOWrapper) -> bool:
+    try:
+        file.reconfigure(encoding=file.encoding, errors=file.errors)  # Refused once it holds decoded text.
+    except io.UnsupportedOperation:
+        return True
+    return False
+
+
+def _is_pipe(fd: int) -> bool:
+    return stat.S_IFMT(os.fstat(fd).st_mode) in (stat.S_IFIFO, stat.S_IFSOCK)
+
+
+def _take_read_ahead(file: Any) -> bytes:
+    was_blocking = os.get_blocking(file.fileno())
+    os.set_blocking(file.fileno(), False)
+    try:
+        return as_bytes(file.read(16 * _READ_SIZE) or b"")
+    except BlockingIOError:
+        return b""
+    finally:
+        os.set_blocking(file.fileno(), was_blocking)
+
+
+async def _read_when_ready(fd: int) -> bytes:
+    loop, ready = asyncio.get_running_loop(), asyncio.Event()
+    watched = os.dup(fd)  # Another run may be watching the same one.
+    try:
+        loop.add_reader(watched, ready.set)
+        await ready.wait()
+        return os.read(watched, _READ_SIZE)
+    finally:
+        loop.remove_reader(watched)
+        os.close(watched)
+
+
+async def _in_a_daemon(read: Callable[[int], object]) -> object:
+    """An object of the caller's may block for long after the program has ended."""
+    future: concurrent.futures.Future[object] = concurrent.futures.Future()
+
+    def work() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(read(_READ_SIZE))
+            except Exception as error:
+                future.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return await asyncio.wrap_future(future)

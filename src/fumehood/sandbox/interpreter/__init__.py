@@ -1,0 +1,1 @@
+"""Stateful interpreters, like a notebook's kernel."""

@@ -1,0 +1,146 @@
+"""A context that keeps its state from one piece of code to the next.
+
+It is a command in the sandbox that runs one of `kernels/`. A request is a line of JSON on its standard input: a random
+token and the code. It answers among its ordinary output with a NUL, "fumehood", the token and a line of JSON, which has
+an `output` or, last on each stream, the `end`. So the code's children's output is caught too, and in order.
+"""
+
+import asyncio
+import dataclasses
+import functools
+import json
+import os
+from collections.abc import Callable
+from contextlib import aclosing, suppress
+from importlib import resources
+from typing import Any
+
+from fumehood._util import tasks
+from fumehood.model import checks, languages, text
+from fumehood.model.errors import InvalidInput, SandboxGone, Unsupported
+from fumehood.model.languages import Language
+from fumehood.model.values import Cell, CellError, OnOutput
+from fumehood.sandbox import process
+from fumehood.sandbox.exec import program
+from fumehood.sandbox.exec.program import Program
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.interpreter.output_parser import Reader
+from fumehood.sandbox.lifecycle.controller import Controller
+from fumehood.sandbox.process import Process
+
+_KERNELS = {"python": ("python.py", "-c"), "javascript": ("javascript.js", "-e"), "shell": ("shell.sh", "-c")}
+# How long a cell has to heed an interrupt before its context is killed.
+_GRACE, _INTERRUPT_EVERY = 10.0, 1.0
+
+
+def language_of(name: object) -> Language:
+    language = languages.Catalogue().named(name)
+    if language.name not in _KERNELS or language not in languages.BUILT_IN:
+        raise Unsupported(f"there is no interpreter for {language.name}", f"There are {', '.join(_KERNELS)}.")
+    return dataclasses.replace(language, fallbacks=()) if language is languages.SHELL else language
+
+
+class Interpreter:
+    """Code runs one piece at a time, in the order given."""
+
+    def __init__(
+        self, controller: Controller, language: Language, name: str, order: Callable[[Program], ExecRequest]
+    ) -> None:
+        self.language, self.name = language.name, name
+        file, flag = _KERNELS[language.name]
+        kernel = Program([flag, resources.files(__package__).joinpath("kernels", file).read_text()], language)
+        self._controller, self._order = controller, functools.partial(order, kernel)
+        self._label = f"{language.name} {name}"
+        self._process: Process | None = None
+        self._turn = asyncio.Lock()
+        self._is_running = False
+
+    async def _context(self) -> Process:
+        """A clone, or a sandbox that was rolled back, has its snapshot's context of this name."""
+        if self._process is None or not self._process.running:
+            listed = await process.commands(self._controller) if self._controller.has_history else []
+            pid = next((info.pid for info, label in listed if label == self._label and info.running), None)
+            self._process = await (
+                process.spawn(self._controller, self._order(), label=self._label)
+                if pid is None
+                else process.attach(self._controller, self._order(), pid)
+            )
+        return self._process
+
+    async def _start(self) -> None:
+        """A context from a snapshot may be in the middle of some code, so only a new one is tried."""
+        await self._context()
+        if not self._controller.has_history and (cell := await self.run("")).error:
+            cause = f"the {self.language} interpreter does not start: {text.printable(cell.stderr[-1000:])}"
+            raise InvalidInput(cause, "It needs Python 3.8, Node.js 14 or bash 4.4, or later, in the image.")
+
+    async def run(self, code: str, *, timeout: float | None = None, on_output: OnOutput | None = None) -> Cell:
+        """Run code. What it raises, a timeout and an interrupt are in the `Cell`, and the state is kept."""
+        timeout, token = checks.optional_seconds("timeout", timeout), os.urandom(8).hex()
+        request = self._request(token, code)
+        if on_output is not None and not callable(on_output):
+            raise InvalidInput("on_output is not callable", "Give a function that takes an Output.")
+        async with self._turn, self._controller.use() as guest:
+            context, reader = await self._context(), Reader(token, self._controller.settings)
+            self._is_running = True
+            try:
+                async with (
+                    tasks.background(self._exchange(context, request, reader)) as exchange,
+                    tasks.background(reader.tell(on_output)) as telling,
+                ):
+                    exchange.add_done_callback(lambda _: reader.capture.end())
+                    try:
+                        is_in_time = await tasks.unless_it_fails(telling, guest.connection.wait(exchange, timeout))
+                    finally:  # Also if the caller has left, so that the next code does not wait behind this.
+                        await tasks.uninterrupted(self._stop(context, exchange, guest.connection.wait))
+                    await telling
+                    return dataclasses.replace(exchange.result(), timed_out=not is_in_time)
+            finally:
+                self._is_running = False
+
+    def _request(self, token: str, code: object) -> bytes:
+        if not isinstance(code, str) or len(code) > program.MAX_SOURCE_BYTES:
+            raise InvalidInput("code must be text of at most 64 MiB", "Read a file first, and pass data as files.")
+        source = program.as_unix_text(code, "the code")
+        if self.language != "shell":
+            return json.dumps([token, source.decode(errors="surrogateescape")]).encode() + b"\n"
+        if b"\0" in source:
+            raise InvalidInput("shell code cannot hold a NUL", "Write it as printf '\\0'.")
+        return b"%s\0%s\0" % (token.encode(), source)
+
+    async def _exchange(self, context: Process, request: bytes, reader: Reader) -> Cell:
+        async def send() -> None:
+            with suppress(InvalidInput):  # It has ended, as its output will show.
+                await context._write(request)
+
+        async with tasks.background(send()), aclosing(context.__aiter__()) as pieces:
+            async for piece in pieces:
+                if reader.add(piece):
+                    return reader.cell()
+        result = await context.wait()
+        ending = "ran out of memory" if result.out_of_memory else f"ended with {result.exit_code}"
+        said = f"the interpreter {ending}, and its state is lost; the next code gets a new one"
+        return dataclasses.replace(reader.cell(), error=CellError(name="ContextLost", value=said, traceback=said))
+
+    async def _stop(self, context: Process, exchange: asyncio.Task[Cell], wait: Callable[..., Any]) -> None:
+        with suppress(SandboxGone):
+            for _ in range(int(_GRACE / _INTERRUPT_EVERY)):
+                if not exchange.done():
+                    context._signal(2)
+                    await wait(exchange, _INTERRUPT_EVERY)
+            if not exchange.done():
+                context._signal(9)
+                if not await wait(exchange, _GRACE):
+                    await context._give_up()
+                    await asyncio.wait([exchange])
+
+    async def interrupt(self) -> None:
+        """Stop the code that is running, as Ctrl-C would."""
+        if self._is_running and self._process:
+            await self._process.kill("INT")
+
+    async def close(self) -> None:
+        """End the context and all that it started. More code would get a new one."""
+        if self._process and self._process.running:
+            await self._process.kill()
+            await self._process.wait()

@@ -1,0 +1,101 @@
+"""Parts an interpreter's output into what the code wrote and what its kernel says. See `interpreter.py`."""
+
+from typing import Any
+
+from fumehood.config import Settings
+from fumehood.model.result import Output
+from fumehood.model.values import Cell, CellError, OnOutput
+from fumehood.sandbox.exec.outputs import Capture
+from fumehood.wire import frames
+from fumehood.wire.frames import Kind, WireError
+
+_MARK = b"\0fumehood "
+_TOKEN_SIZE = 16
+_KINDS = {"stdout": Kind.DATA, "stderr": Kind.STDERR}
+
+
+class Reader:
+    """The code can forge any of it, so nothing here is trusted or unbounded."""
+
+    def __init__(self, token: str, settings: Settings) -> None:
+        self._token = token.encode()
+        self.capture = Capture(settings.max_output_bytes)
+        self._room = max(settings.max_output_bytes, 1 << 20)  # For the kernel's words, all together.
+        self._buffers = {kind: bytearray() for kind in _KINDS.values()}
+        self._skipping: set[int] = set()
+        self._endings: dict[int, dict[str, Any]] = {}
+        self._outputs: list[dict[str, Any]] = []
+        self._truncated = False
+
+    async def tell(self, listener: OnOutput | None) -> None:
+        if listener:
+            await self.capture.tell(listener)
+
+    def add(self, piece: Output) -> bool:
+        """Returns whether the cell has ended."""
+        kind = _KINDS[piece.stream]
+        buffer = self._buffers[kind]
+        buffer += piece.data
+        while buffer and self._take(kind, buffer):
+            pass
+        return len(self._endings) == len(_KINDS)
+
+    def _take(self, kind: int, buffer: bytearray) -> bool:
+        """Returns whether there may be more to take."""
+        if kind not in self._skipping and (start := _start_of_a_mark(buffer)):
+            self.capture.add(kind, bytes(buffer[:start]))
+            del buffer[:start]
+            return True
+        end = buffer.find(b"\n")
+        if kind in self._skipping:
+            del buffer[: end + 1 if end >= 0 else len(buffer)]
+            self._skipping -= {kind} if end >= 0 else set()
+            return True
+        if end < 0 and len(buffer) <= max(self._room, 4096):
+            return False
+        token, said = buffer[len(_MARK) :][:_TOKEN_SIZE], len(_MARK) + _TOKEN_SIZE + 1
+        if token == self._token:  # Otherwise it is from a cell that a snapshot cut.
+            self._hear(kind, bytes(buffer[said:end] if 0 <= end <= max(self._room, 4096) else buffer[said:][:16]))
+        self._skipping.add(kind)
+        return True
+
+    def _hear(self, kind: int, line: bytes) -> None:
+        self._room -= len(line) + 64
+        try:
+            message = frames.load_message(line, len(line))
+        except WireError:
+            self._truncated = True
+            message = {"end": {}} if line.startswith(b'{"end"') else {}
+            if line.replace(b" ", b"").startswith(b'{"end":{"error"'):
+                said = "the error is too large to show; raise max_output_bytes"
+                message = {"end": {"error": {"name": "Error", "value": said, "traceback": said}}}
+        if isinstance(message.get("end"), dict):
+            self._endings[kind] = message["end"]
+        elif isinstance(message.get("output"), dict) and self._room >= 0:
+            self._outputs.append(message["output"])
+        else:
+            self._truncated = True
+
+    def cell(self) -> Cell:
+        ending, error = self._endings.get(Kind.DATA, {}), None
+        match ending:
+            case {"error": {"name": str(name), "value": str(value), "traceback": str(traceback)}}:
+                error = CellError(name=name, value=value, traceback=traceback)
+            case {"status": int(status)} if status:
+                error = CellError(name="ExitStatus", value=str(status), traceback=f"exit status {status}")
+        return Cell(
+            text=text if isinstance(text := ending.get("text"), str) else None,
+            stdout=self.capture[Kind.DATA].decode(errors="replace"),
+            stderr=self.capture[Kind.STDERR].decode(errors="replace"),
+            error=error,
+            outputs=tuple(self._outputs),
+            truncated=self._truncated or self.capture.truncated,
+        )
+
+
+def _start_of_a_mark(buffer: bytearray) -> int:
+    """Where the first one starts, even if only its start has arrived. With none, the end."""
+    if (start := buffer.find(_MARK)) >= 0:
+        return start
+    last = buffer.rfind(b"\0", -len(_MARK))
+    return last if last >= 0 and _MARK.startswith(buffer[last:]) else len(buffer)

@@ -1,0 +1,1 @@
+"""Starting, saving, restoring and stopping sandboxes."""

@@ -1,0 +1,1 @@
+"""Connects a sandbox to its gateway or to its routed network."""

@@ -1,0 +1,63 @@
+"""Which names a workspace leaves out: those that git would, and more."""
+
+import posixpath
+import re
+import stat
+from collections.abc import Sequence
+from pathlib import Path
+
+from pathspec import GitIgnoreSpec
+
+from fumehood.agent_client.listing import Status
+from fumehood.model import text
+from fumehood.model.errors import InvalidInput
+from fumehood.sandbox.fs import inputs
+
+_FILES = (".gitignore", ".fumehoodignore")
+
+
+class Ignore:
+    """Only the host's files have a say. Of the rules that match, the call's win, and then the deepest directory's."""
+
+    def __init__(self, top: Path, patterns: Sequence[str], files: Sequence[str] = _FILES) -> None:
+        self._top, self._files = top, files
+        self._own = _compile(patterns, "ignore")
+        self._rules: dict[str, GitIgnoreSpec] = {}
+
+    def learn(self, directory: str) -> None:
+        for path in (self._top / directory / name for name in self._files):
+            if path.is_file() and not path.is_symlink():
+                with inputs.open_host_file(path) as file:
+                    data = file.read()
+                try:
+                    lines = data.decode(text.marked_encoding(data) or "utf-8", "surrogateescape").splitlines()
+                except UnicodeError as error:
+                    raise InvalidInput(f"{path} is not valid text: {error}", "Save it as UTF-8.") from None
+                rules = _compile([line for line in lines if _is_pattern(line)], str(path))
+                self._rules[directory] = self._rules[directory] + rules if directory in self._rules else rules
+
+    def keeps(self, name: str, status: Status) -> bool:
+        """The caller asks only about names whose directory is kept."""
+        path = f"{name}/" if stat.S_ISDIR(status.mode) else name
+        verdict, directory = self._own.check_file(path).include, name
+        while verdict is None and directory != "." and ".git" not in name.split("/"):  # git ignores none of its own.
+            directory = posixpath.dirname(directory) or "."
+            if directory in self._rules:
+                verdict = self._rules[directory].check_file(path.removeprefix(f"{directory}/")).include
+        return not verdict
+
+
+def _is_pattern(line: str) -> bool:
+    """git passes over a line that is none."""
+    try:
+        GitIgnoreSpec.from_lines([line])
+    except (ValueError, re.error):
+        return False
+    return True
+
+
+def _compile(lines: Sequence[str], where: str) -> GitIgnoreSpec:
+    try:
+        return GitIgnoreSpec.from_lines(lines)
+    except (ValueError, re.error) as error:
+        raise InvalidInput(f"{where} has a bad pattern: {error}", "Write it as in a .gitignore.") from None

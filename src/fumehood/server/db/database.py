@@ -1,0 +1,101 @@
+"""The database, on one thread of its own, so that writes land in the order in which they were asked for.
+
+The server reads it as it starts and keeps its state in memory, so no request waits for a read.
+"""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import sqlalchemy
+from alembic import command
+from alembic.config import Config
+from alembic.util import CommandError
+from sqlalchemy import Connection, Table
+from sqlalchemy.exc import ArgumentError, SQLAlchemyError
+
+from fumehood._util import progress
+from fumehood.model.errors import BackendUnavailable, InvalidInput, StoreError
+
+T = TypeVar("T")
+Row = dict[str, Any]
+
+
+class Database:
+    def __init__(self, url: str | None, default: Path) -> None:
+        self._engine = _engine(url, default)
+        self._thread = ThreadPoolExecutor(1, "fumehood-database")
+
+    def _run(self, work: Callable[[Connection], T]) -> asyncio.Future[T]:
+        """It is carried out whether or not anyone waits."""
+
+        def transaction() -> T:
+            try:
+                with self._engine.begin() as connection:
+                    return work(connection)
+            except SQLAlchemyError as error:
+                reason = str(getattr(error, "orig", None) or type(error).__name__).strip().partition("\n")[0]
+                progress.log.error("The database failed: %s", reason)
+                raise StoreError(f"the database failed: {reason}", "Check database_url, and the database.") from None
+
+        outcome = asyncio.shield(asyncio.wrap_future(self._thread.submit(transaction)))
+        outcome.add_done_callback(lambda _: outcome.cancelled() or outcome.exception())
+        return outcome
+
+    async def migrate(self) -> None:
+        def upgrade(connection: Connection) -> None:
+            config = Config(attributes={"connection": connection})
+            config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
+            try:
+                command.upgrade(config, "head")
+            except CommandError:
+                raise StoreError("the database was written by a later fumehood", "Upgrade fumehood.") from None
+
+        await self._run(upgrade)
+
+    def rows(self, table: Table, **where: object) -> asyncio.Future[list[Row]]:
+        return self._run(
+            lambda connection: [row._asdict() for row in connection.execute(table.select().filter_by(**where))]
+        )
+
+    def put(self, table: Table, **row: object) -> asyncio.Future[None]:
+        def work(connection: Connection) -> None:
+            key = {column.name: row[column.name] for column in table.primary_key}
+            if not connection.execute(table.update().filter_by(**key).values(row)).rowcount:
+                connection.execute(table.insert().values(row))
+
+        return self._run(work)
+
+    def delete(self, table: Table, **where: object) -> asyncio.Future[int]:
+        return self._run(lambda connection: connection.execute(table.delete().filter_by(**where)).rowcount)
+
+    async def close(self) -> None:
+        await asyncio.wrap_future(self._thread.submit(self._engine.dispose))
+        self._thread.shutdown()
+
+
+def _engine(spelling: str | None, default: Path) -> sqlalchemy.Engine:
+    hint = "Write postgresql://USER:PASSWORD@HOST/DATABASE or sqlite:///FILE."
+    try:  # No error repeats it, since it may hold a password.
+        url = sqlalchemy.make_url(spelling) if spelling else sqlalchemy.URL.create("sqlite", database=str(default))
+    except (ArgumentError, ValueError):
+        raise InvalidInput("database_url is not a URL", hint) from None
+    if url.drivername in ("postgres", "postgresql", "postgresql+psycopg"):
+        try:
+            return sqlalchemy.create_engine(url.set(drivername="postgresql+psycopg"), pool_pre_ping=True)
+        except ImportError:
+            raise BackendUnavailable("psycopg is not installed", "Install fumehood's `postgres` extra.") from None
+    if url.drivername != "sqlite" or not url.database or url.database == ":memory:":
+        raise InvalidInput("database_url names neither PostgreSQL nor an SQLite file", hint)
+    engine = sqlalchemy.create_engine(url)
+
+    @sqlalchemy.event.listens_for(engine, "connect")
+    def prepare(connection: Any, _record: object) -> None:
+        connection.isolation_level = None  # The driver's own transactions would leave a migration's steps out.
+        for pragma in ("journal_mode=WAL", "foreign_keys=ON", "secure_delete=ON"):
+            connection.execute(f"PRAGMA {pragma}")
+
+    sqlalchemy.event.listen(engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN"))
+    return engine

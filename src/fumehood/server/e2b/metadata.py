@@ -1,0 +1,49 @@
+"""What tenants keep that only E2B's protocol has: records of templates, snapshots, secrets and volumes."""
+
+from collections import defaultdict
+from typing import Literal
+
+from fumehood.model.encoding import Fields
+from fumehood.model.errors import LimitExceeded
+from fumehood.server.db import tables
+from fumehood.server.db.database import Database
+from fumehood.server.db.vault import Vault
+from fumehood.server.tenancy.tenants import Tenant
+
+Kind = Literal["template", "snapshot", "secret", "volume"]
+
+MOST_OF_A_KIND = 1000
+
+
+class Metadata:
+    def __init__(self, database: Database, vault: Vault) -> None:
+        self._database, self._vault = database, vault
+        self._all: dict[str, dict[str, dict[str, Fields]]] = defaultdict(lambda: defaultdict(dict))
+
+    async def load(self) -> None:
+        for row in await self._database.rows(tables.e2b):
+            tenant, kind, name = row["tenant_id"], row["kind"], row["name"]
+            self._all[tenant][kind][name] = self._vault.open(row["sealed"], f"e2b {tenant}/{kind}/{name}")
+
+    def of(self, tenant: Tenant, kind: Kind) -> dict[str, Fields]:
+        """By name."""
+        return self._all[tenant.id][kind]
+
+    def find(self, tenant: Tenant, kind: Kind, reference: str) -> Fields | None:
+        """By its `name` or its `id`."""
+        own = self.of(tenant, kind)
+        return own.get(reference) or next((each for each in own.values() if each.get("id") == reference), None)
+
+    async def put(self, tenant: Tenant, kind: Kind, thing: Fields) -> None:
+        own, name = self.of(tenant, kind), thing["name"]
+        if name not in own and len(own) >= MOST_OF_A_KIND:
+            raise LimitExceeded(f"a tenant has at most {MOST_OF_A_KIND} {kind}s", "Remove one.")
+        own[name], sealed = thing, self._vault.seal(thing, f"e2b {tenant.id}/{kind}/{name}")
+        await self._database.put(tables.e2b, tenant_id=tenant.id, kind=kind, name=name, sealed=sealed)
+
+    async def remove(self, tenant: Tenant, kind: Kind, name: str) -> None:
+        if self.of(tenant, kind).pop(name, None):
+            await self._database.delete(tables.e2b, tenant_id=tenant.id, kind=kind, name=name)
+
+    def forget(self, tenant: Tenant) -> None:
+        self._all.pop(tenant.id, None)

@@ -1,0 +1,1 @@
+"""The server's sandboxes: creating, pooling, recovering and deleting them."""

@@ -1,0 +1,1 @@
+"""The store under `FUMEHOOD_HOME`, and the audit log."""

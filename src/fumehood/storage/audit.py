@@ -1,0 +1,143 @@
+"""The audit log: lines of JSON, each with the hash of the one before, in files that are named for their first entry.
+
+Any number of processes may write it at once. `docs/audit.md` has the format.
+"""
+
+import contextvars
+import functools
+import hashlib
+import json
+import os
+import re
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fumehood._util import locks
+from fumehood.model.errors import StoreError
+from fumehood.storage.store import Record, Store
+
+FORMAT = 1
+FILE_BYTES = 16 << 20
+
+_NO_HASH = "0" * 64
+_LINE = re.compile(rb'(\{.*), "hash": "([0-9a-f]{64})"\}\n', re.DOTALL)
+_LONGEST = 1 << 20
+
+# Who is asking: on a server, the tenant, the key and the request.
+actor: contextvars.ContextVar[Mapping[str, Any] | None] = contextvars.ContextVar("actor", default=None)
+
+
+class Verdict(NamedTuple):
+    """`fault` is the first thing that is wrong. The rest is about the entries before that."""
+
+    entries: int
+    first: int | None
+    last_hash: str | None
+    fault: str | None
+
+
+class AuditLog:
+    def __init__(self, home: Path) -> None:
+        self._store = Store(home)
+        self._directory = home / "audit"
+        self._known: tuple[Path, int, int, str] | None = None  # The last file, its size, and its last entry.
+
+    def add(self, event: str, fields: Mapping[str, Any]) -> None:
+        who = {"uid": os.getuid()} if (known := actor.get()) is None else known
+        with self._store.explaining_errors():
+            lock = os.open(self._store.directory("audit"), os.O_RDONLY)
+            try:
+                locks.take(lock)
+                self._append({"time": time.time(), "event": event, **who, **fields})
+            finally:
+                locks.release(lock)
+                os.close(lock)
+
+    def _append(self, fields: Record) -> None:
+        path, size, number, previous = self._end()
+        if size >= FILE_BYTES:
+            path, size = self._file_for(number + 1), 0
+        start = json.dumps({"format": FORMAT, "number": number + 1, **fields, "previous": previous})[:-1]
+        digest = hashlib.sha256(start.encode()).hexdigest()
+        line = f'{start}, "hash": "{digest}"}}\n'.encode()
+        self._known = None
+        with open(os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600), "ab") as file:
+            file.write(line)
+        self._known = path, size + len(line), number + 1, digest
+
+    def _file_for(self, number: int) -> Path:
+        return self._directory / f"{number:012}.jsonl"
+
+    def _files(self) -> list[Path]:
+        return sorted(self._directory.glob("[0-9]" * 12 + ".jsonl"))
+
+    def _end(self) -> tuple[Path, int, int, str]:
+        with suppress(FileNotFoundError):
+            if self._known and self._known[0].stat().st_size == self._known[1] < FILE_BYTES:
+                return self._known
+        for path in reversed(self._files()):
+            with path.open("r+b") as file:
+                start = file.seek(max(0, file.seek(0, os.SEEK_END) - 2 * _LONGEST))
+                whole = (tail := file.read())[: tail.rfind(b"\n") + 1]
+                file.truncate(start + len(whole))  # A full disk or a crash may have left half a line.
+            if not whole:
+                path.unlink()
+                continue
+            try:
+                last = json.loads(whole.splitlines()[-1])
+                if last["format"] > FORMAT:
+                    raise StoreError(f"{path} was written by a later fumehood", "Upgrade fumehood.")
+                return path, start + len(whole), int(last["number"]), last["hash"]
+            except (ValueError, KeyError, TypeError):
+                hint = "Run `fumehood audit --verify`, then move the directory aside to start a new log."
+                raise StoreError(f"the last entry of {path} is damaged", hint) from None
+        return self._file_for(1), 0, 0, _NO_HASH
+
+    def search(
+        self, wanted: Mapping[str, object], *, since: float | None = None, before: int | None = None
+    ) -> Iterator[Record]:
+        """Newest first: those with the `wanted` fields, from that time on and below that number."""
+        clues = [json.dumps({name: value})[1:-1].encode() for name, value in wanted.items()]
+        for path in reversed(self._files()):
+            if before is not None and int(path.stem) >= before:
+                continue
+            for line in reversed(path.read_bytes().splitlines()):
+                with suppress(ValueError, KeyError, TypeError, AttributeError):  # `verify` tells of these.
+                    if all(clue in line for clue in clues):
+                        entry = json.loads(line)
+                        if since is not None and entry["time"] < since:
+                            return
+                        is_wanted = all(entry.get(name) == value for name, value in wanted.items())
+                        if is_wanted and (before is None or entry["number"] < before):
+                            yield entry
+
+    def verify(self, expected: str | None = None) -> Verdict:
+        """`expected` is a hash that was noted earlier. Without one, the loss of the latest entries cannot be seen."""
+        count, first, previous, fault = 0, None, None, None
+        files = self._files()
+        for path in files:
+            with path.open("rb") as lines:
+                for at, line in enumerate(lines, 1):
+                    if not line.endswith(b"\n") and path == files[-1]:
+                        break  # It is being written.
+                    entry, fault = _checked(line, previous)
+                    if fault:
+                        return Verdict(count, first, previous, f"line {at} of {path.name} {fault}")
+                    count, first, previous = count + 1, first or entry["number"], entry["hash"]
+                    expected = None if expected == previous else expected
+        return Verdict(count, first, previous, expected and f"no entry has the hash {expected}")
+
+
+def _checked(line: bytes, previous: str | None) -> tuple[Record, str | None]:
+    with suppress(ValueError, KeyError):
+        if (parts := _LINE.fullmatch(line)) and hashlib.sha256(parts[1]).hexdigest() == parts[2].decode():
+            entry = json.loads(line)
+            follows = entry["previous"] == previous or (previous is None and type(entry["number"]) is int)
+            return entry, None if follows else "does not follow the entry before it"
+    return {}, "has been changed"
+
+
+trail = functools.cache(AuditLog)

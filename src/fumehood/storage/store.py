@@ -1,0 +1,308 @@
+"""`FUMEHOOD_HOME`: directories that appear whole or not at all, shared by any number of processes."""
+
+import asyncio
+import errno
+import json
+import os
+import platform
+import shutil
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from fumehood._util import locks, progress, tasks
+from fumehood._util.locks import try_lock
+from fumehood.model import text
+from fumehood.model.errors import BackendUnavailable, QuotaExceeded, StoreError
+
+if TYPE_CHECKING:
+    from fumehood.config import Settings
+    from fumehood.config.server import Tenancy
+
+FORMAT = 1
+
+# An entry's directory of this name keeps its own modes and owners, and its builder syncs it.
+TREE = "tree"
+
+RECORD = "record.json"
+_DIRECTORIES = {
+    *(
+        "authorities",
+        "blobs",
+        "builds",
+        "downloads",
+        "firecracker",
+        "images",
+        "kernels",
+        "layers",
+        "locks",
+        "logs",
+        "modules",
+    ),
+    *("mounts", "run", "runsc", "runtimes", "snapshots", "staging", "templates", "trees", "volumes"),
+    *("audit", "capabilities", "digests", "evidence", "keys", "labs", "paused", "recipes", "server", "tenants"),
+    "usage",
+}
+_TENANTS = "tenants"
+# Each of a server's tenants has its own of these, and is charged for the first kinds. Built-in images are shared.
+_CHARGED = ("builds", "capabilities", "evidence", "images", "layers", "paused", "recipes", "snapshots", "volumes")
+_MOST_OF_A_KIND = 1000
+_TENANTS_OWN = (*_CHARGED, "authorities", "downloads", "labs", "modules", "templates", "usage")
+# Only names like this are ever swept away, in case the home is a directory that has other uses.
+_STAGED = ".fumehood-"
+_HERE, _RENAME_EXCHANGE = -100, 2
+
+Record = dict[str, Any]
+Build = Callable[[Path], Awaitable[Record]]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A finished directory. Its `id` is new each time it is built."""
+
+    path: Path
+    record: Record
+
+    @property
+    def id(self) -> str:
+        return str(self.record["id"])
+
+    @property
+    def age(self) -> float:
+        return time.time() - float(self.record["created"])
+
+
+class Store:
+    def __init__(self, home: Path, tenancy: "Tenancy | None" = None) -> None:
+        self.home, self._tenancy = home, tenancy
+        self._tenant = tenancy.directory if tenancy else None
+        with self.explaining_errors():
+            home.mkdir(mode=0o700, parents=True, exist_ok=True)
+            status = home.stat()
+            if status.st_uid != os.geteuid():
+                raise StoreError(f"{home} belongs to another user", "Set FUMEHOOD_HOME to a directory of your own.")
+            # A directory that holds other things too keeps its mode. Each of ours in it is private anyway.
+            if status.st_mode & 0o077 and set(os.listdir(home)) <= _DIRECTORIES:
+                home.chmod(0o700)
+
+    @classmethod
+    def of(cls, settings: "Settings") -> "Store":
+        return cls(settings.home, settings.tenancy)
+
+    @contextmanager
+    def explaining_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno in (errno.EMFILE, errno.ENFILE, errno.EAGAIN, errno.ENOMEM):
+                raise out_of_resources(error) from error
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            hint = "Free some space there, as `fumehood gc --all` does" if full else "Check that directory"
+            raise StoreError(f"cannot use {self.home}: {error}", f"{hint}, or set FUMEHOOD_HOME to another.") from error
+
+    def _is_tenants(self, kind: str, name: str) -> bool:
+        return bool(self._tenant) and kind in _TENANTS_OWN and not name.startswith("@")
+
+    def place(self, kind: str, name: str = "") -> Path:
+        return (self.home / _TENANTS / str(self._tenant) if self._is_tenants(kind, name) else self.home) / kind / name
+
+    def directory(self, kind: str) -> Path:
+        path = self.place(kind)
+        if self._is_tenants(kind, "") and not path.exists():
+            (self.directory(_TENANTS) / str(self._tenant)).mkdir(mode=0o700, exist_ok=True)
+        path.mkdir(mode=0o700, exist_ok=True)
+        return path
+
+    def find(self, kind: str, name: str) -> Entry | None:
+        """The entry, unless it is absent or has lost a file."""
+        return _read(self.place(kind, name))
+
+    def entries(self, kind: str) -> list[Entry]:
+        shared = [path.name for path in self.home.glob(f"{kind}/@*")] if self._tenant else []
+        names = sorted({*os.listdir(self.directory(kind)), *shared})
+        return [entry for name in names if (entry := self.find(kind, name))]
+
+    def everyones(self, *kinds: str) -> list[Entry]:
+        """Whichever tenant's they are."""
+        paths = (path for kind in kinds for top in ("", f"{_TENANTS}/*/") for path in self.home.glob(f"{top}{kind}/*"))
+        return [entry for path in paths if (entry := _read(path))]
+
+    def charged_bytes(self, *, adding: Entry | None = None, without: Path | None = None) -> int:
+        """What this tenant's entries take on the disk, with each file once, and without those that all share."""
+        own = [entry for kind in _CHARGED for entry in self.entries(kind) if entry.path != without]
+        shared = [*self.entries("runtimes"), *(entry for entry in own if entry.path.name.startswith("@"))]
+        sizes = _blocks([*own, adding] if adding else own)
+        return sum(sizes[inode] for inode in sizes.keys() - _blocks(shared).keys())
+
+    def without_quota(self) -> "Store":
+        """For what must not be lost."""
+        return Store(self.home, self._tenancy and replace(self._tenancy, max_stored_bytes=None))
+
+    def remove_the_tenants(self) -> None:
+        if self._tenant:
+            remove_tree(self.home / _TENANTS / self._tenant)
+
+    async def ensure(self, kind: str, name: str, build: Build) -> Entry:
+        """The entry, built first if need be. `build` fills a directory and returns the record's fields."""
+        with self.explaining_errors():
+            if entry := self.find(kind, name):
+                return entry
+            async with self._lock(self._lock_name(kind, name)):
+                return self.find(kind, name) or await self._build(kind, name, build)
+
+    async def put(self, kind: str, name: str, build: Build) -> Entry:
+        """Build the entry anew. The one before it stays until the new one is whole."""
+        with self.explaining_errors():
+            async with self._lock(self._lock_name(kind, name)):
+                self.find(kind, name)  # Refuses to replace one of a later format.
+                return await self._build(kind, name, build)
+
+    @contextmanager
+    def claim(self, kind: str, name: str) -> Iterator[bool]:
+        """Yields whether nobody else had claimed it. A claim ends with its process."""
+        with self._lock_file(f"claim-{self._lock_name(kind, name)}") as fd:
+            yield try_lock(fd)
+
+    def was_claimed(self, kind: str, name: str) -> bool:
+        return (self.home / "locks" / f"claim-{self._lock_name(kind, name)}").exists()
+
+    def _lock_name(self, kind: str, name: str) -> str:
+        return f"{kind}-{name}~{self._tenant}" if self._is_tenants(kind, name) else f"{kind}-{name}"
+
+    async def _build(self, kind: str, name: str, build: Build) -> Entry:
+        self.sweep_staging(held=(held := self._lock_name(kind, name)))
+        staging = self.directory("staging") / f"{held}{_STAGED}{os.urandom(4).hex()}"
+        staging.mkdir()
+        try:
+            record = await build(staging)
+            record = await tasks.in_thread(_seal, staging, record)
+            path = self.place(kind, name)
+            (self if self._is_tenants(kind, name) else Store(self.home)).directory(kind)
+            if kind in _CHARGED and not name.startswith("@"):
+                self._check_quota(Entry(staging, record), path)
+            if not (path.exists() and _exchange(staging, path)):
+                remove_tree(path)
+                staging.rename(path)
+            return Entry(path, record)
+        finally:
+            remove_tree(staging)
+
+    def _check_quota(self, new: Entry, replaced: Path) -> None:
+        """Nothing is awaited between this and the renaming, so two entries cannot both take the last of the room."""
+        most = self._tenancy.max_stored_bytes if self._tenancy else None
+        if most is None:
+            return
+        if not replaced.exists() and len(os.listdir(replaced.parent)) >= _MOST_OF_A_KIND:
+            raise QuotaExceeded(f"a tenant has at most {_MOST_OF_A_KIND} {replaced.parent.name}", "Remove some.")
+        total = self.charged_bytes(adding=new, without=replaced)
+        if total > most and total > self.charged_bytes():  # What only frees room is never refused.
+            cause = f"that would store {text.format_size(total)}, and the quota is {text.format_size(most)}"
+            raise QuotaExceeded(cause, "Remove a snapshot, a volume, an image or a paused sandbox.")
+
+    def discard(self, entry: Entry) -> None:
+        """Remove an entry, unless it has been built again since it was found."""
+        current = self.find(entry.path.parent.name, entry.path.name)
+        if current and current.id == entry.id:
+            doomed = self.directory("staging") / f"discarded{_STAGED}{os.urandom(4).hex()}"
+            with suppress(FileNotFoundError):
+                entry.path.rename(doomed)
+            remove_tree(doomed)
+
+    def sweep_staging(self, held: str = "") -> None:
+        """Remove what interrupted builds left. A live build holds the lock that its directory is named for."""
+        for path in self.directory("staging").glob(f"*{_STAGED}*"):
+            name = path.name.rpartition(_STAGED)[0]
+            with self._lock_file(name) as fd:
+                if name == held or try_lock(fd):
+                    remove_tree(path)
+
+    @asynccontextmanager
+    async def _lock(self, name: str) -> AsyncIterator[None]:
+        with self._lock_file(name) as fd:
+            if not try_lock(fd):
+                with progress.step("Waiting for another fumehood to finish a build"):
+                    while not try_lock(fd):
+                        await asyncio.sleep(0.05)
+            yield
+
+    @contextmanager
+    def _lock_file(self, name: str) -> Iterator[int]:
+        fd = os.open(self.directory("locks") / name, os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            yield fd
+        finally:
+            locks.release(fd)
+            os.close(fd)
+
+
+def _read(path: Path) -> Entry | None:
+    try:
+        record = json.loads((path / RECORD).read_bytes())
+        if record["format"] > FORMAT:
+            raise StoreError(f"{path} was written by a later fumehood", "Upgrade fumehood.")
+        whole = all(os.stat(path / file).st_size == size for file, size in record["sizes"].items())
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return None
+    return Entry(path, record) if whole else None
+
+
+def _blocks(entries: list[Entry]) -> dict[int, int]:
+    """The bytes that each file takes, by its inode."""
+    sizes = {}
+    for path in (entry.path / name for entry in entries for name in (RECORD, *entry.record["sizes"])):
+        with suppress(FileNotFoundError):
+            status = path.stat()
+            sizes[status.st_ino] = status.st_blocks * 512
+    return sizes
+
+
+def out_of_resources(error: OSError) -> BackendUnavailable:
+    hint = "Run fewer sandboxes at once, or raise the host's limits: each needs about ten open files (`ulimit -n`)."
+    return BackendUnavailable(f"the host cannot start another sandbox: {error}", hint)
+
+
+def nearest_existing(path: Path) -> Path:
+    return next(each for each in (path.absolute(), *path.absolute().parents) if os.path.lexists(each))
+
+
+def remove_tree(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+    if path.is_dir() and not path.is_symlink():  # An image has directories that their owner may not write.
+        for parent, directories, _ in os.walk(path):
+            for each in (os.path.join(parent, name) for name in directories):
+                with suppress(OSError):
+                    if not os.path.islink(each):
+                        os.chmod(each, 0o700)
+        shutil.rmtree(path, ignore_errors=True)
+
+
+def _exchange(one: Path, other: Path) -> bool:
+    """Swap two names at one stroke, if the file system can."""
+    import ctypes
+
+    rename = getattr(ctypes.CDLL(None), "renameat2", None)
+    return bool(rename and rename(_HERE, os.fsencode(one), _HERE, os.fsencode(other), _RENAME_EXCHANGE) == 0)
+
+
+def _seal(directory: Path, fields: Record) -> Record:
+    """Write the record, and get everything onto the disk before the directory takes its name."""
+    tops = [path for path in directory.iterdir() if path.name != TREE]
+    files = [path for top in tops for path in (top, *top.rglob("*")) if path.is_file()]
+    record = {
+        "format": FORMAT,
+        "architecture": platform.machine(),
+        "id": os.urandom(8).hex(),
+        "created": time.time(),
+        "sizes": {str(path.relative_to(directory)): path.stat().st_size for path in files},
+        **fields,
+    }
+    (directory / RECORD).write_text(json.dumps(record, indent=2) + "\n")
+    for path in (*files, directory / RECORD):
+        # A VMM with a uid of its own must read these. The home's mode is what keeps them private.
+        path.chmod(0o555 if path.stat().st_mode & 0o100 else 0o444)
+        with path.open("rb") as file:
+            os.fsync(file.fileno())
+    return record
