@@ -93,4 +93,4 @@ def test_the_docs_table_is_true():
         name, extensions, image, tried = (cell.replace("`", "").strip().split(", ") for cell in row[1:5])
         assert (name, image) == ([language.name], [language.image])
         assert tried == [command[0] for command in languages.interpreters(language)]
-        assert all(languages.Catalogue().by_extension(f"a{extension}") is language for extension in extensions)
+        assert all(languages.LanguageCatalog().by_extension(f"a{extension}") is language for extension in extensions)

@@ -96,31 +96,18 @@ if TYPE_CHECKING:
         Volume,
     )
 else:
+    # A name is looked for in each of these in turn, so that the slow ones are imported only when they are needed.
+    _MODULES = ("model.errors", "model.result", "model.values", "model.policy", "model.languages", "model.image_spec")
+    _MODULES += ("config.capability_policy", "capabilities.values", "labs.values", "_sync.run", "_sync.sandbox")
+    _MODULES += ("_sync.images", "_sync.capabilities", "_sync.remote", "_sync.labs", "capabilities.receipts")
+    _MODULES += ("labs.evidence",)
 
     def __getattr__(name: str) -> object:
         """Import each name when it is first used."""
         if name in ("aio", "cluster", "plugins", "testing"):
             return importlib.import_module(f"fumehood.{name}")
         if name in __all__:
-            for module in (
-                "model.errors",
-                "model.result",
-                "model.values",
-                "model.policy",
-                "model.languages",
-                "model.image_spec",
-                "config.capability_policy",
-                "capabilities.values",
-                "labs.values",
-                "_sync.run",
-                "_sync.sandbox",
-                "_sync.images",
-                "_sync.capabilities",
-                "_sync.remote",
-                "_sync.labs",
-                "capabilities.receipts",
-                "labs.evidence",
-            ):
+            for module in _MODULES:
                 if value := getattr(importlib.import_module(f"fumehood.{module}"), name, None):
                     globals()[name] = value
                     return value

@@ -6,11 +6,12 @@ from typing import Unpack
 
 from fumehood._sync import sandbox as blocking
 from fumehood._sync.remote import Remote
-from fumehood.config.options import LiveArguments, RunArguments
+from fumehood.client import remote
+from fumehood.config.arguments import LiveArguments, RunArguments
 from fumehood.model.languages import Language
 from fumehood.model.result import Result
 from fumehood.model.values import Command, Snapshot, Source
-from fumehood.ray_cluster.remote import Cluster
+from fumehood.ray_cluster.provider import ClusterProvider
 
 __all__ = ["Pool", "Sandbox", "exec", "run"]
 
@@ -21,28 +22,27 @@ _joined: list[Remote] = []
 def _cluster() -> Remote:
     with _joining:
         if not _joined:
-            _joined.append(Remote._around(Cluster(None)))
+            _joined.append(Remote._wrap(remote.Remote(ClusterProvider(None))))
         return _joined[0]
 
 
 def run(
     code: Source, *, language: str | Language | None = None, args: Sequence[str] = (), **options: Unpack[RunArguments]
 ) -> Result:
-    """`fumehood.run`, on a node that has room."""
+    """Do what `fumehood.run` does, on a node that has room."""
     return _cluster().run(code, language=language, args=args, **options)
 
 
 def exec(command: Command, *, entrypoint: bool = False, **options: Unpack[RunArguments]) -> Result:
-    """`fumehood.exec`, on a node that has room."""
+    """Do what `fumehood.exec` does, on a node that has room."""
     return _cluster().exec(command, entrypoint=entrypoint, **options)
 
 
 def Sandbox(*, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]) -> blocking.Sandbox:
-    """`fumehood.Sandbox`, on a node that has room."""
-    sandbox = _cluster().Sandbox(snapshot=snapshot, **options)
-    return sandbox._keep(sandbox._inner)
+    """Make a `fumehood.Sandbox` on a node that has room."""
+    return _cluster().Sandbox(snapshot=snapshot, **options)._close_at_exit()
 
 
 def Pool(size: int = 4, *, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]) -> blocking.Pool:
-    """`fumehood.Pool`, with its sandboxes across the nodes."""
+    """Make a `fumehood.Pool` whose sandboxes are spread across the nodes."""
     return _cluster().Pool(size, snapshot=snapshot, **options)

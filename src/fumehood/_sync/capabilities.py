@@ -1,16 +1,16 @@
-"""The blocking `Registry`, a shell over its namesake in `fumehood.aio`."""
+"""The blocking `Registry`."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from fumehood import aio
-from fumehood._sync.sandbox import _method, _Shell
+from fumehood._sync.wrappers import Wrapper, method
+from fumehood.capabilities.registry import Registry as AsyncRegistry
 from fumehood.config.capability_policy import CapabilityPolicy
 from fumehood.model.policy import Secret
 from fumehood.model.result import Isolation
 
 
-class Registry(_Shell[aio.Registry]):
-    __doc__ = aio.Registry.__doc__
+class Registry(Wrapper[AsyncRegistry]):
+    __doc__ = AsyncRegistry.__doc__
 
     def __init__(
         self,
@@ -20,16 +20,16 @@ class Registry(_Shell[aio.Registry]):
         backend: str | None = None,
         isolation: Isolation | Sequence[Isolation] | None = None,
     ) -> None:
-        self._inner = aio.Registry(policy=policy, secrets=secrets, backend=backend, isolation=isolation)
+        self._inner = AsyncRegistry(policy=policy, secrets=secrets, backend=backend, isolation=isolation)
 
-    add = _method(aio.Registry.add)
-    list = _method(aio.Registry.list)
-    show = _method(aio.Registry.show)
-    remove = _method(aio.Registry.remove)
-    call = _method(aio.Registry.call)
-    sign = _method(aio.Registry.sign)
-    verify = _method(aio.Registry.verify)
-    usage = _method(aio.Registry.usage)
-    receipt_key = _method(aio.Registry.receipt_key)
-    share = _method(aio.Registry.share)
-    unshare = _method(aio.Registry.unshare)
+    add = method(AsyncRegistry.add)
+    list = method(AsyncRegistry.list)
+    show = method(AsyncRegistry.show)
+    remove = method(AsyncRegistry.remove)
+    call = method(AsyncRegistry.call)
+    sign = method(AsyncRegistry.sign)
+    verify = method(AsyncRegistry.verify)
+    usage = method(AsyncRegistry.usage)
+    receipt_key = method(AsyncRegistry.receipt_key)
+    share = method(AsyncRegistry.share)
+    unshare = method(AsyncRegistry.unshare)

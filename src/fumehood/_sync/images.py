@@ -1,13 +1,13 @@
-"""The blocking calls for images, apart from `shells` since few programs need what they import."""
+"""The blocking calls for images, in a module of their own since few programs need what they import."""
 
-from fumehood import aio
-from fumehood._sync.sandbox import _function
+from fumehood._sync.wrappers import function
+from fumehood.catalog import images
 
-build_image = _function(aio.build_image)
-export_image = _function(aio.export_image)
-gc = _function(aio.gc)
-import_image = _function(aio.import_image)
-inspect_image = _function(aio.inspect_image)
-list_images = _function(aio.list_images)
-pull_image = _function(aio.pull_image)
-remove_image = _function(aio.remove_image)
+build_image = function(images.build_image)
+export_image = function(images.export_image)
+gc = function(images.gc)
+import_image = function(images.import_image)
+inspect_image = function(images.inspect_image)
+list_images = function(images.list_images)
+pull_image = function(images.pull_image)
+remove_image = function(images.remove_image)

@@ -1,55 +1,50 @@
-"""The blocking `Labs` and `Lab`, each a shell over its namesake in `fumehood.aio`."""
+"""The blocking `Labs` and `Lab`."""
 
 from typing import Self
 
-from fumehood import aio
-from fumehood._sync.sandbox import Tunnel, _attribute, _giving, _method, _Shell, _wait
+from fumehood._sync.sandbox import Tunnel
+from fumehood._sync.wrappers import Closable, Wrapper, attribute, method, returning, wait
+from fumehood.client.labs import Lab as AsyncLab
+from fumehood.client.labs import Labs as AsyncLabs
 
 
-class Lab(_Shell[aio.Lab]):
-    __doc__ = aio.Lab.__doc__
+class Lab(Wrapper[AsyncLab]):
+    __doc__ = AsyncLab.__doc__
 
-    id: str = _attribute("id")
-    status = _method(aio.Lab.status)
-    wait = _method(aio.Lab.wait)
-    exec = _method(aio.Lab.exec)
-    logs = _method(aio.Lab.logs)
-    open = _method(aio.Lab.open)
-    evidence = _method(aio.Lab.evidence)
-    reset = _method(aio.Lab.reset)
-    down = _method(aio.Lab.down)
+    id: str = attribute("id")
+    status = method(AsyncLab.status)
+    wait = method(AsyncLab.wait)
+    exec = method(AsyncLab.exec)
+    logs = method(AsyncLab.logs)
+    open = method(AsyncLab.open)
+    evidence = method(AsyncLab.evidence)
+    reset = method(AsyncLab.reset)
+    down = method(AsyncLab.down)
 
     def forward(self, name: str, *, host_port: int = 0, host: str = "127.0.0.1") -> Tunnel:
         """Listen on this host, and carry each connection to what the recipe exposes as `name`."""
-        return Tunnel._around(_wait(self._inner.forward(name, host_port=host_port, host=host)))
+        return Tunnel._wrap(wait(self._inner.forward(name, host_port=host_port, host=host)))
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        _wait(self._inner.__aexit__())
+        wait(self._inner.__aexit__())
 
     def __repr__(self) -> str:
         return repr(self._inner)
 
 
-class Labs(_Shell[aio.Labs]):
-    __doc__ = aio.Labs.__doc__
+class Labs(Closable[AsyncLabs]):
+    __doc__ = AsyncLabs.__doc__
 
     def __init__(self) -> None:
-        self._inner = aio.Labs()
+        self._inner = AsyncLabs()
 
-    add = _method(aio.Labs.add)
-    recipes = _method(aio.Labs.recipes)
-    remove = _method(aio.Labs.remove)
-    up = _giving(Lab._around, aio.Labs.up)
-    get = _giving(Lab._around, aio.Labs.get)
-    list = _method(aio.Labs.list)
-    evidence_key = _method(aio.Labs.evidence_key)
-    close = _method(aio.Labs.close)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    add = method(AsyncLabs.add)
+    recipes = method(AsyncLabs.recipes)
+    remove = method(AsyncLabs.remove)
+    up = returning(Lab._wrap, AsyncLabs.up)
+    get = returning(Lab._wrap, AsyncLabs.get)
+    list = method(AsyncLabs.list)
+    evidence_key = method(AsyncLabs.evidence_key)

@@ -1,291 +1,184 @@
-"""The blocking `Sandbox` and `Pool`, and what they give: each a shell over its namesake in `fumehood.aio`."""
+"""The blocking `Sandbox` and `Pool`, and the objects that they return."""
 
-import asyncio
-import atexit
 import concurrent.futures
-import functools
-import os
 from collections import deque
-from collections.abc import AsyncIterable, Awaitable, Callable, Coroutine, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any, Concatenate, Generic, ParamSpec, Protocol, Self, TypeVar, Unpack
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, Unpack
 
-from fumehood import aio
-from fumehood._sync.run import relaying
+from fumehood._sync.wrappers import Closable, Wrapper, attribute, function, iterate, method, returning, unclosed, wait
 from fumehood._util import portal
-from fumehood._util.portal import Call
-from fumehood.config.options import LiveArguments
+from fumehood.catalog import saved_data
+from fumehood.config.arguments import LiveArguments
 from fumehood.model.errors import FumehoodError
 from fumehood.model.policy import Network
 from fumehood.model.result import Isolation, Output, Result
 from fumehood.model.values import FileEvent, Snapshot, Source
-
-P = ParamSpec("P")
-T = TypeVar("T")
-U = TypeVar("U")
-
-
-class _Closes(Protocol):
-    async def close(self) -> None: ...
-
-
-C = TypeVar("C", bound=_Closes)
+from fumehood.sandbox.files import Files as AsyncFiles
+from fumehood.sandbox.interpreter.interpreter import Interpreter as AsyncInterpreter
+from fumehood.sandbox.pool import Batch
+from fumehood.sandbox.pool import Pool as AsyncPool
+from fumehood.sandbox.process import Process as AsyncProcess
+from fumehood.sandbox.sandbox import Sandbox as AsyncSandbox
+from fumehood.sandbox.tunnel import Tunnel as AsyncTunnel
+from fumehood.sandbox.watch import Watch as AsyncWatch
+from fumehood.sandbox.workspace.workspace import Workspace as AsyncWorkspace
 
 
-class _Shell(Generic[T]):
-    _inner: T
+class Process(Wrapper[AsyncProcess]):
+    __doc__ = AsyncProcess.__doc__
 
-    @classmethod
-    def _around(cls, inner: T) -> Self:
-        shell = cls.__new__(cls)
-        shell._inner = inner
-        return shell
-
-
-# A program that ends without closing them still has its volumes saved.
-_unclosed: set[_Closes] = set()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_unclosed.clear)
-
-
-@atexit.register
-def _close_the_rest() -> None:
-    with ExitStack() as stack:
-        while _unclosed:
-            stack.callback(_wait, _unclosed.pop().close())
-
-
-class _Closable(_Shell[C]):
-    def _keep(self, inner: C) -> Self:
-        self._inner = inner
-        _unclosed.add(inner)
-        return self
-
-    def close(self) -> None:
-        """Destroy it. Closing again does nothing."""
-        _unclosed.discard(self._inner)
-        _wait(self._inner.close())
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-
-def _wait(awaitable: Awaitable[T]) -> T:
-    async def work() -> T:
-        return await awaitable
-
-    return Call().wait(work())
-
-
-def _function(function: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, T]:
-    @functools.wraps(function)
-    def blocking(*arguments: P.args, **options: P.kwargs) -> T:
-        return relaying(options).wait(function(*arguments, **options))
-
-    return blocking
-
-
-def _giving(
-    wrap: Callable[[T], U], method: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]]
-) -> Callable[Concatenate[Any, P], U]:
-    @functools.wraps(method)
-    def blocking(shell: Any, /, *arguments: P.args, **options: P.kwargs) -> U:
-        return wrap(_function(method)(shell._inner, *arguments, **options))
-
-    return blocking
-
-
-def _method(method: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]]) -> Callable[Concatenate[Any, P], T]:
-    return _giving(lambda value: value, method)
-
-
-def _attribute(name: str) -> Any:
-    return property(lambda shell: getattr(shell._inner, name))
-
-
-def _iterate(source: AsyncIterable[T]) -> Iterator[T]:
-    items: Any = aiter(source)
-    try:
-        while (item := _wait(anext(items, None))) is not None:
-            yield item
-    finally:
-        portal.start(_close(items))  # The collector may get here on any thread, so this must not wait.
-
-
-async def _close(items: Any) -> None:
-    await items.aclose()
-
-
-class Process(_Shell[aio.Process]):
-    __doc__ = aio.Process.__doc__
-
-    pid: int = _attribute("pid")
-    argv: tuple[str, ...] = _attribute("argv")
-    tty: bool = _attribute("tty")
-    running: bool = _attribute("running")
-    write = _method(aio.Process.write)
-    close_stdin = _method(aio.Process.close_stdin)
-    resize = _method(aio.Process.resize)
-    kill = _method(aio.Process.kill)
-    wait = _method(aio.Process.wait)
+    pid: int = attribute("pid")
+    argv: tuple[str, ...] = attribute("argv")
+    tty: bool = attribute("tty")
+    running: bool = attribute("running")
+    write = method(AsyncProcess.write)
+    close_stdin = method(AsyncProcess.close_stdin)
+    resize = method(AsyncProcess.resize)
+    kill = method(AsyncProcess.kill)
+    wait = method(AsyncProcess.wait)
 
     def __iter__(self) -> Iterator[Output]:
-        return _iterate(self._inner)
+        return iterate(self._inner)
 
 
-class Watch(_Shell[aio.Watch]):
-    __doc__ = aio.Watch.__doc__
+class Watch(Closable[AsyncWatch]):
+    __doc__ = AsyncWatch.__doc__
 
-    next = _method(aio.Watch.next)
-    close = _method(aio.Watch.close)
+    next = method(AsyncWatch.next)
 
     def __iter__(self) -> Iterator[FileEvent]:
         return iter(self.next, None)
 
-    def __enter__(self) -> Self:
-        return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+class Tunnel(Closable[AsyncTunnel]):
+    __doc__ = AsyncTunnel.__doc__
 
-
-class Tunnel(_Shell[aio.Tunnel]):
-    """A port on the host that leads to one in the sandbox, until it or the sandbox is closed."""
-
-    host: str = _attribute("host")
-    port: int = _attribute("port")
-    url: str = _attribute("url")
-    close = _method(aio.Tunnel.close)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    host: str = attribute("host")
+    port: int = attribute("port")
+    url: str = attribute("url")
 
 
-class Files(_Shell[aio.Files]):
-    __doc__ = aio.Files.__doc__
+class Files(Wrapper[AsyncFiles]):
+    __doc__ = AsyncFiles.__doc__
 
-    read = _method(aio.Files.read)
-    read_text = _method(aio.Files.read_text)
-    write = _method(aio.Files.write)
-    stat = _method(aio.Files.stat)
-    exists = _method(aio.Files.exists)
-    list = _method(aio.Files.list)
-    mkdir = _method(aio.Files.mkdir)
-    move = _method(aio.Files.move)
-    remove = _method(aio.Files.remove)
-    upload = _method(aio.Files.upload)
-    download = _method(aio.Files.download)
+    read = method(AsyncFiles.read)
+    read_text = method(AsyncFiles.read_text)
+    write = method(AsyncFiles.write)
+    stat = method(AsyncFiles.stat)
+    exists = method(AsyncFiles.exists)
+    list = method(AsyncFiles.list)
+    mkdir = method(AsyncFiles.mkdir)
+    move = method(AsyncFiles.move)
+    remove = method(AsyncFiles.remove)
+    upload = method(AsyncFiles.upload)
+    download = method(AsyncFiles.download)
 
     def watch(self, path: str = ".", *, recursive: bool = True) -> Watch:
-        """Changes to a file or under a directory, from now on."""
-        return Watch._around(_wait(self._inner.watch(path, recursive=recursive)))
+        """Watch a file or a directory for changes, from now on."""
+        return Watch._wrap(wait(self._inner.watch(path, recursive=recursive)))
 
 
-class Workspace(_Shell[aio.Workspace]):
-    __doc__ = aio.Workspace.__doc__
+class Workspace(Wrapper[AsyncWorkspace]):
+    __doc__ = AsyncWorkspace.__doc__
 
-    diff = _method(aio.Workspace.diff)
-    apply = _method(aio.Workspace.apply)
-
-
-class Interpreter(_Shell[aio.Interpreter]):
-    __doc__ = aio.Interpreter.__doc__
-
-    language: str = _attribute("language")
-    name: str = _attribute("name")
-    run = _method(aio.Interpreter.run)
-    interrupt = _method(aio.Interpreter.interrupt)
-    close = _method(aio.Interpreter.close)
+    diff = method(AsyncWorkspace.diff)
+    apply = method(AsyncWorkspace.apply)
 
 
-class Sandbox(_Closable[aio.Sandbox]):
-    """A sandbox that lives until it is closed, or its process ends. `docs/sandbox.md` has the options."""
+class Interpreter(Wrapper[AsyncInterpreter]):
+    __doc__ = AsyncInterpreter.__doc__
+
+    language: str = attribute("language")
+    name: str = attribute("name")
+    run = method(AsyncInterpreter.run)
+    interrupt = method(AsyncInterpreter.interrupt)
+    close = method(AsyncInterpreter.close)
+
+
+class Sandbox(Closable[AsyncSandbox]):
+    __doc__ = AsyncSandbox.__doc__
 
     def __init__(self, *, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]) -> None:
-        self._keep(_wait(aio.Sandbox(snapshot=snapshot, **options)))
+        self._inner = wait(AsyncSandbox(snapshot=snapshot, **options))
+        self._close_at_exit()
 
-    id: str = _attribute("id")
-    status: str = _attribute("status")
-    backend: str = _attribute("backend")
-    isolation: Isolation = _attribute("isolation")
-    exec = _method(aio.Sandbox.exec)
-    run = _method(aio.Sandbox.run)
-    spawn = _giving(Process._around, aio.Sandbox.spawn)
-    processes = _method(aio.Sandbox.processes)
-    attach = _giving(Process._around, aio.Sandbox.attach)
-    interpreter = _giving(Interpreter._around, aio.Sandbox.interpreter)
-    snapshot = _method(aio.Sandbox.snapshot)
-    rollback = _method(aio.Sandbox.rollback)
-    pause = _method(aio.Sandbox.pause)
-    resume = _method(aio.Sandbox.resume)
-    extend = _method(aio.Sandbox.extend)
-    save_volumes = _method(aio.Sandbox.save_volumes)
-    network: Network | None = _attribute("network")
-    set_network = _method(aio.Sandbox.set_network)
-    connections = _method(aio.Sandbox.connections)
+    id: str = attribute("id")
+    status: str = attribute("status")
+    backend: str = attribute("backend")
+    isolation: Isolation = attribute("isolation")
+    exec = method(AsyncSandbox.exec)
+    run = method(AsyncSandbox.run)
+    spawn = returning(Process._wrap, AsyncSandbox.spawn)
+    processes = method(AsyncSandbox.processes)
+    attach = returning(Process._wrap, AsyncSandbox.attach)
+    interpreter = returning(Interpreter._wrap, AsyncSandbox.interpreter)
+    snapshot = method(AsyncSandbox.snapshot)
+    rollback = method(AsyncSandbox.rollback)
+    pause = method(AsyncSandbox.pause)
+    resume = method(AsyncSandbox.resume)
+    extend = method(AsyncSandbox.extend)
+    save_volumes = method(AsyncSandbox.save_volumes)
+    network: Network | None = attribute("network")
+    set_network = method(AsyncSandbox.set_network)
+    connections = method(AsyncSandbox.connections)
 
     def forward(self, port: int, *, host_port: int = 0, host: str = "127.0.0.1") -> Tunnel:
-        """Listen on the host, by default on a free port of its loopback, and carry each connection to `port`."""
-        return Tunnel._around(_wait(self._inner.forward(port, host_port=host_port, host=host)))
+        """Listen on the host, by default on a free port of its loopback, and forward connections to `port`."""
+        return Tunnel._wrap(wait(self._inner.forward(port, host_port=host_port, host=host)))
 
     def fork(self, count: int = 1) -> list["Sandbox"]:
-        """That many copies of it as it is now, each to be closed. It carries on."""
-        forks = _wait(self._inner.fork(count))
-        _unclosed.update(fork for fork in forks if fork._controller.is_attached)
-        return list(map(Sandbox._around, forks))
+        """Make copies of the sandbox as it is now, while it runs on. The caller must close each copy."""
+        forks = wait(self._inner.fork(count))
+        unclosed.update(fork for fork in forks if fork._controller.is_attached)
+        return list(map(Sandbox._wrap, forks))
 
     @property
     def files(self) -> Files:
-        return Files._around(self._inner.files)
+        return Files._wrap(self._inner.files)
 
     @property
     def workspace(self) -> Workspace:
-        return Workspace._around(self._inner.workspace)
+        return Workspace._wrap(self._inner.workspace)
 
     def __repr__(self) -> str:
         return repr(self._inner)
 
 
-class Pool(_Closable[aio.Pool]):
-    """Keeps `size` sandboxes ready, and gives each out once. It takes a `Sandbox`'s options."""
+class Pool(Closable[AsyncPool]):
+    __doc__ = AsyncPool.__doc__
 
     def __init__(
         self, size: int = 4, *, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]
     ) -> None:
-        self._keep(_wait(aio.Pool(size, snapshot=snapshot, **options)))
+        self._inner = wait(AsyncPool(size, snapshot=snapshot, **options))
+        self._close_at_exit()
 
-    size: int = _attribute("size")
-    ready: int = _attribute("ready")
-    wait_ready = _method(aio.Pool.wait_ready)
-    run = _method(aio.Pool.run)
-    exec = _method(aio.Pool.exec)
+    size: int = attribute("size")
+    ready: int = attribute("ready")
+    wait_ready = method(AsyncPool.wait_ready)
+    run = method(AsyncPool.run)
+    exec = method(AsyncPool.exec)
 
     @contextmanager
     def sandbox(self) -> Iterator[Sandbox]:
-        """One that nobody has used. It is destroyed at the end of the block."""
+        """Borrow a sandbox that nobody has used. It is destroyed at the end of the block."""
         borrowing = self._inner.sandbox()
-        inner = _wait(borrowing.__aenter__())
+        inner = wait(borrowing.__aenter__())
         try:
-            yield Sandbox._around(inner)
+            yield Sandbox._wrap(inner)
         finally:
-            _wait(borrowing.__aexit__(None, None, None))
+            wait(borrowing.__aexit__(None, None, None))
 
     def map(self, sources: Iterable[Source], **options: Any) -> Iterator[Result | FumehoodError]:
-        """`run` each, `size` at a time, and give the results in order. Where one raises, the error takes its place."""
-        # Not `aio`'s, which would advance `sources` on a thread that must never block.
-        pool, turns = self._inner, asyncio.Semaphore(self.size)
-        pool._check_for_map(sources, options)
+        """Run each source, `size` at a time, and yield the results in order. An error takes its job's place."""
+        # The asyncio `map` would advance `sources` on the event loop's thread, which must never block.
+        batch = Batch(self._inner, sources, options)
         pending: deque[concurrent.futures.Future[Result | FumehoodError]] = deque()
         try:
             for code in sources:
-                pending.append(portal.start(pool._attempt(turns, code, options)))
-                if len(pending) >= pool._look_ahead:
+                pending.append(portal.start(batch.run(code)))
+                if len(pending) >= batch.window:
                     yield pending[0].result()
                     pending.popleft()
             while pending:
@@ -296,7 +189,7 @@ class Pool(_Closable[aio.Pool]):
                 future.cancel()
 
 
-list_snapshots = _function(aio.list_snapshots)
-remove_snapshot = _function(aio.remove_snapshot)
-list_volumes = _function(aio.list_volumes)
-remove_volume = _function(aio.remove_volume)
+list_snapshots = function(saved_data.list_snapshots)
+remove_snapshot = function(saved_data.remove_snapshot)
+list_volumes = function(saved_data.list_volumes)
+remove_volume = function(saved_data.remove_volume)

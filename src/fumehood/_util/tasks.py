@@ -1,10 +1,11 @@
-"""Ending asyncio work without leaving any of it behind."""
+"""Helpers for asyncio tasks that leave nothing running when they return or are cancelled."""
 
 import asyncio
 import concurrent.futures
+import logging
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 T = TypeVar("T")
 
@@ -19,41 +20,68 @@ async def background(work: Coroutine[Any, Any, T]) -> AsyncIterator[asyncio.Task
         await end(task)
 
 
+@asynccontextmanager
+async def group() -> AsyncIterator[asyncio.TaskGroup]:
+    """An `asyncio.TaskGroup` that raises its first error as it is, since callers expect a `FumehoodError`."""
+    try:
+        async with asyncio.TaskGroup() as started:
+            yield started
+    except BaseExceptionGroup as errors:
+        raise errors.exceptions[0] from None
+
+
 class BackgroundTasks:
-    """Tasks that come and go, and end with the context. A failure in one is logged, and stops no other."""
+    """Tasks that belong to an object rather than to a block, where `group` cannot be used.
 
-    def __init__(self) -> None:
-        self._tasks: set[asyncio.Task[None]] = set()
+    A task that fails is logged, and then `on_failure` is called so that the owner fails too. Errors of the `expected`
+    types are left to whoever awaits the task.
+    """
 
-    async def __aenter__(self) -> "BackgroundTasks":
+    def __init__(
+        self, on_failure: Callable[[BaseException], object] | None = None, *expected: type[BaseException]
+    ) -> None:
+        self._on_failure, self._expected = on_failure, expected
+        self._tasks: set[asyncio.Task[Any]] = set()
+
+    async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *_: object) -> None:
         await self.end()
 
-    def start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    def __len__(self) -> int:
+        return len(self._tasks)
+
+    def start(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         self._tasks.add(task := asyncio.create_task(work))
-        task.add_done_callback(self._forget)
+        task.add_done_callback(self._on_done)
         return task
 
-    def _forget(self, task: asyncio.Task[None]) -> None:
+    def _on_done(self, task: asyncio.Task[Any]) -> None:
         self._tasks.discard(task)
-        if not task.cancelled() and (error := task.exception()):
-            task.get_loop().call_exception_handler({"message": "A task of fumehood's failed", "exception": error})
+        if not task.cancelled() and (error := task.exception()) and not isinstance(error, self._expected):
+            logging.getLogger("fumehood").error("A background task failed", exc_info=error)
+            if self._on_failure:
+                self._on_failure(error)
 
     async def wait_for_fewer_than(self, most: Callable[[], int]) -> None:
         while len(self._tasks) >= most():
             await asyncio.wait(self._tasks, timeout=1, return_when=asyncio.FIRST_COMPLETED)
 
+    async def wait(self) -> None:
+        """Wait for the tasks to end by themselves."""
+        if self._tasks:
+            await _outlast(asyncio.gather(*self._tasks, return_exceptions=True))
+
     async def end(self) -> None:
-        if running := list(self._tasks):
-            for task in running:
-                task.cancel()
-            await _outlast(asyncio.gather(*running, return_exceptions=True))
+        """Cancel the tasks and wait for them."""
+        for task in self._tasks:
+            task.cancel()
+        await self.wait()
 
 
 async def end(task: asyncio.Task[Any]) -> None:
-    """Cancel it and wait for it, whatever its outcome."""
+    """Cancel a task and wait for it, whatever its outcome."""
     task.cancel()
     await _outlast(task)
     if not task.cancelled():
@@ -72,7 +100,7 @@ async def until_one_ends(one: Coroutine[Any, Any, object], other: Coroutine[Any,
 
 
 async def unless_it_fails(helper: asyncio.Task[Any], work: Coroutine[Any, Any, T]) -> T:
-    """The outcome of `work`, which is cancelled if `helper` fails first."""
+    """Await `work`, unless `helper` fails first. Then cancel it, and raise the helper's error."""
     async with background(work) as task:
         await first(task, helper)
         if not task.done():
@@ -81,7 +109,7 @@ async def unless_it_fails(helper: asyncio.Task[Any], work: Coroutine[Any, Any, T
 
 
 async def uninterrupted(work: Coroutine[Any, Any, T]) -> T:
-    """A cancellation waits for `work` to end, so that it leaves nothing half done."""
+    """Await `work`, and delay any cancellation until it has ended, so that nothing is left half done."""
     task = asyncio.create_task(work)
     try:
         await _outlast(task)
@@ -92,7 +120,7 @@ async def uninterrupted(work: Coroutine[Any, Any, T]) -> T:
 
 
 async def in_thread(function: Callable[..., T], *arguments: object, is_slow: bool = False) -> T:
-    """Run blocking work off the loop. A cancellation waits for it. What `is_slow` takes none of the loop's threads."""
+    """Run blocking work in a thread, and delay any cancellation until it ends. Slow work gets its own thread."""
     try:
         own = concurrent.futures.ThreadPoolExecutor(1) if is_slow else None
         work = asyncio.get_running_loop().run_in_executor(own, function, *arguments)

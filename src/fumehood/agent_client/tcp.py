@@ -1,19 +1,13 @@
-"""A TCP connection of the sandbox's, as one stream carries it."""
+"""A TCP connection inside the sandbox, carried by one stream."""
 
 from fumehood.agent_client.connection import Stream
 from fumehood.network.channels import READ_SIZE, Channel
-from fumehood.wire.frames import Kind, Message
+from fumehood.wire.frames import Kind
 
 
 class TcpStream(Channel):
     def __init__(self, stream: Stream) -> None:
-        self._stream = stream
-        self._has_ended = False
-
-    async def connected(self) -> Message | None:
-        """What the agent says of the connection, if it has one."""
-        place = (await self._stream.receive()).message.get("connected")
-        return place if isinstance(place, dict) else None
+        self._stream, self._has_ended = stream, False
 
     async def _read(self) -> bytes:
         while not self._has_ended:

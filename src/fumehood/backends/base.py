@@ -21,7 +21,7 @@ from fumehood.storage.store import Record
 RUNTIME, IMAGE = "runtime.squashfs", "image.squashfs"
 
 # Set by a caller that cannot be cancelled, for which a wait for room must end by itself.
-is_committed = ContextVar("is_committed", default=False)
+is_uninterruptible = ContextVar("is_committed", default=False)
 
 
 class NodeLost(SandboxGone):
@@ -62,17 +62,17 @@ class Machine(ABC):
     async def dial(self) -> Pipe:
         """A new pipe to the agent. Raises `SandboxGone` if the machine has died."""
 
-    async def save(self, directory: Path, *, go_on: bool) -> None:
+    async def save(self, directory: Path, *, resume: bool) -> None:
         """Leave in `directory` all that `restore` needs. If that fails, or with `go_on`, the guest runs on.
 
         A machine that was booted as a template cannot go on.
         """
         raise NotImplementedError
 
-    async def go_on(self) -> None:  # noqa: B027
+    async def resume(self) -> None:  # noqa: B027
         """Set it running again, if a `save` has left it stopped."""
 
-    async def check_its_host(self) -> None:  # noqa: B027
+    async def check_node(self) -> None:  # noqa: B027
         """Raises `NodeLost` if that is why the guest is silent."""
 
     async def destroy(self) -> None:  # noqa: B027
@@ -110,7 +110,7 @@ class MachineBackend(ABC):
     def describe(self) -> str:
         """Which program runs the machine, for `doctor`."""
 
-    def keeper(self, limit: str) -> str:
+    def enforcer(self, limit: str) -> str:
         """What enforces one of its limits, for `doctor`. This is right for a VM."""
         return "guest kernel" if limit == "max_processes" else "VM's size"
 

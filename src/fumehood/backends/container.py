@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 from fumehood._util import programs
 from fumehood.backends.base import IMAGE, RUNTIME, Machine, Spec
+from fumehood.backends.context import Context
 from fumehood.backends.host import cgroups, jail, sockets
 from fumehood.backends.host.resources import HostResources, allocate
-from fumehood.config import Settings
 from fumehood.images import trees
 from fumehood.model.errors import BackendUnavailable, SandboxGone
 from fumehood.model.result import Usage
-from fumehood.storage.store import Record, Store
+from fumehood.storage.store import Record
 
 # Where the host's root puts a sandbox's ids: above the uids of VMMs, and below any that systemd reserves.
 _IDS = trees.Ids(first=0x7100_0000, count=1 << 24)
@@ -70,10 +70,10 @@ def _try_namespaces(_bwrap: str, unshare: str) -> None:
 
 
 @asynccontextmanager
-async def open_container(settings: Settings, spec: Spec) -> AsyncIterator[tuple[HostResources, Trees]]:
-    store = Store.of(settings)
+async def open_container(context: Context, spec: Spec) -> AsyncIterator[tuple[HostResources, Trees]]:
+    store = context.store
     async with allocate(
-        store, own_uid=False, keep_logs=settings.keep_logs, may_outlive=bool(settings.tenancy)
+        store, own_uid=False, keep_logs=context.host.keep_logs, may_outlive=bool(context.tenancy)
     ) as resources:
 
         async def held(make: Callable[..., Awaitable[trees.Unpacked]], *arguments: object) -> trees.Unpacked:

@@ -12,9 +12,10 @@ from pathlib import Path
 from fumehood._util import programs
 from fumehood.backends import container
 from fumehood.backends.base import MachineBackend, Spec
+from fumehood.backends.context import Context
 from fumehood.backends.host import cgroups
 from fumehood.backends.host.resources import HostResources
-from fumehood.config import Settings
+from fumehood.config import SandboxOptions
 from fumehood.model.errors import BackendUnavailable
 from fumehood.storage.store import Record
 from fumehood.wire.frames import Message
@@ -26,20 +27,20 @@ _OLDEST_LINUX = (5, 14)
 class Process(MachineBackend):
     name = "process"
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, context: Context, options: SandboxOptions) -> None:
         if tuple(map(int, re.findall(r"\d+", platform.release())[:2])) < _OLDEST_LINUX:
             hint = "Upgrade the kernel, or use another backend."
             raise BackendUnavailable(f"it needs Linux 5.14 or later, and this is {platform.release()}", hint)
         container.check()
-        self._settings = settings
+        self._context = context
         self.unenforced = container.unenforced()
-        if settings.user and not container.ids():
+        if options.user and not container.ids():
             self.unenforced |= {"file_owners"}
 
     def describe(self) -> str:
         return programs.require("bwrap")
 
-    def keeper(self, limit: str) -> str:
+    def enforcer(self, limit: str) -> str:
         controller = {"cpus": "cpu", "memory_mib": "memory", "max_processes": "pids"}.get(limit)
         if controller in cgroups.parents():
             return "cgroup"
@@ -47,7 +48,7 @@ class Process(MachineBackend):
 
     @asynccontextmanager
     async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[container.ContainerMachine]:
-        async with container.open_container(self._settings, spec) as (resources, trees):
+        async with container.open_container(self._context, spec) as (resources, trees):
             memory_bytes = spec.memory_mib << 20
             cgroup = cgroups.Cgroup.make(
                 resources, memory_bytes=memory_bytes, cpus=spec.cpus, processes=spec.max_processes

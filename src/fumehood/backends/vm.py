@@ -7,12 +7,11 @@ from pathlib import Path
 
 from fumehood._util import tasks
 from fumehood.backends.base import IMAGE, RUNTIME, Spec
+from fumehood.backends.context import Context
 from fumehood.backends.host import jail
 from fumehood.backends.host.resources import HostResources, allocate
-from fumehood.config import Settings
 from fumehood.images import initramfs, mounts, scratch
 from fumehood.network import interface
-from fumehood.storage.store import Store
 
 # Paths are relative to the jail's root, so that a snapshot means the same in every jail.
 KERNEL = "vmlinux"
@@ -46,7 +45,7 @@ def largest_file(spec: Spec) -> int:
 
 @asynccontextmanager
 async def allocate_for_vm(
-    settings: Settings,
+    context: Context,
     spec: Spec,
     snapshot: Path | None,
     root: Callable[[HostResources], Path] = lambda resources: resources.path / "root",
@@ -55,10 +54,10 @@ async def allocate_for_vm(
     is_for_netd: bool = False,
 ) -> AsyncIterator[HostResources]:
     """A cell with the files to restore `snapshot`, or else to boot."""
-    store = Store.of(settings)
-    own_uid = jail.own_uid(settings) and not is_for_netd
+    store = context.store
+    own_uid = jail.own_uid(context.host) and not is_for_netd
     async with allocate(
-        store, own_uid=own_uid, keep_logs=settings.keep_logs, may_outlive=bool(settings.tenancy)
+        store, own_uid=own_uid, keep_logs=context.host.keep_logs, may_outlive=bool(context.tenancy)
     ) as resources:
         resources.is_for_netd = is_for_netd
         with store.explaining_errors():

@@ -9,16 +9,16 @@ from fumehood._util import tasks
 from fumehood.backends import features
 from fumehood.capabilities import dsse, failures, payloads, receipts, rights, statement
 from fumehood.capabilities.accounts import Account
-from fumehood.capabilities.convention import Callee, Setting
+from fumehood.capabilities.convention import Callee, Limits
 from fumehood.capabilities.host import Host
 from fumehood.capabilities.repository import Stored
 from fumehood.model.errors import FumehoodError, InputRejected, OutputRejected
 from fumehood.model.result import Result, Usage
 from fumehood.sandbox import audit_events
 from fumehood.sandbox.exec.request import ExecRequest
-from fumehood.sandbox.lifecycle.attach import Guest
-from fumehood.sandbox.lifecycle.templates import Preparation
-from fumehood.storage.store import Record, Store
+from fumehood.sandbox.lifecycle.attach import LocalGuest
+from fumehood.sandbox.lifecycle.plan import Plan, Preparation
+from fumehood.storage.store import Record
 
 # A snapshot is made for this start of a day. If that fails, it is tried again each time that the count has doubled.
 _OFTEN = 4
@@ -60,27 +60,32 @@ class Call:
         host, manifest = self._host, self._manifest
         content = await self._stored.verify(host.trusted_keys())
         is_quick = sum(map(len, content.files.values())) <= _QUICK_BYTES
-        callee = Callee(content, host.settings) if is_quick else await tasks.in_thread(Callee, content, host.settings)
+        callee = (
+            Callee(content, host.context.host.languages)
+            if is_quick
+            else await tasks.in_thread(Callee, content, host.context.host.languages)
+        )
         rights.check_image(manifest, statement.image_of(manifest, callee.language), host.policy)
-        settings, limits = host.grant(manifest), rights.limits(manifest, host.settings, len(data))
+        options, limits = host.grant(manifest), rights.limits(manifest, host.policy, host.options, len(data))
         host_files = rights.host_files(manifest, host.policy)
-        network = settings.network
+        network = options.network
         network = network and dataclasses.replace(network, secrets=rights.secrets(manifest, host.secrets))
         # The one cap is for both streams, and the extra byte shows that there was more.
         room = max(limits["max_output_bytes"] + 1, failures.LOG_BYTES)
-        settings = dataclasses.replace(
-            settings, network=network, max_output_bytes=room, memory_mib=limits["memory_mib"]
-        )
+        options = options.replace(network=network, max_output_bytes=room, memory_mib=limits["memory_mib"])
 
         given = await self._checked("input", data, manifest.input_schema, limits["max_input_bytes"])
         needs = callee.needs | ({"files"} if host_files else set())
-        where = Setting(*host.place(settings, needs), limits["timeout"])
+        plan = host.plan(options, needs)
+        where = Limits(plan.options, limits["timeout"])
         with self._account.admitted():
             if root := self._stored.image:
-                async with host.sandbox(where, root, self._wish(callee, where)) as guest:
-                    result = await self._run(guest, callee.order(guest, where, data, host_files))
+                async with host.sandbox(
+                    plan.replace(image=root, preparation=self._preparation(callee, where))
+                ) as guest:
+                    result = await self._run(plan, guest, callee.request(guest, where, data, host_files))
             else:
-                result = await self._run(None, callee.order_for_a_module(where, data, host_files))
+                result = await self._run(plan, None, callee.module_request(where, data, host_files))
         if not result.ok:
             raise failures.of(manifest, result, has_network=bool(network) or callee.is_module)
         made = await self._checked("output", result.stdout_bytes, manifest.output_schema, limits["max_output_bytes"])
@@ -108,9 +113,9 @@ class Call:
             }
             raise fault.as_error(kind, name, hints[which]) from None
 
-    def _wish(self, callee: Callee, where: Setting) -> Preparation | None:
+    def _preparation(self, callee: Callee, where: Limits) -> Preparation | None:
         def is_due() -> bool:
-            count = self._account.count_a_start(str(Store.of(where.settings).place("templates")))
+            count = self._account.count_a_start(str(self._host.context.store.place("templates")))
             return count >= _OFTEN and count.bit_count() == 1
 
         if not self._manifest.preload:
@@ -118,11 +123,11 @@ class Call:
         key = self._stored.digest, callee.snapshot_key
         return Preparation(self._stored.name, key, is_due, functools.partial(callee.prepare, where))
 
-    async def _run(self, guest: Guest | None, order: ExecRequest) -> Result:
+    async def _run(self, plan: Plan, guest: LocalGuest | None, request: ExecRequest) -> Result:
         self._started = time.monotonic()
         if guest:
             self._sandbox, self._prepared = guest.hostname, guest.prepared
-        result = await self._host.run(guest, order)
+        result = await self._host.run(plan, guest, request)
         if self._prepared and self._prepared["log"]:
             result = dataclasses.replace(result, stderr_bytes=self._prepared["log"].encode() + result.stderr_bytes)
         if self._wants_receipt:
@@ -130,9 +135,9 @@ class Call:
         self._result = result
         return result
 
-    def _receipt(self, where: Setting, result: Result, given: str, made: str) -> dsse.Envelope:
-        stored, manifest, network = self._stored, self._manifest, where.settings.network
-        limits = {name: getattr(where.settings, name) for name in features.LIMITS} | {"timeout": where.timeout}
+    def _receipt(self, where: Limits, result: Result, given: str, made: str) -> dsse.Envelope:
+        stored, manifest, network = self._stored, self._manifest, where.options.network
+        limits = {name: getattr(where.options, name) for name in features.LIMITS} | {"timeout": where.timeout}
         saw: Record = {
             "capability": {"id": manifest.id, "version": manifest.version, "digest": stored.digest},
             "image": stored.image_digest,
@@ -159,7 +164,7 @@ class Call:
         if usage is None and self._started is not None:  # Or to leave just before the end would be free.
             usage = Usage(wall_time=(seconds := time.monotonic() - self._started), cpu_time=seconds)
         self._account.settle(usage, has_failed=outcome != "ok")
-        if (settings := self._host.settings).audit:
+        if log := self._host.context.audit_log:
             fields = {"capability": self._stored.name, "digest": self._stored.digest, "owner": self._host.owner}
             fields |= {"caller": self._caller, "sandbox": self._sandbox, "outcome": outcome}
-            audit_events.add_if_possible(settings, "capability.called", {**fields, "usage": usage and vars(usage)})
+            audit_events.try_add(log, "capability.called", {**fields, "usage": usage and vars(usage)})

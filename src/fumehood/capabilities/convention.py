@@ -1,22 +1,23 @@
 """The calling convention: how a capability and its input become a program for a sandbox, or for a snapshot of one."""
 
 import asyncio
-import dataclasses
 import functools
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from fumehood._util import tasks
-from fumehood.agent_client import jobs
-from fumehood.backends import Choice
+from fumehood.agent_client.calls import STDOUT
+from fumehood.agent_client.messages import Attach, Command, Script
 from fumehood.capabilities import statement
 from fumehood.capabilities.manifest import WASM
 from fumehood.capabilities.statement import Content
-from fumehood.config import Settings
+from fumehood.config import SandboxOptions
 from fumehood.model import languages
 from fumehood.model.errors import BootFailed, InvalidInput
 from fumehood.model.languages import PYTHON, Language
@@ -24,9 +25,9 @@ from fumehood.plugins import File
 from fumehood.sandbox.exec import program, runner
 from fumehood.sandbox.exec.program import Program
 from fumehood.sandbox.exec.request import ExecRequest
-from fumehood.sandbox.lifecycle.attach import Guest
+from fumehood.sandbox.guest import Guest
+from fumehood.sandbox.lifecycle.attach import LocalGuest
 from fumehood.storage.store import Record
-from fumehood.wire.frames import Kind, Message
 
 INPUT_FILE = "/tmp/fumehood-input.json"
 # An input of at most this is the last argument too.
@@ -40,11 +41,10 @@ _KEPT_LOG_BYTES = 16 << 10
 _READY = b"ready"
 
 
-class Setting(NamedTuple):
-    """Where one call runs, and under which limits."""
+class Limits(NamedTuple):
+    """The options and the timeout of one call."""
 
-    settings: Settings
-    choice: Choice
+    options: SandboxOptions
     timeout: float
 
 
@@ -61,9 +61,9 @@ def _file(name: str, content: bytes) -> File:
 class Callee:
     """Making one checks that its source can be a program at all."""
 
-    def __init__(self, content: Content, settings: Settings) -> None:
+    def __init__(self, content: Content, own_languages: Sequence[Language]) -> None:
         self._content, manifest = content, content.manifest
-        self.language: Language | None = statement.language_of(manifest.runtime, settings.languages)
+        self.language: Language | None = statement.language_of(manifest.runtime, own_languages)
         self._is_python = bool(self.language and self.language.name == PYTHON.name)
         self._files = {name: self._as_unix(name, each) for name, each in content.files.items()}
         source = self._files[content.program]
@@ -106,21 +106,22 @@ class Callee:
             files.append(_file(f"{_RUNNER}.cjs", f"{_runner('javascript.js')}\n{call}\n".encode()))
         return files
 
-    def order_for_a_module(self, where: Setting, data: bytes, host_files: Mapping[str, Path]) -> ExecRequest:
+    def module_request(self, limits: Limits, data: bytes, host_files: Mapping[str, Path]) -> ExecRequest:
         files = [_file(name, each) for name, each in self._files.items() if name != self._content.program]
-        return _order(self._plain, where, data, files, host_files)
+        return _request(self._plain, limits, data, files, host_files)
 
-    def order(self, guest: Guest, where: Setting, data: bytes, host_files: Mapping[str, Path]) -> ExecRequest:
+    def request(self, guest: LocalGuest, limits: Limits, data: bytes, host_files: Mapping[str, Path]) -> ExecRequest:
         """The input stays out of all that the audit log is told."""
-        where, files = _with_variables(where), [] if guest.prepared else self._workspace()
-        amendment: Message = {}
+        limits, files = _with_variables(limits), [] if guest.prepared else self._workspace()
+        amend: Callable[[Command], Command | Attach] | None = None
         if self._is_python:
-            variables = b"\0".join(map(os.fsencode, map("=".join, jobs.environment(guest, where.settings).items())))
+            variables = b"\0".join(map(os.fsencode, map("=".join, guest.environment(_VARIABLES).items())))
             data = b"%d\n%b%b" % (len(variables), variables, data)
             is_small = sum(map(len, [*self._files, *self._files.values()])) <= _CARRIED_BYTES
             if guest.prepared:
                 what = Program([self._content.program], self.language)
-                amendment = {"op": "attach", "pid": guest.prepared["pid"]}
+                waiting = Attach(guest.prepared["pid"])
+                amend = lambda _: waiting  # noqa: E731
             elif is_small and guest.image.user in ("0", "root"):
                 what, files = self._python("", self._files, "main.py"), []  # What a template's Python waits for.
             else:
@@ -129,70 +130,66 @@ class Callee:
             name = f"{_RUNNER}.cjs" if self._content.function else self._content.program
             what = Program([f"./{name}"], self.language, is_32_bit=self._plain.is_32_bit)
             if len(data) <= SMALL_BYTES:
-                script = {"name": INPUT_FILE, "content": data.decode("latin-1")}
-                amendment = {"argv": [*what.argv, data.decode()], "script": script}
+                amend = functools.partial(replace, argv=[*what.argv, data.decode()], script=Script.of(INPUT_FILE, data))
             else:
                 files.append(File(INPUT_FILE, 0o644, data))
-        order = _order(what, where, data, files, host_files)
-        order.amendment = amendment
-        return order
+        request = _request(what, limits, data, files, host_files)
+        request.amend = amend or request.amend
+        return request
 
-    async def prepare(self, where: Setting, guest: Guest) -> Record:
+    async def prepare(self, limits: Limits, guest: Guest) -> Record:
         """Ready a guest to be saved. It has no input, no network and no file of the host's."""
-        where = _with_variables(where._replace(settings=dataclasses.replace(where.settings, network=None)))
+        limits = _with_variables(limits._replace(options=limits.options.replace(network=None)))
         if self._is_python:
             what = self._python("loaded" if self._loads_early else "started", {})
         else:
             what = Program([os.devnull], self.language)  # A rehearsal.
-        order = _order(what, where, b"", self._workspace(), {})
-        request = runner.request(guest, order, await runner.put_files(guest, order))
+        request = _request(what, limits, b"", self._workspace(), {})
+        command = await runner.prepare(guest, request)
         if not self._is_python:
             if self.language:
-                await jobs.perform(guest.connection, request, timeout=None)
+                await guest.agent.run(command)
             return {"log": ""}
-        with order.recorded(None, guest.image.name) as record:
-            prepared = await _leave_waiting(guest, request, where.timeout)
+        with request.audit(guest.audit_log, guest.backend, None, guest.image.name) as record:
+            prepared = await _leave_waiting(guest, command, limits.timeout)
             record.outcome = {"saved": True}
         return prepared
 
 
-def _with_variables(where: Setting) -> Setting:
-    return where._replace(settings=dataclasses.replace(where.settings, env=_VARIABLES))
+def _with_variables(limits: Limits) -> Limits:
+    return limits._replace(options=limits.options.replace(env=_VARIABLES))
 
 
-def _order(
-    what: Program, where: Setting, stdin: bytes, files: list[File], host_files: Mapping[str, Path]
+def _request(
+    what: Program, limits: Limits, stdin: bytes, files: list[File], host_files: Mapping[str, Path]
 ) -> ExecRequest:
-    order = ExecRequest(
-        what, where.settings, {"stdin": stdin, "timeout": where.timeout, "files": host_files}, where.choice
-    )
-    order.files += files
-    return order
+    request = ExecRequest(what, limits.options, {"stdin": stdin, "timeout": limits.timeout, "files": host_files})
+    request.files += files
+    return request
 
 
-async def _leave_waiting(guest: Guest, request: Message, timeout: float) -> Record:
-    """Python's runner, once it waits for its input. What it has logged by then starts the log of every call."""
-    is_ready, told, log = asyncio.Event(), Message(), bytearray()
+async def _leave_waiting(guest: Guest, command: Command, timeout: float) -> Record:
+    """Start Python's runner, and detach once it waits for its input. Its log so far starts the log of every call."""
+    is_ready, log = asyncio.Event(), bytearray()
 
-    def hear(kind: int, data: bytes) -> None:
-        if kind == Kind.DATA:
+    def on_output(kind: int, data: bytes) -> None:
+        if kind == STDOUT:
             is_ready.set()
         else:
             log.extend(data[: _KEPT_LOG_BYTES - len(log)])
 
     async def watch() -> None:
-        ending = await jobs.follow(stream, hear, told.update)
-        raise BootFailed(f"it exited with {ending.status} as it was loaded")
+        raise BootFailed(f"it exited with {(await call.follow(on_output)).status} as it was loaded")
 
-    limit = request["output_limit"] + len(_READY)
-    with guest.connection.open(request | {"announce": True, "output_limit": limit}) as stream:
+    command.announce, command.output_limit = True, (command.output_limit or 0) + len(_READY)
+    with guest.agent.open(command) as call:
         async with tasks.background(watch()) as watching:
             try:
                 async with asyncio.timeout(timeout):
                     await tasks.unless_it_fails(watching, is_ready.wait())
             except TimeoutError:
                 raise BootFailed(f"it was not loaded in {timeout:g} s") from None
-            stream.send({"detach": True})
-    if not isinstance(started := told.get("started"), dict) or type(started.get("pid")) is not int:
+            call.detach()
+    if not call.started:
         raise BootFailed("it did not say that it had started")
-    return {"pid": started["pid"], "log": log.decode(errors="replace")}
+    return {"pid": call.started.pid, "log": log.decode(errors="replace")}

@@ -1,15 +1,14 @@
 """Where capabilities are checked, built and run. This is the library's own host; a server has one for each request."""
 
-from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import Mapping
+from contextlib import AbstractAsyncContextManager
 from typing import Any
 
-from fumehood import backends
-from fumehood.backends import Choice
+from fumehood.backends.context import Context
 from fumehood.capabilities import keys, payloads, rights
-from fumehood.capabilities.convention import Setting
 from fumehood.capabilities.manifest import Manifest
-from fumehood.config import Settings
+from fumehood.config import SandboxOptions
+from fumehood.config.capability_policy import CapabilityPolicy
 from fumehood.images import image
 from fumehood.images.image import StoredImage
 from fumehood.model.image_spec import Image
@@ -18,61 +17,48 @@ from fumehood.model.result import Result
 from fumehood.sandbox import oneshot
 from fumehood.sandbox.exec import runner
 from fumehood.sandbox.exec.request import ExecRequest
-from fumehood.sandbox.lifecycle import launch
-from fumehood.sandbox.lifecycle.attach import Guest
-from fumehood.sandbox.lifecycle.templates import Preparation
+from fumehood.sandbox.lifecycle.attach import LocalGuest
+from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.storage.store import Store
+
+_USUAL_POLICY = CapabilityPolicy()
 
 
 class Host:
-    """`settings` are the caller's. `store` and `secrets` are those of the capabilities' owner."""
+    """`context` and `options` are the caller's. `store` and `secrets` are those of the capabilities' owner."""
 
-    def __init__(self, settings: Settings, store: Store, secrets: Mapping[str, str | Secret]) -> None:
-        self.settings, self.store, self.secrets = settings, store, secrets
-        self.policy = rights.policy_of(settings)
+    def __init__(
+        self, context: Context, options: SandboxOptions, store: Store, secrets: Mapping[str, str | Secret]
+    ) -> None:
+        self.context, self.options, self.store, self.secrets = context, options, store, secrets
+        self.policy = context.host.capabilities or _USUAL_POLICY
         self.owner: str | None = None  # Unless that is the caller.
 
     def trusted_keys(self) -> list[str]:
         """They are read each time, so that taking one out of its file takes effect at once."""
         return keys.load_public(self.policy.trusted_keys)
 
-    def grant(self, manifest: Manifest) -> Settings:
+    def grant(self, manifest: Manifest) -> SandboxOptions:
         """The settings of its sandbox, with no secret in them yet, if it may have all that it asks for."""
-        rights.check_backend(manifest, self.settings)
-        return rights.settings_for(manifest, self.settings, rights.network(manifest, self.policy))
+        rights.check_backend(manifest, self.policy, self.options)
+        return rights.options_for(manifest, self.policy, self.options, rights.network(manifest, self.policy))
 
-    def place(self, settings: Settings, needs: frozenset[str]) -> tuple[Settings, Choice]:
-        return settings, backends.choose(settings, needs)
+    def plan(self, options: SandboxOptions, needs: frozenset[str]) -> Plan:
+        return Plan.choose(self.context, options, needs)
 
     async def examine(self, data: bytes, schema: Any = None, **more: bool) -> str:
         return await payloads.examine(data, schema, **more)
 
     async def image(self, wanted: str | Image) -> StoredImage:
         if isinstance(wanted, str):
-            return await image.ensure(self.store, wanted, self.settings)
+            return await image.ensure(self.store, wanted, self.context.host)
         from fumehood.sandbox.build import builder  # Slow.
 
-        return await builder.build(self.store, wanted, self.settings)
+        return await builder.build(self.context, self.options, wanted)
 
-    @asynccontextmanager
-    async def sandbox(self, where: Setting, root: StoredImage, wish: Preparation | None) -> AsyncIterator[Guest]:
-        settings, choice, _ = where
-        if not settings.network:
-            spec = await launch.prepare(self.store, settings, root)
-            async with launch.launch(choice, settings, spec, preparation=wish) as guest:
-                yield guest
-            return
-        from fumehood.sandbox.lifecycle.local import LocalController  # Slow.
+    def sandbox(self, plan: Plan) -> AbstractAsyncContextManager[LocalGuest]:
+        return oneshot.session(plan)
 
-        controller = LocalController(choice, settings, root)
-        controller.preparation = wish
-        await controller.start()
-        try:
-            async with controller.use() as guest:
-                yield guest
-        finally:
-            await controller.close(discard=True)
-
-    async def run(self, guest: Guest | None, order: ExecRequest) -> Result:
-        """A module has no guest."""
-        return await (runner.run(guest, order) if guest else oneshot.perform(order))
+    async def run(self, plan: Plan, guest: LocalGuest | None, request: ExecRequest) -> Result:
+        """Run a call in its guest. A WebAssembly module has none."""
+        return await (runner.run(guest, request) if guest else oneshot.run(plan, request))

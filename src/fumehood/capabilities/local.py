@@ -28,10 +28,10 @@ class LocalRegistrar:
     async def _assemble(self, package: Package) -> tuple[Content, bytes, StoredImage | None]:
         """Its content, its statement and its image. Nothing is built for one that has a mistake or asks too much."""
         host = self.host
-        content = await tasks.in_thread(statement.content_of, package, host.settings.languages)
+        content = await tasks.in_thread(statement.content_of, package, host.context.host.languages)
         manifest = content.manifest
         with blaming(package.name):
-            callee = await tasks.in_thread(Callee, content, host.settings)
+            callee = await tasks.in_thread(Callee, content, host.context.host.languages)
             for field in ("input_schema", "output_schema"):
                 try:
                     if (schema := getattr(manifest, field)) is not None:
@@ -125,5 +125,4 @@ class LocalRegistrar:
         raise Unsupported("only a server has tenants to share with", "Use connect().Registry(), or set FUMEHOOD_URL.")
 
     def _record(self, event: str, name: str, **fields: object) -> None:
-        if self.host.settings.audit:
-            audit_events.add_if_possible(self.host.settings, event, {"capability": name, **fields})
+        audit_events.try_add(self.host.context.audit_log, event, {"capability": name, **fields})

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fumehood.capabilities import payloads
-from fumehood.config import options
+from fumehood.config.options import OPTIONS
 from fumehood.images import names
 from fumehood.model import checks, text
 from fumehood.model.checks import Check
@@ -111,7 +111,7 @@ def _text(most: int) -> Check:
 
 
 def _isolation(value: object) -> tuple[str, ...]:
-    kinds = options.CHECKS["isolation"](value)
+    kinds = checks.isolation(value)
     if not isinstance(value, str) or len(kinds) > 1 or kinds == (WASM,):
         return tuple(kinds)
     return (*_STRONGEST_FIRST[: _STRONGEST_FIRST.index(kinds[0]) + 1], *([WASM] if kinds == ("process",) else []))
@@ -158,7 +158,7 @@ def _secrets(value: object) -> tuple[Secret, ...]:
 
 
 def _payload_size(value: object) -> int:
-    if not 0 < (size := int(options.CHECKS["max_output_bytes"](value))) <= payloads.MAX_BYTES:
+    if not 0 < (size := int(checks.byte_count(value))) <= payloads.MAX_BYTES:
         raise ValueError(f"from 1 byte to {text.format_size(payloads.MAX_BYTES)}")
     return size
 
@@ -166,7 +166,7 @@ def _payload_size(value: object) -> int:
 _COUNT = checks.whole_number(1, 1 << 40)
 _LIMITS: dict[str, Check] = {
     "timeout": checks.seconds,
-    **{name: options.CHECKS[name] for name in ("cpus", "memory_mib", "disk_mib", "max_processes", "fuel")},
+    **{name: OPTIONS[name].check for name in ("cpus", "memory_mib", "disk_mib", "max_processes", "fuel")},
     **dict.fromkeys(("max_input_bytes", "max_output_bytes"), _payload_size),
 }
 _QUOTAS: dict[str, Check] = {

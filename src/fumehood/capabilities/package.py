@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fumehood.agent_client.listing import Status
+from fumehood.agent_client.messages import FileStatus
 from fumehood.capabilities import checker, dsse, manifest
 from fumehood.model import checks, text
 from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound
@@ -113,7 +113,7 @@ class _Gathering:
             raise InvalidInput(f"{field} leads out of {self._top}", hint)
         name, ignore = path.relative_to(self._top).as_posix(), Ignore(self._top, _LITTER)
         for above in reversed(Path(name).parents):
-            ignore.learn(above.as_posix())
+            ignore.read_rules(above.as_posix())
         try:
             self._take(path, name, ignore)
         except OSError as error:
@@ -130,10 +130,10 @@ class _Gathering:
             self.files[name] = path.read_bytes()
             self._size += status.st_size
         elif stat.S_ISDIR(status.st_mode) and (is_named or not path.is_symlink()):
-            ignore.learn(name)
+            ignore.read_rules(name)
             for child in sorted(set(path.iterdir()).difference(self._left_out)):
                 below = child.relative_to(self._top).as_posix()
-                if ignore.keeps(below, Status(child.lstat().st_mode, 0, 0)):
+                if ignore.keeps(below, FileStatus(child.lstat().st_mode, 0, 0)):
                     self._take(child, below, ignore, is_named=False)
         else:
             raise InvalidInput(f"{name} is neither a file nor a real directory", "Name it in .fumehoodignore.")

@@ -11,17 +11,16 @@ from typing import Any, Self
 
 from fumehood import config
 from fumehood._util import platforms, tasks
+from fumehood.backends.context import Context
 from fumehood.capabilities import dsse, keys, package, payloads, statement
 from fumehood.capabilities.package import Given as Manifest
 from fumehood.capabilities.registrar import Registrar
 from fumehood.capabilities.values import CallResult, Capability, CapabilityUsage
-from fumehood.config import Settings
 from fumehood.config.capability_policy import CapabilityPolicy
 from fumehood.model import checks, text
 from fumehood.model.errors import InputRejected, InvalidInput, NotFound, VerificationFailed
 from fumehood.model.policy import Secret
 from fumehood.model.result import Isolation
-from fumehood.storage.store import Store
 
 Directory = str | os.PathLike[str] | None
 Reference = str | Capability
@@ -46,8 +45,8 @@ class Registry:
         backend: str | None = None,
         isolation: Isolation | Sequence[Isolation] | None = None,
     ) -> None:
-        settings = config.load({"capabilities": policy, "backend": backend, "isolation": isolation})
-        self._registrar = on_this_host(settings, _by_name(secrets))
+        loaded = config.load({"capabilities": policy, "backend": backend, "isolation": isolation})
+        self._registrar = on_this_host(loaded, _by_name(secrets))
 
     @classmethod
     def _around(cls, registrar: Registrar) -> Self:
@@ -165,12 +164,13 @@ class Registry:
         await self._registrar.share(id, tenant, is_shared=False)
 
 
-def on_this_host(settings: Settings, secrets: Mapping[str, str | Secret]) -> Registrar:
+def on_this_host(loaded: config.Config, secrets: Mapping[str, str | Secret]) -> Registrar:
     platforms.check()
     from fumehood.capabilities.host import Host
     from fumehood.capabilities.local import LocalRegistrar
 
-    return LocalRegistrar(Host(settings, Store.of(settings), secrets))
+    context = Context(loaded.host)
+    return LocalRegistrar(Host(context, loaded.options, context.store, secrets))
 
 
 def _named(capability: Reference) -> str:

@@ -1,16 +1,15 @@
 """What a manifest asks for, held against the operator's policy. It is done as one is added, and at every call."""
 
-import dataclasses
 import fnmatch
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fumehood import backends
+from fumehood.backends import selection
 from fumehood.capabilities import payloads
 from fumehood.capabilities.manifest import WASM, Manifest
-from fumehood.config import Settings
+from fumehood.config import SandboxOptions
 from fumehood.config.capability_policy import CapabilityPolicy
 from fumehood.model import text
 from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInput, RightRefused
@@ -23,11 +22,6 @@ from fumehood.sandbox.exec.request import DEFAULT_TIMEOUT
 _USUAL_MEMORY_MIB, _LARGE_INPUT_BYTES = 512, 16 << 20
 
 _CAPPED = ("timeout", "cpus", "memory_mib", "disk_mib", "max_processes")
-_USUAL_POLICY = CapabilityPolicy()
-
-
-def policy_of(settings: Settings) -> CapabilityPolicy:
-    return settings.capabilities or _USUAL_POLICY
 
 
 def _refused(manifest: Manifest, what: str, field: str, allowed: object) -> RightRefused:
@@ -36,12 +30,14 @@ def _refused(manifest: Manifest, what: str, field: str, allowed: object) -> Righ
     return RightRefused(f"{manifest.id} may not have {what}", hint)
 
 
-def limits(manifest: Manifest, settings: Settings, input_bytes: int = 0) -> dict[str, Any]:
+def limits(
+    manifest: Manifest, policy: CapabilityPolicy, options: SandboxOptions, input_bytes: int = 0
+) -> dict[str, Any]:
     """One that it leaves out is the usual one, or the policy's if that is lower."""
-    policy, found = policy_of(settings), dict(manifest.limits)
+    found = dict(manifest.limits)
     for name in _CAPPED:
-        usual = getattr(settings, name, DEFAULT_TIMEOUT)
-        if name == "memory_mib" and name not in settings.asked:
+        usual = getattr(options, name, DEFAULT_TIMEOUT)
+        if name == "memory_mib" and name not in options.explicit:
             usual = _USUAL_MEMORY_MIB * (2 if input_bytes > _LARGE_INPUT_BYTES else 1)
         if found.setdefault(name, min(usual, most := getattr(policy, name))) > most:
             raise _refused(manifest, f"limits.{name} = {found[name]:g}", name, most)
@@ -95,25 +91,27 @@ def secrets(manifest: Manifest, given: Mapping[str, str | Secret]) -> list[Secre
     return granted
 
 
-def check_backend(manifest: Manifest, settings: Settings) -> None:
+def check_backend(manifest: Manifest, policy: CapabilityPolicy, options: SandboxOptions) -> None:
     """It may name one that the settings would have let any call have."""
     try:
-        backends.named(manifest.backend)
+        selection.named(manifest.backend)
     except InvalidInput as error:
         raise InvalidInput(f"backend cannot be {manifest.backend!r:.80}", error.hint) from None
-    allowed = dict.fromkeys((*(each.name for each in backends.named(settings.backend)), *policy_of(settings).backends))
+    allowed = dict.fromkeys((*(each.name for each in selection.named(options.backend)), *policy.backends))
     if manifest.backend not in ("auto", WASM, *allowed):
-        raise _refused(manifest, f"the backend {manifest.backend}", "backends", policy_of(settings).backends)
+        raise _refused(manifest, f"the backend {manifest.backend}", "backends", policy.backends)
 
 
-def settings_for(manifest: Manifest, settings: Settings, granted: Network | None) -> Settings:
+def options_for(
+    manifest: Manifest, policy: CapabilityPolicy, options: SandboxOptions, granted: Network | None
+) -> SandboxOptions:
     """Of the host's own options for sandboxes, only the backend, the isolation and the usual limits reach it."""
-    if not (isolation := tuple(kind for kind in settings.isolation if kind in manifest.isolation)):
+    if not (isolation := tuple(kind for kind in options.isolation if kind in manifest.isolation)):
         cause = f"{manifest.id} needs isolation {' or '.join(map(repr, manifest.isolation))}"
-        raise BackendUnavailable(cause, f"The settings accept only {', '.join(settings.isolation)}.")
-    own = {name: value for name, value in limits(manifest, settings).items() if hasattr(settings, name)}
+        raise BackendUnavailable(cause, f"The settings accept only {', '.join(options.isolation)}.")
+    own = {name: value for name, value in limits(manifest, policy, options).items() if hasattr(options, name)}
     backend = WASM if manifest.runtime == WASM else manifest.backend
     named = {"backend": backend} if backend != "auto" else {}
     own |= {"isolation": isolation, "network": granted, "image": None, "user": None, **named}
-    asked = (settings.asked - {"image", "user"}).union(manifest.limits, named)
-    return dataclasses.replace(settings, **own, asked=asked, passed=frozenset(named))
+    asked = (options.explicit - {"image", "user"}).union(manifest.limits, named)
+    return options.replace(**own, explicit=asked, from_call=frozenset(named))

@@ -14,7 +14,7 @@ from fumehood.capabilities.package import Package, blaming, check_size
 from fumehood.model import encoding, text
 from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound, VerificationFailed
 from fumehood.model.image_spec import Image
-from fumehood.model.languages import Catalogue, Language
+from fumehood.model.languages import Language, LanguageCatalog
 from fumehood.sandbox.fs import inputs
 
 FORMAT = 1
@@ -39,7 +39,7 @@ def language_of(runtime: str, own: Sequence[Language]) -> Language | None:
     if runtime in (WASM, NATIVE):
         return None
     try:
-        return Catalogue(own).named(runtime)
+        return LanguageCatalog(own).named(runtime)
     except InvalidInput as error:
         raise InvalidInput(f"runtime cannot be {runtime!r}", f"{error.hint} There are also wasm and native.") from None
 

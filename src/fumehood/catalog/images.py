@@ -1,13 +1,15 @@
-"""The library's calls for images. Each public one only loads the settings, which the command gives itself."""
+"""Listing, pulling, building, importing, exporting and removing images."""
 
-import dataclasses
 import os
 from pathlib import Path
+from typing import Self
 
-from fumehood import backends, config
+from fumehood import config
 from fumehood._util import platforms, progress, tasks
+from fumehood.backends import selection
 from fumehood.backends.base import Spec
-from fumehood.config import Settings, is_a_tenants, options
+from fumehood.backends.context import Context
+from fumehood.config import SandboxOptions
 from fumehood.images import built_in, exporting, image, importing, names, runtime, scratch
 from fumehood.images import gc as image_gc
 from fumehood.images.configuration import Configuration
@@ -19,16 +21,22 @@ from fumehood.model.image_spec import Image
 from fumehood.model.values import ImageInfo
 from fumehood.sandbox.build import builder
 from fumehood.sandbox.lifecycle import launch
-from fumehood.storage.store import Record, Store, remove_tree
+from fumehood.sandbox.lifecycle.plan import Plan
+from fumehood.storage.store import Record, remove_tree
 
 _EXT_MAGIC, _EXT_MAGIC_AT = b"\x53\xef", 1080
 
 
-class Catalogue:
-    def __init__(self, settings: Settings | None = None) -> None:
+class ImageCatalog:
+    def __init__(self, context: Context, options: SandboxOptions) -> None:
+        """Of `options`, only the backend and the isolation matter. Builds run there."""
         platforms.check()
-        self._settings = settings or config.load({})
-        self._store = Store.of(self._settings)
+        self._context, self._options, self._store, self._host = context, options, context.store, context.host
+
+    @classmethod
+    def of(cls, loaded: config.Config | None = None) -> Self:
+        loaded = loaded or config.load()
+        return cls(Context(loaded.host), loaded.options)
 
     def all(self) -> list[ImageInfo]:
         with self._store.explaining_errors():
@@ -40,11 +48,11 @@ class Catalogue:
     async def pull(self, name: str) -> ImageInfo:
         store, name = self._store, names.canonical(name)
         if name.startswith("@"):
-            await image.ensure(store, name, self._settings)
+            await image.ensure(store, name, self._host)
             return self.inspect(name)
 
         async def build(directory: Path) -> Record:
-            return await importing.pull(name, directory, self._settings, image.find(store, name))
+            return await importing.pull(store, name, directory, self._host, image.find(store, name))
 
         return image.describe(await store.put(image.KIND, names.directory_of(name), build))
 
@@ -53,7 +61,7 @@ class Catalogue:
             raise InvalidInput(f"the recipe cannot be a {type(recipe).__name__}", "Give a fumehood.Image.")
         if (name := names.canonical(name)).startswith("@") or "@" in name:
             raise InvalidInput(f"{name} is a built-in image's name, or a digest", "Choose one with no @.")
-        built = await builder.build(self._store, recipe, self._settings, cache=cache)
+        built = await builder.build(self._context, self._options, recipe, cache=cache)
         return image.describe(await image.give_name(self._store, built, name, "build"))
 
     async def bring(self, source: object, name: str, select: str | None) -> ImageInfo | None:
@@ -67,11 +75,11 @@ class Catalogue:
         async def build(directory: Path) -> Record:
             (work := directory / "work").mkdir()
             plain = await self._as_tar(path, work) if _is_a_disk(path) else path
-            tree = await importing.read(plain, work / "spool", self._settings)
+            tree = await importing.read(plain, work / "spool", self._host)
             if name == exporting.RUNTIME:
                 record = await tasks.in_thread(exporting.take_runtime, tree, directory)
             else:
-                record = await importing.from_tree(tree, name, select, directory, self._settings) | {"source": "import"}
+                record = await importing.from_tree(tree, name, select, directory, self._host) | {"source": "import"}
             await tasks.in_thread(remove_tree, work)
             return record
 
@@ -82,19 +90,21 @@ class Catalogue:
 
     async def _as_tar(self, disk: Path, work: Path) -> Path:
         """A VM's kernel reads it, never the host's."""
-        settings = builder.for_steps(self._settings, None)
-        if "kernel" not in backends.named(settings.backend)[0].features and not is_a_tenants(settings):
-            settings = dataclasses.replace(settings, backend="auto", isolation=options.Options.isolation)
-        choice = backends.choose(settings, frozenset({"commands", "kernel"}))
+        options = builder.step_options(self._context, self._options)
+        if "kernel" not in selection.named(options.backend)[0].features and not self._store.is_untrusted:
+            options = options.replace(backend="auto", isolation=SandboxOptions.isolation)
+        plan = Plan.choose(self._context, options, frozenset({"commands", "kernel"}))
         record = await importing.pack(Tree(0), Configuration(), "an empty root", work)
         root = image.from_record("an empty root", work / image.DISK, record)
         with progress.step(f"Reading {disk.name} in a VM"):
             await tasks.in_thread(scratch.copy_without_zeros, disk, work / "disk")
             (work / "disk").chmod(0o444)
-            spec = Spec(await runtime.ensure(self._store, settings), root, 1, 512, 16, 16, MountDisk("", work / "disk"))
-            async with launch.launch(choice, settings, spec) as guest:
+            spec = Spec(
+                await runtime.ensure(self._store, self._host), root, 1, 512, 16, 16, MountDisk("", work / "disk")
+            )
+            async with launch.launch(plan, spec) as guest:
                 try:
-                    await builder.receive(guest, "disk", work / "disk.tar", settings)
+                    await builder.export(guest, "disk", work / "disk.tar", self._host.max_image_bytes)
                 except InvalidInput as error:
                     reason = error.cause.partition(": ")[2]
                     raise InvalidInput(f"cannot read {disk}: {reason}", "Run e2fsck on it, and try again.") from None
@@ -103,9 +113,9 @@ class Catalogue:
     async def export(self, name: str, target: object) -> None:
         path = checks.checked("path", checks.host_path, target)
         if name == exporting.RUNTIME:
-            await runtime.ensure(self._store, self._settings)
+            await runtime.ensure(self._store, self._host)
         elif name in built_in.PACKAGES:
-            await image.ensure(self._store, name, self._settings)
+            await image.ensure(self._store, name, self._host)
         await exporting.export(self._store, name, path)
 
     async def remove(self, name: str) -> None:
@@ -141,22 +151,22 @@ def _is_a_disk(path: Path) -> bool:
 
 async def list_images() -> list[ImageInfo]:
     """The images that have a name, in order of it."""
-    return Catalogue().all()
+    return ImageCatalog.of().all()
 
 
 async def inspect_image(name: str) -> ImageInfo:
     """One that is here. Nothing is pulled."""
-    return Catalogue().inspect(name)
+    return ImageCatalog.of().inspect(name)
 
 
 async def pull_image(name: str) -> ImageInfo:
     """Fetch what that name is in its registry now, in place of any image here of that name."""
-    return await Catalogue().pull(name)
+    return await ImageCatalog.of().pull(name)
 
 
 async def build_image(image: Image, name: str, *, cache: bool = True) -> ImageInfo:
     """Build it now, and keep it under `name`. Without `cache`, every step runs again."""
-    return await Catalogue().build(image, name, cache=cache)
+    return await ImageCatalog.of().build(image, name, cache=cache)
 
 
 async def import_image(path: str | os.PathLike[str], name: str, *, select: str | None = None) -> ImageInfo:
@@ -166,21 +176,21 @@ async def import_image(path: str | os.PathLike[str], name: str, *, select: str |
     """
     if name == exporting.RUNTIME:
         raise InvalidInput(f"{name} is no image", "Import it with `fumehood image import`.")
-    info = await Catalogue().bring(path, name, select)
+    info = await ImageCatalog.of().bring(path, name, select)
     assert info is not None
     return info
 
 
 async def export_image(name: str, path: str | os.PathLike[str]) -> None:
     """Write an archive that `import_image`, `docker load` and skopeo all read."""
-    await Catalogue().export(name, path)
+    await ImageCatalog.of().export(name, path)
 
 
 async def remove_image(name: str) -> None:
     """Sandboxes, pools and snapshots that were made from it live on."""
-    await Catalogue().remove(name)
+    await ImageCatalog.of().remove(name)
 
 
 async def gc(*, everything: bool = False) -> int:
     """Drop caches that are stale or were not used for a week, or else `everything`. Returns the bytes freed."""
-    return await Catalogue().gc(everything=everything)
+    return await ImageCatalog.of().gc(everything=everything)

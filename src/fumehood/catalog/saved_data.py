@@ -1,46 +1,44 @@
-"""Listing and removing what outlives sandboxes."""
+"""Listing and removing snapshots and volumes."""
 
-from fumehood import config
-from fumehood._util import platforms, tasks
-from fumehood.config import Settings
+from fumehood._util import tasks
 from fumehood.model.errors import NotFound
 from fumehood.model.values import Snapshot, Volume
 from fumehood.sandbox.lifecycle import mounts, snapshots
+from fumehood.sandbox.lifecycle.mounts import VOLUMES
+from fumehood.sandbox.local_provider import providers
 from fumehood.storage.store import Store
 
 
 class SavedData:
-    def __init__(self, settings: Settings | None = None) -> None:
-        platforms.check()
-        self._settings = settings or config.load({})
-        self._store = Store.of(self._settings)
+    def __init__(self, store: Store | None = None) -> None:
+        self._store = store or providers[-1].context().store
 
     def snapshots(self) -> list[Snapshot]:
         with self._store.explaining_errors():
             return list(map(snapshots.describe, self._store.entries(snapshots.KIND)))
 
     async def remove_snapshot(self, snapshot: Snapshot | str) -> None:
-        await tasks.in_thread(self._store.discard, snapshots.find(self._settings, snapshot))
+        await tasks.in_thread(self._store.discard, snapshots.find(self._store, snapshot))
 
     def volumes(self) -> list[Volume]:
         with self._store.explaining_errors():
-            return [Volume(entry.path.name) for entry in self._store.entries(mounts.VOLUMES)]
+            return [Volume(entry.path.name) for entry in self._store.entries(VOLUMES)]
 
     async def remove_volume(self, volume: Volume | str) -> None:
         store, name = self._store, (volume if isinstance(volume, Volume) else Volume(volume)).name
         missing = NotFound(f"there is no volume named {name!r}", "list_volumes() gives those that there are.")
-        if not store.was_claimed(mounts.VOLUMES, name) and not store.place(mounts.VOLUMES, name).exists():
+        if not store.was_claimed(VOLUMES, name) and not store.place(VOLUMES, name).exists():
             raise missing  # A claim would leave a file for each name that is tried.
-        with store.explaining_errors(), store.claim(mounts.VOLUMES, name) as is_free:
+        with store.explaining_errors(), store.claim(VOLUMES, name) as is_free:
             if not is_free:
                 raise mounts.in_use(name)
-            if (entry := store.find(mounts.VOLUMES, name)) is None:
+            if (entry := store.find(VOLUMES, name)) is None:
                 raise missing
             await tasks.in_thread(store.discard, entry)
 
 
 async def list_snapshots() -> list[Snapshot]:
-    """The stored snapshots, in order of name."""
+    """List the stored snapshots, sorted by name."""
     return SavedData().snapshots()
 
 
@@ -50,7 +48,7 @@ async def remove_snapshot(snapshot: Snapshot | str) -> None:
 
 
 async def list_volumes() -> list[Volume]:
-    """The volumes that have been saved, in order of name."""
+    """List the volumes that have been saved, sorted by name."""
     return SavedData().volumes()
 
 

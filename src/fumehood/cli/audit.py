@@ -43,7 +43,7 @@ def audit(arguments: argparse.Namespace) -> int:
 
 def _trail(arguments: argparse.Namespace) -> AuditLog:
     platforms.check()
-    return AuditLog(config.from_flags({"config": arguments.config}).home)
+    return AuditLog(config.from_flags({"config": arguments.config}).host.home)
 
 
 def _ask(arguments: argparse.Namespace, wanted: Fields, since: float | None) -> Iterator[Fields]:

@@ -12,6 +12,7 @@ from rich.text import Text
 from fumehood import config
 from fumehood._util.portal import Call
 from fumehood.backends import features
+from fumehood.backends.context import Context
 from fumehood.cli import render
 from fumehood.diagnostics import doctor as examination
 from fumehood.diagnostics import smoke as trial
@@ -67,7 +68,8 @@ def _limits(backends: Iterable[examination.BackendFinding]) -> Table:
 
 
 def smoke(arguments: argparse.Namespace) -> int:
-    report = Call().wait(trial.run(config.from_flags(vars(arguments))))
+    loaded = config.from_flags(vars(arguments))
+    report = Call().wait(trial.run(Context(loaded.host), loaded.options))
     if arguments.json:
         render.print_json({"ok": True, **dataclasses.asdict(report)})
     else:

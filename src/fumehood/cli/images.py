@@ -5,7 +5,8 @@ import dataclasses
 
 from fumehood import config
 from fumehood._util.portal import Call
-from fumehood.catalog.images import Catalogue
+from fumehood.backends.context import Context
+from fumehood.catalog.images import ImageCatalog
 from fumehood.cli import network, render
 from fumehood.cli.run import variables
 from fumehood.model import text
@@ -14,8 +15,8 @@ from fumehood.model.image_spec import Image
 from fumehood.model.values import ImageInfo
 
 
-def _catalogue(arguments: argparse.Namespace) -> Catalogue:
-    return Catalogue(config.from_flags(vars(arguments)))
+def _catalog(arguments: argparse.Namespace) -> ImageCatalog:
+    return ImageCatalog.of(config.from_flags(vars(arguments)))
 
 
 def _tell(info: ImageInfo, arguments: argparse.Namespace) -> int:
@@ -27,7 +28,7 @@ def _tell(info: ImageInfo, arguments: argparse.Namespace) -> int:
 
 
 def ls(arguments: argparse.Namespace) -> int:
-    images = _catalogue(arguments).all()
+    images = _catalog(arguments).all()
     rows = (
         (each.name, each.id, each.source, text.format_size(each.size_bytes), render.moment(each.created))
         for each in images
@@ -36,20 +37,20 @@ def ls(arguments: argparse.Namespace) -> int:
 
 
 def inspect(arguments: argparse.Namespace) -> int:
-    return _tell(_catalogue(arguments).inspect(arguments.name), arguments)
+    return _tell(_catalog(arguments).inspect(arguments.name), arguments)
 
 
 def pull(arguments: argparse.Namespace) -> int:
-    return _tell(Call().wait(_catalogue(arguments).pull(arguments.name)), arguments)
+    return _tell(Call().wait(_catalog(arguments).pull(arguments.name)), arguments)
 
 
 def bring(arguments: argparse.Namespace) -> int:
-    info = Call().wait(_catalogue(arguments).bring(arguments.path, arguments.name, arguments.select))
+    info = Call().wait(_catalog(arguments).bring(arguments.path, arguments.name, arguments.select))
     return _tell(info, arguments) if info else 0
 
 
 def export(arguments: argparse.Namespace) -> int:
-    Call().wait(_catalogue(arguments).export(arguments.name, arguments.path))
+    Call().wait(_catalog(arguments).export(arguments.name, arguments.path))
     return 0
 
 
@@ -59,23 +60,23 @@ def build(arguments: argparse.Namespace) -> int:
         context=arguments.context if arguments.file else None,
         args=variables(arguments.build_arg, "--build-arg"),
         target=arguments.target,
-        network=network.for_a_build(arguments, config.from_flags(vars(arguments)).build_allow),
+        network=network.for_a_build(arguments, config.from_flags(vars(arguments)).host.build_allow),
     )
     if arguments.start or arguments.ready:
         recipe = recipe.start(arguments.start, ready=arguments.ready, timeout=arguments.ready_timeout or 60)
     elif arguments.ready_timeout:
         raise InvalidInput("--ready-timeout has nothing to wait for", "Add --ready.")
-    return _tell(Call().wait(_catalogue(arguments).build(recipe, arguments.tag, cache=arguments.cache)), arguments)
+    return _tell(Call().wait(_catalog(arguments).build(recipe, arguments.tag, cache=arguments.cache)), arguments)
 
 
 def rm(arguments: argparse.Namespace) -> int:
     for name in arguments.names:
-        Call().wait(_catalogue(arguments).remove(name))
+        Call().wait(_catalog(arguments).remove(name))
     return 0
 
 
 def gc(arguments: argparse.Namespace) -> int:
-    freed = Call().wait(_catalogue(arguments).gc(everything=arguments.all))
+    freed = Call().wait(_catalog(arguments).gc(everything=arguments.all))
     if arguments.json:
         render.print_json({"freed_bytes": freed})
     else:
@@ -86,5 +87,6 @@ def gc(arguments: argparse.Namespace) -> int:
 def build_kernel(arguments: argparse.Namespace) -> int:
     from fumehood.sandbox.build import small_kernel
 
-    print(Call().wait(small_kernel.build(config.from_flags(vars(arguments)), arguments.output, arguments.fragment)))
+    loaded = config.from_flags(vars(arguments))
+    print(Call().wait(small_kernel.build(Context(loaded.host), loaded.options, arguments.output, arguments.fragment)))
     return 0

@@ -16,8 +16,8 @@ from fumehood.network.netd import ruleset, service
 
 
 def netd(arguments: argparse.Namespace) -> int:
-    settings = config.from_flags(vars(arguments))
-    path, jails = settings.netd_socket, Jails(settings) if arguments.with_jailer else None
+    host = config.from_flags(vars(arguments)).host
+    path, jails = host.netd_socket, Jails(host) if arguments.with_jailer else None
     group, pool = _group(arguments.group), _pool(arguments.subnet)
     logging.basicConfig(format="netd: %(message)s", level=logging.INFO)
 

@@ -5,7 +5,7 @@ import sys
 from typing import Any, NoReturn
 
 from fumehood import __version__
-from fumehood.cli import capability_flags, lab_flags, server_flags
+from fumehood.cli import capability_flags, lab_flags, option_flags, server_flags
 
 OWN_FAILURE = 125
 
@@ -65,9 +65,7 @@ def build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]
             metavar="NAME[=VALUE]",
             help="set a variable, or pass the host's",
         )
-        sub.add_argument(
-            "-u", "--user", metavar="USER[:GROUP]", help="a name or a number (default: the image's, or root)"
-        )
+        option_flags.add(sub, "user")
     for sub in (run, shell, create, mcp):
         _describe_inputs(sub, is_here=sub in (run, shell))
         _describe_network(sub, is_here=sub in (run, shell))
@@ -96,7 +94,7 @@ def build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]
     gc = command("gc", "images", "drop caches that are stale or were not used for a week")
     gc.add_argument("--all", action="store_true", help="drop every cache; images, snapshots and volumes stay")
     for sub in (run, shell, smoke, create, mcp):
-        _describe_sandbox(sub, is_here=sub is not create)
+        option_flags.add(sub.add_argument_group("the sandbox"), "sandbox", *([] if sub is create else ["logs"]))
     for sub in (run, doctor, smoke, gc, create, execute, *with_json):
         sub.add_argument("--json", action="store_true", help="print one JSON object instead")
     return parser, {"run": run, "exec": execute, "lab exec": lab_exec}
@@ -158,12 +156,7 @@ def _describe_kernels(parser: argparse.ArgumentParser) -> None:
 
 
 def _describe_steps(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the sandbox that the steps run in").add_argument
-    add("--backend", metavar="NAME", help="(default: auto)")
-    add("--isolation", metavar="KIND[,KIND]", help="accept only these")
-    add("-m", "--memory", dest="build_memory_mib", metavar="SIZE", help="(default: 2G)")
-    add("--disk", dest="build_disk_mib", metavar="SIZE", help="(default: 16G)")
-    add("--timeout", dest="build_timeout", metavar="TIME", help="for each step (default: 1h)")
+    option_flags.add(parser.add_argument_group("the sandbox that the steps run in"), "backend", "isolation", "build")
 
 
 def _describe_run(run: argparse.ArgumentParser) -> None:
@@ -178,10 +171,7 @@ def _describe_run(run: argparse.ArgumentParser) -> None:
     add("-t", "--tty", action="store_true", help="give it a terminal, and no timeout unless one is named")
     add("--collect", action="append", default=[], metavar="PATTERN", help="copy matching files out afterwards")
     add("-o", "--output-dir", metavar="DIR", help="where collected files go (default: collected)")
-    add("--max-output", dest="max_output_bytes", metavar="SIZE", help="for each stream (default: 10M)")
-    add("--max-collect", dest="max_collect_bytes", metavar="SIZE", help="for all collected files (default: 100M)")
-    add("--fuel", metavar="N", help="about the instructions that a WebAssembly module may run (default: no limit)")
-    add("--max-collect-files", metavar="N", help="(default: 10000)")
+    option_flags.add(run, "run")
 
 
 def _describe_inputs(parser: argparse.ArgumentParser, *, is_here: bool) -> None:
@@ -199,7 +189,7 @@ def _describe_inputs(parser: argparse.ArgumentParser, *, is_here: bool) -> None:
     add("-w", "--cwd", metavar="DIR", help="the working directory inside (default: the image's, or /workspace)")
     add_many("-f", "--file", metavar="PATH[:TARGET]", help="copy a file or directory in")
     add_many("--mount", metavar="DIR:TARGET", help="show a host directory, read-only")
-    add("--workspace", metavar="DIR", help="copy DIR into the working directory, less what git would ignore")
+    option_flags.add(parser, "workspace")
     add_many("--ignore", metavar="PATTERN", help="leave more out of the workspace")
     add("--diff", action="store_true", help="print what changed in the workspace afterwards")
     add("--write-back", action="store_true", help="write what changed in the workspace to DIR afterwards")
@@ -223,24 +213,10 @@ def _describe_network(parser: argparse.ArgumentParser, *, is_here: bool) -> None
 
 def _describe_netd(netd: argparse.ArgumentParser) -> None:
     add = netd.add_argument
-    add("--socket", dest="netd_socket", metavar="PATH", help="(default: /run/fumehood/netd.sock)")
+    option_flags.add(netd, "netd")
     add("--group", metavar="GROUP", help="who may call, besides root (default: fumehood, if there is one)")
     add("--jailer", dest="with_jailer", action="store_true", help="also start Firecracker's jailer for callers")
     add("--subnet", default="10.213.0.0/16", metavar="CIDR", help="for links to sandboxes (default: %(default)s)")
-
-
-def _describe_sandbox(parser: argparse.ArgumentParser, *, is_here: bool) -> None:
-    add = parser.add_argument_group("the sandbox").add_argument
-    add("--backend", metavar="NAME", help="auto, firecracker, qemu, gvisor, process or wasm (default: auto)")
-    add("--isolation", metavar="KIND[,KIND]", help="accept only these; vm means hardware virtualization")
-    add("--image", metavar="NAME", help="such as @node or python:3.13-slim (default: the language's)")
-    add("--cpus", metavar="N", help="(default: 1)")
-    add("-m", "--memory", dest="memory_mib", metavar="SIZE", help="(default: 256M)")
-    add("--disk", dest="disk_mib", metavar="SIZE", help="(default: 1G)")
-    add("--max-processes", metavar="N", help="threads count too (default: 512)")
-    add("--cold", action="store_true", default=None, help="boot, instead of cloning a template")
-    if is_here:
-        add("--keep-logs", action="store_true", default=None, help="keep the logs under FUMEHOOD_HOME/logs")
 
 
 def _split_off_program(words: list[str], takers: dict[str, argparse.ArgumentParser]) -> tuple[list[str], list[str]]:

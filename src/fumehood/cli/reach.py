@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from fumehood._util.portal import Call
 from fumehood.client import private_server
+from fumehood.client.provider import ServerProvider
 from fumehood.client.remote import Remote
 
 T = TypeVar("T")
@@ -15,7 +16,7 @@ T = TypeVar("T")
 def with_server(arguments: argparse.Namespace, work: Callable[[Remote], Awaitable[T]], call: Call | None = None) -> T:
     if arguments.config:
         os.environ["FUMEHOOD_CONFIG"] = os.path.abspath(arguments.config)
-    server = Remote(private_server.usual_server())
+    server = Remote(ServerProvider(private_server.usual_server()))
 
     async def whole() -> T:
         async with server:

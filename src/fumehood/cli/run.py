@@ -12,17 +12,20 @@ from pathlib import Path
 
 from fumehood import config
 from fumehood._util.portal import Call
+from fumehood.backends.context import Context
 from fumehood.cli import collected, network, parser, render
-from fumehood.config import Settings
-from fumehood.config.options import RunArguments
+from fumehood.config import SandboxOptions
+from fumehood.config.arguments import RunArguments
 from fumehood.model import encoding, text
 from fumehood.model.errors import FumehoodError, InvalidInput, NotFound
 from fumehood.model.image_spec import Image
+from fumehood.model.languages import Language
 from fumehood.model.result import Output, Result
 from fumehood.model.values import Mount, Volume
 from fumehood.sandbox import oneshot
 from fumehood.sandbox.exec import program
 from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle.plan import Plan
 
 TIMED_OUT = 124
 
@@ -38,31 +41,35 @@ def run(arguments: argparse.Namespace) -> int:
     arguments.env, arguments.mounts = variables(arguments.env, "--env"), mounts(arguments)
     arguments.network, ports = network.from_flags(arguments), list(map(network.published, arguments.publish))
     _check_together(arguments)
-    settings = config.from_flags(vars(arguments))
+    loaded = config.from_flags(vars(arguments))
     call = Call()
-    options = RunArguments(files=_files(arguments.file), collect=arguments.collect, cwd=arguments.cwd)
+    given = RunArguments(files=_files(arguments.file), collect=arguments.collect, cwd=arguments.cwd)
     if arguments.timeout is not None or arguments.tty:
-        options["timeout"] = None if (arguments.timeout or "none").lower() == "none" else arguments.timeout
+        given["timeout"] = None if (arguments.timeout or "none").lower() == "none" else arguments.timeout
     if sys.stdin and not in_the_background():
-        options["stdin"] = io.FileIO(0, closefd=False)
+        given["stdin"] = io.FileIO(0, closefd=False)
     if not arguments.json:
-        options["on_output"] = call.in_this_thread(pass_on)
-    what = _program(arguments, settings)
-    order = ExecRequest(what, with_packages(settings, arguments, what.image), options)
+        given["on_output"] = call.in_this_thread(pass_on)
+    what = _program(arguments, loaded.host.languages)
+    request = ExecRequest(what, with_packages(loaded.options, arguments, what.image), given)
+    is_long_lived = arguments.tty or arguments.diff or arguments.write_back or ports
+    plan = Plan.choose(Context(loaded.host), request.options, request.needs | ({"live"} if is_long_lived else set()))
     saving = arguments.collect and (arguments.output_dir or not arguments.json)
     directory = collected.prepare(Path(arguments.output_dir or "collected")) if saving else None
 
     diff = None
     try:
         with network.logging_to(arguments.network_log):
-            if arguments.tty or arguments.diff or arguments.write_back or ports:
+            if is_long_lived:
                 from fumehood.cli import session
 
                 result, diff = call.wait(
-                    session.run(order, ports, tty=arguments.tty, diff=arguments.diff, apply=arguments.write_back)
+                    session.run(
+                        plan, request, ports, tty=arguments.tty, diff=arguments.diff, apply=arguments.write_back
+                    )
                 )
             else:
-                result = call.wait(oneshot.run(order))
+                result = call.wait(oneshot.run(plan, request))
     except FumehoodError as error:
         if directory and error.result:
             with suppress(InvalidInput):  # The first error is the one to tell.
@@ -74,7 +81,7 @@ def run(arguments: argparse.Namespace) -> int:
         render.print_json(encoding.result_fields(result) | ({} if diff is None else dataclasses.asdict(diff)))
     else:
         network.tell_refusals(result)
-        _name_limits(result, settings, arguments)
+        _name_limits(result, loaded.options, arguments)
         if diff is not None:
             render.print_diff(diff, patch=arguments.diff, applied=arguments.write_back)
     if diff and diff.conflicts and arguments.write_back:
@@ -105,19 +112,19 @@ def _check_together(arguments: argparse.Namespace) -> None:
         raise InvalidInput("--json cannot share the screen with a terminal", "Leave out one of them.")
 
 
-def with_packages(settings: Settings, arguments: argparse.Namespace, usual: str | None) -> Settings:
+def with_packages(options: SandboxOptions, arguments: argparse.Namespace, usual: str | None) -> SandboxOptions:
     """`usual` is the image of the program's language."""
     if not (arguments.apt or arguments.pip or arguments.npm):
-        return settings
+        return options
     # A comma parts packages, but not in `numpy>=1,<3` or `pandas[a,b]`.
     apt, pip, npm = (
         [each for value in values for each in re.split(r",(?![^[]*\])(?!\s*[<>=!~])", value)]
         for values in (arguments.apt, arguments.pip, arguments.npm)
     )
-    base = settings.image or (usual if usual not in (None, "@shell") else None)
+    base = options.image or (usual if usual not in (None, "@shell") else None)
     recipe = Image(str(base or ("@python" if pip else "@node" if npm else usual or "@python")))
-    asked = {name: getattr(settings, name) | {"image"} for name in ("asked", "passed")}
-    return dataclasses.replace(settings, image=recipe.apt(apt).pip(pip).npm(npm), **asked)
+    marked = {"explicit": options.explicit | {"image"}, "from_call": options.from_call | {"image"}}
+    return options.replace(image=recipe.apt(apt).pip(pip).npm(npm), **marked)
 
 
 def mounts(arguments: argparse.Namespace) -> list[Mount]:
@@ -144,7 +151,7 @@ def in_the_background() -> bool:
         return False
 
 
-def _program(arguments: argparse.Namespace, settings: Settings) -> program.Program:
+def _program(arguments: argparse.Namespace, languages: tuple[Language, ...]) -> program.Program:
     first, *rest = arguments.program or ["--" if arguments.entrypoint else "-"]
     if arguments.entrypoint and first != "--":
         raise InvalidInput("--entrypoint takes no value, and no FILE or CODE", "Put its arguments after --.")
@@ -156,7 +163,7 @@ def _program(arguments: argparse.Namespace, settings: Settings) -> program.Progr
         raise InvalidInput("-c needs the code to run", "For example: fumehood run -c 'print(6 * 7)'")
     if first.startswith("-c"):
         code, *args = rest if first == "-c" else [first[2:], *rest]
-        return program.from_source(code, arguments.language, args, settings.languages)
+        return program.from_source(code, arguments.language, args, languages)
     if first == "-":
         readable = sys.stdin and (arguments.program or not sys.stdin.isatty())
         source = sys.stdin.buffer.read(program.MAX_SOURCE_BYTES + 1) if readable else b""
@@ -164,10 +171,10 @@ def _program(arguments: argparse.Namespace, settings: Settings) -> program.Progr
             if arguments.image and not arguments.image.startswith("@"):
                 return program.from_command([], entrypoint=True)
             raise InvalidInput("there is nothing to run", "Give a FILE, -c CODE or -- COMMAND.")
-        return program.from_source(source, arguments.language, rest, settings.languages)
+        return program.from_source(source, arguments.language, rest, languages)
     if not os.path.lexists(first):
         raise NotFound(f"there is no file {first}", "Check the path. For a command in the sandbox, put -- before it.")
-    return program.from_source(Path(first), arguments.language, rest, settings.languages)
+    return program.from_source(Path(first), arguments.language, rest, languages)
 
 
 def variables(assignments: list[str], flag: str) -> dict[str, str]:
@@ -200,14 +207,14 @@ def pass_on(output: Output) -> None:
             select.select([], [fd], [])
 
 
-def _name_limits(result: Result, settings: Settings, arguments: argparse.Namespace) -> None:
+def _name_limits(result: Result, options: SandboxOptions, arguments: argparse.Namespace) -> None:
     for bit, note in (
         (result.timed_out, f"timed out after {result.usage.wall_time:.1f} s; raise --timeout"),
-        (result.out_of_memory, f"out of memory at {settings.memory_mib} MiB; raise --memory"),
-        (result.out_of_fuel, f"out of fuel at {settings.fuel}; raise --fuel"),
+        (result.out_of_memory, f"out of memory at {options.memory_mib} MiB; raise --memory"),
+        (result.out_of_fuel, f"out of fuel at {options.fuel}; raise --fuel"),
         (
             result.truncated and not arguments.tty,
-            f"output was cut at {text.format_size(settings.max_output_bytes)}; raise --max-output",
+            f"output was cut at {text.format_size(options.max_output_bytes)}; raise --max-output",
         ),
         (arguments.collect and not result.files, "no file was collected"),
     ):

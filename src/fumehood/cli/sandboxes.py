@@ -16,11 +16,11 @@ from fumehood.cli import network, parser, render, run, session
 from fumehood.cli.reach import ask, with_server
 from fumehood.client.remote import Remote
 from fumehood.client.transport import segment
-from fumehood.config.options import LiveArguments
+from fumehood.config.arguments import LiveArguments
 from fumehood.model import encoding
 from fumehood.model.errors import FumehoodError, InvalidInput
 from fumehood.model.result import Result
-from fumehood.sandbox.exec import program
+from fumehood.sandbox.exec import program, runner
 
 
 def _path(arguments: argparse.Namespace, action: str) -> str:
@@ -34,7 +34,7 @@ def _labels(assignments: list[str]) -> dict[str, str | None]:
 def live_options(arguments: argparse.Namespace) -> encoding.Fields:
     arguments.env, arguments.mounts = run.variables(arguments.env, "--env"), run.mounts(arguments) or None
     arguments.network = network.from_flags(arguments)
-    arguments.image = run.with_packages(config.from_flags(vars(arguments)), arguments, None).image
+    arguments.image = run.with_packages(config.from_flags(vars(arguments)).options, arguments, None).image
     return {name: value for name, value in vars(arguments).items() if name in LiveArguments.__optional_keys__}
 
 
@@ -75,10 +75,10 @@ def exec(arguments: argparse.Namespace) -> int:
 
     async def work(server: Remote) -> Result:
         sandbox = await server.sandbox(reference)
-        order = sandbox._order(program.from_command(command or program.SHELL), given)
+        request = sandbox._controller.request(program.from_command(command or program.SHELL), given)
         if arguments.json:
-            return await sandbox._run(order)
-        result = await session.stream(sandbox._controller, order, tty=arguments.tty)
+            return await runner.execute(sandbox._controller.use(), request)
+        result = await session.stream(sandbox._controller, request, tty=arguments.tty)
         return dataclasses.replace(result, truncated=False)  # None was kept, but all was passed on.
 
     result = with_server(arguments, work, call)

@@ -3,23 +3,14 @@
 import argparse
 from collections.abc import Callable
 
+from fumehood.cli import option_flags
+
 Parser = argparse.ArgumentParser
 
 
 def describe_serve(parser: Parser) -> None:
     add = parser.add_argument
-    add("--port", dest="listen_port", metavar="PORT", help="0 for any that is free (default: 8470)")
-    add("--host", dest="listen_host", metavar="ADDRESS", help="beyond loopback it takes TLS (default: 127.0.0.1)")
-    add("--tls-certificate", metavar="FILE", help="a PEM chain")
-    add("--tls-key", metavar="FILE")
-    add("--insecure-http", action="store_true", default=None, help="listen beyond loopback with no TLS, behind a proxy")
-    add("--database", dest="database_url", metavar="URL", help="postgresql://... (default: SQLite, in the store)")
-    add("--backend", metavar="NAME", help="(default: auto)")
-    add("--isolation", metavar="KIND[,KIND]", help="accept only these; vm means hardware virtualization")
-    add("--allow-weak-isolation", action="store_true", default=None, help="let several tenants use emulated or process")
-    add("--unsafe-emulated-labs", action="store_true", default=None, help="for development: run labs with no KVM")
-    add("--netd-jailer", action="store_true", default=None, help="have netd start each Firecracker under its own uid")
-    add("--ray", dest="ray_address", metavar="ADDRESS", help="put sandboxes on that Ray cluster's nodes")
+    option_flags.add(parser, "serve", "backend", "isolation")
     add("--print-env", action="store_true", help="print the variables that point E2B's SDKs at it, and exit")
     add("--private", action="store_true", help=argparse.SUPPRESS)
 
@@ -30,9 +21,7 @@ def describe_create(parser: Parser) -> None:
     add("--ensure", action="store_true", help="if one of that name is there, use it")
     add("-l", "--label", action="append", default=[], metavar="NAME[=VALUE]")
     add("--snapshot", metavar="NAME", help="start from it")
-    add("--lifetime", metavar="TIME", help="(default: none)")
-    add("--idle-timeout", metavar="TIME", help="(default: none)")
-    add("--on-expiry", choices=("close", "pause"), help="(default: close)")
+    option_flags.add(parser, "live")
     add("--wake", action="store_true", help="resume it whenever it is used while paused")
     parser.set_defaults(mount=[], network_log=None)
 

@@ -1,23 +1,25 @@
 """A run that needs more than one call of its sandbox: for the caller's terminal, for ports, or for its changes."""
 
 import asyncio
+import inspect
 import os
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
 
-from fumehood import backends
 from fumehood._util import tasks
 from fumehood.cli import network
 from fumehood.model.errors import FumehoodError, InvalidInput
 from fumehood.model.result import Result
 from fumehood.model.values import Diff
-from fumehood.sandbox import process
+from fumehood.sandbox import oneshot, process
 from fumehood.sandbox.exec import runner
 from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.guest import Guest
 from fumehood.sandbox.lifecycle.controller import Controller
 from fumehood.sandbox.lifecycle.local import LocalController
+from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.sandbox.process import Process
-from fumehood.sandbox.tunnel import Tunnel
+from fumehood.sandbox.tunnel import SandboxTunnel
 from fumehood.sandbox.workspace.workspace import Workspace
 
 # Signals reach only the main thread, so the terminal's size is watched instead.
@@ -25,20 +27,21 @@ _RESIZE_INTERVAL = 0.1
 
 
 async def run(
-    order: ExecRequest, ports: list[tuple[int, int, str]], *, tty: bool, diff: bool, apply: bool
+    plan: Plan, request: ExecRequest, ports: list[tuple[int, int, str]], *, tty: bool, diff: bool, apply: bool
 ) -> tuple[Result, Diff | None]:
-    controller = LocalController(backends.choose(order.settings, order.needs | {"live"}), order.settings)
-    changes = None
+    controller, changes = LocalController(plan, oneshot.resolve_image), None
 
-    async def work() -> Result:
+    async def work(guest: Guest) -> Result:
         nonlocal changes
         for port, host_port, host in ports:
-            tunnel = await Tunnel(controller, port, host_port, host)
+            tunnel = await SandboxTunnel(controller, port, host_port, host)
             network.tell_published(port, tunnel.host, tunnel.port)
-        async with controller.use() as guest:
-            result = await (
-                _on_the_terminal(controller, order) if tty else runner.telling(order, lambda: runner.run(guest, order))
-            )
+        if tty:
+            result = await stream(controller, request, tty=True)
+            await runner.remove_script(guest, request)
+            result = await runner.collect(guest, request, result)
+        else:
+            result = await runner.with_listener(request, lambda: runner.run(guest, request))
         try:
             if diff or apply:
                 changes = await (Workspace(controller).apply() if apply else Workspace(controller).diff())
@@ -47,34 +50,26 @@ async def run(
             raise
         return result
 
-    await controller.start()
-    return await controller.close_after(work()), changes
+    return await runner.within(controller.session(), work), changes
 
 
-async def _on_the_terminal(controller: LocalController, order: ExecRequest) -> Result:
-    result = await stream(controller, order, tty=True)
-    async with controller.use() as guest:
-        await runner.remove_script(guest, order)
-        return await runner.collect(guest, order, result)
-
-
-async def stream(controller: Controller, order: ExecRequest, *, tty: bool) -> Result:
+async def stream(controller: Controller, request: ExecRequest, *, tty: bool) -> Result:
     """With no cap on its output, which it writes only as fast as that is read. It ends with its caller."""
-    command = await process.spawn(controller, order, tty=terminal_size() if tty else None, lasting=False)
+    command = await process.spawn(controller, request, tty=terminal_size() if tty else None, outlives_client=False)
     async with AsyncExitStack() as stack:
-        await stack.enter_async_context(tasks.background(_type(command, order)))
+        await stack.enter_async_context(tasks.background(_type(command, request)))
         if tty:
             stack.enter_context(raw())
             await stack.enter_async_context(tasks.background(follow_the_size(command.resize)))
         async for piece in command:
-            assert order.listener is not None
-            await order.listener(piece)
+            if request.listener and inspect.isawaitable(waiting := request.listener(piece)):
+                await waiting
     return await command.wait()
 
 
-async def _type(command: Process, order: ExecRequest) -> None:
+async def _type(command: Process, request: ExecRequest) -> None:
     with suppress(InvalidInput):
-        async for data in order.stdin:
+        async for data in request.stdin:
             await command.write(data)
         await command.close_stdin()
 

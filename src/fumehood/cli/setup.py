@@ -1,21 +1,21 @@
 """`fumehood setup`."""
 
 import argparse
-import dataclasses
 import os
 import shlex
 import subprocess
 import sys
 from contextlib import suppress
 
-from fumehood import backends, config
+from fumehood import config
 from fumehood._util import programs
 from fumehood._util.portal import Call
-from fumehood.backends import container
+from fumehood.backends import container, selection
+from fumehood.backends.context import Context
 from fumehood.backends.firecracker import release
 from fumehood.backends.gvisor import release as runsc
 from fumehood.backends.host import jail, probe
-from fumehood.config import Settings
+from fumehood.config import Config
 from fumehood.diagnostics import doctor, smoke
 from fumehood.model.errors import BackendUnavailable, BuildFailed, InvalidInput, SandboxGone
 from fumehood.storage.store import Store
@@ -27,36 +27,38 @@ _PROFILE = "bwrap-userns-restrict"
 
 
 def setup(arguments: argparse.Namespace) -> int:
-    settings, agreed = config.from_flags(vars(arguments)), arguments.yes
+    loaded, agreed = config.from_flags(vars(arguments)), arguments.yes
     if missing := [name for name in programs.NEEDED if not programs.find(name)]:
         if programs.family() != "debian":
             raise BackendUnavailable(f"not installed: {', '.join(missing)}", programs.install_command(missing))
         _as_root([[*_INSTALL, *programs.packages(missing)]], agreed=agreed)
-    if jail.blocked_by_apparmor(settings):
+    if jail.blocked_by_apparmor(loaded.host):
         source, target = f"/usr/share/apparmor/extra-profiles/{_PROFILE}", f"/etc/apparmor.d/{_PROFILE}"
         steps = [[*_INSTALL, "apparmor-profiles"], ["cp", source, target], ["apparmor_parser", "--replace", target]]
         _as_root(steps, agreed=agreed)
-    if _wants_firecracker(settings):
-        _ask(f"Download Firecracker {release.VERSION} into {settings.home}", agreed=agreed)
+    if _wants_firecracker(loaded):
+        _ask(f"Download Firecracker {release.VERSION} into {loaded.host.home}", agreed=agreed)
         try:
-            Call().wait(release.install(Store(settings.home), settings))
+            Call().wait(release.install(Store(loaded.host.home), loaded.host))
         except BuildFailed as error:
-            if settings.backend == "firecracker":
+            if loaded.options.backend == "firecracker":
                 raise
             print(f"fumehood: {error}\nGoing on without Firecracker.", file=sys.stderr)
-    wants_gvisor = _wants_gvisor(settings)
+    wants_gvisor = _wants_gvisor(loaded)
     if not wants_gvisor:
-        backends.choose(settings, backends.named(settings.backend)[0].kind_of_program)
-    if settings.backend != "wasm" and not doctor.is_built(settings):
-        _ask(f"Build the kernel and the default image from Debian's packages in {settings.home}", agreed=agreed)
+        selection.choose(
+            Context(loaded.host), loaded.options, selection.named(loaded.options.backend)[0].kind_of_program
+        )
+    if loaded.options.backend != "wasm" and not doctor.is_built(loaded):
+        _ask(f"Build the kernel and the default image from Debian's packages in {loaded.host.home}", agreed=agreed)
     if wants_gvisor:
         try:
-            _get_a_runsc_that_works(settings, agreed=agreed)
+            _get_a_runsc_that_works(loaded, agreed=agreed)
         except (BuildFailed, InvalidInput, SandboxGone) as error:
-            if settings.backend == "gvisor":
+            if loaded.options.backend == "gvisor":
                 raise
             print(f"fumehood: {error.cause}\nGoing on without gVisor.", file=sys.stderr)
-    report = Call().wait(smoke.run(settings))
+    report = Call().wait(smoke.run(Context(loaded.host), loaded.options))
     print(f"Ready. Sandboxes run on {report.backend} ({report.isolation}).")
     return 0
 
@@ -74,23 +76,23 @@ def _as_root(commands: list[list[str]], *, agreed: bool) -> None:
             raise BuildFailed(f"`{shlex.join(command)}` failed", "Mend what it says, and run `fumehood setup` again.")
 
 
-def _wants_firecracker(settings: Settings) -> bool:
+def _wants_firecracker(loaded: Config) -> bool:
     """Whether it could run here, and lacks only its programs."""
-    if settings.backend not in ("auto", "firecracker") or settings.firecracker:
+    if loaded.options.backend not in ("auto", "firecracker") or loaded.host.firecracker:
         return False
     try:
         probe.check_kvm()
     except BackendUnavailable:
         return False
     try:
-        release.find_jailer(settings, release.find_firecracker(settings))
+        release.find_jailer(loaded.host, release.find_firecracker(loaded.host))
     except BackendUnavailable:
         return True
     return False
 
 
-def _wants_gvisor(settings: Settings) -> bool:
-    if settings.backend not in ("auto", "gvisor") or settings.runsc:
+def _wants_gvisor(loaded: Config) -> bool:
+    if loaded.options.backend not in ("auto", "gvisor") or loaded.host.runsc:
         return False
     try:
         container.check()
@@ -99,17 +101,17 @@ def _wants_gvisor(settings: Settings) -> bool:
     return True
 
 
-def _get_a_runsc_that_works(settings: Settings, *, agreed: bool) -> None:
+def _get_a_runsc_that_works(loaded: Config, *, agreed: bool) -> None:
     """A new one stays only if a sandbox runs on it, so that `auto` never picks one that cannot."""
-    trial = dataclasses.replace(settings, backend="gvisor", isolation=("gvisor",), asked=frozenset())
+    trial = loaded.options.replace(backend="gvisor", isolation=("gvisor",), explicit=frozenset())
     with suppress(BackendUnavailable, SandboxGone):
-        Call().wait(smoke.run(trial))
+        Call().wait(smoke.run(Context(loaded.host), trial))
         return
-    _ask(f"Download Debian's runsc into {settings.home}", agreed=agreed)
-    store = Store(settings.home)
-    entry = Call().wait(runsc.install(store, settings))
+    _ask(f"Download Debian's runsc into {loaded.host.home}", agreed=agreed)
+    store = Store(loaded.host.home)
+    entry = Call().wait(runsc.install(store, loaded.host))
     try:
-        Call().wait(smoke.run(trial))
+        Call().wait(smoke.run(Context(loaded.host), trial))
     except BaseException:
         store.discard(entry)
         raise

@@ -1,121 +1,89 @@
-"""The life of a sandbox that a server has. Changes of state are requests, and all else goes over the wire."""
+"""The controller of a sandbox on a server. Changes of state are HTTP requests, and all else goes over the wire."""
 
 import asyncio
-import dataclasses
 import json
 import tempfile
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from websockets.exceptions import WebSocketException
 
 from fumehood._util import tasks
-from fumehood.backends import Choice, Declaration, features
-from fumehood.backends.base import Spec
+from fumehood.agent_client.client import AgentClient
+from fumehood.agent_client.messages import Exit, ServerReport
+from fumehood.backends import features
+from fumehood.backends.context import BackendInfo
 from fumehood.client import requests
 from fumehood.client.transport import Transport, segment
-from fumehood.client.wire import FarMachine, Wire
-from fumehood.config import Settings
-from fumehood.images.image import StoredImage
+from fumehood.client.wire import WebSocketConnection
+from fumehood.config import Config
+from fumehood.images.image import ImageMetadata
 from fumehood.model import encoding
 from fumehood.model.errors import FumehoodError, NotFound, SandboxGone, ServerUnreachable
 from fumehood.model.policy import Network
 from fumehood.model.result import ConnectionInfo, Usage
-from fumehood.model.values import Snapshot, checked_name
-from fumehood.sandbox import process
-from fumehood.sandbox.fs.trees import Mover
-from fumehood.sandbox.lifecycle.attach import Guest
-from fumehood.sandbox.lifecycle.controller import Controller, Status
-from fumehood.sandbox.lifecycle.expiry import Expiry
-from fumehood.wire.frames import Message
+from fumehood.model.values import Snapshot, snapshot_name
+from fumehood.sandbox.guest import Guest, Measurement, Meter
+from fumehood.sandbox.lifecycle.controller import Controller
 
-# How long the server keeps a sandbox that is to end with its client, once it has lost touch with that.
+# Seconds that the server keeps a sandbox that is to end with its client, after it has lost touch with the client.
 LEASE = 60.0
+# Until the server has chosen, the client assumes the weakest isolation, and leaves it to the server to refuse features.
+NOT_YET_CHOSEN = BackendInfo("a server", "process", frozenset(features.ALL))
 
 
-class FarChoice(Choice):
-    """What the server chose."""
+@dataclass(kw_only=True)
+class RemoteGuest(Guest):
+    connections: Callable[[int], Awaitable[list[ConnectionInfo]]]
 
-    told: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, name: str, isolation: Any, has: frozenset[str], unenforced: tuple[str, ...] = ()) -> "FarChoice":
-        choice = cls(Declaration(name, isolation, has, cast(Any, None)), cast(Any, None))
-        choice.told = unenforced
-        return choice
-
-    @property
-    def unenforced(self) -> tuple[str, ...]:
-        return self.told
+    def meter(self, *, is_alone: bool) -> Meter:
+        return _RemoteMeter(self)
 
 
-UNKNOWN = FarChoice.of("a server", "process", frozenset(features.ALL))
+class _RemoteMeter(Meter):
+    """The server measures each command, and adds what it saw to the agent's last message."""
 
+    def __init__(self, guest: RemoteGuest) -> None:
+        self._guest, self._started = guest, guest.agent.connection.clock()
 
-class _FarExpiry(Expiry):
-    """The server has the timers. It is told while calls are in progress, if it needs to know."""
-
-    def __init__(self, controller: "RemoteController") -> None:
-        super().__init__(None, None, lambda limit: None)
-        self._controller = controller
-
-    @contextmanager
-    def busy(self) -> Iterator[None]:
-        try:
-            with super().busy():
-                if self._calls == 1:
-                    self.tell()
-                yield
-        finally:
-            if not self._calls:
-                self.tell()
-
-    def tell(self) -> None:
-        if self._controller.wire and self._controller.settings.idle_timeout:
-            self._controller.wire.say({"busy": bool(self._calls)})
+    async def read(self, ended: Exit) -> Measurement:
+        seen = ended.extension(ServerReport) or ServerReport(self._guest.agent.connection.clock() - self._started)
+        usage = Usage(wall_time=seen.wall_time, cpu_time=seen.cpu_time, peak_memory_bytes=seen.peak_memory_bytes)
+        connections = () if seen.logged is None else await self._guest.connections(seen.logged)
+        return Measurement(ended._replace(usage=usage), seen.unenforced, tuple(connections))
 
 
 class RemoteController(Controller):
-    expiry: _FarExpiry
-
     def __init__(
-        self,
-        server: Transport,
-        held: set["RemoteController"],
-        settings: Settings,
-        path: str,
-        body: encoding.Fields | None,
+        self, server: Transport, held: set["RemoteController"], config: Config, path: str, body: encoding.Fields | None
     ) -> None:
-        """`start` posts `body` to `path` or, with none, gets the sandbox there. It is in `held` while it lives."""
-        super().__init__(settings)
-        self._server, self._held, self._request = server, held, (path, body)
-        self.id, self.choice, self.expiry = "", UNKNOWN, _FarExpiry(self)
+        """`start` posts `body` to `path` or, without one, gets the sandbox there. It is in `held` while it lives."""
+        super().__init__("", NOT_YET_CHOSEN, config.options, config.host.languages)
+        self._server, self._held, self._config, self._creation = server, held, config, (path, body)
         self.is_attached = bool(body and (body.get("lease") or not body.get("durable", True)))
         self.has_history = body is None or "snapshot" in body or path.endswith("/ensure")
-        self.wire: Wire | None = None
-        self.described: encoding.Fields = {}
-        self._guest: Guest | None = None
-        self._dialling = asyncio.Lock()
+        self._wire: WebSocketConnection | None = None
+        self._guest: RemoteGuest | None = None
+        self._described: encoding.Fields = {}
+        self._connecting = asyncio.Lock()
         self._baselines: dict[str, str] = {}  # The workspace's id in each snapshot that was taken here.
         self._last_connections: list[ConnectionInfo] = []
         self._has_had_a_network = self._is_released = False
-
-    @property
-    def status(self) -> Status:
-        return "closed" if self._ended else cast(Status, self.described.get("status", "starting"))
+        self._busy_calls = 0
 
     async def start(self) -> None:
-        path, body = self._request
-        await self._begin(await self._server.call("GET" if body is None else "POST", path, body))
+        path, body = self._creation
+        await self._attach(await self._server.call("GET" if body is None else "POST", path, body))
 
-    async def _begin(self, described: encoding.Fields) -> None:
+    async def _attach(self, described: encoding.Fields) -> None:
         self.id = described["id"]
-        self._learn(described)
-        self.choice = FarChoice.of(described["backend"], described["isolation"], UNKNOWN.declaration.features)
+        self.backend = NOT_YET_CHOSEN._replace(name=described["backend"], isolation=described["isolation"])
+        self._update(described)
         self._held.add(self)
-        if self._ended:
+        if self.status == "closed":
             return
         try:
             await self._connected()
@@ -126,102 +94,117 @@ class RemoteController(Controller):
             await tasks.uninterrupted(self.release(quietly=True))
             raise
 
-    def _learn(self, described: encoding.Fields) -> None:
-        if described["revision"] >= self.described.get("revision", 0):
-            self.described = described
-            self._has_had_a_network |= bool(described["network"])
-            if self.wire:
-                self.wire.set_paused(described["status"] == "paused")
+    def _update(self, described: encoding.Fields) -> None:
+        """Follow the server's description. Replies and updates can cross, so an older one is ignored."""
         if described["status"] == "closed":
-            self._end(SandboxGone(described["reason"], "Make another."))
+            self.fail(SandboxGone(described["reason"], "Make another."))
+        if described["revision"] >= self._described.get("revision", 0):
+            self._described = described
+            self._has_had_a_network |= bool(described["network"])
+            self.lifecycle.follow(described["status"])
+            if self._wire:
+                self._wire.set_clock_running(described["status"] != "paused")
 
-    def _on_news(self, news: encoding.Fields) -> None:
-        if "error" in news and isinstance(error := encoding.error_from(news), SandboxGone):
-            self._end(error)
-        self._learn(news["sandbox"])
+    def _on_status(self, fields: encoding.Fields) -> None:
+        if "error" in fields and isinstance(error := encoding.error_from(fields), SandboxGone):
+            self.fail(error)
+        self._update(fields["sandbox"])
 
-    def _end(self, reason: SandboxGone) -> None:
-        self._ended = self._ended or reason
-        if self.wire:
-            self.wire.fail(self._ended)
+    def fail(self, reason: SandboxGone) -> None:
+        reason = self.lifecycle.close(reason)
+        if self._wire:
+            self._wire.fail(reason)
 
-    async def _connected(self) -> Guest:
-        async with self._dialling:
-            if not self._ended and not (self.wire and not self.wire.failed):
-                self.has_history |= self.wire is not None
+    async def _connected(self) -> RemoteGuest:
+        async with self._connecting:
+            if self.status != "closed" and not (self._wire and not self._wire.failed):
+                self.has_history |= self._wire is not None
                 try:
-                    await self._dial()
+                    await self._connect()
                 except ServerUnreachable:
                     raise
                 except (NotFound, SandboxGone) as error:
-                    self._end(SandboxGone(error.cause, "Make another."))
-        if self._ended:
-            raise self.explained(self._ended)
+                    self.fail(SandboxGone(error.cause, "Make another."))
+        self._check_exists()
         assert self._guest is not None
         return self._guest
 
-    async def _dial(self) -> None:
+    async def _connect(self) -> None:
         socket = await self._server.websocket(self._path("wire"))
         try:
             first = json.loads(await socket.recv())
         except BaseException as error:
             socket.transport.abort()
-            raise (
-                ServerUnreachable("the connection to the server was cut")
-                if isinstance(error, WebSocketException)
-                else error
-            ) from None
-        self.wire, described = Wire(socket, self._on_news), first["sandbox"]
-        self.wire.serving.add_done_callback(self._on_cut)
-        self.choice = FarChoice.of(
-            described["backend"], described["isolation"], frozenset(first["features"]), tuple(first["unenforced"])
+            if isinstance(error, WebSocketException):
+                raise ServerUnreachable("the connection to the server was cut") from None
+            raise
+        self._wire, described = WebSocketConnection(socket, self._on_status), first["sandbox"]
+        self._wire.serving.add_done_callback(self._on_cut)
+        self.backend = self.backend._replace(
+            features=frozenset(first["features"]), unenforced=tuple(first["unenforced"])
         )
-        network = self.settings.network or (described["network"] and Network(**described["network"] | {"secrets": ()}))
-        self.settings = dataclasses.replace(self.settings, **first["options"], network=network)
-        image = StoredImage(disk=Path(), env={}, digests={}, **first["image"])
-        spec = Spec(cast(Any, None), image, described["cpus"], described["memory_mib"], described["disk_mib"], 0)
-        self._guest = Guest(FarMachine(), self.wire, spec, self.id, report=self._report)
-        self._learn(described)
-        self.expiry.tell()
+        network = self.options.network or (described["network"] and Network(**described["network"] | {"secrets": ()}))
+        self.options = self.options.replace(**first["options"], network=network)
+        self._guest = RemoteGuest(
+            agent=AgentClient(self._wire),
+            hostname=self.id,
+            image=ImageMetadata(**first["image"]),  # The server adds the image's variables to each command.
+            backend=self.backend,
+            connections=self.connections,
+        )
+        self._update(described)
+        self._report_busy()
 
     def _on_cut(self, _: object) -> None:
         async def renew_the_lease() -> None:
-            while not self._ended:
+            while self.status != "closed":
                 await asyncio.sleep(LEASE / 30)
                 with suppress(FumehoodError):
                     await self._connected()
                     return
 
-        if self.is_attached and not self._ended:
+        if self.is_attached and self.status != "closed":
             self.background.start(renew_the_lease())
 
-    async def _report(self, told: Message) -> dict[str, Any]:
-        fields: dict[str, Any] = {"unenforced": tuple(sorted({*self.choice.unenforced, *told.get("unenforced", ())}))}
-        fields["usage"] = encoding.made(Usage, told)
-        if told.get("logged") is not None:
-            fields["connections"] = tuple(await self.connections(told["logged"]))
-        return fields
+    @contextmanager
+    def busy(self) -> Iterator[None]:
+        self._busy_calls += 1
+        try:
+            if self._busy_calls == 1:
+                self._report_busy()
+            yield
+        finally:
+            self._busy_calls -= 1
+            if not self._busy_calls:
+                self._report_busy()
+
+    def _report_busy(self) -> None:
+        if self._wire and self.options.idle_timeout:  # The server has the timers.
+            self._wire.report_busy(bool(self._busy_calls))
+
+    def _check_exists(self) -> None:
+        """Only the server knows for sure whether the sandbox is paused, so that much is left to it."""
+        if self.status != "paused":
+            self.lifecycle.check("use")
 
     @asynccontextmanager
-    async def use(self) -> AsyncIterator[Guest]:
-        if self.status == "starting":
-            self._check_running()
+    async def use(self) -> AsyncIterator[RemoteGuest]:
+        self._check_exists()
         guest = await self._connected()
         if self.status == "paused":  # Another client may have resumed it just now.
-            await self._ask("POST" if self.described["wake"] else "GET", "resume" if self.described["wake"] else "")
-        self._check_running()
-        with self.expiry.busy():
+            await (self.resume() if self._described["wake"] else self._call("GET", ""))
+        self.lifecycle.check("use")
+        with self.busy():
             yield guest
 
     def _path(self, action: str) -> str:
         return f"/sandboxes/{segment(self.id)}/{action}".rstrip("/")
 
-    async def _ask(self, method: str, action: str, body: object = None, **query: Any) -> Any:
-        if self._ended or self.status == "starting":
-            self._check_running()
+    async def _call(self, method: str, action: str, body: object = None, **query: Any) -> Any:
+        self._check_exists()
         answer = await self._server.call(method, self._path(action), body, **query)
         if isinstance(answer, dict) and "revision" in answer:
-            self._learn(answer)
+            self._update(answer)
         return answer
 
     @asynccontextmanager
@@ -230,56 +213,54 @@ class RemoteController(Controller):
             yield Path(path)
 
     async def set_network(self, network: Network | None) -> None:
-        await self._ask("PUT", "network", {"network": requests.network_fields(network)})
-        self.settings = dataclasses.replace(self.settings, network=network)
+        await self._call("PUT", "network", {"network": requests.network_fields(network)})
+        self.options = self.options.replace(network=network)
 
     async def connections(self, since: int = 0) -> list[ConnectionInfo]:
-        if self._ended:
+        if self.status == "closed":
             return self._last_connections
-        return [encoding.made(ConnectionInfo, each) for each in await self._ask("GET", "connections", after=since)]
+        return [encoding.made(ConnectionInfo, each) for each in await self._call("GET", "connections", after=since)]
 
     async def snapshot(self, name: str) -> Snapshot:
-        made = encoding.made(Snapshot, await self._ask("POST", "snapshot", {"name": name}))
+        made = encoding.made(Snapshot, await self._call("POST", "snapshot", {"name": name}))
         if self.baseline:
             self._baselines[name] = self.baseline.id
         return made
 
     async def fork(self, count: int) -> list["RemoteController"]:
-        forks = []
-        for described in await self._ask("POST", "fork", {"count": count}):
-            forks.append(fork := RemoteController(self._server, self._held, self.settings, "", None))
+        forks, config = [], self._config._replace(options=self.options)
+        for described in await self._call("POST", "fork", {"count": count}):
+            forks.append(fork := RemoteController(self._server, self._held, config, "", None))
             fork.is_attached, fork.baseline = self.is_attached, self.baseline and self.baseline.copy()
-            await fork._begin(described)
+            await fork._attach(described)
             await fork._accept_copies()
         return forks
 
     async def _accept_copies(self) -> None:
-        if self.baseline and "pause" not in self.choice.declaration.features:
+        if self.baseline and "pause" not in self.backend.features:
             async with self.use() as guest:
-                await self.baseline.accept_copies(Mover(guest, self.settings))
+                await self.baseline.accept_copies(guest.files(self.options.user))
 
     async def rollback(self, snapshot: Snapshot | str) -> None:
-        name = checked_name(snapshot.name if isinstance(snapshot, Snapshot) else snapshot, "a snapshot")
-        await self._ask("POST", "rollback", {"snapshot": name})
+        await self._call("POST", "rollback", {"snapshot": (name := snapshot_name(snapshot))})
         self.has_history = True
         async with self.use() as guest:
-            # Its answer comes behind the news that the old machine's streams have failed.
-            await process.described(guest)
+            await guest.agent.commands()  # Its answer arrives after the failures of the old machine's streams.
             if self.baseline and self._baselines.get(name) != self.baseline.id:
                 return await self._copy_workspace_in(guest)
         return await self._accept_copies()
 
     async def pause(self) -> None:
-        await self._ask("POST", "pause")
+        await self._call("POST", "pause")
 
     async def resume(self) -> None:
-        await self._ask("POST", "resume")
+        await self._call("POST", "resume")
 
     async def extend(self, lifetime: float) -> None:
-        await self._ask("POST", "extend", {"lifetime": lifetime})
+        await self._call("POST", "extend", {"lifetime": lifetime})
 
     async def save_volumes(self) -> None:
-        await self._ask("POST", "save-volumes")
+        await self._call("POST", "save-volumes")
 
     async def close(self) -> None:
         await tasks.uninterrupted(self._destroy())
@@ -297,10 +278,10 @@ class RemoteController(Controller):
             except ServerUnreachable:
                 if not self.is_attached:
                     raise
-        await self._let_go(SandboxGone("the sandbox was closed", "Make another."))
+        await self._disconnect(SandboxGone("the sandbox was closed", "Make another."))
 
     async def release(self, *, quietly: bool = False) -> None:
-        """Close it if it is to end with its client. Otherwise leave it running."""
+        """Close the sandbox if it is to end with its client, and otherwise leave it running."""
         try:
             if self.is_attached:
                 await self._destroy()
@@ -308,11 +289,11 @@ class RemoteController(Controller):
             if not quietly:
                 raise
         finally:
-            await self._let_go(SandboxGone("its client was closed", "Connect again."))
+            await self._disconnect(SandboxGone("its client was closed", "Connect again."))
 
-    async def _let_go(self, reason: SandboxGone) -> None:
-        self._is_released, self._ended = True, self._ended or reason
+    async def _disconnect(self, reason: SandboxGone) -> None:
+        self._is_released, reason = True, self.lifecycle.close(reason)
         self._held.discard(self)
         await self.background.end()
-        if self.wire:
-            await self.wire.close(self._ended)
+        if self._wire:
+            await self._wire.close(reason)

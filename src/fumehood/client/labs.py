@@ -7,9 +7,8 @@ import dataclasses
 import inspect
 import json
 import os
-import socket
-from collections.abc import Mapping
-from contextlib import ExitStack, closing, suppress
+from collections.abc import AsyncIterator, Mapping
+from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -94,7 +93,7 @@ class Labs:
         if isinstance(
             self._server, private_server.PrivateServer
         ):  # It may have been started before the setting was made.
-            body["unsafe_emulated"] = self._server.settings.unsafe_emulated_labs
+            body["unsafe_emulated"] = self._server.config.server.unsafe_emulated_labs
         lab = Lab(self._server, (await self._server.call("POST", "/labs", body))["id"])
         try:
             if wait:
@@ -270,19 +269,15 @@ class _Messages(channels.Channel):
 class _LabTunnel(Tunnel):
     def __init__(self, lab: Lab, name: str, host_port: int, host: str) -> None:
         self._lab, self._name = lab, name
-        self._set_up(host_port, host)
+        super().__init__(host_port, host)
 
-    async def __aenter__(self) -> Self:
-        if not self._serving:
-            if self._name not in (exposed := (await self._lab.status()).expose):
-                raise NotFound(f"the lab exposes nothing named {self._name!r:.80}", f"It has: {', '.join(exposed)}.")
-            self._serve(asyncio.create_task)
-        return self
+    async def _start(self) -> None:
+        if self._name not in (exposed := (await self._lab.status()).expose):
+            raise NotFound(f"the lab exposes nothing named {self._name!r:.80}", f"It has: {', '.join(exposed)}.")
+        self._serve(asyncio.create_task)
 
-    async def _carry(self, connection: socket.socket) -> None:
-        with (
-            suppress(FumehoodError, OSError, WebSocketException),
-            closing(channels.SocketChannel(connection)) as client,
-        ):
-            async with await self._lab._server.websocket(f"{self._lab._path}/forward/{segment(self._name)}") as line:
-                await channels.splice(client, _Messages(line))
+    @asynccontextmanager
+    async def _connect(self) -> AsyncIterator[channels.Channel]:
+        with suppress(WebSocketException):
+            async with await self._lab._server.websocket(f"{self._lab._path}/forward/{segment(self._name)}") as socket:
+                yield _Messages(socket)

@@ -30,8 +30,8 @@ class PrivateServer(Transport):
         platforms.check()
         from fumehood.client import server_paths
 
-        self.settings = config.load({})
-        self._directory = server_paths.directory_in(self.settings.home)
+        self.config = config.load()
+        self._directory = server_paths.directory_in(self.config.host.home)
         # The store's path may be too long for a socket's address.
         weakref.finalize(self, os.close, fd := os.open(self._directory, os.O_PATH))
         self._address = f"/proc/self/fd/{fd}/{server_paths.SOCKET}"
@@ -43,7 +43,7 @@ class PrivateServer(Transport):
     def _start_if_need_be(self) -> None:
         from fumehood.client import server_paths
 
-        home, log = self.settings.home, self._directory / server_paths.LOG
+        home, log = self.config.host.home, self._directory / server_paths.LOG
         deadline = time.monotonic() + _PATIENCE
         starting, logged = None, 0
         while not _answers(self._address):

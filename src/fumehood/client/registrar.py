@@ -55,7 +55,7 @@ class RemoteRegistrar:
 
     async def statement_for(self, package: Package) -> bytes:
         """It is added, since only that gives its image. The server's word is taken for nothing else."""
-        content = await tasks.in_thread(statement.content_of, package, config.load({}).languages)
+        content = await tasks.in_thread(statement.content_of, package, config.load().host.languages)
         return statement.write(content, (await self.add(package)).image_digest)
 
     async def envelope(self, reference: str) -> dsse.Envelope:

@@ -1,8 +1,7 @@
-"""A session with a sandbox's agent, by way of the server. `server/relay.py` is the other end."""
+"""A session with a sandbox's agent, through the server's WebSocket. The server's relay is the other end."""
 
 import asyncio
 import json
-import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -10,94 +9,65 @@ from websockets.asyncio.client import ClientConnection
 from websockets.exceptions import WebSocketException
 
 from fumehood._util import tasks
-from fumehood.agent_client.connection import Connection, protocol_error
-from fumehood.backends.base import Machine
-from fumehood.backends.host.sockets import Pipe
+from fumehood.agent_client.connection import Connection
+from fumehood.agent_client.messages import protocol_error
 from fumehood.model import encoding
 from fumehood.model.errors import SandboxGone, ServerUnreachable
-from fumehood.model.result import Usage
 from fumehood.wire.frames import WireError
 
 _PIECE = 1 << 20
 
 
-class FarMachine(Machine):
-    """The server measures it, and says what it saw as each command ends."""
-
-    def __init__(self) -> None:
-        pass
-
-    async def dial(self) -> Pipe:
-        raise NotImplementedError
-
-    def usage(self) -> Usage:
-        return Usage()
-
-
-class Wire(Connection):
-    """Unlike a pipe, it is not dialled again: if it is cut, its calls fail."""
+class WebSocketConnection(Connection):
+    """Unlike a pipe, it does not reconnect: if it is cut, its calls fail. `on_status` gets the server's updates."""
 
     slack = 30.0  # The server holds the agent to its own deadline.
 
-    def __init__(self, socket: ClientConnection, on_news: Callable[[encoding.Fields], None]) -> None:
-        super().__init__({})
-        self._socket, self._on_news = socket, on_news
+    def __init__(self, socket: ClientConnection, on_status: Callable[[encoding.Fields], None]) -> None:
+        super().__init__()
+        self._socket, self._on_status = socket, on_status
         self._unsent: asyncio.Queue[bytes | str] = asyncio.Queue()  # Flow control bounds it.
-        self.set_paused(False)
-        self._greet()
-        self.serving = asyncio.create_task(self._carry())
+        self.set_clock_running(True)
+        self._send_hello(None)
+        self.serving = asyncio.create_task(self._serve())
 
-    def set_paused(self, is_paused: bool) -> None:
-        """Timeouts stand still meanwhile."""
-        if is_paused and self._cut_at is None:
-            self._cut_at = time.monotonic()
-        elif not is_paused and self._cut_at is not None:
-            self._time_cut, self._cut_at = self._time_cut + time.monotonic() - self._cut_at, None
+    def report_busy(self, is_busy: bool) -> None:
+        self._unsent.put_nowait(json.dumps({"busy": is_busy}))
 
-    def say(self, fields: encoding.Fields) -> None:
-        self._unsent.put_nowait(json.dumps(fields))
-
-    def _flush(self) -> None:
-        self._flush_due = False
-        link = self._session.link
-        outgoing, link.outgoing = link.outgoing, bytearray()
-        for start in range(0, 0 if self.failed else len(outgoing), _PIECE):
-            self._unsent.put_nowait(bytes(outgoing[start : start + _PIECE]))
+    def _write(self, data: bytearray) -> None:
+        for start in range(0, 0 if self.failed else len(data), _PIECE):
+            self._unsent.put_nowait(bytes(data[start : start + _PIECE]))
 
     def fail(self, error: SandboxGone) -> SandboxGone:
         if not self.failed:
             self._unsent.put_nowait("")
         return super().fail(error)
 
-    async def _carry(self) -> None:
+    async def _serve(self) -> None:
         try:
             with suppress(WebSocketException, OSError):
-                await tasks.until_one_ends(self._listen(), self._speak())
+                await tasks.until_one_ends(self._receive(), self._send())
         except WireError as error:
             self.fail(protocol_error(error))
         finally:
-            cause = f"the connection to the server was cut{self._why()}"
+            cause = ": ".join(filter(None, ["the connection to the server was cut", self._socket.close_reason]))
             self.fail(ServerUnreachable(cause, "The sandbox may still be running. A later call connects again."))
             await self._socket.close()
 
-    def _why(self) -> str:
-        return f": {self._socket.close_reason}" if self._socket.close_reason else ""
-
-    async def _speak(self) -> None:
+    async def _send(self) -> None:
         while message := await self._unsent.get():
-            with suppress(WebSocketException):  # What the server said last may say why.
+            with suppress(WebSocketException):  # The server's last message may still explain why.
                 await self._socket.send(message)
 
-    async def _listen(self) -> None:
+    async def _receive(self) -> None:
         async for message in self._socket:
             if isinstance(message, bytes):
-                self._take(message)
-                self._heard.set()
+                self._on_data(message)
+                self._received.set()
             elif "stream" not in (fields := json.loads(message)):
-                self._on_news(fields)
+                self._on_status(fields)
             elif stream := self._streams.get(fields["stream"]):
-                stream.inbox.put_nowait(encoding.error_from(fields))
-                stream.on_failure()
+                stream.fail(encoding.error_from(fields))
 
     async def close(self, reason: SandboxGone) -> None:
         self.fail(reason)

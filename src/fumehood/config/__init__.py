@@ -1,27 +1,8 @@
-"""Configuration."""
+"""Configuration as plain values: the host's, the server's, and a sandbox's options."""
 
-from fumehood.config.loading import (
-    _ARGUMENTS_ONLY,
-    CHECKS,
-    DOCKER,
-    ROOM_FOR_DOCKER,
-    Settings,
-    from_flags,
-    is_a_tenants,
-    load,
-    runs_docker,
-    with_room_for_the_image,
-)
+from fumehood.config.host import HostConfig
+from fumehood.config.loading import Config, from_flags, load
+from fumehood.config.options import SandboxOptions
+from fumehood.config.server import ServerConfig
 
-__all__ = [
-    "CHECKS",
-    "DOCKER",
-    "ROOM_FOR_DOCKER",
-    "_ARGUMENTS_ONLY",
-    "Settings",
-    "from_flags",
-    "is_a_tenants",
-    "load",
-    "runs_docker",
-    "with_room_for_the_image",
-]
+__all__ = ["Config", "HostConfig", "SandboxOptions", "ServerConfig", "from_flags", "load"]

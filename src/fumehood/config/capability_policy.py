@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from fumehood.config import options
+from fumehood.config.options import OPTIONS
 from fumehood.model import checks, text
 from fumehood.model.checks import Check
 from fumehood.model.errors import InvalidInput
@@ -18,7 +18,7 @@ KEY_PREFIXES = ("ssh-", "-----BEGIN")
 
 @dataclass(frozen=True, kw_only=True)
 class CapabilityPolicy:
-    """What the operator lets capabilities have, whatever they declare. `docs/capabilities.md` has each field."""
+    """The most that a capability may have, whatever it declares. `docs/capabilities.md` has each field."""
 
     trusted_keys: Sequence[str | os.PathLike[str]] = ()
     files: Sequence[str | os.PathLike[str]] = ()
@@ -67,12 +67,12 @@ _CHECKS: dict[str, Check] = {
     "builds": checks.switch,
     "backends": _each(checks.word),
     "timeout": checks.seconds,
-    **{name: options.CHECKS[name] for name in ("cpus", "memory_mib", "disk_mib", "max_processes")},
+    **{name: OPTIONS[name].check for name in ("cpus", "memory_mib", "disk_mib", "max_processes")},
 }
 
 
 def from_config(table: object) -> CapabilityPolicy:
-    """A table, or the same as JSON in a variable."""
+    """Make a policy from a table in the config file, or from the same as JSON in a variable."""
     if isinstance(table, CapabilityPolicy):
         return table
     with suppress(ValueError):

@@ -1,120 +1,191 @@
-"""The options of a sandbox, and the check that each must pass wherever it was written."""
+"""The options of a sandbox. To add one, declare it here and run `make generate`."""
 
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Literal, TypedDict, get_args
+from typing import Any, Literal, Self, get_args
 
-from fumehood.model import checks
-from fumehood.model.checks import Check
+from fumehood.config.fields import Flag, Scope, declared, option
+from fumehood.model import checks, image_spec
 from fumehood.model.image_spec import Image
 from fumehood.model.policy import Network
 from fumehood.model.result import Isolation
 from fumehood.model.text import MIB
-from fumehood.model.values import InputFiles, Mount, OnOutput, Stdin
+from fumehood.model.values import Mount
+
+DOCKER = "@docker"
+DOCKER_DEFAULTS: dict[str, Any] = {"memory_mib": 1024, "disk_mib": 4096, "max_processes": 4096}
 
 
-class SandboxArguments(TypedDict, total=False):
-    """`Options` as keyword arguments. One that is missing or None comes from the settings."""
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SandboxOptions:
+    backend: str = option(
+        "auto",
+        checks.word,
+        "The backend to use: auto, firecracker, qemu, gvisor, process, wasm, or a plugin's name.",
+        Flag("sandbox", "NAME"),
+        scope="machine",
+    )
+    isolation: tuple[Isolation, ...] = option(
+        get_args(Isolation),
+        checks.isolation,
+        "The kinds of boundary to accept. `vm` means hardware virtualization.",
+        Flag("sandbox", "KIND[,KIND]"),
+        default_text="any",
+        accepts="Isolation | Sequence[Isolation]",
+        scope="machine",
+    )
+    image: str | Image | None = option(
+        None,
+        image_spec.name_or_spec,
+        "The image, such as `@node` or `python:3.13-slim`. The library also takes an `Image` to build.",
+        Flag("sandbox", "NAME"),
+        default_text="the language's, or @python",
+    )
+    cpus: int = option(1, checks.cpus, "The number of CPUs, from 1 to 32.", Flag("sandbox", "N"), scope="machine")
+    memory_mib: int = option(
+        256,
+        checks.memory_mib,
+        "The memory in MiB, at least 128.",
+        Flag("sandbox", "SIZE", ("-m", "--memory")),
+        scope="machine",
+    )
+    disk_mib: int = option(
+        1024,
+        checks.disk_mib,
+        "The room in MiB for everything that the sandbox writes, at least 16.",
+        Flag("sandbox", "SIZE", ("--disk",)),
+        scope="machine",
+    )
+    max_processes: int = option(
+        512, checks.process_count, "The limit on processes and threads.", Flag("sandbox", "N"), scope="machine"
+    )
+    cold: bool = option(False, checks.switch, "Boot the sandbox instead of cloning a template.", Flag("sandbox"))
+    fuel: int | None = option(
+        None,
+        checks.whole_number(1, (1 << 63) - 1),
+        "Roughly how many instructions a WebAssembly module may run.",
+        Flag("run", "N"),
+        default_text="no limit",
+        in_config=False,
+    )
+    max_output_bytes: int = option(
+        10 * MIB,
+        checks.byte_count,
+        "How much of each output stream is kept. The program runs on, and the rest is dropped.",
+        Flag("run", "SIZE", ("--max-output",)),
+        default_text="10 MiB",
+        scope="call",
+    )
+    max_collect_bytes: int = option(
+        100 * MIB,
+        checks.byte_count,
+        "The limit on the total size of the collected files.",
+        Flag("run", "SIZE", ("--max-collect",)),
+        default_text="100 MiB",
+        scope="call",
+    )
+    max_collect_files: int = option(
+        10_000,
+        checks.file_count,
+        "The limit on the number of collected files, and on the directories that they are in.",
+        Flag("run", "N"),
+        scope="call",
+    )
+    env: Mapping[str, str] = option(
+        dict,
+        checks.env,
+        "Environment variables to add. With the arguments, they may take 128 KiB each and 1.5 MiB in all.",
+        scope="call",
+        in_config=False,
+    )
+    user: str | None = option(
+        None,
+        checks.user,
+        "The user that runs commands, as `USER` or `USER:GROUP`, each a name or a number.",
+        Flag("user", "USER[:GROUP]", ("-u", "--user")),
+        default_text="the image's, or root",
+        accepts="str | int",
+        scope="call",
+    )
+    workspace: Path | None = option(
+        None,
+        checks.host_path,
+        "A host directory to copy into the working directory, without the files that git would ignore.",
+        Flag("workspace", "DIR"),
+        accepts="str | os.PathLike[str]",
+        in_config=False,
+        in_http=False,  # A client copies its workspace over the wire.
+    )
+    ignore: tuple[str, ...] = option(
+        (),
+        checks.patterns,
+        "More patterns to leave out of the workspace, written as in `.gitignore`.",
+        accepts="Sequence[str]",
+        in_config=False,
+        in_http=False,
+    )
+    mounts: tuple[Mount, ...] = option(
+        (), checks.mounts, "Host directories and volumes to mount.", accepts="Sequence[Mount]", in_config=False
+    )
+    network: Network | None = option(None, checks.network, "What the sandbox may connect to.", in_config=False)
+    lifetime: float | None = option(
+        None,
+        checks.seconds,
+        "Seconds until the sandbox expires, whatever it is doing.",
+        Flag("live", "TIME"),
+        scope="live",
+        in_config=False,
+    )
+    idle_timeout: float | None = option(
+        None,
+        checks.seconds,
+        "Seconds with no call in progress until the sandbox expires. A spawned process counts as a call only while "
+        "something waits for it or reads its output.",
+        Flag("live", "TIME"),
+        scope="live",
+        in_config=False,
+    )
+    on_expiry: Literal["close", "pause"] = option(
+        "close",
+        checks.on_expiry,
+        "Whether to `close` or `pause` a sandbox that expires. Both limits start again when it is resumed.",
+        Flag("live", "ACTION"),
+        scope="live",
+        in_config=False,
+    )
 
-    backend: str | None
-    isolation: Isolation | Sequence[Isolation] | None
-    image: "str | Image | None"
-    cpus: int | None
-    memory_mib: int | None
-    disk_mib: int | None
-    max_processes: int | None
-    fuel: int | None
-    max_output_bytes: int | None
-    max_collect_bytes: int | None
-    max_collect_files: int | None
-    env: Mapping[str, str] | None
-    user: str | int | None
-    cold: bool | None
-    workspace: str | os.PathLike[str] | None
-    ignore: Sequence[str] | None
-    mounts: Sequence[Mount] | None
-    network: Network | None
+    # The options that were set anywhere. A backend that cannot enforce one of these must refuse it.
+    explicit: frozenset[str] = frozenset()
+    # Those of them that the call itself set, rather than a variable or the config file.
+    from_call: frozenset[str] = frozenset()
+
+    def replace(self, **values: Any) -> Self:
+        """Return a copy with other values, which are not checked."""
+        return dataclasses.replace(self, **values)
+
+    def with_arguments(self, arguments: Mapping[str, Any]) -> Self:
+        """Check a call's arguments and put them over these options. An argument of None counts as absent."""
+        values = checked(arguments)
+        options = self.replace(**values, explicit=self.explicit.union(values), from_call=frozenset(values))
+        if not options.runs_docker:
+            return options
+        return options.replace(**{name: DOCKER_DEFAULTS[name] for name in DOCKER_DEFAULTS.keys() - options.explicit})
+
+    @property
+    def runs_docker(self) -> bool:
+        return (self.image._base if isinstance(self.image, Image) else self.image) == DOCKER
 
 
-class LiveArguments(SandboxArguments, total=False):
-    """The keyword arguments of `Sandbox` and `Pool`."""
-
-    lifetime: float | None
-    idle_timeout: float | None
-    on_expiry: Literal["close", "pause"] | None
+OPTIONS = declared(SandboxOptions)
 
 
-class _ProgramArguments(TypedDict, total=False):
-    """A `timeout` of None means that there is none."""
-
-    stdin: Stdin | None
-    files: InputFiles | None
-    collect: str | Sequence[str] | None
-    cwd: str | None
-    timeout: float | None
-    on_output: OnOutput | None
+def names(*scopes: Scope) -> list[str]:
+    """Return the names of the options that have one of these scopes."""
+    return [name for name, each in OPTIONS.items() if each.scope in scopes]
 
 
-class RunArguments(SandboxArguments, _ProgramArguments, total=False):
-    """The keyword arguments of `run` and `exec`."""
-
-
-class CallArguments(_ProgramArguments, total=False):
-    """Those of a `Sandbox`'s or a `Pool`'s `run` and `exec`."""
-
-    env: Mapping[str, str] | None
-    user: str | int | None
-    max_output_bytes: int | None
-    max_collect_bytes: int | None
-    max_collect_files: int | None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    backend: str = "auto"
-    isolation: tuple[Isolation, ...] = get_args(Isolation)
-    image: "str | Image | None" = None
-    cpus: int = 1
-    memory_mib: int = 256
-    disk_mib: int = 1024
-    max_processes: int = 512
-    fuel: int | None = None
-    max_output_bytes: int = 10 * MIB
-    max_collect_bytes: int = 100 * MIB
-    max_collect_files: int = 10_000
-    env: Mapping[str, str] = field(default_factory=dict)
-    user: str | None = None
-    cold: bool = False
-    workspace: Path | None = None
-    ignore: tuple[str, ...] = ()
-    mounts: tuple[Mount, ...] = ()
-    network: Network | None = None
-    lifetime: float | None = None
-    idle_timeout: float | None = None
-    on_expiry: str = "close"
-
-
-CHECKS: dict[str, Check] = {
-    "backend": checks.word,
-    "isolation": checks.isolation,
-    "cpus": checks.whole_number(1, 32),
-    "memory_mib": checks.size(128 * MIB, 1 << 40, MIB),
-    "disk_mib": checks.size(16 * MIB, 1 << 40, MIB),
-    "max_processes": checks.whole_number(1, 1 << 22),
-    "fuel": checks.whole_number(1, (1 << 63) - 1),
-    "max_output_bytes": checks.size(0, 1 << 40),
-    "max_collect_bytes": checks.size(0, 1 << 40),
-    "max_collect_files": checks.whole_number(0, 1 << 30),
-    "env": checks.env,
-    "user": checks.user,
-    "cold": checks.switch,
-    "workspace": checks.host_path,
-    "ignore": checks.patterns,
-    "mounts": checks.mounts,
-    "network": checks.network,
-    "lifetime": checks.seconds,
-    "idle_timeout": checks.seconds,
-    "on_expiry": checks.on_expiry,
-}
+def checked(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the sandbox options among `arguments` in their canonical form, without those that are None."""
+    given = ((name, value) for name, value in arguments.items() if name in OPTIONS and value is not None)
+    return {name: checks.checked(name, OPTIONS[name].check, value) for name, value in given}

@@ -1,38 +1,75 @@
-"""The settings of a server, and whose a sandbox on one is."""
+"""The configuration of `fumehood serve`."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from fumehood.config.fields import Flag, option
+from fumehood.model import checks
+from fumehood.model.policy import Network, addresses
 from fumehood.model.text import MIB
 
 
+def _domain(value: object) -> str:
+    with suppress(ValueError):
+        if isinstance(name := addresses.parse_host(checks.word(value)), str):
+            return name
+    raise ValueError("a name such as sandboxes.example.net")
+
+
 @dataclass(frozen=True, kw_only=True)
-class ServerOptions:
-    listen_host: str = "127.0.0.1"
-    listen_port: int = 8470
-    tls_certificate: Path | None = None
-    tls_key: Path | None = None
-    insecure_http: bool = False
-    database_url: str | None = None
-    port_domain: str = "localhost"
-    allow_weak_isolation: bool = False
-    unsafe_emulated_labs: bool = False
-    tenant_backends: tuple[str, ...] = ()
-    tenant_allow: tuple[str, ...] = ("*",)
-    tenant_deny: tuple[str, ...] = ()
-    host_sandboxes: int = 512
-    host_memory_mib: int | None = None
-    queue_timeout: float = 30.0
-    max_request_bytes: int = 32 * MIB
-
-
-@dataclass(eq=False)
-class Tenancy:
-    """`directory` names the tenant's part of the store. With none, that is the library's own.
-
-    Unless it `is_operator`, it fetches images only from where the operator lets tenants connect, and as nobody.
-    """
-
-    directory: str | None
-    max_stored_bytes: int | None = None
-    is_operator: bool = False
+class ServerConfig:
+    listen_host: str = option(
+        "127.0.0.1",
+        checks.listening_address,
+        "The address to listen on. Any but loopback needs TLS, or `insecure_http`.",
+        Flag("serve", "ADDRESS", ("--host",)),
+    )
+    listen_port: int = option(
+        8470, checks.whole_number(0, 65535), "The port, or 0 for any that is free.", Flag("serve", "PORT", ("--port",))
+    )
+    tls_certificate: Path | None = option(
+        None, checks.config_path, "A certificate chain in PEM, read at the start.", Flag("serve", "FILE")
+    )
+    tls_key: Path | None = option(None, checks.config_path, "The certificate's key, in PEM.", Flag("serve", "FILE"))
+    insecure_http: bool = option(
+        False, checks.switch, "Listen beyond loopback without TLS, behind a proxy that provides it.", Flag("serve")
+    )
+    database_url: str | None = option(
+        None,
+        checks.word,
+        "A `postgresql://` URL. It needs the `postgres` extra, and each server needs a database of its own.",
+        Flag("serve", "URL", ("--database",)),
+        default_text="SQLite, in the home",
+    )
+    port_domain: str = option("localhost", _domain, "The domain under which sandboxes' ports get their host names.")
+    allow_weak_isolation: bool = option(
+        False, checks.switch, "Let several tenants share a server that offers `emulated` or `process`.", Flag("serve")
+    )
+    unsafe_emulated_labs: bool = option(
+        False, checks.switch, "Let labs run on emulated QEMU. This is for development only.", Flag("serve")
+    )
+    tenant_backends: tuple[str, ...] = option((), checks.words, "Other backends that a request may name.")
+    tenant_allow: tuple[str, ...] = option(
+        ("*",),
+        checks.allow_rules,
+        "Each rule that a tenant allows must lie within one of these. Builds and pulls are held to them too.",
+        default_text="any public host",
+    )
+    tenant_deny: tuple[str, ...] = option(
+        (),
+        lambda value: tuple(Network(deny=checks.words(value)).deny),
+        "Deny rules that are added to every tenant's sandboxes, builds and pulls.",
+    )
+    host_sandboxes: int = option(512, checks.whole_number(1, 1 << 20), "The host is full at this many sandboxes.")
+    host_memory_mib: int | None = option(
+        None,
+        checks.memory_mib,
+        "The host is full when its sandboxes have this much memory. On a cluster, Ray counts it unless this is set.",
+        default_text="80% of the memory",
+    )
+    queue_timeout: float = option(30.0, checks.seconds, "Seconds that a request waits for room.")
+    max_request_bytes: int = option(32 * MIB, checks.byte_count, "The limit on a JSON body.", default_text="32 MiB")
+    ray_address: str | None = option(
+        None, checks.word, "Put sandboxes on the nodes of this Ray cluster.", Flag("serve", "ADDRESS", ("--ray",))
+    )

@@ -1,4 +1,4 @@
-"""What works on this host, why the rest does not, and what mends it."""
+"""What works on this host, why the rest does not, and how to fix it."""
 
 import os
 import platform
@@ -6,11 +6,12 @@ import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from fumehood import backends
 from fumehood._util import programs
-from fumehood.backends import features
+from fumehood.backends import features, selection
+from fumehood.backends.base import MachineBackend
+from fumehood.backends.context import Choice, Context, Declaration
 from fumehood.backends.host import cgroups, jail, probe
-from fumehood.config import Settings
+from fumehood.config import Config
 from fumehood.images import image, runtime
 from fumehood.model import text
 from fumehood.model.errors import BackendUnavailable, FumehoodError, StoreError
@@ -33,7 +34,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class BackendFinding(Finding):
-    """`limits` says what keeps each for this user, if the backend works. None is for one that nothing keeps."""
+    """`limits` says what enforces each limit for this user, if the backend works. None means that nothing does."""
 
     automatic: bool = False
     limits: dict[str, str | None] = field(default_factory=dict)
@@ -52,21 +53,26 @@ class Report:
         return self.backend is not None and all(finding.ok for finding in self.checks if finding.required)
 
 
-def examine(settings: Settings) -> Report:
-    is_linux = settings.backend in ("auto", *(each.name for each in backends.BUILT_IN if "image" in each.features))
+def examine(config: Config) -> Report:
+    is_linux = config.options.backend in (
+        "auto",
+        *(each.name for each in selection.BUILT_IN if "image" in each.features),
+    )
     checks = [
         Finding("host", True, f"{platform.system()} {platform.release()} on {platform.machine()}", required=True),
         _finding("kvm", _kvm),
-        _finding("jail", lambda: _jail(settings), required=is_linux),
+        _finding("jail", lambda: _jail(config), required=is_linux),
         _finding("cgroups", _cgroups),
-        _finding("netd", lambda: _netd(settings)),
-        _finding("store", lambda: _store(settings), required=True),
-        _finding("images", lambda: _images(settings), required=is_linux),
+        _finding("netd", lambda: _netd(config)),
+        _finding("store", lambda: _store(config), required=True),
+        _finding("images", lambda: _images(config), required=is_linux),
     ]
-    candidates = [_backend(declaration, settings) for declaration in backends.BUILT_IN]
-    candidates += [_plugin(name, settings) for name in backends.plugin_names()]
+    candidates = [_backend(declaration, config) for declaration in selection.BUILT_IN]
+    candidates += [_plugin(name, config) for name in selection.plugin_names()]
     try:
-        chosen = backends.choose(settings, backends.named(settings.backend)[0].kind_of_program).declaration
+        chosen = selection.choose(
+            Context(config.host), config.options, selection.named(config.options.backend)[0].kind_of_program
+        ).declaration
     except FumehoodError as error:
         checks.append(Finding("choice", False, error.cause.splitlines()[0].rstrip(":"), error.hint, required=True))
         return Report(checks, candidates, None, None, _advice(None))
@@ -80,20 +86,21 @@ def _finding(name: str, check: Callable[[], str], *, required: bool = False) -> 
         return Finding(name, False, error.cause, error.hint, required)
 
 
-def _backend(declaration: backends.Declaration, settings: Settings) -> BackendFinding:
+def _backend(declaration: Declaration, config: Config) -> BackendFinding:
     try:
-        choice = backends.Choice(declaration, declaration.create(settings))
+        choice = Choice(declaration, declaration.create(Context(config.host), config.options))
         detail = choice.backend.describe()
     except FumehoodError as error:
         return BackendFinding(str(declaration), False, error.cause, error.hint, automatic=declaration.automatic)
-    kept = declaration.features - set(choice.unenforced)
-    limits = {name: choice.backend.keeper(name) if name in kept else None for name in features.LIMITS}
+    kept = declaration.features - set(choice.info.unenforced)
+    enforcer = backend.enforcer if isinstance(backend := choice.backend, MachineBackend) else backend.keeper
+    limits = {name: enforcer(name) if name in kept else None for name in features.LIMITS}
     return BackendFinding(str(declaration), True, detail, automatic=declaration.automatic, limits=limits)
 
 
-def _plugin(name: str, settings: Settings) -> BackendFinding:
+def _plugin(name: str, config: Config) -> BackendFinding:
     try:
-        return _backend(backends.load_plugin(name), settings)
+        return _backend(selection.load_plugin(name), config)
     except FumehoodError as error:
         return BackendFinding(name, False, error.cause, error.hint)
 
@@ -103,9 +110,9 @@ def _kvm() -> str:
     return "hardware virtualization works"
 
 
-def _jail(settings: Settings) -> str:
-    jail.check(settings, kvm=False)
-    if settings.unsafe_no_jail:
+def _jail(config: Config) -> str:
+    jail.check(config.host, kvm=False)
+    if config.host.unsafe_no_jail:
         return "NONE, because unsafe_no_jail is set"
     return "namespaces, and a uid for each VMM" if jail.privileged() else "unprivileged namespaces"
 
@@ -116,35 +123,35 @@ def _cgroups() -> str:
     return f"version {cgroups.parents()['memory'].version}, under {cgroups.parents()['memory'].path}"
 
 
-def _netd(settings: Settings) -> str:
-    client.check(settings.netd_socket)
-    return f"routed mode has its service at {settings.netd_socket}"
+def _netd(config: Config) -> str:
+    client.check(config.host.netd_socket)
+    return f"routed mode has its service at {config.host.netd_socket}"
 
 
-def _store(settings: Settings) -> str:
-    if settings.home.exists():
-        Store(settings.home)
-    existing = nearest_existing(settings.home)
+def _store(config: Config) -> str:
+    if config.host.home.exists():
+        Store(config.host.home)
+    existing = nearest_existing(config.host.home)
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise StoreError(f"cannot write to {existing}", "Set FUMEHOOD_HOME to a directory of your own.")
     free = shutil.disk_usage(existing).free
-    if free < _ROOM_TO_BUILD and not is_built(settings):
+    if free < _ROOM_TO_BUILD and not is_built(config):
         raise StoreError(
-            f"{settings.home} has {text.format_size(free)} free, and the first build needs 1 GiB",
+            f"{config.host.home} has {text.format_size(free)} free, and the first build needs 1 GiB",
             "Free some space there, or set FUMEHOOD_HOME to another directory.",
         )
-    return f"{settings.home}, {text.format_size(free)} free"
+    return f"{config.host.home}, {text.format_size(free)} free"
 
 
-def is_built(settings: Settings) -> bool:
-    if not os.path.isdir(settings.home):
+def is_built(config: Config) -> bool:
+    if not os.path.isdir(config.host.home):
         return False
-    store = Store(settings.home)
-    return bool(runtime.find(store) and image.find(store, str(settings.image or image.DEFAULT)))
+    store = Store(config.host.home)
+    return bool(runtime.find(store) and image.find(store, str(config.options.image or image.DEFAULT)))
 
 
-def _images(settings: Settings) -> str:
-    built = is_built(settings)
+def _images(config: Config) -> str:
+    built = is_built(config)
     needed = ["mke2fs"] if built else ["mke2fs", "mmdebstrap", "mksquashfs"]
     if missing := [name for name in needed if not programs.find(name)]:
         raise BackendUnavailable(f"not installed: {', '.join(missing)}", programs.install_hint(missing))

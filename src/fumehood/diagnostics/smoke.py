@@ -1,18 +1,21 @@
-"""One sandbox from start to end, with the time that each phase took."""
+"""Runs one sandbox from start to end, and times each phase."""
 
 import itertools
 import time
 from dataclasses import dataclass
 
-from fumehood import backends
+from fumehood.backends import selection
 from fumehood.backends.base import MachineBackend
-from fumehood.config import Settings
+from fumehood.backends.context import Context
+from fumehood.config import SandboxOptions
 from fumehood.model.errors import SandboxGone
+from fumehood.model.result import Result
 from fumehood.sandbox import oneshot
 from fumehood.sandbox.exec import program, runner
 from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.guest import Guest
 from fumehood.sandbox.lifecycle import launch, templates
-from fumehood.storage.store import Store
+from fumehood.sandbox.lifecycle.plan import Plan
 
 _PYTHON = "print(6 * 7)"
 _WASM = r"""(module
@@ -29,23 +32,27 @@ class Report:
     seconds: dict[str, float]
 
 
-async def run(settings: Settings) -> Report:
+async def run(context: Context, options: SandboxOptions) -> Report:
     marks = {"": time.monotonic()}
-    source = _PYTHON if "commands" in backends.named(settings.backend)[0].kind_of_program else _WASM
-    order = ExecRequest(program.from_source(source, None, []), settings, {})
-    if isinstance(backend := order.choice.backend, MachineBackend):
-        store, clones = Store.of(settings), launch.clones(order.choice, settings)
-        spec = await launch.prepare(store, settings)
-        if clones and not settings.placer:  # A node makes its own.
-            await templates.ensure(store, backend, spec, settings)
+    source = _PYTHON if "commands" in selection.named(options.backend)[0].kind_of_program else _WASM
+    request = ExecRequest(program.from_source(source, None, []), options, {})
+    plan = Plan.choose(context, options, request.needs)
+
+    async def timed(guest: Guest) -> Result:
+        marks["restore" if launch.clones(plan) else "boot"] = time.monotonic()
+        result = await runner.run(guest, request)
+        marks["run"] = time.monotonic()
+        return result
+
+    if isinstance(plan.choice.backend, MachineBackend):
+        spec = await launch.spec_for(plan.replace(image=await oneshot.resolve_image(plan)))
+        if launch.clones(plan) and not context.placer:  # A node makes its own.
+            await templates.ensure(plan, spec)
         marks["prepare"] = time.monotonic()
-        async with launch.launch(order.choice, settings) as sandbox:
-            marks["restore" if clones else "boot"] = time.monotonic()
-            result = await runner.run(sandbox, order)
-            marks["run"] = time.monotonic()
+        result = await runner.within(launch.launch(plan, spec), timed)
         marks["destroy"] = time.monotonic()
     else:
-        result = await oneshot.run(order)
+        result = await oneshot.run(plan, request)
         marks["run"] = time.monotonic()
     if result.stdout != "42\n":
         raise SandboxGone(f"the test program did not print 42: {result!r}", "Run `fumehood doctor`.")

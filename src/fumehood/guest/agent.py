@@ -15,7 +15,7 @@ from fumehood.guest.loop import Loop
 from fumehood.guest.minimal_imports import signal
 from fumehood.guest.pipe import Pipe
 from fumehood.guest.standby import Standby
-from fumehood.guest.users import Refusal, User
+from fumehood.guest.users import Refusal, User, refusal_message
 from fumehood.guest.workload import Workload
 from fumehood.wire import frames
 from fumehood.wire.frames import Kind, Message
@@ -64,7 +64,7 @@ class Agent:
                     self._on_request(event.stream, event.message)
                 except (Refusal, OSError) as error:
                     log(f"refused a request: {error}")
-                    self._reply(event.stream, {"refused": str(error), "errno": getattr(error, "errno", None)})
+                    self._reply(event.stream, refusal_message(str(error), error))
             elif job := self._streams.get(event.stream):
                 job.handle(event)
                 if not job.stream:  # It was detached, and so outlives the stream.
@@ -158,7 +158,7 @@ class Agent:
 
         workload, operation = self._workload, request["op"]
         if operation not in helpers.TASKS:
-            raise Refusal(f"this agent does not know {operation!r}")
+            raise Refusal(f"this agent does not know {operation!r}", "unknown_operation")
 
         def task(request: Message, user: User) -> None:
             if request.get("confined"):

@@ -9,7 +9,7 @@ from fumehood.guest.exits import Exits
 from fumehood.guest.minimal_imports import signal
 from fumehood.guest.paths import make_directories
 from fumehood.guest.terminal import take_control
-from fumehood.guest.users import Refusal, User
+from fumehood.guest.users import Refusal, User, refusal_message
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire import frames
 from fumehood.wire.frames import Message
@@ -148,8 +148,7 @@ class Child:
             status = 0
         except Exception as error:
             reason = str(error) if isinstance(error, Refusal | OSError) else repr(error)
-            refusal = {"refused": reason[:_MAX_REASON], "errno": getattr(error, "errno", None)}
-            os.write(_REPORT, frames.dump_message(refusal))
+            os.write(_REPORT, frames.dump_message(refusal_message(reason[:_MAX_REASON], error)))
         finally:
             os._exit(status)
 

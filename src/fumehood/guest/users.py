@@ -4,7 +4,15 @@ import os
 
 
 class Refusal(Exception):
-    """A request cannot be met, through no fault of the agent's."""
+    """A request cannot be met, through no fault of the agent's. The host can branch on `code`."""
+
+    def __init__(self, reason: str, code: str | None = None) -> None:
+        super().__init__(reason)
+        self.code = code
+
+
+def refusal_message(reason: str, error: Exception) -> dict[str, object]:
+    return {"refused": reason, "errno": getattr(error, "errno", None), "code": getattr(error, "code", None)}
 
 
 class User:
@@ -15,7 +23,7 @@ class User:
         account = next((row for row in accounts if user in (row[0], row[2])), None)
         if account is None:
             if not user.isdecimal():
-                raise Refusal(f"the image has no user named {user!r}")
+                raise Refusal(f"the image has no user named {user!r}", "no_such_user")
             account = ["", "", user, "0", "", "/"]
         name, _, uid, gid, _, home = account[:6]
         if group:

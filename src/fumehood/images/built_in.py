@@ -4,7 +4,8 @@ from importlib import resources
 from pathlib import Path
 
 from fumehood._util import progress, tasks
-from fumehood.config import DOCKER, Settings
+from fumehood.config import HostConfig
+from fumehood.config.options import DOCKER
 from fumehood.images import debian, dedup
 from fumehood.images.configuration import PATH, Configuration
 from fumehood.storage.store import Record, remove_tree
@@ -32,15 +33,15 @@ PACKAGES = {
 }
 
 
-async def build(name: str, disk: Path, settings: Settings) -> Record:
+async def build(name: str, disk: Path, host: HostConfig) -> Record:
     tree = disk.with_name("tree")
     has_account = name in (E2B, E2B_INTERPRETER)
     script = [_script("install.sh"), "install", *(adding_an_account(ACCOUNT) if has_account else ["true"])]
     with progress.step(f"Downloading Debian's packages for {name}") as detail:
-        await debian.unpack(tree, (*_BASE, *PACKAGES[name]), settings, detail)
+        await debian.unpack(tree, (*_BASE, *PACKAGES[name]), host, detail)
     with progress.step(f"Building the image {name}") as detail:
         fakeroot = ["FAKEROOTDONTTRYCHOWN=1", "fakeroot-sysv"]
-        await debian.run_inside(tree, [*fakeroot, "sh", "-c", *script], settings, detail)
+        await debian.run_inside(tree, [*fakeroot, "sh", "-c", *script], host, detail)
         await debian.pack(tree / "image.tar", disk, detail)
         digests = dedup.digests(tree)
         await tasks.in_thread(remove_tree, tree)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from fumehood._util import programs
 from fumehood._util.progress import Detail
-from fumehood.config import Settings
+from fumehood.config import HostConfig
 from fumehood.images.configuration import PATH
 
 SUITE = "trixie"
@@ -22,7 +22,7 @@ SQUASHFS_OPTIONS = ("-comp", "lz4", "-no-duplicates", "-no-progress", "-quiet")
 READING_BACK = ("-no-progress", "-quiet", "-force", "-pf", os.devnull)
 
 
-async def unpack(tree: Path, packages: Sequence[str], settings: Settings, detail: Detail) -> None:
+async def unpack(tree: Path, packages: Sequence[str], host: HostConfig, detail: Detail) -> None:
     """Unpack `packages` and what they depend on, leaving their archives in the tree's apt cache."""
     await programs.build_with(
         [
@@ -35,7 +35,7 @@ async def unpack(tree: Path, packages: Sequence[str], settings: Settings, detail
             *(f"--include={package}" for package in packages),
             SUITE,
             tree,
-            *([settings.debian_mirror] if settings.debian_mirror else []),
+            *([host.debian_mirror] if host.debian_mirror else []),
         ],
         detail,
         env={"TAR_OPTIONS": "--same-permissions --no-same-owner"},
@@ -44,8 +44,8 @@ async def unpack(tree: Path, packages: Sequence[str], settings: Settings, detail
     )
 
 
-async def run_inside(tree: Path, command: Sequence[str], settings: Settings, detail: Detail) -> None:
-    if settings.unsafe_no_jail and os.geteuid() == 0:
+async def run_inside(tree: Path, command: Sequence[str], host: HostConfig, detail: Detail) -> None:
+    if host.unsafe_no_jail and os.geteuid() == 0:
         # A container that forbids namespaces still lets its root do this.
         for name, minor in (("null", 3), ("urandom", 9)):
             if not (tree / "dev" / name).exists():

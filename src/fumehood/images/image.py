@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from fumehood.config import Settings
+from fumehood.config import HostConfig
 from fumehood.images import built_in, configuration, names
 from fumehood.images.configuration import Configuration
 from fumehood.model import text
@@ -21,32 +21,38 @@ KIND = "images"
 DISK = "root.squashfs"
 
 
-@dataclass(frozen=True)
-class StoredImage:
-    """`id` covers all of it, and `disk_id` its files. `oci` is its whole configuration, unless it is built in.
+@dataclass(frozen=True, kw_only=True)
+class ImageMetadata:
+    """What running a command needs to know about an image. A server sends this much to its clients.
 
-    `mains` are the files in its working directory that a script's usual name would replace.
-    A snapshot stores these fields, so a new one needs a default.
+    `id` covers the files and the configuration. `oci` is the whole configuration, unless the image is built in.
+    `mains` are the files in the working directory that a script's usual name would replace.
     """
 
     name: str
     id: str
-    disk: Path
-    env: dict[str, str]
     user: str
     workdir: str
-    digests: dict[str, str]
-    disk_id: str = ""
+    env: dict[str, str] = field(default_factory=dict)
     oci: dict[str, Any] = field(default_factory=dict)
     mains: list[str] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "disk_id", self.disk_id or self.id)
 
     @cached_property
     def configuration(self) -> Configuration:
         user = "" if self.user == "0" else self.user
         return configuration.from_oci(self.oci) if self.oci else Configuration(dict(self.env), user, self.workdir)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoredImage(ImageMetadata):
+    """An image with its disk, which `disk_id` identifies. Snapshots store these fields, so a new one needs a default."""
+
+    disk: Path
+    digests: dict[str, str]
+    disk_id: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "disk_id", self.disk_id or self.id)
 
 
 def of(entry: Entry) -> StoredImage:
@@ -58,14 +64,14 @@ def from_record(name: str, disk: Path, record: Record) -> StoredImage:
     return StoredImage(name=name, disk=disk, **{key: record[key] for key in kept if key in record})
 
 
-def record_of(settings: Configuration, disk_id: str, digests: dict[str, str], mains: list[str]) -> Record:
+def record_of(config: Configuration, disk_id: str, digests: dict[str, str], mains: list[str]) -> Record:
     """The same files with the same settings have the same id, and so share their templates."""
-    oci = settings.to_oci()
+    oci = config.to_oci()
     configuration.from_oci(oci)  # What is stored must open.
     identity = hashlib.sha256(json.dumps([disk_id, oci], sort_keys=True).encode()).hexdigest()[:16]
-    defaults = {"user": settings.user or "0", "workdir": settings.workdir or "/workspace"}
+    defaults = {"user": config.user or "0", "workdir": config.workdir or "/workspace"}
     files = {"disk_id": disk_id, "digests": digests, "mains": mains}
-    return {"id": identity, "env": settings.env, "oci": oci, **defaults, **files}
+    return {"id": identity, "env": config.env, "oci": oci, **defaults, **files}
 
 
 def find(store: Store, name: str) -> Entry | None:
@@ -80,7 +86,7 @@ def existing(store: Store, name: str) -> Entry:
     raise NotFound(f"there is no image named {name!r} here", text.suggest(name, known) if known else "There is none.")
 
 
-async def ensure(store: Store, name: str, settings: Settings) -> StoredImage:
+async def ensure(store: Store, name: str, host: HostConfig) -> StoredImage:
     """A name that is neither built in nor here is pulled."""
     name = names.canonical(name)
     if name.startswith("@") and name not in built_in.PACKAGES:
@@ -88,12 +94,12 @@ async def ensure(store: Store, name: str, settings: Settings) -> StoredImage:
 
     async def build(directory: Path) -> Record:
         if name.startswith("@"):
-            return await built_in.build(name, directory / DISK, settings)
+            return await built_in.build(name, directory / DISK, host)
         if store.place(KIND, names.directory_of(name)).exists():  # A registry's image of that name may be anyone's.
             raise NotFound(f"the image {name} has lost a file", "Pull, import or build it again.")
         from fumehood.images import importing  # Slow.
 
-        return await importing.pull(name, directory, settings)
+        return await importing.pull(store, name, directory, host)
 
     return of(await store.ensure(KIND, names.directory_of(name), build))
 
@@ -112,7 +118,7 @@ async def give_name(store: Store, image: StoredImage, name: str, source: str) ->
 
 def describe(entry: Entry) -> ImageInfo:
     image = of(entry)
-    settings = image.configuration
+    config = image.configuration
     return ImageInfo(
         name=image.name,
         id=image.id,
@@ -123,8 +129,8 @@ def describe(entry: Entry) -> ImageInfo:
         env=dict(image.env),
         user=image.user,
         workdir=image.workdir,
-        entrypoint=tuple(settings.entrypoint),
-        command=tuple(settings.command),
-        start=tuple(settings.start["command"]) if settings.start else None,
-        labels=dict(settings.labels),
+        entrypoint=tuple(config.entrypoint),
+        command=tuple(config.command),
+        start=tuple(config.start["command"]) if config.start else None,
+        labels=dict(config.labels),
     )

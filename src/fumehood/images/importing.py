@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fumehood._util import progress, tasks
 from fumehood._util.progress import Gauge
-from fumehood.config import Settings
+from fumehood.config import HostConfig
 from fumehood.images import built_in, dedup, gc, image
 from fumehood.images.configuration import Configuration
 from fumehood.images.files import directories, disks, layers
@@ -17,13 +17,13 @@ from fumehood.model.errors import FumehoodError, InvalidInput
 from fumehood.storage.store import Entry, Record, Store
 
 
-async def pull(name: str, directory: Path, settings: Settings, known: Entry | None = None) -> Record:
+async def pull(store: Store, name: str, directory: Path, host: HostConfig, known: Entry | None = None) -> Record:
     """If the registry's is the `known` one, nothing more is fetched."""
-    await tasks.in_thread(gc.sweep, Store.of(settings))
+    await tasks.in_thread(gc.sweep, store)
     with ExitStack() as stack:
 
         def fetch(gauge: Gauge) -> tuple[manifests.Parts | None, str]:
-            top, digest = (source := Pull(name, settings, gauge, stack)).top()
+            top, digest = (source := Pull(store, name, host, gauge, stack)).top()
             return None if known and known.record.get("digest") == digest else manifests.parts(source, top), digest
 
         try:
@@ -36,12 +36,12 @@ async def pull(name: str, directory: Path, settings: Settings, known: Entry | No
             assert known is not None
             os.link(known.path / image.DISK, directory / image.DISK)
             return known.record
-        return await _from_parts(parts, name, directory, settings) | {"source": "registry", "digest": digest}
+        return await _from_parts(parts, name, directory, host) | {"source": "registry", "digest": digest}
 
 
-async def read(path: Path, spool: Path, settings: Settings) -> Tree:
+async def read(path: Path, spool: Path, host: HostConfig) -> Tree:
     """A directory or a tar file, as it stands."""
-    tree = Tree(settings.max_image_bytes)
+    tree = Tree(host.max_image_bytes)
 
     def work(gauge: Gauge) -> None:
         def everything(_: str) -> tuple[bool, bool]:
@@ -60,29 +60,29 @@ async def read(path: Path, spool: Path, settings: Settings) -> Tree:
     return tree
 
 
-async def from_tree(tree: Tree, name: str, select: str | None, directory: Path, settings: Settings) -> Record:
+async def from_tree(tree: Tree, name: str, select: str | None, directory: Path, host: HostConfig) -> Record:
     """It holds a container image, or else is a root."""
     if parts := layouts.parts(tree, name, select):
-        return await _from_parts(parts, name, directory, settings)
+        return await _from_parts(parts, name, directory, host)
     if select:
         raise InvalidInput("it is a root, with no images to select from", "Leave that out.")
     return await pack(tree, Configuration(), name, directory)
 
 
-async def _from_parts(parts: manifests.Parts, name: str, directory: Path, settings: Settings) -> Record:
-    tree, spool = Tree(settings.max_image_bytes), directory / "layers"
+async def _from_parts(parts: manifests.Parts, name: str, directory: Path, host: HostConfig) -> Record:
+    tree, spool = Tree(host.max_image_bytes), directory / "layers"
     found = await progress.working(f"Verifying {name}", lambda gauge: manifests.unpack(parts, tree, spool, gauge))
     record = await pack(tree, found, name, directory)
     spool.unlink(missing_ok=True)
     return record
 
 
-async def pack(tree: Tree, settings: Configuration, name: str, directory: Path) -> Record:
+async def pack(tree: Tree, config: Configuration, name: str, directory: Path) -> Record:
     def work(gauge: Gauge) -> dict[str, str]:
         disks.pack(tree, directory / image.DISK, gauge)
         return dedup.digests_in(tree)
 
     digests = await progress.working(f"Packing {name}", work)
-    workdir = tree.find(settings.workdir or "/workspace")
+    workdir = tree.find(config.workdir or "/workspace")
     mains = sorted(each for each in (workdir.children if workdir else ()) if each.partition(".")[0] == "main")[:100]
-    return image.record_of(settings, os.urandom(8).hex(), digests, mains) | {"name": name}
+    return image.record_of(config, os.urandom(8).hex(), digests, mains) | {"name": name}

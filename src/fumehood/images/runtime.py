@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fumehood._util import progress, tasks
-from fumehood.config import Settings
+from fumehood.config import HostConfig
 from fumehood.images import debian, dedup, kernel
 from fumehood.model.errors import NotFound
 from fumehood.storage.store import Entry, Record, Store, remove_tree
@@ -55,15 +55,15 @@ def find(store: Store) -> Entry | None:
     return store.find(KIND, NAME)
 
 
-async def ensure(store: Store, settings: Settings) -> Runtime:
+async def ensure(store: Store, host: HostConfig) -> Runtime:
     async def build(directory: Path) -> Record:
         tree = directory / "tree"
         with progress.step("Downloading Debian's kernel") as detail:
-            await debian.unpack(tree, _PACKAGES, settings, detail)
+            await debian.unpack(tree, _PACKAGES, host, detail)
         with progress.step("Building the guest's runtime") as detail:
             (modules,) = (tree / "usr/lib/modules").iterdir()
-            await debian.run_inside(tree, ["depmod", modules.name], settings, detail)
-            await debian.run_inside(tree, ["python3", "-m", "compileall", "-q", "/usr/lib"], settings, detail)
+            await debian.run_inside(tree, ["depmod", modules.name], host, detail)
+            await debian.run_inside(tree, ["python3", "-m", "compileall", "-q", "/usr/lib"], host, detail)
             await tasks.in_thread(_take_boot_files, tree, modules, directory)
             await debian.pack(tree, directory / "runtime.squashfs", detail)
             digests = dedup.digests(tree)
@@ -72,8 +72,8 @@ async def ensure(store: Store, settings: Settings) -> Runtime:
 
     entry = await store.ensure(KIND, NAME, build)
     identity, vmlinux = entry.id, entry.path / "vmlinux"
-    if settings.kernel:
-        own = await _import_kernel(store, settings.kernel)
+    if host.kernel:
+        own = await _import_kernel(store, host.kernel)
         identity, vmlinux = identity + own.id, own.path / "vmlinux"
     disk, early_files = entry.path / "runtime.squashfs", entry.path / "early"
     return Runtime(identity, entry.id, vmlinux, disk, early_files, entry.record["digests"])

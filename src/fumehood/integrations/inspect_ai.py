@@ -20,7 +20,7 @@ from inspect_ai.util import (
 from pydantic import BaseModel, ConfigDict
 
 from fumehood import aio
-from fumehood.model.errors import InvalidInput, SandboxGone, Unsupported
+from fumehood.model.errors import ErrorCode, InvalidInput, SandboxGone, Unsupported, code_of
 from fumehood.model.image_spec import Image
 from fumehood.model.policy import Network
 from fumehood.model.result import Result
@@ -123,7 +123,7 @@ class _Environment(SandboxEnvironment):
         except SandboxGone as error:
             raise SandboxUnavailableError(str(error)) from error
         except InvalidInput as error:
-            if "has no user" not in error.cause:
+            if code_of(error) is not ErrorCode.NO_SUCH_USER:
                 raise
             raise SandboxUserUnsupportedError(error.cause) from error
         if result.timed_out:

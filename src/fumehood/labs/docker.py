@@ -11,16 +11,15 @@ from typing import Any, NamedTuple
 
 from fumehood._util import progress, tasks
 from fumehood._util.progress import Detail
-from fumehood.agent_client import jobs
-from fumehood.agent_client.tcp import TcpStream
-from fumehood.config.options import Options
+from fumehood.agent_client.calls import STDERR, Sink
+from fumehood.agent_client.messages import Command, Exit
+from fumehood.agent_client.sinks import Tail
 from fumehood.images.files.tree import PIECE
 from fumehood.labs.recipe import variable_name
 from fumehood.model import text
 from fumehood.model.errors import Conflict, LabFailed, LimitExceeded
 from fumehood.network.channels import Channel
-from fumehood.sandbox.lifecycle.attach import Guest
-from fumehood.wire.frames import Kind
+from fumehood.sandbox.guest import Guest
 
 TOP = "/lab"
 
@@ -49,25 +48,24 @@ async def file_chunks(path: Path) -> AsyncIterator[bytes]:
 async def perform(
     guest: Guest,
     argv: Sequence[str],
-    sink: jobs.Sink,
+    sink: Sink,
     *,
     env: Mapping[str, str] | None = None,
     stdin: AsyncIterator[bytes] | None = None,
     timeout: float | None = _PATIENCE,
-) -> jobs.Ending:
-    request = {"op": "exec", "argv": list(argv), "user": "0", "cwd": TOP}
-    variables = {"env": jobs.environment(guest, Options(env=env or {}))}
-    return await jobs.perform(guest.connection, request | variables, stdin=stdin, sink=sink, timeout=timeout)
+) -> Exit:
+    command = Command(argv=list(argv), env=guest.environment(env), user="0", cwd=TOP)
+    return await guest.agent.run(command, stdin=stdin, sink=sink, timeout=timeout)
 
 
 async def ask(guest: Guest, title: str, argv: Sequence[str], *, is_shown: bool = True, **options: Any) -> bytes:
     """The output of a command that must succeed. With `is_shown`, its errors are the progress."""
     showing: AbstractContextManager[Detail] = progress.step(title) if is_shown else nullcontext(lambda line: None)
     with showing as detail:
-        answer, tail = bytearray(), jobs.Tail(detail)
+        answer, tail = bytearray(), Tail(detail)
 
         def add(kind: int, data: bytes) -> None:
-            if kind == Kind.STDERR:
+            if kind == STDERR:
                 return tail.add(kind, data)
             answer.extend(data)
             if len(answer) > _MAX_ANSWER:
@@ -158,9 +156,7 @@ class Roster:
 
     @asynccontextmanager
     async def connected(self, guest: Guest, service: str, port: int) -> AsyncIterator[Channel]:
-        if address := (await self.running(guest, service)).address:
-            with guest.connection.open({"op": "connect", "address": address, "port": port}) as stream:
-                if await (channel := TcpStream(stream)).connected() is not None:
-                    yield channel
-                    return
-        raise ConnectionRefusedError
+        if not (address := (await self.running(guest, service)).address):
+            raise ConnectionRefusedError
+        async with guest.agent.connect(port, address) as channel:
+            yield channel

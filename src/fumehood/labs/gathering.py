@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import quote
 
-from fumehood.agent_client import jobs
+from fumehood.agent_client.calls import STDERR
+from fumehood.agent_client.sinks import Tail
 from fumehood.labs import docker
 from fumehood.labs.recipe import Recipe
 from fumehood.model import text
 from fumehood.model.errors import FumehoodError, LimitExceeded
-from fumehood.sandbox.lifecycle.attach import Guest
-from fumehood.wire.frames import Kind
+from fumehood.sandbox.guest import Guest
 
 LOGS = "guest/logs/"
 MAX_PART_BYTES, MAX_BYTES, PATIENCE = 64 << 20, 256 << 20, 300.0
@@ -53,13 +53,13 @@ class Gathering:
                 await self._take(guest, name, ["docker", "cp", f"{each.id}:{path}", "-"])
 
     async def _take(self, guest: Guest, name: str, argv: Sequence[str]) -> None:
-        tail, most = jobs.Tail(lambda line: None), min(MAX_PART_BYTES, self._left)
+        tail, most = Tail(), min(MAX_PART_BYTES, self._left)
         self.parts[name] = path = self._directory / f"part-{len(self.parts)}-{len(self.missing)}"
         self.missing[name] = "it was cut short"
         with path.open("wb") as file:
 
             def add(kind: int, data: bytes) -> None:
-                if kind == Kind.STDERR:
+                if kind == STDERR:
                     return tail.add(kind, data)
                 self._left -= (kept := file.write(data[: most - file.tell()]))
                 if kept < len(data):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from fumehood.labs import docker
 from fumehood.model import checks
 from fumehood.model.errors import InvalidInput, LabFailed, Unsupported
-from fumehood.sandbox.lifecycle.attach import Guest
+from fumehood.sandbox.guest import Guest
 
 MAX_SERVICES = 64
 

@@ -6,7 +6,7 @@ import stat
 import tarfile
 from pathlib import Path
 
-from fumehood.agent_client.listing import Status
+from fumehood.agent_client.messages import FileStatus
 from fumehood.model import text
 from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound
 from fumehood.sandbox.fs import inputs
@@ -37,10 +37,10 @@ def pack(top: Path) -> bytes:
     try:
         with tarfile.open(fileobj=packed, mode="w") as archive:
             while pending:
-                ignore.learn((directory := pending.pop()).relative_to(top).as_posix())
+                ignore.read_rules((directory := pending.pop()).relative_to(top).as_posix())
                 for path in sorted(directory.iterdir()):
                     name, status = path.relative_to(top).as_posix(), path.lstat()
-                    if ignore.keeps(name, Status(status.st_mode, 0, 0)):
+                    if ignore.keeps(name, FileStatus(status.st_mode, 0, 0)):
                         member = _member(top, name, status)
                         if (count := count + 1) > MAX_FILES or (size := size + member.size) > MAX_BYTES:
                             raise too_large()

@@ -9,7 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from fumehood._util import progress, tasks
-from fumehood.agent_client import jobs
+from fumehood.agent_client.calls import transfer_timeout
+from fumehood.agent_client.sinks import Tail
 from fumehood.images.files import archives
 from fumehood.images.files.tree import Tree, walk
 from fumehood.images.image import StoredImage
@@ -20,7 +21,7 @@ from fumehood.labs.recipe import Step
 from fumehood.labs.repository import Blueprint
 from fumehood.model import text
 from fumehood.model.errors import Conflict, LabFailed
-from fumehood.sandbox.lifecycle.attach import Guest
+from fumehood.sandbox.guest import Guest
 from fumehood.storage.store import Entry, remove_tree
 
 _PINS = "/run/fumehood-images.json"
@@ -70,7 +71,7 @@ async def _load(guest: Guest, image: StoredImage, scratch: Path) -> None:
         await progress.working(
             f"Unpacking {image.name}", lambda gauge: exporting.fill(archive, image, scratch, gauge, is_compressed=False)
         )
-        patience = 300 + jobs.patience(sum(node.size for _, node in walk(archive.root)), 0)
+        patience = 300 + transfer_timeout(sum(node.size for _, node in walk(archive.root)), 0)
         await docker.ask(guest, f"Loading {image.name}", ["docker", "load"], stdin=chunks(), timeout=patience)
     finally:
         await tasks.in_thread(remove_tree, scratch)
@@ -102,7 +103,7 @@ async def _failure_of(guest: Guest, roster: Roster, check: Step) -> str | None:
         return f"port {check.port} of {check.service}"
     assert check.command is not None
     argv, _ = docker.inside(await roster.running(guest, check.service), check.command, {}, user=check.user)
-    tail = jobs.Tail(lambda line: None)
+    tail = Tail()
     status = (await docker.perform(guest, argv, tail.add, timeout=_CHECK_PATIENCE)).status
     return f"a check in {check.service}, which exits with {status}{tail}" if status else None
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, get_args
 
-from fumehood.config import ROOM_FOR_DOCKER, options
+from fumehood.config.options import DOCKER_DEFAULTS, OPTIONS
 from fumehood.labs.values import Kind
 from fumehood.model import checks, text
 from fumehood.model.checks import Check
@@ -41,8 +41,8 @@ class Step(NamedTuple):
 class Recipe:
     description: str = ""
     cpus: int = 1
-    memory_mib: int = ROOM_FOR_DOCKER["memory_mib"]
-    disk_mib: int = ROOM_FOR_DOCKER["disk_mib"]
+    memory_mib: int = DOCKER_DEFAULTS["memory_mib"]
+    disk_mib: int = DOCKER_DEFAULTS["disk_mib"]
     lifetime: float = 3600.0
     ready_timeout: float = 600.0
     variables: dict[str, str] = field(default_factory=dict)
@@ -180,7 +180,7 @@ def _time(value: object) -> float:
 
 _CHECKS: dict[str, Check] = {
     "description": _line,
-    **{name: options.CHECKS[name] for name in ("cpus", "memory_mib", "disk_mib")},
+    **{name: OPTIONS[name].check for name in ("cpus", "memory_mib", "disk_mib")},
     "lifetime": _time,
     "ready_timeout": _time,
     "variables": _variables,

@@ -9,9 +9,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from fumehood import backends
 from fumehood._util import tasks
-from fumehood.config import DOCKER, Settings
+from fumehood.backends.context import Context
+from fumehood.config import SandboxOptions
+from fumehood.config.options import DOCKER
 from fumehood.images import image, names
 from fumehood.images.configuration import Configuration
 from fumehood.images.image import StoredImage
@@ -23,9 +24,10 @@ from fumehood.model import text
 from fumehood.model.errors import FumehoodError, InvalidInput, NotFound
 from fumehood.model.image_spec import Image
 from fumehood.model.values import checked_name
+from fumehood.sandbox import oneshot
 from fumehood.sandbox.build import builder
 from fumehood.sandbox.lifecycle import templates
-from fumehood.sandbox.lifecycle.local import LocalController
+from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.storage.store import Entry, Record, Store
 
 KIND, ARCHIVE = "recipes", "project.tar"
@@ -112,13 +114,15 @@ async def remove(store: Store, entry: Entry) -> None:
         await tasks.in_thread(templates.forget, store, snapshot_name(entry.path.name))
 
 
-async def add(name: str, project: Project, scratch: Path, settings: Settings, *, shared: bool, builds: bool) -> Entry:
+async def add(
+    context: Context, options: SandboxOptions, name: str, project: Project, scratch: Path, *, shared: bool, builds: bool
+) -> Entry:
     """Without `builds`, a service's Dockerfile is not read, and its image must be in the store."""
-    store = Store.of(settings)
+    store = context.store
     files_digest = await tasks.in_thread(project.write_archive, scratch / ARCHIVE)
     mentioned = project.mentioned_variables()
     defaults = {each: project.recipe.variables[each] for each in mentioned}
-    services = await _read(store, project, scratch / ARCHIVE, defaults, settings)
+    services = await _read(context, options, project, scratch / ARCHIVE, defaults)
     project.recipe.check_services(services)
 
     async def build(service: Service) -> StoredImage:
@@ -128,11 +132,11 @@ async def add(name: str, project: Project, scratch: Path, settings: Settings, *,
         if not (top := scratch / "project").exists():
             await tasks.in_thread(project.unpack, top)
         try:
-            return await builder.build(store, _as_image(service.build, top), settings)
+            return await builder.build(context, options, _as_image(service.build, top))
         except FumehoodError as error:
             raise type(error)(error.cause.replace(f"{top}/", ""), error.hint) from None
 
-    images = await _images(services, build, lambda each: image.ensure(store, each, settings))
+    images = await _images(services, build, lambda each: image.ensure(store, each, context.host))
     blueprint = {"fields": project.fields, "compose_files": project.compose_files, "mentioned": mentioned}
     blueprint |= {"services": _plain(services), "tags": {service: each.name for service, each in images.items()}}
     identity = json.dumps([files_digest, blueprint, [each.id for each in images.values()]], sort_keys=True)
@@ -153,19 +157,13 @@ async def add(name: str, project: Project, scratch: Path, settings: Settings, *,
 
 
 async def _read(
-    store: Store, project: Project, archive: Path, variables: Mapping[str, str], settings: Settings
+    context: Context, options: SandboxOptions, project: Project, archive: Path, variables: Mapping[str, str]
 ) -> dict[str, Service]:
     """Compose needs no daemon for this, so any backend will do."""
-    root = dataclasses.replace(await image.ensure(store, DOCKER, settings), oci=Configuration().to_oci())
-    settings = builder.for_steps(settings, None)
-    controller = LocalController(backends.choose(settings, frozenset({"commands", "live"})), settings, root)
-    await controller.start()
-    try:
-        async with controller.use() as guest:
-            await docker.put_project(guest, archive)
-            return await model.read(guest, project.compose_files, variables)
-    finally:
-        await controller.close()
+    root = dataclasses.replace(await image.ensure(context.store, DOCKER, context.host), oci=Configuration().to_oci())
+    async with oneshot.session(Plan.choose(context, builder.step_options(context, options), image=root)) as guest:
+        await docker.put_project(guest, archive)
+        return await model.read(guest, project.compose_files, variables)
 
 
 async def _images(

@@ -32,10 +32,10 @@ def check_names(given: Iterable[str], arguments: Any) -> None:
 
 
 def checked(name: str, check: Check, value: object, where: str = "") -> Any:
-    """`value` in its canonical form. A check raises ValueError with a description of what it accepts."""
+    """Return `value` in its canonical form, or raise `InvalidInput` with the name of the option."""
     try:
         return check(value)
-    except InvalidInput:  # It has said all that it should, and the value may be a secret.
+    except InvalidInput:  # The message is complete, and must not repeat the value, which may be a secret.
         raise
     except ValueError as error:
         raise InvalidInput(f"{name}{where} cannot be {value!r:.80}", f"It must be {error}.") from None
@@ -116,7 +116,7 @@ def user(value: object) -> str:
 
 
 def env(value: object) -> dict[str, str]:
-    # Raises its own errors, so that none repeats a value, which may be a secret.
+    # These errors never show a value, which may be a secret.
     if not isinstance(value, Mapping):
         raise InvalidInput(f"env cannot be a {type(value).__name__}", "It must map names to values.")
     for name, content in value.items():
@@ -167,7 +167,7 @@ def mounts(value: object) -> tuple[Mount, ...]:
 
 
 def network(value: object) -> Network:
-    if not isinstance(value, Network):  # It is not repeated, since it may hold a secret.
+    if not isinstance(value, Network):  # The error does not show the value, which may hold a secret.
         raise InvalidInput(f"network cannot be a {type(value).__name__}", 'Give Network(allow=["example.com"]).')
     return value
 
@@ -178,6 +178,10 @@ def on_expiry(value: object) -> object:
     return value
 
 
+cpus = whole_number(1, 32)
+memory_mib = size(128 * MIB, 1 << 40, MIB)
+disk_mib = size(16 * MIB, 1 << 40, MIB)
+process_count = whole_number(1, 1 << 22)
 byte_count = size(0, 1 << 40)
 file_count = whole_number(0, 1 << 30)
 
@@ -185,3 +189,20 @@ file_count = whole_number(0, 1 << 30)
 def limit(name: str, given: object, default: int) -> int:
     """Check a call's own `max_bytes` or `max_files`, and fall back on `default` if it has none."""
     return default if given is None else int(checked(name, byte_count if name == "max_bytes" else file_count, given))
+
+
+def config_path(value: object) -> Path:
+    return Path(os.path.abspath(os.path.expanduser(word(value))))
+
+
+def words(value: object) -> tuple[str, ...]:
+    """Accept a list, or text with commas or spaces between its items."""
+    listed = value.replace(",", " ").split() if isinstance(value, str) else value
+    with suppress(ValueError):
+        if isinstance(listed, list):
+            return tuple(word(each).lower() for each in listed)
+    raise ValueError('a list, such as ["registry.example.com:5000"]')
+
+
+def allow_rules(value: object) -> tuple[str, ...]:
+    return tuple(Network(words(value)).allow)

@@ -1,4 +1,4 @@
-"""Values as JSON has them, for `--json` and on both sides of a server. Bytes are in base64."""
+"""Converts values to and from JSON, for `--json` and for both sides of the HTTP API. Bytes are in base64."""
 
 import base64
 import dataclasses
@@ -15,7 +15,7 @@ from fumehood.model.result import ConnectionInfo, Result, Usage
 T = TypeVar("T")
 Fields = dict[str, Any]
 
-# What a client must know of a sandbox's options, whoever made it.
+# The options that the server sends to a client, which may not be the one that created the sandbox.
 SHARED_OPTIONS = (
     "env",
     "user",
@@ -32,12 +32,12 @@ def _plain(value: Any) -> Any:
 
 
 def dumps(value: object, indent: int | None = None) -> str:
-    """In ASCII, so that even a lone surrogate is safe."""
+    """Encode as ASCII, so that even a lone surrogate survives."""
     return json.dumps(value, indent=indent, default=_plain)
 
 
 def made(kind: type[T], fields: Mapping[str, Any]) -> T:
-    """A dataclass. Fields from a later version are left out."""
+    """Make a dataclass from its fields. Those that a later version added are ignored."""
     known = {each.name for each in dataclasses.fields(kind)}  # type: ignore[arg-type]
     return kind(
         **{name: tuple(value) if isinstance(value, list) else value for name, value in fields.items() if name in known}
@@ -49,29 +49,27 @@ def result_fields(result: Result) -> Fields:
 
 
 def result_from(fields: Fields) -> Result:
-    own: Fields = {name: base64.b64decode(fields[name]) for name in ("stdout_bytes", "stderr_bytes")}
-    own["files"] = {name: base64.b64decode(content) for name, content in fields["files"].items()}
-    own["usage"] = made(Usage, fields["usage"])
-    own["connections"] = [made(ConnectionInfo, each) for each in fields["connections"]]
-    return made(Result, fields | own)
+    decoded: Fields = {name: base64.b64decode(fields[name]) for name in ("stdout_bytes", "stderr_bytes")}
+    decoded["files"] = {name: base64.b64decode(content) for name, content in fields["files"].items()}
+    decoded["usage"] = made(Usage, fields["usage"])
+    decoded["connections"] = [made(ConnectionInfo, each) for each in fields["connections"]]
+    return made(Result, fields | decoded)
 
 
 def error_fields(error: FumehoodError) -> Fields:
-    """With the fields of its result, if it has one."""
-    told: Fields = {"type": type(error).__name__, "cause": error.cause, "hint": error.hint}
+    """Encode an error, together with the fields of its result if it has one."""
+    details: Fields = {"type": type(error).__name__, "cause": error.cause, "hint": error.hint}
     if wait := getattr(error, "retry_after", None):
-        told["retry_after"] = wait
-    return {**(result_fields(error.result) if error.result else {}), "ok": False, "error": told}
+        details["retry_after"] = wait
+    return {**(result_fields(error.result) if error.result else {}), "ok": False, "error": details}
 
 
 def error_from(fields: Fields) -> FumehoodError:
-    told = fields["error"]
-    kind = getattr(errors, str(told["type"]), None)
-    error = (kind if isinstance(kind, type) and issubclass(kind, FumehoodError) else FumehoodError)(
-        told["cause"], told["hint"], result=result_from(fields) if "exit_code" in fields else None
-    )
-    if "retry_after" in told:
-        vars(error)["retry_after"] = told["retry_after"]
+    details = fields["error"]
+    kind = errors.PUBLIC.get(str(details["type"]), FumehoodError)
+    error = kind(details["cause"], details["hint"], result=result_from(fields) if "exit_code" in fields else None)
+    if "retry_after" in details:
+        vars(error)["retry_after"] = details["retry_after"]
     return error
 
 
@@ -88,7 +86,7 @@ def network_fields(network: Network | None, *, with_values: bool) -> Fields | No
 def recipe_fields(recipe: Image) -> Fields:
     if not isinstance(recipe._base, str) or any(step[0] == "copy" for step in recipe._steps):
         hint = "Build it on this host, export it, and give the server the archive with import_image."
-        raise Unsupported("a server builds no Dockerfile, and copies no file of this host's", hint)
+        raise Unsupported("a server builds no Dockerfile, and cannot copy files from this host", hint)
     steps = [
         {"start": {"command": given[0] or None, "ready": given[1] or None, "timeout": given[2]}}
         if name == "start"
@@ -108,5 +106,5 @@ def recipe_from(base: str, steps: list[Fields], network: Network | None) -> Imag
                 recipe = getattr(recipe, name)(given)
             case _:
                 hint = 'Each has one of apt, pip, npm, run, env, workdir, user and start, as in {"pip": ["numpy"]}.'
-                raise InvalidInput("a step of the image is unsound", hint)
+                raise InvalidInput("a step of the image is not valid", hint)
     return recipe

@@ -1,28 +1,11 @@
 """fumehood's own failures. A program that fails inside a sandbox gives a `Result` instead."""
 
-from typing import TYPE_CHECKING, TypeVar
+import math
+from typing import TypeVar
 
-if TYPE_CHECKING:
-    from fumehood.model.result import Result
-
-
-class FumehoodError(Exception):
-    """The root of them all. `cause` is what went wrong, `hint` is what to do, and `str()` has both.
-
-    `result` is set if the program had already run, so that its output is not lost.
-    """
-
-    # As a failed `Result`'s, for where `Pool.map` gives one in a result's place.
-    ok = False
-
-    def __init__(self, cause: str, hint: str = "", *, result: "Result | None" = None) -> None:
-        super().__init__(cause, hint)
-        self.cause = cause
-        self.hint = hint
-        self.result = result
-
-    def __str__(self) -> str:
-        return f"{self.cause}\n{self.hint}" if self.hint else self.cause
+from fumehood.model.result import ErrorCode as ErrorCode
+from fumehood.model.result import FumehoodError as FumehoodError
+from fumehood.model.result import ProgramFailed as ProgramFailed
 
 
 class InvalidInput(FumehoodError, ValueError):
@@ -50,7 +33,7 @@ class StoreError(FumehoodError):
 
 
 class LimitExceeded(FumehoodError):
-    """More would come out of the sandbox than the call allows."""
+    """A call would move more bytes or files than its limit allows."""
 
 
 class SandboxGone(FumehoodError):
@@ -74,7 +57,7 @@ class SandboxPaused(FumehoodError):
 
 
 class StillRunning(FumehoodError, TimeoutError):
-    """A wait ended before what it waited for did."""
+    """A wait timed out. What it waited for is still going on."""
 
 
 class AccessDenied(FumehoodError):
@@ -82,7 +65,7 @@ class AccessDenied(FumehoodError):
 
 
 class Conflict(FumehoodError):
-    """A name or an idempotency key is in use for something else."""
+    """A name or an idempotency key is already in use for something else."""
 
 
 class _Overload(FumehoodError):
@@ -90,15 +73,11 @@ class _Overload(FumehoodError):
 
 
 class QuotaExceeded(_Overload):
-    """A tenant or a capability has used all that it may. `retry_after` is when to try again, in seconds."""
+    """A tenant or a capability has used up a quota. `retry_after` is when to try again, in seconds."""
 
 
 class ServerBusy(_Overload):
     """The server's host has no room now. `retry_after` is when to try again, in seconds."""
-
-
-class ProgramFailed(FumehoodError):
-    """Raised only by `Result.check()`."""
 
 
 class InputRejected(InvalidInput):
@@ -118,24 +97,35 @@ class CapabilityFailed(FumehoodError):
 
 
 class CapabilityCrashed(CapabilityFailed):
-    """It did not exit with 0."""
+    """The capability did not exit with 0."""
 
 
 class CapabilityTimedOut(CapabilityFailed):
-    """It ran out of time or of fuel."""
+    """The capability ran out of time or of fuel."""
 
 
 class OutputRejected(CapabilityFailed):
-    """What it wrote is not JSON, is too large or breaks its schema."""
+    """The capability's output is not JSON, is too large or breaks its schema."""
 
 
 class LabFailed(FumehoodError):
     """A lab failed, or was ended, before it was ready."""
 
 
+PUBLIC = {
+    name: kind
+    for name, kind in dict(globals()).items()
+    if isinstance(kind, type) and issubclass(kind, FumehoodError) and not name.startswith("_")
+}
 _E = TypeVar("_E", bound=_Overload)
 
 
 def later(error: _E, seconds: float) -> _E:
-    error.retry_after = max(1, -int(-seconds // 1))
+    """Tell the caller to try again after that many seconds."""
+    error.retry_after = max(1, math.ceil(seconds))
     return error
+
+
+def code_of(error: FumehoodError) -> ErrorCode | None:
+    """Return the error's code. Branch on this, never on the text of a message."""
+    return error._code

@@ -1,4 +1,4 @@
-"""`Image`: how to make an image. It only describes; `sandbox/building.py` does the work."""
+"""`Image`: how to make an image. It is only a description; `sandbox/build/` carries it out."""
 
 import copy
 import os
@@ -21,9 +21,9 @@ class Dockerfile(NamedTuple):
 
 
 class Image:
-    """A base and some steps, to give as `image=`. It is built on first use, and after that only where it has changed.
+    """A base image and build steps, to pass as `image=`. It is built on first use, and each step is cached.
 
-    Each method returns a new one. `network` is what the steps may reach; by default that is the `build_allow` setting.
+    Each method returns a new `Image`. `network` is what the steps may reach, by default the `build_allow` setting.
     """
 
     def __init__(self, base: str = "@python", *, network: Network | None = None) -> None:
@@ -41,7 +41,7 @@ class Image:
         target: str | None = None,
         network: Network | None = None,
     ) -> Self:
-        """`path` is a Dockerfile or a directory with one. The `context` is by default where that file is."""
+        """Describe a Dockerfile's image. `path` may be its directory, which is also the default `context`."""
         file = checks.checked("path", checks.host_path, path)
         if file.is_dir():
             named = (file / name for name in ("Dockerfile", "Containerfile", "dockerfile"))
@@ -61,7 +61,7 @@ class Image:
         return image
 
     def apt(self, *packages: str | Sequence[str]) -> Self:
-        """Install Debian packages, without those that they only recommend."""
+        """Install Debian packages, without their recommended packages."""
         return self._install("apt", packages)
 
     def pip(self, *packages: str | Sequence[str]) -> Self:
@@ -69,7 +69,7 @@ class Image:
         return self._install("pip", packages)
 
     def npm(self, *packages: str | Sequence[str]) -> Self:
-        """Install Node.js packages, where a script in any directory finds them."""
+        """Install Node.js packages so that a script in any directory can load them."""
         return self._install("npm", packages)
 
     def _install(self, tool: str, given: tuple[object, ...]) -> Self:
@@ -101,13 +101,13 @@ class Image:
         return self._then("workdir", checks.checked("workdir", _guest_path, path))
 
     def user(self, user: str | int) -> Self:
-        """Set who runs later commands. Packages are still installed by root."""
+        """Set the user of later commands. Packages are still installed by root."""
         return self._then("user", checks.checked("user", checks.user, user))
 
     def start(self, command: Command | None = None, *, ready: int | Command | None = None, timeout: float = 60) -> Self:
-        """Have a service running in every sandbox. With no `command`, it is the image's `ENTRYPOINT` and `CMD`.
+        """Run a service in every sandbox. Without `command`, that is the image's `ENTRYPOINT` and `CMD`.
 
-        It is `ready` once that port takes a connection, or that command succeeds, which must be within `timeout`.
+        `ready` is a port that must accept a connection, or a command that must succeed, within `timeout` seconds.
         """
         argv = [] if command is None else checks.checked("the start command", argv_of, command)
         is_port = isinstance(ready, int) or (isinstance(ready, str) and re.fullmatch(r"\s*[0-9]+\s*", ready))
@@ -119,7 +119,7 @@ class Image:
         return f"<Image from {base}{''.join(f', {step[0]}' for step in self._steps)}>"
 
 
-def name_or_recipe(value: object) -> str | Image:
+def name_or_spec(value: object) -> str | Image:
     try:
         return value if isinstance(value, Image) else checks.word(value)
     except ValueError:

@@ -17,7 +17,7 @@ Invocation = str | Sequence[str]
 class Language:
     """How to run source. `command` is the interpreter; the script's name and its arguments follow it.
 
-    `fallbacks` are commands to try in turn if the image lacks it. `image` is for calls that name none.
+    `fallbacks` are commands to try in turn if the image lacks that one. `image` is used when a call names no image.
     """
 
     name: str
@@ -44,7 +44,7 @@ class Language:
 
 
 def _words(command: object) -> list[str]:
-    """A command as argv, or nothing if it is not one."""
+    """Return a command as argv, or an empty list if it is not valid."""
     try:
         words = shlex.split(command) if isinstance(command, str) else command
     except ValueError:
@@ -82,14 +82,14 @@ def from_config(tables: object) -> tuple[Language, ...]:
     return tuple(Language(name, **table) for name, table in tables.items())
 
 
-class Catalogue:
-    """The built-in languages behind the user's own, which win over them."""
+class LanguageCatalog:
+    """Finds a language. The user's own languages take precedence over the built-in ones."""
 
     def __init__(self, own: Sequence[Language] = ()) -> None:
         self._languages = (*own, *BUILT_IN)
 
     def named(self, name: object) -> Language:
-        """By its name, its extension or its interpreter: `javascript`, `js` and `node` are the same."""
+        """Find one by name, extension or interpreter: `javascript`, `js` and `node` are the same."""
         if isinstance(name, Language):
             return name
         names = {language.name.lower(): language for language in reversed(self._languages)}
@@ -105,9 +105,9 @@ class Catalogue:
         return found or (self.named(_OTHER_EXTENSIONS[extension]) if extension in _OTHER_EXTENSIONS else None)
 
     def by_first_line(self, source: bytes) -> tuple[Language | None, bool]:
-        """The language that a `#!` line names, and whether it asks for nothing that its interpreter lacks.
+        """Return the language that a `#!` line names, and whether its usual interpreter can stand in for the line.
 
-        It may ask for flags, a version, or one particular shell. Only running the line would honour those.
+        It cannot if the line asks for flags, a version, or one particular shell.
         """
         words = os.fsdecode(source[2:256].partition(b"\n")[0]).split()
         if words and os.path.basename(words[0]) == "env":

@@ -1,13 +1,12 @@
-"""What a run gives back."""
+"""How a call ends: with a `Result` or with a `FumehoodError`. The two are together since each can lead to the other."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Literal, Self
-
-from fumehood.model.errors import ProgramFailed
 
 Isolation = Literal["vm", "gvisor", "emulated", "process", "wasm"]
 
-# As Linux numbers them, whatever system this is on.
+# Signals have Linux's numbers, whichever system the caller is on.
 _NAMES = (
     "HUP INT QUIT ILL TRAP ABRT BUS FPE KILL USR1 SEGV USR2 PIPE ALRM TERM STKFLT CHLD CONT STOP TSTP TTIN TTOU URG "
     "XCPU XFSZ VTALRM PROF WINCH IO PWR SYS"
@@ -39,9 +38,9 @@ class Output:
 
 @dataclass(frozen=True, kw_only=True)
 class ConnectionInfo:
-    """One thing that a sandbox tried on its network, as the host saw it. `time` is a Unix time.
+    """One connection or DNS lookup that a sandbox attempted, as the host saw it. `time` is a Unix time.
 
-    `rule` is the one that decided. `reason` says why it was refused, or why it failed though it was allowed.
+    `rule` is the rule that decided it. `reason` says why it was refused, or why it failed though it was allowed.
     """
 
     number: int
@@ -94,7 +93,7 @@ class Result:
         return self.exit_code == 0 and not self.timed_out
 
     def check(self) -> Self:
-        """This result if it is `ok`; otherwise raises `ProgramFailed`."""
+        """Return this result if it is `ok`, and otherwise raise `ProgramFailed`."""
         if self.ok:
             return self
         raise ProgramFailed(f"the program {self._ending()}\n{self.stderr[-2000:]}".rstrip(), result=self)
@@ -117,3 +116,34 @@ class Result:
 
         output = f"stdout={brief(self.stdout)} stderr={brief(self.stderr)}"
         return f"<Result: {self._ending()} on {self.backend} ({self.isolation}), {output}>"
+
+
+class ErrorCode(StrEnum):
+    """Causes that fumehood's own code tells apart, where an error's class is not precise enough."""
+
+    NO_SUCH_USER = "no_such_user"
+    NO_SPACE = "no_space"
+    UNKNOWN_OPERATION = "unknown_operation"
+    EXPIRED = "expired"
+
+
+class FumehoodError(Exception):
+    """The base of all fumehood's errors. `cause` says what went wrong, `hint` says what to do, and `str()` has both.
+
+    `result` is set if the program had already run, so that its output is not lost.
+    """
+
+    ok = False  # `Pool.map` gives errors among its results, so both have this.
+
+    def __init__(
+        self, cause: str, hint: str = "", *, result: Result | None = None, _code: ErrorCode | None = None
+    ) -> None:
+        super().__init__(cause, hint)
+        self.cause, self.hint, self.result, self._code = cause, hint, result, _code
+
+    def __str__(self) -> str:
+        return f"{self.cause}\n{self.hint}" if self.hint else self.cause
+
+
+class ProgramFailed(FumehoodError):
+    """The program failed or timed out. Only `Result.check()` raises this."""

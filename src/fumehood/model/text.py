@@ -22,7 +22,7 @@ _SECONDS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 8640
 
 
 def marked_encoding(data: bytes) -> str | None:
-    """The encoding that a byte-order mark declares, or that the zeros of unmarked UTF-16 give away."""
+    """Return the encoding that a byte-order mark declares. UTF-16 without one is recognized by its zeros."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -32,7 +32,7 @@ def marked_encoding(data: bytes) -> str | None:
 
 
 def decode(data: bytes, name: str) -> str:
-    """A text file, with Unix line ends, however it was saved."""
+    """Decode a text file, however it was saved, and give it Unix line ends."""
     try:
         return data.decode(marked_encoding(data) or "utf-8").replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
@@ -50,7 +50,7 @@ def parse_toml(content: str, name: str) -> dict[str, Any]:
 
 
 def parse_size(text: str, *, bare_unit: int = 1) -> int:
-    """`512M`, `1.5GiB` or `64kb` in bytes, in powers of 1024. A bare number counts `bare_unit`s."""
+    """Return `512M`, `1.5GiB` or `64kb` in bytes, in powers of 1024. A bare number counts `bare_unit`s."""
     match = re.fullmatch(_QUANTITY, text.lower())
     if not match or not re.fullmatch(r"(|b|[kmgt](i?b?))", match[2]):
         raise ValueError("a size such as 512M or 2G")
@@ -58,7 +58,7 @@ def parse_size(text: str, *, bare_unit: int = 1) -> int:
 
 
 def parse_duration(text: str) -> float:
-    """`90`, `500ms`, `2m` or `1h` in seconds."""
+    """Return `90`, `500ms`, `2m` or `1h` in seconds."""
     match = re.fullmatch(_QUANTITY, text.lower())
     if not match or match[2] not in _SECONDS:
         raise ValueError("a time such as 30, 500ms or 2m")
@@ -73,12 +73,12 @@ def format_size(size: int) -> str:
 
 
 def printable(text: str) -> str:
-    """Text from a guest, with no control character left to drive a terminal."""
+    """Replace the control characters in text from a guest, so that it cannot drive a terminal."""
     return "".join(char if char.isprintable() or char in "\n\t" else "\ufffd" for char in text.replace("\r", ""))
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """What to tell someone who wrote `word` instead of one of `choices`."""
+    """Return a hint for someone who wrote `word` instead of one of `choices`."""
     import difflib
 
     names = sorted(choices)

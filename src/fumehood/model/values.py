@@ -1,4 +1,4 @@
-"""What the calls of a live sandbox and of the store take and give."""
+"""The plain values that the library's calls take and return."""
 
 import base64
 import os
@@ -37,7 +37,7 @@ class Volume:
 
 @dataclass(frozen=True)
 class Mount:
-    """`source`, a directory on the host or a `Volume`, at `target` in the sandbox. Only a volume can be written."""
+    """Shows `source`, a host directory or a `Volume`, at `target` in the sandbox. Only a volume can be written."""
 
     source: str | os.PathLike[str] | Volume
     target: str
@@ -58,7 +58,7 @@ class Snapshot:
 
 @dataclass(frozen=True, kw_only=True)
 class ImageInfo:
-    """A stored image. `source` is `built-in`, `registry`, `import` or `build`, and `digest` is its registry's."""
+    """A stored image. `source` is `built-in`, `registry`, `import` or `build`, and `digest` is from the registry."""
 
     name: str
     id: str
@@ -96,7 +96,7 @@ class SandboxInfo:
 
 @dataclass(frozen=True, kw_only=True)
 class ProcessInfo:
-    """A command that a sandbox was given. Its `argv` may be shortened."""
+    """A command in a sandbox. Its `argv` may be shortened."""
 
     pid: int
     argv: tuple[str, ...]
@@ -106,7 +106,7 @@ class ProcessInfo:
 
 @dataclass(frozen=True, kw_only=True)
 class FileInfo:
-    """`mode` is the permission bits. `target` is a link's."""
+    """A file in a sandbox. `mode` is its permission bits, and `target` is where it points if it is a link."""
 
     path: str
     kind: Literal["file", "directory", "link", "other"]
@@ -130,21 +130,19 @@ class FileInfo:
         return self.kind == "directory"
 
 
+def snapshot_name(snapshot: object) -> str:
+    return checked_name(snapshot.name if isinstance(snapshot, Snapshot) else snapshot, "a snapshot")
+
+
 def kind_of(mode: int) -> Literal["file", "directory", "link", "other"]:
-    return (
-        "file"
-        if stat.S_ISREG(mode)
-        else "directory"
-        if stat.S_ISDIR(mode)
-        else "link"
-        if stat.S_ISLNK(mode)
-        else "other"
-    )
+    if stat.S_ISREG(mode):
+        return "file"
+    return "directory" if stat.S_ISDIR(mode) else "link" if stat.S_ISLNK(mode) else "other"
 
 
 @dataclass(frozen=True, kw_only=True)
 class FileEvent:
-    """A move is a deletion and a creation. After an `overflow` some events were lost."""
+    """A change to a watched file. A move is a deletion and a creation. `overflow` means that events were lost."""
 
     kind: Literal["created", "modified", "deleted", "overflow"]
     path: str
@@ -152,7 +150,7 @@ class FileEvent:
 
 @dataclass(frozen=True, kw_only=True)
 class Transfer:
-    """How many files and links were copied, and their bytes. Those that were already there do not count."""
+    """How many files and links were copied, and their bytes. Files that were already up to date do not count."""
 
     files: int = 0
     bytes: int = 0
@@ -160,7 +158,7 @@ class Transfer:
 
 @dataclass(frozen=True, kw_only=True)
 class Change:
-    """With `conflict`, the host's side has changed too, and is left as it is."""
+    """One change in a workspace. `conflict` means that the host's file has changed too, and is left as it is."""
 
     path: str
     kind: Literal["added", "modified", "deleted"]
@@ -199,9 +197,9 @@ class CellError:
 
 @dataclass(frozen=True, kw_only=True)
 class Cell:
-    """How some code in an interpreter ended. `text` is its last expression's value, if it has one.
+    """The result of running code in an interpreter. `text` is its last expression's value, if it has one.
 
-    Each of `outputs` maps media types to one thing that it showed, as Jupyter has them: images are in base64.
+    Each of `outputs` is one thing that the code displayed, by media type as in Jupyter. Images are in base64.
     """
 
     text: str | None = None

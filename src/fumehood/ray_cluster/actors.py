@@ -21,18 +21,20 @@ from fumehood.ray_cluster.reserver import Reserver
 
 # Each machine has one call that waits for its output.
 _CALLS_AT_ONCE = 100_000
-# Ray would kill each cell's watchdog, whose work begins when the actor dies.
+# Ray would kill each sandbox's watchdog, whose work begins when the actor dies.
 _AS_IT_IS = {"env_vars": {"RAY_kill_child_processes_on_worker_exit": "false"}}
 _HEAD = {"node:__internal_head__": 0.001}
 _SILENCE = 120  # Ray itself gives a silent node about a minute.
-_TROUBLE_LASTS = 60
+_RETRY_AFTER = 60
 
 
 class Actor:
     def __init__(self, kind: type, name: str | None, **place: Any) -> None:
         """One with a `name` outlives this process, and is found again by that."""
-        lasting = {"name": name, "namespace": "fumehood", "lifetime": "detached", "get_if_exists": True} if name else {}
-        options: dict[str, Any] = {"num_cpus": 0, "max_concurrency": _CALLS_AT_ONCE, **lasting, **place}
+        detached = (
+            {"name": name, "namespace": "fumehood", "lifetime": "detached", "get_if_exists": True} if name else {}
+        )
+        options: dict[str, Any] = {"num_cpus": 0, "max_concurrency": _CALLS_AT_ONCE, **detached, **place}
         self.handle: Any = ray.remote(kind).options(**options).remote()
         self._why_lost: str | None = None
 
@@ -74,26 +76,26 @@ class ReserverActor(Actor):
 
 
 class NodeActor(Actor):
-    """`offers` is empty if fumehood does not work there at all, and `trouble` then says why."""
+    """`offers` is empty if fumehood does not work there at all, and `problem` then says why."""
 
     def __init__(self, kind: type, name: str | None, node: dict[str, Any]) -> None:
         self.id, self.resources = node["NodeID"], node["Resources"]
         strategy = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(self.id, soft=False)
         super().__init__(kind, name and f"{name}-{self.id}", scheduling_strategy=strategy, runtime_env=_AS_IT_IS)
         self.offers: dict[str, Offer | str] = {}
-        self.trouble, self._made_at = "", time.monotonic()
+        self.problem, self._made_at = "", time.monotonic()
         self._sending: dict[Blob, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def survey(self) -> None:
         try:
             self.offers = await self.ask("survey")
         except FumehoodError as error:
-            self.trouble = error.cause
+            self.problem = error.cause
 
     @property
-    def is_spent(self) -> bool:
-        """Whether another should be tried in its place."""
-        return time.monotonic() - self._made_at > _TROUBLE_LASTS if self.trouble else self.is_lost
+    def needs_replacing(self) -> bool:
+        """Whether a new actor should be tried on this node."""
+        return time.monotonic() - self._made_at > _RETRY_AFTER if self.problem else self.is_lost
 
     async def check(self) -> None:
         try:
@@ -101,8 +103,8 @@ class NodeActor(Actor):
         except TimeoutError:
             raise self._lost(f"it has said nothing for {_SILENCE} s") from None
 
-    async def give(self, files: dict[str, Path]) -> dict[str, Blob]:
-        """Only what it lacks is sent, and that once."""
+    async def upload(self, files: dict[str, Path]) -> dict[str, Blob]:
+        """Send the files that the node lacks, each only once."""
         described = await tasks.in_thread(lambda: {name: _described(path) for name, path in files.items()})
         paths = {blob: files[name] for name, blob in described.items()}
         for blob in await self.ask("lacking", list(paths)):

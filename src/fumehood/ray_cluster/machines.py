@@ -9,18 +9,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fumehood._util import tasks
-from fumehood.backends import Declaration
 from fumehood.backends.base import Machine, MachineBackend, NodeLost, Spec
+from fumehood.backends.context import Context, Declaration
 from fumehood.backends.host import sockets
 from fumehood.backends.host.resources import HostResources, allocate
-from fumehood.config import Settings
+from fumehood.config import SandboxOptions
 from fumehood.model.errors import BackendUnavailable, FumehoodError, SandboxGone, Unsupported
 from fumehood.model.policy import is_routed
 from fumehood.model.result import Usage
 from fumehood.ray_cluster import messages
 from fumehood.ray_cluster.actors import NodeActor
-from fumehood.ray_cluster.messages import Gauges, Offer, StartRequest, Way
-from fumehood.storage.store import Record, Store
+from fumehood.ray_cluster.messages import Offer, StartMethod, StartRequest, Stats
+from fumehood.storage.store import Record
 
 if TYPE_CHECKING:
     from fumehood.ray_cluster.placer import RayPlacer
@@ -29,15 +29,15 @@ _READ_SIZE = 1 << 20
 
 
 class NodeMachine(Machine):
-    """Its cell is here, and holds only its disks and its record."""
+    """A machine on a node. Its directory on this host holds only its disks and its record."""
 
     def __init__(
         self, resources: HostResources, placer: "RayPlacer", node: NodeActor, identity: str, fingerprint: str | None
     ) -> None:
         super().__init__(resources)
         self._placer, self.node, self._id, self.fingerprint = placer, node, identity, fingerprint
-        self.gauges = Gauges()
-        self._carrying: asyncio.Task[None] | None = None
+        self.gauges = Stats()
+        self._relaying: asyncio.Task[None] | None = None
         placer.machines[identity] = self
 
     async def dial(self) -> socket.socket:
@@ -48,15 +48,15 @@ class NodeMachine(Machine):
             raise
         except FumehoodError as error:
             raise SandboxGone(error.cause, error.hint) from None
-        self._carrying = asyncio.create_task(self._carry(ours, number))
-        self._carrying.add_done_callback(lambda _: ours.close())
+        self._relaying = asyncio.create_task(self._relay(ours, number))
+        self._relaying.add_done_callback(lambda _: ours.close())
         return theirs
 
     async def _hang_up(self) -> None:
-        if self._carrying:
-            await tasks.end(self._carrying)
+        if self._relaying:
+            await tasks.end(self._relaying)
 
-    async def _carry(self, pipe: socket.socket, number: int) -> None:
+    async def _relay(self, pipe: socket.socket, number: int) -> None:
         """If this fails, the connection dials again and learns why."""
 
         async def inward() -> None:
@@ -75,20 +75,20 @@ class NodeMachine(Machine):
             with suppress(FumehoodError, OSError):
                 await tasks.until_one_ends(outward(), inward())
 
-    async def save(self, directory: Path, *, go_on: bool) -> None:
+    async def save(self, directory: Path, *, resume: bool) -> None:
         await self._hang_up()
-        files = await self.node.ask("save", self._id, go_on)
+        files = await self.node.ask("save", self._id, resume)
         try:
             for name, blob in files.items():
                 await self.node.fetch(blob, directory / name)
         except (OSError, FumehoodError):
-            await self.go_on()
+            await self.resume()
             raise
 
-    async def go_on(self) -> None:
-        await self.node.ask("go_on", self._id)
+    async def resume(self) -> None:
+        await self.node.ask("resume", self._id)
 
-    async def check_its_host(self) -> None:
+    async def check_node(self) -> None:
         await self.node.check()
 
     async def destroy(self) -> None:
@@ -113,15 +113,18 @@ class NodeMachine(Machine):
 class NodesBackend(MachineBackend):
     boot_hint = "Run `fumehood doctor` on the node."
 
-    def __init__(self, placer: "RayPlacer", declaration: Declaration, settings: Settings) -> None:
-        self.name, self._placer, self._key, self._settings = declaration.name, placer, str(declaration), settings
-        if is_routed(settings.network):
+    def __init__(
+        self, placer: "RayPlacer", declaration: Declaration, context: Context, options: SandboxOptions
+    ) -> None:
+        self.name, self._placer, self._key = declaration.name, placer, str(declaration)
+        self._context, self._options = context, options
+        if is_routed(options.network):
             raise Unsupported("routed mode does not work on a cluster", "Use the gateway.")
         if not (offers := self._offers()):
-            reasons = {str(node.offers.get(self._key, node.trouble)) for node in placer.nodes.values()}
+            reasons = {str(node.offers.get(self._key, node.problem)) for node in placer.nodes.values()}
             cause = f"no node has it: {'; '.join(sorted(reasons)) or 'there is none with a CPU'}"
             raise BackendUnavailable(cause, "Each node needs fumehood, and `fumehood setup`.")
-        offers = [each for each in offers if not each.unenforced & settings.asked] or offers
+        offers = [each for each in offers if not each.unenforced & options.explicit] or offers
         self.unenforced = frozenset().union(*(each.unenforced for each in offers))
 
     def _offers(self) -> list[Offer]:
@@ -151,25 +154,28 @@ class NodesBackend(MachineBackend):
         return NodeMachine(resources, self._placer, node, record["id"], record["fingerprint"])
 
     @asynccontextmanager
-    async def _machine(self, way: Way, spec: Spec, snapshot: Path | None = None) -> AsyncIterator[Machine]:
+    async def _machine(self, method: StartMethod, spec: Spec, snapshot: Path | None = None) -> AsyncIterator[Machine]:
         def suits(node: NodeActor) -> bool:
             offer = node.offers.get(self._key)
             is_as_strong = isinstance(offer, Offer) and offer.unenforced <= self.unenforced
             return is_as_strong and isinstance(offer, Offer) and spec.fingerprint in (None, offer.fingerprint)
 
         if spec.nic:
-            raise Unsupported("the snapshot has a network card, which no node can give it", "Open it with cold=True.")
-        settings, identity = self._settings, os.urandom(8).hex()
+            raise Unsupported(
+                "the snapshot has a network interface, which no node can give it", "Open it with cold=True."
+            )
+        context, identity = self._context, os.urandom(8).hex()
         async with AsyncExitStack() as stack:
-            resources = await stack.enter_async_context(allocate(Store.of(settings), own_uid=False, keep_logs=False))
+            resources = await stack.enter_async_context(allocate(context.store, own_uid=False, keep_logs=False))
             resources.populate(resources.path / "root", spec.disks)
             node = await self._placer.reserve(identity, spec, suits)
             offer = node.offers[self._key]
             assert isinstance(offer, Offer)
             machine = NodeMachine(resources, self._placer, node, identity, offer.fingerprint)
             stack.push_async_callback(lambda: tasks.uninterrupted(machine.destroy()))
-            files = await node.give(messages.files_of(spec, snapshot))
-            shared = {name: getattr(settings, name) for name in messages.SHARED_SETTINGS}
-            await tasks.uninterrupted(node.ask("begin", identity, StartRequest(way, self._key, shared, spec, files)))
+            files = await node.upload(messages.files_of(spec, snapshot))
+            options = SandboxOptions(**{name: getattr(self._options, name) for name in messages.SHARED_OPTIONS})
+            request = StartRequest(method, self._key, options, context.tenancy, context.host.boot_timeout, spec, files)
+            await tasks.uninterrupted(node.ask("begin", identity, request))
             machine.unenforced = await node.ask("wait", identity)
             yield machine

@@ -2,29 +2,31 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from fumehood.backends.base import IMAGE, RUNTIME, Spec
+from fumehood.config import SandboxOptions
 from fumehood.images.mounts import MountDisk
 from fumehood.model.result import Usage
 from fumehood.ray_cluster import blobs
 from fumehood.ray_cluster.blobs import Blob
+from fumehood.storage.store import Tenancy
 
-Way = Literal["boot", "clone", "restore"]
+StartMethod = Literal["boot", "clone", "restore"]
 
-# The rest of a node's settings are its own.
-SHARED_SETTINGS = ("cpus", "memory_mib", "disk_mib", "max_processes", "user", "asked", "tenancy", "boot_timeout")
+# A node is sent no other option, so that no secret or variable leaves the caller.
+SHARED_OPTIONS = ("cpus", "memory_mib", "disk_mib", "max_processes", "user", "explicit")
 SNAPSHOT = "snapshot"
 
 
 class Offer(NamedTuple):
-    """Of a backend that works on a node."""
+    """A backend that works on a node."""
 
     fingerprint: str | None
     unenforced: frozenset[str]
 
 
-class Gauges(NamedTuple):
+class Stats(NamedTuple):
     usage: Usage = Usage()
     memory_in_use: int = 0
     memory_kills: int = 0
@@ -33,9 +35,11 @@ class Gauges(NamedTuple):
 class StartRequest(NamedTuple):
     """The paths in `spec` are the caller's. `files` has their content, by the names that `moved` expects."""
 
-    way: Way
+    method: StartMethod
     declaration: str
-    settings: dict[str, Any]
+    options: SandboxOptions
+    tenancy: Tenancy | None
+    boot_timeout: float
     spec: Spec
     files: dict[str, Blob]
 

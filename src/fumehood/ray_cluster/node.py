@@ -9,18 +9,21 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from fumehood import backends, config
+from fumehood import config
 from fumehood._util import tasks
+from fumehood.backends import selection
 from fumehood.backends.base import Machine, MachineBackend
+from fumehood.backends.context import Choice, Context
 from fumehood.backends.host import sockets
 from fumehood.backends.host.probe import allow_many_open_files
-from fumehood.config.server import Tenancy
+from fumehood.backends.host.resources import temporary_directory
 from fumehood.model.errors import BootFailed, FumehoodError, SandboxGone
 from fumehood.ray_cluster import blobs, messages
 from fumehood.ray_cluster.blobs import Blob, Blocks
-from fumehood.ray_cluster.messages import Gauges, Offer, StartRequest
-from fumehood.sandbox.lifecycle import attach, snapshots, templates
-from fumehood.storage.store import Store
+from fumehood.ray_cluster.messages import Offer, StartRequest, Stats
+from fumehood.sandbox.lifecycle import attach, templates
+from fumehood.sandbox.lifecycle.plan import Plan
+from fumehood.storage.store import Store, Tenancy
 
 _READ_SIZE = 1 << 20
 
@@ -53,36 +56,36 @@ class _Running:
         try:
             self.streams = await self._pipe.enter_async_context(sockets.streams(await self.machine.dial()))
         except SandboxGone as error:
-            raise attach.explained(error, self.machine) from None
+            raise attach.with_logs(error, self.machine) from None
         return self.pipe_number
 
-    def gauges(self) -> Gauges:
-        return Gauges(self.machine.usage(), self.machine.memory_in_use(), self.machine.memory_kills())
+    def gauges(self) -> Stats:
+        return Stats(self.machine.usage(), self.machine.memory_in_use(), self.machine.memory_kills())
 
 
 class Node:
     def __init__(self) -> None:
         allow_many_open_files()
         self._machines: dict[str, _Running] = {}
-        self._lasting = AsyncExitStack()
+        self._stack = AsyncExitStack()
         self._uploads: Path | None = None
         self._preparing = asyncio.Lock()
 
     # These can fail, and Ray would report an error in `__init__` only as the actor's death.
     @cached_property
-    def _settings(self) -> config.Settings:
+    def _config(self) -> config.Config:
         return config.load({})
 
     @cached_property
     def _store(self) -> Store:
-        return Store(self._settings.home)
+        return Store(self._config.host.home)
 
     @cached_property
     def _cache(self) -> blobs.Cache:
         return blobs.Cache(self._store.directory(blobs.KIND))
 
     async def perform(self, name: str, *arguments: object) -> Any:
-        """An error is returned, since Ray would make another of it."""
+        """Call a method. An error is returned rather than raised, since Ray would wrap it in its own."""
         try:
             with self._store.explaining_errors():
                 return await getattr(self, f"_{name}")(*arguments)
@@ -90,11 +93,11 @@ class Node:
             return error
 
     async def _survey(self) -> dict[str, Offer | str]:
-        """By declaration: what it offers, or why it does not work."""
+        """Return what each backend offers here, or why it does not work."""
         found: dict[str, Offer | str] = {}
-        for each in (each for each in backends.BUILT_IN if "live" in each.features):
+        for each in (each for each in selection.BUILT_IN if "live" in each.features):
             try:
-                backend = each.create(self._settings)
+                backend = each.create(Context(self._config.host), self._config.options)
                 assert isinstance(backend, MachineBackend)
                 found[str(each)] = Offer(
                     backend.fingerprint() if "pause" in each.features else None, backend.unenforced
@@ -109,9 +112,7 @@ class Node:
     async def _receive(self, blob: Blob, blocks: Blocks, is_last: bool) -> None:
         """A blob that was cut short has only right bytes, so sending it again is safe."""
         async with self._preparing:
-            self._uploads = self._uploads or await self._lasting.enter_async_context(
-                snapshots.temporary_directory(self._settings)
-            )
+            self._uploads = self._uploads or await self._stack.enter_async_context(temporary_directory(self._store))
         await tasks.in_thread(blobs.add, path := self._uploads / blob.digest, blocks)
         if is_last:
             try:
@@ -124,8 +125,8 @@ class Node:
     async def _send(self, blob: Blob, start: int) -> tuple[Blocks, int | None]:
         return await tasks.in_thread(blobs.piece, self._cache.path_of(blob), start)
 
-    async def _begin(self, identity: str, order: StartRequest) -> None:
-        self._machines[identity] = _Running(lambda running: self._machine(running, order))
+    async def _begin(self, identity: str, request: StartRequest) -> None:
+        self._machines[identity] = _Running(lambda running: self._machine(running, request))
 
     async def _wait(self, identity: str) -> frozenset[str]:
         """Returns what the machine does not enforce."""
@@ -136,24 +137,25 @@ class Node:
         return running.machine.unenforced
 
     @asynccontextmanager
-    async def _machine(self, running: _Running, order: StartRequest) -> AsyncIterator[Machine]:
-        settings = dataclasses.replace(self._settings, **order.settings)
-        backend = next(each for each in backends.BUILT_IN if str(each) == order.declaration).create(settings)
-        assert isinstance(backend, MachineBackend)
+    async def _machine(self, running: _Running, request: StartRequest) -> AsyncIterator[Machine]:
+        context = Context(dataclasses.replace(self._config.host, boot_timeout=request.boot_timeout), request.tenancy)
+        declaration = next(each for each in selection.BUILT_IN if str(each) == request.declaration)
+        plan = Plan(context, request.options, Choice(declaration, declaration.create(context, request.options)))
+        backend, store = plan.backend, context.store
         async with AsyncExitStack() as stack:
-            top = await stack.enter_async_context(snapshots.temporary_directory(settings))
-            for name, blob in order.files.items():
+            top = await stack.enter_async_context(temporary_directory(store))
+            for name, blob in request.files.items():
                 (top / name).parent.mkdir(parents=True, exist_ok=True)
                 os.link(self._cache.path_of(blob), top / name)
-            spec, store = messages.moved(order.spec, top), Store.of(settings)
-            template = await templates.ensure(store, backend, spec, settings) if order.way == "clone" else None
+            spec = messages.moved(request.spec, top)
+            template = await templates.ensure(plan, spec) if request.method == "clone" else None
             state = template.path if template else top / messages.SNAPSHOT
             machine = await stack.enter_async_context(
-                backend.boot(spec) if order.way == "boot" else backend.restore(spec, state)
+                backend.boot(spec) if request.method == "boot" else backend.restore(spec, state)
             )
             try:
                 try:
-                    await asyncio.wait_for(machine.start(), settings.boot_timeout)
+                    await asyncio.wait_for(machine.start(), request.boot_timeout)
                 except (SandboxGone, TimeoutError) as error:
                     raise BootFailed(
                         f"the sandbox did not start: {error}{machine.logs.ends()}", backend.boot_hint
@@ -178,8 +180,8 @@ class Node:
                 running.streams[1].write(data)
                 await running.streams[1].drain()
 
-    async def _read(self, identity: str, number: int) -> tuple[bytes, Gauges]:
-        """No bytes are the pipe's end."""
+    async def _read(self, identity: str, number: int) -> tuple[bytes, Stats]:
+        """Empty data means that the pipe has ended."""
         running, data = self._running(identity), b""
         if number == running.pipe_number and running.streams:
             with suppress(OSError):
@@ -187,14 +189,14 @@ class Node:
         running.has_answered |= bool(data)
         return data, running.gauges()
 
-    async def _gauges(self) -> dict[str, Gauges]:
+    async def _gauges(self) -> dict[str, Stats]:
         return {identity: each.gauges() for identity, each in self._machines.items() if each.started.done()}
 
-    async def _save(self, identity: str, go_on: bool) -> dict[str, Blob]:
-        """Into its cache, from which a fork on this node starts with no transfer."""
+    async def _save(self, identity: str, resume: bool) -> dict[str, Blob]:
+        """Save into the node's cache, so that a fork on this node starts without a transfer."""
         await (running := self._running(identity)).hang_up()
-        async with snapshots.temporary_directory(self._settings) as top:
-            await running.machine.save(top, go_on=go_on)
+        async with temporary_directory(self._store) as top:
+            await running.machine.save(top, resume=resume)
             found = {}
             for name, path in blobs.files_under(top).items():
                 found[name] = await tasks.in_thread(blobs.describe, path)
@@ -202,18 +204,18 @@ class Node:
         await tasks.in_thread(self._cache.trim)
         return found
 
-    async def _go_on(self, identity: str) -> None:
-        await self._running(identity).machine.go_on()
+    async def _resume(self, identity: str) -> None:
+        await self._running(identity).machine.resume()
 
     async def _stop(self, identity: str) -> None:
         if running := self._machines.pop(identity, None):
             await tasks.end(running.task)
 
     async def _forget(self, tenancy: Tenancy | None) -> None:
-        await tasks.in_thread(Store(self._settings.home, tenancy).remove_the_tenants)
+        await tasks.in_thread(Store(self._config.host.home, tenancy).remove_the_tenants)
 
     async def _keep_only(self, identities: set[str]) -> None:
         await asyncio.gather(*map(self._stop, self._machines.keys() - identities))
         if not identities:
             self._uploads = None
-            await self._lasting.aclose()
+            await self._stack.aclose()

@@ -1,4 +1,4 @@
-"""A connection to Ray: which nodes there are, and room on one of them. Ray alone decides both."""
+"""A connection to Ray: which nodes there are, and room on one of them. Ray decides both."""
 
 import asyncio
 import itertools
@@ -13,16 +13,16 @@ from typing import Any
 import ray
 
 from fumehood._util import tasks
-from fumehood.backends import Declaration
-from fumehood.backends.base import MachineBackend, NodeLost, Spec, is_committed
+from fumehood.backends.base import MachineBackend, NodeLost, Spec, is_uninterruptible
+from fumehood.backends.context import Context, Declaration
 from fumehood.backends.host.probe import allow_many_open_files
-from fumehood.config import Settings
-from fumehood.config.server import Tenancy
+from fumehood.config import HostConfig, SandboxOptions
 from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInput, ServerBusy, ServerUnreachable, later
 from fumehood.ray_cluster.actors import NodeActor, ReserverActor
 from fumehood.ray_cluster.machines import NodeMachine, NodesBackend
 from fumehood.ray_cluster.messages import Offer
 from fumehood.ray_cluster.node import Node
+from fumehood.storage.store import Tenancy
 
 # A node that died a moment ago may still be given work.
 _AFTER_A_LOSS = 0.5
@@ -30,14 +30,14 @@ _TICKS_A_SURVEY = 10
 
 
 class RayPlacer:
-    def __init__(self, settings: Settings, name: str | None) -> None:
-        """This blocks. With no `ray_address`, it joins the job that this process is in.
+    def __init__(self, host: HostConfig, address: str | None, queue_timeout: float, name: str | None) -> None:
+        """This blocks. Without an `address`, it joins the job that this process is in.
 
-        A server has a `name`, by which the next finds its machines. Nothing of any other's outlives it.
+        A server has a `name`, by which its successor finds its machines. Without one, they end with this process.
         """
         allow_many_open_files()
-        self._name, self._share, self._patience = name, settings.ray_cpu_share, settings.queue_timeout
-        self._has_joined = _join(settings.ray_address)
+        self._name, self._share, self._queue_timeout = name, host.ray_cpu_share, queue_timeout
+        self._has_joined = _join(address)
         self._reserver = ReserverActor(name)
         self.nodes: dict[str, NodeActor] = {}
         # By declaration. The last that were seen stay when none is left, since their nodes may be replaced.
@@ -45,15 +45,15 @@ class RayPlacer:
         self.machines: dict[str, NodeMachine] = {}
         self._surveying, self._is_in_charge = asyncio.Lock(), False
 
-    def backend(self, declaration: Declaration, settings: Settings) -> MachineBackend:
-        return NodesBackend(self, declaration, settings)
+    def backend(self, declaration: Declaration, context: Context, options: SandboxOptions) -> MachineBackend:
+        return NodesBackend(self, declaration, context, options)
 
     async def survey(self) -> None:
         """Forget the nodes that have gone, and ask each new one what works there."""
 
         def living() -> dict[str, NodeActor]:
             listed = {each["NodeID"]: each for each in ray.nodes() if each["Alive"] and each["Resources"].get("CPU")}  # type: ignore[no-untyped-call]
-            kept = {name: each for name, each in self.nodes.items() if not each.is_spent}
+            kept = {name: each for name, each in self.nodes.items() if not each.needs_replacing}
             for name in self.nodes.keys() - kept.keys():
                 self.nodes[name].end()  # If only this process lost touch with it, its machines must not run on.
             if self._reserver.is_lost:
@@ -62,7 +62,7 @@ class RayPlacer:
 
         async with self._surveying:
             nodes = await tasks.in_thread(living)
-            await asyncio.gather(*(each.survey() for each in nodes.values() if not each.offers and not each.trouble))
+            await asyncio.gather(*(each.survey() for each in nodes.values() if not each.offers and not each.problem))
             offers = defaultdict(list)
             for key, offer in (item for each in nodes.values() for item in each.offers.items()):
                 if isinstance(offer, Offer):
@@ -73,7 +73,7 @@ class RayPlacer:
         wanted, started = {"CPU": spec.cpus * self._share, "memory": spec.memory_mib << 20}, time.monotonic()
         try:
             while True:
-                has_losses = self._reserver.is_lost or any(each.is_spent for each in self.nodes.values())
+                has_losses = self._reserver.is_lost or any(each.needs_replacing for each in self.nodes.values())
                 if has_losses or self._why_none_could(wanted, suits):
                     await self.survey()
                     if error := self._why_none_could(wanted, suits):
@@ -86,15 +86,15 @@ class RayPlacer:
                         return node
                     await self.release(identity)
                     await asyncio.sleep(_AFTER_A_LOSS)
-                if (self._name or is_committed.get()) and time.monotonic() - started > self._patience:
-                    cause = f"the cluster has had no room for {self._patience:g} s"
+                if (self._name or is_uninterruptible.get()) and time.monotonic() - started > self._queue_timeout:
+                    cause = f"the cluster has had no room for {self._queue_timeout:g} s"
                     raise later(ServerBusy(cause, "Try again later."), 10)
         except BaseException:
             await tasks.uninterrupted(self.release(identity))
             raise
 
     async def _ask_for_room(self, identity: str, wanted: dict[str, Any], unsuited: list[str]) -> Any:
-        """Only a call shows that the reserver has died, so another gets a turn."""
+        """Only a failed call shows that the reserver has died, so it is then replaced and asked again."""
         with suppress(NodeLost):
             return await tasks.uninterrupted(self._reserver.ask("reserve", identity, wanted, unsuited))
         await self.survey()
@@ -116,15 +116,15 @@ class RayPlacer:
     async def forget(self, tenancy: Tenancy | None) -> None:
         await asyncio.gather(*(each.ask("forget", tenancy) for each in self.nodes.values()), return_exceptions=True)
 
-    async def keep_watch(self) -> None:
-        """For a server, which charges for a machine that says nothing too, and learns of new nodes."""
+    async def monitor(self) -> None:
+        """Poll the nodes for a server, which must charge for silent machines too, and learn of new nodes."""
         for tick in itertools.count(1):
             await asyncio.sleep(1)
             if tick % _TICKS_A_SURVEY == 0:
                 await self.survey()
             asking = (each.ask("gauges") for each in self.nodes.values() if not each.is_lost)
-            for told in await asyncio.gather(*asking, return_exceptions=True):
-                for identity, gauges in told.items() if isinstance(told, dict) else ():
+            for reported in await asyncio.gather(*asking, return_exceptions=True):
+                for identity, gauges in reported.items() if isinstance(reported, dict) else ():
                     if identity in self.machines:
                         self.machines[identity].gauges = gauges
 
@@ -148,13 +148,13 @@ class RayPlacer:
 
 
 def _join(address: str | None) -> bool:
-    """Returns whether it had to."""
+    """Connect to Ray unless this process already is, and return whether it did."""
     if ray.is_initialized() and address:
         raise InvalidInput("this process is connected to Ray already", "Close that first, or use fumehood.cluster.")
     if ray.is_initialized():
         return False
     warnings.filterwarnings("ignore", "More than 10MB of messages")  # An image is more than that.
-    logging.getLogger("ray._private.worker").setLevel(logging.ERROR)  # It regrets that it gets no signal handler.
+    logging.getLogger("ray._private.worker").setLevel(logging.ERROR)  # It warns that it cannot set a signal handler.
     try:
         ray.init(address or "auto", log_to_driver=False, logging_level=logging.WARNING)
     except (OSError, RuntimeError, ValueError) as error:

@@ -1,1 +1,1 @@
-"""All that is written once above the backends: templates, the talk with the agent, and runs."""
+"""Everything that is written once for all backends. Each public class has a module or a package of its name here."""

@@ -1,4 +1,4 @@
-"""What the audit log is told of programs, and of what others can do at will."""
+"""Audit events for programs, and for events whose number a guest or an unknown caller controls."""
 
 import hashlib
 import json
@@ -11,29 +11,35 @@ from types import TracebackType
 from typing import Any, Self
 
 from fumehood._util import progress
-from fumehood.backends import Choice, features
-from fumehood.config import Settings
+from fumehood.agent_client.messages import Exit
+from fumehood.backends import features
+from fumehood.backends.context import BackendInfo
+from fumehood.config import SandboxOptions
 from fumehood.model.errors import FumehoodError
+from fumehood.model.policy import Network
 from fumehood.model.result import ConnectionInfo, Result
 from fumehood.storage import audit
+from fumehood.storage.audit import AuditLog
 from fumehood.storage.store import Record
 
 _TEXT_BYTES, _LISTED_BYTES, _LONGEST_SECRET = 1024, 4096, 8192
 _LISTED_A_MINUTE = 600
 
 
-def place(choice: Choice, settings: Settings, sandbox: str | None, image: str | None) -> Record:
-    """Where a program runs, and under which limits."""
-    limits = {name: getattr(settings, name) for name in features.LIMITS}
-    if network := settings.network:
+def sandbox_fields(backend: BackendInfo, options: SandboxOptions, sandbox: str | None, image: str | None) -> Record:
+    """Describe where a program runs, and under which limits."""
+    limits = {name: getattr(options, name) for name in features.LIMITS}
+    if network := options.network:
         secrets = [each.env for each in network.secrets]
         limits["network"] = {"allow": network.allow, "deny": network.deny, "mode": network.mode, "secrets": secrets}
-    where = {"backend": choice.declaration.name, "isolation": choice.declaration.isolation, "image": image}
-    return {"sandbox": sandbox, **where, "limits": limits, "unenforced": choice.unenforced}
+    where = {"backend": backend.name, "isolation": backend.isolation, "image": image}
+    return {"sandbox": sandbox, **where, "limits": limits, "unenforced": backend.unenforced}
 
 
-def command(argv: Sequence[str], source: bytes | Path | None, env: Iterable[str], user: object, cwd: object) -> Record:
-    """Source is known by its hash, and variables by their names."""
+def command_fields(
+    argv: Sequence[str], source: bytes | Path | None, env: Iterable[str], user: object, cwd: object
+) -> Record:
+    """Describe a command. Source is recorded only by its hash, and variables only by their names."""
     digest: str | None
     if isinstance(source, Path):
         with source.open("rb") as file:
@@ -43,8 +49,8 @@ def command(argv: Sequence[str], source: bytes | Path | None, env: Iterable[str]
     return {"argv": argv, "source_sha256": digest, "env": sorted(env), "user": user, "cwd": cwd}
 
 
-class _Tidier:
-    """Masks secrets, and cuts what is long. Lists and their items share one allowance, since a tenant chooses both."""
+class _Redactor:
+    """Masks secrets and shortens long values. All lists share one allowance, since a tenant controls their size."""
 
     def __init__(self, secrets: Iterable[str]) -> None:
         self._secrets = "|".join(map(re.escape, sorted(secrets, key=len, reverse=True)))
@@ -78,62 +84,63 @@ class _Tidier:
         return masked if len(masked) <= most and len(value) <= max(start, _TEXT_BYTES) else f"{masked[:most]}..."
 
 
-def add(settings: Settings, event: str, fields: Mapping[str, Any]) -> None:
-    tidy = _Tidier(each.value for each in (settings.network.secrets if settings.network else ()))
-    # The command comes first, so that no other list can use up its share.
-    kept = tidy({name: fields[name] for name in sorted(fields, key=lambda name: name != "argv")})
-    audit.trail(settings.home).add(event, {name: kept[name] for name in fields})
+def add(log: AuditLog | None, event: str, fields: Mapping[str, Any], network: Network | None = None) -> None:
+    """Write an entry if there is a log, with the secrets of `network` masked."""
+    if log:
+        redact = _Redactor(each.value for each in (network.secrets if network else ()))
+        # The command comes first, so that no other list can use up its allowance.
+        kept = redact({name: fields[name] for name in sorted(fields, key=lambda name: name != "argv")})
+        log.add(event, {name: kept[name] for name in fields})
 
 
-def add_if_possible(settings: Settings, event: str, fields: Mapping[str, Any]) -> None:
-    """For what has happened already, and must not be lost to its caller."""
+def try_add(log: AuditLog | None, event: str, fields: Mapping[str, Any], network: Network | None = None) -> None:
+    """Write an entry for something that has already happened. A failure is logged, so the caller keeps its result."""
     try:
-        add(settings, event, fields)
+        add(log, event, fields, network)
     except FumehoodError as error:
         progress.log.error("The audit log lacks an entry: %s", error.cause)
 
 
-class Recording:
-    """Of one program, unless there are no `fields`. One that cannot be recorded does not start."""
+class ProgramAudit:
+    """Records a program's start and end, if there is a log. A program whose start cannot be recorded does not run."""
 
-    def __init__(self, settings: Settings, fields: Record | None = None) -> None:
-        self._settings, self._fields = settings, fields
+    def __init__(self, log: AuditLog | None = None, fields: Record | None = None, network: Network | None = None):
+        self._log, self._fields, self._network = log, fields or {}, network
         self.outcome: Record = {}
 
     def __enter__(self) -> Self:
-        if self._fields:
+        if self._log:
             self._fields["program"] = os.urandom(6).hex()
-            add(self._settings, "program.started", self._fields)
+            add(self._log, "program.started", self._fields, self._network)
         return self
 
-    def ended_with(self, status: int, *, timed_out: bool, out_of_memory: bool) -> None:
-        self.outcome = {"exit_code": status if status >= 0 else 128 - status}
-        self.outcome |= {"timed_out": timed_out, "out_of_memory": out_of_memory}
+    def set_exit(self, ended: Exit) -> None:
+        self.outcome = {"exit_code": ended.code, "timed_out": ended.timed_out, "out_of_memory": ended.out_of_memory}
 
-    def ended(self, result: Result) -> Result:
-        if self._fields:
+    def set_result(self, result: Result) -> Result:
+        if self._log:
             self.outcome = {name: getattr(result, name) for name in ("exit_code", "timed_out", "out_of_memory")}
             self.outcome["usage"] = vars(result.usage)
         return result
 
     def __exit__(self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None) -> None:
-        if self._fields:
+        if self._log:
             outcome = self.outcome or {"error": kind.__name__ if isinstance(error, FumehoodError) and kind else "left"}
             known = {name: self._fields[name] for name in ("sandbox", "program")}
-            add_if_possible(self._settings, "program.ended", known | outcome)
+            try_add(self._log, "program.ended", known | outcome, self._network)
 
 
-class Bounded:
-    """Entries of which a guest or a stranger chooses how many there are. Beyond a rate, they are only counted."""
+class RateLimitedAudit:
+    """Entries that someone untrusted can cause at will. Beyond a rate they are only counted."""
 
-    def __init__(self, settings: Settings, event: str, **common: object) -> None:
-        self._settings, self._event = settings, event
+    def __init__(self, log: AuditLog | None, event: str, network: Network | None = None, **common: object) -> None:
+        self._log, self._event, self._network = log, event, network
         who = audit.actor.get()
         self._actor = who and {name: who[name] for name in ("tenant", "tenant_id") if name in who}
         self._common, self._minute, self._count = common, 0.0, 0
 
     def add(self, fields: Record) -> None:
-        if not self._settings.audit:
+        if not self._log:
             return
         if time.monotonic() - self._minute > 60:
             self.flush()
@@ -152,6 +159,6 @@ class Bounded:
     def _add(self, event: str, fields: Record) -> None:
         token = audit.actor.set(self._actor)
         try:
-            add_if_possible(self._settings, event, self._common | fields)
+            try_add(self._log, event, self._common | fields, self._network)
         finally:
             audit.actor.reset(token)

@@ -1,4 +1,4 @@
-"""A live sandbox's files, exactly as its commands see them."""
+"""`Files`: a sandbox's files, exactly as its commands see them."""
 
 import os
 import posixpath
@@ -7,104 +7,98 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from fumehood._util import tasks
-from fumehood.agent_client import jobs, listing
-from fumehood.agent_client.connection import protocol_error
-from fumehood.agent_client.listing import Status
+from fumehood.agent_client.files import FileClient
+from fumehood.agent_client.messages import FileStatus
 from fumehood.model import checks
 from fumehood.model.errors import InvalidInput
 from fumehood.model.values import FileInfo, Stdin, Transfer, kind_of
 from fumehood.sandbox.fs import inputs, stdin, trees
 from fumehood.sandbox.lifecycle.controller import Controller
 from fumehood.sandbox.watch import Watch
-from fumehood.wire.frames import Kind
 
 GuestPath = str | os.PathLike[str]
 HostPath = str | os.PathLike[str]
 
 
+@asynccontextmanager
+async def resolve(controller: Controller, path: GuestPath) -> AsyncIterator[tuple[FileClient, str]]:
+    """Yield a client for the sandbox's user, and `path` made absolute."""
+    relative = inputs.guest_path(path, "a path in the sandbox", normalize=False)
+    async with controller.use() as guest:
+        yield guest.files(controller.options.user), posixpath.join(guest.image.workdir, relative)
+
+
 class Files:
-    """A relative path starts at the sandbox's working directory. What is made belongs to the sandbox's user."""
+    """A sandbox's files. A relative path starts at its working directory, and new files belong to its user."""
 
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
 
-    @asynccontextmanager
-    async def _mover(self, path: GuestPath) -> AsyncIterator[tuple[trees.Mover, str]]:
-        relative = inputs.guest_path(path, "a path in the sandbox", normalize=False)
-        async with self._controller.use() as guest:
-            yield trees.Mover(guest, self._controller.settings), posixpath.join(guest.image.workdir, relative)
-
     async def read(self, path: GuestPath, *, max_bytes: int | None = None) -> bytes:
-        """A file's content. `max_bytes` is the sandbox's `max_collect_bytes` unless it is given."""
-        most = checks.limit("max_bytes", max_bytes, self._controller.settings.max_collect_bytes)
-        content = bytearray()
-
-        def add(kind: int, data: bytes) -> None:
-            if kind == Kind.DATA:
-                content.extend(data)
-                listing.check_size(len(content), most)
-
-        async with self._mover(path) as (mover, path):
-            await mover.ask({"op": "read", "path": path}, sink=add, timeout=jobs.patience(most, 0))
-        return bytes(content)
+        """Read a file. `max_bytes` defaults to the sandbox's `max_collect_bytes`."""
+        most = checks.limit("max_bytes", max_bytes, self._controller.options.max_collect_bytes)
+        async with resolve(self._controller, path) as (client, path):
+            return await client.read(path, most)
 
     async def read_text(self, path: GuestPath, *, max_bytes: int | None = None) -> str:
-        """A file as UTF-8 text, with U+FFFD for bytes that are not."""
+        """Read a file as UTF-8 text. Bytes that are not valid become U+FFFD."""
         return (await self.read(path, max_bytes=max_bytes)).decode(errors="replace")
 
     async def write(self, path: GuestPath, content: Stdin, *, mode: int | None = None, append: bool = False) -> None:
-        """Write bytes, text or all of an open file, making the directories above it if need be."""
+        """Write bytes, text or all of an open file. Missing parent directories are created."""
         if mode is not None and (type(mode) is not int or not 0 <= mode <= 0o7777):
             raise InvalidInput(f"mode cannot be {mode!r:.80}", "Give permission bits, such as 0o755.")
         chunks = stdin.chunks(content, "the content")
-        async with self._mover(path) as (mover, path):
-            await mover.ask({"op": "write", "path": path, "mode": mode, "append": bool(append)}, stdin=chunks)
+        async with resolve(self._controller, path) as (client, path):
+            await client.write(path, chunks, mode=mode, append=bool(append))
 
     async def stat(self, path: GuestPath, *, follow_links: bool = False) -> FileInfo:
-        async with self._mover(path) as (mover, path):
-            found = await mover.describe({"op": "stat", "path": path, "follow": bool(follow_links)}, 1)
-        if "." not in found:
-            raise protocol_error("it described no file")
-        return _info(path, ".", found["."])
+        """Describe a file. Raises `NotFound` if there is none."""
+        async with resolve(self._controller, path) as (client, path):
+            return _info(path, ".", await client.stat(path, follow=bool(follow_links)))
 
     async def exists(self, path: GuestPath) -> bool:
-        async with self._mover(path) as (mover, path):
-            return bool(await mover.describe({"op": "scan", "path": path, "named": True}, 1, names=["."]))
+        """Return whether there is a file, a directory or a link at `path`."""
+        async with resolve(self._controller, path) as (client, path):
+            return bool(await client.probe(path, ["."]))
 
     async def list(
         self, path: GuestPath = ".", *, recursive: bool = False, max_files: int | None = None
     ) -> list[FileInfo]:
-        """What is in a directory, in order of name."""
+        """List a directory, sorted by name."""
         most = checks.limit("max_files", max_files, trees.MAX_FILES)
-        async with self._mover(path) as (mover, path):
-            found = await mover.describe({"op": "scan" if recursive else "list", "path": path}, most)
+        async with resolve(self._controller, path) as (client, path):
+            found = await (client.scan(path, most) if recursive else client.list_directory(path, most))
         return [_info(path, name, status) for name, status in found.items() if name != "."]
 
     async def mkdir(self, path: GuestPath) -> None:
-        """Make a directory and those above it. It may exist already."""
-        async with self._mover(path) as (mover, path):
-            await mover.ask({"op": "mkdir", "path": path})
+        """Create a directory and its parents. It may exist already."""
+        async with resolve(self._controller, path) as (client, path):
+            await client.mkdir(path)
 
     async def move(self, source: GuestPath, target: GuestPath) -> None:
-        """Give a file or a directory the name `target`, in place of any file that has it."""
-        async with self._mover(source) as (mover, source), self._mover(target) as (_, target):
-            await mover.ask({"op": "move", "path": source, "target": target})
+        """Rename a file or a directory to `target`, replacing any file there."""
+        async with (
+            resolve(self._controller, source) as (client, source),
+            resolve(self._controller, target) as (_, target),
+        ):
+            await client.move(source, target)
 
     async def remove(self, path: GuestPath, *, recursive: bool = False) -> None:
-        """Remove a file, a link or an empty directory, or with `recursive` any directory."""
-        async with self._mover(path) as (mover, path):
-            await mover.ask({"op": "remove", "path": path, "recursive": bool(recursive)})
+        """Remove a file, a link or an empty directory. With `recursive`, remove any directory."""
+        async with resolve(self._controller, path) as (client, path):
+            await client.remove(path, recursive=bool(recursive))
 
     async def upload(self, source: HostPath, target: GuestPath = ".") -> Transfer:
-        """Copy a host directory's contents into `target`, or a file to it, with modes, times and links."""
+        """Copy a host directory's contents into `target`, or a file to it, keeping modes, times and links."""
         top = checks.checked("source", checks.host_path, source)
         tree = await tasks.in_thread(trees.scan_host, top)
-        async with self._mover(target) as (mover, target):
+        async with resolve(self._controller, target) as (client, target):
             if not stat.S_ISDIR(tree["."].mode):
-                there = await mover.describe({"op": "scan", "path": target, "named": True}, 1, names=["."])
+                there = await client.probe(target, ["."])
                 if target.endswith("/") or (there and stat.S_ISDIR(there["."].mode)):
                     target = posixpath.join(target, top.name)
-            return await mover.send(top, tree, target)
+            return await trees.upload(client, top, tree, target)
 
     async def download(
         self,
@@ -115,22 +109,22 @@ class Files:
         max_bytes: int | None = None,
         max_files: int | None = None,
     ) -> Transfer:
-        """Copy a directory's contents into `target` on the host, or a file to it, with modes, times and links.
+        """Copy a directory's contents into `target` on the host, or a file to it, keeping modes, times and links.
 
-        `.git` paths come only with `git`, since git on the host would run what the sandbox put there.
+        `.git` is copied only with `git=True`, since git on the host would run whatever the sandbox put there.
         """
         most_bytes = checks.limit("max_bytes", max_bytes, trees.MAX_BYTES)
         most_files = checks.limit("max_files", max_files, trees.MAX_FILES)
-        async with self._mover(source) as (mover, source):
+        async with resolve(self._controller, source) as (client, source):
             local = checks.checked("target", checks.host_path, target)
-            return await mover.fetch(source, local, most_bytes, most_files, git=bool(git))
+            return await trees.download(client, source, local, most_bytes, most_files, git=bool(git))
 
     def watch(self, path: GuestPath = ".", *, recursive: bool = True) -> Watch:
-        """Changes to a file or under a directory. Await it, or enter it as a context, to start watching."""
+        """Watch a file or a directory for changes. With asyncio, await or enter the result to start watching."""
         return Watch(self._controller, inputs.guest_path(path, "a path to watch"), bool(recursive))
 
 
-def _info(top: str, name: str, status: Status) -> FileInfo:
+def _info(top: str, name: str, status: FileStatus) -> FileInfo:
     return FileInfo(
         path=posixpath.normpath(f"{top}/{name}"),
         kind=kind_of(status.mode),

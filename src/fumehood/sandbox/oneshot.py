@@ -1,31 +1,44 @@
-"""One program in a sandbox of its own."""
+"""Runs one program in a sandbox of its own."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 
 from fumehood import plugins
+from fumehood.images.image import StoredImage
+from fumehood.model.image_spec import Image
 from fumehood.model.result import Result
 from fumehood.sandbox.exec import plugin, runner
 from fumehood.sandbox.exec.request import ExecRequest
-from fumehood.sandbox.lifecycle.launch import launch
+from fumehood.sandbox.lifecycle import launch
+from fumehood.sandbox.lifecycle.attach import LocalGuest
+from fumehood.sandbox.lifecycle.plan import Plan
 
 
-async def run(order: ExecRequest) -> Result:
-    return await runner.telling(order, lambda: perform(order))
+async def run(plan: Plan, request: ExecRequest) -> Result:
+    if isinstance(backend := plan.choice.backend, plugins.Backend):
+        return await runner.with_listener(request, lambda: plugin.run(plan.context, backend, plan.choice.info, request))
+    return await runner.execute(session(plan), request)
 
 
-async def perform(order: ExecRequest) -> Result:
-    if isinstance(order.choice.backend, plugins.Backend):
-        return await plugin.run(order, order.choice.backend)
-    if order.is_alone and not order.settings.network:
-        async with launch(order.choice, order.settings) as guest:
-            return await runner.run(guest, order)
-    from fumehood.sandbox.lifecycle.local import (
-        LocalController,  # Slow, and only a workspace, a mount or a network needs it.
-    )
+@asynccontextmanager
+async def session(plan: Plan) -> AsyncIterator[LocalGuest]:
+    """Start a sandbox, yield its guest, and destroy it."""
+    options, plan = plan.options, plan.replace(image=plan.image or await resolve_image(plan))
+    if options.workspace or options.mounts or options.network:
+        from fumehood.sandbox.lifecycle.local import LocalController  # Slow to import, and only these need it.
 
-    controller = LocalController(order.choice, order.settings)
+        async with LocalController(plan).session() as guest:
+            assert isinstance(guest, LocalGuest)
+            yield guest
+    else:
+        async with launch.launch(plan) as guest:
+            yield guest
 
-    async def work() -> Result:
-        async with controller.use() as guest:
-            return await runner.run(guest, order)
 
-    await controller.start()
-    return await controller.close_after(work())
+async def resolve_image(plan: Plan) -> StoredImage:
+    """Find, pull or build the image that the options name."""
+    if isinstance(spec := plan.options.image, Image):
+        from fumehood.sandbox.build import builder  # Slow to import.
+
+        return await builder.build(plan.context, plan.options, spec)
+    return await launch.named_image(plan)

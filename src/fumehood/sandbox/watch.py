@@ -1,4 +1,4 @@
-"""Changes to a live sandbox's files, as they happen."""
+"""`Watch`: changes to a sandbox's files, as they happen."""
 
 import asyncio
 import posixpath
@@ -7,26 +7,24 @@ from collections.abc import AsyncIterator, Generator
 from typing import Any, Self
 
 from fumehood._util import tasks
-from fumehood.agent_client import jobs, listing
-from fumehood.agent_client.connection import protocol_error
+from fumehood.agent_client.messages import FileChange
 from fumehood.model import checks
 from fumehood.model.errors import SandboxGone, StillRunning
 from fumehood.model.values import FileEvent
 from fumehood.sandbox.lifecycle.controller import Controller
-from fumehood.wire.frames import Message
 
 _MAX_EVENTS = 10_000
 
 
 class Watch:
-    """Iterate over it for each `FileEvent`. That ends when it is closed or what it watches is removed."""
+    """Iterate over it to get each `FileEvent`, until it is closed or the watched path is removed."""
 
     def __init__(self, controller: Controller, path: str, recursive: bool) -> None:
         self._controller, self._path, self._recursive = controller, path, recursive
         self._events: deque[FileEvent] = deque()
         self._changed = asyncio.Event()
         self._is_ready = False
-        self._task: asyncio.Task[jobs.Ending] | None = None
+        self._task: asyncio.Task[int] | None = None
 
     def __await__(self) -> Generator[Any, None, Self]:
         return self.__aenter__().__await__()
@@ -35,10 +33,10 @@ class Watch:
         async with self._controller.use() as guest:
             if self._task is None:
                 self._path = posixpath.normpath(posixpath.join(guest.image.workdir, self._path))
-                request = {"op": "watch", "path": self._path, "recursive": self._recursive}
-                request |= jobs.identity(guest.image, self._controller.settings)
-                watching = jobs.perform(guest.connection, request, sink=listing.Lines(self._add), timeout=None)
-                self._task = self._controller.own(watching)
+                watching = guest.files(self._controller.options.user).watch(
+                    self._path, self._add, recursive=self._recursive
+                )
+                self._task = self._controller.calls.start(watching)
                 self._task.add_done_callback(lambda _: self._changed.set())
             while not self._is_ready and not self._has_ended():
                 self._changed.clear()
@@ -53,7 +51,7 @@ class Watch:
             yield event
 
     async def next(self, timeout: float | None = None) -> FileEvent | None:
-        """The next event, or None if there will be no more. Raises `StillRunning` if none comes in time."""
+        """Return the next event, or None if there will be no more. Raises `StillRunning` if none comes in time."""
         if self._task is None:
             await self
         try:
@@ -66,19 +64,18 @@ class Watch:
         return self._events.popleft() if self._events else None
 
     async def close(self) -> None:
+        """Stop watching."""
         if self._task:
             await tasks.end(self._task)
 
     def _has_ended(self) -> bool:
         assert self._task is not None
-        if self._task.done() and not self._task.cancelled() and self._task.result().status:
-            raise SandboxGone("the helper that watched was killed", "Watch again.")
+        if self._task.done() and not self._task.cancelled() and self._task.result():
+            raise SandboxGone("the guest's watcher process was killed", "Watch again.")
         return self._task.done()
 
-    def _add(self, message: Message) -> None:
-        kind, name = message.get("kind"), message.get("name")
-        if kind not in ("ready", "created", "modified", "deleted", "overflow") or not listing.is_safe(name):
-            raise protocol_error("a file's event is unsound")
+    def _add(self, change: FileChange) -> None:
+        kind, name = change.kind, change.name
         self._changed.set()
         if kind == "ready":
             self._is_ready = True

@@ -140,4 +140,4 @@ def _checked(line: bytes, previous: str | None) -> tuple[Record, str | None]:
     return {}, "has been changed"
 
 
-trail = functools.cache(AuditLog)
+log_for = functools.cache(AuditLog)

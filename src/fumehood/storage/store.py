@@ -11,16 +11,12 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from fumehood._util import locks, progress, tasks
 from fumehood._util.locks import try_lock
 from fumehood.model import text
-from fumehood.model.errors import BackendUnavailable, QuotaExceeded, StoreError
-
-if TYPE_CHECKING:
-    from fumehood.config import Settings
-    from fumehood.config.server import Tenancy
+from fumehood.model.errors import BackendUnavailable, ErrorCode, QuotaExceeded, StoreError
 
 FORMAT = 1
 
@@ -59,6 +55,21 @@ Record = dict[str, Any]
 Build = Callable[[Path], Awaitable[Record]]
 
 
+@dataclass(eq=False)
+class Tenancy:
+    """The tenant that work on a server is done for.
+
+    `directory` names the tenant's part of the store, and None means the library's own part. Unless the tenant
+    `is_operator`, it pulls images without the host's credentials, and only from where `allow` and `deny` permit.
+    """
+
+    directory: str | None
+    max_stored_bytes: int | None = None
+    is_operator: bool = False
+    allow: tuple[str, ...] = ()
+    deny: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Entry:
     """A finished directory. Its `id` is new each time it is built."""
@@ -76,8 +87,8 @@ class Entry:
 
 
 class Store:
-    def __init__(self, home: Path, tenancy: "Tenancy | None" = None) -> None:
-        self.home, self._tenancy = home, tenancy
+    def __init__(self, home: Path, tenancy: Tenancy | None = None) -> None:
+        self.home, self.tenancy = home, tenancy
         self._tenant = tenancy.directory if tenancy else None
         with self.explaining_errors():
             home.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -88,9 +99,10 @@ class Store:
             if status.st_mode & 0o077 and set(os.listdir(home)) <= _DIRECTORIES:
                 home.chmod(0o700)
 
-    @classmethod
-    def of(cls, settings: "Settings") -> "Store":
-        return cls(settings.home, settings.tenancy)
+    @property
+    def is_untrusted(self) -> bool:
+        """Whether this is the view of a tenant whom the host's owner does not trust."""
+        return self.tenancy is not None and not self.tenancy.is_operator
 
     @contextmanager
     def explaining_errors(self) -> Iterator[None]:
@@ -101,7 +113,8 @@ class Store:
                 raise out_of_resources(error) from error
             full = error.errno in (errno.ENOSPC, errno.EDQUOT)
             hint = "Free some space there, as `fumehood gc --all` does" if full else "Check that directory"
-            raise StoreError(f"cannot use {self.home}: {error}", f"{hint}, or set FUMEHOOD_HOME to another.") from error
+            hint, code = f"{hint}, or set FUMEHOOD_HOME to another.", ErrorCode.NO_SPACE if full else None
+            raise StoreError(f"cannot use {self.home}: {error}", hint, _code=code) from error
 
     def _is_tenants(self, kind: str, name: str) -> bool:
         return bool(self._tenant) and kind in _TENANTS_OWN and not name.startswith("@")
@@ -139,7 +152,7 @@ class Store:
 
     def without_quota(self) -> "Store":
         """For what must not be lost."""
-        return Store(self.home, self._tenancy and replace(self._tenancy, max_stored_bytes=None))
+        return Store(self.home, self.tenancy and replace(self.tenancy, max_stored_bytes=None))
 
     def remove_the_tenants(self) -> None:
         if self._tenant:
@@ -192,7 +205,7 @@ class Store:
 
     def _check_quota(self, new: Entry, replaced: Path) -> None:
         """Nothing is awaited between this and the renaming, so two entries cannot both take the last of the room."""
-        most = self._tenancy.max_stored_bytes if self._tenancy else None
+        most = self.tenancy.max_stored_bytes if self.tenancy else None
         if most is None:
             return
         if not replaced.exists() and len(os.listdir(replaced.parent)) >= _MOST_OF_A_KIND:

@@ -9,10 +9,11 @@ from pathlib import Path
 from fumehood._util import programs, tasks
 from fumehood.backends import vm
 from fumehood.backends.base import Machine, MachineBackend, Spec
+from fumehood.backends.context import Context
 from fumehood.backends.firecracker import api, delegated, jailer, release
 from fumehood.backends.host import jail, probe
 from fumehood.backends.host.resources import HostResources
-from fumehood.config import Settings
+from fumehood.config import SandboxOptions
 from fumehood.model.errors import BackendUnavailable, SandboxGone
 from fumehood.model.policy import is_routed
 from fumehood.network import interface
@@ -35,20 +36,20 @@ class FirecrackerMachine(Machine):
     async def dial(self) -> socket.socket:
         return await api.dial(self.resources, _AGENT_PORT)
 
-    async def save(self, directory: Path, *, go_on: bool) -> None:
+    async def save(self, directory: Path, *, resume: bool) -> None:
         files = {"snapshot_path": "rw/state", "mem_file_path": "rw/memory"}
         try:
             await api.call(self.resources, [("PATCH", "/vm", {"state": "Paused"}), ("PUT", "/snapshot/create", files)])
             await tasks.in_thread(self._copy_files, directory)
         except (OSError, SandboxGone):
-            go_on = True
+            resume = True
             raise
         finally:
             (self.resources.root / "rw/memory").unlink(missing_ok=True)
-            if go_on:
-                await self.go_on()
+            if resume:
+                await self.resume()
 
-    async def go_on(self) -> None:
+    async def resume(self) -> None:
         await api.call(self.resources, [("PATCH", "/vm", {"state": "Resumed"})])
 
     def _copy_files(self, directory: Path) -> None:
@@ -59,28 +60,28 @@ class FirecrackerMachine(Machine):
 class Firecracker(MachineBackend):
     name = "firecracker"
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._netds = client.jailer_version(settings.netd_socket) if settings.netd_jailer else None
+    def __init__(self, context: Context, options: SandboxOptions) -> None:
+        self._context = context
+        self._netds = client.jailer_version(context.host.netd_socket) if context.host.netd_jailer else None
         if self._netds:  # netd has the programs, and it is the one to open /dev/kvm.
             self._program = Path("firecracker")
             return
         probe.check_kvm()
-        self.unenforced = jail.unenforced(settings)
-        self._program = release.find_firecracker(settings)
+        self.unenforced = jail.unenforced(context.host)
+        self._program = release.find_firecracker(context.host)
         self._jailer = None
-        if jail.own_uid(settings):
-            self._jailer = release.find_jailer(settings, self._program)
+        if jail.own_uid(context.host):
+            self._jailer = release.find_jailer(context.host, self._program)
             jailer.cgroup_version()
             programs.require("unshare")
-        if is_routed(settings.network) and not jail.privileged():
+        if is_routed(options.network) and not jail.privileged():
             cause = "in routed mode Firecracker must enter a network namespace, which only root may"
             raise BackendUnavailable(cause, "Run as root, set netd_jailer, or use qemu.")
-        jail.check(settings, kvm=True)
+        jail.check(context.host, kvm=True)
 
     def describe(self) -> str:
         if self._netds:
-            return f"netd's, under its jailer, at {self._settings.netd_socket}"
+            return f"netd's, under its jailer, at {self._context.host.netd_socket}"
         version = ".".join(map(str, release.version(self._program)))
         return f"{self._program} {version}" + (f", under {self._jailer}" if self._jailer else "")
 
@@ -125,7 +126,7 @@ class Firecracker(MachineBackend):
         saved = {name: snapshot / name for name in ("state", "memory")} if snapshot else {}
         # The jailer decides where its root is, and the other jails do not mind.
         async with vm.allocate_for_vm(
-            self._settings,
+            self._context,
             spec,
             snapshot,
             root=lambda resources: jailer.root(resources, self._program),
@@ -137,7 +138,7 @@ class Firecracker(MachineBackend):
             resources.logs.follow("vmm", os.open(resources.root / jailer.LOG, os.O_RDWR))
             shape = Shape(spec.cpus, spec.memory_mib, spec.disk_mib, template)
             if self._netds:
-                await delegated.start(resources, self._settings.netd_socket, shape, spec.nic)
+                await delegated.start(resources, self._context.host.netd_socket, shape, spec.nic)
             else:
                 self._start(resources, spec, shape)
             yield FirecrackerMachine(resources, setup)
@@ -147,7 +148,7 @@ class Firecracker(MachineBackend):
             command = jailer.command(resources, shape, self._jailer, self._program, has_nic=bool(spec.nic))
         else:
             command = jail.command(
-                resources, self._settings, self._program, largest_file=vm.largest_file(spec), kvm=True
+                resources, self._context.host, self._program, largest_file=vm.largest_file(spec), kvm=True
             )
         fds = []
         if spec.nic:

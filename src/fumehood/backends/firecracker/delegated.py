@@ -16,7 +16,7 @@ from fumehood.backends import janitor, vm
 from fumehood.backends.firecracker import jailer, release
 from fumehood.backends.host.processes import Known
 from fumehood.backends.host.resources import HostResources, start_watchdog
-from fumehood.config import Settings
+from fumehood.config import HostConfig
 from fumehood.model.errors import InvalidInput
 from fumehood.network.interface import NetworkInterface, give_tap_to
 from fumehood.network.netd import client
@@ -62,9 +62,9 @@ async def start(resources: HostResources, netd: Path, shape: Shape, nic: Network
 class Jails:
     """netd's half. Making one checks that this host can run the jailer."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._firecracker = release.find_firecracker(settings)
-        self._jailer = release.find_jailer(settings, self._firecracker)
+    def __init__(self, host: HostConfig) -> None:
+        self._firecracker = release.find_firecracker(host)
+        self._jailer = release.find_jailer(host, self._firecracker)
         for path in (each for program in (self._firecracker, self._jailer) for each in (program, *program.parents)):
             if (status := path.stat()).st_uid != 0 or (status.st_mode & 0o022 and not status.st_mode & stat.S_ISVTX):
                 raise InvalidInput(

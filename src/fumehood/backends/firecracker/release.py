@@ -10,7 +10,7 @@ import shutil
 from pathlib import Path
 
 from fumehood._util import programs, progress
-from fumehood.config import Settings
+from fumehood.config import HostConfig
 from fumehood.images.runtime import file_identity
 from fumehood.model.errors import BackendUnavailable, BuildFailed
 from fumehood.storage.store import Entry, Record, Store
@@ -25,8 +25,8 @@ _MAX_DOWNLOAD = 100 << 20
 _HINT = "Run `fumehood setup`, which fetches it."
 
 
-def find_firecracker(settings: Settings) -> Path:
-    path = _locate("firecracker", settings.firecracker, settings.home / "firecracker" / VERSION)
+def find_firecracker(host: HostConfig) -> Path:
+    path = _locate("firecracker", host.firecracker, host.home / "firecracker" / VERSION)
     if (found := version(path))[:2] < _OLDEST:
         raise BackendUnavailable(
             f"{path} is version {_dotted(found)}; {_dotted(_OLDEST)} is the oldest that works", _HINT
@@ -34,8 +34,8 @@ def find_firecracker(settings: Settings) -> Path:
     return path
 
 
-def find_jailer(settings: Settings, firecracker: Path) -> Path:
-    path = _locate("jailer", settings.jailer, firecracker.parent, firecracker.name.replace("firecracker", "jailer"))
+def find_jailer(host: HostConfig, firecracker: Path) -> Path:
+    path = _locate("jailer", host.jailer, firecracker.parent, firecracker.name.replace("firecracker", "jailer"))
     if version(path) != version(firecracker):
         raise BackendUnavailable(f"{path} and {firecracker} are different versions", _HINT)
     return path
@@ -80,8 +80,8 @@ def _dotted(numbers: tuple[int, ...]) -> str:
     return ".".join(map(str, numbers))
 
 
-async def install(store: Store, settings: Settings) -> Entry:
-    url = f"{settings.firecracker_mirror.rstrip('/')}/{VERSION}/firecracker-{VERSION}-x86_64.tgz"
+async def install(store: Store, host: HostConfig) -> Entry:
+    url = f"{host.firecracker_mirror.rstrip('/')}/{VERSION}/firecracker-{VERSION}-x86_64.tgz"
 
     async def build(directory: Path) -> Record:
         with progress.step(f"Downloading Firecracker {VERSION}"):

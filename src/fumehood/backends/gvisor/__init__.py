@@ -11,10 +11,11 @@ from pathlib import Path
 from fumehood._util import programs
 from fumehood.backends import container
 from fumehood.backends.base import MachineBackend, Spec
+from fumehood.backends.context import Context
 from fumehood.backends.gvisor import bundle, release
 from fumehood.backends.host import cgroups, probe, processes
 from fumehood.backends.host.resources import HostResources
-from fumehood.config import Settings
+from fumehood.config import SandboxOptions
 from fumehood.model.errors import BuildFailed, StoreError
 from fumehood.model.result import Usage
 from fumehood.storage.store import TREE, Record, remove_tree
@@ -33,7 +34,7 @@ _JOIN = 'while [ "$1" != -- ]; do echo 0 >"$1" || exit; shift; done; shift; exec
 class GvisorMachine(container.ContainerMachine):
     agent: Path | None = None  # What a snapshot needs a copy of.
 
-    async def save(self, directory: Path, *, go_on: bool) -> None:
+    async def save(self, directory: Path, *, resume: bool) -> None:
         saved = self.resources.root / "rw/saved"
         remove_tree(saved)  # A server may have died in the middle of this.
         saved.mkdir()
@@ -65,17 +66,17 @@ class Gvisor(MachineBackend):
     name = "gvisor"
     boot_hint = "Run `fumehood setup`, which tries runsc and fetches another, or name another backend such as qemu."
 
-    def __init__(self, settings: Settings) -> None:
-        self._program = release.find(settings)
+    def __init__(self, context: Context, options: SandboxOptions) -> None:
+        self._program = release.find(context.host)
         programs.require("nsenter")
         container.check()
-        self._settings = settings
+        self._context = context
         self.unenforced = container.unenforced()
 
     def describe(self) -> str:
         return f"{self._program} {release.version(self._program)}"
 
-    def keeper(self, limit: str) -> str:
+    def enforcer(self, limit: str) -> str:
         memory = "agent and cgroup" if "memory" in cgroups.parents() else "agent only"
         return {"cpus": "cgroup", "memory_mib": memory}.get(limit, "gVisor")
 
@@ -98,7 +99,7 @@ class Gvisor(MachineBackend):
     async def _machine(
         self, spec: Spec, snapshot: Path | None, *, template: bool = False
     ) -> AsyncIterator[GvisorMachine]:
-        async with container.open_container(self._settings, spec) as (resources, trees):
+        async with container.open_container(self._context, spec) as (resources, trees):
             (resources.root / "config.json").write_text(json.dumps(bundle.configuration(spec, trees.lost_bytes)))
             (resources.root / "rw/disk").mkdir()
             for path in (resources.root / "rw", resources.root / "rw/disk"):

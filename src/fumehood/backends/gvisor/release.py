@@ -7,7 +7,7 @@ import shutil
 from pathlib import Path
 
 from fumehood._util import programs, progress, tasks
-from fumehood.config import Settings
+from fumehood.config import HostConfig
 from fumehood.images import debian
 from fumehood.images.runtime import file_identity
 from fumehood.model.errors import BackendUnavailable
@@ -18,11 +18,11 @@ _OLDEST = "20240729"
 _HINT = "Run `fumehood setup`, which fetches one from Debian."
 
 
-def find(settings: Settings) -> Path:
-    if settings.runsc and not (settings.runsc.is_file() and os.access(settings.runsc, os.X_OK)):
-        raise BackendUnavailable(f"there is no program at {settings.runsc}", "Correct the runsc setting.")
-    fetched = settings.home / "runsc" / debian.SUITE / "runsc"
-    found = settings.runsc or (fetched if os.path.isfile(fetched) else shutil.which("runsc"))
+def find(host: HostConfig) -> Path:
+    if host.runsc and not (host.runsc.is_file() and os.access(host.runsc, os.X_OK)):
+        raise BackendUnavailable(f"there is no program at {host.runsc}", "Correct the runsc setting.")
+    fetched = host.home / "runsc" / debian.SUITE / "runsc"
+    found = host.runsc or (fetched if os.path.isfile(fetched) else shutil.which("runsc"))
     if not found:
         raise BackendUnavailable("runsc is not installed", _HINT)
     path = Path(found).resolve()
@@ -44,12 +44,12 @@ def _ask_version(path: Path, _identity: str) -> str:
     return match[1].decode()
 
 
-async def install(store: Store, settings: Settings) -> Entry:
+async def install(store: Store, host: HostConfig) -> Entry:
     """Debian's runsc is one static file, so it runs on any distribution."""
 
     async def build(directory: Path) -> Record:
         with progress.step("Downloading Debian's runsc") as detail:
-            await debian.unpack(directory / "tree", ["runsc"], settings, detail)
+            await debian.unpack(directory / "tree", ["runsc"], host, detail)
         (directory / "tree/usr/bin/runsc").rename(directory / "runsc")
         await tasks.in_thread(remove_tree, directory / "tree")
         return {}

@@ -11,7 +11,7 @@ from fumehood._util import programs
 from fumehood.backends.host import probe
 from fumehood.backends.host.resources import HostResources
 from fumehood.backends.janitor import LAST_UID
-from fumehood.config import Settings
+from fumehood.config import HostConfig
 from fumehood.model.errors import BackendUnavailable
 from fumehood.storage.store import nearest_existing
 
@@ -27,15 +27,15 @@ def privileged() -> bool:
     return os.geteuid() == 0 and any(first == 0 and count > LAST_UID for first, _, count in ranges)
 
 
-def check(settings: Settings, *, kvm: bool) -> None:
+def check(host: HostConfig, *, kvm: bool) -> None:
     for program in ("prlimit", "setpriv"):
         programs.require(program)
-    if settings.unsafe_no_jail:
+    if host.unsafe_no_jail:
         return
     _try_namespaces(programs.require("bwrap"))
-    if kvm and privileged() and os.statvfs(nearest_existing(settings.home)).f_flag & (os.ST_NODEV | os.ST_NOEXEC):
+    if kvm and privileged() and os.statvfs(nearest_existing(host.home)).f_flag & (os.ST_NODEV | os.ST_NOEXEC):
         raise BackendUnavailable(
-            f"{settings.home} is mounted nodev or noexec, so a jail there cannot hold /dev/kvm or a VMM",
+            f"{host.home} is mounted nodev or noexec, so a jail there cannot hold /dev/kvm or a VMM",
             "Set FUMEHOOD_HOME to a directory on another file system, such as /var/lib/fumehood.",
         )
 
@@ -81,8 +81,8 @@ def _sysctl(name: str) -> str | None:
     return path.read_text().strip() if path.exists() else None
 
 
-def blocked_by_apparmor(settings: Settings) -> bool:
-    if settings.unsafe_no_jail or _sysctl(_APPARMOR) != "1" or probe.in_container():
+def blocked_by_apparmor(host: HostConfig) -> bool:
+    if host.unsafe_no_jail or _sysctl(_APPARMOR) != "1" or probe.in_container():
         return False
     try:
         _try_namespaces(programs.require("bwrap"))
@@ -91,17 +91,17 @@ def blocked_by_apparmor(settings: Settings) -> bool:
     return False
 
 
-def unenforced(settings: Settings) -> frozenset[str]:
-    return frozenset({"jail"} if settings.unsafe_no_jail else ())
+def unenforced(host: HostConfig) -> frozenset[str]:
+    return frozenset({"jail"} if host.unsafe_no_jail else ())
 
 
-def own_uid(settings: Settings) -> bool:
-    return privileged() and not settings.unsafe_no_jail
+def own_uid(host: HostConfig) -> bool:
+    return privileged() and not host.unsafe_no_jail
 
 
 def command(
     resources: HostResources,
-    settings: Settings,
+    host: HostConfig,
     program: Path,
     *,
     largest_file: int,
@@ -112,7 +112,7 @@ def command(
     """What runs `program` in the jail; its arguments follow. It can read `shared` and the system's libraries."""
     limits = [programs.require("prlimit"), "--core=0", f"--fsize={largest_file}", "--"]
     setpriv = [programs.require("setpriv"), "--pdeathsig=clear" if resources.may_outlive else "--pdeathsig=KILL"]
-    if settings.unsafe_no_jail:
+    if host.unsafe_no_jail:
         return [*limits, *setpriv, "--", str(program)]
 
     bwrap = [programs.require("bwrap"), *_NAMESPACES, "--as-pid-1", "--cap-drop", "ALL"]

@@ -240,3 +240,10 @@ def _opened(directory: Path) -> Iterator[int]:
     finally:
         locks.release(fd)
         os.close(fd)
+
+
+@asynccontextmanager
+async def temporary_directory(store: Store) -> AsyncIterator[Path]:
+    """Yield a directory in the store that is removed even if this process is killed."""
+    async with allocate(store, own_uid=False, keep_logs=False) as resources:
+        yield resources.path

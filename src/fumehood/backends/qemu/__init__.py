@@ -10,10 +10,11 @@ from pathlib import Path
 from fumehood._util import programs, tasks
 from fumehood.backends import vm
 from fumehood.backends.base import Machine, MachineBackend, Spec
+from fumehood.backends.context import Context
 from fumehood.backends.host import jail, probe, sockets
 from fumehood.backends.host.resources import HostResources
 from fumehood.backends.qemu import arguments, private_memory, qmp, readonly_memory
-from fumehood.config import Settings
+from fumehood.config import SandboxOptions
 from fumehood.images import scratch
 from fumehood.model.errors import BackendUnavailable, SandboxGone
 from fumehood.storage.store import Record
@@ -42,19 +43,19 @@ class QemuMachine(Machine):
         except ConnectionError:
             raise SandboxGone("the machine has stopped") from None
 
-    async def save(self, directory: Path, *, go_on: bool) -> None:
+    async def save(self, directory: Path, *, resume: bool) -> None:
         monitor = self.resources.path / "monitor"
         try:
             address = await qmp.stop_and_save(monitor, "rw/state")
             await tasks.in_thread(self._copy_files, address, directory)
         except (OSError, SandboxGone):
-            go_on = True
+            resume = True
             raise
         finally:
-            if go_on:
-                await self.go_on()
+            if resume:
+                await self.resume()
 
-    async def go_on(self) -> None:
+    async def resume(self) -> None:
         await qmp.go_on(self.resources.path / "monitor")
 
     def _copy_files(self, address: int, directory: Path) -> None:
@@ -70,16 +71,16 @@ class QemuMachine(Machine):
 class Qemu(MachineBackend):
     name = "qemu"
 
-    def __init__(self, settings: Settings, *, kvm: bool) -> None:
+    def __init__(self, context: Context, options: SandboxOptions, *, kvm: bool) -> None:
         if kvm:
             probe.check_kvm()
-        self._program = Path(settings.qemu or programs.require("qemu-system-x86_64")).resolve()
+        self._program = Path(context.host.qemu or programs.require("qemu-system-x86_64")).resolve()
         if not (self._program.is_file() and os.access(self._program, os.X_OK)):
             raise BackendUnavailable(f"there is no program at {self._program}", "Correct the qemu setting.")
-        jail.check(settings, kvm=kvm)
-        self._settings = settings
+        jail.check(context.host, kvm=kvm)
+        self._context = context
         self._kvm = kvm
-        self.unenforced = jail.unenforced(settings)
+        self.unenforced = jail.unenforced(context.host)
 
     def describe(self) -> str:
         return str(self._program)
@@ -93,7 +94,7 @@ class Qemu(MachineBackend):
     @asynccontextmanager
     async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[QemuMachine]:
         memory = "memory-backend-file,mem-path=rw/memory,share=on" if template else "memory-backend-ram"
-        async with vm.allocate_for_vm(self._settings, spec, None) as resources:
+        async with vm.allocate_for_vm(self._context, spec, None) as resources:
             self._start(
                 resources, spec, memory, arguments.kernel(spec, kvm=self._kvm) + arguments.old_timer(kvm=self._kvm)
             )
@@ -101,9 +102,9 @@ class Qemu(MachineBackend):
 
     @asynccontextmanager
     async def restore(self, spec: Spec, snapshot: Path) -> AsyncIterator[QemuMachine]:
-        jailed = not self._settings.unsafe_no_jail
+        jailed = not self._context.host.unsafe_no_jail
         memory = f"memory-backend-file,mem-path={readonly_memory.PATH if jailed else 'memory'},share=off"
-        async with vm.allocate_for_vm(self._settings, spec, snapshot) as resources:
+        async with vm.allocate_for_vm(self._context, spec, snapshot) as resources:
             os.link(snapshot / "memory", resources.path / "base")
             state = (snapshot / "state").read_bytes()
             extra = ["-incoming", "defer", *arguments.old_timer(kvm=self._kvm, state=state)]
@@ -131,7 +132,7 @@ class Qemu(MachineBackend):
             prefix = self._program.parent.parent
             command = jail.command(
                 resources,
-                self._settings,
+                self._context.host,
                 self._program,
                 largest_file=vm.largest_file(spec),
                 kvm=self._kvm,

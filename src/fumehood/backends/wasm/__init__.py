@@ -9,23 +9,23 @@ from pathlib import Path
 from fumehood import plugins
 from fumehood._util import tasks
 from fumehood.backends import features
+from fumehood.backends.context import Context
 from fumehood.backends.host.resources import allocate
 from fumehood.backends.wasm import files, streams, workers
-from fumehood.config import Settings
+from fumehood.config import SandboxOptions
 from fumehood.model import text
 from fumehood.model.errors import BackendUnavailable, InvalidInput
 from fumehood.model.result import Usage
 from fumehood.plugins import Exit, Job
-from fumehood.storage.store import Store
 
 
 class Wasm(plugins.Backend):
     isolation = "wasm"
     features = features.WASM
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, context: Context, options: SandboxOptions) -> None:
         _check_installed()
-        self._settings = settings
+        self._context = context
 
     def describe(self) -> str:
         from importlib.metadata import version
@@ -39,7 +39,7 @@ class Wasm(plugins.Backend):
     async def open(self, job: Job) -> AsyncIterator["WasmExecution"]:
         assert job.module is not None
         _check_text([*job.argv, *job.env, *job.env.values()])
-        store = Store.of(self._settings)
+        store = self._context.store
         async with AsyncExitStack() as stack:
             root = None
             with store.explaining_errors():

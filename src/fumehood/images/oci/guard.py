@@ -8,21 +8,21 @@ from ipaddress import ip_address
 from typing import Any
 from urllib.parse import urlsplit
 
-from fumehood.config import Settings
 from fumehood.model.errors import AccessDenied
 from fumehood.model.policy import addresses
 from fumehood.model.policy.addresses import Address, Host
 from fumehood.model.policy.decisions import Policy
 from fumehood.network import names
 from fumehood.network.trust import Trust
+from fumehood.storage.store import Tenancy
 
 
 class GuardedHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
     """Dials only an address that it has judged. The `mirror`, if this pull is from it, is the operator's choice."""
 
-    def __init__(self, settings: Settings, mirror: str | None) -> None:
+    def __init__(self, tenancy: Tenancy, mirror: str | None) -> None:
         urllib.request.HTTPSHandler.__init__(self, context=Trust().context)
-        self._policy = Policy(settings.tenant_allow, settings.tenant_deny)
+        self._policy = Policy(tenancy.allow, tenancy.deny)
         self._mirror = urlsplit(mirror) if mirror else None
 
     def do_open(self, http_class: Any, req: urllib.request.Request, **options: Any) -> http.client.HTTPResponse:

@@ -11,7 +11,7 @@ from typing import IO, Any
 
 from fumehood._util import locks
 from fumehood._util.progress import Gauge
-from fumehood.config import Settings, is_a_tenants
+from fumehood.config import HostConfig
 from fumehood.images import gc, names
 from fumehood.images.files.tree import PIECE, Content
 from fumehood.images.oci import manifests
@@ -27,10 +27,10 @@ _AT_ONCE = 3
 class Pull:
     """Its downloads are its own, and safe from `gc`, until `stack` closes."""
 
-    def __init__(self, name: str, settings: Settings, gauge: Gauge, stack: ExitStack) -> None:
-        self._reference, self._settings, self._gauge, self._stack = names.parse(name), settings, gauge, stack
-        self._registry = Registry(self._reference, settings, gauge)
-        self._directory = Store.of(settings).directory(gc.DOWNLOADS)
+    def __init__(self, store: Store, name: str, host: HostConfig, gauge: Gauge, stack: ExitStack) -> None:
+        self._reference, self._host, self._gauge, self._stack = names.parse(name), host, gauge, stack
+        self._registry = Registry(self._reference, host, store.tenancy if store.is_untrusted else None, gauge)
+        self._directory, self._is_untrusted = store.directory(gc.DOWNLOADS), store.is_untrusted
 
     def top(self) -> tuple[Any, str]:
         """The manifest or the index that the name leads to now, and its digest."""
@@ -55,7 +55,7 @@ class Pull:
 
     def blobs(self, descriptors: list[Descriptor]) -> list[Content]:
         distinct = sorted(dict(descriptors).items())  # In one order for everyone, so that no two wait for each other.
-        if (size := sum(size for _, size in distinct)) > self._settings.max_image_bytes:
+        if (size := sum(size for _, size in distinct)) > self._host.max_image_bytes:
             raise LimitExceeded(f"the image's layers come to {text.format_size(size)}", "Raise max_image_bytes.")
         self._gauge.expect(size)
         files = {digest: self._hold(digest) for digest, _ in distinct}
@@ -75,7 +75,7 @@ class Pull:
             while not locks.try_lock(file.fileno()):
                 self._gauge.pause(0.1)
             self._stack.callback(locks.release, file.fileno())
-            if is_a_tenants(self._settings):  # No quota counts it, so it does not stay.
+            if self._is_untrusted:  # No quota counts it, so it does not stay.
                 self._stack.callback(Path(file.name).unlink, missing_ok=True)
             if os.fstat(file.fileno()).st_nlink:  # `gc` has not just removed it.
                 os.utime(file.fileno())

@@ -12,7 +12,7 @@ from urllib.error import HTTPError, URLError
 from urllib.parse import urlencode, urlsplit
 
 from fumehood._util.progress import Gauge
-from fumehood.config import Settings, is_a_tenants
+from fumehood.config import HostConfig
 from fumehood.images.names import DEFAULT_REGISTRY, Reference
 from fumehood.images.oci import credentials
 from fumehood.images.oci.guard import GuardedHandler
@@ -20,6 +20,7 @@ from fumehood.model import text
 from fumehood.model.errors import BuildFailed, NotFound
 from fumehood.model.policy import addresses
 from fumehood.network.trust import Trust
+from fumehood.storage.store import Tenancy
 
 T = TypeVar("T")
 
@@ -30,24 +31,24 @@ _WORTH_ANOTHER_TRY = (408, 429, 500, 502, 503, 504)
 
 
 class Registry:
-    def __init__(self, reference: Reference, settings: Settings, gauge: Gauge) -> None:
+    def __init__(self, reference: Reference, host: HostConfig, tenancy: Tenancy | None, gauge: Gauge) -> None:
         self._reference, self._gauge = reference, gauge
         self._name = reference.registry  # Whose credentials it gets.
         self._url = f"https://{'registry-1.' * (self._name == DEFAULT_REGISTRY)}{self._name}"
-        if self._name == DEFAULT_REGISTRY and settings.registry_mirror:
-            self._url, self._name = settings.registry_mirror, urlsplit(settings.registry_mirror).netloc
+        if self._name == DEFAULT_REGISTRY and host.registry_mirror:
+            self._url, self._name = host.registry_mirror, urlsplit(host.registry_mirror).netloc
         self._is_local = addresses.is_loopback(self._name)
-        self._may_be_plain = self._is_local or self._name in settings.insecure_registries or "http://" in self._url
+        self._may_be_plain = self._is_local or self._name in host.insecure_registries or "http://" in self._url
         self._authorization: str | None = None
         self._has_answered = False
         # Not the usual opener, which would follow a redirection to a file or to FTP.
         self._opener = urllib.request.OpenerDirector()
-        self._is_for_a_tenant = is_a_tenants(settings)
+        self._is_for_a_tenant = tenancy is not None
         for handler in (
             urllib.request.ProxyHandler({} if self._is_local else None),
             *(
-                [GuardedHandler(settings, settings.registry_mirror if reference.registry == DEFAULT_REGISTRY else None)]
-                if self._is_for_a_tenant
+                [GuardedHandler(tenancy, host.registry_mirror if reference.registry == DEFAULT_REGISTRY else None)]
+                if tenancy
                 else [urllib.request.HTTPHandler(), urllib.request.HTTPSHandler(context=Trust().context)]
             ),
             urllib.request.HTTPRedirectHandler(),

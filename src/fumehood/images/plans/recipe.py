@@ -6,7 +6,7 @@ from typing import Any
 
 from fumehood._util import tasks
 from fumehood._util.progress import Gauge
-from fumehood.config import Settings
+from fumehood.config import HostConfig
 from fumehood.images import image
 from fumehood.images.files import directories
 from fumehood.images.files.tree import Tree
@@ -49,22 +49,22 @@ ln -sfnT {_NODE}/node_modules /node_modules
 }
 
 
-async def plan(store: Store, recipe: Image, settings: Settings) -> Stage:
+async def plan(store: Store, recipe: Image, host: HostConfig) -> Stage:
     """Bases that are not here are pulled."""
 
     async def stage_on(name: str) -> Stage:
-        return Stage.on(None if name == "scratch" else await image.ensure(store, name, settings))
+        return Stage.on(None if name == "scratch" else await image.ensure(store, name, host))
 
     if isinstance(recipe._base, str):
         stage = await stage_on(recipe._base)
     else:
-        stage = await dockerfile.Planner(recipe._base, settings.max_image_bytes, stage_on).target()
+        stage = await dockerfile.Planner(recipe._base, host.max_image_bytes, stage_on).target()
     for step in recipe._steps:
-        await tasks.in_thread(_follow, stage, step, settings)
+        await tasks.in_thread(_follow, stage, step, host)
     return stage
 
 
-def _follow(stage: Stage, step: tuple[Any, ...], settings: Settings) -> None:
+def _follow(stage: Stage, step: tuple[Any, ...], host: HostConfig) -> None:
     own = stage.configuration
     match step:
         case "apt" | "pip" | "npm" as tool, packages:
@@ -75,7 +75,7 @@ def _follow(stage: Stage, step: tuple[Any, ...], settings: Settings) -> None:
         case "run", argv:
             stage.run(_title("run", argv[2:] if argv[:2] == ["/bin/sh", "-c"] else argv), argv, _WORKDIR, {})
         case "copy", source, target:
-            tree, patterns = _read(source, settings), ["*"]
+            tree, patterns = _read(source, host), ["*"]
             content = copying.digest(copying.select(tree, patterns), Gauge())
             where = stage.absolute(target, _WORKDIR)
             stage.steps.append(Copy(_title("copy", [str(source)]), tree, patterns, where, content))
@@ -91,11 +91,11 @@ def _follow(stage: Stage, step: tuple[Any, ...], settings: Settings) -> None:
             own.start = {"command": command, "ready": ready, "timeout": timeout}
 
 
-def _read(source: Path, settings: Settings) -> Tree:
+def _read(source: Path, host: HostConfig) -> Tree:
     """A tree that has only that."""
     if not source.is_file() and not source.is_dir():
         raise NotFound(f"there is no file or directory {source}", "Check the path, which is on the host.")
-    directories.add(tree := Tree(settings.max_image_bytes), source, at=(source.name or "top",))
+    directories.add(tree := Tree(host.max_image_bytes), source, at=(source.name or "top",))
     return tree
 
 

@@ -7,7 +7,7 @@ from ipaddress import IPv4Address
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from fumehood.config import options
+from fumehood.config.options import OPTIONS
 from fumehood.model import checks
 from fumehood.model.errors import InvalidInput
 from fumehood.model.policy import Network
@@ -76,7 +76,7 @@ def parse(line: bytes) -> Request:
             raise InvalidInput(
                 "a field of jail is unsound", "card and template are true or false, and the rest numbers."
             )
-        sizes = [checks.checked(name, options.CHECKS[name], fields[name]) for name in Shape._fields[:3]]
+        sizes = [checks.checked(name, OPTIONS[name].check, fields[name]) for name in Shape._fields[:3]]
         return Request(op, identity, Network(), False, (), Shape(*sizes, fields["template"]), fields["card"])  # type: ignore[call-arg]
     inspect, named = fields.pop("inspect", False), fields.pop("named", [])
     if type(inspect) is not bool or not isinstance(named, list) or len(named) > MAX_NAMED:

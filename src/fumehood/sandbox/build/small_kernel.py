@@ -6,7 +6,8 @@ from importlib import resources
 from pathlib import Path
 
 from fumehood._util import progress
-from fumehood.config import Settings
+from fumehood.backends.context import Context
+from fumehood.config import SandboxOptions
 from fumehood.images import kernel
 from fumehood.images.files import disks
 from fumehood.images.plans.context import read_text
@@ -14,19 +15,18 @@ from fumehood.model import checks
 from fumehood.model.errors import InvalidInput
 from fumehood.model.image_spec import Image
 from fumehood.sandbox.build import builder
-from fumehood.storage.store import Store
 
 _TOOLS = ("linux-source", "gcc", "libc6-dev", "make", "bc", "bison", "flex", "libelf-dev", "xz-utils")
 
 
-async def build(settings: Settings, output: str, fragments: Sequence[str]) -> Path:
+async def build(context: Context, options: SandboxOptions, output: str, fragments: Sequence[str]) -> Path:
     target: Path = checks.checked("the output", checks.host_path, output)
     if target.is_dir() or not os.access(target.parent, os.W_OK):
         raise InvalidInput(f"cannot write {target}", "Name a file in a directory that this user can write.")
     own = resources.files("fumehood.images")
     wanted = "\n".join([own.joinpath("microvm.config").read_text(), *(read_text(Path(each)) for each in fragments)])
     recipe = Image("@shell").apt(_TOOLS).run(["sh", "-c", own.joinpath("compile_kernel.sh").read_text(), "sh", wanted])
-    built = await builder.build(Store.of(settings), recipe, settings)
+    built = await builder.build(context, options, recipe)
     data = await progress.working("Taking the kernel out", lambda gauge: disks.read_file(built.disk, "vmlinux"))
     target.write_bytes(kernel.extract(data, "what was built"))
     return target

@@ -2,38 +2,35 @@
 
 import asyncio
 import codecs
-import fnmatch
-import functools
 import inspect
 import os
 from collections.abc import Callable, Sequence
 from typing import Literal
 
-from fumehood.agent_client import jobs
-from fumehood.agent_client.connection import protocol_error
-from fumehood.config import Settings
-from fumehood.model import text
+from fumehood.agent_client.calls import STDERR, STDOUT
+from fumehood.agent_client.sinks import Unbundler, not_asked_for
+from fumehood.config import SandboxOptions
+from fumehood.model import globs, text
 from fumehood.model.errors import InvalidInput, LimitExceeded
 from fumehood.model.result import Output
 from fumehood.model.values import OnOutput
 from fumehood.sandbox.fs import inputs
 from fumehood.wire import bundle
-from fumehood.wire.frames import Kind
 
-_STREAMS: dict[int, Literal["stdout", "stderr"]] = {Kind.DATA: "stdout", Kind.STDERR: "stderr"}
+STREAMS: dict[int, Literal["stdout", "stderr"]] = {STDOUT: "stdout", STDERR: "stderr"}
 
 
 class Capture:
-    """A program's output up to the cap. A slow listener falls behind without holding the program up."""
+    """Keeps a program's output, up to the cap. A slow listener falls behind without holding the program up."""
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
-        self._kept: dict[int, bytearray] = {kind: bytearray() for kind in _STREAMS}
+        self._kept: dict[int, bytearray] = {kind: bytearray() for kind in STREAMS}
         self._grown: dict[int, None] = {}  # In the order in which they grew.
         self._changed = asyncio.Event()
         self._ended = False
         self.truncated = False
-        self.on_growth: Callable[[int], None] = lambda size: None  # Collected files are told of too.
+        self.on_growth: Callable[[int], None] = lambda size: None  # Collected files count too.
 
     def add(self, kind: int, data: bytes) -> None:
         room = self._limit - len(self._kept[kind])
@@ -50,21 +47,27 @@ class Capture:
     def __getitem__(self, kind: int) -> bytes:
         return bytes(self._kept[kind])
 
-    async def tell(self, listener: OnOutput) -> None:
+    async def forward(self, listener: OnOutput) -> None:
         """Pass the output on as it arrives, until it has ended."""
-        told = dict.fromkeys(_STREAMS, 0)
-        decoders = {kind: codecs.getincrementaldecoder("utf-8")("replace") for kind in _STREAMS}
+        sent = dict.fromkeys(STREAMS, 0)
+        decoders = {kind: codecs.getincrementaldecoder("utf-8")("replace") for kind in STREAMS}
         ended = False
         while not ended:
             await self._changed.wait()
             self._changed.clear()
             ended, grown, self._grown = self._ended, self._grown, {}
-            for kind in grown | dict.fromkeys(_STREAMS):
-                data = bytes(self._kept[kind][told[kind] :])
-                told[kind] += len(data)
-                piece = Output(stream=_STREAMS[kind], data=data, text=decoders[kind].decode(data, ended))
+            for kind in grown | dict.fromkeys(STREAMS):
+                data = bytes(self._kept[kind][sent[kind] :])
+                sent[kind] += len(data)
+                piece = Output(stream=STREAMS[kind], data=data, text=decoders[kind].decode(data, ended))
                 if (piece.data or piece.text) and inspect.isawaitable(outcome := listener(piece)):
                     await outcome
+
+
+def checked_listener(listener: OnOutput | None) -> OnOutput | None:
+    if listener is not None and not callable(listener):
+        raise InvalidInput("on_output is not callable", "Give a function that takes an Output.")
+    return listener
 
 
 def plan_patterns(collect: object) -> list[str]:
@@ -78,60 +81,31 @@ def plan_patterns(collect: object) -> list[str]:
     return planned
 
 
-def matches(pattern: str, name: str) -> bool:
-    """Whether `name` matches, or lies in a directory that does. `**` stands for any number of directories."""
-    parts = name.removeprefix("/").split("/")
-    if name.startswith("/") != pattern.startswith("/") or "\0" in name or {"", ".", ".."} & set(parts):
-        return False
-
-    def step(starts: set[int], wanted: str) -> set[int]:
-        if wanted == "**":
-            return set(range(min(starts, default=len(parts) + 1), len(parts) + 1))
-        return {at + 1 for at in starts if at < len(parts) and fnmatch.fnmatchcase(parts[at], wanted)}
-
-    return bool(functools.reduce(step, (part for part in pattern.split("/") if part not in ("", ".")), {0}))
-
-
-class Collection:
+class Collection(Unbundler):
     """Unpacks the bundle of files that the guest says match the caller's patterns."""
 
-    def __init__(self, patterns: list[str], settings: Settings) -> None:
-        self._patterns = patterns
-        self._settings = settings
-        self._buffer = bytearray()
-        self._entry: bundle.Entry | None = None
-        self._claimed = 0
+    def __init__(self, patterns: list[str], options: SandboxOptions) -> None:
+        super().__init__(self._begin_file)
+        self._patterns, self._options, self._claimed = patterns, options, 0
         self._directories: set[str] = set()
         self.files: dict[str, bytes] = {}
 
-    @property
-    def timeout(self) -> float:
-        return jobs.patience(self._settings.max_collect_bytes, self._settings.max_collect_files)
+    def _begin_file(self, entry: bundle.Entry) -> Callable[[bytes], None]:
+        def write(piece: bytes) -> None:
+            content.extend(piece)
+            if not piece:
+                self.files[entry.name] = bytes(content)
 
-    def add(self, kind: int, data: bytes) -> None:
-        if kind != Kind.DATA:
-            return
-        self._buffer += data
-        while entry := self._entry or self._next_entry():
-            if len(self._buffer) < entry.size:
-                self._entry = entry
-                return
-            self.files[entry.name] = bytes(self._buffer[: entry.size])
-            del self._buffer[: entry.size]
-            self._entry = None
+        self._check(entry)
+        content = bytearray()
+        return write
 
-    def end(self) -> None:
-        if self._entry or self._buffer:
-            raise protocol_error("the collected files end in the middle of one")
-
-    def _next_entry(self) -> bundle.Entry | None:
-        if (entry := bundle.take_entry(self._buffer)) is None:
-            return None
-        expected = len(entry.name) < 4096 and any(matches(pattern, entry.name) for pattern in self._patterns)
+    def _check(self, entry: bundle.Entry) -> None:
+        expected = len(entry.name) < 4096 and any(globs.matches(pattern, entry.name) for pattern in self._patterns)
         if entry.name in self.files or not expected:
-            raise protocol_error(f"it sent a file that was not asked for, {entry.name!r:.80}")
+            raise not_asked_for(entry)
         self._claimed += entry.size
-        if len(self.files) == (most := self._settings.max_collect_files):
+        if len(self.files) == (most := self._options.max_collect_files):
             raise LimitExceeded(f"more than {most} files match", "Narrow the patterns, or raise max_collect_files.")
         parent = entry.name
         while (parent := parent.rpartition("/")[0]) and parent not in self._directories:
@@ -141,9 +115,8 @@ class Collection:
                 f"the files to collect are in more than {most} directories",
                 "Narrow the patterns, or raise max_collect_files.",
             )
-        if self._claimed > (most := self._settings.max_collect_bytes):
+        if self._claimed > (most := self._options.max_collect_bytes):
             raise LimitExceeded(
                 f"the files to collect come to more than {text.format_size(most)}",
                 "Narrow the patterns, or raise max_collect_bytes.",
             )
-        return entry

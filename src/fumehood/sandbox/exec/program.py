@@ -10,7 +10,7 @@ from pathlib import Path
 from fumehood.images.kernel import ELF_MAGIC
 from fumehood.model import text
 from fumehood.model.errors import InvalidInput
-from fumehood.model.languages import PYTHON, Catalogue, Language
+from fumehood.model.languages import PYTHON, Language, LanguageCatalog
 from fumehood.model.values import Command, Source
 from fumehood.plugins import File
 from fumehood.sandbox.fs import inputs
@@ -27,15 +27,15 @@ _CODING_LINE = re.compile(r"(?:[ \t\f]*(?:#.*)?\r?\n)??[ \t\f]*#.*?coding[:=][ \
 
 @dataclass(frozen=True)
 class Program:
-    """With a `language`, its interpreter goes before `argv`. `file` goes into the working directory first."""
+    """What to run. A `language`'s interpreter goes before `argv`, and `file` is first put in the working directory."""
 
     argv: list[str]
     language: Language | None = None
     file: File | None = None
-    image: str | None = None  # For a call that names none.
+    image: str | None = None  # Used if the call names no image.
     module: bytes | None = None  # WebAssembly, of which `argv` is only the arguments.
     is_32_bit: bool = False
-    entrypoint: bool = False  # Whether the image's goes first, with its command for an empty `argv`.
+    entrypoint: bool = False  # Whether the image's ENTRYPOINT goes first, with its CMD for an empty `argv`.
 
 
 def from_command(command: Command, *, entrypoint: bool = False) -> Program:
@@ -51,7 +51,7 @@ def from_source(
     code: Source, named: str | Language | None, args: Sequence[str], own: Sequence[Language] = ()
 ) -> Program:
     args = _arguments("args", args)
-    languages = Catalogue(own)
+    languages = LanguageCatalog(own)
     is_wasm = isinstance(named, str) and named.strip().lower() in _WASM_NAMES
     language = None if named is None or is_wasm else languages.named(named)
     name = None

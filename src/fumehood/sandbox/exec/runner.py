@@ -1,134 +1,129 @@
-"""One program in a guest: files in, run, files out."""
+"""Runs one program in a guest: files in, the command, files out."""
 
 import dataclasses
 import posixpath
-from collections.abc import Callable, Coroutine
-from contextlib import suppress
-from typing import Any
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import AbstractAsyncContextManager, suppress
+from typing import Any, TypeVar
 
 from fumehood._util import tasks
-from fumehood.agent_client import jobs
+from fumehood.agent_client import calls
+from fumehood.agent_client.files import FileClient
+from fumehood.agent_client.messages import KILLED, Command, Script
+from fumehood.model import languages
 from fumehood.model.errors import FumehoodError, SandboxGone
-from fumehood.model.languages import PYTHON
-from fumehood.model.result import Result, Usage
+from fumehood.model.result import Result
 from fumehood.sandbox.exec import outputs
+from fumehood.sandbox.exec.program import Program
 from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.fs import inputs
-from fumehood.sandbox.lifecycle import templates
-from fumehood.sandbox.lifecycle.attach import Guest
-from fumehood.wire.frames import Message
+from fumehood.sandbox.guest import Guest
+
+T = TypeVar("T")
+
+# The script's name that a template's waiting Python was started with.
+_STANDBY_SCRIPT = "main.py"
+_MAX_INLINE_BYTES = 256 << 10
 
 
-async def telling(order: ExecRequest, work: Callable[[], Coroutine[Any, Any, Result]]) -> Result:
-    """Pass the output on to the order's listener. The work ends with its program, however far behind that is."""
-    if order.listener is None:
+async def execute(session: AbstractAsyncContextManager[Guest], request: ExecRequest) -> Result:
+    """Get a guest from `session`, run the request there, and give the guest back. Every `run` and `exec` comes here."""
+    return await with_listener(request, lambda: within(session, lambda guest: run(guest, request)))
+
+
+async def within(session: AbstractAsyncContextManager[T], work: Callable[[T], Awaitable[Result]]) -> Result:
+    """Start, run, close. If only the closing fails, its error carries the result."""
+    result = None
+    try:
+        async with session as started:
+            result = await work(started)
+    except FumehoodError as error:
+        error.result = result or error.result
+        raise
+    return result
+
+
+async def with_listener(request: ExecRequest, work: Callable[[], Coroutine[Any, Any, Result]]) -> Result:
+    """Pass the output to the request's listener. A slow listener does not keep the sandbox alive."""
+    if request.listener is None:
         return await work()
     async with tasks.background(work()) as running:
-        running.add_done_callback(lambda _: order.capture.end())
-        await order.capture.tell(order.listener)
+        running.add_done_callback(lambda _: request.capture.end())
+        await request.capture.forward(request.listener)
         return running.result()
 
 
-async def run(guest: Guest, order: ExecRequest) -> Result:
-    with order.recorded(guest.hostname, guest.image.name) as record:
-        return record.ended(await _run(guest, order))
+async def run(guest: Guest, request: ExecRequest) -> Result:
+    with request.audit_in(guest) as audit:
+        command = request.amend(await prepare(guest, request))
+        meter = guest.meter(is_alone=request.is_alone)
+        try:
+            ended = await guest.agent.run(
+                command, stdin=request.stdin, sink=request.capture.add, timeout=request.timeout
+            )
+            result = request.result(guest.backend, await meter.read(ended))
+        except SandboxGone as error:
+            if not (result := request.result(guest.backend, await meter.read(KILLED))).out_of_memory:
+                raise type(error)(*error.args, result=result) from None
+            return audit.set_result(result)
+        finally:
+            await remove_script(guest, request)
+        return audit.set_result(await collect(guest, request, result))
 
 
-async def _run(guest: Guest, order: ExecRequest) -> Result:
-    context = await put_files(guest, order)
-    meter, sink = Meter(guest, is_alone=order.is_alone), order.capture.add
-    try:
-        ordered = request(guest, order, context)
-        ending = await jobs.perform(guest.connection, ordered, stdin=order.stdin, sink=sink, timeout=order.timeout)
-        result = await meter.result(order, ending)
-    except SandboxGone as error:
-        if (result := await meter.result(order, jobs.Ending(-9))).out_of_memory:
-            return result
-        raise type(error)(*error.args, result=result) from None
-    finally:
-        await remove_script(guest, order)
-    return await collect(guest, order, result)
+async def prepare(guest: Guest, request: ExecRequest) -> Command:
+    """Copy the input files in, and return the command to send."""
+    request.resolve(guest.image)
+    program, options, client = request.program, request.options, _files(guest, request)
+    command = command_for(program, guest.environment(options.env), client.user, client.cwd)
+    files = [*request.files, *([program.file] if program.file and not command.script else [])]
+    # An input file might be one that Python reads as it starts, or have the name of the waiting script.
+    clashes = any(file.name.split("/")[0] in ("", "..", _STANDBY_SCRIPT) for file in files)
+    command.standby = program.language is languages.PYTHON and request.cwd is None and request.is_alone and not clashes
+    command.output_limit = options.max_output_bytes + 1  # The extra byte shows that there was more.
+    command.is_alone, command.timeout = request.is_alone, request.timeout
+    if files:
+        await client.put(inputs.bundle_chunks(files), standby=command.standby)
+    return command
 
 
-def _identity(guest: Guest, order: ExecRequest) -> Message:
-    return jobs.identity(
-        guest.image, order.settings, posixpath.normpath(posixpath.join(guest.image.workdir, order.cwd or "."))
+def command_for(program: Program, env: dict[str, str], user: str, cwd: str) -> Command:
+    """Build a program's command, with its script inside if that is small."""
+    command, file = Command(argv=program.argv, env=env, user=user, cwd=cwd), program.file
+    if program.language:
+        command.interpreters = languages.interpreters(program.language)
+        if file and isinstance(file.content, bytes) and file.size <= _MAX_INLINE_BYTES:
+            command.script = Script.of(file.name, file.content)
+    return command
+
+
+def _files(guest: Guest, request: ExecRequest) -> FileClient:
+    return guest.files(
+        request.options.user, posixpath.normpath(posixpath.join(guest.image.workdir, request.cwd or "."))
     )
 
 
-async def put_files(guest: Guest, order: ExecRequest) -> Message:
-    """Returns who is to run the program and where, and whether the waiting Python may."""
-    order.fit(guest.image)
-    script = order.program.file
-    files = [*order.files, *([script] if script and not jobs.is_inline(order.program) else [])]
-    # An input file might be one that Python reads as it starts, or have the waiting script's name.
-    clashes = any(file.name.split("/")[0] in ("", "..", templates.SCRIPT) for file in files)
-    may_wait = order.program.language is PYTHON and order.cwd is None and not clashes and order.is_alone
-    context = _identity(guest, order) | {"standby": may_wait}
-    if files:
-        await jobs.transfer(guest.connection, {"op": "put", **context}, stdin=inputs.bundle_chunks(files))
-    return context
+async def remove_script(guest: Guest, request: ExecRequest) -> None:
+    if request.program.file and not request.is_alone and not guest.agent.connection.failed:
+        with suppress(FumehoodError):  # The program may have removed it, or have a more important error.
+            await _files(guest, request).remove(request.program.file.name)
 
 
-def request(guest: Guest, order: ExecRequest, context: Message) -> Message:
-    env = jobs.environment(guest, order.settings)
-    # The extra byte shows that there was more.
-    fields = {"env": env, "output_limit": order.settings.max_output_bytes + 1}
-    for_a_server = {"alone": order.is_alone, "timeout": order.timeout} if guest.report else {}
-    return jobs.command(order.program) | context | fields | for_a_server | order.amendment
-
-
-async def remove_script(guest: Guest, order: ExecRequest) -> None:
-    if order.program.file and not order.is_alone and not guest.connection.failed:
-        removing = {"op": "remove", "path": order.program.file.name, "recursive": False, **_identity(guest, order)}
-        with suppress(FumehoodError):  # The program may have removed it, or its refusal be the one to tell.
-            await jobs.transfer(guest.connection, removing)
-
-
-class Meter:
-    """Measures from its making. A program that `is_alone` in the sandbox is also charged for the start."""
-
-    def __init__(self, guest: Guest, *, is_alone: bool) -> None:
-        self._guest, self._started = guest, guest.connection.clock()
-        self._kills = guest.machine.memory_kills()
-        self._cpu_time = 0.0 if is_alone else guest.machine.usage().cpu_time
-        self.logged = guest.egress.log.count if guest.egress else 0
-
-    def corrected(self, ending: jobs.Ending) -> jobs.Ending:
-        """With what the host saw, wherever it could see."""
-        machine, wall_time = self._guest.machine, self._guest.connection.clock() - self._started
-        if ending.status and machine.memory_kills() > self._kills:
-            ending = ending._replace(status=-9, out_of_memory=True)
-        seen, told = machine.usage(), ending.usage
-        cpu_time = max(0.0, seen.cpu_time - self._cpu_time) or told.cpu_time
-        peak = seen.peak_memory_bytes or told.peak_memory_bytes
-        return ending._replace(usage=Usage(wall_time=wall_time, cpu_time=cpu_time, peak_memory_bytes=peak))
-
-    async def result(self, order: ExecRequest, ending: jobs.Ending) -> Result:
-        guest, ending = self._guest, self.corrected(ending)
-        result = order.result(ending, ending.usage, ending.usage.wall_time)
-        if lacking := guest.machine.unenforced:
-            result = dataclasses.replace(result, unenforced=tuple(sorted({*result.unenforced, *lacking})))
-        if guest.report and ending.told:
-            return dataclasses.replace(result, **await guest.report(ending.told))
-        if guest.egress:
-            return dataclasses.replace(result, connections=tuple(await guest.egress.connections(self.logged)))
+async def collect(guest: Guest, request: ExecRequest, result: Result) -> Result:
+    """Add the files that the request asked for to the result."""
+    if not request.patterns or guest.agent.connection.failed:
         return result
-
-
-async def collect(guest: Guest, order: ExecRequest, result: Result) -> Result:
-    if not order.patterns or guest.connection.failed:
-        return result
-    collection = outputs.Collection(order.patterns, order.settings)
-    script = [order.program.file.name] if order.program.file else []
-    asking = {"op": "collect", "patterns": order.patterns, "except": script, "kill_all": order.is_alone}
+    options, script = request.options, request.program.file
+    collection = outputs.Collection(request.patterns, options)
+    timeout = calls.transfer_timeout(options.max_collect_bytes, options.max_collect_files)
 
     def add(kind: int, data: bytes) -> None:
-        order.capture.on_growth(len(data))
-        collection.add(kind, data)
+        request.capture.on_growth(len(data))
+        collection(kind, data)
 
     try:
-        await jobs.transfer(guest.connection, asking | _identity(guest, order), sink=add, timeout=collection.timeout)
+        skipped = [script.name] if script else []
+        await _files(guest, request).collect(request.patterns, skipped, add, timeout, kill=request.is_alone)
         collection.end()
     except FumehoodError as error:
         error.result = dataclasses.replace(result, files=collection.files)

@@ -1,33 +1,39 @@
-"""Bundles that the host keeps for a guest, and never looks into."""
+"""Archives that the host stores for a guest, and never looks inside."""
 
-from collections.abc import AsyncIterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from fumehood.agent_client import jobs
-from fumehood.backends.base import Spec
+from fumehood.agent_client.calls import STDOUT, Chunks, Sink
+from fumehood.agent_client.files import FileClient
 from fumehood.model.errors import LimitExceeded
-from fumehood.sandbox.fs.trees import Mover
-from fumehood.wire.frames import Kind, Message
 from fumehood.wire.session import CHUNK
 
 
-async def receive(mover: Mover, request: Message, path: Path, spec: Spec) -> None:
-    most = 2 * spec.disk_mib << 20
-    with path.open("xb") as file:
+@contextmanager
+def writing(path: Path, max_bytes: int, too_large: LimitExceeded) -> Iterator[Sink]:
+    with path.open("wb") as file:
 
         def write(kind: int, data: bytes) -> None:
-            if kind == Kind.DATA and file.write(data) and file.tell() > most:
-                hint = "Each name of a file counts, and a sparse file counts in full. Remove some."
-                raise LimitExceeded("the files to save come to more than twice disk_mib", hint)
+            if kind == STDOUT and file.write(data) and file.tell() > max_bytes:
+                raise too_large
 
-        await mover.ask(request, sink=write, timeout=jobs.patience(most, 0))
+        yield write
 
 
-async def send(mover: Mover, where: Message, path: Path) -> None:
+async def save(files: FileClient, top: str | None, path: Path, disk_mib: int, *, kill: bool = False) -> None:
+    """Store a bundle of the directory `top` or, without one, of all changes to the image."""
+    most, hint = 2 * disk_mib << 20, "Each name of a file counts, and a sparse file counts in full. Remove some."
+    with writing(path, most, LimitExceeded("the files to save come to more than twice disk_mib", hint)) as sink:
+        await (files.export_tree(top, sink, most, kill=kill) if top else files.export("layer", sink, most))
+
+
+async def load(files: FileClient, path: Path) -> None:
+    """Unpack a stored bundle in the client's working directory."""
     with path.open("rb") as file:
 
-        async def chunks() -> AsyncIterator[bytes]:
+        async def chunks() -> Chunks:
             while data := file.read(CHUNK):
                 yield data
 
-        await mover.ask({"op": "put", "exact": True, "owners": True, **where}, stdin=chunks())
+        await files.put(chunks(), exact=True, owners=True)

@@ -46,7 +46,7 @@ def unreadable(path: Path, error: OSError) -> Exception:
 
 
 def plan_files(files: InputFiles) -> list[File]:
-    """Check every input before a sandbox starts. A host directory stands for all that is in it."""
+    """Check every input before a sandbox starts. A host directory stands for everything in it."""
     if not isinstance(files, Mapping):
         raise InvalidInput(f"files cannot be a {type(files).__name__}", 'Map names to content: {"in.csv": b"..."}.')
     planned: list[File] = []
@@ -87,17 +87,21 @@ def _host_files(name: str, path: Path, *, follow: bool = False) -> Iterator[File
 async def bundle_chunks(files: list[File]) -> AsyncIterator[bytes]:
     for file in files:
         with io.BytesIO(file.content) if isinstance(file.content, bytes) else open_host_file(file.content) as reader:
-            left = file.size
-            yield bundle.Entry(file.name, file.mode, left).encode()
-            while left:
-                if not (data := reader.read(min(left, CHUNK))):
-                    raise InvalidInput(f"{file.name} shrank while it was read", "Try again once it is written.")
-                left -= len(data)
+            yield bundle.Entry(file.name, file.mode, size := file.size).encode()
+            for data in read_exactly(reader, size, file.name):
                 yield data
 
 
+def read_exactly(file: BinaryIO, size: int, name: object) -> Iterator[bytes]:
+    while size:
+        if not (data := file.read(min(size, CHUNK))):
+            raise InvalidInput(f"{name} shrank while it was read", "Try again once it is written.")
+        size -= len(data)
+        yield data
+
+
 async def coalesced(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
-    """Small files then travel many to a frame."""
+    """Join small chunks, so that many small files travel in one frame."""
     pending = bytearray()
     async for chunk in chunks:
         pending += chunk

@@ -1,4 +1,4 @@
-"""A host directory in which a guest chooses the names. No link in it is followed, so nothing lands outside."""
+"""Writes to a host directory under names that a guest chose. No link is followed, so nothing is written outside it."""
 
 import os
 import re
@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, Self
 
-from fumehood.agent_client.listing import Status, is_safe, status_of
+from fumehood.agent_client.messages import FileStatus, is_safe
 
 # Windows has no descriptors for directories, so a client there goes by paths.
 _BY_PATH = not hasattr(os, "O_NOFOLLOW")
@@ -19,7 +19,7 @@ _NOT_ON_WINDOWS = re.compile(r"(?is).*[\\:].*|.*[. ]|(con|prn|aux|nul|com.|lpt.|
 class SafeDirectory:
     """Each method raises OSError if a link or a file stands where a name needs a directory.
 
-    What it makes is never a device, setuid or setgid, and a file appears whole or not at all.
+    It never makes a device or a setuid or setgid file, and a file appears whole or not at all.
     """
 
     def __init__(self, root: Path) -> None:
@@ -36,7 +36,7 @@ class SafeDirectory:
 
     @contextmanager
     def _parent(self, name: str, *, make: bool = False) -> Iterator[tuple[int | None, str]]:
-        """A `dir_fd`, and the name to go with it."""
+        """Yield a `dir_fd` for the parent of `name`, and the name to use with it."""
         assert is_safe(name)
         if _BY_PATH:
             yield None, self._checked_path(name, make=make)
@@ -67,9 +67,9 @@ class SafeDirectory:
                 raise NotADirectoryError(f"{path} is not a plain directory")
         return str(path / parts[-1])
 
-    def status(self, name: str) -> Status | None:
+    def status(self, name: str) -> FileStatus | None:
         with suppress(FileNotFoundError, NotADirectoryError), self._parent(name) as (parent, last):
-            return status_of(last, dir_fd=parent)
+            return FileStatus.of(last, dir_fd=parent)
         return None
 
     def read(self, name: str) -> BinaryIO:
@@ -95,12 +95,12 @@ class SafeDirectory:
             os.symlink(target, temporary, dir_fd=parent)
 
     def make_file(self, name: str, mode: int, mtime_ns: int | None) -> Callable[[bytes], None]:
-        """Returns what takes each piece of its content, and then none."""
+        """Start a file, and return a function to call with each piece of its content and then with none."""
         stack = self._unfinished = ExitStack()
         parent, last = stack.enter_context(self._parent(name, make=True))
         temporary, is_whole = _beside(last), False
 
-        def settle() -> None:
+        def finish() -> None:
             try:
                 if is_whole:
                     os.replace(temporary, last, src_dir_fd=parent, dst_dir_fd=parent)
@@ -108,7 +108,7 @@ class SafeDirectory:
                 with suppress(FileNotFoundError):
                     os.unlink(temporary, dir_fd=parent)
 
-        stack.callback(settle)
+        stack.callback(finish)
         fd = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL | _AS_IT_IS, 0o600, dir_fd=parent)
         file = stack.enter_context(open(fd, "wb"))  # noqa: SIM115
 

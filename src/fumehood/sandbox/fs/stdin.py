@@ -1,4 +1,4 @@
-"""The caller's standard input, whatever kind of thing it is, as chunks of bytes."""
+"""Turns the caller's standard input, whether bytes, text or a file, into chunks of bytes."""
 
 import asyncio
 import concurrent.futures
@@ -9,6 +9,7 @@ import threading
 from collections.abc import AsyncIterator, Callable
 from typing import Any
 
+from fumehood.agent_client.files import once
 from fumehood.model.errors import InvalidInput
 from fumehood.model.values import Stdin
 from fumehood.sandbox.fs.inputs import BYTES, encode
@@ -18,7 +19,7 @@ _READ_SIZE = 256 << 10
 
 def chunks(stdin: Stdin, what: str = "stdin") -> AsyncIterator[bytes]:
     if isinstance(stdin, (str, *BYTES)):
-        return _once(as_bytes(stdin))
+        return once(as_bytes(stdin))
     if not hasattr(stdin, "read"):
         raise InvalidInput(f"{what} cannot be a {type(stdin).__name__}", "Give bytes, text or an open file.")
     return _read_file(stdin)
@@ -26,10 +27,6 @@ def chunks(stdin: Stdin, what: str = "stdin") -> AsyncIterator[bytes]:
 
 def as_bytes(data: Any) -> bytes:
     return encode(data, "stdin") if isinstance(data, str) else bytes(data)
-
-
-async def _once(data: bytes) -> AsyncIterator[bytes]:
-    yield data
 
 
 async def _read_file(file: Any) -> AsyncIterator[bytes]:
@@ -45,7 +42,7 @@ async def _read_file(file: Any) -> AsyncIterator[bytes]:
             while data := await _read_when_ready(raw.fileno()):
                 yield data
         else:
-            while data := as_bytes(await _in_a_daemon(getattr(file, "read1", file.read))):
+            while data := as_bytes(await _read_in_a_thread(getattr(file, "read1", file.read))):
                 yield data
     except InvalidInput:
         raise
@@ -88,8 +85,8 @@ async def _read_when_ready(fd: int) -> bytes:
         os.close(watched)
 
 
-async def _in_a_daemon(read: Callable[[int], object]) -> object:
-    """An object of the caller's may block for long after the program has ended."""
+async def _read_in_a_thread(read: Callable[[int], object]) -> object:
+    """Read in a daemon thread, since the caller's object may block long after the program has ended."""
     future: concurrent.futures.Future[object] = concurrent.futures.Future()
 
     def work() -> None:

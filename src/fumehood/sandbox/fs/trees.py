@@ -3,37 +3,39 @@
 import os
 import posixpath
 import stat
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
+import unicodedata
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 from fumehood._util import tasks
-from fumehood.agent_client import jobs, listing
-from fumehood.agent_client.listing import Listing, Status, Unbundler
-from fumehood.config.options import Options
+from fumehood.agent_client.files import FileClient
+from fumehood.agent_client.messages import FileStatus
+from fumehood.agent_client.sinks import Tree, Wanted, check_size
 from fumehood.model.errors import InvalidInput
 from fumehood.model.values import Transfer
 from fumehood.sandbox.fs import inputs
 from fumehood.sandbox.fs.safe_directory import SafeDirectory
-from fumehood.sandbox.lifecycle.attach import Guest
 from fumehood.wire import bundle
-from fumehood.wire.frames import Message
-from fumehood.wire.session import CHUNK
 
 # What streams to the host's disk may be far larger than what is held in its memory.
 MAX_BYTES, MAX_FILES = 16 << 30, 200_000
 
-Tree = dict[str, Status]
-Wanted = Callable[[str, Status], bool]
+
+def is_git(name: str) -> bool:
+    """Return whether a path is in `.git`, however a file system might spell that. git runs what it finds there."""
+    visible = name if name.isascii() else "".join(char for char in name if unicodedata.category(char) != "Cf")
+    parts = visible.casefold().replace("\\", "/").split("/")
+    return any(part.partition(":")[0].rstrip(". ") in (".git", "git~1") for part in parts)
 
 
 def scan_host(top: Path, wanted: Wanted = lambda name, status: True) -> Tree:
-    """`top` as ".", and the files, directories and links below it, parents first."""
+    """Describe `top`, as ".", and the files, directories and links below it, parents first."""
     found, pending = {}, ["."]
     while pending:
         name = pending.pop()
         try:
-            status = listing.status_of(top / name, follow=name == ".")
+            status = FileStatus.of(top / name, follow=name == ".")
             is_plain = stat.S_IFMT(status.mode) in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
             if name == "." and not is_plain:
                 raise InvalidInput(f"{top} is not a file or a directory", "Open it, and write what it gives.")
@@ -46,88 +48,55 @@ def scan_host(top: Path, wanted: Wanted = lambda name, status: True) -> Tree:
     return found
 
 
-class Mover:
-    """Moves files for one sandbox's user. Paths in the guest are absolute."""
+async def upload(client: FileClient, source: Path, tree: Tree, target: str) -> Transfer:
+    """Copy `tree`, which `scan_host` found at `source`, to `target` in the guest."""
+    there = await client.probe(target, tree)
+    differing = {name: status for name, status in tree.items() if not status.looks_like(there.get(name))}
+    # Writing in a directory changes its time, so that is set again.
+    parents = {posixpath.dirname(name) or "." for name in differing if name != "."}
+    chosen = {name: status for name, status in tree.items() if name in differing or name in parents}
+    if "." in there and stat.S_ISDIR(there["."].mode):
+        chosen.pop(".", None)  # /tmp must not get the mode of whatever is copied into it.
+    if chosen:
+        await client.put(inputs.coalesced(_bundled(source, chosen, target)), exact=True)
+    return _counted(differing)
 
-    def __init__(self, guest: Guest, options: Options) -> None:
-        self._connection = guest.connection
-        self._identity = jobs.identity(guest.image, options)
 
-    async def ask(
-        self,
-        request: Message,
-        *,
-        stdin: AsyncIterator[bytes] | None = None,
-        sink: jobs.Sink = lambda kind, data: None,
-        timeout: float | None = None,
-    ) -> None:
-        await jobs.transfer(self._connection, self._identity | request, stdin=stdin, sink=sink, timeout=timeout)
+async def download(
+    client: FileClient, source: str, target: Path, max_bytes: int, max_files: int, *, git: bool
+) -> Transfer:
+    directories = {""}
 
-    async def stream(self, request: Message, sink: jobs.Sink) -> int:
-        """For as long as `sink` likes to take. Returns the helper's status."""
-        return (await jobs.perform(self._connection, self._identity | request, sink=sink, timeout=None)).status
+    def wanted(name: str, status: FileStatus) -> bool:
+        is_kept = posixpath.dirname(name) in directories and (git or not is_git(name))
+        if is_kept and stat.S_ISDIR(status.mode):
+            directories.add(name)
+        return is_kept
 
-    async def describe(
-        self, request: Message, most: int, wanted: Wanted = lambda name, status: True, names: Iterable[str] = ()
-    ) -> Tree:
-        found = Listing(most + 1, wanted)
-        await self.ask(request, stdin=_names(names), sink=found, timeout=jobs.patience(0, most))
-        return found.files
-
-    async def send(self, source: Path, tree: Tree, target: str) -> Transfer:
-        there = await self.describe({"op": "scan", "path": target, "named": True}, len(tree), names=tree)
-        differing = {name: status for name, status in tree.items() if not status.looks_like(there.get(name))}
-        # Writing in a directory changes its time, so that is set again.
-        parents = {posixpath.dirname(name) or "." for name in differing if name != "."}
-        chosen = {name: status for name, status in tree.items() if name in differing or name in parents}
-        if "." in there and stat.S_ISDIR(there["."].mode):
-            chosen.pop(".", None)  # /tmp must not get the mode of whatever is copied into it.
-        if chosen:
-            await self.ask({"op": "put", "exact": True}, stdin=inputs.coalesced(_bundled(source, chosen, target)))
-        return _counted(differing)
-
-    async def get(
-        self, top: str, tree: Tree, max_bytes: int, begin: Callable[[bundle.Entry], Callable[[bytes], None]]
-    ) -> None:
-        listing.check_size(sum(status.size for status in tree.values()), max_bytes)
-        if tree:
-            unbundler, request = Unbundler(set(tree), max_bytes, begin), {"op": "get", "path": top}
-            await self.ask(request, stdin=_names(tree), sink=unbundler, timeout=jobs.patience(max_bytes, len(tree)))
-            unbundler.end()
-
-    async def fetch(self, source: str, target: Path, max_bytes: int, max_files: int, *, git: bool) -> Transfer:
-        directories = {""}
-
-        def wanted(name: str, status: Status) -> bool:
-            is_kept = posixpath.dirname(name) in directories and (git or not listing.is_git(name))
-            if is_kept and stat.S_ISDIR(status.mode):
-                directories.add(name)
-            return is_kept
-
-        tree = await self.describe({"op": "scan", "path": source}, max_files, wanted)
-        is_directory = "." in directories
-        if not is_directory and not ("." in tree and stat.S_ISREG(tree["."].mode)):
-            raise InvalidInput(f"{source} is not a file or a directory", "Have a command copy it into a file.")
-        if target.is_symlink():  # An earlier download may have left it.
-            raise InvalidInput(f"{target} is a link", "Name what it leads to, if that is what you mean.")
-        if not is_directory and target.is_dir():
-            target /= posixpath.basename(source)
-        root, is_new = target if is_directory else target.parent, not target.exists()
-        local = {name: name for name in tree} if is_directory else {".": target.name}
-        with explaining_errors(target):
-            root.mkdir(parents=True, exist_ok=True)
-            with SafeDirectory(root) as directory:
-                here = await tasks.in_thread(lambda: {name: directory.status(local[name]) for name in local})
-                differing = {name: tree[name] for name in local if not tree[name].looks_like(here[name])}
-                files = {name: status for name, status in differing.items() if stat.S_ISREG(status.mode)}
-                listing.check_size(sum(status.size for status in files.values()), max_bytes)
-                await tasks.in_thread(_make_directories_and_links, directory, differing, local)
-                await self.get(source, files, max_bytes, lambda entry: _land(directory, local[entry.name], entry))
-                await tasks.in_thread(_finish_directories, directory, tree if is_directory else {})
-            if is_directory and is_new:
-                os.chmod(root, tree["."].mode & 0o777 | 0o700)
-                os.utime(root, ns=(tree["."].mtime_ns,) * 2)
-        return _counted(differing)
+    tree = await client.scan(source, max_files, wanted)
+    is_directory = "." in directories
+    if not is_directory and not ("." in tree and stat.S_ISREG(tree["."].mode)):
+        raise InvalidInput(f"{source} is not a file or a directory", "Have a command copy it into a file.")
+    if target.is_symlink():  # An earlier download may have left it.
+        raise InvalidInput(f"{target} is a link", "Name what it leads to, if that is what you mean.")
+    if not is_directory and target.is_dir():
+        target /= posixpath.basename(source)
+    root, is_new = target if is_directory else target.parent, not target.exists()
+    local = {name: name for name in tree} if is_directory else {".": target.name}
+    with explaining_errors(target):
+        root.mkdir(parents=True, exist_ok=True)
+        with SafeDirectory(root) as directory:
+            here = await tasks.in_thread(lambda: {name: directory.status(local[name]) for name in local})
+            differing = {name: tree[name] for name in local if not tree[name].looks_like(here[name])}
+            files = {name: status for name, status in differing.items() if stat.S_ISREG(status.mode)}
+            check_size(sum(status.size for status in files.values()), max_bytes)
+            await tasks.in_thread(_make_directories_and_links, directory, differing, local)
+            await client.get(source, files, max_bytes, lambda entry: _write_file(directory, local[entry.name], entry))
+            await tasks.in_thread(_finish_directories, directory, tree if is_directory else {})
+        if is_directory and is_new:
+            os.chmod(root, tree["."].mode & 0o777 | 0o700)
+            os.utime(root, ns=(tree["."].mtime_ns,) * 2)
+    return _counted(differing)
 
 
 @contextmanager
@@ -153,7 +122,7 @@ def _finish_directories(directory: SafeDirectory, tree: Tree) -> None:
             directory.finish_directory(name, status.mode, status.mtime_ns)
 
 
-def _land(directory: SafeDirectory, name: str, entry: bundle.Entry) -> Callable[[bytes], None]:
+def _write_file(directory: SafeDirectory, name: str, entry: bundle.Entry) -> Callable[[bytes], None]:
     if not stat.S_ISREG(entry.mode):  # It has become something else since it was listed.
         return lambda piece: None
     return directory.make_file(name, entry.mode, entry.mtime_ns)
@@ -164,10 +133,6 @@ def _counted(tree: Tree) -> Transfer:
     return Transfer(files=len(sizes), bytes=sum(sizes))
 
 
-async def _names(names: Iterable[str]) -> AsyncIterator[bytes]:
-    yield b"\0".join(map(os.fsencode, names))
-
-
 async def _bundled(source: Path, tree: Tree, target: str) -> AsyncIterator[bytes]:
     for name, status in tree.items():
         link = os.fsencode(status.target or "")
@@ -175,8 +140,5 @@ async def _bundled(source: Path, tree: Tree, target: str) -> AsyncIterator[bytes
         yield bundle.Entry(posixpath.normpath(f"{target}/{name}"), status.mode, size, status.mtime_ns).encode() + link
         if stat.S_ISREG(status.mode):
             with inputs.open_host_file(source / name) as file:
-                while size:
-                    if not (data := file.read(min(size, CHUNK))):
-                        raise InvalidInput(f"{source / name} shrank while it was read", "Try again once it is written.")
-                    size -= len(data)
+                for data in inputs.read_exactly(file, size, source / name):
                     yield data

@@ -1,8 +1,9 @@
-"""A context that keeps its state from one piece of code to the next.
+"""`Interpreter`: runs pieces of code that share their state.
 
-It is a command in the sandbox that runs one of `kernels/`. A request is a line of JSON on its standard input: a random
-token and the code. It answers among its ordinary output with a NUL, "fumehood", the token and a line of JSON, which has
-an `output` or, last on each stream, the `end`. So the code's children's output is caught too, and in order.
+An interpreter is a command in the sandbox that runs one of `kernels/`. A request is a line of JSON on its standard
+input, with a random token and the code. The kernel answers among its ordinary output with a NUL, "fumehood", the token
+and a line of JSON, which has an `output` or, last on each stream, the `end`. That way the output of child processes is
+captured too, and in order.
 """
 
 import asyncio
@@ -13,87 +14,88 @@ import os
 from collections.abc import Callable
 from contextlib import aclosing, suppress
 from importlib import resources
-from typing import Any
 
 from fumehood._util import tasks
+from fumehood.agent_client.connection import Connection
 from fumehood.model import checks, languages, text
 from fumehood.model.errors import InvalidInput, SandboxGone, Unsupported
 from fumehood.model.languages import Language
 from fumehood.model.values import Cell, CellError, OnOutput
 from fumehood.sandbox import process
-from fumehood.sandbox.exec import program
+from fumehood.sandbox.exec import outputs, program
 from fumehood.sandbox.exec.program import Program
 from fumehood.sandbox.exec.request import ExecRequest
-from fumehood.sandbox.interpreter.output_parser import Reader
+from fumehood.sandbox.interpreter.output_parser import OutputParser
 from fumehood.sandbox.lifecycle.controller import Controller
 from fumehood.sandbox.process import Process
 
 _KERNELS = {"python": ("python.py", "-c"), "javascript": ("javascript.js", "-e"), "shell": ("shell.sh", "-c")}
-# How long a cell has to heed an interrupt before its context is killed.
+# Seconds that a cell has to react to an interrupt before its interpreter is killed.
 _GRACE, _INTERRUPT_EVERY = 10.0, 1.0
 
 
 def language_of(name: object) -> Language:
-    language = languages.Catalogue().named(name)
+    language = languages.LanguageCatalog().named(name)
     if language.name not in _KERNELS or language not in languages.BUILT_IN:
         raise Unsupported(f"there is no interpreter for {language.name}", f"There are {', '.join(_KERNELS)}.")
     return dataclasses.replace(language, fallbacks=()) if language is languages.SHELL else language
 
 
 class Interpreter:
-    """Code runs one piece at a time, in the order given."""
+    """Runs code one piece at a time, and keeps its variables from one piece to the next."""
 
     def __init__(
-        self, controller: Controller, language: Language, name: str, order: Callable[[Program], ExecRequest]
+        self, controller: Controller, language: Language, name: str, request_for: Callable[[Program], ExecRequest]
     ) -> None:
         self.language, self.name = language.name, name
         file, flag = _KERNELS[language.name]
         kernel = Program([flag, resources.files(__package__).joinpath("kernels", file).read_text()], language)
-        self._controller, self._order = controller, functools.partial(order, kernel)
+        self._controller, self._kernel_request = controller, functools.partial(request_for, kernel)
         self._label = f"{language.name} {name}"
         self._process: Process | None = None
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._is_running = False
 
     async def _context(self) -> Process:
-        """A clone, or a sandbox that was rolled back, has its snapshot's context of this name."""
+        """Return the kernel's process. After a fork or a rollback, that is the snapshot's one of this name."""
         if self._process is None or not self._process.running:
             listed = await process.commands(self._controller) if self._controller.has_history else []
-            pid = next((info.pid for info, label in listed if label == self._label and info.running), None)
+            pid = next((each.pid for each in listed if each.label == self._label and each.running), None)
             self._process = await (
-                process.spawn(self._controller, self._order(), label=self._label)
+                process.spawn(self._controller, self._kernel_request(), label=self._label)
                 if pid is None
-                else process.attach(self._controller, self._order(), pid)
+                else process.attach(self._controller, self._kernel_request(), pid)
             )
         return self._process
 
     async def _start(self) -> None:
-        """A context from a snapshot may be in the middle of some code, so only a new one is tried."""
+        """Start the kernel and check that it works. One from a snapshot may be busy, so it is not checked."""
         await self._context()
         if not self._controller.has_history and (cell := await self.run("")).error:
             cause = f"the {self.language} interpreter does not start: {text.printable(cell.stderr[-1000:])}"
             raise InvalidInput(cause, "It needs Python 3.8, Node.js 14 or bash 4.4, or later, in the image.")
 
     async def run(self, code: str, *, timeout: float | None = None, on_output: OnOutput | None = None) -> Cell:
-        """Run code. What it raises, a timeout and an interrupt are in the `Cell`, and the state is kept."""
+        """Run code. An exception, a timeout or an interrupt is reported in the `Cell`, and the state is kept."""
         timeout, token = checks.optional_seconds("timeout", timeout), os.urandom(8).hex()
         request = self._request(token, code)
-        if on_output is not None and not callable(on_output):
-            raise InvalidInput("on_output is not callable", "Give a function that takes an Output.")
-        async with self._turn, self._controller.use() as guest:
-            context, reader = await self._context(), Reader(token, self._controller.settings)
+        outputs.checked_listener(on_output)
+        async with self._lock, self._controller.use() as guest:
+            context, parser = await self._context(), OutputParser(token, self._controller.options.max_output_bytes)
             self._is_running = True
             try:
                 async with (
-                    tasks.background(self._exchange(context, request, reader)) as exchange,
-                    tasks.background(reader.tell(on_output)) as telling,
+                    tasks.background(self._exchange(context, request, parser)) as exchange,
+                    tasks.background(parser.forward(on_output)) as forwarding,
                 ):
-                    exchange.add_done_callback(lambda _: reader.capture.end())
+                    exchange.add_done_callback(lambda _: parser.capture.end())
                     try:
-                        is_in_time = await tasks.unless_it_fails(telling, guest.connection.wait(exchange, timeout))
+                        is_in_time = await tasks.unless_it_fails(
+                            forwarding, guest.agent.connection.wait(exchange, timeout)
+                        )
                     finally:  # Also if the caller has left, so that the next code does not wait behind this.
-                        await tasks.uninterrupted(self._stop(context, exchange, guest.connection.wait))
-                    await telling
+                        await tasks.uninterrupted(self._stop(context, exchange, guest.agent.connection))
+                    await forwarding
                     return dataclasses.replace(exchange.result(), timed_out=not is_in_time)
             finally:
                 self._is_running = False
@@ -108,30 +110,30 @@ class Interpreter:
             raise InvalidInput("shell code cannot hold a NUL", "Write it as printf '\\0'.")
         return b"%s\0%s\0" % (token.encode(), source)
 
-    async def _exchange(self, context: Process, request: bytes, reader: Reader) -> Cell:
+    async def _exchange(self, context: Process, request: bytes, parser: OutputParser) -> Cell:
         async def send() -> None:
             with suppress(InvalidInput):  # It has ended, as its output will show.
                 await context._write(request)
 
         async with tasks.background(send()), aclosing(context.__aiter__()) as pieces:
             async for piece in pieces:
-                if reader.add(piece):
-                    return reader.cell()
+                if parser.add(piece):
+                    return parser.cell()
         result = await context.wait()
         ending = "ran out of memory" if result.out_of_memory else f"ended with {result.exit_code}"
-        said = f"the interpreter {ending}, and its state is lost; the next code gets a new one"
-        return dataclasses.replace(reader.cell(), error=CellError(name="ContextLost", value=said, traceback=said))
+        reason = f"the interpreter {ending}, and its state is lost; the next code gets a new one"
+        return dataclasses.replace(parser.cell(), error=CellError(name="ContextLost", value=reason, traceback=reason))
 
-    async def _stop(self, context: Process, exchange: asyncio.Task[Cell], wait: Callable[..., Any]) -> None:
+    async def _stop(self, context: Process, exchange: asyncio.Task[Cell], connection: Connection) -> None:
         with suppress(SandboxGone):
             for _ in range(int(_GRACE / _INTERRUPT_EVERY)):
                 if not exchange.done():
-                    context._signal(2)
-                    await wait(exchange, _INTERRUPT_EVERY)
+                    context._call.signal(2)
+                    await connection.wait(exchange, _INTERRUPT_EVERY)
             if not exchange.done():
-                context._signal(9)
-                if not await wait(exchange, _GRACE):
-                    await context._give_up()
+                context._call.signal(9)
+                if not await connection.wait(exchange, _GRACE):
+                    await context._guest.agent.connection.give_up()
                     await asyncio.wait([exchange])
 
     async def interrupt(self) -> None:
@@ -140,7 +142,7 @@ class Interpreter:
             await self._process.kill("INT")
 
     async def close(self) -> None:
-        """End the context and all that it started. More code would get a new one."""
+        """End the interpreter and everything that it started. Running more code starts a new one."""
         if self._process and self._process.running:
             await self._process.kill()
             await self._process.wait()

@@ -1,8 +1,7 @@
-"""Parts an interpreter's output into what the code wrote and what its kernel says. See `interpreter.py`."""
+"""Splits an interpreter's output into what the code wrote and the kernel's messages. See `interpreter.py`."""
 
 from typing import Any
 
-from fumehood.config import Settings
 from fumehood.model.result import Output
 from fumehood.model.values import Cell, CellError, OnOutput
 from fumehood.sandbox.exec.outputs import Capture
@@ -14,22 +13,22 @@ _TOKEN_SIZE = 16
 _KINDS = {"stdout": Kind.DATA, "stderr": Kind.STDERR}
 
 
-class Reader:
-    """The code can forge any of it, so nothing here is trusted or unbounded."""
+class OutputParser:
+    """Parses the output of one cell. The code can forge any of it, so nothing here is trusted or unbounded."""
 
-    def __init__(self, token: str, settings: Settings) -> None:
+    def __init__(self, token: str, max_output_bytes: int) -> None:
         self._token = token.encode()
-        self.capture = Capture(settings.max_output_bytes)
-        self._room = max(settings.max_output_bytes, 1 << 20)  # For the kernel's words, all together.
+        self.capture = Capture(max_output_bytes)
+        self._room = max(max_output_bytes, 1 << 20)  # For all the kernel's messages together.
         self._buffers = {kind: bytearray() for kind in _KINDS.values()}
         self._skipping: set[int] = set()
         self._endings: dict[int, dict[str, Any]] = {}
         self._outputs: list[dict[str, Any]] = []
         self._truncated = False
 
-    async def tell(self, listener: OnOutput | None) -> None:
+    async def forward(self, listener: OnOutput | None) -> None:
         if listener:
-            await self.capture.tell(listener)
+            await self.capture.forward(listener)
 
     def add(self, piece: Output) -> bool:
         """Returns whether the cell has ended."""
@@ -53,13 +52,13 @@ class Reader:
             return True
         if end < 0 and len(buffer) <= max(self._room, 4096):
             return False
-        token, said = buffer[len(_MARK) :][:_TOKEN_SIZE], len(_MARK) + _TOKEN_SIZE + 1
+        token, body = buffer[len(_MARK) :][:_TOKEN_SIZE], len(_MARK) + _TOKEN_SIZE + 1
         if token == self._token:  # Otherwise it is from a cell that a snapshot cut.
-            self._hear(kind, bytes(buffer[said:end] if 0 <= end <= max(self._room, 4096) else buffer[said:][:16]))
+            self._on_message(kind, bytes(buffer[body:end] if 0 <= end <= max(self._room, 4096) else buffer[body:][:16]))
         self._skipping.add(kind)
         return True
 
-    def _hear(self, kind: int, line: bytes) -> None:
+    def _on_message(self, kind: int, line: bytes) -> None:
         self._room -= len(line) + 64
         try:
             message = frames.load_message(line, len(line))
@@ -67,8 +66,8 @@ class Reader:
             self._truncated = True
             message = {"end": {}} if line.startswith(b'{"end"') else {}
             if line.replace(b" ", b"").startswith(b'{"end":{"error"'):
-                said = "the error is too large to show; raise max_output_bytes"
-                message = {"end": {"error": {"name": "Error", "value": said, "traceback": said}}}
+                reason = "the error is too large to show; raise max_output_bytes"
+                message = {"end": {"error": {"name": "Error", "value": reason, "traceback": reason}}}
         if isinstance(message.get("end"), dict):
             self._endings[kind] = message["end"]
         elif isinstance(message.get("output"), dict) and self._room >= 0:
@@ -94,7 +93,7 @@ class Reader:
 
 
 def _start_of_a_mark(buffer: bytearray) -> int:
-    """Where the first one starts, even if only its start has arrived. With none, the end."""
+    """Return where the first mark starts, even if only part of it has arrived, or else the buffer's length."""
     if (start := buffer.find(_MARK)) >= 0:
         return start
     last = buffer.rfind(b"\0", -len(_MARK))

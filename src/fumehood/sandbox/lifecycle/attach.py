@@ -1,90 +1,119 @@
-"""A machine together with the connection to its agent."""
+"""Joins a machine and a connection to its agent into a guest."""
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from fumehood.agent_client.connection import Connection
-from fumehood.backends.base import Machine, MachineBackend, NodeLost, Spec
-from fumehood.config import Settings
+from fumehood.agent_client.client import AgentClient
+from fumehood.agent_client.messages import KILLED, Exit, Hello
+from fumehood.agent_client.pipe import PipeConnection
+from fumehood.backends.base import Machine, NodeLost, Spec
 from fumehood.images.image import StoredImage
 from fumehood.model.errors import BootFailed, ProtocolError, SandboxGone
-from fumehood.storage.store import Record, Store
-from fumehood.wire.frames import Message
+from fumehood.model.result import Usage
+from fumehood.sandbox.guest import Guest, Measurement, Meter
+from fumehood.sandbox.lifecycle.plan import Plan
+from fumehood.storage.store import Record
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # The gateway is slow to import, and most sandboxes have no network.
     from fumehood.sandbox.net.egress import Egress
 
 
-@dataclass
-class Guest:
-    """One session with an agent. A pause gives it another machine."""
+@dataclass(kw_only=True)
+class LocalGuest(Guest):
+    """A guest whose machine this process owns. Resuming from a pause gives the same guest another machine."""
 
+    image: StoredImage
+    connection: PipeConnection
     machine: Machine
-    connection: Connection
     spec: Spec
-    hostname: str
     egress: "Egress | None" = None
-    variables: dict[str, str] = field(default_factory=dict)  # What its network adds for each command.
-    prepared: Record | None = None  # What a `Preparation` returned, if it is a clone of what that made.
-    # On a server: the fields of a `Result` that follow from what it said as a command ended.
-    report: Callable[[Message], Awaitable[dict[str, Any]]] | None = None
+    prepared: Record | None = None  # What a `Preparation` returned, if this is a clone of its template.
 
-    @property
-    def image(self) -> StoredImage:
-        return self.spec.image
+    def meter(self, *, is_alone: bool) -> "LocalMeter":
+        return LocalMeter(self, is_alone=is_alone)
+
+    async def connect(self, timeout: float, *, start: bool = False) -> None:
+        """Connect to the agent. With `start`, set the machine running first."""
+        try:
+            async with asyncio.timeout(timeout):
+                if start:
+                    await self.machine.start()
+                await self.connection.connect(self.machine, is_new=start)
+        except TimeoutError:
+            hint = "On a busy host, raise boot_timeout. Otherwise run `fumehood doctor`."
+            raise SandboxGone(f"no answer in {timeout:g} s", hint) from None
+
+
+class LocalMeter(Meter):
+    def __init__(self, guest: LocalGuest, *, is_alone: bool) -> None:
+        self._guest, self._started = guest, guest.connection.clock()
+        self._kills = guest.machine.memory_kills()
+        self._cpu_time = 0.0 if is_alone else guest.machine.usage().cpu_time
+        self.logged = guest.egress.log.count if guest.egress else 0  # Connections before the program.
+
+    def correct(self, ended: Exit) -> Exit:
+        """Replace what the agent reported with what the host saw, wherever the host can see."""
+        machine, wall_time = self._guest.machine, self._guest.connection.clock() - self._started
+        if ended.status and machine.memory_kills() > self._kills:
+            ended = ended._replace(status=KILLED.status, out_of_memory=True)
+        seen = machine.usage()
+        cpu_time = max(0.0, seen.cpu_time - self._cpu_time) or ended.usage.cpu_time
+        peak = seen.peak_memory_bytes or ended.usage.peak_memory_bytes
+        return ended._replace(usage=Usage(wall_time=wall_time, cpu_time=cpu_time, peak_memory_bytes=peak))
+
+    async def read(self, ended: Exit) -> Measurement:
+        ended, guest = self.correct(ended), self._guest
+        connections = await guest.egress.connections(self.logged) if guest.egress else ()
+        return Measurement(ended, tuple(guest.machine.unenforced), tuple(connections))
 
 
 @asynccontextmanager
 async def attach(
     starting: AbstractAsyncContextManager[Machine],
-    backend: MachineBackend,
+    plan: Plan,
     spec: Spec,
-    settings: Settings,
     hostname: str | None = None,
     *,
     previous_marker: bytes = b"",
-    resuming: Guest | None = None,
-) -> AsyncIterator[Guest]:
-    """Start a machine and wait for its agent. If the machine fails, then or later, the error has its logs."""
-    hostname = hostname or os.urandom(6).hex()
-    hello = {"hostname": hostname, "max_processes": settings.max_processes}
-    hello["gateway"] = bool(settings.network and settings.network.mode == "gateway")
-    connection = resuming.connection if resuming else Connection(hello, previous_marker)
+    resuming: LocalGuest | None = None,
+) -> AsyncIterator[LocalGuest]:
+    """Start a machine and wait for its agent. If the machine fails, then or later, the error includes its logs."""
+    hostname, network, context = hostname or os.urandom(6).hex(), plan.options.network, plan.context
     async with AsyncExitStack() as stack:
-        with Store.of(settings).explaining_errors():
+        with context.store.explaining_errors():
             machine = await stack.enter_async_context(starting)
-            stack.push_async_callback(connection.unplug)
+            if not (guest := resuming):
+                hello = Hello(hostname, plan.options.max_processes, bool(network and network.mode == "gateway"))
+                connection = PipeConnection(hello, previous_marker)
+                guest = LocalGuest(
+                    agent=AgentClient(connection),
+                    connection=connection,
+                    hostname=hostname,
+                    image=spec.image,
+                    backend=plan.choice.info,
+                    audit_log=context.audit_log,
+                    machine=machine,
+                    spec=spec,
+                )
+            guest.machine = machine
+            stack.push_async_callback(guest.connection.disconnect)
             try:
-                await greet(machine, connection, settings, start=True)
+                await guest.connect(context.host.boot_timeout, start=True)
             except (ProtocolError, NodeLost):
                 raise
             except SandboxGone as error:
-                cause = f"the sandbox did not start on {backend.name}: {error.cause}{machine.logs.ends()}"
-                raise BootFailed(cause, error.hint or backend.boot_hint) from None
-        guest = resuming or Guest(machine, connection, spec, hostname)
-        guest.machine = machine
+                cause = f"the sandbox did not start on {plan.backend.name}: {error.cause}{machine.logs.ends()}"
+                raise BootFailed(cause, error.hint or plan.backend.boot_hint) from None
         try:
             yield guest
         except SandboxGone as error:
-            raise explained(error, machine) from None
+            raise with_logs(error, machine) from None
 
 
-def explained(error: SandboxGone, machine: Machine) -> SandboxGone:
+def with_logs(error: SandboxGone, machine: Machine) -> SandboxGone:
     hint = error.hint or "The program may have crashed the guest's kernel, or the sandbox was killed."
     return type(error)(error.cause + machine.logs.ends(), hint, result=error.result)
-
-
-async def greet(machine: Machine, connection: Connection, settings: Settings, *, start: bool = False) -> None:
-    try:
-        async with asyncio.timeout(settings.boot_timeout):
-            if start:
-                await machine.start()
-            connection.plug(machine, on_trial=start)
-            await connection.wait_greeted()
-    except TimeoutError:
-        hint = "On a busy host, raise boot_timeout. Otherwise run `fumehood doctor`."
-        raise SandboxGone(f"no answer in {settings.boot_timeout:g} s", hint) from None

@@ -1,52 +1,57 @@
-"""What a sandbox's calls need of whatever keeps it: `keeper.py` on this host, or `client/keeper.py` on a server."""
+"""The interface of what owns a long-lived sandbox. `local.py` implements it here, and `client/` through a server."""
 
-import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Coroutine, Sequence
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, AbstractContextManager, asynccontextmanager
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any
 
 from fumehood._util import tasks
-from fumehood.backends import Choice
-from fumehood.config import Settings
-from fumehood.model.errors import FumehoodError, InvalidInput, SandboxGone, SandboxPaused
+from fumehood.backends.context import BackendInfo
+from fumehood.config import SandboxOptions
+from fumehood.model.errors import FumehoodError, SandboxGone
+from fumehood.model.languages import Language
 from fumehood.model.policy import Network
-from fumehood.model.result import ConnectionInfo, Result
+from fumehood.model.result import ConnectionInfo
 from fumehood.model.values import Snapshot
-from fumehood.sandbox.fs.trees import Mover
-from fumehood.sandbox.lifecycle.attach import Guest
-from fumehood.sandbox.lifecycle.expiry import Expiry
+from fumehood.sandbox.exec.program import Program
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.guest import Guest
+from fumehood.sandbox.lifecycle.states import State, StateMachine
 from fumehood.sandbox.workspace.baseline import Baseline
-
-T = TypeVar("T")
-Status = Literal["starting", "running", "paused", "closed"]
 
 
 class Controller(ABC):
-    id: str
-    choice: Choice
-    expiry: Expiry
-    is_attached = True  # Whether it is to end with this process.
+    is_attached = True  # Whether the sandbox is to end with this process.
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.baseline = Baseline(settings) if settings.workspace else None
-        self.has_history = False  # Whether it may hold what this session did not put there.
-        self.background = tasks.BackgroundTasks()  # Work that ends when the sandbox does.
-        self._ended: SandboxGone | None = None
-        self._tasks: set[asyncio.Task[Any]] = set()
+    def __init__(self, id: str, backend: BackendInfo, options: SandboxOptions, languages: Sequence[Language]) -> None:
+        self.id, self.backend, self.options, self.languages = id, backend, options, languages
+        self.lifecycle = StateMachine()
+        self.baseline = Baseline(options) if options.workspace else None
+        self.has_history = False  # Whether the sandbox may hold processes that this session did not start.
+        # Work that is cancelled when the sandbox closes, such as its tunnels.
+        self.background = tasks.BackgroundTasks(self._on_task_failure)
+        # Work that ends by itself when the connection does, and whose error is for the caller that awaits it.
+        self.calls = tasks.BackgroundTasks(self._on_task_failure, FumehoodError)
 
     @property
-    @abstractmethod
-    def status(self) -> Status: ...
+    def status(self) -> State:
+        return self.lifecycle.state
 
     @abstractmethod
-    async def start(self) -> None: ...
+    async def start(self) -> None:
+        """Start the sandbox. If that fails, nothing is left of it."""
+
+    def start_timers(self) -> None:  # noqa: B027
+        """Start counting `lifetime` and `idle_timeout`. A pool does this only as it lends a sandbox."""
+
+    @abstractmethod
+    def busy(self) -> AbstractContextManager[None]:
+        """Keep the sandbox from counting as idle."""
 
     @abstractmethod
     def use(self) -> AbstractAsyncContextManager[Guest]:
-        """It is not idle meanwhile."""
+        """Yield the guest of the running sandbox, which is `busy` meanwhile."""
 
     @abstractmethod
     def temporary_directory(self) -> AbstractAsyncContextManager[Path]: ...
@@ -81,40 +86,28 @@ class Controller(ABC):
     @abstractmethod
     async def close(self) -> None: ...
 
-    def own(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        """Keeps work alive that nobody may wait for. It must end by itself when the connection does."""
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-        task.add_done_callback(lambda _: task.cancelled() or task.exception())
-        return task
+    @abstractmethod
+    def fail(self, reason: SandboxGone) -> None:
+        """Mark the sandbox as closed, and fail its calls."""
 
-    def explained(self, error: SandboxGone) -> SandboxGone:
-        return type(self._ended or error)(*(self._ended or error).args, result=error.result)
+    @asynccontextmanager
+    async def session(self) -> AsyncIterator[Guest]:
+        """Start the sandbox, yield its guest, and close it."""
+        await self.start()
+        try:
+            async with self.use() as guest:
+                yield guest
+        finally:
+            await self.close()
 
-    def _check_running(self) -> None:
-        if self._ended:
-            raise self.explained(self._ended)
-        if self.status == "paused":
-            raise SandboxPaused("the sandbox is paused", "Call resume() first.")
-        if self.status == "starting":
-            raise InvalidInput("the sandbox has not started", "Await it, or enter it with `async with`.")
+    def request(self, program: Program, arguments: Mapping[str, Any]) -> ExecRequest:
+        """Check a command for this sandbox. Unlike a one-shot run, it has no timeout by default."""
+        return ExecRequest.in_sandbox(self.backend, self.options, program, {"timeout": None, **arguments})
+
+    def _on_task_failure(self, error: BaseException) -> None:
+        self.fail(SandboxGone(f"a background task of the sandbox failed: {error!r}", "This is a bug in fumehood."))
 
     async def _copy_workspace_in(self, guest: Guest) -> None:
-        baseline = Baseline(self.settings)
-        await baseline.copy_in(Mover(guest, self.settings), guest.image.workdir)
+        baseline = Baseline(self.options)
+        await baseline.copy_in(guest.files(self.options.user), guest.image.workdir)
         self.baseline = baseline
-
-    async def close_after(self, work: Awaitable[Result]) -> Result:
-        """If only the closing fails, its error has the result."""
-        try:
-            result = await work
-        except BaseException:
-            await self.close()
-            raise
-        try:
-            await self.close()
-        except FumehoodError as error:
-            error.result = result
-            raise
-        return result

@@ -1,6 +1,5 @@
-"""A server's sandbox, which can outlive its server and be taken over by the next."""
+"""The controller of a server's sandbox, which can outlive the server and be recovered by the next one."""
 
-import asyncio
 import dataclasses
 import io
 import time
@@ -8,39 +7,39 @@ from contextlib import AsyncExitStack, nullcontext
 from pathlib import Path
 
 from fumehood._util import progress, tasks
-from fumehood.backends.base import IMAGE, RUNTIME, Machine, MachineBackend, Spec
+from fumehood.agent_client.messages import Attach
+from fumehood.backends.base import IMAGE, Machine
 from fumehood.backends.host import detached
-from fumehood.config import Settings
-from fumehood.images import runtime
+from fumehood.config import SandboxOptions
 from fumehood.images.image import StoredImage
 from fumehood.model.errors import FumehoodError, SandboxGone
 from fumehood.network.interface import NetworkInterface
-from fumehood.sandbox import process
-from fumehood.sandbox.lifecycle import attach, snapshots
-from fumehood.sandbox.lifecycle.attach import Guest
+from fumehood.sandbox.lifecycle import snapshots
+from fumehood.sandbox.lifecycle.attach import LocalGuest, attach
 from fumehood.sandbox.lifecycle.expiry import Expiry
 from fumehood.sandbox.lifecycle.local import LocalController
 from fumehood.sandbox.lifecycle.mounts import Mounts
-from fumehood.sandbox.lifecycle.snapshots import Saved
+from fumehood.sandbox.lifecycle.plan import SavedState
+from fumehood.sandbox.lifecycle.states import Event
 from fumehood.storage.store import Entry, Record
 
 PAUSED = "paused"
 
 
 class DetachedController(LocalController):
-    """Until `outlive` is called, it dies with its process like any other."""
+    """Until `detach` is called, its sandbox dies with this process like any other."""
 
-    _outlives = False
+    _is_detached = False
     _metered: Machine | None = None
     _past_cpu_time = _present_cpu_time = charged_cpu_time = 0.0
 
     def uncharged_cpu_time(self) -> float:
-        """It then counts as charged."""
+        """Return the CPU time since the last call."""
         before, self.charged_cpu_time = self.charged_cpu_time, self.cpu_time()
         return self.charged_cpu_time - before
 
     def cpu_time(self) -> float:
-        """Of all the machines that it has had. Each is asked once more before it goes."""
+        """Return the CPU time of all the machines that it has had. Each is read once more before it is destroyed."""
         if self._metered:
             self._present_cpu_time = max(self._present_cpu_time, self._metered.usage().cpu_time)
         if self._metered is not self.machine:
@@ -55,7 +54,7 @@ class DetachedController(LocalController):
 
     @property
     def machine(self) -> Machine | None:
-        return self._guest.machine if self._guest and self.status == "running" else None
+        return self._active.machine if self.status == "running" else None
 
     @property
     def image(self) -> StoredImage:
@@ -63,90 +62,88 @@ class DetachedController(LocalController):
             return super().image
         return StoredImage(disk=self._paused.path / IMAGE, **self._paused.record["image"])
 
-    @property
-    def ending(self) -> SandboxGone | None:
-        return self._ended
+    async def reassign(self, options: SandboxOptions) -> None:
+        """Give a pooled sandbox a request's options. They may differ only in what the machine does not depend on."""
+        self.options, self.expiry = options, Expiry(options.lifetime, options.idle_timeout, self._expire)
+        if options.network:
+            await self.set_network(options.network)
 
-    def between_changes(self) -> asyncio.Lock:
-        """While this is held, its status is settled."""
-        return self._changing
-
-    async def reassign(self, settings: Settings) -> None:
-        """Give a pool's sandbox the options that its machine does not depend on."""
-        self.settings = settings
-        self.expiry = Expiry(settings.lifetime, settings.idle_timeout, self._expire)
-        if settings.network:
-            await self.set_network(settings.network)
-
-    def outlive(self) -> None:
-        self._outlives = True
+    def detach(self) -> None:
+        """Let the sandbox outlive this process."""
+        self._is_detached = True
+        self.lifecycle.check("save")
         with self._store.explaining_errors():
-            self._detach(self._running())
+            self._write_record(self._active)
 
-    def _detach(self, guest: Guest) -> None:
-        record = snapshots.record_of(guest, self.choice) | {"sandbox": self.id, "time": time.time()}
-        record |= {"fittings": self._fittings.record, "unenforced": sorted(guest.machine.unenforced)}
+    def _write_record(self, guest: LocalGuest) -> None:
+        record = snapshots.record_of(guest) | {"sandbox": self.id, "time": time.time()}
+        record |= {snapshots.MOUNTS: self._mounts.record, "unenforced": sorted(guest.machine.unenforced)}
         detached.detach(guest.machine.resources, record | {"machine": guest.machine.record()})
 
-    async def _hold(self, stack: AsyncExitStack, paused: Saved | None) -> None:
-        """The new machine can be found before the old state goes."""
+    async def _switch(self, event: Event, stack: AsyncExitStack, paused: SavedState | None = None) -> None:
         try:
             self.cpu_time()
-            if self._outlives and self._guest and not paused:
-                self._detach(self._guest)
+            if self._is_detached and not paused:  # The next server must find the new machine before the old state goes.
+                self._write_record(self._active)
         finally:
-            await super()._hold(stack, paused)
+            await super()._switch(event, stack, paused)
 
-    async def _save_to_pause(self, stack: AsyncExitStack) -> Saved:
-        """In the store, where it is safe from a restart of the host too."""
-        guest, is_stopped = self._running(), False
+    async def _save_to_pause(self, stack: AsyncExitStack) -> SavedState:
+        """Save into the store, so that the sandbox survives a restart of the host too."""
+        is_stopped = False
 
         async def build(into: Path) -> Record:
             nonlocal is_stopped
-            record = await self._save(into, go_on=False)
+            record = await self._save(into, resume=False)
             is_stopped = True
             return record
 
         try:
-            return self._keep(await self._store.put(PAUSED, self.id, build), stack)
+            return self._own(await self._store.put(PAUSED, self.id, build), stack)
         except FumehoodError:
             if is_stopped:
-                await guest.machine.go_on()
-                await attach.greet(guest.machine, guest.connection, self.settings)
+                await self._active.machine.resume()
+                await self._active.connect(self.context.host.boot_timeout)
             raise
 
-    def _keep(self, entry: Entry, stack: AsyncExitStack) -> Saved:
+    def _own(self, entry: Entry, stack: AsyncExitStack) -> SavedState:
         stack.push_async_callback(tasks.in_thread, self._store.discard, entry)
-        return Saved(entry.path, entry.record)
+        return snapshots.saved_state(entry)
 
-    async def _resumed(self, guest: Guest) -> None:
-        if guest is not self._guest:  # It was paused under another server.
-            await self._meet(guest)
-        elif self.egress and guest.spec.nic:
-            await self.egress.fit(guest)
+    async def _on_resumed(self, guest: LocalGuest) -> None:
+        if guest is not self._guest:  # An earlier server paused it.
+            await self._take_over_agent(guest)
+        elif guest.spec.nic:
+            await self._configure_network(guest)
 
-    async def _meet(self, guest: Guest) -> None:
-        """Begin a session with an agent that has had another."""
-        if self.egress:
-            await self.egress.fit(guest)
-        await _end_commands_of_lost_calls(guest)
-        self._adopt(guest)
+    async def _take_over_agent(self, guest: LocalGuest) -> None:
+        await self._configure_network(guest)
+        # Nobody waits for the commands of the earlier server's calls, and nothing would enforce their timeouts.
+        for each in await guest.agent.commands():
+            if not each.outlives_client:
+                with guest.agent.open(Attach(each.pid)):
+                    pass  # Closing a command's stream kills it.
+        self._set_guest(guest)
 
-    async def take_over(self, identity: str, resources: tuple[Path, Record] | None) -> None:
-        """In place of `start`. After `SandboxGone` nothing is left of it. Any other error leaves it as it was."""
-        self.id, self._outlives, self.has_history = identity, True, True
+    async def recover(self, found: tuple[Path, Record] | None) -> None:
+        """Take over the sandbox with this id from an earlier server, in place of `start`.
+
+        `found` is its machine's directory and record, if it has one. After `SandboxGone` nothing is left of the
+        sandbox. Any other error leaves it as it was.
+        """
+        self._is_detached = self.has_history = True
         try:
-            async with self._changing:
+            async with self.transition_lock:
                 with self._store.explaining_errors():
-                    await self._take_over(resources)
+                    await self._recover(found)
         except SandboxGone:
             await self.close(discard=True)
             raise
         if self._guest and self._guest.spec.nic:
-            await self._get_another_card()
+            await self._replace_nic()
 
-    async def _get_another_card(self) -> None:
-        """netd removes a network once its maker has gone. If it gives no other now, the sandbox stays paused."""
+    async def _replace_nic(self) -> None:
+        """netd removes a network whose creator has gone. If it gives no new one now, the sandbox stays paused."""
         store = self._store
         try:
             self._store = store.without_quota()
@@ -157,50 +154,35 @@ class DetachedController(LocalController):
         finally:
             self._store = store
 
-    async def _take_over(self, resources: tuple[Path, Record] | None) -> None:
-        paused = self._store.find(PAUSED, self.id)
-        if not paused and not (resources and detached.is_whole(resources[1])):
+    async def _recover(self, found: tuple[Path, Record] | None) -> None:
+        paused, plan = self._store.find(PAUSED, self.id), self.plan
+        if not paused and not (found and detached.is_whole(found[1])):
             raise SandboxGone("the sandbox died while the server was down", "Make another.")
-        record = paused.record if paused else resources[1] if resources else {}
-        self._fittings = Mounts(self.settings, record["fittings"]["id"])
-        await self._fittings.prepare(self._lasting, None)
-        if self.settings.network or record["card"]:
-            await self._connect().change(self.settings.network)
-        current = await runtime.ensure(self._store, self.settings)
+        record = paused.record if paused else found[1] if found else {}
+        self._mounts = Mounts(self._store, self.options, record[snapshots.MOUNTS]["id"])
+        await self._mounts.prepare(self._lifelong)
+        if self.options.network or record[snapshots.HAS_NIC]:
+            await self._get_egress().set_policy(self.options.network)
+        # This can fail, so it comes before the machine is owned, and with that destroyed by an error.
+        spec = await snapshots.spec_for(plan, found[0] / found[1]["root"] if found else Path(), record, has_memory=True)
         async with AsyncExitStack() as stack:
-            place = await stack.enter_async_context(detached.adopted(*resources)) if resources else None
-            if paused:  # A machine beside it is one whose pause or resumption was cut short.
-                self._paused = self._keep(paused, self._machine)
-                return
-            assert place is not None
-            backend, spec = self.choice.backend, self._spec(current, place.root, record)
-            assert isinstance(backend, MachineBackend)
-            if ("node" in record["machine"]) != bool(self.settings.placer):
+            resources = await stack.enter_async_context(detached.adopted(*found)) if found else None
+            if paused:  # A machine beside it is left from a pause or a resume that was cut short, and goes.
+                self._paused = self._own(paused, self._current)
+                return self.lifecycle.advance("recover")
+            assert resources is not None
+            if ("node" in record["machine"]) != bool(self.context.placer):
                 raise SandboxGone("the server has joined or left a cluster since", "Make another.")
-            machine = backend.adopt(place, spec, record["machine"])
+            if record[snapshots.HAS_NIC]:  # It leads nowhere until `_replace_nic`.
+                spec = dataclasses.replace(spec, nic=NetworkInterface(io.BytesIO(), io.BytesIO()))
+            machine = plan.backend.adopt(resources, spec, record["machine"])
             stack.push_async_callback(machine.destroy)
             machine.unenforced = frozenset(record["unenforced"])
-            await machine.go_on()
-            marker = bytes.fromhex(record["marker"])
-            attaching = attach.attach(
-                nullcontext(machine), backend, spec, self.settings, self.id, previous_marker=marker
+            await machine.resume()
+            attaching = attach(
+                nullcontext(machine), plan, spec, self.id, previous_marker=bytes.fromhex(record["marker"])
             )
-            guest = await stack.enter_async_context(attaching)
-            self._detach(guest)  # With the new session's marker.
-            await self._meet(guest)
-            self._machine = stack.pop_all()
-
-    def _spec(self, current: runtime.Runtime, root: Path, record: Record) -> Spec:
-        pinned = dataclasses.replace(current, disk=root / RUNTIME, disk_id=record["runtime"])
-        image = StoredImage(disk=root / IMAGE, **record["image"])
-        lost = NetworkInterface(io.BytesIO(), io.BytesIO()) if record["card"] else None
-        shape = record["cpus"], record["memory_mib"], record["disk_mib"], self.settings.max_processes
-        return Spec(pinned, image, *shape, nic=lost)
-
-
-async def _end_commands_of_lost_calls(guest: Guest) -> None:
-    """Nobody waits for them now, and nothing would keep their timeouts."""
-    for each in await process.described(guest):
-        if not each.get("lasting", True):
-            with guest.connection.open({"op": "attach", "pid": each["pid"]}):
-                pass  # Closing a command's stream kills it.
+            self._write_record(guest := await stack.enter_async_context(attaching))  # It has the new session's marker.
+            await self._take_over_agent(guest)
+            self._current = stack.pop_all()
+            return self.lifecycle.advance("start")

@@ -1,4 +1,4 @@
-"""When a sandbox has lived, or been idle, for as long as it may."""
+"""The timers for a sandbox's `lifetime` and `idle_timeout`."""
 
 import asyncio
 import time
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 
 class Expiry:
-    """`on_expiry` gets the name of the limit. Both start again from `start`."""
+    """Calls `on_expiry` with the name of the limit that was reached. `start` restarts both timers."""
 
     def __init__(self, lifetime: float | None, idle_timeout: float | None, on_expiry: Callable[[str], None]) -> None:
         self._seconds = {"lifetime": lifetime, "idle_timeout": idle_timeout}
@@ -23,7 +23,7 @@ class Expiry:
             self._set("idle_timeout")
 
     def set_lifetime(self, seconds: float) -> None:
-        """From now, and from each later `start`."""
+        """Set the lifetime, counted from now and from each later `start`."""
         self._seconds["lifetime"] = seconds
         if self._is_started:
             self._set("lifetime")
@@ -34,12 +34,12 @@ class Expiry:
 
     @property
     def deadline(self) -> float | None:
-        """The Unix time at which its lifetime ends."""
+        """The Unix time at which the lifetime ends."""
         timer = self._timers.get("lifetime")
         return time.time() + timer.when() - asyncio.get_running_loop().time() if timer else None
 
     def end_at(self, deadline: float) -> None:
-        """This once."""
+        """Move the present deadline, without changing the lifetime that a later `start` gives."""
         self._clear("lifetime")
         self._timers["lifetime"] = asyncio.get_running_loop().call_later(
             deadline - time.time(), self._on_expiry, "lifetime"

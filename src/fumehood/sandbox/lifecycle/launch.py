@@ -1,77 +1,66 @@
-"""From settings to a sandbox that answers, building whatever is missing on the way."""
+"""Starts a machine from an image: a clone of its template where the backend has templates, or else a boot."""
 
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from fumehood._util import progress
-from fumehood.backends import Choice
-from fumehood.backends.base import MachineBackend, Spec
-from fumehood.config import Settings
+from fumehood.backends.base import Spec
 from fumehood.images import image, runtime
 from fumehood.images.image import StoredImage
 from fumehood.model.errors import BootFailed, StoreError
-from fumehood.model.image_spec import Image
 from fumehood.sandbox.lifecycle import services, templates
-from fumehood.sandbox.lifecycle.attach import Guest, attach
-from fumehood.storage.store import Store
+from fumehood.sandbox.lifecycle.attach import LocalGuest, attach
+from fumehood.sandbox.lifecycle.plan import Plan
 
 
-async def image_for(store: Store, settings: Settings) -> StoredImage:
-    if isinstance(settings.image, Image):
-        from fumehood.sandbox.build import builder  # Slow, and it starts sandboxes itself.
-
-        return await builder.build(store, settings.image, settings)
-    return await image.ensure(store, settings.image or image.DEFAULT, settings)
-
-
-async def prepare(store: Store, settings: Settings, root: StoredImage | None = None) -> Spec:
-    root = root or await image_for(store, settings)
-    shape = settings.cpus, settings.memory_mib, settings.disk_mib, settings.max_processes
-    return Spec(await runtime.ensure(store, settings), root, *shape)
+async def named_image(plan: Plan) -> StoredImage:
+    """Find or pull the image that the options name. One that must be built is resolved before a launch."""
+    name = plan.options.image or image.DEFAULT
+    assert isinstance(name, str)
+    return await image.ensure(plan.context.store, name, plan.context.host)
 
 
-def clones(choice: Choice, settings: Settings) -> bool:
-    return "templates" in choice.declaration.features and not settings.cold
+async def spec_for(plan: Plan) -> Spec:
+    """Describe the plan's machine, building the runtime if this is its first use."""
+    root, options = plan.image or await named_image(plan), plan.options
+    shape = options.cpus, options.memory_mib, options.disk_mib, options.max_processes
+    return Spec(await runtime.ensure(plan.context.store, plan.context.host), root, *shape)
+
+
+def clones(plan: Plan) -> bool:
+    return "templates" in plan.features and not plan.options.cold
 
 
 @asynccontextmanager
 async def launch(
-    choice: Choice,
-    settings: Settings,
-    spec: Spec | None = None,
-    name: str | None = None,
-    *,
-    with_service: bool = True,
-    preparation: templates.Preparation | None = None,
-) -> AsyncIterator[Guest]:
-    backend = choice.backend
-    assert isinstance(backend, MachineBackend)
-    store = Store.of(settings)
-    spec = spec or await prepare(store, settings)
+    plan: Plan, spec: Spec | None = None, hostname: str | None = None, *, with_service: bool = True
+) -> AsyncIterator[LocalGuest]:
+    backend, spec = plan.backend, spec or await spec_for(plan)
     async with AsyncExitStack() as stack:
 
-        async def clone(*, may_rebuild: bool) -> Guest:
+        async def clone(*, may_rebuild: bool) -> LocalGuest:
             if cloning := backend.clone(spec):
-                return await stack.enter_async_context(attach(cloning, backend, spec, settings, name))
-            template = await templates.best(store, backend, spec, settings, preparation)
+                return await stack.enter_async_context(attach(cloning, plan, spec, hostname))
+            template = await templates.best(plan, spec)
             try:
-                restoring = backend.restore(spec, template.path)
-                guest = await stack.enter_async_context(attach(restoring, backend, spec, settings, name))
+                guest = await stack.enter_async_context(
+                    attach(backend.restore(spec, template.path), plan, spec, hostname)
+                )
                 guest.prepared = template.record.get("prepared")
                 return guest
             except (BootFailed, StoreError) as error:
                 if not may_rebuild:
                     raise
-                # A template is only a cache. It may be damaged, or another process may just have dropped it.
+                # A template is only a cache. It may be damaged, or another process may just have removed it.
                 progress.log.info("A template did not restore: %s", error)
                 if isinstance(error, BootFailed):
-                    store.discard(template)
+                    plan.context.store.discard(template)
                 return await clone(may_rebuild=False)
 
-        if clones(choice, settings) and (with_service or not spec.image.configuration.start):
+        if clones(plan) and (with_service or not spec.image.configuration.start):
             yield await clone(may_rebuild=True)
         else:
-            guest = await stack.enter_async_context(attach(backend.boot(spec), backend, spec, settings, name))
+            guest = await stack.enter_async_context(attach(backend.boot(spec), plan, spec, hostname))
             if with_service:
                 await services.start(guest)
             yield guest

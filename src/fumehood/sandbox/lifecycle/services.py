@@ -1,44 +1,42 @@
-"""An image's start command. It runs before a template is saved, and so gets nothing of any call's."""
+"""Runs an image's start command. That happens before a template is saved, so it gets none of a call's options."""
 
 import asyncio
-from typing import Any
+from contextlib import suppress
+
+from msgspec.structs import replace
 
 from fumehood._util import progress, tasks
-from fumehood.agent_client import jobs
-from fumehood.agent_client.tcp import TcpStream
-from fumehood.config.options import Options
+from fumehood.agent_client.messages import Command
+from fumehood.agent_client.sinks import Tail
 from fumehood.model.errors import BootFailed
-from fumehood.sandbox.lifecycle.attach import Guest
-from fumehood.wire.frames import Message
+from fumehood.sandbox.guest import Guest
 
 _INTERVAL = 0.05
 
 
 async def start(guest: Guest) -> None:
-    """Returns once it is ready. It may exit with 0 before then, as a daemon's first process does."""
+    """Start the service and wait until it is ready. It may exit with 0 first, as a daemon's parent process does."""
     if not (service := guest.image.configuration.start):
         return
-    context = jobs.identity(guest.image, Options(), guest.image.configuration.workdir or "/")
-    context |= {"op": "exec", "env": jobs.environment(guest, Options())}
-    has_started = asyncio.Event()
+    cwd, has_started = guest.image.configuration.workdir or "/", asyncio.Event()
+    command = Command(argv=service["command"], env=guest.environment(), user=guest.user(), cwd=cwd)
     with (
         progress.step(f"Starting the service of {guest.image.name}") as detail,
-        guest.connection.open(context | {"argv": service["command"], "announce": True, "lasting": True}) as stream,
+        guest.agent.open(replace(command, announce=True, outlives_client=True)) as call,
     ):
-        tail = jobs.Tail(detail)
+        tail, call.on_started = Tail(detail), lambda status: has_started.set()
 
         async def watch() -> None:
-            ending = await jobs.follow(stream, tail.add, lambda message: has_started.set())
-            if ending.status:
-                hint = "Raise memory_mib." if ending.out_of_memory else "Mend the image's start command."
-                raise BootFailed(f"the start command exited with {ending.status}{tail}", hint)
+            if (ended := await call.follow(tail.add)).status:
+                hint = "Raise memory_mib." if ended.out_of_memory else "Fix the image's start command."
+                raise BootFailed(f"the start command exited with {ended.status}{tail}", hint)
 
         async def wait() -> None:
             await has_started.wait()
-            while not await _is_ready(guest, service["ready"], context):
+            while not await _is_ready(guest, service["ready"], command):
                 await asyncio.sleep(_INTERVAL)
 
-        stream.write_eof()
+        call.stream.write_eof()
         async with tasks.background(watch()) as watching:
             try:
                 async with asyncio.timeout(service["timeout"]):
@@ -48,11 +46,13 @@ async def start(guest: Guest) -> None:
                 raise BootFailed(cause, "Check the image's readiness check, or raise its timeout.") from None
             if watching.done():
                 watching.result()
-            stream.send({"detach": True})
+            call.detach()
 
 
-async def _is_ready(guest: Guest, check: Any, context: Message) -> bool:
+async def _is_ready(guest: Guest, check: int | list[str], command: Command) -> bool:
     if isinstance(check, int):
-        with guest.connection.open({"op": "connect", "port": check}) as stream:
-            return await TcpStream(stream).connected() is not None
-    return not check or not (await jobs.perform(guest.connection, context | {"argv": check}, timeout=None)).status
+        with suppress(ConnectionRefusedError):
+            async with guest.agent.connect(check):
+                return True
+        return False
+    return not check or not (await guest.agent.run(replace(command, argv=check))).status

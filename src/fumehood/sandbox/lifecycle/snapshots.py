@@ -1,176 +1,170 @@
-"""A saved sandbox: a directory and a record. Snapshots keep one in the store; a pause and a fork, in a cell."""
+"""Saving a sandbox and starting one from saved state. Snapshots, forks and pauses all use this."""
 
 import dataclasses
 import os
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
-from typing import NamedTuple
 
-from fumehood import backends
-from fumehood.backends import Choice
-from fumehood.backends.base import IMAGE, RUNTIME, MachineBackend, Spec
-from fumehood.backends.host.resources import allocate
-from fumehood.config import Settings
+from fumehood.backends.base import IMAGE, RUNTIME, Spec
+from fumehood.backends.context import Context
+from fumehood.config import SandboxOptions
 from fumehood.images import names, runtime
 from fumehood.images.image import StoredImage
 from fumehood.images.mounts import MountDisk
 from fumehood.model import text
 from fumehood.model.errors import BootFailed, InvalidInput, NotFound, Unsupported
 from fumehood.model.policy import is_routed
-from fumehood.model.values import Snapshot, checked_name
+from fumehood.model.values import Snapshot, snapshot_name
 from fumehood.network.interface import NetworkInterface
 from fumehood.sandbox.fs import archives
-from fumehood.sandbox.fs.trees import Mover
 from fumehood.sandbox.lifecycle import launch, services
-from fumehood.sandbox.lifecycle.attach import Guest, attach, greet
+from fumehood.sandbox.lifecycle.attach import LocalGuest, attach
+from fumehood.sandbox.lifecycle.plan import LIVE, Plan, SavedState
 from fumehood.storage.store import Entry, Record, Store
 
 KIND = "snapshots"
+SHAPE = ("cpus", "memory_mib", "disk_mib")
+# The keys under which a record says whether the machine has a network interface, and what it has mounted.
+HAS_NIC, MOUNTS = "card", "fittings"
 
 # What the workload has changed in its image, as a bundle, which any Linux backend can open.
 _LAYER = "layer"
-SHAPE = ("cpus", "memory_mib", "disk_mib")
 _COLD_HINT = "Its files still open, without its processes, with cold=True."
 
 
-class Saved(NamedTuple):
-    path: Path
-    record: Record
-
-
-@asynccontextmanager
-async def temporary_directory(settings: Settings) -> AsyncIterator[Path]:
-    """One that goes when its process does."""
-    async with allocate(Store.of(settings), own_uid=False, keep_logs=False) as resources:
-        yield resources.path
-
-
-async def save(guest: Guest, choice: Choice, settings: Settings, into: Path, *, go_on: bool, stored: bool) -> Record:
-    """What is `stored` can also be opened where its memory cannot be restored."""
-    backend, features, spec = choice.backend, choice.declaration.features, guest.spec
-    assert isinstance(backend, MachineBackend)
-    has_memory, has_disk, mover = "pause" in features, "kernel" in features, Mover(guest, settings)
-    if has_disk and stored:
-        await mover.ask({"op": "sync"})
+async def save(guest: LocalGuest, plan: Plan, into: Path, *, resume: bool, stored: bool) -> Record:
+    """Save the guest. State that is to be `stored` can also be opened where its memory cannot be restored."""
+    has_memory, files = "pause" in plan.features, guest.agent.files()
+    if "kernel" in plan.features and stored:
+        await guest.files(plan.options.user).sync()
     elif stored or not has_memory:
-        await archives.receive(mover, {"op": "layer", "user": "0", "cwd": "/"}, into / _LAYER, spec)
+        await archives.save(files, None, into / _LAYER, guest.spec.disk_mib)
     for name in (RUNTIME, IMAGE):
         os.link(guest.machine.resources.root / name, into / name)
     if has_memory:
-        await guest.connection.unplug()
+        await guest.connection.disconnect()
         try:
-            await guest.machine.save(into, go_on=go_on)
+            await guest.machine.save(into, resume=resume)
         except BaseException:
-            go_on = True
+            resume = True
             raise
         finally:
-            if go_on:
-                await greet(guest.machine, guest.connection, settings)
+            if resume:
+                await guest.connect(plan.context.host.boot_timeout)
     for path in into.iterdir():
         if path.is_file():
-            path.chmod(0o444)  # For a VMM with a uid of its own.
-    return record_of(guest, choice) | {
-        "fingerprint": (guest.machine.fingerprint or backend.fingerprint()) if has_memory else None
-    }
+            path.chmod(0o444)  # A VMM with a uid of its own must be able to read it.
+    fingerprint = (guest.machine.fingerprint or plan.backend.fingerprint()) if has_memory else None
+    return record_of(guest) | {"fingerprint": fingerprint}
 
 
-def record_of(guest: Guest, choice: Choice) -> Record:
+def record_of(guest: LocalGuest) -> Record:
     spec = guest.spec
-    image = {name: value for name, value in dataclasses.asdict(spec.image).items() if name != "disk"}
     return {
-        "backend": choice.declaration.name,
-        "isolation": choice.declaration.isolation,
+        "backend": guest.backend.name,
+        "isolation": guest.backend.isolation,
         "marker": guest.connection.marker.hex(),
-        "card": bool(spec.nic),
+        HAS_NIC: bool(spec.nic),
         "runtime": spec.runtime.disk_id,
-        "image": image,
+        "image": {name: value for name, value in dataclasses.asdict(spec.image).items() if name != "disk"},
         **{name: getattr(spec, name) for name in SHAPE},
     }
 
 
-def restores_memory(saved: Saved, settings: Settings) -> bool:
-    return saved.record["fingerprint"] is not None and not settings.cold
+def restores_memory(saved: SavedState, options: SandboxOptions) -> bool:
+    return saved.record["fingerprint"] is not None and not options.cold
 
 
-def has_nic(saved: Saved, settings: Settings) -> bool:
-    """Whether its machine needs a network card, even if that is to lead nowhere."""
-    return restores_memory(saved, settings) and bool(saved.record.get("card"))
+def has_nic(saved: SavedState | None, options: SandboxOptions) -> bool:
+    """Return whether the restored machine needs a network interface, even if that is to lead nowhere."""
+    return bool(saved and restores_memory(saved, options) and saved.record.get(HAS_NIC))
 
 
-def settings_for(saved: Saved, settings: Settings) -> tuple[Settings, Choice]:
-    """The snapshot decides the shape and the image, and for its memory the backend."""
+def plan_for(
+    context: Context, options: SandboxOptions, snapshot: Snapshot | str | None, needs: frozenset[str] = frozenset()
+) -> Plan:
+    """Plan a long-lived sandbox, from a stored snapshot or else from its image."""
+    if snapshot is None:
+        return Plan.choose(context, options, LIVE | needs | ({"pause"} if options.on_expiry == "pause" else set()))
+    return plan_restore(context, options, saved_state(find(context.store, snapshot)))
+
+
+def plan_restore(context: Context, options: SandboxOptions, saved: SavedState) -> Plan:
+    """Saved state decides the machine's shape and image. If its memory is restored, it decides the backend too."""
     record = saved.record
     fixed = {name: record[name] for name in SHAPE} | {"image": record["image"]["name"]}
-    for name in settings.passed & fixed.keys():
-        given = getattr(settings, name)
+    for name in options.from_call & fixed.keys():
+        given = getattr(options, name)
         if given != fixed[name] and not (isinstance(given, str) and names.canonical(given) == fixed[name]):
             raise InvalidInput(f"the snapshot has {name}={fixed[name]!r}, which cannot change", "Leave that out.")
-    settings = dataclasses.replace(settings, **fixed)
-    needs = {"commands", "live", *(() if (saved.path / _LAYER).exists() else ("kernel",))}
-    if restores_memory(saved, settings):
-        if settings.backend not in ("auto", record["backend"]) or record["isolation"] not in settings.isolation:
+    if restores_memory(saved, options):
+        if options.backend not in ("auto", record["backend"]) or record["isolation"] not in options.isolation:
             raise Unsupported(f"the snapshot's memory is for {record['backend']} ({record['isolation']})", _COLD_HINT)
-        if is_routed(settings.network) and not has_nic(saved, settings):
-            raise Unsupported("the snapshot's machine has no network card, which routed mode needs", _COLD_HINT)
-        settings = dataclasses.replace(settings, backend=record["backend"], isolation=(record["isolation"],))
-    return settings, backends.choose(settings, frozenset(needs))
+        if is_routed(options.network) and not has_nic(saved, options):
+            raise Unsupported("the snapshot's machine has no network interface, which routed mode needs", _COLD_HINT)
+        fixed |= {"backend": record["backend"], "isolation": (record["isolation"],)}
+    needs = LIVE if (saved.path / _LAYER).exists() else LIVE | {"kernel"}
+    return Plan.choose(context, options.replace(**fixed), needs, origin=saved)
+
+
+async def spec_for(plan: Plan, disks: Path, record: Record, *, has_memory: bool) -> Spec:
+    """Describe the machine of a record. Restored memory needs the very runtime that it was saved with."""
+    current = await runtime.ensure(plan.context.store, plan.context.host)
+    used = dataclasses.replace(current, disk=disks / RUNTIME, disk_id=record["runtime"]) if has_memory else current
+    shape = record["cpus"], record["memory_mib"], record["disk_mib"], plan.options.max_processes
+    return Spec(used, StoredImage(disk=disks / IMAGE, **record["image"]), *shape)
 
 
 @asynccontextmanager
-async def start(
-    saved: Saved,
-    choice: Choice,
-    settings: Settings,
+async def restore(
+    saved: SavedState,
+    plan: Plan,
     mounts: MountDisk | None,
     nic: NetworkInterface | None,
-    name: str,
-    resuming: Guest | None = None,
-) -> AsyncIterator[Guest]:
-    backend, record = choice.backend, saved.record
-    assert isinstance(backend, MachineBackend)
-    current = await runtime.ensure(Store.of(settings), settings)
-    image = StoredImage(disk=saved.path / IMAGE, **record["image"])
-    spec = Spec(current, image, *(record[each] for each in SHAPE), settings.max_processes, mounts)  # type: ignore[call-arg]
-    spec = dataclasses.replace(spec, nic=nic)
-    starting: AbstractAsyncContextManager[Guest]
-    if has_memory := restores_memory(saved, settings):
+    hostname: str,
+    resuming: LocalGuest | None = None,
+) -> AsyncIterator[LocalGuest]:
+    backend, record, layer = plan.backend, saved.record, saved.path / _LAYER
+    has_memory = restores_memory(saved, plan.options)
+    spec = dataclasses.replace(await spec_for(plan, saved.path, record, has_memory=has_memory), mounts=mounts, nic=nic)
+    starting: AbstractAsyncContextManager[LocalGuest]
+    if has_memory:
         if not backend.can_restore(record["fingerprint"]):
             cause = f"the snapshot's memory was saved on another processor, host kernel or version of {backend.name}"
             raise Unsupported(cause, _COLD_HINT)
-        pinned = dataclasses.replace(current, disk=saved.path / RUNTIME, disk_id=record["runtime"])
-        spec, marker = (
-            dataclasses.replace(spec, runtime=pinned, fingerprint=record["fingerprint"]),
-            bytes.fromhex(record["marker"]),
+        spec, marker = dataclasses.replace(spec, fingerprint=record["fingerprint"]), bytes.fromhex(record["marker"])
+        starting = attach(
+            backend.restore(spec, saved.path), plan, spec, hostname, previous_marker=marker, resuming=resuming
         )
-        restoring = backend.restore(spec, saved.path)
-        starting = attach(restoring, backend, spec, settings, name, previous_marker=marker, resuming=resuming)
-    elif (saved.path / _LAYER).exists():
-        starting = launch.launch(choice, settings, spec, name, with_service=False)
+    elif layer.exists():
+        starting = launch.launch(plan.replace(preparation=None), spec, hostname, with_service=False)
     else:
-        booting = backend.boot(dataclasses.replace(spec, scratch=saved.path / "scratch"))
-        starting = attach(booting, backend, spec, settings, name)
+        starting = attach(backend.boot(dataclasses.replace(spec, scratch=saved.path / "scratch")), plan, spec, hostname)
     try:
         async with starting as guest:
-            if not has_memory and (saved.path / _LAYER).exists():
-                await archives.send(Mover(guest, settings), {"user": "0", "cwd": "/"}, saved.path / _LAYER)
             if not has_memory:
+                if layer.exists():
+                    await archives.load(guest.agent.files(), layer)
                 await services.start(guest)
             yield guest
     except BootFailed as error:
         raise BootFailed(error.cause, _COLD_HINT if has_memory and not resuming else error.hint) from None
 
 
-def find(settings: Settings, snapshot: object) -> Entry:
-    name = checked_name(snapshot.name if isinstance(snapshot, Snapshot) else snapshot, "a snapshot")
-    store = Store.of(settings)
+def find(store: Store, snapshot: object) -> Entry:
+    name = snapshot_name(snapshot)
     with store.explaining_errors():
         if entry := store.find(KIND, name):
             return entry
-        if (place := store.place(KIND, name)).exists():
-            raise NotFound(f"the snapshot {name!r} has lost a file", f"Put back {place}.")
+        if (path := store.place(KIND, name)).exists():
+            raise NotFound(f"the snapshot {name!r} has lost a file", f"Put back {path}.")
         known = [entry.path.name for entry in store.entries(KIND)]
     raise NotFound(f"there is no snapshot named {name!r}", text.suggest(name, known) if known else "There is none.")
+
+
+def saved_state(entry: Entry) -> SavedState:
+    return SavedState(entry.path, entry.record)
 
 
 def describe(entry: Entry) -> Snapshot:

@@ -1,14 +1,13 @@
-"""Connections and questions that travel over the agent's pipe. The host asks for each, and so bounds them."""
+"""Connections and DNS queries that travel over the agent's pipe. The host asks for each, and so bounds them."""
 
-import re
 from contextlib import ExitStack, suppress
 from ipaddress import IPv4Address
 from itertools import chain, islice
 
 from fumehood._util import tasks
-from fumehood.agent_client.connection import Connection, protocol_error
-from fumehood.agent_client.tcp import TcpStream
-from fumehood.model.errors import FumehoodError, SandboxGone
+from fumehood.agent_client.client import AgentClient
+from fumehood.agent_client.network import Destination, DnsQuery, NetworkClient
+from fumehood.model.errors import SandboxGone
 from fumehood.model.policy import rules
 from fumehood.model.policy.decisions import Policy
 from fumehood.network import proxy
@@ -16,21 +15,21 @@ from fumehood.network.channels import Channel
 from fumehood.network.gateway import Gateway
 from fumehood.network.log import Refused
 
-# Of one name or address, for a program that knows of no proxy.
+# The most ports of one name or address that a program can reach without using the proxy.
 MAX_DIRECT_PORTS = 32
 
-_QUESTIONS_AT_ONCE = 16
+_QUERIES_AT_ONCE = 16
 
 
 def direct_ports(ranges: list[range]) -> list[int]:
-    """All of each short range, and the web's ports of a long one."""
+    """Choose the ports to listen on: all of each short range, and only the web's ports of a long one."""
     short = (each if len(each) <= MAX_DIRECT_PORTS else [p for p in rules.WEB_PORTS if p in each] for each in ranges)
     return list(islice(dict.fromkeys(chain(*short)), MAX_DIRECT_PORTS))
 
 
-def fixed_places(policy: Policy) -> list[tuple[str, int, str]]:
-    """The addresses and ports that a program can be expected to dial with no lookup, and the hosts that they are."""
-    places: dict[tuple[str, int], str] = {}
+def fixed_listeners(policy: Policy) -> list[tuple[str, int, str]]:
+    """Return each address and port that a program may dial without a lookup, with the host that it stands for."""
+    found: dict[tuple[str, int], str] = {}
     for rule in sorted(policy.allow, key=lambda rule: rule.pattern == "localhost"):
         if rule.pattern == "localhost":
             address, host, is_loopback = "127.0.0.1", "localhost", True
@@ -40,65 +39,49 @@ def fixed_places(policy: Policy) -> list[tuple[str, int, str]]:
         else:
             continue
         if rule.names_ports or not is_loopback:  # The sandbox's own servers have the rest of its loopback.
-            places |= {(address, port): host for port in direct_ports(list(rule.ports))}
-    return [(*place, host) for place, host in places.items()]
+            found |= {(address, port): host for port in direct_ports(list(rule.ports))}
+    return [(*listener, host) for listener, host in found.items()]
 
 
-async def serve(connection: Connection, gateway: Gateway) -> None:
-    """Until the session ends."""
+async def serve(agent: AgentClient, gateway: Gateway) -> None:
+    """Pass the guest's connections and DNS queries to the gateway, until the session ends."""
+    client = NetworkClient(agent.connection)
     with suppress(SandboxGone):
-        async with tasks.background(_accept(connection, gateway)):
-            await _answer_questions(connection, gateway)
+        await tasks.until_one_ends(_accept(client, gateway), _answer_queries(client, gateway))
 
 
-async def _accept(connection: Connection, gateway: Gateway) -> None:
-    async with tasks.BackgroundTasks() as background:
+async def _accept(client: NetworkClient, gateway: Gateway) -> None:
+    async with tasks.BackgroundTasks() as connections:  # A failure in one ends only that connection.
         while True:
-            await background.wait_for_fewer_than(lambda: gateway.network.max_connections + proxy.SPARE_CONNECTIONS)
+            await connections.wait_for_fewer_than(lambda: gateway.network.max_connections + proxy.SPARE_CONNECTIONS)
             with ExitStack() as stack:
-                stream = stack.enter_context(connection.open({"op": "accept"}))
-                match await (channel := TcpStream(stream)).connected():
-                    case {"host": str() | None as host, "port": int(port)} if 0 < port < 65536:
-                        task, owned = background.start(_carry(gateway, channel, host, port)), stack.pop_all()
-                        task.add_done_callback(lambda _, owned=owned: owned.close())  # type: ignore[misc]
-                    case _:
-                        raise connection.fail(protocol_error("a connection's description is unsound"))
+                task, owned = connections.start(_relay(gateway, *await client.accept(stack))), stack.pop_all()
+                task.add_done_callback(lambda _, owned=owned: owned.close())  # type: ignore[misc]
 
 
-async def _carry(gateway: Gateway, channel: Channel, host: str | None, port: int) -> None:
+async def _relay(gateway: Gateway, channel: Channel, to: Destination) -> None:
     with suppress(SandboxGone, Refused):
-        if host is None:
+        if to.host is None:
             await proxy.serve_proxy(gateway, channel)
         else:
-            await proxy.serve_direct(gateway, channel, [gateway.host_of(host, port)], port)
+            await proxy.serve_direct(gateway, channel, [gateway.host_of(to.host, to.port)], to.port)
 
 
-async def _answer_questions(connection: Connection, gateway: Gateway) -> None:
-    async def stand_in(name: str) -> list[IPv4Address]:
-        """Nothing is looked up until a connection comes."""
-        request = {"op": "stand_in", "name": name, "ports": direct_ports(gateway.policy.ports_for(name))}
-        with suppress(FumehoodError, ValueError), connection.open(request) as asking:
-            return [IPv4Address(str((await asking.receive()).message.get("address")))]
-        return []
+async def _answer_queries(client: NetworkClient, gateway: Gateway) -> None:
+    async def listen_for(name: str) -> list[IPv4Address]:
+        """The real lookup happens only when a connection comes."""
+        return await client.listen_for(name, direct_ports(gateway.policy.ports_for(name)))
 
-    async def answer(query: bytes, sender: object) -> None:
-        from fumehood.network import resolver  # Slow, and a program that uses the proxy never asks.
+    async def answer(query: DnsQuery) -> None:
+        from fumehood.network import resolver  # Slow to import, and a program that uses the proxy never asks.
 
         with suppress(SandboxGone):
-            if reply := await resolver.answer(query, gateway, stand_in):
-                await connection.wait_writable(stream.id)
-                stream.send({"answer": reply.hex(), "from": sender})
+            if reply := await resolver.answer(query.data, gateway, listen_for):
+                await queries.answer(query, reply)
 
-    with connection.open({"op": "queries"}) as stream:
-        async with tasks.BackgroundTasks() as background:
+    with ExitStack() as stack:
+        queries = client.queries(stack)
+        async with tasks.BackgroundTasks() as answering:
             while True:
-                await background.wait_for_fewer_than(lambda: _QUESTIONS_AT_ONCE)
-                match (await stream.receive()).message:
-                    case {"query": str(query), "from": [str(address), int(port)]} if _is_hex(query):
-                        background.start(answer(bytes.fromhex(query), (address[:50], port & 0xFFFF)))
-                    case _:
-                        raise connection.fail(protocol_error("a question for the resolver is unsound"))
-
-
-def _is_hex(text: str) -> bool:
-    return re.fullmatch(r"(?:[0-9a-f]{2})*+", text) is not None
+                await answering.wait_for_fewer_than(lambda: _QUERIES_AT_ONCE)
+                answering.start(answer(await queries.receive()))

@@ -8,23 +8,25 @@ import stat
 from typing import BinaryIO, NamedTuple
 
 from fumehood._util import tasks
-from fumehood.agent_client.listing import Status, is_git
-from fumehood.config import Settings
+from fumehood.agent_client.files import FileClient
+from fumehood.agent_client.messages import FileStatus
+from fumehood.agent_client.sinks import Tree
+from fumehood.config import SandboxOptions
 from fumehood.model import text
 from fumehood.model.errors import InvalidInput, NotFound
 from fumehood.sandbox.fs import inputs, trees
-from fumehood.sandbox.fs.trees import Mover, Tree
+from fumehood.sandbox.fs.trees import is_git
 
 
 class Content(NamedTuple):
-    """All that counts as a change. `identity` is a file's digest or a link's target."""
+    """The parts of a file whose change counts. `identity` is a file's digest or a link's target."""
 
     kind: int
     mode: int = 0
     identity: str = ""
 
 
-def content_of(status: Status, digest: str = "") -> Content:
+def content_of(status: FileStatus, digest: str = "") -> Content:
     if stat.S_ISREG(status.mode):
         return Content(stat.S_IFREG, status.mode & 0o777, digest)
     return Content(stat.S_IFMT(status.mode), 0, status.target or "")
@@ -36,45 +38,46 @@ def digest_of(file: BinaryIO) -> str:
 
 
 class Baseline:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, options: SandboxOptions) -> None:
         from fumehood.sandbox.workspace.ignore import Ignore  # Slow, and most runs have no workspace.
 
-        assert settings.workspace is not None
-        if not settings.workspace.is_dir():
-            raise NotFound(f"there is no directory {settings.workspace}", "Check the workspace, which is on the host.")
-        self.source, self.target = settings.workspace, ""
-        self._disk_mib, self._mounts = settings.disk_mib, [each.target for each in settings.mounts]
-        self._ignore = Ignore(self.source, settings.ignore)
+        assert options.workspace is not None
+        if not options.workspace.is_dir():
+            raise NotFound(f"there is no directory {options.workspace}", "Check the workspace, which is on the host.")
+        self.source, self.target = options.workspace, ""
+        self._disk_mib, self._mounts = options.disk_mib, [each.target for each in options.mounts]
+        self._ignore = Ignore(self.source, options.ignore)
         self.id = os.urandom(8).hex()
-        self._not_ours: Tree = {}  # What was in the guest before.
+        self._preexisting: Tree = {}  # What the image already had in the working directory.
         self.agreed: dict[str, Content] = {}
         # A file in the guest has this content for as long as it has this status.
-        self.seen: dict[str, tuple[Status, Content]] = {}
+        self.seen: dict[str, tuple[FileStatus, Content]] = {}
 
     def copy(self) -> "Baseline":
-        twin = copy.copy(self)
-        twin.agreed, twin.seen = dict(self.agreed), dict(self.seen)
-        return twin
+        other = copy.copy(self)
+        other.agreed, other.seen = dict(self.agreed), dict(self.seen)
+        return other
 
-    async def copy_in(self, mover: Mover, target: str) -> None:
+    async def copy_in(self, client: FileClient, target: str) -> None:
         self.target = target
         tree = await tasks.in_thread(self._read_the_host)
-        await mover.send(self.source, tree, target)
-        there = await self.scan(mover, len(tree) + trees.MAX_FILES)
+        await trees.upload(client, self.source, tree, target)
+        there = await self.scan(client, len(tree) + trees.MAX_FILES)
         self.seen = {name: (there[name], content) for name, content in self.agreed.items() if name in there}
-        self._not_ours = {name: status for name, status in there.items() if name not in self.agreed}
+        self._preexisting = {name: status for name, status in there.items() if name not in self.agreed}
 
-    def is_untouched_stranger(self, name: str, status: Status) -> bool:
-        before = None if name in self.agreed else self._not_ours.get(name)
+    def is_preexisting(self, name: str, status: FileStatus) -> bool:
+        """Return whether this came with the image and has not changed."""
+        before = None if name in self.agreed else self._preexisting.get(name)
         return bool(before and ((stat.S_ISDIR(before.mode) and stat.S_ISDIR(status.mode)) or status.looks_like(before)))
 
     def _read_the_host(self) -> Tree:
-        def wanted(name: str, status: Status) -> bool:
+        def wanted(name: str, status: FileStatus) -> bool:
             if (is_kept := self._keeps(name, status)) and stat.S_ISDIR(status.mode):
-                self._ignore.learn(name)
+                self._ignore.read_rules(name)
             return is_kept
 
-        self._ignore.learn(".")
+        self._ignore.read_rules(".")
         tree = trees.scan_host(self.source, wanted)
         if (total := sum(status.size for status in tree.values())) > self._disk_mib << 20:
             cause = f"the workspace is {text.format_size(total)}, and the disk is {self._disk_mib} MiB"
@@ -85,15 +88,17 @@ class Baseline:
                 self.agreed[name] = content_of(status, digest)
         return tree
 
-    def _keeps(self, name: str, status: Status) -> bool:
-        is_ours = posixpath.join(self.target, name) in self._mounts or posixpath.basename(name).startswith(".fumehood-")
-        return not is_ours and self._ignore.keeps(name, status)
+    def _keeps(self, name: str, status: FileStatus) -> bool:
+        is_internal = posixpath.join(self.target, name) in self._mounts or posixpath.basename(name).startswith(
+            ".fumehood-"
+        )
+        return not is_internal and self._ignore.keeps(name, status)
 
-    async def scan(self, mover: Mover, max_files: int) -> Tree:
-        """The guest's files, directories and links that could be written back."""
+    async def scan(self, client: FileClient, max_files: int) -> Tree:
+        """List the guest's files, directories and links that could be written back."""
         directories = {""}
 
-        def wanted(name: str, status: Status) -> bool:
+        def wanted(name: str, status: FileStatus) -> bool:
             is_plain = stat.S_IFMT(status.mode) in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK) and name != "."
             if not is_plain or posixpath.dirname(name) not in directories or is_git(name):
                 return False
@@ -101,10 +106,10 @@ class Baseline:
                 directories.add(name)
             return is_kept
 
-        return await mover.describe({"op": "scan", "path": self.target, "pruned": [".git"]}, max_files, wanted)
+        return await client.scan(self.target, max_files, wanted, pruned=[".git"])
 
-    async def accept_copies(self, mover: Mover) -> None:
-        """After a snapshot of files only, each is a new file that looks like the old."""
-        for name, status in (await self.scan(mover, len(self.seen) + trees.MAX_FILES)).items():
+    async def accept_copies(self, client: FileClient) -> None:
+        """Accept the copies that a snapshot of files only has made, where they look like the originals."""
+        for name, status in (await self.scan(client, len(self.seen) + trees.MAX_FILES)).items():
             if name in self.seen and status.looks_like(self.seen[name][0]):
                 self.seen[name] = status, self.seen[name][1]

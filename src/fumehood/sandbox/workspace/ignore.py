@@ -1,4 +1,4 @@
-"""Which names a workspace leaves out: those that git would, and more."""
+"""Decides which files a workspace leaves out, by git's rules."""
 
 import posixpath
 import re
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pathspec import GitIgnoreSpec
 
-from fumehood.agent_client.listing import Status
+from fumehood.agent_client.messages import FileStatus
 from fumehood.model import text
 from fumehood.model.errors import InvalidInput
 from fumehood.sandbox.fs import inputs
@@ -17,14 +17,14 @@ _FILES = (".gitignore", ".fumehoodignore")
 
 
 class Ignore:
-    """Only the host's files have a say. Of the rules that match, the call's win, and then the deepest directory's."""
+    """Reads the ignore files on the host only. The call's patterns win, and then the deepest directory's."""
 
     def __init__(self, top: Path, patterns: Sequence[str], files: Sequence[str] = _FILES) -> None:
         self._top, self._files = top, files
         self._own = _compile(patterns, "ignore")
         self._rules: dict[str, GitIgnoreSpec] = {}
 
-    def learn(self, directory: str) -> None:
+    def read_rules(self, directory: str) -> None:
         for path in (self._top / directory / name for name in self._files):
             if path.is_file() and not path.is_symlink():
                 with inputs.open_host_file(path) as file:
@@ -36,8 +36,8 @@ class Ignore:
                 rules = _compile([line for line in lines if _is_pattern(line)], str(path))
                 self._rules[directory] = self._rules[directory] + rules if directory in self._rules else rules
 
-    def keeps(self, name: str, status: Status) -> bool:
-        """The caller asks only about names whose directory is kept."""
+    def keeps(self, name: str, status: FileStatus) -> bool:
+        """Return whether to keep a name, given that its directory is kept."""
         path = f"{name}/" if stat.S_ISDIR(status.mode) else name
         verdict, directory = self._own.check_file(path).include, name
         while verdict is None and directory != "." and ".git" not in name.split("/"):  # git ignores none of its own.
@@ -48,7 +48,7 @@ class Ignore:
 
 
 def _is_pattern(line: str) -> bool:
-    """git passes over a line that is none."""
+    """git skips a line that is not a valid pattern."""
     try:
         GitIgnoreSpec.from_lines([line])
     except (ValueError, re.error):

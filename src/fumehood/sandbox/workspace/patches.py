@@ -1,4 +1,4 @@
-"""A unified diff, within a budget of size and time that no guest's files can stretch."""
+"""Makes a unified diff, within limits of size and time that hold whatever files a guest wrote."""
 
 import difflib
 import json
@@ -46,7 +46,7 @@ def _of(name: str, old: Side, new: Side) -> str:
 
 
 def _one_hunk(before: list[str], after: list[str]) -> list[str]:
-    """All from the first difference to the last, as replaced."""
+    """Show everything from the first difference to the last as replaced."""
     head = _in_common(before, after)
     tail = _in_common(before[head:][::-1], after[head:][::-1])
     above, below = before[max(0, head - _CONTEXT) : head], before[len(before) - tail :][:_CONTEXT]

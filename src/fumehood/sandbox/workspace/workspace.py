@@ -6,17 +6,19 @@ import hashlib
 import posixpath
 import stat
 from collections.abc import AsyncIterator, Callable
-from contextlib import ExitStack, asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import BinaryIO, Literal, Protocol
 
 from fumehood._util import tasks
+from fumehood.agent_client.files import FileClient
+from fumehood.agent_client.sinks import Tree
+from fumehood.config import SandboxOptions
 from fumehood.model import checks
 from fumehood.model.values import Change, Diff
 from fumehood.sandbox.fs import trees
 from fumehood.sandbox.fs.safe_directory import SafeDirectory
-from fumehood.sandbox.fs.trees import Mover, Tree
-from fumehood.sandbox.lifecycle.controller import Controller
+from fumehood.sandbox.guest import Guest
 from fumehood.sandbox.workspace import patches
 from fumehood.sandbox.workspace.baseline import Baseline, Content, content_of, digest_of
 from fumehood.wire import bundle
@@ -24,10 +26,19 @@ from fumehood.wire import bundle
 MAX_BYTES = 1 << 30
 
 
-class Workspace:
-    """Only files that differ leave the sandbox, and never one that is ignored or under `.git`."""
+class _Controller(Protocol):
+    baseline: Baseline | None
+    options: SandboxOptions
 
-    def __init__(self, controller: Controller) -> None:
+    def use(self) -> AbstractAsyncContextManager[Guest]: ...
+
+    def temporary_directory(self) -> AbstractAsyncContextManager[Path]: ...
+
+
+class Workspace:
+    """A sandbox's copy of a host directory. Only changed files come back, and none that is ignored or in `.git`."""
+
+    def __init__(self, controller: _Controller) -> None:
         self._controller = controller
         self._turn = asyncio.Lock()
 
@@ -37,12 +48,12 @@ class Workspace:
         return self._controller.baseline
 
     async def diff(self, *, max_bytes: int | None = None, max_files: int | None = None) -> Diff:
-        """What `apply` would do now."""
+        """Return the changes that `apply` would make now."""
         async with self._compared(max_bytes, max_files) as comparison:
             return await tasks.in_thread(comparison.describe)
 
     async def apply(self, *, max_bytes: int | None = None, max_files: int | None = None) -> Diff:
-        """Write the changes to the host. A file that has changed there too is left alone, and is in `conflicts`."""
+        """Write the changes to the host. A file that changed there too is left alone, and listed in `conflicts`."""
         async with self._compared(max_bytes, max_files) as comparison:
             return await tasks.in_thread(comparison.apply)
 
@@ -51,11 +62,11 @@ class Workspace:
         most_bytes = checks.limit("max_bytes", max_bytes, MAX_BYTES)
         most_files = checks.limit("max_files", max_files, len(self._baseline.agreed) + trees.MAX_FILES)
         async with self._turn, self._controller.use() as guest, self._controller.temporary_directory() as staging:
-            mover = Mover(guest, self._controller.settings)
-            tree = await self._baseline.scan(mover, most_files)
+            client = guest.files(self._controller.options.user)
+            tree = await self._baseline.scan(client, most_files)
             with trees.explaining_errors(self._baseline.source), SafeDirectory(self._baseline.source) as host:
                 comparison = _Comparison(self._baseline, host, staging)
-                await comparison.fetch(mover, tree, most_bytes)
+                await comparison.fetch(client, tree, most_bytes)
                 yield comparison
 
 
@@ -65,10 +76,10 @@ class _Comparison:
         self._guest: dict[str, Content] = {}
         self._fetched: dict[str, Path] = {}
 
-    async def fetch(self, mover: Mover, tree: Tree, max_bytes: int) -> None:
+    async def fetch(self, client: FileClient, tree: Tree, max_bytes: int) -> None:
         agreed, seen, wanted = self._baseline.agreed, self._baseline.seen, {}
         for name, status in tree.items():
-            if self._baseline.is_untouched_stranger(name, status):
+            if self._baseline.is_preexisting(name, status):
                 continue
             if not stat.S_ISREG(status.mode):
                 self._guest[name] = content_of(status)
@@ -93,7 +104,7 @@ class _Comparison:
             return write
 
         with ExitStack() as unfinished:
-            await mover.get(self._baseline.target, wanted, max_bytes, begin)
+            await client.get(self._baseline.target, wanted, max_bytes, begin)
 
     def _on_the_host(self, name: str) -> Content | None:
         if (status := self._host.status(name)) is None:
@@ -111,7 +122,7 @@ class _Comparison:
         return changes
 
     def _is_blocked(self, name: str) -> bool:
-        """Whether the host has put a file or a link where a directory above `name` was, or is to be."""
+        """Return whether the host has put a file or a link where a directory above `name` was, or is to be."""
         while name := posixpath.dirname(name):
             status = self._host.status(name)
             if status and not stat.S_ISDIR(status.mode) and self._on_the_host(name) != self._baseline.agreed.get(name):
@@ -123,7 +134,7 @@ class _Comparison:
         return self._diff(changes, self._patch(changes))
 
     def _patch(self, changes: list[Change]) -> str:
-        """Against what the host has now."""
+        """Make a diff against what the host has now."""
 
         def old(name: str) -> BinaryIO | str | None:
             status = self._host.status(name)
@@ -136,23 +147,23 @@ class _Comparison:
         return patches.joined([change.path for change in changes], old, new)
 
     def _diff(self, changes: list[Change], patch: str) -> Diff:
-        """A directory that came or went with what is in it goes without saying."""
+        """Leave out a directory that was added or deleted along with its contents."""
         parents = {posixpath.dirname(change.path) for change in changes}
-        told = (each for each in changes if each.path not in parents or each.kind == "modified" or each.conflict)
-        return Diff(changes=tuple(told), patch=patch)
+        shown = (each for each in changes if each.path not in parents or each.kind == "modified" or each.conflict)
+        return Diff(changes=tuple(shown), patch=patch)
 
     def apply(self) -> Diff:
         changes = self._changes()
         patch, conflicts = self._patch(changes), {change.path for change in changes if change.conflict}
         clear = [change.path for change in changes if not change.conflict]
-        for step, names in ((self._take_away, reversed(clear)), (self._put_in, clear)):
+        for step, names in ((self._remove, reversed(clear)), (self._add, clear)):
             for name in names:
                 if name not in conflicts and not step(name):
                     conflicts.add(name)
         changes = [Change(path=each.path, kind=each.kind, conflict=each.path in conflicts) for each in changes]
         return self._diff(changes, patch)
 
-    def _take_away(self, name: str) -> bool:
+    def _remove(self, name: str) -> bool:
         before, after = self._baseline.agreed.get(name), self._guest.get(name)
         if before is None or (after and (before.kind == stat.S_IFDIR) == (after.kind == stat.S_IFDIR)):
             return True
@@ -170,11 +181,11 @@ class _Comparison:
         del self._baseline.agreed[name]
         return True
 
-    def _put_in(self, name: str) -> bool:
+    def _add(self, name: str) -> bool:
         if (after := self._guest.get(name)) is None:
             return True
         if (here := self._on_the_host(name)) != after:
-            if here != self._baseline.agreed.get(name):  # It has changed in this very moment.
+            if here != self._baseline.agreed.get(name):  # It changed after the comparison.
                 return False
             with suppress(NotADirectoryError):
                 self._write(name, after)

@@ -1,0 +1,152 @@
+"""One request to the agent, from its input to its exit status, with the deadlines that the host enforces."""
+
+import asyncio
+import math
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
+
+from fumehood._util import tasks
+from fumehood.agent_client import messages
+from fumehood.agent_client.connection import Connection, Stream
+from fumehood.agent_client.messages import KILLED, CommandStatus, Exit, protocol_error
+from fumehood.backends.base import NodeLost
+from fumehood.model.errors import FumehoodError, LimitExceeded, SandboxGone
+from fumehood.wire.frames import Kind, Message
+
+# Seconds that the agent has to kill a program that timed out, before the host kills the machine.
+KILL_GRACE = 2.0
+_STALL = 60.0
+
+STDOUT, STDERR = Kind.DATA, Kind.STDERR
+
+Chunks = AsyncIterator[bytes]
+# Takes `STDOUT` or `STDERR` and some bytes. If it returns an awaitable, the stream is held back until that is done.
+Sink = Callable[[int, bytes], Awaitable[None] | None]
+
+
+def discard(*_: object) -> None:
+    pass
+
+
+def transfer_timeout(size: int, count: int = 0) -> float:
+    """Return enough seconds for an emulated guest to move that many bytes and files."""
+    return 60 + size / (1 << 20) + count / 100
+
+
+class Call:
+    """An open request that a process in the guest is serving."""
+
+    def __init__(self, stream: Stream) -> None:
+        self.stream = stream
+        self.started: CommandStatus | None = None  # Only a command that has `announce` reports this.
+        self.on_started: Callable[[CommandStatus], object] = discard
+        self.on_stdin_closed: Callable[[], object] = discard
+
+    def signal(self, number: int) -> None:
+        self.stream.send({"signal": number})
+
+    def resize(self, size: list[int]) -> None:
+        self.stream.send({"resize": size})
+
+    def detach(self) -> None:
+        """Let the process run on after its stream has closed."""
+        self.stream.send({"detach": True})
+
+    async def feed(self, chunks: Chunks | None) -> None:
+        if chunks is not None:
+            async for chunk in chunks:
+                await self.stream.write(chunk)
+        self.stream.write_eof()
+
+    async def follow(self, sink: Sink) -> Exit:
+        """Pass the output to `sink` until the process ends. Raises the agent's refusal, if there is one."""
+        while (event := await self.stream.receive()).kind != Kind.CLOSE:
+            if event.kind in (STDOUT, STDERR):
+                if waiting := sink(event.kind, event.payload):
+                    await waiting
+            elif "refused" in event.message:
+                raise messages.error_of(event.message)
+            elif "status" in event.message:
+                return messages.exit_of(event.message)
+            elif "started" in event.message:
+                self.started = messages.decode(event.message["started"], CommandStatus, "a process's description")
+                self.on_started(self.started)
+            elif "stdin_closed" in event.message:
+                self.on_stdin_closed()
+        raise protocol_error("a stream closed with no exit status")
+
+    async def time_out(self, following: asyncio.Task[Exit]) -> Exit:
+        """Kill the process that `following` waits for. If the agent fails to, the whole session ends."""
+        connection = self.stream.connection
+        self.stream.send({"kill": True})
+        has_ended = await connection.wait(following, KILL_GRACE + connection.slack)
+        if has_ended and not following.cancelled() and not following.exception():
+            return following.result()._replace(status=KILLED.status, timed_out=True)
+        if isinstance(error := await connection.give_up(), NodeLost):
+            raise error
+        return KILLED._replace(timed_out=True)
+
+
+async def perform(
+    connection: Connection, request: Message, stdin: Chunks | None, sink: Sink, timeout: float | None
+) -> Exit:
+    """Run a request to its end, or kill it after `timeout`."""
+    with connection.open(request) as stream:
+        call = Call(stream)
+        async with tasks.background(call.feed(stdin)) as feeding, tasks.background(call.follow(sink)) as following:
+            feeding.add_done_callback(lambda task: task.cancelled() or not task.exception() or following.cancel())
+            if not await connection.wait(following, timeout):
+                return await call.time_out(following)
+            if following.cancelled():
+                feeding.result()
+            return following.result()
+
+
+async def transfer(
+    connection: Connection,
+    request: Message,
+    stdin: Chunks | None = None,
+    sink: Sink = discard,
+    timeout: float | None = None,
+    *,
+    is_silent: bool = False,
+) -> None:
+    """Run a request that moves files. It fails after `timeout`, or when nothing has moved for a minute.
+
+    One that `is_silent` sends nothing while it works, so it gets an hour.
+    """
+    started = moved = connection.clock()
+    stall = _STALL * (60 if is_silent else 1)
+
+    async def sent(chunks: Chunks) -> Chunks:
+        nonlocal moved
+        moved = math.inf  # Waiting for the caller's input is not a stall.
+        async for chunk in chunks:
+            moved = connection.clock()
+            yield chunk
+            moved = math.inf
+        moved = connection.clock()
+
+    def received(kind: int, data: bytes) -> Awaitable[None] | None:
+        nonlocal moved
+        if timeout is not None:  # Otherwise a trickle of output would keep it alive for ever.
+            moved = connection.clock()
+        return sink(kind, data)
+
+    def time_left() -> float:
+        return min(moved + stall, math.inf if timeout is None else started + timeout) - connection.clock()
+
+    async with tasks.background(perform(connection, request, stdin and sent(stdin), received, None)) as performing:
+        while not await connection.wait(performing, min(_STALL, time_left())):
+            if time_left() <= 0:
+                await _check_alive(connection)
+                raise LimitExceeded("moving the files took too long, and was stopped", "Try fewer or smaller files.")
+        if status := performing.result().status:
+            raise FumehoodError(f"the guest's file helper was killed, with status {status}", "Raise memory_mib.")
+
+
+async def _check_alive(connection: Connection) -> None:
+    with suppress(FumehoodError):
+        await perform(connection, {"op": "processes"}, None, discard, KILL_GRACE)
+    if connection.failed:
+        raise SandboxGone("the guest stopped answering while files were moved", "Try fewer or smaller files.")

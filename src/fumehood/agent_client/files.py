@@ -1,0 +1,188 @@
+"""The agent's file operations."""
+
+import os
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+from fumehood.agent_client import calls, messages, sinks
+from fumehood.agent_client.calls import STDOUT, Chunks, Sink, transfer_timeout
+from fumehood.agent_client.connection import Connection
+from fumehood.agent_client.messages import FileChange, FileEntry, FileStatus, protocol_error
+from fumehood.agent_client.sinks import Begin, Lines, Listing, Tree, Unbundler, Wanted
+from fumehood.model.errors import FumehoodError, LimitExceeded
+from fumehood.wire.frames import Message
+
+T = TypeVar("T")
+
+MAX_ENTRIES, _MAX_ENTRY_BYTES = 20_000, 16 << 20
+
+_SILENT = ("remove", "move", "empty", "sync")
+
+
+async def once(data: bytes) -> Chunks:
+    yield data
+
+
+@dataclass(frozen=True)
+class FileClient:
+    """Works on files as `user`. Relative paths start at `cwd`, and if it `is_confined`, that is their root too."""
+
+    connection: Connection
+    user: str = "0"
+    cwd: str = "/"
+    is_confined: bool = False
+
+    def _request(self, op: str, fields: Mapping[str, Any]) -> Message:
+        return {"op": op, "user": self.user, "cwd": self.cwd, "confined": self.is_confined, **fields}
+
+    async def _call(
+        self,
+        op: str,
+        stdin: Chunks | None = None,
+        sink: Sink = calls.discard,
+        timeout: float | None = None,
+        **more: Any,
+    ) -> None:
+        await calls.transfer(self.connection, self._request(op, more), stdin, sink, timeout, is_silent=op in _SILENT)
+
+    async def _stream(self, op: str, sink: Sink, **fields: Any) -> int:
+        """Run for as long as `sink` takes, and return the exit status of the guest's helper."""
+        return (await calls.perform(self.connection, self._request(op, fields), None, sink, None)).status
+
+    async def _describe(
+        self, op: str, max_files: int, wanted: Wanted | None = None, names: Iterable[str] = (), **fields: Any
+    ) -> Tree:
+        listing = Listing(max_files, wanted)
+        await self._call(op, _names(names), listing, transfer_timeout(0, max_files), **fields)
+        return listing.files
+
+    async def _lines(self, op: str, **fields: Any) -> list[Message]:
+        def add(message: Message) -> None:
+            found.append(message)
+            if lines.size > _MAX_ENTRY_BYTES or len(found) > MAX_ENTRIES:
+                raise LimitExceeded(f"there are more than {MAX_ENTRIES} files", "List less, or less deeply.")
+
+        found: list[Message] = []
+        await self._call(op, None, lines := Lines(add), transfer_timeout(0, MAX_ENTRIES), **fields)
+        return found
+
+    async def read(self, path: str, max_bytes: int) -> bytes:
+        def add(kind: int, data: bytes) -> None:
+            if kind == STDOUT:
+                content.extend(data)
+                sinks.check_size(len(content), max_bytes)
+
+        content = bytearray()
+        await self._call("read", None, add, transfer_timeout(max_bytes), path=path)
+        return bytes(content)
+
+    async def read_into(self, path: str, write: Callable[[bytes], Awaitable[None]]) -> None:
+        """Read a file of any size, as fast as `write` takes it."""
+        if await self._stream("read", lambda kind, data: write(data) if kind == STDOUT else None, path=path):
+            raise FumehoodError("the guest's file helper was killed", "Raise memory_mib.")
+
+    async def write(
+        self,
+        path: str,
+        content: Chunks,
+        *,
+        mode: int | None = None,
+        append: bool = False,
+        prefix: str | None = None,
+        attributes: Mapping[str, str] | None = None,
+    ) -> None:
+        """Write a file. With a `prefix`, `attributes` replace its extended attributes that start with that."""
+        await self._call("write", content, path=path, mode=mode, append=append, prefix=prefix, attributes=attributes)
+
+    async def stat(self, path: str, *, follow: bool = False) -> FileStatus:
+        if not (status := (await self._describe("stat", 1, path=path, follow=follow)).get(".")):
+            raise protocol_error("it described no file")
+        return status
+
+    async def probe(self, top: str, names: Tree | list[str]) -> Tree:
+        """Describe those of `names` that exist below `top`."""
+        return await self._describe("scan", len(names), None, names, path=top, named=True)
+
+    async def list_directory(self, path: str, max_files: int) -> Tree:
+        return await self._describe("list", max_files, path=path)
+
+    async def scan(self, top: str, max_files: int, wanted: Wanted | None = None, pruned: Iterable[str] = ()) -> Tree:
+        """Describe `top`, as ".", and everything below it. Directories with a `pruned` name are not entered."""
+        return await self._describe("scan", max_files, wanted, path=top, pruned=list(pruned))
+
+    async def entries(self, path: str, depth: int, prefix: str) -> list[FileEntry]:
+        """Describe `path` at a depth of 0, or else what is below it, with the attributes that start with `prefix`."""
+        found = await self._lines("entries", path=path, depth=depth, prefix=prefix)
+        return messages.decode(found, list[FileEntry], "a file's description")
+
+    async def home(self) -> str | None:
+        return await self._ask_for("home", "home", str)
+
+    async def used_bytes(self) -> int | None:
+        return await self._ask_for("space", "used_bytes", int)
+
+    async def _ask_for(self, op: str, key: str, kind: type[T]) -> T | None:
+        found = await self._lines(op)
+        return value if found and type(value := found[0].get(key)) is kind else None
+
+    async def mkdir(self, path: str) -> None:
+        await self._call("mkdir", path=path)
+
+    async def move(self, path: str, target: str) -> None:
+        await self._call("move", path=path, target=target)
+
+    async def remove(self, path: str, *, recursive: bool = False) -> None:
+        await self._call("remove", path=path, recursive=recursive)
+
+    async def change(self, path: str, **values: int) -> None:
+        """Set any of `uid`, `gid` and `mode`."""
+        fields: dict[str, Any] = {name: values[name] for name in values.keys() & {"uid", "gid", "mode"}}
+        await self._call("change", path=path, **fields)
+
+    async def empty(self, directories: list[str]) -> None:
+        await self._call("empty", paths=directories)
+
+    async def sync(self) -> None:
+        await self._call("sync")
+
+    async def mount(self, targets: list[str], read_only: list[str]) -> None:
+        """Mount the directories of the mounts' disk at `targets`, and make other directories `read_only`."""
+        await self._call("mount", targets=targets, sealed=read_only)
+
+    async def unmount(self, targets: list[str]) -> None:
+        await self._call("unmount", targets=targets)
+
+    async def watch(self, path: str, on_change: Callable[[FileChange], None], *, recursive: bool) -> int:
+        """Report changes until this is cancelled or `path` is removed. Returns the status of the guest's helper."""
+        lines = Lines(lambda message: on_change(messages.decode(message, FileChange, "a file's event")))
+        return await self._stream("watch", lines, path=path, recursive=recursive)
+
+    async def put(self, bundle: Chunks, *, exact: bool = False, owners: bool = False, standby: bool = False) -> None:
+        """Unpack a bundle. `exact` keeps modes and times, and `standby` keeps a template's Python waiting."""
+        await self._call("put", bundle, exact=exact, owners=owners, standby=standby)
+
+    async def get(self, top: str, tree: Tree, max_bytes: int, begin: Begin) -> None:
+        """Fetch the files that `tree` names below `top`."""
+        sinks.check_size(sum(status.size for status in tree.values()), max_bytes)
+        if tree:
+            unbundler = Unbundler(sinks.only(set(tree), max_bytes, begin))
+            await self._call("get", _names(tree), unbundler, transfer_timeout(max_bytes, len(tree)), path=top)
+            unbundler.end()
+
+    async def collect(self, patterns: list[str], skipped: list[str], sink: Sink, timeout: float, *, kill: bool) -> None:
+        """Fetch a bundle of the files that match. With `kill`, every process in the sandbox is killed first."""
+        excluded: dict[str, Any] = {"except": skipped}
+        await self._call("collect", None, sink, timeout, patterns=patterns, kill_all=kill, **excluded)
+
+    async def export_tree(self, top: str, sink: Sink, max_bytes: int, *, kill: bool) -> None:
+        """Fetch a bundle of a whole directory. With `kill`, every process in the sandbox is killed first."""
+        await self._call("get", None, sink, transfer_timeout(max_bytes), path=top, whole=True, kill_all=kill)
+
+    async def export(self, what: Literal["layer", "changes", "disk"], sink: Sink, max_bytes: int) -> None:
+        """Fetch the changes to the image as a bundle (`layer`) or as tar (`changes`), or an attached ext4 `disk`."""
+        await self._call(what, None, sink, transfer_timeout(max_bytes))
+
+
+def _names(names: Iterable[str]) -> Chunks:
+    return once(b"\0".join(map(os.fsencode, names)))

@@ -1,0 +1,75 @@
+"""The provider of sandboxes that this process owns, and the one-shot calls that use it."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Unpack
+
+from fumehood._util import platforms
+from fumehood.backends.context import Context
+from fumehood.config import Config
+from fumehood.config.arguments import RunArguments
+from fumehood.model.languages import Language
+from fumehood.model.result import Result
+from fumehood.model.values import Command, Snapshot, Source
+from fumehood.sandbox import oneshot
+from fumehood.sandbox.exec.program import Program
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle.plan import Plan
+from fumehood.sandbox.provider import Arguments, Provider
+
+if TYPE_CHECKING:
+    from fumehood.sandbox.lifecycle.local import LocalController
+    from fumehood.sandbox.lifecycle.warm_pool import Factory
+
+
+class LocalProvider(Provider):
+    """The modules of long-lived sandboxes are imported on first use, which keeps a one-shot command quick."""
+
+    def context(self, loaded: Config | None = None) -> Context:
+        platforms.check()
+        return Context((loaded or self.load({})).host)
+
+    async def run_once(self, program: Program, loaded: Config, arguments: Arguments) -> Result:
+        context, request = self.context(loaded), ExecRequest(program, loaded.options, arguments)
+        return await oneshot.run(Plan.choose(context, request.options, request.needs), request)
+
+    def plan(self, snapshot: Snapshot | str | None, arguments: Arguments) -> Plan:
+        from fumehood.sandbox.lifecycle import snapshots
+
+        return snapshots.plan_for(self.context(loaded := self.load(arguments)), loaded.options, snapshot)
+
+    def controller(self, snapshot: Snapshot | str | None, arguments: Arguments) -> "LocalController":
+        from fumehood.sandbox.lifecycle.local import LocalController
+
+        return LocalController(self.plan(snapshot, arguments), oneshot.resolve_image)
+
+    def factory(self, snapshot: Snapshot | str | None, arguments: Arguments) -> "Factory[LocalController]":
+        from fumehood.sandbox.lifecycle.local import LocalController
+        from fumehood.sandbox.lifecycle.warm_pool import LocalFactory
+
+        return LocalFactory(LocalController, self.plan(snapshot, arguments), oneshot.resolve_image)
+
+
+# The library's top-level calls use the last of these. `fumehood.testing.Fake` adds its own.
+providers = [LocalProvider()]
+
+
+async def run(
+    code: Source, *, language: str | Language | None = None, args: Sequence[str] = (), **options: Unpack[RunArguments]
+) -> Result:
+    """Run source code in a fresh sandbox, and destroy the sandbox.
+
+    `code` is the source itself, or a `Path` to a script or a native binary on the host. Its language is `language` if
+    that is given, and otherwise comes from the file's extension or its `#!` line. The default is Python.
+
+    A program that fails, times out or runs out of memory still gives a `Result`. Only fumehood's own failures raise,
+    and each is a `FumehoodError`. With asyncio, `on_output` may be a coroutine function.
+    """
+    return await providers[-1].run(code, language, args, options)
+
+
+async def exec(command: Command, *, entrypoint: bool = False, **options: Unpack[RunArguments]) -> Result:
+    """Run a command in a fresh sandbox, as `run` does. A list is argv, and a string goes to `sh -c`.
+
+    With `entrypoint`, the image's `ENTRYPOINT` goes first and its `CMD` replaces an empty list, as in `docker run`.
+    """
+    return await providers[-1].exec(command, entrypoint, options)

@@ -1,0 +1,51 @@
+"""The one interface over the places where sandboxes run: this host, a Ray cluster, a server and the fake."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from fumehood import config
+from fumehood.config import Config
+from fumehood.config.arguments import LiveArguments, RunArguments
+from fumehood.model import checks
+from fumehood.model.languages import Language
+from fumehood.model.result import Result
+from fumehood.model.values import Command, Snapshot, Source
+from fumehood.sandbox.exec import program
+from fumehood.sandbox.exec.program import Program
+
+if TYPE_CHECKING:  # A one-shot run has no need to import these.
+    from fumehood.sandbox.lifecycle.controller import Controller
+    from fumehood.sandbox.lifecycle.warm_pool import Factory
+
+Arguments = Mapping[str, Any]
+
+
+class Provider(ABC):
+    def load(self, arguments: Arguments, accepted: type = LiveArguments) -> Config:
+        """Check a call's keyword arguments, and put them over the configuration."""
+        checks.check_names(arguments, accepted)
+        return config.load(arguments)
+
+    async def run(self, code: Source, language: str | Language | None, args: Sequence[str], given: Arguments) -> Result:
+        loaded = self.load(given, RunArguments)
+        return await self.run_once(program.from_source(code, language, args, loaded.host.languages), loaded, given)
+
+    async def exec(self, command: Command, entrypoint: bool, given: Arguments) -> Result:
+        loaded = self.load(given, RunArguments)
+        return await self.run_once(program.from_command(command, entrypoint=entrypoint), loaded, given)
+
+    @abstractmethod
+    async def run_once(self, program: Program, loaded: Config, arguments: Arguments) -> Result:
+        """Run a program in a sandbox of its own."""
+
+    @abstractmethod
+    def controller(self, snapshot: Snapshot | str | None, arguments: Arguments) -> "Controller":
+        """Return the controller of a new sandbox, which has not started yet."""
+
+    @abstractmethod
+    def factory(self, snapshot: Snapshot | str | None, arguments: Arguments) -> "Factory[Controller]":
+        """Return what starts the sandboxes of a new pool."""
+
+    async def close(self) -> None:  # noqa: B027
+        """Close the sandboxes that are to end with this provider, and its connections."""
