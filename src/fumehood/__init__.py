@@ -9,7 +9,7 @@ The names here and in `aio`, `cluster`, `plugins` and `testing` are the whole pu
 
 import importlib
 
-__version__ = "0.1.0"
+from fumehood.model.version import __version__ as __version__
 
 TYPE_CHECKING = False  # Importing `typing` for this would slow `fumehood --help`.
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ import argparse
 import sys
 from typing import Any, NoReturn
 
-from fumehood import __version__
 from fumehood.cli import capability_flags, lab_flags, option_flags, server_flags
+from fumehood.model.version import __version__
 
 OWN_FAILURE = 125
 

@@ -13,10 +13,10 @@ import httpx
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import InvalidStatus, WebSocketException
 
-from fumehood import __version__
 from fumehood.model import encoding, text
 from fumehood.model.errors import FumehoodError, InvalidInput, ServerUnreachable
 from fumehood.model.policy import addresses
+from fumehood.model.version import __version__
 from fumehood.network.trust import Trust
 
 _API = "/api/v1"

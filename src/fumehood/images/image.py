@@ -45,7 +45,7 @@ class ImageMetadata:
 
 @dataclass(frozen=True, kw_only=True)
 class StoredImage(ImageMetadata):
-    """An image with its disk, which `disk_id` identifies. Snapshots store these fields, so a new one needs a default."""
+    """An image with its disk, which `disk_id` identifies. Snapshots store these fields, so new ones need defaults."""
 
     disk: Path
     digests: dict[str, str]

@@ -3,10 +3,10 @@
 import asyncio
 import os
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from fumehood._util import tasks
 from fumehood.backends.base import Machine, MachineBackend, NodeLost, Spec
@@ -22,17 +22,26 @@ from fumehood.ray_cluster.actors import NodeActor
 from fumehood.ray_cluster.messages import Offer, StartMethod, StartRequest, Stats
 from fumehood.storage.store import Record
 
-if TYPE_CHECKING:
-    from fumehood.ray_cluster.placer import RayPlacer
-
 _READ_SIZE = 1 << 20
+
+
+class Cluster(Protocol):
+    """What these need of `placer.RayPlacer`."""
+
+    nodes: dict[str, NodeActor]
+    offers: dict[str, list[Offer]]
+    machines: dict[str, "NodeMachine"]
+
+    async def reserve(self, identity: str, spec: Spec, suits: Callable[[NodeActor], bool]) -> NodeActor: ...
+
+    async def release(self, identity: str) -> None: ...
 
 
 class NodeMachine(Machine):
     """A machine on a node. Its directory on this host holds only its disks and its record."""
 
     def __init__(
-        self, resources: HostResources, placer: "RayPlacer", node: NodeActor, identity: str, fingerprint: str | None
+        self, resources: HostResources, placer: Cluster, node: NodeActor, identity: str, fingerprint: str | None
     ) -> None:
         super().__init__(resources)
         self._placer, self.node, self._id, self.fingerprint = placer, node, identity, fingerprint
@@ -113,9 +122,7 @@ class NodeMachine(Machine):
 class NodesBackend(MachineBackend):
     boot_hint = "Run `fumehood doctor` on the node."
 
-    def __init__(
-        self, placer: "RayPlacer", declaration: Declaration, context: Context, options: SandboxOptions
-    ) -> None:
+    def __init__(self, placer: Cluster, declaration: Declaration, context: Context, options: SandboxOptions) -> None:
         self.name, self._placer, self._key = declaration.name, placer, str(declaration)
         self._context, self._options = context, options
         if is_routed(options.network):
