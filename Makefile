@@ -10,7 +10,13 @@ TEST_PACKAGES += docker-registry apache2-utils skopeo umoci buildah busybox-stat
 TEST_PACKAGES += postgresql chromium fonts-dejavu-core
 # Debian 12 ships it inside QEMU.
 VIRTIOFSD := $$(apt-cache pkgnames virtiofsd | grep -x virtiofsd || echo qemu-system-common)
-SUITES := server live conformance images labs network capabilities adapters cluster
+SUITES := server live conformance images labs network capabilities integrations cluster
+# A suite is one pytest process. It runs the directory of its name in tests/integration, unless it is listed here.
+DIRECTORIES_server := server client cli
+DIRECTORIES_live := sandbox/live
+DIRECTORIES_conformance := backends/conformance
+DIRECTORIES_cluster := ray_cluster
+directories = $(addprefix tests/integration/,$(or $(DIRECTORIES_$1),$1))
 REPEATS := and not thorough
 HERE := not kvm and not contained $(REPEATS)
 TOGETHER := --no-print-directory --output-sync --jobs
@@ -36,10 +42,10 @@ test-rig:
 
 test-cluster: AROUND := tests/offline.sh
 $(SUITES:%=test-%):
-	$(AROUND) $(BIN)/pytest -m '$(HERE)' tests/$(@:test-%=%)
+	$(AROUND) $(BIN)/pytest -m '$(HERE)' $(call directories,$(@:test-%=%))
 
 test-rest:
-	$(BIN)/pytest -m '$(HERE)' $(SUITES:%=--ignore tests/%)
+	$(BIN)/pytest -m '$(HERE)' $(addprefix --ignore=,$(foreach suite,$(SUITES),$(call directories,$(suite))))
 
 quick: lint setup test-tools
 	$(BIN)/pytest -m '$(HERE) and not slow'
@@ -104,7 +110,7 @@ python:
 	@$(PYTHON) -m compileall -q src  # Or each process does it anew, where PYTHONDONTWRITEBYTECODE is set.
 	@touch $@
 
-.venv/node/ready: .venv/ready tests/adapters/package.json | test-packages
-	@mkdir -p $(@D) && cp tests/adapters/package.json $(@D)
+.venv/node/ready: .venv/ready tests/integration/integrations/package.json | test-packages
+	@mkdir -p $(@D) && cp tests/integration/integrations/package.json $(@D)
 	@npm install --silent --ignore-scripts --no-audit --no-fund --prefix $(@D) >&2
 	@touch $@

@@ -12,7 +12,7 @@ from benchmarks.report import heading
 from fumehood import config
 from fumehood.backends.host import processes
 from tests import support
-from tests.cluster import rays
+from tests.helpers import ray_nodes
 from tests.soak.leaks import Footprint
 
 _RUNS, _KEPT, _MIB = 100, 30, 128
@@ -35,11 +35,11 @@ def _median_ms(run):
 
 def main():
     heading()
-    os.environ.update(rays.VARIABLES, FUMEHOOD_RAY_CPU_SHARE="0.01")
+    os.environ.update(ray_nodes.VARIABLES, FUMEHOOD_RAY_CPU_SHARE="0.01")
     print(f"A run on `process`, with no cluster: {_median_ms(fumehood.run):.0f} ms")
     with (
-        rays.cluster(config.load({}).home) as workers,
-        ray.init(rays.ADDRESS, logging_level="error"),
+        ray_nodes.cluster(config.load({}).home) as workers,
+        ray.init(ray_nodes.ADDRESS, logging_level="error"),
         ExitStack() as stack,
     ):
         _median_ms(fumehood.cluster.run)  # Which sends the image.

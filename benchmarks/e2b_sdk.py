@@ -8,7 +8,8 @@ import fumehood
 from benchmarks.race import race
 from benchmarks.report import heading, target
 from fumehood import config
-from tests import serving, support
+from tests import support
+from tests.helpers import servers
 
 ROUNDS = 30
 ALLOW = "*.test"
@@ -27,9 +28,9 @@ def by_connect(remote, **options):
 def main():
     heading()
     theirs = config.load({})
-    with serving.a_store(theirs.home) as store:
+    with servers.temporary_store(theirs.home) as store:
         support.link_images(theirs, store, "@e2b")
-        with serving.running(serving.Server(store, tenant_allow=ALLOW)) as server, server.admin.connect() as remote:
+        with servers.running(servers.Server(store, tenant_allow=ALLOW)) as server, server.admin.connect() as remote:
             os.environ.update(E2B_API_URL=server.url, E2B_SANDBOX_URL=server.url, E2B_API_KEY=server.admin.key)
             contenders = {
                 "E2B's SDK": by_e2b,

@@ -9,7 +9,8 @@ import httpx
 
 from benchmarks.report import heading, target
 from fumehood import config
-from tests import serving, support
+from tests import support
+from tests.helpers import servers
 
 SETTINGS = {"backend": "auto", "tenant_backends": "qemu", "unsafe_emulated_labs": True}
 
@@ -31,9 +32,9 @@ def main():
     parser.add_argument("--rounds", type=int, default=2)
     heading()
     theirs, colds, forks = config.load({}), [], []
-    with serving.a_store(theirs.home) as store:
+    with servers.temporary_store(theirs.home) as store:
         support.link_images(theirs, store, "@docker", "@shell")
-        with serving.running(serving.Server(store, **SETTINGS)) as server, server.admin.connect() as remote:
+        with servers.running(servers.Server(store, **SETTINGS)) as server, server.admin.connect() as remote:
             # Docker's own template is made first, so that a cold lab is charged only for its project.
             server.admin.ok("POST", "/run", {"command": "true", "image": "@docker", "backend": "qemu"})
             for _ in range(parser.parse_args().rounds):

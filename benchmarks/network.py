@@ -17,7 +17,7 @@ from benchmarks.race import output_of
 from benchmarks.report import heading, target
 from fumehood._util import programs
 from tests import support
-from tests.network import mocks
+from tests.helpers import mocks
 
 ROUNDS, SIZE = 7, 1 << 30
 NGINX = """daemon off; master_process off; pid {top}/pid; events {{}}

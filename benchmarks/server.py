@@ -15,7 +15,8 @@ import fumehood
 from benchmarks.race import CODE, bare_python, race
 from benchmarks.report import heading, target
 from fumehood import config
-from tests import serving, support
+from tests import support
+from tests.helpers import servers
 
 CLIENTS = 100
 
@@ -54,7 +55,7 @@ def crowd(server, seconds):
     """Ten tenants. Each run prints a word of its own, which it was given in three ways."""
     keys = [server.tenant().key for _ in range(10)]
     for key in keys:
-        serving.Api(server, key).ok("POST", "/run", {"code": CODE})  # Makes its template.
+        servers.Api(server, key).ok("POST", "/run", {"code": CODE})  # Makes its template.
     deadline = time.monotonic() + seconds
 
     def one_run(connection, key):
@@ -127,7 +128,10 @@ def main():
     heading()
     settings = {"backend": "auto", "tenant_backends": "process", "allow_weak_isolation": True}
     own = fumehood.run(CODE).backend
-    with serving.a_store(config.load({}).home) as store, serving.running(serving.Server(store, **settings)) as server:
+    with (
+        servers.temporary_store(config.load({}).home) as store,
+        servers.running(servers.Server(store, **settings)) as server,
+    ):
         for backend in (own, "process"):
             pooled(server, backend)
         crowd(server, seconds)

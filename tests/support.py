@@ -1,14 +1,16 @@
-"""What several test files need."""
+"""Small utilities that many tests use."""
 
 import asyncio
 import os
 import re
 import shutil
+import socket
 import subprocess
 import sys
 import time
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
+from unittest import mock
 
 from fumehood import backends, config
 from fumehood._util.portal import Call
@@ -21,9 +23,9 @@ from fumehood.storage.store import Store
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 COMMAND = [sys.executable, "-m", "fumehood"]
-# The pids of servers that outlast a test, and so are not what it has left behind.
+# The pids of servers that several tests share, which the leak check ignores.
 SERVICES = set()
-# While a test is to go through a server, this has the blocking client.
+# While a test goes through a server, this holds the blocking client.
 REMOTE = []
 # It goes on after a refusal, since a limit may hold only by chance.
 FORK_UNTIL_REFUSED = """
@@ -38,6 +40,18 @@ for _ in range(30):
         refusals.add(errno.errorcode[error.errno])
 print(count, *refusals)
 """
+
+
+@contextmanager
+def isolated(home):
+    """Point the environment at the store `home`, and hide the user's settings and registry credentials."""
+    with mock.patch.dict(os.environ), socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        for name in [name for name in os.environ if name.startswith("FUMEHOOD_") and name != "FUMEHOOD_BOOT_TIMEOUT"]:
+            del os.environ[name]
+        os.environ.update(dict.fromkeys(("FUMEHOOD_HOME", "XDG_CONFIG_HOME", "DOCKER_CONFIG"), str(home)))
+        os.environ["FUMEHOOD_REGISTRY_MIRROR"] = f"127.0.0.1:{closed.getsockname()[1]}"  # No test asks a public one.
+        yield
 
 
 def cli(*arguments, **options):
@@ -55,12 +69,12 @@ def flags(options):
 
 
 def in_one_sandbox(options, scenario):
-    """Runs `await scenario(sandbox, execute)`, for what takes several commands in the same VM."""
+    """Run `await scenario(sandbox, execute)`, for a test that needs several commands in the same VM."""
     settings = config.load(options)
 
     @asynccontextmanager
     async def on_the_server():
-        async with REMOTE[0]._inner.Sandbox(**options) as far, far._controller.use() as guest:
+        async with REMOTE[0]._inner.Sandbox(**options) as remote, remote._controller.use() as guest:
             yield guest
 
     async def main():
@@ -80,7 +94,7 @@ def copy_images(source, target, copy=shutil.copy):
 
 
 def link_caches(source, target, kinds=("trees", "templates")):
-    """The default image's trees and templates, which every store would otherwise spend many seconds on."""
+    """Link the default image's trees and templates into `target`, since each takes many seconds to build."""
     disks = {entry.record.get("disk_id") or entry.id for entry in Store(target).everyones("images", "runtimes")}
     for entry in Store(source).everyones(*kinds):
         made_from = entry.record.get("disks") or filter(None, [entry.record.get("source_id")])
@@ -88,10 +102,10 @@ def link_caches(source, target, kinds=("trees", "templates")):
             subprocess.run(["cp", "-al", entry.path, Store(target).directory(entry.path.parent.name)], check=True)
 
 
-def link_images(theirs, home, *names):
-    """From the user's store, where they are built if need be, so that the next run finds them."""
+def link_images(user_settings, home, *names):
+    """Link images from the user's store. A missing one is built there, so that the next run finds it."""
     for name in names:
-        source = asyncio.run(image.ensure(Store(theirs.home), name, theirs)).disk.parent
+        source = asyncio.run(image.ensure(Store(user_settings.home), name, user_settings)).disk.parent
         if not (home / "images" / name).exists():
             shutil.copytree(source, home / "images" / name, copy_function=os.link)
 
@@ -117,10 +131,10 @@ def is_running(pid):
         return False
 
 
-def cgroups(cell_id):
-    top = Path("/sys/fs/cgroup")
-    places = {top, *top.glob("*/"), *(parent.path for parent in parents().values())}
-    return [path for place in places for path in place.glob(f"fumehood-{cell_id}")]
+def cgroups(run_id):
+    root = Path("/sys/fs/cgroup")
+    tops = {root, *root.glob("*/"), *(parent.path for parent in parents().values())}
+    return [path for top in tops for path in top.glob(f"fumehood-{run_id}")]
 
 
 def wait_until(condition, seconds=60):
@@ -135,12 +149,12 @@ def in_the_rig():
 
 
 def shared_temporary_directory():
-    """One that any user can reach. The rig's /tmp is an overlay, on which a VMM would be slow."""
+    """Return a directory that any user can reach. The rig's /tmp is an overlay, on which a VMM would be slow."""
     return "/run/rig" if in_the_rig() else "/tmp"
 
 
-class Stranger:
-    """Where the tests run as root, a uid with no account and no subordinate ids. Otherwise, the user."""
+class UnprivilegedUser:
+    """A uid with no account and no subordinate ids if the tests run as root, and otherwise the current user."""
 
     def __init__(self, path):
         self.path = path
@@ -151,7 +165,7 @@ class Stranger:
         self.env |= {name: value for name, value in os.environ.items() if name.lower().endswith(("_proxy", "_timeout"))}
 
     def install(self, home):
-        """The images of `home`, and what `python` needs to import fumehood."""
+        """Give the user the images of `home`, and the packages that `python` needs to import fumehood."""
         copy_images(home, self.home)
         for package in ("dns", "fumehood", "h11", "msgspec", "pathspec", "platformdirs", "zstandard"):
             shutil.copytree(Path(__import__(package).__file__).parent, self.path / package)

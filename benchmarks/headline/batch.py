@@ -6,7 +6,8 @@ import time
 
 import fumehood
 from benchmarks.race import output_of
-from tests import support, wheels
+from tests import support
+from tests.helpers import wheels
 
 
 def programs():

@@ -1,4 +1,4 @@
-"""Fuzzing of all that parses a stranger's bytes. Each target has `SEEDS`, and a `check(data)` that must not raise."""
+"""Fuzzing of the parsers of untrusted input. Each target has `SEEDS`, and a `check(data)` that must not raise."""
 
 TARGETS = ("wire", "layers", "write_back", "gateway", "netd")
 # No text has this byte, so it can part the records of one input.

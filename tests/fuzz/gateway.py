@@ -34,7 +34,7 @@ _PLAIN = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nhi"
 _CHUNKED = b"Transfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n"
 _UPGRADE = b"Connection: upgrade\r\nUpgrade: websocket\r\n"
 
-# The way in, then what the guest and each server say in turn. "$" from the secret's host is the secret.
+# The entry point, then what the guest and each server say in turn. "$" from the secret's host is the secret.
 SEEDS = [
     records(b"p", _GET % (b"http://open.example.com/a", _OPEN.encode(), b""), _PLAIN, _GET % (b"/", b"b", b"")),
     records(
@@ -86,12 +86,12 @@ async def _locate(name):
 
 
 def check(data):
-    way, *said = data.replace(_VALUE, b"").split(BETWEEN)
-    guest, gateway = _Script(said[::2]), _Gateway(said[1::2])
-    if way == b"d":
-        _LOOP.run_until_complete(resolver.answer(b"".join(said), gateway, _locate))
-    elif way in (b"w", b"s"):
-        _LOOP.run_until_complete(proxy.serve_direct(gateway, guest, [_OPEN, _VAULT], 80 if way == b"w" else 443))
+    entry, *turns = data.replace(_VALUE, b"").split(BETWEEN)
+    guest, gateway = _Script(turns[::2]), _Gateway(turns[1::2])
+    if entry == b"d":
+        _LOOP.run_until_complete(resolver.answer(b"".join(turns), gateway, _locate))
+    elif entry in (b"w", b"s"):
+        _LOOP.run_until_complete(proxy.serve_direct(gateway, guest, [_OPEN, _VAULT], 80 if entry == b"w" else 443))
     else:
         _LOOP.run_until_complete(proxy.serve_proxy(gateway, guest))
     for server in gateway.servers:

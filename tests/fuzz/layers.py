@@ -13,7 +13,7 @@ import zstandard
 from fumehood.images.files import archives, layers
 from fumehood.images.files.tree import Tree, walk
 from fumehood.model.errors import FumehoodError
-from tests.images.making import entry, hard_link, layer, link
+from tests.helpers.oci import entry, hard_link, layer, link
 
 _ROOM = 1 << 20
 _BELOW = layer("etc/", entry("etc/passwd", b"root"), link("up", "../.."), link("loop", "loop"), link("abs", "/etc"))

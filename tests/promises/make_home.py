@@ -10,8 +10,9 @@ from pathlib import Path
 import fumehood
 from fumehood import config
 from fumehood.backends.base import RUNTIME
-from tests import serving, support
-from tests.images.making import entry, layer, layout
+from tests import support
+from tests.helpers import servers
+from tests.helpers.oci import entry, layer, layout
 
 HOMES = Path(__file__).with_name("homes")
 KEY_FILE, TENANT = "key-of-the-tenant", "lab"
@@ -21,21 +22,21 @@ _CACHES = ("templates", "modules")
 _ECHO = Path(__file__).parent.parent / "echo.wat"
 
 
-def fill(place, scratch):
+def fill(api, scratch):
     """The image has no program, so the home holds no binary of anybody's."""
     tree = layer("etc/", entry("etc/motto", b"from the image"), entry("etc/doomed"), entry("tmp/", mode=0o1777))
     (source := Path(tempfile.mkdtemp(dir=scratch), "layout")).mkdir()
     with tarfile.open(archive := source.with_suffix(".tar"), "w") as file:
         file.add(layout(source, tree, Env=["TINT=teal"]), ".")
-    place.import_image(archive, "tiny")
-    with place.Sandbox(image="tiny", backend="process", mounts=[NOTES]) as sandbox:
+    api.import_image(archive, "tiny")
+    with api.Sandbox(image="tiny", backend="process", mounts=[NOTES]) as sandbox:
         sandbox.files.write("/notes/é.txt", "from the volume")
-    with place.Sandbox(image="tiny", backend="process") as sandbox:
+    with api.Sandbox(image="tiny", backend="process") as sandbox:
         sandbox.files.write("/tmp/work", "from the snapshot")
         sandbox.files.remove("/etc/doomed")
         sandbox.snapshot("halfway")
-    place.Registry().add({"id": "echo", "runtime": "wasm", "source": _ECHO.read_text()})
-    place.Registry().call("echo", 1, receipt=True)
+    api.Registry().add({"id": "echo", "runtime": "wasm", "source": _ECHO.read_text()})
+    api.Registry().call("echo", 1, receipt=True)
 
 
 def _without_the_runtime(snapshot):
@@ -57,10 +58,10 @@ def main(name):
         support.copy_images(config.load({}).home, home := Path(top, "store"))
         os.environ["FUMEHOOD_HOME"] = str(home)
         fill(fumehood, top)
-        server = serving.Server(home, tenant_backends="process", allow_weak_isolation=True).start()
+        server = servers.Server(home, tenant_backends="process", allow_weak_isolation=True).start()
         try:
             server.admin.ok("POST", "/tenants", {"name": TENANT, "quotas": {"sandboxes": 7}})
-            tenant = serving.Api(server, server.admin.ok("POST", f"/tenants/{TENANT}/keys", {})["key"])
+            tenant = servers.Api(server, server.admin.ok("POST", f"/tenants/{TENANT}/keys", {})["key"])
             tenant.ok("PUT", "/secrets/token", {"env": "TOKEN", "value": "a stored value", "hosts": ["example.com"]})
             with tenant.connect() as remote:
                 fill(remote, top)

@@ -5,38 +5,41 @@ import subprocess
 import pytest
 
 import fumehood
-from tests import serving, support
+from tests import support
+from tests.helpers import servers
 from tests.promises.make_home import HOMES, KEY_FILE, NOTES, TENANT
+
+pytestmark = pytest.mark.usefixtures("no_leaks")
 
 
 @pytest.fixture(params=sorted(HOMES.iterdir()), ids=lambda path: path.name)
 def old_home(request, home, monkeypatch):
-    with serving.a_store(home) as store:
+    with servers.temporary_store(home) as store:
         subprocess.run(["tar", "--extract", "--no-same-owner", "--file", request.param, "-C", store], check=True)
         monkeypatch.setenv("FUMEHOOD_HOME", str(store))
         yield store
 
 
-def check_all_is_there(place):
-    assert place.inspect_image("tiny").env["TINT"] == "teal"
-    with place.Sandbox(snapshot="halfway", backend="process", mounts=[NOTES]) as sandbox:
+def check_all_is_there(api):
+    assert api.inspect_image("tiny").env["TINT"] == "teal"
+    with api.Sandbox(snapshot="halfway", backend="process", mounts=[NOTES]) as sandbox:
         found = [sandbox.files.read_text(path) for path in ("/etc/motto", "/tmp/work", "/notes/é.txt")]
         assert found == ["from the image", "from the snapshot", "from the volume"]
         assert not sandbox.files.exists("/etc/doomed")
-    with place.Sandbox(image="tiny", backend="process") as sandbox:
+    with api.Sandbox(image="tiny", backend="process") as sandbox:
         assert sandbox.files.exists("/etc/doomed")
-    assert place.Registry().call("echo", [2], receipt=True).output == [2]
-    assert sum(each.calls for each in place.Registry().usage("echo")) == 2
+    assert api.Registry().call("echo", [2], receipt=True).output == [2]
+    assert sum(each.calls for each in api.Registry().usage("echo")) == 2
 
 
-def test_the_librarys_things_open(old_home):
+def test_the_library_opens_an_old_store(old_home):
     check_all_is_there(fumehood)
 
 
-def test_a_servers_things_open(old_home):
-    with serving.running(serving.Server(old_home, tenant_backends="process", allow_weak_isolation=True)) as server:
+def test_a_server_opens_an_old_store(old_home):
+    with servers.running(servers.Server(old_home, tenant_backends="process", allow_weak_isolation=True)) as server:
         assert server.admin.ok("GET", f"/tenants/{TENANT}")["quotas"]["sandboxes"] == 7
-        tenant = serving.Api(server, (old_home / KEY_FILE).read_text())
+        tenant = servers.Api(server, (old_home / KEY_FILE).read_text())
         with tenant.connect() as remote:
             check_all_is_there(remote)
         assert tenant.ok("GET", "/secrets") == [{"name": "token", "env": "TOKEN", "hosts": ["example.com"]}]

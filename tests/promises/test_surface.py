@@ -10,7 +10,7 @@ def broken():
     return sorted(each for each in surface.promised() - now if (each[0], f"{each[1]}?") not in now)
 
 
-def test_all_that_was_promised_is_there():
+def test_every_promised_name_still_exists():
     assert broken() == []
 
 

@@ -20,7 +20,8 @@ from fumehood.backends.qemu.arguments import clock_khz
 from fumehood.images import initramfs
 from fumehood.sandbox.lifecycle import launch
 from fumehood.storage.store import Store
-from tests import support, wheels
+from tests import support
+from tests.helpers import wheels
 from tests.support import CHECKOUT
 
 MEMORY = "4G"

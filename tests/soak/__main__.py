@@ -24,12 +24,12 @@ def main():
     parser.add_argument("--faults", type=int, default=300)
     parser.add_argument("--seed", type=int, default=random.randrange(10**6), help="of the jobs and the faults")
     parser.add_argument("--backend", action="append", help="one to use; by default, all that work here")
-    given, theirs = parser.parse_args(), config.load({})
+    given, settings = parser.parse_args(), config.load({})
     if small := os.environ.get("SMALL_DISK_AT"):
         print(f"seed {given.seed}", flush=True)
-        support.copy_images(theirs.home, Path(small))
+        support.copy_images(settings.home, Path(small))
         return Trial(Path(small), given.seed, given.backend).hold(given.lifetimes, given.faults)
-    asyncio.run(launch.prepare(Store(theirs.home), theirs))
+    asyncio.run(launch.prepare(Store(settings.home), settings))
     with tempfile.TemporaryDirectory(prefix="fumehood-soak-") as top:
         (store := Path(top, "store")).mkdir()
         command = [support.CHECKOUT / "tests/offline.sh", sys.executable, "-m", "tests.soak", *sys.argv[1:]]

@@ -32,12 +32,12 @@ class Footprint(NamedTuple):
         )
 
 
-def cgroups_of(cells):
-    """Other work on this host may have cgroups too, so only those of the cells that were seen count."""
-    return [path for place in parents().values() for path in place.path.glob("fumehood-*") if path.name[9:] in cells]
+def cgroups_of(run_dirs):
+    """Other work on this host may have cgroups too, so only those of the run directories that were seen count."""
+    return [path for place in parents().values() for path in place.path.glob("fumehood-*") if path.name[9:] in run_dirs]
 
 
-def left(home, cells):
+def left(home, run_dirs):
     """Once all that the trial started has been told to end. It is the subreaper, so no orphan escapes it."""
     with suppress(ChildProcessError):
         while os.waitpid(-1, os.WNOHANG)[0]:
@@ -47,7 +47,7 @@ def left(home, cells):
         "processes": support.descendants(os.getpid()),
         "files": [str(path) for path in home.glob("*/*") if path.parent.name not in _KEPT],
         "mounts": [path for path in mounts if path.startswith(str(home.parent)) and path != str(home)],
-        "cgroups": cgroups_of(cells),
+        "cgroups": cgroups_of(run_dirs),
         "interfaces": [name for _, name in socket.if_nameindex() if name.startswith("fh")],
     }
     return {kind: each for kind, each in found.items() if each}

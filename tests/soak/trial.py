@@ -15,7 +15,8 @@ import fumehood
 from fumehood.backends.host import probe
 from fumehood.guest import linux
 from fumehood.storage.store import Store
-from tests import serving, support
+from tests import support
+from tests.helpers import servers
 from tests.soak import faults, leaks
 from tests.soak.callers import Caller
 from tests.soak.leaks import Footprint
@@ -64,11 +65,11 @@ class Trial:
     def __init__(self, home, seed, backends):
         self.home, self._seed, self._kinds = home, seed, _kinds(backends)
         offered = " ".join({backend for _, backend in self._kinds} - {"wasm"})
-        self.server = serving.Server(home, tenant_backends=offered, allow_weak_isolation=True)
+        self.server = servers.Server(home, tenant_backends=offered, allow_weak_isolation=True)
         self._netd_socket = home.with_name("netd.sock")
         variables = os.environ | {"FUMEHOOD_HOME": str(home), "FUMEHOOD_NETD_SOCKET": str(self._netd_socket)}
         self.callers = [Caller(variables) for _ in range(_CALLERS)]
-        self._numbers, self._unopened, self._cells = itertools.count(), deque(), set()
+        self._numbers, self._unopened, self._run_dirs = itertools.count(), deque(), set()
         self._lifetimes, self._errors, self._faults = Counter(), Counter(), Counter()
         self._opened, self._tally = 0, threading.Lock()
 
@@ -78,7 +79,7 @@ class Trial:
         with ExitStack() as stack:
             if os.geteuid() == 0:
                 stack.enter_context(_netd(self._netd_socket))
-            stack.enter_context(serving.running(self.server))
+            stack.enter_context(servers.running(self.server))
             for caller in self.callers:
                 stack.callback(caller.end)
             before = {"caller": self._calm()[0]}
@@ -88,15 +89,15 @@ class Trial:
             after = dict(zip(before, self._calm(), strict=True))
             self._report(time.monotonic() - started, before, after)
         with suppress(AssertionError):
-            support.wait_until(lambda: not leaks.left(self.home, self._cells), 20)
-        assert not (left := leaks.left(self.home, self._cells)), left
+            support.wait_until(lambda: not leaks.left(self.home, self._run_dirs), 20)
+        assert not (left := leaks.left(self.home, self._run_dirs)), left
         for name in before:
             assert after[name].descriptors <= before[name].descriptors, f"the {name} leaks descriptors"
             assert after[name].mib - before[name].mib <= _MOST_GROWTH_MIB, f"the {name}'s memory grows"
         print("Nothing is left.")
 
     def _perform(self, caller, act, backend, is_remote, token=None):
-        remote = {"url": self.server.url, "api_key": serving.ADMIN} if is_remote and act != "routed" else None
+        remote = {"url": self.server.url, "api_key": servers.ADMIN} if is_remote and act != "routed" else None
         job = {"act": act, "backend": backend, "token": token or f"{backend}-{next(self._numbers)}", "remote": remote}
         answer = caller.perform(job, lambda: self._unopened.append(job["token"]))
         assert "fault" not in answer, f"{job}\n{answer['fault']}"
@@ -119,7 +120,7 @@ class Trial:
         store.discard(store.find("snapshots", snapshot))
 
     def _calm(self):
-        """Every kind of job, each way, and every snapshot that is stored. Returns what the two elders then hold."""
+        """Run every kind of job and open every stored snapshot. Return the footprints of the long-lived processes."""
         for each in self.server.admin.ok("GET", "/sandboxes", status="any")["sandboxes"]:
             self.server.admin.delete(f"/sandboxes/{each['id']}", params={"force": True})
         for (act, backend), is_remote in itertools.product(self._kinds, (False, True)):
@@ -154,7 +155,7 @@ class Trial:
 
     def _wait(self, lanes, condition):
         def looking():
-            self._cells.update(path.name for path in self.home.glob("run/*"))
+            self._run_dirs.update(path.name for path in self.home.glob("run/*"))
             return any(lane.done() and not lane.result() for lane in lanes) or condition()
 
         support.wait_until(looking, _STALL)

@@ -1,1 +1,0 @@
-"""What every backend must do. A test runs on those that declare what it needs; see `tests/ways.py`."""

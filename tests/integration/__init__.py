@@ -1,0 +1,1 @@
+"""Tests that use real sandboxes and servers. The packages mirror those of `fumehood`."""

@@ -1,0 +1,193 @@
+"""What confines `gvisor` and `process`, for root and for a user who is not."""
+
+import asyncio
+import json
+import os
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import fumehood
+from fumehood.backends import container, gvisor
+from fumehood.backends.host import cgroups, jail
+from tests import support
+
+BOTH = pytest.mark.parametrize("name", ["gvisor", "process"])
+
+# Each is harmless if it gets through: it has no valid argument, or acts only on the sandbox.
+TRY_CALLS = """
+import ctypes, errno, json, socket, sys
+libc = ctypes.CDLL(None, use_errno=True)
+for call in json.load(sys.stdin):
+    failed = libc.syscall(*map(ctypes.c_long, (call + [0] * 6)[:7])) < 0
+    print(errno.errorcode[ctypes.get_errno()] if failed else "done")
+"""
+
+
+def test_process_has_no_capability_and_a_filter():
+    status = fumehood.exec("cat /proc/self/status", backend="process").stdout
+    assert set(re.findall(r"Cap\w+:\s+(\w+)", status)) == {"0" * 16}
+    assert re.findall(r"(?:NoNewPrivs|Seccomp):\s+(\d)", status) == ["1", "2"]
+
+
+def test_the_seccomp_filter_refuses_dangerous_unprivileged_calls():
+    expected = {
+        "a user namespace": ([272, 0x1000_0000], "EPERM"),
+        "one by clone, with flags that are otherwise invalid": ([56, 0x1001_0000], "EPERM"),
+        "clone3": ([435], "ENOSYS"),
+        "keyctl": ([250, 999], "EPERM"),
+        "io_uring": ([425], "EPERM"),
+        "TIOCSTI, whatever the high bits": ([16, 1, 0x1_0000_5412], "EPERM"),
+        "a personality": ([135, 0x40000], "EPERM"),
+        "a packet socket": ([41, 17, 3], "EAFNOSUPPORT"),
+        "a DCCP socket": ([41, 2, 6], "ESOCKTNOSUPPORT"),
+        "netlink for netfilter": ([41, 16, 3, 12], "EPROTONOSUPPORT"),
+        "x32's getpid": ([0x4000_0027], "ENOSYS"),
+        "getpid": ([39], "done"),
+        "a TCP socket": ([41, 2, 1, 6], "done"),
+        "netlink for routes": ([41, 16, 3, 0], "done"),
+    }
+    calls = json.dumps([call for call, _ in expected.values()])
+    outcomes = fumehood.run(TRY_CALLS, stdin=calls, backend="process").check().stdout.split()
+    assert dict(zip(expected, outcomes, strict=True)) == {name: outcome for name, (_, outcome) in expected.items()}
+
+
+@BOTH
+def test_the_workload_cannot_see_the_agent_or_mount(name):
+    script = "ls /proc | grep -c '^[0-9]'; cat /proc/1/mem /proc/1/environ; ls /run/agent"
+    script += "; unshare --user true || mount -t tmpfs x /mnt"
+    result = fumehood.exec(f"{script}; echo $?", backend=name)
+    count, mounted = map(int, result.stdout.split())
+    assert (count <= 4, mounted != 0, "No such file" in result.stderr) == (True, True, True)
+
+
+def test_the_agent_imports_nothing_from_the_workloads_root():
+    plant = 'for m in warnings glob re; do echo \'open("/tmp/ran", "w")\' >/usr/lib/python3.13/$m.py; done'
+
+    async def scenario(_, execute):
+        await execute(plant)
+        await execute(["true"], files={"a": b""}, collect=["*"], cwd="new")
+        return await execute("ls /tmp")
+
+    assert support.in_one_sandbox({"backend": "process"}, scenario).check().stdout == ""
+
+
+def test_a_timeout_on_process_spares_what_earlier_commands_left():
+    hiding = "import ctypes, threading, time; threading.Thread(target=time.sleep, args=[98]).start(); "
+    hiding += "ctypes.CDLL(None).pthread_exit(0)"
+
+    async def scenario(_, execute):
+        await execute("sleep 97 >/dev/null 2>&1 &")
+        await execute(f"setsid python3 -c '{hiding}' & sleep 99", timeout=1)
+        return await execute("sleep 0.2; ps -eLo comm=")
+
+    assert support.in_one_sandbox({"backend": "process"}, scenario).stdout.split() == ["busybox", "sleep", "sh", "ps"]
+
+
+@BOTH
+def test_the_workload_is_not_the_hosts_root_and_is_in_the_cgroups(name):
+    async def scenario(sandbox, execute):
+        await execute("sleep 99 >/dev/null 2>&1 &")
+        await asyncio.sleep(0.2)  # Until the shell is reaped.
+        processes = support.descendants(sandbox.machine.resources.pid)
+        uids = {int(uid) for pid in processes for uid in support.status(pid)["Uid"].split()}
+        groups = support.cgroups(sandbox.machine.resources.id)
+        return sandbox.machine.resources.id, uids, [bool((path / "cgroup.procs").read_text()) for path in groups]
+
+    run_id, uids, occupied = support.in_one_sandbox({"backend": name}, scenario)
+    assert uids == {container.ids().first if jail.privileged() else os.getuid()}
+    assert occupied == [True] * len({parent.path for parent in cgroups.parents().values()})
+    assert support.cgroups(run_id) == []
+
+
+@BOTH
+def test_every_writable_mount_has_a_size_limit(name):
+    script = "for path in / /dev /dev/shm /etc/hosts; do stat -fc '%b * %S' $path; done"
+    sizes = fumehood.exec(f"({script}) | while read n; do echo $(($n >> 20)); done", backend=name).stdout.split()
+    assert sizes == ["1024", "8", "256", "1"]
+
+
+@BOTH
+def test_nothing_changes_the_unpacked_image(name, home):
+    fumehood.exec("echo changed >/etc/debian_version; rm /usr/bin/jq; chmod 0 /usr", backend=name).check()
+    (tree,) = (path.parent.parent for path in home.glob("trees/*/tree/usr/bin/git"))
+    assert ((tree / "bin/jq").exists(), tree.stat().st_mode & 0o777) == (True, 0o755)
+    assert "changed" not in (tree.parent / "etc/debian_version").read_text()
+
+
+AS_UNPRIVILEGED = """
+import fumehood, sys
+def show(command, **options):
+    result = fumehood.exec(command, backend=sys.argv[1], **options)
+    print(*result.stdout.split(), result.stderr, result.files or "", sep="|")
+show("id -u; stat -c '%u %a' / /tmp; echo x >>/etc/passwd; rm -r /etc/apt; mkdir /etc/apt; ls /etc/apt")
+show('id -u; id -g; echo $HOME; echo y >>in/x; stat -c %u in/x', user="4242:4243", files={"in/x": "x"}, collect="in")
+show(["python3", "-c", "import multiprocessing as m; print(m.Pool(2).map(abs, [-4]))"], user="1000")
+show("grep CapEff /proc/self/status", user="nobody")
+usage = fumehood.run("held = b'x' * (64 << 20)", backend=sys.argv[1]).usage
+print(usage.cpu_time > 0, usage.peak_memory_bytes > 60 << 20)
+"""
+
+
+@BOTH
+def test_a_user_who_is_not_root_can_run_commands(home, unprivileged, name):
+    unprivileged.install(home)
+    assert unprivileged.run([unprivileged.python, "-c", AS_UNPRIVILEGED, name]).splitlines() == [
+        "0|0|755|0|1777||",
+        "4242|4243|/|4242||{'in/x': b'xy\\n'}",
+        "[4]||",
+        "CapEff:|0000000000000000||",
+        "True True",
+    ]
+    assert list(unprivileged.home.glob("run/*")) == []
+
+
+HOG = 'k=[b"m"*(8<<20) for _ in range(128)]'
+
+
+@pytest.mark.thorough
+@pytest.mark.contained
+def test_gvisor_keeps_its_limits_with_no_cgroup(monkeypatch):
+    monkeypatch.setattr(cgroups, "parents", dict)
+    assert fumehood.run(HOG, backend="gvisor", timeout=300).out_of_memory
+    as_many_users = "for id in $(seq 14); do setpriv --reuid $id sh -c 'sleep 999 & sleep 999 &'; done 2>/dev/null"
+    names = fumehood.exec(f"{as_many_users}; echo /proc/[0-9]*", backend="gvisor", max_processes=5, timeout=300).stdout
+    assert len(names.split()) < 28
+
+
+@pytest.mark.thorough
+@pytest.mark.contained
+def test_the_host_stops_a_program_that_exhausts_memory_before_gvisors_agent_can(monkeypatch):
+    monkeypatch.setattr(gvisor, "_SPARE_MIB", -224)
+    result = fumehood.run(f"print('before')\n{HOG}", backend="gvisor", timeout=300)
+    assert (result.out_of_memory, result.exit_code, result.stdout) == (True, 137, "before\n")
+
+
+TRY_THE_LIMITS = f"""
+import fumehood, sys
+options = dict(backend="process", timeout=300)
+hog = fumehood.run({HOG!r}, **options)
+print(hog.unenforced, hog.out_of_memory, "MemoryError" in hog.stderr)
+for user in ("0", "7"):
+    print(fumehood.run({support.FORK_UNTIL_REFUSED!r}, max_processes=5, user=user, **options).stdout, end="")
+"""
+
+
+@pytest.mark.thorough
+@pytest.mark.contained
+def test_process_limits_a_user_who_is_not_root_with_rlimits_or_a_delegated_cgroup(home, unprivileged):
+    unprivileged.install(home)
+    command, counted = [unprivileged.python, "-c", TRY_THE_LIMITS], "5 EAGAIN\n" * 2
+    assert unprivileged.run(command) == f"('cpus', 'hard_memory_limit') False True\n{counted}"
+
+    # As systemd delegates one. The rig is thrown away, and these with it.
+    delegated = Path("/sys/fs/cgroup/delegated")
+    (delegated / "caller").mkdir(parents=True)
+    (delegated.parent / "cgroup.subtree_control").write_text("+memory +pids +cpu")
+    subprocess.run(["chown", "-R", str(unprivileged.uid), delegated], check=True)
+    with unprivileged.popen(["sh", "-c", 'read _; exec "$@"', "sh", *command], stdin=subprocess.PIPE) as caller:
+        (delegated / "caller/cgroup.procs").write_text(str(caller.pid))
+        assert caller.communicate("\n") == (f"() True False\n{counted}", "")
+    assert list(delegated.glob("fumehood-*")) == []

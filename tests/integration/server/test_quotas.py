@@ -1,0 +1,121 @@
+"""Quotas are exact, and a full host queues requests."""
+
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import httpx
+import pytest
+
+import fumehood
+from tests import support
+
+
+def at_once(count, work):
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(work, range(count)))
+
+
+def test_sandboxes_cpus_and_memory_under_a_race(server):
+    tenant = server.tenant()
+    for name, most in (("sandboxes", 3), ("cpus", 3), ("memory_mib", 3 * 256 + 255)):
+        server.admin.ok("PATCH", f"/tenants/{tenant.name}/quotas", {"sandboxes": None, "cpus": None, name: most})
+        replies = at_once(12, lambda _: tenant.post("/sandboxes"))
+        assert Counter(each.status_code for each in replies) == {201: 3, 429: 9}
+        made = [f"/sandboxes/{each.json()['id']}" for each in replies if each.is_success]
+        for path, body in (("/run", {"code": "1"}), (f"{made[0]}/fork", {}), ("/run", {"code": "(module)"})):
+            assert name in tenant.refused(429, "POST", path, body)["cause"]
+        tenant.refused(429, "PUT", "/pools/@python", {"size": 1})
+        tenant.ok("POST", f"{made[0]}/pause")  # It is still a sandbox, but has no processor or memory.
+        if name == "sandboxes":
+            tenant.refused(429, "POST", "/sandboxes")
+        else:
+            made.append(tenant.create())
+            tenant.refused(429, "POST", f"{made[0]}/resume")
+        for each in made:
+            tenant.ok("DELETE", each)
+    server.admin.ok("PATCH", f"/tenants/{tenant.name}/quotas", {"sandboxes": 1})
+    assert all(tenant.ok("POST", "/run", {"command": "true"})["ok"] for _ in range(5))
+
+
+def test_the_request_rate(server, alice):
+    tenant = server.tenant(requests_per_minute=25)
+    assert Counter(at_once(60, lambda _: tenant.get("/me").status_code)) == {200: 25, 429: 35}
+    with tenant.connect() as remote, pytest.raises(fumehood.QuotaExceeded) as raised:
+        remote.run("1")
+    assert 0 < raised.value.retry_after <= 60
+    assert alice.ok("GET", "/me")["tenant"] == alice.name
+    assert len(server.admin.ok("GET", "/audit", event="refused", tenant=tenant.name)) == 36
+
+
+def test_stored_bytes_under_a_race_and_nothing_is_lost(server):
+    tenant = server.tenant(stored_bytes=25 << 20)
+    sandboxes = [tenant.create(mounts=[{"volume": f"v{n}", "target": "/v", "read_only": False}]) for n in range(4)]
+    for each in sandboxes:
+        tenant.exec(each, "head -c 10M /dev/urandom > /v/a")
+    statuses = at_once(4, lambda n: tenant.delete(sandboxes[n]).status_code)
+    assert sorted(statuses) == [204, 204, 429, 429]
+    assert 20 << 20 <= tenant.ok("GET", "/usage")["in_use"]["stored_bytes"] <= 25 << 20
+    kept, plain = sandboxes[statuses.index(429)], tenant.create()
+    for action in ("pause", "snapshot"):
+        tenant.refused(429, "POST", f"{plain}/{action}")
+        assert tenant.exec(plain, "true")["ok"]
+    tenant.ok("DELETE", f"/volumes/v{statuses.index(204)}")
+    assert tenant.exec(kept, "wc -c < /v/a")["stdout"] == f"{10 << 20}\n"
+    tenant.ok("DELETE", kept)
+
+
+def test_the_cpu_quota_stops_runs_and_pauses_sandboxes(server):
+    tenant = server.tenant(cpu_seconds_per_day=3)
+    sandbox = tenant.create()
+    tenant.exec(sandbox, "echo kept > a")
+    error = tenant.refused(429, "POST", "/run", {"code": "while True: pass", "timeout": None})
+    assert "CPU seconds" in error["cause"]
+    support.wait_until(lambda: tenant.status(sandbox) == "paused")
+    for path in ("/sandboxes", f"{sandbox}/resume"):
+        tenant.refused(429, "POST", path)
+    assert 3 <= sum(day["cpu_seconds"] for day in tenant.ok("GET", "/usage")["days"]) < 10
+    server.admin.ok("PATCH", f"/tenants/{tenant.name}/quotas", {"cpu_seconds_per_day": None})
+    tenant.ok("POST", f"{sandbox}/resume")
+    assert tenant.exec(sandbox, "cat a")["stdout"] == "kept\n"
+
+
+def test_what_requests_hold_in_memory_is_bounded(alice):
+    body = {"command": "head -c 300M /dev/zero > a", "collect": "a", "max_collect_bytes": 1 << 30, "timeout": 300}
+    assert "256 MiB" in alice.refused(429, "POST", "/run", body)["cause"]
+    for more in ({"max_output_bytes": 1 << 30}, {"args": [0] * 1_000_000}, {"files": dict.fromkeys(range(50_000), "")}):
+        alice.refused(413, "POST", "/run", {"code": "1", **more})
+    code = "print(len([" + '"\\\\", "\\"", ' * 30_000 + "]))"
+    assert alice.ok("POST", "/run", {"code": code})["stdout"] == "60000\n"
+
+
+def test_wasm_and_image_start_commands_count_against_the_cpu_quota(server):
+    spinning = {"steps": [{"start": {"command": "yes > /dev/null", "ready": "false", "timeout": 1e6}}]}
+    for body in ({"code": '(module (func (export "_start") (loop (br 0))))'}, {"code": "1", "image": spinning}):
+        tenant = server.tenant(cpu_seconds_per_day=1, stored_bytes=1 << 30)
+        assert "CPU seconds" in tenant.refused(429, "POST", "/run", body | {"timeout": None})["cause"]
+    assert "at most 1024" in tenant.refused(413, "POST", "/sandboxes", {"disk_mib": 1025})["cause"]
+
+
+def test_disconnecting_while_a_sandbox_wakes_leaks_no_quota(alice):
+    sandbox = alice.create(wake=True)
+    for delay in (0.01, 0.05, 0.1):
+        alice.ok("POST", f"{sandbox}/pause")
+
+        def call(number, delay=delay):
+            with suppress(httpx.TimeoutException):
+                alice.post(f"{sandbox}/exec", json={"command": "true"}, timeout=delay if number else None)
+
+        at_once(4, call)
+        assert alice.ok("GET", "/usage")["in_use"]["cpus"] == 1
+
+
+def test_a_full_host_queues_and_then_refuses(new_server):
+    api = new_server(host_sandboxes=1, queue_timeout=2).admin
+    first = api.create()
+    assert api.refused(503, "POST", "/run", {"code": "1"})["type"] == "ServerBusy"
+    with ThreadPoolExecutor() as pool:
+        waiting = pool.submit(api.create)
+        support.wait_until(lambda: api.ok("GET", "/usage")["in_use"]["sandboxes"] == 2)
+        api.ok("DELETE", first)
+    assert api.status(waiting.result()) == "running"

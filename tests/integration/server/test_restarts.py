@@ -1,0 +1,186 @@
+"""What survives a restart of the server."""
+
+import asyncio
+import os
+import signal
+import sqlite3
+from contextlib import closing
+
+import httpx
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+import fumehood
+from fumehood.server.db import tables
+from fumehood.server.db.database import Database
+from tests import support
+from tests.helpers import matrix, mocks
+from tests.helpers.postgres import postgres
+
+COUNTER = "n=0; while :; do n=$((n + 1)); echo $n > count.new; mv count.new count; echo $n; sleep 0.1; done"
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database_url(request, start):
+    return start(postgres()) if request.param == "postgresql" else None
+
+
+def test_the_migrations_match_the_table_definitions(database_url, tmp_path):
+    async def differences():
+        database = Database(database_url, tmp_path / "state.db")
+        try:
+            for _ in range(2):
+                await database.migrate()
+            return await database._run(lambda each: compare_metadata(MigrationContext.configure(each), tables.metadata))
+        finally:
+            await database.close()
+
+    assert asyncio.run(differences()) == []
+
+
+def test_all_state_survives_a_restart(database_url, new_server):
+    server = new_server(database_url=database_url)
+    tenant = server.tenant(sandboxes=4, stored_bytes=1 << 40)
+    revoked = tenant.ok("POST", "/keys", {"expires_in": 1000})
+    tenant.ok("DELETE", f"/keys/{revoked['id']}")
+    tenant.ok("PUT", "/secrets/s", {"env": "A", "value": "b", "hosts": ["a.test"]})
+    tenant.ok("PUT", "/pools/@python", {"size": 1})
+    body, once = {"name": "kept", "labels": {"a": "é\0"}, "env": {"X": "y"}}, {"Idempotency-Key": "k"}
+    made = tenant.post("/sandboxes", json=body, headers=once).json()
+    expired = tenant.create(lifetime=0.1)
+    support.wait_until(lambda: tenant.status(expired) == "closed" and tenant.ok("GET", "/pools")[0]["ready"])
+
+    def state():
+        listed = [each | {"revision": 0} for each in tenant.ok("GET", "/sandboxes", status="any")["sandboxes"]]
+        usage = tenant.ok("GET", "/usage")
+        counts = [day["sandboxes"] for day in usage.pop("days")]
+        return listed, usage, counts, [tenant.ok("GET", each) for each in ("/keys", "/secrets", "/pools")]
+
+    before = state()
+    server.stop()
+    server.start()
+    support.wait_until(lambda: tenant.ok("GET", "/pools")[0]["ready"])
+    assert state() == before
+    assert tenant.post("/sandboxes", json=body, headers=once).json()["id"] == made["id"]
+    assert tenant.exec("/sandboxes/kept", "echo $X")["stdout"] == "y\n"
+    assert server.admin.ok("GET", "/audit/verify")["ok"]
+
+    server.stop()
+    (key := server.home / "server/secret.key").rename(aside := key.with_name("aside"))
+    assert "is not this database's key" in server.refusal()
+    aside.rename(key)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", matrix.some_thorough(["gvisor", "qemu", "process"], "qemu", "process"))
+def test_a_restart_after_kill_9_recovers_live_sandboxes_and_removes_the_rest(new_server, start, backend):
+    web = start(mocks.web())
+    server = new_server(backend=backend, tenant_allow="127.0.0.1")
+    api, can_pause = server.admin, backend != "process"
+    mounts = [{"volume": "v", "target": "/v", "read_only": False}]
+    living = api.create(network={"allow": [f"127.0.0.1:{web.port}"]}, mounts=mounts, lifetime=900)
+    dying, orphan, paused = api.create(), api.create(), api.create(wake=True)
+    pid = api.ok("POST", f"{living}/processes", {"command": COUNTER})["pid"]
+    api.ok("POST", f"{living}/processes", {"command": ["python3", "-m", "http.server", "8000"]})
+    host = api.ok("POST", f"{living}/ports", {"port": 8000})["url"].removeprefix("http://")
+    api.exec(living, "echo written > /v/a")
+    api.exec(paused, "echo kept > a")
+    if can_pause:
+        api.ok("POST", f"{paused}/pause")
+    api.ok("PUT", "/pools/@python", {"size": 1, "memory_mib": 256})
+    calls = [
+        api.lines("POST", path, {"command": "echo up; exec sleep 999", "stream": True, "timeout": 900})
+        for path in (f"{living}/exec", "/run")
+    ]
+    for call in calls:
+        next(call)
+    expires, everything = api.ok("GET", living)["expires"], support.descendants(server.process.pid)
+    victim = server.processes(dying)[1]
+
+    server.stop(signal.SIGKILL)
+    for call in calls:
+        call.close()
+    os.kill(victim, signal.SIGKILL)
+    with closing(sqlite3.connect(server.home / "server/state.db")) as database, database:
+        database.execute("DELETE FROM sandboxes WHERE id = ?", [orphan.rpartition("/")[2]])
+    server.start()
+
+    assert [api.status(each) for each in (living, dying, paused)] == [
+        "running",
+        "closed",
+        "paused" if can_pause else "running",
+    ]
+    api.refused(404, "GET", orphan)
+    assert api.ok("GET", living)["expires"] == pytest.approx(expires, abs=1)
+    assert api.exec(paused, "cat a")["stdout"] == "kept\n"
+    with closing(api.lines("GET", f"{living}/processes/{pid}/output")) as output:
+        assert next(output)["text"].split()[0].isdecimal()
+    assert api.exec(living, "a=$(cat count); while [ $a = $(cat count) ]; do sleep 0.1; done", timeout=60)["ok"]
+    support.wait_until(lambda: len(api.ok("GET", f"{living}/processes")) == 2)  # The lost call's command has gone.
+    fetch = f"import urllib.request as r; print(r.urlopen('http://127.0.0.1:{web.port}/hello').status)"
+    assert api.ok("POST", f"{living}/exec", {"code": fetch})["stdout"] == "200\n"
+    support.wait_until(
+        lambda: httpx.get(f"{server.url}/count", headers={"Host": host}, trust_env=False, timeout=60).is_success
+    )
+
+    # What was adopted can be adopted again, and saved.
+    server.stop(signal.SIGKILL)
+    server.start()
+    (fork,) = api.ok("POST", f"{paused}/fork")
+    assert api.exec(f"/sandboxes/{fork['id']}", "cat a")["stdout"] == "kept\n"
+    api.ok("DELETE", living)
+    run_dirs = [path.name for path in server.run_dirs()]
+    server.clear()
+    support.wait_until(lambda: not any(map(support.is_running, everything)))
+    assert not [path for each in run_dirs for path in support.cgroups(each)]
+    assert api.ok("POST", "/run", {"command": "cat /v/a", "mounts": mounts})["stdout"] == "written\n"
+
+
+def test_a_paused_sandbox_outlives_every_process(new_server):
+    server = new_server()
+    api = server.admin
+    running, paused = api.create(), api.create()
+    api.exec(paused, "echo kept > a")
+    api.ok("POST", f"{paused}/pause")
+    watchdog, holder = (server.record(running)[name][0] for name in ("watchdog", "holder"))
+    others = server.processes(running)
+    server.stop(signal.SIGKILL)
+    for pid in (watchdog, holder):
+        os.kill(pid, signal.SIGKILL)
+    server.settings |= {"backend": "process", "runsc": "/absent"}  # A passing failure must cost nothing.
+    assert "cannot be adopted" in server.refusal()
+    server.settings["runsc"] = None
+    server.start()
+    assert "does not offer" in api.refused(403, "POST", f"{paused}/resume")["cause"]
+    server.stop()
+    server.settings["backend"] = "gvisor"
+    server.start()
+    assert api.status(running) == "closed"
+    support.wait_until(lambda: not any(map(support.is_running, others)))
+    api.ok("POST", f"{paused}/resume")
+    assert api.exec(paused, "cat a")["stdout"] == "kept\n"
+
+
+def test_a_client_carries_on_after_a_restart(new_server):
+    server = new_server()
+    with server.admin.connect() as remote, remote.Sandbox() as sb:
+        sb.interpreter(name="main").run("x = 42")
+        waiting = sb.spawn("read word; echo $word")
+        server.stop()
+        with pytest.raises(fumehood.ServerUnreachable):
+            waiting.wait()
+        with pytest.raises(fumehood.ServerUnreachable):
+            sb.exec("true")
+        server.start()
+        again = sb.attach(waiting.pid)
+        again.write("still here\n")
+        assert (again.wait().stdout, sb.interpreter(name="main").run("x").text) == ("still here\n", "42")
+
+
+def test_a_database_of_a_later_version_is_left_alone(new_server):
+    server = new_server(started=False).start()
+    server.stop()
+    with closing(sqlite3.connect(server.home / "server/state.db")) as database, database:
+        database.execute("UPDATE alembic_version SET version_num = '9999'")
+    assert "later fumehood" in server.refusal()
