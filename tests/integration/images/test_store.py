@@ -22,7 +22,7 @@ def test_the_image_ls_inspect_and_rm_commands(tool):
     rows = [line.split()[:3:2] for line in support.cli("image", "ls", text=True).stdout.splitlines()]
     assert rows == [["NAME", "SOURCE"], ["@python", "built-in"], ["tool:1", "import"]]
     info = json.loads(support.cli("image", "inspect", tool).stdout)
-    assert info["labels"] == {"a": "b"} and answer["size_bytes"] > 1 << 20
+    assert info["labels"] == {"a": "b"} and info["size_bytes"] > 1 << 20
     assert json.loads(support.cli("image", "ls", "--json").stdout)["images"][1] == info
     missing = support.cli("image", "rm", "tool:2", text=True)
     assert missing.returncode == 125 and "tool:1" in missing.stderr
