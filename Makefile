@@ -20,8 +20,10 @@ directories = $(addprefix tests/integration/,$(or $(DIRECTORIES_$1),$1))
 REPEATS := and not thorough
 HERE := not kvm and not contained $(REPEATS)
 TOGETHER := --no-print-directory --output-sync --jobs
+# With it, every pytest process would compile the tests again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-rig $(SUITES:%=test-%) test-rest quick lint rig bench bench-all soak fuzz lock setup test-tools test-packages python
+.PHONY: demo test test-all test-rig $(SUITES:%=test-%) test-rest test-unit test-smoke quick lint rig bench bench-all soak fuzz lock setup test-tools test-packages python
 
 demo: setup
 	$(BIN)/fumehood run -c 'print(6 * 7)'
@@ -47,8 +49,15 @@ $(SUITES:%=test-%):
 test-rest:
 	$(BIN)/pytest -m '$(HERE)' $(addprefix --ignore=,$(foreach suite,$(SUITES),$(call directories,$(suite))))
 
-quick: lint setup test-tools
-	$(BIN)/pytest -m '$(HERE) and not slow'
+quick: setup test-packages
+	$(MAKE) $(TOGETHER)=3 --keep-going test-unit test-smoke lint
+
+test-unit: .venv/ready
+	$(BIN)/pytest -q -m 'not slow' tests/unit tests/promises/test_surface.py
+
+# Naming the files spares pytest from importing all the others.
+test-smoke: .venv/ready
+	$(BIN)/pytest -q -m smoke $$(grep -rl --include='*.py' mark.smoke tests/integration)
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -54,11 +54,11 @@ def main(command, repeats=""):
 
 
 def testing(marks, repeats):
-    """The command for those tests. It names their files and no plugin but one, since imports are slow in the VM."""
+    """Return the command that runs the tests with `marks`. It names their files, since imports are slow in the VM."""
     pytest = ["pytest", "-m", f"({marks}) {repeats}", "-p", "no:cacheprovider"]
     listing = subprocess.check_output([sys.executable, "-m", *pytest, "--collect-only", "-qq"], text=True)
     files = re.findall(r"(?m)^(tests/\S+): \d+$", listing)
-    return shlex.join([*pytest, "--disable-plugin-autoload", "-p", "timeout", *files])
+    return shlex.join([*pytest, "-p", "no:hypothesispytest", *files])
 
 
 def directly(command, path):

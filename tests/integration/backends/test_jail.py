@@ -117,9 +117,18 @@ def test_qemu_on_kvm():
     assert (result.backend, result.isolation, result.stdout) == ("qemu", "vm", "1\n")
 
 
-@pytest.mark.thorough
+SNAPSHOT_AND_RESTORE = """
+import fumehood
+with fumehood.Sandbox(backend="firecracker") as sb:
+    sb.files.write("/dev/shm/a", "kept")
+    snapshot = sb.snapshot()
+with fumehood.Sandbox(snapshot=snapshot) as sb:
+    print(sb.backend, sb.files.read_text("/dev/shm/a"))
+"""
+
+
 @pytest.mark.kvm
-def test_firecracker_for_a_user_who_is_not_root(home, unprivileged):
+def test_a_user_who_is_not_root_gets_a_jailed_firecracker_and_its_snapshots(home, unprivileged):
     shutil.copy(shutil.which("firecracker"), unprivileged.path)
     unprivileged.install(home)
     unprivileged.env["FUMEHOOD_FIRECRACKER"] = str(unprivileged.path / "firecracker")
@@ -130,4 +139,5 @@ def test_firecracker_for_a_user_who_is_not_root(home, unprivileged):
         assert process.communicate("in") == ("in", "")
     assert_jailed(seen)
     assert seen["uids"] == {unprivileged.uid}
+    assert unprivileged.run([unprivileged.python, "-c", SNAPSHOT_AND_RESTORE]) == "firecracker kept\n"
     assert list(unprivileged.home.glob("run/*")) == []

@@ -24,6 +24,7 @@ PRINTS_42 = r""";; é
 """
 
 
+@pytest.mark.smoke
 def test_auto_picks_wasm_for_a_module_in_any_form(tmp_path):
     (tmp_path / "a.WAT").write_bytes(PRINTS_42.replace("\n", "\r\n").encode("utf-16"))
     (tmp_path / "no-extension").write_bytes(probe.build(wasm=True))

@@ -14,6 +14,7 @@ def outcome(done):
     return done.returncode, done.stdout.decode(), done.stderr.decode()
 
 
+@pytest.mark.smoke
 def test_run_prints_the_programs_output():
     assert outcome(cli("run", "-c", "print(6 * 7)")) == (0, "42\n", "")
 

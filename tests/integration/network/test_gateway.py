@@ -173,6 +173,7 @@ def test_bodies_and_failures_pass_through_as_they_are(sandbox, web):
     assert not any(name.lower().startswith("proxy") for _, headers in web.seen for name in headers)
 
 
+@pytest.mark.smoke
 def test_a_loopback_rule_for_many_ports_goes_by_the_proxy(sandbox, web):
     sb = sandbox(allow=[f"127.0.0.1:{web.port - 50}-{web.port}"])
     assert curl(sb, f"http://127.0.0.1:{web.port}/hello").stdout == "hello\n"

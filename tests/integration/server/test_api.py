@@ -29,6 +29,7 @@ def websocket(api, path):
     )
 
 
+@pytest.mark.smoke
 def test_text_that_is_not_ascii_is_preserved(alice):
     result = alice.ok("POST", "/run", {"code": 'print("Ωß"); raise SystemExit("‹nö›")'})
     assert (result["stdout"], result["stderr"], result["exit_code"], result["ok"]) == ("Ωß\n", "‹nö›\n", 1, False)

@@ -153,6 +153,7 @@ def test_an_agent_that_keeps_disconnecting_is_given_up():
         run_against(greets=False, boot_timeout=20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "reply",
     [
@@ -200,6 +201,7 @@ def test_an_oversized_collection_is_rejected_before_it_arrives(entries):
         run_against(SUCCESS, files(*entries), collect=["*"])
 
 
+@pytest.mark.slow
 def test_a_stalled_transfer_times_out(monkeypatch):
     monkeypatch.setattr(jobs, "_STALL", 0.5)
     with pytest.raises(fumehood.SandboxGone, match="stopped answering") as raised:
@@ -207,6 +209,7 @@ def test_a_stalled_transfer_times_out(monkeypatch):
     assert raised.value.result.ok
 
 
+@pytest.mark.slow
 def test_a_trickling_transfer_times_out(monkeypatch):
     monkeypatch.setattr(outputs.Collection, "timeout", 1)
     with pytest.raises(fumehood.SandboxGone, match="stopped answering"):

@@ -25,6 +25,7 @@ from tests import support
 from tests.helpers import matrix
 
 
+@pytest.mark.smoke
 def test_run_returns_a_complete_result():
     result = fumehood.run("print(6 * 7)")
     assert (result.stdout, result.stderr, result.exit_code, result.signal, result.ok) == ("42\n", "", 0, None, True)

@@ -71,6 +71,7 @@ def test_a_failure_to_start_reaches_the_caller():
                 call()
 
 
+@pytest.mark.smoke
 def test_a_pool_is_filled_from_a_snapshot():
     with fumehood.Sandbox() as sb:
         sb.files.write("main.py", "mine")

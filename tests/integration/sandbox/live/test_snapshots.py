@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -85,7 +85,6 @@ def test_five_generations_of_snapshots_lose_no_streaming_output(backend_options)
             assert_whole(streams[-1][1])
 
 
-@pytest.mark.thorough_on("firecracker")
 @matrix.on("pause")
 @pytest.mark.local
 def test_pause_stops_the_vmm_and_commands_continue_after_resume(sb):
@@ -126,7 +125,7 @@ def test_after_a_long_pause_clocks_are_right_and_timeouts_have_not_fired():
 @pytest.mark.thorough
 @pytest.mark.slow
 @with_memory
-def test_pause_resume_and_close_race(backend_options):
+def test_thirty_pauses_in_a_row_and_a_close_during_a_resume(backend_options):
     async def main():
         async with fumehood.aio.Sandbox(**backend_options) as sb:
             for _ in range(30):
@@ -145,6 +144,62 @@ def test_pause_resume_and_close_race(backend_options):
                 await sb.resume()
 
     asyncio.run(main())
+
+
+@pytest.mark.parametrize("seed", matrix.some_thorough([1, 2, 3], 2, 3))
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
+@pytest.mark.slow
+@with_memory
+def test_close_wins_a_race_with_pauses_and_resumes(backend_options, home, seed):
+    chance = random.Random(seed)
+
+    async def call_later(delay, call):
+        await asyncio.sleep(delay)
+        with suppress(fumehood.SandboxGone):
+            await call()
+
+    def pauses_and_resumes(sb):
+        return [call_later(chance.uniform(0, 0.05), call) for call in (sb.pause, sb.resume) * 2]
+
+    async def main():
+        async with fumehood.aio.Sandbox(**backend_options) as sb:
+            await sb.files.write("a", "kept")
+            await asyncio.gather(*pauses_and_resumes(sb))
+            await sb.resume()
+            assert (sb.status, (await sb.exec("cat a")).stdout) == ("running", "kept")
+        for starts_paused in (False, True) * 3:
+            sb = await fumehood.aio.Sandbox(**backend_options)
+            if starts_paused:
+                await sb.pause()
+            await asyncio.gather(*pauses_and_resumes(sb), call_later(chance.uniform(0, 0.1), sb.close))
+            assert (sb.status, support.descendants(os.getpid())) == ("closed", [])
+            assert [*home.glob("run/*"), *home.glob("paused/*")] == []
+            for call in (sb.pause, sb.resume):
+                with pytest.raises(fumehood.SandboxGone):
+                    await call()
+
+    asyncio.run(main())
+
+
+@pytest.mark.kvm
+def test_firecracker_rolls_back_and_restores_a_stored_snapshot():
+    """One sandbox and a shell cover both, since every start is slow in the rig."""
+    state = "echo $x $(</dev/shm/n) $(</opt/n)"  # Process memory, tmpfs and the disk.
+    with fumehood.Sandbox(backend="firecracker") as sb:
+        shell = sb.interpreter("shell")
+        assert shell.run("x=1; echo 1 | tee /dev/shm/n /opt/n; sync").ok
+        assert sb.snapshot("before").has_memory
+        later = sb.spawn(["cat"])
+        assert shell.run(f"x=2; echo 2 | tee /dev/shm/n >/opt/n; sync; {state}").stdout == "2 2 2\n"
+        sb.rollback("before")
+        with pytest.raises(fumehood.SandboxGone, match="rolled back"):
+            later.wait()
+        assert shell.run(f"{state}; x=3; echo 3 | tee /dev/shm/n >/opt/n; sync").stdout == "1 1 1\n"
+    source = f"""
+import fumehood
+with fumehood.Sandbox(snapshot="before") as sb:
+    print(sb.backend, sb.interpreter("shell").run({state!r}).stdout, end="")"""
+    assert subprocess.check_output([sys.executable, "-c", source], text=True) == "firecracker 1 1 1\n"
 
 
 @matrix.on("snapshots", firecracker=False)
