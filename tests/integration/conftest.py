@@ -46,6 +46,12 @@ def default_backend(backend_options, monkeypatch):
 
 
 @pytest.fixture
+def on_process(monkeypatch):
+    """Default to `process`, which needs no template, for logic that is the same on every backend."""
+    monkeypatch.setenv("FUMEHOOD_BACKEND", "process")
+
+
+@pytest.fixture
 def sb(backend_options, through_a_server):
     with fumehood.Sandbox(**backend_options) as sandbox:
         yield sandbox

@@ -12,6 +12,7 @@ from tests.helpers import matrix
 pytestmark = pytest.mark.slow
 
 SOAKS = {
+    "no template": "--lifetimes=80 --faults=8 --backend=process --backend=wasm",
     "no VM": "--lifetimes=80 --faults=8 --backend=gvisor --backend=process --backend=wasm",
     "every backend": "--lifetimes=150 --faults=12",
 }
@@ -24,7 +25,7 @@ def passes(module, *flags):
     return done.stdout
 
 
-@pytest.mark.parametrize("size", matrix.some_thorough(SOAKS, "every backend"))
+@pytest.mark.parametrize("size", matrix.some_thorough(SOAKS, "no VM", "every backend"))
 def test_a_short_soak_leaves_nothing(size):
     assert passes("tests.soak", *SOAKS[size].split()).endswith("Nothing is left.\n")
 

@@ -105,8 +105,9 @@ def test_the_jailer_sets_cgroup_limits_and_the_cgroups_are_removed(home, monkeyp
 
 
 @pytest.mark.kvm
-def test_auto_picks_firecracker_and_it_boots_cold():
-    result = fumehood.run("print(open('/sys/class/misc/hw_random/rng_current').read())", cold=True, isolation="vm")
+@pytest.mark.parametrize("cold", matrix.some_thorough([False, True], True))  # Building the template is a boot too.
+def test_auto_picks_firecracker_and_its_guest_has_an_entropy_device(cold):
+    result = fumehood.run("print(open('/sys/class/misc/hw_random/rng_current').read())", cold=cold, isolation="vm")
     assert (result.backend, result.isolation, result.stdout.strip()) == ("firecracker", "vm", "virtio_rng.0")
 
 

@@ -43,6 +43,7 @@ def test_an_undeclared_file_is_out_of_reach(tmp_path):
         registry.call(one, str(tmp_path / "open/declared"))
 
 
+@pytest.mark.usefixtures("on_process")
 def test_an_undeclared_host_is_out_of_reach(web, resolver):
     registry, network = Registry(policy=LOOPBACK), {"allow": [f"yes.test:{web.port}", "127.0.0.1:*"]}
     online = registry.add(manifest(FETCH, network=network | {"deny": ["also.test"]}, preload=False))
@@ -71,6 +72,7 @@ def test_a_secret_reaches_its_host_and_never_the_capability_or_its_snapshot(secu
         Registry(policy=LOOPBACK, secrets=[fumehood.Secret("API_KEY", "sk-real-value", ["also.test"])]).call(added, url)
 
 
+@pytest.mark.usefixtures("on_process")
 @pytest.mark.parametrize(
     ("asked", "policy", "words"),
     [

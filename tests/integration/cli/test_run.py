@@ -24,6 +24,7 @@ def test_the_programs_streams_and_exit_code_pass_through():
     assert (done.returncode, done.stdout, done.stderr) == (7, b"\xff\0in", b"\xfe")
 
 
+@pytest.mark.usefixtures("on_process")
 @pytest.mark.parametrize("form", ["file", "code", "stdin"])
 def test_arguments_after_the_program_are_passed_to_it(tmp_path, form):
     source = "import sys; print(sys.argv[1:])"
@@ -33,10 +34,12 @@ def test_arguments_after_the_program_are_passed_to_it(tmp_path, form):
     assert outcome(done) == (0, "['--json', '--', '-c']\n", "")
 
 
+@pytest.mark.usefixtures("on_process")
 def test_source_piped_in_with_no_file():
     assert outcome(cli("run", "-l", "shell", "--image", "@python", input=b"echo $0")) == (0, "main.sh\n", "")
 
 
+@pytest.mark.usefixtures("on_process")
 def test_variables_user_and_directory():
     options = ["-e", "A=b=c", "--env", "PASSED", "-u", "7:8", "-w", "/srv"]
     script = 'echo "$A $PASSED $KEPT $(id -u):$(id -g) $PWD"'
@@ -61,6 +64,7 @@ def test_an_exceeded_limit_is_named(options, code, expected):
     assert (status, expected[1] in stderr) == (expected[0], True)
 
 
+@pytest.mark.usefixtures("on_process")
 def test_json_has_the_results_fields():
     done = cli("run", "--json", "--collect", "f", "--", "sh", "-c", r"printf '\377' | tee f; exit 3")
     fields = json.loads(done.stdout)
@@ -73,6 +77,7 @@ def test_json_has_the_results_fields():
     }
 
 
+@pytest.mark.usefixtures("on_process")
 def test_files_in_and_out(tmp_path):
     (tmp_path / "a.txt").write_text("A")
     options = ["-f", "a.txt", "--file", "a.txt:/opt/", "--collect", "out/*", "--collect", "/opt/*"]
@@ -80,6 +85,7 @@ def test_files_in_and_out(tmp_path):
     assert [(tmp_path / "collected" / name).read_text() for name in ("out/b", "opt/a.txt")] == ["AA", "A"]
 
 
+@pytest.mark.usefixtures("on_process")
 def test_collected_files_follow_no_link_and_stay_out_of_git(tmp_path):
     (tmp_path / "outside").mkdir()
     (tmp_path / "outside/precious").write_text("mine")

@@ -127,6 +127,7 @@ def test_one_image_is_selected_from_a_layout_with_several(tmp_path):
     assert fumehood.import_image(tmp_path, "several:a").env["IS"] == "a"
 
 
+@pytest.mark.usefixtures("on_process")
 def test_the_entry_point_runs_only_when_asked(tmp_path):
     settings = {"Entrypoint": ["echo", "entered"], "Cmd": ["usual"], "WorkingDir": "/tmp"}
     fumehood.import_image(layout(tmp_path, busybox(), **settings), "entered")
@@ -138,6 +139,7 @@ def test_the_entry_point_runs_only_when_asked(tmp_path):
     assert support.cli("run", "--image=entered", "--entrypoint", "--", "more").stdout == b"entered more\n"
 
 
+@pytest.mark.usefixtures("on_process")
 def test_code_in_an_image_with_no_interpreter_says_so(base):
     with pytest.raises(fumehood.FumehoodError, match="python3"):
         fumehood.run("print(1)", image=base)
@@ -170,6 +172,7 @@ def test_a_file_capability_is_kept(tmp_path, survey):
     assert output.endswith(f"content=1505 security.capability={value.hex()}\n")
 
 
+@pytest.mark.usefixtures("on_process")
 def test_an_export_is_read_by_other_tools_and_by_an_import(cases, tmp_path):
     fumehood.export_image(cases, archive := tmp_path / "cases.tar")
     for transport in ("docker-archive", "oci-archive"):

@@ -147,6 +147,7 @@ def test_a_multi_platform_index_resolves_to_amd64(registry, log_in, tmp_path):
         fumehood.pull_image(f"{registry}/team/platforms:arm")
 
 
+@pytest.mark.usefixtures("on_process")
 def test_a_tag_moves_only_when_it_is_pulled_and_a_digest_never(pushed, registry, log_in):
     log_in(registry)
     name = f"{registry}/{(repository := pushed(oci.busybox(), layer(entry('v', b'1'))))}"
@@ -186,6 +187,7 @@ def test_a_busy_registry_and_a_dropped_connection_are_tried_again(pushed, regist
     assert not faults
 
 
+@pytest.mark.usefixtures("on_process")
 def test_a_killed_pull_resumes_where_it_stopped(pushed, registry, log_in, separate_store):
     content = random.Random(6).randbytes(4 << 20)
     repository, half, sent = pushed(oci.busybox(), layer(entry("big", content))), 2 << 20, []

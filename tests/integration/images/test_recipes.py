@@ -80,6 +80,7 @@ def test_a_steps_removals_and_renames_are_recorded(backend_options, base):
     assert text.split() == ["/t", "/t/new", "/t/to", "/t/to/in", "/t/to/in/a", "/t/y", "/t/y/a", "/t/y/b", "2"]
 
 
+@pytest.mark.usefixtures("on_process")
 def test_only_the_steps_after_a_change_are_rebuilt(base, tmp_path):
     def built(cache=True):
         image = Image(base).run(f"({RANDOM}) >/first").copy(tmp_path, "/src").run(f"({RANDOM}) >/second")
@@ -95,6 +96,7 @@ def test_only_the_steps_after_a_change_are_rebuilt(base, tmp_path):
     assert not set(built(cache=False)) & {*first, *second}
 
 
+@pytest.mark.usefixtures("on_process")
 def test_a_step_that_fails_is_named_and_those_before_it_are_kept(base, caplog):
     image = Image(base).run("echo kept >/kept")
     with pytest.raises(fumehood.BuildFailed, match=r"run echo why >&2; exit 3: it exited with 3:\n  why"):
@@ -105,6 +107,7 @@ def test_a_step_that_fails_is_named_and_those_before_it_are_kept(base, caplog):
     assert [each for each in caplog.messages if each.startswith("run ") and " took " not in each] == ["run true"]
 
 
+@pytest.mark.usefixtures("on_process")
 def test_a_step_has_a_timeout_and_what_it_leaves_running_is_ended(base, monkeypatch):
     assert output("ls /late || true", Image(base).run("(sleep 1; touch /late) >/dev/null 2>&1 &").run("sleep 2")) == ""
     monkeypatch.setenv("FUMEHOOD_BUILD_TIMEOUT", "0.5")
@@ -133,6 +136,7 @@ def test_a_script_replaces_no_file_of_the_image(tmp_path):
     assert fumehood.run("import main, sys; print(main.value, sys.path[1])", image=image).stdout == "42 /more\n"
 
 
+@pytest.mark.usefixtures("on_process")
 def test_two_builds_at_once_run_each_step_once_and_a_cancelled_one_leaves_nothing(base):
     async def main():
         image = Image(base).run(f"({RANDOM}) >/once")

@@ -42,6 +42,7 @@ def test_a_start_command_may_daemonize_and_its_output_never_blocks_it(base, ling
         assert sb.exec(f"touch /tmp/leave; {beats}", timeout=30).ok
 
 
+@pytest.mark.usefixtures("on_process")
 @pytest.mark.parametrize(
     ("command", "message"),
     [("echo why; exit 3", r"exited with 3:\n  why"), ("echo still; sleep 99", r"not ready in 1 s:\n  still")],

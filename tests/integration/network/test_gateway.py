@@ -15,6 +15,7 @@ from tests.helpers import matrix, mocks
 from tests.helpers.guest_network import DIAL, curl, python, tried
 
 
+@pytest.mark.thorough_on("firecracker")
 @matrix.on("network")
 def test_an_allowed_name_works_and_another_is_refused_without_a_lookup(
     backend_options, sandbox, start, web, secure, resolver

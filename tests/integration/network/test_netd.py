@@ -15,6 +15,7 @@ from fumehood._util import programs
 from fumehood.guest import linux
 from fumehood.network.netd import requests
 from tests import support
+from tests.helpers import matrix
 from tests.helpers.namespaces import GROUP, run
 
 ID = "12345678-9abc-def0-1234-56789abcdef0"
@@ -51,7 +52,8 @@ def test_routed_mode_without_netd_fails_and_says_so(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_200_cycles_leave_nothing(netns):
+@pytest.mark.parametrize("cycles", matrix.some_thorough([40, 200], 200))
+def test_concurrent_creates_and_destroys_leave_nothing(netns, cycles):
     before = netns.state()
     netns.start_netd()
 
@@ -61,7 +63,7 @@ def test_200_cycles_leave_nothing(netns):
         netns.call("destroy", id=identity)
 
     with ThreadPoolExecutor(4) as threads:
-        list(threads.map(cycle, range(200)))
+        list(threads.map(cycle, range(cycles)))
     assert (netns.state(), netns.call("list")) == (before, {"networks": []})
     assert (netns.stop_netd(), netns.socket.exists()) == (0, False)
 

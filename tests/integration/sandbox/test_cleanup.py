@@ -117,6 +117,7 @@ def test_cancelling_a_run_at_any_moment_leaks_nothing(home):
     asyncio.run(main())
 
 
+@pytest.mark.thorough_on("firecracker")
 @matrix.on("commands")
 def test_a_killed_vmm_is_an_error_and_never_an_exit_code(backend_options):
     async def scenario(sandbox, execute):

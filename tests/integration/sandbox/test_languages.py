@@ -16,7 +16,7 @@ SOURCES = {
 }
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor")
 @pytest.mark.slow
 @pytest.mark.parametrize("language", matrix.some_thorough([each.name for each in languages.BUILT_IN], "ruby", "lua"))
 @matrix.each_as_default

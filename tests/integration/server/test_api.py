@@ -14,7 +14,7 @@ import pytest
 from websockets.sync.client import connect
 
 from tests import support
-from tests.helpers import mocks
+from tests.helpers import matrix, mocks
 from tests.helpers.tcp_relay import relay
 
 
@@ -127,10 +127,11 @@ def test_a_dead_sandbox_gives_410(server, alice):
 
 
 @pytest.mark.slow
-def test_pause_resume_and_delete_race(server, alice):
+@pytest.mark.parametrize("cycles", matrix.some_thorough([5, 30], 30))
+def test_pause_resume_and_delete_race(server, alice, cycles):
     others = set(support.descendants(server.process.pid))
     sandbox = alice.create()
-    for _ in range(30):
+    for _ in range(cycles):
         assert [alice.ok("POST", f"{sandbox}/{step}")["status"] for step in ("pause", "resume")] == [
             "paused",
             "running",

@@ -23,6 +23,7 @@ def test_the_result_names_the_backend_and_its_isolation(backend_options):
     assert (result.ok, result.backend, result.isolation in declared) == (True, backend_options["backend"], True)
 
 
+@pytest.mark.thorough_on("qemu", "gvisor", "gvisor-connect")
 @pytest.mark.local("wasm")
 def test_a_character_split_between_two_reads(backend_options):
     pieces = []
@@ -31,7 +32,7 @@ def test_a_character_split_between_two_reads(backend_options):
     assert "".join(piece.text for piece in pieces) == result.stdout == "ж語🙂"
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor", "gvisor-connect")
 @pytest.mark.parametrize("code", [3, 124, 134, 137, 255])
 def test_binary_output_and_exit_codes_are_preserved(backend_options, code):
     result = probe.run(backend_options, "exit", code)
@@ -44,20 +45,21 @@ def test_an_abort_is_a_signal(backend_options):
     assert (result.exit_code, result.signal, result.out_of_memory) == (134, signal.SIGABRT, False)
 
 
+@pytest.mark.thorough_on("qemu")
 def test_the_end_of_the_output_survives_the_exit(backend_options):
     expected = "".join(f"{number}\n" for number in range(1, 30001)) + "FIN"
     repeats = 1 if matrix.declares(backend_options, "commands") else 200  # `test_cases.py` repeats it in one sandbox.
     assert {probe.run(backend_options, "count", 30000).stdout for _ in range(repeats)} == {expected}
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor", "gvisor-connect")
 @pytest.mark.parametrize(("size", "truncated"), [(2000, False), (2001, True), (5_000_000, True)])
 def test_the_output_cap(backend_options, size, truncated):
     result = probe.run(backend_options, "zeros", size, max_output_bytes=2000)
     assert (len(result.stdout_bytes), result.truncated, result.exit_code) == (2000, truncated, 0)
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor", "gvisor-connect")
 @pytest.mark.local("wasm")
 def test_stdin_of_any_size(backend_options):
     data = random.Random(8).randbytes((1 if matrix.declares(backend_options, "commands") else 60) << 20)
@@ -78,7 +80,7 @@ def test_arguments_and_variables_arrive_exactly(backend_options, monkeypatch):
     assert ("A=b=ü" in seen.split("\0"), "SECRET" in seen) == (True, False)
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor", "gvisor-connect")
 def test_a_timeout_ends_a_sleep_and_a_loop_and_keeps_the_output(backend_options):
     for verb in ("sleep", "spin"):
         result = probe.run(backend_options, verb, 45, timeout=matrix.time_to_start(backend_options))
@@ -87,7 +89,7 @@ def test_a_timeout_ends_a_sleep_and_a_loop_and_keeps_the_output(backend_options)
     assert probe.run(backend_options, "arguments", 42).stdout == "42\0"
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor", "gvisor-connect")
 def test_the_clock_and_random_numbers(backend_options):
     before = time.time()
     assert before - 2 < int(probe.run(backend_options, "time").stdout) < time.time() + 2

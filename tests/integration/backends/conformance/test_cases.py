@@ -53,14 +53,14 @@ def test_the_end_of_the_output_survives_the_exit(backend_options):
     assert support.in_one_sandbox(backend_options, scenario) == [True] * 200
 
 
-@pytest.mark.thorough_on("firecracker")
+@pytest.mark.thorough_on("firecracker", "qemu")
 @matrix.on("commands", booted=True)
 def test_the_start_of_the_output_is_kept(backend_options):
     result = fumehood.exec("printf xyz; printf uv >&2; exit 9", **backend_options)
     assert (result.stdout, result.stderr, result.exit_code, result.ok) == ("xyz", "uv", 9, False)
 
 
-@pytest.mark.thorough_on("firecracker")
+@pytest.mark.thorough_on("firecracker", "qemu")
 @matrix.on("commands", booted=True)
 def test_hitting_the_output_cap_is_flagged(backend_options):
     async def scenario(_, execute):
@@ -91,12 +91,13 @@ def test_input_larger_than_a_pipe_buffer(backend_options):
     assert (head.stdout_bytes, head.exit_code) == (data[:1], 0)
 
 
-@pytest.mark.thorough_on("firecracker")
+@pytest.mark.thorough_on("firecracker", "qemu")
 @matrix.on("commands", booted=True)
 def test_stdin_is_closed_when_none_was_given(backend_options):
     assert fumehood.run("import sys; print(len(sys.stdin.read()))", **backend_options).stdout == "0\n"
 
 
+@pytest.mark.thorough_on("gvisor-connect")
 @matrix.on("commands", booted=True, firecracker=False)
 def test_a_timeout_kills_every_process_of_the_command(backend_options):
     async def scenario(_, execute):
@@ -110,7 +111,7 @@ def test_a_timeout_kills_every_process_of_the_command(backend_options):
     assert first == second > 0
 
 
-@pytest.mark.thorough_on("firecracker")
+@pytest.mark.thorough_on("firecracker", "qemu")
 @matrix.on("commands", booted=True)
 def test_output_from_before_a_timeout_is_kept(backend_options):
     result = fumehood.run(
@@ -120,10 +121,13 @@ def test_output_from_before_a_timeout_is_kept(backend_options):
 
 
 @pytest.mark.slow
-def test_no_hidden_default_overrides_the_timeout(shared_tenant):
+@pytest.mark.parametrize("booted", matrix.some_thorough([False, True], True))
+def test_no_hidden_default_overrides_the_timeout(shared_tenant, booted):
     command = "sleep 70; echo made-it"
     every = [
-        each.values[0] for each in matrix.cases("commands", booted=True, firecracker=False) if "connect" not in each.id
+        each.values[0]
+        for each in matrix.cases("commands", booted=booted, firecracker=False)
+        if "connect" not in each.id
     ]
     sandbox_path = shared_tenant.create()
     with shared_tenant.connect() as remote, ThreadPoolExecutor(2 * len(every) + 4) as pool:
@@ -167,6 +171,7 @@ def test_death_by_signal_differs_from_an_exit(backend_options):
     ]
 
 
+@pytest.mark.thorough_on("firecracker")
 @matrix.on("commands", booted=True, exhausting=True)
 def test_out_of_memory_is_named(backend_options):
     hog = 'k=[b"m"*(8<<20) for _ in range(128)]'
@@ -186,14 +191,14 @@ def test_out_of_memory_is_reported_in_the_standby_python(backend_options):
     assert (result.out_of_memory, result.timed_out) == (True, False)
 
 
-@pytest.mark.thorough_on("firecracker")
+@pytest.mark.thorough_on("firecracker", "gvisor-connect")
 @matrix.on("commands", booted=True)
 def test_dev_fd_and_dev_stdin(backend_options):
     result = fumehood.exec(["bash", "-c", "paste <(echo L) <(echo R); echo in | cat /dev/stdin"], **backend_options)
     assert result.stdout == "L\tR\nin\n"
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
 @pytest.mark.parametrize("user", ["root", "1000"])
 @matrix.on("commands", booted=True, firecracker=False)
 def test_dev_shm(backend_options, user):
@@ -203,7 +208,7 @@ def test_dev_shm(backend_options, user):
     assert result.stdout == "[4, 5]\n"
 
 
-@pytest.mark.thorough_on("firecracker")
+@pytest.mark.thorough_on("firecracker", "gvisor-connect")
 @matrix.on("commands", booted=True)
 def test_loopback_is_up_and_localhost_is_known(backend_options):
     source = (
@@ -213,12 +218,14 @@ def test_loopback_is_up_and_localhost_is_known(backend_options):
     assert fumehood.run(source, **backend_options).stdout == "ok\n"
 
 
+@pytest.mark.thorough_on("gvisor-connect")
 @pytest.mark.parametrize(("user", "expected"), [(None, "0:0 /root\n"), ("4242:4243", "4242:4243 /\n")])
 @matrix.on("commands", booted=True, firecracker=False)
 def test_home_is_set_and_a_numeric_user_is_accepted(backend_options, user, expected):
     assert fumehood.exec('echo "$(id -u):$(id -g) ${HOME:?}"', user=user, **backend_options).stdout == expected
 
 
+@pytest.mark.thorough_on("gvisor-connect")
 @matrix.on("commands", booted=True)
 def test_clones_produce_different_random_numbers(backend_options):
     source = "import os,random; print(os.urandom(8).hex(), random.getrandbits(64), os.uname().nodename)"
@@ -228,6 +235,7 @@ def test_clones_produce_different_random_numbers(backend_options):
     assert [len(set(column)) for column in zip(*rows, strict=True)] == [4] * (4 if matrix.is_vm(backend_options) else 3)
 
 
+@pytest.mark.thorough_on("gvisor-connect")
 @pytest.mark.slow
 @matrix.on("commands", booted=True)
 def test_the_clock_is_right_long_after_the_snapshot(backend_options, home):

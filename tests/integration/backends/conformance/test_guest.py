@@ -7,6 +7,7 @@ import zipfile
 import pytest
 
 import fumehood
+from tests import support
 from tests.helpers import matrix, wheels
 
 
@@ -21,25 +22,29 @@ def test_the_image_has_the_promised_tools():
     assert int(lines[-1]) > 100
 
 
-@pytest.mark.parametrize(
-    ("script", "expected"),
-    [
-        ("stat -c '%U:%G %a' / /tmp /root /etc/shadow", "root:root 755 root:root 1777 root:root 700 root:shadow 640"),
-        ("ls /dev", "fd full mqueue null ptmx pts random shm stderr stdin stdout tty urandom zero"),
-        ("script -qec tty /dev/null", "/dev/pts/0"),
-        ('test "$HOSTNAME" = "$(cat /etc/hostname)" -a "$HOSTNAME" = "$(uname -n)" && hostname -i', "127.0.1.1"),
-        ("(sleep 0.1 &); sleep 1; ps -eo stat= | grep -c Z", "0"),
-        ("yes | head -n 1; umask; test $(ulimit -n) = $(ulimit -Hn) && nice", "y 0022 0"),
-        ("mv /etc/apt /etc/moved && test -f /etc/moved/sources.list && echo moved", "moved"),
-        ("echo '10.0.0.1 db' >>/etc/hosts; getent hosts db", "10.0.0.1 db"),
-        ("printf '#!/bin/sh\\necho ran' >/tmp/x; chmod +x /tmp/x; /tmp/x", "ran"),
-    ],
-)
-@matrix.each_as_default
+# Each script, with its output on one line.
+CONTAINER_CHECKS = [
+    ("stat -c '%U:%G %a' / /tmp /root /etc/shadow", "root:root 755 root:root 1777 root:root 700 root:shadow 640"),
+    ("ls /dev", "fd full mqueue null ptmx pts random shm stderr stdin stdout tty urandom zero"),
+    ("script -qec tty /dev/null", "/dev/pts/0"),
+    ('test "$HOSTNAME" = "$(cat /etc/hostname)" -a "$HOSTNAME" = "$(uname -n)" && hostname -i', "127.0.1.1"),
+    ("(sleep 0.1 &); sleep 1; ps -eo stat= | grep -c Z", "0"),
+    ("yes | head -n 1; umask; test $(ulimit -n) = $(ulimit -Hn) && nice", "y 0022 0"),
+    ("mv /etc/apt /etc/moved && test -f /etc/moved/sources.list && echo moved", "moved"),
+    ("echo '10.0.0.1 db' >>/etc/hosts; getent hosts db", "10.0.0.1 db"),
+    ("printf '#!/bin/sh\\necho ran' >/tmp/x; chmod +x /tmp/x; /tmp/x", "ran"),
+]
+
+
+@matrix.on("commands", firecracker=False)
 @pytest.mark.thorough_on("gvisor-connect")
-def test_the_guest_behaves_like_an_ordinary_container(script, expected):
-    result = fumehood.exec(script)
-    assert (" ".join(result.stdout.split()), result.stderr) == (expected, "")
+def test_the_guest_behaves_like_an_ordinary_container(backend_options):
+    async def scenario(_, execute):
+        for script, expected in CONTAINER_CHECKS:
+            result = await execute(script)
+            assert (" ".join(result.stdout.split()), result.stderr) == (expected, ""), script
+
+    support.in_one_sandbox(backend_options, scenario)
 
 
 def test_a_vm_shows_its_limits():

@@ -41,6 +41,7 @@ def test_check_raises_with_the_cause_and_the_result():
     assert pickle.loads(pickle.dumps(raised.value)).result.stdout == "so far\n"
 
 
+@pytest.mark.thorough_on("qemu")
 @matrix.each_as_default
 def test_arguments_reach_the_program_exactly():
     words = ["", "a b", "$HOME; `x`", "'\"\\", "-c", "ü\n", os.fsdecode(b"\xff")]
@@ -48,6 +49,7 @@ def test_arguments_reach_the_program_exactly():
     assert result.stdout_bytes.split(b"\0")[:-1] == [os.fsencode(word) for word in words]
 
 
+@pytest.mark.thorough_on("qemu", "gvisor")
 @pytest.mark.parametrize(
     ("command", "code", "message"),
     [(["nope"], 127, "fumehood: nope: command not found\n"), (["/etc"], 126, "fumehood: /etc: Permission denied\n")],
@@ -58,7 +60,7 @@ def test_a_command_that_cannot_start_is_a_result(command, code, message):
     assert (result.exit_code, result.stderr) == (code, message)
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
 @matrix.each_as_default
 def test_a_native_binary_from_the_host(home):
     busybox = next(home.glob("runtimes/*/early/busybox"))
@@ -76,7 +78,7 @@ def test_a_native_binary_from_the_host(home):
     ],
 )
 @matrix.each_as_default
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor", "gvisor-connect")
 def test_a_scripts_language_comes_from_its_extension_or_shebang(tmp_path, name, content, expected):
     (tmp_path / name).write_text(content)
     assert fumehood.run(tmp_path / name, image="@python").stdout == expected
@@ -85,7 +87,7 @@ def test_a_scripts_language_comes_from_its_extension_or_shebang(tmp_path, name, 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 @pytest.mark.parametrize(("name", "source"), [("a.py", "x = 'é'\r\nprint(x)\r\n"), ("a", "#!/bin/sh\r\necho é\r\n")])
 @matrix.each_as_default
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor", "gvisor-connect")
 def test_a_script_saved_on_windows(tmp_path, name, source, encoding):
     (tmp_path / name).write_bytes(source.encode(encoding))
     assert fumehood.run(tmp_path / name, image="@python").stdout == "é\n"
@@ -96,18 +98,19 @@ def test_a_script_saved_on_windows(tmp_path, name, source, encoding):
     ["# coding: latin-1\nprint('é')", b"# coding: latin-1\nprint('\xe9')", "# coding: ascii\nprint('é')"],
 )
 @matrix.each_as_default
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
 def test_a_coding_line_does_not_garble_the_source(code):
     assert fumehood.run(code).stdout == "é\n"
 
 
 @pytest.mark.parametrize("given", [str, str.encode, lambda text: io.BytesIO(text.encode()), io.StringIO])
 @matrix.each_as_default
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor")
 def test_stdin_as_text_bytes_or_a_file(given):
     assert fumehood.exec(["cat"], stdin=given("é\n")).stdout == "é\n"
 
 
+@pytest.mark.thorough_on("qemu")
 @matrix.each_as_default
 def test_stdin_that_never_ends_does_not_block_the_run():
     readable, writable = os.pipe()
@@ -120,7 +123,7 @@ def test_stdin_that_never_ends_does_not_block_the_run():
 @pytest.mark.parametrize("mode", ["r", "rb"])
 @pytest.mark.parametrize("kind", ["file", "pipe"])
 @matrix.each_as_default
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor", "gvisor-connect")
 def test_stdin_goes_on_from_where_the_caller_stopped_reading(tmp_path, kind, mode):
     (tmp_path / "in").write_text("header\na\nb\n")
     with subprocess.Popen(["cat", tmp_path / "in"], stdout=subprocess.PIPE) as cat:
@@ -149,19 +152,21 @@ def job(show=True, **options):
         assert (process.stdout.read(), process.wait()) == (b"1\n", 0)
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor")
 @matrix.each_as_default
 def test_an_input_file_that_reports_no_size_is_copied_whole():
     result = fumehood.exec(["cat", "version"], files={"version": Path("/proc/version")})
     assert result.stdout == Path("/proc/version").read_text()
 
 
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
 @matrix.each_as_default
 def test_collecting_follows_no_link_to_a_directory_unless_it_is_named():
     script = "mkdir d; echo x >d/a.txt; ln -s d e; ln -s d named; ln -s . a; ln -s . b"
     assert set(fumehood.exec(script, collect=["**/*.txt", "*", "named/*"]).files) == {"d/a.txt", "named/a.txt"}
 
 
+@pytest.mark.thorough_on("qemu", "gvisor")
 @matrix.each_as_default
 def test_stdin_that_fails_is_an_error_not_an_early_end(tmp_path):
     with (tmp_path / "out").open("wb") as unreadable, pytest.raises(fumehood.InvalidInput, match="cannot read stdin"):
@@ -185,26 +190,28 @@ def test_files_go_in_and_out(backend_options, tmp_path):
     assert result.files == {"out/text.png": "é".encode(), "out/sub/all": data, "/opt/text": "é".encode()}
 
 
+@pytest.mark.thorough_on("gvisor-connect")
 @matrix.each_as_default
 def test_input_files_belong_to_the_user():
     result = fumehood.exec("echo y >>job/x && touch job/z && stat -c %u job job/x", files={"job/x": b""}, user=1000)
     assert result.stdout == "1000\n1000\n"
 
 
+@pytest.mark.thorough_on("qemu")
 @matrix.each_as_default
 def test_collecting_takes_any_name_but_not_the_script():
     source = "for name in (b'\\xff\\n', b'-a b'): open(name, 'w').write('x')"
     assert fumehood.run(source, collect="**").files == {os.fsdecode(b"\xff\n"): b"x", "-a b": b"x"}
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor")
 @matrix.each_as_default
 def test_files_are_collected_after_a_timeout(backend_options):
     result = fumehood.exec("echo so-far >log; sleep 99", timeout=matrix.time_to_start(backend_options), collect=["log"])
     assert (result.timed_out, result.files) == (True, {"log": b"so-far\n"})
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor")
 @matrix.each_as_default
 def test_exceeding_the_collect_limit_keeps_the_rest_of_the_result():
     with pytest.raises(fumehood.LimitExceeded, match="raise max_collect_bytes") as raised:
@@ -223,12 +230,13 @@ def test_exceeding_the_collect_limit_keeps_the_rest_of_the_result():
     ],
 )
 @matrix.each_as_default
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor")
 def test_options_that_do_not_fit_the_image_are_rejected(options, cause):
     with pytest.raises(fumehood.InvalidInput, match=cause):
         fumehood.run("pass", **options)
 
 
+@pytest.mark.thorough_on("qemu")
 @matrix.each_as_default
 def test_output_arrives_while_the_program_runs_and_in_the_callers_thread():
     readable, writable = os.pipe()
@@ -245,6 +253,7 @@ def test_output_arrives_while_the_program_runs_and_in_the_callers_thread():
     assert (result.stderr, threads) == ("pong\n", {threading.current_thread()})
 
 
+@pytest.mark.thorough_on("qemu", "gvisor")
 @matrix.each_as_default
 def test_an_output_callback_that_raises_ends_the_run():
     with pytest.raises(ZeroDivisionError):
@@ -266,6 +275,7 @@ def square(number):
     return int(fumehood.run(f"print({number} ** 2)").stdout)
 
 
+@pytest.mark.thorough_on("qemu", "gvisor")
 @pytest.mark.filterwarnings("ignore:.*use of fork")
 @matrix.each_as_default
 def test_from_threads_a_running_loop_and_a_forked_process():

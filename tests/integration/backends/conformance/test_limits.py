@@ -10,7 +10,7 @@ from tests.helpers import matrix
 HANG_THE_KERNEL = "echo before; sleep 1; echo 0 >/proc/sys/kernel/panic; echo c >/proc/sysrq-trigger"
 
 
-@pytest.mark.thorough_on("gvisor")
+@pytest.mark.thorough_on("gvisor", "firecracker")
 @matrix.on("commands", "max_processes", exhausting=True)
 def test_the_process_limit_is_enforced(backend_options):
     if not matrix.is_vm(backend_options):
@@ -42,6 +42,7 @@ def test_a_disk_larger_than_the_memory(backend_options):
     assert not result.out_of_memory
 
 
+@pytest.mark.thorough_on("gvisor-connect")
 @pytest.mark.slow
 @matrix.on("commands", "cpus", firecracker=False)
 def test_the_cpu_limit_is_enforced(backend_options):
@@ -51,19 +52,21 @@ def test_the_cpu_limit_is_enforced(backend_options):
     assert result.usage.cpu_time < allowed or "cpus" in result.unenforced
 
 
+@pytest.mark.thorough_on("firecracker")
 @matrix.on("commands", "disk_mib", exhausting=True)
 def test_a_full_disk_gives_its_errno(backend_options):
     source = "import os; os.posix_fallocate(os.open('big', os.O_WRONLY | os.O_CREAT), 0, 1100 << 20)"
     assert "OSError: [Errno 28] No space left on device" in fumehood.run(source, timeout=200, **backend_options).stderr
 
 
+@pytest.mark.thorough_on("qemu")
 @matrix.on("commands", firecracker=False)
 def test_each_stream_has_its_own_cap(backend_options):
     result = fumehood.exec("printf 12345 >&2; printf abc", max_output_bytes=3, **backend_options)
     assert (result.stdout, result.stderr, result.truncated) == ("abc", "123", True)
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor")
 @matrix.on("commands", firecracker=False)
 def test_endless_output_ends_at_the_timeout(backend_options):
     result = fumehood.exec(
@@ -72,6 +75,7 @@ def test_endless_output_ends_at_the_timeout(backend_options):
     assert (result.timed_out, result.truncated, len(result.stdout_bytes)) == (True, True, 1 << 20)
 
 
+@pytest.mark.thorough_on("firecracker")
 @matrix.on("kernel")
 def test_a_timeout_holds_when_the_kernel_hangs(backend_options):
     result = fumehood.exec(HANG_THE_KERNEL, timeout=8, collect=["*"], **backend_options)

@@ -36,6 +36,7 @@ def test_concurrent_commands_each_have_their_own_options(backend_options):
         assert sb.spawn(["printf", r"%s\0", *words]).wait().stdout_bytes == b"\0a b\0$HOME; `x`\0\xff\0"
 
 
+@pytest.mark.thorough_on("qemu")
 @except_firecracker
 def test_run_imports_from_the_working_directory_and_leaves_it_unchanged(sb):
     sb.files.write("main.py", "mine = 42")
@@ -44,7 +45,7 @@ def test_run_imports_from_the_working_directory_and_leaves_it_unchanged(sb):
     assert [info.name for info in sb.files.list()] == ["main.py"]
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
 @pytest.mark.slow
 @except_firecracker
 def test_exec_returns_while_a_background_child_holds_its_output_open(sb):
@@ -102,7 +103,7 @@ def test_signals_stdin_and_errors(sb):
     assert sb.spawn(["nope"]).wait().exit_code == 127
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor")
 @except_firecracker
 @pytest.mark.local
 def test_back_pressure_applies_to_stdin_and_stdout(backend_options):
@@ -152,6 +153,7 @@ def test_a_terminal_has_a_size_and_follows_a_resize(sb):
     assert (result.stdout, result.exit_code) == ("24 80\r\nxterm-256color\r\n", 0)
 
 
+@pytest.mark.thorough_on("gvisor-connect")
 @except_firecracker
 def test_a_terminal_has_signals_job_control_and_an_end_of_input(sb):
     shell = sb.spawn(["bash", "--norc"], tty=True)
@@ -200,6 +202,7 @@ def test_a_dead_sandbox_raises_instead_of_giving_an_exit_code(sb):
     assert (raised.value.result.stdout, sb.status) == ("one\n", "closed")
 
 
+@pytest.mark.thorough_on("qemu")
 @except_firecracker
 def test_close_ends_pending_calls_and_is_idempotent(sb):
     with ThreadPoolExecutor(1) as threads:

@@ -14,6 +14,7 @@ except_firecracker = matrix.on("live", firecracker=False)
 ODD = os.fsdecode(b"-a b\n\xff\"'\\*")
 
 
+@pytest.mark.thorough_on("firecracker")
 @matrix.on("live")
 def test_the_files_api_and_commands_see_the_same_files(sb):
     sb.files.write(f"d/{ODD}", "é", mode=0o600)
@@ -95,7 +96,7 @@ def test_a_download_drops_unsafe_entries_and_follows_no_link(sb, tmp_path):
     assert (tmp_path / "outside/run").read_text() == (tmp_path / "new/name").read_text() == "x\n"
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor")
 @pytest.mark.slow
 @except_firecracker
 def test_a_large_file_streams(sb, tmp_path):

@@ -34,6 +34,7 @@ def tmux(tmp_path):
     terminal("kill-server")
 
 
+@pytest.mark.thorough_on("qemu")
 @matrix.on("live", firecracker=False)
 @pytest.mark.local
 def test_the_shell_has_resizing_job_control_an_editor_and_write_back(tmux, backend_options, home, tmp_path):

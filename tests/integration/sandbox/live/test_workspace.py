@@ -110,7 +110,7 @@ def test_the_guest_cannot_leave_the_directory_or_touch_git(backend_options, tmp_
     assert not {"fifo", "null"} & set(os.listdir(top))
 
 
-@pytest.mark.thorough_on("qemu")
+@pytest.mark.thorough_on("qemu", "gvisor")
 @except_firecracker
 def test_workspace_changes_are_tracked_across_a_fork_and_a_rollback(backend_options, tmp_path):
     make(tmp_path, a="0", large="x" * 5000)
