@@ -108,3 +108,7 @@ python:
 	@mkdir -p $(@D) && cp tests/adapters/package.json $(@D)
 	@npm install --silent --ignore-scripts --no-audit --no-fund --prefix $(@D) >&2
 	@touch $@
+
+.PHONY: docs
+docs: .venv/ready
+	$(BIN)/mkdocs build --strict

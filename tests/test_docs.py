@@ -1,38 +1,103 @@
+"""The manual's examples run, its links work, and its API reference is complete."""
+
+import ast
+import importlib
+import inspect
 import re
+import subprocess
+import sys
 
 import pytest
 
-import fumehood
 from tests.support import CHECKOUT, snippets
 
-PAGES = [CHECKOUT / "README.md", *sorted(CHECKOUT.glob("docs/*.md"))]
-# The cluster's tests run that page's.
-SNIPPETS = [(page.name, code) for page in PAGES if page.name != "cluster.md" for code in snippets(page)]
+PAGES = sorted(str(path.relative_to(CHECKOUT)) for path in [*CHECKOUT.glob("*.md"), *CHECKOUT.glob("docs/**/*.md")])
+NEEDS_A_CLUSTER = "docs/operations/cluster.md"  # The cluster's tests run this page's snippet.
+SNIPPETS = [
+    pytest.param(page, code, id=f"{page}-{number}")
+    for page in PAGES
+    if page != NEEDS_A_CLUSTER
+    for number, code in enumerate(snippets(CHECKOUT / page), 1)
+]
+PUBLIC_MODULES = ["fumehood", "fumehood.aio", "fumehood.cluster", "fumehood.plugins", "fumehood.testing"]
+
+
+def prose(path):
+    """Return the text of a page without its code blocks."""
+    return re.sub(r"(?s)```.*?```", "", path.read_text())
+
+
+def anchors(path):
+    headings = re.findall(r"(?m)^#+ (.*)", prose(path))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """The site, built strictly, so that any warning is a failure."""
+    directory = tmp_path_factory.mktemp("site")
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", directory]
+    build = subprocess.run(command, cwd=CHECKOUT, capture_output=True, text=True)
+    assert build.returncode == 0, build.stderr
+    return directory
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("page", "code"), SNIPPETS, ids=[page for page, _ in SNIPPETS])
-def test_a_snippet_runs(built, page, code, request, monkeypatch):
+@pytest.mark.parametrize(("page", "code"), SNIPPETS)
+def test_snippet_runs(built, page, code, request, monkeypatch, tmp_path):
     if "connect(" in code:
         tenant = request.getfixturevalue("far_tenant")
         monkeypatch.setenv("FUMEHOOD_URL", tenant.server.url)
         monkeypatch.setenv("FUMEHOOD_API_KEY", tenant.key)
-    built("@shell")
-    names = {}
-    exec(compile(code, page, "exec"), names)
-    assert "fumehood" in names
+    if "@shell" in code:
+        built("@shell")
+    monkeypatch.chdir(tmp_path)
+    exec(compile(code, page, "exec"), {})
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
-        headings = re.findall(r"(?m)^#+ (.*)", (page.parent / path if path else page).read_text())
-        assert anchor in ["", *(re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings)]
+@pytest.mark.parametrize("page", PAGES)
+def test_snippets_that_are_not_run_are_valid_python(page):
+    for code in re.findall(r"(?s)```py\n(.*?)```", (CHECKOUT / page).read_text()):
+        compile(code, page, "exec", flags=ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
 
 
-@pytest.mark.parametrize("module", [fumehood, fumehood.aio, fumehood.plugins], ids=lambda module: module.__name__)
-def test_every_public_name_is_what_it_says_and_is_documented(module):
-    text = "".join(page.read_text() for page in PAGES)
+@pytest.mark.parametrize("page", PAGES)
+def test_links_and_anchors_exist(page):
+    source = CHECKOUT / page
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", prose(source)):
+        target = source.parent / path if path else source
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_repository_paths_exist(page):
+    for path in re.findall(r"`((?:benchmarks|deploy|docs|examples|src|tests|tools)/[\w./-]*)`", prose(CHECKOUT / page)):
+        assert (CHECKOUT / path).exists(), path
+
+
+@pytest.mark.slow
+def test_the_site_is_searchable_and_loads_nothing_from_the_network(site):
+    assert "workspace" in (site / "search/search_index.json").read_text()
+    for page in site.rglob("*.html"):
+        assert not re.search(r'<(?:link|script|img)\b[^>]*\b(?:href|src)="(?:https?:)?//', page.read_text()), page
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("module_name", PUBLIC_MODULES)
+def test_the_reference_has_every_public_name_and_method(site, module_name):
+    html = "".join(page.read_text() for page in site.glob("reference/python/*.html"))
+    # The asyncio version of a name also documents the blocking version.
+    documented = {name.replace(".aio.", ".") for name in re.findall(r'id="(fumehood\.[\w.]+)"', html)}
+    module = importlib.import_module(module_name)
+    expected = set()
     for name in module.__all__:
-        assert getattr(module, name).__name__.endswith(name)
-        assert re.search(rf"\b{name}\b", text), name
+        value = getattr(module, name)
+        assert value.__name__.endswith(name)
+        if not inspect.ismodule(value):
+            path = f"{module_name}.{name}".replace(".aio.", ".")
+            members = set(dir(value)) - set(dir(Exception)) if inspect.isclass(value) else set()
+            if inspect.isclass(value) and issubclass(value, OSError):
+                members -= set(dir(OSError))
+            expected |= {path, *(f"{path}.{member}" for member in members if not member.startswith("_"))}
+    assert expected - documented == set()
