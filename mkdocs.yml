@@ -34,7 +34,7 @@ plugins:
             filters: ["!^_"]
             heading_level: 3
             inherited_members: true
-            line_length: 88
+            line_length: 72
             members_order: source
             merge_init_into_class: true
             separate_signature: true
