@@ -123,3 +123,7 @@ python:
 	@mkdir -p $(@D) && cp tests/integration/integrations/package.json $(@D)
 	@npm install --silent --ignore-scripts --no-audit --no-fund --prefix $(@D) >&2
 	@touch $@
+
+.PHONY: docs
+docs: .venv/ready
+	$(BIN)/mkdocs build --strict
