@@ -15,7 +15,7 @@ from fumehood.model.errors import BackendUnavailable
 
 
 @contextmanager
-def _needing_the_sdk() -> Iterator[None]:
+def _require_sdk() -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:
@@ -25,24 +25,24 @@ def _needing_the_sdk() -> Iterator[None]:
 def mcp(arguments: argparse.Namespace) -> int:
     if arguments.config:
         os.environ["FUMEHOOD_CONFIG"] = os.path.abspath(arguments.config)
-    given = sandboxes.live_options(arguments)
-    with _needing_the_sdk():
+    options = sandboxes.live_options(arguments)
+    with _require_sdk():
         from fumehood.integrations.mcp import stdio
 
     async def serve() -> None:
         async with AsyncExitStack() as stack:
-            place: Any = await stack.enter_async_context(aio.connect()) if os.environ.get("FUMEHOOD_URL") else aio
-            bench = stdio.OwnBench(functools.partial(place.Sandbox, **given), place.Registry(), place.remove_snapshot)
-            await bench.serve()
+            api: Any = await stack.enter_async_context(aio.connect()) if os.environ.get("FUMEHOOD_URL") else aio
+            context = stdio.StdioContext(functools.partial(api.Sandbox, **options), api.Registry(), api.remove_snapshot)
+            await context.serve()
 
     Call().wait(serve())
     return 0
 
 
-async def answer_on_a_server(*request: Any) -> None:
-    """The SDK is slow to import, so that waits for the first request."""
-    with _needing_the_sdk():
+async def handle_request(*request: Any) -> None:
+    """Answer a request to a server's `/mcp`. The SDK is slow to import, so that waits for the first request."""
+    with _require_sdk():
         await tasks.in_thread(__import__, "fumehood.integrations.mcp.http")
     from fumehood.integrations.mcp import http
 
-    await http.answer(*request)
+    await http.handle(*request)

@@ -1,4 +1,4 @@
-"""`fumehood serve`."""
+"""The `fumehood serve` command."""
 
 import argparse
 import asyncio
@@ -14,7 +14,7 @@ from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInpu
 from fumehood.model.policy import addresses
 
 if TYPE_CHECKING:
-    from fumehood.server.service import Service
+    from fumehood.server.composition import Services
 
 
 def serve(arguments: argparse.Namespace) -> int:
@@ -29,28 +29,29 @@ def serve(arguments: argparse.Namespace) -> int:
     handler.setFormatter(listening.JsonLines())
     logging.basicConfig(handlers=[handler], level=logging.WARNING)
     logging.getLogger("fumehood").setLevel(logging.WARNING if arguments.private else logging.INFO)
-    logging.getLogger("fumehood.network").setLevel(logging.WARNING)  # The audit log has those.
+    logging.getLogger("fumehood.network").setLevel(logging.WARNING)  # Connections go to the audit log.
     status = 0
     try:
-        asyncio.new_event_loop().run_until_complete(listening.serve(settings, _announce, is_private=arguments.private))
+        serving = listening.serve(settings, mcp.handle_request, _announce, is_private=arguments.private)
+        asyncio.new_event_loop().run_until_complete(serving)
     except FumehoodError as error:
         print(f"fumehood: {error}", file=sys.stderr, flush=True)
         status = parser.OWN_FAILURE
     except BaseException:
         status = parser.OWN_FAILURE
         logging.getLogger("fumehood.server").exception("the server failed")
-    os._exit(status)  # Python's own tidying would destroy the sandboxes.
+    os._exit(status)  # Python's normal shutdown would destroy the sandboxes.
 
 
 def _print_variables(arguments: argparse.Namespace, settings: config.Settings) -> int:
-    """With the key in `FUMEHOOD_API_KEY`, or else a new one of the operator's tenant."""
+    """Print the variables for E2B's SDKs, with the key in `FUMEHOOD_API_KEY` or a new key of the default tenant."""
     from fumehood.cli import reach
 
     if not settings.listen_port and not os.environ.get("FUMEHOOD_URL"):
-        raise InvalidInput("port 0 is no port to connect to", "Give the one that the server listens on.")
+        raise InvalidInput("a client cannot connect to port 0", "Give the one that the server listens on.")
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.listen_host, settings.listen_host)
-    own = f"http{'s' * bool(settings.tls_certificate)}://{addresses.with_port(host, settings.listen_port)}"
-    url, key = os.environ.get("FUMEHOOD_URL") or own, os.environ.get("FUMEHOOD_API_KEY")
+    local_url = f"http{'s' * bool(settings.tls_certificate)}://{addresses.with_port(host, settings.listen_port)}"
+    url, key = os.environ.get("FUMEHOOD_URL") or local_url, os.environ.get("FUMEHOOD_API_KEY")
     key = key or reach.ask(arguments, "POST", "/tenants/default/keys", {"name": "e2b"})["key"]
     variables = dict.fromkeys(("E2B_API_URL", "E2B_SANDBOX_URL", "E2B_VOLUME_API_URL"), url.rstrip("/"))
     variables |= {"E2B_DOMAIN": settings.port_domain, "E2B_API_KEY": f"e2b_{key.strip().encode().hex()}"}
@@ -59,11 +60,10 @@ def _print_variables(arguments: argparse.Namespace, settings: config.Settings) -
     return 0
 
 
-def _announce(url: str | None, key: str | None, service: "Service") -> None:
-    service.answer_mcp = mcp.answer_on_a_server
+def _announce(url: str | None, key: str | None, services: "Services") -> None:
     if url:
-        adopted = sum(not each.gone for each in service.fleet.all.values())
-        lines = [f"fumehood is listening at {url}", f"  backend: {service.plans.offered[0]}"]
+        adopted = sum(not each.gone for each in services.manager.all.values())
+        lines = [f"fumehood is listening at {url}", f"  backend: {services.planner.offered[0]}"]
         lines += [f"  adopted: {adopted} sandboxes"] if adopted else []
         if key:
             lines += ["Its first key is shown only this once:", f"  export FUMEHOOD_URL={url} FUMEHOOD_API_KEY={key}"]

@@ -1,1 +1,1 @@
-"""The server. `gate.py` lets requests in, `routes/` answers them, and `service.py` holds all that they work on."""
+"""The server. `middleware.py` admits a request, `routes/` or `e2b/` parses it, and `services/` carries it out."""

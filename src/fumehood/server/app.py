@@ -1,5 +1,6 @@
-"""The ASGI application: the routes, their OpenAPI document and the console, behind the gate."""
+"""The ASGI application: the routes, their OpenAPI document and the console."""
 
+import functools
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Any
@@ -16,21 +17,31 @@ from fumehood import __version__
 from fumehood.model import text
 from fumehood.model.errors import FumehoodError, InvalidInput, NotFound
 from fumehood.server import schemas
+from fumehood.server.composition import Services
 from fumehood.server.e2b import routes as e2b
+from fumehood.server.e2b.auth import Authenticator, PortRouter
+from fumehood.server.e2b.bodies import SEE_THE_DOCS, unsupported
 from fumehood.server.http import responses
-from fumehood.server.http.middleware import MCP, OPENAPI, Middleware
-from fumehood.server.routes.table import BYTES, ROUTES, WEBSOCKET, Route
-from fumehood.server.service import Service
-from fumehood.server.tenancy.tenants import Scope
+from fumehood.server.http.dependencies import Sandboxes
+from fumehood.server.http.routing import BYTES, WEBSOCKET, Route
+from fumehood.server.http.urls import UrlBuilder
+from fumehood.server.middleware import MCP, OPENAPI, ApiMiddleware, HostRouter
+from fumehood.server.routes.table import ROUTES
+from fumehood.server.tenancy.callers import Caller
 
 _CONSOLE = Path(__file__).with_name("console")
 _ERRORS: dict[int | str, dict[str, Any]] = {
-    each: {"model": schemas.ErrorOut, "description": "Its cause, and what to do."} for each in ("4XX", "5XX")
+    each: {"model": schemas.ErrorOut, "description": "The cause of the error, and how to fix it."}
+    for each in ("4XX", "5XX")
 }
 _SEE_THE_API = f"{OPENAPI} describes every route."
 
+# Answers a request to /mcp. The command supplies it, since the MCP adapter is in a higher layer.
+McpHandler = Callable[[Services, Caller, str | None, types.Scope, types.Receive, types.Send], Awaitable[None]]
 
-def build(service: Service) -> FastAPI:
+
+def create_api() -> FastAPI:
+    """Create the application with its routes. It can describe itself, but needs `build` to answer requests."""
     app = FastAPI(
         title="fumehood",
         summary="Untrusted code in disposable microVMs",
@@ -43,31 +54,49 @@ def build(service: Service) -> FastAPI:
     for route in ROUTES:
         _add(app, route)
     for route in e2b.ROUTES:
-        guard = [Depends(_requiring(route.scope))]
+        guard = [Depends(route.guard)]
         app.add_api_route(
             route.path, route.handler, methods=[route.method], dependencies=guard, include_in_schema=False
         )
     app.routes.append(routing.Route(MCP, _Mcp()))
-    app.add_api_route("/health", _health, summary="Whether the server is up. It needs no key.", operation_id="health")
+    app.add_api_route(
+        "/health", _health, summary="Check that the server is up. No key is needed.", operation_id="health"
+    )
     app.add_api_route("/", lambda: FileResponse(_CONSOLE / "index.html"), include_in_schema=False)
     app.mount("/console", StaticFiles(directory=_CONSOLE))
     for kind in (RequestValidationError, WebSocketRequestValidationError):
-        app.add_exception_handler(kind, _unsound)
-    app.add_exception_handler(HTTPException, _unrouted)
-    app.add_middleware(Middleware, service=service)
+        app.add_exception_handler(kind, _on_invalid_request)
+    app.add_exception_handler(HTTPException, _on_http_error)
     describe = app.openapi
 
-    def with_keys() -> dict[str, Any]:
+    def with_security() -> dict[str, Any]:
         document = describe()
         document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
         return document
 
-    app.openapi = with_keys  # type: ignore[method-assign]
+    app.openapi = with_security  # type: ignore[method-assign]
     return app
 
 
+def build(services: Services, urls: UrlBuilder, mcp: McpHandler) -> FastAPI:
+    """Create the application, and give its routes and its middleware the services that they depend on."""
+    app, settings, redact = create_api(), services.settings, services.redact
+    app.state.dependencies = {type(each): each for each in (*vars(services).values(), urls)}
+    app.state.mcp = functools.partial(mcp, services)
+    e2b_auth = Authenticator(services.callers, services.e2b_tokens)
+    e2b_ports = PortRouter(settings.port_domain, services.sandboxes, services.e2b_tokens, services.e2b_networks, redact)
+    app.add_middleware(ApiMiddleware, settings, services.callers, e2b_auth, services.audit, services.metrics, redact)
+    app.add_middleware(HostRouter, settings.port_domain, services.ports, services.labs, e2b_ports, redact)
+    return app
+
+
+def build_for_links(services: Services) -> types.ASGIApp:
+    """Create the application of a private server's only TCP port, which serves lab links and nothing else."""
+    return HostRouter(None, "localhost", None, services.labs, None, services.redact)
+
+
 def _add(app: FastAPI, route: Route) -> None:
-    guard = [Depends(_requiring(route.scope))]
+    guard = [Depends(route.guard)]
     if route.method == WEBSOCKET:
         return app.add_api_websocket_route(route.path, route.handler, dependencies=guard)
     return app.add_api_route(
@@ -77,66 +106,56 @@ def _add(app: FastAPI, route: Route) -> None:
         dependencies=guard,
         operation_id=route.handler.__name__,
         tags=[route.handler.__module__.rpartition(".")[2]],
-        status_code=route.status,
+        status_code=204 if route.returns is None else route.status,
         response_model=None if route.returns in (bytes, str) else route.returns,
         responses=_ERRORS | ({200: BYTES} if route.returns is bytes else {}),
         openapi_extra={"security": [{"key": [route.scope]}]} | ({"requestBody": BYTES} if route.takes_bytes else {}),
     )
 
 
-def _requiring(scope: Scope) -> Callable[[HTTPConnection], Awaitable[None]]:
-    async def require(connection: HTTPConnection) -> None:
-        connection.scope["visit"].caller.require(scope)
-
-    return require
-
-
 class _Mcp:
     async def __call__(self, scope: types.Scope, receive: types.Receive, send: types.Send) -> None:
-        visit, request = scope["visit"], Request(scope, receive)
-        visit.caller.require("run")
-        visit.is_running_code, chosen = True, request.query_params.get("sandbox")
-        unread = [{"type": "http.request", "body": await request.body()}]  # A refusal of it is then the gate's.
+        caller, request = scope["context"].caller, Request(scope, receive)
+        caller.require("run")
+        caller.runs_code = True
+        # The body is read here, so that the middleware and not the MCP SDK answers if it is too large.
+        unread = [{"type": "http.request", "body": await request.body()}]
 
         async def receive_again() -> types.Message:
             return unread.pop() if unread else await receive()
 
-        await visit.service.answer_mcp(visit, chosen, scope, receive_again, send)
+        await request.app.state.mcp(caller, request.query_params.get("sandbox"), scope, receive_again, send)
 
 
-async def _health(request: Request) -> dict[str, bool]:
+async def _health(request: Request, sandboxes: Sandboxes) -> dict[str, bool]:
     if request.scope["e2b"]:
-        e2b.check_running(request)
+        e2b.check_running(request, sandboxes)
     return {"ok": True}
 
 
-async def _unsound(connection: HTTPConnection, error: Any) -> Response:
-    """No value is repeated, since it may be a secret."""
+async def _on_invalid_request(connection: HTTPConnection, error: Any) -> Response:
+    """Turn a validation error into `InvalidInput`. The message leaves out the value, which may be a secret."""
     first = error.errors()[0]
     if first["type"] == "json_invalid":
-        raise InvalidInput(
-            f"the body is not JSON: {first['ctx']['error']}", 'Send an object, such as {"code": "print(1)"}.'
-        )
-    place = text.printable(".".join(str(part)[:80] for part in first["loc"][1:])) or "the body"
+        hint = 'Send an object, such as {"code": "print(1)"}.'
+        raise InvalidInput(f"the body is not JSON: {first['ctx']['error']}", hint)
+    field = text.printable(".".join(str(part)[:80] for part in first["loc"][1:])) or "the body"
     if first["type"] == "extra_forbidden":
         known = {name for model in (schemas.RunIn, schemas.SandboxIn, schemas.NetworkIn) for name in model.model_fields}
         suggestion = text.suggest(str(first["loc"][-1])[:80], known - {first["loc"][-1]})
-        raise InvalidInput(
-            f"there is no field named {place!r}", suggestion if suggestion.endswith("?") else _SEE_THE_API
-        )
-    raise InvalidInput(
-        f"{place} is unsound: {first['msg']}", e2b.SEE_THE_PAGE if connection.scope["e2b"] else _SEE_THE_API
-    )
+        hint = suggestion if suggestion.endswith("?") else _SEE_THE_API
+        raise InvalidInput(f"there is no field named {field!r}", hint)
+    raise InvalidInput(f"{field} is invalid: {first['msg']}", SEE_THE_DOCS if connection.scope["e2b"] else _SEE_THE_API)
 
 
-async def _unrouted(request: Request, error: Any) -> Response:
-    if isinstance(error.__cause__, FumehoodError):  # It was raised as the body was read.
+async def _on_http_error(request: Request, error: Any) -> Response:
+    if isinstance(error.__cause__, FumehoodError):  # It was raised while the body was being read.
         raise error.__cause__
     if request.scope["e2b"]:
-        raise e2b.unsupported(f"{request.method} {text.printable(request.url.path[:100])}")
+        raise unsupported(f"{request.method} {text.printable(request.url.path[:100])}")
     if error.status_code == 404:
         raise NotFound("there is no such route", _SEE_THE_API)
-    fields = responses.error_fields(request.scope["visit"].service, InvalidInput(str(error.detail), _SEE_THE_API))
-    response = responses.reply(fields, error.status_code)
+    fields = responses.error_fields(request.scope["context"].redact, InvalidInput(str(error.detail), _SEE_THE_API))
+    response = responses.json_response(fields, error.status_code)
     response.headers.update(error.headers or {})
     return response

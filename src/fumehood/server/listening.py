@@ -1,4 +1,4 @@
-"""Running the server: its sockets, its logs, and its stopping."""
+"""Runs the server: its sockets, TLS, log format and shutdown."""
 
 import asyncio
 import contextvars
@@ -9,7 +9,6 @@ import os
 import signal
 import socket
 import ssl
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
@@ -26,21 +25,23 @@ from fumehood.client import server_paths
 from fumehood.config import Settings
 from fumehood.model.errors import InvalidInput, ServerUnreachable
 from fumehood.model.policy import addresses
-from fumehood.server import app
-from fumehood.server.http import middleware, port_proxy
-from fumehood.server.service import Service, opened
+from fumehood.server import app, middleware
+from fumehood.server.composition import Services, open_services, task_group
+from fumehood.server.http import port_proxy
+from fumehood.server.http.urls import UrlBuilder
+from fumehood.server.tenancy.callers import Callers
 
-# A private server with nothing to do for this long ends.
+# A private server exits after it has been idle for this long.
 _IDLE = 30.0
 _GRACE = 3.0
 
-OnReady = Callable[[str | None, str | None, Service], None]
+OnReady = Callable[[str | None, str | None, Services], None]
 
 
 class JsonLines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        when = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        fields = {"time": when, "level": record.levelname.lower(), "message": record.getMessage()}
+        timestamp = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        fields = {"time": timestamp, "level": record.levelname.lower(), "message": record.getMessage()}
         if record.exc_info:
             fields["traceback"] = self.formatException(record.exc_info)
         return json.dumps(fields | getattr(record, "fields", {}))
@@ -52,10 +53,10 @@ class _Server(uvicorn.Server):
         yield
 
 
-async def serve(settings: Settings, on_ready: OnReady, *, is_private: bool) -> None:
-    """Until a signal. `on_ready` gets the URL, and the first key if that has just been made.
+async def serve(settings: Settings, mcp: app.McpHandler, on_ready: OnReady, *, is_private: bool) -> None:
+    """Serve until a signal arrives. `on_ready` is given the URL, and the first admin key if it was just created.
 
-    The process must then end at once, since closing the loop would destroy the sandboxes that are to outlive it.
+    The process must exit right afterwards, since closing the event loop would destroy the durable sandboxes.
     """
     stop, directory = asyncio.Event(), server_paths.directory_in(settings.home)
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
@@ -64,47 +65,51 @@ async def serve(settings: Settings, on_ready: OnReady, *, is_private: bool) -> N
     allow_many_open_files()
     tls = {} if is_private else _tls(settings)
     with server_paths.taken(directory, is_private=is_private), ExitStack() as stack:
-        public = None if is_private else stack.enter_context(_bound(settings))
-        async with opened(settings, directory, stop, is_private=is_private) as service:
-            application = app.build(service)
-            (path := directory / server_paths.SOCKET).unlink(missing_ok=True)
-            stack.callback(path.unlink, missing_ok=True)
-            servers = [(_server(_for_the_owner(application)), stack.enter_context(sockets.listen(path)))]
-            url = key = None
-            if public:
-                service.port = public.getsockname()[1]
-                url = f"http{'s' * bool(tls)}://{addresses.with_port(settings.listen_host, service.port)}"
-                key = await service.tenants.first_key(os.environ.get("FUMEHOOD_ADMIN_KEY"))
-                public.listen(2048)
-                servers.append((_server(application, **tls), public))
-            serving = [asyncio.create_task(server.serve([listener])) for server, listener in servers]
+        public = None if is_private else stack.enter_context(_bind(settings))
+        async with open_services(settings, directory, stop, is_private=is_private) as services, task_group() as group:
+            servers: dict[_Server, asyncio.Task[None]] = {}
+
+            def start(server: _Server, listener: socket.socket) -> None:
+                servers[server] = group.create_task(server.serve([listener]), context=contextvars.Context())
 
             @functools.cache
             def listen_for_links() -> int:
-                listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
-                servers.append((server := _server(middleware.for_links_alone(service)), listener))
-                serving.append(asyncio.create_task(server.serve([listener]), context=contextvars.Context()))
-                return int(listener.getsockname()[1])
+                start(_server(app.build_for_links(services)), listener := socket.create_server(("127.0.0.1", 0)))
+                return int(stack.enter_context(listener).getsockname()[1])
 
-            service.listen_for_links = listen_for_links
-            on_ready(url, key, service)
-            await tasks.until_one_ends(_until_idle(service) if is_private else _until_one_fails(serving), stop.wait())
-            for server, _ in servers:
-                server.should_exit = True
-            await asyncio.wait(serving, timeout=_GRACE)
-            for visit in service.visits:
-                visit.abort(ServerUnreachable("the server is stopping", "Try again once it is back."))
-            await asyncio.gather(*(each.ended.wait() for each in list(service.visits)))
+            port = public.getsockname()[1] if public else None
+            application = app.build(services, UrlBuilder(settings, port, listen_for_links), mcp)
+            (path := directory / server_paths.SOCKET).unlink(missing_ok=True)
+            stack.callback(path.unlink, missing_ok=True)
+            unix, url, key = stack.enter_context(sockets.listen(path)), None, None
+            if public and port:
+                url = f"http{'s' * bool(tls)}://{addresses.with_port(settings.listen_host, port)}"
+                key = await services.tenant_store.first_key(os.environ.get("FUMEHOOD_ADMIN_KEY"))
+                public.listen(2048)
+                start(_server(application, **tls), public)
+            start(_server(_as_operator(application)), unix)
+            try:
+                on_ready(url, key, services)
+                await (tasks.until_one_ends(_until_idle(services), stop.wait()) if is_private else stop.wait())
+            finally:
+                await _stop(servers, services.callers)
 
 
-async def _until_one_fails(serving: list[asyncio.Task[None]]) -> None:
-    done, _ = await asyncio.wait(serving, return_when=asyncio.FIRST_COMPLETED)
-    done.pop().result()
+async def _stop(servers: dict[_Server, asyncio.Task[None]], callers: Callers) -> None:
+    """Stop accepting connections, and abort the requests that do not finish within the grace period."""
+    for server in servers:
+        server.should_exit = True
+    await asyncio.wait(servers.values(), timeout=_GRACE)
+    for caller in callers.open:
+        caller.abort(ServerUnreachable("the server is stopping", "Try again once it is back."))
+    await callers.wait()
+    for task in servers.values():
+        task.cancel()
 
 
-async def _until_idle(service: Service) -> None:
-    """Or until its store has been removed."""
-    while time.monotonic() - service.last_busy < _IDLE and service.settings.home.exists():
+async def _until_idle(services: Services) -> None:
+    """Wait until the server has been idle for a while, or its store has been removed."""
+    while services.monitor.idle_seconds < _IDLE and services.settings.home.exists():
         await asyncio.sleep(1)
 
 
@@ -115,9 +120,9 @@ def _server(application: ASGIApp, **tls: Any) -> _Server:
     return _Server(uvicorn.Config(application, ws="websockets-sansio", **options, **tls))
 
 
-def _for_the_owner(application: ASGIApp) -> ASGIApp:
+def _as_operator(application: ASGIApp) -> ASGIApp:
     async def marked(scope: Scope, receive: Receive, send: Send) -> None:
-        scope[middleware.OWNERS] = True
+        scope[middleware.OPERATOR] = True
         await application(scope, receive, send)
 
     return marked
@@ -127,7 +132,7 @@ def _tls(settings: Settings) -> dict[str, Any]:
     certificate, key = settings.tls_certificate, settings.tls_key
     if not certificate and not key:
         if not ip_address(settings.listen_host).is_loopback and not settings.insecure_http:
-            hint = "Give --tls-certificate and --tls-key or, behind a proxy that ends TLS, --insecure-http."
+            hint = "Give --tls-certificate and --tls-key or, behind a proxy that terminates TLS, --insecure-http."
             raise InvalidInput(f"keys would cross the network in the clear at {settings.listen_host}", hint)
         return {}
     try:
@@ -138,11 +143,10 @@ def _tls(settings: Settings) -> dict[str, Any]:
     return {"ssl_certfile": str(certificate), "ssl_keyfile": key and str(key)}
 
 
-def _bound(settings: Settings) -> socket.socket:
-    """It does not listen yet."""
-    listener = socket.socket(
-        socket.AF_INET6 if ":" in settings.listen_host else socket.AF_INET, proto=socket.IPPROTO_TCP
-    )
+def _bind(settings: Settings) -> socket.socket:
+    """Bind the public socket. It does not listen until the server is ready."""
+    family = socket.AF_INET6 if ":" in settings.listen_host else socket.AF_INET
+    listener = socket.socket(family, proto=socket.IPPROTO_TCP)
     try:
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         listener.bind((settings.listen_host, settings.listen_port))

@@ -1,4 +1,4 @@
-"""What Prometheus is told. Only the labels of capabilities name tenants."""
+"""Prometheus metrics. Only the capability metrics have tenant names in their labels."""
 
 from collections.abc import Iterator
 
@@ -6,12 +6,13 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from fumehood.capabilities.values import CapabilityUsage
+from fumehood.model.errors import FumehoodError
 
-_SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
-_OF_CAPABILITIES = (
+_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
+_CAPABILITY_METRICS = (
     (CounterMetricFamily, "calls", "calls", "Calls that ran."),
     (CounterMetricFamily, "failures", "failures", "Calls that ran and gave no output."),
-    (CounterMetricFamily, "refusals", "refusals", "Calls that never ran."),
+    (CounterMetricFamily, "refusals", "refusals", "Calls that were refused."),
     (CounterMetricFamily, "cpu_seconds", "cpu_time", "CPU time of calls."),
     (GaugeMetricFamily, "peak_memory_bytes", "peak_memory_bytes", "The most memory that any call has used."),
 )
@@ -24,31 +25,38 @@ class Metrics:
         self.capabilities: dict[str, list[CapabilityUsage]] = {}  # By owner.
         registry.register(self)
 
-        def counter(name: str, meaning: str, *labels: str) -> Counter:
-            return Counter(f"fumehood_{name}", meaning, labels, registry=registry)
+        def counter(name: str, description: str, *labels: str) -> Counter:
+            return Counter(f"fumehood_{name}", description, labels, registry=registry)
 
-        def seconds(name: str, meaning: str, *labels: str) -> Histogram:
-            return Histogram(f"fumehood_{name}_seconds", meaning, labels, registry=registry, buckets=_SECONDS)
+        def seconds(name: str, description: str, *labels: str) -> Histogram:
+            return Histogram(f"fumehood_{name}_seconds", description, labels, registry=registry, buckets=_BUCKETS)
 
         self.sandboxes = Gauge("fumehood_sandboxes", "Sandboxes, by state.", ["state"], registry=registry)
-        self.start = seconds("start", "From having room for a sandbox to its being ready.", "backend", "source")
+        self.start = seconds("start", "Time from admitting a sandbox until it is ready.", "backend", "source")
         self.exec = seconds("exec", "How long programs ran.", "backend")
-        self.pool = counter("pool_requests", "Starts that suited a pool, by whether it had a sandbox ready.", "outcome")
+        self.pool = counter(
+            "pool_requests", "Starts that matched a pool, by whether it had a sandbox ready.", "outcome"
+        )
         self.failures = counter("failures", "Requests that failed, and sandboxes that died, by cause.", "cause")
         self.requests = counter("requests", "Requests that were answered.", "method", "route", "status")
         self.labs = Gauge("fumehood_labs", "Labs, by state.", ["state"], registry=registry)
-        self.evidence = counter("lab_evidence", "Archives of evidence, by whether they lack a part.", "outcome")
+        self.evidence = counter("lab_evidence", "Evidence archives, by completeness.", "outcome")
         for outcome in ("complete", "partial", "failed"):
             self.evidence.labels(outcome)
-        self.netd = counter("netd_operations", "Calls of netd.", "operation", "outcome")
+        self.netd = counter("netd_operations", "Calls to netd.", "operation", "outcome")
 
     def collect(self) -> Iterator[Metric]:
-        for kind, name, field, meaning in _OF_CAPABILITIES:
-            family = kind(f"fumehood_capability_{name}", meaning, labels=("owner", "id", "version", "caller"))
+        for kind, name, field, description in _CAPABILITY_METRICS:
+            family = kind(f"fumehood_capability_{name}", description, labels=("owner", "id", "version", "caller"))
             for owner, totals in self.capabilities.items():
                 for each in totals:
                     family.add_metric((owner, each.id, each.version, each.caller), getattr(each, field))
             yield family
 
-    def count_netd(self, operation: str, has_worked: bool) -> None:
-        self.netd.labels(operation, "ok" if has_worked else "failed").inc()
+    def count_netd(self, operation: str, succeeded: bool) -> None:
+        self.netd.labels(operation, "ok" if succeeded else "failed").inc()
+
+
+def error_type(error: FumehoodError) -> str:
+    """Return the name of the error's nearest public class."""
+    return next(kind.__name__ for kind in type(error).__mro__ if kind.__module__ == FumehoodError.__module__)

@@ -1,4 +1,4 @@
-"""The bodies of requests and replies. These give the types; the library's own checks then give the ranges."""
+"""Request and response bodies of the native API. They check types; the library then checks the ranges."""
 
 from typing import Annotated, Any, Literal
 
@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from fumehood.model.result import ConnectionInfo, Isolation, Usage
 from fumehood.model.values import SandboxInfo
 from fumehood.server.tenancy.admission import Quotas
-from fumehood.server.tenancy.tenants import USUAL_SCOPES, Scope
+from fumehood.server.tenancy.tenants import DEFAULT_SCOPES, Scope
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$")]
 Label = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_./-]{0,62}$")]
@@ -22,7 +22,7 @@ class Body(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
     def given(self, model: "type[Body] | None" = None) -> dict[str, Any]:
-        """Those of the model's fields that were sent, and not as null."""
+        """Return the fields of `model` that the client sent with a value other than null."""
         names = self.model_fields_set & (model or type(self)).model_fields.keys()
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
@@ -89,12 +89,10 @@ class SandboxIn(LiveOptionsIn):
     name: Name | None = None
     labels: dict[Label, Annotated[str, Field(max_length=256)]] = Field(default={}, max_length=32)
     snapshot: Name | None = None
-    wake: bool = Field(default=False, description="Resume it whenever it is used while paused.")
-    lease: Seconds | None = Field(
-        default=None, description="Close it once no wire has been open for this many seconds."
-    )
-    durable: bool = Field(default=True, description="Without this it ends with its wire, or with the server.")
-    i386: bool = Field(default=False, description="It must be able to run 32-bit programs.")
+    wake: bool = Field(default=False, description="Resume the sandbox when it is used while paused.")
+    lease: Seconds | None = Field(default=None, description="Close it after this many seconds with no client.")
+    durable: bool = Field(default=True, description="If false, it closes when its client or the server does.")
+    i386: bool = Field(default=False, description="Require support for 32-bit programs.")
 
 
 class EnsureIn(SandboxIn):
@@ -117,11 +115,9 @@ class ExecIn(CallOptionsIn):
     collect: Pattern | Annotated[list[Pattern], Field(max_length=32)] | None = None
     cwd: str | None = None
     timeout: Seconds | None = Field(
-        default=None, description="Null is none. Left out, it is 30 for /run, and none in a sandbox."
+        default=None, description="Null means no limit. The default is 30 for /run, and no limit in a sandbox."
     )
-    stream: bool = Field(
-        default=False, description="Answer with lines of JSON: each piece of output, and last the result."
-    )
+    stream: bool = Field(default=False, description="Stream JSON lines: the output, then the result.")
 
 
 class RunIn(ExecIn, OptionsIn):
@@ -148,7 +144,7 @@ class ResizeIn(Body):
 
 
 class ExtendIn(Body):
-    lifetime: Seconds = Field(description="From now.")
+    lifetime: Seconds = Field(description="Seconds from now.")
 
 
 class SnapshotIn(Body):
@@ -174,10 +170,10 @@ class PortIn(Body):
 class LabIn(Body):
     recipe: Name
     name: Name | None = None
-    variables: dict[str, str] = Field(default={}, max_length=64, description="Of those that the recipe declares.")
-    intent: str = Field(default="", max_length=2000, description="Why it is wanted. It is kept with the evidence.")
-    lifetime: Seconds | None = Field(default=None, description="From when it is ready. At most the recipe's.")
-    unsafe_emulated: bool = Field(default=False, description="Only by the server's Unix socket.")
+    variables: dict[str, str] = Field(default={}, max_length=64, description="Values for the recipe's variables.")
+    intent: str = Field(default="", max_length=2000, description="The lab's purpose, which is kept with the evidence.")
+    lifetime: Seconds | None = Field(default=None, description="Seconds from when it is ready, up to the recipe's.")
+    unsafe_emulated: bool = Field(default=False, description="Allow an emulator. Only over the server's Unix socket.")
 
 
 class LabExecIn(Body):
@@ -196,7 +192,7 @@ class LinkIn(Body):
     """Give one of `expose` and `terminal`."""
 
     expose: str | None = Field(default=None, description="A name under the recipe's [expose].")
-    terminal: str | None = Field(default=None, description="A service.")
+    terminal: str | None = Field(default=None, description="The name of a service.")
     expires_in: float = Field(default=900, gt=0, le=86400)
 
 
@@ -223,12 +219,12 @@ class PoolIn(ShapeIn):
 
 class KeyIn(Body):
     name: Name = "key"
-    scopes: list[Scope] = Field(default=list(USUAL_SCOPES), min_length=1)
+    scopes: list[Scope] = Field(default=list(DEFAULT_SCOPES), min_length=1)
     expires_in: Seconds | None = None
 
 
 class QuotasIn(Body):
-    """One that is left out stays as it is. Null is no limit."""
+    """A quota that is left out does not change. Null means no limit."""
 
     sandboxes: Count | None = None
     cpus: Count | None = None
@@ -271,7 +267,7 @@ class Fault(BaseModel):
 
 
 class ErrorOut(BaseModel):
-    """If the program had run, its result's fields are here too."""
+    """An error. If the program had already run, the fields of its result are included too."""
 
     ok: Literal[False]
     error: Fault
@@ -279,7 +275,7 @@ class ErrorOut(BaseModel):
 
 class PageOut(BaseModel):
     sandboxes: list[SandboxInfo]
-    next: str | None = Field(description="Give it as `after`, for the next page.")
+    next: str | None = Field(description="Pass this as `after` to get the next page.")
 
 
 class PortOut(BaseModel):
@@ -320,7 +316,7 @@ class KeyOut(BaseModel):
 
 
 class NewKeyOut(KeyOut):
-    key: str = Field(description="It is shown only this once.")
+    key: str = Field(description="The secret, which is shown only once.")
 
 
 class TenantOut(BaseModel):

@@ -1,1 +1,1 @@
-"""The Model Context Protocol, on its official SDK."""
+"""Sandbox tools for the Model Context Protocol, built on its official SDK."""

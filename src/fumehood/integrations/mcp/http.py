@@ -1,6 +1,6 @@
-"""`/mcp` on a server. No request leaves any state but its sandbox, which its key or its URL names."""
+"""MCP at a server's `/mcp`. Requests share no state but their sandbox, which the key or the URL selects."""
 
-import json
+from dataclasses import dataclass
 from typing import Any
 
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
@@ -8,52 +8,59 @@ from starlette.types import Receive, Scope, Send
 
 from fumehood.capabilities.values import Capability
 from fumehood.integrations.mcp import serving
-from fumehood.integrations.mcp.tools import Bench
+from fumehood.integrations.mcp.tools import ToolContext
 from fumehood.sandbox.sandbox import Sandbox
-from fumehood.server import capabilities
-from fumehood.server.http.context import RequestContext
-from fumehood.server.schemas import SandboxIn
+from fumehood.server.composition import Services
+from fumehood.server.sandboxes.record import SandboxMeta
+from fumehood.server.services.capabilities import CapabilityService
+from fumehood.server.services.programs import ProgramService
+from fumehood.server.services.sandboxes import SandboxService
+from fumehood.server.tenancy.callers import Caller
 
 _IDLE_TIMEOUT = 3600.0
 
 
-class _TenantsBench(Bench):
-    def __init__(self, visit: RequestContext, chosen: str | None) -> None:
-        self._visit, self._chosen = visit, chosen
-        self._own_name = f"mcp-{visit.key.id if visit.key else 'operator'}"
+@dataclass
+class _ServerContext(ToolContext):
+    caller: Caller
+    reference: str | None  # The sandbox that the URL names. By default, each key has one of its own.
+    sandboxes: SandboxService
+    programs: ProgramService
+    registry: CapabilityService
+
+    @property
+    def _default_name(self) -> str:
+        return f"mcp-{self.caller.key.id if self.caller.key else 'operator'}"
 
     async def sandbox(self) -> Sandbox:
-        visit, fleet, tenant = self._visit, self._visit.service.fleet, self._visit.caller.tenant
-        tenant.account.check_cpu_time()
-        tenant.account.count("programs")
-        if self._chosen:
-            hosted = fleet.find(tenant, self._chosen)
+        self.programs.admit(self.caller)
+        if self.reference:
+            record = self.sandboxes.find(self.caller, self.reference)
         else:
-            body = SandboxIn(name=self._own_name, idle_timeout=_IDLE_TIMEOUT)
-            hosted, _ = await fleet.create(visit.caller, body, None, ensure=True)
-        visit.about["sandbox"] = hosted.id
-        sandbox: Sandbox = hosted.at_hand.setdefault(Sandbox, Sandbox._around(await hosted.awake()))
-        return sandbox
+            meta = SandboxMeta(name=self._default_name, durable=True)
+            record, _ = await self.sandboxes.create(self.caller, meta, {"idle_timeout": _IDLE_TIMEOUT}, ensure=True)
+        self._prefix, controller = f"mcp-{record.id}" if self.reference else self._default_name, await record.wake()
+        return record.attachment(Sandbox, lambda: Sandbox._around(controller))
 
     def snapshot_name(self, name: str, *, is_new: bool) -> str:
         if is_new:
-            self._visit.caller.require("store")
-        return f"mcp-{self._visit.about['sandbox']}-{name}" if self._chosen else f"{self._own_name}-{name}"
+            self.caller.require("store")
+        return f"{self._prefix}-{name}"
 
     async def capabilities(self) -> list[Capability]:
-        if "read" not in self._visit.caller.scopes:
+        if "read" not in self.caller.scopes:
             return []
-        return [each for shared in (False, True) for each in await capabilities.listed(self._visit, shared=shared)]
+        return [each for shared in (False, True) for each in await self.registry.all(self.caller, shared=shared)]
 
-    async def call(self, reference: str, given: Any) -> Any:
-        registrar, rest = capabilities.resolve(self._visit, reference)
-        caller = self._visit.caller.tenant.name
-        return (await registrar.call(rest, json.dumps(given).encode(), caller, wants_receipt=False)).output
+    async def call(self, reference: str, value: Any) -> Any:
+        return await self.registry.call(self.caller, reference, value)
 
 
-async def answer(visit: RequestContext, chosen: str | None, scope: Scope, receive: Receive, send: Send) -> None:
-    server = serving.server_for(_TenantsBench(visit, chosen), visit.service.scrubbed)
-    most = visit.service.settings.max_request_bytes
-    manager = StreamableHTTPSessionManager(server, stateless=True, max_request_body_size=most)
+async def handle(
+    services: Services, caller: Caller, sandbox: str | None, scope: Scope, receive: Receive, send: Send
+) -> None:
+    context = _ServerContext(caller, sandbox, services.sandboxes, services.programs, services.capabilities)
+    server, max_bytes = serving.server_for(context, services.redact), services.settings.max_request_bytes
+    manager = StreamableHTTPSessionManager(server, stateless=True, max_request_body_size=max_bytes)
     async with manager.run():
         await manager.handle_request(scope, receive, send)

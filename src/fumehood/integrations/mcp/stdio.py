@@ -1,4 +1,4 @@
-"""One client on standard input and output. Its sandbox and its snapshots end when it does."""
+"""MCP for one client on standard input and output. Its sandbox and snapshots are removed when it exits."""
 
 import asyncio
 import io
@@ -13,7 +13,7 @@ from fumehood._util import tasks
 from fumehood.capabilities.registry import Registry
 from fumehood.capabilities.values import Capability
 from fumehood.integrations.mcp import serving
-from fumehood.integrations.mcp.tools import Bench
+from fumehood.integrations.mcp.tools import ToolContext
 from fumehood.model.errors import FumehoodError, LimitExceeded, NotFound
 from fumehood.sandbox.fs import stdin
 from fumehood.sandbox.sandbox import Sandbox
@@ -21,19 +21,19 @@ from fumehood.sandbox.sandbox import Sandbox
 _MAX_SNAPSHOTS = 16
 
 
-class OwnBench(Bench):
+class StdioContext(ToolContext):
     def __init__(
-        self, make: Callable[[], Sandbox], registry: Registry, remove_snapshot: Callable[[str], Awaitable[None]]
+        self, create: Callable[[], Sandbox], registry: Registry, remove_snapshot: Callable[[str], Awaitable[None]]
     ) -> None:
-        self._make, self._registry, self._remove_snapshot = make, registry, remove_snapshot
-        self._sandbox: Sandbox | None = make()  # A mistake in its options is told at once.
+        self._create, self._registry, self._remove_snapshot = create, registry, remove_snapshot
+        self._sandbox: Sandbox | None = create()  # Creating it now reports bad options at once.
         self._starting: asyncio.Task[Sandbox] | None = None
         self._prefix, self._snapshots = f"mcp-{os.urandom(6).hex()}-", set[str]()
 
     async def sandbox(self) -> Sandbox:
-        """A call that is given up does not stop the start, which may have an image to build."""
+        """Return the sandbox. A cancelled call does not interrupt its start, which may have an image to build."""
         if self._sandbox is None or self._sandbox.status == "closed":
-            self._sandbox, self._starting = self._make(), None
+            self._sandbox, self._starting = self._create(), None
         self._starting = starting = self._starting or asyncio.create_task(self._sandbox.__aenter__())
         try:
             return await asyncio.shield(starting)
@@ -54,8 +54,8 @@ class OwnBench(Bench):
     async def capabilities(self) -> list[Capability]:
         return [*await self._registry.list(), *await self._registry.list(shared=True)]
 
-    async def call(self, reference: str, given: Any) -> Any:
-        return (await self._registry.call(reference, given)).output
+    async def call(self, reference: str, value: Any) -> Any:
+        return (await self._registry.call(reference, value)).output
 
     async def close(self) -> None:
         try:
@@ -78,7 +78,7 @@ class OwnBench(Bench):
 
 
 class _Lines:
-    """Standard input. The SDK's own reader could not be cancelled, so a signal would wait for another line."""
+    """The lines of standard input. The SDK's reader cannot be cancelled, so a signal would wait for another line."""
 
     async def __aiter__(self) -> AsyncIterator[str]:
         pending = bytearray()

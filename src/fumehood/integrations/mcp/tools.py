@@ -1,4 +1,4 @@
-"""The tools. None takes an option of the sandbox's, so a model cannot change what that may reach."""
+"""The MCP tools. None of them takes sandbox options, so a model cannot change what its sandbox may reach."""
 
 import base64
 import mimetypes
@@ -25,40 +25,40 @@ _Timeout = Annotated[float, Field(gt=0, le=3600, description="Seconds, after whi
 _Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$")]
 
 
-class Bench(ABC):
-    """Where the tools work: `stdio.py` or `http.py`."""
+class ToolContext(ABC):
+    """Provides the sandbox and the capabilities that the tools use. Each transport has its own."""
 
     @abstractmethod
     async def sandbox(self) -> Sandbox:
-        """The same one until it has ended."""
+        """Return the same sandbox on every call, until that sandbox has closed."""
 
     @abstractmethod
     def snapshot_name(self, name: str, *, is_new: bool) -> str:
-        """In the store, apart from those that the model did not take."""
+        """Return the name to store a snapshot under, which keeps the model's snapshots apart from others."""
 
     @abstractmethod
     async def capabilities(self) -> list[Capability]: ...
 
     @abstractmethod
-    async def call(self, reference: str, given: Any) -> Any:
-        """A capability's output."""
+    async def call(self, reference: str, value: Any) -> Any:
+        """Call a capability, and return its output."""
 
 
-def cut(whole: str) -> str:
-    if (over := len(whole) - MAX_CHARACTERS) <= 0:
-        return whole
+def truncate(full: str) -> str:
+    if (over := len(full) - MAX_CHARACTERS) <= 0:
+        return full
     note = f"[{over} characters are left out here. To see them, write the output to a file and read that in parts.]"
-    return f"{whole[: MAX_CHARACTERS // 2]}\n{note}\n{whole[-MAX_CHARACTERS // 2 :]}"
+    return f"{full[: MAX_CHARACTERS // 2]}\n{note}\n{full[-MAX_CHARACTERS // 2 :]}"
 
 
-def answer(said: str, *images: types.ImageContent, is_error: bool = False) -> types.CallToolResult:
-    sound = said.encode(errors="replace").decode()
-    return types.CallToolResult(content=[types.TextContent(text=sound), *images], is_error=is_error)
+def text_result(message: str, *images: types.ImageContent, is_error: bool = False) -> types.CallToolResult:
+    valid = message.encode(errors="replace").decode()
+    return types.CallToolResult(content=[types.TextContent(text=valid), *images], is_error=is_error)
 
 
 def _sections(stdout: str, others: Mapping[str, str | None]) -> str:
-    parts = [stdout.rstrip("\n"), *(f"[{name}]\n{said.rstrip()}" for name, said in others.items() if said)]
-    return "\n".join(map(cut, filter(None, parts))) or "(no output)"
+    parts = [stdout.rstrip("\n"), *(f"[{name}]\n{message.rstrip()}" for name, message in others.items() if message)]
+    return "\n".join(map(truncate, filter(None, parts))) or "(no output)"
 
 
 def _notes(timeout: float, *, timed_out: bool, truncated: bool) -> str:
@@ -67,13 +67,13 @@ def _notes(timeout: float, *, timed_out: bool, truncated: bool) -> str:
 
 
 class Tool(BaseModel, ABC):
-    """Its fields are its arguments, and its docstring is what the model reads."""
+    """A tool. Its fields are its arguments, and its docstring is the description that the model reads."""
 
     model_config = ConfigDict(extra="forbid")
     only_reads: ClassVar[bool] = False
 
     @abstractmethod
-    async def use(self, bench: Bench) -> types.CallToolResult: ...
+    async def run(self, context: ToolContext) -> types.CallToolResult: ...
 
 
 class RunCode(Tool):
@@ -84,16 +84,16 @@ class RunCode(Tool):
     language: Literal["python", "javascript", "shell"] = "python"
     timeout: _Timeout = 60
 
-    async def use(self, bench: Bench) -> types.CallToolResult:
-        interpreter = await (await bench.sandbox()).interpreter(self.language, name="mcp")
+    async def run(self, context: ToolContext) -> types.CallToolResult:
+        interpreter = await (await context.sandbox()).interpreter(self.language, name="mcp")
         cell = await interpreter.run(self.code, timeout=self.timeout)
-        shown = [image for output in cell.outputs if (image := _image_in(output))]
+        images = [image for output in cell.outputs if (image := _image_in(output))]
         others = [str(each.get("text/plain")) for each in cell.outputs if not _image_in(each)]
         notes = _notes(self.timeout, timed_out=cell.timed_out, truncated=cell.truncated)
-        notes += f" Only the first {_MAX_IMAGES} images are shown." * (len(shown) > _MAX_IMAGES)
-        said = {"stderr": cell.stderr, "displayed": "\n".join(each for each in others if each != cell.text)}
+        notes += f" Only the first {_MAX_IMAGES} images are shown." * (len(images) > _MAX_IMAGES)
+        sections = {"stderr": cell.stderr, "displayed": "\n".join(each for each in others if each != cell.text)}
         rest = {"value": cell.text, "error": cell.error.traceback if cell.error else None, "note": notes.strip()}
-        return answer(_sections(cell.stdout, said | rest), *shown[:_MAX_IMAGES], is_error=not cell.ok)
+        return text_result(_sections(cell.stdout, sections | rest), *images[:_MAX_IMAGES], is_error=not cell.ok)
 
 
 def _image_in(output: Mapping[str, Any]) -> types.ImageContent | None:
@@ -101,7 +101,7 @@ def _image_in(output: Mapping[str, Any]) -> types.ImageContent | None:
         try:
             if 0 < len(data := base64.b64decode(output.get(kind, ""))) <= _MAX_IMAGE_BYTES:
                 return _image(data, kind)
-        except (TypeError, ValueError):  # The code can put anything there.
+        except (TypeError, ValueError):  # The sandbox's code can put anything there.
             continue
     return None
 
@@ -118,16 +118,16 @@ class RunCommand(Tool):
     cwd: _Path = "."
     timeout: _Timeout = 60
 
-    async def use(self, bench: Bench) -> types.CallToolResult:
-        sandbox = await bench.sandbox()
+    async def run(self, context: ToolContext) -> types.CallToolResult:
+        sandbox = await context.sandbox()
         result = await sandbox.exec(
             self.command, cwd=self.cwd, timeout=self.timeout, max_output_bytes=_MAX_OUTPUT_BYTES
         )
         notes = [_notes(self.timeout, timed_out=result.timed_out, truncated=result.truncated)]
         notes += ["It ran out of memory."] * result.out_of_memory
         notes += [f"The network policy refused {each.host}." for each in result.connections if each.reason][:3]
-        said = {"stderr": result.stderr, "exit code": str(result.exit_code or ""), "note": " ".join(notes).strip()}
-        return answer(_sections(result.stdout, said), is_error=not result.ok)
+        sections = {"stderr": result.stderr, "exit code": str(result.exit_code or ""), "note": " ".join(notes).strip()}
+        return text_result(_sections(result.stdout, sections), is_error=not result.ok)
 
 
 class ReadFile(Tool):
@@ -137,21 +137,21 @@ class ReadFile(Tool):
     path: _Path
     offset: int = Field(default=0, ge=0, description="The character to start at.")
 
-    async def use(self, bench: Bench) -> types.CallToolResult:
-        files = (await bench.sandbox()).files
+    async def run(self, context: ToolContext) -> types.CallToolResult:
+        files = (await context.sandbox()).files
         if (await files.stat(self.path, follow_links=True)).kind == "directory":
             listed = await files.list(self.path, max_files=10_000)
-            whole = "".join(each.path + ("/\n" if each.kind == "directory" else "\n") for each in listed)
+            full = "".join(each.path + ("/\n" if each.kind == "directory" else "\n") for each in listed)
         else:
             data, kind = await files.read(self.path, max_bytes=_MAX_FILE_BYTES), mimetypes.guess_type(self.path)[0]
             if kind in _IMAGES and 0 < len(data) <= _MAX_IMAGE_BYTES:
-                return answer(self.path, _image(data, str(kind)))
-            whole = data.decode(text.marked_encoding(data) or "utf-8", errors="replace")
-            if "\0" in whole:
+                return text_result(self.path, _image(data, str(kind)))
+            full = data.decode(text.marked_encoding(data) or "utf-8", errors="replace")
+            if "\0" in full:
                 raise InvalidInput(f"{self.path} is {text.format_size(len(data))}, and not text", "Read it with code.")
         end = self.offset + MAX_CHARACTERS
-        more = f"\n[It has {len(whole)} characters. Read on with offset={end}.]" if end < len(whole) else ""
-        return answer(whole[self.offset : end] + more or "(empty)")
+        more = f"\n[It has {len(full)} characters. Read on with offset={end}.]" if end < len(full) else ""
+        return text_result(full[self.offset : end] + more or "(empty)")
 
 
 class WriteFile(Tool):
@@ -160,9 +160,9 @@ class WriteFile(Tool):
     path: _Path
     content: str
 
-    async def use(self, bench: Bench) -> types.CallToolResult:
-        await (await bench.sandbox()).files.write(self.path, self.content)
-        return answer(f"Wrote {len(self.content)} characters to {self.path}.")
+    async def run(self, context: ToolContext) -> types.CallToolResult:
+        await (await context.sandbox()).files.write(self.path, self.content)
+        return text_result(f"Wrote {len(self.content)} characters to {self.path}.")
 
 
 class Snapshot(Tool):
@@ -171,9 +171,9 @@ class Snapshot(Tool):
 
     name: _Name = "latest"
 
-    async def use(self, bench: Bench) -> types.CallToolResult:
-        saved = await (await bench.sandbox()).snapshot(bench.snapshot_name(self.name, is_new=True))
-        return answer(f"Saved as {self.name}." + " It holds only files." * (not saved.has_memory))
+    async def run(self, context: ToolContext) -> types.CallToolResult:
+        saved = await (await context.sandbox()).snapshot(context.snapshot_name(self.name, is_new=True))
+        return text_result(f"Saved as {self.name}." + " It holds only files." * (not saved.has_memory))
 
 
 class Rollback(Tool):
@@ -181,9 +181,9 @@ class Rollback(Tool):
 
     name: _Name = "latest"
 
-    async def use(self, bench: Bench) -> types.CallToolResult:
-        await (await bench.sandbox()).rollback(bench.snapshot_name(self.name, is_new=False))
-        return answer(f"Rolled back to {self.name}.")
+    async def run(self, context: ToolContext) -> types.CallToolResult:
+        await (await context.sandbox()).rollback(context.snapshot_name(self.name, is_new=False))
+        return text_result(f"Rolled back to {self.name}.")
 
 
 TOOLS: dict[str, type[Tool]] = {

@@ -1,6 +1,6 @@
-"""The database, on one thread of its own, so that writes land in the order in which they were asked for.
+"""The database connection. It has a thread of its own, so writes happen in the order they were requested.
 
-The server reads it as it starts and keeps its state in memory, so no request waits for a read.
+The server reads the database at startup and keeps its state in memory, so no request waits for a read.
 """
 
 import asyncio
@@ -29,7 +29,7 @@ class Database:
         self._thread = ThreadPoolExecutor(1, "fumehood-database")
 
     def _run(self, work: Callable[[Connection], T]) -> asyncio.Future[T]:
-        """It is carried out whether or not anyone waits."""
+        """Run `work` in a transaction, whether or not the result is awaited."""
 
         def transaction() -> T:
             try:
@@ -76,10 +76,10 @@ class Database:
         self._thread.shutdown()
 
 
-def _engine(spelling: str | None, default: Path) -> sqlalchemy.Engine:
+def _engine(given: str | None, default: Path) -> sqlalchemy.Engine:
     hint = "Write postgresql://USER:PASSWORD@HOST/DATABASE or sqlite:///FILE."
-    try:  # No error repeats it, since it may hold a password.
-        url = sqlalchemy.make_url(spelling) if spelling else sqlalchemy.URL.create("sqlite", database=str(default))
+    try:  # Errors do not include the URL, since it may hold a password.
+        url = sqlalchemy.make_url(given) if given else sqlalchemy.URL.create("sqlite", database=str(default))
     except (ArgumentError, ValueError):
         raise InvalidInput("database_url is not a URL", hint) from None
     if url.drivername in ("postgres", "postgresql", "postgresql+psycopg"):

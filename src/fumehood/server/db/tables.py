@@ -1,4 +1,4 @@
-"""The database as it is today. A change here needs a step in `migrations/versions`."""
+"""The current database schema. A change here needs a migration in `migrations/versions`."""
 
 from sqlalchemy import JSON, BigInteger, Column, Double, ForeignKey, LargeBinary, MetaData, String, Table, Text
 
@@ -10,7 +10,7 @@ def _owner(*, primary_key: bool = False) -> Column[str]:
     return Column("tenant_id", String(12), tenant, nullable=False, primary_key=primary_key)
 
 
-# What `sealed` holds is JSON, encrypted by `vault.py`.
+# Each `sealed` column holds JSON that `vault.py` has encrypted.
 facts = Table(
     "facts", metadata, Column("name", String(100), primary_key=True), Column("sealed", LargeBinary, nullable=False)
 )
@@ -66,7 +66,7 @@ e2b = Table(
     Column("name", String(200), primary_key=True),
     Column("sealed", LargeBinary, nullable=False),
 )
-# A grantee is a name, which need not be anyone's, so that sharing does not tell who is a tenant.
+# The grantee need not exist, so sharing does not reveal which tenants there are.
 shares = Table(
     "shares",
     metadata,

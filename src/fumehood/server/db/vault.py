@@ -1,4 +1,4 @@
-"""Encrypts what the database must not hold in the clear. Its key is a file, and is in no dump of the database."""
+"""Encryption of sensitive database values. The key is kept in a file, so a database dump does not contain it."""
 
 import hmac
 import json
@@ -18,29 +18,34 @@ _CHECK = "key check"
 
 
 class Vault:
-    """Each value is bound to its `place`, so that one row's cannot be moved into another."""
+    """Encrypts and signs values. Each ciphertext is bound to a `label`, so it cannot be moved to another row."""
 
     def __init__(self, key: bytes) -> None:
         self._cipher, self._signing_key = AESGCM(key), hmac.digest(key, b"signing", "sha256")
 
-    def sign(self, *words: str) -> str:
-        return hmac.digest(self._signing_key, json.dumps(words).encode(), "sha256").hex()
+    def sign(self, *parts: str) -> str:
+        return hmac.digest(self._signing_key, json.dumps(parts).encode(), "sha256").hex()
 
-    def seal(self, value: object, place: str) -> bytes:
+    def seal(self, value: object, label: str) -> bytes:
         nonce = os.urandom(_NONCE_BYTES)
-        return _FORMAT + nonce + self._cipher.encrypt(nonce, json.dumps(value).encode(), place.encode())
+        return _FORMAT + nonce + self._cipher.encrypt(nonce, json.dumps(value).encode(), label.encode())
 
-    def open(self, sealed: bytes, place: str) -> Any:
+    def open(self, sealed: bytes, label: str) -> Any:
         try:
             return json.loads(
-                self._cipher.decrypt(sealed[1 : 1 + _NONCE_BYTES], sealed[1 + _NONCE_BYTES :], place.encode())
+                self._cipher.decrypt(sealed[1 : 1 + _NONCE_BYTES], sealed[1 + _NONCE_BYTES :], label.encode())
             )
         except InvalidTag:
-            raise StoreError(f"the database's {place} does not open", "Restore the database from a backup.") from None
+            raise StoreError(
+                f"the database's {label} cannot be decrypted", "Restore the database from a backup."
+            ) from None
 
 
 async def unlock(path: Path, database: Database) -> Vault:
-    """A database goes with one key, and so with one store. A server of another would take its sandboxes for dead."""
+    """Load the database's key, or create one for a new database.
+
+    The key ties the database to one store. A server with another store would take its sandboxes for dead.
+    """
     if not (checks := await database.rows(tables.facts, name=_CHECK)) and not path.exists():
         with open(os.open(new := path.with_suffix(".new"), os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
             file.write(os.urandom(_KEY_BYTES))

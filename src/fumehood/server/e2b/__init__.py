@@ -1,1 +1,1 @@
-"""E2B's protocol, translated to the server's own things. `docs/e2b.md` says what differs."""
+"""E2B's API, translated to the server's services. The E2B guide lists the differences."""

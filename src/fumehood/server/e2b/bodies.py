@@ -1,4 +1,4 @@
-"""What the bodies of requests have in common, and small things that replies do."""
+"""The base class of E2B's request bodies, and helpers for responses."""
 
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
@@ -11,11 +11,11 @@ from starlette.responses import Response
 
 from fumehood.model import text
 from fumehood.model.errors import InvalidInput, Unsupported
-from fumehood.server.http.responses import reply
+from fumehood.server.http.responses import json_response
 
 T = TypeVar("T")
 
-SEE_THE_PAGE = "docs/e2b.md lists what differs from E2B."
+SEE_THE_DOCS = "docs/e2b.md lists what differs from E2B."
 
 Timeout = Annotated[int, Field(ge=0, le=10 * 365 * 86400)]
 Metadata = Annotated[
@@ -25,12 +25,12 @@ Limit = Annotated[int, Query(ge=1, le=1000)]
 Next = Annotated[str, Query(alias="nextToken")]
 
 
-def unsupported(what: str) -> Unsupported:
-    return Unsupported(f"{what} is not supported by this server", SEE_THE_PAGE)
+def unsupported(feature: str) -> Unsupported:
+    return Unsupported(f"{feature} is not supported by this server", SEE_THE_DOCS)
 
 
 class Body(BaseModel):
-    """A field that it does not have is refused by name, unless that is empty."""
+    """A request body. An unknown field is refused by name, unless its value is empty."""
 
     model_config = ConfigDict(extra="allow", alias_generator=to_camel, validate_by_name=True, allow_inf_nan=False)
 
@@ -40,7 +40,7 @@ class Body(BaseModel):
         return {name: value for name, value in given.items() if value is not None} if isinstance(given, dict) else given
 
     @model_validator(mode="after")
-    def _refuse_the_rest(self) -> Self:
+    def _refuse_unknown(self) -> Self:
         for name, value in (self.model_extra or {}).items():
             if value not in ([], {}):
                 raise unsupported(f"the option {text.printable(name[:80])}")
@@ -52,26 +52,27 @@ class Body(BaseModel):
             return cls.model_validate(given)
         except ValidationError as error:
             first = error.errors()[0]
-            place = text.printable(".".join(str(part)[:80] for part in first["loc"])) or "the message"
-            raise InvalidInput(f"{place} is unsound: {first['msg']}", SEE_THE_PAGE) from None
+            field = text.printable(".".join(str(part)[:80] for part in first["loc"])) or "the message"
+            raise InvalidInput(f"{field} is invalid: {first['msg']}", SEE_THE_DOCS) from None
 
 
-def when(seconds: float) -> str:
+def timestamp(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 
 def page(
-    things: Iterable[T],
-    position: Callable[[T], str],
+    items: Iterable[T],
+    cursor: Callable[[T], str],
     describe: Callable[[T], object],
     limit: int,
     after: str,
     *,
     backwards: bool = False,
 ) -> Response:
-    left = (each for each in things if not after or (position(each) < after if backwards else position(each) > after))
-    found = sorted(left, key=position, reverse=backwards)
-    response = reply([describe(each) for each in found[:limit]])
+    """Return one page of `items`, with the cursor of the next page in a header."""
+    rest = (each for each in items if not after or (cursor(each) < after if backwards else cursor(each) > after))
+    found = sorted(rest, key=cursor, reverse=backwards)
+    response = json_response([describe(each) for each in found[:limit]])
     if len(found) > limit:
-        response.headers["x-next-token"] = position(found[limit - 1])
+        response.headers["x-next-token"] = cursor(found[limit - 1])
     return response

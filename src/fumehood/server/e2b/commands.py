@@ -1,4 +1,4 @@
-"""A sandbox's commands, which any number of clients may follow at once."""
+"""A sandbox's running commands. Any number of clients may follow one at the same time."""
 
 import asyncio
 import functools
@@ -18,7 +18,7 @@ Events = asyncio.Queue[Fields | FumehoodError]
 
 
 class Command:
-    """The slowest who follows it holds it back. What it writes while nobody does is lost, as at E2B."""
+    """A running command. Its slowest follower slows it down, and output that nobody follows is lost, as on E2B."""
 
     def __init__(self, process: Process, description: Fields) -> None:
         self.process, self.description = process, description | {"pid": process.pid}
@@ -34,25 +34,25 @@ class Command:
             while not events.empty():
                 events.get_nowait()
 
-    async def _tell(self, event: Fields | FumehoodError) -> None:
+    async def _broadcast(self, event: Fields | FumehoodError) -> None:
         for events in list(self._followers):
             if events in self._followers:
                 await events.put(event)
 
     async def run(self, on_end: Callable[[], object]) -> None:
         try:
-            async for piece in self.process:
-                if piece.data:
-                    await self._tell({"data": {"pty" if self.process.tty else piece.stream: piece.data}})
-            last = _ending(await self.process.wait())
+            async for chunk in self.process:
+                if chunk.data:
+                    await self._broadcast({"data": {"pty" if self.process.tty else chunk.stream: chunk.data}})
+            last = _end_event(await self.process.wait())
         except FumehoodError as error:
             last = error
         finally:
             on_end()
-        await self._tell(last)
+        await self._broadcast(last)
 
 
-def _ending(result: Result) -> Fields | FumehoodError:
+def _end_event(result: Result) -> Fields | FumehoodError:
     if result.timed_out:
         return StillRunning("the command passed its timeout, and was killed")
     status = (
@@ -66,7 +66,7 @@ def _ending(result: Result) -> Fields | FumehoodError:
 
 
 class Commands(dict[int, Command]):
-    """Those that are running, by pid."""
+    """The running commands of one sandbox, by pid."""
 
     def __init__(self) -> None:
         self._starting = 0
@@ -75,7 +75,7 @@ class Commands(dict[int, Command]):
     async def add(
         self, controller: Controller, start: Callable[[], Awaitable[Process]], description: Fields
     ) -> Command:
-        """Nothing is told before the caller next waits, so it can follow from the first byte."""
+        """Start a command. No event is sent before the caller next awaits, so it can follow from the first byte."""
         if len(self) + self._starting >= MAX_COMMANDS:
             raise LimitExceeded(f"a sandbox has at most {MAX_COMMANDS} commands running", "Kill one.")
         self._starting += 1

@@ -1,4 +1,4 @@
-"""The code interpreter's contexts, on the library's interpreters."""
+"""The contexts of E2B's code interpreter, which are the library's interpreters."""
 
 import asyncio
 import json
@@ -30,97 +30,97 @@ _FORMATS = {
 
 
 class Contexts:
-    """Their records are with the sandbox's, so that a fork and the next server know them."""
+    """One sandbox's contexts. They are stored in its metadata, so they survive a fork and a restart of the server."""
 
-    def __init__(self, hosted: SandboxRecord) -> None:
-        self._hosted, self._sandbox = hosted, Sandbox._around(hosted.controller)
-        self.records: dict[str, Fields] = hosted.terms.e2b.setdefault("contexts", {})
-        self._turns: dict[str, asyncio.Lock] = {}
+    def __init__(self, sandbox: SandboxRecord) -> None:
+        self._record, self._sandbox = sandbox, Sandbox._around(sandbox.controller)
+        self.records: dict[str, Fields] = sandbox.meta.e2b.setdefault("contexts", {})
+        self._locks: dict[str, asyncio.Lock] = {}
         self.counts: dict[str, int] = {}
 
-    async def add(self, identity: str | None, language: str, cwd: str) -> Fields:
-        """With no `identity`, it is the language's usual one, which may be there already."""
-        known = interpreter.language_of(language).name
-        language = "bash" if known == "shell" else known
-        if (identity := identity or f"default-{language}") not in self.records:
+    async def add(self, context_id: str | None, language: str, cwd: str) -> Fields:
+        """Create a context. Without an id, return the language's default context, creating it if necessary."""
+        name = interpreter.language_of(language).name
+        language = "bash" if name == "shell" else name
+        if (context_id := context_id or f"default-{language}") not in self.records:
             if len(self.records) >= _MAX_CONTEXTS:
                 raise LimitExceeded(f"a sandbox has at most {_MAX_CONTEXTS} contexts", "Remove one.")
-            self.records[identity] = {"id": identity, "language": language, "cwd": cwd}
+            self.records[context_id] = {"id": context_id, "language": language, "cwd": cwd}
             try:
-                async with self._turn(identity):
-                    await self._interpreter(identity)
+                async with self._lock(context_id):
+                    await self._interpreter(context_id)
             except BaseException:
-                self._forget(identity)
+                self._forget(context_id)
                 raise
-            await self._hosted.save()
-        return self.find(identity)
+            await self._record.save()
+        return self.find(context_id)
 
-    def find(self, identity: str) -> Fields:
-        if identity not in self.records:
-            raise NotFound(f"there is no context {identity!r:.80}", "List the contexts to see those that there are.")
-        return self.records[identity]
+    def find(self, context_id: str) -> Fields:
+        if context_id not in self.records:
+            raise NotFound(f"there is no context {context_id!r:.80}", "List the contexts to see which exist.")
+        return self.records[context_id]
 
-    def _turn(self, identity: str) -> asyncio.Lock:
-        self.find(identity)
-        return self._turns.setdefault(identity, asyncio.Lock())
+    def _lock(self, context_id: str) -> asyncio.Lock:
+        self.find(context_id)
+        return self._locks.setdefault(context_id, asyncio.Lock())
 
-    async def _interpreter(self, identity: str) -> interpreter.Interpreter:
-        record = self.find(identity)
-        return await self._sandbox.interpreter(record["language"], name=identity, cwd=record["cwd"])
+    async def _interpreter(self, context_id: str) -> interpreter.Interpreter:
+        record = self.find(context_id)
+        return await self._sandbox.interpreter(record["language"], name=context_id, cwd=record["cwd"])
 
-    async def run(self, identity: str, code: str, env: Mapping[str, str], on_output: OnOutput) -> Cell:
-        """`env` is for this code alone."""
+    async def run(self, context_id: str, code: str, env: Mapping[str, str], on_output: OnOutput) -> Cell:
+        """Run code in a context. The variables in `env` are set only while this code runs."""
         env = checks.checked("env_vars", checks.env, env)
-        async with self._turn(identity):
-            context = await self._interpreter(identity)
-            self.counts[identity] = self.counts.get(identity, 0) + 1
+        async with self._lock(context_id):
+            context = await self._interpreter(context_id)
+            self.counts[context_id] = self.counts.get(context_id, 0) + 1
             if env:
-                await context.run(_setting(context.language, env))
+                await context.run(_set_env_code(context.language, env))
             try:
                 return await context.run(code, on_output=on_output)
             finally:
                 if env:
-                    usual = self._hosted.controller.image.env | dict(self._hosted.controller.settings.env)
-                    await context.run(_setting(context.language, {name: usual.get(name) for name in env}))
+                    defaults = self._record.controller.image.env | dict(self._record.controller.settings.env)
+                    await context.run(_set_env_code(context.language, {name: defaults.get(name) for name in env}))
 
-    async def restart(self, identity: str) -> None:
-        await (await self._interpreter(identity)).close()
-        self.counts.pop(identity, None)
+    async def restart(self, context_id: str) -> None:
+        await (await self._interpreter(context_id)).close()
+        self.counts.pop(context_id, None)
 
-    async def remove(self, identity: str) -> None:
-        await self.restart(identity)
-        self._forget(identity)
-        await self._hosted.save()
+    async def remove(self, context_id: str) -> None:
+        await self.restart(context_id)
+        self._forget(context_id)
+        await self._record.save()
 
-    def _forget(self, identity: str) -> None:
-        self._turns.pop(identity, None)
-        if record := self.records.pop(identity, None):
-            self._sandbox._interpreters.pop((interpreter.language_of(record["language"]).name, identity), None)
+    def _forget(self, context_id: str) -> None:
+        self._locks.pop(context_id, None)
+        if record := self.records.pop(context_id, None):
+            self._sandbox._interpreters.pop((interpreter.language_of(record["language"]).name, context_id), None)
 
 
-def _setting(language: str, env: Mapping[str, str | None]) -> str:
-    """Code that sets them, and takes away each that is None."""
+def _set_env_code(language: str, env: Mapping[str, str | None]) -> str:
+    """Return code that sets environment variables, and unsets those whose value is None."""
     lines = []
     for name, value in env.items():
         if language == "python":
             change = f"pop({name!r}, None)" if value is None else f"update({ {name: value}!r})"
             lines.append(f"__import__('os').environ.{change};")
         elif language == "javascript":
-            place = f"process.env[{json.dumps(name)}]"
-            lines.append(f"delete {place};" if value is None else f"{place} = {json.dumps(value)};")
+            variable = f"process.env[{json.dumps(name)}]"
+            lines.append(f"delete {variable};" if value is None else f"{variable} = {json.dumps(value)};")
         else:
             lines.append(f"unset {shlex.quote(name)}" if value is None else f"export {shlex.quote(f'{name}={value}')}")
     return "\n".join(lines)
 
 
 def events_of(cell: Cell) -> Iterator[Fields]:
-    """What it showed, its value and its error."""
+    """Yield the events for a cell's displayed outputs, its value and its error."""
     outputs = list(cell.outputs)
     if cell.text is not None and not any(each.get("text/plain") == cell.text for each in outputs):
         outputs.append({"text/plain": cell.text})
-    main = max((at for at, each in enumerate(outputs) if each.get("text/plain") == cell.text), default=None)
-    for at, output in enumerate(outputs):
-        yield {"type": "result", "is_main_result": at == main and cell.text is not None, **_result(output)}
+    main = max((index for index, each in enumerate(outputs) if each.get("text/plain") == cell.text), default=None)
+    for index, output in enumerate(outputs):
+        yield {"type": "result", "is_main_result": index == main and cell.text is not None, **_result(output)}
     if cell.truncated:
         yield {"type": "stderr", "text": "\nfumehood: the output was cut at max_output_bytes\n", "timestamp": 0}
     if cell.error:
@@ -130,5 +130,5 @@ def events_of(cell: Cell) -> Iterator[Fields]:
 def _result(output: Mapping[str, Any]) -> Fields:
     fields = {_FORMATS[kind]: data for kind, data in output.items() if kind in _FORMATS}
     if isinstance(text := fields.get("text"), str) and len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
-        fields["text"] = text[1:-1]  # As E2B shows a string.
+        fields["text"] = text[1:-1]  # E2B shows a string without its quotes.
     return fields | {"extra": {kind: data for kind, data in output.items() if kind not in _FORMATS}}

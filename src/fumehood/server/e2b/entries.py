@@ -1,4 +1,4 @@
-"""What a guest says of its files, checked."""
+"""File metadata from the guest, validated and converted to E2B's formats."""
 
 import posixpath
 import stat
@@ -11,14 +11,14 @@ from fumehood.agent_client.connection import protocol_error
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import LimitExceeded, NotFound
 from fumehood.sandbox.fs.trees import Mover
-from fumehood.server.e2b.bodies import when
+from fumehood.server.e2b.bodies import timestamp
 from fumehood.wire.frames import Message
 
 MAX_LISTED, _MAX_BYTES = 20_000, 16 << 20
 PREFIX = "user.e2b."
 
 _Mode = Annotated[int, Field(ge=0, lt=1 << 16)]
-_LAST_SECOND = 253_402_300_799  # Of the year 9999.
+_LAST_SECOND = 253_402_300_799  # The end of the year 9999.
 
 
 class Entry(BaseModel):
@@ -40,7 +40,7 @@ class Entry(BaseModel):
     def is_directory(self) -> bool:
         return stat.S_ISDIR(self.target_mode or self.mode)
 
-    def for_a_sandbox(self) -> Fields:
+    def for_envd(self) -> Fields:
         mode = self.target_mode or self.mode
         kind = "DIRECTORY" if stat.S_ISDIR(mode) else "SYMLINK" if stat.S_ISLNK(mode) else "FILE"
         fields: Fields = {"type": f"FILE_TYPE_{kind}", "permissions": stat.filemode(self.mode), "mode": mode & 0o777}
@@ -51,7 +51,7 @@ class Entry(BaseModel):
             self._common() | fields | ({"symlinkTarget": _text(self.target), "isSymlink": True} if self.target else {})
         )
 
-    def for_a_volume(self) -> Fields:
+    def for_volume(self) -> Fields:
         kinds = {stat.S_IFDIR: "directory", stat.S_IFREG: "file", stat.S_IFLNK: "symlink"}
         fields = {"type": kinds.get(stat.S_IFMT(self.mode), "unknown"), "mode": stat.S_IMODE(self.mode)}
         fields |= {name: _time(getattr(self, f"{name}_ns")) for name in ("atime", "mtime", "ctime")}
@@ -63,15 +63,15 @@ class Entry(BaseModel):
 
 
 def _text(name: str) -> str:
-    """The SDKs take only UTF-8."""
+    """Replace what is not valid UTF-8, which the SDKs cannot decode."""
     return name.encode(errors="replace").decode()
 
 
 def _time(nanoseconds: int) -> str:
-    return when(min(max(0, nanoseconds), _LAST_SECOND * 10**9) / 1e9)
+    return timestamp(min(max(0, nanoseconds), _LAST_SECOND * 10**9) / 1e9)
 
 
-async def told(mover: Mover, request: Message) -> list[Message]:
+async def query(mover: Mover, request: Message) -> list[Message]:
     found: list[Message] = []
     lines, size = listing.Lines(found.append), 0
 
@@ -79,28 +79,30 @@ async def told(mover: Mover, request: Message) -> list[Message]:
         nonlocal size
         lines(kind, data)
         if (size := size + len(data)) > _MAX_BYTES or len(found) > MAX_LISTED:
-            raise LimitExceeded(f"there are more than {MAX_LISTED} files", "List less, or less deeply.")
+            raise LimitExceeded(
+                f"there are more than {MAX_LISTED} files", "List a smaller directory, or use a smaller depth."
+            )
 
     await mover.ask(request, sink=add, timeout=jobs.patience(0, MAX_LISTED))
     return found
 
 
-async def below(mover: Mover, path: str, depth: int, where: Message | None = None) -> list[Entry]:
-    found = await told(mover, {"op": "entries", "path": path, "depth": depth, "prefix": PREFIX, **(where or {})})
+async def list_entries(mover: Mover, path: str, depth: int, where: Message | None = None) -> list[Entry]:
+    found = await query(mover, {"op": "entries", "path": path, "depth": depth, "prefix": PREFIX, **(where or {})})
     try:
         return list(map(Entry.model_validate, found))
     except ValidationError:
-        raise protocol_error("a file's description is unsound") from None
+        raise protocol_error("a file's description is invalid") from None
 
 
-async def at(mover: Mover, path: str, where: Message | None = None) -> Entry:
-    if not (found := await below(mover, path, 0, where)):
-        raise protocol_error("it described no file")
+async def stat_entry(mover: Mover, path: str, where: Message | None = None) -> Entry:
+    if not (found := await list_entries(mover, path, 0, where)):
+        raise protocol_error("the guest described no file")
     return found[0]
 
 
-async def perhaps_at(mover: Mover, path: str, where: Message | None = None) -> Entry | None:
+async def find_entry(mover: Mover, path: str, where: Message | None = None) -> Entry | None:
     try:
-        return await at(mover, path, where)
+        return await stat_entry(mover, path, where)
     except NotFound:
         return None

@@ -1,4 +1,6 @@
-"""The library's errors as E2B's SDKs know them: by status, by code and, for a sandbox that has gone, by wording."""
+"""The library's errors as E2B's SDKs recognize them: by status, by code and, for a dead sandbox, by wording."""
+
+from collections.abc import Awaitable, Callable
 
 from starlette.responses import Response
 from starlette.types import Scope
@@ -7,7 +9,9 @@ from fumehood.model import encoding, errors
 from fumehood.model.errors import FumehoodError
 from fumehood.server.e2b import connect
 from fumehood.server.http import responses
-from fumehood.server.service import Service
+from fumehood.server.http.context import RequestContext
+from fumehood.server.http.responses import SendEvent
+from fumehood.server.tenancy.tenants import Redact
 
 _CODES = {
     400: "invalid_argument",
@@ -22,15 +26,15 @@ _CODES = {
     503: "unavailable",
     507: "resource_exhausted",
 }
-# The SDKs sleep through a refusal, and try again, unless they are told not to.
-_WORTH_WAITING = 2
+# The SDKs wait and retry after a refusal unless they are told not to.
+_MAX_RETRY_AFTER = 2
 
 
-def _status(error: FumehoodError, *, is_inside: bool) -> int:
+def _status(error: FumehoodError, *, is_envd: bool) -> int:
     if isinstance(error, errors.BootFailed):
         return 500
-    if isinstance(error, errors.SandboxGone) or (is_inside and isinstance(error, errors.SandboxPaused)):
-        return 502 if is_inside else 404
+    if isinstance(error, errors.SandboxGone) or (is_envd and isinstance(error, errors.SandboxPaused)):
+        return 502 if is_envd else 404
     if isinstance(error, errors.StillRunning):
         return 408
     if "No space left on device" in error.cause:
@@ -38,31 +42,37 @@ def _status(error: FumehoodError, *, is_inside: bool) -> int:
     return 400 if (status := responses.status_of(error)) == 422 else status
 
 
-def message(service: Service, error: FumehoodError) -> str:
-    return service.scrubbed(f"{error.cause}. {error.hint}" if error.hint else error.cause)
+def error_message(redact: Redact, error: FumehoodError) -> str:
+    return redact(f"{error.cause}. {error.hint}" if error.hint else error.cause)
 
 
-def for_a_call(service: Service, error: FumehoodError, status: int | None = None) -> encoding.Fields:
-    status = status or _status(error, is_inside=True)
-    said = message(service, error)
+def rpc_error(redact: Redact, error: FumehoodError, status: int | None = None) -> encoding.Fields:
+    status = status or _status(error, is_envd=True)
+    details = error_message(redact, error)
     if status == 502:
-        said = f"it was not found, so the sandbox was killed or reached its end of life, or is paused: {error.cause}"
-    return {"code": _CODES.get(status, "internal"), "message": service.scrubbed(said)}
+        details = f"it was not found, so the sandbox was killed or reached its end of life, or is paused: {error.cause}"
+    return {"code": _CODES.get(status, "internal"), "message": redact(details)}
 
 
-def of(service: Service, scope: Scope, error: FumehoodError, status: int | None) -> Response:
-    is_inside, is_a_call = scope["e2b"] == "inside", "." in scope["path"][1:].partition("/")[0]
-    status = status or _status(error, is_inside=is_inside)
-    fields = for_a_call(service, error, status)
-    if dict(scope["headers"]).get(b"content-type") == connect.MEDIA_TYPE.encode() and status not in (
-        401,
-        403,
-        429,
-        502,
-    ):
-        return Response(connect.ending(fields), media_type=connect.MEDIA_TYPE)
-    response = responses.reply(fields if is_a_call else fields | {"code": status}, status)
-    if 0 < (wait := getattr(error, "retry_after", 0)) <= _WORTH_WAITING:
+def rpc_stream(ctx: RequestContext, produce: Callable[[SendEvent], Awaitable[None]]) -> Response:
+    """Answer with a Connect stream, which ends with any error. Call this only after the body has been read."""
+    ctx.cancel_on_disconnect()
+
+    def trailer(error: FumehoodError | None) -> bytes:
+        return connect.trailer(rpc_error(ctx.redact, error) if error else None)
+
+    return responses.event_stream(produce, connect.frame, trailer, connect.MEDIA_TYPE)
+
+
+def error_response(redact: Redact, scope: Scope, error: FumehoodError, status: int | None) -> Response:
+    is_envd, is_rpc = scope["e2b"] == "envd", "." in scope["path"][1:].partition("/")[0]
+    status = status or _status(error, is_envd=is_envd)
+    fields = rpc_error(redact, error, status)
+    is_stream = dict(scope["headers"]).get(b"content-type") == connect.MEDIA_TYPE.encode()
+    if is_stream and status not in (401, 403, 429, 502):
+        return Response(connect.trailer(fields), media_type=connect.MEDIA_TYPE)
+    response = responses.json_response(fields if is_rpc else fields | {"code": status}, status)
+    if 0 < (wait := getattr(error, "retry_after", 0)) <= _MAX_RETRY_AFTER:
         response.headers["Retry-After"] = str(int(wait))
     else:
         response.headers["Should-Retry"] = "false"

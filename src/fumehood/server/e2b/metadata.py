@@ -1,4 +1,4 @@
-"""What tenants keep that only E2B's protocol has: records of templates, snapshots, secrets and volumes."""
+"""Each tenant's records of the templates, snapshots, secrets and volumes that only the E2B API has."""
 
 from collections import defaultdict
 from typing import Literal
@@ -12,10 +12,10 @@ from fumehood.server.tenancy.tenants import Tenant
 
 Kind = Literal["template", "snapshot", "secret", "volume"]
 
-MOST_OF_A_KIND = 1000
+MAX_PER_KIND = 1000
 
 
-class Metadata:
+class MetadataStore:
     def __init__(self, database: Database, vault: Vault) -> None:
         self._database, self._vault = database, vault
         self._all: dict[str, dict[str, dict[str, Fields]]] = defaultdict(lambda: defaultdict(dict))
@@ -26,19 +26,19 @@ class Metadata:
             self._all[tenant][kind][name] = self._vault.open(row["sealed"], f"e2b {tenant}/{kind}/{name}")
 
     def of(self, tenant: Tenant, kind: Kind) -> dict[str, Fields]:
-        """By name."""
+        """Return a tenant's records of one kind, by name."""
         return self._all[tenant.id][kind]
 
     def find(self, tenant: Tenant, kind: Kind, reference: str) -> Fields | None:
-        """By its `name` or its `id`."""
-        own = self.of(tenant, kind)
-        return own.get(reference) or next((each for each in own.values() if each.get("id") == reference), None)
+        """Return the record with that name or id."""
+        records = self.of(tenant, kind)
+        return records.get(reference) or next((each for each in records.values() if each.get("id") == reference), None)
 
-    async def put(self, tenant: Tenant, kind: Kind, thing: Fields) -> None:
-        own, name = self.of(tenant, kind), thing["name"]
-        if name not in own and len(own) >= MOST_OF_A_KIND:
-            raise LimitExceeded(f"a tenant has at most {MOST_OF_A_KIND} {kind}s", "Remove one.")
-        own[name], sealed = thing, self._vault.seal(thing, f"e2b {tenant.id}/{kind}/{name}")
+    async def put(self, tenant: Tenant, kind: Kind, record: Fields) -> None:
+        records, name = self.of(tenant, kind), record["name"]
+        if name not in records and len(records) >= MAX_PER_KIND:
+            raise LimitExceeded(f"a tenant has at most {MAX_PER_KIND} {kind}s", "Remove one.")
+        records[name], sealed = record, self._vault.seal(record, f"e2b {tenant.id}/{kind}/{name}")
         await self._database.put(tables.e2b, tenant_id=tenant.id, kind=kind, name=name, sealed=sealed)
 
     async def remove(self, tenant: Tenant, kind: Kind, name: str) -> None:

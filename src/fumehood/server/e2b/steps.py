@@ -1,4 +1,4 @@
-"""What the steps of a template's build mean. The SDK has already read any Dockerfile."""
+"""Converts the steps of an E2B template to build steps. The SDK has already parsed any Dockerfile."""
 
 import posixpath
 import re
@@ -20,7 +20,7 @@ from fumehood.storage.store import Store
 
 UPLOAD = "upload.tar"
 
-_READY_WITHIN = 600
+_READY_TIMEOUT = 600
 
 
 class Step(Body):
@@ -28,7 +28,7 @@ class Step(Body):
     args: list[str] = []
     files_hash: str = ""
     force: bool = False
-    force_upload: bool = False  # These are for the SDK itself.
+    force_upload: bool = False  # Only the SDK uses this field and the next two.
     resolve_symlinks: bool = False
     gzip: bool = True
 
@@ -48,58 +48,60 @@ def upload_name(digest: str) -> str:
     return f"upload-{digest}"
 
 
-def step_to_blame(cause: str) -> str | None:
+def failed_step(cause: str) -> str | None:
     found = re.match(r"step (\w+)", cause)
     return found[1] if found else None
 
 
-def follow(stage: Stage, recipe: Recipe, settings: Settings, spool: Path) -> None:
-    """This blocks."""
-    own = stage.configuration
+def apply(stage: Stage, recipe: Recipe, settings: Settings, spool: Path) -> None:
+    """Add a recipe's steps to a build stage. This blocks."""
+    configuration = stage.configuration
     if not recipe.from_template:
-        own.start = None
+        configuration.start = None
         if not stage.base or stage.base.name != built_in.E2B:
-            _become(stage, "step base", built_in.ACCOUNT)
-            own.workdir = built_in.HOME
+            _switch_user(stage, "step base", built_in.ACCOUNT)
+            configuration.workdir = built_in.HOME
     for number, step in enumerate(recipe.steps, 1):
         title = f"step {number}, {text.printable(' '.join(' '.join([step.type, *step.args[:1]]).split()))[:80]}"
         with blaming(title):
-            _take(stage, title, step, settings, spool)
+            _apply_step(stage, title, step, settings, spool)
     if recipe.start_cmd or recipe.ready_cmd:
         ready = _shell(recipe.ready_cmd) if recipe.ready_cmd else []
-        own.start = {"command": _shell(recipe.start_cmd or "true"), "ready": ready, "timeout": _READY_WITHIN}
+        configuration.start = {"command": _shell(recipe.start_cmd or "true"), "ready": ready, "timeout": _READY_TIMEOUT}
 
 
-def _take(stage: Stage, title: str, step: Step, settings: Settings, spool: Path) -> None:
-    own = stage.configuration
+def _apply_step(stage: Stage, title: str, step: Step, settings: Settings, spool: Path) -> None:
+    configuration = stage.configuration
     if any("\0" in each for each in step.args):
-        raise InvalidInput("it has a NUL", "Take that out.")
+        raise InvalidInput("it contains a NUL character", "Remove that.")
     match step.type.upper(), step.args:
         case "RUN", [command, *user]:
             stage.run(title, _shell(command), built_in.HOME, {}, *user[:1])
         case "ENV" | "ARG", pairs if len(pairs) % 2 == 0:
             for name, value in zip(pairs[::2], pairs[1::2], strict=True):
-                filled = re.sub(r"\$(?:(\w+)|\{(\w+)\})", lambda found: own.env.get(found[1] or found[2], ""), value)
-                own.env |= checks.checked("a variable", checks.env, {name: filled})
+                filled = re.sub(
+                    r"\$(?:(\w+)|\{(\w+)\})", lambda found: configuration.env.get(found[1] or found[2], ""), value
+                )
+                configuration.env |= checks.checked("a variable", checks.env, {name: filled})
         case "WORKDIR", [path]:
             stage.change_directory(title, path, built_in.HOME)
         case "USER", [user, *_]:
-            _become(stage, title, user)
+            _switch_user(stage, title, user)
         case "COPY" | "ADD", [source, target, *rest]:
             owner, mode = [*rest, "", ""][:2]
             tree = _uploaded(step.files_hash, settings, spool)
-            # The archive has only what matched, so the directory above a pattern stands for that.
-            above, *pattern = re.split(r"[^/]*[*?[]", source, maxsplit=1)
-            patterns = [re.sub(r"([*?[])", r"\\\1", posixpath.normpath(above))]
+            # The archive holds only the files that matched, so a pattern's parent directory selects them.
+            parent, *pattern = re.split(r"[^/]*[*?[]", source, maxsplit=1)
+            patterns = [re.sub(r"([*?[])", r"\\\1", posixpath.normpath(parent))]
             where = stage.absolute(target + "/" * bool(pattern), built_in.HOME)
             content = copying.digest(copying.select(tree, patterns), Gauge())
             bits = int(mode, 8) & 0o7777 if mode else None
-            stage.steps.append(Copy(title, tree, patterns, where, content, owner or own.user or "0", bits))
+            stage.steps.append(Copy(title, tree, patterns, where, content, owner or configuration.user or "0", bits))
         case kind, _:
             raise unsupported(f"a {text.printable(kind[:40])} step with {len(step.args)} arguments")
 
 
-def _become(stage: Stage, title: str, user: str) -> None:
+def _switch_user(stage: Stage, title: str, user: str) -> None:
     if not re.fullmatch(r"\w[\w.-]{0,31}", user, re.ASCII):
         raise InvalidInput(f"{user!r:.80} is not an account's name", "Give one such as user.")
     if user not in ("root", stage.configuration.user) and not user.isdecimal():

@@ -1,52 +1,51 @@
-"""Tokens. Each is for one purpose and one thing, names the key that got it, and lapses with that key."""
+"""Access tokens. Each has one purpose and one subject, and is valid only as long as the key it was issued to."""
 
 import base64
 import hashlib
 import hmac
 import time
+from collections.abc import Mapping
 from typing import Literal
 
-from starlette.datastructures import QueryParams
-
-from fumehood.server.http.context import RequestContext
-from fumehood.server.sandboxes.record import SandboxRecord
-from fumehood.server.service import Service
-from fumehood.server.tenancy.tenants import BadKey, Caller
+from fumehood.server.db.vault import Vault
+from fumehood.server.sandboxes.manager import SandboxManager
+from fumehood.server.tenancy.callers import Caller, Callers
+from fumehood.server.tenancy.tenants import BadKey
 
 Purpose = Literal["access", "traffic", "host", "volume", "upload"]
 
-_KEY_ID, _SIZE = 12, 44  # It must fit into one label of a host name.
+_KEY_ID_LENGTH, _LENGTH = 12, 44  # A token must fit into one label of a host name.
 
 
-def token(service: Service, key: str, purpose: Purpose, thing: str) -> str:
-    return (key + service.vault.sign("e2b", key, purpose, thing))[:_SIZE]
+class TokenSigner:
+    def __init__(self, vault: Vault, callers: Callers, sandboxes: SandboxManager) -> None:
+        self._vault, self._callers, self._sandboxes = vault, callers, sandboxes
+
+    def _token(self, key_id: str, purpose: Purpose, subject: str) -> str:
+        return (key_id + self._vault.sign("e2b", key_id, purpose, subject))[:_LENGTH]
+
+    def issue(self, caller: Caller, purpose: Purpose, subject: str) -> str:
+        assert caller.key is not None
+        return self._token(caller.key.id, purpose, subject)
+
+    def verify(self, token: str | None, purpose: Purpose, subject: str) -> Caller:
+        if not token or not _equal(token, self._token(token[:_KEY_ID_LENGTH], purpose, subject)):
+            raise BadKey(f"the {purpose} token is missing or wrong", "Connect again, with a key.")
+        return self._callers.with_key_id(token[:_KEY_ID_LENGTH])
+
+    def verify_signed_url(self, query: Mapping[str, str], operation: str) -> tuple[Caller, str]:
+        """Return a signed URL's caller and sandbox id. The URL names neither, so every issued token is tried."""
+        expiry, path, user = query.get("signature_expiration"), query.get("path", ""), query.get("username", "")
+        for sandbox in self._sandboxes.all.values():
+            for key_id in sandbox.meta.e2b.get("keys", ()):
+                parts = [path, operation, user, self._token(key_id, "access", sandbox.id), *filter(None, [expiry])]
+                digest = base64.b64encode(hashlib.sha256(":".join(parts).encode()).digest()).decode().rstrip("=")
+                if _equal(query["signature"], f"v1_{digest}"):
+                    if expiry and not (expiry.isdecimal() and len(expiry) < 20 and int(expiry) >= time.time()):
+                        raise BadKey("signature is already expired")
+                    return self._callers.with_key_id(key_id), sandbox.id
+        raise BadKey("the signature does not match any live sandbox")
 
 
-def give(visit: RequestContext, purpose: Purpose, thing: str) -> str:
-    assert visit.key is not None
-    return token(visit.service, visit.key.id, purpose, thing)
-
-
-def holder(service: Service, shown: str | None, purpose: Purpose, thing: str) -> Caller:
-    if not shown or not _same(shown, token(service, shown[:_KEY_ID], purpose, thing)):
-        raise BadKey(f"the {purpose} token is missing or wrong", "Connect again, with a key.")
-    return service.tenants.caller_by_id(shown[:_KEY_ID])
-
-
-def signer(service: Service, query: QueryParams, operation: Literal["read", "write"]) -> tuple[Caller, SandboxRecord]:
-    """A signed URL does not say whose it is, so each token that has been given out is tried."""
-    expiry = query.get("signature_expiration")
-    for hosted in service.fleet.all.values():
-        for key in hosted.terms.e2b.get("keys", ()):
-            access = token(service, key, "access", hosted.id)
-            words = [query.get("path", ""), operation, query.get("username", ""), access, *([expiry] if expiry else [])]
-            digest = base64.b64encode(hashlib.sha256(":".join(words).encode()).digest()).decode().rstrip("=")
-            if _same(query["signature"], f"v1_{digest}"):
-                if expiry and not (expiry.isdecimal() and len(expiry) < 20 and int(expiry) >= time.time()):
-                    raise BadKey("signature is already expired")
-                return service.tenants.caller_by_id(key), hosted
-    raise BadKey("the signature is no living sandbox's")
-
-
-def _same(shown: str, right: str) -> bool:
-    return hmac.compare_digest(shown.encode(), right.encode())
+def _equal(given: str, expected: str) -> bool:
+    return hmac.compare_digest(given.encode(), expected.encode())

@@ -1,4 +1,4 @@
-"""The files in a request's body, each as a stream."""
+"""Streams the files in a request's body, which may be gzipped or a multipart form."""
 
 import zlib
 from collections import deque
@@ -11,13 +11,13 @@ from starlette.requests import Request
 from fumehood.model.errors import InvalidInput
 from fumehood.server.e2b.bodies import unsupported
 
-_PIECE, _MAX_HEADERS = 256 << 10, 16 << 10
+_CHUNK, _MAX_HEADERS = 256 << 10, 16 << 10
 
 Chunks = AsyncIterator[bytes]
 
 
 async def files_in(request: Request) -> AsyncIterator[tuple[str, Chunks]]:
-    """Each with the name that the body gives it, if any. Read one before asking for the next."""
+    """Yield the name, if any, and the content of each file. Read one to its end before asking for the next."""
     encoding, chunks = request.headers.get("content-encoding", "identity"), aiter(request.stream())
     if encoding not in ("identity", "gzip"):
         raise unsupported(f"the encoding {encoding!r:.40}")
@@ -36,17 +36,17 @@ async def _gunzipped(chunks: Chunks) -> Chunks:
     inflater = zlib.decompressobj(16 + zlib.MAX_WBITS)
     try:
         async for data in chunks:
-            while not inflater.eof and (piece := inflater.decompress(data, _PIECE)):
+            while not inflater.eof and (chunk := inflater.decompress(data, _CHUNK)):
                 data = inflater.unconsumed_tail
-                yield piece
+                yield chunk
     except zlib.error:
         pass
     if not inflater.eof:
-        raise InvalidInput("the body is not whole gzip", "Send it again.")
+        raise InvalidInput("the body is not complete gzip data", "Send it again.")
 
 
 class _Form:
-    """Its events are a file's name, each piece of it, and no bytes at its end."""
+    """A streaming multipart parser. For each file it yields the name, the chunks, and then empty bytes."""
 
     def __init__(self, chunks: Chunks, boundary: bytes) -> None:
         self._chunks = chunks
@@ -83,7 +83,7 @@ class _Form:
             while not self._events and not self._has_ended:
                 self._parser.write(await anext(self._chunks))
         except (FormParserError, StopAsyncIteration):
-            raise InvalidInput("the body is not a whole multipart form", "Send it again.") from None
+            raise InvalidInput("the body is not a complete multipart form", "Send it again.") from None
         return self._events.popleft() if self._events else None
 
     async def content(self) -> Chunks:

@@ -1,4 +1,4 @@
-"""Changes under a directory, in E2B's words."""
+"""Directory watchers that report changes as E2B's events."""
 
 import asyncio
 import posixpath
@@ -10,7 +10,7 @@ from fumehood.agent_client.connection import protocol_error
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound
 from fumehood.server.e2b import entries
-from fumehood.server.e2b.inside import Inside
+from fumehood.server.e2b.session import Session
 from fumehood.wire.frames import Message
 
 _MAX_EVENTS, _MAX_WATCHERS = 10_000, 32
@@ -18,17 +18,17 @@ _TYPES = {"created": "CREATE", "modified": "WRITE", "deleted": "REMOVE", "moved"
 
 
 class Watcher:
-    def __init__(self, inside: Inside, path: str, *, with_entries: bool) -> None:
-        self._inside, self._path, self._with_entries = inside, path, with_entries
+    def __init__(self, session: Session, path: str, *, with_entries: bool) -> None:
+        self._session, self._path, self._with_entries = session, path, with_entries
         self._events: list[Fields] = []
         self.changed = asyncio.Event()
 
     async def start(self, *, recursive: bool) -> None:
-        async with self._inside.mover() as mover:
-            if not (await entries.at(mover, self._path)).is_directory:
+        async with self._session.mover() as mover:
+            if not (await entries.stat_entry(mover, self._path)).is_directory:
                 raise InvalidInput(f"{self._path} is not a directory", "Watch the one that it is in.")
             request = {"op": "watch", "path": self._path, "recursive": recursive}
-            self.task = self._inside.controller.own(mover.stream(request, listing.Lines(self._add)))
+            self.task = self._session.controller.own(mover.stream(request, listing.Lines(self._add)))
         self.task.add_done_callback(lambda _: self.changed.set())
         try:
             await self.changed.wait()
@@ -42,25 +42,24 @@ class Watcher:
             raise LimitExceeded("changes came faster than they were read, and some are lost", "Watch again.")
         if kind != "ready":
             if kind not in _TYPES or not listing.is_safe(name):
-                raise protocol_error("a file's event is unsound")
+                raise protocol_error("a file's event is invalid")
             event = {"name": str(name).encode(errors="replace").decode(), "type": f"EVENT_TYPE_{_TYPES[kind]}"}
             self._events += [] if self._events[-1:] == [event] else [event]
         self.changed.set()
 
     async def take(self) -> list[Fields]:
-        """A helper that has just had its turn has told of what the client did before it asked."""
-        async with self._inside.mover() as mover:
-            await entries.perhaps_at(mover, self._path)
+        """Return the pending events. A round trip to the guest first flushes those of the client's earlier changes."""
+        async with self._session.mover() as mover:
+            await entries.find_entry(mover, self._path)
             self.changed.clear()
             events, self._events = self._events, []
             if not events and self.task.done():
                 self.task.result()
-                raise NotFound(f"{self._path} is no longer there to watch")
+                raise NotFound(f"{self._path} no longer exists")
             for event in events if self._with_entries else ():
                 with suppress(NotFound, InvalidInput):
-                    event["entry"] = (
-                        await entries.at(mover, posixpath.join(self._path, event["name"]))
-                    ).for_a_sandbox()
+                    entry = await entries.stat_entry(mover, posixpath.join(self._path, event["name"]))
+                    event["entry"] = entry.for_envd()
         if self.task.done():
             self.changed.set()
         return events
@@ -79,7 +78,7 @@ class Watchers(dict[str, Watcher]):
 
     def find(self, name: str) -> Watcher:
         if name not in self:
-            raise NotFound("there is no such watcher", "None outlasts a restart of the server. Watch again.")
+            raise NotFound("there is no such watcher", "Watchers do not survive a restart of the server. Watch again.")
         return self[name]
 
     async def remove(self, name: str) -> None:

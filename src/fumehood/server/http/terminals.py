@@ -1,4 +1,4 @@
-"""A terminal over a WebSocket. Binary messages are its bytes, and text is JSON: a size in, and how it ended out."""
+"""A terminal over a WebSocket. Binary messages carry its bytes. Text messages are JSON: resizes in, the result out."""
 
 import json
 from contextlib import aclosing, suppress
@@ -12,26 +12,26 @@ from fumehood.model.errors import FumehoodError
 from fumehood.sandbox.process import Process, terminal_size
 from fumehood.server.http import responses
 from fumehood.server.sandboxes.record import SandboxRecord
-from fumehood.server.service import Service
+from fumehood.server.tenancy.tenants import Redact
 
 
 def subprotocol(socket: WebSocket) -> str | None:
     return "fumehood" if "fumehood" in socket.scope.get("subprotocols", ()) else None
 
 
-async def ending_of(followed: Process) -> encoding.Fields:
-    return encoding.result_fields(await followed.wait()) | {"truncated": followed._has_dropped}
+async def final_result(process: Process) -> encoding.Fields:
+    return encoding.result_fields(await process.wait()) | {"truncated": process._has_dropped}
 
 
-async def carry(
-    service: Service, socket: WebSocket, hosted: SandboxRecord, shell: Process, cast: Cast | None = None
+async def serve_terminal(
+    redact: Redact, socket: WebSocket, sandbox: SandboxRecord, shell: Process, cast: Cast | None = None
 ) -> None:
-    """The shell is killed when its client goes."""
+    """Connect a shell to a WebSocket. The shell is killed when the client disconnects."""
 
-    async def type_in() -> None:
+    async def forward_input() -> None:
         while (message := await socket.receive())["type"] == "websocket.receive":
             with suppress(FumehoodError, ValueError, LookupError, TypeError, RecursionError):
-                await hosted.awake()
+                await sandbox.wake()
                 if message.get("text") is None:
                     await shell.write(message["bytes"])
                     continue
@@ -39,21 +39,21 @@ async def carry(
                 if cast:
                     cast.resize(*size)
 
-    async def show() -> None:
+    async def forward_output() -> None:
         try:
-            async with aclosing(shell.__aiter__()) as pieces:
-                async for piece in pieces:
+            async with aclosing(shell.__aiter__()) as chunks:
+                async for chunk in chunks:
                     if cast:
-                        cast.show(piece.data)
-                    await socket.send_bytes(piece.data)
-            await socket.send_text(encoding.dumps({"result": await ending_of(shell)}))
+                        cast.show(chunk.data)
+                    await socket.send_bytes(chunk.data)
+            await socket.send_text(encoding.dumps({"result": await final_result(shell)}))
         except FumehoodError as error:
-            await socket.send_text(encoding.dumps({"error": responses.error_fields(service, error)["error"]}))
+            await socket.send_text(encoding.dumps({"error": responses.error_fields(redact, error)["error"]}))
         await socket.close()
 
     try:
         with suppress(WebSocketDisconnect):
             await socket.accept(subprotocol(socket))
-            await tasks.until_one_ends(show(), type_in())
+            await tasks.until_one_ends(forward_output(), forward_input())
     finally:
         shell._signal(9)

@@ -1,1 +1,1 @@
-"""The labs of a server: their states, their machines, their links and their evidence."""
+"""The server's labs: their state machine, their virtual machines, their logs and their evidence."""

@@ -1,4 +1,4 @@
-"""A lab's evidence in the store: what the host saw, beside what the guest gave."""
+"""Evidence archives: what the host observed of a lab, together with the files collected from its guest."""
 
 import json
 import time
@@ -13,6 +13,7 @@ from fumehood.labs.values import Evidence
 from fumehood.model import encoding, text
 from fumehood.model.errors import FumehoodError, LimitExceeded, NotFound
 from fumehood.server.labs.lab import Lab
+from fumehood.server.metrics import Metrics
 from fumehood.storage import audit
 from fumehood.storage.store import Entry, Record, remove_tree
 
@@ -32,18 +33,18 @@ def find(lab: Lab, number: int) -> Entry:
     for each in entries(lab):
         if each.record["number"] == number:
             return each
-    raise NotFound(f"the lab has no evidence numbered {number}", "List its evidence to see what there is.")
+    raise NotFound(f"the lab has no evidence numbered {number}", "List its evidence to see which numbers exist.")
 
 
 def describe(entry: Entry) -> Evidence:
-    kept = {name: entry.record[name] for name in ("number", "created", "final", "missing")}
-    return Evidence(size_bytes=entry.record["sizes"][FILE], **kept)
+    fields = {name: entry.record[name] for name in ("number", "created", "final", "missing")}
+    return Evidence(size_bytes=entry.record["sizes"][FILE], **fields)
 
 
-async def take(lab: Lab, *, is_final: bool) -> Entry:
-    """No quota refuses the final one."""
+async def take(lab: Lab, metrics: Metrics, *, is_final: bool) -> Entry:
+    """Store a new archive of the lab's evidence. The final archive is exempt from quotas."""
     outcome = "failed"
-    async with lab.recording_evidence:
+    async with lab.evidence_lock:
         if (number := len(entries(lab)) + 1) > MAX_ARCHIVES and not is_final:
             raise LimitExceeded(f"a lab has at most {MAX_ARCHIVES} archives before its last", "End it.")
         try:
@@ -53,64 +54,66 @@ async def take(lab: Lab, *, is_final: bool) -> Entry:
             outcome = "partial" if entry.record["missing"] else "complete"
             return entry
         finally:
-            lab.service.metrics.evidence.labels(outcome).inc()
+            metrics.evidence.labels(outcome).inc()
 
 
 async def _fill(lab: Lab, directory: Path, fields: Record) -> Record:
     (spool := directory / "parts").mkdir()
-    guests, hosted = Gathering(spool), lab.hosted
+    gathered, sandbox = Gathering(spool), lab.sandbox
     try:
-        if hosted:
-            async with hosted.use() as guest:
-                await guests.take_all(guest, lab.blueprint.recipe)
-                await hosted.controller.connections()  # Which brings the log up to date.
-            if egress := hosted.controller.egress:
+        if sandbox:
+            async with sandbox.use() as guest:
+                await gathered.take_all(guest, lab.blueprint.recipe)
+                await sandbox.controller.connections()  # This brings the connection log up to date.
+            if egress := sandbox.controller.egress:
                 egress.audit_log.flush()
-        elif lab.facts.expires:  # It had been ready.
-            guests.missing["guest/"] = "the machine had gone"
+        elif lab.meta.expires:  # The lab was ready at some point.
+            gathered.missing["guest/"] = "the machine had gone"
     except FumehoodError as error:
-        guests.missing["guest/"] = error.cause.partition("\n")[0]
-    missing = {name: lab.service.scrubbed(cause) for name, cause in guests.missing.items()}
-    parts: dict[str, Path | bytes] = {"host/events.log": events_of(lab).encode(), **guests.parts}
-    about = {"lab": lab.id, "tenant": lab.tenant.name, "recipe": lab.blueprint.name, "time": time.time()}
-    about |= {"recipe_digest": f"sha256:{lab.blueprint.digest}", "isolation": lab.facts.isolation}
+        gathered.missing["guest/"] = error.cause.partition("\n")[0]
+    missing = {name: lab.redact(cause) for name, cause in gathered.missing.items()}
+    parts: dict[str, Path | bytes] = {"host/events.log": events_of(lab).encode(), **gathered.parts}
+    summary = {"lab": lab.id, "tenant": lab.tenant.name, "recipe": lab.blueprint.name, "time": time.time()}
+    summary |= {"recipe_digest": f"sha256:{lab.blueprint.digest}", "isolation": lab.meta.isolation}
     parts["host/lab.json"] = encoding.dumps(lab.describe(with_secrets=True), indent=2).encode()
 
     def write() -> None:
         parts.update({f"host/terminals/{path.name}": path for path in lab.recordings.glob("*.cast")})
-        parts.update(_from_the_audit_log(lab, missing))
-        evidence.write(directory / FILE, parts, about | fields | {"missing": missing}, lab.store)
+        parts.update(_audit_entries(lab, missing))
+        evidence.write(directory / FILE, parts, summary | fields | {"missing": missing}, lab.store)
         remove_tree(spool)
 
     await tasks.in_thread(write, is_slow=True)
     return fields | {"missing": missing}
 
 
-def _from_the_audit_log(lab: Lab, missing: dict[str, str]) -> dict[str, bytes]:
+def _audit_entries(lab: Lab, missing: dict[str, str]) -> dict[str, bytes]:
     lines: dict[str, list[bytes]] = {"host/audit.jsonl": [], "host/egress.jsonl": []}
-    left = _MAX_AUDIT_BYTES
+    remaining = _MAX_AUDIT_BYTES
     for entry in audit.trail(lab.settings.home).search(
-        {"sandbox": lab.id, "tenant_id": lab.tenant.id}, since=lab.facts.created
+        {"sandbox": lab.id, "tenant_id": lab.tenant.id}, since=lab.meta.created
     ):
         name = "host/egress.jsonl" if entry["event"].startswith("egress") else "host/audit.jsonl"
-        lines[name].append(line := f"{lab.service.scrubbed(json.dumps(entry))}\n".encode())
-        if (left := left - len(line)) < 0:
+        lines[name].append(line := f"{lab.redact(json.dumps(entry))}\n".encode())
+        if (remaining := remaining - len(line)) < 0:
             missing.update(dict.fromkeys(lines, f"only the last {text.format_size(_MAX_AUDIT_BYTES)} are kept"))
             break
     return {name: b"".join(reversed(each)) for name, each in lines.items()}
 
 
 def events_of(lab: Lab) -> str:
-    stamped = ((time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(when)), event) for when, event in lab.facts.events)
+    stamped = (
+        (time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(timestamp)), event) for timestamp, event in lab.meta.events
+    )
     return "".join(f"{stamp} {event}\n" for stamp, event in stamped)
 
 
-def last_logs(entry: Entry, service: str | None, most_bytes: int) -> dict[str, bytes]:
-    """The end of each container's, by its name. This blocks."""
+def last_logs(entry: Entry, service: str | None, max_bytes: int) -> dict[str, bytes]:
+    """Return the end of each container's log, by container name. This blocks."""
     prefix, found = f"{gathering.LOGS}{service}/" if service else gathering.LOGS, {}
     with suppress(FileNotFoundError), zipfile.ZipFile(entry.path / FILE) as archive:
         for member in (members := [each for each in archive.infolist() if each.filename.startswith(prefix)]):
             with archive.open(member) as file:
-                file.seek(max(0, member.file_size - most_bytes // len(members)))
+                file.seek(max(0, member.file_size - max_bytes // len(members)))
                 found[Path(member.filename).stem] = file.read()
     return found

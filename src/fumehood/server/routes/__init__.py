@@ -1,5 +1,7 @@
-"""The API's routes, in a file for each kind of thing. Importing this fills `table.ROUTES`."""
+"""The native API's routes, with one module for each subject. Importing a module adds its routes to `ROUTES`."""
 
 from fumehood.server.routes import access, capabilities, files, labs, operations, processes, programs, sandboxes, stored
+from fumehood.server.routes.table import ROUTES
 
-__all__ = ["access", "capabilities", "files", "labs", "operations", "processes", "programs", "sandboxes", "stored"]
+__all__ = ["ROUTES", "access", "capabilities", "files", "labs", "operations", "processes", "programs"]
+__all__ += ["sandboxes", "stored"]

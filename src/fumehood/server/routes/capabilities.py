@@ -1,4 +1,4 @@
-"""Capabilities: adding, signing, sharing and calling them."""
+"""Routes to add, sign, share and call capabilities."""
 
 import base64
 from typing import Annotated, Any
@@ -6,150 +6,119 @@ from typing import Annotated, Any
 from fastapi import Body, Path, Query, Request
 from starlette.responses import Response
 
-from fumehood.capabilities import keys, payloads, repository, rights
-from fumehood.capabilities.calling import Call
 from fumehood.capabilities.package import Package
 from fumehood.capabilities.values import CallResult, Capability, CapabilityUsage
 from fumehood.model import encoding
-from fumehood.model.errors import AccessDenied, InputRejected, InvalidInput, LimitExceeded
+from fumehood.model.errors import InvalidInput
 from fumehood.server import schemas
-from fumehood.server.capabilities import TenantsRegistrar, listed, resolve
-from fumehood.server.http.context import RequestContext
-from fumehood.server.http.responses import nothing, reply
-from fumehood.server.routes.table import Visiting, route
+from fumehood.server.http.dependencies import Auth, Context, provide
+from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.routes.table import route
+from fumehood.server.services.capabilities import CapabilityService
 
+ONE = "/capabilities/{capability}"
+
+Capabilities = Annotated[CapabilityService, provide(CapabilityService)]
 Reference = Annotated[str, Path(description="ID, ID@VERSION or ID@sha256:DIGEST. Another tenant's starts with OWNER:.")]
 
 _EXAMPLE = {"id": "add", "runtime": "python", "entry_point": "add", "source": "def add(v): return v['a'] + v['b']"}
 
 
-def _own(visit: RequestContext, reference: str) -> tuple[TenantsRegistrar, str]:
-    registrar, rest = resolve(visit, reference)
-    if registrar.host.owner:
-        raise AccessDenied(f"only {registrar.host.owner} can change that capability", "Ask them, or add your own.")
-    return registrar, rest
-
-
 def _attached(given: object) -> dict[str, bytes]:
     try:
-        if isinstance(given, dict):
-            return {name: base64.b64decode("".join(each.split()), validate=True) for name, each in given.items()}
-    except (ValueError, AttributeError):
-        pass
-    raise InvalidInput("attached_base64 is unsound", "Give each file's path, with its content in base64.")
+        encoded = msgspec.convert(given, dict[str, str])
+        return {name: base64.b64decode("".join(each.split()), validate=True) for name, each in encoded.items()}
+    except (ValueError, msgspec.ValidationError):
+        raise InvalidInput("attached_base64 is invalid", "Give each file's path, with its content in base64.") from None
 
 
 @route("POST", "/capabilities", "store", Capability, status=201)
-async def add_capability(visit: Visiting, body: Annotated[dict[str, Any], Body(examples=[_EXAMPLE])]) -> Response:
-    """The body is a manifest. `attached_base64` has the files that it names, and `signature` a DSSE envelope."""
+async def add_capability(
+    ctx: Context, caller: Auth, service: Capabilities, body: Annotated[dict[str, Any], Body(examples=[_EXAMPLE])]
+) -> Response:
+    """Add a capability from a manifest. `attached_base64` holds the files it names, and `signature` a DSSE envelope."""
     attached, signature = body.pop("attached_base64", None), body.pop("signature", None)
     if not isinstance(signature, dict | None):
-        raise InvalidInput("signature is no DSSE envelope", "Give the content of the .sig file.")
-    visit.is_starting = True
-    visit.end_with_its_client()
-    registrar = TenantsRegistrar(visit)
-    return reply(registrar.described(await registrar.add(Package(body, _attached(attached or {}), signature))), 201)
+        raise InvalidInput("signature is not a DSSE envelope", "Give the content of the .sig file.")
+    ctx.cancel_on_disconnect()
+    return json_response(await service.add(caller, Package(body, _attached(attached or {}), signature)), 201)
 
 
 @route("GET", "/capabilities", "read", list[Capability])
 async def list_capabilities(
-    visit: Visiting, shared: Annotated[bool, Query(description="Those that others have shared, instead.")] = False
+    caller: Auth,
+    service: Capabilities,
+    shared: Annotated[bool, Query(description="List those that other tenants have shared instead.")] = False,
 ) -> Response:
-    """Every version of each."""
-    return reply(await listed(visit, shared=shared))
+    """List every version of each capability."""
+    return json_response(await service.all(caller, shared=shared))
 
 
-@route("GET", "/capabilities/{capability}", "read", Capability)
-async def describe_capability(visit: Visiting, capability: Reference) -> Response:
-    registrar, reference = resolve(visit, capability)
-    return reply(registrar.described(await registrar.show(reference)))
+@route("GET", ONE, "read", Capability)
+async def describe_capability(caller: Auth, service: Capabilities, capability: Reference) -> Response:
+    return json_response(await service.show(caller, capability))
 
 
-@route("DELETE", "/capabilities/{capability}", "store")
-async def remove_capability(visit: Visiting, capability: Reference) -> Response:
-    """An id alone stands for every version. Its shares and its usage go with the last."""
-    registrar, reference = _own(visit, capability)
-    await registrar.remove(reference)
-    if not registrar.shelf.names(identity := repository.split(reference)[0]):
-        await visit.service.tenants.unshare(registrar.tenant, identity, registrar.tenant.grantees(identity))
-    return nothing()
+@route("DELETE", ONE, "store")
+async def remove_capability(caller: Auth, service: Capabilities, capability: Reference) -> Response:
+    """Remove one version, or all of them if only an id is given. Shares and usage are removed with the last."""
+    await service.remove(caller, capability)
+    return no_content()
 
 
-@route("POST", "/capabilities/{capability}/call", "run", CallResult, takes_bytes=True)
-async def call_capability(visit: Visiting, request: Request, capability: Reference, receipt: bool = False) -> Response:
-    """The body is the input, which is any JSON value. An empty one stands for `{}`."""
-    registrar, reference = resolve(visit, capability)
-    stored, data = registrar.shelf.find(reference), bytearray()
-    most = stored.manifest.limits.get("max_input_bytes", payloads.MAX_BYTES)
-    try:
-        visit.stream_the_body(most)
-        async for piece in request.stream():
-            visit.spend(len(piece))
-            data += piece
-    except LimitExceeded:
-        raise rights.too_large(InputRejected, stored.manifest, "input", most) from None
-    visit.is_running_code = True
-    visit.end_with_its_client()
-    call = Call(registrar.host, stored, visit.caller.tenant.name, wants_receipt=receipt)
-    output, fields = await call.make(payloads.as_utf8(bytes(data)))
-    # It is known to be JSON, and the server never parses what is this large.
+@route("POST", f"{ONE}/call", "run", CallResult, takes_bytes=True)
+async def call_capability(
+    ctx: Context, caller: Auth, service: Capabilities, request: Request, capability: Reference, receipt: bool = False
+) -> Response:
+    """Call a capability. The body is its input, which is any JSON value. An empty body stands for `{}`."""
+    upload = ctx.upload(request, then_cancel_on_disconnect=True)
+    output, fields = await service.call_raw(caller, capability, upload, receipt=receipt)
+    # The output is known to be JSON, and may be too large for the server to parse.
     body = b'{"output": %b, %b' % (output.strip(), encoding.dumps(fields)[1:].encode())
     return Response(body, media_type="application/json")
 
 
-@route("GET", "/capabilities/{capability}/signature", "read", dict[str, Any])
-async def get_signature(visit: Visiting, capability: Reference) -> Response:
-    """A DSSE envelope, with the statement that is to be signed and any signatures that it has."""
-    registrar, reference = resolve(visit, capability)
-    return reply(await registrar.envelope(reference))
+@route("GET", f"{ONE}/signature", "read", dict[str, Any])
+async def get_signature(caller: Auth, service: Capabilities, capability: Reference) -> Response:
+    """Return a DSSE envelope with the statement to sign, and any signatures that it already has."""
+    return json_response(await service.envelope(caller, capability))
 
 
-@route("POST", "/capabilities/{capability}/signature", "store", Capability)
-async def add_signature(visit: Visiting, capability: Reference, body: dict[str, Any]) -> Response:
-    """The body is a DSSE envelope of its statement."""
-    registrar, reference = _own(visit, capability)
-    return reply(registrar.described(await registrar.endorse(reference, body)))
+@route("POST", f"{ONE}/signature", "store", Capability)
+async def add_signature(caller: Auth, service: Capabilities, capability: Reference, body: dict[str, Any]) -> Response:
+    """Add signatures. The body is a DSSE envelope of the capability's statement."""
+    return json_response(await service.endorse(caller, capability, body))
 
 
-@route("POST", "/capabilities/{capability}/verify", "read", Capability)
-async def verify_capability(visit: Visiting, capability: Reference, body: schemas.VerifyIn | None = None) -> Response:
-    """Read all of it again. One of the `keys`, or else of the operator's, must have signed it."""
-    registrar, reference = resolve(visit, capability)
-    # Each is a key's text, and never a path.
-    trusted = [keys.spelling(key) for each in (body.keys if body else ()) for key in keys.parse_public(each)]
-    visit.end_with_its_client()
-    async with visit.caller.tenant.bringing:
-        return reply(registrar.described(await registrar.verify(reference, trusted)))
+@route("POST", f"{ONE}/verify", "read", Capability)
+async def verify_capability(
+    ctx: Context, caller: Auth, service: Capabilities, capability: Reference, body: schemas.VerifyIn | None = None
+) -> Response:
+    """Check all of a capability's content, and that one of `keys` signed it. The default is the operator's keys."""
+    ctx.cancel_on_disconnect()
+    return json_response(await service.verify(caller, capability, body.keys if body else ()))
 
 
-def _shared(visit: RequestContext, capability: str) -> str:
-    registrar, reference = _own(visit, capability)
-    if "@" in reference:
-        raise InvalidInput("a capability is shared with all of its versions", "Give its id alone.")
-    registrar.shelf.matching(reference)
-    return repository.split(reference)[0]
+@route("PUT", f"{ONE}/shares/{{tenant}}", "store")
+async def share_capability(caller: Auth, service: Capabilities, capability: str, tenant: str) -> Response:
+    """Let another tenant see and call a capability. The response does not reveal whether that tenant exists."""
+    await service.share(caller, capability, tenant, is_shared=True)
+    return no_content()
 
 
-@route("PUT", "/capabilities/{capability}/shares/{tenant}", "store")
-async def share_capability(visit: Visiting, capability: str, tenant: str) -> Response:
-    """Let that tenant see and call it. The reply is the same whether or not there is one of that name."""
-    await visit.service.tenants.share(visit.caller.tenant, _shared(visit, capability), tenant)
-    return nothing()
-
-
-@route("DELETE", "/capabilities/{capability}/shares/{tenant}", "store")
-async def unshare_capability(visit: Visiting, capability: str, tenant: str) -> Response:
-    await visit.service.tenants.unshare(visit.caller.tenant, _shared(visit, capability), [tenant])
-    return nothing()
+@route("DELETE", f"{ONE}/shares/{{tenant}}", "store")
+async def unshare_capability(caller: Auth, service: Capabilities, capability: str, tenant: str) -> Response:
+    await service.share(caller, capability, tenant, is_shared=False)
+    return no_content()
 
 
 @route("GET", "/capability-usage", "read", list[CapabilityUsage])
-async def capability_usage(visit: Visiting, id: str | None = None) -> Response:
-    """Of the tenant's own capabilities, for each version and caller."""
-    return reply(await TenantsRegistrar(visit).usage(id))
+async def capability_usage(caller: Auth, service: Capabilities, id: str | None = None) -> Response:
+    """Return the usage of the tenant's own capabilities, for each version and caller."""
+    return json_response(await service.usage(caller, id))
 
 
 @route("GET", "/receipt-key", "read", schemas.ReceiptKeyOut)
-async def receipt_key(visit: Visiting) -> Response:
-    """The public key that this server's receipts verify with."""
-    return reply({"key": await TenantsRegistrar(visit).receipt_key()})
+async def receipt_key(caller: Auth, service: Capabilities) -> Response:
+    """Return the public key that verifies this server's receipts."""
+    return json_response({"key": await service.receipt_key(caller)})

@@ -1,85 +1,78 @@
-"""A sandbox's files. Every path is inside the sandbox, and a relative one starts at its working directory."""
+"""Routes for a sandbox's files. A relative path starts at the sandbox's working directory."""
 
 from typing import Annotated
 
 from fastapi import Query, Request
 from starlette.responses import Response
 
-from fumehood.model.errors import FumehoodError
 from fumehood.model.values import FileInfo
 from fumehood.sandbox.files import Files
-from fumehood.sandbox.fs.trees import Mover
 from fumehood.server import schemas
 from fumehood.server.http import responses
-from fumehood.server.http.responses import nothing, reply
-from fumehood.server.routes.table import Owned, Visiting, route
-from fumehood.wire.frames import Kind, Message
+from fumehood.server.http.dependencies import Context, OwnSandbox
+from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.routes.table import route
+from fumehood.server.services.files import stream_file
 
 FILES = "/sandboxes/{sandbox}/files"
 MAX_LISTED = 10_000
 
 
 @route("GET", FILES, "run", bytes)
-async def read_file(visit: Visiting, hosted: Owned, path: str) -> Response:
-    """A file's content, of any size. If reading fails on the way, the connection is cut."""
-    files = Files(await hosted.awake())
-    visit.end_with_its_client()
+async def read_file(ctx: Context, sandbox: OwnSandbox, path: str) -> Response:
+    """Download a file of any size. If reading fails partway, the connection is closed."""
+    files = Files(await sandbox.wake())
+    ctx.cancel_on_disconnect()
 
     async def produce(write: responses.Write) -> None:
-        async with files._mover(path) as (mover, whole):
-            await pour(mover, {"path": whole}, write)
+        async with files._mover(path) as (mover, absolute):
+            await stream_file(mover, {"path": absolute}, write)
 
     return responses.Stream(produce, "application/octet-stream")
 
 
-async def pour(mover: Mover, where: Message, write: responses.Write) -> None:
-    if await mover.stream({"op": "read", **where}, lambda kind, data: write(data) if kind == Kind.DATA else None):
-        raise FumehoodError("the guest's file helper was killed", "Raise memory_mib.")
-
-
 @route("PUT", FILES, "run", takes_bytes=True)
 async def write_file(
-    visit: Visiting,
+    ctx: Context,
     request: Request,
-    hosted: Owned,
+    sandbox: OwnSandbox,
     path: str,
     mode: Annotated[str | None, Query(pattern="^[0-7]{3,4}$", description="In octal.")] = None,
     append: bool = False,
 ) -> Response:
-    """Write the body to a file, making the directories above it if need be. It may be as large as the disk."""
-    controller = await hosted.awake()
-    visit.stream_the_body(controller.settings.disk_mib << 20)
-    async with Files(controller)._mover(path) as (mover, whole):
-        await mover.ask(
-            {"op": "write", "path": whole, "mode": mode and int(mode, 8), "append": append}, stdin=request.stream()
-        )
-    return nothing()
+    """Write the body to a file, creating its parent directories. The body may be as large as the disk."""
+    controller = await sandbox.wake()
+    ctx.stream_body(controller.settings.disk_mib << 20)
+    async with Files(controller)._mover(path) as (mover, absolute):
+        message = {"op": "write", "path": absolute, "mode": mode and int(mode, 8), "append": append}
+        await mover.ask(message, stdin=request.stream())
+    return no_content()
 
 
 @route("DELETE", FILES, "run")
-async def remove_file(hosted: Owned, path: str, recursive: bool = False) -> Response:
-    await Files(await hosted.awake()).remove(path, recursive=recursive)
-    return nothing()
+async def remove_file(sandbox: OwnSandbox, path: str, recursive: bool = False) -> Response:
+    await Files(await sandbox.wake()).remove(path, recursive=recursive)
+    return no_content()
 
 
 @route("GET", f"{FILES}/list", "run", list[FileInfo])
-async def list_files(hosted: Owned, path: str = ".", recursive: bool = False) -> Response:
-    """What is in a directory, in order of name. More than 10,000 is refused."""
-    return reply(await Files(await hosted.awake()).list(path, recursive=recursive, max_files=MAX_LISTED))
+async def list_files(sandbox: OwnSandbox, path: str = ".", recursive: bool = False) -> Response:
+    """List a directory in order of name. A directory with more than 10,000 entries is refused."""
+    return json_response(await Files(await sandbox.wake()).list(path, recursive=recursive, max_files=MAX_LISTED))
 
 
 @route("GET", f"{FILES}/stat", "run", FileInfo)
-async def stat_file(hosted: Owned, path: str, follow_links: bool = False) -> Response:
-    return reply(await Files(await hosted.awake()).stat(path, follow_links=follow_links))
+async def stat_file(sandbox: OwnSandbox, path: str, follow_links: bool = False) -> Response:
+    return json_response(await Files(await sandbox.wake()).stat(path, follow_links=follow_links))
 
 
 @route("POST", f"{FILES}/mkdir", "run")
-async def make_directory(hosted: Owned, body: schemas.PathIn) -> Response:
-    await Files(await hosted.awake()).mkdir(body.path)
-    return nothing()
+async def make_directory(sandbox: OwnSandbox, body: schemas.PathIn) -> Response:
+    await Files(await sandbox.wake()).mkdir(body.path)
+    return no_content()
 
 
 @route("POST", f"{FILES}/move", "run")
-async def move_file(hosted: Owned, body: schemas.MoveIn) -> Response:
-    await Files(await hosted.awake()).move(body.path, body.target)
-    return nothing()
+async def move_file(sandbox: OwnSandbox, body: schemas.MoveIn) -> Response:
+    await Files(await sandbox.wake()).move(body.path, body.target)
+    return no_content()

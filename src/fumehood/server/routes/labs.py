@@ -1,225 +1,172 @@
-"""Labs, and their recipes."""
+"""Routes for labs and their recipes."""
 
-import os
-import time
 from typing import Annotated
 
 from fastapi import Depends, Path, Query, Request, WebSocket
 from starlette.responses import FileResponse, PlainTextResponse, Response
 
-from fumehood._util import tasks
-from fumehood.labs import packing, repository
-from fumehood.labs.project import Project
 from fumehood.labs.values import Evidence, LabInfo, LabLink, LabRecipe, State
-from fumehood.model.errors import AccessDenied, InvalidInput, LimitExceeded
-from fumehood.model.result import Result
-from fumehood.model.values import checked_name
-from fumehood.sandbox.exec import program, runner
-from fumehood.sandbox.lifecycle import snapshots
+from fumehood.sandbox.exec import program
 from fumehood.server import schemas
-from fumehood.server.http import port_proxy
-from fumehood.server.http.context import RequestContext
-from fumehood.server.http.responses import nothing, reply
-from fumehood.server.labs import archives, inside, machines
+from fumehood.server.http.dependencies import Auth, Context, Urls, provide
+from fumehood.server.http.labs import serve_tunnel
+from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.http.routing import WEBSOCKET
+from fumehood.server.http.terminals import serve_terminal
+from fumehood.server.labs import archives, logs
 from fumehood.server.labs.lab import Lab
-from fumehood.server.labs.manager import Link
 from fumehood.server.routes import programs
-from fumehood.server.routes.processes import Side
-from fumehood.server.routes.table import WEBSOCKET, Visiting, route
-from fumehood.storage.store import Store
+from fumehood.server.routes.processes import Dimension
+from fumehood.server.routes.table import route
+from fumehood.server.services.labs import LabService
 
 ONE = "/labs/{lab}"
-MAX_LINKS = 256
 
 _LONGEST_WAIT = 20.0
 
-
-async def _owned(visit: Visiting, lab: Annotated[str, Path(description="Its id or its name.")]) -> Lab:
-    found = visit.service.labs.find(visit.caller.tenant, lab)
-    visit.about["sandbox"] = found.id
-    return found
+Labs = Annotated[LabService, provide(LabService)]
 
 
-# The one way to a lab, by which another tenant's is as one that does not exist.
-Owned = Annotated[Lab, Depends(_owned)]
+async def _own_lab(caller: Auth, labs: Labs, lab: Annotated[str, Path(description="The lab's id or name.")]) -> Lab:
+    return labs.find(caller, lab)
 
 
-def _described(visit: RequestContext, lab: Lab) -> dict[str, object]:
-    return lab.describe(with_secrets="run" in visit.caller.scopes)
+OwnLab = Annotated[Lab, Depends(_own_lab)]
 
 
 @route("GET", "/lab-recipes", "read", list[LabRecipe])
-async def list_recipes(visit: Visiting) -> Response:
-    """The tenant's own, and those that the operator shares."""
-    return reply([repository.describe(entry) for _, entry in repository.visible(Store.of(visit.settings)).values()])
+async def list_recipes(caller: Auth, labs: Labs) -> Response:
+    """List the tenant's recipes, and those that the operator shares."""
+    return json_response(labs.recipes(caller))
 
 
 @route("PUT", "/lab-recipes/{name}", "store", LabRecipe, status=201, takes_bytes=True)
-async def add_recipe(visit: Visiting, request: Request, name: str, shared: bool = False) -> Response:
-    """The body is a tar file of its directory. It is checked, and its images are fetched or built."""
-    service, caller, is_operator = visit.service, visit.caller, "admin" in visit.caller.scopes
-    caller.require("admin" if shared else "run")
-    checked_name(name, "a recipe")
-    visit.stream_the_body(2 * packing.MAX_BYTES)
-    visit.is_starting = True
-    async with (
-        service.fleet.building(caller.tenant, visit.settings) as settings,
-        snapshots.temporary_directory(settings) as scratch,
-    ):
-        with Store.of(settings).explaining_errors():
-            with (scratch / "upload").open("wb") as file:
-                async for data in request.stream():
-                    file.write(data)
-            visit.end_with_its_client()
-            project = await tasks.in_thread(Project, scratch / "upload")
-            machines.settings_for(service.plans, caller.tenant, project.recipe, is_operator=caller.key is None)
-            entry = await repository.add(name, project, scratch, settings, shared=shared, builds=is_operator)
-    return reply(repository.describe(entry), 201)
+async def add_recipe(
+    ctx: Context, caller: Auth, labs: Labs, request: Request, name: str, shared: bool = False
+) -> Response:
+    """Add a recipe from a tar file of its directory. The server checks it, and pulls or builds its images."""
+    upload = ctx.upload(request, then_cancel_on_disconnect=True)
+    return json_response(await labs.add_recipe(caller, name, upload, shared=shared), 201)
 
 
 @route("DELETE", "/lab-recipes/{name}", "store")
-async def remove_recipe(visit: Visiting, name: str) -> Response:
-    """Labs that are ready live on."""
-    store, entry = repository.find(own := Store.of(visit.settings), name)
-    if store is not own:
-        raise AccessDenied(f"the recipe {name} is the operator's", "Only the operator can remove it.")
-    await repository.remove(store, entry)
-    return nothing()
+async def remove_recipe(caller: Auth, labs: Labs, name: str) -> Response:
+    """Remove a recipe. Labs that are already ready keep running."""
+    await labs.remove_recipe(caller, name)
+    return no_content()
 
 
 @route("POST", "/labs", "run", LabInfo, status=202)
-async def request_lab(visit: Visiting, body: schemas.LabIn) -> Response:
-    """Its quota is taken now, and it is provisioned after the reply."""
-    visit.is_starting = True
-    lab = await visit.service.labs.request(visit.caller, body)
-    visit.about["sandbox"] = lab.id
-    return reply(_described(visit, lab), 202)
+async def request_lab(caller: Auth, labs: Labs, body: schemas.LabIn) -> Response:
+    """Request a lab. Its quota is reserved at once, and it is provisioned in the background."""
+    return json_response(labs.describe(caller, await labs.create(caller, body)), 202)
 
 
 @route("GET", "/labs", "read", list[LabInfo])
 async def list_labs(
-    visit: Visiting,
-    state: Annotated[list[State], Query(default_factory=list, description="By default, any.")],
+    caller: Auth, labs: Labs, state: Annotated[list[State], Query(default_factory=list, description="By default, any.")]
 ) -> Response:
-    """Oldest first."""
-    found = visit.service.labs.of(visit.caller.tenant)
-    return reply([_described(visit, each) for each in found if not state or each.state in state])
+    """List the tenant's labs, oldest first."""
+    return json_response([labs.describe(caller, each) for each in labs.all(caller) if not state or each.state in state])
 
 
 @route("GET", ONE, "read", LabInfo)
 async def describe_lab(
-    visit: Visiting,
-    lab: Owned,
-    after: Annotated[int | None, Query(description="A `revision`. The reply waits up to 20 s for another.")] = None,
+    caller: Auth,
+    labs: Labs,
+    lab: OwnLab,
+    after: Annotated[int | None, Query(description="Wait up to 20 s for a `revision` other than this one.")] = None,
 ) -> Response:
-    """`variables` and `outputs` are empty for a key that lacks the scope `run`."""
+    """Describe a lab. `variables` and `outputs` are empty for a key that lacks the scope `run`."""
     if after is not None:
         await lab.wait_for_change(after, _LONGEST_WAIT)
-    return reply(_described(visit, lab))
+    return json_response(labs.describe(caller, lab))
 
 
 @route("DELETE", ONE, "run", LabInfo, status=202)
 async def end_lab(
-    visit: Visiting,
-    lab: Owned,
-    purge: Annotated[bool, Query(description="Wait for its end, then forget it and its evidence.")] = False,
+    caller: Auth,
+    labs: Labs,
+    lab: OwnLab,
+    purge: Annotated[bool, Query(description="Wait for the lab to end, then remove it and its evidence.")] = False,
 ) -> Response:
-    """Keep its evidence, and free all else."""
-    if purge:
-        visit.caller.require("store")
-        await tasks.uninterrupted(visit.service.labs.purge(lab))
-    visit.service.labs.end(lab, "its owner ended it")
-    return reply(_described(visit, lab), 202)
+    """End a lab. Its evidence is kept, and everything else is freed."""
+    await labs.end(caller, lab, purge=purge)
+    return json_response(labs.describe(caller, lab), 202)
 
 
 @route("POST", f"{ONE}/reset", "run", LabInfo, status=202)
-async def reset_lab(visit: Visiting, lab: Owned) -> Response:
-    """Roll it back to its ready snapshot, and personalize it anew. Its links stay, and so does its end."""
-    await visit.service.labs.reset(lab)
-    return reply(_described(visit, lab), 202)
+async def reset_lab(caller: Auth, labs: Labs, lab: OwnLab) -> Response:
+    """Roll a lab back to its ready snapshot, and personalize it again. Its links and its expiry do not change."""
+    await labs.reset(lab)
+    return json_response(labs.describe(caller, lab), 202)
 
 
 @route("GET", f"{ONE}/logs", "run", str)
 async def read_logs(
-    lab: Owned,
+    lab: OwnLab,
     service: str | None = None,
-    tail: Annotated[int, Query(ge=1, le=100_000, description="Lines of each container.")] = 1000,
+    tail: Annotated[int, Query(ge=1, le=100_000, description="How many lines of each container.")] = 1000,
 ) -> Response:
-    """As text. Without `service`, the lab's own events are among them."""
-    return PlainTextResponse(await inside.logs(lab, service, tail))
+    """Return the containers' logs as text. Without `service`, the lab's own events are included."""
+    return PlainTextResponse(await logs.read(lab, service, tail))
 
 
 @route("POST", f"{ONE}/exec", "run", schemas.ResultOut)
-async def exec_in_lab(visit: Visiting, lab: Owned, body: schemas.LabExecIn) -> Response:
+async def exec_in_lab(ctx: Context, caller: Auth, labs: Labs, lab: OwnLab, body: schemas.LabExecIn) -> Response:
     """Run a command in a service's container, as `docker exec` does."""
-    given = {"stdin": programs.stdin_of(body), "timeout": body.timeout}
-    order = await inside.order_for(
-        lab, body.service, body.command, body.env, {"user": body.user, "workdir": body.cwd}, given
-    )
-
-    async def work() -> Result:
-        async with lab.entered().use() as guest:
-            return await runner.run(guest, order)
-
-    return await programs.answer(visit, order, work, is_streamed=body.stream)
+    execution = await labs.prepare_exec(caller, lab, body, programs.stdin_of(body))
+    return await programs.respond(ctx, caller, execution, is_streamed=body.stream)
 
 
-@route(WEBSOCKET, f"{ONE}/terminal", "run")
+@route(WEBSOCKET, f"{ONE}/terminal", "run", runs_code=True)
 async def lab_terminal(
-    visit: Visiting,
+    ctx: Context,
+    caller: Auth,
+    labs: Labs,
     socket: WebSocket,
-    lab: Owned,
+    lab: OwnLab,
     service: str = "",
-    rows: Side = 24,
-    columns: Side = 80,
+    rows: Dimension = 24,
+    columns: Dimension = 80,
     command: str = program.SHELL,
     user: str | None = None,
 ) -> None:
-    visit.is_running_code = True
-    await lab.receive(visit.key, inside.terminal(lab, socket, service, [rows, columns], command, user))
+    async def serve() -> None:
+        async with labs.terminal(lab, service, [rows, columns], command, user) as (shell, cast):
+            await serve_terminal(ctx.redact, socket, lab.ready_sandbox(), shell, cast)
+
+    await lab.serve(caller.key, serve())
 
 
 @route(WEBSOCKET, f"{ONE}/forward/{{name}}", "run")
-async def forward(visit: Visiting, socket: WebSocket, lab: Owned, name: str) -> None:
-    service, port, _ = inside.exposure(lab, name)
-    await lab.receive(visit.key, inside.carry_bytes(lab, socket, service, port, can_finish=True))
+async def forward(caller: Auth, socket: WebSocket, lab: OwnLab, name: str) -> None:
+    service, port, _ = lab.exposure(name)
+    await lab.serve(caller.key, serve_tunnel(lab, socket, service, port, can_finish=True))
 
 
 @route("POST", f"{ONE}/links", "run", LabLink, status=201)
-async def make_link(visit: Visiting, request: Request, lab: Owned, body: schemas.LinkIn) -> Response:
-    """It works for whoever has it, until it expires, the lab ends, or the key that made it lapses."""
-    links, expires = visit.service.labs.links, time.time() + body.expires_in
-    lab.entered()
-    if body.terminal is not None and body.expose is None:
-        link = Link(lab, "terminal", inside.checked_service(lab, body.terminal), 0, expires, visit.key)
-    elif body.expose is not None and body.terminal is None:
-        service, port, kind = inside.exposure(lab, body.expose)
-        if kind == "tcp":
-            raise InvalidInput(f"{body.expose} is a plain port, which a browser cannot open", "Forward it instead.")
-        link = Link(lab, kind, service, port, expires, visit.key)
-    else:
-        raise InvalidInput("give one of expose and terminal", 'For example: {"terminal": "web"}')
-    if sum(each.lab is lab for each in links.values()) >= MAX_LINKS:
-        raise LimitExceeded(f"a lab has at most {MAX_LINKS} links at once", "Use one again, or wait until it expires.")
-    links[token := os.urandom(16).hex()] = link
-    url = port_proxy.url_of(visit, request, token, visit.service.port or visit.service.listen_for_links())
-    return reply(LabLink(url=url, kind=link.kind, expires=expires), 201)
+async def make_link(
+    caller: Auth, labs: Labs, urls: Urls, request: Request, lab: OwnLab, body: schemas.LinkIn
+) -> Response:
+    """Create a URL that anyone can open until it expires, the lab ends, or this request's key becomes invalid."""
+    token, link = labs.add_link(caller, lab, body.expose, body.terminal, body.expires_in)
+    return json_response(LabLink(url=urls.for_link(caller, request, token), kind=link.kind, expires=link.expires), 201)
 
 
 @route("POST", f"{ONE}/evidence", "run", Evidence, status=201)
-async def take_evidence(lab: Owned) -> Response:
-    """Of a ready lab, as it is now."""
-    lab.entered()
-    return reply(archives.describe(await archives.take(lab, is_final=False)), 201)
+async def take_evidence(labs: Labs, lab: OwnLab) -> Response:
+    """Archive the evidence of a lab that is ready, as it is now."""
+    return json_response(await labs.take_evidence(lab), 201)
 
 
 @route("GET", f"{ONE}/evidence", "read", list[Evidence])
-async def list_evidence(lab: Owned) -> Response:
-    return reply([archives.describe(each) for each in archives.entries(lab)])
+async def list_evidence(lab: OwnLab) -> Response:
+    return json_response([archives.describe(each) for each in archives.entries(lab)])
 
 
 @route("GET", f"{ONE}/evidence/{{number}}", "run", bytes)
-async def download_evidence(lab: Owned, number: int) -> Response:
-    """A zip file."""
+async def download_evidence(lab: OwnLab, number: int) -> Response:
+    """Download an evidence archive as a zip file."""
     path = archives.find(lab, number).path / archives.FILE
     return FileResponse(path, media_type="application/zip", filename=f"lab-{lab.id}-{number}.zip")

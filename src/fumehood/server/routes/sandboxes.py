@@ -1,224 +1,201 @@
-"""A sandbox's life, its network and its ports."""
+"""Routes for a sandbox's lifecycle, network and ports."""
 
 import hashlib
 import json
-import os
 from typing import Annotated, Any, Literal
 
 from fastapi import Header, Query, Request, WebSocket
 from starlette.responses import Response
 
-from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound
 from fumehood.model.result import ConnectionInfo
 from fumehood.model.values import SandboxInfo, Snapshot
-from fumehood.sandbox.sandbox import Sandbox
 from fumehood.server import schemas
-from fumehood.server.http import port_proxy
-from fumehood.server.http.context import RequestContext
+from fumehood.server.http.dependencies import Auth, Context, OwnSandbox, Sandboxes, Storage, Urls, provide
 from fumehood.server.http.relay import Relay
-from fumehood.server.http.responses import nothing, reply
-from fumehood.server.routes.table import WEBSOCKET, Owned, Visiting, route
-from fumehood.server.sandboxes.record import SandboxRecord
+from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.http.routing import WEBSOCKET
+from fumehood.server.routes.table import route
+from fumehood.server.sandboxes.record import SandboxMeta, SandboxRecord
+from fumehood.server.services.agent import AgentService
+from fumehood.server.services.ports import PortService
+from fumehood.server.services.sandboxes import SandboxService
+from fumehood.server.tenancy.callers import Caller
 
 ONE = "/sandboxes/{sandbox}"
+
+Ports = Annotated[PortService, provide(PortService)]
+Agent = Annotated[AgentService, provide(AgentService)]
 
 
 @route("POST", "/sandboxes", "run", SandboxInfo, status=201)
 async def create(
-    visit: Visiting,
+    ctx: Context,
+    caller: Auth,
+    sandboxes: Sandboxes,
     body: schemas.SandboxIn | None = None,
     idempotency_key: Annotated[str | None, Header(max_length=256)] = None,
 ) -> Response:
-    """Make a sandbox. Sent again with its `Idempotency-Key`, the same request gets the same sandbox, and a 200."""
-    body, visit.is_starting = body or schemas.SandboxIn(), True
+    """Create a sandbox. Repeating a request with its `Idempotency-Key` returns the same sandbox, with status 200."""
+    body = body or schemas.SandboxIn()
     digest = hashlib.sha256(json.dumps(body.model_dump(), sort_keys=True).encode()).hexdigest()
-    if not idempotency_key:  # Nobody could ask for it again.
-        visit.end_with_its_client()
-    hosted, is_new = await visit.service.fleet.create(
-        visit.caller, body, [idempotency_key, digest] if idempotency_key else None, ensure=False
-    )
-    return _made(visit, hosted, is_new)
+    if not idempotency_key:  # The client could never ask for this sandbox again.
+        ctx.cancel_on_disconnect()
+    return await _create(caller, sandboxes, body, [idempotency_key, digest] if idempotency_key else None, ensure=False)
 
 
 @route("POST", "/sandboxes/ensure", "run", SandboxInfo)
-async def ensure(visit: Visiting, body: schemas.EnsureIn) -> Response:
-    """The sandbox of that name, resumed if need be, or else a new one, and a 201. Only a new one gets the options."""
-    visit.is_starting = True
-    hosted, is_new = await visit.service.fleet.create(visit.caller, body, None, ensure=True)
-    return _made(visit, hosted, is_new)
+async def ensure(caller: Auth, sandboxes: Sandboxes, body: schemas.EnsureIn) -> Response:
+    """Return the sandbox with this name, resuming it if necessary. If there is none, create it, with status 201."""
+    return await _create(caller, sandboxes, body, None, ensure=True)
 
 
-def _made(visit: RequestContext, hosted: SandboxRecord, is_new: bool) -> Response:
-    visit.about["sandbox"] = hosted.id
-    return reply(hosted.describe(), 201 if is_new else 200)
+async def _create(
+    caller: Caller, sandboxes: SandboxService, body: schemas.SandboxIn, idempotency: list[str] | None, *, ensure: bool
+) -> Response:
+    meta = SandboxMeta(body.name, body.labels, body.wake, body.lease, body.durable, idempotency=idempotency)
+    options = body.given(schemas.LiveOptionsIn)
+    sandbox, is_new = await sandboxes.create(caller, meta, options, body.snapshot, is_32_bit=body.i386, ensure=ensure)
+    return json_response(sandbox.describe(), 201 if is_new else 200)
 
 
 @route("GET", "/sandboxes", "read", schemas.PageOut)
 async def list_sandboxes(
-    visit: Visiting,
-    label: Annotated[list[str], Query(default_factory=list, description="NAME or NAME=VALUE. It must have all.")],
+    caller: Auth,
+    sandboxes: Sandboxes,
+    label: Annotated[list[str], Query(default_factory=list, description="NAME or NAME=VALUE. All must match.")],
     status: Annotated[
-        Literal["running", "paused", "closed", "any"] | None, Query(description="By default, not closed.")
+        Literal["running", "paused", "closed", "any"] | None, Query(description="By default, any but closed.")
     ] = None,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     after: str = "",
 ) -> Response:
-    """Oldest first. A one-shot run's is not listed."""
+    """List the tenant's durable sandboxes, oldest first. The sandbox of a one-shot run is not listed."""
 
-    def is_wanted(hosted: SandboxRecord) -> bool:
-        labels = hosted.terms.labels
-        has_labels = all(
-            name in labels and (not equals or labels[name] == value)
-            for name, equals, value in (each.partition("=") for each in label)
-        )
-        return (
-            has_labels
-            and hosted.terms.durable
-            and (status in ("any", hosted.status) if status else hosted.status != "closed")
-        )
+    def matches(sandbox: SandboxRecord) -> bool:
+        labels, filters = sandbox.meta.labels, (each.partition("=") for each in label)
+        has_labels = all(name in labels and (not equals or labels[name] == value) for name, equals, value in filters)
+        return has_labels and (status in ("any", sandbox.status) if status else sandbox.status != "closed")
 
-    found = sorted(
-        (each for each in visit.service.fleet.of(visit.caller.tenant) if is_wanted(each) and each.position > after),
-        key=lambda each: each.position,
-    )
+    found = [each for each in sandboxes.all(caller) if matches(each) and each.cursor > after]
     page = [each.describe() for each in found[:limit]]
-    return reply({"sandboxes": page, "next": found[limit - 1].position if len(found) > limit else None})
+    return json_response({"sandboxes": page, "next": found[limit - 1].cursor if len(found) > limit else None})
 
 
 @route("GET", ONE, "read", SandboxInfo)
-async def describe(hosted: Owned) -> Response:
-    """Asking is no use of it, and does not wake it."""
-    return reply(hosted.describe())
+async def describe(sandbox: OwnSandbox) -> Response:
+    """Describe a sandbox. This does not wake it, or reset its idle timeout."""
+    return json_response(sandbox.describe())
 
 
 @route("DELETE", ONE, "run")
 async def delete(
-    visit: Visiting, hosted: Owned, force: Annotated[bool, Query(description="Save no volume.")] = False
+    sandboxes: Sandboxes, sandbox: OwnSandbox, force: Annotated[bool, Query(description="Do not save volumes.")] = False
 ) -> Response:
-    """Destroy it, and save its volumes."""
-    await visit.service.fleet.delete(hosted, force=force)
-    return nothing()
+    """Save a sandbox's volumes, and destroy it."""
+    await sandboxes.delete(sandbox, force=force)
+    return no_content()
 
 
 @route("POST", f"{ONE}/pause", "run", SandboxInfo)
-async def pause(hosted: Owned) -> Response:
-    """Store it and free its memory."""
-    await hosted.controller.pause()
-    return await _saved(hosted)
+async def pause(sandbox: OwnSandbox) -> Response:
+    """Save a sandbox to disk, and free its memory."""
+    await sandbox.controller.pause()
+    return await _changed(sandbox)
 
 
 @route("POST", f"{ONE}/resume", "run", SandboxInfo)
-async def resume(hosted: Owned) -> Response:
-    await hosted.resume()
-    return await _saved(hosted)
+async def resume(sandbox: OwnSandbox) -> Response:
+    await sandbox.resume()
+    return await _changed(sandbox)
 
 
 @route("POST", f"{ONE}/extend", "run", SandboxInfo)
-async def extend(hosted: Owned, body: schemas.ExtendIn) -> Response:
-    """Have it expire that many seconds from now."""
-    await hosted.controller.extend(body.lifetime)
-    return await _saved(hosted)
+async def extend(sandbox: OwnSandbox, body: schemas.ExtendIn) -> Response:
+    """Make a sandbox expire `lifetime` seconds from now."""
+    await sandbox.controller.extend(body.lifetime)
+    return await _changed(sandbox)
 
 
 @route("POST", f"{ONE}/snapshot", "store", Snapshot, status=201)
-async def snapshot(visit: Visiting, hosted: Owned, body: schemas.SnapshotIn | None = None) -> Response:
-    """Store its memory, processes and disk. An older snapshot of that name is replaced."""
-    visit.caller.require("run")
-    return reply(await Sandbox._around(await hosted.awake()).snapshot(body.name if body else None), 201)
+async def snapshot(
+    caller: Auth, storage: Storage, sandbox: OwnSandbox, body: schemas.SnapshotIn | None = None
+) -> Response:
+    """Save a sandbox's memory, processes and disk. An older snapshot with the same name is replaced."""
+    return json_response(await storage.take_snapshot(caller, sandbox, body.name if body else None), 201)
 
 
 @route("POST", f"{ONE}/fork", "run", list[SandboxInfo], status=201)
-async def fork(visit: Visiting, hosted: Owned, body: schemas.ForkIn | None = None) -> Response:
-    """Copies of it as it is now, with its labels and its network."""
-    return reply([each.describe() for each in await visit.service.fleet.fork(hosted, body.count if body else 1)], 201)
+async def fork(sandboxes: Sandboxes, sandbox: OwnSandbox, body: schemas.ForkIn | None = None) -> Response:
+    """Create copies of a sandbox as it is now, with its labels and its network."""
+    return json_response([each.describe() for each in await sandboxes.fork(sandbox, body.count if body else 1)], 201)
 
 
 @route("POST", f"{ONE}/rollback", "run", SandboxInfo)
-async def rollback(hosted: Owned, body: schemas.RollbackIn) -> Response:
-    """Go back to a snapshot of this shape and image."""
-    await hosted.with_room(lambda: hosted.controller.rollback(body.snapshot))
-    return await _saved(hosted)
+async def rollback(sandbox: OwnSandbox, body: schemas.RollbackIn) -> Response:
+    """Restore a sandbox from a snapshot that has the same image and resources."""
+    await sandbox.with_resources(lambda: sandbox.controller.rollback(body.snapshot))
+    return await _changed(sandbox)
 
 
 @route("POST", f"{ONE}/save-volumes", "run")
-async def save_volumes(hosted: Owned) -> Response:
-    await (await hosted.awake()).save_volumes()
-    return nothing()
+async def save_volumes(sandbox: OwnSandbox) -> Response:
+    await (await sandbox.wake()).save_volumes()
+    return no_content()
 
 
 @route("PUT", f"{ONE}/network", "run", SandboxInfo)
-async def set_network(visit: Visiting, hosted: Owned, body: schemas.SetNetworkIn) -> Response:
-    """Replace its network. Connections that are no longer allowed are cut."""
-    network = visit.service.plans.network(hosted.tenant, visit.settings, body.network) if body.network else None
-    await (await hosted.awake()).set_network(network)
-    hosted.terms.e2b.get("network", {}).pop("rules", None)  # Or a secret's change would bring the old one back.
-    hosted.terms.e2b.pop("is_stale", None)
-    return await _saved(hosted)
+async def set_network(caller: Auth, sandboxes: Sandboxes, sandbox: OwnSandbox, body: schemas.SetNetworkIn) -> Response:
+    """Replace a sandbox's network policy. Connections that it no longer allows are closed."""
+    await sandboxes.set_network(caller, sandbox, body.network)
+    return await _changed(sandbox)
 
 
 @route("GET", f"{ONE}/connections", "read", list[ConnectionInfo])
-async def connections(hosted: Owned, after: Annotated[int, Query(ge=0, description="A `number`.")] = 0) -> Response:
-    """The last 10,000 things that it has tried on its network, oldest first."""
-    return reply(await hosted.controller.connections(after))
+async def connections(
+    sandbox: OwnSandbox, after: Annotated[int, Query(ge=0, description="A connection's `number`.")] = 0
+) -> Response:
+    """List the last 10,000 network connections that a sandbox attempted, oldest first."""
+    return json_response(await sandbox.controller.connections(after))
 
 
 @route("GET", f"{ONE}/usage", "read", list[dict[str, Any]])
-async def sandbox_usage(hosted: Owned) -> Response:
-    """Its CPU time so far and its memory, as the host saw them in each of the last 120 seconds."""
-    return reply(list(hosted.samples))
+async def sandbox_usage(sandbox: OwnSandbox) -> Response:
+    """Return a sandbox's total CPU time and its memory use, as the host measured them in each of the last 120 s."""
+    return json_response(list(sandbox.samples))
 
 
 @route("POST", f"{ONE}/ports", "run", schemas.PortOut, status=201)
-async def open_port(visit: Visiting, request: Request, hosted: Owned, body: schemas.PortIn) -> Response:
-    """Serve HTTP and WebSockets from a port, to anyone who has the URL."""
-    opened, _ = hosted.terms.ports, hosted.controller
-    if body.port not in opened.values():
-        if len(opened) >= port_proxy.MAX_PORTS:
-            raise LimitExceeded(f"a sandbox has at most {port_proxy.MAX_PORTS} ports open", "Close one.")
-        _check_listening(visit)
-        opened[token := os.urandom(16).hex()] = body.port
-        visit.service.ports[token] = hosted
-        await hosted.save()
-    return reply(next((each for each in _ports(visit, request, hosted) if each["port"] == body.port), None), 201)
+async def open_port(
+    caller: Auth, ports: Ports, urls: Urls, request: Request, sandbox: OwnSandbox, body: schemas.PortIn
+) -> Response:
+    """Publish a port, so that anyone who has its URL can reach it with HTTP and WebSockets."""
+    token = await ports.publish(sandbox, body.port)
+    return json_response({"port": body.port, "url": urls.for_port(caller, request, token)}, 201)
 
 
 @route("GET", f"{ONE}/ports", "run", list[schemas.PortOut])
-async def list_ports(visit: Visiting, request: Request, hosted: Owned) -> Response:
-    return reply(_ports(visit, request, hosted))
+async def list_ports(caller: Auth, urls: Urls, request: Request, sandbox: OwnSandbox) -> Response:
+    ports = sandbox.meta.ports.items()
+    return json_response([{"port": port, "url": urls.for_port(caller, request, token)} for token, port in ports])
 
 
 @route("DELETE", f"{ONE}/ports/{{port}}", "run")
-async def close_port(visit: Visiting, hosted: Owned, port: int) -> Response:
-    """Its URL takes no new connection."""
-    if not (token := next((token for token, each in hosted.terms.ports.items() if each == port), None)):
-        raise NotFound(f"port {port} is not open", "List the ports to see those that are.")
-    del hosted.terms.ports[token], visit.service.ports[token]
-    await hosted.save()
-    return nothing()
+async def close_port(ports: Ports, sandbox: OwnSandbox, port: int) -> Response:
+    """Unpublish a port. Its URL accepts no new connections."""
+    await ports.unpublish(sandbox, port)
+    return no_content()
 
 
 @route(WEBSOCKET, f"{ONE}/wire", "run")
-async def wire(visit: Visiting, socket: WebSocket, hosted: Owned) -> None:
-    visit.is_running_code = True
+async def wire(
+    ctx: Context, caller: Auth, agent: Agent, sandboxes: Sandboxes, socket: WebSocket, sandbox: OwnSandbox
+) -> None:
     try:
-        await Relay(visit, hosted, socket).serve()
+        await Relay(agent, caller, sandbox, socket, ctx.redact).serve()
     finally:
-        if not hosted.terms.durable and not hosted.watchers and not hosted.gone:
-            visit.service.fleet.discard(hosted)
+        sandboxes.on_disconnect(sandbox)
 
 
-async def _saved(hosted: SandboxRecord) -> Response:
-    await hosted.changed()
-    return reply(hosted.describe())
-
-
-def _check_listening(visit: RequestContext) -> None:
-    if visit.service.port is None:
-        raise InvalidInput("a private server has no port to serve pages on", "Run `fumehood serve`, or use forward().")
-
-
-def _ports(visit: RequestContext, request: Request, hosted: SandboxRecord) -> list[dict[str, Any]]:
-    opened = hosted.terms.ports.items()
-    return [
-        {"port": each, "url": port_proxy.url_of(visit, request, token, visit.service.port)} for token, each in opened
-    ]
+async def _changed(sandbox: SandboxRecord) -> Response:
+    await sandbox.changed()
+    return json_response(sandbox.describe())

@@ -1,1 +1,1 @@
-"""The server's sandboxes: creating, pooling, recovering and deleting them."""
+"""The server's sandboxes: planning, starting, pooling, recovering and deleting them."""

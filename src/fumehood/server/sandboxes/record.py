@@ -1,83 +1,96 @@
-"""One of the server's sandboxes: its keeper, its owner, its reservations, and what is remembered of it."""
+"""The server's record of one sandbox: its controller, its owner, its reservations and its metadata."""
 
 import asyncio
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 from fumehood.model import encoding, text
+from fumehood.model.encoding import Fields
 from fumehood.model.errors import SandboxGone
-from fumehood.sandbox import audit_events
 from fumehood.sandbox.lifecycle.attach import Guest
 from fumehood.sandbox.lifecycle.detached import DetachedController
-from fumehood.sandbox.process import Process
-from fumehood.server.db import tables
-from fumehood.server.sandboxes import plans
-from fumehood.server.tenancy.admission import Claim, Reservation
-from fumehood.server.tenancy.tenants import Tenant
-from fumehood.storage import audit
+from fumehood.server.sandboxes.planner import options_of
+from fumehood.server.tenancy.admission import Reservation
+from fumehood.server.tenancy.tenants import Redact, Tenant
 
-if TYPE_CHECKING:
-    from fumehood.server.service import Service
+_MAX_SAMPLES = 120
 
-_SAMPLES = 120
+T = TypeVar("T")
 
 
-@dataclass
-class Terms:
-    """What the database has of a sandbox, sealed. A new field needs a default."""
+class SandboxMeta(msgspec.Struct):
+    """The metadata that is stored, encrypted, in the database. A new field needs a default."""
 
     name: str | None = None
-    labels: dict[str, str] = field(default_factory=dict)
+    labels: dict[str, str] = {}
     wake: bool = False
     lease: float | None = None
     durable: bool = False
-    is_operators: bool = False
-    is_sealed: bool = False  # A capability's, which no request can see or enter, or a receipt would prove nothing.
-    is_lab: bool = False  # It is sealed too, and its lab decides where it may run and when it ends.
-    created: float = field(default_factory=time.time)
-    idempotency: list[str] | None = None  # The request's key, and the hash of its body.
-    ports: dict[str, int] = field(default_factory=dict)  # By the first label of the host name that leads to each.
-    options: encoding.Fields = field(default_factory=dict)
-    shape: encoding.Fields = field(default_factory=dict)
+    by_operator: bool = msgspec.field(default=False, name="is_operators")
+    # No request can see or enter a hidden sandbox. A capability's receipt would otherwise prove nothing.
+    is_hidden: bool = msgspec.field(default=False, name="is_sealed")
+    is_lab: bool = False  # A lab's sandbox is hidden too, and the lab decides where it runs and when it ends.
+    created: float = msgspec.field(default_factory=time.time)
+    idempotency: list[str] | None = None  # The request's idempotency key, and the hash of its body.
+    ports: dict[str, int] = {}  # Published ports, by the token in their host name.
+    options: Fields = {}
+    shape: Fields = {}
     deadline: float | None = None
-    e2b: encoding.Fields = field(default_factory=dict)  # What only that protocol knows of it.
+    e2b: Fields = {}  # State that only the E2B API uses.
+
+
+class Reservations(NamedTuple):
+    """A sandbox holds its `slot` in the tenant's quota until it closes, and its `machine` only while it runs."""
+
+    slot: Reservation
+    machine: Reservation | None
+
+    def release(self) -> None:
+        for each in filter(None, self):
+            each.release()
+
+
+class RecordOwner(Protocol):
+    """What a record needs from the manager that holds it."""
+
+    redact: Redact
+
+    def save(self, sandbox: "SandboxRecord") -> Awaitable[object]: ...
+
+    def on_end(self, sandbox: "SandboxRecord", reason: SandboxGone, cpu_time: float | None) -> None: ...
+
+    async def reserve_to_resume(self, sandbox: "SandboxRecord", held: Reservation | None) -> Reservation: ...
 
 
 class SandboxRecord:
-    """One that has died keeps its place for a while, with no keeper, so that its owner can learn why."""
+    """One sandbox. After it dies, the record is kept for a while so that the tenant can find out why."""
 
-    def __init__(self, service: "Service", identity: str, tenant: Tenant, terms: Terms) -> None:
-        self._service, self.id, self.tenant, self.terms = service, identity, tenant, terms
-        self._controller: DetachedController | None = None
+    def __init__(self, owner: RecordOwner, sandbox_id: str, tenant: Tenant, meta: SandboxMeta) -> None:
+        self._owner, self.id, self.tenant, self.meta = owner, sandbox_id, tenant, meta
         self.gone: SandboxGone | None = None
         self.ended: float | None = None
         self.is_deleted = False
-        self.revision = time.time_ns()  # It only grows, from one server to the next too.
-        self.processes: dict[int, Process] = {}
-        self.at_hand: dict[type, Any] = {}  # What an adapter holds for as long as it lives, by its type.
-        self.spawning = asyncio.Lock()
-        self.samples: deque[encoding.Fields] = deque(maxlen=_SAMPLES)
+        self.revision = time.time_ns()  # It always increases, even across restarts of the server.
+        self.samples: deque[Fields] = deque(maxlen=_MAX_SAMPLES)
         self.watchers: set[Callable[[], None]] = set()
         self.last_watched = time.monotonic()
-        self.visitors = 0  # To its ports.
-        self._place: Reservation | None = None
-        self._room: Reservation | None = None
-        self._waking = asyncio.Lock()
+        self.port_connections = 0
+        self._controller: DetachedController | None = None
+        self._attachments: dict[type, Any] = {}
+        self._slot: Reservation | None = None
+        self._machine: Reservation | None = None
+        self._resuming = asyncio.Lock()
 
-    def keep(self, controller: DetachedController, place: Reservation, room: Reservation | None) -> None:
-        self._controller, self._place, self._room = controller, place, room
-        controller.on_change = self._settle
-        settings, declaration = controller.settings, controller.choice.declaration
-        self.terms.shape = {
-            "backend": declaration.name,
-            "isolation": declaration.isolation,
-            "image": controller.image.name,
-        }
-        self.terms.shape |= {name: getattr(settings, name) for name in ("cpus", "memory_mib", "disk_mib")}
+    def bind(self, controller: DetachedController, reservations: Reservations) -> None:
+        """Take ownership of a controller that has started, and of its reservations."""
+        self._controller, (self._slot, self._machine) = controller, reservations
+        controller.on_change = self._on_change
+        declaration, image = controller.choice.declaration, controller.image.name
+        self.meta.shape = {"backend": declaration.name, "isolation": declaration.isolation, "image": image}
+        self.meta.shape |= {name: getattr(controller.settings, name) for name in ("cpus", "memory_mib", "disk_mib")}
 
     @property
     def controller(self) -> DetachedController:
@@ -91,39 +104,40 @@ class SandboxRecord:
         return self._controller.status if self._controller else "closed"
 
     @property
-    def position(self) -> str:
-        """In a list of pages, oldest first."""
-        return f"{int(self.terms.created * 1e6):017}{self.id}"
+    def cursor(self) -> str:
+        """A key for pagination that sorts the oldest sandbox first."""
+        return f"{int(self.meta.created * 1e6):017}{self.id}"
+
+    def attachment(self, kind: type[T], create: Callable[[], T] | None = None) -> T:
+        """Return the sandbox's one object of that type, creating it on first use. It is dropped with the sandbox."""
+        if kind not in self._attachments:
+            self._attachments[kind] = (create or kind)()
+        return cast(T, self._attachments[kind])
 
     def explained(self, error: SandboxGone) -> SandboxGone:
+        """Return the reason the sandbox ended if that is known, or else `error`."""
         return self._controller.explained(error) if self._controller else self.gone or error
 
-    def describe(self) -> encoding.Fields:
-        terms, controller, gone = (
-            self.terms,
-            self._controller,
-            self._controller.ending if self._controller else self.gone,
-        )
-        fields = {"id": self.id, "name": terms.name, "labels": terms.labels, "status": self.status, **terms.shape}
-        fields |= {"reason": gone and self._service.scrubbed(gone.cause), "created": terms.created, "wake": terms.wake}
+    def describe(self) -> Fields:
+        meta, controller = self.meta, self._controller
+        gone = controller.ending if controller else self.gone
+        fields = {"id": self.id, "name": meta.name, "labels": meta.labels, "status": self.status, **meta.shape}
+        fields |= {"reason": gone and self._owner.redact(gone.cause), "created": meta.created, "wake": meta.wake}
         fields["network"] = controller and encoding.network_fields(controller.settings.network, with_values=False)
         return fields | {"expires": controller and controller.expiry.deadline, "revision": self.revision}
 
     def save(self) -> Awaitable[object]:
-        """It is written whether or not anyone waits."""
-        if not self.terms.durable or self.is_deleted:
+        """Write a durable sandbox to the database, whether or not the result is awaited."""
+        if not self.meta.durable or self.is_deleted:
             return asyncio.gather()
         if controller := self._controller:
-            options = plans.options_of(controller.settings, controller.choice.declaration, controller.image.name)
-            self.terms.options, self.terms.deadline = (
-                options | {"lifetime": controller.expiry.lifetime},
-                controller.expiry.deadline,
-            )
-        sealed = self._service.vault.seal(vars(self.terms), f"sandbox {self.id}")
-        row = {"tenant_id": self.tenant.id, "ended": self.ended, "reason": self.gone and self.gone.cause}
-        return self._service.database.put(tables.sandboxes, id=self.id, sealed=sealed, **row)
+            options = options_of(controller.settings, controller.choice.declaration, controller.image.name)
+            self.meta.options = options | {"lifetime": controller.expiry.lifetime}
+            self.meta.deadline = controller.expiry.deadline
+        return self._owner.save(self)
 
     def changed(self) -> Awaitable[object]:
+        """Notify the watchers, and save the sandbox."""
         self.revision += 1
         for watcher in self.watchers:
             watcher()
@@ -148,76 +162,63 @@ class SandboxRecord:
         self.samples.append({"time": time.time(), "cpu_time": self.controller.charged_cpu_time, "memory_bytes": memory})
 
     def refund(self) -> None:
-        for reservation in filter(None, (self._place, self._room)):
+        for reservation in filter(None, (self._slot, self._machine)):
             reservation.refund()
 
-    def _settle(self) -> None:
+    def _release_machine(self) -> None:
+        if self._machine:
+            self._machine.release()
+            self._machine = None
+
+    def _on_change(self) -> None:
         if not (controller := self._controller):
             return
         self.charge()
-        if self._room and (
-            controller.status == "closed" or (controller.status == "paused" and not self._waking.locked())
-        ):
-            self._room.release()
-            self._room = None
+        if controller.status == "closed" or (controller.status == "paused" and not self._resuming.locked()):
+            self._release_machine()
         if controller.ending:
             self.end(controller.ending)
         else:
             self.changed()
 
     def end(self, reason: SandboxGone) -> None:
-        cpu_time = self._controller and self._controller.charged_cpu_time
+        cpu_time = self._controller.charged_cpu_time if self._controller else None
         self._controller, self.ended = None, time.time()
         self.gone = type(reason)(text.printable(reason.cause[:8192]), reason.hint)
-        self.terms.options, self.terms.e2b = {}, {}  # With its secrets.
-        self.processes.clear()
-        self.at_hand.clear()
-        if self._place:
-            self._place.release()
-        if not self.is_deleted:
-            self._service.metrics.failures.labels("expired" if "passed its" in reason.cause else "died").inc()
-        if self.terms.durable or not self.is_deleted:
-            token = audit.actor.set({"tenant": self.tenant.name, "tenant_id": self.tenant.id})
-            fields = {"sandbox": self.id, "reason": reason.cause.partition("\n")[0], "cpu_time": cpu_time}
-            audit_events.add_if_possible(self._service.settings, "sandbox.closed", fields)
-            audit.actor.reset(token)
-        self._service.fleet.on_end(self)
+        self.meta.options, self.meta.e2b = {}, {}  # These may hold secrets.
+        self._attachments.clear()
+        if self._slot:
+            self._slot.release()
+        self._owner.on_end(self, reason, cpu_time)
         self.changed()
 
-    def check_offered(self, controller: DetachedController) -> None:
-        """The operator may have withdrawn its backend."""
-        if not self.terms.is_lab:
-            self._service.plans.candidates(controller.settings)
-
-    async def with_room(self, change: Callable[[], Awaitable[None]]) -> None:
-        """Make a change after which it runs, though it may be paused now."""
+    async def with_resources(self, change: Callable[[], Awaitable[None]]) -> None:
+        """Make a change that leaves the sandbox running, first reserving its resources if it is paused."""
         controller = self.controller
-        async with self._waking:
+        async with self._resuming:
             try:
                 if controller.status == "paused":
-                    self.tenant.account.check_cpu_time()  # It may still have its old room.
-                    self.check_offered(controller)
-                    self._room = self._room or await self._service.ledger.reserve(
-                        self.tenant.account, Claim.of(controller.settings)
-                    )
+                    self._machine = await self._owner.reserve_to_resume(self, self._machine)
                 await change()
             finally:
-                if self._room and controller.status != "running":
-                    self._room.release()
-                    self._room = None
+                if controller.status != "running":
+                    self._release_machine()
 
     async def resume(self) -> None:
-        await self.with_room(self.controller.resume)
+        await self.with_resources(self.controller.resume)
 
-    async def awake(self) -> DetachedController:
-        if self.terms.wake:
-            async with self.controller.between_changes():
-                is_paused = self.status == "paused"
-            if is_paused:
-                await self.resume()
+    async def is_paused(self) -> bool:
+        """Return whether the sandbox is paused, once any pause or resume in progress has finished."""
+        async with self.controller.between_changes():
+            return self.status == "paused"
+
+    async def wake(self) -> DetachedController:
+        """Return the controller, first resuming the sandbox if it is paused and set to wake on use."""
+        if self.meta.wake and await self.is_paused():
+            await self.resume()
         return self.controller
 
     @asynccontextmanager
     async def use(self) -> AsyncIterator[Guest]:
-        async with (await self.awake()).use() as guest:
+        async with (await self.wake()).use() as guest:
             yield guest

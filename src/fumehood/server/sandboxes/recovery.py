@@ -1,93 +1,86 @@
-"""Taking over what the last server left: adopt what runs, mark what has died, and remove what nobody owns."""
+"""Recovery after a restart: adopt the sandboxes that still run, mark those that died, and remove orphans."""
 
 import asyncio
 from contextlib import suppress
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 from fumehood import backends
 from fumehood._util import progress, tasks
 from fumehood.backends.host import detached, resources
 from fumehood.model.errors import FumehoodError, SandboxGone
 from fumehood.sandbox.lifecycle.detached import PAUSED, DetachedController
-from fumehood.server.db import tables
-from fumehood.server.sandboxes.record import SandboxRecord, Terms
-from fumehood.server.tenancy.admission import Claim
+from fumehood.server.sandboxes.manager import SandboxManager
+from fumehood.server.sandboxes.planner import Planner
+from fumehood.server.sandboxes.record import Reservations, SandboxRecord
+from fumehood.server.tenancy.admission import Admission, Claim
+from fumehood.server.tenancy.tenants import Tenants
 from fumehood.storage import audit
-from fumehood.storage.store import Record, Store, remove_tree
-
-if TYPE_CHECKING:
-    from fumehood.server.service import Service
+from fumehood.storage.store import Store, remove_tree
 
 _AT_ONCE = 8
 
 
-async def take_over(service: "Service") -> None:
-    store, turns = Store(service.settings.home), asyncio.Semaphore(_AT_ONCE)
+async def recover(
+    store: Store, manager: SandboxManager, tenants: Tenants, planner: Planner, admission: Admission
+) -> None:
     with store.explaining_errors():
-        cells = detached.find_all(store)
-    # A rollback that was cut short leaves two, of which the later is whole.
-    latest = {record["sandbox"]: (path, record) for path, record in cells.items()}
+        machines = detached.find_all(store)
+    # An interrupted rollback leaves two machines, of which the later is complete.
+    latest = {record["sandbox"]: (path, record) for path, record in machines.items()}
+    saved, slots = await manager.read_saved(tenants), asyncio.Semaphore(_AT_ONCE)
+    # Every backend is checked before any sandbox is touched.
+    controllers = {each: _controller_for(planner, each) for each in saved if not each.gone}
 
-    async def adopt(hosted: SandboxRecord) -> None:
-        async with turns:
-            audit.actor.set({"tenant": hosted.tenant.name, "tenant_id": hosted.tenant.id})
+    async def adopt(sandbox: SandboxRecord, controller: DetachedController) -> None:
+        async with slots:
+            audit.actor.set(sandbox.tenant.actor)
             try:
-                await _adopt(service, hosted, controllers[hosted.id], latest.get(hosted.id))
+                await controller.take_over(sandbox.id, latest.get(sandbox.id))
+                await _register(manager, admission, sandbox, controller)
             except SandboxGone as error:
-                progress.log.warning("The sandbox %s was not adopted: %s", hosted.id, error.cause)
-                hosted.end(SandboxGone(error.cause, "Make another."))
+                progress.log.warning("The sandbox %s was not adopted: %s", sandbox.id, error.cause)
+                sandbox.end(SandboxGone(error.cause, "Make another."))
 
-    found = []
-    for row in await service.database.rows(tables.sandboxes):
-        terms = Terms(**service.vault.open(row["sealed"], f"sandbox {row['id']}"))
-        found.append(hosted := SandboxRecord(service, row["id"], service.tenants.by_id[row["tenant_id"]], terms))
-        if row["ended"]:
-            hosted.ended, hosted.gone = row["ended"], SandboxGone(row["reason"], "Make another.")
-    controllers = {each.id: _keeper_for(service, each) for each in found if not each.gone}  # Before any is touched.
-    outcomes = await asyncio.gather(*(adopt(each) for each in found if not each.gone), return_exceptions=True)
-    for error in filter(None, outcomes):
+    # A task group would cancel the other adoptions at the first failure, and leave them half done.
+    for error in filter(None, await asyncio.gather(*(adopt(*e) for e in controllers.items()), return_exceptions=True)):
         raise error
-    service.fleet.all |= {each.id: each for each in sorted(found, key=lambda each: each.terms.created)}
+    manager.all |= {each.id: each for each in saved}
 
-    living = {each.id for each in service.fleet.all.values() if not each.gone}
-    for path, record in cells.items():
-        if path.exists() and (record["sandbox"] not in living or latest[record["sandbox"]][0] != path):
+    alive = {each.id for each in manager.all.values() if not each.gone}
+    for path, record in machines.items():
+        if path.exists() and (record["sandbox"] not in alive or latest[record["sandbox"]][0] != path):
             progress.log.info("Removing the orphan %s", record["sandbox"])
             async with detached.adopted(path, record):
                 pass
     with store.explaining_errors():
         for entry in store.everyones(PAUSED):
-            if entry.path.name not in living:
+            if entry.path.name not in alive:
                 await tasks.in_thread(remove_tree, entry.path)
         await tasks.in_thread(resources.sweep, store.directory("run"))
         await tasks.in_thread(store.sweep_staging)
 
 
-def _keeper_for(service: "Service", hosted: SandboxRecord) -> DetachedController:
-    """A backend that does not work just now stops the server, and costs no sandbox."""
-    settings = service.plans.restored(hosted.tenant, hosted.terms.options, is_operator=hosted.terms.is_operators)
+def _controller_for(planner: Planner, sandbox: SandboxRecord) -> DetachedController:
+    """Create a sandbox's controller. A backend that is unavailable stops the server, so that no sandbox is lost."""
+    settings = planner.restored(sandbox.tenant, sandbox.meta.options, is_operator=sandbox.meta.by_operator)
     try:
         return DetachedController(backends.choose(settings, frozenset({"commands", "live"})), settings)
     except FumehoodError as error:
-        raise type(error)(f"the sandbox {hosted.id} cannot be adopted: {error.cause}", error.hint) from None
+        raise type(error)(f"the sandbox {sandbox.id} cannot be adopted: {error.cause}", error.hint) from None
 
 
-async def _adopt(
-    service: "Service", hosted: SandboxRecord, controller: DetachedController, place: tuple[Path, Record] | None
+async def _register(
+    manager: SandboxManager, admission: Admission, sandbox: SandboxRecord, controller: DetachedController
 ) -> None:
-    terms, account = hosted.terms, hosted.tenant.account
-    await controller.take_over(hosted.id, place)
     try:
-        hosted.check_offered(controller)
-    except FumehoodError:  # Its backend is no longer offered. It cannot be resumed until that is again.
+        manager.check_offered(sandbox, controller.settings)
+    except FumehoodError:  # It stays paused until its backend is offered again.
         with suppress(FumehoodError):
             await controller.pause()
-    is_running = controller.status == "running"
-    room = service.ledger.insist(account, Claim.of(controller.settings)) if is_running else None
-    hosted.keep(controller, service.ledger.insist(account, Claim(sandboxes=1)), room)
-    service.ports |= dict.fromkeys(terms.ports, hosted)
+    account, is_running = sandbox.tenant.account, controller.status == "running"
+    machine = admission.restore(account, Claim.of(controller.settings)) if is_running else None
+    sandbox.bind(controller, Reservations(admission.restore(account, Claim(sandboxes=1)), machine))
+    manager.ports |= dict.fromkeys(sandbox.meta.ports, sandbox)
     if is_running:
         controller.expiry.start()
-        if terms.deadline:
-            controller.expiry.end_at(terms.deadline)
+        if sandbox.meta.deadline:
+            controller.expiry.end_at(sandbox.meta.deadline)

@@ -1,24 +1,24 @@
-"""How many machines start at once. Dozens that start together all finish later than the last would have in a queue."""
+"""A limit on concurrent starts. Dozens of machines that boot together all finish later than they would in a queue."""
 
 import asyncio
-import os
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
 
-STARTS_AT_ONCE = 2 * (os.cpu_count() or 1)
-_LONGEST_TURN = 3.0
+from fumehood.server.tenancy.tenants import STARTS_AT_ONCE
+
+_MAX_HOLD = 3.0
 
 
 class StartLimiter:
-    """A start that outlasts its turn goes on without it, so one tenant's slow template holds up nobody for long."""
+    """A semaphore whose slots expire after `max_hold` seconds, so one slow start cannot block the others for long."""
 
-    def __init__(self, at_once: int = STARTS_AT_ONCE, longest_turn: float = _LONGEST_TURN) -> None:
-        self._turns, self._longest_turn = asyncio.Semaphore(at_once), longest_turn
+    def __init__(self, at_once: int = STARTS_AT_ONCE, max_hold: float = _MAX_HOLD) -> None:
+        self._slots, self._max_hold = asyncio.Semaphore(at_once), max_hold
 
     @asynccontextmanager
-    async def turn(self) -> AsyncIterator[None]:
-        await self._turns.acquire()
+    async def slot(self) -> AsyncIterator[None]:
+        await self._slots.acquire()
         with ExitStack() as held:
-            held.callback(self._turns.release)
-            held.callback(asyncio.get_running_loop().call_later(self._longest_turn, held.close).cancel)
+            held.callback(self._slots.release)
+            held.callback(asyncio.get_running_loop().call_later(self._max_hold, held.close).cancel)
             yield

@@ -1,1 +1,1 @@
-"""Tenants, their keys and their quotas."""
+"""Tenants, their keys and quotas, and the callers who act for them."""

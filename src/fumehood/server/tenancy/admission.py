@@ -1,4 +1,4 @@
-"""Who has how much, and who is next. It all happens between two awaits, which is what makes the quotas exact."""
+"""Quotas, and the queue for the host's capacity. No await separates a check from its charge, so quotas are exact."""
 
 import asyncio
 import time
@@ -13,13 +13,13 @@ from fumehood.model.errors import QuotaExceeded, ServerBusy, later
 
 _MINUTE, _DAY = 60, 86400
 _MAX_WAITING = 256
-# The share of its patience for which a request that does not fit holds up those that would.
-_PRECEDENCE = 0.2
+# The fraction of the queue timeout for which a request that does not fit blocks those that would.
+_PRIORITY = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Quotas:
-    """None is no limit."""
+    """A tenant's limits. None means no limit."""
 
     sandboxes: int | None = None
     cpus: int | None = None
@@ -30,7 +30,7 @@ class Quotas:
 
 
 class Claim(NamedTuple):
-    """A paused sandbox is no machine. Only machines need room on the host."""
+    """An amount of resources. A paused sandbox counts as a sandbox but not as a machine, and uses no host capacity."""
 
     sandboxes: int = 0
     cpus: int = 0
@@ -44,11 +44,13 @@ class Claim(NamedTuple):
 
 @dataclass(eq=False)
 class Account:
+    """A tenant's quotas, the resources it holds now, and its usage for each day."""
+
     quotas: Quotas
     held: Counter[str] = field(default_factory=Counter)
     days: dict[str, dict[str, float]] = field(default_factory=dict)
     unsaved_days: set[str] = field(default_factory=set)
-    clocked_cpus: int = 0
+    _wall_time_cpus: int = 0
     _settled: float = 0.0
     _requests: deque[float] = field(default_factory=deque)
 
@@ -60,36 +62,36 @@ class Account:
         self.unsaved_days.add(day)
 
     @contextmanager
-    def by_the_clock(self, cpus: int = 1) -> Iterator[None]:
-        """Charges that many processors for the whole time, for work that has no machine to measure."""
-        self.settle_the_clock()
-        self.clocked_cpus += cpus
+    def charge_wall_time(self, cpus: int = 1) -> Iterator[None]:
+        """Charge for `cpus` processors for as long as the block runs. It is for work with no machine to measure."""
+        self.settle_wall_time()
+        self._wall_time_cpus += cpus
         try:
             yield
         finally:
-            self.settle_the_clock()
-            self.clocked_cpus -= cpus
+            self.settle_wall_time()
+            self._wall_time_cpus -= cpus
 
-    def settle_the_clock(self) -> None:
+    def settle_wall_time(self) -> None:
         before, self._settled = self._settled, time.monotonic()
-        if self.clocked_cpus:
-            self.count("cpu_seconds", self.clocked_cpus * (self._settled - before))
+        if self._wall_time_cpus:
+            self.count("cpu_seconds", self._wall_time_cpus * (self._settled - before))
 
     def admit_request(self) -> None:
-        now, most = time.monotonic(), self.quotas.requests_per_minute
+        now, limit = time.monotonic(), self.quotas.requests_per_minute
         while self._requests and self._requests[0] <= now - _MINUTE:
             self._requests.popleft()
-        if most is not None:
-            if len(self._requests) >= most:
-                wait = self._requests[-most] + _MINUTE - now if most else _MINUTE
-                raise later(QuotaExceeded(f"the quota of {most} requests a minute is used up", "Slow down."), wait)
+        if limit is not None:
+            if len(self._requests) >= limit:
+                wait = self._requests[-limit] + _MINUTE - now if limit else _MINUTE
+                raise later(QuotaExceeded(f"the quota of {limit} requests a minute is used up", "Slow down."), wait)
             self._requests.append(now)
         self.count("requests")
 
     def check_cpu_time(self) -> None:
-        most = self.quotas.cpu_seconds_per_day
-        if most is not None and self.days.get(_today(), {}).get("cpu_seconds", 0) >= most:
-            error = QuotaExceeded(f"the quota of {most} CPU seconds a day is used up", "It starts again at 00:00 UTC.")
+        limit = self.quotas.cpu_seconds_per_day
+        if limit is not None and self.days.get(_today(), {}).get("cpu_seconds", 0) >= limit:
+            error = QuotaExceeded(f"the quota of {limit} CPU seconds a day is used up", "It starts again at 00:00 UTC.")
             raise later(error, _DAY - time.time() % _DAY)
 
 
@@ -98,33 +100,35 @@ def _today() -> str:
 
 
 class Reservation:
-    def __init__(self, ledger: "Admission", account: Account, claim: Claim) -> None:
+    """Resources that are charged to a tenant and, once granted, taken from the host's capacity."""
+
+    def __init__(self, admission: "Admission", account: Account, claim: Claim) -> None:
         self.account, self.claim = account, claim
         self.granted: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._ledger = ledger
+        self._admission = admission
         self.blocks_until: float | None = None
-        self._is_charged, self.has_room = True, False
+        self._is_charged, self.is_granted = True, False
         account.held.update(claim._asdict())
 
     def refund(self) -> None:
-        """The tenant's part alone, for a machine that is on its way out."""
+        """Return the resources to the tenant's quota but not yet to the host, while a machine shuts down."""
         if self._is_charged:
             self._is_charged = False
             self.account.held.subtract(self.claim._asdict())
 
     def release(self) -> None:
-        """Releasing again does nothing."""
+        """Return the resources to the tenant and the host. A second call does nothing."""
         self.refund()
-        self._ledger.withdraw(self)
+        self._admission.withdraw(self)
 
 
 class Admission:
-    """When the host is full, tenants take turns, however many of its own each has waiting."""
+    """Hands out the host's capacity. When the host is full, tenants are served in round-robin order."""
 
-    def __init__(self, machines: int, memory_mib: int, patience: float) -> None:
-        self.machines, self.memory_mib, self._patience = machines, memory_mib, patience
-        self.taken: Counter[str] = Counter()
-        self._queues: dict[Account, deque[Reservation]] = {}  # In the order of their turns.
+    def __init__(self, machines: int, memory_mib: int, timeout: float) -> None:
+        self.machines, self.memory_mib, self._timeout = machines, memory_mib, timeout
+        self.in_use: Counter[str] = Counter()
+        self._queues: dict[Account, deque[Reservation]] = {}  # In round-robin order.
 
     @property
     def waiting(self) -> int:
@@ -138,19 +142,19 @@ class Admission:
         self._queues.setdefault(account, deque()).append(reservation)
         self._advance()
         try:
-            if not reservation.has_room:
-                async with asyncio.timeout(self._patience):
+            if not reservation.is_granted:
+                async with asyncio.timeout(self._timeout):
                     await reservation.granted
         except BaseException as error:
             reservation.release()
             if isinstance(error, TimeoutError):
-                cause = f"the host has had no room for {self._patience:g} s"
-                raise later(ServerBusy(cause, "Try again later."), min(self._patience, 10)) from None
+                cause = f"the host has had no room for {self._timeout:g} s"
+                raise later(ServerBusy(cause, "Try again later."), min(self._timeout, 10)) from None
             raise
         return reservation
 
-    def insist(self, account: Account, claim: Claim) -> Reservation:
-        """For what is there already."""
+    def restore(self, account: Account, claim: Claim) -> Reservation:
+        """Reserve without checking any limit, for a sandbox that already exists."""
         reservation = Reservation(self, account, claim)
         self._grant(reservation)
         return reservation
@@ -159,9 +163,9 @@ class Admission:
         if claim.machines:
             account.check_cpu_time()
         for name in ("sandboxes", "cpus", "memory_mib"):
-            most, held, wanted = getattr(account.quotas, name), account.held[name], getattr(claim, name)
-            if wanted and most is not None and held + wanted > most:
-                cause = f"the quota of {name} is {most}: {held} in use, and {wanted} more asked for"
+            limit, held, wanted = getattr(account.quotas, name), account.held[name], getattr(claim, name)
+            if wanted and limit is not None and held + wanted > limit:
+                cause = f"the quota of {name} is {limit}: {held} in use, and {wanted} more asked for"
                 raise later(QuotaExceeded(cause, "Close a sandbox, or ask the operator for more."), 5)
         if claim.memory_mib > self.memory_mib or claim.machines > self.machines:
             cause = f"that is more than this whole host has: {self.machines} sandboxes and {self.memory_mib} MiB"
@@ -170,37 +174,37 @@ class Admission:
             raise later(QuotaExceeded(f"{_MAX_WAITING} requests are waiting for room already", "Send fewer."), 5)
 
     def _grant(self, reservation: Reservation) -> None:
-        reservation.has_room = True
-        self.taken.update(reservation.claim._asdict())
+        reservation.is_granted = True
+        self.in_use.update(reservation.claim._asdict())
         if not reservation.granted.done():
             reservation.granted.set_result(None)
 
     def withdraw(self, reservation: Reservation) -> None:
-        if reservation.has_room:
-            reservation.has_room = False
-            self.taken.subtract(reservation.claim._asdict())
+        if reservation.is_granted:
+            reservation.is_granted = False
+            self.in_use.subtract(reservation.claim._asdict())
         elif reservation in (queue := self._queues.get(reservation.account, deque())):
             queue.remove(reservation)
             if not queue or reservation.blocks_until:  # It has had its turn.
-                self._to_the_back(reservation.account)
+                self._move_to_back(reservation.account)
         self._advance()
 
-    def _to_the_back(self, account: Account) -> None:
+    def _move_to_back(self, account: Account) -> None:
         if queue := self._queues.pop(account):
             self._queues[account] = queue
 
     def _fits(self, claim: Claim) -> bool:
-        has_memory = self.taken["memory_mib"] + claim.memory_mib <= self.memory_mib
-        return has_memory and self.taken["machines"] + claim.machines <= self.machines
+        has_memory = self.in_use["memory_mib"] + claim.memory_mib <= self.memory_mib
+        return has_memory and self.in_use["machines"] + claim.machines <= self.machines
 
     def _next(self) -> Reservation | None:
-        """For a while nobody passes the one whose turn it is, or a large sandbox would never start."""
+        """Return the next reservation to grant. One that does not fit blocks the rest briefly, so it cannot starve."""
         loop = asyncio.get_running_loop()
         for queue in self._queues.values():
             if self._fits((head := queue[0]).claim):
                 return head
             if head.blocks_until is None:
-                head.blocks_until = loop.time() + self._patience * _PRECEDENCE
+                head.blocks_until = loop.time() + self._timeout * _PRIORITY
                 loop.call_at(head.blocks_until + 0.01, self._advance)
             if loop.time() < head.blocks_until:
                 return None
@@ -209,4 +213,4 @@ class Admission:
     def _advance(self) -> None:
         while reservation := self._next():
             self._grant(self._queues[reservation.account].popleft())
-            self._to_the_back(reservation.account)
+            self._move_to_back(reservation.account)

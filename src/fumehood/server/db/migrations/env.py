@@ -1,4 +1,4 @@
-"""Alembic runs this, in the transaction that `database.py` has begun."""
+"""Alembic's entry point. It runs in the transaction that `database.py` opened."""
 
 from alembic import context
 

@@ -1,17 +1,6 @@
-"""E2B's routes, in a file for each kind of thing. Importing this fills `ROUTES`."""
+"""The E2B API's routes, with one module for each subject. Importing a module adds its routes to `ROUTES`."""
 
-from starlette.requests import Request
+from fumehood.server.e2b.routes import contexts, files, processes, sandboxes, secrets, templates, volumes
+from fumehood.server.e2b.routes.table import ROUTES, check_running
 
-from fumehood.model.errors import SandboxPaused
-from fumehood.server.e2b import inside
-from fumehood.server.e2b.bodies import SEE_THE_PAGE, unsupported
-from fumehood.server.e2b.routes import contexts, files, processes, sandboxes, secrets, snapshots, templates, volumes
-from fumehood.server.e2b.routes.table import ROUTES
-
-__all__ = ["ROUTES", "SEE_THE_PAGE", "check_running", "unsupported"]
-__all__ += ["contexts", "files", "processes", "sandboxes", "secrets", "snapshots", "templates", "volumes"]
-
-
-def check_running(request: Request) -> None:
-    if inside.hosted_for(request).controller.status != "running":
-        raise SandboxPaused("the sandbox is paused")
+__all__ = ["ROUTES", "check_running", "contexts", "files", "processes", "sandboxes", "secrets", "templates", "volumes"]

@@ -1,4 +1,4 @@
-"""The code interpreter."""
+"""Routes for E2B's code interpreter."""
 
 import time
 import uuid
@@ -7,15 +7,16 @@ from starlette.responses import Response
 
 from fumehood.model.errors import InvalidInput
 from fumehood.model.result import Output
-from fumehood.server.e2b import connect, contexts
+from fumehood.server.e2b import connect
 from fumehood.server.e2b.bodies import Body
-from fumehood.server.e2b.contexts import Contexts
-from fumehood.server.e2b.inside import Entered, Inside
-from fumehood.server.e2b.routes.table import route
+from fumehood.server.e2b.contexts import Contexts, events_of
+from fumehood.server.e2b.routes.table import CurrentSession, route
+from fumehood.server.e2b.session import Session
 from fumehood.server.http import responses
-from fumehood.server.http.responses import reply
+from fumehood.server.http.dependencies import Auth, Context, Programs
+from fumehood.server.http.responses import json_response
 
-_PULSE = 5
+_KEEPALIVE = 5
 
 
 class Create(Body):
@@ -30,58 +31,56 @@ class Execute(Body):
     env_vars: dict[str, str] = {}
 
 
-def _of(inside: Inside) -> Contexts:
-    return inside.held(Contexts, lambda: Contexts(inside.hosted))
+def _contexts(session: Session) -> Contexts:
+    return session.sandbox.attachment(Contexts, lambda: Contexts(session.sandbox))
 
 
 @route("POST", "/execute", "run")
-async def execute(inside: Entered, body: Execute) -> Response:
-    """The code is interrupted if the client leaves."""
+async def execute(ctx: Context, caller: Auth, programs: Programs, session: CurrentSession, body: Execute) -> Response:
+    """Run code in a context, and stream its output. The code is interrupted if the client disconnects."""
     if body.context_id and body.language:
         raise InvalidInput("there is both a context and a language", "Give one.")
-    visit, own, account = inside.visit, _of(inside), inside.hosted.tenant.account
-    visit.is_running_code = True
-    account.check_cpu_time()
-    account.count("programs")
-    usual = None if body.context_id else await own.add(None, body.language or "python", await inside.path(""))
-    identity = (usual or own.find(str(body.context_id)))["id"]
-    visit.end_with_its_client()
+    programs.admit(caller)
+    contexts = _contexts(session)
+    default = None if body.context_id else await contexts.add(None, body.language or "python", await session.path(""))
+    context_id = (default or contexts.find(str(body.context_id)))["id"]
+    ctx.cancel_on_disconnect()
 
     async def produce(write: responses.Write) -> None:
-        async def tell(event: object) -> None:
-            await write(responses.line(event))
+        async def send(event: object) -> None:
+            await write(responses.json_line(event))
 
-        async def on_output(piece: Output) -> None:
-            await tell({"type": piece.stream, "text": piece.text, "timestamp": time.time_ns()})
+        async def on_output(chunk: Output) -> None:
+            await send({"type": chunk.stream, "text": chunk.text, "timestamp": time.time_ns()})
 
         async def run() -> None:
-            cell = await own.run(identity, body.code, body.env_vars, on_output)
-            await tell({"type": "number_of_executions", "execution_count": own.counts.get(identity, 0)})
-            for event in (*contexts.events_of(cell), {"type": "end_of_execution"}):
-                await tell(event)
+            cell = await contexts.run(context_id, body.code, body.env_vars, on_output)
+            await send({"type": "number_of_executions", "execution_count": contexts.counts.get(context_id, 0)})
+            for event in (*events_of(cell), {"type": "end_of_execution"}):
+                await send(event)
 
-        await connect.with_pulse(run(), lambda: tell({"type": "keepalive"}), _PULSE)
+        await connect.with_keepalive(run(), send, {"type": "keepalive"}, _KEEPALIVE)
 
-    return responses.Stream(produce, "application/x-ndjson")
+    return responses.Stream(produce, responses.NDJSON)
 
 
 @route("POST", "/contexts", "run")
-async def create(inside: Entered, body: Create) -> Response:
-    return reply(await _of(inside).add(str(uuid.uuid4()), body.language, await inside.path(body.cwd)))
+async def create(session: CurrentSession, body: Create) -> Response:
+    return json_response(await _contexts(session).add(str(uuid.uuid4()), body.language, await session.path(body.cwd)))
 
 
 @route("GET", "/contexts", "run")
-async def list_contexts(inside: Entered) -> Response:
-    return reply(list(_of(inside).records.values()))
+async def list_contexts(session: CurrentSession) -> Response:
+    return json_response(list(_contexts(session).records.values()))
 
 
 @route("POST", "/contexts/{context}/restart", "run")
-async def restart(inside: Entered, context: str) -> Response:
-    await _of(inside).restart(context)
-    return reply(None)
+async def restart(session: CurrentSession, context: str) -> Response:
+    await _contexts(session).restart(context)
+    return json_response(None)
 
 
 @route("DELETE", "/contexts/{context}", "run")
-async def remove(inside: Entered, context: str) -> Response:
-    await _of(inside).remove(context)
-    return reply(None)
+async def remove(session: CurrentSession, context: str) -> Response:
+    await _contexts(session).remove(context)
+    return json_response(None)

@@ -1,12 +1,11 @@
-"""A sandbox's life."""
+"""Routes for the lifecycle of E2B's sandboxes, and for their snapshots."""
 
-import dataclasses
 import hashlib
 import itertools
 import time
-from contextlib import nullcontext
+from collections.abc import Awaitable, Callable
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 from urllib.parse import parse_qsl, unquote
 
 from fastapi import Depends, Header, Query, Request
@@ -15,62 +14,51 @@ from starlette.responses import Response
 
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import Conflict, NotFound
-from fumehood.model.values import Volume
-from fumehood.server.e2b import bodies, entries, networks, templates, tokens
-from fumehood.server.e2b.bodies import Body, Limit, Metadata, Next, Timeout, unsupported, when
-from fumehood.server.e2b.inside import Inside
-from fumehood.server.e2b.routes.table import route
-from fumehood.server.http import port_proxy
-from fumehood.server.http.context import RequestContext
-from fumehood.server.http.responses import nothing, reply
-from fumehood.server.routes.table import Owned, Visiting
-from fumehood.server.sandboxes.record import SandboxRecord, Terms
-from fumehood.server.schemas import MountIn
+from fumehood.model.values import Snapshot, Volume
+from fumehood.server.e2b import bodies, entries, networks
+from fumehood.server.e2b.bodies import Body, Limit, Next, Timeout, timestamp, unsupported
+from fumehood.server.e2b.routes.table import Templates, Tokens, route
+from fumehood.server.e2b.sandboxes import DEFAULT_TIMEOUT, E2BSandboxService, NewSandbox
+from fumehood.server.e2b.session import Session
+from fumehood.server.e2b.templates import without_default_tag
+from fumehood.server.http.dependencies import Auth, OwnSandbox, Sandboxes, Urls, provide
+from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.sandboxes.record import SandboxRecord
 
 ONE = "/sandboxes/{sandbox}"
 
-_ENVD_VERSION = "0.6.4"  # The SDKs choose what to ask for by this.
-_USUAL_TIMEOUT = 300
-_MAX_KEYS = 16
+_ENVD_VERSION = "0.6.4"  # The SDKs use this to decide which features to ask for.
 
 
-async def _living(hosted: Owned) -> SandboxRecord:
-    if hosted.status == "closed":
-        raise NotFound(f"the sandbox {hosted.id} was not found, since {hosted.describe()['reason']}")
-    return hosted
+async def _live_sandbox(sandbox: OwnSandbox) -> SandboxRecord:
+    if sandbox.status == "closed":
+        raise NotFound(f"the sandbox {sandbox.id} was not found, since {sandbox.describe()['reason']}")
+    return sandbox
 
 
-Living = Annotated[SandboxRecord, Depends(_living)]
+LiveSandbox = Annotated[SandboxRecord, Depends(_live_sandbox)]
+Lifecycle = Annotated[E2BSandboxService, provide(E2BSandboxService)]
+WithTokens = Callable[[SandboxRecord], Awaitable[Fields]]
 
 
-class _Enabled(Body):
-    enabled: bool
+async def _with_tokens(caller: Auth, lifecycle: Lifecycle, tokens: Tokens, urls: Urls, request: Request) -> WithTokens:
+    async def describe(sandbox: SandboxRecord) -> Fields:
+        await lifecycle.remember_key(caller, sandbox)
+        return _summary(sandbox) | {
+            "envdAccessToken": tokens.issue(caller, "access", sandbox.id),
+            "domain": f"{tokens.issue(caller, 'host', sandbox.id)}.{urls.origin(caller, request)[1]}",
+            "trafficAccessToken": tokens.issue(caller, "traffic", sandbox.id),
+        }
+
+    return describe
 
 
-class _VolumeMount(Body):
-    name: str
-    path: str
-
-
-class Create(Body):
-    template: str = Field("base", alias="templateID")
-    timeout: Timeout = _USUAL_TIMEOUT
-    cpu_count: int | None = None
-    memory_mib: int | None = Field(None, alias="memoryMB")
-    auto_pause: bool = False
-    auto_pause_memory: bool = True
-    auto_resume: _Enabled = _Enabled(enabled=False)
-    secure: bool = True  # It always is.
-    allow_internet_access: bool = True
-    network: networks.Options = networks.Options()
-    metadata: Metadata = {}
-    env_vars: dict[str, str] = {}
-    mcp: dict[str, Any] = {}  # The SDK itself starts the gateway, if the template has one.
-    volume_mounts: list[_VolumeMount] = Field([], max_length=32)
+# Describes a sandbox with the tokens that let the caller connect to it.
+Describe = Annotated[WithTokens, Depends(_with_tokens)]
 
 
 class Timed(Body):
-    timeout: Timeout = _USUAL_TIMEOUT
+    timeout: Timeout = DEFAULT_TIMEOUT
 
 
 class WithMemory(Body):
@@ -86,111 +74,65 @@ class Connect(Timed, WithMemory):
 
 
 class Pause(WithMemory):
-    require_healthy_guest: bool = True  # No other can be paused.
+    require_healthy_guest: bool = True  # Only a healthy guest can be paused anyway.
 
 
 class Fork(Timed):
     count: int = Field(1, ge=1, le=1024)
 
 
-@route("POST", "/sandboxes", "run", also_v2=True)
-async def create(
-    visit: Visiting, request: Request, body: Create, idempotency_key: Annotated[str, Header(max_length=256)] = ""
-) -> Response:
-    """It goes on if the client leaves, since a first use may have an image to build."""
-    fleet, tenant, visit.is_starting = visit.service.fleet, visit.caller.tenant, True
-    idempotency = [idempotency_key, hashlib.sha256(await request.body()).hexdigest()] if idempotency_key else None
-    async with fleet.turn(tenant.id, "key", idempotency_key) if idempotency else nullcontext():
-        hosted = (idempotency and fleet.made_with(tenant, idempotency)) or await _start(visit, body, idempotency)
-    return reply(await _with_tokens(visit, request, hosted), 201)
+class TakeSnapshot(WithMemory):
+    name: str | None = None
 
 
-async def _start(visit: RequestContext, body: Create, idempotency: list[str] | None) -> SandboxRecord:
-    service, tenant, source = visit.service, visit.caller.tenant, templates.existing(visit, body.template)
-    if not body.auto_pause_memory:
-        raise unsupported("the option autoPauseMemory=false")
-    given: Fields = {
-        "cpus": body.cpu_count,
-        "memory_mib": body.memory_mib,
-        "on_expiry": "pause" if body.auto_pause else None,
-    }
-    given = source.options | {name: value for name, value in given.items() if value is not None}
-    given["env"] = source.options.get("env", {}) | body.env_vars
-    given["mounts"] = [
-        MountIn.model_construct(volume=each.name, target=each.path, read_only=False) for each in body.volume_mounts
-    ]
-    # It is also what each waking gets.
-    lifetime = given["lifetime"] = max(body.timeout, _USUAL_TIMEOUT if body.auto_resume.enabled else 1)
-    options = body.network
-    options.allow_internet_access &= body.allow_internet_access
-    settings = service.plans.settings_for(tenant, given, is_operator=False)
-    settings = dataclasses.replace(settings, network=networks.translate(service, tenant, options))
-    assert visit.key is not None
-    known = {"template": source.id, "alias": source.alias, "keys": [visit.key.id], "network": _fields(options)}
-    terms = Terms(None, body.metadata, body.auto_resume.enabled, durable=True, idempotency=idempotency, e2b=known)
-    hosted = await service.fleet.start(
-        tenant, service.fleet.plan(tenant, settings, source.snapshot, is_32_bit=False), terms
-    )
-    if lifetime != body.timeout:
-        await _end_in(hosted, body.timeout)
-    return hosted
-
-
-def _fields(options: Body) -> Fields:
-    return options.model_dump(by_alias=True, exclude_defaults=True)
-
-
-async def _end_in(hosted: SandboxRecord, seconds: int) -> None:
-    hosted.controller._check_running()
-    hosted.controller.expiry.end_at(time.time() + seconds)
-    await hosted.changed()
-
-
-def _named(hosted: SandboxRecord) -> Fields:
-    known = hosted.terms.e2b
-    fields = {"sandboxID": hosted.id, "templateID": known.get("template") or hosted.terms.shape["image"]}
-    fields |= {"cpuCount": hosted.terms.shape["cpus"], "memoryMB": hosted.terms.shape["memory_mib"]}
-    fields |= {"alias": known["alias"]} if known.get("alias") else {}
+def _summary(sandbox: SandboxRecord) -> Fields:
+    state, shape = sandbox.meta.e2b, sandbox.meta.shape
+    fields = {"sandboxID": sandbox.id, "templateID": state.get("template") or shape["image"]}
+    fields |= {"cpuCount": shape["cpus"], "memoryMB": shape["memory_mib"]}
+    fields |= {"alias": state["alias"]} if state.get("alias") else {}
     return fields | {"clientID": "fumehood", "envdVersion": _ENVD_VERSION}
 
 
-async def _with_tokens(visit: RequestContext, request: Request, hosted: SandboxRecord) -> Fields:
-    assert visit.key is not None
-    visit.about["sandbox"] = hosted.id
-    if visit.key.id not in (keys := hosted.terms.e2b.get("keys", [])):
-        hosted.terms.e2b["keys"] = [*keys, visit.key.id][-_MAX_KEYS:]
-        await hosted.save()
-    domain = f"{tokens.give(visit, 'host', hosted.id)}.{port_proxy.origin_of(visit, request, visit.service.port)[1]}"
-    access = {"envdAccessToken": tokens.give(visit, "access", hosted.id), "domain": domain}
-    return _named(hosted) | access | {"trafficAccessToken": tokens.give(visit, "traffic", hosted.id)}
-
-
-def _details(hosted: SandboxRecord) -> Fields:
-    """With no token, and with no header of a rule's, since a key that may only read gets this too."""
-    terms, settings, network = hosted.terms, hosted.controller.settings, dict(hosted.terms.e2b.get("network", {}))
-    fields = {"startedAt": when(terms.created), "endAt": when(round(hosted.controller.expiry.deadline or time.time()))}
-    fields |= {"state": hosted.status}
+def _details(sandbox: SandboxRecord) -> Fields:
+    """Describe a sandbox without its tokens or its rules' headers, since a read-only key sees this too."""
+    meta, settings, network = sandbox.meta, sandbox.controller.settings, dict(sandbox.meta.e2b.get("network", {}))
     network.pop("rules", None)
     mounts = [{"name": e.source.name, "path": e.target} for e in settings.mounts if isinstance(e.source, Volume)]
-    return (
-        _named(hosted)
-        | fields
-        | {
-            "diskSizeMB": settings.disk_mib,
-            "metadata": terms.labels,
-            "allowInternetAccess": network.pop("allowInternetAccess", settings.network is not None),
-            "network": network,
-            "lifecycle": {"autoResume": terms.wake, "onTimeout": "pause" if settings.on_expiry == "pause" else "kill"},
-            "volumeMounts": mounts,
-            "pausedRetentionSeconds": None,
-            "expiresAt": None,
-        }
-    )
+    return _summary(sandbox) | {
+        "startedAt": timestamp(meta.created),
+        "endAt": timestamp(round(sandbox.controller.expiry.deadline or time.time())),
+        "state": sandbox.status,
+        "diskSizeMB": settings.disk_mib,
+        "metadata": meta.labels,
+        "allowInternetAccess": network.pop("allowInternetAccess", settings.network is not None),
+        "network": network,
+        "lifecycle": {"autoResume": meta.wake, "onTimeout": "pause" if settings.on_expiry == "pause" else "kill"},
+        "volumeMounts": mounts,
+        "pausedRetentionSeconds": None,
+        "expiresAt": None,
+    }
 
 
-@route("GET", "/sandboxes", "read", also_v2=True)
+@route("POST", "/sandboxes", "run")
+@route("POST", "/v2/sandboxes", "run")
+async def create(
+    caller: Auth,
+    lifecycle: Lifecycle,
+    with_tokens: Describe,
+    request: Request,
+    body: NewSandbox,
+    idempotency_key: Annotated[str, Header(max_length=256)] = "",
+) -> Response:
+    """Create a sandbox. This continues if the client disconnects, since the first use may have an image to build."""
+    idempotency = [idempotency_key, hashlib.sha256(await request.body()).hexdigest()] if idempotency_key else None
+    return json_response(await with_tokens(await lifecycle.create(caller, body, idempotency)), 201)
+
+
+@route("GET", "/sandboxes", "read")
+@route("GET", "/v2/sandboxes", "read")
 async def list_sandboxes(
-    visit: Visiting,
+    caller: Auth,
+    sandboxes: Sandboxes,
     metadata: str = "",
     state: Annotated[list[str], Query()] = [],  # noqa: B006
     order: Literal["asc", "desc"] = "desc",
@@ -202,98 +144,103 @@ async def list_sandboxes(
     labels = {unquote(name): unquote(value) for name, value in parse_qsl(metadata, keep_blank_values=True)}
     states = {each for given in state for each in given.split(",")} or {"running", "paused"}
 
-    def is_wanted(hosted: SandboxRecord) -> bool:
-        terms, known = hosted.terms, _named(hosted)
+    def matches(sandbox: SandboxRecord) -> bool:
         return (
-            terms.durable
-            and hosted.status in states - {"closed"}
-            and labels.items() <= terms.labels.items()
-            and (not template or template in (known["templateID"], known.get("alias")))
-            and (not started_after or terms.created + 1e-3 >= started_after.timestamp())
+            sandbox.status in states - {"closed"}
+            and labels.items() <= sandbox.meta.labels.items()
+            and (not template or template in map(_summary(sandbox).get, ("templateID", "alias")))
+            and (not started_after or sandbox.meta.created + 1e-3 >= started_after.timestamp())
         )
 
-    found = filter(is_wanted, visit.service.fleet.of(visit.caller.tenant))
-    return bodies.page(found, lambda each: each.position, _details, limit, after, backwards=order == "desc")
+    found = filter(matches, sandboxes.all(caller))
+    return bodies.page(found, lambda each: each.cursor, _details, limit, after, backwards=order == "desc")
 
 
 @route("GET", ONE, "read")
-async def describe(hosted: Living) -> Response:
-    return reply(_details(hosted))
+async def describe(sandbox: LiveSandbox) -> Response:
+    return json_response(_details(sandbox))
 
 
 @route("DELETE", ONE, "run")
-async def kill(visit: Visiting, hosted: Living) -> Response:
-    await visit.service.fleet.delete(hosted)
-    return nothing()
+async def kill(sandboxes: Sandboxes, sandbox: LiveSandbox) -> Response:
+    await sandboxes.delete(sandbox)
+    return no_content()
 
 
-@route("POST", f"{ONE}/connect", "run", also_v2=True)
-async def connect(visit: Visiting, request: Request, hosted: Living, body: Connect) -> Response:
-    """It never shortens the life of one that is running."""
+@route("POST", f"{ONE}/connect", "run")
+@route("POST", f"/v2{ONE}/connect", "run")
+async def connect(lifecycle: Lifecycle, with_tokens: Describe, sandbox: LiveSandbox, body: Connect) -> Response:
     body.check()
-    async with hosted.controller.between_changes():
-        was_paused = hosted.status == "paused"
-    if was_paused:
-        await hosted.resume()
-    await networks.renew(visit.service, hosted)
-    deadline = hosted.controller.expiry.deadline
-    if deadline and (was_paused or deadline < time.time() + body.timeout):
-        await _end_in(hosted, body.timeout)
-    return reply(await _with_tokens(visit, request, hosted), 201 if was_paused else 200)
+    was_paused = await lifecycle.connect(sandbox, body.timeout)
+    return json_response(await with_tokens(sandbox), 201 if was_paused else 200)
 
 
 @route("POST", f"{ONE}/timeout", "run")
-async def set_timeout(hosted: Living, body: Timed) -> Response:
-    await _end_in(hosted, body.timeout)
-    return nothing()
+async def set_timeout(lifecycle: Lifecycle, sandbox: LiveSandbox, body: Timed) -> Response:
+    await lifecycle.set_timeout(sandbox, body.timeout)
+    return no_content()
 
 
 @route("POST", f"{ONE}/pause", "run")
-async def pause(hosted: Living, body: Pause | None = None) -> Response:
+async def pause(sandbox: LiveSandbox, body: Pause | None = None) -> Response:
     (body or Pause()).check()
-    if hosted.status == "paused":
+    if sandbox.status == "paused":
         raise Conflict("the sandbox is paused already")
-    await hosted.controller.pause()
-    await hosted.changed()
-    return nothing()
+    await sandbox.controller.pause()
+    await sandbox.changed()
+    return no_content()
 
 
 @route("POST", f"{ONE}/fork", "run")
-async def fork(visit: Visiting, request: Request, hosted: Living, body: Fork) -> Response:
-    """All of them, or none."""
-    await networks.renew(visit.service, hosted)
-    made = []
-    for each in await visit.service.fleet.fork(hosted, body.count):
-        await _end_in(each, body.timeout)
-        made.append({"sandbox": await _with_tokens(visit, request, each)})
-    visit.about["sandbox"] = hosted.id
-    return reply(made, 201)
+async def fork(lifecycle: Lifecycle, with_tokens: Describe, sandbox: LiveSandbox, body: Fork) -> Response:
+    forks = await lifecycle.fork(sandbox, body.count, body.timeout)
+    return json_response([{"sandbox": await with_tokens(each)} for each in forks], 201)
 
 
 @route("PUT", f"{ONE}/network", "run")
-async def set_network(visit: Visiting, hosted: Living, body: networks.Egress) -> Response:
-    await (await hosted.awake()).set_network(networks.translate(visit.service, hosted.tenant, body))
-    old = hosted.terms.e2b.get("network", {})
-    kept = {name: old[name] for name in ("allowPublicTraffic", "maskRequestHost") if name in old}
-    hosted.terms.e2b["network"] = kept | _fields(body)
-    await hosted.changed()
-    return nothing()
+async def set_network(lifecycle: Lifecycle, sandbox: LiveSandbox, body: networks.Egress) -> Response:
+    await lifecycle.set_network(sandbox, body)
+    return no_content()
+
+
+def _describe_snapshot(snapshot: Snapshot) -> Fields:
+    return {"snapshotID": snapshot.name, "names": [snapshot.name]}
+
+
+@route("POST", f"{ONE}/snapshots", "store")
+async def take_snapshot(caller: Auth, templates: Templates, sandbox: LiveSandbox, body: TakeSnapshot) -> Response:
+    body.check()
+    snapshot = await templates.take_snapshot(caller, sandbox, without_default_tag(body.name) if body.name else None)
+    return json_response(_describe_snapshot(snapshot), 201)
+
+
+@route("GET", "/snapshots", "read")
+async def list_snapshots(
+    caller: Auth,
+    templates: Templates,
+    sandbox_id: Annotated[str, Query(alias="sandboxID")] = "",
+    name: str = "",
+    limit: Limit = 100,
+    after: Next = "",
+) -> Response:
+    found = (each for each in templates.snapshots(caller, sandbox_id) if without_default_tag(name) in ("", each.name))
+    return bodies.page(found, lambda each: each.name, _describe_snapshot, limit, after)
 
 
 @route("GET", f"{ONE}/metrics", "read")
-async def metrics(visit: Visiting, hosted: Living, start: int = 0, end: int = 1 << 62) -> Response:
-    """As the host saw them. Only the guest knows how full its disk is, and only as it is now."""
-    settings, used = hosted.controller.settings, 0
-    if hosted.status == "running":
-        async with Inside(visit, hosted, "0").mover() as mover:
-            told = await entries.told(mover, {"op": "space", "cwd": "/"})
-        used = said if told and type(said := told[0].get("used_bytes")) is int else 0
+async def metrics(sandbox: LiveSandbox, start: int = 0, end: int = 1 << 62) -> Response:
+    """Return the host's samples of CPU and memory use. Disk use comes from the guest, and is always the latest."""
+    settings, used = sandbox.controller.settings, 0
+    if sandbox.status == "running":
+        async with Session(sandbox, "0").mover() as mover:
+            space = await entries.query(mover, {"op": "space", "cwd": "/"})
+        used = reported if space and type(reported := space[0].get("used_bytes")) is int else 0
     fixed = {"cpuCount": settings.cpus, "memTotal": settings.memory_mib << 20, "memCache": 0}
     fixed |= {"diskUsed": used, "diskTotal": settings.disk_mib << 20}
     found = []
-    for before, now in itertools.pairwise(hosted.samples):
+    for before, now in itertools.pairwise(sandbox.samples):
         if start <= int(now["time"]) <= end:
             share = (now["cpu_time"] - before["cpu_time"]) / (now["time"] - before["time"]) / settings.cpus
-            fields = {"timestamp": when(now["time"]), "timestampUnix": int(now["time"])}
+            fields = {"timestamp": timestamp(now["time"]), "timestampUnix": int(now["time"])}
             found.append(fixed | fields | {"cpuUsedPct": min(100.0, 100 * share), "memUsed": now["memory_bytes"]})
-    return reply(found)
+    return json_response(found)

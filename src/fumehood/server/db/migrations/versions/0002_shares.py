@@ -1,4 +1,4 @@
-"""Who may call another tenant's capabilities."""
+"""Create the table of capabilities that are shared between tenants."""
 
 from alembic import op
 from sqlalchemy import Column, ForeignKey, String

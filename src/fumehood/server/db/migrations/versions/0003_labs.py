@@ -1,4 +1,4 @@
-"""Labs."""
+"""Create the table of labs."""
 
 from alembic import op
 from sqlalchemy import Column, ForeignKey, LargeBinary, String

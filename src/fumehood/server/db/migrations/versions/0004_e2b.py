@@ -1,4 +1,4 @@
-"""What only E2B's protocol has."""
+"""Create the table of records that only the E2B API uses."""
 
 from alembic import op
 from sqlalchemy import Column, ForeignKey, LargeBinary, String

@@ -1,4 +1,4 @@
-"""From a request's options to settings and a backend, within what the operator allows."""
+"""Turns a request's options into settings and a backend, within the limits that the operator has set."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -22,20 +22,20 @@ from fumehood.model.policy import Network, Secret, Stamp, ceiling
 from fumehood.model.values import Mount, Volume
 from fumehood.network import names
 from fumehood.server.schemas import LiveOptionsIn, NetworkIn, RecipeIn
-from fumehood.server.tenancy import tenants
-from fumehood.server.tenancy.tenants import Tenant
+from fumehood.server.tenancy.callers import Caller
+from fumehood.server.tenancy.tenants import Tenant, find_secret
 
 T = TypeVar("T")
 
 _WEAK = ("emulated", "process")
-_OPERATORS = Tenancy(None, is_operator=True)
+_OPERATOR = Tenancy(None, is_operator=True)
 _MAX_ENV_BYTES = 1 << 20
 
 
-class Plans:
+class Planner:
     def __init__(self, settings: Settings) -> None:
         self.settings = dataclasses.replace(settings, audit=True)
-        self.offered: list[Declaration] = []  # To tenants. The first is the server's own.
+        self.offered: list[Declaration] = []  # The backends that tenants may use. The first is the default.
 
     def choose_backends(self) -> None:
         named = dict.fromkeys((self.settings.backend, *self.settings.tenant_backends))
@@ -52,18 +52,22 @@ class Plans:
             raise BackendUnavailable(f"{weak[0]} is too weak to keep tenants apart", hint)
 
     def base(self, tenant: Tenant, *, is_operator: bool) -> Settings:
+        """Return the settings that a tenant's requests start from."""
         if is_operator:
-            return dataclasses.replace(self.settings, tenancy=_OPERATORS)
+            return dataclasses.replace(self.settings, tenancy=_OPERATOR)
         base, quotas = self.settings, tenant.account.quotas
-        own: dict[str, Any] = {"tenancy": tenant.tenancy, "build_allow": base.tenant_allow}
-        own["build_memory_mib"] = max(128, min(base.build_memory_mib, quotas.memory_mib or base.build_memory_mib))
-        if quotas.stored_bytes is not None:  # Unpacked, an image is about three times what it is when stored.
-            own["max_image_bytes"] = min(base.max_image_bytes, 4 * quotas.stored_bytes)
-            own["build_disk_mib"] = min(base.build_disk_mib, max(base.disk_mib, quotas.stored_bytes >> 20))
-        return dataclasses.replace(base, **own)
+        overrides: dict[str, Any] = {"tenancy": tenant.tenancy, "build_allow": base.tenant_allow}
+        overrides["build_memory_mib"] = max(128, min(base.build_memory_mib, quotas.memory_mib or base.build_memory_mib))
+        if quotas.stored_bytes is not None:  # An unpacked image is about three times its stored size.
+            overrides["max_image_bytes"] = min(base.max_image_bytes, 4 * quotas.stored_bytes)
+            overrides["build_disk_mib"] = min(base.build_disk_mib, max(base.disk_mib, quotas.stored_bytes >> 20))
+        return dataclasses.replace(base, **overrides)
 
-    def settings_for(self, tenant: Tenant, given: Mapping[str, Any], *, is_operator: bool) -> Settings:
-        """`given` has fields of `LiveOptionsIn`."""
+    def for_caller(self, caller: Caller) -> Settings:
+        return self.base(caller.tenant, is_operator=caller.is_operator)
+
+    def settings_for(self, tenant: Tenant, given: Mapping[str, Any], *, is_operator: bool = False) -> Settings:
+        """Check the options in `given`, which are fields of `LiveOptionsIn`, and apply them to the base settings."""
         base, values = self.base(tenant, is_operator=is_operator), dict(given)
         if "network" in values:
             values["network"] = self.network(tenant, base, values["network"])
@@ -81,12 +85,12 @@ class Plans:
 
     def check_disk(self, tenant: Tenant, disk_mib: int) -> None:
         stored = tenant.account.quotas.stored_bytes
-        if stored is not None and disk_mib > (most := max(self.settings.disk_mib, stored >> 20)):
-            raise LimitExceeded(f"disk_mib is at most {most} for this tenant", "Ask for less, or for a larger quota.")
+        if stored is not None and disk_mib > (limit := max(self.settings.disk_mib, stored >> 20)):
+            raise LimitExceeded(f"disk_mib is at most {limit} for this tenant", "Ask for less, or for a larger quota.")
 
     def network(self, tenant: Tenant, settings: Settings, given: NetworkIn) -> Network:
         secrets = [
-            tenants.secret_of(tenant, each) if isinstance(each, str) else Secret(each.env, each.value, each.hosts)
+            find_secret(tenant, each) if isinstance(each, str) else Secret(each.env, each.value, each.hosts)
             for each in given.secrets
         ]
         network = Network(secrets=secrets, **given.model_dump(exclude={"secrets"}))
@@ -95,23 +99,24 @@ class Plans:
         return ceiling.within(network, settings.tenant_allow, settings.tenant_deny, names.own_addresses())
 
     def recipe(self, tenant: Tenant, settings: Settings, given: RecipeIn) -> Image:
-        usual = NetworkIn(allow=list(settings.build_allow))
-        return encoding.recipe_from(given.base, given.steps, self.network(tenant, settings, given.network or usual))
+        default = NetworkIn(allow=list(settings.build_allow))
+        return encoding.recipe_from(given.base, given.steps, self.network(tenant, settings, given.network or default))
 
     def candidates(self, settings: Settings) -> list[Settings]:
-        """For a tenant, one for each backend that is offered and that it accepts."""
+        """Return a copy of the settings for each offered backend that they accept. The operator may use any backend."""
         if not is_a_tenants(settings):
             return [settings]
         name = settings.backend if "backend" in settings.passed else "auto"
         if not (named := [each for each in self.offered if name in ("auto", each.name)]):
-            offers = ", ".join(map(str, self.offered))
-            raise AccessDenied(f"this server does not offer the backend {name!r:.80}", f"It offers {offers}.")
+            offered = ", ".join(map(str, self.offered))
+            raise AccessDenied(f"this server does not offer the backend {name!r:.80}", f"It offers {offered}.")
         if not (accepted := [each for each in named if each.isolation in settings.isolation]):
             cause = f"this server cannot give isolation {' or '.join(map(repr, settings.isolation))}"
             raise BackendUnavailable(cause, f"It offers {', '.join(map(str, named))}.")
         return [dataclasses.replace(settings, backend=each.name, isolation=(each.isolation,)) for each in accepted]
 
-    def first_that_works(self, settings: Settings, plan: Callable[[Settings], T]) -> T:
+    def first_supported(self, settings: Settings, plan: Callable[[Settings], T]) -> T:
+        """Return what `plan` gives for the first candidate backend that supports it."""
         errors: list[FumehoodError] = []
         for candidate in self.candidates(settings):
             try:
@@ -120,10 +125,9 @@ class Plans:
                 errors.append(error)
         raise next((each for each in errors if isinstance(each, BackendUnavailable)), errors[0])
 
-    def on(self, declaration: Declaration) -> Settings:
-        """The operator's own, for trying a backend."""
-        own: dict[str, Any] = {"backend": declaration.name, "isolation": (declaration.isolation,)}
-        return dataclasses.replace(self.settings, tenancy=_OPERATORS, audit=False, **own)
+    def for_smoke_test(self, declaration: Declaration) -> Settings:
+        overrides: dict[str, Any] = {"backend": declaration.name, "isolation": (declaration.isolation,)}
+        return dataclasses.replace(self.settings, tenancy=_OPERATOR, audit=False, **overrides)
 
     def for_builds(self, settings: Settings) -> Settings:
         if is_a_tenants(settings) and self.offered:
@@ -131,25 +135,25 @@ class Plans:
         return settings
 
     def restored(self, tenant: Tenant, fields: encoding.Fields, *, is_operator: bool) -> Settings:
-        """From what `options_of` gave. A network that the operator no longer allows is taken away."""
+        """Rebuild settings from `options_of`, dropping a network that the operator no longer allows."""
         given = LiveOptionsIn(**{name: value for name, value in fields.items() if name != "stamps"}).given()
         try:
             settings = self.settings_for(tenant, given, is_operator=is_operator)
-            return stamped(settings, [Stamp(**each) for each in fields.get("stamps", ())])
+            return _with_stamps(settings, [Stamp(**each) for each in fields.get("stamps", ())])
         except (AccessDenied, InvalidInput):
             return self.settings_for(
                 tenant, {name: given[name] for name in given.keys() - {"network"}}, is_operator=is_operator
             )
 
 
-def stamped(settings: Settings, stamps: list[Stamp]) -> Settings:
+def _with_stamps(settings: Settings, stamps: list[Stamp]) -> Settings:
     if not (network := settings.network) or not stamps:
         return settings
     return dataclasses.replace(settings, network=dataclasses.replace(network, secrets=[*network.secrets, *stamps]))
 
 
 def options_of(settings: Settings, declaration: Declaration, image: str) -> encoding.Fields:
-    """As a request would give them."""
+    """Return a sandbox's options in the form that a request gives them, for the database."""
     fields = {name: getattr(settings, name) for name in LiveOptionsIn.model_fields}
     mounts = [
         (each.source.name, each.target, each.read_only) for each in settings.mounts if isinstance(each.source, Volume)
@@ -158,6 +162,6 @@ def options_of(settings: Settings, declaration: Declaration, image: str) -> enco
     fields["network"] = encoding.network_fields(settings.network, with_values=True)
     if stamps := [each for each in (settings.network.secrets if settings.network else ()) if isinstance(each, Stamp)]:
         fields["stamps"] = list(map(dataclasses.asdict, stamps))
-    # Settings that were never asked for must not seem so, since a backend may have to refuse them.
+    # Defaults must not look like explicit requests, which a backend may have to refuse.
     fields |= {name: None for name in ("cpus", "user") if name not in settings.asked and fields[name] in (1, None)}
     return fields | {"backend": declaration.name, "isolation": declaration.isolation, "image": image}

@@ -1,0 +1,283 @@
+"""Starts, tracks and deletes all of the server's sandboxes, and reserves the resources that they use."""
+
+import asyncio
+import copy
+import dataclasses
+import re
+import time
+import weakref
+from collections.abc import AsyncIterator, Awaitable, Iterator
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
+from typing import NamedTuple
+
+from fumehood._util import tasks
+from fumehood.backends import Choice
+from fumehood.config import Settings
+from fumehood.images.image import StoredImage
+from fumehood.model.encoding import Fields
+from fumehood.model.errors import InvalidInput, SandboxGone
+from fumehood.model.image_spec import Image
+from fumehood.model.result import Result
+from fumehood.sandbox import audit_events, oneshot
+from fumehood.sandbox.build import builder
+from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle.detached import DetachedController
+from fumehood.sandbox.lifecycle.snapshots import Saved
+from fumehood.sandbox.lifecycle.templates import Preparation
+from fumehood.sandbox.sandbox import plan_with
+from fumehood.server.db import tables
+from fumehood.server.db.database import Database
+from fumehood.server.db.vault import Vault
+from fumehood.server.metrics import Metrics
+from fumehood.server.sandboxes.planner import Planner
+from fumehood.server.sandboxes.pools import PoolManager, TenantPool
+from fumehood.server.sandboxes.record import Reservations, SandboxMeta, SandboxRecord
+from fumehood.server.sandboxes.start_limiter import StartLimiter
+from fumehood.server.tenancy.admission import Admission, Claim, Reservation
+from fumehood.server.tenancy.tenants import Redact, Tenant, Tenants, audit_as
+from fumehood.storage.store import Store
+
+
+class Plan(NamedTuple):
+    """Everything that is needed to start a sandbox."""
+
+    origin: Saved | None
+    settings: Settings
+    choice: Choice
+    pool: TenantPool | None = None
+    image: StoredImage | None = None  # Overrides the image that the settings name.
+    preparation: Preparation | None = None
+    sandbox_id: str | None = None
+
+
+class SandboxManager:
+    """The sandboxes of every tenant. It enforces quotas; `SandboxService` checks who may use which sandbox."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        database: Database,
+        vault: Vault,
+        planner: Planner,
+        admission: Admission,
+        pools: PoolManager,
+        metrics: Metrics,
+        redact: Redact,
+    ) -> None:
+        self._settings, self._database, self._vault, self._planner = settings, database, vault, planner
+        self._admission, self._pools, self._metrics, self.redact = admission, pools, metrics, redact
+        self.all: dict[str, SandboxRecord] = {}
+        self.ports: dict[str, SandboxRecord] = {}  # By the token of each published port.
+        self.starting = 0
+        self.background = tasks.BackgroundTasks()
+        self._limiter = StartLimiter()
+        self._locks: weakref.WeakValueDictionary[tuple[str, ...], asyncio.Lock] = weakref.WeakValueDictionary()
+
+    def of(self, tenant: Tenant, *, with_hidden: bool = False) -> Iterator[SandboxRecord]:
+        owned = (each for each in list(self.all.values()) if each.tenant is tenant and not each.is_deleted)
+        return (each for each in owned if with_hidden or not each.meta.is_hidden)
+
+    def lock(self, tenant: Tenant, kind: str, name: str) -> asyncio.Lock:
+        """Return the lock that serializes a tenant's requests for one sandbox name, idempotency key or volume."""
+        return self._locks.setdefault((tenant.id, kind, name), asyncio.Lock())
+
+    def plan(self, tenant: Tenant, settings: Settings, snapshot: str | None = None, *, is_32_bit: bool = False) -> Plan:
+        if not snapshot and not is_32_bit and (pool := self._pools.matching(tenant, settings)):
+            declaration = pool.choice.declaration
+            settings = dataclasses.replace(settings, backend=declaration.name, isolation=(declaration.isolation,))
+            return Plan(None, settings, pool.choice, pool)
+        needs = frozenset(["i386"] if is_32_bit else [])
+        return Plan(*self._planner.first_supported(settings, lambda each: plan_with(snapshot, each, needs)))
+
+    async def reserve(self, tenant: Tenant, settings: Settings, undo: ExitStack | AsyncExitStack) -> Reservations:
+        """Reserve the resources of one running sandbox. Closing `undo` releases them."""
+        undo.callback((slot := await self._admission.reserve(tenant.account, Claim(sandboxes=1))).release)
+        undo.callback((machine := await self._admission.reserve(tenant.account, Claim.of(settings))).release)
+        return Reservations(slot, machine)
+
+    async def reserve_to_resume(self, sandbox: SandboxRecord, held: Reservation | None) -> Reservation:
+        account = sandbox.tenant.account
+        account.check_cpu_time()
+        self.check_offered(sandbox, settings := sandbox.controller.settings)
+        return held or await self._admission.reserve(account, Claim.of(settings))
+
+    def check_offered(self, sandbox: SandboxRecord, settings: Settings) -> None:
+        """Raise an error if the operator no longer offers the sandbox's backend."""
+        if not sandbox.meta.is_lab:
+            self._planner.candidates(settings)
+
+    @asynccontextmanager
+    async def building(self, tenant: Tenant, settings: Settings) -> AsyncIterator[Settings]:
+        """Yield the settings for an image build, which is charged as a sandbox that keeps one processor busy."""
+        settings = self._planner.for_builds(settings)
+        async with tenant.image_lock:
+            reservation = await self._admission.reserve(tenant.account, Claim(0, 1, settings.build_memory_mib, 1))
+            try:
+                with tenant.account.charge_wall_time():
+                    yield settings
+            finally:
+                reservation.release()
+
+    async def run_module(self, tenant: Tenant, request: ExecRequest) -> Result:
+        """Run a WebAssembly module. It has no machine, but it counts against the same quotas."""
+        with ExitStack() as stack:
+            await self.reserve(tenant, request.settings, stack)
+            with tenant.account.charge_wall_time():
+                return await oneshot.perform(request)
+
+    async def start(
+        self, tenant: Tenant, plan: Plan, meta: SandboxMeta, reserved: Reservations | None = None
+    ) -> SandboxRecord:
+        """Start a sandbox, or take one from a pool. If that fails, `reserved` is released."""
+        origin, settings, choice, pool, image, *_ = plan
+        if isinstance(settings.image, Image):
+            async with self.building(tenant, settings) as build_settings:
+                image = await builder.build(Store.of(build_settings), settings.image, build_settings)
+        async with AsyncExitStack() as undo:
+            if reserved:
+                undo.callback(reserved.release)
+            reserved = reserved or await self.reserve(tenant, settings, undo)
+            started, controller = time.monotonic(), pool.take() if pool else None
+            source = "pool" if controller else "snapshot" if origin else "image"
+            if pool:
+                self._metrics.pool.labels("hit" if controller else "miss").inc()
+            controller = controller or await self._start_machine(tenant, plan, image)
+            undo.push_async_callback(controller.close)
+            if source == "pool":
+                await controller.reassign(settings)
+            self._metrics.start.labels(choice.declaration.name, source).observe(time.monotonic() - started)
+            sandbox = await self._register(tenant, controller, meta, reserved)
+            undo.pop_all()
+        return sandbox
+
+    async def start_hidden(self, tenant: Tenant, options: Fields) -> SandboxRecord:
+        """Start a sandbox for the server's own use, at the tenant's expense."""
+        plan = self.plan(tenant, self._planner.settings_for(tenant, options))
+        return await self.start(tenant, plan, SandboxMeta(is_hidden=True))
+
+    async def _start_machine(self, tenant: Tenant, plan: Plan, image: StoredImage | None) -> DetachedController:
+        self.starting += 1
+        try:
+            if not plan.origin:  # Pull before taking a slot, so that a pull does not block the tenant's other starts.
+                image = image or await tenant.image_for(plan.settings)
+            controller = DetachedController(plan.choice, plan.settings, image, plan.origin)
+            controller.preparation, controller.id = plan.preparation, plan.sandbox_id or controller.id
+            # A start command can spin while its template is built, when there is no machine to measure yet.
+            has_service = image and image.configuration.start
+            async with AsyncExitStack() as slots:
+                for slot in () if plan.settings.placer else (tenant.starts, self._limiter.slot()):  # Ray has its own.
+                    await slots.enter_async_context(slot)
+                with tenant.account.charge_wall_time(plan.settings.cpus if has_service else 0):
+                    await controller.start()
+            return controller
+        finally:
+            self.starting -= 1
+
+    async def _register(
+        self, tenant: Tenant, controller: DetachedController, meta: SandboxMeta, reserved: Reservations
+    ) -> SandboxRecord:
+        if tenant.is_removed:
+            raise SandboxGone("the tenant was removed")
+        sandbox = self.all[controller.id] = SandboxRecord(self, controller.id, tenant, meta)
+        try:
+            sandbox.bind(controller, reserved)
+            controller.expiry.start()
+            tenant.account.count("sandboxes")
+            if meta.durable:
+                controller.outlive()  # If the server dies before the row is written, the next one removes the orphan.
+                await sandbox.save()
+                where = audit_events.place(controller.choice, controller.settings, controller.id, controller.image.name)
+                audit_events.add(controller.settings, "sandbox.created", where | {"name": meta.name})
+        except BaseException:
+            await self.delete(sandbox, force=True)
+            raise
+        return sandbox
+
+    async def fork(self, source: SandboxRecord, count: int) -> list[SandboxRecord]:
+        """Make `count` copies of a sandbox. If any of them fails, none is kept."""
+        controller, old = await source.wake(), source.meta
+        self.check_offered(source, controller.settings)
+        async with AsyncExitStack() as undo:
+            reservations = [await self.reserve(source.tenant, controller.settings, undo) for _ in range(count)]
+            controllers, forks = await controller.fork(count), []
+            for fork in controllers:
+                undo.push_async_callback(fork.close)
+            for fork, reserved in zip(controllers, reservations, strict=True):
+                meta = SandboxMeta(None, old.labels, old.wake, old.lease, old.durable, old.by_operator)
+                meta.e2b = copy.deepcopy(old.e2b)
+                forks.append(await self._register(source.tenant, fork, meta, reserved))
+                undo.push_async_callback(self.delete, forks[-1], force=True)
+            undo.pop_all()
+        return forks
+
+    async def delete(self, sandbox: SandboxRecord, *, force: bool = False) -> None:
+        """Close a sandbox, saving its volumes unless `force` is set. It stays if they exceed the storage quota."""
+        if sandbox.gone:
+            return await self.forget(sandbox)
+        controller, has_quota = sandbox.controller, sandbox.tenant.tenancy.max_stored_bytes is not None
+        if not force and controller.status == "running" and controller.settings.mounts and has_quota:
+            await controller.save_volumes()
+        sandbox.is_deleted = True
+        try:
+            await controller.close(discard=force)
+        finally:
+            await self.forget(sandbox)
+
+    def discard(self, sandbox: SandboxRecord) -> None:
+        """Refund a sandbox's quota at once, and delete it in the background."""
+
+        async def delete_soon() -> None:
+            await asyncio.sleep(0.001)  # Let the response go out first.
+            await self.delete(sandbox, force=True)
+
+        sandbox.refund()
+        sandbox.is_deleted = True
+        self.background.start(tasks.uninterrupted(delete_soon()))
+
+    async def forget(self, sandbox: SandboxRecord) -> None:
+        sandbox.is_deleted = True
+        if self.all.pop(sandbox.id, None) and sandbox.meta.durable:
+            await self._database.delete(tables.sandboxes, id=sandbox.id)
+
+    def save(self, sandbox: SandboxRecord) -> Awaitable[object]:
+        sealed = self._vault.seal(msgspec.to_builtins(sandbox.meta), f"sandbox {sandbox.id}")
+        row = {"tenant_id": sandbox.tenant.id, "ended": sandbox.ended, "reason": sandbox.gone and sandbox.gone.cause}
+        return self._database.put(tables.sandboxes, id=sandbox.id, sealed=sealed, **row)
+
+    async def read_saved(self, tenants: Tenants) -> list[SandboxRecord]:
+        """Return the records in the database, oldest first. They have no controller yet."""
+        found = []
+        for row in await self._database.rows(tables.sandboxes):
+            meta = msgspec.convert(self._vault.open(row["sealed"], f"sandbox {row['id']}"), SandboxMeta)
+            found.append(sandbox := SandboxRecord(self, row["id"], tenants.by_id[row["tenant_id"]], meta))
+            if row["ended"]:
+                sandbox.ended, sandbox.gone = row["ended"], SandboxGone(row["reason"], "Make another.")
+        return sorted(found, key=lambda each: each.meta.created)
+
+    def on_end(self, sandbox: SandboxRecord, reason: SandboxGone, cpu_time: float | None) -> None:
+        if not sandbox.is_deleted:
+            self._metrics.failures.labels("expired" if "passed its" in reason.cause else "died").inc()
+        if sandbox.meta.durable or not sandbox.is_deleted:
+            fields = {"sandbox": sandbox.id, "reason": reason.cause.partition("\n")[0], "cpu_time": cpu_time}
+            audit_as(sandbox.tenant.actor, self._settings, "sandbox.closed", fields)
+        while sandbox.meta.ports:
+            self.ports.pop(sandbox.meta.ports.popitem()[0], None)
+
+    async def shut_down(self) -> None:
+        """Delete the sandboxes that are not durable, and leave the rest in a stable state for the next server."""
+        transient = [each for each in self.all.values() if not each.meta.durable and not each.is_deleted]
+        await asyncio.gather(*map(self.delete, transient), return_exceptions=True)
+        await self.background.end()
+        for sandbox in list(self.all.values()):
+            if not sandbox.gone:
+                controller = sandbox.controller
+                await controller.between_changes().acquire()
+                if not sandbox.gone:
+                    sandbox.charge()
+                if controller.egress:
+                    controller.egress.audit_log.flush()
+
+
+def check_not_an_id(name: str | None) -> None:
+    if name and re.fullmatch("[0-9a-f]{12}", name):
+        raise InvalidInput(f"the name {name!r} looks like an id", "Choose a name that is not 12 hexadecimal digits.")

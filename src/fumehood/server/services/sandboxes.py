@@ -1,0 +1,108 @@
+"""Creating, finding and changing a tenant's long-lived sandboxes."""
+
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext
+
+from fumehood.config import Settings
+from fumehood.model.encoding import Fields
+from fumehood.model.errors import Conflict, NotFound
+from fumehood.server.sandboxes.manager import SandboxManager, check_not_an_id
+from fumehood.server.sandboxes.planner import Planner
+from fumehood.server.sandboxes.record import SandboxMeta, SandboxRecord
+from fumehood.server.schemas import NetworkIn
+from fumehood.server.tenancy.callers import Caller
+from fumehood.server.tenancy.tenants import Tenant
+
+# How long a client has to connect to a sandbox that is not durable.
+_FIRST_LEASE = 10.0
+
+
+class SandboxService:
+    def __init__(self, manager: SandboxManager, planner: Planner) -> None:
+        self._manager, self._planner = manager, planner
+
+    def _named(self, tenant: Tenant, name: str) -> SandboxRecord | None:
+        """Return the newest sandbox with that name, which is the live one if there is one."""
+        named = (each for each in self._manager.of(tenant) if each.meta.name == name)
+        return max(named, key=lambda each: each.meta.created, default=None)
+
+    def find(self, caller: Caller, reference: str) -> SandboxRecord:
+        """Return the caller's sandbox with that id or name. Another tenant's looks like one that does not exist."""
+        sandbox = self._manager.all.get(reference) or self._named(caller.tenant, reference)
+        if sandbox is None or sandbox.tenant is not caller.tenant or sandbox.is_deleted or sandbox.meta.is_hidden:
+            raise NotFound(f"there is no sandbox {reference!r:.80}", "`fumehood ls` lists the sandboxes.")
+        caller.audit_fields["sandbox"] = sandbox.id
+        return sandbox
+
+    def all(self, caller: Caller) -> list[SandboxRecord]:
+        """Return the caller's durable sandboxes, oldest first."""
+        return sorted((each for each in self._manager.of(caller.tenant) if each.meta.durable), key=lambda e: e.cursor)
+
+    async def create(
+        self,
+        caller: Caller,
+        meta: SandboxMeta,
+        options: Fields,
+        snapshot: str | None = None,
+        *,
+        is_32_bit: bool = False,
+        ensure: bool = False,
+    ) -> tuple[SandboxRecord, bool]:
+        """Return a sandbox, and whether it is new. With `ensure`, an existing sandbox of that name is resumed."""
+        check_not_an_id(name := meta.name)
+        async with self.idempotent(caller, meta.idempotency) as earlier:
+            if earlier:
+                return earlier, False
+            async with self._manager.lock(caller.tenant, "name", name) if name else nullcontext():
+                if name and (existing := self._named(caller.tenant, name)) and existing.status != "closed":
+                    if not ensure:
+                        raise Conflict(f"there is a sandbox named {name!r} already", "Use ensure, or another name.")
+                    await existing.resume()
+                    caller.audit_fields["sandbox"] = existing.id
+                    return existing, False
+                settings = self._planner.settings_for(caller.tenant, options, is_operator=caller.is_operator)
+                return await self.start(caller, meta, settings, snapshot, is_32_bit=is_32_bit), True
+
+    @asynccontextmanager
+    async def idempotent(self, caller: Caller, idempotency: list[str] | None) -> AsyncIterator[SandboxRecord | None]:
+        """Lock an idempotency key, and yield the sandbox that an earlier request with that key created, if any."""
+        caller.starts_sandbox = True
+        if not idempotency:
+            yield None
+            return
+        async with self._manager.lock(caller.tenant, "key", idempotency[0]):
+            owned = self._manager.of(caller.tenant)
+            if earlier := next((each for each in owned if (each.meta.idempotency or [])[:1] == idempotency[:1]), None):
+                if earlier.meta.idempotency != idempotency:
+                    raise Conflict("that Idempotency-Key came with another request", "Use a new key for each sandbox.")
+                caller.audit_fields["sandbox"] = earlier.id
+            yield earlier
+
+    async def start(
+        self, caller: Caller, meta: SandboxMeta, settings: Settings, snapshot: str | None, *, is_32_bit: bool = False
+    ) -> SandboxRecord:
+        meta.created, meta.by_operator = time.time(), caller.is_operator
+        meta.lease = meta.lease or (None if meta.durable else _FIRST_LEASE)
+        plan = self._manager.plan(caller.tenant, settings, snapshot, is_32_bit=is_32_bit)
+        sandbox = await self._manager.start(caller.tenant, plan, meta)
+        caller.audit_fields["sandbox"] = sandbox.id
+        return sandbox
+
+    async def fork(self, sandbox: SandboxRecord, count: int) -> list[SandboxRecord]:
+        return await self._manager.fork(sandbox, count)
+
+    async def delete(self, sandbox: SandboxRecord, *, force: bool = False) -> None:
+        await self._manager.delete(sandbox, force=force)
+
+    def on_disconnect(self, sandbox: SandboxRecord) -> None:
+        """Delete a sandbox that is not durable if its last client has disconnected."""
+        if not sandbox.meta.durable and not sandbox.watchers and not sandbox.gone:
+            self._manager.discard(sandbox)
+
+    async def set_network(self, caller: Caller, sandbox: SandboxRecord, given: NetworkIn | None) -> None:
+        network = self._planner.network(caller.tenant, self._planner.for_caller(caller), given) if given else None
+        await (await sandbox.wake()).set_network(network)
+        # Otherwise a change to an E2B secret would bring the old network back.
+        sandbox.meta.e2b.get("network", {}).pop("rules", None)
+        sandbox.meta.e2b.pop("is_stale", None)

@@ -1,0 +1,64 @@
+"""A tenant's snapshots and volumes."""
+
+import dataclasses
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from fumehood.catalog.saved_data import SavedData
+from fumehood.model.values import Snapshot, Volume
+from fumehood.sandbox.fs.trees import Mover
+from fumehood.sandbox.lifecycle import snapshots
+from fumehood.sandbox.sandbox import Sandbox
+from fumehood.server.sandboxes.manager import SandboxManager
+from fumehood.server.sandboxes.planner import Planner
+from fumehood.server.sandboxes.record import SandboxRecord
+from fumehood.server.schemas import MountIn
+from fumehood.server.tenancy.callers import Caller
+from fumehood.server.tenancy.tenants import Tenant
+
+
+class StorageService:
+    def __init__(self, planner: Planner, sandboxes: SandboxManager) -> None:
+        self._planner, self._sandboxes = planner, sandboxes
+
+    def saved(self, caller: Caller) -> SavedData:
+        """Return the snapshots and volumes in the caller's part of the store, to list or remove them."""
+        return SavedData(self._planner.for_caller(caller))
+
+    def find_snapshot(self, caller: Caller, name: str) -> Snapshot:
+        return snapshots.describe(snapshots.find(self._planner.for_caller(caller), name))
+
+    async def take_snapshot(self, caller: Caller, sandbox: SandboxRecord, name: str | None) -> Snapshot:
+        caller.require("run")
+        return await Sandbox._around(await sandbox.wake()).snapshot(name)
+
+    def max_volume_bytes(self, caller: Caller) -> int:
+        return self._planner.for_caller(caller).disk_mib << 20
+
+    @asynccontextmanager
+    async def open_volume(
+        self, caller: Caller, name: str, user: str, *, to_write: bool
+    ) -> AsyncIterator[tuple[Mover, str]]:
+        """Yield access to a volume's files as `user`, and its mount point. Changes are saved when the block ends.
+
+        The host never reads a volume. This uses the sandbox that is writing it, or else starts a temporary one.
+        """
+        caller.require("run")
+        async with self._sandboxes.lock(caller.tenant, "volume", name), AsyncExitStack() as stack:
+            if writer := self._writer_of(caller.tenant, name):
+                sandbox, root = writer
+            else:
+                mount = MountIn(volume=name, target=(root := "/volume"), read_only=not to_write)
+                sandbox = await self._sandboxes.start_hidden(caller.tenant, {"mounts": [mount], "user": user})
+                stack.push_async_callback(self._sandboxes.delete, sandbox, force=True)
+            async with sandbox.use() as guest:
+                yield Mover(guest, dataclasses.replace(sandbox.controller.settings, user=user)), root
+            if to_write:
+                await sandbox.controller.save_volumes()
+
+    def _writer_of(self, tenant: Tenant, name: str) -> tuple[SandboxRecord, str] | None:
+        for sandbox in self._sandboxes.of(tenant):
+            for mount in sandbox.controller.settings.mounts if sandbox.status == "running" else ():
+                if mount.source == Volume(name) and not mount.read_only:
+                    return sandbox, mount.target
+        return None
