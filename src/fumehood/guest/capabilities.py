@@ -1,4 +1,4 @@
-"""Giving up root's powers. A set of them is a bit mask."""
+"""Linux capabilities. A set of capabilities is a bit mask."""
 
 import errno
 
@@ -15,17 +15,13 @@ DOCKER = (
 _PR_CAPBSET_DROP = 24
 
 
-def bound(kept: int) -> None:
-    """No program that this process starts will have any other."""
+def limit_bounding_set(kept: int) -> None:
+    """Drop all but `kept` from the bounding set, so that no program started later can gain another capability."""
     for number in range(64):
         if not kept >> number & 1:
             try:
                 linux.prctl(_PR_CAPBSET_DROP, number)
             except OSError as error:
-                if error.errno == errno.EINVAL:  # Past the last that this kernel knows.
+                if error.errno == errno.EINVAL:  # This kernel has no capability with so high a number.
                     return
                 raise
-
-
-def keep(kept: int) -> None:
-    linux.capset(kept)

@@ -1,4 +1,4 @@
-"""What a helper process does to send out the files that match some patterns."""
+"""The `collect` request, which sends the host the files that match glob patterns."""
 
 import glob
 import os
@@ -33,7 +33,7 @@ def _matching_files(pattern: str) -> Iterator[str]:
 
 
 def _expand(start: str, parts: list[str]) -> Iterator[str]:
-    """As `glob` does, except that `**` follows no link, which could repeat files or loop."""
+    """Expand a pattern as `glob` does, except that `**` follows no symlink, which could repeat files or loop."""
     if not parts or parts == ["**"]:
         yield start
     elif parts[0] == "**":

@@ -1,4 +1,4 @@
-"""What a child process does to become a command."""
+"""The `exec` request, which replaces a forked child with the requested command."""
 
 import errno
 import os
@@ -9,7 +9,7 @@ from fumehood.wire.frames import Message
 
 
 def execute(request: Message, user: User) -> None:
-    """Become the request's command. With `interpreters`, the first that the image has runs it."""
+    """Replace this process with the command. With `interpreters`, run it under the first one that is installed."""
     env = environment(request, user)
     argv = request["argv"]
     if interpreters := request.get("interpreters"):
@@ -19,7 +19,7 @@ def execute(request: Message, user: User) -> None:
             file.write(script["content"].encode("latin-1"))
     user.become()
     try:
-        replace_with(argv, env)
+        execvpe(argv, env)
     except OSError as error:
         reason = error.strerror
         if error.errno == errno.ENOENT:
@@ -40,17 +40,17 @@ def find_interpreter(commands: list[list[str]], env: dict[str, str]) -> list[str
 
 
 def _is_program(name: str, env: dict[str, str]) -> bool:
-    return any(os.access(path, os.X_OK) for path in _places(name, env))
+    return any(os.access(path, os.X_OK) for path in _candidate_paths(name, env))
 
 
-def _places(name: str, env: dict[str, str]) -> list[str]:
+def _candidate_paths(name: str, env: dict[str, str]) -> list[str]:
     return [name] if "/" in name else [os.path.join(each, name) for each in env.get("PATH", os.defpath).split(":")]
 
 
-def replace_with(argv: list[str], env: dict[str, str]) -> None:
-    """As `os.execvpe`, which would import a module."""
+def execvpe(argv: list[str], env: dict[str, str]) -> None:
+    """Do what `os.execvpe` does, without the import that it would make."""
     errors = []
-    for path in _places(argv[0], env):
+    for path in _candidate_paths(argv[0], env):
         try:
             os.execve(path, argv, env)
         except OSError as error:

@@ -4,5 +4,5 @@ import os
 
 
 def log(text: str) -> None:
-    """Write to the console, from which the host picks these lines by their prefix."""
+    """Write to the console. The host recognizes the agent's lines by their prefix."""
     os.write(2, "".join(f"agent: {line}\n" for line in text.splitlines()).encode(errors="replace"))

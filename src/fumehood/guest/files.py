@@ -1,11 +1,11 @@
-"""What a helper process does for one file or directory. Descriptions go out as lines of JSON."""
+"""Requests for a single file or directory. File metadata is written as JSON lines."""
 
 import errno
 import os
 import stat
 from collections.abc import Iterable
 
-from fumehood.guest import entries, paths, transfer
+from fumehood.guest import paths, transfer
 from fumehood.guest.users import User
 from fumehood.wire import bundle, frames
 from fumehood.wire.frames import Message
@@ -17,7 +17,7 @@ def read(request: Message, user: User) -> None:
 
 
 def write(request: Message, user: User) -> None:
-    """As a shell's `>` would: through a link, and leaving an existing file its mode and owner."""
+    """Write as a shell's `>` does: follow a symlink, and keep the mode and owner of an existing file."""
     path, mode = request["path"], request["mode"]
     if os.path.exists(path):
         fd = os.open(path, os.O_WRONLY | os.O_NONBLOCK | (os.O_APPEND if request["append"] else os.O_TRUNC))
@@ -26,7 +26,7 @@ def write(request: Message, user: User) -> None:
     else:
         fd = paths.create_file(path, 0o644 if mode is None else mode, user)
     if prefix := request.get("prefix"):
-        for name in entries.attributes(fd, prefix):
+        for name in paths.xattr_names(fd, prefix):
             os.removexattr(fd, name)
         for name, value in request["attributes"].items():
             os.setxattr(fd, prefix + name, os.fsencode(value))
@@ -35,29 +35,28 @@ def write(request: Message, user: User) -> None:
 
 def _copy(source: int, target: int) -> None:
     while data := os.read(source, CHUNK):
-        while data:
-            data = data[os.write(target, data) :]
+        transfer.write_all(target, data)
 
 
 def describe(request: Message, user: User) -> None:
-    _tell([(".", request["path"], os.stat(request["path"], follow_symlinks=request["follow"]))])
+    _write_metadata([(".", request["path"], os.stat(request["path"], follow_symlinks=request["follow"]))])
 
 
 def list_directory(request: Message, user: User) -> None:
-    _tell(_those_present(request["path"], sorted(os.listdir(request["path"]))))
+    _write_metadata(_stat_existing(request["path"], sorted(os.listdir(request["path"]))))
 
 
 def scan(request: Message, user: User) -> None:
-    """All below `path`, or with `named` only the names on standard input."""
+    """Describe everything below `path` or, with `named`, only the names on standard input."""
     top = request["path"]
     if request.get("named"):
-        _tell(_those_present(top, transfer.read_names()))
+        _write_metadata(_stat_existing(top, transfer.read_names()))
     else:
         found = transfer.walk(top, tuple(request.get("pruned", ())))
-        _tell((name, os.path.join(top, name), status) for name, status in found)
+        _write_metadata((name, os.path.join(top, name), status) for name, status in found)
 
 
-def _those_present(top: str, names: list[str]) -> Iterable[tuple[str, str, os.stat_result]]:
+def _stat_existing(top: str, names: list[str]) -> Iterable[tuple[str, str, os.stat_result]]:
     for name in names:
         path = top if name == "." else os.path.join(top, name)
         try:
@@ -66,12 +65,12 @@ def _those_present(top: str, names: list[str]) -> Iterable[tuple[str, str, os.st
             continue
 
 
-def _tell(found: Iterable[tuple[str, str, os.stat_result]]) -> None:
+def _write_metadata(found: Iterable[tuple[str, str, os.stat_result]]) -> None:
     with open(1, "wb") as output:
         for name, path, status in found:
             target = os.readlink(path) if stat.S_ISLNK(status.st_mode) else None
-            facts = (status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_uid)
-            output.write(frames.dump_message({"file": [name, *facts, status.st_gid, target]}) + b"\n")
+            fields = (status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_uid)
+            output.write(frames.dump_message({"file": [name, *fields, status.st_gid, target]}) + b"\n")
 
 
 def make_directory(request: Message, user: User) -> None:
@@ -92,8 +91,8 @@ def move(request: Message, user: User) -> None:
 
 
 def _copy_tree(source: str, target: str) -> None:
-    """For a move between file systems, or of a directory that an overlay cannot rename."""
-    if os.path.isdir(target) and not os.path.islink(target):
+    """Copy a tree where rename fails: between file systems, or for a directory that overlayfs cannot rename."""
+    if paths.is_directory(target):
         os.rmdir(target)
     elif os.path.lexists(target):
         os.unlink(target)
@@ -111,7 +110,7 @@ def _copy_tree(source: str, target: str) -> None:
             os.mknod(new, status.st_mode, status.st_rdev)
     for _, new, status in reversed(pairs):
         entry = bundle.Entry(new, status.st_mode, 0, status.st_mtime_ns, status.st_uid, status.st_gid)
-        transfer.finish(entry, owners=True)
+        transfer.apply_metadata(entry, owners=True)
 
 
 def empty(request: Message, user: User) -> None:

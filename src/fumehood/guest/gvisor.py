@@ -1,4 +1,4 @@
-"""The workload under gVisor, whose kernel counts memory but never refuses any."""
+"""The workload under gVisor, whose kernel accounts for memory but never refuses an allocation."""
 
 import contextlib
 import errno
@@ -14,15 +14,15 @@ from fumehood.wire.frames import Message
 
 _JOBS = "/run/job"
 # The agent and process 1, which gVisor counts among root's processes.
-_OWN_PROCESSES = 2
+_SYSTEM_PROCESSES = 2
 _MAX_HELPERS = 16
 _FILTER = seccomp.no_namespaces_filter()
-# A killed process gives its memory back slowly. Until then, only further growth costs another its life.
+# A killed process frees its memory slowly. Meanwhile, another is killed only if usage keeps growing.
 _TIME_TO_FREE, _STILL_GROWING = 0.5, 32 << 20
 
 
 class Cgroup(Group):
-    """gVisor has only the first version of cgroups, which cannot kill, and whose limit on processes is unreliable."""
+    """A cgroup under gVisor, which has only cgroup v1: there is no `cgroup.kill`, and the pids limit is unreliable."""
 
     def __init__(self, name: int) -> None:
         self._path = f"{_JOBS}/{name}"
@@ -36,18 +36,16 @@ class Cgroup(Group):
     def join(self) -> None:
         linux.write_file(f"{self._path}/cgroup.procs", "0")
 
-    def kill(self, first: int) -> None:
-        process_list.kill_one(
-            -first
-        )  # Its process group at one stroke, since the agent has no priority over a fork bomb.
-        process_list.kill_one(first)
+    def kill(self, leader: int) -> None:
+        process_list.kill_one(-leader)  # Kill the process group at once: the agent has no priority over a fork bomb.
+        process_list.kill_one(leader)
         process_list.kill(self.members)
 
-    def report(self, first: int) -> Message:
-        return {"out_of_memory": self.out_of_memory, **linux.usage_of_ended(first)}
+    def report(self, leader: int) -> Message:
+        return {"out_of_memory": self.out_of_memory, **linux.usage_of_zombie(leader)}
 
     def on_resize(self) -> None:
-        """gVisor tells nobody, and does not say who is in the foreground."""
+        """Send SIGWINCH to every member, since gVisor neither sends it nor reports the foreground process group."""
         for pid in self.members():
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGWINCH)
@@ -65,31 +63,31 @@ class Cgroup(Group):
 class ContainerUser(User):
     def __init__(self, spec: str, max_processes: int) -> None:
         super().__init__(spec)
-        # This process stays counted as root's.
-        self._most = max_processes + (-1 if self.uid else _OWN_PROCESSES)
+        # gVisor keeps counting this process as root's.
+        self._process_limit = max_processes + (-1 if self.uid else _SYSTEM_PROCESSES)
 
     def become(self) -> None:
-        """Root gets what Docker gives it, and so cannot reach the agent or leave its cgroup."""
-        resource.setrlimit(resource.RLIMIT_NPROC, (self._most, self._most))
+        """Drop privileges. Root keeps Docker's capabilities, so it cannot reach the agent or leave its cgroup."""
+        resource.setrlimit(resource.RLIMIT_NPROC, (self._process_limit, self._process_limit))
         linux.set_seccomp_filter(_FILTER)
-        capabilities.bound(capabilities.DOCKER)
+        capabilities.limit_bounding_set(capabilities.DOCKER)
         super().become()
-        capabilities.keep(0 if self.uid else capabilities.DOCKER)
+        linux.capset(0 if self.uid else capabilities.DOCKER)
 
 
 class GvisorWorkload(Workload):
     has_standby = is_patrolled = True
 
-    def __init__(self, shape: Message) -> None:
-        os.sched_setaffinity(0, range(shape["cpus"]))  # Only so that programs count that many.
+    def __init__(self, config: Message) -> None:
+        os.sched_setaffinity(0, range(config["cpus"]))  # This only makes programs see that many CPUs.
         rootfs.mount_overlay("")
-        if shape.get("restore_owners"):
+        if config.get("restore_owners"):
             rootfs.restore_owners()
         os.mkdir(_JOBS)
         linux.mount("cgroup", _JOBS, "cgroup", 0, "job")
         self._groups: list[Cgroup] = []
-        self._made = self._max_processes = 0
-        self._memory_bytes = shape["memory_bytes"]
+        self._group_count = self._max_processes = 0
+        self._memory_bytes = config["memory_bytes"]
         self._last_kill = -_TIME_TO_FREE, 0
         super().__init__()
         self.wait_for_init()
@@ -97,24 +95,24 @@ class GvisorWorkload(Workload):
 
     def populate(self) -> None:
         rootfs.populate("size=8m", "", f"size={self._memory_bytes}")
-        rootfs.show_mounts()
-        # The agent's own, since each file system in a checkpoint slows its restore.
+        rootfs.expose_mounts()
+        # Reuse the agent's /sys, since each file system in a checkpoint slows its restore.
         os.makedirs("/sys", exist_ok=True)
         linux.mount("../sys", "/sys", flags=linux.MS_BIND)
 
     def refresh(self, hello: Message) -> None:
-        """The time and random numbers are the host's already."""
+        """Apply the new process limit. The clock and the random numbers already come from the host."""
         super().refresh(hello)
         if hello["max_processes"] != self._max_processes:
             self._max_processes = hello["max_processes"]
-            for pid in self._members():  # The waiting Python.
-                resource.prlimit(pid, resource.RLIMIT_NPROC, (self._max_processes + _OWN_PROCESSES,) * 2)
+            for pid in self._members():  # The only member is the standby interpreter.
+                resource.prlimit(pid, resource.RLIMIT_NPROC, (self._max_processes + _SYSTEM_PROCESSES,) * 2)
 
     def user(self, spec: str) -> User:
         return ContainerUser(spec, self._max_processes)
 
     def fork(self) -> int:
-        """Unlike Linux, gVisor lets the workload kill its process 1, and so its namespace. It then gets another."""
+        """Fork, and first restart init if it has died. Unlike Linux, gVisor lets the workload kill its process 1."""
         try:
             return super().fork()
         except OSError as error:
@@ -126,8 +124,8 @@ class GvisorWorkload(Workload):
 
     def new_group(self) -> Group:
         self._groups = [group for group in self._groups if not (group.is_released and group.remove())]
-        self._made += 1
-        self._groups.append(Cgroup(self._made))
+        self._group_count += 1
+        self._groups.append(Cgroup(self._group_count))
         return self._groups[-1]
 
     def kill_all(self) -> None:
@@ -135,16 +133,17 @@ class GvisorWorkload(Workload):
 
     def patrol(self) -> None:
         memory, processes = linux.memory_and_processes()
-        if processes > self._max_processes + _OWN_PROCESSES + _MAX_HELPERS:  # Root has started them as many users.
+        if processes > self._max_processes + _SYSTEM_PROCESSES + _MAX_HELPERS:
+            # RLIMIT_NPROC counts each user separately, and root can start processes as many users.
             for pid in sorted(self._members())[self._max_processes :]:
                 process_list.kill_one(pid)
         if memory > self._max_memory and (used := _unreclaimable_memory()) > self._max_memory:
             self._free_memory(used)
 
     def _free_memory(self, used: int) -> None:
-        """As Linux would."""
-        killed_at, used_then = self._last_kill
-        if time.monotonic() - killed_at < _TIME_TO_FREE and used < used_then + _STILL_GROWING:
+        """Kill the largest process, as Linux's OOM killer would."""
+        killed_at, used_at_kill = self._last_kill
+        if time.monotonic() - killed_at < _TIME_TO_FREE and used < used_at_kill + _STILL_GROWING:
             return
         members = self._members()
         if victim := process_list.largest(members):
@@ -157,7 +156,6 @@ class GvisorWorkload(Workload):
 
 
 def _unreclaimable_memory() -> int:
-    """Less the mapped files, which the host can drop, and which are slower to count."""
-    with open("/proc/meminfo") as lines:
-        mapped = next(int(line.split()[1]) << 10 for line in lines if line.startswith("Mapped:"))
+    """Return the memory in use without mapped files, which the host can drop and which are slower to count."""
+    mapped = linux.meminfo("Mapped")
     return linux.memory_and_processes()[0] - mapped

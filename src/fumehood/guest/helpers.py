@@ -1,4 +1,4 @@
-"""The requests that a helper process serves. The agent imports this only when the first arrives."""
+"""The table of requests that run in a forked helper process. The agent imports it when the first one arrives."""
 
 from fumehood.guest import collect, entries, files, mounts, transfer, trust, watch
 from fumehood.guest.child import Task
@@ -28,5 +28,5 @@ TASKS: dict[str, Task] = {
     "trust": trust.write,
 }
 PRIVILEGED = ("mount", "unmount", "layer")
-# Where files take memory, these run inside the workload's limits.
+# Where files are stored in memory, these requests run inside the workload's limits.
 WRITERS = ("put", "write", "move")

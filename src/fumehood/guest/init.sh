@@ -1,17 +1,17 @@
 #!/busybox sh
 # The initramfs's /init: mounts the read-only disks and hands process 1 to the agent.
-# `pipe`, and with a network card `address` and `router`, come from the kernel's command line.
+# `pipe`, and with a network interface `address` and `router`, come from the kernel's command line.
 set -e
 /busybox mount -t devtmpfs dev /dev
 for module in /modules/*.ko; do
-    # A kernel of the user's own has these built in, and refuses ours.
+    # A custom kernel has these modules built in, and rejects ours.
     /busybox insmod "$module" 2>/dev/null || true
 done
 /busybox mount -t squashfs -o ro /dev/vda /runtime
 /busybox mount -t tmpfs -o mode=755 run /runtime/run
 /busybox mkdir /runtime/run/image
 /busybox mount -t squashfs -o ro /dev/vdb /runtime/run/image
-while read -r file; do # See images/twins.py.
+while read -r file; do # See images/dedup.py.
     /busybox mount --bind "/runtime/run/image/$file" "/runtime/$file"
 done </twins
 /busybox mv /agent /runtime/run/agent

@@ -1,6 +1,6 @@
-"""Joins a child process to a stream: input in, output out, and last of all how it ended.
+"""Connects a child process to a stream, which carries its input, its output and finally its exit status.
 
-A command outlives the session that started it, as it does in a clone. It then has no stream until one attaches.
+A command can outlive the session that started it, as it does in a clone. It then has no stream until one attaches.
 """
 
 import fcntl
@@ -11,16 +11,16 @@ from collections import deque
 from collections.abc import Callable
 
 from fumehood.guest.child import Child
-from fumehood.guest.feeder import Feeder
 from fumehood.guest.loop import Loop
+from fumehood.guest.stdin import StdinWriter
 from fumehood.wire.frames import Kind, Message
 from fumehood.wire.session import CHUNK, Event, Session
 
 _FIONREAD = 0x541B
 _SIGKILL = 9
-# The end of its output that is kept while it has no stream.
+# While a command has no stream, this much of its latest output is kept.
 _BACKLOG_BYTES, _BACKLOG_PIECES = 256 << 10, 1024
-# A terminal cannot say how much it holds, but it is less than this.
+# A terminal cannot report how much it has buffered, but it is less than this.
 _TERMINAL_BUFFER = 1 << 20
 
 
@@ -28,8 +28,8 @@ class _Output:
     def __init__(self, fd: int, kind: int, limit: int) -> None:
         self.fd = fd
         self.kind = kind
-        self.wanted = limit  # The host would throw away the rest.
-        self.left = sys.maxsize  # Finite once the process has ended, whoever else still holds the pipe.
+        self.budget = limit  # The host would discard any more output than this.
+        self.left = sys.maxsize  # Set on exit to what is unread, since other processes may hold the pipe open.
 
 
 class Job:
@@ -38,16 +38,16 @@ class Job:
     ) -> None:
         self._loop, self._session, self._child, self._request, self._on_end = loop, session, child, request, on_end
         self.stream = stream
-        self._feeder = Feeder(loop, session, child.stdin, is_terminal=bool(child.terminal))
+        self._stdin = StdinWriter(loop, session, child.stdin, is_terminal=bool(child.terminal))
         limit = request.get("output_limit", sys.maxsize)
         self._outputs = [_Output(child.stdout, Kind.DATA, limit), _Output(child.stderr, Kind.STDERR, limit)]
         self._pipes = [] if child.terminal else [child.stdout, child.stderr]
         self._backlog: deque[tuple[int, bytes]] = deque()
-        self._ending: Message | None = None
-        self._is_unwanted = False
+        self._exit_report: Message | None = None
+        self._is_abandoned = False
         self.stalled = True
-        self._announces = bool(request.get("announce"))
-        if self._announces:
+        self._must_announce = bool(request.get("announce"))
+        if self._must_announce:
             loop.watch(child.report, select.EPOLLIN, self._announce)
         self.resume()
         child.on_exit = self._on_exit
@@ -59,19 +59,19 @@ class Job:
     def describe(self) -> Message:
         argv = [word[:200] for word in self._request["argv"][:16]]
         fields = {"pid": self._child.inner_pid, "argv": argv, "tty": bool(self._child.terminal)}
-        fields |= {"running": self._ending is None, "lasting": bool(self._request.get("lasting"))}
+        fields |= {"running": self._exit_report is None, "lasting": bool(self._request.get("lasting"))}
         return fields | {"label": self._request.get("label")}
 
     def _announce(self) -> None:
-        if self._announces and self._child.has_reported():
-            self._announces = False
+        if self._must_announce and self._child.has_reported():
+            self._must_announce = False
             self._loop.ignore(self._child.report)
             if not self._child.refusal:
                 self._session.send_message(self.stream, {"started": self.describe()})
 
     def handle(self, event: Event) -> None:
         if event.kind in (Kind.DATA, Kind.EOF):
-            self._feeder.add(event)
+            self._stdin.add(event)
             return
         self._session.consumed(event)
         if event.kind == Kind.CLOSE:
@@ -79,7 +79,7 @@ class Job:
         elif event.message.get("detach"):
             self._session.close(self.stream)
             self.detach()
-        elif self._ending is None:
+        elif self._exit_report is None:
             number = _SIGKILL if event.message.get("kill") else event.message.get("signal")
             if number == _SIGKILL:
                 self._child.kill()
@@ -89,17 +89,17 @@ class Job:
                 self._child.resize(event.message["resize"])
 
     def abandon(self) -> None:
-        """Nobody wants it any more."""
-        self._is_unwanted = True
-        if self._ending is None:
+        """Kill the process and discard its output."""
+        self._is_abandoned = True
+        if self._exit_report is None:
             self._child.kill()
         for output in self._outputs:
-            output.wanted = 0
+            output.budget = 0
         self.detach()
 
     def detach(self) -> None:
         self.stream = 0
-        self._feeder.forget()
+        self._stdin.detach()
         self.resume()
 
     def attach(self, stream: int) -> None:
@@ -111,39 +111,39 @@ class Job:
         self.resume()
 
     def resume(self) -> None:
-        """Read output again, now that the host may have room for it."""
+        """Read output again, since the host may have room for more."""
         self.stalled = False
         for output in self._outputs:
             self._loop.watch(output.fd, select.EPOLLIN, lambda output=output: self._read(output))  # type: ignore[misc]
-        # No event says that a terminal is empty.
-        while self._ending is not None and self._child.terminal and self._outputs and not self.stalled:
+        # No event signals that a terminal is drained.
+        while self._exit_report is not None and self._child.terminal and self._outputs and not self.stalled:
             self._read_once(self._outputs[0])
             self._drop_finished()
-        self._settle()
+        self._finish_if_done()
 
     def _read(self, output: _Output) -> None:
         self._read_once(output)
-        self._settle()
+        self._finish_if_done()
 
     def _read_once(self, output: _Output) -> None:
-        if self.stream and output.wanted and not self._session.writable(self.stream):
+        if self.stream and output.budget and not self._session.writable(self.stream):
             self.stalled = True
             self._loop.ignore(output.fd)
             return
         try:
             data = os.read(output.fd, min(CHUNK, output.left))
         except BlockingIOError:
-            if self._ending is None:
+            if self._exit_report is None:
                 return  # The program read its own output first, through /proc.
             data = b""
-        except OSError:  # How a terminal ends.
+        except OSError:  # A terminal reports its end as an error.
             data = b""
         output.left = output.left - len(data) if data else 0
-        if kept := data[: output.wanted]:
-            output.wanted -= len(kept)
-            self._pass_on(output.kind, kept)
+        if kept := data[: output.budget]:
+            output.budget -= len(kept)
+            self._forward(output.kind, kept)
 
-    def _pass_on(self, kind: int, data: bytes) -> None:
+    def _forward(self, kind: int, data: bytes) -> None:
         if self.stream:
             self._session.send(kind, self.stream, data)
             return
@@ -153,7 +153,7 @@ class Job:
 
     def _on_exit(self) -> None:
         self._announce()
-        self._ending = self._child.ending()
+        self._exit_report = self._child.ending()
         for output in self._outputs:
             if self._child.terminal and output.kind == Kind.DATA:
                 output.left = _TERMINAL_BUFFER
@@ -163,42 +163,42 @@ class Job:
         if self._child.terminal:
             self.resume()
         else:
-            self._settle()
+            self._finish_if_done()
 
     def _drop_finished(self) -> None:
         for output in [output for output in self._outputs if not output.left]:
             self._outputs.remove(output)
             self._loop.ignore(output.fd)
 
-    def _settle(self) -> None:
+    def _finish_if_done(self) -> None:
         self._drop_finished()
-        if self._ending is None or self._outputs:
+        if self._exit_report is None or self._outputs:
             return
-        if self.stream or self._is_unwanted:
-            self._feeder.close()
-            self._session.send_message(self.stream, self._ending)
+        if self.stream or self._is_abandoned:
+            self._stdin.close()
+            self._session.send_message(self.stream, self._exit_report)
             self._session.close(self.stream)
             self._loop.ignore(self._child.report)
-            self._loop.later(self._tidy)
+            self._loop.later(self._clean_up)
             self.stalled = False
             self._on_end(self)
-        else:  # No stream may ever come, and what it left running must not block on them.
-            self._let_pipes_go()
+        else:  # A stream may never attach, and background processes must not block on the pipes.
+            self._release_pipes()
 
-    def _tidy(self) -> None:
+    def _clean_up(self) -> None:
         self._child.reap()
-        if self._child.terminal:  # Closing it hangs up on what is left, as ssh does.
+        if self._child.terminal:  # Closing a terminal hangs up on the remaining processes, as ssh does.
             for fd in (self._child.stdout, self._child.stderr):
                 os.close(fd)
-        self._let_pipes_go()
+        self._release_pipes()
 
-    def _let_pipes_go(self) -> None:
+    def _release_pipes(self) -> None:
         while self._pipes:
             _discard_until_closed(self._loop, self._pipes.pop())
 
 
 def _discard_until_closed(loop: Loop, fd: int) -> None:
-    """A background process that writes later must not die of it."""
+    """Drain the pipe, so that a background process that writes to it later does not get SIGPIPE."""
 
     def read() -> None:
         try:

@@ -1,6 +1,6 @@
-"""What a helper process does to give a build its files, as a tar file. Its root is the agent's /run.
+"""Requests that export a build's files as a tar archive. They run in a helper process whose root is the agent's /run.
 
-Only a build imports this, since `tarfile` is slow to load.
+Only a build imports this module, since `tarfile` is slow to load.
 """
 
 import errno
@@ -10,7 +10,7 @@ import stat
 import tarfile
 from collections.abc import Iterator
 
-from fumehood.guest import linux, transfer
+from fumehood.guest import linux, paths, transfer
 from fumehood.guest.users import Refusal, User
 from fumehood.wire.frames import Message
 from fumehood.wire.session import CHUNK
@@ -29,46 +29,46 @@ def enter() -> None:
 
 
 def changes(request: Message, user: User) -> None:
-    """An OCI layer of what has changed since the last such request. The first gives nothing."""
+    """Write an OCI layer with the changes since the previous call. The first call writes an empty layer."""
     before = {}
     if not (is_first := not os.path.exists(_SEEN)):
         with open(_SEEN, "rb") as file:
             before = marshal.load(file)
-    now, renewed, archive = {}, set(), _Archive()
-    for name, path, status, hides in _overlaid():
-        now[name] = mark = (hides, status.st_ino, status.st_mode, status.st_size, status.st_ctime_ns)
-        # Moving a directory changes no time below it.
-        if (hides and before.get(name, ())[:2] != mark[:2]) or os.path.dirname(name) in renewed:
-            renewed.add(name)
-        if is_first or (before.get(name) == mark and name not in renewed):
+    now, replaced, archive = {}, set(), _Archive()
+    for name, path, status, opaque in _walk_upper_layer():
+        now[name] = signature = (opaque, status.st_ino, status.st_mode, status.st_size, status.st_ctime_ns)
+        # Moving a directory changes no timestamp below it.
+        if (opaque and before.get(name, ())[:2] != signature[:2]) or os.path.dirname(name) in replaced:
+            replaced.add(name)
+        if is_first or (before.get(name) == signature and name not in replaced):
             continue
         archive.add(name, path, status)
-        if hides and name in renewed:
-            archive.mark(name, ".wh..wh..opq")
+        if opaque and name in replaced:
+            archive.add_whiteout(name, ".wh..wh..opq")
     for name in sorted(before.keys() - now.keys()):
         parent, last = os.path.split(name)
         if not parent or stat.S_ISDIR(now.get(parent, (0, 0, 0))[2]):
-            archive.mark(parent, f".wh.{last}")
+            archive.add_whiteout(parent, f".wh.{last}")
     with open(_SEEN, "wb") as file:
         marshal.dump(now, file)
     archive.end()
 
 
-def _overlaid() -> Iterator[tuple[str, str, os.stat_result, bool]]:
-    """The upper layer, parents first, each with whether it is a directory that hides the image's of that name."""
+def _walk_upper_layer() -> Iterator[tuple[str, str, os.stat_result, bool]]:
+    """Yield the upper layer's entries, parents first, each with whether it hides the image's directory."""
     pending = [(name, _UPPER) for name in os.listdir(_UPPER)]
     while pending:
         name, top = pending.pop()
-        if name in transfer.COVERED:
+        if name in transfer.SHADOWED:
             continue
-        status, hides = os.lstat(path := f"{top}/{name}"), False
+        status, opaque = os.lstat(path := f"{top}/{name}"), False
         if stat.S_ISDIR(status.st_mode):
-            # What is in a renamed directory of the image's shows only through the overlay.
-            is_renamed = top == _UPPER and "trusted.overlay.redirect" in _xattr_names(path)
-            hides = is_renamed or (top == _UPPER and transfer.is_opaque(path))
+            # The contents of a directory that was renamed from the image are visible only through the overlay.
+            is_renamed = top == _UPPER and "trusted.overlay.redirect" in paths.xattr_names(path)
+            opaque = is_renamed or (top == _UPPER and transfer.is_opaque(path))
             top = _MERGED if is_renamed else top
             pending += [(f"{name}/{child}", top) for child in os.listdir(f"{top}/{name}")]
-        yield name, path, status, hides
+        yield name, path, status, opaque
 
 
 def enter_with_disk() -> None:
@@ -95,9 +95,9 @@ class _Archive:
         self._output = open(1, "wb", buffering=CHUNK, closefd=False)  # noqa: SIM115
 
     def add(self, name: str, path: str, status: os.stat_result) -> None:
-        """What no layer can hold, as a whiteout, a device or a socket, removes its name."""
+        """Add a file. One that a layer cannot hold (a whiteout, a device or a socket) is recorded as a deletion."""
         if (kind := _TYPES.get(stat.S_IFMT(status.st_mode))) is None:
-            self.mark(os.path.dirname(name), f".wh.{os.path.basename(name)}")
+            self.add_whiteout(os.path.dirname(name), f".wh.{os.path.basename(name)}")
             return
         member = tarfile.TarInfo(name)
         member.type, member.mode, member.mtime = kind, stat.S_IMODE(status.st_mode), max(0, int(status.st_mtime))
@@ -108,7 +108,7 @@ class _Archive:
             member.linkname = os.readlink(path)
         else:
             member.size = status.st_size if kind == tarfile.REGTYPE else 0
-            wanted = (each for each in _xattr_names(path) if ".overlay." not in each)
+            wanted = (each for each in paths.xattr_names(path) if ".overlay." not in each)
             member.pax_headers = {f"SCHILY.xattr.{each}": os.fsdecode(os.getxattr(path, each)) for each in wanted}
         self._header(member)
         if left := member.size:
@@ -117,7 +117,7 @@ class _Archive:
                     left -= self._output.write(file.read(min(left, CHUNK)) or bytes(min(left, CHUNK)))
             self._output.write(bytes(-member.size % tarfile.BLOCKSIZE))
 
-    def mark(self, directory: str, name: str) -> None:
+    def add_whiteout(self, directory: str, name: str) -> None:
         self._header(tarfile.TarInfo(os.path.join(directory, name)))
 
     def _header(self, member: tarfile.TarInfo) -> None:
@@ -126,13 +126,6 @@ class _Archive:
     def end(self) -> None:
         self._output.write(bytes(2 * tarfile.BLOCKSIZE))
         self._output.flush()
-
-
-def _xattr_names(path: str) -> list[str]:
-    try:
-        return os.listxattr(path)
-    except OSError:
-        return []
 
 
 TASKS = {"changes": (changes, enter), "disk": (disk, enter_with_disk)}

@@ -1,4 +1,4 @@
-"""System calls that `os` lacks."""
+"""System calls that the `os` module lacks."""
 
 import ctypes
 import os
@@ -52,12 +52,12 @@ def setns(fd: int) -> None:
 
 
 def unmount(target: str) -> None:
-    """At once, whoever still uses it."""
+    """Unmount lazily, even if the mount is still in use."""
     _check(_libc.umount2(os.fsencode(target), MNT_DETACH), f"umount {target}")
 
 
 def pivot_root(new_root: str) -> None:
-    """Make `new_root` the root, with no way back to the old one."""
+    """Make `new_root` the root directory, and detach the old one."""
     os.chdir(new_root)
     _check(_libc.syscall(_SYS_PIVOT_ROOT, b".", b"."), "pivot_root")
     unmount(".")
@@ -69,13 +69,13 @@ def prctl(option: int, argument: int) -> None:
 
 
 def capset(mask: int) -> None:
-    """Make `mask` the effective and permitted capabilities, with none to inherit."""
+    """Set the effective and permitted capabilities to `mask`, and clear the inheritable ones."""
     sets = struct.pack("6I", *(mask & 0xFFFF_FFFF,) * 2, 0, *(mask >> 32,) * 2, 0)
     _check(_libc.capset(struct.pack("II", _CAPABILITY_VERSION, 0), sets), "capset")
 
 
 def set_seccomp_filter(program: bytes) -> None:
-    """It holds for all that this process starts, and rules out gaining a right by a setuid program."""
+    """Install a filter for this process and its descendants, and stop setuid programs from gaining privileges."""
     prctl(_PR_SET_NO_NEW_PRIVS, 1)
     instructions = ctypes.create_string_buffer(program, len(program))
     header = struct.pack("HP", len(program) // 8, ctypes.addressof(instructions))
@@ -98,8 +98,8 @@ def inotify_watch(fd: int, path: str, mask: int) -> int:
     return int(watch)
 
 
-def usage_of_ended(pid: int) -> dict[str, float]:
-    """The CPU time and peak memory of a child and of all that it waited for. It is not reaped."""
+def usage_of_zombie(pid: int) -> dict[str, float]:
+    """Return the CPU time and peak memory of an exited child and its reaped descendants, without reaping it."""
     usage = ctypes.create_string_buffer(144)
     _check(_libc.syscall(_SYS_WAITID, os.P_PID, pid, None, os.WEXITED | os.WNOWAIT, usage), "waitid")
     user, user_micro, system, system_micro, peak_kib = struct.unpack_from("5q", usage)
@@ -107,15 +107,20 @@ def usage_of_ended(pid: int) -> dict[str, float]:
 
 
 def memory_and_processes() -> tuple[int, int]:
-    """How much is in use, and how many there are."""
+    """Return the bytes of memory in use and the number of processes."""
     info = ctypes.create_string_buffer(128)
     _check(_libc.sysinfo(info), "sysinfo")
     total, free, processes = struct.unpack_from("2Q32xH", info, 32)
     return total - free, processes
 
 
+def meminfo(field: str) -> int:
+    with open("/proc/meminfo") as lines:
+        return next(int(line.split()[1]) << 10 for line in lines if line.startswith(f"{field}:"))
+
+
 def keep_freed_memory(size: int) -> None:
-    """Up to that much. Otherwise the C library gives back, and faults in again, every buffer of a stream."""
+    """Make malloc keep up to `size` freed bytes. Otherwise it releases and faults in again every stream buffer."""
     for option in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
         _libc.mallopt(option, size)
 

@@ -1,4 +1,4 @@
-"""The smallest event loop that serves. asyncio would slow every start."""
+"""A minimal event loop. Importing asyncio would slow every start."""
 
 import select
 from collections.abc import Callable
@@ -6,12 +6,15 @@ from collections.abc import Callable
 
 class Loop:
     def __init__(self, *, stateless: bool) -> None:
-        """Only epoll can wait for a change. But after a restore gVisor's reports descriptors that were taken out."""
+        """Use poll if `stateless`, since gVisor's epoll reports unregistered descriptors after a restore.
+
+        Otherwise use epoll, which alone can wait for an edge.
+        """
         self._poller = select.poll() if stateless else select.epoll()
         self._unit = 1000 if stateless else 1
         self._events: dict[int, int] = {}
         self._callbacks: dict[int, Callable[[], None]] = {}
-        self._chores: list[Callable[[], None]] = []
+        self._deferred: list[Callable[[], None]] = []
 
     def watch(self, fd: int, events: int, callback: Callable[[], None]) -> None:
         if fd not in self._callbacks:
@@ -21,20 +24,18 @@ class Loop:
         self._events[fd] = events
         self._callbacks[fd] = callback
 
-    def later(self, chore: Callable[[], None]) -> None:
-        """For tidying that the host should not wait for."""
-        self._chores.append(chore)
+    def later(self, callback: Callable[[], None]) -> None:
+        """Defer clean-up that the host should not wait for."""
+        self._deferred.append(callback)
 
     def ignore(self, fd: int) -> None:
         if self._callbacks.pop(fd, None):
             self._poller.unregister(fd)
 
     def run_once(self, timeout: float | None) -> None:
-        while self._chores:
-            self._chores.pop()()
-        # An earlier callback may close a descriptor, and another may get its number.
-        for fd, callback in [
-            (fd, self._callbacks[fd]) for fd, _ in self._poller.poll(timeout and timeout * self._unit)
-        ]:
-            if self._callbacks.get(fd) == callback:
+        while self._deferred:
+            self._deferred.pop()()
+        ready = [(fd, self._callbacks[fd]) for fd, _ in self._poller.poll(timeout and timeout * self._unit)]
+        for fd, callback in ready:
+            if self._callbacks.get(fd) == callback:  # An earlier callback may have closed or reused the descriptor.
                 callback()

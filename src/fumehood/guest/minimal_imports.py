@@ -1,4 +1,4 @@
-"""The C cores of two standard modules, whose wrappers take longer to import than a program takes to run."""
+"""The C modules behind `signal` and `socket`, whose Python wrappers take longer to import than a program to run."""
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -1,6 +1,6 @@
-"""What a helper process does to mount the host's directories, and to make a directory read-only.
+"""Requests that mount the host's directories and make directories read-only.
 
-It runs before any command of a new session, and keeps the agent's right to mount.
+They run in a helper process that keeps the agent's privilege to mount, before any command of a new session.
 """
 
 import errno
@@ -17,7 +17,7 @@ _READ_ONLY = linux.MS_RDONLY | linux.MS_NOSUID | linux.MS_NODEV
 
 
 def mount(request: Message, user: User) -> None:
-    """`targets` get the numbered directories of the mounts' disk, in order. `sealed` directories become read-only."""
+    """Bind the numbered directories of the mounts disk to `targets`, in order, and make `sealed` paths read-only."""
     has_disk = bool(request["targets"] and request.get("device"))
     if has_disk:
         _mount_disk(request["device"])
@@ -36,7 +36,7 @@ def unmount(request: Message, user: User) -> None:
         try:
             linux.unmount(target)
         except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOENT):  # It is not mounted.
+            if error.errno not in (errno.EINVAL, errno.ENOENT):  # These mean that the target is not mounted.
                 raise
 
 

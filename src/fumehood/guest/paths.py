@@ -1,8 +1,19 @@
-"""Making files and directories for a user."""
+"""File system helpers. What they create belongs to the given user."""
 
 import os
 
 from fumehood.guest.users import User
+
+
+def is_directory(path: str) -> bool:
+    return os.path.isdir(path) and not os.path.islink(path)
+
+
+def xattr_names(file: str | int, prefix: str = "") -> list[str]:
+    try:
+        return [name for name in os.listxattr(file) if name.startswith(prefix)]
+    except OSError:  # Not every file system has extended attributes.
+        return []
 
 
 def make_directories(path: str, user: User) -> None:
@@ -26,10 +37,10 @@ def create_file(path: str, mode: int, user: User) -> int:
 
 
 def remove(path: str) -> None:
-    """A file, a link, or a directory with all that is in it."""
+    """Remove a file, a symlink or a whole directory tree."""
     pending = [path]
     while pending:
-        if os.path.islink(top := pending[-1]) or not os.path.isdir(top):
+        if not is_directory(top := pending[-1]):
             os.unlink(pending.pop())
         elif names := os.listdir(top):
             pending += [os.path.join(top, name) for name in names]

@@ -1,6 +1,6 @@
-"""The workload on the host's own kernel: no capabilities, a seccomp filter, and the host's cgroups if it has any.
+"""The workload on the host's kernel: no capabilities, a seccomp filter, and the host's cgroups if there are any.
 
-Here the agent is part of the boundary. It keeps its capabilities, which is why no command can trace it or a helper.
+Here the agent is part of the security boundary. It keeps its capabilities, so no command can trace it or its helpers.
 """
 
 import os
@@ -15,12 +15,12 @@ from fumehood.wire.frames import Message
 _PR_SET_PDEATHSIG, _PR_SET_DUMPABLE = 1, 4
 _FILTER = seccomp.confining_filter()
 _BYTES_PER_INODE = 8192
-# They describe the host, and no program needs them.
+# These files in /proc describe the host, and no program needs them.
 _MASKED = ("cmdline", "keys", "key-users", "timer_list", "sched_debug", "latency_stats", "kallsyms", "interrupts")
 
 
-class Family(Group):
-    """Known by a cgroup namespace of its own, which no member can leave or replace."""
+class NamespaceGroup(Group):
+    """A group that is identified by its cgroup namespace, which no member can leave or replace."""
 
     def __init__(self, workload: "ProcessWorkload") -> None:
         self._workload = workload
@@ -30,18 +30,20 @@ class Family(Group):
         self._workload.limit_this_process()
         linux.unshare(linux.CLONE_NEWCGROUP)
 
-    def kill(self, first: int) -> None:
-        mark = _mark(first)
-        process_list.kill_one(first)
-        if mark not in (None, _mark(os.getpid())):
-            process_list.kill(lambda: (pid for pid in reversed(process_list.everyone()) if _mark(pid) == mark))
+    def kill(self, leader: int) -> None:
+        namespace = _cgroup_namespace(leader)
+        process_list.kill_one(leader)
+        if namespace not in (None, _cgroup_namespace(os.getpid())):
+            process_list.kill(
+                lambda: (pid for pid in reversed(process_list.all_pids()) if _cgroup_namespace(pid) == namespace)
+            )
 
-    def report(self, first: int) -> Message:
-        return {"out_of_memory": self._workload.memory_kills() > self._kills_before, **linux.usage_of_ended(first)}
+    def report(self, leader: int) -> Message:
+        return {"out_of_memory": self._workload.memory_kills() > self._kills_before, **linux.usage_of_zombie(leader)}
 
 
-def _mark(pid: int) -> str | None:
-    """A process whose first thread has ended has it only on the others."""
+def _cgroup_namespace(pid: int) -> str | None:
+    """Return the process's cgroup namespace. If its main thread has exited, only the other threads show it."""
     try:
         threads = os.listdir(f"/proc/{pid}/task")
     except OSError:
@@ -55,7 +57,7 @@ def _mark(pid: int) -> str | None:
 
 
 class ConfinedUser(User):
-    """`id_count` is the size of the host's range of ids. With none there is one id, and so one owner of all files."""
+    """A user in a range of `id_count` host ids. Without a range there is one id, which owns all files."""
 
     def __init__(self, spec: str, id_count: int, max_processes: int | None) -> None:
         super().__init__(spec)
@@ -70,52 +72,52 @@ class ConfinedUser(User):
     def become(self) -> None:
         if self._max_processes:
             # The kernel counts each user's processes in each namespace, and the agent and process 1 are root's.
-            _lower(resource.RLIMIT_NPROC, self._max_processes + (0 if self.owner[0] else 2))
-        if self.owner != (self.uid, self.gid):  # A namespace shows the one id as this user's.
-            linux.prctl(_PR_SET_DUMPABLE, 0)  # Or the workload, which owns that namespace, could trace this process.
+            _lower_rlimit(resource.RLIMIT_NPROC, self._max_processes + (0 if self.owner[0] else 2))
+        if self.owner != (self.uid, self.gid):  # A nested user namespace maps the one id to this user.
+            linux.prctl(_PR_SET_DUMPABLE, 0)  # Otherwise the workload, which owns that namespace, could trace us.
             linux.unshare(linux.CLONE_NEWUSER)
             linux.write_file("/proc/self/uid_map", f"{self.uid} 0 1")
             linux.write_file("/proc/self/gid_map", f"{self.gid} 0 1")
         linux.set_seccomp_filter(_FILTER)
-        capabilities.bound(0)
+        capabilities.limit_bounding_set(0)
         if self._is_mapped:
             super().become()
-        capabilities.keep(0)
+        linux.capset(0)
 
 
 class ProcessWorkload(Workload):
     has_standby = files_take_memory = True
 
-    def __init__(self, shape: Message) -> None:
-        """`shape` has the limits, the range of ids, and open files of the cgroups that the host made."""
-        self._shape = shape
-        self._cgroup = shape["cgroup"]
+    def __init__(self, config: Message) -> None:
+        """`config` has the limits, the id range, and descriptors of the cgroup files that the host opened."""
+        self._config = config
+        self._cgroup = config["cgroup"]
         self.is_patrolled = "memory_limit" in self._cgroup
-        self._file_bytes = self._own_kills = self._max_processes = 0
-        for fd in shape["inherited"]:
+        self._file_bytes = self._agent_kills = self._max_processes = 0
+        for fd in config["inherited"]:
             os.set_inheritable(fd, False)
-        _forget_the_caller()
-        self._id_count: int = shape["ids"][1] if shape["ids"] else 0
+        _reset_inherited_state()
+        self._id_count: int = config["ids"][1] if config["ids"] else 0
         if self._id_count:
-            _leave_the_hosts_root(*shape["ids"])
-            network.raise_loopback()
-        network.allow_what_docker_does(last_group=max(0, self._id_count - 1))
+            _enter_user_namespace(*config["ids"])
+            network.bring_up_loopback()
+        network.apply_docker_sysctls(last_group=max(0, self._id_count - 1))
         os.mkdir(rootfs.SCRATCH)
-        size = f"size={shape['disk_bytes']},nr_inodes={shape['disk_bytes'] // _BYTES_PER_INODE}"
+        size = f"size={config['disk_bytes']},nr_inodes={config['disk_bytes'] // _BYTES_PER_INODE}"
         linux.mount("tmpfs", rootfs.SCRATCH, "tmpfs", 0, size)
         rootfs.mount_overlay("userxattr")
         super().__init__()
 
     def populate(self) -> None:
-        shared_memory = f"size={self._shape['memory_bytes']},nr_inodes=16k"
+        shared_memory = f"size={self._config['memory_bytes']},nr_inodes=16k"
         rootfs.populate("size=8m,nr_inodes=1k", "mode=0620,gid=5" if self._id_count else "mode=0620", shared_memory)
         if os.path.isdir("../run/mounts"):
-            rootfs.show_mounts()
+            rootfs.expose_mounts()
         for name in _MASKED:
             if os.path.exists(f"/proc/{name}"):
                 linux.mount("/dev/null", f"/proc/{name}", flags=linux.MS_BIND)
         linux.mount("/proc/sys", "/proc/sys", flags=linux.MS_BIND)
-        linux.mount("", "/proc/sys", flags=linux.MS_BIND | linux.MS_REMOUNT | linux.MS_RDONLY | rootfs.INERT)
+        linux.mount("", "/proc/sys", flags=linux.MS_BIND | linux.MS_REMOUNT | linux.MS_RDONLY | rootfs.RESTRICTED)
 
     def refresh(self, hello: Message) -> None:
         super().refresh(hello)
@@ -125,72 +127,75 @@ class ProcessWorkload(Workload):
         return ConfinedUser(spec, self._id_count, None if self._cgroup["counts_processes"] else self._max_processes)
 
     def new_group(self) -> Group:
-        return Family(self)
+        return NamespaceGroup(self)
 
     def restrain_helper(self) -> None:
         linux.set_seccomp_filter(_FILTER)
-        capabilities.keep(capabilities.FILES)
+        linux.capset(capabilities.FILES)
 
     def kill_all(self) -> None:
         process_list.kill(self._members)
 
     def _members(self) -> list[int]:
-        return [pid for pid in reversed(process_list.everyone()) if pid not in (os.getpid(), self.init)]
+        return [pid for pid in reversed(process_list.all_pids()) if pid not in (os.getpid(), self.init)]
 
     def limit_this_process(self) -> None:
         for fd in self._cgroup["doors"]:
             os.write(fd, b"0")
         if "memory_limit" not in self._cgroup:
-            _lower(resource.RLIMIT_DATA, self._shape["memory_bytes"])
-            _lower(resource.RLIMIT_STACK, self._shape["memory_bytes"])
+            _lower_rlimit(resource.RLIMIT_DATA, self._config["memory_bytes"])
+            _lower_rlimit(resource.RLIMIT_STACK, self._config["memory_bytes"])
         linux.write_file("/proc/self/oom_score_adj", "1000")
 
     def memory_kills(self) -> int:
         if "memory_events" not in self._cgroup:
             return 0
         events = os.pread(self._cgroup["memory_events"], 4096, 0).split()
-        return self._own_kills + int(events[events.index(b"oom_kill") + 1])
+        return self._agent_kills + int(events[events.index(b"oom_kill") + 1])
 
     def patrol(self) -> None:
-        """The cgroup is charged for the files too, so its limit follows them."""
+        """Adjust the memory limit by the size of the files, since the cgroup is charged for them too."""
         disk = os.statvfs(rootfs.SCRATCH)
         file_bytes = (disk.f_blocks - disk.f_bfree) * disk.f_bsize
         if file_bytes != self._file_bytes:
             try:
-                os.pwrite(self._cgroup["memory_limit"], b"%d" % (self._shape["memory_bytes"] + file_bytes), 0)
+                os.pwrite(self._cgroup["memory_limit"], b"%d" % (self._config["memory_bytes"] + file_bytes), 0)
                 self._file_bytes = file_bytes
-            except OSError:  # Programs took what removed files gave up. Only the second version kills for that itself.
-                if victim := process_list.largest(pid for pid in self._members() if _mark(pid) != _mark(os.getpid())):
-                    self._own_kills += 1
+            except OSError:  # Programs use the memory that deleted files freed. Only cgroup v2 then kills one itself.
+                outside = _cgroup_namespace(os.getpid())
+                if victim := process_list.largest(pid for pid in self._members() if _cgroup_namespace(pid) != outside):
+                    self._agent_kills += 1
                     process_list.kill_one(victim)
 
 
-def _lower(limit: int, most: int) -> None:
-    soft, hard = (most if value == resource.RLIM_INFINITY else min(value, most) for value in resource.getrlimit(limit))
+def _lower_rlimit(limit: int, maximum: int) -> None:
+    soft, hard = (
+        maximum if value == resource.RLIM_INFINITY else min(value, maximum) for value in resource.getrlimit(limit)
+    )
     resource.setrlimit(limit, (soft, hard))
 
 
-def _forget_the_caller() -> None:
+def _reset_inherited_state() -> None:
     os.umask(0o022)
     for number in range(1, signal.NSIG):
         if number != signal.SIGPIPE and signal.getsignal(number) == signal.SIG_IGN:
             signal.signal(number, signal.SIG_DFL)
-    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    max_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max_files, max_files))
     # At exactly 1, the kernel does not even start the host's handler of core dumps.
     core = int(resource.getrlimit(resource.RLIMIT_CORE)[1] != 0)
     resource.setrlimit(resource.RLIMIT_CORE, (core, core))
 
 
-def _leave_the_hosts_root(first_id: int, count: int) -> None:
-    """Become the root of a user namespace whose ids mean nothing on the host.
+def _enter_user_namespace(first_id: int, count: int) -> None:
+    """Become root in a user namespace whose ids have no privileges on the host.
 
     bubblewrap cannot do this: it has to be the host's root to reach the store, and it maps only one id. The network
-    namespace is made here too, since only the user namespace that owns it may give it addresses.
+    namespace is created here too, since only the user namespace that owns it may give it addresses.
     """
-    # A namespace may mount /proc only if it has one with nothing hidden, and bubblewrap hides parts from root.
-    linux.mount("proc", "/proc", "proc", rootfs.INERT)
-    unshared, tell = os.pipe()
+    # A namespace may mount /proc only if it has an unmasked one, and bubblewrap masks parts of it for root.
+    linux.mount("proc", "/proc", "proc", rootfs.RESTRICTED)
+    unshared, notify = os.pipe()
     if (mapper := os.fork()) == 0:  # Only a process outside the namespace may map a range.
         try:
             os.read(unshared, 1)
@@ -200,12 +205,12 @@ def _leave_the_hosts_root(first_id: int, count: int) -> None:
             os._exit(0)
     others = linux.CLONE_NEWNS | linux.CLONE_NEWUTS | linux.CLONE_NEWIPC | linux.CLONE_NEWNET
     linux.unshare(linux.CLONE_NEWUSER | others)
-    os.write(tell, b".")
+    os.write(notify, b".")
     os.waitpid(mapper, 0)
     os.setgroups([])
     os.setgid(0)
     os.setuid(0)
-    linux.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)  # A new uid resets both of these.
+    linux.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)  # Changing the uid resets both of these.
     linux.prctl(_PR_SET_DUMPABLE, 1)
-    for fd in (unshared, tell):
+    for fd in (unshared, notify):
         os.close(fd)

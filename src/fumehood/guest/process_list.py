@@ -1,4 +1,4 @@
-"""Finding and killing processes by hand, where no cgroup can be told to."""
+"""Finding and killing processes one by one, for kernels where `cgroup.kill` is not available."""
 
 import os
 from collections.abc import Callable, Iterable
@@ -8,12 +8,12 @@ from fumehood.guest.minimal_imports import signal
 _MAX_ROUNDS = 100
 
 
-def everyone() -> list[int]:
+def all_pids() -> list[int]:
     return [int(name) for name in os.listdir("/proc") if name.isdecimal()]
 
 
 def kill(members: Callable[[], Iterable[int]]) -> None:
-    """Asks again until no member is new, since each may have forked meanwhile."""
+    """Kill all `members`, and list them again until there is no new one, since each may have forked meanwhile."""
     killed: set[int] = set()
     for _ in range(_MAX_ROUNDS):
         before = len(killed)
@@ -33,7 +33,7 @@ def kill_one(pid: int) -> None:
 
 
 def largest(pids: Iterable[int]) -> int | None:
-    """The one with the most memory, of those that have any."""
+    """Return the process with the most resident memory, or None if none has any."""
     pages, pid = max(((_resident_pages(pid), pid) for pid in pids), default=(0, 0))
     return pid if pages else None
 

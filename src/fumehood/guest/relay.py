@@ -1,4 +1,4 @@
-"""Joins a TCP connection in the sandbox to a stream. Either direction can end before the other."""
+"""Connects a TCP connection in the sandbox to a stream. Either direction can end before the other."""
 
 import select
 import struct
@@ -14,14 +14,14 @@ _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
 class Relay:
-    """A stream that closes before its end was sent resets the connection, so that no cut passes for an end."""
+    """One relayed connection. A stream that closes without EOF resets it, so truncation never looks like the end."""
 
     def __init__(
         self, loop: Loop, session: Session, stream: int, connection: socket.socket, on_end: Callable[["Relay"], None]
     ) -> None:
         self._loop, self._session, self._socket, self._on_end = loop, session, connection, on_end
         self.stream = stream
-        self.is_due = False  # Whether something from the host may have let it move.
+        self.needs_pump = False  # Whether a frame from the host may have unblocked the connection.
         self._waiting: deque[Event] = deque()
         self._written = 0
         self._is_reading = self._is_writing = True
@@ -29,7 +29,7 @@ class Relay:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def handle(self, event: Event) -> None:
-        self.is_due = True
+        self.needs_pump = True
         if event.kind in (Kind.DATA, Kind.EOF):
             self._waiting.append(event)
         elif event.kind == Kind.CLOSE:
@@ -37,16 +37,16 @@ class Relay:
             if self._is_writing and not (self._waiting and self._waiting[-1].kind == Kind.EOF):
                 self.reset()
 
-    def move(self) -> None:
+    def pump(self) -> None:
         try:
             self._write()
             self._read()
         except OSError:
             return self.reset()
         has_room = self._is_reading and self._session.writable(self.stream)
-        self.is_due = self._is_reading and not has_room
+        self.needs_pump = self._is_reading and not has_room
         if events := select.EPOLLIN * has_room | select.EPOLLOUT * bool(self._waiting):
-            self._loop.watch(self._socket.fileno(), events, self.move)
+            self._loop.watch(self._socket.fileno(), events, self.pump)
         elif self._is_reading or self._is_writing:
             self._loop.ignore(self._socket.fileno())
         else:

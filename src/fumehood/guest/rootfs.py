@@ -1,4 +1,4 @@
-"""The file tree that commands see: the image under an overlay, furnished as a container's is."""
+"""The root file system that commands see: the image under an overlay, with the usual mounts of a container."""
 
 import os
 import stat
@@ -10,7 +10,7 @@ from fumehood.guest.linux import MS_NODEV, MS_NOEXEC, MS_NOSUID
 ROOT = "/run/root"
 SCRATCH = "/run/scratch"
 MOUNTS = "/dev/.mounts"
-INERT = MS_NOSUID | MS_NODEV | MS_NOEXEC
+RESTRICTED = MS_NOSUID | MS_NODEV | MS_NOEXEC
 
 _NAMES = "/run/names"
 _HOSTS = b"""\
@@ -29,37 +29,37 @@ _DEVICE_LINKS = {
 
 
 def mount_overlay(options: str) -> None:
-    """`SCRATCH` must be mounted by now."""
+    """Mount the overlay at `ROOT`. `SCRATCH` must already be mounted."""
     for directory in (ROOT, f"{SCRATCH}/upper", f"{SCRATCH}/work"):
-        os.makedirs(directory, exist_ok=True)  # A snapshot's disk has them.
+        os.makedirs(directory, exist_ok=True)  # They already exist on a snapshot's disk.
     layers = f"lowerdir=/run/image,upperdir={SCRATCH}/upper,workdir={SCRATCH}/work"
     linux.mount("overlay", ROOT, "overlay", 0, _join(layers, options))
 
 
 def restore_owners() -> None:
-    """From the list that `images/owners.py` wrote, in which no path leads through a link."""
+    """Restore file owners from the list that `images/owners.py` wrote. No path in it goes through a symlink."""
     with open(f"{ROOT}/dev/.owners", "rb") as file:
         rows = [line.split(b" ", 3) for line in file.read().split(b"\0")[:-1]]
     for uid, gid, mode, name in rows:
         if (uid, gid) != (b"0", b"0"):
             os.lchown(path := os.path.join(ROOT, os.fsdecode(name)), int(uid), int(gid))
-            if int(mode) & (stat.S_ISUID | stat.S_ISGID):  # A change of owner clears these.
+            if int(mode) & (stat.S_ISUID | stat.S_ISGID):  # Changing the owner clears these bits.
                 os.chmod(path, stat.S_IMODE(int(mode)))
 
 
 class HostFiles:
-    """`/etc/hosts` and its kin. They live in memory, so naming a clone touches no disk."""
+    """`/etc/hosts`, `hostname` and `resolv.conf`. They are on a tmpfs, so renaming a clone touches no disk."""
 
     def __init__(self) -> None:
         os.makedirs(f"{ROOT}/etc", exist_ok=True)
-        _mount("tmpfs", _NAMES, INERT, "size=1m")  # The workload can write to them.
+        _mount("tmpfs", _NAMES, RESTRICTED, "size=1m")  # The size is limited because the workload can write here.
         self._name = ""
-        self._hosts = self._cover("hosts")
-        self._hostname = self._cover("hostname")
-        self._resolver = self._cover("resolv.conf")
+        self._hosts = self._bind_over("hosts")
+        self._hostname = self._bind_over("hostname")
+        self._resolver = self._bind_over("resolv.conf")
 
     @staticmethod
-    def _cover(name: str) -> int:
+    def _bind_over(name: str) -> int:
         target = f"{ROOT}/etc/{name}"
         if os.path.lexists(target):
             paths.remove(target)
@@ -83,10 +83,11 @@ def enter_upper_layer() -> None:
     os.chroot(f"{SCRATCH}/upper")
 
 
-def move_in(populate: Callable[[], None]) -> None:
-    """Furnish the root from inside, so that the image's links lead nowhere else, and then stay there for good.
+def pivot(populate: Callable[[], None]) -> None:
+    """Call `populate` inside the new root, so that the image's symlinks cannot escape it, and then pivot there.
 
-    The agent's root goes last: a user namespace can mount /proc only while it has another, and make no device.
+    The agent's root is detached last: a user namespace can mount /proc only while it has another, and cannot create
+    devices.
     """
     outside = os.open("/", os.O_RDONLY)
     os.chdir("/dev")
@@ -98,12 +99,12 @@ def move_in(populate: Callable[[], None]) -> None:
 
 
 def populate(dev_options: str = "", terminal_options: str = "", shared_memory_options: str = "") -> None:
-    """Mount what every container has."""
-    mount_inert("proc", "/proc")
+    """Mount the file systems and create the devices that every container has."""
+    mount_restricted("proc", "/proc")
     _mount("tmpfs", "/dev", MS_NOSUID, _join("mode=755", dev_options))
     _mount("devpts", "/dev/pts", MS_NOSUID | MS_NOEXEC, _join("newinstance,ptmxmode=0666", terminal_options))
     _mount("tmpfs", "/dev/shm", MS_NOSUID | MS_NODEV, _join("mode=1777", shared_memory_options))
-    mount_inert("mqueue", "/dev/mqueue")
+    mount_restricted("mqueue", "/dev/mqueue")
     for name in _DEVICES:
         _add_device(name)
     for name, target in _DEVICE_LINKS.items():
@@ -115,14 +116,14 @@ def populate(dev_options: str = "", terminal_options: str = "", shared_memory_op
         os.chmod("/tmp", 0o1777)
 
 
-def show_mounts() -> None:
-    """The host's directories, to be bound where they are wanted. No bind can reach across namespaces later."""
+def expose_mounts() -> None:
+    """Make the host's directories available at `MOUNTS`, since a later bind mount cannot cross namespaces."""
     os.mkdir(MOUNTS)
     linux.mount("../run/mounts", MOUNTS, flags=linux.MS_BIND)
 
 
-def mount_inert(kind: str, target: str, flags: int = 0) -> None:
-    _mount(kind, target, INERT | flags, "")
+def mount_restricted(kind: str, target: str, flags: int = 0) -> None:
+    _mount(kind, target, RESTRICTED | flags, "")
 
 
 def _mount(kind: str, target: str, flags: int, options: str) -> None:
@@ -131,7 +132,7 @@ def _mount(kind: str, target: str, flags: int, options: str) -> None:
 
 
 def _add_device(name: str) -> None:
-    """A twin of the agent's, whose /dev is still the working directory."""
+    """Copy or bind a device node from the agent's /dev, which is still the working directory."""
     try:
         os.mknod(f"/dev/{name}", stat.S_IFCHR, os.stat(name).st_rdev)
         os.chmod(f"/dev/{name}", 0o666)

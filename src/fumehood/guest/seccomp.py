@@ -1,10 +1,10 @@
-"""The system calls that a workload may make outside a VM, as seccomp filters for x86-64."""
+"""Seccomp filters for x86-64, which restrict the system calls of a workload that is not in a VM."""
 
 import errno
 import struct
 
-# Calls up to this one, Linux 6.10's mseal, have been judged. Later ones seem not to exist.
-_LAST_JUDGED = 462
+# System calls up to this one, Linux 6.10's mseal, have been reviewed. Later ones fail with ENOSYS.
+_LAST_REVIEWED = 462
 
 _REFUSED_CALLS = {
     "namespaces and mounts": {
@@ -34,7 +34,7 @@ _REFUSED_CALLS = {
         "io_uring_enter": 426,
         "io_uring_register": 427,
     },
-    "what no namespace divides": {
+    "resources that are not namespaced": {
         "syslog": 103,
         "add_key": 248,
         "request_key": 249,
@@ -51,7 +51,7 @@ _REFUSED_CALLS = {
         "pidfd_getfd": 438,
         "process_madvise": 440,
     },
-    "running the host": {
+    "host administration": {
         "vhangup": 153,
         "acct": 163,
         "settimeofday": 164,
@@ -69,14 +69,14 @@ _REFUSED_CALLS = {
     },
     "obsolete": {"uselib": 134, "ustat": 136, "sysfs": 139, "_sysctl": 156, "lookup_dcookie": 212},
 }
-_IOCTL, _SOCKET, _SOCKETPAIR, _CLONE, _PERSONALITY, _UNSHARE, _CLONE3 = 16, 41, 53, 56, 135, 272, 435
+_IOCTL, _SOCKET, _SOCKETPAIR, _CLONE, _PERSONALITY, _OPENAT, _UNSHARE, _CLONE3 = 16, 41, 53, 56, 135, 257, 272, 435
 
 _NEW_NAMESPACES = 0x7E02_0080
 _TIOCSTI, _TIOCLINUX = 0x5412, 0x541C
 _AF_UNIX, _AF_INET, _AF_INET6, _AF_NETLINK = 1, 2, 10, 16
 _NETLINK_ROUTE, _IPPROTO_ICMP, _IPPROTO_TCP, _IPPROTO_UDP, _IPPROTO_ICMPV6 = 0, 1, 6, 17, 58
-_TYPE_BITS, _SOCK_RAW = 0xF, 3  # Streams and datagrams come before it.
-_PLAIN_PERSONALITIES = (0, 0xFFFF_FFFF)  # Linux's own, and the question which it is.
+_TYPE_BITS, _SOCK_RAW = 0xF, 3  # SOCK_STREAM and SOCK_DGRAM are below SOCK_RAW.
+_PLAIN_PERSONALITIES = (0, 0xFFFF_FFFF)  # PER_LINUX, and the value that queries the current one.
 
 _X86_64 = 0xC000_003E
 _LOAD, _AND, _IF_EQUAL, _IF_ABOVE, _IF_ANY_BIT, _RETURN = 0x20, 0x54, 0x15, 0x25, 0x45, 0x06
@@ -86,42 +86,50 @@ Program = list[tuple[int, int, int, int]]
 
 _ERRNO = 0x0005_0000
 _ALLOW: Program = [(_RETURN, 0, 0, 0x7FFF_0000)]
-_REFUSE: Program = [(_RETURN, 0, 0, _ERRNO | errno.EPERM)]
+_DENY: Program = [(_RETURN, 0, 0, _ERRNO | errno.EPERM)]
 _ABSENT: Program = [(_RETURN, 0, 0, _ERRNO | errno.ENOSYS)]
 
 
 def confining_filter() -> bytes:
-    """For a `process` sandbox."""
+    """Return the filter for a `process` sandbox."""
     return _assemble(
-        *_when(_IF_ABOVE, _LAST_JUDGED, _ABSENT),  # The x32 calls are up there too.
+        *_when(_IF_ABOVE, _LAST_REVIEWED, _ABSENT),  # This also covers the x32 system calls.
         *_no_new_namespaces(),
-        *_among([_IOCTL], _argument(1) + _among([_TIOCSTI, _TIOCLINUX], _REFUSE) + _ALLOW),
-        *_among([_PERSONALITY], _argument(0) + _among(_PLAIN_PERSONALITIES, _ALLOW) + _REFUSE),
+        *_among([_IOCTL], _argument(1) + _among([_TIOCSTI, _TIOCLINUX], _DENY) + _ALLOW),
+        *_among([_PERSONALITY], _argument(0) + _among(_PLAIN_PERSONALITIES, _ALLOW) + _DENY),
         *_among([_SOCKET, _SOCKETPAIR], _sockets()),
-        *_among([number for calls in _REFUSED_CALLS.values() for number in calls.values()], _REFUSE),
+        *_among([number for calls in _REFUSED_CALLS.values() for number in calls.values()], _DENY),
     )
 
 
 def no_namespaces_filter() -> bytes:
-    """All that is needed under gVisor, where a user namespace would give back every capability."""
+    """Return the filter for gVisor, where only a new user namespace matters: it would restore every capability."""
     return _assemble(*_no_new_namespaces())
 
 
+def open_as_stdin_filter(flags: int) -> bytes:
+    """Return a filter that answers each `openat` with exactly these flags with descriptor 0. QEMU's jail uses it."""
+    return _pack([*_load(_NUMBER), *_among([_OPENAT], _argument(2) + _among([flags], _fail(0))), *_ALLOW])
+
+
 def _assemble(*rules: tuple[int, int, int, int]) -> bytes:
-    """`rules` find the call's number loaded. What they do not decide is allowed."""
-    program = [*_load(_ARCHITECTURE), (_IF_EQUAL, 1, 0, _X86_64), *_ABSENT, *_load(_NUMBER), *rules, *_ALLOW]
+    """Assemble a filter. `rules` start with the system call's number loaded, and the default is to allow."""
+    return _pack([*_load(_ARCHITECTURE), (_IF_EQUAL, 1, 0, _X86_64), *_ABSENT, *_load(_NUMBER), *rules, *_ALLOW])
+
+
+def _pack(program: Program) -> bytes:
     return b"".join(struct.pack("HBBI", *instruction) for instruction in program)
 
 
 def _no_new_namespaces() -> Program:
     return [
-        *_among([_CLONE3], _ABSENT),  # A filter cannot see its flags. The C library then uses clone.
-        *_among([_CLONE, _UNSHARE], _argument(0) + _when(_IF_ANY_BIT, _NEW_NAMESPACES, _REFUSE) + _ALLOW),
+        *_among([_CLONE3], _ABSENT),  # A filter cannot read clone3's flags. The C library falls back to clone.
+        *_among([_CLONE, _UNSHARE], _argument(0) + _when(_IF_ANY_BIT, _NEW_NAMESPACES, _DENY) + _ALLOW),
     ]
 
 
 def _sockets() -> Program:
-    """Other kinds load modules on demand, and vsock would lead out of the network namespace."""
+    """Allow only common socket types. Others load kernel modules, and vsock escapes the network namespace."""
 
     def protocols(*allowed: int) -> Program:
         return _argument(2) + _among(allowed, _ALLOW) + _fail(errno.EPROTONOSUPPORT)
@@ -142,7 +150,7 @@ def _load(offset: int) -> Program:
 
 
 def _argument(index: int) -> Program:
-    """Its low half, which is all that the kernel reads of those that are checked."""
+    """Load the low 32 bits of an argument. The kernel ignores the high bits of those that are checked here."""
     return _load(_ARGUMENTS + 8 * index)
 
 
@@ -150,11 +158,11 @@ def _fail(code: int) -> Program:
     return [(_RETURN, 0, 0, _ERRNO | code)]
 
 
-def _when(test: int, value: int, verdict: Program) -> Program:
-    return [(test, 0, len(verdict), value), *verdict]
+def _when(test: int, value: int, action: Program) -> Program:
+    return [(test, 0, len(action), value), *action]
 
 
-def _among(values: list[int] | tuple[int, ...], verdict: Program) -> Program:
+def _among(values: list[int] | tuple[int, ...], action: Program) -> Program:
     *others, last = values
     jumps = [(_IF_EQUAL, len(others) - index, 0, value) for index, value in enumerate(others)]
-    return jumps + _when(_IF_EQUAL, last, verdict)
+    return jumps + _when(_IF_EQUAL, last, action)

@@ -1,7 +1,7 @@
-"""Holds the image's Python at the end of its start-up until a script arrives, then leaves no trace.
+"""Pauses the image's Python at the end of its start-up until a script arrives, and then removes itself.
 
-The process really is `python3 main.py`, stopped just before it opens that file. When it is let go, CPython
-itself runs the script, reports its errors and shuts down. Nothing here imitates any of that.
+The process really is `python3 main.py`, stopped just before it opens that file. Once it is released, CPython itself
+runs the script, reports its errors and shuts down. Nothing here imitates any of that.
 """
 
 import marshal
@@ -11,7 +11,7 @@ import sys
 _MODULES = set(sys.modules)
 _FINDERS = set(sys.path_importer_cache)
 
-# Not `ctypes`, whose two thousand objects every run would have to collect as it exits.
+# Avoid `ctypes`, whose two thousand objects every run would have to collect at exit.
 _ctypes = __import__("_ctypes")
 _Word = type("Word", (_ctypes._SimpleCData,), {"_type_": "L"})
 _Byte = type("Byte", (_ctypes._SimpleCData,), {"_type_": "B"})
@@ -57,21 +57,21 @@ class _ProcFile:
 
 
 class _FixedEnviron:
-    """`/proc/self/environ` under gVisor, which cannot move it. It is rewritten in place, and ends in spare NULs."""
+    """`/proc/self/environ` under gVisor, which cannot move it. It is rewritten in place and padded with NULs."""
 
     def __init__(self) -> None:
         with open("/proc/self/environ", "rb") as file:
             original = file.read()
         first = original.partition(b"=")[0]
         self._memory = _memory_at(_call("getenv", first) - len(first) - 1, len(original))
-        os.environb.update(os.environb)  # The C library then has copies of its own.
+        os.environb.update(os.environb)  # This makes the C library copy each variable.
 
     def show(self, strings: "list[bytes]") -> None:
         self._memory[:] = b"\0".join(strings).ljust(len(self._memory), b"\0")
 
 
 class _Interpreter:
-    """The interpreter's own record of which file it is about to run."""
+    """The interpreter's `PyConfig`, which records the file that it is about to run."""
 
     def __init__(self, script_path: str) -> None:
         self._config = _call("_Py_GetConfig")
@@ -97,7 +97,7 @@ class _Interpreter:
         _call("PyConfig_SetArgv", status, self._config, 1, _ctypes.addressof(name))
 
 
-def _cover_tracks() -> None:
+def _remove_hook() -> None:
     directory, has_more, os.environ["PYTHONPATH"] = os.environ["PYTHONPATH"].partition(":")
     if not has_more:
         del os.environ["PYTHONPATH"]
@@ -118,28 +118,28 @@ def _read(size: int) -> bytes:
     data = b""
     while len(data) < size:
         if not (more := os.read(0, size - len(data))):
-            os.unlink(sys.argv[0])  # The agent has no use for this process.
+            os.unlink(sys.argv[0])  # The agent has dismissed this process.
             os._exit(0)
         data += more
     return data
 
 
 def _wait_for_script(path: str) -> None:
-    """A path hook. CPython's last act before it opens a script is to ask these whether it is an archive."""
+    """Wait for the script. This is a path hook, which CPython calls just before it opens a script."""
     if path != os.path.abspath(sys.argv[0]):
         raise ImportError
     sys.path_hooks.remove(_wait_for_script)  # type: ignore[arg-type]
-    __import__("zipimport")  # As the hook after this one would have.
+    __import__("zipimport")  # The next path hook would have imported it.
     interpreter = _Interpreter(path)
     environ: _ProcFile | _FixedEnviron
     try:
         cmdline, environ = _ProcFile(_ARG_START, _ARG_END), _ProcFile(_ENV_START, _ENV_END)
         cmdline.show([os.fsencode(argument) for argument in sys.orig_argv])
-    except OSError:  # The agent then changes nothing but the host's name.
+    except OSError:  # Under gVisor the agent changes only HOSTNAME.
         environ = _FixedEnviron()
     variables = {name: name + b"=" + value for name, value in os.environb.items()}
     environ.show(list(variables.values()))
-    # Making the file and its first block now spares every clone the work.
+    # Creating the file and its first block here saves every clone the work.
     script = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644)
     os.write(script, b"\n")
 
@@ -151,7 +151,7 @@ def _wait_for_script(path: str) -> None:
     if argv[0] != sys.argv[0] or not source:
         os.unlink(path)
         interpreter.run_instead(argv[0])
-        if source is not None:  # Otherwise it came as an input file.
+        if source is not None:  # Otherwise the script arrived as an input file.
             with open(argv[0], "wb") as file:
                 file.write(source)
     if argv != sys.argv:
@@ -166,8 +166,8 @@ def _wait_for_script(path: str) -> None:
 
 
 if __name__ == "sitecustomize":
-    _cover_tracks()
+    _remove_hook()
     sys.path_hooks.insert(0, _wait_for_script)  # type: ignore[arg-type]
-    # The image's own module of this name takes this one's place. If it has none, `site` expects the error.
+    # Import the image's own sitecustomize instead of this one. If there is none, `site` expects the ImportError.
     del sys.modules[__name__]
     __import__(__name__)

@@ -1,4 +1,4 @@
-"""The requests that join the sandbox's sockets to the host. The agent imports this only when the first arrives."""
+"""Requests that connect the sandbox's sockets to the host. The agent imports this when the first one arrives."""
 
 import select
 
@@ -22,34 +22,30 @@ class Sockets:
         self._loop, self._session, self._files = loop, session, workload.host_files
         self._listeners = Listeners(loop, self._on_connection)
         self._relays: dict[int, Relay] = {}
-        self._dialling: dict[int, socket.socket] = {}
+        self._connecting: dict[int, socket.socket] = {}
         self._resolver: socket.socket | None = None
-        self._accepting = self._queries = 0  # The streams that wait for a connection, and for questions.
+        self._accepting = self._queries = 0  # The streams that wait for a connection and for DNS queries.
 
     def serve(self, stream: int, request: Message) -> None:
         operation = request["op"]
         if operation == "accept":
             self._accepting = stream
-            self._listeners.want(True)
+            self._listeners.set_accepting(True)
         elif operation == "connect":
-            self._dial(stream, request["port"], (request["address"],) if "address" in request else _LOOPBACKS)
+            self._connect(stream, request["port"], (request["address"],) if "address" in request else _LOOPBACKS)
         elif operation == "queries":
             self._queries = stream
             self._watch_resolver()
         elif operation == "stand_in":
-            self._reply(stream, {"address": self._listeners.stand_in(request["name"], request["ports"])})
+            self._session.reply(stream, {"address": self._listeners.listen_for(request["name"], request["ports"])})
         else:
             self._configure(request["listen"], request["nameserver"])
-            self._reply(stream, {"status": 0})
-
-    def _reply(self, stream: int, message: Message) -> None:
-        self._session.send_message(stream, message)
-        self._session.close(stream)
+            self._session.reply(stream, {"status": 0})
 
     def _configure(self, listen: list[tuple[str, int, str | None]], nameserver: str | None) -> None:
-        """With nothing to listen on there is no gateway. Otherwise the agent is the name server."""
+        """Set the listeners. If there are any, a gateway exists and the agent is the name server."""
         wanted = {(address, port): host for address, port, host in listen}
-        for address, port in self._listeners.fix(wanted):
+        for address, port in self._listeners.set_fixed(wanted):
             if wanted[address, port] is None:
                 raise Refusal(f"a program has the gateway's port, {port}")
         if listen and not self._resolver:
@@ -66,13 +62,13 @@ class Sockets:
         self._files.set_nameserver(_RESOLVER[0] if listen else nameserver)
 
     def start_again(self, *, keep_listening: bool) -> None:
-        """A clone has none of its source's connections. With a gateway, new ones wait until its own is there."""
+        """Drop the connections that a clone inherited. With `keep_listening`, new ones wait for its own gateway."""
         for relay in list(self._relays.values()):
             relay.reset()
-        for stream in list(self._dialling):
-            self._stop_dialling(stream).close()
+        for stream in list(self._connecting):
+            self._stop_connecting(stream).close()
         self._accepting = self._queries = 0
-        self._listeners.want(False)
+        self._listeners.set_accepting(False)
         self._watch_resolver()
         if not keep_listening:
             self._configure([], None)
@@ -80,21 +76,21 @@ class Sockets:
     def handle(self, event: Event) -> None:
         if relay := self._relays.get(event.stream):
             relay.handle(event)
-        elif event.kind == Kind.CLOSE and event.stream in self._dialling:
-            self._stop_dialling(event.stream).close()
+        elif event.kind == Kind.CLOSE and event.stream in self._connecting:
+            self._stop_connecting(event.stream).close()
         elif event.kind == Kind.CLOSE and event.stream == self._accepting:
-            self._listeners.want(False)
+            self._listeners.set_accepting(False)
         elif event.kind == Kind.MESSAGE and event.stream == self._queries:
             self._session.consumed(event)
             try:
                 if self._resolver:
                     self._resolver.sendto(bytes.fromhex(event.message["answer"]), tuple(event.message["from"]))
             except OSError:
-                pass  # As any datagram may be lost.
+                pass  # Any datagram may be lost, and the client retries.
 
     def resume(self) -> None:
-        for relay in [relay for relay in self._relays.values() if relay.is_due]:
-            relay.move()
+        for relay in [relay for relay in self._relays.values() if relay.needs_pump]:
+            relay.pump()
 
     def _watch_resolver(self) -> None:
         if self._resolver and self._queries:
@@ -113,39 +109,39 @@ class Sockets:
 
     def _on_connection(self, connection: socket.socket, host: str | None, port: int) -> None:
         stream, self._accepting = self._accepting, 0
-        self._join(stream, connection, {"host": host, "port": port})
+        self._start_relay(stream, connection, {"host": host, "port": port})
 
-    def _join(self, stream: int, connection: socket.socket, place: Message) -> None:
-        self._session.send_message(stream, {"connected": place})
-        self._relays[stream] = relay = Relay(self._loop, self._session, stream, connection, self._forget)
-        relay.move()
+    def _start_relay(self, stream: int, connection: socket.socket, target: Message) -> None:
+        self._session.send_message(stream, {"connected": target})
+        self._relays[stream] = relay = Relay(self._loop, self._session, stream, connection, self._remove_relay)
+        relay.pump()
 
-    def _forget(self, relay: Relay) -> None:
+    def _remove_relay(self, relay: Relay) -> None:
         del self._relays[relay.stream]
 
-    def _dial(self, stream: int, port: int, addresses: tuple[str, ...]) -> None:
-        """A server may listen on either family alone."""
+    def _connect(self, stream: int, port: int, addresses: tuple[str, ...]) -> None:
+        """Try each address in turn, since a server may listen on only IPv4 or only IPv6."""
 
-        def on_answer() -> None:
-            if self._stop_dialling(stream).getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+        def on_connected() -> None:
+            if self._stop_connecting(stream).getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
                 connection.close()
-                self._dial(stream, port, addresses[1:])
+                self._connect(stream, port, addresses[1:])
             else:
-                self._join(stream, connection, {})
+                self._start_relay(stream, connection, {})
 
         if not addresses:
-            return self._reply(stream, {"refused": f"nothing listens on port {port}"})
+            return self._session.reply(stream, {"refused": f"nothing listens on port {port}"})
         try:
             connection = socket.socket(network.family_of(addresses[0]), socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
             connection.connect((addresses[0], port))
         except BlockingIOError:
             pass
         except OSError:
-            return self._dial(stream, port, addresses[1:])
-        self._dialling[stream] = connection
-        return self._loop.watch(connection.fileno(), select.EPOLLOUT, on_answer)
+            return self._connect(stream, port, addresses[1:])
+        self._connecting[stream] = connection
+        return self._loop.watch(connection.fileno(), select.EPOLLOUT, on_connected)
 
-    def _stop_dialling(self, stream: int) -> socket.socket:
-        connection = self._dialling.pop(stream)
+    def _stop_connecting(self, stream: int) -> socket.socket:
+        connection = self._connecting.pop(stream)
         self._loop.ignore(connection.fileno())
         return connection

@@ -1,4 +1,4 @@
-"""A Python that is started before its script is known. `sitecustomize.py` is its other half."""
+"""A Python interpreter that is started before its script is known. `sitecustomize.py` runs inside it."""
 
 import marshal
 import os
@@ -14,17 +14,17 @@ from fumehood.wire.frames import Message
 
 _HOOK_DIRECTORY = "/dev/.standby"
 _OLDEST_MARSHAL = 2
-_PATIENCE = 10
-_LONGEST_NAME = 32  # There is room for it where the hook's own variables were.
+_EXIT_TIMEOUT = 10
+_MAX_HOSTNAME = 32  # A name this long fits in the space that the hook's variables occupied.
 
-# Python or the C library has read these by the time it waits.
+# Python or the C library has already read these variables when the interpreter starts to wait.
 _READ_AT_START = ("PYTHON", "LD_", "LC_", "MALLOC_", "MIMALLOC_", "GLIBC_", "GCONV_", "LANG", "LOCPATH")
 _READ_AT_START_EXACTLY = ("HOME", "PATH", "TZ", "TZDIR")
 
 
 class Standby:
     def __init__(self, workload: Workload, exits: Exits, request: Message) -> None:
-        """Start the request's interpreter, and return when it waits or has failed."""
+        """Start the request's interpreter, and return once it is waiting or has failed."""
         with open(os.path.join(os.path.dirname(__file__), "sitecustomize.py"), "rb") as file:
             self._hook = file.read()
         self._request, self._exits, self._is_adaptable = request, exits, workload.standby_is_adaptable
@@ -40,20 +40,20 @@ class Standby:
             file.write(self._hook)
         env = command.environment(request, user)
         env["PYTHONPATH"] = _HOOK_DIRECTORY + (f":{env['PYTHONPATH']}" if "PYTHONPATH" in env else "")
-        env.setdefault("PYTHONUNBUFFERED", _HOOK_DIRECTORY)  # By that value the hook knows that it is not the image's.
+        env.setdefault("PYTHONUNBUFFERED", _HOOK_DIRECTORY)  # This value tells the hook that the image did not set it.
         python = command.find_interpreter(request["interpreters"], env)[0]
         user.become()
-        command.replace_with([python, *request["argv"]], env)
+        command.execvpe([python, *request["argv"]], env)
 
     def suits(self, request: Message) -> bool:
-        """Whether this interpreter is in the state that a new one would be in for `request`."""
+        """Return whether this interpreter is in the state that a new one would be in for `request`."""
         if self.child.status is not None:
             return False
         if not request.get("standby") or any(request[key] != self._request[key] for key in ("user", "cwd")):
             return False
         changes = self._env_changes(request)
         if not self._is_adaptable:
-            fits = changes.keys() <= {"HOSTNAME"} and len(os.fsencode(changes.get("HOSTNAME", ""))) <= _LONGEST_NAME
+            fits = changes.keys() <= {"HOSTNAME"} and len(os.fsencode(changes.get("HOSTNAME", ""))) <= _MAX_HOSTNAME
             return fits and request["argv"] == self._request["argv"]
         return not any(name.startswith(_READ_AT_START) or name in _READ_AT_START_EXACTLY for name in changes)
 
@@ -61,22 +61,22 @@ class Standby:
         return {name: value for name, value in request["env"].items() if self._request["env"].get(name) != value}
 
     def release(self, request: Message) -> Child:
-        """Set it going. Its orders travel on its standard input, ahead of the user's."""
+        """Make the interpreter run the request, which is sent on standard input ahead of the user's data."""
         script = request.get("script")
         source = script["content"].encode("latin-1") if script else None
         env = [(os.fsencode(name), os.fsencode(value)) for name, value in self._env_changes(request).items()]
-        orders = marshal.dumps((request["argv"], env, source), _OLDEST_MARSHAL)
+        message = marshal.dumps((request["argv"], env, source), _OLDEST_MARSHAL)
         os.set_blocking(self.child.stdin, True)
-        os.write(self.child.stdin, len(orders).to_bytes(4) + orders)
+        os.write(self.child.stdin, len(message).to_bytes(4) + message)
         os.set_blocking(self.child.stdin, False)
         return self.child
 
     def dismiss(self) -> None:
-        """The end of its input tells it to tidy up and go."""
+        """Stop the interpreter. Closing its input makes it clean up and exit."""
         os.close(self.child.stdin)
-        if not self.ready or not self._exits.wait(self.child.pid, _PATIENCE):
+        if not self.ready or not self._exits.wait(self.child.pid, _EXIT_TIMEOUT):
             self.child.kill()
-            self._exits.wait(self.child.pid, _PATIENCE)
+            self._exits.wait(self.child.pid, _EXIT_TIMEOUT)
             if select.select([self.child.stderr], [], [], 0)[0]:
                 log(f"Python did not wait for a script: {os.read(self.child.stderr, 4096).decode(errors='replace')}")
         self.child.reap()

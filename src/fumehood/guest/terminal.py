@@ -8,7 +8,7 @@ _TIOCSCTTY, _TIOCSWINSZ, _TIOCGPTN, _TIOCSPTLCK = 0x540E, 0x5414, 0x8004_5430, 0
 
 
 class Terminal:
-    """Both ends open at once, since gVisor takes a terminal whose other end is not open yet to have ended."""
+    """A pseudo-terminal. Both ends are opened at once, since gVisor reports EOF while the slave is not open."""
 
     def __init__(self, workload_root: str, size: list[int]) -> None:
         flags = os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK
@@ -27,6 +27,6 @@ class Terminal:
 
 
 def take_control() -> None:
-    """Make standard input the controlling terminal of this process, which leads a session."""
+    """Make standard input the controlling terminal of this process, which must be a session leader."""
     os.set_blocking(0, True)
     fcntl.ioctl(0, _TIOCSCTTY, 0)

@@ -1,4 +1,4 @@
-"""What a helper process does to move trees in and out, as bundles."""
+"""Requests that copy directory trees in and out of the sandbox, as bundles."""
 
 import errno
 import os
@@ -7,13 +7,13 @@ from collections.abc import Iterator
 
 from fumehood.guest import paths
 from fumehood.guest.users import Refusal, User
-from fumehood.wire import bundle
+from fumehood.wire import bundle, frames
 from fumehood.wire.frames import Message
 from fumehood.wire.session import CHUNK
 
 _OPAQUE = ("user.overlay.opaque", "trusted.overlay.opaque")
-# What these names cover in the overlay's upper layer is not what commands see.
-COVERED = ("etc/hosts", "etc/hostname", "etc/resolv.conf")
+# Bind mounts shadow these paths, so what the upper layer has there is not what commands see.
+SHADOWED = ("etc/hosts", "etc/hostname", "etc/resolv.conf")
 
 
 class _Input:
@@ -41,28 +41,28 @@ class _Input:
 
 
 def put(request: Message, user: User) -> None:
-    """Write the bundle on standard input to disk.
+    """Unpack the bundle on standard input.
 
-    With `exact`, each entry replaces what has its name, and keeps its whole mode and its time. With `owners` it keeps
-    its owner too. A character device stands for a name to remove.
+    With `exact`, each entry replaces any file of the same name and keeps its full mode and mtime. With `owners`, it
+    keeps its owner too. A character device is a whiteout: it marks a name to remove.
     """
     source, directories = _Input(), []
     for entry in source.entries():
         try:
             if request.get("exact"):
-                _clear_the_way(entry)
+                _remove_existing(entry)
             _unpack(entry, source, user)
             if request.get("exact") and stat.S_ISDIR(entry.mode):
                 directories.append(entry)
             elif request.get("exact") and not stat.S_ISCHR(entry.mode):
-                finish(entry, owners=bool(request.get("owners")))
+                apply_metadata(entry, owners=bool(request.get("owners")))
         except OSError as error:
             raise Refusal(f"cannot write {entry.name!r}: {error.strerror}") from None
-    for entry in reversed(directories):  # Writing in one changes its time.
-        finish(entry, owners=bool(request.get("owners")))
+    for entry in reversed(directories):  # Writing in a directory changes its mtime.
+        apply_metadata(entry, owners=bool(request.get("owners")))
 
 
-def _clear_the_way(entry: bundle.Entry) -> None:
+def _remove_existing(entry: bundle.Entry) -> None:
     if not os.path.lexists(entry.name):
         return
     if stat.S_ISCHR(entry.mode):
@@ -85,12 +85,12 @@ def _unpack(entry: bundle.Entry, source: _Input, user: User) -> None:
             file.writelines(source.content(entry))
 
 
-def finish(entry: bundle.Entry, *, owners: bool) -> None:
+def apply_metadata(entry: bundle.Entry, *, owners: bool) -> None:
     if owners:
         try:
             os.lchown(entry.name, entry.uid, entry.gid)
         except OSError as error:
-            if error.errno != errno.EINVAL:  # This sandbox has no such id, as it says in `unenforced`.
+            if error.errno != errno.EINVAL:  # The id is not mapped in this sandbox, as `unenforced` reports.
                 raise
     if not stat.S_ISLNK(entry.mode):
         os.chmod(entry.name, stat.S_IMODE(entry.mode))
@@ -98,7 +98,7 @@ def finish(entry: bundle.Entry, *, owners: bool) -> None:
 
 
 def walk(top: str, pruned: tuple[str, ...] = ()) -> Iterator[tuple[str, os.stat_result]]:
-    """`top` as ".", and all below it, parents first. Only `top` itself may be a link that is followed."""
+    """Yield `top` as "." and then its descendants, parents first. No symlink is followed except `top` itself."""
     pending = ["."]
     while pending:
         name = pending.pop()
@@ -121,7 +121,7 @@ def read_names() -> list[str]:
 
 
 def get(request: Message, user: User) -> None:
-    """Write a bundle of the names on standard input, which are below `path`, or with `whole` of all that is."""
+    """Write a bundle of the files below `path`: those named on standard input or, with `whole`, all of them."""
     top = request["path"]
     if request.get("whole") and not os.path.isdir(top):
         raise Refusal(f"{top} is no longer a directory, so it was not saved")
@@ -130,19 +130,19 @@ def get(request: Message, user: User) -> None:
 
 
 def layer(request: Message, user: User) -> None:
-    """Write a bundle of what the workload has changed in its image. The root here is the overlay's upper layer."""
+    """Write a bundle of the workload's changes to its image. This runs with the overlay's upper layer as its root."""
     for name, status in walk("/"):
         if (stat.S_ISDIR(status.st_mode) and is_opaque(name)) or stat.S_ISCHR(status.st_mode):
-            write_out(bundle.Entry(name, stat.S_IFCHR, 0).encode())
-        if name not in COVERED:
+            write_all(1, bundle.Entry(name, stat.S_IFCHR, 0).encode())
+        if name not in SHADOWED:
             _send(name, name)
 
 
 def is_opaque(directory: str) -> bool:
-    return any(_has(directory, attribute) for attribute in _OPAQUE)
+    return any(_is_set(directory, attribute) for attribute in _OPAQUE)
 
 
-def _has(path: str, attribute: str) -> bool:
+def _is_set(path: str, attribute: str) -> bool:
     try:
         return os.getxattr(path, attribute) == b"y"
     except OSError:
@@ -150,7 +150,7 @@ def _has(path: str, attribute: str) -> bool:
 
 
 def _send(name: str, path: str) -> None:
-    """What has gone meanwhile is left out, and what has shrunk is filled with zeros, as tar does."""
+    """Write one entry. As tar does, skip a file that has vanished and pad one that has shrunk with zeros."""
     try:
         status = os.stat(path, follow_symlinks=name == ".")
         target = os.fsencode(os.readlink(path)) if stat.S_ISLNK(status.st_mode) else b""
@@ -165,12 +165,16 @@ def _send(name: str, path: str) -> None:
     while header or left:
         size = min(left, CHUNK)
         data = (os.read(fd, size) or bytes(size)) if fd is not None and size else b""
-        write_out(header + data)
+        write_all(1, header + data)
         header, left = b"", left - len(data)
     if fd is not None:
         os.close(fd)
 
 
-def write_out(data: bytes) -> None:
+def write_all(fd: int, data: bytes) -> None:
     while data:
-        data = data[os.write(1, data) :]
+        data = data[os.write(fd, data) :]
+
+
+def write_line(message: Message) -> None:
+    write_all(1, frames.dump_message(message) + b"\n")

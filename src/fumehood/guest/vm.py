@@ -1,4 +1,4 @@
-"""The workload in a VM, whose kernel is the agent's to command."""
+"""The workload in a VM, where the agent controls the whole kernel."""
 
 import contextlib
 import fcntl
@@ -22,7 +22,7 @@ _WORKLOAD = f"{_CGROUPS}/workload"
 # Memory that the workload cannot take from the agent and the kernel.
 _RESERVE = 20 << 20
 
-# Housekeeping that would wake every idle clone.
+# Reduce the kernel's housekeeping, which would wake every idle clone.
 _SYSCTLS = {"vm/compaction_proactiveness": "0", "vm/stat_interval": "120"}
 
 
@@ -39,11 +39,11 @@ class Cgroup(Group):
         linux.write_file(f"{self._path}/cgroup.procs", "0")
         os.setpriority(os.PRIO_PROCESS, 0, 0)
 
-    def kill(self, first: int) -> None:
-        os.kill(first, signal.SIGKILL)
+    def kill(self, leader: int) -> None:
+        os.kill(leader, signal.SIGKILL)
         linux.write_file(f"{self._path}/cgroup.kill", "1")
 
-    def report(self, first: int) -> Message:
+    def report(self, leader: int) -> Message:
         return {"out_of_memory": b"\noom_kill 0\n" not in os.pread(self._events, 4096, 0)}
 
     def release(self) -> None:
@@ -59,14 +59,14 @@ class VmWorkload(Workload):
         os.setpriority(os.PRIO_PROCESS, 0, -20)
         linux.mount("proc", "/proc", "proc")
         linux.mount("sysfs", "/sys", "sysfs")
-        try:  # Without this option, a process that joins a cgroup waits for the whole machine.
+        try:  # Without this option, a process that joins a cgroup waits for a machine-wide lock.
             linux.mount("cgroup", _CGROUPS, "cgroup2", 0, "favordynmods")
-        except OSError:  # Before Linux 6.0.
+        except OSError:  # Linux before 6.0 lacks the option.
             linux.mount("cgroup", _CGROUPS, "cgroup2")
         for name, value in _SYSCTLS.items():
             linux.write_file(f"/proc/sys/{name}", value)
-        network.raise_loopback()
-        network.allow_what_docker_does()
+        network.bring_up_loopback()
+        network.apply_docker_sysctls()
         resource.setrlimit(resource.RLIMIT_NOFILE, (_MAX_OPEN_FILES, _MAX_OPEN_FILES))
         self._random = os.open("/dev/urandom", os.O_WRONLY)
 
@@ -76,14 +76,14 @@ class VmWorkload(Workload):
         rootfs.mount_overlay("redirect_dir=on")  # Lets a program rename a directory that came with the image.
 
         linux.write_file(f"{_CGROUPS}/cgroup.subtree_control", "+memory +pids")
-        with contextlib.suppress(OSError):  # For containers' own limits. A small kernel does without.
+        with contextlib.suppress(OSError):  # Nested containers use this. A small kernel may lack it.
             linux.write_file(f"{_CGROUPS}/cgroup.subtree_control", "+cpu")
         os.mkdir(_WORKLOAD)
         super().__init__(("cgroup", "mnt"))
         self.wait_for_init()
         linux.write_file(f"{_CGROUPS}/cgroup.procs", str(self.init))
         linux.write_file(f"{_WORKLOAD}/cgroup.subtree_control", "+memory")
-        linux.write_file(f"{_WORKLOAD}/memory.max", str(_available_memory() - _RESERVE))
+        linux.write_file(f"{_WORKLOAD}/memory.max", str(linux.meminfo("MemAvailable") - _RESERVE))
         self._max_processes = 0
 
     def before_init(self) -> None:
@@ -92,8 +92,8 @@ class VmWorkload(Workload):
 
     def populate(self) -> None:
         rootfs.populate(dev_options="size=64m", terminal_options="mode=0620,gid=5")
-        rootfs.mount_inert("sysfs", "/sys", linux.MS_RDONLY)
-        rootfs.mount_inert("cgroup2", _CGROUPS, linux.MS_RDONLY)
+        rootfs.mount_restricted("sysfs", "/sys", linux.MS_RDONLY)
+        rootfs.mount_restricted("cgroup2", _CGROUPS, linux.MS_RDONLY)
 
     def refresh(self, hello: Message) -> None:
         entropy = bytes.fromhex(hello["entropy"])
@@ -114,8 +114,3 @@ class VmWorkload(Workload):
 
     def kill_all(self) -> None:
         linux.write_file(f"{_WORKLOAD}/cgroup.kill", "1")
-
-
-def _available_memory() -> int:
-    with open("/proc/meminfo") as lines:
-        return next(int(line.split()[1]) << 10 for line in lines if line.startswith("MemAvailable:"))

@@ -1,17 +1,16 @@
-"""What a helper process does to report changes under a directory, as lines of JSON, until it is killed."""
+"""The `watch` request, which reports changes under a directory as JSON lines until its process is killed."""
 
 import os
 import struct
 
-from fumehood.guest import linux, transfer
+from fumehood.guest import linux, paths, transfer
 from fumehood.guest.users import User
-from fumehood.wire import frames
 from fumehood.wire.frames import Message
 
 _MODIFY, _ATTRIB, _MOVED_FROM, _MOVED_TO, _CREATE, _DELETE, _DELETE_SELF = 0x2, 0x4, 0x40, 0x80, 0x100, 0x200, 0x400
 _OVERFLOW, _IGNORED, _IS_DIRECTORY = 0x4000, 0x8000, 0x4000_0000
 _KINDS = {_CREATE | _MOVED_TO: "created", _MODIFY | _ATTRIB: "modified", _DELETE | _MOVED_FROM: "deleted"}
-_WANTED = sum(_KINDS) | _DELETE_SELF
+_EVENT_MASK = sum(_KINDS) | _DELETE_SELF
 _EVENT = struct.Struct("iIII")
 
 
@@ -19,24 +18,24 @@ class _Watch:
     def __init__(self, top: str, recursive: bool) -> None:
         self._top, self._recursive = top, recursive
         self._fd = linux.inotify()
-        self._root = linux.inotify_watch(self._fd, top, _WANTED)
+        self._root = linux.inotify_watch(self._fd, top, _EVENT_MASK)
         self._names = {self._root: "."}
         if recursive:
-            self._add_tree(".", tell=False)
+            self._add_tree(".", report=False)
 
-    def _add_tree(self, name: str, *, tell: bool) -> None:
-        """What was made in a new directory before it was watched would otherwise go untold."""
+    def _add_tree(self, name: str, *, report: bool) -> None:
+        """Watch a directory tree. With `report`, report the files that were created before the watch began."""
         top = os.path.join(self._top, name)
         try:
-            self._names[linux.inotify_watch(self._fd, top, _WANTED)] = name
+            self._names[linux.inotify_watch(self._fd, top, _EVENT_MASK)] = name
             children = sorted(os.listdir(top))
         except (FileNotFoundError, NotADirectoryError):
             return
         for child in (os.path.normpath(f"{name}/{child}") for child in children):
-            if tell:
-                _tell("created", child)
-            if _is_directory(os.path.join(self._top, child)):
-                self._add_tree(child, tell=tell)
+            if report:
+                _report("created", child)
+            if paths.is_directory(os.path.join(self._top, child)):
+                self._add_tree(child, report=report)
 
     def follow(self) -> None:
         while self._root in self._names:
@@ -48,28 +47,24 @@ class _Watch:
 
     def _on_event(self, watch: int, mask: int, child: str) -> None:
         if mask & _OVERFLOW:
-            _tell("overflow", ".")
+            _report("overflow", ".")
         elif mask & _IGNORED:
             self._names.pop(watch, None)
         elif watch in self._names and (child or watch == self._root):
             name = os.path.normpath(f"{self._names[watch]}/{child}")
             kind = next((kind for bits, kind in _KINDS.items() if mask & bits), "deleted")
-            _tell(kind, name, "moved" if mask & _MOVED_FROM else "attributes" if mask & _ATTRIB else "")
+            _report(kind, name, "moved" if mask & _MOVED_FROM else "attributes" if mask & _ATTRIB else "")
             if self._recursive and mask & _IS_DIRECTORY and kind == "created":
-                self._add_tree(name, tell=True)
+                self._add_tree(name, report=True)
             elif mask & _IS_DIRECTORY and mask & _MOVED_FROM:
                 self._names = {key: each for key, each in self._names.items() if not f"{each}/".startswith(f"{name}/")}
 
 
-def _is_directory(path: str) -> bool:
-    return os.path.isdir(path) and not os.path.islink(path)
-
-
-def _tell(kind: str, name: str, how: str = "") -> None:
-    transfer.write_out(frames.dump_message({"kind": kind, "name": name, "how": how}) + b"\n")
+def _report(kind: str, name: str, how: str = "") -> None:
+    transfer.write_line({"kind": kind, "name": name, "how": how})
 
 
 def watch(request: Message, user: User) -> None:
     watching = _Watch(request["path"], request["recursive"])
-    _tell("ready", ".")
+    _report("ready", ".")
     watching.follow()

@@ -1,6 +1,6 @@
-"""The namespaces that hold untrusted processes, with the agent outside them all.
+"""The workload: the namespaces that contain untrusted processes. The agent stays outside all of them.
 
-How those processes are limited depends on the kernel beneath: see `vm.py`, `gvisor.py` and `process.py`.
+How those processes are limited depends on the kernel: see `vm.py`, `gvisor.py` and `process.py`.
 """
 
 import os
@@ -14,43 +14,43 @@ from fumehood.wire.frames import Message
 
 
 class Group(ABC):
-    """One command and all that it starts, however that detaches itself."""
+    """One command and all of its descendants, even those that daemonize."""
 
     @abstractmethod
     def join(self) -> None:
-        """Called in the command's first process."""
+        """Move the calling process, which is the command's first, into the group."""
 
     @abstractmethod
-    def kill(self, first: int) -> None:
-        """`first` is that process, which may not have joined yet."""
+    def kill(self, leader: int) -> None:
+        """Kill every member. `leader` is the command's first process, which may not have joined yet."""
 
     @abstractmethod
-    def report(self, first: int) -> Message:
-        """What the host is told besides the exit status."""
+    def report(self, leader: int) -> Message:
+        """Return what to report to the host besides the exit status."""
 
     def on_resize(self) -> None:  # noqa: B027
-        """Its terminal has a new size."""
+        """Handle a change in the size of the command's terminal."""
 
     def release(self) -> None:  # noqa: B027
-        """The first process has been reaped. Others may live on."""
+        """Clean up after the leader has been reaped. Other members may still run."""
 
 
 class Workload(ABC):
-    """After this is made, every child of the agent is born in the workload's process namespace."""
+    """The workload's namespaces. Once it exists, every child of the agent starts in its pid namespace."""
 
-    # Whether a Python can be started before its script is known.
+    # Whether a standby Python can be started before its script is known.
     has_standby = False
-    # Whether it can still be given other arguments and variables then.
+    # Whether the standby's arguments and environment can still be changed after it has started.
     standby_is_adaptable = False
-    # Whether written files are held in memory, so that whoever writes them must be inside the limits.
+    # Whether files are stored in memory, so that a process that writes them must be inside the limits.
     files_take_memory = False
     # Whether `patrol` has anything to do.
     is_patrolled = False
-    # The block device that has the host's directories, unless they are at `rootfs.MOUNTS` already.
+    # The block device with the host's directories, or None if they are already at `rootfs.MOUNTS`.
     mounts_device: int | None = None
 
     def __init__(self, namespaces: tuple[str, ...] = ("mnt",)) -> None:
-        """The overlay must be mounted by now."""
+        """Start the workload's init. The overlay must already be mounted."""
         self.host_files = rootfs.HostFiles()
         self._kinds = namespaces
         self._namespaces: list[int] = []
@@ -58,7 +58,7 @@ class Workload(ABC):
 
     @abstractmethod
     def populate(self) -> None:
-        """Mount what this kernel adds to the root. Called in the workload's process 1, from inside that root."""
+        """Mount the file systems that this kernel provides. This runs in the workload's init, inside its root."""
 
     @abstractmethod
     def new_group(self) -> Group: ...
@@ -68,19 +68,19 @@ class Workload(ABC):
 
     @abstractmethod
     def user(self, spec: str) -> User:
-        """Called in a child, from inside the workload's root. Becoming that user drops the agent's rights."""
+        """Look up a user from inside the workload's root. Becoming that user drops the agent's privileges."""
 
     def before_init(self) -> None:  # noqa: B027
-        """Called in the workload's process 1, while it still sees the agent's files."""
+        """Prepare the workload's init process while it can still see the agent's files."""
 
     def restrain_helper(self) -> None:  # noqa: B027
-        """Called in a process that moves files, before it touches one."""
+        """Drop privileges in a helper process before it touches any file."""
 
     def patrol(self) -> None:  # noqa: B027
-        """Keep a limit that the kernel cannot. Called often while a command runs."""
+        """Enforce the limits that the kernel cannot. The agent calls this often while a command runs."""
 
     def refresh(self, hello: Message) -> None:
-        """Part ways with every other clone of the same snapshot."""
+        """Apply the host's hello, which makes this clone distinct from every other clone of the same snapshot."""
         socket.sethostname(hello["hostname"])
         self.host_files.rename(hello["hostname"])
 
@@ -114,20 +114,20 @@ class Workload(ABC):
         os.close(report)
 
     def wait_for_init(self) -> None:
-        """It furnishes the root while the agent goes on to greet the host."""
+        """Wait until init has set up the root, which it does while the agent greets the host."""
         if not self._namespaces:
             with open(self._init_failure, "rb") as file:
                 if reason := file.read():
-                    raise RuntimeError(f"the image cannot be a root: {reason.decode()}")
+                    raise RuntimeError(f"the image cannot be used as a root file system: {reason.decode()}")
             self._namespaces = [os.open(f"/proc/{self.init}/ns/{name}", os.O_RDONLY) for name in self._kinds]
 
     def _become_init(self) -> None:
         busybox = os.open("/usr/bin/busybox", os.O_RDONLY)
         self.before_init()
         linux.unshare(linux.CLONE_NEWNS)
-        rootfs.move_in(self.populate)
+        rootfs.pivot(self.populate)
         null = os.open("/dev/null", os.O_RDWR)
         for fd in range(3):
             os.dup2(null, fd)
-        signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The kernel then does the reaping.
+        signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The kernel then reaps the orphans.
         os.execve(busybox, ["sleep", "infinity"], {})

@@ -1,4 +1,4 @@
-"""The protocol between host and agent, with no I/O.
+"""The protocol between the host and the guest agent. Nothing here does I/O.
 
-The agent imports this at every start of a `process` sandbox, so it does without `typing`, `enum` and `json`.
+The agent imports this package whenever a `process` sandbox starts, so it avoids `typing`, `enum` and `json`.
 """

@@ -1,4 +1,4 @@
-"""Files as a stream of bytes: for each a header, its name and its content. A link's content is its target."""
+"""Bundles: a minimal archive format in which each file is a header, a name and the content or link target."""
 
 import struct
 from collections import namedtuple
@@ -20,7 +20,7 @@ class Entry(namedtuple("Entry", "name mode size mtime_ns uid gid", defaults=(0, 
 
 
 def take_entry(buffer: bytearray) -> Entry | None:
-    """Remove a header and a name from the front of `buffer`, once both are whole."""
+    """Remove the next header and name from the front of `buffer`. Return None if they are incomplete."""
     if len(buffer) < HEADER.size:
         return None
     name_size, *fields = HEADER.unpack_from(buffer)

@@ -1,4 +1,4 @@
-"""Frames as bytes, and finding the next frame after a pipe was cut in the middle of one."""
+"""Encoding and decoding of frames, including resynchronization after a disconnect in the middle of a frame."""
 
 import os
 import struct
@@ -14,14 +14,14 @@ MAX_PAYLOAD = 16 << 20
 MARKER_SIZE = 16
 
 _HEADER = struct.Struct("!BII")
-# No byte of a marker equals this, so a marker can never pass for the end of a cut frame.
+# No byte of a marker equals this, so a marker is never mistaken for the end of a truncated frame.
 _TRAILER = b"\n"
 
 Message = dict[str, "Any"]
 
 
 class WireError(Exception):
-    """The peer broke the protocol."""
+    """The peer violated the protocol."""
 
 
 class Kind:
@@ -43,16 +43,16 @@ class Frame(namedtuple("Frame", "kind stream payload")):
 
 
 def new_marker() -> bytes:
-    """A secret that names a session and marks where each of its connections starts."""
+    """Return a random secret that identifies a session and marks the start of each of its connections."""
     return bytes(byte | 0x80 for byte in os.urandom(MARKER_SIZE))
 
 
-def load_marker(spelling: object) -> bytes:
+def load_marker(value: object) -> bytes:
     try:
-        marker = bytes.fromhex(spelling) if isinstance(spelling, str) else b""
+        marker = bytes.fromhex(value) if isinstance(value, str) else b""
     except ValueError:
         marker = b""
-    if len(marker) != MARKER_SIZE or min(marker) < 0x80 or marker.hex() != spelling:
+    if len(marker) != MARKER_SIZE or min(marker) < 0x80 or marker.hex() != value:
         raise WireError("the hello's marker is unsound")
     return marker
 
@@ -90,15 +90,15 @@ def load_count(payload: bytes) -> int:
 
 
 class Decoder:
-    """Turns bytes, split anywhere, into frames.
+    """Decodes frames from a byte stream that may be split at any point.
 
-    A serial port does not show where one connection ends and the next begins. So wherever `marker`
-    appears, the unfinished frame before it is dropped. With `hunting`, so is all before the first marker.
+    A serial port does not show where one connection ends and the next begins, so an unfinished frame is dropped when
+    `marker` follows it. With `hunting`, everything before the first marker is dropped too.
     """
 
     def __init__(self, marker: bytes | None = None, *, hunting: bool = False) -> None:
         self.marker = marker
-        self._hunting = hunting
+        self._resyncing = hunting
         self._buffer = bytearray()
         self._searched = 0
         self._skipped = 0
@@ -107,9 +107,9 @@ class Decoder:
         self._buffer += data
 
     def pop(self) -> Frame | None:
-        """The next whole frame, or None until more bytes come."""
+        """Return the next complete frame, or None if more bytes are needed."""
         buffer = self._buffer
-        while self._hunt() and len(buffer) >= _HEADER.size:
+        while self._resync() and len(buffer) >= _HEADER.size:
             kind, stream, length = _HEADER.unpack_from(buffer)
             fits = length <= MAX_PAYLOAD
             end = _HEADER.size + (length + 1 if fits else 0)
@@ -121,22 +121,22 @@ class Decoder:
                 payload = bytes(memoryview(buffer)[_HEADER.size : end - 1])
                 self._drop(end)
                 return Frame(kind, stream, payload)
-            # It may run into a marker that is still arriving, or that was itself cut.
-            self._hunting = buffer[end - 1] in (self.marker or b"")
-            if not self._hunting:
-                raise WireError("a frame does not end where it says" if fits else f"a frame claims {length} bytes")
+            # The frame may run into a marker that is still arriving, or that was itself truncated.
+            self._resyncing = buffer[end - 1] in (self.marker or b"")
+            if not self._resyncing:
+                raise WireError("a frame has the wrong length" if fits else f"a frame claims {length} bytes")
         return None
 
-    def _hunt(self) -> bool:
-        """Whether the buffer starts at a frame."""
-        if self._hunting and self._drop_through_marker(len(self._buffer)):
-            self._hunting, self._skipped = False, 0
-        elif self._hunting:
+    def _resync(self) -> bool:
+        """Skip to the next marker if necessary. Return whether the buffer then starts at a frame."""
+        if self._resyncing and self._drop_through_marker(len(self._buffer)):
+            self._resyncing, self._skipped = False, 0
+        elif self._resyncing:
             self._skipped += self._searched
             self._drop(self._searched)
             if self._skipped > 2 * MAX_PAYLOAD:
-                raise WireError("what it sends is not frames")
-        return not self._hunting
+                raise WireError("the peer sends data that is not frames")
+        return not self._resyncing
 
     def _drop_through_marker(self, before: int) -> bool:
         if self.marker is None:

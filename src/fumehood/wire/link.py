@@ -1,7 +1,7 @@
-"""Frames delivered once and in order, over a pipe that can be cut at any byte and reopened.
+"""Exactly-once, in-order delivery of frames over a pipe that can be disconnected at any byte and reopened.
 
-Each side keeps what it sent until the other acknowledges it. A hello says which frame comes next and is
-followed by all that was kept; the receiver skips what it has already seen.
+Each side keeps the frames it sent until the peer acknowledges them. After a reconnect it sends a hello with the number
+of the first unacknowledged frame and retransmits from there. The receiver skips duplicates.
 """
 
 from collections import deque
@@ -20,14 +20,14 @@ _FRAME_OVERHEAD = 64
 
 
 def weight(payload: bytes) -> int:
-    """What a frame costs whoever holds it. The overhead keeps a flood of tiny frames bounded too."""
+    """Return a frame's size for flow control. The fixed overhead also bounds a flood of tiny frames."""
     return len(payload) + _FRAME_OVERHEAD
 
 
 class Link:
-    """One side of a session. The host names the session by its `marker`; the agent starts with none.
+    """One end of a session. The host identifies the session by `marker`, and the agent starts without one.
 
-    `previous` is the marker of the session that a snapshot cut, whose halves of frames may still be in the pipe.
+    `previous` is the marker of the session that a snapshot interrupted, whose partial frames may still be in the pipe.
     """
 
     def __init__(self, marker: bytes | None = None, previous: bytes = b"") -> None:
@@ -38,15 +38,15 @@ class Link:
         self.outgoing = bytearray()
         self.greeted = False
         self.peer: Message | None = None
-        self._forget()
+        self._reset()
 
-    def _forget(self) -> None:
-        self._kept: deque[bytes] = deque()
-        self._first_kept = 0
+    def _reset(self) -> None:
+        self._unacked: deque[bytes] = deque()
+        self._first_unacked = 0
         self._backlog = 0
         self._received = 0
-        self._repeats = 0
-        self._unacknowledged = 0
+        self._duplicates = 0
+        self._received_since_ack = 0
 
     @property
     def marker(self) -> bytes | None:
@@ -57,35 +57,35 @@ class Link:
         return self._backlog >= _CONGESTED
 
     def reopen(self) -> None:
-        """Read a new connection from here on. The host may first get the tail of the last one."""
+        """Start reading a new connection. The host may first receive the tail of the previous one."""
         self._decoder = Decoder(self.marker, hunting=self._follows_another or (self._is_host and self.peer is not None))
         self.greeted = False
 
     def greet(self, fields: Message) -> None:
-        """Start this side's half of a connection: a hello, then all that is not acknowledged."""
+        """Start sending on a connection: queue a hello, then every unacknowledged frame."""
         assert self.marker is not None
-        hello = {**fields, "version": VERSION, "marker": self.marker.hex(), "next": self._first_kept}
-        # An agent that has never spoken may not know the marker yet.
+        hello = {**fields, "version": VERSION, "marker": self.marker.hex(), "next": self._first_unacked}
+        # An agent that has not replied yet may not know the marker.
         self.outgoing[:] = self._previous if self.peer is None else self.marker
-        self._previous = b""  # The agent may know the new one by the next connection.
+        self._previous = b""  # The agent may know the new marker by the next connection.
         self.outgoing += frames.encode(Kind.HELLO, 0, frames.dump_message(hello))
-        self.outgoing += b"".join(self._kept)
+        self.outgoing += b"".join(self._unacked)
         self.greeted = True
 
     def send(self, kind: int, stream: int, payload: bytes = b"") -> None:
         if self._backlog > _MAX_BACKLOG:
-            raise WireError("nothing is being acknowledged")
+            raise WireError("the peer has stopped acknowledging frames")
         frame = frames.encode(kind, stream, payload)
-        self._kept.append(frame)
+        self._unacked.append(frame)
         self._backlog += weight(frame)
         self.outgoing += frame
 
     def acknowledge(self) -> None:
-        self._unacknowledged = 0
+        self._received_since_ack = 0
         self.outgoing += frames.encode(Kind.ACK, 0, frames.dump_count(self._received))
 
     def receive(self, data: bytes) -> Iterator[Frame]:
-        """The frames that `data` completes, hellos included, each only once."""
+        """Yield the frames that `data` completes, including hellos. Duplicates are skipped."""
         self._decoder.feed(data)
         while frame := self._decoder.pop():
             if frame.kind == Kind.HELLO:
@@ -96,13 +96,13 @@ class Link:
             elif frame.kind == Kind.ACK:
                 self._on_ack(frames.load_count(frame.payload))
             else:
-                self._unacknowledged += weight(frame.payload)
-                if self._repeats:
-                    self._repeats -= 1
+                self._received_since_ack += weight(frame.payload)
+                if self._duplicates:
+                    self._duplicates -= 1
                 else:
                     self._received += 1
                     yield frame
-        if self._unacknowledged >= _ACK_EVERY:
+        if self._received_since_ack >= _ACK_EVERY:
             self.acknowledge()
 
     def _on_hello(self, hello: Message) -> None:
@@ -112,16 +112,16 @@ class Link:
             if self._is_host:
                 raise WireError("the hello is from another session")
             self._decoder.marker = frames.load_marker(hello.get("marker"))
-            self._forget()
-        upcoming = hello.get("next")
-        if not isinstance(upcoming, int) or not 0 <= upcoming <= self._received:
+            self._reset()
+        next_number = hello.get("next")
+        if not isinstance(next_number, int) or not 0 <= next_number <= self._received:
             raise WireError("frames were lost")
-        self._repeats = self._received - upcoming
+        self._duplicates = self._received - next_number
         self.peer = hello
 
     def _on_ack(self, count: int) -> None:
-        if count > self._first_kept + len(self._kept):
-            raise WireError("a frame that was never sent is acknowledged")
-        while self._first_kept < count:
-            self._backlog -= weight(self._kept.popleft())
-            self._first_kept += 1
+        if count > self._first_unacked + len(self._unacked):
+            raise WireError("the peer acknowledged a frame that was never sent")
+        while self._first_unacked < count:
+            self._backlog -= weight(self._unacked.popleft())
+            self._first_unacked += 1

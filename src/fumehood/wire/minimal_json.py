@@ -1,4 +1,4 @@
-"""JSON through the standard library's C core. `json` itself imports `re`, a fifth of the agent's start."""
+"""JSON through the standard library's C module. `json` imports `re`, which costs a fifth of the agent's start-up."""
 
 import _json
 
@@ -10,12 +10,12 @@ class _Defaults:
     parse_int = int
 
 
-def _refuse(value: object) -> None:
+def _reject_type(value: object) -> None:
     raise TypeError(f"JSON has no {type(value).__name__}")
 
 
 _scan = _json.make_scanner(_Defaults)  # type: ignore[arg-type]
-_encode = _json.make_encoder(None, _refuse, _json.encode_basestring_ascii, None, ":", ",", False, False, True)
+_encode = _json.make_encoder(None, _reject_type, _json.encode_basestring_ascii, None, ":", ",", False, False, True)
 
 
 def dumps(value: object) -> str:
@@ -26,8 +26,8 @@ def loads(text: str) -> object:
     text = text.strip(" \t\r\n")
     try:
         value, end = _scan(text, 0)
-    except (StopIteration, SystemError):  # Python 3.11 gives the second if `json` was never imported.
+    except (StopIteration, SystemError):  # Python 3.11 raises SystemError if `json` was never imported.
         end = -1
     if end != len(text):
-        raise ValueError("it is not JSON")
+        raise ValueError("the text is not JSON")
     return value

@@ -1,4 +1,4 @@
-"""Many streams over one link, each with its own flow control."""
+"""Multiplexing of streams over one link, with flow control for each stream."""
 
 from collections import namedtuple
 from collections.abc import Iterator
@@ -12,11 +12,11 @@ WINDOW = 512 << 10
 # Parsed JSON can take thirty times its size, so the host accepts far less than a frame can hold.
 MAX_GUEST_MESSAGE = 256 << 10
 
-_CHARGED = (Kind.MESSAGE, Kind.DATA, Kind.STDERR, Kind.EOF)
+_FLOW_CONTROLLED = (Kind.MESSAGE, Kind.DATA, Kind.STDERR, Kind.EOF)
 
 
 class Event(namedtuple("Event", "kind stream payload message")):
-    """Something that the peer did. `message` is empty unless `payload` is JSON."""
+    """A frame received from the peer. `message` is the parsed `payload` if that is JSON, and otherwise empty."""
 
     kind: int
     stream: int
@@ -32,9 +32,9 @@ class _Window:
 
 
 class Session:
-    """The streams of one side. The host opens odd ids and the agent even ones; none is used twice.
+    """The streams of one end of a link. The host opens odd ids and the agent even ones, and no id is reused.
 
-    Data waits for credit. Messages may overdraw it, so that a signal never waits behind unread input.
+    Data waits for credit. Messages may exceed the credit, so that a signal never waits behind unread input.
     """
 
     def __init__(
@@ -56,12 +56,12 @@ class Session:
         return stream in self._windows
 
     def writable(self, stream: int) -> bool:
-        """Whether one more chunk of data may be sent."""
+        """Return whether one more chunk of data may be sent."""
         window = self._windows.get(stream)
         return window is not None and window.credit > 0 and not self.link.congested
 
     def send(self, kind: int, stream: int, payload: bytes = b"") -> None:
-        """Send on a stream; nothing happens if it has been closed."""
+        """Send a frame on a stream. Do nothing if the stream is closed."""
         if window := self._windows.get(stream):
             window.credit -= weight(payload)
             self.link.send(kind, stream, payload)
@@ -69,10 +69,15 @@ class Session:
     def send_message(self, stream: int, message: Message) -> None:
         self.send(Kind.MESSAGE, stream, frames.dump_message(message))
 
+    def reply(self, stream: int, message: Message) -> None:
+        """Send a final message and close the stream."""
+        self.send_message(stream, message)
+        self.close(stream)
+
     def consumed(self, event: Event) -> None:
-        """Give the room that `event` took back to its sender."""
+        """Return to the sender the credit that `event` used."""
         window = self._windows.get(event.stream)
-        if window is None or event.kind not in _CHARGED:
+        if window is None or event.kind not in _FLOW_CONTROLLED:
             return
         window.consumed += weight(event.payload)
         if window.consumed >= WINDOW // 4:
@@ -100,22 +105,22 @@ class Session:
         window = self._windows.get(stream)
         if kind == Kind.OPEN:
             if window or stream % 2 == self._next_id % 2:
-                raise WireError(f"stream {stream} is not the peer's to open")
+                raise WireError(f"the peer may not open stream {stream}")
             self._windows[stream] = _Window()
         elif window is None:
-            return None  # It crossed our CLOSE.
+            return None  # The peer sent this frame before it received our CLOSE.
         elif kind == Kind.CLOSE:
             del self._windows[stream]
         elif kind == Kind.CREDIT:
             window.credit += frames.load_count(payload)
             if window.credit > WINDOW:
-                raise WireError("more credit came back than was spent")
+                raise WireError("the peer returned more credit than was used")
             return None
-        elif kind in _CHARGED:
+        elif kind in _FLOW_CONTROLLED:
             window.outstanding += weight(payload)
             if window.outstanding > WINDOW + CHUNK + self._max_message:
                 raise WireError(f"stream {stream} ignores flow control")
         else:
-            return None  # A kind from a later version.
+            return None  # Ignore frame kinds that a later version added.
         is_json = kind in (Kind.OPEN, Kind.MESSAGE)
         return Event(*frame, frames.load_message(payload, self._max_message) if is_json else {})

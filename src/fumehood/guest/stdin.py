@@ -1,4 +1,4 @@
-"""A child's standard input. The host gets credit back only for what the child has taken."""
+"""The writer of a child's standard input. The host gets credit back only for what the child has accepted."""
 
 import os
 import select
@@ -11,7 +11,7 @@ from fumehood.wire.session import Event, Session
 _CONTROL_D = b"\x04"
 
 
-class Feeder:
+class StdinWriter:
     def __init__(self, loop: Loop, session: Session, fd: int, *, is_terminal: bool) -> None:
         self._loop, self._session, self._is_terminal = loop, session, is_terminal
         self._fd: int | None = fd
@@ -24,8 +24,8 @@ class Feeder:
         self._waiting.append(event)
         self._write()
 
-    def forget(self) -> None:
-        """Its stream has gone, and the number may come to mean another."""
+    def detach(self) -> None:
+        """Unlink the queued input from its stream, which is closed and whose id may be reused."""
         self._waiting = deque(event._replace(stream=0) for event in self._waiting)
 
     def close(self) -> None:
@@ -52,7 +52,7 @@ class Feeder:
                     continue
             self._written = 0
             self._waiting.popleft()
-            if self._fd is not None:  # Otherwise no credit goes back, and the host stops sending.
+            if self._fd is not None:  # After the pipe closes no credit is returned, so the host stops sending.
                 self._session.consumed(event)
         if self._fd is not None:
             self._loop.ignore(self._fd)
