@@ -1,6 +1,8 @@
-"""Removes all that a sandbox had on the host, knowing only its directory.
+"""Removes everything that a sandbox had on the host, given only its directory.
 
-A cell's watchdog runs this file as a script once the caller has died, so it imports only the standard library.
+A sandbox's watchdog runs this file as a script once the caller has died, so it imports only the standard library. Do
+not move this file or change its command line: the watchdogs of sandboxes that an older server left running execute it
+by its path.
 """
 
 import contextlib
@@ -11,13 +13,13 @@ import signal
 import sys
 import time
 
-# Far above any account, subordinate range or container that systemd hands out. A pid is added to it.
+# A VMM's uid is this plus a pid. It is far above any account, subordinate range or container of systemd's.
 FIRST_UID = 0x7000_0000
 LAST_UID = FIRST_UID + (1 << 22)
-# A file of this name in a cell lists the cgroups that may have been made for it.
+# This file in a sandbox's directory lists the cgroups that may have been created for it.
 CGROUPS = "cgroups"
 
-_PATIENCE = 10.0
+_TIMEOUT = 10.0
 
 
 def cgroup_name(resources_id: str) -> str:
@@ -25,14 +27,14 @@ def cgroup_name(resources_id: str) -> str:
 
 
 def release(directory: str) -> None:
-    """Safe to repeat, and to run in several processes at once. The directory goes last, as the reminder."""
+    """Remove the cgroups and then the directory, which marks unfinished work. Repeated or concurrent calls are safe."""
     with contextlib.suppress(FileNotFoundError), open(os.path.join(directory, CGROUPS), "rb") as listed:
         for top in map(os.fsdecode, listed.read().split(b"\0")):
             if os.path.basename(top) == cgroup_name(os.path.basename(directory)):
                 _remove_cgroups(top)
     shutil.rmtree(directory, ignore_errors=True)
     if os.path.exists(directory):
-        # A VMM that was taken over may have locked its own directories.
+        # A compromised VMM may have removed the permissions from its own directories.
         for parent, children, _ in os.walk(directory):
             for child in (os.path.join(parent, name) for name in children):
                 with contextlib.suppress(OSError):
@@ -42,9 +44,9 @@ def release(directory: str) -> None:
 
 
 def evict(directory: str) -> None:
-    """Kill a VMM that outlived its watchdog too, as one with a uid of its own can.
+    """Kill a VMM that outlived its watchdog too, which one with its own uid can do.
 
-    It is known by its working directory, since a recorded pid may have been used again.
+    It is identified by its working directory, since a recorded pid may have been reused.
     """
     inside = set()
     for parent, _, _ in os.walk(directory):
@@ -65,7 +67,7 @@ def _remove_cgroups(top: str) -> None:
 
 
 def _remove_cgroup(path: str) -> None:
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _TIMEOUT
     while os.path.exists(path) and time.monotonic() < deadline:
         try:
             os.rmdir(path)
@@ -77,17 +79,17 @@ def _remove_cgroup(path: str) -> None:
             time.sleep(0.005)
 
 
-def _after_the_caller(directory: str) -> None:
-    """Kill the watchdog's process group, which the VMM is in, from just outside it."""
+def _main(directory: str) -> None:
+    """Kill the watchdog's process group, which includes the VMM, from a child outside it. Then clean up."""
     group = os.getpgrp()
     if os.fork():
         os.wait()
         return
     os.setsid()
     os.killpg(group, signal.SIGKILL)
-    time.sleep(0.05)  # Lets a jailer that was in the middle of making something die.
+    time.sleep(0.05)  # Give a jailer that was creating something time to die.
     release(directory)
 
 
 if __name__ == "__main__":
-    _after_the_caller(sys.argv[1])
+    _main(sys.argv[1])

@@ -1,6 +1,6 @@
-"""The gateway's own certificate authority. Only sandboxes with secrets trust it, and its key enters none.
+"""The gateway's certificate authority. Only sandboxes with secrets trust it, and its key never enters a sandbox.
 
-It is kept in the store, so that a process in a snapshot, which has read it already, goes on trusting it.
+It is kept in the store, so that a process in a snapshot, which has already loaded it, keeps trusting it.
 """
 
 import datetime
@@ -39,7 +39,7 @@ class Authority:
         key = ec.generate_private_key(ec.SECP256R1())
         name = x509.DNSName(host) if isinstance(host, str) else x509.IPAddress(host)
         certificate = (
-            _begin(x509.Name.from_rfc4514_string("O=fumehood"), key, 30 * _DAY)
+            _certificate_builder(x509.Name.from_rfc4514_string("O=fumehood"), key, 30 * _DAY)
             .add_extension(x509.SubjectAlternativeName([name]), critical=False)
             .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
             .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
@@ -57,7 +57,7 @@ async def ensure(store: Store) -> Authority:
     async def build(directory: Path) -> Record:
         key = ec.generate_private_key(ec.SECP256R1())
         certificate = (
-            _begin(_SUBJECT, key, 20 * 365 * _DAY)
+            _certificate_builder(_SUBJECT, key, 20 * 365 * _DAY)
             .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
             .add_extension(_SIGNS_CERTIFICATES, critical=True)
         )
@@ -70,7 +70,9 @@ async def ensure(store: Store) -> Authority:
         return Authority(entry.path)
 
 
-def _begin(subject: x509.Name, key: ec.EllipticCurvePrivateKey, life: datetime.timedelta) -> x509.CertificateBuilder:
+def _certificate_builder(
+    subject: x509.Name, key: ec.EllipticCurvePrivateKey, lifetime: datetime.timedelta
+) -> x509.CertificateBuilder:
     now = datetime.datetime.now(datetime.UTC)
     return (
         x509.CertificateBuilder()
@@ -79,7 +81,7 @@ def _begin(subject: x509.Name, key: ec.EllipticCurvePrivateKey, life: datetime.t
         .public_key(key.public_key())
         .serial_number(x509.random_serial_number())
         .not_valid_before(now - _DAY)
-        .not_valid_after(now + life)
+        .not_valid_after(now + lifetime)
         .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
     )
 

@@ -1,4 +1,4 @@
-"""Byte streams that go both ways and can be half closed. One that breaks raises OSError."""
+"""Bidirectional byte streams that can be half-closed. A broken stream raises OSError."""
 
 import asyncio
 import socket
@@ -13,13 +13,13 @@ from fumehood._util import tasks
 READ_SIZE = 256 << 10
 
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
-_READS_A_TURN = 16
+_READS_BEFORE_YIELD = 16
 
 
 class Channel(ABC):
-    """A read that is cancelled loses nothing."""
+    """A bidirectional byte stream. Cancelling a read loses no data."""
 
-    _held: bytes | None = None
+    _buffered: bytes | None = None
 
     @abstractmethod
     async def _read(self) -> bytes: ...
@@ -29,21 +29,21 @@ class Channel(ABC):
 
     @abstractmethod
     async def finish(self) -> None:
-        """Say that nothing more will be written. Without this, the peer sees the end as a reset."""
+        """Signal that nothing more will be written. Without this, the peer sees the close as a reset."""
 
     async def read(self) -> bytes:
-        """Empty at the end."""
-        data, self._held = self._held, None
+        """Return the next bytes, or `b""` at the end of the stream."""
+        data, self._buffered = self._buffered, None
         return await self._read() if data is None else data
 
     async def peek(self) -> bytes:
-        if self._held is None:
-            self._held = await self._read()
-        return self._held
+        if self._buffered is None:
+            self._buffered = await self._read()
+        return self._buffered
 
     def unread(self, data: bytes) -> None:
         if data:
-            self._held = data + (self._held or b"")
+            self._buffered = data + (self._buffered or b"")
 
 
 class SocketChannel(Channel):
@@ -57,8 +57,8 @@ class SocketChannel(Channel):
 
     async def _read(self, most: int = READ_SIZE) -> bytes:
         self._reads += 1
-        if self._reads % _READS_A_TURN == 0:
-            await asyncio.sleep(0)  # Two fast peers would otherwise have the loop to themselves.
+        if self._reads % _READS_BEFORE_YIELD == 0:
+            await asyncio.sleep(0)  # Two fast peers would otherwise starve the event loop.
         while True:
             try:
                 return self._socket.recv(most)
@@ -70,7 +70,7 @@ class SocketChannel(Channel):
 
     async def finish(self) -> None:
         self._is_finished = True
-        with suppress(OSError):  # The peer has gone, and a read will say how.
+        with suppress(OSError):  # The peer has disconnected, which the next read reports.
             self._socket.shutdown(socket.SHUT_WR)
 
     def close(self) -> None:
@@ -81,7 +81,7 @@ class SocketChannel(Channel):
 
 
 async def readable(source: socket.socket) -> None:
-    """Unlike the loop's own receive and accept, this takes nothing that a cancellation could lose."""
+    """Wait until the socket is readable. Unlike `sock_recv` and `sock_accept`, this loses nothing if cancelled."""
     loop, fd = asyncio.get_running_loop(), source.fileno()
     ready: asyncio.Future[None] = loop.create_future()
     loop.add_reader(fd, lambda: None if ready.done() else ready.set_result(None))
@@ -94,7 +94,7 @@ async def readable(source: socket.socket) -> None:
 async def serve(
     listener: socket.socket, handle: Callable[[socket.socket], Coroutine[Any, Any, None]], most: Callable[[], int]
 ) -> None:
-    """Give each connection to `handle`, and close it afterwards. Beyond `most` at once, they wait to be accepted."""
+    """Pass each connection to `handle` and close it afterwards. Accept at most `most()` connections at a time."""
     listener.setblocking(False)
     async with tasks.BackgroundTasks() as background:
         while True:
@@ -102,7 +102,7 @@ async def serve(
             await readable(listener)
             try:
                 connection = listener.accept()[0]
-            except OSError:  # It has gone again, or this process has no descriptor to spare.
+            except OSError:  # The peer has already left, or this process is out of descriptors.
                 await asyncio.sleep(0.05)
             else:
                 background.start(handle(connection)).add_done_callback(lambda _, each=connection: each.close())  # type: ignore[misc]
@@ -115,12 +115,12 @@ async def first_to_speak(one: Channel, other: Channel) -> Channel:
         return one if first.done() else other
 
 
-async def pump(source: Channel, target: Channel, change: Callable[[bytes], bytes] | None = None) -> None:
-    """To the end of `source`. `change` also gets that end, as no bytes."""
+async def pump(source: Channel, target: Channel, transform: Callable[[bytes], bytes] | None = None) -> None:
+    """Copy `source` to `target` until it ends. `transform` sees each chunk, and `b""` at the end."""
     while True:
         data = await source.read()
-        if changed := change(data) if change else data:
-            await target.write(changed)
+        if transformed := transform(data) if transform else data:
+            await target.write(transformed)
         if not data:
             return await target.finish()
 
@@ -131,14 +131,14 @@ async def splice(
     outward: Callable[[bytes], bytes] | None = None,
     inward: Callable[[bytes], bytes] | None = None,
 ) -> None:
-    """Until both directions have ended, or one has broken."""
+    """Copy in both directions until both have ended or one has failed."""
     async with (
         tasks.background(pump(client, server, outward)) as sending,
         tasks.background(pump(server, client, inward)) as receiving,
     ):
         await asyncio.wait([sending, receiving], return_when=asyncio.FIRST_EXCEPTION)
         if sending.done() and isinstance(sending.exception(), BrokenPipeError):
-            await receiving  # A server that has stopped reading may have said why.
+            await receiving  # A server that has stopped reading may still send the reason.
         for task in (sending, receiving):
             if task.done():
                 task.result()

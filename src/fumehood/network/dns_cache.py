@@ -1,4 +1,4 @@
-"""The addresses that a routed sandbox has been told for names, and so may use as far as those names are allowed."""
+"""The DNS answers given to a routed sandbox. It may connect to those addresses as far as their names are allowed."""
 
 from collections.abc import Iterator
 from ipaddress import IPv4Address
@@ -15,7 +15,7 @@ Opening = tuple[str, str, int, int]
 
 
 class DnsCache:
-    """The oldest are forgotten first."""
+    """The names that resolved to each address. The oldest entries are evicted first."""
 
     def __init__(self, source: "DnsCache | None" = None) -> None:
         self._names: dict[IPv4Address, tuple[str, ...]] = dict(source._names) if source else {}
@@ -31,22 +31,22 @@ class DnsCache:
             self._openings.pop(oldest, None)
 
     def names_of(self, address: IPv4Address) -> tuple[str, ...]:
-        """The latest first."""
+        """Return the names that resolved to `address`, most recent first."""
         return self._names.get(address, ())
 
     def openings(self, policy: Policy) -> list[Opening]:
-        """Each is a protocol, an address, and a first and a last port. No two overlap."""
+        """Return what to open in the firewall, as disjoint tuples of protocol, address, first port and last port."""
         if policy is not self._policy:
             self._policy, self._openings = policy, {}
-        own = names.own_addresses()
+        local = names.own_addresses()
         for address in self._names.keys() - self._openings.keys():
-            self._openings[address] = list(self._open(policy, address, own))
+            self._openings[address] = list(self._open(policy, address, local))
         return [opening for address in sorted(self._openings) for opening in self._openings[address]]
 
-    def _open(self, policy: Policy, address: IPv4Address, own: tuple[Block, ...]) -> Iterator[Opening]:
+    def _open(self, policy: Policy, address: IPv4Address, local: tuple[Block, ...]) -> Iterator[Opening]:
         edges = {*policy.port_edges(address, *self._names[address]), *WEB_PORTS, *(port + 1 for port in WEB_PORTS)}
         for first, stop in pairwise(sorted(edges)):
-            if any(policy.for_address(name, address, first, own).allowed for name in self._names[address]):
+            if any(policy.for_address(name, address, first, local).allowed for name in self._names[address]):
                 yield "tcp", str(address), first, stop - 1
-                if first not in WEB_PORTS:  # QUIC names its site where the gateway cannot read it.
+                if first not in WEB_PORTS:  # The gateway cannot read QUIC's server name.
                     yield "udp", str(address), first, stop - 1

@@ -1,4 +1,4 @@
-"""Logging what nftables has passed or refused for a routed sandbox, from the counters that netd reads."""
+"""Logging of the flows that nftables passed or refused for a routed sandbox, from the counters that netd reads."""
 
 import socket
 from collections.abc import Callable
@@ -8,10 +8,11 @@ from typing import Any
 from fumehood.model.policy.addresses import Host
 from fumehood.model.policy.decisions import Verdict
 from fumehood.network.log import Entry, Log, Protocol
+from fumehood.network.netd.ruleset import FLOW_SETS
 
 _PROTOCOLS: dict[int, Protocol] = {socket.IPPROTO_TCP: "tcp", socket.IPPROTO_UDP: "udp", socket.IPPROTO_ICMP: "icmp"}
 
-# What the guest is taken to have meant by an address, and what the policy says of it.
+# Returns the host that the guest probably meant by an address, and the policy's verdict on it.
 Explain = Callable[[IPv4Address, int | None], tuple[Host, Verdict]]
 
 
@@ -22,13 +23,11 @@ class Flows:
         self._refused: set[tuple[Any, ...]] = set()
 
     def update(self, listed: dict[str, list[list[Any]]]) -> None:
-        sent, received, refused = (
-            {tuple(row[:4]): row[4] for row in listed[n]} for n in ("sent", "received", "refused")
-        )
+        sent, received, refused = ({tuple(row[:4]): row[4] for row in listed[name]} for name in FLOW_SETS)
         for flow in self._open.keys() - sent.keys() - received.keys():
             self._open.pop(flow).end()
         for flow, size in sent.items():
-            if flow in self._open and size < self._open[flow].sent:  # It was forgotten, and has begun again.
+            if flow in self._open and size < self._open[flow].sent:  # The flow expired and has started again.
                 self._open.pop(flow).end()
             entry = self._open.get(flow) or self._open.setdefault(flow, self._begin(flow, allowed=True))
             entry.sent = size
@@ -44,9 +43,9 @@ class Flows:
         if allowed:
             verdict = Verdict(verdict.rule)
         elif verdict.allowed:
-            verdict = Verdict(None, _despite_the_rules(protocol, port))
+            verdict = Verdict(None, _reason_beyond_policy(protocol, port))
         entry = self._log.begin(protocol, host, port, verdict)
-        entry.note(address=str(address))
+        entry.update(address=str(address))
         return entry
 
     def end(self) -> None:
@@ -54,9 +53,10 @@ class Flows:
             self._open.popitem()[1].end()
 
 
-def _despite_the_rules(protocol: Protocol, port: int | None) -> str:
+def _reason_beyond_policy(protocol: Protocol, port: int | None) -> str:
+    """Explain why nftables refused a flow that the policy allows."""
     if protocol == "other":
         return "only TCP, UDP and ICMP are routed"
     if protocol == "icmp" or (protocol == "udp" and port in (80, 443)):
-        return "the site that it is for cannot be checked; allow its address"
-    return "too many connections are open, or it is another sandbox; raise max_connections"
+        return "the site's name cannot be checked in this protocol; allow its address"
+    return "too many connections are open, or the address is another sandbox's; raise max_connections"

@@ -1,4 +1,4 @@
-"""The one door out of a sandbox. Every connection is judged, dialled, counted and logged here."""
+"""The gateway, a sandbox's only route out. It checks, opens, meters and logs every connection."""
 
 import asyncio
 import os
@@ -25,22 +25,22 @@ from fumehood.storage.store import Store
 if TYPE_CHECKING:
     from fumehood.network.authority import Authority
 
-# Seconds to wait for an address while there are others to try, and for the last.
-_PATIENCE, _LAST_PATIENCE = 3, 30
+# The seconds to wait for an address while there are others to try, and for the last address.
+_CONNECT_TIMEOUT, _LAST_CONNECT_TIMEOUT = 3, 30
 
 
 @dataclass(eq=False)
 class Link:
-    """One allowed connection. With a `proxy`, the channel leads to that, and each request must say where it is for."""
+    """One allowed connection. With a `proxy`, `channel` leads to that proxy, so requests need absolute URLs."""
 
     host: Host
     port: int
     entry: Entry
     task: asyncio.Task[Any]
     address: Address | None = None
-    claimed: Host | None = None
+    site: Host | None = None  # The name in the Host header or the TLS hello.
     proxy: Proxy | None = None
-    spliced: Literal["unread", "tls", "ssh", "other"] | None = None  # All that is known of what passes as it is.
+    spliced: Literal["unread", "tls", "ssh", "other"] | None = None  # The protocol, if bytes are passed unchanged.
     rule: Rule = field(init=False)
     channel: Channel = field(init=False)
 
@@ -53,16 +53,16 @@ class Gateway:
         self._outward, self._inward = RateLimiter(), RateLimiter()
         self.network = Network()
         self.authority: Authority | None = None
-        self.masked: set[bytes] = set()  # A server may remember a value that has since been replaced.
+        self.masked: set[bytes] = set()  # Includes old secrets, since a server may echo one after it was replaced.
 
     @property
     def policy(self) -> Policy:
         return self.network._policy
 
     async def change(self, network: Network) -> None:
-        """Open connections that it does not allow are cut."""
+        """Apply a new policy, and close the open connections that it does not allow."""
         if network.secrets and not self.authority:
-            from fumehood.network import authority  # Slow.
+            from fumehood.network import authority  # This import is slow.
 
             self.authority = await authority.ensure(self._store)
         self.network = network
@@ -70,10 +70,10 @@ class Gateway:
         self._outward.bytes_per_second = self._inward.bytes_per_second = network.max_bytes_per_second
         for link in self._links:
             try:
-                self._judge(link)
+                self._check(link)
                 self.check_spliced(link)
             except Refused as refusal:
-                link.entry.note(reason=f"it was cut by a change: {refusal}")
+                link.entry.update(reason=f"it was cut by a change: {refusal}")
                 link.task.cancel()
 
     def secrets_for(self, link: Link) -> list[Secret]:
@@ -85,26 +85,26 @@ class Gateway:
         try:
             yield entry
         except Refused as refusal:
-            if entry.sent:  # What has already passed must not be logged as refused.
+            if entry.sent:  # Bytes that have already passed must not be logged as refused.
                 entry.end()
                 entry = self._log.begin(protocol, host, port)
             entry.decide(refusal.verdict)
             raise
         except Failed as failure:
-            entry.note(reason=str(failure))
+            entry.update(reason=str(failure))
             raise
         finally:
             entry.end()
 
-    def host_of(self, spelling: str, port: int | None) -> Host:
-        """As a guest wrote it, in a connection or, with no port, a question."""
+    def host_of(self, value: str, port: int | None) -> Host:
+        """Parse a host that the guest named in a connection or, without a port, in a DNS query."""
         try:
-            return addresses.parse_host(spelling[:300])
+            return addresses.parse_host(value[:300])
         except ValueError:
-            with self.logged("tcp" if port else "dns", ascii(spelling[:100]), port):
+            with self.logged("tcp" if port else "dns", ascii(value[:100]), port):
                 raise Refused(Verdict(None, "it is neither a name nor an address")) from None
 
-    def _judge(self, link: Link) -> None:
+    def _check(self, link: Link) -> None:
         if link.address:
             verdict = self.policy.for_address(link.host, link.address, link.port, names.own_addresses())
         else:
@@ -113,38 +113,39 @@ class Gateway:
             raise Refused(verdict)
         link.rule = verdict.rule
         link.entry.decide(verdict)
-        if link.claimed:
-            self.check_claim(link, link.claimed, "Host")
+        if link.site:
+            self.check_site(link, link.site, "Host")
 
-    def check_claim(self, link: Link, claimed: Host | None, what: str) -> None:
-        if not (verdict := self.policy.for_claim(link.rule, claimed, link.port, what)).allowed:
+    def check_site(self, link: Link, site: Host | None, what: str) -> None:
+        if not (verdict := self.policy.for_claim(link.rule, site, link.port, what)).allowed:
             raise Refused(verdict)
-        link.claimed = claimed
+        link.site = site
 
     def check_spliced(self, link: Link) -> None:
         if link.spliced == "tls":
-            self.check_claim(link, link.claimed, "TLS server name")
-        if link.spliced == "other" and may_not_be_opaque(link):
-            raise Refused(
-                Verdict(link.rule, "on this port a name is allowed only HTTP, TLS and SSH; allow its address")
-            )
-        if link.spliced == "unread" and self.policy.checks_claims(link.rule):
-            raise Refused(Verdict(link.rule, "the site that it asked for was never checked; connect again"))
+            self.check_site(link, link.site, "TLS server name")
+        if link.spliced == "other" and requires_known_protocol(link):
+            reason = "on this port a name is allowed only HTTP, TLS and SSH; allow its address"
+            raise Refused(Verdict(link.rule, reason))
+        if link.spliced == "unread" and self.policy.checks_site(link.rule):
+            raise Refused(Verdict(link.rule, "the connection's site was never checked; connect again"))
         if link.spliced in ("unread", "tls") and self.secrets_for(link):
-            raise Refused(Verdict(link.rule, "it is older than its host's secret; connect again"))
+            raise Refused(Verdict(link.rule, "the connection predates its host's secret; connect again"))
 
-    def adopt_alias(self, link: Link, claimed: Host | None, aliases: Sequence[Host]) -> None:
-        """Of several names with one address, the guest has now shown which it meant."""
-        if claimed and claimed != link.host and claimed in aliases:
-            link.host, link.claimed = claimed, None
-            link.entry.note(host=str(claimed))
-            self._judge(link)
+    def adopt_alias(self, link: Link, site: Host | None, aliases: Sequence[Host]) -> None:
+        """Switch the link to `site` if that is another of the names that resolved to its address."""
+        if site and site != link.host and site in aliases:
+            link.host, link.site = site, None
+            link.entry.update(host=str(site))
+            self._check(link)
 
     async def allowed_addresses(self, name: str, port: int | None) -> list[Address]:
-        """`name` must be allowed. If it is found, so must one of its addresses be."""
-        found, own = await self._resolver.look_up(name), names.own_addresses()
+        """Resolve `name` and return its allowed addresses. Raise `Refused` if it has some but none is allowed."""
+        found, local = await self._resolver.look_up(name), names.own_addresses()
         verdicts = {
-            each: self.policy.for_address(name, each, port, own) if port else self.policy.for_any_port(name, each, own)
+            each: self.policy.for_address(name, each, port, local)
+            if port
+            else self.policy.for_any_port(name, each, local)
             for each in found
         }
         if found and not any(verdict.allowed for verdict in verdicts.values()):
@@ -155,12 +156,12 @@ class Gateway:
     async def connect(
         self, host: Host, port: int, address: Address | None = None, *, plain_http: bool = False
     ) -> AsyncIterator[Link]:
-        """`address` is the one that the guest has been told for `host`. Raises `Refused` or `Failed`."""
+        """Open a connection, or raise `Refused` or `Failed`. `address` is what `host` resolved to for the guest."""
         task = asyncio.current_task()
         assert task is not None
         with self.logged("tcp", host, port) as entry:
             link = Link(host, port, entry, task, address if isinstance(host, str) else host)
-            self._judge(link)
+            self._check(link)
             if len(self._links) >= self.network.max_connections:
                 raise Refused(Verdict(None, f"{len(self._links)} connections are open; raise max_connections"))
             self._links.add(link)
@@ -173,29 +174,29 @@ class Gateway:
 
     async def _dial(self, link: Link, stack: AsyncExitStack, *, plain_http: bool) -> None:
         found = [link.address] if link.address else await self.allowed_addresses(str(link.host), link.port)
-        proxy = self._proxies.for_(link.host, link.port, plain_http=plain_http)
-        if proxy and (proxy.is_on_this_host or not any(address.is_loopback for address in found)):
+        proxy = self._proxies.choose(link.host, link.port, plain_http=plain_http)
+        if proxy and (addresses.is_loopback_host(proxy.host) or not any(address.is_loopback for address in found)):
             await self._dial_through(proxy, link, found, stack, plain_http=plain_http)
         else:
-            link.channel, link.address = await self._first_to_answer(link.host, found, link.port, link.entry, stack)
-        link.entry.note(address=link.address and str(link.address))
-        self._judge(link)  # The policy may have changed meanwhile.
+            link.channel, link.address = await self._connect_to_any(link.host, found, link.port, link.entry, stack)
+        link.entry.update(address=link.address and str(link.address))
+        self._check(link)  # The policy may have changed meanwhile.
 
     async def _dial_through(
         self, proxy: Proxy, link: Link, found: list[Address], stack: AsyncExitStack, *, plain_http: bool
     ) -> None:
-        """The proxy looks a name up for itself. So it gets none that the guest could choose freely."""
+        """Connect through the host's proxy. It resolves names itself, so it gets none that the guest chose freely."""
         if not found and (link.rule.is_everything or any(not isinstance(r.pattern, str) for r in self.policy.deny)):
             hint = f"add {link.host} to allow" if link.rule.is_everything else "deny has addresses"
-            raise Failed(f"this host cannot look {link.host} up, and its proxy cannot be left to judge it; {hint}")
+            raise Failed(f"this host cannot look {link.host} up, and its proxy cannot check the policy; {hint}")
         link.address = min(found, key=lambda each: each.version, default=None)  # The proxy may have no IPv6.
-        link.entry.note(proxy=addresses.with_port(proxy.host, proxy.port))
-        places = await self._resolver.look_up(proxy.host) if isinstance(proxy.host, str) else [proxy.host]
-        link.channel, _ = await self._first_to_answer("the host's proxy", places, proxy.port, link.entry, stack)
+        link.entry.update(proxy=addresses.with_port(proxy.host, proxy.port))
+        proxy_addresses = await self._resolver.look_up(proxy.host) if isinstance(proxy.host, str) else [proxy.host]
+        link.channel, _ = await self._connect_to_any("the host's proxy", proxy_addresses, proxy.port, link.entry, stack)
         if proxy.is_tls:
             link.channel = await self.verified(link.channel, proxy.host)
         is_by_address = link.rule.is_everything and isinstance(link.host, str)
-        if plain_http and not is_by_address:  # A proxy would put an address that it is given in place of the Host.
+        if plain_http and not is_by_address:  # A proxy would replace the Host header with the address.
             link.proxy = proxy
             return
         try:
@@ -206,7 +207,7 @@ class Gateway:
             hint = f"; it was asked for a tunnel to an address, so add {link.host} to allow"
             raise Failed(f"{failure}{hint if is_by_address else ''}") from None
 
-    async def _first_to_answer(
+    async def _connect_to_any(
         self, what: Host, found: list[Address], port: int, entry: Entry, stack: AsyncExitStack
     ) -> tuple[Channel, Address]:
         reason = "it was not found"
@@ -215,7 +216,7 @@ class Gateway:
                 with ExitStack() as attempt:
                     connection = socket.socket(socket.AF_INET if address.version == 4 else socket.AF_INET6)
                     attempt.callback((channel := MeteredChannel(connection, entry, self._outward, self._inward)).close)
-                    async with asyncio.timeout(_LAST_PATIENCE if address is found[-1] else _PATIENCE):
+                    async with asyncio.timeout(_LAST_CONNECT_TIMEOUT if address is found[-1] else _CONNECT_TIMEOUT):
                         await asyncio.get_running_loop().sock_connect(connection, (str(address), port))
                     stack.push(attempt.pop_all())
                 return channel, address
@@ -225,15 +226,15 @@ class Gateway:
 
     async def verified(self, channel: Channel, host: Host) -> Channel:
         try:
-            return await TlsChannel(channel, self.trust.context, str(host)).shake_hands()
+            return await TlsChannel(channel, self.trust.context, str(host)).handshake()
         except ssl.SSLCertVerificationError as error:
             raise Failed(f"this host does not trust the certificate of {host}: {error.verify_message}") from None
         except OSError:
             raise Failed(f"{host} did not complete a TLS handshake") from None
 
 
-def may_not_be_opaque(link: Link) -> bool:
-    """On the web's ports one address serves many sites."""
+def requires_known_protocol(link: Link) -> bool:
+    """Return whether only HTTP, TLS and SSH may pass, since on ports 80 and 443 one address serves many sites."""
     return is_for_names(link.rule) and link.port in WEB_PORTS
 
 

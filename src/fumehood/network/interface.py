@@ -1,4 +1,7 @@
-"""A routed sandbox's card. Every guest has the same addresses, in a namespace of its own, so a fork keeps them."""
+"""A routed sandbox's network interface.
+
+Every guest has the same addresses, each in its own namespace, so they stay valid in a fork.
+"""
 
 import concurrent.futures
 import os
@@ -24,20 +27,20 @@ _TAP_FLAGS = 0x0002 | 0x1000 | 0x4000  # A tap, with no packet information and w
 
 @dataclass(frozen=True)
 class NetworkInterface:
-    """A VMM either takes `tap`, or opens `TAP` from inside `namespace`. netd knows it by `id`."""
+    """A tap device. A VMM either inherits `tap` or opens `TAP` inside `namespace`. netd knows it by `id`."""
 
     namespace: IO[bytes]
     tap: IO[bytes]
     id: str = ""
 
     def hand_tap_to(self, uid: int) -> None:
-        """For a VMM that opens it itself. This takes root."""
+        """Let a VMM that runs as `uid` open the tap itself. This requires root."""
         self.tap.close()
         give_tap_to(uid, self.namespace)
 
 
 def give_tap_to(uid: int, namespace: IO[bytes]) -> None:
-    from fumehood.guest import linux  # Slow.
+    from fumehood.guest import linux  # This import is slow.
 
     def give() -> None:
         linux.setns(namespace.fileno())
@@ -54,6 +57,6 @@ def open_tap(stack: ExitStack) -> int:
 
 
 def in_a_thread(function: Callable[..., T], *arguments: object) -> T:
-    """One that then ends, since a network namespace is a thread's."""
+    """Call `function` in a short-lived thread, since entering a network namespace affects only the thread."""
     with concurrent.futures.ThreadPoolExecutor(1) as thread:
         return thread.submit(function, *arguments).result()

@@ -1,4 +1,4 @@
-"""The record of every connection that a sandbox has tried."""
+"""The log of every connection that a sandbox has attempted."""
 
 import dataclasses
 import logging
@@ -21,7 +21,7 @@ logger = logging.getLogger("fumehood.network")
 
 
 class Refused(Exception):
-    """By the policy or a limit."""
+    """The policy or a limit refused a connection."""
 
     def __init__(self, verdict: Verdict) -> None:
         super().__init__(verdict.reason)
@@ -29,11 +29,11 @@ class Refused(Exception):
 
 
 class Failed(Exception):
-    """An allowed connection did not work. The guest is told this, so it holds nothing that a server said."""
+    """An allowed connection failed. The guest sees the message, so it must not quote anything from a server."""
 
 
 class Entry:
-    """One connection, for as long as it is open."""
+    """The log entry of one connection, which is updated while the connection is open."""
 
     def __init__(self, info: ConnectionInfo, on_end: Callable[[ConnectionInfo], None]) -> None:
         self._info, self._on_end = info, on_end
@@ -43,20 +43,20 @@ class Entry:
     def info(self) -> ConnectionInfo:
         return dataclasses.replace(self._info, bytes_sent=self.sent, bytes_received=self.received)
 
-    def note(self, **fields: Any) -> None:
+    def update(self, **fields: Any) -> None:
         self._info = dataclasses.replace(self._info, **fields)
 
     def decide(self, verdict: Verdict) -> None:
-        self.note(allowed=verdict.allowed, rule=verdict.rule and verdict.rule.text, reason=verdict.reason)
+        self.update(allowed=verdict.allowed, rule=verdict.rule and verdict.rule.text, reason=verdict.reason)
 
     def end(self) -> None:
         if self._info.open:
-            self.note(open=False)
+            self.update(open=False)
             self._on_end(self.info)
 
 
 class Log:
-    """The latest entries. The logger and `on_end` get every one, as it ends."""
+    """The most recent entries. The logger and `on_end` receive every entry when its connection ends."""
 
     def __init__(self, sandbox: str, on_end: Callable[[ConnectionInfo], None] = lambda info: None) -> None:
         self._sandbox, self._on_end = sandbox, on_end
@@ -82,8 +82,8 @@ class Log:
 
 
 def describe(info: ConnectionInfo) -> str:
-    place = f"the name {info.host}" if info.protocol == "dns" else addresses.with_port(info.host, info.port)
-    place += f" ({info.protocol})" if info.protocol not in ("tcp", "dns") else ""
+    target = f"the name {info.host}" if info.protocol == "dns" else addresses.with_port(info.host, info.port)
+    target += f" ({info.protocol})" if info.protocol not in ("tcp", "dns") else ""
     if not info.allowed:
-        return f"refused {place}: {info.reason}"
-    return f"allowed {place} by {info.rule}: {info.reason or f'{info.bytes_sent} bytes out, {info.bytes_received} in'}"
+        return f"refused {target}: {info.reason}"
+    return f"allowed {target} by {info.rule}: {info.reason or f'{info.bytes_sent} bytes out, {info.bytes_received} in'}"

@@ -1,4 +1,4 @@
-"""HTTP/1.1 on a channel, and passing one exchange from a client to a server."""
+"""HTTP/1.1 over a channel, and forwarding of one request and its response between a client and a server."""
 
 import asyncio
 from collections.abc import Callable
@@ -18,7 +18,7 @@ _LINGER = 5
 
 
 class Peer:
-    """`role` is the gateway's own, towards it."""
+    """An HTTP connection to a client or a server. `role` is the gateway's h11 role on that connection."""
 
     def __init__(self, channel: Channel, role: Any) -> None:
         self.channel = channel
@@ -33,19 +33,22 @@ class Peer:
         if data := self.http.send(event):
             await self.channel.write(data)
 
-    def bare(self) -> Channel:
-        """For when HTTP is over."""
+    def detach(self) -> Channel:
+        """Stop speaking HTTP, and return the channel with any unparsed bytes put back."""
         self.channel.unread(self.http.trailing_data[0])
         return self.channel
 
-    def go_round(self) -> bool:
-        """Whether there can be another exchange."""
+    def start_next_cycle(self) -> bool:
+        """Prepare for another request, and return whether the connection can be reused."""
         if is_done := self.http.our_state is h11.DONE and self.http.their_state is h11.DONE:
             self.http.start_next_cycle()
         return is_done
 
-    async def explain(self, status: int, reason: str) -> None:
-        """Unless a reply has begun. A client that wanted a tunnel shows only the status line, so it is there too."""
+    async def send_error(self, status: int, reason: str) -> None:
+        """Send an error response, unless a response has already begun.
+
+        The reason is in the status line too, since a client that asked for a tunnel shows only that.
+        """
         if self.http.our_state in (h11.IDLE, h11.SEND_RESPONSE):
             line = f"fumehood: {reason}".encode("ascii", "replace")
             headers = [("Content-Type", "text/plain"), ("Content-Length", str(len(line) + 1)), ("Connection", "close")]
@@ -60,31 +63,31 @@ class Peer:
 
 
 async def exchange(client: Peer, server: Peer, request: h11.Request, mask: Mask | None) -> None:
-    """Send `request` and the client's body, and bring the reply back. A WebSocket is then carried to its end."""
+    """Forward `request` with its body, and then the response. After a WebSocket upgrade, relay until it closes."""
     await server.send(request)
-    async with tasks.background(_pass_request_body(client, server)) as sending:
-        has_switched = await tasks.unless_it_fails(sending, _pass_reply(server, client, mask))
+    async with tasks.background(_forward_request_body(client, server)) as sending:
+        has_switched = await tasks.unless_it_fails(sending, _forward_response(server, client, mask))
     if has_switched:
-        await channels.splice(client.bare(), server.bare(), inward=mask and FrameMask(mask))
+        await channels.splice(client.detach(), server.detach(), inward=mask and FrameMask(mask))
 
 
-async def _pass_request_body(client: Peer, server: Peer) -> None:
+async def _forward_request_body(client: Peer, server: Peer) -> None:
     while not isinstance(event := await client.receive(), h11.EndOfMessage):
         try:
             await server.send(event)
         except OSError:
-            return  # A server that has stopped reading may have said why.
+            return  # A server that has stopped reading may still send the reason.
     with suppress(OSError):
-        await server.send(h11.EndOfMessage())  # With no trailers, which might be taken for headers.
+        await server.send(h11.EndOfMessage())  # Drop trailers, which a server might treat as headers.
     if not client.http.trailing_data[0] and not await client.channel.peek():
-        await server.channel.finish()  # So that it can give up on a client that has.
+        await server.channel.finish()  # Tell the server that the client has hung up.
 
 
-async def _pass_reply(server: Peer, client: Peer, mask: Mask | None) -> bool:
-    """Whether the protocol was switched."""
+async def _forward_response(server: Peer, client: Peer, mask: Mask | None) -> bool:
+    """Forward the response, and return whether it switched protocols."""
     hide: Callable[[bytes], bytes] = mask.whole if mask else bytes
 
-    def shown(headers: Any) -> Headers:
+    def masked(headers: Any) -> Headers:
         return [(hide(name), hide(value)) for name, value in headers.raw_items()]
 
     while True:
@@ -99,7 +102,7 @@ async def _pass_reply(server: Peer, client: Peer, mask: Mask | None) -> bool:
             await client.send(h11.EndOfMessage())
             return False
         else:
-            headers = shown(event.headers)
+            headers = masked(event.headers)
             if event.status_code >= 200 and event.http_version < b"1.1":
                 headers.append((b"Connection", b"close"))
             await client.send(type(event)(status_code=event.status_code, reason=hide(event.reason), headers=headers))
@@ -113,7 +116,7 @@ async def _send_data(peer: Peer, data: bytes) -> None:
 
 
 async def open_tunnel(channel: Channel, authority: str, headers: Headers) -> Channel:
-    """Through the host's own proxy."""
+    """Open a CONNECT tunnel through the host's proxy."""
     proxy = Peer(channel, h11.CLIENT)
     await proxy.send(h11.Request(method="CONNECT", target=authority, headers=[(b"Host", authority.encode()), *headers]))
     await proxy.send(h11.EndOfMessage())
@@ -125,4 +128,4 @@ async def open_tunnel(channel: Channel, authority: str, headers: Headers) -> Cha
         raise Failed("the host's proxy does not answer in HTTP") from None
     if reply.status_code // 100 != 2:
         raise Failed(f"the host's proxy answered {reply.status_code}")
-    return proxy.bare()
+    return proxy.detach()

@@ -1,4 +1,4 @@
-"""Looking names up on the host, and finding which addresses are the host's own."""
+"""Name resolution on the host, and discovery of the host's own addresses."""
 
 import asyncio
 import re
@@ -18,58 +18,58 @@ if TYPE_CHECKING:
     import dns.asyncresolver
 
 _DEADLINE = 10
-_AT_ONCE = 8
+_MAX_CONCURRENT = 8
 _MAX_ADDRESSES = 16
-# In the kernel's list, a leaf is an address followed by one line for each of its routes.
+# In /proc/net/fib_trie, a leaf is an address followed by one line for each of its routes.
 _LEAF = re.compile(r"\|-- ([\d.]+)\n((?: +/.*\n)+)")
 
 
 class Resolver:
-    """By the host's own means, or else by asking `servers`."""
+    """Resolves names by querying `servers` or, if there are none, with the host's resolver."""
 
     def __init__(self, servers: Sequence[tuple[str, int]]) -> None:
         self._servers = servers
-        self._turns = asyncio.Semaphore(_AT_ONCE)
+        self._slots = asyncio.Semaphore(_MAX_CONCURRENT)
 
     async def look_up(self, name: str) -> list[Address]:
-        """None, if it cannot be found."""
-        client = _client_of(self._servers) if self._servers else None  # The deadline must not pay for its imports.
+        """Return the addresses of `name`, or an empty list if it does not resolve."""
+        client = _client_of(self._servers) if self._servers else None  # Its imports must not count against the timeout.
         try:
             async with asyncio.timeout(_DEADLINE):
-                found = await (self._ask_servers(client, name) if client else self._ask_the_system(name))
+                found = await (self._query_servers(client, name) if client else self._query_system(name))
         except OSError:
             return []
-        plain = (addresses.dialled(ip_address(each.partition("%")[0])) for each in found)
-        return list(dict.fromkeys(plain))[:_MAX_ADDRESSES]
+        normalized = (addresses.dialled(ip_address(each.partition("%")[0])) for each in found)
+        return list(dict.fromkeys(normalized))[:_MAX_ADDRESSES]
 
-    async def _ask_the_system(self, name: str) -> list[str]:
-        """In a thread of its own, since a guest can choose slow names and the loop's threads have other work."""
+    async def _query_system(self, name: str) -> list[str]:
+        """Call `getaddrinfo` in a new thread, since a guest can pick slow names and exhaust the loop's threads."""
         loop, answer = asyncio.get_running_loop(), Future[list[str]]()
 
-        def ask() -> None:
+        def query() -> None:
             found = []
             with suppress(OSError):
                 found = [str(each[4][0]) for each in socket.getaddrinfo(name, None, type=socket.SOCK_STREAM)]
             answer.set_result(found)
             with suppress(RuntimeError):  # The loop has closed.
-                loop.call_soon_threadsafe(self._turns.release)
+                loop.call_soon_threadsafe(self._slots.release)
 
-        await self._turns.acquire()
+        await self._slots.acquire()
         answer.set_running_or_notify_cancel()
-        threading.Thread(target=ask, name="fumehood-lookup", daemon=True).start()
+        threading.Thread(target=query, name="fumehood-lookup", daemon=True).start()
         return await asyncio.wrap_future(answer)
 
-    async def _ask_servers(self, client: "dns.asyncresolver.Resolver", name: str) -> list[str]:
+    async def _query_servers(self, client: "dns.asyncresolver.Resolver", name: str) -> list[str]:
         import dns.exception
 
-        async def ask(kind: str) -> list[str]:
+        async def query(kind: str) -> list[str]:
             try:
                 return [str(record) for record in await client.resolve(f"{name}.", kind)]
             except dns.exception.DNSException:
                 return []
 
-        async with self._turns:
-            return [each for found in await asyncio.gather(ask("A"), ask("AAAA")) for each in found]
+        async with self._slots:
+            return [each for found in await asyncio.gather(query("A"), query("AAAA")) for each in found]
 
 
 def _client_of(servers: Sequence[tuple[str, int]]) -> "dns.asyncresolver.Resolver":
@@ -82,12 +82,12 @@ def _client_of(servers: Sequence[tuple[str, int]]) -> "dns.asyncresolver.Resolve
 
 
 def own_addresses() -> tuple[Block, ...]:
-    """As they are now, whether private or public."""
+    """Return the host's current addresses, both private and public."""
     network = Path("/proc/thread-self/net")
     blocks: set[Block] = set()
     for address, routes in _LEAF.findall((network / "fib_trie").read_text()):
         blocks.update(ip_network(f"{address}/{length}") for length in re.findall(r"/(\d+) host LOCAL", routes))
     with suppress(FileNotFoundError):  # IPv6 is off.
         blocks.update(IPv6Network(int(line[:32], 16)) for line in (network / "if_inet6").read_text().splitlines())
-    # A default route to itself is a transparent proxy's, and says nothing of what is the host's.
+    # A local default route belongs to a transparent proxy, and does not describe the host's addresses.
     return tuple(block for block in blocks if block.prefixlen)

@@ -1,4 +1,4 @@
-"""What the gateway does with a guest's connection: one to its proxy port, or one meant for the server itself."""
+"""Handling of a guest's connection, which goes either to the gateway's HTTP proxy port or directly to a server."""
 
 import asyncio
 from collections.abc import Sequence
@@ -13,21 +13,21 @@ from fumehood.model.policy.addresses import Address, Host
 from fumehood.model.policy.decisions import Verdict
 from fumehood.network import channels, messages, secrets, sniffing
 from fumehood.network.channels import Channel
-from fumehood.network.gateway import Gateway, Link, authority_for_proxy, may_not_be_opaque
+from fumehood.network.gateway import Gateway, Link, authority_for_proxy, requires_known_protocol
 from fumehood.network.log import Failed, Refused
 from fumehood.network.messages import Peer
 from fumehood.network.secrets import Headers
 from fumehood.network.tls import TlsChannel
 
-# Connections beyond the limit that are still accepted, so as to be told why they are refused.
+# This many connections over the limit are still accepted, so that they can be given an error message.
 SPARE_CONNECTIONS = 16
 
-_IDLE = 60
-_FOR_THE_GATEWAY = (b"proxy-authorization", b"proxy-connection")
-_ENDINGS = (OSError, Refused, Failed, h11.ProtocolError)
+_IDLE_TIMEOUT = 60
+_PROXY_HEADERS = (b"proxy-authorization", b"proxy-connection")
+_CONNECTION_ERRORS = (OSError, Refused, Failed, h11.ProtocolError)
 
 
-class Place(NamedTuple):
+class Destination(NamedTuple):
     host: Host
     port: int
     address: Address | None = None
@@ -35,86 +35,86 @@ class Place(NamedTuple):
 
 
 async def serve_proxy(gateway: Gateway, channel: Channel) -> None:
-    with suppress(*_ENDINGS):
-        await _Conversation(gateway, channel).hold()
+    with suppress(*_CONNECTION_ERRORS):
+        await _HttpSession(gateway, channel).run()
 
 
 async def serve_direct(
     gateway: Gateway, channel: Channel, hosts: Sequence[Host], port: int, address: Address | None = None
 ) -> None:
-    """`hosts` are all that the guest may mean by this address, the likeliest first."""
-    with suppress(*_ENDINGS):
+    """Serve a connection addressed to the server itself. `hosts` are the address's names, most likely first."""
+    with suppress(*_CONNECTION_ERRORS):
         # The host's proxy may allow no tunnel to port 80.
-        if port == 80 and isinstance(hosts[0], str) and await asyncio.wait_for(_speaks_http(channel), _IDLE):
-            await _Conversation(gateway, channel, Place(hosts[0], port, address), hosts).hold()
+        if port == 80 and isinstance(hosts[0], str) and await asyncio.wait_for(_speaks_http(channel), _IDLE_TIMEOUT):
+            await _HttpSession(gateway, channel, Destination(hosts[0], port, address), hosts).run()
         else:
             async with gateway.connect(hosts[0], port, address) as link:
-                await _carry(gateway, channel, link, hosts)
+                await _relay(gateway, channel, link, hosts)
 
 
 async def _speaks_http(client: Channel) -> bool:
     return await sniffing.protocol_of(client) == "http"
 
 
-async def _carry(gateway: Gateway, client: Channel, link: Link, aliases: Sequence[Host] = ()) -> None:
-    """Read as little as the policy and the secrets need."""
+async def _relay(gateway: Gateway, client: Channel, link: Link, aliases: Sequence[Host] = ()) -> None:
+    """Relay a connection, and inspect only as much of it as the policy and the secrets require."""
     hosts = (link.host, *aliases)
     has_secret = any(secret._is_for(host, link.port) for secret in gateway.network.secrets for host in hosts)
-    if not has_secret and not gateway.policy.checks_claims(link.rule):
+    if not has_secret and not gateway.policy.checks_site(link.rule):
         link.spliced = "unread"
         return await channels.splice(client, link.channel)
-    must_speak = may_not_be_opaque(link) or await channels.first_to_speak(client, link.channel) is client
-    protocol = await sniffing.protocol_of(client) if must_speak else "other"
+    client_starts = requires_known_protocol(link) or await channels.first_to_speak(client, link.channel) is client
+    protocol = await sniffing.protocol_of(client) if client_starts else "other"
     if protocol == "http":
-        return await _Conversation(gateway, client, Place(link.host, link.port), aliases).hold(link)
+        return await _HttpSession(gateway, client, Destination(link.host, link.port), aliases).run(link)
     if protocol == "tls":
-        claimed = await sniffing.server_name(client)
-        gateway.adopt_alias(link, claimed, aliases)
-        gateway.check_claim(link, claimed, "TLS server name")
+        site = await sniffing.server_name(client)
+        gateway.adopt_alias(link, site, aliases)
+        gateway.check_site(link, site, "TLS server name")
         if gateway.authority and gateway.secrets_for(link):
-            client = await TlsChannel(client, gateway.authority.context_for(link.host)).shake_hands()
-            return await _Conversation(gateway, client, Place(link.host, link.port, is_tls=True)).hold(link)
-    if may_not_be_opaque(link) and not await client.peek():  # It only knocked.
+            client = await TlsChannel(client, gateway.authority.context_for(link.host)).handshake()
+            return await _HttpSession(gateway, client, Destination(link.host, link.port, is_tls=True)).run(link)
+    if requires_known_protocol(link) and not await client.peek():  # The client closed without sending data.
         return await client.finish()
     link.spliced = protocol
     gateway.check_spliced(link)
     return await channels.splice(client, link.channel, None if protocol == "tls" else sniffing.NotHttp())
 
 
-class _Conversation:
-    """A client's requests, each one checked. They are for `place` or, with none, for where each says."""
+class _HttpSession:
+    """Checks and forwards a client's requests, either to `destination` or, without one, to where each URL says."""
 
     def __init__(
-        self, gateway: Gateway, channel: Channel, place: Place | None = None, aliases: Sequence[Host] = ()
+        self, gateway: Gateway, channel: Channel, destination: Destination | None = None, aliases: Sequence[Host] = ()
     ) -> None:
-        self._gateway, self._place, self._aliases = gateway, place, aliases
+        self._gateway, self._destination, self._aliases = gateway, destination, aliases
         self._client = Peer(channel, h11.SERVER)
 
-    async def hold(self, link: Link | None = None) -> None:
-        """`link` leads to the place already."""
+    async def run(self, link: Link | None = None) -> None:
+        """Serve requests until the connection ends. `link`, if given, is already open to the destination."""
         try:
             request = await self._next_request()
             while request:
-                place = self._place or self._place_of(request)
+                destination = self._destination or self._destination_of(request)
                 async with AsyncExitStack() as stack:
-                    is_plain = request.method != b"CONNECT" and not place.is_tls
-                    connecting = self._gateway.connect(*place[:3], plain_http=is_plain)
-                    link = link if link and self._place else await stack.enter_async_context(connecting)
-                    if request.method == b"CONNECT" and not self._place:
+                    is_plain = request.method != b"CONNECT" and not destination.is_tls
+                    connecting = self._gateway.connect(*destination[:3], plain_http=is_plain)
+                    link = link if link and self._destination else await stack.enter_async_context(connecting)
+                    if request.method == b"CONNECT" and not self._destination:
                         await self._client.receive()
                         await self._client.send(h11.Response(status_code=200, reason="OK", headers=[]))
-                        return await _carry(self._gateway, self._client.bare(), link)
-                    request = await self._pass_requests(request, place, link)
+                        return await _relay(self._gateway, self._client.detach(), link)
+                    request = await self._forward_requests(request, destination, link)
         except (Refused, Failed, h11.RemoteProtocolError) as error:
             reason = "the request is not sound HTTP" if isinstance(error, h11.ProtocolError) else str(error)
-            await self._client.explain({Refused: 403, Failed: 502}.get(type(error), 400), reason)
+            await self._client.send_error({Refused: 403, Failed: 502}.get(type(error), 400), reason)
             raise
 
     async def _next_request(self, server: Channel | None = None) -> h11.Request | None:
-        """None once either side has had enough."""
+        """Return the next request, or None once either side has closed or the connection has been idle too long."""
         client = self._client
         with suppress(TimeoutError):
-            async with asyncio.timeout(_IDLE):
+            async with asyncio.timeout(_IDLE_TIMEOUT):
                 speaker = client.channel
                 if server and not client.http.trailing_data[0]:
                     speaker = await channels.first_to_speak(client.channel, server)
@@ -123,50 +123,50 @@ class _Conversation:
         await client.channel.finish()
         return None
 
-    def _place_of(self, request: h11.Request) -> Place:
+    def _destination_of(self, request: h11.Request) -> Destination:
         scheme, host, port = _origin(request)
-        return Place(self._gateway.host_of(host, port), port, is_tls=scheme == "https")
+        return Destination(self._gateway.host_of(host, port), port, is_tls=scheme == "https")
 
-    async def _pass_requests(self, request: h11.Request, place: Place, link: Link) -> h11.Request | None:
-        """Returns the first that is for somewhere else."""
-        channel = await self._gateway.verified(link.channel, link.host) if place.is_tls else link.channel
+    async def _forward_requests(self, request: h11.Request, destination: Destination, link: Link) -> h11.Request | None:
+        """Forward requests over `link`, and return the first one that is for another origin."""
+        channel = await self._gateway.verified(link.channel, link.host) if destination.is_tls else link.channel
         server = Peer(channel, h11.CLIENT)
         while True:
-            onward, mask = self._prepare(request, link, is_tls=place.is_tls)
-            await messages.exchange(self._client, server, onward, mask)
-            following = None
-            if self._client.go_round() and server.go_round():
-                following = await self._next_request(channel)
+            forwarded, mask = self._prepare(request, link, is_tls=destination.is_tls)
+            await messages.exchange(self._client, server, forwarded, mask)
+            next_request = None
+            if self._client.start_next_cycle() and server.start_next_cycle():
+                next_request = await self._next_request(channel)
             else:
                 await self._client.channel.finish()
-            if not following or (not self._place and _origin(following) != _origin(request)):
+            if not next_request or (not self._destination and _origin(next_request) != _origin(request)):
                 await channel.finish()
-                return following
-            request = following
+                return next_request
+            request = next_request
 
     def _prepare(self, request: h11.Request, link: Link, *, is_tls: bool) -> tuple[h11.Request, secrets.Mask | None]:
-        gateway, (target, headers) = self._gateway, _onward(request, link)
+        gateway, (target, headers) = self._gateway, _normalize(request, link)
         try:
-            site = next(value for name, value in headers if name.lower() == b"host")
-            name, port = addresses.split_port(site.decode("ascii"))
-            if port and not port.isdigit():  # Some servers would find another host in it.
+            host_header = next(value for name, value in headers if name.lower() == b"host")
+            name, port = addresses.split_port(host_header.decode("ascii"))
+            if port and not port.isdigit():  # Some servers would parse another host out of it.
                 raise ValueError("it is not a port")
-            claimed = addresses.parse_host(name)
+            site = addresses.parse_host(name)
         except ValueError:
             raise Refused(Verdict(link.rule, "its Host is neither a name nor an address")) from None
-        gateway.adopt_alias(link, claimed, self._aliases)
-        gateway.check_claim(link, claimed, "Host")
-        if its_secrets := gateway.secrets_for(link):
-            if claimed != link.host:
-                raise Refused(Verdict(link.rule, f"its Host is {claimed}, on a connection to a secret's host"))
-            headers = secrets.asking_for_plain_replies(headers)
-        forms: set[bytes] = set()
-        if its_secrets and is_tls:
-            headers, forms = secrets.put_in(headers, its_secrets)
+        gateway.adopt_alias(link, site, self._aliases)
+        gateway.check_site(link, site, "Host")
+        if host_secrets := gateway.secrets_for(link):
+            if site != link.host:
+                raise Refused(Verdict(link.rule, f"its Host is {site}, on a connection to a secret's host"))
+            headers = secrets.without_compression(headers)
+        encoded: set[bytes] = set()
+        if host_secrets and is_tls:
+            headers, encoded = secrets.inject(headers, host_secrets)
         if link.proxy:
             target = b"http://%s%s" % (authority_for_proxy(link).removesuffix(":80").encode(), target)
             headers += link.proxy.headers
-        mask = secrets.Mask(gateway.masked | forms) if (its_secrets or is_tls) and gateway.masked else None
+        mask = secrets.Mask(gateway.masked | encoded) if (host_secrets or is_tls) and gateway.masked else None
         return h11.Request(method=request.method, target=target, headers=headers), mask
 
 
@@ -178,26 +178,23 @@ def _origin(request: h11.Request) -> tuple[str, str, int]:
         raise h11.RemoteProtocolError("it is not meant for a proxy") from None
 
 
-def _onward(request: h11.Request, link: Link) -> tuple[bytes, Headers]:
-    """Its path and headers, with one Host and one meaning for any server."""
+def _normalize(request: h11.Request, link: Link) -> tuple[bytes, Headers]:
+    """Return the request's path and headers, with one Host header and no ambiguity for any server."""
     names = {name for name, _ in request.headers}
-    if (
-        request.method == b"CONNECT"
-        or request.http_version >= b"2"
-        or {b"content-length", b"transfer-encoding"} <= names
-    ):
+    has_two_lengths = {b"content-length", b"transfer-encoding"} <= names
+    if request.method == b"CONNECT" or request.http_version >= b"2" or has_two_lengths:
         raise Refused(Verdict(link.rule, "the Host of a tunnel, of plain HTTP/2 or of such a body cannot be checked"))
     headers = [
         (name, value)
         for name, value in request.headers.raw_items()
-        if name.lower() not in _FOR_THE_GATEWAY and (name.lower() != b"upgrade" or value.lower() == b"websocket")
+        if name.lower() not in _PROXY_HEADERS and (name.lower() != b"upgrade" or value.lower() == b"websocket")
     ]
-    target, site = request.target, addresses.with_port(link.host, link.port).encode()
+    target, host_header = request.target, addresses.with_port(link.host, link.port).encode()
     if not target.startswith(b"/") and (target != b"*" or link.proxy):
         try:
             url = urlsplit(target)
         except ValueError:
             raise h11.RemoteProtocolError("its target is no URL") from None
-        site = url.netloc.rpartition(b"@")[2]
+        host_header = url.netloc.rpartition(b"@")[2]
         target = b"/" + target.partition(b"//")[2][len(url.netloc) :].removeprefix(b"/")
-    return target, headers if b"host" in names else [(b"Host", site), *headers]
+    return target, headers if b"host" in names else [(b"Host", host_header), *headers]

@@ -1,4 +1,4 @@
-"""The resolver that a sandbox asks. No question is passed on as it came, and none at all for a name that is refused."""
+"""The DNS server that a sandbox queries. It never forwards a query as it is, and never resolves a refused name."""
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -21,7 +21,7 @@ _TTL = 5
 
 
 async def answer(query: bytes, gateway: Gateway, locate: Callable[[str], Awaitable[list[IPv4Address]]]) -> bytes:
-    """Only IPv4 addresses are told. `locate` gets the names that are allowed. What is no question gets no bytes."""
+    """Return the response to `query`, or `b""` if it is malformed. `locate` gives an allowed name's IPv4 addresses."""
     try:
         message = dns.message.from_wire(query[:MAX_QUERY], question_only=True)
         (question,) = message.question
@@ -35,7 +35,7 @@ async def answer(query: bytes, gateway: Gateway, locate: Callable[[str], Awaitab
         reply.set_rcode(dns.rcode.NXDOMAIN)
         return reply.to_wire()
     verdict = gateway.policy.for_name(name, None)
-    if question.rdtype == dns.rdatatype.AAAA:  # It comes with a question for A, and that one is logged.
+    if question.rdtype == dns.rdatatype.AAAA:  # The A query that accompanies this one is logged.
         reply.set_rcode(dns.rcode.NOERROR if verdict.allowed else dns.rcode.NXDOMAIN)
         return reply.to_wire()
     try:
@@ -46,5 +46,5 @@ async def answer(query: bytes, gateway: Gateway, locate: Callable[[str], Awaitab
             if question.rdtype == dns.rdatatype.A and (found := await locate(name)):
                 reply.answer.append(dns.rrset.from_text_list(question.name, _TTL, "IN", "A", list(map(str, found))))
     except (Refused, Failed):
-        reply.set_rcode(dns.rcode.NXDOMAIN)  # Of all the failures, the one that no client tries again.
+        reply.set_rcode(dns.rcode.NXDOMAIN)  # This is the only failure that no client retries.
     return reply.to_wire()

@@ -1,4 +1,4 @@
-"""Putting secrets into requests, and keeping them out of replies."""
+"""Injection of secrets into requests, and masking of them in responses."""
 
 import base64
 import binascii
@@ -11,48 +11,51 @@ from fumehood.model.policy import Secret, Stamp
 Headers = list[tuple[bytes, bytes]]
 
 _TOKEN_CHARACTERS = (string.ascii_letters + string.digits + "-_.~+/=").encode()
-# With these a reply would be compressed, and so could not be read.
-_UNWANTED = (b"accept-encoding", b"te", b"sec-websocket-extensions")
+# These headers allow a compressed response, in which a secret could not be found.
+_COMPRESSION_HEADERS = (b"accept-encoding", b"te", b"sec-websocket-extensions")
 
 
-def put_in(headers: Headers, secrets: Sequence[Secret]) -> tuple[Headers, set[bytes]]:
-    """The headers with the real values, and the other forms in which those now go out."""
-    stamped = {each.header.lower().encode(): each.value.encode() for each in secrets if isinstance(each, Stamp)}
-    headers = [*(each for each in headers if each[0].lower() not in stamped), *stamped.items()]
+def inject(headers: Headers, secrets: Sequence[Secret]) -> tuple[Headers, set[bytes]]:
+    """Return the headers with the real values in place, and any encoded forms of those values that they contain."""
+    fixed = {each.header.lower().encode(): each.value.encode() for each in secrets if isinstance(each, Stamp)}
+    headers = [*(each for each in headers if each[0].lower() not in fixed), *fixed.items()]
     if not (values := {each.placeholder.encode(): each.value.encode() for each in secrets if type(each) is not Stamp}):
         return headers, set()
     placeholders = re.compile(b"|".join(map(re.escape, values)))
-    forms = set()
+    encoded_values = set()
 
     def fill(text: bytes) -> bytes:
         return placeholders.sub(lambda found: values[found[0]], text)
 
     def fill_header(name: bytes, value: bytes) -> bytes:
         scheme, _, credentials = value.partition(b" ")
-        if name.lower() == b"authorization" and scheme.lower() == b"basic":  # As git and pip send a token.
+        if name.lower() == b"authorization" and scheme.lower() == b"basic":  # git and pip send tokens this way.
             try:
                 plain = base64.b64decode(credentials.strip(), validate=True)
             except binascii.Error:
                 return fill(value)
             if placeholders.search(plain):
-                forms.add(encoded := base64.b64encode(fill(plain)))
+                encoded_values.add(encoded := base64.b64encode(fill(plain)))
                 return b"%s %s" % (scheme, encoded)
         return value if name.lower() in (b"host", b"content-length", b"transfer-encoding") else fill(value)
 
-    return [(name, fill_header(name, value)) for name, value in headers], forms
+    return [(name, fill_header(name, value)) for name, value in headers], encoded_values
 
 
-def asking_for_plain_replies(headers: Headers) -> Headers:
-    return [*(each for each in headers if each[0].lower() not in _UNWANTED), (b"Accept-Encoding", b"identity")]
+def without_compression(headers: Headers) -> Headers:
+    return [
+        *(each for each in headers if each[0].lower() not in _COMPRESSION_HEADERS),
+        (b"Accept-Encoding", b"identity"),
+    ]
 
 
 class Mask:
-    """Stars out values, keeping every length. Called with each piece of a stream, and with no bytes at its end."""
+    """Replaces secrets with as many asterisks. Call it with each chunk of a stream, and with `b""` at the end."""
 
     def __init__(self, values: Iterable[bytes]) -> None:
         self._values = sorted(values, key=len, reverse=True)
         self._characters = _TOKEN_CHARACTERS + b"".join(self._values)
-        self._held = b""
+        self._pending_tail = b""
 
     def whole(self, data: bytes) -> bytes:
         for value in self._values:
@@ -60,20 +63,20 @@ class Mask:
         return data
 
     def __call__(self, data: bytes) -> bytes:
-        pending = self._held + data
+        pending = self._pending_tail + data
         masked = self.whole(pending)
-        # All that might be the start of any token waits. Holding only what starts this one would let it be guessed.
+        # Hold back anything that could start any token. Holding back only this secret's prefixes would reveal it.
         tail = pending[max(0, len(pending) - len(self._values[0]) + 1) :] if data else b""
         cut = len(pending) - (len(tail) - len(tail.rstrip(self._characters)))
-        for value in self._values:  # One that lies across the cut waits whole.
+        for value in self._values:  # A secret that spans the cut is held back whole.
             across = pending.find(value, max(0, cut - len(value) + 1), cut + len(value) - 1)
             cut = cut if across < 0 else across
-        self._held = pending[cut:]
+        self._pending_tail = pending[cut:]
         return masked[:cut]
 
 
 class FrameMask:
-    """The same for a WebSocket from its server, where nothing may wait past the end of a frame."""
+    """Applies a `Mask` to a server's WebSocket frames, holding nothing back past the end of a frame."""
 
     def __init__(self, mask: Mask) -> None:
         self._mask = mask

@@ -1,4 +1,4 @@
-"""Which site a connection asks for, as its first bytes tell."""
+"""Detection of a connection's protocol and requested site from its first bytes."""
 
 import asyncio
 import re
@@ -12,20 +12,20 @@ from fumehood.network.channels import Channel
 from fumehood.network.log import Refused
 
 _MAX_START = 64 << 10
-# For the rest of a first line, which a protocol that is not HTTP may never send.
-_PATIENCE = 0.2
+# The seconds to wait for the rest of the first line, which a protocol other than HTTP may never send.
+_FIRST_LINE_TIMEOUT = 0.2
 _HANDSHAKE, _CLIENT_HELLO, _SERVER_NAME = 22, 1, 0
-# Looser than any server, so that nothing which one would take for a request passes for something else.
+# More lenient than any server, so that nothing that a server would accept as HTTP passes as another protocol.
 _REQUEST = re.compile(rb"\s*+[^\n]*\sHTTP/", re.IGNORECASE)
 _SSH = (b"SSH-2.0-", b"SSH-1.99-")
 _UNFINISHED_LINE = re.compile(rb"\s*+[ -~]*\Z")
 
 
 async def protocol_of(client: Channel) -> Literal["tls", "http", "ssh", "other"]:
-    """The bytes stay to be read."""
+    """Return the client's protocol without consuming any bytes."""
     start = await client.read()
     with suppress(TimeoutError):
-        async with asyncio.timeout(_PATIENCE):
+        async with asyncio.timeout(_FIRST_LINE_TIMEOUT):
             while 0 < len(start) < _MAX_START and _UNFINISHED_LINE.match(start) and (more := await client.read()):
                 start += more
     client.unread(start)
@@ -35,10 +35,10 @@ async def protocol_of(client: Channel) -> Literal["tls", "http", "ssh", "other"]
 
 
 class NotHttp:
-    """Refuses a stream that turns out to be HTTP after all, its first line having been sent too slowly to tell."""
+    """Refuses a stream that turns out to be HTTP because its first line arrived too slowly to be detected."""
 
     def __init__(self) -> None:
-        self._line: bytes | None = b""  # Only the end of it.
+        self._line: bytes | None = b""  # The last bytes of the first line, or None once it has ended.
 
     def __call__(self, data: bytes) -> bytes:
         if self._line is not None:
@@ -50,7 +50,7 @@ class NotHttp:
 
 
 async def server_name(client: Channel) -> Host | None:
-    """That of a TLS client's hello, which stays to be read."""
+    """Return the server name (SNI) in a TLS ClientHello without consuming any bytes."""
     records, hello, at = bytearray(), bytearray(), 0
     try:
         while len(hello) < 4 + int.from_bytes(hello[1:4]):
@@ -65,15 +65,18 @@ async def server_name(client: Channel) -> Host | None:
         client.unread(bytes(records))
         return name_in(bytes(hello))
     except ValueError:
-        raise Refused(Verdict(None, "its TLS hello is unsound")) from None
+        raise Refused(Verdict(None, "its TLS hello is malformed")) from None
 
 
 def name_in(hello: bytes) -> Host | None:
-    """RFC 8446, 4.1.2, and RFC 6066, 3. `ssl` could tell too, but prints a traceback for a name that is not ASCII."""
+    """Parse the server name out of a ClientHello (RFC 8446, 4.1.2, and RFC 6066, 3).
+
+    `ssl` could do this too, but it prints a traceback for a name that is not ASCII.
+    """
     if hello[:1] != bytes([_CLIENT_HELLO]):
         raise ValueError("it is not a hello")
-    rest = _field(hello[1:], 3)[0][2 + 32 :]  # Past the version and the random bytes.
-    for width in (1, 2, 1):  # The session, the ciphers and the compressions.
+    rest = _field(hello[1:], 3)[0][2 + 32 :]  # Skip the version and the random bytes.
+    for width in (1, 2, 1):  # Skip the session id, the cipher suites and the compression methods.
         rest = _field(rest, width)[1]
     extensions, names = _field(rest, 2)[0] if rest else b"", []
     while extensions:
@@ -88,7 +91,7 @@ def name_in(hello: bytes) -> Host | None:
 
 
 def _field(data: bytes, width: int) -> tuple[bytes, bytes]:
-    """One that starts with its length, and what follows it."""
+    """Split off a field that has a length prefix of `width` bytes. Return the field and the rest."""
     end = width + int.from_bytes(data[:width])
     if len(data) < end:
         raise ValueError("a field is cut short")

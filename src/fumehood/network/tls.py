@@ -1,4 +1,4 @@
-"""TLS over a channel, for the connections that the gateway must read: those to a secret's hosts."""
+"""TLS over a channel, for the connections that the gateway must decrypt: those to the hosts of a secret."""
 
 import asyncio
 import ssl
@@ -6,19 +6,19 @@ from contextlib import suppress
 
 from fumehood.network.channels import READ_SIZE, Channel
 
-_HANDSHAKE_DEADLINE = 60
+_HANDSHAKE_TIMEOUT = 60
 
 
 class TlsChannel(Channel):
     def __init__(self, inner: Channel, context: ssl.SSLContext, server_name: str | None = None) -> None:
-        """With a `server_name` this is the client."""
+        """Act as the client if `server_name` is given, and otherwise as the server."""
         self._inner = inner
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, not server_name, server_name)
         self._sending = asyncio.Lock()
 
-    async def shake_hands(self) -> "TlsChannel":
-        async with asyncio.timeout(_HANDSHAKE_DEADLINE):
+    async def handshake(self) -> "TlsChannel":
+        async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
             while True:
                 try:
                     self._tls.do_handshake()
@@ -26,9 +26,9 @@ class TlsChannel(Channel):
                 except ssl.SSLWantReadError:
                     pass
                 finally:
-                    await self._flush()  # Also the alert that says what failed.
+                    await self._flush()  # On failure, this sends the TLS alert.
                 if not await self._fill():
-                    raise ConnectionResetError("it hung up")
+                    raise ConnectionResetError("the peer closed the connection during the handshake")
 
     async def _fill(self) -> bool:
         return bool(self._incoming.write(await self._inner.read()))
@@ -45,7 +45,7 @@ class TlsChannel(Channel):
                 while piece := self._tls.read(READ_SIZE):
                     pieces.append(piece)
             except ssl.SSLWantReadError:
-                # Many servers hang up with no notice. HTTP's own framing shows whether that cut anything.
+                # Many servers close without close_notify. HTTP's own framing detects a truncation.
                 if not pieces and await self._fill():
                     continue
             except ssl.SSLZeroReturnError:
@@ -58,7 +58,7 @@ class TlsChannel(Channel):
 
     async def finish(self) -> None:
         with suppress(OSError):
-            with suppress(ssl.SSLError):  # It would wait for the peer's own notice.
+            with suppress(ssl.SSLError):  # `unwrap` would wait for the peer's close_notify.
                 self._tls.unwrap()
             await self._flush()
         await self._inner.finish()

@@ -1,4 +1,4 @@
-"""The host's own proxy, as `https_proxy`, `http_proxy`, `all_proxy` and `no_proxy` name it."""
+"""The host's upstream proxy, as configured by `https_proxy`, `http_proxy`, `all_proxy` and `no_proxy`."""
 
 import base64
 import os
@@ -18,21 +18,17 @@ class Proxy(NamedTuple):
     is_tls: bool
     headers: list[tuple[bytes, bytes]]
 
-    @property
-    def is_on_this_host(self) -> bool:
-        return self.host == "localhost" if isinstance(self.host, str) else self.host.is_loopback
-
 
 class Proxies:
-    """As the host's variables say now."""
+    """The proxies that the host's environment variables name when this is created."""
 
     def __init__(self) -> None:
-        self._plain = _proxy("http_proxy") or _proxy("all_proxy", unless="http_proxy")
-        self._tunnel = _proxy("https_proxy") or _proxy("all_proxy", unless="https_proxy")
+        self._plain = _proxy("http_proxy") or _proxy("all_proxy", preferred="http_proxy")
+        self._tunnel = _proxy("https_proxy") or _proxy("all_proxy", preferred="https_proxy")
         self._exceptions = _variable("no_proxy").lower().replace(",", " ").split()
 
-    def for_(self, host: Host, port: int, *, plain_http: bool) -> Proxy | None:
-        if any(_excepts(each, host, port) for each in self._exceptions):
+    def choose(self, host: Host, port: int, *, plain_http: bool) -> Proxy | None:
+        if any(_bypasses(each, host, port) for each in self._exceptions):
             return None
         return self._plain if plain_http else self._tunnel
 
@@ -41,27 +37,25 @@ def _variable(name: str) -> str:
     return (os.environ.get(name) or os.environ.get(name.upper(), "")).strip()
 
 
-def _proxy(name: str, unless: str = "") -> Proxy | None:
-    """No error repeats the value, which may hold a password."""
+def _proxy(name: str, preferred: str = "") -> Proxy | None:
+    """Parse the variable `name`. Errors never quote its value, which may contain a password."""
     if not (value := _variable(name)):
         return None
     try:
         url = urlsplit(value if "://" in value else f"http://{value}")
         host, port = addresses.parse_host(url.hostname or ""), url.port
     except ValueError:
-        raise InvalidInput(
-            f"the host's {name} is not a URL", "Set it to one such as http://example.com:3128."
-        ) from None
+        raise InvalidInput(f"the host's {name} is not a URL", "Use one such as http://example.com:3128.") from None
     if url.scheme not in ("http", "https"):
-        hint = f"Set {unless or name} to an HTTP proxy, or unset {name}."
+        hint = f"Set {preferred or name} to an HTTP proxy, or unset {name}."
         raise Unsupported(f"the host's {name} is not an HTTP proxy, so the gateway cannot go through it", hint)
     credentials = b":".join(unquote_to_bytes(each or "") for each in (url.username, url.password))
     headers = [(b"Proxy-Authorization", b"Basic " + base64.b64encode(credentials))] if url.username else []
     return Proxy(host, port or (443 if url.scheme == "https" else 80), url.scheme == "https", headers)
 
 
-def _excepts(entry: str, host: Host, port: int) -> bool:
-    """As curl reads `no_proxy`: a name covers all below it, and a block covers addresses."""
+def _bypasses(entry: str, host: Host, port: int) -> bool:
+    """Match an entry of `no_proxy` as curl does: a name covers its subdomains, and a block covers its addresses."""
     pattern, only_port = addresses.split_port(entry)
     if only_port not in (None, str(port)):
         return False

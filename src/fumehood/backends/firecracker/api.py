@@ -20,7 +20,7 @@ VSOCK_SOCKET = "rw/vsock"
 Call = tuple[str, str, dict[str, Any]]
 
 _MAX_REPLY = 64 << 10
-_HANDSHAKE_DEADLINE = 3.0
+_HANDSHAKE_TIMEOUT = 3.0
 
 
 async def _connect_once_listening(resources: HostResources, name: str) -> socket.socket:
@@ -32,22 +32,14 @@ async def _connect_once_listening(resources: HostResources, name: str) -> socket
 
 
 async def call(resources: HostResources, calls: Sequence[Call]) -> None:
-    """Make each call in turn. The caller sets the deadline."""
+    """Make each API call in turn. The caller is responsible for a timeout."""
     http = h11.Connection(h11.CLIENT)
     try:
         async with sockets.streams(await _connect_once_listening(resources, API_SOCKET)) as (reader, writer):
             for method, path, fields in calls:
                 body = json.dumps(fields).encode()
-                headers = [
-                    ("Host", "vmm"),
-                    ("Content-Type", "application/json"),
-                    ("Content-Length", str(len(body))),
-                ]
-                events = (
-                    h11.Request(method=method, target=path, headers=headers),
-                    h11.Data(body),
-                    h11.EndOfMessage(),
-                )
+                headers = [("Host", "vmm"), ("Content-Type", "application/json"), ("Content-Length", str(len(body)))]
+                events = h11.Request(method=method, target=path, headers=headers), h11.Data(body), h11.EndOfMessage()
                 writer.write(b"".join(http.send(event) or b"" for event in events))
                 status, reply = await _read_reply(http, reader)
                 if status != 204:
@@ -77,13 +69,13 @@ def _fault(reply: bytes) -> str:
 
 
 async def dial(resources: HostResources, port: int) -> socket.socket:
-    """Try until the guest listens. Until then, Firecracker hangs up or says nothing."""
+    """Connect to a vsock port, and retry until the guest listens. Before that, Firecracker hangs up or stays silent."""
     loop = asyncio.get_running_loop()
     while True:
         connection = await _connect_once_listening(resources, VSOCK_SOCKET)
         try:
-            with suppress(OSError):  # TimeoutError is one.
-                async with asyncio.timeout(_HANDSHAKE_DEADLINE):
+            with suppress(OSError):  # This includes TimeoutError.
+                async with asyncio.timeout(_HANDSHAKE_TIMEOUT):
                     await loop.sock_sendall(connection, b"CONNECT %d\n" % port)
                     # Nothing follows this line, since the agent never speaks first.
                     reply = await loop.sock_recv(connection, 32)

@@ -1,4 +1,4 @@
-"""Firecracker's own jailer, for root: a chroot, a uid, cgroups and a network namespace for each VM."""
+"""Firecracker's jailer, which needs root. It gives each VM a chroot, a uid, cgroups and a network namespace."""
 
 from pathlib import Path
 
@@ -9,13 +9,13 @@ from fumehood.model.errors import BackendUnavailable
 from fumehood.network.netd.requests import Shape
 
 API_SOCKET, LOG = "rw/api", "rw/log"
-# Its log would otherwise be mixed into the console.
+# Without its own path, Firecracker's log would be mixed into the console.
 ARGUMENTS = ("--api-sock", API_SOCKET, "--log-path", LOG, "--level", "Warn")
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _CONTROLLERS = ("cpu", "memory", "pids")
 _PERIOD = 100_000
-# What the VMM itself gets, on top of its guest.
+# The VMM's own overhead, on top of the guest's resources.
 _SPARE_MIB = 128
 _SPARE_CPU = 0.5
 _SPARE_THREADS = 16
@@ -50,22 +50,16 @@ def _limits(shape: Shape, version: int) -> dict[str, object]:
 
 
 def command(resources: HostResources, shape: Shape, jailer: Path, firecracker: Path, *, has_nic: bool) -> list[str]:
-    """Firecracker's own arguments follow."""
+    """Return the jailer's command line, to which the caller appends Firecracker's arguments."""
     version = cgroup_version()
     limits = _limits(shape, version)
     resources.own_cgroups(_CGROUPS / top / janitor.cgroup_name(resources.id) for top in ("", *_CONTROLLERS))
     return [
-        # A namespace with no name goes when the VMM does, and leaves nothing to remove.
+        # An anonymous namespace disappears with the VMM, and leaves nothing to remove.
         *(programs.require("unshare"), *(() if has_nic else ("--net",)), "--ipc", "--uts", "--"),
         *(str(jailer), "--id", resources.id, "--exec-file", str(firecracker), "--chroot-base-dir", str(resources.path)),
-        *(
-            "--uid",
-            str(resources.uid),
-            "--gid",
-            str(resources.uid),
-            "--resource-limit",
-            f"fsize={max(shape.memory_mib, shape.disk_mib) << 20}",
-        ),
+        *("--uid", str(resources.uid), "--gid", str(resources.uid)),
+        *("--resource-limit", f"fsize={max(shape.memory_mib, shape.disk_mib) << 20}"),
         *("--cgroup-version", str(version), "--parent-cgroup", janitor.cgroup_name(resources.id)),
         *(word for name, value in limits.items() for word in ("--cgroup", f"{name}={value}")),
         "--",

@@ -1,4 +1,4 @@
-"""What runsc is told: an OCI configuration whose one process is the agent, and the jail that runsc itself runs in."""
+"""The inputs of runsc: an OCI configuration whose only process is the agent, and the jail that runsc runs in."""
 
 import json
 from pathlib import Path
@@ -36,7 +36,7 @@ def configuration(spec: Spec, lost_bytes: int | None) -> dict[str, Any]:
     shape = {"cpus": spec.cpus, "memory_bytes": spec.memory_mib << 20}
     if lost_bytes is not None:
         shape["restore_owners"] = True
-    size = (spec.disk_mib << 20) + (lost_bytes or 0)  # A file that is given an owner is copied to the disk.
+    size = (spec.disk_mib << 20) + (lost_bytes or 0)  # Changing a file's owner copies it to the scratch disk.
     # These make the scratch disk a tmpfs of that size whose pages are in a file on the host, not in memory.
     disk = {"source": _DISK, "type": "tmpfs", "share": "container", "options": f"size={size}"}
     linux: dict[str, Any] = {"namespaces": [{"type": kind} for kind in ("pid", "network", "ipc", "uts", "mount")]}
@@ -66,38 +66,27 @@ def configuration(spec: Spec, lost_bytes: int | None) -> dict[str, Any]:
 
 
 def in_jail(resources: HostResources, trees: container.Trees, runsc: Path, *, may_have_had_mounts: bool) -> list[str]:
-    """What runs the command that follows among this sandbox's own files."""
+    """Return a command prefix that runs a program in a jail with only this sandbox's files."""
     command = [*container.bubblewrap(resources), "--proc", "/proc", "--dev", "/dev", "--perms", "1777", "--dir", "/tmp"]
-    command += ["--setenv", "GOGC", "400"]  # Fewer collections as runsc and its file server start.
+    command += ["--setenv", "GOGC", "400"]  # This reduces garbage collection while runsc and its file server start.
     for source, target in ((runsc, "/runsc"), (trees.runtime, "/runtime"), (trees.image, "/image")):
         command += ["--ro-bind", str(source), target]
     command += ["--ro-bind", str(trees.mounts), "/mounts"] if trees.mounts else ["--dir", "/mounts"]
     # A snapshot does not restore unless the directories that it had mounted are there.
-    command += [
-        word
-        for n in range(MAX_MOUNTS * (may_have_had_mounts and not trees.mounts))
-        for word in ("--dir", f"/mounts/{n}")
-    ]
+    if may_have_had_mounts and not trees.mounts:
+        command += [word for n in range(MAX_MOUNTS) for word in ("--dir", f"/mounts/{n}")]
     command += ["--ro-bind", str(trees.agent), "/agent", "--tmpfs", "/runtime/run"]
     command += [word for name in ("image", "agent", "mounts", "scratch") for word in ("--dir", f"/runtime/run/{name}")]
-    command += [
-        "--ro-bind",
-        str(resources.root),
-        "/cell",
-        "--bind",
-        str(resources.root / "rw"),
-        "/cell/rw",
-        "--chdir",
-        "/cell",
-    ]
+    # Checkpoints contain paths under /cell, so that name must stay.
+    command += ["--ro-bind", str(resources.root), "/cell", "--bind", str(resources.root / "rw"), "/cell/rw"]
+    command += ["--chdir", "/cell"]
     if not container.ids():
         return [*command, "--"]
-    # runsc mounts /proc in a user namespace. That needs one with nothing hidden, and bubblewrap hides parts from root.
-    busybox = "/runtime/usr/bin/busybox"
-    return [*command, "--", busybox, "unshare", "--mount-proc"]
+    # To mount /proc in a user namespace, runsc needs an unmasked one, and bubblewrap masks parts of it for root.
+    return [*command, "--", "/runtime/usr/bin/busybox", "unshare", "--mount-proc"]
 
 
 def inside(pid: int) -> list[str]:
-    """What runs the command that follows in the jail whose first process is `pid`."""
+    """Return a command prefix that runs a program in the jail whose first process is `pid`."""
     user = [] if container.ids() else ["--user", "--preserve-credentials"]
     return [programs.require("nsenter"), f"--target={pid}", *user, "--mount", "--pid", "--net", "--"]

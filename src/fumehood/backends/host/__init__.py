@@ -1,1 +1,1 @@
-"""What a sandbox has on the host, whichever backend runs it: its directory, jail, cgroups and logs."""
+"""A sandbox's resources on the host, for every backend: its directory, jail, cgroups and logs."""

@@ -1,4 +1,4 @@
-"""The host's cgroups, of either version, as far as this user may make them."""
+"""The host's cgroups, v1 or v2, to the extent that this user may create them."""
 
 import errno
 import functools
@@ -29,49 +29,51 @@ class Parent(NamedTuple):
 
 @functools.cache
 def parents() -> dict[str, Parent]:
-    """Where this user may make a cgroup, for each controller that it can have."""
+    """Return the parent under which this user may create a cgroup, for each controller that is available."""
     found: dict[str, Parent] = {}
-    for controllers, top, own in _hierarchies():
+    for controllers, mount_point, current in _hierarchies():
         if controllers:
-            found |= {name: Parent(own, 1) for name in controllers if os.access(own, os.W_OK)}
-        elif parent := _delegated(top, own):
-            found |= {name: Parent(parent, 2) for name in (*_offered(parent), "cpuacct")}
+            found |= {name: Parent(current, 1) for name in controllers if os.access(current, os.W_OK)}
+        elif parent := _delegated(mount_point, current):
+            found |= {name: Parent(parent, 2) for name in (*_controllers(parent), "cpuacct")}
     return {name: found[name] for name in _CONTROLLERS if name in found}
 
 
 def _hierarchies() -> Iterator[tuple[list[str], Path, Path]]:
-    """Each one's controllers (none for the second version), its mount point, and this process's cgroup in it."""
+    """Yield each hierarchy's controllers (none for v2), its mount point, and this process's cgroup in it."""
     memberships = [line.split(":", 2)[1:] for line in Path("/proc/self/cgroup").read_text().splitlines()]
     mounts = Path("/proc/self/mountinfo").read_text(errors="replace")
-    for root, top, kind, options in re.findall(r"(?m)^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$", mounts):
+    for root, mount_point, kind, options in re.findall(
+        r"(?m)^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$", mounts
+    ):
         for names, path in memberships:
             controllers = names.split(",") if names else []
-            is_this_one = set(controllers) <= set(options.split(",")) and bool(controllers) == (kind == "cgroup")
-            if is_this_one and Path(path).is_relative_to(root) and ".." not in Path(path).parts:
-                yield controllers, Path(top), top / Path(path).relative_to(root)
+            matches = set(controllers) <= set(options.split(",")) and bool(controllers) == (kind == "cgroup")
+            if matches and Path(path).is_relative_to(root) and ".." not in Path(path).parts:
+                yield controllers, Path(mount_point), mount_point / Path(path).relative_to(root)
 
 
-def _delegated(top: Path, own: Path) -> Path | None:
-    """The nearest cgroup of the second version that offers the most, and may have limited children.
+def _delegated(mount_point: Path, current: Path) -> Path | None:
+    """Return the nearest writable v2 cgroup that has the most controllers and can enable them for children.
 
-    One with processes of its own may not, so it is usually above this process's.
+    A cgroup that contains processes cannot, so the result is usually an ancestor of this process's cgroup.
     """
     best, most = None, 0
-    for path in (each for each in (own, *own.parents) if each.is_relative_to(top)):
+    for path in (each for each in (current, *current.parents) if each.is_relative_to(mount_point)):
         with suppress(OSError):
             is_root = not (path / "cgroup.type").exists()
-            is_ours = all(os.access(each, os.W_OK) for each in (path, path / "cgroup.procs"))
-            if is_ours and (is_root or not (path / "cgroup.procs").read_bytes()) and len(_offered(path)) > most:
-                best, most = path, len(_offered(path))
+            is_writable = all(os.access(each, os.W_OK) for each in (path, path / "cgroup.procs"))
+            if is_writable and (is_root or not (path / "cgroup.procs").read_bytes()) and len(_controllers(path)) > most:
+                best, most = path, len(_controllers(path))
     return best
 
 
-def _offered(path: Path) -> set[str]:
+def _controllers(path: Path) -> set[str]:
     return set(_CONTROLLERS) & set((path / "cgroup.controllers").read_text().split())
 
 
 class Cgroup:
-    """One sandbox's limits. Those that `parents` has no controller for are left out."""
+    """One sandbox's cgroups. A limit is skipped if `parents` has no controller for it."""
 
     def __init__(self, paths: Mapping[str, Path | str]) -> None:
         self.paths = {name: Path(path) for name, path in paths.items() if name in parents()}
@@ -102,23 +104,23 @@ class Cgroup:
         try:
             self._set("cpu", {"cpu.cfs_quota_us": quota}, {"cpu.max": f"{quota} {_PERIOD}"})
         except OSError as error:
-            if error.errno != errno.EINVAL:  # The first version says that when a parent's limit is tighter already.
+            if error.errno != errno.EINVAL:  # v1 returns EINVAL if a parent's limit is already tighter.
                 raise
 
-    def _set(self, controller: str, first: dict[str, object], second: dict[str, object]) -> None:
+    def _set(self, controller: str, v1: dict[str, object], v2: dict[str, object]) -> None:
         if controller in self.paths:
-            for name, value in (first if parents()[controller].version == 1 else second).items():
+            for name, value in (v1 if parents()[controller].version == 1 else v2).items():
                 _write(self.paths[controller] / name, value)
 
-    def _file(self, controller: str, first: str, second: str) -> Path | None:
+    def _file(self, controller: str, v1: str, v2: str) -> Path | None:
         if controller not in self.paths:
             return None
-        return self.paths[controller] / (first if parents()[controller].version == 1 else second)
+        return self.paths[controller] / (v1 if parents()[controller].version == 1 else v2)
 
     @property
     def join_files(self) -> list[Path]:
-        """A process with one thread joins by writing 0 to each. `tasks` spares it a wait for the whole host."""
-        return sorted({door for name in self.paths if (door := self._file(name, "tasks", "cgroup.procs"))})
+        """The files to which a single-threaded process writes 0 to join. `tasks` avoids a host-wide lock."""
+        return sorted({path for name in self.paths if (path := self._file(name, "tasks", "cgroup.procs"))})
 
     @property
     def memory_limit(self) -> Path | None:
@@ -136,7 +138,7 @@ class Cgroup:
         return int(_read(self._file("memory", "memory.usage_in_bytes", "memory.current")))
 
     def usage(self) -> Usage:
-        """Either figure is 0 if no cgroup keeps it. The second version has kept the peak only since Linux 5.19."""
+        """Return the usage, with 0 for what no cgroup tracks. v2 tracks peak memory only since Linux 5.19."""
         cpu = self._file("cpuacct", "cpuacct.usage", "cpu.stat")
         peak = self._file("memory", "memory.max_usage_in_bytes", "memory.peak")
         words = _read(cpu).split()
@@ -145,7 +147,7 @@ class Cgroup:
 
 
 def _read(path: Path | None) -> bytes:
-    """0 if there is no such file, as there is not once the sandbox has gone."""
+    """Return the file's content, or `b"0"` if it does not exist, as is the case once the sandbox has ended."""
     try:
         return path.read_bytes() if path else b"0"
     except OSError:

@@ -1,7 +1,7 @@
-"""A cell that outlives its server.
+"""Host resources that outlive the server that created them.
 
-A small process, the holder, has a copy of each descriptor that keeps the cell: the watchdog's lifeline, the locks and
-the logs' pipes. A record in the cell says how the next server finds it all.
+A small process, the holder, keeps a copy of each descriptor that keeps the sandbox alive: the watchdog's pipe, the
+locks and the log pipes. A record in the sandbox's directory tells the next server how to find them.
 """
 
 import json
@@ -26,26 +26,20 @@ _HOLDER = ("/bin/sh", "-c", 'trap "" HUP INT TERM; exec sleep infinity', "fumeho
 
 
 def detach(resources: HostResources, fields: Record) -> None:
-    """`fields` go into its record. A later call replaces them."""
+    """Start the holder and write the record, including `fields`. A later call only updates the fields."""
     with suppress(FileNotFoundError):
         return _write(resources.path, _read(resources.path) | fields)
-    quiet, pipes = subprocess.DEVNULL, resources.logs.pipes
+    null, pipes = subprocess.DEVNULL, resources.logs.pipes
+    fds, group = [*resources.kept, *pipes], resources.group
     holder = subprocess.Popen(
-        _HOLDER,
-        stdin=quiet,
-        stdout=quiet,
-        stderr=quiet,
-        cwd="/",
-        env={},
-        pass_fds=[*resources.kept, *pipes],
-        process_group=resources.group,
+        _HOLDER, stdin=null, stdout=null, stderr=null, cwd="/", env={}, pass_fds=fds, process_group=group
     )
     resources.owned.callback(holder.wait)
     resources.owned.callback(holder.kill)
     resources.let_go.append(holder.kill)
     processes = {"vmm": resources.vmm, "holder": Known.of(holder.pid), "watchdog": Known.of(resources.group)}
-    places = {"root": str(resources.root.relative_to(resources.path)), "logs": list(pipes.items())}
-    return _write(resources.path, {"format": FORMAT, **processes, **places, **fields})
+    locations = {"root": str(resources.root.relative_to(resources.path)), "logs": list(pipes.items())}
+    return _write(resources.path, {"format": FORMAT, **processes, **locations, **fields})
 
 
 def _read(path: Path) -> Record:
@@ -61,7 +55,7 @@ def _write(path: Path, record: Record) -> None:
 
 
 def find_all(store: Store) -> dict[Path, Record]:
-    """Whether they still run or not, oldest first."""
+    """Return the records of all detached sandboxes, running or not, oldest first."""
     found = {}
     for path in store.directory("run").iterdir():
         with suppress(OSError, ValueError):
@@ -70,24 +64,24 @@ def find_all(store: Store) -> dict[Path, Record]:
 
 
 def is_whole(record: Record) -> bool:
-    """One whose machine is on a cluster has no VMM here."""
+    """Return whether all of the recorded processes are alive. A sandbox on a cluster has no VMM on this host."""
     return all(Known(*record[name]).lives for name in ("vmm", "holder", "watchdog") if record[name])
 
 
 @asynccontextmanager
 async def adopted(path: Path, record: Record) -> AsyncIterator[HostResources]:
-    """Leaving the context destroys it, as for any other."""
+    """Take over a detached sandbox's resources. Leaving the context destroys them."""
     watchdog, holder, vmm = (record[name] and Known(*record[name]) for name in ("watchdog", "holder", "vmm"))
 
-    def end_the_group() -> None:
+    def kill_group() -> None:
         if watchdog.lives or holder.lives:
             with suppress(ProcessLookupError):
                 os.killpg(watchdog.pid, signal.SIGKILL)
 
     resources = HostResources(path, watchdog.pid, False, owned := ExitStack())
-    resources.root, resources.vmm, resources.let_go = path / record["root"], vmm, [end_the_group]
+    resources.root, resources.vmm, resources.let_go = path / record["root"], vmm, [kill_group]
     owned.callback(janitor.release, str(path))
-    owned.callback(end_the_group)
+    owned.callback(kill_group)
     owned.callback(resources.stop)
     try:
         for fd, name in record["logs"] if holder.lives else ():

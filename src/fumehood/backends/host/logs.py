@@ -1,4 +1,4 @@
-"""The end of a sandbox's logs. A guest can flood them, so nothing more is ever held."""
+"""The tails of a sandbox's logs. A guest can flood its logs, so no more than that is kept."""
 
 import asyncio
 import os
@@ -17,7 +17,7 @@ class Logs:
         self._pipes: dict[int, bytearray] = {}
 
     def open_pipe(self, name: str) -> int:
-        """The writing end, for the caller to close, of a new pipe that feeds the log `name`."""
+        """Create a pipe that feeds the log `name`, and return its write end, which the caller must close."""
         readable, writable = os.pipe()
         self.follow(name, readable)
         return writable
@@ -30,7 +30,7 @@ class Logs:
 
     @property
     def pipes(self) -> dict[int, str]:
-        """The log that each descriptor feeds."""
+        """The name of the log that each descriptor feeds."""
         return {fd: name for fd, fed in self._pipes.items() for name, tail in self._tails.items() if tail is fed}
 
     def _read(self, fd: int) -> None:
@@ -62,7 +62,7 @@ class Logs:
         }
 
     def ends(self) -> str:
-        """The last lines of each log that has any, to follow an error's first line."""
+        """Return the last lines of each non-empty log, formatted to follow the first line of an error."""
         return "".join(
             f"\n{name} log:" + "".join(f"\n  {line[:300]}" for line in lines[-60:])
             for name, lines in self.lines().items()

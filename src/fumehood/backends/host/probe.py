@@ -1,4 +1,4 @@
-"""What this host offers. Each check raises `BackendUnavailable` with the cause and its remedy."""
+"""Checks of what this host supports. A failed check raises `BackendUnavailable` with the cause and the fix."""
 
 import functools
 import os
@@ -20,7 +20,7 @@ def in_container() -> bool:
 
 @functools.cache
 def cpu() -> dict[str, str]:
-    """The first processor's lines of `/proc/cpuinfo`."""
+    """Return the first processor's fields from `/proc/cpuinfo`."""
     fields = {}
     with open("/proc/cpuinfo") as lines:
         for line in iter(lines.readline, "\n"):
@@ -30,7 +30,7 @@ def cpu() -> dict[str, str]:
 
 
 def allow_many_open_files() -> None:
-    """For a process with many sandboxes, each of which holds several."""
+    """Raise the limit on open files to its maximum, since each sandbox holds several."""
     import resource  # A client on Windows imports this module.
 
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
@@ -67,7 +67,7 @@ def check_kvm() -> None:
         raise BackendUnavailable(f"KVM cannot create a VM: {error.strerror}", hint) from None
 
 
-@functools.cache  # Only a success is remembered.
+@functools.cache  # A failure is not cached.
 def _create_vm() -> None:
     import fcntl  # A client on Windows imports this module.
 

@@ -1,4 +1,4 @@
-"""What `/proc` tells about a process of ours."""
+"""Information from `/proc` about the processes that fumehood starts."""
 
 import functools
 import os
@@ -14,22 +14,22 @@ from fumehood.model.result import Usage
 
 
 class Known(NamedTuple):
-    """A process that need not be a child. `started` tells it from any later one with its pid."""
+    """A process, not necessarily a child. `started` distinguishes it from a later process with the same pid."""
 
     pid: int
     started: str
 
     @classmethod
     def of(cls, pid: int) -> "Known":
-        return cls(pid, f"{_boot()} {programs.start_of(pid) or 'ended'}")
+        return cls(pid, f"{_boot_id()} {programs.start_of(pid) or 'ended'}")
 
     @property
     def lives(self) -> bool:
-        return self.started == f"{_boot()} {programs.start_of(self.pid)}"
+        return self.started == f"{_boot_id()} {programs.start_of(self.pid)}"
 
 
 @functools.cache
-def _boot() -> str:
+def _boot_id() -> str:
     return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
 
 
@@ -47,7 +47,7 @@ def usage(pid: int, memory: str = "VmHWM") -> Usage:
         times = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[11:15]
         peak_kib = Path(f"/proc/{pid}/status").read_bytes().partition(f"{memory}:".encode())[2].split()[0]
     except (OSError, IndexError):
-        return Usage()  # It has just died.
+        return Usage()  # The process has just exited.
     return Usage(cpu_time=sum(map(int, times)) / os.sysconf("SC_CLK_TCK"), peak_memory_bytes=int(peak_kib) << 10)
 
 
@@ -56,10 +56,10 @@ def cpu_time_of_tree(pid: int) -> float:
 
 
 def wait(process: subprocess.Popen[bytes], timeout: float) -> None:
-    """Return as soon as it ends. `Popen.wait` with a timeout only polls, which costs milliseconds."""
+    """Wait until the process exits or `timeout` passes. `Popen.wait` polls instead, which costs milliseconds."""
     try:
         fd = os.pidfd_open(process.pid)
-    except OSError:  # Clean-up must work with no descriptor to spare.
+    except OSError:  # Clean-up must work even when descriptors have run out.
         time.sleep(timeout)
         return
     try:

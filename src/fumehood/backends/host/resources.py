@@ -1,8 +1,8 @@
-"""A cell owns all that one sandbox has on the host: a directory, a uid, the VMM and its logs.
+"""The resources that one sandbox has on the host: a directory, a uid, the VMM and its logs.
 
-Three things release it, each behind the last. The caller does, on leaving the context. If the caller is
-killed, a watchdog sees its pipe close. If both are, the next process to use the store finds the directory
-unlocked. `detached.py` lets a server's cell outlive it.
+Three mechanisms release them, each a fallback for the one before. The caller releases them when it leaves the context.
+If the caller is killed, a watchdog sees its pipe close. If both are killed, the next process that uses the store finds
+the directory unlocked. `detached.py` lets a server's sandboxes outlive the server.
 """
 
 import functools
@@ -28,12 +28,12 @@ from fumehood.model.errors import SandboxGone
 from fumehood.model.result import Usage
 from fumehood.storage.store import Store
 
-# A shell waits at almost no cost. Python starts only if it is needed.
+# A waiting shell costs almost nothing. Python starts only if clean-up is needed.
 _WATCHDOG = 'trap "" HUP INT TERM; read _; exec "$@"'
 
-# In a cell whose VMM does not die with its parent, this file says which process that is.
+# If the VMM does not die with its parent, this file identifies its process.
 _VMM = "vmm.json"
-_PATIENCE = 10.0
+_STOP_TIMEOUT = 10.0
 
 _lifelines: set[IO[bytes]] = set()
 if hasattr(os, "register_at_fork"):
@@ -41,7 +41,7 @@ if hasattr(os, "register_at_fork"):
 
 
 class HostResources:
-    """`root` is all that the VMM sees, and its working directory. It can write only to `root/rw`."""
+    """One sandbox's resources. `root` is the VMM's working directory and all it sees. Only `root/rw` is writable."""
 
     root: Path
 
@@ -52,15 +52,15 @@ class HostResources:
         self.uid = janitor.FIRST_UID + group if own_uid else None
         self.logs = Logs()
         self.group = group
-        self.may_outlive = False  # Whether the VMM is not to die with its parent.
-        self.is_for_netd = False  # Whether netd starts it, under a uid that this process cannot give files to.
-        self.kept: list[int] = []  # Whoever has these descriptors keeps the cell alive.
+        self.may_outlive = False  # Whether the VMM survives its parent.
+        self.is_for_netd = False  # Whether netd starts the VMM, under a uid that this process cannot chown to.
+        self.kept: list[int] = []  # A process that holds these descriptors keeps the sandbox alive.
         self.vmm: Known | None = None
-        self.let_go: list[Callable[[], object]] = []  # What ends a VMM that this process may not kill.
+        self.let_go: list[Callable[[], object]] = []  # These end a VMM that this process may not kill.
         self._process: subprocess.Popen[bytes] | None = None
 
     def populate(self, root: Path, read_only: Mapping[str, Path]) -> None:
-        """Make the jail's root. Hard links cost nothing, and keep the files if the store drops them."""
+        """Create the jail's root. Hard links cost nothing, and keep the files even if the store deletes them."""
         self.root = root
         (root / "rw").mkdir(parents=True)
         root.chmod(0o755)
@@ -69,20 +69,21 @@ class HostResources:
             os.link(source, root / name)
 
     def hand_over(self, path: Path) -> None:
+        """Make `path` writable by the VMM."""
         if self.uid is not None:
             os.chown(path, self.uid, self.uid)
-        elif self.is_for_netd:  # No other user can reach it, since the cell's own directory is private.
+        elif self.is_for_netd:  # The sandbox's directory is private, so no other user can reach this.
             path.chmod(0o777 if path.is_dir() else 0o666)
 
     def copy_out(self, name: str, target: Path, *, find_zeros: bool = False) -> None:
-        """Copy a file that the VMM wrote. It lives, so it may have put anything there, and may write again."""
+        """Copy a file that the VMM wrote. The VMM is still running, so it may have put anything there."""
         with open(os.open(self.root / "rw" / name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
             if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
                 raise SandboxGone(f"the VMM left no regular file named {name}")
             (scratch.copy_without_zeros if find_zeros else scratch.copy)(Path(f"/proc/self/fd/{file.fileno()}"), target)
 
     def own_cgroups(self, paths: Iterable[Path]) -> None:
-        """Call this before making them."""
+        """Record cgroups for clean-up. Call this before creating them."""
         (self.path / janitor.CGROUPS).write_bytes(b"".join(os.fsencode(path) + b"\0" for path in paths))
 
     def start(
@@ -93,12 +94,12 @@ class HostResources:
         stdout: int | None = None,
         pass_fds: Sequence[int] = (),
     ) -> None:
-        """Start the VMM. The guest's console is its standard output or, if that is taken, its standard error."""
-        with ExitStack() as theirs:
+        """Start the VMM. The guest's console is its standard output or, if `stdout` is given, its standard error."""
+        with ExitStack() as child_ends:
             outputs = []
             for name in ("console", "vmm") if stdout is None else ("console",):
                 outputs.append(self.logs.open_pipe(name))
-                theirs.callback(os.close, outputs[-1])
+                child_ends.callback(os.close, outputs[-1])
             self._process = subprocess.Popen(
                 command,
                 stdin=stdin,
@@ -123,7 +124,7 @@ class HostResources:
 
     @property
     def pid(self) -> int:
-        """The VMM itself, or the first process in its jail, whose death takes all the others with it."""
+        """The pid of the VMM, or of the first process in its jail, whose death kills all the others."""
         top = self._process or self.vmm
         assert top is not None
         return next(iter(processes.children(top.pid)), top.pid)
@@ -132,13 +133,13 @@ class HostResources:
         return processes.usage(self.pid) if self.running else Usage()
 
     def stop(self) -> None:
-        """This blocks."""
+        """Kill the VMM, and block until it has exited."""
         # Killing from the inside out lets each parent reap its child, so no zombie depends on the host's init.
         while self._process is not None and self.running:
             with suppress(ProcessLookupError):
                 os.kill(self.pid, signal.SIGKILL)
             processes.wait(self._process, 0.1)
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _STOP_TIMEOUT
         while self.running and time.monotonic() < deadline:
             try:
                 os.kill(self.pid, signal.SIGKILL)
@@ -155,9 +156,9 @@ async def allocate(
     owned = ExitStack()
     try:
         with store.explaining_errors():
-            cells = store.directory("run")
-            _sweep_once(cells)
-            path = cells / os.urandom(6).hex()
+            run_directory = store.directory("run")
+            _sweep_once(run_directory)
+            path = run_directory / os.urandom(6).hex()
             group, lifeline = owned.enter_context(_watchdog(path))
             lock = owned.enter_context(_locked_directory(path))
         resources = HostResources(path, group, own_uid, owned)
@@ -175,22 +176,22 @@ async def allocate(
 
 
 def start_watchdog(path: Path, lifeline: int) -> subprocess.Popen[bytes]:
-    """It leads a process group that dies, and takes `path` with it, when the pipe `lifeline` ends."""
+    """Start a watchdog in a new process group. When `lifeline` closes, it kills the group and removes `path`."""
     command = ["/bin/sh", "-c", _WATCHDOG, "fumehood-watchdog", sys.executable, "-IS", janitor.__file__, str(path)]
-    quiet = subprocess.DEVNULL
-    return subprocess.Popen(command, bufsize=0, stdin=lifeline, stdout=quiet, stderr=quiet, cwd="/", process_group=0)
+    null = subprocess.DEVNULL
+    return subprocess.Popen(command, bufsize=0, stdin=lifeline, stdout=null, stderr=null, cwd="/", process_group=0)
 
 
 @contextmanager
 def _watchdog(path: Path) -> Iterator[tuple[int, int]]:
-    """Yields its process group, and this process's end of its lifeline."""
+    """Yield the watchdog's process group and this process's end of its pipe."""
     with start_watchdog(path, subprocess.PIPE) as watchdog:
         assert watchdog.stdin is not None
         _lifelines.add(watchdog.stdin)
         try:
             yield watchdog.pid, watchdog.stdin.fileno()
         finally:
-            if path.exists():  # This process could not remove it, for want of descriptors perhaps.
+            if path.exists():  # Removal failed, perhaps for lack of descriptors, so let the watchdog try.
                 watchdog.stdin.close()
                 deadline = time.monotonic() + 5
                 while path.exists() and time.monotonic() < deadline:
@@ -204,19 +205,19 @@ def _watchdog(path: Path) -> Iterator[tuple[int, int]]:
 def _locked_directory(path: Path) -> Iterator[int]:
     with ExitStack() as stack:
         with _opened(path.parent) as parent:
-            locks.take(parent, shared=True)  # Keeps a sweep out until the new directory is locked.
+            locks.take(parent, shared=True)  # This keeps `sweep` out until the new directory is locked.
             path.mkdir(mode=0o700)
             locks.take(fd := stack.enter_context(_opened(path)))
         stack.callback(janitor.release, str(path))
         yield fd
 
 
-def sweep(cells: Path) -> None:
-    """Remove those that no process has."""
+def sweep(run_directory: Path) -> None:
+    """Remove the sandbox directories that no process has locked."""
     abandoned = []
-    with _opened(cells) as parent:
+    with _opened(run_directory) as parent:
         locks.take(parent)
-        for path in cells.glob("[0-9a-f]" * 12):
+        for path in run_directory.glob("[0-9a-f]" * 12):
             with suppress(FileNotFoundError, NotADirectoryError), _opened(path) as fd:
                 if locks.try_lock(fd):
                     abandoned.append(path)

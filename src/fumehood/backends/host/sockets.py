@@ -1,4 +1,4 @@
-"""Pipes to a machine. Unix sockets are named by descriptor, because a cell's paths can be longer than an address."""
+"""Connections to a machine. Unix sockets are named through descriptors, since their paths can be too long."""
 
 import asyncio
 import os
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 
 class Halves(NamedTuple):
-    """The descriptors of two pipes that go one way each."""
+    """The descriptors of two one-way pipes that form a connection."""
 
     reading: int
     writing: int
@@ -32,7 +32,7 @@ def listen(path: Path) -> socket.socket:
 
 
 def connect(path: Path) -> socket.socket:
-    """Never follows a link, which a VMM could aim at any other socket on the host."""
+    """Connect to a Unix socket without following a symlink, which a VMM could point at any socket on the host."""
     node = os.open(path, os.O_PATH | os.O_NOFOLLOW)
     connection = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
     try:
@@ -46,7 +46,7 @@ def connect(path: Path) -> socket.socket:
 
 
 def streams(pipe: Pipe) -> AbstractAsyncContextManager[Streams]:
-    """Closes at once, whether or not the peer has read what was written."""
+    """Wrap a pipe in asyncio streams. Leaving the context closes it at once, even if written data is unread."""
     return _over_halves(pipe) if isinstance(pipe, Halves) else _over_socket(pipe)
 
 

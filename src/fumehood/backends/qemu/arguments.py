@@ -5,19 +5,19 @@ from fumehood.backends.base import Spec
 from fumehood.backends.host import probe
 from fumehood.network import interface
 
-# x86-64-v2, which current binary wheels need. Wider vectors would only be emulated slowly.
-# Without `arat` Linux never stops its tick, and an idle guest takes 4% of a core.
+# Current binary wheels need x86-64-v2. Wider vectors would only be emulated slowly. Without `arat`, Linux never stops
+# its tick, and an idle guest takes 4% of a core.
 _EMULATED_CPU = "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+arat,-svm"
-_PIT_IN_A_STATE = b"\x05i8254"
+_PIT_SECTION = b"\x05i8254"
 
 
 def clock_khz() -> int:
-    """An emulated guest reads the host's time-stamp counter, whose rate the host's kernel shows as BogoMIPS."""
+    """Return the rate of the host's time-stamp counter, which an emulated guest reads. It is derived from BogoMIPS."""
     return round(float(probe.cpu()["bogomips"]) * 500)
 
 
 def machine(spec: Spec, *, kvm: bool, memory: str, console_fd: int, agent_fd: int, monitor_fd: int) -> list[str]:
-    """`memory` is the start of the memory object's description."""
+    """Return the arguments that define the machine. `memory` is the start of the memory backend's `-object` option."""
     arguments = [
         *("-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"),
         *("-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny"),
@@ -30,7 +30,7 @@ def machine(spec: Spec, *, kvm: bool, memory: str, console_fd: int, agent_fd: in
         *("-serial", "chardev:console"),
         *("-chardev", f"socket,id=monitor,fd={monitor_fd},server=on,wait=off", "-mon", "monitor,mode=control"),
         *("-chardev", f"socket,id=agent,fd={agent_fd},server=on,wait=off"),
-        *("-global", "migration.send-configuration=off"),  # A saved state has none: see qmp.py.
+        *("-global", "migration.send-configuration=off"),  # Saved states lack this section: see qmp.py.
         *("-global", "virtio-mmio.force-legacy=false"),
         *("-device", "virtio-serial-device,max_ports=2", "-device", "virtserialport,chardev=agent"),
     ]
@@ -38,15 +38,15 @@ def machine(spec: Spec, *, kvm: bool, memory: str, console_fd: int, agent_fd: in
         access = "cache=unsafe,werror=report" if path == vm.SCRATCH else "readonly=on"
         arguments += ["-drive", f"id={name},file={path},format=raw,if=none,file.locking=off,{access}"]
         arguments += ["-device", f"virtio-blk-device,drive={name}"]
-    if spec.nic:
+    if spec.nic:  # Device ids are part of saved snapshots, so they must not change.
         arguments += ["-netdev", f"tap,id=card,fd={spec.nic.tap.fileno()}"]
         arguments += ["-device", f"virtio-net-device,netdev=card,mac={interface.GUEST_MAC}"]
     return arguments
 
 
 def old_timer(*, kvm: bool, state: bytes | None = None) -> list[str]:
-    """No guest uses the PIT, yet an emulated one wakes QEMU 36 times a second. A state that has one needs it."""
-    return ["-machine", f"pit={'on' if kvm or (state and _PIT_IN_A_STATE in state) else 'off'}"]
+    """Turn off the emulated PIT, which is unused but wakes QEMU 36 times a second, unless `state` contains one."""
+    return ["-machine", f"pit={'on' if kvm or (state and _PIT_SECTION in state) else 'off'}"]
 
 
 def kernel(spec: Spec, *, kvm: bool) -> list[str]:

@@ -1,7 +1,7 @@
-"""A clone's memory as a file: the file that it was restored from, with the pages that it has written since.
+"""Saves a clone's memory as a copy of the file that it was restored from, plus the pages that it has written since.
 
-QEMU could only send all of it. The host's kernel knows which pages are the clone's own, so the cost follows the memory
-that is in use and not the guest's size.
+QEMU could only dump all of the memory. The host's kernel knows which pages are private to the clone, so the cost
+depends on the memory in use and not on the guest's size.
 """
 
 import mmap
@@ -11,13 +11,13 @@ from pathlib import Path
 
 from fumehood.images import scratch
 
-_PIECE = 1 << 20
+_CHUNK = 1 << 20
 _PRESENT, _SWAPPED, _FROM_A_FILE = 0x80, 0x40, 0x20  # In the last byte of a pagemap entry.
-_IS_OWN = bytes(bool(flags & (_PRESENT | _SWAPPED)) and not flags & _FROM_A_FILE for flags in range(256))
+_IS_PRIVATE = bytes(bool(flags & (_PRESENT | _SWAPPED)) and not flags & _FROM_A_FILE for flags in range(256))
 
 
 def save(pid: int, address: int, size: int, base: Path | None, target: Path) -> None:
-    """The guest must be stopped."""
+    """Write the guest's memory to `target`. The guest must be paused."""
     if base:
         scratch.copy(base, target)
     with (
@@ -27,10 +27,10 @@ def save(pid: int, address: int, size: int, base: Path | None, target: Path) -> 
     ):
         file.truncate(size)
         pagemap.seek(address // mmap.PAGESIZE * 8)
-        own = pagemap.read(size // mmap.PAGESIZE * 8)[7::8].translate(_IS_OWN)
-        for run in re.finditer(rb"\x01+", own):
+        private = pagemap.read(size // mmap.PAGESIZE * 8)[7::8].translate(_IS_PRIVATE)
+        for run in re.finditer(rb"\x01+", private):
             at, end = run.start() * mmap.PAGESIZE, run.end() * mmap.PAGESIZE
             while at < end:
-                if not (data := os.pread(memory.fileno(), min(_PIECE, end - at), address + at)):
+                if not (data := os.pread(memory.fileno(), min(_CHUNK, end - at), address + at)):
                     raise ProcessLookupError
                 at += os.pwrite(file.fileno(), data, at)

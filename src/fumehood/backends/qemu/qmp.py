@@ -1,7 +1,7 @@
-"""Just enough of QEMU's machine protocol to move the devices' state. Memory never goes this way.
+"""A minimal client of the QEMU Machine Protocol, which saves and loads device state but never memory.
 
-The one command that saves the devices alone is named for Xen, but works without it. What it writes is a migration
-stream. Commands go out in one write, so a restore takes one round trip.
+The only command that saves just the devices is named for Xen, but works without it and writes a migration stream.
+Commands are sent in one write, so a restore takes one round trip.
 """
 
 import asyncio
@@ -21,11 +21,11 @@ Command = tuple[str, dict[str, Any]]
 
 
 async def stop_and_save(monitor: Path, file: str) -> int:
-    """Returns where the guest's memory is in QEMU's address space."""
+    """Pause the guest, save its devices, and return the address of its memory in QEMU's address space."""
     save = "xen-save-devices-state", {"filename": file, "live": False}
-    said = await _execute(monitor, [("stop", {}), save, ("human-monitor-command", {"command-line": "gpa2hva 0"})])
-    if not (address := re.search(r" is (0x[0-9a-f]{1,16})\b", str(said))):
-        raise SandboxGone("QEMU does not say where the guest's memory is")
+    reply = await _execute(monitor, [("stop", {}), save, ("human-monitor-command", {"command-line": "gpa2hva 0"})])
+    if not (address := re.search(r" is (0x[0-9a-f]{1,16})\b", str(reply))):
+        raise SandboxGone("QEMU did not report the address of the guest's memory")
     return int(address[1], 16)
 
 
@@ -42,8 +42,11 @@ async def load(monitor: Path, state: bytes) -> None:
 
 
 async def _execute(monitor: Path, commands: Sequence[Command], fds: Sequence[int] = (), until: str = "") -> object:
-    """Returns the last command's answer, or at the event `until`. QEMU reads a byte at a time, so this is terse."""
-    requests = [{"execute": name} | ({"arguments": given} if given else {}) for name, given in commands]
+    """Run commands and return the last reply, or wait for the event `until`.
+
+    The JSON is compact because QEMU reads it a byte at a time.
+    """
+    requests = [{"execute": name} | ({"arguments": arguments} if arguments else {}) for name, arguments in commands]
     requests.insert(0, {"execute": "qmp_capabilities"})
     unanswered = len(requests)
     with suppress(ConnectionError, ValueError):

@@ -1,4 +1,4 @@
-"""A module's input files, as a directory on the host that it can only read."""
+"""A WebAssembly module's input files, as a directory on the host that the module can only read."""
 
 import errno
 import os
@@ -15,9 +15,9 @@ _MAX_DEPTH = 100  # Python removes a tree by recursion.
 
 
 def write(root: Path, files: Sequence[File]) -> None:
-    """`root` is both the module's / and its working directory."""
+    """Write the files under `root`, which is both the module's / and its working directory."""
     root.mkdir()
-    # Links come last, each in a directory that was made before it, so nothing is written through one.
+    # Symlinks come last, each in a directory that already exists, so nothing is written through one.
     for file in sorted(files, key=lambda file: stat.S_ISLNK(file.mode)):
         path = root / posixpath.normpath(f"/{file.name}").lstrip("/")
         if file.name.count("/") > _MAX_DEPTH:

@@ -1,4 +1,4 @@
-"""The pipes that are a module's standard streams. Each function yields the end to give the worker."""
+"""The pipes for a module's standard streams. Each context manager yields the end to pass to the worker."""
 
 import asyncio
 import os
@@ -11,7 +11,7 @@ _READ_SIZE = 256 << 10
 
 @contextmanager
 def feeding(chunks: AsyncIterator[bytes]) -> Iterator[tuple[int, Callable[[], Coroutine[Any, Any, None]]]]:
-    """Also yields the work of feeding it, which ends the input only if all of it could be read."""
+    """Also yield a coroutine function that feeds the pipe, and closes it only if all of `chunks` could be read."""
     theirs, ours = os.pipe()
     os.set_blocking(ours, False)
 

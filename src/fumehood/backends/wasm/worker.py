@@ -1,6 +1,6 @@
-"""The script that a worker runs. Its standard input is a socket, on which each request comes with its files.
+"""The script that a worker process runs. Its standard input is a socket, on which requests arrive as descriptors.
 
-It imports nothing of fumehood's. Its arguments are the cache's directory and then the import path.
+It imports nothing from fumehood. Its arguments are the cache directory and then the import path.
 """
 
 import functools
@@ -21,17 +21,17 @@ if __name__ == "__main__":
 import wasmtime
 
 _COMPILING_BYTES = 4 << 30
-# For tables, stacks and wasmtime's own records of open files.
+# Headroom for tables, stacks and wasmtime's own records of open files.
 _SPARE_BYTES = 64 << 20
 _MAX_TABLES, _MAX_TABLE_ELEMENTS = 8, 500_000
-_MAX_COMPLAINT = 4000
+_MAX_MESSAGE = 4000
 _WASI = ("wasi_snapshot_preview1", "wasi_unstable")
 
 Message = dict[str, Any]
 
 
 class Exited(Exception):
-    """wasmtime's own `proc_exit` refuses any status above 125."""
+    """Raised by the replacement for wasmtime's `proc_exit`, which rejects any status above 125."""
 
 
 def _exit(status: int) -> None:
@@ -57,7 +57,7 @@ def _linker(metered: bool) -> wasmtime.Linker:
 
 class Program:
     def __init__(self, source: bytes, metered: bool) -> None:
-        _allow_memory(_COMPILING_BYTES)
+        _limit_memory_growth(_COMPILING_BYTES)
         linker = _linker(metered)
         self._engine = linker.engine
         if not source:
@@ -72,10 +72,10 @@ class Program:
         self._linked = linker.instantiate_pre(module)
 
     def run(self, request: Message, streams: list[int]) -> Message:
-        """Each run has a store of its own, so nothing of one module is left for the next."""
+        """Run the module in a new store, so that no state carries over to the next run."""
         limit = request["memory_bytes"]
-        _allow_memory(limit + _SPARE_BYTES)
-        ending: Message = {"status": 0, "complaint": "", "out_of_memory": False, "out_of_fuel": False}
+        _limit_memory_growth(limit + _SPARE_BYTES)
+        result: Message = {"status": 0, "complaint": "", "out_of_memory": False, "out_of_fuel": False}
         started, exports, first_size = time.process_time(), None, 0
         with wasmtime.Store(self._engine) as store:
             store.set_limits(memory_size=limit, table_elements=_MAX_TABLE_ELEMENTS, tables=_MAX_TABLES)
@@ -87,14 +87,14 @@ class Program:
                 first_size = _memory_size(exports, store)
                 exports["_start"](store)  # type: ignore[operator]
             except Exited as exited:
-                ending["status"] = exited.args[0]
+                result["status"] = exited.args[0]
             except (wasmtime.Trap, wasmtime.WasmtimeError) as error:
-                ending |= _failure(error)
+                result |= _failure(error)
             size = _memory_size(exports or {}, store)
-        # wasmtime does not say when it refuses memory, so failing after growing to nearly all of it counts as that.
-        has_failed = bool(ending["status"]) and not ending["out_of_fuel"]
-        ending["out_of_memory"] |= has_failed and size > first_size and size >= limit * 7 // 8
-        return ending | {"memory_bytes": size, "cpu_time": time.process_time() - started}
+        # wasmtime does not report a denied allocation, so a failure after growing close to the limit counts as one.
+        has_failed = bool(result["status"]) and not result["out_of_fuel"]
+        result["out_of_memory"] |= has_failed and size > first_size and size >= limit * 7 // 8
+        return result | {"memory_bytes": size, "cpu_time": time.process_time() - started}
 
 
 def _memory_size(exports: Any, store: wasmtime.Store) -> int:
@@ -112,7 +112,7 @@ def _wasi(request: Message, streams: list[int]) -> wasmtime.WasiConfig:
 
 
 def _failure(error: wasmtime.Trap | wasmtime.WasmtimeError) -> Message:
-    """A trap is an abort, as wasmtime's own command has it."""
+    """Describe a failed run. A trap is reported as SIGABRT, as wasmtime's own command does."""
     if isinstance(error, wasmtime.Trap) and error.trap_code == wasmtime.TrapCode.OUT_OF_FUEL:
         return {"status": -signal.SIGKILL, "out_of_fuel": True}
     too_large = isinstance(error, wasmtime.WasmtimeError) and "exceeds memory limits" in str(error)[-200:]
@@ -120,19 +120,19 @@ def _failure(error: wasmtime.Trap | wasmtime.WasmtimeError) -> Message:
 
 
 def _shorten(text: str) -> str:
-    half = _MAX_COMPLAINT // 2
-    return text.strip() if len(text) <= _MAX_COMPLAINT else f"{text[:half]}\n...\n{text[-half:].rstrip()}"
+    half = _MAX_MESSAGE // 2
+    return text.strip() if len(text) <= _MAX_MESSAGE else f"{text[:half]}\n...\n{text[-half:].rstrip()}"
 
 
-def _allow_memory(more: int) -> None:
-    """The kernel's limit stands behind wasmtime's, which is for each of a module's memories and nothing else."""
+def _limit_memory_growth(more: int) -> None:
+    """Set an rlimit as a backstop, since wasmtime's limit covers only each of a module's linear memories."""
     with open("/proc/self/statm", "rb") as file:
         used = int(file.read().split()[5]) * resource.getpagesize()
     hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
     resource.setrlimit(resource.RLIMIT_DATA, (used + more if hard < 0 else min(used + more, hard), hard))
 
 
-def _die_with_the_caller() -> None:
+def _exit_with_caller() -> None:
     hang_up = select.poll()
     hang_up.register(0, select.POLLRDHUP)
     hang_up.poll()
@@ -141,7 +141,7 @@ def _die_with_the_caller() -> None:
 
 def main() -> None:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    threading.Thread(target=_die_with_the_caller, daemon=True).start()
+    threading.Thread(target=_exit_with_caller, daemon=True).start()
     caller, program = socket.socket(fileno=0), None
     while fds := socket.recv_fds(caller, 1, 4)[1]:
         with open(fds[0], "rb") as file:

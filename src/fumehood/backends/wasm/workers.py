@@ -1,4 +1,4 @@
-"""Worker processes, each running one module at a time. A few are kept for later calls, since one is slow to start."""
+"""Worker processes that each run one module at a time. A few idle ones are kept, since they are slow to start."""
 
 import asyncio
 import atexit
@@ -38,18 +38,12 @@ class Worker:
         self._socket, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self._socket.setblocking(False)
         with theirs:
-            # It gets the caller's import path, to find wasmtime, and nothing else of the caller's.
+            # The worker inherits only the import path, which it needs to find wasmtime.
             command = [sys.executable, "-IS", str(_SCRIPT), str(cache), *(os.path.abspath(path) for path in sys.path)]
             libraries = {name: value for name, value in os.environ.items() if name == "LD_LIBRARY_PATH"}
-            quiet = subprocess.DEVNULL
+            null, pipe = subprocess.DEVNULL, subprocess.PIPE
             self._process = subprocess.Popen(
-                command,
-                stdin=theirs.fileno(),
-                stdout=quiet,
-                stderr=subprocess.PIPE,
-                cwd="/",
-                env=libraries,
-                process_group=0,
+                command, stdin=theirs.fileno(), stdout=null, stderr=pipe, cwd="/", env=libraries, process_group=0
             )
         _alive.add(self)
 
@@ -66,7 +60,7 @@ class Worker:
             self._loaded = module, metered
 
     async def ask(self, request: Message, fds: Sequence[int] = (), attachment: bytes = b"") -> Message:
-        """A request travels in a file, so that sending it never waits. Until the reply, the worker is busy."""
+        """Send a request and wait for the reply. The request travels in a memfd, so sending it never blocks."""
         self.is_busy = True
         try:
             with open(os.memfd_create("request"), "wb") as file:
@@ -78,11 +72,9 @@ class Worker:
         except ConnectionError:
             data = b""
         if not data:
-            last_words = text.printable((await tasks.in_thread(self.end)).decode(errors="replace"))[-2000:]
+            stderr = text.printable((await tasks.in_thread(self.end)).decode(errors="replace"))[-2000:]
             hint = "The module may need too much memory to compile, or the worker was killed."
-            raise SandboxGone(
-                f"wasmtime's worker died with status {self._process.returncode}\n{last_words}".strip(), hint
-            )
+            raise SandboxGone(f"wasmtime's worker died with status {self._process.returncode}\n{stderr}".strip(), hint)
         reply: Message = json.loads(data)
         self.is_busy, self._cpu_before = False, reply["cpu_time_in_all"]
         return reply
@@ -92,7 +84,7 @@ class Worker:
         return Usage(cpu_time=max(0.0, so_far.cpu_time - self._cpu_before), peak_memory_bytes=so_far.peak_memory_bytes)
 
     def end(self) -> bytes:
-        """Safe to repeat. Returns what it wrote to its standard error."""
+        """Kill the worker, and return what it wrote to standard error. Repeated calls are safe."""
         if self not in _alive:
             return b""
         _alive.discard(self)
@@ -101,7 +93,7 @@ class Worker:
         return self._process.communicate()[1]
 
     def disown(self) -> None:
-        """In a fork of the caller, whose copy of the socket would keep the worker alive."""
+        """Drop the worker in a forked child, whose copy of the socket would otherwise keep it alive."""
         self._socket.close()
         self._process.returncode = 0
         assert self._process.stderr is not None

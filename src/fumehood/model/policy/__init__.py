@@ -1,4 +1,4 @@
-"""What a sandbox may reach, as plain values. `fumehood.network` enforces it."""
+"""The network policy as plain values: what a sandbox may connect to. `fumehood.network` enforces it."""
 
 import re
 from collections.abc import Sequence
@@ -16,20 +16,24 @@ MAX_RULES = 1024
 MAX_CONNECTIONS = 4096
 
 _MAX_SECRETS, _MAX_SECRET_SIZE = 64, 8192
-_FRAMING = ("host", "content-length", "transfer-encoding", "connection", "upgrade", "te", "accept-encoding")
-_SLOWEST, _FASTEST = 1 << 10, 1 << 34
+_RESERVED_HEADERS = ("host", "content-length", "transfer-encoding", "connection", "upgrade", "te", "accept-encoding")
+_MIN_RATE, _MAX_RATE = 1 << 10, 1 << 34
 
 
 @dataclass(frozen=True)
 class Secret:
-    """The sandbox gets a placeholder in the variable `env`. In headers sent over TLS to `hosts`, it becomes `value`."""
+    """A credential that a sandbox can use without being able to read it.
+
+    The sandbox gets a placeholder in the environment variable `env`. The gateway replaces the placeholder with `value`
+    in the headers of HTTPS requests to `hosts`.
+    """
 
     env: str
     value: str = field(repr=False)
     hosts: Sequence[str]
 
     def __post_init__(self) -> None:
-        # No error repeats `env` before it is known to be a name: the two may have been swapped.
+        # Errors quote `env` only once it is known to be a name, since the caller may have swapped it with `value`.
         if not isinstance(self.env, str) or not re.fullmatch(r"[A-Za-z_]\w{0,127}", self.env, re.ASCII):
             raise InvalidInput("a secret's env is not a variable's name", 'Give one such as "API_KEY".')
         value = self.value.removeprefix("\ufeff").strip() if isinstance(self.value, str) else ""
@@ -37,7 +41,7 @@ class Secret:
             hint = f"Give one line of ASCII text, of 1 to {_MAX_SECRET_SIZE} characters."
             raise InvalidInput(f"the value of the secret {self.env} cannot go into a header", hint)
         object.__setattr__(self, "value", value)
-        object.__setattr__(self, "hosts", _listed(self.hosts, "hosts"))
+        object.__setattr__(self, "hosts", _rule_list(self.hosts, "hosts"))
         if not self._rules or any(rule.is_everything for rule in self._rules):
             raise InvalidInput(f"the secret {self.env} must name its hosts", 'Give some such as ["api.example.com"].')
 
@@ -47,7 +51,10 @@ class Secret:
 
     @property
     def placeholder(self) -> str:
-        """The same every time, so that a process in a snapshot can go on using it."""
+        """The value that the sandbox sees.
+
+        It never changes, so a process restored from a snapshot can keep using it.
+        """
         return f"fumehood-{self.env}-placeholder"
 
     def _is_for(self, host: Host, port: int) -> bool:
@@ -55,20 +62,23 @@ class Secret:
 
     @property
     def _hidden(self) -> Sequence[str]:
-        """What no reply may show."""
+        """The strings to mask in responses."""
         return (self.value,)
 
 
 @dataclass(frozen=True)
 class Stamp(Secret):
-    """A header that the gateway sets unasked, so that the sandbox needs no placeholder. `env` is only its name."""
+    """A header that the gateway adds to requests, so the sandbox needs no placeholder. `env` only identifies it."""
 
     header: str
     hidden: Sequence[str] = field(repr=False)
 
     def __post_init__(self) -> None:
-        if not re.fullmatch(r"[\w!#$%&'*+.^`|~-]{1,128}", self.header, re.ASCII) or self.header.lower() in _FRAMING:
-            raise InvalidInput(f"the gateway cannot set the header {self.header!r:.80}", "Name another.")
+        if (
+            not re.fullmatch(r"[\w!#$%&'*+.^`|~-]{1,128}", self.header, re.ASCII)
+            or self.header.lower() in _RESERVED_HEADERS
+        ):
+            raise InvalidInput(f"the gateway cannot set the header {self.header!r:.80}", "Use another header name.")
         super().__post_init__()
 
     @property
@@ -78,7 +88,7 @@ class Stamp(Secret):
 
 @dataclass(frozen=True)
 class Network:
-    """What a sandbox may connect to. Deny wins. `docs/network.md` has the rules."""
+    """What a sandbox may connect to. A `deny` rule overrides any `allow` rule. `docs/network.md` has the syntax."""
 
     allow: Sequence[str] = ()
     deny: Sequence[str] = ()
@@ -90,15 +100,17 @@ class Network:
 
     def __post_init__(self) -> None:
         for name in ("allow", "deny"):
-            object.__setattr__(self, name, _listed(getattr(self, name), name))
-        self._policy  # noqa: B018  (A mistake is raised where it was written.)
+            object.__setattr__(self, name, _rule_list(getattr(self, name), name))
+        self._policy  # noqa: B018  (Parse the rules now, so that errors point at the caller.)
         object.__setattr__(self, "secrets", _secrets(self.secrets))
         if self.mode not in ("gateway", "routed"):
             raise InvalidInput(f"mode cannot be {self.mode!r:.80}", 'It must be "gateway" or "routed".')
         if type(count := self.max_connections) is not int or not 0 < count <= MAX_CONNECTIONS:
             raise InvalidInput(f"max_connections cannot be {count!r:.80}", f"It must be from 1 to {MAX_CONNECTIONS}.")
-        if (rate := self.max_bytes_per_second) is not None and not (type(rate) is int and _SLOWEST <= rate <= _FASTEST):
-            hint = f"It must be a whole number, from {text.format_size(_SLOWEST)} to {text.format_size(_FASTEST)}."
+        if (rate := self.max_bytes_per_second) is not None and not (
+            type(rate) is int and _MIN_RATE <= rate <= _MAX_RATE
+        ):
+            hint = f"It must be a whole number, from {text.format_size(_MIN_RATE)} to {text.format_size(_MAX_RATE)}."
             raise InvalidInput(f"max_bytes_per_second cannot be {rate!r:.80}", hint)
 
     @cached_property
@@ -107,7 +119,7 @@ class Network:
 
     @property
     def _placeholders(self) -> list[Secret]:
-        """The secrets that have one."""
+        """The secrets that have a placeholder."""
         return [each for each in self.secrets if not isinstance(each, Stamp)]
 
 
@@ -115,7 +127,7 @@ def is_routed(network: Network | None) -> bool:
     return network is not None and network.mode == "routed"
 
 
-def _listed(value: object, name: str) -> tuple[str, ...]:
+def _rule_list(value: object, name: str) -> tuple[str, ...]:
     listed = [value] if isinstance(value, str) else value
     if not isinstance(listed, list | tuple | set | frozenset):
         raise InvalidInput(f"{name} cannot be a {type(value).__name__}", 'Give a list, such as ["example.com"].')

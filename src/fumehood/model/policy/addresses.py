@@ -1,4 +1,4 @@
-"""Hosts in every spelling, and the addresses that are not the public internet's."""
+"""Parsing of host names and addresses, and classification of addresses that are not on the public internet."""
 
 import re
 import socket
@@ -9,7 +9,7 @@ Address = IPv4Address | IPv6Address
 Block = IPv4Network | IPv6Network
 Host = str | Address
 
-# Written out, because what `ipaddress` calls global changes from one Python to the next.
+# Listed explicitly, because what `ipaddress` calls global differs between Python versions.
 GUARDED = {
     ip_network(block): what
     for what, blocks in {
@@ -22,59 +22,59 @@ GUARDED = {
     for block in blocks
 }
 
-_PUBLIC_V6 = IPv6Network("2000::/3")
+PUBLIC_V6 = IPv6Network("2000::/3")
 _NAT64 = IPv6Network("64:ff9b::/96")
 # A translator or a tunnel delivers these to the IPv4 address in their last 32 bits.
 _ENDING_IN_V4 = (_NAT64, *map(IPv6Network, ("64:ff9b:1::/48", "::/96", "::ffff:0:0:0/96")))
 _LABEL = re.compile(r"[a-z0-9_-]{1,63}")
-# The two standards for international names make different names of these.
+# IDNA 2003 and IDNA 2008 encode these characters differently.
 _AMBIGUOUS = frozenset("ßẞς\u200c\u200d")
 _NUMBER = re.compile(r"\d+|0x[0-9a-f]*")
 
 
-def parse_host(spelling: str) -> Host:
-    """An address, or else a name in lower-case ASCII. Raises ValueError."""
-    if ":" in spelling:
-        address = IPv6Address(spelling[1:-1] if spelling[0] + spelling[-1] == "[]" else spelling)
+def parse_host(value: str) -> Host:
+    """Return an IP address, or else a lower-case ASCII name. Raise ValueError if `value` is neither."""
+    if ":" in value:
+        address = IPv6Address(value[1:-1] if value[0] + value[-1] == "[]" else value)
         if address.scope_id:
             raise ValueError("an address has a zone")
         return dialled(address)
-    name = spelling.encode("idna").decode().lower().removesuffix(".")
+    name = value.encode("idna").decode().lower().removesuffix(".")
     labels = name.split(".")
-    if len(name) > 253 or not all(map(_LABEL.fullmatch, labels)) or _AMBIGUOUS.intersection(spelling):
+    if len(name) > 253 or not all(map(_LABEL.fullmatch, labels)) or _AMBIGUOUS.intersection(value):
         raise ValueError("it is not a name")
     if not _NUMBER.fullmatch(labels[-1]):
         return name
-    with suppress(OSError):  # As the C library reads it: 127.1, 0x7f000001 and 0177.0.0.1 are all the same.
+    with suppress(OSError):  # Parse as the C library does: 127.1, 0x7f000001 and 0177.0.0.1 are the same address.
         return dialled(IPv4Address(socket.inet_aton(name)))
     raise ValueError("it is not an address")
 
 
 def dialled(address: Address) -> Address:
-    """Where the kernel takes a connection to `address`."""
+    """Return the address that the kernel actually connects to when it is given `address`."""
     if isinstance(address, IPv6Address):
         address = address.ipv4_mapped or address
     return type(address)("127.0.0.1" if address.version == 4 else "::1") if address.is_unspecified else address
 
 
 def forms(address: Address) -> list[Address]:
-    """It, and the IPv4 address that it carries."""
+    """Return the address and, if it is an IPv6 address that embeds one, the IPv4 address."""
     if isinstance(address, IPv4Address) or address.is_loopback:
         return [address]
     if any(address in block for block in _ENDING_IN_V4):
         return [address, IPv4Address(int(address) & 0xFFFF_FFFF)]
-    carried = address.sixtofour or (address.teredo and address.teredo[1])
-    return [address, carried] if carried else [address]
+    embedded = address.sixtofour or (address.teredo and address.teredo[1])
+    return [address, embedded] if embedded else [address]
 
 
-def why_guarded(address: Address, own: tuple[Block, ...]) -> str | None:
-    """What it is, unless it is an ordinary public address. `own` are the host's."""
+def why_guarded(address: Address, local: tuple[Block, ...]) -> str | None:
+    """Return why the address is not public, or None if it is. `local` has the host's own addresses."""
     for form in forms(address):
         if what := next((what for block, what in GUARDED.items() if form in block), None):
             return what
-        if any(form in block for block in own):
+        if any(form in block for block in local):
             return "the host's own"
-    return None if address.version == 4 or address in _PUBLIC_V6 or address in _NAT64 else "reserved"
+    return None if address.version == 4 or address in PUBLIC_V6 or address in _NAT64 else "reserved"
 
 
 def with_port(host: Host, port: int | None) -> str:
@@ -84,7 +84,7 @@ def with_port(host: Host, port: int | None) -> str:
 
 
 def split_port(authority: str) -> tuple[str, str | None]:
-    """An IPv6 address has a port only after brackets."""
+    """Split `host:port`. An IPv6 address has a port only if it is in brackets."""
     if bracketed := re.fullmatch(r"\[([^]]*:[^]]*)\](?::(.*))?", authority):
         return bracketed[1], bracketed[2]
     host, _, port = authority.partition(":")
@@ -93,6 +93,9 @@ def split_port(authority: str) -> tuple[str, str | None]:
 
 def is_loopback(authority: str) -> bool:
     with suppress(ValueError):
-        host = parse_host(split_port(authority)[0])
-        return host == "localhost" if isinstance(host, str) else host.is_loopback
+        return is_loopback_host(parse_host(split_port(authority)[0]))
     return False
+
+
+def is_loopback_host(host: Host) -> bool:
+    return host == "localhost" if isinstance(host, str) else host.is_loopback

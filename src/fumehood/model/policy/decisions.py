@@ -1,4 +1,4 @@
-"""Whether a connection may be made. Nothing here looks a name up or touches a socket."""
+"""Policy decisions: whether a connection is allowed. Nothing here resolves a name or opens a socket."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from fumehood.model.policy.rules import WEB_PORTS, Rule
 
 
 class Verdict(NamedTuple):
-    """`rule` is the one that decided, if any did. A refusal has a `reason`, which says what to change."""
+    """A decision and the rule that made it, if any. A refusal has a `reason` that says what to change."""
 
     rule: Rule | None
     reason: str = ""
@@ -21,60 +21,63 @@ class Verdict(NamedTuple):
 
 class Policy:
     def __init__(self, allow: Iterable[str] = (), deny: Iterable[str] = ()) -> None:
-        # The rule that names a host, if there is one, is the one to hold it to.
+        # Sort `*` last, so that a more specific rule for the same host takes precedence.
         self.allow = sorted((rules.parse(each, "allow") for each in allow), key=lambda rule: rule.is_everything)
         self.deny = [rules.parse(each, "deny") for each in deny]
         self.denies_names = any(isinstance(rule.pattern, str) for rule in self.deny)
 
     def ports_for(self, name: str) -> list[range]:
-        """Those that allow rules give it."""
+        """Return the port ranges that the allow rules give to `name`."""
         return [ports for rule in self.allow if rule.matches(name) for ports in rule.ports]
 
     def port_edges(self, *hosts: Host) -> list[int]:
-        """In order, the only ports at which a verdict on one of `hosts` can change."""
+        """Return the ports, in order, at which the verdict for one of `hosts` can change."""
         ranges = (each for rule in (*self.allow, *self.deny) if any(map(rule.matches, hosts)) for each in rule.ports)
         return sorted({edge for each in ranges for edge in (each.start, each.stop)})
 
     def for_name(self, name: str, port: int | None) -> Verdict:
-        """Whether it may be looked up, for `port` or else for any. Its address is still to be judged."""
+        """Decide whether `name` may be resolved, for `port` or else for any. Its addresses are checked separately."""
         if denial := self._denial(name, port):
             return denial
         if rule := next((rule for rule in self.allow if rule.matches(name, port)), None):
             return Verdict(rule)
         return _no_rule(name, port)
 
-    def for_address(self, host: Host, address: Address, port: int | None, own: tuple[Block, ...]) -> Verdict:
-        """Whether `address` may be dialled for `host`, which is a name or else that address. `own` are the host's."""
-        named = self.for_name(host, port) if isinstance(host, str) else None
-        if named and not named.allowed:
-            return named
+    def for_address(self, host: Host, address: Address, port: int | None, local: tuple[Block, ...]) -> Verdict:
+        """Decide whether to connect to `address` for `host`, which is a name or that address itself.
+
+        `local` has the addresses of the machine that runs the gateway.
+        """
+        by_name = self.for_name(host, port) if isinstance(host, str) else None
+        if by_name and not by_name.allowed:
+            return by_name
         for form in addresses.forms(address):
             if denial := self._denial(form, port):
                 return denial
         covering = [rule for rule in self.allow if rule.matches(address, port) and (port or not rule.names_ports)]
-        if what := addresses.why_guarded(address, own):
+        if what := addresses.why_guarded(address, local):
             covering = [rule for rule in covering if rule.names_addresses]
             if not covering:
-                subject = f"{host} is at {address}, which" if named else address
+                subject = f"{host} is at {address}, which" if by_name else address
                 return Verdict(None, f"{subject} is {what}; add {addresses.with_port(address, port)} to allow")
-        return named or (Verdict(covering[0]) if covering else _no_rule(address, port))
+        return by_name or (Verdict(covering[0]) if covering else _no_rule(address, port))
 
-    def for_any_port(self, name: str, address: Address, own: tuple[Block, ...]) -> Verdict:
-        verdicts = [self.for_address(name, address, port, own) for port in self.port_edges(name, address)]
-        portless = self.for_address(name, address, None, own)  # Its reason is the plainest.
+    def for_any_port(self, name: str, address: Address, local: tuple[Block, ...]) -> Verdict:
+        verdicts = [self.for_address(name, address, port, local) for port in self.port_edges(name, address)]
+        portless = self.for_address(name, address, None, local)  # This verdict has the clearest reason.
         return next((each for each in verdicts if each.allowed), verdicts[0] if portless.allowed else portless)
 
-    def checks_claims(self, rule: Rule) -> bool:
-        """Whether `for_claim` could refuse a connection that `rule` allowed."""
+    def checks_site(self, rule: Rule) -> bool:
+        """Return whether `for_claim` could refuse a connection that `rule` allowed."""
         return self.denies_names or is_for_names(rule)
 
-    def for_claim(self, rule: Rule, claimed: Host | None, port: int, what: str) -> Verdict:
-        """One address serves many sites, so the site that a connection then asks for must be the rule's too."""
-        if claimed and (denial := self._denial(claimed, port)):
+    def for_claim(self, rule: Rule, site: Host | None, port: int, what: str) -> Verdict:
+        """Check the site named in a Host header or a TLS hello against `rule`, since one address serves many sites."""
+        if site and (denial := self._denial(site, port)):
             return denial
-        if is_for_names(rule) and not (claimed and rule.matches(claimed)):
-            asked = f"its {what} is {claimed}" if claimed else f"it has no {what}"
-            return Verdict(rule, f"{asked}, and the rule is {rule.text}; connect by the name that is asked for")
+        if is_for_names(rule) and not (site and rule.matches(site)):
+            request = f"its {what} is {site}" if site else f"it has no {what}"
+            return Verdict(rule, f"{request}, and the rule is {rule.text}; connect by the name that is asked for")
         return Verdict(rule)
 
     def _denial(self, host: Host, port: int | None) -> Verdict | None:

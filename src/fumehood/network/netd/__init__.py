@@ -1,1 +1,1 @@
-"""`fumehood netd`, the one root service: it makes, guards and removes the networks of routed sandboxes."""
+"""`fumehood netd`, the only service that runs as root. It manages the networks and firewalls of routed sandboxes."""

@@ -1,4 +1,4 @@
-"""Calling netd."""
+"""The client of netd."""
 
 import asyncio
 import functools
@@ -14,20 +14,20 @@ from typing import IO, Any
 from fumehood.model.errors import BackendUnavailable, InvalidInput, NotFound
 from fumehood.network import channels
 
-_DEADLINE = 120
+_TIMEOUT = 120
 _MAX_FDS = 4
 _ERRORS = {kind.__name__: kind for kind in (InvalidInput, NotFound)}
-_START_IT = "Start it with `sudo fumehood netd`, or use the gateway, which needs no root."
+_START_HINT = "Start it with `sudo fumehood netd`, or use the gateway, which needs no root."
 
 
-# Each is told every call's operation, and whether it worked.
+# Each observer is called with the operation and the success of every call.
 observers: list[Callable[[str, bool], None]] = []
 
 
 async def call(
     path: Path, op: str, keep: ExitStack | None = None, sent: Sequence[int] = (), **fields: Any
 ) -> dict[str, Any]:
-    """`sent` are descriptors. Files that come with the reply are among its fields, and stay open in `keep`."""
+    """Send a request with the descriptors `sent`. Files in the reply become fields of it, and stay open in `keep`."""
     reply = None
     try:
         reply = await _call(path, json.dumps({"op": op, **fields}).encode() + b"\n", keep, sent)
@@ -42,38 +42,38 @@ async def _call(path: Path, request: bytes, keep: ExitStack | None, sent: Sequen
     with ExitStack() as stack:
         connection = stack.enter_context(_connect(path))
         try:
-            async with asyncio.timeout(_DEADLINE):
-                with suppress(BrokenPipeError):  # It has refused already.
+            async with asyncio.timeout(_TIMEOUT):
+                with suppress(BrokenPipeError):  # netd has already sent an error and closed.
                     socket.send_fds(connection, [request[:1]], sent)
                     await loop.sock_sendall(connection, request[1:])
                 await channels.readable(connection)
                 line, fds, _, _ = socket.recv_fds(connection, 1, _MAX_FDS)
-                files: list[IO[bytes]] = [(keep or stack).enter_context(_own(fd)) for fd in fds]
+                files: list[IO[bytes]] = [(keep or stack).enter_context(_wrap_fd(fd)) for fd in fds]
                 while not line.endswith(b"\n") and (data := await loop.sock_recv(connection, 1 << 20)):
                     line += data
             reply: dict[str, Any] = json.loads(line)
         except (OSError, ValueError):
-            raise BackendUnavailable(f"netd stopped answering at {path}", f"See its log. {_START_IT}") from None
+            raise BackendUnavailable(f"netd stopped answering at {path}", f"See its log. {_START_HINT}") from None
     if "error" in reply:
         raise _ERRORS.get(reply["error"], BackendUnavailable)(reply["cause"], reply["hint"])
     return reply | dict(zip(reply.pop("fds"), files, strict=True))
 
 
-def _own(fd: int) -> IO[bytes]:
+def _wrap_fd(fd: int) -> IO[bytes]:
     os.set_inheritable(fd, False)
     return open(fd, "rb", buffering=0)
 
 
 def check(path: Path) -> None:
-    """That it is there, and that this user may open its socket."""
+    """Check that netd is listening and that this user may connect to it."""
     _connect(path).close()
 
 
-@functools.cache  # Only a success is remembered.
+@functools.cache  # A failure is not cached.
 def jailer_version(path: Path) -> str:
-    """Which Firecracker netd starts. This blocks."""
+    """Return the version of the Firecracker that netd starts. This blocks."""
     with _connect(path, "netd_jailer") as connection, suppress(OSError, ValueError, KeyError):
-        connection.settimeout(_DEADLINE)
+        connection.settimeout(_TIMEOUT)
         connection.sendall(b'{"op": "ping"}\n')
         with connection.makefile("rb") as lines:
             return str(json.loads(lines.readline())["jailer"])
@@ -85,10 +85,10 @@ def _connect(path: Path, purpose: str = "routed mode") -> socket.socket:
     try:
         connection.connect(str(path))
         if struct.unpack("iII", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[1] != 0:
-            raise OSError("what listens there is not root's")
+            raise OSError("the process that listens there is not running as root")
     except OSError as error:
         connection.close()
-        hint = "Add this user to the group that owns it." if isinstance(error, PermissionError) else _START_IT
+        hint = "Add this user to the group that owns it." if isinstance(error, PermissionError) else _START_HINT
         cause = f"{purpose} needs netd, which does not answer at {path}: {error.strerror or error}"
         raise BackendUnavailable(cause, hint) from None
     return connection

@@ -1,4 +1,4 @@
-"""One sandbox's namespace and what is in it. Every name here comes from its UUID."""
+"""One sandbox's network namespace and its devices. Every name here is derived from the sandbox's UUID."""
 
 import fcntl
 import hashlib
@@ -20,7 +20,7 @@ from fumehood.model.errors import BackendUnavailable
 from fumehood.model.policy.rules import DNS_PORT
 from fumehood.network import interface
 from fumehood.network.netd import ruleset
-from fumehood.network.netd.ruleset import BRIDGE, UPLINK
+from fumehood.network.netd.ruleset import BRIDGE, EGRESS
 
 T = TypeVar("T")
 
@@ -61,49 +61,52 @@ def remove_veth(name: str) -> None:
 
 
 class Namespace:
-    """It is kept by a mount at `path`, so that it outlives netd."""
+    """A network namespace. A bind mount at `path` keeps it alive, so that it outlives netd."""
 
     def __init__(self, directory: Path, identity: UUID) -> None:
         self.path, self.veth = directory / f"{identity}.ns", veth_of(identity)
 
     def build(self, link: IPv4Network) -> None:
-        """Its rules are there before any way in or out is."""
+        """Create the namespace. Its firewall rules are in place before any link comes up."""
         self.path.touch(0o600)
-        interface.in_a_thread(self._furnish, link)
+        interface.in_a_thread(self._create, link)
         with self.path.open("rb") as handle:
             _ip(
-                f"link add {self.veth} type veth peer name {UPLINK} netns /proc/{os.getpid()}/fd/{handle.fileno()}",
-                f"address add {link[ruleset.HOSTS_END]}/{link.prefixlen} dev {self.veth}",
+                f"link add {self.veth} type veth peer name {EGRESS} netns /proc/{os.getpid()}/fd/{handle.fileno()}",
+                f"address add {link[ruleset.HOST_END]}/{link.prefixlen} dev {self.veth}",
                 f"link set {self.veth} up",
             )
         self.inside(
             _ip,
-            *(f"address add {link[n]}/{link.prefixlen} dev {UPLINK}" for n in (ruleset.OWN_END, ruleset.NAMING_END)),
+            *(
+                f"address add {link[n]}/{link.prefixlen} dev {EGRESS}"
+                for n in (ruleset.SANDBOX_END, ruleset.EXPLICIT_END)
+            ),
             f"link add {BRIDGE} address {interface.ROUTER_MAC} type bridge",
             f"address add {interface.ROUTER}/{interface.PREFIX} dev {BRIDGE}",
             f"link set {interface.TAP} master {BRIDGE}",
-            *(f"link set {name} up" for name in (interface.TAP, BRIDGE, UPLINK)),
-            f"route add default via {link[ruleset.HOSTS_END]}",
+            *(f"link set {name} up" for name in (interface.TAP, BRIDGE, EGRESS)),
+            f"route add default via {link[ruleset.HOST_END]}",
         )
 
-    def _furnish(self, link: IPv4Network) -> None:
+    def _create(self, link: IPv4Network) -> None:
         linux.unshare(linux.CLONE_NEWNET)
         linux.mount("/proc/thread-self/ns/net", str(self.path), flags=linux.MS_BIND)
         with suppress(FileNotFoundError):
             linux.write_file("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1")
         linux.write_file("/proc/sys/net/ipv4/ip_forward", "1")
-        linux.write_file("/proc/sys/net/ipv4/icmp_ratelimit", "0")  # So that every refusal is heard at once.
+        linux.write_file("/proc/sys/net/ipv4/icmp_ratelimit", "0")  # Report every refusal to the guest at once.
         nft(ruleset.skeleton(link))
         with ExitStack() as stack:
             fcntl.ioctl(interface.open_tap(stack), _TUNSETPERSIST, 1)
 
-    def is_whole(self) -> bool:
+    def is_intact(self) -> bool:
         with suppress(OSError):
             return self.path.stat().st_dev == os.stat("/proc/self/ns/net").st_dev and self.veth in veths()
         return False
 
     def remove(self) -> None:
-        """Whatever part of it there is. The rest goes with the namespace."""
+        """Remove whatever parts exist. The devices inside are destroyed with the namespace."""
         if self.veth in veths():
             remove_veth(self.veth)
         with suppress(OSError):
@@ -119,7 +122,7 @@ class Namespace:
         return interface.in_a_thread(enter)
 
     def open(self, stack: ExitStack) -> dict[str, int]:
-        """What its owner needs. There is no `tap` while something else has that open."""
+        """Open the descriptors that the owner needs. `tap` is missing while another process has it open."""
         fds = {"namespace": stack.enter_context(self.path.open("rb")).fileno()}
 
         def add() -> None:
@@ -127,10 +130,10 @@ class Namespace:
                 ("resolver", socket.SOCK_DGRAM, DNS_PORT),
                 ("gateway", socket.SOCK_STREAM, ruleset.GATEWAY_PORT),
             ):
-                made = stack.enter_context(socket.socket(type=kind))
-                made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)  # For a create that is repeated.
-                made.bind((interface.ROUTER, port))
-                fds[name] = made.fileno()
+                listener = stack.enter_context(socket.socket(type=kind))
+                listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)  # A `create` request may be repeated.
+                listener.bind((interface.ROUTER, port))
+                fds[name] = listener.fileno()
             with suppress(OSError):
                 fds["tap"] = interface.open_tap(stack)
 
@@ -138,7 +141,7 @@ class Namespace:
         return fds
 
     def flows(self) -> dict[str, list[list[Any]]]:
-        """For each of `FLOW_SETS`: a protocol's number, an address, its port and the guest's, and the bytes."""
+        """Return the rows of each of `FLOW_SETS`: protocol number, remote address and port, guest port, and bytes."""
         listed = json.loads(self.inside(_run, "nft", "--json", "--numeric", f"list table {ruleset.TABLE}"))["nftables"]
         found: dict[str, list[list[Any]]] = {name: [] for name in ruleset.FLOW_SETS}
         for each in (item["set"] for item in listed if "set" in item):

@@ -1,4 +1,4 @@
-"""The networks that exist, and whose each is. A network is whole only while it has its record."""
+"""The networks that netd manages, and their owners. A network is complete only while its record exists."""
 
 import json
 import logging
@@ -20,14 +20,14 @@ log = logging.getLogger("fumehood.netd")
 
 
 class Owner(NamedTuple):
-    """A process. `started` tells it from a later one with its pid."""
+    """The process that owns a network. `started` distinguishes it from a later process with the same pid."""
 
     uid: int
     pid: int
     started: str | None
 
     @property
-    def lives(self) -> bool:
+    def is_alive(self) -> bool:
         return self.started is not None and start_of(self.pid) == self.started
 
 
@@ -40,20 +40,20 @@ class _Network:
 
 
 class Networks:
-    """One call at a time."""
+    """All of netd's networks. Calls must not overlap."""
 
     def __init__(self, directory: Path, pool: IPv4Network) -> None:
         self._directory, self._pool = directory, pool
         self._networks: dict[UUID, _Network] = {}
 
     def reconcile(self) -> None:
-        """Adopt what is whole and still has its owner, and remove the rest."""
+        """Adopt the networks that are intact and whose owners are alive, and remove the rest."""
         for stem in {path.name.partition(".")[0] for path in self._directory.glob("*-*-*-*-*.*")}:
             identity = UUID(stem)
             with suppress(OSError, ValueError, KeyError):
                 record = json.loads(self._record(identity).read_bytes())
                 namespace, owner = Namespace(self._directory, identity), Owner(*record["owner"])
-                if owner.lives and namespace.is_whole() and IPv4Network(record["link"]).subnet_of(self._pool):
+                if owner.is_alive and namespace.is_intact() and IPv4Network(record["link"]).subnet_of(self._pool):
                     self._networks[identity] = _Network(namespace, owner, IPv4Network(record["link"]))
                     continue
             self._remove(identity)
@@ -62,11 +62,11 @@ class Networks:
         namespaces.nft(ruleset.host(self._pool) if self._networks else ruleset.remove_table())
 
     def reap(self) -> None:
-        for identity in [identity for identity, each in self._networks.items() if not each.owner.lives]:
+        for identity in [identity for identity, each in self._networks.items() if not each.owner.is_alive]:
             self._destroy(identity)
 
     def answer(self, request: Request, caller: Owner, stack: ExitStack) -> tuple[dict[str, Any], dict[str, int]]:
-        """The reply, and the descriptors that go with it. Another user's network is as one that does not exist."""
+        """Return the reply and its descriptors. Another user's network is treated as if it did not exist."""
         visible = {identity: each for identity, each in self._networks.items() if caller.uid in (0, each.owner.uid)}
         if request.id is None:
             return {"networks": sorted(map(str, visible))} if request.op == "list" else {}, {}
@@ -83,7 +83,7 @@ class Networks:
             return {"networks": [str(request.id)], "flows": network.namespace.flows()}, {}
         sections = ruleset.sections(request, names.own_addresses(), self._pool)
         if script := "".join(text for name, text in sections.items() if network.applied.get(name) != text):
-            network.namespace.inside(namespaces.nft, script)  # All of it or none.
+            network.namespace.inside(namespaces.nft, script)  # nft applies the script atomically.
             network.applied = sections
         return {}, {}
 
@@ -100,7 +100,7 @@ class Networks:
             raise BackendUnavailable(f"netd has no address left in {self._pool}", "Start it with a larger --subnet.")
         self._networks[identity] = network = _Network(Namespace(self._directory, identity), owner, link)
         try:
-            namespaces.nft(ruleset.host(self._pool))  # Every time, in case a firewall's reload has taken it.
+            namespaces.nft(ruleset.host(self._pool))  # A firewall reload may have removed the table.
             network.namespace.build(link)
             fds = network.namespace.open(stack)
             self._record(identity).write_text(json.dumps({"format": 1, "owner": owner, "link": str(link)}))
@@ -126,7 +126,7 @@ class Networks:
 
 
 def _no_network(identity: UUID) -> NotFound:
-    return NotFound(f"netd has no network {identity} of this user's", "Make the sandbox again.")
+    return NotFound(f"netd has no network {identity} for this user", "Create the sandbox again.")
 
 
 def check_forwarding() -> None:

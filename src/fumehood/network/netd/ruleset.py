@@ -1,4 +1,8 @@
-"""A policy as nftables scripts. A sandbox's rules are in its own namespace; the host's one table never changes."""
+"""Translation of a policy into nftables scripts.
+
+A sandbox's rules are in its own namespace, and the host's one table never changes. The names of chains and sets must
+stay as they are, because netd adopts the namespaces of an earlier netd.
+"""
 
 from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Network, collapse_addresses
@@ -11,18 +15,19 @@ from fumehood.network.netd.requests import Request
 
 TABLE = "inet fumehood"
 VETH_PREFIX = "fhv"
-BRIDGE, UPLINK = "br0", "out0"
+BRIDGE, EGRESS = "br0", "out0"
 GATEWAY_PORT = 1
-# A sandbox has a block of this size: the host's end, its own, and the one that it uses for what a rule names.
+# Each sandbox gets a subnet of this size. It holds the host's end of the veth, the sandbox's end, and a second source
+# address for traffic that a rule allows by explicit address, which alone may reach the host.
 LINK_PREFIX = 29
-HOSTS_END, OWN_END, NAMING_END = 1, 2, 3
-# Flows are remembered for this long after their last packet. When there is no room for another, it is refused.
+HOST_END, SANDBOX_END, EXPLICIT_END = 1, 2, 3
+# A flow is tracked for this long after its last packet. A new flow is refused while the set is full.
 FLOW_SECONDS, MAX_FLOWS = 30, 8192
 FLOW_SETS = ("sent", "received", "refused")
 
-_TO_THE_GATEWAY, _IS_NAMED = 1, 2  # A packet's marks.
+_TO_THE_GATEWAY, _EXPLICITLY_ALLOWED = 1, 2  # Packet marks.
 _WITH_PORTS = "meta l4proto { tcp, udp }"
-_BURST = 128 << 10  # A tap's packets can be half of this.
+_BURST = 128 << 10  # One packet from a tap can be half this size.
 
 
 def remove_table() -> str:
@@ -30,7 +35,10 @@ def remove_table() -> str:
 
 
 def host(pool: IPv4Network) -> str:
-    """It holds whatever becomes of a sandbox's own rules, and for addresses that the host gets later."""
+    """Return the host's table.
+
+    It applies even if a sandbox's rules fail, and to addresses that the host gains later.
+    """
     veth = f'"{VETH_PREFIX}*"'
     return f"""{remove_table()}table {TABLE} {{
         chain arriving {{
@@ -38,7 +46,7 @@ def host(pool: IPv4Network) -> str:
             iifname != {veth} accept
             meta nfproto != ipv4 drop
             fib saddr . iif oif missing drop
-            ip saddr & 0.0.0.7 != 0.0.0.{NAMING_END} fib daddr type != unicast reject with icmpx admin-prohibited
+            ip saddr & 0.0.0.7 != 0.0.0.{EXPLICIT_END} fib daddr type != unicast reject with icmpx admin-prohibited
         }}
         chain passing {{
             type filter hook forward priority filter
@@ -54,11 +62,11 @@ def host(pool: IPv4Network) -> str:
 
 
 def skeleton(link: IPv4Network) -> str:
-    """A sandbox's table. It refuses everything until `sections` fill it."""
-    remembered = f"size {MAX_FLOWS}; flags dynamic, timeout; timeout {FLOW_SECONDS}s; counter"
+    """Return a sandbox's table, which refuses everything until `sections` fills it."""
+    set_options = f"size {MAX_FLOWS}; flags dynamic, timeout; timeout {FLOW_SECONDS}s; counter"
     sets = "\n".join(
-        f"set {name} {{ type inet_proto . ipv4_addr . inet_service . inet_service; {remembered}; }}\n"
-        f"set {name}_portless {{ type inet_proto . ipv4_addr; {remembered}; }}"
+        f"set {name} {{ type inet_proto . ipv4_addr . inet_service . inet_service; {set_options}; }}\n"
+        f"set {name}_portless {{ type inet_proto . ipv4_addr; {set_options}; }}"
         for name in FLOW_SETS
     )
     return f"""table {TABLE} {{
@@ -115,8 +123,8 @@ def skeleton(link: IPv4Network) -> str:
         }}
         chain translating {{
             type nat hook postrouting priority srcnat
-            oifname "{UPLINK}" meta mark {_IS_NAMED} snat ip to {link[NAMING_END]}
-            oifname "{UPLINK}" snat ip to {link[OWN_END]}
+            oifname "{EGRESS}" meta mark {_EXPLICITLY_ALLOWED} snat ip to {link[EXPLICIT_END]}
+            oifname "{EGRESS}" snat ip to {link[SANDBOX_END]}
         }}
         chain to_the_router {{
             type filter hook input priority filter; policy drop
@@ -125,35 +133,35 @@ def skeleton(link: IPv4Network) -> str:
         }}
         chain from_the_router {{
             type filter hook output priority filter
-            oifname "{UPLINK}" ct state != related drop
+            oifname "{EGRESS}" ct state != related drop
         }}
     }}
     """
 
 
-def _count(name: str, far: str, near: str, verdict: str) -> str:
-    flow = f"meta l4proto . ip {far}addr"
+def _count(name: str, remote: str, near: str, verdict: str) -> str:
+    flow = f"meta l4proto . ip {remote}addr"
     return (
-        f"{_WITH_PORTS} update @{name} {{ {flow} . th {far}port . th {near}port }} {verdict}\n"
+        f"{_WITH_PORTS} update @{name} {{ {flow} . th {remote}port . th {near}port }} {verdict}\n"
         f"meta l4proto != {{ tcp, udp }} update @{name}_portless {{ {flow} }} {verdict}"
     )
 
 
-def sections(request: Request, own: Iterable[Block], pool: IPv4Network) -> dict[str, str]:
-    """Each replaces one part of the table. Replacing the limits starts their counts again."""
-    guarded = _blocks([*addresses.GUARDED, *own])
+def sections(request: Request, local: Iterable[Block], pool: IPv4Network) -> dict[str, str]:
+    """Return scripts that each replace one part of the table. Replacing the limits resets their counters."""
+    non_public = _blocks([*addresses.GUARDED, *local])
     # With `meta l4proto` in a set of ranges, nft 1.0.6 swaps the bytes of one byte, which newer kernels refuse.
     inspected = "" if request.inspect else "ip protocol . ip daddr . th dport @named"
     named = ", ".join(
         f"{each.protocol} . {each.address} . {each.first_port}-{each.last_port}" for each in request.named
     )
     rate = request.network.max_bytes_per_second
-    pace = [f"limit rate over {rate} bytes/second burst {_BURST} bytes drop"] if rate else []
-    crowded = f"ct state new ct count over {request.network.max_connections} goto refuse"
+    rate_limit = [f"limit rate over {rate} bytes/second burst {_BURST} bytes drop"] if rate else []
+    connection_limit = f"ct state new ct count over {request.network.max_connections} goto refuse"
     return {
-        "limits": _chain("limits_out", [crowded, *pace]) + _chain("limits_in", pace),
-        "policy": _chain("policy_out", _policy(request, "d", "goto refuse", "goto admit_out", guarded, pool))
-        + _chain("policy_in", _policy(request, "s", "drop", "goto admit_in", guarded, pool))
+        "limits": _chain("limits_out", [connection_limit, *rate_limit]) + _chain("limits_in", rate_limit),
+        "policy": _chain("policy_out", _policy(request, "d", "goto refuse", "goto admit_out", non_public, pool))
+        + _chain("policy_in", _policy(request, "s", "drop", "goto admit_in", non_public, pool))
         + _chain("inspection", [f"{inspected} meta mark set {_TO_THE_GATEWAY} accept"]),
         "named": f"flush set {TABLE} named\n" + (f"add element {TABLE} named {{ {named} }}\n" if named else ""),
     }
@@ -163,30 +171,32 @@ def _chain(name: str, rules: Iterable[str]) -> str:
     return f"flush chain {TABLE} {name}\n" + "".join(f"add rule {TABLE} {name} {rule}\n" for rule in rules)
 
 
-def _policy(request: Request, far: str, refuse: str, admit: str, guarded: str, pool: IPv4Network) -> Iterator[str]:
-    """In the order of `Policy.for_address`. Every packet is judged, so that a change cuts what is open."""
+def _policy(
+    request: Request, remote: str, refuse: str, admit: str, non_public: str, pool: IPv4Network
+) -> Iterator[str]:
+    """Yield rules in the order of `Policy.for_address`. Every packet is checked, so a change affects open flows."""
     policy = request.network._policy
-    yield f"ip {far}addr {{ {pool}, {ROUTER}, 127.0.0.0/8, 0.0.0.0/8 }} {refuse}"
+    yield f"ip {remote}addr {{ {pool}, {ROUTER}, 127.0.0.0/8, 0.0.0.0/8 }} {refuse}"
     yield f"meta l4proto != {{ tcp, udp, icmp }} {refuse}"
-    yield from (f"{match} {refuse}" for rule in policy.deny for match in _matches(rule, far))
-    if request.inspect:  # QUIC names its site where the gateway cannot read it.
-        yield f"udp {far}port 443 {refuse}"
-        yield f"meta l4proto tcp ct state established {refuse}"  # It is older than these rules, and passes unread.
+    yield from (f"{match} {refuse}" for rule in policy.deny for match in _matches(rule, remote))
+    if request.inspect:  # The gateway cannot read QUIC's server name.
+        yield f"udp {remote}port 443 {refuse}"
+        yield f"meta l4proto tcp ct state established {refuse}"  # It predates these rules, so it was not inspected.
     for rule in (rule for rule in policy.allow if rule.names_addresses):
-        yield from (f"{match} meta mark set {_IS_NAMED} {admit}" for match in _matches(rule, far))
-    yield f"ip {far}addr {guarded} {refuse}"
-    for unless_handed_over in ("meta l4proto udp", "ct state new"):
-        yield f"{unless_handed_over} ip protocol . ip {far}addr . th {far}port @named {admit}"
+        yield from (f"{match} meta mark set {_EXPLICITLY_ALLOWED} {admit}" for match in _matches(rule, remote))
+    yield f"ip {remote}addr {non_public} {refuse}"
+    for not_redirected in ("meta l4proto udp", "ct state new"):
+        yield f"{not_redirected} ip protocol . ip {remote}addr . th {remote}port @named {admit}"
     for rule in (rule for rule in policy.allow if not rule.names_addresses):
-        yield from (f"{match} {admit}" for match in _matches(rule, far))
+        yield from (f"{match} {admit}" for match in _matches(rule, remote))
 
 
-def _matches(rule: Rule, far: str) -> Iterator[str]:
-    """None for a name, or for IPv6, which is not routed."""
+def _matches(rule: Rule, remote: str) -> Iterator[str]:
+    """Yield the nftables matches for a rule. There are none for a name, or for IPv6, which is not routed."""
     if rule.is_everything or isinstance(rule.pattern, IPv4Network):
-        where = "" if rule.is_everything else f"ip {far}addr {rule.pattern}"
+        where = "" if rule.is_everything else f"ip {remote}addr {rule.pattern}"
         ports = ", ".join(f"{each[0]}-{each[-1]}" if len(each) > 1 else str(each[0]) for each in rule.ports)
-        yield f"{where} {_WITH_PORTS} th {far}port {{ {ports} }}"
+        yield f"{where} {_WITH_PORTS} th {remote}port {{ {ports} }}"
         if not rule.names_ports:
             yield f"{where} meta l4proto icmp"
 

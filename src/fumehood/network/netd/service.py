@@ -1,4 +1,4 @@
-"""netd's socket: who may call, one line of JSON in, and one out."""
+"""netd's server. It authenticates each caller, reads one line of JSON and replies with one."""
 
 import asyncio
 import hashlib
@@ -20,15 +20,15 @@ from fumehood.network.netd import requests
 from fumehood.network.netd.networks import Networks, Owner, check_forwarding, log
 from fumehood.network.netd.requests import Request, Shape
 
-_CALLERS_AT_ONCE = 64
-_DEADLINE = 10
+_MAX_CALLERS = 64
+_TIMEOUT = 10
 _MAX_FDS = 4
 _REAP_INTERVAL = 1
 _SO_PEERGROUPS = 59
 
 
 class Jails(Protocol):
-    """`backends/firecracker/delegated.py` has the one."""
+    """Starts Firecracker's jailer for callers. `backends/firecracker/delegated.py` implements it."""
 
     version: str
 
@@ -40,20 +40,20 @@ class Jails(Protocol):
 async def serve(
     path: Path, group: int, pool: IPv4Network, on_ready: Callable[[], None], jails: Jails | None = None
 ) -> None:
-    """Until it is cancelled. The networks stay, for the next netd to adopt, and so do the jails."""
-    _check_the_host()
-    if not jails:  # Otherwise it has a use without any network.
+    """Serve until cancelled. Networks and jails survive that, and the next netd adopts the networks."""
+    _check_host()
+    if not jails:  # With a jailer, netd is useful even on a host that does not forward.
         check_forwarding()
-    with _own_directory(path.with_name(f"{path.name}.networks")) as directory:
+    with _locked_directory(path.with_name(f"{path.name}.networks")) as directory:
         service = _Service(Networks(directory, pool), group, jails, directory)
         await tasks.in_thread(service.networks.reconcile)
         with _listening(path, group) as listener:
             on_ready()
             async with tasks.background(service.reap()):
-                await channels.serve(listener, service.answer, lambda: _CALLERS_AT_ONCE)
+                await channels.serve(listener, service.answer, lambda: _MAX_CALLERS)
 
 
-def _check_the_host() -> None:
+def _check_host() -> None:
     if os.geteuid() != 0:
         raise BackendUnavailable("netd must run as root", "Run `sudo fumehood netd`, or install its systemd unit.")
     for name in ("nft", "ip"):
@@ -61,13 +61,15 @@ def _check_the_host() -> None:
 
 
 @contextmanager
-def _own_directory(path: Path) -> Iterator[Path]:
+def _locked_directory(path: Path) -> Iterator[Path]:
     with suppress(FileExistsError):
         path.parent.mkdir(parents=True)
         path.parent.chmod(0o755)
     for status in (each.stat() for each in path.resolve().parents):
         if status.st_uid != 0 or (status.st_mode & 0o022 and not status.st_mode & 0o1000):
-            raise InvalidInput(f"others than root can change {path.parent}", "Put the socket in a directory of root's.")
+            raise InvalidInput(
+                f"{path.parent} is not safe from other users", "Use a directory that only root can write."
+            )
     path.mkdir(mode=0o700, exist_ok=True)
     fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
     try:
@@ -86,9 +88,7 @@ def _listening(path: Path, group: int) -> Iterator[socket.socket]:
         try:
             listener.bind(str(path))
         except OSError as error:
-            raise InvalidInput(
-                f"cannot listen at {path}: {error}", "Give --socket a short path that is free."
-            ) from None
+            raise InvalidInput(f"cannot listen at {path}: {error}", "Give --socket a short, unused path.") from None
         try:
             os.chown(path, 0, group)
             path.chmod(0o660)
@@ -101,18 +101,18 @@ def _listening(path: Path, group: int) -> Iterator[socket.socket]:
 class _Service:
     def __init__(self, networks: Networks, group: int, jails: Jails | None, directory: Path) -> None:
         self.networks, self._group, self._jails, self._directory = networks, group, jails, directory
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     async def reap(self) -> None:
         while True:
             await asyncio.sleep(_REAP_INTERVAL)
             try:
-                async with self._turn:
+                async with self._lock:
                     if self._jails:
                         self._jails.reap()
                     await tasks.in_thread(self.networks.reap)
             except (FumehoodError, OSError) as error:
-                log.warning("a network whose owner has gone was not removed: %s", error)
+                log.warning("cannot remove a network whose owner has exited: %s", error)
 
     async def answer(self, connection: socket.socket) -> None:
         connection.setblocking(False)
@@ -122,9 +122,9 @@ class _Service:
                 caller = self._caller(connection)
                 line, sent = await _read_line(connection, stack)
                 if not line:
-                    return  # It only wanted to know that netd is here.
+                    return  # The caller only checked that netd is listening.
                 request = requests.parse(line)
-                async with self._turn:
+                async with self._lock:
                     reply, fds = await tasks.in_thread(self._perform, request, caller, sent, stack)
             except (FumehoodError, OSError) as error:
                 failure = error if isinstance(error, FumehoodError) else BackendUnavailable(f"netd failed: {error!r}")
@@ -132,8 +132,8 @@ class _Service:
                 reply, fds = {"error": type(failure).__name__, "cause": failure.cause, "hint": failure.hint}, {}
             line = json.dumps(reply | {"fds": list(fds)}).encode() + b"\n"
             socket.send_fds(connection, [line[:1]], list(fds.values()))
-            stack.close()  # Before the reply is whole, since a VMM cannot open a tap that is still open here.
-            async with asyncio.timeout(_DEADLINE):
+            stack.close()  # Close the tap before the reply is complete, since a VMM cannot open it until then.
+            async with asyncio.timeout(_TIMEOUT):
                 await asyncio.get_running_loop().sock_sendall(connection, line[1:])
 
     def _perform(
@@ -145,7 +145,7 @@ class _Service:
             return self.networks.answer(request, caller, stack)
         if not self._jails:
             raise BackendUnavailable("this netd starts no jailer", "Start it with --jailer.")
-        # Its name is the cgroup's too. No other user can take it first.
+        # The cgroup gets this name too. It includes the uid, so that no other user can take it first.
         directory = self._directory / hashlib.sha256(f"{caller.uid} {request.id}".encode()).hexdigest()[:12]
         if directory.exists():
             raise InvalidInput(f"there is a jail for {request.id} already", "Use another id.")
@@ -155,7 +155,7 @@ class _Service:
         return {"pid": pid}, {}
 
     def _caller(self, connection: socket.socket) -> Owner:
-        """The socket's mode says the same, but that can be changed by mistake."""
+        """Identify and authorize the caller. The socket's mode does this too, but can be changed by mistake."""
         pid, uid, gid = struct.unpack("iII", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
         others = memoryview(connection.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, 1024)).cast("I")
         if uid != 0 and self._group not in (gid, *others):
@@ -166,8 +166,8 @@ class _Service:
 
 
 async def _read_line(connection: socket.socket, stack: ExitStack) -> tuple[bytes, list[int]]:
-    """With the descriptors that come with its first byte."""
-    async with asyncio.timeout(_DEADLINE):
+    """Read a request, and the descriptors that arrive with its first byte."""
+    async with asyncio.timeout(_TIMEOUT):
         await channels.readable(connection)
         first, fds, _, _ = socket.recv_fds(connection, 1, _MAX_FDS)
         for fd in fds:
