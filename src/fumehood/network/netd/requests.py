@@ -1,7 +1,11 @@
-"""All that netd accepts. What comes out of here is numbers, addresses and parsed rules, never a caller's text."""
+"""Validation of requests to netd.
+
+netd is root, so a parsed request holds only numbers, addresses and parsed rules, and never a caller's text.
+"""
 
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from ipaddress import IPv4Address
 from typing import Any, NamedTuple
@@ -15,7 +19,7 @@ from fumehood.model.policy import Network
 MAX_BYTES = 2 << 20
 MAX_NAMED = 8192
 
-# Each operation's fields: those that it must have, and those that it may.
+# The required and the optional fields of each operation.
 _FIELDS: dict[str, tuple[set[str], set[str]]] = {
     "ping": (set(), set()),
     "list": (set(), {"id"}),
@@ -27,8 +31,8 @@ _FIELDS: dict[str, tuple[set[str], set[str]]] = {
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
-class Named(NamedTuple):
-    """What the sandbox's resolver has found to be allowed by a name."""
+class NamedRange(NamedTuple):
+    """An address and ports that the sandbox may reach because an allowed name resolved to that address."""
 
     protocol: str
     address: IPv4Address
@@ -37,7 +41,7 @@ class Named(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """What the jailer's limits follow from."""
+    """The size of a VM, from which the jailer's limits are derived."""
 
     cpus: int
     memory_mib: int
@@ -47,15 +51,15 @@ class Shape(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """With `inspect`, every TCP connection goes to the caller's gateway, and not only those that a name allows."""
+    """A validated request. With `inspect`, all TCP goes to the caller's gateway, not only what a name allows."""
 
     op: str
     id: UUID | None
     network: Network
     inspect: bool
-    named: tuple[Named, ...]
+    named: tuple[NamedRange, ...]
     shape: Shape | None = None
-    has_nic: bool = False  # Whether the jail is to be in the network of its id.
+    has_nic: bool = False  # Whether the jail joins the network that has the same id.
 
 
 def parse(line: bytes) -> Request:
@@ -67,21 +71,18 @@ def parse(line: bytes) -> Request:
         raise InvalidInput("the request has no known op", f"Choose from: {', '.join(_FIELDS)}.")
     required, optional = _FIELDS[op]
     if not required <= fields.keys() <= required | optional:
-        raise InvalidInput(
-            f"{op} has the wrong fields", f"It takes: {', '.join(sorted(required | optional)) or 'none'}."
-        )
+        known = ", ".join(sorted(required | optional)) or "none"
+        raise InvalidInput(f"{op} has the wrong fields", f"It takes: {known}.")
     identity = _uuid(fields.pop("id")) if "id" in fields else None
     if op == "jail":
         if not all(type(fields[name]) is (bool if name in ("card", "template") else int) for name in fields):
-            raise InvalidInput(
-                "a field of jail is unsound", "card and template are true or false, and the rest numbers."
-            )
+            raise InvalidInput("a field of jail has the wrong type", "card and template are booleans, the rest ints.")
         sizes = [checks.checked(name, options.CHECKS[name], fields[name]) for name in Shape._fields[:3]]
         return Request(op, identity, Network(), False, (), Shape(*sizes, fields["template"]), fields["card"])  # type: ignore[call-arg]
     inspect, named = fields.pop("inspect", False), fields.pop("named", [])
     if type(inspect) is not bool or not isinstance(named, list) or len(named) > MAX_NAMED:
-        raise InvalidInput("inspect or named is unsound", f"Give true or false, and a list of at most {MAX_NAMED}.")
-    return Request(op, identity, Network(**fields), inspect, tuple(map(_named, named)))
+        raise InvalidInput("inspect or named is invalid", f"Give true or false, and a list of at most {MAX_NAMED}.")
+    return Request(op, identity, Network(**fields), inspect, tuple(map(_named_range, named)))
 
 
 def _uuid(value: object) -> UUID:
@@ -90,11 +91,9 @@ def _uuid(value: object) -> UUID:
     return UUID(value)
 
 
-def _named(value: Any) -> Named:
+def _named_range(value: Any) -> NamedRange:
     match value:
         case ["tcp" | "udp" as protocol, str(address), int(first), int(last)] if 0 < first <= last < 65536:
-            try:
-                return Named(protocol, IPv4Address(address), int(first), int(last))
-            except ValueError:
-                pass
-    raise InvalidInput("an entry of named is unsound", "Give a protocol, an IPv4 address, and its first and last port.")
+            with suppress(ValueError):
+                return NamedRange(protocol, IPv4Address(address), int(first), int(last))
+    raise InvalidInput("an entry of named is invalid", "Give a protocol, an IPv4 address, and its first and last port.")
