@@ -1,1 +1,1 @@
-"""Capabilities: functions with JSON in and JSON out, each call in a fresh sandbox with the rights that it declared."""
+"""Capabilities: functions from JSON to JSON. Each call runs in a fresh sandbox with only the rights it declares."""

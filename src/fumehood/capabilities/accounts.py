@@ -1,4 +1,4 @@
-"""Quotas and usage, in small files that are changed under a lock, so that they are exact across processes."""
+"""Quotas and usage counters. They are small files, updated under a lock, so counts are exact across processes."""
 
 import hashlib
 import json
@@ -23,15 +23,15 @@ _MINUTE, _DAY = 60, 86400
 
 
 class Account:
-    """One caller's, with one version. A quota counts the calls of every version."""
+    """One caller's usage of one version of a capability. Quotas count the calls to all versions together."""
 
     def __init__(self, store: Store, manifest: Manifest, caller: str) -> None:
         self._store, self._manifest, self._caller = store, manifest, caller
         self._quotas, self._directory = manifest.quotas, store.place(KIND, manifest.id)
-        self._scope = f"quota-{_tag(caller if manifest.quotas.per_caller else '')}"
+        self._scope = f"quota-{_file_tag(caller if manifest.quotas.per_caller else '')}"
 
     @contextmanager
-    def _opened(self, name: str) -> Iterator[int]:
+    def _open(self, name: str) -> Iterator[int]:
         with self._store.explaining_errors():
             if not self._directory.exists():
                 (self._store.directory(KIND) / self._directory.name).mkdir(exist_ok=True)
@@ -43,94 +43,94 @@ class Account:
             os.close(fd)
 
     @contextmanager
-    def _changing(self, name: str, *, for_a_day: bool = False) -> Iterator[Record]:
-        with self._opened(f"{name}.json") as fd, self._store.explaining_errors():
+    def _update(self, name: str, *, resets_daily: bool = False) -> Iterator[Record]:
+        with self._open(f"{name}.json") as fd, self._store.explaining_errors():
             locks.take(fd)
-            fields = _parsed(before := os.pread(fd, os.fstat(fd).st_size, 0), self._directory)
-            if for_a_day and fields.get("day") != (day := int(time.time() // _DAY)):
+            fields = _parse(before := os.pread(fd, os.fstat(fd).st_size, 0), self._directory)
+            if resets_daily and fields.get("day") != (day := int(time.time() // _DAY)):
                 fields = {"day": day, "seconds": fields.get("seconds", [])}
             yield fields
-            # In one write, so that no killed process leaves half of it.
+            # A single write, so that a killed process cannot leave half a record.
             os.pwrite(fd, json.dumps(fields | {"format": FORMAT}).encode().ljust(len(before)), 0)
 
     @contextmanager
     def admitted(self) -> Iterator[None]:
-        """Takes a call out of the quotas, and holds its place among those that run at once."""
+        """Count a call against the quotas and hold a concurrency slot for it, or raise `QuotaExceeded`."""
         with ExitStack() as stack:
-            if most := self._quotas.concurrent_calls:
-                stack.enter_context(self._place_among(most))
-            with self._changing(self._scope, for_a_day=True) as today:
-                self._take_a_call(today)
+            if limit := self._quotas.concurrent_calls:
+                stack.enter_context(self._concurrency_slot(limit))
+            with self._update(self._scope, resets_daily=True) as today:
+                self._count_call(today)
             yield
 
     @contextmanager
-    def _place_among(self, most: int) -> Iterator[None]:
-        for number in range(most):
-            with self._opened(f"{self._scope}-{number}.lock") as fd:
+    def _concurrency_slot(self, limit: int) -> Iterator[None]:
+        for number in range(limit):
+            with self._open(f"{self._scope}-{number}.lock") as fd:
                 if locks.try_lock(fd):
                     yield
                     return
-        raise self._spent(f"{most} calls at once", 1)
+        raise self._exceeded(f"{limit} calls at once", 1)
 
-    def _take_a_call(self, today: Record) -> None:
+    def _count_call(self, today: Record) -> None:
         quotas, now = self._quotas, time.time()
         if quotas.calls_per_day and today.get("calls", 0) >= quotas.calls_per_day:
-            raise self._spent(f"{quotas.calls_per_day} calls a day", _DAY - now % _DAY)
+            raise self._exceeded(f"{quotas.calls_per_day} calls a day", _DAY - now % _DAY)
         if quotas.cpu_seconds_per_day and today.get("cpu_time", 0) >= quotas.cpu_seconds_per_day:
-            raise self._spent(f"{quotas.cpu_seconds_per_day:g} CPU seconds a day", _DAY - now % _DAY)
+            raise self._exceeded(f"{quotas.cpu_seconds_per_day:g} CPU seconds a day", _DAY - now % _DAY)
         recent = {second: count for second, count in today["seconds"] if 0 <= int(now) - second <= _MINUTE}
         if quotas.calls_per_minute and sum(recent.values()) >= quotas.calls_per_minute:
-            raise self._spent(f"{quotas.calls_per_minute} calls a minute", min(recent) + _MINUTE + 1 - now)
+            raise self._exceeded(f"{quotas.calls_per_minute} calls a minute", min(recent) + _MINUTE + 1 - now)
         recent[int(now)] = recent.get(int(now), 0) + 1
         today |= {"calls": today.get("calls", 0) + 1, "seconds": list(recent.items())}
 
-    def _spent(self, what: str, seconds: float) -> QuotaExceeded:
+    def _exceeded(self, what: str, seconds: float) -> QuotaExceeded:
         cause = f"{self._manifest.id} has used its quota of {what}"
         return later(QuotaExceeded(cause, "Try again later. A day starts at 00:00 UTC."), seconds)
 
-    def count_a_start(self, place: str) -> int:
-        """How many this version has had today with no snapshot, among those who share `place`'s templates."""
-        with self._changing(f"starts-{_tag(self._manifest.version, place)}", for_a_day=True) as today:
+    def count_a_start(self, templates_path: str) -> int:
+        """Count a start without a snapshot, and return today's total for this version and template directory."""
+        with self._update(f"starts-{_file_tag(self._manifest.version, templates_path)}", resets_daily=True) as today:
             today["count"] = today.get("count", 0) + 1
         return int(today["count"])
 
     def settle(self, usage: Usage | None, *, has_failed: bool) -> None:
-        """With no `usage`, the call was refused."""
+        """Record a finished call. `usage` is None if the call was refused before it ran."""
         if usage:
-            with self._changing(self._scope, for_a_day=True) as today:
+            with self._update(self._scope, resets_daily=True) as today:
                 today["cpu_time"] = today.get("cpu_time", 0) + usage.cpu_time
-        with self._changing(f"totals-{_tag(self._manifest.version, self._caller)}") as totals:
+        with self._update(f"totals-{_file_tag(self._manifest.version, self._caller)}") as totals:
             totals |= {"id": self._manifest.id, "version": self._manifest.version, "caller": self._caller}
-            more = {"calls": 1, "failures": has_failed, "cpu_time": usage.cpu_time} if usage else {"refusals": 1}
-            totals |= {name: totals.get(name, 0) + amount for name, amount in more.items()}
+            increments = {"calls": 1, "failures": has_failed, "cpu_time": usage.cpu_time} if usage else {"refusals": 1}
+            totals |= {name: totals.get(name, 0) + amount for name, amount in increments.items()}
             totals["peak_memory_bytes"] = max(totals.get("peak_memory_bytes", 0), (usage or Usage()).peak_memory_bytes)
 
 
-def _tag(*parts: str) -> str:
+def _file_tag(*parts: str) -> str:
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:24]
 
 
-def _parsed(data: bytes, path: Path) -> Record:
+def _parse(data: bytes, path: Path) -> Record:
     try:
         fields: Record = json.loads(data)
-    except ValueError:  # It is new, or a power cut has emptied it.
+    except ValueError:  # The file is new, or a power failure emptied it.
         return {}
     if fields["format"] > FORMAT:
         raise StoreError(f"{path} was written by a later fumehood", "Upgrade fumehood.")
     return fields
 
 
-def totals(store: Store, identity: str | None = None) -> list[CapabilityUsage]:
-    found = []
+def totals(store: Store, capability_id: str | None = None) -> list[CapabilityUsage]:
+    usages = []
     with store.explaining_errors():
-        for path in store.place(KIND).glob(f"{identity or '*'}/totals-*.json"):
+        for path in store.place(KIND).glob(f"{capability_id or '*'}/totals-*.json"):
             with suppress(FileNotFoundError), path.open("rb") as file:
                 locks.take(file.fileno(), shared=True)
-                fields = _parsed(file.read(), path)
+                fields = _parse(file.read(), path)
                 locks.release(file.fileno())
-                found += [encoding.made(CapabilityUsage, fields)] if fields else []
-    return sorted(found, key=lambda each: (each.id, each.version, each.caller))
+                usages += [encoding.made(CapabilityUsage, fields)] if fields else []
+    return sorted(usages, key=lambda each: (each.id, each.version, each.caller))
 
 
-def forget(store: Store, identity: str) -> None:
-    remove_tree(store.place(KIND, identity))
+def forget(store: Store, capability_id: str) -> None:
+    remove_tree(store.place(KIND, capability_id))

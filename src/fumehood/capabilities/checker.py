@@ -1,7 +1,7 @@
-"""Reads JSON strictly, and holds it against a schema.
+"""Parse JSON strictly, and validate it against a schema.
 
-A stranger's schema or payload can take any time and memory, so this is also a program, which `payloads.py` starts.
-It imports nothing of fumehood's.
+An untrusted schema or payload can use any amount of time and memory, so `payloads.py` also runs this file as a separate
+program. It therefore imports nothing from fumehood.
 """
 
 import hashlib
@@ -13,31 +13,33 @@ import sys
 from typing import Any, NoReturn
 
 _MEMORY_BYTES = 2 << 30
-_LONGEST_MESSAGE = 300
+_MAX_MESSAGE = 300
 
 
 def parse(content: str) -> Any:
-    """Raises ValueError for whatever two readers might read differently, too."""
+    """Parse JSON. Raise ValueError also for what parsers disagree on: duplicate keys and non-finite numbers."""
     try:
-        return json.loads(content, object_pairs_hook=_object, parse_float=_finite, parse_constant=_no_number)
+        return json.loads(
+            content, object_pairs_hook=_unique_object, parse_float=_finite_float, parse_constant=_reject_number
+        )
     except RecursionError:
         raise ValueError("it is nested too deeply") from None
 
 
-def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _unique_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(fields := dict(pairs)) < len(pairs):
         names = sorted(name for name, _ in pairs)
-        twice = next(name for name, following in itertools.pairwise(names) if name == following)
-        raise ValueError(f"an object has {twice!r:.80} twice")
+        duplicate = next(name for name, following in itertools.pairwise(names) if name == following)
+        raise ValueError(f"an object has {duplicate!r:.80} twice")
     return fields
 
 
-def _finite(spelling: str) -> float:
-    return number if math.isfinite(number := float(spelling)) else _no_number(spelling)
+def _finite_float(literal: str) -> float:
+    return number if math.isfinite(number := float(literal)) else _reject_number(literal)
 
 
-def _no_number(spelling: str) -> NoReturn:
-    raise ValueError(f"{spelling:.40} is not a finite number")
+def _reject_number(literal: str) -> NoReturn:
+    raise ValueError(f"{literal:.40} is not a finite number")
 
 
 def canonical(value: object) -> bytes:
@@ -49,7 +51,7 @@ def digest(value: object) -> str:
 
 
 def examine(request: dict[str, Any], data: bytes) -> dict[str, str]:
-    """A `fault`, which follows the payload's name, and its `detail`; or else the `digest`, if that is wanted."""
+    """Return `fault` (a phrase to follow the payload's name) and `detail` if it is invalid, or else `digest`."""
     try:
         value = parse(data.decode())
     except ValueError as error:
@@ -59,13 +61,16 @@ def examine(request: dict[str, Any], data: bytes) -> dict[str, str]:
     if request["schema"] is not None:
         from jsonschema.exceptions import best_match
 
-        if breach := best_match(_validator(request["schema"]).iter_errors(value)):
-            return {"fault": f"breaks its schema at {breach.json_path:.200}", "detail": _shortened(breach.message)}
+        if violation := best_match(_validator(request["schema"]).iter_errors(value)):
+            return {
+                "fault": f"breaks its schema at {violation.json_path:.200}",
+                "detail": _shortened(violation.message),
+            }
     return {"digest": digest(value) if request["wants_digest"] else ""}
 
 
 def _validator(schema: Any) -> Any:
-    """With a registry of its own, it fetches nothing."""
+    """Return a validator with an empty registry, so that it never fetches a reference."""
     import jsonschema
     import referencing
 
@@ -79,27 +84,27 @@ def _examine_schema(schema: Any) -> dict[str, str]:
     from referencing.exceptions import Unresolvable
     from referencing.jsonschema import DRAFT202012
 
-    def follow(resource: Any, resolver: Any) -> None:
+    def resolve_references(resource: Any, resolver: Any) -> None:
         if isinstance(resource.contents, dict) and "$ref" in resource.contents:
             resolver.lookup(resource.contents["$ref"])
         for part in resource.subresources():
-            follow(part, resolver.in_subresource(part))
+            resolve_references(part, resolver.in_subresource(part))
 
     try:
         _validator(schema).check_schema(schema)
         top = DRAFT202012.detect(schema).create_resource(schema)
-        follow(top, REGISTRY.resolver_with_root(top))
+        resolve_references(top, REGISTRY.resolver_with_root(top))
     except jsonschema.SchemaError as error:
-        return {"fault": f"is no JSON Schema at {error.json_path:.200}", "detail": _shortened(error.message)}
+        return {"fault": f"is not a JSON Schema at {error.json_path:.200}", "detail": _shortened(error.message)}
     except Unresolvable as error:
-        return {"fault": f"refers to {error.ref!r:.200}", "detail": "That is not in it, and nothing is fetched"}
+        return {"fault": f"refers to {error.ref!r:.200}", "detail": "Only local references are resolved"}
     return {"digest": ""}
 
 
 def _shortened(message: str) -> str:
-    """One starts with the whole value, and ends with what is wrong with it."""
-    half = _LONGEST_MESSAGE // 2
-    return message if len(message) <= _LONGEST_MESSAGE else f"{message[:half]}...{message[-half:]}"
+    """Cut the middle out of a message, which starts with the whole value and ends with the problem."""
+    half = _MAX_MESSAGE // 2
+    return message if len(message) <= _MAX_MESSAGE else f"{message[:half]}...{message[-half:]}"
 
 
 def _serve() -> None:
@@ -113,7 +118,7 @@ def _serve() -> None:
     while line := sys.stdin.buffer.readline():
         request = json.loads(line)
         data = sys.stdin.buffer.read(request["size"])
-        signal.alarm(request["seconds"])  # It ends this process, even one whose caller has died.
+        signal.alarm(request["seconds"])  # SIGALRM ends this process even if its parent has died.
         try:
             reply = examine(request, data)
         except Exception as error:

@@ -13,8 +13,9 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from fumehood.capabilities import checker, keys
 from fumehood.model import checks, text
-from fumehood.model.errors import InvalidInput, VerificationFailed
+from fumehood.model.errors import InvalidInput, Unsupported, VerificationFailed
 from fumehood.sandbox.fs import inputs
+from fumehood.storage.store import Record, Store
 
 CAPABILITY = "application/vnd.fumehood.capability+json"
 RECEIPT = "application/vnd.fumehood.receipt+json"
@@ -24,10 +25,11 @@ Envelope = dict[str, Any]
 Given = Mapping[str, Any] | str | os.PathLike[str]
 
 _MAX_BYTES = 16 << 20
+_RECORD_FORMAT = 1
 
 
-class Opened(NamedTuple):
-    """Every signature holds. Whether to trust those who made them is still to be decided."""
+class Signed(NamedTuple):
+    """A payload whose signatures are all valid. The caller must still decide whether to trust the signers."""
 
     payload: bytes
     signatures: dict[str, str]  # By public key.
@@ -50,47 +52,64 @@ def check(kind: str, payload: bytes, signatures: Mapping[str, str], name: str) -
     for signer, signature in signatures.items():
         with suppress(InvalidSignature, ValueError):
             (key,) = keys.parse_public(signer)
-            key.verify(_decoded(signature), _signed_bytes(kind, payload))
+            key.verify(_decode_base64(signature), _signed_bytes(kind, payload))
             if keys.spelling(key) == signer:
                 continue
-        raise VerificationFailed(f"a signature on {name} does not hold", "It was changed after it was signed.")
+        raise VerificationFailed(f"a signature on {name} is invalid", "It was changed after it was signed.")
 
 
-def unwrap(kind: str, given: Mapping[str, Any], name: str) -> Opened:
+def unwrap(kind: str, source: Mapping[str, Any], name: str) -> Signed:
     with suppress(KeyError, TypeError, ValueError):
-        signatures = {each["keyid"]: each["sig"] for each in given["signatures"]}
+        signatures = {each["keyid"]: each["sig"] for each in source["signatures"]}
         are_text = all(isinstance(part, str) for pair in signatures.items() for part in pair)
-        if given["payloadType"] == kind and are_text and 0 < len(signatures) <= MAX_SIGNATURES:
-            check(kind, payload := _decoded(given["payload"]), signatures, name)
-            return Opened(payload, signatures)
-    raise VerificationFailed(f"{name} is no DSSE envelope of the type {kind}", "Give it as it was written.")
+        if source["payloadType"] == kind and are_text and 0 < len(signatures) <= MAX_SIGNATURES:
+            check(kind, payload := _decode_base64(source["payload"]), signatures, name)
+            return Signed(payload, signatures)
+    raise VerificationFailed(f"{name} is not a DSSE envelope of type {kind}", "Use the original, unmodified file.")
 
 
-def load(given: Given, name: str) -> Mapping[str, Any]:
-    """An envelope, or a file on this host that has one."""
-    if isinstance(given, Mapping):
-        return given
-    with inputs.open_host_file(path := checks.checked(name, checks.host_path, given)) as file:
+def sign_record(kind: str, record: Record, store: Store) -> Envelope:
+    """Sign a receipt, or the manifest of a lab's evidence, with the host's key."""
+    payload = checker.canonical({"format": _RECORD_FORMAT, **record})
+    return envelope(kind, payload, sign(kind, payload, keys.for_receipts(store)))
+
+
+def verify_record(kind: str, source: Mapping[str, Any], trusted: list[str], name: str) -> Record:
+    """Return the record that `sign_record` signed, if it used one of the `trusted` keys."""
+    payload, signatures = unwrap(kind, source, name)
+    if not signatures.keys() & trusted:
+        raise VerificationFailed(f"that key did not sign {name}", f"It was signed by {', '.join(signatures)}.")
+    record: Record = json.loads(payload)
+    if record["format"] > _RECORD_FORMAT:
+        raise Unsupported(f"{name} was written by a later fumehood", "Upgrade fumehood.")
+    return record
+
+
+def load(source: Given, name: str) -> Mapping[str, Any]:
+    """Return the envelope itself, or read it from a file."""
+    if isinstance(source, Mapping):
+        return source
+    with inputs.open_host_file(path := checks.checked(name, checks.host_path, source)) as file:
         data = file.read(_MAX_BYTES)
     with suppress(ValueError, InvalidInput):
-        if isinstance(found := checker.parse(text.decode(data, name)), dict):
-            return found
-    raise VerificationFailed(f"{path} is no DSSE envelope", "Give it as it was written.")
+        if isinstance(parsed := checker.parse(text.decode(data, name)), dict):
+            return parsed
+    raise VerificationFailed(f"{path} is not a DSSE envelope", "Use the original, unmodified file.")
 
 
-def save(written: Envelope, path: Path) -> None:
+def save(envelope: Envelope, path: Path) -> None:
     try:
-        path.write_text(json.dumps(written, indent=2) + "\n")
+        path.write_text(json.dumps(envelope, indent=2) + "\n")
     except OSError as error:
         raise InvalidInput(f"cannot write {path}: {error.strerror}", "Check the path and its permissions.") from None
 
 
-def payload_of(unchecked: Envelope) -> bytes:
-    return _decoded(unchecked["payload"])
+def payload_of(envelope: Envelope) -> bytes:
+    return _decode_base64(envelope["payload"])
 
 
-def _decoded(encoded: object) -> bytes:
-    """In either alphabet, as DSSE asks, but in the one spelling that its bytes have there."""
+def _decode_base64(encoded: object) -> bytes:
+    """Decode either base64 alphabet, as DSSE requires, but reject an encoding that is not canonical."""
     if not isinstance(encoded, str):
         raise ValueError("it is not text")
     data = base64.urlsafe_b64decode(encoded)

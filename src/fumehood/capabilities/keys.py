@@ -1,4 +1,4 @@
-"""Ed25519 keys, as ssh-keygen and OpenSSL write them. A public one is passed around as its line in OpenSSH's form."""
+"""Ed25519 keys in the formats of ssh-keygen and OpenSSL. Public keys are passed around as OpenSSH lines."""
 
 import functools
 import os
@@ -20,7 +20,7 @@ from fumehood.storage.store import Store
 Given = str | os.PathLike[str]
 
 _MAX_BYTES = 1 << 20
-_MAKE_ONE = "`fumehood capability keygen FILE` makes an Ed25519 key, with its public half in FILE.pub."
+_KEYGEN_HINT = "`fumehood capability keygen FILE` makes an Ed25519 key, with its public key in FILE.pub."
 
 
 def spelling(key: Ed25519PublicKey | Ed25519PrivateKey) -> str:
@@ -29,27 +29,27 @@ def spelling(key: Ed25519PublicKey | Ed25519PrivateKey) -> str:
 
 
 @functools.lru_cache(256)
-def parse_public(content: str, name: str = "that") -> tuple[Ed25519PublicKey, ...]:
-    """One in PEM, or a line for each. No error repeats it, since it may be a private one."""
+def parse_public(content: str, name: str = "the key") -> tuple[Ed25519PublicKey, ...]:
+    """Parse one PEM key, or one OpenSSH key per line. Errors never quote the text, which may be a private key."""
     with suppress(ValueError, UnsupportedAlgorithm):
         lines = [line for line in map(str.strip, content.splitlines()) if line and not line.startswith("#")]
         if lines and lines[0].startswith("-----"):
-            found: list[object] = [serialization.load_pem_public_key("\n".join(lines).encode())]
+            keys: list[object] = [serialization.load_pem_public_key("\n".join(lines).encode())]
         else:
-            found = [serialization.load_ssh_public_key(line.encode()) for line in lines]
-        if found and len(right := [each for each in found if isinstance(each, Ed25519PublicKey)]) == len(found):
-            return tuple(right)
-    raise InvalidInput(f"{name} is no Ed25519 public key", _MAKE_ONE)
+            keys = [serialization.load_ssh_public_key(line.encode()) for line in lines]
+        if keys and len(ed25519 := [each for each in keys if isinstance(each, Ed25519PublicKey)]) == len(keys):
+            return tuple(ed25519)
+    raise InvalidInput(f"{name} is not an Ed25519 public key", _KEYGEN_HINT)
 
 
-def load_public(given: Given | Iterable[Given]) -> list[str]:
-    """Each is a key's text, or a file on this host."""
-    listed = [given] if isinstance(given, str | os.PathLike) or not isinstance(given, Iterable) else given
-    return [spelling(key) for each in listed for key in parse_public(*_content(each))]
+def load_public(source: Given | Iterable[Given]) -> list[str]:
+    """Load public keys, each given as text or as a path, and return them as OpenSSH lines."""
+    sources = [source] if isinstance(source, str | os.PathLike) or not isinstance(source, Iterable) else source
+    return [spelling(key) for each in sources for key in parse_public(*_read_key(each))]
 
 
-def load_private(given: Given, password: str | None = None) -> Ed25519PrivateKey:
-    content, name = _content(given)
+def load_private(source: Given, password: str | None = None) -> Ed25519PrivateKey:
+    content, name = _read_key(source)
     load = serialization.load_ssh_private_key if "OPENSSH" in content[:100] else serialization.load_pem_private_key
     try:
         key = load(content.strip().encode() + b"\n", password.encode() if password else None)
@@ -57,43 +57,44 @@ def load_private(given: Given, password: str | None = None) -> Ed25519PrivateKey
         raise InvalidInput(f"cannot read {name}: {error}", "A key that ssh-keygen encrypted needs bcrypt.") from None
     except (ValueError, TypeError) as error:
         if password or "password" in str(error).lower():
-            raise InvalidInput(f"the password does not fit {name}", "Give the one that it was saved with.") from None
+            raise InvalidInput(f"the password for {name} is wrong", "Give the one it was saved with.") from None
         key = None
     if not isinstance(key, Ed25519PrivateKey):
-        raise InvalidInput(f"{name} is no Ed25519 private key", _MAKE_ONE)
+        raise InvalidInput(f"{name} is not an Ed25519 private key", _KEYGEN_HINT)
     return key
 
 
 def check_not_among(key: Given, files: Mapping[str, bytes]) -> None:
-    secret = "".join(_content(key)[0].split()).encode()
+    secret = "".join(_read_key(key)[0].split()).encode()
     for name, content in files.items():
         if len(content) <= 4 * len(secret) and b"".join(content.split()) == secret:
             raise InvalidInput(f"the private key is among the capability's files, as {name}", "Keep it elsewhere.")
 
 
-def _content(given: object) -> tuple[str, str]:
-    if isinstance(given, str) and given.lstrip().startswith(KEY_PREFIXES):
-        return given, "that"
-    with inputs.open_host_file(path := checks.checked("a key", checks.host_path, given)) as file:
+def _read_key(source: object) -> tuple[str, str]:
+    if isinstance(source, str) and source.lstrip().startswith(KEY_PREFIXES):
+        return source, "the key"
+    with inputs.open_host_file(path := checks.checked("a key", checks.host_path, source)) as file:
         return text.decode(file.read(_MAX_BYTES), str(path)), str(path)
 
 
 def generate(path: Path) -> Ed25519PrivateKey:
-    """It appears whole, for its owner alone, and replaces nothing: that is a FileExistsError."""
-    key, new = Ed25519PrivateKey.generate(), path.with_name(f".{path.name}.{os.urandom(4).hex()}")
-    with open(os.open(new, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+    """Create a key file atomically, readable only by its owner. Raise `FileExistsError` if `path` exists."""
+    key, temporary = Ed25519PrivateKey.generate(), path.with_name(f".{path.name}.{os.urandom(4).hex()}")
+    with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
         try:
             file.write(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, serialization.NoEncryption()))
             file.flush()
             os.fsync(file.fileno())
-            os.link(new, path)
+            os.link(temporary, path)
         finally:
             file.close()
-            new.unlink()
+            temporary.unlink()
     return key
 
 
 def for_receipts(store: Store) -> Ed25519PrivateKey:
+    """Return the host's signing key, creating it on first use."""
     with store.explaining_errors(), suppress(FileExistsError):
         if not (path := store.directory("keys") / "receipts.pem").exists():
             return generate(path)

@@ -1,15 +1,16 @@
-"""A manifest's fields, checked. Every mistake is reported with the field that it is in."""
+"""A capability's manifest: its fields, and the check for each."""
 
+import functools
 import posixpath
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 from fumehood.capabilities import payloads
 from fumehood.config import options
 from fumehood.images import names
-from fumehood.model import checks, text
+from fumehood.model import checks, tables, text
 from fumehood.model.checks import Check
 from fumehood.model.errors import InvalidInput
 from fumehood.model.image_spec import Image
@@ -20,100 +21,32 @@ WASM, NATIVE = "wasm", "native"
 VERSION = r"[0-9]{1,9}(?:\.[0-9]{1,9}){0,3}(?:-[0-9A-Za-z.-]{1,30})?"
 ID = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}"
 
-# A module has no place in this order.
+# WebAssembly's isolation is not comparable with these.
 _STRONGEST_FIRST = ("vm", "gvisor", "emulated", "process")
 _MAX_FILES = 256
 
 
-@dataclass(frozen=True, kw_only=True)
-class Quotas:
-    calls_per_minute: int | None = None
-    calls_per_day: int | None = None
-    cpu_seconds_per_day: float | None = None
-    concurrent_calls: int | None = None
-    per_caller: bool = False
-
-
-@dataclass(frozen=True, kw_only=True)
-class Manifest:
-    """`isolation` is all that it accepts. Each of `secrets` has a stand-in for its value."""
-
-    id: str
-    runtime: str
-    version: str = "0.1.0"
-    name: str = ""
-    description: str = ""
-    source: str | None = None
-    source_path: str | None = None
-    source_base64: str | None = None
-    entry_point: str | None = None
-    image: str | Image | None = None
-    backend: str = "auto"
-    isolation: tuple[str, ...] = (*_STRONGEST_FIRST, WASM)
-    input_schema: Any = None
-    output_schema: Any = None
-    limits: dict[str, Any] = field(default_factory=dict)
-    files: tuple[str, ...] = ()
-    network: Network | None = None
-    secrets: tuple[Secret, ...] = ()
-    quotas: Quotas = Quotas()
-    preload: bool = True
-
-    @property
-    def host_files(self) -> list[str]:
-        return [each for each in self.files if each.startswith("/")]
-
-
-class _Mistake(InvalidInput):
-    """It names its field already."""
-
-
-def _checked(name: str, check: Check, value: object) -> Any:
-    try:
-        return check(value)
-    except _Mistake:
-        raise
-    except InvalidInput as error:
-        raise _Mistake(f"in {name}, {error.cause}", error.hint) from None
-    except ValueError as error:
-        raise _Mistake(f"{name} cannot be {value!r:.80}", f"It must be {error}.") from None
-
-
-def _table(prefix: str, value: object, checks: Mapping[str, Check]) -> dict[str, Any]:
-    if not isinstance(value, Mapping):
-        raise ValueError(f"a table with any of {', '.join(checks)}")
-    for name in (str(each) for each in value if each not in checks):
-        raise _Mistake(f"there is no field {prefix + name!r:.80}", _nearest(name[:80], checks))
-    return {name: _checked(prefix + name, checks[name], each) for name, each in value.items() if each is not None}
-
-
-def _nearest(name: str, checks: Mapping[str, Check]) -> str:
-    """It may be in the wrong table, which in TOML is easily done."""
+def _suggest(name: str, choices: Iterable[str]) -> str:
+    """Return a hint for an unknown field. In TOML it is easy to put a field in the wrong table."""
     if name in _FIELDS:
         return f"{name} belongs at the top: in TOML, above the first [table]."
     for table, fields in (("limits", _LIMITS), ("quotas", _QUOTAS), ("network", _NETWORK)):
         if name in fields:
             return f"Did you mean '{table}.{name}'?"
-    return text.suggest(name, checks)
+    return text.suggest(name, choices)
 
 
-def _matching(pattern: str, description: str) -> Check:
-    def check(value: object) -> str:
-        if not isinstance(value, str) or not re.fullmatch(pattern, value):
-            raise ValueError(description)
-        return value
-
-    return check
-
-
-def _text(most: int) -> Check:
-    return _matching(rf"(?s).{{0,{most}}}", f"text of at most {most} characters")
+_table = functools.partial(tables.check_table, suggest=_suggest)
+_id = tables.matching(ID, "up to 100 letters, digits, dots, dashes and underscores, starting with a letter or a digit")
+_text = tables.matching(r"(?s).*", "text")
+_count = checks.whole_number(1, 1 << 40)
 
 
 def _isolation(value: object) -> tuple[str, ...]:
-    kinds = options.CHECKS["isolation"](value)
+    """Return the acceptable kinds. A single name is a minimum, so it also accepts every stronger kind."""
+    kinds = checks.isolation(value)
     if not isinstance(value, str) or len(kinds) > 1 or kinds == (WASM,):
-        return tuple(kinds)
+        return kinds
     return (*_STRONGEST_FIRST[: _STRONGEST_FIRST.index(kinds[0]) + 1], *([WASM] if kinds == ("process",) else []))
 
 
@@ -123,97 +56,93 @@ def _schema(value: object) -> object:
     return value
 
 
-def _listed(value: object) -> list[Any]:
-    if not isinstance(listed := [value] if isinstance(value, str) else value, list | tuple):
+def _list(value: object) -> list[Any]:
+    if not isinstance(items := [value] if isinstance(value, str) else value, list | tuple):
         raise ValueError("a list")
-    return list(listed)
+    return list(items)
 
 
 def _files(value: object) -> tuple[str, ...]:
-    paths = tuple(posixpath.normpath(re.sub(r"[\\/]+", "/", checks.word(each))) for each in _listed(value))
+    paths = tuple(posixpath.normpath(re.sub(r"[\\/]+", "/", checks.word(each))) for each in _list(value))
     if len(paths) > _MAX_FILES or any(path.split("/")[:2] in (["", ""], ["", "dev"], ["", "proc"]) for path in paths):
         raise ValueError(f"at most {_MAX_FILES} paths, with none that is /, or in /dev or /proc")
     return paths
 
 
 def _image(value: object) -> str | Image:
-    """A recipe with no base is on the runtime's own image, which stands here as `@`."""
+    """Return an image name or a recipe. The base `@` is a placeholder for the language's image."""
     if isinstance(value, str):
         return names.canonical(value)
-    steps = _table("image.", value, {"base": names.canonical} | dict.fromkeys(("apt", "pip", "npm", "run"), _listed))
-    recipe = Image(steps.get("base", "@")).apt(steps.get("apt", []))
-    recipe = recipe.pip(steps.get("pip", [])).npm(steps.get("npm", []))
-    for command in steps.get("run", []):
-        recipe = recipe.run(command)
-    return recipe
+    steps = _table("image.", value, {"base": names.canonical} | dict.fromkeys(("apt", "pip", "npm", "run"), _list))
+    recipe = Image(steps.get("base", "@")).apt(steps.get("apt", [])).pip(steps.get("pip", [])).npm(steps.get("npm", []))
+    return functools.reduce(Image.run, steps.get("run", []), recipe)
 
 
 def _secrets(value: object) -> tuple[Secret, ...]:
-    if not isinstance(value, Mapping):  # It is not repeated, since it may have a value in it.
-        raise InvalidInput("each variable must be given its hosts", 'Write API_KEY = ["api.example.com"].')
-    if not all(isinstance(hosts, list) for hosts in value.values()):
+    # The error must not quote the table, which may hold a secret's value by mistake.
+    if not isinstance(value, Mapping) or not all(isinstance(hosts, list) for hosts in value.values()):
         hint = 'Write API_KEY = ["api.example.com"]. A value never goes in a manifest.'
         raise InvalidInput("each variable must have a list of hosts", hint)
     return tuple(Network(secrets=[Secret(env, "(not given yet)", hosts) for env, hosts in value.items()]).secrets)
 
 
-def _payload_size(value: object) -> int:
-    if not 0 < (size := int(options.CHECKS["max_output_bytes"](value))) <= payloads.MAX_BYTES:
-        raise ValueError(f"from 1 byte to {text.format_size(payloads.MAX_BYTES)}")
-    return size
+@dataclass(frozen=True, kw_only=True)
+class Quotas:
+    calls_per_minute: Annotated[int | None, _count] = None
+    calls_per_day: Annotated[int | None, _count] = None
+    cpu_seconds_per_day: Annotated[float | None, checks.seconds] = None
+    concurrent_calls: Annotated[int | None, checks.whole_number(1, 1024)] = None
+    per_caller: Annotated[bool, checks.switch] = False
 
 
-_COUNT = checks.whole_number(1, 1 << 40)
+@dataclass(frozen=True, kw_only=True)
+class Manifest:
+    """A validated manifest. `isolation` lists every acceptable kind, and `secrets` have placeholder values."""
+
+    id: Annotated[str, _id]
+    runtime: Annotated[str, lambda value: checks.word(tables.short_text(100)(value)).lower()]
+    version: Annotated[str, tables.matching(VERSION, 'in quotes, such as "1.2.0" or "2.0.0-rc.1"')] = "0.1.0"
+    name: Annotated[str, tables.short_text(200)] = ""
+    description: Annotated[str, tables.short_text(10_000)] = ""
+    source: Annotated[str | None, _text] = None
+    source_path: Annotated[str | None, checks.word] = None
+    source_base64: Annotated[str | None, _text] = None
+    entry_point: Annotated[str | None, checks.word] = None
+    image: Annotated[str | Image | None, _image] = None
+    backend: Annotated[str, checks.word] = "auto"
+    isolation: Annotated[tuple[str, ...], _isolation] = (*_STRONGEST_FIRST, WASM)
+    input_schema: Annotated[Any, _schema] = None
+    output_schema: Annotated[Any, _schema] = None
+    limits: Annotated[dict[str, Any], lambda value: _table("limits.", value, _LIMITS)] = field(default_factory=dict)
+    files: Annotated[tuple[str, ...], _files] = ()
+    network: Annotated[Network | None, lambda value: Network(**_table("network.", value, _NETWORK))] = None
+    secrets: Annotated[tuple[Secret, ...], _secrets] = ()
+    quotas: Annotated[Quotas, lambda value: Quotas(**_table("quotas.", value, _QUOTAS))] = Quotas()
+    preload: Annotated[bool, checks.switch] = True
+
+    @property
+    def host_files(self) -> list[str]:
+        return [path for path in self.files if path.startswith("/")]
+
+
+_FIELDS, _QUOTAS = tables.checks_of(Manifest), tables.checks_of(Quotas)
+_NETWORK: dict[str, Check] = dict.fromkeys(("allow", "deny"), _list)
 _LIMITS: dict[str, Check] = {
     "timeout": checks.seconds,
     **{name: options.CHECKS[name] for name in ("cpus", "memory_mib", "disk_mib", "max_processes", "fuel")},
-    **dict.fromkeys(("max_input_bytes", "max_output_bytes"), _payload_size),
-}
-_QUOTAS: dict[str, Check] = {
-    **dict.fromkeys(("calls_per_minute", "calls_per_day"), _COUNT),
-    "cpu_seconds_per_day": checks.seconds,
-    "concurrent_calls": checks.whole_number(1, 1024),
-    "per_caller": checks.switch,
-}
-_NETWORK: dict[str, Check] = dict.fromkeys(("allow", "deny"), _listed)
-_FIELDS: dict[str, Check] = {
-    "id": _matching(ID, "up to 100 letters, digits, dots, dashes and underscores, starting with a letter or a digit"),
-    "name": _text(200),
-    "description": _text(10_000),
-    "version": _matching(VERSION, 'in quotes, such as "1.2.0" or "2.0.0-rc.1"'),
-    "runtime": lambda value: checks.word(_text(100)(value)).lower(),
-    "source": _matching(r"(?s).*", "text"),
-    "source_path": checks.word,
-    "source_base64": _matching(r"(?s).*", "text"),
-    "entry_point": checks.word,
-    "image": _image,
-    "backend": checks.word,
-    "isolation": _isolation,
-    "input_schema": _schema,
-    "output_schema": _schema,
-    "limits": lambda value: _table("limits.", value, _LIMITS),
-    "files": _files,
-    "network": lambda value: Network(**_table("network.", value, _NETWORK)),
-    "secrets": _secrets,
-    "quotas": lambda value: Quotas(**_table("quotas.", value, _QUOTAS)),
-    "preload": checks.switch,
+    **dict.fromkeys(("max_input_bytes", "max_output_bytes"), checks.size(1, payloads.MAX_BYTES)),
 }
 
 
 def parse(fields: Mapping[str, Any]) -> Manifest:
-    """Whether it has exactly one source is for the caller to check, since a stored one has none."""
-    found = _table("", fields, _FIELDS)
-    for name, example in (("id", "word-count"), ("runtime", "python")):
-        if name not in found:
-            raise InvalidInput(f"the field {name!r} is missing", f'Add {name} = "{example}".')
-    manifest = Manifest(**found)
-    if manifest.runtime == WASM:
+    """Validate a manifest. The caller checks that it has exactly one source, because a stored manifest has none."""
+    manifest = Manifest(**_table("", fields, _FIELDS, ("id", "runtime")))
+    if is_module := manifest.runtime == WASM:
         for name in ("image", "network", "secrets"):
-            if found.get(name):
+            if getattr(manifest, name):
                 raise InvalidInput(f"{name} does not apply to a WebAssembly module", "Leave it out.")
     elif "fuel" in manifest.limits:
         raise InvalidInput("limits.fuel applies only to a WebAssembly module", "Use limits.timeout.")
-    is_module = manifest.runtime == WASM
     if manifest.backend != "auto" and (manifest.backend == WASM) != is_module:
         raise InvalidInput(f"the backend {manifest.backend} cannot run {manifest.runtime}", "Leave backend out.")
     if not any((kind == WASM) == is_module for kind in manifest.isolation):

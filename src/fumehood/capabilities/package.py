@@ -1,4 +1,4 @@
-"""What an author hands over: a manifest, the files beside it that it names, and perhaps a signature."""
+"""Read a capability from disk: its manifest, the files that the manifest names, and its signature if it has one."""
 
 import os
 import stat
@@ -15,15 +15,15 @@ from fumehood.sandbox.fs import inputs
 from fumehood.sandbox.workspace.ignore import Ignore
 
 MAX_BYTES, MAX_FILES = 64 << 20, 5000
-USUAL_NAMES = ("capability.toml", "capability.json")
+_MANIFEST_NAMES = ("capability.toml", "capability.json")
 
 Given = Mapping[str, Any] | str | os.PathLike[str]
 
-_LITTER = (".git", "__pycache__/", ".DS_Store", ".gitignore", ".fumehoodignore")
+_ALWAYS_IGNORED = (".git", "__pycache__/", ".DS_Store", ".gitignore", ".fumehoodignore")
 
 
 class Package(NamedTuple):
-    """`attached` has each file by its path from the manifest. `name` is for errors."""
+    """A capability before it is added. `attached` maps relative paths to contents, and `name` is used in errors."""
 
     fields: dict[str, Any]
     attached: dict[str, bytes]
@@ -39,10 +39,10 @@ def blaming(name: str) -> Iterator[None]:
         raise type(error)(f"{name}: {error.cause}", error.hint) from None
 
 
-def manifest_at(given: object) -> Path:
-    path: Path = checks.checked("the manifest", checks.host_path, given)
-    found = (path / name for name in USUAL_NAMES if (path / name).exists())
-    return next(found, path / USUAL_NAMES[0]) if path.is_dir() else path
+def manifest_at(source: object) -> Path:
+    path: Path = checks.checked("the manifest", checks.host_path, source)
+    found = (path / name for name in _MANIFEST_NAMES if (path / name).exists())
+    return next(found, path / _MANIFEST_NAMES[0]) if path.is_dir() else path
 
 
 def signature_beside(path: Path) -> Path:
@@ -50,24 +50,24 @@ def signature_beside(path: Path) -> Path:
 
 
 def read(
-    given: Given, directory: object = None, signature: dsse.Given | None = None, *, signed: bool = True
+    source: Given, directory: object = None, signature: dsse.Given | None = None, *, signed: bool = True
 ) -> Package:
-    """Paths lead from `directory`, by default the manifest's own, and never out of it: the manifest is a stranger's."""
-    path = None if isinstance(given, Mapping) else manifest_at(given)
-    fields = dict(given) if isinstance(given, Mapping) else _parse_file(manifest_at(given))
-    top = checks.checked("directory", checks.host_path, directory) if directory else path and path.parent
-    own = [path, signature_beside(path)] if path else []
+    """Read a package. Paths are relative to `directory` (by default the manifest's), and may not lead out of it."""
+    path = None if isinstance(source, Mapping) else manifest_at(source)
+    fields = dict(source) if isinstance(source, Mapping) else _parse_file(manifest_at(source))
+    root = checks.checked("directory", checks.host_path, directory) if directory else path and path.parent
+    excluded = [path, signature_beside(path)] if path else []
     if signed and signature is None and path and signature_beside(path).exists():
         signature = signature_beside(path)
     if isinstance(fields.get("source_path"), os.PathLike):
         fields["source_path"] = os.fspath(fields["source_path"])
     with blaming(name := str(path or "the manifest")):
-        parsed, gathering = manifest.parse(fields), _Gathering(top, own)
+        parsed, collector = manifest.parse(fields), _FileCollector(root, excluded)
         if parsed.source_path:
-            fields["source_path"] = gathering.take("source_path", parsed.source_path.replace("\\", "/"))
+            fields["source_path"] = collector.add("source_path", parsed.source_path.replace("\\", "/"))
         for each in sorted(set(parsed.files) - set(parsed.host_files)):
-            gathering.take("files", each)
-    return Package(fields, gathering.files, None if signature is None else dsse.load(signature, "the signature"), name)
+            collector.add("files", each)
+    return Package(fields, collector.files, None if signature is None else dsse.load(signature, "the signature"), name)
 
 
 def _parse_file(path: Path) -> dict[str, Any]:
@@ -81,9 +81,7 @@ def _parse_file(path: Path) -> dict[str, Any]:
     try:
         fields = checker.parse(content)
     except ValueError as error:
-        raise InvalidInput(
-            f"{path} is not JSON: {error}", "Mend that, or write it in TOML, which has comments."
-        ) from None
+        raise InvalidInput(f"{path} is not JSON: {error}", "Fix it, or use TOML, which allows comments.") from None
     if not isinstance(fields, dict):
         raise InvalidInput(f"{path} is not a JSON object", "`fumehood capability init` writes a manifest.")
     return fields
@@ -95,35 +93,35 @@ def check_size(count: int, size: int) -> None:
         raise LimitExceeded(cause, "Put dependencies in its image, and name the rest in .fumehoodignore.")
 
 
-class _Gathering:
-    """A directory is taken less what git would ignore, as a workspace is."""
+class _FileCollector:
+    """Reads files below a root. As in a workspace, files that git would ignore are left out."""
 
-    def __init__(self, top: Path | None, left_out: list[Path]) -> None:
-        self._top, self._left_out = top, left_out
+    def __init__(self, root: Path | None, excluded: list[Path]) -> None:
+        self._root, self._excluded = root, excluded
         self.files: dict[str, bytes] = {}
         self._size = 0
 
-    def take(self, field: str, spelling: str) -> str:
-        """Returns its path from the top."""
-        if self._top is None:
-            raise InvalidInput(f"{field} names a file, and there is no directory", "Give directory=, to find it in.")
-        path = Path(os.path.normpath(self._top / spelling))
-        if not path.is_relative_to(self._top):
+    def add(self, field: str, relative: str) -> str:
+        """Add a file or a directory, and return its normalized path relative to the root."""
+        if self._root is None:
+            raise InvalidInput(f"{field} names a file, and there is no directory", "Pass directory= to find it in.")
+        path = Path(os.path.normpath(self._root / relative))
+        if not path.is_relative_to(self._root):
             hint = "Keep it beside the manifest, or give a directory that has both."
-            raise InvalidInput(f"{field} leads out of {self._top}", hint)
-        name, ignore = path.relative_to(self._top).as_posix(), Ignore(self._top, _LITTER)
-        for above in reversed(Path(name).parents):
-            ignore.learn(above.as_posix())
+            raise InvalidInput(f"{field} leads out of {self._root}", hint)
+        name, ignore = path.relative_to(self._root).as_posix(), Ignore(self._root, _ALWAYS_IGNORED)
+        for parent in reversed(Path(name).parents):
+            ignore.learn(parent.as_posix())
         try:
-            self._take(path, name, ignore)
+            self._add(path, name, ignore)
         except OSError as error:
             raise inputs.unreadable(Path(error.filename or path), error) from None
         return name
 
-    def _take(self, path: Path, name: str, ignore: Ignore, *, is_named: bool = True) -> None:
-        assert self._top is not None
-        if not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(self._top)):
-            raise InvalidInput(f"the link {name} leads out of {self._top}", "Put a copy in its place.")
+    def _add(self, path: Path, name: str, ignore: Ignore, *, is_named: bool = True) -> None:
+        assert self._root is not None
+        if not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(self._root)):
+            raise InvalidInput(f"the link {name} leads out of {self._root}", "Replace it with a copy.")
         status = path.stat()
         if stat.S_ISREG(status.st_mode):
             check_size(len(self.files) + 1, self._size + status.st_size)
@@ -131,9 +129,9 @@ class _Gathering:
             self._size += status.st_size
         elif stat.S_ISDIR(status.st_mode) and (is_named or not path.is_symlink()):
             ignore.learn(name)
-            for child in sorted(set(path.iterdir()).difference(self._left_out)):
-                below = child.relative_to(self._top).as_posix()
-                if ignore.keeps(below, Status(child.lstat().st_mode, 0, 0)):
-                    self._take(child, below, ignore, is_named=False)
+            for child in sorted(set(path.iterdir()).difference(self._excluded)):
+                child_name = child.relative_to(self._root).as_posix()
+                if ignore.keeps(child_name, Status(child.lstat().st_mode, 0, 0)):
+                    self._add(child, child_name, ignore, is_named=False)
         else:
             raise InvalidInput(f"{name} is neither a file nor a real directory", "Name it in .fumehoodignore.")

@@ -1,4 +1,4 @@
-"""Inputs, outputs and schemas. Any that could take long to check is checked in a process that can be killed."""
+"""Encode and validate inputs, outputs and schemas. A check that could be slow runs in a process that can be killed."""
 
 import asyncio
 import atexit
@@ -19,17 +19,19 @@ from fumehood.storage.store import out_of_resources
 
 MAX_BYTES = 64 << 20
 
-_QUICK_BYTES = 64 << 10
-_SECONDS, _SECONDS_A_MIB = 10, 2
-# A process that has held more than this is not kept, since it would keep the memory.
-_KEPT_AFTER_BYTES, _MAX_IDLE = 1 << 20, 2
+_MAX_INLINE_BYTES = 64 << 10
+_SECONDS, _SECONDS_PER_MIB = 10, 2
+# A process that has checked a larger payload is not reused, because it would hold on to the memory.
+_MAX_REUSE_BYTES, _MAX_IDLE = 1 << 20, 2
 
-_idle: list["_Checker"] = []
+_idle: list["_CheckerProcess"] = []
 
 
 class Fault(Exception):
+    """A payload or a schema is invalid. The arguments are the problem and its detail."""
+
     def as_error(self, kind: type[FumehoodError], name: str, hint: str) -> FumehoodError:
-        """Logs keep a cause's first line alone, so what may quote the payload goes on the second."""
+        """Build the error. The detail may quote the payload, so it goes on the second line, which logs drop."""
         fault, detail = map(text.printable, self.args)
         return kind(f"{name} {fault}:\n  {detail}", hint)
 
@@ -44,35 +46,34 @@ def encode(value: object) -> bytes:
 
 
 def as_utf8(data: bytes) -> bytes:
-    """JSON as a person saved it. None at all stands for an empty object."""
+    """Convert a JSON file to UTF-8. An empty file means `{}`."""
     with suppress(UnicodeError):
         data = data.decode(encoding).encode() if (encoding := text.marked_encoding(data)) else data
     return data if data and not data.isspace() else b"{}"
 
 
 async def examine(data: bytes, schema: Any = None, *, wants_digest: bool = False, is_a_schema: bool = False) -> str:
-    """Raises a `Fault`, or returns the digest of its value if that is wanted."""
+    """Validate JSON, and raise `Fault` if it is invalid. Return its digest if `wants_digest` is set."""
     request = {"schema": schema, "wants_digest": wants_digest, "is_a_schema": is_a_schema}
-    if schema is None and not is_a_schema and len(data) <= _QUICK_BYTES:
+    if schema is None and not is_a_schema and len(data) <= _MAX_INLINE_BYTES:
         reply = checker.examine(request, data)
     else:
-        reply = await _ask(
-            request | {"size": len(data), "seconds": _SECONDS + _SECONDS_A_MIB * (len(data) >> 20)}, data
-        )
+        seconds = _SECONDS + _SECONDS_PER_MIB * (len(data) >> 20)
+        reply = await _ask(request | {"size": len(data), "seconds": seconds}, data)
     if "fault" in reply:
         raise Fault(reply["fault"], reply["detail"])
     return reply["digest"]
 
 
 async def _ask(request: dict[str, Any], data: bytes) -> dict[str, str]:
-    process, reply = _take_idle() or _Checker(), None
+    process, reply = _take_idle() or _CheckerProcess(), None
     try:
         reply = await process.ask(json.dumps(request).encode() + b"\n", data)
     finally:
-        if reply and len(data) <= _KEPT_AFTER_BYTES and len(_idle) < _MAX_IDLE:
+        if reply and len(data) <= _MAX_REUSE_BYTES and len(_idle) < _MAX_IDLE:
             _idle.append(process)
         else:
-            await tasks.in_thread(process.end)
+            await tasks.in_thread(process.kill)
     if reply:
         return reply
     if process.status == -signal.SIGALRM:
@@ -80,12 +81,12 @@ async def _ask(request: dict[str, Any], data: bytes) -> dict[str, str]:
     raise FumehoodError(f"the process that checks JSON died with status {process.status}", "Reinstall fumehood.")
 
 
-class _Checker:
+class _CheckerProcess:
     def __init__(self) -> None:
         try:
-            self._socket, theirs = socket.socketpair()
-            with theirs:
-                streams: dict[str, Any] = {"stdin": theirs, "stdout": theirs, "stderr": subprocess.DEVNULL}
+            self._socket, child_end = socket.socketpair()
+            with child_end:
+                streams: dict[str, Any] = {"stdin": child_end, "stdout": child_end, "stderr": subprocess.DEVNULL}
                 command = [sys.executable, "-P", checker.__file__]
                 self._process = subprocess.Popen(command, start_new_session=True, **streams)
         except OSError as error:
@@ -106,7 +107,7 @@ class _Checker:
                     return dict(json.loads(line))
         return None
 
-    def end(self) -> None:
+    def kill(self) -> None:
         self._socket.close()
         self._process.kill()
         self._process.wait()
@@ -116,10 +117,10 @@ class _Checker:
         self._process.returncode = 0
 
 
-def _take_idle() -> _Checker | None:
+def _take_idle() -> _CheckerProcess | None:
     with suppress(IndexError):  # Another thread may take the last one at any moment.
         while (process := _idle.pop()).status is not None:
-            process.end()
+            process.kill()
         return process
     return None
 
@@ -127,13 +128,13 @@ def _take_idle() -> _Checker | None:
 @atexit.register
 def end_idle() -> None:
     while process := _take_idle():
-        process.end()
+        process.kill()
 
 
-def _after_a_fork() -> None:
+def _after_fork() -> None:
     while _idle:
         _idle.pop().disown()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_a_fork)
+    os.register_at_fork(after_in_child=_after_fork)

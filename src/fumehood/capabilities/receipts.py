@@ -1,4 +1,4 @@
-"""A host's signed word for one call. `docs/attestation.md` has its fields, and what it does and does not prove."""
+"""Receipts: a host's signed record of one call. `docs/attestation.md` explains what they do and do not prove."""
 
 import json
 from collections.abc import Iterable
@@ -6,15 +6,12 @@ from types import EllipsisType
 from typing import Any
 
 from fumehood.capabilities import checker, dsse, keys, payloads
-from fumehood.model.errors import Unsupported, VerificationFailed
+from fumehood.model.errors import VerificationFailed
 from fumehood.storage.store import Record, Store
-
-FORMAT = 1
 
 
 def issue(store: Store, fields: Record) -> dsse.Envelope:
-    payload = checker.canonical({"format": FORMAT, **fields})
-    return dsse.envelope(dsse.RECEIPT, payload, dsse.sign(dsse.RECEIPT, payload, keys.for_receipts(store)))
+    return dsse.sign_record(dsse.RECEIPT, fields, store)
 
 
 def verify_receipt(
@@ -24,18 +21,17 @@ def verify_receipt(
     input: object | EllipsisType = ...,
     output: object | EllipsisType = ...,
 ) -> dict[str, Any]:
-    """What a receipt says, if that host's public `key` signed it, and it is for any `input` and `output` given.
+    """Check a receipt's signature, and return its fields: `time`, `host_saw`, `guest_reported` and `format`.
 
-    Otherwise raises `VerificationFailed`. It needs no store, server or network.
+    `receipt` is `CallResult.receipt`, or the path of a file that holds one. `key` is the host's public key from
+    `Registry.receipt_key()`, as text or as a path, or a list of acceptable keys. If `input` or `output` is given, the
+    receipt must be for that value. No store, server or network is needed.
+
+    Raises `VerificationFailed` if the receipt was altered, was signed by another key, or is for other values.
     """
     trusted = keys.load_public(key)
-    payload, signatures = dsse.unwrap(dsse.RECEIPT, dsse.load(receipt, "the receipt"), "the receipt")
-    if not signatures.keys() & trusted:
-        raise VerificationFailed("that key did not sign the receipt", f"It was signed by {', '.join(signatures)}.")
-    fields: dict[str, Any] = json.loads(payload)
-    if fields["format"] > FORMAT:
-        raise Unsupported("the receipt was written by a later fumehood", "Upgrade fumehood.")
+    fields = dsse.verify_record(dsse.RECEIPT, dsse.load(receipt, "the receipt"), trusted, "the receipt")
     for name, value in (("input", input), ("output", output)):
         if value is not ... and checker.digest(json.loads(payloads.encode(value))) != fields["host_saw"][name]:
-            raise VerificationFailed(f"the receipt is for another {name}", "Check that the two go together.")
+            raise VerificationFailed(f"the receipt is for another {name}", "Check that both are from the same call.")
     return fields

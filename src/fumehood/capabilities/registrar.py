@@ -1,4 +1,4 @@
-"""What a `Registry` needs of the place that keeps its capabilities: this host's store, or a server."""
+"""The interface between a `Registry` and its storage, which is this host's store or a server."""
 
 from typing import Protocol
 
@@ -19,15 +19,15 @@ class Registrar(Protocol):
     async def call(self, reference: str, data: bytes, caller: str | None, *, wants_receipt: bool) -> CallResult: ...
 
     async def statement_for(self, package: Package) -> bytes:
-        """With the digest of the image that it would run in here."""
+        """Return the statement to sign, which includes the digest of the image that this host would use."""
 
     async def envelope(self, reference: str) -> Envelope:
-        """Its statement, and whatever signatures it has."""
+        """Return a stored capability's statement with its signatures, if it has any."""
 
     async def endorse(self, reference: str, signature: Envelope) -> Capability: ...
 
     async def verify(self, reference: str | Package, keys: list[str]) -> Capability:
-        """With no `keys`, the policy's are wanted."""
+        """Check a capability's content and signatures. With no `keys`, use the policy's trusted keys."""
 
     async def usage(self, identity: str | None) -> list[CapabilityUsage]: ...
 

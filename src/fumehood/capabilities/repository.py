@@ -1,10 +1,11 @@
-"""Capabilities in the store. Each version has its statement, its files end to end, and its own link to its image."""
+"""Capabilities in the store. Each version has its statement, its concatenated files, and a hard link to its image."""
 
 import dataclasses
 import json
 import os
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -25,11 +26,11 @@ KIND = "capabilities"
 _STATEMENT, _FILES = "statement.json", "files"
 _REFERENCE = re.compile(rf"({manifest.ID})(?:@(?:({manifest.VERSION})|(sha256:[0-9a-f]{{12,64}})))?")
 _ADD_AGAIN = "Remove it, and add it again."
-_QUICK_BYTES = 1 << 20
+_MAX_INLINE_BYTES = 1 << 20
 
 
 class Stored:
-    """Its statement is checked against its digest and its name as it is opened. `verify` checks the rest."""
+    """A stored version. Opening it checks the statement against its digest and name, and `verify` checks the rest."""
 
     def __init__(self, store: Store, entry: Entry) -> None:
         self._store, self.entry, self.name = store, entry, entry.path.name
@@ -38,12 +39,12 @@ class Stored:
         self.digest = statement.digest(self.statement)
         if self.digest != entry.record.get("digest"):
             raise self._altered("its statement")
-        self._stated: Record = json.loads(self.statement)
-        self.manifest = manifest.parse(self._stated["manifest"])
+        self._fields: Record = json.loads(self.statement)
+        self.manifest = manifest.parse(self._fields["manifest"])
         if self.name != f"{self.manifest.id}@{self.manifest.version}":
             raise self._altered("its name")
         self.signatures: dict[str, str] = entry.record.get("signatures", {})
-        self.image_digest: str | None = self._stated["image"]
+        self.image_digest: str | None = self._fields["image"]
 
     def _altered(self, part: str) -> VerificationFailed:
         return VerificationFailed(f"{self.name} has been altered: {part} is not what was added", _ADD_AGAIN)
@@ -60,39 +61,37 @@ class Stored:
     def _read_content(self) -> Content:
         files = {}
         with self._store.explaining_errors(), (self.entry.path / _FILES).open("rb") as packed:
-            for name, stated in self._stated["files"].items():
-                files[name] = packed.read(stated["size"])
-                if statement.digest(files[name]) != stated["digest"]:
+            for name, expected in self._fields["files"].items():
+                files[name] = packed.read(expected["size"])
+                if statement.digest(files[name]) != expected["digest"]:
                     raise self._altered(f"the file {text.printable(name)}")
-        return Content(
-            self._stated["manifest"], self.manifest, files, self._stated["program"], self._stated["function"]
-        )
+        fields = self._fields
+        return Content(fields["manifest"], self.manifest, files, fields["program"], fields["function"])
 
     async def verify(self, trusted: Iterable[str], *, thoroughly: bool = False) -> Content:
-        """What it gives is what was checked. If any keys are `trusted`, one of them must have signed."""
+        """Check the signatures, image and files, and return the checked content. A `trusted` key, if any, must sign."""
         dsse.check(dsse.CAPABILITY, self.statement, self.signatures, self.name)
         require_trust(self.name, self.signatures, trusted)
-        try:
-            if self.image and self.image_digest != await image_content.digest(
-                self._store, self.image, cache=not thoroughly
-            ):
+        if self.image:
+            actual = None
+            with suppress(BuildFailed):  # The disk is unreadable.
+                actual = await image_content.digest(self._store, self.image, cache=not thoroughly)
+            if actual != self.image_digest:
                 raise self._altered("its image")
-        except BuildFailed:
-            raise self._altered("its image") from None
-        is_quick = self.entry.record["sizes"].get(_FILES, 0) <= _QUICK_BYTES
-        return self._read_content() if is_quick else await tasks.in_thread(self._read_content)
+        is_small = self.entry.record["sizes"].get(_FILES, 0) <= _MAX_INLINE_BYTES
+        return self._read_content() if is_small else await tasks.in_thread(self._read_content)
 
     def describe(self) -> Capability:
         return describe(self.statement, self.signatures, self.entry.record["created"])
 
 
-def describe(stated: bytes, signers: Iterable[str], created: float) -> Capability:
-    fields = json.loads(stated)
+def describe(payload: bytes, signers: Iterable[str], created: float) -> Capability:
+    fields = json.loads(payload)
     parsed = manifest.parse(fields["manifest"])
     return Capability(
         **{name: getattr(parsed, name) for name in ("id", "version", "description", "runtime")},
         name=parsed.name or parsed.id,
-        digest=statement.digest(stated),
+        digest=statement.digest(payload),
         image_digest=fields["image"],
         created=created,
         input_schema=parsed.input_schema,
@@ -110,30 +109,32 @@ def require_trust(name: str, signers: Iterable[str], trusted: Iterable[str]) -> 
 
 
 def split(reference: object) -> tuple[str, str | None, str | None]:
-    """Its id, and perhaps its version or the start of its digest."""
+    """Split a reference into its id, its version (or None) and its digest prefix (or None)."""
     if not isinstance(reference, str) or not (found := _REFERENCE.fullmatch(reference.strip())):
         raise InvalidInput(f"{reference!r:.80} cannot name a capability", "Write ID, ID@VERSION or ID@sha256:DIGEST.")
     return found[1], found[2], found[3]
 
 
 def _precedence(name: str) -> tuple[Any, ...]:
-    """As in Semantic Versioning, but that any release comes after every pre-release."""
-    identity, _, version = name.partition("@")
-    release, _, early = version.partition("-")
-    tags = [(0, int(each), "") if each.isdigit() else (1, 0, each) for each in early.split(".")]
-    return identity, not early, [int(each) for each in release.split(".")], tags
+    """Return a sort key as in Semantic Versioning, except that every release sorts after every pre-release."""
+    capability_id, _, version = name.partition("@")
+    release, _, prerelease = version.partition("-")
+    tags = [(0, int(each), "") if each.isdigit() else (1, 0, each) for each in prerelease.split(".")]
+    return capability_id, not prerelease, [int(each) for each in release.split(".")], tags
 
 
 class CapabilityRepository:
     def __init__(self, store: Store) -> None:
         self.store = store
 
-    def names(self, identity: str | None = None) -> list[str]:
-        """Each is ID@VERSION, with the latest last. One that is damaged is there too, so that no other stands in."""
+    def names(self, capability_id: str | None = None) -> list[str]:
+        """List `ID@VERSION` names, latest last. Damaged ones count, so that an older one never runs in their place."""
         with self.store.explaining_errors():
             found = os.listdir(self.store.directory(KIND))
-        alike = (name for name in found if identity is None or name.startswith(f"{identity}@"))
-        return sorted((name for name in alike if (parts := _REFERENCE.fullmatch(name)) and parts[2]), key=_precedence)
+        candidates = (name for name in found if capability_id is None or name.startswith(f"{capability_id}@"))
+        return sorted(
+            (name for name in candidates if (parts := _REFERENCE.fullmatch(name)) and parts[2]), key=_precedence
+        )
 
     def _open(self, name: str) -> Stored:
         with self.store.explaining_errors():
@@ -142,22 +143,20 @@ class CapabilityRepository:
         raise VerificationFailed(f"{name} has been altered, or has lost a file", _ADD_AGAIN)
 
     def sound(self, names: Iterable[str]) -> list[Stored]:
-        """Less those that are damaged."""
-        sound = []
+        """Open the named versions, skipping those that are damaged."""
+        intact = []
         for name in names:
-            try:
-                sound.append(self._open(name))
-            except VerificationFailed:
-                continue
-        return sound
+            with suppress(VerificationFailed):
+                intact.append(self._open(name))
+        return intact
 
     def matching(self, reference: object) -> list[str]:
-        identity, version, digest = split(reference)
-        names = known = self.names(identity)
+        capability_id, version, digest = split(reference)
+        names = known = self.names(capability_id)
         if digest:
             names = [each.name for each in self.sound(known) if each.digest.startswith(digest)]
         elif version:
-            names = [name for name in known if name == f"{identity}@{version}"]
+            names = [name for name in known if name == f"{capability_id}@{version}"]
         if names:
             return names
         others = known or {name.partition("@")[0] for name in self.names()}
@@ -167,35 +166,35 @@ class CapabilityRepository:
     def find(self, reference: object) -> Stored:
         return self._open(self.matching(reference)[-1])
 
-    async def add(self, content: Content, stated: bytes, root: StoredImage | None) -> Stored:
+    async def add(self, content: Content, payload: bytes, root: StoredImage | None) -> Stored:
         async def build(directory: Path) -> Record:
             if self.store.place(KIND, name).exists():
-                raise VerificationFailed(f"{name} is here, but has lost a file", _ADD_AGAIN)
-            (directory / _STATEMENT).write_bytes(stated)
+                raise VerificationFailed(f"{name} exists, but has lost a file", _ADD_AGAIN)
+            (directory / _STATEMENT).write_bytes(payload)
             await tasks.in_thread((directory / _FILES).write_bytes, b"".join(content.files.values()))
             if root:
                 os.link(root.disk, directory / image.DISK)
-            kept = root and {key: value for key, value in dataclasses.asdict(root).items() if key != "disk"}
-            return {"digest": statement.digest(stated), "signatures": {}, "image": kept}
+            image_fields = root and {key: value for key, value in dataclasses.asdict(root).items() if key != "disk"}
+            return {"digest": statement.digest(payload), "signatures": {}, "image": image_fields}
 
         name = f"{content.manifest.id}@{content.manifest.version}"
         stored = Stored(self.store, await self.store.ensure(KIND, name, build))
-        if stored.statement != stated:
-            cause = f"{name} is here already, and {statement.difference(stated, stored.statement)} differs"
+        if stored.statement != payload:
+            cause = f"{name} already exists, and {statement.difference(payload, stored.statement)} differs"
             raise Conflict(cause, f"Give this one another version, or first run `fumehood capability rm {name}`.")
         return stored
 
     async def endorse(self, stored: Stored, signatures: Mapping[str, str]) -> Stored:
-        """They must have been checked against its statement."""
+        """Add signatures, which the caller must already have checked against the statement."""
 
         async def build(directory: Path) -> Record:
             current = self._open(stored.name)
             statement.check_signed(current.statement, stored.statement, stored.name)
-            if len(together := {**current.signatures, **signatures}) > dsse.MAX_SIGNATURES:
+            if len(merged := {**current.signatures, **signatures}) > dsse.MAX_SIGNATURES:
                 raise LimitExceeded(f"a capability has at most {dsse.MAX_SIGNATURES} signatures", _ADD_AGAIN)
             for file in current.entry.record["sizes"]:
                 os.link(current.entry.path / file, directory / file)
-            return current.entry.record | {"signatures": together}
+            return current.entry.record | {"signatures": merged}
 
         if signatures.keys() <= stored.signatures.keys():
             return stored

@@ -1,4 +1,4 @@
-"""What `fumehood capability init` writes."""
+"""The starter files that `fumehood capability init` writes."""
 
 import os
 import re
@@ -25,45 +25,36 @@ required = ["greeting"]
 [limits]
 timeout = 30
 
-# It has no network unless it names hosts.
+# A capability has no network unless it lists the hosts that it needs.
 # [network]
 # allow = ["api.example.com"]
 """
-_SOURCES = {
-    "python": (
-        "main.py",
-        """\
+_PYTHON = """\
 def handle(request):
     return {"greeting": f"Hello, {request.get('name', 'world')}!"}
-""",
-    ),
-    "javascript": (
-        "main.js",
-        """\
+"""
+_JAVASCRIPT = """\
 export function handle({ name = "world" }) {
   return { greeting: `Hello, ${name}!` };
 }
-""",
-    ),
-    "shell": (
-        "main.sh",
-        """\
+"""
+_SHELL = """\
 echo "The input is $(cat)" >&2
 echo '{"greeting": "Hello, world!"}'
-""",
-    ),
-}
+"""
+_SOURCES = {"python": ("main.py", _PYTHON), "javascript": ("main.js", _JAVASCRIPT), "shell": ("main.sh", _SHELL)}
 
 
 def write(directory: Path, runtime: str) -> Path:
-    """Returns the manifest's path. Nothing is replaced."""
+    """Write a manifest and a source file without overwriting anything, and return the manifest's path."""
     file, source = _SOURCES[runtime]
-    identity = re.sub(r"[^A-Za-z0-9_.-]+", "-", directory.name).strip("_.-")[:100] or "greeting"
+    capability_id = re.sub(r"[^A-Za-z0-9_.-]+", "-", directory.name).strip("_.-")[:100] or "greeting"
     entry = "" if runtime == "shell" else 'entry_point = "handle"\n'
-    contents = {"capability.toml": _MANIFEST.format(id=identity, runtime=runtime, file=file, entry=entry), file: source}
+    manifest = _MANIFEST.format(id=capability_id, runtime=runtime, file=file, entry=entry)
+    contents = {"capability.toml": manifest, file: source}
     for name in contents:
         if os.path.lexists(directory / name):
-            raise Conflict(f"there is a file {directory / name} already", "Choose another directory.")
+            raise Conflict(f"{directory / name} already exists", "Choose another directory.")
     directory.mkdir(parents=True, exist_ok=True)
     for name, content in contents.items():
         (directory / name).write_text(content, "utf-8")

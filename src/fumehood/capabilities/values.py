@@ -1,4 +1,4 @@
-"""What a registry's calls give."""
+"""The values that a `Registry` returns."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,9 +9,13 @@ from fumehood.model.result import ConnectionInfo, Isolation, Usage
 
 @dataclass(frozen=True, kw_only=True)
 class Capability:
-    """One version. `digest` covers its `manifest`, its `files` and its image. `signers` are public keys.
+    """One version of a capability.
 
-    On a server, `owner` is the tenant who shared it, and `shared_with` is whom its owner has shared it with.
+    `id`, `version`, `name`, `description`, `runtime`, `input_schema` and `output_schema` come from its `manifest`,
+    which is given here without the source. `files` names its files, and `created` is the Unix time when it was added.
+    `digest` covers the manifest, the files and `image_digest` (None for WebAssembly). `signers` are the public keys
+    that signed it. On a server, `owner` is the tenant who shared it with you, and `shared_with` lists the tenants that
+    you shared it with.
     """
 
     id: str
@@ -32,13 +36,19 @@ class Capability:
 
     @property
     def reference(self) -> str:
-        """What names exactly this content."""
+        """The name of exactly this content: `ID@sha256:DIGEST`, prefixed with `OWNER:` if it was shared with you."""
         return f"{f'{self.owner}:' if self.owner else ''}{self.id}@{self.digest}"
 
 
 @dataclass(frozen=True, kw_only=True)
 class CallResult:
-    """What a capability returned. `log` is the end of its standard error, and `receipt` a DSSE envelope."""
+    """The result of a successful call.
+
+    `output` is the JSON value that the capability returned, and `log` is the last 1 MiB of its standard error. `id`,
+    `version` and `digest` identify what ran. `backend`, `isolation`, `unenforced`, `usage` and `connections` are as in
+    `Result`. `from_snapshot` says whether the call started from a preloaded snapshot. `receipt` is a DSSE envelope for
+    `verify_receipt`, or None if the call did not ask for one.
+    """
 
     output: Any
     log: str
@@ -56,7 +66,11 @@ class CallResult:
 
 @dataclass(frozen=True, kw_only=True)
 class CapabilityUsage:
-    """One caller's totals for one version. `failures` are among the `calls`; `refusals` never ran."""
+    """One caller's totals for one version of a capability.
+
+    `calls` ran, and include the `failures`. `refusals` never ran. `cpu_time` is the total in seconds, and
+    `peak_memory_bytes` is the most that one call used.
+    """
 
     id: str
     version: str

@@ -12,8 +12,8 @@ from fumehood._util import platforms
 from fumehood.cli import parser
 from fumehood.model.errors import FumehoodError
 
-# These can talk to a server from any system.
-_CLIENTS = ("sandboxes", "tenants", "audit", "capabilities", "labs", "mcp")
+# These modules can talk to a server, so they also run on hosts that cannot run sandboxes.
+_PORTABLE_COMMANDS = ("sandboxes", "tenants", "audit", "capabilities", "labs", "mcp")
 
 
 class Terminated(BaseException):
@@ -27,7 +27,7 @@ def _terminate(number: int, _frame: object) -> None:
 def main() -> int:
     arguments = parser.parse(sys.argv[1:])
     for number in (getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)):
-        if signal.getsignal(number) == signal.SIG_DFL:  # Not under nohup.
+        if signal.getsignal(number) == signal.SIG_DFL:  # Leave a signal alone if it is ignored, as under nohup.
             signal.signal(number, _terminate)
     try:
         return _dispatch(arguments)
@@ -36,7 +36,7 @@ def main() -> int:
     except Terminated as stop:
         return 128 + int(stop.args[0])
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python complains as it flushes.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Otherwise Python reports an error when it flushes at exit.
         return 128 + getattr(signal, "SIGPIPE", 13)
     except FumehoodError as error:
         from fumehood.cli import render
@@ -49,7 +49,7 @@ def main() -> int:
 
 
 def _dispatch(arguments: argparse.Namespace) -> int:
-    if arguments.handler[0] not in _CLIENTS:
+    if arguments.handler[0] not in _PORTABLE_COMMANDS:
         platforms.check()
     from fumehood._util import progress
     from fumehood.cli import render
@@ -57,7 +57,7 @@ def _dispatch(arguments: argparse.Namespace) -> int:
     if sys.stderr and sys.stderr.isatty():
         progress.display.set(render.spinner)
     module, function = arguments.handler
-    # Imports make no garbage, yet searching them for it, now and again at exit, is a tenth of a short run.
+    # Imports create no garbage, but scanning their objects, here and at exit, takes a tenth of a short run.
     gc.disable()
     handler: Callable[[argparse.Namespace], int] = getattr(importlib.import_module(f"fumehood.cli.{module}"), function)
     gc.freeze()

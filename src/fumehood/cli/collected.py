@@ -1,4 +1,4 @@
-"""Writing collected files to the host. The guest chose their names, so none may lead out of the directory."""
+"""Write collected files to the host. The guest chose their names, so none may lead out of the directory."""
 
 import os
 import sys
@@ -11,7 +11,7 @@ from fumehood.storage.store import nearest_existing
 
 
 def prepare(directory: Path) -> Path:
-    """Find out before the run, not after it, that its files would have nowhere to go."""
+    """Check before the run that the directory can be written."""
     existing = nearest_existing(directory)
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InvalidInput(f"cannot write collected files to {directory}", "Name another with --output-dir.")
@@ -19,9 +19,9 @@ def prepare(directory: Path) -> Path:
 
 
 def save(result: Result, directory: Path) -> None:
-    """Saves all that it can before it reports what it could not."""
+    """Save as many files as possible, and then raise for those that failed."""
     failures = []
-    # git runs what it finds in a repository's hooks and config.
+    # git would run commands from a collected repository's hooks and config.
     files = {name: content for name, content in result.files.items() if ".git" not in name.casefold().split("/")}
     if skipped := len(result.files) - len(files):
         print(f"fumehood: {skipped} collected files under .git were left out", file=sys.stderr)

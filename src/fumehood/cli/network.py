@@ -1,4 +1,4 @@
-"""The network's flags, and telling what a sandbox tried."""
+"""Build a `Network` from flags, and report a sandbox's connections."""
 
 import argparse
 import dataclasses
@@ -14,7 +14,7 @@ from fumehood.model.errors import InvalidInput
 from fumehood.model.policy import MAX_CONNECTIONS, Network, Secret, addresses
 from fumehood.model.result import Result
 
-_MOST_TOLD = 10
+_MAX_REFUSALS_SHOWN = 10
 
 
 def from_flags(arguments: argparse.Namespace) -> Network | None:
@@ -26,19 +26,19 @@ def from_flags(arguments: argparse.Namespace) -> Network | None:
         rate = arguments.max_bandwidth.removesuffix("/s")
         limits["max_bytes_per_second"] = checks.checked("--max-bandwidth", text.parse_size, rate)
     lists = (_split(arguments.allow), _split(arguments.deny), [_secret(each) for each in arguments.secret])
-    is_asked = any(lists) or limits or arguments.network_log
-    if arguments.network_mode == "none" and is_asked:
-        raise InvalidInput("--network none leaves nothing for the other network flags to do", "Leave out one or other.")
-    if arguments.network_mode in ("gateway", "routed") or is_asked:
+    has_flags = any(lists) or limits or arguments.network_log
+    if arguments.network_mode == "none" and has_flags:
+        raise InvalidInput("--network none conflicts with the other network flags", "Remove one or the other.")
+    if arguments.network_mode in ("gateway", "routed") or has_flags:
         return Network(*lists, mode=arguments.network_mode or "gateway", **limits)
     return None
 
 
-def for_a_build(arguments: argparse.Namespace, usual: Sequence[str]) -> Network:
+def for_a_build(arguments: argparse.Namespace, default_allow: Sequence[str]) -> Network:
     secrets = [_secret(each) for each in arguments.secret]
     if arguments.network_mode == "none" and (secrets or arguments.allow):
-        raise InvalidInput("--network none leaves nothing for the other network flags to do", "Leave out one or other.")
-    allowed = () if arguments.network_mode == "none" else _split(arguments.allow) or usual
+        raise InvalidInput("--network none conflicts with the other network flags", "Remove one or the other.")
+    allowed = () if arguments.network_mode == "none" else _split(arguments.allow) or default_allow
     return Network(allowed, _split(arguments.deny), secrets)
 
 
@@ -47,24 +47,24 @@ def _split(values: list[str]) -> list[str]:
 
 
 def _secret(spec: str) -> Secret:
-    """Its value is never an argument, which any user of the host could read."""
+    """Parse `NAME@HOSTS`. The value comes from the environment, because any user can read a process's arguments."""
     name, _, hosts = spec.partition("@")
     if not hosts or not name.isidentifier():
         hint = "Put the value in a variable, and write --secret API_KEY@api.example.com."
         raise InvalidInput("--secret takes a variable's name and its hosts", hint)
     if name not in os.environ:
-        # The name is not repeated, since `--secret $KEY@...` puts the value in its place.
+        # Do not quote the name: with `--secret $KEY@...` it would be the value.
         raise InvalidInput(f"--secret for {hosts}: the host has no such variable", "Export it, and name it with no $.")
     return Secret(name, os.environ[name], hosts.split(","))
 
 
 def published(spec: str) -> tuple[int, int, str]:
-    """`[[ADDRESS:]HOST_PORT:]PORT` as the sandbox's port, the host's, and the host's address."""
-    outer, has_outer, port = spec.removesuffix("/tcp").rpartition(":")
-    address, _, host_port = outer.rpartition(":")
-    inner = checks.checked(f"the port in -p {spec}", checks.port, port)
+    """Parse `[[ADDRESS:]HOST_PORT:]PORT` into the sandbox's port, the host's port and the host's address."""
+    host_part, has_host_part, port = spec.removesuffix("/tcp").rpartition(":")
+    address, _, host_port = host_part.rpartition(":")
+    sandbox_port = checks.checked(f"the port in -p {spec}", checks.port, port)
     chosen = checks.checked(f"the host's port in -p {spec}", checks.whole_number(0, 65535), host_port or 0)
-    return inner, chosen if has_outer else inner, address or "127.0.0.1"
+    return sandbox_port, chosen if has_host_part else sandbox_port, address or "127.0.0.1"
 
 
 def tell_published(port: int, host: str, host_port: int) -> None:
@@ -72,18 +72,21 @@ def tell_published(port: int, host: str, host_port: int) -> None:
 
 
 def tell_refusals(result: Result) -> None:
-    """And failures, since a program seldom shows what the gateway told it."""
+    """Print refused and failed connections, because programs seldom show the gateway's reason."""
     if any(each.reason for each in result.connections):
         from fumehood.network.log import describe
 
         lines = list(dict.fromkeys(describe(each) for each in result.connections if each.reason))
-        for line in lines[:_MOST_TOLD]:
+        for line in lines[:_MAX_REFUSALS_SHOWN]:
             print(f"fumehood: {line}", file=sys.stderr)
-        if len(lines) > _MOST_TOLD:
-            print(f"fumehood: and {len(lines) - _MOST_TOLD} more; --network-log FILE has them all", file=sys.stderr)
+        if len(lines) > _MAX_REFUSALS_SHOWN:
+            print(
+                f"fumehood: and {len(lines) - _MAX_REFUSALS_SHOWN} more; --network-log FILE has them all",
+                file=sys.stderr,
+            )
 
 
-class _AsJson(logging.Formatter):
+class _JsonFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         return json.dumps(dataclasses.asdict(vars(record)["connection"]))
 
@@ -97,7 +100,7 @@ def logging_to(path: str | None) -> Iterator[None]:
         handler = logging.FileHandler(path)
     except OSError as error:
         raise InvalidInput(f"cannot write to {path}: {error.strerror}", "Give --network-log another file.") from None
-    handler.setFormatter(_AsJson())
+    handler.setFormatter(_JsonFormatter())
     logger = logging.getLogger("fumehood.network")
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)

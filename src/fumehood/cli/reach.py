@@ -1,4 +1,4 @@
-"""The server that a command talks to: the one that `FUMEHOOD_URL` names, or else this store's own."""
+"""Connect a command to a server: the one that `FUMEHOOD_URL` names, or else this store's private server."""
 
 import argparse
 import os
@@ -17,11 +17,11 @@ def with_server(arguments: argparse.Namespace, work: Callable[[Remote], Awaitabl
         os.environ["FUMEHOOD_CONFIG"] = os.path.abspath(arguments.config)
     server = Remote(private_server.usual_server())
 
-    async def whole() -> T:
+    async def run() -> T:
         async with server:
             return await work(server)
 
-    return (call or Call()).wait(whole())
+    return (call or Call()).wait(run())
 
 
 def ask(arguments: argparse.Namespace, method: str, path: str, body: object = None, **query: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Results, errors and progress, for people and for programs."""
+"""Print results, errors and progress, as text or as JSON."""
 
 import argparse
 import sys
@@ -22,8 +22,8 @@ def print_error(error: FumehoodError, *, as_json: bool) -> None:
         print_json(encoding.error_fields(error))
 
 
-def print_table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Its cells may be a guest's or a tenant's text."""
+def print_table(heading: Sequence[str], rows: Iterable[Iterable[str]]) -> None:
+    """Print aligned columns. Cells may come from a guest or a tenant, so control characters are replaced."""
     lines = [heading, *([" ".join(text.printable(cell).split()) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
@@ -31,7 +31,7 @@ def print_table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 def print_listing(
-    arguments: argparse.Namespace, fields: object, heading: Sequence[str], rows: Iterable[Sequence[str]]
+    arguments: argparse.Namespace, fields: object, heading: Sequence[str], rows: Iterable[Iterable[str]]
 ) -> int:
     if arguments.json:
         print_json(fields)
@@ -45,13 +45,13 @@ def moment(unix_time: float, *, seconds: bool = False) -> str:
 
 
 def print_diff(diff: Diff, *, patch: bool, applied: bool) -> None:
-    """The patch goes to standard output, exact unless that is a terminal, and the list of changes to standard error."""
+    """Print the patch to stdout (unaltered, unless that is a terminal), and the list of changes to stderr."""
     if patch:
         sys.stdout.buffer.write((text.printable(diff.patch) if sys.stdout.isatty() else diff.patch).encode())
         sys.stdout.flush()
     for change in diff:
-        left = ", so it was not written" if applied else ""
-        what = f"{change.kind}; it has changed on the host too{left}" if change.conflict else change.kind
+        consequence = ", so it was not written" if applied else ""
+        what = f"{change.kind}; it has changed on the host too{consequence}" if change.conflict else change.kind
         print(f"fumehood: {change.path!r}: {what}", file=sys.stderr)
 
 
@@ -65,9 +65,9 @@ def spinner(title: str) -> Iterator[Detail]:
     with console.status(Text(title)) as status:
 
         def detail(line: str) -> None:
-            both = Text.assemble(title, "  ", (text.printable(line), "dim"))
-            both.truncate(console.width - 4, overflow="ellipsis")
-            status.update(both)
+            message = Text.assemble(title, "  ", (text.printable(line), "dim"))
+            message.truncate(console.width - 4, overflow="ellipsis")
+            status.update(message)
 
         yield detail
     console.print(Text.assemble(("✓ ", "green"), title, (f" ({time.monotonic() - started:.1f} s)", "dim")))

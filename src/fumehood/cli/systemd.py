@@ -1,4 +1,4 @@
-"""Telling systemd that a service is ready."""
+"""Notify systemd that a service is ready."""
 
 import os
 import socket

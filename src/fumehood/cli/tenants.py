@@ -4,6 +4,8 @@ import argparse
 import math
 import sys
 import time
+from collections.abc import Iterator
+from typing import Any
 
 from fumehood.cli import render
 from fumehood.cli.reach import ask, with_server
@@ -24,42 +26,37 @@ _QUOTAS: dict[str, checks.Check] = {
 
 
 def _quotas(arguments: argparse.Namespace) -> encoding.Fields:
-    given = {name: value for name in _QUOTAS if (value := getattr(arguments, f"quota_{name}")) is not None}
-    return {
-        name: None if value.lower() == "none" else checks.checked(name, _QUOTAS[name], value)
-        for name, value in given.items()
-    }
+    values = {name: value for name in _QUOTAS if (value := getattr(arguments, f"quota_{name}")) is not None}
+    limited = {name: value for name, value in values.items() if value.lower() != "none"}
+    return dict.fromkeys(values) | {name: checks.checked(name, _QUOTAS[name], value) for name, value in limited.items()}
 
 
 def _key_fields(arguments: argparse.Namespace) -> encoding.Fields:
     fields = {"name": arguments.key_name, "expires_in": checks.optional_seconds("--expires", arguments.expires)}
-    return fields | (
-        {"scopes": [each for value in arguments.scope for each in value.split(",")]} if arguments.scope else {}
-    )
+    return fields | ({"scopes": ",".join(arguments.scope).split(",")} if arguments.scope else {})
 
 
 def _path(arguments: argparse.Namespace, rest: str = "") -> str:
     return f"/tenants/{segment(arguments.tenant)}{rest}"
 
 
-def _show_key(arguments: argparse.Namespace, made: encoding.Fields) -> int:
+def _show_key(arguments: argparse.Namespace, key: encoding.Fields) -> int:
     if not arguments.json:
-        print(f"fumehood: the key {made['id']} of {arguments.tenant} is shown only this once", file=sys.stderr)
-    print(encoding.dumps(made, indent=2) if arguments.json else made["key"])
+        print(f"fumehood: the key {key['id']} of {arguments.tenant} is shown only once", file=sys.stderr)
+    print(encoding.dumps(key, indent=2) if arguments.json else key["key"])
     return 0
 
 
 def add(arguments: argparse.Namespace) -> int:
     tenant, key = {"name": arguments.tenant, "quotas": _quotas(arguments)}, _key_fields(arguments)
 
-    async def work(server: Remote) -> encoding.Fields:
+    async def work(server: Remote) -> Any:
         await server._server.call("POST", "/tenants", tenant)
         try:
-            made: encoding.Fields = await server._server.call("POST", _path(arguments, "/keys"), key)
+            return await server._server.call("POST", _path(arguments, "/keys"), key)
         except InvalidInput:
             await server._server.call("DELETE", _path(arguments))
             raise
-        return made
 
     return _show_key(arguments, with_server(arguments, work))
 
@@ -77,9 +74,7 @@ def set(arguments: argparse.Namespace) -> int:
 
 def rm(arguments: argparse.Namespace) -> int:
     if not arguments.yes:
-        raise InvalidInput(
-            f"that destroys the sandboxes of {arguments.tenant}, and all that it has stored", "Add --yes."
-        )
+        raise InvalidInput(f"this destroys the sandboxes and stored data of {arguments.tenant}", "Add --yes.")
     ask(arguments, "DELETE", _path(arguments))
     return 0
 
@@ -90,25 +85,14 @@ def revoke(arguments: argparse.Namespace) -> int:
 
 
 def ls(arguments: argparse.Namespace) -> int:
-    def row(tenant: encoding.Fields) -> list[str]:
-        def share(name: str, unit: int = 0) -> str:
-            pair = (tenant["in_use"][name], tenant["quotas"][name])
-            return " of ".join(
-                text.format_size(each * unit) if unit else str(each) for each in pair if each is not None
-            )
+    def row(tenant: encoding.Fields) -> Iterator[str]:
+        yield tenant["name"]
+        for name, unit in (("sandboxes", 0), ("cpus", 0), ("memory_mib", text.MIB), ("stored_bytes", 1)):
+            amounts = (each for each in (tenant["in_use"][name], tenant["quotas"][name]) if each is not None)
+            yield " of ".join(text.format_size(each * unit) if unit else str(each) for each in amounts)
 
-        return [
-            tenant["name"],
-            share("sandboxes"),
-            share("cpus"),
-            share("memory_mib", text.MIB),
-            share("stored_bytes", 1),
-        ]
-
-    found = ask(arguments, "GET", "/tenants")
-    return render.print_listing(
-        arguments, {"tenants": found}, ("NAME", "SANDBOXES", "CPUS", "MEMORY", "STORED"), map(row, found)
-    )
+    tenants, heading = ask(arguments, "GET", "/tenants"), ("NAME", "SANDBOXES", "CPUS", "MEMORY", "STORED")
+    return render.print_listing(arguments, {"tenants": tenants}, heading, map(row, tenants))
 
 
 def keys(arguments: argparse.Namespace) -> int:
@@ -117,22 +101,15 @@ def keys(arguments: argparse.Namespace) -> int:
             return "revoked" if key["revoked"] else "valid"
         return "expired" if key["expires"] <= time.time() else f"valid until {render.moment(key['expires'])}"
 
-    found = ask(arguments, "GET", _path(arguments, "/keys"))
+    reply = ask(arguments, "GET", _path(arguments, "/keys"))
     rows = (
-        [each["id"], each["name"], ",".join(each["scopes"]), render.moment(each["created"]), state(each)]
-        for each in found
+        [key["id"], key["name"], ",".join(key["scopes"]), render.moment(key["created"]), state(key)] for key in reply
     )
-    return render.print_listing(arguments, {"keys": found}, ("ID", "NAME", "SCOPES", "CREATED", "STATE"), rows)
+    return render.print_listing(arguments, {"keys": reply}, ("ID", "NAME", "SCOPES", "CREATED", "STATE"), rows)
 
 
 def usage(arguments: argparse.Namespace) -> int:
-    found = ask(arguments, "GET", _path(arguments) if arguments.tenant else "/usage")
-    rows = (
-        [
-            each["day"],
-            f"{each['cpu_seconds']:.1f}",
-            *(str(each[name]) for name in ("sandboxes", "programs", "requests")),
-        ]
-        for each in found["days"]
-    )
-    return render.print_listing(arguments, found, ("DAY", "CPU SECONDS", "SANDBOXES", "PROGRAMS", "REQUESTS"), rows)
+    reply = ask(arguments, "GET", _path(arguments) if arguments.tenant else "/usage")
+    counts = ("sandboxes", "programs", "requests")
+    rows = ([day["day"], f"{day['cpu_seconds']:.1f}", *(str(day[name]) for name in counts)] for day in reply["days"])
+    return render.print_listing(arguments, reply, ("DAY", "CPU SECONDS", "SANDBOXES", "PROGRAMS", "REQUESTS"), rows)

@@ -1,1 +1,1 @@
-"""What a sandbox is made from: its image, and the kernel and runtime beneath that."""
+"""Images, and the kernel and runtime that a sandbox boots before it mounts one."""

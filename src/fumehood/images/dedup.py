@@ -1,7 +1,7 @@
-"""Files that the runtime and an image both have, byte for byte.
+"""Find the files that are identical in the runtime and in an image.
 
-The agent runs on the image's copy of these, so it and the workload's Python execute the same pages. An
-emulated clone then translates that code once instead of twice, which is about a fifth of its start.
+The agent uses the image's copy of these files, so it shares code pages with the workload's Python. An emulated clone
+then translates that code once instead of twice, which saves about a fifth of its start time.
 """
 
 import fnmatch

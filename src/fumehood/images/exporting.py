@@ -1,4 +1,4 @@
-"""Archives for a machine with no network: of an image, or of the runtime that every sandbox needs too."""
+"""Archives of an image or of the runtime, for a machine with no network."""
 
 import os
 import tempfile
@@ -17,13 +17,13 @@ RUNTIME = "@runtime"
 
 
 async def export(store: Store, name: str, target: Path) -> None:
-    """It appears whole or not at all."""
+    """Write an image, or the runtime, to `target` atomically."""
     entry = runtime.find(store) if name == RUNTIME else image.existing(store, name)
     assert entry is not None
 
     def work(gauge: Gauge) -> None:
         with tempfile.TemporaryDirectory(prefix=f".{target.name[:100]}-", dir=target.parent) as scratch:
-            archive = Tree(1 << 62)
+            archive = Tree()
             if name == RUNTIME:
                 directories.add(archive, entry.path)
             else:
@@ -44,22 +44,21 @@ async def export(store: Store, name: str, target: Path) -> None:
 
 
 def take_runtime(archive: Tree, directory: Path) -> Record:
-    """It is trusted, as fumehood's own code is. The checks are against a wrong or a cut file."""
-    wrong = InvalidInput("that is not a runtime for this fumehood", f"Export {RUNTIME} again, with the same version.")
+    """Unpack an exported runtime. It is trusted like fumehood's own code: the checks only catch a wrong or cut file."""
+    invalid = InvalidInput("that is not a runtime for this fumehood", f"Export {RUNTIME} again, with the same version.")
     try:
         record = manifests.load(archive.read(RECORD, manifests.MAX_DOCUMENT), RECORD)
     except InvalidInput:
-        raise wrong from None
-    files = {"/".join(place): node for place, node in walk(archive.root) if node.content and place != (RECORD,)}
+        raise invalid from None
+    files = {"/".join(parts): node for parts, node in walk(archive.root) if node.content and parts != (RECORD,)}
     sizes = {name: node.size for name, node in files.items()}
-    if not isinstance(record, dict) or (record.get("format"), record.get("sizes")) != (FORMAT, sizes):
-        raise wrong
-    if not {"vmlinux", "runtime.squashfs"} <= sizes.keys():
-        raise wrong
+    is_complete = isinstance(record, dict) and (record.get("format"), record.get("sizes")) == (FORMAT, sizes)
+    if not is_complete or not {"vmlinux", "runtime.squashfs"} <= sizes.keys():
+        raise invalid
     for name, node in files.items():
         assert node.content is not None
         (path := directory / name).parent.mkdir(parents=True, exist_ok=True)
         with path.open("wb") as file:
             file.writelines(node.content.pieces())
         path.chmod(node.mode & 0o755)
-    return record
+    return dict(record)

@@ -1,4 +1,4 @@
-"""Dropping caches. A sandbox or a snapshot has its own hard link to each disk, and locks each tree that it uses."""
+"""Garbage collection of caches. It is safe while sandboxes run: they hard-link their disks and lock their trees."""
 
 import os
 import time
@@ -11,20 +11,20 @@ from fumehood.storage.store import Entry, Store
 
 BUILDS, LAYERS, DOWNLOADS, DIGESTS = "builds", "layers", "downloads", "digests"
 
-_UNUSED_FOR = 7 * 24 * 3600
+_MAX_IDLE_SECONDS = 7 * 24 * 3600
 
 
 def touch(entry: Entry) -> None:
-    """It has just been used."""
+    """Mark an entry as just used."""
     with suppress(FileNotFoundError):
         os.utime(entry.path)
 
 
 def sweep(store: Store, *, everything: bool = False) -> None:
-    """What has no use left or was not used for a week, or else `everything` that can be made again."""
+    """Remove caches that are orphaned or unused for a week. With `everything`, remove all that can be rebuilt."""
 
     def is_old(path: Path) -> bool:
-        return everything or time.time() - path.stat().st_mtime > _UNUSED_FOR
+        return everything or time.time() - path.stat().st_mtime > _MAX_IDLE_SECONDS
 
     store.sweep_staging()
     for entry in (entry for kind in (BUILDS, LAYERS, "mounts") for entry in store.entries(kind)):
@@ -37,7 +37,7 @@ def sweep(store: Store, *, everything: bool = False) -> None:
                 path.unlink()
     disks = trees.stored_disks(store)
     for entry in (*store.entries("templates"), *store.entries(DIGESTS)):
-        if everything or entry.age > _UNUSED_FOR or not disks.issuperset(entry.record.get("disks", ())):
+        if everything or entry.age > _MAX_IDLE_SECONDS or not disks.issuperset(entry.record.get("disks", ())):
             store.discard(entry)
     trees.sweep(store, everything=everything)
 
@@ -49,7 +49,7 @@ def forget_tree(store: Store, disk_id: str) -> None:
 
 
 def size(store: Store) -> int:
-    """On the disk, with each file once, and without the sandboxes that are running."""
+    """Return the disk usage of images and caches, counting hard links once and leaving out running sandboxes."""
     seen = {}
     for kind in (BUILDS, LAYERS, DOWNLOADS, "mounts", "templates", trees.KIND, "staging", "images"):
         for parent, directories, files in os.walk(store.place(kind)):

@@ -1,4 +1,4 @@
-"""The initramfs, made afresh for each boot, which carries this version's agent into the guest."""
+"""The initramfs. It is built for each boot, so the guest always runs this version's agent."""
 
 import functools
 import hashlib
@@ -39,7 +39,7 @@ def early_files(runtime: Runtime) -> dict[str, bytes]:
 
 
 def archive(files: Mapping[str, bytes], empty_directories: tuple[str, ...]) -> bytes:
-    """An uncompressed cpio archive in the kernel's "newc" format."""
+    """Return an uncompressed cpio archive in the kernel's "newc" format."""
     parents = {str(parent) for name in files for parent in PurePosixPath(name).parents} - {"."}
     entries = [(name, stat.S_IFDIR | 0o755, b"") for name in sorted({*parents, *empty_directories})]
     entries += [(name, stat.S_IFREG | 0o755, content) for name, content in files.items()]

@@ -1,4 +1,4 @@
-"""Kernels as VMMs want them: a bare ELF file, and the modules needed to reach the first disk."""
+"""Extract what a VMM needs from a kernel package: the ELF image, and the modules needed to mount the first disk."""
 
 import lzma
 import struct
@@ -12,7 +12,7 @@ ELF_MAGIC = b"\x7fELF"
 
 
 def extract(image: bytes, name: str) -> bytes:
-    """The ELF file inside a bzImage, found as the x86 boot protocol says. An ELF file is returned as it is."""
+    """Return the ELF file inside a bzImage, following the x86 boot protocol. An ELF file is returned unchanged."""
     if image.startswith(ELF_MAGIC):
         return image
     hint = "Name an x86-64 vmlinux, or a bzImage compressed with zstd, xz or gzip."
@@ -34,7 +34,7 @@ def extract(image: bytes, name: str) -> bytes:
 
 
 def load_order(modules: Path, names: Iterable[str]) -> dict[str, bytes]:
-    """The named modules and those that they need, decompressed, under file names that sort in load order."""
+    """Return the named modules and their dependencies, decompressed, under names that sort in load order."""
     needs = {}
     for line in (modules / "modules.dep").read_text().splitlines():
         path, _, dependencies = line.partition(":")

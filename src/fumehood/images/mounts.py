@@ -1,4 +1,4 @@
-"""Host directories as one read-only disk, in which they are numbered from 0. It is kept until one of them changes."""
+"""Pack host directories into one read-only disk, as `0/`, `1/` and so on. It is cached until one of them changes."""
 
 import hashlib
 import os
@@ -14,7 +14,7 @@ from fumehood.model.checks import MAX_MOUNTS
 from fumehood.model.errors import InvalidInput
 from fumehood.storage.store import Record, Store
 
-# Every such disk is this large, mostly a hole, so that a clone can be given another than its template had.
+# Every mount disk is a sparse file of this size, so that a clone can use a different one from its template.
 SIZE = 256 << 30
 
 _KIND = "mounts"
@@ -45,7 +45,7 @@ async def ensure(store: Store, sources: Sequence[Path]) -> MountDisk:
 
 
 def _members(sources: Sequence[Path]) -> Iterator[tuple[str, str, os.stat_result]]:
-    """Only files, directories and links: a socket or a device would lead out of the sandbox."""
+    """Yield files, directories and symlinks only, because a socket or a device would lead out of the sandbox."""
     pending = [(str(number), os.path.realpath(source)) for number, source in enumerate(sources)]
     while pending:
         name, path = pending.pop()
@@ -69,7 +69,7 @@ def _signature(sources: Sequence[Path]) -> str:
         digest.update(ascii((name, path, status.st_ino, status.st_size, status.st_ctime_ns)).encode())
         total += status.st_size + 1024
     if total > SIZE * 0.9:
-        raise InvalidInput(f"the mounts come to {text.format_size(total)}", "Together they may hold about 230 GiB.")
+        raise InvalidInput(f"the mounts total {text.format_size(total)}", "Together they may hold about 230 GiB.")
     return digest.hexdigest()[:24]
 
 
@@ -77,13 +77,13 @@ def _archive(sources: Sequence[Path], target: Path) -> None:
     import tarfile
 
     with tarfile.open(target, "w", format=tarfile.GNU_FORMAT) as archive:
-        for number in range(len(sources), MAX_MOUNTS):  # gVisor restores no snapshot whose mounts have no directory.
+        for number in range(len(sources), MAX_MOUNTS):  # gVisor cannot restore if a mount's directory is missing.
             member = tarfile.TarInfo(str(number))
             member.type, member.mode = tarfile.DIRTYPE, 0o555
             archive.addfile(member)
         for name, path, status in _members(sources):
             member = tarfile.TarInfo(name)
-            # Every user in the sandbox may read what the caller chose to show.
+            # Every user in the sandbox may read what the caller chose to mount.
             readable = 0o555 if status.st_mode & 0o111 else 0o444
             member.mode, member.mtime = status.st_mode & 0o777 | readable, max(0, int(status.st_mtime))
             if stat.S_ISREG(status.st_mode):

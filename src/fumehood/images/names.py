@@ -1,4 +1,4 @@
-"""An image's name, read as Docker reads it."""
+"""Parse image names by Docker's rules."""
 
 import hashlib
 import re
@@ -21,7 +21,7 @@ class Reference(NamedTuple):
     digest: str | None
 
     def __str__(self) -> str:
-        """The shortest spelling, but with its tag."""
+        """Return the shortest form that still has the tag or digest."""
         name = f"{self.registry}/{self.repository}"
         if self.registry == DEFAULT_REGISTRY and not _is_registry(self.repository.partition("/")[0], self.repository):
             name = re.sub(r"^library/(?=[^/]*$)", "", self.repository)
@@ -33,26 +33,24 @@ def _is_registry(first: str, whole: str) -> bool:
 
 
 def parse(name: object) -> Reference:
-    spelling = name.strip() if isinstance(name, str) and len(name) < 500 else ""
-    first, _, rest = spelling.partition("/")
-    registry, rest = (first, rest) if _is_registry(first, spelling) else (DEFAULT_REGISTRY, spelling)
-    if not _REGISTRY.fullmatch(registry) or not (found := _REFERENCE.fullmatch(rest)):
-        hint = (
-            "Write it in lower case, as python:3.13-slim or registry.example.com/team/tool:1. A file must be imported."
-        )
+    text = name.strip() if isinstance(name, str) and len(name) < 500 else ""
+    first, _, rest = text.partition("/")
+    registry, rest = (first, rest) if _is_registry(first, text) else (DEFAULT_REGISTRY, text)
+    if not _REGISTRY.fullmatch(registry) or not (match := _REFERENCE.fullmatch(rest)):
+        hint = "Use lower case, as in python:3.13-slim or registry.example.com/team/tool:1. Import a file first."
         raise InvalidInput(f"{name!r:.80} cannot name an image", hint)
     registry = registry.lower().replace(f"index.{DEFAULT_REGISTRY}", DEFAULT_REGISTRY)
-    repository = f"library/{found[1]}" if registry == DEFAULT_REGISTRY and "/" not in found[1] else found[1]
-    return Reference(registry, repository, found[2] or "latest", found[3])
+    repository = f"library/{match[1]}" if registry == DEFAULT_REGISTRY and "/" not in match[1] else match[1]
+    return Reference(registry, repository, match[2] or "latest", match[3])
 
 
 def canonical(name: object) -> str:
-    """A built-in image's name is its own."""
+    """Return the name that an image is stored under. The name of a built-in image is already canonical."""
     return name if isinstance(name, str) and re.fullmatch(r"@[\w.-]{1,64}", name, re.ASCII) else str(parse(name))
 
 
 def directory_of(name: str) -> str:
-    """For a canonical name."""
+    """Return the store's directory name for a canonical image name."""
     if name.startswith("@"):
         return name
     return f"{re.sub(r'[^A-Za-z0-9.-]', '_', name)[:80]}-{hashlib.sha256(name.encode()).hexdigest()[:12]}"

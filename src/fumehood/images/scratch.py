@@ -6,21 +6,21 @@ from pathlib import Path
 
 from fumehood._util import programs
 
-_STRETCH = 64 << 10
+_BLOCK_BYTES = 64 << 10
 
 
 async def create(path: Path, size_mib: int) -> None:
     with path.open("xb") as file:
         file.truncate(size_mib << 20)
-    shape = ["-t", "ext4", "-b", "4096", "-I", "256", "-i", "8192", "-m", "0"]
-    # Leaving these out keeps the disk nearly all holes, so a clone copies it in an instant.
+    geometry = ["-t", "ext4", "-b", "4096", "-I", "256", "-i", "8192", "-m", "0"]
+    # Without these features the file is nearly all holes, so copying it for a clone is fast.
     features = "^has_journal,^resize_inode,^metadata_csum,uninit_bg,sparse_super2"
     extended = "lazy_itable_init=1,num_backup_sb=0,nodiscard,root_owner=0:0"
-    await programs.build_with([programs.require("mke2fs"), "-q", *shape, "-O", features, "-E", extended, path])
+    await programs.build_with([programs.require("mke2fs"), "-q", *geometry, "-O", features, "-E", extended, path])
 
 
 def copy(source: Path, target: Path) -> None:
-    """Copy the data and keep the holes."""
+    """Copy a sparse file, preserving its holes."""
     with source.open("rb", buffering=0) as reader, target.open("xb", buffering=0) as writer:
         writer.truncate(os.fstat(reader.fileno()).st_size)
         position = 0
@@ -30,12 +30,12 @@ def copy(source: Path, target: Path) -> None:
 
 
 def copy_without_zeros(source: Path, target: Path) -> None:
-    """Copy the data, and leave a hole for each stretch of zeros."""
-    zeros = bytes(_STRETCH)
+    """Copy a file, leaving a hole in place of each block of zeros."""
+    zeros = bytes(_BLOCK_BYTES)
     with source.open("rb") as reader, target.open("xb") as writer:
-        while data := reader.read(_STRETCH):
+        while data := reader.read(_BLOCK_BYTES):
             if data == zeros:
-                writer.seek(_STRETCH, os.SEEK_CUR)
+                writer.seek(_BLOCK_BYTES, os.SEEK_CUR)
             else:
                 writer.write(data)
         writer.truncate()

@@ -1,4 +1,4 @@
-"""Disks unpacked into directories, for the backends that have no kernel of their own to mount them."""
+"""Disks unpacked into directories, for backends that have no kernel to mount them with."""
 
 import os
 import stat
@@ -8,33 +8,34 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fumehood._util import locks, programs, progress, tasks
-from fumehood.images import initramfs, owners
+from fumehood.images import initramfs
+from fumehood.images.files import owners
 from fumehood.storage.store import TREE, Entry, Record, Store
 
 KIND = "trees"
 _AGENT = "agent/"
 _CAPABILITIES = "security.capability"
 _NOBODY = 65534
-# How long an agent is kept once another has been built, since two versions of fumehood may share the store.
+# Other versions' agents are kept this long, because several versions of fumehood may share a store.
 _SPARE_AGENT_AGE = 7 * 24 * 3600
 
 
 class Ids(NamedTuple):
-    """The host's ids that stand for a sandbox's, from its 0 up."""
+    """The range of host ids that a sandbox's uids and gids are mapped to, starting with its root."""
 
     first: int
     count: int  # type: ignore[assignment]
 
 
 class Unpacked(NamedTuple):
-    """`lost_bytes` is the size of the files that have lost their owners, or None if none has."""
+    """An unpacked disk. `lost_bytes` is the size of the files that lost their owner, or None if none did."""
 
     path: Path
     lost_bytes: int | None
 
 
 async def unpacked(store: Store, disk: Path, source_id: str, ids: Ids | None) -> Unpacked:
-    """With no `ids`, every file is the caller's, which a sandbox sees as its root's."""
+    """Unpack a disk, or return the cached copy. Without `ids`, the caller owns every file and is the sandbox's root."""
 
     async def build(directory: Path) -> Record:
         await tasks.in_thread(sweep, store)
@@ -54,7 +55,7 @@ async def unpacked(store: Store, disk: Path, source_id: str, ids: Ids | None) ->
 
 
 async def compiled_agent(store: Store, runtime: Path, bubblewrap: Sequence[str]) -> Unpacked:
-    """The agent with its bytecode, which only the runtime's own Python can write."""
+    """Return the agent's source with its bytecode, which only the runtime's Python can compile."""
 
     async def build(directory: Path) -> Record:
         await tasks.in_thread(sweep, store)
@@ -64,19 +65,9 @@ async def compiled_agent(store: Store, runtime: Path, bubblewrap: Sequence[str])
                 path = tree / name.removeprefix(_AGENT)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(content)
-        jail: list[str | Path] = [
-            *bubblewrap,
-            "--ro-bind",
-            runtime,
-            "/",
-            "--tmpfs",
-            "/run",
-            "--bind",
-            tree,
-            "/run/agent",
-        ]
+        mounts: list[str | Path] = ["--ro-bind", runtime, "/", "--tmpfs", "/run", "--bind", tree, "/run/agent"]
         compiling = ["-m", "compileall", "-q", "--invalidation-mode=unchecked-hash", "/run/agent"]
-        await programs.build_with([*jail, "--", "/usr/bin/python3", "-I", *compiling])
+        await programs.build_with([*bubblewrap, *mounts, "--", "/usr/bin/python3", "-I", *compiling])
         for path in (tree, *tree.rglob("*")):
             path.chmod(0o755)
         await programs.build_with([programs.require("sync"), "--file-system", tree])
@@ -88,31 +79,25 @@ async def compiled_agent(store: Store, runtime: Path, bubblewrap: Sequence[str])
 
 def _shift_owners(tree: Path, ids: Ids) -> None:
     paths = (os.path.join(parent, name) for parent, *lists in os.walk(tree) for names in lists for name in names)
-    done = set()
+    seen = set()
     for path in (str(tree), *paths):
         status = os.lstat(path)
-        if status.st_ino not in done:
-            done.add(status.st_ino)
-            has_capabilities = stat.S_ISREG(status.st_mode) and _CAPABILITIES in _xattr_names(path)
-            capabilities = os.getxattr(path, _CAPABILITIES) if has_capabilities else None
+        if status.st_ino not in seen:
+            seen.add(status.st_ino)
+            capabilities = None
+            with suppress(OSError):  # Most files have none, and some file systems have no xattrs.
+                capabilities = os.getxattr(path, _CAPABILITIES) if stat.S_ISREG(status.st_mode) else None
             uid, gid = (ids.first + (each if each < ids.count else _NOBODY) for each in (status.st_uid, status.st_gid))
             os.lchown(path, uid, gid)
-            # A change of owner clears these.
+            # chown clears the setuid and setgid bits and the file capabilities.
             if status.st_mode & (stat.S_ISUID | stat.S_ISGID):
                 os.chmod(path, status.st_mode)
             if capabilities:
                 os.setxattr(path, _CAPABILITIES, capabilities)
 
 
-def _xattr_names(path: str) -> list[str]:
-    try:
-        return os.listxattr(path)
-    except OSError:
-        return []
-
-
 def stored_disks(store: Store) -> set[str]:
-    """The ids of all that any tenant's sandbox could start from."""
+    """Return the id of every disk that any tenant's sandbox could start from."""
     records = [entry.record for entry in store.everyones("images", "builds", "runtimes", "mounts")]
     snapshots = [entry.record for entry in store.everyones("snapshots", "paused")]
     records += [each["image"] for each in snapshots]
@@ -124,13 +109,13 @@ def sweep(store: Store, *, everything: bool = False) -> None:
     """Remove the trees whose disks are gone."""
     disks = stored_disks(store)
     for entry in store.entries(KIND):
-        is_an_agent = "source_id" not in entry.record
-        if everything or (entry.age > _SPARE_AGENT_AGE if is_an_agent else entry.record["source_id"] not in disks):
+        is_agent = "source_id" not in entry.record
+        if everything or (entry.age > _SPARE_AGENT_AGE if is_agent else entry.record["source_id"] not in disks):
             discard_unless_held(store, entry)
 
 
 def hold(tree: Path, stack: ExitStack) -> int | None:
-    """No sweep takes it while the descriptor that this returns is open, until `stack` closes. None if one just has."""
+    """Protect a tree from `sweep` until `stack` closes. Return the lock's fd, or None if the tree was just removed."""
     with suppress(FileNotFoundError):
         stack.callback(os.close, fd := os.open(tree.parent, os.O_RDONLY))
         locks.take(fd, shared=True)

@@ -1,1 +1,1 @@
-"""Labs: a Compose project inside one microVM. `server/labs.py` keeps them, and `client/labs.py` asks for them."""
+"""Labs: a Compose project inside one microVM. `server/labs/` manages them, and `client/labs.py` is the API."""

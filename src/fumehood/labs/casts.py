@@ -1,4 +1,4 @@
-"""Terminal recordings, in asciicast v2. The host writes them, so a guest can add to one but cannot change it."""
+"""Terminal recordings in asciicast v2. The host writes them, so a guest can append to one but cannot alter it."""
 
 import codecs
 import json
@@ -15,10 +15,10 @@ MAX_BYTES, MAX_BYTES_IN_ALL, MAX_CASTS = 16 << 20, 128 << 20, 1000
 
 
 class Cast:
-    """It has what the terminal showed, and not the keys, among which would be passwords."""
+    """A recording of a terminal's output. Keystrokes are not recorded, because they would include passwords."""
 
-    def __init__(self, file: BinaryIO, room: int) -> None:
-        self._file, self._room, self._started = file, room, time.monotonic()
+    def __init__(self, file: BinaryIO, max_bytes: int) -> None:
+        self._file, self._max_bytes, self._started = file, max_bytes, time.monotonic()
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
 
     def show(self, data: bytes) -> None:
@@ -28,9 +28,9 @@ class Cast:
         self._add("r", f"{columns}x{rows}")
 
     def _add(self, kind: str, data: str) -> None:
-        """Nothing is shown that is not recorded, so a full recording ends its terminal."""
-        if self._file.tell() > self._room:
-            raise LimitExceeded(f"this terminal's recording is over {text.format_size(self._room)}", "Open another.")
+        """Append an event. A full recording ends the terminal, so that nothing is shown without being recorded."""
+        if self._file.tell() > self._max_bytes:
+            raise LimitExceeded(f"the recording is over {text.format_size(self._max_bytes)}", "Open another terminal.")
         self._file.write(json.dumps([round(time.monotonic() - self._started, 4), kind, data]).encode() + b"\n")
 
 

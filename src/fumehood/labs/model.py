@@ -1,4 +1,4 @@
-"""What a project's services are, as Compose itself reads them inside a guest."""
+"""Read a project's services by running `docker compose config` inside a guest."""
 
 import json
 import posixpath
@@ -13,13 +13,13 @@ from fumehood.sandbox.lifecycle.attach import Guest
 
 MAX_SERVICES = 64
 
-_OF_A_BUILD = ("context", "dockerfile", "args", "target")
-# These change nothing in what is built.
-_HARMLESS = ("tags", "labels", "cache_from", "cache_to", "pull", "no_cache")
+_BUILD_KEYS = ("context", "dockerfile", "args", "target")
+# These do not affect the image's content.
+_IGNORED_BUILD_KEYS = ("tags", "labels", "cache_from", "cache_to", "pull", "no_cache")
 
 
 class Build(NamedTuple):
-    """Its paths are from the top of the project."""
+    """A service's `build` section. Its paths are relative to the project's root."""
 
     context: str
     dockerfile: str
@@ -35,16 +35,16 @@ class Service(NamedTuple):
 async def read(guest: Guest, files: Sequence[str], variables: Mapping[str, str]) -> dict[str, Service]:
     argv = docker.compose(files, "config", "--format", "json")
     try:
-        answer = await docker.ask(guest, "Reading the project with Compose", argv, env=variables)
+        output = await docker.ask(guest, "Reading the project with Compose", argv, env=variables)
     except LabFailed as error:
-        raise InvalidInput(error.cause.replace(f"{docker.TOP}/", ""), "Mend the project.") from None
+        raise InvalidInput(error.cause.replace(f"{docker.TOP}/", ""), "Fix the Compose file.") from None
     try:
-        model = json.loads(answer)
+        model = json.loads(output)
         services = {name: _service(model["name"], name, each) for name, each in model.get("services", {}).items()}
     except InvalidInput:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        raise InvalidInput("what Compose made of the project is unsound", "Mend the project.") from None
+        raise InvalidInput("Compose printed an invalid configuration", "Fix the Compose file.") from None
     if not 0 < len(services) <= MAX_SERVICES:
         raise InvalidInput(f"the project has {len(services)} services", f"A lab has 1 to {MAX_SERVICES}.")
     return services
@@ -54,21 +54,20 @@ def _service(project: str, name: str, fields: Any) -> Service:
     if not re.fullmatch(r"\w[\w.-]{0,99}", name, re.ASCII):
         raise InvalidInput(f"{name!r:.80} cannot name a service", "Start it with a letter or a digit.")
     if not re.fullmatch(r"(linux/)?(amd64|x86_64)(/.*)?|linux", fields.get("platform", "linux")):
-        raise Unsupported(f"the service {name} is not for linux/amd64", "Take out its platform.")
+        raise Unsupported(f"the service {name} is not for linux/amd64", "Remove its platform key.")
     image = checks.word(fields.get("image") or f"{project}-{name}".lower())
     if not (build := fields.get("build")):
         return Service(image, None)
-    for key in sorted(build.keys() - {*_OF_A_BUILD, *_HARMLESS}):
+    for key in sorted(build.keys() - {*_BUILD_KEYS, *_IGNORED_BUILD_KEYS}):
         raise Unsupported(f"build.{key[:80]} of the service {name} is not supported", "Build the image, and name it.")
-    context = _inside(
-        name, build["context"] if "://" in build["context"] else posixpath.join(docker.TOP, build["context"])
-    )
-    dockerfile = _inside(name, posixpath.join(docker.TOP, context, build.get("dockerfile", "Dockerfile")))
+    context = build["context"]
+    context = _project_path(name, context if "://" in context else posixpath.join(docker.TOP, context))
+    dockerfile = _project_path(name, posixpath.join(docker.TOP, context, build.get("dockerfile", "Dockerfile")))
     args = {key: str(value).replace("$$", "$") for key, value in build.get("args", {}).items() if value is not None}
     return Service(image, Build(context, dockerfile, args, build.get("target")))
 
 
-def _inside(service: str, path: str) -> str:
+def _project_path(service: str, path: str) -> str:
     if not f"{posixpath.normpath(path)}/".startswith(f"{docker.TOP}/"):
         raise InvalidInput(f"the build of {service} leads out of the recipe", "Move its files into the directory.")
     return posixpath.relpath(path, docker.TOP)

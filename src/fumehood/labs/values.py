@@ -1,4 +1,4 @@
-"""What callers are told of labs, and the states that one can pass through."""
+"""The values that the labs API returns, and a lab's state machine."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from fumehood.model.result import Isolation
 State = Literal["requested", "provisioning", "ready", "ending", "ended", "failed"]
 Kind = Literal["http", "desktop", "tcp"]
 
-# Every way out leads through `ending`, which keeps the evidence and frees the rest.
+# Every lab passes through `ending`, which saves the evidence and frees everything else.
 TRANSITIONS: Mapping[State, tuple[State, ...]] = {
     "requested": ("provisioning", "ending"),
     "provisioning": ("ready", "ending"),
@@ -22,7 +22,13 @@ TRANSITIONS: Mapping[State, tuple[State, ...]] = {
 
 @dataclass(frozen=True, kw_only=True)
 class LabRecipe:
-    """`services` has each one's image, `expose` each name's kind, and `variables` their defaults."""
+    """A stored recipe, from which labs are started.
+
+    `digest` covers its files, settings and images, and `created` is a Unix time. `shared` means that the operator
+    offers it to every tenant. `services` maps each service to its image, `expose` each exposed port's name to its kind,
+    and `variables` each variable to its default. `egress` lists what a lab may connect to. `description`, `cpus`,
+    `memory_mib`, `disk_mib` and `lifetime` (in seconds) come from `lab.toml`.
+    """
 
     name: str
     digest: str
@@ -41,7 +47,16 @@ class LabRecipe:
 
 @dataclass(frozen=True, kw_only=True)
 class LabInfo:
-    """`step` and `detail` say how far it has come. `outputs` is what its `personalize` steps printed."""
+    """The status of a lab.
+
+    `name`, `recipe`, `intent` and `variables` are what it was started with. `state` is `requested`, `provisioning`,
+    `ready`, `ending`, `ended` or `failed`. While it is provisioning, `step` and `detail` show its progress. Once it is
+    ending, `reason` says why, and `hint` may say what to do. `revision` grows with each change.
+
+    `backend` and `isolation` describe its VM, and `forked` says whether that came from the recipe's snapshot.
+    `services` names its Compose services, and `expose` maps each exposed port's name to its kind. `outputs` has the
+    `NAME=VALUE` lines that its `personalize` steps printed. `created`, `expires` and `ended` are Unix times.
+    """
 
     id: str
     name: str | None
@@ -67,7 +82,7 @@ class LabInfo:
 
 @dataclass(frozen=True, kw_only=True)
 class LabLink:
-    """Whoever has the `url` can use it until it `expires`."""
+    """A link to a lab's terminal, page or desktop. Anyone with the `url` can use it until `expires`, a Unix time."""
 
     url: str
     kind: Literal["terminal", "http", "desktop"]
@@ -76,7 +91,11 @@ class LabLink:
 
 @dataclass(frozen=True, kw_only=True)
 class Evidence:
-    """One archive. `missing` has the cause for each part that it lacks, or has only the start of."""
+    """A description of one evidence archive.
+
+    A lab's archives are numbered from 1, and `created` is a Unix time. `final` means that it was taken as the lab
+    ended. `missing` gives the reason for each part that is absent or truncated.
+    """
 
     number: int
     created: float

@@ -1,53 +1,51 @@
-"""Runs a Python capability, in the image's own Python. The host adds the call of `main`.
+"""Run a Python capability with the image's Python. The host appends the call to `main`.
 
-It can be saved in a snapshot as it waits for its standard input, which has the size of the call's variables, those
-variables, and then the input.
+A snapshot can be taken while this waits on standard input, which carries the size of the call's environment, the
+environment, and then the input.
 """
 
 import os
 import sys
 
 
-def main(program: str, function: str, files: "dict[str, bytes]", input_file: str, small: int, stage: str) -> None:
-    """`stage` is how far it gets before it waits: "loaded", or only "started". With none, there is no snapshot."""
-    top = os.getcwd()
+def main(program: str, function: str, files: "dict[str, bytes]", input_file: str, max_arg: int, stage: str) -> None:
+    """Run the capability. `stage` is when a snapshot is taken: "loaded", "started", or "" for no snapshot."""
+    workdir = os.getcwd()
     os.unlink(__file__)
     for name, content in files.items():
         os.makedirs(os.path.dirname(name) or ".", exist_ok=True)
         with open(name, "wb") as file:
             file.write(content)
         os.chmod(name, 0o755 if content.startswith((b"#!", b"\x7fELF")) else 0o644)
-    orders, answers = os.fdopen(os.dup(0), "rb"), os.dup(1)
-    _as_stdin(os.devnull)
+    host_input, host_output = os.fdopen(os.dup(0), "rb"), os.dup(1)
+    _redirect_stdin(os.devnull)
 
-    del sys.path[0]  # None of the capability's files stands in for what is imported here.
+    del sys.path[0]  # The capability's files must not shadow the modules imported here.
     if function or stage:
         import json
     if function:
         import importlib.util  # noqa: F401
 
         os.dup2(2, 1)
-    sys.path[:0] = dict.fromkeys((os.path.dirname(os.path.join(top, program)), top))
+    sys.path[:0] = dict.fromkeys((os.path.dirname(os.path.join(workdir, program)), workdir))
     sys.argv[:] = [program]
     target = _load(program, function) if stage == "loaded" else None
     if stage:
-        os.write(answers, b"ready")
+        os.write(host_output, b"ready")
 
-    with orders:
-        variables = orders.read(int(orders.readline())).split(b"\0")
+    with host_input:
+        variables = host_input.read(int(host_input.readline())).split(b"\0")
         os.environb.update(each.partition(b"=")[::2] for each in variables)
         with open(input_file, "wb") as file:
-            while True:
-                if not file.write(orders.read(1 << 20)):
-                    break
+            file.writelines(iter(lambda: host_input.read(1 << 20), b""))
     _reseed()
-    _as_stdin(input_file)
-    if os.path.getsize(input_file) <= small:
+    _redirect_stdin(input_file)
+    if os.path.getsize(input_file) <= max_arg:
         with open(input_file, "rb") as source:
             sys.argv.append(os.fsdecode(source.read()))
     if not function:
-        os.close(answers)
-        return _run_as_main(os.path.join(top, program))
+        os.close(host_output)
+        return _run_as_main(os.path.join(workdir, program))
 
     with open(input_file, encoding="utf-8") as reader:
         value = json.load(reader)
@@ -58,12 +56,12 @@ def main(program: str, function: str, files: "dict[str, bytes]", input_file: str
         value = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
     except (TypeError, ValueError, RecursionError) as error:
         value = f"{function}() returned what JSON cannot hold: {error}"
-    with open(answers, "w", encoding="utf-8", errors="backslashreplace") as writer:
+    with open(host_output, "w", encoding="utf-8", errors="backslashreplace") as writer:
         writer.write(value)
     return None
 
 
-def _as_stdin(path: str) -> None:
+def _redirect_stdin(path: str) -> None:
     fd = os.open(path, os.O_RDONLY)
     os.dup2(fd, 0)
     os.close(fd)
@@ -86,7 +84,7 @@ def _load(program: str, function: str) -> object:
 
 
 def _reseed() -> None:
-    """Or every clone would draw the same numbers from these."""
+    """Reseed the random number generators, or every clone of a snapshot would draw the same numbers."""
     for name in ("random", "numpy.random"):
         if hasattr(sys.modules.get(name), "seed"):
             sys.modules[name].seed()
@@ -103,12 +101,12 @@ def _run_as_main(path: str) -> None:
     exec(code, vars(module))
 
 
-def _tell(kind: "type[BaseException]", error: BaseException, trace: "object") -> None:
-    """A traceback starts in the capability's own code."""
+def _excepthook(kind: "type[BaseException]", error: BaseException, trace: "object") -> None:
+    """Print a traceback that starts in the capability's own code."""
     frames = error.__traceback__
     while frames and (frames.tb_frame.f_globals is globals() or "<frozen" in frames.tb_frame.f_code.co_filename):
         frames = frames.tb_next
     sys.__excepthook__(kind, error.with_traceback(frames), frames)
 
 
-sys.excepthook = _tell
+sys.excepthook = _excepthook

@@ -1,1 +1,1 @@
-"""An image's files as a tree in memory, whose content stays on disk. Nothing is ever unpacked by the names in it."""
+"""An image's files as an in-memory tree. Contents stay on disk, and no name in an image is used as a host path."""

@@ -1,4 +1,4 @@
-"""Reading a directory of the host's into a tree. No link in it is followed, and no content is copied."""
+"""Read a host directory into a tree, without following symlinks or copying file contents."""
 
 import os
 import stat
@@ -9,26 +9,26 @@ from pathlib import Path
 from fumehood.images.files.tree import Content, Node, Tree, is_kept
 from fumehood.model.errors import InvalidInput, NotFound
 
-# Given a path from the top, whether it is wanted, and whether anything below it might be.
+# Takes a relative path. Returns whether to include it, and whether to look inside it.
 Choose = Callable[[str], tuple[bool, bool]]
 
 
 def add(tree: Tree, top: Path, choose: Choose = lambda path: (True, True), at: tuple[str, ...] = ()) -> None:
-    """What is the caller's becomes root's, as in a user namespace. Sockets and devices are left out."""
+    """Add `top` to the tree. The caller's files become root's, as in a user namespace. Skip sockets and devices."""
     linked: dict[tuple[int, int], Node] = {}
     pending: list[tuple[str, ...]] = [()]
     try:
         while pending:
-            path = top.joinpath(*(place := pending.pop()))
-            is_wanted, looks_below = choose("/".join(place)) if place else (True, True)
-            status = os.stat(path, follow_symlinks=not place)
+            path = top.joinpath(*(parts := pending.pop()))
+            is_wanted, descend = choose("/".join(parts)) if parts else (True, True)
+            status = os.stat(path, follow_symlinks=not parts)
             if is_wanted and (node := linked.get(status[1:3]) or _node(path, status)):
                 tree.charge(node.size)
-                tree.put((*at, *place), node)
+                tree.put((*at, *parts), node)
                 if status.st_nlink > 1 and not node.is_directory:
                     linked[status[1:3]] = node
-            if looks_below and stat.S_ISDIR(status.st_mode):
-                pending += [(*place, name) for name in os.listdir(path)]
+            if descend and stat.S_ISDIR(status.st_mode):
+                pending += [(*parts, name) for name in os.listdir(path)]
     except FileNotFoundError:
         raise NotFound(f"there is no {path}", "Check the path, which is on the host.") from None
     except OSError as error:
@@ -38,7 +38,9 @@ def add(tree: Tree, top: Path, choose: Choose = lambda path: (True, True), at: t
 def _node(path: Path, status: os.stat_result) -> Node | None:
     if stat.S_IFMT(status.st_mode) not in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFIFO):
         return None
-    uid, gid = (0 if id_ == own else id_ for id_, own in ((status.st_uid, os.geteuid()), (status.st_gid, os.getegid())))
+    uid, gid = (
+        0 if id_ == callers else id_ for id_, callers in ((status.st_uid, os.geteuid()), (status.st_gid, os.getegid()))
+    )
     node = Node(status.st_mode, uid, gid, min(max(0, int(status.st_mtime)), 2**32 - 1))
     if stat.S_ISLNK(status.st_mode):
         node.target = os.readlink(path)
@@ -46,6 +48,6 @@ def _node(path: Path, status: os.stat_result) -> Node | None:
     if stat.S_ISREG(status.st_mode):
         path.open("rb").close()
         node.content = Content(path, 0, status.st_size)
-    with suppress(OSError):  # Its file system has none.
+    with suppress(OSError):  # The file system may not support xattrs.
         node.xattrs = {name: os.getxattr(path, name) for name in os.listxattr(path) if is_kept(name)}
     return node

@@ -1,4 +1,4 @@
-"""Reading a tar file into a tree. It is hostile input, whoever wrote it."""
+"""Read a tar archive into a tree. Every archive is treated as hostile input."""
 
 import base64
 import hashlib
@@ -11,22 +11,22 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from fumehood.images.files import compression
-from fumehood.images.files.tree import PIECE, Content, Node, Tree, is_kept
+from fumehood.images.files.tree import PIECE, Content, Node, PathParts, Tree, is_kept
 from fumehood.model.errors import InvalidInput
 
 WHITEOUT, OPAQUE = ".wh.", ".wh..wh..opq"
 
-_MAX_HEADERS = 1 << 20  # Of one entry. `tarfile` would read any size into memory.
+_MAX_HEADERS = 1 << 20  # Per entry. `tarfile` would read headers of any size into memory.
 _MAX_XATTR = 64 << 10
 _MAX_PADDING = 16 << 20
 _KINDS = {tarfile.DIRTYPE: stat.S_IFDIR, tarfile.SYMTYPE: stat.S_IFLNK, tarfile.FIFOTYPE: stat.S_IFIFO}
 
 
-class _Source:
-    """What `tarfile` reads: it goes only forward, hashes all that passes, and has a budget."""
+class _HashingReader:
+    """The file that `tarfile` reads. It seeks only forward, hashes every byte, and reads at most `budget` more."""
 
     def __init__(self, stream: io.BufferedIOBase, algorithm: str) -> None:
-        self._stream, self._at = stream, 0
+        self._stream, self._position = stream, 0
         self.digest = hashlib.new(algorithm)
         self.budget = _MAX_HEADERS
         self.last = b""
@@ -39,26 +39,26 @@ class _Source:
         while len(data) < size and (more := self._stream.read(size - len(data))):
             data += more
         self.digest.update(data)
-        self._at, self.last = self._at + len(data), data
+        self._position, self.last = self._position + len(data), data
         return data
 
     def tell(self) -> int:
-        return self._at
+        return self._position
 
     def seek(self, position: int) -> None:
-        if position < self._at:
+        if position < self._position:
             raise tarfile.TarError("an entry points backwards")
-        while self._at < position:
-            if not self.read(min(PIECE, position - self._at)):
+        while self._position < position:
+            if not self.read(min(PIECE, position - self._position)):
                 raise tarfile.TarError("it ends inside an entry")
 
 
 def add(
-    tree: Tree, pieces: Iterator[bytes], spool: Path, what: str, *, whiteouts: bool = True, algorithm: str = "sha256"
+    tree: Tree, chunks: Iterator[bytes], spool: Path, what: str, *, whiteouts: bool = True, algorithm: str = "sha256"
 ) -> str:
-    """Lay it over the tree, with its files' content appended to `spool`. Returns the digest of the plain tar file."""
-    with compression.decompressed(pieces, what) as stream, spool.open("ab") as spooled:
-        source, layer = _Source(stream, algorithm), _Layer(tree, whiteouts)
+    """Apply a layer to the tree, appending file contents to `spool`. Return the digest of the uncompressed tar."""
+    with compression.decompressed(chunks, what) as stream, spool.open("ab") as spooled:
+        source, layer = _HashingReader(stream, algorithm), _Layer(tree, whiteouts)
         try:
             for archive, member in _members(source):
                 xattrs = _xattrs(member)
@@ -70,9 +70,9 @@ def add(
                     while data := file.read(PIECE):
                         spooled.write(data)
                 layer.add(member, content, xattrs)
-            # `tarfile` takes any header that it cannot read for the end.
+            # `tarfile` treats an unreadable header as the end of the archive.
             if source.last.strip(b"\0"):
-                raise tarfile.TarError("a header is unsound")
+                raise tarfile.TarError("a header is invalid")
             source.budget = _MAX_PADDING
             while source.read(1 << 16):
                 pass
@@ -83,79 +83,77 @@ def add(
     return f"{algorithm}:{source.digest.hexdigest()}"
 
 
-def _members(source: _Source) -> Iterator[tuple[tarfile.TarFile, tarfile.TarInfo]]:
+def _members(source: _HashingReader) -> Iterator[tuple[tarfile.TarFile, tarfile.TarInfo]]:
     try:
         archive = tarfile.TarFile(fileobj=source, encoding="utf-8")  # type: ignore[arg-type]
     except tarfile.ReadError:
         if source.tell():
             raise
-        return  # Some tools write an empty layer so.
+        return  # Some tools write an empty layer as an empty file.
     while member := archive.next():
         if member.size < 0:
             raise tarfile.TarError("a size is negative")
         yield archive, member
         archive.members.clear()  # type: ignore[attr-defined]
-        archive.pax_headers = {}  # A global header would grow without end, and no runtime heeds one.
+        archive.pax_headers = {}  # Global headers would accumulate without limit, and container runtimes ignore them.
         source.budget = _MAX_HEADERS
 
 
 def _xattrs(member: tarfile.TarInfo) -> dict[str, bytes]:
-    found = {}
+    xattrs = {}
     for key, value in member.pax_headers.items():
         if key.startswith("SCHILY.xattr."):
-            found[key.removeprefix("SCHILY.xattr.")] = value.encode(errors="surrogateescape")
+            xattrs[key.removeprefix("SCHILY.xattr.")] = value.encode(errors="surrogateescape")
         elif key.startswith("LIBARCHIVE.xattr."):
-            found[unquote(key.removeprefix("LIBARCHIVE.xattr."))] = base64.b64decode(f"{value}==")
-    sound = (
-        (name, value) for name, value in found.items() if name.isprintable() and len(name) < 256 and "=" not in name
-    )
-    return {name: value for name, value in sound if is_kept(name) and len(value) <= _MAX_XATTR}
+            xattrs[unquote(key.removeprefix("LIBARCHIVE.xattr."))] = base64.b64decode(f"{value}==")
+    names = (name for name in xattrs if is_kept(name) and name.isprintable() and len(name) < 256 and "=" not in name)
+    return {name: xattrs[name] for name in names if len(xattrs[name]) <= _MAX_XATTR}
 
 
 class _Layer:
-    """A whiteout removes only what the layers below have put there, wherever in its own it comes."""
+    """Applies one layer's entries. A whiteout hides only files from lower layers, whatever the entries' order."""
 
     def __init__(self, tree: Tree, whiteouts: bool) -> None:
         self._tree, self._whiteouts = tree, whiteouts
-        self._own: set[tuple[str, ...]] = {()}
+        self._added: set[PathParts] = {()}
 
     def add(self, member: tarfile.TarInfo, content: Content | None, xattrs: dict[str, bytes]) -> None:
         tree = self._tree
-        place = tree.locate(posixpath.normpath(f"/{member.name}"), follow=False)
-        if self._whiteouts and any(name.startswith(WHITEOUT) for name in place[:-1]):
-            return  # AUFS's own records.
-        if self._whiteouts and place and place[-1].startswith(WHITEOUT):
-            if parent := tree.at(place[:-1]):
-                self._hide(place[:-1], list(parent.children) if place[-1] == OPAQUE else [place[-1][len(WHITEOUT) :]])
-            place = place[:-1]
+        parts = tree.locate(posixpath.normpath(f"/{member.name}"), follow=False)
+        if self._whiteouts and any(name.startswith(WHITEOUT) for name in parts[:-1]):
+            return  # This is AUFS metadata.
+        if self._whiteouts and parts and parts[-1].startswith(WHITEOUT):
+            if parent := tree.at(parts[:-1]):
+                self._hide(parts[:-1], list(parent.children) if parts[-1] == OPAQUE else [parts[-1][len(WHITEOUT) :]])
+            parts = parts[:-1]
         elif member.islnk():
             node = tree.at(tree.locate(posixpath.normpath(f"/{member.linkname}"), follow=False))
             if node is None or node.is_directory:
-                raise tarfile.TarError(f"{member.name!r:.200} is a hard link to no file")
-            tree.put(place, node)
+                raise tarfile.TarError(f"{member.name!r:.200} is a hard link to a missing file")
+            tree.put(parts, node)
         elif kind := stat.S_IFREG if content else _KINDS.get(member.type):
-            tree.put(place, _node(kind, member, content, xattrs))
-        elif place and (parent := tree.at(place[:-1])):  # A device. No sandbox may use one of its image's.
-            parent.children.pop(place[-1], None)
-        while place not in self._own:
-            self._own.add(place)
-            place = place[:-1]
+            tree.put(parts, _node(kind, member, content, xattrs))
+        elif parts and (parent := tree.at(parts[:-1])):  # A sandbox may not use an image's device files.
+            parent.children.pop(parts[-1], None)
+        while parts not in self._added:
+            self._added.add(parts)
+            parts = parts[:-1]
 
-    def _hide(self, place: tuple[str, ...], names: list[str]) -> None:
-        pending = [(*place, name) for name in names]
+    def _hide(self, parts: PathParts, names: list[str]) -> None:
+        pending = [(*parts, name) for name in names]
         while pending:
-            if (parent := self._tree.at((place := pending.pop())[:-1])) and (node := parent.children.get(place[-1])):
-                if place in self._own:
-                    pending += [(*place, name) for name in node.children]
+            if (parent := self._tree.at((parts := pending.pop())[:-1])) and (node := parent.children.get(parts[-1])):
+                if parts in self._added:
+                    pending += [(*parts, name) for name in node.children]
                 else:
-                    del parent.children[place[-1]]
+                    del parent.children[parts[-1]]
 
 
 def _node(kind: int, member: tarfile.TarInfo, content: Content | None, xattrs: dict[str, bytes]) -> Node:
     target = member.linkname if kind == stat.S_IFLNK else ""
     if not all(0 <= each < 2**32 - 1 for each in (member.uid, member.gid)):
-        raise tarfile.TarError(f"{member.name!r:.200} has an impossible owner")
+        raise tarfile.TarError(f"{member.name!r:.200} has an invalid owner")
     if kind == stat.S_IFLNK and (not 0 < len(target.encode(errors="surrogateescape")) < 4096 or "\0" in target):
-        raise tarfile.TarError(f"{member.name!r:.200} is an impossible link")
+        raise tarfile.TarError(f"{member.name!r:.200} has an invalid link target")
     mode = kind | (0o777 if target else member.mode & 0o7777)
     return Node(mode, member.uid, member.gid, min(max(0, int(member.mtime)), 2**32 - 1), xattrs, content, target)

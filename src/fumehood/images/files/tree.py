@@ -1,4 +1,4 @@
-"""The tree, in which a link is followed only as far as the tree's own root."""
+"""An in-memory file tree. Symlinks resolve inside the tree, as they would in a chroot."""
 
 import hashlib
 import stat
@@ -10,6 +10,9 @@ from typing import NamedTuple
 from fumehood.model import text
 from fumehood.model.errors import InvalidInput, LimitExceeded
 
+# A path inside a tree, as a tuple of names. No directory in it is a symlink.
+PathParts = tuple[str, ...]
+
 MAX_FILES = 1_000_000
 PIECE = 1 << 20
 
@@ -19,24 +22,31 @@ _MAX_METADATA = 512 << 20
 
 
 class Content(NamedTuple):
-    """A stretch of a file, or else `held` in memory."""
+    """A file's content: a byte range of a host file, or `data` in memory."""
 
     path: Path
     offset: int
     size: int
-    held: bytes | None = None
+    data: bytes | None = None
+
+    @classmethod
+    def of(cls, source: Path | bytes) -> "Content":
+        """Return the content of a whole host file, or of bytes in memory."""
+        return (
+            cls(source, 0, source.stat().st_size) if isinstance(source, Path) else cls(Path(), 0, len(source), source)
+        )
 
     def pieces(self) -> Iterator[bytes]:
-        if self.held is not None:
-            yield self.held
+        if self.data is not None:
+            yield self.data
             return
         with self.path.open("rb", buffering=0) as file:
             file.seek(self.offset)
-            left = self.size
-            while left:
-                if not (data := file.read(min(left, PIECE))):
-                    raise InvalidInput(f"{self.path} shrank while it was read", "Try again once it is written.")
-                left -= len(data)
+            remaining = self.size
+            while remaining:
+                if not (data := file.read(min(remaining, PIECE))):
+                    raise InvalidInput(f"{self.path} shrank while it was read", "Try again when it is complete.")
+                remaining -= len(data)
                 yield data
 
     def sha256(self) -> str:
@@ -48,7 +58,7 @@ class Content(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class Node:
-    """A file, a directory, a link or a pipe. Hard links are one node under two names."""
+    """A file, directory, symlink or FIFO. A hard link is the same node under a second name."""
 
     mode: int
     uid: int = 0
@@ -72,54 +82,58 @@ def directory(mode: int = 0o755, uid: int = 0, gid: int = 0) -> Node:
     return Node(stat.S_IFDIR | mode, uid, gid)
 
 
+def regular_file(source: Path | bytes, mtime: int = 0) -> Node:
+    return Node(stat.S_IFREG | 0o644, mtime=mtime, content=Content.of(source))
+
+
 def is_kept(xattr: str) -> bool:
-    """The rest are the host's business, or would steer the overlay that the image lies under."""
+    """Return whether an image may have this xattr. Others concern only the host, or would control overlayfs."""
     return xattr == "security.capability" or (xattr.startswith("user.") and not xattr.startswith("user.overlay."))
 
 
 class Tree:
-    """A place in it is a tuple of names with no link among them. `max_bytes` is for all that is ever added."""
+    """A file tree with size limits. `max_bytes` counts everything ever added, even if it was later replaced."""
 
-    def __init__(self, max_bytes: int) -> None:
+    def __init__(self, max_bytes: int = 1 << 62) -> None:
         self.root = directory()
         self.max_bytes = max_bytes
         self._bytes = self._files = self._metadata = 0
 
     def charge(self, size: int, metadata: int = 0) -> None:
-        """For one more entry, before its content is read."""
+        """Count one more entry against the limits. Call this before reading its content."""
         self._bytes, self._files, self._metadata = self._bytes + size, self._files + 1, self._metadata + metadata
         if self._bytes > self.max_bytes:
             limit = text.format_size(self.max_bytes)
-            raise LimitExceeded(f"the image's files come to more than {limit}", "Raise max_image_bytes.")
+            raise LimitExceeded(f"the image's files total more than {limit}", "Raise max_image_bytes.")
         if self._files > MAX_FILES or self._metadata > _MAX_METADATA:
-            raise LimitExceeded(f"the image has more than {MAX_FILES} files, or too long names", "Use a smaller one.")
+            raise LimitExceeded(f"the image has more than {MAX_FILES} files, or too much metadata", "Make it smaller.")
 
-    def locate(self, path: str, *, follow: bool = True) -> tuple[str, ...]:
-        """Where `path` leads, whether or not anything is there. Without `follow`, its last name may be a link."""
-        pending, place, links = _names(path)[::-1], list[str](), 0
+    def locate(self, path: str, *, follow: bool = True) -> PathParts:
+        """Resolve the symlinks in `path`, which need not exist. Without `follow`, the last name is not resolved."""
+        pending, parts, links = _names(path)[::-1], list[str](), 0
         nodes: list[Node | None] = [self.root]
         while pending:
             if (name := pending.pop()) == "..":
-                del place[-1:], nodes[len(place) + 1 :]
+                del parts[-1:], nodes[len(parts) + 1 :]
                 continue
             node = parent.children.get(name) if (parent := nodes[-1]) else None
             if node and stat.S_ISLNK(node.mode) and (pending or follow):
                 if (links := links + 1) > _MAX_LINKS_FOLLOWED:
-                    raise _unsound(path, "leads through a loop of links")
+                    raise _invalid(path, "leads through a loop of symlinks")
                 if node.target.startswith("/"):
-                    del place[:], nodes[1:]
+                    del parts[:], nodes[1:]
                 pending += _names(node.target)[::-1]
             else:
-                place.append(name)
+                parts.append(name)
                 nodes.append(node)
-        sizes = [len(name.encode(errors="surrogateescape")) for name in place]
+        sizes = [len(name.encode(errors="surrogateescape")) for name in parts]
         if max(sizes, default=0) > _MAX_NAME or sum(sizes) + len(sizes) > _MAX_PATH or "\0" in path:
-            raise _unsound(path, "is too long for Linux, or has a NUL")
-        return tuple(place)
+            raise _invalid(path, "is too long for Linux, or has a NUL")
+        return tuple(parts)
 
-    def at(self, place: tuple[str, ...]) -> Node | None:
+    def at(self, parts: PathParts) -> Node | None:
         node = self.root
-        for name in place:
+        for name in parts:
             if (child := node.children.get(name)) is None:
                 return None
             node = child
@@ -128,40 +142,40 @@ class Tree:
     def find(self, path: str) -> Node | None:
         return self.at(self.locate(path))
 
-    def read(self, path: str, most: int) -> bytes | None:
-        """A small file, if there is one."""
+    def read(self, path: str, max_bytes: int) -> bytes | None:
+        """Return a file's content, or None if it is missing or larger than `max_bytes`."""
         node = self.find(path)
-        return b"".join(node.content.pieces()) if node and node.content and node.size <= most else None
+        return b"".join(node.content.pieces()) if node and node.content and node.size <= max_bytes else None
 
-    def put(self, place: tuple[str, ...], node: Node) -> Node:
-        """It replaces what is there, but a directory keeps what is in it. Returns what is then there."""
-        if (old := self.at(place)) and old.is_directory and node.is_directory:
+    def put(self, parts: PathParts, node: Node) -> Node:
+        """Add or replace a node, and return the node now at that path. A directory keeps its children."""
+        if (old := self.at(parts)) and old.is_directory and node.is_directory:
             old.mode, old.uid, old.gid, old.mtime, old.xattrs = node.mode, node.uid, node.gid, node.mtime, node.xattrs
             return old
-        if not place:
-            raise _unsound("/", "is not a directory")
+        if not parts:
+            raise _invalid("/", "is not a directory")
         parent = self.root
-        for name in place[:-1]:
+        for name in parts[:-1]:
             if name not in parent.children:
                 self.charge(0, len(name))
             if not (parent := parent.children.setdefault(name, directory())).is_directory:
-                raise _unsound("/".join(place), "is inside something that is not a directory")
-        parent.children[place[-1]] = node
+                raise _invalid("/".join(parts), "is inside something that is not a directory")
+        parent.children[parts[-1]] = node
         return node
 
 
-def walk(top: Node, place: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Node]]:
-    """`top` and all below it, in order, parents first."""
-    pending = [(place, top)]
+def walk(top: Node, parts: PathParts = ()) -> Iterator[tuple[PathParts, Node]]:
+    """Yield `top` and everything below it, sorted by name, with parents before their children."""
+    pending = [(parts, top)]
     while pending:
-        place, node = pending.pop()
-        yield place, node
-        pending += [((*place, name), node.children[name]) for name in sorted(node.children, reverse=True)]
+        parts, node = pending.pop()
+        yield parts, node
+        pending += [((*parts, name), node.children[name]) for name in sorted(node.children, reverse=True)]
 
 
 def _names(path: str) -> list[str]:
     return [name for name in path.split("/") if name not in ("", ".")]
 
 
-def _unsound(path: str, reason: str) -> InvalidInput:
-    return InvalidInput(f"{path!r:.200} in the image {reason}", "The image is unsound. Build or fetch it again.")
+def _invalid(path: str, reason: str) -> InvalidInput:
+    return InvalidInput(f"{path!r:.200} in the image {reason}", "The image is invalid. Build or pull it again.")

@@ -1,1 +1,1 @@
-"""Container images: from a registry, a layout or an archive, and out to an archive again."""
+"""Read container images from a registry, an OCI layout or a `docker save` archive, and export them."""

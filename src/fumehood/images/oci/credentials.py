@@ -1,4 +1,4 @@
-"""The user's name and password for a registry, as `docker login` left them. No error repeats either."""
+"""Read the registry credentials that `docker login` saved. No error message includes them."""
 
 import base64
 import json
@@ -12,12 +12,12 @@ from fumehood._util import programs
 from fumehood.images.names import DEFAULT_REGISTRY
 from fumehood.model.errors import InvalidInput
 
-# What Docker calls its default registry in that file.
+# The key that Docker uses for its default registry in config.json.
 _DEFAULT_KEY = f"https://index.{DEFAULT_REGISTRY}/v1/"
 
 
 class Credentials(NamedTuple):
-    """With `is_refresh_token`, the secret is to be exchanged for a token."""
+    """A user name and password or, with `is_refresh_token`, a secret to exchange for a token."""
 
     user: str
     secret: str
@@ -37,17 +37,17 @@ def path() -> Path:
 
 def find(registry: str) -> Credentials | None:
     try:
-        settings = json.loads(path().read_bytes().strip() or "{}")  # It reads a byte-order mark and UTF-16 itself.
-        helper = _entry(settings.get("credHelpers"), registry) or settings.get("credsStore")
-        told = _ask(helper, _DEFAULT_KEY if registry == DEFAULT_REGISTRY else registry) if helper else None
-        return told or _stored(_entry(settings.get("auths"), registry) or {})
+        config = json.loads(path().read_bytes().strip() or "{}")  # json handles a byte-order mark and UTF-16.
+        helper = _entry(config.get("credHelpers"), registry) or config.get("credsStore")
+        reply = _ask_helper(helper, _DEFAULT_KEY if registry == DEFAULT_REGISTRY else registry) if helper else None
+        return reply or _from_entry(_entry(config.get("auths"), registry) or {})
     except (FileNotFoundError, NotADirectoryError):
         return None
     except OSError as error:
         raise InvalidInput(f"cannot read {path()}: {error.strerror}", "Check its permissions.") from None
     except (ValueError, TypeError, AttributeError) as error:
         where = f" at line {error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
-        raise InvalidInput(f"{path()} is unsound{where}", "Mend it, or run `docker login` again.") from None
+        raise InvalidInput(f"{path()} is invalid{where}", "Fix it, or run `docker login` again.") from None
 
 
 def _entry(table: Any, registry: str) -> Any:
@@ -58,7 +58,7 @@ def _entry(table: Any, registry: str) -> Any:
     return None
 
 
-def _stored(entry: Any) -> Credentials | None:
+def _from_entry(entry: Any) -> Credentials | None:
     if token := entry.get("identitytoken"):
         return Credentials("", token, is_refresh_token=True)
     if entry.get("auth"):
@@ -67,14 +67,13 @@ def _stored(entry: Any) -> Credentials | None:
     return Credentials(entry["username"], entry.get("password", "")) if entry.get("username") else None
 
 
-def _ask(helper: str, server: str) -> Credentials | None:
-    """A helper that is missing or has nothing is no reason to refuse a public image."""
+def _ask_helper(helper: str, server: str) -> Credentials | None:
+    """Query a credential helper. If it is missing or fails, return None, since the image may be public."""
     if not re.fullmatch(r"[\w.-]+", helper) or not (program := programs.find(f"docker-credential-{helper}")):
         return None
     try:
-        told = json.loads(
-            subprocess.run([program, "get"], input=server.encode(), capture_output=True, timeout=60).stdout
-        )
-        return Credentials(told["Username"], told["Secret"], is_refresh_token=told["Username"] == "<token>")
+        process = subprocess.run([program, "get"], input=server.encode(), capture_output=True, timeout=60)
+        reply = json.loads(process.stdout)
+        return Credentials(reply["Username"], reply["Secret"], is_refresh_token=reply["Username"] == "<token>")
     except (ValueError, KeyError, TypeError, OSError, subprocess.TimeoutExpired):
         return None

@@ -1,17 +1,15 @@
-"""An image as one archive, which is both an OCI layout and what `docker load` reads. This blocks."""
+"""Export an image as one archive that is both an OCI layout and valid input for `docker load`. This blocks."""
 
 import gzip
 import hashlib
 import json
-import stat
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from fumehood._util.progress import Gauge
 from fumehood.images import names
 from fumehood.images.files import archives, disks
-from fumehood.images.files.tree import Content, Node, Tree, walk
+from fumehood.images.files.tree import Content, Tree, regular_file, walk
 from fumehood.images.image import StoredImage
 from fumehood.images.oci import layouts, manifests
 
@@ -19,36 +17,27 @@ _MEDIA = "application/vnd.oci.image"
 
 
 def fill(archive: Tree, image: StoredImage, scratch: Path, gauge: Gauge, *, is_compressed: bool = True) -> None:
-    """The archive's content is kept in `scratch`."""
+    """Add the image to `archive`, whose nodes then refer to files in `scratch`."""
 
-    def add(name: str, path: Path) -> Content:
-        content = Content(path, 0, path.stat().st_size)
-        archive.put(
-            tuple((name or f"blobs/sha256/{content.sha256()}").split("/")), Node(stat.S_IFREG | 0o644, content=content)
-        )
-        return content
+    def add_blob(media_type: str, source: Path | bytes) -> dict[str, Any]:
+        content = Content.of(source)
+        archive.put(("blobs", "sha256", digest := content.sha256()), regular_file(source))
+        return {"mediaType": media_type, "digest": f"sha256:{digest}", "size": content.size}
 
-    def describe(kind: str, path: Path) -> dict[str, Any]:
-        content = add("", path)
-        return {"mediaType": kind, "digest": f"sha256:{content.sha256()}", "size": content.size}
-
-    def written(name: str, document: object) -> Path:
-        (scratch / name).write_text(json.dumps(document))
-        return scratch / name
-
-    plain = hashlib.sha256()
-    path = scratch / "layer"
+    disks.add(tree := Tree(), image.disk, spool := scratch / "spool", gauge)
+    gauge.expect(spool.stat().st_size)
+    diff_id, path = hashlib.sha256(), scratch / "layer"
     with gzip.GzipFile(path, "wb", compresslevel=1, mtime=0) if is_compressed else path.open("wb") as file:
-        for piece in _layer(image, scratch / "spool", gauge):
-            plain.update(piece)
-            file.write(piece)
-    layer = describe(f"{_MEDIA}.layer.v1.tar{'+gzip' * is_compressed}", path)
-    rootfs = {"type": "layers", "diff_ids": [f"sha256:{plain.hexdigest()}"]}
+        for chunk in gauge.counting(archives.pieces(walk(tree.root))):
+            diff_id.update(chunk)
+            file.write(chunk)
+    layer = add_blob(f"{_MEDIA}.layer.v1.tar{'+gzip' * is_compressed}", path)
+    rootfs = {"type": "layers", "diff_ids": [f"sha256:{diff_id.hexdigest()}"]}
     document = {"architecture": "amd64", "os": "linux", "config": image.configuration.to_oci(), "rootfs": rootfs}
-    config = describe(f"{_MEDIA}.config.v1+json", written("config", document))
+    config = add_blob(f"{_MEDIA}.config.v1+json", json.dumps(document).encode())
     manifest = {"schemaVersion": 2, "mediaType": manifests.MANIFEST, "config": config, "layers": [layer]}
     tag = f"fumehood/{image.name[1:]}:latest" if image.name.startswith("@") else image.name
-    top = describe(manifests.MANIFEST, written("manifest", manifest))
+    top = add_blob(manifests.MANIFEST, json.dumps(manifest).encode())
     top["annotations"] = dict(zip(layouts.NAME_ANNOTATIONS, (tag, names.parse(tag).tag), strict=True))
     config_path, layer_path = (f"blobs/{each['digest'].replace(':', '/')}" for each in (config, layer))
     for name, content in {
@@ -56,10 +45,4 @@ def fill(archive: Tree, image: StoredImage, scratch: Path, gauge: Gauge, *, is_c
         "index.json": {"schemaVersion": 2, "mediaType": manifests.INDEX, "manifests": [top]},
         "manifest.json": [{"Config": config_path, "RepoTags": [] if "@" in tag else [tag], "Layers": [layer_path]}],
     }.items():
-        add(name, written(name, content))
-
-
-def _layer(image: StoredImage, spool: Path, gauge: Gauge) -> Iterator[bytes]:
-    disks.add(tree := Tree(1 << 62), image.disk, spool, gauge)
-    gauge.expect(spool.stat().st_size)
-    return gauge.counting(archives.pieces(walk(tree.root)))
+        archive.put((name,), regular_file(json.dumps(content).encode()))

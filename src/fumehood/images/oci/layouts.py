@@ -1,4 +1,4 @@
-"""An OCI layout or what `docker save` writes, read from a tree, so that no name or link in it leads anywhere else."""
+"""Read an OCI layout or a `docker save` archive from a tree, so that no path or symlink in it can reach the host."""
 
 import re
 from contextlib import suppress
@@ -20,7 +20,7 @@ class _Layout:
 
     def file(self, path: object) -> Content:
         if not isinstance(path, str) or not (node := self._tree.find(path)) or not node.content:
-            raise manifests.unsound(f"it lacks {path}")
+            raise manifests.unsound(f"{path} is missing")
         return node.content
 
     def manifest(self, descriptor: Descriptor) -> bytes:
@@ -37,54 +37,59 @@ class _Layout:
 
 
 def parts(tree: Tree, name: str, select: str | None) -> Parts | None:
-    """None if it is neither. Of several images, the one called `select`, or else `name`."""
+    """Return the image called `select`, or else `name`. Return None if the tree is in neither format."""
     layout = _Layout(tree)
     if tree.find("oci-layout"):
         index = manifests.load(tree.read("index.json", MAX_DOCUMENT), "index.json")
         if not isinstance(index, dict) or not isinstance(listed := index.get("manifests"), list):
-            raise manifests.unsound("its index.json lists nothing")
-        named = [(_annotated(each), each) for each in listed]
-        return manifests.parts(layout, {"manifests": _chosen(named, name, select)})
-    if not _is_dockers(listed := tree.read("manifest.json", MAX_DOCUMENT)):
+            raise manifests.unsound("its index.json lists no manifests")
+        named = [(_annotated_names(each), each) for each in listed]
+        return manifests.parts(layout, {"manifests": _select(named, name, select)})
+    if not _is_docker_manifest(listed := tree.read("manifest.json", MAX_DOCUMENT)):
         return None
     named = [(list(map(str, each.get("RepoTags") or ())), each) for each in manifests.load(listed, "manifest.json")]
-    entry, *others = _chosen(named, name, select)
+    entry, *others = _select(named, name, select)
     if others or not isinstance(entry["Layers"], list):
         raise manifests.unsound("it has several images with no names, or no list of layers")
-    pieces = layout.file(entry["Config"]).pieces() if layout.file(entry["Config"]).size <= MAX_DOCUMENT else iter(())
-    if digest := re.search("[0-9a-f]{64}", entry["Config"]):  # Its name is its digest.
-        pieces = manifests.verified(pieces, f"sha256:{digest[0]}")
-    document = manifests.checked(manifests.load(b"".join(pieces), "configuration"), len(entry["Layers"]))
+    config = layout.file(entry["Config"])
+    chunks = config.pieces() if config.size <= MAX_DOCUMENT else iter(())
+    if digest := re.search("[0-9a-f]{64}", entry["Config"]):  # The file is named for its digest.
+        chunks = manifests.verified(chunks, f"sha256:{digest[0]}")
+    document = manifests.checked(manifests.load(b"".join(chunks), "configuration"), len(entry["Layers"]))
     return Parts(document, list(map(layout.file, entry["Layers"])), [])
 
 
-def _is_dockers(data: bytes | None) -> bool:
-    """A root may have a file of that name too."""
+def _is_docker_manifest(data: bytes | None) -> bool:
+    """Return whether `docker save` wrote this manifest.json. A plain root file system may have one too."""
     with suppress(InvalidInput):
         listed = manifests.load(data, "manifest.json")
-        is_a_list = bool(listed) and isinstance(listed, list)
-        return is_a_list and all(isinstance(each, dict) and each.keys() >= {"Config", "Layers"} for each in listed)
+        is_list = bool(listed) and isinstance(listed, list)
+        return is_list and all(isinstance(each, dict) and each.keys() >= {"Config", "Layers"} for each in listed)
     return False
 
 
-def _annotated(descriptor: Any) -> list[str]:
-    notes = descriptor.get("annotations") if isinstance(descriptor, dict) else None
-    return [str(notes[key]) for key in NAME_ANNOTATIONS if key in notes] if isinstance(notes, dict) else []
+def _annotated_names(descriptor: Any) -> list[str]:
+    annotations = descriptor.get("annotations") if isinstance(descriptor, dict) else None
+    return (
+        [str(annotations[key]) for key in NAME_ANNOTATIONS if key in annotations]
+        if isinstance(annotations, dict)
+        else []
+    )
 
 
-def _chosen(named: list[tuple[list[str], Any]], name: str, select: str | None) -> list[Any]:
-    """All that have the name, since they may be for different platforms."""
-    wanted = _spellings(select or name) | (set() if select else {name.rpartition(":")[2]})
-    if chosen := [each for known, each in named if any(_spellings(one) & wanted for one in known)]:
+def _select(named: list[tuple[list[str], Any]], name: str, select: str | None) -> list[Any]:
+    """Return every entry that has the name, since each may be for a different platform."""
+    wanted = _name_forms(select or name) | (set() if select else {name.rpartition(":")[2]})
+    if chosen := [each for known, each in named if any(_name_forms(one) & wanted for one in known)]:
         return chosen
     offered = sorted({known[0] for known, _ in named if known})
     if len(offered) <= 1 and not select:
         return [each for _, each in named]
     listed = text.printable(", ".join(offered)[:500]) or "none with a name"
-    raise InvalidInput(f"it has no image named {select or name}", f"Choose with --select. It has {listed}.")
+    raise InvalidInput(f"the archive has no image named {select or name}", f"Choose with --select. It has {listed}.")
 
 
-def _spellings(name: str) -> set[str]:
+def _name_forms(name: str) -> set[str]:
     with suppress(InvalidInput):
         return {name, names.canonical(name)}
     return {name}

@@ -1,4 +1,4 @@
-"""From an index or a manifest to an image's files and configuration, with every digest verified."""
+"""Resolve an OCI index or manifest to an image's layers and configuration, verifying every digest."""
 
 import hashlib
 import json
@@ -28,7 +28,7 @@ class Descriptor(NamedTuple):
 
 
 class Source(Protocol):
-    """It need verify nothing."""
+    """Where manifests and blobs come from. The caller verifies what a source returns."""
 
     def manifest(self, descriptor: Descriptor) -> bytes: ...
 
@@ -36,7 +36,7 @@ class Source(Protocol):
 
 
 class Parts(NamedTuple):
-    """`digests` are of the layers as they are kept, where something has told them."""
+    """An image's configuration document and layers. `digests` are those of the compressed layers, if known."""
 
     document: dict[str, Any]
     layers: list[Content]
@@ -44,7 +44,7 @@ class Parts(NamedTuple):
 
 
 def unsound(reason: str) -> InvalidInput:
-    return InvalidInput(f"the image is unsound: {text.printable(reason[:300])}", "Build, save or push it again.")
+    return InvalidInput(f"the image is invalid: {text.printable(reason[:300])}", "Build, save or push it again.")
 
 
 def load(data: bytes | None, what: str) -> Any:
@@ -58,17 +58,17 @@ def describe(fields: Any) -> Descriptor:
     match fields:
         case {"digest": str(digest), "size": int(size)} if re.fullmatch(names.DIGEST, digest) and size >= 0:
             return Descriptor(digest, size)
-    raise unsound("a part has no digest or no size")
+    raise unsound("a descriptor has no digest or no size")
 
 
-def verified(pieces: Iterable[bytes], digest: str) -> Iterator[bytes]:
-    """Raises at the end, so nothing that is made from it may be kept before then."""
+def verified(chunks: Iterable[bytes], digest: str) -> Iterator[bytes]:
+    """Yield the chunks, then raise if their digest is wrong. Keep nothing made from them until the end."""
     algorithm, _, expected = digest.partition(":")
-    found = hashlib.new(algorithm)
-    for piece in pieces:
-        found.update(piece)
-        yield piece
-    if found.hexdigest() != expected:
+    actual = hashlib.new(algorithm)
+    for chunk in chunks:
+        actual.update(chunk)
+        yield chunk
+    if actual.hexdigest() != expected:
         raise mismatch(digest)
 
 
@@ -79,13 +79,13 @@ def mismatch(digest: str) -> BuildFailed:
 def parts(source: Source, manifest: Any) -> Parts:
     for _ in range(_MAX_NESTING):
         if isinstance(manifest, dict) and isinstance(listed := manifest.get("manifests"), list):
-            chosen = describe(_for_this_host(listed))
+            chosen = describe(_select_platform(listed))
             manifest = load(b"".join(verified([source.manifest(chosen)], chosen.digest)), "manifest")
     match manifest:
         case {"config": config, "layers": list(listed)} if len(listed) <= _MAX_LAYERS:
             described, descriptors = describe(config), list(map(describe, listed))
         case {"schemaVersion": 1}:
-            raise Unsupported("the image has Docker's first kind of manifest", "Push it again with a current tool.")
+            raise Unsupported("the image has Docker's obsolete schema 1 manifest", "Push it again with a current tool.")
         case _:
             raise unsound("its manifest has no configuration or no layers")
     if described.size > MAX_DOCUMENT:
@@ -95,8 +95,8 @@ def parts(source: Source, manifest: Any) -> Parts:
     return Parts(document, source.blobs(descriptors), [each.digest for each in descriptors])
 
 
-def _for_this_host(listed: list[Any]) -> Any:
-    """The plainest, since an emulated processor is no more than x86-64-v2."""
+def _select_platform(listed: list[Any]) -> Any:
+    """Return the most basic linux/amd64 variant, because an emulated CPU supports only x86-64-v2."""
     platforms = {}
     for each in reversed(listed):
         platform = each.get("platform") if isinstance(each, dict) else None
@@ -115,7 +115,7 @@ def checked(document: Any, layer_count: int) -> dict[str, Any]:
     match document:
         case {"rootfs": {"diff_ids": list(ids)}} if len(ids) == layer_count:
             if not all(isinstance(each, str) and re.fullmatch(names.DIGEST, each) for each in ids):
-                raise unsound("a layer's digest is unsound")
+                raise unsound("a layer's digest is malformed")
         case {"rootfs": dict()} if not layer_count:
             pass
         case _:
@@ -125,18 +125,18 @@ def checked(document: Any, layer_count: int) -> dict[str, Any]:
     return dict(document)
 
 
-def unpack(found: Parts, tree: Tree, spool: Path, gauge: Gauge) -> Configuration:
-    settings = configuration.from_oci(found.document.get("config") or {})
-    gauge.expect(sum(layer.size for layer in found.layers))
-    for number, layer in enumerate(found.layers):
-        expected, pieces = found.document["rootfs"]["diff_ids"][number], gauge.counting(layer.pieces())
-        pieces = verified(pieces, found.digests[number]) if found.digests else pieces
+def unpack(image: Parts, tree: Tree, spool: Path, gauge: Gauge) -> Configuration:
+    config = configuration.from_oci(image.document.get("config") or {})
+    gauge.expect(sum(layer.size for layer in image.layers))
+    for number, layer in enumerate(image.layers):
+        expected, chunks = image.document["rootfs"]["diff_ids"][number], gauge.counting(layer.pieces())
+        chunks = verified(chunks, image.digests[number]) if image.digests else chunks
         try:
-            plain = layers.add(tree, pieces, spool, f"layer {number + 1}", algorithm=expected.partition(":")[0])
+            diff_id = layers.add(tree, chunks, spool, f"layer {number + 1}", algorithm=expected.partition(":")[0])
         except InvalidInput:
-            sum(map(len, pieces))  # A wrong digest is the better explanation.
+            sum(map(len, chunks))  # Read to the end, because a digest mismatch is the more useful error.
             raise
-        sum(map(len, pieces))
-        if plain != expected:
+        sum(map(len, chunks))
+        if diff_id != expected:
             raise mismatch(expected)
-    return settings
+    return config

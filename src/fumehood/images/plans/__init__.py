@@ -1,1 +1,1 @@
-"""From a recipe or a Dockerfile to a build's steps. Nothing runs here, so its key is known before it starts."""
+"""Turn a recipe or a Dockerfile into build steps. Nothing runs here, so the cache key is known before the build."""

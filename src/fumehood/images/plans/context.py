@@ -1,4 +1,4 @@
-"""A build's context: a directory of the host's, less what `.dockerignore` leaves out. This blocks."""
+"""A build context: a host directory without the files that `.dockerignore` excludes. This blocks."""
 
 import posixpath
 import re
@@ -17,7 +17,7 @@ _WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
 
 
 def read_text(path: Path) -> str:
-    """However it was saved."""
+    """Return a file's text with Unix line endings, whatever Unicode encoding it was saved in."""
     try:
         with path.open("rb") as file:
             if len(data := file.read(MAX_TEXT + 1)) > MAX_TEXT:
@@ -45,7 +45,7 @@ class _Rule(NamedTuple):
 
 
 class Ignore:
-    """Unlike git's, a pattern starts from the top, and an exception can reach into a directory that is left out."""
+    """The rules of a `.dockerignore`. Unlike git's, they are anchored, and `!` works inside an excluded directory."""
 
     def __init__(self, path: Path | None) -> None:
         self._rules = []
@@ -55,7 +55,9 @@ class Ignore:
                 try:
                     self._rules.append(_Rule(pattern, _compile(pattern), line.strip().startswith("!")))
                 except re.error:
-                    raise InvalidInput(f"line {number} of {path} is no pattern", "Check its brackets.") from None
+                    raise InvalidInput(
+                        f"line {number} of {path} is not a valid pattern", "Check its brackets."
+                    ) from None
 
     def choose(self, path: str) -> tuple[bool, bool]:
         last = next((rule for rule in reversed(self._rules) if rule.expression.fullmatch(path)), None)
@@ -64,37 +66,35 @@ class Ignore:
 
 
 def _compile(pattern: str) -> re.Pattern[str]:
-    """It matches a path, and all below it."""
+    """Compile a pattern to match a path and everything below it."""
     tokens = re.findall(r"\*\*/|\*\*|\\.|\[[^]]*\]?|.", re.sub(r"(\*\*/)+", "**/", re.sub(r"\*{3,}", "**", pattern)))
-    parts = (_WILDCARDS.get(each) or (_class(each) if each[0] == "[" else re.escape(each[-1])) for each in tokens)
+    parts = (
+        _WILDCARDS.get(each) or (_character_class(each) if each[0] == "[" else re.escape(each[-1])) for each in tokens
+    )
     return re.compile("".join(parts) + "(?:/.*)?", re.DOTALL)
 
 
-def _class(token: str) -> str:
+def _character_class(token: str) -> str:
     return "[" + re.sub(r"([\[&~|])", r"\\\1", token[1:])
 
 
 class Context:
-    def __init__(self, top: Path, dockerfile: Path, max_bytes: int) -> None:
-        if not top.is_dir():
-            raise NotFound(f"there is no directory {top}", "Check the build's context.")
-        named = (
-            dockerfile.with_name(f"{dockerfile.name}.dockerignore"),
-            top / ".containerignore",
-            top / ".dockerignore",
-        )
-        self._ignore = Ignore(next(filter(Path.is_file, named), None))
-        self._top, self._max_bytes = top, max_bytes
+    def __init__(self, root: Path, dockerfile: Path, max_bytes: int) -> None:
+        if not root.is_dir():
+            raise NotFound(f"there is no directory {root}", "Check the build's context.")
+        ignore_files = (Path(f"{dockerfile}.dockerignore"), root / ".containerignore", root / ".dockerignore")
+        self._ignore = Ignore(next(filter(Path.is_file, ignore_files), None))
+        self._root, self._max_bytes = root, max_bytes
 
-    def having(self, patterns: list[str]) -> Tree:
-        """Only the top names that they start with are read, unless a link leads to others."""
-        firsts = [(copying.names_in(pattern) or ["*"])[0] for pattern in patterns]
+    def read_matching(self, patterns: list[str]) -> Tree:
+        """Read only the top-level entries that the patterns can match, or all of them if one matches a symlink."""
+        first_names = [(copying.names_in(pattern) or ["*"])[0] for pattern in patterns]
 
         def needed(path: str) -> tuple[bool, bool]:
-            is_near = "/" in path or any(copying.matches(path, first) for first in firsts)
-            return self._ignore.choose(path) if is_near else (False, False)
+            may_match = "/" in path or any(copying.matches(path, first) for first in first_names)
+            return self._ignore.choose(path) if may_match else (False, False)
 
-        directories.add(tree := Tree(self._max_bytes), self._top, needed)
-        if copying.names_a_link(tree, patterns):
-            directories.add(tree := Tree(self._max_bytes), self._top, self._ignore.choose)
+        directories.add(tree := Tree(self._max_bytes), self._root, needed)
+        if copying.matches_symlink(tree, patterns):
+            directories.add(tree := Tree(self._max_bytes), self._root, self._ignore.choose)
         return tree

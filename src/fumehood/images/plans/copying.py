@@ -1,4 +1,4 @@
-"""Copying from one tree to another, as a Dockerfile's `COPY` does. This blocks."""
+"""Copy files from one tree to another, as a Dockerfile's `COPY` does. This blocks."""
 
 import copy
 import fnmatch
@@ -11,7 +11,7 @@ from pathlib import Path
 
 from fumehood._util.progress import Gauge
 from fumehood.images.files import compression, layers
-from fumehood.images.files.tree import Content, Node, Tree, directory, walk
+from fumehood.images.files.tree import Content, Node, PathParts, Tree, directory, walk
 from fumehood.images.plans.stages import Copy, MakeDirectory
 from fumehood.model.errors import BuildFailed, InvalidInput, NotFound
 
@@ -21,33 +21,33 @@ _MAX_ACCOUNTS = 16 << 20
 
 
 def names_in(pattern: str) -> list[str]:
-    """None leads above the top."""
+    """Split a pattern into its path components. `..` cannot lead above the root."""
     return [name for name in posixpath.normpath("/" + pattern.lstrip("/")).split("/") if name]
 
 
 def matches(name: str, pattern: str) -> bool:
-    """As Go's `filepath.Match`, which negates with `^` and escapes with a backslash."""
+    """Match as Go's `filepath.Match` does: `^` negates a class, and a backslash escapes."""
     return name == pattern or fnmatch.fnmatchcase(name, re.sub(r"\\([*?[])", r"[\1]", pattern.replace("[^", "[!")))
 
 
 def select(tree: Tree, patterns: list[str]) -> Selection:
-    """What each names, with its last name. A link that is named is followed, within the tree."""
+    """Return the base name and node of each match. A matched symlink is followed, within the tree."""
     selection = []
     for pattern in patterns:
         paths = [""]
         for part in names_in(pattern):
-            parents = [(path, node) for path in paths if (node := tree.find(path))]
-            paths = [
-                f"{path}/{name}" for path, node in parents for name in sorted(node.children) if matches(name, part)
-            ]
+            parents = [(path, sorted(node.children)) for path in paths if (node := tree.find(path))]
+            paths = [f"{path}/{name}" for path, names in parents for name in names if matches(name, part)]
         found = [(posixpath.basename(path), node) for path in paths if (node := tree.find(path))]
         if not found and not re.search(r"[*?[]", pattern):
-            raise NotFound(f"there is no {pattern} to copy", "Check the name, and that .dockerignore lets it through.")
+            raise NotFound(
+                f"there is no {pattern} to copy", "Check the name, and that .dockerignore does not exclude it."
+            )
         selection += found
     return selection
 
 
-def names_a_link(tree: Tree, patterns: list[str]) -> bool:
+def matches_symlink(tree: Tree, patterns: list[str]) -> bool:
     for pattern in patterns:
         nodes = [tree.root]
         for part in names_in(pattern):
@@ -58,47 +58,47 @@ def names_a_link(tree: Tree, patterns: list[str]) -> bool:
 
 
 def digest(selection: Selection, gauge: Gauge) -> str:
-    """Times are left out, so that a fresh checkout builds nothing again."""
+    """Hash the selected files. Times are ignored, so that a fresh checkout does not cause a rebuild."""
     total = hashlib.sha256()
     for name, top in selection:
-        for place, node in walk(top):
+        for parts, node in walk(top):
             gauge.advance(node.size)
             content = node.content and node.content.sha256()
-            total.update(ascii((name, place, node.mode, node.target, sorted(node.xattrs.items()), content)).encode())
+            total.update(ascii((name, parts, node.mode, node.target, sorted(node.xattrs.items()), content)).encode())
     return total.hexdigest()
 
 
 def make_directory(tree: Tree, step: MakeDirectory) -> bool:
-    """Whether it was missing."""
-    if (there := tree.find(step.path)) and not there.is_directory:
-        raise InvalidInput(f"{step.path} is not a directory", "Name another.")
-    if not there:
-        _make_directories(tree, tree.locate(step.path), _ids(tree, step.owner))
-    return not there
+    """Create the step's directory, and return whether it was missing."""
+    if (existing := tree.find(step.path)) and not existing.is_directory:
+        raise InvalidInput(f"{step.path} is not a directory", "Choose another path.")
+    if not existing:
+        _make_directories(tree, tree.locate(step.path), _resolve_owner(tree, step.owner))
+    return not existing
 
 
 def apply(tree: Tree, step: Copy, source: Tree, spool: Path, gauge: Gauge) -> None:
     selection = select(source, step.patterns)
     if step.content:
-        selection = _frozen(selection, spool)
+        selection = _spooled_copy(selection, spool)
         if digest(selection, gauge) != step.content:
             raise BuildFailed("the files changed during the build", "Build it again.")
-    owner = _ids(tree, step.owner) if step.owner else (0, 0) if step.content else None
-    there = tree.find(step.target)
-    is_into = step.target.endswith("/") or bool(there and there.is_directory)
-    if len(selection) > 1 and not is_into:
+    owner = _resolve_owner(tree, step.owner) if step.owner else (0, 0) if step.content else None
+    existing = tree.find(step.target)
+    into_directory = step.target.endswith("/") or bool(existing and existing.is_directory)
+    if len(selection) > 1 and not into_directory:
         raise InvalidInput(f"several files cannot all become {step.target}", "End the target with a slash.")
     for name, top in selection:
         is_archive = step.unpacks and top.content is not None and _is_archive(top.content)
         if is_archive and top.content:
             layers.add(unpacked := Tree(tree.max_bytes), top.content.pieces(), spool, name, whiteouts=False)
             top = unpacked.root
-        target = posixpath.join(step.target, name) if is_into and not top.is_directory else step.target
-        _graft(tree, top, target, None if is_archive and not step.owner else owner, step.mode)
+        target = posixpath.join(step.target, name) if into_directory and not top.is_directory else step.target
+        _copy_nodes(tree, top, target, None if is_archive and not step.owner else owner, step.mode)
 
 
-def _frozen(selection: Selection, spool: Path) -> Selection:
-    """A copy that nobody can change, so that what is built is what its key says."""
+def _spooled_copy(selection: Selection, spool: Path) -> Selection:
+    """Copy the files' contents into `spool`, so that they cannot change after they are checked against the key."""
     with spool.open("ab") as file:
         clones: dict[Node, Node] = {}
         for node in (node for _, top in selection for _, node in walk(top) if node not in clones):
@@ -119,14 +119,14 @@ def _is_archive(content: Content) -> bool:
         return False
 
 
-def _graft(tree: Tree, top: Node, target: str, owner: tuple[int, int] | None, mode: int | None) -> None:
+def _copy_nodes(tree: Tree, top: Node, target: str, owner: tuple[int, int] | None, mode: int | None) -> None:
     clones: dict[Node, Node] = {}
-    for below, node in walk(top):
-        # A link to a directory stays, as /bin must where it leads to /usr/bin.
-        path = posixpath.join(target, *below)
-        is_there = node.is_directory and (there := tree.find(path)) is not None and there.is_directory
-        if node.is_directory and not below:  # Only what is in it is copied.
-            if not is_there and tree.find(path):
+    for relative, node in walk(top):
+        # Keep a symlink to a directory, such as /bin -> /usr/bin.
+        path = posixpath.join(target, *relative)
+        is_merged = node.is_directory and (existing := tree.find(path)) is not None and existing.is_directory
+        if node.is_directory and not relative:  # COPY copies a directory's contents, not the directory.
+            if not is_merged and tree.find(path):
                 raise InvalidInput(f"a directory cannot replace the file {path}", "Remove that first.")
             _make_directories(tree, tree.locate(path), owner or (0, 0))
             continue
@@ -136,23 +136,23 @@ def _graft(tree: Tree, top: Node, target: str, owner: tuple[int, int] | None, mo
             clone.uid, clone.gid = owner or (node.uid, node.gid)
             if mode is not None and not node.target:
                 clone.mode = stat.S_IFMT(node.mode) | mode
-        place = tree.locate(path, follow=is_there)
-        if (old := tree.at(place)) and old.is_directory and not node.is_directory:
+        parts = tree.locate(path, follow=is_merged)
+        if (old := tree.at(parts)) and old.is_directory and not node.is_directory:
             raise InvalidInput(f"a file cannot replace the directory {path}", "Remove that first.")
         tree.charge(node.size)
-        _make_directories(tree, place[:-1], owner or (0, 0))
-        tree.put(place, clones[node])
+        _make_directories(tree, parts[:-1], owner or (0, 0))
+        tree.put(parts, clones[node])
 
 
-def _make_directories(tree: Tree, place: tuple[str, ...], owner: tuple[int, int]) -> None:
-    if not tree.at(place):
-        for end in range(1, len(place) + 1):
-            if not tree.at(place[:end]):
-                tree.put(place[:end], directory(0o755, *owner)).mtime = int(time.time())
+def _make_directories(tree: Tree, parts: PathParts, owner: tuple[int, int]) -> None:
+    if not tree.at(parts):
+        for end in range(1, len(parts) + 1):
+            if not tree.at(parts[:end]):
+                tree.put(parts[:end], directory(0o755, *owner)).mtime = int(time.time())
 
 
-def _ids(tree: Tree, owner: str) -> tuple[int, int]:
-    """With no group, a name has its account's, and a number the same number."""
+def _resolve_owner(tree: Tree, owner: str) -> tuple[int, int]:
+    """Return the uid and gid of `USER[:GROUP]`. The default group is a name's primary group, or a number itself."""
     user, _, group = owner.partition(":")
 
     def look_up(name: str, file: str) -> list[str]:

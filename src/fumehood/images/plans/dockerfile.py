@@ -1,14 +1,12 @@
-"""What a Dockerfile's instructions mean. Only the stages that the target needs are planned."""
+"""Turn a Dockerfile's instructions into build steps. Only the stages that the target needs are planned."""
 
 import re
-import stat
 import time
 from collections.abc import Awaitable, Callable
-from pathlib import Path
 
 from fumehood._util import tasks
 from fumehood._util.progress import Gauge
-from fumehood.images.files.tree import Content, Node, Tree
+from fumehood.images.files.tree import Tree, regular_file
 from fumehood.images.plans import copying, syntax, words
 from fumehood.images.plans.context import Context
 from fumehood.images.plans.stages import Copy, Stage
@@ -23,7 +21,7 @@ _PLATFORM = {
     for part, value in {"PLATFORM": "linux/amd64", "OS": "linux", "ARCH": "amd64", "VARIANT": ""}.items()
 }
 _MAX_STAGES = 100
-# What runs a script that has a `#!` line, from under /dev so that it is no part of the image.
+# Runs a here-document that has a `#!` line. The file goes under /dev, so that it stays out of the image.
 _SCRIPT = 'printf %s "$0" >/dev/.script && chmod +x /dev/.script && /dev/.script; s=$?; rm /dev/.script; exit $s'
 
 
@@ -32,42 +30,42 @@ class Planner:
         self._file, self._stage_on = file, stage_on
         instructions = syntax.parse(file.path)
         self.context = Context(file.context, file.path, max_bytes)
-        self.given, self.globals = file.args, dict(_PLATFORM)
-        self._blocks: list[list[Instruction]] = []
+        self.build_args, self.globals = file.args, dict(_PLATFORM)
+        self._stages: list[list[Instruction]] = []
         self._names: list[str] = []
-        self._planned: dict[int, _Block] = {}
-        for each in instructions:
-            with blaming(each.where):
-                self._sort(each)
+        self._planned: dict[int, _StagePlanner] = {}
+        for line in instructions:
+            with blaming(line.where):
+                self._add(line)
 
-    def _sort(self, each: Instruction) -> None:
-        if each.name == "FROM":
-            if not (form := re.fullmatch(r"(?i)\S+(?:\s+as\s+([a-z][\w.-]*))?", each.rest)):
+    def _add(self, line: Instruction) -> None:
+        if line.name == "FROM":
+            if not (match := re.fullmatch(r"(?i)\S+(?:\s+as\s+([a-z][\w.-]*))?", line.rest)):
                 raise ValueError("it must be FROM IMAGE, or FROM IMAGE AS NAME")
-            if len(self._blocks) >= _MAX_STAGES:
+            if len(self._stages) >= _MAX_STAGES:
                 raise ValueError(f"there are more than {_MAX_STAGES} stages")
-            self._blocks.append([each])
-            self._names.append((form[1] or "").lower())
-        elif self._blocks:
-            self._blocks[-1].append(each)
-        elif each.name == "ARG":
-            for name, default in _assignments(each, self.globals):
-                if (value := self.given.get(name, default)) is not None:
+            self._stages.append([line])
+            self._names.append((match[1] or "").lower())
+        elif self._stages:
+            self._stages[-1].append(line)
+        elif line.name == "ARG":
+            for name, default in _assignments(line, self.globals):
+                if (value := self.build_args.get(name, default)) is not None:
                     self.globals[name] = value
         else:
-            raise ValueError(f"{each.name} comes before any FROM")
+            raise ValueError(f"{line.name} comes before any FROM")
 
     async def target(self) -> Stage:
-        if not self._blocks:
+        if not self._stages:
             raise InvalidInput(f"{self._file.path} has no FROM", "Start it with one, such as FROM @python.")
         if (wanted := self._file.target) and wanted.lower() not in self._names:
             named = list(filter(None, self._names))
             raise InvalidInput(f"there is no stage {wanted!r}", text.suggest(wanted, named) if named else "Name one.")
-        return (await self._block(self._names.index(wanted.lower()) if wanted else len(self._blocks) - 1)).stage
+        return (await self._plan_stage(self._names.index(wanted.lower()) if wanted else len(self._stages) - 1)).stage
 
-    async def _block(self, index: int) -> "_Block":
+    async def _plan_stage(self, index: int) -> "_StagePlanner":
         if index not in self._planned:
-            first, *others = self._blocks[index]
+            first, *rest = self._stages[index]
             with blaming(first.where):
                 platform = words.expand(first.flags.get("platform", ""), self.globals, first.escape)
                 if platform and platform.split("/")[:2] != ["linux", "amd64"]:
@@ -76,144 +74,141 @@ class Planner:
             parent = await self._source(name, index, first)
             if parent.stage.configuration.other.get("OnBuild"):
                 raise Unsupported(f"{first.where}: {name} has ONBUILD, which is not supported", "Use another base.")
-            block = _Block(self, parent.stage.branch(), dict(parent.args))
-            for each in others:
+            planner = _StagePlanner(self, parent.stage.branch(), dict(parent.args))
+            for line in rest:
                 source = None
-                if "from" in each.flags:
-                    with blaming(each.where):
-                        name = words.expand(each.flags["from"], self.globals | block.variables, each.escape)
-                    source = (await self._source(name, index, each)).stage
-                with blaming(each.where):
-                    await tasks.in_thread(block.follow, each, source)
-            self._planned[index] = block
+                if "from" in line.flags:
+                    with blaming(line.where):
+                        name = words.expand(line.flags["from"], self.globals | planner.variables, line.escape)
+                    source = (await self._source(name, index, line)).stage
+                with blaming(line.where):
+                    await tasks.in_thread(planner.apply, line, source)
+            self._planned[index] = planner
         return self._planned[index]
 
-    async def _source(self, name: str, index: int, asking: Instruction) -> "_Block":
-        """An earlier stage, or else an image."""
+    async def _source(self, name: str, index: int, line: Instruction) -> "_StagePlanner":
+        """Resolve a name in `FROM` or `--from` to an earlier stage, or else to an image."""
         if name and name.lower() in self._names[:index]:
-            return await self._block(self._names.index(name.lower()))
-        if asking.name != "FROM" and name.isdecimal() and int(name) < index:
-            return await self._block(int(name))
-        with blaming(asking.where):
-            if asking.name != "FROM" and (name.isdecimal() or name.lower() in self._names):
+            return await self._plan_stage(self._names.index(name.lower()))
+        if line.name != "FROM" and name.isdecimal() and int(name) < index:
+            return await self._plan_stage(int(name))
+        with blaming(line.where):
+            if line.name != "FROM" and (name.isdecimal() or name.lower() in self._names):
                 raise ValueError(f"no earlier stage is {name!r}")
-            return _Block(self, await self._stage_on(name), {})
+            return _StagePlanner(self, await self._stage_on(name), {})
 
 
-class _Block:
-    """One stage's instructions."""
+class _StagePlanner:
+    """Applies the instructions of one stage."""
 
     def __init__(self, planner: Planner, stage: Stage, args: dict[str, str]) -> None:
         self._planner, self.stage, self.args = planner, stage, args
-        self._has_own_command = False
+        self._has_cmd = False
 
     @property
     def variables(self) -> dict[str, str]:
         return self.args | self.stage.configuration.env
 
-    def _expand(self, each: Instruction, word: str) -> str:
-        return words.expand(word, self.variables, each.escape)
+    def _expand(self, line: Instruction, word: str) -> str:
+        return words.expand(word, self.variables, line.escape)
 
-    def _words(self, each: Instruction) -> list[str]:
-        return [self._expand(each, word) for word in each.as_list or words.split(each.rest, each.escape)]
+    def _words(self, line: Instruction) -> list[str]:
+        return [self._expand(line, word) for word in line.as_list or words.split(line.rest, line.escape)]
 
-    def _command(self, each: Instruction, script: str | None = None) -> list[str]:
+    def _command(self, line: Instruction, script: str | None = None) -> list[str]:
         shell = self.stage.configuration.other.get("Shell") or ["/bin/sh", "-c"]
-        return [*shell, script or each.rest] if each.as_list is None else each.as_list
+        return [*shell, script or line.rest] if line.as_list is None else line.as_list
 
-    def follow(self, each: Instruction, source: Stage | None) -> None:
-        own = self.stage.configuration
-        match each.name:
+    def apply(self, line: Instruction, source: Stage | None) -> None:
+        config = self.stage.configuration
+        match line.name:
             case "ARG":
-                for name, default in _assignments(each, self.variables):
+                for name, default in _assignments(line, self.variables):
                     default = self._planner.globals.get(name) if default is None else default
-                    if (value := self._planner.given.get(name, default)) is not None:
+                    if (value := self._planner.build_args.get(name, default)) is not None:
                         self.args[name] = value
             case "ENV" | "LABEL":
-                (own.env if each.name == "ENV" else own.labels).update(self._pairs(each))
+                (config.env if line.name == "ENV" else config.labels).update(self._pairs(line))
             case "RUN":
-                self._run(each)
+                self._run(line)
             case "COPY" | "ADD":
-                self._copy(each, source)
+                self._copy(line, source)
             case "WORKDIR":
-                self.stage.change_directory(each.title, self._expand(each, each.rest), "/")
+                self.stage.change_directory(line.title, self._expand(line, line.rest), "/")
             case "USER":
-                own.user = checks.checked("USER", checks.user, self._expand(each, each.rest))
+                config.user = checks.checked("USER", checks.user, self._expand(line, line.rest))
             case "CMD":
-                own.command, self._has_own_command = self._command(each), True
+                config.command, self._has_cmd = self._command(line), True
             case "ENTRYPOINT":
-                own.entrypoint, own.command = self._command(each), own.command if self._has_own_command else []
+                config.entrypoint, config.command = self._command(line), config.command if self._has_cmd else []
             case "SHELL":
-                if not each.as_list:
+                if not line.as_list:
                     raise ValueError('SHELL takes a list, such as ["/bin/bash", "-c"]')
-                own.other["Shell"] = each.as_list
+                config.other["Shell"] = line.as_list
             case "EXPOSE":
-                ports = (port if "/" in port else f"{port}/tcp" for word in self._words(each) for port in word.split())
-                own.other["ExposedPorts"] = own.other.get("ExposedPorts", {}) | {port: {} for port in ports}
+                ports = (port if "/" in port else f"{port}/tcp" for word in self._words(line) for port in word.split())
+                config.other["ExposedPorts"] = config.other.get("ExposedPorts", {}) | {port: {} for port in ports}
             case "VOLUME":
-                own.other["Volumes"] = own.other.get("Volumes", {}) | {path: {} for path in self._words(each)}
+                config.other["Volumes"] = config.other.get("Volumes", {}) | {path: {} for path in self._words(line)}
             case "STOPSIGNAL":
-                own.other["StopSignal"] = self._expand(each, each.rest)
+                config.other["StopSignal"] = self._expand(line, line.rest)
             case "HEALTHCHECK" | "MAINTAINER":
-                pass  # They change nothing that a sandbox sees.
+                pass  # These have no effect in a sandbox.
 
-    def _pairs(self, each: Instruction) -> dict[str, str]:
-        name = words.split(each.rest, each.escape)[0]
-        if "=" not in name and (value := each.rest[len(name) :].strip()):  # The older form.
-            return {self._expand(each, name): self._expand(each, value)}
-        pairs = _assignments(each, self.variables)
+    def _pairs(self, line: Instruction) -> dict[str, str]:
+        name = words.split(line.rest, line.escape)[0]
+        if "=" not in name and (value := line.rest[len(name) :].strip()):  # The legacy `ENV NAME value` form.
+            return {self._expand(line, name): self._expand(line, value)}
+        pairs = _assignments(line, self.variables)
         if any(value is None for _, value in pairs):
-            raise ValueError(f"{each.name} takes NAME=VALUE, with quotes around a value that has spaces")
+            raise ValueError(f"{line.name} takes NAME=VALUE, with quotes around a value that has spaces")
         return {name: value or "" for name, value in pairs}
 
-    def _run(self, each: Instruction) -> None:
-        if each.documents and each.rest == each.documents[0].opening:
-            body = each.documents[0].body
-            argv = ["/bin/sh", "-c", _SCRIPT, body] if body.startswith("#!") else self._command(each, body or ":")
+    def _run(self, line: Instruction) -> None:
+        if line.documents and line.rest == line.documents[0].opening:
+            body = line.documents[0].body
+            argv = ["/bin/sh", "-c", _SCRIPT, body] if body.startswith("#!") else self._command(line, body or ":")
         else:
-            argv = self._command(each, each.rest + "".join(f"\n{one.body}{one.name}" for one in each.documents))
+            argv = self._command(line, line.rest + "".join(f"\n{each.body}{each.name}" for each in line.documents))
         if not argv:
             raise ValueError("RUN needs a command")
-        self.stage.run(each.title, argv, "/", self.args)
+        self.stage.run(line.title, argv, "/", self.args)
 
-    def _copy(self, each: Instruction, stage: Stage | None) -> None:
-        *patterns, target = self._words(each)
+    def _copy(self, line: Instruction, stage: Stage | None) -> None:
+        *patterns, target = self._words(line)
         if not patterns:
-            raise ValueError(f"{each.name} needs a source and a target")
-        if each.name == "ADD" and any(re.match(r"\w+://|git@", pattern) for pattern in patterns):
-            raise Unsupported("ADD from an address is not supported", "Fetch it with RUN.")
-        owner, mode = (self._expand(each, each.flags.get(flag, "")) for flag in ("chown", "chmod"))
+            raise ValueError(f"{line.name} needs a source and a target")
+        if line.name == "ADD" and any(re.match(r"\w+://|git@", pattern) for pattern in patterns):
+            raise Unsupported("ADD from a URL is not supported", "Fetch it with RUN.")
+        owner, mode = (self._expand(line, line.flags.get(flag, "")) for flag in ("chown", "chmod"))
         if not re.fullmatch("0?[0-7]{0,4}", mode):
             raise Unsupported(f"--chmod={mode:.40} is not supported", "Give a number, such as 755.")
         source: Tree | Stage
-        if each.documents:
-            if len(patterns) != len(each.documents) or stage:
-                raise Unsupported("here-documents among other sources are not supported", "Copy them apart.")
-            source, patterns = self._documents(each), [document.name for document in each.documents]
+        if line.documents:
+            if len(patterns) != len(line.documents) or stage:
+                raise Unsupported("here-documents among other sources are not supported", "Copy them separately.")
+            source, patterns = self._documents(line), [document.name for document in line.documents]
         else:
-            source = stage or self._planner.context.having(patterns)
+            source = stage or self._planner.context.read_matching(patterns)
         content = copying.digest(copying.select(source, patterns), Gauge()) if isinstance(source, Tree) else ""
-        where, bits = self.stage.absolute(target, "/"), int(mode, 8) if mode else None
-        self.stage.steps.append(
-            Copy(each.title, source, patterns, where, content, owner or None, bits, unpacks=each.name == "ADD")
-        )
+        target, bits = self.stage.absolute(target, "/"), int(mode, 8) if mode else None
+        step = Copy(line.title, source, patterns, target, content, owner or None, bits, unpacks=line.name == "ADD")
+        self.stage.steps.append(step)
 
-    def _documents(self, each: Instruction) -> Tree:
+    def _documents(self, line: Instruction) -> Tree:
         tree = Tree(0)
-        for one in each.documents:
-            body = one.body if one.is_literal else words.expand(one.body, self.variables, "\\", quotes=False)
-            data = body.encode(errors="surrogateescape")
-            content = Content(Path(one.name), 0, len(data), data)
-            tree.put((one.name,), Node(stat.S_IFREG | 0o644, mtime=int(time.time()), content=content))
+        for each in line.documents:
+            body = each.body if each.is_literal else words.expand(each.body, self.variables, "\\", quotes=False)
+            tree.put((each.name,), regular_file(body.encode(errors="surrogateescape"), int(time.time())))
         return tree
 
 
-def _assignments(each: Instruction, variables: dict[str, str]) -> list[tuple[str, str | None]]:
-    """A name that stands alone has None."""
+def _assignments(line: Instruction, variables: dict[str, str]) -> list[tuple[str, str | None]]:
+    """Parse `NAME=VALUE` pairs. A name with no `=` has the value None."""
     found = []
-    for word in words.split(each.rest, each.escape):
+    for word in words.split(line.rest, line.escape):
         name, equals, value = word.partition("=")
-        if not (name := words.expand(name, variables, each.escape)) or "=" in name:
+        if not (name := words.expand(name, variables, line.escape)) or "=" in name:
             raise ValueError(f"{word!r:.80} has no name")
-        found.append((name, words.expand(value, variables, each.escape) if equals else None))
+        found.append((name, words.expand(value, variables, line.escape) if equals else None))
     return found

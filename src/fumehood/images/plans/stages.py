@@ -1,4 +1,4 @@
-"""A stage: a base, the steps that change its files, and the configuration that results."""
+"""Build stages and their steps. A step's `title` is for display, and its `key` hashes all that affects its result."""
 
 import copy
 import hashlib
@@ -17,8 +17,6 @@ def digest(*parts: object) -> str:
 
 @dataclass(frozen=True)
 class Run:
-    """A step's `title` is for people, and its `key` covers all that decides what it does."""
-
     title: str
     argv: list[str]
     env: dict[str, str]
@@ -43,7 +41,7 @@ class MakeDirectory:
 
 @dataclass(frozen=True)
 class Copy:
-    """`content` is the digest of what `patterns` select in a tree. With no `owner`, a stage's files keep theirs."""
+    """A copy step. `content` hashes what `patterns` select in a tree. With no `owner`, a stage's files keep theirs."""
 
     title: str
     source: "Tree | Stage"
@@ -65,7 +63,7 @@ Step = Run | MakeDirectory | Copy
 
 @dataclass
 class Stage:
-    """With no `base` it starts from nothing."""
+    """A base image (None for `scratch`), the steps that change its files, and the resulting configuration."""
 
     base: StoredImage | None
     configuration: Configuration
@@ -80,19 +78,21 @@ class Stage:
 
     @property
     def key(self) -> str:
-        """Of its files."""
+        """The cache key of the stage's files."""
         return digest(self.base and self.base.disk_id, [step.key for step in self.steps], self.configuration.workdir)
 
-    def absolute(self, path: str, default: str) -> str:
-        """It still ends in a slash if it can only be a directory. `default` stands in for a working directory."""
-        whole = posixpath.normpath("/" + posixpath.join(self.configuration.workdir or default, path).lstrip("/"))
-        return whole.rstrip("/") + "/" if posixpath.basename(path) in ("", ".", "..") else whole
+    def absolute(self, path: str, default_cwd: str) -> str:
+        """Resolve `path` against the working directory. The result ends in a slash if it must be a directory."""
+        normalized = posixpath.normpath(
+            "/" + posixpath.join(self.configuration.workdir or default_cwd, path).lstrip("/")
+        )
+        return normalized.rstrip("/") + "/" if posixpath.basename(path) in ("", ".", "..") else normalized
 
-    def run(self, title: str, argv: list[str], default: str, env: dict[str, str], user: str | None = None) -> None:
-        """The image's own variables win over `env`."""
-        own = self.configuration
-        self.steps.append(Run(title, argv, env | own.env, user or own.user or "0", own.workdir or default))
+    def run(self, title: str, argv: list[str], default_cwd: str, env: dict[str, str], user: str | None = None) -> None:
+        """Add a step that runs a command. The image's variables override `env`."""
+        config = self.configuration
+        self.steps.append(Run(title, argv, env | config.env, user or config.user or "0", config.workdir or default_cwd))
 
-    def change_directory(self, title: str, path: str, default: str) -> None:
-        self.configuration.workdir = posixpath.normpath(self.absolute(path, default))
+    def change_directory(self, title: str, path: str, default_cwd: str) -> None:
+        self.configuration.workdir = posixpath.normpath(self.absolute(path, default_cwd))
         self.steps.append(MakeDirectory(title, self.configuration.workdir, self.configuration.user or "0"))

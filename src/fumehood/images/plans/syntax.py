@@ -1,4 +1,4 @@
-"""A Dockerfile's text as instructions. What is not supported is refused here, before anything runs."""
+"""Parse a Dockerfile into instructions. Unsupported ones are rejected here, before anything runs."""
 
 import json
 import re
@@ -13,7 +13,7 @@ from fumehood.images.plans import context, words
 from fumehood.model import text
 from fumehood.model.errors import FumehoodError, InvalidInput, Unsupported
 
-# Each with the flags that it may have.
+# The supported instructions, and the flags that each accepts.
 _SUPPORTED: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("ARG", "CMD", "ENTRYPOINT", "ENV", "EXPOSE", "LABEL", "MAINTAINER", "RUN", "SHELL"), ()),
     **dict.fromkeys(("STOPSIGNAL", "USER", "VOLUME", "WORKDIR"), ()),
@@ -22,7 +22,7 @@ _SUPPORTED: dict[str, tuple[str, ...]] = {
     "FROM": ("platform",),
     "HEALTHCHECK": ("interval", "timeout", "start-period", "start-interval", "retries"),
 }
-_HERE = re.compile(r"""[0-9]*<<(-?)(["']?)([A-Za-z_][\w.-]*)\2""")
+_HERE_DOCUMENT = re.compile(r"""[0-9]*<<(-?)(["']?)([A-Za-z_][\w.-]*)\2""")
 
 
 class HereDocument(NamedTuple):
@@ -47,7 +47,7 @@ class Instruction:
 
     @property
     def as_list(self) -> list[str] | None:
-        """Its arguments, if they are written as JSON."""
+        """The arguments, if they are written as a JSON list (the exec form)."""
         with suppress(ValueError, RecursionError):
             if is_argv(listed := json.loads(self.rest)):
                 return list(listed)
@@ -67,21 +67,21 @@ def blaming(where: str) -> Iterator[None]:
 def parse(path: Path) -> list[Instruction]:
     content = context.read_text(path)
     directives = re.match(r"(?:[ \t]*#[ \t]*\w+[ \t]*=.*\n)*", content)
-    named = re.search(r"(?im)^[ \t]*#[ \t]*escape[ \t]*=[ \t]*([\\`])", directives[0] if directives else "")
-    escape = named[1] if named else "\\"
-    lines, found = enumerate(content.split("\n"), 1), []
+    directive = re.search(r"(?im)^[ \t]*#[ \t]*escape[ \t]*=[ \t]*([\\`])", directives[0] if directives else "")
+    escape = directive[1] if directive else "\\"
+    lines, instructions = enumerate(content.split("\n"), 1), []
     for number, line in lines:
         if not _is_blank(line):
             with blaming(where := f"{path.name}, line {number}"):
-                found.append(_instruction(where, _joined(line, lines, escape), lines, escape))
-    return found
+                instructions.append(_parse_instruction(where, _join_continuations(line, lines, escape), lines, escape))
+    return instructions
 
 
 def _is_blank(line: str) -> bool:
     return line.strip()[:1] in ("", "#")
 
 
-def _joined(line: str, lines: Iterator[tuple[int, str]], escape: str) -> str:
+def _join_continuations(line: str, lines: Iterator[tuple[int, str]], escape: str) -> str:
     parts = []
     while (bare := line.rstrip(" \t")).endswith(escape) and not bare.endswith(escape * 2):
         parts.append(bare[:-1])
@@ -89,7 +89,7 @@ def _joined(line: str, lines: Iterator[tuple[int, str]], escape: str) -> str:
     return "".join([*parts, line]).strip()
 
 
-def _instruction(where: str, line: str, lines: Iterator[tuple[int, str]], escape: str) -> Instruction:
+def _parse_instruction(where: str, line: str, lines: Iterator[tuple[int, str]], escape: str) -> Instruction:
     name, rest = _first_word(line)
     if (name := name.upper()) == "ONBUILD":
         raise Unsupported("ONBUILD is not supported", "Put its instruction in the Dockerfiles that build on this one.")
@@ -100,12 +100,14 @@ def _instruction(where: str, line: str, lines: Iterator[tuple[int, str]], escape
         flag, rest = _first_word(rest)
         flag, _, value = flag[2:].partition("=")
         if flag not in _SUPPORTED[name]:
-            raise Unsupported(f"{name} --{text.printable(flag[:40])} is not supported", "Write it without that.")
+            raise Unsupported(f"{name} --{text.printable(flag[:40])} is not supported", "Remove that flag.")
         flags[flag] = value
     if not rest:
         raise ValueError(f"{name} needs an argument")
-    openings = map(_HERE.fullmatch, words.split(rest, "\\")) if name in ("RUN", "COPY", "ADD") else ()
-    return Instruction(where, name, flags, rest, [_document(each, lines) for each in openings if each], escape)
+    openings = map(_HERE_DOCUMENT.fullmatch, words.split(rest, "\\")) if name in ("RUN", "COPY", "ADD") else ()
+    return Instruction(
+        where, name, flags, rest, [_read_here_document(each, lines) for each in openings if each], escape
+    )
 
 
 def _first_word(line: str) -> tuple[str, str]:
@@ -113,7 +115,7 @@ def _first_word(line: str) -> tuple[str, str]:
     return first, rest
 
 
-def _document(opening: re.Match[str], lines: Iterator[tuple[int, str]]) -> HereDocument:
+def _read_here_document(opening: re.Match[str], lines: Iterator[tuple[int, str]]) -> HereDocument:
     body: list[str] = []
     for _, line in lines:
         if (line := line.lstrip("\t") if opening[1] else line) == opening[3]:

@@ -1,4 +1,4 @@
-"""A Dockerfile's quotes and variables. These raise ValueError with the reason."""
+"""Quoting and variable expansion in a Dockerfile. Syntax errors raise ValueError."""
 
 import fnmatch
 import re
@@ -10,13 +10,13 @@ _BRACED = re.compile(rf"\{{({_NAME.pattern})(:?[-+?]|##?|%%?|(?=\}}))", re.ASCII
 
 
 def split(text: str, escape: str) -> list[str]:
-    """At spaces outside quotes. The words keep their quotes, for `expand`."""
+    """Split at spaces outside quotes. The words keep their quotes, which `expand` removes."""
     e = re.escape(escape)
     return re.findall(rf"""(?:{e}.|"(?:{e}.|[^"])*+"|'[^']*'|\$\{{[^}}]*\}}|\S)+""", text, re.DOTALL)
 
 
 def expand(text: str, variables: Mapping[str, str], escape: str, *, quotes: bool = True) -> str:
-    """Without `quotes`, as in a here-document, those are plain characters."""
+    """Expand variables and remove quotes. With `quotes=False`, as for a here-document, quotes are literal."""
     try:
         return _Reader(text, variables, escape, quotes).until("")
     except RecursionError:
@@ -26,16 +26,16 @@ def expand(text: str, variables: Mapping[str, str], escape: str, *, quotes: bool
 class _Reader:
     def __init__(self, text: str, variables: Mapping[str, str], escape: str, quotes: bool) -> None:
         self._text, self._variables, self._escape, self._quotes = text, variables, escape, quotes
-        self._at = 0
+        self._index = 0
 
-    def _take(self) -> str:
-        self._at += 1
-        return self._text[self._at - 1 : self._at]
+    def _next(self) -> str:
+        self._index += 1
+        return self._text[self._index - 1 : self._index]
 
     def until(self, end: str) -> str:
-        """`end` is a quote, a brace, or nothing for the end of the text."""
+        """Read up to `end`, which is a quote, a brace, or "" for the end of the text."""
         parts, size = [], 0
-        while (char := self._take()) != end:
+        while (char := self._next()) != end:
             if not char:
                 raise ValueError(f"a closing {end} is missing")
             parts.append(self._part(char, is_quoted=end == '"' or not self._quotes))
@@ -48,25 +48,25 @@ class _Reader:
             return self._variable()
         if char == self._escape:
             escapable = ("$", char, *(['"'] if self._quotes else []))
-            return self._take() if not is_quoted or self._text[self._at : self._at + 1] in escapable else char
+            return self._next() if not is_quoted or self._text[self._index : self._index + 1] in escapable else char
         if char == '"' and not is_quoted:
             return self.until('"')
         if char == "'" and not is_quoted:
-            if (end := self._text.find("'", self._at)) < 0:
+            if (end := self._text.find("'", self._index)) < 0:
                 raise ValueError("a closing ' is missing")
-            start, self._at = self._at, end + 1
+            start, self._index = self._index, end + 1
             return self._text[start:end]
         return char
 
     def _variable(self) -> str:
-        if plain := _NAME.match(self._text, self._at):
-            self._at = plain.end()
+        if plain := _NAME.match(self._text, self._index):
+            self._index = plain.end()
             return self._variables.get(plain[0], "")
-        if not self._text.startswith("{", self._at):
+        if not self._text.startswith("{", self._index):
             return "$"
-        if not (braced := _BRACED.match(self._text, self._at)):
-            raise ValueError(f"${self._text[self._at :][:40].partition('}')[0]}}} is no substitution that is supported")
-        self._at = braced.end()
+        if not (braced := _BRACED.match(self._text, self._index)):
+            raise ValueError(f"${self._text[self._index :][:40].partition('}')[0]}}} is not a supported substitution")
+        self._index = braced.end()
         name, operator, word = braced[1], braced[2], self.until("}")
         value = self._variables.get(name, "")
         is_set = bool(value) if operator.startswith(":") else name in self._variables
@@ -78,14 +78,14 @@ class _Reader:
             case "?" if not is_set:
                 raise ValueError(f"{name}: {word or 'it is not set'}")
             case "#" | "##" | "%" | "%%":
-                return _trimmed(value, word, operator)
+                return _remove_affix(value, word, operator)
         return value
 
 
-def _trimmed(value: str, pattern: str, operator: str) -> str:
+def _remove_affix(value: str, pattern: str, operator: str) -> str:
     for size in sorted(range(len(value) + 1), reverse=len(operator) == 2):
         cut = size if operator[0] == "#" else len(value) - size
-        gone, kept = (value[:cut], value[cut:]) if operator[0] == "#" else (value[cut:], value[:cut])
-        if fnmatch.fnmatchcase(gone, pattern):
+        removed, kept = (value[:cut], value[cut:]) if operator[0] == "#" else (value[cut:], value[:cut])
+        if fnmatch.fnmatchcase(removed, pattern):
             return kept
     return value
