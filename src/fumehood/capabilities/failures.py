@@ -39,5 +39,5 @@ def of(manifest: Manifest, result: Result, *, has_network: bool) -> FumehoodErro
         target = text.printable(refused.host if refused.port is None else f"{refused.host}:{refused.port}")
         return RightRefused(f"{manifest.id} failed after it was refused {target}{quoted}", hint)
     if not has_network and _NO_NETWORK.search(end):
-        return RightRefused(f"{manifest.id} failed because it needs a network but declares none{quoted}", hint)
+        return RightRefused(f"{manifest.id} failed because it needs a network, which it does not declare{quoted}", hint)
     return CapabilityCrashed(f"{manifest.id} {result._ending()}{quoted}", "The error's result has its log.")
