@@ -40,7 +40,7 @@ def _signed_bytes(kind: str, payload: bytes) -> bytes:
 
 
 def sign(kind: str, payload: bytes, key: Ed25519PrivateKey) -> dict[str, str]:
-    return {keys.spelling(key): base64.b64encode(key.sign(_signed_bytes(kind, payload))).decode()}
+    return {keys.to_openssh(key): base64.b64encode(key.sign(_signed_bytes(kind, payload))).decode()}
 
 
 def envelope(kind: str, payload: bytes, signatures: Mapping[str, str]) -> Envelope:
@@ -53,7 +53,7 @@ def check(kind: str, payload: bytes, signatures: Mapping[str, str], name: str) -
         with suppress(InvalidSignature, ValueError):
             (key,) = keys.parse_public(signer)
             key.verify(_decode_base64(signature), _signed_bytes(kind, payload))
-            if keys.spelling(key) == signer:
+            if keys.to_openssh(key) == signer:
                 continue
         raise VerificationFailed(f"a signature on {name} is invalid", "It was changed after it was signed.")
 

@@ -5,7 +5,7 @@ from contextlib import AbstractAsyncContextManager
 from typing import Any
 
 from fumehood.backends.context import Context
-from fumehood.capabilities import keys, payloads, rights
+from fumehood.capabilities import keys, payloads, permissions
 from fumehood.capabilities.manifest import Manifest
 from fumehood.config import SandboxOptions
 from fumehood.config.capability_policy import CapabilityPolicy
@@ -38,15 +38,15 @@ class Host:
         """They are read each time, so that taking one out of its file takes effect at once."""
         return keys.load_public(self.policy.trusted_keys)
 
-    def grant(self, manifest: Manifest) -> SandboxOptions:
+    def authorize(self, manifest: Manifest) -> SandboxOptions:
         """The settings of its sandbox, with no secret in them yet, if it may have all that it asks for."""
-        rights.check_backend(manifest, self.policy, self.options)
-        return rights.options_for(manifest, self.policy, self.options, rights.network(manifest, self.policy))
+        permissions.check_backend(manifest, self.policy, self.options)
+        return permissions.options_for(manifest, self.policy, self.options, permissions.network(manifest, self.policy))
 
     def plan(self, options: SandboxOptions, needs: frozenset[str]) -> Plan:
         return Plan.choose(self.context, options, needs)
 
-    async def examine(self, data: bytes, schema: Any = None, **more: bool) -> str:
+    async def validate_json(self, data: bytes, schema: Any = None, **more: bool) -> str:
         return await payloads.examine(data, schema, **more)
 
     async def image(self, wanted: str | Image) -> StoredImage:

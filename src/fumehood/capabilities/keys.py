@@ -23,7 +23,7 @@ _MAX_BYTES = 1 << 20
 _KEYGEN_HINT = "`fumehood capability keygen FILE` makes an Ed25519 key, with its public key in FILE.pub."
 
 
-def spelling(key: Ed25519PublicKey | Ed25519PrivateKey) -> str:
+def to_openssh(key: Ed25519PublicKey | Ed25519PrivateKey) -> str:
     public = key.public_key() if isinstance(key, Ed25519PrivateKey) else key
     return public.public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH).decode()
 
@@ -45,7 +45,7 @@ def parse_public(content: str, name: str = "the key") -> tuple[Ed25519PublicKey,
 def load_public(source: Given | Iterable[Given]) -> list[str]:
     """Load public keys, each given as text or as a path, and return them as OpenSSH lines."""
     sources = [source] if isinstance(source, str | os.PathLike) or not isinstance(source, Iterable) else source
-    return [spelling(key) for each in sources for key in parse_public(*_read_key(each))]
+    return [to_openssh(key) for each in sources for key in parse_public(*_read_key(each))]
 
 
 def load_private(source: Given, password: str | None = None) -> Ed25519PrivateKey:

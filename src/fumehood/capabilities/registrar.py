@@ -24,7 +24,7 @@ class Registrar(Protocol):
     async def envelope(self, reference: str) -> Envelope:
         """Return a stored capability's statement with its signatures, if it has any."""
 
-    async def endorse(self, reference: str, signature: Envelope) -> Capability: ...
+    async def add_signatures(self, reference: str, signature: Envelope) -> Capability: ...
 
     async def verify(self, reference: str | Package, keys: list[str]) -> Capability:
         """Check a capability's content and signatures. With no `keys`, use the policy's trusted keys."""

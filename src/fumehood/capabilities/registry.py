@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from types import EllipsisType
-from typing import Any, Self
+from typing import Any
 
 from fumehood import config
 from fumehood._util import platforms, tasks
@@ -35,8 +35,6 @@ class Registry:
     `policy` takes the place of the config's. A capability gets those of the `secrets` that it declares.
     """
 
-    _registrar: Registrar
-
     def __init__(
         self,
         *,
@@ -44,15 +42,10 @@ class Registry:
         secrets: Mapping[str, str] | Iterable[Secret] = (),
         backend: str | None = None,
         isolation: Isolation | Sequence[Isolation] | None = None,
+        _registrar: Registrar | None = None,
     ) -> None:
-        loaded = config.load({"capabilities": policy, "backend": backend, "isolation": isolation})
-        self._registrar = on_this_host(loaded, _by_name(secrets))
-
-    @classmethod
-    def _around(cls, registrar: Registrar) -> Self:
-        registry = cls.__new__(cls)
-        registry._registrar = registrar
-        return registry
+        arguments = {"capabilities": policy, "backend": backend, "isolation": isolation}
+        self._registrar = _registrar or on_this_host(config.load(arguments), _by_name(secrets))
 
     async def add(
         self, manifest: Manifest, *, directory: Directory = None, signature: dsse.Given | None = None
@@ -122,7 +115,7 @@ class Registry:
         signatures = _earlier(beside, stated) | dsse.sign(dsse.CAPABILITY, stated, signer)
         envelope = dsse.envelope(dsse.CAPABILITY, stated, signatures)
         with suppress(NotFound):  # It need not have been added.
-            await self._registrar.endorse(
+            await self._registrar.add_signatures(
                 f"{json.loads(stated)['manifest']['id']}@{statement.digest(stated)}", envelope
             )
         if beside:

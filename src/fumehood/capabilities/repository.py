@@ -142,7 +142,7 @@ class CapabilityRepository:
                 return Stored(self.store, entry)
         raise VerificationFailed(f"{name} has been altered, or has lost a file", _ADD_AGAIN)
 
-    def sound(self, names: Iterable[str]) -> list[Stored]:
+    def open_intact(self, names: Iterable[str]) -> list[Stored]:
         """Open the named versions, skipping those that are damaged."""
         intact = []
         for name in names:
@@ -154,7 +154,7 @@ class CapabilityRepository:
         capability_id, version, digest = split(reference)
         names = known = self.names(capability_id)
         if digest:
-            names = [each.name for each in self.sound(known) if each.digest.startswith(digest)]
+            names = [each.name for each in self.open_intact(known) if each.digest.startswith(digest)]
         elif version:
             names = [name for name in known if name == f"{capability_id}@{version}"]
         if names:
@@ -184,7 +184,7 @@ class CapabilityRepository:
             raise Conflict(cause, f"Give this one another version, or first run `fumehood capability rm {name}`.")
         return stored
 
-    async def endorse(self, stored: Stored, signatures: Mapping[str, str]) -> Stored:
+    async def add_signatures(self, stored: Stored, signatures: Mapping[str, str]) -> Stored:
         """Add signatures, which the caller must already have checked against the statement."""
 
         async def build(directory: Path) -> Record:

@@ -47,10 +47,10 @@ def _trail(arguments: argparse.Namespace) -> AuditLog:
 
 
 def _ask(arguments: argparse.Namespace, wanted: Fields, since: float | None) -> Iterator[Fields]:
-    from fumehood.cli.reach import ask
+    from fumehood.cli.connection import request
 
     before = None
-    while page := ask(arguments, "GET", "/audit", **wanted, since=since, before=before, limit=_PAGE):
+    while page := request(arguments, "GET", "/audit", **wanted, since=since, before=before, limit=_PAGE):
         yield from page
         before = page[-1]["number"]
 
@@ -79,9 +79,9 @@ def _row(entry: Fields) -> list[str]:
 
 def _verify(arguments: argparse.Namespace) -> int:
     if os.environ.get("FUMEHOOD_URL"):
-        from fumehood.cli.reach import ask
+        from fumehood.cli.connection import request
 
-        verdict = ask(arguments, "GET", "/audit/verify", expect=arguments.expect)
+        verdict = request(arguments, "GET", "/audit/verify", expect=arguments.expect)
     else:
         found = _trail(arguments).verify(arguments.expect)
         verdict = {"ok": not found.fault, **found._asdict()}

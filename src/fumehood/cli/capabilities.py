@@ -27,7 +27,7 @@ _FAILED, _TIMED_OUT = 1, 124
 
 def _with(arguments: argparse.Namespace, work: Callable[[Registry], Awaitable[T]], *, is_local: bool = False) -> T:
     if os.environ.get("FUMEHOOD_URL") and not is_local:
-        from fumehood.cli.reach import with_server
+        from fumehood.cli.connection import with_server
 
         for flag in ("secret", "backend", "isolation"):
             if getattr(arguments, flag, None):
@@ -39,7 +39,7 @@ def _with(arguments: argparse.Namespace, work: Callable[[Registry], Awaitable[T]
     secrets = {name: os.environ[name] for name in names}
 
     async def whole() -> T:
-        return await work(Registry._around(on_this_host(config.from_flags(vars(arguments)), secrets)))
+        return await work(Registry(_registrar=on_this_host(config.from_flags(vars(arguments)), secrets)))
 
     return Call().wait(whole())
 
@@ -158,7 +158,7 @@ def keygen(arguments: argparse.Namespace) -> int:
         if os.path.lexists(each):
             raise Conflict(f"there is a file {each} already", "Choose another name.")
     try:
-        public.write_text(spelling := f"{keys.spelling(keys.generate(path))}\n")
+        public.write_text(spelling := f"{keys.to_openssh(keys.generate(path))}\n")
     except OSError as error:
         raise InvalidInput(f"cannot write {path}: {error.strerror}", "Check the path and its permissions.") from None
     print(spelling, end="")

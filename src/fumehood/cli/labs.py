@@ -17,7 +17,7 @@ from websockets.exceptions import WebSocketException
 from fumehood._util import tasks
 from fumehood._util.portal import Call
 from fumehood.cli import parser, render, run, session
-from fumehood.cli.reach import with_server
+from fumehood.cli.connection import with_server
 from fumehood.client.labs import Lab, Labs
 from fumehood.labs.evidence import verify_evidence
 from fumehood.labs.values import LabInfo, LabLink, LabRecipe

@@ -23,7 +23,7 @@ def netd(arguments: argparse.Namespace) -> int:
 
     def on_ready() -> None:
         print(f"netd: listening at {path}, for root and the group with gid {group}", file=sys.stderr, flush=True)
-        systemd.tell_ready()
+        systemd.notify_ready()
 
     with suppress(Terminated, KeyboardInterrupt):
         Call().wait(service.serve(path, group, pool, on_ready, jails))

@@ -13,7 +13,7 @@ from pathlib import Path
 from fumehood import config
 from fumehood._util.portal import Call
 from fumehood.backends.context import Context
-from fumehood.cli import collected, network, parser, render
+from fumehood.cli import network, output_dir, parser, render
 from fumehood.config import SandboxOptions
 from fumehood.config.arguments import RunArguments
 from fumehood.model import encoding, text
@@ -55,7 +55,7 @@ def run(arguments: argparse.Namespace) -> int:
     is_long_lived = arguments.tty or arguments.diff or arguments.write_back or ports
     plan = Plan.choose(Context(loaded.host), request.options, request.needs | ({"live"} if is_long_lived else set()))
     saving = arguments.collect and (arguments.output_dir or not arguments.json)
-    directory = collected.prepare(Path(arguments.output_dir or "collected")) if saving else None
+    directory = output_dir.prepare(Path(arguments.output_dir or "collected")) if saving else None
 
     diff = None
     try:
@@ -73,10 +73,10 @@ def run(arguments: argparse.Namespace) -> int:
     except FumehoodError as error:
         if directory and error.result:
             with suppress(InvalidInput):  # The first error is the one to tell.
-                collected.save(error.result, directory)
+                output_dir.save(error.result, directory)
         raise
     if directory:
-        collected.save(result, directory)
+        output_dir.save(result, directory)
     if arguments.json:
         render.print_json(encoding.result_fields(result) | ({} if diff is None else dataclasses.asdict(diff)))
     else:

@@ -13,7 +13,7 @@ from typing import Any
 from fumehood import config
 from fumehood._util.portal import Call
 from fumehood.cli import network, parser, render, run, session
-from fumehood.cli.reach import ask, with_server
+from fumehood.cli.connection import request, with_server
 from fumehood.client.remote import Remote
 from fumehood.client.transport import segment
 from fumehood.config.arguments import LiveArguments
@@ -164,12 +164,12 @@ def resume(arguments: argparse.Namespace) -> int:
 
 
 def snapshot(arguments: argparse.Namespace) -> int:
-    made = ask(arguments, "POST", _path(arguments, "snapshot"), {"name": arguments.name})
+    made = request(arguments, "POST", _path(arguments, "snapshot"), {"name": arguments.name})
     print(encoding.dumps(made, indent=2) if arguments.json else made["name"])
     return 0
 
 
 def fork(arguments: argparse.Namespace) -> int:
-    made = ask(arguments, "POST", _path(arguments, "fork"), {"count": arguments.count})
+    made = request(arguments, "POST", _path(arguments, "fork"), {"count": arguments.count})
     print(encoding.dumps(made, indent=2) if arguments.json else "\n".join(each["id"] for each in made))
     return 0

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fumehood.cli import render
-from fumehood.cli.reach import ask, with_server
+from fumehood.cli.connection import request, with_server
 from fumehood.client.remote import Remote
 from fumehood.client.transport import segment
 from fumehood.model import checks, encoding, text
@@ -62,25 +62,25 @@ def add(arguments: argparse.Namespace) -> int:
 
 
 def key(arguments: argparse.Namespace) -> int:
-    return _show_key(arguments, ask(arguments, "POST", _path(arguments, "/keys"), _key_fields(arguments)))
+    return _show_key(arguments, request(arguments, "POST", _path(arguments, "/keys"), _key_fields(arguments)))
 
 
 def set(arguments: argparse.Namespace) -> int:
     if not (quotas := _quotas(arguments)):
         raise InvalidInput("there is nothing to set", "Give a quota, such as --sandboxes 10.")
-    ask(arguments, "PATCH", _path(arguments, "/quotas"), quotas)
+    request(arguments, "PATCH", _path(arguments, "/quotas"), quotas)
     return 0
 
 
 def rm(arguments: argparse.Namespace) -> int:
     if not arguments.yes:
         raise InvalidInput(f"this destroys the sandboxes and stored data of {arguments.tenant}", "Add --yes.")
-    ask(arguments, "DELETE", _path(arguments))
+    request(arguments, "DELETE", _path(arguments))
     return 0
 
 
 def revoke(arguments: argparse.Namespace) -> int:
-    ask(arguments, "DELETE", _path(arguments, f"/keys/{segment(arguments.key)}"))
+    request(arguments, "DELETE", _path(arguments, f"/keys/{segment(arguments.key)}"))
     return 0
 
 
@@ -91,7 +91,7 @@ def ls(arguments: argparse.Namespace) -> int:
             amounts = (each for each in (tenant["in_use"][name], tenant["quotas"][name]) if each is not None)
             yield " of ".join(text.format_size(each * unit) if unit else str(each) for each in amounts)
 
-    tenants, heading = ask(arguments, "GET", "/tenants"), ("NAME", "SANDBOXES", "CPUS", "MEMORY", "STORED")
+    tenants, heading = request(arguments, "GET", "/tenants"), ("NAME", "SANDBOXES", "CPUS", "MEMORY", "STORED")
     return render.print_listing(arguments, {"tenants": tenants}, heading, map(row, tenants))
 
 
@@ -101,7 +101,7 @@ def keys(arguments: argparse.Namespace) -> int:
             return "revoked" if key["revoked"] else "valid"
         return "expired" if key["expires"] <= time.time() else f"valid until {render.moment(key['expires'])}"
 
-    reply = ask(arguments, "GET", _path(arguments, "/keys"))
+    reply = request(arguments, "GET", _path(arguments, "/keys"))
     rows = (
         [key["id"], key["name"], ",".join(key["scopes"]), render.moment(key["created"]), state(key)] for key in reply
     )
@@ -109,7 +109,7 @@ def keys(arguments: argparse.Namespace) -> int:
 
 
 def usage(arguments: argparse.Namespace) -> int:
-    reply = ask(arguments, "GET", _path(arguments) if arguments.tenant else "/usage")
+    reply = request(arguments, "GET", _path(arguments) if arguments.tenant else "/usage")
     counts = ("sandboxes", "programs", "requests")
     rows = ([day["day"], f"{day['cpu_seconds']:.1f}", *(str(day[name]) for name in counts)] for day in reply["days"])
     return render.print_listing(arguments, reply, ("DAY", "CPU SECONDS", "SANDBOXES", "PROGRAMS", "REQUESTS"), rows)

@@ -18,7 +18,7 @@ from websockets.exceptions import WebSocketException
 from fumehood._util import progress, tasks
 from fumehood.client import private_server
 from fumehood.client.transport import Transport, segment
-from fumehood.labs import packing
+from fumehood.labs import tarball
 from fumehood.labs.values import TRANSITIONS, Evidence, LabInfo, LabLink, LabRecipe, State
 from fumehood.model import checks, encoding
 from fumehood.model.errors import FumehoodError, InvalidInput, LabFailed, NotFound, ServerUnreachable, StillRunning
@@ -36,14 +36,8 @@ _BETWEEN_LOOKS = 0.1
 class Labs:
     """A tenant's labs and recipes: on the server that `FUMEHOOD_URL` names, or else on this store's own."""
 
-    def __init__(self) -> None:
-        self._server, self._is_its_own = private_server.usual_server(), True
-
-    @classmethod
-    def _on(cls, server: Transport) -> Self:
-        labs = cls.__new__(cls)
-        labs._server, labs._is_its_own = server, False
-        return labs
+    def __init__(self, *, _server: Transport | None = None) -> None:
+        self._server, self._owns_server = _server or private_server.usual_server(), _server is None
 
     async def __aenter__(self) -> Self:
         return self
@@ -53,7 +47,7 @@ class Labs:
 
     async def close(self) -> None:
         """Close its connections. The labs run on."""
-        if self._is_its_own:
+        if self._owns_server:
             await self._server.close()
 
     async def add(
@@ -62,7 +56,7 @@ class Labs:
         """Check a recipe, fetch or build its images, and keep it, by default under its directory's name."""
         top = checks.checked("the recipe", checks.host_path, directory)
         name = checked_name(Path(os.path.abspath(top)).name if name is None else name, "a recipe")
-        content = await tasks.in_thread(packing.pack, top)
+        content = await tasks.in_thread(tarball.pack, top)
         with progress.step(f"Checking the recipe {name}, and getting its images"):
             told = await self._server.call("PUT", f"/lab-recipes/{name}", content=content, shared=bool(shared))
         return encoding.made(LabRecipe, told)

@@ -54,7 +54,7 @@ class PrivateServer(Transport):
                 if starting and starting.returncode and "another server" not in said:
                     cause, _, hint = said.rpartition("fumehood: ")[2].strip().partition("\n")
                     raise FumehoodError(f"the private server does not start: {cause}", hint)
-                if not server_paths.is_taken(self._directory):
+                if not server_paths.is_locked(self._directory):
                     starting, logged = _start(log, home)
             time.sleep(0.02)
 

@@ -61,7 +61,7 @@ class RemoteRegistrar:
     async def envelope(self, reference: str) -> dsse.Envelope:
         return dict(await self._server.call("GET", _path(reference, "/signature")))
 
-    async def endorse(self, reference: str, signature: dsse.Envelope) -> Capability:
+    async def add_signatures(self, reference: str, signature: dsse.Envelope) -> Capability:
         return _capability(await self._server.call("POST", _path(reference, "/signature"), signature))
 
     async def verify(self, reference: str | Package, keys: list[str]) -> Capability:

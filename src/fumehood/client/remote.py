@@ -105,11 +105,11 @@ class Remote:
         from fumehood.capabilities.registry import Registry  # Slow to import.
         from fumehood.client.registrar import RemoteRegistrar
 
-        return Registry._around(RemoteRegistrar(self._server))
+        return Registry(_registrar=RemoteRegistrar(self._server))
 
     def Labs(self) -> labs.Labs:
         """Return the `fumehood.Labs` of this tenant on the server."""
-        return labs.Labs._on(self._server)
+        return labs.Labs(_server=self._server)
 
     async def create(
         self,

@@ -26,7 +26,7 @@ def directory_in(home: Path) -> Path:
 
 
 @contextmanager
-def taken(directory: Path, *, is_private: bool) -> Iterator[None]:
+def lock(directory: Path, *, is_private: bool) -> Iterator[None]:
     """A store has one server. A private one gives way to one that listens."""
     with open(os.open(directory / "lock", os.O_RDWR | os.O_CREAT, 0o600), "r+b", buffering=0) as file:
         deadline = time.monotonic() + (0 if is_private else _PATIENCE)
@@ -47,7 +47,7 @@ def taken(directory: Path, *, is_private: bool) -> Iterator[None]:
         yield
 
 
-def is_taken(directory: Path) -> bool:
+def is_locked(directory: Path) -> bool:
     with suppress(OSError, ValueError):
         return Known(*json.loads((directory / "lock").read_bytes())[0]).lives
     return False

@@ -45,7 +45,7 @@ async def file_chunks(path: Path) -> AsyncIterator[bytes]:
             yield data
 
 
-async def perform(
+async def run(
     guest: Guest,
     argv: Sequence[str],
     sink: Sink,
@@ -72,7 +72,7 @@ async def ask(guest: Guest, title: str, argv: Sequence[str], *, is_shown: bool =
                 raise LimitExceeded(f"{_lowered(title)} printed over {text.format_size(_MAX_ANSWER)}", "Print less.")
             return None
 
-        ending = await perform(guest, argv, add, **options)
+        ending = await run(guest, argv, add, **options)
     if ending.timed_out:
         raise LabFailed(f"{_lowered(title)} took too long{tail}", "Raise cpus or ready_timeout.")
     if ending.status:
@@ -96,7 +96,7 @@ def compose(files: Sequence[str], *words: str) -> list[str]:
     return ["/usr/libexec/docker/cli-plugins/docker-compose", "--ansi", "never", *named, *words]
 
 
-def inside(
+def exec_command(
     container: Container, command: Sequence[str], env: Mapping[str, str], **flags: str | bool | None
 ) -> tuple[list[str], dict[str, str]]:
     """The argv and the variables that run `command` there. No value is in the argv, which the audit log has."""
@@ -108,6 +108,12 @@ def inside(
     assignments = " ".join(f'--env "{name}=$FUMEHOOD_{name}"' for name in map(variable_name, env))
     passed = {f"FUMEHOOD_{name}": value for name, value in env.items()}
     return ["sh", "-c", f'exec docker exec {assignments} "$@"', "docker", *words], passed
+
+
+def logs_command(container: Container, tail: int | None = None) -> list[str]:
+    """Both streams go to standard output."""
+    words = ["logs", "--timestamps", f"--tail={'all' if tail is None else tail}", container.id]
+    return ["sh", "-c", 'exec docker "$@" 2>&1', "docker", *words]
 
 
 async def containers(guest: Guest) -> list[Container]:
@@ -132,30 +138,30 @@ def _container(told: Any, listed: Mapping[str, Any]) -> Container:
     return Container(*words, text.printable(told["Status"][:100]), own and str(IPv4Address(own)))
 
 
-class Roster:
+class ContainerCache:
     """A lab's containers, which are remembered for a moment, since a page makes many requests."""
 
     def __init__(self) -> None:
         self._known: list[Container] = []
         self._until = 0.0
 
-    def forget(self) -> None:
+    def clear(self) -> None:
         self._until = 0.0
 
-    async def read(self, guest: Guest) -> list[Container]:
+    async def refresh(self, guest: Guest) -> list[Container]:
         self._known, self._until = await containers(guest), time.monotonic() + _CONTAINERS_LAST
         return self._known
 
     async def running(self, guest: Guest, service: str) -> Container:
         """The first of its replicas."""
         for is_fresh in (False, True) if time.monotonic() < self._until else (True,):
-            known = await self.read(guest) if is_fresh else self._known
+            known = await self.refresh(guest) if is_fresh else self._known
             with suppress(StopIteration):
                 return next(each for each in known if (each.service, each.state) == (service, "running"))
         raise Conflict(f"the service {service} is not running", "See its logs, or reset the lab.")
 
     @asynccontextmanager
-    async def connected(self, guest: Guest, service: str, port: int) -> AsyncIterator[Channel]:
+    async def connect(self, guest: Guest, service: str, port: int) -> AsyncIterator[Channel]:
         if not (address := (await self.running(guest, service)).address):
             raise ConnectionRefusedError
         async with guest.agent.connect(port, address) as channel:

@@ -9,12 +9,12 @@ from typing import Any
 
 from fumehood.images.files import archives, layers
 from fumehood.images.files.tree import Content, Tree, regular_file, walk
-from fumehood.labs import packing, recipe
+from fumehood.labs import recipe, tarball
 from fumehood.model import text
 from fumehood.model.errors import InvalidInput, LimitExceeded
 
 _MAX_TEXT = 1 << 20
-_OVERRIDES = [name.replace(".", ".override.") for name in ("compose.yml", "compose.yaml", *packing.COMPOSE_FILES[2:])]
+_OVERRIDES = [name.replace(".", ".override.") for name in ("compose.yml", "compose.yaml", *tarball.COMPOSE_FILES[2:])]
 # The files in which Compose may use a variable.
 _COMPOSE_INPUTS = re.compile(r"(?i).*\.(ya?ml|json|env)|\.env.*")
 
@@ -23,22 +23,22 @@ class _RecipeTree(Tree):
     def charge(self, size: int, metadata: int = 0) -> None:
         with suppress(LimitExceeded):
             super().charge(size, metadata)
-            if self._files <= packing.MAX_FILES + 1:
+            if self._files <= tarball.MAX_FILES + 1:
                 return
-        raise packing.too_large()
+        raise tarball.too_large()
 
 
 class Project:
     """A recipe's files. Owners and times are dropped, so the same files always give the same archive."""
 
     def __init__(self, upload: Path) -> None:
-        self._tree = tree = _RecipeTree(packing.MAX_BYTES)
+        self._tree = tree = _RecipeTree(tarball.MAX_BYTES)
         layers.add(tree, Content.of(upload).pieces(), upload.with_name("spool"), "the recipe", whiteouts=False)
         for _, node in walk(tree.root):
             node.uid, node.gid, node.mtime, node.xattrs = 0, 0, 0, {}
             node.mode &= ~0o7000
-        if not (main := next(filter(tree.find, packing.COMPOSE_FILES), None)):
-            raise packing.no_project("the recipe")
+        if not (main := next(filter(tree.find, tarball.COMPOSE_FILES), None)):
+            raise tarball.no_project("the recipe")
         self.compose_files = [main, *list(filter(tree.find, _OVERRIDES))[:1]]
         for name in filter(tree.find, (*self.compose_files, ".env")):
             tree.put((name,), regular_file(self._read_text(name).encode()))

@@ -15,8 +15,8 @@ from fumehood.images.files import archives
 from fumehood.images.files.tree import Tree, walk
 from fumehood.images.image import StoredImage
 from fumehood.images.oci import exporting
-from fumehood.labs import docker, model, recipe, repository
-from fumehood.labs.docker import Roster
+from fumehood.labs import compose, docker, recipe, repository
+from fumehood.labs.docker import ContainerCache
 from fumehood.labs.recipe import Step
 from fumehood.labs.repository import Blueprint
 from fumehood.model import text
@@ -35,7 +35,7 @@ async def bring_up(guest: Guest, entry: Entry, variables: Mapping[str, str], scr
     own, files = blueprint.recipe, blueprint.compose_files
     await docker.put_project(guest, entry.path / repository.ARCHIVE)
     if variables != blueprint.for_compose(own.variables):
-        blueprint.check_unchanged(await model.read(guest, files, variables))
+        blueprint.check_unchanged(await compose.read_services(guest, files, variables))
     for each in repository.images_of(entry):
         await _load(guest, each, scratch / "image")
     pins = {"services": {name: {"image": tag, "pull_policy": "never"} for name, tag in blueprint.tags.items()}}
@@ -79,7 +79,7 @@ async def _load(guest: Guest, image: StoredImage, scratch: Path) -> None:
 
 async def _first_problem(guest: Guest, own: recipe.Recipe) -> str | None:
     """What is still awaited. A container that has failed for good is not waited for."""
-    known = await (roster := Roster()).read(guest)
+    known = await (containers := ContainerCache()).refresh(guest)
     for each in known:
         if re.match(r"Exited \((?!0\))|Dead|.*\(unhealthy\)", each.status):
             raise LabFailed(f"the service {each.service} failed: {each.status}", "See its logs.")
@@ -88,36 +88,36 @@ async def _first_problem(guest: Guest, own: recipe.Recipe) -> str | None:
             return f"{each.service}, which is {each.status.lower()}"
     for check in (*(Step(each.service, None, each.port, None) for each in own.expose.values()), *own.ready):
         try:
-            if problem := await _failure_of(guest, roster, check):
+            if problem := await _failure_of(guest, containers, check):
                 return problem
         except Conflict as error:
             raise LabFailed(error.cause, "See its logs.") from None
     return None
 
 
-async def _failure_of(guest: Guest, roster: Roster, check: Step) -> str | None:
+async def _failure_of(guest: Guest, containers: ContainerCache, check: Step) -> str | None:
     if check.port:
         with suppress(ConnectionRefusedError, TimeoutError):
-            async with asyncio.timeout(_CHECK_PATIENCE), roster.connected(guest, check.service, check.port):
+            async with asyncio.timeout(_CHECK_PATIENCE), containers.connect(guest, check.service, check.port):
                 return None
         return f"port {check.port} of {check.service}"
     assert check.command is not None
-    argv, _ = docker.inside(await roster.running(guest, check.service), check.command, {}, user=check.user)
+    argv, _ = docker.exec_command(await containers.running(guest, check.service), check.command, {}, user=check.user)
     tail = Tail()
-    status = (await docker.perform(guest, argv, tail.add, timeout=_CHECK_PATIENCE)).status
+    status = (await docker.run(guest, argv, tail.add, timeout=_CHECK_PATIENCE)).status
     return f"a check in {check.service}, which exits with {status}{tail}" if status else None
 
 
 async def personalize(
-    guest: Guest, roster: Roster, blueprint: Blueprint, lab: str, variables: Mapping[str, str]
+    guest: Guest, containers: ContainerCache, blueprint: Blueprint, lab: str, variables: Mapping[str, str]
 ) -> dict[str, str]:
     """Returns what the steps print as NAME=VALUE. Each step gets what those before it have printed."""
     own, outputs = blueprint.recipe, dict[str, str]()
     fresh = {"LAB_ID": lab, "LAB_SEED": os.urandom(32).hex()}
     for step in own.personalize:
         assert step.command is not None
-        container = await roster.running(guest, step.service)
-        argv, env = docker.inside(container, step.command, {**variables, **outputs, **fresh}, user=step.user)
+        container = await containers.running(guest, step.service)
+        argv, env = docker.exec_command(container, step.command, {**variables, **outputs, **fresh}, user=step.user)
         said = await docker.ask(guest, f"Personalizing {step.service}", argv, env=env, timeout=own.ready_timeout)
         lines = text.printable(said.decode(errors="replace"))
         outputs |= dict(re.findall(r"(?m)^([A-Za-z_]\w{0,127})=(.*)$", lines, re.ASCII))

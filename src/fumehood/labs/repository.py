@@ -16,8 +16,8 @@ from fumehood.config.options import DOCKER
 from fumehood.images import image, names
 from fumehood.images.configuration import Configuration
 from fumehood.images.image import StoredImage
-from fumehood.labs import docker, model, recipe
-from fumehood.labs.model import Build, Service
+from fumehood.labs import compose, docker, recipe
+from fumehood.labs.compose import Build, Service
 from fumehood.labs.project import Project
 from fumehood.labs.values import LabRecipe
 from fumehood.model import text
@@ -163,7 +163,7 @@ async def _read(
     root = dataclasses.replace(await image.ensure(context.store, DOCKER, context.host), oci=Configuration().to_oci())
     async with oneshot.session(Plan.choose(context, builder.step_options(context, options), image=root)) as guest:
         await docker.put_project(guest, archive)
-        return await model.read(guest, project.compose_files, variables)
+        return await compose.read_services(guest, project.compose_files, variables)
 
 
 async def _images(

@@ -17,7 +17,7 @@ from fumehood.model.errors import FumehoodError
 from fumehood.ray_cluster import blobs
 from fumehood.ray_cluster.blobs import Blob
 from fumehood.ray_cluster.messages import Offer
-from fumehood.ray_cluster.reserver import Reserver
+from fumehood.ray_cluster.placement_groups import Reserver
 
 # Each machine has one call that waits for its output.
 _CALLS_AT_ONCE = 100_000

@@ -128,7 +128,7 @@ class RayPlacer:
                     if identity in self.machines:
                         self.machines[identity].gauges = gauges
 
-    async def take_charge(self) -> None:
+    async def remove_orphans(self) -> None:
         """Destroy the machines that this process does not know of. Until then, those may be an earlier server's."""
         self._is_in_charge = True
         for actor in (*self.nodes.values(), self._reserver):
@@ -139,7 +139,7 @@ class RayPlacer:
         """A server's actors stay if it leaves machines with them."""
         if not self._name or (self._is_in_charge and not self.machines):
             self.machines.clear()
-            await self.take_charge()
+            await self.remove_orphans()
             for actor in (*self.nodes.values(), self._reserver):
                 await tasks.in_thread(actor.end)
         if self._has_joined:

@@ -4,7 +4,7 @@ import tarfile
 import pytest
 
 import fumehood
-from fumehood.labs import packing
+from fumehood.labs import tarball
 from fumehood.labs.project import Project
 from fumehood.labs.values import TRANSITIONS
 from tests.helpers import lab_recipes
@@ -13,7 +13,7 @@ from tests.helpers.oci import entry, layer, link
 
 def project(top, data=None):
     (upload := top.parent / f"{os.urandom(4).hex()}/upload").parent.mkdir()
-    upload.write_bytes(packing.pack(top) if data is None else data)
+    upload.write_bytes(tarball.pack(top) if data is None else data)
     return Project(upload)
 
 
@@ -72,14 +72,14 @@ def test_packing_keeps_modes_and_links_and_applies_ignores_and_limits(tmp_path):
 
     (top / "far").symlink_to(tmp_path)
     with pytest.raises(fumehood.InvalidInput, match="the link far leads out"):
-        packing.pack(top)
+        tarball.pack(top)
     (top / "far").unlink()
     with (top / "huge").open("wb") as file:
-        file.truncate(packing.MAX_BYTES + 1)
+        file.truncate(tarball.MAX_BYTES + 1)
     with pytest.raises(fumehood.LimitExceeded, match="64 MiB"):
-        packing.pack(top)
+        tarball.pack(top)
     with pytest.raises(fumehood.NotFound, match=r"no compose\.yaml"):
-        packing.pack(tmp_path)
+        tarball.pack(tmp_path)
 
 
 def test_an_uploaded_recipe_cannot_touch_host_files(tmp_path):

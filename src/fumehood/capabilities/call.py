@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from fumehood._util import tasks
 from fumehood.backends import features
-from fumehood.capabilities import dsse, failures, payloads, receipts, rights, statement
+from fumehood.capabilities import dsse, failures, payloads, permissions, receipts, statement
 from fumehood.capabilities.accounts import Account
 from fumehood.capabilities.convention import Callee, Limits
 from fumehood.capabilities.host import Host
@@ -43,10 +43,10 @@ class Call:
         self._prepared: Record | None = None
         self._measured: Usage | None = None  # By the host, which has 0 for what it could not see.
 
-    async def make(self, data: bytes) -> Answer:
+    async def run(self, data: bytes) -> Answer:
         outcome = "left"
         try:
-            answer = await self._make(data)
+            answer = await self._run(data)
             outcome = "ok"
             return answer
         except FumehoodError as error:
@@ -56,7 +56,7 @@ class Call:
         finally:
             self._account_for(outcome)
 
-    async def _make(self, data: bytes) -> Answer:
+    async def _run(self, data: bytes) -> Answer:
         host, manifest = self._host, self._manifest
         content = await self._stored.verify(host.trusted_keys())
         is_quick = sum(map(len, content.files.values())) <= _QUICK_BYTES
@@ -65,11 +65,11 @@ class Call:
             if is_quick
             else await tasks.in_thread(Callee, content, host.context.host.languages)
         )
-        rights.check_image(manifest, statement.image_of(manifest, callee.language), host.policy)
-        options, limits = host.grant(manifest), rights.limits(manifest, host.policy, host.options, len(data))
-        host_files = rights.host_files(manifest, host.policy)
+        permissions.check_image(manifest, statement.image_of(manifest, callee.language), host.policy)
+        options, limits = host.authorize(manifest), permissions.limits(manifest, host.policy, host.options, len(data))
+        host_files = permissions.host_files(manifest, host.policy)
         network = options.network
-        network = network and dataclasses.replace(network, secrets=rights.secrets(manifest, host.secrets))
+        network = network and dataclasses.replace(network, secrets=permissions.secrets(manifest, host.secrets))
         # The one cap is for both streams, and the extra byte shows that there was more.
         room = max(limits["max_output_bytes"] + 1, failures.LOG_BYTES)
         options = options.replace(network=network, max_output_bytes=room, memory_mib=limits["memory_mib"])
@@ -83,9 +83,9 @@ class Call:
                 async with host.sandbox(
                     plan.replace(image=root, preparation=self._preparation(callee, where))
                 ) as guest:
-                    result = await self._run(plan, guest, callee.request(guest, where, data, host_files))
+                    result = await self._execute(plan, guest, callee.request(guest, where, data, host_files))
             else:
-                result = await self._run(plan, None, callee.module_request(where, data, host_files))
+                result = await self._execute(plan, None, callee.module_request(where, data, host_files))
         if not result.ok:
             raise failures.of(manifest, result, has_network=bool(network) or callee.is_module)
         made = await self._checked("output", result.stdout_bytes, manifest.output_schema, limits["max_output_bytes"])
@@ -103,9 +103,9 @@ class Call:
         """Its digest, if there is to be a receipt."""
         kind, name = InputRejected if which == "input" else OutputRejected, f"the {which} of {self._manifest.id}"
         if len(data) > most:
-            raise rights.too_large(kind, self._manifest, which, most)
+            raise permissions.too_large(kind, self._manifest, which, most)
         try:
-            return await self._host.examine(data, schema, wants_digest=self._wants_receipt)
+            return await self._host.validate_json(data, schema, wants_digest=self._wants_receipt)
         except payloads.Fault as fault:
             hints = {
                 "input": f"`fumehood capability show {self._manifest.id}` has its schema.",
@@ -123,7 +123,7 @@ class Call:
         key = self._stored.digest, callee.snapshot_key
         return Preparation(self._stored.name, key, is_due, functools.partial(callee.prepare, where))
 
-    async def _run(self, plan: Plan, guest: LocalGuest | None, request: ExecRequest) -> Result:
+    async def _execute(self, plan: Plan, guest: LocalGuest | None, request: ExecRequest) -> Result:
         self._started = time.monotonic()
         if guest:
             self._sandbox, self._prepared = guest.hostname, guest.prepared

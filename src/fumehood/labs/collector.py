@@ -19,13 +19,7 @@ MAX_PART_BYTES, MAX_BYTES, PATIENCE = 64 << 20, 256 << 20, 300.0
 _MAX_CONTAINERS = 256
 
 
-def logs_of(container: docker.Container, tail: int | None = None) -> list[str]:
-    """Both streams go to standard output."""
-    words = ["logs", "--timestamps", f"--tail={'all' if tail is None else tail}", container.id]
-    return ["sh", "-c", 'exec docker "$@" 2>&1', "docker", *words]
-
-
-class Gathering:
+class EvidenceCollector:
     """A part that fails stops no other. Its cause goes into `missing`."""
 
     def __init__(self, directory: Path) -> None:
@@ -33,26 +27,26 @@ class Gathering:
         self.parts: dict[str, Path] = {}
         self.missing: dict[str, str] = {}
 
-    async def take_all(self, guest: Guest, recipe: Recipe) -> None:
+    async def collect(self, guest: Guest, recipe: Recipe) -> None:
         try:
             async with asyncio.timeout(PATIENCE):
-                await self._take_all(guest, recipe)
+                await self._collect(guest, recipe)
         except TimeoutError:
             self.missing["guest/"] = f"the guest had not given it all in {PATIENCE:g} s"
 
-    async def _take_all(self, guest: Guest, recipe: Recipe) -> None:
+    async def _collect(self, guest: Guest, recipe: Recipe) -> None:
         if len(found := await docker.containers(guest)) > _MAX_CONTAINERS:
             self.missing["guest/"] = f"only {_MAX_CONTAINERS} of {len(found)} containers were asked"
         for each in found[:_MAX_CONTAINERS]:
-            await self._take(guest, f"{LOGS}{each.service}/{each.name}.log", logs_of(each))
+            await self._collect_part(guest, f"{LOGS}{each.service}/{each.name}.log", docker.logs_command(each))
         for service, paths in recipe.evidence.items():
             if not (replicas := [each for each in found[:_MAX_CONTAINERS] if each.service == service]):
                 self.missing[f"guest/files/{service}/"] = "the service has no container"
             for each, path in ((each, path) for each in replicas for path in paths):
                 name = f"guest/files/{service}/{each.name}/{quote(path.strip('/') or '/', safe='')}.tar"
-                await self._take(guest, name, ["docker", "cp", f"{each.id}:{path}", "-"])
+                await self._collect_part(guest, name, ["docker", "cp", f"{each.id}:{path}", "-"])
 
-    async def _take(self, guest: Guest, name: str, argv: Sequence[str]) -> None:
+    async def _collect_part(self, guest: Guest, name: str, argv: Sequence[str]) -> None:
         tail, most = Tail(), min(MAX_PART_BYTES, self._left)
         self.parts[name] = path = self._directory / f"part-{len(self.parts)}-{len(self.missing)}"
         self.missing[name] = "it was cut short"
@@ -67,7 +61,7 @@ class Gathering:
                 return None
 
             try:
-                if status := (await docker.perform(guest, argv, add)).status:
+                if status := (await docker.run(guest, argv, add)).status:
                     raise FumehoodError(f"docker exited with {status}{tail}")
                 del self.missing[name]
             except FumehoodError as error:

@@ -11,17 +11,17 @@ from typing import BinaryIO
 from fumehood.model import text
 from fumehood.model.errors import LimitExceeded
 
-MAX_BYTES, MAX_BYTES_IN_ALL, MAX_CASTS = 16 << 20, 128 << 20, 1000
+MAX_BYTES, MAX_TOTAL_BYTES, MAX_RECORDINGS = 16 << 20, 128 << 20, 1000
 
 
-class Cast:
+class Recording:
     """A recording of a terminal's output. Keystrokes are not recorded, because they would include passwords."""
 
     def __init__(self, file: BinaryIO, max_bytes: int) -> None:
         self._file, self._max_bytes, self._started = file, max_bytes, time.monotonic()
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
 
-    def show(self, data: bytes) -> None:
+    def write(self, data: bytes) -> None:
         self._add("o", self._decoder.decode(data))
 
     def resize(self, rows: int, columns: int) -> None:
@@ -35,13 +35,13 @@ class Cast:
 
 
 @contextmanager
-def recorded(directory: Path, service: str, rows: int, columns: int) -> Iterator[Cast]:
+def record(directory: Path, service: str, rows: int, columns: int) -> Iterator[Recording]:
     directory.mkdir(exist_ok=True)
     sizes = [path.stat().st_size for path in directory.iterdir()]
-    if sum(sizes) >= MAX_BYTES_IN_ALL or len(sizes) >= MAX_CASTS:
-        cause = f"a lab records at most {MAX_CASTS} terminals, of {text.format_size(MAX_BYTES_IN_ALL)} in all"
+    if sum(sizes) >= MAX_TOTAL_BYTES or len(sizes) >= MAX_RECORDINGS:
+        cause = f"a lab records at most {MAX_RECORDINGS} terminals, of {text.format_size(MAX_TOTAL_BYTES)} in all"
         raise LimitExceeded(cause, "Start another lab.")
     with (directory / f"{len(sizes) + 1:04}-{service}.cast").open("xb", buffering=0) as file:
         header = {"version": 2, "width": columns, "height": rows, "timestamp": int(time.time()), "title": service}
         file.write(json.dumps(header).encode() + b"\n")
-        yield Cast(file, min(MAX_BYTES, MAX_BYTES_IN_ALL - sum(sizes)))
+        yield Recording(file, min(MAX_BYTES, MAX_TOTAL_BYTES - sum(sizes)))

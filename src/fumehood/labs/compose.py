@@ -32,7 +32,7 @@ class Service(NamedTuple):
     build: Build | None
 
 
-async def read(guest: Guest, files: Sequence[str], variables: Mapping[str, str]) -> dict[str, Service]:
+async def read_services(guest: Guest, files: Sequence[str], variables: Mapping[str, str]) -> dict[str, Service]:
     argv = docker.compose(files, "config", "--format", "json")
     try:
         output = await docker.ask(guest, "Reading the project with Compose", argv, env=variables)

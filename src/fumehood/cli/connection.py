@@ -25,5 +25,5 @@ def with_server(arguments: argparse.Namespace, work: Callable[[Remote], Awaitabl
     return (call or Call()).wait(run())
 
 
-def ask(arguments: argparse.Namespace, method: str, path: str, body: object = None, **query: Any) -> Any:
+def request(arguments: argparse.Namespace, method: str, path: str, body: object = None, **query: Any) -> Any:
     return with_server(arguments, lambda server: server._server.call(method, path, body, **query))
