@@ -13,7 +13,7 @@ import fumehood
 from fumehood import config
 from fumehood.backends.wasm import workers
 from fumehood.capabilities import payloads
-from fumehood.sandbox.lifecycle import launch
+from fumehood.images import image, runtime
 from fumehood.storage.store import Store
 from tests import support
 from tests.helpers import mocks
@@ -52,14 +52,16 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def user_settings():
-    """The user's settings. Images are built in the user's store, so that the next run of the tests finds them."""
-    return config.load({})
+    """The user's `HostConfig`. Images are built in the user's store, so that the next run of the tests finds them."""
+    return config.load().host
 
 
 @pytest.fixture(scope="session")
 def home(user_settings):
     """A temporary store with links to the user's image, runtime and runsc. Every integration test uses it."""
-    asyncio.run(launch.prepare(Store(user_settings.home), user_settings))
+    store = Store(user_settings.home)
+    asyncio.run(image.ensure(store, image.DEFAULT, user_settings))
+    asyncio.run(runtime.ensure(store, user_settings))
     for backend in () if support.in_the_rig() else ("gvisor", "qemu"):
         fumehood.exec("true", backend=backend)  # One test process builds each template there, and all link to it.
     with tempfile.TemporaryDirectory(dir=user_settings.home, prefix="tests-") as path, support.isolated(path):

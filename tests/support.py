@@ -12,13 +12,15 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from unittest import mock
 
-from fumehood import backends, config
+from fumehood import config
 from fumehood._util.portal import Call
+from fumehood.backends.context import Context
 from fumehood.backends.host.cgroups import parents
 from fumehood.images import image
 from fumehood.sandbox.exec import program, runner
 from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.lifecycle.launch import launch
+from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.storage.store import Store
 
 CHECKOUT = Path(__file__).resolve().parent.parent
@@ -68,9 +70,15 @@ def flags(options):
     return ["--backend", options["backend"], *(["--cold"] if options.get("cold") else [])]
 
 
+def plan(**arguments):
+    """Return the plan of a local sandbox with these options and settings."""
+    loaded = config.load(arguments)
+    return Plan.choose(Context(loaded.host), loaded.options, frozenset({"commands"}))
+
+
 def in_one_sandbox(options, scenario):
-    """Run `await scenario(sandbox, execute)`, for a test that needs several commands in the same VM."""
-    settings = config.load(options)
+    """Run `await scenario(guest, execute)`, for a test that needs several commands in the same VM."""
+    loaded = config.load(options).options
 
     @asynccontextmanager
     async def on_the_server():
@@ -78,12 +86,12 @@ def in_one_sandbox(options, scenario):
             yield guest
 
     async def main():
-        async with on_the_server() if REMOTE else launch(backends.choose(settings), settings) as sandbox:
+        async with on_the_server() if REMOTE else launch(plan(**options)) as guest:
 
             async def execute(command, **arguments):
-                return await runner.run(sandbox, ExecRequest(program.from_command(command), settings, arguments))
+                return await runner.run(guest, ExecRequest(program.from_command(command), loaded, arguments))
 
-            return await scenario(sandbox, execute)
+            return await scenario(guest, execute)
 
     return Call().wait(main()) if REMOTE else asyncio.run(main())
 

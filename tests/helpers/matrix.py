@@ -2,10 +2,12 @@
 
 import pytest
 
-from fumehood import backends
+from fumehood.backends import selection
 
 # By name. `qemu` is tested on whichever of KVM and emulation the host has.
-DECLARATIONS = {each.name: each for each in (*backends.BUILT_IN, *map(backends.load_plugin, backends.plugin_names()))}
+DECLARATIONS = {
+    each.name: each for each in (*selection.BUILT_IN, *map(selection.load_plugin, selection.plugin_names()))
+}
 
 
 def cases(*features, booted=False, firecracker=True, exhausting=False):
