@@ -77,7 +77,7 @@ def cluster(home, cpus=3):
     assert [name for _, name in socket.if_nameindex() if name.startswith(("e", "w"))] == [], (
         "run this with `make test-cluster`"
     )
-    runsc = release.find(config.load({}))
+    runsc = release.find(config.load().host)
     with ExitStack() as stack:
         top = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=home, prefix="nodes-")))
         sockets = stack.enter_context(tempfile.TemporaryDirectory(prefix="ray-"))

@@ -1,4 +1,4 @@
-"""The guest's part of the evidence. It is kept as it came, and never unpacked on the host."""
+"""Collect the guest's part of the evidence. It is stored as it arrives, and never unpacked on the host."""
 
 import asyncio
 from collections.abc import Sequence
@@ -14,29 +14,29 @@ from fumehood.model.errors import FumehoodError, LimitExceeded
 from fumehood.sandbox.guest import Guest
 
 LOGS = "guest/logs/"
-MAX_PART_BYTES, MAX_BYTES, PATIENCE = 64 << 20, 256 << 20, 300.0
+MAX_PART_BYTES, MAX_BYTES, _TIMEOUT = 64 << 20, 256 << 20, 300.0
 
 _MAX_CONTAINERS = 256
 
 
 class EvidenceCollector:
-    """A part that fails stops no other. Its cause goes into `missing`."""
+    """Saves logs and files as `parts`. A part that fails does not stop the others, and `missing` says why."""
 
     def __init__(self, directory: Path) -> None:
-        self._directory, self._left = directory, MAX_BYTES
+        self._directory, self._bytes_left = directory, MAX_BYTES
         self.parts: dict[str, Path] = {}
         self.missing: dict[str, str] = {}
 
     async def collect(self, guest: Guest, recipe: Recipe) -> None:
         try:
-            async with asyncio.timeout(PATIENCE):
+            async with asyncio.timeout(_TIMEOUT):
                 await self._collect(guest, recipe)
         except TimeoutError:
-            self.missing["guest/"] = f"the guest had not given it all in {PATIENCE:g} s"
+            self.missing["guest/"] = f"the guest did not send everything within {_TIMEOUT:g} s"
 
     async def _collect(self, guest: Guest, recipe: Recipe) -> None:
         if len(found := await docker.containers(guest)) > _MAX_CONTAINERS:
-            self.missing["guest/"] = f"only {_MAX_CONTAINERS} of {len(found)} containers were asked"
+            self.missing["guest/"] = f"only {_MAX_CONTAINERS} of {len(found)} containers were read"
         for each in found[:_MAX_CONTAINERS]:
             await self._collect_part(guest, f"{LOGS}{each.service}/{each.name}.log", docker.logs_command(each))
         for service, paths in recipe.evidence.items():
@@ -47,7 +47,7 @@ class EvidenceCollector:
                 await self._collect_part(guest, name, ["docker", "cp", f"{each.id}:{path}", "-"])
 
     async def _collect_part(self, guest: Guest, name: str, argv: Sequence[str]) -> None:
-        tail, most = Tail(), min(MAX_PART_BYTES, self._left)
+        tail, limit = Tail(), min(MAX_PART_BYTES, self._bytes_left)
         self.parts[name] = path = self._directory / f"part-{len(self.parts)}-{len(self.missing)}"
         self.missing[name] = "it was cut short"
         with path.open("wb") as file:
@@ -55,9 +55,9 @@ class EvidenceCollector:
             def add(kind: int, data: bytes) -> None:
                 if kind == STDERR:
                     return tail.add(kind, data)
-                self._left -= (kept := file.write(data[: most - file.tell()]))
+                self._bytes_left -= (kept := file.write(data[: limit - file.tell()]))
                 if kept < len(data):
-                    raise LimitExceeded(f"only its first {text.format_size(most)} are kept")
+                    raise LimitExceeded(f"only its first {text.format_size(limit)} are kept")
                 return None
 
             try:

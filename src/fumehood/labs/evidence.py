@@ -1,4 +1,4 @@
-"""A lab's evidence: a zip file with a signed list of hashes. `docs/labs.md` has the format. This blocks."""
+"""A lab's evidence: a zip file with a signed list of hashes. `docs/guides/labs.md` has the format. This blocks."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""`lab.toml`: a lab's settings besides its Compose project. `docs/labs.md` describes each field."""
+"""`lab.toml`: a lab's settings besides its Compose project. `docs/guides/labs.md` describes each field."""
 
 import re
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,4 @@
-"""Recipes in the store. Each has its own links to its images' disks, so it needs no registry again."""
+"""Recipes in the store. Each has hard links to its images' disks, so it never needs a registry again."""
 
 import dataclasses
 import hashlib
@@ -17,7 +17,7 @@ from fumehood.images import image, names
 from fumehood.images.configuration import Configuration
 from fumehood.images.image import StoredImage
 from fumehood.labs import compose, docker, recipe
-from fumehood.labs.compose import Build, Service
+from fumehood.labs.compose import Service
 from fumehood.labs.project import Project
 from fumehood.labs.values import LabRecipe
 from fumehood.model import text
@@ -34,14 +34,14 @@ KIND, ARCHIVE = "recipes", "project.tar"
 
 
 class Blueprint:
-    """All of a recipe but its files. A lab keeps the `record`, whatever becomes of the recipe."""
+    """A stored recipe without its files. A lab copies the `record`, so it survives the recipe's removal."""
 
     def __init__(self, record: Record) -> None:
         self.record = record
         self.name: str = record["name"]
         self.digest: str = record["digest"]
         self.compose_files: list[str] = record["compose_files"]
-        self.tags: dict[str, str] = record["tags"]  # By service: what Docker knows its image as.
+        self.tags: dict[str, str] = record["tags"]  # The tag of each service's image in the guest.
 
     @cached_property
     def recipe(self) -> recipe.Recipe:
@@ -51,12 +51,12 @@ class Blueprint:
         return {name: variables[name] for name in self.record["mentioned"]}
 
     def check_unchanged(self, services: Mapping[str, Service]) -> None:
-        if _plain(services) != self.record["services"]:
+        if _as_json(services) != self.record["services"]:
             hint = "A recipe's images are fixed when it is added. Add one recipe for each."
             raise InvalidInput("the variables change the project's services or their images", hint)
 
 
-def _plain(value: object) -> Any:
+def _as_json(value: object) -> Any:
     return json.loads(json.dumps(value))
 
 
@@ -70,35 +70,33 @@ def images_of(entry: Entry) -> list[StoredImage]:
 
 def describe(entry: Entry) -> LabRecipe:
     blueprint = blueprint_of(entry)
-    own = blueprint.recipe
+    settings = blueprint.recipe
+    copied = ("description", "variables", "cpus", "memory_mib", "disk_mib", "lifetime")
     return LabRecipe(
         name=blueprint.name,
         digest=f"sha256:{blueprint.digest}",
         shared=entry.record["shared"],
         created=entry.record["created"],
         services={name: each[0] for name, each in blueprint.record["services"].items()},
-        expose={name: each.kind for name, each in own.expose.items()},
-        egress=tuple(own.egress.allow) if own.egress else (),
-        **{
-            each: getattr(own, each)
-            for each in ("description", "variables", "cpus", "memory_mib", "disk_mib", "lifetime")
-        },
+        expose={name: each.kind for name, each in settings.expose.items()},
+        egress=tuple(settings.egress.allow) if settings.egress else (),
+        **{name: getattr(settings, name) for name in copied},
     )
 
 
-def visible(own: Store) -> dict[str, tuple[Store, Entry]]:
-    """Each with the store that has it. A tenant's own hide those that the operator shares."""
-    operators = Store(own.home)
-    with own.explaining_errors():
+def visible(store: Store) -> dict[str, tuple[Store, Entry]]:
+    """Return a tenant's recipes and the operator's shared ones, each with its store. The tenant's take precedence."""
+    operators = Store(store.home)
+    with store.explaining_errors():
         shared = {each.path.name: (operators, each) for each in operators.entries(KIND) if each.record["shared"]}
-        return dict(sorted((shared | {each.path.name: (own, each) for each in own.entries(KIND)}).items()))
+        return dict(sorted((shared | {each.path.name: (store, each) for each in store.entries(KIND)}).items()))
 
 
-def find(own: Store, name: str) -> tuple[Store, Entry]:
-    with own.explaining_errors():
-        if entry := own.find(KIND, checked_name(name, "a recipe")):
-            return own, entry
-    if name not in (known := visible(own)):
+def find(store: Store, name: str) -> tuple[Store, Entry]:
+    with store.explaining_errors():
+        if entry := store.find(KIND, checked_name(name, "a recipe")):
+            return store, entry
+    if name not in (known := visible(store)):
         hint = text.suggest(name, known) if known else "Add one with `fumehood lab add DIRECTORY`."
         raise NotFound(f"there is no recipe named {name!r}", hint)
     return known[name]
@@ -117,28 +115,34 @@ async def remove(store: Store, entry: Entry) -> None:
 async def add(
     context: Context, options: SandboxOptions, name: str, project: Project, scratch: Path, *, shared: bool, builds: bool
 ) -> Entry:
-    """Without `builds`, a service's Dockerfile is not read, and its image must be in the store."""
+    """Store a recipe. Without `builds`, no Dockerfile is read, and each service's image must be in the store."""
     store = context.store
     files_digest = await tasks.in_thread(project.write_archive, scratch / ARCHIVE)
     mentioned = project.mentioned_variables()
     defaults = {each: project.recipe.variables[each] for each in mentioned}
-    services = await _read(context, options, project, scratch / ARCHIVE, defaults)
+    services = await _read_services(context, options, project, scratch / ARCHIVE, defaults)
     project.recipe.check_services(services)
 
     async def build(service: Service) -> StoredImage:
         assert service.build is not None
         if not builds:
-            return _built_elsewhere(store, service.image)
-        if not (top := scratch / "project").exists():
-            await tasks.in_thread(project.unpack, top)
+            if entry := image.find(store, service.image):
+                return image.of(entry)
+            hint = f"Build it on your own host, export it, and import it here as {service.image}."
+            hint += " Or ask the operator to share the recipe."
+            raise NotFound("a server builds a Dockerfile only for its operator", hint)
+        if not (root := scratch / "project").exists():
+            await tasks.in_thread(project.unpack, root)
+        directory, dockerfile, args, target = service.build
         try:
-            return await builder.build(context, options, _as_image(service.build, top))
+            spec = Image.from_dockerfile(root / dockerfile, context=root / directory, args=args, target=target)
+            return await builder.build(context, options, spec)
         except FumehoodError as error:
-            raise type(error)(error.cause.replace(f"{top}/", ""), error.hint) from None
+            raise type(error)(error.cause.replace(f"{root}/", ""), error.hint) from None
 
-    images = await _images(services, build, lambda each: image.ensure(store, each, context.host))
+    images = await _resolve_images(services, build, lambda each: image.ensure(store, each, context.host))
     blueprint = {"fields": project.fields, "compose_files": project.compose_files, "mentioned": mentioned}
-    blueprint |= {"services": _plain(services), "tags": {service: each.name for service, each in images.items()}}
+    blueprint |= {"services": _as_json(services), "tags": {service: each.name for service, each in images.items()}}
     identity = json.dumps([files_digest, blueprint, [each.id for each in images.values()]], sort_keys=True)
     digest = hashlib.sha256(identity.encode()).hexdigest()
 
@@ -156,47 +160,31 @@ async def add(
     return entry
 
 
-async def _read(
+async def _read_services(
     context: Context, options: SandboxOptions, project: Project, archive: Path, variables: Mapping[str, str]
 ) -> dict[str, Service]:
-    """Compose needs no daemon for this, so any backend will do."""
+    """Read the project in a throwaway sandbox. Compose needs no daemon for this, so any backend will do."""
     root = dataclasses.replace(await image.ensure(context.store, DOCKER, context.host), oci=Configuration().to_oci())
     async with oneshot.session(Plan.choose(context, builder.step_options(context, options), image=root)) as guest:
-        await docker.put_project(guest, archive)
+        await docker.copy_project(guest, archive)
         return await compose.read_services(guest, project.compose_files, variables)
 
 
-async def _images(
+async def _resolve_images(
     services: Mapping[str, Service],
     build: Callable[[Service], Awaitable[StoredImage]],
     fetch: Callable[[str], Awaitable[StoredImage]],
 ) -> dict[str, StoredImage]:
-    """By service, each under a name that `docker load` can give it. One service may use what another builds."""
+    """Return each service's image, under a name that `docker load` accepts. A service may use another's build."""
     found: dict[str, StoredImage] = {}
     by_service = {}
     for name, service in sorted(services.items(), key=lambda each: (each[1].build is None, each[0])):
         try:
             if (wanted := names.canonical(service.image)) not in found:
                 stored = await (build(service) if service.build else fetch(wanted))
-                found[wanted] = dataclasses.replace(
-                    stored, name=f"fumehood/{stored.id}:latest" if "@" in wanted else wanted
-                )
+                tag = f"fumehood/{stored.id}:latest" if "@" in wanted else wanted
+                found[wanted] = dataclasses.replace(stored, name=tag)
         except FumehoodError as error:
             raise type(error)(f"the image of {name}: {error.cause}", error.hint) from None
         by_service[name] = found[wanted]
     return by_service
-
-
-def _as_image(build: Build, top: Path) -> Image:
-    return Image.from_dockerfile(
-        top / build.dockerfile, context=top / build.context, args=build.args, target=build.target
-    )
-
-
-def _built_elsewhere(store: Store, name: str) -> StoredImage:
-    if entry := image.find(store, name):
-        return image.of(entry)
-    hint = (
-        f"Build it on your own host, export it, and import it here as {name}. Or ask the operator to share the recipe."
-    )
-    raise NotFound("a server builds a Dockerfile only for its operator", hint)

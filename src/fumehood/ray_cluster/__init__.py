@@ -1,1 +1,1 @@
-"""Machines on a Ray cluster. All else of a sandbox, such as its gateway and its snapshots, stays with its caller."""
+"""Run machines on a Ray cluster. The rest of a sandbox, such as its gateway and snapshots, stays with the caller."""

@@ -1,10 +1,9 @@
-"""The caller's end of an actor, and what it has sent to that."""
+"""The caller's handles to its Ray actors."""
 
 import asyncio
-import functools
-import os
 import time
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,133 +15,121 @@ from fumehood.backends.base import NodeLost
 from fumehood.model.errors import FumehoodError
 from fumehood.ray_cluster import blobs
 from fumehood.ray_cluster.blobs import Blob
-from fumehood.ray_cluster.messages import Offer
-from fumehood.ray_cluster.placement_groups import Reserver
+from fumehood.ray_cluster.messages import PROTOCOL, Offer
+from fumehood.ray_cluster.node import Node
+from fumehood.ray_cluster.placement_groups import PlacementGroups
 
-# Each machine has one call that waits for its output.
-_CALLS_AT_ONCE = 100_000
-# Ray would kill each sandbox's watchdog, whose work begins when the actor dies.
-_AS_IT_IS = {"env_vars": {"RAY_kill_child_processes_on_worker_exit": "false"}}
-_HEAD = {"node:__internal_head__": 0.001}
-_SILENCE = 120  # Ray itself gives a silent node about a minute.
+_NAMESPACE = "fumehood"
+_MAX_CONCURRENCY = 100_000  # Each machine has one call that waits for its output.
+# Otherwise Ray would kill each sandbox's watchdog, whose work begins when the actor dies.
+_KEEP_CHILD_PROCESSES = {"env_vars": {"RAY_kill_child_processes_on_worker_exit": "false"}}
+_HEAD_NODE = {"node:__internal_head__": 0.001}
+_PING_TIMEOUT = 120  # Ray itself waits about a minute for a silent node.
 _RETRY_AFTER = 60
 
 
+def _prefix(server_name: str) -> str:
+    return f"{server_name}-v{PROTOCOL}-"
+
+
+def kill_other_versions(server_name: str) -> None:
+    """Kill a server's actors that speak another protocol, which frees their machines and placement groups."""
+    listed: list[Any] = ray.util.list_named_actors(all_namespaces=True)
+    for name in (each["name"] for each in listed if each["namespace"] == _NAMESPACE):
+        if name.startswith(server_name) and not name.startswith(_prefix(server_name)):
+            with suppress(ValueError):  # It has just died.
+                ray.kill(ray.get_actor(name, _NAMESPACE))
+
+
 class Actor:
-    def __init__(self, kind: type, name: str | None, **place: Any) -> None:
-        """One with a `name` outlives this process, and is found again by that."""
-        detached = (
-            {"name": name, "namespace": "fumehood", "lifetime": "detached", "get_if_exists": True} if name else {}
-        )
-        options: dict[str, Any] = {"num_cpus": 0, "max_concurrency": _CALLS_AT_ONCE, **detached, **place}
-        self.handle: Any = ray.remote(kind).options(**options).remote()
+    def __init__(self, kind: type, server_name: str | None, role: str, **options: Any) -> None:
+        """Start an actor. A server's actor outlives this process, and the next server finds it by its name."""
+        if server_name:
+            options |= {"name": _prefix(server_name) + role, "namespace": _NAMESPACE}
+            options |= {"lifetime": "detached", "get_if_exists": True}
+        self.handle: Any = ray.remote(kind).options(num_cpus=0, max_concurrency=_MAX_CONCURRENCY, **options).remote()
         self._why_lost: str | None = None
 
     @property
     def is_lost(self) -> bool:
         return self._why_lost is not None
 
-    async def ask(self, name: str, *arguments: object) -> Any:
+    async def call(self, method: str, *arguments: object) -> Any:
         if self._why_lost is not None:
             raise self._lost(self._why_lost)
         try:
-            # Ray's client cannot take the cancelling of a future.
-            pending = asyncio.wrap_future(self.handle.perform.remote(name, *arguments).future())
+            pending = asyncio.wrap_future(self.handle.dispatch.remote(method, *arguments).future())
             pending.add_done_callback(lambda _: pending.cancelled() or pending.exception())
-            answer = await asyncio.shield(pending)
+            reply = await asyncio.shield(pending)  # Ray's client breaks if one of its futures is cancelled.
         except RayTaskError as error:
-            raise FumehoodError(f"a node failed: {error.cause!r}", "Ray's log of that node has more.") from None
+            raise FumehoodError(f"a node failed: {error.cause!r}", "See Ray's log of that node.") from None
         except (RayError, ConnectionError) as error:
             raise self._lost(str(error).strip().rpartition("\n")[2][:300]) from None
-        if isinstance(answer, FumehoodError):
-            raise answer
-        return answer
+        if isinstance(reply, FumehoodError):
+            raise reply
+        return reply
 
     def _lost(self, why: str) -> NodeLost:
         self._why_lost = why
         return NodeLost(f"its node was lost: {why}", "Make another. `ray status` shows the cluster.")
 
-    def end(self) -> None:
+    def kill(self) -> None:
         ray.kill(self.handle)
 
 
-class ReserverActor(Actor):
-    def __init__(self, name: str | None) -> None:
-        """It is detached even with no name, or else Ray would keep its groups until this process's whole job ended."""
-        super().__init__(Reserver, name, resources=_HEAD, lifetime="detached")
-        if not name:
-            self._tether = self.handle.perform.remote("never_return")
-            self.handle.perform.remote("end_with_the_owner_of", [self._tether])
+class PlacementGroupsActor(Actor):
+    def __init__(self, server_name: str | None) -> None:
+        # It is always detached, or else Ray would keep its groups until this process's whole job ended.
+        super().__init__(PlacementGroups, server_name, "groups", resources=_HEAD_NODE, lifetime="detached")
+        if not server_name:
+            self._owned_by_this_process = self.handle.dispatch.remote("never_return")
+            self.handle.dispatch.remote("exit_with_owner_of", [self._owned_by_this_process])
 
 
 class NodeActor(Actor):
-    """`offers` is empty if fumehood does not work there at all, and `problem` then says why."""
+    """The handle to a `Node`. If fumehood does not work there at all, `offers` is empty and `problem` says why."""
 
-    def __init__(self, kind: type, name: str | None, node: dict[str, Any]) -> None:
+    def __init__(self, server_name: str | None, node: dict[str, Any]) -> None:
         self.id, self.resources = node["NodeID"], node["Resources"]
         strategy = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(self.id, soft=False)
-        super().__init__(kind, name and f"{name}-{self.id}", scheduling_strategy=strategy, runtime_env=_AS_IT_IS)
+        super().__init__(Node, server_name, self.id, scheduling_strategy=strategy, runtime_env=_KEEP_CHILD_PROCESSES)
         self.offers: dict[str, Offer | str] = {}
-        self.problem, self._made_at = "", time.monotonic()
-        self._sending: dict[Blob, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self.problem, self._created = "", time.monotonic()
+        self._upload_locks: dict[Blob, asyncio.Lock] = defaultdict(asyncio.Lock)
 
-    async def survey(self) -> None:
+    async def probe(self) -> None:
         try:
-            self.offers = await self.ask("survey")
+            self.offers = await self.call("probe")
         except FumehoodError as error:
             self.problem = error.cause
 
     @property
     def needs_replacing(self) -> bool:
-        """Whether a new actor should be tried on this node."""
-        return time.monotonic() - self._made_at > _RETRY_AFTER if self.problem else self.is_lost
+        return time.monotonic() - self._created > _RETRY_AFTER if self.problem else self.is_lost
 
-    async def check(self) -> None:
+    async def ping(self) -> None:
         try:
-            await asyncio.wait_for(self.ask("lacking", []), _SILENCE)
+            await asyncio.wait_for(self.call("missing_blobs", []), _PING_TIMEOUT)
         except TimeoutError:
-            raise self._lost(f"it has said nothing for {_SILENCE} s") from None
+            raise self._lost(f"it has not answered for {_PING_TIMEOUT} s") from None
 
     async def upload(self, files: dict[str, Path]) -> dict[str, Blob]:
         """Send the files that the node lacks, each only once."""
-        described = await tasks.in_thread(lambda: {name: _described(path) for name, path in files.items()})
+        described = await tasks.in_thread(lambda: {name: blobs.describe_cached(path) for name, path in files.items()})
         paths = {blob: files[name] for name, blob in described.items()}
-        for blob in await self.ask("lacking", list(paths)):
-            async with self._sending[blob]:
-                start = 0 if await self.ask("lacking", [blob]) else None
-                while start is not None:
-                    blocks, start = await tasks.in_thread(blobs.piece, paths[blob], start)
-                    await self.ask("receive", blob, blocks, start is None)
-            self._sending.pop(blob, None)
+        for blob in await self.call("missing_blobs", list(paths)):
+            async with self._upload_locks[blob]:
+                offset = 0 if await self.call("missing_blobs", [blob]) else None
+                while offset is not None:
+                    blocks, offset = await tasks.in_thread(blobs.read_chunk, paths[blob], offset)
+                    await self.call("write_blob", blob, blocks, offset is None)
+            self._upload_locks.pop(blob, None)
         return described
 
-    async def fetch(self, blob: Blob, path: Path) -> None:
+    async def download(self, blob: Blob, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        start: int | None = 0
-        while start is not None:
-            blocks, start = await self.ask("send", blob, start)
-            await tasks.in_thread(blobs.add, path, blocks)
+        offset: int | None = 0
+        while offset is not None:
+            blocks, offset = await self.call("read_blob", blob, offset)
+            await tasks.in_thread(blobs.write_chunk, path, blocks)
         await tasks.in_thread(blobs.finish, path, blob)
-
-
-class _Version:
-    """A file as it is now, under whichever of its names."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, status = path, os.stat(path)
-        self._key = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Version) and self._key == other._key
-
-
-@functools.lru_cache(4096)
-def _hashed(version: _Version) -> Blob:
-    return blobs.describe(version.path)
-
-
-def _described(path: Path) -> Blob:
-    return _hashed(_Version(path))

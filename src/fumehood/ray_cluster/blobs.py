@@ -1,11 +1,13 @@
-"""Files that travel by the hash of their content. Zeros never do, since disks and memory are mostly that."""
+"""Transfer files by the hash of their content. Zeros are skipped, because disks and memory are mostly zeros."""
 
 import errno
+import functools
 import hashlib
 import os
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,10 +17,10 @@ KIND = "blobs"
 
 Blocks = list[tuple[int, bytes]]
 
-_BLOCK, _BLOCKS_A_PIECE = 64 << 10, 64
+_BLOCK, _BLOCKS_PER_CHUNK = 64 << 10, 64
 _ZEROS = bytes(_BLOCK)
 _CACHE_BYTES = 16 << 30
-_IN_USE_FOR = 600  # Whoever has just heard that one is here is about to need it.
+_KEEP_SECONDS = 600  # A caller that has just found a blob here is about to use it.
 
 
 class Blob(NamedTuple):
@@ -26,45 +28,61 @@ class Blob(NamedTuple):
     size: int
 
 
-def _blocks(path: Path, start: int = 0) -> Iterator[tuple[int, bytes]]:
+def _blocks(path: Path, offset: int = 0) -> Iterator[tuple[int, bytes]]:
     with path.open("rb", buffering=0) as file:
         while True:
             try:
-                start = os.lseek(file.fileno(), start, os.SEEK_DATA) // _BLOCK * _BLOCK
+                offset = os.lseek(file.fileno(), offset, os.SEEK_DATA) // _BLOCK * _BLOCK
             except OSError as error:
                 if error.errno != errno.ENXIO:
                     raise
                 return
-            data = os.pread(file.fileno(), _BLOCK, start)
+            data = os.pread(file.fileno(), _BLOCK, offset)
             if not _ZEROS.startswith(data):
-                yield start, data
-            start += _BLOCK
+                yield offset, data
+            offset += _BLOCK
 
 
 def describe(path: Path) -> Blob:
-    """The same for the same bytes, wherever the holes are."""
+    """Hash a file. The result depends only on its bytes, and not on where its holes are."""
     size = path.stat().st_size
     total = hashlib.sha256(size.to_bytes(8))
-    for start, data in _blocks(path):
-        total.update(start.to_bytes(8))
+    for offset, data in _blocks(path):
+        total.update(offset.to_bytes(8))
         total.update(data)
     return Blob(total.hexdigest(), size)
 
 
-def piece(path: Path, start: int) -> tuple[Blocks, int | None]:
-    """With where the next one starts, if there is one."""
+@dataclass(frozen=True)
+class _FileVersion:
+    """A cache key for a file's present content, which is the same for all of its hard links."""
+
+    status: tuple[int, ...]
+    path: Path = field(compare=False)
+
+
+_describe_version = functools.lru_cache(4096)(lambda version: describe(version.path))
+
+
+def describe_cached(path: Path) -> Blob:
+    status = path.stat()
+    return _describe_version(_FileVersion((status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns), path))
+
+
+def read_chunk(path: Path, offset: int) -> tuple[Blocks, int | None]:
+    """Return the next few blocks, and the offset of the following chunk if there is one."""
     found: Blocks = []
-    for block in _blocks(path, start):
-        if len(found) == _BLOCKS_A_PIECE:
+    for block in _blocks(path, offset):
+        if len(found) == _BLOCKS_PER_CHUNK:
             return found, block[0]
         found.append(block)
     return found, None
 
 
-def add(path: Path, blocks: Blocks) -> None:
+def write_chunk(path: Path, blocks: Blocks) -> None:
     with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
-        for start, data in blocks:
-            file.seek(start)
+        for offset, data in blocks:
+            file.seek(offset)
             file.write(data)
 
 
@@ -74,12 +92,12 @@ def finish(path: Path, blob: Blob) -> None:
         raise StoreError("a file changed on its way between two nodes", "Try again.")
 
 
-def files_under(top: Path) -> dict[str, Path]:
-    return {str(path.relative_to(top)): path for path in sorted(top.rglob("*")) if path.is_file()}
+def files_under(root: Path) -> dict[str, Path]:
+    return {str(path.relative_to(root)): path for path in sorted(root.rglob("*")) if path.is_file()}
 
 
 class Cache:
-    """A node's. Those that were used longest ago go first."""
+    """A node's blobs. The least recently used are evicted first."""
 
     def __init__(self, directory: Path) -> None:
         self._directory = directory
@@ -93,7 +111,7 @@ class Cache:
             return True
         return False
 
-    def take(self, path: Path, blob: Blob) -> None:
+    def add(self, path: Path, blob: Blob) -> None:
         if not self.has(blob):
             with path.open("rb") as file:
                 os.fsync(file.fileno())
@@ -103,15 +121,15 @@ class Cache:
             self.has(blob)
 
     def trim(self) -> None:
-        """To `_CACHE_BYTES`, or less if the disk is filling up."""
+        """Shrink the cache to `_CACHE_BYTES`, or further if the disk is filling up."""
         found = []
         for path in self._directory.iterdir():
             with suppress(FileNotFoundError):
                 if (status := path.stat()).st_nlink == 1:
                     found.append((status.st_atime, status.st_blocks * 512, path))
         total, disk = sum(size for _, size, _ in found), os.statvfs(self._directory)
-        most = min(_CACHE_BYTES, (total + disk.f_bavail * disk.f_frsize) // 2)
+        limit = min(_CACHE_BYTES, (total + disk.f_bavail * disk.f_frsize) // 2)
         for used, size, path in sorted(found):
-            if total > most and time.time() - used > _IN_USE_FOR:
+            if total > limit and time.time() - used > _KEEP_SECONDS:
                 path.unlink(missing_ok=True)
                 total -= size

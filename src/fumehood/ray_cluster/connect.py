@@ -1,4 +1,4 @@
-"""Connects to Ray, with a clear error on a host that does not have it installed."""
+"""Connect to Ray, with a clear error on a host that does not have it installed."""
 
 from typing import TYPE_CHECKING
 
@@ -22,5 +22,5 @@ async def open_placer(
 
     platforms.check()
     placer = await tasks.in_thread(join)
-    await placer.survey()
+    await placer.refresh_nodes()
     return placer

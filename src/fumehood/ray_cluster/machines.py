@@ -1,6 +1,5 @@
 """A backend whose machines are on the cluster's nodes."""
 
-import asyncio
 import os
 import socket
 from collections.abc import AsyncIterator, Callable
@@ -26,55 +25,50 @@ _READ_SIZE = 1 << 20
 
 
 class Cluster(Protocol):
-    """What these need of `placer.RayPlacer`."""
+    """The part of `placer.RayPlacer` that this module uses."""
 
     nodes: dict[str, NodeActor]
     offers: dict[str, list[Offer]]
     machines: dict[str, "NodeMachine"]
 
-    async def reserve(self, identity: str, spec: Spec, suits: Callable[[NodeActor], bool]) -> NodeActor: ...
+    async def reserve(self, machine_id: str, spec: Spec, is_suitable: Callable[[NodeActor], bool]) -> NodeActor: ...
 
-    async def release(self, identity: str) -> None: ...
+    async def release(self, machine_id: str) -> None: ...
 
 
 class NodeMachine(Machine):
     """A machine on a node. Its directory on this host holds only its disks and its record."""
 
     def __init__(
-        self, resources: HostResources, placer: Cluster, node: NodeActor, identity: str, fingerprint: str | None
+        self, resources: HostResources, placer: Cluster, node: NodeActor, machine_id: str, fingerprint: str | None
     ) -> None:
         super().__init__(resources)
-        self._placer, self.node, self._id, self.fingerprint = placer, node, identity, fingerprint
-        self.gauges = Stats()
-        self._relaying: asyncio.Task[None] | None = None
-        placer.machines[identity] = self
+        self._placer, self.node, self._id, self.fingerprint = placer, node, machine_id, fingerprint
+        self.stats = Stats()
+        self._relays = tasks.BackgroundTasks()
+        placer.machines[machine_id] = self
 
     async def dial(self) -> socket.socket:
-        await self._hang_up()
+        await self._relays.end()
         try:
-            number, (ours, theirs) = await self.node.ask("dial", self._id), socket.socketpair()
+            number, (ours, theirs) = await self.node.call("dial", self._id), socket.socketpair()
         except SandboxGone:
             raise
         except FumehoodError as error:
             raise SandboxGone(error.cause, error.hint) from None
-        self._relaying = asyncio.create_task(self._relay(ours, number))
-        self._relaying.add_done_callback(lambda _: ours.close())
+        self._relays.start(self._relay(ours, number)).add_done_callback(lambda _: ours.close())
         return theirs
 
-    async def _hang_up(self) -> None:
-        if self._relaying:
-            await tasks.end(self._relaying)
-
     async def _relay(self, pipe: socket.socket, number: int) -> None:
-        """If this fails, the connection dials again and learns why."""
+        """Relay one connection to the agent. If that fails, its user dials again and gets the error then."""
 
-        async def inward() -> None:
+        async def to_node() -> None:
             while data := await reader.read(_READ_SIZE):
-                await self.node.ask("write", self._id, number, data)
+                await self.node.call("write", self._id, number, data)
 
-        async def outward() -> None:
+        async def from_node() -> None:
             while True:
-                data, self.gauges = await self.node.ask("read", self._id, number)
+                data, self.stats = await self.node.call("read", self._id, number)
                 if not data:
                     return
                 writer.write(data)
@@ -82,41 +76,41 @@ class NodeMachine(Machine):
 
         async with sockets.streams(pipe) as (reader, writer):
             with suppress(FumehoodError, OSError):
-                await tasks.until_one_ends(outward(), inward())
+                await tasks.until_one_ends(from_node(), to_node())
 
     async def save(self, directory: Path, *, resume: bool) -> None:
-        await self._hang_up()
-        files = await self.node.ask("save", self._id, resume)
+        await self._relays.end()
+        files = await self.node.call("save", self._id, resume)
         try:
             for name, blob in files.items():
-                await self.node.fetch(blob, directory / name)
+                await self.node.download(blob, directory / name)
         except (OSError, FumehoodError):
             await self.resume()
             raise
 
     async def resume(self) -> None:
-        await self.node.ask("resume", self._id)
+        await self.node.call("resume", self._id)
 
     async def check_node(self) -> None:
-        await self.node.check()
+        await self.node.ping()
 
     async def destroy(self) -> None:
-        await self._hang_up()
+        await self._relays.end()
         with suppress(NodeLost):
-            await self.node.ask("stop", self._id)
+            await self.node.call("stop", self._id)
         await self._placer.release(self._id)
 
     def record(self) -> Record:
-        return {"node": self.node.id, "id": self._id, "fingerprint": self.fingerprint}
+        return {"node": self.node.id, "id": self._id, "fingerprint": self.fingerprint, "protocol": messages.PROTOCOL}
 
     def memory_in_use(self) -> int:
-        return self.gauges.memory_in_use
+        return self.stats.memory_in_use
 
     def usage(self) -> Usage:
-        return self.gauges.usage
+        return self.stats.usage
 
     def memory_kills(self) -> int:
-        return self.gauges.memory_kills
+        return self.stats.memory_kills
 
 
 class NodesBackend(MachineBackend):
@@ -156,33 +150,34 @@ class NodesBackend(MachineBackend):
         return self._machine("restore", spec, snapshot)
 
     def adopt(self, resources: HostResources, spec: Spec, record: Record) -> Machine:
+        if record.get("protocol") != messages.PROTOCOL:
+            raise SandboxGone("it was running on the cluster when the server was upgraded", "Make another.")
         if not (node := self._placer.nodes.get(record.get("node", ""))):
             raise SandboxGone("its node was lost while the server was down", "Make another.")
         return NodeMachine(resources, self._placer, node, record["id"], record["fingerprint"])
 
     @asynccontextmanager
     async def _machine(self, method: StartMethod, spec: Spec, snapshot: Path | None = None) -> AsyncIterator[Machine]:
-        def suits(node: NodeActor) -> bool:
+        def is_suitable(node: NodeActor) -> bool:
             offer = node.offers.get(self._key)
-            is_as_strong = isinstance(offer, Offer) and offer.unenforced <= self.unenforced
-            return is_as_strong and isinstance(offer, Offer) and spec.fingerprint in (None, offer.fingerprint)
+            if not isinstance(offer, Offer):
+                return False
+            return offer.unenforced <= self.unenforced and spec.fingerprint in (None, offer.fingerprint)
 
         if spec.nic:
-            raise Unsupported(
-                "the snapshot has a network interface, which no node can give it", "Open it with cold=True."
-            )
-        context, identity = self._context, os.urandom(8).hex()
+            raise Unsupported("the snapshot has a network interface, which no node offers", "Open it with cold=True.")
+        context, machine_id = self._context, os.urandom(8).hex()
         async with AsyncExitStack() as stack:
             resources = await stack.enter_async_context(allocate(context.store, own_uid=False, keep_logs=False))
             resources.populate(resources.path / "root", spec.disks)
-            node = await self._placer.reserve(identity, spec, suits)
+            node = await self._placer.reserve(machine_id, spec, is_suitable)
             offer = node.offers[self._key]
             assert isinstance(offer, Offer)
-            machine = NodeMachine(resources, self._placer, node, identity, offer.fingerprint)
+            machine = NodeMachine(resources, self._placer, node, machine_id, offer.fingerprint)
             stack.push_async_callback(lambda: tasks.uninterrupted(machine.destroy()))
             files = await node.upload(messages.files_of(spec, snapshot))
             options = SandboxOptions(**{name: getattr(self._options, name) for name in messages.SHARED_OPTIONS})
             request = StartRequest(method, self._key, options, context.tenancy, context.host.boot_timeout, spec, files)
-            await tasks.uninterrupted(node.ask("begin", identity, request))
-            machine.unenforced = await node.ask("wait", identity)
+            await tasks.uninterrupted(node.call("start", machine_id, request))
+            machine.unenforced = await node.call("wait_until_started", machine_id)
             yield machine

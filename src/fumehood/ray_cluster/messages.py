@@ -1,4 +1,4 @@
-"""What a caller and a node tell each other."""
+"""The messages between a caller and its actors."""
 
 import dataclasses
 from pathlib import Path
@@ -11,6 +11,10 @@ from fumehood.model.result import Usage
 from fumehood.ray_cluster import blobs
 from fumehood.ray_cluster.blobs import Blob
 from fumehood.storage.store import Tenancy
+
+# A server's actors outlive it, and keep running the code that they started with. Increase this when a new server could
+# not call the old actors: when one of their methods changes, or a class that is pickled for them, such as `Spec`.
+PROTOCOL = 2
 
 StartMethod = Literal["boot", "clone", "restore"]
 
@@ -33,7 +37,7 @@ class Stats(NamedTuple):
 
 
 class StartRequest(NamedTuple):
-    """The paths in `spec` are the caller's. `files` has their content, by the names that `moved` expects."""
+    """The paths in `spec` are the caller's. `files` has their content, by the names that `relocate` expects."""
 
     method: StartMethod
     declaration: str
@@ -48,17 +52,14 @@ def files_of(spec: Spec, snapshot: Path | None) -> dict[str, Path]:
     files = spec.disks | {"kernel": spec.runtime.kernel}
     files |= {"mounts": spec.mounts.path} if spec.mounts else {}
     files |= {"scratch": spec.scratch} if spec.scratch else {}
-    for name, top in (("early", spec.runtime.early_files), (SNAPSHOT, snapshot)):
-        files |= {f"{name}/{below}": path for below, path in (blobs.files_under(top) if top else {}).items()}
+    for name, root in (("early", spec.runtime.early_files), (SNAPSHOT, snapshot)):
+        files |= {f"{name}/{relative}": path for relative, path in (blobs.files_under(root) if root else {}).items()}
     return files
 
 
-def moved(spec: Spec, top: Path) -> Spec:
-    runtime = dataclasses.replace(spec.runtime, disk=top / RUNTIME, kernel=top / "kernel", early_files=top / "early")
-    image, mounts = (
-        dataclasses.replace(spec.image, disk=top / IMAGE),
-        spec.mounts and MountDisk(spec.mounts.id, top / "mounts"),
-    )
-    return dataclasses.replace(
-        spec, runtime=runtime, image=image, mounts=mounts, scratch=spec.scratch and top / "scratch"
-    )
+def relocate(spec: Spec, root: Path) -> Spec:
+    """Return the spec with the paths that its files have on the node."""
+    runtime = dataclasses.replace(spec.runtime, disk=root / RUNTIME, kernel=root / "kernel", early_files=root / "early")
+    image = dataclasses.replace(spec.image, disk=root / IMAGE)
+    mounts, scratch = spec.mounts and MountDisk(spec.mounts.id, root / "mounts"), spec.scratch and root / "scratch"
+    return dataclasses.replace(spec, runtime=runtime, image=image, mounts=mounts, scratch=scratch)

@@ -1,4 +1,4 @@
-"""A connection to Ray: which nodes there are, and room on one of them. Ray decides both."""
+"""A connection to Ray, which tracks the cluster's nodes and reserves resources on them."""
 
 import asyncio
 import itertools
@@ -18,132 +18,135 @@ from fumehood.backends.context import Context, Declaration
 from fumehood.backends.host.probe import allow_many_open_files
 from fumehood.config import HostConfig, SandboxOptions
 from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInput, ServerBusy, ServerUnreachable, later
-from fumehood.ray_cluster.actors import NodeActor, ReserverActor
+from fumehood.ray_cluster.actors import NodeActor, PlacementGroupsActor, kill_other_versions
 from fumehood.ray_cluster.machines import NodeMachine, NodesBackend
 from fumehood.ray_cluster.messages import Offer
-from fumehood.ray_cluster.node import Node
 from fumehood.storage.store import Tenancy
 
-# A node that died a moment ago may still be given work.
-_AFTER_A_LOSS = 0.5
-_TICKS_A_SURVEY = 10
+_RETRY_DELAY = 0.5  # Ray may still choose a node that died a moment ago.
+_POLLS_PER_REFRESH = 10
 
 
 class RayPlacer:
     def __init__(self, host: HostConfig, address: str | None, queue_timeout: float, name: str | None) -> None:
-        """This blocks. Without an `address`, it joins the job that this process is in.
+        """Connect to Ray, which blocks. Without an `address`, join the job that this process is in.
 
-        A server has a `name`, by which its successor finds its machines. Without one, they end with this process.
+        A server passes a `name`, by which the next server finds its machines. Otherwise they end with this process.
         """
         allow_many_open_files()
-        self._name, self._share, self._queue_timeout = name, host.ray_cpu_share, queue_timeout
-        self._has_joined = _join(address)
-        self._reserver = ReserverActor(name)
+        self._name, self._cpu_share, self._queue_timeout = name, host.ray_cpu_share, queue_timeout
+        self._owns_connection = _join(address)
+        self._groups = PlacementGroupsActor(name)
         self.nodes: dict[str, NodeActor] = {}
-        # By declaration. The last that were seen stay when none is left, since their nodes may be replaced.
+        # A backend keeps its last offers when all of its nodes have gone, since they may be replaced.
         self.offers: dict[str, list[Offer]] = {}
         self.machines: dict[str, NodeMachine] = {}
-        self._surveying, self._is_in_charge = asyncio.Lock(), False
+        self._refresh_lock, self._has_recovered = asyncio.Lock(), False
 
     def backend(self, declaration: Declaration, context: Context, options: SandboxOptions) -> MachineBackend:
         return NodesBackend(self, declaration, context, options)
 
-    async def survey(self) -> None:
-        """Forget the nodes that have gone, and ask each new one what works there."""
+    async def refresh_nodes(self) -> None:
+        """Drop the nodes that have gone, and ask each new one which backends work there."""
 
-        def living() -> dict[str, NodeActor]:
+        def live_nodes() -> dict[str, NodeActor]:
             listed = {each["NodeID"]: each for each in ray.nodes() if each["Alive"] and each["Resources"].get("CPU")}  # type: ignore[no-untyped-call]
             kept = {name: each for name, each in self.nodes.items() if not each.needs_replacing}
             for name in self.nodes.keys() - kept.keys():
-                self.nodes[name].end()  # If only this process lost touch with it, its machines must not run on.
-            if self._reserver.is_lost:
-                self._reserver = ReserverActor(self._name)
-            return {name: kept.get(name) or NodeActor(Node, self._name, listed[name]) for name in listed}
+                self.nodes[name].kill()  # It may only be unreachable, and its machines must not keep running.
+            if self._groups.is_lost:
+                self._groups = PlacementGroupsActor(self._name)
+            return {name: kept.get(name) or NodeActor(self._name, listed[name]) for name in listed}
 
-        async with self._surveying:
-            nodes = await tasks.in_thread(living)
-            await asyncio.gather(*(each.survey() for each in nodes.values() if not each.offers and not each.problem))
+        async with self._refresh_lock:
+            nodes = await tasks.in_thread(live_nodes)
+            await asyncio.gather(*(each.probe() for each in nodes.values() if not each.offers and not each.problem))
             offers = defaultdict(list)
             for key, offer in (item for each in nodes.values() for item in each.offers.items()):
                 if isinstance(offer, Offer):
                     offers[key].append(offer)
             self.nodes, self.offers = nodes, self.offers | offers
 
-    async def reserve(self, identity: str, spec: Spec, suits: Callable[[NodeActor], bool]) -> NodeActor:
-        wanted, started = {"CPU": spec.cpus * self._share, "memory": spec.memory_mib << 20}, time.monotonic()
+    async def reserve(self, machine_id: str, spec: Spec, is_suitable: Callable[[NodeActor], bool]) -> NodeActor:
+        wanted, started = {"CPU": spec.cpus * self._cpu_share, "memory": spec.memory_mib << 20}, time.monotonic()
         try:
             while True:
-                has_losses = self._reserver.is_lost or any(each.needs_replacing for each in self.nodes.values())
-                if has_losses or self._why_none_could(wanted, suits):
-                    await self.survey()
-                    if error := self._why_none_could(wanted, suits):
+                has_losses = self._groups.is_lost or any(each.needs_replacing for each in self.nodes.values())
+                if has_losses or self._why_impossible(wanted, is_suitable):
+                    await self.refresh_nodes()
+                    if error := self._why_impossible(wanted, is_suitable):
                         raise error
-                unsuited = [name for name, each in self.nodes.items() if not suits(each)]
-                if name := await self._ask_for_room(identity, wanted, unsuited):
+                excluded = [name for name, each in self.nodes.items() if not is_suitable(each)]
+                if name := await self._try_reserve(machine_id, wanted, excluded):
                     if name not in self.nodes:
-                        await self.survey()
-                    if (node := self.nodes.get(name)) and suits(node) and not node.is_lost:
+                        await self.refresh_nodes()
+                    if (node := self.nodes.get(name)) and is_suitable(node) and not node.is_lost:
                         return node
-                    await self.release(identity)
-                    await asyncio.sleep(_AFTER_A_LOSS)
+                    await self.release(machine_id)
+                    await asyncio.sleep(_RETRY_DELAY)
                 if (self._name or is_uninterruptible.get()) and time.monotonic() - started > self._queue_timeout:
                     cause = f"the cluster has had no room for {self._queue_timeout:g} s"
                     raise later(ServerBusy(cause, "Try again later."), 10)
         except BaseException:
-            await tasks.uninterrupted(self.release(identity))
+            await tasks.uninterrupted(self.release(machine_id))
             raise
 
-    async def _ask_for_room(self, identity: str, wanted: dict[str, Any], unsuited: list[str]) -> Any:
-        """Only a failed call shows that the reserver has died, so it is then replaced and asked again."""
+    async def _try_reserve(self, machine_id: str, wanted: dict[str, Any], excluded: list[str]) -> Any:
+        """Return the reserved node's id, or None. Only a failed call shows that the actor has died, so retry once."""
         with suppress(NodeLost):
-            return await tasks.uninterrupted(self._reserver.ask("reserve", identity, wanted, unsuited))
-        await self.survey()
-        return await tasks.uninterrupted(self._reserver.ask("reserve", identity, wanted, unsuited))
+            return await tasks.uninterrupted(self._groups.call("reserve", machine_id, wanted, excluded))
+        await self.refresh_nodes()
+        return await tasks.uninterrupted(self._groups.call("reserve", machine_id, wanted, excluded))
 
-    def _why_none_could(self, wanted: dict[str, Any], suits: Callable[[NodeActor], bool]) -> FumehoodError | None:
-        if not (suited := list(filter(suits, self.nodes.values()))):
-            return BackendUnavailable("no node that is left can run it", "`ray status` shows the cluster.")
-        if not any(all(node.resources.get(name, 0) >= amount for name, amount in wanted.items()) for node in suited):
+    def _why_impossible(self, wanted: dict[str, Any], is_suitable: Callable[[NodeActor], bool]) -> FumehoodError | None:
+        if not (suitable := list(filter(is_suitable, self.nodes.values()))):
+            return BackendUnavailable("no remaining node can run it", "`ray status` shows the cluster.")
+        if not any(all(node.resources.get(name, 0) >= amount for name, amount in wanted.items()) for node in suitable):
             cause = f"no node has {wanted['CPU']:g} of Ray's CPUs and {wanted['memory'] >> 20} MiB"
             return BackendUnavailable(cause, "Ask for less, or lower ray_cpu_share.")
         return None
 
-    async def release(self, identity: str) -> None:
-        self.machines.pop(identity, None)
+    async def release(self, machine_id: str) -> None:
+        self.machines.pop(machine_id, None)
         with suppress(NodeLost):
-            await self._reserver.ask("release", identity)
+            await self._groups.call("release", machine_id)
 
     async def forget(self, tenancy: Tenancy | None) -> None:
-        await asyncio.gather(*(each.ask("forget", tenancy) for each in self.nodes.values()), return_exceptions=True)
+        await asyncio.gather(*(each.call("forget", tenancy) for each in self.nodes.values()), return_exceptions=True)
 
     async def monitor(self) -> None:
         """Poll the nodes for a server, which must charge for silent machines too, and learn of new nodes."""
-        for tick in itertools.count(1):
+        for poll in itertools.count(1):
             await asyncio.sleep(1)
-            if tick % _TICKS_A_SURVEY == 0:
-                await self.survey()
-            asking = (each.ask("gauges") for each in self.nodes.values() if not each.is_lost)
-            for reported in await asyncio.gather(*asking, return_exceptions=True):
-                for identity, gauges in reported.items() if isinstance(reported, dict) else ():
-                    if identity in self.machines:
-                        self.machines[identity].gauges = gauges
+            if poll % _POLLS_PER_REFRESH == 0:
+                await self.refresh_nodes()
+            calls = (each.call("stats") for each in self.nodes.values() if not each.is_lost)
+            for reported in await asyncio.gather(*calls, return_exceptions=True):
+                for machine_id, stats in reported.items() if isinstance(reported, dict) else ():
+                    if machine_id in self.machines:
+                        self.machines[machine_id].stats = stats
 
     async def remove_orphans(self) -> None:
-        """Destroy the machines that this process does not know of. Until then, those may be an earlier server's."""
-        self._is_in_charge = True
-        for actor in (*self.nodes.values(), self._reserver):
+        """Destroy an earlier server's machines, except those that this one has adopted. Call it after recovery."""
+        self._has_recovered = True
+        if self._name:
+            await tasks.in_thread(kill_other_versions, self._name)
+        await self._stop_unknown_machines()
+
+    async def _stop_unknown_machines(self) -> None:
+        for actor in (*self.nodes.values(), self._groups):
             with suppress(FumehoodError):
-                await actor.ask("keep_only", set(self.machines))
+                await actor.call("keep_only", set(self.machines))
 
     async def close(self) -> None:
-        """A server's actors stay if it leaves machines with them."""
-        if not self._name or (self._is_in_charge and not self.machines):
+        """Disconnect. A server's actors keep running if they still have machines."""
+        if not self._name or (self._has_recovered and not self.machines):
             self.machines.clear()
-            await self.remove_orphans()
-            for actor in (*self.nodes.values(), self._reserver):
-                await tasks.in_thread(actor.end)
-        if self._has_joined:
-            self._has_joined = False
+            await self._stop_unknown_machines()
+            for actor in (*self.nodes.values(), self._groups):
+                await tasks.in_thread(actor.kill)
+        if self._owns_connection:
+            self._owns_connection = False
             await tasks.in_thread(ray.shutdown)
 
 
@@ -159,7 +162,6 @@ def _join(address: str | None) -> bool:
         ray.init(address or "auto", log_to_driver=False, logging_level=logging.WARNING)
     except (OSError, RuntimeError, ValueError) as error:
         cause = f"Ray at {address or 'this host'} does not answer: {str(error).strip().splitlines()[-1]}"
-        raise ServerUnreachable(
-            cause, "Check the address, and that both ends have the same Ray, Python and token."
-        ) from None
+        hint = "Check the address, and that both ends have the same Ray, Python and token."
+        raise ServerUnreachable(cause, hint) from None
     return True

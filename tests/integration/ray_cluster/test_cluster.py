@@ -91,7 +91,7 @@ def test_a_snapshot_is_placed_only_on_a_node_that_can_restore_it(remote, workers
 
 
 def test_the_pages_snippet_runs(workers, capsys):
-    (code,) = support.snippets(support.CHECKOUT / "docs/cluster.md")
+    (code,) = support.snippets(support.CHECKOUT / "docs/operations/cluster.md")
     exec(code.replace("ray://head.example.com:10001", ray_nodes.CLIENTS), {})
     assert capsys.readouterr().out.split() == ["0", "1", "4", "9", "16", "25"]
 
@@ -169,10 +169,10 @@ def test_a_start_on_a_full_cluster_waits_for_room(workers, monkeypatch):
 
 
 @pytest.mark.thorough
-def test_a_lost_reserver_is_replaced_and_no_call_fails(remote):
+def test_a_lost_placement_group_actor_is_replaced_and_no_call_fails(remote):
     with remote.Sandbox() as sandbox:
-        (reserver,) = ray_nodes.actors("Reserver")
-        os.kill(reserver, signal.SIGKILL)
+        (actor,) = ray_nodes.actors("PlacementGroups")
+        os.kill(actor, signal.SIGKILL)
         assert remote.exec("echo new").stdout == "new\n"
         assert sandbox.exec("echo old").stdout == "old\n"
 

@@ -9,7 +9,7 @@ from fumehood.labs import recordings
 
 
 def test_a_terminal_shows_nothing_that_is_not_recorded(tmp_path, monkeypatch):
-    monkeypatch.setattr(recordings, "MAX_BYTES_IN_ALL", 300)
+    monkeypatch.setattr(recordings, "MAX_TOTAL_BYTES", 300)
     with (
         pytest.raises(fumehood.LimitExceeded, match="recording is over"),
         recordings.record(tmp_path, "a", 1, 1) as cast,
