@@ -70,7 +70,8 @@ class Fake:
     A program gets the first answer whose `when`, a regular expression, is found in its source, path or command.
     An answer is used once unless `repeat` is set. A program that finds none raises `AssertionError`.
 
-    A sandbox keeps its files in memory, and its snapshots and volumes in a temporary directory.
+    A sandbox keeps its files in memory, and its snapshots and volumes in a temporary directory. It has no
+    interpreters, watches, host directories to mount or routed network.
     """
 
     def __init__(self) -> None:

@@ -1,5 +1,6 @@
 import pytest
 
+from fumehood.testing import Fake
 from tests import support
 
 
@@ -8,3 +9,10 @@ def home(tmp_path_factory):
     """An empty store. It replaces the integration tests' store, which needs `fumehood setup`."""
     with support.isolated(path := tmp_path_factory.mktemp("home")):
         yield path
+
+
+@pytest.fixture
+def fake():
+    """Put this test's sandboxes and pools on the in-process backend."""
+    with Fake() as fake:
+        yield fake

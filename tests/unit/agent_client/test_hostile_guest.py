@@ -4,7 +4,6 @@ import asyncio
 import socket
 import tracemalloc
 from contextlib import nullcontext, suppress
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -12,12 +11,14 @@ import pytest
 import fumehood
 from fumehood import config
 from fumehood._util import tasks
-from fumehood.agent_client import jobs
+from fumehood.agent_client import calls
+from fumehood.backends import in_process
+from fumehood.backends.context import Context
 from fumehood.backends.host.logs import Logs
-from fumehood.images.image import StoredImage
-from fumehood.sandbox.exec import outputs, program, runner
+from fumehood.sandbox.exec import program, runner
 from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.lifecycle.attach import attach
+from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.wire import bundle, frames
 from fumehood.wire.frames import Kind, encode
 from fumehood.wire.session import CHUNK, Session
@@ -42,7 +43,7 @@ class HostileMachine:
     def memory_kills(self):
         return 0
 
-    async def check_its_host(self):
+    async def check_node(self):
         pass
 
     async def dial(self):
@@ -71,19 +72,21 @@ class HostileMachine:
 
 
 def run_against(*replies, greets=True, boot_timeout=1, **arguments):
-    settings = config.load({"boot_timeout": boot_timeout, "max_output_bytes": 1 << 20, "max_collect_files": 3})
+    loaded = config.load({"boot_timeout": boot_timeout, "max_output_bytes": 1 << 20, "max_collect_files": 3})
+    plan = Plan.choose(Context(loaded.host, backends=in_process.declarations(None)), loaded.options)
     machine = HostileMachine(replies, greets)
-    backend = SimpleNamespace(name="impostor", boot_hint="")
-    spec = SimpleNamespace(image=StoredImage("impostor", "0", Path(), {}, "0", "/workspace", {}))
+    spec = SimpleNamespace(
+        image=SimpleNamespace(name="impostor", env={}, user="0", workdir="/workspace", configuration=None)
+    )
 
     async def main():
-        request = ExecRequest(program.from_command("true"), settings, {"timeout": 1, **arguments})
+        request = ExecRequest(program.from_command("true"), plan.options, {"timeout": 1, **arguments})
         async with (
             asyncio.timeout(30),
             tasks.background(machine.serve()),
-            attach(nullcontext(machine), backend, spec, settings) as sandbox,
+            attach(nullcontext(machine), plan, spec) as guest,
         ):
-            return await runner.run(sandbox, request)
+            return await runner.run(guest, request)
 
     tracemalloc.start()
     try:
@@ -203,7 +206,7 @@ def test_an_oversized_collection_is_rejected_before_it_arrives(entries):
 
 @pytest.mark.slow
 def test_a_stalled_transfer_times_out(monkeypatch):
-    monkeypatch.setattr(jobs, "_STALL", 0.5)
+    monkeypatch.setattr(calls, "_STALL", 0.5)
     with pytest.raises(fumehood.SandboxGone, match="stopped answering") as raised:
         run_against(SUCCESS, silence, collect=["*"])
     assert raised.value.result.ok
@@ -211,7 +214,7 @@ def test_a_stalled_transfer_times_out(monkeypatch):
 
 @pytest.mark.slow
 def test_a_trickling_transfer_times_out(monkeypatch):
-    monkeypatch.setattr(outputs.Collection, "timeout", 1)
+    monkeypatch.setattr(calls, "transfer_timeout", lambda *_: 1)
     with pytest.raises(fumehood.SandboxGone, match="stopped answering"):
         run_against(SUCCESS, for_ever(lambda stream: encode(Kind.DATA, stream)), collect=["*"])
 

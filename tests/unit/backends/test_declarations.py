@@ -1,8 +1,7 @@
 """The features that backends declare, and the docs that list them."""
 
 import fumehood
-from fumehood import backends
-from fumehood.backends import features
+from fumehood.backends import features, selection
 from tests.support import CHECKOUT
 
 ASKING = {
@@ -42,7 +41,7 @@ def test_the_docs_table_matches_the_declared_features():
     rows = [line.replace("`", "").strip("|").split("|") for line in section.splitlines() if line.startswith("|")]
     (_, *names), _, *body = ([cell.strip() for cell in row] for row in rows)
     documented = {name: {row[0].split(":")[0] for row in body if row[at] == "yes"} for at, name in enumerate(names, 1)}
-    assert documented == {each.name: each.features for each in backends.BUILT_IN}
+    assert documented == {each.name: each.features for each in selection.BUILT_IN}
     assert [row[0].split(":")[0] for row in body] == list(features.ALL)
 
 
@@ -50,5 +49,5 @@ def test_the_docs_list_the_backends_in_the_order_that_auto_tries():
     section = (CHECKOUT / "docs/backends.md").read_text().partition("\n## ")[0]
     rows = [line.replace("`", "").split("|")[1:3] for line in section.splitlines() if line.startswith("| `")]
     assert [[cell.strip() for cell in row] for row in rows] == [
-        [each.name, each.isolation] for each in backends.BUILT_IN
+        [each.name, each.isolation] for each in selection.BUILT_IN
     ]

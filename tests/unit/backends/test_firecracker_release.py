@@ -18,9 +18,9 @@ def test_firecracker_is_found_in_the_settings_on_path_and_in_opt(tmp_path, monke
     monkeypatch.setattr(release, "_SYSTEM_DIRECTORY", tmp_path / "opt")
     monkeypatch.setenv("PATH", str(tmp_path / "bin"))
     with pytest.raises(fumehood.BackendUnavailable, match="fumehood setup"):
-        release.find_firecracker(config.load({}))
+        release.find_firecracker(config.load().host)
     for place in ("opt/firecracker-v1.14.0-x86_64", "bin/firecracker"):
-        assert fake_program(tmp_path / place, "Firecracker v1.14.0") == release.find_firecracker(config.load({}))
+        assert fake_program(tmp_path / place, "Firecracker v1.14.0") == release.find_firecracker(config.load().host)
     old = fake_program(tmp_path / "old", "Firecracker v1.11.2")
     with pytest.raises(fumehood.BackendUnavailable, match=r"1\.11\.2; 1\.12 is the oldest"):
         release.find_firecracker(config.load({"firecracker": str(old)}))

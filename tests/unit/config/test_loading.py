@@ -9,9 +9,9 @@ def test_arguments_override_variables_which_override_the_file(tmp_path, monkeypa
     (tmp_path / "config.toml").write_text('cpus = 2\nmemory_mib = "1G"\ndisk_mib = 100\nkernel = "boot/vmlinux"\n')
     monkeypatch.setenv("FUMEHOOD_MEMORY_MIB", "512")
     monkeypatch.setenv("FUMEHOOD_CPUS", "3")
-    settings = config.load({"cpus": 4, "disk_mib": None}, tmp_path / "config.toml")
-    assert (settings.cpus, settings.memory_mib, settings.disk_mib) == (4, 512, 100)
-    assert settings.kernel == tmp_path / "boot/vmlinux"
+    host, _, options, _ = config.load({"cpus": 4, "disk_mib": None}, tmp_path / "config.toml")
+    assert (options.cpus, options.memory_mib, options.disk_mib) == (4, 512, 100)
+    assert host.kernel == tmp_path / "boot/vmlinux"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
@@ -19,7 +19,7 @@ def test_a_config_file_saved_on_windows(tmp_path, monkeypatch, encoding):
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
     (tmp_path / "fumehood").mkdir()
     (tmp_path / "fumehood/config.toml").write_bytes('# é\r\nisolation = ["vm"]\r\n'.encode(encoding))
-    assert config.load({}).isolation == ("vm",)
+    assert config.load().options.isolation == ("vm",)
 
 
 @pytest.mark.parametrize(

@@ -3,20 +3,19 @@
 from hypothesis import given, strategies
 
 import fumehood
-from fumehood import config
-from fumehood.sandbox.interpreter.output_parser import Reader
+from fumehood.sandbox.interpreter.output_parser import OutputParser
 
 
 @given(strategies.binary(), strategies.integers(1, 40))
 def test_a_cell_is_parsed_the_same_however_its_output_is_split(written, size):
     token = "0123456789abcdef"
-    reader = Reader(token, config.load({}))
+    parser = OutputParser(token, 1 << 20)
     stale, end = (b'\0fumehood %s {"end": {"text": "%s"}}\n' % (each, each) for each in (b"f" * 16, token.encode()))
     for stream in ("stderr", "stdout"):
         data = stale + written + end
         pieces = [
             fumehood.Output(stream=stream, data=data[at : at + size], text="") for at in range(0, len(data), size)
         ]
-        ended = [reader.add(piece) for piece in pieces]
+        ended = [parser.add(piece) for piece in pieces]
     assert ended[-1] and not any(ended[:-1])
-    assert (reader.cell().text, reader.cell().stdout) == (token, written.decode(errors="replace"))
+    assert (parser.cell().text, parser.cell().stdout) == (token, written.decode(errors="replace"))

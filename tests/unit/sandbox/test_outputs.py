@@ -2,7 +2,7 @@
 
 import pytest
 
-from fumehood.sandbox.exec import outputs
+from fumehood.model import globs
 
 
 @pytest.mark.parametrize(
@@ -21,4 +21,4 @@ from fumehood.sandbox.exec import outputs
     ],
 )
 def test_collect_patterns_match_as_globs(pattern, name, expected):
-    assert outputs.matches(pattern, name) is expected
+    assert globs.matches(pattern, name) is expected

@@ -9,14 +9,14 @@ from unittest import mock
 import pytest
 from hypothesis import given, settings, strategies
 
-from fumehood.agent_client import listing
+from fumehood.sandbox.fs import trees
 from fumehood.sandbox.workspace import patches
 
 
 @pytest.mark.parametrize("name", [".git", "a/.GIT/b", ".git. ", "GIT~1/x", ".g\u200cit", "a\\.git", ".git::$DATA"])
 def test_every_spelling_of_dot_git_is_recognized(name):
-    assert listing.is_git(name)
-    assert not listing.is_git(name.replace("it", "itignore").replace("IT", "ITignore"))
+    assert trees.is_git(name)
+    assert not trees.is_git(name.replace("it", "itignore").replace("IT", "ITignore"))
 
 
 @given(*[strategies.lists(strategies.sampled_from(["a\n", "b\n", "@@ -1\n", "c"]), max_size=30).map("".join)] * 4)

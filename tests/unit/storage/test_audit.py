@@ -6,7 +6,6 @@ import multiprocessing
 import pytest
 
 import fumehood
-from fumehood import config
 from fumehood.sandbox import audit_events
 from fumehood.storage import audit
 
@@ -21,8 +20,8 @@ def log(tmp_path, monkeypatch):
 
 
 def test_verify_detects_any_change(log, tmp_path):
-    sound = log.verify()
-    assert (sound.entries, sound.fault) == (20, None)
+    intact = log.verify()
+    assert (intact.entries, intact.fault) == (20, None)
     first, middle, *_, last = sorted(tmp_path.glob("audit/*"))
     content = middle.read_bytes()
     lines = content.splitlines(keepends=True)
@@ -32,9 +31,9 @@ def test_verify_detects_any_change(log, tmp_path):
         assert log.verify().fault, changed
     middle.write_bytes(content)
     first.unlink()  # As an operator archives old files.
-    assert log.verify()._replace(entries=0) == (0, int(middle.stem), sound.last_hash, None)
+    assert log.verify()._replace(entries=0) == (0, int(middle.stem), intact.last_hash, None)
     last.unlink()
-    assert (log.verify().fault, bool(log.verify(sound.last_hash).fault)) == (None, True)
+    assert (log.verify().fault, bool(log.verify(intact.last_hash).fault)) == (None, True)
 
 
 def test_searching_across_files(log):
@@ -58,9 +57,9 @@ def test_several_writers_and_a_torn_line(log, tmp_path):
 
 def test_an_entry_is_small_whatever_a_tenant_sends(tmp_path):
     secrets = [fumehood.Secret(f"A{n}", value, ["a.test"]) for n, value in enumerate(["e"] * 63 + ["Z" * 8000])]
-    settings = config.load({"home": str(tmp_path), "network": fumehood.Network(secrets=secrets)})
     argv = ["e", "a" * 1000 + "Z" * 8000, *["😀" * 9999] * 999]
-    audit_events.add(settings, "test", {"env": [""] * 99_999, "argv": argv, "cwd": "e" * 9999})
+    fields = {"env": [""] * 99_999, "argv": argv, "cwd": "e" * 9999}
+    audit_events.add(audit.AuditLog(tmp_path), "test", fields, fumehood.Network(secrets=secrets))
     (path,) = tmp_path.glob("audit/*")
     assert json.loads(path.read_bytes())["argv"][:2] == ["[secret]", "a" * 1000 + "[secret]"]
     assert path.stat().st_size < 12_000

@@ -18,6 +18,7 @@ from fumehood.backends.context import Declaration
 from fumehood.backends.host import sockets
 from fumehood.backends.host.resources import HostResources, allocate
 from fumehood.backends.in_process.agent import Agent, Handler
+from fumehood.backends.in_process.files import FileSystem
 from fumehood.images import image, runtime
 from fumehood.model.errors import SandboxGone
 from fumehood.model.result import Isolation, Usage
@@ -51,6 +52,7 @@ class InProcessMachine(Machine):
     async def save(self, directory: Path, *, resume: bool) -> None:
         await self._serving.end()
         (directory / "memory").write_bytes(pickle.dumps(self._agent))
+        (directory / "scratch").write_bytes(pickle.dumps(self._agent.files))
 
     async def destroy(self) -> None:
         """Stop answering. A test calls this to crash the machine."""
@@ -74,7 +76,8 @@ class InProcess(MachineBackend):
         return NAME
 
     def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[Machine]:
-        return self._machine(spec, Agent(spec.image.workdir))
+        files = pickle.loads(spec.scratch.read_bytes()) if spec.scratch else FileSystem(spec.image.workdir)
+        return self._machine(spec, Agent(files))
 
     def restore(self, spec: Spec, snapshot: Path) -> AbstractAsyncContextManager[Machine]:
         return self._machine(spec, pickle.loads((snapshot / "memory").read_bytes()))
@@ -95,7 +98,7 @@ class InProcess(MachineBackend):
 
 def declarations(handler: Handler) -> tuple[Declaration, ...]:
     """Declare the backend once for each kind of isolation, so that any call can have it. `handler` answers commands."""
-    offered = features.LINUX | {"pause", "i386"}
+    offered = features.LINUX | {"pause", "i386", "kernel"}
     return tuple(
         Declaration(NAME, isolation, offered, lambda context, _: InProcess(context.store, handler))
         for isolation in get_args(Isolation)

@@ -47,8 +47,8 @@ class _Job:
 
 
 class Agent:
-    def __init__(self, workdir: str) -> None:
-        self.session, self._files = Session(), FileSystem(workdir)
+    def __init__(self, files: FileSystem) -> None:
+        self.session, self.files = Session(), files
         self._marker, self._last_pid = "", 1
         self._streams: dict[int, _Job] = {}
         self._commands: dict[int, _Job] = {}
@@ -93,7 +93,7 @@ class Agent:
             if op == "processes":
                 job.add(Kind.DATA, b"".join(frames.dump_message(e.describe()) + b"\n" for e in self._commands.values()))
             elif op not in _NOTHING_TO_DO:
-                job.add(Kind.DATA, self._files.serve(job.request, job.stdin))
+                job.add(Kind.DATA, self.files.serve(job.request, job.stdin))
             job.ending = {"status": 0}
 
     def _execute(self, job: _Job, handler: Handler) -> _Job:
@@ -104,7 +104,7 @@ class Agent:
         script = request.get("script")
         written = {script["name"]: script["content"].encode("latin-1")} if script else {}
         for name, content in {**written, **reply.files}.items():
-            self._files.create(self._files.resolve(request, name), content)
+            self.files.create(self.files.resolve(request, name), content)
         job.add(Kind.DATA, reply.stdout)
         job.add(Kind.STDERR, reply.stderr)
         job.ending = None if reply.status is None else {"status": reply.status, **reply.extension}

@@ -131,6 +131,7 @@ class DetachedController(LocalController):
         `found` is its machine's directory and record, if it has one. After `SandboxGone` nothing is left of the
         sandbox. Any other error leaves it as it was.
         """
+        self.lifecycle.check("recover")
         self._is_detached = self.has_history = True
         try:
             async with self.transition_lock:

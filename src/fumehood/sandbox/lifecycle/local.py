@@ -102,26 +102,29 @@ class LocalController(Controller):
 
     async def start(self, source: "LocalController | None" = None) -> None:
         """Start the sandbox. `source` is the one that it is a fork of."""
-        origin = self._plan.origin
+        self.lifecycle.check("start")
         try:
             async with self.transition_lock:
-                if self.status == "running":  # Two callers awaited it at once.
-                    return
-                self.lifecycle.check("start")
-                with self._store.explaining_errors():
-                    await self._mounts.prepare(self._lifelong, source._mounts if source else None)
-                if self.options.network or snapshots.has_nic(origin, self.options):
-                    await self._get_egress(source.egress if source else None).set_policy(self.options.network)
-                self._set_guest(guest := await self._open(self._current, origin))
-                self.lifecycle.advance("start")
-                if source and source.baseline and origin:
-                    self.baseline = source.baseline.copy()
-                    await self._update_baseline(guest, origin)
-                elif self.options.workspace:
-                    await self._copy_workspace_in(guest)
+                if self.status != "running":  # Two callers may have awaited it at once.
+                    await self._start(source)
         except BaseException:
             await self.close(discard=True)
             raise
+
+    async def _start(self, source: "LocalController | None") -> None:
+        self.lifecycle.check("start")  # It may have been closed while this waited for the lock.
+        origin = self._plan.origin
+        with self._store.explaining_errors():
+            await self._mounts.prepare(self._lifelong, source._mounts if source else None)
+        if self.options.network or snapshots.has_nic(origin, self.options):
+            await self._get_egress(source.egress if source else None).set_policy(self.options.network)
+        self._set_guest(guest := await self._open(self._current, origin))
+        self.lifecycle.advance("start")
+        if source and source.baseline and origin:
+            self.baseline = source.baseline.copy()
+            await self._update_baseline(guest, origin)
+        elif self.options.workspace:
+            await self._copy_workspace_in(guest)
 
     def _get_egress(self, source: "Egress | None" = None) -> "Egress":
         from fumehood.sandbox.net.egress import Egress  # Slow to import.

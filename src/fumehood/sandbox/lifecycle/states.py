@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from fumehood.model.errors import InvalidInput, SandboxGone, SandboxPaused
+from fumehood.model.errors import InvalidInput, SandboxGone, SandboxPaused, code_of
 
 State = Literal["starting", "running", "paused", "closed"]
 # "use" is any command, file operation or change of network. "save" is a snapshot, a fork or saving the volumes.
@@ -12,6 +12,7 @@ Event = Literal["start", "recover", "use", "save", "extend", "pause", "resume", 
 TRANSITIONS: dict[State, dict[Event, State]] = {
     "starting": {"start": "running", "recover": "paused", "close": "closed"},
     "running": {
+        "start": "running",
         "use": "running",
         "save": "running",
         "extend": "running",
@@ -61,4 +62,4 @@ class StateMachine:
     def explain(self, error: SandboxGone) -> SandboxGone:
         """Return a copy of the reason why the sandbox closed, or else of `error`, with the result that `error` has."""
         reason = self.close_reason or error
-        return type(reason)(*reason.args, result=error.result)
+        return type(reason)(*reason.args, result=error.result, _code=code_of(reason))
