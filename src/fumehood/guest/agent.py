@@ -1,4 +1,4 @@
-"""Answers the host's requests, for as long as the machine lives."""
+"""The agent's main loop, which dispatches the host's requests."""
 
 import errno
 import gc
@@ -8,14 +8,14 @@ import time
 
 from fumehood.guest import command, rootfs
 from fumehood.guest.child import Child
-from fumehood.guest.console import log
 from fumehood.guest.exits import Exits
 from fumehood.guest.job import Job
 from fumehood.guest.loop import Loop
 from fumehood.guest.minimal_imports import signal
 from fumehood.guest.pipe import Pipe
+from fumehood.guest.reporting import RequestError, error_message, log
 from fumehood.guest.standby import Standby
-from fumehood.guest.users import Refusal, User, refusal_message
+from fumehood.guest.users import User
 from fumehood.guest.workload import Workload
 from fumehood.wire import frames
 from fumehood.wire.frames import Kind, Message
@@ -25,10 +25,10 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from fumehood.guest.sockets import Sockets
 
-# Seconds between patrols while a command runs, and while only what it left behind might.
-_BUSY, _IDLE = 0.01, 0.25
-_FOR_SOCKETS = ("network", "queries", "stand_in", "accept", "connect")
-_FOR_BUILDS = ("changes", "disk")
+# Seconds between checks of the limits while a command runs, and while only background processes can be running.
+_BUSY_INTERVAL, _IDLE_INTERVAL = 0.01, 0.25
+_SOCKET_OPERATIONS = ("network", "queries", "stand_in", "accept", "connect")
+_EXPORT_OPERATIONS = ("changes", "disk")
 
 
 class Agent:
@@ -39,19 +39,19 @@ class Agent:
         self._session = Session()
         self._pipe = Pipe(address, self._loop, self._session.link, self._on_data)
         self._marker: str | None = None
-        self._jobs: dict[Job, int] = {}  # In order of age, each with its latest stream.
+        self._jobs: dict[Job, int] = {}  # Oldest first, each with its latest stream.
         self._streams: dict[int, Job] = {}
         self._standby: Standby | None = None
         self._sockets: Sockets | None = None
 
     def serve(self) -> None:
-        patrolled, interval = 0.0, None
+        checked_at, interval = 0.0, None
         while True:
-            if self._workload.is_patrolled:
-                interval = _BUSY if self._jobs else _IDLE
-                if abs(time.monotonic() - patrolled) >= _BUSY:
-                    self._workload.patrol()
-                    patrolled = time.monotonic()
+            if self._workload.needs_monitoring:
+                interval = _BUSY_INTERVAL if self._jobs else _IDLE_INTERVAL
+                if abs(time.monotonic() - checked_at) >= _BUSY_INTERVAL:
+                    self._workload.enforce_limits()
+                    checked_at = time.monotonic()
             self._loop.run_once(interval)
             self._pipe.flush()
 
@@ -62,9 +62,9 @@ class Agent:
             elif event.kind == Kind.OPEN:
                 try:
                     self._on_request(event.stream, event.message)
-                except (Refusal, OSError) as error:
+                except (RequestError, OSError) as error:
                     log(f"refused a request: {error}")
-                    self._reply(event.stream, refusal_message(str(error), error))
+                    self._session.reply(event.stream, error_message(str(error), error))
             elif job := self._streams.get(event.stream):
                 job.handle(event)
                 if not job.stream:  # It was detached, and so outlives the stream.
@@ -86,29 +86,28 @@ class Agent:
                 else:
                     job.abandon()
             if self._sockets:
-                self._sockets.start_again(keep_listening=bool(hello.get("gateway")))
+                self._sockets.reset_after_restore(keep_listening=bool(hello.get("gateway")))
         self._workload.refresh(hello)
         self._session.link.greet({})
 
     def _on_request(self, stream: int, request: Message) -> None:
         operation = request["op"]
         if operation == "standby":
-            self._stand_by(request)
-            self._reply(stream, {"status": 0})
+            self._start_standby(request)
+            self._session.reply(stream, {"status": 0})
         elif operation == "processes":
-            self._list(stream)
+            self._list_commands(stream)
         elif operation == "attach":
             self._attach(stream, request["pid"])
-        elif operation in _FOR_SOCKETS:
+        elif operation in _SOCKET_OPERATIONS:
             if not self._sockets:
                 from fumehood.guest.sockets import Sockets
 
                 self._sockets = Sockets(self._loop, self._session, self._workload)
-                self._pipe.widen()
+                self._pipe.enlarge_buffers()
             self._sockets.serve(stream, request)
         else:
-            start = self._execute if operation == "exec" else self._archive if operation in _FOR_BUILDS else self._help
-            child = start(request)
+            child = self._start_child(request)
             self._streams[stream] = job = Job(self._loop, self._session, stream, child, request, self._forget)
             self._jobs[job] = stream
 
@@ -117,58 +116,62 @@ class Agent:
         if self._streams.get(stream) is job:
             del self._streams[stream]
 
-    def _list(self, stream: int) -> None:
+    def _list_commands(self, stream: int) -> None:
         for job in self._jobs:
             if job.is_command and self._session.writable(stream):
                 self._session.send(Kind.DATA, stream, frames.dump_message(job.describe()) + b"\n")
-        self._reply(stream, {"status": 0})
+        self._session.reply(stream, {"status": 0})
 
     def _attach(self, stream: int, pid: int) -> None:
         job = next((job for job in self._jobs if job.is_command and job.describe()["pid"] == pid), None)
         if job is None:
             raise FileNotFoundError(errno.ENOENT, f"no command has the pid {pid}")
         if job.stream:
-            raise Refusal(f"the command with the pid {pid} belongs to a call that is still waiting for it")
+            raise RequestError(f"the command with the pid {pid} belongs to a call that is still waiting for it")
         self._streams[stream], self._jobs[job] = job, stream
         job.attach(stream)
 
-    def _stand_by(self, request: Message) -> None:
-        self._dismiss_standby()
-        if self._workload.has_standby:
-            self._standby = Standby(self._workload, self._exits, request)
-            if not self._standby.ready:
-                self._dismiss_standby()
+    def _start_standby(self, request: Message) -> None:
+        self._stop_standby()
+        self._standby = Standby(self._workload, self._exits, request)
+        if not self._standby.ready:
+            self._stop_standby()
 
-    def _execute(self, request: Message) -> Child:
-        if self._standby and self._standby.suits(request):
+    def _start_child(self, request: Message) -> Child:
+        if request["op"] == "exec":
+            return self._start_command(request)
+        return self._start_export(request) if request["op"] in _EXPORT_OPERATIONS else self._start_helper(request)
+
+    def _start_command(self, request: Message) -> Child:
+        if self._standby and self._standby.can_run(request):
             standby, self._standby = self._standby, None
             return standby.release(request)
-        self._dismiss_standby()
+        self._stop_standby()
         return Child(self._workload, self._exits, request, command.execute, self._workload.new_group())
 
-    def _archive(self, request: Message) -> Child:
+    def _start_export(self, request: Message) -> Child:
         from fumehood.guest import layers
 
         self._workload.kill_all()
         task, enter = layers.TASKS[request["op"]]
         return Child(self._workload, self._exits, request, task, None, enter)
 
-    def _help(self, request: Message) -> Child:
+    def _start_helper(self, request: Message) -> Child:
         from fumehood.guest import helpers
 
         workload, operation = self._workload, request["op"]
         if operation not in helpers.TASKS:
-            raise Refusal(f"this agent does not know {operation!r}", "unknown_operation")
+            raise RequestError(f"this agent does not know {operation!r}", "unknown_operation")
 
         def task(request: Message, user: User) -> None:
             if request.get("confined"):
                 os.chroot(".")
             if operation not in helpers.PRIVILEGED:
-                workload.restrain_helper()
+                workload.drop_helper_privileges()
             helpers.TASKS[operation](request, user)
 
         if not request.get("standby"):
-            self._dismiss_standby()
+            self._stop_standby()
         if request.get("kill_all"):
             workload.kill_all()
         group = workload.new_group() if operation in helpers.WRITERS and workload.files_take_memory else None
@@ -177,22 +180,18 @@ class Agent:
         enter = rootfs.enter_upper_layer if operation == "layer" else None
         return Child(workload, self._exits, request, task, group, enter)
 
-    def _dismiss_standby(self) -> None:
+    def _stop_standby(self) -> None:
         if self._standby:
-            self._standby.dismiss()
+            self._standby.stop()
             self._standby = None
 
-    def _reply(self, stream: int, message: Message) -> None:
-        self._session.send_message(stream, message)
-        self._session.close(stream)
 
-
-def _make_workload(kind: str, shape: str = "") -> Workload:
+def _make_workload(kind: str, config: str = "") -> Workload:
     if kind == "vm":
         from fumehood.guest.vm import VmWorkload
 
         return VmWorkload()
-    fields = frames.load_message(shape.encode(), len(shape))
+    fields = frames.load_message(config.encode(), len(config))
     if kind == "gvisor":
         from fumehood.guest.gvisor import GvisorWorkload
 
@@ -203,10 +202,10 @@ def _make_workload(kind: str, shape: str = "") -> Workload:
 
 
 def main() -> None:
-    _, kind, address, *shape = sys.argv
+    _, kind, address, *config = sys.argv
     try:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # Process 1 then ignores it.
-        agent = Agent(_make_workload(kind, *shape), address)
+        agent = Agent(_make_workload(kind, *config), address)
         gc.freeze()  # A collection would otherwise write to, and so copy, every page in every clone.
         log(f"ready on {address}")
         agent.serve()

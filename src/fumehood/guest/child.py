@@ -8,13 +8,14 @@ from collections.abc import Callable
 from fumehood.guest.exits import Exits
 from fumehood.guest.minimal_imports import signal
 from fumehood.guest.paths import make_directories
+from fumehood.guest.reporting import RequestError, error_message
 from fumehood.guest.terminal import take_control
-from fumehood.guest.users import Refusal, User, refusal_message
+from fumehood.guest.users import User
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire import frames
 from fumehood.wire.frames import Message
 
-# On this the child writes its pid as the workload sees it and then, if it cannot go on, why.
+# The descriptor on which the child writes its pid as the workload sees it, and then its error if it fails.
 _REPORT = 3
 _PID_SIZE, _MAX_REASON = 4, 600
 
@@ -24,8 +25,8 @@ Task = Callable[[Message, User], None]
 class Child:
     """Runs `task` in a new process, as the request's user and in its directory.
 
-    All that may block or that trusts the image happens there, never in the agent. Without a `group` the
-    process is a helper of the agent's, outside the workload's limits. `enter` moves it into its root.
+    Anything that may block or that reads the image happens there, never in the agent. Without a `group`, the process
+    is a helper that runs outside the workload's limits. `enter` moves it into its root.
     """
 
     def __init__(
@@ -44,8 +45,8 @@ class Child:
         self._reported = b""
         pipes = [os.pipe() for _ in range(4)]
         self.stdin, self.stdout, self.stderr, self.report = (pipes[0][1], *(pipe[0] for pipe in pipes[1:]))
-        theirs = (pipes[0][0], *(pipe[1] for pipe in pipes[1:]))
-        terminal_ends = (self.terminal.childs_end, self.terminal.master) if self.terminal else ()
+        child_ends = (pipes[0][0], *(pipe[1] for pipe in pipes[1:]))
+        terminal_ends = (self.terminal.child_end, self.terminal.master) if self.terminal else ()
         try:
             self.pid = workload.fork()
         except OSError:
@@ -53,18 +54,18 @@ class Child:
                 os.close(fd)
             raise
         if self.pid == 0:
-            fds = (*terminal_ends[:1] * 3, theirs[_REPORT]) if self.terminal else theirs
+            fds = (*terminal_ends[:1] * 3, child_ends[_REPORT]) if self.terminal else child_ends
             self._run(workload, request, task, fds, enter or workload.enter)
-        for fd in (*theirs, *terminal_ends[:1]):
+        for fd in (*child_ends, *terminal_ends[:1]):
             os.close(fd)
         if self.terminal:
             for fd in (self.stdin, self.stdout):
                 os.dup2(self.terminal.master, fd, inheritable=False)
         for fd in (self.stdin, self.stdout, self.stderr, self.report):
             os.set_blocking(fd, False)
-        exits.watch(self.pid, self._ended)
+        exits.watch(self.pid, self._on_exited)
 
-    def _ended(self, status: int) -> None:
+    def _on_exited(self, status: int) -> None:
         self.status = status
         self.on_exit()
 
@@ -75,7 +76,7 @@ class Child:
             os.kill(self.pid, signal.SIGKILL)
 
     def signal(self, number: int) -> None:
-        """To its process group, as a terminal would send it."""
+        """Send a signal to its process group, as a terminal would."""
         try:
             os.killpg(self.pid, number)
         except ProcessLookupError:
@@ -87,7 +88,7 @@ class Child:
             self._group.on_resize()
 
     def has_reported(self) -> bool:
-        """Whether it has become its command, or ended."""
+        """Return whether the process has executed its command or has exited."""
         try:
             while data := os.read(self.report, 8192):
                 self._reported += data
@@ -101,18 +102,18 @@ class Child:
         return int.from_bytes(self._reported[:_PID_SIZE])
 
     @property
-    def refusal(self) -> Message | None:
+    def failure(self) -> Message | None:
         self.has_reported()
         return frames.load_message(self._reported[_PID_SIZE:], 1 << 16) if self._reported[_PID_SIZE:] else None
 
-    def ending(self) -> Message:
-        """How the process ended, as the host is told."""
-        if self.status and (refusal := self.refusal):
-            return refusal
+    def exit_report(self) -> Message:
+        """Return the message that tells the host how the process ended."""
+        if self.status and (failure := self.failure):
+            return failure
         return {"status": self.status, **(self._group.report(self.pid) if self._group else {})}
 
     def reap(self) -> None:
-        """Its output is for the caller to close, since what it started may still write there."""
+        """Reap the process. The caller closes its output, since its descendants may still write there."""
         os.waitpid(self.pid, 0)
         os.close(self.report)
         if self.terminal:
@@ -147,8 +148,8 @@ class Child:
             task(request, user)
             status = 0
         except Exception as error:
-            reason = str(error) if isinstance(error, Refusal | OSError) else repr(error)
-            os.write(_REPORT, frames.dump_message(refusal_message(reason[:_MAX_REASON], error)))
+            reason = str(error) if isinstance(error, RequestError | OSError) else repr(error)
+            os.write(_REPORT, frames.dump_message(error_message(reason[:_MAX_REASON], error)))
         finally:
             os._exit(status)
 

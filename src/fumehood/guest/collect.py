@@ -4,7 +4,8 @@ import glob
 import os
 from collections.abc import Iterator
 
-from fumehood.guest.users import Refusal, User
+from fumehood.guest.reporting import RequestError
+from fumehood.guest.users import User
 from fumehood.wire import bundle
 from fumehood.wire.frames import Message
 from fumehood.wire.session import CHUNK
@@ -22,7 +23,7 @@ def collect(request: Message, user: User) -> None:
                 left = status.st_size
                 while left:
                     if not (data := file.read(min(left, CHUNK))):
-                        raise Refusal(f"{name!r} shrank while it was read")
+                        raise RequestError(f"{name!r} shrank while it was read")
                     left -= output.write(data)
 
 

@@ -4,7 +4,8 @@ import errno
 import os
 
 from fumehood.guest.paths import create_file
-from fumehood.guest.users import Refusal, User
+from fumehood.guest.reporting import RequestError
+from fumehood.guest.users import User
 from fumehood.wire.frames import Message
 
 
@@ -36,7 +37,7 @@ def find_interpreter(commands: list[list[str]], env: dict[str, str]) -> list[str
     for command in commands:
         if _is_program(command[0], env):
             return command
-    raise Refusal("the image has no interpreter for this: tried " + ", ".join(each[0] for each in commands))
+    raise RequestError("the image has no interpreter for this: tried " + ", ".join(each[0] for each in commands))
 
 
 def _is_program(name: str, env: dict[str, str]) -> bool:

@@ -76,7 +76,7 @@ class ContainerUser(User):
 
 
 class GvisorWorkload(Workload):
-    has_standby = is_patrolled = True
+    needs_monitoring = True
 
     def __init__(self, config: Message) -> None:
         os.sched_setaffinity(0, range(config["cpus"]))  # This only makes programs see that many CPUs.
@@ -131,7 +131,7 @@ class GvisorWorkload(Workload):
     def kill_all(self) -> None:
         process_list.kill(self._members)
 
-    def patrol(self) -> None:
+    def enforce_limits(self) -> None:
         memory, processes = linux.memory_and_processes()
         if processes > self._max_processes + _SYSTEM_PROCESSES + _MAX_HELPERS:
             # RLIMIT_NPROC counts each user separately, and root can start processes as many users.

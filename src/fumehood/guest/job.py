@@ -66,7 +66,7 @@ class Job:
         if self._must_announce and self._child.has_reported():
             self._must_announce = False
             self._loop.ignore(self._child.report)
-            if not self._child.refusal:
+            if not self._child.failure:
                 self._session.send_message(self.stream, {"started": self.describe()})
 
     def handle(self, event: Event) -> None:
@@ -153,7 +153,7 @@ class Job:
 
     def _on_exit(self) -> None:
         self._announce()
-        self._exit_report = self._child.ending()
+        self._exit_report = self._child.exit_report()
         for output in self._outputs:
             if self._child.terminal and output.kind == Kind.DATA:
                 output.left = _TERMINAL_BUFFER

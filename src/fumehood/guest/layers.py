@@ -11,7 +11,8 @@ import tarfile
 from collections.abc import Iterator
 
 from fumehood.guest import linux, paths, transfer
-from fumehood.guest.users import Refusal, User
+from fumehood.guest.reporting import RequestError
+from fumehood.guest.users import User
 from fumehood.wire.frames import Message
 from fumehood.wire.session import CHUNK
 
@@ -30,8 +31,8 @@ def enter() -> None:
 
 def changes(request: Message, user: User) -> None:
     """Write an OCI layer with the changes since the previous call. The first call writes an empty layer."""
-    before = {}
-    if not (is_first := not os.path.exists(_SEEN)):
+    before, is_first = {}, not os.path.exists(_SEEN)
+    if not is_first:
         with open(_SEEN, "rb") as file:
             before = marshal.load(file)
     now, replaced, archive = {}, set(), _Archive()
@@ -77,7 +78,7 @@ def enter_with_disk() -> None:
         linux.mount("/dev/vdd", f"/run{_DISK}", "ext4", linux.MS_RDONLY | linux.MS_NOSUID | linux.MS_NODEV)
     except OSError as error:
         reason = "it was not unmounted cleanly" if error.errno == errno.EROFS else "it is damaged or cut short"
-        raise Refusal(f"the disk does not mount: {reason}") from None
+        raise RequestError(f"the disk does not mount: {reason}") from None
     enter()
 
 

@@ -30,17 +30,16 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
-def _check(result: int, what: str) -> None:
+def _check(result: int, what: str) -> int:
     if result < 0:
         code = ctypes.get_errno()
         raise OSError(code, os.strerror(code), what)
+    return result
 
 
 def mount(source: str, target: str, kind: str = "", flags: int = 0, options: str = "") -> None:
-    result = _libc.mount(
-        os.fsencode(source), os.fsencode(target), kind.encode(), ctypes.c_ulong(flags), options.encode()
-    )
-    _check(result, f"mount {target}")
+    paths = os.fsencode(source), os.fsencode(target)
+    _check(_libc.mount(*paths, kind.encode(), ctypes.c_ulong(flags), options.encode()), f"mount {target}")
 
 
 def unshare(flags: int) -> None:
@@ -83,19 +82,16 @@ def set_seccomp_filter(program: bytes) -> None:
 
 
 def signalfd(number: int) -> int:
-    fd: int = _libc.signalfd(-1, (1 << number - 1).to_bytes(128, "little"), os.O_CLOEXEC | os.O_NONBLOCK)
-    _check(fd, "signalfd")
-    return fd
+    mask = (1 << number - 1).to_bytes(128, "little")
+    return _check(_libc.signalfd(-1, mask, os.O_CLOEXEC | os.O_NONBLOCK), "signalfd")
 
 
 def inotify() -> int:
-    _check(fd := _libc.inotify_init1(os.O_CLOEXEC), "inotify")
-    return int(fd)
+    return _check(_libc.inotify_init1(os.O_CLOEXEC), "inotify")
 
 
 def inotify_watch(fd: int, path: str, mask: int) -> int:
-    _check(watch := _libc.inotify_add_watch(fd, os.fsencode(path), mask), path)
-    return int(watch)
+    return _check(_libc.inotify_add_watch(fd, os.fsencode(path), mask), path)
 
 
 def usage_of_zombie(pid: int) -> dict[str, float]:

@@ -8,8 +8,9 @@ import os
 import stat
 
 from fumehood.guest import linux, paths
+from fumehood.guest.reporting import RequestError
 from fumehood.guest.rootfs import MOUNTS
-from fumehood.guest.users import Refusal, User
+from fumehood.guest.users import User
 from fumehood.wire.frames import Message
 
 _DEVICE = "/dev/.mounts-disk"
@@ -51,7 +52,7 @@ def _mount_disk(device: int) -> None:
     try:
         os.close(os.open(_DEVICE, os.O_RDONLY | os.O_EXCL))
     except OSError:
-        raise Refusal("a process in the snapshot still uses one of its old mounts") from None
+        raise RequestError("a process in the snapshot still uses one of its old mounts") from None
     else:
         os.makedirs(MOUNTS, exist_ok=True)
         linux.mount(_DEVICE, MOUNTS, "squashfs", _READ_ONLY)

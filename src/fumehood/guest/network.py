@@ -28,14 +28,13 @@ def family_of(address: str) -> int:
 def set_alias(address: str, *, present: bool) -> None:
     """Add an address to the loopback interface, or remove it."""
     packed = socket.inet_pton(family := family_of(address), address)
-    body = struct.pack(
-        "BBBBIHH", family, 8 * len(packed), _IFA_F_NODAD, 0, _LOOPBACK_INDEX, 4 + len(packed), _IFA_LOCAL
-    )
+    body = struct.pack("BBBBI", family, 8 * len(packed), _IFA_F_NODAD, 0, _LOOPBACK_INDEX)
+    body += struct.pack("HH", 4 + len(packed), _IFA_LOCAL) + packed
     kind, flags = (_RTM_NEWADDR, _CREATE) if present else (_RTM_DELADDR, 0)
-    header = struct.pack("IHHII", 16 + len(body) + len(packed), kind, _REQUEST_AND_ACK | flags, 1, 0)
+    header = struct.pack("IHHII", 16 + len(body), kind, _REQUEST_AND_ACK | flags, 1, 0)
     netlink = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW)
     try:
-        netlink.send(header + body + packed)
+        netlink.send(header + body)
         if code := -struct.unpack_from("i", netlink.recv(1024), 16)[0]:
             raise OSError(code, os.strerror(code), address)
     finally:

@@ -40,7 +40,7 @@ class Pipe:
             self._listener.listen()
             loop.watch(self._listener.fileno(), select.EPOLLIN, self._accept)
 
-    def widen(self) -> None:
+    def enlarge_buffers(self) -> None:
         """Enlarge the buffers for bulk transfers. Waking the other side costs more than copying does."""
         self._read_size = WINDOW // 2 + 4096  # With half a window at a time, both sides work at once.
         linux.keep_freed_memory(8 * WINDOW)
@@ -108,7 +108,6 @@ class Pipe:
 def _open_port(device: str) -> int:
     """Open the serial port, which appears a moment after its driver has loaded."""
     while True:
-        ports = [name for name in os.listdir("/dev") if name.startswith(device)]
-        if ports:
+        if ports := [name for name in os.listdir("/dev") if name.startswith(device)]:
             return os.open(f"/dev/{ports[0]}", os.O_RDWR)
         time.sleep(0.005)

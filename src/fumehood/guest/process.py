@@ -8,7 +8,8 @@ import resource
 
 from fumehood.guest import capabilities, linux, network, process_list, rootfs, seccomp
 from fumehood.guest.minimal_imports import signal
-from fumehood.guest.users import Refusal, User
+from fumehood.guest.reporting import RequestError
+from fumehood.guest.users import User
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
@@ -63,7 +64,7 @@ class ConfinedUser(User):
         super().__init__(spec)
         self._is_mapped, self._max_processes = bool(id_count), max_processes
         if id_count and max(self.uid, *self.groups) >= id_count:
-            raise Refusal(f"ids on this backend are below {id_count}")
+            raise RequestError(f"ids on this backend are below {id_count}")
 
     @property
     def owner(self) -> tuple[int, int]:
@@ -86,13 +87,13 @@ class ConfinedUser(User):
 
 
 class ProcessWorkload(Workload):
-    has_standby = files_take_memory = True
+    files_take_memory = True
 
     def __init__(self, config: Message) -> None:
         """`config` has the limits, the id range, and descriptors of the cgroup files that the host opened."""
         self._config = config
         self._cgroup = config["cgroup"]
-        self.is_patrolled = "memory_limit" in self._cgroup
+        self.needs_monitoring = "memory_limit" in self._cgroup
         self._file_bytes = self._agent_kills = self._max_processes = 0
         for fd in config["inherited"]:
             os.set_inheritable(fd, False)
@@ -129,7 +130,7 @@ class ProcessWorkload(Workload):
     def new_group(self) -> Group:
         return NamespaceGroup(self)
 
-    def restrain_helper(self) -> None:
+    def drop_helper_privileges(self) -> None:
         linux.set_seccomp_filter(_FILTER)
         linux.capset(capabilities.FILES)
 
@@ -140,7 +141,7 @@ class ProcessWorkload(Workload):
         return [pid for pid in reversed(process_list.all_pids()) if pid not in (os.getpid(), self.init)]
 
     def limit_this_process(self) -> None:
-        for fd in self._cgroup["doors"]:
+        for fd in self._cgroup["doors"]:  # The `cgroup.procs` files that the host opened.
             os.write(fd, b"0")
         if "memory_limit" not in self._cgroup:
             _lower_rlimit(resource.RLIMIT_DATA, self._config["memory_bytes"])
@@ -153,7 +154,7 @@ class ProcessWorkload(Workload):
         events = os.pread(self._cgroup["memory_events"], 4096, 0).split()
         return self._agent_kills + int(events[events.index(b"oom_kill") + 1])
 
-    def patrol(self) -> None:
+    def enforce_limits(self) -> None:
         """Adjust the memory limit by the size of the files, since the cgroup is charged for them too."""
         disk = os.statvfs(rootfs.SCRATCH)
         file_bytes = (disk.f_blocks - disk.f_bfree) * disk.f_bsize

@@ -42,7 +42,8 @@ class Relay:
             self._write()
             self._read()
         except OSError:
-            return self.reset()
+            self.reset()
+            return
         has_room = self._is_reading and self._session.writable(self.stream)
         self.needs_pump = self._is_reading and not has_room
         if events := select.EPOLLIN * has_room | select.EPOLLOUT * bool(self._waiting):
@@ -51,7 +52,6 @@ class Relay:
             self._loop.ignore(self._socket.fileno())
         else:
             self._close()
-        return None
 
     def _write(self) -> None:
         while self._waiting:

@@ -37,7 +37,7 @@ def mount_overlay(options: str) -> None:
 
 
 def restore_owners() -> None:
-    """Restore file owners from the list that `images/owners.py` wrote. No path in it goes through a symlink."""
+    """Restore file owners from the list that `images/files/owners.py` wrote. No path in it goes through a symlink."""
     with open(f"{ROOT}/dev/.owners", "rb") as file:
         rows = [line.split(b" ", 3) for line in file.read().split(b"\0")[:-1]]
     for uid, gid, mode, name in rows:

@@ -118,7 +118,7 @@ def _read(size: int) -> bytes:
     data = b""
     while len(data) < size:
         if not (more := os.read(0, size - len(data))):
-            os.unlink(sys.argv[0])  # The agent has dismissed this process.
+            os.unlink(sys.argv[0])  # The agent has stopped this process.
             os._exit(0)
         data += more
     return data

@@ -7,7 +7,7 @@ from fumehood.guest.listeners import Listeners
 from fumehood.guest.loop import Loop
 from fumehood.guest.minimal_imports import socket
 from fumehood.guest.relay import Relay
-from fumehood.guest.users import Refusal
+from fumehood.guest.reporting import RequestError
 from fumehood.guest.workload import Workload
 from fumehood.wire.frames import Kind, Message
 from fumehood.wire.session import Event, Session
@@ -47,7 +47,7 @@ class Sockets:
         wanted = {(address, port): host for address, port, host in listen}
         for address, port in self._listeners.set_fixed(wanted):
             if wanted[address, port] is None:
-                raise Refusal(f"a program has the gateway's port, {port}")
+                raise RequestError(f"a program has the gateway's port, {port}")
         if listen and not self._resolver:
             resolver = socket.socket(type=socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
             resolver.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -61,7 +61,7 @@ class Sockets:
             self._resolver = None
         self._files.set_nameserver(_RESOLVER[0] if listen else nameserver)
 
-    def start_again(self, *, keep_listening: bool) -> None:
+    def reset_after_restore(self, *, keep_listening: bool) -> None:
         """Drop the connections that a clone inherited. With `keep_listening`, new ones wait for its own gateway."""
         for relay in list(self._relays.values()):
             relay.reset()

@@ -6,8 +6,8 @@ import select
 
 from fumehood.guest import command
 from fumehood.guest.child import Child
-from fumehood.guest.console import log
 from fumehood.guest.exits import Exits
+from fumehood.guest.reporting import log
 from fumehood.guest.users import User
 from fumehood.guest.workload import Workload
 from fumehood.wire.frames import Message
@@ -45,7 +45,7 @@ class Standby:
         user.become()
         command.execvpe([python, *request["argv"]], env)
 
-    def suits(self, request: Message) -> bool:
+    def can_run(self, request: Message) -> bool:
         """Return whether this interpreter is in the state that a new one would be in for `request`."""
         if self.child.status is not None:
             return False
@@ -71,7 +71,7 @@ class Standby:
         os.set_blocking(self.child.stdin, False)
         return self.child
 
-    def dismiss(self) -> None:
+    def stop(self) -> None:
         """Stop the interpreter. Closing its input makes it clean up and exit."""
         os.close(self.child.stdin)
         if not self.ready or not self._exits.wait(self.child.pid, _EXIT_TIMEOUT):

@@ -17,7 +17,7 @@ class Terminal:
             fcntl.ioctl(self.master, _TIOCSPTLCK, bytes(4))
             (number,) = struct.unpack("I", fcntl.ioctl(self.master, _TIOCGPTN, bytes(4)))
             self.resize(size)
-            self.childs_end = os.open(f"{workload_root}/dev/pts/{number}", flags)
+            self.child_end = os.open(f"{workload_root}/dev/pts/{number}", flags)
         except OSError:
             os.close(self.master)
             raise

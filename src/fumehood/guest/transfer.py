@@ -6,7 +6,8 @@ import stat
 from collections.abc import Iterator
 
 from fumehood.guest import paths
-from fumehood.guest.users import Refusal, User
+from fumehood.guest.reporting import RequestError
+from fumehood.guest.users import User
 from fumehood.wire import bundle, frames
 from fumehood.wire.frames import Message
 from fumehood.wire.session import CHUNK
@@ -29,7 +30,7 @@ class _Input:
         left = entry.size
         while left:
             if not self._buffer and not self._fill():
-                raise Refusal(f"{entry.name!r} ended early")
+                raise RequestError(f"{entry.name!r} ended early")
             piece = self._buffer[:left]
             del self._buffer[: len(piece)]
             left -= len(piece)
@@ -47,19 +48,20 @@ def put(request: Message, user: User) -> None:
     keeps its owner too. A character device is a whiteout: it marks a name to remove.
     """
     source, directories = _Input(), []
+    is_exact, owners = request.get("exact"), bool(request.get("owners"))
     for entry in source.entries():
         try:
-            if request.get("exact"):
+            if is_exact:
                 _remove_existing(entry)
             _unpack(entry, source, user)
-            if request.get("exact") and stat.S_ISDIR(entry.mode):
+            if is_exact and stat.S_ISDIR(entry.mode):
                 directories.append(entry)
-            elif request.get("exact") and not stat.S_ISCHR(entry.mode):
-                apply_metadata(entry, owners=bool(request.get("owners")))
+            elif is_exact and not stat.S_ISCHR(entry.mode):
+                apply_metadata(entry, owners=owners)
         except OSError as error:
-            raise Refusal(f"cannot write {entry.name!r}: {error.strerror}") from None
+            raise RequestError(f"cannot write {entry.name!r}: {error.strerror}") from None
     for entry in reversed(directories):  # Writing in a directory changes its mtime.
-        apply_metadata(entry, owners=bool(request.get("owners")))
+        apply_metadata(entry, owners=owners)
 
 
 def _remove_existing(entry: bundle.Entry) -> None:
@@ -124,7 +126,7 @@ def get(request: Message, user: User) -> None:
     """Write a bundle of the files below `path`: those named on standard input or, with `whole`, all of them."""
     top = request["path"]
     if request.get("whole") and not os.path.isdir(top):
-        raise Refusal(f"{top} is no longer a directory, so it was not saved")
+        raise RequestError(f"{top} is no longer a directory, so it was not saved")
     for name in (name for name, _ in walk(top)) if request.get("whole") else read_names():
         _send(name, top if name == "." else os.path.join(top, name))
 

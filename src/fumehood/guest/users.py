@@ -1,35 +1,25 @@
-"""Who a command runs as, read from the image's own files as Docker does."""
+"""The user that a command runs as, looked up in the image's /etc/passwd and /etc/group as Docker does."""
 
 import os
 
-
-class Refusal(Exception):
-    """A request cannot be met, through no fault of the agent's. The host can branch on `code`."""
-
-    def __init__(self, reason: str, code: str | None = None) -> None:
-        super().__init__(reason)
-        self.code = code
-
-
-def refusal_message(reason: str, error: Exception) -> dict[str, object]:
-    return {"refused": reason, "errno": getattr(error, "errno", None), "code": getattr(error, "code", None)}
+from fumehood.guest.reporting import RequestError
 
 
 class User:
     def __init__(self, spec: str) -> None:
-        """`spec` is `user` or `user:group`, each a name or a number. A number needs no account."""
+        """Look up `user` or `user:group`, each a name or a number. A number needs no account."""
         user, _, group = spec.partition(":")
         accounts, groups = _rows("/etc/passwd", 6), _rows("/etc/group", 4)
         account = next((row for row in accounts if user in (row[0], row[2])), None)
         if account is None:
             if not user.isdecimal():
-                raise Refusal(f"the image has no user named {user!r}", "no_such_user")
+                raise RequestError(f"the image has no user named {user!r}", "no_such_user")
             account = ["", "", user, "0", "", "/"]
         name, _, uid, gid, _, home = account[:6]
         if group:
             gid = next((row[2] for row in groups if row[0] == group), group)
             if not gid.isdecimal():
-                raise Refusal(f"the image has no group named {group!r}")
+                raise RequestError(f"the image has no group named {group!r}")
         others = [int(row[2]) for row in groups if name and not group and name in row[3].split(",")]
         self.uid, self.gid, self.groups, self.home = int(uid), int(gid), [int(gid), *others], home or "/"
 
@@ -45,7 +35,7 @@ class User:
 
 
 def names(path: str) -> dict[str, str]:
-    """By their ids, from /etc/passwd or /etc/group."""
+    """Return the names in /etc/passwd or /etc/group, keyed by id."""
     return {row[2]: row[0] for row in reversed(_rows(path, 3))}
 
 

@@ -53,7 +53,7 @@ class Cgroup(Group):
 
 
 class VmWorkload(Workload):
-    has_standby = standby_is_adaptable = True
+    standby_is_adaptable = True
 
     def __init__(self) -> None:
         os.setpriority(os.PRIO_PROCESS, 0, -20)

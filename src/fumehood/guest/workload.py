@@ -38,16 +38,10 @@ class Group(ABC):
 class Workload(ABC):
     """The workload's namespaces. Once it exists, every child of the agent starts in its pid namespace."""
 
-    # Whether a standby Python can be started before its script is known.
-    has_standby = False
-    # Whether the standby's arguments and environment can still be changed after it has started.
-    standby_is_adaptable = False
-    # Whether files are stored in memory, so that a process that writes them must be inside the limits.
-    files_take_memory = False
-    # Whether `patrol` has anything to do.
-    is_patrolled = False
-    # The block device with the host's directories, or None if they are already at `rootfs.MOUNTS`.
-    mounts_device: int | None = None
+    standby_is_adaptable = False  # Whether a standby Python's arguments and environment can change after it starts.
+    files_take_memory = False  # Whether files are in memory, so that a process that writes them must be limited.
+    needs_monitoring = False  # Whether `enforce_limits` has anything to do.
+    mounts_device: int | None = None  # The disk with the host's directories, unless they are at `rootfs.MOUNTS`.
 
     def __init__(self, namespaces: tuple[str, ...] = ("mnt",)) -> None:
         """Start the workload's init. The overlay must already be mounted."""
@@ -73,10 +67,10 @@ class Workload(ABC):
     def before_init(self) -> None:  # noqa: B027
         """Prepare the workload's init process while it can still see the agent's files."""
 
-    def restrain_helper(self) -> None:  # noqa: B027
+    def drop_helper_privileges(self) -> None:  # noqa: B027
         """Drop privileges in a helper process before it touches any file."""
 
-    def patrol(self) -> None:  # noqa: B027
+    def enforce_limits(self) -> None:  # noqa: B027
         """Enforce the limits that the kernel cannot. The agent calls this often while a command runs."""
 
     def refresh(self, hello: Message) -> None:

@@ -53,7 +53,7 @@ def load_marker(value: object) -> bytes:
     except ValueError:
         marker = b""
     if len(marker) != MARKER_SIZE or min(marker) < 0x80 or marker.hex() != value:
-        raise WireError("the hello's marker is unsound")
+        raise WireError("the hello's marker is invalid")
     return marker
 
 
@@ -93,12 +93,12 @@ class Decoder:
     """Decodes frames from a byte stream that may be split at any point.
 
     A serial port does not show where one connection ends and the next begins, so an unfinished frame is dropped when
-    `marker` follows it. With `hunting`, everything before the first marker is dropped too.
+    `marker` follows it. With `resync`, everything before the first marker is dropped too.
     """
 
-    def __init__(self, marker: bytes | None = None, *, hunting: bool = False) -> None:
+    def __init__(self, marker: bytes | None = None, *, resync: bool = False) -> None:
         self.marker = marker
-        self._resyncing = hunting
+        self._resyncing = resync
         self._buffer = bytearray()
         self._searched = 0
         self._skipped = 0

@@ -58,7 +58,7 @@ class Link:
 
     def reopen(self) -> None:
         """Start reading a new connection. The host may first receive the tail of the previous one."""
-        self._decoder = Decoder(self.marker, hunting=self._follows_another or (self._is_host and self.peer is not None))
+        self._decoder = Decoder(self.marker, resync=self._follows_another or (self._is_host and self.peer is not None))
         self.greeted = False
 
     def greet(self, fields: Message) -> None:

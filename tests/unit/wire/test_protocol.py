@@ -79,7 +79,7 @@ def test_a_frame_cut_at_any_byte_is_dropped_at_the_marker(before, after, cut, fa
 
 @given(st.binary(), any_frames, sizes)
 def test_a_new_decoder_skips_the_tail_of_an_earlier_connection(tail, sent, sizes):
-    assert decode(Decoder(MARKER, hunting=True), tail + MARKER + encode(sent), sizes) == sent
+    assert decode(Decoder(MARKER, resync=True), tail + MARKER + encode(sent), sizes) == sent
 
 
 @given(st.lists(st.tuples(st.integers(0, 12), st.integers(0, 3), st.binary(max_size=12) | st.just(b"{}"))), st.binary())
@@ -221,5 +221,5 @@ def test_a_bundle_entry_survives_any_split(name, mode, size, sizes):
 @pytest.mark.parametrize("marker", [None, 5, "", "zz" * 16, "90" * 15, "0a" * 16, "A0" * 16])
 def test_a_hello_with_an_invalid_marker_is_rejected(marker):
     hello = frames.encode(Kind.HELLO, 0, frames.dump_message({"version": 1, "marker": marker, "next": 0}))
-    with pytest.raises(WireError, match="marker is unsound"):
+    with pytest.raises(WireError, match="marker is invalid"):
         list(Session().receive(hello))
