@@ -77,6 +77,6 @@ def check(data):
         for place, node in walk(tree.root):
             assert not any(name in ("", ".", "..") or "/" in name or "\0" in name for name in place)
             assert stat.S_IFMT(node.mode) in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFIFO)
-        written = b"".join(archives.pieces(walk(tree.root)))
+        written = b"".join(archives.chunks(walk(tree.root)))
         layers.add(again, iter([written]), path, "its own tar file", whiteouts=False)
         assert _listing(again) == _listing(tree)

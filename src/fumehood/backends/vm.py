@@ -68,7 +68,7 @@ async def allocate_for_vm(
                     empty.truncate(mounts.SIZE)
                     os.fchmod(empty.fileno(), 0o444)
             if not snapshot:
-                (resources.root / INITRAMFS).write_bytes(initramfs.build(spec.runtime, spec.image))
+                (resources.root / INITRAMFS).write_bytes(initramfs.build(spec.runtime, spec.image.digests))
                 resources.hand_over(resources.root / INITRAMFS)
             if not (disk := snapshot / "scratch" if snapshot else spec.scratch):
                 await scratch.create(resources.root / SCRATCH, spec.disk_mib)

@@ -12,7 +12,7 @@ from fumehood._util import locks
 from fumehood.capabilities.manifest import Manifest
 from fumehood.capabilities.values import CapabilityUsage
 from fumehood.model import encoding
-from fumehood.model.errors import QuotaExceeded, StoreError, later
+from fumehood.model.errors import QuotaExceeded, StoreError, retry_in
 from fumehood.model.result import Usage
 from fumehood.storage.store import Record, Store, remove_tree
 
@@ -86,7 +86,7 @@ class Account:
 
     def _exceeded(self, what: str, seconds: float) -> QuotaExceeded:
         cause = f"{self._manifest.id} has used its quota of {what}"
-        return later(QuotaExceeded(cause, "Try again later. A day starts at 00:00 UTC."), seconds)
+        return retry_in(QuotaExceeded(cause, "Try again later. A day starts at 00:00 UTC."), seconds)
 
     def count_a_start(self, templates_path: str) -> int:
         """Count a start without a snapshot, and return today's total for this version and template directory."""
@@ -128,7 +128,7 @@ def totals(store: Store, capability_id: str | None = None) -> list[CapabilityUsa
                 locks.take(file.fileno(), shared=True)
                 fields = _parse(file.read(), path)
                 locks.release(file.fileno())
-                usages += [encoding.made(CapabilityUsage, fields)] if fields else []
+                usages += [encoding.from_fields(CapabilityUsage, fields)] if fields else []
     return sorted(usages, key=lambda each: (each.id, each.version, each.caller))
 
 

@@ -39,7 +39,7 @@ def _suggest(name: str, choices: Iterable[str]) -> str:
 _table = functools.partial(tables.check_table, suggest=_suggest)
 _id = tables.matching(ID, "up to 100 letters, digits, dots, dashes and underscores, starting with a letter or a digit")
 _text = tables.matching(r"(?s).*", "text")
-_count = checks.whole_number(1, 1 << 40)
+_count = checks.integer(1, 1 << 40)
 
 
 def _isolation(value: object) -> tuple[str, ...]:
@@ -63,7 +63,7 @@ def _list(value: object) -> list[Any]:
 
 
 def _files(value: object) -> tuple[str, ...]:
-    paths = tuple(posixpath.normpath(re.sub(r"[\\/]+", "/", checks.word(each))) for each in _list(value))
+    paths = tuple(posixpath.normpath(re.sub(r"[\\/]+", "/", checks.string(each))) for each in _list(value))
     if len(paths) > _MAX_FILES or any(path.split("/")[:2] in (["", ""], ["", "dev"], ["", "proc"]) for path in paths):
         raise ValueError(f"at most {_MAX_FILES} paths, with none that is /, or in /dev or /proc")
     return paths
@@ -91,8 +91,8 @@ class Quotas:
     calls_per_minute: Annotated[int | None, _count] = None
     calls_per_day: Annotated[int | None, _count] = None
     cpu_seconds_per_day: Annotated[float | None, checks.seconds] = None
-    concurrent_calls: Annotated[int | None, checks.whole_number(1, 1024)] = None
-    per_caller: Annotated[bool, checks.switch] = False
+    concurrent_calls: Annotated[int | None, checks.integer(1, 1024)] = None
+    per_caller: Annotated[bool, checks.boolean] = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,16 +100,16 @@ class Manifest:
     """A validated manifest. `isolation` lists every acceptable kind, and `secrets` have placeholder values."""
 
     id: Annotated[str, _id]
-    runtime: Annotated[str, lambda value: checks.word(tables.short_text(100)(value)).lower()]
+    runtime: Annotated[str, lambda value: checks.string(tables.short_text(100)(value)).lower()]
     version: Annotated[str, tables.matching(VERSION, 'in quotes, such as "1.2.0" or "2.0.0-rc.1"')] = "0.1.0"
     name: Annotated[str, tables.short_text(200)] = ""
     description: Annotated[str, tables.short_text(10_000)] = ""
     source: Annotated[str | None, _text] = None
-    source_path: Annotated[str | None, checks.word] = None
+    source_path: Annotated[str | None, checks.string] = None
     source_base64: Annotated[str | None, _text] = None
-    entry_point: Annotated[str | None, checks.word] = None
+    entry_point: Annotated[str | None, checks.string] = None
     image: Annotated[str | Image | None, _image] = None
-    backend: Annotated[str, checks.word] = "auto"
+    backend: Annotated[str, checks.string] = "auto"
     isolation: Annotated[tuple[str, ...], _isolation] = (*_STRONGEST_FIRST, WASM)
     input_schema: Annotated[Any, _schema] = None
     output_schema: Annotated[Any, _schema] = None
@@ -118,7 +118,7 @@ class Manifest:
     network: Annotated[Network | None, lambda value: Network(**_table("network.", value, _NETWORK))] = None
     secrets: Annotated[tuple[Secret, ...], _secrets] = ()
     quotas: Annotated[Quotas, lambda value: Quotas(**_table("quotas.", value, _QUOTAS))] = Quotas()
-    preload: Annotated[bool, checks.switch] = True
+    preload: Annotated[bool, checks.boolean] = True
 
     @property
     def host_files(self) -> list[str]:

@@ -73,7 +73,7 @@ def network(manifest: Manifest, policy: CapabilityPolicy) -> Network | None:
     declared = manifest.network or Network()
     if not (allow := [*declared.allow, *(host for each in manifest.secrets for host in each.hosts)]):
         return None
-    if host := ceiling.first_beyond(allow, policy.allow, names.own_addresses()):
+    if host := ceiling.first_not_covered(allow, policy.allow, names.own_addresses()):
         raise _refused(manifest, f"the host {host}", "allow", policy.allow)
     return Network(list(dict.fromkeys(allow)), [*declared.deny, *policy.deny])
 
@@ -85,7 +85,7 @@ def secrets(manifest: Manifest, given: Mapping[str, str | Secret]) -> list[Secre
         if (secret := given.get(wanted.env)) is None:
             hint = "Give it with --secret or Registry(secrets=...). On a server, its owner stores it under that name."
             raise RightRefused(f"{manifest.id} has not been given the secret {wanted.env}", hint)
-        if isinstance(secret, Secret) and (host := ceiling.first_beyond(wanted.hosts, secret.hosts)):
+        if isinstance(secret, Secret) and (host := ceiling.first_not_covered(wanted.hosts, secret.hosts)):
             raise RightRefused(f"{manifest.id} may not send {wanted.env} to {host}", "Add that to the secret's hosts.")
         granted.append(Secret(wanted.env, secret.value if isinstance(secret, Secret) else secret, wanted.hosts))
     return granted

@@ -170,7 +170,7 @@ def _named(capability: Reference) -> str:
     return (
         capability.reference
         if isinstance(capability, Capability)
-        else checks.checked("a capability's name", checks.word, capability)
+        else checks.checked("a capability's name", checks.string, capability)
     )
 
 

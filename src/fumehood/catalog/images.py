@@ -62,9 +62,9 @@ class ImageCatalog:
         if (name := names.canonical(name)).startswith("@") or "@" in name:
             raise InvalidInput(f"{name} is a built-in image's name, or a digest", "Choose one with no @.")
         built = await builder.build(self._context, self._options, recipe, cache=cache)
-        return image.describe(await image.give_name(self._store, built, name, "build"))
+        return image.describe(await image.tag(self._store, built, name, "build"))
 
-    async def bring(self, source: object, name: str, select: str | None) -> ImageInfo | None:
+    async def import_from(self, source: object, name: str, select: str | None) -> ImageInfo | None:
         """None for the runtime, which is no image."""
         path, name = checks.checked("path", checks.host_path, source), names.canonical(name)
         if "@" in name and name not in (*built_in.PACKAGES, exporting.RUNTIME):
@@ -77,7 +77,7 @@ class ImageCatalog:
             plain = await self._as_tar(path, work) if _is_a_disk(path) else path
             tree = await importing.read(plain, work / "spool", self._host)
             if name == exporting.RUNTIME:
-                record = await tasks.in_thread(exporting.take_runtime, tree, directory)
+                record = await tasks.in_thread(exporting.unpack_runtime, tree, directory)
             else:
                 record = await importing.from_tree(tree, name, select, directory, self._host) | {"source": "import"}
             await tasks.in_thread(remove_tree, work)
@@ -176,7 +176,7 @@ async def import_image(path: str | os.PathLike[str], name: str, *, select: str |
     """
     if name == exporting.RUNTIME:
         raise InvalidInput(f"{name} is no image", "Import it with `fumehood image import`.")
-    info = await ImageCatalog.of().bring(path, name, select)
+    info = await ImageCatalog.of().import_from(path, name, select)
     assert info is not None
     return info
 

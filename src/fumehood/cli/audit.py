@@ -26,7 +26,7 @@ def audit(arguments: argparse.Namespace) -> int:
     wanted = {name: value for name in ("event", "sandbox", "tenant") if (value := getattr(arguments, name))}
     since, limit = (
         age and time.time() - age,
-        checks.checked("--limit", checks.whole_number(1, 1 << 40), arguments.limit),
+        checks.checked("--limit", checks.integer(1, 1 << 40), arguments.limit),
     )
     found = (
         _ask(arguments, wanted, since)

@@ -45,7 +45,7 @@ def pull(arguments: argparse.Namespace) -> int:
 
 
 def bring(arguments: argparse.Namespace) -> int:
-    info = Call().wait(_catalog(arguments).bring(arguments.path, arguments.name, arguments.select))
+    info = Call().wait(_catalog(arguments).import_from(arguments.path, arguments.name, arguments.select))
     return _tell(info, arguments) if info else 0
 
 

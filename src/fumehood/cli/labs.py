@@ -135,7 +135,7 @@ def reset(arguments: argparse.Namespace) -> int:
 
 
 def logs(arguments: argparse.Namespace) -> int:
-    tail = checks.checked("--tail", checks.whole_number(1, 100_000), arguments.tail)
+    tail = checks.checked("--tail", checks.integer(1, 100_000), arguments.tail)
     print(text.printable(_in(arguments, lambda lab: lab.logs(arguments.service, tail=tail))), end="")
     return 0
 

@@ -20,7 +20,7 @@ _MAX_REFUSALS_SHOWN = 10
 def from_flags(arguments: argparse.Namespace) -> Network | None:
     limits = {}
     if arguments.max_connections is not None:
-        check = checks.whole_number(1, MAX_CONNECTIONS)
+        check = checks.integer(1, MAX_CONNECTIONS)
         limits["max_connections"] = checks.checked("--max-connections", check, arguments.max_connections)
     if arguments.max_bandwidth is not None:
         rate = arguments.max_bandwidth.removesuffix("/s")
@@ -63,7 +63,7 @@ def published(spec: str) -> tuple[int, int, str]:
     host_part, has_host_part, port = spec.removesuffix("/tcp").rpartition(":")
     address, _, host_port = host_part.rpartition(":")
     sandbox_port = checks.checked(f"the port in -p {spec}", checks.port, port)
-    chosen = checks.checked(f"the host's port in -p {spec}", checks.whole_number(0, 65535), host_port or 0)
+    chosen = checks.checked(f"the host's port in -p {spec}", checks.integer(0, 65535), host_port or 0)
     return sandbox_port, chosen if has_host_part else sandbox_port, address or "127.0.0.1"
 
 

@@ -14,7 +14,7 @@ from fumehood.client.transport import segment
 from fumehood.model import checks, encoding, text
 from fumehood.model.errors import InvalidInput
 
-_COUNT = checks.whole_number(0, 1 << 62)
+_COUNT = checks.integer(0, 1 << 62)
 _QUOTAS: dict[str, checks.Check] = {
     "sandboxes": _COUNT,
     "cpus": _COUNT,

@@ -219,10 +219,12 @@ class RemoteController(Controller):
     async def connections(self, since: int = 0) -> list[ConnectionInfo]:
         if self.status == "closed":
             return self._last_connections
-        return [encoding.made(ConnectionInfo, each) for each in await self._call("GET", "connections", after=since)]
+        return [
+            encoding.from_fields(ConnectionInfo, each) for each in await self._call("GET", "connections", after=since)
+        ]
 
     async def snapshot(self, name: str) -> Snapshot:
-        made = encoding.made(Snapshot, await self._call("POST", "snapshot", {"name": name}))
+        made = encoding.from_fields(Snapshot, await self._call("POST", "snapshot", {"name": name}))
         if self.baseline:
             self._baselines[name] = self.baseline.id
         return made

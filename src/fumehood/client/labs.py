@@ -59,10 +59,10 @@ class Labs:
         content = await tasks.in_thread(tarball.pack, top)
         with progress.step(f"Checking the recipe {name}, and getting its images"):
             told = await self._server.call("PUT", f"/lab-recipes/{name}", content=content, shared=bool(shared))
-        return encoding.made(LabRecipe, told)
+        return encoding.from_fields(LabRecipe, told)
 
     async def recipes(self) -> builtins.list[LabRecipe]:
-        return [encoding.made(LabRecipe, each) for each in await self._server.call("GET", "/lab-recipes")]
+        return [encoding.from_fields(LabRecipe, each) for each in await self._server.call("GET", "/lab-recipes")]
 
     async def remove(self, recipe: str) -> None:
         """Its labs that are ready live on."""
@@ -104,7 +104,7 @@ class Labs:
     async def list(self, *, ended: bool = False) -> builtins.list[LabInfo]:
         """Oldest first. With `ended`, also those that have ended or failed."""
         states = None if ended else [each for each in TRANSITIONS if each not in _OVER]
-        return [encoding.made(LabInfo, each) for each in await self._server.call("GET", "/labs", state=states)]
+        return [encoding.from_fields(LabInfo, each) for each in await self._server.call("GET", "/labs", state=states)]
 
     async def evidence_key(self) -> str:
         """The public key that the server signs evidence with."""
@@ -128,7 +128,7 @@ class Lab:
             await self.down()
 
     async def status(self) -> LabInfo:
-        return encoding.made(LabInfo, await self._server.call("GET", self._path))
+        return encoding.from_fields(LabInfo, await self._server.call("GET", self._path))
 
     async def wait(self, timeout: float | None = None) -> LabInfo:
         """Until it is ready. Raises `LabFailed` if it never will be, and `StillRunning` after `timeout`."""
@@ -152,7 +152,7 @@ class Lab:
                 if shown and detail:
                     detail(info.detail)
                 await asyncio.sleep(_BETWEEN_LOOKS if info.detail else 0)
-                info = encoding.made(LabInfo, await self._server.call("GET", self._path, after=info.revision))
+                info = encoding.from_fields(LabInfo, await self._server.call("GET", self._path, after=info.revision))
         return info
 
     async def exec(
@@ -188,7 +188,7 @@ class Lab:
                 if "result" in told:
                     streams: Any = {f"{name}_bytes": bytes(data) for name, data in kept.items()}
                     return dataclasses.replace(encoding.result_from(told["result"]), **streams)
-                piece = encoding.made(Output, told | {"data": base64.b64decode(told["data"])})
+                piece = encoding.from_fields(Output, told | {"data": base64.b64decode(told["data"])})
                 kept[piece.stream] += piece.data
                 if inspect.isawaitable(waiting := on_output(piece)):
                     await waiting
@@ -206,7 +206,7 @@ class Lab:
             "terminal": terminal,
             "expires_in": checks.checked("expires_in", checks.seconds, expires_in),
         }
-        return encoding.made(LabLink, await self._server.call("POST", f"{self._path}/links", body))
+        return encoding.from_fields(LabLink, await self._server.call("POST", f"{self._path}/links", body))
 
     def forward(self, name: str, *, host_port: int = 0, host: str = "127.0.0.1") -> Tunnel:
         """Listen on this host, and carry each connection to what the recipe exposes as `name`."""
@@ -231,7 +231,7 @@ class Lab:
         finally:
             with suppress(OSError):
                 partial.unlink()
-        return encoding.made(Evidence, told)
+        return encoding.from_fields(Evidence, told)
 
     async def reset(self) -> LabInfo:
         """Roll it back to its ready snapshot and personalize it anew. Returns once it is ready again."""
@@ -240,7 +240,7 @@ class Lab:
 
     async def down(self, *, purge: bool = False) -> LabInfo:
         """Keep its evidence and free all else. With `purge`, forget it and its evidence too."""
-        info = encoding.made(LabInfo, await self._server.call("DELETE", self._path, purge=bool(purge)))
+        info = encoding.from_fields(LabInfo, await self._server.call("DELETE", self._path, purge=bool(purge)))
         return info if info.state in _OVER else await self._follow(_OVER)
 
 

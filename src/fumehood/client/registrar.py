@@ -19,7 +19,7 @@ def _path(reference: str, rest: str = "") -> str:
 
 
 def _capability(fields: encoding.Fields) -> Capability:
-    return encoding.made(Capability, fields)
+    return encoding.from_fields(Capability, fields)
 
 
 class RemoteRegistrar:
@@ -49,9 +49,9 @@ class RemoteRegistrar:
             "POST", _path(reference, "/call"), content=data, receipt=wants_receipt
         )
         output = told.pop("output")
-        told["usage"] = encoding.made(Usage, told["usage"])
-        told["connections"] = [encoding.made(ConnectionInfo, each) for each in told["connections"]]
-        return dataclasses.replace(encoding.made(CallResult, told | {"output": None}), output=output)
+        told["usage"] = encoding.from_fields(Usage, told["usage"])
+        told["connections"] = [encoding.from_fields(ConnectionInfo, each) for each in told["connections"]]
+        return dataclasses.replace(encoding.from_fields(CallResult, told | {"output": None}), output=output)
 
     async def statement_for(self, package: Package) -> bytes:
         """It is added, since only that gives its image. The server's word is taken for nothing else."""
@@ -71,7 +71,7 @@ class RemoteRegistrar:
 
     async def usage(self, identity: str | None) -> list[CapabilityUsage]:
         found = await self._server.call("GET", "/capability-usage", id=identity)
-        return [encoding.made(CapabilityUsage, each) for each in found]
+        return [encoding.from_fields(CapabilityUsage, each) for each in found]
 
     async def receipt_key(self) -> str:
         return str((await self._server.call("GET", "/receipt-key"))["key"])

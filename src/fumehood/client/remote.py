@@ -160,13 +160,13 @@ class Remote:
             page = await self._server.call(
                 "GET", "/sandboxes", label=wanted, status="any" if closed else None, after=after
             )
-            found += [encoding.made(SandboxInfo, each) for each in page["sandboxes"]]
+            found += [encoding.from_fields(SandboxInfo, each) for each in page["sandboxes"]]
             after = page["next"]
         return found
 
     async def list_snapshots(self) -> list[Snapshot]:
         """List the tenant's snapshots."""
-        return [encoding.made(Snapshot, each) for each in await self._server.call("GET", "/snapshots")]
+        return [encoding.from_fields(Snapshot, each) for each in await self._server.call("GET", "/snapshots")]
 
     async def remove_snapshot(self, snapshot: Snapshot | str) -> None:
         """Remove one of the tenant's snapshots."""
@@ -182,22 +182,22 @@ class Remote:
 
     async def list_images(self) -> list[ImageInfo]:
         """List the tenant's images, and the built-in ones."""
-        return [encoding.made(ImageInfo, each) for each in await self._server.call("GET", "/images")]
+        return [encoding.from_fields(ImageInfo, each) for each in await self._server.call("GET", "/images")]
 
     async def inspect_image(self, name: str) -> ImageInfo:
         """Describe an image that the server has."""
-        return encoding.made(ImageInfo, await self._server.call("GET", f"/images/{segment(name)}"))
+        return encoding.from_fields(ImageInfo, await self._server.call("GET", f"/images/{segment(name)}"))
 
     async def pull_image(self, name: str) -> ImageInfo:
         """Have the server pull an image from its registry."""
-        return encoding.made(ImageInfo, await self._server.call("POST", "/images/pull", {"name": name}))
+        return encoding.from_fields(ImageInfo, await self._server.call("POST", "/images/pull", {"name": name}))
 
     async def build_image(self, image: Image, name: str, *, cache: bool = True) -> ImageInfo:
         """Have the server build an image, and keep it under `name`."""
         if not isinstance(image, Image):
             raise InvalidInput(f"the recipe cannot be a {type(image).__name__}", "Give a fumehood.Image.")
         body = requests.recipe_fields(image) | {"name": name, "cache": bool(cache)}
-        return encoding.made(ImageInfo, await self._server.call("POST", "/images/build", body))
+        return encoding.from_fields(ImageInfo, await self._server.call("POST", "/images/build", body))
 
     async def import_image(self, path: str | os.PathLike[str], name: str, *, select: str | None = None) -> ImageInfo:
         """Upload an archive or a disk from this host as an image. It cannot be a directory."""
@@ -207,7 +207,7 @@ class Remote:
                 while data := await tasks.in_thread(file.read, 1 << 20):
                     yield data
 
-            return encoding.made(
+            return encoding.from_fields(
                 ImageInfo, await self._server.call("PUT", f"/images/{segment(name)}", content=pieces(), select=select)
             )
 

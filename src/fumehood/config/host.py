@@ -19,13 +19,13 @@ from fumehood.model.policy import addresses
 
 def _dns_servers(value: object) -> tuple[tuple[str, int], ...]:
     with suppress(ValueError):
-        servers = map(addresses.split_port, checks.words(value))
+        servers = map(addresses.split_port, checks.string_list(value))
         return tuple((str(ip_address(host)), checks.port(port or 53)) for host, port in servers)
     raise ValueError('a list of addresses, such as ["192.0.2.53", "127.0.0.1:5353"]')
 
 
 def _mirror(value: object) -> str:
-    if not (found := re.fullmatch(r"(https?://)?([\w.:\[\]-]+(?:/[\w./-]*)?)", checks.word(value), re.ASCII)):
+    if not (found := re.fullmatch(r"(https?://)?([\w.:\[\]-]+(?:/[\w./-]*)?)", checks.string(value), re.ASCII)):
         raise ValueError("an address such as https://mirror.example.com")
     return (found[1] or "https://") + found[2].rstrip("/")
 
@@ -56,16 +56,16 @@ class HostConfig:
     kernel: Path | None = option(
         None, checks.config_path, "Your own guest kernel, as a vmlinux or a bzImage.", default_text="Debian's"
     )
-    debian_mirror: str | None = option(None, checks.word, "The URL of a Debian mirror.", default_text="mmdebstrap's")
+    debian_mirror: str | None = option(None, checks.string, "The URL of a Debian mirror.", default_text="mmdebstrap's")
     firecracker_mirror: str = option(
         "https://github.com/firecracker-microvm/firecracker/releases/download",
-        checks.word,
+        checks.string,
         "A URL with the same layout as Firecracker's releases. The checksum still applies.",
         default_text="the official releases",
     )
     registry_mirror: str | None = option(None, _mirror, "A registry to ask in place of Docker Hub.")
     insecure_registries: tuple[str, ...] = option(
-        (), checks.words, "The registries that may use plain HTTP, each as `HOST[:PORT]`."
+        (), checks.string_list, "The registries that may use plain HTTP, each as `HOST[:PORT]`."
     )
     max_image_bytes: int = option(
         32 << 30, checks.byte_count, "The limit on one image's unpacked size.", default_text="32 GiB"
@@ -92,7 +92,7 @@ class HostConfig:
         Path("/run/fumehood/netd.sock"), checks.config_path, "Where netd listens.", Flag("netd", "PATH", ("--socket",))
     )
     netd_jailer: bool = option(
-        False, checks.switch, "Have netd start each Firecracker under a uid of its own.", Flag("serve")
+        False, checks.boolean, "Have netd start each Firecracker under a uid of its own.", Flag("serve")
     )
     ray_cpu_share: float = option(1.0, _share, "How much of one Ray CPU a sandbox's CPU reserves, from 0.001 to 1.")
     boot_timeout: float = option(120.0, checks.seconds, "Seconds that a sandbox may take to start.")
@@ -100,6 +100,6 @@ class HostConfig:
     capabilities: CapabilityPolicy | None = option(
         None, capability_policy.from_config, "The most that a capability's manifest may ask for."
     )
-    audit: bool = option(False, checks.switch, "Write the audit log. A server always does.")
-    keep_logs: bool = option(False, checks.switch, "Keep each sandbox's logs in `logs/` in the home.", Flag("logs"))
-    unsafe_no_jail: bool = option(False, checks.switch, "Run each VMM with all of the caller's rights, in no jail.")
+    audit: bool = option(False, checks.boolean, "Write the audit log. A server always does.")
+    keep_logs: bool = option(False, checks.boolean, "Keep each sandbox's logs in `logs/` in the home.", Flag("logs"))
+    unsafe_no_jail: bool = option(False, checks.boolean, "Run each VMM with all of the caller's rights, in no jail.")

@@ -21,7 +21,7 @@ DOCKER_DEFAULTS: dict[str, Any] = {"memory_mib": 1024, "disk_mib": 4096, "max_pr
 class SandboxOptions:
     backend: str = option(
         "auto",
-        checks.word,
+        checks.string,
         "The backend to use: auto, firecracker, qemu, gvisor, process, wasm, or a plugin's name.",
         Flag("sandbox", "NAME"),
         scope="machine",
@@ -60,10 +60,10 @@ class SandboxOptions:
     max_processes: int = option(
         512, checks.process_count, "The limit on processes and threads.", Flag("sandbox", "N"), scope="machine"
     )
-    cold: bool = option(False, checks.switch, "Boot the sandbox instead of cloning a template.", Flag("sandbox"))
+    cold: bool = option(False, checks.boolean, "Boot the sandbox instead of cloning a template.", Flag("sandbox"))
     fuel: int | None = option(
         None,
-        checks.whole_number(1, (1 << 63) - 1),
+        checks.integer(1, (1 << 63) - 1),
         "Roughly how many instructions a WebAssembly module may run.",
         Flag("run", "N"),
         default_text="no limit",

@@ -12,7 +12,7 @@ from fumehood.model.text import MIB
 
 def _domain(value: object) -> str:
     with suppress(ValueError):
-        if isinstance(name := addresses.parse_host(checks.word(value)), str):
+        if isinstance(name := addresses.parse_host(checks.string(value)), str):
             return name
     raise ValueError("a name such as sandboxes.example.net")
 
@@ -26,30 +26,30 @@ class ServerConfig:
         Flag("serve", "ADDRESS", ("--host",)),
     )
     listen_port: int = option(
-        8470, checks.whole_number(0, 65535), "The port, or 0 for any that is free.", Flag("serve", "PORT", ("--port",))
+        8470, checks.integer(0, 65535), "The port, or 0 for any that is free.", Flag("serve", "PORT", ("--port",))
     )
     tls_certificate: Path | None = option(
         None, checks.config_path, "A certificate chain in PEM, read at the start.", Flag("serve", "FILE")
     )
     tls_key: Path | None = option(None, checks.config_path, "The certificate's key, in PEM.", Flag("serve", "FILE"))
     insecure_http: bool = option(
-        False, checks.switch, "Listen beyond loopback without TLS, behind a proxy that provides it.", Flag("serve")
+        False, checks.boolean, "Listen beyond loopback without TLS, behind a proxy that provides it.", Flag("serve")
     )
     database_url: str | None = option(
         None,
-        checks.word,
+        checks.string,
         "A `postgresql://` URL. It needs the `postgres` extra, and each server needs a database of its own.",
         Flag("serve", "URL", ("--database",)),
         default_text="SQLite, in the home",
     )
     port_domain: str = option("localhost", _domain, "The domain under which sandboxes' ports get their host names.")
     allow_weak_isolation: bool = option(
-        False, checks.switch, "Let several tenants share a server that offers `emulated` or `process`.", Flag("serve")
+        False, checks.boolean, "Let several tenants share a server that offers `emulated` or `process`.", Flag("serve")
     )
     unsafe_emulated_labs: bool = option(
-        False, checks.switch, "Let labs run on emulated QEMU. This is for development only.", Flag("serve")
+        False, checks.boolean, "Let labs run on emulated QEMU. This is for development only.", Flag("serve")
     )
-    tenant_backends: tuple[str, ...] = option((), checks.words, "Other backends that a request may name.")
+    tenant_backends: tuple[str, ...] = option((), checks.string_list, "Other backends that a request may name.")
     tenant_allow: tuple[str, ...] = option(
         ("*",),
         checks.allow_rules,
@@ -58,10 +58,10 @@ class ServerConfig:
     )
     tenant_deny: tuple[str, ...] = option(
         (),
-        lambda value: tuple(Network(deny=checks.words(value)).deny),
+        lambda value: tuple(Network(deny=checks.string_list(value)).deny),
         "Deny rules that are added to every tenant's sandboxes, builds and pulls.",
     )
-    host_sandboxes: int = option(512, checks.whole_number(1, 1 << 20), "The host is full at this many sandboxes.")
+    host_sandboxes: int = option(512, checks.integer(1, 1 << 20), "The host is full at this many sandboxes.")
     host_memory_mib: int | None = option(
         None,
         checks.memory_mib,
@@ -71,5 +71,5 @@ class ServerConfig:
     queue_timeout: float = option(30.0, checks.seconds, "Seconds that a request waits for room.")
     max_request_bytes: int = option(32 * MIB, checks.byte_count, "The limit on a JSON body.", default_text="32 MiB")
     ray_address: str | None = option(
-        None, checks.word, "Put sandboxes on the nodes of this Ray cluster.", Flag("serve", "ADDRESS", ("--ray",))
+        None, checks.string, "Put sandboxes on the nodes of this Ray cluster.", Flag("serve", "ADDRESS", ("--ray",))
     )

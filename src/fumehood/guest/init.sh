@@ -13,7 +13,7 @@ done
 /busybox mount -t squashfs -o ro /dev/vdb /runtime/run/image
 while read -r file; do # See images/dedup.py.
     /busybox mount --bind "/runtime/run/image/$file" "/runtime/$file"
-done </twins
+done </shared_files
 /busybox mv /agent /runtime/run/agent
 if [ -n "${router:-}" ]; then
     /busybox chroot /runtime /usr/sbin/modprobe -q virtio_net || true

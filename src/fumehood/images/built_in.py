@@ -36,7 +36,7 @@ PACKAGES = {
 async def build(name: str, disk: Path, host: HostConfig) -> Record:
     tree = disk.with_name("tree")
     has_account = name in (E2B, E2B_INTERPRETER)
-    script = [_script("install.sh"), "install", *(adding_an_account(ACCOUNT) if has_account else ["true"])]
+    script = [_script("install.sh"), "install", *(add_account_command(ACCOUNT) if has_account else ["true"])]
     with progress.step(f"Downloading Debian's packages for {name}") as detail:
         await debian.unpack(tree, (*_BASE, *PACKAGES[name]), host, detail)
     with progress.step(f"Building the image {name}") as detail:
@@ -51,7 +51,7 @@ async def build(name: str, disk: Path, host: HostConfig) -> Record:
     return record | ({"oci": _with_dockerd(env).to_oci()} if name == DOCKER else {})
 
 
-def adding_an_account(name: str) -> list[str]:
+def add_account_command(name: str) -> list[str]:
     """The command that does it in any image, if that has no such account."""
     return ["/bin/sh", "-c", _script("account.sh"), "account", name]
 

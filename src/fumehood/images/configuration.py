@@ -1,5 +1,6 @@
 """An image's configuration, and its conversion to and from OCI's format."""
 
+import hashlib
 import json
 import math
 from contextlib import suppress
@@ -38,6 +39,14 @@ class Configuration:
             "Cmd": self.command,
             "Labels": self.labels | ({_START_LABEL: json.dumps(self.start)} if self.start else {}),
         }
+
+    def to_record(self, disk_id: str, digests: dict[str, str], mains: list[str]) -> dict[str, Any]:
+        """Return an image's stored record. Equal files and settings give equal ids, so they share templates."""
+        from_oci(oci := self.to_oci())  # Never store a record that cannot be read back.
+        identity = hashlib.sha256(json.dumps([disk_id, oci], sort_keys=True).encode()).hexdigest()[:16]
+        defaults = {"user": self.user or "0", "workdir": self.workdir or "/workspace"}
+        files = {"disk_id": disk_id, "digests": digests, "mains": mains}
+        return {"id": identity, "env": self.env, "oci": oci, **defaults, **files}
 
 
 def from_oci(fields: Any) -> Configuration:

@@ -8,7 +8,7 @@ from pathlib import Path
 from fumehood._util import progress
 from fumehood._util.progress import Gauge
 from fumehood.images.files import disks
-from fumehood.images.files.tree import PIECE
+from fumehood.images.files.tree import CHUNK_SIZE
 from fumehood.images.gc import DIGESTS
 from fumehood.images.image import StoredImage
 from fumehood.model.errors import BuildFailed
@@ -42,7 +42,7 @@ def _hash_files(disk: Path, gauge: Gauge) -> str:
             for member in archive:
                 content = hashlib.sha256()
                 if member.isreg() and (file := archive.extractfile(member)):
-                    while chunk := file.read(PIECE):
+                    while chunk := file.read(CHUNK_SIZE):
                         content.update(chunk)
                         gauge.advance(len(chunk))
                 xattrs = {name: value for name, value in member.pax_headers.items() if name.startswith("SCHILY.xattr.")}

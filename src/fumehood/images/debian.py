@@ -19,7 +19,7 @@ SUITE = "trixie"
 # lz4 costs an emulated guest next to nothing to read.
 # mksquashfs's search for duplicates has had races that corrupt a block and still report success.
 SQUASHFS_OPTIONS = ("-comp", "lz4", "-no-duplicates", "-no-progress", "-quiet")
-READING_BACK = ("-no-progress", "-quiet", "-force", "-pf", os.devnull)
+VERIFY_OPTIONS = ("-no-progress", "-quiet", "-force", "-pf", os.devnull)
 
 
 async def unpack(tree: Path, packages: Sequence[str], host: HostConfig, detail: Detail) -> None:
@@ -68,6 +68,6 @@ async def pack(source: Path, disk: Path, detail: Detail) -> None:
         with source.open("rb") as archive:
             await programs.build_with([mksquashfs, "-", disk, "-tar", *options], detail, stdin=archive)
     await programs.build_with(
-        [programs.require("unsquashfs"), *READING_BACK, disk],
+        [programs.require("unsquashfs"), *VERIFY_OPTIONS, disk],
         hint="The disk that mksquashfs made does not read back, so it was not kept. Try again.",
     )

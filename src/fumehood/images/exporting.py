@@ -1,19 +1,25 @@
-"""Archives of an image or of the runtime, for a machine with no network."""
+"""Export an image or the runtime as an archive, for example for a host with no network."""
 
+import gzip
+import hashlib
+import json
 import os
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from fumehood._util import progress
 from fumehood._util.progress import Gauge
-from fumehood.images import image, runtime
-from fumehood.images.files import archives, directories
-from fumehood.images.files.tree import Tree, walk
-from fumehood.images.oci import exporting, manifests
+from fumehood.images import image, names, runtime
+from fumehood.images.files import archives, directories, disks
+from fumehood.images.files.tree import Content, Tree, regular_file, walk
+from fumehood.images.oci import layouts, manifests
 from fumehood.model.errors import InvalidInput
 from fumehood.storage.store import FORMAT, RECORD, Record, Store
 
 RUNTIME = "@runtime"
+
+_MEDIA = "application/vnd.oci.image"
 
 
 async def export(store: Store, name: str, target: Path) -> None:
@@ -27,9 +33,9 @@ async def export(store: Store, name: str, target: Path) -> None:
             if name == RUNTIME:
                 directories.add(archive, entry.path)
             else:
-                exporting.fill(archive, image.of(entry), Path(scratch), gauge)
+                add_image(archive, image.of(entry), Path(scratch), gauge)
             with open(written := Path(scratch, "archive"), "wb") as file:
-                file.writelines(gauge.counting(archives.pieces(list(walk(archive.root))[1:])))
+                file.writelines(gauge.counting(archives.chunks(list(walk(archive.root))[1:])))
                 file.flush()
                 os.fsync(file.fileno())
             written.replace(target)
@@ -43,8 +49,42 @@ async def export(store: Store, name: str, target: Path) -> None:
         raise InvalidInput(f"cannot write {target}: {error.strerror}", hint) from None
 
 
-def take_runtime(archive: Tree, directory: Path) -> Record:
-    """Unpack an exported runtime. It is trusted like fumehood's own code: the checks only catch a wrong or cut file."""
+def add_image(
+    archive: Tree, stored: image.StoredImage, scratch: Path, gauge: Gauge, *, is_compressed: bool = True
+) -> None:
+    """Make `archive` both an OCI layout and input for `docker load`. Its files are kept in `scratch`. This blocks."""
+
+    def add_blob(media_type: str, source: Path | bytes) -> dict[str, Any]:
+        content = Content.of(source)
+        archive.put(("blobs", "sha256", digest := content.sha256()), regular_file(source))
+        return {"mediaType": media_type, "digest": f"sha256:{digest}", "size": content.size}
+
+    disks.add(tree := Tree(), stored.disk, spool := scratch / "spool", gauge)
+    gauge.expect(spool.stat().st_size)
+    diff_id, path = hashlib.sha256(), scratch / "layer"
+    with gzip.GzipFile(path, "wb", compresslevel=1, mtime=0) if is_compressed else path.open("wb") as file:
+        for chunk in gauge.counting(archives.chunks(walk(tree.root))):
+            diff_id.update(chunk)
+            file.write(chunk)
+    layer = add_blob(f"{_MEDIA}.layer.v1.tar{'+gzip' * is_compressed}", path)
+    rootfs = {"type": "layers", "diff_ids": [f"sha256:{diff_id.hexdigest()}"]}
+    document = {"architecture": "amd64", "os": "linux", "config": stored.configuration.to_oci(), "rootfs": rootfs}
+    config = add_blob(f"{_MEDIA}.config.v1+json", json.dumps(document).encode())
+    manifest = {"schemaVersion": 2, "mediaType": manifests.MANIFEST, "config": config, "layers": [layer]}
+    tag = f"fumehood/{stored.name[1:]}:latest" if stored.name.startswith("@") else stored.name
+    top = add_blob(manifests.MANIFEST, json.dumps(manifest).encode())
+    top["annotations"] = dict(zip(layouts.NAME_ANNOTATIONS, (tag, names.parse(tag).tag), strict=True))
+    config_path, layer_path = (f"blobs/{each['digest'].replace(':', '/')}" for each in (config, layer))
+    for name, content in {
+        "oci-layout": {"imageLayoutVersion": "1.0.0"},
+        "index.json": {"schemaVersion": 2, "mediaType": manifests.INDEX, "manifests": [top]},
+        "manifest.json": [{"Config": config_path, "RepoTags": [] if "@" in tag else [tag], "Layers": [layer_path]}],
+    }.items():
+        archive.put((name,), regular_file(json.dumps(content).encode()))
+
+
+def unpack_runtime(archive: Tree, directory: Path) -> Record:
+    """Unpack an exported runtime. It is trusted like fumehood's own code, so the checks only catch accidents."""
     invalid = InvalidInput("that is not a runtime for this fumehood", f"Export {RUNTIME} again, with the same version.")
     try:
         record = manifests.load(archive.read(RECORD, manifests.MAX_DOCUMENT), RECORD)
@@ -59,6 +99,6 @@ def take_runtime(archive: Tree, directory: Path) -> Record:
         assert node.content is not None
         (path := directory / name).parent.mkdir(parents=True, exist_ok=True)
         with path.open("wb") as file:
-            file.writelines(node.content.pieces())
+            file.writelines(node.content.chunks())
         path.chmod(node.mode & 0o755)
     return dict(record)

@@ -1,7 +1,5 @@
 """Images in the store: the read-only root that commands see, and what goes with it."""
 
-import hashlib
-import json
 import os
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -18,7 +16,7 @@ from fumehood.storage.store import Entry, Record, Store
 
 DEFAULT = "@python"
 KIND = "images"
-DISK = "root.squashfs"
+DISK = names.DISK
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,16 +62,6 @@ def from_record(name: str, disk: Path, record: Record) -> StoredImage:
     return StoredImage(name=name, disk=disk, **{key: record[key] for key in kept if key in record})
 
 
-def record_of(config: Configuration, disk_id: str, digests: dict[str, str], mains: list[str]) -> Record:
-    """The same files with the same settings have the same id, and so share their templates."""
-    oci = config.to_oci()
-    configuration.from_oci(oci)  # What is stored must open.
-    identity = hashlib.sha256(json.dumps([disk_id, oci], sort_keys=True).encode()).hexdigest()[:16]
-    defaults = {"user": config.user or "0", "workdir": config.workdir or "/workspace"}
-    files = {"disk_id": disk_id, "digests": digests, "mains": mains}
-    return {"id": identity, "env": config.env, "oci": oci, **defaults, **files}
-
-
 def find(store: Store, name: str) -> Entry | None:
     return store.find(KIND, names.directory_of(names.canonical(name)))
 
@@ -104,12 +92,12 @@ async def ensure(store: Store, name: str, host: HostConfig) -> StoredImage:
     return of(await store.ensure(KIND, names.directory_of(name), build))
 
 
-async def give_name(store: Store, image: StoredImage, name: str, source: str) -> Entry:
+async def tag(store: Store, image: StoredImage, name: str, source: str) -> Entry:
     """In place of any image of that name."""
 
     async def build(directory: Path) -> Record:
         os.link(image.disk, directory / DISK)
-        record = record_of(image.configuration, image.disk_id, image.digests, image.mains)
+        record = image.configuration.to_record(image.disk_id, image.digests, image.mains)
         return record | {"name": name, "source": source}
 
     known = find(store, name)

@@ -7,10 +7,11 @@ from pathlib import Path
 from fumehood._util import progress, tasks
 from fumehood._util.progress import Gauge
 from fumehood.config import HostConfig
-from fumehood.images import built_in, dedup, gc, image
+from fumehood.images import built_in, dedup, gc
 from fumehood.images.configuration import Configuration
 from fumehood.images.files import directories, disks, layers
 from fumehood.images.files.tree import Content, Tree
+from fumehood.images.names import DISK
 from fumehood.images.oci import layouts, manifests
 from fumehood.images.oci.pulling import Pull
 from fumehood.model.errors import FumehoodError, InvalidInput
@@ -34,7 +35,7 @@ async def pull(store: Store, name: str, directory: Path, host: HostConfig, known
             raise
         if parts is None:
             assert known is not None
-            os.link(known.path / image.DISK, directory / image.DISK)
+            os.link(known.path / DISK, directory / DISK)
             return known.record
         return await _from_parts(parts, name, directory, host) | {"source": "registry", "digest": digest}
 
@@ -51,7 +52,7 @@ async def read(path: Path, spool: Path, host: HostConfig) -> Tree:
         if path.is_dir():
             return directories.add(tree, path, everything)
         gauge.expect(size := path.stat().st_size)
-        layers.add(tree, gauge.counting(Content(path, 0, size).pieces()), spool, str(path), whiteouts=False)
+        layers.add(tree, gauge.counting(Content(path, 0, size).chunks()), spool, str(path), whiteouts=False)
         return None
 
     await progress.working(f"Reading {path.name}", work)
@@ -79,10 +80,10 @@ async def _from_parts(parts: manifests.Parts, name: str, directory: Path, host: 
 
 async def pack(tree: Tree, config: Configuration, name: str, directory: Path) -> Record:
     def work(gauge: Gauge) -> dict[str, str]:
-        disks.pack(tree, directory / image.DISK, gauge)
+        disks.pack(tree, directory / DISK, gauge)
         return dedup.digests_in(tree)
 
     digests = await progress.working(f"Packing {name}", work)
     workdir = tree.find(config.workdir or "/workspace")
     mains = sorted(each for each in (workdir.children if workdir else ()) if each.partition(".")[0] == "main")[:100]
-    return image.record_of(config, os.urandom(8).hex(), digests, mains) | {"name": name}
+    return config.to_record(os.urandom(8).hex(), digests, mains) | {"name": name}

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 
 from fumehood.images import dedup
-from fumehood.images.image import StoredImage
 from fumehood.images.runtime import Runtime
 
 _PACKAGE = Path(__file__).parent.parent
@@ -28,8 +27,8 @@ def agent_digest() -> str:
     return hashlib.sha256(b"\0".join(agent_files().values())).hexdigest()
 
 
-def build(runtime: Runtime, image: StoredImage) -> bytes:
-    files = {"twins": "\n".join([*dedup.shared(runtime.digests, image.digests), ""]).encode()}
+def build(runtime: Runtime, image_digests: Mapping[str, str]) -> bytes:
+    files = {"shared_files": "\n".join([*dedup.shared(runtime.digests, image_digests), ""]).encode()}
     return archive(early_files(runtime) | files | agent_files(), empty_directories=("dev", "runtime"))
 
 

@@ -1,4 +1,4 @@
-"""Parse image names by Docker's rules."""
+"""Parse image names by Docker's rules, and map them to names in the store."""
 
 import hashlib
 import re
@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from fumehood.model.errors import InvalidInput
 
+DISK = "root.squashfs"  # The file in an image's directory that holds its root.
 DEFAULT_REGISTRY = "docker.io"
 DIGEST = r"sha256:[0-9a-f]{64}|sha512:[0-9a-f]{128}"
 

@@ -55,7 +55,7 @@ def _service(project: str, name: str, fields: Any) -> Service:
         raise InvalidInput(f"{name!r:.80} cannot name a service", "Start it with a letter or a digit.")
     if not re.fullmatch(r"(linux/)?(amd64|x86_64)(/.*)?|linux", fields.get("platform", "linux")):
         raise Unsupported(f"the service {name} is not for linux/amd64", "Remove its platform key.")
-    image = checks.word(fields.get("image") or f"{project}-{name}".lower())
+    image = checks.string(fields.get("image") or f"{project}-{name}".lower())
     if not (build := fields.get("build")):
         return Service(image, None)
     for key in sorted(build.keys() - {*_BUILD_KEYS, *_IGNORED_BUILD_KEYS}):

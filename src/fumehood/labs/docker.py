@@ -14,7 +14,7 @@ from fumehood._util.progress import Detail
 from fumehood.agent_client.calls import STDERR, Sink
 from fumehood.agent_client.messages import Command, Exit
 from fumehood.agent_client.sinks import Tail
-from fumehood.images.files.tree import PIECE
+from fumehood.images.files.tree import CHUNK_SIZE
 from fumehood.labs.recipe import variable_name
 from fumehood.model import text
 from fumehood.model.errors import Conflict, LabFailed, LimitExceeded
@@ -41,7 +41,7 @@ class Container(NamedTuple):
 
 async def file_chunks(path: Path) -> AsyncIterator[bytes]:
     with path.open("rb") as file:
-        while data := await tasks.in_thread(file.read, PIECE):
+        while data := await tasks.in_thread(file.read, CHUNK_SIZE):
             yield data
 
 

@@ -33,7 +33,7 @@ class Project:
 
     def __init__(self, upload: Path) -> None:
         self._tree = tree = _RecipeTree(tarball.MAX_BYTES)
-        layers.add(tree, Content.of(upload).pieces(), upload.with_name("spool"), "the recipe", whiteouts=False)
+        layers.add(tree, Content.of(upload).chunks(), upload.with_name("spool"), "the recipe", whiteouts=False)
         for _, node in walk(tree.root):
             node.uid, node.gid, node.mtime, node.xattrs = 0, 0, 0, {}
             node.mode &= ~0o7000
@@ -58,14 +58,14 @@ class Project:
         words = set()
         for parts, node in walk(self._tree.root):
             if node.content and _COMPOSE_INPUTS.fullmatch(parts[-1]):
-                words |= set(re.findall(rb"\w+", b"".join(node.content.pieces())))
+                words |= set(re.findall(rb"\w+", b"".join(node.content.chunks())))
         return [name for name in self.recipe.variables if name.encode() in words]
 
     def write_archive(self, path: Path) -> str:
         """Write the files as a tar archive, and return its SHA-256."""
         digest = hashlib.sha256()
         with path.open("wb") as file:
-            for chunk in archives.pieces(list(walk(self._tree.root))[1:]):
+            for chunk in archives.chunks(list(walk(self._tree.root))[1:]):
                 digest.update(chunk)
                 file.write(chunk)
         return digest.hexdigest()
@@ -79,7 +79,7 @@ class Project:
                 path.mkdir()
                 path.chmod(node.mode & 0o777 | 0o700)
             elif node.content:
-                path.write_bytes(b"".join(node.content.pieces()))
+                path.write_bytes(b"".join(node.content.chunks()))
                 path.chmod(node.mode & 0o777 | 0o400)
             elif node.target:
                 path.symlink_to(node.target)

@@ -11,10 +11,10 @@ from pathlib import Path
 from fumehood._util import progress, tasks
 from fumehood.agent_client.calls import transfer_timeout
 from fumehood.agent_client.sinks import Tail
+from fumehood.images import exporting
 from fumehood.images.files import archives
 from fumehood.images.files.tree import Tree, walk
 from fumehood.images.image import StoredImage
-from fumehood.images.oci import exporting
 from fumehood.labs import compose, docker, recipe, repository
 from fumehood.labs.docker import ContainerCache
 from fumehood.labs.recipe import Step
@@ -62,14 +62,15 @@ async def _load(guest: Guest, image: StoredImage, scratch: Path) -> None:
     archive = Tree(1 << 62)
 
     async def chunks() -> AsyncIterator[bytes]:
-        pieces = archives.pieces(list(walk(archive.root))[1:])
+        pieces = archives.chunks(list(walk(archive.root))[1:])
         while (piece := await tasks.in_thread(next, pieces, None)) is not None:
             if piece:
                 yield piece
 
     try:
         await progress.working(
-            f"Unpacking {image.name}", lambda gauge: exporting.fill(archive, image, scratch, gauge, is_compressed=False)
+            f"Unpacking {image.name}",
+            lambda gauge: exporting.add_image(archive, image, scratch, gauge, is_compressed=False),
         )
         patience = 300 + transfer_timeout(sum(node.size for _, node in walk(archive.root)), 0)
         await docker.ask(guest, f"Loading {image.name}", ["docker", "load"], stdin=chunks(), timeout=patience)

@@ -70,7 +70,7 @@ def _egress(value: object) -> Network | None:
 
 def _expose(value: object) -> dict[str, Exposure]:
     kind = tables.matching("|".join(get_args(Kind)), f"one of {', '.join(get_args(Kind))}")
-    fields: dict[str, Check] = {"service": checks.word, "port": checks.port, "kind": kind}
+    fields: dict[str, Check] = {"service": checks.string, "port": checks.port, "kind": kind}
 
     def check(name: str, entry: object) -> Exposure:
         where = f"expose.{checked_name(name, 'an exposed port')}"
@@ -82,7 +82,7 @@ def _expose(value: object) -> dict[str, Exposure]:
 
 def _steps(where: str, **actions: Check) -> Check:
     """Return the check for a list of steps, each of which has exactly one of the `actions`."""
-    fields: dict[str, Check] = {"service": checks.word, "user": checks.user, **actions}
+    fields: dict[str, Check] = {"service": checks.string, "user": checks.user, **actions}
 
     def check(value: object) -> tuple[Step, ...]:
         entries = [value] if isinstance(value, dict) else value

@@ -41,13 +41,13 @@ def checked(name: str, check: Check, value: object, where: str = "") -> Any:
         raise InvalidInput(f"{name}{where} cannot be {value!r:.80}", f"It must be {error}.") from None
 
 
-def word(value: object) -> str:
+def string(value: object) -> str:
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise ValueError("text that is not empty")
     return value.strip()
 
 
-def switch(value: object) -> bool:
+def boolean(value: object) -> bool:
     spelling = str(value).strip().lower()
     if spelling not in ("1", "true", "yes", "on", "0", "false", "no", "off"):
         raise ValueError("true or false")
@@ -66,7 +66,7 @@ def optional_seconds(name: str, value: object) -> float | None:
     return None if value is None else float(checked(name, seconds, value))
 
 
-def whole_number(low: int, high: int) -> Check:
+def integer(low: int, high: int) -> Check:
     def check(value: object) -> int:
         if isinstance(value, str) and value.strip().isdecimal():
             value = int(value)
@@ -77,12 +77,12 @@ def whole_number(low: int, high: int) -> Check:
     return check
 
 
-port = whole_number(1, 65535)
+port = integer(1, 65535)
 
 
 def listening_address(value: object) -> str:
     with suppress(ValueError):
-        return "127.0.0.1" if value == "localhost" else str(ip_address(word(value).strip("[]")))
+        return "127.0.0.1" if value == "localhost" else str(ip_address(string(value).strip("[]")))
     raise ValueError('an address of this host, such as "127.0.0.1", or "0.0.0.0" for all')
 
 
@@ -178,12 +178,12 @@ def on_expiry(value: object) -> object:
     return value
 
 
-cpus = whole_number(1, 32)
+cpus = integer(1, 32)
 memory_mib = size(128 * MIB, 1 << 40, MIB)
 disk_mib = size(16 * MIB, 1 << 40, MIB)
-process_count = whole_number(1, 1 << 22)
+process_count = integer(1, 1 << 22)
 byte_count = size(0, 1 << 40)
-file_count = whole_number(0, 1 << 30)
+file_count = integer(0, 1 << 30)
 
 
 def limit(name: str, given: object, default: int) -> int:
@@ -192,17 +192,17 @@ def limit(name: str, given: object, default: int) -> int:
 
 
 def config_path(value: object) -> Path:
-    return Path(os.path.abspath(os.path.expanduser(word(value))))
+    return Path(os.path.abspath(os.path.expanduser(string(value))))
 
 
-def words(value: object) -> tuple[str, ...]:
+def string_list(value: object) -> tuple[str, ...]:
     """Accept a list, or text with commas or spaces between its items."""
     listed = value.replace(",", " ").split() if isinstance(value, str) else value
     with suppress(ValueError):
         if isinstance(listed, list):
-            return tuple(word(each).lower() for each in listed)
+            return tuple(string(each).lower() for each in listed)
     raise ValueError('a list, such as ["registry.example.com:5000"]')
 
 
 def allow_rules(value: object) -> tuple[str, ...]:
-    return tuple(Network(words(value)).allow)
+    return tuple(Network(string_list(value)).allow)

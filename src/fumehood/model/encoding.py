@@ -36,7 +36,7 @@ def dumps(value: object, indent: int | None = None) -> str:
     return json.dumps(value, indent=indent, default=_plain)
 
 
-def made(kind: type[T], fields: Mapping[str, Any]) -> T:
+def from_fields(kind: type[T], fields: Mapping[str, Any]) -> T:
     """Make a dataclass from its fields. Those that a later version added are ignored."""
     known = {each.name for each in dataclasses.fields(kind)}  # type: ignore[arg-type]
     return kind(
@@ -51,9 +51,9 @@ def result_fields(result: Result) -> Fields:
 def result_from(fields: Fields) -> Result:
     decoded: Fields = {name: base64.b64decode(fields[name]) for name in ("stdout_bytes", "stderr_bytes")}
     decoded["files"] = {name: base64.b64decode(content) for name, content in fields["files"].items()}
-    decoded["usage"] = made(Usage, fields["usage"])
-    decoded["connections"] = [made(ConnectionInfo, each) for each in fields["connections"]]
-    return made(Result, fields | decoded)
+    decoded["usage"] = from_fields(Usage, fields["usage"])
+    decoded["connections"] = [from_fields(ConnectionInfo, each) for each in fields["connections"]]
+    return from_fields(Result, fields | decoded)
 
 
 def error_fields(error: FumehoodError) -> Fields:

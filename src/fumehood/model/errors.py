@@ -120,7 +120,7 @@ PUBLIC = {
 _E = TypeVar("_E", bound=_Overload)
 
 
-def later(error: _E, seconds: float) -> _E:
+def retry_in(error: _E, seconds: float) -> _E:
     """Tell the caller to try again after that many seconds."""
     error.retry_after = max(1, math.ceil(seconds))
     return error

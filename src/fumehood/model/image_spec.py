@@ -27,7 +27,7 @@ class Image:
     """
 
     def __init__(self, base: str = "@python", *, network: Network | None = None) -> None:
-        self._base: str | Dockerfile = checks.checked("the base image", checks.word, base)
+        self._base: str | Dockerfile = checks.checked("the base image", checks.string, base)
         self._network: Network | None = None if network is None else checks.network(network)
         self._steps: tuple[tuple[Any, ...], ...] = ()
 
@@ -51,7 +51,7 @@ class Image:
             file,
             file.parent if context is None else checks.checked("context", checks.host_path, context),
             checks.env({} if args is None else args),
-            None if target is None else checks.checked("target", checks.word, target),
+            None if target is None else checks.checked("target", checks.string, target),
         )
         return image
 
@@ -74,7 +74,7 @@ class Image:
 
     def _install(self, tool: str, given: tuple[object, ...]) -> Self:
         listed = [each for one in given for each in (one if isinstance(one, list | tuple) else [one])]
-        packages = [checks.checked(f"a package for {tool}", checks.word, each) for each in listed]
+        packages = [checks.checked(f"a package for {tool}", checks.string, each) for each in listed]
         for package in packages:
             if package.startswith("-"):
                 raise InvalidInput(
@@ -121,13 +121,13 @@ class Image:
 
 def name_or_spec(value: object) -> str | Image:
     try:
-        return value if isinstance(value, Image) else checks.word(value)
+        return value if isinstance(value, Image) else checks.string(value)
     except ValueError:
         raise ValueError("an image's name, or a fumehood.Image") from None
 
 
 def _guest_path(value: object) -> str:
-    return checks.word(os.fspath(value) if isinstance(value, os.PathLike) else value)
+    return checks.string(os.fspath(value) if isinstance(value, os.PathLike) else value)
 
 
 def argv_of(command: object) -> list[str]:

@@ -117,7 +117,7 @@ class Gateway:
             self.check_site(link, link.site, "Host")
 
     def check_site(self, link: Link, site: Host | None, what: str) -> None:
-        if not (verdict := self.policy.for_claim(link.rule, site, link.port, what)).allowed:
+        if not (verdict := self.policy.for_site(link.rule, site, link.port, what)).allowed:
             raise Refused(verdict)
         link.site = site
 

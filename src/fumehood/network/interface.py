@@ -47,7 +47,7 @@ def give_tap_to(uid: int, namespace: IO[bytes]) -> None:
         with ExitStack() as stack:
             fcntl.ioctl(open_tap(stack), _TUNSETOWNER, uid)
 
-    in_a_thread(give)
+    in_new_thread(give)
 
 
 def open_tap(stack: ExitStack) -> int:
@@ -56,7 +56,7 @@ def open_tap(stack: ExitStack) -> int:
     return fd
 
 
-def in_a_thread(function: Callable[..., T], *arguments: object) -> T:
+def in_new_thread(function: Callable[..., T], *arguments: object) -> T:
     """Call `function` in a short-lived thread, since entering a network namespace affects only the thread."""
     with concurrent.futures.ThreadPoolExecutor(1) as thread:
         return thread.submit(function, *arguments).result()

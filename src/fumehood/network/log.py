@@ -13,7 +13,7 @@ from fumehood.model.policy.addresses import Host
 from fumehood.model.policy.decisions import Verdict
 from fumehood.model.result import ConnectionInfo
 
-KEPT = 10_000
+MAX_ENTRIES = 10_000
 
 Protocol = Literal["tcp", "udp", "icmp", "other", "dns"]
 
@@ -60,7 +60,7 @@ class Log:
 
     def __init__(self, sandbox: str, on_end: Callable[[ConnectionInfo], None] = lambda info: None) -> None:
         self._sandbox, self._on_end = sandbox, on_end
-        self._entries: deque[Entry] = deque(maxlen=KEPT)
+        self._entries: deque[Entry] = deque(maxlen=MAX_ENTRIES)
         self.count = 0
 
     def begin(self, protocol: Protocol, host: Host, port: int | None, verdict: Verdict | None = None) -> Entry:

@@ -85,7 +85,7 @@ async def _forward_request_body(client: Peer, server: Peer) -> None:
 
 async def _forward_response(server: Peer, client: Peer, mask: Mask | None) -> bool:
     """Forward the response, and return whether it switched protocols."""
-    hide: Callable[[bytes], bytes] = mask.whole if mask else bytes
+    hide: Callable[[bytes], bytes] = mask.apply if mask else bytes
 
     def masked(headers: Any) -> Headers:
         return [(hide(name), hide(value)) for name, value in headers.raw_items()]

@@ -39,7 +39,7 @@ class Resolver:
                 found = await (self._query_servers(client, name) if client else self._query_system(name))
         except OSError:
             return []
-        normalized = (addresses.dialled(ip_address(each.partition("%")[0])) for each in found)
+        normalized = (addresses.normalize(ip_address(each.partition("%")[0])) for each in found)
         return list(dict.fromkeys(normalized))[:_MAX_ADDRESSES]
 
     async def _query_system(self, name: str) -> list[str]:

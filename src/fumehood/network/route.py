@@ -31,8 +31,11 @@ _READ_INTERVAL = ruleset.FLOW_SECONDS / 3
 class Route:
     """One machine's routed network. It allows nothing until `change` gives it a policy."""
 
-    def __init__(self, netd: Path, gateway: Gateway, log: Log, dns_cache: DnsCache) -> None:
-        self._netd, self._gateway, self._dns_cache = netd, gateway, dns_cache
+    def __init__(
+        self, netd: Path, gateway: Gateway, log: Log, dns_cache: DnsCache, background: tasks.BackgroundTasks
+    ) -> None:
+        """`background` belongs to the sandbox, which fails if the network stops being served."""
+        self._netd, self._gateway, self._dns_cache, self._background = netd, gateway, dns_cache, background
         self._id = str(uuid.uuid4())
         self._network = Network()
         self._flows = Flows(log, self._explain)
@@ -47,11 +50,16 @@ class Route:
             created = await tasks.uninterrupted(client.call(self._netd, "create", files, id=self._id))
             dns_socket, listener = (files.enter_context(_as_socket(created[name])) for name in ("resolver", "gateway"))
             listener.listen(1024)
-            background = await stack.enter_async_context(tasks.BackgroundTasks())
-            background.start(self._serve_dns(dns_socket))
-            background.start(channels.serve(listener, self._serve_connection, self._max_connections))
-            background.start(self._poll_flows())
+            stack.push_async_callback(tasks.end, self._background.start(self._serve(dns_socket, listener)))
             yield NetworkInterface(created["namespace"], created["tap"], self._id)
+
+    async def _serve(self, dns_socket: socket.socket, listener: socket.socket) -> None:
+        async with tasks.group() as group:
+            group.create_task(self._serve_dns(dns_socket))
+            group.create_task(channels.serve(listener, self._serve_connection, self._max_connections))
+            while True:
+                await asyncio.sleep(_READ_INTERVAL)
+                await self.read_flows()
 
     def _max_connections(self) -> int:
         return self._network.max_connections + proxy.SPARE_CONNECTIONS
@@ -85,11 +93,6 @@ class Route:
                     self._flows.update((await client.call(self._netd, "list", id=self._id))["flows"])
             except FumehoodError as error:
                 progress.log.warning("The network's log may lack some connections: %s", error.cause)
-
-    async def _poll_flows(self) -> None:
-        while True:
-            await asyncio.sleep(_READ_INTERVAL)
-            await self.read_flows()
 
     def _hosts(self, address: IPv4Address, port: int | None) -> list[Host]:
         """Return the allowed names that resolved to `address`, or else the address itself."""

@@ -6,7 +6,7 @@ import re
 import string
 from collections.abc import Iterable, Sequence
 
-from fumehood.model.policy import Secret, Stamp
+from fumehood.model.policy import HeaderSecret, Secret
 
 Headers = list[tuple[bytes, bytes]]
 
@@ -17,9 +17,11 @@ _COMPRESSION_HEADERS = (b"accept-encoding", b"te", b"sec-websocket-extensions")
 
 def inject(headers: Headers, secrets: Sequence[Secret]) -> tuple[Headers, set[bytes]]:
     """Return the headers with the real values in place, and any encoded forms of those values that they contain."""
-    fixed = {each.header.lower().encode(): each.value.encode() for each in secrets if isinstance(each, Stamp)}
+    fixed = {each.header.lower().encode(): each.value.encode() for each in secrets if isinstance(each, HeaderSecret)}
     headers = [*(each for each in headers if each[0].lower() not in fixed), *fixed.items()]
-    if not (values := {each.placeholder.encode(): each.value.encode() for each in secrets if type(each) is not Stamp}):
+    if not (
+        values := {each.placeholder.encode(): each.value.encode() for each in secrets if type(each) is not HeaderSecret}
+    ):
         return headers, set()
     placeholders = re.compile(b"|".join(map(re.escape, values)))
     encoded_values = set()
@@ -57,14 +59,14 @@ class Mask:
         self._characters = _TOKEN_CHARACTERS + b"".join(self._values)
         self._pending_tail = b""
 
-    def whole(self, data: bytes) -> bytes:
+    def apply(self, data: bytes) -> bytes:
         for value in self._values:
             data = data.replace(value, b"*" * len(value))
         return data
 
     def __call__(self, data: bytes) -> bytes:
         pending = self._pending_tail + data
-        masked = self.whole(pending)
+        masked = self.apply(pending)
         # Hold back anything that could start any token. Holding back only this secret's prefixes would reveal it.
         tail = pending[max(0, len(pending) - len(self._values[0]) + 1) :] if data else b""
         cut = len(pending) - (len(tail) - len(tail.rstrip(self._characters)))

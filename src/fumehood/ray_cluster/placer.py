@@ -17,7 +17,14 @@ from fumehood.backends.base import MachineBackend, NodeLost, Spec, is_uninterrup
 from fumehood.backends.context import Context, Declaration
 from fumehood.backends.host.probe import allow_many_open_files
 from fumehood.config import HostConfig, SandboxOptions
-from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInput, ServerBusy, ServerUnreachable, later
+from fumehood.model.errors import (
+    BackendUnavailable,
+    FumehoodError,
+    InvalidInput,
+    ServerBusy,
+    ServerUnreachable,
+    retry_in,
+)
 from fumehood.ray_cluster.actors import NodeActor, ReserverActor
 from fumehood.ray_cluster.machines import NodeMachine, NodesBackend
 from fumehood.ray_cluster.messages import Offer
@@ -88,7 +95,7 @@ class RayPlacer:
                     await asyncio.sleep(_AFTER_A_LOSS)
                 if (self._name or is_uninterruptible.get()) and time.monotonic() - started > self._queue_timeout:
                     cause = f"the cluster has had no room for {self._queue_timeout:g} s"
-                    raise later(ServerBusy(cause, "Try again later."), 10)
+                    raise retry_in(ServerBusy(cause, "Try again later."), 10)
         except BaseException:
             await tasks.uninterrupted(self.release(identity))
             raise

@@ -207,7 +207,7 @@ class Sandbox:
 
     async def fork(self, count: int = 1) -> list["Sandbox"]:
         """Make copies of the sandbox as it is now, while it runs on. The caller must close each copy."""
-        count = checks.checked("count", checks.whole_number(1, _MAX_FORKS), count)
+        count = checks.checked("count", checks.integer(1, _MAX_FORKS), count)
         return [Sandbox._started(controller) for controller in await self._controller.fork(count)]
 
     async def rollback(self, snapshot: Snapshot | str) -> None:

@@ -28,7 +28,7 @@ class Tunnel(ABC):
     """
 
     def __init__(self, host_port: int, host: str) -> None:
-        self.port: int = checks.checked("host_port", checks.whole_number(0, 65535), host_port)
+        self.port: int = checks.checked("host_port", checks.integer(0, 65535), host_port)
         self.host: str = checks.checked("host", checks.listening_address, host)
         self._serving: asyncio.Task[None] | None = None
 

@@ -81,7 +81,7 @@ def test_a_layer_changes_only_those_below_it(lower, upper, files, merged):
 
 def test_replacing_one_hard_link_leaves_the_other(merged):
     files = merged(layer(entry("a", b"old"), hard_link("b", "a")), layer(entry("a", b"new")))
-    assert [b"".join(files[name].content.pieces()) for name in "ab"] == [b"new", b"old"]
+    assert [b"".join(files[name].content.chunks()) for name in "ab"] == [b"new", b"old"]
 
 
 def test_a_decompression_bomb_is_refused_before_it_is_written(tmp_path, monkeypatch):

@@ -142,7 +142,7 @@ def test_a_host_header_must_match_the_rule():
     claims = ["b.example.com", "bad.example.com", "example.org", ip_address("10.0.0.1"), None]
 
     def accepted(rule):
-        return [claim for claim in claims if policy.for_claim(rule, claim, 443, "Host").allowed]
+        return [claim for claim in claims if policy.for_site(rule, claim, 443, "Host").allowed]
 
     assert accepted(named) == ["b.example.com"]
     assert accepted(numeric) == accepted(everything) == [claims[0], *claims[2:]]

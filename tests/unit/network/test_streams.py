@@ -11,7 +11,7 @@ from websockets.frames import Frame, Opcode
 
 from fumehood.network import names, sniffing
 from fumehood.network.channels import Channel
-from fumehood.network.log import KEPT, Log, Refused
+from fumehood.network.log import MAX_ENTRIES, Log, Refused
 from fumehood.network.secrets import FrameMask, Mask
 from fumehood.network.trust import Trust
 
@@ -116,10 +116,10 @@ def test_websocket_frames_are_masked_without_delay(messages, reads):
 
 def test_the_log_keeps_the_latest_and_shows_the_gap():
     log = Log("sandbox")
-    for _ in range(KEPT + 5):
+    for _ in range(MAX_ENTRIES + 5):
         log.begin("tcp", "a", 1)
-    assert [each.number for each in log.since(0)] == list(range(6, KEPT + 6))
-    assert [each.number for each in log.since(KEPT + 3)] == [KEPT + 4, KEPT + 5]
+    assert [each.number for each in log.since(0)] == list(range(6, MAX_ENTRIES + 6))
+    assert [each.number for each in log.since(MAX_ENTRIES + 3)] == [MAX_ENTRIES + 4, MAX_ENTRIES + 5]
 
 
 @pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])

@@ -11,7 +11,7 @@ END = bytes(2 * tarfile.BLOCKSIZE)
 _TYPES = {stat.S_IFDIR: tarfile.DIRTYPE, stat.S_IFLNK: tarfile.SYMTYPE, stat.S_IFIFO: tarfile.FIFOTYPE}
 
 
-def pieces(entries: Iterable[tuple[tuple[str, ...], Node]]) -> Iterator[bytes]:
+def chunks(entries: Iterable[tuple[tuple[str, ...], Node]]) -> Iterator[bytes]:
     names: dict[Node, str] = {}
     for parts, node in entries:
         member = tarfile.TarInfo("/".join(parts) or ".")
@@ -25,6 +25,6 @@ def pieces(entries: Iterable[tuple[tuple[str, ...], Node]]) -> Iterator[bytes]:
             member.pax_headers = {f"SCHILY.xattr.{name}": value for name, value in xattrs}
         yield member.tobuf(tarfile.PAX_FORMAT, "utf-8", "surrogateescape")
         if node.content and not is_hard_link:
-            yield from node.content.pieces()
+            yield from node.content.chunks()
             yield bytes(-node.size % tarfile.BLOCKSIZE)
     yield END

@@ -12,7 +12,7 @@ from fumehood._util import programs
 from fumehood._util.progress import Gauge
 from fumehood.images import debian
 from fumehood.images.files import archives, layers, owners
-from fumehood.images.files.tree import PIECE, Tree, directory, regular_file, walk
+from fumehood.images.files.tree import CHUNK_SIZE, Tree, directory, regular_file, walk
 from fumehood.model import text
 from fumehood.model.errors import BuildFailed, InvalidInput
 
@@ -41,16 +41,16 @@ def pack(tree: Tree, disk: Path, gauge: Gauge) -> None:
         _run_tool("mksquashfs", "-", disk, "-tar", *options, stdin=subprocess.PIPE) as process,
         suppress(BrokenPipeError),
     ):
-        for chunk in gauge.counting(archives.pieces(entries)):
+        for chunk in gauge.counting(archives.chunks(entries)):
             process.stdin.write(chunk)
         process.stdin.flush()
-    with _run_tool("unsquashfs", *debian.READING_BACK, "-da", "32", "-fr", "32", disk):
+    with _run_tool("unsquashfs", *debian.VERIFY_OPTIONS, "-da", "32", "-fr", "32", disk):
         pass
 
 
 def add(tree: Tree, disk: Path, spool: Path, gauge: Gauge) -> None:
     with as_tar(disk) as stream:
-        pieces = gauge.counting(iter(lambda: stream.read(PIECE), b""))
+        pieces = gauge.counting(iter(lambda: stream.read(CHUNK_SIZE), b""))
         layers.add(tree, pieces, spool, f"the disk {disk}", whiteouts=False)
     if devices := tree.at(owners.LIST[:1]):
         devices.children.clear()

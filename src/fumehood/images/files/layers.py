@@ -11,7 +11,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from fumehood.images.files import compression
-from fumehood.images.files.tree import PIECE, Content, Node, PathParts, Tree, is_kept
+from fumehood.images.files.tree import CHUNK_SIZE, Content, Node, PathParts, Tree, is_kept
 from fumehood.model.errors import InvalidInput
 
 WHITEOUT, OPAQUE = ".wh.", ".wh..wh..opq"
@@ -49,7 +49,7 @@ class _HashingReader:
         if position < self._position:
             raise tarfile.TarError("an entry points backwards")
         while self._position < position:
-            if not self.read(min(PIECE, position - self._position)):
+            if not self.read(min(CHUNK_SIZE, position - self._position)):
                 raise tarfile.TarError("it ends inside an entry")
 
 
@@ -67,7 +67,7 @@ def add(
                 content = Content(spool, spooled.tell(), size) if member.isreg() else None
                 source.budget = size + _MAX_HEADERS
                 if size and (file := archive.extractfile(member)):
-                    while data := file.read(PIECE):
+                    while data := file.read(CHUNK_SIZE):
                         spooled.write(data)
                 layer.add(member, content, xattrs)
             # `tarfile` treats an unreadable header as the end of the archive.

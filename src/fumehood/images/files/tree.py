@@ -14,7 +14,7 @@ from fumehood.model.errors import InvalidInput, LimitExceeded
 PathParts = tuple[str, ...]
 
 MAX_FILES = 1_000_000
-PIECE = 1 << 20
+CHUNK_SIZE = 1 << 20
 
 _MAX_LINKS_FOLLOWED = 40
 _MAX_NAME, _MAX_PATH = 255, 4000
@@ -36,7 +36,7 @@ class Content(NamedTuple):
             cls(source, 0, source.stat().st_size) if isinstance(source, Path) else cls(Path(), 0, len(source), source)
         )
 
-    def pieces(self) -> Iterator[bytes]:
+    def chunks(self) -> Iterator[bytes]:
         if self.data is not None:
             yield self.data
             return
@@ -44,15 +44,15 @@ class Content(NamedTuple):
             file.seek(self.offset)
             remaining = self.size
             while remaining:
-                if not (data := file.read(min(remaining, PIECE))):
+                if not (data := file.read(min(remaining, CHUNK_SIZE))):
                     raise InvalidInput(f"{self.path} shrank while it was read", "Try again when it is complete.")
                 remaining -= len(data)
                 yield data
 
     def sha256(self) -> str:
         digest = hashlib.sha256()
-        for piece in self.pieces():
-            digest.update(piece)
+        for chunk in self.chunks():
+            digest.update(chunk)
         return digest.hexdigest()
 
 
@@ -145,7 +145,7 @@ class Tree:
     def read(self, path: str, max_bytes: int) -> bytes | None:
         """Return a file's content, or None if it is missing or larger than `max_bytes`."""
         node = self.find(path)
-        return b"".join(node.content.pieces()) if node and node.content and node.size <= max_bytes else None
+        return b"".join(node.content.chunks()) if node and node.content and node.size <= max_bytes else None
 
     def put(self, parts: PathParts, node: Node) -> Node:
         """Add or replace a node, and return the node now at that path. A directory keeps its children."""

@@ -1,1 +1,1 @@
-"""Read container images from a registry, an OCI layout or a `docker save` archive, and export them."""
+"""Read container images from a registry, an OCI layout or a `docker save` archive."""

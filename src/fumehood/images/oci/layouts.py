@@ -20,13 +20,13 @@ class _Layout:
 
     def file(self, path: object) -> Content:
         if not isinstance(path, str) or not (node := self._tree.find(path)) or not node.content:
-            raise manifests.unsound(f"{path} is missing")
+            raise manifests.invalid(f"{path} is missing")
         return node.content
 
     def manifest(self, descriptor: Descriptor) -> bytes:
         if descriptor.size > MAX_DOCUMENT:
-            raise manifests.unsound("its manifest is over 4 MiB")
-        return b"".join(self.blobs([descriptor])[0].pieces())
+            raise manifests.invalid("its manifest is over 4 MiB")
+        return b"".join(self.blobs([descriptor])[0].chunks())
 
     def blobs(self, descriptors: list[Descriptor]) -> list[Content]:
         found = [self.file(f"blobs/{each.digest.replace(':', '/')}") for each in descriptors]
@@ -42,7 +42,7 @@ def parts(tree: Tree, name: str, select: str | None) -> Parts | None:
     if tree.find("oci-layout"):
         index = manifests.load(tree.read("index.json", MAX_DOCUMENT), "index.json")
         if not isinstance(index, dict) or not isinstance(listed := index.get("manifests"), list):
-            raise manifests.unsound("its index.json lists no manifests")
+            raise manifests.invalid("its index.json lists no manifests")
         named = [(_annotated_names(each), each) for each in listed]
         return manifests.parts(layout, {"manifests": _select(named, name, select)})
     if not _is_docker_manifest(listed := tree.read("manifest.json", MAX_DOCUMENT)):
@@ -50,9 +50,9 @@ def parts(tree: Tree, name: str, select: str | None) -> Parts | None:
     named = [(list(map(str, each.get("RepoTags") or ())), each) for each in manifests.load(listed, "manifest.json")]
     entry, *others = _select(named, name, select)
     if others or not isinstance(entry["Layers"], list):
-        raise manifests.unsound("it has several images with no names, or no list of layers")
+        raise manifests.invalid("it has several images with no names, or no list of layers")
     config = layout.file(entry["Config"])
-    chunks = config.pieces() if config.size <= MAX_DOCUMENT else iter(())
+    chunks = config.chunks() if config.size <= MAX_DOCUMENT else iter(())
     if digest := re.search("[0-9a-f]{64}", entry["Config"]):  # The file is named for its digest.
         chunks = manifests.verified(chunks, f"sha256:{digest[0]}")
     document = manifests.checked(manifests.load(b"".join(chunks), "configuration"), len(entry["Layers"]))

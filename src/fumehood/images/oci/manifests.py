@@ -43,7 +43,7 @@ class Parts(NamedTuple):
     digests: list[str]
 
 
-def unsound(reason: str) -> InvalidInput:
+def invalid(reason: str) -> InvalidInput:
     return InvalidInput(f"the image is invalid: {text.printable(reason[:300])}", "Build, save or push it again.")
 
 
@@ -51,14 +51,14 @@ def load(data: bytes | None, what: str) -> Any:
     try:
         return json.loads(data or b"")
     except (ValueError, RecursionError):
-        raise unsound(f"its {what} is missing, is over 4 MiB or is not JSON") from None
+        raise invalid(f"its {what} is missing, is over 4 MiB or is not JSON") from None
 
 
 def describe(fields: Any) -> Descriptor:
     match fields:
         case {"digest": str(digest), "size": int(size)} if re.fullmatch(names.DIGEST, digest) and size >= 0:
             return Descriptor(digest, size)
-    raise unsound("a descriptor has no digest or no size")
+    raise invalid("a descriptor has no digest or no size")
 
 
 def verified(chunks: Iterable[bytes], digest: str) -> Iterator[bytes]:
@@ -87,11 +87,11 @@ def parts(source: Source, manifest: Any) -> Parts:
         case {"schemaVersion": 1}:
             raise Unsupported("the image has Docker's obsolete schema 1 manifest", "Push it again with a current tool.")
         case _:
-            raise unsound("its manifest has no configuration or no layers")
+            raise invalid("its manifest has no configuration or no layers")
     if described.size > MAX_DOCUMENT:
-        raise unsound("its configuration is over 4 MiB")
+        raise invalid("its configuration is over 4 MiB")
     (content,) = source.blobs([described])
-    document = checked(load(b"".join(verified(content.pieces(), described.digest)), "configuration"), len(descriptors))
+    document = checked(load(b"".join(verified(content.chunks(), described.digest)), "configuration"), len(descriptors))
     return Parts(document, source.blobs(descriptors), [each.digest for each in descriptors])
 
 
@@ -115,11 +115,11 @@ def checked(document: Any, layer_count: int) -> dict[str, Any]:
     match document:
         case {"rootfs": {"diff_ids": list(ids)}} if len(ids) == layer_count:
             if not all(isinstance(each, str) and re.fullmatch(names.DIGEST, each) for each in ids):
-                raise unsound("a layer's digest is malformed")
+                raise invalid("a layer's digest is malformed")
         case {"rootfs": dict()} if not layer_count:
             pass
         case _:
-            raise unsound("its configuration does not list its layers; it may not be a container image")
+            raise invalid("its configuration does not list its layers; it may not be a container image")
     if (platform := f"{document.get('os') or 'linux'}/{document.get('architecture') or 'amd64'}") != "linux/amd64":
         raise _other_platform(platform)
     return dict(document)
@@ -129,7 +129,7 @@ def unpack(image: Parts, tree: Tree, spool: Path, gauge: Gauge) -> Configuration
     config = configuration.from_oci(image.document.get("config") or {})
     gauge.expect(sum(layer.size for layer in image.layers))
     for number, layer in enumerate(image.layers):
-        expected, chunks = image.document["rootfs"]["diff_ids"][number], gauge.counting(layer.pieces())
+        expected, chunks = image.document["rootfs"]["diff_ids"][number], gauge.counting(layer.chunks())
         chunks = verified(chunks, image.digests[number]) if image.digests else chunks
         try:
             diff_id = layers.add(tree, chunks, spool, f"layer {number + 1}", algorithm=expected.partition(":")[0])

@@ -13,7 +13,7 @@ from fumehood._util import locks
 from fumehood._util.progress import Gauge
 from fumehood.config import HostConfig
 from fumehood.images import gc, names
-from fumehood.images.files.tree import PIECE, Content
+from fumehood.images.files.tree import CHUNK_SIZE, Content
 from fumehood.images.oci import manifests
 from fumehood.images.oci.manifests import Descriptor
 from fumehood.images.oci.registry import Registry
@@ -46,7 +46,7 @@ class Pull:
     def _manifest(self, name: str) -> tuple[bytes, str | None]:
         def read(reply: Any) -> tuple[bytes, str | None]:
             if len(data := reply.read(manifests.MAX_DOCUMENT + 1)) > manifests.MAX_DOCUMENT:
-                raise manifests.unsound("its manifest is over 4 MiB")
+                raise manifests.invalid("its manifest is over 4 MiB")
             if reply.length:
                 raise http.client.IncompleteRead(b"")
             return data, reply.headers.get("Docker-Content-Digest")
@@ -87,7 +87,7 @@ class Pull:
         if file.tell() < blob.size:
             self._registry.get(f"blobs/{blob.digest}", lambda: _rest(file), lambda reply: self._save(reply, file, blob))
         try:
-            sum(map(len, manifests.verified(Content(Path(file.name), 0, file.tell()).pieces(), blob.digest)))
+            sum(map(len, manifests.verified(Content(Path(file.name), 0, file.tell()).chunks(), blob.digest)))
         except BuildFailed:
             file.truncate(0)
             if not kept:
@@ -99,7 +99,7 @@ class Pull:
             self._gauge.advance(-file.tell())
             file.seek(file.truncate(0))
         while left := blob.size - file.tell():
-            if not (data := memoryview(reply.read1(min(left, PIECE)))):
+            if not (data := memoryview(reply.read1(min(left, CHUNK_SIZE)))):
                 raise http.client.IncompleteRead(b"", left)
             self._gauge.advance(len(data))
             try:

@@ -15,7 +15,7 @@ from fumehood._util.progress import Gauge
 from fumehood.config import HostConfig
 from fumehood.images.names import DEFAULT_REGISTRY, Reference
 from fumehood.images.oci import credentials
-from fumehood.images.oci.guard import GuardedHandler
+from fumehood.images.oci.egress import TenantHandler
 from fumehood.model import text
 from fumehood.model.errors import BuildFailed, NotFound
 from fumehood.model.policy import addresses
@@ -47,7 +47,7 @@ class Registry:
         for handler in (
             urllib.request.ProxyHandler({} if self._is_local else None),
             *(
-                [GuardedHandler(tenancy, host.registry_mirror if reference.registry == DEFAULT_REGISTRY else None)]
+                [TenantHandler(tenancy, host.registry_mirror if reference.registry == DEFAULT_REGISTRY else None)]
                 if tenancy
                 else [urllib.request.HTTPHandler(), urllib.request.HTTPSHandler(context=Trust().context)]
             ),

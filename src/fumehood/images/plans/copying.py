@@ -91,7 +91,7 @@ def apply(tree: Tree, step: Copy, source: Tree, spool: Path, gauge: Gauge) -> No
     for name, top in selection:
         is_archive = step.unpacks and top.content is not None and _is_archive(top.content)
         if is_archive and top.content:
-            layers.add(unpacked := Tree(tree.max_bytes), top.content.pieces(), spool, name, whiteouts=False)
+            layers.add(unpacked := Tree(tree.max_bytes), top.content.chunks(), spool, name, whiteouts=False)
             top = unpacked.root
         target = posixpath.join(step.target, name) if into_directory and not top.is_directory else step.target
         _copy_nodes(tree, top, target, None if is_archive and not step.owner else owner, step.mode)
@@ -105,7 +105,7 @@ def _spooled_copy(selection: Selection, spool: Path) -> Selection:
             clones[node] = clone = copy.copy(node)
             if node.content:
                 clone.content = Content(spool, file.tell(), node.size)
-                file.writelines(node.content.pieces())
+                file.writelines(node.content.chunks())
     for clone in clones.values():
         clone.children = {name: clones[child] for name, child in clone.children.items()}
     return [(name, clones[top]) for name, top in selection]
@@ -113,7 +113,7 @@ def _spooled_copy(selection: Selection, spool: Path) -> Selection:
 
 def _is_archive(content: Content) -> bool:
     try:
-        with compression.decompressed(content.pieces(), "") as stream:
+        with compression.decompressed(content.chunks(), "") as stream:
             return stream.read(262)[257:] == b"ustar"
     except InvalidInput:
         return False

@@ -10,7 +10,7 @@ from fumehood.images.files.tree import Tree, regular_file
 from fumehood.images.plans import copying, syntax, words
 from fumehood.images.plans.context import Context
 from fumehood.images.plans.stages import Copy, Stage
-from fumehood.images.plans.syntax import Instruction, blaming
+from fumehood.images.plans.syntax import Instruction, prefix_errors
 from fumehood.model import checks, text
 from fumehood.model.errors import InvalidInput, Unsupported
 from fumehood.model.image_spec import Dockerfile
@@ -35,7 +35,7 @@ class Planner:
         self._names: list[str] = []
         self._planned: dict[int, _StagePlanner] = {}
         for line in instructions:
-            with blaming(line.where):
+            with prefix_errors(line.where):
                 self._add(line)
 
     def _add(self, line: Instruction) -> None:
@@ -66,7 +66,7 @@ class Planner:
     async def _plan_stage(self, index: int) -> "_StagePlanner":
         if index not in self._planned:
             first, *rest = self._stages[index]
-            with blaming(first.where):
+            with prefix_errors(first.where):
                 platform = words.expand(first.flags.get("platform", ""), self.globals, first.escape)
                 if platform and platform.split("/")[:2] != ["linux", "amd64"]:
                     raise Unsupported(f"the platform {platform!r:.40} is not supported", "Use linux/amd64.")
@@ -78,10 +78,10 @@ class Planner:
             for line in rest:
                 source = None
                 if "from" in line.flags:
-                    with blaming(line.where):
+                    with prefix_errors(line.where):
                         name = words.expand(line.flags["from"], self.globals | planner.variables, line.escape)
                     source = (await self._source(name, index, line)).stage
-                with blaming(line.where):
+                with prefix_errors(line.where):
                     await tasks.in_thread(planner.apply, line, source)
             self._planned[index] = planner
         return self._planned[index]
@@ -92,7 +92,7 @@ class Planner:
             return await self._plan_stage(self._names.index(name.lower()))
         if line.name != "FROM" and name.isdecimal() and int(name) < index:
             return await self._plan_stage(int(name))
-        with blaming(line.where):
+        with prefix_errors(line.where):
             if line.name != "FROM" and (name.isdecimal() or name.lower() in self._names):
                 raise ValueError(f"no earlier stage is {name!r}")
             return _StagePlanner(self, await self._stage_on(name), {})

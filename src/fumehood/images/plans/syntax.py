@@ -55,7 +55,7 @@ class Instruction:
 
 
 @contextmanager
-def blaming(where: str) -> Iterator[None]:
+def prefix_errors(where: str) -> Iterator[None]:
     try:
         yield
     except FumehoodError as error:
@@ -72,7 +72,7 @@ def parse(path: Path) -> list[Instruction]:
     lines, instructions = enumerate(content.split("\n"), 1), []
     for number, line in lines:
         if not _is_blank(line):
-            with blaming(where := f"{path.name}, line {number}"):
+            with prefix_errors(where := f"{path.name}, line {number}"):
                 instructions.append(_parse_instruction(where, _join_continuations(line, lines, escape), lines, escape))
     return instructions
 

@@ -67,7 +67,7 @@ class Secret:
 
 
 @dataclass(frozen=True)
-class Stamp(Secret):
+class HeaderSecret(Secret):
     """A header that the gateway adds to requests, so the sandbox needs no placeholder. `env` only identifies it."""
 
     header: str
@@ -120,7 +120,7 @@ class Network:
     @property
     def _placeholders(self) -> list[Secret]:
         """The secrets that have a placeholder."""
-        return [each for each in self.secrets if not isinstance(each, Stamp)]
+        return [each for each in self.secrets if not isinstance(each, HeaderSecret)]
 
 
 def is_routed(network: Network | None) -> bool:

@@ -10,7 +10,7 @@ Block = IPv4Network | IPv6Network
 Host = str | Address
 
 # Listed explicitly, because what `ipaddress` calls global differs between Python versions.
-GUARDED = {
+NON_PUBLIC = {
     ip_network(block): what
     for what, blocks in {
         "loopback": ("127.0.0.0/8", "::1/128"),
@@ -38,7 +38,7 @@ def parse_host(value: str) -> Host:
         address = IPv6Address(value[1:-1] if value[0] + value[-1] == "[]" else value)
         if address.scope_id:
             raise ValueError("an address has a zone")
-        return dialled(address)
+        return normalize(address)
     name = value.encode("idna").decode().lower().removesuffix(".")
     labels = name.split(".")
     if len(name) > 253 or not all(map(_LABEL.fullmatch, labels)) or _AMBIGUOUS.intersection(value):
@@ -46,18 +46,18 @@ def parse_host(value: str) -> Host:
     if not _NUMBER.fullmatch(labels[-1]):
         return name
     with suppress(OSError):  # Parse as the C library does: 127.1, 0x7f000001 and 0177.0.0.1 are the same address.
-        return dialled(IPv4Address(socket.inet_aton(name)))
+        return normalize(IPv4Address(socket.inet_aton(name)))
     raise ValueError("it is not an address")
 
 
-def dialled(address: Address) -> Address:
+def normalize(address: Address) -> Address:
     """Return the address that the kernel actually connects to when it is given `address`."""
     if isinstance(address, IPv6Address):
         address = address.ipv4_mapped or address
     return type(address)("127.0.0.1" if address.version == 4 else "::1") if address.is_unspecified else address
 
 
-def forms(address: Address) -> list[Address]:
+def with_embedded_ipv4(address: Address) -> list[Address]:
     """Return the address and, if it is an IPv6 address that embeds one, the IPv4 address."""
     if isinstance(address, IPv4Address) or address.is_loopback:
         return [address]
@@ -67,10 +67,10 @@ def forms(address: Address) -> list[Address]:
     return [address, embedded] if embedded else [address]
 
 
-def why_guarded(address: Address, local: tuple[Block, ...]) -> str | None:
+def why_not_public(address: Address, local: tuple[Block, ...]) -> str | None:
     """Return why the address is not public, or None if it is. `local` has the host's own addresses."""
-    for form in forms(address):
-        if what := next((what for block, what in GUARDED.items() if form in block), None):
+    for form in with_embedded_ipv4(address):
+        if what := next((what for block, what in NON_PUBLIC.items() if form in block), None):
             return what
         if any(form in block for block in local):
             return "the host's own"

@@ -14,13 +14,13 @@ _SIX_TO_FOUR = IPv6Network("2002::/16")
 
 def within(network: Network, allow: Sequence[str], deny: Sequence[str], local: tuple[Block, ...]) -> Network:
     """Return `network` with the operator's `deny` rules added. Raise if it allows more than `allow` does."""
-    if rule := first_beyond(network.allow, allow, local):
+    if rule := first_not_covered(network.allow, allow, local):
         hint = f"It allows: {', '.join(allow) or 'nothing'}. `*` leaves out private addresses and the host's own."
         raise AccessDenied(f"the operator does not let a sandbox reach {rule}", hint)
     return dataclasses.replace(network, deny=tuple(dict.fromkeys((*network.deny, *deny))))
 
 
-def first_beyond(wanted: Sequence[str], allow: Sequence[str], local: tuple[Block, ...] = ()) -> str | None:
+def first_not_covered(wanted: Sequence[str], allow: Sequence[str], local: tuple[Block, ...] = ()) -> str | None:
     """Return the first rule in `wanted` that no single rule in `allow` covers."""
     ceiling = [rules.parse(each, "allow") for each in allow]
     requested = (rules.parse(each, "allow") for each in wanted)
@@ -35,7 +35,7 @@ def _covers(outer: Rule, inner: Rule, local: tuple[Block, ...]) -> bool:
         return isinstance(wide, str) and (
             wide in ("*", narrow) or (wide.startswith("*.") and narrow.endswith(wide[1:]))
         )
-    if inner.names_addresses and not outer.names_addresses and _has_non_public(narrow, local):
+    if inner.is_explicit_address and not outer.is_explicit_address and _has_non_public(narrow, local):
         return False
     return wide == "*" if isinstance(wide, str) else narrow.network_address in wide and narrow.broadcast_address in wide
 
@@ -43,4 +43,4 @@ def _covers(outer: Rule, inner: Rule, local: tuple[Block, ...]) -> bool:
 def _has_non_public(block: Block, local: tuple[Block, ...]) -> bool:
     if isinstance(block, IPv6Network) and (not block.subnet_of(addresses.PUBLIC_V6) or block.overlaps(_SIX_TO_FOUR)):
         return True
-    return any(each.version == block.version and each.overlaps(block) for each in (*addresses.GUARDED, *local))
+    return any(each.version == block.version and each.overlaps(block) for each in (*addresses.NON_PUBLIC, *local))

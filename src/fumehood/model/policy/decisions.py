@@ -51,12 +51,12 @@ class Policy:
         by_name = self.for_name(host, port) if isinstance(host, str) else None
         if by_name and not by_name.allowed:
             return by_name
-        for form in addresses.forms(address):
+        for form in addresses.with_embedded_ipv4(address):
             if denial := self._denial(form, port):
                 return denial
-        covering = [rule for rule in self.allow if rule.matches(address, port) and (port or not rule.names_ports)]
-        if what := addresses.why_guarded(address, local):
-            covering = [rule for rule in covering if rule.names_addresses]
+        covering = [rule for rule in self.allow if rule.matches(address, port) and (port or not rule.has_ports)]
+        if what := addresses.why_not_public(address, local):
+            covering = [rule for rule in covering if rule.is_explicit_address]
             if not covering:
                 subject = f"{host} is at {address}, which" if by_name else address
                 return Verdict(None, f"{subject} is {what}; add {addresses.with_port(address, port)} to allow")
@@ -68,10 +68,10 @@ class Policy:
         return next((each for each in verdicts if each.allowed), verdicts[0] if portless.allowed else portless)
 
     def checks_site(self, rule: Rule) -> bool:
-        """Return whether `for_claim` could refuse a connection that `rule` allowed."""
+        """Return whether `for_site` could refuse a connection that `rule` allowed."""
         return self.denies_names or is_for_names(rule)
 
-    def for_claim(self, rule: Rule, site: Host | None, port: int, what: str) -> Verdict:
+    def for_site(self, rule: Rule, site: Host | None, port: int, what: str) -> Verdict:
         """Check the site named in a Host header or a TLS hello against `rule`, since one address serves many sites."""
         if site and (denial := self._denial(site, port)):
             return denial
@@ -82,7 +82,7 @@ class Policy:
 
     def _denial(self, host: Host, port: int | None) -> Verdict | None:
         for rule in self.deny:
-            if rule.matches(host, port) and (port or not rule.names_ports):
+            if rule.matches(host, port) and (port or not rule.has_ports):
                 return Verdict(rule, f"{host} is denied by {rule.text}; take that out of deny")
         return None
 

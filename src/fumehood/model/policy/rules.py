@@ -25,14 +25,14 @@ class Rule:
     text: str
     pattern: str | Block
     ports: tuple[range, ...]
-    names_ports: bool
+    has_ports: bool
 
     @property
     def is_everything(self) -> bool:
         return self.pattern == "*"
 
     @property
-    def names_addresses(self) -> bool:
+    def is_explicit_address(self) -> bool:
         """Whether the rule is specific enough to allow non-public addresses. 0.0.0.0/0, for example, is not."""
         block = self.pattern
         return not isinstance(block, str) and block.prefixlen >= (8 if block.version == 4 else 7)
@@ -60,7 +60,7 @@ def parse(text: object, where: str) -> Rule:
     try:
         pattern = _pattern(host, where)
         if port not in (None, "*"):
-            return Rule(text, pattern, (_ports(str(port)),), names_ports=True)
+            return Rule(text, pattern, (_ports(str(port)),), has_ports=True)
     except InvalidInput:
         raise
     except ValueError:
@@ -68,7 +68,7 @@ def parse(text: object, where: str) -> Rule:
     ports: tuple[range, ...] = _ALL_BUT_DNS if where == "allow" else _ALL_PORTS
     if where == "allow" and port is None and isinstance(pattern, str) and pattern != "*":
         ports = tuple(range(each, each + 1) for each in WEB_PORTS)
-    return Rule(text, pattern, ports, names_ports=False)
+    return Rule(text, pattern, ports, has_ports=False)
 
 
 def _pattern(value: str, where: str) -> str | Block:

@@ -69,7 +69,7 @@ class Namespace:
     def build(self, link: IPv4Network) -> None:
         """Create the namespace. Its firewall rules are in place before any link comes up."""
         self.path.touch(0o600)
-        interface.in_a_thread(self._create, link)
+        interface.in_new_thread(self._create, link)
         with self.path.open("rb") as handle:
             _ip(
                 f"link add {self.veth} type veth peer name {EGRESS} netns /proc/{os.getpid()}/fd/{handle.fileno()}",
@@ -119,7 +119,7 @@ class Namespace:
                 linux.setns(handle.fileno())
             return function(*arguments)
 
-        return interface.in_a_thread(enter)
+        return interface.in_new_thread(enter)
 
     def open(self, stack: ExitStack) -> dict[str, int]:
         """Open the descriptors that the owner needs. `tap` is missing while another process has it open."""

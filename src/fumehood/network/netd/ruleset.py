@@ -149,7 +149,7 @@ def _count(name: str, remote: str, near: str, verdict: str) -> str:
 
 def sections(request: Request, local: Iterable[Block], pool: IPv4Network) -> dict[str, str]:
     """Return scripts that each replace one part of the table. Replacing the limits resets their counters."""
-    non_public = _blocks([*addresses.GUARDED, *local])
+    non_public = _blocks([*addresses.NON_PUBLIC, *local])
     # With `meta l4proto` in a set of ranges, nft 1.0.6 swaps the bytes of one byte, which newer kernels refuse.
     inspected = "" if request.inspect else "ip protocol . ip daddr . th dport @named"
     named = ", ".join(
@@ -182,12 +182,12 @@ def _policy(
     if request.inspect:  # The gateway cannot read QUIC's server name.
         yield f"udp {remote}port 443 {refuse}"
         yield f"meta l4proto tcp ct state established {refuse}"  # It predates these rules, so it was not inspected.
-    for rule in (rule for rule in policy.allow if rule.names_addresses):
+    for rule in (rule for rule in policy.allow if rule.is_explicit_address):
         yield from (f"{match} meta mark set {_EXPLICITLY_ALLOWED} {admit}" for match in _matches(rule, remote))
     yield f"ip {remote}addr {non_public} {refuse}"
     for not_redirected in ("meta l4proto udp", "ct state new"):
         yield f"{not_redirected} ip protocol . ip {remote}addr . th {remote}port @named {admit}"
-    for rule in (rule for rule in policy.allow if not rule.names_addresses):
+    for rule in (rule for rule in policy.allow if not rule.is_explicit_address):
         yield from (f"{match} {admit}" for match in _matches(rule, remote))
 
 
@@ -197,7 +197,7 @@ def _matches(rule: Rule, remote: str) -> Iterator[str]:
         where = "" if rule.is_everything else f"ip {remote}addr {rule.pattern}"
         ports = ", ".join(f"{each[0]}-{each[-1]}" if len(each) > 1 else str(each[0]) for each in rule.ports)
         yield f"{where} {_WITH_PORTS} th {remote}port {{ {ports} }}"
-        if not rule.names_ports:
+        if not rule.has_ports:
             yield f"{where} meta l4proto icmp"
 
 

@@ -49,7 +49,8 @@ async def serve(
         await tasks.in_thread(service.networks.reconcile)
         with _listening(path, group) as listener:
             on_ready()
-            async with tasks.background(service.reap()):
+            async with tasks.group() as background:
+                background.create_task(service.reap())
                 await channels.serve(listener, service.answer, lambda: _MAX_CALLERS)
 
 

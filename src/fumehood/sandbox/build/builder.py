@@ -24,7 +24,7 @@ from fumehood.images.gc import BUILDS, LAYERS
 from fumehood.images.image import StoredImage
 from fumehood.images.plans import copying, recipe
 from fumehood.images.plans.stages import Copy, MakeDirectory, Run, Stage, Step, digest
-from fumehood.images.plans.syntax import blaming
+from fumehood.images.plans.syntax import prefix_errors
 from fumehood.model import text
 from fumehood.model.errors import BuildFailed, LimitExceeded
 from fumehood.model.image_spec import Image
@@ -54,7 +54,7 @@ async def build_stage(
     with context.store.explaining_errors():
         options = step_options(context, options, network or Network(context.host.build_allow))
         files = await _Builder(context, options, cache).files_of(stage)
-        record = image.record_of(stage.configuration, files.disk_id, files.digests, files.mains)
+        record = stage.configuration.to_record(files.disk_id, files.digests, files.mains)
     return image.from_record(f"build-{record['id'][:12]}", files.disk, record)
 
 
@@ -88,7 +88,7 @@ class _Builder:
             async with AsyncExitStack() as stack:
                 work = _StageBuild(self, stage.base, directory / "work", stack)
                 for step, following in zip(stage.steps, [*stage.steps[1:], None], strict=False):
-                    with blaming(step.title):
+                    with prefix_errors(step.title):
                         await work.take(step, following)
                 tree = await work.finished()
                 return await importing.pack(
@@ -177,7 +177,7 @@ class _StageBuild:
 
     async def _apply_layer(self, layer: Entry) -> None:
         tree, content = await self._files(), Content(layer.path / _LAYER, 0, layer.record["sizes"][_LAYER])
-        await tasks.in_thread(layers.add, tree, content.pieces(), self._spool, "what it changed")
+        await tasks.in_thread(layers.add, tree, content.chunks(), self._spool, "what it changed")
 
     @asynccontextmanager
     async def _sandbox(self) -> AsyncIterator[LocalController]:

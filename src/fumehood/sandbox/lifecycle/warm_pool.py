@@ -95,7 +95,7 @@ class LocalFactory(Factory[L]):
 
 class WarmPool(Generic[C]):
     def __init__(self, size: int, factory: Factory[C]) -> None:
-        self.size: int = checks.checked("size", checks.whole_number(1, _MAX_SIZE), size)
+        self.size: int = checks.checked("size", checks.integer(1, _MAX_SIZE), size)
         if any(isinstance(each.source, Volume) and not each.read_only for each in factory.options.mounts):
             raise InvalidInput("a pool's sandboxes would share a writable volume", "Mount it read-only.")
         self.factory = factory

@@ -69,7 +69,7 @@ class Egress:
         """Make an interface that lives until `stack` ends. Unless `is_open`, it reaches nothing until `configure`."""
         from fumehood.network.route import Route  # Slow to import.
 
-        route = Route(self._host.netd_socket, self._gateway, self.log, self._dns_cache)
+        route = Route(self._host.netd_socket, self._gateway, self.log, self._dns_cache, self._background)
         nic = await stack.enter_async_context(route.open())
         self._routes.append(route)
         stack.callback(self._routes.remove, route)
@@ -106,7 +106,7 @@ def _variables(network: Network, hostname: str) -> dict[str, str]:
     if network.mode == "gateway":
         variables |= dict.fromkeys(_PROXY_VARIABLES, f"http://{addresses.with_port(*PROXY)}")
         # A rule for more ports of a loopback address than can be listened on must go by the proxy.
-        named = (rule for rule in network._policy.allow if rule.names_addresses)
+        named = (rule for rule in network._policy.allow if rule.is_explicit_address)
         opened = [rule for rule in named if sum(map(len, rule.ports)) > relays.MAX_DIRECT_PORTS]
         own = (each for each in ("127.0.0.1", "::1") if not any(r.matches(addresses.parse_host(each)) for r in opened))
         variables |= dict.fromkeys(("no_proxy", "NO_PROXY"), ",".join(["localhost", hostname, *own]))

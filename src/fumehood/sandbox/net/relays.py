@@ -38,7 +38,7 @@ def fixed_listeners(policy: Policy) -> list[tuple[str, int, str]]:
             is_loopback = rule.pattern.is_loopback
         else:
             continue
-        if rule.names_ports or not is_loopback:  # The sandbox's own servers have the rest of its loopback.
+        if rule.has_ports or not is_loopback:  # The sandbox's own servers have the rest of its loopback.
             found |= {(address, port): host for port in direct_ports(list(rule.ports))}
     return [(*listener, host) for listener, host in found.items()]
 

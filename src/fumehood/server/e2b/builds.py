@@ -9,7 +9,7 @@ from fumehood.catalog.images import Catalogue
 from fumehood.config import Settings
 from fumehood.images import built_in, image
 from fumehood.images.plans.stages import Stage
-from fumehood.images.plans.syntax import blaming
+from fumehood.images.plans.syntax import prefix_errors
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import FumehoodError, NotFound
 from fumehood.sandbox.build import builder
@@ -52,7 +52,7 @@ class Build:
         record = self._template["builds"][self._id]
         try:
             await self._build(recipe, base, settings)
-            with blaming("step finalize"):
+            with prefix_errors("step finalize"):
                 await self._start_once(record["shape"])
             record["status"] = "ready"
             self._template["tags"] |= dict.fromkeys(record["tags"], self._id)
@@ -66,7 +66,7 @@ class Build:
     async def _build(self, recipe: steps.Recipe, base: str, base_settings: Settings) -> None:
         async with self._sandboxes.building(self._tenant, base_settings) as settings:
             store = Store.of(settings)
-            with blaming("step base"):
+            with prefix_errors("step base"):
                 stage = Stage.on(
                     await image.ensure(store, built_in.E2B if base in _E2B_BASE_IMAGES else base, settings)
                 )
@@ -75,7 +75,7 @@ class Build:
                     await tasks.in_thread(steps.apply, stage, recipe, settings, directory / "spool")
                 cache = not recipe.force and not any(step.force for step in recipe.steps)
                 built = await builder.build_stage(store, stage, None, settings, cache=cache)
-            await image.give_name(store, built, image_of(self._template, self._id), "build")
+            await image.tag(store, built, image_of(self._template, self._id), "build")
 
     async def _start_once(self, shape: Fields) -> None:
         """Run the template's start command, which caches the state that its sandboxes are cloned from."""

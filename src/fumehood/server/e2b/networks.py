@@ -8,7 +8,7 @@ from pydantic import Field
 
 from fumehood.config import Settings
 from fumehood.model.errors import NotFound
-from fumehood.model.policy import Network, Stamp
+from fumehood.model.policy import HeaderSecret, Network
 from fumehood.server.e2b.bodies import Body
 from fumehood.server.e2b.metadata import MetadataStore
 from fumehood.server.sandboxes.planner import Planner
@@ -59,7 +59,7 @@ class NetworkTranslator:
         policy = NetworkIn(allow=allow, deny=[each for each in given.deny_out if each not in _EVERYWHERE])
         network = self._planner.network(tenant, self._planner.base(tenant, is_operator=False), policy)
         values = {name: secret["value"] for name, secret in self._metadata.of(tenant, "secret").items()}
-        stamps: list[Stamp] = []
+        stamps: list[HeaderSecret] = []
         for host, rules in given.rules.items():
             for header, value in (pair for rule in rules for pair in rule.transform.headers.items()):
                 names = _REFERENCE.findall(value)
@@ -68,7 +68,9 @@ class NetworkTranslator:
                         raise NotFound(f"there is no secret named {missing!r:.80}", "Create it first.")
                     continue
                 filled = _REFERENCE.sub(lambda found: values[found[1]], value)
-                stamps.append(Stamp(f"header_{len(stamps)}", filled, [host], header, [values[name] for name in names]))
+                stamps.append(
+                    HeaderSecret(f"header_{len(stamps)}", filled, [host], header, [values[name] for name in names])
+                )
         return dataclasses.replace(network, secrets=stamps)
 
     async def refresh(self, sandbox: SandboxRecord) -> None:

@@ -12,7 +12,7 @@ from fumehood.images.files.tree import Content, Tree
 from fumehood.images.gc import LAYERS
 from fumehood.images.plans import copying
 from fumehood.images.plans.stages import Copy, Stage
-from fumehood.images.plans.syntax import blaming
+from fumehood.images.plans.syntax import prefix_errors
 from fumehood.model import checks, text
 from fumehood.model.errors import InvalidInput, NotFound
 from fumehood.server.e2b.bodies import Body, unsupported
@@ -63,7 +63,7 @@ def apply(stage: Stage, recipe: Recipe, settings: Settings, spool: Path) -> None
             configuration.workdir = built_in.HOME
     for number, step in enumerate(recipe.steps, 1):
         title = f"step {number}, {text.printable(' '.join(' '.join([step.type, *step.args[:1]]).split()))[:80]}"
-        with blaming(title):
+        with prefix_errors(title):
             _apply_step(stage, title, step, settings, spool)
     if recipe.start_cmd or recipe.ready_cmd:
         ready = _shell(recipe.ready_cmd) if recipe.ready_cmd else []
@@ -105,7 +105,7 @@ def _switch_user(stage: Stage, title: str, user: str) -> None:
     if not re.fullmatch(r"\w[\w.-]{0,31}", user, re.ASCII):
         raise InvalidInput(f"{user!r:.80} is not an account's name", "Give one such as user.")
     if user not in ("root", stage.configuration.user) and not user.isdecimal():
-        stage.run(title, built_in.adding_an_account(user), "/", {}, "0")
+        stage.run(title, built_in.add_account_command(user), "/", {}, "0")
     stage.configuration.user = user
 
 
@@ -117,5 +117,5 @@ def _uploaded(digest: str, settings: Settings, spool: Path) -> Tree:
     if not (entry := Store.of(settings).find(LAYERS, upload_name(digest))):
         raise NotFound("its files were not uploaded", "Build it again.")
     content = Content(entry.path / UPLOAD, 0, entry.record["sizes"][UPLOAD])
-    layers.add(tree := Tree(settings.max_image_bytes), content.pieces(), spool, "its files", whiteouts=False)
+    layers.add(tree := Tree(settings.max_image_bytes), content.chunks(), spool, "its files", whiteouts=False)
     return tree

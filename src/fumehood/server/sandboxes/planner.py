@@ -18,7 +18,7 @@ from fumehood.model.errors import (
     Unsupported,
 )
 from fumehood.model.image_spec import Image
-from fumehood.model.policy import Network, Secret, Stamp, ceiling
+from fumehood.model.policy import HeaderSecret, Network, Secret, ceiling
 from fumehood.model.values import Mount, Volume
 from fumehood.network import names
 from fumehood.server.schemas import LiveOptionsIn, NetworkIn, RecipeIn
@@ -139,14 +139,14 @@ class Planner:
         given = LiveOptionsIn(**{name: value for name, value in fields.items() if name != "stamps"}).given()
         try:
             settings = self.settings_for(tenant, given, is_operator=is_operator)
-            return _with_stamps(settings, [Stamp(**each) for each in fields.get("stamps", ())])
+            return _with_stamps(settings, [HeaderSecret(**each) for each in fields.get("stamps", ())])
         except (AccessDenied, InvalidInput):
             return self.settings_for(
                 tenant, {name: given[name] for name in given.keys() - {"network"}}, is_operator=is_operator
             )
 
 
-def _with_stamps(settings: Settings, stamps: list[Stamp]) -> Settings:
+def _with_stamps(settings: Settings, stamps: list[HeaderSecret]) -> Settings:
     if not (network := settings.network) or not stamps:
         return settings
     return dataclasses.replace(settings, network=dataclasses.replace(network, secrets=[*network.secrets, *stamps]))
@@ -160,7 +160,9 @@ def options_of(settings: Settings, declaration: Declaration, image: str) -> enco
     ]
     fields["mounts"] = [dict(zip(("volume", "target", "read_only"), each, strict=True)) for each in mounts]
     fields["network"] = encoding.network_fields(settings.network, with_values=True)
-    if stamps := [each for each in (settings.network.secrets if settings.network else ()) if isinstance(each, Stamp)]:
+    if stamps := [
+        each for each in (settings.network.secrets if settings.network else ()) if isinstance(each, HeaderSecret)
+    ]:
         fields["stamps"] = list(map(dataclasses.asdict, stamps))
     # Defaults must not look like explicit requests, which a backend may have to refuse.
     fields |= {name: None for name in ("cpus", "user") if name not in settings.asked and fields[name] in (1, None)}

@@ -47,7 +47,7 @@ class ImageService:
         async with caller.tenant.image_lock, snapshots.temporary_directory(settings) as directory:
             with Store.of(settings).explaining_errors():
                 await save_upload(chunks, directory / "upload")
-            info = await Catalogue(settings).bring(directory / "upload", name, select)
+            info = await Catalogue(settings).import_from(directory / "upload", name, select)
         assert info is not None
         return await self._refresh_pool(caller, info)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fumehood.config.options import Options
-from fumehood.model.errors import QuotaExceeded, ServerBusy, later
+from fumehood.model.errors import QuotaExceeded, ServerBusy, retry_in
 
 _MINUTE, _DAY = 60, 86400
 _MAX_WAITING = 256
@@ -84,7 +84,7 @@ class Account:
         if limit is not None:
             if len(self._requests) >= limit:
                 wait = self._requests[-limit] + _MINUTE - now if limit else _MINUTE
-                raise later(QuotaExceeded(f"the quota of {limit} requests a minute is used up", "Slow down."), wait)
+                raise retry_in(QuotaExceeded(f"the quota of {limit} requests a minute is used up", "Slow down."), wait)
             self._requests.append(now)
         self.count("requests")
 
@@ -92,7 +92,7 @@ class Account:
         limit = self.quotas.cpu_seconds_per_day
         if limit is not None and self.days.get(_today(), {}).get("cpu_seconds", 0) >= limit:
             error = QuotaExceeded(f"the quota of {limit} CPU seconds a day is used up", "It starts again at 00:00 UTC.")
-            raise later(error, _DAY - time.time() % _DAY)
+            raise retry_in(error, _DAY - time.time() % _DAY)
 
 
 def _today() -> str:
@@ -149,7 +149,7 @@ class Admission:
             reservation.release()
             if isinstance(error, TimeoutError):
                 cause = f"the host has had no room for {self._timeout:g} s"
-                raise later(ServerBusy(cause, "Try again later."), min(self._timeout, 10)) from None
+                raise retry_in(ServerBusy(cause, "Try again later."), min(self._timeout, 10)) from None
             raise
         return reservation
 
@@ -166,12 +166,12 @@ class Admission:
             limit, held, wanted = getattr(account.quotas, name), account.held[name], getattr(claim, name)
             if wanted and limit is not None and held + wanted > limit:
                 cause = f"the quota of {name} is {limit}: {held} in use, and {wanted} more asked for"
-                raise later(QuotaExceeded(cause, "Close a sandbox, or ask the operator for more."), 5)
+                raise retry_in(QuotaExceeded(cause, "Close a sandbox, or ask the operator for more."), 5)
         if claim.memory_mib > self.memory_mib or claim.machines > self.machines:
             cause = f"that is more than this whole host has: {self.machines} sandboxes and {self.memory_mib} MiB"
-            raise later(QuotaExceeded(cause, "Ask for less."), _MINUTE)
+            raise retry_in(QuotaExceeded(cause, "Ask for less."), _MINUTE)
         if len(self._queues.get(account, ())) >= _MAX_WAITING:
-            raise later(QuotaExceeded(f"{_MAX_WAITING} requests are waiting for room already", "Send fewer."), 5)
+            raise retry_in(QuotaExceeded(f"{_MAX_WAITING} requests are waiting for room already", "Send fewer."), 5)
 
     def _grant(self, reservation: Reservation) -> None:
         reservation.is_granted = True

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from fumehood.model import text
-from fumehood.model.errors import AccessDenied, FumehoodError, QuotaExceeded, later
+from fumehood.model.errors import AccessDenied, FumehoodError, QuotaExceeded, retry_in
 from fumehood.server.tenancy.tenants import SCOPES, BadKey, Key, Scope, Tenant, Tenants, invalid_key
 
 MAX_OPEN_REQUESTS = 1024
@@ -47,7 +47,7 @@ class Caller:
         self.release(-size)
         if self.held_bytes is not None and self.tenant.buffered_bytes > MAX_BUFFERED_BYTES:
             cause = f"a tenant's open requests hold at most {text.format_size(MAX_BUFFERED_BYTES)} in all"
-            self.abort(later(QuotaExceeded(cause, "Send fewer at once, or stream large data."), 1))
+            self.abort(retry_in(QuotaExceeded(cause, "Send fewer at once, or stream large data."), 1))
 
     def release(self, size: int) -> None:
         if self.held_bytes is not None:
@@ -86,7 +86,7 @@ class Callers:
         tenant = caller.tenant
         if tenant.open_requests >= MAX_OPEN_REQUESTS:
             cause = f"a tenant has at most {MAX_OPEN_REQUESTS} requests open"
-            raise later(QuotaExceeded(cause, "Send fewer at once."), 1)
+            raise retry_in(QuotaExceeded(cause, "Send fewer at once."), 1)
         tenant.account.admit_request()
         tenant.open_requests += 1
         self.open.add(caller)

@@ -17,7 +17,7 @@ from fumehood.network.trust import Trust
 from fumehood.storage.store import Tenancy
 
 
-class GuardedHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
+class TenantHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
     """Dials only an address that it has judged. The `mirror`, if this pull is from it, is the operator's choice."""
 
     def __init__(self, tenancy: Tenancy, mirror: str | None) -> None:
@@ -53,7 +53,7 @@ class GuardedHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
         if isinstance(host, str) and self._policy.for_name(host, port).allowed:
             with suppress(OSError):
                 looked_up = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
-                found = [addresses.dialled(ip_address(str(each[4][0]).partition("%")[0])) for each in looked_up]
+                found = [addresses.normalize(ip_address(str(each[4][0]).partition("%")[0])) for each in looked_up]
             if not found:
                 return []  # Only an upstream proxy may know it.
         own = names.own_addresses()
