@@ -43,6 +43,7 @@ class Process:
         self._started: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._stdin_closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._has_ended = self._is_ending = False
+        self._was_cut = self._has_dropped = False  # Whether the connection failed, and whether unread output was lost.
         self._writing = asyncio.Lock()
         self._task = controller.calls.start(self._follow(command))
 
@@ -74,7 +75,7 @@ class Process:
                     ended = following.result() if is_in_time else await self._call.time_out(following)
                     return request.result(guest.backend, await meter.read(ended))
         except SandboxGone as error:
-            error = self._controller.lifecycle.explain(error)
+            error, self._was_cut = self._controller.lifecycle.explain(error), True
             error.result = request.result(guest.backend, await meter.read(KILLED))
             raise error from None
         finally:
@@ -108,6 +109,7 @@ class Process:
             )
         while self._unread_size > max(2 * _MIN_UNREAD, self._request.options.max_output_bytes):
             self._unread_size -= weight(self._unread.popleft()[1])
+            self._has_dropped = True
 
     def _stop_holding_back(self) -> None:
         """Let output through without waiting for the reader, so that the exit status behind it arrives."""
