@@ -17,7 +17,7 @@ from websockets.exceptions import WebSocketException
 from fumehood._util import tasks
 from fumehood._util.portal import Call
 from fumehood.cli import parser, render, run, session
-from fumehood.cli.reach import with_server
+from fumehood.cli.connection import with_server
 from fumehood.client.labs import Lab, Labs
 from fumehood.labs.evidence import verify_evidence
 from fumehood.labs.values import LabInfo, LabLink, LabRecipe
@@ -135,7 +135,7 @@ def reset(arguments: argparse.Namespace) -> int:
 
 
 def logs(arguments: argparse.Namespace) -> int:
-    tail = checks.checked("--tail", checks.whole_number(1, 100_000), arguments.tail)
+    tail = checks.checked("--tail", checks.integer(1, 100_000), arguments.tail)
     print(text.printable(_in(arguments, lambda lab: lab.logs(arguments.service, tail=tail))), end="")
     return 0
 
