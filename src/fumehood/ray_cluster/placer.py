@@ -86,7 +86,7 @@ class RayPlacer:
                     await asyncio.sleep(_RETRY_DELAY)
                 if (self._name or is_uninterruptible.get()) and time.monotonic() - started > self._queue_timeout:
                     cause = f"the cluster has had no room for {self._queue_timeout:g} s"
-                    raise later(ServerBusy(cause, "Try again later."), 10)
+                    raise retry_in(ServerBusy(cause, "Try again later."), 10)
         except BaseException:
             await tasks.uninterrupted(self.release(machine_id))
             raise
