@@ -1,5 +1,6 @@
 """`run`, `exec`, `Sandbox` and `Pool` across the nodes of the Ray cluster that this process is in."""
 
+import functools
 import threading
 from collections.abc import Sequence
 from typing import Unpack
@@ -15,15 +16,13 @@ from fumehood.ray_cluster.provider import ClusterProvider
 
 __all__ = ["Pool", "Sandbox", "exec", "run"]
 
-_joining = threading.Lock()
-_joined: list[Remote] = []
+_lock = threading.Lock()
+_connect_once = functools.cache(lambda: Remote._wrap(remote.Remote(ClusterProvider(None))))
 
 
 def _cluster() -> Remote:
-    with _joining:
-        if not _joined:
-            _joined.append(Remote._wrap(remote.Remote(ClusterProvider(None))))
-        return _joined[0]
+    with _lock:
+        return _connect_once()
 
 
 def run(

@@ -1,4 +1,4 @@
-"""Builds capability manifests."""
+"""Build capability manifests."""
 
 import os
 import textwrap

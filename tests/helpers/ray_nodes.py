@@ -40,7 +40,7 @@ class Node:
         assert self.process.poll() is None, log.read_text()
 
     def signal(self, number):
-        """Ray's own processes, and no sandbox's: those must notice."""
+        """Signal Ray's own processes. Sandboxes get no signal, and must notice by themselves."""
         for pid, command in commands([self.process.pid, *support.descendants(self.process.pid)]):
             if command.startswith(b"ray::") or (b"/ray" in command and b"fumehood-watchdog" not in command):
                 with suppress(OSError):
@@ -59,21 +59,21 @@ class Node:
 
 
 def commands(pids):
-    """Each that is still there, with its command line."""
+    """Yield each process that still exists, with its command line."""
     for pid in pids:
         with suppress(OSError):
             yield pid, Path(f"/proc/{pid}/cmdline").read_bytes()
 
 
 def actors(kind):
-    """The processes of this cluster that hold an actor of that class."""
+    """Return the pids of this cluster's actors of one class."""
     pids = [pid for node in support.SERVICES for pid in support.descendants(node)]
     return [pid for pid, command in commands(pids) if command.startswith(f"ray::{kind}".encode())]
 
 
 @contextmanager
 def cluster(home, cpus=3):
-    """Yields the workers. The second has no QEMU, and a runsc that cannot restore what the first saves."""
+    """Yield the workers. The second has no QEMU, and a runsc that cannot restore what the first saves."""
     assert [name for _, name in socket.if_nameindex() if name.startswith(("e", "w"))] == [], (
         "run this with `make test-cluster`"
     )

@@ -1,1 +1,1 @@
-"""Capabilities: functions from JSON to JSON. Each call runs in a fresh sandbox with only the rights it declares."""
+"""Capabilities: functions from JSON to JSON. Each call runs in a fresh sandbox with only its declared permissions."""

@@ -88,13 +88,13 @@ class Account:
         cause = f"{self._manifest.id} has used its quota of {what}"
         return retry_in(QuotaExceeded(cause, "Try again later. A day starts at 00:00 UTC."), seconds)
 
-    def count_a_start(self, templates_path: str) -> int:
+    def count_start(self, templates_path: str) -> int:
         """Count a start without a snapshot, and return today's total for this version and template directory."""
         with self._update(f"starts-{_file_tag(self._manifest.version, templates_path)}", resets_daily=True) as today:
             today["count"] = today.get("count", 0) + 1
         return int(today["count"])
 
-    def settle(self, usage: Usage | None, *, has_failed: bool) -> None:
+    def record_call(self, usage: Usage | None, *, has_failed: bool) -> None:
         """Record a finished call. `usage` is None if the call was refused before it ran."""
         if usage:
             with self._update(self._scope, resets_daily=True) as today:

@@ -50,14 +50,14 @@ def digest(value: object) -> str:
     return f"sha256:{hashlib.sha256(canonical(value)).hexdigest()}"
 
 
-def examine(request: dict[str, Any], data: bytes) -> dict[str, str]:
+def validate(request: dict[str, Any], data: bytes) -> dict[str, str]:
     """Return `fault` (a phrase to follow the payload's name) and `detail` if it is invalid, or else `digest`."""
     try:
         value = parse(data.decode())
     except ValueError as error:
         return {"fault": "is not JSON", "detail": str(error).partition("; use sys.")[0]}
-    if request["is_a_schema"]:
-        return _examine_schema(value)
+    if request["is_schema"]:
+        return _validate_schema(value)
     if request["schema"] is not None:
         from jsonschema.exceptions import best_match
 
@@ -78,7 +78,7 @@ def _validator(schema: Any) -> Any:
     return kind(schema, registry=referencing.Registry())
 
 
-def _examine_schema(schema: Any) -> dict[str, str]:
+def _validate_schema(schema: Any) -> dict[str, str]:
     import jsonschema
     from jsonschema_specifications import REGISTRY  # type: ignore[import-untyped]
     from referencing.exceptions import Unresolvable
@@ -92,8 +92,8 @@ def _examine_schema(schema: Any) -> dict[str, str]:
 
     try:
         _validator(schema).check_schema(schema)
-        top = DRAFT202012.detect(schema).create_resource(schema)
-        resolve_references(top, REGISTRY.resolver_with_root(top))
+        root = DRAFT202012.detect(schema).create_resource(schema)
+        resolve_references(root, REGISTRY.resolver_with_root(root))
     except jsonschema.SchemaError as error:
         return {"fault": f"is not a JSON Schema at {error.json_path:.200}", "detail": _shortened(error.message)}
     except Unresolvable as error:
@@ -120,7 +120,7 @@ def _serve() -> None:
         data = sys.stdin.buffer.read(request["size"])
         signal.alarm(request["seconds"])  # SIGALRM ends this process even if its parent has died.
         try:
-            reply = examine(request, data)
+            reply = validate(request, data)
         except Exception as error:
             reply = {"fault": "cannot be checked", "detail": _shortened(repr(error))}
         signal.alarm(0)

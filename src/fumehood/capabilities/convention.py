@@ -30,14 +30,13 @@ from fumehood.sandbox.lifecycle.attach import LocalGuest
 from fumehood.storage.store import Record
 
 INPUT_FILE = "/tmp/fumehood-input.json"
-# An input of at most this is the last argument too.
-SMALL_BYTES = 32 << 10
 
+_MAX_ARGUMENT_BYTES = 32 << 10  # An input up to this size is also passed as the last argument.
 _VARIABLES = dict.fromkeys(("FUMEHOOD_INPUT_FILE", "RTFS_INPUT_FILE"), INPUT_FILE)
 _RUNNER = ".fumehood-runner"
-# Source of at most this travels inside Python's runner, which saves a process in the guest.
-_CARRIED_BYTES = 32 << 10
-_KEPT_LOG_BYTES = 16 << 10
+# Source up to this size is embedded in Python's runner, which saves a process in the guest.
+_MAX_EMBEDDED_BYTES = 32 << 10
+_MAX_PRELOAD_LOG_BYTES = 16 << 10
 _READY = b"ready"
 
 
@@ -54,29 +53,34 @@ def _runner(name: str) -> str:
 
 
 def _file(name: str, content: bytes) -> File:
-    """No mode is stored, since not every author's system has them."""
+    """Return a file with its mode guessed from its content, because not every author's system has modes."""
     return File(name, 0o755 if content.startswith((b"#!", b"\x7fELF")) else 0o644, content)
 
 
 class Callee:
-    """Making one checks that its source can be a program at all."""
+    """A capability as a program. The constructor checks that its source can be run at all."""
 
-    def __init__(self, content: Content, own_languages: Sequence[Language]) -> None:
+    def __init__(self, content: Content, custom_languages: Sequence[Language]) -> None:
         self._content, manifest = content, content.manifest
-        self.language: Language | None = statement.language_of(manifest.runtime, own_languages)
+        self.language: Language | None = statement.language_of(manifest.runtime, custom_languages)
         self._is_python = bool(self.language and self.language.name == PYTHON.name)
         self._files = {name: self._as_unix(name, each) for name, each in content.files.items()}
         source = self._files[content.program]
         if self.language is None and manifest.runtime != WASM and not source.startswith((b"#!", b"\x7fELF")):
-            raise InvalidInput(f"{content.program} is no Linux program", "Build it for x86-64 Linux, or add a #! line.")
-        self._plain = program.from_source(source, WASM if manifest.runtime == WASM else self.language, [])
-        self.needs = frozenset(["wasm"] if self.is_module else ["commands", "live", *["i386"] * self._plain.is_32_bit])
-        # What runs before a snapshot must not depend on what only a call is given.
-        self._loads_early = bool(content.function and not (manifest.network or manifest.secrets or manifest.host_files))
+            raise InvalidInput(
+                f"{content.program} is not a Linux program", "Build it for x86-64 Linux, or add a #! line."
+            )
+        self._program = program.from_source(source, WASM if manifest.runtime == WASM else self.language, [])
+        self.needs = frozenset(
+            ["wasm"] if self.is_module else ["commands", "live", *["i386"] * self._program.is_32_bit]
+        )
+        # Code that runs before a snapshot has no network, secrets or host files.
+        needs_call = manifest.network or manifest.secrets or manifest.host_files
+        self._loads_before_snapshot = bool(content.function and not needs_call)
 
     @property
     def is_module(self) -> bool:
-        return self._plain.module is not None
+        return self._program.module is not None
 
     def _as_unix(self, name: str, content: bytes) -> bytes:
         is_code = name == self._content.program or (self.language and name.endswith(self.language.extension))
@@ -93,13 +97,13 @@ class Callee:
         """What a snapshot depends on besides the capability."""
         return self.language and languages.interpreters(self.language), self._is_python and _runner("python.py")
 
-    def _python(self, stage: str, carried: Mapping[str, bytes], name: str = f"{_RUNNER}.py") -> Program:
-        given = (self._content.program, self._content.function or "", carried, INPUT_FILE, SMALL_BYTES, stage)
+    def _python_runner(self, stage: str, embedded: Mapping[str, bytes], name: str = f"{_RUNNER}.py") -> Program:
+        given = (self._content.program, self._content.function or "", embedded, INPUT_FILE, _MAX_ARGUMENT_BYTES, stage)
         source = f"{_runner('python.py')}\nmain{given!a}\n".encode()
         return Program([name], self.language, File(name, 0o644, source))
 
-    def _workspace(self) -> list[File]:
-        """What is in the working directory of any program but a module."""
+    def _working_files(self) -> list[File]:
+        """Return the working directory's files, for any program but a WebAssembly module."""
         files = [*map(_file, self._files, self._files.values())]
         if self._content.function and not self._is_python:
             call = f"main({json.dumps(self._content.program)}, {json.dumps(self._content.function)}).catch(fail);"
@@ -108,28 +112,29 @@ class Callee:
 
     def module_request(self, limits: Limits, data: bytes, host_files: Mapping[str, Path]) -> ExecRequest:
         files = [_file(name, each) for name, each in self._files.items() if name != self._content.program]
-        return _request(self._plain, limits, data, files, host_files)
+        return _request(self._program, limits, data, files, host_files)
 
     def request(self, guest: LocalGuest, limits: Limits, data: bytes, host_files: Mapping[str, Path]) -> ExecRequest:
-        """The input stays out of all that the audit log is told."""
-        limits, files = _with_variables(limits), [] if guest.prepared else self._workspace()
+        """Return the request for one call. The input is kept out of every field that the audit log records."""
+        limits, files = _with_variables(limits), [] if guest.prepared else self._working_files()
         amend: Callable[[Command], Command | Attach] | None = None
         if self._is_python:
             variables = b"\0".join(map(os.fsencode, map("=".join, guest.environment(_VARIABLES).items())))
             data = b"%d\n%b%b" % (len(variables), variables, data)
-            is_small = sum(map(len, [*self._files, *self._files.values()])) <= _CARRIED_BYTES
+            is_small = sum(map(len, [*self._files, *self._files.values()])) <= _MAX_EMBEDDED_BYTES
             if guest.prepared:
                 what = Program([self._content.program], self.language)
                 waiting = Attach(guest.prepared["pid"])
                 amend = lambda _: waiting  # noqa: E731
             elif is_small and guest.image.user in ("0", "root"):
-                what, files = self._python("", self._files, "main.py"), []  # What a template's Python waits for.
+                # A template has a Python that is already started, and waits for a script of this name.
+                what, files = self._python_runner("", self._files, "main.py"), []
             else:
-                what = self._python("", {})
+                what = self._python_runner("", {})
         else:
             name = f"{_RUNNER}.cjs" if self._content.function else self._content.program
-            what = Program([f"./{name}"], self.language, is_32_bit=self._plain.is_32_bit)
-            if len(data) <= SMALL_BYTES:
+            what = Program([f"./{name}"], self.language, is_32_bit=self._program.is_32_bit)
+            if len(data) <= _MAX_ARGUMENT_BYTES:
                 amend = functools.partial(replace, argv=[*what.argv, data.decode()], script=Script.of(INPUT_FILE, data))
             else:
                 files.append(File(INPUT_FILE, 0o644, data))
@@ -138,20 +143,20 @@ class Callee:
         return request
 
     async def prepare(self, limits: Limits, guest: Guest) -> Record:
-        """Ready a guest to be saved. It has no input, no network and no file of the host's."""
+        """Prepare a guest for a snapshot, with no input, network or host files."""
         limits = _with_variables(limits._replace(options=limits.options.replace(network=None)))
         if self._is_python:
-            what = self._python("loaded" if self._loads_early else "started", {})
+            what = self._python_runner("loaded" if self._loads_before_snapshot else "started", {})
         else:
-            what = Program([os.devnull], self.language)  # A rehearsal.
-        request = _request(what, limits, b"", self._workspace(), {})
+            what = Program([os.devnull], self.language)  # An empty program warms up the interpreter.
+        request = _request(what, limits, b"", self._working_files(), {})
         command = await runner.prepare(guest, request)
         if not self._is_python:
             if self.language:
                 await guest.agent.run(command)
             return {"log": ""}
         with request.audit(guest.audit_log, guest.backend, None, guest.image.name) as record:
-            prepared = await _leave_waiting(guest, command, limits.timeout)
+            prepared = await _preload(guest, command, limits.timeout)
             record.outcome = {"saved": True}
         return prepared
 
@@ -168,7 +173,7 @@ def _request(
     return request
 
 
-async def _leave_waiting(guest: Guest, command: Command, timeout: float) -> Record:
+async def _preload(guest: Guest, command: Command, timeout: float) -> Record:
     """Start Python's runner, and detach once it waits for its input. Its log so far starts the log of every call."""
     is_ready, log = asyncio.Event(), bytearray()
 
@@ -176,7 +181,7 @@ async def _leave_waiting(guest: Guest, command: Command, timeout: float) -> Reco
         if kind == STDOUT:
             is_ready.set()
         else:
-            log.extend(data[: _KEPT_LOG_BYTES - len(log)])
+            log.extend(data[: _MAX_PRELOAD_LOG_BYTES - len(log)])
 
     async def watch() -> None:
         raise BootFailed(f"it exited with {(await call.follow(on_output)).status} as it was loaded")
@@ -191,5 +196,5 @@ async def _leave_waiting(guest: Guest, command: Command, timeout: float) -> Reco
                 raise BootFailed(f"it was not loaded in {timeout:g} s") from None
             call.detach()
     if not call.started:
-        raise BootFailed("it did not say that it had started")
+        raise BootFailed("the agent did not report its start")
     return {"pid": call.started.pid, "log": log.decode(errors="replace")}

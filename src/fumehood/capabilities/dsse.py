@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import msgspec
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
@@ -26,6 +27,17 @@ Given = Mapping[str, Any] | str | os.PathLike[str]
 
 _MAX_BYTES = 16 << 20
 _RECORD_FORMAT = 1
+
+
+class _Signature(msgspec.Struct):
+    keyid: str
+    sig: str
+
+
+class _Envelope(msgspec.Struct, rename="camel"):
+    payload_type: str
+    payload: str
+    signatures: list[_Signature]
 
 
 class Signed(NamedTuple):
@@ -59,11 +71,11 @@ def check(kind: str, payload: bytes, signatures: Mapping[str, str], name: str) -
 
 
 def unwrap(kind: str, source: Mapping[str, Any], name: str) -> Signed:
-    with suppress(KeyError, TypeError, ValueError):
-        signatures = {each["keyid"]: each["sig"] for each in source["signatures"]}
-        are_text = all(isinstance(part, str) for pair in signatures.items() for part in pair)
-        if source["payloadType"] == kind and are_text and 0 < len(signatures) <= MAX_SIGNATURES:
-            check(kind, payload := _decode_base64(source["payload"]), signatures, name)
+    with suppress(msgspec.ValidationError, ValueError):
+        parsed = msgspec.convert(source, _Envelope)
+        signatures = {each.keyid: each.sig for each in parsed.signatures}
+        if parsed.payload_type == kind and 0 < len(signatures) <= MAX_SIGNATURES:
+            check(kind, payload := _decode_base64(parsed.payload), signatures, name)
             return Signed(payload, signatures)
     raise VerificationFailed(f"{name} is not a DSSE envelope of type {kind}", "Use the original, unmodified file.")
 
@@ -108,10 +120,8 @@ def payload_of(envelope: Envelope) -> bytes:
     return _decode_base64(envelope["payload"])
 
 
-def _decode_base64(encoded: object) -> bytes:
+def _decode_base64(encoded: str) -> bytes:
     """Decode either base64 alphabet, as DSSE requires, but reject an encoding that is not canonical."""
-    if not isinstance(encoded, str):
-        raise ValueError("it is not text")
     data = base64.urlsafe_b64decode(encoded)
     if encoded.encode() not in (base64.b64encode(data), base64.urlsafe_b64encode(data)):
         raise ValueError("it is not base64")

@@ -17,14 +17,14 @@ _NO_NETWORK = re.compile(
 )
 
 
-def trimmed(result: Result) -> Result:
+def truncate(result: Result) -> Result:
     """Truncate a result's output, so that an error can carry it."""
     stdout, stderr = result.stdout_bytes[:LOG_BYTES], result.stderr_bytes[-LOG_BYTES:]
     is_truncated = result.truncated or max(len(result.stdout_bytes), len(result.stderr_bytes)) > LOG_BYTES
     return dataclasses.replace(result, stdout_bytes=stdout, stderr_bytes=stderr, truncated=is_truncated)
 
 
-def of(manifest: Manifest, result: Result, *, has_network: bool) -> FumehoodError:
+def error_for(manifest: Manifest, result: Result, *, has_network: bool) -> FumehoodError:
     """Return the error for a failed result. Its stderr follows the first line, because logs keep only that line."""
     end = result.stderr_bytes[-_QUOTED_BYTES:]
     lines = text.printable(end.decode(errors="replace")).strip().splitlines()[-_QUOTED_LINES:]

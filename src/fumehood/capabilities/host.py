@@ -1,4 +1,4 @@
-"""Where capabilities are checked, built and run. This is the library's own host; a server has one for each request."""
+"""The environment in which capabilities are checked, built and run. A server subclasses it for its tenants."""
 
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
@@ -21,8 +21,6 @@ from fumehood.sandbox.lifecycle.attach import LocalGuest
 from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.storage.store import Store
 
-_USUAL_POLICY = CapabilityPolicy()
-
 
 class Host:
     """`context` and `options` are the caller's. `store` and `secrets` are those of the capabilities' owner."""
@@ -31,15 +29,15 @@ class Host:
         self, context: Context, options: SandboxOptions, store: Store, secrets: Mapping[str, str | Secret]
     ) -> None:
         self.context, self.options, self.store, self.secrets = context, options, store, secrets
-        self.policy = context.host.capabilities or _USUAL_POLICY
-        self.owner: str | None = None  # Unless that is the caller.
+        self.policy = context.host.capabilities or CapabilityPolicy()
+        self.owner: str | None = None  # None if the owner is the caller.
 
     def trusted_keys(self) -> list[str]:
-        """They are read each time, so that taking one out of its file takes effect at once."""
+        """Read the keys afresh, so that removing one from its file takes effect at once."""
         return keys.load_public(self.policy.trusted_keys)
 
     def authorize(self, manifest: Manifest) -> SandboxOptions:
-        """The settings of its sandbox, with no secret in them yet, if it may have all that it asks for."""
+        """Check the manifest against the policy, and return its sandbox's options without any secret."""
         permissions.check_backend(manifest, self.policy, self.options)
         return permissions.options_for(manifest, self.policy, self.options, permissions.network(manifest, self.policy))
 
@@ -47,12 +45,12 @@ class Host:
         return Plan.choose(self.context, options, needs)
 
     async def validate_json(self, data: bytes, schema: Any = None, **more: bool) -> str:
-        return await payloads.examine(data, schema, **more)
+        return await payloads.validate(data, schema, **more)
 
     async def image(self, wanted: str | Image) -> StoredImage:
         if isinstance(wanted, str):
             return await image.ensure(self.store, wanted, self.context.host)
-        from fumehood.sandbox.build import builder  # Slow.
+        from fumehood.sandbox.build import builder  # Slow to import.
 
         return await builder.build(self.context, self.options, wanted)
 

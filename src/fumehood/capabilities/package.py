@@ -32,20 +32,20 @@ class Package(NamedTuple):
 
 
 @contextmanager
-def blaming(name: str) -> Iterator[None]:
+def prefix_errors(name: str) -> Iterator[None]:
     try:
         yield
     except (InvalidInput, NotFound, LimitExceeded) as error:
         raise type(error)(f"{name}: {error.cause}", error.hint) from None
 
 
-def manifest_at(source: object) -> Path:
+def manifest_path(source: object) -> Path:
     path: Path = checks.checked("the manifest", checks.host_path, source)
     found = (path / name for name in _MANIFEST_NAMES if (path / name).exists())
     return next(found, path / _MANIFEST_NAMES[0]) if path.is_dir() else path
 
 
-def signature_beside(path: Path) -> Path:
+def signature_path(path: Path) -> Path:
     return path.with_name(f"{path.name}.sig")
 
 
@@ -53,15 +53,15 @@ def read(
     source: Given, directory: object = None, signature: dsse.Given | None = None, *, signed: bool = True
 ) -> Package:
     """Read a package. Paths are relative to `directory` (by default the manifest's), and may not lead out of it."""
-    path = None if isinstance(source, Mapping) else manifest_at(source)
-    fields = dict(source) if isinstance(source, Mapping) else _parse_file(manifest_at(source))
+    path = None if isinstance(source, Mapping) else manifest_path(source)
+    fields = dict(source) if isinstance(source, Mapping) else _parse_file(manifest_path(source))
     root = checks.checked("directory", checks.host_path, directory) if directory else path and path.parent
-    excluded = [path, signature_beside(path)] if path else []
-    if signed and signature is None and path and signature_beside(path).exists():
-        signature = signature_beside(path)
+    excluded = [path, signature_path(path)] if path else []
+    if signed and signature is None and path and signature_path(path).exists():
+        signature = signature_path(path)
     if isinstance(fields.get("source_path"), os.PathLike):
         fields["source_path"] = os.fspath(fields["source_path"])
-    with blaming(name := str(path or "the manifest")):
+    with prefix_errors(name := str(path or "the manifest")):
         parsed, collector = manifest.parse(fields), _FileCollector(root, excluded)
         if parsed.source_path:
             fields["source_path"] = collector.add("source_path", parsed.source_path.replace("\\", "/"))

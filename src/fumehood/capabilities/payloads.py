@@ -27,13 +27,13 @@ _MAX_REUSE_BYTES, _MAX_IDLE = 1 << 20, 2
 _idle: list["_CheckerProcess"] = []
 
 
-class Fault(Exception):
+class InvalidJson(Exception):
     """A payload or a schema is invalid. The arguments are the problem and its detail."""
 
     def as_error(self, kind: type[FumehoodError], name: str, hint: str) -> FumehoodError:
         """Build the error. The detail may quote the payload, so it goes on the second line, which logs drop."""
-        fault, detail = map(text.printable, self.args)
-        return kind(f"{name} {fault}:\n  {detail}", hint)
+        problem, detail = map(text.printable, self.args)
+        return kind(f"{name} {problem}:\n  {detail}", hint)
 
 
 def encode(value: object) -> bytes:
@@ -52,23 +52,23 @@ def as_utf8(data: bytes) -> bytes:
     return data if data and not data.isspace() else b"{}"
 
 
-async def examine(data: bytes, schema: Any = None, *, wants_digest: bool = False, is_a_schema: bool = False) -> str:
-    """Validate JSON, and raise `Fault` if it is invalid. Return its digest if `wants_digest` is set."""
-    request = {"schema": schema, "wants_digest": wants_digest, "is_a_schema": is_a_schema}
-    if schema is None and not is_a_schema and len(data) <= _MAX_INLINE_BYTES:
-        reply = checker.examine(request, data)
+async def validate(data: bytes, schema: Any = None, *, wants_digest: bool = False, is_schema: bool = False) -> str:
+    """Validate JSON, and raise `InvalidJson` if it is invalid. Return its digest if `wants_digest` is set."""
+    request = {"schema": schema, "wants_digest": wants_digest, "is_schema": is_schema}
+    if schema is None and not is_schema and len(data) <= _MAX_INLINE_BYTES:
+        reply = checker.validate(request, data)
     else:
         seconds = _SECONDS + _SECONDS_PER_MIB * (len(data) >> 20)
-        reply = await _ask(request | {"size": len(data), "seconds": seconds}, data)
+        reply = await _validate_in_subprocess(request | {"size": len(data), "seconds": seconds}, data)
     if "fault" in reply:
-        raise Fault(reply["fault"], reply["detail"])
+        raise InvalidJson(reply["fault"], reply["detail"])
     return reply["digest"]
 
 
-async def _ask(request: dict[str, Any], data: bytes) -> dict[str, str]:
+async def _validate_in_subprocess(request: dict[str, Any], data: bytes) -> dict[str, str]:
     process, reply = _take_idle() or _CheckerProcess(), None
     try:
-        reply = await process.ask(json.dumps(request).encode() + b"\n", data)
+        reply = await process.request(json.dumps(request).encode() + b"\n", data)
     finally:
         if reply and len(data) <= _MAX_REUSE_BYTES and len(_idle) < _MAX_IDLE:
             _idle.append(process)
@@ -77,7 +77,7 @@ async def _ask(request: dict[str, Any], data: bytes) -> dict[str, str]:
     if reply:
         return reply
     if process.status == -signal.SIGALRM:
-        raise Fault("cannot be checked", f"Its schema takes more than {request['seconds']} s")
+        raise InvalidJson("cannot be checked", f"Its schema takes more than {request['seconds']} s")
     raise FumehoodError(f"the process that checks JSON died with status {process.status}", "Reinstall fumehood.")
 
 
@@ -97,7 +97,7 @@ class _CheckerProcess:
     def status(self) -> int | None:
         return self._process.poll()
 
-    async def ask(self, *parts: bytes) -> dict[str, str] | None:
+    async def request(self, *parts: bytes) -> dict[str, str] | None:
         loop, line = asyncio.get_running_loop(), b""
         with suppress(ConnectionError):
             for part in parts:

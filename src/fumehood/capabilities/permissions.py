@@ -1,4 +1,4 @@
-"""What a manifest asks for, held against the operator's policy. It is done as one is added, and at every call."""
+"""Check a manifest against the operator's policy. This happens when it is added, and again at every call."""
 
 import fnmatch
 import os
@@ -18,8 +18,8 @@ from fumehood.model.policy import Network, Secret, ceiling
 from fumehood.network import names
 from fumehood.sandbox.exec.request import DEFAULT_TIMEOUT
 
-# A payload is in memory several times over as it is read and answered, in Python at up to four bytes a character.
-_USUAL_MEMORY_MIB, _LARGE_INPUT_BYTES = 512, 16 << 20
+# A guest holds several copies of a payload, and Python uses up to four bytes for each character.
+_DEFAULT_MEMORY_MIB, _LARGE_INPUT_BYTES = 512, 16 << 20
 
 _CAPPED = ("timeout", "cpus", "memory_mib", "disk_mib", "max_processes")
 
@@ -33,19 +33,20 @@ def _refused(manifest: Manifest, what: str, field: str, allowed: object) -> Righ
 def limits(
     manifest: Manifest, policy: CapabilityPolicy, options: SandboxOptions, input_bytes: int = 0
 ) -> dict[str, Any]:
-    """One that it leaves out is the usual one, or the policy's if that is lower."""
+    """Return a call's limits. One that the manifest omits has its default, or the policy's maximum if that is lower."""
     found = dict(manifest.limits)
     for name in _CAPPED:
-        usual = getattr(options, name, DEFAULT_TIMEOUT)
+        default = getattr(options, name, DEFAULT_TIMEOUT)
         if name == "memory_mib" and name not in options.explicit:
-            usual = _USUAL_MEMORY_MIB * (2 if input_bytes > _LARGE_INPUT_BYTES else 1)
-        if found.setdefault(name, min(usual, most := getattr(policy, name))) > most:
-            raise _refused(manifest, f"limits.{name} = {found[name]:g}", name, most)
+            default = _DEFAULT_MEMORY_MIB * (2 if input_bytes > _LARGE_INPUT_BYTES else 1)
+        limit = getattr(policy, name)
+        if found.setdefault(name, min(default, limit)) > limit:
+            raise _refused(manifest, f"limits.{name} = {found[name]:g}", name, limit)
     return dict.fromkeys(("max_input_bytes", "max_output_bytes"), payloads.MAX_BYTES) | found
 
 
-def too_large(kind: type[FumehoodError], manifest: Manifest, which: str, most: int) -> FumehoodError:
-    cause = f"the {which} of {manifest.id} is over {text.format_size(most)}"
+def too_large(kind: type[FumehoodError], manifest: Manifest, which: str, limit: int) -> FumehoodError:
+    cause = f"the {which} of {manifest.id} is over {text.format_size(limit)}"
     return kind(cause, f"That is its limits.max_{which}_bytes.")
 
 
@@ -58,16 +59,16 @@ def check_image(manifest: Manifest, wanted: str | Image | None, policy: Capabili
 
 
 def host_files(manifest: Manifest, policy: CapabilityPolicy) -> dict[str, Path]:
-    """By its path inside, where each is on the host once its links are followed."""
+    """Map each host file's path in the sandbox to its real path on the host."""
     found = {path: Path(os.path.realpath(path)) for path in manifest.host_files}
     for path, real in found.items():
-        if not any(real.is_relative_to(os.path.realpath(top)) for top in policy.files):
+        if not any(real.is_relative_to(os.path.realpath(root)) for root in policy.files):
             raise _refused(manifest, f"the host's {path!r:.200}", "files", policy.files)
     return found
 
 
 def network(manifest: Manifest, policy: CapabilityPolicy) -> Network | None:
-    """With no secret in it yet. A secret's hosts are allowed without being named twice."""
+    """Return the network policy, without secrets. A secret's hosts are allowed even if `allow` omits them."""
     if manifest.secrets and not policy.secrets:
         raise _refused(manifest, "a secret", "secrets", False)
     declared = manifest.network or Network()
@@ -79,7 +80,7 @@ def network(manifest: Manifest, policy: CapabilityPolicy) -> Network | None:
 
 
 def secrets(manifest: Manifest, given: Mapping[str, str | Secret]) -> list[Secret]:
-    """Only those that it declares. One that was given with hosts of its own goes to no other."""
+    """Return the secrets that the manifest declares. One that was given with its own hosts is limited to those."""
     granted = []
     for wanted in manifest.secrets:
         if (secret := given.get(wanted.env)) is None:
@@ -92,7 +93,7 @@ def secrets(manifest: Manifest, given: Mapping[str, str | Secret]) -> list[Secre
 
 
 def check_backend(manifest: Manifest, policy: CapabilityPolicy, options: SandboxOptions) -> None:
-    """It may name one that the settings would have let any call have."""
+    """Refuse a backend unless the policy lists it, or the settings would allow it for any call."""
     try:
         selection.named(manifest.backend)
     except InvalidInput as error:
@@ -105,13 +106,13 @@ def check_backend(manifest: Manifest, policy: CapabilityPolicy, options: Sandbox
 def options_for(
     manifest: Manifest, policy: CapabilityPolicy, options: SandboxOptions, granted: Network | None
 ) -> SandboxOptions:
-    """Of the host's own options for sandboxes, only the backend, the isolation and the usual limits reach it."""
+    """Return the sandbox's options. It inherits the host's backend, isolation and default limits."""
     if not (isolation := tuple(kind for kind in options.isolation if kind in manifest.isolation)):
         cause = f"{manifest.id} needs isolation {' or '.join(map(repr, manifest.isolation))}"
         raise BackendUnavailable(cause, f"The settings accept only {', '.join(options.isolation)}.")
-    own = {name: value for name, value in limits(manifest, policy, options).items() if hasattr(options, name)}
+    overrides = {name: value for name, value in limits(manifest, policy, options).items() if hasattr(options, name)}
     backend = WASM if manifest.runtime == WASM else manifest.backend
     named = {"backend": backend} if backend != "auto" else {}
-    own |= {"isolation": isolation, "network": granted, "image": None, "user": None, **named}
-    asked = (options.explicit - {"image", "user"}).union(manifest.limits, named)
-    return options.replace(**own, explicit=asked, from_call=frozenset(named))
+    overrides |= {"isolation": isolation, "network": granted, "image": None, "user": None, **named}
+    explicit = (options.explicit - {"image", "user"}).union(manifest.limits, named)
+    return options.replace(**overrides, explicit=explicit, from_call=frozenset(named))

@@ -1,4 +1,4 @@
-"""Receipts: a host's signed record of one call. `docs/attestation.md` explains what they do and do not prove."""
+"""Verify a receipt: a host's signed record of one call. `docs/reference/attestation.md` says what it proves."""
 
 import json
 from collections.abc import Iterable
@@ -7,11 +7,6 @@ from typing import Any
 
 from fumehood.capabilities import checker, dsse, keys, payloads
 from fumehood.model.errors import VerificationFailed
-from fumehood.storage.store import Record, Store
-
-
-def issue(store: Store, fields: Record) -> dsse.Envelope:
-    return dsse.sign_record(dsse.RECEIPT, fields, store)
 
 
 def verify_receipt(

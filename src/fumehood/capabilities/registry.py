@@ -1,4 +1,4 @@
-"""`aio.Registry`."""
+"""`aio.Registry`: add, call, sign and verify capabilities."""
 
 import builtins
 import json
@@ -7,14 +7,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from types import EllipsisType
-from typing import Any
+from typing import Any, Protocol
 
 from fumehood import config
 from fumehood._util import platforms, tasks
 from fumehood.backends.context import Context
 from fumehood.capabilities import dsse, keys, package, payloads, statement
 from fumehood.capabilities.package import Given as Manifest
-from fumehood.capabilities.registrar import Registrar
+from fumehood.capabilities.package import Package
 from fumehood.capabilities.values import CallResult, Capability, CapabilityUsage
 from fumehood.config.capability_policy import CapabilityPolicy
 from fumehood.model import checks, text
@@ -25,14 +25,45 @@ from fumehood.model.result import Isolation
 Directory = str | os.PathLike[str] | None
 Reference = str | Capability
 
-_LONGEST_CALLER = 200
+_MAX_CALLER = 200
+
+
+class Registrar(Protocol):
+    """What a `Registry` delegates to: this host's store (`local.py`) or a server (`client/registrar.py`)."""
+
+    async def add(self, package: Package) -> Capability: ...
+
+    async def all(self, *, shared: bool) -> list[Capability]: ...
+
+    async def show(self, reference: str) -> Capability: ...
+
+    async def remove(self, reference: str) -> None: ...
+
+    async def call(self, reference: str, data: bytes, caller: str | None, *, wants_receipt: bool) -> CallResult: ...
+
+    async def statement_for(self, package: Package) -> bytes:
+        """Return the statement to sign, which includes the digest of the image that this host would use."""
+
+    async def envelope(self, reference: str) -> dsse.Envelope:
+        """Return a stored capability's statement with its signatures, if it has any."""
+
+    async def add_signatures(self, reference: str, signature: dsse.Envelope) -> Capability: ...
+
+    async def verify(self, reference: str | Package, keys: list[str]) -> Capability:
+        """Check a capability's content and signatures. With no `keys`, use the policy's trusted keys."""
+
+    async def usage(self, capability_id: str | None) -> list[CapabilityUsage]: ...
+
+    async def receipt_key(self) -> str: ...
+
+    async def share(self, capability_id: str, tenant: str, *, is_shared: bool) -> None: ...
 
 
 class Registry:
-    """The capabilities in this host's store. `docs/capabilities.md` has the manifest and the calling convention.
+    """The capabilities in this host's store. `docs/guides/capabilities.md` describes manifests and calls.
 
-    A capability is named by `ID`, for its latest version, by `ID@VERSION` or by `ID@sha256:DIGEST`.
-    `policy` takes the place of the config's. A capability gets those of the `secrets` that it declares.
+    Name a capability as `ID` (its latest version), `ID@VERSION` or `ID@sha256:DIGEST`. `policy` replaces the one in the
+    config file. A capability receives only those `secrets` that it declares.
     """
 
     def __init__(
@@ -45,28 +76,29 @@ class Registry:
         _registrar: Registrar | None = None,
     ) -> None:
         arguments = {"capabilities": policy, "backend": backend, "isolation": isolation}
-        self._registrar = _registrar or on_this_host(config.load(arguments), _by_name(secrets))
+        self._registrar = _registrar or local_registrar(config.load(arguments), _secrets_by_name(secrets))
 
     async def add(
         self, manifest: Manifest, *, directory: Directory = None, signature: dsse.Given | None = None
     ) -> Capability:
-        """From a manifest's file, its directory or its fields. Its image is built or pulled now, and kept with it.
+        """Add a capability from a manifest's file, directory or fields. Its image is built or pulled now, and kept.
 
-        Its paths lead from `directory`, by default the file's own. `signature` is by default the file's `.sig`.
-        To add the same again changes nothing. Other content under the same version is a `Conflict`.
+        Paths in the manifest are relative to `directory`, which defaults to the file's own. `signature` defaults to the
+        file's `.sig`. Adding the same content again does nothing. Other content for that version raises `Conflict`.
         """
         return await self._registrar.add(await tasks.in_thread(package.read, manifest, directory, signature))
 
     async def list(self, *, shared: bool = False) -> builtins.list[Capability]:
-        """Every version of each or, with `shared`, of those that a server's other tenants have shared with this one."""
+        """List every version of every capability. With `shared`, list those that other tenants share with you."""
         return await self._registrar.all(shared=bool(shared))
 
     async def show(self, capability: Reference) -> Capability:
-        return await self._registrar.show(_named(capability))
+        """Describe one version of a capability."""
+        return await self._registrar.show(_reference(capability))
 
     async def remove(self, capability: Reference) -> None:
-        """An id alone stands for every version."""
-        await self._registrar.remove(_named(capability))
+        """Remove a capability. An id without a version removes every version."""
+        await self._registrar.remove(_reference(capability))
 
     async def call(
         self,
@@ -76,18 +108,18 @@ class Registry:
         receipt: bool = False,
         caller: str | None = None,
     ) -> CallResult:
-        """Run it in a fresh sandbox. `input` is any JSON value, by default `{}`. Whatever gives no output raises.
+        """Call a capability in a fresh sandbox. `input` is any JSON value, and defaults to `{}`.
 
-        `caller` is whom its usage and its quotas are counted for.
+        A call that produces no valid output raises an error. Usage and quotas are counted for `caller`.
         """
         data = payloads.encode({} if input is ... else input)
-        return await self._call(_named(capability), data, caller, wants_receipt=bool(receipt))
+        return await self._call(_reference(capability), data, caller, wants_receipt=bool(receipt))
 
     async def _call(self, reference: str, data: bytes, caller: str | None, *, wants_receipt: bool) -> CallResult:
         if len(data) > payloads.MAX_BYTES:
             raise InputRejected(f"the input is over {text.format_size(payloads.MAX_BYTES)}", "Send it in parts.")
-        if caller is not None and not (isinstance(caller, str) and 0 < len(caller) <= _LONGEST_CALLER):
-            raise InvalidInput(f"caller cannot be {caller!r:.80}", f"Give text of 1 to {_LONGEST_CALLER} characters.")
+        if caller is not None and not (isinstance(caller, str) and 0 < len(caller) <= _MAX_CALLER):
+            raise InvalidInput(f"caller cannot be {caller!r:.80}", f"Give text of 1 to {_MAX_CALLER} characters.")
         return await self._registrar.call(reference, data, caller, wants_receipt=wants_receipt)
 
     async def sign(
@@ -98,28 +130,26 @@ class Registry:
         password: str | None = None,
         directory: Directory = None,
     ) -> dict[str, Any]:
-        """Sign one that is here, or a manifest, given as a `Path` or as its fields. Returns the DSSE envelope.
+        """Sign a stored capability, or a manifest given as a `Path` or as its fields, and return the DSSE envelope.
 
-        For a `Path`, that is also written beside the file, where `add` finds it.
+        For a `Path`, the envelope is also written beside the manifest, where `add` finds it.
         """
-        signer, beside = keys.load_private(key, password), None
+        signer, signature_file = keys.load_private(key, password), None
         if isinstance(capability, str | Capability):
-            stated = dsse.payload_of(await self._registrar.envelope(_named(capability)))
+            payload = dsse.payload_of(await self._registrar.envelope(_reference(capability)))
         else:
             read = await tasks.in_thread(lambda: package.read(capability, directory, signed=False))
             keys.check_not_among(key, read.attached)
-            stated = await self._registrar.statement_for(read)
-            beside = (
-                None if isinstance(capability, Mapping) else package.signature_beside(package.manifest_at(capability))
-            )
-        signatures = _earlier(beside, stated) | dsse.sign(dsse.CAPABILITY, stated, signer)
-        envelope = dsse.envelope(dsse.CAPABILITY, stated, signatures)
+            payload = await self._registrar.statement_for(read)
+            if not isinstance(capability, Mapping):
+                signature_file = package.signature_path(package.manifest_path(capability))
+        signatures = _existing_signatures(signature_file, payload) | dsse.sign(dsse.CAPABILITY, payload, signer)
+        envelope = dsse.envelope(dsse.CAPABILITY, payload, signatures)
+        reference = f"{json.loads(payload)['manifest']['id']}@{statement.digest(payload)}"
         with suppress(NotFound):  # It need not have been added.
-            await self._registrar.add_signatures(
-                f"{json.loads(stated)['manifest']['id']}@{statement.digest(stated)}", envelope
-            )
-        if beside:
-            dsse.save(envelope, beside)
+            await self._registrar.add_signatures(reference, envelope)
+        if signature_file:
+            dsse.save(envelope, signature_file)
         return envelope
 
     async def verify(
@@ -130,23 +160,23 @@ class Registry:
         directory: Directory = None,
         signature: dsse.Given | None = None,
     ) -> Capability:
-        """Raises `VerificationFailed` if any of it has been altered, or if no public `key` has signed it.
+        """Verify a stored capability or a manifest, given as for `sign`. This reads the whole image.
 
-        With no `key`, the policy's `trusted_keys` stand in. It takes what `sign` takes, and reads the whole image.
+        Raises `VerificationFailed` if any part was altered, or if none of the public keys in `key` signed it. Without a
+        `key`, the policy's `trusted_keys` are used.
         """
         trusted = keys.load_public(key)
         if isinstance(capability, str | Capability):
-            return await self._registrar.verify(_named(capability), trusted)
-        return await self._registrar.verify(
-            await tasks.in_thread(package.read, capability, directory, signature), trusted
-        )
+            return await self._registrar.verify(_reference(capability), trusted)
+        read = await tasks.in_thread(package.read, capability, directory, signature)
+        return await self._registrar.verify(read, trusted)
 
     async def usage(self, id: str | None = None) -> builtins.list[CapabilityUsage]:
-        """The totals of each version and caller."""
+        """Return the totals for each version and caller."""
         return await self._registrar.usage(id)
 
     async def receipt_key(self) -> str:
-        """The public key that the host's receipts verify with."""
+        """Return the public key that verifies this host's receipts."""
         return await self._registrar.receipt_key()
 
     async def share(self, id: str, tenant: str) -> None:
@@ -154,10 +184,11 @@ class Registry:
         await self._registrar.share(id, tenant, is_shared=True)
 
     async def unshare(self, id: str, tenant: str) -> None:
+        """Stop sharing a capability with a tenant."""
         await self._registrar.share(id, tenant, is_shared=False)
 
 
-def on_this_host(loaded: config.Config, secrets: Mapping[str, str | Secret]) -> Registrar:
+def local_registrar(loaded: config.Config, secrets: Mapping[str, str | Secret]) -> Registrar:
     platforms.check()
     from fumehood.capabilities.host import Host
     from fumehood.capabilities.local import LocalRegistrar
@@ -166,16 +197,14 @@ def on_this_host(loaded: config.Config, secrets: Mapping[str, str | Secret]) -> 
     return LocalRegistrar(Host(context, loaded.options, context.store, secrets))
 
 
-def _named(capability: Reference) -> str:
-    return (
-        capability.reference
-        if isinstance(capability, Capability)
-        else checks.checked("a capability's name", checks.string, capability)
-    )
+def _reference(capability: Reference) -> str:
+    if isinstance(capability, Capability):
+        return capability.reference
+    return str(checks.checked("a capability's name", checks.string, capability))
 
 
-def _by_name(secrets: object) -> dict[str, str | Secret]:
-    """No error repeats one."""
+def _secrets_by_name(secrets: object) -> dict[str, str | Secret]:
+    """Validate `secrets`. The error never quotes them."""
     if isinstance(secrets, Mapping):
         if all(isinstance(each, str) for each in (*secrets, *secrets.values())):
             return dict(secrets)
@@ -186,9 +215,9 @@ def _by_name(secrets: object) -> dict[str, str | Secret]:
     raise InvalidInput("secrets must be names with their values, or Secrets", 'Give {"API_KEY": value}.')
 
 
-def _earlier(path: Path | None, stated: bytes) -> dict[str, str]:
-    """Others' signatures, if they are of the same statement."""
+def _existing_signatures(path: Path | None, payload: bytes) -> dict[str, str]:
+    """Return the signatures in a `.sig` file, if they are for the same statement."""
     with suppress(NotFound, VerificationFailed):
-        if path and (signed := dsse.unwrap(dsse.CAPABILITY, dsse.load(path, "it"), "it")).payload == stated:
+        if path and (signed := dsse.unwrap(dsse.CAPABILITY, dsse.load(path, "it"), "it")).payload == payload:
             return signed.signatures
     return {}

@@ -29,7 +29,7 @@ _ADD_AGAIN = "Remove it, and add it again."
 _MAX_INLINE_BYTES = 1 << 20
 
 
-class Stored:
+class StoredCapability:
     """A stored version. Opening it checks the statement against its digest and name, and `verify` checks the rest."""
 
     def __init__(self, store: Store, entry: Entry) -> None:
@@ -136,13 +136,13 @@ class CapabilityRepository:
             (name for name in candidates if (parts := _REFERENCE.fullmatch(name)) and parts[2]), key=_precedence
         )
 
-    def _open(self, name: str) -> Stored:
+    def _open(self, name: str) -> StoredCapability:
         with self.store.explaining_errors():
             if entry := self.store.find(KIND, name):
-                return Stored(self.store, entry)
+                return StoredCapability(self.store, entry)
         raise VerificationFailed(f"{name} has been altered, or has lost a file", _ADD_AGAIN)
 
-    def open_intact(self, names: Iterable[str]) -> list[Stored]:
+    def open_intact(self, names: Iterable[str]) -> list[StoredCapability]:
         """Open the named versions, skipping those that are damaged."""
         intact = []
         for name in names:
@@ -163,10 +163,10 @@ class CapabilityRepository:
         hint = text.suggest(str(reference), list(others)[-50:]) if others else "`fumehood capability add` adds one."
         raise NotFound(f"there is no capability {reference!r}", hint)
 
-    def find(self, reference: object) -> Stored:
+    def find(self, reference: object) -> StoredCapability:
         return self._open(self.matching(reference)[-1])
 
-    async def add(self, content: Content, payload: bytes, root: StoredImage | None) -> Stored:
+    async def add(self, content: Content, payload: bytes, root: StoredImage | None) -> StoredCapability:
         async def build(directory: Path) -> Record:
             if self.store.place(KIND, name).exists():
                 raise VerificationFailed(f"{name} exists, but has lost a file", _ADD_AGAIN)
@@ -178,13 +178,13 @@ class CapabilityRepository:
             return {"digest": statement.digest(payload), "signatures": {}, "image": image_fields}
 
         name = f"{content.manifest.id}@{content.manifest.version}"
-        stored = Stored(self.store, await self.store.ensure(KIND, name, build))
+        stored = StoredCapability(self.store, await self.store.ensure(KIND, name, build))
         if stored.statement != payload:
             cause = f"{name} already exists, and {statement.difference(payload, stored.statement)} differs"
             raise Conflict(cause, f"Give this one another version, or first run `fumehood capability rm {name}`.")
         return stored
 
-    async def add_signatures(self, stored: Stored, signatures: Mapping[str, str]) -> Stored:
+    async def add_signatures(self, stored: StoredCapability, signatures: Mapping[str, str]) -> StoredCapability:
         """Add signatures, which the caller must already have checked against the statement."""
 
         async def build(directory: Path) -> Record:
@@ -198,7 +198,7 @@ class CapabilityRepository:
 
         if signatures.keys() <= stored.signatures.keys():
             return stored
-        return Stored(self.store, await self.store.put(KIND, stored.name, build))
+        return StoredCapability(self.store, await self.store.put(KIND, stored.name, build))
 
     def remove(self, name: str) -> None:
         with self.store.explaining_errors():

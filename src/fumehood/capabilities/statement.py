@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from fumehood.capabilities import checker, manifest
 from fumehood.capabilities.manifest import NATIVE, WASM, Manifest
-from fumehood.capabilities.package import Package, blaming, check_size
+from fumehood.capabilities.package import Package, check_size, prefix_errors
 from fumehood.model import encoding, text
 from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound, VerificationFailed
 from fumehood.model.image_spec import Image
@@ -54,7 +54,7 @@ def image_of(parsed: Manifest, language: Language | None) -> str | Image | None:
 
 def content_of(package: Package, languages: Sequence[Language]) -> Content:
     """Validate a package. This reads no host file, so a server can call it on any package that it is sent."""
-    with blaming(package.name):
+    with prefix_errors(package.name):
         parsed = manifest.parse(package.fields)
         language = language_of(parsed.runtime, languages)
         files = _source_files(parsed, package.attached, _extension(parsed, language))
@@ -68,7 +68,7 @@ def content_of(package: Package, languages: Sequence[Language]) -> Content:
 
 
 def as_json(package: Package) -> dict[str, Any]:
-    with blaming(package.name):
+    with prefix_errors(package.name):
         return package.fields | _without_source(package.fields)
 
 

@@ -6,10 +6,10 @@ import importlib
 import os
 import signal
 import sys
-from collections.abc import Callable
 
 from fumehood._util import platforms
 from fumehood.cli import parser
+from fumehood.cli.flags import OWN_FAILURE
 from fumehood.model.errors import FumehoodError
 
 # These modules can talk to a server, so they also run on hosts that cannot run sandboxes.
@@ -42,13 +42,14 @@ def main() -> int:
         from fumehood.cli import render
 
         render.print_error(error, as_json=getattr(arguments, "json", False))
-        return parser.OWN_FAILURE
+        return OWN_FAILURE
     except OSError as error:
         print(f"fumehood: {error}", file=sys.stderr)
-        return parser.OWN_FAILURE
+        return OWN_FAILURE
 
 
 def _dispatch(arguments: argparse.Namespace) -> int:
+    """Call the subcommand's handler, which returns an exit code, or None for success."""
     if arguments.handler[0] not in _PORTABLE_COMMANDS:
         platforms.check()
     from fumehood._util import progress
@@ -59,7 +60,7 @@ def _dispatch(arguments: argparse.Namespace) -> int:
     module, function = arguments.handler
     # Imports create no garbage, but scanning their objects, here and at exit, takes a tenth of a short run.
     gc.disable()
-    handler: Callable[[argparse.Namespace], int] = getattr(importlib.import_module(f"fumehood.cli.{module}"), function)
+    handler = getattr(importlib.import_module(f"fumehood.cli.{module}"), function)
     gc.freeze()
     gc.enable()
-    return handler(arguments)
+    return handler(arguments) or 0

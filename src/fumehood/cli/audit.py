@@ -16,7 +16,8 @@ from fumehood.model.encoding import Fields
 from fumehood.storage.audit import AuditLog
 
 _PAGE = 1000
-_SHOWN_ELSEWHERE = {"format", "number", "time", "event", "tenant", "tenant_id", "uid", "sandbox", "previous", "hash"}
+_NOT_IN_SUMMARY = {"format", "number", "time", "event", "tenant", "tenant_id", "uid", "sandbox", "previous", "hash"}
+_NOT_IN_SUMMARY |= {"key", "request", "program"}
 
 
 def audit(arguments: argparse.Namespace) -> int:
@@ -24,15 +25,12 @@ def audit(arguments: argparse.Namespace) -> int:
         return _verify(arguments)
     age = checks.optional_seconds("--since", arguments.since)
     wanted = {name: value for name in ("event", "sandbox", "tenant") if (value := getattr(arguments, name))}
-    since, limit = (
-        age and time.time() - age,
-        checks.checked("--limit", checks.integer(1, 1 << 40), arguments.limit),
-    )
-    found = (
-        _ask(arguments, wanted, since)
-        if os.environ.get("FUMEHOOD_URL")
-        else _trail(arguments).search(wanted, since=since)
-    )
+    since = age and time.time() - age
+    limit = checks.checked("--limit", checks.integer(1, 1 << 40), arguments.limit)
+    if os.environ.get("FUMEHOOD_URL"):
+        found = _search_server(arguments, wanted, since)
+    else:
+        found = _local_log(arguments).search(wanted, since=since)
     entries = list(itertools.islice(found, limit))[::-1]
     if arguments.json:
         print("".join(f"{json.dumps(each)}\n" for each in entries), end="")
@@ -41,12 +39,12 @@ def audit(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _trail(arguments: argparse.Namespace) -> AuditLog:
+def _local_log(arguments: argparse.Namespace) -> AuditLog:
     platforms.check()
     return AuditLog(config.from_flags({"config": arguments.config}).host.home)
 
 
-def _ask(arguments: argparse.Namespace, wanted: Fields, since: float | None) -> Iterator[Fields]:
+def _search_server(arguments: argparse.Namespace, wanted: Fields, since: float | None) -> Iterator[Fields]:
     from fumehood.cli.connection import request
 
     before = None
@@ -63,18 +61,12 @@ def _row(entry: Fields) -> list[str]:
     elif "host" in entry:
         what = f"{'allowed' if entry['allowed'] else 'refused'} {entry['host']} {entry['port'] or ''} {entry['reason']}"
     else:
-        plain = (
-            name
-            for name in entry
-            if name not in _SHOWN_ELSEWHERE and entry[name] and isinstance(entry[name], str | int)
-        )
-        what = " ".join(
-            f"{name}={entry[name]}"
-            for name in dict.fromkeys(("exit_code", *plain))
-            if name in entry and name not in ("key", "request", "program")
-        )
+        names = [name for name, value in entry.items() if value and isinstance(value, str | int)]
+        shown = (name for name in dict.fromkeys(("exit_code", *names)) if name in entry and name not in _NOT_IN_SUMMARY)
+        what = " ".join(f"{name}={entry[name]}" for name in shown)
     who = entry.get("tenant") or (f"uid {entry['uid']}" if "uid" in entry else "nobody")
-    return [render.moment(entry["time"], seconds=True), who, entry.get("sandbox") or "", entry["event"], what[:200]]
+    when = render.format_time(entry["time"], seconds=True)
+    return [when, who, entry.get("sandbox") or "", entry["event"], what[:200]]
 
 
 def _verify(arguments: argparse.Namespace) -> int:
@@ -83,14 +75,14 @@ def _verify(arguments: argparse.Namespace) -> int:
 
         verdict = request(arguments, "GET", "/audit/verify", expect=arguments.expect)
     else:
-        found = _trail(arguments).verify(arguments.expect)
+        found = _local_log(arguments).verify(arguments.expect)
         verdict = {"ok": not found.fault, **found._asdict()}
     if arguments.json:
         render.print_json(verdict)
     elif verdict["fault"]:
-        print(f"The log is not sound: {verdict['fault']}.")
+        print(f"The log is damaged: {verdict['fault']}.")
     elif verdict["entries"]:
-        print("{entries} entries are sound, from number {first}. The last hash is {last_hash}".format_map(verdict))
+        print("{entries} entries are intact, from number {first}. The last hash is {last_hash}".format_map(verdict))
     else:
         print("The log is empty.")
     return 0 if verdict["ok"] else 1

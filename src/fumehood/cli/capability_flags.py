@@ -1,12 +1,12 @@
 """The flags of `fumehood capability`."""
 
-import argparse
-from collections.abc import Callable
+from fumehood.cli.flags import Parser, add_json, add_repeated
 
 _REFERENCE = "ID, ID@VERSION or ID@sha256:DIGEST"
 
 
-def describe(command: Callable[[str, str], argparse.ArgumentParser]) -> None:
+def add_commands(parser: Parser) -> None:
+    command = parser.add_command
     init = command("init", "write a starter capability")
     init.add_argument("directory", metavar="DIR", help="the directory to write; its name becomes the id")
     init.add_argument("--runtime", choices=("python", "javascript", "shell"), default="python")
@@ -21,7 +21,7 @@ def describe(command: Callable[[str, str], argparse.ArgumentParser]) -> None:
 
     call = command("call", "call a capability, and print its output")
     call.add_argument("--input", metavar="JSON|FILE", help="the input (default: standard input, or else {})")
-    call.add_argument("--secret", action="append", default=[], metavar="NAME", help="pass the host's variable NAME")
+    add_repeated(call, "--secret", metavar="NAME", help="pass the host's variable NAME")
     call.add_argument("--caller", metavar="NAME", help="whose usage and quota it counts for (default: local)")
     call.add_argument("--receipt", metavar="FILE", help="write a signed receipt to FILE")
     call.add_argument("--backend", metavar="NAME", help="the backend to run on (default: auto)")
@@ -42,7 +42,7 @@ def describe(command: Callable[[str, str], argparse.ArgumentParser]) -> None:
     sign.add_argument("--key", required=True, metavar="FILE", help="a private key (password: FUMEHOOD_KEY_PASSWORD)")
     verify = command("verify", "verify a signed manifest, a stored capability or a receipt")
     verify.add_argument("capability", nargs="?", metavar="FILE|ID")
-    verify.add_argument("--key", action="append", default=[], metavar="FILE", help="the signer's public key")
+    add_repeated(verify, "--key", metavar="FILE", help="the signer's public key")
     verify.add_argument("--receipt", metavar="FILE", help="verify this receipt, with the host's --key")
     for name in ("input", "output"):
         verify.add_argument(f"--{name}", metavar="JSON|FILE", help=f"the {name} that the receipt must match")
@@ -50,5 +50,4 @@ def describe(command: Callable[[str, str], argparse.ArgumentParser]) -> None:
         sub.add_argument("--signature", metavar="FILE", help="the signature (default: the manifest's .sig file)")
     for sub in (add, sign, verify):
         sub.add_argument("--directory", metavar="DIR", help="the base of its paths (default: the manifest's)")
-    for sub in (add, ls, call, usage, sign, verify):
-        sub.add_argument("--json", action="store_true", help="print one JSON object instead")
+    add_json(add, ls, call, usage, sign, verify)

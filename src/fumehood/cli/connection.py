@@ -6,9 +6,12 @@ from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 from fumehood._util.portal import Call
+from fumehood.cli import render
+from fumehood.cli.flags import OWN_FAILURE
 from fumehood.client import private_server
 from fumehood.client.provider import ServerProvider
 from fumehood.client.remote import Remote
+from fumehood.model.errors import FumehoodError
 
 T = TypeVar("T")
 
@@ -16,7 +19,7 @@ T = TypeVar("T")
 def with_server(arguments: argparse.Namespace, work: Callable[[Remote], Awaitable[T]], call: Call | None = None) -> T:
     if arguments.config:
         os.environ["FUMEHOOD_CONFIG"] = os.path.abspath(arguments.config)
-    server = Remote(ServerProvider(private_server.usual_server()))
+    server = Remote(ServerProvider(private_server.default_server()))
 
     async def run() -> T:
         async with server:
@@ -27,3 +30,19 @@ def with_server(arguments: argparse.Namespace, work: Callable[[Remote], Awaitabl
 
 def request(arguments: argparse.Namespace, method: str, path: str, body: object = None, **query: Any) -> Any:
     return with_server(arguments, lambda server: server._server.call(method, path, body, **query))
+
+
+def for_each(arguments: argparse.Namespace, names: list[str], act: Callable[[Remote, str], Awaitable[object]]) -> int:
+    """Call `act` for each name, even if some fail, and return the exit code."""
+
+    async def work(server: Remote) -> int:
+        status = 0
+        for name in names:
+            try:
+                await act(server, name)
+            except FumehoodError as error:
+                render.warn(error)
+                status = OWN_FAILURE
+        return status
+
+    return with_server(arguments, work)

@@ -14,26 +14,29 @@ from fumehood._util.portal import Call
 from fumehood.backends import features
 from fumehood.backends.context import Context
 from fumehood.cli import render
-from fumehood.diagnostics import doctor as examination
-from fumehood.diagnostics import smoke as trial
+from fumehood.diagnostics.doctor import BackendFinding, Finding, Report, examine
+from fumehood.diagnostics.smoke import run as run_smoke_test
 
 
 def doctor(arguments: argparse.Namespace) -> int:
-    report = examination.examine(config.from_flags(vars(arguments)))
+    report = examine(config.from_flags(vars(arguments)))
     if arguments.json:
         render.print_json({"ok": report.ok, **dataclasses.asdict(report)})
     else:
-        _show(report)
+        _print_report(report)
     return 0 if report.ok else 1
 
 
-def _show(report: examination.Report) -> None:
+def _print_report(report: Report) -> None:
     console = Console(highlight=False, markup=False, width=None if sys.stdout.isatty() else 1000)
     for title, table in (
-        ("This host", _findings(report.checks)),
-        ("Backends, in the order that auto tries them", _findings(each for each in report.backends if each.automatic)),
-        ("Backends that run only when named", _findings(each for each in report.backends if not each.automatic)),
-        ("What enforces each limit for this user", _limits(report.backends)),
+        ("This host", _findings_table(report.checks)),
+        (
+            "Backends, in the order that auto tries them",
+            _findings_table(each for each in report.backends if each.automatic),
+        ),
+        ("Backends that run only when named", _findings_table(each for each in report.backends if not each.automatic)),
+        ("What enforces each limit for this user", _limits_table(report.backends)),
     ):
         console.print(title, style="bold")
         with console.capture() as rows:
@@ -45,7 +48,7 @@ def _show(report: examination.Report) -> None:
         console.print(line)
 
 
-def _findings(findings: Iterable[examination.Finding]) -> Table:
+def _findings_table(findings: Iterable[Finding]) -> Table:
     table = Table.grid(padding=(0, 2))
     for width in (4, 17, None):
         table.add_column(min_width=width, overflow="fold")
@@ -56,24 +59,18 @@ def _findings(findings: Iterable[examination.Finding]) -> Table:
     return table
 
 
-def _limits(backends: Iterable[examination.BackendFinding]) -> Table:
+def _limits_table(backends: Iterable[BackendFinding]) -> Table:
     table = Table.grid(padding=(0, 2))
     table.add_row("", *features.LIMITS, style="dim")
     for backend in backends:
         if backend.ok:
-            table.add_row(
-                backend.name, *(Text(controller) if controller else "-" for controller in backend.limits.values())
-            )
+            table.add_row(backend.name, *(Text(enforcer or "-") for enforcer in backend.limits.values()))
     return table
 
 
-def smoke(arguments: argparse.Namespace) -> int:
+def smoke(arguments: argparse.Namespace) -> None:
     loaded = config.from_flags(vars(arguments))
-    report = Call().wait(trial.run(Context(loaded.host), loaded.options))
-    if arguments.json:
-        render.print_json({"ok": True, **dataclasses.asdict(report)})
-    else:
-        print(f"ok: a sandbox ran on {report.backend} ({report.isolation})")
-        for phase, seconds in report.seconds.items():
-            print(f"  {phase:<8}{seconds * 1000:>9.0f} ms")
-    return 0
+    report = Call().wait(run_smoke_test(Context(loaded.host), loaded.options))
+    lines = [f"ok: a sandbox ran on {report.backend} ({report.isolation})"]
+    lines += [f"  {phase:<8}{seconds * 1000:>9.0f} ms" for phase, seconds in report.seconds.items()]
+    render.print_result(arguments, {"ok": True, **dataclasses.asdict(report)}, "\n".join(lines))

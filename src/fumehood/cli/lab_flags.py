@@ -1,11 +1,11 @@
 """The flags of `fumehood lab`."""
 
-import argparse
-from collections.abc import Callable
+from fumehood.cli.flags import Parser, add_json, add_repeated
 
 
-def describe(command: Callable[[str, str], argparse.ArgumentParser]) -> argparse.ArgumentParser:
+def add_commands(parser: Parser) -> Parser:
     """Add the subcommands, and return the parser of `exec`."""
+    command = parser.add_command
     add = command("add", "check a recipe, fetch its images, and store it")
     add.add_argument("directory", metavar="DIR", help="a directory with compose.yaml and lab.toml")
     add.add_argument("--name", help="the recipe's name (default: the directory's)")
@@ -38,7 +38,7 @@ def describe(command: Callable[[str, str], argparse.ArgumentParser]) -> argparse
     evidence.add_argument("-o", "--output", metavar="FILE", help="where to write it (default: lab-ID-TIME.zip)")
     verify = command("verify", "check evidence, and print its manifest")
     verify.add_argument("path", metavar="FILE")
-    verify.add_argument("--key", action="append", default=[], metavar="FILE", help="public key (default: server's)")
+    add_repeated(verify, "--key", metavar="FILE", help="public key (default: server's)")
 
     execute = command("exec", "run a command in one of a lab's containers")
     execute.usage = "fumehood lab exec [OPTIONS] LAB SERVICE [--] COMMAND..."
@@ -48,10 +48,9 @@ def describe(command: Callable[[str, str], argparse.ArgumentParser]) -> argparse
     execute.add_argument("-w", "--cwd", metavar="DIR", help="the working directory (default: the container's)")
     execute.add_argument("--timeout", metavar="TIME", help="the time limit (default: none)")
     for sub in (up, execute):
-        sub.add_argument("-e", "--env", action="append", default=[], metavar="NAME[=VALUE]", help="set a variable")
+        add_repeated(sub, "-e", "--env", metavar="NAME[=VALUE]", help="set a variable")
     down = command("down", "end labs, and keep their evidence")
     down.add_argument("labs", nargs="+", metavar="LAB")
     down.add_argument("--purge", action="store_true", help="also delete their records and evidence")
-    for sub in (add, recipes, up, ls, status, opening, reset, evidence, execute):
-        sub.add_argument("--json", action="store_true", help="print one JSON object instead")
+    add_json(add, recipes, up, ls, status, opening, reset, evidence, execute)
     return execute

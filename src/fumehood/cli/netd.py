@@ -15,7 +15,7 @@ from fumehood.model.errors import InvalidInput
 from fumehood.network.netd import ruleset, service
 
 
-def netd(arguments: argparse.Namespace) -> int:
+def netd(arguments: argparse.Namespace) -> None:
     host = config.from_flags(vars(arguments)).host
     path, jails = host.netd_socket, Jails(host) if arguments.with_jailer else None
     group, pool = _group(arguments.group), _pool(arguments.subnet)
@@ -27,7 +27,6 @@ def netd(arguments: argparse.Namespace) -> int:
 
     with suppress(Terminated, KeyboardInterrupt):
         Call().wait(service.serve(path, group, pool, on_ready, jails))
-    return 0
 
 
 def _group(name: str | None) -> int:
@@ -40,9 +39,9 @@ def _group(name: str | None) -> int:
     return 0
 
 
-def _pool(spelling: str) -> IPv4Network:
+def _pool(cidr: str) -> IPv4Network:
     with suppress(ValueError):
-        if 8 <= (pool := IPv4Network(spelling)).prefixlen <= ruleset.LINK_PREFIX and not pool.is_global:
+        if 8 <= (pool := IPv4Network(cidr)).prefixlen <= ruleset.LINK_PREFIX and not pool.is_global:
             return pool
     hint = "Give a private IPv4 block that this host does not use, such as 10.213.0.0/16. A sandbox takes 8 addresses."
-    raise InvalidInput(f"--subnet cannot be {spelling!r}", hint)
+    raise InvalidInput(f"--subnet cannot be {cidr!r}", hint)

@@ -5,13 +5,13 @@ import dataclasses
 import json
 import logging
 import os
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from fumehood.cli import render
 from fumehood.model import checks, text
 from fumehood.model.errors import InvalidInput
-from fumehood.model.policy import MAX_CONNECTIONS, Network, Secret, addresses
+from fumehood.model.policy import MAX_CONNECTIONS, Network, Secret
 from fumehood.model.result import Result
 
 _MAX_REFUSALS_SHOWN = 10
@@ -34,7 +34,7 @@ def from_flags(arguments: argparse.Namespace) -> Network | None:
     return None
 
 
-def for_a_build(arguments: argparse.Namespace, default_allow: Sequence[str]) -> Network:
+def for_build(arguments: argparse.Namespace, default_allow: Sequence[str]) -> Network:
     secrets = [_secret(each) for each in arguments.secret]
     if arguments.network_mode == "none" and (secrets or arguments.allow):
         raise InvalidInput("--network none conflicts with the other network flags", "Remove one or the other.")
@@ -58,7 +58,7 @@ def _secret(spec: str) -> Secret:
     return Secret(name, os.environ[name], hosts.split(","))
 
 
-def published(spec: str) -> tuple[int, int, str]:
+def parse_publish(spec: str) -> tuple[int, int, str]:
     """Parse `[[ADDRESS:]HOST_PORT:]PORT` into the sandbox's port, the host's port and the host's address."""
     host_part, has_host_part, port = spec.removesuffix("/tcp").rpartition(":")
     address, _, host_port = host_part.rpartition(":")
@@ -67,23 +67,16 @@ def published(spec: str) -> tuple[int, int, str]:
     return sandbox_port, chosen if has_host_part else sandbox_port, address or "127.0.0.1"
 
 
-def tell_published(port: int, host: str, host_port: int) -> None:
-    print(f"fumehood: port {port} is at {addresses.with_port(host, host_port)}", file=sys.stderr, flush=True)
-
-
-def tell_refusals(result: Result) -> None:
+def print_refusals(result: Result) -> None:
     """Print refused and failed connections, because programs seldom show the gateway's reason."""
     if any(each.reason for each in result.connections):
         from fumehood.network.log import describe
 
         lines = list(dict.fromkeys(describe(each) for each in result.connections if each.reason))
         for line in lines[:_MAX_REFUSALS_SHOWN]:
-            print(f"fumehood: {line}", file=sys.stderr)
+            render.warn(line)
         if len(lines) > _MAX_REFUSALS_SHOWN:
-            print(
-                f"fumehood: and {len(lines) - _MAX_REFUSALS_SHOWN} more; --network-log FILE has them all",
-                file=sys.stderr,
-            )
+            render.warn(f"and {len(lines) - _MAX_REFUSALS_SHOWN} more; --network-log FILE has them all")
 
 
 class _JsonFormatter(logging.Formatter):

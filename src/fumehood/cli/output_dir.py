@@ -1,10 +1,10 @@
 """Write collected files to the host. The guest chose their names, so none may lead out of the directory."""
 
 import os
-import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from fumehood.cli import render
 from fumehood.model.errors import InvalidInput
 from fumehood.model.result import Result
 from fumehood.storage.store import nearest_existing
@@ -24,7 +24,7 @@ def save(result: Result, directory: Path) -> None:
     # git would run commands from a collected repository's hooks and config.
     files = {name: content for name, content in result.files.items() if ".git" not in name.casefold().split("/")}
     if skipped := len(result.files) - len(files):
-        print(f"fumehood: {skipped} collected files under .git were left out", file=sys.stderr)
+        render.warn(f"{skipped} collected files under .git were left out")
     for name, content in files.items():
         try:
             directory.mkdir(parents=True, exist_ok=True)

@@ -16,8 +16,17 @@ def print_json(fields: object) -> None:
     print(encoding.dumps(fields, indent=2), flush=True)
 
 
+def print_result(arguments: argparse.Namespace, fields: object, plain: str) -> None:
+    """Print `fields` if `--json` was given, and otherwise `plain`."""
+    print(encoding.dumps(fields, indent=2) if arguments.json else text.printable(plain), flush=True)
+
+
+def warn(message: object) -> None:
+    print(f"fumehood: {message}", file=sys.stderr, flush=True)
+
+
 def print_error(error: FumehoodError, *, as_json: bool) -> None:
-    print(f"fumehood: {error}", file=sys.stderr)
+    warn(error)
     if as_json:
         print_json(encoding.error_fields(error))
 
@@ -32,15 +41,14 @@ def print_table(heading: Sequence[str], rows: Iterable[Iterable[str]]) -> None:
 
 def print_listing(
     arguments: argparse.Namespace, fields: object, heading: Sequence[str], rows: Iterable[Iterable[str]]
-) -> int:
+) -> None:
     if arguments.json:
         print_json(fields)
     else:
         print_table(heading, rows)
-    return 0
 
 
-def moment(unix_time: float, *, seconds: bool = False) -> str:
+def format_time(unix_time: float, *, seconds: bool = False) -> str:
     return time.strftime("%Y-%m-%d %H:%M:%S" if seconds else "%Y-%m-%d %H:%M", time.localtime(unix_time))
 
 
@@ -52,7 +60,7 @@ def print_diff(diff: Diff, *, patch: bool, applied: bool) -> None:
     for change in diff:
         consequence = ", so it was not written" if applied else ""
         what = f"{change.kind}; it has changed on the host too{consequence}" if change.conflict else change.kind
-        print(f"fumehood: {change.path!r}: {what}", file=sys.stderr)
+        warn(f"{change.path!r}: {what}")
 
 
 @contextmanager

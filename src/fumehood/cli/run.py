@@ -1,4 +1,4 @@
-"""`fumehood run`."""
+"""`fumehood run` and `shell`, and the flag handling that `exec` shares with them."""
 
 import argparse
 import dataclasses
@@ -9,11 +9,13 @@ import select
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from fumehood import config
 from fumehood._util.portal import Call
 from fumehood.backends.context import Context
-from fumehood.cli import network, output_dir, parser, render
+from fumehood.cli import network, output_dir, render
+from fumehood.cli.flags import OWN_FAILURE
 from fumehood.config import SandboxOptions
 from fumehood.config.arguments import RunArguments
 from fumehood.model import encoding, text
@@ -39,17 +41,14 @@ def shell(arguments: argparse.Namespace) -> int:
 
 def run(arguments: argparse.Namespace) -> int:
     arguments.env, arguments.mounts = variables(arguments.env, "--env"), mounts(arguments)
-    arguments.network, ports = network.from_flags(arguments), list(map(network.published, arguments.publish))
-    _check_together(arguments)
+    arguments.network, ports = network.from_flags(arguments), list(map(network.parse_publish, arguments.publish))
+    if (arguments.diff or arguments.write_back or arguments.ignore) and not arguments.workspace:
+        raise InvalidInput("--diff, --write-back and --ignore need a workspace", "Add --workspace DIR.")
+    given = stdio_arguments(arguments, call := Call())
     loaded = config.from_flags(vars(arguments))
-    call = Call()
-    given = RunArguments(files=_files(arguments.file), collect=arguments.collect, cwd=arguments.cwd)
+    given |= RunArguments(files=_files(arguments.file), collect=arguments.collect, cwd=arguments.cwd)
     if arguments.timeout is not None or arguments.tty:
-        given["timeout"] = None if (arguments.timeout or "none").lower() == "none" else arguments.timeout
-    if sys.stdin and not in_the_background():
-        given["stdin"] = io.FileIO(0, closefd=False)
-    if not arguments.json:
-        given["on_output"] = call.in_this_thread(pass_on)
+        given["timeout"] = timeout(arguments)
     what = _program(arguments, loaded.host.languages)
     request = ExecRequest(what, with_packages(loaded.options, arguments, what.image), given)
     is_long_lived = arguments.tty or arguments.diff or arguments.write_back or ports
@@ -63,16 +62,13 @@ def run(arguments: argparse.Namespace) -> int:
             if is_long_lived:
                 from fumehood.cli import session
 
-                result, diff = call.wait(
-                    session.run(
-                        plan, request, ports, tty=arguments.tty, diff=arguments.diff, apply=arguments.write_back
-                    )
-                )
+                flags = {"tty": arguments.tty, "diff": arguments.diff, "apply": arguments.write_back}
+                result, diff = call.wait(session.run(plan, request, ports, **flags))
             else:
                 result = call.wait(oneshot.run(plan, request))
     except FumehoodError as error:
         if directory and error.result:
-            with suppress(InvalidInput):  # The first error is the one to tell.
+            with suppress(InvalidInput):  # Report the first error, not this one.
                 output_dir.save(error.result, directory)
         raise
     if directory:
@@ -80,74 +76,77 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         render.print_json(encoding.result_fields(result) | ({} if diff is None else dataclasses.asdict(diff)))
     else:
-        network.tell_refusals(result)
-        _name_limits(result, loaded.options, arguments)
+        network.print_refusals(result)
+        _print_exceeded_limits(result, loaded.options, arguments)
         if diff is not None:
             render.print_diff(diff, patch=arguments.diff, applied=arguments.write_back)
     if diff and diff.conflicts and arguments.write_back:
-        return parser.OWN_FAILURE
+        return OWN_FAILURE
     return TIMED_OUT if result.timed_out else result.exit_code
 
 
-def conclude_exec(result: Result, *, as_json: bool) -> int:
-    """Tell how a command in a sandbox that lives on has ended, and return the exit code."""
+def report_exec(result: Result, *, as_json: bool) -> int:
+    """Report how a command in a long-lived sandbox ended, and return the exit code."""
     if as_json:
         render.print_json(encoding.result_fields(result))
     else:
-        network.tell_refusals(result)
-        for has_bitten, note in (
-            (result.timed_out, "timed out; raise --timeout"),
-            (result.out_of_memory, "out of memory"),
-            (result.truncated, "the output was cut"),
-        ):
-            if has_bitten:
-                print(f"fumehood: {note}", file=sys.stderr)
+        network.print_refusals(result)
+        if result.timed_out:
+            render.warn("timed out; raise --timeout")
+        if result.out_of_memory:
+            render.warn("out of memory")
+        if result.truncated:
+            render.warn("the output was cut")
     return TIMED_OUT if result.timed_out else result.exit_code
 
 
-def _check_together(arguments: argparse.Namespace) -> None:
-    if (arguments.diff or arguments.write_back or arguments.ignore) and not arguments.workspace:
-        raise InvalidInput("--diff, --write-back and --ignore need a workspace", "Add --workspace DIR.")
+def stdio_arguments(arguments: argparse.Namespace, call: Call) -> RunArguments:
+    """Return the arguments that connect a program to this process's standard streams."""
     if arguments.tty and arguments.json:
         raise InvalidInput("--json cannot share the screen with a terminal", "Leave out one of them.")
+    given = RunArguments() if arguments.json else RunArguments(on_output=call.in_this_thread(write_output))
+    if sys.stdin and not _is_background_job():
+        given["stdin"] = io.FileIO(0, closefd=False)
+    return given
 
 
-def with_packages(options: SandboxOptions, arguments: argparse.Namespace, usual: str | None) -> SandboxOptions:
-    """`usual` is the image of the program's language."""
+def timeout(arguments: argparse.Namespace) -> Any:
+    return None if (arguments.timeout or "none").lower() == "none" else arguments.timeout
+
+
+def with_packages(options: SandboxOptions, arguments: argparse.Namespace, default: str | None) -> SandboxOptions:
+    """Add `--apt`, `--pip` and `--npm` to the image. `default` is the image of the program's language."""
     if not (arguments.apt or arguments.pip or arguments.npm):
         return options
-    # A comma parts packages, but not in `numpy>=1,<3` or `pandas[a,b]`.
+    # A comma separates packages, but not in `numpy>=1,<3` or `pandas[a,b]`.
     apt, pip, npm = (
         [each for value in values for each in re.split(r",(?![^[]*\])(?!\s*[<>=!~])", value)]
         for values in (arguments.apt, arguments.pip, arguments.npm)
     )
-    base = options.image or (usual if usual not in (None, "@shell") else None)
-    recipe = Image(str(base or ("@python" if pip else "@node" if npm else usual or "@python")))
+    base = options.image or (default if default not in (None, "@shell") else None)
+    recipe = Image(str(base or ("@python" if pip else "@node" if npm else default or "@python")))
     marked = {"explicit": options.explicit | {"image"}, "from_call": options.from_call | {"image"}}
     return options.replace(image=recipe.apt(apt).pip(pip).npm(npm), **marked)
 
 
 def mounts(arguments: argparse.Namespace) -> list[Mount]:
-    found = []
-    for flag, spec in (
-        *(("mount", each) for each in arguments.mount),
-        *(("volume", each) for each in arguments.volume),
-    ):
-        source, separator, target = spec.removesuffix(":ro").rpartition(":/")
-        if not source or not separator:
-            raise InvalidInput(f"--{flag} {spec} has no absolute target", f"For example: --{flag} data:/data")
-        is_volume = flag == "volume"
-        found.append(
-            Mount(Volume(source) if is_volume else source, f"/{target}", not is_volume or spec.endswith(":ro"))
-        )
-    return found
+    return [_mount(flag, spec) for flag in ("mount", "volume") for spec in getattr(arguments, flag)]
 
 
-def in_the_background() -> bool:
-    """Reading the terminal would then stop this process, and with it the timeout."""
+def _mount(flag: str, spec: str) -> Mount:
+    source, separator, target = spec.removesuffix(":ro").rpartition(":/")
+    if not source or not separator:
+        raise InvalidInput(f"--{flag} {spec} has no absolute target", f"For example: --{flag} data:/data")
+    if flag == "volume":
+        return Mount(Volume(source), f"/{target}", spec.endswith(":ro"))
+    return Mount(source, f"/{target}", True)
+
+
+def _is_background_job() -> bool:
+    """A background job that reads the terminal is stopped, which would stop the timeout too."""
     try:
         return os.tcgetpgrp(0) not in (0, os.getpgrp())
-    except (OSError, AttributeError):  # Windows has no such thing.
+    except (OSError, AttributeError):  # Windows has no job control.
         return False
 
 
@@ -198,7 +197,7 @@ def _files(specs: list[str]) -> dict[str, Path]:
     return files
 
 
-def pass_on(output: Output) -> None:
+def write_output(output: Output) -> None:
     fd, data = 1 if output.stream == "stdout" else 2, memoryview(output.data)
     while data:
         try:
@@ -207,16 +206,14 @@ def pass_on(output: Output) -> None:
             select.select([], [fd], [])
 
 
-def _name_limits(result: Result, options: SandboxOptions, arguments: argparse.Namespace) -> None:
-    for bit, note in (
-        (result.timed_out, f"timed out after {result.usage.wall_time:.1f} s; raise --timeout"),
-        (result.out_of_memory, f"out of memory at {options.memory_mib} MiB; raise --memory"),
-        (result.out_of_fuel, f"out of fuel at {options.fuel}; raise --fuel"),
-        (
-            result.truncated and not arguments.tty,
-            f"output was cut at {text.format_size(options.max_output_bytes)}; raise --max-output",
-        ),
-        (arguments.collect and not result.files, "no file was collected"),
-    ):
-        if bit:
-            print(f"fumehood: {note}", file=sys.stderr)
+def _print_exceeded_limits(result: Result, options: SandboxOptions, arguments: argparse.Namespace) -> None:
+    if result.timed_out:
+        render.warn(f"timed out after {result.usage.wall_time:.1f} s; raise --timeout")
+    if result.out_of_memory:
+        render.warn(f"out of memory at {options.memory_mib} MiB; raise --memory")
+    if result.out_of_fuel:
+        render.warn(f"out of fuel at {options.fuel}; raise --fuel")
+    if result.truncated and not arguments.tty:
+        render.warn(f"output was cut at {text.format_size(options.max_output_bytes)}; raise --max-output")
+    if arguments.collect and not result.files:
+        render.warn("no file was collected")

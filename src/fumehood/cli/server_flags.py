@@ -1,32 +1,30 @@
 """The flags of the server, and of the commands that only talk to one."""
 
 import argparse
-from collections.abc import Callable
+import functools
 
-from fumehood.cli import option_flags
-
-Parser = argparse.ArgumentParser
+from fumehood.cli.flags import Parser, add_json, add_repeated, add_settings
 
 
-def describe_serve(parser: Parser) -> None:
+def add_serve_flags(parser: Parser) -> None:
     add = parser.add_argument
-    option_flags.add(parser, "serve", "backend", "isolation")
+    add_settings(parser, "serve", "backend", "isolation")
     add("--print-env", action="store_true", help="print the variables that point E2B's SDKs at it, and exit")
     add("--private", action="store_true", help=argparse.SUPPRESS)
 
 
-def describe_create(parser: Parser) -> None:
+def add_create_flags(parser: Parser) -> None:
     add = parser.add_argument
     add("--name", help="to use in place of its id")
     add("--ensure", action="store_true", help="if one of that name is there, use it")
-    add("-l", "--label", action="append", default=[], metavar="NAME[=VALUE]")
+    add_repeated(parser, "-l", "--label", metavar="NAME[=VALUE]")
     add("--snapshot", metavar="NAME", help="start from it")
-    option_flags.add(parser, "live")
+    add_settings(parser, "live")
     add("--wake", action="store_true", help="resume it whenever it is used while paused")
     parser.set_defaults(mount=[], network_log=None)
 
 
-def describe_exec(parser: Parser) -> None:
+def add_exec_flags(parser: Parser) -> None:
     parser.usage = "fumehood exec [OPTIONS] SANDBOX [--] COMMAND..."
     add = parser.add_argument
     add("-w", "--cwd", metavar="DIR", help="the working directory inside")
@@ -35,15 +33,13 @@ def describe_exec(parser: Parser) -> None:
     add("-t", "--tty", action="store_true", help="give it a terminal; with no COMMAND, open a shell")
 
 
-def describe_others(command: Callable[[str, str], Parser]) -> list[Parser]:
-    """Returns those that take `--json`."""
+def add_sandbox_commands(parser: Parser) -> None:
+    command = functools.partial(parser.add_command, module="sandboxes")
     cp = command("cp", "copy files into or out of a sandbox, as docker cp does")
     for side in ("source", "target"):
         cp.add_argument(side, metavar="[SANDBOX:]PATH")
     ls = command("ls", "list the sandboxes")
-    ls.add_argument(
-        "-l", "--label", action="append", default=[], metavar="NAME[=VALUE]", help="only those that have it"
-    )
+    add_repeated(ls, "-l", "--label", metavar="NAME[=VALUE]", help="only those that have it")
     ls.add_argument("-a", "--all", action="store_true", help="also those that lately died or expired")
     ls.add_argument("-q", "--quiet", action="store_true", help="print only ids")
     rm = command("rm", "destroy sandboxes, and save their volumes")
@@ -56,11 +52,11 @@ def describe_others(command: Callable[[str, str], Parser]) -> list[Parser]:
         sub.add_argument("sandbox", metavar="SANDBOX")
     snapshot.add_argument("name", nargs="?", metavar="NAME")
     fork.add_argument("-n", "--count", type=int, default=1, metavar="N", help="(default: 1)")
-    return [ls, snapshot, fork]
+    add_json(ls, snapshot, fork)
 
 
-def describe_tenants(command: Callable[[str, str], Parser]) -> list[Parser]:
-    """Returns those that take `--json`."""
+def add_tenant_commands(parser: Parser) -> None:
+    command = parser.add_command
     add, ls = command("add", "add one, and print its first key"), command("ls", "list them, with what each has in use")
     change, rm = command("set", "change its quotas"), command("rm", "remove one, and all that it has")
     key, keys = command("key", "print a new key for it"), command("keys", "list its keys")
@@ -72,7 +68,7 @@ def describe_tenants(command: Callable[[str, str], Parser]) -> list[Parser]:
     rm.add_argument("-y", "--yes", action="store_true", help="mean it")
     for sub in (add, key):
         scopes = "read, run, store, keys, metrics or admin (default: read,run,store)"
-        sub.add_argument("--scope", action="append", default=[], metavar="SCOPE[,SCOPE]", help=scopes)
+        add_repeated(sub, "--scope", metavar="SCOPE[,SCOPE]", help=scopes)
         sub.add_argument("--expires", metavar="TIME", help="such as 30d (default: never)")
         sub.add_argument("--key-name", default="key", metavar="NAME", help="to know the key by")
     for sub in (add, change):
@@ -83,10 +79,10 @@ def describe_tenants(command: Callable[[str, str], Parser]) -> list[Parser]:
         quota("--stored", dest="quota_stored_bytes", metavar="SIZE", help="(at first: 10G)")
         quota("--cpu-time", dest="quota_cpu_seconds_per_day", metavar="TIME", help="for each day (at first: none)")
         quota("--rate", dest="quota_requests_per_minute", metavar="N", help="requests a minute (at first: 3000)")
-    return [add, ls, key, keys, usage]
+    add_json(add, ls, key, keys, usage)
 
 
-def describe_audit(parser: Parser) -> None:
+def add_audit_flags(parser: Parser) -> None:
     add = parser.add_argument
     add("--tenant", metavar="NAME")
     add("--sandbox", metavar="ID")

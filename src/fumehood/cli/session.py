@@ -1,4 +1,4 @@
-"""A run that needs more than one call of its sandbox: for the caller's terminal, for ports, or for its changes."""
+"""A run that needs a long-lived sandbox: for a terminal, for published ports, or for its workspace's changes."""
 
 import asyncio
 import inspect
@@ -7,8 +7,9 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
 
 from fumehood._util import tasks
-from fumehood.cli import network
+from fumehood.cli import render
 from fumehood.model.errors import FumehoodError, InvalidInput
+from fumehood.model.policy import addresses
 from fumehood.model.result import Result
 from fumehood.model.values import Diff
 from fumehood.sandbox import oneshot, process
@@ -22,7 +23,7 @@ from fumehood.sandbox.process import Process
 from fumehood.sandbox.tunnel import SandboxTunnel
 from fumehood.sandbox.workspace.workspace import Workspace
 
-# Signals reach only the main thread, so the terminal's size is watched instead.
+# Signals reach only the main thread, so the terminal's size is polled instead.
 _RESIZE_INTERVAL = 0.1
 
 
@@ -35,7 +36,7 @@ async def run(
         nonlocal changes
         for port, host_port, host in ports:
             tunnel = await SandboxTunnel(controller, port, host_port, host)
-            network.tell_published(port, tunnel.host, tunnel.port)
+            render.warn(f"port {port} is at {addresses.with_port(tunnel.host, tunnel.port)}")
         if tty:
             result = await stream(controller, request, tty=True)
             await runner.remove_script(guest, request)
@@ -54,32 +55,32 @@ async def run(
 
 
 async def stream(controller: Controller, request: ExecRequest, *, tty: bool) -> Result:
-    """With no cap on its output, which it writes only as fast as that is read. It ends with its caller."""
+    """Run a command and stream its output, with backpressure in place of a cap. It ends if this process does."""
     command = await process.spawn(controller, request, tty=terminal_size() if tty else None, outlives_client=False)
     async with AsyncExitStack() as stack:
-        await stack.enter_async_context(tasks.background(_type(command, request)))
+        await stack.enter_async_context(tasks.background(_send_stdin(command, request)))
         if tty:
-            stack.enter_context(raw())
-            await stack.enter_async_context(tasks.background(follow_the_size(command.resize)))
-        async for piece in command:
-            if request.listener and inspect.isawaitable(waiting := request.listener(piece)):
+            stack.enter_context(raw_mode())
+            await stack.enter_async_context(tasks.background(forward_resizes(command.resize)))
+        async for chunk in command:
+            if request.listener and inspect.isawaitable(waiting := request.listener(chunk)):
                 await waiting
     return await command.wait()
 
 
-async def _type(command: Process, request: ExecRequest) -> None:
+async def _send_stdin(command: Process, request: ExecRequest) -> None:
     with suppress(InvalidInput):
         async for data in request.stdin:
             await command.write(data)
         await command.close_stdin()
 
 
-async def follow_the_size(resize: Callable[[int, int], Awaitable[None]]) -> None:
-    told = None
+async def forward_resizes(resize: Callable[[int, int], Awaitable[None]]) -> None:
+    last_size = None
     while True:
-        if (size := terminal_size()) != told:
+        if (size := terminal_size()) != last_size:
             await resize(*size)
-            told = size
+            last_size = size
         await asyncio.sleep(_RESIZE_INTERVAL)
 
 
@@ -93,8 +94,8 @@ def terminal_size() -> list[int]:
 
 
 @contextmanager
-def raw() -> Iterator[None]:
-    """Every key then goes to the sandbox's terminal, which does the echoing and the signals."""
+def raw_mode() -> Iterator[None]:
+    """Send every key to the sandbox's terminal, which then handles echo and signals."""
     if not os.isatty(0) or os.name != "posix":
         yield
         return

@@ -15,6 +15,7 @@ from fumehood.backends.context import Context
 from fumehood.backends.firecracker import release
 from fumehood.backends.gvisor import release as runsc
 from fumehood.backends.host import jail, probe
+from fumehood.cli import render
 from fumehood.config import Config
 from fumehood.diagnostics import doctor, smoke
 from fumehood.model.errors import BackendUnavailable, BuildFailed, InvalidInput, SandboxGone
@@ -26,58 +27,56 @@ _INSTALL = [*_APT, "install", "--yes", "--no-install-recommends"]
 _PROFILE = "bwrap-userns-restrict"
 
 
-def setup(arguments: argparse.Namespace) -> int:
-    loaded, agreed = config.from_flags(vars(arguments)), arguments.yes
+def setup(arguments: argparse.Namespace) -> None:
+    loaded, assume_yes = config.from_flags(vars(arguments)), arguments.yes
     if missing := [name for name in programs.NEEDED if not programs.find(name)]:
         if programs.family() != "debian":
             raise BackendUnavailable(f"not installed: {', '.join(missing)}", programs.install_command(missing))
-        _as_root([[*_INSTALL, *programs.packages(missing)]], agreed=agreed)
+        _as_root([[*_INSTALL, *programs.packages(missing)]], assume_yes)
     if jail.blocked_by_apparmor(loaded.host):
         source, target = f"/usr/share/apparmor/extra-profiles/{_PROFILE}", f"/etc/apparmor.d/{_PROFILE}"
         steps = [[*_INSTALL, "apparmor-profiles"], ["cp", source, target], ["apparmor_parser", "--replace", target]]
-        _as_root(steps, agreed=agreed)
+        _as_root(steps, assume_yes)
     if _wants_firecracker(loaded):
-        _ask(f"Download Firecracker {release.VERSION} into {loaded.host.home}", agreed=agreed)
+        _confirm(f"Download Firecracker {release.VERSION} into {loaded.host.home}", assume_yes)
         try:
             Call().wait(release.install(Store(loaded.host.home), loaded.host))
         except BuildFailed as error:
             if loaded.options.backend == "firecracker":
                 raise
-            print(f"fumehood: {error}\nGoing on without Firecracker.", file=sys.stderr)
+            render.warn(f"{error}\nGoing on without Firecracker.")
     wants_gvisor = _wants_gvisor(loaded)
     if not wants_gvisor:
-        selection.choose(
-            Context(loaded.host), loaded.options, selection.named(loaded.options.backend)[0].kind_of_program
-        )
+        needs = selection.named(loaded.options.backend)[0].kind_of_program
+        selection.choose(Context(loaded.host), loaded.options, needs)  # Fail before the long build if none works.
     if loaded.options.backend != "wasm" and not doctor.is_built(loaded):
-        _ask(f"Build the kernel and the default image from Debian's packages in {loaded.host.home}", agreed=agreed)
+        _confirm(f"Build the kernel and the default image from Debian's packages in {loaded.host.home}", assume_yes)
     if wants_gvisor:
         try:
-            _get_a_runsc_that_works(loaded, agreed=agreed)
+            _ensure_working_runsc(loaded, assume_yes)
         except (BuildFailed, InvalidInput, SandboxGone) as error:
             if loaded.options.backend == "gvisor":
                 raise
-            print(f"fumehood: {error.cause}\nGoing on without gVisor.", file=sys.stderr)
+            render.warn(f"{error.cause}\nGoing on without gVisor.")
     report = Call().wait(smoke.run(Context(loaded.host), loaded.options))
     print(f"Ready. Sandboxes run on {report.backend} ({report.isolation}).")
-    return 0
 
 
-def _as_root(commands: list[list[str]], *, agreed: bool) -> None:
+def _as_root(commands: list[list[str]], assume_yes: bool) -> None:
     script = " && ".join(map(shlex.join, commands))
     sudo = [] if os.geteuid() == 0 else ["sudo"]
     if sudo and not programs.find("sudo"):
         raise BackendUnavailable("setup needs root, and sudo is not installed", f"As root, run `{script}`.")
-    _ask(f"As root, run `{script}`", agreed=agreed)
-    # One broken source need not stop the rest.
+    _confirm(f"As root, run `{script}`", assume_yes)
+    # One broken apt source need not stop the install.
     subprocess.run([*sudo, *_APT, "update"], stdout=sys.stderr, check=False)
     for command in commands:
         if subprocess.run([*sudo, *command], stdout=sys.stderr, check=False).returncode:
-            raise BuildFailed(f"`{shlex.join(command)}` failed", "Mend what it says, and run `fumehood setup` again.")
+            raise BuildFailed(f"`{shlex.join(command)}` failed", "Fix the error above, and run `fumehood setup` again.")
 
 
 def _wants_firecracker(loaded: Config) -> bool:
-    """Whether it could run here, and lacks only its programs."""
+    """Return whether Firecracker could run here, but is not installed."""
     if loaded.options.backend not in ("auto", "firecracker") or loaded.host.firecracker:
         return False
     try:
@@ -101,13 +100,13 @@ def _wants_gvisor(loaded: Config) -> bool:
     return True
 
 
-def _get_a_runsc_that_works(loaded: Config, *, agreed: bool) -> None:
-    """A new one stays only if a sandbox runs on it, so that `auto` never picks one that cannot."""
+def _ensure_working_runsc(loaded: Config, assume_yes: bool) -> None:
+    """Install runsc if needed. Keep it only if a sandbox runs on it, so that `auto` never picks a broken one."""
     trial = loaded.options.replace(backend="gvisor", isolation=("gvisor",), explicit=frozenset())
     with suppress(BackendUnavailable, SandboxGone):
         Call().wait(smoke.run(Context(loaded.host), trial))
         return
-    _ask(f"Download Debian's runsc into {loaded.host.home}", agreed=agreed)
+    _confirm(f"Download Debian's runsc into {loaded.host.home}", assume_yes)
     store = Store(loaded.host.home)
     entry = Call().wait(runsc.install(store, loaded.host))
     try:
@@ -117,8 +116,10 @@ def _get_a_runsc_that_works(loaded: Config, *, agreed: bool) -> None:
         raise
 
 
-def _ask(action: str, *, agreed: bool) -> None:
-    print(f"{action}{'.' if agreed else '? [y/N] '}", end="\n" if agreed else "", file=sys.stderr, flush=True)
-    if not agreed and (not sys.stdin or sys.stdin.readline().strip().lower() not in ("y", "yes")):
+def _confirm(action: str, assume_yes: bool) -> None:
+    print(action, end=".\n" if assume_yes else "? [y/N] ", file=sys.stderr, flush=True)
+    if not assume_yes and (not sys.stdin or sys.stdin.readline().strip().lower() not in ("y", "yes")):
         print(file=sys.stderr)
-        raise InvalidInput("setup stopped there, as that was not agreed", "Answer y, or run `fumehood setup --yes`.")
+        raise InvalidInput(
+            "setup stopped, because that step was not confirmed", "Answer y, or run `fumehood setup --yes`."
+        )

@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import sys
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -40,14 +39,13 @@ def _path(arguments: argparse.Namespace, rest: str = "") -> str:
     return f"/tenants/{segment(arguments.tenant)}{rest}"
 
 
-def _show_key(arguments: argparse.Namespace, key: encoding.Fields) -> int:
+def _show_key(arguments: argparse.Namespace, key: encoding.Fields) -> None:
     if not arguments.json:
-        print(f"fumehood: the key {key['id']} of {arguments.tenant} is shown only once", file=sys.stderr)
-    print(encoding.dumps(key, indent=2) if arguments.json else key["key"])
-    return 0
+        render.warn(f"the key {key['id']} of {arguments.tenant} is shown only once")
+    render.print_result(arguments, key, key["key"])
 
 
-def add(arguments: argparse.Namespace) -> int:
+def add(arguments: argparse.Namespace) -> None:
     tenant, key = {"name": arguments.tenant, "quotas": _quotas(arguments)}, _key_fields(arguments)
 
     async def work(server: Remote) -> Any:
@@ -58,33 +56,30 @@ def add(arguments: argparse.Namespace) -> int:
             await server._server.call("DELETE", _path(arguments))
             raise
 
-    return _show_key(arguments, with_server(arguments, work))
+    _show_key(arguments, with_server(arguments, work))
 
 
-def key(arguments: argparse.Namespace) -> int:
-    return _show_key(arguments, request(arguments, "POST", _path(arguments, "/keys"), _key_fields(arguments)))
+def key(arguments: argparse.Namespace) -> None:
+    _show_key(arguments, request(arguments, "POST", _path(arguments, "/keys"), _key_fields(arguments)))
 
 
-def set(arguments: argparse.Namespace) -> int:
+def set(arguments: argparse.Namespace) -> None:
     if not (quotas := _quotas(arguments)):
         raise InvalidInput("there is nothing to set", "Give a quota, such as --sandboxes 10.")
     request(arguments, "PATCH", _path(arguments, "/quotas"), quotas)
-    return 0
 
 
-def rm(arguments: argparse.Namespace) -> int:
+def rm(arguments: argparse.Namespace) -> None:
     if not arguments.yes:
         raise InvalidInput(f"this destroys the sandboxes and stored data of {arguments.tenant}", "Add --yes.")
     request(arguments, "DELETE", _path(arguments))
-    return 0
 
 
-def revoke(arguments: argparse.Namespace) -> int:
+def revoke(arguments: argparse.Namespace) -> None:
     request(arguments, "DELETE", _path(arguments, f"/keys/{segment(arguments.key)}"))
-    return 0
 
 
-def ls(arguments: argparse.Namespace) -> int:
+def ls(arguments: argparse.Namespace) -> None:
     def row(tenant: encoding.Fields) -> Iterator[str]:
         yield tenant["name"]
         for name, unit in (("sandboxes", 0), ("cpus", 0), ("memory_mib", text.MIB), ("stored_bytes", 1)):
@@ -92,24 +87,22 @@ def ls(arguments: argparse.Namespace) -> int:
             yield " of ".join(text.format_size(each * unit) if unit else str(each) for each in amounts)
 
     tenants, heading = request(arguments, "GET", "/tenants"), ("NAME", "SANDBOXES", "CPUS", "MEMORY", "STORED")
-    return render.print_listing(arguments, {"tenants": tenants}, heading, map(row, tenants))
+    render.print_listing(arguments, {"tenants": tenants}, heading, map(row, tenants))
 
 
-def keys(arguments: argparse.Namespace) -> int:
-    def state(key: encoding.Fields) -> str:
-        if key["revoked"] or not key["expires"]:
-            return "revoked" if key["revoked"] else "valid"
-        return "expired" if key["expires"] <= time.time() else f"valid until {render.moment(key['expires'])}"
+def keys(arguments: argparse.Namespace) -> None:
+    def row(key: encoding.Fields) -> list[str]:
+        state = "revoked" if key["revoked"] else "valid"
+        if key["expires"] and not key["revoked"]:
+            state = "expired" if key["expires"] <= time.time() else f"valid until {render.format_time(key['expires'])}"
+        return [key["id"], key["name"], ",".join(key["scopes"]), render.format_time(key["created"]), state]
 
     reply = request(arguments, "GET", _path(arguments, "/keys"))
-    rows = (
-        [key["id"], key["name"], ",".join(key["scopes"]), render.moment(key["created"]), state(key)] for key in reply
-    )
-    return render.print_listing(arguments, {"keys": reply}, ("ID", "NAME", "SCOPES", "CREATED", "STATE"), rows)
+    render.print_listing(arguments, {"keys": reply}, ("ID", "NAME", "SCOPES", "CREATED", "STATE"), map(row, reply))
 
 
-def usage(arguments: argparse.Namespace) -> int:
+def usage(arguments: argparse.Namespace) -> None:
     reply = request(arguments, "GET", _path(arguments) if arguments.tenant else "/usage")
     counts = ("sandboxes", "programs", "requests")
     rows = ([day["day"], f"{day['cpu_seconds']:.1f}", *(str(day[name]) for name in counts)] for day in reply["days"])
-    return render.print_listing(arguments, reply, ("DAY", "CPU SECONDS", "SANDBOXES", "PROGRAMS", "REQUESTS"), rows)
+    render.print_listing(arguments, reply, ("DAY", "CPU SECONDS", "SANDBOXES", "PROGRAMS", "REQUESTS"), rows)

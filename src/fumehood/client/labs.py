@@ -1,4 +1,4 @@
-"""`aio.Labs` and `aio.Lab`. Every lab lives on a server."""
+"""`aio.Labs` and `aio.Lab`, the client of a server's labs."""
 
 import asyncio
 import base64
@@ -29,15 +29,15 @@ from fumehood.sandbox.exec import program
 from fumehood.sandbox.fs.stdin import as_bytes
 from fumehood.sandbox.tunnel import Tunnel
 
-_OVER: list[State] = [state for state, following in TRANSITIONS.items() if not following]
-_BETWEEN_LOOKS = 0.1
+_FINAL_STATES: list[State] = [state for state, following in TRANSITIONS.items() if not following]
+_POLL_INTERVAL = 0.1
 
 
 class Labs:
-    """A tenant's labs and recipes: on the server that `FUMEHOOD_URL` names, or else on this store's own."""
+    """A tenant's labs and recipes, on the server that `FUMEHOOD_URL` names or else on this store's own."""
 
     def __init__(self, *, _server: Transport | None = None) -> None:
-        self._server, self._owns_server = _server or private_server.usual_server(), _server is None
+        self._server, self._owns_server = _server or private_server.default_server(), _server is None
 
     async def __aenter__(self) -> Self:
         return self
@@ -46,26 +46,26 @@ class Labs:
         await self.close()
 
     async def close(self) -> None:
-        """Close its connections. The labs run on."""
+        """Close the connections to the server. The labs keep running."""
         if self._owns_server:
             await self._server.close()
 
     async def add(
         self, directory: str | os.PathLike[str], name: str | None = None, *, shared: bool = False
     ) -> LabRecipe:
-        """Check a recipe, fetch or build its images, and keep it, by default under its directory's name."""
-        top = checks.checked("the recipe", checks.host_path, directory)
-        name = checked_name(Path(os.path.abspath(top)).name if name is None else name, "a recipe")
-        content = await tasks.in_thread(tarball.pack, top)
+        """Check a recipe, fetch or build its images, and store it. `name` defaults to the directory's name."""
+        root = checks.checked("the recipe", checks.host_path, directory)
+        name = checked_name(Path(os.path.abspath(root)).name if name is None else name, "a recipe")
+        content = await tasks.in_thread(tarball.pack, root)
         with progress.step(f"Checking the recipe {name}, and getting its images"):
-            told = await self._server.call("PUT", f"/lab-recipes/{name}", content=content, shared=bool(shared))
-        return encoding.from_fields(LabRecipe, told)
+            fields = await self._server.call("PUT", f"/lab-recipes/{name}", content=content, shared=bool(shared))
+        return encoding.from_fields(LabRecipe, fields)
 
     async def recipes(self) -> builtins.list[LabRecipe]:
         return [encoding.from_fields(LabRecipe, each) for each in await self._server.call("GET", "/lab-recipes")]
 
     async def remove(self, recipe: str) -> None:
-        """Its labs that are ready live on."""
+        """Remove a recipe. Labs that are already ready keep running."""
         await self._server.call("DELETE", f"/lab-recipes/{segment(recipe)}")
 
     async def up(
@@ -78,15 +78,12 @@ class Labs:
         lifetime: float | None = None,
         wait: bool = True,
     ) -> "Lab":
-        """With `wait`, it is ready when this returns, and is ended if the wait is interrupted."""
-        body: encoding.Fields = {
-            "recipe": recipe.name if isinstance(recipe, LabRecipe) else checked_name(recipe, "a recipe")
-        }
-        body |= {"name": name, "intent": intent, "variables": checks.env(variables or {})}
+        """Start a lab. With `wait`, return once it is ready, and end it if the wait is interrupted."""
+        recipe = recipe.name if isinstance(recipe, LabRecipe) else checked_name(recipe, "a recipe")
+        body: encoding.Fields = {"recipe": recipe, "name": name, "intent": intent}
+        body["variables"] = checks.env(variables or {})
         body["lifetime"] = checks.optional_seconds("lifetime", lifetime)
-        if isinstance(
-            self._server, private_server.PrivateServer
-        ):  # It may have been started before the setting was made.
+        if isinstance(self._server, private_server.PrivateServer):  # It may have started with an older config.
             body["unsafe_emulated"] = self._server.config.server.unsafe_emulated_labs
         lab = Lab(self._server, (await self._server.call("POST", "/labs", body))["id"])
         try:
@@ -102,20 +99,20 @@ class Labs:
         return Lab(self._server, (await self._server.call("GET", f"/labs/{segment(id_or_name)}"))["id"])
 
     async def list(self, *, ended: bool = False) -> builtins.list[LabInfo]:
-        """Oldest first. With `ended`, also those that have ended or failed."""
-        states = None if ended else [each for each in TRANSITIONS if each not in _OVER]
+        """List the labs, oldest first. With `ended`, include those that have ended or failed."""
+        states = None if ended else [each for each in TRANSITIONS if each not in _FINAL_STATES]
         return [encoding.from_fields(LabInfo, each) for each in await self._server.call("GET", "/labs", state=states)]
 
     async def evidence_key(self) -> str:
-        """The public key that the server signs evidence with."""
+        """Return the public key that verifies the server's evidence."""
         return str((await self._server.call("GET", "/receipt-key"))["key"])
 
 
 class Lab:
-    """It lives until `down` or the end of its lifetime, whatever becomes of this process. `with` ends it too."""
+    """A lab. It runs until `down`, the end of a `with` block or the end of its lifetime, even if this process exits."""
 
-    def __init__(self, server: Transport, identity: str) -> None:
-        self._server, self._path, self.id = server, f"/labs/{identity}", identity
+    def __init__(self, server: Transport, lab_id: str) -> None:
+        self._server, self._path, self.id = server, f"/labs/{lab_id}", lab_id
 
     def __repr__(self) -> str:
         return f"<Lab {self.id}>"
@@ -131,10 +128,10 @@ class Lab:
         return encoding.from_fields(LabInfo, await self._server.call("GET", self._path))
 
     async def wait(self, timeout: float | None = None) -> LabInfo:
-        """Until it is ready. Raises `LabFailed` if it never will be, and `StillRunning` after `timeout`."""
+        """Wait until it is ready. Raises `LabFailed` if it never will be, and `StillRunning` after `timeout`."""
         try:
             async with asyncio.timeout(checks.optional_seconds("timeout", timeout)):
-                info = await self._follow(["ready", *_OVER])
+                info = await self._wait_for(["ready", *_FINAL_STATES])
         except TimeoutError:
             raise StillRunning(f"the lab is not ready after {timeout} s", "Wait again, or end it.") from None
         if info.state != "ready":
@@ -142,16 +139,16 @@ class Lab:
             raise LabFailed(f"the lab {self.id} {info.state}: {info.reason}", hint)
         return info
 
-    async def _follow(self, states: list[State]) -> LabInfo:
+    async def _wait_for(self, states: list[State]) -> LabInfo:
         info, shown = await self.status(), None
-        with ExitStack() as showing:
+        with ExitStack() as current_step:
             while info.state not in states:
                 if info.step != shown:
-                    showing.close()
-                    detail = showing.enter_context(progress.step(shown)) if (shown := info.step) else None
+                    current_step.close()
+                    detail = current_step.enter_context(progress.step(shown)) if (shown := info.step) else None
                 if shown and detail:
                     detail(info.detail)
-                await asyncio.sleep(_BETWEEN_LOOKS if info.detail else 0)
+                await asyncio.sleep(_POLL_INTERVAL if info.detail else 0)
                 info = encoding.from_fields(LabInfo, await self._server.call("GET", self._path, after=info.revision))
         return info
 
@@ -170,59 +167,52 @@ class Lab:
         """Run a command in a service's container, as `docker exec` does. A string goes to `sh -c`."""
         if not isinstance(stdin, str | bytes):
             raise InvalidInput(f"stdin cannot be a {type(stdin).__name__}", "Give bytes or text.")
-        body: encoding.Fields = {
-            "service": service,
-            "command": program.from_command(command).argv,
-            "user": user,
-            "cwd": cwd,
-        }
+        argv = program.from_command(command).argv
+        body: encoding.Fields = {"service": service, "command": argv, "user": user, "cwd": cwd}
         body |= {"stdin_base64": as_bytes(stdin), "env": checks.env(env or {})}
         body["timeout"] = checks.optional_seconds("timeout", timeout)
         if on_output is None:
             return encoding.result_from(await self._server.call("POST", f"{self._path}/exec", body))
-        kept = {"stdout": bytearray(), "stderr": bytearray()}
+        captured = {"stdout": bytearray(), "stderr": bytearray()}
         async with self._server.stream("POST", f"{self._path}/exec", body | {"stream": True}) as reply:
             async for line in reply.aiter_lines():
-                if "error" in (told := json.loads(line)):
-                    raise encoding.error_from(told)
-                if "result" in told:
-                    streams: Any = {f"{name}_bytes": bytes(data) for name, data in kept.items()}
-                    return dataclasses.replace(encoding.result_from(told["result"]), **streams)
-                piece = encoding.from_fields(Output, told | {"data": base64.b64decode(told["data"])})
-                kept[piece.stream] += piece.data
-                if inspect.isawaitable(waiting := on_output(piece)):
+                if "error" in (fields := json.loads(line)):
+                    raise encoding.error_from(fields)
+                if "result" in fields:
+                    streams: Any = {f"{name}_bytes": bytes(data) for name, data in captured.items()}
+                    return dataclasses.replace(encoding.result_from(fields["result"]), **streams)
+                chunk = encoding.from_fields(Output, fields | {"data": base64.b64decode(fields["data"])})
+                captured[chunk.stream] += chunk.data
+                if inspect.isawaitable(waiting := on_output(chunk)):
                     await waiting
-        raise ServerUnreachable("the connection to the server was cut", "The command may still be running.")
+        raise ServerUnreachable("the connection to the server was lost", "The command may still be running.")
 
     async def logs(self, service: str | None = None, *, tail: int = 1000) -> str:
-        """The last lines of each container, and without `service` the lab's own events. They outlive the lab."""
+        """Return each container's last lines and, without `service`, the lab's events. Logs outlive the lab."""
         async with self._server.stream("GET", f"{self._path}/logs", service=service, tail=tail) as reply:
             return (await reply.aread()).decode()
 
     async def open(self, name: str | None = None, *, terminal: str | None = None, expires_in: float = 900) -> LabLink:
-        """A link for a browser: to what the recipe exposes as `name`, or to a `terminal` in that service."""
-        body = {
-            "expose": name,
-            "terminal": terminal,
-            "expires_in": checks.checked("expires_in", checks.seconds, expires_in),
-        }
+        """Return a browser link to the exposed port `name`, or to a terminal in the service `terminal`."""
+        expires_in = checks.checked("expires_in", checks.seconds, expires_in)
+        body = {"expose": name, "terminal": terminal, "expires_in": expires_in}
         return encoding.from_fields(LabLink, await self._server.call("POST", f"{self._path}/links", body))
 
     def forward(self, name: str, *, host_port: int = 0, host: str = "127.0.0.1") -> Tunnel:
-        """Listen on this host, and carry each connection to what the recipe exposes as `name`."""
+        """Listen on this host, and forward each connection to the exposed port `name`."""
         return _LabTunnel(self, name, host_port, host)
 
     async def evidence(self, path: str | os.PathLike[str]) -> Evidence:
-        """Write a zip file: of a ready lab as it is now, or else its final one. It appears whole or not at all."""
+        """Write the evidence atomically as a zip file: a ready lab's current state, or an ended lab's final one."""
         target: Path = checks.checked("path", checks.host_path, path)
         partial = target.with_name(f".{target.name[:100]}-{os.urandom(4).hex()}")
         try:
             with partial.open("xb") as file:
-                if (await self._follow(["ready", *_OVER])).state == "ready":
-                    told = await self._server.call("POST", f"{self._path}/evidence")
-                elif not (told := next(reversed(await self._server.call("GET", f"{self._path}/evidence")), None)):
+                if (await self._wait_for(["ready", *_FINAL_STATES])).state == "ready":
+                    fields = await self._server.call("POST", f"{self._path}/evidence")
+                elif not (fields := next(reversed(await self._server.call("GET", f"{self._path}/evidence")), None)):
                     raise NotFound("the lab has no evidence", "Its logs say why.")
-                async with self._server.stream("GET", f"{self._path}/evidence/{told['number']}") as reply:
+                async with self._server.stream("GET", f"{self._path}/evidence/{fields['number']}") as reply:
                     async for data in reply.aiter_bytes():
                         file.write(data)
             partial.replace(target)
@@ -231,33 +221,33 @@ class Lab:
         finally:
             with suppress(OSError):
                 partial.unlink()
-        return encoding.from_fields(Evidence, told)
+        return encoding.from_fields(Evidence, fields)
 
     async def reset(self) -> LabInfo:
-        """Roll it back to its ready snapshot and personalize it anew. Returns once it is ready again."""
+        """Roll the lab back to its ready snapshot, personalize it again, and wait until it is ready."""
         await self._server.call("POST", f"{self._path}/reset")
         return await self.wait()
 
     async def down(self, *, purge: bool = False) -> LabInfo:
-        """Keep its evidence and free all else. With `purge`, forget it and its evidence too."""
+        """End the lab, and keep its evidence. With `purge`, also delete its record and its evidence."""
         info = encoding.from_fields(LabInfo, await self._server.call("DELETE", self._path, purge=bool(purge)))
-        return info if info.state in _OVER else await self._follow(_OVER)
+        return info if info.state in _FINAL_STATES else await self._wait_for(_FINAL_STATES)
 
 
-class _Messages(channels.Channel):
-    """A WebSocket's. An empty one ends that direction."""
+class _WebSocketChannel(channels.Channel):
+    """A byte stream over a WebSocket. An empty message ends one direction."""
 
-    def __init__(self, line: ClientConnection) -> None:
-        self._line = line
+    def __init__(self, socket: ClientConnection) -> None:
+        self._socket = socket
 
     async def _read(self) -> bytes:
-        return await self._line.recv(decode=False)
+        return await self._socket.recv(decode=False)
 
     async def write(self, data: bytes) -> None:
-        await self._line.send(data)
+        await self._socket.send(data)
 
     async def finish(self) -> None:
-        await self._line.send(b"")
+        await self._socket.send(b"")
 
 
 class _LabTunnel(Tunnel):
@@ -274,4 +264,4 @@ class _LabTunnel(Tunnel):
     async def _connect(self) -> AsyncIterator[channels.Channel]:
         with suppress(WebSocketException):
             async with await self._lab._server.websocket(f"{self._lab._path}/forward/{segment(self._name)}") as socket:
-                yield _Messages(socket)
+                yield _WebSocketChannel(socket)

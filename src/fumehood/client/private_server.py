@@ -1,4 +1,4 @@
-"""This store's own server. If none is running, a private one is started, which ends once it has nothing to do."""
+"""Connect to this store's server. If none is running, start a private one, which exits when it is idle."""
 
 import os
 import socket
@@ -16,11 +16,11 @@ from fumehood._util import platforms, tasks
 from fumehood.client.transport import Transport
 from fumehood.model.errors import FumehoodError, ServerUnreachable
 
-_PATIENCE = 300
+_START_TIMEOUT = 300
 
 
-def usual_server() -> Transport:
-    """The one that `FUMEHOOD_URL` names, or else this store's own."""
+def default_server() -> Transport:
+    """Return the server that `FUMEHOOD_URL` names, or else this store's own."""
     url = os.environ.get("FUMEHOOD_URL")
     return Transport(url, os.environ.get("FUMEHOOD_API_KEY")) if url else PrivateServer()
 
@@ -38,29 +38,29 @@ class PrivateServer(Transport):
         super().__init__(f"unix:{self._address}", None)
 
     async def _wake(self) -> None:
-        await tasks.in_thread(self._start_if_need_be)
+        await tasks.in_thread(self._ensure_running)
 
-    def _start_if_need_be(self) -> None:
+    def _ensure_running(self) -> None:
         from fumehood.client import server_paths
 
         home, log = self.config.host.home, self._directory / server_paths.LOG
-        deadline = time.monotonic() + _PATIENCE
-        starting, logged = None, 0
-        while not _answers(self._address):
+        deadline = time.monotonic() + _START_TIMEOUT
+        process, log_offset = None, 0
+        while not _is_healthy(self._address):
             if time.monotonic() > deadline:
                 raise ServerUnreachable(f"the server of {home} does not answer", f"See {log}.")
-            if starting is None or starting.returncode is not None:
-                said = log.read_bytes()[logged:].decode(errors="replace") if starting else ""
-                if starting and starting.returncode and "another server" not in said:
-                    cause, _, hint = said.rpartition("fumehood: ")[2].strip().partition("\n")
+            if process is None or process.returncode is not None:
+                output = log.read_bytes()[log_offset:].decode(errors="replace") if process else ""
+                if process and process.returncode and "another server" not in output:
+                    cause, _, hint = output.rpartition("fumehood: ")[2].strip().partition("\n")
                     raise FumehoodError(f"the private server does not start: {cause}", hint)
                 if not server_paths.is_locked(self._directory):
-                    starting, logged = _start(log, home)
+                    process, log_offset = _start(log, home)
             time.sleep(0.02)
 
 
-def _answers(address: str) -> bool:
-    """A request also keeps an idle one from ending just now."""
+def _is_healthy(address: str) -> bool:
+    """Check the server's health. The request also stops an idle server from exiting just now."""
     with suppress(OSError), socket.socket(socket.AF_UNIX) as connection:
         connection.connect(address)
         connection.sendall(b"GET /health HTTP/1.0\r\n\r\n")
@@ -72,7 +72,7 @@ def _start(log: Path, home: Path) -> tuple[subprocess.Popen[bytes], int]:
     command = [sys.executable, "-P", "-m", "fumehood", "serve", "--private"]
     with log.open("ab") as file:
         options: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": file, "stderr": file}
-        logged, variables = file.tell(), os.environ | {"FUMEHOOD_HOME": str(home)}
+        log_offset, variables = file.tell(), os.environ | {"FUMEHOOD_HOME": str(home)}
         process = subprocess.Popen(command, env=variables, start_new_session=True, **options)
     threading.Thread(target=process.wait, daemon=True).start()
-    return process, logged
+    return process, log_offset

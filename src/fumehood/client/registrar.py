@@ -1,7 +1,6 @@
-"""The registrar of a tenant's capabilities on a server."""
+"""The registrar for a tenant's capabilities on a server."""
 
 import dataclasses
-from typing import Any
 
 from fumehood import config
 from fumehood._util import tasks
@@ -45,16 +44,14 @@ class RemoteRegistrar:
     async def call(self, reference: str, data: bytes, caller: str | None, *, wants_receipt: bool) -> CallResult:
         if caller is not None:
             raise Unsupported("on a server, the caller is the key's tenant", "Leave caller out.")
-        told: dict[str, Any] = await self._server.call(
-            "POST", _path(reference, "/call"), content=data, receipt=wants_receipt
-        )
-        output = told.pop("output")
-        told["usage"] = encoding.from_fields(Usage, told["usage"])
-        told["connections"] = [encoding.from_fields(ConnectionInfo, each) for each in told["connections"]]
-        return dataclasses.replace(encoding.from_fields(CallResult, told | {"output": None}), output=output)
+        fields = await self._server.call("POST", _path(reference, "/call"), content=data, receipt=wants_receipt)
+        output = fields.pop("output")
+        fields["usage"] = encoding.from_fields(Usage, fields["usage"])
+        fields["connections"] = [encoding.from_fields(ConnectionInfo, each) for each in fields["connections"]]
+        return dataclasses.replace(encoding.from_fields(CallResult, fields | {"output": None}), output=output)
 
     async def statement_for(self, package: Package) -> bytes:
-        """It is added, since only that gives its image. The server's word is taken for nothing else."""
+        """Add the package to learn its image's digest. The rest of the statement is computed here, not trusted."""
         content = await tasks.in_thread(statement.content_of, package, config.load().host.languages)
         return statement.write(content, (await self.add(package)).image_digest)
 
@@ -69,12 +66,12 @@ class RemoteRegistrar:
             raise Unsupported("a server verifies only what has been added", "Add it, or use fumehood.Registry().")
         return _capability(await self._server.call("POST", _path(reference, "/verify"), {"keys": keys}))
 
-    async def usage(self, identity: str | None) -> list[CapabilityUsage]:
-        found = await self._server.call("GET", "/capability-usage", id=identity)
+    async def usage(self, capability_id: str | None) -> list[CapabilityUsage]:
+        found = await self._server.call("GET", "/capability-usage", id=capability_id)
         return [encoding.from_fields(CapabilityUsage, each) for each in found]
 
     async def receipt_key(self) -> str:
         return str((await self._server.call("GET", "/receipt-key"))["key"])
 
-    async def share(self, identity: str, tenant: str, *, is_shared: bool) -> None:
-        await self._server.call("PUT" if is_shared else "DELETE", _path(identity, f"/shares/{segment(tenant)}"))
+    async def share(self, capability_id: str, tenant: str, *, is_shared: bool) -> None:
+        await self._server.call("PUT" if is_shared else "DELETE", _path(capability_id, f"/shares/{segment(tenant)}"))

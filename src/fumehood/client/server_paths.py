@@ -15,7 +15,7 @@ from fumehood.storage.store import Store
 
 SOCKET, LOG = "socket", "private.log"
 
-_PATIENCE = 60
+_TAKEOVER_TIMEOUT = 60
 
 
 def directory_in(home: Path) -> Path:
@@ -27,20 +27,19 @@ def directory_in(home: Path) -> Path:
 
 @contextmanager
 def lock(directory: Path, *, is_private: bool) -> Iterator[None]:
-    """A store has one server. A private one gives way to one that listens."""
+    """Hold the lock that gives a store one server. A listening server stops a private one, and takes its place."""
     with open(os.open(directory / "lock", os.O_RDWR | os.O_CREAT, 0o600), "r+b", buffering=0) as file:
-        deadline = time.monotonic() + (0 if is_private else _PATIENCE)
+        deadline = time.monotonic() + (0 if is_private else _TAKEOVER_TIMEOUT)
         while not locks.try_lock(file.fileno()):
             with suppress(ValueError, ProcessLookupError):  # It has only just taken the lock, or has just gone.
-                holder, is_its_private = json.loads(os.pread(file.fileno(), 4096, 0))
-                if Known(*holder).lives and not (is_private or is_its_private):
+                holder, holder_is_private = json.loads(os.pread(file.fileno(), 4096, 0))
+                if Known(*holder).lives and not (is_private or holder_is_private):
                     deadline = 0
                 elif Known(*holder).lives and not is_private:
                     os.kill(holder[0], signal.SIGTERM)
             if time.monotonic() >= deadline:
-                raise Conflict(
-                    f"another server has {directory.parent}", "Use that one, or set FUMEHOOD_HOME to another."
-                )
+                hint = "Use that one, or set FUMEHOOD_HOME to another."
+                raise Conflict(f"another server has {directory.parent}", hint)
             time.sleep(0.05)
         file.truncate()
         file.write(json.dumps([Known.of(os.getpid()), is_private]).encode())

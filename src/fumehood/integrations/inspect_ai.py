@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self, overload
+from typing import Any, Literal, Self, overload
 
 from inspect_ai.util import (
     ExecResult,
@@ -25,17 +25,14 @@ from fumehood.model.image_spec import Image
 from fumehood.model.policy import Network
 from fumehood.model.result import Result
 
-if TYPE_CHECKING:
-    from fumehood.sandbox.sandbox import Sandbox
-
 __all__ = ["FumehoodConfig"]
 
 _FILE_TIMEOUT = 600
-# Files go through commands, so that the user's own permissions decide. No PATH of the image's chooses those.
-_FOR_FILES = {"PATH": "/usr/bin:/bin", "LC_ALL": "C"}
+# Files are read and written by commands, so that the user's permissions apply. The image's PATH is not used for them.
+_FILE_ENV = {"PATH": "/usr/bin:/bin", "LC_ALL": "C"}
 _READ = 'exec head -c "$2" -- "$1"'
 _WRITE = 'mkdir -p -- "$(dirname -- "$1")" && exec cat >"$1"'
-_FAULTS = (errno.ENOENT, errno.EACCES, errno.EISDIR, errno.ENOTDIR, errno.ENOSPC, errno.EROFS)
+_FILE_ERRNOS = (errno.ENOENT, errno.EACCES, errno.EISDIR, errno.ENOTDIR, errno.ENOSPC, errno.EROFS)
 
 
 class FumehoodConfig(BaseModel):
@@ -61,7 +58,9 @@ def _options(config: SandboxEnvironmentConfigType | None) -> dict[str, Any]:
     if isinstance(config, str):
         config = FumehoodConfig(dockerfile=config) if Path(config).exists() else FumehoodConfig(image=config)
     if not isinstance(config := config or FumehoodConfig(), FumehoodConfig) or (config.image and config.dockerfile):
-        raise InvalidInput("that is no sound configuration", "Give a FumehoodConfig, with an image or a dockerfile.")
+        raise InvalidInput(
+            "the sandbox configuration is invalid", "Give a FumehoodConfig, with an image or a dockerfile."
+        )
     options = config.model_dump(exclude={"dockerfile", "allow", "deny"}, exclude_none=True)
     options |= {"image": Image.from_dockerfile(config.dockerfile)} if config.dockerfile else {}
     return options | ({"network": Network(config.allow, config.deny)} if config.allow else {})
@@ -69,15 +68,15 @@ def _options(config: SandboxEnvironmentConfigType | None) -> dict[str, Any]:
 
 @sandboxenv(name="fumehood")
 class _Environment(SandboxEnvironment):
-    def __init__(self, sandbox: "Sandbox", stack: AsyncExitStack) -> None:
+    def __init__(self, sandbox: aio.Sandbox, stack: AsyncExitStack) -> None:
         super().__init__()
         self._sandbox, self._stack = sandbox, stack
 
     @classmethod
     async def _open(cls, config: SandboxEnvironmentConfigType | None) -> Self:
-        """On the server that `FUMEHOOD_URL` names, if it names one."""
+        """Start a sandbox, on the server if `FUMEHOOD_URL` is set."""
         async with AsyncExitStack() as stack:
-            make: Callable[..., Sandbox] = aio.Sandbox
+            make: Callable[..., aio.Sandbox] = aio.Sandbox
             if os.environ.get("FUMEHOOD_URL"):
                 make = (await stack.enter_async_context(aio.connect())).Sandbox
             sandbox = await stack.enter_async_context(make(**_options(config)))
@@ -97,7 +96,7 @@ class _Environment(SandboxEnvironment):
 
     @classmethod
     async def task_init(cls, task_name: str, config: SandboxEnvironmentConfigType | None) -> None:
-        """So that an image is built, or a mistake told, before any sample's clock runs."""
+        """Start one sandbox, so that image builds and mistakes come before any sample's time limit starts."""
         await (await cls._open(config))._stack.aclose()
 
     @classmethod
@@ -141,29 +140,28 @@ class _Environment(SandboxEnvironment):
         timeout_retry: bool = True,
         concurrency: bool = True,
     ) -> ExecResult[str]:
-        most = SandboxEnvironmentLimits.MAX_EXEC_OUTPUT_SIZE
+        limit = SandboxEnvironmentLimits.MAX_EXEC_OUTPUT_SIZE
         result = await self._exec(
-            cmd, stdin=input, cwd=cwd, env=env, user=user, timeout=timeout or None, max_output_bytes=most
+            cmd, stdin=input, cwd=cwd, env=env, user=user, timeout=timeout or None, max_output_bytes=limit
         )
         if result.truncated:
-            raise OutputLimitExceededError(
-                SandboxEnvironmentLimits.MAX_EXEC_OUTPUT_SIZE_STR, result.stdout + result.stderr
-            )
+            output = result.stdout + result.stderr
+            raise OutputLimitExceededError(SandboxEnvironmentLimits.MAX_EXEC_OUTPUT_SIZE_STR, output)
         if result.exit_code == 126 and result.stderr == f"fumehood: {cmd[0]}: {os.strerror(errno.EACCES)}\n":
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), cmd[0])
         return ExecResult(result.ok, result.exit_code, result.stdout, result.stderr)
 
-    async def _on_a_file(self, script: str, file: str, *more: str, **options: Any) -> Result:
+    async def _file_command(self, script: str, file: str, *more: str, **options: Any) -> Result:
         argv = ["/bin/sh", "-c", script, "sh", "./-" if file == "-" else file, *more]
-        result = await self._exec(argv, env=_FOR_FILES, timeout=_FILE_TIMEOUT, **options)
+        result = await self._exec(argv, env=_FILE_ENV, timeout=_FILE_TIMEOUT, **options)
         if not result.ok:
-            said = result.stderr.strip()
-            number = next((each for each in _FAULTS if said.endswith(os.strerror(each))), errno.EIO)
-            raise OSError(number, said if number == errno.EIO else os.strerror(number), file)
+            message = result.stderr.strip()
+            number = next((each for each in _FILE_ERRNOS if message.endswith(os.strerror(each))), errno.EIO)
+            raise OSError(number, message if number == errno.EIO else os.strerror(number), file)
         return result
 
     async def write_file(self, file: str, contents: str | bytes, *, user: str | None = None) -> None:
-        await self._on_a_file(_WRITE, file, stdin=contents, user=user)
+        await self._file_command(_WRITE, file, stdin=contents, user=user)
 
     @overload
     async def read_file(self, file: str, text: Literal[True] = True, *, user: str | None = None) -> str: ...
@@ -172,8 +170,8 @@ class _Environment(SandboxEnvironment):
     async def read_file(self, file: str, text: Literal[False], *, user: str | None = None) -> bytes: ...
 
     async def read_file(self, file: str, text: bool = True, *, user: str | None = None) -> str | bytes:
-        most = SandboxEnvironmentLimits.MAX_READ_FILE_SIZE
-        result = await self._on_a_file(_READ, file, str(most + 1), user=user, max_output_bytes=most)
+        limit = SandboxEnvironmentLimits.MAX_READ_FILE_SIZE
+        result = await self._file_command(_READ, file, str(limit + 1), user=user, max_output_bytes=limit)
         if result.truncated:
             raise OutputLimitExceededError(SandboxEnvironmentLimits.MAX_READ_FILE_SIZE_STR, None)
         return result.stdout_bytes.decode() if text else result.stdout_bytes

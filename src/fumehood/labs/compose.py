@@ -67,7 +67,7 @@ def _service(project: str, name: str, config: _ServiceConfig) -> Service:
         raise InvalidInput(f"{name!r:.80} cannot name a service", "Start it with a letter or a digit.")
     if not re.fullmatch(r"(linux/)?(amd64|x86_64)(/.*)?|linux", config.platform):
         raise Unsupported(f"the service {name} is not for linux/amd64", "Remove its platform key.")
-    image = checks.word(config.image or f"{project}-{name}".lower())
+    image = checks.string(config.image or f"{project}-{name}".lower())
     if not (build := config.build):
         return Service(image, None)
     for key in sorted(build.keys() - {*_BUILD_KEYS, *_IGNORED_BUILD_KEYS}):

@@ -83,7 +83,7 @@ async def check_output(
 async def copy_project(guest: Guest, archive: Path) -> None:
     async def chunks() -> AsyncIterator[bytes]:
         with archive.open("rb") as file:
-            while data := await tasks.in_thread(file.read, PIECE):
+            while data := await tasks.in_thread(file.read, CHUNK_SIZE):
                 yield data
 
     await check_output(guest, "Copying the project", ["tar", "--extract", "--touch"], stdin=chunks())

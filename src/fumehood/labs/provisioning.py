@@ -15,7 +15,6 @@ from fumehood.images import exporting
 from fumehood.images.files import archives
 from fumehood.images.files.tree import Tree, walk
 from fumehood.images.image import StoredImage
-from fumehood.images.oci import exporting
 from fumehood.labs import compose, docker, repository
 from fumehood.labs.docker import ContainerCache
 from fumehood.labs.recipe import MAX_LISTED, MAX_VALUE, Recipe, Step

@@ -17,7 +17,14 @@ from fumehood.backends.base import MachineBackend, NodeLost, Spec, is_uninterrup
 from fumehood.backends.context import Context, Declaration
 from fumehood.backends.host.probe import allow_many_open_files
 from fumehood.config import HostConfig, SandboxOptions
-from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInput, ServerBusy, ServerUnreachable, later
+from fumehood.model.errors import (
+    BackendUnavailable,
+    FumehoodError,
+    InvalidInput,
+    ServerBusy,
+    ServerUnreachable,
+    retry_in,
+)
 from fumehood.ray_cluster.actors import NodeActor, PlacementGroupsActor, kill_other_versions
 from fumehood.ray_cluster.machines import NodeMachine, NodesBackend
 from fumehood.ray_cluster.messages import Offer

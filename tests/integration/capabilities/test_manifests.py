@@ -48,7 +48,7 @@ memory_mib = "256M"
         ({"files": ["../x"]}, "files leads out"),
         ({"entry_point": "absent.py:main"}, "entry_point names 'absent.py'"),
         ({"runtime": "shell", "entry_point": "main.sh:go"}, "Only Python and JavaScript"),
-        ({"input_schema": {"type": "objekt"}}, r"input_schema is no JSON Schema at \$.type"),
+        ({"input_schema": {"type": "objekt"}}, r"input_schema is not a JSON Schema at \$.type"),
         ({"output_schema": {"$ref": "http://127.0.0.1:1/a"}}, "output_schema refers to"),
         ({"network": {"allow": ["a b"]}}, "in network"),
         ({"secrets": {"KEY": "sk-value"}}, "in secrets, each variable must have a list"),

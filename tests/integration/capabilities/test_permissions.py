@@ -1,4 +1,4 @@
-"""Only what is declared, only what the operator allows, and only so often."""
+"""A capability gets only what it declares and the operator allows, within its quotas."""
 
 import json
 import subprocess
@@ -101,7 +101,7 @@ def test_the_policy_applies_when_adding_and_when_calling(asked, policy, words):
     [{"backend": "process"}, {"files": ["/etc/hostname"]}, {"limits": {"memory_mib": "1T"}}]
     + [{"network": {"allow": [each]}} for each in ("169.254.169.254", "10.0.0.0/8", "127.0.0.1", "fd00::/8")],
 )
-def test_the_default_policy_refuses_dangerous_rights(asked):
+def test_the_default_policy_refuses_dangerous_permissions(asked):
     with pytest.raises(RightRefused):
         Registry().add(manifest(**asked))
 
@@ -146,7 +146,7 @@ def test_a_quota_holds_under_calls_from_many_threads_and_processes(registry, quo
     assert in_threads.count("ran") + sum(out == b'"ran"\n' for out, _ in in_processes) == 5
     assert in_threads.count("spent") + sum(b"has used its quota" in err for _, err in in_processes) == 13
     assert [(each.calls, each.refusals) for each in registry.usage()] == [(5, 13)]
-    with pytest.raises(fumehood.QuotaExceeded):  # Nor is another version a way round it.
+    with pytest.raises(fumehood.QuotaExceeded):  # Another version shares the quota.
         registry.call(registry.add(manifest(id=added.id, version="2", quotas={quota: 5})))
 
 

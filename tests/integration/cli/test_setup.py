@@ -44,7 +44,7 @@ def test_setup_shows_what_it_would_run_as_root(monkeypatch, capsys, without):
     monkeypatch.setattr(platform, "freedesktop_os_release", lambda: {"ID": "debian"})
     monkeypatch.setattr(os, "geteuid", lambda: 0)
     monkeypatch.setattr(sys, "stdin", io.StringIO(""))
-    with pytest.raises(fumehood.InvalidInput, match="not agreed"):
+    with pytest.raises(fumehood.InvalidInput, match="not confirmed"):
         setup.setup(argparse.Namespace(yes=False, config=None))
     assert "--no-install-recommends bubblewrap qemu-system-x86`? [y/N]" in capsys.readouterr().err
 
@@ -78,9 +78,9 @@ def test_a_release_is_installed_only_with_the_pinned_checksum(tmp_path, monkeypa
     monkeypatch.setenv("no_proxy", "127.0.0.1")
 
     def install(mirror):
-        settings = config.load({"home": str(tmp_path), "firecracker_mirror": mirror})
-        asyncio.run(release.install(Store(tmp_path), settings))
-        return settings
+        host = config.load({"home": str(tmp_path), "firecracker_mirror": mirror}).host
+        asyncio.run(release.install(Store(tmp_path), host))
+        return host
 
     with serving({"/v1.15.1/firecracker-v1.15.1-x86_64.tgz": archive.getvalue()}) as mirror:
         with pytest.raises(fumehood.BuildFailed, match="404"):
@@ -89,9 +89,9 @@ def test_a_release_is_installed_only_with_the_pinned_checksum(tmp_path, monkeypa
             install(mirror)
         assert list(tmp_path.glob("firecracker/*")) == []
         monkeypatch.setattr(release, "SHA256", hashlib.sha256(archive.getvalue()).hexdigest())
-        settings = install(mirror)
-    firecracker = release.find_firecracker(settings)
-    assert release.find_jailer(settings, firecracker) == tmp_path / "firecracker/v1.15.1/jailer"
+        host = install(mirror)
+    firecracker = release.find_firecracker(host)
+    assert release.find_jailer(host, firecracker) == tmp_path / "firecracker/v1.15.1/jailer"
 
 
 def test_a_mirror_that_is_down_is_explained(tmp_path):

@@ -34,10 +34,10 @@ def fetch(url, path="/"):
     )
 
 
-def read_until(line, wanted):
+def read_until(socket, wanted):
     shown = b""
     while wanted not in shown:
-        shown += line.recv(120, decode=False)
+        shown += socket.recv(120, decode=False)
 
 
 def test_only_the_owner_can_reach_a_lab(server, alice, tenant, lab):
@@ -61,9 +61,9 @@ def test_only_the_owner_can_reach_a_lab(server, alice, tenant, lab):
     assert fetch(default.url).text == fetch(keyed).text == "hello\n"
     assert fetch(default.url, "/api/v1/labs").status_code == 404 and fetch(brief.url).status_code == 404
     assert abs(default.expires - time.time() - 900) < 120
-    with websocket(other, "/labs/hers/terminal?service=shell") as line, pytest.raises(ConnectionClosed):
+    with websocket(other, "/labs/hers/terminal?service=shell") as socket, pytest.raises(ConnectionClosed):
         alice.ok("DELETE", f"/keys/{key['id']}")
-        read_until(line, b"never")
+        read_until(socket, b"never")
     assert fetch(keyed).status_code == 404
 
     with lab.forward("raw") as tunnel:
@@ -76,7 +76,7 @@ def test_only_the_owner_can_reach_a_lab(server, alice, tenant, lab):
 
 
 def test_evidence_outlives_the_lab_and_shows_any_change(server, alice, lab, tmp_path):
-    pieces = []
+    chunks = []
     text = "$(id) 'é'\n\"x\""
     result = lab.exec(
         "shell",
@@ -85,13 +85,13 @@ def test_evidence_outlives_the_lab_and_shows_any_change(server, alice, lab, tmp_
         cwd="/tmp",
         user=1000,
         env={"A": text},
-        on_output=pieces.append,
+        on_output=chunks.append,
     )
-    assert (result.exit_code, result.stdout, result.stderr) == (5, "1000\n", f"{text}\n") and pieces
-    with websocket(alice, "/labs/hers/terminal?service=shell&rows=30&columns=100") as line:
-        line.send(b"echo $((6 * 7000))\n")
-        read_until(line, b"42000")
-        line.send(json.dumps({"size": [20, 90]}))
+    assert (result.exit_code, result.stdout, result.stderr) == (5, "1000\n", f"{text}\n") and chunks
+    with websocket(alice, "/labs/hers/terminal?service=shell&rows=30&columns=100") as socket:
+        socket.send(b"echo $((6 * 7000))\n")
+        read_until(socket, b"42000")
+        socket.send(json.dumps({"size": [20, 90]}))
         assert not lab.evidence(tmp_path / "now.zip").final
     lab.down()
     info = lab.evidence(path := tmp_path / "last.zip")

@@ -1,4 +1,4 @@
-"""In order: the last two tests each kill a worker."""
+"""These tests must run in order, because the last two each kill a worker."""
 
 import collections
 import os
@@ -244,7 +244,7 @@ def test_an_unresponsive_node_is_reported_as_lost_and_not_as_a_timeout(remote, w
         worker.signal(signal.SIGSTOP)
     with ThreadPoolExecutor() as threads:
         calls = [threads.submit(sandbox.exec, "true", timeout=1), threads.submit(python.run, "1", timeout=1)]
-        time.sleep(6)  # Until both have given the agent up.
+        time.sleep(6)  # Wait until both calls have given up on the agent.
         for worker in hosts:
             worker.kill()
     for call in calls:
