@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
 
 def serve(arguments: argparse.Namespace) -> int:
-    settings = config.from_flags(vars(arguments))
+    loaded = config.from_flags(vars(arguments))
     if arguments.print_env:
-        return _print_variables(arguments, settings)
+        return _print_variables(arguments, loaded.server)
     try:
         from fumehood.server import listening
     except ModuleNotFoundError as error:
@@ -32,7 +32,7 @@ def serve(arguments: argparse.Namespace) -> int:
     logging.getLogger("fumehood.network").setLevel(logging.WARNING)  # Connections go to the audit log.
     status = 0
     try:
-        serving = listening.serve(settings, mcp.handle_request, _announce, is_private=arguments.private)
+        serving = listening.serve(loaded, mcp.handle_request, _announce, is_private=arguments.private)
         asyncio.new_event_loop().run_until_complete(serving)
     except FumehoodError as error:
         print(f"fumehood: {error}", file=sys.stderr, flush=True)
@@ -43,16 +43,16 @@ def serve(arguments: argparse.Namespace) -> int:
     os._exit(status)  # Python's normal shutdown would destroy the sandboxes.
 
 
-def _print_variables(arguments: argparse.Namespace, settings: config.Settings) -> int:
+def _print_variables(arguments: argparse.Namespace, settings: config.ServerConfig) -> int:
     """Print the variables for E2B's SDKs, with the key in `FUMEHOOD_API_KEY` or a new key of the default tenant."""
-    from fumehood.cli import reach
+    from fumehood.cli import connection
 
     if not settings.listen_port and not os.environ.get("FUMEHOOD_URL"):
         raise InvalidInput("a client cannot connect to port 0", "Give the one that the server listens on.")
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.listen_host, settings.listen_host)
     local_url = f"http{'s' * bool(settings.tls_certificate)}://{addresses.with_port(host, settings.listen_port)}"
     url, key = os.environ.get("FUMEHOOD_URL") or local_url, os.environ.get("FUMEHOOD_API_KEY")
-    key = key or reach.ask(arguments, "POST", "/tenants/default/keys", {"name": "e2b"})["key"]
+    key = key or connection.request(arguments, "POST", "/tenants/default/keys", {"name": "e2b"})["key"]
     variables = dict.fromkeys(("E2B_API_URL", "E2B_SANDBOX_URL", "E2B_VOLUME_API_URL"), url.rstrip("/"))
     variables |= {"E2B_DOMAIN": settings.port_domain, "E2B_API_KEY": f"e2b_{key.strip().encode().hex()}"}
     for name, value in variables.items():
@@ -68,4 +68,4 @@ def _announce(url: str | None, key: str | None, services: "Services") -> None:
         if key:
             lines += ["Its first key is shown only this once:", f"  export FUMEHOOD_URL={url} FUMEHOOD_API_KEY={key}"]
         print("\n".join(lines), flush=True)
-    systemd.tell_ready()
+    systemd.notify_ready()

@@ -13,9 +13,9 @@ from starlette.requests import HTTPConnection
 from starlette.responses import FileResponse, Response
 from starlette.staticfiles import StaticFiles
 
-from fumehood import __version__
 from fumehood.model import text
 from fumehood.model.errors import FumehoodError, InvalidInput, NotFound
+from fumehood.model.version import __version__
 from fumehood.server import schemas
 from fumehood.server.composition import Services
 from fumehood.server.e2b import routes as e2b
@@ -80,13 +80,15 @@ def create_api() -> FastAPI:
 
 def build(services: Services, urls: UrlBuilder, mcp: McpHandler) -> FastAPI:
     """Create the application, and give its routes and its middleware the services that they depend on."""
-    app, settings, redact = create_api(), services.settings, services.redact
+    app, config, redact = create_api(), services.config.server, services.redact
     app.state.dependencies = {type(each): each for each in (*vars(services).values(), urls)}
     app.state.mcp = functools.partial(mcp, services)
     e2b_auth = Authenticator(services.callers, services.e2b_tokens)
-    e2b_ports = PortRouter(settings.port_domain, services.sandboxes, services.e2b_tokens, services.e2b_networks, redact)
-    app.add_middleware(ApiMiddleware, settings, services.callers, e2b_auth, services.audit, services.metrics, redact)
-    app.add_middleware(HostRouter, settings.port_domain, services.ports, services.labs, e2b_ports, redact)
+    e2b_ports = PortRouter(config.port_domain, services.sandboxes, services.e2b_tokens, services.e2b_networks, redact)
+    app.add_middleware(
+        ApiMiddleware, config.max_request_bytes, services.callers, e2b_auth, services.audit, services.metrics, redact
+    )
+    app.add_middleware(HostRouter, config.port_domain, services.ports, services.labs, e2b_ports, redact)
     return app
 
 

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from fumehood._util import progress, tasks
-from fumehood.config import Settings
+from fumehood.backends.context import Context, Declaration
+from fumehood.config import Config
 from fumehood.model.errors import FumehoodError
 from fumehood.network.netd import client
 from fumehood.ray_cluster.connect import open_placer
@@ -46,29 +47,27 @@ from fumehood.server.services.tenants import TenantService
 from fumehood.server.tenancy.admission import Admission
 from fumehood.server.tenancy.callers import Callers
 from fumehood.server.tenancy.tenants import Tenants
-from fumehood.storage.store import Store
+from fumehood.storage import audit
 
 
 class Services:
     """Every component of one server. Only the entry points see this; each component is given just what it needs."""
 
-    def __init__(self, settings: Settings, database: Database, vault: Vault, *, is_private: bool) -> None:
-        planner = self.planner = Planner(settings)
-        settings = self.settings = planner.settings
-
+    def __init__(self, config: Config, context: Context, database: Database, vault: Vault, *, is_private: bool) -> None:
         def redact(message: str) -> str:
-            return message.replace(str(settings.home), "FUMEHOOD_HOME")
+            return message.replace(str(config.host.home), "FUMEHOOD_HOME")
 
+        self.config, self.redact, server = config, redact, config.server
         host_mib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 4 // 5 >> 20
-        memory_mib = settings.host_memory_mib or (sys.maxsize if settings.placer else host_mib)  # Ray counts its own.
-        admission = self.admission = Admission(settings.host_sandboxes, memory_mib, settings.queue_timeout)
-        self.redact = redact
+        memory_mib = server.host_memory_mib or (sys.maxsize if context.placer else host_mib)  # Ray counts its own.
+        admission = self.admission = Admission(server.host_sandboxes, memory_mib, server.queue_timeout)
+        planner = self.planner = Planner(config, context)
         metrics = self.metrics = Metrics()
-        tenants = self.tenant_store = Tenants(database)
+        tenants = self.tenant_store = Tenants(database, server)
         callers = self.callers = Callers(tenants)
         pools = self.pools = PoolManager(database, planner, admission)
-        manager = self.manager = SandboxManager(settings, database, vault, planner, admission, pools, metrics, redact)
-        machines = LabMachines(settings, planner, manager)
+        manager = self.manager = SandboxManager(database, vault, planner, admission, pools, metrics, redact)
+        machines = LabMachines(planner, manager)
         labs = self.lab_manager = LabManager(database, vault, planner, manager, machines, metrics, redact)
         metadata = self.e2b_metadata = MetadataStore(database, vault)
         self.monitor = Monitor(tenants, callers, manager, pools, labs)
@@ -82,14 +81,14 @@ class Services:
         self.secrets = SecretService(database, vault)
         self.capabilities = CapabilityService(tenants, planner, manager, self.programs)
         self.labs = LabService(labs, machines, planner, manager, self.programs, metrics)
-        self.audit = AuditService(settings)
-        self.diagnostics = DiagnosticsService(settings, tenants, planner, admission, manager, pools, labs, metrics)
+        self.audit = AuditService(audit.log_for(config.host.home))
+        self.diagnostics = DiagnosticsService(tenants, planner, admission, manager, pools, labs, metrics)
         self.tenants = TenantService(
-            settings, tenants, callers, planner, manager, pools, labs, metadata.forget, is_private=is_private
+            tenants, callers, planner, manager, pools, labs, metadata.forget, is_private=is_private
         )
 
         self.e2b_tokens = TokenSigner(vault, callers, manager)
-        self.e2b_networks = NetworkTranslator(settings, planner, metadata)
+        self.e2b_networks = NetworkTranslator(planner, metadata)
         self.e2b_templates = TemplateService(planner, manager, metadata, self.storage, redact)
         self.e2b_sandboxes = E2BSandboxService(self.sandboxes, planner, self.e2b_templates, self.e2b_networks)
         self.e2b_secrets = E2BSecretService(metadata, manager, self.e2b_networks)
@@ -110,16 +109,6 @@ class Services:
 
 
 @asynccontextmanager
-async def task_group() -> AsyncIterator[asyncio.TaskGroup]:
-    """Open a task group that raises its first error as it is, so that a `FumehoodError` keeps its message."""
-    try:
-        async with asyncio.TaskGroup() as group:
-            yield group
-    except ExceptionGroup as errors:
-        raise errors.exceptions[0] from errors.exceptions[0].__cause__
-
-
-@asynccontextmanager
 async def _essential(name: str, work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
     """Run a task for as long as the block runs. If the task fails, so does the block."""
 
@@ -127,7 +116,7 @@ async def _essential(name: str, work: Coroutine[Any, Any, None]) -> AsyncIterato
         if not task.cancelled() and (error := task.exception()):
             progress.log.error("The %s failed, so the server is stopping", name, exc_info=error)
 
-    async with task_group() as group:
+    async with tasks.group() as group:
         (task := group.create_task(work)).add_done_callback(log_failure)
         yield
         task.cancel()
@@ -135,17 +124,20 @@ async def _essential(name: str, work: Coroutine[Any, Any, None]) -> AsyncIterato
 
 @asynccontextmanager
 async def open_services(
-    settings: Settings, directory: Path, stop: asyncio.Event, *, is_private: bool
+    config: Config, directory: Path, stop: asyncio.Event, *, is_private: bool, backends: tuple[Declaration, ...] = ()
 ) -> AsyncIterator[Services]:
     """Start a server's components. Setting `stop` interrupts the startup checks, which may have images to build."""
+    host, server = dataclasses.replace(config.host, audit=True), config.server
     async with AsyncExitStack() as stack:
-        stack.push_async_callback((database := Database(settings.database_url, directory / "state.db")).close)
+        stack.push_async_callback((database := Database(server.database_url, directory / "state.db")).close)
         await database.migrate()
         vault = await unlock(directory / "secret.key", database)
-        placer = await open_placer(settings, vault.sign("cluster")[:12]) if settings.ray_address else None
-        if placer:
+        placer = None
+        if server.ray_address:
+            placer = await open_placer(host, server.ray_address, server.queue_timeout, vault.sign("cluster")[:12])
             stack.push_async_callback(placer.close)
-        services = Services(dataclasses.replace(settings, placer=placer), database, vault, is_private=is_private)
+        context = Context(host, placer=placer, backends=backends)
+        services = Services(config._replace(host=host), context, database, vault, is_private=is_private)
         client.observers.append(services.metrics.count_netd)
         stack.callback(client.observers.remove, services.metrics.count_netd)
         await services.load()
@@ -158,12 +150,10 @@ async def open_services(
             raise FumehoodError("the server was stopped before it was ready")
         try:
             tenants = services.tenant_store
-            await recovery.recover(
-                Store(settings.home), services.manager, tenants, services.planner, services.admission
-            )
+            await recovery.recover(services.manager, tenants, services.planner, services.admission)
             if placer:
-                await placer.take_charge()
-                await stack.enter_async_context(_essential("cluster monitor", placer.keep_watch()))
+                await placer.remove_orphans()
+                await stack.enter_async_context(_essential("cluster monitor", placer.monitor()))
             await services.lab_manager.load(tenants)
             await services.pools.load(tenants)
             async with _essential("quota monitor", services.monitor.run()):

@@ -22,11 +22,11 @@ from fumehood._util import tasks
 from fumehood.backends.host import sockets
 from fumehood.backends.host.probe import allow_many_open_files
 from fumehood.client import server_paths
-from fumehood.config import Settings
+from fumehood.config import Config, ServerConfig
 from fumehood.model.errors import InvalidInput, ServerUnreachable
 from fumehood.model.policy import addresses
 from fumehood.server import app, middleware
-from fumehood.server.composition import Services, open_services, task_group
+from fumehood.server.composition import Services, open_services
 from fumehood.server.http import port_proxy
 from fumehood.server.http.urls import UrlBuilder
 from fumehood.server.tenancy.callers import Callers
@@ -53,20 +53,20 @@ class _Server(uvicorn.Server):
         yield
 
 
-async def serve(settings: Settings, mcp: app.McpHandler, on_ready: OnReady, *, is_private: bool) -> None:
+async def serve(config: Config, mcp: app.McpHandler, on_ready: OnReady, *, is_private: bool) -> None:
     """Serve until a signal arrives. `on_ready` is given the URL, and the first admin key if it was just created.
 
     The process must exit right afterwards, since closing the event loop would destroy the durable sandboxes.
     """
-    stop, directory = asyncio.Event(), server_paths.directory_in(settings.home)
+    stop, directory, settings = asyncio.Event(), server_paths.directory_in(config.host.home), config.server
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
     allow_many_open_files()
     tls = {} if is_private else _tls(settings)
-    with server_paths.taken(directory, is_private=is_private), ExitStack() as stack:
+    with server_paths.lock(directory, is_private=is_private), ExitStack() as stack:
         public = None if is_private else stack.enter_context(_bind(settings))
-        async with open_services(settings, directory, stop, is_private=is_private) as services, task_group() as group:
+        async with open_services(config, directory, stop, is_private=is_private) as services, tasks.group() as group:
             servers: dict[_Server, asyncio.Task[None]] = {}
 
             def start(server: _Server, listener: socket.socket) -> None:
@@ -109,7 +109,7 @@ async def _stop(servers: dict[_Server, asyncio.Task[None]], callers: Callers) ->
 
 async def _until_idle(services: Services) -> None:
     """Wait until the server has been idle for a while, or its store has been removed."""
-    while services.monitor.idle_seconds < _IDLE and services.settings.home.exists():
+    while services.monitor.idle_seconds < _IDLE and services.config.host.home.exists():
         await asyncio.sleep(1)
 
 
@@ -128,7 +128,7 @@ def _as_operator(application: ASGIApp) -> ASGIApp:
     return marked
 
 
-def _tls(settings: Settings) -> dict[str, Any]:
+def _tls(settings: ServerConfig) -> dict[str, Any]:
     certificate, key = settings.tls_certificate, settings.tls_key
     if not certificate and not key:
         if not ip_address(settings.listen_host).is_loopback and not settings.insecure_http:
@@ -143,7 +143,7 @@ def _tls(settings: Settings) -> dict[str, Any]:
     return {"ssl_certfile": str(certificate), "ssl_keyfile": key and str(key)}
 
 
-def _bind(settings: Settings) -> socket.socket:
+def _bind(settings: ServerConfig) -> socket.socket:
     """Bind the public socket. It does not listen until the server is ready."""
     family = socket.AF_INET6 if ":" in settings.listen_host else socket.AF_INET
     listener = socket.socket(family, proto=socket.IPPROTO_TCP)

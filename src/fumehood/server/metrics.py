@@ -6,7 +6,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from fumehood.capabilities.values import CapabilityUsage
-from fumehood.model.errors import FumehoodError
+from fumehood.model.errors import PUBLIC, FumehoodError
 
 _BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
 _CAPABILITY_METRICS = (
@@ -59,4 +59,4 @@ class Metrics:
 
 def error_type(error: FumehoodError) -> str:
     """Return the name of the error's nearest public class."""
-    return next(kind.__name__ for kind in type(error).__mro__ if kind.__module__ == FumehoodError.__module__)
+    return next(kind.__name__ for kind in type(error).__mro__ if kind in PUBLIC.values())

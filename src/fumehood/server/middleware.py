@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from fumehood.config import Settings
 from fumehood.model.errors import FumehoodError, NotFound
 from fumehood.server.e2b import auth, errors
 from fumehood.server.http import labs, port_proxy, responses
@@ -81,7 +80,7 @@ class ApiMiddleware:
     """Authenticates and admits a request, turns its errors into responses, and logs and audits it."""
 
     app: ASGIApp
-    settings: Settings
+    max_request_bytes: int
     callers: Callers
     e2b_auth: auth.Authenticator
     audit: AuditService
@@ -90,7 +89,7 @@ class ApiMiddleware:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers, started = dict(scope["headers"]), time.monotonic()
-        ctx = scope["context"] = RequestContext(headers, receive, self.settings.max_request_bytes, self.redact)
+        ctx = scope["context"] = RequestContext(headers, receive, self.max_request_bytes, self.redact)
         scope["e2b"] = auth.api_of(scope["path"], headers)
         if not scope["e2b"]:  # Every body that is parsed is JSON, whatever content type `curl -d` sends.
             scope["headers"] = [each for each in scope["headers"] if each[0] != b"content-type"]
@@ -187,7 +186,7 @@ class _Responder:
 
 
 def _key_in(headers: dict[bytes, bytes], subprotocols: list[str]) -> str | None:
-    """Return the request's key. A browser's WebSocket has no headers, so it sends the subprotocol `bearer.<hex key>`."""
+    """Return the request's key. A browser's WebSocket has no headers, and sends the subprotocol `bearer.<hex key>`."""
     scheme, _, secret = headers.get(b"authorization", b"").decode("latin-1").partition(" ")
     if scheme.lower() == "bearer":
         return secret.strip()

@@ -7,7 +7,7 @@ from collections import Counter
 from contextlib import suppress
 
 from fumehood._util import progress, tasks
-from fumehood.model.errors import FumehoodError, QuotaExceeded, SandboxGone
+from fumehood.model.errors import ErrorCode, FumehoodError, QuotaExceeded, SandboxGone
 from fumehood.server.labs.manager import LabManager
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.pools import PoolManager
@@ -77,23 +77,24 @@ class Monitor:
             sandbox.sample()
         except Exception:  # A sandbox that cannot be metered must not keep running, but the others can.
             progress.log.exception("The usage of the sandbox %s cannot be measured", sandbox.id)
-            return self._stop(sandbox, "the server could not measure the sandbox's usage", may_pause=True)
+            return self._stop(sandbox, "the server could not measure the sandbox's usage")
         lease = sandbox.meta.lease
         if lease and not sandbox.watchers and time.monotonic() - sandbox.last_watched > lease:
-            self._stop(sandbox, "the sandbox passed its lease, since its client had gone", may_pause=False)
+            self._stop(sandbox, "the sandbox passed its lease, since its client had gone", has_expired=True)
         elif exhausted and sandbox.status == "running" and not sandbox.meta.is_lab:
-            self._stop(sandbox, exhausted.cause, may_pause=True)
+            self._stop(sandbox, exhausted.cause)
         return None
 
-    def _stop(self, sandbox: SandboxRecord, reason: str, *, may_pause: bool) -> None:
-        """Close a sandbox in the background. With `may_pause`, a durable one is paused instead if it can be."""
+    def _stop(self, sandbox: SandboxRecord, reason: str, *, has_expired: bool = False) -> None:
+        """Close a sandbox in the background. A durable one that has not expired is paused instead, if it can be."""
 
         async def stop() -> None:
             try:
-                if may_pause and sandbox.meta.durable:
+                if not has_expired and sandbox.meta.durable:
                     with suppress(FumehoodError):
                         return await sandbox.controller.pause()
-                await sandbox.controller.close(SandboxGone(reason, "Make another."))
+                code = ErrorCode.EXPIRED if has_expired else None
+                await sandbox.controller.close(SandboxGone(reason, "Make another.", _code=code))
             except FumehoodError as error:
                 progress.log.warning("The sandbox %s did not close cleanly: %s", sandbox.id, error.cause)
             finally:

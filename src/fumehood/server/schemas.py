@@ -1,14 +1,18 @@
 """Request and response bodies of the native API. They check types; the library then checks the ranges."""
 
-from typing import Annotated, Any, Literal
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, TypeVar, get_type_hints
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, create_model
 
+from fumehood.config import SandboxOptions, fields
+from fumehood.config.options import OPTIONS
 from fumehood.model.result import ConnectionInfo, Isolation, Usage
 from fumehood.model.values import SandboxInfo
 from fumehood.server.tenancy.admission import Quotas
 from fumehood.server.tenancy.tenants import DEFAULT_SCOPES, Scope
 
+B = TypeVar("B", bound="Body")
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$")]
 Label = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_./-]{0,62}$")]
 Seconds = Annotated[float, Field(gt=0, le=10 * 365 * 86400)]
@@ -54,35 +58,48 @@ class MountIn(Body):
     read_only: bool = True
 
 
+# The options whose form in JSON differs from the type of their field in `SandboxOptions`.
+_JSON_TYPES = {
+    "isolation": Isolation | list[Isolation],
+    "image": str | RecipeIn,
+    "env": dict[str, str],
+    "user": str | int,
+    "mounts": list[MountIn],
+    "network": NetworkIn,
+    "lifetime": Seconds,
+    "idle_timeout": Seconds,
+}
+
+
+def _with_options(scope: fields.Scope) -> Callable[[type[B]], type[B]]:
+    """Return a class decorator that adds an optional field for each sandbox option of that scope."""
+    types: dict[str, Any] = get_type_hints(SandboxOptions) | _JSON_TYPES
+    added: dict[str, Any] = {
+        name: (types[name] | None, Field(default=None, description=each.doc))
+        for name, each in OPTIONS.items()
+        if each.scope == scope and each.in_http
+    }
+    return lambda model: create_model(model.__name__, __base__=model, **added)
+
+
+@_with_options("machine")
 class ShapeIn(Body):
-    backend: str | None = None
-    isolation: Isolation | list[Isolation] | None = None
-    cpus: int | None = None
-    memory_mib: int | None = None
-    disk_mib: int | None = None
-    max_processes: int | None = None
+    """The options that define a pool's sandboxes."""
 
 
+@_with_options("call")
 class CallOptionsIn(Body):
-    env: dict[str, str] | None = None
-    user: str | int | None = None
-    max_output_bytes: int | None = None
-    max_collect_bytes: int | None = None
-    max_collect_files: int | None = None
+    """The options that one command may override."""
 
 
+@_with_options("sandbox")
 class OptionsIn(ShapeIn, CallOptionsIn):
-    image: str | RecipeIn | None = None
-    fuel: int | None = None
-    cold: bool | None = None
-    mounts: list[MountIn] | None = None
-    network: NetworkIn | None = None
+    """The options of a one-shot run."""
 
 
+@_with_options("live")
 class LiveOptionsIn(OptionsIn):
-    lifetime: Seconds | None = None
-    idle_timeout: Seconds | None = None
-    on_expiry: Literal["close", "pause"] | None = None
+    """The options of a long-lived sandbox."""
 
 
 class SandboxIn(LiveOptionsIn):

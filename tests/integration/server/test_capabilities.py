@@ -21,7 +21,7 @@ SLEEP = "import time\ndef main(v): time.sleep(v)"
 
 
 def test_the_librarys_calls_work_through_a_server(alice, start, tmp_path):
-    registry, author = start(alice.connect()).Registry(), keys.spelling(keys.generate(tmp_path / "key"))
+    registry, author = start(alice.connect()).Registry(), keys.to_openssh(keys.generate(tmp_path / "key"))
     fields = manifest(None, source_path="src", input_schema={"type": "object"})
     files = {"capability.json": json.dumps(fields), "src/main.py": "def main(v): return v['x']"}
     directory = write(tmp_path / "tool", files)
@@ -85,7 +85,7 @@ def test_a_payload_of_50_mb(alice, start):
 
 
 def test_no_manifest_reaches_the_host_or_beyond_the_tenants_ceiling(server, alice, tmp_path):
-    key = write(tmp_path, {"key.pub": keys.spelling(keys.generate(tmp_path / "key"))}) / "key.pub"
+    key = write(tmp_path, {"key.pub": keys.to_openssh(keys.generate(tmp_path / "key"))}) / "key.pub"
     for path in (str(key), "../" * 9 + str(key), "."):
         alice.refused(404, "POST", "/capabilities", manifest(None, source_path=path))
     escaping = {"source_path": ".", "attached_base64": {"main.py": "", "../../x": ""}}

@@ -8,7 +8,7 @@ from fumehood.server.tenancy.admission import Account, Admission, Claim, Quotas
 
 def test_tenants_take_turns_and_a_large_sandbox_is_not_overtaken():
     async def main():
-        admission, order = Admission(machines=9, memory_mib=2, patience=30), []
+        admission, order = Admission(machines=9, memory_mib=2, timeout=30), []
         greedy, modest, large = (Account(Quotas()) for _ in range(3))
 
         async def use(name, account, memory=1):
@@ -23,7 +23,7 @@ def test_tenants_take_turns_and_a_large_sandbox_is_not_overtaken():
         await asyncio.sleep(0)
         leaving.cancel()
         await working
-        assert not +admission.taken and not +greedy.held and not +modest.held
+        assert not +admission.in_use and not +greedy.held and not +modest.held
         return "".join(order)
 
     assert asyncio.run(main()) == "gggmLgmgggg"
@@ -32,7 +32,7 @@ def test_tenants_take_turns_and_a_large_sandbox_is_not_overtaken():
 def test_requests_that_never_fit_do_not_starve_those_that_do():
     async def main():
         admission, hog, modest = (
-            Admission(machines=9, memory_mib=1000, patience=1),
+            Admission(machines=9, memory_mib=1000, timeout=1),
             Account(Quotas()),
             Account(Quotas()),
         )

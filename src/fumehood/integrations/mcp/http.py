@@ -40,7 +40,7 @@ class _ServerContext(ToolContext):
             meta = SandboxMeta(name=self._default_name, durable=True)
             record, _ = await self.sandboxes.create(self.caller, meta, {"idle_timeout": _IDLE_TIMEOUT}, ensure=True)
         self._prefix, controller = f"mcp-{record.id}" if self.reference else self._default_name, await record.wake()
-        return record.attachment(Sandbox, lambda: Sandbox._around(controller))
+        return record.attachment(Sandbox, lambda: Sandbox(_controller=controller))
 
     def snapshot_name(self, name: str, *, is_new: bool) -> str:
         if is_new:
@@ -60,7 +60,7 @@ async def handle(
     services: Services, caller: Caller, sandbox: str | None, scope: Scope, receive: Receive, send: Send
 ) -> None:
     context = _ServerContext(caller, sandbox, services.sandboxes, services.programs, services.capabilities)
-    server, max_bytes = serving.server_for(context, services.redact), services.settings.max_request_bytes
+    server, max_bytes = serving.server_for(context, services.redact), services.config.server.max_request_bytes
     manager = StreamableHTTPSessionManager(server, stateless=True, max_request_body_size=max_bytes)
     async with manager.run():
         await manager.handle_request(scope, receive, send)

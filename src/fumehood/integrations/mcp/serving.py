@@ -10,11 +10,11 @@ from mcp import types
 from mcp.server.lowlevel import Server
 from pydantic import ValidationError
 
-from fumehood import __version__
 from fumehood.capabilities.values import Capability
 from fumehood.integrations.mcp import tools
 from fumehood.integrations.mcp.tools import TOOLS, ToolContext
 from fumehood.model.errors import FumehoodError, InvalidInput, NotFound, SandboxGone
+from fumehood.model.version import __version__
 
 _INSTRUCTIONS = (
     "These tools work in one disposable Linux sandbox, apart from the user's computer. "

@@ -84,8 +84,9 @@ class PortRouter:
         async def answer(send: Send) -> None:
             sandbox, port = self._destination(headers)
             await self._networks.refresh(sandbox)
-            if (network := sandbox.controller.settings.network) and (
-                port == egress.PROXY[1] or any(address[1] == port for address in relays.fixed_places(network._policy))
+            if (network := sandbox.controller.options.network) and (
+                port == egress.PROXY[1]
+                or any(address[1] == port for address in relays.fixed_listeners(network._policy))
             ):
                 raise NotFound("that port leads out of the sandbox")
             changes = {_TRAFFIC_TOKEN.encode(): b"", b"x-access-token": b""}

@@ -15,7 +15,7 @@ from fumehood.server.http.responses import json_response
 
 T = TypeVar("T")
 
-SEE_THE_DOCS = "docs/e2b.md lists what differs from E2B."
+SEE_THE_DOCS = "docs/guides/e2b.md lists what differs from E2B."
 
 Timeout = Annotated[int, Field(ge=0, le=10 * 365 * 86400)]
 Metadata = Annotated[

@@ -5,20 +5,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from fumehood._util import progress, tasks
-from fumehood.catalog.images import Catalogue
-from fumehood.config import Settings
+from fumehood.backends.context import Context
+from fumehood.backends.host.resources import temporary_directory
+from fumehood.catalog.images import ImageCatalog
+from fumehood.config import SandboxOptions
 from fumehood.images import built_in, image
 from fumehood.images.plans.stages import Stage
 from fumehood.images.plans.syntax import prefix_errors
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import FumehoodError, NotFound
 from fumehood.sandbox.build import builder
-from fumehood.sandbox.lifecycle import snapshots
 from fumehood.server.e2b import errors, steps
 from fumehood.server.e2b.bodies import timestamp
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.tenancy.tenants import Redact, Tenant
-from fumehood.storage.store import Store
 
 _MAX_LINES, _MAX_LINE = 2000, 500
 _MAX_UNTAGGED = 4
@@ -38,20 +38,19 @@ class Build:
 
     def _log(self, line: str) -> None:
         if line and len(self.log) < _MAX_LINES:
-            self.log.append(
-                {"timestamp": timestamp(time.time()), "level": "info", "message": self._redact(line[:_MAX_LINE])}
-            )
+            message = self._redact(line[:_MAX_LINE])
+            self.log.append({"timestamp": timestamp(time.time()), "level": "info", "message": message})
 
     @contextmanager
     def _show_step(self, title: str) -> Iterator[progress.Detail]:
         self._log(title)
         yield self._log
 
-    async def run(self, recipe: steps.Recipe, base: str, settings: Settings) -> None:
+    async def run(self, recipe: steps.Recipe, base: str, context: Context) -> None:
         progress.display.set(self._show_step)
         record = self._template["builds"][self._id]
         try:
-            await self._build(recipe, base, settings)
+            await self._build(recipe, base, context)
             with prefix_errors("step finalize"):
                 await self._start_once(record["shape"])
             record["status"] = "ready"
@@ -61,35 +60,31 @@ class Build:
             record |= {"status": "error", "reason": {name: value for name, value in reason.items() if value}}
         finally:
             self.has_ended = True
-        await prune(self._template, settings)
+        await prune(self._template, context)
 
-    async def _build(self, recipe: steps.Recipe, base: str, base_settings: Settings) -> None:
-        async with self._sandboxes.building(self._tenant, base_settings) as settings:
-            store = Store.of(settings)
+    async def _build(self, recipe: steps.Recipe, base: str, context: Context) -> None:
+        store, base = context.store, built_in.E2B if base in _E2B_BASE_IMAGES else base
+        async with self._sandboxes.building(self._tenant, context) as options:
             with prefix_errors("step base"):
-                stage = Stage.on(
-                    await image.ensure(store, built_in.E2B if base in _E2B_BASE_IMAGES else base, settings)
-                )
-            async with snapshots.temporary_directory(settings) as directory:
+                stage = Stage.on(await image.ensure(store, base, context.host))
+            async with temporary_directory(store) as directory:
                 with store.explaining_errors():
-                    await tasks.in_thread(steps.apply, stage, recipe, settings, directory / "spool")
+                    await tasks.in_thread(steps.apply, stage, recipe, context, directory / "spool")
                 cache = not recipe.force and not any(step.force for step in recipe.steps)
-                built = await builder.build_stage(store, stage, None, settings, cache=cache)
+                built = await builder.build_stage(context, options, stage, None, cache=cache)
             await image.tag(store, built, image_of(self._template, self._id), "build")
 
     async def _start_once(self, shape: Fields) -> None:
         """Run the template's start command, which caches the state that its sandboxes are cloned from."""
-        sandbox = await self._sandboxes.start_hidden(
-            self._tenant, shape | {"image": image_of(self._template, self._id)}
-        )
-        await self._sandboxes.delete(sandbox, force=True)
+        options = shape | {"image": image_of(self._template, self._id)}
+        await self._sandboxes.delete(await self._sandboxes.start_hidden(self._tenant, options), force=True)
 
 
 def image_of(template: Fields, build_id: str) -> str:
     return f"e2b/{template['id']}:{build_id}"
 
 
-async def prune(template: Fields, settings: Settings, *, keep: int = _MAX_UNTAGGED) -> None:
+async def prune(template: Fields, context: Context, *, keep: int = _MAX_UNTAGGED) -> None:
     """Remove all but the latest `keep` builds that have no tag. A failed build keeps its record but not its image."""
     untagged = [each for each in template["builds"] if each not in template["tags"].values()]
     for build_id in untagged:
@@ -99,4 +94,4 @@ async def prune(template: Fields, settings: Settings, *, keep: int = _MAX_UNTAGG
             del template["builds"][build_id]
         if is_old or status == "error":
             with suppress(NotFound):
-                await Catalogue(settings).remove(image_of(template, build_id))
+                await ImageCatalog(context, SandboxOptions()).remove(image_of(template, build_id))

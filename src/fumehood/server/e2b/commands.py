@@ -84,7 +84,7 @@ class Commands(dict[int, Command]):
         finally:
             self._starting -= 1
         self[command.process.pid] = command
-        controller.own(command.run(functools.partial(self._forget, command)))
+        controller.calls.start(command.run(functools.partial(self._forget, command)))
         return command
 
     def _forget(self, command: Command) -> None:

@@ -33,7 +33,7 @@ class Contexts:
     """One sandbox's contexts. They are stored in its metadata, so they survive a fork and a restart of the server."""
 
     def __init__(self, sandbox: SandboxRecord) -> None:
-        self._record, self._sandbox = sandbox, Sandbox._around(sandbox.controller)
+        self._record, self._sandbox = sandbox, Sandbox(_controller=sandbox.controller)
         self.records: dict[str, Fields] = sandbox.meta.e2b.setdefault("contexts", {})
         self._locks: dict[str, asyncio.Lock] = {}
         self.counts: dict[str, int] = {}
@@ -80,7 +80,7 @@ class Contexts:
                 return await context.run(code, on_output=on_output)
             finally:
                 if env:
-                    defaults = self._record.controller.image.env | dict(self._record.controller.settings.env)
+                    defaults = self._record.controller.image.env | dict(self._record.controller.options.env)
                     await context.run(_set_env_code(context.language, {name: defaults.get(name) for name in env}))
 
     async def restart(self, context_id: str) -> None:

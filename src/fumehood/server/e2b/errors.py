@@ -37,7 +37,7 @@ def _status(error: FumehoodError, *, is_envd: bool) -> int:
         return 502 if is_envd else 404
     if isinstance(error, errors.StillRunning):
         return 408
-    if "No space left on device" in error.cause:
+    if errors.code_of(error) == errors.ErrorCode.NO_SPACE:
         return 507
     return 400 if (status := responses.status_of(error)) == 422 else status
 

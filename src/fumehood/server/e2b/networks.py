@@ -6,7 +6,6 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from fumehood.config import Settings
 from fumehood.model.errors import NotFound
 from fumehood.model.policy import HeaderSecret, Network
 from fumehood.server.e2b.bodies import Body
@@ -46,20 +45,20 @@ def placeholder(name: str) -> str:
 
 
 class NetworkTranslator:
-    def __init__(self, settings: Settings, planner: Planner, metadata: MetadataStore) -> None:
-        self._settings, self._planner, self._metadata = settings, planner, metadata
+    def __init__(self, planner: Planner, metadata: MetadataStore) -> None:
+        self._planner, self._metadata = planner, metadata
 
     def translate(self, tenant: Tenant, given: Egress, *, is_new: bool = True) -> Network | None:
         """Return the policy for E2B's options. Unless they are new, a header whose secret was removed is left out."""
-        default = list(self._settings.tenant_allow)
+        default = list(self._planner.config.server.tenant_allow)
         is_closed = not given.allow_internet_access or bool(set(given.deny_out) & set(_EVERYWHERE))
         allow = [rule for each in given.allow_out for rule in (default if each in _EVERYWHERE else [each])]
         if not (allow := allow or ([] if is_closed else default)):
             return None
         policy = NetworkIn(allow=allow, deny=[each for each in given.deny_out if each not in _EVERYWHERE])
-        network = self._planner.network(tenant, self._planner.base(tenant, is_operator=False), policy)
+        network = self._planner.network(tenant, policy)
         values = {name: secret["value"] for name, secret in self._metadata.of(tenant, "secret").items()}
-        stamps: list[HeaderSecret] = []
+        headers: list[HeaderSecret] = []
         for host, rules in given.rules.items():
             for header, value in (pair for rule in rules for pair in rule.transform.headers.items()):
                 names = _REFERENCE.findall(value)
@@ -68,10 +67,10 @@ class NetworkTranslator:
                         raise NotFound(f"there is no secret named {missing!r:.80}", "Create it first.")
                     continue
                 filled = _REFERENCE.sub(lambda found: values[found[1]], value)
-                stamps.append(
-                    HeaderSecret(f"header_{len(stamps)}", filled, [host], header, [values[name] for name in names])
+                headers.append(
+                    HeaderSecret(f"header_{len(headers)}", filled, [host], header, [values[name] for name in names])
                 )
-        return dataclasses.replace(network, secrets=stamps)
+        return dataclasses.replace(network, secrets=headers)
 
     async def refresh(self, sandbox: SandboxRecord) -> None:
         """Wake a sandbox that wakes on use, and update its headers if one of their secrets has changed."""

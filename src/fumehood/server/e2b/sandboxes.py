@@ -1,6 +1,5 @@
 """E2B's sandbox lifecycle, on top of the server's sandboxes."""
 
-import dataclasses
 import time
 from typing import Any
 
@@ -72,18 +71,18 @@ class E2BSandboxService:
         # The sandbox also gets this lifetime each time it wakes.
         options["lifetime"] = max(given.timeout, DEFAULT_TIMEOUT if wakes else 1)
         given.network.allow_internet_access &= given.allow_internet_access
-        settings = self._planner.settings_for(caller.tenant, options)
-        settings = dataclasses.replace(settings, network=self._networks.translate(caller.tenant, given.network))
+        checked = self._planner.options(caller.tenant, options)
+        checked = checked.replace(network=self._networks.translate(caller.tenant, given.network))
         assert caller.key is not None
         state = {"template": source.id, "alias": source.alias, "keys": [caller.key.id], "network": _dump(given.network)}
         meta = SandboxMeta(None, given.metadata, wakes, durable=True, idempotency=idempotency, e2b=state)
-        sandbox = await self._sandboxes.start(caller, meta, settings, source.snapshot)
+        sandbox = await self._sandboxes.start(caller, meta, checked, source.snapshot)
         if options["lifetime"] != given.timeout:
             await self.set_timeout(sandbox, given.timeout)
         return sandbox
 
     async def set_timeout(self, sandbox: SandboxRecord, seconds: int) -> None:
-        sandbox.controller._check_running()
+        sandbox.controller.lifecycle.check("use")
         sandbox.controller.expiry.end_at(time.time() + seconds)
         await sandbox.changed()
 

@@ -1,16 +1,14 @@
 """The user and the working directory with which an envd request acts in its sandbox."""
 
-import dataclasses
 import posixpath
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
+from fumehood.agent_client.files import FileClient
 from fumehood.images import built_in
 from fumehood.model import checks
-from fumehood.model.errors import InvalidInput
+from fumehood.model.errors import ErrorCode, InvalidInput, code_of
 from fumehood.sandbox.fs import inputs
-from fumehood.sandbox.fs.trees import Mover
-from fumehood.server.e2b import entries
 from fumehood.server.sandboxes.record import SandboxRecord
 from fumehood.server.tenancy.tenants import BadKey
 
@@ -22,26 +20,26 @@ class _Homes(dict[str, str]):
 class Session:
     def __init__(self, sandbox: SandboxRecord, user: str | None) -> None:
         self.sandbox, self.controller = sandbox, sandbox.controller
-        self._default_user = self.controller.settings.user or self.controller.image.user
+        self._default_user = self.controller.options.user or self.controller.image.user
         self.user: str = checks.checked("the user", checks.user, user) if user else self._default_user
 
     @asynccontextmanager
-    async def mover(self) -> AsyncIterator[Mover]:
+    async def files(self) -> AsyncIterator[FileClient]:
         async with self.sandbox.use() as guest:
-            yield Mover(guest, dataclasses.replace(self.controller.settings, user=self.user))
+            yield guest.files(self.user)
 
     async def home(self) -> str:
         """Return the user's home directory. This also checks that the user exists."""
         homes = self.sandbox.attachment(_Homes)
         if self.user not in homes:
             try:
-                async with self.mover() as mover:
-                    found = await entries.query(mover, {"op": "home"})
+                async with self.files() as files:
+                    home = await files.home()
             except InvalidInput as error:
-                raise (BadKey(error.cause) if "has no user" in error.cause else error) from None
+                raise (BadKey(error.cause) if code_of(error) == ErrorCode.NO_SUCH_USER else error) from None
             if len(homes) > 100:
                 homes.clear()
-            homes[self.user] = posixpath.join("/", str(found[0].get("home")) if found else "")
+            homes[self.user] = posixpath.join("/", home or "")
         return homes[self.user]
 
     async def path(self, given: str) -> str:

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from fumehood._util.progress import Gauge
-from fumehood.config import Settings
+from fumehood.backends.context import Context
 from fumehood.images import built_in
 from fumehood.images.files import layers
 from fumehood.images.files.tree import Content, Tree
@@ -16,7 +16,6 @@ from fumehood.images.plans.syntax import prefix_errors
 from fumehood.model import checks, text
 from fumehood.model.errors import InvalidInput, NotFound
 from fumehood.server.e2b.bodies import Body, unsupported
-from fumehood.storage.store import Store
 
 UPLOAD = "upload.tar"
 
@@ -53,7 +52,7 @@ def failed_step(cause: str) -> str | None:
     return found[1] if found else None
 
 
-def apply(stage: Stage, recipe: Recipe, settings: Settings, spool: Path) -> None:
+def apply(stage: Stage, recipe: Recipe, context: Context, spool: Path) -> None:
     """Add a recipe's steps to a build stage. This blocks."""
     configuration = stage.configuration
     if not recipe.from_template:
@@ -64,13 +63,13 @@ def apply(stage: Stage, recipe: Recipe, settings: Settings, spool: Path) -> None
     for number, step in enumerate(recipe.steps, 1):
         title = f"step {number}, {text.printable(' '.join(' '.join([step.type, *step.args[:1]]).split()))[:80]}"
         with prefix_errors(title):
-            _apply_step(stage, title, step, settings, spool)
+            _apply_step(stage, title, step, context, spool)
     if recipe.start_cmd or recipe.ready_cmd:
         ready = _shell(recipe.ready_cmd) if recipe.ready_cmd else []
         configuration.start = {"command": _shell(recipe.start_cmd or "true"), "ready": ready, "timeout": _READY_TIMEOUT}
 
 
-def _apply_step(stage: Stage, title: str, step: Step, settings: Settings, spool: Path) -> None:
+def _apply_step(stage: Stage, title: str, step: Step, context: Context, spool: Path) -> None:
     configuration = stage.configuration
     if any("\0" in each for each in step.args):
         raise InvalidInput("it contains a NUL character", "Remove that.")
@@ -89,7 +88,7 @@ def _apply_step(stage: Stage, title: str, step: Step, settings: Settings, spool:
             _switch_user(stage, title, user)
         case "COPY" | "ADD", [source, target, *rest]:
             owner, mode = [*rest, "", ""][:2]
-            tree = _uploaded(step.files_hash, settings, spool)
+            tree = _uploaded(step.files_hash, context, spool)
             # The archive holds only the files that matched, so a pattern's parent directory selects them.
             parent, *pattern = re.split(r"[^/]*[*?[]", source, maxsplit=1)
             patterns = [re.sub(r"([*?[])", r"\\\1", posixpath.normpath(parent))]
@@ -113,9 +112,9 @@ def _shell(command: str) -> list[str]:
     return ["/bin/bash", "-l", "-c", command]
 
 
-def _uploaded(digest: str, settings: Settings, spool: Path) -> Tree:
-    if not (entry := Store.of(settings).find(LAYERS, upload_name(digest))):
+def _uploaded(digest: str, context: Context, spool: Path) -> Tree:
+    if not (entry := context.store.find(LAYERS, upload_name(digest))):
         raise NotFound("its files were not uploaded", "Build it again.")
     content = Content(entry.path / UPLOAD, 0, entry.record["sizes"][UPLOAD])
-    layers.add(tree := Tree(settings.max_image_bytes), content.chunks(), spool, "its files", whiteouts=False)
+    layers.add(tree := Tree(context.host.max_image_bytes), content.chunks(), spool, "its files", whiteouts=False)
     return tree

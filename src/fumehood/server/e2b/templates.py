@@ -20,11 +20,11 @@ from fumehood.server.e2b.metadata import MetadataStore
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.sandboxes.record import SandboxRecord
-from fumehood.server.services.files import Upload, save_upload
 from fumehood.server.services.storage import StorageService
+from fumehood.server.services.uploads import Upload, save_upload
 from fumehood.server.tenancy.callers import Caller
 from fumehood.server.tenancy.tenants import Redact, Tenant
-from fumehood.storage.store import Record, Store
+from fumehood.storage.store import Record
 
 DEFAULT_TAG = "default"
 DEFAULT_MEMORY_MIB = 512
@@ -81,17 +81,17 @@ class TemplateService:
 
     def resolve(self, caller: Caller, reference: str) -> Source:
         """Resolve a name to the caller's template, a built-in one, a snapshot, or an image that needs no pull."""
-        (name, tag), tenant, settings = split(reference), caller.tenant, self._planner.for_caller(caller)
+        (name, tag), tenant, store = split(reference), caller.tenant, self._planner.context_of(caller).store
         if template := self._metadata.find(tenant, "template", name):
             shape = template["builds"][build_id := _ready_build(template, tag)]["shape"]
             return Source(template["id"], shape | {"image": image_of(template, build_id)}, alias=template["name"])
         if name in BUILT_IN and tag == DEFAULT_TAG:
             return BUILT_IN[name]
         with suppress(NotFound, InvalidInput):
-            if tag == DEFAULT_TAG and snapshots.find(settings, name):
+            if tag == DEFAULT_TAG and snapshots.find(store, name):
                 return Source(name, {"env": self._metadata.of(tenant, "snapshot").get(name, {}).get("env", {})}, name)
         with suppress(InvalidInput):
-            if reference in built_in.PACKAGES or image.find(Store.of(settings), reference):
+            if reference in built_in.PACKAGES or image.find(store, reference):
                 return Source(reference, {"image": reference, "memory_mib": DEFAULT_MEMORY_MIB})
         hint = f"Name {', '.join(BUILT_IN)}, one that you built, a snapshot, or an image that this server has."
         raise NotFound(f"there is no template {reference!r:.80}", hint)
@@ -101,7 +101,7 @@ class TemplateService:
         return str(template["id"]) if template and template["tags"] else self.resolve(caller, alias).id
 
     async def _save(self, caller: Caller, template: Fields) -> None:
-        await prune(template, self._planner.for_caller(caller))
+        await prune(template, self._planner.context_of(caller))
         await self._metadata.put(caller.tenant, "template", template)
 
     async def add_build(
@@ -112,27 +112,27 @@ class TemplateService:
         template = self._metadata.of(caller.tenant, "template").get(checked_name(name, "a template"))
         template = template or {"id": os.urandom(10).hex(), "name": name, "tags": {}, "builds": {}}
         tags = _checked_tags(template, [*([tag] if ":" in reference or not tags else []), *tags])
-        shape = shape | ({"disk_mib": min_disk_mib} if min_disk_mib > self._planner.for_caller(caller).disk_mib else {})
-        self._planner.settings_for(caller.tenant, shape)
+        shape = shape | ({"disk_mib": min_disk_mib} if min_disk_mib > self._planner.defaults.disk_mib else {})
+        self._planner.options(caller.tenant, shape)
         build_id = str(uuid.uuid4())
         template["builds"][build_id] = {"status": "waiting", "shape": shape, "tags": tags, "created": time.time()}
         await self._save(caller, template)
         return template, build_id, tags
 
     def has_upload(self, caller: Caller, digest: str) -> bool:
-        if entry := Store.of(self._planner.for_caller(caller)).find(gc.LAYERS, steps.upload_name(digest)):
+        if entry := self._planner.context_of(caller).store.find(gc.LAYERS, steps.upload_name(digest)):
             gc.touch(entry)
         return bool(entry)
 
     async def add_upload(self, caller: Caller, digest: str, upload: Upload) -> None:
-        chunks = upload((settings := self._planner.for_caller(caller)).max_image_bytes)
+        chunks = upload((context := self._planner.context_of(caller)).host.max_image_bytes)
 
         async def fill(directory: Path) -> Record:
             await save_upload(chunks, directory / steps.UPLOAD)
             return {}
 
         async with caller.tenant.upload_lock:
-            await Store.of(settings).put(gc.LAYERS, steps.upload_name(digest), fill)
+            await context.store.put(gc.LAYERS, steps.upload_name(digest), fill)
 
     async def start_build(self, caller: Caller, reference: str, build_id: str, recipe: steps.Recipe) -> None:
         caller.require("run")
@@ -144,7 +144,7 @@ class TemplateService:
         source = self.resolve(caller, recipe.from_template) if recipe.from_template else None
         if source and source.snapshot:
             raise unsupported("a snapshot as fromTemplate")
-        builds, settings = self._builds.setdefault(tenant, {}), self._planner.for_caller(caller)
+        builds, context = self._builds.setdefault(tenant, {}), self._planner.context_of(caller)
         if sum(not each.has_ended for each in builds.values()) >= _MAX_RUNNING_BUILDS:
             raise LimitExceeded(f"a tenant has at most {_MAX_RUNNING_BUILDS} builds under way", "Wait for one.")
         for ended in [name for name, each in builds.items() if each.has_ended][:-_MAX_RUNNING_BUILDS]:
@@ -152,7 +152,7 @@ class TemplateService:
         build = builds[build_id] = Build(self._sandboxes, self._redact, tenant, template, build_id)
 
         async def run() -> None:
-            await build.run(recipe, source.options["image"] if source else recipe.from_image, settings)
+            await build.run(recipe, source.options["image"] if source else recipe.from_image, context)
             if self._metadata.of(tenant, "template").get(template["name"]) is template:
                 await self._metadata.put(tenant, "template", template)
 
@@ -187,7 +187,7 @@ class TemplateService:
             if any(not build.has_ended for build_id, build in builds.items() if build_id in template["builds"]):
                 raise Conflict("the template is being built", "Wait for the build to end.")
             await self._metadata.remove(tenant, "template", template["name"])
-            await prune(template | {"tags": {}}, self._planner.for_caller(caller), keep=0)
+            await prune(template | {"tags": {}}, self._planner.context_of(caller), keep=0)
         else:
             await self._storage.saved(caller).remove_snapshot(name)
             await self._metadata.remove(tenant, "snapshot", name)
@@ -195,7 +195,7 @@ class TemplateService:
     async def take_snapshot(self, caller: Caller, sandbox: SandboxRecord, name: str | None) -> Snapshot:
         """Take a snapshot, and record its sandbox and environment, since E2B uses a snapshot as a template."""
         snapshot, tenant = await self._storage.take_snapshot(caller, sandbox, name), caller.tenant
-        record = {"name": snapshot.name, "sandbox": sandbox.id, "env": dict(sandbox.controller.settings.env)}
+        record = {"name": snapshot.name, "sandbox": sandbox.id, "env": dict(sandbox.controller.options.env)}
         for removed in self._metadata.of(tenant, "snapshot").keys() - {each.name for each in self.snapshots(caller)}:
             await self._metadata.remove(tenant, "snapshot", removed)
         await self._metadata.put(tenant, "snapshot", record)

@@ -6,41 +6,36 @@ from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple
 
+from fumehood.agent_client.files import FileClient
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import Conflict, NotFound
 from fumehood.model.values import Volume
 from fumehood.sandbox.fs import inputs
-from fumehood.sandbox.fs.trees import Mover
 from fumehood.server.e2b import entries
 from fumehood.server.e2b.metadata import MetadataStore
 from fumehood.server.services.storage import StorageService
 from fumehood.server.tenancy.callers import Caller
-from fumehood.wire.frames import Message
 
 _OWNER = "1000:1000"  # The default user of E2B's templates.
 
 
 class VolumePath(NamedTuple):
-    """A path in an open volume. `root` confines a request to the volume."""
+    """A path in an open volume."""
 
-    mover: Mover
-    root: Message
+    files: FileClient
     path: str
 
-    async def ask(self, operation: str, stdin: AsyncIterator[bytes] | None = None, **more: object) -> None:
-        await self.mover.ask({"op": operation, "path": self.path, **self.root, **more}, stdin=stdin)
-
     async def check_creatable(self) -> None:
-        if await entries.find_entry(self.mover, self.path, self.root):
+        if await entries.find(self.files, self.path):
             raise Conflict(f"{self.path} already exists", "Add force.")
-        if not await entries.find_entry(self.mover, parent := posixpath.dirname(self.path), self.root):
+        if not await entries.find(self.files, parent := posixpath.dirname(self.path)):
             raise NotFound(f"there is no directory {parent}", "Create it, or add force.")
 
     async def describe(self, changes: Fields | None = None) -> Fields:
         """Apply any changes to the file's owner and mode, and describe it."""
         if changes:
-            await self.ask("change", **changes)
-        return (await entries.stat_entry(self.mover, self.path, self.root)).for_volume()
+            await self.files.change(self.path, **changes)
+        return entries.for_volume(await entries.describe(self.files, self.path))
 
 
 class VolumeService:
@@ -70,5 +65,5 @@ class VolumeService:
     @asynccontextmanager
     async def open(self, caller: Caller, volume: Fields, path: str, *, to_write: bool) -> AsyncIterator[VolumePath]:
         path = inputs.guest_path(path or "/", "a path in the volume", normalize=False)
-        async with self._storage.open_volume(caller, volume["name"], _OWNER, to_write=to_write) as (mover, root):
-            yield VolumePath(mover, {"cwd": root, "confined": True}, posixpath.normpath("/" + path.lstrip("/")))
+        async with self._storage.open_volume(caller, volume["name"], _OWNER, to_write=to_write) as files:
+            yield VolumePath(files, posixpath.normpath("/" + path.lstrip("/")))

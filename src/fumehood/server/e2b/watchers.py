@@ -5,13 +5,11 @@ import posixpath
 from contextlib import suppress
 
 from fumehood._util import tasks
-from fumehood.agent_client import listing
-from fumehood.agent_client.connection import protocol_error
+from fumehood.agent_client.messages import FileChange, protocol_error
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound
 from fumehood.server.e2b import entries
 from fumehood.server.e2b.session import Session
-from fumehood.wire.frames import Message
 
 _MAX_EVENTS, _MAX_WATCHERS = 10_000, 32
 _TYPES = {"created": "CREATE", "modified": "WRITE", "deleted": "REMOVE", "moved": "RENAME", "attributes": "CHMOD"}
@@ -24,11 +22,10 @@ class Watcher:
         self.changed = asyncio.Event()
 
     async def start(self, *, recursive: bool) -> None:
-        async with self._session.mover() as mover:
-            if not (await entries.stat_entry(mover, self._path)).is_directory:
+        async with self._session.files() as files:
+            if not (await entries.describe(files, self._path)).is_directory:
                 raise InvalidInput(f"{self._path} is not a directory", "Watch the one that it is in.")
-            request = {"op": "watch", "path": self._path, "recursive": recursive}
-            self.task = self._session.controller.own(mover.stream(request, listing.Lines(self._add)))
+            self.task = self._session.controller.calls.start(files.watch(self._path, self._add, recursive=recursive))
         self.task.add_done_callback(lambda _: self.changed.set())
         try:
             await self.changed.wait()
@@ -36,21 +33,21 @@ class Watcher:
             await tasks.end(self.task)
             raise
 
-    def _add(self, message: Message) -> None:
-        kind, name = str(message.get("how") or message.get("kind")), message.get("name")
+    def _add(self, change: FileChange) -> None:
+        kind = change.how or change.kind
         if kind == "overflow" or len(self._events) >= _MAX_EVENTS:
             raise LimitExceeded("changes came faster than they were read, and some are lost", "Watch again.")
         if kind != "ready":
-            if kind not in _TYPES or not listing.is_safe(name):
+            if kind not in _TYPES:
                 raise protocol_error("a file's event is invalid")
-            event = {"name": str(name).encode(errors="replace").decode(), "type": f"EVENT_TYPE_{_TYPES[kind]}"}
+            event = {"name": change.name.encode(errors="replace").decode(), "type": f"EVENT_TYPE_{_TYPES[kind]}"}
             self._events += [] if self._events[-1:] == [event] else [event]
         self.changed.set()
 
     async def take(self) -> list[Fields]:
         """Return the pending events. A round trip to the guest first flushes those of the client's earlier changes."""
-        async with self._session.mover() as mover:
-            await entries.find_entry(mover, self._path)
+        async with self._session.files() as files:
+            await entries.find(files, self._path)
             self.changed.clear()
             events, self._events = self._events, []
             if not events and self.task.done():
@@ -58,8 +55,8 @@ class Watcher:
                 raise NotFound(f"{self._path} no longer exists")
             for event in events if self._with_entries else ():
                 with suppress(NotFound, InvalidInput):
-                    entry = await entries.stat_entry(mover, posixpath.join(self._path, event["name"]))
-                    event["entry"] = entry.for_envd()
+                    entry = await entries.describe(files, posixpath.join(self._path, event["name"]))
+                    event["entry"] = entries.for_envd(entry)
         if self.task.done():
             self.changed.set()
         return events

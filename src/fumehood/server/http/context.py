@@ -13,7 +13,7 @@ from starlette.types import Message, Receive
 from fumehood._util import tasks
 from fumehood.model import text
 from fumehood.model.errors import FumehoodError, InvalidInput, LimitExceeded
-from fumehood.server.services.files import Upload
+from fumehood.server.services.uploads import Upload
 from fumehood.server.tenancy.callers import Caller
 from fumehood.server.tenancy.tenants import Redact
 

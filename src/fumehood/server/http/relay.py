@@ -11,13 +11,14 @@ from contextlib import ExitStack, suppress
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from fumehood._util import progress, tasks
-from fumehood.agent_client import jobs
+from fumehood.agent_client import calls, forwarding
 from fumehood.agent_client.connection import Stream
+from fumehood.agent_client.forwarding import ClientRequest
+from fumehood.agent_client.messages import KILLED, Exit
 from fumehood.model import encoding
-from fumehood.model.errors import FumehoodError, InvalidInput, LimitExceeded, SandboxGone
-from fumehood.sandbox.audit_events import Recording
-from fumehood.sandbox.exec.runner import Meter
-from fumehood.sandbox.lifecycle.attach import Guest
+from fumehood.model.errors import FumehoodError, InvalidInput, LimitExceeded, ProtocolError, SandboxGone
+from fumehood.sandbox.audit_events import ProgramAudit
+from fumehood.sandbox.lifecycle.attach import LocalGuest, LocalMeter
 from fumehood.server.http import responses
 from fumehood.server.sandboxes.record import SandboxRecord
 from fumehood.server.services.agent import AgentService
@@ -50,9 +51,8 @@ class Relay:
         controller = self.sandbox.controller
         self.agent.admit_client(self.caller, self.sandbox)
         image = {name: getattr(controller.image, name) for name in ("name", "id", "user", "workdir", "oci", "mains")}
-        options = {name: getattr(controller.settings, name) for name in encoding.SHARED_OPTIONS}
-        choice = controller.choice
-        backend = {"features": sorted(choice.declaration.features), "unenforced": choice.unenforced}
+        options = {name: getattr(controller.options, name) for name in encoding.SHARED_OPTIONS}
+        backend = {"features": sorted(controller.backend.features), "unenforced": controller.backend.unenforced}
         with self.sandbox.watched(self._on_change), self._busy, suppress(WebSocketDisconnect, WireError):
             self.send_status({"sandbox": self.sandbox.describe(), "image": image, "options": options, **backend})
             await self._socket.accept()
@@ -107,7 +107,7 @@ class Relay:
             is_busy = json.loads(text)["busy"]
             self._busy.close()
             if is_busy:
-                self._busy.enter_context(self.sandbox.controller.expiry.busy())
+                self._busy.enter_context(self.sandbox.controller.busy())
 
     def _on_event(self, event: Event) -> None:
         if event.kind == Kind.HELLO:
@@ -143,7 +143,7 @@ class _RelayedStream:
     held = 0  # The bytes of memory that the tenant is charged for this stream.
 
     def __init__(self, relay: Relay, stream_id: int, request: Message) -> None:
-        self._relay, self._id, self._request = relay, stream_id, request
+        self._relay, self._id, self._request = relay, stream_id, ClientRequest(request)
         self._input: asyncio.Queue[Event] = asyncio.Queue()  # Flow control bounds both queues.
         self._messages: asyncio.Queue[Event] = asyncio.Queue()
         self._is_closed = self._is_killed = self._was_blocked = self._is_blocked = False
@@ -162,7 +162,7 @@ class _RelayedStream:
         (self._messages if event.kind == Kind.MESSAGE else self._input).put_nowait(event)
         if event.kind == Kind.CLOSE:
             self._is_closed = True
-            if self._request.get("op") == "connect":  # Its last bytes may still be on their way.
+            if self._request.is_connection:  # Its last bytes may still be on their way.
                 asyncio.get_running_loop().call_later(_LINGER, self.task.cancel)
             else:
                 self.task.cancel()
@@ -171,11 +171,11 @@ class _RelayedStream:
         relay = self._relay
         try:
             async with relay.sandbox.use() as guest:
-                request, record = relay.agent.authorize(relay.caller, relay.sandbox, guest, self._request)
-            with record:
-                await self._forward(guest, request, record)
+                audit = relay.agent.authorize(relay.caller, relay.sandbox, guest, self._request)
+            with audit:
+                await self._forward(guest, audit)
         except SandboxGone as error:
-            relay.fail(self._id, relay.sandbox.explained(error))
+            relay.fail(self._id, relay.sandbox.explain(error))
         except FumehoodError as error:
             relay.fail(self._id, error)
         except WireError:
@@ -184,25 +184,22 @@ class _RelayedStream:
             progress.log.exception("A call to the sandbox %s failed", relay.sandbox.id)
             relay.fail(self._id, FumehoodError("the server failed", "Its log has the cause."))
 
-    async def _forward(self, guest: Guest, request: Message, record: Recording) -> None:
-        is_command = request["op"] in ("exec", "attach")
-        meter = Meter(guest, is_alone=request.get("alone") is True) if is_command else None
-        with guest.connection.open(request) as stream:
+    async def _forward(self, guest: LocalGuest, audit: ProgramAudit) -> None:
+        meter = guest.meter(is_alone=self._request.is_alone) if self._request.is_command else None
+        with self._request.forward(guest.agent) as call:
             try:
-                async with tasks.background(self._forward_messages(guest, stream)):
-                    await tasks.until_one_ends(
-                        self._forward_output(guest, stream, meter, record), self._forward_input(stream)
-                    )
+                async with tasks.background(self._forward_messages(call.stream)):
+                    output = self._forward_output(guest, call.stream, meter, audit)
+                    await tasks.until_one_ends(output, self._forward_input(call.stream))
             except SandboxGone:
-                if not (meter and meter.corrected(jobs.Ending(-9)).out_of_memory):
+                if not (meter and meter.correct(KILLED).out_of_memory):
                     raise
-                self._end_command(guest, {"status": -9}, meter, record)
+                self._end_command(guest, KILLED, meter, audit)
             except asyncio.CancelledError:
-                is_detachable = request.get("lasting") or request["op"] == "attach"
-                if is_detachable and not self._is_closed and not self._is_killed:
+                if self._request.outlives_client and not self._is_closed and not self._is_killed:
                     with suppress(SandboxGone):
-                        stream.send({"detach": True})  # The client disconnected, and may attach again.
-                    record.outcome = {"detached": True}
+                        call.detach()  # The client disconnected, and may attach again.
+                    audit.outcome = {"detached": True}
                 raise
         self._relay.session.close(self._id)
         self._relay.flush()
@@ -216,45 +213,45 @@ class _RelayedStream:
             self._consumed(event)
             self._relay.flush()
 
-    async def _forward_messages(self, guest: Guest, stream: Stream) -> None:
+    async def _forward_messages(self, stream: Stream) -> None:
         """Forward signals ahead of any input. If the agent then fails to kill a command, destroy the machine."""
         while not self._is_killed:
             event = await self._messages.get()
             self._consumed(event)
-            self._is_killed = bool(event.message.get("kill"))
+            self._is_killed = forwarding.is_kill(event)
             stream.send(event.message)
         never = asyncio.get_running_loop().create_future()
         self._was_blocked = True
         while self._was_blocked:
             self._was_blocked = self._is_blocked
-            await guest.connection.wait(never, jobs.grace())
-        await guest.connection.give_up()
+            await stream.connection.wait(never, calls.KILL_GRACE)
+        await stream.connection.give_up()
 
-    async def _forward_output(self, guest: Guest, stream: Stream, meter: Meter | None, record: Recording) -> None:
+    async def _forward_output(
+        self, guest: LocalGuest, stream: Stream, meter: LocalMeter | None, audit: ProgramAudit
+    ) -> None:
         relay = self._relay
         while (event := await stream.receive()).kind != Kind.CLOSE:
-            if meter and "status" in event.message:
-                return self._end_command(guest, event.message, meter, record)
+            try:
+                if meter and (ended := forwarding.exit_in(event)):
+                    return self._end_command(guest, ended, meter, audit)
+            except ProtocolError as error:
+                raise guest.connection.fail(error) from None
             if not relay.session.writable(self._id):
                 self._is_blocked = self._was_blocked = True
                 await relay.wait_writable(self._id)
                 self._is_blocked = False
-            if meter and "refused" in event.message:
-                record.outcome = {"error": "refused"}
+            if meter and forwarding.is_refusal(event):
+                audit.outcome = {"error": "refused"}
             relay.session.send(event.kind, self._id, event.payload)
             relay.flush()
         return None
 
-    def _end_command(self, guest: Guest, message: Message, meter: Meter, record: Recording) -> None:
+    def _end_command(self, guest: LocalGuest, reported: Exit, meter: LocalMeter, audit: ProgramAudit) -> None:
         """Send the client the exit status and usage as the host measured them, not as the agent reported them."""
-        try:
-            ending = meter.corrected(jobs.ending_of(message))
-        except SandboxGone as error:
-            raise guest.connection.fail(error) from None
-        self._relay.agent.record_exit(self._relay.sandbox, record, ending, was_killed=self._is_killed)
-        result = {"status": ending.status, "out_of_memory": ending.out_of_memory, **vars(ending.usage)}
-        result |= {"unenforced": sorted(guest.machine.unenforced), "logged": meter.logged if guest.egress else None}
-        self._relay.session.send_message(self._id, result)
+        ended, logged = meter.correct(reported), meter.logged if guest.egress else None
+        self._relay.agent.record_exit(guest, audit, ended._replace(timed_out=self._is_killed))
+        self._relay.session.send_message(self._id, forwarding.exit_message(ended, guest.machine.unenforced, logged))
 
 
 def _cost(event: Event) -> int:

@@ -6,7 +6,7 @@ from contextlib import aclosing, suppress
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from fumehood._util import tasks
-from fumehood.labs.casts import Cast
+from fumehood.labs.recordings import Recording
 from fumehood.model import encoding
 from fumehood.model.errors import FumehoodError
 from fumehood.sandbox.process import Process, terminal_size
@@ -24,7 +24,7 @@ async def final_result(process: Process) -> encoding.Fields:
 
 
 async def serve_terminal(
-    redact: Redact, socket: WebSocket, sandbox: SandboxRecord, shell: Process, cast: Cast | None = None
+    redact: Redact, socket: WebSocket, sandbox: SandboxRecord, shell: Process, cast: Recording | None = None
 ) -> None:
     """Connect a shell to a WebSocket. The shell is killed when the client disconnects."""
 
@@ -44,7 +44,7 @@ async def serve_terminal(
             async with aclosing(shell.__aiter__()) as chunks:
                 async for chunk in chunks:
                     if cast:
-                        cast.show(chunk.data)
+                        cast.write(chunk.data)
                     await socket.send_bytes(chunk.data)
             await socket.send_text(encoding.dumps({"result": await final_result(shell)}))
         except FumehoodError as error:
@@ -56,4 +56,4 @@ async def serve_terminal(
             await socket.accept(subprotocol(socket))
             await tasks.until_one_ends(forward_output(), forward_input())
     finally:
-        shell._signal(9)
+        shell._call.signal(9)  # Unlike `kill`, this also works while the sandbox is paused.

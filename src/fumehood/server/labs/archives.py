@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from fumehood._util import tasks
-from fumehood.labs import evidence, gathering
-from fumehood.labs.gathering import Gathering
+from fumehood.labs import collector, evidence
+from fumehood.labs.collector import EvidenceCollector
 from fumehood.labs.values import Evidence
 from fumehood.model import encoding, text
 from fumehood.model.errors import FumehoodError, LimitExceeded, NotFound
@@ -59,14 +59,14 @@ async def take(lab: Lab, metrics: Metrics, *, is_final: bool) -> Entry:
 
 async def _fill(lab: Lab, directory: Path, fields: Record) -> Record:
     (spool := directory / "parts").mkdir()
-    gathered, sandbox = Gathering(spool), lab.sandbox
+    gathered, sandbox = EvidenceCollector(spool), lab.sandbox
     try:
         if sandbox:
             async with sandbox.use() as guest:
-                await gathered.take_all(guest, lab.blueprint.recipe)
+                await gathered.collect(guest, lab.blueprint.recipe)
                 await sandbox.controller.connections()  # This brings the connection log up to date.
             if egress := sandbox.controller.egress:
-                egress.audit_log.flush()
+                egress.audit.flush()
         elif lab.meta.expires:  # The lab was ready at some point.
             gathered.missing["guest/"] = "the machine had gone"
     except FumehoodError as error:
@@ -90,9 +90,8 @@ async def _fill(lab: Lab, directory: Path, fields: Record) -> Record:
 def _audit_entries(lab: Lab, missing: dict[str, str]) -> dict[str, bytes]:
     lines: dict[str, list[bytes]] = {"host/audit.jsonl": [], "host/egress.jsonl": []}
     remaining = _MAX_AUDIT_BYTES
-    for entry in audit.trail(lab.settings.home).search(
-        {"sandbox": lab.id, "tenant_id": lab.tenant.id}, since=lab.meta.created
-    ):
+    log = audit.log_for(lab.context.host.home)
+    for entry in log.search({"sandbox": lab.id, "tenant_id": lab.tenant.id}, since=lab.meta.created):
         name = "host/egress.jsonl" if entry["event"].startswith("egress") else "host/audit.jsonl"
         lines[name].append(line := f"{lab.redact(json.dumps(entry))}\n".encode())
         if (remaining := remaining - len(line)) < 0:
@@ -110,7 +109,7 @@ def events_of(lab: Lab) -> str:
 
 def last_logs(entry: Entry, service: str | None, max_bytes: int) -> dict[str, bytes]:
     """Return the end of each container's log, by container name. This blocks."""
-    prefix, found = f"{gathering.LOGS}{service}/" if service else gathering.LOGS, {}
+    prefix, found = f"{collector.LOGS}{service}/" if service else collector.LOGS, {}
     with suppress(FileNotFoundError), zipfile.ZipFile(entry.path / FILE) as archive:
         for member in (members := [each for each in archive.infolist() if each.filename.startswith(prefix)]):
             with archive.open(member) as file:

@@ -8,10 +8,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from fumehood._util import tasks
 from fumehood._util.progress import Detail
-from fumehood.config import Settings
-from fumehood.labs.docker import Roster
+from fumehood.backends.context import Context
+from fumehood.labs.docker import ContainerCache
 from fumehood.labs.recipe import Exposure
 from fumehood.labs.repository import Blueprint
 from fumehood.labs.values import TRANSITIONS, State
@@ -70,7 +72,7 @@ class Lab:
     ) -> None:
         self.id, self.tenant, self.state, self.meta = lab_id, tenant, state, meta
         self._planner, self._sandboxes, self._save, self.redact = planner, sandboxes, save, redact
-        self.blueprint, self.roster = Blueprint(meta.blueprint), Roster()
+        self.blueprint, self.containers = Blueprint(meta.blueprint), ContainerCache()
         self.task: asyncio.Task[None] | None = None  # It brings the lab to its next state.
         self.reservations: Reservations | None = None  # Held until the lab's sandbox takes them over.
         self.evidence_lock = asyncio.Lock()
@@ -90,12 +92,12 @@ class Lab:
         return not TRANSITIONS[self.state]
 
     @property
-    def settings(self) -> Settings:
-        return self._planner.base(self.tenant, is_operator=self.meta.by_operator)
+    def context(self) -> Context:
+        return self._planner.context(self.tenant, is_operator=self.meta.by_operator)
 
     @cached_property
     def store(self) -> Store:
-        return Store.of(self.settings)
+        return self.context.store
 
     @property
     def recordings(self) -> Path:
@@ -121,7 +123,7 @@ class Lab:
 
     @asynccontextmanager
     async def connect(self, service: str, port: int) -> AsyncIterator[Channel]:
-        async with self.ready_sandbox().use() as guest, self.roster.connected(guest, service, port) as channel:
+        async with self.ready_sandbox().use() as guest, self.containers.connect(guest, service, port) as channel:
             yield channel
 
     def describe(self, *, with_secrets: bool) -> encoding.Fields:
@@ -161,7 +163,7 @@ class Lab:
         """Add an audit entry under the lab's tenant, whoever caused the event."""
         actor = audit.actor.get() or {}
         actor = actor if actor.get("tenant_id") == self.tenant.id else self.tenant.actor
-        audit_as(actor, self.settings, event, {"sandbox": self.id, **fields})
+        audit_as(actor, self.context, event, {"sandbox": self.id, **fields})
 
     def add_event(self, event: str) -> None:
         self.meta.events.append((time.time(), self.redact(event)))

@@ -3,7 +3,7 @@
 import re
 
 from fumehood._util import tasks
-from fumehood.labs import docker, gathering
+from fumehood.labs import docker
 from fumehood.model import text
 from fumehood.server.labs import archives
 from fumehood.server.labs.lab import Lab
@@ -25,7 +25,7 @@ async def read(lab: Lab, service: str | None, tail: int) -> str:
 
 async def _live_logs(lab: Lab, service: str | None, tail: int) -> dict[str, bytes]:
     async with lab.ready_sandbox().use() as guest:
-        wanted = [each for each in await lab.roster.read(guest) if service in (None, each.service)][:256]
+        wanted = [each for each in await lab.containers.refresh(guest) if service in (None, each.service)][:256]
         found = {each.name: bytearray() for each in wanted}
         for each in wanted:
 
@@ -33,7 +33,7 @@ async def _live_logs(lab: Lab, service: str | None, tail: int) -> dict[str, byte
                 kept.extend(data)
                 del kept[: -MAX_LOG_BYTES // len(wanted)]
 
-            await docker.perform(guest, gathering.logs_of(each, tail), add, timeout=60)
+            await docker.run(guest, docker.logs_command(each, tail), add, timeout=60)
     return {name: bytes(data) for name, data in found.items()}
 
 

@@ -1,24 +1,22 @@
 """Choose a backend and start the VM for a lab, from the recipe's ready snapshot if there is one."""
 
-import dataclasses
 import os
 import shutil
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
-from fumehood import backends
 from fumehood._util import progress
-from fumehood.backends import Choice
-from fumehood.backends.base import MachineBackend
-from fumehood.config import DOCKER, ROOM_FOR_DOCKER, Settings
+from fumehood.backends import selection
+from fumehood.backends.host.resources import temporary_directory
+from fumehood.config.options import DOCKER, DOCKER_DEFAULTS, SandboxOptions
 from fumehood.labs import provisioning, repository
 from fumehood.labs.recipe import Recipe
 from fumehood.model.errors import BackendUnavailable, BootFailed, Conflict, Unsupported
 from fumehood.model.result import Isolation
 from fumehood.sandbox.lifecycle import launch, snapshots, templates
-from fumehood.sandbox.lifecycle.snapshots import Saved
+from fumehood.sandbox.lifecycle.plan import LIVE, Plan, SavedState
 from fumehood.server.labs.lab import KIND, Lab
-from fumehood.server.sandboxes.manager import Plan, SandboxManager
+from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.sandboxes.record import SandboxMeta, SandboxRecord
 from fumehood.server.schemas import NetworkIn
@@ -33,50 +31,50 @@ _NO_VM = (
 
 
 class LabMachines:
-    def __init__(self, settings: Settings, planner: Planner, sandboxes: SandboxManager) -> None:
-        self._settings, self._planner, self._sandboxes = settings, planner, sandboxes
+    def __init__(self, planner: Planner, sandboxes: SandboxManager) -> None:
+        self._planner, self._sandboxes = planner, sandboxes
 
-    def settings_for(self, tenant: Tenant, recipe: Recipe, *, is_operator: bool) -> Settings:
-        """Return the settings of a recipe's VM, or raise an error if the operator does not allow them."""
-        given = {"image": DOCKER, "cold": False, "max_processes": ROOM_FOR_DOCKER["max_processes"]}
+    def options_for(self, tenant: Tenant, recipe: Recipe, *, is_operator: bool) -> SandboxOptions:
+        """Return the options of a recipe's VM, or raise an error if the operator does not allow them."""
+        given = {"image": DOCKER, "cold": False, "max_processes": DOCKER_DEFAULTS["max_processes"]}
         given |= {name: getattr(recipe, name) for name in snapshots.SHAPE}
         if egress := recipe.egress:
             limits = {name: getattr(egress, name) for name in ("mode", "max_connections", "max_bytes_per_second")}
             given["network"] = NetworkIn(allow=list(egress.allow), deny=list(egress.deny), **limits)
-        return dataclasses.replace(self._planner.settings_for(tenant, given, is_operator=is_operator), user=None)
+        return self._planner.options(tenant, given, is_operator=is_operator).replace(user=None)
 
     def allowed_isolation(self, lab: Lab) -> tuple[Isolation, ...]:
-        may_emulate = self._settings.unsafe_emulated_labs or lab.meta.may_be_emulated
-        return ("vm", "emulated") if may_emulate and "emulated" in self._settings.isolation else ("vm",)
+        may_emulate = self._planner.config.server.unsafe_emulated_labs or lab.meta.may_be_emulated
+        return ("vm", "emulated") if may_emulate and "emulated" in self._planner.defaults.isolation else ("vm",)
 
-    def _choose(self, lab: Lab) -> tuple[Settings, Choice]:
+    def _plan(self, lab: Lab) -> Plan:
         """Choose a backend that has its own kernel, whichever backends the server offers for sandboxes."""
-        settings = self.settings_for(lab.tenant, lab.blueprint.recipe, is_operator=lab.meta.by_operator)
-        name = settings.backend if "kernel" in backends.named(settings.backend)[0].features else "auto"
+        options = self.options_for(lab.tenant, lab.blueprint.recipe, is_operator=lab.meta.by_operator)
+        name = options.backend if "kernel" in selection.named(options.backend)[0].features else "auto"
         try:
-            settings = dataclasses.replace(settings, backend=name, isolation=self.allowed_isolation(lab))
-            return settings, backends.choose(settings, frozenset({"commands", "live", "kernel", "pause"}))
+            options = options.replace(backend=name, isolation=self.allowed_isolation(lab))
+            return Plan.choose(lab.context, options, LIVE | {"kernel", "pause"})
         except (BackendUnavailable, Unsupported) as error:
             raise BackendUnavailable(f"a lab needs a virtual machine, and {error.cause}", _NO_VM) from None
 
     async def provide(self, lab: Lab) -> None:
         """Give the lab a VM in the state of its ready snapshot, by starting one or by rolling back the one it has."""
         if (sandbox := lab.sandbox) and (entry := lab.store.find(KIND, lab.id)):
-            origin = Saved(entry.path, entry.record)
+            origin = snapshots.saved_state(entry)
             with progress.step("Rolling back"):
                 return await sandbox.with_resources(lambda: sandbox.controller.rollback_to(origin))
-        settings, choice = self._choose(lab)
-        lab.meta.backend, lab.meta.isolation = choice.declaration.name, choice.declaration.isolation
+        plan = self._plan(lab)
+        lab.meta.backend, lab.meta.isolation, *_ = plan.choice.info
 
-        async def start(origin: Saved | None) -> SandboxRecord:
+        async def start(origin: SavedState | None) -> SandboxRecord:
             meta = SandboxMeta(wake=True, durable=True, by_operator=lab.meta.by_operator, is_hidden=True, is_lab=True)
-            plan, reserved, lab.reservations = Plan(origin, settings, choice, sandbox_id=lab.id), lab.reservations, None
-            return await self._sandboxes.start(lab.tenant, plan, meta, reserved)
+            reserved, lab.reservations = lab.reservations, None
+            return await self._sandboxes.start(lab.tenant, plan.replace(origin=origin), meta, reserved, lab.id)
 
         async def build(recipe: Entry, directory: Path) -> Record:
             with progress.step("Starting Docker"):
                 sandbox = await start(None)
-            async with snapshots.temporary_directory(settings) as scratch, sandbox.use() as guest:
+            async with temporary_directory(lab.store) as scratch, sandbox.use() as guest:
                 shutil.copytree(recipe.path, scratch / "recipe", copy_function=os.link)  # It may be replaced meanwhile.
                 pinned = Entry(scratch / "recipe", recipe.record)
                 await provisioning.bring_up(guest, pinned, lab.blueprint.for_compose(lab.meta.variables), scratch)
@@ -86,7 +84,7 @@ class LabMachines:
         cached: list[tuple[Store, Entry]] = []
 
         async def link(directory: Path) -> Record:
-            cached.append(await self._ready_snapshot(lab, settings, choice, build))
+            cached.append(await self._ready_snapshot(lab, plan, build))
             for name in (ready := cached[0][1]).record["sizes"]:
                 (directory / name).parent.mkdir(parents=True, exist_ok=True)
                 os.link(ready.path / name, directory / name)
@@ -97,24 +95,22 @@ class LabMachines:
             lab.meta.forked = True
             try:
                 with progress.step("Forking the ready snapshot"):
-                    await start(Saved(entry.path, entry.record))
+                    await start(snapshots.saved_state(entry))
             except BootFailed as error:
                 for store, ready in cached:  # The snapshot is only a cache, and may be damaged.
                     store.discard(ready)
                 raise BootFailed(error.cause, "Start another lab.") from None
         return None
 
-    async def _ready_snapshot(self, lab: Lab, settings: Settings, choice: Choice, build: _Build) -> tuple[Store, Entry]:
+    async def _ready_snapshot(self, lab: Lab, plan: Plan, build: _Build) -> tuple[Store, Entry]:
         """Find or build the snapshot. Tenants share it only if it is of an operator's recipe with default variables."""
-        blueprint, backend = lab.blueprint, choice.backend
-        assert isinstance(backend, MachineBackend)
-        spec = await launch.prepare(lab.store, settings)
+        blueprint, spec = lab.blueprint, await launch.spec_for(plan)
         variables = blueprint.for_compose(lab.meta.variables)
         store = _recipe_of(lab)[0] if variables == blueprint.for_compose(blueprint.recipe.variables) else lab.store
-        key = templates.key_for(backend, spec, blueprint.digest, variables, settings.network)
+        key = templates.key_for(plan.backend, spec, blueprint.digest, variables, plan.options.network)
 
         async def fill(directory: Path) -> Record:
-            templates.make_room(store, self._settings if store is not lab.store else settings, is_prepared=True)
+            templates.make_room(store, is_prepared=True)
             record = await build(_recipe_of(lab)[1], directory)
             return record | {"prepared": None, "name": repository.snapshot_name(blueprint.name)}
 

@@ -7,8 +7,10 @@ from collections.abc import Awaitable, Coroutine
 from contextlib import ExitStack
 from typing import Any, Literal, NamedTuple
 
+import msgspec
+
 from fumehood._util import progress, tasks
-from fumehood.config import Settings
+from fumehood.config import SandboxOptions
 from fumehood.labs import provisioning
 from fumehood.labs.values import State
 from fumehood.model import text
@@ -72,10 +74,10 @@ class LabManager:
         sealed = self._vault.seal(msgspec.to_builtins(lab.meta), f"lab {lab.id}")
         return self._database.put(tables.labs, id=lab.id, tenant_id=lab.tenant.id, state=lab.state, sealed=sealed)
 
-    async def create(self, tenant: Tenant, meta: LabMeta, settings: Settings) -> Lab:
+    async def create(self, tenant: Tenant, meta: LabMeta, options: SandboxOptions) -> Lab:
         """Reserve a new lab's resources, and start provisioning it in the background."""
         with ExitStack() as undo:
-            reservations = await self._sandboxes.reserve(tenant, settings, undo)
+            reservations = await self._sandboxes.reserve(tenant, options, undo)
             if len(existing := self.of(tenant)) >= MAX_LABS:
                 raise LimitExceeded(f"a tenant has at most {MAX_LABS} labs, ended ones included", "Purge some.")
             check_not_an_id(meta.name)
@@ -105,10 +107,12 @@ class LabManager:
             if lab.state == "requested":
                 await lab.transition("provisioning")
             await self._machines.provide(lab)
-            lab.roster.forget()
+            lab.containers.clear()
             meta = lab.meta
             async with self._sandboxes.all[lab.id].use() as guest:
-                meta.outputs = await provisioning.personalize(guest, lab.roster, lab.blueprint, lab.id, meta.variables)
+                meta.outputs = await provisioning.personalize(
+                    guest, lab.containers, lab.blueprint, lab.id, meta.variables
+                )
             if lab.state == "provisioning":
                 meta.expires = meta.expires or time.time() + meta.lifetime
                 await lab.transition("ready")

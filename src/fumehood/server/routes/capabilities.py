@@ -3,6 +3,7 @@
 import base64
 from typing import Annotated, Any
 
+import msgspec
 from fastapi import Body, Path, Query, Request
 from starlette.responses import Response
 

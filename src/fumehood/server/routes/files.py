@@ -6,13 +6,12 @@ from fastapi import Query, Request
 from starlette.responses import Response
 
 from fumehood.model.values import FileInfo
-from fumehood.sandbox.files import Files
+from fumehood.sandbox.files import Files, resolve
 from fumehood.server import schemas
 from fumehood.server.http import responses
 from fumehood.server.http.dependencies import Context, OwnSandbox
 from fumehood.server.http.responses import json_response, no_content
 from fumehood.server.routes.table import route
-from fumehood.server.services.files import stream_file
 
 FILES = "/sandboxes/{sandbox}/files"
 MAX_LISTED = 10_000
@@ -21,12 +20,12 @@ MAX_LISTED = 10_000
 @route("GET", FILES, "run", bytes)
 async def read_file(ctx: Context, sandbox: OwnSandbox, path: str) -> Response:
     """Download a file of any size. If reading fails partway, the connection is closed."""
-    files = Files(await sandbox.wake())
+    controller = await sandbox.wake()
     ctx.cancel_on_disconnect()
 
     async def produce(write: responses.Write) -> None:
-        async with files._mover(path) as (mover, absolute):
-            await stream_file(mover, {"path": absolute}, write)
+        async with resolve(controller, path) as (files, absolute):
+            await files.read_into(absolute, write)
 
     return responses.Stream(produce, "application/octet-stream")
 
@@ -42,10 +41,9 @@ async def write_file(
 ) -> Response:
     """Write the body to a file, creating its parent directories. The body may be as large as the disk."""
     controller = await sandbox.wake()
-    ctx.stream_body(controller.settings.disk_mib << 20)
-    async with Files(controller)._mover(path) as (mover, absolute):
-        message = {"op": "write", "path": absolute, "mode": mode and int(mode, 8), "append": append}
-        await mover.ask(message, stdin=request.stream())
+    ctx.stream_body(controller.options.disk_mib << 20)
+    async with resolve(controller, path) as (files, absolute):
+        await files.write(absolute, request.stream(), mode=int(mode, 8) if mode else None, append=append)
     return no_content()
 
 

@@ -32,7 +32,7 @@ async def spawn(caller: Auth, programs: Programs, sandbox: OwnSandbox, body: sch
 
 @route("GET", PROCESSES, "run", list[ProcessInfo])
 async def list_processes(sandbox: OwnSandbox) -> Response:
-    return json_response([info for info, label in await process.commands(await sandbox.wake()) if label is None])
+    return json_response([each.info for each in await process.commands(await sandbox.wake()) if each.label is None])
 
 
 @route("GET", f"{PROCESSES}/{{pid}}/output", "run", dict[str, Any])

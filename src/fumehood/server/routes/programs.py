@@ -15,7 +15,7 @@ from fumehood.server.http.dependencies import Auth, Context, OwnSandbox, Program
 from fumehood.server.http.responses import SendEvent, json_lines, json_response
 from fumehood.server.routes.table import route
 from fumehood.server.schemas import CallOptionsIn, ExecIn, LabExecIn, OptionsIn, ResultOut, RunIn
-from fumehood.server.services.programs import Execution, ProgramService, exec_request
+from fumehood.server.services.programs import Execution, ProgramService
 from fumehood.server.tenancy.callers import Caller
 
 
@@ -29,7 +29,7 @@ async def run(ctx: Context, caller: Auth, programs: Programs, body: RunIn) -> Re
 @route("POST", "/sandboxes/{sandbox}/exec", "run", ResultOut)
 async def exec(ctx: Context, caller: Auth, programs: Programs, sandbox: OwnSandbox, body: ExecIn) -> Response:
     """Run a command or source code to its end. It is killed if the client disconnects first."""
-    request = exec_request(sandbox, _program(programs, body), **_arguments(body), **body.given(CallOptionsIn))
+    request = sandbox.controller.request(_program(programs, body), _arguments(body) | body.given(CallOptionsIn))
     return await respond(ctx, caller, programs.prepare_exec(caller, sandbox, request), is_streamed=body.stream)
 
 
@@ -39,7 +39,7 @@ async def respond(ctx: RequestContext, caller: Caller, execution: Execution, *, 
 
     async def produce(send: SendEvent) -> None:
         execution.request.listener = send
-        result = await runner.telling(execution.request, execution.run)
+        result = await runner.with_listener(execution.request, execution.run)
         await send({"result": encoding.result_fields(dataclasses.replace(result, stdout_bytes=b"", stderr_bytes=b""))})
 
     if is_streamed:

@@ -54,7 +54,7 @@ async def _create(
 ) -> Response:
     meta = SandboxMeta(body.name, body.labels, body.wake, body.lease, body.durable, idempotency=idempotency)
     options = body.given(schemas.LiveOptionsIn)
-    sandbox, is_new = await sandboxes.create(caller, meta, options, body.snapshot, is_32_bit=body.i386, ensure=ensure)
+    sandbox, is_new = await sandboxes.create(caller, meta, options, body.snapshot, i386=body.i386, ensure=ensure)
     return json_response(sandbox.describe(), 201 if is_new else 200)
 
 

@@ -3,51 +3,44 @@
 import asyncio
 import copy
 import dataclasses
+import functools
 import re
 import time
 import weakref
 from collections.abc import AsyncIterator, Awaitable, Iterator
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
-from typing import NamedTuple
+
+import msgspec
 
 from fumehood._util import tasks
-from fumehood.backends import Choice
-from fumehood.config import Settings
-from fumehood.images.image import StoredImage
+from fumehood.backends.context import Context
+from fumehood.config import SandboxOptions
 from fumehood.model.encoding import Fields
-from fumehood.model.errors import InvalidInput, SandboxGone
+from fumehood.model.errors import ErrorCode, InvalidInput, SandboxGone, code_of
 from fumehood.model.image_spec import Image
 from fumehood.model.result import Result
 from fumehood.sandbox import audit_events, oneshot
 from fumehood.sandbox.build import builder
 from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle import snapshots
+from fumehood.sandbox.lifecycle.attach import LocalGuest
 from fumehood.sandbox.lifecycle.detached import DetachedController
-from fumehood.sandbox.lifecycle.snapshots import Saved
-from fumehood.sandbox.lifecycle.templates import Preparation
-from fumehood.sandbox.sandbox import plan_with
+from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.server.db import tables
 from fumehood.server.db.database import Database
 from fumehood.server.db.vault import Vault
 from fumehood.server.metrics import Metrics
-from fumehood.server.sandboxes.planner import Planner
+from fumehood.server.sandboxes.planner import Planner, on_backend
 from fumehood.server.sandboxes.pools import PoolManager, TenantPool
 from fumehood.server.sandboxes.record import Reservations, SandboxMeta, SandboxRecord
 from fumehood.server.sandboxes.start_limiter import StartLimiter
 from fumehood.server.tenancy.admission import Admission, Claim, Reservation
 from fumehood.server.tenancy.tenants import Redact, Tenant, Tenants, audit_as
-from fumehood.storage.store import Store
 
 
-class Plan(NamedTuple):
-    """Everything that is needed to start a sandbox."""
-
-    origin: Saved | None
-    settings: Settings
-    choice: Choice
-    pool: TenantPool | None = None
-    image: StoredImage | None = None  # Overrides the image that the settings name.
-    preparation: Preparation | None = None
-    sandbox_id: str | None = None
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _PooledPlan(Plan):
+    pool: TenantPool
 
 
 class SandboxManager:
@@ -55,7 +48,6 @@ class SandboxManager:
 
     def __init__(
         self,
-        settings: Settings,
         database: Database,
         vault: Vault,
         planner: Planner,
@@ -64,7 +56,7 @@ class SandboxManager:
         metrics: Metrics,
         redact: Redact,
     ) -> None:
-        self._settings, self._database, self._vault, self._planner = settings, database, vault, planner
+        self._database, self._vault, self._planner = database, vault, planner
         self._admission, self._pools, self._metrics, self.redact = admission, pools, metrics, redact
         self.all: dict[str, SandboxRecord] = {}
         self.ports: dict[str, SandboxRecord] = {}  # By the token of each published port.
@@ -81,93 +73,106 @@ class SandboxManager:
         """Return the lock that serializes a tenant's requests for one sandbox name, idempotency key or volume."""
         return self._locks.setdefault((tenant.id, kind, name), asyncio.Lock())
 
-    def plan(self, tenant: Tenant, settings: Settings, snapshot: str | None = None, *, is_32_bit: bool = False) -> Plan:
-        if not snapshot and not is_32_bit and (pool := self._pools.matching(tenant, settings)):
-            declaration = pool.choice.declaration
-            settings = dataclasses.replace(settings, backend=declaration.name, isolation=(declaration.isolation,))
-            return Plan(None, settings, pool.choice, pool)
-        needs = frozenset(["i386"] if is_32_bit else [])
-        return Plan(*self._planner.first_supported(settings, lambda each: plan_with(snapshot, each, needs)))
+    def plan(
+        self, tenant: Tenant, options: SandboxOptions, meta: SandboxMeta, snapshot: str | None = None, *, i386: bool
+    ) -> Plan:
+        context = self._planner.context(tenant, is_operator=meta.by_operator)
+        if not snapshot and not i386 and (pool := self._pools.matching(tenant, options)):
+            return _PooledPlan(context, on_backend(options, pool.plan.choice.declaration), pool.plan.choice, pool=pool)
+        plan = functools.partial(snapshots.plan_for, snapshot=snapshot, needs=frozenset(["i386"] if i386 else []))
+        return self._planner.first_supported(context, options, plan)
 
-    async def reserve(self, tenant: Tenant, settings: Settings, undo: ExitStack | AsyncExitStack) -> Reservations:
+    async def reserve(self, tenant: Tenant, options: SandboxOptions, undo: ExitStack | AsyncExitStack) -> Reservations:
         """Reserve the resources of one running sandbox. Closing `undo` releases them."""
         undo.callback((slot := await self._admission.reserve(tenant.account, Claim(sandboxes=1))).release)
-        undo.callback((machine := await self._admission.reserve(tenant.account, Claim.of(settings))).release)
+        undo.callback((machine := await self._admission.reserve(tenant.account, Claim.of(options))).release)
         return Reservations(slot, machine)
 
     async def reserve_to_resume(self, sandbox: SandboxRecord, held: Reservation | None) -> Reservation:
         account = sandbox.tenant.account
         account.check_cpu_time()
-        self.check_offered(sandbox, settings := sandbox.controller.settings)
-        return held or await self._admission.reserve(account, Claim.of(settings))
+        self.check_offered(sandbox.meta, options := sandbox.controller.options)
+        return held or await self._admission.reserve(account, Claim.of(options))
 
-    def check_offered(self, sandbox: SandboxRecord, settings: Settings) -> None:
-        """Raise an error if the operator no longer offers the sandbox's backend."""
-        if not sandbox.meta.is_lab:
-            self._planner.candidates(settings)
+    def check_offered(self, meta: SandboxMeta, options: SandboxOptions) -> None:
+        """Raise an error if the operator no longer offers a sandbox's backend."""
+        if not meta.is_lab and not meta.by_operator:
+            self._planner.candidates(options)
 
     @asynccontextmanager
-    async def building(self, tenant: Tenant, settings: Settings) -> AsyncIterator[Settings]:
-        """Yield the settings for an image build, which is charged as a sandbox that keeps one processor busy."""
-        settings = self._planner.for_builds(settings)
+    async def building(
+        self, tenant: Tenant, context: Context, options: SandboxOptions | None = None
+    ) -> AsyncIterator[SandboxOptions]:
+        """Yield the options for an image build, which is charged as a sandbox that keeps one processor busy."""
         async with tenant.image_lock:
-            reservation = await self._admission.reserve(tenant.account, Claim(0, 1, settings.build_memory_mib, 1))
+            reservation = await self._admission.reserve(tenant.account, Claim(0, 1, context.host.build_memory_mib, 1))
             try:
                 with tenant.account.charge_wall_time():
-                    yield settings
+                    yield self._planner.for_builds(context, options or self._planner.defaults)
             finally:
                 reservation.release()
 
-    async def run_module(self, tenant: Tenant, request: ExecRequest) -> Result:
+    async def run_module(self, tenant: Tenant, plan: Plan, request: ExecRequest) -> Result:
         """Run a WebAssembly module. It has no machine, but it counts against the same quotas."""
         with ExitStack() as stack:
-            await self.reserve(tenant, request.settings, stack)
+            await self.reserve(tenant, plan.options, stack)
             with tenant.account.charge_wall_time():
-                return await oneshot.perform(request)
+                return await oneshot.run(plan, request)
 
     async def start(
-        self, tenant: Tenant, plan: Plan, meta: SandboxMeta, reserved: Reservations | None = None
+        self, tenant: Tenant, plan: Plan, meta: SandboxMeta, reserved: Reservations | None = None, id: str | None = None
     ) -> SandboxRecord:
         """Start a sandbox, or take one from a pool. If that fails, `reserved` is released."""
-        origin, settings, choice, pool, image, *_ = plan
-        if isinstance(settings.image, Image):
-            async with self.building(tenant, settings) as build_settings:
-                image = await builder.build(Store.of(build_settings), settings.image, build_settings)
+        pool, options = plan.pool if isinstance(plan, _PooledPlan) else None, plan.options
+        if isinstance(options.image, Image) and not plan.image:
+            async with self.building(tenant, plan.context, options) as build_options:
+                plan = plan.replace(image=await builder.build(plan.context, build_options, options.image))
         async with AsyncExitStack() as undo:
             if reserved:
                 undo.callback(reserved.release)
-            reserved = reserved or await self.reserve(tenant, settings, undo)
+            reserved = reserved or await self.reserve(tenant, options, undo)
             started, controller = time.monotonic(), pool.take() if pool else None
-            source = "pool" if controller else "snapshot" if origin else "image"
+            source = "pool" if controller else "snapshot" if plan.origin else "image"
             if pool:
                 self._metrics.pool.labels("hit" if controller else "miss").inc()
-            controller = controller or await self._start_machine(tenant, plan, image)
+            controller = controller or await self._start_machine(tenant, plan, id)
             undo.push_async_callback(controller.close)
             if source == "pool":
-                await controller.reassign(settings)
-            self._metrics.start.labels(choice.declaration.name, source).observe(time.monotonic() - started)
+                await controller.reassign(options)
+            self._metrics.start.labels(controller.backend.name, source).observe(time.monotonic() - started)
             sandbox = await self._register(tenant, controller, meta, reserved)
             undo.pop_all()
         return sandbox
 
-    async def start_hidden(self, tenant: Tenant, options: Fields) -> SandboxRecord:
+    async def start_hidden(self, tenant: Tenant, given: Fields) -> SandboxRecord:
         """Start a sandbox for the server's own use, at the tenant's expense."""
-        plan = self.plan(tenant, self._planner.settings_for(tenant, options))
-        return await self.start(tenant, plan, SandboxMeta(is_hidden=True))
+        options, meta = self._planner.options(tenant, given), SandboxMeta(is_hidden=True)
+        return await self.start(tenant, self.plan(tenant, options, meta, i386=False), meta)
 
-    async def _start_machine(self, tenant: Tenant, plan: Plan, image: StoredImage | None) -> DetachedController:
+    @asynccontextmanager
+    async def session(self, tenant: Tenant, plan: Plan, meta: SandboxMeta) -> AsyncIterator[LocalGuest]:
+        """Start a sandbox and yield its guest. Afterwards, save its volumes and destroy it in the background."""
+        sandbox = await self.start(tenant, plan, meta)
+        try:
+            async with sandbox.use() as guest:
+                yield guest
+            if not all(each.read_only for each in plan.options.mounts):
+                await sandbox.controller.close()
+        finally:
+            self.discard(sandbox)
+
+    async def _start_machine(self, tenant: Tenant, plan: Plan, id: str | None) -> DetachedController:
         self.starting += 1
         try:
             if not plan.origin:  # Pull before taking a slot, so that a pull does not block the tenant's other starts.
-                image = image or await tenant.image_for(plan.settings)
-            controller = DetachedController(plan.choice, plan.settings, image, plan.origin)
-            controller.preparation, controller.id = plan.preparation, plan.sandbox_id or controller.id
+                plan = plan.replace(image=plan.image or await tenant.image_for(plan.context, plan.options.image))
+            controller = DetachedController(plan, id=id)
             # A start command can spin while its template is built, when there is no machine to measure yet.
-            has_service = image and image.configuration.start
+            has_service = plan.image and plan.image.configuration.start
             async with AsyncExitStack() as slots:
-                for slot in () if plan.settings.placer else (tenant.starts, self._limiter.slot()):  # Ray has its own.
+                for slot in () if plan.context.placer else (tenant.starts, self._limiter.slot()):  # Ray has its own.
                     await slots.enter_async_context(slot)
-                with tenant.account.charge_wall_time(plan.settings.cpus if has_service else 0):
+                with tenant.account.charge_wall_time(plan.options.cpus if has_service else 0):
                     await controller.start()
             return controller
         finally:
@@ -181,13 +186,14 @@ class SandboxManager:
         sandbox = self.all[controller.id] = SandboxRecord(self, controller.id, tenant, meta)
         try:
             sandbox.bind(controller, reserved)
-            controller.expiry.start()
+            controller.start_timers()
             tenant.account.count("sandboxes")
             if meta.durable:
-                controller.outlive()  # If the server dies before the row is written, the next one removes the orphan.
+                controller.detach()  # If the server dies before the row is written, the next one removes the orphan.
                 await sandbox.save()
-                where = audit_events.place(controller.choice, controller.settings, controller.id, controller.image.name)
-                audit_events.add(controller.settings, "sandbox.created", where | {"name": meta.name})
+                options, log = controller.options, controller.context.audit_log
+                fields = audit_events.sandbox_fields(controller.backend, options, controller.id, controller.image.name)
+                audit_events.add(log, "sandbox.created", fields | {"name": meta.name}, options.network)
         except BaseException:
             await self.delete(sandbox, force=True)
             raise
@@ -196,9 +202,9 @@ class SandboxManager:
     async def fork(self, source: SandboxRecord, count: int) -> list[SandboxRecord]:
         """Make `count` copies of a sandbox. If any of them fails, none is kept."""
         controller, old = await source.wake(), source.meta
-        self.check_offered(source, controller.settings)
+        self.check_offered(old, controller.options)
         async with AsyncExitStack() as undo:
-            reservations = [await self.reserve(source.tenant, controller.settings, undo) for _ in range(count)]
+            reservations = [await self.reserve(source.tenant, controller.options, undo) for _ in range(count)]
             controllers, forks = await controller.fork(count), []
             for fork in controllers:
                 undo.push_async_callback(fork.close)
@@ -215,7 +221,7 @@ class SandboxManager:
         if sandbox.gone:
             return await self.forget(sandbox)
         controller, has_quota = sandbox.controller, sandbox.tenant.tenancy.max_stored_bytes is not None
-        if not force and controller.status == "running" and controller.settings.mounts and has_quota:
+        if not force and controller.status == "running" and controller.options.mounts and has_quota:
             await controller.save_volumes()
         sandbox.is_deleted = True
         try:
@@ -256,10 +262,10 @@ class SandboxManager:
 
     def on_end(self, sandbox: SandboxRecord, reason: SandboxGone, cpu_time: float | None) -> None:
         if not sandbox.is_deleted:
-            self._metrics.failures.labels("expired" if "passed its" in reason.cause else "died").inc()
+            self._metrics.failures.labels("expired" if code_of(reason) == ErrorCode.EXPIRED else "died").inc()
         if sandbox.meta.durable or not sandbox.is_deleted:
             fields = {"sandbox": sandbox.id, "reason": reason.cause.partition("\n")[0], "cpu_time": cpu_time}
-            audit_as(sandbox.tenant.actor, self._settings, "sandbox.closed", fields)
+            audit_as(sandbox.tenant.actor, self._planner.operator, "sandbox.closed", fields)
         while sandbox.meta.ports:
             self.ports.pop(sandbox.meta.ports.popitem()[0], None)
 
@@ -271,11 +277,11 @@ class SandboxManager:
         for sandbox in list(self.all.values()):
             if not sandbox.gone:
                 controller = sandbox.controller
-                await controller.between_changes().acquire()
+                await controller.transition_lock.acquire()
                 if not sandbox.gone:
                     sandbox.charge()
                 if controller.egress:
-                    controller.egress.audit_log.flush()
+                    controller.egress.audit.flush()
 
 
 def check_not_an_id(name: str | None) -> None:

@@ -7,12 +7,14 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
+import msgspec
+
 from fumehood.model import encoding, text
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import SandboxGone
-from fumehood.sandbox.lifecycle.attach import Guest
+from fumehood.sandbox.lifecycle.attach import LocalGuest
 from fumehood.sandbox.lifecycle.detached import DetachedController
-from fumehood.server.sandboxes.planner import options_of
+from fumehood.server.sandboxes.planner import stored_options
 from fumehood.server.tenancy.admission import Reservation
 from fumehood.server.tenancy.tenants import Redact, Tenant
 
@@ -88,9 +90,9 @@ class SandboxRecord:
         """Take ownership of a controller that has started, and of its reservations."""
         self._controller, (self._slot, self._machine) = controller, reservations
         controller.on_change = self._on_change
-        declaration, image = controller.choice.declaration, controller.image.name
-        self.meta.shape = {"backend": declaration.name, "isolation": declaration.isolation, "image": image}
-        self.meta.shape |= {name: getattr(controller.settings, name) for name in ("cpus", "memory_mib", "disk_mib")}
+        backend, image = controller.backend, controller.image.name
+        self.meta.shape = {"backend": backend.name, "isolation": backend.isolation, "image": image}
+        self.meta.shape |= {name: getattr(controller.options, name) for name in ("cpus", "memory_mib", "disk_mib")}
 
     @property
     def controller(self) -> DetachedController:
@@ -114,16 +116,16 @@ class SandboxRecord:
             self._attachments[kind] = (create or kind)()
         return cast(T, self._attachments[kind])
 
-    def explained(self, error: SandboxGone) -> SandboxGone:
+    def explain(self, error: SandboxGone) -> SandboxGone:
         """Return the reason the sandbox ended if that is known, or else `error`."""
-        return self._controller.explained(error) if self._controller else self.gone or error
+        return self._controller.lifecycle.explain(error) if self._controller else self.gone or error
 
     def describe(self) -> Fields:
         meta, controller = self.meta, self._controller
-        gone = controller.ending if controller else self.gone
+        gone = controller.lifecycle.close_reason if controller else self.gone
         fields = {"id": self.id, "name": meta.name, "labels": meta.labels, "status": self.status, **meta.shape}
         fields |= {"reason": gone and self._owner.redact(gone.cause), "created": meta.created, "wake": meta.wake}
-        fields["network"] = controller and encoding.network_fields(controller.settings.network, with_values=False)
+        fields["network"] = controller and encoding.network_fields(controller.options.network, with_values=False)
         return fields | {"expires": controller and controller.expiry.deadline, "revision": self.revision}
 
     def save(self) -> Awaitable[object]:
@@ -131,9 +133,7 @@ class SandboxRecord:
         if not self.meta.durable or self.is_deleted:
             return asyncio.gather()
         if controller := self._controller:
-            options = options_of(controller.settings, controller.choice.declaration, controller.image.name)
-            self.meta.options = options | {"lifetime": controller.expiry.lifetime}
-            self.meta.deadline = controller.expiry.deadline
+            self.meta.options, self.meta.deadline = stored_options(controller), controller.expiry.deadline
         return self._owner.save(self)
 
     def changed(self) -> Awaitable[object]:
@@ -176,8 +176,8 @@ class SandboxRecord:
         self.charge()
         if controller.status == "closed" or (controller.status == "paused" and not self._resuming.locked()):
             self._release_machine()
-        if controller.ending:
-            self.end(controller.ending)
+        if reason := controller.lifecycle.close_reason:
+            self.end(reason)
         else:
             self.changed()
 
@@ -209,7 +209,7 @@ class SandboxRecord:
 
     async def is_paused(self) -> bool:
         """Return whether the sandbox is paused, once any pause or resume in progress has finished."""
-        async with self.controller.between_changes():
+        async with self.controller.transition_lock:
             return self.status == "paused"
 
     async def wake(self) -> DetachedController:
@@ -219,6 +219,6 @@ class SandboxRecord:
         return self.controller
 
     @asynccontextmanager
-    async def use(self) -> AsyncIterator[Guest]:
+    async def use(self) -> AsyncIterator[LocalGuest]:
         async with (await self.wake()).use() as guest:
             yield guest

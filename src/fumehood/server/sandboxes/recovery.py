@@ -3,11 +3,11 @@
 import asyncio
 from contextlib import suppress
 
-from fumehood import backends
 from fumehood._util import progress, tasks
 from fumehood.backends.host import detached, resources
 from fumehood.model.errors import FumehoodError, SandboxGone
 from fumehood.sandbox.lifecycle.detached import PAUSED, DetachedController
+from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.sandboxes.record import Reservations, SandboxRecord
@@ -19,10 +19,8 @@ from fumehood.storage.store import Store, remove_tree
 _AT_ONCE = 8
 
 
-async def recover(
-    store: Store, manager: SandboxManager, tenants: Tenants, planner: Planner, admission: Admission
-) -> None:
-    with store.explaining_errors():
+async def recover(manager: SandboxManager, tenants: Tenants, planner: Planner, admission: Admission) -> None:
+    with (store := Store(planner.config.host.home)).explaining_errors():
         machines = detached.find_all(store)
     # An interrupted rollback leaves two machines, of which the later is complete.
     latest = {record["sandbox"]: (path, record) for path, record in machines.items()}
@@ -34,7 +32,7 @@ async def recover(
         async with slots:
             audit.actor.set(sandbox.tenant.actor)
             try:
-                await controller.take_over(sandbox.id, latest.get(sandbox.id))
+                await controller.recover(latest.get(sandbox.id))
                 await _register(manager, admission, sandbox, controller)
             except SandboxGone as error:
                 progress.log.warning("The sandbox %s was not adopted: %s", sandbox.id, error.cause)
@@ -61,9 +59,10 @@ async def recover(
 
 def _controller_for(planner: Planner, sandbox: SandboxRecord) -> DetachedController:
     """Create a sandbox's controller. A backend that is unavailable stops the server, so that no sandbox is lost."""
-    settings = planner.restored(sandbox.tenant, sandbox.meta.options, is_operator=sandbox.meta.by_operator)
+    tenant, is_operator = sandbox.tenant, sandbox.meta.by_operator
+    options = planner.restored(tenant, sandbox.meta.options, is_operator=is_operator)
     try:
-        return DetachedController(backends.choose(settings, frozenset({"commands", "live"})), settings)
+        return DetachedController(Plan.choose(planner.context(tenant, is_operator=is_operator), options), id=sandbox.id)
     except FumehoodError as error:
         raise type(error)(f"the sandbox {sandbox.id} cannot be adopted: {error.cause}", error.hint) from None
 
@@ -72,15 +71,15 @@ async def _register(
     manager: SandboxManager, admission: Admission, sandbox: SandboxRecord, controller: DetachedController
 ) -> None:
     try:
-        manager.check_offered(sandbox, controller.settings)
+        manager.check_offered(sandbox.meta, controller.options)
     except FumehoodError:  # It stays paused until its backend is offered again.
         with suppress(FumehoodError):
             await controller.pause()
     account, is_running = sandbox.tenant.account, controller.status == "running"
-    machine = admission.restore(account, Claim.of(controller.settings)) if is_running else None
+    machine = admission.restore(account, Claim.of(controller.options)) if is_running else None
     sandbox.bind(controller, Reservations(admission.restore(account, Claim(sandboxes=1)), machine))
     manager.ports |= dict.fromkeys(sandbox.meta.ports, sandbox)
     if is_running:
-        controller.expiry.start()
+        controller.start_timers()
         if sandbox.meta.deadline:
             controller.expiry.end_at(sandbox.meta.deadline)

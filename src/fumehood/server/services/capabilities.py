@@ -1,40 +1,39 @@
 """Capabilities on a server: who owns one, who may call it, and whose quotas a call counts against."""
 
 import dataclasses
+import functools
 import json
-from collections.abc import AsyncIterator, Awaitable, Iterable
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Iterable
+from contextlib import AbstractAsyncContextManager
 from typing import Any
 
 from fumehood._util import tasks
-from fumehood.backends import Choice
-from fumehood.capabilities import keys, payloads, repository, rights
-from fumehood.capabilities.calling import Call
-from fumehood.capabilities.convention import Setting
+from fumehood.capabilities import keys, payloads, permissions, repository
+from fumehood.capabilities.call import Call
 from fumehood.capabilities.host import Host
 from fumehood.capabilities.local import LocalRegistrar
 from fumehood.capabilities.manifest import Manifest
 from fumehood.capabilities.package import Package
 from fumehood.capabilities.values import Capability, CapabilityUsage
-from fumehood.config import Settings, is_a_tenants
+from fumehood.config import SandboxOptions
 from fumehood.images.image import StoredImage
 from fumehood.model import encoding
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import AccessDenied, InputRejected, InvalidInput, LimitExceeded, NotFound, RightRefused
 from fumehood.model.image_spec import Image
-from fumehood.model.policy import ceiling
 from fumehood.model.result import Result
-from fumehood.network import names
 from fumehood.sandbox.build import builder
+from fumehood.sandbox.exec import runner
 from fumehood.sandbox.exec.request import ExecRequest
-from fumehood.sandbox.lifecycle.attach import Guest
-from fumehood.sandbox.lifecycle.templates import Preparation
-from fumehood.server.sandboxes.manager import Plan, SandboxManager
+from fumehood.sandbox.guest import Guest
+from fumehood.sandbox.lifecycle.attach import LocalGuest
+from fumehood.sandbox.lifecycle.plan import Plan
+from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.sandboxes.record import SandboxMeta
 from fumehood.server.schemas import RecipeIn
-from fumehood.server.services.files import Upload
 from fumehood.server.services.programs import ProgramService
+from fumehood.server.services.uploads import Upload
 from fumehood.server.tenancy.callers import Caller
 from fumehood.server.tenancy.tenants import Tenant, Tenants
 from fumehood.storage.store import Record, Store
@@ -48,63 +47,57 @@ class _TenantHost(Host):
     ) -> None:
         self._caller, self._tenant = caller, caller.tenant
         self._planner, self._sandboxes, self._programs = planner, sandboxes, programs
-        if is_a_tenants(settings := planner.for_caller(caller)):
-            policy = dataclasses.replace(rights.policy_of(settings), backends=[each.name for each in planner.offered])
-            settings = dataclasses.replace(settings, capabilities=policy)
-        super().__init__(settings, Store(settings.home, owner.tenancy), owner.secrets)
+        context = planner.context_of(caller)
+        super().__init__(context, planner.defaults, Store(context.host.home, owner.tenancy), owner.secrets)
         self.owner = None if owner is self._tenant else owner.name
+        if not caller.is_operator:
+            self.policy = dataclasses.replace(self.policy, backends=[each.name for each in planner.offered])
 
-    def grant(self, manifest: Manifest) -> Settings:
-        if not is_a_tenants(settings := super().grant(manifest)):
-            return settings
-        self._planner.check_disk(self._tenant, settings.disk_mib)
+    def authorize(self, manifest: Manifest) -> SandboxOptions:
+        options = super().authorize(manifest)
+        if self._caller.is_operator:
+            return options
+        self._planner.check_disk(self._tenant, options.disk_mib)
         try:
-            self._planner.candidates(settings)
-            if not (network := settings.network):
-                return settings
-            network = ceiling.within(network, settings.tenant_allow, settings.tenant_deny, names.own_addresses())
+            self._planner.candidates(options)
+            return options.replace(network=options.network and self._planner.restrict(options.network))
         except AccessDenied as error:
             raise RightRefused(error.cause, error.hint) from None
-        return dataclasses.replace(settings, network=network)
 
-    def place(self, settings: Settings, needs: frozenset[str]) -> tuple[Settings, Choice]:
-        return self._planner.first_supported(settings, lambda each: Host.place(self, each, needs))
+    def plan(self, options: SandboxOptions, needs: frozenset[str]) -> Plan:
+        return self._planner.first_supported(self.context, options, functools.partial(Plan.choose, needs=needs))
 
-    async def examine(self, data: bytes, schema: Any = None, **more: bool) -> str:
+    async def validate_json(self, data: bytes, schema: Any = None, **more: bool) -> str:
         async with self._tenant.schema_checks:
             self._tenant.account.check_cpu_time()
             with self._tenant.account.charge_wall_time():
-                return await super().examine(data, schema, **more)
+                return await super().validate_json(data, schema, **more)
 
     async def image(self, wanted: str | Image) -> StoredImage:
         if isinstance(wanted, str):
-            return await self._tenant.image_for(dataclasses.replace(self.settings, image=wanted))
+            return await self._tenant.image_for(self.context, wanted)
         self._caller.require("run")
-        recipe = self._planner.recipe(self._tenant, self.settings, RecipeIn(**encoding.recipe_fields(wanted)))
-        async with self._sandboxes.building(self._tenant, self.settings) as settings:
-            return await builder.build(self.store, recipe, settings)
+        given = RecipeIn(**encoding.recipe_fields(wanted))
+        recipe = self._planner.recipe(self._tenant, given, is_operator=self._caller.is_operator)
+        async with self._sandboxes.building(self._tenant, self.context) as options:
+            return await builder.build(self.context, options, recipe)
 
-    @asynccontextmanager
-    async def sandbox(self, where: Setting, root: StoredImage, wish: Preparation | None) -> AsyncIterator[Guest]:
-        async def perform(guest: Guest) -> Record:
-            assert wish is not None
-            with self._tenant.account.charge_wall_time(where.settings.cpus):
-                return await wish.perform(guest)
+    def sandbox(self, plan: Plan) -> AbstractAsyncContextManager[LocalGuest]:
+        if preparation := plan.preparation:
 
-        plan = Plan(None, where.settings, where.choice, None, root, wish and wish._replace(perform=perform))
+            async def perform(guest: Guest) -> Record:
+                with self._tenant.account.charge_wall_time(plan.options.cpus):
+                    return await preparation.perform(guest)
+
+            plan = plan.replace(preparation=preparation._replace(perform=perform))
         meta = SandboxMeta(by_operator=self._caller.is_operator, is_hidden=True)
-        sandbox = await self._sandboxes.start(self._tenant, plan, meta)
-        try:
-            async with sandbox.use() as guest:
-                yield guest
-        finally:
-            self._sandboxes.discard(sandbox)
+        return self._sandboxes.session(self._tenant, plan, meta)
 
-    async def run(self, guest: Guest | None, order: ExecRequest) -> Result:
+    async def run(self, plan: Plan, guest: LocalGuest | None, request: ExecRequest) -> Result:
         def run() -> Awaitable[Result]:
-            return Host.run(self, guest, order) if guest else self._sandboxes.run_module(self._tenant, order)
+            return runner.run(guest, request) if guest else self._sandboxes.run_module(self._tenant, plan, request)
 
-        return await self._programs.metered(self._caller, order, run)
+        return await self._programs.metered(self._caller, request, run)
 
 
 class CapabilityService:
@@ -142,8 +135,8 @@ class CapabilityService:
         found = []
         async with caller.tenant.search_lock:
             for registrar, capability_id in wanted:
-                for name in registrar.shelf.names(capability_id):
-                    for stored in await tasks.in_thread(registrar.shelf.sound, [name]):
+                for name in registrar.repository.names(capability_id):
+                    for stored in await tasks.in_thread(registrar.repository.open_intact, [name]):
                         caller.hold(2 * len(stored.statement))
                         found.append(_visible(caller, registrar, stored.describe()))
         return found
@@ -159,7 +152,7 @@ class CapabilityService:
     async def remove(self, caller: Caller, reference: str) -> None:
         registrar, rest = self._resolve(caller, reference, to_change=True)
         await registrar.remove(rest)
-        if not registrar.shelf.names(capability_id := repository.split(rest)[0]):
+        if not registrar.repository.names(capability_id := repository.split(rest)[0]):
             await self._tenants.unshare(caller.tenant, capability_id, caller.tenant.grantees(capability_id))
 
     async def call(self, caller: Caller, reference: str, value: Any) -> Any:
@@ -170,16 +163,16 @@ class CapabilityService:
     async def call_raw(self, caller: Caller, reference: str, upload: Upload, *, receipt: bool) -> tuple[bytes, Fields]:
         """Call a capability with uploaded JSON, and return its unparsed output with the rest of the result."""
         registrar, rest = self._resolve(caller, reference)
-        stored, data = registrar.shelf.find(rest), bytearray()
+        stored, data = registrar.repository.find(rest), bytearray()
         limit = stored.manifest.limits.get("max_input_bytes", payloads.MAX_BYTES)
         try:
             async for chunk in upload(limit):
                 caller.hold(len(chunk))
                 data += chunk
         except LimitExceeded:
-            raise rights.too_large(InputRejected, stored.manifest, "input", limit) from None
+            raise permissions.too_large(InputRejected, stored.manifest, "input", limit) from None
         caller.runs_code, call = True, Call(registrar.host, stored, caller.tenant.name, wants_receipt=receipt)
-        return await call.make(payloads.as_utf8(bytes(data)))
+        return await call.run(payloads.as_utf8(bytes(data)))
 
     async def envelope(self, caller: Caller, reference: str) -> Fields:
         registrar, rest = self._resolve(caller, reference)
@@ -187,12 +180,12 @@ class CapabilityService:
 
     async def endorse(self, caller: Caller, reference: str, envelope: Fields) -> Capability:
         registrar, rest = self._resolve(caller, reference, to_change=True)
-        return _visible(caller, registrar, await registrar.endorse(rest, envelope))
+        return _visible(caller, registrar, await registrar.add_signatures(rest, envelope))
 
     async def verify(self, caller: Caller, reference: str, public_keys: Iterable[str]) -> Capability:
         """Verify a capability. Each of `public_keys` is read as the text of a key, never as a path on the host."""
         registrar, rest = self._resolve(caller, reference)
-        trusted = [keys.spelling(key) for each in public_keys for key in keys.parse_public(each)]
+        trusted = [keys.to_openssh(key) for each in public_keys for key in keys.parse_public(each)]
         async with caller.tenant.image_lock:
             return _visible(caller, registrar, await registrar.verify(rest, trusted))
 
@@ -200,7 +193,7 @@ class CapabilityService:
         registrar, rest = self._resolve(caller, reference, to_change=True)
         if "@" in rest:
             raise InvalidInput("a capability is shared with all of its versions", "Give its id alone.")
-        registrar.shelf.matching(rest)
+        registrar.repository.matching(rest)
         if is_shared:
             await self._tenants.share(caller.tenant, repository.split(rest)[0], grantee)
         else:

@@ -1,25 +1,25 @@
 """A tenant's images, and the pools of sandboxes that are kept ready for them."""
 
-from fumehood.catalog.images import Catalogue
+from fumehood.backends.host.resources import temporary_directory
+from fumehood.catalog.images import ImageCatalog
 from fumehood.images import names
 from fumehood.model.errors import AccessDenied
 from fumehood.model.values import ImageInfo
-from fumehood.sandbox.lifecycle import snapshots
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.sandboxes.pools import PoolManager, TenantPool
 from fumehood.server.schemas import PoolIn, RecipeIn
-from fumehood.server.services.files import Upload, save_upload
+from fumehood.server.services.uploads import Upload, save_upload
 from fumehood.server.tenancy.callers import Caller
-from fumehood.storage.store import Store
 
 
 class ImageService:
     def __init__(self, planner: Planner, sandboxes: SandboxManager, pools: PoolManager) -> None:
         self._planner, self._sandboxes, self._pools = planner, sandboxes, pools
 
-    def _catalog(self, caller: Caller) -> Catalogue:
-        return Catalogue(self._planner.for_caller(caller))
+    def _catalog(self, caller: Caller) -> ImageCatalog:
+        context = self._planner.context_of(caller)
+        return ImageCatalog(context, self._planner.for_builds(context, self._planner.defaults))
 
     def all(self, caller: Caller) -> list[ImageInfo]:
         return self._catalog(caller).all()
@@ -34,20 +34,20 @@ class ImageService:
 
     async def build(self, caller: Caller, given: RecipeIn, name: str, *, cache: bool) -> ImageInfo:
         caller.require("run")
-        caller.starts_sandbox, base = True, self._planner.for_caller(caller)
-        recipe = self._planner.recipe(caller.tenant, base, given)
-        async with self._sandboxes.building(caller.tenant, base) as settings:
-            info = await Catalogue(settings).build(recipe, name, cache=cache)
+        caller.starts_sandbox = True
+        recipe = self._planner.recipe(caller.tenant, given, is_operator=caller.is_operator)
+        async with self._sandboxes.building(caller.tenant, self._planner.context_of(caller)):
+            info = await self._catalog(caller).build(recipe, name, cache=cache)
         return await self._refresh_pool(caller, info)
 
     async def import_archive(self, caller: Caller, name: str, upload: Upload, select: str | None) -> ImageInfo:
-        settings = self._planner.for_builds(self._planner.for_caller(caller))
+        context = self._planner.context_of(caller)
         _check_not_built_in(name)
-        chunks = upload(settings.max_image_bytes)
-        async with caller.tenant.image_lock, snapshots.temporary_directory(settings) as directory:
-            with Store.of(settings).explaining_errors():
+        chunks = upload(context.host.max_image_bytes)
+        async with caller.tenant.image_lock, temporary_directory(context.store) as directory:
+            with context.store.explaining_errors():
                 await save_upload(chunks, directory / "upload")
-            info = await Catalogue(settings).import_from(directory / "upload", name, select)
+            info = await self._catalog(caller).import_from(directory / "upload", name, select)
         assert info is not None
         return await self._refresh_pool(caller, info)
 

@@ -6,7 +6,8 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 
 from fumehood._util import tasks
-from fumehood.labs import casts, docker, packing, repository
+from fumehood.backends.host.resources import temporary_directory
+from fumehood.labs import docker, recordings, repository, tarball
 from fumehood.labs.project import Project
 from fumehood.labs.values import Evidence, LabRecipe
 from fumehood.model import checks, text
@@ -17,7 +18,6 @@ from fumehood.sandbox import process
 from fumehood.sandbox.exec import program
 from fumehood.sandbox.exec.program import Program
 from fumehood.sandbox.exec.request import ExecRequest
-from fumehood.sandbox.lifecycle import snapshots
 from fumehood.sandbox.process import Process
 from fumehood.server.labs import archives
 from fumehood.server.labs.lab import Lab, LabMeta
@@ -27,8 +27,8 @@ from fumehood.server.metrics import Metrics
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.schemas import LabExecIn, LabIn
-from fumehood.server.services.files import Upload, save_upload
-from fumehood.server.services.programs import Execution, ProgramService, exec_request
+from fumehood.server.services.programs import Execution, ProgramService
+from fumehood.server.services.uploads import Upload, save_upload
 from fumehood.server.tenancy.callers import Caller
 from fumehood.storage.store import Store
 
@@ -49,7 +49,7 @@ class LabService:
         self._sandboxes, self._programs, self._metrics = sandboxes, programs, metrics
 
     def _store(self, caller: Caller) -> Store:
-        return Store.of(self._planner.for_caller(caller))
+        return self._planner.context_of(caller).store
 
     def recipes(self, caller: Caller) -> list[LabRecipe]:
         return [repository.describe(entry) for _, entry in repository.visible(self._store(caller)).values()]
@@ -57,17 +57,17 @@ class LabService:
     async def add_recipe(self, caller: Caller, name: str, upload: Upload, *, shared: bool) -> LabRecipe:
         caller.require("admin" if shared else "run")
         checked_name(name, "a recipe")
-        chunks, is_admin = upload(2 * packing.MAX_BYTES), "admin" in caller.scopes
-        caller.starts_sandbox = True
+        chunks, is_admin = upload(2 * tarball.MAX_BYTES), "admin" in caller.scopes
+        caller.starts_sandbox, context = True, self._planner.context_of(caller)
         async with (
-            self._sandboxes.building(caller.tenant, self._planner.for_caller(caller)) as settings,
-            snapshots.temporary_directory(settings) as scratch,
+            self._sandboxes.building(caller.tenant, context) as options,
+            temporary_directory(context.store) as scratch,
         ):
-            with Store.of(settings).explaining_errors():
+            with context.store.explaining_errors():
                 await save_upload(chunks, scratch / "upload")
                 project = await tasks.in_thread(Project, scratch / "upload")
-                self._machines.settings_for(caller.tenant, project.recipe, is_operator=caller.is_operator)
-                entry = await repository.add(name, project, scratch, settings, shared=shared, builds=is_admin)
+                self._machines.options_for(caller.tenant, project.recipe, is_operator=caller.is_operator)
+                entry = await repository.add(context, options, name, project, scratch, shared=shared, builds=is_admin)
         return repository.describe(entry)
 
     async def remove_recipe(self, caller: Caller, name: str) -> None:
@@ -100,12 +100,12 @@ class LabService:
         if (emulated := given.unsafe_emulated) and not is_operator:
             raise AccessDenied("only the server's operator can allow emulation", "Leave out unsafe_emulated.")
         variables = recipe.with_defaults(given.variables)
-        settings = self._machines.settings_for(tenant, recipe, is_operator=is_operator)
+        options = self._machines.options_for(tenant, recipe, is_operator=is_operator)
         limit = tenant.tenancy.max_stored_bytes
         if limit is not None and await tasks.in_thread(store.charged_bytes) > limit:
             raise QuotaExceeded(f"the quota of {text.format_size(limit)} has no room for evidence", "Purge some labs.")
         meta = LabMeta(blueprint.record, given.name, given.intent, variables, lifetime, is_operator, emulated)
-        lab = await self._labs.create(tenant, meta, settings)
+        lab = await self._labs.create(tenant, meta, options)
         caller.audit_fields["sandbox"] = lab.id
         return lab
 
@@ -130,13 +130,13 @@ class LabService:
     @asynccontextmanager
     async def terminal(
         self, lab: Lab, service: str, size: list[int], command: str, user: str | None
-    ) -> AsyncIterator[tuple[Process, casts.Cast | None]]:
+    ) -> AsyncIterator[tuple[Process, recordings.Recording | None]]:
         """Start a command with a terminal in a container, and yield it with its recording."""
         env, flags = {"TERM": "xterm-256color"}, {"tty": True, "user": user}
         request = await _docker_exec(lab, service, command, env, flags, {"max_output_bytes": 0})
         lab.tenant.account.count("programs")
-        with lab.store.explaining_errors(), casts.recorded(lab.recordings, service, *size) as cast:
-            yield await process.spawn(lab.ready_sandbox().controller, request, tty=size, lasting=False), cast
+        with lab.store.explaining_errors(), recordings.record(lab.recordings, service, *size) as cast:
+            yield await process.spawn(lab.ready_sandbox().controller, request, tty=size, outlives_client=False), cast
 
     def add_link(
         self, caller: Caller, lab: Lab, expose: str | None, terminal: str | None, expires_in: float
@@ -171,6 +171,6 @@ async def _docker_exec(
     if flags["user"] is not None:
         flags["user"] = checks.checked("user", checks.user, flags["user"])
     async with sandbox.use() as guest:
-        container = await lab.roster.running(guest, lab.checked_service(service))
-    argv, passed = docker.inside(container, argv, env, interactive=True, **flags)
-    return exec_request(sandbox, Program(argv), env=passed, **options)
+        container = await lab.containers.running(guest, lab.checked_service(service))
+    argv, passed = docker.exec_command(container, argv, env, interactive=True, **flags)
+    return sandbox.controller.request(Program(argv), options | {"env": passed})

@@ -4,7 +4,6 @@ import os
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
-from fumehood.agent_client.tcp import TcpStream
 from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound, ServerBusy
 from fumehood.network.channels import Channel
 from fumehood.server.sandboxes.manager import SandboxManager
@@ -53,10 +52,7 @@ async def connect_to_port(sandbox: SandboxRecord, port: int) -> AsyncIterator[Ch
         raise ServerBusy("the sandbox has too many connections to its ports")
     sandbox.port_connections += 1
     try:
-        async with sandbox.use() as guest:
-            with guest.connection.open({"op": "connect", "port": port}) as stream:
-                if await (channel := TcpStream(stream)).connected() is None:
-                    raise ConnectionRefusedError
-                yield channel
+        async with sandbox.use() as guest, guest.agent.connect(port) as channel:
+            yield channel
     finally:
         sandbox.port_connections -= 1

@@ -1,9 +1,8 @@
 """Running programs, in a fresh sandbox or a long-lived one, within the tenant's quotas."""
 
 import asyncio
-import dataclasses
 import functools
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, NamedTuple
 
 from fumehood.model import text
@@ -14,8 +13,8 @@ from fumehood.sandbox import process
 from fumehood.sandbox.exec import runner
 from fumehood.sandbox.exec.program import Program, from_source
 from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.sandbox.process import Process
-from fumehood.sandbox.sandbox import order_for
 from fumehood.server.metrics import Metrics
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
@@ -32,7 +31,7 @@ class Execution(NamedTuple):
     """A program that has been checked and not yet started. Calling `run` runs it to its end."""
 
     request: ExecRequest
-    run: Callable[[], Awaitable[Result]]
+    run: Callable[[], Coroutine[Any, Any, Result]]
 
 
 class _Processes(dict[int, Process]):
@@ -51,12 +50,6 @@ class _Processes(dict[int, Process]):
             started = await start()
             self[started.pid] = started
         return started
-
-
-def exec_request(sandbox: SandboxRecord, program: Program, **options: Any) -> ExecRequest:
-    """Build the request that runs a program in a sandbox. It has no timeout unless `options` gives one."""
-    controller = sandbox.controller
-    return order_for(controller.choice, controller.settings, program, {"timeout": None, **options}, is_alone=False)
 
 
 class ProgramService:
@@ -79,45 +72,33 @@ class ProgramService:
 
     def prepare(self, caller: Caller, request: ExecRequest, run: Callable[[], Awaitable[Result]]) -> Execution:
         caller.runs_code = True
-        if request.settings.max_output_bytes > MAX_OUTPUT_BYTES:
+        if request.options.max_output_bytes > MAX_OUTPUT_BYTES:
             cause = f"max_output_bytes is at most {text.format_size(MAX_OUTPUT_BYTES)} here"
             raise LimitExceeded(cause, "For more, start a process and read its output, or use the library.")
         return Execution(request, functools.partial(self.metered, caller, request, run))
 
     def from_source(self, code: str | bytes, language: str | None, args: list[str]) -> Program:
         """Return the program for source code in one of the languages that the server is configured with."""
-        return from_source(code, language, args, self._planner.settings.languages)
+        return from_source(code, language, args, self._planner.config.host.languages)
 
-    def prepare_run(self, caller: Caller, program: Program, options: Fields, arguments: Fields) -> Execution:
+    def prepare_run(self, caller: Caller, program: Program, given: Fields, arguments: Fields) -> Execution:
         """Prepare to run a program in a fresh sandbox, which is destroyed afterwards."""
-        tenant = caller.tenant
-        settings = self._planner.settings_for(tenant, options, is_operator=caller.is_operator)
+        tenant, meta = caller.tenant, SandboxMeta(by_operator=caller.is_operator)
+        request = ExecRequest(program, self._planner.options(tenant, given, is_operator=caller.is_operator), arguments)
         if program.module is not None:
-            request = self._planner.first_supported(settings, lambda each: ExecRequest(program, each, arguments))
-            return self.prepare(caller, request, lambda: self._sandboxes.run_module(tenant, request))
-        if program.image and not settings.image:
-            settings = dataclasses.replace(settings, image=program.image)
-        plan = self._sandboxes.plan(tenant, settings, is_32_bit=program.is_32_bit)
-        request = ExecRequest(program, plan.settings, arguments, plan.choice)
-
-        async def run() -> Result:
-            sandbox = await self._sandboxes.start(tenant, plan, SandboxMeta(by_operator=caller.is_operator))
-            try:
-                async with sandbox.use() as guest:
-                    result = await runner.run(guest, request)
-                return await sandbox.controller.close_after(asyncio.sleep(0, result)) if settings.mounts else result
-            finally:
-                self._sandboxes.discard(sandbox)
-
-        return self.prepare(caller, request, run)
+            choose = functools.partial(Plan.choose, needs=request.needs)
+            plan = self._planner.first_supported(self._planner.context_of(caller), request.options, choose)
+            return self.prepare(caller, request, lambda: self._sandboxes.run_module(tenant, plan, request))
+        plan = self._sandboxes.plan(tenant, request.options, meta, i386=program.is_32_bit)
+        run = functools.partial(runner.run, request=request)
+        return self.prepare(caller, request, lambda: runner.within(self._sandboxes.session(tenant, plan, meta), run))
 
     def prepare_exec(self, caller: Caller, sandbox: SandboxRecord, request: ExecRequest) -> Execution:
         """Prepare to run a program in a long-lived sandbox."""
 
         async def run() -> Result:
             caller.tenant.account.check_cpu_time()
-            async with sandbox.use() as guest:
-                return await runner.run(guest, request)
+            return await runner.within(sandbox.use(), lambda guest: runner.run(guest, request))
 
         return self.prepare(caller, request, run)
 
@@ -127,7 +108,7 @@ class ProgramService:
         """Start a background process. `tty` is the size of its terminal, if it has one."""
         caller.runs_code, controller = True, await sandbox.wake()
         self.admit(caller)
-        request = exec_request(sandbox, program, max_output_bytes=0, **options)
+        request = controller.request(program, options | {"max_output_bytes": 0})
         return await sandbox.attachment(_Processes).add(lambda: process.spawn(controller, request, tty=tty))
 
     async def find_process(self, sandbox: SandboxRecord, pid: int) -> Process:
@@ -135,7 +116,7 @@ class ProgramService:
         controller, processes = await sandbox.wake(), sandbox.attachment(_Processes)
         if (known := processes.get(pid)) and not known._was_cut:
             return known
-        request = exec_request(sandbox, Program([]), max_output_bytes=0)
+        request = controller.request(Program([]), {"max_output_bytes": 0})
         return await processes.add(lambda: process.attach(controller, request, pid))
 
     def forget_process(self, sandbox: SandboxRecord, pid: int) -> None:

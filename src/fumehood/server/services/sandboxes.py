@@ -4,7 +4,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext
 
-from fumehood.config import Settings
+from fumehood.config import SandboxOptions
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import Conflict, NotFound
 from fumehood.server.sandboxes.manager import SandboxManager, check_not_an_id
@@ -43,10 +43,10 @@ class SandboxService:
         self,
         caller: Caller,
         meta: SandboxMeta,
-        options: Fields,
+        given: Fields,
         snapshot: str | None = None,
         *,
-        is_32_bit: bool = False,
+        i386: bool = False,
         ensure: bool = False,
     ) -> tuple[SandboxRecord, bool]:
         """Return a sandbox, and whether it is new. With `ensure`, an existing sandbox of that name is resumed."""
@@ -61,8 +61,8 @@ class SandboxService:
                     await existing.resume()
                     caller.audit_fields["sandbox"] = existing.id
                     return existing, False
-                settings = self._planner.settings_for(caller.tenant, options, is_operator=caller.is_operator)
-                return await self.start(caller, meta, settings, snapshot, is_32_bit=is_32_bit), True
+                options = self._planner.options(caller.tenant, given, is_operator=caller.is_operator)
+                return await self.start(caller, meta, options, snapshot, i386=i386), True
 
     @asynccontextmanager
     async def idempotent(self, caller: Caller, idempotency: list[str] | None) -> AsyncIterator[SandboxRecord | None]:
@@ -80,11 +80,11 @@ class SandboxService:
             yield earlier
 
     async def start(
-        self, caller: Caller, meta: SandboxMeta, settings: Settings, snapshot: str | None, *, is_32_bit: bool = False
+        self, caller: Caller, meta: SandboxMeta, options: SandboxOptions, snapshot: str | None, *, i386: bool = False
     ) -> SandboxRecord:
         meta.created, meta.by_operator = time.time(), caller.is_operator
         meta.lease = meta.lease or (None if meta.durable else _FIRST_LEASE)
-        plan = self._manager.plan(caller.tenant, settings, snapshot, is_32_bit=is_32_bit)
+        plan = self._manager.plan(caller.tenant, options, meta, snapshot, i386=i386)
         sandbox = await self._manager.start(caller.tenant, plan, meta)
         caller.audit_fields["sandbox"] = sandbox.id
         return sandbox
@@ -101,7 +101,7 @@ class SandboxService:
             self._manager.discard(sandbox)
 
     async def set_network(self, caller: Caller, sandbox: SandboxRecord, given: NetworkIn | None) -> None:
-        network = self._planner.network(caller.tenant, self._planner.for_caller(caller), given) if given else None
+        network = self._planner.network(caller.tenant, given, is_operator=caller.is_operator) if given else None
         await (await sandbox.wake()).set_network(network)
         # Otherwise a change to an E2B secret would bring the old network back.
         sandbox.meta.e2b.get("network", {}).pop("rules", None)

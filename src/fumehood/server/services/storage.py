@@ -1,12 +1,11 @@
 """A tenant's snapshots and volumes."""
 
-import dataclasses
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from fumehood.agent_client.files import FileClient
 from fumehood.catalog.saved_data import SavedData
 from fumehood.model.values import Snapshot, Volume
-from fumehood.sandbox.fs.trees import Mover
 from fumehood.sandbox.lifecycle import snapshots
 from fumehood.sandbox.sandbox import Sandbox
 from fumehood.server.sandboxes.manager import SandboxManager
@@ -23,23 +22,21 @@ class StorageService:
 
     def saved(self, caller: Caller) -> SavedData:
         """Return the snapshots and volumes in the caller's part of the store, to list or remove them."""
-        return SavedData(self._planner.for_caller(caller))
+        return SavedData(self._planner.context_of(caller).store)
 
     def find_snapshot(self, caller: Caller, name: str) -> Snapshot:
-        return snapshots.describe(snapshots.find(self._planner.for_caller(caller), name))
+        return snapshots.describe(snapshots.find(self._planner.context_of(caller).store, name))
 
     async def take_snapshot(self, caller: Caller, sandbox: SandboxRecord, name: str | None) -> Snapshot:
         caller.require("run")
-        return await Sandbox._around(await sandbox.wake()).snapshot(name)
+        return await Sandbox(_controller=await sandbox.wake()).snapshot(name)
 
-    def max_volume_bytes(self, caller: Caller) -> int:
-        return self._planner.for_caller(caller).disk_mib << 20
+    def max_volume_bytes(self) -> int:
+        return self._planner.defaults.disk_mib << 20
 
     @asynccontextmanager
-    async def open_volume(
-        self, caller: Caller, name: str, user: str, *, to_write: bool
-    ) -> AsyncIterator[tuple[Mover, str]]:
-        """Yield access to a volume's files as `user`, and its mount point. Changes are saved when the block ends.
+    async def open_volume(self, caller: Caller, name: str, user: str, *, to_write: bool) -> AsyncIterator[FileClient]:
+        """Yield a client for a volume's files, confined to that volume. Changes are saved when the block ends.
 
         The host never reads a volume. This uses the sandbox that is writing it, or else starts a temporary one.
         """
@@ -52,13 +49,13 @@ class StorageService:
                 sandbox = await self._sandboxes.start_hidden(caller.tenant, {"mounts": [mount], "user": user})
                 stack.push_async_callback(self._sandboxes.delete, sandbox, force=True)
             async with sandbox.use() as guest:
-                yield Mover(guest, dataclasses.replace(sandbox.controller.settings, user=user)), root
+                yield guest.agent.files(user, root, is_confined=True)
             if to_write:
                 await sandbox.controller.save_volumes()
 
     def _writer_of(self, tenant: Tenant, name: str) -> tuple[SandboxRecord, str] | None:
         for sandbox in self._sandboxes.of(tenant):
-            for mount in sandbox.controller.settings.mounts if sandbox.status == "running" else ():
+            for mount in sandbox.controller.options.mounts if sandbox.status == "running" else ():
                 if mount.source == Volume(name) and not mount.read_only:
                     return sandbox, mount.target
         return None

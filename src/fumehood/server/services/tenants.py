@@ -6,24 +6,21 @@ import dataclasses
 import time
 from collections.abc import Callable
 
-from fumehood import __version__
 from fumehood._util import tasks
-from fumehood.config import Settings
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import AccessDenied, Conflict, NotFound
+from fumehood.model.version import __version__
 from fumehood.server.labs.manager import LabManager
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.sandboxes.pools import PoolManager
 from fumehood.server.tenancy.callers import MAX_BUFFERED_BYTES, Caller, Callers
 from fumehood.server.tenancy.tenants import DEFAULT, DEFAULT_QUOTAS, Scope, Tenant, Tenants
-from fumehood.storage.store import Store
 
 
 class TenantService:
     def __init__(
         self,
-        settings: Settings,
         tenants: Tenants,
         callers: Callers,
         planner: Planner,
@@ -34,20 +31,20 @@ class TenantService:
         *,
         is_private: bool,
     ) -> None:
-        self._settings, self._tenants, self._callers, self._planner = settings, tenants, callers, planner
+        self._tenants, self._callers, self._planner = tenants, callers, planner
         self._sandboxes, self._pools, self._labs = sandboxes, pools, labs
         self._on_remove, self._is_private = on_remove, is_private
 
     def describe_caller(self, caller: Caller) -> Fields:
-        settings = self._settings
+        server = self._planner.config.server
         return {
             "tenant": caller.tenant.name,
             "key": caller.key and caller.key.id,
             "scopes": caller.scopes,
             "version": __version__,
             "backends": [{"backend": each.name, "isolation": each.isolation} for each in self._planner.offered],
-            "limits": {"request_bytes": settings.max_request_bytes, "buffered_bytes": MAX_BUFFERED_BYTES},
-            "network": {"allow": settings.tenant_allow, "deny": settings.tenant_deny},
+            "limits": {"request_bytes": server.max_request_bytes, "buffered_bytes": MAX_BUFFERED_BYTES},
+            "network": {"allow": server.tenant_allow, "deny": server.tenant_deny},
         }
 
     def find(self, caller: Caller, name: str) -> Tenant:
@@ -59,7 +56,7 @@ class TenantService:
         return sorted(self._tenants.by_id.values(), key=lambda each: each.name)
 
     async def usage(self, tenant: Tenant) -> Fields:
-        store, account = Store(self._settings.home, tenant.tenancy), tenant.account
+        store, account = self._planner.context(tenant).store, tenant.account
         with store.explaining_errors():
             stored = await tasks.in_thread(store.charged_bytes)
         in_use = {name: account.held[name] for name in ("sandboxes", "cpus", "memory_mib")} | {"stored_bytes": stored}
@@ -90,9 +87,9 @@ class TenantService:
         sandboxes = self._sandboxes.of(tenant, with_hidden=True)
         await asyncio.gather(*(self._sandboxes.delete(each, force=True) for each in sandboxes))
         await self._callers.wait(tenant)
-        await tasks.in_thread(Store(self._settings.home, tenant.tenancy).remove_the_tenants)
-        if self._settings.placer:
-            await self._settings.placer.forget(tenant.tenancy)
+        await tasks.in_thread(self._planner.context(tenant).store.remove_the_tenants)
+        if placer := self._planner.operator.placer:
+            await placer.forget(tenant.tenancy)
         self._on_remove(tenant)
         await self._tenants.remove(tenant)
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fumehood.config.options import Options
+from fumehood.config import SandboxOptions
 from fumehood.model.errors import QuotaExceeded, ServerBusy, retry_in
 
 _MINUTE, _DAY = 60, 86400
@@ -38,7 +38,7 @@ class Claim(NamedTuple):
     machines: int = 0
 
     @classmethod
-    def of(cls, shape: Options) -> "Claim":
+    def of(cls, shape: SandboxOptions) -> "Claim":
         return cls(0, shape.cpus, shape.memory_mib, 1)
 
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
 from fumehood._util import tasks
-from fumehood.config import Settings
-from fumehood.config.server import Tenancy
+from fumehood.backends.context import Context
+from fumehood.config import ServerConfig
 from fumehood.images import image
 from fumehood.images.image import StoredImage
 from fumehood.model import encoding
@@ -25,7 +25,7 @@ from fumehood.server.db import tables
 from fumehood.server.db.database import Database
 from fumehood.server.tenancy.admission import Account, Quotas
 from fumehood.storage import audit
-from fumehood.storage.store import Record, Store
+from fumehood.storage.store import Record, Tenancy
 
 Scope = Literal["read", "run", "store", "keys", "metrics", "admin"]
 SCOPES: tuple[Scope, ...] = get_args(Scope)
@@ -73,6 +73,7 @@ class Tenant:
     name: str
     account: Account
     created: float
+    tenancy: Tenancy
     secrets: dict[str, Secret] = field(default_factory=dict)
     shares: set[tuple[str, str]] = field(default_factory=set)  # A capability's id, and another tenant's name.
     is_removed: bool = False
@@ -80,7 +81,6 @@ class Tenant:
     buffered_bytes: int = 0
 
     def __post_init__(self) -> None:
-        self.tenancy = Tenancy(None if self.name == DEFAULT else self.id, self.account.quotas.stored_bytes)
         # These stop one tenant from taking all of the host's processors, disk or threads for work that no quota covers.
         self.starts = asyncio.Semaphore(STARTS_AT_ONCE)
         self.image_lock, self.search_lock, self.upload_lock = asyncio.Lock(), asyncio.Lock(), asyncio.Lock()
@@ -88,13 +88,13 @@ class Tenant:
         self.actor = {"tenant": self.name, "tenant_id": self.id}  # How the audit log identifies the tenant.
         self.background = tasks.BackgroundTasks()  # Work that no request waits for.
 
-    async def image_for(self, settings: Settings) -> StoredImage:
-        """Return the image that the settings name, pulling it if necessary."""
-        store, name = Store.of(settings), str(settings.image or image.DEFAULT)
+    async def image_for(self, context: Context, name: object) -> StoredImage:
+        """Return the image of that name, or else the default one, pulling it if necessary."""
+        store, name = context.store, str(name or image.DEFAULT)
         with store.explaining_errors():
             is_stored = image.find(store, name)
         async with nullcontext() if is_stored else self.image_lock:
-            return await image.ensure(store, name, settings)
+            return await image.ensure(store, name, context.host)
 
     def grantees(self, capability: str) -> tuple[str, ...]:
         return tuple(sorted(grantee for shared, grantee in self.shares if shared == capability))
@@ -109,15 +109,20 @@ def _digest(secret: str) -> str:
 
 
 class Tenants:
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, database: Database, config: ServerConfig) -> None:
+        self._database, self._config = database, config
         self.by_id: dict[str, Tenant] = {}
         self._keys: dict[str, Key] = {}  # By digest.
         self._lock = asyncio.Lock()
 
+    def _new(self, tenant_id: str, name: str, quotas: Quotas, created: float) -> Tenant:
+        allow, deny = self._config.tenant_allow, self._config.tenant_deny
+        tenancy = Tenancy(None if name == DEFAULT else tenant_id, quotas.stored_bytes, allow=allow, deny=deny)
+        return Tenant(tenant_id, name, Account(quotas), created, tenancy)
+
     async def load(self) -> None:
         for row in await self._database.rows(tables.tenants):
-            self.by_id[row["id"]] = Tenant(row["id"], row["name"], Account(Quotas(**row["quotas"])), row["created"])
+            self.by_id[row["id"]] = self._new(row["id"], row["name"], Quotas(**row["quotas"]), row["created"])
         self._keys = {row["digest"]: Key(**row) for row in await self._database.rows(tables.keys)}
         for row in await self._database.rows(tables.shares):
             self.by_id[row["tenant_id"]].shares.add((row["capability"], row["grantee"]))
@@ -136,7 +141,7 @@ class Tenants:
         async with self._lock:
             if any(each.name == name for each in self.by_id.values()):
                 raise Conflict(f"there is a tenant named {name!r} already", "Choose another name.")
-            tenant = Tenant(os.urandom(6).hex(), checked_name(name, "a tenant"), Account(quotas), time.time())
+            tenant = self._new(os.urandom(6).hex(), checked_name(name, "a tenant"), quotas, time.time())
             await self.set_quotas(tenant, quotas)
             self.by_id[tenant.id] = tenant
             return tenant
@@ -184,11 +189,8 @@ class Tenants:
             raise InvalidInput(f"only keys of the tenant {DEFAULT!r} can have metrics or admin", "Leave those out.")
         async with self._lock:
             if len(known := self.keys_of(tenant)) >= MAX_KEYS:
-                if not (
-                    unused := next(
-                        (each for each in known if not each.is_valid and each.name != _ADMIN_KEY_VARIABLE), None
-                    )
-                ):
+                invalid = (each for each in known if not each.is_valid and each.name != _ADMIN_KEY_VARIABLE)
+                if not (unused := next(invalid, None)):
                     raise LimitExceeded(f"a tenant has at most {MAX_KEYS} keys", "Revoke one.")
                 await self._database.delete(tables.keys, id=self._keys.pop(unused.digest).id)
             key = Key(os.urandom(6).hex(), tenant.id, name, _digest(secret), scopes, time.time(), expires)
@@ -233,10 +235,10 @@ class Tenants:
                 tenant.shares.discard((capability, grantee))
 
 
-def audit_as(actor: Mapping[str, Any], settings: Settings, event: str, fields: Record) -> None:
+def audit_as(actor: Mapping[str, Any], context: Context, event: str, fields: Record) -> None:
     """Add an audit entry that is attributed to `actor`, whichever request is running."""
     token = audit.actor.set(actor)
-    audit_events.add_if_possible(settings, event, fields)
+    audit_events.try_add(context.audit_log, event, fields)
     audit.actor.reset(token)
 
 

@@ -8,6 +8,7 @@ from fastapi import Request
 from pydantic import Field
 from starlette.responses import Response
 
+from fumehood.agent_client.files import MAX_ENTRIES, FileClient
 from fumehood.model.errors import Conflict, InvalidInput, NotFound
 from fumehood.server.e2b import connect, entries, errors, uploads
 from fumehood.server.e2b.bodies import Body
@@ -17,7 +18,6 @@ from fumehood.server.e2b.watchers import Watcher, Watchers
 from fumehood.server.http import responses
 from fumehood.server.http.dependencies import Context
 from fumehood.server.http.responses import SendEvent, json_response
-from fumehood.server.services.files import stream_file
 
 SERVICE = "/filesystem.Filesystem"
 
@@ -53,8 +53,8 @@ async def read(ctx: Context, session: CurrentSession, path: str = "") -> Respons
     ctx.cancel_on_disconnect()
 
     async def produce(write: responses.Write) -> None:
-        async with session.mover() as mover:
-            await stream_file(mover, {"path": absolute}, write)
+        async with session.files() as files:
+            await files.read_into(absolute, write)
 
     return responses.Stream(produce, "application/octet-stream")
 
@@ -62,54 +62,56 @@ async def read(ctx: Context, session: CurrentSession, path: str = "") -> Respons
 @route("POST", "/files", "run")
 async def write(ctx: Context, session: CurrentSession, request: Request, path: str = "") -> Response:
     """Write the uploaded files. With `path` there must be only one, so a signed URL writes only what was signed."""
-    ctx.stream_body(session.controller.settings.disk_mib << 20)
+    ctx.stream_body(session.controller.options.disk_mib << 20)
     metadata = {name[len(_METADATA) :]: value for name, value in request.headers.items() if name.startswith(_METADATA)}
     written: list[object] = []
     async for name, content in uploads.files_in(request):
-        if not (path or name) or (path and written) or len(written) >= entries.MAX_LISTED:
+        if not (path or name) or (path and written) or len(written) >= MAX_ENTRIES:
             raise InvalidInput("a file has no path of its own, or there are too many", "Name each in its `filename`.")
         absolute = await session.path(path or name)
-        message = {"op": "write", "path": absolute, "mode": None, "append": False}
-        async with session.mover() as mover:
-            await mover.ask(message | {"prefix": entries.PREFIX, "attributes": metadata}, stdin=content)
+        async with session.files() as files:
+            await files.write(absolute, content, prefix=entries.PREFIX, attributes=metadata)
         written.append(
             {"name": posixpath.basename(absolute), "type": "file", "path": absolute, "metadata": metadata or None}
         )
     return json_response(written)
 
 
+async def _entry(files: FileClient, path: str) -> Response:
+    return json_response({"entry": entries.for_envd(await entries.describe(files, path))})
+
+
 @route("POST", f"{SERVICE}/Stat", "run", only_reads=True)
 async def stat(session: CurrentSession, body: AtPath) -> Response:
     path = await session.path(body.path)
-    async with session.mover() as mover:
-        return json_response({"entry": (await entries.stat_entry(mover, path)).for_envd()})
+    async with session.files() as files:
+        return await _entry(files, path)
 
 
 @route("POST", f"{SERVICE}/ListDir", "run", only_reads=True)
 async def list_directory(session: CurrentSession, body: ListDir) -> Response:
     path = await session.path(body.path)
-    async with session.mover() as mover:
-        return json_response(
-            {"entries": [each.for_envd() for each in await entries.list_entries(mover, path, body.depth or 1)]}
-        )
+    async with session.files() as files:
+        found = await files.entries(path, body.depth or 1, entries.PREFIX)
+    return json_response({"entries": list(map(entries.for_envd, found))})
 
 
 @route("POST", f"{SERVICE}/MakeDir", "run")
 async def make_directory(session: CurrentSession, body: AtPath) -> Response:
     path = await session.path(body.path)
-    async with session.mover() as mover:
-        if (existing := await entries.find_entry(mover, path)) and existing.is_directory:
+    async with session.files() as files:
+        if (existing := await entries.find(files, path)) and existing.is_directory:
             raise Conflict(f"{path} already exists")
-        await mover.ask({"op": "mkdir", "path": path})
-        return json_response({"entry": (await entries.stat_entry(mover, path)).for_envd()})
+        await files.mkdir(path)
+        return await _entry(files, path)
 
 
 @route("POST", f"{SERVICE}/Move", "run")
 async def move(session: CurrentSession, body: Move) -> Response:
     source, target = await session.path(body.source), await session.path(body.destination)
-    async with session.mover() as mover:
-        await mover.ask({"op": "move", "path": source, "target": target})
-        return json_response({"entry": (await entries.stat_entry(mover, target)).for_envd()})
+    async with session.files() as files:
+        await files.move(source, target)
+        return await _entry(files, target)
 
 
 @route("POST", f"{SERVICE}/Remove", "run")
@@ -117,9 +119,9 @@ async def remove(session: CurrentSession, body: AtPath) -> Response:
     if not body.path:
         raise InvalidInput("there is no path", "Give the path to remove.")
     path = await session.path(body.path)
-    async with session.mover() as mover:
+    async with session.files() as files:
         with suppress(NotFound):
-            await mover.ask({"op": "remove", "path": path, "recursive": True})
+            await files.remove(path, recursive=True)
     return json_response({})
 
 
@@ -131,10 +133,8 @@ async def _start_watching(session: Session, body: Watch) -> str:
 
 @route("POST", f"{SERVICE}/WatchDir", "run", only_reads=True)
 async def watch(ctx: Context, session: CurrentSession, request: Request) -> Response:
-    watchers, name = (
-        session.sandbox.attachment(Watchers),
-        await _start_watching(session, Watch.parse(await connect.only_message(request))),
-    )
+    name = await _start_watching(session, Watch.parse(await connect.only_message(request)))
+    watchers = session.sandbox.attachment(Watchers)
     ctx.stack.push_async_callback(watchers.remove, name)
 
     async def forward(send: SendEvent) -> None:

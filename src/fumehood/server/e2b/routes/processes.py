@@ -20,7 +20,6 @@ from fumehood.server.e2b.routes.table import CurrentSession, route
 from fumehood.server.e2b.session import Session
 from fumehood.server.http.dependencies import Auth, Context, Programs
 from fumehood.server.http.responses import SendEvent, json_response
-from fumehood.server.services.programs import exec_request
 
 SERVICE = "/process.Process"
 
@@ -94,14 +93,14 @@ async def _find(session: Session, wanted: _Selector) -> Command:
                 return each
         for description in await _unfollowed(session):
             if (pid := description["pid"]) == wanted.pid:
-                request = exec_request(session.sandbox, Program([]), max_output_bytes=0)
+                request = session.controller.request(Program([]), {"max_output_bytes": 0})
                 attach = functools.partial(process.attach, session.controller, request, pid)
                 return await commands.add(session.controller, attach, description)
     raise NotFound(f"no running command has the pid or tag {wanted.pid or wanted.tag!r:.80}")
 
 
 async def _unfollowed(session: Session) -> list[Fields]:
-    listed = [info for info, label in await process.commands(session.controller) if info.running and label is None]
+    listed = [each.info for each in await process.commands(session.controller) if each.running and each.label is None]
     return [
         {"pid": each.pid, "config": {"cmd": "".join(each.argv[:1]), "args": each.argv[1:]}}
         for each in listed
@@ -139,13 +138,13 @@ async def start(
     programs.admit(caller)
     cwd = await session.path(config.cwd)
     if config.cwd:
-        async with session.mover() as mover:
-            if not (existing := await entries.find_entry(mover, cwd)) or not existing.is_directory:
+        async with session.files() as files:
+            if not (existing := await entries.find(files, cwd)) or not existing.is_directory:
                 raise InvalidInput(f"cwd '{cwd}' does not exist", "Create it first.")
     name = "root" if session.user == "0" else session.user
     options: Fields = {"cwd": cwd, "user": session.user, "env": {"USER": name, "LOGNAME": name} | config.envs}
     options |= {"timeout": connect_timeout_ms / 1000 or None, "max_output_bytes": 0}
-    command_request = exec_request(session.sandbox, program.from_command([config.cmd, *config.args]), **options)
+    command_request = session.controller.request(program.from_command([config.cmd, *config.args]), options)
     size = process.terminal_size((body.pty.size.rows, body.pty.size.cols)) if body.pty else None
     spawn = functools.partial(process.spawn, session.controller, command_request, tty=size)
     description = {"config": config.model_dump(exclude_defaults=True)} | ({"tag": body.tag} if body.tag else {})
@@ -169,10 +168,8 @@ async def follow(ctx: Context, session: CurrentSession, request: Request) -> Res
 
 @route("POST", f"{SERVICE}/List", "run", only_reads=True)
 async def list_processes(session: CurrentSession) -> Response:
-    others = await _unfollowed(session)
-    return json_response(
-        {"processes": [*(each.description for each in session.sandbox.attachment(Commands).values()), *others]}
-    )
+    others, followed = await _unfollowed(session), session.sandbox.attachment(Commands).values()
+    return json_response({"processes": [*(each.description for each in followed), *others]})
 
 
 @route("POST", f"{SERVICE}/SendInput", "run", runs_code=True)

@@ -15,11 +15,10 @@ from starlette.responses import Response
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import Conflict, NotFound
 from fumehood.model.values import Snapshot, Volume
-from fumehood.server.e2b import bodies, entries, networks
+from fumehood.server.e2b import bodies, networks
 from fumehood.server.e2b.bodies import Body, Limit, Next, Timeout, timestamp, unsupported
 from fumehood.server.e2b.routes.table import Templates, Tokens, route
 from fumehood.server.e2b.sandboxes import DEFAULT_TIMEOUT, E2BSandboxService, NewSandbox
-from fumehood.server.e2b.session import Session
 from fumehood.server.e2b.templates import without_default_tag
 from fumehood.server.http.dependencies import Auth, OwnSandbox, Sandboxes, Urls, provide
 from fumehood.server.http.responses import json_response, no_content
@@ -95,18 +94,18 @@ def _summary(sandbox: SandboxRecord) -> Fields:
 
 def _details(sandbox: SandboxRecord) -> Fields:
     """Describe a sandbox without its tokens or its rules' headers, since a read-only key sees this too."""
-    meta, settings, network = sandbox.meta, sandbox.controller.settings, dict(sandbox.meta.e2b.get("network", {}))
+    meta, options, network = sandbox.meta, sandbox.controller.options, dict(sandbox.meta.e2b.get("network", {}))
     network.pop("rules", None)
-    mounts = [{"name": e.source.name, "path": e.target} for e in settings.mounts if isinstance(e.source, Volume)]
+    mounts = [{"name": e.source.name, "path": e.target} for e in options.mounts if isinstance(e.source, Volume)]
     return _summary(sandbox) | {
         "startedAt": timestamp(meta.created),
         "endAt": timestamp(round(sandbox.controller.expiry.deadline or time.time())),
         "state": sandbox.status,
-        "diskSizeMB": settings.disk_mib,
+        "diskSizeMB": options.disk_mib,
         "metadata": meta.labels,
-        "allowInternetAccess": network.pop("allowInternetAccess", settings.network is not None),
+        "allowInternetAccess": network.pop("allowInternetAccess", options.network is not None),
         "network": network,
-        "lifecycle": {"autoResume": meta.wake, "onTimeout": "pause" if settings.on_expiry == "pause" else "kill"},
+        "lifecycle": {"autoResume": meta.wake, "onTimeout": "pause" if options.on_expiry == "pause" else "kill"},
         "volumeMounts": mounts,
         "pausedRetentionSeconds": None,
         "expiresAt": None,
@@ -230,17 +229,16 @@ async def list_snapshots(
 @route("GET", f"{ONE}/metrics", "read")
 async def metrics(sandbox: LiveSandbox, start: int = 0, end: int = 1 << 62) -> Response:
     """Return the host's samples of CPU and memory use. Disk use comes from the guest, and is always the latest."""
-    settings, used = sandbox.controller.settings, 0
+    options, used = sandbox.controller.options, 0
     if sandbox.status == "running":
-        async with Session(sandbox, "0").mover() as mover:
-            space = await entries.query(mover, {"op": "space", "cwd": "/"})
-        used = reported if space and type(reported := space[0].get("used_bytes")) is int else 0
-    fixed = {"cpuCount": settings.cpus, "memTotal": settings.memory_mib << 20, "memCache": 0}
-    fixed |= {"diskUsed": used, "diskTotal": settings.disk_mib << 20}
+        async with sandbox.use() as guest:
+            used = await guest.agent.files().used_bytes() or 0
+    fixed = {"cpuCount": options.cpus, "memTotal": options.memory_mib << 20, "memCache": 0}
+    fixed |= {"diskUsed": used, "diskTotal": options.disk_mib << 20}
     found = []
     for before, now in itertools.pairwise(sandbox.samples):
         if start <= int(now["time"]) <= end:
-            share = (now["cpu_time"] - before["cpu_time"]) / (now["time"] - before["time"]) / settings.cpus
+            share = (now["cpu_time"] - before["cpu_time"]) / (now["time"] - before["time"]) / options.cpus
             fields = {"timestamp": timestamp(now["time"]), "timestampUnix": int(now["time"])}
             found.append(fixed | fields | {"cpuUsedPct": min(100.0, 100 * share), "memUsed": now["memory_bytes"]})
     return json_response(found)

@@ -14,7 +14,6 @@ from fumehood.server.e2b.volumes import VolumeService
 from fumehood.server.http import responses
 from fumehood.server.http.dependencies import Auth, Context, Storage, provide
 from fumehood.server.http.responses import json_response, no_content
-from fumehood.server.services.files import stream_file
 
 CONTENT = "/volumecontent/{volume}"
 
@@ -90,7 +89,7 @@ async def change(caller: Auth, volumes: Volumes, volume: OwnVolume, path: str, b
 @route("DELETE", f"{CONTENT}/path", "store")
 async def remove_path(caller: Auth, volumes: Volumes, volume: OwnVolume, path: str) -> Response:
     async with volumes.open(caller, volume, path, to_write=True) as file:
-        await (file.ask("empty", paths=["/"]) if file.path == "/" else file.ask("remove", recursive=True))
+        await (file.files.empty(["/"]) if file.path == "/" else file.files.remove(file.path, recursive=True))
     return no_content()
 
 
@@ -99,8 +98,8 @@ async def list_directory(
     caller: Auth, volumes: Volumes, volume: OwnVolume, path: str, depth: Annotated[int, Query(ge=1)] = 1
 ) -> Response:
     async with volumes.open(caller, volume, path, to_write=False) as file:
-        found = await entries.list_entries(file.mover, file.path, depth, file.root)
-    return json_response([each.for_volume() for each in found])
+        found = await file.files.entries(file.path, depth, entries.PREFIX)
+    return json_response(list(map(entries.for_volume, found)))
 
 
 @route("POST", f"{CONTENT}/dir", "store")
@@ -109,7 +108,7 @@ async def make_directory(caller: Auth, volumes: Volumes, volume: OwnVolume, requ
     async with volumes.open(caller, volume, new.path, to_write=True) as file:
         if not new.force:
             await file.check_creatable()
-        await file.ask("mkdir")
+        await file.files.mkdir(file.path)
         return json_response(await file.describe(new.changes()), 201)
 
 
@@ -118,11 +117,11 @@ async def write(
     ctx: Context, caller: Auth, volumes: Volumes, storage: Storage, volume: OwnVolume, request: Request
 ) -> Response:
     new = NewFile.parse(dict(request.query_params))
-    ctx.stream_body(storage.max_volume_bytes(caller))
+    ctx.stream_body(storage.max_volume_bytes())
     async with volumes.open(caller, volume, new.path, to_write=True) as file:
         if not new.force:
             await file.check_creatable()
-        await file.ask("write", request.stream(), mode=None, append=False)
+        await file.files.write(file.path, request.stream())
         return json_response(await file.describe(new.changes()), 201)
 
 
@@ -132,6 +131,6 @@ async def read(ctx: Context, caller: Auth, volumes: Volumes, volume: OwnVolume, 
 
     async def produce(write: responses.Write) -> None:
         async with volumes.open(caller, volume, path, to_write=False) as file:
-            await stream_file(file.mover, {"path": file.path, **file.root}, write)
+            await file.files.read_into(file.path, write)
 
     return responses.Stream(produce, "application/octet-stream")
