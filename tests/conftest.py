@@ -1,4 +1,3 @@
-import asyncio
 import logging
 import os
 import signal
@@ -13,8 +12,6 @@ import fumehood
 from fumehood import config
 from fumehood.backends.wasm import workers
 from fumehood.capabilities import payloads
-from fumehood.images import image, runtime
-from fumehood.storage.store import Store
 from tests import support
 from tests.helpers import mocks
 
@@ -59,9 +56,7 @@ def user_settings():
 @pytest.fixture(scope="session")
 def home(user_settings):
     """A temporary store with links to the user's image, runtime and runsc. Every integration test uses it."""
-    store = Store(user_settings.home)
-    asyncio.run(image.ensure(store, image.DEFAULT, user_settings))
-    asyncio.run(runtime.ensure(store, user_settings))
+    support.build_defaults(user_settings)
     for backend in () if support.in_the_rig() else ("gvisor", "qemu"):
         fumehood.exec("true", backend=backend)  # One test process builds each template there, and all link to it.
     with tempfile.TemporaryDirectory(dir=user_settings.home, prefix="tests-") as path, support.isolated(path):

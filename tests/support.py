@@ -16,7 +16,7 @@ from fumehood import config
 from fumehood._util.portal import Call
 from fumehood.backends.context import Context
 from fumehood.backends.host.cgroups import parents
-from fumehood.images import image
+from fumehood.images import image, runtime
 from fumehood.sandbox.exec import program, runner
 from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.lifecycle.launch import launch
@@ -94,6 +94,12 @@ def in_one_sandbox(options, scenario):
             return await scenario(guest, execute)
 
     return Call().wait(main()) if REMOTE else asyncio.run(main())
+
+
+def build_defaults(host):
+    """Build the default image and the runtime, if the store lacks them."""
+    asyncio.run(image.ensure(Store(host.home), image.DEFAULT, host))
+    asyncio.run(runtime.ensure(Store(host.home), host))
 
 
 def copy_images(source, target, copy=shutil.copy):

@@ -1,7 +1,6 @@
-"""A guest that says anything of its workspace, several times over. The host's other files must stay as they are."""
+"""Write back a workspace that a guest describes arbitrarily, several times. The host's other files must not change."""
 
 import asyncio
-import dataclasses
 import json
 import os
 import stat
@@ -9,7 +8,8 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from fumehood import config
+from fumehood.agent_client.files import FileClient
+from fumehood.config import SandboxOptions
 from fumehood.model.errors import FumehoodError
 from fumehood.sandbox.fs import trees
 from fumehood.sandbox.fs.safe_directory import SafeDirectory
@@ -22,7 +22,6 @@ from tests.fuzz import BETWEEN, records
 _MODES = {b"f": 0o100644, b"x": 0o106755, b"d": 0o40755, b"l": 0o120777, b"c": 0o20666}
 _UNTOUCHABLE = {"outside/kept": "", "top/.git/config": "", "top/ignored": ""}
 _FILES = {"top/a": "one\n", "top/d/b": "two\n", "top/.gitignore": "ignored\n", **_UNTOUCHABLE}
-_SETTINGS = config.load({})
 _LOOP = asyncio.new_event_loop()
 
 # A line is a file's kind, name and content. "?" adds raw bytes to the listing, and "!" to the bundle.
@@ -34,7 +33,9 @@ SEEDS = [
 ]
 
 
-class _Guest(trees.Mover):
+class _Guest(FileClient):
+    """Answers from a script. The real client's parsers read the answers."""
+
     def __init__(self, script, turn):
         self._listing, self._raw, self._files = b"", b"", {}
         for line in script.split(b"\n"):
@@ -49,10 +50,10 @@ class _Guest(trees.Mover):
             elif line.startswith(b"!"):
                 self._raw += line[1:]
 
-    async def ask(self, request, *, stdin, sink, timeout):
+    async def _call(self, op, stdin, sink, timeout, **fields):
         asked = b"".join([each async for each in stdin]).split(b"\0")
         files = self._raw + b"".join(self._files.get(name, b"") for name in asked)
-        sink(Kind.DATA, self._listing if request["op"] == "scan" else files)
+        sink(Kind.DATA, self._listing if op == "scan" else files)
 
 
 async def _apply(baseline, guest):
@@ -85,7 +86,7 @@ def check(data):
             path.write_text(content)
         (top := Path(directory, "top")).joinpath("away").symlink_to("../outside")
         before, descriptors = _untouchable(top.parent), len(os.listdir("/proc/self/fd"))
-        (baseline := Baseline(dataclasses.replace(_SETTINGS, workspace=top)))._read_the_host()
+        (baseline := Baseline(SandboxOptions(workspace=top)))._read_the_host()
         for turn, script in enumerate(data.split(BETWEEN)[:4]):
             with suppress(FumehoodError):
                 _LOOP.run_until_complete(_apply(baseline, _Guest(script, turn)))

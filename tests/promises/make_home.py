@@ -55,7 +55,7 @@ def _as_anybodys(member):
 
 def main(name):
     with tempfile.TemporaryDirectory() as top:
-        support.copy_images(config.load({}).home, home := Path(top, "store"))
+        support.copy_images(config.load().host.home, home := Path(top, "store"))
         os.environ["FUMEHOOD_HOME"] = str(home)
         fill(fumehood, top)
         server = servers.Server(home, tenant_backends="process", allow_weak_isolation=True).start()

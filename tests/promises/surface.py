@@ -9,15 +9,15 @@ from collections import defaultdict
 from pathlib import Path
 
 import fumehood
-from fumehood import config
 from fumehood.cli import parser
+from fumehood.config.loading import SETTINGS
 from fumehood.server import app
 from fumehood.server.e2b import routes as e2b
 from fumehood.server.routes.table import ROUTES
 
 LISTING = Path(__file__).with_name("surface.txt")
 _MODULES = ("fumehood", "fumehood.aio", "fumehood.cluster", "fumehood.plugins", "fumehood.testing")
-_MADE_BY_FUMEHOOD = {"0:controller", "0:server"}
+_MADE_BY_FUMEHOOD = {"0:controller", "0:server", "0:provider", "0:host_port"}
 _PROTOCOLS = {f"__{name}__" for name in ("aenter", "aiter", "await", "bool", "call", "enter", "iter", "len")}
 
 
@@ -86,7 +86,7 @@ def _command(top):
 
 
 def _routes():
-    document = app.build(None).openapi()
+    document = app.create_api().openapi()
     for route in (*ROUTES, *e2b.ROUTES):
         described = document["paths"].get(route.path.replace(":path}", "}"), {}).get(route.method.lower(), {})
         query = {f"?{each['name']}" for each in described.get("parameters", ()) if each["in"] == "query"}
@@ -100,7 +100,7 @@ def _routes():
 
 
 def today():
-    settings = "settings", config.CHECKS.keys() - config._ARGUMENTS_ONLY
+    settings = "settings", SETTINGS.keys()
     parts = (*_library(), *_command(parser.build()[0]), *_routes(), settings)
     return {(owner, each) for owner, words in parts for each in ("", *(words - {"4XX", "5XX"}))}
 

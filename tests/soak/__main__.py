@@ -1,7 +1,6 @@
 """Runs the soak in namespaces and on a small disk of its own. It fails if anything leaks, hangs or is lost."""
 
 import argparse
-import asyncio
 import os
 import random
 import subprocess
@@ -10,8 +9,6 @@ import tempfile
 from pathlib import Path
 
 from fumehood import config
-from fumehood.sandbox.lifecycle import launch
-from fumehood.storage.store import Store
 from tests import support
 from tests.soak.trial import Trial
 
@@ -24,12 +21,12 @@ def main():
     parser.add_argument("--faults", type=int, default=300)
     parser.add_argument("--seed", type=int, default=random.randrange(10**6), help="of the jobs and the faults")
     parser.add_argument("--backend", action="append", help="one to use; by default, all that work here")
-    given, settings = parser.parse_args(), config.load({})
+    given, host = parser.parse_args(), config.load().host
     if small := os.environ.get("SMALL_DISK_AT"):
         print(f"seed {given.seed}", flush=True)
-        support.copy_images(settings.home, Path(small))
+        support.copy_images(host.home, Path(small))
         return Trial(Path(small), given.seed, given.backend).hold(given.lifetimes, given.faults)
-    asyncio.run(launch.prepare(Store(settings.home), settings))
+    support.build_defaults(host)
     with tempfile.TemporaryDirectory(prefix="fumehood-soak-") as top:
         (store := Path(top, "store")).mkdir()
         command = [support.CHECKOUT / "tests/offline.sh", sys.executable, "-m", "tests.soak", *sys.argv[1:]]

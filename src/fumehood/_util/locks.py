@@ -1,8 +1,8 @@
 """Locks on files and directories. Each ends with the last process that has its descriptor."""
 
-import sys
+from contextlib import suppress
 
-if sys.platform != "win32":  # A client there imports what uses these, and never calls it.
+with suppress(ImportError):  # A client on Windows imports this module, but never calls it.
     import fcntl
 
 

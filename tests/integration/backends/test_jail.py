@@ -8,12 +8,10 @@ from pathlib import Path
 import pytest
 
 import fumehood
-from fumehood import config
 from fumehood.backends import janitor
-from fumehood.backends.firecracker import Firecracker, api
+from fumehood.backends.firecracker import api
 from fumehood.backends.host import jail, probe
 from fumehood.sandbox.lifecycle import launch
-from fumehood.storage.store import Store
 from tests import support
 from tests.helpers import matrix, wheels
 
@@ -82,14 +80,13 @@ def test_running_without_a_jail_needs_the_unsafe_setting(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("_host", ["this host", pytest.param("the rig", marks=pytest.mark.kvm)])
-def test_the_jailer_sets_cgroup_limits_and_the_cgroups_are_removed(home, monkeypatch, _host):
+def test_the_jailer_sets_cgroup_limits_and_the_cgroups_are_removed(monkeypatch, _host):
     """No guest starts, so this needs no KVM and runs under whichever cgroup version each host has."""
     monkeypatch.setattr(probe, "check_kvm", lambda: None)
-    settings = config.load({"firecracker": str(wheels.firecracker_directory() / "firecracker")})
+    plan = support.plan(backend="firecracker", firecracker=str(wheels.firecracker_directory() / "firecracker"))
 
     async def main():
-        spec = await launch.prepare(Store(home), settings)
-        async with Firecracker(settings).boot(spec) as machine:
+        async with plan.backend.boot(await launch.spec_for(plan)) as machine:
             await api.call(machine.resources, [("PUT", "/entropy", {})])
             with pytest.raises(fumehood.SandboxGone, match=r"refused PUT /vsock: .*missing field"):
                 await api.call(machine.resources, [("PUT", "/vsock", {})])

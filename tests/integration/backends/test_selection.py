@@ -7,10 +7,11 @@ import re
 import pytest
 
 import fumehood
-from fumehood import backends, config
+from fumehood import config
+from fumehood.backends import selection
 from fumehood.backends.gvisor import release
 from fumehood.backends.host import cgroups, probe
-from tests.support import cli
+from tests.support import cli, plan
 
 
 @pytest.fixture(autouse=True)
@@ -19,7 +20,7 @@ def no_kvm(monkeypatch):
 
 
 def chosen(**options):
-    return str(backends.choose(config.load(options)).declaration)
+    return str(plan(**options).choice.declaration)
 
 
 def test_auto_prefers_gvisor_then_emulation_and_never_picks_process(monkeypatch, tmp_path):
@@ -61,14 +62,14 @@ def test_an_old_runsc_is_not_used(tmp_path, monkeypatch):
     (tmp_path / "runsc").chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     with pytest.raises(fumehood.BackendUnavailable, match=r"(?s)from 20221219.*fumehood setup"):
-        release.find(config.load({"home": str(tmp_path / "empty")}))
-    assert release.find(config.load({})).parent != tmp_path
+        release.find(config.load({"home": str(tmp_path / "empty")}).host)
+    assert release.find(config.load().host).parent != tmp_path
 
 
 def test_doctor_lists_the_backends_in_order_and_how_each_limit_is_enforced():
     report = json.loads(cli("doctor", "--json").stdout)["backends"]
     assert [(each["name"], each["automatic"]) for each in report] == [
-        (str(each), each.automatic) for each in backends.BUILT_IN
+        (str(each), each.automatic) for each in selection.BUILT_IN
     ]
     process = report[-1]["limits"]
     assert process["memory_mib"] == ("cgroup" if "memory" in cgroups.parents() else "rlimit, each process")

@@ -4,6 +4,7 @@ import fumehood
 from fumehood.backends import features, selection
 from tests.support import CHECKOUT
 
+PAGE = CHECKOUT / "docs/concepts/backends.md"
 ASKING = {
     "files": {"a": b""},
     "collect": ["*"],
@@ -37,7 +38,7 @@ def test_every_feature_is_accounted_for():
 
 
 def test_the_docs_table_matches_the_declared_features():
-    section = (CHECKOUT / "docs/backends.md").read_text().partition("## What each declares")[2].partition("\n## ")[0]
+    section = PAGE.read_text().partition("## What each backend supports")[2].partition("\n## ")[0]
     rows = [line.replace("`", "").strip("|").split("|") for line in section.splitlines() if line.startswith("|")]
     (_, *names), _, *body = ([cell.strip() for cell in row] for row in rows)
     documented = {name: {row[0].split(":")[0] for row in body if row[at] == "yes"} for at, name in enumerate(names, 1)}
@@ -46,7 +47,7 @@ def test_the_docs_table_matches_the_declared_features():
 
 
 def test_the_docs_list_the_backends_in_the_order_that_auto_tries():
-    section = (CHECKOUT / "docs/backends.md").read_text().partition("\n## ")[0]
+    section = PAGE.read_text().partition("## What each backend supports")[0]
     rows = [line.replace("`", "").split("|")[1:3] for line in section.splitlines() if line.startswith("| `")]
     assert [[cell.strip() for cell in row] for row in rows] == [
         [each.name, each.isolation] for each in selection.BUILT_IN

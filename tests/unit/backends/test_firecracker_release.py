@@ -23,7 +23,7 @@ def test_firecracker_is_found_in_the_settings_on_path_and_in_opt(tmp_path, monke
         assert fake_program(tmp_path / place, "Firecracker v1.14.0") == release.find_firecracker(config.load().host)
     old = fake_program(tmp_path / "old", "Firecracker v1.11.2")
     with pytest.raises(fumehood.BackendUnavailable, match=r"1\.11\.2; 1\.12 is the oldest"):
-        release.find_firecracker(config.load({"firecracker": str(old)}))
+        release.find_firecracker(config.load({"firecracker": str(old)}).host)
     fake_program(tmp_path / "bin/jailer", "Jailer v1.13.0")
     with pytest.raises(fumehood.BackendUnavailable, match="different versions"):
-        release.find_jailer(config.load({}), tmp_path / "bin/firecracker")
+        release.find_jailer(config.load().host, tmp_path / "bin/firecracker")

@@ -17,7 +17,7 @@ def test_the_result_names_the_backend_and_its_isolation(backend_options):
         each.isolation
         for each in (
             matrix.DECLARATIONS[backend_options["backend"]],
-            *matrix.backends.named(backend_options["backend"]),
+            *selection.named(backend_options["backend"]),
         )
     }
     assert (result.ok, result.backend, result.isolation in declared) == (True, backend_options["backend"], True)

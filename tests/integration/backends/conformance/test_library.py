@@ -18,7 +18,7 @@ from types import SimpleNamespace
 import pytest
 
 import fumehood
-from fumehood.agent_client import jobs
+from fumehood.agent_client.messages import Command
 from fumehood.backends.host import sockets
 from fumehood.sandbox.fs import stdin
 from tests import support
@@ -307,13 +307,11 @@ def test_a_reconnect_loses_and_repeats_no_output(backend_options, monkeypatch):
             if len(readers) <= 5:
                 readers[-1].set_exception(ConnectionResetError())
 
-        request = {"op": "exec", "argv": ["/bin/cat"], "env": {}, "user": "0", "cwd": "/"}
-        return await jobs.perform(
-            sandbox.connection, request, stdin=stdin.chunks(data), sink=receive_and_cut, timeout=60
-        )
+        command = Command(argv=["/bin/cat"], env={}, user="0", cwd="/")
+        return await sandbox.agent.run(command, stdin=stdin.chunks(data), sink=receive_and_cut, timeout=60)
 
     fumehood.exec(["true"], **backend_options)  # So that no template is built below.
-    monkeypatch.setattr("fumehood.agent_client.connection.sockets", SimpleNamespace(streams=recording))
+    monkeypatch.setattr("fumehood.agent_client.pipe.sockets", SimpleNamespace(streams=recording))
     assert support.in_one_sandbox(backend_options, scenario).status == 0
     assert len(readers) >= 4
     assert received == data

@@ -3,7 +3,7 @@ import time
 import pytest
 
 import fumehood
-from fumehood.agent_client import jobs
+from fumehood.agent_client import calls
 from tests import support
 from tests.helpers import matrix
 
@@ -109,11 +109,11 @@ def test_a_slow_output_callback_does_not_cause_a_timeout():
 @matrix.on("commands", firecracker=False, exhausting=True)
 def test_the_agent_survives_a_destructive_command(backend_options, monkeypatch, attack):
     if support.in_the_rig():
-        monkeypatch.setattr(jobs, "_GRACE", 13 * jobs._GRACE)  # All is that much slower there.
+        monkeypatch.setattr(calls, "KILL_GRACE", 13 * calls.KILL_GRACE)  # All is that much slower there.
 
     async def scenario(sandbox, execute):
         await execute(["bash", "-c", attack], timeout=20 if attack.startswith("f()") else 200)
-        return sandbox.connection.failed, await execute(["/no/such/program"], timeout=100)
+        return sandbox.agent.connection.failed, await execute(["/no/such/program"], timeout=100)
 
     failed, after = support.in_one_sandbox({**backend_options, "max_processes": 100}, scenario)
     assert not failed
