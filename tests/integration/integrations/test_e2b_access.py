@@ -40,7 +40,7 @@ def test_no_route_answers_to_an_id_alone_to_another_tenant_or_to_a_revoked_key(s
         with httpx.Client(base_url=server.url, headers=headers, trust_env=False) as web:
             for route in ROUTES:
                 path = re.sub(r"{(\w+).*?}", lambda found: names.get(found[1], "a"), route.path)
-                assert auth.side_of(path, {})
+                assert auth.api_of(path, {})
                 yield (
                     route,
                     web.request(
@@ -52,7 +52,7 @@ def test_no_route_answers_to_an_id_alone_to_another_tenant_or_to_a_revoked_key(s
     for route, reply in attempts({"E2b-Sandbox-Id": identity}):
         assert reply.status_code == 401, route
     for route, reply in attempts(tokens(bob.key, his) | {"E2b-Sandbox-Id": identity}):
-        if "{" in route.path or auth.side_of(route.path, {}) == "inside":
+        if "{" in route.path or auth.api_of(route.path, {}) == "envd":
             assert reply.status_code in (400, 401, 404), route
             assert reply.status_code != 400 or "not supported" in reply.text, route
         assert reply.is_error or ("hers" not in reply.text and identity not in reply.text), route

@@ -8,8 +8,9 @@ import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 import fumehood
-from fumehood.agent_client import jobs
-from fumehood.server.routes.table import ROUTES, WEBSOCKET
+from fumehood.agent_client import calls
+from fumehood.server.http.routing import WEBSOCKET
+from fumehood.server.routes import ROUTES
 from fumehood.server.tenancy.tenants import SCOPES
 from tests.helpers import mocks, oci, registries, servers
 from tests.integration.server.test_api import websocket
@@ -173,7 +174,7 @@ def test_a_running_sandbox_cannot_exceed_the_operators_limits(alice):
         async with fumehood.aio.connect(alice.server.url, api_key=alice.key) as remote:
             held = await remote.sandbox(sandbox.rpartition("/")[2])
             async with held._controller.use() as guest:
-                await jobs.transfer(guest.connection, {"op": operation, "user": "0", "cwd": "/"})
+                await calls.transfer(guest.agent.connection, {"op": operation, "user": "0", "cwd": "/"})
 
     for operation in ("network", "mount", "layer", "accept", "disk"):
         with pytest.raises(fumehood.AccessDenied):

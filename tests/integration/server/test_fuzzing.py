@@ -11,7 +11,8 @@ from hypothesis.errors import Unsatisfiable
 from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
 
-from fumehood.server.routes.table import ROUTES, WEBSOCKET
+from fumehood.server.http.routing import WEBSOCKET
+from fumehood.server.routes import ROUTES
 from tests.helpers import matrix
 
 REAL = {"id": "real", "runtime": "wasm", "source": '(module (func (export "_start")))'}
