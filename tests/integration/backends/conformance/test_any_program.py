@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from fumehood.backends import selection
 from tests.helpers import matrix, probe
 
 pytestmark = matrix.on(firecracker=False)
