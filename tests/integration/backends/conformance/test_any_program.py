@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from fumehood.backends import selection
 from tests.helpers import matrix, probe
 
 pytestmark = matrix.on(firecracker=False)
@@ -17,7 +18,7 @@ def test_the_result_names_the_backend_and_its_isolation(backend_options):
         each.isolation
         for each in (
             matrix.DECLARATIONS[backend_options["backend"]],
-            *matrix.backends.named(backend_options["backend"]),
+            *selection.named(backend_options["backend"]),
         )
     }
     assert (result.ok, result.backend, result.isolation in declared) == (True, backend_options["backend"], True)
