@@ -218,6 +218,31 @@ def test_a_server_places_sandboxes_on_the_cluster_and_recovers_them(home, worker
         assert not all(path.exists() for path in templates)
 
 
+def test_a_server_with_a_new_protocol_kills_the_old_actors_and_resumes_paused_sandboxes(home, workers):
+    previous_release = "from fumehood.ray_cluster import messages; messages.PROTOCOL -= 1; import fumehood.__main__"
+    with servers.temporary_store(home) as store:
+        server = servers.Server(store, ray_address=ray_nodes.ADDRESS)
+        server.command = [sys.executable, "-c", previous_release]
+        with servers.running(server):
+            alice = server.tenant()
+            paused = alice.create()
+            alice.exec(paused, "echo kept >a")
+            alice.ok("POST", f"{paused}/pause")
+            running, old_actors = alice.create(cpus=2), ray_nodes.actors("Node") + ray_nodes.actors("PlacementGroups")
+
+            server.stop()
+            assert sum(each.machines() for each in workers) == 1
+            server.command = support.COMMAND
+            server.start()
+            assert "upgraded" in alice.refused(410, "POST", f"{running}/exec", {"command": "true"})["cause"]
+            support.wait_until(lambda: not any(map(support.is_running, old_actors)))
+            support.wait_until(lambda: not any(each.machines() for each in workers))
+
+            alice.create(cpus=2), alice.create(cpus=2)  # These fit only if the old reservation was freed.
+            alice.ok("POST", f"{paused}/resume")
+            assert alice.exec(paused, "cat a")["stdout"] == "kept\n"
+
+
 @pytest.mark.thorough
 def test_a_worker_dies_in_the_middle_of_a_batch(remote, workers):
     sandboxes = [remote.Sandbox(cpus=2) for _ in workers]
