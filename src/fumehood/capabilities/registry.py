@@ -115,7 +115,8 @@ class Registry:
         data = payloads.encode({} if input is ... else input)
         return await self._call(_reference(capability), data, caller, wants_receipt=bool(receipt))
 
-    async def _call(self, reference: str, data: bytes, caller: str | None, *, wants_receipt: bool) -> CallResult:
+    async def _call(self, reference: str, data: bytes, caller: str | None, wants_receipt: bool) -> CallResult:
+        """Call with input that is already encoded, which the command uses to pass JSON on without parsing it."""
         if len(data) > payloads.MAX_BYTES:
             raise InputRejected(f"the input is over {text.format_size(payloads.MAX_BYTES)}", "Send it in parts.")
         if caller is not None and not (isinstance(caller, str) and 0 < len(caller) <= _MAX_CALLER):

@@ -1,45 +1,41 @@
 """`fumehood capability`, with the server that `FUMEHOOD_URL` names, or else with this host's store."""
 
 import argparse
-import functools
 import json
 import os
 import shlex
 import sys
-from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from fumehood import config
+from fumehood._sync.capabilities import Registry
 from fumehood._util.portal import Call
-from fumehood.capabilities import checker, dsse, keys, payloads, receipts, scaffold
-from fumehood.capabilities.registry import Registry, local_registrar
+from fumehood.capabilities import checker, dsse, keys, payloads, receipts, registry, scaffold
 from fumehood.capabilities.values import Capability, CapabilityUsage
 from fumehood.cli import render
 from fumehood.model import text
 from fumehood.model.errors import CapabilityFailed, CapabilityTimedOut, Conflict, InvalidInput, Unsupported
 from fumehood.sandbox.fs import inputs
 
-T = TypeVar("T")
-_Work = Callable[[Registry], Coroutine[Any, Any, T]]
-
 _FAILED, _TIMED_OUT = 1, 124
 
 
-def _with_registry(arguments: argparse.Namespace, work: _Work[T], *, is_local: bool = False) -> T:
+def _registry(arguments: argparse.Namespace, *, is_local: bool = False) -> Registry:
     if os.environ.get("FUMEHOOD_URL") and not is_local:
-        from fumehood.cli.connection import with_server
+        from fumehood._sync.remote import Remote  # Slow to import.
+        from fumehood.cli.connection import connect
 
         for flag in ("secret", "backend", "isolation"):
             if getattr(arguments, flag, None):
                 raise Unsupported(f"--{flag} does not apply on a server", "Leave it out, or unset FUMEHOOD_URL.")
-        return with_server(arguments, lambda server: work(server.Registry()))
+        return Remote._wrap(connect(arguments))._close_at_exit().Registry()
     names = getattr(arguments, "secret", ())
     if not all(name in os.environ for name in names):  # The error omits it, as `--secret $KEY` gives the value.
         raise InvalidInput("--secret: the host has no such variable", "Export it, and name it with no $.")
-    secrets = {name: os.environ[name] for name in names}
-    return Call().wait(work(Registry(_registrar=local_registrar(config.from_flags(vars(arguments)), secrets))))
+    registrar = registry.local_registrar(config.from_flags(vars(arguments)), {name: os.environ[name] for name in names})
+    return Registry._wrap(registry.Registry(_registrar=registrar))
 
 
 def _print_capability(arguments: argparse.Namespace, capability: Capability) -> None:
@@ -72,8 +68,7 @@ def init(arguments: argparse.Namespace) -> None:
 
 
 def add(arguments: argparse.Namespace) -> None:
-    options = {"directory": arguments.directory, "signature": arguments.signature}
-    added = _with_registry(arguments, lambda registry: registry.add(arguments.manifest, **options))
+    added = _registry(arguments).add(arguments.manifest, directory=arguments.directory, signature=arguments.signature)
     _print_capability(arguments, added)
 
 
@@ -82,21 +77,19 @@ def ls(arguments: argparse.Namespace) -> None:
         name, signed = each.reference.partition("@")[0], "yes" if each.signers else "no"
         return name, each.version, each.runtime, each.digest[:19], signed, each.description[:60]
 
-    found = _with_registry(arguments, lambda registry: registry.list(shared=arguments.shared))
+    found = _registry(arguments).list(shared=arguments.shared)
     heading = ("ID", "VERSION", "RUNTIME", "DIGEST", "SIGNED", "DESCRIPTION")
     render.print_listing(arguments, {"capabilities": found}, heading, map(row, found))
 
 
 def show(arguments: argparse.Namespace) -> None:
-    _print_capability(arguments, _with_registry(arguments, lambda registry: registry.show(arguments.capability)))
+    _print_capability(arguments, _registry(arguments).show(arguments.capability))
 
 
 def rm(arguments: argparse.Namespace) -> None:
-    async def work(registry: Registry) -> None:
-        for name in arguments.names:
-            await registry.remove(name)
-
-    _with_registry(arguments, work)
+    capabilities = _registry(arguments)
+    for name in arguments.names:
+        capabilities.remove(name)
 
 
 def call(arguments: argparse.Namespace) -> int:
@@ -104,8 +97,8 @@ def call(arguments: argparse.Namespace) -> int:
     if receipt and (receipt.is_dir() or not os.access(receipt if receipt.exists() else receipt.parent, os.W_OK)):
         raise InvalidInput(f"cannot write {receipt}", "Give --receipt another file.")
     try:
-        name, caller, wanted = arguments.capability, arguments.caller, bool(receipt)
-        result = _with_registry(arguments, lambda registry: registry._call(name, data, caller, wants_receipt=wanted))
+        calling = _registry(arguments)._inner._call(arguments.capability, data, arguments.caller, bool(receipt))
+        result = Call().wait(calling)
     except CapabilityFailed as error:
         render.print_error(error, as_json=arguments.json)
         return _TIMED_OUT if isinstance(error, CapabilityTimedOut) else _FAILED
@@ -126,17 +119,17 @@ def usage(arguments: argparse.Namespace) -> None:
         counts, memory = map(str, (each.calls, each.failures, each.refusals)), text.format_size(each.peak_memory_bytes)
         return each.id, each.version, each.caller, *counts, f"{each.cpu_time:.1f}", memory
 
-    found = _with_registry(arguments, lambda registry: registry.usage(arguments.capability))
+    found = _registry(arguments).usage(arguments.capability)
     heading = ("ID", "VERSION", "CALLER", "CALLS", "FAILURES", "REFUSALS", "CPU SECONDS", "PEAK MEMORY")
     render.print_listing(arguments, {"usage": found}, heading, map(row, found))
 
 
 def share(arguments: argparse.Namespace) -> None:
-    _with_registry(arguments, lambda registry: registry.share(arguments.capability, arguments.tenant))
+    _registry(arguments).share(arguments.capability, arguments.tenant)
 
 
 def unshare(arguments: argparse.Namespace) -> None:
-    _with_registry(arguments, lambda registry: registry.unshare(arguments.capability, arguments.tenant))
+    _registry(arguments).unshare(arguments.capability, arguments.tenant)
 
 
 def keygen(arguments: argparse.Namespace) -> None:
@@ -152,13 +145,13 @@ def keygen(arguments: argparse.Namespace) -> None:
 
 
 def host_key(arguments: argparse.Namespace) -> None:
-    print(_with_registry(arguments, Registry.receipt_key))
+    print(_registry(arguments).receipt_key())
 
 
 def sign(arguments: argparse.Namespace) -> None:
     options = {"password": os.environ.get("FUMEHOOD_KEY_PASSWORD"), "directory": arguments.directory}
     subject = _file_or_id(arguments.capability)
-    envelope = _with_registry(arguments, lambda registry: registry.sign(subject, Path(arguments.key), **options))
+    envelope = _registry(arguments).sign(subject, Path(arguments.key), **options)
     capability_id = json.loads(dsse.payload_of(envelope))["manifest"]["id"]
     where = "" if isinstance(subject, str) else ", in a .sig file beside its manifest"
     render.print_result(arguments, envelope, f"Signed {capability_id}{where}.")
@@ -174,8 +167,7 @@ def verify(arguments: argparse.Namespace) -> None:
         raise InvalidInput("--input and --output go with --receipt", "Leave them out.")
     options = {"directory": arguments.directory, "signature": arguments.signature}
     subject = _file_or_id(arguments.capability)
-    check = functools.partial(Registry.verify, capability=subject, key=arguments.key, **options)
-    capability = _with_registry(arguments, check, is_local=isinstance(subject, Path))
+    capability = _registry(arguments, is_local=isinstance(subject, Path)).verify(subject, arguments.key, **options)
     if not capability.signers:
         render.warn("it is unchanged since it was added, but nobody has signed it")
     _print_capability(arguments, capability)

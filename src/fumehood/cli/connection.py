@@ -16,10 +16,14 @@ from fumehood.model.errors import FumehoodError
 T = TypeVar("T")
 
 
-def with_server(arguments: argparse.Namespace, work: Callable[[Remote], Awaitable[T]], call: Call | None = None) -> T:
+def connect(arguments: argparse.Namespace) -> Remote:
     if arguments.config:
         os.environ["FUMEHOOD_CONFIG"] = os.path.abspath(arguments.config)
-    server = Remote(ServerProvider(private_server.default_server()))
+    return Remote(ServerProvider(private_server.default_server()))
+
+
+def with_server(arguments: argparse.Namespace, work: Callable[[Remote], Awaitable[T]], call: Call | None = None) -> T:
+    server = connect(arguments)
 
     async def run() -> T:
         async with server:

@@ -9,41 +9,37 @@ import sys
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import TypeVar
 from urllib.parse import urlencode
 
 from websockets.exceptions import WebSocketException
 
+from fumehood._sync.labs import Lab, Labs
+from fumehood._sync.remote import Remote as BlockingRemote
 from fumehood._util import tasks
 from fumehood._util.portal import Call
 from fumehood.cli import render, run, session
-from fumehood.cli.connection import for_each, with_server
-from fumehood.client.labs import Lab, Labs
+from fumehood.cli.connection import connect, for_each
+from fumehood.client.labs import Lab as AsyncLab
 from fumehood.client.remote import Remote
 from fumehood.labs.evidence import verify_evidence
-from fumehood.labs.values import LabInfo, LabLink, LabRecipe
+from fumehood.labs.values import LabInfo, LabRecipe
 from fumehood.model import checks, encoding, text
 from fumehood.model.errors import InvalidInput, SandboxGone
 from fumehood.model.result import Output, Result
 from fumehood.sandbox.exec import program
 from fumehood.sandbox.fs import stdin
 
-T = TypeVar("T")
+
+def _labs(arguments: argparse.Namespace) -> Labs:
+    return BlockingRemote._wrap(connect(arguments))._close_at_exit().Labs()
 
 
-def _with_labs(arguments: argparse.Namespace, work: Callable[[Labs], Awaitable[T]]) -> T:
-    return with_server(arguments, lambda server: work(server.Labs()))
-
-
-def _with_lab(arguments: argparse.Namespace, work: Callable[[Lab], Awaitable[T]], call: Call | None = None) -> T:
-    async def find_and_work(server: Remote) -> T:
-        return await work(await server.Labs().get(arguments.lab))
-
-    return with_server(arguments, find_and_work, call)
+def _lab(arguments: argparse.Namespace) -> Lab:
+    return _labs(arguments).get(arguments.lab)
 
 
 def add(arguments: argparse.Namespace) -> None:
-    added = _with_labs(arguments, lambda labs: labs.add(arguments.directory, arguments.name, shared=arguments.shared))
+    added = _labs(arguments).add(arguments.directory, arguments.name, shared=arguments.shared)
     render.print_result(arguments, added, f"{added.name}  {added.digest}")
 
 
@@ -52,7 +48,7 @@ def recipes(arguments: argparse.Namespace) -> None:
         size, shared = f"{each.cpus} CPU, {text.format_size(each.memory_mib << 20)}", "yes" if each.shared else "no"
         return each.name, " ".join(each.services), size, shared, each.description[:60]
 
-    found = _with_labs(arguments, Labs.recipes)
+    found = _labs(arguments).recipes()
     heading = ("NAME", "SERVICES", "SIZE", "SHARED", "DESCRIPTION")
     render.print_listing(arguments, {"recipes": found}, heading, map(row, found))
 
@@ -72,12 +68,9 @@ def up(arguments: argparse.Namespace) -> None:
     given = {name: getattr(arguments, name) for name in ("name", "intent", "lifetime")}
     given |= {"variables": run.variables(arguments.env, "--env"), "wait": not arguments.detach}
     is_path = arguments.recipe.startswith(".") or {"/", os.sep} & set(arguments.recipe)
-
-    async def work(labs: Labs) -> LabInfo:
-        recipe = await labs.add(arguments.recipe) if is_path else arguments.recipe
-        return await (await labs.up(recipe, **given)).status()
-
-    if (info := _with_labs(arguments, work)).isolation == "emulated":
+    labs = _labs(arguments)
+    info = labs.up(labs.add(arguments.recipe) if is_path else arguments.recipe, **given).status()
+    if info.isolation == "emulated":
         render.warn("this lab is emulated, which is for development only")
     render.print_result(arguments, info, info.id)
 
@@ -87,7 +80,7 @@ def ls(arguments: argparse.Namespace) -> None:
         note = (each.reason or each.step or each.intent).partition("\n")[0][:70]
         return each.id, each.name or "", each.recipe, each.state, render.format_time(each.created), note
 
-    found = _with_labs(arguments, lambda labs: labs.list(ended=arguments.all))
+    found = _labs(arguments).list(ended=arguments.all)
     if arguments.quiet and not arguments.json:
         print("".join(f"{each.id}\n" for each in found), end="")
     else:
@@ -108,67 +101,53 @@ def _print_status(arguments: argparse.Namespace, info: LabInfo) -> None:
 
 
 def status(arguments: argparse.Namespace) -> None:
-    _print_status(arguments, _with_lab(arguments, Lab.status))
+    _print_status(arguments, _lab(arguments).status())
 
 
 def reset(arguments: argparse.Namespace) -> None:
-    _print_status(arguments, _with_lab(arguments, Lab.reset))
+    _print_status(arguments, _lab(arguments).reset())
 
 
 def logs(arguments: argparse.Namespace) -> None:
     tail = checks.checked("--tail", checks.integer(1, 100_000), arguments.tail)
-    print(text.printable(_with_lab(arguments, lambda lab: lab.logs(arguments.service, tail=tail))), end="")
+    print(text.printable(_lab(arguments).logs(arguments.service, tail=tail)), end="")
 
 
 def open(arguments: argparse.Namespace) -> None:
-    name, terminal = arguments.name, arguments.terminal
     if arguments.forward:
         _forward(arguments)
-    elif name or terminal:
-        link = _with_lab(arguments, lambda lab: lab.open(name, terminal=terminal, expires_in=arguments.expires))
+    elif arguments.name or arguments.terminal:
+        link = _lab(arguments).open(arguments.name, terminal=arguments.terminal, expires_in=arguments.expires)
         render.print_result(arguments, link, link.url)
     else:
-        links = _with_lab(arguments, lambda lab: _all_links(lab, arguments.expires))
+        info, expires = (lab := _lab(arguments)).status(), arguments.expires
+        links = [(name, lab.open(name, expires_in=expires)) for name, kind in info.expose.items() if kind != "tcp"]
+        links += [(name, lab.open(terminal=name, expires_in=expires)) for name in info.services]
         fields = {"links": [{"name": name, **vars(link)} for name, link in links]}
         rows = ((name, link.kind, link.url) for name, link in links)
         render.print_listing(arguments, fields, ("NAME", "KIND", "LINK"), rows)
-
-
-async def _all_links(lab: Lab, expires: float) -> list[tuple[str, LabLink]]:
-    info = await lab.status()
-    pages = [(name, await lab.open(name, expires_in=expires)) for name, kind in info.expose.items() if kind != "tcp"]
-    return pages + [(name, await lab.open(terminal=name, expires_in=expires)) for name in info.services]
 
 
 def _forward(arguments: argparse.Namespace) -> None:
     if not arguments.name or arguments.terminal:
         raise InvalidInput("--forward needs the name of what the recipe exposes", "`fumehood lab status` lists them.")
     host, _, port = arguments.forward.rpartition(":")
-
-    async def work(lab: Lab) -> None:
-        await lab.wait()
-        async with lab.forward(arguments.name, host_port=port, host=host or "127.0.0.1") as tunnel:
-            render.print_result(
-                arguments, {"host": tunnel.host, "port": tunnel.port}, tunnel.url.removeprefix("http://")
-            )
-            await lab._wait_for(["ending", "ended", "failed"])
-
-    _with_lab(arguments, work)
+    (lab := _lab(arguments)).wait()
+    with lab.forward(arguments.name, host_port=port, host=host or "127.0.0.1") as tunnel:
+        render.print_result(arguments, {"host": tunnel.host, "port": tunnel.port}, tunnel.url.removeprefix("http://"))
+        Call().wait(lab._inner._wait_for(["ending", "ended", "failed"]))
 
 
 def evidence(arguments: argparse.Namespace) -> None:
-    async def work(lab: Lab) -> None:
-        path = arguments.output or f"lab-{lab.id}-{time.strftime('%Y%m%d-%H%M%S')}.zip"
-        saved = await lab.evidence(path)
-        for name, cause in saved.missing.items():
-            render.warn(text.printable(f"the evidence lacks {name}: {cause}"))
-        render.print_result(arguments, {"path": path, **vars(saved)}, path)
-
-    _with_lab(arguments, work)
+    lab = _lab(arguments)
+    saved = lab.evidence(path := arguments.output or f"lab-{lab.id}-{time.strftime('%Y%m%d-%H%M%S')}.zip")
+    for name, cause in saved.missing.items():
+        render.warn(text.printable(f"the evidence lacks {name}: {cause}"))
+    render.print_result(arguments, {"path": path, **vars(saved)}, path)
 
 
 def verify(arguments: argparse.Namespace) -> None:
-    render.print_json(verify_evidence(arguments.path, arguments.key or _with_labs(arguments, Labs.evidence_key)))
+    render.print_json(verify_evidence(arguments.path, arguments.key or _labs(arguments).evidence_key()))
 
 
 def exec(arguments: argparse.Namespace) -> int:
@@ -176,21 +155,20 @@ def exec(arguments: argparse.Namespace) -> int:
     command = command[1:] if command[:1] == ["--"] else command
     if not service or not (command or arguments.tty):
         raise InvalidInput("exec needs a lab, a service and a command", "For example: fumehood lab exec my-lab web ls")
-    on_output = (call := Call()).in_this_thread(run.write_output)
     if arguments.tty:
         for flag in filter(vars(arguments).get, ("json", "env", "cwd", "timeout")):
             raise InvalidInput(f"--{flag} does not go with a terminal", "Leave out one of them.")
         query = {"service": service, "command": f"exec {shlex.join(command)}" if command else program.SHELL}
         query |= {"user": arguments.user} if arguments.user else {}
-        return _with_lab(arguments, lambda lab: _terminal(lab, query, on_output), call).exit_code
+        call = Call()
+        return call.wait(_terminal(_lab(arguments)._inner, query, call.in_this_thread(run.write_output))).exit_code
     given = {"user": arguments.user, "cwd": arguments.cwd, "env": run.variables(arguments.env, "--env")}
     given |= {"stdin": sys.stdin.buffer.read() if arguments.interactive else b"", "timeout": arguments.timeout}
-    given["on_output"] = None if arguments.json else on_output
-    result = _with_lab(arguments, lambda lab: lab.exec(service, command, **given), call)
-    return run.report_exec(result, as_json=arguments.json)
+    given["on_output"] = None if arguments.json else run.write_output
+    return run.report_exec(_lab(arguments).exec(service, command, **given), as_json=arguments.json)
 
 
-async def _terminal(lab: Lab, query: dict[str, str], show: Callable[[Output], Awaitable[None]]) -> Result:
+async def _terminal(lab: AsyncLab, query: dict[str, str], show: Callable[[Output], Awaitable[None]]) -> Result:
     size = dict(zip(("rows", "columns"), session.terminal_size(), strict=True))
     async with await lab._server.websocket(f"{lab._path}/terminal?{urlencode(query | size)}") as socket:
 
