@@ -23,7 +23,7 @@ TOGETHER := --no-print-directory --output-sync --jobs
 # With it, every pytest process would compile the tests again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-rig $(SUITES:%=test-%) test-rest test-unit test-smoke quick lint rig bench bench-all soak fuzz lock setup test-tools test-packages python
+.PHONY: demo test test-all test-rig $(SUITES:%=test-%) test-rest test-unit test-smoke quick lint generate docs rig bench bench-all soak fuzz lock setup test-tools test-packages python
 
 demo: setup
 	$(BIN)/fumehood run -c 'print(6 * 7)'
@@ -63,7 +63,11 @@ lint: .venv/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
+	$(BIN)/python tools/generate.py --check
+
+generate: .venv/ready
+	$(BIN)/python tools/generate.py
 
 # CMD reaches the rig exactly as it was typed: make does not expand it, and no shell sees it on the way.
 unexport CMD
@@ -125,5 +129,6 @@ python:
 	@touch $@
 
 .PHONY: docs
+docs: export NO_MKDOCS_2_WARNING := 1
 docs: .venv/ready
 	$(BIN)/mkdocs build --strict

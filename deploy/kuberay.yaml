@@ -1,5 +1,5 @@
 # UNTESTED ON KUBERNETES. It follows KubeRay's documentation and the tests' cluster, and has never been applied.
-# The image is deploy/server.Dockerfile's. See docs/cluster.md. First make Ray's token:
+# The image is deploy/server.Dockerfile's. See docs/operations/cluster.md. First make Ray's token:
 #   kubectl create secret generic fumehood-ray --from-literal token="$(openssl rand -hex 32)"
 apiVersion: ray.io/v1
 kind: RayCluster

@@ -15,7 +15,7 @@ from tests import support
 from tests.helpers import mocks
 from tests.helpers.manifests import manifest, write
 from tests.integration.capabilities.test_calls import AWKWARD, CAT
-from tests.integration.capabilities.test_rights import FETCH
+from tests.integration.capabilities.test_permissions import FETCH
 
 SLEEP = "import time\ndef main(v): time.sleep(v)"
 

@@ -6,6 +6,7 @@ import inspect
 import re
 import subprocess
 import sys
+import textwrap
 
 import pytest
 
@@ -46,7 +47,7 @@ def site(tmp_path_factory):
 @pytest.mark.parametrize(("page", "code"), SNIPPETS)
 def test_snippet_runs(built, page, code, request, monkeypatch, tmp_path):
     if "connect(" in code:
-        tenant = request.getfixturevalue("far_tenant")
+        tenant = request.getfixturevalue("shared_tenant")
         monkeypatch.setenv("FUMEHOOD_URL", tenant.server.url)
         monkeypatch.setenv("FUMEHOOD_API_KEY", tenant.key)
     if "@shell" in code:
@@ -58,7 +59,7 @@ def test_snippet_runs(built, page, code, request, monkeypatch, tmp_path):
 @pytest.mark.parametrize("page", PAGES)
 def test_snippets_that_are_not_run_are_valid_python(page):
     for code in re.findall(r"(?s)```py\n(.*?)```", (CHECKOUT / page).read_text()):
-        compile(code, page, "exec", flags=ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+        compile(textwrap.dedent(code), page, "exec", flags=ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -74,6 +75,15 @@ def test_links_and_anchors_exist(page):
 def test_repository_paths_exist(page):
     for path in re.findall(r"`((?:benchmarks|deploy|docs|examples|src|tests|tools)/[\w./-]*)`", prose(CHECKOUT / page)):
         assert (CHECKOUT / path).exists(), path
+
+
+def test_pages_that_the_source_names_exist():
+    files = [path for top in ("src", "deploy", "examples") for path in (CHECKOUT / top).rglob("*") if path.is_file()]
+    named = {
+        name for path in files if path.suffix != ".pyc" for name in re.findall(rb"docs/[\w/-]+\.md", path.read_bytes())
+    }
+    assert named
+    assert [name for name in named if not (CHECKOUT / name.decode()).exists()] == []
 
 
 @pytest.mark.slow
