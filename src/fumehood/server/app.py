@@ -10,7 +10,7 @@ from fastapi.exceptions import RequestValidationError, WebSocketRequestValidatio
 from starlette import routing, types
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
-from starlette.responses import FileResponse, Response
+from starlette.responses import FileResponse, JSONResponse, Response
 from starlette.staticfiles import StaticFiles
 
 from fumehood.model import text
@@ -54,10 +54,7 @@ def create_api() -> FastAPI:
     for route in ROUTES:
         _add(app, route)
     for route in e2b.ROUTES:
-        guard = [Depends(route.guard)]
-        app.add_api_route(
-            route.path, route.handler, methods=[route.method], dependencies=guard, include_in_schema=False
-        )
+        _add(app, route, include_in_schema=False)
     app.routes.append(routing.Route(MCP, _Mcp()))
     app.add_api_route(
         "/health", _health, summary="Check that the server is up. No key is needed.", operation_id="health"
@@ -97,8 +94,8 @@ def build_for_links(services: Services) -> types.ASGIApp:
     return HostRouter(None, "localhost", None, services.labs, None, services.redact)
 
 
-def _add(app: FastAPI, route: Route) -> None:
-    guard = [Depends(route.guard)]
+def _add(app: FastAPI, route: Route, *, include_in_schema: bool = True) -> None:
+    guard, has_content = [Depends(route.guard)], route.handler.__annotations__["return"] is not None
     if route.method == WEBSOCKET:
         return app.add_api_websocket_route(route.path, route.handler, dependencies=guard)
     return app.add_api_route(
@@ -108,9 +105,11 @@ def _add(app: FastAPI, route: Route) -> None:
         dependencies=guard,
         operation_id=route.handler.__name__,
         tags=[route.handler.__module__.rpartition(".")[2]],
-        status_code=204 if route.returns is None else route.status,
+        include_in_schema=include_in_schema,
+        status_code=route.status if has_content else 204,
+        response_class=JSONResponse if has_content else Response,
         response_model=None if route.returns in (bytes, str) else route.returns,
-        responses=_ERRORS | ({200: BYTES} if route.returns is bytes else {}),
+        responses=(_ERRORS if include_in_schema else {}) | ({200: BYTES} if route.returns is bytes else {}),
         openapi_extra={"security": [{"key": [route.scope]}]} | ({"requestBody": BYTES} if route.takes_bytes else {}),
     )
 

@@ -43,10 +43,6 @@ def json_line(value: object) -> bytes:
     return f"{encoding.dumps(value)}\n".encode()
 
 
-def no_content() -> Response:
-    return Response(status_code=204)
-
-
 def error_fields(redact: Redact, error: FumehoodError) -> encoding.Fields:
     fields = encoding.error_fields(error)
     fields["error"] |= {name: redact(fields["error"][name]) for name in ("cause", "hint")} | {"type": error_type(error)}

@@ -20,7 +20,8 @@ BYTES = {"content": {"application/octet-stream": {"schema": {"type": "string", "
 class Route:
     """One route. `returns`, `status` and `takes_bytes` describe it in the OpenAPI document.
 
-    A route that `only_reads` or `runs_code` gets no "request" entry in the audit log, even if it is a POST.
+    A handler that returns None answers 204. A route that `only_reads` or `runs_code` gets no "request" entry in the
+    audit log, even if it is a POST.
     """
 
     method: str

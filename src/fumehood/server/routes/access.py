@@ -7,7 +7,7 @@ from starlette.responses import Response
 
 from fumehood.server import schemas
 from fumehood.server.http.dependencies import Auth, provide
-from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.http.responses import json_response
 from fumehood.server.routes.table import route
 from fumehood.server.services.tenants import TenantService
 from fumehood.server.tenancy.tenants import Tenant
@@ -46,10 +46,9 @@ async def add_key(caller: Auth, tenants: Tenants, body: schemas.KeyIn | None = N
 
 
 @route("DELETE", "/keys/{key}", "keys")
-async def revoke_key(caller: Auth, tenants: Tenants, key: str) -> Response:
+async def revoke_key(caller: Auth, tenants: Tenants, key: str) -> None:
     """Revoke a key, and close its open requests and terminals."""
     await tenants.revoke_key(caller, caller.tenant, key)
-    return no_content()
 
 
 @route("GET", "/tenants", "admin", list[dict[str, Any]])
@@ -79,10 +78,9 @@ async def set_quotas(tenants: Tenants, tenant: NamedTenant, body: schemas.Quotas
 
 
 @route("DELETE", "/tenants/{tenant}", "admin")
-async def remove_tenant(tenants: Tenants, tenant: NamedTenant) -> Response:
+async def remove_tenant(tenants: Tenants, tenant: NamedTenant) -> None:
     """Remove a tenant with its sandboxes and everything it has stored. Its audit entries are kept."""
     await tenants.remove(tenant)
-    return no_content()
 
 
 @route("GET", "/tenants/{tenant}/keys", "admin", list[schemas.KeyOut])
@@ -99,6 +97,5 @@ async def add_a_tenants_key(
 
 
 @route("DELETE", "/tenants/{tenant}/keys/{key}", "admin")
-async def revoke_a_tenants_key(caller: Auth, tenants: Tenants, tenant: NamedTenant, key: str) -> Response:
+async def revoke_a_tenants_key(caller: Auth, tenants: Tenants, tenant: NamedTenant, key: str) -> None:
     await tenants.revoke_key(caller, tenant, key)
-    return no_content()

@@ -13,7 +13,7 @@ from fumehood.model import encoding
 from fumehood.model.errors import InvalidInput
 from fumehood.server import schemas
 from fumehood.server.http.dependencies import Auth, Context, provide
-from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.http.responses import json_response
 from fumehood.server.routes.table import route
 from fumehood.server.services.capabilities import CapabilityService
 
@@ -61,10 +61,9 @@ async def describe_capability(caller: Auth, service: Capabilities, capability: R
 
 
 @route("DELETE", ONE, "store")
-async def remove_capability(caller: Auth, service: Capabilities, capability: Reference) -> Response:
+async def remove_capability(caller: Auth, service: Capabilities, capability: Reference) -> None:
     """Remove one version, or all of them if only an id is given. Shares and usage are removed with the last."""
     await service.remove(caller, capability)
-    return no_content()
 
 
 @route("POST", f"{ONE}/call", "run", CallResult, takes_bytes=True)
@@ -101,16 +100,14 @@ async def verify_capability(
 
 
 @route("PUT", f"{ONE}/shares/{{tenant}}", "store")
-async def share_capability(caller: Auth, service: Capabilities, capability: str, tenant: str) -> Response:
+async def share_capability(caller: Auth, service: Capabilities, capability: str, tenant: str) -> None:
     """Let another tenant see and call a capability. The response does not reveal whether that tenant exists."""
     await service.share(caller, capability, tenant, is_shared=True)
-    return no_content()
 
 
 @route("DELETE", f"{ONE}/shares/{{tenant}}", "store")
-async def unshare_capability(caller: Auth, service: Capabilities, capability: str, tenant: str) -> Response:
+async def unshare_capability(caller: Auth, service: Capabilities, capability: str, tenant: str) -> None:
     await service.share(caller, capability, tenant, is_shared=False)
-    return no_content()
 
 
 @route("GET", "/capability-usage", "read", list[CapabilityUsage])

@@ -10,7 +10,7 @@ from fumehood.sandbox.files import Files, resolve
 from fumehood.server import schemas
 from fumehood.server.http import responses
 from fumehood.server.http.dependencies import Context, OwnSandbox
-from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.http.responses import json_response
 from fumehood.server.routes.table import route
 
 FILES = "/sandboxes/{sandbox}/files"
@@ -38,19 +38,17 @@ async def write_file(
     path: str,
     mode: Annotated[str | None, Query(pattern="^[0-7]{3,4}$", description="In octal.")] = None,
     append: bool = False,
-) -> Response:
+) -> None:
     """Write the body to a file, creating its parent directories. The body may be as large as the disk."""
     controller = await sandbox.wake()
     ctx.stream_body(controller.options.disk_mib << 20)
     async with resolve(controller, path) as (files, absolute):
         await files.write(absolute, request.stream(), mode=int(mode, 8) if mode else None, append=append)
-    return no_content()
 
 
 @route("DELETE", FILES, "run")
-async def remove_file(sandbox: OwnSandbox, path: str, recursive: bool = False) -> Response:
+async def remove_file(sandbox: OwnSandbox, path: str, recursive: bool = False) -> None:
     await Files(await sandbox.wake()).remove(path, recursive=recursive)
-    return no_content()
 
 
 @route("GET", f"{FILES}/list", "run", list[FileInfo])
@@ -65,12 +63,10 @@ async def stat_file(sandbox: OwnSandbox, path: str, follow_links: bool = False) 
 
 
 @route("POST", f"{FILES}/mkdir", "run")
-async def make_directory(sandbox: OwnSandbox, body: schemas.PathIn) -> Response:
+async def make_directory(sandbox: OwnSandbox, body: schemas.PathIn) -> None:
     await Files(await sandbox.wake()).mkdir(body.path)
-    return no_content()
 
 
 @route("POST", f"{FILES}/move", "run")
-async def move_file(sandbox: OwnSandbox, body: schemas.MoveIn) -> Response:
+async def move_file(sandbox: OwnSandbox, body: schemas.MoveIn) -> None:
     await Files(await sandbox.wake()).move(body.path, body.target)
-    return no_content()

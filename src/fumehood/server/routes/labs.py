@@ -10,7 +10,7 @@ from fumehood.sandbox.exec import program
 from fumehood.server import schemas
 from fumehood.server.http.dependencies import Auth, Context, Urls, provide
 from fumehood.server.http.labs import serve_tunnel
-from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.http.responses import json_response
 from fumehood.server.http.routing import WEBSOCKET
 from fumehood.server.http.terminals import serve_terminal
 from fumehood.server.labs import archives, logs
@@ -50,10 +50,9 @@ async def add_recipe(
 
 
 @route("DELETE", "/lab-recipes/{name}", "store")
-async def remove_recipe(caller: Auth, labs: Labs, name: str) -> Response:
+async def remove_recipe(caller: Auth, labs: Labs, name: str) -> None:
     """Remove a recipe. Labs that are already ready keep running."""
     await labs.remove_recipe(caller, name)
-    return no_content()
 
 
 @route("POST", "/labs", "run", LabInfo, status=202)

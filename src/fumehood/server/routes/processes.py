@@ -11,7 +11,7 @@ from fumehood.sandbox import process
 from fumehood.sandbox.exec import program
 from fumehood.server import schemas
 from fumehood.server.http.dependencies import Auth, Context, OwnSandbox, Programs
-from fumehood.server.http.responses import SendEvent, json_lines, json_response, no_content
+from fumehood.server.http.responses import SendEvent, json_lines, json_response
 from fumehood.server.http.routing import WEBSOCKET
 from fumehood.server.http.terminals import final_result, serve_terminal
 from fumehood.server.routes.table import route
@@ -54,7 +54,7 @@ async def read_output(ctx: Context, programs: Programs, sandbox: OwnSandbox, pid
 @route("POST", f"{PROCESSES}/{{pid}}/input", "run", takes_bytes=True, runs_code=True)
 async def write_input(
     ctx: Context, programs: Programs, request: Request, sandbox: OwnSandbox, pid: int, close: bool = False
-) -> Response:
+) -> None:
     """Write a body of any size to the process's standard input. With `close`, close the input afterwards."""
     ctx.stream_body(None)
     followed = await programs.find_process(sandbox, pid)
@@ -63,22 +63,17 @@ async def write_input(
             await followed.write(data)
     if close:
         await followed.close_stdin()
-    return no_content()
 
 
 @route("POST", f"{PROCESSES}/{{pid}}/signal", "run")
-async def send_signal(
-    programs: Programs, sandbox: OwnSandbox, pid: int, body: schemas.SignalIn | None = None
-) -> Response:
+async def send_signal(programs: Programs, sandbox: OwnSandbox, pid: int, body: schemas.SignalIn | None = None) -> None:
     """Send a signal. The default is SIGKILL, which also kills everything that the process started."""
     await (await programs.find_process(sandbox, pid)).kill(body.signal if body else 9)
-    return no_content()
 
 
 @route("POST", f"{PROCESSES}/{{pid}}/resize", "run")
-async def resize(programs: Programs, sandbox: OwnSandbox, pid: int, body: schemas.ResizeIn) -> Response:
+async def resize(programs: Programs, sandbox: OwnSandbox, pid: int, body: schemas.ResizeIn) -> None:
     await (await programs.find_process(sandbox, pid)).resize(*body.size)
-    return no_content()
 
 
 @route(WEBSOCKET, "/sandboxes/{sandbox}/terminal", "run")

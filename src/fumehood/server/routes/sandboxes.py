@@ -12,7 +12,7 @@ from fumehood.model.values import SandboxInfo, Snapshot
 from fumehood.server import schemas
 from fumehood.server.http.dependencies import Auth, Context, OwnSandbox, Sandboxes, Storage, Urls, provide
 from fumehood.server.http.relay import Relay
-from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.http.responses import json_response
 from fumehood.server.http.routing import WEBSOCKET
 from fumehood.server.routes.table import route
 from fumehood.server.sandboxes.record import SandboxMeta, SandboxRecord
@@ -90,10 +90,9 @@ async def describe(sandbox: OwnSandbox) -> Response:
 @route("DELETE", ONE, "run")
 async def delete(
     sandboxes: Sandboxes, sandbox: OwnSandbox, force: Annotated[bool, Query(description="Do not save volumes.")] = False
-) -> Response:
+) -> None:
     """Save a sandbox's volumes, and destroy it."""
     await sandboxes.delete(sandbox, force=force)
-    return no_content()
 
 
 @route("POST", f"{ONE}/pause", "run", SandboxInfo)
@@ -138,9 +137,8 @@ async def rollback(sandbox: OwnSandbox, body: schemas.RollbackIn) -> Response:
 
 
 @route("POST", f"{ONE}/save-volumes", "run")
-async def save_volumes(sandbox: OwnSandbox) -> Response:
+async def save_volumes(sandbox: OwnSandbox) -> None:
     await (await sandbox.wake()).save_volumes()
-    return no_content()
 
 
 @route("PUT", f"{ONE}/network", "run", SandboxInfo)
@@ -180,10 +178,9 @@ async def list_ports(caller: Auth, urls: Urls, request: Request, sandbox: OwnSan
 
 
 @route("DELETE", f"{ONE}/ports/{{port}}", "run")
-async def close_port(ports: Ports, sandbox: OwnSandbox, port: int) -> Response:
+async def close_port(ports: Ports, sandbox: OwnSandbox, port: int) -> None:
     """Unpublish a port. Its URL accepts no new connections."""
     await ports.unpublish(sandbox, port)
-    return no_content()
 
 
 @route(WEBSOCKET, f"{ONE}/wire", "run")

@@ -9,7 +9,7 @@ from fumehood.model.policy import Secret
 from fumehood.model.values import ImageInfo, Snapshot, Volume
 from fumehood.server import schemas
 from fumehood.server.http.dependencies import Auth, Context, Storage, provide
-from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.http.responses import json_response
 from fumehood.server.routes.table import route
 from fumehood.server.services.images import ImageService
 from fumehood.server.services.secrets import SecretService
@@ -53,10 +53,9 @@ async def import_image(
 
 
 @route("DELETE", "/images/{name:path}", "store")
-async def remove_image(caller: Auth, images: Images, name: ImageName) -> Response:
+async def remove_image(caller: Auth, images: Images, name: ImageName) -> None:
     """Remove an image. The sandboxes, snapshots and images that were made from it keep working."""
     await images.remove(caller, name)
-    return no_content()
 
 
 @route("GET", "/snapshots", "read", list[Snapshot])
@@ -70,9 +69,8 @@ async def describe_snapshot(caller: Auth, storage: Storage, name: str) -> Respon
 
 
 @route("DELETE", "/snapshots/{name}", "store")
-async def remove_snapshot(caller: Auth, storage: Storage, name: str) -> Response:
+async def remove_snapshot(caller: Auth, storage: Storage, name: str) -> None:
     await storage.saved(caller).remove_snapshot(name)
-    return no_content()
 
 
 @route("GET", "/volumes", "read", list[Volume])
@@ -82,9 +80,8 @@ async def list_volumes(caller: Auth, storage: Storage) -> Response:
 
 
 @route("DELETE", "/volumes/{name}", "store")
-async def remove_volume(caller: Auth, storage: Storage, name: str) -> Response:
+async def remove_volume(caller: Auth, storage: Storage, name: str) -> None:
     await storage.saved(caller).remove_volume(name)
-    return no_content()
 
 
 @route("GET", "/secrets", "read", list[schemas.SecretOut])
@@ -106,9 +103,8 @@ async def set_secret(caller: Auth, secrets: Secrets, name: str, body: schemas.Se
 
 
 @route("DELETE", "/secrets/{name}", "store")
-async def remove_secret(caller: Auth, secrets: Secrets, name: str) -> Response:
+async def remove_secret(caller: Auth, secrets: Secrets, name: str) -> None:
     await secrets.remove(caller, name)
-    return no_content()
 
 
 @route("GET", "/pools", "read", list[schemas.PoolOut])
@@ -123,6 +119,5 @@ async def set_pool(caller: Auth, images: Images, name: ImageName, body: schemas.
 
 
 @route("DELETE", "/pools/{name:path}", "run")
-async def remove_pool(caller: Auth, images: Images, name: ImageName) -> Response:
+async def remove_pool(caller: Auth, images: Images, name: ImageName) -> None:
     await images.remove_pool(caller, name)
-    return no_content()

@@ -21,7 +21,7 @@ from fumehood.server.e2b.routes.table import Templates, Tokens, route
 from fumehood.server.e2b.sandboxes import DEFAULT_TIMEOUT, E2BSandboxService, NewSandbox
 from fumehood.server.e2b.templates import without_default_tag
 from fumehood.server.http.dependencies import Auth, OwnSandbox, Sandboxes, Urls, provide
-from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.http.responses import json_response
 from fumehood.server.sandboxes.record import SandboxRecord
 
 ONE = "/sandboxes/{sandbox}"
@@ -161,9 +161,8 @@ async def describe(sandbox: LiveSandbox) -> Response:
 
 
 @route("DELETE", ONE, "run")
-async def kill(sandboxes: Sandboxes, sandbox: LiveSandbox) -> Response:
+async def kill(sandboxes: Sandboxes, sandbox: LiveSandbox) -> None:
     await sandboxes.delete(sandbox)
-    return no_content()
 
 
 @route("POST", f"{ONE}/connect", "run")
@@ -175,19 +174,17 @@ async def connect(lifecycle: Lifecycle, with_tokens: Describe, sandbox: LiveSand
 
 
 @route("POST", f"{ONE}/timeout", "run")
-async def set_timeout(lifecycle: Lifecycle, sandbox: LiveSandbox, body: Timed) -> Response:
+async def set_timeout(lifecycle: Lifecycle, sandbox: LiveSandbox, body: Timed) -> None:
     await lifecycle.set_timeout(sandbox, body.timeout)
-    return no_content()
 
 
 @route("POST", f"{ONE}/pause", "run")
-async def pause(sandbox: LiveSandbox, body: Pause | None = None) -> Response:
+async def pause(sandbox: LiveSandbox, body: Pause | None = None) -> None:
     (body or Pause()).check()
     if sandbox.status == "paused":
         raise Conflict("the sandbox is paused already")
     await sandbox.controller.pause()
     await sandbox.changed()
-    return no_content()
 
 
 @route("POST", f"{ONE}/fork", "run")
@@ -197,9 +194,8 @@ async def fork(lifecycle: Lifecycle, with_tokens: Describe, sandbox: LiveSandbox
 
 
 @route("PUT", f"{ONE}/network", "run")
-async def set_network(lifecycle: Lifecycle, sandbox: LiveSandbox, body: networks.Egress) -> Response:
+async def set_network(lifecycle: Lifecycle, sandbox: LiveSandbox, body: networks.Egress) -> None:
     await lifecycle.set_network(sandbox, body)
-    return no_content()
 
 
 def _describe_snapshot(snapshot: Snapshot) -> Fields:

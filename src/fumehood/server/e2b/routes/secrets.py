@@ -12,7 +12,7 @@ from fumehood.server.e2b.networks import placeholder
 from fumehood.server.e2b.routes.table import route
 from fumehood.server.e2b.secrets import E2BSecretService
 from fumehood.server.http.dependencies import Auth, provide
-from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.http.responses import json_response
 
 ONE = "/secrets/{reference}"
 
@@ -64,6 +64,5 @@ async def update(caller: Auth, secrets: Secrets, secret: OwnSecret, body: Update
 
 
 @route("DELETE", ONE, "store")
-async def remove(caller: Auth, secrets: Secrets, secret: OwnSecret) -> Response:
+async def remove(caller: Auth, secrets: Secrets, secret: OwnSecret) -> None:
     await secrets.remove(caller, secret)
-    return no_content()

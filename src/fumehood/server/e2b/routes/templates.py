@@ -11,7 +11,7 @@ from fumehood.server.e2b.bodies import Body, timestamp
 from fumehood.server.e2b.routes.table import Templates, Tokens, route
 from fumehood.server.e2b.templates import BUILT_IN, DEFAULT_MEMORY_MIB, MAX_TAGS, without_default_tag
 from fumehood.server.http.dependencies import Auth, Context, Urls
-from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.http.responses import json_response
 
 ONE = "/templates/{reference}"
 
@@ -92,9 +92,8 @@ async def assign_tags(caller: Auth, templates: Templates, body: Assign) -> Respo
 
 
 @route("DELETE", "/templates/tags", "store")
-async def remove_tags(caller: Auth, templates: Templates, body: Untag) -> Response:
+async def remove_tags(caller: Auth, templates: Templates, body: Untag) -> None:
     await templates.remove_tags(caller, body.name, body.tags)
-    return no_content()
 
 
 @route("GET", f"{ONE}/tags", "read")
@@ -106,6 +105,5 @@ async def list_tags(caller: Auth, templates: Templates, reference: str) -> Respo
 
 
 @route("DELETE", ONE, "store")
-async def remove(caller: Auth, templates: Templates, reference: str) -> Response:
+async def remove(caller: Auth, templates: Templates, reference: str) -> None:
     await templates.remove(caller, without_default_tag(reference))
-    return no_content()

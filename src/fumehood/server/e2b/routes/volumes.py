@@ -13,7 +13,7 @@ from fumehood.server.e2b.routes.table import Tokens, route
 from fumehood.server.e2b.volumes import VolumeService
 from fumehood.server.http import responses
 from fumehood.server.http.dependencies import Auth, Context, Storage, provide
-from fumehood.server.http.responses import json_response, no_content
+from fumehood.server.http.responses import json_response
 
 CONTENT = "/volumecontent/{volume}"
 
@@ -69,9 +69,8 @@ async def describe(caller: Auth, tokens: Tokens, volume: OwnVolume) -> Response:
 
 
 @route("DELETE", "/volumes/{volume}", "store")
-async def remove(caller: Auth, volumes: Volumes, volume: OwnVolume) -> Response:
+async def remove(caller: Auth, volumes: Volumes, volume: OwnVolume) -> None:
     await volumes.remove(caller, volume)
-    return no_content()
 
 
 @route("GET", f"{CONTENT}/path", "store")
@@ -87,10 +86,9 @@ async def change(caller: Auth, volumes: Volumes, volume: OwnVolume, path: str, b
 
 
 @route("DELETE", f"{CONTENT}/path", "store")
-async def remove_path(caller: Auth, volumes: Volumes, volume: OwnVolume, path: str) -> Response:
+async def remove_path(caller: Auth, volumes: Volumes, volume: OwnVolume, path: str) -> None:
     async with volumes.open(caller, volume, path, to_write=True) as file:
         await (file.files.empty(["/"]) if file.path == "/" else file.files.remove(file.path, recursive=True))
-    return no_content()
 
 
 @route("GET", f"{CONTENT}/dir", "store")

@@ -1,0 +1,89 @@
+"""An earlier release's own code, taken from git, works side by side with this one."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+import fumehood
+from tests import support
+from tests.helpers import servers
+
+pytestmark = [
+    pytest.mark.thorough,
+    pytest.mark.usefixtures("no_leaks"),
+    pytest.mark.parametrize("backend", ["gvisor", "qemu"]),
+]
+
+# Each sandbox gets state that only its memory holds.
+PREPARE = """
+def prepare(sb):
+    sb.files.write("note", "kept")
+    sb.interpreter(name="main").run("answer = 42")
+    sb.spawn(["sleep", "999"])
+    return sb
+"""
+USE = """
+with remote.Sandbox() as sb:
+    prepare(sb).pause()
+    sb.resume()
+    (fork,) = sb.fork()
+    assert fork.interpreter(name="main").run("answer").text == "42"
+    assert fork.exec("cat note; exit 3", user="nobody").exit_code == 3
+    assert fork.files.read("note") == b"kept"
+with remote.Pool(1) as pool:
+    assert pool.run("print(input())", stdin="a").stdout == "a\\n"
+assert remote.run("open('out', 'w').write('b')", collect="out").files == {"out": b"b"}
+assert remote.sandbox("paused").status == "running"
+"""
+
+
+@pytest.fixture(scope="module", params=["7ce93b0"])
+def release(request, tmp_path_factory):
+    """The variables with which Python imports that release."""
+    path = tmp_path_factory.mktemp("release")
+    archive = subprocess.check_output(["git", "archive", request.param, "src"], cwd=support.CHECKOUT)
+    subprocess.run(["tar", "--extract", "-C", path], input=archive, check=True)
+    return {"PYTHONPATH": str(path / "src")}
+
+
+def run_with(release, code, variables):
+    program = f"import fumehood\nassert fumehood.__file__.startswith({release['PYTHONPATH']!r})\n{PREPARE}\n{code}"
+    subprocess.run([sys.executable, "-c", program], env=variables | release, check=True)
+
+
+def check_state(sb):
+    assert sb.files.read_text("note") == "kept"
+    assert sb.interpreter(name="main").run("answer").text == "42"
+    assert [each.argv for each in sb.processes()] == [("sleep", "999")]
+    with pytest.raises(fumehood.InvalidInput, match="no user"):
+        sb.exec("true", user="absent")
+
+
+def test_an_old_snapshot_opens_with_its_memory(release, backend, home, monkeypatch):
+    with servers.temporary_store(home) as store:
+        monkeypatch.setenv("FUMEHOOD_HOME", str(store))
+        run_with(release, f"with fumehood.Sandbox(backend={backend!r}) as sb: prepare(sb).snapshot('old')", os.environ)
+        with fumehood.Sandbox(snapshot="old") as sb:
+            check_state(sb)
+            with sb.fork()[0] as fork:
+                check_state(fork)
+
+
+def test_an_upgraded_server_keeps_its_sandboxes_and_serves_the_old_client(release, backend, home, start):
+    server = servers.Server(start(servers.temporary_store(home)), backend=backend)
+    server.others = release
+    start(servers.running(server))
+    create = "remote = fumehood.connect(); prepare(remote.create('running')); prepare(remote.create('paused')).pause()"
+    run_with(release, create, server.admin.variables)
+    server.stop()
+    server.others = {}
+    with server.start().admin.connect() as remote:
+        running, paused = remote.sandbox("running"), remote.sandbox("paused")
+        assert (running.status, paused.status) == ("running", "paused")
+        paused.resume()
+        for sb in (running, paused):
+            check_state(sb)
+    run_with(release, f"with fumehood.connect() as remote:\n    exec({USE!r})", server.admin.variables)
+    assert server.admin.ok("GET", "/audit/verify")["ok"]
