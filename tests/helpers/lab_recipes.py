@@ -38,12 +38,12 @@ shell = ["/tmp"]
 """
 
 
-def recipe(top, compose=COMPOSE, toml=TOML, encoding="utf-8", newline="\n"):
-    (top / "www").mkdir(parents=True, exist_ok=True)
-    (top / "www/index.html").write_text("hello\n")
-    (top / "compose.yaml").write_text(compose, encoding, newline=newline)
-    (top / "lab.toml").write_text(toml, encoding, newline=newline)
-    return top
+def recipe(root, compose=COMPOSE, toml=TOML, encoding="utf-8", newline="\n"):
+    (root / "www").mkdir(parents=True, exist_ok=True)
+    (root / "www/index.html").write_text("hello\n")
+    (root / "compose.yaml").write_text(compose, encoding, newline=newline)
+    (root / "lab.toml").write_text(toml, encoding, newline=newline)
+    return root
 
 
 def import_busybox(api):

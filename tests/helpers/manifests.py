@@ -9,10 +9,10 @@ JAVASCRIPT = {"runtime": "javascript", "entry_point": "main"}
 
 def manifest(source=ECHO, **fields):
     """Return a manifest with a unique id. For Python, `entry_point` defaults to `main`."""
-    usual = {"id": f"test-{os.urandom(4).hex()}", "runtime": "python", "source": source and textwrap.dedent(source)}
+    defaults = {"id": f"test-{os.urandom(4).hex()}", "runtime": "python", "source": source and textwrap.dedent(source)}
     if fields.get("runtime", "python") == "python":
-        usual["entry_point"] = "main"
-    return {name: value for name, value in (usual | fields).items() if value is not None}
+        defaults["entry_point"] = "main"
+    return {name: value for name, value in (defaults | fields).items() if value is not None}
 
 
 def write(directory, files):

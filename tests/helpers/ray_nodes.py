@@ -79,13 +79,13 @@ def cluster(home, cpus=3):
     )
     runsc = release.find(config.load().host)
     with ExitStack() as stack:
-        top = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=home, prefix="nodes-")))
+        root = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=home, prefix="nodes-")))
         sockets = stack.enter_context(tempfile.TemporaryDirectory(prefix="ray-"))
-        with open(other := shutil.copy(runsc, top), "ab") as file:
+        with open(other := shutil.copy(runsc, root), "ab") as file:
             file.write(b"\0")
 
         def node(name, *flags, **settings):
-            stack.callback((made := Node(top / name, *flags, **settings)).kill)
+            stack.callback((made := Node(root / name, *flags, **settings)).kill)
             return made
 
         own = ("--num-cpus=0", "--include-dashboard=false", "--ray-client-server-port=10001", f"--temp-dir={sockets}")

@@ -61,10 +61,10 @@ async def _load_image(guest: Guest, image: StoredImage, scratch: Path) -> None:
     archive = Tree(1 << 62)
 
     async def chunks() -> AsyncIterator[bytes]:
-        pieces = archives.chunks(list(walk(archive.root))[1:])
-        while (piece := await tasks.in_thread(next, pieces, None)) is not None:
-            if piece:
-                yield piece
+        source = archives.chunks(list(walk(archive.root))[1:])
+        while (chunk := await tasks.in_thread(next, source, None)) is not None:
+            if chunk:
+                yield chunk
 
     try:
         await progress.working(

@@ -74,7 +74,7 @@ def test_a_secret_reaches_its_host_and_never_the_capability_or_its_snapshot(secu
 
 @pytest.mark.usefixtures("on_process")
 @pytest.mark.parametrize(
-    ("asked", "policy", "words"),
+    ("requested", "policy", "words"),
     [
         ({"limits": {"timeout": 60}}, {"timeout": 10}, "limits.timeout = 60"),
         ({"limits": {"cpus": 2}}, {"cpus": 1}, "limits.cpus = 2"),
@@ -86,8 +86,8 @@ def test_a_secret_reaches_its_host_and_never_the_capability_or_its_snapshot(secu
         ({"image": {"run": ["true"]}}, {"builds": False}, "an image built"),
     ],
 )
-def test_the_policy_applies_when_adding_and_when_calling(asked, policy, words):
-    fields, strict = manifest(**asked), Registry(policy=CapabilityPolicy(**policy))
+def test_the_policy_applies_when_adding_and_when_calling(requested, policy, words):
+    fields, strict = manifest(**requested), Registry(policy=CapabilityPolicy(**policy))
     with pytest.raises(RightRefused, match=words):
         strict.add(fields)
     added = Registry().add(fields)
@@ -97,13 +97,13 @@ def test_the_policy_applies_when_adding_and_when_calling(asked, policy, words):
 
 
 @pytest.mark.parametrize(
-    "asked",
+    "requested",
     [{"backend": "process"}, {"files": ["/etc/hostname"]}, {"limits": {"memory_mib": "1T"}}]
     + [{"network": {"allow": [each]}} for each in ("169.254.169.254", "10.0.0.0/8", "127.0.0.1", "fd00::/8")],
 )
-def test_the_default_policy_refuses_dangerous_permissions(asked):
+def test_the_default_policy_refuses_dangerous_permissions(requested):
     with pytest.raises(RightRefused):
-        Registry().add(manifest(**asked))
+        Registry().add(manifest(**requested))
 
 
 def test_a_capability_never_runs_with_less_isolation_than_it_requires(registry):

@@ -152,9 +152,9 @@ def test_labs_survive_a_server_that_is_killed(server, alice):
 
 
 def test_with_no_vm_a_lab_fails_and_says_why(server, alice):
-    usual = server.settings
+    defaults = server.settings
     server.stop()
-    server.settings = usual | {"unsafe_emulated_labs": False, "qemu": "/nonexistent", "firecracker": "/nonexistent"}
+    server.settings = defaults | {"unsafe_emulated_labs": False, "qemu": "/nonexistent", "firecracker": "/nonexistent"}
     try:
         server.start()
         with pytest.raises(fumehood.LabFailed, match=r"(?s)a lab needs a virtual machine.*unsafe_emulated_labs"):
@@ -162,5 +162,5 @@ def test_with_no_vm_a_lab_fails_and_says_why(server, alice):
         check_nothing_is_held(alice)
     finally:
         server.stop()
-        server.settings = usual
+        server.settings = defaults
         server.start()

@@ -11,9 +11,9 @@ from tests.helpers import lab_recipes
 from tests.helpers.oci import entry, layer, link
 
 
-def project(top, data=None):
-    (upload := top.parent / f"{os.urandom(4).hex()}/upload").parent.mkdir()
-    upload.write_bytes(tarball.pack(top) if data is None else data)
+def project(root, data=None):
+    (upload := root.parent / f"{os.urandom(4).hex()}/upload").parent.mkdir()
+    upload.write_bytes(tarball.pack(root) if data is None else data)
     return Project(upload)
 
 
@@ -59,25 +59,25 @@ def test_a_mistake_in_the_toml_is_named(tmp_path, toml, message):
 
 
 def test_packing_keeps_modes_and_links_and_applies_ignores_and_limits(tmp_path):
-    top = lab_recipes.recipe(tmp_path / "a")
+    root = lab_recipes.recipe(tmp_path / "a")
     for name, content in {".gitignore": ".env", ".env": "A=1", ".fumehoodignore": "*.log", "big.log": ""}.items():
-        (top / name).write_text(content)
-    (top / "www/run").touch(0o750)
-    (top / "near").symlink_to(top / "www/run")
-    project(top).write_archive(tmp_path / "sent.tar")
+        (root / name).write_text(content)
+    (root / "www/run").touch(0o750)
+    (root / "near").symlink_to(root / "www/run")
+    project(root).write_archive(tmp_path / "sent.tar")
     with tarfile.open(tmp_path / "sent.tar") as archive:
         members = {each.name: each for each in archive}
     assert ".env" in members and not {"big.log", "lab.toml"} & members.keys()
     assert (members["www/run"].mode, members["near"].linkname) == (0o750, "www/run")
 
-    (top / "far").symlink_to(tmp_path)
+    (root / "far").symlink_to(tmp_path)
     with pytest.raises(fumehood.InvalidInput, match="the link far leads out"):
-        tarball.pack(top)
-    (top / "far").unlink()
-    with (top / "huge").open("wb") as file:
+        tarball.pack(root)
+    (root / "far").unlink()
+    with (root / "huge").open("wb") as file:
         file.truncate(tarball.MAX_BYTES + 1)
     with pytest.raises(fumehood.LimitExceeded, match="64 MiB"):
-        tarball.pack(top)
+        tarball.pack(root)
     with pytest.raises(fumehood.NotFound, match=r"no compose\.yaml"):
         tarball.pack(tmp_path)
 
@@ -91,11 +91,11 @@ def test_an_uploaded_recipe_cannot_touch_host_files(tmp_path):
         entry("out/new"),
         link("Dockerfile", str(secret)),
     )
-    (top := tmp_path / "top").mkdir()
-    Project.unpack(project(top, data), top / "unpacked")
-    assert not [each for each in (top / "unpacked").rglob("*") if each.is_symlink()]
-    assert (top / "unpacked/up").exists() and not (tmp_path / "new").exists() and not (tmp_path / "up").exists()
+    (root := tmp_path / "root").mkdir()
+    Project.unpack(project(root, data), root / "unpacked")
+    assert not [each for each in (root / "unpacked").rglob("*") if each.is_symlink()]
+    assert (root / "unpacked/up").exists() and not (tmp_path / "new").exists() and not (tmp_path / "up").exists()
     with pytest.raises(fumehood.LimitExceeded, match="5000 files"):
-        project(top, layer(*(entry(str(number)) for number in range(5002))))
+        project(root, layer(*(entry(str(number)) for number in range(5002))))
     with pytest.raises(fumehood.InvalidInput, match="the recipe"):
-        project(top, b"not a tar file" * 100)
+        project(root, b"not a tar file" * 100)

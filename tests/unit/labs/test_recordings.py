@@ -12,10 +12,10 @@ def test_a_terminal_shows_nothing_that_is_not_recorded(tmp_path, monkeypatch):
     monkeypatch.setattr(recordings, "MAX_TOTAL_BYTES", 300)
     with (
         pytest.raises(fumehood.LimitExceeded, match="recording is over"),
-        recordings.record(tmp_path, "a", 1, 1) as cast,
+        recordings.record(tmp_path, "a", 1, 1) as recording,
     ):
-        for piece in [*(bytes([each]) for each in "é".encode()), b"x" * 300, b"y"]:
-            cast.write(piece)
+        for chunk in [*(bytes([each]) for each in "é".encode()), b"x" * 300, b"y"]:
+            recording.write(chunk)
     assert [json.loads(line)[2] for line in (tmp_path / "0001-a.cast").read_text().splitlines()[1:]] == [
         "",
         "é",
