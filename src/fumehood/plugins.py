@@ -1,5 +1,7 @@
-"""What another package needs to add a backend: subclass `Backend`, and name the class in the entry-point group
-`fumehood.backends`. fumehood checks the call, keeps the timeout, caps the output and makes the `Result`.
+"""Add a backend from another package.
+
+Subclass `Backend`, and name the class in the entry-point group `fumehood.backends`. fumehood checks the call, enforces
+the timeout, caps the output and makes the `Result`.
 """
 
 from abc import ABC, abstractmethod
@@ -16,7 +18,7 @@ __all__ = ["Backend", "Execution", "Exit", "File", "Job"]
 
 @dataclass(frozen=True)
 class File:
-    """An input file. By its `mode` it may be a directory, or a link whose content is its target."""
+    """An input file. Its `mode` may make it a directory, or a link whose content is its target."""
 
     name: str
     mode: int
@@ -33,7 +35,7 @@ class Job:
 
     argv: Sequence[str]
     module: bytes | None  # WebAssembly, binary or text. Otherwise `argv` is a command.
-    files: Sequence[File]  # With the script, if `argv` names one.
+    files: Sequence[File]  # These include the script, if `argv` names one.
     env: Mapping[str, str]
     stdin: AsyncIterator[bytes]
     stdout: Callable[[bytes], None]
@@ -50,7 +52,7 @@ class Job:
 
 @dataclass(frozen=True, kw_only=True)
 class Exit:
-    """A negative `status` is the number of the signal that killed the program."""
+    """How a program ended. A negative `status` is the number of the signal that killed the program."""
 
     status: int
     out_of_memory: bool = False
@@ -58,17 +60,19 @@ class Exit:
 
 
 class Execution(ABC):
+    """A job that is ready to run."""
+
     @abstractmethod
     async def run(self) -> Exit:
         """Run the program to its end, passing its output on. This is cancelled at the timeout."""
 
     def usage(self) -> Usage:
-        """Its CPU time and peak memory. This is asked after `run` has ended, however that was."""
+        """Return the CPU time and peak memory. This is called after `run`, even if that failed or timed out."""
         return Usage()
 
 
 class Backend(ABC):
-    """Making one checks that it works on this host, or raises `BackendUnavailable`."""
+    """A way to run programs. Making one checks that it works on this host, or raises `BackendUnavailable`."""
 
     isolation: ClassVar[Isolation]
     features: ClassVar[frozenset[str]]
@@ -76,13 +80,13 @@ class Backend(ABC):
     unenforced: frozenset[str] = frozenset()
 
     def describe(self) -> str:
-        """What runs the programs, for `doctor`."""
+        """Name what runs the programs, for `doctor`."""
         return f"{type(self).__module__}.{type(self).__qualname__}"
 
     def keeper(self, limit: str) -> str:
-        """What enforces one of its limits, in a word or two, for `doctor`."""
+        """Name what enforces one of its limits, in a word or two, for `doctor`."""
         return "yes"
 
     @abstractmethod
     def open(self, job: Job) -> AbstractAsyncContextManager[Execution]:
-        """Entering prepares the job, within `boot_timeout`. Leaving ends the program and removes all that it had."""
+        """Prepare the job within `boot_timeout`. Leaving the context ends the program and removes all that it had."""

@@ -1,9 +1,11 @@
 """A scripted stand-in for fumehood, for the unit tests of programs that use it. It runs no code.
 
-with fumehood.testing.Fake() as fake:
-    fake.reply(stdout="42\\n")
-    assert my_grader("print(6 * 7)") == 42
-assert fake.calls[0].program == "print(6 * 7)"
+For example:
+
+    with fumehood.testing.Fake() as fake:
+        fake.reply(stdout="42\\n")
+        assert my_grader("print(6 * 7)") == 42
+    assert fake.calls[0].program == "print(6 * 7)"
 """
 
 import dataclasses
@@ -210,9 +212,8 @@ class _FakeMeter(LocalMeter):
         if isinstance(outcome, Exception):
             raise outcome
         if outcome:
-            ended = ended._replace(
-                **{name: getattr(outcome, name) for name in ("timed_out", "out_of_memory", "out_of_fuel")}
-            )
+            flags = {name: getattr(outcome, name) for name in ("timed_out", "out_of_memory", "out_of_fuel")}
+            ended = ended._replace(**flags)
         return (await super().read(ended))._replace(truncated=bool(outcome and outcome.truncated))
 
 

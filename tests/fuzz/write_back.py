@@ -86,7 +86,7 @@ def check(data):
             path.write_text(content)
         (top := Path(directory, "top")).joinpath("away").symlink_to("../outside")
         before, descriptors = _untouchable(top.parent), len(os.listdir("/proc/self/fd"))
-        (baseline := Baseline(SandboxOptions(workspace=top)))._read_the_host()
+        (baseline := Baseline(SandboxOptions(workspace=top)))._scan_host()
         for turn, script in enumerate(data.split(BETWEEN)[:4]):
             with suppress(FumehoodError):
                 _LOOP.run_until_complete(_apply(baseline, _Guest(script, turn)))

@@ -1,4 +1,4 @@
-"""Which hosts can run sandboxes. The others can still import fumehood, and get told why not."""
+"""Checks that this host can run sandboxes. Any other host can still import fumehood and use a server."""
 
 import platform
 

@@ -24,17 +24,17 @@ def _core_loop() -> asyncio.AbstractEventLoop:
         return _loop
 
 
-def _forget_the_loop() -> None:
+def _reset_after_fork() -> None:
     global _lock, _loop
     _lock, _loop = threading.Lock(), None
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_the_loop)
+    os.register_at_fork(after_in_child=_reset_after_fork)
 
 
 def start(work: Coroutine[Any, Any, T]) -> concurrent.futures.Future[T]:
-    """Set it going without waiting."""
+    """Start `work` without waiting for it."""
     return asyncio.run_coroutine_threadsafe(work, _core_loop())
 
 
@@ -42,24 +42,24 @@ class Call:
     """One blocking call. Its callbacks run in the caller's thread, where a slow one stalls nothing else."""
 
     def __init__(self) -> None:
-        self._chores: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._callbacks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
 
     def in_this_thread(self, callback: Callable[[T], object]) -> Callable[[T], Awaitable[None]]:
         async def relay(value: T) -> None:
             done: concurrent.futures.Future[None] = concurrent.futures.Future()
 
-            def chore() -> None:
+            def run() -> None:
                 if done.set_running_or_notify_cancel():
                     callback(value)
                     done.set_result(None)
 
-            self._chores.put(chore)
+            self._callbacks.put(run)
             await asyncio.wrap_future(done)
 
         return relay
 
     def wait(self, work: Coroutine[Any, Any, T]) -> T:
-        """If Ctrl-C or a callback interrupts the wait, the work is cancelled and has cleaned up when this raises."""
+        """Run `work`. If Ctrl-C or a callback interrupts the wait, cancel it and let it clean up before raising."""
         loop = _core_loop()
         started: list[asyncio.Task[T]] = []
         finished = threading.Event()
@@ -70,14 +70,14 @@ class Call:
 
         def finish(task: asyncio.Task[T]) -> None:
             if not task.cancelled():
-                task.exception()  # Marks it as seen, for when the caller has left with another.
+                task.exception()  # This marks it as seen, in case the caller has left with another error.
             finished.set()
-            self._chores.put(None)
+            self._callbacks.put(None)
 
         try:
             loop.call_soon_threadsafe(start, context=contextvars.copy_context())
-            while chore := self._chores.get():
-                chore()
+            while callback := self._callbacks.get():
+                callback()
         except BaseException:
             loop.call_soon_threadsafe(lambda: started[0].cancel() if started else finished.set())
             finished.wait()

@@ -1,8 +1,10 @@
 """The host's programs that fumehood relies on: finding them, naming their packages and running them."""
 
 import asyncio
+import functools
 import os
 import platform
+import re
 import shutil
 import signal
 import subprocess
@@ -61,15 +63,36 @@ def require(name: str) -> str:
     raise BackendUnavailable(f"{name} is not installed", install_hint([name]))
 
 
-def ask_version(path: Path, hint: str) -> bytes:
+def is_executable(path: Path) -> bool:
+    return os.path.isfile(path) and os.access(path, os.X_OK)
+
+
+def configured(path: Path, setting: str) -> Path:
+    """Check the program that a setting names, and return its real path."""
+    if not is_executable(path):
+        raise BackendUnavailable(f"there is no program at {path}", f"Correct the {setting} setting.")
+    return path.resolve()
+
+
+def version(path: Path, pattern: str, product: str, hint: str) -> str:
+    """Return the first group of `pattern` in the output of `--version`, which is cached until the file changes."""
+    status = path.stat()
+    return _version(path, pattern, product, hint, (status.st_size, status.st_mtime_ns))
+
+
+@functools.cache
+def _version(path: Path, pattern: str, product: str, hint: str, _identity: object) -> str:
     try:
-        return subprocess.run([path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=30).stdout
+        output = subprocess.run([path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=30).stdout
     except (OSError, subprocess.TimeoutExpired) as error:
         raise BackendUnavailable(f"{path} does not run: {error}", hint) from None
+    if not (match := re.match(pattern.encode(), output)):
+        raise BackendUnavailable(f"{path} is not a release of {product}", hint)
+    return match[1].decode()
 
 
 def family() -> str | None:
-    """The distribution, of those whose package names are known, that this one descends from."""
+    """Return the distribution that this one is based on, if its package names are known."""
     try:
         release = platform.freedesktop_os_release()
     except OSError:
@@ -103,7 +126,7 @@ async def build_with(
     stdin: IO[bytes] | int = asyncio.subprocess.DEVNULL,
     hint: str = "Check that the disk has room, then try again.",
 ) -> None:
-    """Run one step of a build to its end. Neither it nor its children outlive a cancellation."""
+    """Run a command, and raise `BuildFailed` if it fails. Neither it nor its children outlive a cancellation."""
     process = await asyncio.create_subprocess_exec(
         *(require("setpriv"), "--pdeathsig=TERM", "--", *command),
         stdin=stdin,
@@ -130,7 +153,7 @@ async def build_with(
 
 
 def start_of(pid: int) -> str | None:
-    """What tells a process from a later one with its pid. None if it has ended."""
+    """Return a process's start time, which tells it from a later one with its pid, or None if it has ended."""
     with suppress(OSError):
         fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
         return None if fields[0] == b"Z" and fields[17] == b"1" else fields[19].decode()  # A zombie with no thread.

@@ -1,4 +1,4 @@
-"""How slow work says what it is doing. Only the command shows it; the library logs it."""
+"""Progress reports for slow work. The command shows them, and the library logs them."""
 
 import asyncio
 import logging
@@ -18,13 +18,13 @@ Detail = Callable[[str], None]
 Display = Callable[[str], AbstractContextManager[Detail]]
 
 display: ContextVar[Display | None] = ContextVar("display", default=None)
-_BAR = 24
+_BAR_WIDTH = 24
 log = logging.getLogger("fumehood")
 
 
 @contextmanager
 def step(title: str) -> Iterator[Detail]:
-    """Announce a step. The function that this yields tells how far it has come."""
+    """Announce a step, and yield a function that reports its progress."""
     log.info("%s", title)
     started = time.monotonic()
     if show := display.get():
@@ -36,7 +36,7 @@ def step(title: str) -> Iterator[Detail]:
 
 
 class Gauge:
-    """How many bytes some blocking work has dealt with. Telling it is also where that work is cancelled."""
+    """Counts the bytes that blocking work has processed. If the work was cancelled, `advance` raises."""
 
     def __init__(self) -> None:
         self.done = self.total = 0
@@ -66,12 +66,12 @@ class Gauge:
         if not self.total:
             return text.format_size(self.done) if self.done else ""
         done = min(self.done, self.total)
-        bar = ("█" * (_BAR * done // self.total)).ljust(_BAR, "░")
+        bar = ("█" * (_BAR_WIDTH * done // self.total)).ljust(_BAR_WIDTH, "░")
         return f"{bar} {text.format_size(done)} of {text.format_size(self.total)}"
 
 
 async def working(title: str, work: Callable[[Gauge], T]) -> T:
-    """A step that blocks, and so runs in a thread."""
+    """Run a blocking step in a thread, and report its progress."""
     gauge = Gauge()
     with step(title) as detail:
         async with tasks.background(tasks.in_thread(work, gauge, is_slow=True)) as task:

@@ -3,7 +3,8 @@
 import asyncio
 import concurrent.futures
 import logging
-from collections.abc import AsyncIterator, Callable, Coroutine
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Callable, Coroutine, Generator
 from contextlib import asynccontextmanager
 from typing import Any, Self, TypeVar
 
@@ -12,7 +13,7 @@ T = TypeVar("T")
 
 @asynccontextmanager
 async def background(work: Coroutine[Any, Any, T]) -> AsyncIterator[asyncio.Task[T]]:
-    """Runs `work` for the length of the block. Its outcome matters only if the block asks for it."""
+    """Run `work` for the length of the block. Its outcome matters only if the block asks for it."""
     task = asyncio.create_task(work)
     try:
         yield task
@@ -22,12 +23,28 @@ async def background(work: Coroutine[Any, Any, T]) -> AsyncIterator[asyncio.Task
 
 @asynccontextmanager
 async def group() -> AsyncIterator[asyncio.TaskGroup]:
-    """An `asyncio.TaskGroup` that raises its first error as it is, since callers expect a `FumehoodError`."""
+    """Open an `asyncio.TaskGroup` that raises its first error as it is, since callers expect a `FumehoodError`."""
     try:
         async with asyncio.TaskGroup() as started:
             yield started
     except BaseExceptionGroup as errors:
         raise errors.exceptions[0] from None
+
+
+class Resource(ABC):
+    """Something that is either entered with `async with`, or awaited and later closed."""
+
+    @abstractmethod
+    async def __aenter__(self) -> Self: ...
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    def __await__(self) -> Generator[Any, None, Self]:
+        return self.__aenter__().__await__()
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
 
 
 class BackgroundTasks:
@@ -71,7 +88,7 @@ class BackgroundTasks:
     async def wait(self) -> None:
         """Wait for the tasks to end by themselves."""
         if self._tasks:
-            await _outlast(asyncio.gather(*self._tasks, return_exceptions=True))
+            await _wait_out(asyncio.gather(*self._tasks, return_exceptions=True))
 
     async def end(self) -> None:
         """Cancel the tasks and wait for them."""
@@ -83,9 +100,7 @@ class BackgroundTasks:
 async def end(task: asyncio.Task[Any]) -> None:
     """Cancel a task and wait for it, whatever its outcome."""
     task.cancel()
-    await _outlast(task)
-    if not task.cancelled():
-        task.exception()
+    await _wait_out(task)
 
 
 async def first(*futures: asyncio.Future[Any]) -> None:
@@ -108,14 +123,27 @@ async def unless_it_fails(helper: asyncio.Task[Any], work: Coroutine[Any, Any, T
         return await task
 
 
+async def readable(fd: int) -> None:
+    loop = asyncio.get_running_loop()
+    await _wait_for_descriptor(fd, loop.add_reader, loop.remove_reader)
+
+
+async def writable(fd: int) -> None:
+    loop = asyncio.get_running_loop()
+    await _wait_for_descriptor(fd, loop.add_writer, loop.remove_writer)
+
+
+async def _wait_for_descriptor(fd: int, add: Callable[..., None], remove: Callable[[int], object]) -> None:
+    add(fd, (ready := asyncio.Event()).set)
+    try:
+        await ready.wait()
+    finally:
+        remove(fd)
+
+
 async def uninterrupted(work: Coroutine[Any, Any, T]) -> T:
     """Await `work`, and delay any cancellation until it has ended, so that nothing is left half done."""
-    task = asyncio.create_task(work)
-    try:
-        await _outlast(task)
-    finally:
-        if task.done() and not task.cancelled():
-            task.exception()
+    await _wait_out(task := asyncio.create_task(work))
     return task.result()
 
 
@@ -128,20 +156,19 @@ async def in_thread(function: Callable[..., T], *arguments: object, is_slow: boo
             own.shutdown(wait=False)
     except RuntimeError:  # The main thread has ended, and executors with it.
         return function(*arguments)
-    try:
-        await _outlast(work)
-    finally:
-        if work.done() and not work.cancelled():
-            work.exception()
+    await _wait_out(work)
     return work.result()
 
 
-async def _outlast(work: asyncio.Future[Any]) -> None:
+async def _wait_out(work: asyncio.Future[Any]) -> None:
+    """Wait for `work` to end, and only then raise any cancellation that came meanwhile."""
     cancellation = None
     while not work.done():
         try:
             await asyncio.wait([work])
         except asyncio.CancelledError as error:
             cancellation = error
+    if not work.cancelled():
+        work.exception()  # This marks it as seen, in case nobody asks for it.
     if cancellation:
         raise cancellation

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
 from fumehood.agent_client import calls, messages
-from fumehood.agent_client.calls import Call, Chunks, Sink
+from fumehood.agent_client.calls import Call, Chunks, Sink, discard
 from fumehood.agent_client.connection import Connection
 from fumehood.agent_client.files import FileClient
 from fumehood.agent_client.messages import Attach, Command, CommandStatus, Exit, protocol_error
@@ -20,12 +20,7 @@ class AgentClient:
         self.connection = connection
 
     async def run(
-        self,
-        command: Command | Attach,
-        *,
-        stdin: Chunks | None = None,
-        sink: Sink = calls.discard,
-        timeout: float | None = None,
+        self, command: Command | Attach, stdin: Chunks | None = None, sink: Sink = discard, timeout: float | None = None
     ) -> Exit:
         """Run a command to its end, or kill it after `timeout`."""
         return await calls.perform(self.connection, messages.encode(command), stdin, sink, timeout)
@@ -54,9 +49,8 @@ class AgentClient:
     @asynccontextmanager
     async def connect(self, port: int, address: str | None = None) -> AsyncIterator[TcpStream]:
         """Connect to a port in the sandbox, by default on its loopback. Raises `ConnectionRefusedError`."""
-        with self.connection.open(
-            {"op": "connect", "port": port} | ({"address": address} if address else {})
-        ) as stream:
+        request = {"op": "connect", "port": port} | ({"address": address} if address else {})
+        with self.connection.open(request) as stream:
             if not isinstance((await stream.receive()).message.get("connected"), dict):
                 raise ConnectionRefusedError
             yield TcpStream(stream)

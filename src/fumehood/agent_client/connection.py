@@ -159,7 +159,7 @@ class Connection(ABC):
     def _on_data(self, data: bytes) -> None:
         for event in self._session.receive(data):
             if event.kind == Kind.OPEN:
-                raise WireError("it opened a stream that nobody asked for")
+                raise WireError("it opened a stream, which only the host may do")
             if event.kind == Kind.HELLO:
                 self._is_answered = True
             elif stream := self._streams.get(event.stream):

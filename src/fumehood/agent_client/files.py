@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
 from fumehood.agent_client import calls, messages, sinks
-from fumehood.agent_client.calls import STDOUT, Chunks, Sink, transfer_timeout
+from fumehood.agent_client.calls import STDOUT, Chunks, Sink, discard, transfer_timeout
 from fumehood.agent_client.connection import Connection
 from fumehood.agent_client.messages import FileChange, FileEntry, FileStatus, protocol_error
 from fumehood.agent_client.sinks import Begin, Lines, Listing, Tree, Unbundler, Wanted
@@ -37,12 +37,7 @@ class FileClient:
         return {"op": op, "user": self.user, "cwd": self.cwd, "confined": self.is_confined, **fields}
 
     async def _call(
-        self,
-        op: str,
-        stdin: Chunks | None = None,
-        sink: Sink = calls.discard,
-        timeout: float | None = None,
-        **more: Any,
+        self, op: str, stdin: Chunks | None = None, sink: Sink = discard, timeout: float | None = None, **more: Any
     ) -> None:
         await calls.transfer(self.connection, self._request(op, more), stdin, sink, timeout, is_silent=op in _SILENT)
 
@@ -117,12 +112,12 @@ class FileClient:
         return messages.decode(found, list[FileEntry], "a file's description")
 
     async def home(self) -> str | None:
-        return await self._ask_for("home", "home", str)
+        return await self._query("home", "home", str)
 
     async def used_bytes(self) -> int | None:
-        return await self._ask_for("space", "used_bytes", int)
+        return await self._query("space", "used_bytes", int)
 
-    async def _ask_for(self, op: str, key: str, kind: type[T]) -> T | None:
+    async def _query(self, op: str, key: str, kind: type[T]) -> T | None:
         found = await self._lines(op)
         return value if found and type(value := found[0].get(key)) is kind else None
 

@@ -17,15 +17,15 @@ from fumehood.model.result import Usage
 from fumehood.network.interface import NetworkInterface
 from fumehood.storage.store import Record
 
-# A cell's and a snapshot's own links to the disks, which keep them whatever becomes of the store's.
+# The names of a sandbox's and a snapshot's hard links to the disks, which remain if the store deletes its own.
 RUNTIME, IMAGE = "runtime.squashfs", "image.squashfs"
 
-# Set by a caller that cannot be cancelled, for which a wait for room must end by itself.
-is_uninterruptible = ContextVar("is_committed", default=False)
+# A caller that cannot be cancelled sets this, so that a wait for capacity times out by itself.
+is_uninterruptible = ContextVar("is_uninterruptible", default=False)
 
 
 class NodeLost(SandboxGone):
-    """Through no fault of what ran there, which may therefore be run again."""
+    """The sandbox's node in a cluster was lost. The program was not at fault, so it may be run again."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Spec:
     mounts: MountDisk | None = None
     scratch: Path | None = None  # A VM's disk to boot with, in place of an empty one.
     nic: NetworkInterface | None = None
-    fingerprint: str | None = None  # Of the host on which its memory was saved.
+    fingerprint: str | None = None  # The fingerprint of the host on which its memory was saved.
 
     @property
     def disks(self) -> dict[str, Path]:
@@ -47,50 +47,49 @@ class Spec:
 
 
 class Machine(ABC):
-    # What its image has that it lacks.
-    unenforced: frozenset[str] = frozenset()
-    fingerprint: str | None = None  # Of its host, if that is not this one.
+    unenforced: frozenset[str] = frozenset()  # What it cannot preserve of its image, such as the owners of files.
+    fingerprint: str | None = None  # The fingerprint of its host, if that is not this one.
 
     def __init__(self, resources: HostResources) -> None:
         self.resources = resources
         self.logs = resources.logs
 
     async def start(self) -> None:  # noqa: B027
-        """Set the guest running, if it is not yet. The caller sets the deadline."""
+        """Start the guest, if it is not running yet. The caller sets the deadline."""
 
     @abstractmethod
     async def dial(self) -> Pipe:
-        """A new pipe to the agent. Raises `SandboxGone` if the machine has died."""
+        """Open a new pipe to the agent. Raises `SandboxGone` if the machine has died."""
 
     async def save(self, directory: Path, *, resume: bool) -> None:
-        """Leave in `directory` all that `restore` needs. If that fails, or with `go_on`, the guest runs on.
+        """Save all that `restore` needs in `directory`. If that fails, or with `resume`, the guest keeps running.
 
-        A machine that was booted as a template cannot go on.
+        A machine that was booted as a template cannot be resumed.
         """
         raise NotImplementedError
 
     async def resume(self) -> None:  # noqa: B027
-        """Set it running again, if a `save` has left it stopped."""
+        """Resume the guest, if `save` has left it stopped."""
 
     async def check_node(self) -> None:  # noqa: B027
-        """Raises `NodeLost` if that is why the guest is silent."""
+        """Raise `NodeLost` if that is why the guest is silent."""
 
     async def destroy(self) -> None:  # noqa: B027
-        """For one that was adopted, and has more than its cell."""
+        """Release anything that an adopted machine has besides its host resources."""
 
     def record(self) -> Record:
-        """What `adopt` needs."""
+        """Return what `adopt` needs."""
         return {}
 
     def memory_in_use(self) -> int:
         return processes.usage(self.resources.pid, "VmRSS").peak_memory_bytes if self.resources.running else 0
 
     def usage(self) -> Usage:
-        """The CPU time and peak memory so far. Either is 0 if only the agent can tell."""
+        """Return the CPU time and peak memory so far. Either is 0 if only the agent can tell."""
         return self.resources.usage()
 
     def memory_kills(self) -> int:
-        """How often the host's kernel has killed the machine or a part of it, unknown to the agent, for memory."""
+        """Return how often the host's OOM killer has struck the machine, which the agent cannot see."""
         return 0
 
 
@@ -108,10 +107,10 @@ class MachineBackend(ABC):
 
     @abstractmethod
     def describe(self) -> str:
-        """Which program runs the machine, for `doctor`."""
+        """Name the program that runs the machine, for `doctor`."""
 
     def enforcer(self, limit: str) -> str:
-        """What enforces one of its limits, for `doctor`. This is right for a VM."""
+        """Name what enforces one of its limits, for `doctor`. The default is right for a VM."""
         return "guest kernel" if limit == "max_processes" else "VM's size"
 
     @abstractmethod
@@ -119,17 +118,17 @@ class MachineBackend(ABC):
 
     @abstractmethod
     def adopt(self, resources: HostResources, spec: Spec, record: Record) -> Machine:
-        """The machine that an earlier process left running in `cell`."""
+        """Return the machine that an earlier process left running."""
 
     def fingerprint(self) -> str:
-        """All about this host that a restore depends on."""
+        """Describe everything about this host that a restore depends on."""
         raise NotImplementedError
 
     def can_restore(self, fingerprint: str) -> bool:
         return fingerprint == self.fingerprint()
 
     def clone(self, spec: Spec) -> AbstractAsyncContextManager[Machine] | None:
-        """Only one that keeps its own templates gives a machine."""
+        """Return a clone if this backend manages its own templates, and otherwise None."""
         return None
 
     def restore(self, spec: Spec, snapshot: Path) -> AbstractAsyncContextManager[Machine]:

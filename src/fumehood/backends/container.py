@@ -5,21 +5,21 @@ import functools
 import os
 import subprocess
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from fumehood._util import programs
+from fumehood._util import locks, programs
 from fumehood.backends.base import IMAGE, RUNTIME, Machine, Spec
 from fumehood.backends.context import Context
 from fumehood.backends.host import cgroups, jail, sockets
-from fumehood.backends.host.resources import HostResources, allocate
+from fumehood.backends.host.resources import HostResources
 from fumehood.images import trees
 from fumehood.model.errors import BackendUnavailable, SandboxGone
 from fumehood.model.result import Usage
 from fumehood.storage.store import Record
 
-# Where the host's root puts a sandbox's ids: above the uids of VMMs, and below any that systemd reserves.
+# Under root, a sandbox's ids map to this range, which is above the uids of VMMs and below those that systemd reserves.
 _IDS = trees.Ids(first=0x7100_0000, count=1 << 24)
 
 AGENT = ("/usr/bin/python3", "-EsSB", "-X", "utf8", "/run/agent/__main__.py")
@@ -30,25 +30,25 @@ class Trees(NamedTuple):
     image: Path
     agent: Path
     mounts: Path | None
-    lost_bytes: int | None  # The image's.
+    lost_bytes: int | None  # The size of the image's files whose owners this user could not keep.
 
 
 def ids() -> trees.Ids | None:
-    """Only root has a range. Any other user's sandbox has that user's one id."""
+    """Return the range of ids, which only root has. Any other user's sandbox has that user's one id."""
     return _IDS if jail.privileged() else None
 
 
 def unenforced() -> frozenset[str]:
-    """What this user has no cgroup for. Memory still has a limit then, but not one that the host's kernel keeps."""
+    """Return the limits that this user has no cgroup for. Memory is still limited, but not by the host's kernel."""
     limits = {"memory": "hard_memory_limit", "cpu": "cpus"}
     return frozenset(limits[name] for name in limits.keys() - cgroups.parents().keys())
 
 
 def bubblewrap(resources: HostResources | None = None, *, for_the_agent: bool = False) -> list[str]:
-    """New namespaces, whose first process is their root and has every capability in them."""
+    """Return a command prefix for new namespaces, whose first process is root and has every capability in them."""
     user = [] if ids() else ["--unshare-user", "--uid", "0", "--gid", "0"]
     namespaces = ["--unshare-ipc", "--unshare-pid", "--unshare-uts"]
-    if not (for_the_agent and ids()):  # That one makes its own, before it reads anything: see guest/process.py.
+    if not (for_the_agent and ids()):  # Otherwise the agent makes its own first: see guest/process.py.
         namespaces.append("--unshare-net")
     bound = [] if resources and resources.may_outlive else ["--die-with-parent"]
     return [programs.require("bwrap"), *user, *namespaces, "--as-pid-1", *bound, "--cap-add", "ALL"]
@@ -72,9 +72,7 @@ def _try_namespaces(_bwrap: str, unshare: str) -> None:
 @asynccontextmanager
 async def open_container(context: Context, spec: Spec) -> AsyncIterator[tuple[HostResources, Trees]]:
     store = context.store
-    async with allocate(
-        store, own_uid=False, keep_logs=context.host.keep_logs, may_outlive=bool(context.tenancy)
-    ) as resources:
+    async with context.allocate() as resources:
 
         async def held(make: Callable[..., Awaitable[trees.Unpacked]], *arguments: object) -> trees.Unpacked:
             while (fd := trees.hold((tree := await make(store, *arguments)).path, resources.owned)) is None:
@@ -91,44 +89,32 @@ async def open_container(context: Context, spec: Spec) -> AsyncIterator[tuple[Ho
         yield resources, Trees(runtime, image.path, agent, mounts, image.lost_bytes)
 
 
-class Pipes:
-    """The agent's standard input and output. Unlike a socket, they can be part of a gVisor checkpoint."""
+class ContainerMachine(Machine):
+    """Its agent's standard input and output are named pipes, which unlike a socket can be in a gVisor checkpoint."""
 
-    def __init__(self, resources: HostResources) -> None:
-        self._resources = resources
+    def __init__(self, resources: HostResources, cgroup: cgroups.Cgroup) -> None:
+        super().__init__(resources)
+        self.cgroup = cgroup
         self._to_agent, self._from_agent = resources.path / "to-agent", resources.path / "from-agent"
 
-    def start(self, command: Sequence[str], pass_fds: Sequence[int] = ()) -> None:
-        with ExitStack() as theirs:
+    def spawn(self, command: Sequence[str], pass_fds: Sequence[int] = ()) -> None:
+        for path in (self._to_agent, self._from_agent):
+            os.mkfifo(path, 0o600)
+        with (
+            locks.descriptor(self._to_agent, os.O_RDWR) as stdin,  # The agent holds both ends, so its input never ends.
+            locks.descriptor(self._from_agent, os.O_RDONLY | os.O_NONBLOCK),  # The write end opens only with a reader.
+            locks.descriptor(self._from_agent, os.O_WRONLY) as stdout,
+        ):
+            self.resources.start(command, stdin=stdin, stdout=stdout, pass_fds=pass_fds)
 
-            def opened(path: Path, flags: int) -> int:
-                theirs.callback(os.close, fd := os.open(path, flags))
-                return fd
-
-            for path in (self._to_agent, self._from_agent):
-                os.mkfifo(path, 0o600)
-            # The agent holds both ends of its input, so that it never ends. Its output needs a reader to open.
-            stdin = opened(self._to_agent, os.O_RDWR)
-            opened(self._from_agent, os.O_RDONLY | os.O_NONBLOCK)
-            self._resources.start(command, stdin=stdin, stdout=opened(self._from_agent, os.O_WRONLY), pass_fds=pass_fds)
-
-    def dial(self) -> sockets.Halves:
-        self._resources.check_running()
+    async def dial(self) -> sockets.Halves:
+        self.resources.check_running()
         reading = os.open(self._from_agent, os.O_RDONLY | os.O_NONBLOCK)
         try:
             return sockets.Halves(reading, os.open(self._to_agent, os.O_WRONLY | os.O_NONBLOCK))
         except OSError as error:
             os.close(reading)
             raise SandboxGone("the machine has stopped") if error.errno == errno.ENXIO else error from None
-
-
-class ContainerMachine(Machine):
-    def __init__(self, resources: HostResources, pipes: Pipes, cgroup: cgroups.Cgroup) -> None:
-        super().__init__(resources)
-        self._pipes, self.cgroup = pipes, cgroup
-
-    async def dial(self) -> sockets.Pipe:
-        return self._pipes.dial()
 
     def usage(self) -> Usage:
         return self.cgroup.usage()
@@ -137,4 +123,4 @@ class ContainerMachine(Machine):
         return self.cgroup.memory_in_use() or super().memory_in_use()
 
     def record(self) -> Record:
-        return super().record() | {"cgroups": {name: str(path) for name, path in self.cgroup.paths.items()}}
+        return {"cgroups": {name: str(path) for name, path in self.cgroup.paths.items()}}

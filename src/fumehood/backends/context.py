@@ -1,12 +1,14 @@
 """The live objects that starting a sandbox needs, and the declarations of backends."""
 
 from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from fumehood import plugins
 from fumehood.backends import features
 from fumehood.backends.base import MachineBackend
+from fumehood.backends.host.resources import HostResources, allocate
 from fumehood.config import HostConfig, SandboxOptions
 from fumehood.model.result import Isolation
 from fumehood.storage import audit
@@ -32,7 +34,7 @@ class Declaration(NamedTuple):
 
 
 class BackendInfo(NamedTuple):
-    """The backend of a sandbox, wherever that runs. `unenforced` names the default limits that it does not keep."""
+    """The backend of a sandbox, wherever that runs. `unenforced` names the default limits that it does not enforce."""
 
     name: str
     isolation: Isolation
@@ -79,6 +81,10 @@ class Context:
     @property
     def audit_log(self) -> audit.AuditLog | None:
         return audit.log_for(self.host.home) if self.host.audit else None
+
+    def allocate(self, *, own_uid: bool = False) -> AbstractAsyncContextManager[HostResources]:
+        """Allocate the host resources of one machine."""
+        return allocate(self.store, own_uid=own_uid, keep_logs=self.host.keep_logs, may_outlive=bool(self.tenancy))
 
     def create_backend(self, declaration: Declaration, options: SandboxOptions) -> MachineBackend | plugins.Backend:
         if self.placer and "live" in declaration.features:

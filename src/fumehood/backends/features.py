@@ -1,8 +1,8 @@
-"""What a backend can declare. Most are the options of those names."""
+"""The features that a backend can declare. Most are named for an option."""
 
 from collections.abc import Iterable
 
-# With the words that an error uses.
+# Each has the words that an error uses for it.
 ALL = {
     "commands": "commands, scripts or native programs",
     "wasm": "WebAssembly modules",
@@ -21,18 +21,18 @@ ALL = {
     "mounts": "mounts",
     "network": "a network",
     "routed": "routed mode",
-    "live": "sandboxes that live, or pools of them",
+    "live": "long-lived sandboxes or pools",
     "snapshots": "snapshots",
     "pause": "pausing",
     "kernel": "a kernel of your own",
     "templates": "templates",
 }
-# These apply to every run, asked for or not.
+# These apply to every run, even if the call does not set them.
 DEFAULT_LIMITS = ("cpus", "memory_mib", "disk_mib", "max_processes")
 LIMITS = (*DEFAULT_LIMITS, "fuel")
 
 _NEED_THE_AGENT = ("collect", "workspace", "mounts", "network", "live", "snapshots")
-# A backend that can save its memory has templates, pauses, and has the processes too in a snapshot.
+# A backend that can save its memory has templates, can pause, and keeps processes in a snapshot.
 SAVES_MEMORY = frozenset({"templates", "pause"})
 
 LINUX = frozenset({"commands", "files", "cwd", "user", "image", *DEFAULT_LIMITS, *_NEED_THE_AGENT})

@@ -43,7 +43,7 @@ def release(directory: str) -> None:
         shutil.rmtree(directory, ignore_errors=True)
 
 
-def evict(directory: str) -> None:
+def kill_stray_vmm(directory: str) -> None:
     """Kill a VMM that outlived its watchdog too, which one with its own uid can do.
 
     It is identified by its working directory, since a recorded pid may have been reused.

@@ -1,4 +1,4 @@
-"""Namespaces and seccomp on the host's own kernel. `guest/process.py` is the other half."""
+"""Namespaces and seccomp on the host's own kernel. `guest/process.py` is the guest's side."""
 
 import fcntl
 import json
@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
 from pathlib import Path
 
-from fumehood._util import programs
+from fumehood._util import locks, programs
 from fumehood.backends import container
 from fumehood.backends.base import MachineBackend, Spec
 from fumehood.backends.context import Context
@@ -20,7 +20,7 @@ from fumehood.model.errors import BackendUnavailable
 from fumehood.storage.store import Record
 from fumehood.wire.frames import Message
 
-# It has overlays in user namespaces, and counts a user's processes in each namespace apart.
+# This is the first with overlays in user namespaces, and with a count of a user's processes in each namespace.
 _OLDEST_LINUX = (5, 14)
 
 
@@ -50,12 +50,10 @@ class Process(MachineBackend):
     async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[container.ContainerMachine]:
         async with container.open_container(self._context, spec) as (resources, trees):
             memory_bytes = spec.memory_mib << 20
-            cgroup = cgroups.Cgroup.make(
-                resources, memory_bytes=memory_bytes, cpus=spec.cpus, processes=spec.max_processes
-            )
-            pipes = container.Pipes(resources)
-            with ExitStack() as theirs:
-                files, inherited = _open_cgroup(cgroup, theirs)
+            cgroup = cgroups.Cgroup.make(resources, memory_bytes, spec.cpus, spec.max_processes)
+            machine = container.ContainerMachine(resources, cgroup)
+            with ExitStack() as child_ends:
+                files, inherited = _open_cgroup(cgroup, child_ends)
                 shape = {"memory_bytes": memory_bytes, "disk_bytes": spec.disk_mib << 20, "ids": container.ids()}
                 shape |= {"cgroup": files, "inherited": inherited}  # type: ignore[dict-item]
                 command = [
@@ -66,29 +64,25 @@ class Process(MachineBackend):
                     *(("--ro-bind", str(trees.mounts), "/run/mounts") if trees.mounts else ()),
                     *("--", *container.AGENT, "process", "stdio", json.dumps(shape)),
                 ]
-                pipes.start(command, inherited)
-            machine = container.ContainerMachine(resources, pipes, cgroup)
+                machine.spawn(command, inherited)
             machine.unenforced = frozenset(() if trees.lost_bytes is None else ["file_owners"])
             yield machine
 
     def adopt(self, resources: HostResources, spec: Spec, record: Record) -> container.ContainerMachine:
-        return container.ContainerMachine(resources, container.Pipes(resources), cgroups.Cgroup(record["cgroups"]))
+        return container.ContainerMachine(resources, cgroups.Cgroup(record["cgroups"]))
 
 
 def _open_cgroup(cgroup: cgroups.Cgroup, stack: ExitStack) -> tuple[Message, list[int]]:
-    """The agent stays outside the limits, so that it can always answer. With these it puts each command inside."""
+    """Open the files with which the agent puts commands in the cgroup. It stays outside, so it can always answer."""
     fds = []
 
     def opened(path: Path, flags: int) -> int:
-        low = os.open(path, flags)
-        try:  # The lowest numbers become each command's standard streams.
+        with locks.descriptor(path, flags) as low:  # The lowest numbers become each command's standard streams.
             fds.append(fcntl.fcntl(low, fcntl.F_DUPFD_CLOEXEC, 10))
-        finally:
-            os.close(low)
         stack.callback(os.close, fds[-1])
         return fds[-1]
 
-    files: Message = {"doors": [opened(door, os.O_WRONLY) for door in cgroup.join_files]}
+    files: Message = {"doors": [opened(path, os.O_WRONLY) for path in cgroup.join_files]}
     files["counts_processes"] = "pids" in cgroups.parents()
     if cgroup.memory_limit and cgroup.memory_events:
         files["memory_limit"] = opened(cgroup.memory_limit, os.O_WRONLY)

@@ -16,18 +16,18 @@ from fumehood.model.result import Isolation
 ENTRY_POINTS = "fumehood.backends"
 
 
-def _lazily(module: str, name: str, **more: object) -> Callable[[Context, SandboxOptions], Any]:
-    return lambda *given: getattr(import_module(f"fumehood.backends.{module}"), name)(*given, **more)
+def _lazy_import(module: str, name: str, **more: object) -> Callable[[Context, SandboxOptions], Any]:
+    return lambda *arguments: getattr(import_module(f"fumehood.backends.{module}"), name)(*arguments, **more)
 
 
 # In the order that `auto` tries them.
 BUILT_IN = (
-    Declaration("firecracker", "vm", features.VM, _lazily("firecracker", "Firecracker")),
-    Declaration("qemu", "vm", features.VM, _lazily("qemu", "Qemu", kvm=True)),
-    Declaration("gvisor", "gvisor", features.LINUX | features.SAVES_MEMORY, _lazily("gvisor", "Gvisor")),
-    Declaration("qemu", "emulated", features.VM, _lazily("qemu", "Qemu", kvm=False)),
-    Declaration("wasm", "wasm", features.WASM, _lazily("wasm", "Wasm")),
-    Declaration("process", "process", features.LINUX, _lazily("process", "Process"), automatic=False),
+    Declaration("firecracker", "vm", features.VM, _lazy_import("firecracker", "Firecracker")),
+    Declaration("qemu", "vm", features.VM, _lazy_import("qemu", "Qemu", kvm=True)),
+    Declaration("gvisor", "gvisor", features.LINUX | features.SAVES_MEMORY, _lazy_import("gvisor", "Gvisor")),
+    Declaration("qemu", "emulated", features.VM, _lazy_import("qemu", "Qemu", kvm=False)),
+    Declaration("wasm", "wasm", features.WASM, _lazy_import("wasm", "Wasm")),
+    Declaration("process", "process", features.LINUX, _lazy_import("process", "Process"), automatic=False),
 )
 
 
@@ -41,7 +41,7 @@ def choose(context: Context, options: SandboxOptions, needs: frozenset[str] = fr
     if "commands" in needs and (options.runs_docker or (context.host.kernel and options.backend == "auto")):
         needs |= {"kernel"}
     failures: list[tuple[Declaration, FumehoodError]] = []
-    for declaration in _accepted(options, _able(context.backends or named(options.backend), needs)):
+    for declaration in _accepted(options, _with_features(context.backends or named(options.backend), needs)):
         try:
             choice = Choice(declaration, context.create_backend(declaration, options))
         except BackendUnavailable as error:
@@ -54,30 +54,32 @@ def choose(context: Context, options: SandboxOptions, needs: frozenset[str] = fr
     last = failures[-1][1]
     raise type(last)(
         "no accepted backend works here:" + "".join(f"\n  {name}: {error.cause}" for name, error in failures),
-        f"{last.hint} `fumehood doctor` says more.",
+        f"{last.hint} Run `fumehood doctor` for details.",
     )
 
 
-def _able(candidates: Sequence[Declaration], needs: frozenset[str]) -> list[Declaration]:
-    if able := [each for each in candidates if needs <= each.features]:
-        return able
+def _with_features(candidates: Sequence[Declaration], needs: frozenset[str]) -> list[Declaration]:
+    if capable := [each for each in candidates if needs <= each.features]:
+        return capable
     closest = min(
         candidates, key=lambda each: (not needs & each.features & {"commands", "wasm"}, len(needs - each.features))
     )
     others = dict.fromkeys(each.name for each in BUILT_IN if needs <= each.features)
     raise Unsupported(
         f"the {closest.name} backend does not support {features.in_words(needs - closest.features)}",
-        f"Use one that does: {', '.join(others)}." if others else "Leave that out: no backend has all that is asked.",
+        f"Use one that does: {', '.join(others)}."
+        if others
+        else "No backend supports all of these options together, so leave one out.",
     )
 
 
-def _accepted(options: SandboxOptions, able: list[Declaration]) -> list[Declaration]:
-    if accepted := [each for each in able if each.isolation in options.isolation]:
+def _accepted(options: SandboxOptions, capable: list[Declaration]) -> list[Declaration]:
+    if accepted := [each for each in capable if each.isolation in options.isolation]:
         return accepted
     only_named = ' `process` runs only as backend="process".' if "process" in options.isolation else ""
     raise BackendUnavailable(
         f"backend {options.backend!r} cannot give this call isolation {' or '.join(map(repr, options.isolation))}",
-        f"It offers {', '.join(map(str, able))}.{only_named}",
+        f"It offers {', '.join(map(str, capable))}.{only_named}",
     )
 
 
@@ -92,7 +94,7 @@ def named(name: str) -> list[Declaration]:
 
 def plugin_names() -> Iterator[str]:
     """List the installed plugins. None can take the name of a built-in backend."""
-    from importlib.metadata import entry_points  # Slow, so only a name that is not built in comes here.
+    from importlib.metadata import entry_points  # Slow to import, and the built-in backends do not need it.
 
     yield from sorted(entry_points(group=ENTRY_POINTS).names - {"auto", *(each.name for each in BUILT_IN)})
 

@@ -1,16 +1,18 @@
-"""What the two VMMs have in common: a VM's files, and its kernel's command line."""
+"""What Firecracker and QEMU have in common: a VM's files, its kernel's command line, and how it is saved."""
 
 import os
+from abc import abstractmethod
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from pathlib import Path
 
 from fumehood._util import tasks
-from fumehood.backends.base import IMAGE, RUNTIME, Spec
+from fumehood.backends.base import IMAGE, RUNTIME, Machine, Spec
 from fumehood.backends.context import Context
 from fumehood.backends.host import jail
-from fumehood.backends.host.resources import HostResources, allocate
+from fumehood.backends.host.resources import HostResources
 from fumehood.images import initramfs, mounts, scratch
+from fumehood.model.errors import SandboxGone
 from fumehood.network import interface
 
 # Paths are relative to the jail's root, so that a snapshot means the same in every jail.
@@ -20,7 +22,7 @@ SCRATCH = "rw/scratch"
 # The guest finds these by their order.
 DISKS = {"runtime": RUNTIME, "image": IMAGE, "scratch": SCRATCH, "mounts": "mounts.squashfs"}
 
-_QUICK_BLOCKS = 8192  # A thread would cost more than copying this many of 512 bytes.
+_QUICK_BLOCKS = 8192  # Starting a thread would cost more than copying this many blocks of 512 bytes.
 
 _COMMAND_LINE = (
     "console=ttyS0 quiet panic=-1 pci=off cryptomgr.notests audit=0 nowatchdog "
@@ -33,10 +35,24 @@ _COMMAND_LINE = (
 )
 
 
+class VirtualMachine(Machine):
+    @abstractmethod
+    async def _stop_and_save(self, directory: Path) -> None: ...
+
+    async def save(self, directory: Path, *, resume: bool) -> None:
+        try:
+            await self._stop_and_save(directory)
+        except (OSError, SandboxGone):
+            resume = True
+            raise
+        finally:
+            if resume:
+                await self.resume()
+
+
 def command_line(spec: Spec) -> str:
-    return _COMMAND_LINE + (
-        f" address={interface.GUEST}/{interface.PREFIX} router={interface.ROUTER}" if spec.nic else ""
-    )
+    network = f" address={interface.GUEST}/{interface.PREFIX} router={interface.ROUTER}"
+    return _COMMAND_LINE + (network if spec.nic else "")
 
 
 def largest_file(spec: Spec) -> int:
@@ -53,14 +69,11 @@ async def allocate_for_vm(
     *,
     is_for_netd: bool = False,
 ) -> AsyncIterator[HostResources]:
-    """A cell with the files to restore `snapshot`, or else to boot."""
-    store = context.store
+    """Allocate host resources with the files to restore `snapshot`, or else to boot."""
     own_uid = jail.own_uid(context.host) and not is_for_netd
-    async with allocate(
-        store, own_uid=own_uid, keep_logs=context.host.keep_logs, may_outlive=bool(context.tenancy)
-    ) as resources:
+    async with context.allocate(own_uid=own_uid) as resources:
         resources.is_for_netd = is_for_netd
-        with store.explaining_errors():
+        with context.store.explaining_errors():
             files = spec.disks | ({DISKS["mounts"]: spec.mounts.path} if spec.mounts else {}) | dict(extra or {})
             resources.populate(root(resources), files if snapshot else files | {KERNEL: spec.runtime.kernel})
             if not spec.mounts:

@@ -18,7 +18,7 @@ KEY_PREFIXES = ("ssh-", "-----BEGIN")
 
 @dataclass(frozen=True, kw_only=True)
 class CapabilityPolicy:
-    """The most that a capability may have, whatever it declares. `docs/capabilities.md` has each field."""
+    """The most that a capability may have, whatever it declares. `docs/guides/capabilities.md` has each field."""
 
     trusted_keys: Sequence[str | os.PathLike[str]] = ()
     files: Sequence[str | os.PathLike[str]] = ()

@@ -54,10 +54,8 @@ class Report:
 
 
 def examine(config: Config) -> Report:
-    is_linux = config.options.backend in (
-        "auto",
-        *(each.name for each in selection.BUILT_IN if "image" in each.features),
-    )
+    context, name = Context(config.host), config.options.backend
+    is_linux = name == "auto" or any(each.name == name and "image" in each.features for each in selection.BUILT_IN)
     checks = [
         Finding("host", True, f"{platform.system()} {platform.release()} on {platform.machine()}", required=True),
         _finding("kvm", _kvm),
@@ -68,11 +66,9 @@ def examine(config: Config) -> Report:
         _finding("images", lambda: _images(config), required=is_linux),
     ]
     candidates = [_backend(declaration, config) for declaration in selection.BUILT_IN]
-    candidates += [_plugin(name, config) for name in selection.plugin_names()]
+    candidates += [_plugin(each, config) for each in selection.plugin_names()]
     try:
-        chosen = selection.choose(
-            Context(config.host), config.options, selection.named(config.options.backend)[0].kind_of_program
-        ).declaration
+        chosen = selection.choose(context, config.options, selection.named(name)[0].kind_of_program).declaration
     except FumehoodError as error:
         checks.append(Finding("choice", False, error.cause.splitlines()[0].rstrip(":"), error.hint, required=True))
         return Report(checks, candidates, None, None, _advice(None))
@@ -92,9 +88,9 @@ def _backend(declaration: Declaration, config: Config) -> BackendFinding:
         detail = choice.backend.describe()
     except FumehoodError as error:
         return BackendFinding(str(declaration), False, error.cause, error.hint, automatic=declaration.automatic)
-    kept = declaration.features - set(choice.info.unenforced)
+    enforced = declaration.features - set(choice.info.unenforced)
     enforcer = backend.enforcer if isinstance(backend := choice.backend, MachineBackend) else backend.keeper
-    limits = {name: enforcer(name) if name in kept else None for name in features.LIMITS}
+    limits = {name: enforcer(name) if name in enforced else None for name in features.LIMITS}
     return BackendFinding(str(declaration), True, detail, automatic=declaration.automatic, limits=limits)
 
 

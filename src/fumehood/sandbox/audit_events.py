@@ -22,8 +22,8 @@ from fumehood.storage import audit
 from fumehood.storage.audit import AuditLog
 from fumehood.storage.store import Record
 
-_TEXT_BYTES, _LISTED_BYTES, _LONGEST_SECRET = 1024, 4096, 8192
-_LISTED_A_MINUTE = 600
+_TEXT_BYTES, _LIST_BYTES, _LONGEST_SECRET = 1024, 4096, 8192
+_MAX_PER_MINUTE = 600
 
 
 def sandbox_fields(backend: BackendInfo, options: SandboxOptions, sandbox: str | None, image: str | None) -> Record:
@@ -54,7 +54,7 @@ class _Redactor:
 
     def __init__(self, secrets: Iterable[str]) -> None:
         self._secrets = "|".join(map(re.escape, sorted(secrets, key=len, reverse=True)))
-        self._left = _LISTED_BYTES
+        self._left = _LIST_BYTES
 
     def __call__(self, value: Any) -> Any:
         if isinstance(value, str):
@@ -145,15 +145,15 @@ class RateLimitedAudit:
         if time.monotonic() - self._minute > 60:
             self.flush()
         self._count += 1
-        if self._count <= _LISTED_A_MINUTE:
+        if self._count <= _MAX_PER_MINUTE:
             self._add(self._event, fields)
 
     def add_connection(self, info: ConnectionInfo) -> None:
         self.add({name: value for name, value in vars(info).items() if name not in ("number", "time", "open")})
 
     def flush(self) -> None:
-        if self._count > _LISTED_A_MINUTE:
-            self._add(f"{self._event}.unlisted", {"count": self._count - _LISTED_A_MINUTE})
+        if self._count > _MAX_PER_MINUTE:
+            self._add(f"{self._event}.unlisted", {"count": self._count - _MAX_PER_MINUTE})
         self._minute, self._count = time.monotonic(), 0
 
     def _add(self, event: str, fields: Record) -> None:

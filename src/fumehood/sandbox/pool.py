@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator, Generator, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any, Self, Unpack
 
@@ -24,7 +24,7 @@ from fumehood.sandbox.provider import Provider
 from fumehood.sandbox.sandbox import Sandbox
 
 
-class Pool:
+class Pool(tasks.Resource):
     """Keeps `size` sandboxes ready, and hands each one out once. It takes the same options as `Sandbox`.
 
     With asyncio, enter it with `async with`, or await it and later `close` it.
@@ -42,9 +42,6 @@ class Pool:
         self._pool = WarmPool(size, self._factory)
         self.size: int = self._pool.size
 
-    def __await__(self) -> Generator[Any, None, Self]:
-        return self.__aenter__().__await__()
-
     async def __aenter__(self) -> Self:
         try:
             await self._pool.open()
@@ -54,9 +51,6 @@ class Pool:
             await self.close()
             raise
         return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
 
     @property
     def ready(self) -> int:
@@ -130,14 +124,14 @@ class Batch:
         if isinstance(sources, str | bytes) or not isinstance(sources, Iterable):
             raise InvalidInput(f"sources cannot be a {type(sources).__name__}", "Give a list or an iterator of them.")
         checks.check_names(options.keys() - {"language", "args"}, CallArguments)
-        self._pool, self._options, self._turns = pool, options, asyncio.Semaphore(pool.size)
+        self._pool, self._options, self._slots = pool, options, asyncio.Semaphore(pool.size)
         self.window = 4 * pool.size  # Results may be held back, so that one slow job does not idle the others.
 
     async def run(self, code: Source) -> Result | FumehoodError:
         pool = self._pool
         pool._pool.queued += 1
         try:
-            await self._turns.acquire()
+            await self._slots.acquire()
         finally:
             pool._pool.queued -= 1
         try:
@@ -150,4 +144,4 @@ class Batch:
                 raise
             return error
         finally:
-            self._turns.release()
+            self._slots.release()

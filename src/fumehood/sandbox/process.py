@@ -60,9 +60,9 @@ class Process:
 
     async def _follow(self, command: Command | Attach) -> Result:
         with self._request.audit_in(self._guest, command.pid if isinstance(command, Attach) else None) as audit:
-            return audit.set_result(await self._follow_to_the_end(command))
+            return audit.set_result(await self._follow_until_exit(command))
 
-    async def _follow_to_the_end(self, command: Command | Attach) -> Result:
+    async def _follow_until_exit(self, command: Command | Attach) -> Result:
         guest, request = self._guest, self._request
         meter = guest.meter(is_alone=request.is_alone)
         try:
@@ -84,11 +84,8 @@ class Process:
 
     def _on_started(self, status: CommandStatus) -> None:
         if not self._started.done():
-            self.pid, self.tty, self.argv = (
-                status.pid,
-                status.tty,
-                tuple(self._request.program.argv) or status.info.argv,
-            )
+            self.pid, self.tty = status.pid, status.tty
+            self.argv = tuple(self._request.program.argv) or status.info.argv
             self._started.set_result(None)
 
     def _on_stdin_closed(self) -> None:

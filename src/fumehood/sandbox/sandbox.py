@@ -2,9 +2,10 @@
 
 import os
 from collections import Counter
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, Unpack
 
+from fumehood._util import tasks
 from fumehood.config.arguments import CallArguments, LiveArguments
 from fumehood.model import checks
 from fumehood.model.errors import InvalidInput
@@ -28,8 +29,8 @@ from fumehood.sandbox.workspace.workspace import Workspace
 _MAX_FORKS = 1024
 
 
-class Sandbox:
-    """A sandbox that lives until it is closed, or until the process that made it ends.
+class Sandbox(tasks.Resource):
+    """A sandbox that runs until it is closed, or until the process that made it ends.
 
     It starts from `snapshot` if that is given, and otherwise from its image. With asyncio, enter it with `async with`,
     or await it and later `close` it.
@@ -54,17 +55,11 @@ class Sandbox:
         controller.start_timers()
         return cls(_controller=controller)
 
-    def __await__(self) -> Generator[Any, None, Self]:
-        return self.__aenter__().__await__()
-
     async def __aenter__(self) -> Self:
         if self.status == "starting":
             await self._controller.start()
             self._controller.start_timers()
         return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
 
     def __repr__(self) -> str:
         return f"<Sandbox {self.id}: {self.status} on {self.backend} ({self.isolation})>"

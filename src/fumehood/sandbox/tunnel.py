@@ -4,8 +4,8 @@ import asyncio
 import errno
 import os
 import socket
-from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Callable, Coroutine, Generator
+from abc import abstractmethod
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing, suppress
 from typing import Any, Self
 
@@ -21,7 +21,7 @@ MAX_CONNECTIONS = 256
 _OTHER_PORT = "Give another port on the host, or 0 for any that is free."
 
 
-class Tunnel(ABC):
+class Tunnel(tasks.Resource):
     """A port on this host, at `host` and `port`, that leads into a sandbox until either is closed.
 
     With asyncio, enter it with `async with`, or await it and later `close` it.
@@ -44,9 +44,6 @@ class Tunnel(ABC):
         """The address as an `http://` URL."""
         return f"http://{addresses.with_port(addresses.parse_host(self.host), self.port)}"
 
-    def __await__(self) -> Generator[Any, None, Self]:
-        return self.__aenter__().__await__()
-
     async def __aenter__(self) -> Self:
         if not self._serving:
             await self._start()
@@ -57,9 +54,6 @@ class Tunnel(ABC):
         self.port = listener.getsockname()[1]
         self._serving = start(channels.serve(listener, self._relay, lambda: MAX_CONNECTIONS))
         self._serving.add_done_callback(lambda _: listener.close())
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
 
     async def close(self) -> None:
         """Stop listening, and cut the open connections. Closing again does nothing."""

@@ -3,8 +3,8 @@
 import asyncio
 import posixpath
 from collections import deque
-from collections.abc import AsyncIterator, Generator
-from typing import Any, Self
+from collections.abc import AsyncIterator
+from typing import Self
 
 from fumehood._util import tasks
 from fumehood.agent_client.messages import FileChange
@@ -16,7 +16,7 @@ from fumehood.sandbox.lifecycle.controller import Controller
 _MAX_EVENTS = 10_000
 
 
-class Watch:
+class Watch(tasks.Resource):
     """Iterate over it to get each `FileEvent`, until it is closed or the watched path is removed."""
 
     def __init__(self, controller: Controller, path: str, recursive: bool) -> None:
@@ -26,25 +26,17 @@ class Watch:
         self._is_ready = False
         self._task: asyncio.Task[int] | None = None
 
-    def __await__(self) -> Generator[Any, None, Self]:
-        return self.__aenter__().__await__()
-
     async def __aenter__(self) -> Self:
         async with self._controller.use() as guest:
             if self._task is None:
                 self._path = posixpath.normpath(posixpath.join(guest.image.workdir, self._path))
-                watching = guest.files(self._controller.options.user).watch(
-                    self._path, self._add, recursive=self._recursive
-                )
-                self._task = self._controller.calls.start(watching)
+                files = guest.files(self._controller.options.user)
+                self._task = self._controller.calls.start(files.watch(self._path, self._add, recursive=self._recursive))
                 self._task.add_done_callback(lambda _: self._changed.set())
             while not self._is_ready and not self._has_ended():
                 self._changed.clear()
                 await self._changed.wait()
         return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
 
     async def __aiter__(self) -> AsyncIterator[FileEvent]:
         while event := await self.next():

@@ -1,6 +1,6 @@
 """The audit log: lines of JSON, each with the hash of the one before, in files that are named for their first entry.
 
-Any number of processes may write it at once. `docs/audit.md` has the format.
+Any number of processes may write it at once. `docs/reference/audit.md` has the format.
 """
 
 import contextvars
@@ -24,14 +24,14 @@ FILE_BYTES = 16 << 20
 
 _NO_HASH = "0" * 64
 _LINE = re.compile(rb'(\{.*), "hash": "([0-9a-f]{64})"\}\n', re.DOTALL)
-_LONGEST = 1 << 20
+_MAX_LINE = 1 << 20
 
-# Who is asking: on a server, the tenant, the key and the request.
+# The caller. On a server, this has the tenant, the key and the request.
 actor: contextvars.ContextVar[Mapping[str, Any] | None] = contextvars.ContextVar("actor", default=None)
 
 
 class Verdict(NamedTuple):
-    """`fault` is the first thing that is wrong. The rest is about the entries before that."""
+    """The result of `verify`. `fault` describes the first problem, and the rest describes the entries before it."""
 
     entries: int
     first: int | None
@@ -43,18 +43,13 @@ class AuditLog:
     def __init__(self, home: Path) -> None:
         self._store = Store(home)
         self._directory = home / "audit"
-        self._known: tuple[Path, int, int, str] | None = None  # The last file, its size, and its last entry.
+        self._cached_end: tuple[Path, int, int, str] | None = None  # The last file, its size, and its last entry.
 
     def add(self, event: str, fields: Mapping[str, Any]) -> None:
         who = {"uid": os.getuid()} if (known := actor.get()) is None else known
-        with self._store.explaining_errors():
-            lock = os.open(self._store.directory("audit"), os.O_RDONLY)
-            try:
-                locks.take(lock)
-                self._append({"time": time.time(), "event": event, **who, **fields})
-            finally:
-                locks.release(lock)
-                os.close(lock)
+        with self._store.explaining_errors(), locks.lockable(self._store.directory("audit")) as lock:
+            locks.take(lock)
+            self._append({"time": time.time(), "event": event, **who, **fields})
 
     def _append(self, fields: Record) -> None:
         path, size, number, previous = self._end()
@@ -63,10 +58,10 @@ class AuditLog:
         start = json.dumps({"format": FORMAT, "number": number + 1, **fields, "previous": previous})[:-1]
         digest = hashlib.sha256(start.encode()).hexdigest()
         line = f'{start}, "hash": "{digest}"}}\n'.encode()
-        self._known = None
+        self._cached_end = None
         with open(os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600), "ab") as file:
             file.write(line)
-        self._known = path, size + len(line), number + 1, digest
+        self._cached_end = path, size + len(line), number + 1, digest
 
     def _file_for(self, number: int) -> Path:
         return self._directory / f"{number:012}.jsonl"
@@ -76,21 +71,21 @@ class AuditLog:
 
     def _end(self) -> tuple[Path, int, int, str]:
         with suppress(FileNotFoundError):
-            if self._known and self._known[0].stat().st_size == self._known[1] < FILE_BYTES:
-                return self._known
+            if self._cached_end and self._cached_end[0].stat().st_size == self._cached_end[1] < FILE_BYTES:
+                return self._cached_end
         for path in reversed(self._files()):
             with path.open("r+b") as file:
-                start = file.seek(max(0, file.seek(0, os.SEEK_END) - 2 * _LONGEST))
-                whole = (tail := file.read())[: tail.rfind(b"\n") + 1]
-                file.truncate(start + len(whole))  # A full disk or a crash may have left half a line.
-            if not whole:
+                start = file.seek(max(0, file.seek(0, os.SEEK_END) - 2 * _MAX_LINE))
+                complete = (tail := file.read())[: tail.rfind(b"\n") + 1]
+                file.truncate(start + len(complete))  # A full disk or a crash may have left half a line.
+            if not complete:
                 path.unlink()
                 continue
             try:
-                last = json.loads(whole.splitlines()[-1])
+                last = json.loads(complete.splitlines()[-1])
                 if last["format"] > FORMAT:
                     raise StoreError(f"{path} was written by a later fumehood", "Upgrade fumehood.")
-                return path, start + len(whole), int(last["number"]), last["hash"]
+                return path, start + len(complete), int(last["number"]), last["hash"]
             except (ValueError, KeyError, TypeError):
                 hint = "Run `fumehood audit --verify`, then move the directory aside to start a new log."
                 raise StoreError(f"the last entry of {path} is damaged", hint) from None
@@ -99,14 +94,14 @@ class AuditLog:
     def search(
         self, wanted: Mapping[str, object], *, since: float | None = None, before: int | None = None
     ) -> Iterator[Record]:
-        """Newest first: those with the `wanted` fields, from that time on and below that number."""
-        clues = [json.dumps({name: value})[1:-1].encode() for name, value in wanted.items()]
+        """Yield the entries with the `wanted` fields, newest first, back to a time and below a number."""
+        fragments = [json.dumps({name: value})[1:-1].encode() for name, value in wanted.items()]
         for path in reversed(self._files()):
             if before is not None and int(path.stem) >= before:
                 continue
             for line in reversed(path.read_bytes().splitlines()):
-                with suppress(ValueError, KeyError, TypeError, AttributeError):  # `verify` tells of these.
-                    if all(clue in line for clue in clues):
+                with suppress(ValueError, KeyError, TypeError, AttributeError):  # `verify` reports a damaged line.
+                    if all(each in line for each in fragments):
                         entry = json.loads(line)
                         if since is not None and entry["time"] < since:
                             return
@@ -115,7 +110,7 @@ class AuditLog:
                             yield entry
 
     def verify(self, expected: str | None = None) -> Verdict:
-        """`expected` is a hash that was noted earlier. Without one, the loss of the latest entries cannot be seen."""
+        """Check the hash chain. Only with an `expected` hash from earlier can the loss of the latest entries show."""
         count, first, previous, fault = 0, None, None, None
         files = self._files()
         for path in files:

@@ -1,4 +1,4 @@
-"""`FUMEHOOD_HOME`: directories that appear whole or not at all, shared by any number of processes."""
+"""The store in `FUMEHOOD_HOME`. Each entry is a directory that appears atomically, and processes can share them."""
 
 import asyncio
 import errno
@@ -8,13 +8,12 @@ import platform
 import shutil
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import AbstractContextManager, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from fumehood._util import locks, progress, tasks
-from fumehood._util.locks import try_lock
 from fumehood.model import text
 from fumehood.model.errors import BackendUnavailable, ErrorCode, QuotaExceeded, StoreError
 
@@ -24,32 +23,16 @@ FORMAT = 1
 TREE = "tree"
 
 RECORD = "record.json"
-_DIRECTORIES = {
-    *(
-        "authorities",
-        "blobs",
-        "builds",
-        "downloads",
-        "firecracker",
-        "images",
-        "kernels",
-        "layers",
-        "locks",
-        "logs",
-        "modules",
-    ),
-    *("mounts", "run", "runsc", "runtimes", "snapshots", "staging", "templates", "trees", "volumes"),
-    *("audit", "capabilities", "digests", "evidence", "keys", "labs", "paused", "recipes", "server", "tenants"),
-    "usage",
-}
 _TENANTS = "tenants"
-# Each of a server's tenants has its own of these, and is charged for the first kinds. Built-in images are shared.
+# A tenant is charged for these kinds of entry, apart from the built-in images, which are shared.
 _CHARGED = ("builds", "capabilities", "evidence", "images", "layers", "paused", "recipes", "snapshots", "volumes")
-_MOST_OF_A_KIND = 1000
-_TENANTS_OWN = (*_CHARGED, "authorities", "downloads", "labs", "modules", "templates", "usage")
-# Only names like this are ever swept away, in case the home is a directory that has other uses.
+_PER_TENANT = (*_CHARGED, "authorities", "downloads", "labs", "modules", "templates", "usage")
+_CACHES = ("blobs", "digests", "firecracker", "kernels", "mounts", "runsc", "runtimes", "trees")
+_DIRECTORIES = {*_PER_TENANT, *_CACHES, _TENANTS, "audit", "keys", "locks", "logs", "run", "server", "staging"}
+_MAX_PER_KIND = 1000
+# Only names that contain this are ever cleaned up, in case the home is a directory with other uses.
 _STAGED = ".fumehood-"
-_HERE, _RENAME_EXCHANGE = -100, 2
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 Record = dict[str, Any]
 Build = Callable[[Path], Awaitable[Record]]
@@ -95,7 +78,7 @@ class Store:
             status = home.stat()
             if status.st_uid != os.geteuid():
                 raise StoreError(f"{home} belongs to another user", "Set FUMEHOOD_HOME to a directory of your own.")
-            # A directory that holds other things too keeps its mode. Each of ours in it is private anyway.
+            # A directory that holds other things too keeps its mode. fumehood's own are private anyway.
             if status.st_mode & 0o077 and set(os.listdir(home)) <= _DIRECTORIES:
                 home.chmod(0o700)
 
@@ -116,21 +99,23 @@ class Store:
             hint, code = f"{hint}, or set FUMEHOOD_HOME to another.", ErrorCode.NO_SPACE if full else None
             raise StoreError(f"cannot use {self.home}: {error}", hint, _code=code) from error
 
-    def _is_tenants(self, kind: str, name: str) -> bool:
-        return bool(self._tenant) and kind in _TENANTS_OWN and not name.startswith("@")
+    def _is_per_tenant(self, kind: str, name: str) -> bool:
+        return bool(self._tenant) and kind in _PER_TENANT and not name.startswith("@")
 
     def place(self, kind: str, name: str = "") -> Path:
-        return (self.home / _TENANTS / str(self._tenant) if self._is_tenants(kind, name) else self.home) / kind / name
+        return (
+            (self.home / _TENANTS / str(self._tenant) if self._is_per_tenant(kind, name) else self.home) / kind / name
+        )
 
     def directory(self, kind: str) -> Path:
         path = self.place(kind)
-        if self._is_tenants(kind, "") and not path.exists():
+        if self._is_per_tenant(kind, "") and not path.exists():
             (self.directory(_TENANTS) / str(self._tenant)).mkdir(mode=0o700, exist_ok=True)
         path.mkdir(mode=0o700, exist_ok=True)
         return path
 
     def find(self, kind: str, name: str) -> Entry | None:
-        """The entry, unless it is absent or has lost a file."""
+        """Return the entry, or None if it is absent or has lost a file."""
         return _read(self.place(kind, name))
 
     def entries(self, kind: str) -> list[Entry]:
@@ -139,19 +124,19 @@ class Store:
         return [entry for name in names if (entry := self.find(kind, name))]
 
     def everyones(self, *kinds: str) -> list[Entry]:
-        """Whichever tenant's they are."""
+        """Return the entries of these kinds, for every tenant."""
         paths = (path for kind in kinds for top in ("", f"{_TENANTS}/*/") for path in self.home.glob(f"{top}{kind}/*"))
         return [entry for path in paths if (entry := _read(path))]
 
     def charged_bytes(self, *, adding: Entry | None = None, without: Path | None = None) -> int:
-        """What this tenant's entries take on the disk, with each file once, and without those that all share."""
+        """Return the disk space of this tenant's entries. Each file counts once, and shared files do not count."""
         own = [entry for kind in _CHARGED for entry in self.entries(kind) if entry.path != without]
         shared = [*self.entries("runtimes"), *(entry for entry in own if entry.path.name.startswith("@"))]
-        sizes = _blocks([*own, adding] if adding else own)
-        return sum(sizes[inode] for inode in sizes.keys() - _blocks(shared).keys())
+        sizes = _disk_usage([*own, adding] if adding else own)
+        return sum(sizes[inode] for inode in sizes.keys() - _disk_usage(shared).keys())
 
     def without_quota(self) -> "Store":
-        """For what must not be lost."""
+        """Return a view with no quota, for data that must not be lost."""
         return Store(self.home, self.tenancy and replace(self.tenancy, max_stored_bytes=None))
 
     def remove_the_tenants(self) -> None:
@@ -159,7 +144,7 @@ class Store:
             remove_tree(self.home / _TENANTS / self._tenant)
 
     async def ensure(self, kind: str, name: str, build: Build) -> Entry:
-        """The entry, built first if need be. `build` fills a directory and returns the record's fields."""
+        """Return the entry, building it if it is absent. `build` fills a directory and returns the record's fields."""
         with self.explaining_errors():
             if entry := self.find(kind, name):
                 return entry
@@ -167,23 +152,23 @@ class Store:
                 return self.find(kind, name) or await self._build(kind, name, build)
 
     async def put(self, kind: str, name: str, build: Build) -> Entry:
-        """Build the entry anew. The one before it stays until the new one is whole."""
+        """Build the entry again. The old one stays until the new one is complete."""
         with self.explaining_errors():
             async with self._lock(self._lock_name(kind, name)):
-                self.find(kind, name)  # Refuses to replace one of a later format.
+                self.find(kind, name)  # This raises if the entry has a later format.
                 return await self._build(kind, name, build)
 
     @contextmanager
     def claim(self, kind: str, name: str) -> Iterator[bool]:
-        """Yields whether nobody else had claimed it. A claim ends with its process."""
+        """Try to claim a name, and yield whether that succeeded. A claim ends with its process."""
         with self._lock_file(f"claim-{self._lock_name(kind, name)}") as fd:
-            yield try_lock(fd)
+            yield locks.try_lock(fd)
 
     def was_claimed(self, kind: str, name: str) -> bool:
         return (self.home / "locks" / f"claim-{self._lock_name(kind, name)}").exists()
 
     def _lock_name(self, kind: str, name: str) -> str:
-        return f"{kind}-{name}~{self._tenant}" if self._is_tenants(kind, name) else f"{kind}-{name}"
+        return f"{kind}-{name}~{self._tenant}" if self._is_per_tenant(kind, name) else f"{kind}-{name}"
 
     async def _build(self, kind: str, name: str, build: Build) -> Entry:
         self.sweep_staging(held=(held := self._lock_name(kind, name)))
@@ -191,9 +176,9 @@ class Store:
         staging.mkdir()
         try:
             record = await build(staging)
-            record = await tasks.in_thread(_seal, staging, record)
+            record = await tasks.in_thread(_finalize, staging, record)
             path = self.place(kind, name)
-            (self if self._is_tenants(kind, name) else Store(self.home)).directory(kind)
+            (self if self._is_per_tenant(kind, name) else Store(self.home)).directory(kind)
             if kind in _CHARGED and not name.startswith("@"):
                 self._check_quota(Entry(staging, record), path)
             if not (path.exists() and _exchange(staging, path)):
@@ -204,14 +189,14 @@ class Store:
             remove_tree(staging)
 
     def _check_quota(self, new: Entry, replaced: Path) -> None:
-        """Nothing is awaited between this and the renaming, so two entries cannot both take the last of the room."""
+        """Check the quota. Nothing is awaited between this and the rename, so no other entry can take the space."""
         most = self.tenancy.max_stored_bytes if self.tenancy else None
         if most is None:
             return
-        if not replaced.exists() and len(os.listdir(replaced.parent)) >= _MOST_OF_A_KIND:
-            raise QuotaExceeded(f"a tenant has at most {_MOST_OF_A_KIND} {replaced.parent.name}", "Remove some.")
+        if not replaced.exists() and len(os.listdir(replaced.parent)) >= _MAX_PER_KIND:
+            raise QuotaExceeded(f"a tenant has at most {_MAX_PER_KIND} {replaced.parent.name}", "Remove some.")
         total = self.charged_bytes(adding=new, without=replaced)
-        if total > most and total > self.charged_bytes():  # What only frees room is never refused.
+        if total > most and total > self.charged_bytes():  # A change that frees space is never refused.
             cause = f"that would store {text.format_size(total)}, and the quota is {text.format_size(most)}"
             raise QuotaExceeded(cause, "Remove a snapshot, a volume, an image or a paused sandbox.")
 
@@ -219,36 +204,30 @@ class Store:
         """Remove an entry, unless it has been built again since it was found."""
         current = self.find(entry.path.parent.name, entry.path.name)
         if current and current.id == entry.id:
-            doomed = self.directory("staging") / f"discarded{_STAGED}{os.urandom(4).hex()}"
+            trash = self.directory("staging") / f"discarded{_STAGED}{os.urandom(4).hex()}"
             with suppress(FileNotFoundError):
-                entry.path.rename(doomed)
-            remove_tree(doomed)
+                entry.path.rename(trash)
+            remove_tree(trash)
 
     def sweep_staging(self, held: str = "") -> None:
         """Remove what interrupted builds left. A live build holds the lock that its directory is named for."""
         for path in self.directory("staging").glob(f"*{_STAGED}*"):
             name = path.name.rpartition(_STAGED)[0]
             with self._lock_file(name) as fd:
-                if name == held or try_lock(fd):
+                if name == held or locks.try_lock(fd):
                     remove_tree(path)
 
     @asynccontextmanager
     async def _lock(self, name: str) -> AsyncIterator[None]:
         with self._lock_file(name) as fd:
-            if not try_lock(fd):
+            if not locks.try_lock(fd):
                 with progress.step("Waiting for another fumehood to finish a build"):
-                    while not try_lock(fd):
+                    while not locks.try_lock(fd):
                         await asyncio.sleep(0.05)
             yield
 
-    @contextmanager
-    def _lock_file(self, name: str) -> Iterator[int]:
-        fd = os.open(self.directory("locks") / name, os.O_RDWR | os.O_CREAT, 0o600)
-        try:
-            yield fd
-        finally:
-            locks.release(fd)
-            os.close(fd)
+    def _lock_file(self, name: str) -> AbstractContextManager[int]:
+        return locks.lockable(self.directory("locks") / name, os.O_RDWR | os.O_CREAT)
 
 
 def _read(path: Path) -> Entry | None:
@@ -256,14 +235,14 @@ def _read(path: Path) -> Entry | None:
         record = json.loads((path / RECORD).read_bytes())
         if record["format"] > FORMAT:
             raise StoreError(f"{path} was written by a later fumehood", "Upgrade fumehood.")
-        whole = all(os.stat(path / file).st_size == size for file, size in record["sizes"].items())
+        is_complete = all(os.stat(path / file).st_size == size for file, size in record["sizes"].items())
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         return None
-    return Entry(path, record) if whole else None
+    return Entry(path, record) if is_complete else None
 
 
-def _blocks(entries: list[Entry]) -> dict[int, int]:
-    """The bytes that each file takes, by its inode."""
+def _disk_usage(entries: list[Entry]) -> dict[int, int]:
+    """Return the bytes that each file takes on the disk, by inode."""
     sizes = {}
     for path in (entry.path / name for entry in entries for name in (RECORD, *entry.record["sizes"])):
         with suppress(FileNotFoundError):
@@ -293,14 +272,14 @@ def remove_tree(path: Path) -> None:
 
 
 def _exchange(one: Path, other: Path) -> bool:
-    """Swap two names at one stroke, if the file system can."""
+    """Swap two names atomically, if the file system can."""
     import ctypes
 
     rename = getattr(ctypes.CDLL(None), "renameat2", None)
-    return bool(rename and rename(_HERE, os.fsencode(one), _HERE, os.fsencode(other), _RENAME_EXCHANGE) == 0)
+    return bool(rename and rename(_AT_FDCWD, os.fsencode(one), _AT_FDCWD, os.fsencode(other), _RENAME_EXCHANGE) == 0)
 
 
-def _seal(directory: Path, fields: Record) -> Record:
+def _finalize(directory: Path, fields: Record) -> Record:
     """Write the record, and get everything onto the disk before the directory takes its name."""
     tops = [path for path in directory.iterdir() if path.name != TREE]
     files = [path for top in tops for path in (top, *top.rglob("*")) if path.is_file()]

@@ -25,7 +25,7 @@ def test_every_spelling_of_dot_git_is_recognized(name):
 def test_git_accepts_the_patch(pairs, head, old, new, tail):
     before, after = (f"{head}{middle}{tail}".encode() for middle in (old, new))
     with mock.patch.object(patches, "_MAX_PAIRS", pairs):
-        patch = patches.joined(["f"], lambda _: io.BytesIO(before), lambda _: io.BytesIO(after))
+        patch = patches.unified_diff(["f"], lambda _: io.BytesIO(before), lambda _: io.BytesIO(after))
     with tempfile.TemporaryDirectory() as directory:
         Path(directory, "f").write_bytes(before)
         subprocess.run(["git", "apply", "--allow-empty"], input=patch.encode(), cwd=directory, check=True)

@@ -1,5 +1,6 @@
 """Firecracker, on KVM. Only API fields that every version from 1.12 has are used."""
 
+import functools
 import os
 import socket
 from collections.abc import AsyncIterator
@@ -8,13 +9,13 @@ from pathlib import Path
 
 from fumehood._util import programs, tasks
 from fumehood.backends import vm
-from fumehood.backends.base import Machine, MachineBackend, Spec
+from fumehood.backends.base import MachineBackend, Spec
 from fumehood.backends.context import Context
 from fumehood.backends.firecracker import api, delegated, jailer, release
 from fumehood.backends.host import jail, probe
 from fumehood.backends.host.resources import HostResources
 from fumehood.config import SandboxOptions
-from fumehood.model.errors import BackendUnavailable, SandboxGone
+from fumehood.model.errors import BackendUnavailable
 from fumehood.model.policy import is_routed
 from fumehood.network import interface
 from fumehood.network.netd import client
@@ -22,10 +23,11 @@ from fumehood.network.netd.requests import Shape
 from fumehood.storage.store import Record
 
 _AGENT_PORT = 52
-_CARD = {"iface_id": "card", "host_dev_name": interface.TAP, "guest_mac": interface.GUEST_MAC}
+# The id is part of saved snapshots, so it must not change.
+_NIC = {"iface_id": "card", "host_dev_name": interface.TAP, "guest_mac": interface.GUEST_MAC}
 
 
-class FirecrackerMachine(Machine):
+class FirecrackerMachine(vm.VirtualMachine):
     def __init__(self, resources: HostResources, setup: list[api.Call]) -> None:
         super().__init__(resources)
         self._setup = setup
@@ -36,18 +38,13 @@ class FirecrackerMachine(Machine):
     async def dial(self) -> socket.socket:
         return await api.dial(self.resources, _AGENT_PORT)
 
-    async def save(self, directory: Path, *, resume: bool) -> None:
+    async def _stop_and_save(self, directory: Path) -> None:
         files = {"snapshot_path": "rw/state", "mem_file_path": "rw/memory"}
         try:
             await api.call(self.resources, [("PATCH", "/vm", {"state": "Paused"}), ("PUT", "/snapshot/create", files)])
             await tasks.in_thread(self._copy_files, directory)
-        except (OSError, SandboxGone):
-            resume = True
-            raise
         finally:
             (self.resources.root / "rw/memory").unlink(missing_ok=True)
-            if resume:
-                await self.resume()
 
     async def resume(self) -> None:
         await api.call(self.resources, [("PATCH", "/vm", {"state": "Resumed"})])
@@ -62,8 +59,8 @@ class Firecracker(MachineBackend):
 
     def __init__(self, context: Context, options: SandboxOptions) -> None:
         self._context = context
-        self._netds = client.jailer_version(context.host.netd_socket) if context.host.netd_jailer else None
-        if self._netds:  # netd has the programs, and it is the one to open /dev/kvm.
+        self._netd_version = client.jailer_version(context.host.netd_socket) if context.host.netd_jailer else None
+        if self._netd_version:  # netd has the programs, and opens /dev/kvm itself.
             self._program = Path("firecracker")
             return
         probe.check_kvm()
@@ -80,23 +77,17 @@ class Firecracker(MachineBackend):
         jail.check(context.host, kvm=True)
 
     def describe(self) -> str:
-        if self._netds:
+        if self._netd_version:
             return f"netd's, under its jailer, at {self._context.host.netd_socket}"
-        version = ".".join(map(str, release.version(self._program)))
-        return f"{self._program} {version}" + (f", under {self._jailer}" if self._jailer else "")
+        return f"{self._program} {release.version(self._program)}" + (f", under {self._jailer}" if self._jailer else "")
 
     def fingerprint(self) -> str:
-        return f"{self._netds or release.identity(self._program)} {probe.kvm_fingerprint()}"
+        return f"{self._netd_version or release.identity(self._program)} {probe.kvm_fingerprint()}"
 
     def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[FirecrackerMachine]:
         command_line = f"{vm.command_line(spec)} reboot=k swiotlb=noforce pipe=vsock:{_AGENT_PORT}"
         drives = [
-            {
-                "drive_id": name,
-                "path_on_host": path,
-                "is_root_device": False,
-                "is_read_only": path != vm.SCRATCH,
-            }
+            {"drive_id": name, "path_on_host": path, "is_root_device": False, "is_read_only": path != vm.SCRATCH}
             for name, path in vm.DISKS.items()
         ]
         source = {"kernel_image_path": vm.KERNEL, "initrd_path": vm.INITRAMFS, "boot_args": command_line}
@@ -106,7 +97,7 @@ class Firecracker(MachineBackend):
             *(("PUT", f"/drives/{drive['drive_id']}", drive) for drive in drives),
             ("PUT", "/vsock", {"guest_cid": 3, "uds_path": api.VSOCK_SOCKET}),
             ("PUT", "/entropy", {}),
-            *([("PUT", "/network-interfaces/card", _CARD)] if spec.nic else []),
+            *([("PUT", "/network-interfaces/card", _NIC)] if spec.nic else []),
             ("PUT", "/actions", {"action_type": "InstanceStart"}),
         ]
         return self._machine(spec, None, setup, template=template)
@@ -124,32 +115,25 @@ class Firecracker(MachineBackend):
         self, spec: Spec, snapshot: Path | None, setup: list[api.Call], *, template: bool = False
     ) -> AsyncIterator[FirecrackerMachine]:
         saved = {name: snapshot / name for name in ("state", "memory")} if snapshot else {}
-        # The jailer decides where its root is, and the other jails do not mind.
-        async with vm.allocate_for_vm(
-            self._context,
-            spec,
-            snapshot,
-            root=lambda resources: jailer.root(resources, self._program),
-            extra=saved,
-            is_for_netd=bool(self._netds),
-        ) as resources:
+        root = functools.partial(jailer.root, firecracker=self._program)  # Only the jailer cares where the root is.
+        is_for_netd = bool(self._netd_version)
+        async with vm.allocate_for_vm(self._context, spec, snapshot, root, saved, is_for_netd=is_for_netd) as resources:
             os.mkfifo(resources.root / jailer.LOG)
             resources.hand_over(resources.root / jailer.LOG)
             resources.logs.follow("vmm", os.open(resources.root / jailer.LOG, os.O_RDWR))
             shape = Shape(spec.cpus, spec.memory_mib, spec.disk_mib, template)
-            if self._netds:
+            if is_for_netd:
                 await delegated.start(resources, self._context.host.netd_socket, shape, spec.nic)
             else:
                 self._start(resources, spec, shape)
             yield FirecrackerMachine(resources, setup)
 
     def _start(self, resources: HostResources, spec: Spec, shape: Shape) -> None:
+        host = self._context.host
         if self._jailer:
             command = jailer.command(resources, shape, self._jailer, self._program, has_nic=bool(spec.nic))
         else:
-            command = jail.command(
-                resources, self._context.host, self._program, largest_file=vm.largest_file(spec), kvm=True
-            )
+            command = jail.command(resources, host, self._program, largest_file=vm.largest_file(spec), kvm=True)
         fds = []
         if spec.nic:
             spec.nic.hand_tap_to(resources.uid or 0)

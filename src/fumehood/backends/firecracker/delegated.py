@@ -1,7 +1,7 @@
-"""Both halves of having netd start the jailer, for a caller that is not root.
+"""Lets a caller that is not root have netd start the jailer. Both sides are here.
 
-netd gives no file of the caller's a new owner, and opens nothing in the caller's directory. It mounts that, where only
-the VMM sees it, inside a root of its own making. The VMM lives until a pipe of the caller's ends.
+netd changes the owner of none of the caller's files, and opens nothing in the caller's directory. It mounts that
+directory inside a root that it has made, where only the VMM sees it. The VMM runs until the caller's pipe closes.
 """
 
 import os
@@ -11,7 +11,7 @@ import uuid
 from contextlib import ExitStack
 from pathlib import Path
 
-from fumehood._util import programs, tasks
+from fumehood._util import locks, programs, tasks
 from fumehood.backends import janitor, vm
 from fumehood.backends.firecracker import jailer, release
 from fumehood.backends.host.processes import Known
@@ -23,44 +23,44 @@ from fumehood.network.netd import client
 from fumehood.network.netd.requests import Shape
 
 _FILES = ("rw", vm.KERNEL, vm.INITRAMFS, "state", "memory", *(name for name in vm.DISKS.values() if "/" not in name))
-# Its working directory is the caller's, which is the one thing that follows it into a new mount namespace.
-_FURNISH = f"""set -e; base=$1 root=$2; shift 2
+# This runs in the caller's directory, since only the working directory follows it into a new mount namespace.
+_MOUNT_ROOT = f"""set -e; base=$1 root=$2; shift 2
 mount -t tmpfs -o mode=0700,size=64m jail "$base"
-mkdir -p "$root/cell"
-mount --no-canonicalize --bind . "$root/cell"
+mkdir -p "$root/caller"
+mount --no-canonicalize --bind . "$root/caller"
 cd "$root"
-mount -o remount,bind,nosuid,nodev,noexec cell
-ln -s {" ".join(f"cell/{name}" for name in _FILES)} .
+mount -o remount,bind,nosuid,nodev,noexec caller
+ln -s {" ".join(f"caller/{name}" for name in _FILES)} .
 umask 0
 exec "$@"
 """
 
 
 async def start(resources: HostResources, netd: Path, shape: Shape, nic: NetworkInterface | None) -> None:
-    """The caller's half."""
-    with ExitStack() as theirs:
-        theirs.callback(os.close, root := os.open(resources.root, os.O_RDONLY | os.O_DIRECTORY))
+    """Ask netd to start the VMM."""
+    with ExitStack() as child_ends:
+        root = child_ends.enter_context(locks.descriptor(resources.root, os.O_RDONLY | os.O_DIRECTORY))
         watched, lifeline = os.pipe()
-        theirs.callback(os.close, watched)
+        child_ends.callback(os.close, watched)
         resources.let_go.append(resources.owned.enter_context(open(lifeline, "wb", buffering=0)).close)
         resources.owned.callback(resources.stop)
         resources.kept.append(lifeline)
         fds = [root, watched]
         for name in ("console", "vmm"):
             fds.append(resources.logs.open_pipe(name))
-            theirs.callback(os.close, fds[-1])
+            child_ends.callback(os.close, fds[-1])
         fields = shape._asdict() | {"id": nic.id if nic else str(uuid.uuid4()), "card": bool(nic)}
         if nic:
             nic.tap.close()
 
-        async def ask() -> None:
+        async def request() -> None:
             resources.vmm = Known.of((await client.call(netd, "jail", None, fds, **fields))["pid"])
 
-        await tasks.uninterrupted(ask())
+        await tasks.uninterrupted(request())
 
 
 class Jails:
-    """netd's half. Making one checks that this host can run the jailer."""
+    """Starts VMMs inside netd. Making one checks that this host can run the jailer."""
 
     def __init__(self, host: HostConfig) -> None:
         self._firecracker = release.find_firecracker(host)
@@ -68,7 +68,7 @@ class Jails:
         for path in (each for program in (self._firecracker, self._jailer) for each in (program, *program.parents)):
             if (status := path.stat()).st_uid != 0 or (status.st_mode & 0o022 and not status.st_mode & stat.S_ISVTX):
                 raise InvalidInput(
-                    f"others than root can change {path}", "Install Firecracker in a directory of root's."
+                    f"{path} is writable by other users", "Install Firecracker where only root can write."
                 )
         jailer.cgroup_version()
         self._children: list[subprocess.Popen[bytes]] = []
@@ -78,12 +78,13 @@ class Jails:
         self._children = [each for each in self._children if each.poll() is None]
 
     def start(self, directory: Path, shape: Shape, uid: int, fds: list[int], namespace: Path | None) -> int:
-        """Returns the VMM's pid. `directory` is not there yet, and goes when the VMM does."""
+        """Start a VMM and return its pid. `directory` is created here, and removed when the VMM exits."""
         root, lifeline, console, log = _checked(fds, uid)
         with ExitStack() as stack:
             # The caller may have a mount namespace of its own, from which nothing can be mounted here.
-            here = os.open(os.readlink(f"/proc/self/fd/{root}"), os.O_PATH | os.O_DIRECTORY)
-            stack.callback(os.close, here)
+            here = stack.enter_context(
+                locks.descriptor(os.readlink(f"/proc/self/fd/{root}"), os.O_PATH | os.O_DIRECTORY)
+            )
             if not os.path.samestat(os.fstat(here), os.fstat(root)):
                 raise InvalidInput("netd cannot reach the caller's store", "Put it where both see it at one path.")
             directory.mkdir(mode=0o700)
@@ -97,14 +98,8 @@ class Jails:
             if namespace:
                 give_tap_to(resources.uid or 0, stack.enter_context(namespace.open("rb")))
                 command[:0] = [programs.require("nsenter"), f"--net={namespace}", "--"]
-            populate = [
-                "/bin/sh",
-                "-c",
-                _FURNISH,
-                "jail",
-                str(directory),
-                str(jailer.root(resources, self._firecracker)),
-            ]
+            jail_root = jailer.root(resources, self._firecracker)
+            populate = ["/bin/sh", "-c", _MOUNT_ROOT, "jail", str(directory), str(jail_root)]
             vmm = subprocess.Popen(
                 [programs.require("unshare"), "--mount", "--", *populate, *command, *jailer.ARGUMENTS],
                 stdin=subprocess.DEVNULL,
@@ -121,5 +116,7 @@ class Jails:
 def _checked(fds: list[int], uid: int) -> list[int]:
     kinds = [(stat.S_IFMT(status.st_mode), status.st_uid) for status in map(os.fstat, fds)]
     if kinds != [(stat.S_IFDIR, uid), *[(stat.S_IFIFO, uid)] * 3]:
-        raise InvalidInput("jail came with the wrong files", "Send a directory and three pipes, all the caller's own.")
+        raise InvalidInput(
+            "the jail request came with the wrong files", "Send a directory and three pipes, all the caller's own."
+        )
     return fds

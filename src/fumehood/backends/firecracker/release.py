@@ -1,17 +1,13 @@
 """Finding Firecracker and its jailer on the host, and fetching the official release."""
 
 import asyncio
-import functools
 import hashlib
 import io
-import os
-import re
 import shutil
 from pathlib import Path
 
 from fumehood._util import programs, progress
 from fumehood.config import HostConfig
-from fumehood.images.runtime import file_identity
 from fumehood.model.errors import BackendUnavailable, BuildFailed
 from fumehood.storage.store import Entry, Record, Store
 
@@ -19,7 +15,7 @@ from fumehood.storage.store import Entry, Record, Store
 VERSION = "v1.15.1"
 SHA256 = "d4a32ab2322d887ca1bc4a4e7afa9cc35393e6362dfc2b3becb389d362e4275a"
 
-_OLDEST = (1, 12)
+_OLDEST = "1.12"
 _SYSTEM_DIRECTORY = Path("/opt/firecracker")
 _MAX_DOWNLOAD = 100 << 20
 _HINT = "Run `fumehood setup`, which fetches it."
@@ -27,10 +23,8 @@ _HINT = "Run `fumehood setup`, which fetches it."
 
 def find_firecracker(host: HostConfig) -> Path:
     path = _locate("firecracker", host.firecracker, host.home / "firecracker" / VERSION)
-    if (found := version(path))[:2] < _OLDEST:
-        raise BackendUnavailable(
-            f"{path} is version {_dotted(found)}; {_dotted(_OLDEST)} is the oldest that works", _HINT
-        )
+    if _numbers(version(path)) < _numbers(_OLDEST):
+        raise BackendUnavailable(f"{path} is version {version(path)}; {_OLDEST} is the oldest that works", _HINT)
     return path
 
 
@@ -43,41 +37,27 @@ def find_jailer(host: HostConfig, firecracker: Path) -> Path:
 
 def _locate(name: str, setting: Path | None, preferred: Path, preferred_name: str | None = None) -> Path:
     if setting:
-        if not _is_program(setting):
-            raise BackendUnavailable(f"there is no program at {setting}", f"Correct the {name} setting.")
-        return setting.resolve()
+        return programs.configured(setting, name)
     places = [preferred / preferred_name] if preferred_name and name in preferred_name else [preferred / name]
     places += [Path(on_path)] if (on_path := shutil.which(name)) else []
     places += [_SYSTEM_DIRECTORY / name, _SYSTEM_DIRECTORY / "bin" / name]
     places += sorted(_SYSTEM_DIRECTORY.glob(f"**/{name}-v*-x86_64"), reverse=True)
-    for path in filter(_is_program, places):
+    for path in filter(programs.is_executable, places):
         return path.resolve()
     raise BackendUnavailable(f"{name} is not installed", _HINT)
 
 
-def _is_program(path: Path) -> bool:
-    return os.path.isfile(path) and os.access(path, os.X_OK)
-
-
-def version(path: Path) -> tuple[int, ...]:
-    return _ask_version(path, file_identity(path))
+def version(path: Path) -> str:
+    return programs.version(path, r"\w+ v(\d+\.\d+\.\d+)", "Firecracker", _HINT)
 
 
 def identity(path: Path) -> str:
-    """What a snapshot depends on."""
-    return f"{version(path)} {path.stat().st_size}"
+    """Return what a snapshot depends on. Snapshots store this text, so its format must not change."""
+    return f"{_numbers(version(path))} {path.stat().st_size}"
 
 
-@functools.cache
-def _ask_version(path: Path, _identity: str) -> tuple[int, ...]:
-    said = programs.ask_version(path, _HINT)
-    if not (match := re.match(rb"\w+ v(\d+)\.(\d+)\.(\d+)", said)):
-        raise BackendUnavailable(f"{path} is not Firecracker's", _HINT)
-    return tuple(map(int, match.groups()))
-
-
-def _dotted(numbers: tuple[int, ...]) -> str:
-    return ".".join(map(str, numbers))
+def _numbers(dotted: str) -> tuple[int, ...]:
+    return tuple(map(int, dotted.split(".")))
 
 
 async def install(store: Store, host: HostConfig) -> Entry:

@@ -1,4 +1,4 @@
-"""gVisor, a kernel in user space. `guest/gvisor.py` is the other half."""
+"""gVisor, a kernel in user space. `guest/gvisor.py` is the guest's side."""
 
 import json
 import os
@@ -23,7 +23,7 @@ from fumehood.storage.store import TREE, Record, remove_tree
 # What the host allows on top of the workload's limits: for gVisor and the agent, for the time that the agent takes
 # to notice, and for the host process behind each of the guest's.
 _SPARE_MIB = 192
-_SPARE_BYTES_A_PROCESS = 256 << 10
+_SPARE_BYTES_PER_PROCESS = 256 << 10
 _SPARE_CPU = 0.5
 _SPARE_THREADS = 512
 
@@ -32,7 +32,7 @@ _JOIN = 'while [ "$1" != -- ]; do echo 0 >"$1" || exit; shift; done; shift; exec
 
 
 class GvisorMachine(container.ContainerMachine):
-    agent: Path | None = None  # What a snapshot needs a copy of.
+    agent: Path | None = None  # The agent's code, if a snapshot needs its own copy.
 
     async def save(self, directory: Path, *, resume: bool) -> None:
         saved = self.resources.root / "rw/saved"
@@ -48,7 +48,7 @@ class GvisorMachine(container.ContainerMachine):
             raise StoreError(f"runsc made no checkpoint: {error.cause}", "Check that the disk has room.") from None
         finally:
             remove_tree(saved)
-        if self.agent:  # It imports more of itself later, and that must be of its own day.
+        if self.agent:  # The agent imports more modules later, and they must be from its own release.
             _link_tree(self.agent, directory / TREE)
 
     def usage(self) -> Usage:
@@ -91,7 +91,7 @@ class Gvisor(MachineBackend):
         return self._machine(spec, snapshot)
 
     def adopt(self, resources: HostResources, spec: Spec, record: Record) -> GvisorMachine:
-        machine = GvisorMachine(resources, container.Pipes(resources), cgroups.Cgroup(record["cgroups"]))
+        machine = GvisorMachine(resources, cgroups.Cgroup(record["cgroups"]))
         machine.agent = Path(record["agent"])
         return machine
 
@@ -104,22 +104,20 @@ class Gvisor(MachineBackend):
             (resources.root / "rw/disk").mkdir()
             for path in (resources.root / "rw", resources.root / "rw/disk"):
                 path.chmod(0o755)
-            start = ["run"]
+            start, has_own_agent = ["run"], False
             if snapshot:
                 start = ["restore", f"--image-path={bundle.SNAPSHOT}"]
                 (resources.root / "snapshot").mkdir()
                 for path in snapshot.glob("*.img"):
                     os.link(path, resources.root / "snapshot" / path.name)
-                if (snapshot / TREE).exists():
+                if has_own_agent := (snapshot / TREE).exists():  # A template has none.
                     _link_tree(snapshot / TREE, resources.path / "agent")
                     trees = trees._replace(agent=resources.path / "agent")
             cgroup = _limits(resources, spec)
             join = ["/bin/sh", "-c", _JOIN, "sh", *map(str, cgroup.join_files), "--"] if cgroup.join_files else []
-            pipes = container.Pipes(resources)
-            is_no_template = bool(snapshot and (snapshot / TREE).exists())
-            jail = bundle.in_jail(resources, trees, self._program, may_have_had_mounts=is_no_template)
-            pipes.start([*join, *jail, *bundle.RUNSC, *start, bundle.NAME])
-            machine = GvisorMachine(resources, pipes, cgroup)
+            jail = bundle.in_jail(resources, trees, self._program, may_have_had_mounts=has_own_agent)
+            machine = GvisorMachine(resources, cgroup)
+            machine.spawn([*join, *jail, *bundle.RUNSC, *start, bundle.NAME])
             machine.agent = None if template else trees.agent
             yield machine
 
@@ -129,10 +127,7 @@ def _link_tree(source: Path, target: Path) -> None:
 
 
 def _limits(resources: HostResources, spec: Spec) -> cgroups.Cgroup:
-    return cgroups.Cgroup.make(
-        resources,
-        memory_bytes=(spec.memory_mib + _SPARE_MIB << 20) + spec.max_processes * _SPARE_BYTES_A_PROCESS,
-        cpus=spec.cpus + _SPARE_CPU,
-        # Each of the guest's processes is one on the host, with a few threads and up to one more for each processor.
-        processes=spec.max_processes * ((os.cpu_count() or 1) + 4) + _SPARE_THREADS,
-    )
+    memory_bytes = (spec.memory_mib + _SPARE_MIB << 20) + spec.max_processes * _SPARE_BYTES_PER_PROCESS
+    # Each of the guest's processes is one on the host, with a few threads and up to one more for each processor.
+    threads = spec.max_processes * ((os.cpu_count() or 1) + 4) + _SPARE_THREADS
+    return cgroups.Cgroup.make(resources, memory_bytes, spec.cpus + _SPARE_CPU, threads)

@@ -1,15 +1,12 @@
 """Finding a runsc that is new enough, and fetching Debian's."""
 
-import functools
 import os
-import re
 import shutil
 from pathlib import Path
 
 from fumehood._util import programs, progress, tasks
 from fumehood.config import HostConfig
 from fumehood.images import debian
-from fumehood.images.runtime import file_identity
 from fumehood.model.errors import BackendUnavailable
 from fumehood.storage.store import Entry, Record, Store, remove_tree
 
@@ -19,33 +16,22 @@ _HINT = "Run `fumehood setup`, which fetches one from Debian."
 
 
 def find(host: HostConfig) -> Path:
-    if host.runsc and not (host.runsc.is_file() and os.access(host.runsc, os.X_OK)):
-        raise BackendUnavailable(f"there is no program at {host.runsc}", "Correct the runsc setting.")
     fetched = host.home / "runsc" / debian.SUITE / "runsc"
-    found = host.runsc or (fetched if os.path.isfile(fetched) else shutil.which("runsc"))
-    if not found:
+    if not (found := host.runsc or (fetched if os.path.isfile(fetched) else shutil.which("runsc"))):
         raise BackendUnavailable("runsc is not installed", _HINT)
-    path = Path(found).resolve()
+    path = programs.configured(host.runsc, "runsc") if host.runsc else Path(found).resolve()
     if version(path) < _OLDEST:
         raise BackendUnavailable(f"{path} is from {version(path)}; {_OLDEST} is the oldest that works", _HINT)
     return path
 
 
 def version(path: Path) -> str:
-    """The date of its release."""
-    return _ask_version(path, file_identity(path))
-
-
-@functools.cache
-def _ask_version(path: Path, _identity: str) -> str:
-    said = programs.ask_version(path, _HINT)
-    if not (match := re.match(rb"runsc version \S*?(\d{8})", said)):
-        raise BackendUnavailable(f"{path} is not a release of runsc", _HINT)
-    return match[1].decode()
+    """Return the date of the release."""
+    return programs.version(path, r"runsc version \S*?(\d{8})", "runsc", _HINT)
 
 
 async def install(store: Store, host: HostConfig) -> Entry:
-    """Debian's runsc is one static file, so it runs on any distribution."""
+    """Fetch Debian's runsc, which is one static file and so runs on any distribution."""
 
     async def build(directory: Path) -> Record:
         with progress.step("Downloading Debian's runsc") as detail:

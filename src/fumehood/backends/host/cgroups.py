@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from fumehood._util import locks
 from fumehood.backends import janitor
 from fumehood.backends.host.resources import HostResources
 from fumehood.model.errors import BackendUnavailable
@@ -18,8 +19,9 @@ from fumehood.storage.store import out_of_resources
 REMEDY = "Use `systemd-run --user --scope`, or a service with Delegate=yes and DelegateSubgroup=main."
 
 _CONTROLLERS = ("memory", "pids", "cpu", "cpuacct")
-_PERIOD = 100_000
+_PERIOD = 100_000  # The default in both versions, in microseconds.
 _MAX_PIDS = 1 << 22
+_MOUNT = re.compile(r"(?m)^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$")
 
 
 class Parent(NamedTuple):
@@ -42,10 +44,7 @@ def parents() -> dict[str, Parent]:
 def _hierarchies() -> Iterator[tuple[list[str], Path, Path]]:
     """Yield each hierarchy's controllers (none for v2), its mount point, and this process's cgroup in it."""
     memberships = [line.split(":", 2)[1:] for line in Path("/proc/self/cgroup").read_text().splitlines()]
-    mounts = Path("/proc/self/mountinfo").read_text(errors="replace")
-    for root, mount_point, kind, options in re.findall(
-        r"(?m)^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$", mounts
-    ):
+    for root, mount_point, kind, options in _MOUNT.findall(Path("/proc/self/mountinfo").read_text(errors="replace")):
         for names, path in memberships:
             controllers = names.split(",") if names else []
             matches = set(controllers) <= set(options.split(",")) and bool(controllers) == (kind == "cgroup")
@@ -79,7 +78,7 @@ class Cgroup:
         self.paths = {name: Path(path) for name, path in paths.items() if name in parents()}
 
     @classmethod
-    def make(cls, resources: HostResources, *, memory_bytes: int, cpus: float, processes: int) -> "Cgroup":
+    def make(cls, resources: HostResources, memory_bytes: int, cpus: float, processes: int) -> "Cgroup":
         cgroup = cls({name: parent.path / janitor.cgroup_name(resources.id) for name, parent in parents().items()})
         resources.own_cgroups(set(cgroup.paths.values()))
         try:
@@ -96,21 +95,19 @@ class Cgroup:
             if parent.version == 2 and name != "cpuacct" and name not in control.read_text().split():
                 _write(control, f"+{name}")
             self.paths[name].mkdir(exist_ok=True)
-        quota = int(cpus * _PERIOD)
-        self._set("pids", {"pids.max": min(processes, _MAX_PIDS)}, {"pids.max": min(processes, _MAX_PIDS)})
-        self._set("memory", {"memory.limit_in_bytes": memory_bytes}, {"memory.max": memory_bytes})
+        self._set("pids", "pids.max", "pids.max", min(processes, _MAX_PIDS))
+        self._set("memory", "memory.limit_in_bytes", "memory.max", memory_bytes)
         with suppress(FileNotFoundError):  # A kernel without swap has no such file.
-            self._set("memory", {"memory.swappiness": 0}, {"memory.swap.max": 0})
+            self._set("memory", "memory.swappiness", "memory.swap.max", 0)
         try:
-            self._set("cpu", {"cpu.cfs_quota_us": quota}, {"cpu.max": f"{quota} {_PERIOD}"})
+            self._set("cpu", "cpu.cfs_quota_us", "cpu.max", int(cpus * _PERIOD))
         except OSError as error:
             if error.errno != errno.EINVAL:  # v1 returns EINVAL if a parent's limit is already tighter.
                 raise
 
-    def _set(self, controller: str, v1: dict[str, object], v2: dict[str, object]) -> None:
-        if controller in self.paths:
-            for name, value in (v1 if parents()[controller].version == 1 else v2).items():
-                _write(self.paths[controller] / name, value)
+    def _set(self, controller: str, v1: str, v2: str, value: int) -> None:
+        if path := self._file(controller, v1, v2):
+            _write(path, value)
 
     def _file(self, controller: str, v1: str, v2: str) -> Path | None:
         if controller not in self.paths:
@@ -155,8 +152,5 @@ def _read(path: Path | None) -> bytes:
 
 
 def _write(path: Path, value: object) -> None:
-    fd = os.open(path, os.O_WRONLY)
-    try:
+    with locks.descriptor(path, os.O_WRONLY) as fd:
         os.write(fd, str(value).encode())
-    finally:
-        os.close(fd)

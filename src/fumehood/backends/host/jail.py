@@ -22,7 +22,7 @@ _SYSTEM_LIBRARIES = ("/usr/lib", "/usr/lib64", "/lib", "/lib64", "/etc/ld.so.cac
 
 @functools.cache
 def privileged() -> bool:
-    """Whether this process can give each VMM a uid of its own. Root in a user namespace cannot."""
+    """Return whether this process can give each VMM a uid of its own. Root in a user namespace cannot."""
     ranges = [tuple(map(int, line.split())) for line in Path("/proc/self/uid_map").read_text().splitlines()]
     return os.geteuid() == 0 and any(first == 0 and count > LAST_UID for first, _, count in ranges)
 
@@ -46,10 +46,8 @@ def _try_namespaces(bwrap: str) -> None:
     command = [bwrap, *user, *_NAMESPACES, "--as-pid-1", "--ro-bind", "/", "/", programs.require("true")]
     trial = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
     if trial.returncode:
-        raise BackendUnavailable(
-            f"a jail cannot be made here: {trial.stderr.strip()}",
-            f"{_namespace_remedy()} To do without the jail, set FUMEHOOD_UNSAFE_NO_JAIL=1.",
-        )
+        hint = f"{_namespace_remedy()} To do without the jail, set FUMEHOOD_UNSAFE_NO_JAIL=1."
+        raise BackendUnavailable(f"a jail cannot be made here: {trial.stderr.strip()}", hint)
 
 
 def _namespace_remedy() -> str:
@@ -58,17 +56,14 @@ def _namespace_remedy() -> str:
         return f"Start the container with `{flags}`, and as a user other than root or with `--privileged`."
     if _sysctl(_APPARMOR) == "1":
         return "Run `fumehood setup`, which loads Ubuntu's AppArmor profile for bubblewrap."
-    for knob, blocking, wanted in (
-        ("kernel.unprivileged_userns_clone", "0", 1),
-        ("user.max_user_namespaces", "0", 16384),
-    ):
-        if _sysctl(knob) == blocking:
-            return f"Allow user namespaces with `sudo sysctl {knob}={wanted}`."
+    for name, wanted in (("kernel.unprivileged_userns_clone", 1), ("user.max_user_namespaces", 16384)):
+        if _sysctl(name) == "0":
+            return f"Allow user namespaces with `sudo sysctl {name}={wanted}`."
     return "Allow this user to make user namespaces."
 
 
 def nesting_remedy() -> str:
-    """For the backends that make namespaces and mounts inside bubblewrap's."""
+    """Return the fix for the backends that make namespaces and mounts inside bubblewrap's."""
     if probe.in_container():
         return f"{_namespace_remedy()} Without `--privileged`, add `--security-opt systempaths=unconfined`."
     if _sysctl(_APPARMOR) == "1":
@@ -109,7 +104,7 @@ def command(
     shared: Sequence[Path] = (),
     seccomp: int | None = None,
 ) -> list[str]:
-    """What runs `program` in the jail; its arguments follow. It can read `shared` and the system's libraries."""
+    """Return a command prefix that runs `program` in the jail, where it can read `shared` and system libraries."""
     limits = [programs.require("prlimit"), "--core=0", f"--fsize={largest_file}", "--"]
     setpriv = [programs.require("setpriv"), "--pdeathsig=clear" if resources.may_outlive else "--pdeathsig=KILL"]
     if host.unsafe_no_jail:
@@ -127,15 +122,15 @@ def command(
     if seccomp is not None:
         bwrap += ["--seccomp", str(seccomp)]
     if resources.uid is None:
-        return [*limits, *_open_parents(bwrap), "--unshare-user", "--remount-ro", "/", "--", str(program)]
+        return [*limits, *_with_parents(bwrap), "--unshare-user", "--remount-ro", "/", "--", str(program)]
     # Root's bubblewrap can reach the store, which the new uid cannot. So the uid changes inside the jail.
     bwrap += ["--ro-bind", setpriv[0], setpriv[0], "--cap-add", "CAP_SETUID", "--cap-add", "CAP_SETGID"]
     setpriv += [f"--reuid={resources.uid}", f"--regid={resources.uid}", "--clear-groups", "--inh-caps=-all"]
-    return [*limits, *_open_parents(bwrap), "--remount-ro", "/", "--", *setpriv, "--", str(program)]
+    return [*limits, *_with_parents(bwrap), "--remount-ro", "/", "--", *setpriv, "--", str(program)]
 
 
-def _open_parents(bwrap: list[str]) -> list[str]:
-    """bubblewrap makes a mount point's parents private to root, unless they exist already."""
+def _with_parents(bwrap: list[str]) -> list[str]:
+    """Create the parents of the mount points first, since bubblewrap would make them private to root."""
     targets = [Path(bwrap[index + 2]) for index, word in enumerate(bwrap) if word == "--ro-bind"]
     parents = sorted({parent for target in targets for parent in target.parents} - {Path("/")})
     return [bwrap[0], *(word for parent in parents for word in ("--dir", str(parent))), *bwrap[1:]]

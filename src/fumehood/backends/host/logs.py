@@ -69,7 +69,7 @@ class Logs:
             if lines
         )
 
-    def keep(self, directory: Path) -> None:
+    def save(self, directory: Path) -> None:
         directory.mkdir()
         for name, lines in self.lines().items():
             (directory / f"{name}.log").write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")

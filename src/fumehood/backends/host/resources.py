@@ -35,9 +35,9 @@ _WATCHDOG = 'trap "" HUP INT TERM; read _; exec "$@"'
 _VMM = "vmm.json"
 _STOP_TIMEOUT = 10.0
 
-_lifelines: set[IO[bytes]] = set()
+_watchdog_pipes: set[IO[bytes]] = set()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: [pipe.close() for pipe in _lifelines])
+    os.register_at_fork(after_in_child=lambda: [pipe.close() for pipe in _watchdog_pipes])
 
 
 class HostResources:
@@ -151,7 +151,7 @@ class HostResources:
 
 @asynccontextmanager
 async def allocate(
-    store: Store, *, own_uid: bool, keep_logs: bool, may_outlive: bool = False
+    store: Store, *, own_uid: bool = False, keep_logs: bool = False, may_outlive: bool = False
 ) -> AsyncIterator[HostResources]:
     owned = ExitStack()
     try:
@@ -170,7 +170,7 @@ async def allocate(
             resources.logs.close()
             if keep_logs:
                 with store.explaining_errors():
-                    resources.logs.keep(store.directory("logs") / resources.id)
+                    resources.logs.save(store.directory("logs") / resources.id)
     finally:
         await tasks.in_thread(owned.close)
 
@@ -187,7 +187,7 @@ def _watchdog(path: Path) -> Iterator[tuple[int, int]]:
     """Yield the watchdog's process group and this process's end of its pipe."""
     with start_watchdog(path, subprocess.PIPE) as watchdog:
         assert watchdog.stdin is not None
-        _lifelines.add(watchdog.stdin)
+        _watchdog_pipes.add(watchdog.stdin)
         try:
             yield watchdog.pid, watchdog.stdin.fileno()
         finally:
@@ -198,16 +198,16 @@ def _watchdog(path: Path) -> Iterator[tuple[int, int]]:
                     time.sleep(0.01)
             with suppress(ProcessLookupError):
                 os.killpg(watchdog.pid, signal.SIGKILL)
-            _lifelines.discard(watchdog.stdin)
+            _watchdog_pipes.discard(watchdog.stdin)
 
 
 @contextmanager
 def _locked_directory(path: Path) -> Iterator[int]:
     with ExitStack() as stack:
-        with _opened(path.parent) as parent:
+        with locks.lockable(path.parent) as parent:
             locks.take(parent, shared=True)  # This keeps `sweep` out until the new directory is locked.
             path.mkdir(mode=0o700)
-            locks.take(fd := stack.enter_context(_opened(path)))
+            locks.take(fd := stack.enter_context(locks.lockable(path)))
         stack.callback(janitor.release, str(path))
         yield fd
 
@@ -215,10 +215,10 @@ def _locked_directory(path: Path) -> Iterator[int]:
 def sweep(run_directory: Path) -> None:
     """Remove the sandbox directories that no process has locked."""
     abandoned = []
-    with _opened(run_directory) as parent:
+    with locks.lockable(run_directory) as parent:
         locks.take(parent)
         for path in run_directory.glob("[0-9a-f]" * 12):
-            with suppress(FileNotFoundError, NotADirectoryError), _opened(path) as fd:
+            with suppress(FileNotFoundError, NotADirectoryError), locks.lockable(path, os.O_DIRECTORY) as fd:
                 if locks.try_lock(fd):
                     abandoned.append(path)
     for path in abandoned:
@@ -226,25 +226,15 @@ def sweep(run_directory: Path) -> None:
             vmm, group = json.loads((path / _VMM).read_bytes())
             if Known(*vmm).lives:
                 os.killpg(group, signal.SIGKILL)
-        janitor.evict(str(path))
+        janitor.kill_stray_vmm(str(path))
         janitor.release(str(path))
 
 
 _sweep_once = functools.cache(sweep)
 
 
-@contextmanager
-def _opened(directory: Path) -> Iterator[int]:
-    fd = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        yield fd
-    finally:
-        locks.release(fd)
-        os.close(fd)
-
-
 @asynccontextmanager
 async def temporary_directory(store: Store) -> AsyncIterator[Path]:
     """Yield a directory in the store that is removed even if this process is killed."""
-    async with allocate(store, own_uid=False, keep_logs=False) as resources:
+    async with allocate(store) as resources:
         yield resources.path

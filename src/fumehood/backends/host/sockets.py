@@ -8,6 +8,8 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppres
 from pathlib import Path
 from typing import NamedTuple
 
+from fumehood._util import locks
+
 
 class Halves(NamedTuple):
     """The descriptors of two one-way pipes that form a connection."""
@@ -21,39 +23,34 @@ Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 
 def listen(path: Path) -> socket.socket:
-    directory = os.open(path.parent, os.O_PATH)
-    try:
+    with locks.descriptor(path.parent, os.O_PATH) as directory:
         listener = socket.socket(socket.AF_UNIX)
         listener.bind(f"/proc/self/fd/{directory}/{path.name}")
         listener.listen()
         return listener
-    finally:
-        os.close(directory)
 
 
 def connect(path: Path) -> socket.socket:
     """Connect to a Unix socket without following a symlink, which a VMM could point at any socket on the host."""
-    node = os.open(path, os.O_PATH | os.O_NOFOLLOW)
-    connection = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
-    try:
-        connection.connect(f"/proc/self/fd/{node}")
-    except OSError:
-        connection.close()
-        raise
-    finally:
-        os.close(node)
-    return connection
+    with locks.descriptor(path, os.O_PATH | os.O_NOFOLLOW) as node:
+        connection = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+        try:
+            connection.connect(f"/proc/self/fd/{node}")
+        except OSError:
+            connection.close()
+            raise
+        return connection
 
 
 def streams(pipe: Pipe) -> AbstractAsyncContextManager[Streams]:
     """Wrap a pipe in asyncio streams. Leaving the context closes it at once, even if written data is unread."""
-    return _over_halves(pipe) if isinstance(pipe, Halves) else _over_socket(pipe)
+    return _over_pipes(pipe) if isinstance(pipe, Halves) else _over_socket(pipe)
 
 
 @asynccontextmanager
-async def _over_halves(halves: Halves) -> AsyncIterator[Streams]:
+async def _over_pipes(pipes: Halves) -> AsyncIterator[Streams]:
     loop, reader = asyncio.get_running_loop(), asyncio.StreamReader()
-    with open(halves.reading, "rb", buffering=0) as incoming, open(halves.writing, "wb", buffering=0) as outgoing:
+    with open(pipes.reading, "rb", buffering=0) as incoming, open(pipes.writing, "wb", buffering=0) as outgoing:
         inward, _ = await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(reader), incoming)
         try:
             outward, protocol = await loop.connect_write_pipe(asyncio.streams.FlowControlMixin, outgoing)

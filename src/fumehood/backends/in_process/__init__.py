@@ -87,7 +87,7 @@ class InProcess(MachineBackend):
 
     @asynccontextmanager
     async def _machine(self, spec: Spec, agent: Agent) -> AsyncIterator[Machine]:
-        async with allocate(self._store, own_uid=False, keep_logs=False) as resources:
+        async with allocate(self._store) as resources:
             resources.populate(resources.path / "root", spec.disks)
             machine = InProcessMachine(resources, agent, self._handler)
             try:

@@ -9,18 +9,18 @@ from pathlib import Path
 
 from fumehood._util import programs, tasks
 from fumehood.backends import vm
-from fumehood.backends.base import Machine, MachineBackend, Spec
+from fumehood.backends.base import MachineBackend, Spec
 from fumehood.backends.context import Context
 from fumehood.backends.host import jail, probe, sockets
 from fumehood.backends.host.resources import HostResources
 from fumehood.backends.qemu import arguments, private_memory, qmp, readonly_memory
 from fumehood.config import SandboxOptions
 from fumehood.images import scratch
-from fumehood.model.errors import BackendUnavailable, SandboxGone
+from fumehood.model.errors import SandboxGone
 from fumehood.storage.store import Record
 
 
-class QemuMachine(Machine):
+class QemuMachine(vm.VirtualMachine):
     def __init__(
         self, resources: HostResources, spec: Spec, state: bytes | None = None, *, is_template: bool = False
     ) -> None:
@@ -30,7 +30,7 @@ class QemuMachine(Machine):
 
     async def start(self) -> None:
         if self._state is not None:
-            # Connected before it wakes, the guest never has to notice that the pipe was cut.
+            # Connect before the guest wakes, so that it never notices that the pipe was cut.
             self._first_pipe = self.resources.owned.enter_context(await self.dial())
             await qmp.load(self.resources.path / "monitor", self._state)
 
@@ -43,20 +43,12 @@ class QemuMachine(Machine):
         except ConnectionError:
             raise SandboxGone("the machine has stopped") from None
 
-    async def save(self, directory: Path, *, resume: bool) -> None:
-        monitor = self.resources.path / "monitor"
-        try:
-            address = await qmp.stop_and_save(monitor, "rw/state")
-            await tasks.in_thread(self._copy_files, address, directory)
-        except (OSError, SandboxGone):
-            resume = True
-            raise
-        finally:
-            if resume:
-                await self.resume()
+    async def _stop_and_save(self, directory: Path) -> None:
+        address = await qmp.stop_and_save(self.resources.path / "monitor", "rw/state")
+        await tasks.in_thread(self._copy_files, address, directory)
 
     async def resume(self) -> None:
-        await qmp.go_on(self.resources.path / "monitor")
+        await qmp.resume(self.resources.path / "monitor")
 
     def _copy_files(self, address: int, directory: Path) -> None:
         for name in ("state", "scratch"):
@@ -74,9 +66,7 @@ class Qemu(MachineBackend):
     def __init__(self, context: Context, options: SandboxOptions, *, kvm: bool) -> None:
         if kvm:
             probe.check_kvm()
-        self._program = Path(context.host.qemu or programs.require("qemu-system-x86_64")).resolve()
-        if not (self._program.is_file() and os.access(self._program, os.X_OK)):
-            raise BackendUnavailable(f"there is no program at {self._program}", "Correct the qemu setting.")
+        self._program = programs.configured(Path(context.host.qemu or programs.require("qemu-system-x86_64")), "qemu")
         jail.check(context.host, kvm=kvm)
         self._context = context
         self._kvm = kvm
@@ -95,9 +85,8 @@ class Qemu(MachineBackend):
     async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[QemuMachine]:
         memory = "memory-backend-file,mem-path=rw/memory,share=on" if template else "memory-backend-ram"
         async with vm.allocate_for_vm(self._context, spec, None) as resources:
-            self._start(
-                resources, spec, memory, arguments.kernel(spec, kvm=self._kvm) + arguments.old_timer(kvm=self._kvm)
-            )
+            extra = arguments.kernel(spec, kvm=self._kvm) + arguments.old_timer(kvm=self._kvm)
+            self._start(resources, spec, memory, extra)
             yield QemuMachine(resources, spec, is_template=template)
 
     @asynccontextmanager
@@ -109,7 +98,7 @@ class Qemu(MachineBackend):
             state = (snapshot / "state").read_bytes()
             extra = ["-incoming", "defer", *arguments.old_timer(kvm=self._kvm, state=state)]
             with (snapshot / "memory").open("rb") as base:
-                if not jailed:  # Nothing is guarded without the jail, and QEMU insists on the right to write.
+                if not jailed:  # QEMU opens the file for writing, and only the jail can prevent that.
                     scratch.copy(snapshot / "memory", resources.root / "memory")
                 self._start(resources, spec, memory, extra, base.fileno() if jailed else None)
             yield QemuMachine(resources, spec, state)
@@ -120,14 +109,14 @@ class Qemu(MachineBackend):
     def _start(
         self, resources: HostResources, spec: Spec, memory: str, extra: list[str], base: int | None = None
     ) -> None:
-        with ExitStack() as theirs:
+        with ExitStack() as child_ends:
             # These listen before QEMU starts, so there is never a socket to wait for.
             agent, monitor = (sockets.listen(resources.path / name).detach() for name in ("agent", "monitor"))
             console = resources.logs.open_pipe("console")
             seccomp = None if base is None else readonly_memory.open_filter()
             fds = [fd for fd in (agent, monitor, console, seccomp) if fd is not None]
             for fd in fds:
-                theirs.callback(os.close, fd)
+                child_ends.callback(os.close, fd)
             fds += [spec.nic.tap.fileno()] if spec.nic else []
             prefix = self._program.parent.parent
             command = jail.command(

@@ -29,16 +29,16 @@ async def stop_and_save(monitor: Path, file: str) -> int:
     return int(address[1], 16)
 
 
-async def go_on(monitor: Path) -> None:
+async def resume(monitor: Path) -> None:
     await _execute(monitor, [("cont", {})])
 
 
 async def load(monitor: Path, state: bytes) -> None:
-    ours, theirs = socket.socketpair(type=socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
-    with ours, theirs:
-        async with tasks.background(asyncio.get_running_loop().sock_sendall(ours, state)):
+    sending, receiving = socket.socketpair(type=socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+    with sending, receiving:
+        async with tasks.background(asyncio.get_running_loop().sock_sendall(sending, state)):
             commands = [("getfd", {"fdname": "s"}), ("migrate-incoming", {"uri": "fd:s"})]
-            await _execute(monitor, commands, [theirs.fileno()], until="RESUME")
+            await _execute(monitor, commands, [receiving.fileno()], until="RESUME")
 
 
 async def _execute(monitor: Path, commands: Sequence[Command], fds: Sequence[int] = (), until: str = "") -> object:

@@ -10,7 +10,7 @@ from fumehood import plugins
 from fumehood._util import tasks
 from fumehood.backends import features
 from fumehood.backends.context import Context
-from fumehood.backends.host.resources import allocate
+from fumehood.backends.host.resources import temporary_directory
 from fumehood.backends.wasm import files, streams, workers
 from fumehood.config import SandboxOptions
 from fumehood.model import text
@@ -46,9 +46,7 @@ class Wasm(plugins.Backend):
                 worker = await stack.enter_async_context(workers.borrowed(store))
                 await worker.load(job.module, job.argv[0], metered=job.fuel is not None)
                 if job.files:
-                    root = (
-                        await stack.enter_async_context(allocate(store, own_uid=False, keep_logs=False))
-                    ).path / "root"
+                    root = await stack.enter_async_context(temporary_directory(store)) / "root"
                     await tasks.in_thread(files.write, root, job.files)
                 yield WasmExecution(worker, job, root)
 
@@ -60,17 +58,17 @@ class WasmExecution(plugins.Execution):
 
     async def run(self) -> Exit:
         job = self._job
-        request = {"op": "run", "argv": job.argv, "env": list(job.env.items()), "fuel": job.fuel}
-        request |= {"memory_bytes": job.memory_mib << 20, "root": self._root and str(self._root)}  # type: ignore[dict-item]
+        request: workers.Message = {"op": "run", "argv": job.argv, "env": list(job.env.items()), "fuel": job.fuel}
+        request |= {"memory_bytes": job.memory_mib << 20, "root": self._root and str(self._root)}
         with (
             streams.feeding(job.stdin) as (stdin, feed),
             streams.draining(job.stdout) as out,
             streams.draining(job.stderr) as err,
         ):
             async with tasks.background(feed()) as feeding:
-                reply = await tasks.unless_it_fails(feeding, self._worker.ask(request, [stdin, out, err]))
+                reply = await tasks.unless_it_fails(feeding, self._worker.request(request, [stdin, out, err]))
         self._usage = Usage(cpu_time=reply["cpu_time"], peak_memory_bytes=reply["memory_bytes"])
-        if reply["complaint"]:
+        if reply["error"]:
             job.stderr(f"fumehood: {text.printable(reply['complaint'])}\n".encode())
         return Exit(status=reply["status"], out_of_memory=reply["out_of_memory"], out_of_fuel=reply["out_of_fuel"])
 

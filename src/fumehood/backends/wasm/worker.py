@@ -75,7 +75,7 @@ class Program:
         """Run the module in a new store, so that no state carries over to the next run."""
         limit = request["memory_bytes"]
         _limit_memory_growth(limit + _SPARE_BYTES)
-        result: Message = {"status": 0, "complaint": "", "out_of_memory": False, "out_of_fuel": False}
+        result: Message = {"status": 0, "error": "", "out_of_memory": False, "out_of_fuel": False}
         started, exports, first_size = time.process_time(), None, 0
         with wasmtime.Store(self._engine) as store:
             store.set_limits(memory_size=limit, table_elements=_MAX_TABLE_ELEMENTS, tables=_MAX_TABLES)
@@ -116,7 +116,7 @@ def _failure(error: wasmtime.Trap | wasmtime.WasmtimeError) -> Message:
     if isinstance(error, wasmtime.Trap) and error.trap_code == wasmtime.TrapCode.OUT_OF_FUEL:
         return {"status": -signal.SIGKILL, "out_of_fuel": True}
     too_large = isinstance(error, wasmtime.WasmtimeError) and "exceeds memory limits" in str(error)[-200:]
-    return {"status": -signal.SIGABRT, "complaint": _shorten(str(error)), "out_of_memory": too_large}
+    return {"status": -signal.SIGABRT, "error": _shorten(str(error)), "out_of_memory": too_large}
 
 
 def _shorten(text: str) -> str:

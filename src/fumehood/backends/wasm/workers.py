@@ -35,15 +35,15 @@ class Worker:
         self.is_busy = False
         self._loaded: tuple[bytes, bool] | None = None
         self._cpu_before = 0.0
-        self._socket, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        self._socket, worker_end = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self._socket.setblocking(False)
-        with theirs:
+        with worker_end:
             # The worker inherits only the import path, which it needs to find wasmtime.
             command = [sys.executable, "-IS", str(_SCRIPT), str(cache), *(os.path.abspath(path) for path in sys.path)]
             libraries = {name: value for name, value in os.environ.items() if name == "LD_LIBRARY_PATH"}
             null, pipe = subprocess.DEVNULL, subprocess.PIPE
             self._process = subprocess.Popen(
-                command, stdin=theirs.fileno(), stdout=null, stderr=pipe, cwd="/", env=libraries, process_group=0
+                command, stdin=worker_end.fileno(), stdout=null, stderr=pipe, cwd="/", env=libraries, process_group=0
             )
         _alive.add(self)
 
@@ -54,12 +54,12 @@ class Worker:
     async def load(self, module: bytes, name: str, *, metered: bool) -> None:
         if self._loaded != (module, metered):
             self._loaded = None
-            if refusal := (await self.ask({"op": "load", "metered": metered}, attachment=module)).get("refused"):
+            if refusal := (await self.request({"op": "load", "metered": metered}, attachment=module)).get("refused"):
                 hint = "It must be a WASI preview 1 command, such as clang's --target=wasm32-wasi makes."
                 raise InvalidInput(f"{name} cannot run: {text.printable(refusal)}", hint)
             self._loaded = module, metered
 
-    async def ask(self, request: Message, fds: Sequence[int] = (), attachment: bytes = b"") -> Message:
+    async def request(self, request: Message, fds: Sequence[int] = (), attachment: bytes = b"") -> Message:
         """Send a request and wait for the reply. The request travels in a memfd, so sending it never blocks."""
         self.is_busy = True
         try:

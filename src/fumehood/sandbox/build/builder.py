@@ -89,7 +89,7 @@ class _Builder:
                 work = _StageBuild(self, stage.base, directory / "work", stack)
                 for step, following in zip(stage.steps, [*stage.steps[1:], None], strict=False):
                     with prefix_errors(step.title):
-                        await work.take(step, following)
+                        await work.apply(step, following)
                 tree = await work.finished()
                 return await importing.pack(
                     tree, Configuration(workdir=stage.configuration.workdir), "the image", directory
@@ -128,24 +128,24 @@ class _StageBuild:
         await progress.working(f"Reading {source.name}", lambda gauge: disks.add(tree, source.disk, self._spool, gauge))
 
     async def finished(self) -> Tree:
-        await self._changed_outside()
+        await self._invalidate_sandbox()
         return await self._files()
 
-    async def _changed_outside(self) -> None:
+    async def _invalidate_sandbox(self) -> None:
         self._packed = self._controller = None
         await self._machine.aclose()
 
-    async def take(self, step: Step, following: Step | None) -> None:
+    async def apply(self, step: Step, following: Step | None) -> None:
         self._history = digest(self._history, step.key)
         if isinstance(step, Run):
             await self._run(step)
         elif isinstance(step, Copy):
             await self._copy(step)
-        elif copying.make_directory(await self._files(), step) and not _makes_it_too(following, step):
-            await self._changed_outside()
+        elif copying.make_directory(await self._files(), step) and not _is_made_by(following, step):
+            await self._invalidate_sandbox()
 
     async def _copy(self, step: Copy) -> None:
-        await self._changed_outside()
+        await self._invalidate_sandbox()
         if isinstance(source := step.source, Stage):
             files = await self._builder.files_of(source)
             self._history = digest(self._history, files.disk_id)
@@ -172,7 +172,7 @@ class _StageBuild:
         gc.touch(layer)
         self._history = layer.id
         if not has_run:
-            await self._changed_outside()
+            await self._invalidate_sandbox()
         await self._apply_layer(layer)
 
     async def _apply_layer(self, layer: Entry) -> None:
@@ -195,8 +195,8 @@ class _StageBuild:
             yield controller
 
 
-def _makes_it_too(following: Step | None, step: MakeDirectory) -> bool:
-    """The agent makes a command's directory, so no new disk is needed for that."""
+def _is_made_by(following: Step | None, step: MakeDirectory) -> bool:
+    """Return whether the next command runs in this directory. The agent then makes it, and no new disk is needed."""
     return isinstance(following, Run) and (following.cwd, following.user) == (step.path, step.owner)
 
 

@@ -1,4 +1,4 @@
-"""`fumehood kernel build`: Debian's source and `images/microvm.config`, compiled in a sandbox."""
+"""Compiles Debian's kernel source with `images/microvm.config` in a sandbox, for `fumehood kernel build`."""
 
 import os
 from collections.abc import Sequence
@@ -27,6 +27,6 @@ async def build(context: Context, options: SandboxOptions, output: str, fragment
     wanted = "\n".join([own.joinpath("microvm.config").read_text(), *(read_text(Path(each)) for each in fragments)])
     recipe = Image("@shell").apt(_TOOLS).run(["sh", "-c", own.joinpath("compile_kernel.sh").read_text(), "sh", wanted])
     built = await builder.build(context, options, recipe)
-    data = await progress.working("Taking the kernel out", lambda gauge: disks.read_file(built.disk, "vmlinux"))
+    data = await progress.working("Extracting the kernel", lambda gauge: disks.read_file(built.disk, "vmlinux"))
     target.write_bytes(kernel.extract(data, "what was built"))
     return target

@@ -106,17 +106,15 @@ class Collection(Unbundler):
             raise not_asked_for(entry)
         self._claimed += entry.size
         if len(self.files) == (most := self._options.max_collect_files):
-            raise LimitExceeded(f"more than {most} files match", "Narrow the patterns, or raise max_collect_files.")
+            raise _over_limit(f"more than {most} files match", "max_collect_files")
         parent = entry.name
         while (parent := parent.rpartition("/")[0]) and parent not in self._directories:
             self._directories.add(parent)
         if len(self._directories) > (most := max(most, 100)):
-            raise LimitExceeded(
-                f"the files to collect are in more than {most} directories",
-                "Narrow the patterns, or raise max_collect_files.",
-            )
+            raise _over_limit(f"the files to collect are in more than {most} directories", "max_collect_files")
         if self._claimed > (most := self._options.max_collect_bytes):
-            raise LimitExceeded(
-                f"the files to collect come to more than {text.format_size(most)}",
-                "Narrow the patterns, or raise max_collect_bytes.",
-            )
+            raise _over_limit(f"the files to collect come to more than {text.format_size(most)}", "max_collect_bytes")
+
+
+def _over_limit(cause: str, option: str) -> LimitExceeded:
+    return LimitExceeded(cause, f"Narrow the patterns, or raise {option}.")

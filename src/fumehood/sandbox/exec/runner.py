@@ -32,7 +32,7 @@ async def execute(session: AbstractAsyncContextManager[Guest], request: ExecRequ
 
 
 async def within(session: AbstractAsyncContextManager[T], work: Callable[[T], Awaitable[Result]]) -> Result:
-    """Start, run, close. If only the closing fails, its error carries the result."""
+    """Enter the session, do the work, and leave. If only the closing fails, its error carries the result."""
     result = None
     try:
         async with session as started:
@@ -58,9 +58,7 @@ async def run(guest: Guest, request: ExecRequest) -> Result:
         command = request.amend(await prepare(guest, request))
         meter = guest.meter(is_alone=request.is_alone)
         try:
-            ended = await guest.agent.run(
-                command, stdin=request.stdin, sink=request.capture.add, timeout=request.timeout
-            )
+            ended = await guest.agent.run(command, request.stdin, request.capture.add, request.timeout)
             result = request.result(guest.backend, await meter.read(ended))
         except SandboxGone as error:
             if not (result := request.result(guest.backend, await meter.read(KILLED))).out_of_memory:
@@ -98,9 +96,8 @@ def command_for(program: Program, env: dict[str, str], user: str, cwd: str) -> C
 
 
 def _files(guest: Guest, request: ExecRequest) -> FileClient:
-    return guest.files(
-        request.options.user, posixpath.normpath(posixpath.join(guest.image.workdir, request.cwd or "."))
-    )
+    cwd = posixpath.normpath(posixpath.join(guest.image.workdir, request.cwd or "."))
+    return guest.files(request.options.user, cwd)
 
 
 async def remove_script(guest: Guest, request: ExecRequest) -> None:

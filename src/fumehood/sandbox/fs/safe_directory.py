@@ -12,14 +12,14 @@ from fumehood.agent_client.messages import FileStatus, is_safe
 
 # Windows has no descriptors for directories, so a client there goes by paths.
 _BY_PATH = not hasattr(os, "O_NOFOLLOW")
-_AS_IT_IS = getattr(os, "O_BINARY", 0) if _BY_PATH else os.O_NOFOLLOW | os.O_NONBLOCK
+_OPEN_FLAGS = getattr(os, "O_BINARY", 0) if _BY_PATH else os.O_NOFOLLOW | os.O_NONBLOCK
 _NOT_ON_WINDOWS = re.compile(r"(?is).*[\\:].*|.*[. ]|(con|prn|aux|nul|com.|lpt.|conin\$|conout\$) *(\..*)?")
 
 
 class SafeDirectory:
     """Each method raises OSError if a link or a file stands where a name needs a directory.
 
-    It never makes a device or a setuid or setgid file, and a file appears whole or not at all.
+    It never makes a device or a setuid or setgid file, and a file appears atomically.
     """
 
     def __init__(self, root: Path) -> None:
@@ -74,7 +74,7 @@ class SafeDirectory:
 
     def read(self, name: str) -> BinaryIO:
         with self._parent(name) as (parent, last):
-            return open(os.open(last, os.O_RDONLY | _AS_IT_IS, dir_fd=parent), "rb")
+            return open(os.open(last, os.O_RDONLY | _OPEN_FLAGS, dir_fd=parent), "rb")
 
     def remove(self, name: str, *, is_directory: bool) -> None:
         with self._parent(name) as (parent, last):
@@ -86,57 +86,44 @@ class SafeDirectory:
 
     def finish_directory(self, name: str, mode: int, mtime_ns: int) -> None:
         with self._parent(f"{name}/_") as (directory, inside):
-            place = os.path.dirname(inside) if directory is None else directory
-            os.chmod(place, mode & 0o777 | 0o700)
-            os.utime(place, ns=(mtime_ns, mtime_ns))
+            handle = os.path.dirname(inside) if directory is None else directory
+            os.chmod(handle, mode & 0o777 | 0o700)
+            os.utime(handle, ns=(mtime_ns, mtime_ns))
 
     def make_link(self, name: str, target: str) -> None:
-        with self._parent(name, make=True) as (parent, last), _replacing(parent, last) as temporary:
+        with self._parent(name, make=True) as (parent, last), _temporary_name(parent, last) as temporary:
             os.symlink(target, temporary, dir_fd=parent)
+            os.replace(temporary, last, src_dir_fd=parent, dst_dir_fd=parent)
 
     def make_file(self, name: str, mode: int, mtime_ns: int | None) -> Callable[[bytes], None]:
         """Start a file, and return a function to call with each piece of its content and then with none."""
         stack = self._unfinished = ExitStack()
         parent, last = stack.enter_context(self._parent(name, make=True))
-        temporary, is_whole = _beside(last), False
-
-        def finish() -> None:
-            try:
-                if is_whole:
-                    os.replace(temporary, last, src_dir_fd=parent, dst_dir_fd=parent)
-            finally:
-                with suppress(FileNotFoundError):
-                    os.unlink(temporary, dir_fd=parent)
-
-        stack.callback(finish)
-        fd = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL | _AS_IT_IS, 0o600, dir_fd=parent)
+        temporary = stack.enter_context(_temporary_name(parent, last))
+        fd = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL | _OPEN_FLAGS, 0o600, dir_fd=parent)
         file = stack.enter_context(open(fd, "wb"))  # noqa: SIM115
 
         def write(piece: bytes) -> None:
-            nonlocal is_whole
             if piece:
                 file.write(piece)
                 return
-            file.flush()
-            os.chmod(place := temporary if _BY_PATH else fd, stat.S_IMODE(mode) & 0o777)
-            if mtime_ns is not None:
-                os.utime(place, ns=(mtime_ns, mtime_ns))
-            is_whole = True
-            stack.close()
+            with stack:
+                file.flush()
+                os.chmod(handle := temporary if _BY_PATH else fd, stat.S_IMODE(mode) & 0o777)
+                if mtime_ns is not None:
+                    os.utime(handle, ns=(mtime_ns, mtime_ns))
+                file.close()
+                os.replace(temporary, last, src_dir_fd=parent, dst_dir_fd=parent)
 
         return write
 
 
-def _beside(name: str) -> str:
-    return os.path.join(os.path.dirname(name), f".fumehood-{os.urandom(6).hex()}")
-
-
 @contextmanager
-def _replacing(parent: int | None, name: str) -> Iterator[str]:
-    temporary = _beside(name)
+def _temporary_name(parent: int | None, beside: str) -> Iterator[str]:
+    """Yield an unused name in the same directory, and remove whatever still has it afterwards."""
+    temporary = os.path.join(os.path.dirname(beside), f".fumehood-{os.urandom(6).hex()}")
     try:
         yield temporary
-        os.replace(temporary, name, src_dir_fd=parent, dst_dir_fd=parent)
     finally:
         with suppress(FileNotFoundError):
             os.unlink(temporary, dir_fd=parent)

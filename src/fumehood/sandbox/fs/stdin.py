@@ -9,6 +9,7 @@ import threading
 from collections.abc import AsyncIterator, Callable
 from typing import Any
 
+from fumehood._util import tasks
 from fumehood.agent_client.files import once
 from fumehood.model.errors import InvalidInput
 from fumehood.model.values import Stdin
@@ -74,14 +75,11 @@ def _take_read_ahead(file: Any) -> bytes:
 
 
 async def _read_when_ready(fd: int) -> bytes:
-    loop, ready = asyncio.get_running_loop(), asyncio.Event()
     watched = os.dup(fd)  # Another run may be watching the same one.
     try:
-        loop.add_reader(watched, ready.set)
-        await ready.wait()
+        await tasks.readable(watched)
         return os.read(watched, _READ_SIZE)
     finally:
-        loop.remove_reader(watched)
         os.close(watched)
 
 

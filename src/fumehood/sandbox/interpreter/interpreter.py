@@ -81,20 +81,18 @@ class Interpreter:
         request = self._request(token, code)
         outputs.checked_listener(on_output)
         async with self._lock, self._controller.use() as guest:
-            context, parser = await self._context(), OutputParser(token, self._controller.options.max_output_bytes)
-            self._is_running = True
+            kernel, parser = await self._context(), OutputParser(token, self._controller.options.max_output_bytes)
+            connection, self._is_running = guest.agent.connection, True
             try:
                 async with (
-                    tasks.background(self._exchange(context, request, parser)) as exchange,
+                    tasks.background(self._exchange(kernel, request, parser)) as exchange,
                     tasks.background(parser.forward(on_output)) as forwarding,
                 ):
                     exchange.add_done_callback(lambda _: parser.capture.end())
                     try:
-                        is_in_time = await tasks.unless_it_fails(
-                            forwarding, guest.agent.connection.wait(exchange, timeout)
-                        )
+                        is_in_time = await tasks.unless_it_fails(forwarding, connection.wait(exchange, timeout))
                     finally:  # Also if the caller has left, so that the next code does not wait behind this.
-                        await tasks.uninterrupted(self._stop(context, exchange, guest.agent.connection))
+                        await tasks.uninterrupted(self._stop(kernel, exchange, connection))
                     await forwarding
                     return dataclasses.replace(exchange.result(), timed_out=not is_in_time)
             finally:
@@ -110,30 +108,30 @@ class Interpreter:
             raise InvalidInput("shell code cannot hold a NUL", "Write it as printf '\\0'.")
         return b"%s\0%s\0" % (token.encode(), source)
 
-    async def _exchange(self, context: Process, request: bytes, parser: OutputParser) -> Cell:
+    async def _exchange(self, kernel: Process, request: bytes, parser: OutputParser) -> Cell:
         async def send() -> None:
             with suppress(InvalidInput):  # It has ended, as its output will show.
-                await context._write(request)
+                await kernel._write(request)
 
-        async with tasks.background(send()), aclosing(context.__aiter__()) as pieces:
+        async with tasks.background(send()), aclosing(kernel.__aiter__()) as pieces:
             async for piece in pieces:
                 if parser.add(piece):
                     return parser.cell()
-        result = await context.wait()
+        result = await kernel.wait()
         ending = "ran out of memory" if result.out_of_memory else f"ended with {result.exit_code}"
         reason = f"the interpreter {ending}, and its state is lost; the next code gets a new one"
         return dataclasses.replace(parser.cell(), error=CellError(name="ContextLost", value=reason, traceback=reason))
 
-    async def _stop(self, context: Process, exchange: asyncio.Task[Cell], connection: Connection) -> None:
+    async def _stop(self, kernel: Process, exchange: asyncio.Task[Cell], connection: Connection) -> None:
         with suppress(SandboxGone):
             for _ in range(int(_GRACE / _INTERRUPT_EVERY)):
                 if not exchange.done():
-                    context._call.signal(2)
+                    kernel._call.signal(2)
                     await connection.wait(exchange, _INTERRUPT_EVERY)
             if not exchange.done():
-                context._call.signal(9)
+                kernel._call.signal(9)
                 if not await connection.wait(exchange, _GRACE):
-                    await context._guest.agent.connection.give_up()
+                    await connection.give_up()
                     await asyncio.wait([exchange])
 
     async def interrupt(self) -> None:

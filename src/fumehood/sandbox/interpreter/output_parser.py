@@ -31,7 +31,7 @@ class OutputParser:
             await self.capture.forward(listener)
 
     def add(self, piece: Output) -> bool:
-        """Returns whether the cell has ended."""
+        """Add some output, and return whether the cell has ended."""
         kind = _KINDS[piece.stream]
         buffer = self._buffers[kind]
         buffer += piece.data
@@ -40,7 +40,7 @@ class OutputParser:
         return len(self._endings) == len(_KINDS)
 
     def _take(self, kind: int, buffer: bytearray) -> bool:
-        """Returns whether there may be more to take."""
+        """Consume the start of the buffer, and return whether there may be more to consume."""
         if kind not in self._skipping and (start := _start_of_a_mark(buffer)):
             self.capture.add(kind, bytes(buffer[:start]))
             del buffer[:start]

@@ -161,7 +161,7 @@ class DetachedController(LocalController):
             raise SandboxGone("the sandbox died while the server was down", "Make another.")
         record = paused.record if paused else found[1] if found else {}
         self._mounts = Mounts(self._store, self.options, record[snapshots.MOUNTS]["id"])
-        await self._mounts.prepare(self._lifelong)
+        await self._mounts.prepare(self._until_closed)
         if self.options.network or record[snapshots.HAS_NIC]:
             await self._get_egress().set_policy(self.options.network)
         # This can fail, so it comes before the machine is owned, and with that destroyed by an error.
@@ -180,9 +180,8 @@ class DetachedController(LocalController):
             stack.push_async_callback(machine.destroy)
             machine.unenforced = frozenset(record["unenforced"])
             await machine.resume()
-            attaching = attach(
-                nullcontext(machine), plan, spec, self.id, previous_marker=bytes.fromhex(record["marker"])
-            )
+            marker = bytes.fromhex(record["marker"])
+            attaching = attach(nullcontext(machine), plan, spec, self.id, previous_marker=marker)
             self._write_record(guest := await stack.enter_async_context(attaching))  # It has the new session's marker.
             await self._take_over_agent(guest)
             self._current = stack.pop_all()

@@ -40,10 +40,7 @@ class Expiry:
 
     def end_at(self, deadline: float) -> None:
         """Move the present deadline, without changing the lifetime that a later `start` gives."""
-        self._clear("lifetime")
-        self._timers["lifetime"] = asyncio.get_running_loop().call_later(
-            deadline - time.time(), self._on_expiry, "lifetime"
-        )
+        self._schedule("lifetime", deadline - time.time())
 
     def stop(self) -> None:
         self._is_started = False
@@ -62,9 +59,12 @@ class Expiry:
                 self._set("idle_timeout")
 
     def _set(self, name: str) -> None:
-        self._clear(name)
         if seconds := self._seconds[name]:
-            self._timers[name] = asyncio.get_running_loop().call_later(seconds, self._on_expiry, name)
+            self._schedule(name, seconds)
+
+    def _schedule(self, name: str, seconds: float) -> None:
+        self._clear(name)
+        self._timers[name] = asyncio.get_running_loop().call_later(seconds, self._on_expiry, name)
 
     def _clear(self, name: str) -> None:
         if timer := self._timers.pop(name, None):

@@ -1,10 +1,10 @@
 """Starts a machine from an image: a clone of its template where the backend has templates, or else a boot."""
 
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 
 from fumehood._util import progress
-from fumehood.backends.base import Spec
+from fumehood.backends.base import Machine, Spec
 from fumehood.images import image, runtime
 from fumehood.images.image import StoredImage
 from fumehood.model.errors import BootFailed, StoreError
@@ -38,14 +38,15 @@ async def launch(
     backend, spec = plan.backend, spec or await spec_for(plan)
     async with AsyncExitStack() as stack:
 
+        async def start(machine: AbstractAsyncContextManager[Machine]) -> LocalGuest:
+            return await stack.enter_async_context(attach(machine, plan, spec, hostname))
+
         async def clone(*, may_rebuild: bool) -> LocalGuest:
             if cloning := backend.clone(spec):
-                return await stack.enter_async_context(attach(cloning, plan, spec, hostname))
+                return await start(cloning)
             template = await templates.best(plan, spec)
             try:
-                guest = await stack.enter_async_context(
-                    attach(backend.restore(spec, template.path), plan, spec, hostname)
-                )
+                guest = await start(backend.restore(spec, template.path))
                 guest.prepared = template.record.get("prepared")
                 return guest
             except (BootFailed, StoreError) as error:
@@ -60,7 +61,7 @@ async def launch(
         if clones(plan) and (with_service or not spec.image.configuration.start):
             yield await clone(may_rebuild=True)
         else:
-            guest = await stack.enter_async_context(attach(backend.boot(spec), plan, spec, hostname))
+            guest = await start(backend.boot(spec))
             if with_service:
                 await services.start(guest)
             yield guest

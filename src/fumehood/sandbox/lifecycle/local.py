@@ -51,7 +51,7 @@ class LocalController(Controller):
         self._paused: SavedState | None = None
         self._has_lost_writes = False
         self._current = AsyncExitStack()  # Holds the machine or, while the sandbox is paused, its saved state.
-        self._lifelong = AsyncExitStack()
+        self._until_closed = AsyncExitStack()
 
     @property
     def plan(self) -> Plan:
@@ -115,7 +115,7 @@ class LocalController(Controller):
         self.lifecycle.check("start")  # It may have been closed while this waited for the lock.
         origin = self._plan.origin
         with self._store.explaining_errors():
-            await self._mounts.prepare(self._lifelong, source._mounts if source else None)
+            await self._mounts.prepare(self._until_closed, source._mounts if source else None)
         if self.options.network or snapshots.has_nic(origin, self.options):
             await self._get_egress(source.egress if source else None).set_policy(self.options.network)
         self._set_guest(guest := await self._open(self._current, origin))
@@ -204,10 +204,10 @@ class LocalController(Controller):
         for name in self._mounts.writable:
             hint = "A writable volume has one user at a time. Mount it read-only, or take a snapshot instead."
             raise InvalidInput(f"a fork would share the volume {name!r}", hint)
-        turns = asyncio.Semaphore(count if self.context.placer else os.cpu_count() or 1)
+        slots = asyncio.Semaphore(count if self.context.placer else os.cpu_count() or 1)
 
         async def start(fork: LocalController) -> None:
-            async with turns:
+            async with slots:
                 await fork.start(self)
 
         async with AsyncExitStack() as stack, AsyncExitStack() as undo:
@@ -320,7 +320,7 @@ class LocalController(Controller):
             self.expiry.stop()
             was_running = self.status == "running"
             gone = self.lifecycle.close(reason or SandboxGone("the sandbox was closed", "Make another."))
-            async with AsyncExitStack() as last, self._lifelong, self._current, self.background:
+            async with AsyncExitStack() as last, self._until_closed, self._current, self.background:
                 last.callback(self.on_change)
                 if self.egress:
                     last.callback(self.egress.audit.flush)

@@ -80,12 +80,11 @@ class Mounts:
 
     async def save(self, guest: LocalGuest, *, is_last: bool = False) -> None:
         """Save the writable volumes. Before the last save, every process that might still write is killed."""
+        files = guest.files(self._user)
         for name, target in self.writable.items():
 
             async def build(directory: Path, target: str = target) -> Record:
-                await archives.save(
-                    guest.files(self._user), target, directory / _FILES, guest.spec.disk_mib, kill=is_last
-                )
+                await archives.save(files, target, directory / _FILES, guest.spec.disk_mib, kill=is_last)
                 return {}
 
             await self._store.put(VOLUMES, name, build)

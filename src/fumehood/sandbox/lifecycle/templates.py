@@ -26,9 +26,9 @@ from fumehood.storage.store import Entry, Record, Store
 # Clones share an address layout and Python's hash secret, so no template is used for ever.
 MAX_AGE = 7 * 24 * 3600
 # Each shape of machine has its own template, and no quota is charged for them.
-_MOST_FOR_A_TENANT, _MOST_PREPARED = 8, 32
+_MAX_PER_TENANT, _MAX_PREPARED = 8, 32
 # Time for the guest's kernel to finish its deferred work, which every clone would otherwise repeat.
-_SETTLE = 0.3
+_SETTLE_TIME = 0.3
 
 
 async def best(plan: Plan, spec: Spec) -> Entry:
@@ -76,7 +76,7 @@ async def ensure(plan: Plan, spec: Spec, preparation: Preparation | None = None)
                             record |= {"prepared": await preparation.perform(guest), "name": preparation.name}
                         else:
                             await warm_up(guest)
-                        await asyncio.sleep(_SETTLE)
+                        await asyncio.sleep(_SETTLE_TIME)
                         await guest.machine.save(directory, resume=False)
                 except TimeoutError:
                     raise BootFailed("the template was not ready in time", "Raise boot_timeout.") from None
@@ -91,7 +91,7 @@ async def ensure(plan: Plan, spec: Spec, preparation: Preparation | None = None)
 
 def make_room(store: Store, *, is_prepared: bool) -> None:
     """Remove old templates. Prepared ones are counted apart from the others, so that neither kind evicts the other."""
-    most = _MOST_FOR_A_TENANT if store.is_untrusted else _MOST_PREPARED if is_prepared else math.inf
+    most = _MAX_PER_TENANT if store.is_untrusted else _MAX_PREPARED if is_prepared else math.inf
     kept = 1
     for other in sorted(store.entries("templates"), key=lambda each: each.age):
         kept += (is_alike := ("prepared" in other.record) == is_prepared)

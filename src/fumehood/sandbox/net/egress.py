@@ -1,4 +1,4 @@
-"""A sandbox's way out. The gateway and the log last as long as the sandbox, through pauses and rollbacks."""
+"""A sandbox's outbound network. The gateway and the log last as long as the sandbox, through pauses and rollbacks."""
 
 from contextlib import AsyncExitStack
 from typing import TYPE_CHECKING

@@ -18,7 +18,7 @@ from fumehood.network.log import Refused
 # The most ports of one name or address that a program can reach without using the proxy.
 MAX_DIRECT_PORTS = 32
 
-_QUERIES_AT_ONCE = 16
+_MAX_CONCURRENT_QUERIES = 16
 
 
 def direct_ports(ranges: list[range]) -> list[int]:
@@ -69,7 +69,7 @@ async def _relay(gateway: Gateway, channel: Channel, to: Destination) -> None:
 
 async def _answer_queries(client: NetworkClient, gateway: Gateway) -> None:
     async def listen_for(name: str) -> list[IPv4Address]:
-        """The real lookup happens only when a connection comes."""
+        """Give the name a loopback address. The real lookup happens only when a connection comes."""
         return await client.listen_for(name, direct_ports(gateway.policy.ports_for(name)))
 
     async def answer(query: DnsQuery) -> None:
@@ -83,5 +83,5 @@ async def _answer_queries(client: NetworkClient, gateway: Gateway) -> None:
         queries = client.queries(stack)
         async with tasks.BackgroundTasks() as answering:
             while True:
-                await answering.wait_for_fewer_than(lambda: _QUERIES_AT_ONCE)
+                await answering.wait_for_fewer_than(lambda: _MAX_CONCURRENT_QUERIES)
                 answering.start(answer(await queries.receive()))

@@ -1,4 +1,4 @@
-"""What a workspace held when the host and the guest last agreed, and what the guest is known to hold now."""
+"""What a workspace held when the host and the guest were last in sync, and what the guest is known to hold now."""
 
 import copy
 import hashlib
@@ -49,29 +49,29 @@ class Baseline:
         self._ignore = Ignore(self.source, options.ignore)
         self.id = os.urandom(8).hex()
         self._preexisting: Tree = {}  # What the image already had in the working directory.
-        self.agreed: dict[str, Content] = {}
+        self.synced: dict[str, Content] = {}
         # A file in the guest has this content for as long as it has this status.
         self.seen: dict[str, tuple[FileStatus, Content]] = {}
 
     def copy(self) -> "Baseline":
         other = copy.copy(self)
-        other.agreed, other.seen = dict(self.agreed), dict(self.seen)
+        other.synced, other.seen = dict(self.synced), dict(self.seen)
         return other
 
     async def copy_in(self, client: FileClient, target: str) -> None:
         self.target = target
-        tree = await tasks.in_thread(self._read_the_host)
+        tree = await tasks.in_thread(self._scan_host)
         await trees.upload(client, self.source, tree, target)
         there = await self.scan(client, len(tree) + trees.MAX_FILES)
-        self.seen = {name: (there[name], content) for name, content in self.agreed.items() if name in there}
-        self._preexisting = {name: status for name, status in there.items() if name not in self.agreed}
+        self.seen = {name: (there[name], content) for name, content in self.synced.items() if name in there}
+        self._preexisting = {name: status for name, status in there.items() if name not in self.synced}
 
     def is_preexisting(self, name: str, status: FileStatus) -> bool:
         """Return whether this came with the image and has not changed."""
-        before = None if name in self.agreed else self._preexisting.get(name)
+        before = None if name in self.synced else self._preexisting.get(name)
         return bool(before and ((stat.S_ISDIR(before.mode) and stat.S_ISDIR(status.mode)) or status.looks_like(before)))
 
-    def _read_the_host(self) -> Tree:
+    def _scan_host(self) -> Tree:
         def wanted(name: str, status: FileStatus) -> bool:
             if (is_kept := self._keeps(name, status)) and stat.S_ISDIR(status.mode):
                 self._ignore.read_rules(name)
@@ -85,14 +85,14 @@ class Baseline:
         for name, status in tree.items():
             if name != "." and not is_git(name):
                 digest = digest_of(inputs.open_host_file(self.source / name)) if stat.S_ISREG(status.mode) else ""
-                self.agreed[name] = content_of(status, digest)
+                self.synced[name] = content_of(status, digest)
         return tree
 
     def _keeps(self, name: str, status: FileStatus) -> bool:
-        is_internal = posixpath.join(self.target, name) in self._mounts or posixpath.basename(name).startswith(
-            ".fumehood-"
+        is_mount = posixpath.join(self.target, name) in self._mounts
+        return (
+            not is_mount and not posixpath.basename(name).startswith(".fumehood-") and self._ignore.keeps(name, status)
         )
-        return not is_internal and self._ignore.keeps(name, status)
 
     async def scan(self, client: FileClient, max_files: int) -> Tree:
         """List the guest's files, directories and links that could be written back."""
@@ -102,7 +102,7 @@ class Baseline:
             is_plain = stat.S_IFMT(status.mode) in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK) and name != "."
             if not is_plain or posixpath.dirname(name) not in directories or is_git(name):
                 return False
-            if (is_kept := name in self.agreed or self._keeps(name, status)) and stat.S_ISDIR(status.mode):
+            if (is_kept := name in self.synced or self._keeps(name, status)) and stat.S_ISDIR(status.mode):
                 directories.add(name)
             return is_kept
 

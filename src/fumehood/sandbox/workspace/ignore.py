@@ -21,7 +21,7 @@ class Ignore:
 
     def __init__(self, top: Path, patterns: Sequence[str], files: Sequence[str] = _FILES) -> None:
         self._top, self._files = top, files
-        self._own = _compile(patterns, "ignore")
+        self._from_call = _compile(patterns, "ignore")
         self._rules: dict[str, GitIgnoreSpec] = {}
 
     def read_rules(self, directory: str) -> None:
@@ -39,16 +39,16 @@ class Ignore:
     def keeps(self, name: str, status: FileStatus) -> bool:
         """Return whether to keep a name, given that its directory is kept."""
         path = f"{name}/" if stat.S_ISDIR(status.mode) else name
-        verdict, directory = self._own.check_file(path).include, name
-        while verdict is None and directory != "." and ".git" not in name.split("/"):  # git ignores none of its own.
+        is_ignored, directory = self._from_call.check_file(path).include, name
+        while is_ignored is None and directory != "." and ".git" not in name.split("/"):  # git ignores none of its own.
             directory = posixpath.dirname(directory) or "."
             if directory in self._rules:
-                verdict = self._rules[directory].check_file(path.removeprefix(f"{directory}/")).include
-        return not verdict
+                is_ignored = self._rules[directory].check_file(path.removeprefix(f"{directory}/")).include
+        return not is_ignored
 
 
 def _is_pattern(line: str) -> bool:
-    """git skips a line that is not a valid pattern."""
+    """Return whether a line is a valid pattern. git skips any other."""
     try:
         GitIgnoreSpec.from_lines([line])
     except (ValueError, re.error):

@@ -16,18 +16,18 @@ _CONTEXT = 3
 Side = BinaryIO | str | None
 
 
-def joined(names: Sequence[str], old: Callable[[str], Side], new: Callable[[str], Side]) -> str:
+def unified_diff(names: Sequence[str], old: Callable[[str], Side], new: Callable[[str], Side]) -> str:
     parts: list[str] = []
     size, deadline = 0, time.monotonic() + _MAX_SECONDS
     for name in names:
         if size > _MAX_PATCH or time.monotonic() > deadline:
             return "".join([*parts, f"{len(names) - len(parts)} more changes are not shown\n"])
-        parts.append(_of(name, old(name), new(name)))
+        parts.append(_file_diff(name, old(name), new(name)))
         size += len(parts[-1])
     return "".join(parts)
 
 
-def _of(name: str, old: Side, new: Side) -> str:
+def _file_diff(name: str, old: Side, new: Side) -> str:
     before, after = _lines(old), _lines(new)
     first, second = (
         "/dev/null" if side is None else _quoted(f"{mark}/{name}") for mark, side in (("a", old), ("b", new))
@@ -47,8 +47,8 @@ def _of(name: str, old: Side, new: Side) -> str:
 
 def _one_hunk(before: list[str], after: list[str]) -> list[str]:
     """Show everything from the first difference to the last as replaced."""
-    head = _in_common(before, after)
-    tail = _in_common(before[head:][::-1], after[head:][::-1])
+    head = _common_prefix_length(before, after)
+    tail = _common_prefix_length(before[head:][::-1], after[head:][::-1])
     above, below = before[max(0, head - _CONTEXT) : head], before[len(before) - tail :][:_CONTEXT]
     old, new = (side[head : len(side) - tail] for side in (before, after))
     start, same = head - len(above) + 1, len(above) + len(below)
@@ -56,7 +56,7 @@ def _one_hunk(before: list[str], after: list[str]) -> list[str]:
     return [f"@@ -{start},{len(old) + same} +{start},{len(new) + same} @@\n", *marked]
 
 
-def _in_common(one: list[str], other: list[str]) -> int:
+def _common_prefix_length(one: list[str], other: list[str]) -> int:
     differing = (at for at, pair in enumerate(zip(one, other, strict=False)) if pair[0] != pair[1])
     return next(differing, min(len(one), len(other)))
 

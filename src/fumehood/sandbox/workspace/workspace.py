@@ -40,7 +40,7 @@ class Workspace:
 
     def __init__(self, controller: _Controller) -> None:
         self._controller = controller
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     @property
     def _baseline(self) -> Baseline:
@@ -49,19 +49,19 @@ class Workspace:
 
     async def diff(self, *, max_bytes: int | None = None, max_files: int | None = None) -> Diff:
         """Return the changes that `apply` would make now."""
-        async with self._compared(max_bytes, max_files) as comparison:
+        async with self._compare(max_bytes, max_files) as comparison:
             return await tasks.in_thread(comparison.describe)
 
     async def apply(self, *, max_bytes: int | None = None, max_files: int | None = None) -> Diff:
         """Write the changes to the host. A file that changed there too is left alone, and listed in `conflicts`."""
-        async with self._compared(max_bytes, max_files) as comparison:
+        async with self._compare(max_bytes, max_files) as comparison:
             return await tasks.in_thread(comparison.apply)
 
     @asynccontextmanager
-    async def _compared(self, max_bytes: int | None, max_files: int | None) -> AsyncIterator["_Comparison"]:
+    async def _compare(self, max_bytes: int | None, max_files: int | None) -> AsyncIterator["_Comparison"]:
         most_bytes = checks.limit("max_bytes", max_bytes, MAX_BYTES)
-        most_files = checks.limit("max_files", max_files, len(self._baseline.agreed) + trees.MAX_FILES)
-        async with self._turn, self._controller.use() as guest, self._controller.temporary_directory() as staging:
+        most_files = checks.limit("max_files", max_files, len(self._baseline.synced) + trees.MAX_FILES)
+        async with self._lock, self._controller.use() as guest, self._controller.temporary_directory() as staging:
             client = guest.files(self._controller.options.user)
             tree = await self._baseline.scan(client, most_files)
             with trees.explaining_errors(self._baseline.source), SafeDirectory(self._baseline.source) as host:
@@ -77,14 +77,14 @@ class _Comparison:
         self._fetched: dict[str, Path] = {}
 
     async def fetch(self, client: FileClient, tree: Tree, max_bytes: int) -> None:
-        agreed, seen, wanted = self._baseline.agreed, self._baseline.seen, {}
+        synced, seen, wanted = self._baseline.synced, self._baseline.seen, {}
         for name, status in tree.items():
             if self._baseline.is_preexisting(name, status):
                 continue
             if not stat.S_ISREG(status.mode):
                 self._guest[name] = content_of(status)
-            elif name in agreed and seen.get(name) == (status, agreed[name]):
-                self._guest[name] = agreed[name]
+            elif name in synced and seen.get(name) == (status, synced[name]):
+                self._guest[name] = synced[name]
             else:
                 wanted[name] = status
 
@@ -106,17 +106,17 @@ class _Comparison:
         with ExitStack() as unfinished:
             await client.get(self._baseline.target, wanted, max_bytes, begin)
 
-    def _on_the_host(self, name: str) -> Content | None:
+    def _host_content(self, name: str) -> Content | None:
         if (status := self._host.status(name)) is None:
             return None
         return content_of(status, digest_of(self._host.read(name)) if stat.S_ISREG(status.mode) else "")
 
     def _changes(self) -> list[Change]:
-        agreed, changes = self._baseline.agreed, []
-        for name in sorted(agreed.keys() | self._guest.keys()):
-            before, after = agreed.get(name), self._guest.get(name)
+        synced, changes = self._baseline.synced, []
+        for name in sorted(synced.keys() | self._guest.keys()):
+            before, after = synced.get(name), self._guest.get(name)
             if before != after:
-                here = self._on_the_host(name)
+                here = self._host_content(name)
                 conflict = here != after and (here != before or self._is_blocked(name))
                 changes.append(Change(path=name, kind=_kind(before, after), conflict=conflict))
         return changes
@@ -125,7 +125,7 @@ class _Comparison:
         """Return whether the host has put a file or a link where a directory above `name` was, or is to be."""
         while name := posixpath.dirname(name):
             status = self._host.status(name)
-            if status and not stat.S_ISDIR(status.mode) and self._on_the_host(name) != self._baseline.agreed.get(name):
+            if status and not stat.S_ISDIR(status.mode) and self._host_content(name) != self._baseline.synced.get(name):
                 return True
         return False
 
@@ -144,7 +144,7 @@ class _Comparison:
             content = self._guest.get(name)
             return self._fetched[name].open("rb") if name in self._fetched else (content and content.identity) or None
 
-        return patches.joined([change.path for change in changes], old, new)
+        return patches.unified_diff([change.path for change in changes], old, new)
 
     def _diff(self, changes: list[Change], patch: str) -> Diff:
         """Leave out a directory that was added or deleted along with its contents."""
@@ -164,10 +164,10 @@ class _Comparison:
         return self._diff(changes, patch)
 
     def _remove(self, name: str) -> bool:
-        before, after = self._baseline.agreed.get(name), self._guest.get(name)
+        before, after = self._baseline.synced.get(name), self._guest.get(name)
         if before is None or (after and (before.kind == stat.S_IFDIR) == (after.kind == stat.S_IFDIR)):
             return True
-        here = self._on_the_host(name)
+        here = self._host_content(name)
         if here == before:
             try:
                 self._host.remove(name, is_directory=before.kind == stat.S_IFDIR)
@@ -178,20 +178,20 @@ class _Comparison:
                     return False  # Otherwise it stays, for the host's own files or ignored ones.
         elif here != after:
             return False
-        del self._baseline.agreed[name]
+        del self._baseline.synced[name]
         return True
 
     def _add(self, name: str) -> bool:
         if (after := self._guest.get(name)) is None:
             return True
-        if (here := self._on_the_host(name)) != after:
-            if here != self._baseline.agreed.get(name):  # It changed after the comparison.
+        if (here := self._host_content(name)) != after:
+            if here != self._baseline.synced.get(name):  # It changed after the comparison.
                 return False
             with suppress(NotADirectoryError):
                 self._write(name, after)
                 here = after
         if here == after:
-            self._baseline.agreed[name] = after
+            self._baseline.synced[name] = after
         return here == after
 
     def _write(self, name: str, content: Content) -> None:

@@ -45,7 +45,7 @@ def test_an_undeclared_feature_is_refused_before_anything_is_created(tmp_path, m
 
 def test_a_backend_without_long_lived_sandboxes_or_pausing_refuses_them():
     for make in (fumehood.Sandbox, fumehood.Pool):
-        with pytest.raises(fumehood.Unsupported, match="sandboxes that live"):
+        with pytest.raises(fumehood.Unsupported, match="long-lived sandboxes"):
             make(backend="wasm")
     with pytest.raises(fumehood.Unsupported, match="does not support pausing"):
         fumehood.Sandbox(backend="process", on_expiry="pause")

@@ -1,4 +1,4 @@
-"""A Python context. It runs on the image's own Python, 3.8 or later. `../interpreter.py` describes the protocol."""
+"""The Python kernel. It runs on the image's own Python, 3.8 or later. `../interpreter.py` describes the protocol."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ METHODS = {
 }
 
 
-class Context:
+class Kernel:
     def __init__(self) -> None:
         self.requests = open(os.dup(0), "rb")  # noqa: SIM115
         self.streams = [open(os.dup(fd), "wb") for fd in (1, 2)]  # noqa: SIM115
@@ -49,7 +49,7 @@ class Context:
         if self.is_running:
             raise KeyboardInterrupt
 
-    def tell(self, message: dict[str, Any], stream: int = 0) -> None:
+    def send(self, message: dict[str, Any], stream: int = 0) -> None:
         for file in (sys.stdout, sys.stderr):
             with contextlib.suppress(Exception):
                 file.flush()
@@ -58,7 +58,7 @@ class Context:
 
     def display(self, *values: object) -> None:
         for value in values:
-            self.tell({"output": {"text/plain": repr(value), **self.rich(value)}})
+            self.send({"output": {"text/plain": repr(value), **self.rich(value)}})
 
     def rich(self, value: Any) -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -113,7 +113,7 @@ class Context:
             return {}
         vars(builtins)["_"], text = value, repr(value)
         if rich := self.rich(value):
-            self.tell({"output": {"text/plain": text, **rich}})
+            self.send({"output": {"text/plain": text, **rich}})
         return {"text": text}
 
     def serve(self) -> None:
@@ -129,14 +129,14 @@ class Context:
                     self.is_running = False
             except BaseException as error:
                 ending = {"error": describe(error)}
-            if os.getpid() != own_pid:  # The cell forked, and only one may answer.
+            if os.getpid() != own_pid:  # The cell forked, and only the parent may answer.
                 os._exit(0)
-            self.tell({"end": {}}, 1)
-            self.tell({"end": ending})
+            self.send({"end": {}}, 1)
+            self.send({"end": ending})
 
 
 def parse(source: str, name: str) -> Any:
-    """A line that is no Python may be one of a notebook's: `!COMMAND`, `%pip ...` or `%matplotlib ...`."""
+    """Parse a cell, which may have a notebook's `!COMMAND`, `%pip ...` or `%matplotlib ...` lines."""
     lines = source.split("\n")
     while True:
         try:
@@ -152,11 +152,15 @@ def parse(source: str, name: str) -> Any:
 
 
 def describe(error: BaseException) -> dict[str, str]:
-    told = traceback.TracebackException.from_exception(error)
-    first = next((at for at, frame in enumerate(told.stack) if frame.filename.startswith("<cell ")), len(told.stack))
-    told.stack[:] = [frame for frame in told.stack[first:] if frame.name != "interrupt" or frame.filename != "<string>"]
-    return {"name": type(error).__name__, "value": str(told), "traceback": "".join(told.format())}
+    summary = traceback.TracebackException.from_exception(error)
+    first = next(
+        (at for at, frame in enumerate(summary.stack) if frame.filename.startswith("<cell ")), len(summary.stack)
+    )
+    summary.stack[:] = [
+        frame for frame in summary.stack[first:] if frame.name != "interrupt" or frame.filename != "<string>"
+    ]
+    return {"name": type(error).__name__, "value": str(summary), "traceback": "".join(summary.format())}
 
 
 if __name__ == "__main__":
-    Context().serve()
+    Kernel().serve()
