@@ -109,8 +109,8 @@ def copy_images(source, target, copy=shutil.copy):
 
 def link_caches(source, target, kinds=("trees", "templates")):
     """Link the default image's trees and templates into `target`, since each takes many seconds to build."""
-    disks = {entry.record.get("disk_id") or entry.id for entry in Store(target).everyones("images", "runtimes")}
-    for entry in Store(source).everyones(*kinds):
+    disks = {entry.record.get("disk_id") or entry.id for entry in Store(target).all_entries("images", "runtimes")}
+    for entry in Store(source).all_entries(*kinds):
         made_from = entry.record.get("disks") or filter(None, [entry.record.get("source_id")])
         if disks.issuperset(made_from) and entry.path.parent.parent == source and "prepared" not in entry.record:
             subprocess.run(["cp", "-al", entry.path, Store(target).directory(entry.path.parent.name)], check=True)

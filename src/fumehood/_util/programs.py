@@ -118,7 +118,7 @@ def install_hint(names: Sequence[str]) -> str:
     return install_command(names) + (" `fumehood setup` does that for you." if is_automatic else "")
 
 
-async def build_with(
+async def run_checked(
     command: Sequence[str | Path],
     detail: Detail | None = None,
     *,
@@ -152,7 +152,7 @@ async def build_with(
         raise BuildFailed(f"{Path(command[0]).name} failed:\n  " + "\n  ".join(tail), hint)
 
 
-def start_of(pid: int) -> str | None:
+def start_time(pid: int) -> str | None:
     """Return a process's start time, which tells it from a later one with its pid, or None if it has ended."""
     with suppress(OSError):
         fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()

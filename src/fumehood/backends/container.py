@@ -77,7 +77,7 @@ async def open_container(context: Context, spec: Spec) -> AsyncIterator[tuple[Ho
         async def held(make: Callable[..., Awaitable[trees.Unpacked]], *arguments: object) -> trees.Unpacked:
             while (fd := trees.hold((tree := await make(store, *arguments)).path, resources.owned)) is None:
                 pass
-            resources.kept.append(fd)
+            resources.held_fds.append(fd)
             return tree
 
         with store.explaining_errors():
@@ -107,11 +107,11 @@ class ContainerMachine(Machine):
         ):
             self.resources.start(command, stdin=stdin, stdout=stdout, pass_fds=pass_fds)
 
-    async def dial(self) -> sockets.Halves:
+    async def dial(self) -> sockets.PipePair:
         self.resources.check_running()
         reading = os.open(self._from_agent, os.O_RDONLY | os.O_NONBLOCK)
         try:
-            return sockets.Halves(reading, os.open(self._to_agent, os.O_WRONLY | os.O_NONBLOCK))
+            return sockets.PipePair(reading, os.open(self._to_agent, os.O_WRONLY | os.O_NONBLOCK))
         except OSError as error:
             os.close(reading)
             raise SandboxGone("the machine has stopped") if error.errno == errno.ENXIO else error from None

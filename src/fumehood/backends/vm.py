@@ -82,12 +82,12 @@ async def allocate_for_vm(
                     os.fchmod(empty.fileno(), 0o444)
             if not snapshot:
                 (resources.root / INITRAMFS).write_bytes(initramfs.build(spec.runtime, spec.image.digests))
-                resources.hand_over(resources.root / INITRAMFS)
+                resources.make_writable(resources.root / INITRAMFS)
             if not (disk := snapshot / "scratch" if snapshot else spec.scratch):
                 await scratch.create(resources.root / SCRATCH, spec.disk_mib)
             elif disk.stat().st_blocks < _QUICK_BLOCKS:
                 scratch.copy(disk, resources.root / SCRATCH)
             else:
                 await tasks.in_thread(scratch.copy, disk, resources.root / SCRATCH)
-            resources.hand_over(resources.root / SCRATCH)
+            resources.make_writable(resources.root / SCRATCH)
         yield resources

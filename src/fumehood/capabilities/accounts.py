@@ -27,7 +27,7 @@ class Account:
 
     def __init__(self, store: Store, manifest: Manifest, caller: str) -> None:
         self._store, self._manifest, self._caller = store, manifest, caller
-        self._quotas, self._directory = manifest.quotas, store.place(KIND, manifest.id)
+        self._quotas, self._directory = manifest.quotas, store.path_of(KIND, manifest.id)
         self._scope = f"quota-{_file_tag(caller if manifest.quotas.per_caller else '')}"
 
     @contextmanager
@@ -123,7 +123,7 @@ def _parse(data: bytes, path: Path) -> Record:
 def totals(store: Store, capability_id: str | None = None) -> list[CapabilityUsage]:
     usages = []
     with store.explaining_errors():
-        for path in store.place(KIND).glob(f"{capability_id or '*'}/totals-*.json"):
+        for path in store.path_of(KIND).glob(f"{capability_id or '*'}/totals-*.json"):
             with suppress(FileNotFoundError), path.open("rb") as file:
                 locks.take(file.fileno(), shared=True)
                 fields = _parse(file.read(), path)
@@ -133,4 +133,4 @@ def totals(store: Store, capability_id: str | None = None) -> list[CapabilityUsa
 
 
 def forget(store: Store, capability_id: str) -> None:
-    remove_tree(store.place(KIND, capability_id))
+    remove_tree(store.path_of(KIND, capability_id))

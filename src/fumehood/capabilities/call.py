@@ -115,7 +115,7 @@ class Call:
 
     def _preparation(self, callee: Callee, where: Limits) -> Preparation | None:
         def is_due() -> bool:
-            count = self._account.count_a_start(str(self._host.context.store.place("templates")))
+            count = self._account.count_a_start(str(self._host.context.store.path_of("templates")))
             return count >= _OFTEN and count.bit_count() == 1
 
         if not self._manifest.preload:

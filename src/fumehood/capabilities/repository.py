@@ -168,7 +168,7 @@ class CapabilityRepository:
 
     async def add(self, content: Content, payload: bytes, root: StoredImage | None) -> Stored:
         async def build(directory: Path) -> Record:
-            if self.store.place(KIND, name).exists():
+            if self.store.path_of(KIND, name).exists():
                 raise VerificationFailed(f"{name} exists, but has lost a file", _ADD_AGAIN)
             (directory / _STATEMENT).write_bytes(payload)
             await tasks.in_thread((directory / _FILES).write_bytes, b"".join(content.files.values()))
@@ -205,4 +205,4 @@ class CapabilityRepository:
             if entry := self.store.find(KIND, name):
                 self.store.discard(entry)
             else:
-                remove_tree(self.store.place(KIND, name))
+                remove_tree(self.store.path_of(KIND, name))

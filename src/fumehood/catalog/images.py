@@ -120,7 +120,7 @@ class ImageCatalog:
 
     async def remove(self, name: str) -> None:
         with self._store.explaining_errors():
-            damaged = self._store.place(image.KIND, names.directory_of(names.canonical(name)))
+            damaged = self._store.path_of(image.KIND, names.directory_of(names.canonical(name)))
             if damaged.exists() and not image.find(self._store, name):
                 await tasks.in_thread(remove_tree, damaged)
             else:

@@ -27,7 +27,7 @@ class SavedData:
     async def remove_volume(self, volume: Volume | str) -> None:
         store, name = self._store, (volume if isinstance(volume, Volume) else Volume(volume)).name
         missing = NotFound(f"there is no volume named {name!r}", "list_volumes() gives those that there are.")
-        if not store.was_claimed(VOLUMES, name) and not store.place(VOLUMES, name).exists():
+        if not store.was_claimed(VOLUMES, name) and not store.path_of(VOLUMES, name).exists():
             raise missing  # A claim would leave a file for each name that is tried.
         with store.explaining_errors(), store.claim(VOLUMES, name) as is_free:
             if not is_free:

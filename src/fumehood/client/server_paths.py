@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fumehood._util import locks
-from fumehood.backends.host.processes import Known
+from fumehood.backends.host.processes import ProcessId
 from fumehood.model.errors import Conflict
 from fumehood.storage.store import Store
 
@@ -33,9 +33,9 @@ def lock(directory: Path, *, is_private: bool) -> Iterator[None]:
         while not locks.try_lock(file.fileno()):
             with suppress(ValueError, ProcessLookupError):  # It has only just taken the lock, or has just gone.
                 holder, is_its_private = json.loads(os.pread(file.fileno(), 4096, 0))
-                if Known(*holder).lives and not (is_private or is_its_private):
+                if ProcessId(*holder).is_alive and not (is_private or is_its_private):
                     deadline = 0
-                elif Known(*holder).lives and not is_private:
+                elif ProcessId(*holder).is_alive and not is_private:
                     os.kill(holder[0], signal.SIGTERM)
             if time.monotonic() >= deadline:
                 raise Conflict(
@@ -43,11 +43,11 @@ def lock(directory: Path, *, is_private: bool) -> Iterator[None]:
                 )
             time.sleep(0.05)
         file.truncate()
-        file.write(json.dumps([Known.of(os.getpid()), is_private]).encode())
+        file.write(json.dumps([ProcessId.of(os.getpid()), is_private]).encode())
         yield
 
 
 def is_locked(directory: Path) -> bool:
     with suppress(OSError, ValueError):
-        return Known(*json.loads((directory / "lock").read_bytes())[0]).lives
+        return ProcessId(*json.loads((directory / "lock").read_bytes())[0]).is_alive
     return False

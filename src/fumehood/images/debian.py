@@ -24,7 +24,7 @@ VERIFY_OPTIONS = ("-no-progress", "-quiet", "-force", "-pf", os.devnull)
 
 async def unpack(tree: Path, packages: Sequence[str], host: HostConfig, detail: Detail) -> None:
     """Unpack `packages` and what they depend on, leaving their archives in the tree's apt cache."""
-    await programs.build_with(
+    await programs.run_checked(
         [
             programs.require("mmdebstrap"),
             "--verbose",
@@ -55,7 +55,7 @@ async def run_inside(tree: Path, command: Sequence[str], host: HostConfig, detai
         enter = [programs.require("bwrap"), "--unshare-all", "--unshare-user", "--die-with-parent"]
         enter += ["--uid", "0", "--gid", "0", "--bind", tree, "/", "--dev", "/dev", "--chdir", "/"]
     clean = ["/usr/bin/busybox", "env"] if (tree / "usr/bin/busybox").exists() else ["/usr/bin/env"]
-    await programs.build_with([*enter, *clean, "-i", f"PATH={PATH}", "LC_ALL=C.UTF-8", *command], detail)
+    await programs.run_checked([*enter, *clean, "-i", f"PATH={PATH}", "LC_ALL=C.UTF-8", *command], detail)
 
 
 async def pack(source: Path, disk: Path, detail: Detail) -> None:
@@ -63,11 +63,11 @@ async def pack(source: Path, disk: Path, detail: Detail) -> None:
     options = [*SQUASHFS_OPTIONS, "-no-xattrs"]
     mksquashfs = programs.require("mksquashfs")
     if source.is_dir():
-        await programs.build_with([mksquashfs, source, disk, "-all-root", *options], detail)
+        await programs.run_checked([mksquashfs, source, disk, "-all-root", *options], detail)
     else:
         with source.open("rb") as archive:
-            await programs.build_with([mksquashfs, "-", disk, "-tar", *options], detail, stdin=archive)
-    await programs.build_with(
+            await programs.run_checked([mksquashfs, "-", disk, "-tar", *options], detail, stdin=archive)
+    await programs.run_checked(
         [programs.require("unsquashfs"), *VERIFY_OPTIONS, disk],
         hint="The disk that mksquashfs made does not read back, so it was not kept. Try again.",
     )

@@ -52,7 +52,7 @@ def size(store: Store) -> int:
     """Return the disk usage of images and caches, counting hard links once and leaving out running sandboxes."""
     seen = {}
     for kind in (BUILDS, LAYERS, DOWNLOADS, "mounts", "templates", trees.KIND, "staging", "images"):
-        for parent, directories, files in os.walk(store.place(kind)):
+        for parent, directories, files in os.walk(store.path_of(kind)):
             for name in directories + files:
                 with suppress(OSError):
                     status = os.lstat(os.path.join(parent, name))

@@ -83,7 +83,7 @@ async def ensure(store: Store, name: str, host: HostConfig) -> StoredImage:
     async def build(directory: Path) -> Record:
         if name.startswith("@"):
             return await built_in.build(name, directory / DISK, host)
-        if store.place(KIND, names.directory_of(name)).exists():  # A registry's image of that name may be anyone's.
+        if store.path_of(KIND, names.directory_of(name)).exists():  # A registry's image of that name may be anyone's.
             raise NotFound(f"the image {name} has lost a file", "Pull, import or build it again.")
         from fumehood.images import importing  # Slow.
 

@@ -16,7 +16,7 @@ async def create(path: Path, size_mib: int) -> None:
     # Without these features the file is nearly all holes, so copying it for a clone is fast.
     features = "^has_journal,^resize_inode,^metadata_csum,uninit_bg,sparse_super2"
     extended = "lazy_itable_init=1,num_backup_sb=0,nodiscard,root_owner=0:0"
-    await programs.build_with([programs.require("mke2fs"), "-q", *geometry, "-O", features, "-E", extended, path])
+    await programs.run_checked([programs.require("mke2fs"), "-q", *geometry, "-O", features, "-E", extended, path])
 
 
 def copy(source: Path, target: Path) -> None:

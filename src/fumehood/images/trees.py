@@ -42,12 +42,12 @@ async def unpacked(store: Store, disk: Path, source_id: str, ids: Ids | None) ->
         tree, lost_bytes = directory / TREE, None
         with progress.step(f"Unpacking {disk.name}"):
             options: list[str | Path] = ["-quiet", "-no-progress", *(() if ids else ["-user-xattrs"]), "-dest", tree]
-            await programs.build_with([programs.require("unsquashfs"), *options, "-excludes", disk, "dev/[!.]*"])
+            await programs.run_checked([programs.require("unsquashfs"), *options, "-excludes", disk, "dev/[!.]*"])
             if ids:
                 await tasks.in_thread(_shift_owners, tree, ids)
             else:
                 lost_bytes = await tasks.in_thread(owners.restore_modes, tree)
-            await programs.build_with([programs.require("sync"), "--file-system", tree])
+            await programs.run_checked([programs.require("sync"), "--file-system", tree])
         return {"source_id": source_id, "lost_bytes": lost_bytes}
 
     entry = await store.ensure(KIND, f"{source_id}-{ids.first if ids else 'own'}", build)
@@ -67,10 +67,10 @@ async def compiled_agent(store: Store, runtime: Path, bubblewrap: Sequence[str])
                 path.write_bytes(content)
         mounts: list[str | Path] = ["--ro-bind", runtime, "/", "--tmpfs", "/run", "--bind", tree, "/run/agent"]
         compiling = ["-m", "compileall", "-q", "--invalidation-mode=unchecked-hash", "/run/agent"]
-        await programs.build_with([*bubblewrap, *mounts, "--", "/usr/bin/python3", "-I", *compiling])
+        await programs.run_checked([*bubblewrap, *mounts, "--", "/usr/bin/python3", "-I", *compiling])
         for path in (tree, *tree.rglob("*")):
             path.chmod(0o755)
-        await programs.build_with([programs.require("sync"), "--file-system", tree])
+        await programs.run_checked([programs.require("sync"), "--file-system", tree])
         return {}
 
     name = f"agent-{initramfs.agent_digest()[:16]}-{runtime.parent.name}"
@@ -98,10 +98,10 @@ def _shift_owners(tree: Path, ids: Ids) -> None:
 
 def stored_disks(store: Store) -> set[str]:
     """Return the id of every disk that any tenant's sandbox could start from."""
-    records = [entry.record for entry in store.everyones("images", "builds", "runtimes", "mounts")]
-    snapshots = [entry.record for entry in store.everyones("snapshots", "paused")]
+    records = [entry.record for entry in store.all_entries("images", "builds", "runtimes", "mounts")]
+    snapshots = [entry.record for entry in store.all_entries("snapshots", "paused")]
     records += [each["image"] for each in snapshots]
-    records += filter(None, (entry.record["image"] for entry in store.everyones("capabilities")))
+    records += filter(None, (entry.record["image"] for entry in store.all_entries("capabilities")))
     return {each.get("disk_id") or each["id"] for each in records} | {each["runtime"] for each in snapshots}
 
 

@@ -158,7 +158,7 @@ class Node:
                     await asyncio.wait_for(machine.start(), request.boot_timeout)
                 except (SandboxGone, TimeoutError) as error:
                     raise BootFailed(
-                        f"the sandbox did not start: {error}{machine.logs.ends()}", backend.boot_hint
+                        f"the sandbox did not start: {error}{machine.logs.last_lines()}", backend.boot_hint
                     ) from None
                 yield machine
             finally:
@@ -212,7 +212,7 @@ class Node:
             await tasks.end(running.task)
 
     async def _forget(self, tenancy: Tenancy | None) -> None:
-        await tasks.in_thread(Store(self._config.host.home, tenancy).remove_the_tenants)
+        await tasks.in_thread(Store(self._config.host.home, tenancy).remove_tenant)
 
     async def _keep_only(self, identities: set[str]) -> None:
         await asyncio.gather(*map(self._stop, self._machines.keys() - identities))

@@ -30,7 +30,7 @@ _MAX_LINE = 1 << 20
 actor: contextvars.ContextVar[Mapping[str, Any] | None] = contextvars.ContextVar("actor", default=None)
 
 
-class Verdict(NamedTuple):
+class Verification(NamedTuple):
     """The result of `verify`. `fault` describes the first problem, and the rest describes the entries before it."""
 
     entries: int
@@ -109,7 +109,7 @@ class AuditLog:
                         if is_wanted and (before is None or entry["number"] < before):
                             yield entry
 
-    def verify(self, expected: str | None = None) -> Verdict:
+    def verify(self, expected: str | None = None) -> Verification:
         """Check the hash chain. Only with an `expected` hash from earlier can the loss of the latest entries show."""
         count, first, previous, fault = 0, None, None, None
         files = self._files()
@@ -120,10 +120,10 @@ class AuditLog:
                         break  # It is being written.
                     entry, fault = _checked(line, previous)
                     if fault:
-                        return Verdict(count, first, previous, f"line {at} of {path.name} {fault}")
+                        return Verification(count, first, previous, f"line {at} of {path.name} {fault}")
                     count, first, previous = count + 1, first or entry["number"], entry["hash"]
                     expected = None if expected == previous else expected
-        return Verdict(count, first, previous, expected and f"no entry has the hash {expected}")
+        return Verification(count, first, previous, expected and f"no entry has the hash {expected}")
 
 
 def _checked(line: bytes, previous: str | None) -> tuple[Record, str | None]:

@@ -102,13 +102,13 @@ class Store:
     def _is_per_tenant(self, kind: str, name: str) -> bool:
         return bool(self._tenant) and kind in _PER_TENANT and not name.startswith("@")
 
-    def place(self, kind: str, name: str = "") -> Path:
+    def path_of(self, kind: str, name: str = "") -> Path:
         return (
             (self.home / _TENANTS / str(self._tenant) if self._is_per_tenant(kind, name) else self.home) / kind / name
         )
 
     def directory(self, kind: str) -> Path:
-        path = self.place(kind)
+        path = self.path_of(kind)
         if self._is_per_tenant(kind, "") and not path.exists():
             (self.directory(_TENANTS) / str(self._tenant)).mkdir(mode=0o700, exist_ok=True)
         path.mkdir(mode=0o700, exist_ok=True)
@@ -116,14 +116,14 @@ class Store:
 
     def find(self, kind: str, name: str) -> Entry | None:
         """Return the entry, or None if it is absent or has lost a file."""
-        return _read(self.place(kind, name))
+        return _read(self.path_of(kind, name))
 
     def entries(self, kind: str) -> list[Entry]:
         shared = [path.name for path in self.home.glob(f"{kind}/@*")] if self._tenant else []
         names = sorted({*os.listdir(self.directory(kind)), *shared})
         return [entry for name in names if (entry := self.find(kind, name))]
 
-    def everyones(self, *kinds: str) -> list[Entry]:
+    def all_entries(self, *kinds: str) -> list[Entry]:
         """Return the entries of these kinds, for every tenant."""
         paths = (path for kind in kinds for top in ("", f"{_TENANTS}/*/") for path in self.home.glob(f"{top}{kind}/*"))
         return [entry for path in paths if (entry := _read(path))]
@@ -139,7 +139,7 @@ class Store:
         """Return a view with no quota, for data that must not be lost."""
         return Store(self.home, self.tenancy and replace(self.tenancy, max_stored_bytes=None))
 
-    def remove_the_tenants(self) -> None:
+    def remove_tenant(self) -> None:
         if self._tenant:
             remove_tree(self.home / _TENANTS / self._tenant)
 
@@ -177,7 +177,7 @@ class Store:
         try:
             record = await build(staging)
             record = await tasks.in_thread(_finalize, staging, record)
-            path = self.place(kind, name)
+            path = self.path_of(kind, name)
             (self if self._is_per_tenant(kind, name) else Store(self.home)).directory(kind)
             if kind in _CHARGED and not name.startswith("@"):
                 self._check_quota(Entry(staging, record), path)

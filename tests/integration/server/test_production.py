@@ -79,7 +79,7 @@ def test_an_unprivileged_server_runs_each_firecracker_under_a_uid_of_its_own(net
             assert (status["Name"], status["Seccomp"], int(status["CapEff"], 16)) == ("firecracker", "2", 0)
             assert os.readlink(f"/proc/{pid}/ns/net") != os.readlink("/proc/thread-self/ns/net")
             assert "fumehood-" in Path(f"/proc/{pid}/cgroup").read_text()
-            assert (root / "cell/rw").is_dir() and not list(root.rglob("secret.key"))
+            assert (root / "caller/rw").is_dir() and not list(root.rglob("secret.key"))
         assert {path.lstat().st_uid for path in server.home.glob("run/*/*/*/root/*")} == {unprivileged.uid}
 
         server.stop(signal.SIGKILL)

@@ -119,7 +119,7 @@ class Firecracker(MachineBackend):
         is_for_netd = bool(self._netd_version)
         async with vm.allocate_for_vm(self._context, spec, snapshot, root, saved, is_for_netd=is_for_netd) as resources:
             os.mkfifo(resources.root / jailer.LOG)
-            resources.hand_over(resources.root / jailer.LOG)
+            resources.make_writable(resources.root / jailer.LOG)
             resources.logs.follow("vmm", os.open(resources.root / jailer.LOG, os.O_RDWR))
             shape = Shape(spec.cpus, spec.memory_mib, spec.disk_mib, template)
             if is_for_netd:

@@ -14,7 +14,7 @@ from pathlib import Path
 from fumehood._util import locks, programs, tasks
 from fumehood.backends import janitor, vm
 from fumehood.backends.firecracker import jailer, release
-from fumehood.backends.host.processes import Known
+from fumehood.backends.host.processes import ProcessId
 from fumehood.backends.host.resources import HostResources, start_watchdog
 from fumehood.config import HostConfig
 from fumehood.model.errors import InvalidInput
@@ -40,11 +40,11 @@ async def start(resources: HostResources, netd: Path, shape: Shape, nic: Network
     """Ask netd to start the VMM."""
     with ExitStack() as child_ends:
         root = child_ends.enter_context(locks.descriptor(resources.root, os.O_RDONLY | os.O_DIRECTORY))
-        watched, lifeline = os.pipe()
+        watched, keepalive = os.pipe()
         child_ends.callback(os.close, watched)
-        resources.let_go.append(resources.owned.enter_context(open(lifeline, "wb", buffering=0)).close)
+        resources.terminators.append(resources.owned.enter_context(open(keepalive, "wb", buffering=0)).close)
         resources.owned.callback(resources.stop)
-        resources.kept.append(lifeline)
+        resources.held_fds.append(keepalive)
         fds = [root, watched]
         for name in ("console", "vmm"):
             fds.append(resources.logs.open_pipe(name))
@@ -54,7 +54,7 @@ async def start(resources: HostResources, netd: Path, shape: Shape, nic: Network
             nic.tap.close()
 
         async def request() -> None:
-            resources.vmm = Known.of((await client.call(netd, "jail", None, fds, **fields))["pid"])
+            resources.vmm = ProcessId.of((await client.call(netd, "jail", None, fds, **fields))["pid"])
 
         await tasks.uninterrupted(request())
 
@@ -79,7 +79,7 @@ class Jails:
 
     def start(self, directory: Path, shape: Shape, uid: int, fds: list[int], namespace: Path | None) -> int:
         """Start a VMM and return its pid. `directory` is created here, and removed when the VMM exits."""
-        root, lifeline, console, log = _checked(fds, uid)
+        root, keepalive, console, log = _checked(fds, uid)
         with ExitStack() as stack:
             # The caller may have a mount namespace of its own, from which nothing can be mounted here.
             here = stack.enter_context(
@@ -89,7 +89,7 @@ class Jails:
                 raise InvalidInput("netd cannot reach the caller's store", "Put it where both see it at one path.")
             directory.mkdir(mode=0o700)
             try:
-                self._children.append(watchdog := start_watchdog(directory, lifeline))
+                self._children.append(watchdog := start_watchdog(directory, keepalive))
             except OSError:
                 janitor.release(str(directory))
                 raise

@@ -53,7 +53,7 @@ def command(resources: HostResources, shape: Shape, jailer: Path, firecracker: P
     """Return the jailer's command line, to which the caller appends Firecracker's arguments."""
     version = cgroup_version()
     limits = _limits(shape, version)
-    resources.own_cgroups(_CGROUPS / top / janitor.cgroup_name(resources.id) for top in ("", *_CONTROLLERS))
+    resources.record_cgroups(_CGROUPS / top / janitor.cgroup_name(resources.id) for top in ("", *_CONTROLLERS))
     return [
         # An anonymous namespace disappears with the VMM, and leaves nothing to remove.
         *(programs.require("unshare"), *(() if has_nic else ("--net",)), "--ipc", "--uts", "--"),

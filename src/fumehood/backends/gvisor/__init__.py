@@ -41,7 +41,7 @@ class GvisorMachine(container.ContainerMachine):
         # The jail must outlive the checkpoint, so the sandbox is always left running.
         checkpoint = ["checkpoint", "--image-path=/cell/rw/saved", "--compression=none", "--leave-running"]
         try:
-            await programs.build_with([*bundle.inside(self.resources.pid), *bundle.RUNSC, *checkpoint, bundle.NAME])
+            await programs.run_checked([*bundle.inside(self.resources.pid), *bundle.RUNSC, *checkpoint, bundle.NAME])
             for path in saved.glob("*.img"):
                 path.rename(directory / path.name)
         except BuildFailed as error:

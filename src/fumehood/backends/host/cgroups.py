@@ -80,7 +80,7 @@ class Cgroup:
     @classmethod
     def make(cls, resources: HostResources, memory_bytes: int, cpus: float, processes: int) -> "Cgroup":
         cgroup = cls({name: parent.path / janitor.cgroup_name(resources.id) for name, parent in parents().items()})
-        resources.own_cgroups(set(cgroup.paths.values()))
+        resources.record_cgroups(set(cgroup.paths.values()))
         try:
             cgroup._make(memory_bytes, cpus, processes)
         except OSError as error:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from fumehood._util import tasks
 from fumehood.backends import janitor
-from fumehood.backends.host.processes import Known
+from fumehood.backends.host.processes import ProcessId
 from fumehood.backends.host.resources import HostResources
 from fumehood.model.errors import StoreError
 from fumehood.storage.store import Record, Store
@@ -30,14 +30,14 @@ def detach(resources: HostResources, fields: Record) -> None:
     with suppress(FileNotFoundError):
         return _write(resources.path, _read(resources.path) | fields)
     null, pipes = subprocess.DEVNULL, resources.logs.pipes
-    fds, group = [*resources.kept, *pipes], resources.group
+    fds, group = [*resources.held_fds, *pipes], resources.group
     holder = subprocess.Popen(
         _HOLDER, stdin=null, stdout=null, stderr=null, cwd="/", env={}, pass_fds=fds, process_group=group
     )
     resources.owned.callback(holder.wait)
     resources.owned.callback(holder.kill)
-    resources.let_go.append(holder.kill)
-    processes = {"vmm": resources.vmm, "holder": Known.of(holder.pid), "watchdog": Known.of(resources.group)}
+    resources.terminators.append(holder.kill)
+    processes = {"vmm": resources.vmm, "holder": ProcessId.of(holder.pid), "watchdog": ProcessId.of(resources.group)}
     locations = {"root": str(resources.root.relative_to(resources.path)), "logs": list(pipes.items())}
     return _write(resources.path, {"format": FORMAT, **processes, **locations, **fields})
 
@@ -63,28 +63,28 @@ def find_all(store: Store) -> dict[Path, Record]:
     return dict(sorted(found.items(), key=lambda each: each[1]["time"]))
 
 
-def is_whole(record: Record) -> bool:
+def is_intact(record: Record) -> bool:
     """Return whether all of the recorded processes are alive. A sandbox on a cluster has no VMM on this host."""
-    return all(Known(*record[name]).lives for name in ("vmm", "holder", "watchdog") if record[name])
+    return all(ProcessId(*record[name]).is_alive for name in ("vmm", "holder", "watchdog") if record[name])
 
 
 @asynccontextmanager
 async def adopted(path: Path, record: Record) -> AsyncIterator[HostResources]:
     """Take over a detached sandbox's resources. Leaving the context destroys them."""
-    watchdog, holder, vmm = (record[name] and Known(*record[name]) for name in ("watchdog", "holder", "vmm"))
+    watchdog, holder, vmm = (record[name] and ProcessId(*record[name]) for name in ("watchdog", "holder", "vmm"))
 
     def kill_group() -> None:
-        if watchdog.lives or holder.lives:
+        if watchdog.is_alive or holder.is_alive:
             with suppress(ProcessLookupError):
                 os.killpg(watchdog.pid, signal.SIGKILL)
 
     resources = HostResources(path, watchdog.pid, False, owned := ExitStack())
-    resources.root, resources.vmm, resources.let_go = path / record["root"], vmm, [kill_group]
+    resources.root, resources.vmm, resources.terminators = path / record["root"], vmm, [kill_group]
     owned.callback(janitor.release, str(path))
     owned.callback(kill_group)
     owned.callback(resources.stop)
     try:
-        for fd, name in record["logs"] if holder.lives else ():
+        for fd, name in record["logs"] if holder.is_alive else ():
             with suppress(OSError):
                 resources.logs.follow(name, os.open(f"/proc/{holder.pid}/fd/{fd}", os.O_RDONLY | os.O_NONBLOCK))
         yield resources

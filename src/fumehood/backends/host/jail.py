@@ -149,5 +149,5 @@ def _kvm_node(resources: HostResources) -> Path:
         return Path("/dev/kvm")
     node = resources.path / "kvm"
     os.mknod(node, stat.S_IFCHR | 0o600, os.stat("/dev/kvm").st_rdev)
-    resources.hand_over(node)
+    resources.make_writable(node)
     return node

@@ -61,7 +61,7 @@ class Logs:
             "agent": [line.removeprefix(_AGENT) for line in console if line.startswith(_AGENT)],
         }
 
-    def ends(self) -> str:
+    def last_lines(self) -> str:
         """Return the last lines of each non-empty log, formatted to follow the first line of an error."""
         return "".join(
             f"\n{name} log:" + "".join(f"\n  {line[:300]}" for line in lines[-60:])

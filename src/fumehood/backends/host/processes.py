@@ -13,19 +13,19 @@ from fumehood._util import programs
 from fumehood.model.result import Usage
 
 
-class Known(NamedTuple):
+class ProcessId(NamedTuple):
     """A process, not necessarily a child. `started` distinguishes it from a later process with the same pid."""
 
     pid: int
     started: str
 
     @classmethod
-    def of(cls, pid: int) -> "Known":
-        return cls(pid, f"{_boot_id()} {programs.start_of(pid) or 'ended'}")
+    def of(cls, pid: int) -> "ProcessId":
+        return cls(pid, f"{_boot_id()} {programs.start_time(pid) or 'ended'}")
 
     @property
-    def lives(self) -> bool:
-        return self.started == f"{_boot_id()} {programs.start_of(self.pid)}"
+    def is_alive(self) -> bool:
+        return self.started == f"{_boot_id()} {programs.start_time(self.pid)}"
 
 
 @functools.cache

@@ -22,7 +22,7 @@ from fumehood._util import locks, tasks
 from fumehood.backends import janitor
 from fumehood.backends.host import processes
 from fumehood.backends.host.logs import Logs
-from fumehood.backends.host.processes import Known
+from fumehood.backends.host.processes import ProcessId
 from fumehood.images import scratch
 from fumehood.model.errors import SandboxGone
 from fumehood.model.result import Usage
@@ -54,9 +54,9 @@ class HostResources:
         self.group = group
         self.may_outlive = False  # Whether the VMM survives its parent.
         self.is_for_netd = False  # Whether netd starts the VMM, under a uid that this process cannot chown to.
-        self.kept: list[int] = []  # A process that holds these descriptors keeps the sandbox alive.
-        self.vmm: Known | None = None
-        self.let_go: list[Callable[[], object]] = []  # These end a VMM that this process may not kill.
+        self.held_fds: list[int] = []  # A process that holds these descriptors keeps the sandbox alive.
+        self.vmm: ProcessId | None = None
+        self.terminators: list[Callable[[], object]] = []  # These end a VMM that this process may not kill.
         self._process: subprocess.Popen[bytes] | None = None
 
     def populate(self, root: Path, read_only: Mapping[str, Path]) -> None:
@@ -64,11 +64,11 @@ class HostResources:
         self.root = root
         (root / "rw").mkdir(parents=True)
         root.chmod(0o755)
-        self.hand_over(root / "rw")
+        self.make_writable(root / "rw")
         for name, source in read_only.items():
             os.link(source, root / name)
 
-    def hand_over(self, path: Path) -> None:
+    def make_writable(self, path: Path) -> None:
         """Make `path` writable by the VMM."""
         if self.uid is not None:
             os.chown(path, self.uid, self.uid)
@@ -82,7 +82,7 @@ class HostResources:
                 raise SandboxGone(f"the VMM left no regular file named {name}")
             (scratch.copy_without_zeros if find_zeros else scratch.copy)(Path(f"/proc/self/fd/{file.fileno()}"), target)
 
-    def own_cgroups(self, paths: Iterable[Path]) -> None:
+    def record_cgroups(self, paths: Iterable[Path]) -> None:
         """Record cgroups for clean-up. Call this before creating them."""
         (self.path / janitor.CGROUPS).write_bytes(b"".join(os.fsencode(path) + b"\0" for path in paths))
 
@@ -111,12 +111,12 @@ class HostResources:
                 process_group=self.group,
             )
         if self.may_outlive:
-            self.vmm = Known.of(self._process.pid)
+            self.vmm = ProcessId.of(self._process.pid)
             (self.path / _VMM).write_text(json.dumps([self.vmm, self.group]))
 
     @property
     def running(self) -> bool:
-        return self._process.poll() is None if self._process else bool(self.vmm and self.vmm.lives)
+        return self._process.poll() is None if self._process else bool(self.vmm and self.vmm.is_alive)
 
     def check_running(self) -> None:
         if not self.running:
@@ -144,8 +144,8 @@ class HostResources:
             try:
                 os.kill(self.pid, signal.SIGKILL)
             except (ProcessLookupError, PermissionError):
-                while self.let_go:
-                    self.let_go.pop()()
+                while self.terminators:
+                    self.terminators.pop()()
             time.sleep(0.002)
 
 
@@ -159,10 +159,10 @@ async def allocate(
             run_directory = store.directory("run")
             _sweep_once(run_directory)
             path = run_directory / os.urandom(6).hex()
-            group, lifeline = owned.enter_context(_watchdog(path))
+            group, keepalive = owned.enter_context(_watchdog(path))
             lock = owned.enter_context(_locked_directory(path))
         resources = HostResources(path, group, own_uid, owned)
-        resources.may_outlive, resources.kept = may_outlive, [lifeline, lock]
+        resources.may_outlive, resources.held_fds = may_outlive, [keepalive, lock]
         owned.callback(resources.stop)
         try:
             yield resources
@@ -175,11 +175,11 @@ async def allocate(
         await tasks.in_thread(owned.close)
 
 
-def start_watchdog(path: Path, lifeline: int) -> subprocess.Popen[bytes]:
-    """Start a watchdog in a new process group. When `lifeline` closes, it kills the group and removes `path`."""
+def start_watchdog(path: Path, keepalive: int) -> subprocess.Popen[bytes]:
+    """Start a watchdog in a new process group. When `keepalive` closes, it kills the group and removes `path`."""
     command = ["/bin/sh", "-c", _WATCHDOG, "fumehood-watchdog", sys.executable, "-IS", janitor.__file__, str(path)]
     null = subprocess.DEVNULL
-    return subprocess.Popen(command, bufsize=0, stdin=lifeline, stdout=null, stderr=null, cwd="/", process_group=0)
+    return subprocess.Popen(command, bufsize=0, stdin=keepalive, stdout=null, stderr=null, cwd="/", process_group=0)
 
 
 @contextmanager
@@ -224,7 +224,7 @@ def sweep(run_directory: Path) -> None:
     for path in abandoned:
         with suppress(OSError, ValueError):
             vmm, group = json.loads((path / _VMM).read_bytes())
-            if Known(*vmm).lives:
+            if ProcessId(*vmm).is_alive:
                 os.killpg(group, signal.SIGKILL)
         janitor.kill_stray_vmm(str(path))
         janitor.release(str(path))

@@ -11,14 +11,14 @@ from typing import NamedTuple
 from fumehood._util import locks
 
 
-class Halves(NamedTuple):
+class PipePair(NamedTuple):
     """The descriptors of two one-way pipes that form a connection."""
 
     reading: int
     writing: int
 
 
-Pipe = socket.socket | Halves
+Pipe = socket.socket | PipePair
 Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 
@@ -44,11 +44,11 @@ def connect(path: Path) -> socket.socket:
 
 def streams(pipe: Pipe) -> AbstractAsyncContextManager[Streams]:
     """Wrap a pipe in asyncio streams. Leaving the context closes it at once, even if written data is unread."""
-    return _over_pipes(pipe) if isinstance(pipe, Halves) else _over_socket(pipe)
+    return _over_pipes(pipe) if isinstance(pipe, PipePair) else _over_socket(pipe)
 
 
 @asynccontextmanager
-async def _over_pipes(pipes: Halves) -> AsyncIterator[Streams]:
+async def _over_pipes(pipes: PipePair) -> AsyncIterator[Streams]:
     loop, reader = asyncio.get_running_loop(), asyncio.StreamReader()
     with open(pipes.reading, "rb", buffering=0) as incoming, open(pipes.writing, "wb", buffering=0) as outgoing:
         inward, _ = await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(reader), incoming)

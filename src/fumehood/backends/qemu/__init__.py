@@ -85,7 +85,7 @@ class Qemu(MachineBackend):
     async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[QemuMachine]:
         memory = "memory-backend-file,mem-path=rw/memory,share=on" if template else "memory-backend-ram"
         async with vm.allocate_for_vm(self._context, spec, None) as resources:
-            extra = arguments.kernel(spec, kvm=self._kvm) + arguments.old_timer(kvm=self._kvm)
+            extra = arguments.kernel(spec, kvm=self._kvm) + arguments.pit(kvm=self._kvm)
             self._start(resources, spec, memory, extra)
             yield QemuMachine(resources, spec, is_template=template)
 
@@ -96,7 +96,7 @@ class Qemu(MachineBackend):
         async with vm.allocate_for_vm(self._context, spec, snapshot) as resources:
             os.link(snapshot / "memory", resources.path / "base")
             state = (snapshot / "state").read_bytes()
-            extra = ["-incoming", "defer", *arguments.old_timer(kvm=self._kvm, state=state)]
+            extra = ["-incoming", "defer", *arguments.pit(kvm=self._kvm, state=state)]
             with (snapshot / "memory").open("rb") as base:
                 if not jailed:  # QEMU opens the file for writing, and only the jail can prevent that.
                     scratch.copy(snapshot / "memory", resources.root / "memory")

@@ -44,7 +44,7 @@ def machine(spec: Spec, *, kvm: bool, memory: str, console_fd: int, agent_fd: in
     return arguments
 
 
-def old_timer(*, kvm: bool, state: bytes | None = None) -> list[str]:
+def pit(*, kvm: bool, state: bytes | None = None) -> list[str]:
     """Turn off the emulated PIT, which is unused but wakes QEMU 36 times a second, unless `state` contains one."""
     return ["-machine", f"pit={'on' if kvm or (state and _PIT_SECTION in state) else 'off'}"]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from fumehood._util.programs import start_of
+from fumehood._util.programs import start_time
 from fumehood.model.errors import BackendUnavailable, NotFound
 from fumehood.network import names
 from fumehood.network.netd import namespaces, ruleset
@@ -28,7 +28,7 @@ class Owner(NamedTuple):
 
     @property
     def is_alive(self) -> bool:
-        return self.started is not None and start_of(self.pid) == self.started
+        return self.started is not None and start_time(self.pid) == self.started
 
 
 @dataclass

@@ -161,7 +161,7 @@ class _Service:
         others = memoryview(connection.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, 1024)).cast("I")
         if uid != 0 and self._group not in (gid, *others):
             raise BackendUnavailable(f"netd does not serve uid {uid}", "Add this user to the group of netd's --group.")
-        if (started := programs.start_of(pid)) is None:
+        if (started := programs.start_time(pid)) is None:
             raise BackendUnavailable("netd cannot see the calling process", "Run netd in the host's pid namespace.")
         return Owner(uid, pid, started)
 

@@ -106,7 +106,7 @@ async def attach(
             except (ProtocolError, NodeLost):
                 raise
             except SandboxGone as error:
-                cause = f"the sandbox did not start on {plan.backend.name}: {error.cause}{machine.logs.ends()}"
+                cause = f"the sandbox did not start on {plan.backend.name}: {error.cause}{machine.logs.last_lines()}"
                 raise BootFailed(cause, error.hint or plan.backend.boot_hint) from None
         try:
             yield guest
@@ -116,4 +116,4 @@ async def attach(
 
 def with_logs(error: SandboxGone, machine: Machine) -> SandboxGone:
     hint = error.hint or "The program may have crashed the guest's kernel, or the sandbox was killed."
-    return type(error)(error.cause + machine.logs.ends(), hint, result=error.result)
+    return type(error)(error.cause + machine.logs.last_lines(), hint, result=error.result)

@@ -157,7 +157,7 @@ class DetachedController(LocalController):
 
     async def _recover(self, found: tuple[Path, Record] | None) -> None:
         paused, plan = self._store.find(PAUSED, self.id), self.plan
-        if not paused and not (found and detached.is_whole(found[1])):
+        if not paused and not (found and detached.is_intact(found[1])):
             raise SandboxGone("the sandbox died while the server was down", "Make another.")
         record = paused.record if paused else found[1] if found else {}
         self._mounts = Mounts(self._store, self.options, record[snapshots.MOUNTS]["id"])

@@ -73,7 +73,7 @@ class Mounts:
             await root.mount(list(self._directories), self._read_only)
 
     def _find(self, name: str) -> Path | None:
-        entry, path = self._store.find(VOLUMES, name), self._store.place(VOLUMES, name)
+        entry, path = self._store.find(VOLUMES, name), self._store.path_of(VOLUMES, name)
         if entry is None and path.exists():
             raise NotFound(f"the volume {name!r} has lost a file", f"Put back {path}, or remove it to start again.")
         return entry.path if entry else None

@@ -157,7 +157,7 @@ def find(store: Store, snapshot: object) -> Entry:
     with store.explaining_errors():
         if entry := store.find(KIND, name):
             return entry
-        if (path := store.place(KIND, name)).exists():
+        if (path := store.path_of(KIND, name)).exists():
             raise NotFound(f"the snapshot {name!r} has lost a file", f"Put back {path}.")
         known = [entry.path.name for entry in store.entries(KIND)]
     raise NotFound(f"there is no snapshot named {name!r}", text.suggest(name, known) if known else "There is none.")

@@ -25,7 +25,7 @@ _MAX_AUDIT_BYTES = 64 << 20
 
 def entries(lab: Lab) -> list[Entry]:
     with lab.store.explaining_errors():
-        found = (lab.store.find(KIND, path.name) for path in lab.store.place(KIND).glob(f"{lab.id}-*"))
+        found = (lab.store.find(KIND, path.name) for path in lab.store.path_of(KIND).glob(f"{lab.id}-*"))
         return sorted(filter(None, found), key=lambda each: int(each.record["number"]))
 
 

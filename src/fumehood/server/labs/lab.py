@@ -101,7 +101,7 @@ class Lab:
 
     @property
     def recordings(self) -> Path:
-        return self.store.place(KIND, self.id) / "recordings"
+        return self.store.path_of(KIND, self.id) / "recordings"
 
     def ready_sandbox(self) -> SandboxRecord:
         """Return the lab's sandbox, or raise `Conflict` if the lab is not ready."""

@@ -153,7 +153,7 @@ class LabManager:
             lab.add_event("the evidence is lost: the server failed")
             progress.log.exception("the evidence of the lab %s is lost", lab.id)
         await self._free_machine(lab)
-        await tasks.in_thread(remove_tree, lab.store.place(KIND, lab.id))
+        await tasks.in_thread(remove_tree, lab.store.path_of(KIND, lab.id))
         lab.meta.ended = time.time()
         self.active.discard(lab)
         await lab.transition("failed" if lab.meta.has_failed else "ended")

@@ -50,7 +50,7 @@ async def recover(manager: SandboxManager, tenants: Tenants, planner: Planner, a
             async with detached.adopted(path, record):
                 pass
     with store.explaining_errors():
-        for entry in store.everyones(PAUSED):
+        for entry in store.all_entries(PAUSED):
             if entry.path.name not in alive:
                 await tasks.in_thread(remove_tree, entry.path)
         await tasks.in_thread(resources.sweep, store.directory("run"))

@@ -41,5 +41,5 @@ class AuditService:
         async with caller.tenant.search_lock:
             return await tasks.in_thread(lambda: list(itertools.islice(found, limit)))
 
-    async def verify(self, expected: str | None) -> audit.Verdict:
+    async def verify(self, expected: str | None) -> audit.Verification:
         return await tasks.in_thread(self._log.verify, expected)

@@ -87,7 +87,7 @@ class TenantService:
         sandboxes = self._sandboxes.of(tenant, with_hidden=True)
         await asyncio.gather(*(self._sandboxes.delete(each, force=True) for each in sandboxes))
         await self._callers.wait(tenant)
-        await tasks.in_thread(self._planner.context(tenant).store.remove_the_tenants)
+        await tasks.in_thread(self._planner.context(tenant).store.remove_tenant)
         if placer := self._planner.operator.placer:
             await placer.forget(tenant.tenancy)
         self._on_remove(tenant)

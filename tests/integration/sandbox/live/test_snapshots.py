@@ -383,9 +383,9 @@ def test_random_sequences_against_a_model(backend_options, seed):
 
 
 @pytest.mark.slow
-def test_a_snapshot_of_a_machine_with_the_old_timer_restores(monkeypatch):
+def test_a_snapshot_of_a_machine_with_a_pit_restores(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(arguments, "old_timer", lambda **_: [])
+        patch.setattr(arguments, "pit", lambda **_: [])
         with fumehood.Sandbox(backend="qemu", cold=True) as sb:
             sb.exec("echo kept >/dev/shm/a")
             sb.snapshot("old")
