@@ -1,4 +1,4 @@
-"""In order: the last two tests each kill a worker."""
+"""These tests must run in order, because the last two each kill a worker."""
 
 import collections
 import os
@@ -91,7 +91,7 @@ def test_a_snapshot_is_placed_only_on_a_node_that_can_restore_it(remote, workers
 
 
 def test_the_pages_snippet_runs(workers, capsys):
-    (code,) = support.snippets(support.CHECKOUT / "docs/cluster.md")
+    (code,) = support.snippets(support.CHECKOUT / "docs/operations/cluster.md")
     exec(code.replace("ray://head.example.com:10001", ray_nodes.CLIENTS), {})
     assert capsys.readouterr().out.split() == ["0", "1", "4", "9", "16", "25"]
 
@@ -169,10 +169,10 @@ def test_a_start_on_a_full_cluster_waits_for_room(workers, monkeypatch):
 
 
 @pytest.mark.thorough
-def test_a_lost_reserver_is_replaced_and_no_call_fails(remote):
+def test_a_lost_placement_group_actor_is_replaced_and_no_call_fails(remote):
     with remote.Sandbox() as sandbox:
-        (reserver,) = ray_nodes.actors("Reserver")
-        os.kill(reserver, signal.SIGKILL)
+        (actor,) = ray_nodes.actors("PlacementGroups")
+        os.kill(actor, signal.SIGKILL)
         assert remote.exec("echo new").stdout == "new\n"
         assert sandbox.exec("echo old").stdout == "old\n"
 
@@ -218,6 +218,31 @@ def test_a_server_places_sandboxes_on_the_cluster_and_recovers_them(home, worker
         assert not all(path.exists() for path in templates)
 
 
+def test_a_server_with_a_new_protocol_kills_the_old_actors_and_resumes_paused_sandboxes(home, workers):
+    previous_release = "from fumehood.ray_cluster import messages; messages.PROTOCOL -= 1; import fumehood.__main__"
+    with servers.temporary_store(home) as store:
+        server = servers.Server(store, ray_address=ray_nodes.ADDRESS)
+        server.command = [sys.executable, "-c", previous_release]
+        with servers.running(server):
+            alice = server.tenant()
+            paused = alice.create()
+            alice.exec(paused, "echo kept >a")
+            alice.ok("POST", f"{paused}/pause")
+            running, old_actors = alice.create(cpus=2), ray_nodes.actors("Node") + ray_nodes.actors("PlacementGroups")
+
+            server.stop()
+            assert sum(each.machines() for each in workers) == 1
+            server.command = support.COMMAND
+            server.start()
+            assert "upgraded" in alice.refused(410, "POST", f"{running}/exec", {"command": "true"})["cause"]
+            support.wait_until(lambda: not any(map(support.is_running, old_actors)))
+            support.wait_until(lambda: not any(each.machines() for each in workers))
+
+            alice.create(cpus=2), alice.create(cpus=2)  # These fit only if the old reservation was freed.
+            alice.ok("POST", f"{paused}/resume")
+            assert alice.exec(paused, "cat a")["stdout"] == "kept\n"
+
+
 @pytest.mark.thorough
 def test_a_worker_dies_in_the_middle_of_a_batch(remote, workers):
     sandboxes = [remote.Sandbox(cpus=2) for _ in workers]
@@ -244,7 +269,7 @@ def test_an_unresponsive_node_is_reported_as_lost_and_not_as_a_timeout(remote, w
         worker.signal(signal.SIGSTOP)
     with ThreadPoolExecutor() as threads:
         calls = [threads.submit(sandbox.exec, "true", timeout=1), threads.submit(python.run, "1", timeout=1)]
-        time.sleep(6)  # Until both have given the agent up.
+        time.sleep(6)  # Wait until both calls have given up on the agent.
         for worker in hosts:
             worker.kill()
     for call in calls:
