@@ -42,7 +42,7 @@ def encode(value: Struct) -> Message:
 def decode(message: object, kind: type[T], what: str) -> T:
     try:
         return msgspec.convert(message, kind)
-    except (ValueError, RecursionError):  # The reason is left out, since it could quote the guest.
+    except (msgspec.ValidationError, ValueError, RecursionError):  # Its reason could quote the guest.
         raise protocol_error(f"{what} is malformed") from None
 
 
