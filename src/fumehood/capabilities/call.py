@@ -110,7 +110,7 @@ class Call:
 
     def _preparation(self, callee: Callee, call_limits: Limits) -> Preparation | None:
         def is_due() -> bool:
-            count = self._account.count_start(str(self._host.context.store.place("templates")))
+            count = self._account.count_start(str(self._host.context.store.path_of("templates")))
             return count >= _SNAPSHOT_AFTER and count.bit_count() == 1
 
         if not self._manifest.preload:

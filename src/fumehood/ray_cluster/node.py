@@ -153,7 +153,7 @@ class Node:
                 try:
                     await asyncio.wait_for(machine.start(), request.boot_timeout)
                 except (SandboxGone, TimeoutError) as error:
-                    cause = f"the sandbox did not start: {error}{machine.logs.ends()}"
+                    cause = f"the sandbox did not start: {error}{machine.logs.last_lines()}"
                     raise BootFailed(cause, backend.boot_hint) from None
                 yield machine
             finally:
@@ -207,7 +207,7 @@ class Node:
             await tasks.end(hosted.task)
 
     async def _forget(self, tenancy: Tenancy | None) -> None:
-        await tasks.in_thread(Store(self._config.host.home, tenancy).remove_the_tenants)
+        await tasks.in_thread(Store(self._config.host.home, tenancy).remove_tenant)
 
     async def _keep_only(self, machine_ids: set[str]) -> None:
         await asyncio.gather(*map(self._stop, self._machines.keys() - machine_ids))

@@ -73,19 +73,18 @@ class Mounts:
             await root.mount(list(self._directories), self._read_only)
 
     def _find(self, name: str) -> Path | None:
-        entry, path = self._store.find(VOLUMES, name), self._store.place(VOLUMES, name)
+        entry, path = self._store.find(VOLUMES, name), self._store.path_of(VOLUMES, name)
         if entry is None and path.exists():
             raise NotFound(f"the volume {name!r} has lost a file", f"Put back {path}, or remove it to start again.")
         return entry.path if entry else None
 
     async def save(self, guest: LocalGuest, *, is_last: bool = False) -> None:
         """Save the writable volumes. Before the last save, every process that might still write is killed."""
+        files = guest.files(self._user)
         for name, target in self.writable.items():
 
             async def build(directory: Path, target: str = target) -> Record:
-                await archives.save(
-                    guest.files(self._user), target, directory / _FILES, guest.spec.disk_mib, kill=is_last
-                )
+                await archives.save(files, target, directory / _FILES, guest.spec.disk_mib, kill=is_last)
                 return {}
 
             await self._store.put(VOLUMES, name, build)
