@@ -46,6 +46,9 @@ def test_a_run_takes_the_librarys_options_and_gives_the_commands_json(alice):
     assert (late["timed_out"], late["exit_code"], late["stdout"]) == (True, 137, "so far\n")
     module = alice.ok("POST", "/run", {"code": '(module (func (export "_start")))'})
     assert (module["ok"], module["backend"]) == (True, "wasm")
+    echo = {"code": (support.CHECKOUT / "tests/echo.wat").read_text(), "language": "wasm", "stdin": "a", "stream": True}
+    output, last = alice.lines("POST", "/run", echo)
+    assert (output["text"], last["result"]["ok"]) == ("a", True)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -59,6 +59,17 @@ def test_a_paused_sandbox_frees_its_memory_for_the_tenants_next_one(serve):
     serve(scenario)
 
 
+def test_a_closed_sandbox_cannot_publish_a_port(serve):
+    async def scenario(server):
+        async with await server.connect("alice") as alice:
+            sb = await alice.create()
+            await server.services.manager.all[sb.id].controller.close()
+            with pytest.raises(fumehood.SandboxGone):
+                await alice._server.call("POST", f"/sandboxes/{sb.id}/ports", {"port": 80})
+
+    serve(scenario)
+
+
 def test_the_server_stops_if_its_quota_monitor_dies(serve, monkeypatch, caplog):
     monkeypatch.setattr(monitor, "_INTERVAL", 0.01)
 

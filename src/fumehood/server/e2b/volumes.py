@@ -64,6 +64,7 @@ class VolumeService:
 
     @asynccontextmanager
     async def open(self, caller: Caller, volume: Fields, path: str, *, to_write: bool) -> AsyncIterator[VolumePath]:
+        caller.require("run")
         path = inputs.guest_path(path or "/", "a path in the volume", normalize=False)
         async with self._storage.open_volume(caller, volume["name"], _OWNER, to_write=to_write) as files:
             yield VolumePath(files, posixpath.normpath("/" + path.lstrip("/")))

@@ -12,6 +12,7 @@ from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
 
 import msgspec
 
+from fumehood import plugins
 from fumehood._util import tasks
 from fumehood.backends.context import Context
 from fumehood.config import SandboxOptions
@@ -19,8 +20,9 @@ from fumehood.model.encoding import Fields
 from fumehood.model.errors import ErrorCode, InvalidInput, SandboxGone, code_of
 from fumehood.model.image_spec import Image
 from fumehood.model.result import Result
-from fumehood.sandbox import audit_events, oneshot
+from fumehood.sandbox import audit_events
 from fumehood.sandbox.build import builder
+from fumehood.sandbox.exec import plugin
 from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.lifecycle import snapshots
 from fumehood.sandbox.lifecycle.attach import LocalGuest
@@ -114,10 +116,12 @@ class SandboxManager:
 
     async def run_module(self, tenant: Tenant, plan: Plan, request: ExecRequest) -> Result:
         """Run a WebAssembly module. It has no machine, but it counts against the same quotas."""
+        backend = plan.choice.backend
+        assert isinstance(backend, plugins.Backend)
         with ExitStack() as stack:
             await self.reserve(tenant, plan.options, stack)
             with tenant.account.charge_wall_time():
-                return await oneshot.run(plan, request)
+                return await plugin.run(plan.context, backend, plan.choice.info, request)
 
     async def start(
         self, tenant: Tenant, plan: Plan, meta: SandboxMeta, reserved: Reservations | None = None, id: str | None = None

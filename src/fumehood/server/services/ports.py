@@ -4,7 +4,7 @@ import os
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
-from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound, ServerBusy
+from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound, SandboxGone, ServerBusy
 from fumehood.network.channels import Channel
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.record import SandboxRecord
@@ -18,6 +18,8 @@ class PortService:
 
     async def publish(self, sandbox: SandboxRecord, port: int) -> str:
         """Publish a port if it is not published yet, and return its token."""
+        if sandbox.gone:
+            raise SandboxGone(*sandbox.gone.args)
         if token := _token_of(sandbox, port):
             return token
         if len(sandbox.meta.ports) >= MAX_PORTS:

@@ -204,6 +204,7 @@ def _describe_snapshot(snapshot: Snapshot) -> Fields:
 
 @route("POST", f"{ONE}/snapshots", "store")
 async def take_snapshot(caller: Auth, templates: Templates, sandbox: LiveSandbox, body: TakeSnapshot) -> Response:
+    caller.require("run")
     body.check()
     snapshot = await templates.take_snapshot(caller, sandbox, without_default_tag(body.name) if body.name else None)
     return json_response(_describe_snapshot(snapshot), 201)
