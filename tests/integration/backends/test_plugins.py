@@ -25,7 +25,7 @@ def package(directory, source, entry_points):
 
 
 def test_the_docs_plugin_runs_when_it_is_named(tmp_path):
-    (source,) = re.findall(r"(?s)```python\n(.*?)```", (CHECKOUT / "docs/plugins.md").read_text())
+    (source,) = re.findall(r"(?s)```python\n(.*?)```", (CHECKOUT / "docs/guides/plugins.md").read_text())
     env = package(tmp_path, source, "nested = theirs:Nested\ngvisor = theirs:Nested")
 
     def run(*arguments):
