@@ -52,7 +52,7 @@ def isolated(home):
         for name in [name for name in os.environ if name.startswith("FUMEHOOD_") and name != "FUMEHOOD_BOOT_TIMEOUT"]:
             del os.environ[name]
         os.environ.update(dict.fromkeys(("FUMEHOOD_HOME", "XDG_CONFIG_HOME", "DOCKER_CONFIG"), str(home)))
-        os.environ["FUMEHOOD_REGISTRY_MIRROR"] = f"127.0.0.1:{closed.getsockname()[1]}"  # No test asks a public one.
+        os.environ["FUMEHOOD_REGISTRY_MIRROR"] = f"127.0.0.1:{closed.getsockname()[1]}"  # No test uses a public one.
         yield
 
 

@@ -23,7 +23,7 @@ _ECHO = Path(__file__).parent.parent / "echo.wat"
 
 
 def fill(api, scratch):
-    """The image has no program, so the home holds no binary of anybody's."""
+    """Store one of everything. The image has no programs, so the archive holds no third-party binary."""
     tree = layer("etc/", entry("etc/motto", b"from the image"), entry("etc/doomed"), entry("tmp/", mode=0o1777))
     (source := Path(tempfile.mkdtemp(dir=scratch), "layout")).mkdir()
     with tarfile.open(archive := source.with_suffix(".tar"), "w") as file:
@@ -40,7 +40,7 @@ def fill(api, scratch):
 
 
 def _without_the_runtime(snapshot):
-    """Only a snapshot with memory reads its copy, which is large."""
+    """Empty a snapshot's copy of the runtime, which is large. Only a snapshot with memory reads it."""
     record = json.loads((snapshot / "record.json").read_bytes())
     record["sizes"][RUNTIME] = 0
     for name, content in {RUNTIME: "", "record.json": json.dumps(record, indent=2)}.items():
@@ -48,7 +48,7 @@ def _without_the_runtime(snapshot):
         (snapshot / name).write_text(content)
 
 
-def _as_anybodys(member):
+def _without_owner(member):
     member.uid, member.gid, member.uname, member.gname = 0, 0, "", ""
     return None if set(member.name.split("/")) & set(_CACHES) else member
 
@@ -72,7 +72,7 @@ def main(name):
             _without_the_runtime(snapshot)
         with tarfile.open(HOMES / f"{name}.tar.xz", "x:xz") as archive:
             for path in sorted(path for pattern in (*_KEPT, KEY_FILE) for path in home.glob(pattern)):
-                archive.add(path, path.relative_to(home), filter=_as_anybodys)
+                archive.add(path, path.relative_to(home), filter=_without_owner)
 
 
 if __name__ == "__main__":

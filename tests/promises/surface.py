@@ -22,7 +22,7 @@ _PROTOCOLS = {f"__{name}__" for name in ("aenter", "aiter", "await", "bool", "ca
 
 
 def _keywords(function, parameter):
-    """Those of `**options: Unpack[...]`."""
+    """Return the keywords of `**options: Unpack[...]`."""
     hint = parameter.annotation
     hint = eval(hint, vars(inspect.getmodule(function))) if isinstance(hint, str) else hint
     return typing.get_args(hint)[0].__annotations__ if typing.get_origin(hint) is typing.Unpack else ["**"]

@@ -43,5 +43,5 @@ def test_a_server_opens_an_old_store(old_home):
         with tenant.connect() as remote:
             check_all_is_there(remote)
         assert tenant.ok("GET", "/secrets") == [{"name": "token", "env": "TOKEN", "hosts": ["example.com"]}]
-        tenant.create(image="tiny", backend="process", network={"secrets": ["token"]})  # Which unseals it.
+        tenant.create(image="tiny", backend="process", network={"secrets": ["token"]})  # This decrypts it.
     assert support.cli("audit", "--verify").returncode == 0

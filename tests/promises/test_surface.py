@@ -5,7 +5,7 @@ from tests.promises import surface
 
 
 def broken():
-    """What was required may become optional."""
+    """Return the promises that no longer hold. A required parameter may become optional."""
     now = surface.today()
     return sorted(each for each in surface.promised() - now if (each[0], f"{each[1]}?") not in now)
 

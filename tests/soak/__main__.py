@@ -17,15 +17,15 @@ _DISK = "3G"
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--lifetimes", type=int, default=10_000, help="that must end well")
+    parser.add_argument("--lifetimes", type=int, default=10_000, help="how many sandboxes must finish without an error")
     parser.add_argument("--faults", type=int, default=300)
-    parser.add_argument("--seed", type=int, default=random.randrange(10**6), help="of the jobs and the faults")
-    parser.add_argument("--backend", action="append", help="one to use; by default, all that work here")
+    parser.add_argument("--seed", type=int, default=random.randrange(10**6), help="the seed of the jobs and the faults")
+    parser.add_argument("--backend", action="append", help="a backend to use; by default, all that work here")
     given, host = parser.parse_args(), config.load().host
     if small := os.environ.get("SMALL_DISK_AT"):
         print(f"seed {given.seed}", flush=True)
         support.copy_images(host.home, Path(small))
-        return Trial(Path(small), given.seed, given.backend).hold(given.lifetimes, given.faults)
+        return Trial(Path(small), given.seed, given.backend).run(given.lifetimes, given.faults)
     support.build_defaults(host)
     with tempfile.TemporaryDirectory(prefix="fumehood-soak-") as top:
         (store := Path(top, "store")).mkdir()

@@ -1,4 +1,4 @@
-"""The trial's end of a caller."""
+"""Starts and drives the processes that call fumehood. `jobs.py` is what they run."""
 
 import json
 import select
@@ -13,7 +13,7 @@ class Caller:
         self._variables, self.process = variables, None
 
     def perform(self, job, on_acknowledged):
-        """One that has been killed is started again for its next job."""
+        """Run a job, first restarting the process if it was killed."""
         if not self.process:
             command, pipe = [sys.executable, "-m", "tests.soak.jobs"], subprocess.PIPE
             self.process = subprocess.Popen(command, env=self._variables, stdin=pipe, stdout=pipe, bufsize=0)

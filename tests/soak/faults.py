@@ -1,4 +1,4 @@
-"""The faults. Each returns whether it found a victim, which is always a process below this one."""
+"""The faults. Each returns whether it found a target, which is always a descendant of this process."""
 
 import os
 import signal
@@ -9,8 +9,8 @@ from fumehood.backends.host import processes
 from tests import support
 
 
-def kill_a_vmm(trial, chance):
-    """Or what starts its jail."""
+def kill_a_vmm(trial, rng):
+    """Kill a VMM, or the process that starts its jail."""
     victims = []
     for pid in (each for top in processes.children(os.getpid()) for each in (top, *support.descendants(top))):
         for each in processes.children(pid):
@@ -18,7 +18,7 @@ def kill_a_vmm(trial, chance):
                 if "bwrap" in (support.status(pid)["Name"], support.status(each)["Name"]):
                     victims.append(os.pidfd_open(each))
     try:
-        signal.pidfd_send_signal(chance.choice(victims), signal.SIGKILL)
+        signal.pidfd_send_signal(rng.choice(victims), signal.SIGKILL)
     except (IndexError, ProcessLookupError):
         return False
     finally:
@@ -27,22 +27,22 @@ def kill_a_vmm(trial, chance):
     return True
 
 
-def kill_a_caller(trial, chance):
-    if process := chance.choice(trial.callers[1:]).process:
+def kill_a_caller(trial, rng):
+    if process := rng.choice(trial.callers[1:]).process:
         process.kill()
     return bool(process)
 
 
-def kill_the_server(trial, chance):
+def kill_the_server(trial, rng):
     trial.server.stop(signal.SIGKILL)
     trial.server.start()
     return True
 
 
-def fill_the_disk(trial, chance):
-    """To the brim, or nearly, so that writes fail at their start and in their middle."""
-    spare, disk = chance.choice([0, 0, 64 << 10, 8 << 20]), os.statvfs(trial.home)
-    with (ballast := trial.home / "ballast").open("wb", buffering=0) as file:
+def fill_the_disk(trial, rng):
+    """Fill the disk completely or almost, so that writes fail both at their start and in their middle."""
+    spare, disk = rng.choice([0, 0, 64 << 10, 8 << 20]), os.statvfs(trial.home)
+    with (filler := trial.home / "filler").open("wb", buffering=0) as file:
         with suppress(OSError):
             for start in range(0, disk.f_bavail * disk.f_frsize - spare, step := 64 << 20):
                 os.posix_fallocate(file.fileno(), start, step)
@@ -50,7 +50,7 @@ def fill_the_disk(trial, chance):
             file.seek(0, os.SEEK_END)
             while file.write(bytes(1 << 20)):
                 pass
-        file.truncate(max(0, ballast.stat().st_size - spare))
-        time.sleep(chance.uniform(0.5, 2))
-    ballast.unlink()
+        file.truncate(max(0, filler.stat().st_size - spare))
+        time.sleep(rng.uniform(0.5, 2))
+    filler.unlink()
     return True

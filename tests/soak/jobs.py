@@ -1,4 +1,4 @@
-"""A caller. It takes a job on each line, and answers with how that ended. Only a `FumehoodError` is a fair failure."""
+"""Reads a job from each line, and prints how it ended. Any failure other than a `FumehoodError` is a bug."""
 
 import json
 import sys
@@ -11,7 +11,7 @@ import fumehood
 _ECHO = (Path(__file__).parent.parent / "echo.wat").read_text()
 
 
-def _tell(**fields):
+def _report(**fields):
     print(json.dumps(fields), flush=True)
 
 
@@ -19,20 +19,20 @@ def _expect(result, token):
     assert result.check().stdout == token, result
 
 
-def run(place, backend, token):
+def run(api, backend, token):
     code = _ECHO if backend == "wasm" else "print(input(), end='')"
-    _expect(place.run(code, stdin=token, backend=backend, timeout=120), token)
+    _expect(api.run(code, stdin=token, backend=backend, timeout=120), token)
     return 1
 
 
-def routed(place, backend, token):
+def routed(api, backend, token):
     network = fumehood.Network(allow=["example.com"], mode="routed")
-    _expect(place.exec(["printf", token], backend=backend, network=network, timeout=120), token)
+    _expect(api.exec(["printf", token], backend=backend, network=network, timeout=120), token)
     return 1
 
 
-def pool(place, backend, token):
-    with place.Pool(2, backend=backend) as ready:
+def pool(api, backend, token):
+    with api.Pool(2, backend=backend) as ready:
         for each in ready.map([f"print({token!r}, end='')"] * 3, timeout=120):
             if isinstance(each, fumehood.FumehoodError):
                 raise each
@@ -40,8 +40,8 @@ def pool(place, backend, token):
     return 3
 
 
-def fork(place, backend, token):
-    with place.Sandbox(backend=backend) as sandbox:
+def fork(api, backend, token):
+    with api.Sandbox(backend=backend) as sandbox:
         sandbox.files.write("token", token)
         if backend != "process":
             sandbox.pause()
@@ -51,17 +51,17 @@ def fork(place, backend, token):
     return 2
 
 
-def snapshot(place, backend, token):
-    with place.Sandbox(backend=backend) as sandbox:
+def snapshot(api, backend, token):
+    with api.Sandbox(backend=backend) as sandbox:
         sandbox.files.write("token", token)
         sandbox.snapshot(token)
-        _tell(acknowledged=token)
+        _report(acknowledged=token)
     return 1
 
 
-def reopen(place, backend, token):
+def reopen(api, backend, token):
     try:
-        sandbox = place.Sandbox(snapshot=token, backend=backend)
+        sandbox = api.Sandbox(snapshot=token, backend=backend)
     except fumehood.NotFound as error:
         raise AssertionError("an acknowledged snapshot is lost") from error
     with sandbox:
@@ -69,18 +69,20 @@ def reopen(place, backend, token):
     return 1
 
 
-def _perform(act, backend, token, remote):
+def _perform(action, backend, token, remote):
     with ExitStack() as stack:
-        return globals()[act](stack.enter_context(fumehood.connect(**remote)) if remote else fumehood, backend, token)
+        return globals()[action](
+            stack.enter_context(fumehood.connect(**remote)) if remote else fumehood, backend, token
+        )
 
 
 if __name__ == "__main__":
     for line in sys.stdin:
         try:
-            _tell(lifetimes=_perform(**json.loads(line)))
-        except fumehood.ProtocolError:  # No fault garbles what a guest says.
-            _tell(fault=traceback.format_exc())
+            _report(lifetimes=_perform(**json.loads(line)))
+        except fumehood.ProtocolError:  # No fault corrupts what a guest sends.
+            _report(fault=traceback.format_exc())
         except fumehood.FumehoodError as error:
-            _tell(error=type(error).__name__, cause=error.cause)
+            _report(error=type(error).__name__, cause=error.cause)
         except Exception:
-            _tell(fault=traceback.format_exc())
+            _report(fault=traceback.format_exc())

@@ -11,7 +11,7 @@ from fumehood.backends.host import processes
 from fumehood.backends.host.cgroups import parents
 from tests import support
 
-# Caches, and what is meant to last.
+# Caches, and data that is meant to persist.
 _KEPT = {"audit", "images", "keys", "locks", "modules", "runsc", "runtimes", "server", "templates", "trees"}
 
 
@@ -33,12 +33,12 @@ class Footprint(NamedTuple):
 
 
 def cgroups_of(run_dirs):
-    """Other work on this host may have cgroups too, so only those of the run directories that were seen count."""
-    return [path for place in parents().values() for path in place.path.glob("fumehood-*") if path.name[9:] in run_dirs]
+    """Return the cgroups of these run directories. Other work on this host may have cgroups too."""
+    return [path for top in parents().values() for path in top.path.glob("fumehood-*") if path.name[9:] in run_dirs]
 
 
 def left(home, run_dirs):
-    """Once all that the trial started has been told to end. It is the subreaper, so no orphan escapes it."""
+    """Return what is left after the trial has stopped everything. It is the subreaper, so it sees every orphan."""
     with suppress(ChildProcessError):
         while os.waitpid(-1, os.WNOHANG)[0]:
             pass

@@ -109,9 +109,9 @@ async def first(*futures: asyncio.Future[Any]) -> None:
 
 
 async def until_one_ends(one: Coroutine[Any, Any, object], other: Coroutine[Any, Any, object]) -> None:
-    async with background(one) as ours, background(other) as theirs:
-        await first(ours, theirs)
-        (ours if ours.done() else theirs).result()
+    async with background(one) as left, background(other) as right:
+        await first(left, right)
+        (left if left.done() else right).result()
 
 
 async def unless_it_fails(helper: asyncio.Task[Any], work: Coroutine[Any, Any, T]) -> T:

@@ -78,7 +78,7 @@ class Store:
             status = home.stat()
             if status.st_uid != os.geteuid():
                 raise StoreError(f"{home} belongs to another user", "Set FUMEHOOD_HOME to a directory of your own.")
-            # A directory that holds other things too keeps its mode. fumehood's own are private anyway.
+            # A directory that holds other files too keeps its mode. fumehood's own are private anyway.
             if status.st_mode & 0o077 and set(os.listdir(home)) <= _DIRECTORIES:
                 home.chmod(0o700)
 

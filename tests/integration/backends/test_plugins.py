@@ -16,7 +16,7 @@ def no_kvm(monkeypatch):
 
 
 def package(directory, source, entry_points):
-    """The environment of a Python that has such a package installed."""
+    """Return the environment of a Python that has such a package installed."""
     (directory / "theirs.py").write_text(source)
     (metadata := directory / "theirs-1.dist-info").mkdir()
     (metadata / "METADATA").write_text("Metadata-Version: 2.1\nName: theirs\nVersion: 1\n")

@@ -19,7 +19,7 @@ FOR_EVER = ["sh", "-c", "echo up; sleep 999"]
 
 @contextmanager
 def caller(command):
-    """A process whose sandbox is up, and the processes beneath it."""
+    """Start a process with a running sandbox, and find its descendants."""
     with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, process_group=0) as process:
         try:
             assert process.stdout.readline() == b"up\n"

@@ -1,4 +1,4 @@
-"""Bad input is refused before anything starts, with its cause and the way out."""
+"""Bad input is refused before anything starts, with a cause and a hint."""
 
 from pathlib import Path
 

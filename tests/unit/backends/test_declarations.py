@@ -5,7 +5,7 @@ from fumehood.backends import features, selection
 from tests.support import CHECKOUT
 
 PAGE = CHECKOUT / "docs/concepts/backends.md"
-ASKING = {
+ARGUMENT_FOR = {
     "files": {"a": b""},
     "collect": ["*"],
     "cwd": "/tmp",
@@ -33,7 +33,7 @@ def test_every_feature_is_accounted_for():
         "kernel",
         "templates",
         "routed",
-        *ASKING,
+        *ARGUMENT_FOR,
     }
 
 

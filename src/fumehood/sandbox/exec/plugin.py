@@ -30,7 +30,7 @@ async def _run(backend: plugins.Backend, info: BackendInfo, request: ExecRequest
 
     if (isinstance(request.options.image, Image) and "image" in info.features) or request.program.entrypoint:
         cause = f"the {info.name} backend cannot build an image, or run its entry point"
-        raise Unsupported(cause, "Give it an image's name and a whole command.")
+        raise Unsupported(cause, "Give it an image's name and a full command.")
     async with AsyncExitStack() as stack:
         try:
             async with asyncio.timeout(boot_timeout):

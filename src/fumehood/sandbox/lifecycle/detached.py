@@ -83,7 +83,7 @@ class DetachedController(LocalController):
     async def _switch(self, event: Event, stack: AsyncExitStack, paused: SavedState | None = None) -> None:
         try:
             self.cpu_time()
-            if self._is_detached and not paused:  # The next server must find the new machine before the old state goes.
+            if self._is_detached and not paused:  # Record the new machine before the old state is removed.
                 self._write_record(self._active)
         finally:
             await super()._switch(event, stack, paused)
@@ -168,7 +168,7 @@ class DetachedController(LocalController):
         spec = await snapshots.spec_for(plan, found[0] / found[1]["root"] if found else Path(), record, has_memory=True)
         async with AsyncExitStack() as stack:
             resources = await stack.enter_async_context(detached.adopted(*found)) if found else None
-            if paused:  # A machine beside it is left from a pause or a resume that was cut short, and goes.
+            if paused:  # Any machine beside it is left from an interrupted pause or resume, and is destroyed.
                 self._paused = self._own(paused, self._current)
                 return self.lifecycle.advance("recover")
             assert resources is not None

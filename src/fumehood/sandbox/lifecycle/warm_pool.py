@@ -102,7 +102,7 @@ class WarmPool(Generic[C]):
         self.is_closed = self._is_open = False
         self.queued = 0  # Jobs that will ask for a sandbox soon.
         self._waiting = self._starting = 0
-        self._ready: deque[C | BaseException] = deque()  # A failure waits here until one caller has been told.
+        self._ready: deque[C | BaseException] = deque()  # A failure waits here until it has been raised to one caller.
         self._lent: set[C] = set()
         self._filling, self._closing = tasks.BackgroundTasks(), tasks.BackgroundTasks(self._add)
         self._changed = asyncio.Event()

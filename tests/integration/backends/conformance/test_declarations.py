@@ -8,7 +8,7 @@ import fumehood
 from fumehood.backends import features
 from tests.helpers import matrix, probe
 
-ASKING = {
+ARGUMENT_FOR = {
     "files": {"a": b""},
     "collect": ["*"],
     "cwd": "/tmp",
@@ -26,7 +26,7 @@ ASKING = {
 LACKING = [
     (name, feature)
     for name, declaration in matrix.DECLARATIONS.items()
-    for feature in ("commands", "wasm", *ASKING)
+    for feature in ("commands", "wasm", *ARGUMENT_FOR)
     if feature not in declaration.features
 ]
 
@@ -36,8 +36,8 @@ def test_an_undeclared_feature_is_refused_before_anything_is_created(tmp_path, m
     monkeypatch.setenv("FUMEHOOD_HOME", str(tmp_path / "home"))
     backend_options = {"backend": name}
     with pytest.raises(fumehood.Unsupported, match=f"the {name} backend does not support {features.ALL[feature]}"):
-        if feature in ASKING:
-            probe.run(backend_options, "nothing", **{feature: ASKING[feature]})
+        if feature in ARGUMENT_FOR:
+            probe.run(backend_options, "nothing", **{feature: ARGUMENT_FOR[feature]})
         else:
             fumehood.run("print(1)" if feature == "commands" else "(module)", **backend_options)
     assert not (tmp_path / "home").exists()

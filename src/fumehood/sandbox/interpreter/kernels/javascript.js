@@ -12,7 +12,7 @@
 
   let token = "", count = 0, interrupt = () => {};
 
-  function tell(message, stream = process.stdout) {
+  function send(message, stream = process.stdout) {
     stream.write(`\0fumehood ${token} ${JSON.stringify(message)}\n`);
   }
 
@@ -56,7 +56,7 @@
   }
 
   hidden("value", undefined);
-  globalThis.display = (output) => tell({ output });
+  globalThis.display = (output) => send({ output });
   process.on("SIGINT", () => interrupt());
   for (const event of ["uncaughtException", "unhandledRejection"]) process.on(event, (error) => console.error(error));
 
@@ -66,8 +66,8 @@
       [token, source] = JSON.parse(line);
       const end = await run(source);
       post("releaseObjectGroup", { objectGroup: "cell" });
-      tell({ end: {} }, process.stderr);
-      tell({ end });
+      send({ end: {} }, process.stderr);
+      send({ end });
     }
     process.exit();
   })();
