@@ -37,9 +37,9 @@ class InProcessMachine(Machine):
         await self._serving.end()
         if self._is_dead:
             raise SandboxGone("the machine has stopped")
-        ours, theirs = socket.socketpair()
-        self._serving.start(self._serve(ours)).add_done_callback(lambda _: ours.close())
-        return theirs
+        agent_end, host_end = socket.socketpair()
+        self._serving.start(self._serve(agent_end)).add_done_callback(lambda _: agent_end.close())
+        return host_end
 
     async def _serve(self, pipe: socket.socket) -> None:
         async with sockets.streams(pipe) as (reader, writer):

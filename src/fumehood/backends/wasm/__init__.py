@@ -69,7 +69,7 @@ class WasmExecution(plugins.Execution):
                 reply = await tasks.unless_it_fails(feeding, self._worker.request(request, [stdin, out, err]))
         self._usage = Usage(cpu_time=reply["cpu_time"], peak_memory_bytes=reply["memory_bytes"])
         if reply["error"]:
-            job.stderr(f"fumehood: {text.printable(reply['complaint'])}\n".encode())
+            job.stderr(f"fumehood: {text.printable(reply['error'])}\n".encode())
         return Exit(status=reply["status"], out_of_memory=reply["out_of_memory"], out_of_fuel=reply["out_of_fuel"])
 
     def usage(self) -> Usage:

@@ -1,4 +1,4 @@
-// A JavaScript context. `../interpreter.py` describes the protocol.
+// The JavaScript kernel. `../interpreter.py` describes the protocol.
 (() => {
   const inspector = require("inspector"), readline = require("readline");
   const util = require("util"), vm = require("vm");

@@ -1,4 +1,4 @@
-# A bash context. `../interpreter.py` describes the protocol; here a request is the token and the code, each ended by NUL.
+# The bash kernel. `../interpreter.py` describes the protocol; here a request is the token and the code, each ended by NUL.
 exec {__requests}<&0 {__out}>&1 {__err}>&2 </dev/null
 shopt -s expand_aliases
 trap : INT
