@@ -118,7 +118,7 @@ class _Web(http.server.SimpleHTTPRequestHandler):
         self.wfile.write(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n9\r\ndata: 1\n\n\r\n")
         self.close_connection = not self.rfile.read(1)
 
-    def page_unsound(self):
+    def page_malformed(self):
         self.wfile.write(b"HTTP/1.1 200 OK\r\n%s\r\n\r\n" % self.headers["Authorization"].encode())
 
     def page_cut(self):

@@ -29,7 +29,7 @@ _EXT_MAGIC, _EXT_MAGIC_AT = b"\x53\xef", 1080
 
 class ImageCatalog:
     def __init__(self, context: Context, options: SandboxOptions) -> None:
-        """Of `options`, only the backend and the isolation matter. Builds run there."""
+        """`options` only chooses the backend and the isolation that builds use."""
         platforms.check()
         self._context, self._options, self._store, self._host = context, options, context.store, context.host
 
@@ -65,16 +65,16 @@ class ImageCatalog:
         return image.describe(await image.tag(self._store, built, name, "build"))
 
     async def import_from(self, source: object, name: str, select: str | None) -> ImageInfo | None:
-        """None for the runtime, which is no image."""
+        """Import an image, or the runtime. Return None for the runtime."""
         path, name = checks.checked("path", checks.host_path, source), names.canonical(name)
         if "@" in name and name not in (*built_in.PACKAGES, exporting.RUNTIME):
-            raise InvalidInput(f"{name} is a digest, or no built-in image's name", "Choose one with no @.")
+            raise InvalidInput(f"{name} is a digest, or is not the name of a built-in image", "Choose one with no @.")
         if not path.is_file() and not path.is_dir():
             raise NotFound(f"there is no file or directory {path}", "Check the path. It cannot be a pipe.")
 
         async def build(directory: Path) -> Record:
             (work := directory / "work").mkdir()
-            plain = await self._as_tar(path, work) if _is_a_disk(path) else path
+            plain = await self._as_tar(path, work) if _is_ext_disk(path) else path
             tree = await importing.read(plain, work / "spool", self._host)
             if name == exporting.RUNTIME:
                 record = await tasks.in_thread(exporting.unpack_runtime, tree, directory)
@@ -89,7 +89,7 @@ class ImageCatalog:
         return image.describe(await self._store.put(image.KIND, names.directory_of(name), build))
 
     async def _as_tar(self, disk: Path, work: Path) -> Path:
-        """A VM's kernel reads it, never the host's."""
+        """Convert an ext4 disk to a tar file inside a VM, so that the host's kernel never mounts it."""
         options = builder.step_options(self._context, self._options)
         if "kernel" not in selection.named(options.backend)[0].features and not self._store.is_untrusted:
             options = options.replace(backend="auto", isolation=SandboxOptions.isolation)
@@ -99,9 +99,8 @@ class ImageCatalog:
         with progress.step(f"Reading {disk.name} in a VM"):
             await tasks.in_thread(scratch.copy_without_zeros, disk, work / "disk")
             (work / "disk").chmod(0o444)
-            spec = Spec(
-                await runtime.ensure(self._store, self._host), root, 1, 512, 16, 16, MountDisk("", work / "disk")
-            )
+            guest_runtime = await runtime.ensure(self._store, self._host)
+            spec = Spec(guest_runtime, root, 1, 512, 16, 16, MountDisk("", work / "disk"))
             async with launch.launch(plan, spec) as guest:
                 try:
                     await builder.export(guest, "disk", work / "disk.tar", self._host.max_image_bytes)
@@ -137,7 +136,7 @@ class ImageCatalog:
             return await progress.working("Dropping caches", work)
 
 
-def _is_a_disk(path: Path) -> bool:
+def _is_ext_disk(path: Path) -> bool:
     if not path.is_file():
         return False
     try:
@@ -150,32 +149,32 @@ def _is_a_disk(path: Path) -> bool:
 
 
 async def list_images() -> list[ImageInfo]:
-    """The images that have a name, in order of it."""
+    """List the stored images, sorted by name."""
     return ImageCatalog.of().all()
 
 
 async def inspect_image(name: str) -> ImageInfo:
-    """One that is here. Nothing is pulled."""
+    """Describe a stored image. This never pulls."""
     return ImageCatalog.of().inspect(name)
 
 
 async def pull_image(name: str) -> ImageInfo:
-    """Fetch what that name is in its registry now, in place of any image here of that name."""
+    """Pull the current version of an image from its registry, replacing any stored image of that name."""
     return await ImageCatalog.of().pull(name)
 
 
 async def build_image(image: Image, name: str, *, cache: bool = True) -> ImageInfo:
-    """Build it now, and keep it under `name`. Without `cache`, every step runs again."""
+    """Build an image now, and store it under `name`. With `cache=False`, every step runs again."""
     return await ImageCatalog.of().build(image, name, cache=cache)
 
 
 async def import_image(path: str | os.PathLike[str], name: str, *, select: str | None = None) -> ImageInfo:
-    """From an OCI layout, a `docker save` archive, a root tarball, an ext4 disk or a directory.
+    """Import an image from an OCI layout, a `docker save` archive, a root tarball, an ext4 disk or a directory.
 
-    `select` says which, of an archive that has several.
+    `select` names the image to import from an archive that has several.
     """
     if name == exporting.RUNTIME:
-        raise InvalidInput(f"{name} is no image", "Import it with `fumehood image import`.")
+        raise InvalidInput(f"{name} is not an image", "Import it with `fumehood image import`.")
     info = await ImageCatalog.of().import_from(path, name, select)
     assert info is not None
     return info
@@ -187,10 +186,10 @@ async def export_image(name: str, path: str | os.PathLike[str]) -> None:
 
 
 async def remove_image(name: str) -> None:
-    """Sandboxes, pools and snapshots that were made from it live on."""
+    """Remove an image. Sandboxes, pools and snapshots that were made from it keep working."""
     await ImageCatalog.of().remove(name)
 
 
 async def gc(*, everything: bool = False) -> int:
-    """Drop caches that are stale or were not used for a week, or else `everything`. Returns the bytes freed."""
+    """Remove caches that are stale or unused for a week, or all with `everything`. Return the bytes freed."""
     return await ImageCatalog.of().gc(everything=everything)

@@ -26,9 +26,9 @@ class SavedData:
 
     async def remove_volume(self, volume: Volume | str) -> None:
         store, name = self._store, (volume if isinstance(volume, Volume) else Volume(volume)).name
-        missing = NotFound(f"there is no volume named {name!r}", "list_volumes() gives those that there are.")
+        missing = NotFound(f"there is no volume named {name!r}", "list_volumes() lists the existing volumes.")
         if not store.was_claimed(VOLUMES, name) and not store.place(VOLUMES, name).exists():
-            raise missing  # A claim would leave a file for each name that is tried.
+            raise missing  # Taking the lock would leave a lock file for every name that is tried.
         with store.explaining_errors(), store.claim(VOLUMES, name) as is_free:
             if not is_free:
                 raise mounts.in_use(name)
@@ -43,7 +43,7 @@ async def list_snapshots() -> list[Snapshot]:
 
 
 async def remove_snapshot(snapshot: Snapshot | str) -> None:
-    """Remove a snapshot. Sandboxes that were made from it live on."""
+    """Remove a snapshot. Sandboxes that were made from it keep working."""
     await SavedData().remove_snapshot(snapshot)
 
 

@@ -16,15 +16,15 @@ _SCIENCE = (
     *("python3-numpy", "python3-pandas", "python3-scipy", "python3-matplotlib", "python3-sklearn"),
     *("python3-seaborn", "python3-openpyxl", "python3-jinja2"),
 )
-# What programs for E2B's templates count on. These images have its account too.
-_AS_AT_E2B = (*_PYTHON, "nodejs", "sudo", "wget")
+# The packages that programs written for E2B's templates expect. These images also have E2B's user account.
+_E2B_PACKAGES = (*_PYTHON, "nodejs", "sudo", "wget")
 E2B, E2B_INTERPRETER = "@e2b", "@e2b-interpreter"
 ACCOUNT, HOME = "user", "/home/user"
 PACKAGES = {
     "@python": (*_PYTHON, "wget", "jq", "openssh-client", "nano"),
     "@datascience": (*_PYTHON, *_SCIENCE),
-    E2B: _AS_AT_E2B,
-    E2B_INTERPRETER: (*_AS_AT_E2B, *_SCIENCE),
+    E2B: _E2B_PACKAGES,
+    E2B_INTERPRETER: (*_E2B_PACKAGES, *_SCIENCE),
     "@node": ("nodejs",),
     "@shell": ("curl", "jq"),
     "@ruby": ("ruby",),
@@ -52,7 +52,7 @@ async def build(name: str, disk: Path, host: HostConfig) -> Record:
 
 
 def add_account_command(name: str) -> list[str]:
-    """The command that does it in any image, if that has no such account."""
+    """Return a command that adds the account to any image that lacks it."""
     return ["/bin/sh", "-c", _script("account.sh"), "account", name]
 
 
@@ -62,6 +62,6 @@ def _script(name: str) -> str:
 
 def _with_dockerd(env: dict[str, str]) -> Configuration:
     command = ["/bin/sh", "-c", _script("dockerd.sh")]
-    # Asking too often would take an emulated processor from the daemon.
+    # Polling too often would starve the daemon on an emulated CPU.
     ready = ["/bin/sh", "-c", "until [ -S /run/docker.sock ]; do sleep 0.2; done; docker version"]
     return Configuration(env, workdir="/workspace", start={"command": command, "ready": ready, "timeout": 1800})

@@ -1,7 +1,7 @@
-"""Debian trees, made by any user.
+"""Build a Debian root file system without being root.
 
-mmdebstrap downloads, verifies and unpacks. It would need root or a range of subordinate ids to run the
-packages' scripts, so those run here instead: inside the tree, with no network, under the tree's own fakeroot.
+mmdebstrap downloads, verifies and unpacks the packages. It would need root or a range of subordinate ids to run their
+scripts, so those run here instead: inside the tree, with no network, under the tree's own fakeroot.
 """
 
 import os
@@ -16,7 +16,7 @@ from fumehood.images.configuration import PATH
 
 SUITE = "trixie"
 
-# lz4 costs an emulated guest next to nothing to read.
+# lz4 is cheap to decompress, even in an emulated guest.
 # mksquashfs's search for duplicates has had races that corrupt a block and still report success.
 SQUASHFS_OPTIONS = ("-comp", "lz4", "-no-duplicates", "-no-progress", "-quiet")
 VERIFY_OPTIONS = ("-no-progress", "-quiet", "-force", "-pf", os.devnull)
@@ -24,19 +24,11 @@ VERIFY_OPTIONS = ("-no-progress", "-quiet", "-force", "-pf", os.devnull)
 
 async def unpack(tree: Path, packages: Sequence[str], host: HostConfig, detail: Detail) -> None:
     """Unpack `packages` and what they depend on, leaving their archives in the tree's apt cache."""
+    options = ["--verbose", "--mode=chrootless", "--variant=extract", *(f"--include={each}" for each in packages)]
+    options += ["--skip=check/chrootless,cleanup/apt/cache"]  # That check is about scripts, and this variant runs none.
+    mirror = [host.debian_mirror] if host.debian_mirror else []
     await programs.build_with(
-        [
-            programs.require("mmdebstrap"),
-            "--verbose",
-            "--mode=chrootless",
-            "--variant=extract",
-            # That check guards against packages' scripts, and this variant runs none.
-            "--skip=check/chrootless,cleanup/apt/cache",
-            *(f"--include={package}" for package in packages),
-            SUITE,
-            tree,
-            *([host.debian_mirror] if host.debian_mirror else []),
-        ],
+        [programs.require("mmdebstrap"), *options, SUITE, tree, *mirror],
         detail,
         env={"TAR_OPTIONS": "--same-permissions --no-same-owner"},
         hint="The first run downloads from Debian. Check the network (http_proxy is honoured) and the disk's "
@@ -59,7 +51,7 @@ async def run_inside(tree: Path, command: Sequence[str], host: HostConfig, detai
 
 
 async def pack(source: Path, disk: Path, detail: Detail) -> None:
-    """Make a read-only disk from a tar file, or from a directory whose files will all be root's."""
+    """Make a read-only disk from a tar file, or from a directory whose files will all belong to root."""
     options = [*SQUASHFS_OPTIONS, "-no-xattrs"]
     mksquashfs = programs.require("mksquashfs")
     if source.is_dir():
@@ -67,7 +59,5 @@ async def pack(source: Path, disk: Path, detail: Detail) -> None:
     else:
         with source.open("rb") as archive:
             await programs.build_with([mksquashfs, "-", disk, "-tar", *options], detail, stdin=archive)
-    await programs.build_with(
-        [programs.require("unsquashfs"), *VERIFY_OPTIONS, disk],
-        hint="The disk that mksquashfs made does not read back, so it was not kept. Try again.",
-    )
+    hint = "The disk that mksquashfs made does not read back, so it was not kept. Try again."
+    await programs.build_with([programs.require("unsquashfs"), *VERIFY_OPTIONS, disk], hint=hint)

@@ -1,4 +1,4 @@
-"""Images in the store: the read-only root that commands see, and what goes with it."""
+"""Images in the store. Each has a read-only root disk and a record with its configuration."""
 
 import os
 from dataclasses import dataclass, field
@@ -21,10 +21,10 @@ DISK = names.DISK
 
 @dataclass(frozen=True, kw_only=True)
 class ImageMetadata:
-    """What running a command needs to know about an image. A server sends this much to its clients.
+    """The part of an image that is needed to run a command. A server sends this to its clients.
 
     `id` covers the files and the configuration. `oci` is the whole configuration, unless the image is built in.
-    `mains` are the files in the working directory that a script's usual name would replace.
+    `mains` lists the `main.*` files in the working directory, which a script must not overwrite.
     """
 
     name: str
@@ -58,8 +58,8 @@ def of(entry: Entry) -> StoredImage:
 
 
 def from_record(name: str, disk: Path, record: Record) -> StoredImage:
-    kept = ("id", "env", "user", "workdir", "digests", "disk_id", "oci", "mains")
-    return StoredImage(name=name, disk=disk, **{key: record[key] for key in kept if key in record})
+    keys = ("id", "env", "user", "workdir", "digests", "disk_id", "oci", "mains")
+    return StoredImage(name=name, disk=disk, **{key: record[key] for key in keys if key in record})
 
 
 def find(store: Store, name: str) -> Entry | None:
@@ -75,7 +75,7 @@ def existing(store: Store, name: str) -> Entry:
 
 
 async def ensure(store: Store, name: str, host: HostConfig) -> StoredImage:
-    """A name that is neither built in nor here is pulled."""
+    """Return the image. If it is not in the store, build it if it is built in, and otherwise pull it."""
     name = names.canonical(name)
     if name.startswith("@") and name not in built_in.PACKAGES:
         raise NotFound(f"there is no image named {name!r}", text.suggest(name, built_in.PACKAGES))
@@ -83,9 +83,9 @@ async def ensure(store: Store, name: str, host: HostConfig) -> StoredImage:
     async def build(directory: Path) -> Record:
         if name.startswith("@"):
             return await built_in.build(name, directory / DISK, host)
-        if store.place(KIND, names.directory_of(name)).exists():  # A registry's image of that name may be anyone's.
+        if store.place(KIND, names.directory_of(name)).exists():  # A pull could fetch an unrelated image.
             raise NotFound(f"the image {name} has lost a file", "Pull, import or build it again.")
-        from fumehood.images import importing  # Slow.
+        from fumehood.images import importing  # This import is slow.
 
         return await importing.pull(store, name, directory, host)
 
@@ -93,7 +93,7 @@ async def ensure(store: Store, name: str, host: HostConfig) -> StoredImage:
 
 
 async def tag(store: Store, image: StoredImage, name: str, source: str) -> Entry:
-    """In place of any image of that name."""
+    """Store the image under `name`, replacing any image of that name."""
 
     async def build(directory: Path) -> Record:
         os.link(image.disk, directory / DISK)

@@ -1,4 +1,4 @@
-"""Making an image's disk and record, in a directory of the store's, from a registry or from the host's files."""
+"""Make an image's disk and record from a registry or from the host's files."""
 
 import os
 from contextlib import ExitStack
@@ -19,13 +19,14 @@ from fumehood.storage.store import Entry, Record, Store
 
 
 async def pull(store: Store, name: str, directory: Path, host: HostConfig, known: Entry | None = None) -> Record:
-    """If the registry's is the `known` one, nothing more is fetched."""
+    """Pull an image into `directory`. If the registry still has the `known` image, reuse its disk."""
     await tasks.in_thread(gc.sweep, store)
     with ExitStack() as stack:
 
         def fetch(gauge: Gauge) -> tuple[manifests.Parts | None, str]:
-            top, digest = (source := Pull(store, name, host, gauge, stack)).top()
-            return None if known and known.record.get("digest") == digest else manifests.parts(source, top), digest
+            manifest, digest = (source := Pull(store, name, host, gauge, stack)).resolve()
+            is_unchanged = known and known.record.get("digest") == digest
+            return None if is_unchanged else manifests.parts(source, manifest), digest
 
         try:
             parts, digest = await progress.working(f"Pulling {name}", fetch)
@@ -41,19 +42,19 @@ async def pull(store: Store, name: str, directory: Path, host: HostConfig, known
 
 
 async def read(path: Path, spool: Path, host: HostConfig) -> Tree:
-    """A directory or a tar file, as it stands."""
+    """Read a directory or a tar file into a tree, without interpreting it."""
     tree = Tree(host.max_image_bytes)
 
     def work(gauge: Gauge) -> None:
         def everything(_: str) -> tuple[bool, bool]:
-            gauge.advance(0)
+            gauge.advance(0)  # This raises if the import was cancelled.
             return True, True
 
         if path.is_dir():
-            return directories.add(tree, path, everything)
-        gauge.expect(size := path.stat().st_size)
-        layers.add(tree, gauge.counting(Content(path, 0, size).chunks()), spool, str(path), whiteouts=False)
-        return None
+            directories.add(tree, path, everything)
+        else:
+            gauge.expect((content := Content.of(path)).size)
+            layers.add(tree, gauge.counting(content.chunks()), spool, str(path), whiteouts=False)
 
     await progress.working(f"Reading {path.name}", work)
     if not tree.root.children:
@@ -62,18 +63,18 @@ async def read(path: Path, spool: Path, host: HostConfig) -> Tree:
 
 
 async def from_tree(tree: Tree, name: str, select: str | None, directory: Path, host: HostConfig) -> Record:
-    """It holds a container image, or else is a root."""
+    """Import a tree that holds either a container image or a plain root file system."""
     if parts := layouts.parts(tree, name, select):
         return await _from_parts(parts, name, directory, host)
     if select:
-        raise InvalidInput("it is a root, with no images to select from", "Leave that out.")
+        raise InvalidInput("it is a root file system, with no images to select from", "Do not select one.")
     return await pack(tree, Configuration(), name, directory)
 
 
 async def _from_parts(parts: manifests.Parts, name: str, directory: Path, host: HostConfig) -> Record:
     tree, spool = Tree(host.max_image_bytes), directory / "layers"
-    found = await progress.working(f"Verifying {name}", lambda gauge: manifests.unpack(parts, tree, spool, gauge))
-    record = await pack(tree, found, name, directory)
+    config = await progress.working(f"Verifying {name}", lambda gauge: manifests.unpack(parts, tree, spool, gauge))
+    record = await pack(tree, config, name, directory)
     spool.unlink(missing_ok=True)
     return record
 

@@ -94,7 +94,7 @@ def _archive(sources: Sequence[Path], target: Path) -> None:
                     raise _unreadable(path, error) from None
                 with file:
                     archive.addfile(member, file)
-                continue
-            member.type = tarfile.DIRTYPE if stat.S_ISDIR(status.st_mode) else tarfile.SYMTYPE
-            member.linkname = os.readlink(path) if stat.S_ISLNK(status.st_mode) else ""
-            archive.addfile(member)
+            else:
+                member.type = tarfile.DIRTYPE if stat.S_ISDIR(status.st_mode) else tarfile.SYMTYPE
+                member.linkname = os.readlink(path) if stat.S_ISLNK(status.st_mode) else ""
+                archive.addfile(member)

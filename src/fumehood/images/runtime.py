@@ -14,40 +14,18 @@ from fumehood.storage.store import Entry, Record, Store, remove_tree
 KIND = "runtimes"
 # The name changes with the recipe. The agent's code is not part of it, so an upgrade needs no network.
 NAME = f"{debian.SUITE}-1"
-_PACKAGES = (
-    "base-files",
-    "linux-image-cloud-amd64",
-    "busybox-static",
-    "kmod",
-    "python3-minimal",
-    "libpython3-stdlib",
-)
-_BOOT_MODULES = (
-    "virtio_mmio",
-    "virtio_blk",
-    "squashfs",
-    "overlay",
-    "vmw_vsock_virtio_transport",
-    "virtio-rng",
-)
-_UNUSED = (
-    "boot",
-    "etc",
-    "var",
-    "usr/share",
-    "usr/lib/systemd",
-    "usr/lib/udev",
-    "usr/lib/x86_64-linux-gnu/systemd",
-)
+_PACKAGES = ("base-files", "linux-image-cloud-amd64", "busybox-static", "kmod", "python3-minimal", "libpython3-stdlib")
+_BOOT_MODULES = ("virtio_mmio", "virtio_blk", "squashfs", "overlay", "vmw_vsock_virtio_transport", "virtio-rng")
+_UNUSED = ("boot", "etc", "var", "usr/share", "usr/lib/systemd", "usr/lib/udev", "usr/lib/x86_64-linux-gnu/systemd")
 
 
 @dataclass(frozen=True)
 class Runtime:
-    id: str  # Of the disk and the kernel together.
+    id: str  # Identifies the disk and the kernel together.
     disk_id: str
     kernel: Path
     disk: Path
-    early_files: Path  # What the initramfs holds besides the agent.
+    early_files: Path  # The directory with what the initramfs holds besides the agent.
     digests: dict[str, str]
 
 
@@ -64,7 +42,7 @@ async def ensure(store: Store, host: HostConfig) -> Runtime:
             (modules,) = (tree / "usr/lib/modules").iterdir()
             await debian.run_inside(tree, ["depmod", modules.name], host, detail)
             await debian.run_inside(tree, ["python3", "-m", "compileall", "-q", "/usr/lib"], host, detail)
-            await tasks.in_thread(_take_boot_files, tree, modules, directory)
+            await tasks.in_thread(_extract_boot_files, tree, modules, directory)
             await debian.pack(tree, directory / "runtime.squashfs", detail)
             digests = dedup.digests(tree)
             await tasks.in_thread(remove_tree, tree)
@@ -73,13 +51,13 @@ async def ensure(store: Store, host: HostConfig) -> Runtime:
     entry = await store.ensure(KIND, NAME, build)
     identity, vmlinux = entry.id, entry.path / "vmlinux"
     if host.kernel:
-        own = await _import_kernel(store, host.kernel)
-        identity, vmlinux = identity + own.id, own.path / "vmlinux"
+        custom = await _import_kernel(store, host.kernel)
+        identity, vmlinux = identity + custom.id, custom.path / "vmlinux"
     disk, early_files = entry.path / "runtime.squashfs", entry.path / "early"
     return Runtime(identity, entry.id, vmlinux, disk, early_files, entry.record["digests"])
 
 
-def _take_boot_files(tree: Path, modules: Path, directory: Path) -> None:
+def _extract_boot_files(tree: Path, modules: Path, directory: Path) -> None:
     compressed = tree / "boot" / f"vmlinuz-{modules.name}"
     (directory / "vmlinux").write_bytes(kernel.extract(compressed.read_bytes(), compressed.name))
     (directory / "early/modules").mkdir(parents=True)
@@ -102,6 +80,6 @@ async def _import_kernel(store: Store, path: Path) -> Entry:
 
 
 def file_identity(path: Path) -> str:
-    """Text that changes when the file is replaced, and costs far less than a hash of it."""
+    """Return a string that changes when the file is replaced. It is far cheaper than a hash of the file."""
     status = path.stat()
     return f"{path} {status.st_size} {status.st_mtime_ns}"

@@ -17,7 +17,7 @@ _AGENT = "agent/"
 _CAPABILITIES = "security.capability"
 _NOBODY = 65534
 # Other versions' agents are kept this long, because several versions of fumehood may share a store.
-_SPARE_AGENT_AGE = 7 * 24 * 3600
+_MAX_AGENT_AGE = 7 * 24 * 3600
 
 
 class Ids(NamedTuple):
@@ -110,7 +110,7 @@ def sweep(store: Store, *, everything: bool = False) -> None:
     disks = stored_disks(store)
     for entry in store.entries(KIND):
         is_agent = "source_id" not in entry.record
-        if everything or (entry.age > _SPARE_AGENT_AGE if is_agent else entry.record["source_id"] not in disks):
+        if everything or (entry.age > _MAX_AGENT_AGE if is_agent else entry.record["source_id"] not in disks):
             discard_unless_held(store, entry)
 
 

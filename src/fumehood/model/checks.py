@@ -134,10 +134,10 @@ def host_path(value: object) -> Path:
 
 
 def patterns(value: object) -> tuple[str, ...]:
-    patterns = [value] if isinstance(value, str) else value
-    if not isinstance(patterns, list | tuple) or not all(isinstance(each, str) for each in patterns):
+    listed = [value] if isinstance(value, str) else value
+    if not isinstance(listed, list | tuple) or not all(isinstance(each, str) for each in listed):
         raise ValueError('a list of patterns, such as ["*.log"]')
-    return tuple(patterns)
+    return tuple(listed)
 
 
 def mounts(value: object) -> tuple[Mount, ...]:

@@ -1,4 +1,4 @@
-"""Converts values to and from JSON, for `--json` and for both sides of the HTTP API. Bytes are in base64."""
+"""Convert values to and from JSON, for `--json` and for both sides of the HTTP API. Bytes are in base64."""
 
 import base64
 import dataclasses
@@ -27,21 +27,20 @@ SHARED_OPTIONS = (
 )
 
 
-def _plain(value: Any) -> Any:
+def _to_json(value: Any) -> Any:
     return base64.b64encode(value).decode() if isinstance(value, bytes) else vars(value)
 
 
 def dumps(value: object, indent: int | None = None) -> str:
     """Encode as ASCII, so that even a lone surrogate survives."""
-    return json.dumps(value, indent=indent, default=_plain)
+    return json.dumps(value, indent=indent, default=_to_json)
 
 
 def from_fields(kind: type[T], fields: Mapping[str, Any]) -> T:
-    """Make a dataclass from its fields. Those that a later version added are ignored."""
+    """Make a dataclass from its fields. Ignore fields that a later version added."""
     known = {each.name for each in dataclasses.fields(kind)}  # type: ignore[arg-type]
-    return kind(
-        **{name: tuple(value) if isinstance(value, list) else value for name, value in fields.items() if name in known}
-    )
+    values = {name: value for name, value in fields.items() if name in known}
+    return kind(**{name: tuple(value) if isinstance(value, list) else value for name, value in values.items()})
 
 
 def result_fields(result: Result) -> Fields:

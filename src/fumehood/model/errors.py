@@ -17,7 +17,7 @@ class NotFound(FumehoodError):
 
 
 class Unsupported(FumehoodError):
-    """What was asked for is valid, but cannot be done here."""
+    """The request is valid, but this backend or host cannot carry it out."""
 
 
 class BackendUnavailable(FumehoodError):
@@ -41,15 +41,15 @@ class SandboxGone(FumehoodError):
 
 
 class BootFailed(SandboxGone):
-    """The sandbox never came up. The message ends with its logs."""
+    """The sandbox did not start. The message ends with its logs."""
 
 
 class ProtocolError(SandboxGone):
-    """The guest broke the protocol, and was destroyed for it."""
+    """The guest violated the protocol, so the sandbox was destroyed."""
 
 
 class ServerUnreachable(SandboxGone):
-    """The connection to the server failed or was cut. A sandbox there may still be running."""
+    """The connection to the server failed or was interrupted. A sandbox there may still be running."""
 
 
 class SandboxPaused(FumehoodError):
@@ -57,26 +57,26 @@ class SandboxPaused(FumehoodError):
 
 
 class StillRunning(FumehoodError, TimeoutError):
-    """A wait timed out. What it waited for is still going on."""
+    """A wait timed out. The process that it waited for is still running."""
 
 
 class AccessDenied(FumehoodError):
-    """The key is not valid or lacks a scope, or the server's operator does not allow what was asked for."""
+    """The key is not valid or lacks a scope, or the server's operator does not allow the request."""
 
 
 class Conflict(FumehoodError):
     """A name or an idempotency key is already in use for something else."""
 
 
-class _Overload(FumehoodError):
+class _RetryableError(FumehoodError):
     retry_after: float = 1.0  # Seconds.
 
 
-class QuotaExceeded(_Overload):
+class QuotaExceeded(_RetryableError):
     """A tenant or a capability has used up a quota. `retry_after` is when to try again, in seconds."""
 
 
-class ServerBusy(_Overload):
+class ServerBusy(_RetryableError):
     """The server's host has no room now. `retry_after` is when to try again, in seconds."""
 
 
@@ -85,7 +85,7 @@ class InputRejected(InvalidInput):
 
 
 class RightRefused(AccessDenied):
-    """A capability asks for what the operator does not allow, or failed after reaching for what it did not declare."""
+    """A capability needs a permission that the operator denies, or failed after using one that it did not declare."""
 
 
 class VerificationFailed(FumehoodError):
@@ -93,7 +93,7 @@ class VerificationFailed(FumehoodError):
 
 
 class CapabilityFailed(FumehoodError):
-    """A capability ran, and gave no output. `result` has what it wrote."""
+    """A capability ran but returned no output. `result` has what it wrote."""
 
 
 class CapabilityCrashed(CapabilityFailed):
@@ -109,7 +109,7 @@ class OutputRejected(CapabilityFailed):
 
 
 class LabFailed(FumehoodError):
-    """A lab failed, or was ended, before it was ready."""
+    """A lab failed, or was stopped, before it was ready."""
 
 
 PUBLIC = {
@@ -117,11 +117,11 @@ PUBLIC = {
     for name, kind in dict(globals()).items()
     if isinstance(kind, type) and issubclass(kind, FumehoodError) and not name.startswith("_")
 }
-_E = TypeVar("_E", bound=_Overload)
+_E = TypeVar("_E", bound=_RetryableError)
 
 
 def retry_in(error: _E, seconds: float) -> _E:
-    """Tell the caller to try again after that many seconds."""
+    """Set the error's `retry_after`, rounded up to whole seconds."""
     error.retry_after = max(1, math.ceil(seconds))
     return error
 

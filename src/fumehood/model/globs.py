@@ -1,4 +1,4 @@
-"""The patterns of `collect`."""
+"""Match file names against the glob patterns of `collect`."""
 
 import fnmatch
 import functools

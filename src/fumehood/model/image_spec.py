@@ -1,4 +1,4 @@
-"""`Image`: how to make an image. It is only a description; `sandbox/build/` carries it out."""
+"""`Image`, which describes how to build an image. `sandbox/build/` runs the build."""
 
 import copy
 import os
@@ -55,7 +55,7 @@ class Image:
         )
         return image
 
-    def _then(self, *step: Any) -> Self:
+    def _with_step(self, *step: Any) -> Self:
         image = copy.copy(self)
         image._steps = (*self._steps, step)
         return image
@@ -77,32 +77,29 @@ class Image:
         packages = [checks.checked(f"a package for {tool}", checks.string, each) for each in listed]
         for package in packages:
             if package.startswith("-"):
-                raise InvalidInput(
-                    f"{package!r:.80} is an option, not a package", f"To give {tool} options, use run()."
-                )
-        return self._then(tool, packages) if packages else self
+                raise InvalidInput(f"{package!r:.80} is an option, not a package", f"Use run() for {tool}'s options.")
+        return self._with_step(tool, packages) if packages else self
 
     def copy(self, source: str | os.PathLike[str], target: str) -> Self:
-        """Copy a host file, or what is in a host directory. A `target` that ends in `/` is a directory."""
+        """Copy a host file, or the contents of a host directory. A `target` that ends in `/` is a directory."""
         path = checks.checked("source", checks.host_path, source)
-        return self._then("copy", path, checks.checked("target", _guest_path, target))
+        return self._with_step("copy", path, checks.checked("target", _guest_path, target))
 
     def run(self, command: Command) -> Self:
         """Run a command, and keep what it writes. A list is argv; a string goes to `sh -c`."""
-        return self._then("run", checks.checked("the command", argv_of, command))
+        return self._with_step("run", checks.checked("the command", argv_of, command))
 
     def env(self, variables: Mapping[str, str] | None = None, /, **more: str) -> Self:
-        """Set variables, for later steps and for every sandbox."""
-        check = checks.env
-        return self._then("env", check({} if variables is None else variables) | check(more))
+        """Set environment variables for later steps and for every sandbox."""
+        return self._with_step("env", checks.env({} if variables is None else variables) | checks.env(more))
 
     def workdir(self, path: str) -> Self:
-        """Set the working directory, and make it if need be."""
-        return self._then("workdir", checks.checked("workdir", _guest_path, path))
+        """Set the working directory, and create it if it is missing."""
+        return self._with_step("workdir", checks.checked("workdir", _guest_path, path))
 
     def user(self, user: str | int) -> Self:
         """Set the user of later commands. Packages are still installed by root."""
-        return self._then("user", checks.checked("user", checks.user, user))
+        return self._with_step("user", checks.checked("user", checks.user, user))
 
     def start(self, command: Command | None = None, *, ready: int | Command | None = None, timeout: float = 60) -> Self:
         """Run a service in every sandbox. Without `command`, that is the image's `ENTRYPOINT` and `CMD`.
@@ -112,7 +109,7 @@ class Image:
         argv = [] if command is None else checks.checked("the start command", argv_of, command)
         is_port = isinstance(ready, int) or (isinstance(ready, str) and re.fullmatch(r"\s*[0-9]+\s*", ready))
         check = [] if ready is None else checks.checked("ready", checks.port if is_port else argv_of, ready)
-        return self._then("start", argv, check, checks.checked("timeout", checks.seconds, timeout))
+        return self._with_step("start", argv, check, checks.checked("timeout", checks.seconds, timeout))
 
     def __repr__(self) -> str:
         base = self._base if isinstance(self._base, str) else self._base.path

@@ -1,4 +1,4 @@
-"""The languages that `run` knows, and how to tell which one a source is in."""
+"""The languages that `run` supports, and detection of a script's language."""
 
 import os
 import re
@@ -28,8 +28,8 @@ class Language:
     image: str | None = None
 
     def __post_init__(self) -> None:
-        def require(holds: object, field: str, example: str) -> None:
-            if not holds:
+        def require(is_valid: object, field: str, example: str) -> None:
+            if not is_valid:
                 value = getattr(self, field)
                 raise InvalidInput(f"the {field} of language {self.name!r} cannot be {value!r}", f"Write {example}.")
 
@@ -85,11 +85,11 @@ def from_config(tables: object) -> tuple[Language, ...]:
 class LanguageCatalog:
     """Finds a language. The user's own languages take precedence over the built-in ones."""
 
-    def __init__(self, own: Sequence[Language] = ()) -> None:
-        self._languages = (*own, *BUILT_IN)
+    def __init__(self, custom: Sequence[Language] = ()) -> None:
+        self._languages = (*custom, *BUILT_IN)
 
     def named(self, name: object) -> Language:
-        """Find one by name, extension or interpreter: `javascript`, `js` and `node` are the same."""
+        """Find a language by name, extension or interpreter: `javascript`, `js` and `node` are the same."""
         if isinstance(name, Language):
             return name
         names = {language.name.lower(): language for language in reversed(self._languages)}
@@ -105,7 +105,7 @@ class LanguageCatalog:
         return found or (self.named(_OTHER_EXTENSIONS[extension]) if extension in _OTHER_EXTENSIONS else None)
 
     def by_first_line(self, source: bytes) -> tuple[Language | None, bool]:
-        """Return the language that a `#!` line names, and whether its usual interpreter can stand in for the line.
+        """Return the language that a `#!` line names, and whether its usual interpreter can replace that line.
 
         It cannot if the line asks for flags, a version, or one particular shell.
         """

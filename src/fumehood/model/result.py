@@ -1,4 +1,4 @@
-"""How a call ends: with a `Result` or with a `FumehoodError`. The two are together since each can lead to the other."""
+"""A call's outcome: a `Result` or a `FumehoodError`. They share a module because each refers to the other."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -17,9 +17,9 @@ SIGNALS |= {"SIGIOT": 6, "SIGCLD": 17, "SIGPOLL": 29, "SIGRTMIN": 34, "SIGRTMAX"
 
 @dataclass(frozen=True, kw_only=True)
 class Usage:
-    """What a run cost, measured outside the guest.
+    """The resources that a run used, measured outside the guest.
 
-    `wall_time` is the program's own. `cpu_time` and `peak_memory_bytes` are the whole sandbox's.
+    `wall_time` covers only the program. `cpu_time` and `peak_memory_bytes` cover the whole sandbox.
     """
 
     wall_time: float = 0.0
@@ -29,7 +29,7 @@ class Usage:
 
 @dataclass(frozen=True, kw_only=True)
 class Output:
-    """A piece of output as it arrives. A character split between two pieces is in the second one's `text`."""
+    """A chunk of output as it arrives. A character split between two chunks is in the second one's `text`."""
 
     stream: Literal["stdout", "stderr"]
     data: bytes

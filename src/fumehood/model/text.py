@@ -1,4 +1,4 @@
-"""Reading what people type and save, and writing sizes for them."""
+"""Parse text files, sizes and durations, and format text for messages."""
 
 import codecs
 import re
@@ -32,7 +32,7 @@ def marked_encoding(data: bytes) -> str | None:
 
 
 def decode(data: bytes, name: str) -> str:
-    """Decode a text file, however it was saved, and give it Unix line ends."""
+    """Decode a text file, however it was saved, and give it Unix line endings."""
     try:
         return data.decode(marked_encoding(data) or "utf-8").replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:

@@ -27,7 +27,7 @@ def checked_name(name: object, what: str) -> str:
 
 @dataclass(frozen=True)
 class Volume:
-    """A directory that outlives sandboxes. It is made, empty, when it is first mounted."""
+    """A directory that outlives sandboxes. It is created empty when it is first mounted."""
 
     name: str
 
@@ -37,7 +37,7 @@ class Volume:
 
 @dataclass(frozen=True)
 class Mount:
-    """Shows `source`, a host directory or a `Volume`, at `target` in the sandbox. Only a volume can be written."""
+    """A host directory or a `Volume` to mount at `target` in the sandbox. Only a volume can be writable."""
 
     source: str | os.PathLike[str] | Volume
     target: str
@@ -46,7 +46,7 @@ class Mount:
 
 @dataclass(frozen=True, kw_only=True)
 class Snapshot:
-    """A stored snapshot. Without `has_memory` it holds files only, and no process. `created` is a Unix time."""
+    """A stored snapshot. Without `has_memory`, it holds files but no processes. `created` is a Unix time."""
 
     name: str
     backend: str
@@ -77,7 +77,7 @@ class ImageInfo:
 
 @dataclass(frozen=True, kw_only=True)
 class SandboxInfo:
-    """A server's sandbox. One that has died or expired is `closed`, for a `reason`. Times are Unix times."""
+    """A server's sandbox. If it died or expired, it is `closed` and `reason` says why. Times are Unix times."""
 
     id: str
     name: str | None
@@ -188,7 +188,7 @@ class Diff:
 
 @dataclass(frozen=True, kw_only=True)
 class CellError:
-    """What a cell raised: its type's `name`, its `value` as text, and the `traceback` as it would be printed."""
+    """The exception that a cell raised: its type's `name`, its `value` as text, and its formatted `traceback`."""
 
     name: str
     value: str
@@ -199,7 +199,7 @@ class CellError:
 class Cell:
     """The result of running code in an interpreter. `text` is its last expression's value, if it has one.
 
-    Each of `outputs` is one thing that the code displayed, by media type as in Jupyter. Images are in base64.
+    Each of `outputs` is one displayed value, keyed by media type as in Jupyter. Images are in base64.
     """
 
     text: str | None = None

@@ -10,8 +10,9 @@ import ssl
 from pathlib import Path
 
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, load_pem_private_key
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from fumehood.model.policy.addresses import Host
@@ -26,7 +27,7 @@ _SIGNS_CERTIFICATES = x509.KeyUsage(False, False, False, False, False, True, Tru
 
 class Authority:
     def __init__(self, directory: Path) -> None:
-        key = serialization.load_pem_private_key((directory / _KEY).read_bytes(), None)
+        key = load_pem_private_key((directory / _KEY).read_bytes(), None)
         assert isinstance(key, ec.EllipticCurvePrivateKey)
         self._key = key
         self.pem = (directory / _CERTIFICATE).read_text()
@@ -87,10 +88,8 @@ def _certificate_builder(
 
 
 def _signed(certificate: x509.CertificateBuilder, key: ec.EllipticCurvePrivateKey) -> bytes:
-    return certificate.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
+    return certificate.sign(key, hashes.SHA256()).public_bytes(Encoding.PEM)
 
 
 def _key_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
-    return key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )
+    return key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())

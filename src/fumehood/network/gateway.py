@@ -142,12 +142,10 @@ class Gateway:
     async def allowed_addresses(self, name: str, port: int | None) -> list[Address]:
         """Resolve `name` and return its allowed addresses. Raise `Refused` if it has some but none is allowed."""
         found, local = await self._resolver.look_up(name), names.own_addresses()
-        verdicts = {
-            each: self.policy.for_address(name, each, port, local)
-            if port
-            else self.policy.for_any_port(name, each, local)
-            for each in found
-        }
+        if port:
+            verdicts = {each: self.policy.for_address(name, each, port, local) for each in found}
+        else:
+            verdicts = {each: self.policy.for_any_port(name, each, local) for each in found}
         if found and not any(verdict.allowed for verdict in verdicts.values()):
             raise Refused(verdicts[found[0]])
         return [address for address in found if verdicts[address].allowed]

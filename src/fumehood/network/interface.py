@@ -1,7 +1,4 @@
-"""A routed sandbox's network interface.
-
-Every guest has the same addresses, each in its own namespace, so they stay valid in a fork.
-"""
+"""A routed sandbox's network interface. Every guest has the same addresses, so they stay valid in a fork."""
 
 import concurrent.futures
 import os

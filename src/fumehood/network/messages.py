@@ -94,7 +94,7 @@ async def _forward_response(server: Peer, client: Peer, mask: Mask | None) -> bo
         try:
             event = await server.receive()
         except (h11.ProtocolError, OSError):
-            raise Failed("the server hung up, or its reply is not sound HTTP") from None
+            raise Failed("the server hung up, or its reply is not valid HTTP") from None
         if isinstance(event, h11.Data):
             await _send_data(client, mask(event.data) if mask else event.data)
         elif isinstance(event, h11.EndOfMessage):

@@ -17,7 +17,7 @@ from fumehood.model.policy.addresses import Address, Block
 if TYPE_CHECKING:
     import dns.asyncresolver
 
-_DEADLINE = 10
+_LOOKUP_TIMEOUT = 10
 _MAX_CONCURRENT = 8
 _MAX_ADDRESSES = 16
 # In /proc/net/fib_trie, a leaf is an address followed by one line for each of its routes.
@@ -35,7 +35,7 @@ class Resolver:
         """Return the addresses of `name`, or an empty list if it does not resolve."""
         client = _client_of(self._servers) if self._servers else None  # Its imports must not count against the timeout.
         try:
-            async with asyncio.timeout(_DEADLINE):
+            async with asyncio.timeout(_LOOKUP_TIMEOUT):
                 found = await (self._query_servers(client, name) if client else self._query_system(name))
         except OSError:
             return []

@@ -106,7 +106,7 @@ class _HttpSession:
                         return await _relay(self._gateway, self._client.detach(), link)
                     request = await self._forward_requests(request, destination, link)
         except (Refused, Failed, h11.RemoteProtocolError) as error:
-            reason = "the request is not sound HTTP" if isinstance(error, h11.ProtocolError) else str(error)
+            reason = "the request is not valid HTTP" if isinstance(error, h11.ProtocolError) else str(error)
             await self._client.send_error({Refused: 403, Failed: 502}.get(type(error), 400), reason)
             raise
 
@@ -194,7 +194,7 @@ def _normalize(request: h11.Request, link: Link) -> tuple[bytes, Headers]:
         try:
             url = urlsplit(target)
         except ValueError:
-            raise h11.RemoteProtocolError("its target is no URL") from None
+            raise h11.RemoteProtocolError("its target is not a URL") from None
         host_header = url.netloc.rpartition(b"@")[2]
         target = b"/" + target.partition(b"//")[2][len(url.netloc) :].removeprefix(b"/")
     return target, headers if b"host" in names else [(b"Host", host_header), *headers]

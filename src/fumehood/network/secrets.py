@@ -45,10 +45,8 @@ def inject(headers: Headers, secrets: Sequence[Secret]) -> tuple[Headers, set[by
 
 
 def without_compression(headers: Headers) -> Headers:
-    return [
-        *(each for each in headers if each[0].lower() not in _COMPRESSION_HEADERS),
-        (b"Accept-Encoding", b"identity"),
-    ]
+    others = [each for each in headers if each[0].lower() not in _COMPRESSION_HEADERS]
+    return [*others, (b"Accept-Encoding", b"identity")]
 
 
 class Mask:

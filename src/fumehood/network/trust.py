@@ -33,7 +33,7 @@ class Trust:
         found = dict.fromkeys(body for path in dict.fromkeys(files) for body in _certificates(path))
         self.pem = "".join(f"-----BEGIN CERTIFICATE-----\n{body}\n-----END CERTIFICATE-----\n" for body in found)
         if len(self.pem) > MAX_BYTES:
-            cause = f"the host's certificate authorities come to {text.format_size(len(self.pem))}"
+            cause = f"the host's certificate authorities total {text.format_size(len(self.pem))}"
             raise InvalidInput(cause, f"The limit is {text.format_size(MAX_BYTES)}. Set SSL_CERT_FILE to fewer.")
 
     @cached_property

@@ -130,7 +130,7 @@ def test_files_that_were_saved_on_windows(encoding, base, build, tmp_path):
     [
         ("ONBUILD RUN true", "ONBUILD is not supported"),
         ("RUN --mount=type=cache,target=/c true", "RUN --mount is not supported"),
-        ("ADD https://example.com/file /", "ADD from an address is not supported"),
+        ("ADD https://example.com/file /", "ADD from a URL is not supported"),
         ("FROM --platform=linux/arm64 scratch", "linux/arm64"),
         ("COPPY a b", "Did you mean 'COPY'"),
         ("COPY missing /", "there is no missing"),

@@ -102,7 +102,7 @@ def test_a_truncated_disk_is_explained(root, tmp_path):
 @pytest.mark.parametrize("data", [b"", b"not an archive " * 100, layer(entry("file", bytes(9000)))[:4000], layer()])
 def test_a_failed_import_keeps_the_existing_image(data, base, tmp_path):
     before = fumehood.inspect_image(base)
-    with pytest.raises(fumehood.InvalidInput, match=r"damaged or cut short|has no files"):
+    with pytest.raises(fumehood.InvalidInput, match=r"damaged or truncated|has no files"):
         fumehood.import_image(_written(tmp_path / "file", data), base)
     assert fumehood.inspect_image(base) == before
 

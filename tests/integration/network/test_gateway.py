@@ -120,7 +120,7 @@ def test_a_denied_name_cannot_be_reached_by_its_address(sandbox, secure):
 
 def test_a_first_lookup_has_its_whole_deadline(resolver, monkeypatch):
     make = names._client_of
-    monkeypatch.setattr(names, "_DEADLINE", 3)
+    monkeypatch.setattr(names, "_LOOKUP_TIMEOUT", 3)
     monkeypatch.setattr(names, "_client_of", lambda servers: time.sleep(3) or make(servers))
     found = asyncio.run(names.Resolver([("127.0.0.1", resolver.port)]).look_up("yes.test"))
     assert list(map(str, found)) == ["127.0.0.1"]

@@ -80,7 +80,7 @@ def test_replies_are_masked_however_they_come_and_still_stream(sandbox, secure):
     assert curl(sb, *BEARER, f"{url}/dribble").stdout == STARS
     assert json.loads(curl(sb, *BEARER, "--compressed", f"{url}/echo").stdout)["Authorization"] == STARS
     assert (
-        curl(sb, *BEARER, f"{url}/unsound").stdout == "fumehood: the server hung up, or its reply is not sound HTTP\n"
+        curl(sb, *BEARER, f"{url}/malformed").stdout == "fumehood: the server hung up, or its reply is not valid HTTP\n"
     )
     assert curl(sb, "--noproxy", "*", *BEARER, f"{url}/dribble", f"{url}/bytes/3000000").stdout_bytes == (
         STARS.encode() + bytes(3_000_000)

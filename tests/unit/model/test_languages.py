@@ -45,9 +45,11 @@ def test_a_bad_language_definition_is_rejected(tmp_path, table, message):
 
 
 def test_the_docs_table_matches_the_built_in_languages():
-    rows = [line.split("|") for line in (CHECKOUT / "docs/languages.md").read_text().splitlines() if "| `@" in line]
+    rows = [
+        line.split("|") for line in (CHECKOUT / "docs/guides/languages.md").read_text().splitlines() if "| `@" in line
+    ]
     for language, row in zip(languages.BUILT_IN, rows, strict=True):
         name, extensions, image, tried = (cell.replace("`", "").strip().split(", ") for cell in row[1:5])
         assert (name, image) == ([language.name], [language.image])
         assert tried == [command[0] for command in languages.interpreters(language)]
-        assert all(languages.Catalogue().by_extension(f"a{extension}") is language for extension in extensions)
+        assert all(languages.LanguageCatalog().by_extension(f"a{extension}") is language for extension in extensions)

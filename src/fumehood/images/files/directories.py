@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from fumehood.images.files.tree import Content, Node, Tree, is_kept
+from fumehood.images.files.tree import Content, Node, Tree, is_allowed_xattr
 from fumehood.model.errors import InvalidInput, NotFound
 
 # Takes a relative path. Returns whether to include it, and whether to look inside it.
@@ -38,9 +38,8 @@ def add(tree: Tree, top: Path, choose: Choose = lambda path: (True, True), at: t
 def _node(path: Path, status: os.stat_result) -> Node | None:
     if stat.S_IFMT(status.st_mode) not in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFIFO):
         return None
-    uid, gid = (
-        0 if id_ == callers else id_ for id_, callers in ((status.st_uid, os.geteuid()), (status.st_gid, os.getegid()))
-    )
+    uid = 0 if status.st_uid == os.geteuid() else status.st_uid
+    gid = 0 if status.st_gid == os.getegid() else status.st_gid
     node = Node(status.st_mode, uid, gid, min(max(0, int(status.st_mtime)), 2**32 - 1))
     if stat.S_ISLNK(status.st_mode):
         node.target = os.readlink(path)
@@ -49,5 +48,5 @@ def _node(path: Path, status: os.stat_result) -> Node | None:
         path.open("rb").close()
         node.content = Content(path, 0, status.st_size)
     with suppress(OSError):  # The file system may not support xattrs.
-        node.xattrs = {name: os.getxattr(path, name) for name in os.listxattr(path) if is_kept(name)}
+        node.xattrs = {name: os.getxattr(path, name) for name in os.listxattr(path) if is_allowed_xattr(name)}
     return node

@@ -50,8 +50,8 @@ def pack(tree: Tree, disk: Path, gauge: Gauge) -> None:
 
 def add(tree: Tree, disk: Path, spool: Path, gauge: Gauge) -> None:
     with as_tar(disk) as stream:
-        pieces = gauge.counting(iter(lambda: stream.read(CHUNK_SIZE), b""))
-        layers.add(tree, pieces, spool, f"the disk {disk}", whiteouts=False)
+        chunks = gauge.counting(iter(lambda: stream.read(CHUNK_SIZE), b""))
+        layers.add(tree, chunks, spool, f"the disk {disk}", whiteouts=False)
     if devices := tree.at(owners.LIST[:1]):
         devices.children.clear()
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from fumehood.images.files import compression
-from fumehood.images.files.tree import CHUNK_SIZE, Content, Node, PathParts, Tree, is_kept
+from fumehood.images.files.tree import CHUNK_SIZE, Content, Node, PathParts, Tree, is_allowed_xattr
 from fumehood.model.errors import InvalidInput
 
 WHITEOUT, OPAQUE = ".wh.", ".wh..wh..opq"
@@ -106,8 +106,8 @@ def _xattrs(member: tarfile.TarInfo) -> dict[str, bytes]:
             xattrs[key.removeprefix("SCHILY.xattr.")] = value.encode(errors="surrogateescape")
         elif key.startswith("LIBARCHIVE.xattr."):
             xattrs[unquote(key.removeprefix("LIBARCHIVE.xattr."))] = base64.b64decode(f"{value}==")
-    names = (name for name in xattrs if is_kept(name) and name.isprintable() and len(name) < 256 and "=" not in name)
-    return {name: xattrs[name] for name in names if len(xattrs[name]) <= _MAX_XATTR}
+    names = (name for name in xattrs if name.isprintable() and len(name) < 256 and "=" not in name)
+    return {name: xattrs[name] for name in names if is_allowed_xattr(name) and len(xattrs[name]) <= _MAX_XATTR}
 
 
 class _Layer:

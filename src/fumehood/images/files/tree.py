@@ -32,9 +32,9 @@ class Content(NamedTuple):
     @classmethod
     def of(cls, source: Path | bytes) -> "Content":
         """Return the content of a whole host file, or of bytes in memory."""
-        return (
-            cls(source, 0, source.stat().st_size) if isinstance(source, Path) else cls(Path(), 0, len(source), source)
-        )
+        if isinstance(source, Path):
+            return cls(source, 0, source.stat().st_size)
+        return cls(Path(), 0, len(source), source)
 
     def chunks(self) -> Iterator[bytes]:
         if self.data is not None:
@@ -86,7 +86,7 @@ def regular_file(source: Path | bytes, mtime: int = 0) -> Node:
     return Node(stat.S_IFREG | 0o644, mtime=mtime, content=Content.of(source))
 
 
-def is_kept(xattr: str) -> bool:
+def is_allowed_xattr(xattr: str) -> bool:
     """Return whether an image may have this xattr. Others concern only the host, or would control overlayfs."""
     return xattr == "security.capability" or (xattr.startswith("user.") and not xattr.startswith("user.overlay."))
 

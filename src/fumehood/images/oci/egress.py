@@ -1,4 +1,4 @@
-"""Holds a tenant's pull to the operator's network policy, wherever a registry sends it. This blocks."""
+"""Apply the operator's network policy to a tenant's pull, including its redirects. This blocks."""
 
 import http.client
 import socket
@@ -18,7 +18,7 @@ from fumehood.storage.store import Tenancy
 
 
 class TenantHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
-    """Dials only an address that it has judged. The `mirror`, if this pull is from it, is the operator's choice."""
+    """Connects only to addresses that the policy allows. `mirror` is exempt, because the operator chose it."""
 
     def __init__(self, tenancy: Tenancy, mirror: str | None) -> None:
         urllib.request.HTTPSHandler.__init__(self, context=Trust().context)
@@ -30,10 +30,10 @@ class TenantHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
         if (mirror := self._mirror) and url.netloc == mirror.netloc:
             return super().do_open(http_class, req, **options)
         port = url.port or (443 if url.scheme == "https" else 80)
-        allowed = self._judge(addresses.parse_host(url.hostname or ""), port)
+        allowed = self._allowed_addresses(addresses.parse_host(url.hostname or ""), port)
         is_proxied = req.has_proxy() or bool(vars(req).get("_tunnel_host"))
 
-        def dial(_place: object, *rest: Any) -> socket.socket:
+        def connect(_address: object, *rest: Any) -> socket.socket:
             for address in allowed[:-1]:
                 with suppress(OSError):
                     return socket.create_connection((str(address), port), *rest)
@@ -43,12 +43,12 @@ class TenantHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
 
         def pinned(*arguments: Any, **more: Any) -> Any:
             connection = http_class(*arguments, **more)
-            connection._create_connection = dial
+            connection._create_connection = connect
             return connection
 
         return super().do_open(http_class if is_proxied else pinned, req, **options)
 
-    def _judge(self, host: Host, port: int) -> list[Address]:
+    def _allowed_addresses(self, host: Host, port: int) -> list[Address]:
         found = [] if isinstance(host, str) else [host]
         if isinstance(host, str) and self._policy.for_name(host, port).allowed:
             with suppress(OSError):
@@ -56,9 +56,9 @@ class TenantHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
                 found = [addresses.normalize(ip_address(str(each[4][0]).partition("%")[0])) for each in looked_up]
             if not found:
                 return []  # Only an upstream proxy may know it.
-        own = names.own_addresses()
-        if allowed := [each for each in found if self._policy.for_address(host, each, port, own).allowed]:
+        local = names.own_addresses()
+        if allowed := [each for each in found if self._policy.for_address(host, each, port, local).allowed]:
             return allowed
-        # The reason is not told, since it has what the name resolves to.
-        place = addresses.with_port(host, port)
-        raise AccessDenied(f"this server fetches nothing from {place}", "Import the image, or ask its operator.")
+        # The verdict's reason is left out, since it would reveal what the name resolves to.
+        target = addresses.with_port(host, port)
+        raise AccessDenied(f"this server fetches nothing from {target}", "Import the image, or ask its operator.")

@@ -55,7 +55,7 @@ def parts(tree: Tree, name: str, select: str | None) -> Parts | None:
     chunks = config.chunks() if config.size <= MAX_DOCUMENT else iter(())
     if digest := re.search("[0-9a-f]{64}", entry["Config"]):  # The file is named for its digest.
         chunks = manifests.verified(chunks, f"sha256:{digest[0]}")
-    document = manifests.checked(manifests.load(b"".join(chunks), "configuration"), len(entry["Layers"]))
+    document = manifests.load_config(chunks, len(entry["Layers"]))
     return Parts(document, list(map(layout.file, entry["Layers"])), [])
 
 
@@ -69,12 +69,10 @@ def _is_docker_manifest(data: bytes | None) -> bool:
 
 
 def _annotated_names(descriptor: Any) -> list[str]:
-    annotations = descriptor.get("annotations") if isinstance(descriptor, dict) else None
-    return (
-        [str(annotations[key]) for key in NAME_ANNOTATIONS if key in annotations]
-        if isinstance(annotations, dict)
-        else []
-    )
+    match descriptor:
+        case {"annotations": dict(annotations)}:
+            return [str(annotations[key]) for key in NAME_ANNOTATIONS if key in annotations]
+    return []
 
 
 def _select(named: list[tuple[list[str], Any]], name: str, select: str | None) -> list[Any]:

@@ -2,10 +2,13 @@
 
 import hashlib
 import json
-import re
+from collections import deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Protocol, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
 
 from fumehood._util.progress import Gauge
 from fumehood.images import configuration, names
@@ -21,10 +24,22 @@ ACCEPTED = (INDEX, MANIFEST, *(f"application/vnd.docker.distribution.manifest{ea
 
 _MAX_LAYERS, _MAX_NESTING = 1000, 4
 
+T = TypeVar("T")
+_Digest = Annotated[str, Meta(pattern=rf"\A({names.DIGEST})\Z")]
 
-class Descriptor(NamedTuple):
-    digest: str
-    size: int
+
+class Descriptor(Struct):
+    digest: _Digest
+    size: Annotated[int, Meta(ge=0)]
+
+
+class _Manifest(Struct):
+    config: Descriptor
+    layers: Annotated[list[Descriptor], Meta(max_length=_MAX_LAYERS)]
+
+
+class _RootFs(Struct):
+    diff_ids: list[_Digest] | None = None
 
 
 class Source(Protocol):
@@ -54,11 +69,11 @@ def load(data: bytes | None, what: str) -> Any:
         raise invalid(f"its {what} is missing, is over 4 MiB or is not JSON") from None
 
 
-def describe(fields: Any) -> Descriptor:
-    match fields:
-        case {"digest": str(digest), "size": int(size)} if re.fullmatch(names.DIGEST, digest) and size >= 0:
-            return Descriptor(digest, size)
-    raise invalid("a descriptor has no digest or no size")
+def _convert(value: object, kind: type[T], what: str) -> T:
+    try:
+        return msgspec.convert(value, kind)
+    except (msgspec.ValidationError, UnicodeError) as error:
+        raise invalid(f"its {what} is malformed: {error}") from None
 
 
 def verified(chunks: Iterable[bytes], digest: str) -> Iterator[bytes]:
@@ -72,6 +87,10 @@ def verified(chunks: Iterable[bytes], digest: str) -> Iterator[bytes]:
         raise mismatch(digest)
 
 
+def drain(chunks: Iterable[bytes]) -> None:
+    deque(chunks, maxlen=0)
+
+
 def mismatch(digest: str) -> BuildFailed:
     return BuildFailed(f"a part of the image does not match its digest, {digest}", "It is damaged or was changed.")
 
@@ -79,20 +98,16 @@ def mismatch(digest: str) -> BuildFailed:
 def parts(source: Source, manifest: Any) -> Parts:
     for _ in range(_MAX_NESTING):
         if isinstance(manifest, dict) and isinstance(listed := manifest.get("manifests"), list):
-            chosen = describe(_select_platform(listed))
+            chosen = _convert(_select_platform(listed), Descriptor, "index")
             manifest = load(b"".join(verified([source.manifest(chosen)], chosen.digest)), "manifest")
-    match manifest:
-        case {"config": config, "layers": list(listed)} if len(listed) <= _MAX_LAYERS:
-            described, descriptors = describe(config), list(map(describe, listed))
-        case {"schemaVersion": 1}:
-            raise Unsupported("the image has Docker's obsolete schema 1 manifest", "Push it again with a current tool.")
-        case _:
-            raise invalid("its manifest has no configuration or no layers")
-    if described.size > MAX_DOCUMENT:
+    if isinstance(manifest, dict) and manifest.get("schemaVersion") == 1 and "layers" not in manifest:
+        raise Unsupported("the image has Docker's obsolete schema 1 manifest", "Push it again with a current tool.")
+    image = _convert(manifest, _Manifest, "manifest")
+    if image.config.size > MAX_DOCUMENT:
         raise invalid("its configuration is over 4 MiB")
-    (content,) = source.blobs([described])
-    document = checked(load(b"".join(verified(content.chunks(), described.digest)), "configuration"), len(descriptors))
-    return Parts(document, source.blobs(descriptors), [each.digest for each in descriptors])
+    (content,) = source.blobs([image.config])
+    document = load_config(verified(content.chunks(), image.config.digest), len(image.layers))
+    return Parts(document, source.blobs(image.layers), [each.digest for each in image.layers])
 
 
 def _select_platform(listed: list[Any]) -> Any:
@@ -111,15 +126,11 @@ def _other_platform(offered: str) -> Unsupported:
     return Unsupported(f"the image is for {text.printable(offered[:300])}", "Use one for linux/amd64.")
 
 
-def checked(document: Any, layer_count: int) -> dict[str, Any]:
-    match document:
-        case {"rootfs": {"diff_ids": list(ids)}} if len(ids) == layer_count:
-            if not all(isinstance(each, str) and re.fullmatch(names.DIGEST, each) for each in ids):
-                raise invalid("a layer's digest is malformed")
-        case {"rootfs": dict()} if not layer_count:
-            pass
-        case _:
-            raise invalid("its configuration does not list its layers; it may not be a container image")
+def load_config(chunks: Iterable[bytes], layer_count: int) -> dict[str, Any]:
+    document = load(b"".join(chunks), "configuration")
+    rootfs = document.get("rootfs") if isinstance(document, dict) else None
+    if rootfs is None or len(_convert(rootfs, _RootFs, "rootfs").diff_ids or ()) != layer_count:
+        raise invalid("its configuration does not list its layers; it may not be a container image")
     if (platform := f"{document.get('os') or 'linux'}/{document.get('architecture') or 'amd64'}") != "linux/amd64":
         raise _other_platform(platform)
     return dict(document)
@@ -134,9 +145,9 @@ def unpack(image: Parts, tree: Tree, spool: Path, gauge: Gauge) -> Configuration
         try:
             diff_id = layers.add(tree, chunks, spool, f"layer {number + 1}", algorithm=expected.partition(":")[0])
         except InvalidInput:
-            sum(map(len, chunks))  # Read to the end, because a digest mismatch is the more useful error.
+            drain(chunks)  # Read to the end, because a digest mismatch is the more useful error.
             raise
-        sum(map(len, chunks))
+        drain(chunks)
         if diff_id != expected:
             raise mismatch(expected)
     return config

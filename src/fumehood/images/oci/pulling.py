@@ -1,4 +1,4 @@
-"""A registry as a source of an image's parts. A download that is cut is kept, and the next try goes on from there."""
+"""Download an image's manifests and blobs from a registry. An interrupted download resumes on the next attempt."""
 
 import hashlib
 import http.client
@@ -6,6 +6,7 @@ import os
 import re
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,23 +22,23 @@ from fumehood.model import text
 from fumehood.model.errors import BuildFailed, LimitExceeded
 from fumehood.storage.store import Store
 
-_AT_ONCE = 3
+_CONCURRENT_DOWNLOADS = 3
 
 
 class Pull:
-    """Its downloads are its own, and safe from `gc`, until `stack` closes."""
+    """One pull. Its downloads stay locked, and so safe from `gc`, until `stack` closes."""
 
     def __init__(self, store: Store, name: str, host: HostConfig, gauge: Gauge, stack: ExitStack) -> None:
         self._reference, self._host, self._gauge, self._stack = names.parse(name), host, gauge, stack
         self._registry = Registry(self._reference, host, store.tenancy if store.is_untrusted else None, gauge)
         self._directory, self._is_untrusted = store.directory(gc.DOWNLOADS), store.is_untrusted
 
-    def top(self) -> tuple[Any, str]:
-        """The manifest or the index that the name leads to now, and its digest."""
-        data, told = self._manifest(self._reference.digest or str(self._reference.tag))
-        for digest in (self._reference.digest, told):
+    def resolve(self) -> tuple[Any, str]:
+        """Return the manifest or index that the name currently refers to, and its digest."""
+        data, claimed = self._manifest(self._reference.digest or str(self._reference.tag))
+        for digest in (self._reference.digest, claimed):
             if digest and re.fullmatch(names.DIGEST, digest):
-                b"".join(manifests.verified([data], digest))
+                manifests.drain(manifests.verified([data], digest))
         return manifests.load(data, "manifest"), f"sha256:{hashlib.sha256(data).hexdigest()}"
 
     def manifest(self, descriptor: Descriptor) -> bytes:
@@ -54,13 +55,13 @@ class Pull:
         return self._registry.get(f"manifests/{name}", lambda: {"Accept": ", ".join(manifests.ACCEPTED)}, read)
 
     def blobs(self, descriptors: list[Descriptor]) -> list[Content]:
-        distinct = sorted(dict(descriptors).items())  # In one order for everyone, so that no two wait for each other.
-        if (size := sum(size for _, size in distinct)) > self._host.max_image_bytes:
-            raise LimitExceeded(f"the image's layers come to {text.format_size(size)}", "Raise max_image_bytes.")
+        distinct = {each.digest: each for each in descriptors}
+        if (size := sum(each.size for each in distinct.values())) > self._host.max_image_bytes:
+            raise LimitExceeded(f"the image's layers total {text.format_size(size)}", "Raise max_image_bytes.")
         self._gauge.expect(size)
-        files = {digest: self._hold(digest) for digest, _ in distinct}
-        with ThreadPoolExecutor(_AT_ONCE) as threads:
-            fetches = [threads.submit(self._fetch, Descriptor(*each), files[each[0]]) for each in distinct]
+        files = {digest: self._open_locked(digest) for digest in sorted(distinct)}  # A fixed order avoids deadlocks.
+        with ThreadPoolExecutor(_CONCURRENT_DOWNLOADS) as threads:
+            fetches = [threads.submit(self._fetch, distinct[digest], file) for digest, file in files.items()]
             try:
                 for fetch in fetches:
                     fetch.result()
@@ -69,32 +70,32 @@ class Pull:
                 raise
         return [Content(Path(files[each.digest].name), 0, each.size) for each in descriptors]
 
-    def _hold(self, digest: str) -> IO[bytes]:
+    def _open_locked(self, digest: str) -> IO[bytes]:
         while True:
             file = self._stack.enter_context((self._directory / digest.replace(":", "-")).open("ab", buffering=0))
             while not locks.try_lock(file.fileno()):
                 self._gauge.pause(0.1)
             self._stack.callback(locks.release, file.fileno())
-            if self._is_untrusted:  # No quota counts it, so it does not stay.
+            if self._is_untrusted:  # No quota covers downloads, so a tenant's are not kept.
                 self._stack.callback(Path(file.name).unlink, missing_ok=True)
             if os.fstat(file.fileno()).st_nlink:  # `gc` has not just removed it.
                 os.utime(file.fileno())
                 return file
 
     def _fetch(self, blob: Descriptor, file: IO[bytes]) -> None:
-        """What was kept from before may be damaged, so that gets one more try from the start."""
-        self._gauge.advance(kept := file.seek(0, os.SEEK_END))
+        """Download and verify a blob. If a resumed download turns out to be damaged, start it again."""
+        self._gauge.advance(resumed_at := file.seek(0, os.SEEK_END))
         if file.tell() < blob.size:
-            self._registry.get(f"blobs/{blob.digest}", lambda: _rest(file), lambda reply: self._save(reply, file, blob))
+            self._registry.get(f"blobs/{blob.digest}", lambda: _range(file), partial(self._save, file, blob))
         try:
-            sum(map(len, manifests.verified(Content(Path(file.name), 0, file.tell()).chunks(), blob.digest)))
+            manifests.drain(manifests.verified(Content(Path(file.name), 0, file.tell()).chunks(), blob.digest))
         except BuildFailed:
             file.truncate(0)
-            if not kept:
+            if not resumed_at:
                 raise
             self._fetch(blob, file)
 
-    def _save(self, reply: Any, file: IO[bytes], blob: Descriptor) -> None:
+    def _save(self, file: IO[bytes], blob: Descriptor, reply: Any) -> None:
         if reply.status != http.HTTPStatus.PARTIAL_CONTENT:
             self._gauge.advance(-file.tell())
             file.seek(file.truncate(0))
@@ -109,5 +110,5 @@ class Pull:
                 raise OSError(error.errno, error.strerror, file.name) from None
 
 
-def _rest(file: IO[bytes]) -> dict[str, str]:
+def _range(file: IO[bytes]) -> dict[str, str]:
     return {"Range": f"bytes={file.tell()}-"} if file.tell() else {}

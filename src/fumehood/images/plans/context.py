@@ -55,9 +55,7 @@ class Ignore:
                 try:
                     self._rules.append(_Rule(pattern, _compile(pattern), line.strip().startswith("!")))
                 except re.error:
-                    raise InvalidInput(
-                        f"line {number} of {path} is not a valid pattern", "Check its brackets."
-                    ) from None
+                    raise InvalidInput(f"line {number} of {path} is not a pattern", "Check its brackets.") from None
 
     def choose(self, path: str) -> tuple[bool, bool]:
         last = next((rule for rule in reversed(self._rules) if rule.expression.fullmatch(path)), None)
@@ -68,14 +66,13 @@ class Ignore:
 def _compile(pattern: str) -> re.Pattern[str]:
     """Compile a pattern to match a path and everything below it."""
     tokens = re.findall(r"\*\*/|\*\*|\\.|\[[^]]*\]?|.", re.sub(r"(\*\*/)+", "**/", re.sub(r"\*{3,}", "**", pattern)))
-    parts = (
-        _WILDCARDS.get(each) or (_character_class(each) if each[0] == "[" else re.escape(each[-1])) for each in tokens
-    )
-    return re.compile("".join(parts) + "(?:/.*)?", re.DOTALL)
+    return re.compile("".join(map(_translate, tokens)) + "(?:/.*)?", re.DOTALL)
 
 
-def _character_class(token: str) -> str:
-    return "[" + re.sub(r"([\[&~|])", r"\\\1", token[1:])
+def _translate(token: str) -> str:
+    if token.startswith("["):
+        return "[" + re.sub(r"([\[&~|])", r"\\\1", token[1:])
+    return _WILDCARDS.get(token) or re.escape(token[-1])
 
 
 class Context:

@@ -40,9 +40,7 @@ def select(tree: Tree, patterns: list[str]) -> Selection:
             paths = [f"{path}/{name}" for path, names in parents for name in names if matches(name, part)]
         found = [(posixpath.basename(path), node) for path in paths if (node := tree.find(path))]
         if not found and not re.search(r"[*?[]", pattern):
-            raise NotFound(
-                f"there is no {pattern} to copy", "Check the name, and that .dockerignore does not exclude it."
-            )
+            raise NotFound(f"there is no {pattern} to copy", "Check the name, and whether .dockerignore excludes it.")
         selection += found
     return selection
 

@@ -1,4 +1,4 @@
-"""What the steps of a `fumehood.Image` mean."""
+"""Turn the steps of a `fumehood.Image` into build steps."""
 
 import shlex
 from pathlib import Path
@@ -20,7 +20,7 @@ from fumehood.storage.store import Store
 _WORKDIR = "/workspace"
 _NODE = "/opt/node"
 
-# The packages are each script's arguments, and so never part of its text.
+# Packages are passed as arguments, so the shell never parses them. These scripts are part of each step's cache key.
 _PRELUDE = """set -e
 need() { command -v "$1" >/dev/null || { echo "The image has no $1." >&2; exit 127; }; }
 apt_install() {
@@ -50,7 +50,7 @@ ln -sfnT {_NODE}/node_modules /node_modules
 
 
 async def plan(store: Store, recipe: Image, host: HostConfig) -> Stage:
-    """Bases that are not here are pulled."""
+    """Return the final stage of the build. Base images that are not in the store are pulled."""
 
     async def stage_on(name: str) -> Stage:
         return Stage.on(None if name == "scratch" else await image.ensure(store, name, host))
@@ -60,18 +60,18 @@ async def plan(store: Store, recipe: Image, host: HostConfig) -> Stage:
     else:
         stage = await dockerfile.Planner(recipe._base, host.max_image_bytes, stage_on).target()
     for step in recipe._steps:
-        await tasks.in_thread(_follow, stage, step, host)
+        await tasks.in_thread(_add_step, stage, step, host)
     return stage
 
 
-def _follow(stage: Stage, step: tuple[Any, ...], host: HostConfig) -> None:
-    own = stage.configuration
+def _add_step(stage: Stage, step: tuple[Any, ...], host: HostConfig) -> None:
+    config = stage.configuration
     match step:
         case "apt" | "pip" | "npm" as tool, packages:
             argv = ["/bin/sh", "-c", _PRELUDE + _INSTALL[tool], tool, *packages]
             stage.run(_title(tool, packages), argv, "/", {}, user="0")
-            if tool == "npm" and (programs := f"{_NODE}/node_modules/.bin") not in own.env["PATH"].split(":"):
-                own.env["PATH"] += f":{programs}"
+            if tool == "npm" and (programs := f"{_NODE}/node_modules/.bin") not in config.env["PATH"].split(":"):
+                config.env["PATH"] += f":{programs}"
         case "run", argv:
             stage.run(_title("run", argv[2:] if argv[:2] == ["/bin/sh", "-c"] else argv), argv, _WORKDIR, {})
         case "copy", source, target:
@@ -80,19 +80,19 @@ def _follow(stage: Stage, step: tuple[Any, ...], host: HostConfig) -> None:
             where = stage.absolute(target, _WORKDIR)
             stage.steps.append(Copy(_title("copy", [str(source)]), tree, patterns, where, content))
         case "env", variables:
-            own.env.update(variables)
+            config.env.update(variables)
         case "workdir", path:
             stage.change_directory(_title("workdir", [path]), path, _WORKDIR)
         case "user", user:
-            own.user = user
+            config.user = user
         case "start", command, ready, timeout:
-            if not (command := command or own.entrypoint + own.command):
+            if not (command := command or config.entrypoint + config.command):
                 raise InvalidInput("the image has no ENTRYPOINT or CMD to start", "Give a start command.")
-            own.start = {"command": command, "ready": ready, "timeout": timeout}
+            config.start = {"command": command, "ready": ready, "timeout": timeout}
 
 
 def _read(source: Path, host: HostConfig) -> Tree:
-    """A tree that has only that."""
+    """Return a tree whose only top-level entry is `source`."""
     if not source.is_file() and not source.is_dir():
         raise NotFound(f"there is no file or directory {source}", "Check the path, which is on the host.")
     directories.add(tree := Tree(host.max_image_bytes), source, at=(source.name or "top",))

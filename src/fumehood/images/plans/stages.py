@@ -83,9 +83,8 @@ class Stage:
 
     def absolute(self, path: str, default_cwd: str) -> str:
         """Resolve `path` against the working directory. The result ends in a slash if it must be a directory."""
-        normalized = posixpath.normpath(
-            "/" + posixpath.join(self.configuration.workdir or default_cwd, path).lstrip("/")
-        )
+        joined = posixpath.join(self.configuration.workdir or default_cwd, path)
+        normalized = posixpath.normpath("/" + joined.lstrip("/"))
         return normalized.rstrip("/") + "/" if posixpath.basename(path) in ("", ".", "..") else normalized
 
     def run(self, title: str, argv: list[str], default_cwd: str, env: dict[str, str], user: str | None = None) -> None:

@@ -56,6 +56,7 @@ class Instruction:
 
 @contextmanager
 def prefix_errors(where: str) -> Iterator[None]:
+    """Start the message of an error in the block with `where`, such as a line number."""
     try:
         yield
     except FumehoodError as error:
@@ -105,9 +106,8 @@ def _parse_instruction(where: str, line: str, lines: Iterator[tuple[int, str]], 
     if not rest:
         raise ValueError(f"{name} needs an argument")
     openings = map(_HERE_DOCUMENT.fullmatch, words.split(rest, "\\")) if name in ("RUN", "COPY", "ADD") else ()
-    return Instruction(
-        where, name, flags, rest, [_read_here_document(each, lines) for each in openings if each], escape
-    )
+    documents = [_read_here_document(each, lines) for each in openings if each]
+    return Instruction(where, name, flags, rest, documents, escape)
 
 
 def _first_word(line: str) -> tuple[str, str]:

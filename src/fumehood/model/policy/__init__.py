@@ -17,6 +17,7 @@ MAX_CONNECTIONS = 4096
 
 _MAX_SECRETS, _MAX_SECRET_SIZE = 64, 8192
 _RESERVED_HEADERS = ("host", "content-length", "transfer-encoding", "connection", "upgrade", "te", "accept-encoding")
+_HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]{1,128}", re.ASCII)
 _MIN_RATE, _MAX_RATE = 1 << 10, 1 << 34
 
 
@@ -51,10 +52,7 @@ class Secret:
 
     @property
     def placeholder(self) -> str:
-        """The value that the sandbox sees.
-
-        It never changes, so a process restored from a snapshot can keep using it.
-        """
+        """The value that the sandbox sees. It never changes, so a process in a snapshot can keep using it."""
         return f"fumehood-{self.env}-placeholder"
 
     def _is_for(self, host: Host, port: int) -> bool:
@@ -74,10 +72,7 @@ class HeaderSecret(Secret):
     hidden: Sequence[str] = field(repr=False)
 
     def __post_init__(self) -> None:
-        if (
-            not re.fullmatch(r"[\w!#$%&'*+.^`|~-]{1,128}", self.header, re.ASCII)
-            or self.header.lower() in _RESERVED_HEADERS
-        ):
+        if not _HEADER_NAME.fullmatch(self.header) or self.header.lower() in _RESERVED_HEADERS:
             raise InvalidInput(f"the gateway cannot set the header {self.header!r:.80}", "Use another header name.")
         super().__post_init__()
 
@@ -88,7 +83,10 @@ class HeaderSecret(Secret):
 
 @dataclass(frozen=True)
 class Network:
-    """What a sandbox may connect to. A `deny` rule overrides any `allow` rule. `docs/network.md` has the syntax."""
+    """What a sandbox may connect to. A `deny` rule overrides any `allow` rule.
+
+    `docs/guides/network.md` has the syntax of the rules.
+    """
 
     allow: Sequence[str] = ()
     deny: Sequence[str] = ()
@@ -107,9 +105,8 @@ class Network:
             raise InvalidInput(f"mode cannot be {self.mode!r:.80}", 'It must be "gateway" or "routed".')
         if type(count := self.max_connections) is not int or not 0 < count <= MAX_CONNECTIONS:
             raise InvalidInput(f"max_connections cannot be {count!r:.80}", f"It must be from 1 to {MAX_CONNECTIONS}.")
-        if (rate := self.max_bytes_per_second) is not None and not (
-            type(rate) is int and _MIN_RATE <= rate <= _MAX_RATE
-        ):
+        rate = self.max_bytes_per_second
+        if rate is not None and not (type(rate) is int and _MIN_RATE <= rate <= _MAX_RATE):
             hint = f"It must be a whole number, from {text.format_size(_MIN_RATE)} to {text.format_size(_MAX_RATE)}."
             raise InvalidInput(f"max_bytes_per_second cannot be {rate!r:.80}", hint)
 

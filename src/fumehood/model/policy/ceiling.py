@@ -1,4 +1,4 @@
-"""Checks that a requested network policy stays within what the operator allows. Nothing here resolves a name."""
+"""Check that a requested network policy stays within what the operator allows. Nothing here resolves a name."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -32,9 +32,7 @@ def _covers(outer: Rule, inner: Rule, local: tuple[Block, ...]) -> bool:
         return False
     wide, narrow = outer.pattern, inner.pattern
     if isinstance(narrow, str):
-        return isinstance(wide, str) and (
-            wide in ("*", narrow) or (wide.startswith("*.") and narrow.endswith(wide[1:]))
-        )
+        return wide == narrow or outer.matches(narrow)
     if inner.is_explicit_address and not outer.is_explicit_address and _has_non_public(narrow, local):
         return False
     return wide == "*" if isinstance(wide, str) else narrow.network_address in wide and narrow.broadcast_address in wide

@@ -78,10 +78,8 @@ class Namespace:
             )
         self.inside(
             _ip,
-            *(
-                f"address add {link[n]}/{link.prefixlen} dev {EGRESS}"
-                for n in (ruleset.SANDBOX_END, ruleset.EXPLICIT_END)
-            ),
+            f"address add {link[ruleset.SANDBOX_END]}/{link.prefixlen} dev {EGRESS}",
+            f"address add {link[ruleset.EXPLICIT_END]}/{link.prefixlen} dev {EGRESS}",
             f"link add {BRIDGE} address {interface.ROUTER_MAC} type bridge",
             f"address add {interface.ROUTER}/{interface.PREFIX} dev {BRIDGE}",
             f"link set {interface.TAP} master {BRIDGE}",

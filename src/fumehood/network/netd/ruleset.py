@@ -35,10 +35,7 @@ def remove_table() -> str:
 
 
 def host(pool: IPv4Network) -> str:
-    """Return the host's table.
-
-    It applies even if a sandbox's rules fail, and to addresses that the host gains later.
-    """
+    """Return the host's table, which applies even if a sandbox's rules fail or the host gains an address."""
     veth = f'"{VETH_PREFIX}*"'
     return f"""{remove_table()}table {TABLE} {{
         chain arriving {{
@@ -152,9 +149,7 @@ def sections(request: Request, local: Iterable[Block], pool: IPv4Network) -> dic
     non_public = _blocks([*addresses.NON_PUBLIC, *local])
     # With `meta l4proto` in a set of ranges, nft 1.0.6 swaps the bytes of one byte, which newer kernels refuse.
     inspected = "" if request.inspect else "ip protocol . ip daddr . th dport @named"
-    named = ", ".join(
-        f"{each.protocol} . {each.address} . {each.first_port}-{each.last_port}" for each in request.named
-    )
+    named = ", ".join(f"{protocol} . {address} . {first}-{last}" for protocol, address, first, last in request.named)
     rate = request.network.max_bytes_per_second
     rate_limit = [f"limit rate over {rate} bytes/second burst {_BURST} bytes drop"] if rate else []
     connection_limit = f"ct state new ct count over {request.network.max_connections} goto refuse"

@@ -68,9 +68,7 @@ def _locked_directory(path: Path) -> Iterator[Path]:
         path.parent.chmod(0o755)
     for status in (each.stat() for each in path.resolve().parents):
         if status.st_uid != 0 or (status.st_mode & 0o022 and not status.st_mode & 0o1000):
-            raise InvalidInput(
-                f"{path.parent} is not safe from other users", "Use a directory that only root can write."
-            )
+            raise InvalidInput(f"{path.parent} is not safe from other users", "Use one that only root can write.")
     path.mkdir(mode=0o700, exist_ok=True)
     fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
     try:
