@@ -24,20 +24,20 @@ MODULE = r"""(module
   (func (export "_start") (drop (call $write (i32.const 1) (i32.const 0) (i32.const 1) (i32.const 16)))))"""
 
 
-async def unpacked_image(settings):
-    store = Store(settings.home)
-    built = await image.ensure(store, image.DEFAULT, settings)
+async def unpacked_image(host):
+    store = Store(host.home)
+    built = await image.ensure(store, image.DEFAULT, host)
     return (await trees.unpacked(store, built.disk, built.disk_id, container.ids())).path
 
 
-def plain_runsc(settings, root, bundle, command=PYTHON):
-    """With no network, no cgroup and a read-only root, which is runsc at its fastest."""
+def plain_runsc(host, root, bundle, command=PYTHON):
+    """Return a command with no network, no cgroup and a read-only root, which is runsc at its fastest."""
     process = {"args": command, "cwd": "/", "user": {"uid": 0, "gid": 0}}
     namespaces = [{"type": kind} for kind in ("pid", "network", "ipc", "uts", "mount")]
     fields = {"process": process, "root": {"path": str(root), "readonly": True}, "linux": {"namespaces": namespaces}}
     Path(bundle, "config.json").write_text(json.dumps({"ociVersion": "1.0.2", **fields}))
     flags = [f"--root={bundle}/state", "--network=none", "--ignore-cgroups", f"--rootless={os.geteuid() != 0}"]
-    return [release.find(settings), *flags, "run", f"--bundle={bundle}", "plain"]
+    return [release.find(host), *flags, "run", f"--bundle={bundle}", "plain"]
 
 
 def plain_bubblewrap(root):
@@ -46,16 +46,16 @@ def plain_bubblewrap(root):
 
 def main():
     heading()
-    settings = config.load({})
-    root = asyncio.run(unpacked_image(settings))
+    host = config.load().host
+    root = asyncio.run(unpacked_image(host))
     with tempfile.TemporaryDirectory() as bundle:
-        runsc = plain_runsc(settings, root, bundle)
+        runsc = plain_runsc(host, root, bundle)
         contenders = {
             "runsc run": lambda: output_of(runsc),
             "gvisor": lambda: fumehood.run(CODE, backend="gvisor").stdout,
             "gvisor, cold": lambda: fumehood.run(CODE, backend="gvisor", cold=True).stdout,
         }
-        plain, gvisor, _ = race(contenders, ROUNDS, seldom="gvisor, cold")
+        plain, gvisor, _ = race(contenders, ROUNDS, rarely="gvisor, cold")
     contenders = {
         "bubblewrap": lambda: output_of(plain_bubblewrap(root)),
         "process": lambda: fumehood.run(CODE, backend="process").stdout,

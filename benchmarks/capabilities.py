@@ -28,8 +28,8 @@ def compare(runtime, backend, key):
     try:
         first = registry.add(fields | {"version": "1", "preload": False})
         often = registry.add(fields | {"version": "2"})
-        registry.sign(whole := registry.add(fields | SCHEMAS | {"version": "3"}), key)
-        for each in [often, whole] * 4:
+        registry.sign(checked := registry.add(fields | SCHEMAS | {"version": "3"}), key)
+        for each in [often, checked] * 4:
             registry.call(each, {"n": 1})
 
         def calling(capability, **options):
@@ -40,7 +40,7 @@ def compare(runtime, backend, key):
             "run": lambda: fumehood.run(source, language=runtime, stdin='{"n":1}', backend=backend).stdout,
             "a first call": calling(first),
             "a later call": calling(often),
-            "with every check": calling(whole, receipt=True),
+            "with every check": calling(checked, receipt=True),
         }
         plain, *calls = race(contenders, 200 if runtime == "wasm" else 30)
     finally:

@@ -15,7 +15,7 @@ from tests import support
 from tests.helpers import ray_nodes
 from tests.soak.leaks import Footprint
 
-_RUNS, _KEPT, _MIB = 100, 30, 128
+_RUNS, _IDLE, _MIB = 100, 30, 128
 _SMALL = {"backend": "process", "memory_mib": _MIB}
 
 
@@ -38,22 +38,22 @@ def main():
     os.environ.update(ray_nodes.VARIABLES, FUMEHOOD_RAY_CPU_SHARE="0.01")
     print(f"A run on `process`, with no cluster: {_median_ms(fumehood.run):.0f} ms")
     with (
-        ray_nodes.cluster(config.load({}).home) as workers,
+        ray_nodes.cluster(config.load().host.home) as workers,
         ray.init(ray_nodes.ADDRESS, logging_level="error"),
         ExitStack() as stack,
     ):
-        _median_ms(fumehood.cluster.run)  # Which sends the image.
+        _median_ms(fumehood.cluster.run)  # This first round sends the image.
         before, median = _cpu_seconds(workers), _median_ms(fumehood.cluster.run)
         caller, head = ((now - then) * 1000 / _RUNS for now, then in zip(_cpu_seconds(workers), before, strict=True))
         print(f"On the cluster: {median:.0f} ms, with {caller:.1f} ms of the caller's CPU and {head:.1f} of the head's")
 
         empty = Footprint.of(os.getpid())
-        kept = [stack.enter_context(fumehood.cluster.Sandbox(**_SMALL)) for _ in range(_KEPT)]
-        descriptors, mib = ((now - then) / _KEPT for now, then in zip(Footprint.of(os.getpid()), empty, strict=True))
+        idle = [stack.enter_context(fumehood.cluster.Sandbox(**_SMALL)) for _ in range(_IDLE)]
+        descriptors, mib = ((now - then) / _IDLE for now, then in zip(Footprint.of(os.getpid()), empty, strict=True))
         print(f"An idle sandbox holds {descriptors:.1f} of the caller's descriptors, and {mib * 1024:.0f} KiB")
 
         started, size = time.perf_counter(), 128 << 20
-        assert len(kept[0].exec(f"head -c {size} /dev/zero", max_output_bytes=size, timeout=None).stdout_bytes) == size
+        assert len(idle[0].exec(f"head -c {size} /dev/zero", max_output_bytes=size, timeout=None).stdout_bytes) == size
         print(f"Output arrives at {size / 1e6 / (time.perf_counter() - started):.0f} MB/s")
 
 

@@ -27,9 +27,9 @@ def by_connect(remote, **options):
 
 def main():
     heading()
-    theirs = config.load({})
-    with servers.temporary_store(theirs.home) as store:
-        support.link_images(theirs, store, "@e2b")
+    host = config.load().host
+    with servers.temporary_store(host.home) as store:
+        support.link_images(host, store, "@e2b")
         with servers.running(servers.Server(store, tenant_allow=ALLOW)) as server, server.admin.connect() as remote:
             os.environ.update(E2B_API_URL=server.url, E2B_SANDBOX_URL=server.url, E2B_API_KEY=server.admin.key)
             contenders = {

@@ -8,8 +8,10 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 
 from benchmarks.report import heading, target
-from fumehood import backends, config
+from fumehood import config
+from fumehood.backends.context import Context
 from fumehood.sandbox.lifecycle.launch import launch
+from fumehood.sandbox.lifecycle.plan import Plan
 
 CLONES = 3
 IDLE_SECONDS = 5
@@ -22,10 +24,11 @@ def private_mib(pid):
 
 
 async def measure(options):
-    """Several live at once, so that what they share is not counted as one's own."""
-    settings = config.load(options)
+    """Start several clones at once, so that the pages that they share do not count as private."""
+    loaded = config.load(options)
+    plan = Plan.choose(Context(loaded.host), loaded.options)
     async with AsyncExitStack() as stack:
-        clones = [await stack.enter_async_context(launch(backends.choose(settings), settings)) for _ in range(CLONES)]
+        clones = [await stack.enter_async_context(launch(plan)) for _ in range(CLONES)]
         await asyncio.sleep(IDLE_SECONDS)
         return statistics.median(private_mib(clone.machine.resources.pid) for clone in clones)
 

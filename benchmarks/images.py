@@ -13,7 +13,7 @@ import fumehood
 from benchmarks.race import CODE, race
 from benchmarks.report import heading, target
 
-# The largest of the caller and of the programs that it ran.
+# Prints the peak memory of the caller, and of the largest program that it ran.
 IMPORT = """
 import fumehood, resource, sys
 fumehood.import_image(sys.argv[1], "benchmark")
@@ -28,7 +28,7 @@ def seconds(work):
 
 
 def fill(directory, mib):
-    """With one file that does not compress."""
+    """Create the directory with one file that does not compress."""
     directory.mkdir()
     with (directory / "data").open("wb") as file:
         for _ in range(mib):
@@ -51,8 +51,8 @@ def import_memory(work):
         archive = work / "image.tar"
         fumehood.import_image(fill(work / str(mib), mib), "benchmark")
         fumehood.export_image("benchmark", archive)
-        said = subprocess.run([sys.executable, "-c", IMPORT, archive], check=True, stdout=subprocess.PIPE).stdout
-        peaks.append([int(kib) / 1024 for kib in said.split()])
+        output = subprocess.run([sys.executable, "-c", IMPORT, archive], check=True, stdout=subprocess.PIPE).stdout
+        peaks.append([int(kib) / 1024 for kib in output.split()])
         print("Importing a layer of {} MiB peaked at {:.0f} MiB, and its tools at {:.0f} MiB".format(mib, *peaks[-1]))
     print()
     yield "import memory, for eight times the layer", sum(peaks[1]) / sum(peaks[0]), "x", 1.1
@@ -62,7 +62,7 @@ def large_start(work):
     fumehood.build_image(fumehood.Image().copy(work / "2048", "/data"), "benchmark")
     for backend in ("qemu", "gvisor"):
         contenders = {
-            f"{backend}, {name}": lambda name=name, way=backend: fumehood.run(CODE, image=name, backend=way).stdout
+            f"{backend}, {name}": lambda name=name, on=backend: fumehood.run(CODE, image=name, backend=on).stdout
             for name in ("@python", "benchmark")
         }
         usual, large = race(contenders, 30)
@@ -70,8 +70,8 @@ def large_start(work):
 
 
 def cold_boots(kernel, backend, rounds):
-    def boot(own):
-        os.environ["FUMEHOOD_KERNEL"] = own
+    def boot(path):
+        os.environ["FUMEHOOD_KERNEL"] = path
         return fumehood.run(CODE, cold=True, backend=backend).stdout
 
     race({"Debian's kernel": lambda: boot(""), "the small kernel": lambda: boot(kernel)}, rounds)

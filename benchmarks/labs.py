@@ -31,9 +31,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=2)
     heading()
-    theirs, colds, forks = config.load({}), [], []
-    with servers.temporary_store(theirs.home) as store:
-        support.link_images(theirs, store, "@docker", "@shell")
+    host, colds, forks = config.load().host, [], []
+    with servers.temporary_store(host.home) as store:
+        support.link_images(host, store, "@docker", "@shell")
         with servers.running(servers.Server(store, **SETTINGS)) as server, server.admin.connect() as remote:
             # Docker's own template is made first, so that a cold lab is charged only for its project.
             server.admin.ok("POST", "/run", {"command": "true", "image": "@docker", "backend": "qemu"})

@@ -1,4 +1,4 @@
-"""Sandboxes that live: a pooled run, a command, a fork, and moving files. QEMU is emulated."""
+"""Long-lived sandboxes: a pooled run, a command, a fork, and moving files. QEMU is emulated."""
 
 import asyncio
 import os
@@ -18,13 +18,13 @@ from fumehood import config
 
 ROUNDS = 30
 QEMU = {"backend": "qemu", "isolation": "emulated"}
-WAYS = {"qemu": QEMU, "gvisor": {"backend": "gvisor"}, "process": {"backend": "process"}}
+BACKENDS = {"qemu": QEMU, "gvisor": {"backend": "gvisor"}, "process": {"backend": "process"}}
 
 
 def pooled():
     """The pool is full and quiet before each turn. A time ends at the answer; the sandbox is destroyed after it."""
-    for name, way in WAYS.items():
-        with fumehood.Pool(size=2, **way) as pool:
+    for name, options in BACKENDS.items():
+        with fumehood.Pool(size=2, **options) as pool:
 
             def settle():
                 time.sleep(0.05)
@@ -36,16 +36,16 @@ def pooled():
         yield f"pooled {name} against bare Python", ours / bare, "x", 1
 
 
-def true(run):
-    """As a contender, which must answer 1."""
+def silent(run):
+    """Adapt a command with no output to a contender, which must return 1."""
     return lambda: "1\n" * (run() == "")
 
 
 @contextmanager
 def running_runsc():
-    settings = config.load({})
+    host = config.load().host
     with tempfile.TemporaryDirectory() as bundle:
-        command = plain_runsc(settings, asyncio.run(unpacked_image(settings)), bundle, ["/usr/bin/cat"])
+        command = plain_runsc(host, asyncio.run(unpacked_image(host)), bundle, ["/usr/bin/cat"])
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as container:
             os.write(container.stdin.fileno(), b"up")
             container.stdout.read(2)
@@ -55,10 +55,10 @@ def running_runsc():
 def commands():
     with running_runsc() as runsc_exec, fumehood.Sandbox(backend="gvisor") as gvisor, fumehood.Sandbox(**QEMU) as qemu:
         contenders = {
-            "runsc exec": true(lambda: output_of([*runsc_exec, "/usr/bin/true"])),
-            "true on gvisor": true(lambda: gvisor.exec(["true"]).check().stdout),
+            "runsc exec": silent(lambda: output_of([*runsc_exec, "/usr/bin/true"])),
+            "true on gvisor": silent(lambda: gvisor.exec(["true"]).check().stdout),
             "bare Python": bare_python,
-            "true on qemu": true(lambda: qemu.exec(["true"]).check().stdout),
+            "true on qemu": silent(lambda: qemu.exec(["true"]).check().stdout),
         }
         plain, on_gvisor, bare, on_qemu = race(contenders, ROUNDS)
     yield "true on gvisor against runsc exec", on_gvisor / plain, "x", 0.25
@@ -81,12 +81,12 @@ def forks():
             started.pop().close()
 
     for name in ("qemu", "gvisor"):
-        way = WAYS[name]
-        with fumehood.Sandbox(**way) as small, fumehood.Sandbox(memory_mib=2048, **way) as large:
+        options = BACKENDS[name]
+        with fumehood.Sandbox(**options) as small, fumehood.Sandbox(memory_mib=2048, **options) as large:
             for sandbox in (small, large):
                 sandbox.interpreter().run("import os; held = os.urandom(1 << 20) * 32")
             contenders = {
-                f"{name} template": answer(lambda way=way: fumehood.Sandbox(**way)),
+                f"{name} template": answer(lambda options=options: fumehood.Sandbox(**options)),
                 "fork, 256 MiB": answer(lambda: small.fork()[0]),
                 "fork, 2 GiB": answer(lambda: large.fork()[0]),
             }
@@ -97,11 +97,11 @@ def forks():
 
 
 def files():
-    """There and back, on gVisor. This goes first, since the peak of a process's memory never falls."""
+    """Upload and download, on gVisor. This goes first, since the peak of a process's memory never falls."""
     with tempfile.TemporaryDirectory() as top, fumehood.Sandbox(backend="gvisor", disk_mib=2048) as sb:
         turns = iter(range(100))
 
-        def there_and_back(source):
+        def round_trip(source):
             name = f"copy-{next(turns)}"
             moved = sb.files.upload(source, name)
             return "1\n" * (sb.files.download(name, Path(top, name)) == moved)
@@ -110,14 +110,14 @@ def files():
             for _ in range(1024):
                 file.write(os.urandom(1 << 20))
         before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        print(f"1 GiB there and back: {milliseconds(lambda: there_and_back(Path(top, 'large'))) / 1000:.1f} s\n")
+        print(f"1 GiB there and back: {milliseconds(lambda: round_trip(Path(top, 'large'))) / 1000:.1f} s\n")
         extra = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
         times = []
         for count in (1000, 10_000):
             for number in range(count):
                 (path := Path(top, str(count), str(number // 100))).mkdir(parents=True, exist_ok=True)
                 (path / str(number)).write_bytes(bytes(1000))
-            times.append(statistics.median(milliseconds(lambda: there_and_back(path.parent)) for _ in range(3)))
+            times.append(statistics.median(milliseconds(lambda: round_trip(path.parent)) for _ in range(3)))
     print(f"1,000 and 10,000 files there and back: {times[0]:.0f} ms and {times[1]:.0f} ms\n")
     yield "the caller's extra memory for 1 GiB", extra, " MiB", 64
     yield "ten times the files", times[1] / times[0], "x", 12

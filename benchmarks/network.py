@@ -1,6 +1,6 @@
 """A download through the gateway on `process`, against the same curl fetching the same file directly.
 
-The server is nginx on loopback. Each time is curl's own, so that neither has a start in it.
+The server is nginx on loopback. The times come from curl, so they include no start-up.
 """
 
 import os
@@ -49,7 +49,7 @@ def nginx(top):
             server.terminate()
 
 
-def megabytes_a_second(output):
+def megabytes_per_second(output):
     size, speed = output.split()
     assert int(size) == SIZE, output
     return float(speed) / 1e6
@@ -59,7 +59,7 @@ def compare(sb, url, port):
     command = ["curl", "-sSf", "-o", "/dev/null", "-w", "%{size_download} %{speed_download}", f"{url}:{port}/large"]
     directly = [*command, "--noproxy", "*", "--resolve", f"yes.test:{port}:127.0.0.1"]
     turns = [(output_of(directly), sb.exec(command).check().stdout) for _ in range(ROUNDS)]
-    direct, ours = (statistics.median(map(megabytes_a_second, each)) for each in zip(*turns, strict=True))
+    direct, ours = (statistics.median(map(megabytes_per_second, each)) for each in zip(*turns, strict=True))
     print(f"{url:<20}{direct:>7.0f} MB/s directly, {ours:>5.0f} MB/s through the gateway")
     return ours / direct
 

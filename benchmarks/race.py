@@ -26,14 +26,14 @@ def milliseconds(contender):
     return elapsed * 1000
 
 
-def race(contenders, rounds, seldom=None, before_each=lambda: None):
-    """Prints a table, and returns each one's median. `seldom` runs only every tenth round."""
+def race(contenders, rounds, rarely=None, before_each=lambda: None):
+    """Print a table, and return each contender's median. `rarely` runs only every tenth round."""
     for contender in contenders.values():
-        contender()  # Builds whatever it lacks.
+        contender()  # This warms its caches.
     times = {name: [] for name in contenders}
     for turn in range(rounds):
         for name, contender in contenders.items():
-            if name != seldom or turn % 10 == 0:
+            if name != rarely or turn % 10 == 0:
                 before_each()
                 times[name].append(milliseconds(contender))
     print(f"{'ms':<20}{'median':>9}{'fastest':>9}{'slowest':>9}{'runs':>6}")

@@ -51,8 +51,8 @@ def pooled(server, backend):
     print()
 
 
-def crowd(server, seconds):
-    """Ten tenants. Each run prints a word of its own, which it was given in three ways."""
+def many_clients(server, seconds):
+    """Use ten tenants. Each run prints a unique word, which it gets through its code, its input and a variable."""
     keys = [server.tenant().key for _ in range(10)]
     for key in keys:
         servers.Api(server, key).ok("POST", "/run", {"code": CODE})  # Makes its template.
@@ -88,14 +88,14 @@ def crowd(server, seconds):
 
 
 def stalled(server, seconds):
-    """Each way to get endless output, by a client that has stopped reading."""
+    """Request endless output through each streaming route, and then stop reading."""
     api, flood = server.admin, ["cat", "/dev/zero"]
     sandbox = api.create()
 
     def resident():
         return int(support.status(server.process.pid)["VmRSS"].split()[0]) / 1024
 
-    def ask(stack, line, body="", headers=""):
+    def send(stack, line, body="", headers=""):
         connection = stack.enter_context(socket.create_connection(("127.0.0.1", server.port)))
         head = f"Host: a\r\nAuthorization: Bearer {api.key}\r\nContent-Length: {len(body)}\r\n{headers}"
         connection.sendall(f"{line} HTTP/1.1\r\n{head}\r\n{body}".encode())
@@ -104,13 +104,13 @@ def stalled(server, seconds):
     with ExitStack() as stack:
         before, path = resident(), f"/api/v1{sandbox}"
         pid = api.ok("POST", f"{sandbox}/processes", {"command": flood})["pid"]
-        ask(stack, f"GET {path}/processes/{pid}/output")
-        ask(stack, f"POST {path}/exec", json.dumps({"command": flood, "stream": True, "max_output_bytes": 1 << 20}))
+        send(stack, f"GET {path}/processes/{pid}/output")
+        send(stack, f"POST {path}/exec", json.dumps({"command": flood, "stream": True, "max_output_bytes": 1 << 20}))
         api.exec(sandbox, "truncate -s 900M large")
-        ask(stack, f"GET {path}/files?path=large")
+        send(stack, f"GET {path}/files?path=large")
         upgrade = "Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n"
         upgrade += f"Sec-WebSocket-Key: {'A' * 22}==\r\n"
-        ask(stack, f"GET {path}/terminal?command=yes", headers=upgrade)
+        send(stack, f"GET {path}/terminal?command=yes", headers=upgrade)
         next(pieces := iter(stack.enter_context(api.connect()).sandbox(sandbox.rpartition("/")[2]).spawn(flood)))
         stack.callback(pieces.close)
         time.sleep(10)
@@ -127,14 +127,14 @@ def main():
     seconds = parser.parse_args().seconds
     heading()
     settings = {"backend": "auto", "tenant_backends": "process", "allow_weak_isolation": True}
-    own = fumehood.run(CODE).backend
+    default = fumehood.run(CODE).backend
     with (
-        servers.temporary_store(config.load({}).home) as store,
+        servers.temporary_store(config.load().host.home) as store,
         servers.running(servers.Server(store, **settings)) as server,
     ):
-        for backend in (own, "process"):
+        for backend in (default, "process"):
             pooled(server, backend)
-        crowd(server, seconds)
+        many_clients(server, seconds)
         stalled(server, seconds // 2)
 
 

@@ -23,7 +23,7 @@ CONTENDERS = {
 
 def main():
     heading()
-    bare, library, command, cold = race(CONTENDERS, ROUNDS, seldom="cold=True")
+    bare, library, command, cold = race(CONTENDERS, ROUNDS, rarely="cold=True")
     target("fumehood.run against bare Python", library / bare, "x", at_most=16)
     target("cold=True against fumehood.run", cold / library, "x", at_least=15)
     target("the command over the library call", command - library, " ms", at_most=150)

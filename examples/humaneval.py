@@ -24,7 +24,7 @@ def load_problems(wheel):
 
 
 async def grade(problem, completion):
-    """Whether the completion passes. One that exits early with 0 does not."""
+    """Return whether the completion passes. One that exits early with 0 does not."""
     program = f"{problem['prompt']}{completion}\n{problem['test']}\ncheck({problem['entry_point']})\nprint('checked')"
     result = await fumehood.aio.run(program, timeout=120)
     return result.ok and result.stdout.endswith("checked\n")

@@ -17,15 +17,15 @@ def adding():
     return Task(samples, solver=[use_tools(bash()), generate()], scorer=includes(), sandbox="fumehood")
 
 
-def play_the_model(messages, *_):
+def fake_model(messages, *_):
     if messages[-1].role == "tool":
         output = ModelOutput.from_content("mockllm", messages[-1].text)
     else:
         output = ModelOutput.for_tool_call("mockllm", "bash", {"command": "echo $(( $(paste -sd+ numbers.txt) ))"})
-    output.usage = ModelUsage()  # Or Inspect would download a tokenizer, to count.
+    output.usage = ModelUsage()  # Otherwise Inspect would download a tokenizer to count the tokens.
     return output
 
 
 if __name__ == "__main__":
-    (log,) = eval(adding(), model=get_model("mockllm/model", custom_outputs=play_the_model), display="none")
+    (log,) = eval(adding(), model=get_model("mockllm/model", custom_outputs=fake_model), display="none")
     print(log.error.message if log.error else f"accuracy: {log.results.scores[0].metrics['accuracy'].value}")

@@ -1,4 +1,4 @@
-"""Prints the table and the targets, and draws the README's chart. Name some parts to run only those."""
+"""Print the table and the targets, and draw the README's chart. Name some parts to run only those."""
 
 import argparse
 import asyncio
@@ -11,38 +11,38 @@ from contextlib import ExitStack
 
 import fumehood
 from benchmarks.backends import PYTHON, plain_bubblewrap, plain_runsc, unpacked_image
-from benchmarks.headline import batch, chart, crowd, peers, timing
+from benchmarks.headline import batch, chart, density, peers, timing
 from benchmarks.report import heading, target
 from fumehood import config
 from fumehood.backends.host import probe
 from tests import support
 
 EMULATED = {"backend": "qemu", "isolation": "emulated"}
-WAYS = {"emulated QEMU": EMULATED, "gVisor": {"backend": "gvisor"}, "process": {"backend": "process"}}
-PARTS = ("starts", "batch", "crowd", "firecracker")
+BACKENDS = {"emulated QEMU": EMULATED, "gVisor": {"backend": "gvisor"}, "process": {"backend": "process"}}
+PARTS = ("starts", "batch", "density", "firecracker")
 BARE = "Python with no sandbox"
 
 
-def ways():
+def backends():
     try:
         probe.check_kvm()
     except fumehood.BackendUnavailable:
-        return WAYS
-    return {"Firecracker": {"backend": "firecracker"}} | WAYS
+        return BACKENDS
+    return {"Firecracker": {"backend": "firecracker"}} | BACKENDS
 
 
-def a_shell_command(mark):
+def shell_command(mark):
     with fumehood.Sandbox(**EMULATED) as sandbox:
         sandbox.exec("echo 1", on_output=lambda piece: mark(piece.data))
 
 
-def starts(settings, root, bundle, rounds):
-    contenders = {BARE: timing.a_command(PYTHON), "bubblewrap": timing.a_command(plain_bubblewrap(root))}
-    contenders["runsc run"] = timing.a_command(plain_runsc(settings, root, bundle))
-    contenders |= {f"fumehood, {name}": timing.a_run(fumehood.run, **way) for name, way in ways().items()}
+def starts(host, root, bundle, rounds):
+    contenders = {BARE: timing.for_command(PYTHON), "bubblewrap": timing.for_command(plain_bubblewrap(root))}
+    contenders["runsc run"] = timing.for_command(plain_runsc(host, root, bundle))
+    contenders |= {f"fumehood, {name}": timing.for_run(fumehood.run, **options) for name, options in backends().items()}
     unpooled = timing.take_turns(contenders, rounds)
     with ExitStack() as stack:
-        pools = {name: stack.enter_context(fumehood.Pool(2, **way)) for name, way in ways().items()}
+        pools = {name: stack.enter_context(fumehood.Pool(2, **options)) for name, options in backends().items()}
 
         def settle():
             time.sleep(0.05)
@@ -50,9 +50,9 @@ def starts(settings, root, bundle, rounds):
                 pool.wait_ready()
             time.sleep(0.02)
 
-        contenders = {f"fumehood, {name}": timing.a_run(pool.run) for name, pool in pools.items()}
-        pooled = timing.take_turns({BARE: timing.a_command(PYTHON)} | contenders, rounds, settle)
-    shell = timing.take_turns({"fumehood, emulated QEMU": a_shell_command}, rounds)
+        contenders = {f"fumehood, {name}": timing.for_run(pool.run) for name, pool in pools.items()}
+        pooled = timing.take_turns({BARE: timing.for_command(PYTHON)} | contenders, rounds, settle)
+    shell = timing.take_turns({"fumehood, emulated QEMU": shell_command}, rounds)
     shell["quicksand, emulated QEMU"] = timing.Timing(peers.quicksand(max(1, rounds // 30)))
     groups = {"print(1), with no pool": unpooled, "print(1), from a pool": pooled, "Create, and a shell command": shell}
     for title, group in groups.items():
@@ -78,14 +78,14 @@ def starts(settings, root, bundle, rounds):
     return chart.draw(groups, f"{os.cpu_count()} cores, {probe.cpu()['model name']}, {kvm}.")
 
 
-def humaneval(settings, root, bundle):
+def humaneval(host, root, bundle):
     sources = batch.programs()
     loops = {
-        "runsc run": lambda source: plain_runsc(settings, root, bundle, [*PYTHON[:-1], source]),
+        "runsc run": lambda source: plain_runsc(host, root, bundle, [*PYTHON[:-1], source]),
         "bubblewrap": lambda source: [*plain_bubblewrap(root)[:-1], source],
     }
     seconds = {name: batch.in_a_loop(command_for, sources) for name, command_for in loops.items()}
-    seconds |= {name: batch.in_a_pool(way, sources) for name, way in ways().items()}
+    seconds |= {name: batch.in_a_pool(options, sources) for name, options in backends().items()}
     print(f"\nHumanEval's {len(sources)}: " + ", ".join(f"{name} {each:.1f} s" for name, each in seconds.items()))
     for name, loop, most in (
         ("gVisor", "runsc run", 1),
@@ -96,7 +96,7 @@ def humaneval(settings, root, bundle):
 
 
 def idle_clones(count=200):
-    private, proportional, share, slowing = asyncio.run(crowd.measure(EMULATED, count))
+    private, proportional, share, slowing = asyncio.run(density.measure(EMULATED, count))
     print(f"\n{count} idle clones on emulated QEMU, each {proportional:.1f} MiB with its share of what they share")
     target("private memory of each", private, " MiB", at_most=30)
     target("of one core, in all", 100 * share, "%", at_most=25)
@@ -112,15 +112,15 @@ def main():
     if (parts := set(arguments.parts or PARTS)) - set(PARTS):
         parser.error(f"the parts are {', '.join(PARTS)}")
     heading()
-    root = asyncio.run(unpacked_image(settings := config.load({})))
+    root = asyncio.run(unpacked_image(host := config.load().host))
     with tempfile.TemporaryDirectory() as bundle:
         if "starts" in parts:
-            drawn = starts(settings, root, bundle, arguments.rounds)
+            drawn = starts(host, root, bundle, arguments.rounds)
             with open(arguments.chart, "w") as file:
                 file.write(drawn)
         if "batch" in parts:
-            humaneval(settings, root, bundle)
-    if "crowd" in parts:
+            humaneval(host, root, bundle)
+    if "density" in parts:
         idle_clones()
     if "firecracker" in parts:
         print(flush=True)

@@ -30,11 +30,11 @@ def in_a_loop(command_for, sources):
     return seconds(output_of(command_for(each)) for each in sources)
 
 
-def in_a_pool(way, sources):
-    """Its first filling counts, and so does its closing."""
+def in_a_pool(options, sources):
+    """Time the sources on a pool, including the time to fill it and to close it."""
 
     def outputs():
-        with fumehood.Pool(os.cpu_count(), **way) as pool:
+        with fumehood.Pool(os.cpu_count(), **options) as pool:
             yield from (each.stdout for each in pool.map(sources, timeout=120))
 
     return seconds(outputs())

@@ -1,4 +1,4 @@
-"""Firecracker's start, against the least that restores the same snapshot under the jailer and runs the same code."""
+"""Firecracker's start, against a minimal program that restores the same jailed snapshot and runs the same code."""
 
 import asyncio
 import http.client
@@ -16,14 +16,15 @@ import fumehood
 from benchmarks.headline import timing
 from benchmarks.race import CODE
 from benchmarks.report import target
-from fumehood import backends, config
-from fumehood.agent_client import jobs
+from fumehood import config
+from fumehood.agent_client import messages
 from fumehood.backends import vm
+from fumehood.backends.context import Context
 from fumehood.backends.firecracker import release
 from fumehood.images import mounts, scratch
-from fumehood.sandbox.exec import program
+from fumehood.sandbox.exec import program, runner
 from fumehood.sandbox.lifecycle import launch, templates
-from fumehood.storage.store import Store
+from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.wire.frames import Kind, new_marker
 from fumehood.wire.session import Session
 
@@ -52,7 +53,7 @@ def _load(root):
 
 
 def _run(root, request):
-    """Its output, or None if Firecracker lost the connection, as it may just after a restore."""
+    """Return the output, or None if Firecracker lost the connection, as it may just after a restore."""
     with _connected(root / "rw/vsock") as pipe, suppress(OSError):
         pipe.settimeout(3)
         pipe.sendall(b"CONNECT 52\n")
@@ -71,17 +72,19 @@ def _run(root, request):
 
 
 def bare_restore():
-    """With no cgroup, watchdog, log or event loop."""
-    settings = config.load({"backend": "firecracker"})
-    store = Store(settings.home)
-    spec = asyncio.run(launch.prepare(store, settings))
-    template = asyncio.run(templates.ensure(store, backends.choose(settings).backend, spec, settings)).path
-    jailer = release.find_jailer(settings, vmm := release.find_firecracker(settings))
-    request = jobs.command(program.from_source(CODE, None, [])) | jobs.identity(spec.image, settings)
-    request |= {"env": spec.image.env | {"HOSTNAME": "bare"}, "standby": True}
+    """Return a contender that has no cgroup, watchdog, log or event loop."""
+    loaded = config.load({"backend": "firecracker"})
+    host, plan = loaded.host, Plan.choose(Context(loaded.host), loaded.options)
+    spec = asyncio.run(launch.spec_for(plan))
+    template = asyncio.run(templates.ensure(plan, spec)).path
+    jailer = release.find_jailer(host, vmm := release.find_firecracker(host))
+    env = spec.image.env | {"HOSTNAME": "bare"}
+    run_code = runner.command_for(program.from_source(CODE, None, []), env, spec.image.user, spec.image.workdir)
+    run_code.standby = True
+    request = messages.encode(run_code)
 
     def contend(mark):
-        top = Path(tempfile.mkdtemp(dir=settings.home))
+        top = Path(tempfile.mkdtemp(dir=host.home))
         (rw := (root := top / vmm.name / "bare/root") / "rw").mkdir(parents=True)
         for name, path in (spec.disks | {name: template / name for name in ("state", "memory")}).items():
             os.link(path, root / name)
@@ -106,7 +109,7 @@ def bare_restore():
 def main(rounds=20):
     contenders = {
         "a bare jailed restore": bare_restore(),
-        "fumehood.run": timing.a_run(fumehood.run, backend="firecracker"),
+        "fumehood.run": timing.for_run(fumehood.run, backend="firecracker"),
     }
     timing.show("Firecracker, ms to the output", found := timing.take_turns(contenders, rounds))
     bare, ours = found.values()

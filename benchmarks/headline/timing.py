@@ -1,4 +1,4 @@
-"""A contender is a context that starts `print(1)` or its like, calls `mark` at the output, and tidies up after."""
+"""Time to first output. A contender is a function that prints 1, calls `mark` with the output, and cleans up."""
 
 import math
 import subprocess
@@ -12,14 +12,14 @@ class Timing(NamedTuple):
     times: list[float]
 
     def percentile(self, share):
-        """By nearest rank, so the 99th of 100 runs or fewer is about the slowest."""
+        """Use the nearest rank, so the 99th percentile of 100 runs or fewer is about the slowest."""
         return sorted(self.times)[math.ceil(share * len(self.times)) - 1]
 
     p50 = property(lambda self: self.percentile(0.5))
     p99 = property(lambda self: self.percentile(0.99))
 
 
-def a_command(command):
+def for_command(command):
     def contend(mark):
         with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as process:
             mark(process.stdout.readline())
@@ -27,20 +27,20 @@ def a_command(command):
     return contend
 
 
-def a_run(run, **options):
+def for_run(run, **options):
     return lambda mark: run(CODE, on_output=lambda piece: mark(piece.data), **options).check()
 
 
 def until_the_output(contender):
-    heard = []
+    outputs = []
     started = time.perf_counter()
-    contender(lambda data: heard.append((time.perf_counter(), data)))
-    assert b"".join(data for _, data in heard) == b"1\n", heard
-    return (heard[0][0] - started) * 1000
+    contender(lambda data: outputs.append((time.perf_counter(), data)))
+    assert b"".join(data for _, data in outputs) == b"1\n", outputs
+    return (outputs[0][0] - started) * 1000
 
 
 def take_turns(contenders, rounds, before_each=lambda: None):
-    """So that a noisy host treats them alike. A first turn builds whatever one lacks, and does not count."""
+    """Alternate the contenders, so that noise affects them alike. The first round warms caches and is not counted."""
     times = {name: [] for name in contenders}
     for _ in range(rounds + 1):
         for name, contender in contenders.items():

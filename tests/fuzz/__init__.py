@@ -1,9 +1,9 @@
 """Fuzzing of the parsers of untrusted input. Each target has `SEEDS`, and a `check(data)` that must not raise."""
 
 TARGETS = ("wire", "layers", "write_back", "gateway", "netd")
-# No text has this byte, so it can part the records of one input.
-BETWEEN = b"\xff"
+# No text has this byte, so it can separate the records of one input.
+SEPARATOR = b"\xff"
 
 
 def records(*parts):
-    return BETWEEN.join(parts)
+    return SEPARATOR.join(parts)

@@ -1,4 +1,4 @@
-"""Fuzzes each target with atheris. An input that fails is saved in the working directory as crash-*."""
+"""Fuzz each target with atheris. An input that fails is saved in the working directory as crash-*."""
 
 import argparse
 import importlib
@@ -13,7 +13,7 @@ from tests.fuzz import TARGETS
 
 
 def fuzz(name, *flags):
-    """libFuzzer ends the process itself, so this runs in one of its own."""
+    """libFuzzer ends the process itself, so this runs in a process of its own."""
     with atheris.instrument_imports(include=["fumehood", "h11", "tarfile"]):
         target = importlib.import_module(f"tests.fuzz.{name}")
     tempfile.tempdir = corpus = flags[-1]

@@ -1,4 +1,4 @@
-"""A guest and a server that both say anything to the gateway. Nothing is dialled: every channel is a script."""
+"""Arbitrary bytes from a guest and a server to the gateway. No socket is opened: every channel is scripted."""
 
 import asyncio
 import functools
@@ -14,7 +14,7 @@ from fumehood.network import gateway as real
 from fumehood.network import proxy, resolver
 from fumehood.network.channels import Channel
 from fumehood.network.log import Log
-from tests.fuzz import BETWEEN, records
+from tests.fuzz import SEPARATOR, records
 
 _OPEN, _VAULT, _VALUE = "open.example.com", "vault.example.com", b"the-real-value"
 _NETWORK = Network(allow=[_OPEN, _VAULT], secrets=[Secret("KEY", _VALUE.decode(), [_VAULT])])
@@ -26,7 +26,7 @@ def _tls_hello(name):
     tls = ssl.create_default_context().wrap_bio(ssl.MemoryBIO(), hello := ssl.MemoryBIO(), server_hostname=name)
     with suppress(ssl.SSLWantReadError):
         tls.do_handshake()
-    return hello.read().replace(BETWEEN, b"\xfe")
+    return hello.read().replace(SEPARATOR, b"\xfe")
 
 
 _GET = b"GET %s HTTP/1.1\r\nHost: %s\r\nAuthorization: Bearer fumehood-KEY-placeholder\r\n%s\r\n"
@@ -51,14 +51,14 @@ SEEDS = [
 
 class _Script(Channel):
     def __init__(self, pieces):
-        self._pieces, self.heard = filter(None, pieces), b""
+        self._pieces, self.received = filter(None, pieces), b""
 
     async def _read(self):
         await asyncio.sleep(0)
         return next(self._pieces, b"")
 
     async def write(self, data):
-        self.heard += data
+        self.received += data
 
     async def finish(self):
         pass
@@ -68,7 +68,7 @@ class _Gateway(real.Gateway):
     def __init__(self, replies):
         super().__init__(Log("fuzz"), None, None)
         self.network, self.masked = _NETWORK, {_VALUE}
-        self._replies, self.servers, self.verified_ones = replies, [], []
+        self._replies, self.servers, self.verified_servers = replies, [], []
 
     async def _dial(self, link, stack, *, plain_http):
         assert link.host in (_OPEN, _VAULT)
@@ -76,7 +76,7 @@ class _Gateway(real.Gateway):
         self.servers.append(link.channel)
 
     async def verified(self, channel, host):
-        self.verified_ones += [channel] * (host == _VAULT)
+        self.verified_servers += [channel] * (host == _VAULT)
         return channel
 
 
@@ -86,7 +86,7 @@ async def _locate(name):
 
 
 def check(data):
-    entry, *turns = data.replace(_VALUE, b"").split(BETWEEN)
+    entry, *turns = data.replace(_VALUE, b"").split(SEPARATOR)
     guest, gateway = _Script(turns[::2]), _Gateway(turns[1::2])
     if entry == b"d":
         _LOOP.run_until_complete(resolver.answer(b"".join(turns), gateway, _locate))
@@ -95,9 +95,9 @@ def check(data):
     else:
         _LOOP.run_until_complete(proxy.serve_proxy(gateway, guest))
     for server in gateway.servers:
-        assert _VALUE not in server.heard or server in gateway.verified_ones, "the secret went astray"
-        if re.match(rb"\S+ \S+ HTTP/1.1\r\n", head := server.heard.partition(b"\r\n\r\n")[0]):
+        assert _VALUE not in server.received or server in gateway.verified_servers, "the secret reached another server"
+        if re.match(rb"\S+ \S+ HTTP/1.1\r\n", head := server.received.partition(b"\r\n\r\n")[0]):
             (site,) = re.findall(rb"(?i)\nhost:\s*([^\r:]*)", head)
             assert site.decode().lower().rstrip(".") in (_OPEN, _VAULT)
-    if gateway.servers == gateway.verified_ones and not re.search(rb"HTTP/1.1 101", guest.heard):
-        assert _VALUE not in guest.heard, "the guest saw the secret"
+    if gateway.servers == gateway.verified_servers and not re.search(rb"HTTP/1.1 101", guest.received):
+        assert _VALUE not in guest.received, "the guest saw the secret"

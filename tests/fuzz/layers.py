@@ -15,7 +15,7 @@ from fumehood.images.files.tree import Tree, walk
 from fumehood.model.errors import FumehoodError
 from tests.helpers.oci import entry, hard_link, layer, link
 
-_ROOM = 1 << 20
+_MAX_BYTES = 1 << 20
 _BELOW = layer("etc/", entry("etc/passwd", b"root"), link("up", "../.."), link("loop", "loop"), link("abs", "/etc"))
 _SPARSE = {"GNU.sparse.map": "0,1,9,1", "GNU.sparse.size": "10", "GNU.sparse.name": "holes"}
 
@@ -39,7 +39,7 @@ SEEDS = [
 
 
 def _with_checksums(data):
-    """Or nearly every change to a header would end at its checksum."""
+    """Fix each header's checksum. Otherwise nearly every mutation would be rejected there."""
     blocks = [data[at : at + 512] for at in range(0, len(data), 512)]
     return b"".join(
         b"%s%06o\0 %s" % (each[:148], sum(each[:148] + b" " * 8 + each[156:]), each[156:])
@@ -52,7 +52,7 @@ def _with_checksums(data):
 def _listing(tree):
     return [
         (
-            place,
+            parts,
             node.mode,
             node.uid,
             node.gid,
@@ -61,21 +61,21 @@ def _listing(tree):
             node.target,
             node.size and node.content.sha256(),
         )
-        for place, node in walk(tree.root)
+        for parts, node in walk(tree.root)
     ]
 
 
 def check(data):
     with tempfile.NamedTemporaryFile() as spool:
-        tree, again, path = Tree(_ROOM), Tree(2 * _ROOM), Path(spool.name)
+        tree, again, path = Tree(_MAX_BYTES), Tree(2 * _MAX_BYTES), Path(spool.name)
         try:
             for each in (_BELOW, _with_checksums(data)):
                 layers.add(tree, iter([each]), path, "the layer")
         except FumehoodError:
             return
-        assert path.stat().st_size <= _ROOM
-        for place, node in walk(tree.root):
-            assert not any(name in ("", ".", "..") or "/" in name or "\0" in name for name in place)
+        assert path.stat().st_size <= _MAX_BYTES
+        for parts, node in walk(tree.root):
+            assert not any(name in ("", ".", "..") or "/" in name or "\0" in name for name in parts)
             assert stat.S_IFMT(node.mode) in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFIFO)
         written = b"".join(archives.chunks(walk(tree.root)))
         layers.add(again, iter([written]), path, "its own tar file", whiteouts=False)

@@ -1,4 +1,4 @@
-"""A request to netd, which is root. No word of its caller's may reach an nftables script."""
+"""Requests to netd, which runs as root. No text from a caller may reach an nftables script."""
 
 import json
 import re
@@ -21,12 +21,12 @@ SEEDS = [json.dumps(each, ensure_ascii=False).encode() for each in _REQUESTS]
 
 
 def _words(line):
-    """Numbers, addresses and their ranges are left out."""
+    """Return the words of the request's scripts, except for numbers, addresses and ranges."""
     scripts = ruleset.sections(requests.parse(line), [], IPv4Network("198.51.100.0/24")).values()
     return {word for word in " ".join(scripts).split() if not re.fullmatch(r"\d[\d./-]*,?", word, re.ASCII)}
 
 
-_OUR_OWN = {word for seed in SEEDS for word in _words(seed)}
+_KNOWN_WORDS = {word for seed in SEEDS for word in _words(seed)}
 
 
 def check(data):
@@ -34,4 +34,4 @@ def check(data):
         requests.parse(data)
     except FumehoodError:
         return
-    assert _words(data) <= _OUR_OWN
+    assert _words(data) <= _KNOWN_WORDS

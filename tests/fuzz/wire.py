@@ -3,19 +3,18 @@
 import asyncio
 from contextlib import suppress
 
-from fumehood import config
-from fumehood.agent_client import jobs
+from fumehood.agent_client.calls import Call
 from fumehood.agent_client.connection import Connection
+from fumehood.config import SandboxOptions
 from fumehood.model.errors import FumehoodError
 from fumehood.sandbox.exec.outputs import Collection
 from fumehood.wire import bundle, frames
 from fumehood.wire.frames import WireError
 from fumehood.wire.session import Session
-from tests.fuzz import BETWEEN, records
+from tests.fuzz import SEPARATOR, records
 
 _MARKER = bytes(range(0x80, 0x90))
 _HELLO = b'\x01\x00{"version":1,"marker":"%s","next":0}' % _MARKER.hex().encode()
-_SETTINGS = config.load({})
 _LOOP = asyncio.new_event_loop()
 
 SEEDS = [
@@ -28,12 +27,12 @@ SEEDS = [
 
 
 def _bytes_of(record):
-    """A frame's kind and stream are the first two. Kind 0 stands for raw bytes, and 11 for the marker."""
+    """Make a frame whose kind and stream are the first two bytes. Kind 0 means raw bytes, and 11 the marker."""
     kind, stream = record[:2].ljust(2, b"\0")
     return record[1:] if kind == 0 else _MARKER if kind == 11 else frames.encode(kind, stream, record[2:])
 
 
-def _heard(session, pieces):
+def _events(session, pieces):
     events = []
     with suppress(WireError):
         for event in (event for piece in pieces for event in session.receive(piece)):
@@ -47,21 +46,26 @@ def _host():
     return session
 
 
+class _Unconnected(Connection):
+    def _write(self, data):
+        pass
+
+
 async def _collect(pieces):
-    connection, collection = Connection({}), Collection(["out"], _SETTINGS)
+    connection, collection = _Unconnected(), Collection(["out"], SandboxOptions())
     connection._session = Session(_MARKER)
     with connection.open({}) as stream, suppress(FumehoodError):
         with suppress(WireError):
             for piece in pieces:
-                connection._take(piece)
+                connection._on_data(piece)
         await connection.give_up()
-        assert -64 <= (await jobs.follow(stream, collection.add)).status <= 255
+        assert -64 <= (await Call(stream).follow(collection)).status <= 255
     assert all(name.split("/")[0] == "out" and ".." not in name.split("/") for name in collection.files)
 
 
 def check(data):
-    whole = b"".join(pieces := list(map(_bytes_of, data.split(BETWEEN))))
-    crumbs = [whole[at : at + 7] for at in range(0, len(whole), 7)]
+    joined = b"".join(pieces := list(map(_bytes_of, data.split(SEPARATOR))))
+    fragments = [joined[at : at + 7] for at in range(0, len(joined), 7)]
     for side in (_host, Session):
-        assert _heard(side(), [whole]) == _heard(side(), crumbs), "it matters where the bytes are split"
+        assert _events(side(), [joined]) == _events(side(), fragments), "it matters where the bytes are split"
     _LOOP.run_until_complete(_collect(pieces))

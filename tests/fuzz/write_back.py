@@ -17,7 +17,7 @@ from fumehood.sandbox.workspace.baseline import Baseline
 from fumehood.sandbox.workspace.workspace import _Comparison
 from fumehood.wire import bundle
 from fumehood.wire.frames import Kind
-from tests.fuzz import BETWEEN, records
+from tests.fuzz import SEPARATOR, records
 
 _MODES = {b"f": 0o100644, b"x": 0o106755, b"d": 0o40755, b"l": 0o120777, b"c": 0o20666}
 _UNTOUCHABLE = {"outside/kept": "", "top/.git/config": "", "top/ignored": ""}
@@ -87,7 +87,7 @@ def check(data):
         (top := Path(directory, "top")).joinpath("away").symlink_to("../outside")
         before, descriptors = _untouchable(top.parent), len(os.listdir("/proc/self/fd"))
         (baseline := Baseline(SandboxOptions(workspace=top)))._read_the_host()
-        for turn, script in enumerate(data.split(BETWEEN)[:4]):
+        for turn, script in enumerate(data.split(SEPARATOR)[:4]):
             with suppress(FumehoodError):
                 _LOOP.run_until_complete(_apply(baseline, _Guest(script, turn)))
         assert _untouchable(top.parent) == before

@@ -5,17 +5,17 @@ import textwrap
 # For programs in a sandbox: a connection through the proxy, or made as if there were none.
 DIAL = """
 import os, socket, ssl, sys, time
-def tunnel(place):
+def tunnel(target):
     s = socket.create_connection(("127.0.0.1", int(os.environ["https_proxy"].rpartition(":")[2])))
-    s.sendall(f"CONNECT {place} HTTP/1.1\\r\\nHost: {place}\\r\\n\\r\\n".encode())
+    s.sendall(f"CONNECT {target} HTTP/1.1\\r\\nHost: {target}\\r\\n\\r\\n".encode())
     head = b""
     while not head.endswith(b"\\r\\n\\r\\n"):
         head += s.recv(1) or sys.exit("it hung up")
     if b" 200 " not in head:
         raise ConnectionError(head.decode().splitlines()[0])
     return s
-def direct(place):
-    return socket.create_connection(place.rsplit(":", 1))
+def direct(target):
+    return socket.create_connection(target.rsplit(":", 1))
 def rest(s):
     with s:
         try:

@@ -20,7 +20,7 @@ import dns.rrset
 
 
 class Authority:
-    """Made by openssl, so that it shares no code with the gateway's."""
+    """A certificate authority made by openssl, so that it shares no code with the gateway's."""
 
     def __init__(self, directory):
         self._directory = directory
@@ -100,7 +100,7 @@ class _Web(http.server.SimpleHTTPRequestHandler):
         self._answer(b"%d" % len(self.rfile.read(int(self.headers["Content-Length"]))))
 
     def page_echo(self):
-        """As a real server would, it compresses if it may."""
+        """Echo the headers, compressed if the client allows it, as a real server would."""
         body, headers = json.dumps(dict(self.headers)).encode(), {"X_Echo": self.headers.get("Authorization", "")}
         if "gzip" in self.headers.get("Accept-Encoding", ""):
             body, headers["Content_Encoding"] = gzip.compress(body), "gzip"
@@ -114,7 +114,7 @@ class _Web(http.server.SimpleHTTPRequestHandler):
         self.wfile.write(b"0\r\n\r\n")
 
     def page_events(self):
-        """One event, and then nothing until the client leaves."""
+        """Send one event, and then nothing until the client leaves."""
         self.wfile.write(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n9\r\ndata: 1\n\n\r\n")
         self.close_connection = not self.rfile.read(1)
 
@@ -138,7 +138,7 @@ class _Counter(socketserver.StreamRequestHandler):
 
 
 def counter(address="127.0.0.1", greeting=b"", port=0):
-    """Reads to the end, and answers with the number of bytes."""
+    """Start a server that reads to the end, and answers with the number of bytes."""
     return _serving(_Tcp((address, port), _Counter), greeting=greeting)
 
 
@@ -157,7 +157,7 @@ def udp_echo(address):
 
 
 def resolver(table, address="127.0.0.1"):
-    """`table` maps names to lists of addresses."""
+    """Start a DNS server. `table` maps names to lists of addresses."""
 
     def answer(server, data):
         query = dns.message.from_wire(data)
@@ -191,5 +191,5 @@ class _Proxy(socketserver.StreamRequestHandler):
 
 
 def upstream_proxy():
-    """To it, every name is this machine's loopback."""
+    """Start an HTTP proxy that resolves every name to loopback."""
     return _serving(_Tcp(("127.0.0.1", 0), _Proxy))

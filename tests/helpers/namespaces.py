@@ -98,7 +98,7 @@ def create(monkeypatch):
             )
         assert os.path.samestat(os.fstat(host.fileno()), os.stat("/proc/thread-self/ns/net"))
 
-        # The blocking library gets a thread that was born here.
+        # The blocking API needs an event loop whose thread was started in this namespace.
         monkeypatch.setattr(portal, "_loop", None)
         loop = portal._core_loop()
         stack.callback(_end, loop)

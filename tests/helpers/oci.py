@@ -1,4 +1,4 @@
-"""Builds layers and OCI layouts by hand, including those that no real tool would write."""
+"""Build layers and OCI layouts by hand, including those that no real tool would write."""
 
 import gzip
 import hashlib
@@ -13,7 +13,7 @@ APPLETS = "sh cat chmod chown cp echo env find httpd id ln ls mkdir mv rm sleep 
 
 
 def entry(name, content=b"", **fields):
-    """A name that ends in a slash is a directory."""
+    """Return a tar member and its content. A name that ends in a slash is a directory."""
     member = tarfile.TarInfo(name)
     member.type, member.mode = (tarfile.DIRTYPE, 0o755) if name.endswith("/") else (tarfile.REGTYPE, 0o644)
     member.size = len(content)
@@ -54,7 +54,7 @@ def blob(path, kind, data):
 
 
 def manifest(path, layers, config=None, architecture="amd64"):
-    """A layer may be a pair: its tar file, and what is stored."""
+    """Write a manifest. A layer may be a pair of its tar file and the compressed bytes to store."""
     pairs = [each if isinstance(each, tuple) else (each, gzip.compress(each, 1)) for each in layers]
     rootfs = {"type": "layers", "diff_ids": [digest(plain) for plain, _ in pairs]}
     document = {"architecture": architecture, "os": "linux", "config": config or {}, "rootfs": rootfs}

@@ -25,22 +25,22 @@ AUTH = base64.b64encode(f"{USER}:{PASSWORD}".encode()).decode()
 
 @contextmanager
 def registry(directory, auth, tls=None):
-    """Yields its address. All that have one directory have the same images."""
+    """Start a registry and yield its address. Registries that share a directory have the same images."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     storage = {"filesystem": {"rootdirectory": str(directory / "data")}}
     listening = {"addr": f"127.0.0.1:{port}", **({"tls": tls} if tls else {})}
     settings = directory / f"{port}.yml"
     settings.write_text(json.dumps({"version": 0.1, "storage": storage, "http": listening, "auth": auth}))
-    # It is not left a child of the tests, which check that they have none. It ends when its pipe does.
+    # The registry is detached, because the tests check that they leave no child. It exits when its pipe closes.
     script = 'exec 3<&0; (docker-registry serve "$0" & read _ <&3; kill $!) >"$0.log" 2>&1 &'
     with subprocess.Popen(["sh", "-c", script, settings], stdin=subprocess.PIPE) as starter:
         starter.wait()
-        wait_until(lambda: _answers(port))
+        wait_until(lambda: _is_listening(port))
         yield f"127.0.0.1:{port}"
 
 
-def _answers(port):
+def _is_listening(port):
     with socket.socket() as client:
         return client.connect_ex(("127.0.0.1", port)) == 0
 
@@ -79,7 +79,7 @@ def _serving(handle):
 
 @contextmanager
 def tokens(directory):
-    """Yields a registry's `auth`. Anyone may pull from `library/`, and only the user from elsewhere."""
+    """Yield a registry's `auth`. Anyone may pull from `library/`, and only the user from elsewhere."""
     key = rsa.generate_private_key(65537, 2048)
     name, now = x509.Name.from_rfc4514_string("CN=tokens"), datetime.datetime.now(datetime.UTC)
     day = datetime.timedelta(1)
@@ -107,7 +107,7 @@ def tokens(directory):
 
 
 def faulty_proxy(upstream, tamper):
-    """`meddle(request, status, body, headers)` returns the last three as they are to be sent."""
+    """Start a proxy. `tamper(request, status, body, headers)` returns the status, body and headers to send."""
 
     def handle(request):
         connection = http.client.HTTPConnection(upstream)

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 
 @contextmanager
 def relay(port):
-    """Yields its own port, and what cuts the connections that it has so far."""
+    """Yield the relay's port, and a function that drops its current connections."""
     ends, threads = [], []
 
     def pump(source, target):

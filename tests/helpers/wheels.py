@@ -20,7 +20,7 @@ _FIRECRACKER_FILES = {
 
 
 def download(requirement):
-    """The wheel that the guest's Python would install."""
+    """Download the wheel that the guest's Python would install."""
     directory = CACHE / requirement
     if not directory.exists():
         CACHE.mkdir(parents=True, exist_ok=True)

@@ -69,7 +69,7 @@ def test_the_tree_is_what_umoci_unpacks(backend_options, written_by_umoci, regis
 
 @pytest.fixture
 def pushed(registry, tmp_path):
-    """Gives an image's repository in the registry, after its layers."""
+    """Return a function that pushes an image with the given layers, and returns its repository."""
 
     def push(*layers, flags=(), repository=None):
         repository = repository or f"team/{os.urandom(4).hex()}"

@@ -7,16 +7,16 @@ from fumehood import Image
 from tests.helpers.matrix import declares, on
 
 SERVE = "echo $HOSTNAME >>/tmp/starts; sleep 0.3; exec httpd -f -p 8080 -h /tmp"
-ASK = "wget -qO- http://127.0.0.1:8080/starts"
+FETCH = "wget -qO- http://127.0.0.1:8080/starts"
 
 
 @pytest.mark.thorough_on("firecracker", "qemu")
 @on("live")
 def test_the_start_command_is_running_in_every_sandbox(backend_options, base):
     image = Image(base).start(SERVE, ready=8080)
-    first = fumehood.exec(ASK, image=image, **backend_options).check().stdout
+    first = fumehood.exec(FETCH, image=image, **backend_options).check().stdout
     with fumehood.Sandbox(image=image, **backend_options) as sb:
-        second = sb.exec(ASK).check().stdout
+        second = sb.exec(FETCH).check().stdout
     assert first.count("\n") == 1
     assert (first == second) == declares(backend_options, "templates")
 
@@ -27,11 +27,11 @@ def test_the_start_command_is_running_in_every_sandbox(backend_options, base):
     ids=lambda backend_options: backend_options["backend"],
 )
 def test_the_start_command_runs_after_a_cold_start_and_a_snapshot(backend_options, base):
-    with fumehood.Sandbox(image=Image(base).start(SERVE, ready=ASK), cold=True, **backend_options) as sb:
-        assert sb.exec(ASK).ok
+    with fumehood.Sandbox(image=Image(base).start(SERVE, ready=FETCH), cold=True, **backend_options) as sb:
+        assert sb.exec(FETCH).ok
         snapshot = sb.snapshot()
     with fumehood.Sandbox(snapshot=snapshot, **backend_options) as sb:
-        assert sb.exec(ASK).ok
+        assert sb.exec(FETCH).ok
 
 
 @pytest.mark.parametrize("lingering", ["true", "until test -e /tmp/leave; do sleep 0.05; done"], ids=["early", "late"])
@@ -56,4 +56,4 @@ def test_the_start_command_survives_an_export_and_does_not_run_during_a_build(ba
     fumehood.build_image(Image(base).start(SERVE, ready=8080), "serving")
     fumehood.export_image("serving", tmp_path / "serving.tar")
     assert fumehood.import_image(tmp_path / "serving.tar", "served").start == ("/bin/sh", "-c", SERVE)
-    assert fumehood.exec(ASK, image=Image("served").run("! test -e /tmp/starts")).check().stdout.count("\n") == 1
+    assert fumehood.exec(FETCH, image=Image("served").run("! test -e /tmp/starts")).check().stdout.count("\n") == 1

@@ -23,7 +23,7 @@ def test_set_network_grants_and_revokes_access_and_cuts_connections(start, resol
     assert sb.connections()[-1].reason.startswith("it was cut by a change: yes.test is denied")
     sb.set_network(None)
     assert sb.exec("env | grep -ci proxy; cat /etc/resolv.conf").stdout == "0\n"
-    with pytest.raises(fumehood.Unsupported, match="no network card"):
+    with pytest.raises(fumehood.Unsupported, match="no network interface"):
         sb.set_network(Network(mode="routed"))
     sb.close()
     assert len(sb.connections()) == 1
@@ -36,8 +36,8 @@ def test_a_fork_and_a_pause_keep_the_network_and_a_snapshot_does_not(backend_opt
     server = start(mocks.counter())
     sb = sandbox(server, backend_options=backend_options)
     py = sb.interpreter()
-    py.run(DIAL + f"place = 'yes.test:{server.port}'; held = direct(place); known = '%s:%d' % held.getpeername()")
-    again = "count(tunnel(place), b'12') + count(direct(known), b'123')"
+    py.run(DIAL + f"target = 'yes.test:{server.port}'; held = direct(target); known = '%s:%d' % held.getpeername()")
+    again = "count(tunnel(target), b'12') + count(direct(known), b'123')"
     saved, (fork,) = sb.snapshot(), sb.fork()
     with fork:
         assert fork.interpreter().run(f"rest(held) + {again}").text == "'reset23'"
@@ -49,7 +49,7 @@ def test_a_fork_and_a_pause_keep_the_network_and_a_snapshot_does_not(backend_opt
     assert py.run(again).text == "'23'"
     with fumehood.Sandbox(snapshot=saved) as bare:
         restored = bare.interpreter()
-        assert [restored.run(each).error.name for each in ("tunnel(place)", "direct(known)")] == [
+        assert [restored.run(each).error.name for each in ("tunnel(target)", "direct(known)")] == [
             "ConnectionRefusedError"
         ] * 2
     fumehood.remove_snapshot(saved)

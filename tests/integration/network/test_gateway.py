@@ -22,9 +22,9 @@ def test_an_allowed_name_works_and_another_is_refused_without_a_lookup(
 ):
     other = start(mocks.web("127.0.0.2"))
     sb = sandbox(web, secure, backend_options=backend_options)
-    for manner in ([], ["--noproxy", "*"]):
+    for flags in ([], ["--noproxy", "*"]):
         urls = [f"http://yes.test:{web.port}/hello", f"https://yes.test:{secure.port}/hello"]
-        assert curl(sb, *manner, *urls).check().stdout == "hello\n" * 2
+        assert curl(sb, *flags, *urls).check().stdout == "hello\n" * 2
     answer = curl(sb, f"http://no.test:{other.port}/hello")
     assert answer.stdout == f"fumehood: no rule allows it; add no.test:{other.port} to allow\n"
     assert [(each.host, each.allowed, each.rule) for each in answer.connections] == [("no.test", False, None)]
@@ -39,18 +39,18 @@ def test_an_allowed_name_works_and_another_is_refused_without_a_lookup(
 def test_half_closed_connections_and_a_large_body_leak_nothing(backend_options, sandbox, start):
     server = start(mocks.counter())
     sb = sandbox(server, backend_options=backend_options)
-    place = f"yes.test:{server.port}"
-    assert python(sb, "print(count(direct(sys.argv[1]), b'x'))", place) == "1\n"
+    target = f"yes.test:{server.port}"
+    assert python(sb, "print(count(direct(sys.argv[1]), b'x'))", target) == "1\n"
     before = len(os.listdir("/proc/self/fd"))
     code = """
     print([count((tunnel, tunnel, direct)[turn % 3](sys.argv[1]), b"0123456789") for turn in range(600)].count("10"))
     print(count(tunnel(sys.argv[1]), bytes(8 << 20)))
     """
-    assert python(sb, code, place).split() == ["600", "8388608"]
+    assert python(sb, code, target).split() == ["600", "8388608"]
     support.wait_until(lambda: len(os.listdir("/proc/self/fd")) <= before)
     support.wait_until(lambda: " 08 " not in sb.exec("cat /proc/net/tcp").stdout)  # None waits to be closed.
     last = sb.connections()[-1]
-    assert (last.bytes_sent, last.bytes_received, last.rule, last.address) == (8 << 20, 7, place, "127.0.0.1")
+    assert (last.bytes_sent, last.bytes_received, last.rule, last.address) == (8 << 20, 7, target, "127.0.0.1")
     assert not any(each.open for each in sb.connections())
 
 

@@ -19,7 +19,7 @@ from tests.helpers import matrix
 from tests.helpers.namespaces import GROUP, run
 
 ID = "12345678-9abc-def0-1234-56789abcdef0"
-# Says each of its arguments to netd, prints the replies, and lives until its input ends.
+# Sends each of its arguments to netd, prints the replies, and runs until its input ends.
 CALLER = """
 import contextlib, socket, sys
 for request in sys.argv[2:]:
@@ -38,7 +38,7 @@ def caller(netns, *requests, **options):
 
 
 def with_ip(netns, tmp_path, script):
-    """A netd whose `ip` runs `script` before the second step of making a network."""
+    """Start a netd whose `ip` runs `script` before the second step of making a network."""
     real = f'echo "$said" | {programs.require("ip")} "$@"'
     (tmp_path / "ip").write_text(f"#!/bin/sh\nsaid=$(/bin/cat)\ncase $said in *bridge*) {script};; esac\n{real}")
     (tmp_path / "ip").chmod(0o755)
@@ -141,8 +141,8 @@ def test_only_its_group_may_call_and_no_user_sees_anothers(netns):
     netns.socket.chmod(0o666)
     with caller(netns, {"op": "ping"}, **outsider) as refused:
         assert "does not serve uid 54321" in refused.communicate()[0]
-    asked = [{"op": "list"}, *({"op": op, "id": ID} for op in ("list", "create", "set_policy", "destroy"))]
-    replies = caller(netns, *asked, **outsider | {"extra_groups": [GROUP]}).communicate()[0].splitlines()
+    attempts = [{"op": "list"}, *({"op": op, "id": ID} for op in ("list", "create", "set_policy", "destroy"))]
+    replies = caller(netns, *attempts, **outsider | {"extra_groups": [GROUP]}).communicate()[0].splitlines()
     assert [json.loads(each).get("error") for each in replies] == [None, *["NotFound"] * 3, None]
     assert (json.loads(replies[0])["networks"], netns.call("list")["networks"]) == ([], [ID])
 

@@ -99,9 +99,9 @@ def test_the_command_publishes_a_port():
     command = [*support.COMMAND, "run", "--backend", "process", "-p", "0:8000", "--", "python", "-um", "http.server"]
     with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=-1, stderr=-1, text=True) as process:
         try:
-            place = re.fullmatch(r"fumehood: port 8000 is at (127.0.0.1:\d+)\n", process.stderr.readline())[1]
+            target = re.fullmatch(r"fumehood: port 8000 is at (127.0.0.1:\d+)\n", process.stderr.readline())[1]
             assert process.stdout.readline().startswith("Serving")
-            with urllib.request.urlopen(f"http://{place}") as reply:
+            with urllib.request.urlopen(f"http://{target}") as reply:
                 assert b"Directory listing" in reply.read()
         finally:
             process.terminate()

@@ -104,7 +104,7 @@ def test_nftables_enforces_the_policy_and_every_connection_is_logged(netns, inte
     with fumehood.Sandbox(network=network, backend="qemu") as sb:
         attempt = trying(sb)
         trials = {
-            f"get('{YES}', 80)": REFUSED,  # Until the resolver has told of it.
+            f"get('{YES}', 80)": REFUSED,  # The resolver has not returned this address yet.
             "get('yes.test', 80)": "hello",
             f"udp('yes.test', {port})": "ping",
             "get('yes.test', 81)": REFUSED,
@@ -180,9 +180,9 @@ def test_ports_80_and_443_carry_ssh_but_no_unknown_protocol(netns, internet):
     for port in (80, 443):
         netns.serve_on_the_internet(mocks.counter, INTERNET, greeting=b"SSH-2.0-server ", port=port)
     code = """
-    for place in ("world.test:80", "world.test:443"):
+    for target in ("world.test:80", "world.test:443"):
         for hello in (b"SSH-2.0-client\\r\\n", b"SSH-client\\r\\n"):
-            s = direct(place)
+            s = direct(target)
             time.sleep(0.2)
             s.sendall(hello)
             print(count(s, b"") if b"2" in hello else rest(s))

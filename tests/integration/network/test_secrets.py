@@ -10,7 +10,7 @@ from websockets.sync.server import serve
 import fumehood
 from fumehood import Network, Secret
 from tests.helpers import matrix, mocks
-from tests.integration.network.test_gateway import curl, python
+from tests.helpers.guest_network import curl, python
 
 VALUE = "sk-7f3a/real+value"
 SECRET = Secret(env="API_KEY", value=VALUE, hosts=["yes.test"])

@@ -15,31 +15,31 @@ from fumehood.backends.host.probe import allow_many_open_files
 _SETTLING, _IDLE, _SAMPLE = 10, 20, 9
 
 
-def _shared_out_mib(pid):
-    """With its share of all that it shares."""
+def _proportional_mib(pid):
+    """Return the proportional set size, which divides each shared page among the processes that map it."""
     return int(re.search(r"Pss:\s+(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text())[1]) / 1024
 
 
-async def measure(way, count):
-    """Returns the mean private MiB, the mean proportional MiB, the share of one core, and the last start by the first.
+async def measure(options, count):
+    """Return the mean private MiB, the mean proportional MiB, the share of one core, and a ratio of start times.
 
-    The first and the last are each the median of several starts, with none and with all but one of the rest idle.
+    The ratio compares the median of several starts beside `count - 1` idle clones with that beside none.
     """
 
-    async def a_start():
+    async def median_start():
         times = []
         for _ in range(_SAMPLE):
             started = time.perf_counter()
-            async with fumehood.aio.Sandbox(**way):
+            async with fumehood.aio.Sandbox(**options):
                 times.append(time.perf_counter() - started)
         return statistics.median(times)
 
     allow_many_open_files()
     async with AsyncExitStack() as stack:
-        first = await a_start()
-        clones = [await stack.enter_async_context(fumehood.aio.Sandbox(**way)) for _ in range(count - 1)]
-        last = await a_start()
-        clones.append(await stack.enter_async_context(fumehood.aio.Sandbox(**way)))
+        first = await median_start()
+        clones = [await stack.enter_async_context(fumehood.aio.Sandbox(**options)) for _ in range(count - 1)]
+        last = await median_start()
+        clones.append(await stack.enter_async_context(fumehood.aio.Sandbox(**options)))
         pids = [each._controller._guest.machine.resources.pid for each in clones]
 
         def cpu_time():
@@ -49,4 +49,9 @@ async def measure(way, count):
         before = cpu_time()
         await asyncio.sleep(_IDLE)
         share = (cpu_time() - before) / _IDLE
-        return statistics.mean(map(private_mib, pids)), statistics.mean(map(_shared_out_mib, pids)), share, last / first
+        return (
+            statistics.mean(map(private_mib, pids)),
+            statistics.mean(map(_proportional_mib, pids)),
+            share,
+            last / first,
+        )
