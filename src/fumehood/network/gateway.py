@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from fumehood.model.policy import Network, Secret, addresses
 from fumehood.model.policy.addresses import Address, Host
-from fumehood.model.policy.decisions import Policy, Verdict, is_for_names
+from fumehood.model.policy.decisions import Policy, Verdict
 from fumehood.model.policy.rules import WEB_PORTS, Rule
 from fumehood.network import messages, names
 from fumehood.network.channels import Channel
@@ -43,6 +43,15 @@ class Link:
     spliced: Literal["unread", "tls", "ssh", "other"] | None = None  # The protocol, if bytes are passed unchanged.
     rule: Rule = field(init=False)
     channel: Channel = field(init=False)
+
+    @property
+    def requires_known_protocol(self) -> bool:
+        """Whether only HTTP, TLS and SSH may pass, since on ports 80 and 443 one address serves many sites."""
+        return self.rule.is_for_names and self.port in WEB_PORTS
+
+    @property
+    def authority_for_proxy(self) -> str:
+        return addresses.with_port(self.address if self.address and self.rule.is_everything else self.host, self.port)
 
 
 class Gateway:
@@ -124,7 +133,7 @@ class Gateway:
     def check_spliced(self, link: Link) -> None:
         if link.spliced == "tls":
             self.check_site(link, link.site, "TLS server name")
-        if link.spliced == "other" and requires_known_protocol(link):
+        if link.spliced == "other" and link.requires_known_protocol:
             reason = "on this port a name is allowed only HTTP, TLS and SSH; allow its address"
             raise Refused(Verdict(link.rule, reason))
         if link.spliced == "unread" and self.policy.checks_site(link.rule):
@@ -198,7 +207,7 @@ class Gateway:
             link.proxy = proxy
             return
         try:
-            link.channel = await messages.open_tunnel(link.channel, authority_for_proxy(link), proxy.headers)
+            link.channel = await messages.open_tunnel(link.channel, link.authority_for_proxy, proxy.headers)
         except OSError:
             raise Failed("the host's proxy hung up") from None
         except Failed as failure:
@@ -229,12 +238,3 @@ class Gateway:
             raise Failed(f"this host does not trust the certificate of {host}: {error.verify_message}") from None
         except OSError:
             raise Failed(f"{host} did not complete a TLS handshake") from None
-
-
-def requires_known_protocol(link: Link) -> bool:
-    """Return whether only HTTP, TLS and SSH may pass, since on ports 80 and 443 one address serves many sites."""
-    return is_for_names(link.rule) and link.port in WEB_PORTS
-
-
-def authority_for_proxy(link: Link) -> str:
-    return addresses.with_port(link.address if link.address and link.rule.is_everything else link.host, link.port)

@@ -13,7 +13,7 @@ from fumehood.model.policy.addresses import Address, Host
 from fumehood.model.policy.decisions import Verdict
 from fumehood.network import channels, messages, secrets, sniffing
 from fumehood.network.channels import Channel
-from fumehood.network.gateway import Gateway, Link, authority_for_proxy, requires_known_protocol
+from fumehood.network.gateway import Gateway, Link
 from fumehood.network.log import Failed, Refused
 from fumehood.network.messages import Peer
 from fumehood.network.secrets import Headers
@@ -45,15 +45,12 @@ async def serve_direct(
     """Serve a connection addressed to the server itself. `hosts` are the address's names, most likely first."""
     with suppress(*_CONNECTION_ERRORS):
         # The host's proxy may allow no tunnel to port 80.
-        if port == 80 and isinstance(hosts[0], str) and await asyncio.wait_for(_speaks_http(channel), _IDLE_TIMEOUT):
+        may_be_http = port == 80 and isinstance(hosts[0], str)
+        if may_be_http and await asyncio.wait_for(sniffing.protocol_of(channel), _IDLE_TIMEOUT) == "http":
             await _HttpSession(gateway, channel, Destination(hosts[0], port, address), hosts).run()
         else:
             async with gateway.connect(hosts[0], port, address) as link:
                 await _relay(gateway, channel, link, hosts)
-
-
-async def _speaks_http(client: Channel) -> bool:
-    return await sniffing.protocol_of(client) == "http"
 
 
 async def _relay(gateway: Gateway, client: Channel, link: Link, aliases: Sequence[Host] = ()) -> None:
@@ -63,7 +60,7 @@ async def _relay(gateway: Gateway, client: Channel, link: Link, aliases: Sequenc
     if not has_secret and not gateway.policy.checks_site(link.rule):
         link.spliced = "unread"
         return await channels.splice(client, link.channel)
-    client_starts = requires_known_protocol(link) or await channels.first_to_speak(client, link.channel) is client
+    client_starts = link.requires_known_protocol or await channels.first_to_speak(client, link.channel) is client
     protocol = await sniffing.protocol_of(client) if client_starts else "other"
     if protocol == "http":
         return await _HttpSession(gateway, client, Destination(link.host, link.port), aliases).run(link)
@@ -74,7 +71,7 @@ async def _relay(gateway: Gateway, client: Channel, link: Link, aliases: Sequenc
         if gateway.authority and gateway.secrets_for(link):
             client = await TlsChannel(client, gateway.authority.context_for(link.host)).handshake()
             return await _HttpSession(gateway, client, Destination(link.host, link.port, is_tls=True)).run(link)
-    if requires_known_protocol(link) and not await client.peek():  # The client closed without sending data.
+    if link.requires_known_protocol and not await client.peek():  # The client closed without sending data.
         return await client.finish()
     link.spliced = protocol
     gateway.check_spliced(link)
@@ -164,7 +161,7 @@ class _HttpSession:
         if host_secrets and is_tls:
             headers, encoded = secrets.inject(headers, host_secrets)
         if link.proxy:
-            target = b"http://%s%s" % (authority_for_proxy(link).removesuffix(":80").encode(), target)
+            target = b"http://%s%s" % (link.authority_for_proxy.removesuffix(":80").encode(), target)
             headers += link.proxy.headers
         mask = secrets.Mask(gateway.masked | encoded) if (host_secrets or is_tls) and gateway.masked else None
         return h11.Request(method=request.method, target=target, headers=headers), mask

@@ -88,9 +88,7 @@ class Registry:
             self._url = self._url.replace("https://", "http://")
         if tries >= (len(_RETRY_DELAYS) if self._has_answered else 2):
             cause = f"cannot pull {self._reference} from {self._name}: {text.printable(str(reason)[:200])}"
-            raise BuildFailed(
-                cause, "Check the network, or set registry_mirror. What was downloaded is kept."
-            ) from None
+            raise BuildFailed(cause, "Check the network, or set registry_mirror. A retry resumes.") from None
         return _RETRY_DELAYS[tries] if self._has_answered or tries else 0
 
     def _error_for(self, error: HTTPError) -> Exception:

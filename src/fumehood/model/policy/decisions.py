@@ -69,13 +69,13 @@ class Policy:
 
     def checks_site(self, rule: Rule) -> bool:
         """Return whether `for_site` could refuse a connection that `rule` allowed."""
-        return self.denies_names or is_for_names(rule)
+        return self.denies_names or rule.is_for_names
 
     def for_site(self, rule: Rule, site: Host | None, port: int, what: str) -> Verdict:
         """Check the site named in a Host header or a TLS hello against `rule`, since one address serves many sites."""
         if site and (denial := self._denial(site, port)):
             return denial
-        if is_for_names(rule) and not (site and rule.matches(site)):
+        if rule.is_for_names and not (site and rule.matches(site)):
             request = f"its {what} is {site}" if site else f"it has no {what}"
             return Verdict(rule, f"{request}, and the rule is {rule.text}; connect by the name that is asked for")
         return Verdict(rule)
@@ -85,10 +85,6 @@ class Policy:
             if rule.matches(host, port) and (port or not rule.has_ports):
                 return Verdict(rule, f"{host} is denied by {rule.text}; take that out of deny")
         return None
-
-
-def is_for_names(rule: Rule) -> bool:
-    return isinstance(rule.pattern, str) and not rule.is_everything
 
 
 def _no_rule(host: Host, port: int | None) -> Verdict:

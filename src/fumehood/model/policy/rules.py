@@ -32,6 +32,10 @@ class Rule:
         return self.pattern == "*"
 
     @property
+    def is_for_names(self) -> bool:
+        return isinstance(self.pattern, str) and not self.is_everything
+
+    @property
     def is_explicit_address(self) -> bool:
         """Whether the rule is specific enough to allow non-public addresses. 0.0.0.0/0, for example, is not."""
         block = self.pattern
