@@ -27,7 +27,7 @@ class Account:
 
     def __init__(self, store: Store, manifest: Manifest, caller: str) -> None:
         self._store, self._manifest, self._caller = store, manifest, caller
-        self._quotas, self._directory = manifest.quotas, store.place(KIND, manifest.id)
+        self._quotas, self._directory = manifest.quotas, store.path_of(KIND, manifest.id)
         self._scope = f"quota-{_file_tag(caller if manifest.quotas.per_caller else '')}"
 
     @contextmanager
@@ -88,13 +88,13 @@ class Account:
         cause = f"{self._manifest.id} has used its quota of {what}"
         return retry_in(QuotaExceeded(cause, "Try again later. A day starts at 00:00 UTC."), seconds)
 
-    def count_a_start(self, templates_path: str) -> int:
+    def count_start(self, templates_path: str) -> int:
         """Count a start without a snapshot, and return today's total for this version and template directory."""
         with self._update(f"starts-{_file_tag(self._manifest.version, templates_path)}", resets_daily=True) as today:
             today["count"] = today.get("count", 0) + 1
         return int(today["count"])
 
-    def settle(self, usage: Usage | None, *, has_failed: bool) -> None:
+    def record_call(self, usage: Usage | None, *, has_failed: bool) -> None:
         """Record a finished call. `usage` is None if the call was refused before it ran."""
         if usage:
             with self._update(self._scope, resets_daily=True) as today:
@@ -123,7 +123,7 @@ def _parse(data: bytes, path: Path) -> Record:
 def totals(store: Store, capability_id: str | None = None) -> list[CapabilityUsage]:
     usages = []
     with store.explaining_errors():
-        for path in store.place(KIND).glob(f"{capability_id or '*'}/totals-*.json"):
+        for path in store.path_of(KIND).glob(f"{capability_id or '*'}/totals-*.json"):
             with suppress(FileNotFoundError), path.open("rb") as file:
                 locks.take(file.fileno(), shared=True)
                 fields = _parse(file.read(), path)
@@ -133,4 +133,4 @@ def totals(store: Store, capability_id: str | None = None) -> list[CapabilityUsa
 
 
 def forget(store: Store, capability_id: str) -> None:
-    remove_tree(store.place(KIND, capability_id))
+    remove_tree(store.path_of(KIND, capability_id))

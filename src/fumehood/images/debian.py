@@ -27,7 +27,7 @@ async def unpack(tree: Path, packages: Sequence[str], host: HostConfig, detail: 
     options = ["--verbose", "--mode=chrootless", "--variant=extract", *(f"--include={each}" for each in packages)]
     options += ["--skip=check/chrootless,cleanup/apt/cache"]  # That check is about scripts, and this variant runs none.
     mirror = [host.debian_mirror] if host.debian_mirror else []
-    await programs.build_with(
+    await programs.run_checked(
         [programs.require("mmdebstrap"), *options, SUITE, tree, *mirror],
         detail,
         env={"TAR_OPTIONS": "--same-permissions --no-same-owner"},
@@ -47,7 +47,7 @@ async def run_inside(tree: Path, command: Sequence[str], host: HostConfig, detai
         enter = [programs.require("bwrap"), "--unshare-all", "--unshare-user", "--die-with-parent"]
         enter += ["--uid", "0", "--gid", "0", "--bind", tree, "/", "--dev", "/dev", "--chdir", "/"]
     clean = ["/usr/bin/busybox", "env"] if (tree / "usr/bin/busybox").exists() else ["/usr/bin/env"]
-    await programs.build_with([*enter, *clean, "-i", f"PATH={PATH}", "LC_ALL=C.UTF-8", *command], detail)
+    await programs.run_checked([*enter, *clean, "-i", f"PATH={PATH}", "LC_ALL=C.UTF-8", *command], detail)
 
 
 async def pack(source: Path, disk: Path, detail: Detail) -> None:
@@ -55,9 +55,9 @@ async def pack(source: Path, disk: Path, detail: Detail) -> None:
     options = [*SQUASHFS_OPTIONS, "-no-xattrs"]
     mksquashfs = programs.require("mksquashfs")
     if source.is_dir():
-        await programs.build_with([mksquashfs, source, disk, "-all-root", *options], detail)
+        await programs.run_checked([mksquashfs, source, disk, "-all-root", *options], detail)
     else:
         with source.open("rb") as archive:
-            await programs.build_with([mksquashfs, "-", disk, "-tar", *options], detail, stdin=archive)
+            await programs.run_checked([mksquashfs, "-", disk, "-tar", *options], detail, stdin=archive)
     hint = "The disk that mksquashfs made does not read back, so it was not kept. Try again."
-    await programs.build_with([programs.require("unsquashfs"), *VERIFY_OPTIONS, disk], hint=hint)
+    await programs.run_checked([programs.require("unsquashfs"), *VERIFY_OPTIONS, disk], hint=hint)

@@ -10,12 +10,12 @@ from fastapi.exceptions import RequestValidationError, WebSocketRequestValidatio
 from starlette import routing, types
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
-from starlette.responses import FileResponse, Response
+from starlette.responses import FileResponse, JSONResponse, Response
 from starlette.staticfiles import StaticFiles
 
-from fumehood import __version__
 from fumehood.model import text
 from fumehood.model.errors import FumehoodError, InvalidInput, NotFound
+from fumehood.model.version import __version__
 from fumehood.server import schemas
 from fumehood.server.composition import Services
 from fumehood.server.e2b import routes as e2b
@@ -54,10 +54,7 @@ def create_api() -> FastAPI:
     for route in ROUTES:
         _add(app, route)
     for route in e2b.ROUTES:
-        guard = [Depends(route.guard)]
-        app.add_api_route(
-            route.path, route.handler, methods=[route.method], dependencies=guard, include_in_schema=False
-        )
+        _add(app, route, include_in_schema=False)
     app.routes.append(routing.Route(MCP, _Mcp()))
     app.add_api_route(
         "/health", _health, summary="Check that the server is up. No key is needed.", operation_id="health"
@@ -80,13 +77,15 @@ def create_api() -> FastAPI:
 
 def build(services: Services, urls: UrlBuilder, mcp: McpHandler) -> FastAPI:
     """Create the application, and give its routes and its middleware the services that they depend on."""
-    app, settings, redact = create_api(), services.settings, services.redact
+    app, config, redact = create_api(), services.config.server, services.redact
     app.state.dependencies = {type(each): each for each in (*vars(services).values(), urls)}
     app.state.mcp = functools.partial(mcp, services)
     e2b_auth = Authenticator(services.callers, services.e2b_tokens)
-    e2b_ports = PortRouter(settings.port_domain, services.sandboxes, services.e2b_tokens, services.e2b_networks, redact)
-    app.add_middleware(ApiMiddleware, settings, services.callers, e2b_auth, services.audit, services.metrics, redact)
-    app.add_middleware(HostRouter, settings.port_domain, services.ports, services.labs, e2b_ports, redact)
+    e2b_ports = PortRouter(config.port_domain, services.sandboxes, services.e2b_tokens, services.e2b_networks, redact)
+    app.add_middleware(
+        ApiMiddleware, config.max_request_bytes, services.callers, e2b_auth, services.audit, services.metrics, redact
+    )
+    app.add_middleware(HostRouter, config.port_domain, services.ports, services.labs, e2b_ports, redact)
     return app
 
 
@@ -95,8 +94,8 @@ def build_for_links(services: Services) -> types.ASGIApp:
     return HostRouter(None, "localhost", None, services.labs, None, services.redact)
 
 
-def _add(app: FastAPI, route: Route) -> None:
-    guard = [Depends(route.guard)]
+def _add(app: FastAPI, route: Route, *, include_in_schema: bool = True) -> None:
+    guard, has_content = [Depends(route.guard)], route.handler.__annotations__["return"] is not None
     if route.method == WEBSOCKET:
         return app.add_api_websocket_route(route.path, route.handler, dependencies=guard)
     return app.add_api_route(
@@ -106,9 +105,11 @@ def _add(app: FastAPI, route: Route) -> None:
         dependencies=guard,
         operation_id=route.handler.__name__,
         tags=[route.handler.__module__.rpartition(".")[2]],
-        status_code=204 if route.returns is None else route.status,
+        include_in_schema=include_in_schema,
+        status_code=route.status if has_content else 204,
+        response_class=JSONResponse if has_content else Response,
         response_model=None if route.returns in (bytes, str) else route.returns,
-        responses=_ERRORS | ({200: BYTES} if route.returns is bytes else {}),
+        responses=(_ERRORS if include_in_schema else {}) | ({200: BYTES} if route.returns is bytes else {}),
         openapi_extra={"security": [{"key": [route.scope]}]} | ({"requestBody": BYTES} if route.takes_bytes else {}),
     )
 

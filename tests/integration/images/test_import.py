@@ -38,7 +38,7 @@ def test_image_config_whiteouts_and_each_compression_are_applied(backend_options
 
 
 @pytest.mark.slow
-def test_owners_and_modes_survive_an_import_and_a_build_without_root(unprivileged, home):
+def test_owners_and_modes_survive_an_import_and_a_run_checkedout_root(unprivileged, home):
     owned = layer(entry("./", mode=0o700, uid=9), entry("d/", mode=0o700, uid=777, gid=778), entry("t/", mode=0o1777))
     layout(unprivileged.path / "layout", busybox(), owned)
     (unprivileged.path / "Dockerfile").write_text("FROM owned\nRUN mkdir /d/made && chown 5:6 /d/made\n")

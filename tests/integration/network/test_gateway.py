@@ -297,7 +297,7 @@ def test_the_network_flags_of_run(resolver, secure, tmp_path, monkeypatch):
     [
         (["--secret", "KEY=hunter2"], "--secret API_KEY@api.example.com"),
         (["--secret", "hunter2@example.com"], "the host has no such variable"),
-        (["--network", "none", "--allow", "example.com"], "leaves nothing"),
+        (["--network", "none", "--allow", "example.com"], "conflicts with the other network flags"),
         (["--max-bandwidth", "fast"], "a size such as"),
         (["-p", "80:http"], "the port in -p 80:http cannot be"),
         (["--network", "routed", "--backend", "gvisor"], "does not support routed mode"),

@@ -22,7 +22,7 @@ from fumehood._util import locks, tasks
 from fumehood.backends import janitor
 from fumehood.backends.host import processes
 from fumehood.backends.host.logs import Logs
-from fumehood.backends.host.processes import Known
+from fumehood.backends.host.processes import ProcessId
 from fumehood.images import scratch
 from fumehood.model.errors import SandboxGone
 from fumehood.model.result import Usage
@@ -35,9 +35,9 @@ _WATCHDOG = 'trap "" HUP INT TERM; read _; exec "$@"'
 _VMM = "vmm.json"
 _STOP_TIMEOUT = 10.0
 
-_lifelines: set[IO[bytes]] = set()
+_watchdog_pipes: set[IO[bytes]] = set()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: [pipe.close() for pipe in _lifelines])
+    os.register_at_fork(after_in_child=lambda: [pipe.close() for pipe in _watchdog_pipes])
 
 
 class HostResources:
@@ -54,9 +54,9 @@ class HostResources:
         self.group = group
         self.may_outlive = False  # Whether the VMM survives its parent.
         self.is_for_netd = False  # Whether netd starts the VMM, under a uid that this process cannot chown to.
-        self.kept: list[int] = []  # A process that holds these descriptors keeps the sandbox alive.
-        self.vmm: Known | None = None
-        self.let_go: list[Callable[[], object]] = []  # These end a VMM that this process may not kill.
+        self.held_fds: list[int] = []  # A process that holds these descriptors keeps the sandbox alive.
+        self.vmm: ProcessId | None = None
+        self.terminators: list[Callable[[], object]] = []  # These end a VMM that this process may not kill.
         self._process: subprocess.Popen[bytes] | None = None
 
     def populate(self, root: Path, read_only: Mapping[str, Path]) -> None:
@@ -64,11 +64,11 @@ class HostResources:
         self.root = root
         (root / "rw").mkdir(parents=True)
         root.chmod(0o755)
-        self.hand_over(root / "rw")
+        self.make_writable(root / "rw")
         for name, source in read_only.items():
             os.link(source, root / name)
 
-    def hand_over(self, path: Path) -> None:
+    def make_writable(self, path: Path) -> None:
         """Make `path` writable by the VMM."""
         if self.uid is not None:
             os.chown(path, self.uid, self.uid)
@@ -82,7 +82,7 @@ class HostResources:
                 raise SandboxGone(f"the VMM left no regular file named {name}")
             (scratch.copy_without_zeros if find_zeros else scratch.copy)(Path(f"/proc/self/fd/{file.fileno()}"), target)
 
-    def own_cgroups(self, paths: Iterable[Path]) -> None:
+    def record_cgroups(self, paths: Iterable[Path]) -> None:
         """Record cgroups for clean-up. Call this before creating them."""
         (self.path / janitor.CGROUPS).write_bytes(b"".join(os.fsencode(path) + b"\0" for path in paths))
 
@@ -111,12 +111,12 @@ class HostResources:
                 process_group=self.group,
             )
         if self.may_outlive:
-            self.vmm = Known.of(self._process.pid)
+            self.vmm = ProcessId.of(self._process.pid)
             (self.path / _VMM).write_text(json.dumps([self.vmm, self.group]))
 
     @property
     def running(self) -> bool:
-        return self._process.poll() is None if self._process else bool(self.vmm and self.vmm.lives)
+        return self._process.poll() is None if self._process else bool(self.vmm and self.vmm.is_alive)
 
     def check_running(self) -> None:
         if not self.running:
@@ -144,14 +144,14 @@ class HostResources:
             try:
                 os.kill(self.pid, signal.SIGKILL)
             except (ProcessLookupError, PermissionError):
-                while self.let_go:
-                    self.let_go.pop()()
+                while self.terminators:
+                    self.terminators.pop()()
             time.sleep(0.002)
 
 
 @asynccontextmanager
 async def allocate(
-    store: Store, *, own_uid: bool, keep_logs: bool, may_outlive: bool = False
+    store: Store, *, own_uid: bool = False, keep_logs: bool = False, may_outlive: bool = False
 ) -> AsyncIterator[HostResources]:
     owned = ExitStack()
     try:
@@ -159,10 +159,10 @@ async def allocate(
             run_directory = store.directory("run")
             _sweep_once(run_directory)
             path = run_directory / os.urandom(6).hex()
-            group, lifeline = owned.enter_context(_watchdog(path))
+            group, keepalive = owned.enter_context(_watchdog(path))
             lock = owned.enter_context(_locked_directory(path))
         resources = HostResources(path, group, own_uid, owned)
-        resources.may_outlive, resources.kept = may_outlive, [lifeline, lock]
+        resources.may_outlive, resources.held_fds = may_outlive, [keepalive, lock]
         owned.callback(resources.stop)
         try:
             yield resources
@@ -170,16 +170,16 @@ async def allocate(
             resources.logs.close()
             if keep_logs:
                 with store.explaining_errors():
-                    resources.logs.keep(store.directory("logs") / resources.id)
+                    resources.logs.save(store.directory("logs") / resources.id)
     finally:
         await tasks.in_thread(owned.close)
 
 
-def start_watchdog(path: Path, lifeline: int) -> subprocess.Popen[bytes]:
-    """Start a watchdog in a new process group. When `lifeline` closes, it kills the group and removes `path`."""
+def start_watchdog(path: Path, keepalive: int) -> subprocess.Popen[bytes]:
+    """Start a watchdog in a new process group. When `keepalive` closes, it kills the group and removes `path`."""
     command = ["/bin/sh", "-c", _WATCHDOG, "fumehood-watchdog", sys.executable, "-IS", janitor.__file__, str(path)]
     null = subprocess.DEVNULL
-    return subprocess.Popen(command, bufsize=0, stdin=lifeline, stdout=null, stderr=null, cwd="/", process_group=0)
+    return subprocess.Popen(command, bufsize=0, stdin=keepalive, stdout=null, stderr=null, cwd="/", process_group=0)
 
 
 @contextmanager
@@ -187,7 +187,7 @@ def _watchdog(path: Path) -> Iterator[tuple[int, int]]:
     """Yield the watchdog's process group and this process's end of its pipe."""
     with start_watchdog(path, subprocess.PIPE) as watchdog:
         assert watchdog.stdin is not None
-        _lifelines.add(watchdog.stdin)
+        _watchdog_pipes.add(watchdog.stdin)
         try:
             yield watchdog.pid, watchdog.stdin.fileno()
         finally:
@@ -198,16 +198,16 @@ def _watchdog(path: Path) -> Iterator[tuple[int, int]]:
                     time.sleep(0.01)
             with suppress(ProcessLookupError):
                 os.killpg(watchdog.pid, signal.SIGKILL)
-            _lifelines.discard(watchdog.stdin)
+            _watchdog_pipes.discard(watchdog.stdin)
 
 
 @contextmanager
 def _locked_directory(path: Path) -> Iterator[int]:
     with ExitStack() as stack:
-        with _opened(path.parent) as parent:
+        with locks.lockable(path.parent) as parent:
             locks.take(parent, shared=True)  # This keeps `sweep` out until the new directory is locked.
             path.mkdir(mode=0o700)
-            locks.take(fd := stack.enter_context(_opened(path)))
+            locks.take(fd := stack.enter_context(locks.lockable(path)))
         stack.callback(janitor.release, str(path))
         yield fd
 
@@ -215,36 +215,26 @@ def _locked_directory(path: Path) -> Iterator[int]:
 def sweep(run_directory: Path) -> None:
     """Remove the sandbox directories that no process has locked."""
     abandoned = []
-    with _opened(run_directory) as parent:
+    with locks.lockable(run_directory) as parent:
         locks.take(parent)
         for path in run_directory.glob("[0-9a-f]" * 12):
-            with suppress(FileNotFoundError, NotADirectoryError), _opened(path) as fd:
+            with suppress(FileNotFoundError, NotADirectoryError), locks.lockable(path, os.O_DIRECTORY) as fd:
                 if locks.try_lock(fd):
                     abandoned.append(path)
     for path in abandoned:
         with suppress(OSError, ValueError):
             vmm, group = json.loads((path / _VMM).read_bytes())
-            if Known(*vmm).lives:
+            if ProcessId(*vmm).is_alive:
                 os.killpg(group, signal.SIGKILL)
-        janitor.evict(str(path))
+        janitor.kill_stray_vmm(str(path))
         janitor.release(str(path))
 
 
 _sweep_once = functools.cache(sweep)
 
 
-@contextmanager
-def _opened(directory: Path) -> Iterator[int]:
-    fd = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        yield fd
-    finally:
-        locks.release(fd)
-        os.close(fd)
-
-
 @asynccontextmanager
 async def temporary_directory(store: Store) -> AsyncIterator[Path]:
     """Yield a directory in the store that is removed even if this process is killed."""
-    async with allocate(store, own_uid=False, keep_logs=False) as resources:
+    async with allocate(store) as resources:
         yield resources.path
