@@ -1,6 +1,7 @@
 site_name: fumehood
 site_description: Run untrusted code in a disposable microVM
 use_directory_urls: false # Links then also work when the site is opened from disk.
+exclude_docs: "*.py"
 
 theme:
   name: material
@@ -31,6 +32,7 @@ plugins:
         python:
           paths: [src]
           options:
+            extensions: [docs/hide_private_parameters.py]
             filters: ["!^_"]
             heading_level: 3
             inherited_members: true
@@ -38,6 +40,7 @@ plugins:
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            show_attribute_values: false
             show_if_no_docstring: true
             show_root_heading: true
             show_signature_annotations: true
