@@ -16,7 +16,7 @@ def no_kvm(monkeypatch):
 
 
 def package(directory, source, entry_points):
-    """The environment of a Python that has such a package installed."""
+    """Return the environment of a Python that has such a package installed."""
     (directory / "theirs.py").write_text(source)
     (metadata := directory / "theirs-1.dist-info").mkdir()
     (metadata / "METADATA").write_text("Metadata-Version: 2.1\nName: theirs\nVersion: 1\n")
@@ -25,7 +25,7 @@ def package(directory, source, entry_points):
 
 
 def test_the_docs_plugin_runs_when_it_is_named(tmp_path):
-    (source,) = re.findall(r"(?s)```python\n(.*?)```", (CHECKOUT / "docs/plugins.md").read_text())
+    (source,) = re.findall(r"(?s)```python\n(.*?)```", (CHECKOUT / "docs/guides/plugins.md").read_text())
     env = package(tmp_path, source, "nested = theirs:Nested\ngvisor = theirs:Nested")
 
     def run(*arguments):
