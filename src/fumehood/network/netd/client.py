@@ -11,8 +11,8 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Any
 
+from fumehood._util import tasks
 from fumehood.model.errors import BackendUnavailable, InvalidInput, NotFound
-from fumehood.network import channels
 
 _TIMEOUT = 120
 _MAX_FDS = 4
@@ -46,7 +46,7 @@ async def _call(path: Path, request: bytes, keep: ExitStack | None, sent: Sequen
                 with suppress(BrokenPipeError):  # netd has already sent an error and closed.
                     socket.send_fds(connection, [request[:1]], sent)
                     await loop.sock_sendall(connection, request[1:])
-                await channels.readable(connection)
+                await tasks.readable(connection.fileno())
                 line, fds, _, _ = socket.recv_fds(connection, 1, _MAX_FDS)
                 files: list[IO[bytes]] = [(keep or stack).enter_context(_wrap_fd(fd)) for fd in fds]
                 while not line.endswith(b"\n") and (data := await loop.sock_recv(connection, 1 << 20)):

@@ -12,8 +12,7 @@ from ipaddress import IPv4Network
 from pathlib import Path
 from typing import Any, Protocol
 
-from fumehood._util import programs, tasks
-from fumehood._util.locks import try_lock
+from fumehood._util import locks, programs, tasks
 from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInput
 from fumehood.network import channels
 from fumehood.network.netd import requests
@@ -68,17 +67,12 @@ def _locked_directory(path: Path) -> Iterator[Path]:
         path.parent.chmod(0o755)
     for status in (each.stat() for each in path.resolve().parents):
         if status.st_uid != 0 or (status.st_mode & 0o022 and not status.st_mode & 0o1000):
-            raise InvalidInput(
-                f"{path.parent} is not safe from other users", "Use a directory that only root can write."
-            )
+            raise InvalidInput(f"{path.parent} is not safe from other users", "Use one that only root can write.")
     path.mkdir(mode=0o700, exist_ok=True)
-    fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
-    try:
-        if os.fstat(fd).st_uid != 0 or not try_lock(fd):
+    with locks.descriptor(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW) as fd:
+        if os.fstat(fd).st_uid != 0 or not locks.try_lock(fd):
             raise BackendUnavailable(f"another netd or another user has {path}", "Use that netd, or stop it.")
         yield path
-    finally:
-        os.close(fd)
 
 
 @contextmanager
@@ -169,7 +163,7 @@ class _Service:
 async def _read_line(connection: socket.socket, stack: ExitStack) -> tuple[bytes, list[int]]:
     """Read a request, and the descriptors that arrive with its first byte."""
     async with asyncio.timeout(_TIMEOUT):
-        await channels.readable(connection)
+        await tasks.readable(connection.fileno())
         first, fds, _, _ = socket.recv_fds(connection, 1, _MAX_FDS)
         for fd in fds:
             stack.callback(os.close, fd)
