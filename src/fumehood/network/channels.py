@@ -63,7 +63,7 @@ class SocketChannel(Channel):
             try:
                 return self._socket.recv(most)
             except BlockingIOError:
-                await readable(self._socket)
+                await tasks.readable(self._socket.fileno())  # Unlike `sock_recv`, this loses nothing if cancelled.
 
     async def write(self, data: bytes) -> None:
         await self._loop.sock_sendall(self._socket, data)
@@ -80,17 +80,6 @@ class SocketChannel(Channel):
         self._socket.close()
 
 
-async def readable(source: socket.socket) -> None:
-    """Wait until the socket is readable. Unlike `sock_recv` and `sock_accept`, this loses nothing if cancelled."""
-    loop, fd = asyncio.get_running_loop(), source.fileno()
-    ready: asyncio.Future[None] = loop.create_future()
-    loop.add_reader(fd, lambda: None if ready.done() else ready.set_result(None))
-    try:
-        await ready
-    finally:
-        loop.remove_reader(fd)
-
-
 async def serve(
     listener: socket.socket, handle: Callable[[socket.socket], Coroutine[Any, Any, None]], most: Callable[[], int]
 ) -> None:
@@ -99,7 +88,7 @@ async def serve(
     async with tasks.BackgroundTasks() as background:
         while True:
             await background.wait_for_fewer_than(most)
-            await readable(listener)
+            await tasks.readable(listener.fileno())
             try:
                 connection = listener.accept()[0]
             except OSError:  # The peer has already left, or this process is out of descriptors.

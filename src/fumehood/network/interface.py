@@ -1,18 +1,14 @@
-"""A routed sandbox's network interface.
-
-Every guest has the same addresses, each in its own namespace, so they stay valid in a fork.
-"""
+"""A routed sandbox's network interface. Every guest has the same addresses, so they stay valid in a fork."""
 
 import concurrent.futures
 import os
 import struct
-import sys
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import IO, TypeVar
 
-if sys.platform != "win32":  # A client there imports this module.
+with suppress(ImportError):  # A client on Windows imports this module.
     import fcntl
 
 T = TypeVar("T")

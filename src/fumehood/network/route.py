@@ -137,7 +137,7 @@ class Route:
         async with tasks.BackgroundTasks() as background:
             while True:
                 await background.wait_for_fewer_than(lambda: _MAX_QUERIES)
-                await channels.readable(dns_socket)
+                await tasks.readable(dns_socket.fileno())
                 with suppress(OSError):
                     background.start(answer(*dns_socket.recvfrom(resolver.MAX_QUERY)))
 
