@@ -1,4 +1,4 @@
-"""Print the table and the targets, and draw the README's chart. Name some parts to run only those."""
+"""Print the table and the targets, and draw the chart in docs/performance.md. Name some parts to run only those."""
 
 import argparse
 import asyncio

@@ -1,4 +1,4 @@
-"""The README's chart, as SVG."""
+"""The chart in docs/performance.md, as SVG."""
 
 import math
 from html import escape

@@ -154,7 +154,7 @@ async def list_images() -> list[ImageInfo]:
 
 
 async def inspect_image(name: str) -> ImageInfo:
-    """Describe a stored image. This never pulls."""
+    """Describe a stored image, without pulling it. Raise `NotFound` if there is none."""
     return ImageCatalog.of().inspect(name)
 
 

@@ -13,7 +13,7 @@ class InvalidInput(FumehoodError, ValueError):
 
 
 class NotFound(FumehoodError):
-    """A named file, image, snapshot or process does not exist."""
+    """A named file, image, snapshot, volume or process does not exist."""
 
 
 class Unsupported(FumehoodError):
@@ -85,7 +85,7 @@ class InputRejected(InvalidInput):
 
 
 class RightRefused(AccessDenied):
-    """A capability needs a permission that the operator denies, or failed after using one that it did not declare."""
+    """A capability asks for more than the policy allows, lacks a secret, or failed after a connection was refused."""
 
 
 class VerificationFailed(FumehoodError):
@@ -93,11 +93,11 @@ class VerificationFailed(FumehoodError):
 
 
 class CapabilityFailed(FumehoodError):
-    """A capability ran but returned no output. `result` has what it wrote."""
+    """A capability ran but produced no valid output. `result` has its log."""
 
 
 class CapabilityCrashed(CapabilityFailed):
-    """The capability did not exit with 0."""
+    """The capability did not exit with 0, or ran out of memory."""
 
 
 class CapabilityTimedOut(CapabilityFailed):

@@ -60,7 +60,11 @@ class ConnectionInfo:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Result:
-    """How a program ended and what it wrote. `exit_code` is 128 + n after signal n."""
+    """How a program ended and what it wrote. `exit_code` is 128 + n after signal n.
+
+    `timed_out`, `out_of_memory`, `out_of_fuel` and `truncated` say which limit was exceeded. `unenforced` lists the
+    default protections that did not apply, and `files` has the collected files.
+    """
 
     exit_code: int
     backend: str

@@ -58,7 +58,10 @@ class Snapshot:
 
 @dataclass(frozen=True, kw_only=True)
 class ImageInfo:
-    """A stored image. `source` is `built-in`, `registry`, `import` or `build`, and `digest` is from the registry."""
+    """A stored image. `source` is `built-in`, `registry`, `import` or `build`, and `digest` is from the registry.
+
+    `env`, `user`, `workdir`, `entrypoint`, `command` and `start` are its defaults, and `created` is a Unix time.
+    """
 
     name: str
     id: str
@@ -119,14 +122,17 @@ class FileInfo:
 
     @property
     def name(self) -> str:
+        """The last part of `path`."""
         return self.path.rpartition("/")[2]
 
     @property
     def mtime(self) -> float:
+        """The modification time, as a Unix time."""
         return self.mtime_ns / 1e9
 
     @property
     def is_dir(self) -> bool:
+        """Whether this is a directory."""
         return self.kind == "directory"
 
 
@@ -183,6 +189,7 @@ class Diff:
 
     @property
     def conflicts(self) -> tuple[str, ...]:
+        """The paths that changed both in the sandbox and on the host."""
         return tuple(change.path for change in self.changes if change.conflict)
 
 
@@ -212,6 +219,7 @@ class Cell:
 
     @property
     def ok(self) -> bool:
+        """Whether the code ran without an error or a timeout."""
         return self.error is None and not self.timed_out
 
     @property

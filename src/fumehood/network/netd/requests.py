@@ -26,7 +26,7 @@ _FIELDS: dict[str, tuple[set[str], set[str]]] = {
     "create": ({"id"}, set()),
     "destroy": ({"id"}, set()),
     "set_policy": ({"id"}, {"allow", "deny", "max_connections", "max_bytes_per_second", "inspect", "named"}),
-    "jail": ({"id", "card", "cpus", "memory_mib", "disk_mib", "template"}, set()),
+    "jail": ({"id", "card", "cpus", "memory_mib", "disk_mib", "template"}, set()),  # "card" means `has_nic`.
 }
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
