@@ -151,7 +151,7 @@ def test_volumes(server):
     volume = Volume.create("data")
     volume.make_dir("/a/b", force=True)
     assert volume.write_file("/a/b/c", "one", mode=0o600).mode == 0o600
-    with pytest.raises(e2b.VolumeException, match="there already"):
+    with pytest.raises(e2b.VolumeException, match="already exists"):
         volume.write_file("/a/b/c", "lost")
     sandbox = Sandbox.create(volume_mounts={"/data": volume})
     sandbox.commands.run("cp /data/a/b/c /data/d; ln -s /etc/passwd /data/link")

@@ -65,7 +65,7 @@ def test_a_body_is_accepted_in_any_encoding_with_curls_content_type(alice, encod
         ({"code": "1", "command": "true"}, "one of code"),
         ({"code": "1", "memory_mb": 1}, "Did you mean 'memory_mib'"),
         ({"code": "1", "memory_mib": 1}, "from 128 MiB"),
-        ({"code": "1", "cpus": "2"}, "cpus is unsound"),
+        ({"code": "1", "cpus": "2"}, "cpus is invalid"),
         ({"code": "1", "image": "@" + "a" * 300}, "cannot name an image"),
         ({"code_base64": "?"}, "not in base64"),
         ({"code": "1", "network": {"secrets": [{"env": "A", "value": "hunter2", "hosts": 1}]}}, "network.secrets"),
