@@ -23,7 +23,7 @@ RECEIPT = "application/vnd.fumehood.receipt+json"
 MAX_SIGNATURES = 16
 
 Envelope = dict[str, Any]
-Given = Mapping[str, Any] | str | os.PathLike[str]
+EnvelopeSource = Mapping[str, Any] | str | os.PathLike[str]
 
 _MAX_BYTES = 16 << 20
 _RECORD_FORMAT = 1
@@ -97,7 +97,7 @@ def verify_record(kind: str, source: Mapping[str, Any], trusted: list[str], name
     return record
 
 
-def load(source: Given, name: str) -> Mapping[str, Any]:
+def load(source: EnvelopeSource, name: str) -> Mapping[str, Any]:
     """Return the envelope itself, or read it from a file."""
     if isinstance(source, Mapping):
         return source

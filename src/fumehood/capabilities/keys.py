@@ -17,7 +17,7 @@ from fumehood.model.errors import InvalidInput
 from fumehood.sandbox.fs import inputs
 from fumehood.storage.store import Store
 
-Given = str | os.PathLike[str]
+KeySource = str | os.PathLike[str]
 
 _MAX_BYTES = 1 << 20
 _KEYGEN_HINT = "`fumehood capability keygen FILE` makes an Ed25519 key, with its public key in FILE.pub."
@@ -42,13 +42,13 @@ def parse_public(content: str, name: str = "the key") -> tuple[Ed25519PublicKey,
     raise InvalidInput(f"{name} is not an Ed25519 public key", _KEYGEN_HINT)
 
 
-def load_public(source: Given | Iterable[Given]) -> list[str]:
+def load_public(source: KeySource | Iterable[KeySource]) -> list[str]:
     """Load public keys, each given as text or as a path, and return them as OpenSSH lines."""
     sources = [source] if isinstance(source, str | os.PathLike) or not isinstance(source, Iterable) else source
     return [to_openssh(key) for each in sources for key in parse_public(*_read_key(each))]
 
 
-def load_private(source: Given, password: str | None = None) -> Ed25519PrivateKey:
+def load_private(source: KeySource, password: str | None = None) -> Ed25519PrivateKey:
     content, name = _read_key(source)
     load = serialization.load_ssh_private_key if "OPENSSH" in content[:100] else serialization.load_pem_private_key
     try:
@@ -64,7 +64,7 @@ def load_private(source: Given, password: str | None = None) -> Ed25519PrivateKe
     return key
 
 
-def check_not_among(key: Given, files: Mapping[str, bytes]) -> None:
+def check_not_among(key: KeySource, files: Mapping[str, bytes]) -> None:
     secret = "".join(_read_key(key)[0].split()).encode()
     for name, content in files.items():
         if len(content) <= 4 * len(secret) and b"".join(content.split()) == secret:

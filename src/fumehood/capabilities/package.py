@@ -17,7 +17,7 @@ from fumehood.sandbox.workspace.ignore import Ignore
 MAX_BYTES, MAX_FILES = 64 << 20, 5000
 _MANIFEST_NAMES = ("capability.toml", "capability.json")
 
-Given = Mapping[str, Any] | str | os.PathLike[str]
+ManifestSource = Mapping[str, Any] | str | os.PathLike[str]
 
 _ALWAYS_IGNORED = (".git", "__pycache__/", ".DS_Store", ".gitignore", ".fumehoodignore")
 
@@ -50,7 +50,11 @@ def signature_path(path: Path) -> Path:
 
 
 def read(
-    source: Given, directory: object = None, signature: dsse.Given | None = None, *, signed: bool = True
+    source: ManifestSource,
+    directory: object = None,
+    signature: dsse.EnvelopeSource | None = None,
+    *,
+    signed: bool = True,
 ) -> Package:
     """Read a package. Paths are relative to `directory` (by default the manifest's), and may not lead out of it."""
     path = None if isinstance(source, Mapping) else manifest_path(source)

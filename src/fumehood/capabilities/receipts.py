@@ -10,8 +10,8 @@ from fumehood.model.errors import VerificationFailed
 
 
 def verify_receipt(
-    receipt: dsse.Given,
-    key: keys.Given | Iterable[keys.Given],
+    receipt: dsse.EnvelopeSource,
+    key: keys.KeySource | Iterable[keys.KeySource],
     *,
     input: object | EllipsisType = ...,
     output: object | EllipsisType = ...,

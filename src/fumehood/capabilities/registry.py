@@ -13,8 +13,7 @@ from fumehood import config
 from fumehood._util import platforms, tasks
 from fumehood.backends.context import Context
 from fumehood.capabilities import dsse, keys, package, payloads, statement
-from fumehood.capabilities.package import Given as Manifest
-from fumehood.capabilities.package import Package
+from fumehood.capabilities.package import ManifestSource, Package
 from fumehood.capabilities.values import CallResult, Capability, CapabilityUsage
 from fumehood.config.capability_policy import CapabilityPolicy
 from fumehood.model import checks, text
@@ -79,7 +78,7 @@ class Registry:
         self._registrar = _registrar or local_registrar(config.load(arguments), _secrets_by_name(secrets))
 
     async def add(
-        self, manifest: Manifest, *, directory: Directory = None, signature: dsse.Given | None = None
+        self, manifest: ManifestSource, *, directory: Directory = None, signature: dsse.EnvelopeSource | None = None
     ) -> Capability:
         """Add a capability from a manifest's file, directory or fields. Its image is built or pulled now, and kept.
 
@@ -125,8 +124,8 @@ class Registry:
 
     async def sign(
         self,
-        capability: Reference | Manifest,
-        key: keys.Given,
+        capability: Reference | ManifestSource,
+        key: keys.KeySource,
         *,
         password: str | None = None,
         directory: Directory = None,
@@ -155,11 +154,11 @@ class Registry:
 
     async def verify(
         self,
-        capability: Reference | Manifest,
-        key: keys.Given | Iterable[keys.Given] = (),
+        capability: Reference | ManifestSource,
+        key: keys.KeySource | Iterable[keys.KeySource] = (),
         *,
         directory: Directory = None,
-        signature: dsse.Given | None = None,
+        signature: dsse.EnvelopeSource | None = None,
     ) -> Capability:
         """Verify a stored capability or a manifest, given as for `sign`. This reads the whole image.
 

@@ -8,8 +8,6 @@ import signal
 import sys
 
 from fumehood._util import platforms
-from fumehood.cli import parser
-from fumehood.cli.flags import OWN_FAILURE
 from fumehood.model.errors import FumehoodError
 
 # These modules can talk to a server, so they also run on hosts that cannot run sandboxes.
@@ -25,6 +23,10 @@ def _terminate(number: int, _frame: object) -> None:
 
 
 def main() -> int:
+    # Imports create no garbage, but scanning their objects, here and at exit, takes a tenth of a short run.
+    gc.disable()
+    from fumehood.cli import parser
+
     arguments = parser.parse(sys.argv[1:])
     for number in (getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)):
         if signal.getsignal(number) == signal.SIG_DFL:  # Leave a signal alone if it is ignored, as under nohup.
@@ -42,10 +44,10 @@ def main() -> int:
         from fumehood.cli import render
 
         render.print_error(error, as_json=getattr(arguments, "json", False))
-        return OWN_FAILURE
+        return parser.OWN_FAILURE
     except OSError as error:
         print(f"fumehood: {error}", file=sys.stderr)
-        return OWN_FAILURE
+        return parser.OWN_FAILURE
 
 
 def _dispatch(arguments: argparse.Namespace) -> int:
@@ -58,8 +60,6 @@ def _dispatch(arguments: argparse.Namespace) -> int:
     if sys.stderr and sys.stderr.isatty():
         progress.display.set(render.spinner)
     module, function = arguments.handler
-    # Imports create no garbage, but scanning their objects, here and at exit, takes a tenth of a short run.
-    gc.disable()
     handler = getattr(importlib.import_module(f"fumehood.cli.{module}"), function)
     gc.freeze()
     gc.enable()

@@ -34,7 +34,7 @@ _POLL_INTERVAL = 0.1
 
 
 class Labs:
-    """A tenant's labs and recipes, on the server that `FUMEHOOD_URL` names or else on this store's own."""
+    """A tenant's labs and recipes, on the server that `FUMEHOOD_URL` names or else on a private one on this host."""
 
     def __init__(self, *, _server: Transport | None = None) -> None:
         self._server, self._owns_server = _server or private_server.default_server(), _server is None
@@ -62,6 +62,7 @@ class Labs:
         return encoding.from_fields(LabRecipe, fields)
 
     async def recipes(self) -> builtins.list[LabRecipe]:
+        """List the recipes that this tenant can use."""
         return [encoding.from_fields(LabRecipe, each) for each in await self._server.call("GET", "/lab-recipes")]
 
     async def remove(self, recipe: str) -> None:
@@ -96,6 +97,7 @@ class Labs:
         return lab
 
     async def get(self, id_or_name: str) -> "Lab":
+        """Return an existing lab."""
         return Lab(self._server, (await self._server.call("GET", f"/labs/{segment(id_or_name)}"))["id"])
 
     async def list(self, *, ended: bool = False) -> builtins.list[LabInfo]:
@@ -125,6 +127,7 @@ class Lab:
             await self.down()
 
     async def status(self) -> LabInfo:
+        """Return the lab's current status."""
         return encoding.from_fields(LabInfo, await self._server.call("GET", self._path))
 
     async def wait(self, timeout: float | None = None) -> LabInfo:

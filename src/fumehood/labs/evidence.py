@@ -45,7 +45,7 @@ def _digest(archive: zipfile.ZipFile, name: str, size: int) -> str | None:
         return hashlib.file_digest(cast(zipfile.ZipExtFile, file), "sha256").hexdigest()
 
 
-def verify_evidence(path: str | os.PathLike[str], key: keys.Given | Iterable[keys.Given]) -> dict[str, Any]:
+def verify_evidence(path: str | os.PathLike[str], key: keys.KeySource | Iterable[keys.KeySource]) -> dict[str, Any]:
     """Check an archive that `Lab.evidence()` wrote, and return its manifest.
 
     `key` is the server's public key from `Labs.evidence_key()`, as text or as a path, or a list of acceptable keys. The

@@ -12,7 +12,7 @@ from typing import Any
 
 import ray
 
-from fumehood._util import tasks
+from fumehood._util import progress, tasks
 from fumehood.backends.base import MachineBackend, NodeLost, Spec, is_uninterruptible
 from fumehood.backends.context import Context, Declaration
 from fumehood.backends.host.probe import allow_many_open_files
@@ -126,7 +126,10 @@ class RayPlacer:
         for poll in itertools.count(1):
             await asyncio.sleep(1)
             if poll % _POLLS_PER_REFRESH == 0:
-                await self.refresh_nodes()
+                try:
+                    await self.refresh_nodes()
+                except Exception as error:  # A short outage of Ray's head node must not stop the server.
+                    progress.log.warning("The cluster's nodes could not be listed: %r", error)
             calls = (each.call("stats") for each in self.nodes.values() if not each.is_lost)
             for reported in await asyncio.gather(*calls, return_exceptions=True):
                 for machine_id, stats in reported.items() if isinstance(reported, dict) else ():
