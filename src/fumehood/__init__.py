@@ -7,31 +7,99 @@
 The names here and in `aio`, `cluster`, `plugins` and `testing` are the whole public library. The rest is private.
 """
 
-# ruff: noqa: F403, F405
 import importlib
+import sys
 
 from fumehood.model.version import __version__ as __version__
+
+# Pickles from version 0.1.0 look for the public names in these modules, which have since moved.
+for _name in ("blocking", "capability_policy", "errors", "languages", "policy", "recipes", "result", "values"):
+    sys.modules[f"fumehood.{_name}"] = sys.modules[__name__]
 
 TYPE_CHECKING = False  # Importing `typing` for this would slow `fumehood --help`.
 if TYPE_CHECKING:
     from fumehood import aio, cluster, plugins, testing
     from fumehood._sync.capabilities import Registry
-    from fumehood._sync.images import *
+    from fumehood._sync.images import (
+        build_image,
+        export_image,
+        gc,
+        import_image,
+        inspect_image,
+        list_images,
+        pull_image,
+        remove_image,
+    )
     from fumehood._sync.labs import Lab, Labs
     from fumehood._sync.remote import Remote, connect
     from fumehood._sync.run import exec, run
-    from fumehood._sync.sandbox import *
+    from fumehood._sync.sandbox import (
+        Files,
+        Interpreter,
+        Pool,
+        Process,
+        Sandbox,
+        Tunnel,
+        Watch,
+        Workspace,
+        list_snapshots,
+        list_volumes,
+        remove_snapshot,
+        remove_volume,
+    )
     from fumehood.capabilities.receipts import verify_receipt
     from fumehood.capabilities.values import CallResult, Capability, CapabilityUsage
     from fumehood.config.capability_policy import CapabilityPolicy
     from fumehood.labs.evidence import verify_evidence
     from fumehood.labs.values import Evidence, LabInfo, LabLink, LabRecipe
-    from fumehood.model.errors import *
+    from fumehood.model.errors import (
+        AccessDenied,
+        BackendUnavailable,
+        BootFailed,
+        BuildFailed,
+        CapabilityCrashed,
+        CapabilityFailed,
+        CapabilityTimedOut,
+        Conflict,
+        FumehoodError,
+        InputRejected,
+        InvalidInput,
+        LabFailed,
+        LimitExceeded,
+        NotFound,
+        OutputRejected,
+        ProgramFailed,
+        ProtocolError,
+        QuotaExceeded,
+        RightRefused,
+        SandboxGone,
+        SandboxPaused,
+        ServerBusy,
+        ServerUnreachable,
+        StillRunning,
+        StoreError,
+        Unsupported,
+        VerificationFailed,
+    )
     from fumehood.model.image_spec import Image
     from fumehood.model.languages import Language
     from fumehood.model.policy import Network, Secret
     from fumehood.model.result import ConnectionInfo, Output, Result, Usage
-    from fumehood.model.values import *
+    from fumehood.model.values import (
+        Cell,
+        CellError,
+        Change,
+        Diff,
+        FileEvent,
+        FileInfo,
+        ImageInfo,
+        Mount,
+        ProcessInfo,
+        SandboxInfo,
+        Snapshot,
+        Transfer,
+        Volume,
+    )
 else:
     # A name is looked for in each of these in turn, so that the slow ones are imported only when they are needed.
     _MODULES = ("model.errors", "model.result", "model.values", "model.policy", "model.languages", "model.image_spec")

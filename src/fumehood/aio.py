@@ -1,12 +1,20 @@
 """The library for asyncio. Cancelling a call destroys its sandbox before the cancellation is raised."""
 
-# ruff: noqa: F403, F405
 import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from fumehood.capabilities.registry import Registry
-    from fumehood.catalog.images import *
+    from fumehood.catalog.images import (
+        build_image,
+        export_image,
+        gc,
+        import_image,
+        inspect_image,
+        list_images,
+        pull_image,
+        remove_image,
+    )
     from fumehood.catalog.saved_data import list_snapshots, list_volumes, remove_snapshot, remove_volume
     from fumehood.client.labs import Lab, Labs
     from fumehood.client.remote import Remote, connect

@@ -1,5 +1,7 @@
 """The public names, and the error on a host that is not x86-64 Linux."""
 
+import inspect
+import pickle
 import platform
 import subprocess
 import sys
@@ -37,3 +39,18 @@ def test_every_public_name_exists_and_every_error_has_one_root():
     classes = {value for name, value in vars(errors).items() if name[0].isupper() and isinstance(value, type)}
     assert set(public) == {each for each in classes if issubclass(each, BaseException)}
     assert all(issubclass(error, fumehood.FumehoodError) for error in public)
+
+
+@pytest.mark.parametrize("module", [fumehood, fumehood.aio], ids=lambda each: each.__name__)
+def test_every_public_function_and_class_can_be_pickled(module):
+    for value in (getattr(module, name) for name in module.__all__):
+        assert inspect.ismodule(value) or pickle.loads(pickle.dumps(value)) is value
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["result.Result", "errors.NotFound", "values.Snapshot", "policy.Network", "recipes.Image", "blocking.run"],
+)
+def test_a_pickle_from_the_first_release_finds_its_names(path):
+    module, name = path.split(".")
+    assert pickle.loads(f"cfumehood.{module}\n{name}\n.".encode()) is getattr(fumehood, name)

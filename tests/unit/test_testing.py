@@ -144,3 +144,15 @@ def test_nothing_is_written_to_the_real_store(fake, home):
     with fumehood.Sandbox() as sandbox:
         sandbox.snapshot()
     assert list(home.iterdir()) == []
+
+
+def test_a_subclass_of_str_is_sent_as_text(fake):
+    class Text(str):
+        pass
+
+    fake.reply(repeat=True)
+    with fumehood.Sandbox(env={Text("A"): Text("b")}, user=Text("bob")) as sandbox:
+        sandbox.spawn([Text("ls")], cwd=Text("/tmp")).wait()
+        sandbox.run(Text("pass"), args=[Text("x")])
+        sandbox.files.write(Text("a"), Text("b"))
+    assert fake.calls[0] == Call("exec", ["ls"], {"env": {"A": "b"}, "user": "bob", "cwd": "/tmp"})

@@ -78,6 +78,7 @@ def function(inner: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, T]:
             options["on_output"] = call.in_this_thread(listener)
         return call.wait(inner(*arguments, **options))
 
+    blocking.__module__ = "fumehood"  # pickle looks it up there, and would otherwise find `inner`.
     return blocking
 
 

@@ -35,8 +35,18 @@ def protocol_error(reason: object) -> ProtocolError:
 
 
 def encode(value: Struct) -> Message:
-    message: Message = msgspec.to_builtins(value)
+    message: Message = msgspec.to_builtins(value, enc_hook=_as_builtin)
     return message
+
+
+def _as_builtin(value: object) -> object:
+    """Convert a subclass of a built-in type, such as `numpy.str_`, which msgspec does not take."""
+    if isinstance(value, str):
+        return str.__str__(value)
+    for kind in (int, float):
+        if isinstance(value, kind):
+            return kind(value)
+    raise TypeError(f"cannot send a {type(value).__name__} to an agent")
 
 
 def decode(message: object, kind: type[T], what: str) -> T:

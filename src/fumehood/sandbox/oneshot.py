@@ -23,15 +23,16 @@ async def run(plan: Plan, request: ExecRequest) -> Result:
 @asynccontextmanager
 async def session(plan: Plan) -> AsyncIterator[LocalGuest]:
     """Start a sandbox, yield its guest, and destroy it."""
-    options, plan = plan.options, plan.replace(image=plan.image or await resolve_image(plan))
+    options = plan.options
     if options.workspace or options.mounts or options.network:
         from fumehood.sandbox.lifecycle.local import LocalController  # Slow to import, and only these need it.
 
-        async with LocalController(plan).session() as guest:
+        # The controller checks these options before it pulls or builds the image.
+        async with LocalController(plan, resolve_image).session() as guest:
             assert isinstance(guest, LocalGuest)
             yield guest
     else:
-        async with launch.launch(plan) as guest:
+        async with launch.launch(plan.replace(image=plan.image or await resolve_image(plan))) as guest:
             yield guest
 
 

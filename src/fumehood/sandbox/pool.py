@@ -36,9 +36,9 @@ class Pool(tasks.Resource):
         *,
         snapshot: Snapshot | str | None = None,
         _provider: Provider | None = None,
-        **given: Unpack[LiveArguments],
+        **options: Unpack[LiveArguments],
     ) -> None:
-        self._factory = (_provider or providers[-1]).factory(snapshot, given)
+        self._factory = (_provider or providers[-1]).factory(snapshot, options)
         self._pool = WarmPool(size, self._factory)
         self.size: int = self._pool.size
 

@@ -44,7 +44,7 @@ class Sandbox(tasks.Resource):
         **options: Unpack[LiveArguments],
     ) -> None:
         self._controller = _controller or providers[-1].controller(snapshot, options)
-        self.files = Files(self._controller)
+        self.files: Files = Files(self._controller)
         self._workspace: Workspace | None = None
         self._processes: list[Process] = []
         self._interpreters: dict[tuple[str, str], Interpreter] = {}

@@ -17,7 +17,7 @@ _MAX_EVENTS = 10_000
 
 
 class Watch(tasks.Resource):
-    """Iterate over it to get each `FileEvent`, until it is closed or the watched path is removed."""
+    """The changes to a watched path. Iterate to get each `FileEvent`, until it is closed or the path is removed."""
 
     def __init__(self, controller: Controller, path: str, recursive: bool) -> None:
         self._controller, self._path, self._recursive = controller, path, recursive

@@ -1,6 +1,7 @@
 """The state machine of a long-lived sandbox, on real controllers and the in-process backend."""
 
 import asyncio
+import dataclasses
 import itertools
 from contextlib import asynccontextmanager
 from typing import get_args
@@ -9,10 +10,12 @@ import pytest
 
 import fumehood
 from fumehood.model.errors import ErrorCode, code_of
+from fumehood.sandbox import oneshot
 from fumehood.sandbox.lifecycle.detached import DetachedController
 from fumehood.sandbox.lifecycle.local import LocalController
 from fumehood.sandbox.lifecycle.states import TRANSITIONS, Event, State
 from fumehood.sandbox.sandbox import Sandbox
+from fumehood.storage.store import Tenancy
 
 REFUSALS = {
     "starting": (fumehood.InvalidInput, "has not started"),
@@ -192,3 +195,23 @@ def test_a_background_task_that_dies_is_logged_and_fails_its_sandbox(plan, caplo
     assert [(each.getMessage(), each.exc_info[0]) for each in caplog.records] == [
         ("A background task failed", KeyError)
     ]
+
+
+@pytest.mark.parametrize("options", [{"workspace": "/no/such"}, {"mounts": [fumehood.Mount("/no/such", "/m")]}])
+def test_a_one_shot_run_checks_its_options_before_it_looks_for_the_image(plan, options):
+    with pytest.raises(fumehood.NotFound, match="no directory /no/such"):
+        asyncio.run(oneshot.session(plan(image="@unheard-of", **options)).__aenter__())
+
+
+def test_a_pooled_sandbox_takes_the_quota_of_the_request_that_gets_it(plan):
+    def plan_with(quota):
+        return (made := plan()).replace(context=dataclasses.replace(made.context, tenancy=Tenancy("alice", quota)))
+
+    async def main():
+        async with Sandbox(_controller=(controller := DetachedController(plan_with(0)))) as sandbox:
+            with pytest.raises(fumehood.QuotaExceeded):
+                await sandbox.snapshot()
+            await controller.reassign(plan_with(None))
+            await sandbox.snapshot()
+
+    asyncio.run(main())

@@ -110,3 +110,43 @@ def test_map_keeps_the_order_and_puts_an_error_in_its_jobs_place(fake):
 def test_a_writable_volume_is_refused(fake):
     with pytest.raises(fumehood.InvalidInput, match="share a writable volume"):
         fumehood.Pool(mounts=[fumehood.Mount(fumehood.Volume("notes"), "/notes", read_only=False)])
+
+
+def test_a_failure_to_close_is_logged_and_reaches_no_other_job(plan, caplog):
+    failures = [fumehood.StoreError("cannot clean up")]
+
+    class Failing(LocalController):
+        async def close(self):
+            await super().close()
+            if failures:
+                raise failures.pop()
+
+    async def main():
+        async with full_pool(plan(), size=1, kind=Failing) as pool:
+            while not caplog.records:
+                async with pool.borrow():
+                    pass
+            await pool.wait_for(1)
+
+    asyncio.run(main())
+    assert [each.exc_info[0] for each in caplog.records] == [fumehood.StoreError]
+
+
+def test_draining_finds_a_sandbox_whose_start_has_only_just_ended(plan):
+    async def main():
+        started, has_started = [], asyncio.Event()
+
+        class Announcing(LocalController):
+            async def start(self):
+                await super().start()
+                started.append(self)
+                has_started.set()
+
+        await (pool := WarmPool(1, LocalFactory(Announcing, plan(), warms_up=False))).open()
+        await has_started.wait()  # This wakes before the callbacks of the task that has just ended.
+        assert pool.ready == started
+        await pool.drain()
+        assert started[0].status == "closed"
+        await pool.close()
+
+    asyncio.run(main())

@@ -190,8 +190,11 @@ class _StageBuild:
                 stack.push_async_callback(tasks.in_thread, gc.forget_tree, self._store, root.disk_id)
             root = dataclasses.replace(root, oci=Configuration().to_oci())  # So that it starts no service.
             controller = LocalController(Plan.choose(self._builder.context, self._builder.options, image=root))
-            guest = await stack.enter_async_context(controller.session())
-            await export(guest, "changes", Path(os.devnull), self._host.max_image_bytes)
+            # `session` would replace a step's error, and lose the title in it.
+            stack.push_async_callback(controller.close)
+            await controller.start()
+            async with controller.use() as guest:
+                await export(guest, "changes", Path(os.devnull), self._host.max_image_bytes)
             yield controller
 
 

@@ -10,7 +10,6 @@ from fumehood._util import progress, tasks
 from fumehood.agent_client.messages import Attach
 from fumehood.backends.base import IMAGE, Machine
 from fumehood.backends.host import detached
-from fumehood.config import SandboxOptions
 from fumehood.images.image import StoredImage
 from fumehood.model.errors import FumehoodError, SandboxGone
 from fumehood.network.interface import NetworkInterface
@@ -19,7 +18,7 @@ from fumehood.sandbox.lifecycle.attach import LocalGuest, attach
 from fumehood.sandbox.lifecycle.expiry import Expiry
 from fumehood.sandbox.lifecycle.local import LocalController
 from fumehood.sandbox.lifecycle.mounts import Mounts
-from fumehood.sandbox.lifecycle.plan import SavedState
+from fumehood.sandbox.lifecycle.plan import Plan, SavedState
 from fumehood.sandbox.lifecycle.states import Event
 from fumehood.storage.store import Entry, Record
 
@@ -62,8 +61,10 @@ class DetachedController(LocalController):
             return super().image
         return StoredImage(disk=self._paused.path / IMAGE, **self._paused.record["image"])
 
-    async def reassign(self, options: SandboxOptions) -> None:
-        """Give a pooled sandbox a request's options. They may differ only in what the machine does not depend on."""
+    async def reassign(self, plan: Plan) -> None:
+        """Give a pooled sandbox a request's context and options, which differ in nothing that its machine needs."""
+        self._plan, options = self._plan.replace(context=plan.context), plan.options
+        self.context, self._store = plan.context, plan.context.store
         self.options, self.expiry = options, Expiry(options.lifetime, options.idle_timeout, self._expire)
         if options.network:
             await self.set_network(options.network)

@@ -101,10 +101,11 @@ class WarmPool(Generic[C]):
         self.factory = factory
         self.is_closed = self._is_open = False
         self.queued = 0  # Jobs that will ask for a sandbox soon.
-        self._waiting = self._starting = 0
+        self._waiting = 0
+        self._starting: set[asyncio.Task[None]] = set()
         self._ready: deque[C | BaseException] = deque()  # A failure waits here until it has been raised to one caller.
         self._lent: set[C] = set()
-        self._filling, self._closing = tasks.BackgroundTasks(), tasks.BackgroundTasks(self._add)
+        self._filling, self._closing = tasks.BackgroundTasks(), tasks.BackgroundTasks()
         self._changed = asyncio.Event()
 
     @property
@@ -119,23 +120,17 @@ class WarmPool(Generic[C]):
         self._top_up()
 
     def _top_up(self) -> None:
-        while not self.is_closed and len(self._ready) + self._starting < max(self.size, self._waiting):
-            self._starting += 1
-            self._filling.start(self._start_one()).add_done_callback(self._on_started)
+        while not self.is_closed and len(self._ready) + len(self._starting) < max(self.size, self._waiting):
+            self._starting.add(task := self._filling.start(self._start_one()))
+            task.add_done_callback(self._starting.discard)  # It may be cancelled.
 
-    async def _start_one(self) -> C | Exception:
+    async def _start_one(self) -> None:
+        """Add the outcome from inside the task, so that `drain` finds it as soon as the task has ended."""
         try:
-            return await self.factory.start(lambda: self._waiting + self.queued <= len(self._ready))
+            self._ready.append(await self.factory.start(lambda: self._waiting + self.queued <= len(self._ready)))
         except Exception as error:
-            return error
-
-    def _on_started(self, task: asyncio.Task[C | Exception]) -> None:
-        self._starting -= 1
-        if not task.cancelled():
-            self._add(task.result())
-
-    def _add(self, outcome: C | BaseException) -> None:
-        self._ready.append(outcome)
+            self._ready.append(error)
+        self._starting.discard(asyncio.current_task())
         self._changed.set()
 
     async def wait_for(self, count: int) -> None:

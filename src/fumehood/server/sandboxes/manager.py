@@ -142,7 +142,7 @@ class SandboxManager:
             controller = controller or await self._start_machine(tenant, plan, id)
             undo.push_async_callback(controller.close)
             if source == "pool":
-                await controller.reassign(options)
+                await controller.reassign(plan)
             self._metrics.start.labels(controller.backend.name, source).observe(time.monotonic() - started)
             sandbox = await self._register(tenant, controller, meta, reserved)
             undo.pop_all()
