@@ -17,8 +17,7 @@ from fumehood import BackendUnavailable, config
 from fumehood._util import programs
 from fumehood.backends.host import probe
 from fumehood.backends.qemu.arguments import clock_khz
-from fumehood.images import initramfs
-from fumehood.sandbox.lifecycle import launch
+from fumehood.images import image, initramfs, runtime
 from fumehood.storage.store import Store
 from tests import support
 from tests.helpers import wheels
@@ -71,31 +70,32 @@ def in_a_vm(command, path):
 
 
 def emulate(command, path, directory):
-    settings = config.load({})
-    spec = asyncio.run(launch.prepare(Store(settings.home), settings))
+    store = Store((host := config.load().host).home)
+    guest = asyncio.run(runtime.ensure(store, host))
+    asyncio.run(image.ensure(store, image.DEFAULT, host))
     env = {name: value for name, value in os.environ.items() if name in ("HOME", "TERM", "CI")}
     env |= {"PATH": path, "LANG": "C.UTF-8", "FUMEHOOD_HOME": "/run/rig/home", "FUMEHOOD_BOOT_TIMEOUT": "600"}
     env["RIG_USER"] = str(os.geteuid())
     script = COMMAND.format(
         directory=shlex.quote(os.getcwd()), env=shlex.join(map("=".join, env.items())), command=shlex.quote(command)
     )
-    files = initramfs.early_files(spec.runtime) | {
+    files = initramfs.early_files(guest) | {
         "init": Path(__file__).with_name("init.sh").read_bytes(),
         "settings": os.fsencode(f"checkout={shlex.quote(str(CHECKOUT))}\n"),
         "command": os.fsencode(script),
     }
     (directory / "initramfs").write_bytes(initramfs.archive(files, ("dev", "runtime")))
-    make_disk(settings.home, directory / "disk")
+    make_disk(host.home, directory / "disk")
 
     with ExitStack() as stack:
         share = stack.enter_context(serving_files(directory / "share"))
         relays = [stack.enter_context(relay_to(stream)) for stream in (sys.stdout, sys.stderr)]
-        pulse, far_end = map(stack.enter_context, socket.socketpair())
+        heartbeat, far_end = map(stack.enter_context, socket.socketpair())
         ports = [*(f"file,path=/dev/fd/{fd}" for fd in relays), "file,path=status", f"socket,fd={far_end.fileno()}"]
         passed = [*relays, far_end.fileno()]
-        stack.enter_context(running(machine(spec, share, ports), cwd=directory, pass_fds=passed))
+        stack.enter_context(running(machine(guest, share, ports), cwd=directory, pass_fds=passed))
         far_end.close()
-        ending = keep_awake(pulse)
+        ending = keep_awake(heartbeat)
     status = (directory / "status").read_text() if (directory / "status").exists() else ""
     if not status:
         logs = (path.read_text(errors="replace")[-4000:] for path in sorted(directory.glob("*.log")))
@@ -103,19 +103,19 @@ def emulate(command, path, directory):
     return int(status)
 
 
-def keep_awake(pulse):
-    """Has the VM echo a byte each second until it ends or freezes, and says which.
+def keep_awake(heartbeat):
+    """Have the VM echo a byte each second until it ends or freezes, and return which happened.
 
     As it leaves a nested guest, QEMU clears a flag with no lock, and so can lose a timer's interrupt. The kernel then
     never sets another timer, unless some other interrupt comes.
     """
-    pulse.settimeout(1)
+    heartbeat.settimeout(1)
     silence = 0
     with suppress(ConnectionError):
         while silence < SILENCE:
             try:
-                pulse.send(b".")
-                pulse.recv(SILENCE)
+                heartbeat.send(b".")
+                heartbeat.recv(SILENCE)
                 silence = 0
                 time.sleep(1)
             except TimeoutError:
@@ -124,14 +124,14 @@ def keep_awake(pulse):
     return "ended before its command"
 
 
-def machine(spec, share, ports):
+def machine(guest, share, ports):
     kernel_arguments = f"console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests tsc_early_khz={clock_khz()}"
     command = [
         *(programs.require("qemu-system-x86_64"), "-nodefaults", "-display", "none", "-no-reboot"),
         *("-machine", "q35,memory-backend=ram", "-accel", "tcg", "-cpu", "EPYC,+svm,+npt,check=off", "-m", MEMORY),
         *("-object", f"memory-backend-memfd,id=ram,size={MEMORY},share=on", "-serial", "file:console.log"),
-        *("-kernel", spec.runtime.kernel, "-initrd", "initramfs", "-append", f"{kernel_arguments} tsc=reliable"),
-        *("-drive", f"file={spec.runtime.disk},format=raw,if=virtio,readonly=on"),
+        *("-kernel", guest.kernel, "-initrd", "initramfs", "-append", f"{kernel_arguments} tsc=reliable"),
+        *("-drive", f"file={guest.disk},format=raw,if=virtio,readonly=on"),
         *("-drive", "file=disk,format=raw,if=virtio,cache=unsafe"),
         *("-chardev", f"socket,id=share,path={share}", "-device", "vhost-user-fs-pci,chardev=share,tag=outer"),
         *("-device", "virtio-serial-pci"),
