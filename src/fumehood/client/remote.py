@@ -203,13 +203,12 @@ class Remote:
         """Upload an archive or a disk from this host as an image. It cannot be a directory."""
         with inputs.open_host_file(checks.checked("path", checks.host_path, path)) as file:
 
-            async def pieces() -> AsyncIterator[bytes]:
+            async def chunks() -> AsyncIterator[bytes]:
                 while data := await tasks.in_thread(file.read, 1 << 20):
                     yield data
 
-            return encoding.from_fields(
-                ImageInfo, await self._server.call("PUT", f"/images/{segment(name)}", content=pieces(), select=select)
-            )
+            stored = await self._server.call("PUT", f"/images/{segment(name)}", content=chunks(), select=select)
+        return encoding.from_fields(ImageInfo, stored)
 
     async def remove_image(self, name: str) -> None:
         """Remove one of the tenant's images."""
@@ -218,10 +217,9 @@ class Remote:
     async def set_secret(self, name: str, secret: Secret) -> None:
         """Store a secret on the server, encrypted. No call returns its value."""
         if not isinstance(secret, Secret) or isinstance(secret, requests.StoredSecret):
-            raise InvalidInput("that is no secret with a value", "Give Secret(env=..., value=..., hosts=[...]).")
-        await self._server.call(
-            "PUT", f"/secrets/{segment(name)}", {"env": secret.env, "value": secret.value, "hosts": secret.hosts}
-        )
+            raise InvalidInput("that is not a secret with a value", "Give Secret(env=..., value=..., hosts=[...]).")
+        body = {"env": secret.env, "value": secret.value, "hosts": secret.hosts}
+        await self._server.call("PUT", f"/secrets/{segment(name)}", body)
 
     async def secret(self, name: str) -> Secret:
         """Return a reference to a stored secret, to use in a `Network` on this server."""

@@ -1,4 +1,4 @@
-"""Requests and WebSockets to one server, whose refusals come back as the library's own errors."""
+"""HTTP requests and WebSockets to one server. Its error responses are raised as the library's own errors."""
 
 import json
 import os
@@ -24,7 +24,7 @@ _DIAL_TIMEOUT = 30
 
 
 def segment(name: object) -> str:
-    """A name as one part of a path, whatever is in it."""
+    """Quote a name so that it is one segment of a URL's path."""
     if not isinstance(name, str) or name in ("", ".", ".."):
         raise InvalidInput(f"{name!r:.80} is not a name", "Give a name or an id, as text.")
     return quote(name, safe="", errors="replace")
@@ -39,21 +39,17 @@ class Transport:
                 self._socket, self._base = parts.path, "http://localhost"
             elif parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and "@" not in parts.netloc:
                 self._base = f"{parts.scheme}://{parts.netloc}{parts.path.rstrip('/').removesuffix(_API)}"
-        if not hasattr(self, "_base"):  # It is not repeated, since it may be the key.
-            raise InvalidInput(
-                "that is no server's URL", "Give one such as http://127.0.0.1:8470, or set FUMEHOOD_URL."
-            )
+        if not hasattr(self, "_base"):  # The message leaves out the value, since it may be the key by mistake.
+            hint = "Give one such as http://127.0.0.1:8470, or set FUMEHOOD_URL."
+            raise InvalidInput("the server's URL is missing or invalid", hint)
         self.url = f"unix:{self._socket}" if self._socket else self._base
         self._headers = {"User-Agent": f"fumehood/{__version__}"}
         if key is not None:
-            if (
-                not isinstance(key, str)
-                or not (key := key.removeprefix("\ufeff").strip()).isascii()
-                or not key.isprintable()
-            ):
+            key = key.removeprefix("\ufeff").strip() if isinstance(key, str) else None
+            if key is None or not key.isascii() or not key.isprintable():
                 raise InvalidInput("the API key cannot go into a header", "Give it as the server showed it.")
             self._headers |= {"Authorization": f"Bearer {key}"} if key else {}
-        self._is_near = addresses.is_loopback(urlsplit(self._base).netloc)  # A proxy's loopback is not this host's.
+        self._is_local = addresses.is_loopback(urlsplit(self._base).netloc)  # A proxy cannot reach our loopback.
         self._process = os.getpid()
 
     @cached_property
@@ -67,15 +63,15 @@ class Transport:
 
     @cached_property
     def _http(self) -> httpx.AsyncClient:
-        """It has no timeout of its own, which would override a call's."""
+        """The HTTP client. It has no read timeout, since that would override a call's own."""
         options: dict[str, Any] = {"verify": self._tls or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)}
         options["limits"] = httpx.Limits(max_connections=None, max_keepalive_connections=16)
-        if self._is_near:
+        if self._is_local:
             options = {"transport": httpx.AsyncHTTPTransport(uds=self._socket, **options), "trust_env": False}
         return httpx.AsyncClient(headers=self._headers, timeout=httpx.Timeout(None, connect=_DIAL_TIMEOUT), **options)
 
     @contextmanager
-    def _reaching(self, *kinds: type[Exception]) -> Iterator[None]:
+    def _explaining_errors(self, *kinds: type[Exception]) -> Iterator[None]:
         try:
             yield
         except kinds or (httpx.HTTPError, httpx.InvalidURL, WebSocketException, OSError) as error:  # noqa: B030
@@ -85,7 +81,7 @@ class Transport:
             raise ServerUnreachable(cause, hint) from None
 
     async def _wake(self) -> None:
-        """For a server that must be started first."""
+        """Start the server first, if it is one that runs on demand."""
 
     @asynccontextmanager
     async def stream(
@@ -97,7 +93,7 @@ class Transport:
         content: AsyncIterator[bytes] | bytes | None = None,
         **query: Any,
     ) -> AsyncIterator[httpx.Response]:
-        """A reply that is no refusal, with its body still to be read."""
+        """Yield a successful response whose body has not been read, or raise the server's error."""
         if self._process != os.getpid():  # A fork must not share its parent's connections.
             self._process = os.getpid()
             vars(self).pop("_http", None)
@@ -105,11 +101,11 @@ class Transport:
         given = {name: value for name, value in query.items() if value is not None}
         data, url = content if body is None else encoding.dumps(body), f"{self._base}{_API}{path}"
         async with AsyncExitStack() as stack:
-            with self._reaching():
+            with self._explaining_errors():
                 reply = await stack.enter_async_context(self._http.stream(method, url, content=data, params=given))
                 if not reply.is_success:
-                    raise self._refusal(reply.status_code, await reply.aread())
-            with self._reaching(httpx.HTTPError):  # Any other error is the caller's own.
+                    raise self._error_in(reply.status_code, await reply.aread())
+            with self._explaining_errors(httpx.HTTPError):  # Any other error is the caller's own.
                 yield reply
 
     async def call(self, method: str, path: str, body: object = None, **more: Any) -> Any:
@@ -118,15 +114,15 @@ class Transport:
         try:
             return None if reply.status_code == 204 else reply.json()
         except ValueError:
-            raise self._refusal(reply.status_code, reply.content) from None
+            raise self._error_in(reply.status_code, reply.content) from None
 
     async def websocket(self, path: str) -> ClientConnection:
         options: dict[str, Any] = {"compression": None, "max_size": 32 << 20, "ping_timeout": 60, "close_timeout": 2}
         options |= {"unix": True, "path": self._socket} if self._socket else {}
-        options |= {"proxy": None} if self._is_near else {}
+        options |= {"proxy": None} if self._is_local else {}
         await self._wake()
         url = f"ws{self._base.removeprefix('http')}{_API}{path}"
-        with self._reaching():
+        with self._explaining_errors():
             try:
                 return await connect(
                     url,
@@ -136,16 +132,15 @@ class Transport:
                     open_timeout=_DIAL_TIMEOUT,
                     **options,
                 )
-            except InvalidStatus as refusal:
-                raise self._refusal(refusal.response.status_code, bytes(refusal.response.body or b"")) from None
+            except InvalidStatus as error:
+                raise self._error_in(error.response.status_code, bytes(error.response.body or b"")) from None
 
-    def _refusal(self, status: int, body: bytes) -> FumehoodError:
+    def _error_in(self, status: int, body: bytes) -> FumehoodError:
         with suppress(ValueError, LookupError, TypeError):
             return encoding.error_from(json.loads(body))
-        said = text.printable(body[:200].decode(errors="replace")).strip()
-        return ServerUnreachable(
-            f"{self.url} answered {status}, and not as fumehood does: {said}", "Check the URL, and any proxy."
-        )
+        start = text.printable(body[:200].decode(errors="replace")).strip()
+        cause = f"{self.url} answered {status}, which is not a response from fumehood: {start}"
+        return ServerUnreachable(cause, "Check the URL, and any proxy.")
 
     async def close(self) -> None:
         if http := vars(self).pop("_http", None):

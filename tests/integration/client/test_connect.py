@@ -128,7 +128,7 @@ def test_options_that_need_host_paths_are_refused(remote, tmp_path):
 
 
 def test_a_wrong_url_or_key(server, start):
-    with pytest.raises(fumehood.InvalidInput, match="no server's URL"):
+    with pytest.raises(fumehood.InvalidInput, match="URL is missing or invalid"):
         fumehood.connect("fh_a-key-in-the-wrong-place")
     for url, error in (
         (server.url, fumehood.AccessDenied),
