@@ -59,7 +59,7 @@ def build() -> tuple[Parser, dict[str, Parser]]:
     lab_exec = lab_flags.add_commands(command("lab", "run a Compose project inside one microVM", "labs"))
     server_flags.add_audit_flags(command("audit", "search or verify the audit log", "audit"))
 
-    doctor = command("doctor", "say what works on this host, and how to mend the rest", "host")
+    doctor = command("doctor", "check what works on this host, and explain how to fix the rest", "host")
     smoke = command("smoke", "boot, run and destroy one sandbox, with timings", "host")
     setup = command("setup", "install what is missing, and build the default image", "setup")
     setup.add_argument("-y", "--yes", action="store_true", help="do not ask first")

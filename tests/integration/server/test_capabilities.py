@@ -73,8 +73,8 @@ def test_statuses_and_bodies_over_plain_http(alice):
     forging = add(source="""print('1, "backend": "vm"')""", entry_point=None)
     assert alice.refused(422, "POST", forging)["type"] == "OutputRejected"
     assert "Did you mean 'runtime'" in alice.refused(400, "POST", "/capabilities", manifest(runtme="a"))["hint"]
-    for unsound in ({"attached_base64": {"a": 1}}, {"attached_base64": [1]}, {"signature": "/etc/passwd"}):
-        alice.refused(400, "POST", "/capabilities", manifest(**unsound))
+    for invalid in ({"attached_base64": {"a": 1}}, {"attached_base64": [1]}, {"signature": "/etc/passwd"}):
+        alice.refused(400, "POST", "/capabilities", manifest(**invalid))
 
 
 @pytest.mark.slow

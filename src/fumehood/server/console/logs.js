@@ -40,7 +40,7 @@ export function auditPage(signal, me) {
 
   async function verify() {
     const found = await get("/audit/verify");
-    verdict.replaceChildren(found.ok ? h("span.pill.good", `${found.entries} entries are sound`) : h("span.pill.bad", found.fault));
+    verdict.replaceChildren(found.ok ? h("span.pill.good", `${found.entries} entries are intact`) : h("span.pill.bad", found.fault));
   }
 
   return [h(".bar", h("h1", "Audit log"), verdict, event, sandbox, me.scopes.includes("admin") && button("", "Verify the chain", verify)), entries];
