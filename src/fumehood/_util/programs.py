@@ -1,6 +1,7 @@
 """The host's programs that fumehood relies on: finding them, naming their packages and running them."""
 
 import asyncio
+import errno
 import functools
 import os
 import platform
@@ -15,7 +16,7 @@ from pathlib import Path
 from typing import IO
 
 from fumehood._util.progress import Detail
-from fumehood.model.errors import BackendUnavailable, BuildFailed
+from fumehood.model.errors import BackendUnavailable, BuildFailed, ErrorCode
 
 # A program's package on Debian and Ubuntu, Fedora, and Arch.
 _PACKAGES = {
@@ -149,7 +150,8 @@ async def run_checked(
         await process.communicate()
         raise
     if await process.wait():
-        raise BuildFailed(f"{Path(command[0]).name} failed:\n  " + "\n  ".join(tail), hint)
+        code = ErrorCode.NO_SPACE if any(os.strerror(errno.ENOSPC) in line for line in tail) else None
+        raise BuildFailed(f"{Path(command[0]).name} failed:\n  " + "\n  ".join(tail), hint, _code=code)
 
 
 def start_time(pid: int) -> str | None:

@@ -154,7 +154,7 @@ def error_of(message: Message) -> FumehoodError:
     cause, number = f"the sandbox refused: {reason}", message.get("errno")
     if number == errno.ENOENT:
         return NotFound(cause, "Check the name, which is inside the sandbox.")
-    if number == errno.ENOSPC:
+    if number == errno.ENOSPC or reason.endswith(os.strerror(errno.ENOSPC)):  # A failed `put` has no number.
         code: ErrorCode | None = ErrorCode.NO_SPACE
     elif "code" in message:
         code = next((each for each in _OLD_WORDING.values() if each == message["code"]), None)

@@ -1,5 +1,6 @@
 """Disks unpacked into directories, for backends that have no kernel to mount them with."""
 
+import errno
 import os
 import stat
 from collections.abc import Sequence
@@ -84,9 +85,7 @@ def _shift_owners(tree: Path, ids: Ids) -> None:
         status = os.lstat(path)
         if status.st_ino not in seen:
             seen.add(status.st_ino)
-            capabilities = None
-            with suppress(OSError):  # Most files have none, and some file systems have no xattrs.
-                capabilities = os.getxattr(path, _CAPABILITIES) if stat.S_ISREG(status.st_mode) else None
+            capabilities = _capabilities_of(path) if stat.S_ISREG(status.st_mode) else None
             uid, gid = (ids.first + (each if each < ids.count else _NOBODY) for each in (status.st_uid, status.st_gid))
             os.lchown(path, uid, gid)
             # chown clears the setuid and setgid bits and the file capabilities.
@@ -128,3 +127,12 @@ def discard_unless_held(store: Store, entry: Entry) -> None:
     with suppress(FileNotFoundError), locks.descriptor(entry.path, os.O_RDONLY) as fd:
         if locks.try_lock(fd):
             store.discard(entry)
+
+
+def _capabilities_of(path: str) -> bytes | None:
+    try:
+        return os.getxattr(path, _CAPABILITIES)
+    except OSError as error:
+        if error.errno not in (errno.ENODATA, errno.ENOTSUP):
+            raise
+        return None

@@ -91,8 +91,8 @@ class Route:
             try:
                 if self._applied:
                     self._flows.update((await client.call(self._netd, "list", id=self._id))["flows"])
-            except FumehoodError as error:
-                progress.log.warning("The network's log may lack some connections: %s", error.cause)
+            except (FumehoodError, OSError) as error:
+                progress.log.warning("The network's log may lack some connections: %s", error)
 
     def _hosts(self, address: IPv4Address, port: int | None) -> list[Host]:
         """Return the allowed names that resolved to `address`, or else the address itself."""
