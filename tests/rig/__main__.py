@@ -16,7 +16,7 @@ from pathlib import Path
 from fumehood import BackendUnavailable, config
 from fumehood._util import programs
 from fumehood.backends.host import probe
-from fumehood.backends.qemu.arguments import clock_khz
+from fumehood.backends.qemu.arguments import AVOID_CMPXCHG16B, clock_khz
 from fumehood.images import image, initramfs, runtime
 from fumehood.storage.store import Store
 from tests import support
@@ -126,11 +126,12 @@ def keep_awake(heartbeat):
 
 def machine(guest, share, ports):
     kernel_arguments = f"console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests tsc_early_khz={clock_khz()}"
+    kernel_arguments += f" tsc=reliable {AVOID_CMPXCHG16B}"
     command = [
         *(programs.require("qemu-system-x86_64"), "-nodefaults", "-display", "none", "-no-reboot"),
         *("-machine", "q35,memory-backend=ram", "-accel", "tcg", "-cpu", "EPYC,+svm,+npt,check=off", "-m", MEMORY),
         *("-object", f"memory-backend-memfd,id=ram,size={MEMORY},share=on", "-serial", "file:console.log"),
-        *("-kernel", guest.kernel, "-initrd", "initramfs", "-append", f"{kernel_arguments} tsc=reliable"),
+        *("-kernel", guest.kernel, "-initrd", "initramfs", "-append", kernel_arguments),
         *("-drive", f"file={guest.disk},format=raw,if=virtio,readonly=on"),
         *("-drive", "file=disk,format=raw,if=virtio,cache=unsafe"),
         *("-chardev", f"socket,id=share,path={share}", "-device", "vhost-user-fs-pci,chardev=share,tag=outer"),

@@ -8,6 +8,9 @@ from fumehood.network import interface
 # Current binary wheels need x86-64-v2. Wider vectors would only be emulated slowly. Without `arat`, Linux never stops
 # its tick, and an idle guest takes 4% of a core.
 _EMULATED_CPU = "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+arat,-svm"
+# Before 8.0, QEMU's emulation of this instruction can leave garbage in EFLAGS, which now and then panics the kernel.
+# Programs can still use it, but /proc/cpuinfo does not list it.
+AVOID_CMPXCHG16B = "clearcpuid=cx16"
 _PIT_SECTION = b"\x05i8254"
 
 
@@ -53,5 +56,5 @@ def kernel(spec: Spec, *, kvm: bool) -> list[str]:
     command_line = f"{vm.command_line(spec)} reboot=t pipe=serial:vport"
     if not kvm:
         # Measuring the clock is unreliable under emulation, which also has no speculation to mitigate.
-        command_line += f" tsc_early_khz={clock_khz()} tsc=reliable no_timer_check mitigations=off"
+        command_line += f" tsc_early_khz={clock_khz()} tsc=reliable no_timer_check mitigations=off {AVOID_CMPXCHG16B}"
     return ["-kernel", vm.KERNEL, "-initrd", vm.INITRAMFS, "-append", command_line]
