@@ -13,6 +13,8 @@ from fumehood.wire.session import WINDOW
 
 _READ_SIZE = 128 << 10
 _HOST_CID = 2
+# Recent kernels split a larger packet into pieces, and Firecracker before 1.14 can then deliver a piece twice.
+_MAX_VSOCK_WRITE = 28 << 10
 # A disconnected serial port would otherwise report the hang-up forever.
 _EDGE_TRIGGERED = select.EPOLLIN | select.EPOLLOUT | select.EPOLLET
 
@@ -27,6 +29,7 @@ class Pipe:
         self._read_size = _READ_SIZE
         kind, _, target = address.partition(":")
         self._is_stdio = kind == "stdio"
+        self._max_write = _MAX_VSOCK_WRITE if kind == "vsock" else None
         if self._is_stdio:
             os.set_blocking(1, False)
             self._use(0)
@@ -97,7 +100,7 @@ class Pipe:
         outgoing = self._link.outgoing
         try:
             while outgoing and self._link.greeted and not self._disconnected:
-                del outgoing[: os.write(fd, outgoing)]
+                del outgoing[: os.write(fd, memoryview(outgoing)[: self._max_write])]
         except BlockingIOError:
             return False
         except OSError:
