@@ -19,6 +19,7 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 # A shell starts background jobs with Ctrl-C ignored, and the tests' children would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+os.environ["FUMEHOOD_PRESTART"] = "0"  # Most tests check that nothing is left when a call returns.
 
 
 def backend_id(item):

@@ -44,12 +44,15 @@ print(count, *refusals)
 """
 
 
+_KEPT_VARIABLES = ("FUMEHOOD_BOOT_TIMEOUT", "FUMEHOOD_PRESTART")
+
+
 @contextmanager
 def isolated(home):
     """Point the environment at the store `home`, and hide the user's settings and registry credentials."""
     with mock.patch.dict(os.environ), socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        for name in [name for name in os.environ if name.startswith("FUMEHOOD_") and name != "FUMEHOOD_BOOT_TIMEOUT"]:
+        for name in [name for name in os.environ if name.startswith("FUMEHOOD_") and name not in _KEPT_VARIABLES]:
             del os.environ[name]
         os.environ.update(dict.fromkeys(("FUMEHOOD_HOME", "XDG_CONFIG_HOME", "DOCKER_CONFIG"), str(home)))
         os.environ["FUMEHOOD_REGISTRY_MIRROR"] = f"127.0.0.1:{closed.getsockname()[1]}"  # No test uses a public one.

@@ -3,11 +3,14 @@
 import asyncio
 import concurrent.futures
 import contextvars
+import inspect
 import os
 import queue
 import threading
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
+
+from fumehood._util import tasks
 
 T = TypeVar("T")
 
@@ -36,6 +39,46 @@ if hasattr(os, "register_at_fork"):
 def start(work: Coroutine[Any, Any, T]) -> concurrent.futures.Future[T]:
     """Start `work` without waiting for it."""
     return asyncio.run_coroutine_threadsafe(work, _core_loop())
+
+
+async def call(work: Coroutine[Any, Any, T]) -> T:
+    """Await `work` on the core's loop, from any loop. A cancellation reaches it, and waits for it to clean up."""
+    loop = _core_loop()
+    if loop is asyncio.get_running_loop():
+        return await work
+    started: list[asyncio.Task[T]] = []
+    finished: concurrent.futures.Future[None] = concurrent.futures.Future()
+
+    def start() -> None:
+        started.append(loop.create_task(work))
+        started[0].add_done_callback(lambda task: finished.set_result(None))
+
+    async def wait() -> None:
+        await asyncio.shield(asyncio.wrap_future(finished))
+
+    loop.call_soon_threadsafe(start, context=contextvars.copy_context())
+    try:
+        await wait()
+    except asyncio.CancelledError:
+        loop.call_soon_threadsafe(lambda: started[0].cancel())
+        await tasks.uninterrupted(wait())
+        if not started[0].cancelled():
+            started[0].exception()  # This marks it as seen.
+        raise
+    return started[0].result()
+
+
+def on_this_loop(callback: Callable[[T], object]) -> Callable[[T], object]:
+    """Wrap a callback, which may be a coroutine function, so that the core's loop can call it on the running one."""
+    loop = asyncio.get_running_loop()
+
+    async def run(value: T) -> None:
+        if inspect.isawaitable(outcome := callback(value)):
+            await outcome
+
+    if loop is _core_loop():
+        return callback
+    return lambda value: asyncio.wrap_future(asyncio.run_coroutine_threadsafe(run(value), loop))
 
 
 class Call:

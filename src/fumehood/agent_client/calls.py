@@ -12,16 +12,37 @@ from fumehood.agent_client.messages import KILLED, CommandStatus, Exit, protocol
 from fumehood.backends.base import NodeLost
 from fumehood.model.errors import FumehoodError, LimitExceeded, SandboxGone
 from fumehood.wire.frames import Kind, Message
+from fumehood.wire.session import CHUNK
 
 # Seconds that the agent has to kill a program that timed out, before the host kills the machine.
 KILL_GRACE = 2.0
 _STALL = 60.0
+SMALL_INPUT = 256 << 10  # This is within a new stream's credit.
 
 STDOUT, STDERR = Kind.DATA, Kind.STDERR
 
 Chunks = AsyncIterator[bytes]
 # Takes `STDOUT` or `STDERR` and some bytes. If it returns an awaitable, the stream is held back until that is done.
 Sink = Callable[[int, bytes], Awaitable[None] | None]
+
+
+class Whole(AsyncIterator[bytes]):
+    """Input that is all at hand. If it is small, it travels in the same write as its request."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data, self._is_read = data, False
+
+    async def __anext__(self) -> bytes:
+        if self._is_read:
+            raise StopAsyncIteration
+        self._is_read = True
+        return self.data
+
+
+def _if_small(stdin: Chunks | None) -> bytes | None:
+    if stdin is None:
+        return b""
+    return stdin.data if isinstance(stdin, Whole) and len(stdin.data) <= SMALL_INPUT else None
 
 
 def discard(*_: object) -> None:
@@ -58,6 +79,16 @@ class Call:
                 await self.stream.write(chunk)
         self.stream.write_eof()
 
+    def feed_at_once(self, data: bytes) -> bool:
+        """Send all of a small input without waiting, unless the connection is congested."""
+        with self.stream.connection.sending() as session:
+            if data and not session.writable(self.stream.id):
+                return False
+            for start in range(0, len(data), CHUNK):
+                session.send(Kind.DATA, self.stream.id, data[start : start + CHUNK])
+            session.send(Kind.EOF, self.stream.id)
+        return True
+
     async def follow(self, sink: Sink) -> Exit:
         """Pass the output to `sink` until the process ends. Raises the agent's refusal, if there is one."""
         while (event := await self.stream.receive()).kind != Kind.CLOSE:
@@ -74,6 +105,14 @@ class Call:
             elif "stdin_closed" in event.message:
                 self.on_stdin_closed()
         raise protocol_error("a stream closed with no exit status")
+
+    async def follow_for(self, sink: Sink, timeout: float | None) -> Exit:
+        """Follow the process, or kill it after `timeout`."""
+        if timeout is None:
+            return await self.follow(sink)
+        async with tasks.background(self.follow(sink)) as following:
+            has_ended = await self.stream.connection.wait(following, timeout)
+            return following.result() if has_ended else await self.time_out(following)
 
     async def time_out(self, following: asyncio.Task[Exit]) -> Exit:
         """Kill the process that `following` waits for. If the agent fails to, the whole session ends."""
@@ -93,6 +132,8 @@ async def perform(
     """Run a request to its end, or kill it after `timeout`."""
     with connection.open(request) as stream:
         call = Call(stream)
+        if (data := _if_small(stdin)) is not None and call.feed_at_once(data):
+            return await call.follow_for(sink, timeout)
         async with tasks.background(call.feed(stdin)) as feeding, tasks.background(call.follow(sink)) as following:
             feeding.add_done_callback(lambda task: task.cancelled() or not task.exception() or following.cancel())
             if not await connection.wait(following, timeout):
@@ -136,7 +177,11 @@ async def transfer(
     def time_left() -> float:
         return min(moved + stall, math.inf if timeout is None else started + timeout) - connection.clock()
 
-    async with tasks.background(perform(connection, request, stdin and sent(stdin), received, None)) as performing:
+    if (data := _if_small(stdin)) is not None:
+        request = request | {"size": len(data)}  # The agent may then wait for all of it, and need no helper.
+    elif stdin:
+        stdin = sent(stdin)
+    async with tasks.background(perform(connection, request, stdin, received, None)) as performing:
         while not await connection.wait(performing, min(_STALL, time_left())):
             if time_left() <= 0:
                 await _check_alive(connection)

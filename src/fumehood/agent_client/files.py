@@ -20,8 +20,8 @@ MAX_ENTRIES, _MAX_ENTRY_BYTES = 20_000, 16 << 20
 _SILENT = ("remove", "move", "empty", "sync")
 
 
-async def once(data: bytes) -> Chunks:
-    yield data
+def once(data: bytes) -> Chunks:
+    return calls.Whole(data)
 
 
 @dataclass(frozen=True)

@@ -86,6 +86,8 @@ class Command(Struct, tag="exec", tag_field="op", kw_only=True, omit_defaults=Tr
     script: Script | None = None
     output_limit: int | None = None
     standby: bool = False  # Whether the Python that waits in a template may run it.
+    buffered: bool = False  # Whether it is a Python whose output the agent may buffer in shared memory.
+    prestart: bool = False  # Whether the agent may start a Python ahead for the next such command, and use it.
     announce: bool = False  # Whether the agent is to report that it has started.
     tty: list[int] | None = None
     label: str | None = None

@@ -96,6 +96,9 @@ class HostConfig:
     )
     ray_cpu_share: float = option(1.0, _share, "How much of one Ray CPU a sandbox's CPU reserves, from 0.001 to 1.")
     boot_timeout: float = option(120.0, checks.seconds, "Seconds that a sandbox may take to start.")
+    prestart: int = option(
+        2, checks.integer(0, 64), "How many sandboxes to start ahead once a process repeats `run` or `exec`."
+    )
     languages: tuple[Language, ...] = option((), from_config, "Your own languages. Only the file can set this.")
     capabilities: CapabilityPolicy | None = option(
         None, capability_policy.from_config, "The most that a capability's manifest may ask for."

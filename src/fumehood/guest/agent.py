@@ -2,24 +2,23 @@
 
 import errno
 import gc
-import os
 import sys
 import time
 
-from fumehood.guest import command, rootfs
-from fumehood.guest.child import Child
+from fumehood.guest import inline
+from fumehood.guest.child import refusal
 from fumehood.guest.exits import Exits
 from fumehood.guest.job import Job
+from fumehood.guest.launcher import Launcher
 from fumehood.guest.loop import Loop
 from fumehood.guest.minimal_imports import signal
 from fumehood.guest.pipe import Pipe
-from fumehood.guest.reporting import RequestError, error_message, log
-from fumehood.guest.standby import Standby
-from fumehood.guest.users import User
+from fumehood.guest.plain_paths import NeedsHelper
+from fumehood.guest.reporting import RequestError, log
 from fumehood.guest.workload import Workload
 from fumehood.wire import frames
 from fumehood.wire.frames import Kind, Message
-from fumehood.wire.session import Session
+from fumehood.wire.session import CHUNK, Event, Session
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -28,7 +27,9 @@ if TYPE_CHECKING:
 # Seconds between checks of the limits while a command runs, and while only background processes can be running.
 _BUSY_INTERVAL, _IDLE_INTERVAL = 0.01, 0.25
 _SOCKET_OPERATIONS = ("network", "queries", "stand_in", "accept", "connect")
-_EXPORT_OPERATIONS = ("changes", "disk")
+_POLL_INTERVAL = 0.02  # For output that is in a buffer.
+# Seconds without a job before a Python is started ahead. A call that follows sooner would only have to wait for it.
+_STANDBY_DELAY = 0.02
 
 
 class Agent:
@@ -41,30 +42,40 @@ class Agent:
         self._marker: str | None = None
         self._jobs: dict[Job, int] = {}  # Oldest first, each with its latest stream.
         self._streams: dict[int, Job] = {}
-        self._standby: Standby | None = None
+        self._launcher = Launcher(workload, self._exits)
+        self._awaiting_input: dict[int, tuple[Message, list[Event]]] = {}
+        self._active_at = 0.0
         self._sockets: Sockets | None = None
 
     def serve(self) -> None:
-        checked_at, interval = 0.0, None
+        checked_at = polled_at = 0.0
         while True:
+            now, timeouts = time.monotonic(), []
             if self._workload.needs_monitoring:
-                interval = _BUSY_INTERVAL if self._jobs else _IDLE_INTERVAL
-                if abs(time.monotonic() - checked_at) >= _BUSY_INTERVAL:
+                timeouts.append(_BUSY_INTERVAL if self._jobs else _IDLE_INTERVAL)
+                if abs(now - checked_at) >= _BUSY_INTERVAL:
                     self._workload.enforce_limits()
-                    checked_at = time.monotonic()
-            self._loop.run_once(interval)
+                    checked_at = now
+            if polled := [job for job in self._jobs if job.needs_polling]:
+                if abs(now - polled_at) >= _POLL_INTERVAL:
+                    for job in polled:
+                        job.resume()
+                    self._pipe.flush()
+                    polled_at = now
+                timeouts.append(polled_at + _POLL_INTERVAL - now)
+            if self._launcher.wants_standby and not self._jobs:
+                if abs(now - self._active_at) >= _STANDBY_DELAY:
+                    self._launcher.start_next_standby()
+                timeouts.append(_STANDBY_DELAY)
+            self._loop.run_once(min(timeouts, default=None))
             self._pipe.flush()
 
     def _on_data(self, data: bytes) -> None:
         for event in self._session.receive(data):
             if event.kind == Kind.HELLO:
                 self._on_hello(event.message)
-            elif event.kind == Kind.OPEN:
-                try:
-                    self._on_request(event.stream, event.message)
-                except (RequestError, OSError) as error:
-                    log(f"refused a request: {error}")
-                    self._session.reply(event.stream, error_message(str(error), error))
+            elif event.kind == Kind.OPEN or event.stream in self._awaiting_input:
+                self._on_request_event(event)
             elif job := self._streams.get(event.stream):
                 job.handle(event)
                 if not job.stream:  # It was detached, and so outlives the stream.
@@ -76,10 +87,21 @@ class Agent:
         for job in [job for job in self._jobs if job.stalled]:
             job.resume()
 
+    def _on_request_event(self, event: Event) -> None:
+        try:
+            if event.kind == Kind.OPEN:
+                self._on_request(event.stream, event.message)
+            else:
+                self._on_input(event)
+        except Exception as error:  # A server's client can send any request, however malformed.
+            self._session.reply(event.stream, refusal(error))
+        self._active_at = time.monotonic()
+
     def _on_hello(self, hello: Message) -> None:
         if hello["marker"] != self._marker:
             self._marker = hello["marker"]
             self._streams.clear()
+            self._awaiting_input.clear()
             for job in list(self._jobs):
                 if job.is_command:
                     job.detach()
@@ -93,7 +115,7 @@ class Agent:
     def _on_request(self, stream: int, request: Message) -> None:
         operation = request["op"]
         if operation == "standby":
-            self._start_standby(request)
+            self._launcher.start_template_standby(request)
             self._session.reply(stream, {"status": 0})
         elif operation == "processes":
             self._list_commands(stream)
@@ -106,13 +128,46 @@ class Agent:
                 self._sockets = Sockets(self._loop, self._session, self._workload)
                 self._pipe.enlarge_buffers()
             self._sockets.serve(stream, request)
+        elif not inline.may_serve(request):
+            self._start_job(stream, request)
+        elif request.get("size"):
+            self._awaiting_input[stream] = request, []
         else:
-            child = self._start_child(request)
-            self._streams[stream] = job = Job(self._loop, self._session, stream, child, request, self._forget)
-            self._jobs[job] = stream
+            self._serve_inline(stream, request, [])
+
+    def _on_input(self, event: Event) -> None:
+        request, events = self._awaiting_input[event.stream]
+        events.append(event)
+        if event.kind != Kind.DATA:
+            del self._awaiting_input[event.stream]
+        if event.kind == Kind.EOF:
+            self._serve_inline(event.stream, request, events)
+        elif event.kind == Kind.MESSAGE:  # The only one that applies is `kill`.
+            self._session.reply(event.stream, {"status": -signal.SIGKILL})
+
+    def _serve_inline(self, stream: int, request: Message, events: list[Event]) -> None:
+        self._launcher.before_file_request(request)
+        try:
+            if not self._session.writable(stream):
+                raise NeedsHelper
+            output = inline.serve(self._workload, request, b"".join(event.payload for event in events))
+        except NeedsHelper:
+            job = self._start_job(stream, request)
+            for event in events:
+                job.handle(event)
+            return
+        for start in range(0, len(output), CHUNK):
+            self._session.send(Kind.DATA, stream, output[start : start + CHUNK])
+        self._session.reply(stream, {"status": 0})
+
+    def _start_job(self, stream: int, request: Message) -> Job:
+        child = self._launcher.start(request)
+        self._streams[stream] = job = Job(self._loop, self._session, stream, child, request, self._forget)
+        self._jobs[job] = stream
+        return job
 
     def _forget(self, job: Job) -> None:
-        stream = self._jobs.pop(job)
+        stream, self._active_at = self._jobs.pop(job), time.monotonic()
         if self._streams.get(stream) is job:
             del self._streams[stream]
 
@@ -130,60 +185,6 @@ class Agent:
             raise RequestError(f"the command with the pid {pid} belongs to a call that is still waiting for it")
         self._streams[stream], self._jobs[job] = job, stream
         job.attach(stream)
-
-    def _start_standby(self, request: Message) -> None:
-        self._stop_standby()
-        self._standby = Standby(self._workload, self._exits, request)
-        if not self._standby.ready:
-            self._stop_standby()
-
-    def _start_child(self, request: Message) -> Child:
-        if request["op"] == "exec":
-            return self._start_command(request)
-        return self._start_export(request) if request["op"] in _EXPORT_OPERATIONS else self._start_helper(request)
-
-    def _start_command(self, request: Message) -> Child:
-        if self._standby and self._standby.can_run(request):
-            standby, self._standby = self._standby, None
-            return standby.release(request)
-        self._stop_standby()
-        return Child(self._workload, self._exits, request, command.execute, self._workload.new_group())
-
-    def _start_export(self, request: Message) -> Child:
-        from fumehood.guest import layers
-
-        self._workload.kill_all()
-        task, enter = layers.TASKS[request["op"]]
-        return Child(self._workload, self._exits, request, task, None, enter)
-
-    def _start_helper(self, request: Message) -> Child:
-        from fumehood.guest import helpers
-
-        workload, operation = self._workload, request["op"]
-        if operation not in helpers.TASKS:
-            raise RequestError(f"this agent does not know {operation!r}", "unknown_operation")
-
-        def task(request: Message, user: User) -> None:
-            if request.get("confined"):
-                os.chroot(".")
-            if operation not in helpers.PRIVILEGED:
-                workload.drop_helper_privileges()
-            helpers.TASKS[operation](request, user)
-
-        if not request.get("standby"):
-            self._stop_standby()
-        if request.get("kill_all"):
-            workload.kill_all()
-        group = workload.new_group() if operation in helpers.WRITERS and workload.files_take_memory else None
-        if operation == "mount":
-            request["device"] = workload.mounts_device
-        enter = rootfs.enter_upper_layer if operation == "layer" else None
-        return Child(workload, self._exits, request, task, group, enter)
-
-    def _stop_standby(self) -> None:
-        if self._standby:
-            self._standby.stop()
-            self._standby = None
 
 
 def _make_workload(kind: str, config: str = "") -> Workload:

@@ -1,8 +1,9 @@
 """Linux capabilities. A set of capabilities is a bit mask."""
 
-import errno
+import struct
 
 from fumehood.guest import linux
+from fumehood.guest.syscalls import Syscalls
 
 _CHOWN, _DAC_OVERRIDE, _FOWNER, _FSETID, _KILL, _SETGID, _SETUID, _SETPCAP = (1 << n for n in (0, 1, 3, 4, 5, 6, 7, 8))
 _NET_BIND_SERVICE, _SYS_CHROOT, _MKNOD, _AUDIT_WRITE, _SETFCAP = (1 << n for n in (10, 18, 27, 29, 31))
@@ -12,16 +13,28 @@ DOCKER = (
     FILES | _KILL | _SETGID | _SETUID | _SETPCAP | _NET_BIND_SERVICE | _SYS_CHROOT | _MKNOD | _AUDIT_WRITE | _SETFCAP
 )
 
-_PR_CAPBSET_DROP = 24
+_PR_SET_SECCOMP, _PR_CAPBSET_READ, _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 22, 23, 24, 38
+_SECCOMP_MODE_FILTER = 2
+_VERSION = 0x20080522
 
 
-def limit_bounding_set(kept: int) -> None:
-    """Drop all but `kept` from the bounding set, so that no program started later can gain another capability."""
+def confinement(seccomp_filter: bytes, kept: int) -> Syscalls:
+    """Return the calls that install a filter, and keep any later program from gaining more than `kept`."""
+    calls = Syscalls()
+    calls.add("prctl", _PR_SET_NO_NEW_PRIVS, 1)
+    program = struct.pack("HP", len(seccomp_filter) // 8, calls.address_of(seccomp_filter))
+    calls.add("prctl", _PR_SET_SECCOMP, _SECCOMP_MODE_FILTER, program)
     for number in range(64):
+        try:
+            linux.prctl(_PR_CAPBSET_READ, number)
+        except OSError:  # This kernel has no capability with so high a number.
+            break
         if not kept >> number & 1:
-            try:
-                linux.prctl(_PR_CAPBSET_DROP, number)
-            except OSError as error:
-                if error.errno == errno.EINVAL:  # This kernel has no capability with so high a number.
-                    return
-                raise
+            calls.add("prctl", _PR_CAPBSET_DROP, number)
+    return calls
+
+
+def keep_only(calls: Syscalls, kept: int) -> None:
+    """Set the effective and permitted capabilities to `kept`, and clear the inheritable ones."""
+    sets = struct.pack("6I", *(kept & 0xFFFF_FFFF,) * 2, 0, *(kept >> 32,) * 2, 0)
+    calls.add("capset", struct.pack("II", _VERSION, 0), sets)

@@ -2,13 +2,17 @@
 
 import gc
 import os
+import struct
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 from fumehood.guest.exits import Exits
 from fumehood.guest.minimal_imports import signal
+from fumehood.guest.output_buffer import OutputBuffer
 from fumehood.guest.paths import make_directories
 from fumehood.guest.reporting import RequestError, error_message
+from fumehood.guest.syscalls import Syscalls
 from fumehood.guest.terminal import take_control
 from fumehood.guest.users import User
 from fumehood.guest.workload import Group, Workload
@@ -16,29 +20,31 @@ from fumehood.wire import frames
 from fumehood.wire.frames import Message
 
 # The descriptor on which the child writes its pid as the workload sees it, and then its error if it fails.
-_REPORT = 3
+REPORT = 3
 _PID_SIZE, _MAX_REASON = 4, 600
 
 Task = Callable[[Message, User], None]
 
 
-class Child:
-    """Runs `task` in a new process, as the request's user and in its directory.
+def _new_session() -> Syscalls:
+    calls = Syscalls()
+    calls.add("setsid")
+    for number in (signal.SIGPIPE, signal.SIGXFSZ):  # Python ignores these.
+        calls.add("rt_sigaction", number, struct.pack("4Q", signal.SIG_DFL, 0, 0, 0), 0, 8)
+    calls.add("rt_sigprocmask", signal.SIG_SETMASK, bytes(8), 0, 8)
+    return calls
 
-    Anything that may block or that reads the image happens there, never in the agent. Without a `group`, the process
-    is a helper that runs outside the workload's limits. `enter` moves it into its root.
-    """
+
+_NEW_SESSION = _new_session()
+
+
+class Child(ABC):
+    """A process that serves a request. Without a `group`, it is a helper that runs outside the workload's limits."""
 
     def __init__(
-        self,
-        workload: Workload,
-        exits: Exits,
-        request: Message,
-        task: Task,
-        group: Group | None,
-        enter: Callable[[], None] | None = None,
+        self, workload: Workload, exits: Exits, request: Message, group: Group | None, buffer: OutputBuffer | None
     ) -> None:
-        self._group = group
+        self._workload, self._request, self._group, self.buffer = workload, request, group, buffer
         self.status: int | None = None
         self.on_exit: Callable[[], None] = lambda: None
         self.terminal = workload.open_terminal(request["tty"]) if request.get("tty") else None
@@ -47,15 +53,14 @@ class Child:
         self.stdin, self.stdout, self.stderr, self.report = (pipes[0][1], *(pipe[0] for pipe in pipes[1:]))
         child_ends = (pipes[0][0], *(pipe[1] for pipe in pipes[1:]))
         terminal_ends = (self.terminal.child_end, self.terminal.master) if self.terminal else ()
+        fds = (*terminal_ends[:1] * 3, child_ends[REPORT]) if self.terminal else child_ends
         try:
-            self.pid = workload.fork()
-        except OSError:
+            self.pid = self._start((*fds, buffer.fd) if buffer else fds)
+        except BaseException:
             for fd in (*(fd for pipe in pipes for fd in pipe), *terminal_ends):
                 os.close(fd)
+            self._release()
             raise
-        if self.pid == 0:
-            fds = (*terminal_ends[:1] * 3, child_ends[_REPORT]) if self.terminal else child_ends
-            self._run(workload, request, task, fds, enter or workload.enter)
         for fd in (*child_ends, *terminal_ends[:1]):
             os.close(fd)
         if self.terminal:
@@ -64,6 +69,29 @@ class Child:
         for fd in (self.stdin, self.stdout, self.stderr, self.report):
             os.set_blocking(fd, False)
         exits.watch(self.pid, self._on_exited)
+
+    @abstractmethod
+    def _start(self, fds: tuple[int, ...]) -> int:
+        """Start the process with these as its first descriptors, and return its pid."""
+
+    @abstractmethod
+    def _explain(self, reported: bytes) -> Message:
+        """Turn what a failed process wrote on `REPORT` into a message for the host."""
+
+    def _first_calls(self, fds: tuple[int, ...], *, enters: bool = True) -> Syscalls:
+        """Return the calls that part a new process from the agent, and move it into the workload."""
+        calls = Syscalls()
+        for number, fd in enumerate(fds):
+            calls.add("dup3", fd, number, os.O_CLOEXEC * (number == REPORT))
+        calls.add("getpid")
+        calls.add("write", REPORT, calls.last_result(), _PID_SIZE)
+        calls.extend(_NEW_SESSION)
+        if enters:
+            self._workload.enter(calls)
+        if self._group:
+            self._group.join(calls)
+        calls.add("close_range", len(fds), 1 << 30)
+        return calls
 
     def _on_exited(self, status: int) -> None:
         self.status = status
@@ -99,18 +127,19 @@ class Child:
     @property
     def inner_pid(self) -> int:
         self.has_reported()
-        return int.from_bytes(self._reported[:_PID_SIZE])
+        return int.from_bytes(self._reported[:_PID_SIZE], sys.byteorder)
 
     @property
-    def failure(self) -> Message | None:
+    def failure(self) -> Message:
+        """Why the process did not start, if it did not: a refusal, or a `status` with a line for `stderr`."""
         self.has_reported()
-        return frames.load_message(self._reported[_PID_SIZE:], 1 << 16) if self._reported[_PID_SIZE:] else None
+        return self._explain(self._reported[_PID_SIZE:]) if self._reported[_PID_SIZE:] else {}
 
     def exit_report(self) -> Message:
         """Return the message that tells the host how the process ended."""
-        if self.status and (failure := self.failure):
+        if "refused" in (failure := self.failure if self.status else {}):
             return failure
-        return {"status": self.status, **(self._group.report(self.pid) if self._group else {})}
+        return {"status": self.status, **(self._group.report(self.pid) if self._group else {}), **failure}
 
     def reap(self) -> None:
         """Reap the process. The caller closes its output, since its descendants may still write there."""
@@ -118,40 +147,73 @@ class Child:
         os.close(self.report)
         if self.terminal:
             os.close(self.terminal.master)
+        self._release()
+
+    def _release(self) -> None:
         if self._group:
             self._group.release()
+        if self.buffer:
+            self.buffer.close()
 
-    def _run(
-        self, workload: Workload, request: Message, task: Task, fds: tuple[int, ...], enter: Callable[[], None]
+
+class ForkedChild(Child):
+    """Runs `task` in a copy of the agent, as the request's user and in its directory.
+
+    Anything that may block or that follows the workload's links happens there, never in the agent. `enter` moves the
+    process into another root than the workload's.
+    """
+
+    def __init__(
+        self,
+        workload: Workload,
+        exits: Exits,
+        request: Message,
+        task: Task,
+        group: Group | None,
+        *,
+        enter: Callable[[], None] | None = None,
+        buffer: OutputBuffer | None = None,
     ) -> None:
+        self._task, self._enter = task, enter
+        super().__init__(workload, exits, request, group, buffer)
+
+    def _start(self, fds: tuple[int, ...]) -> int:
+        def fork() -> int:
+            calls = self._first_calls(fds, enters=not self._enter)
+            if (pid := os.fork()) == 0:
+                self._run(calls)
+            return pid
+
+        return self._workload.start_process(fork)
+
+    def _explain(self, reported: bytes) -> Message:
+        return frames.load_message(reported, 1 << 16)
+
+    def _run(self, calls: Syscalls) -> None:
         status = 125
         try:
             gc.disable()  # Finalizers would close descriptors whose numbers now mean other files.
-            for number, fd in enumerate(fds):
-                os.dup2(fd, number, inheritable=number != _REPORT)
-            os.write(_REPORT, os.getpid().to_bytes(_PID_SIZE))
-            if self._group:
-                self._group.join()
             sys.meta_path.clear()  # From here an import would run the workload's code with the agent's rights.
-            enter()
-            os.closerange(len(fds), 1 << 20)
-            os.setsid()
+            calls.run()
+            if self._enter:
+                self._enter()
             if self.terminal:
                 take_control()
-            for number in (signal.SIGPIPE, signal.SIGXFSZ):
-                signal.signal(number, signal.SIG_DFL)
-            signal.pthread_sigmask(signal.SIG_SETMASK, [])
-            user = workload.user(request["user"])
+            user = self._workload.user(self._request["user"])
             for fd in range(3):
                 os.fchown(fd, *user.owner)  # Or only root could open /dev/stdout.
-            _enter_directory(request["cwd"], user)
-            task(request, user)
+            _enter_directory(self._request["cwd"], user)
+            self._task(self._request, user)
             status = 0
         except Exception as error:
-            reason = str(error) if isinstance(error, RequestError | OSError) else repr(error)
-            os.write(_REPORT, frames.dump_message(error_message(reason[:_MAX_REASON], error)))
+            os.write(REPORT, frames.dump_message(refusal(error)))
         finally:
             os._exit(status)
+
+
+def refusal(error: Exception) -> Message:
+    reason = str(error) if isinstance(error, RequestError | OSError) else repr(error)
+    return error_message(reason[:_MAX_REASON], error)
 
 
 def _enter_directory(path: str, user: User) -> None:

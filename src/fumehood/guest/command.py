@@ -1,59 +1,119 @@
-"""The `exec` request, which replaces a forked child with the requested command."""
+"""The `exec` request. A command starts without a fork of the agent, unless its files need a helper."""
 
+import ctypes
 import errno
 import os
 
+from fumehood.guest import inline
+from fumehood.guest.child import Child, ForkedChild, refusal
+from fumehood.guest.exits import Exits
+from fumehood.guest.output_buffer import OutputBuffer
 from fumehood.guest.paths import create_file
+from fumehood.guest.plain_paths import NeedsHelper
 from fumehood.guest.reporting import RequestError
+from fumehood.guest.syscalls import AT_FDCWD, Syscalls
 from fumehood.guest.users import User
+from fumehood.guest.workload import Workload
 from fumehood.wire.frames import Message
 
+_MAX_ATTEMPTS = 160  # A longer search of PATH would not fit in the list of calls.
+_NOT_THERE = (-errno.ENOENT, -errno.ENOTDIR)
 
-def execute(request: Message, user: User) -> None:
-    """Replace this process with the command. With `interpreters`, run it under the first one that is installed."""
-    env = environment(request, user)
-    argv = request["argv"]
-    if interpreters := request.get("interpreters"):
-        argv = [*find_interpreter(interpreters, env), *argv]
+
+def start(workload: Workload, exits: Exits, request: Message, *, is_buffered: bool = False) -> Child:
+    user = prepare(workload, request)
+    buffer = OutputBuffer() if is_buffered else None
+    if user:
+        return SpawnedChild(workload, exits, request, user, buffer)
+    return ForkedChild(workload, exits, request, _execute, workload.new_group(), buffer=buffer)
+
+
+def prepare(workload: Workload, request: Message) -> User | None:
+    """Look up the user, and create the directory and the script. Return None if a forked process must do that."""
+    attempts = (request["env"].get("PATH", "").count(":") + 2) * len(request.get("interpreters") or [[]])
+    if request.get("tty") or attempts > _MAX_ATTEMPTS:
+        return None
+    try:
+        user = inline.enter(workload, request)
+        if script := request.get("script"):
+            with workload.root.file(script["name"], request["cwd"], user) as file:
+                file.write(script["content"].encode("latin-1"), user, 0o644, take=True)
+    except (NeedsHelper, OSError):
+        return None
+    return user
+
+
+def _execute(request: Message, user: User) -> None:
+    """Replace this forked process with the command."""
     if script := request.get("script"):
         with open(create_file(script["name"], 0o644, user), "wb") as file:
             file.write(script["content"].encode("latin-1"))
-    user.become()
-    try:
-        execvpe(argv, env)
-    except OSError as error:
-        reason = error.strerror
-        if error.errno == errno.ENOENT:
-            reason = "its interpreter or loader is missing" if _is_program(argv[0], env) else "command not found"
-        os.write(2, os.fsencode(f"fumehood: {argv[0]}: {reason}\n"))
-        os._exit(127 if error.errno == errno.ENOENT else 126)
+    search = PathSearch(calls := Syscalls(), request, user)
+    status, line = search.explain(calls.run())
+    os.write(2, os.fsencode(line))
+    os._exit(status)
 
 
-def environment(request: Message, user: User) -> dict[str, str]:
-    return {"HOME": user.home, **request["env"]}
+class SpawnedChild(Child):
+    """A command whose process makes a list of system calls, and runs no Python."""
 
+    def __init__(
+        self, workload: Workload, exits: Exits, request: Message, user: User, buffer: OutputBuffer | None
+    ) -> None:
+        self._user = user
+        super().__init__(workload, exits, request, workload.new_group(), buffer)
 
-def find_interpreter(commands: list[list[str]], env: dict[str, str]) -> list[str]:
-    for command in commands:
-        if _is_program(command[0], env):
-            return command
-    raise RequestError("the image has no interpreter for this: tried " + ", ".join(each[0] for each in commands))
+    def _start(self, fds: tuple[int, ...]) -> int:
+        def spawn() -> int:
+            self._calls = calls = self._first_calls(fds)
+            for fd in range(3) if self._user.owner != (0, 0) else ():
+                calls.add("fchown", fd, *self._user.owner)  # Or only root could open /dev/stdout.
+            calls.add("chdir", os.fsencode(self._request["cwd"]))
+            self._search = PathSearch(calls, self._request, self._user)
+            return self._workload.spawn(calls)
 
+        return self._workload.start_process(spawn)
 
-def _is_program(name: str, env: dict[str, str]) -> bool:
-    return any(os.access(path, os.X_OK) for path in _candidate_paths(name, env))
-
-
-def _candidate_paths(name: str, env: dict[str, str]) -> list[str]:
-    return [name] if "/" in name else [os.path.join(each, name) for each in env.get("PATH", os.defpath).split(":")]
-
-
-def execvpe(argv: list[str], env: dict[str, str]) -> None:
-    """Do what `os.execvpe` does, without the import that it would make."""
-    errors = []
-    for path in _candidate_paths(argv[0], env):
+    def _explain(self, reported: bytes) -> Message:
         try:
-            os.execve(path, argv, env)
-        except OSError as error:
-            errors.append(error)
-    raise next((error for error in errors if error.errno not in (errno.ENOENT, errno.ENOTDIR)), errors[-1])
+            status, line = self._search.explain(self._calls.check(reported))
+        except Exception as error:
+            return refusal(error)
+        return {"status": status, "stderr": line}
+
+
+class PathSearch:
+    """Adds the calls that become the user and search PATH as `execvpe` does, for each of any `interpreters`."""
+
+    def __init__(self, calls: Syscalls, request: Message, user: User) -> None:
+        user.become(calls)
+        env = {"HOME": user.home, **request["env"]}
+        variables = _string_array([f"{name}={value}" for name, value in env.items()])
+        self._interpreters = request.get("interpreters")
+        self._attempts: list[tuple[str, bytes]] = []
+        self._first = len(calls)
+        for prefix in self._interpreters or [[]]:
+            argv = _string_array(words := [*prefix, *request["argv"]])
+            for directory in [""] if "/" in words[0] else env.get("PATH", os.defpath).split(":"):
+                self._attempts.append((words[0], path := os.fsencode(os.path.join(directory, words[0]))))
+                calls.add("execve", path, argv, variables, may_fail=True)
+        for _, path in self._attempts:
+            calls.add("faccessat", AT_FDCWD, path, os.X_OK, may_fail=True)
+
+    def explain(self, results: list[int]) -> tuple[int, str]:
+        """Return a shell's exit status and message for a command that did not start."""
+        count = len(self._attempts)
+        failures, accesses = results[self._first :][:count], results[self._first + count :]
+        name = next((name for (name, _), access in zip(self._attempts, accesses, strict=True) if access == 0), None)
+        if self._interpreters and not name:
+            tried = ", ".join(each[0] for each in self._interpreters)
+            raise RequestError(f"the image has no interpreter for this: tried {tried}")
+        number = -next((each for each in failures if each not in _NOT_THERE), failures[-1])
+        reason = os.strerror(number)
+        if number == errno.ENOENT:
+            reason = "its interpreter or loader is missing" if name else "command not found"
+        return 127 if number == errno.ENOENT else 126, f"fumehood: {name or self._attempts[0][0]}: {reason}\n"
+
+
+def _string_array(strings: list[str]) -> object:
+    return (ctypes.c_char_p * (len(strings) + 1))(*map(os.fsencode, strings))

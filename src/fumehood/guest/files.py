@@ -5,9 +5,9 @@ import os
 import stat
 from collections.abc import Iterable
 
-from fumehood.guest import paths, transfer
+from fumehood.guest import inline, paths, transfer
 from fumehood.guest.users import User
-from fumehood.wire import bundle, frames
+from fumehood.wire import bundle
 from fumehood.wire.frames import Message
 from fumehood.wire.session import CHUNK
 
@@ -69,8 +69,7 @@ def _write_metadata(found: Iterable[tuple[str, str, os.stat_result]]) -> None:
     with open(1, "wb") as output:
         for name, path, status in found:
             target = os.readlink(path) if stat.S_ISLNK(status.st_mode) else None
-            fields = (status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_uid)
-            output.write(frames.dump_message({"file": [name, *fields, status.st_gid, target]}) + b"\n")
+            output.write(inline.describe(name, status, target))
 
 
 def make_directory(request: Message, user: User) -> None:

@@ -5,10 +5,12 @@ import errno
 import os
 import resource
 import time
+from collections.abc import Callable
 
 from fumehood.guest import capabilities, linux, process_list, rootfs, seccomp
 from fumehood.guest.minimal_imports import signal
-from fumehood.guest.users import User
+from fumehood.guest.syscalls import Syscalls
+from fumehood.guest.users import Reader, User, read_optional
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
@@ -16,7 +18,7 @@ _JOBS = "/run/job"
 # The agent and process 1, which gVisor counts among root's processes.
 _SYSTEM_PROCESSES = 2
 _MAX_HELPERS = 16
-_FILTER = seccomp.no_namespaces_filter()
+_CONFINEMENT = capabilities.confinement(seccomp.no_namespaces_filter(), capabilities.DOCKER)
 # A killed process frees its memory slowly. Meanwhile, another is killed only if usage keeps growing.
 _TIME_TO_FREE, _STILL_GROWING = 0.5, 32 << 20
 
@@ -28,13 +30,14 @@ class Cgroup(Group):
         self._path = f"{_JOBS}/{name}"
         self.out_of_memory = self.is_released = False
         os.mkdir(self._path)
+        self._members = os.open(f"{self._path}/cgroup.procs", os.O_WRONLY)
 
     def members(self) -> list[int]:
         with open(f"{self._path}/cgroup.procs") as lines:
             return [int(line) for line in lines]
 
-    def join(self) -> None:
-        linux.write_file(f"{self._path}/cgroup.procs", "0")
+    def join(self, calls: Syscalls) -> None:
+        calls.add("write", self._members, b"0", 1)
 
     def kill(self, leader: int) -> None:
         process_list.kill_one(-leader)  # Kill the process group at once: the agent has no priority over a fork bomb.
@@ -51,6 +54,7 @@ class Cgroup(Group):
                 os.kill(pid, signal.SIGWINCH)
 
     def release(self) -> None:
+        os.close(self._members)
         self.is_released = True
 
     def remove(self) -> bool:
@@ -61,18 +65,17 @@ class Cgroup(Group):
 
 
 class ContainerUser(User):
-    def __init__(self, spec: str, max_processes: int) -> None:
-        super().__init__(spec)
+    def __init__(self, spec: str, read: Reader, max_processes: int) -> None:
+        super().__init__(spec, read)
         # gVisor keeps counting this process as root's.
         self._process_limit = max_processes + (-1 if self.uid else _SYSTEM_PROCESSES)
 
-    def become(self) -> None:
+    def become(self, calls: Syscalls) -> None:
         """Drop privileges. Root keeps Docker's capabilities, so it cannot reach the agent or leave its cgroup."""
-        resource.setrlimit(resource.RLIMIT_NPROC, (self._process_limit, self._process_limit))
-        linux.set_seccomp_filter(_FILTER)
-        capabilities.limit_bounding_set(capabilities.DOCKER)
-        super().become()
-        linux.capset(0 if self.uid else capabilities.DOCKER)
+        calls.set_rlimit(resource.RLIMIT_NPROC, self._process_limit, self._process_limit)
+        calls.extend(_CONFINEMENT)
+        super().become(calls)
+        capabilities.keep_only(calls, 0 if self.uid else capabilities.DOCKER)
 
 
 class GvisorWorkload(Workload):
@@ -91,6 +94,8 @@ class GvisorWorkload(Workload):
         self._last_kill = -_TIME_TO_FREE, 0
         super().__init__()
         self.wait_for_init()
+        # A new command shares the agent's memory until it executes, so the workload must not be able to trace it.
+        linux.prctl(linux.PR_SET_DUMPABLE, 0)
         self._max_memory = _unreclaimable_memory() + self._memory_bytes
 
     def populate(self) -> None:
@@ -108,19 +113,22 @@ class GvisorWorkload(Workload):
             for pid in self._members():  # The only member is the standby interpreter.
                 resource.prlimit(pid, resource.RLIMIT_NPROC, (self._max_processes + _SYSTEM_PROCESSES,) * 2)
 
-    def user(self, spec: str) -> User:
-        return ContainerUser(spec, self._max_processes)
+    def user(self, spec: str, read: Reader = read_optional) -> User:
+        return ContainerUser(spec, read, self._max_processes)
 
-    def fork(self) -> int:
-        """Fork, and first restart init if it has died. Unlike Linux, gVisor lets the workload kill its process 1."""
+    def is_empty(self) -> bool:
+        return not self._members()
+
+    def start_process(self, start: Callable[[], int]) -> int:
+        """First restart init if it has died. Unlike Linux, gVisor lets the workload kill its process 1."""
         try:
-            return super().fork()
+            return super().start_process(start)
         except OSError as error:
             if error.errno != errno.ENOMEM:
                 raise
         os.waitpid(self.init, os.WNOHANG)
         self.start_init()
-        return super().fork()
+        return super().start_process(start)
 
     def new_group(self) -> Group:
         self._groups = [group for group in self._groups if not (group.is_released and group.remove())]

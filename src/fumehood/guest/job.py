@@ -40,11 +40,13 @@ class Job:
         self.stream = stream
         self._stdin = StdinWriter(loop, session, child.stdin, is_terminal=bool(child.terminal))
         limit = request.get("output_limit", sys.maxsize)
-        self._outputs = [_Output(child.stdout, Kind.DATA, limit), _Output(child.stderr, Kind.STDERR, limit)]
+        self._stdout, self._stderr = _Output(child.stdout, Kind.DATA, limit), _Output(child.stderr, Kind.STDERR, limit)
+        self._outputs = [self._stdout, self._stderr]
         self._pipes = [] if child.terminal else [child.stdout, child.stderr]
         self._backlog: deque[tuple[int, bytes]] = deque()
         self._exit_report: Message | None = None
         self._is_abandoned = False
+        self._buffer = child.buffer
         self.stalled = True
         self._must_announce = bool(request.get("announce"))
         if self._must_announce:
@@ -56,6 +58,11 @@ class Job:
     def is_command(self) -> bool:
         return bool(self._request["op"] == "exec")
 
+    @property
+    def needs_polling(self) -> bool:
+        """Whether output can arrive with no event, in the command's buffer."""
+        return bool(self._buffer and self._buffer.is_used and not self.stalled)
+
     def describe(self) -> Message:
         argv = [word[:200] for word in self._request["argv"][:16]]
         fields = {"pid": self._child.inner_pid, "argv": argv, "tty": bool(self._child.terminal)}
@@ -66,7 +73,7 @@ class Job:
         if self._must_announce and self._child.has_reported():
             self._must_announce = False
             self._loop.ignore(self._child.report)
-            if not self._child.failure:
+            if "refused" not in self._child.failure:
                 self._session.send_message(self.stream, {"started": self.describe()})
 
     def handle(self, event: Event) -> None:
@@ -93,8 +100,7 @@ class Job:
         self._is_abandoned = True
         if self._exit_report is None:
             self._child.kill()
-        for output in self._outputs:
-            output.budget = 0
+        self._stdout.budget = self._stderr.budget = 0
         self.detach()
 
     def detach(self) -> None:
@@ -115,6 +121,7 @@ class Job:
         self.stalled = False
         for output in self._outputs:
             self._loop.watch(output.fd, select.EPOLLIN, lambda output=output: self._read(output))  # type: ignore[misc]
+        self._empty_buffer()
         # No event signals that a terminal is drained.
         while self._exit_report is not None and self._child.terminal and self._outputs and not self.stalled:
             self._read_once(self._outputs[0])
@@ -125,13 +132,27 @@ class Job:
         self._read_once(output)
         self._finish_if_done()
 
+    def _has_room(self, output: _Output) -> bool:
+        has_room = not (self.stream and output.budget) or self._session.writable(self.stream)
+        self.stalled |= not has_room
+        return has_room
+
+    def _empty_buffer(self) -> bool:
+        """Forward what is in the buffer now, and return whether there was room for all of it."""
+        unread = self._buffer.unread() if self._buffer else 0
+        while self._buffer and unread and self._has_room(self._stdout):
+            unread -= len(data := self._buffer.read(min(unread, CHUNK)))
+            self._forward(self._stdout, data)
+        return not unread
+
     def _read_once(self, output: _Output) -> None:
-        if self.stream and output.budget and not self._session.writable(self.stream):
-            self.stalled = True
+        # Whatever enters the pipe from now on may be later than what enters the buffer meanwhile.
+        size = (self._buffer and self._buffer.is_used and _unread(output.fd)) or CHUNK
+        if not (self._empty_buffer() and self._has_room(output)):
             self._loop.ignore(output.fd)
             return
         try:
-            data = os.read(output.fd, min(CHUNK, output.left))
+            data = os.read(output.fd, min(size, CHUNK, output.left))
         except BlockingIOError:
             if self._exit_report is None:
                 return  # The program read its own output first, through /proc.
@@ -139,15 +160,18 @@ class Job:
         except OSError:  # A terminal reports its end as an error.
             data = b""
         output.left = output.left - len(data) if data else 0
-        if kept := data[: output.budget]:
-            output.budget -= len(kept)
-            self._forward(output.kind, kept)
+        self._forward(output, data)
+        if self._buffer:
+            self._buffer.check()
 
-    def _forward(self, kind: int, data: bytes) -> None:
-        if self.stream:
-            self._session.send(kind, self.stream, data)
+    def _forward(self, output: _Output, data: bytes) -> None:
+        if not (data := data[: output.budget]):
             return
-        self._backlog.append((kind, data))
+        output.budget -= len(data)
+        if self.stream:
+            self._session.send(output.kind, self.stream, data)
+            return
+        self._backlog.append((output.kind, data))
         while len(self._backlog) > _BACKLOG_PIECES or sum(len(piece) for _, piece in self._backlog) > _BACKLOG_BYTES:
             self._backlog.popleft()
 
@@ -158,9 +182,10 @@ class Job:
             if self._child.terminal and output.kind == Kind.DATA:
                 output.left = _TERMINAL_BUFFER
             else:
-                fcntl.ioctl(output.fd, _FIONREAD, unread := bytearray(4))
-                output.left = int.from_bytes(unread, sys.byteorder)
-        if self._child.terminal:
+                output.left = _unread(output.fd)
+        if line := self._exit_report.pop("stderr", None):
+            self._forward(self._stderr, os.fsencode(line)[:CHUNK])
+        if self._child.terminal or self.needs_polling:
             self.resume()
         else:
             self._finish_if_done()
@@ -172,8 +197,9 @@ class Job:
 
     def _finish_if_done(self) -> None:
         self._drop_finished()
-        if self._exit_report is None or self._outputs:
+        if self._exit_report is None or self._outputs or not self._empty_buffer():
             return
+        self._buffer = None
         if self.stream or self._is_abandoned:
             self._stdin.close()
             self._session.send_message(self.stream, self._exit_report)
@@ -195,6 +221,11 @@ class Job:
     def _release_pipes(self) -> None:
         while self._pipes:
             _discard_until_closed(self._loop, self._pipes.pop())
+
+
+def _unread(pipe: int) -> int:
+    fcntl.ioctl(pipe, _FIONREAD, count := bytearray(4))
+    return int.from_bytes(count, sys.byteorder)
 
 
 def _discard_until_closed(loop: Loop, fd: int) -> None:

@@ -1,9 +1,12 @@
 """System calls that the `os` module lacks."""
 
 import ctypes
+import errno
 import os
 import struct
 
+CLONE_VM = 0x00000100
+CLONE_VFORK = 0x00004000
 CLONE_NEWNS = 0x00020000
 CLONE_NEWCGROUP = 0x02000000
 CLONE_NEWUTS = 0x04000000
@@ -21,10 +24,11 @@ MS_NOATIME = 0x400
 MS_BIND = 0x1000
 MNT_DETACH = 0x2
 
-_SYS_PIVOT_ROOT, _SYS_WAITID = 155, 247
-_PR_SET_SECCOMP, _PR_SET_NO_NEW_PRIVS = 22, 38
-_SECCOMP_MODE_FILTER = 2
-_CAPABILITY_VERSION = 0x20080522
+PR_SET_DUMPABLE = 4
+
+_SYS_PIVOT_ROOT, _SYS_WAITID, _SYS_OPENAT2 = 155, 247, 437
+_RESOLVE_NO_XDEV, _RESOLVE_NO_SYMLINKS, _RESOLVE_BENEATH = 1, 4, 8
+_SIGCHLD = 17
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -46,8 +50,26 @@ def unshare(flags: int) -> None:
     _check(_libc.unshare(flags), "unshare")
 
 
-def setns(fd: int) -> None:
-    _check(_libc.setns(fd, 0), "setns")
+def clone(function: object, stack_top: int, flags: int, argument: bytes) -> int:
+    """Start a process that calls a C function."""
+    return _check(_libc.clone(function, ctypes.c_void_p(stack_top), flags | _SIGCHLD, argument), "clone")
+
+
+def address_of(data: object) -> int:
+    """Return the address of the content of a `bytes` or a ctypes object."""
+    if isinstance(data, bytes):
+        return ctypes.c_void_p.from_buffer(ctypes.c_char_p(data)).value or 0
+    return ctypes.addressof(data)  # type: ignore[arg-type]
+
+
+def open_on_same_mount(directory: int, name: str, flags: int, mode: int = 0) -> int:
+    """Open a name in a directory, unless it is a mount point."""
+    how = struct.pack("3Q", flags, mode, _RESOLVE_NO_XDEV | _RESOLVE_NO_SYMLINKS | _RESOLVE_BENEATH)
+    return _check(_libc.syscall(_SYS_OPENAT2, directory, os.fsencode(name), how, ctypes.c_size_t(len(how))), name)
+
+
+def has_openat2() -> bool:
+    return _libc.syscall(_SYS_OPENAT2, -1, None, None, None) < 0 and ctypes.get_errno() == errno.EINVAL
 
 
 def unmount(target: str) -> None:
@@ -65,20 +87,6 @@ def pivot_root(new_root: str) -> None:
 
 def prctl(option: int, argument: int) -> None:
     _check(_libc.prctl(option, ctypes.c_ulong(argument), None, None, None), "prctl")
-
-
-def capset(mask: int) -> None:
-    """Set the effective and permitted capabilities to `mask`, and clear the inheritable ones."""
-    sets = struct.pack("6I", *(mask & 0xFFFF_FFFF,) * 2, 0, *(mask >> 32,) * 2, 0)
-    _check(_libc.capset(struct.pack("II", _CAPABILITY_VERSION, 0), sets), "capset")
-
-
-def set_seccomp_filter(program: bytes) -> None:
-    """Install a filter for this process and its descendants, and stop setuid programs from gaining privileges."""
-    prctl(_PR_SET_NO_NEW_PRIVS, 1)
-    instructions = ctypes.create_string_buffer(program, len(program))
-    header = struct.pack("HP", len(program) // 8, ctypes.addressof(instructions))
-    _check(_libc.prctl(_PR_SET_SECCOMP, ctypes.c_ulong(_SECCOMP_MODE_FILTER), header, None, None), "seccomp")
 
 
 def signalfd(number: int) -> int:

@@ -9,12 +9,13 @@ import resource
 from fumehood.guest import capabilities, linux, network, process_list, rootfs, seccomp
 from fumehood.guest.minimal_imports import signal
 from fumehood.guest.reporting import RequestError
-from fumehood.guest.users import User
+from fumehood.guest.syscalls import Syscalls
+from fumehood.guest.users import Reader, User, read_optional
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
-_PR_SET_PDEATHSIG, _PR_SET_DUMPABLE = 1, 4
-_FILTER = seccomp.confining_filter()
+_PR_SET_PDEATHSIG = 1
+_CONFINEMENT = capabilities.confinement(seccomp.confining_filter(), 0)
 _BYTES_PER_INODE = 8192
 # These files in /proc describe the host, and no program needs them.
 _MASKED = ("cmdline", "keys", "key-users", "timer_list", "sched_debug", "latency_stats", "kallsyms", "interrupts")
@@ -27,9 +28,9 @@ class NamespaceGroup(Group):
         self._workload = workload
         self._kills_before = workload.memory_kills()
 
-    def join(self) -> None:
-        self._workload.limit_this_process()
-        linux.unshare(linux.CLONE_NEWCGROUP)
+    def join(self, calls: Syscalls) -> None:
+        self._workload.limit_process(calls)
+        calls.add("unshare", linux.CLONE_NEWCGROUP)
 
     def kill(self, leader: int) -> None:
         namespace = _cgroup_namespace(leader)
@@ -60,8 +61,8 @@ def _cgroup_namespace(pid: int) -> str | None:
 class ConfinedUser(User):
     """A user in a range of `id_count` host ids. Without a range there is one id, which owns all files."""
 
-    def __init__(self, spec: str, id_count: int, max_processes: int | None) -> None:
-        super().__init__(spec)
+    def __init__(self, spec: str, read: Reader, id_count: int, max_processes: int | None) -> None:
+        super().__init__(spec, read)
         self._is_mapped, self._max_processes = bool(id_count), max_processes
         if id_count and max(self.uid, *self.groups) >= id_count:
             raise RequestError(f"ids on this backend are below {id_count}")
@@ -70,20 +71,20 @@ class ConfinedUser(User):
     def owner(self) -> tuple[int, int]:
         return super().owner if self._is_mapped else (0, 0)
 
-    def become(self) -> None:
+    def become(self, calls: Syscalls) -> None:
         if self._max_processes:
             # The kernel counts each user's processes in each namespace, and the agent and process 1 are root's.
-            _lower_rlimit(resource.RLIMIT_NPROC, self._max_processes + (0 if self.owner[0] else 2))
+            _lower_rlimit(calls, resource.RLIMIT_NPROC, self._max_processes + (0 if self.owner[0] else 2))
         if self.owner != (self.uid, self.gid):  # A nested user namespace maps the one id to this user.
-            linux.prctl(_PR_SET_DUMPABLE, 0)  # Otherwise the workload, which owns that namespace, could trace us.
-            linux.unshare(linux.CLONE_NEWUSER)
-            linux.write_file("/proc/self/uid_map", f"{self.uid} 0 1")
-            linux.write_file("/proc/self/gid_map", f"{self.gid} 0 1")
-        linux.set_seccomp_filter(_FILTER)
-        capabilities.limit_bounding_set(0)
+            # Otherwise the workload, which owns that namespace, could trace us.
+            calls.add("prctl", linux.PR_SET_DUMPABLE, 0)
+            calls.add("unshare", linux.CLONE_NEWUSER)
+            calls.write_file("/proc/self/uid_map", f"{self.uid} 0 1")
+            calls.write_file("/proc/self/gid_map", f"{self.gid} 0 1")
+        calls.extend(_CONFINEMENT)
         if self._is_mapped:
-            super().become()
-        linux.capset(0)
+            super().become(calls)
+        capabilities.keep_only(calls, 0)
 
 
 class ProcessWorkload(Workload):
@@ -124,15 +125,31 @@ class ProcessWorkload(Workload):
         super().refresh(hello)
         self._max_processes = hello["max_processes"]
 
-    def user(self, spec: str) -> User:
-        return ConfinedUser(spec, self._id_count, None if self._cgroup["counts_processes"] else self._max_processes)
+    def user(self, spec: str, read: Reader = read_optional) -> User:
+        max_processes = None if self._cgroup["counts_processes"] else self._max_processes
+        return ConfinedUser(spec, read, self._id_count, max_processes)
+
+    def is_empty(self) -> bool:
+        return not self._members()
+
+    def spawn(self, calls: Syscalls) -> int:
+        """Use `vfork` if no other process could stop or trace the child, and otherwise copy the agent's memory.
+
+        Sharing it without `vfork` is not safe here: the OOM killer would take the agent along with the child.
+        """
+        if not self.is_empty():
+            return calls.start(0)
+        pid = calls.start(linux.CLONE_VM | linux.CLONE_VFORK)
+        linux.prctl(linux.PR_SET_DUMPABLE, 1)  # A change of user clears this for all that share the memory.
+        return pid
 
     def new_group(self) -> Group:
         return NamespaceGroup(self)
 
     def drop_helper_privileges(self) -> None:
-        linux.set_seccomp_filter(_FILTER)
-        linux.capset(capabilities.FILES)
+        (calls := Syscalls()).extend(_CONFINEMENT)
+        capabilities.keep_only(calls, capabilities.FILES)
+        calls.run()
 
     def kill_all(self) -> None:
         process_list.kill(self._members)
@@ -140,13 +157,13 @@ class ProcessWorkload(Workload):
     def _members(self) -> list[int]:
         return [pid for pid in reversed(process_list.all_pids()) if pid not in (os.getpid(), self.init)]
 
-    def limit_this_process(self) -> None:
+    def limit_process(self, calls: Syscalls) -> None:
         for fd in self._cgroup["doors"]:  # The `cgroup.procs` files that the host opened.
-            os.write(fd, b"0")
+            calls.add("write", fd, b"0", 1)
         if "memory_limit" not in self._cgroup:
-            _lower_rlimit(resource.RLIMIT_DATA, self._config["memory_bytes"])
-            _lower_rlimit(resource.RLIMIT_STACK, self._config["memory_bytes"])
-        linux.write_file("/proc/self/oom_score_adj", "1000")
+            _lower_rlimit(calls, resource.RLIMIT_DATA, self._config["memory_bytes"])
+            _lower_rlimit(calls, resource.RLIMIT_STACK, self._config["memory_bytes"])
+        calls.write_file("/proc/self/oom_score_adj", "1000")
 
     def memory_kills(self) -> int:
         if "memory_events" not in self._cgroup:
@@ -169,11 +186,11 @@ class ProcessWorkload(Workload):
                     process_list.kill_one(victim)
 
 
-def _lower_rlimit(limit: int, maximum: int) -> None:
+def _lower_rlimit(calls: Syscalls, limit: int, maximum: int) -> None:
     soft, hard = (
         maximum if value == resource.RLIM_INFINITY else min(value, maximum) for value in resource.getrlimit(limit)
     )
-    resource.setrlimit(limit, (soft, hard))
+    calls.set_rlimit(limit, soft, hard)
 
 
 def _reset_inherited_state() -> None:
@@ -212,6 +229,6 @@ def _enter_user_namespace(first_id: int, count: int) -> None:
     os.setgid(0)
     os.setuid(0)
     linux.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)  # Changing the uid resets both of these.
-    linux.prctl(_PR_SET_DUMPABLE, 1)
+    linux.prctl(linux.PR_SET_DUMPABLE, 1)
     for fd in (unshared, notify):
         os.close(fd)

@@ -1,21 +1,20 @@
-"""A Python interpreter that is started before its script is known. `sitecustomize.py` runs inside it."""
+"""A Python interpreter that is started before its script is known. `standby_hook.py` runs inside it."""
 
 import marshal
 import os
 import select
 
-from fumehood.guest import command
+from fumehood.guest import command, python_hooks
 from fumehood.guest.child import Child
 from fumehood.guest.exits import Exits
 from fumehood.guest.reporting import log
-from fumehood.guest.users import User
 from fumehood.guest.workload import Workload
 from fumehood.wire.frames import Message
 
-_HOOK_DIRECTORY = "/dev/.standby"
 _OLDEST_MARSHAL = 2
 _EXIT_TIMEOUT = 10
 _MAX_HOSTNAME = 32  # A name this long fits in the space that the hook's variables occupied.
+_READY = b"ready"
 
 # Python or the C library has already read these variables when the interpreter starts to wait.
 _READ_AT_START = ("PYTHON", "LD_", "LC_", "MALLOC_", "MIMALLOC_", "GLIBC_", "GCONV_", "LANG", "LOCPATH")
@@ -23,47 +22,51 @@ _READ_AT_START_EXACTLY = ("HOME", "PATH", "TZ", "TZDIR")
 
 
 class Standby:
-    def __init__(self, workload: Workload, exits: Exits, request: Message) -> None:
-        """Start the request's interpreter, and return once it is waiting or has failed."""
-        with open(os.path.join(os.path.dirname(__file__), "sitecustomize.py"), "rb") as file:
-            self._hook = file.read()
-        self._request, self._exits, self._is_adaptable = request, exits, workload.standby_is_adaptable
-        self.child = Child(workload, exits, request, self._start, workload.new_group())
-        os.set_blocking(self.child.stdout, True)
-        self.ready = os.read(self.child.stdout, 4096) == b"ready"
-        os.set_blocking(self.child.stdout, False)
+    """A template's standby creates its script's file ahead, which saves each clone the work. Others leave no trace."""
 
-    def _start(self, request: Message, user: User) -> None:
-        os.mkdir(_HOOK_DIRECTORY)
-        os.chown(_HOOK_DIRECTORY, *user.owner)
-        with open(f"{_HOOK_DIRECTORY}/sitecustomize.py", "wb") as file:
-            file.write(self._hook)
-        env = command.environment(request, user)
-        env["PYTHONPATH"] = _HOOK_DIRECTORY + (f":{env['PYTHONPATH']}" if "PYTHONPATH" in env else "")
-        env.setdefault("PYTHONUNBUFFERED", _HOOK_DIRECTORY)  # This value tells the hook that the image did not set it.
-        python = command.find_interpreter(request["interpreters"], env)[0]
-        user.become()
-        command.execvpe([python, *request["argv"]], env)
+    def __init__(self, workload: Workload, exits: Exits, request: Message) -> None:
+        self.request, self._exits = request, exits
+        self.is_for_template = request["op"] == "standby"
+        self._is_adaptable = self.is_for_template and workload.standby_is_adaptable
+        variables = {"FUMEHOOD_STANDBY": "template" if self.is_for_template else "sandbox"}
+        if "PYTHONUNBUFFERED" not in request["env"]:
+            variables["PYTHONUNBUFFERED"] = python_hooks.DIRECTORY  # This value tells the hook to remove it.
+        hooked = python_hooks.with_hooks(request, **variables)
+        hooked |= {"interpreters": [each[:1] for each in request["interpreters"]], "script": None}
+        self.child = command.start(workload, exits, hooked, is_buffered=True)
+        self._output = b""
+
+    def is_ready(self, *, wait: bool = False) -> bool:
+        """Return whether the interpreter is waiting for its script. With `wait`, False means that it has failed."""
+        if not self._output and select.select([self.child.stdout], [], [], None if wait else 0)[0]:
+            self._output = os.read(self.child.stdout, 4096)
+        return self._output == _READY and self.child.status is None
+
+    @property
+    def has_failed(self) -> bool:
+        return not self.is_ready() and self._output != _READY and (bool(self._output) or self.child.status is not None)
 
     def can_run(self, request: Message) -> bool:
         """Return whether this interpreter is in the state that a new one would be in for `request`."""
-        if self.child.status is not None:
+        if not request.get("standby" if self.is_for_template else "prestart") or not self.is_ready():
             return False
-        if not request.get("standby") or any(request[key] != self._request[key] for key in ("user", "cwd")):
+        if any(request[key] != self.request[key] for key in ("user", "cwd")):
+            return False
+        if not self.request["env"].keys() <= request["env"].keys():
             return False
         changes = self._env_changes(request)
-        if not self._is_adaptable:
-            fits = changes.keys() <= {"HOSTNAME"} and len(os.fsencode(changes.get("HOSTNAME", ""))) <= _MAX_HOSTNAME
-            return fits and request["argv"] == self._request["argv"]
-        return not any(name.startswith(_READ_AT_START) or name in _READ_AT_START_EXACTLY for name in changes)
+        if self._is_adaptable:
+            return not any(name.startswith(_READ_AT_START) or name in _READ_AT_START_EXACTLY for name in changes)
+        fits = changes.keys() <= {"HOSTNAME"} and len(os.fsencode(changes.get("HOSTNAME", ""))) <= _MAX_HOSTNAME
+        return fits and _size(request["argv"]) == _size(self.request["argv"])
 
     def _env_changes(self, request: Message) -> dict[str, str]:
-        return {name: value for name, value in request["env"].items() if self._request["env"].get(name) != value}
+        return {name: value for name, value in request["env"].items() if self.request["env"].get(name) != value}
 
     def release(self, request: Message) -> Child:
         """Make the interpreter run the request, which is sent on standard input ahead of the user's data."""
         script = request.get("script")
-        source = script["content"].encode("latin-1") if script else None
+        source = script["content"].encode("latin-1") if script and self.is_for_template else None
         env = [(os.fsencode(name), os.fsencode(value)) for name, value in self._env_changes(request).items()]
         message = marshal.dumps((request["argv"], env, source), _OLDEST_MARSHAL)
         os.set_blocking(self.child.stdin, True)
@@ -72,13 +75,18 @@ class Standby:
         return self.child
 
     def stop(self) -> None:
-        """Stop the interpreter. Closing its input makes it clean up and exit."""
+        """Stop the interpreter. Closing its input makes a template's remove its file and exit."""
         os.close(self.child.stdin)
-        if not self.ready or not self._exits.wait(self.child.pid, _EXIT_TIMEOUT):
+        cleans_up = self.is_for_template and self.is_ready()
+        if not cleans_up or not self._exits.wait(self.child.pid, _EXIT_TIMEOUT):
             self.child.kill()
             self._exits.wait(self.child.pid, _EXIT_TIMEOUT)
-            if select.select([self.child.stderr], [], [], 0)[0]:
-                log(f"Python did not wait for a script: {os.read(self.child.stderr, 4096).decode(errors='replace')}")
+            if select.select([self.child.stderr], [], [], 0)[0] and (reason := os.read(self.child.stderr, 4096)):
+                log(f"Python did not wait for a script: {reason.decode(errors='replace')}")
         self.child.reap()
         for fd in (self.child.stdout, self.child.stderr):
             os.close(fd)
+
+
+def _size(argv: list[str]) -> int:
+    return sum(len(os.fsencode(word)) + 1 for word in argv)

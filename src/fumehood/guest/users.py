@@ -1,15 +1,23 @@
 """The user that a command runs as, looked up in the image's /etc/passwd and /etc/group as Docker does."""
 
 import os
+import struct
+from collections.abc import Callable
 
 from fumehood.guest.reporting import RequestError
+from fumehood.guest.syscalls import Syscalls
+
+_MAX_ID = (1 << 32) - 2  # The next number means "no change" to the kernel.
+
+# Returns the content of a file in the workload's root, or nothing if it is missing.
+Reader = Callable[[str], bytes]
 
 
 class User:
-    def __init__(self, spec: str) -> None:
+    def __init__(self, spec: str, read: Reader) -> None:
         """Look up `user` or `user:group`, each a name or a number. A number needs no account."""
         user, _, group = spec.partition(":")
-        accounts, groups = _rows("/etc/passwd", 6), _rows("/etc/group", 4)
+        accounts, groups = _rows(read("/etc/passwd"), 6), _rows(read("/etc/group"), 4)
         account = next((row for row in accounts if user in (row[0], row[2])), None)
         if account is None:
             if not user.isdecimal():
@@ -22,27 +30,32 @@ class User:
                 raise RequestError(f"the image has no group named {group!r}")
         others = [int(row[2]) for row in groups if name and not group and name in row[3].split(",")]
         self.uid, self.gid, self.groups, self.home = int(uid), int(gid), [int(gid), *others], home or "/"
+        if not all(0 <= each <= _MAX_ID for each in (self.uid, *self.groups)):
+            raise RequestError(f"the ids of {spec!r} are out of range")
 
     @property
     def owner(self) -> tuple[int, int]:
         """The ids to give this user's files."""
         return self.uid, self.gid
 
-    def become(self) -> None:
-        os.setgroups(self.groups)
-        os.setgid(self.gid)
-        os.setuid(self.uid)
+    def become(self, calls: Syscalls) -> None:
+        calls.add("setgroups", len(self.groups), struct.pack(f"{len(self.groups)}I", *self.groups))
+        calls.add("setgid", self.gid)
+        calls.add("setuid", self.uid)
 
 
 def names(path: str) -> dict[str, str]:
     """Return the names in /etc/passwd or /etc/group, keyed by id."""
-    return {row[2]: row[0] for row in reversed(_rows(path, 3))}
+    return {row[2]: row[0] for row in reversed(_rows(read_optional(path), 3))}
 
 
-def _rows(path: str, columns: int) -> list[list[str]]:
+def read_optional(path: str) -> bytes:
     try:
         with open(path, "rb", buffering=0) as file:
-            lines = os.fsdecode(file.read()).split("\n")
-        return [row for line in lines if len(row := line.split(":")) >= columns]
+            return file.readall()
     except OSError:
-        return []
+        return b""
+
+
+def _rows(content: bytes, columns: int) -> list[list[str]]:
+    return [row for line in os.fsdecode(content).split("\n") if len(row := line.split(":")) >= columns]

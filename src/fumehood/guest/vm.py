@@ -9,7 +9,8 @@ import time
 
 from fumehood.guest import linux, network, rootfs
 from fumehood.guest.minimal_imports import signal
-from fumehood.guest.users import User
+from fumehood.guest.syscalls import Syscalls
+from fumehood.guest.users import Reader, User, read_optional
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
@@ -34,10 +35,11 @@ class Cgroup(Group):
         self._path = f"{_WORKLOAD}/{Cgroup._count}"
         os.mkdir(self._path)
         self._events = os.open(f"{self._path}/memory.events", os.O_RDONLY)
+        self._members = os.open(f"{self._path}/cgroup.procs", os.O_WRONLY)
 
-    def join(self) -> None:
-        linux.write_file(f"{self._path}/cgroup.procs", "0")
-        os.setpriority(os.PRIO_PROCESS, 0, 0)
+    def join(self, calls: Syscalls) -> None:
+        calls.add("write", self._members, b"0", 1)
+        calls.add("setpriority", os.PRIO_PROCESS, 0, 0)
 
     def kill(self, leader: int) -> None:
         os.kill(leader, signal.SIGKILL)
@@ -48,6 +50,7 @@ class Cgroup(Group):
 
     def release(self) -> None:
         os.close(self._events)
+        os.close(self._members)
         with contextlib.suppress(OSError):
             os.rmdir(self._path)
 
@@ -106,8 +109,12 @@ class VmWorkload(Workload):
             self._max_processes = hello["max_processes"]
             linux.write_file(f"{_WORKLOAD}/pids.max", str(self._max_processes))
 
-    def user(self, spec: str) -> User:
-        return User(spec)
+    def user(self, spec: str, read: Reader = read_optional) -> User:
+        return User(spec, read)
+
+    def is_empty(self) -> bool:
+        with open(f"{_WORKLOAD}/pids.current", "rb", buffering=0) as file:
+            return file.readall() == b"0\n"
 
     def new_group(self) -> Group:
         return Cgroup()

@@ -5,20 +5,26 @@ How those processes are limited depends on the kernel: see `vm.py`, `gvisor.py` 
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
-from fumehood.guest import linux, rootfs
+from fumehood.guest import linux, python_hooks, rootfs
 from fumehood.guest.minimal_imports import signal, socket
+from fumehood.guest.plain_paths import Root
+from fumehood.guest.syscalls import Syscalls
 from fumehood.guest.terminal import Terminal
-from fumehood.guest.users import User
+from fumehood.guest.users import Reader, User, read_optional
 from fumehood.wire.frames import Message
+
+# Where files take memory, the workload's cgroup is not charged for those that the agent writes, so they are bounded.
+_UNCHARGED_BYTES = 4 << 20
 
 
 class Group(ABC):
     """One command and all of its descendants, even those that daemonize."""
 
     @abstractmethod
-    def join(self) -> None:
-        """Move the calling process, which is the command's first, into the group."""
+    def join(self, calls: Syscalls) -> None:
+        """Add the calls that move the command's first process into the group. It is already in the workload's root."""
 
     @abstractmethod
     def kill(self, leader: int) -> None:
@@ -61,8 +67,12 @@ class Workload(ABC):
     def kill_all(self) -> None: ...
 
     @abstractmethod
-    def user(self, spec: str) -> User:
-        """Look up a user from inside the workload's root. Becoming that user drops the agent's privileges."""
+    def is_empty(self) -> bool:
+        """Return whether no command's process is left."""
+
+    @abstractmethod
+    def user(self, spec: str, read: Reader = read_optional) -> User:
+        """Look up a user, by default from inside the workload's root. Becoming it drops the agent's privileges."""
 
     def before_init(self) -> None:  # noqa: B027
         """Prepare the workload's init process while it can still see the agent's files."""
@@ -78,21 +88,33 @@ class Workload(ABC):
         socket.sethostname(hello["hostname"])
         self.host_files.rename(hello["hostname"])
 
-    def fork(self) -> int:
+    def start_process(self, start: Callable[[], int]) -> int:
+        """Call a function that starts a process and returns its pid."""
         self.wait_for_init()
-        return os.fork()
+        return start()
+
+    def spawn(self, calls: Syscalls) -> int:
+        """Start a process that makes the calls. It shares the agent's memory, but the agent does not wait for it."""
+        return calls.start(linux.CLONE_VM)
+
+    @property
+    def root(self) -> Root:
+        self.wait_for_init()
+        return self._root
 
     def open_terminal(self, size: list[int]) -> Terminal:
         self.wait_for_init()
         return Terminal(f"/proc/{self.init}/root", size)
 
-    def enter(self) -> None:
-        """Move the calling process into the workload's root."""
+    def enter(self, calls: Syscalls) -> None:
+        """Add the calls that move a process into the workload's root."""
         for fd in self._namespaces:
-            linux.setns(fd)
+            calls.add("setns", fd)
 
     def start_init(self) -> None:
         """Start the workload's process 1, which keeps its namespaces alive and reaps its orphans."""
+        if self._namespaces:
+            os.close(self._root.fd)
         while self._namespaces:
             os.close(self._namespaces.pop())
         linux.unshare(linux.CLONE_NEWPID)
@@ -114,12 +136,15 @@ class Workload(ABC):
                 if reason := file.read():
                     raise RuntimeError(f"the image cannot be used as a root file system: {reason.decode()}")
             self._namespaces = [os.open(f"/proc/{self.init}/ns/{name}", os.O_RDONLY) for name in self._kinds]
+            self._root = Root(f"/proc/{self.init}/root", _UNCHARGED_BYTES if self.files_take_memory else float("inf"))
 
     def _become_init(self) -> None:
         busybox = os.open("/usr/bin/busybox", os.O_RDONLY)
+        hooks = python_hooks.read()
         self.before_init()
         linux.unshare(linux.CLONE_NEWNS)
         rootfs.pivot(self.populate)
+        python_hooks.install(hooks)
         null = os.open("/dev/null", os.O_RDWR)
         for fd in range(3):
             os.dup2(null, fd)

@@ -15,6 +15,7 @@ _PACKAGE = Path(__file__).parent.parent
 @functools.cache
 def agent_files() -> dict[str, bytes]:
     sources = sorted(path for part in ("guest", "wire") for path in (_PACKAGE / part).glob("*.py"))
+    sources += sorted(path.with_suffix(".so") for path in (_PACKAGE / "guest").glob("*.c"))
     return {
         "init": (_PACKAGE / "guest/init.sh").read_bytes(),
         "agent/__main__.py": b"from fumehood.guest.agent import main\nmain()\n",

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from fumehood.sandbox.lifecycle.local import LocalController
     from fumehood.sandbox.lifecycle.warm_pool import Factory
 
+_MAX_RECENT = 8
+_recent_shapes: list[object] = []
+
 
 class LocalProvider(Provider):
     """The modules of long-lived sandboxes are imported on first use, which keeps a one-shot command quick."""
@@ -30,7 +33,14 @@ class LocalProvider(Provider):
 
     async def run_once(self, program: Program, loaded: Config, arguments: Arguments) -> Result:
         context, request = self.context(loaded), ExecRequest(program, loaded.options, arguments)
-        return await oneshot.run(Plan.choose(context, request.options, request.needs), request)
+        plan = Plan.choose(context, request.options, request.needs)
+        if _can_prestart(plan):
+            if plan.shape in _recent_shapes:
+                from fumehood.sandbox import prestart
+
+                return await prestart.run(plan, request)
+            _recent_shapes[:] = [*_recent_shapes[-_MAX_RECENT:], plan.shape]
+        return await oneshot.run(plan, request)
 
     def plan(self, snapshot: Snapshot | str | None, arguments: Arguments) -> Plan:
         from fumehood.sandbox.lifecycle import snapshots
@@ -47,6 +57,14 @@ class LocalProvider(Provider):
         from fumehood.sandbox.lifecycle.warm_pool import LocalFactory
 
         return LocalFactory(LocalController, self.plan(snapshot, arguments), oneshot.resolve_image)
+
+
+def _can_prestart(plan: Plan) -> bool:
+    """A sandbox is started ahead only on this host, and only if it gets nothing from its call but a size."""
+    context, options = plan.context, plan.options
+    is_plain = not (options.network or options.workspace or options.mounts or options.cold)
+    is_here = not (context.placer or context.backends)
+    return bool(context.host.prestart) and is_here and is_plain and "live" in plan.features
 
 
 # The library's top-level calls use the last of these. `fumehood.testing.Fake` adds its own.

@@ -55,7 +55,10 @@ async def with_listener(request: ExecRequest, work: Callable[[], Coroutine[Any, 
 
 async def run(guest: Guest, request: ExecRequest) -> Result:
     with request.audit_in(guest) as audit:
-        command = request.amend(await prepare(guest, request))
+        prepared = await prepare(guest, request)
+        prepared.buffered = request.program.language is languages.PYTHON
+        prepared.prestart = prepared.buffered and not request.is_alone
+        command = request.amend(prepared)
         meter = guest.meter(is_alone=request.is_alone)
         try:
             ended = await guest.agent.run(command, request.stdin, request.capture.add, request.timeout)
@@ -81,7 +84,7 @@ async def prepare(guest: Guest, request: ExecRequest) -> Command:
     command.output_limit = options.max_output_bytes + 1  # The extra byte shows that there was more.
     command.is_alone, command.timeout = request.is_alone, request.timeout
     if files:
-        await client.put(inputs.bundle_chunks(files), standby=command.standby)
+        await client.put(inputs.bundle_of(files), standby=command.standby)
     return command
 
 

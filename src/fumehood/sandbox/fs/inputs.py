@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
+from fumehood.agent_client import calls
 from fumehood.model.errors import InvalidInput, NotFound
 from fumehood.model.values import InputFiles
 from fumehood.plugins import File
@@ -84,12 +85,20 @@ def _host_files(name: str, path: Path, *, follow: bool = False) -> Iterator[File
         raise unreadable(path, error) from None
 
 
-async def bundle_chunks(files: list[File]) -> AsyncIterator[bytes]:
+def bundle_of(files: list[File]) -> AsyncIterator[bytes]:
+    async def chunks() -> AsyncIterator[bytes]:
+        for piece in _bundle_pieces(files):
+            yield piece
+
+    is_small = sum(file.size + len(file.name) for file in files) <= calls.SMALL_INPUT
+    return calls.Whole(b"".join(_bundle_pieces(files))) if is_small else chunks()
+
+
+def _bundle_pieces(files: list[File]) -> Iterator[bytes]:
     for file in files:
         with io.BytesIO(file.content) if isinstance(file.content, bytes) else open_host_file(file.content) as reader:
             yield bundle.Entry(file.name, file.mode, size := file.size).encode()
-            for data in read_exactly(reader, size, file.name):
-                yield data
+            yield from read_exactly(reader, size, file.name)
 
 
 def read_exactly(file: BinaryIO, size: int, name: object) -> Iterator[bytes]:

@@ -32,9 +32,10 @@ class LocalGuest(Guest):
     spec: Spec
     egress: "Egress | None" = None
     prepared: Record | None = None  # What a `Preparation` returned, if this is a clone of its template.
+    has_waited: bool = False  # Whether it was started ahead, so that no program is charged for its start.
 
     def meter(self, *, is_alone: bool) -> "LocalMeter":
-        return LocalMeter(self, is_alone=is_alone)
+        return LocalMeter(self, is_alone=is_alone and not self.has_waited)
 
     async def connect(self, timeout: float, *, start: bool = False) -> None:
         """Connect to the agent. With `start`, set the machine running first."""

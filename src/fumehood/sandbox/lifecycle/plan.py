@@ -57,5 +57,12 @@ class Plan:
         return self.choice.backend
 
     @property
+    def shape(self) -> tuple[object, ...]:
+        """Plans of equal shape start the same machine, if they have no origin, network, workspace or mounts."""
+        options = self.options
+        limits = options.cpus, options.memory_mib, options.disk_mib, options.max_processes
+        return self.context, self.choice.info, options.image, limits
+
+    @property
     def features(self) -> frozenset[str]:
         return self.choice.declaration.features

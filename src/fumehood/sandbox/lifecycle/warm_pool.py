@@ -84,8 +84,9 @@ class LocalFactory(Factory[L]):
             await self.image()
         await (controller := self._kind(self.plan)).start()
         try:
-            if self._warms_up and self.is_bare and is_idle():
-                async with controller.use() as guest:
+            async with controller.use() as guest:
+                guest.has_waited = True
+                if self._warms_up and self.is_bare and is_idle():
                     await templates.warm_up(guest)
         except BaseException:
             await controller.close()
@@ -101,7 +102,7 @@ class WarmPool(Generic[C]):
         self.factory = factory
         self.is_closed = self._is_open = False
         self.queued = 0  # Jobs that will ask for a sandbox soon.
-        self._waiting = 0
+        self._waiting = self._borrowed = 0
         self._starting: set[asyncio.Task[None]] = set()
         self._ready: deque[C | BaseException] = deque()  # A failure waits here until it has been raised to one caller.
         self._lent: set[C] = set()
@@ -126,8 +127,14 @@ class WarmPool(Generic[C]):
 
     async def _start_one(self) -> None:
         """Add the outcome from inside the task, so that `drain` finds it as soon as the task has ended."""
+        borrowed_before = self._borrowed
+
+        def is_idle() -> bool:
+            keeps_up = bool(self._ready) or self._borrowed == borrowed_before
+            return keeps_up and self._waiting + self.queued <= len(self._ready)
+
         try:
-            self._ready.append(await self.factory.start(lambda: self._waiting + self.queued <= len(self._ready)))
+            self._ready.append(await self.factory.start(is_idle))
         except Exception as error:
             self._ready.append(error)
         self._starting.discard(asyncio.current_task())
@@ -159,6 +166,7 @@ class WarmPool(Generic[C]):
         controller = self._ready.popleft()
         assert not isinstance(controller, BaseException)
         self._lent.add(controller)
+        self._borrowed += 1
         refill = asyncio.get_running_loop().call_later(_REFILL_DELAY if self._ready else 0, self._top_up)
         try:
             yield controller

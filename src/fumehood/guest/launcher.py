@@ -1,0 +1,135 @@
+"""Chooses the process that serves a request: the standby Python, a new command or a forked helper."""
+
+import os
+
+from fumehood.guest import command, plain_paths, python_hooks, rootfs
+from fumehood.guest.child import Child, ForkedChild
+from fumehood.guest.exits import Exits
+from fumehood.guest.reporting import RequestError, log
+from fumehood.guest.users import User
+from fumehood.guest.workload import Workload
+from fumehood.wire.frames import Message
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from fumehood.guest.standby import Standby
+
+_EXPORT_OPERATIONS = ("changes", "disk")
+_READERS = ("read", "stat", "list", "scan", "get", "collect", "entries", "home", "space", "watch")
+# A sandbox keeps a Python waiting until it has run this many other commands in a row.
+_PATIENCE = 3
+
+
+class Launcher:
+    """A standby is valid only while nothing could have changed what a new Python would read as it starts."""
+
+    def __init__(self, workload: Workload, exits: Exits) -> None:
+        self._workload, self._exits = workload, exits
+        self._standby: Standby | None = None
+        self._last_run: Message = {}
+        self._patience = 0
+        self._standby_works = True
+
+    @property
+    def wants_standby(self) -> bool:
+        return self._patience > 0 and self._standby_works and not self._standby
+
+    def start_template_standby(self, request: Message) -> None:
+        """Start the request's interpreter, and return once it is waiting or has failed."""
+        if not self._start_standby(request).is_ready(wait=True):
+            self.stop_standby()
+
+    def start_next_standby(self) -> None:
+        """Start a Python for a call like the last `run`, unless other processes could change its files meanwhile."""
+        if not self._workload.is_empty():
+            self._patience = 0
+            return
+        script, *arguments = self._last_run["argv"]
+        missing = "./." + os.urandom(len(script)).hex()[: len(os.fsencode(script)) - 3]  # In case the hook fails.
+        try:
+            self._start_standby(self._last_run | {"argv": [missing, *arguments]})
+        except (RequestError, OSError) as error:
+            log(f"no Python was started ahead: {error}")
+            self._patience = 0
+
+    def _start_standby(self, request: Message) -> "Standby":
+        from fumehood.guest.standby import Standby
+
+        self.stop_standby()
+        self._standby = Standby(self._workload, self._exits, request)
+        return self._standby
+
+    def stop_standby(self) -> None:
+        if standby := self._standby:
+            self._standby, self._standby_works = None, self._standby_works and not standby.has_failed
+            standby.stop()
+
+    def before_file_request(self, request: Message) -> None:
+        """Stop the standby unless the request is known to be harmless to it."""
+        if not self._standby or request.get("standby"):
+            return
+        is_harmless = request["op"] in _READERS or _is_in_project(request, self._standby.request["cwd"])
+        if self._standby.is_for_template or request.get("kill_all") or not is_harmless:
+            self.stop_standby()
+
+    def start(self, request: Message) -> Child:
+        if request["op"] == "exec":
+            return self._start_command(request)
+        self.before_file_request(request)
+        return self._start_export(request) if request["op"] in _EXPORT_OPERATIONS else self._start_helper(request)
+
+    def _start_command(self, request: Message) -> Child:
+        is_buffered = bool(request.get("buffered")) and python_hooks.can_load(request)
+        self._patience -= 1
+        if is_buffered and request.get("prestart"):
+            self._last_run, self._patience = request | {"script": None}, _PATIENCE
+        standby = self._standby
+        if (
+            standby
+            and standby.can_run(request)
+            and (standby.is_for_template or command.prepare(self._workload, request))
+        ):
+            self._standby = None
+            return standby.release(request)
+        self.stop_standby()
+        hooked = python_hooks.with_hooks(request) if is_buffered else request
+        return command.start(self._workload, self._exits, hooked, is_buffered=is_buffered)
+
+    def _start_export(self, request: Message) -> Child:
+        from fumehood.guest import layers
+
+        self._workload.kill_all()
+        task, enter = layers.TASKS[request["op"]]
+        return ForkedChild(self._workload, self._exits, request, task, None, enter=enter)
+
+    def _start_helper(self, request: Message) -> Child:
+        from fumehood.guest import helpers
+
+        workload, operation = self._workload, request["op"]
+        if operation not in helpers.TASKS:
+            raise RequestError(f"this agent does not know {operation!r}", "unknown_operation")
+
+        def task(request: Message, user: User) -> None:
+            if request.get("confined"):
+                os.chroot(".")
+            if operation not in helpers.PRIVILEGED:
+                workload.drop_helper_privileges()
+            helpers.TASKS[operation](request, user)
+
+        if request.get("kill_all"):
+            workload.kill_all()
+        group = workload.new_group() if operation in helpers.WRITERS and workload.files_take_memory else None
+        if operation == "mount":
+            request["device"] = workload.mounts_device
+        enter = rootfs.enter_upper_layer if operation == "layer" else None
+        return ForkedChild(workload, self._exits, request, task, group, enter=enter)
+
+
+def _is_in_project(request: Message, cwd: str) -> bool:
+    """Return whether a request changes only a file directly in `cwd`. Below it may be a virtual environment."""
+    if request["op"] not in ("write", "remove", "mkdir") or request.get("recursive"):
+        return False
+    try:
+        return plain_paths.split(request["path"], request["cwd"])[:-1] == plain_paths.split(cwd)
+    except plain_paths.NeedsHelper:
+        return False

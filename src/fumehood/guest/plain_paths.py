@@ -1,0 +1,183 @@
+"""The agent's own access to the workload's files, which saves it from forking a helper for each small request.
+
+The agent has more rights than the workload, and must never block. So it follows only *plain* paths, which have no
+symbolic link, no `..` and no mount point, and it opens only regular files. Anything else raises `NeedsHelper`.
+"""
+
+import errno
+import os
+import stat
+
+from fumehood.guest import linux
+from fumehood.guest.users import User
+
+MAX_BYTES = 256 << 10
+
+_DIRECTORY = os.O_PATH | os.O_DIRECTORY
+_SAFELY = os.O_NOFOLLOW | os.O_CLOEXEC
+_PAGE = 4096
+
+
+class NeedsHelper(Exception):
+    """Only a process inside the workload can do this."""
+
+
+class Root:
+    """The workload's root directory. `allowance` bounds the size of the files that the agent writes there."""
+
+    def __init__(self, path: str, allowance: float) -> None:
+        self.fd = os.open(path, _DIRECTORY)
+        self._device = os.fstat(self.fd).st_dev
+        self._allowance = allowance
+        self._written: dict[int, int] = {}  # The bytes that each file takes, by its inode.
+        self._has_openat2 = linux.has_openat2()
+
+    def open_in(self, directory: int, name: str, flags: int, mode: int = 0) -> int:
+        """Open one name. Only gVisor lacks openat2, and there the workload cannot mount anything that blocks."""
+        try:
+            if self._has_openat2:
+                return linux.open_on_same_mount(directory, name, flags | _SAFELY, mode)
+            return os.open(name, flags | _SAFELY, mode, dir_fd=directory)
+        except FileNotFoundError:
+            raise
+        except OSError:
+            raise NeedsHelper from None
+
+    def open_directory(self, names: list[str], creator: User | None = None) -> int:
+        """Open a directory with O_PATH. With a `creator`, create it and its parents as needed."""
+        fd = os.dup(self.fd) if not names else self.fd
+        try:
+            for name in names:
+                parent, fd = fd, self._enter(fd, name, creator)
+                if parent != self.fd:
+                    os.close(parent)
+            if not self._has_openat2 and os.fstat(fd).st_dev != self._device:
+                raise NeedsHelper
+        except BaseException:
+            if fd != self.fd:
+                os.close(fd)
+            raise
+        return fd
+
+    def _enter(self, parent: int, name: str, creator: User | None) -> int:
+        try:
+            return self.open_in(parent, name, _DIRECTORY)
+        except FileNotFoundError:
+            if not creator:
+                raise
+        try:
+            os.mkdir(name, dir_fd=parent)
+            os.chown(name, *creator.owner, dir_fd=parent, follow_symlinks=False)
+        except OSError:
+            raise NeedsHelper from None
+        return self.open_in(parent, name, _DIRECTORY)
+
+    def status_in(self, directory: int, name: str) -> os.stat_result:
+        """Return the status of a name, which may be a symbolic link."""
+        if not self._has_openat2:
+            return os.stat(name, dir_fd=directory, follow_symlinks=False)
+        fd = self.open_in(directory, name, os.O_PATH)
+        try:
+            return os.fstat(fd)
+        finally:
+            os.close(fd)
+
+    def file(self, path: str, cwd: str = "/", creator: User | None = None) -> "File":
+        *parents, name = split(path, cwd) or ["."]
+        if path.endswith(("/", "/.")):  # These require a directory.
+            parents, name = [*parents, name], "."
+        return File(self, self.open_directory(parents, creator), name)
+
+    def read_optional(self, path: str) -> bytes:
+        try:
+            with self.file(path) as file:
+                return file.read()
+        except FileNotFoundError:
+            return b""
+
+    def check_allowance(self, size: int) -> None:
+        if sum(self._written.values()) + size > self._allowance:
+            raise NeedsHelper
+
+    def record_size(self, inode: int, size: int) -> None:
+        self._written.pop(inode, None)
+        if size and self._allowance != float("inf"):
+            self._written[inode] = size + -size % _PAGE
+
+
+def split(path: str, cwd: str = "/") -> list[str]:
+    names = [name for name in os.path.join(cwd, path).split("/") if name not in ("", ".")]
+    if ".." in names or not path or "\0" in cwd + path:
+        raise NeedsHelper
+    return names
+
+
+class File:
+    """A name in an open directory."""
+
+    def __init__(self, root: Root, directory: int, name: str) -> None:
+        self._root, self.directory, self.name = root, directory, name
+
+    def __enter__(self) -> "File":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        os.close(self.directory)
+
+    def status(self) -> os.stat_result:
+        return self._root.status_in(self.directory, self.name)
+
+    def _open(self, flags: int) -> tuple[int, os.stat_result]:
+        """Check before opening, which would disturb a FIFO, and again afterwards in case the file was replaced."""
+        _check_small(self.status())
+        fd = self._root.open_in(self.directory, self.name, flags | os.O_NONBLOCK | os.O_NOCTTY)
+        try:
+            return fd, _check_small(os.fstat(fd))
+        except BaseException:
+            os.close(fd)
+            raise
+
+    def read(self) -> bytes:
+        fd, status = self._open(os.O_RDONLY)
+        try:
+            return os.read(fd, status.st_size)
+        finally:
+            os.close(fd)
+
+    def write(self, data: bytes, user: User, mode: int | None, *, append: bool = False, take: bool = False) -> None:
+        """Write as `files.write` does. With `take`, an existing file also passes to `user`."""
+        self._root.check_allowance(len(data))
+        try:
+            fd, status = self._open(os.O_WRONLY | (os.O_APPEND if append else os.O_TRUNC))
+        except FileNotFoundError:
+            fd = self._root.open_in(self.directory, self.name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+            status, mode, take = os.fstat(fd), 0o644 if mode is None else mode, True
+        try:
+            if take and (status.st_uid, status.st_gid) != user.owner:
+                os.fchown(fd, *user.owner)
+            if mode is not None:
+                os.fchmod(fd, mode)
+            self._root.record_size(status.st_ino, status.st_size + len(data))
+            while data:
+                data = data[os.write(fd, data) :]
+        finally:
+            os.close(fd)
+
+    def remove(self) -> None:
+        status = _check_small(self.status())
+        try:
+            os.unlink(self.name, dir_fd=self.directory)
+        except OSError:
+            raise NeedsHelper from None
+        if status.st_nlink == 1:
+            self._root.record_size(status.st_ino, 0)
+
+
+def _check_small(status: os.stat_result) -> os.stat_result:
+    if not stat.S_ISREG(status.st_mode) or status.st_size > MAX_BYTES:
+        raise NeedsHelper
+    return status
+
+
+def not_found(path: str) -> FileNotFoundError:
+    return FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
