@@ -59,7 +59,8 @@ def _write(root: Root, request: Message, user: User, data: bytes) -> bytes:
 def _put(root: Root, request: Message, user: User, data: bytes) -> bytes:
     buffer, files = bytearray(data), []
     while entry := bundle.take_entry(buffer):
-        if not stat.S_ISREG(entry.mode) or len(buffer) < entry.size or len(files) == _MAX_FILES:
+        is_regular = stat.S_IFMT(entry.mode) in (0, stat.S_IFREG)
+        if not is_regular or len(buffer) < entry.size or len(files) == _MAX_FILES:
             raise NeedsHelper
         files.append((entry, bytes(buffer[: entry.size])))
         del buffer[: entry.size]

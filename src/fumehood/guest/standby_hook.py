@@ -100,9 +100,13 @@ class _Interpreter:
 
     def run_instead(self, script: str) -> None:
         status = _call("malloc", 32)  # Each of these returns a PyStatus, through a hidden first argument.
-        _call("PyConfig_SetString", status, self._config, self._run_filename, os.path.abspath(script))
+        _call("PyConfig_SetString", status, self._config, self._run_filename, _absolute(script))
         name = _Word(_call("wcsdup", script))
         _call("PyConfig_SetArgv", status, self._config, 1, _ctypes.addressof(name))
+
+
+def _absolute(script: str) -> str:
+    return os.path.join(os.getcwd(), script)  # CPython does not normalize it.
 
 
 def _read(size: int) -> bytes:
@@ -118,7 +122,7 @@ def _read(size: int) -> bytes:
 
 def _wait_for_script(path: str) -> None:
     """Wait for the script. This is a path hook, which CPython calls just before it opens a script."""
-    if path != os.path.abspath(sys.argv[0]):
+    if path != _absolute(sys.argv[0]):
         raise ImportError
     sys.path_hooks.remove(_wait_for_script)  # type: ignore[arg-type]
     __import__("zipimport")  # The next path hook would have imported it.

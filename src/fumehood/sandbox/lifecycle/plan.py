@@ -9,7 +9,7 @@ from fumehood.backends import selection
 from fumehood.backends.base import MachineBackend
 from fumehood.backends.context import Choice, Context
 from fumehood.config import SandboxOptions
-from fumehood.images.image import StoredImage
+from fumehood.images.image import DEFAULT, StoredImage
 from fumehood.sandbox.guest import Guest
 from fumehood.storage.store import Record
 
@@ -61,7 +61,7 @@ class Plan:
         """Plans of equal shape start the same machine, if they have no origin, network, workspace or mounts."""
         options = self.options
         limits = options.cpus, options.memory_mib, options.disk_mib, options.max_processes
-        return self.context, self.choice.info, options.image, limits
+        return self.context, self.choice.info, options.image or DEFAULT, limits
 
     @property
     def features(self) -> frozenset[str]:
