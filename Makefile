@@ -4,6 +4,9 @@ BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT := $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get -qq
 INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
+PINNED := $(BIN)/pip install -qq --require-hashes --requirement
+LOCK := uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header
+NATIVE := $(patsubst %.c,%.so,$(wildcard src/fumehood/guest/*.c))
 TEST_PACKAGES := git tmux openssl nftables iproute2
 TEST_PACKAGES += clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 TEST_PACKAGES += docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
@@ -100,8 +103,8 @@ fuzz: .venv/ready
 	$(BIN)/python -m tests.fuzz
 
 lock:
-	uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header \
-		--group dev --extra all pyproject.toml --output-file requirements.lock
+	$(LOCK) --group dev --extra all pyproject.toml --output-file requirements.lock
+	$(LOCK) --group zig --output-file requirements-zig.lock
 
 setup: .venv/ready
 	@$(BIN)/fumehood setup --yes >&2
@@ -116,14 +119,22 @@ test-packages: python
 python:
 	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || $(INSTALL) python3 python3-venv ca-certificates; } >&2
 
-.venv/ready: pyproject.toml requirements.lock | python
+.venv/ready: .venv/installed $(NATIVE)
+	@touch $@
+
+.venv/installed: pyproject.toml requirements.lock | python
 	@$(PYTHON) -m venv --clear .venv
-	@$(BIN)/pip install -qq --require-hashes --requirement requirements.lock >&2
+	@$(PINNED) requirements.lock >&2
+	@test -z "$$($(BIN)/python hatch_build.py --requires)" || $(PINNED) requirements-zig.lock >&2
 	@$(BIN)/pip install -qq --no-deps --no-build-isolation --editable . >&2
 	@$(PYTHON) -m compileall -q src  # Or each process does it anew, where PYTHONDONTWRITEBYTECODE is set.
 	@touch $@
 
-.venv/node/ready: .venv/ready tests/integration/integrations/package.json | test-packages
+# The install compiles them too, so the recipe looks at the times again.
+$(NATIVE): %.so: %.c hatch_build.py | .venv/installed
+	@test $@ -nt $< -a $@ -nt hatch_build.py || $(BIN)/python hatch_build.py
+
+.venv/node/ready: .venv/installed tests/integration/integrations/package.json | test-packages
 	@mkdir -p $(@D) && cp tests/integration/integrations/package.json $(@D)
 	@npm install --silent --ignore-scripts --no-audit --no-fund --prefix $(@D) >&2
 	@touch $@

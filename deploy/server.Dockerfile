@@ -4,7 +4,7 @@ ARG BASE=debian:trixie-slim
 
 FROM $BASE AS build
 RUN apt-get update && apt-get install --yes --no-install-recommends python3-pip ca-certificates
-COPY pyproject.toml README.md LICENSE /source/
+COPY hatch_build.py pyproject.toml README.md LICENSE /source/
 COPY src /source/src
 RUN python3 -m pip install --no-cache-dir --ignore-installed --root /installed '/source[all]'
 
