@@ -1,68 +1,14 @@
-"""Long-lived sandboxes: a pooled run, a command, a fork, and moving files. QEMU is emulated."""
+"""Long-lived sandboxes: a fork, and how moving files scales. QEMU is emulated."""
 
-import asyncio
 import os
 import resource
 import statistics
-import subprocess
 import tempfile
-import time
-from contextlib import contextmanager
 from pathlib import Path
 
 import fumehood
-from benchmarks.backends import plain_runsc, unpacked_image
-from benchmarks.race import CODE, bare_python, milliseconds, output_of, race
+from benchmarks.race import BACKENDS, milliseconds, race
 from benchmarks.report import heading, target
-from fumehood import config
-
-ROUNDS = 30
-QEMU = {"backend": "qemu", "isolation": "emulated"}
-BACKENDS = {"qemu": QEMU, "gvisor": {"backend": "gvisor"}, "process": {"backend": "process"}}
-
-
-def pooled():
-    """The pool is full and quiet before each turn. A time ends at the answer; the sandbox is destroyed after it."""
-    for name, options in BACKENDS.items():
-        with fumehood.Pool(size=2, **options) as pool:
-
-            def settle():
-                time.sleep(0.05)
-                pool.wait_ready()
-                time.sleep(0.05)
-
-            contenders = {"bare Python": bare_python, f"pooled {name}": lambda: pool.run(CODE).stdout}
-            bare, ours = race(contenders, ROUNDS, before_each=settle)
-        yield f"pooled {name} against bare Python", ours / bare, "x", 1
-
-
-def silent(run):
-    """Adapt a command with no output to a contender, which must return 1."""
-    return lambda: "1\n" * (run() == "")
-
-
-@contextmanager
-def running_runsc():
-    host = config.load().host
-    with tempfile.TemporaryDirectory() as bundle:
-        command = plain_runsc(host, asyncio.run(unpacked_image(host)), bundle, ["/usr/bin/cat"])
-        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as container:
-            os.write(container.stdin.fileno(), b"up")
-            container.stdout.read(2)
-            yield [*command[: command.index("run")], "exec", command[-1]]
-
-
-def commands():
-    with running_runsc() as runsc_exec, fumehood.Sandbox(backend="gvisor") as gvisor, fumehood.Sandbox(**QEMU) as qemu:
-        contenders = {
-            "runsc exec": silent(lambda: output_of([*runsc_exec, "/usr/bin/true"])),
-            "true on gvisor": silent(lambda: gvisor.exec(["true"]).check().stdout),
-            "bare Python": bare_python,
-            "true on qemu": silent(lambda: qemu.exec(["true"]).check().stdout),
-        }
-        plain, on_gvisor, bare, on_qemu = race(contenders, ROUNDS)
-    yield "true on gvisor against runsc exec", on_gvisor / plain, "x", 0.25
-    yield "true on qemu against bare Python", on_qemu / bare, "x", 2.5
 
 
 def forks():
@@ -125,7 +71,7 @@ def files():
 
 def main():
     heading()
-    for name, value, unit, most in [*files(), *pooled(), *commands(), *forks()]:
+    for name, value, unit, most in [*files(), *forks()]:
         target(name, value, unit, at_most=most)
 
 

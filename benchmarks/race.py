@@ -1,13 +1,22 @@
 """Contenders that each print 1 take turns, so that a noisy host treats them alike.
 
-Each time runs from the call until all that it started is gone.
+Each time runs from the call until all that it started is gone, so `race` lets the library start nothing ahead.
 """
 
+import os
 import statistics
 import subprocess
 import time
+from unittest import mock
 
 CODE = "print(1)"
+PYTHON = ["/usr/bin/python3", "-I", "-c", CODE]
+BACKENDS = {
+    "process": {"backend": "process"},
+    "gvisor": {"backend": "gvisor"},
+    "qemu": {"backend": "qemu", "isolation": "emulated"},
+    "firecracker": {"backend": "firecracker"},
+}
 
 
 def output_of(command):
@@ -15,7 +24,7 @@ def output_of(command):
 
 
 def bare_python():
-    return output_of(["/usr/bin/python3", "-I", "-c", CODE])
+    return output_of(PYTHON)
 
 
 def milliseconds(contender):
@@ -26,6 +35,7 @@ def milliseconds(contender):
     return elapsed * 1000
 
 
+@mock.patch.dict(os.environ, FUMEHOOD_PRESTART="0")
 def race(contenders, rounds, rarely=None, before_each=lambda: None):
     """Print a table, and return each contender's median. `rarely` runs only every tenth round."""
     for contender in contenders.values():

@@ -1,33 +1,33 @@
-"""How soon a sandbox that nobody has used answers `print(1)`, on emulated QEMU and with no pool."""
-
-import sys
-from pathlib import Path
+"""The starts that `benchmarks.headline` leaves out: a cold boot, and a cached WebAssembly module."""
 
 import fumehood
-from benchmarks import idle
-from benchmarks.race import CODE, bare_python, output_of, race
+from benchmarks.race import BACKENDS, CODE, bare_python, race
 from benchmarks.report import heading, target
 
 ROUNDS = 40
-EMULATED = {"backend": "qemu", "isolation": "emulated"}
-COMMAND = [Path(sys.executable).with_name("fumehood"), "run", "--backend=qemu", "--isolation=emulated", "-c", CODE]
+MODULE = r"""(module
+  (import "wasi_snapshot_preview1" "fd_write" (func $write (param i32 i32 i32 i32) (result i32)))
+  (memory (export "memory") 1)
+  (data (i32.const 0) "\08\00\00\00\02\00\00\001\n")
+  (func (export "_start") (drop (call $write (i32.const 1) (i32.const 0) (i32.const 1) (i32.const 16)))))"""
 
 
-CONTENDERS = {
-    "bare Python": bare_python,
-    "fumehood.run": lambda: fumehood.run(CODE, **EMULATED).stdout,
-    "fumehood run": lambda: output_of(COMMAND),
-    "cold=True": lambda: fumehood.run(CODE, cold=True, **EMULATED).stdout,
-}
+def cold_against_template(backend):
+    contenders = {
+        backend: lambda: fumehood.run(CODE, **BACKENDS[backend]).stdout,
+        "cold=True": lambda: fumehood.run(CODE, cold=True, **BACKENDS[backend]).stdout,
+    }
+    template, cold = race(contenders, ROUNDS, rarely="cold=True")
+    return cold / template
 
 
 def main():
     heading()
-    bare, library, command, cold = race(CONTENDERS, ROUNDS, rarely="cold=True")
-    target("fumehood.run against bare Python", library / bare, "x", at_most=16)
-    target("cold=True against fumehood.run", cold / library, "x", at_least=15)
-    target("the command over the library call", command - library, " ms", at_most=150)
-    idle.report(EMULATED)
+    cold_against_template("gvisor")
+    emulated = cold_against_template("qemu")
+    bare, wasm = race({"bare Python": bare_python, "wasm": lambda: fumehood.run(MODULE, backend="wasm").stdout}, ROUNDS)
+    target("cold=True against a template, on qemu", emulated, "x", at_least=15)
+    target("a cached module against bare Python", wasm / bare, "x", at_most=0.5)
 
 
 if __name__ == "__main__":

@@ -2,15 +2,16 @@
 
 import os
 import runpy
-import time
 
 import fumehood
-from benchmarks.race import output_of
+from benchmarks.headline import table, timing
+from benchmarks.headline.table import OURS
+from benchmarks.race import BACKENDS, CODE, PYTHON, output_of
 from tests import support
 from tests.helpers import wheels
 
 
-def programs():
+def _programs():
     problems = runpy.run_path(support.CHECKOUT / "examples/humaneval.py")["load_problems"](
         wheels.download("human-eval==1.0.3")
     )
@@ -20,21 +21,18 @@ def programs():
     ]
 
 
-def seconds(outputs):
-    started = time.perf_counter()
-    assert all([each.endswith("checked\n") for each in outputs])  # noqa: C419
-    return time.perf_counter() - started
+def humaneval(backend, rounds):
+    """The pool's time includes filling and closing it. The bare loop runs one solution at a time, with no sandbox."""
+    sources = _programs()
 
+    def in_a_pool():
+        with fumehood.Pool(os.cpu_count(), **BACKENDS[backend]) as pool:
+            return sum(each.stdout.endswith("checked\n") for each in pool.map(sources, timeout=120))
 
-def in_a_loop(command_for, sources):
-    return seconds(output_of(command_for(each)) for each in sources)
+    def in_a_loop():
+        return sum(output_of([*PYTHON[:-1], each]).endswith("checked\n") for each in sources)
 
-
-def in_a_pool(options, sources):
-    """Time the sources on a pool, including the time to fill it and to close it."""
-
-    def outputs():
-        with fumehood.Pool(os.cpu_count(), **options) as pool:
-            yield from (each.stdout for each in pool.map(sources, timeout=120))
-
-    return seconds(outputs())
+    fumehood.run(CODE, **BACKENDS[backend])  # This builds the template.
+    contenders = {OURS: timing.timed(in_a_pool, len(sources)), "a bare loop": timing.timed(in_a_loop, len(sources))}
+    found = timing.spaced(contenders, max(1, rounds // 30), warm_up=0)
+    return table.rows(table.HUMANEVAL, backend, {f"all {len(sources)}": found}, "a bare loop")

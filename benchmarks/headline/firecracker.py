@@ -7,14 +7,14 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 from contextlib import closing, suppress
 from pathlib import Path
 
 import fumehood
-from benchmarks.headline import timing
-from benchmarks.race import CODE
+from benchmarks.race import CODE, race
 from benchmarks.report import target
 from fumehood import config
 from fumehood.agent_client import messages
@@ -53,7 +53,7 @@ def _load(root):
 
 
 def _run(root, request):
-    """Return the output, or None if Firecracker lost the connection, as it may just after a restore."""
+    """Return the output at the program's end, or None if Firecracker lost the connection just after the restore."""
     with _connected(root / "rw/vsock") as pipe, suppress(OSError):
         pipe.settimeout(3)
         pipe.sendall(b"CONNECT 52\n")
@@ -61,18 +61,19 @@ def _run(root, request):
         hello = {"hostname": "bare", "max_processes": 512, "entropy": os.urandom(32).hex(), "time_ns": time.time_ns()}
         session.link.greet(hello)
         session.open(request)
-        data = pipe.recv(32) and b" "
-        while data and not output.endswith(b"\n"):
+        data = pipe.recv(32)
+        while data:
             pipe.sendall(session.link.outgoing)
             session.link.outgoing.clear()
-            data = pipe.recv(1 << 16)
-            output += b"".join(each.payload for each in session.receive(data) if each.kind == Kind.DATA)
-        return output
+            for event in session.receive(data := pipe.recv(1 << 16)):
+                output += event.payload if event.kind == Kind.DATA else b""
+                if "status" in event.message:
+                    return output
     return None
 
 
 def bare_restore():
-    """Return a contender that has no cgroup, watchdog, log or event loop."""
+    """Return a call that has no cgroup, watchdog, log or event loop."""
     loaded = config.load({"backend": "firecracker"})
     host, plan = loaded.host, Plan.choose(Context(loaded.host), loaded.options)
     spec = asyncio.run(launch.spec_for(plan))
@@ -83,7 +84,7 @@ def bare_restore():
     run_code.standby = True
     request = messages.encode(run_code)
 
-    def contend(mark):
+    def call():
         top = Path(tempfile.mkdtemp(dir=host.home))
         (rw := (root := top / vmm.name / "bare/root") / "rw").mkdir(parents=True)
         for name, path in (spec.disks | {name: template / name for name in ("state", "memory")}).items():
@@ -98,23 +99,23 @@ def bare_restore():
         with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL) as process:
             try:
                 _load(root)
-                mark(next(filter(None, (_run(root, request) for _ in range(100)))))
+                output = next(filter(None, (_run(root, request) for _ in range(100))))
             finally:
                 process.kill()
         shutil.rmtree(top)
+        return output.decode()
 
-    return contend
+    return call
 
 
-def main(rounds=20):
+def main(rounds):
     contenders = {
-        "a bare jailed restore": bare_restore(),
-        "fumehood.run": timing.for_run(fumehood.run, backend="firecracker"),
+        "a bare restore": bare_restore(),
+        "fumehood.run": lambda: fumehood.run(CODE, backend="firecracker").stdout,
     }
-    timing.show("Firecracker, ms to the output", found := timing.take_turns(contenders, rounds))
-    bare, ours = found.values()
-    target("Firecracker against a bare jailed restore", ours.p50 / bare.p50, "x", at_most=1.3)
+    bare, ours = race(contenders, rounds)
+    target("Firecracker against a bare jailed restore", ours / bare, "x", at_most=1.3)
 
 
 if __name__ == "__main__":
-    main()
+    main(int(sys.argv[1]))

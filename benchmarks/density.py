@@ -9,6 +9,8 @@ from pathlib import Path
 
 import fumehood
 from benchmarks.idle import private_mib
+from benchmarks.race import BACKENDS
+from benchmarks.report import heading, target
 from fumehood.backends.host import processes
 from fumehood.backends.host.probe import allow_many_open_files
 
@@ -55,3 +57,16 @@ async def measure(options, count):
             share,
             last / first,
         )
+
+
+def main(count=200):
+    heading()
+    private, proportional, share, slowing = asyncio.run(measure(BACKENDS["qemu"], count))
+    print(f"{count} idle clones on emulated QEMU, each {proportional:.1f} MiB with its share of what they share")
+    target("private memory of each", private, " MiB", at_most=30)
+    target("of one core, in all", 100 * share, "%", at_most=25)
+    target("the last one's start by the first's", slowing, "x", at_most=1.5)
+
+
+if __name__ == "__main__":
+    main()
