@@ -68,7 +68,7 @@ def serving(size):
 
 
 def sandbox(options):
-    return fumehood.Sandbox(network=fumehood.Network(ALLOW), timeout=600, **options)
+    return fumehood.Sandbox(network=fumehood.Network(ALLOW), **options)
 
 
 def downloads(sb, scheme, port, size):
@@ -82,7 +82,7 @@ def downloads(sb, scheme, port, size):
         assert int(received) == size, output
         return float(seconds) * 1000
 
-    return lambda: milliseconds(output_of(directly)), lambda: milliseconds(sb.exec(command).check().stdout)
+    return lambda: milliseconds(output_of(directly)), lambda: milliseconds(sb.exec(command, timeout=600).check().stdout)
 
 
 def compare(sb, port):

@@ -34,12 +34,11 @@ def run(backend, rounds):
 
 def output(backend, rounds):
     expected, rounds = "".join(f"{number}\n" for number in range(100_000)), max(1, rounds // 6)
-    options = BACKENDS[backend] | {"timeout": 600}
-    with fumehood.Sandbox(**options) as one, fumehood.Sandbox(**options) as other:
+    with fumehood.Sandbox(**BACKENDS[backend]) as one, fumehood.Sandbox(**BACKENDS[backend]) as other:
         other.files.write("printer.py", _PRINTER)
         contenders = {
-            OURS: timed(lambda: one.run(_PRINTER).stdout, expected),
-            "sb.exec": timed(lambda: other.exec(["python3", "printer.py"]).stdout, expected),
+            OURS: timed(lambda: one.run(_PRINTER, timeout=600).stdout, expected),
+            "sb.exec": timed(lambda: other.exec(["python3", "printer.py"], timeout=600).stdout, expected),
         }
         cases = {
             timing.SPACED: timing.spaced(contenders, rounds, warm_up=1),

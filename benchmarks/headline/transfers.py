@@ -13,7 +13,7 @@ from benchmarks.headline.timing import timed
 from benchmarks.race import BACKENDS
 
 _SIZE, _FILES = 256 << 20, 20_000
-_ROOMY = {"memory_mib": 1024, "disk_mib": 2048, "timeout": 600}
+_ROOMY = {"memory_mib": 1024, "disk_mib": 2048}
 
 
 def large_file(backend, rounds):
@@ -43,14 +43,17 @@ def tree(backend, rounds):
 
         def with_tar():
             with subprocess.Popen(["tar", "-cC", top, "tree"], stdout=subprocess.PIPE) as tar:
-                return sb.exec(["tar", "-x", "--no-same-owner"], stdin=tar.stdout).check().stdout
+                return sb.exec(["tar", "-x", "--no-same-owner"], stdin=tar.stdout, timeout=600).check().stdout
+
+        def remove():
+            sb.exec("rm -rf tree", timeout=600).check()
 
         contenders = {
             OURS: timed(lambda: sb.files.upload(Path(top, "tree"), "tree").files, _FILES),
             "tar": timed(with_tar, ""),
         }
         turns = max(1, rounds // (30 if backend == "qemu" else 10))
-        found = timing.spaced(contenders, turns, warm_up=0, before_each=lambda: sb.exec("rm -rf tree").check())
+        found = timing.spaced(contenders, turns, warm_up=0, before_each=remove)
     return table.rows(table.TREE, backend, {"upload": found}, "tar")
 
 
