@@ -73,7 +73,7 @@ def _through_a_port(sb, resources, program, size, stack):
     commands.append(("device_add", {"driver": "virtserialport", "chardev": "plain", "nr": 2}))
     with theirs:
         asyncio.run(qmp._execute(resources.path / "monitor", commands, [theirs.fileno()]))
-    support.wait_until(lambda: sb.exec("mknod /dev/plain c $(tr : ' ' </sys/class/virtio-ports/vport*p2/dev)").ok)
+    support.wait_until(lambda: sb.exec("mknod /dev/plain c $(tr : ' ' </sys/class/virtio-ports/vport0p2/dev)").ok)
     sb.spawn([program, _FILE, size, "open", "/dev/plain"])
     return ours
 
