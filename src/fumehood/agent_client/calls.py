@@ -17,6 +17,7 @@ from fumehood.wire.session import CHUNK
 # Seconds that the agent has to kill a program that timed out, before the host kills the machine.
 KILL_GRACE = 2.0
 _STALL = 60.0
+_SHORTEST_WAIT = 0.01
 SMALL_INPUT = 256 << 10  # This is within a new stream's credit.
 
 STDOUT, STDERR = Kind.DATA, Kind.STDERR
@@ -52,6 +53,34 @@ def discard(*_: object) -> None:
 def transfer_timeout(size: int, count: int = 0) -> float:
     """Return enough seconds for an emulated guest to move that many bytes and files."""
     return 60 + size / (1 << 20) + count / 100
+
+
+class _Deadline:
+    """Leaves its block once `time_left` is not positive. Unlike `asyncio.timeout`, it follows a clock that can stop."""
+
+    def __init__(self, time_left: Callable[[], float]) -> None:
+        self._time_left, self._has_expired = time_left, False
+
+    def __enter__(self) -> None:
+        task = asyncio.current_task()
+        assert task is not None
+        self._task, self._cancellations = task, task.cancelling()
+        self._check_later()
+
+    def _check_later(self) -> None:
+        delay = min(max(self._time_left(), _SHORTEST_WAIT), _STALL)
+        self._timer = asyncio.get_running_loop().call_later(delay, self._check)
+
+    def _check(self) -> None:
+        if self._time_left() > 0:
+            self._check_later()
+        else:
+            self._has_expired = True
+            self._task.cancel()
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:
+        self._timer.cancel()
+        return self._has_expired and self._task.uncancel() <= self._cancellations and kind is asyncio.CancelledError
 
 
 class Call:
@@ -110,9 +139,12 @@ class Call:
         """Follow the process, or kill it after `timeout`."""
         if timeout is None:
             return await self.follow(sink)
+        connection = self.stream.connection
+        deadline = connection.clock() + timeout
+        with _Deadline(lambda: deadline - connection.clock()):
+            return await self.follow(sink)
         async with tasks.background(self.follow(sink)) as following:
-            has_ended = await self.stream.connection.wait(following, timeout)
-            return following.result() if has_ended else await self.time_out(following)
+            return await self.time_out(following)
 
     async def time_out(self, following: asyncio.Task[Exit]) -> Exit:
         """Kill the process that `following` waits for. If the agent fails to, the whole session ends."""
@@ -181,13 +213,12 @@ async def transfer(
         request = request | {"size": len(data)}  # The agent may then wait for all of it, and need no helper.
     elif stdin:
         stdin = sent(stdin)
-    async with tasks.background(perform(connection, request, stdin, received, None)) as performing:
-        while not await connection.wait(performing, min(_STALL, time_left())):
-            if time_left() <= 0:
-                await _check_alive(connection)
-                raise LimitExceeded("moving the files took too long, and was stopped", "Try fewer or smaller files.")
-        if status := performing.result().status:
+    with _Deadline(time_left):
+        if status := (await perform(connection, request, stdin, received, None)).status:
             raise FumehoodError(f"the guest's file helper was killed, with status {status}", "Raise memory_mib.")
+        return
+    await _check_alive(connection)
+    raise LimitExceeded("moving the files took too long, and was stopped", "Try fewer or smaller files.")
 
 
 async def _check_alive(connection: Connection) -> None:

@@ -18,18 +18,21 @@ _SECCOMP_MODE_FILTER = 2
 _VERSION = 0x20080522
 
 
-def confinement(seccomp_filter: bytes, kept: int) -> Syscalls:
-    """Return the calls that install a filter, and keep any later program from gaining more than `kept`."""
+def confinement(seccomp_filter: bytes, kept: int, *, in_new_namespace: bool) -> Syscalls:
+    """Return the calls that install a filter, and keep any later program from gaining more than `kept`.
+
+    A process that will be `in_new_namespace` regains the capabilities that this one lacks.
+    """
     calls = Syscalls()
     calls.add("prctl", _PR_SET_NO_NEW_PRIVS, 1)
     program = struct.pack("HP", len(seccomp_filter) // 8, calls.address_of(seccomp_filter))
     calls.add("prctl", _PR_SET_SECCOMP, _SECCOMP_MODE_FILTER, program)
     for number in range(64):
         try:
-            linux.prctl(_PR_CAPBSET_READ, number)
+            is_held = linux.prctl(_PR_CAPBSET_READ, number) or in_new_namespace
         except OSError:  # This kernel has no capability with so high a number.
             break
-        if not kept >> number & 1:
+        if is_held and not kept >> number & 1:
             calls.add("prctl", _PR_CAPBSET_DROP, number)
     return calls
 

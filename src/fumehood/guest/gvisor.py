@@ -18,7 +18,7 @@ _JOBS = "/run/job"
 # The agent and process 1, which gVisor counts among root's processes.
 _SYSTEM_PROCESSES = 2
 _MAX_HELPERS = 16
-_CONFINEMENT = capabilities.confinement(seccomp.no_namespaces_filter(), capabilities.DOCKER)
+_CONFINEMENT = capabilities.confinement(seccomp.no_namespaces_filter(), capabilities.DOCKER, in_new_namespace=False)
 # A killed process frees its memory slowly. Meanwhile, another is killed only if usage keeps growing.
 _TIME_TO_FREE, _STILL_GROWING = 0.5, 32 << 20
 

@@ -85,8 +85,8 @@ def pivot_root(new_root: str) -> None:
     os.chdir("/")
 
 
-def prctl(option: int, argument: int) -> None:
-    _check(_libc.prctl(option, ctypes.c_ulong(argument), None, None, None), "prctl")
+def prctl(option: int, argument: int) -> int:
+    return _check(_libc.prctl(option, ctypes.c_ulong(argument), None, None, None), "prctl")
 
 
 def signalfd(number: int) -> int:

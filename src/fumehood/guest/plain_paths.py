@@ -7,6 +7,7 @@ symbolic link, no `..` and no mount point, and it opens only regular files. Anyt
 import errno
 import os
 import stat
+import time
 
 from fumehood.guest import linux
 from fumehood.guest.users import User
@@ -16,6 +17,7 @@ MAX_BYTES = 256 << 10
 _DIRECTORY = os.O_PATH | os.O_DIRECTORY
 _SAFELY = os.O_NOFOLLOW | os.O_CLOEXEC
 _PAGE = 4096
+_TIMESTAMP_STEP = 0.05  # A file that changed this recently could change again and keep its times.
 
 
 class NeedsHelper(Exception):
@@ -30,6 +32,7 @@ class Root:
         self._device = os.fstat(self.fd).st_dev
         self._allowance = allowance
         self._written: dict[int, int] = {}  # The bytes that each file takes, by its inode.
+        self._cache: dict[str, tuple[object, bytes]] = {}
         self._has_openat2 = linux.has_openat2()
 
     def open_in(self, directory: int, name: str, flags: int, mode: int = 0) -> int:
@@ -89,11 +92,22 @@ class Root:
         return File(self, self.open_directory(parents, creator), name)
 
     def read_optional(self, path: str) -> bytes:
+        """Read a file that every request needs, such as /etc/passwd. It is read again only if it has changed."""
+        try:
+            status = os.stat(path.lstrip("/"), dir_fd=self.fd, follow_symlinks=False)
+            version = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        except OSError:
+            version = None
+        if (cached := self._cache.get(path)) and cached[0] == version:
+            return cached[1]
         try:
             with self.file(path) as file:
-                return file.read()
+                content = file.read()
         except FileNotFoundError:
             return b""
+        if version and abs(time.time() - status.st_ctime) > _TIMESTAMP_STEP:
+            self._cache[path] = version, content
+        return content
 
     def check_allowance(self, size: int) -> None:
         if sum(self._written.values()) + size > self._allowance:

@@ -15,7 +15,7 @@ from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
 _PR_SET_PDEATHSIG = 1
-_CONFINEMENT = capabilities.confinement(seccomp.confining_filter(), 0)
+_CONFINEMENT = capabilities.confinement(seccomp.confining_filter(), 0, in_new_namespace=True)
 _BYTES_PER_INODE = 8192
 # These files in /proc describe the host, and no program needs them.
 _MASKED = ("cmdline", "keys", "key-users", "timer_list", "sched_debug", "latency_stats", "kallsyms", "interrupts")

@@ -11,27 +11,19 @@ _MAX_ID = (1 << 32) - 2  # The next number means "no change" to the kernel.
 
 # Returns the content of a file in the workload's root, or nothing if it is missing.
 Reader = Callable[[str], bytes]
+_Account = tuple[int, int, list[int], str]
+
+_last_lookup: dict[tuple[str, bytes, bytes], _Account] = {}
 
 
 class User:
     def __init__(self, spec: str, read: Reader) -> None:
         """Look up `user` or `user:group`, each a name or a number. A number needs no account."""
-        user, _, group = spec.partition(":")
-        accounts, groups = _rows(read("/etc/passwd"), 6), _rows(read("/etc/group"), 4)
-        account = next((row for row in accounts if user in (row[0], row[2])), None)
-        if account is None:
-            if not user.isdecimal():
-                raise RequestError(f"the image has no user named {user!r}", "no_such_user")
-            account = ["", "", user, "0", "", "/"]
-        name, _, uid, gid, _, home = account[:6]
-        if group:
-            gid = next((row[2] for row in groups if row[0] == group), group)
-            if not gid.isdecimal():
-                raise RequestError(f"the image has no group named {group!r}")
-        others = [int(row[2]) for row in groups if name and not group and name in row[3].split(",")]
-        self.uid, self.gid, self.groups, self.home = int(uid), int(gid), [int(gid), *others], home or "/"
-        if not all(0 <= each <= _MAX_ID for each in (self.uid, *self.groups)):
-            raise RequestError(f"the ids of {spec!r} are out of range")
+        if (key := (spec, read("/etc/passwd"), read("/etc/group"))) not in _last_lookup:
+            found = _look_up(*key)
+            _last_lookup.clear()
+            _last_lookup[key] = found
+        self.uid, self.gid, self.groups, self.home = _last_lookup[key]
 
     @property
     def owner(self) -> tuple[int, int]:
@@ -42,6 +34,25 @@ class User:
         calls.add("setgroups", len(self.groups), struct.pack(f"{len(self.groups)}I", *self.groups))
         calls.add("setgid", self.gid)
         calls.add("setuid", self.uid)
+
+
+def _look_up(spec: str, passwd: bytes, group_file: bytes) -> _Account:
+    user, _, group = spec.partition(":")
+    accounts, groups = _rows(passwd, 6), _rows(group_file, 4)
+    account = next((row for row in accounts if user in (row[0], row[2])), None)
+    if account is None:
+        if not user.isdecimal():
+            raise RequestError(f"the image has no user named {user!r}", "no_such_user")
+        account = ["", "", user, "0", "", "/"]
+    name, _, uid, gid, _, home = account[:6]
+    if group:
+        gid = next((row[2] for row in groups if row[0] == group), group)
+        if not gid.isdecimal():
+            raise RequestError(f"the image has no group named {group!r}")
+    others = [int(row[2]) for row in groups if name and not group and name in row[3].split(",")]
+    if not all(0 <= each <= _MAX_ID for each in (int(uid), int(gid), *others)):
+        raise RequestError(f"the ids of {spec!r} are out of range")
+    return int(uid), int(gid), [int(gid), *others], home or "/"
 
 
 def names(path: str) -> dict[str, str]:

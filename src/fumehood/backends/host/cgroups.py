@@ -123,7 +123,7 @@ class Cgroup:
     def memory_limit(self) -> Path | None:
         return self._file("memory", "memory.limit_in_bytes", "memory.max")
 
-    @property
+    @functools.cached_property
     def memory_events(self) -> Path | None:
         return self._file("memory", "memory.oom_control", "memory.events")
 
@@ -134,10 +134,14 @@ class Cgroup:
     def memory_in_use(self) -> int:
         return int(_read(self._file("memory", "memory.usage_in_bytes", "memory.current")))
 
+    @functools.cached_property
+    def _usage_files(self) -> tuple[Path | None, Path | None]:
+        peak = self._file("memory", "memory.max_usage_in_bytes", "memory.peak")
+        return self._file("cpuacct", "cpuacct.usage", "cpu.stat"), peak
+
     def usage(self) -> Usage:
         """Return the usage, with 0 for what no cgroup tracks. v2 tracks peak memory only since Linux 5.19."""
-        cpu = self._file("cpuacct", "cpuacct.usage", "cpu.stat")
-        peak = self._file("memory", "memory.max_usage_in_bytes", "memory.peak")
+        cpu, peak = self._usage_files
         words = _read(cpu).split()
         seconds = int(words[1]) / 1e6 if words[0] == b"usage_usec" else int(words[0]) / 1e9
         return Usage(cpu_time=seconds, peak_memory_bytes=int(_read(peak)))
@@ -145,8 +149,14 @@ class Cgroup:
 
 def _read(path: Path | None) -> bytes:
     """Return the file's content, or `b"0"` if it does not exist, as is the case once the sandbox has ended."""
+    if path is None:
+        return b"0"
     try:
-        return path.read_bytes() if path else b"0"
+        fd = os.open(path, os.O_RDONLY)  # Every command reads these, and `open` would take several times as long.
+        try:
+            return os.read(fd, 4096)
+        finally:
+            os.close(fd)
     except OSError:
         return b"0"
 
