@@ -1,7 +1,7 @@
 """What a Linux backend supplies: a machine, and one byte pipe to the agent inside it."""
 
 from abc import ABC, abstractmethod
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
@@ -119,6 +119,10 @@ class MachineBackend(ABC):
     @abstractmethod
     def adopt(self, resources: HostResources, spec: Spec, record: Record) -> Machine:
         """Return the machine that an earlier process left running."""
+
+    def for_pool(self) -> AbstractAsyncContextManager[object]:
+        """Return a context in which many machines will start. They are all destroyed before it ends."""
+        return nullcontext()
 
     def fingerprint(self) -> str:
         """Describe everything about this host that a restore depends on."""

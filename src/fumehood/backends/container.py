@@ -4,8 +4,8 @@ import errno
 import functools
 import os
 import subprocess
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -97,14 +97,21 @@ class ContainerMachine(Machine):
         self.cgroup = cgroup
         self._to_agent, self._from_agent = resources.path / "to-agent", resources.path / "from-agent"
 
-    def spawn(self, command: Sequence[str], pass_fds: Sequence[int] = ()) -> None:
+    @contextmanager
+    def agent_pipes(self) -> Iterator[tuple[int, int]]:
+        """Create the named pipes, and yield the agent's standard input and output."""
         for path in (self._to_agent, self._from_agent):
+            path.unlink(missing_ok=True)
             os.mkfifo(path, 0o600)
         with (
             locks.descriptor(self._to_agent, os.O_RDWR) as stdin,  # The agent holds both ends, so its input never ends.
             locks.descriptor(self._from_agent, os.O_RDONLY | os.O_NONBLOCK),  # The write end opens only with a reader.
             locks.descriptor(self._from_agent, os.O_WRONLY) as stdout,
         ):
+            yield stdin, stdout
+
+    def spawn(self, command: Sequence[str], pass_fds: Sequence[int] = ()) -> None:
+        with self.agent_pipes() as (stdin, stdout):
             self.resources.start(command, stdin=stdin, stdout=stdout, pass_fds=pass_fds)
 
     async def dial(self) -> sockets.PipePair:

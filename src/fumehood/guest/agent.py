@@ -187,26 +187,23 @@ class Agent:
         job.attach(stream)
 
 
-def _make_workload(kind: str, config: str = "") -> Workload:
+def _make_workload(kind: str, config: Message) -> Workload:
     if kind == "vm":
         from fumehood.guest.vm import VmWorkload
 
         return VmWorkload()
-    fields = frames.load_message(config.encode(), len(config))
     if kind == "gvisor":
         from fumehood.guest.gvisor import GvisorWorkload
 
-        return GvisorWorkload(fields)
+        return GvisorWorkload(config)
     from fumehood.guest.process import ProcessWorkload
 
-    return ProcessWorkload(fields)
+    return ProcessWorkload(config)
 
 
-def main() -> None:
-    _, kind, address, *config = sys.argv
+def _run(kind: str, address: str, config: Message) -> None:
     try:
-        signal.signal(signal.SIGINT, signal.SIG_DFL)  # Process 1 then ignores it.
-        agent = Agent(_make_workload(kind, *config), address)
+        agent = Agent(_make_workload(kind, config), address)
         gc.freeze()  # A collection would otherwise write to, and so copy, every page in every clone.
         log(f"ready on {address}")
         agent.serve()
@@ -214,3 +211,14 @@ def main() -> None:
         import traceback
 
         log(traceback.format_exc())
+
+
+def main() -> None:
+    _, kind, address, *config = sys.argv
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Process 1 then ignores it.
+    if kind == "zygote":
+        from fumehood.guest import standby, zygote  # noqa: F401  (Most of a pool's agents need `standby`.)
+
+        zygote.serve(lambda config: _run("process", address, config))
+    else:
+        _run(kind, address, frames.load_message(config[0].encode(), len(config[0])) if config else {})

@@ -50,6 +50,10 @@ def unshare(flags: int) -> None:
     _check(_libc.unshare(flags), "unshare")
 
 
+def setns(fd: int) -> None:
+    _check(_libc.setns(fd, 0), "setns")
+
+
 def clone(function: object, stack_top: int, flags: int, argument: bytes) -> int:
     """Start a process that calls a C function."""
     return _check(_libc.clone(function, ctypes.c_void_p(stack_top), flags | _SIGCHLD, argument), "clone")

@@ -16,6 +16,7 @@ from fumehood.wire.frames import Message
 
 _PR_SET_PDEATHSIG = 1
 _CONFINEMENT = capabilities.confinement(seccomp.confining_filter(), 0, in_new_namespace=True)
+_NAMESPACES = linux.CLONE_NEWUSER | linux.CLONE_NEWNS | linux.CLONE_NEWUTS | linux.CLONE_NEWIPC | linux.CLONE_NEWNET
 _BYTES_PER_INODE = 8192
 # These files in /proc describe the host, and no program needs them.
 _MASKED = ("cmdline", "keys", "key-users", "timer_list", "sched_debug", "latency_stats", "kallsyms", "interrupts")
@@ -104,7 +105,7 @@ class ProcessWorkload(Workload):
             _enter_user_namespace(*config["ids"])
             network.bring_up_loopback()
         network.apply_docker_sysctls(last_group=max(0, self._id_count - 1))
-        os.mkdir(rootfs.SCRATCH)
+        os.makedirs(rootfs.SCRATCH, exist_ok=True)  # A zygote's agents share the empty mount point.
         size = f"size={config['disk_bytes']},nr_inodes={config['disk_bytes'] // _BYTES_PER_INODE}"
         linux.mount("tmpfs", rootfs.SCRATCH, "tmpfs", 0, size)
         rootfs.mount_overlay("userxattr")
@@ -158,7 +159,7 @@ class ProcessWorkload(Workload):
         return [pid for pid in reversed(process_list.all_pids()) if pid not in (os.getpid(), self.init)]
 
     def limit_process(self, calls: Syscalls) -> None:
-        for fd in self._cgroup["doors"]:  # The `cgroup.procs` files that the host opened.
+        for fd in self._cgroup["join"]:  # The `cgroup.procs` files that the host opened.
             calls.add("write", fd, b"0", 1)
         if "memory_limit" not in self._cgroup:
             _lower_rlimit(calls, resource.RLIMIT_DATA, self._config["memory_bytes"])
@@ -205,6 +206,15 @@ def _reset_inherited_state() -> None:
     resource.setrlimit(resource.RLIMIT_CORE, (core, core))
 
 
+def enter_nested_namespaces() -> None:
+    """Leave a zygote's namespaces, where the caller is not root and so has only one id."""
+    linux.mount("proc", "/proc", "proc", rootfs.RESTRICTED)
+    linux.unshare(_NAMESPACES)
+    for name in ("uid_map", "gid_map"):
+        linux.write_file(f"/proc/self/{name}", "0 0 1")
+    network.bring_up_loopback()
+
+
 def _enter_user_namespace(first_id: int, count: int) -> None:
     """Become root in a user namespace whose ids have no privileges on the host.
 
@@ -221,8 +231,7 @@ def _enter_user_namespace(first_id: int, count: int) -> None:
                 linux.write_file(f"/proc/{os.getppid()}/{name}", f"0 {first_id} {count}")
         finally:
             os._exit(0)
-    others = linux.CLONE_NEWNS | linux.CLONE_NEWUTS | linux.CLONE_NEWIPC | linux.CLONE_NEWNET
-    linux.unshare(linux.CLONE_NEWUSER | others)
+    linux.unshare(_NAMESPACES)
     os.write(notify, b".")
     os.waitpid(mapper, 0)
     os.setgroups([])

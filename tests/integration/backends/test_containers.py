@@ -4,7 +4,10 @@ import asyncio
 import json
 import os
 import re
+import signal
 import subprocess
+import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -191,3 +194,34 @@ def test_process_limits_a_user_who_is_not_root_with_rlimits_or_a_delegated_cgrou
         (delegated / "caller/cgroup.procs").write_text(str(caller.pid))
         assert caller.communicate("\n") == (f"() True False\n{counted}", "")
     assert list(delegated.glob("fumehood-*")) == []
+
+
+SIBLINGS = """
+import fumehood, json, os
+script = "readlink /proc/self/ns/*; echo; hostname; ls /tmp /dev/shm /proc/sys/net/ipv4/conf; touch /tmp/a /dev/shm/a"
+script += "; grep -E 'CapEff|Seccomp:' /proc/self/status; ps -eo comm=; id -u"
+with fumehood.Pool(2, backend="process") as pool, pool.sandbox() as first, pool.sandbox() as second:
+    found = [sb.exec(script, user="7").check().stdout.replace(sb.id, "ID").split("\\n\\n") for sb in (first, second)]
+    agent = first._inner._controller._guest.machine.resources.pid
+    print("zygote" in open(f"/proc/{agent}/cmdline").read())
+alone = fumehood.exec(script.replace("hostname", "echo ID"), backend="process", user="7").stdout.split("\\n\\n")
+print(found[0][1] == found[1][1] == alone[1])
+print(*(name.partition(":")[0] for name in set(found[0][0].split()) & set(found[1][0].split())))
+"""
+
+
+def test_a_pools_sandboxes_on_process_share_no_namespace_but_time(home, unprivileged):
+    unprivileged.install(home)
+    as_this_user = subprocess.run([sys.executable, "-c", SIBLINGS], capture_output=True, text=True, check=True).stdout
+    assert as_this_user == unprivileged.run([unprivileged.python, "-c", SIBLINGS]) == "True\nTrue\ntime\n"
+
+
+def test_a_pool_on_process_outlives_its_zygote():
+    with fumehood.Pool(1, backend="process") as pool:
+        with pool.sandbox() as sb:
+            agent = sb._inner._controller._guest.machine.resources.pid
+            os.kill(int(support.status(agent)["PPid"]), signal.SIGKILL)
+            support.wait_until(lambda: sb.status == "closed" and not pool.ready)
+        with suppress(fumehood.BootFailed):  # One may have been starting.
+            pool.wait_ready()
+        assert [pool.run(f"print({number})").stdout for number in range(2)] == ["0\n", "1\n"]

@@ -58,6 +58,7 @@ class HostResources:
         self.vmm: ProcessId | None = None
         self.terminators: list[Callable[[], object]] = []  # These end a VMM that this process may not kill.
         self._process: subprocess.Popen[bytes] | None = None
+        self._is_in_jail = False
 
     def populate(self, root: Path, read_only: Mapping[str, Path]) -> None:
         """Create the jail's root. Hard links cost nothing, and keep the files even if the store deletes them."""
@@ -114,6 +115,10 @@ class HostResources:
             self.vmm = ProcessId.of(self._process.pid)
             (self.path / _VMM).write_text(json.dumps([self.vmm, self.group]))
 
+    def take_over(self, pid: int) -> None:
+        """Own the first process of a jail that another process has started."""
+        self.vmm, self._is_in_jail = ProcessId.of(pid), True
+
     @property
     def running(self) -> bool:
         return self._process.poll() is None if self._process else bool(self.vmm and self.vmm.is_alive)
@@ -127,7 +132,7 @@ class HostResources:
         """The pid of the VMM, or of the first process in its jail, whose death kills all the others."""
         top = self._process or self.vmm
         assert top is not None
-        return next(iter(processes.children(top.pid)), top.pid)
+        return top.pid if self._is_in_jail else next(iter(processes.children(top.pid)), top.pid)
 
     def usage(self) -> Usage:
         return processes.usage(self.pid) if self.running else Usage()

@@ -63,6 +63,7 @@ class LocalFactory(Factory[L]):
         self._warms_up, self._pinning = warms_up, asyncio.Lock()
 
     async def open(self) -> None:
+        await self.stack.enter_async_context(self.plan.backend.for_pool())
         if origin := self.plan.origin:
             path = await self.stack.enter_async_context(temporary_directory(store := self.plan.context.store)) / "state"
             with store.explaining_errors():
