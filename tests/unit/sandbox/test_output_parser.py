@@ -1,12 +1,14 @@
 """Parsing the output of an interpreter's cell."""
 
-from hypothesis import given, strategies
+from hypothesis import example, given, strategies
 
 import fumehood
 from fumehood.sandbox.interpreter.output_parser import OutputParser
 
 
 @given(strategies.binary(), strategies.integers(1, 40))
+@example(b"\0fumehood ", 1)
+@example(b"\0fumehood 0123 is only text\n", 7)
 def test_a_cell_is_parsed_the_same_however_its_output_is_split(written, size):
     token = "0123456789abcdef"
     parser = OutputParser(token, 1 << 20)

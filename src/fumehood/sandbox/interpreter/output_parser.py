@@ -1,5 +1,6 @@
 """Splits an interpreter's output into what the code wrote and the kernel's messages. See `interpreter.py`."""
 
+import re
 from typing import Any
 
 from fumehood.model.result import Output
@@ -10,6 +11,8 @@ from fumehood.wire.frames import Kind, WireError
 
 _MARK = b"\0fumehood "
 _TOKEN_SIZE = 16
+_MARK_AND_TOKEN = re.compile(_MARK + b"[0-9a-f]{%d} " % _TOKEN_SIZE)
+_EXAMPLE = _MARK + b"0" * _TOKEN_SIZE + b" "
 _KINDS = {"stdout": Kind.DATA, "stderr": Kind.STDERR}
 
 
@@ -94,7 +97,8 @@ class OutputParser:
 
 def _start_of_a_mark(buffer: bytearray) -> int:
     """Return where the first mark starts, even if only part of it has arrived, or else the buffer's length."""
-    if (start := buffer.find(_MARK)) >= 0:
-        return start
-    last = buffer.rfind(b"\0", -len(_MARK))
-    return last if last >= 0 and _MARK.startswith(buffer[last:]) else len(buffer)
+    if found := _MARK_AND_TOKEN.search(buffer):
+        return found.start()
+    last = buffer.rfind(b"\0", -len(_EXAMPLE))
+    may_become_one = last >= 0 and _MARK_AND_TOKEN.match(buffer[last:] + _EXAMPLE[len(buffer) - last :])
+    return last if may_become_one else len(buffer)
