@@ -198,7 +198,8 @@ def test_process_limits_a_user_who_is_not_root_with_rlimits_or_a_delegated_cgrou
 
 SIBLINGS = """
 import fumehood, json, os
-script = "readlink /proc/self/ns/*; echo; hostname; ls /tmp /dev/shm /proc/sys/net/ipv4/conf; touch /tmp/a /dev/shm/a"
+script = "for n in ipc mnt net pid time user uts; do readlink /proc/self/ns/$n; done; echo"
+script += "; hostname; ls /tmp /dev/shm /proc/sys/net/ipv4/conf; touch /tmp/a /dev/shm/a"
 script += "; grep -E 'CapEff|Seccomp:' /proc/self/status; ps -eo comm=; id -u"
 with fumehood.Pool(2, backend="process") as pool, pool.sandbox() as first, pool.sandbox() as second:
     found = [sb.exec(script, user="7").check().stdout.replace(sb.id, "ID").split("\\n\\n") for sb in (first, second)]

@@ -114,12 +114,12 @@ class Cgroup:
             return None
         return self.paths[controller] / (v1 if parents()[controller].version == 1 else v2)
 
-    @property
+    @functools.cached_property
     def join_files(self) -> list[Path]:
         """The files to which a single-threaded process writes 0 to join. `tasks` avoids a host-wide lock."""
         return sorted({path for name in self.paths if (path := self._file(name, "tasks", "cgroup.procs"))})
 
-    @property
+    @functools.cached_property
     def memory_limit(self) -> Path | None:
         return self._file("memory", "memory.limit_in_bytes", "memory.max")
 
