@@ -107,7 +107,7 @@ def forget(store: Store, name: str) -> None:
 
 
 async def warm_up(guest: Guest) -> None:
-    """Run a trivial program, which fills the page cache and an emulator's cache, and leave a Python waiting."""
+    """Run a trivial program, which fills the guest's and an emulator's caches, and leave a Python waiting."""
     image, env, user = guest.image, guest.environment(), guest.user()
     language = next((each for each in languages.BUILT_IN if each.image == image.name), languages.PYTHON)
     trivial = program.from_source("print(1)" if language is languages.PYTHON else "", language, [])
@@ -116,16 +116,17 @@ async def warm_up(guest: Guest) -> None:
     command = runner.command_for(trivial, env, user, image.workdir)
     command.standby = True
     standby = Standby(argv=command.argv, env=env, user=user, cwd=image.workdir, interpreters=command.interpreters)
-    removal = program.from_command(["sh", "-c", 'rm "$0"', *trivial.argv])
+    removal = program.from_command(["sh", "-c", 'rm "$0"', *trivial.argv])  # This warms up the shell too.
     # Only root may rewrite its own arguments, and the hook cannot put back a variable that was empty.
     may_wait = language is languages.PYTHON and user in ("0", "0:0", "root:root")
     may_wait &= all(image.env.get(name) != "" for name in ("PYTHONPATH", "PYTHONUNBUFFERED"))
     with suppress(InvalidInput, NotFound):  # The image has no such interpreter, or no such user.
-        if may_wait:
-            await guest.agent.run(standby)
-        await guest.agent.run(command)
-        if (await guest.agent.run(runner.command_for(removal, env, user, image.workdir))).status:
-            await guest.files("0").remove(trivial.argv[0])
+        if "templates" in guest.backend.features:  # Otherwise the kernel is the host's, whose caches are warm.
+            if may_wait:
+                await guest.agent.run(standby)
+            await guest.agent.run(command)
+            if (await guest.agent.run(runner.command_for(removal, env, user, image.workdir))).status:
+                await guest.files("0").remove(trivial.argv[0])
         if may_wait:
             await guest.agent.run(standby)
 
