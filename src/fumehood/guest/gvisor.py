@@ -19,6 +19,7 @@ _JOBS = "/run/job"
 _SYSTEM_PROCESSES = 2
 _MAX_HELPERS = 16
 _CONFINEMENT = capabilities.confinement(seccomp.no_namespaces_filter(), capabilities.DOCKER, in_new_namespace=False)
+_NO_CACHE = "dentry_cache_limit=0"
 # A killed process frees its memory slowly. Meanwhile, another is killed only if usage keeps growing.
 _TIME_TO_FREE, _STILL_GROWING = 0.5, 32 << 20
 
@@ -83,6 +84,7 @@ class GvisorWorkload(Workload):
 
     def __init__(self, config: Message) -> None:
         os.sched_setaffinity(0, range(config["cpus"]))  # This only makes programs see that many CPUs.
+        _shrink_checkpoints()
         rootfs.mount_overlay("")
         if config.get("restore_owners"):
             rootfs.restore_owners()
@@ -99,7 +101,7 @@ class GvisorWorkload(Workload):
         self._max_memory = _unreclaimable_memory() + self._memory_bytes
 
     def populate(self) -> None:
-        rootfs.populate("size=8m", "", f"size={self._memory_bytes}")
+        rootfs.populate("size=8m", "", f"size={self._memory_bytes}", _NO_CACHE)
         rootfs.expose_mounts()
         # Reuse the agent's /sys, since each file system in a checkpoint slows its restore.
         os.makedirs("/sys", exist_ok=True)
@@ -161,6 +163,15 @@ class GvisorWorkload(Workload):
 
     def _members(self) -> dict[int, Cgroup]:
         return {pid: group for group in self._groups for pid in group.members()}
+
+
+def _shrink_checkpoints() -> None:
+    """Drop the cgroup mounts that nothing uses, and the cache of /proc. Decoding them would slow every restore."""
+    with contextlib.suppress(OSError):
+        for name in os.listdir("/sys/fs/cgroup"):
+            linux.unmount(f"/sys/fs/cgroup/{name}")
+    linux.unmount("/proc")
+    linux.mount("proc", "/proc", "proc", 0, _NO_CACHE)
 
 
 def _unreclaimable_memory() -> int:

@@ -98,9 +98,11 @@ def pivot(populate: Callable[[], None]) -> None:
     linux.pivot_root(ROOT)
 
 
-def populate(dev_options: str = "", terminal_options: str = "", shared_memory_options: str = "") -> None:
+def populate(
+    dev_options: str = "", terminal_options: str = "", shared_memory_options: str = "", proc_options: str = ""
+) -> None:
     """Mount the file systems and create the devices that every container has."""
-    mount_restricted("proc", "/proc")
+    _mount("proc", "/proc", RESTRICTED, proc_options)
     _mount("tmpfs", "/dev", MS_NOSUID, _join("mode=755", dev_options))
     _mount("devpts", "/dev/pts", MS_NOSUID | MS_NOEXEC, _join("newinstance,ptmxmode=0666", terminal_options))
     _mount("tmpfs", "/dev/shm", MS_NOSUID | MS_NODEV, _join("mode=1777", shared_memory_options))
