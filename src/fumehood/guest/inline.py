@@ -17,12 +17,14 @@ _MAX_FILES = 100
 def may_serve(request: Message) -> bool:
     """Return whether to wait for the request's input, whose `size` the host gives if it is all on its way."""
     size = request.get("size", None if request["op"] in _READ_INPUT else 0)
-    is_ordinary = not any(map(request.get, ("confined", "kill_all", "prefix", "exact")))
+    is_ordinary = not any(map(request.get, ("confined", "prefix", "exact")))
     return request["op"] in _TASKS and is_ordinary and type(size) is int and size <= MAX_BYTES
 
 
 def serve(workload: Workload, request: Message, data: bytes) -> bytes:
     """Return the request's output. If this raises `NeedsHelper`, a helper can safely start over."""
+    if request.get("kill_all"):
+        workload.kill_all()
     user = enter(workload, request)
     try:
         return _TASKS[request["op"]](workload.root, request, user, data)
@@ -71,6 +73,22 @@ def _put(root: Root, request: Message, user: User, data: bytes) -> bytes:
         except OSError:
             raise NeedsHelper from None
     return b""
+
+
+def _collect(root: Root, request: Message, user: User, data: bytes) -> bytes:
+    output = b""
+    for name in sorted(set(map(os.path.normpath, request["patterns"])) - set(request["except"])):
+        if set(name) & set("*?[") or len(request["patterns"]) > _MAX_FILES:
+            raise NeedsHelper
+        try:
+            with root.file(name, request["cwd"]) as file:
+                mode, content = file.status().st_mode, file.read()
+        except FileNotFoundError:
+            continue
+        output += bundle.Entry(name, mode, len(content)).encode() + content
+        if len(output) > MAX_BYTES:
+            raise NeedsHelper
+    return output
 
 
 def _stat(root: Root, request: Message, user: User, data: bytes) -> bytes:
@@ -129,6 +147,7 @@ _TASKS: dict[str, Callable[[Root, Message, User, bytes], bytes]] = {
     "read": _read,
     "write": _write,
     "put": _put,
+    "collect": _collect,
     "stat": _stat,
     "scan": _probe,
     "list": _list,

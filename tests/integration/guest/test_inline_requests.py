@@ -71,7 +71,7 @@ def test_small_requests_start_no_process(sb):
     assert (sb.files.read("a/b"), sb.files.stat("a/b").size, sb.files.exists("a/c")) == (b"text", 4, False)
     assert [each.name for each in sb.files.list()] == ["a", "c"]
     sb.files.remove("a/b")
-    assert sb.exec(["cat", "x"], files={"x": "in"}).stdout == "in"
+    assert sb.exec(["cp", "x", "y"], files={"x": "in"}, collect=["y", "z"]).files == {"y": b"in"}
     assert next_pid(sb) == before + 2
 
 
