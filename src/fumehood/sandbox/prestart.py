@@ -52,7 +52,11 @@ class Prestarter:
                     progress.log.info("A sandbox that was started ahead failed: %s", error)
                     yield await stack.enter_async_context(oneshot.session(plan))
                 else:
-                    yield await stack.enter_async_context(controller.use())
+                    try:
+                        yield await stack.enter_async_context(controller.use())
+                    except BaseException:
+                        await controller.close()  # The program must be gone when a cancellation reaches its caller.
+                        raise
         else:
             async with oneshot.session(plan) as guest:
                 yield guest

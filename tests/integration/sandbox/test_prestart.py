@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+from contextlib import suppress
 
 import pytest
 
@@ -26,6 +27,11 @@ def _enabled(no_leaks, monkeypatch):
 
 def waiting():
     return [each for spares in list(prestart._prestarter._spares) for each in spares.pool.ready]
+
+
+def is_sleeping(pid):
+    with suppress(OSError):
+        return support.status(pid)["Name"] == "sleep"
 
 
 def warm(**options):
@@ -90,8 +96,9 @@ def test_an_asyncio_caller_keeps_its_callbacks_and_its_loop_to_itself(on_process
             seen.append((piece.text.strip() in ahead, threading.get_ident()))
             running.cancel()
 
-        running = asyncio.create_task(fumehood.aio.exec("hostname; sleep 99", on_output=on_output))
+        running = asyncio.create_task(fumehood.aio.exec("sleep 99 & sleep 0.1; hostname; wait", on_output=on_output))
         await asyncio.wait([running])
+        assert not any(map(is_sleeping, support.descendants(os.getpid())))
         results = await asyncio.gather(*(fumehood.aio.run(f"print({number})") for number in range(6)))
         return running.cancelled(), [int(each.stdout) for each in results], len(asyncio.all_tasks())
 
