@@ -1,6 +1,5 @@
 """The built-in images, which are made from Debian on first use."""
 
-from importlib import resources
 from pathlib import Path
 
 from fumehood._util import progress, tasks
@@ -10,7 +9,9 @@ from fumehood.images import debian, dedup
 from fumehood.images.configuration import PATH, Configuration
 from fumehood.storage.store import Record, remove_tree
 
-_BASE = ("?essential", "apt", "mawk", "fakeroot", "netbase", "tzdata", "procps", "ca-certificates")
+# What dpkg and the packages' scripts need before anything is installed. Only these are unpacked twice.
+_BOOTSTRAP = ("?essential", "mawk", "fakeroot")
+_BASE = ("apt", "netbase", "tzdata", "procps", "ca-certificates")
 _PYTHON = ("python3", "python3-pip", "python3-venv", "python-is-python3", "git", "curl")
 _SCIENCE = (
     *("python3-numpy", "python3-pandas", "python3-scipy", "python3-matplotlib", "python3-sklearn"),
@@ -38,13 +39,16 @@ async def build(name: str, disk: Path, host: HostConfig) -> Record:
     has_account = name in (E2B, E2B_INTERPRETER)
     script = [_script("install.sh"), "install", *(add_account_command(ACCOUNT) if has_account else ["true"])]
     with progress.step(f"Downloading Debian's packages for {name}") as detail:
-        await debian.unpack(tree, (*_BASE, *PACKAGES[name]), host, detail)
+        await debian.unpack(tree, _BOOTSTRAP, host, detail, download=(*_BASE, *PACKAGES[name]))
     with progress.step(f"Building the image {name}") as detail:
         fakeroot = ["FAKEROOTDONTTRYCHOWN=1", "fakeroot-sysv"]
         await debian.run_inside(tree, [*fakeroot, "sh", "-c", *script], host, detail)
-        await debian.pack(tree / "image.tar", disk, detail)
         digests = dedup.digests(tree)
-        await tasks.in_thread(remove_tree, tree)
+        archive = (tree / "image.tar").rename(disk.with_name("image.tar"))
+        async with tasks.group() as group:
+            group.create_task(debian.pack(archive, disk, detail))
+            group.create_task(tasks.in_thread(remove_tree, tree))
+        archive.unlink()
     env = {"PATH": PATH, "LANG": "C.UTF-8"}
     record = {"suite": debian.SUITE, "env": env, "user": "0", "workdir": "/workspace", "digests": digests}
     record |= {"user": ACCOUNT, "workdir": HOME} if has_account else {}
@@ -57,7 +61,7 @@ def add_account_command(name: str) -> list[str]:
 
 
 def _script(name: str) -> str:
-    return resources.files(__package__).joinpath(name).read_text()
+    return Path(__file__).with_name(name).read_text()
 
 
 def _with_dockerd(env: dict[str, str]) -> Configuration:

@@ -5,6 +5,7 @@ scripts, so those run here instead: inside the tree, with no network, under the 
 """
 
 import os
+import shlex
 import stat
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,17 +21,27 @@ SUITE = "trixie"
 # mksquashfs's search for duplicates has had races that corrupt a block and still report success.
 SQUASHFS_OPTIONS = ("-comp", "lz4", "-no-duplicates", "-no-progress", "-quiet")
 VERIFY_OPTIONS = ("-no-progress", "-quiet", "-force", "-pf", os.devnull)
+_NO_MANUALS = " ".join(f"--exclude=./usr/share/{name}/*" for name in ("doc", "info", "locale", "man"))
+# With mmdebstrap's configuration, apt uses the same verified lists, and touches nothing outside the tree.
+_DOWNLOAD = 'APT_CONFIG="${MMDEBSTRAP_APT_CONFIG:?}" apt-get -oDebug::NoLocking=1 install --download-only --yes'
 
 
-async def unpack(tree: Path, packages: Sequence[str], host: HostConfig, detail: Detail) -> None:
-    """Unpack `packages` and what they depend on, leaving their archives in the tree's apt cache."""
+async def unpack(
+    tree: Path, packages: Sequence[str], host: HostConfig, detail: Detail, download: Sequence[str] = ()
+) -> None:
+    """Unpack `packages` and what they depend on, without their manuals and translations.
+
+    Their archives stay in the tree's apt cache, along with those for `download`, which are not unpacked.
+    """
     options = ["--verbose", "--mode=chrootless", "--variant=extract", *(f"--include={each}" for each in packages)]
     options += ["--skip=check/chrootless,cleanup/apt/cache"]  # That check is about scripts, and this variant runs none.
+    if download:
+        options.append(f"--extract-hook={_DOWNLOAD} {shlex.join([*packages, *download])}")
     mirror = [host.debian_mirror] if host.debian_mirror else []
     await programs.run_checked(
         [programs.require("mmdebstrap"), *options, SUITE, tree, *mirror],
         detail,
-        env={"TAR_OPTIONS": "--same-permissions --no-same-owner"},
+        env={"TAR_OPTIONS": f"--same-permissions --no-same-owner {_NO_MANUALS}"},
         hint="The first run downloads from Debian. Check the network (http_proxy is honoured) and the disk's "
         "free space, or set debian_mirror.",
     )

@@ -9,7 +9,8 @@ ln -s mawk /usr/bin/awk
 $dpkg --force-depends --install base-passwd_*.deb
 $dpkg --force-depends --install base-files_*.deb
 rm /usr/bin/awk
-$dpkg --force-depends --unpack ./*.deb
+# The image leaves out the manual pages too, but update-alternatives looks for them.
+$dpkg --force-depends --path-exclude='/usr/share/doc/*' --path-exclude='/usr/share/locale/*' --unpack ./*.deb
 $dpkg --configure --pending
 rm ./*.deb
 
