@@ -7,6 +7,7 @@ from typing import Any, get_args
 from fumehood import plugins
 from fumehood.backends import features
 from fumehood.backends.context import Choice, Context, Declaration
+from fumehood.backends.host import probe
 from fumehood.config import SandboxOptions
 from fumehood.model import text
 from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInput, Unsupported
@@ -20,10 +21,22 @@ def _lazy_import(module: str, name: str, **more: object) -> Callable[[Context, S
     return lambda *arguments: getattr(import_module(f"fumehood.backends.{module}"), name)(*arguments, **more)
 
 
+# These two look for KVM first, which spares a host without it their slow imports.
+def _firecracker(context: Context, options: SandboxOptions) -> Any:
+    if not context.host.netd_jailer:
+        probe.check_kvm()
+    return _lazy_import("firecracker", "Firecracker")(context, options)
+
+
+def _qemu_on_kvm(context: Context, options: SandboxOptions) -> Any:
+    probe.check_kvm()
+    return _lazy_import("qemu", "Qemu", kvm=True)(context, options)
+
+
 # In the order that `auto` tries them.
 BUILT_IN = (
-    Declaration("firecracker", "vm", features.VM, _lazy_import("firecracker", "Firecracker")),
-    Declaration("qemu", "vm", features.VM, _lazy_import("qemu", "Qemu", kvm=True)),
+    Declaration("firecracker", "vm", features.VM, _firecracker),
+    Declaration("qemu", "vm", features.VM, _qemu_on_kvm),
     Declaration("gvisor", "gvisor", features.LINUX | features.SAVES_MEMORY, _lazy_import("gvisor", "Gvisor")),
     Declaration("qemu", "emulated", features.VM, _lazy_import("qemu", "Qemu", kvm=False)),
     Declaration("wasm", "wasm", features.WASM, _lazy_import("wasm", "Wasm")),

@@ -55,11 +55,13 @@ def _dispatch(arguments: argparse.Namespace) -> int:
     if arguments.handler[0] not in _PORTABLE_COMMANDS:
         platforms.check()
     from fumehood._util import progress
-    from fumehood.cli import render
+    from fumehood.cli import steps
 
-    if sys.stderr and sys.stderr.isatty():
-        progress.display.set(render.spinner)
     module, function = arguments.handler
+    if sys.stderr and sys.stderr.isatty():
+        progress.display.set(steps.Spinners())
+    elif sys.stderr and module == "setup":  # Elsewhere, a script may be reading a program's standard error.
+        progress.display.set(steps.lines)
     handler = getattr(importlib.import_module(f"fumehood.cli.{module}"), function)
     gc.freeze()
     gc.enable()

@@ -18,7 +18,7 @@ Exits with the program's code, 124 after a timeout, and 125 when fumehood itself
 
 
 def parse(words: list[str]) -> argparse.Namespace:
-    parser, with_program = build()
+    parser, with_program = build(only_run=words[:1] == ["run"])
     options, program = _split_off_program(words, with_program)
     arguments = parser.parse_args(options)
     if arguments.subcommand is None:
@@ -28,29 +28,32 @@ def parse(words: list[str]) -> argparse.Namespace:
     return arguments
 
 
-def build() -> tuple[Parser, dict[str, Parser]]:
-    """Return the parser, and the subcommands whose options are followed by a program."""
+def build(*, only_run: bool = False) -> tuple[Parser, dict[str, Parser]]:
+    """Return the parser, and the subcommands whose options are followed by a program.
+
+    Building every subcommand takes several milliseconds, which `only_run` saves for the one that scripts repeat.
+    """
     parser = Parser(prog="fumehood", description="Run untrusted code in a disposable microVM.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"fumehood {__version__}")
     parser.add_argument("--config", metavar="FILE", help="read settings from FILE")
     command = parser.add_command
 
     _add_run_flags(run := command("run", "run code in a fresh sandbox", "run"))
+    if only_run:
+        return parser, {"run": run}
     shell = command("shell", "open a shell in a fresh sandbox", "run")
     shell.set_defaults(tty=True, json=False)
+    _add_sandbox_flags(shell, "logs", is_local=True)
     create = command("create", "make a sandbox that outlives the command, and print its id", "sandboxes")
     server_flags.add_create_flags(create)
+    _add_sandbox_flags(create, is_local=False)
     server_flags.add_exec_flags(execute := command("exec", "run a command in a sandbox", "sandboxes"))
+    _add_environment_flags(execute)
     server_flags.add_sandbox_commands(parser)
     mcp = command("mcp", "give a model a sandbox, by MCP on standard input and output", "mcp")
     add_repeated(mcp, "--mount", metavar="DIR:TARGET", help="show a host directory, read-only")
     mcp.set_defaults(network_log=None)
-    for sub in (run, shell, create, execute, mcp):
-        add_repeated(sub, "-e", "--env", metavar="NAME[=VALUE]", help="set a variable, or pass the host's")
-        add_settings(sub, "user")
-    for sub in (run, shell, create, mcp):
-        _add_input_flags(sub, is_local=sub in (run, shell))
-        _add_network_flags(sub, is_local=sub in (run, shell))
+    _add_sandbox_flags(mcp, "logs", is_local=False)
 
     server_flags.add_serve_flags(command("serve", "serve sandboxes over HTTP, with a console", "serve"))
     server_flags.add_tenant_commands(command("tenant", "manage a server's tenants, quotas and keys", "tenants"))
@@ -63,14 +66,14 @@ def build() -> tuple[Parser, dict[str, Parser]]:
     smoke = command("smoke", "boot, run and destroy one sandbox, with timings", "host")
     setup = command("setup", "install what is missing, and build the default image", "setup")
     setup.add_argument("-y", "--yes", action="store_true", help="do not ask first")
+    setup.add_argument("--minimal", action="store_true", help="install QEMU only if sandboxes would run on it")
     _add_netd_flags(command("netd", "serve routed mode's networks, as root and in the foreground", "netd"))
     _add_image_commands(command("image", "list, pull, import, build, export and remove images", "images"))
     _add_kernel_commands(command("kernel", "build a small kernel", "images"))
     gc = command("gc", "drop caches that are stale or were not used for a week", "images")
     gc.add_argument("--all", action="store_true", help="drop every cache; images, snapshots and volumes stay")
-    for sub in (run, shell, smoke, create, mcp):
-        add_settings(sub.add_argument_group("the sandbox"), "sandbox", *([] if sub is create else ["logs"]))
-    add_json(run, doctor, smoke, gc, create, execute)
+    add_settings(smoke.add_argument_group("the sandbox"), "sandbox", "logs")
+    add_json(doctor, smoke, gc, create, execute)
     return parser, {"run": run, "exec": execute, "lab exec": lab_exec}
 
 
@@ -133,6 +136,20 @@ def _add_run_flags(run: Parser) -> None:
     add_repeated(run, "--collect", metavar="PATTERN", help="copy matching files out afterwards")
     add("-o", "--output-dir", metavar="DIR", help="where collected files go (default: collected)")
     add_settings(run, "run")
+    _add_sandbox_flags(run, "logs", is_local=True)
+    add_json(run)
+
+
+def _add_sandbox_flags(parser: Parser, *more_settings: str, is_local: bool) -> None:
+    _add_environment_flags(parser)
+    _add_input_flags(parser, is_local=is_local)
+    _add_network_flags(parser, is_local=is_local)
+    add_settings(parser.add_argument_group("the sandbox"), "sandbox", *more_settings)
+
+
+def _add_environment_flags(parser: Parser) -> None:
+    add_repeated(parser, "-e", "--env", metavar="NAME[=VALUE]", help="set a variable, or pass the host's")
+    add_settings(parser, "user")
 
 
 def _add_input_flags(parser: Parser, *, is_local: bool) -> None:

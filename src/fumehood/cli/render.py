@@ -1,12 +1,10 @@
-"""Print results, errors and progress, as text or as JSON."""
+"""Print results and errors, as text or as JSON."""
 
 import argparse
 import sys
 import time
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 
-from fumehood._util.progress import Detail
 from fumehood.model import encoding, text
 from fumehood.model.errors import FumehoodError
 from fumehood.model.values import Diff
@@ -61,21 +59,3 @@ def print_diff(diff: Diff, *, patch: bool, applied: bool) -> None:
         consequence = ", so it was not written" if applied else ""
         what = f"{change.kind}; it has changed on the host too{consequence}" if change.conflict else change.kind
         warn(f"{change.path!r}: {what}")
-
-
-@contextmanager
-def spinner(title: str) -> Iterator[Detail]:
-    from rich.console import Console
-    from rich.text import Text
-
-    console = Console(stderr=True)
-    started = time.monotonic()
-    with console.status(Text(title)) as status:
-
-        def detail(line: str) -> None:
-            message = Text.assemble(title, "  ", (text.printable(line), "dim"))
-            message.truncate(console.width - 4, overflow="ellipsis")
-            status.update(message)
-
-        yield detail
-    console.print(Text.assemble(("✓ ", "green"), title, (f" ({time.monotonic() - started:.1f} s)", "dim")))

@@ -8,7 +8,7 @@ import sys
 from contextlib import suppress
 
 from fumehood import config
-from fumehood._util import programs
+from fumehood._util import programs, tasks
 from fumehood._util.portal import Call
 from fumehood.backends import container, selection
 from fumehood.backends.context import Context
@@ -18,6 +18,7 @@ from fumehood.backends.host import jail, probe
 from fumehood.cli import render
 from fumehood.config import Config
 from fumehood.diagnostics import doctor, smoke
+from fumehood.images import image, runtime
 from fumehood.model.errors import BackendUnavailable, BuildFailed, InvalidInput, SandboxGone
 from fumehood.storage.store import Store
 
@@ -25,14 +26,12 @@ _APT = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
 _INSTALL = [*_APT, "install", "--yes", "--no-install-recommends"]
 # Ubuntu's own profile. It lets bubblewrap make namespaces, and gives what runs in them no capability.
 _PROFILE = "bwrap-userns-restrict"
+_QEMU = "qemu-system-x86_64"
 
 
 def setup(arguments: argparse.Namespace) -> None:
     loaded, assume_yes = config.from_flags(vars(arguments)), arguments.yes
-    if missing := [name for name in programs.NEEDED if not programs.find(name)]:
-        if programs.family() != "debian":
-            raise BackendUnavailable(f"not installed: {', '.join(missing)}", programs.install_command(missing))
-        _as_root([[*_INSTALL, *programs.packages(missing)]], assume_yes)
+    _install([name for name in programs.NEEDED if not (arguments.minimal and name == _QEMU)], assume_yes)
     if jail.blocked_by_apparmor(loaded.host):
         source, target = f"/usr/share/apparmor/extra-profiles/{_PROFILE}", f"/etc/apparmor.d/{_PROFILE}"
         steps = [[*_INSTALL, "apparmor-profiles"], ["cp", source, target], ["apparmor_parser", "--replace", target]]
@@ -47,9 +46,9 @@ def setup(arguments: argparse.Namespace) -> None:
             render.warn(f"{error}\nGoing on without Firecracker.")
     wants_gvisor = _wants_gvisor(loaded)
     if not wants_gvisor:
-        needs = selection.named(loaded.options.backend)[0].kind_of_program
-        selection.choose(Context(loaded.host), loaded.options, needs)  # Fail before the long build if none works.
-    if loaded.options.backend != "wasm" and not doctor.is_built(loaded):
+        _ensure_backend(loaded, assume_yes)  # Fail before the long build if none works.
+    needs_image = any("live" in each.features for each in selection.named(loaded.options.backend))
+    if needs_image and not doctor.is_built(loaded):
         _confirm(f"Build the kernel and the default image from Debian's packages in {loaded.host.home}", assume_yes)
     if wants_gvisor:
         try:
@@ -58,8 +57,44 @@ def setup(arguments: argparse.Namespace) -> None:
             if loaded.options.backend == "gvisor":
                 raise
             render.warn(f"{error.cause}\nGoing on without gVisor.")
+        _ensure_backend(loaded, assume_yes)
+    if needs_image:
+        Call().wait(_build(loaded))
     report = Call().wait(smoke.run(Context(loaded.host), loaded.options))
     print(f"Ready. Sandboxes run on {report.backend} ({report.isolation}).")
+
+
+def _install(names: list[str], assume_yes: bool) -> None:
+    if missing := [name for name in names if not programs.find(name)]:
+        if programs.family() != "debian":
+            raise BackendUnavailable(f"not installed: {', '.join(missing)}", programs.install_command(missing))
+        _as_root([[*_INSTALL, *programs.packages(missing)]], assume_yes)
+
+
+def _ensure_backend(loaded: Config, assume_yes: bool) -> None:
+    """Check that a backend works, after installing QEMU if it would be the one."""
+    name = loaded.options.backend
+
+    def choose() -> str:
+        needs = selection.named(name)[0].kind_of_program
+        return selection.choose(Context(loaded.host), loaded.options, needs).declaration.isolation
+
+    with suppress(BackendUnavailable):
+        if choose() == "vm" or name != "auto" or not _has_kvm():
+            return
+    if name in ("auto", "qemu") and not loaded.host.qemu:
+        _install([_QEMU], assume_yes)
+    choose()
+
+
+async def _build(loaded: Config, *, with_runsc: bool = False) -> None:
+    """Build whatever is missing at the same time, since each part spends most of its time on one processor."""
+    store = Store(loaded.host.home)
+    async with tasks.group() as group:
+        group.create_task(image.ensure(store, str(loaded.options.image or image.DEFAULT), loaded.host))
+        group.create_task(runtime.ensure(store, loaded.host))
+        if with_runsc:
+            group.create_task(runsc.install(store, loaded.host))
 
 
 def _as_root(commands: list[list[str]], assume_yes: bool) -> None:
@@ -75,13 +110,17 @@ def _as_root(commands: list[list[str]], assume_yes: bool) -> None:
             raise BuildFailed(f"`{shlex.join(command)}` failed", "Fix the error above, and run `fumehood setup` again.")
 
 
-def _wants_firecracker(loaded: Config) -> bool:
-    """Return whether Firecracker could run here, but is not installed."""
-    if loaded.options.backend not in ("auto", "firecracker") or loaded.host.firecracker:
-        return False
+def _has_kvm() -> bool:
     try:
         probe.check_kvm()
     except BackendUnavailable:
+        return False
+    return True
+
+
+def _wants_firecracker(loaded: Config) -> bool:
+    """Return whether Firecracker could run here, but is not installed."""
+    if loaded.options.backend not in ("auto", "firecracker") or loaded.host.firecracker or not _has_kvm():
         return False
     try:
         release.find_jailer(loaded.host, release.find_firecracker(loaded.host))
@@ -104,15 +143,16 @@ def _ensure_working_runsc(loaded: Config, assume_yes: bool) -> None:
     """Install runsc if needed. Keep it only if a sandbox runs on it, so that `auto` never picks a broken one."""
     trial = loaded.options.replace(backend="gvisor", isolation=("gvisor",), explicit=frozenset())
     with suppress(BackendUnavailable, SandboxGone):
+        runsc.find(loaded.host)
+        Call().wait(_build(loaded))
         Call().wait(smoke.run(Context(loaded.host), trial))
         return
     _confirm(f"Download Debian's runsc into {loaded.host.home}", assume_yes)
-    store = Store(loaded.host.home)
-    entry = Call().wait(runsc.install(store, loaded.host))
     try:
+        Call().wait(_build(loaded, with_runsc=True))
         Call().wait(smoke.run(Context(loaded.host), trial))
     except BaseException:
-        store.discard(entry)
+        runsc.uninstall(Store(loaded.host.home))
         raise
 
 

@@ -1,14 +1,16 @@
 """Finding a runsc that is new enough, and fetching Debian's."""
 
+import json
 import os
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from fumehood._util import programs, progress, tasks
 from fumehood.config import HostConfig
 from fumehood.images import debian
 from fumehood.model.errors import BackendUnavailable
-from fumehood.storage.store import Entry, Record, Store, remove_tree
+from fumehood.storage.store import RECORD, Entry, Record, Store, remove_tree
 
 # Debian 12's own, from 2022, has no mount namespaces.
 _OLDEST = "20240729"
@@ -26,7 +28,9 @@ def find(host: HostConfig) -> Path:
 
 
 def version(path: Path) -> str:
-    """Return the date of the release."""
+    """Return the date of the release. `install` records it, since asking runsc would slow each process's first run."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return str(json.loads(path.with_name(RECORD).read_bytes())["runsc_version"])
     return programs.version(path, r"runsc version \S*?(\d{8})", "runsc", _HINT)
 
 
@@ -38,6 +42,11 @@ async def install(store: Store, host: HostConfig) -> Entry:
             await debian.unpack(directory / "tree", ["runsc"], host, detail)
         (directory / "tree/usr/bin/runsc").rename(directory / "runsc")
         await tasks.in_thread(remove_tree, directory / "tree")
-        return {}
+        return {"runsc_version": version(directory / "runsc")}
 
     return await store.ensure("runsc", debian.SUITE, build)
+
+
+def uninstall(store: Store) -> None:
+    if entry := store.find("runsc", debian.SUITE):
+        store.discard(entry)
