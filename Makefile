@@ -4,9 +4,11 @@ BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT := $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get -qq
 INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
-PINNED := $(BIN)/pip install -qq --require-hashes --requirement
+PINNED := $(BIN)/pip install -qq --no-compile --require-hashes --requirement
 LOCK := uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header
+SUBSET := --constraint requirements.lock --no-annotate
 NATIVE := $(patsubst %.c,%.so,$(wildcard src/fumehood/guest/*.c))
+BUILD_PACKAGES := bubblewrap debian-archive-keyring mmdebstrap squashfs-tools squashfs-tools-ng
 TEST_PACKAGES := git tmux openssl nftables iproute2
 TEST_PACKAGES += clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 TEST_PACKAGES += docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
@@ -26,9 +28,12 @@ TOGETHER := --no-print-directory --output-sync --jobs
 # With it, every pytest process would compile the tests again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-rig $(SUITES:%=test-%) test-rest test-unit test-smoke quick lint generate docs rig bench bench-all soak fuzz lock setup test-tools test-packages python
+.PHONY: demo test test-all test-rig $(SUITES:%=test-%) test-rest test-unit test-smoke quick lint generate docs rig bench bench-all soak fuzz lock setup minimal-setup test-tools build-packages test-packages python
 
-demo: setup
+# It installs no extra and no tool for tests. The image is built while pip finishes.
+demo: python
+	@$(MAKE) --silent --no-print-directory --jobs=2 .venv/base $(NATIVE) build-packages
+	@$(MAKE) --silent --no-print-directory --jobs=2 minimal-setup .venv/demo
 	$(BIN)/fumehood run -c 'print(6 * 7)'
 
 # Only one job of a stage uses apt. Tests often wait, so there are three lanes for two cores; a fourth starves the rig.
@@ -104,12 +109,22 @@ fuzz: .venv/ready
 
 lock:
 	$(LOCK) --group dev --extra all pyproject.toml --output-file requirements.lock
+	$(LOCK) $(SUBSET) --group setup --output-file requirements-setup.lock
+	$(LOCK) $(SUBSET) pyproject.toml --output-file requirements-demo.lock
 	$(LOCK) --group zig --output-file requirements-zig.lock
 
 setup: .venv/ready
 	@$(BIN)/fumehood setup --yes >&2
 
+minimal-setup: .venv/base $(NATIVE)
+	@$(BIN)/fumehood setup --yes --minimal >&2
+
 test-tools: .venv/node/ready
+
+# Here they need not wait for the virtual environment. If this fails, `fumehood setup` tries again and explains.
+build-packages: python
+	@test ! -e /etc/debian_version || dpkg --status $(BUILD_PACKAGES) >/dev/null 2>&1 || { \
+		echo 'Installing $(BUILD_PACKAGES)...'; $(INSTALL) $(BUILD_PACKAGES); } || true; } >&2
 
 test-packages: python
 	@dpkg --status $(TEST_PACKAGES) >/dev/null 2>&1 || $(INSTALL) $(TEST_PACKAGES); } >&2
@@ -119,22 +134,36 @@ test-packages: python
 python:
 	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || $(INSTALL) python3 python3-venv ca-certificates; } >&2
 
-.venv/ready: .venv/installed $(NATIVE)
+.venv/ready: .venv/dev $(NATIVE)
 	@touch $@
 
-.venv/installed: pyproject.toml requirements.lock | python
-	@$(PYTHON) -m venv --clear .venv
+# Unlike pip, compileall uses every processor. It fails on files that packages ship for other versions of Python.
+.venv/dev: .venv/base
 	@$(PINNED) requirements.lock >&2
-	@test -z "$$($(BIN)/python hatch_build.py --requires)" || $(PINNED) requirements-zig.lock >&2
-	@$(BIN)/pip install -qq --no-deps --no-build-isolation --editable . >&2
+	@$(PYTHON) -m compileall -qq -j 0 src .venv/lib >/dev/null 2>&1 || true
+	@touch $@
+
+.venv/demo: .venv/base
+	@echo 'Installing the other Python packages...' >&2
+	@$(PINNED) requirements-demo.lock >&2
 	@$(PYTHON) -m compileall -q src  # Or each process does it anew, where PYTHONDONTWRITEBYTECODE is set.
 	@touch $@
 
+.venv/base: pyproject.toml $(wildcard requirements*.lock) | python
+	@echo 'Creating .venv...' >&2
+	@$(PYTHON) -m venv --clear .venv
+	@echo 'Installing fumehood into it...' >&2
+	@$(PINNED) requirements-setup.lock >&2
+	@test -z "$$($(BIN)/python hatch_build.py --requires)" || { \
+		echo 'Installing Zig, since there is no C compiler...'; $(PINNED) requirements-zig.lock; } >&2
+	@$(BIN)/pip install -qq --no-deps --no-build-isolation --editable . >&2
+	@touch $@
+
 # The install compiles them too, so the recipe looks at the times again.
-$(NATIVE): %.so: %.c hatch_build.py | .venv/installed
+$(NATIVE): %.so: %.c hatch_build.py | .venv/base
 	@test $@ -nt $< -a $@ -nt hatch_build.py || $(BIN)/python hatch_build.py
 
-.venv/node/ready: .venv/installed tests/integration/integrations/package.json | test-packages
+.venv/node/ready: .venv/dev tests/integration/integrations/package.json | test-packages
 	@mkdir -p $(@D) && cp tests/integration/integrations/package.json $(@D)
 	@npm install --silent --ignore-scripts --no-audit --no-fund --prefix $(@D) >&2
 	@touch $@
