@@ -9,7 +9,7 @@ from fumehood.guest import inline, paths, transfer
 from fumehood.guest.users import User
 from fumehood.wire import bundle
 from fumehood.wire.frames import Message
-from fumehood.wire.session import CHUNK
+from fumehood.wire.session import LARGE_CHUNK
 
 
 def read(request: Message, user: User) -> None:
@@ -34,7 +34,7 @@ def write(request: Message, user: User) -> None:
 
 
 def _copy(source: int, target: int) -> None:
-    while data := os.read(source, CHUNK):
+    while data := os.read(source, LARGE_CHUNK):
         transfer.write_all(target, data)
 
 
