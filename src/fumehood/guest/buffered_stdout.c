@@ -32,7 +32,7 @@ struct module {
 extern object _Py_NoneStruct, PyBytes_Type;
 object *PyModule_Create2(struct module *, int), *PyLong_FromLong(long), *PyObject_CallFunctionObjArgs(object *, ...);
 int PyBytes_AsStringAndSize(object *, char **, long *);
-void Py_IncRef(object *);
+void Py_IncRef(object *), *PyCFunction_GetFunction(object *);
 int clock_gettime(int, long *); /* Every C library has it, and it makes no system call. */
 
 enum { METH_NOARGS = 4, METH_O = 8, STABLE_ABI = 3, CLOCK_MONOTONIC = 1, FIONREAD = 0x541B };
@@ -87,12 +87,17 @@ static int identify_stdout(long *device, long *inode)
     return 1;
 }
 
+static int is_agents_pipe(void)
+{
+    long device, inode;
+    return identify_stdout(&device, &inode) && device == pipe_device && inode == pipe_inode;
+}
+
 /* Return whether standard output is still the agent's pipe, and is or soon becomes empty. */
 static int may_buffer(void)
 {
     static const long wait[2] = {0, WAIT_NS};
-    long device, inode;
-    if (!identify_stdout(&device, &inode) || device != pipe_device || inode != pipe_inode)
+    if (!is_agents_pipe())
         return 0;
     for (int waits = 0, unread = 0; waits < MAX_WAITS; waits++) {
         if (system_call(SYS_IOCTL, STDOUT, FIONREAD, (long)&unread, 0, 0))
@@ -121,14 +126,16 @@ static object *write(object *module, object *data)
 {
     (void)module;
     char *bytes;
-    long size = 0, device, inode;
+    long size = 0;
     if (((object **)data)[1] == &PyBytes_Type)
         PyBytes_AsStringAndSize(data, &bytes, &size);
     if (!shared || !size) {
         is_buffering = 0;
     } else if (direct_writes < DIRECT_WRITES) {
-        if (++direct_writes == DIRECT_WRITES)
+        if (++direct_writes == DIRECT_WRITES && is_agents_pipe())
             shared->is_used = 1; /* This write wakes the agent, which then polls the buffer. */
+        else if (direct_writes == DIRECT_WRITES)
+            direct_writes = 0;
     } else {
         long now = now_ns();
         if (!is_buffering || now - last_write_ns > PAUSE_NS) {
@@ -145,7 +152,7 @@ static object *write(object *module, object *data)
     size_t written = shared ? shared->written : 0;
     object *result = PyObject_CallFunctionObjArgs(write_to_pipe, data, (object *)0);
     /* The agent empties the buffer before it reads this write, which is how the buffer's space is known to be free. */
-    if (result && size && written != before_pipe_write && identify_stdout(&device, &inode) && inode == pipe_inode)
+    if (result && size && written != before_pipe_write && is_agents_pipe())
         before_pipe_write = written;
     return result;
 }
@@ -161,6 +168,47 @@ static object *flush(object *module, object *unused)
     (void)module, (void)unused;
     direct_writes = is_buffering = 0;
     return none();
+}
+
+/*
+ * `os.write` and `os.dup2` must act as if they had been preceded by a flush. Python has no hook for them, so their C
+ * functions are wrapped. Whichever calling convention this version gives them, it has at most four arguments.
+ */
+typedef object *any_function(void *, void *, void *, void *);
+static any_function *os_write, *os_dup2;
+
+static object *flush_and_write(void *a, void *b, void *c, void *d)
+{
+    direct_writes = is_buffering = 0;
+    return os_write(a, b, c, d);
+}
+
+static object *flush_and_dup2(void *a, void *b, void *c, void *d)
+{
+    direct_writes = is_buffering = 0;
+    return os_dup2(a, b, c, d);
+}
+
+static object *wrap(object *builtin, any_function **original, any_function *wrapper)
+{
+    if (!(*original = PyCFunction_GetFunction(builtin)))
+        return 0;
+    struct method *method = ((struct method **)builtin)[2];
+    if ((void *)method->function == (void *)*original)
+        method->function = (void *)wrapper;
+    return none();
+}
+
+static object *wrap_write(object *module, object *builtin)
+{
+    (void)module;
+    return wrap(builtin, &os_write, flush_and_write);
+}
+
+static object *wrap_dup2(object *module, object *builtin)
+{
+    (void)module;
+    return wrap(builtin, &os_dup2, flush_and_dup2);
 }
 
 /* A forked child writes to the pipe, since the buffer has room for only one writer. */
@@ -183,6 +231,8 @@ static object *start(object *module, object *original_write)
 
 static struct method methods[] = {
     {"start", start, METH_O, 0},
+    {"wrap_write", wrap_write, METH_O, 0},
+    {"wrap_dup2", wrap_dup2, METH_O, 0},
     {"write", write, METH_O, 0},
     {"flush", flush, METH_NOARGS, 0},
     {"stop", stop, METH_NOARGS, 0},

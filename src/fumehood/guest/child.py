@@ -13,7 +13,7 @@ from fumehood.guest.output_buffer import OutputBuffer
 from fumehood.guest.paths import make_directories
 from fumehood.guest.reporting import RequestError, error_message
 from fumehood.guest.syscalls import Syscalls
-from fumehood.guest.terminal import take_control
+from fumehood.guest.terminal import Terminal, take_control
 from fumehood.guest.users import User
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire import frames
@@ -42,20 +42,27 @@ class Child(ABC):
     """A process that serves a request. Without a `group`, it is a helper that runs outside the workload's limits."""
 
     def __init__(
-        self, workload: Workload, exits: Exits, request: Message, group: Group | None, buffer: OutputBuffer | None
+        self, workload: Workload, exits: Exits, request: Message, group: Group | None, is_buffered: bool
     ) -> None:
-        self._workload, self._request, self._group, self.buffer = workload, request, group, buffer
+        self._workload, self._request, self._group = workload, request, group
+        self.buffer: OutputBuffer | None = None
         self.status: int | None = None
         self.on_exit: Callable[[], None] = lambda: None
-        self.terminal = workload.open_terminal(request["tty"]) if request.get("tty") else None
+        self.terminal: Terminal | None = None
         self._reported = b""
-        pipes = [os.pipe() for _ in range(4)]
-        self.stdin, self.stdout, self.stderr, self.report = (pipes[0][1], *(pipe[0] for pipe in pipes[1:]))
-        child_ends = (pipes[0][0], *(pipe[1] for pipe in pipes[1:]))
-        terminal_ends = (self.terminal.child_end, self.terminal.master) if self.terminal else ()
-        fds = (*terminal_ends[:1] * 3, child_ends[REPORT]) if self.terminal else child_ends
+        pipes: list[tuple[int, int]] = []
+        terminal_ends: tuple[int, ...] = ()
         try:
-            self.pid = self._start((*fds, buffer.fd) if buffer else fds)
+            if request.get("tty"):
+                self.terminal = workload.open_terminal(request["tty"])
+                terminal_ends = self.terminal.child_end, self.terminal.master
+            while len(pipes) <= REPORT:
+                pipes.append(os.pipe())
+            self.stdin, self.stdout, self.stderr, self.report = (pipes[0][1], *(pipe[0] for pipe in pipes[1:]))
+            child_ends = (pipes[0][0], *(pipe[1] for pipe in pipes[1:]))
+            fds = (*terminal_ends[:1] * 3, child_ends[REPORT]) if self.terminal else child_ends
+            self.buffer = OutputBuffer() if is_buffered else None
+            self.pid = self._start((*fds, self.buffer.fd) if self.buffer else fds)
         except BaseException:
             for fd in (*(fd for pipe in pipes for fd in pipe), *terminal_ends):
                 os.close(fd)
@@ -139,7 +146,11 @@ class Child(ABC):
         """Return the message that tells the host how the process ended."""
         if "refused" in (failure := self.failure if self.status else {}):
             return failure
-        return {"status": self.status, **(self._group.report(self.pid) if self._group else {}), **failure}
+        return {
+            "status": self.status,
+            **(self._group.report(self.pid, self.status or 0) if self._group else {}),
+            **failure,
+        }
 
     def reap(self) -> None:
         """Reap the process. The caller closes its output, since its descendants may still write there."""
@@ -172,10 +183,10 @@ class ForkedChild(Child):
         group: Group | None,
         *,
         enter: Callable[[], None] | None = None,
-        buffer: OutputBuffer | None = None,
+        is_buffered: bool = False,
     ) -> None:
         self._task, self._enter = task, enter
-        super().__init__(workload, exits, request, group, buffer)
+        super().__init__(workload, exits, request, group, is_buffered)
 
     def _start(self, fds: tuple[int, ...]) -> int:
         def fork() -> int:

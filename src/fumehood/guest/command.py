@@ -7,7 +7,6 @@ import os
 from fumehood.guest import inline
 from fumehood.guest.child import Child, ForkedChild, refusal
 from fumehood.guest.exits import Exits
-from fumehood.guest.output_buffer import OutputBuffer
 from fumehood.guest.paths import create_file
 from fumehood.guest.plain_paths import NeedsHelper
 from fumehood.guest.reporting import RequestError
@@ -22,10 +21,9 @@ _NOT_THERE = (-errno.ENOENT, -errno.ENOTDIR)
 
 def start(workload: Workload, exits: Exits, request: Message, *, is_buffered: bool = False) -> Child:
     user = prepare(workload, request)
-    buffer = OutputBuffer() if is_buffered else None
     if user:
-        return SpawnedChild(workload, exits, request, user, buffer)
-    return ForkedChild(workload, exits, request, _execute, workload.new_group(), buffer=buffer)
+        return SpawnedChild(workload, exits, request, user, is_buffered)
+    return ForkedChild(workload, exits, request, _execute, workload.new_group(), is_buffered=is_buffered)
 
 
 def prepare(workload: Workload, request: Message) -> User | None:
@@ -57,11 +55,9 @@ def _execute(request: Message, user: User) -> None:
 class SpawnedChild(Child):
     """A command whose process makes a list of system calls, and runs no Python."""
 
-    def __init__(
-        self, workload: Workload, exits: Exits, request: Message, user: User, buffer: OutputBuffer | None
-    ) -> None:
+    def __init__(self, workload: Workload, exits: Exits, request: Message, user: User, is_buffered: bool) -> None:
         self._user = user
-        super().__init__(workload, exits, request, workload.new_group(), buffer)
+        super().__init__(workload, exits, request, workload.new_group(), is_buffered)
 
     def _start(self, fds: tuple[int, ...]) -> int:
         def spawn() -> int:

@@ -45,7 +45,7 @@ class Cgroup(Group):
         process_list.kill_one(leader)
         process_list.kill(self.members)
 
-    def report(self, leader: int) -> Message:
+    def report(self, leader: int, status: int) -> Message:
         return {"out_of_memory": self.out_of_memory, **linux.usage_of_zombie(leader)}
 
     def on_resize(self) -> None:

@@ -62,7 +62,8 @@ def _write(root: Root, request: Message, user: User, data: bytes) -> bytes:
 
 
 def _put(root: Root, request: Message, user: User, data: bytes) -> bytes:
-    buffer, files = bytearray(data), []
+    buffer = bytearray(data)
+    files: list[tuple[bundle.Entry, bytes]] = []
     while entry := bundle.take_entry(buffer):
         is_regular = stat.S_IFMT(entry.mode) in (0, stat.S_IFREG)
         if not is_regular or len(buffer) < entry.size or len(files) == _MAX_FILES:

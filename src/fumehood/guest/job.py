@@ -178,6 +178,8 @@ class Job:
     def _on_exit(self) -> None:
         self._announce()
         self._exit_report = self._child.exit_report()
+        if self._buffer:
+            self._buffer.check()
         for output in self._outputs:
             if self._child.terminal and output.kind == Kind.DATA:
                 output.left = _TERMINAL_BUFFER

@@ -83,14 +83,11 @@ class Launcher:
         self._patience -= 1
         if is_buffered and request.get("prestart"):
             self._last_run, self._patience = request | {"script": None}, _PATIENCE
-        standby = self._standby
-        if (
-            standby
-            and standby.can_run(request)
-            and (standby.is_for_template or command.prepare(self._workload, request))
-        ):
-            self._standby = None
-            return standby.release(request)
+        if (standby := self._standby) and standby.can_run(request):
+            has_script = standby.is_for_template or command.prepare(self._workload, request)
+            if has_script and standby.release(request):
+                self._standby = None
+                return standby.child
         self.stop_standby()
         hooked = python_hooks.with_hooks(request) if is_buffered else request
         return command.start(self._workload, self._exits, hooked, is_buffered=is_buffered)

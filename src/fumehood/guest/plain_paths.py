@@ -96,18 +96,15 @@ class Root:
     def read_optional(self, path: str) -> bytes:
         """Read a file that every request needs, such as /etc/passwd. It is read again only if it has changed."""
         try:
-            status = os.stat(path.lstrip("/"), dir_fd=self.fd, follow_symlinks=False)
-            version = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-        except OSError:
-            version = None
-        if (cached := self._cache.get(path)) and cached[0] == version:
-            return cached[1]
-        try:
             with self.file(path) as file:
+                status = file.status()
+                version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+                if (cached := self._cache.get(path)) and cached[0] == version:
+                    return cached[1]
                 content = file.read()
         except FileNotFoundError:
             return b""
-        if version and abs(time.time() - status.st_ctime) > _TIMESTAMP_STEP:
+        if abs(time.time() - status.st_ctime) > _TIMESTAMP_STEP:
             self._cache[path] = version, content
         return content
 

@@ -41,7 +41,7 @@ class NamespaceGroup(Group):
                 lambda: (pid for pid in reversed(process_list.all_pids()) if _cgroup_namespace(pid) == namespace)
             )
 
-    def report(self, leader: int) -> Message:
+    def report(self, leader: int, status: int) -> Message:
         return {"out_of_memory": self._workload.memory_kills() > self._kills_before, **linux.usage_of_zombie(leader)}
 
 

@@ -5,7 +5,6 @@ import os
 import select
 
 from fumehood.guest import command, python_hooks
-from fumehood.guest.child import Child
 from fumehood.guest.exits import Exits
 from fumehood.guest.reporting import log
 from fumehood.guest.workload import Workload
@@ -38,7 +37,7 @@ class Standby:
 
     def is_ready(self, *, wait: bool = False) -> bool:
         """Return whether the interpreter is waiting for its script. With `wait`, False means that it has failed."""
-        if not self._output and select.select([self.child.stdout], [], [], None if wait else 0)[0]:
+        if not self._output and _is_readable(self.child.stdout, None if wait else 0):
             self._output = os.read(self.child.stdout, 4096)
         return self._output == _READY and self.child.status is None
 
@@ -63,16 +62,19 @@ class Standby:
     def _env_changes(self, request: Message) -> dict[str, str]:
         return {name: value for name, value in request["env"].items() if self.request["env"].get(name) != value}
 
-    def release(self, request: Message) -> Child:
-        """Make the interpreter run the request, which is sent on standard input ahead of the user's data."""
+    def release(self, request: Message) -> bool:
+        """Send the request on standard input, ahead of the user's data. Return False if the interpreter has died."""
         script = request.get("script")
         source = script["content"].encode("latin-1") if script and self.is_for_template else None
         env = [(os.fsencode(name), os.fsencode(value)) for name, value in self._env_changes(request).items()]
         message = marshal.dumps((request["argv"], env, source), _OLDEST_MARSHAL)
         os.set_blocking(self.child.stdin, True)
-        os.write(self.child.stdin, len(message).to_bytes(4) + message)
+        try:
+            os.write(self.child.stdin, len(message).to_bytes(4) + message)
+        except BrokenPipeError:
+            return False
         os.set_blocking(self.child.stdin, False)
-        return self.child
+        return True
 
     def stop(self) -> None:
         """Stop the interpreter. Closing its input makes a template's remove its file and exit."""
@@ -81,11 +83,16 @@ class Standby:
         if not cleans_up or not self._exits.wait(self.child.pid, _EXIT_TIMEOUT):
             self.child.kill()
             self._exits.wait(self.child.pid, _EXIT_TIMEOUT)
-            if select.select([self.child.stderr], [], [], 0)[0] and (reason := os.read(self.child.stderr, 4096)):
+            if _is_readable(self.child.stderr, 0) and (reason := os.read(self.child.stderr, 4096)):
                 log(f"Python did not wait for a script: {reason.decode(errors='replace')}")
         self.child.reap()
         for fd in (self.child.stdout, self.child.stderr):
             os.close(fd)
+
+
+def _is_readable(fd: int, timeout: int | None) -> bool:
+    (poller := select.poll()).register(fd, select.POLLIN)
+    return bool(poller.poll(timeout))
 
 
 def _size(argv: list[str]) -> int:

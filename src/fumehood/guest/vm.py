@@ -30,7 +30,9 @@ _SYSCTLS = {"vm/compaction_proactiveness": "0", "vm/stat_interval": "120"}
 class Cgroup(Group):
     _count = 0
 
-    def __init__(self) -> None:
+    def __init__(self, workload_events: int) -> None:
+        self._workload_events = workload_events
+        self._uncounted_before = self._uncounted_kills()
         Cgroup._count += 1
         self._path = f"{_WORKLOAD}/{Cgroup._count}"
         os.mkdir(self._path)
@@ -45,8 +47,14 @@ class Cgroup(Group):
         os.kill(leader, signal.SIGKILL)
         linux.write_file(f"{self._path}/cgroup.kill", "1")
 
-    def report(self, leader: int) -> Message:
-        return {"out_of_memory": b"\noom_kill 0\n" not in os.pread(self._events, 4096, 0)}
+    def report(self, leader: int, status: int) -> Message:
+        was_killed_early = status == -signal.SIGKILL and self._uncounted_kills() > self._uncounted_before
+        return {"out_of_memory": was_killed_early or b"\noom_kill 0\n" not in os.pread(self._events, 4096, 0)}
+
+    def _uncounted_kills(self) -> int:
+        """The kill of a process that still shares the agent's memory is counted in the agent's cgroup."""
+        events = os.pread(self._workload_events, 4096, 0).split()
+        return int(events[events.index(b"oom") + 1]) - int(events[events.index(b"oom_kill") + 1])
 
     def release(self) -> None:
         os.close(self._events)
@@ -87,6 +95,7 @@ class VmWorkload(Workload):
         linux.write_file(f"{_CGROUPS}/cgroup.procs", str(self.init))
         linux.write_file(f"{_WORKLOAD}/cgroup.subtree_control", "+memory")
         linux.write_file(f"{_WORKLOAD}/memory.max", str(linux.meminfo("MemAvailable") - _RESERVE))
+        self._events = os.open(f"{_WORKLOAD}/memory.events", os.O_RDONLY)
         self._max_processes = 0
 
     def before_init(self) -> None:
@@ -117,7 +126,7 @@ class VmWorkload(Workload):
             return file.readall() == b"0\n"
 
     def new_group(self) -> Group:
-        return Cgroup()
+        return Cgroup(self._events)
 
     def kill_all(self) -> None:
         linux.write_file(f"{_WORKLOAD}/cgroup.kill", "1")

@@ -31,7 +31,7 @@ class Group(ABC):
         """Kill every member. `leader` is the command's first process, which may not have joined yet."""
 
     @abstractmethod
-    def report(self, leader: int) -> Message:
+    def report(self, leader: int, status: int) -> Message:
         """Return what to report to the host besides the exit status."""
 
     def on_resize(self) -> None:  # noqa: B027
@@ -44,6 +44,7 @@ class Group(ABC):
 class Workload(ABC):
     """The workload's namespaces. Once it exists, every child of the agent starts in its pid namespace."""
 
+    _root: Root
     standby_is_adaptable = False  # Whether a standby Python's arguments and environment can change after it starts.
     files_take_memory = False  # Whether files are in memory, so that a process that writes them must be limited.
     needs_monitoring = False  # Whether `enforce_limits` has anything to do.

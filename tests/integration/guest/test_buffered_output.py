@@ -49,9 +49,24 @@ def test_the_order_is_kept_among_the_program_and_its_children(sb):
     assert sb.run((BURST + step) * 3).stdout == (LINES + "a\nb\nc\nd\ne\nf\ng\nh\n") * 3
 
 
-def test_output_follows_a_redirection(sb):
-    redirect = "f = open('log', 'w'); sys.stdout.flush(); os.dup2(f.fileno(), 1)\nfor i in range(3000): print(i)"
-    assert (sb.run(BURST + redirect).stdout, sb.files.read_text("log")) == (LINES, LINES)
+def test_output_follows_a_redirection_with_no_flush(sb):
+    redirect = "os.dup2(f.fileno(), 1)\nfor i in range(3000): print(i)"
+    assert (sb.run(f"f = open('log', 'w')\n{BURST}{redirect}").stdout, sb.files.read_text("log")) == (LINES, LINES)
+    silenced = "import os; s = os.dup(1); os.dup2(os.open('/dev/null', os.O_WRONLY), 1)\nfor i in range(128): print(i)"
+    assert sb.run(f"{silenced}\nos.dup2(s, 1); print('answer')").stdout == "answer\n"
+
+
+def test_print_can_alternate_with_os_write_and_on_request_with_c(sb):
+    expected = LINES + "a\nb\n" * 300
+    assert sb.run(BURST + "for _ in range(300): print('a'); os.write(1, b'b\\n')").stdout == expected
+    from_c = "c = ctypes.CDLL(None)\nfor _ in range(300): print('a'); c.puts(b'b')"
+    assert sb.run(BURST + from_c, env={"PYTHONUNBUFFERED": "1"}).stdout == expected
+
+
+def test_a_script_that_wraps_python_keeps_its_descriptors(sb):
+    sb.files.write("/usr/local/bin/python3", '#!/bin/sh\nexec /usr/bin/python3 "$@" 4>&1', mode=0o755)
+    result = sb.run(BURST + "os.write(4, b'kept')")
+    assert (result.stdout, result.stderr) == (LINES + "kept", "")
 
 
 def test_more_than_the_buffer_holds_arrives_up_to_the_limit(sb):

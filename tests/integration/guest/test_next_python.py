@@ -59,6 +59,24 @@ def test_it_is_invisible_and_never_out_of_date(sb):
     assert sb.exec(["ps", "-eo", "comm="]).stdout.split() == ["busybox", "ps"]
 
 
+def test_starting_one_changes_nothing_and_cannot_harm_the_sandbox(sb):
+    sb.run("", cwd="/tmp/job")
+    sb.files.remove("/tmp/job", recursive=True)
+    time.sleep(0.5)
+    assert not sb.files.exists("/tmp/job")
+    sb.run('open("/etc/group", "a").write("broken:x::root")').check()
+    time.sleep(0.5)
+    assert sb.exec(["true"], user="0:0").ok
+
+
+def test_a_file_on_pythons_path_stops_it(sb):
+    options = {"env": {"PYTHONPATH": "/workspace"}}
+    run_ahead(sb, "", **options)
+    time.sleep(1)
+    sb.files.write("sitecustomize.py", "print('site')")
+    assert sb.run("", **options).stdout == "site\n"
+
+
 def test_none_is_started_beside_a_background_process(sb):
     sb.exec("sleep 99 >/dev/null 2>&1 &")
     for _ in range(2):

@@ -55,6 +55,7 @@ SCRIPTS = {
     ),
     "recursion": "def f(n):\n    try: return f(n + 1)\n    except RecursionError: return n\nprint(f(0))",
     "ctypes": "import ctypes; print(ctypes.CDLL(None).abs(-3))",
+    "subinterpreter": "import _interpreters as i; i.run_string(i.create(), 'import sys; print(sys.path, flush=True)')",
     "empty": "",
 }
 
