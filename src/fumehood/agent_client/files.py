@@ -1,5 +1,6 @@
 """The agent's file operations."""
 
+import io
 import os
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -65,12 +66,12 @@ class FileClient:
     async def read(self, path: str, max_bytes: int) -> bytes:
         def add(kind: int, data: bytes) -> None:
             if kind == STDOUT:
-                content.extend(data)
-                sinks.check_size(len(content), max_bytes)
+                content.write(data)
+                sinks.check_size(content.tell(), max_bytes)
 
-        content = bytearray()
+        content = io.BytesIO()  # Its `getvalue` makes no copy.
         await self._call("read", None, add, transfer_timeout(max_bytes), path=path)
-        return bytes(content)
+        return content.getvalue()
 
     async def read_into(self, path: str, write: Callable[[bytes], Awaitable[None]]) -> None:
         """Read a file of any size, as fast as `write` takes it."""
