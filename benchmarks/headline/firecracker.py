@@ -63,8 +63,7 @@ def _run(root, request):
         session.open(request)
         data = pipe.recv(32)
         while data:
-            pipe.sendall(session.link.outgoing)
-            session.link.outgoing.clear()
+            pipe.sendall(session.link.outgoing.take())
             for event in session.receive(data := pipe.recv(1 << 16)):
                 output += event.payload if event.kind == Kind.DATA else b""
                 if "status" in event.message:

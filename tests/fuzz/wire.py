@@ -47,7 +47,7 @@ def _host():
 
 
 class _Unconnected(Connection):
-    def _write(self, data):
+    def _write(self):
         pass
 
 

@@ -12,7 +12,7 @@ from typing import Any
 from fumehood.agent_client.messages import Hello, encode, protocol_error
 from fumehood.model.errors import FumehoodError, ProtocolError, SandboxGone
 from fumehood.wire.frames import Kind, Message, WireError, new_marker
-from fumehood.wire.session import CHUNK, Event, Session
+from fumehood.wire.session import LARGE_CHUNK, WIDE_WINDOW, Event, Session
 
 
 class Stream:
@@ -31,12 +31,14 @@ class Stream:
             session.consumed(event)
         return event
 
-    async def write(self, data: bytes, *, chunk: int = CHUNK, or_break: bool = False) -> None:
+    async def write(self, data: bytes, *, or_break: bool = False) -> None:
         """Send data as the guest makes room. If the guest closes the stream, this waits for ever, or else breaks."""
-        for start in range(0, len(data), chunk):
+        for start in range(0, len(data), LARGE_CHUNK):
             await self.connection.wait_writable(self.id, or_break=or_break)
             with self.connection.sending() as session:
-                session.send(Kind.DATA, self.id, data[start : start + chunk])
+                # A short frame may stay unacknowledged, and a view would then keep all of `data` in memory.
+                source = memoryview(data) if len(data) - start >= LARGE_CHUNK and type(data) is bytes else data
+                session.send(Kind.DATA, self.id, source[start : start + LARGE_CHUNK])
 
     def write_eof(self) -> None:
         with self.connection.sending() as session:
@@ -68,7 +70,8 @@ class Connection(ABC):
         self._time_stopped = 0.0
 
     @abstractmethod
-    def _write(self, data: bytearray) -> None: ...
+    def _write(self) -> None:
+        """Start to write the link's outgoing bytes."""
 
     def clock(self) -> float:
         """Return seconds on a clock that stops while the sandbox is paused, or is being saved."""
@@ -110,7 +113,9 @@ class Connection(ABC):
         except WireError as error:
             raise self.fail(protocol_error(error)) from None
         # Everything from one turn of the loop goes in one write, since each write wakes the guest.
-        if self._session.link.outgoing and not self._flush_due:
+        if len(self._session.link.outgoing) >= LARGE_CHUNK:
+            self._write()  # The guest can work on this while the rest is prepared.
+        elif self._session.link.outgoing and not self._flush_due:
             self._flush_due = True
             asyncio.get_running_loop().call_soon(self._flush)
 
@@ -147,14 +152,13 @@ class Connection(ABC):
 
     def _send_hello(self, hello: Hello | None) -> None:
         fields = encode(hello) if hello else {}
+        fields |= {"max_data": LARGE_CHUNK, "max_credit": WIDE_WINDOW}
         self._session.link.greet(fields | {"entropy": os.urandom(32).hex(), "time_ns": time.time_ns()})
         self._flush()
 
     def _flush(self) -> None:
         self._flush_due = False
-        link = self._session.link
-        outgoing, link.outgoing = link.outgoing, bytearray()
-        self._write(outgoing)
+        self._write()
 
     def _on_data(self, data: bytes) -> None:
         for event in self._session.receive(data):
@@ -165,3 +169,4 @@ class Connection(ABC):
             elif stream := self._streams.get(event.stream):
                 stream.inbox.put_nowait(event)
         self._flush()
+        self._received.set()

@@ -3,16 +3,15 @@
 import asyncio
 import logging
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from fumehood._util import tasks
 from fumehood.agent_client.connection import Connection
+from fumehood.agent_client.duplex import Duplex
 from fumehood.agent_client.messages import Hello, protocol_error
 from fumehood.backends.base import Machine
-from fumehood.backends.host import sockets
 from fumehood.model.errors import SandboxGone
 from fumehood.wire.frames import WireError
-from fumehood.wire.session import CHUNK
 
 _MAX_REDIALS = 20
 _STEADY = 5.0  # A pipe that lasted this long resets the count of redials.
@@ -26,7 +25,7 @@ class PipeConnection(Connection):
         self._hello, self._hello_sent_at = hello, 0.0
         self._machine: Machine | None = None
         self._serving: asyncio.Task[None] | None = None
-        self._writer: asyncio.StreamWriter | None = None
+        self._pipe: Duplex | None = None
         self._is_new_machine = False
         self._start_error: SandboxGone | None = None
 
@@ -71,9 +70,9 @@ class PipeConnection(Connection):
         self._hello_sent_at = time.monotonic()
         self._send_hello(self._hello)
 
-    def _write(self, data: bytearray) -> None:
-        if self._writer and not self._writer.is_closing():  # Otherwise the next hello sends it all again.
-            self._writer.write(data)
+    def _write(self) -> None:
+        if self._pipe:  # If it has ended, the next hello sends it all again.
+            self._pipe.write()
 
     async def _serve(self, machine: Machine) -> None:
         try:
@@ -98,11 +97,8 @@ class PipeConnection(Connection):
             self.fail(SandboxGone(f"the connection to the agent failed: {error!r}"))
 
     async def _serve_one_pipe(self, machine: Machine) -> None:
-        async with sockets.streams(await machine.dial()) as (reader, self._writer):
-            self._session.link.reopen()
+        link = self._session.link
+        with closing(Duplex(await machine.dial(), link.outgoing, self._on_data)) as self._pipe:
+            link.reopen()
             self._greet()
-            while data := await reader.read(4 * CHUNK):
-                self._on_data(data)
-                # The host stops reading from a guest that does not read, so that no replies pile up.
-                await self._writer.drain()
-                self._received.set()
+            await self._pipe.ended

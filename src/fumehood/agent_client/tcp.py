@@ -1,7 +1,7 @@
 """A TCP connection inside the sandbox, carried by one stream."""
 
 from fumehood.agent_client.connection import Stream
-from fumehood.network.channels import READ_SIZE, Channel
+from fumehood.network.channels import Channel
 from fumehood.wire.frames import Kind
 
 
@@ -21,7 +21,7 @@ class TcpStream(Channel):
         return b""
 
     async def write(self, data: bytes) -> None:
-        await self._stream.write(data, chunk=READ_SIZE, or_break=True)
+        await self._stream.write(data, or_break=True)
 
     async def finish(self) -> None:
         self._stream.write_eof()

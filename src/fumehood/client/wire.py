@@ -34,9 +34,10 @@ class WebSocketConnection(Connection):
     def report_busy(self, is_busy: bool) -> None:
         self._unsent.put_nowait(json.dumps({"busy": is_busy}))
 
-    def _write(self, data: bytearray) -> None:
+    def _write(self) -> None:
+        data = self._session.link.outgoing.take()
         for start in range(0, 0 if self.failed else len(data), _PIECE):
-            self._unsent.put_nowait(bytes(data[start : start + _PIECE]))
+            self._unsent.put_nowait(data[start : start + _PIECE])
 
     def fail(self, error: SandboxGone) -> SandboxGone:
         if not self.failed:
@@ -63,7 +64,6 @@ class WebSocketConnection(Connection):
         async for message in self._socket:
             if isinstance(message, bytes):
                 self._on_data(message)
-                self._received.set()
             elif "stream" not in (fields := json.loads(message)):
                 self._on_status(fields)
             elif stream := self._streams.get(fields["stream"]):

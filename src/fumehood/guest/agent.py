@@ -37,7 +37,7 @@ class Agent:
         self._workload = workload
         self._loop = Loop(stateless=address == "stdio")
         self._exits = Exits(self._loop)
-        self._session = Session()
+        self._session = Session(may_widen=True)
         self._pipe = Pipe(address, self._loop, self._session.link, self._on_data)
         self._marker: str | None = None
         self._jobs: dict[Job, int] = {}  # Oldest first, each with its latest stream.
@@ -126,7 +126,6 @@ class Agent:
                 from fumehood.guest.sockets import Sockets
 
                 self._sockets = Sockets(self._loop, self._session, self._workload)
-                self._pipe.enlarge_buffers()
             self._sockets.serve(stream, request)
         elif not inline.may_serve(request):
             self._start_job(stream, request)

@@ -30,6 +30,7 @@ _SYS_PIVOT_ROOT, _SYS_WAITID, _SYS_OPENAT2 = 155, 247, 437
 _RESOLVE_NO_XDEV, _RESOLVE_NO_SYMLINKS, _RESOLVE_BENEATH = 1, 4, 8
 _SIGCHLD = 17
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_F_SETPIPE_SZ = 1031
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -125,6 +126,19 @@ def memory_and_processes() -> tuple[int, int]:
 def meminfo(field: str) -> int:
     with open("/proc/meminfo") as lines:
         return next(int(line.split()[1]) << 10 for line in lines if line.startswith(f"{field}:"))
+
+
+def find(data: bytes, wanted: bytes, start: int, stop: int) -> int:
+    """Do what `data.find` does, three times as fast. The range must be within `data`."""
+    address, _libc.memmem.restype = address_of(data), ctypes.c_size_t
+    haystack = ctypes.c_void_p(address + start), ctypes.c_size_t(stop - start)
+    found: int = _libc.memmem(*haystack, wanted, ctypes.c_size_t(len(wanted)))
+    return found - address if found else -1
+
+
+def enlarge_pipe(fd: int, size: int) -> None:
+    """Nothing changes if `fd` is not a pipe, or if the user's quota for pipes is used up."""
+    _libc.fcntl(fd, _F_SETPIPE_SZ, size)
 
 
 def keep_freed_memory(size: int) -> None:

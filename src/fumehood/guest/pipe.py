@@ -1,6 +1,5 @@
 """The agent's end of the byte pipe to the host."""
 
-import fcntl
 import os
 import select
 import time
@@ -9,9 +8,11 @@ from collections.abc import Callable
 from fumehood.guest import linux
 from fumehood.guest.loop import Loop
 from fumehood.wire.link import Link
-from fumehood.wire.session import WINDOW
+from fumehood.wire.session import CHUNK, WINDOW
 
-_READ_SIZE = 128 << 10
+_PAGE = 4096
+# A serial port moves at most this much for each part of a `readv` or a `writev`.
+_SERIAL_READ, _SERIAL_WRITE = _PAGE, 32 << 10
 _HOST_CID = 2
 # Recent kernels split a larger packet into pieces, and Firecracker before 1.14 can then deliver a piece twice.
 _MAX_VSOCK_WRITE = 28 << 10
@@ -26,14 +27,17 @@ class Pipe:
         self._loop, self._link, self._on_data = loop, link, on_data
         self._fd: int | None = None
         self._disconnected = False
-        self._read_size = _READ_SIZE
+        self._moved = 0
+        self._read_size = CHUNK
+        self._buffer: memoryview | None = None
+        self._parts: list[memoryview] = []
         kind, _, target = address.partition(":")
-        self._is_stdio = kind == "stdio"
-        self._max_write = _MAX_VSOCK_WRITE if kind == "vsock" else None
+        self._is_stdio, self._is_serial = kind == "stdio", kind == "serial"
+        self._is_vsock = kind == "vsock"
         if self._is_stdio:
             os.set_blocking(1, False)
             self._use(0)
-        elif kind == "serial":
+        elif self._is_serial:
             self._use(_open_port(target))
         else:
             import socket
@@ -43,15 +47,15 @@ class Pipe:
             self._listener.listen()
             loop.watch(self._listener.fileno(), select.EPOLLIN, self._accept)
 
-    def enlarge_buffers(self) -> None:
-        """Enlarge the buffers for bulk transfers. Waking the other side costs more than copying does."""
-        self._read_size = WINDOW // 2 + 4096  # With half a window at a time, both sides work at once.
-        linux.keep_freed_memory(8 * WINDOW)
-        for fd in (0, 1) if self._is_stdio else ():
-            try:  # noqa: SIM105
-                fcntl.fcntl(fd, fcntl.F_SETPIPE_SZ, WINDOW * (2 if fd == 0 else 1))
-            except OSError:
-                pass  # The user's quota for pipe buffers is used up.
+    def _count(self, size: int) -> None:
+        """Once much has moved, set up what only large transfers repay."""
+        self._moved += size
+        if self._moved > WINDOW and self._read_size == CHUNK:
+            linux.keep_freed_memory(16 * WINDOW)
+            self._link.find, self._read_size = linux.find, WINDOW + _PAGE
+            if self._is_serial:
+                self._buffer = buffer = memoryview(bytearray(self._read_size))
+                self._parts = [buffer[at : at + _SERIAL_READ] for at in range(0, len(buffer), _SERIAL_READ)]
 
     def _accept(self) -> None:
         connection, (peer, _) = self._listener.accept()
@@ -73,7 +77,10 @@ class Pipe:
     def _read(self) -> None:
         assert self._fd is not None
         try:
-            data = os.read(self._fd, self._read_size)
+            if self._buffer:
+                data = bytes(self._buffer[: os.readv(self._fd, self._parts)])
+            else:
+                data = os.read(self._fd, self._read_size)
         except BlockingIOError:
             self._disconnected = False
             return
@@ -81,6 +88,7 @@ class Pipe:
             data = b""
         self._disconnected = not data  # The host then reconnects, and its hello makes both sides retransmit.
         if data:
+            self._count(len(data))
             self._on_data(data)
 
     def flush(self) -> None:
@@ -100,12 +108,18 @@ class Pipe:
         outgoing = self._link.outgoing
         try:
             while outgoing and self._link.greeted and not self._disconnected:
-                del outgoing[: os.write(fd, memoryview(outgoing)[: self._max_write])]
+                outgoing.drop(size := self._write_once(fd))
+                self._count(size)
         except BlockingIOError:
             return False
         except OSError:
             pass  # The host has disconnected. Its next hello makes the link retransmit.
         return True
+
+    def _write_once(self, fd: int) -> int:
+        if self._is_vsock:
+            return os.write(fd, self._link.outgoing.front(_MAX_VSOCK_WRITE)[0])
+        return os.writev(fd, self._link.outgoing.front(_SERIAL_WRITE if self._is_serial else WINDOW))
 
 
 def _open_port(device: str) -> int:

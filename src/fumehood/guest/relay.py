@@ -8,7 +8,7 @@ from collections.abc import Callable
 from fumehood.guest.loop import Loop
 from fumehood.guest.minimal_imports import socket
 from fumehood.wire.frames import Kind
-from fumehood.wire.session import CHUNK, Event, Session
+from fumehood.wire.session import Event, Session
 
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
@@ -72,7 +72,7 @@ class Relay:
     def _read(self) -> None:
         while self._is_reading and self._session.writable(self.stream):
             try:
-                data = self._socket.recv(CHUNK)
+                data = self._socket.recv(self._session.room(self.stream))
             except BlockingIOError:
                 return
             self._session.send(Kind.DATA if data else Kind.EOF, self.stream, data)

@@ -4,9 +4,10 @@ import os
 import select
 from collections import deque
 
+from fumehood.guest import linux
 from fumehood.guest.loop import Loop
 from fumehood.wire.frames import Kind
-from fumehood.wire.session import Event, Session
+from fumehood.wire.session import CHUNK, WINDOW, Event, Session
 
 _CONTROL_D = b"\x04"
 
@@ -17,10 +18,14 @@ class StdinWriter:
         self._fd: int | None = fd
         self._waiting: deque[Event] = deque()
         self._written = 0
+        self._is_enlarged = False
 
     def add(self, event: Event) -> None:
         if event.kind == Kind.EOF and self._is_terminal:
             event = Event(Kind.DATA, 0, _CONTROL_D, {})
+        if len(event.payload) > CHUNK and self._fd is not None and not self._is_enlarged:
+            linux.enlarge_pipe(self._fd, WINDOW)  # Waking the child costs more than copying does.
+            self._is_enlarged = True
         self._waiting.append(event)
         self._write()
 

@@ -3,6 +3,7 @@
 import os
 import struct
 from collections import namedtuple
+from collections.abc import Callable
 
 from fumehood.wire import minimal_json
 
@@ -16,8 +17,12 @@ MARKER_SIZE = 16
 _HEADER = struct.Struct("!BII")
 # No byte of a marker equals this, so a marker is never mistaken for the end of a truncated frame.
 _TRAILER = b"\n"
+_LARGE = 4096
 
 Message = dict[str, "Any"]
+Payload = bytes | memoryview
+# Takes the same arguments as `bytes.find`.
+Find = Callable[[bytes, bytes, int, int], int]
 
 
 class WireError(Exception):
@@ -57,10 +62,15 @@ def load_marker(value: object) -> bytes:
     return marker
 
 
-def encode(kind: int, stream: int, payload: bytes = b"") -> bytes:
+def pieces(kind: int, stream: int, payload: Payload) -> tuple[Payload, ...]:
+    """Return a frame in three pieces, without copying the payload."""
     if len(payload) > MAX_PAYLOAD:
         raise ValueError(f"a frame holds at most {MAX_PAYLOAD} bytes, not {len(payload)}")
-    return b"".join((_HEADER.pack(kind, stream, len(payload)), payload, _TRAILER))
+    return _HEADER.pack(kind, stream, len(payload)), payload, _TRAILER
+
+
+def encode(kind: int, stream: int, payload: bytes = b"") -> bytes:
+    return b"".join(pieces(kind, stream, payload))
 
 
 def dump_message(message: Message) -> bytes:
@@ -94,20 +104,68 @@ class Decoder:
 
     A serial port does not show where one connection ends and the next begins, so an unfinished frame is dropped when
     `marker` follows it. With `resync`, everything before the first marker is dropped too.
+
+    The rest of a large frame stays in the pieces that it arrived in, so that it is copied only once.
     """
 
     def __init__(self, marker: bytes | None = None, *, resync: bool = False) -> None:
         self.marker = marker
+        self.expects_marker = True  # Searching every byte is the main cost of decoding.
+        self.find: Find = bytes.find
         self._resyncing = resync
         self._buffer = bytearray()
+        self._parts: list[memoryview] = []  # These follow the buffer, and contain no marker.
+        self._input, self._at = b"", 0  # This follows the parts.
+        self._missing = 0  # How much the first frame lacks, if its header has been read.
         self._searched = 0
         self._skipped = 0
 
     def feed(self, data: bytes) -> None:
-        self._buffer += data
+        self._input, self._at = self._input[self._at :] + data, 0
 
     def pop(self) -> Frame | None:
         """Return the next complete frame, or None if more bytes are needed."""
+        while self._missing or not (frame := self._pop_buffered()):
+            if self._at == len(self._input):
+                self._input, self._at = b"", 0
+                return None
+            if not self._gather():
+                self._buffer_more()
+            elif not self._missing:
+                return self._join()
+        return frame
+
+    def _gather(self) -> bool:
+        """Add the input to the parts, if it is much of an unfinished frame and nothing about it is irregular."""
+        data, start = self._input, self._at
+        stop = min(len(data), start + self._missing)
+        is_last = stop - start == self._missing
+        if (stop - start < _LARGE and not (is_last and self._parts)) or (is_last and data[stop - 1] != _TRAILER[0]):
+            return False
+        if self.marker and self.expects_marker:
+            before = (self._parts[-1] if self._parts else self._buffer)[-MARKER_SIZE:]
+            seam = bytes(before) + data[start : min(stop, start + MARKER_SIZE)]
+            if self.marker in seam or self.find(data, self.marker, start, stop) >= 0:
+                return False
+        self._parts.append(memoryview(data)[start : stop - is_last])
+        self._at, self._missing = stop, self._missing - (stop - start)
+        return True
+
+    def _join(self) -> Frame:
+        kind, stream, _ = _HEADER.unpack_from(self._buffer)
+        payload = b"".join([self._buffer[_HEADER.size :], *self._parts])
+        self._parts.clear()
+        self._drop(len(self._buffer))
+        return Frame(kind, stream, payload)
+
+    def _buffer_more(self) -> None:
+        for part in self._parts:
+            self._buffer += part
+        self._parts.clear()
+        self._buffer += (piece := self._input[self._at : self._at + _LARGE])
+        self._at, self._missing = self._at + len(piece), 0
+
+    def _pop_buffered(self) -> Frame | None:
         buffer = self._buffer
         while self._resync() and len(buffer) >= _HEADER.size:
             kind, stream, length = _HEADER.unpack_from(buffer)
@@ -116,6 +174,7 @@ class Decoder:
             if self._drop_through_marker(end):
                 continue
             if len(buffer) < end:
+                self._missing = end - len(buffer)
                 return None
             if fits and buffer[end - 1] == _TRAILER[0]:
                 payload = bytes(memoryview(buffer)[_HEADER.size : end - 1])
@@ -139,7 +198,7 @@ class Decoder:
         return not self._resyncing
 
     def _drop_through_marker(self, before: int) -> bool:
-        if self.marker is None:
+        if self.marker is None or not (self.expects_marker or self._resyncing):
             return False
         stop = min(len(self._buffer), before + MARKER_SIZE - 1)
         found = self._buffer.find(self.marker, self._searched, stop)

@@ -8,7 +8,8 @@ from collections import deque
 from collections.abc import Iterator
 
 from fumehood.wire import frames
-from fumehood.wire.frames import Decoder, Frame, Kind, Message, WireError
+from fumehood.wire.frames import Decoder, Frame, Kind, Message, Payload, WireError
+from fumehood.wire.outgoing import Outgoing
 
 VERSION = 1
 
@@ -19,7 +20,7 @@ _MAX_BACKLOG = _CONGESTED + 2 * frames.MAX_PAYLOAD
 _FRAME_OVERHEAD = 64
 
 
-def weight(payload: bytes) -> int:
+def weight(payload: Payload) -> int:
     """Return a frame's size for flow control. The fixed overhead also bounds a flood of tiny frames."""
     return len(payload) + _FRAME_OVERHEAD
 
@@ -35,13 +36,15 @@ class Link:
         self._follows_another = bool(previous)
         self._is_host = marker is not None
         self._decoder = Decoder(marker)
-        self.outgoing = bytearray()
+        self.outgoing = Outgoing()
         self.greeted = False
+        self.find: frames.Find = bytes.find
+        self._unanswered_hellos = 0
         self.peer: Message | None = None
         self._reset()
 
     def _reset(self) -> None:
-        self._unacked: deque[bytes] = deque()
+        self._unacked: deque[tuple[Payload, ...]] = deque()
         self._first_unacked = 0
         self._backlog = 0
         self._received = 0
@@ -65,27 +68,33 @@ class Link:
         """Start sending on a connection: queue a hello, then every unacknowledged frame."""
         assert self.marker is not None
         hello = {**fields, "version": VERSION, "marker": self.marker.hex(), "next": self._first_unacked}
+        self.outgoing.clear()
         # An agent that has not replied yet may not know the marker.
-        self.outgoing[:] = self._previous if self.peer is None else self.marker
+        self.outgoing.add(self._previous if self.peer is None else self.marker)
         self._previous = b""  # The agent may know the new marker by the next connection.
-        self.outgoing += frames.encode(Kind.HELLO, 0, frames.dump_message(hello))
-        self.outgoing += b"".join(self._unacked)
+        self.outgoing.add(frames.encode(Kind.HELLO, 0, frames.dump_message(hello)))
+        for frame in self._unacked:
+            self.outgoing.add(*frame)
+        self._unanswered_hellos += 1
         self.greeted = True
 
-    def send(self, kind: int, stream: int, payload: bytes = b"") -> None:
+    def send(self, kind: int, stream: int, payload: Payload = b"") -> None:
         if self._backlog > _MAX_BACKLOG:
             raise WireError("the peer has stopped acknowledging frames")
-        frame = frames.encode(kind, stream, payload)
+        frame = frames.pieces(kind, stream, payload)
         self._unacked.append(frame)
-        self._backlog += weight(frame)
-        self.outgoing += frame
+        self._backlog += weight(payload)
+        self.outgoing.add(*frame)
 
     def acknowledge(self) -> None:
         self._received_since_ack = 0
-        self.outgoing += frames.encode(Kind.ACK, 0, frames.dump_count(self._received))
+        self.outgoing.add(frames.encode(Kind.ACK, 0, frames.dump_count(self._received)))
 
     def receive(self, data: bytes) -> Iterator[Frame]:
         """Yield the frames that `data` completes, including hellos. Duplicates are skipped."""
+        # An agent sends the marker only in answer to a hello.
+        self._decoder.expects_marker = not self._is_host or self._unanswered_hellos != 0
+        self._decoder.find = self.find
         self._decoder.feed(data)
         while frame := self._decoder.pop():
             if frame.kind == Kind.HELLO:
@@ -117,11 +126,12 @@ class Link:
         if not isinstance(next_number, int) or not 0 <= next_number <= self._received:
             raise WireError("frames were lost")
         self._duplicates = self._received - next_number
+        self._unanswered_hellos -= 1
         self.peer = hello
 
     def _on_ack(self, count: int) -> None:
         if count > self._first_unacked + len(self._unacked):
             raise WireError("the peer acknowledged a frame that was never sent")
         while self._first_unacked < count:
-            self._backlog -= weight(self._unacked.popleft())
+            self._backlog -= weight(self._unacked.popleft()[1])
             self._first_unacked += 1

@@ -4,11 +4,16 @@ from collections import namedtuple
 from collections.abc import Iterator
 
 from fumehood.wire import frames
-from fumehood.wire.frames import Frame, Kind, Message, WireError
+from fumehood.wire.frames import Frame, Kind, Message, Payload, WireError
 from fumehood.wire.link import Link, weight
 
 CHUNK = 64 << 10
+# The most data in a frame to an agent, or to a host whose hello allows it.
+LARGE_CHUNK = 256 << 10
 WINDOW = 512 << 10
+# An agent may widen a few busy streams to this, if the host's hello allows it, so that both sides work at once.
+WIDE_WINDOW = 4 * WINDOW
+_MAX_WIDE = 2
 # Parsed JSON can take thirty times its size, so the host accepts far less than a frame can hold.
 MAX_GUEST_MESSAGE = 256 << 10
 
@@ -29,6 +34,8 @@ class _Window:
         self.credit = WINDOW
         self.outstanding = 0
         self.consumed = 0
+        self.returned = 0
+        self.size = WINDOW  # Of the direction that this end receives.
 
 
 class Session:
@@ -38,8 +45,15 @@ class Session:
     """
 
     def __init__(
-        self, marker: bytes | None = None, previous: bytes = b"", longest_request: int = frames.MAX_PAYLOAD
+        self,
+        marker: bytes | None = None,
+        previous: bytes = b"",
+        longest_request: int = frames.MAX_PAYLOAD,
+        *,
+        may_widen: bool = False,
     ) -> None:
+        self._may_widen = may_widen
+        self._max_credit = WINDOW if marker is None else WIDE_WINDOW
         self.link = Link(marker, previous)
         self._max_message = longest_request if marker is None else MAX_GUEST_MESSAGE
         self._next_id = 2 if marker is None else 1
@@ -60,7 +74,14 @@ class Session:
         window = self._windows.get(stream)
         return window is not None and window.credit > 0 and not self.link.congested
 
-    def send(self, kind: int, stream: int, payload: bytes = b"") -> None:
+    def room(self, stream: int) -> int:
+        """Return how much an agent may send in one frame. Only `CHUNK` may exceed the credit."""
+        window, peer = self._windows.get(stream), self.link.peer or {}
+        if window and type(most := peer.get("max_data")) is int:
+            return max(CHUNK, min(window.credit, most, LARGE_CHUNK))
+        return CHUNK
+
+    def send(self, kind: int, stream: int, payload: Payload = b"") -> None:
         """Send a frame on a stream. Do nothing if the stream is closed."""
         if window := self._windows.get(stream):
             window.credit -= weight(payload)
@@ -81,9 +102,19 @@ class Session:
             return
         window.consumed += weight(event.payload)
         if window.consumed >= WINDOW // 4:
-            self.link.send(Kind.CREDIT, event.stream, frames.dump_count(window.consumed))
+            self.link.send(Kind.CREDIT, event.stream, frames.dump_count(window.consumed + self._widen(window)))
+            window.returned += window.consumed
             window.outstanding -= window.consumed
             window.consumed = 0
+
+    def _widen(self, window: _Window) -> int:
+        """Return the extra credit for a stream that has shown itself to be a large transfer."""
+        if not self._may_widen or window.size > WINDOW or window.returned < WINDOW:
+            return 0
+        allowed = (self.link.peer or {}).get("max_credit", 0)
+        if allowed >= WIDE_WINDOW and sum(each.size > WINDOW for each in self._windows.values()) < _MAX_WIDE:
+            window.size = WIDE_WINDOW
+        return window.size - WINDOW
 
     def close(self, stream: int) -> None:
         if self._windows.pop(stream, None):
@@ -113,12 +144,12 @@ class Session:
             del self._windows[stream]
         elif kind == Kind.CREDIT:
             window.credit += frames.load_count(payload)
-            if window.credit > WINDOW:
+            if window.credit > self._max_credit:
                 raise WireError("the peer returned more credit than was used")
             return None
         elif kind in _FLOW_CONTROLLED:
             window.outstanding += weight(payload)
-            if window.outstanding > WINDOW + CHUNK + self._max_message:
+            if window.outstanding > window.size + CHUNK + self._max_message:
                 raise WireError(f"stream {stream} ignores flow control")
         else:
             return None  # Ignore frame kinds that a later version added.

@@ -64,7 +64,7 @@ class HostileMachine:
             for event in session.receive(data):
                 if event.kind == Kind.HELLO and self._greets:
                     session.link.greet({})
-                    await loop.sock_sendall(pipe, bytes(session.link.outgoing))
+                    await loop.sock_sendall(pipe, session.link.outgoing.take())
                 elif event.kind in (Kind.HELLO, Kind.OPEN):
                     for piece in next(self._replies, hang_up)(event.stream):
                         await loop.sock_sendall(pipe, piece)

@@ -39,9 +39,7 @@ def encode(some):
 
 
 def take(session):
-    data = bytes(session.link.outgoing)
-    session.link.outgoing.clear()
-    return data
+    return session.link.outgoing.take()
 
 
 def deliver(sender, receiver):
@@ -110,8 +108,8 @@ def test_no_byte_is_lost_or_repeated_however_the_pipe_is_cut(steps):
         sender, receiver = sides[from_host]
         if not sender.link.greeted:
             return
-        data = bytes(sender.link.outgoing[:count])
-        del sender.link.outgoing[:count]
+        data = b"".join(sender.link.outgoing.front(CHUNK))[:count]
+        sender.link.outgoing.drop(len(data))
         for event in receiver.receive(data):
             if event.kind == Kind.DATA:
                 received[from_host] += event.payload

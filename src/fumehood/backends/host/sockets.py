@@ -42,6 +42,25 @@ def connect(path: Path) -> socket.socket:
         return connection
 
 
+def enlarge(pipe: Pipe, fd: int, size: int) -> None:
+    """Let `fd`, which belongs to `pipe`, hold about `size` bytes, if this user's limits allow that."""
+    import fcntl  # A client on Windows has none.
+
+    with suppress(OSError):
+        if isinstance(pipe, PipePair):
+            fcntl.fcntl(fd, fcntl.F_SETPIPE_SZ, size)
+        else:
+            pipe.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, size)
+
+
+def close(pipe: Pipe) -> None:
+    if isinstance(pipe, PipePair):
+        for fd in pipe:
+            os.close(fd)
+    else:
+        pipe.close()
+
+
 def streams(pipe: Pipe) -> AbstractAsyncContextManager[Streams]:
     """Wrap a pipe in asyncio streams. Leaving the context closes it at once, even if written data is unread."""
     return _over_pipes(pipe) if isinstance(pipe, PipePair) else _over_socket(pipe)

@@ -71,8 +71,7 @@ class Agent:
                     job.ending = {"refused": str(error), "errno": error.errno, "code": None}
         for stream, job in list(self._streams.items()):
             self._flush(stream, job)
-        outgoing, self.session.link.outgoing = self.session.link.outgoing, bytearray()
-        return bytes(outgoing)
+        return self.session.link.outgoing.take()
 
     def _on_event(self, job: _Job, event: Event, handler: Handler) -> None:
         op = job.request["op"]

@@ -74,9 +74,8 @@ class Relay:
         self._has_unsent.set()
 
     def _queue_frames(self) -> None:
-        link = self.session.link
-        outgoing, link.outgoing = link.outgoing, bytearray()
-        self._unsent.extend(bytes(outgoing[at : at + _CHUNK]) for at in range(0, len(outgoing), _CHUNK))
+        outgoing = self.session.link.outgoing.take()
+        self._unsent.extend(outgoing[at : at + _CHUNK] for at in range(0, len(outgoing), _CHUNK))
 
     async def _write(self) -> None:
         while True:
@@ -230,22 +229,30 @@ class _RelayedStream:
     async def _forward_output(
         self, guest: LocalGuest, stream: Stream, meter: LocalMeter | None, audit: ProgramAudit
     ) -> None:
-        relay = self._relay
         while (event := await stream.receive()).kind != Kind.CLOSE:
             try:
                 if meter and (ended := forwarding.exit_in(event)):
                     return self._end_command(guest, ended, meter, audit)
             except ProtocolError as error:
                 raise guest.connection.fail(error) from None
+            if meter and forwarding.is_refusal(event):
+                audit.outcome = {"error": "refused"}
+            await self._send_output(event)
+        return None
+
+    async def _send_output(self, event: Event) -> None:
+        """Split data into the frames that the client allows, which may be smaller than the agent's."""
+        relay, rest = self._relay, event.payload
+        while True:
             if not relay.session.writable(self._id):
                 self._is_blocked = self._was_blocked = True
                 await relay.wait_writable(self._id)
                 self._is_blocked = False
-            if meter and forwarding.is_refusal(event):
-                audit.outcome = {"error": "refused"}
-            relay.session.send(event.kind, self._id, event.payload)
+            size = relay.session.room(self._id) if event.kind in (Kind.DATA, Kind.STDERR) else len(rest)
+            relay.session.send(event.kind, self._id, rest[:size])
             relay.flush()
-        return None
+            if not (rest := rest[size:]):
+                return
 
     def _end_command(self, guest: LocalGuest, reported: Exit, meter: LocalMeter, audit: ProgramAudit) -> None:
         """Send the client the exit status and usage as the host measured them, not as the agent reported them."""

@@ -11,15 +11,13 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
 import fumehood
+from fumehood.agent_client.duplex import Duplex
 from fumehood.agent_client.messages import Command
-from fumehood.backends.host import sockets
 from fumehood.sandbox.fs import stdin
 from tests import support
 from tests.helpers import matrix
@@ -292,26 +290,24 @@ def test_from_threads_a_running_loop_and_a_forked_process():
 @matrix.on("commands")
 @pytest.mark.local
 def test_a_reconnect_loses_and_repeats_no_output(backend_options, monkeypatch):
-    data = random.Random(1).randbytes(2 << 20)
-    readers, received, streams = [], bytearray(), sockets.streams
+    data = random.Random(1).randbytes(8 << 20)
+    pipes, received = [], bytearray()
 
-    @asynccontextmanager
-    async def recording(pipe):
-        async with streams(pipe) as (reader, writer):
-            readers.append(reader)
-            yield reader, writer
+    def recording(*arguments):
+        pipes.append(Duplex(*arguments))
+        return pipes[-1]
 
     async def scenario(sandbox, _execute):
         def receive_and_cut(_kind, piece):
             received.extend(piece)
-            if len(readers) <= 5:
-                readers[-1].set_exception(ConnectionResetError())
+            if len(pipes) <= 5:
+                pipes[-1]._end(ConnectionResetError())
 
         command = Command(argv=["/bin/cat"], env={}, user="0", cwd="/")
         return await sandbox.agent.run(command, stdin=stdin.chunks(data), sink=receive_and_cut, timeout=60)
 
     fumehood.exec(["true"], **backend_options)  # So that no template is built below.
-    monkeypatch.setattr("fumehood.agent_client.pipe.sockets", SimpleNamespace(streams=recording))
+    monkeypatch.setattr("fumehood.agent_client.pipe.Duplex", recording)
     assert support.in_one_sandbox(backend_options, scenario).status == 0
-    assert len(readers) >= 4
+    assert len(pipes) >= 4
     assert received == data
