@@ -147,12 +147,12 @@ class Job:
 
     def _read_once(self, output: _Output) -> None:
         # Whatever enters the pipe from now on may be later than what enters the buffer meanwhile.
-        size = (self._buffer and self._buffer.is_used and _unread(output.fd)) or CHUNK
+        size = (self._buffer and self._buffer.is_used and _unread(output.fd)) or output.left
         if not (self._empty_buffer() and self._has_room(output)):
             self._loop.ignore(output.fd)
             return
         try:
-            data = os.read(output.fd, min(size, CHUNK, output.left))
+            data = os.read(output.fd, min(size, self._session.room(self.stream), output.left))
         except BlockingIOError:
             if self._exit_report is None:
                 return  # The program read its own output first, through /proc.
