@@ -15,6 +15,8 @@ from fumehood.wire.session import CHUNK
 _OPAQUE = ("user.overlay.opaque", "trusted.overlay.opaque")
 # Bind mounts shadow these paths, so what the upper layer has there is not what commands see.
 SHADOWED = ("etc/hosts", "etc/hostname", "etc/resolv.conf")
+_READ_SIZE = 256 << 10
+_NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 
 
 class _Input:
@@ -26,19 +28,67 @@ class _Input:
             if entry:
                 yield entry
 
-    def content(self, entry: bundle.Entry) -> Iterator[bytearray]:
-        left = entry.size
+    def content(self, entry: bundle.Entry) -> Iterator[bytes | bytearray]:
+        piece: bytes | bytearray = self._buffer[: entry.size]
+        del self._buffer[: entry.size]
+        left = entry.size - len(piece)
+        yield piece
         while left:
-            if not self._buffer and not self._fill():
+            if not (piece := os.read(0, min(left, _READ_SIZE))):
                 raise RequestError(f"{entry.name!r} ended early")
-            piece = self._buffer[:left]
-            del self._buffer[: len(piece)]
             left -= len(piece)
             yield piece
 
     def _fill(self) -> bool:
-        self._buffer += (data := os.read(0, CHUNK))
+        self._buffer += (data := os.read(0, _READ_SIZE))
         return bool(data)
+
+
+class _NewFiles:
+    """Creates the files that do not exist yet, with as few system calls as tar: each is slow under gVisor or emulation.
+
+    The directory stays open from one file to the next. Its first file of each mode shows what owner and mode the others
+    will be given, whatever the umask, the directory's setgid bit or its default ACL.
+    """
+
+    def __init__(self, source: _Input, user: User, *, is_exact: bool, owners: bool) -> None:
+        self._source, self._owner, self._is_exact, self._owners = source, user.owner, is_exact, is_exact and owners
+        self._path: str | None = None
+        self._directory = -1
+        self._given: dict[int, tuple[tuple[int, int], int]] = {}
+
+    def write(self, entry: bundle.Entry) -> bool:
+        """Return False, and read no content, if the file cannot simply be created."""
+        mode = stat.S_IMODE(entry.mode) if self._is_exact else entry.mode & 0o777
+        parent, slash, name = entry.name.rpartition("/")
+        try:
+            if parent + slash != self._path:
+                self.close_directory()
+                self._directory, self._path = os.open(f"{parent}{slash}.", os.O_PATH), parent + slash
+            fd = os.open(name, _NEW_FILE, mode & 0o777, dir_fd=self._directory)
+        except OSError:
+            return False
+        if mode not in self._given:
+            status = os.fstat(fd)
+            self._given[mode] = (status.st_uid, status.st_gid), stat.S_IMODE(status.st_mode)
+        given_owner, given_mode = self._given[mode]
+        if given_owner != self._owner:
+            os.fchown(fd, *self._owner)
+        for piece in self._source.content(entry):
+            write_all(fd, piece)
+        if self._owners and (entry.uid, entry.gid) != self._owner:
+            _restore_owner(entry)
+        if given_mode != mode:
+            os.fchmod(fd, mode)
+        if self._is_exact:
+            os.utime(fd, ns=(entry.mtime_ns, entry.mtime_ns))
+        os.close(fd)
+        return True
+
+    def close_directory(self) -> None:
+        if self._path is not None:
+            os.close(self._directory)
+            self._path, self._given = None, {}
 
 
 def put(request: Message, user: User) -> None:
@@ -48,9 +98,13 @@ def put(request: Message, user: User) -> None:
     keeps its owner too. A character device is a whiteout: it marks a name to remove.
     """
     source, directories = _Input(), []
-    is_exact, owners = request.get("exact"), bool(request.get("owners"))
+    is_exact, owners = bool(request.get("exact")), bool(request.get("owners"))
+    new_files = _NewFiles(source, user, is_exact=is_exact, owners=owners)
     for entry in source.entries():
         try:
+            if stat.S_ISREG(entry.mode) and new_files.write(entry):
+                continue
+            new_files.close_directory()  # This entry may change what its path leads to.
             if is_exact:
                 _remove_existing(entry)
             _unpack(entry, source, user)
@@ -89,14 +143,18 @@ def _unpack(entry: bundle.Entry, source: _Input, user: User) -> None:
 
 def apply_metadata(entry: bundle.Entry, *, owners: bool) -> None:
     if owners:
-        try:
-            os.lchown(entry.name, entry.uid, entry.gid)
-        except OSError as error:
-            if error.errno != errno.EINVAL:  # The id is not mapped in this sandbox, as `unenforced` reports.
-                raise
+        _restore_owner(entry)
     if not stat.S_ISLNK(entry.mode):
         os.chmod(entry.name, stat.S_IMODE(entry.mode))
     os.utime(entry.name, ns=(entry.mtime_ns, entry.mtime_ns), follow_symlinks=stat.S_ISDIR(entry.mode))
+
+
+def _restore_owner(entry: bundle.Entry) -> None:
+    try:
+        os.lchown(entry.name, entry.uid, entry.gid)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # The id is not mapped in this sandbox, as `unenforced` reports.
+            raise
 
 
 def walk(top: str, pruned: tuple[str, ...] = ()) -> Iterator[tuple[str, os.stat_result]]:
@@ -173,7 +231,7 @@ def _send(name: str, path: str) -> None:
         os.close(fd)
 
 
-def write_all(fd: int, data: bytes) -> None:
+def write_all(fd: int, data: bytes | bytearray) -> None:
     while data:
         data = data[os.write(fd, data) :]
 

@@ -1,6 +1,5 @@
 """Input files: checked before a sandbox starts, then streamed into it whatever their size."""
 
-import io
 import os
 import posixpath
 import stat
@@ -13,10 +12,11 @@ from fumehood.model.errors import InvalidInput, NotFound
 from fumehood.model.values import InputFiles
 from fumehood.plugins import File
 from fumehood.wire import bundle
-from fumehood.wire.session import CHUNK
+from fumehood.wire.session import LARGE_CHUNK
 
 BYTES = (bytes, bytearray, memoryview)
 _MAX_VIRTUAL_FILE = 64 << 20
+_READING = os.O_RDONLY | getattr(os, "O_BINARY", 0)
 
 
 def encode(text: str, what: str) -> bytes:
@@ -86,35 +86,40 @@ def _host_files(name: str, path: Path, *, follow: bool = False) -> Iterator[File
 
 
 def bundle_of(files: list[File]) -> AsyncIterator[bytes]:
-    async def chunks() -> AsyncIterator[bytes]:
-        for piece in _bundle_pieces(files):
-            yield piece
-
     is_small = sum(file.size + len(file.name) for file in files) <= calls.SMALL_INPUT
-    return calls.Whole(b"".join(_bundle_pieces(files))) if is_small else chunks()
+    return calls.Whole(b"".join(_bundle_pieces(files))) if is_small else coalesced(_bundle_pieces(files))
 
 
 def _bundle_pieces(files: list[File]) -> Iterator[bytes]:
     for file in files:
-        with io.BytesIO(file.content) if isinstance(file.content, bytes) else open_host_file(file.content) as reader:
-            yield bundle.Entry(file.name, file.mode, size := file.size).encode()
-            yield from read_exactly(reader, size, file.name)
+        yield bundle.Entry(file.name, file.mode, size := file.size).encode()
+        yield from [file.content] if isinstance(file.content, bytes) else read_host_file(file.content, size)
 
 
-def read_exactly(file: BinaryIO, size: int, name: object) -> Iterator[bytes]:
-    while size:
-        if not (data := file.read(min(size, CHUNK))):
-            raise InvalidInput(f"{name} shrank while it was read", "Try again once it is written.")
-        size -= len(data)
-        yield data
+def read_host_file(path: str | Path, size: int) -> Iterator[bytes]:
+    """Yield exactly `size` bytes. A file object would double the system calls for a small file."""
+    try:
+        fd = os.open(path, _READING)
+        try:
+            while size:
+                if not (data := os.read(fd, min(size, LARGE_CHUNK))):
+                    raise InvalidInput(f"{path} shrank while it was read", "Try again once it is written.")
+                size -= len(data)
+                yield data
+        finally:
+            os.close(fd)
+    except OSError as error:
+        raise unreadable(Path(path), error) from None
 
 
-async def coalesced(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
-    """Join small chunks, so that many small files travel in one frame."""
-    pending = bytearray()
-    async for chunk in chunks:
-        pending += chunk
-        while len(pending) >= CHUNK:
-            yield bytes(pending[:CHUNK])
-            del pending[:CHUNK]
-    yield bytes(pending)
+async def coalesced(pieces: Iterator[bytes]) -> AsyncIterator[bytes]:
+    """Join small pieces, so that many small files travel in one frame."""
+    pending: list[bytes] = []
+    size = 0
+    for piece in pieces:
+        if size + len(piece) > LARGE_CHUNK:
+            yield b"".join(pending)
+            pending, size = [], 0
+        pending.append(piece)
+        size += len(piece)
+    yield b"".join(pending)

@@ -4,7 +4,7 @@ import os
 import posixpath
 import stat
 import unicodedata
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from fumehood.wire import bundle
 
 # What streams to the host's disk may be far larger than what is held in its memory.
 MAX_BYTES, MAX_FILES = 16 << 30, 200_000
+_LARGE_TREE = 200
 
 
 def is_git(name: str) -> bool:
@@ -31,18 +32,20 @@ def is_git(name: str) -> bool:
 
 def scan_host(top: Path, wanted: Wanted = lambda name, status: True) -> Tree:
     """Describe `top`, as ".", and the files, directories and links below it, parents first."""
-    found, pending = {}, ["."]
+    found, pending, prefix = {}, ["."], os.path.join(top, "")
     while pending:
         name = pending.pop()
+        path = top if name == "." else prefix + name  # Joining `Path` objects would take longer than the system call.
         try:
-            status = FileStatus.of(top / name, follow=name == ".")
+            status = FileStatus.of(path, follow=name == ".")
             is_plain = stat.S_IFMT(status.mode) in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
             if name == "." and not is_plain:
                 raise InvalidInput(f"{top} is not a file or a directory", "Open it, and write what it gives.")
             if is_plain and (name == "." or wanted(name, status)):
                 found[name] = status
-                children = sorted(os.listdir(top / name), reverse=True) if stat.S_ISDIR(status.mode) else []
-                pending += [posixpath.normpath(f"{name}/{child}") for child in children]
+                if stat.S_ISDIR(status.mode):
+                    parent = "" if name == "." else f"{name}/"
+                    pending += [parent + child for child in sorted(os.listdir(path), reverse=True)]
         except OSError as error:
             raise inputs.unreadable(top / name, error) from None
     return found
@@ -50,16 +53,27 @@ def scan_host(top: Path, wanted: Wanted = lambda name, status: True) -> Tree:
 
 async def upload(client: FileClient, source: Path, tree: Tree, target: str) -> Transfer:
     """Copy `tree`, which `scan_host` found at `source`, to `target` in the guest."""
-    there = await client.probe(target, tree)
+    there = await _existing(client, target, tree)
     differing = {name: status for name, status in tree.items() if not status.looks_like(there.get(name))}
     # Writing in a directory changes its time, so that is set again.
-    parents = {posixpath.dirname(name) or "." for name in differing if name != "."}
+    parents = {name.rpartition("/")[0] or "." for name in differing if name != "."}
     chosen = {name: status for name, status in tree.items() if name in differing or name in parents}
     if "." in there and stat.S_ISDIR(there["."].mode):
         chosen.pop(".", None)  # /tmp must not get the mode of whatever is copied into it.
     if chosen:
         await client.put(inputs.coalesced(_bundled(source, chosen, target)), exact=True)
     return _counted(differing)
+
+
+async def _existing(client: FileClient, target: str, tree: Tree) -> Tree:
+    """Describe what the guest has of `tree`. In a large one, nothing is looked for in a directory that is missing."""
+    if len(tree) < _LARGE_TREE:
+        return await client.probe(target, tree)
+    if not await client.probe(target, ["."]):
+        return {}
+    there = await client.probe(target, [name for name, status in tree.items() if stat.S_ISDIR(status.mode)])
+    files = (name for name, status in tree.items() if not stat.S_ISDIR(status.mode))
+    return there | await client.probe(target, [name for name in files if (name.rpartition("/")[0] or ".") in there])
 
 
 async def download(
@@ -133,12 +147,12 @@ def _counted(tree: Tree) -> Transfer:
     return Transfer(files=len(sizes), bytes=sum(sizes))
 
 
-async def _bundled(source: Path, tree: Tree, target: str) -> AsyncIterator[bytes]:
+def _bundled(source: Path, tree: Tree, target: str) -> Iterator[bytes]:
+    target = posixpath.normpath(target)
+    here, there = os.path.join(source, ""), posixpath.join(target, "")
     for name, status in tree.items():
-        link = os.fsencode(status.target or "")
+        link = os.fsencode(status.target) if status.target else b""
         size = status.size if stat.S_ISREG(status.mode) else len(link)
-        yield bundle.Entry(posixpath.normpath(f"{target}/{name}"), status.mode, size, status.mtime_ns).encode() + link
+        yield bundle.Entry(target if name == "." else there + name, status.mode, size, status.mtime_ns).encode() + link
         if stat.S_ISREG(status.mode):
-            with inputs.open_host_file(source / name) as file:
-                for data in inputs.read_exactly(file, size, source / name):
-                    yield data
+            yield from inputs.read_host_file(source if name == "." else here + name, size)
