@@ -8,7 +8,7 @@ from contextlib import suppress
 from fumehood.backends.host import sockets
 from fumehood.wire.outgoing import Outgoing
 
-_READ_SIZE = 512 << 10
+_READ_SIZE = 260 << 10  # With half a window at a time, both sides work at once.
 _DEFAULT_CAPACITY, _BULK_CAPACITY = 64 << 10, 1 << 20
 _MAX_UNSENT = 64 << 10
 

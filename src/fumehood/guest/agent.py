@@ -9,6 +9,7 @@ from fumehood.guest import inline
 from fumehood.guest.child import refusal
 from fumehood.guest.exits import Exits
 from fumehood.guest.job import Job
+from fumehood.guest.large_files import LargeFiles
 from fumehood.guest.launcher import Launcher
 from fumehood.guest.loop import Loop
 from fumehood.guest.minimal_imports import signal
@@ -43,6 +44,7 @@ class Agent:
         self._jobs: dict[Job, int] = {}  # Oldest first, each with its latest stream.
         self._streams: dict[int, Job] = {}
         self._launcher = Launcher(workload, self._exits)
+        self._large_files = LargeFiles(self._session, workload)
         self._awaiting_input: dict[int, tuple[Message, list[Event]]] = {}
         self._active_at = 0.0
         self._sockets: Sockets | None = None
@@ -63,7 +65,7 @@ class Agent:
                     self._pipe.flush()
                     polled_at = now
                 timeouts.append(polled_at + _POLL_INTERVAL - now)
-            if self._launcher.wants_standby and not self._jobs:
+            if self._launcher.wants_standby and not self._jobs and not self._large_files.files:
                 if abs(now - self._active_at) >= _STANDBY_DELAY:
                     self._launcher.start_next_standby()
                 timeouts.append(_STANDBY_DELAY)
@@ -80,8 +82,11 @@ class Agent:
                 job.handle(event)
                 if not job.stream:  # It was detached, and so outlives the stream.
                     self._streams.pop(event.stream, None)
+            elif event.stream in self._large_files.files:
+                self._large_files.handle(event)
             elif self._sockets:
                 self._sockets.handle(event)
+        self._large_files.resume()
         if self._sockets:
             self._sockets.resume()
         for job in [job for job in self._jobs if job.stalled]:
@@ -102,6 +107,7 @@ class Agent:
             self._marker = hello["marker"]
             self._streams.clear()
             self._awaiting_input.clear()
+            self._large_files.abandon()
             for job in list(self._jobs):
                 if job.is_command:
                     job.detach()
@@ -128,7 +134,7 @@ class Agent:
                 self._sockets = Sockets(self._loop, self._session, self._workload)
             self._sockets.serve(stream, request)
         elif not inline.may_serve(request):
-            self._start_job(stream, request)
+            self._start(stream, request, [])
         elif request.get("size"):
             self._awaiting_input[stream] = request, []
         else:
@@ -151,19 +157,23 @@ class Agent:
                 raise NeedsHelper
             output = inline.serve(self._workload, request, b"".join(event.payload for event in events))
         except NeedsHelper:
-            job = self._start_job(stream, request)
-            for event in events:
-                job.handle(event)
+            self._start(stream, request, events)
             return
         for start in range(0, len(output), CHUNK):
             self._session.send(Kind.DATA, stream, output[start : start + CHUNK])
         self._session.reply(stream, {"status": 0})
 
-    def _start_job(self, stream: int, request: Message) -> Job:
+    def _start(self, stream: int, request: Message, events: list[Event]) -> None:
+        """Serve a request that takes more than one step. `events` is the input that has already arrived."""
+        if request["op"] in ("read", "write") and not events:
+            self._launcher.before_file_request(request)
+            if self._large_files.start(stream, request):
+                return
         child = self._launcher.start(request)
         self._streams[stream] = job = Job(self._loop, self._session, stream, child, request, self._forget)
         self._jobs[job] = stream
-        return job
+        for event in events:
+            job.handle(event)
 
     def _forget(self, job: Job) -> None:
         stream, self._active_at = self._jobs.pop(job), time.monotonic()

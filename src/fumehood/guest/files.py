@@ -5,19 +5,15 @@ import os
 import stat
 from collections.abc import Iterable
 
-from fumehood.guest import inline, linux, paths, transfer
+from fumehood.guest import inline, paths, transfer
 from fumehood.guest.users import User
 from fumehood.wire import bundle
 from fumehood.wire.frames import Message
-from fumehood.wire.session import CHUNK, LARGE_CHUNK, WINDOW
+from fumehood.wire.session import LARGE_CHUNK
 
 
 def read(request: Message, user: User) -> None:
-    source = os.open(request["path"], os.O_RDONLY | os.O_NONBLOCK)
-    if os.fstat(source).st_size > CHUNK:
-        linux.enlarge_pipe(1, WINDOW)
-        _splice(source, 1)
-    _copy(source, 1)
+    _copy(os.open(request["path"], os.O_RDONLY | os.O_NONBLOCK), 1)
 
 
 def write(request: Message, user: User) -> None:
@@ -35,15 +31,6 @@ def write(request: Message, user: User) -> None:
         for name, value in request["attributes"].items():
             os.setxattr(fd, prefix + name, os.fsencode(value))
     _copy(0, fd)
-
-
-def _splice(source: int, target: int) -> None:
-    """Put a file's pages in a pipe without copying them, as far as that works. `_copy` does the rest, or fails."""
-    try:
-        while os.splice(source, target, WINDOW):
-            pass
-    except OSError:
-        pass
 
 
 def _copy(source: int, target: int) -> None:

@@ -14,11 +14,14 @@ from fumehood.wire.frames import Message
 _MAX_FILES = 100
 
 
+def is_ordinary(request: Message) -> bool:
+    return not any(map(request.get, ("confined", "prefix", "exact")))
+
+
 def may_serve(request: Message) -> bool:
     """Return whether to wait for the request's input, whose `size` the host gives if it is all on its way."""
     size = request.get("size", None if request["op"] in _READ_INPUT else 0)
-    is_ordinary = not any(map(request.get, ("confined", "prefix", "exact")))
-    return request["op"] in _TASKS and is_ordinary and type(size) is int and size <= MAX_BYTES
+    return request["op"] in _TASKS and is_ordinary(request) and type(size) is int and size <= MAX_BYTES
 
 
 def serve(workload: Workload, request: Message, data: bytes) -> bytes:

@@ -17,6 +17,8 @@ MAX_BYTES = 256 << 10
 _DIRECTORY = os.O_PATH | os.O_DIRECTORY
 _SAFELY = os.O_NOFOLLOW | os.O_CLOEXEC
 _PAGE = 4096
+
+_Opened = tuple[int, os.stat_result]
 _TIMESTAMP_STEP = 0.05  # A file that changed this recently could change again and keep its times.
 
 
@@ -141,15 +143,18 @@ class File:
     def status(self) -> os.stat_result:
         return self._root.status_in(self.directory, self.name)
 
-    def _open(self, flags: int) -> tuple[int, os.stat_result]:
+    def _open(self, flags: int, max_size: float = MAX_BYTES) -> _Opened:
         """Check before opening, which would disturb a FIFO, and again afterwards in case the file was replaced."""
-        _check_small(self.status())
+        _check_small(self.status(), max_size)
         fd = self._root.open_in(self.directory, self.name, flags | os.O_NONBLOCK | os.O_NOCTTY)
         try:
-            return fd, _check_small(os.fstat(fd))
+            return fd, _check_small(os.fstat(fd), max_size)
         except BaseException:
             os.close(fd)
             raise
+
+    def open_to_read(self) -> int:
+        return self._open(os.O_RDONLY, float("inf"))[0]
 
     def read(self) -> bytes:
         fd, status = self._open(os.O_RDONLY)
@@ -158,9 +163,8 @@ class File:
         finally:
             os.close(fd)
 
-    def write(self, data: bytes, user: User, mode: int | None, *, append: bool = False, take: bool = False) -> None:
-        """Write as `files.write` does. With `take`, an existing file also passes to `user`."""
-        self._root.check_allowance(len(data))
+    def open_to_write(self, user: User, mode: int | None, *, append: bool, take: bool = False) -> _Opened:
+        """Open as `files.write` does. With `take`, an existing file also passes to `user`."""
         try:
             fd, status = self._open(os.O_WRONLY | (os.O_APPEND if append else os.O_TRUNC))
         except FileNotFoundError:
@@ -171,6 +175,15 @@ class File:
                 os.fchown(fd, *user.owner)
             if mode is not None:
                 os.fchmod(fd, mode)
+        except BaseException:
+            os.close(fd)
+            raise
+        return fd, status
+
+    def write(self, data: bytes, user: User, mode: int | None, *, append: bool = False, take: bool = False) -> None:
+        self._root.check_allowance(len(data))
+        fd, status = self.open_to_write(user, mode, append=append, take=take)
+        try:
             self._root.record_size(status.st_ino, status.st_size + len(data))
             while data:
                 data = data[os.write(fd, data) :]
@@ -187,8 +200,8 @@ class File:
             self._root.record_size(status.st_ino, 0)
 
 
-def _check_small(status: os.stat_result) -> os.stat_result:
-    if not stat.S_ISREG(status.st_mode) or status.st_size > MAX_BYTES:
+def _check_small(status: os.stat_result, max_size: float = MAX_BYTES) -> os.stat_result:
+    if not stat.S_ISREG(status.st_mode) or status.st_size > max_size:
         raise NeedsHelper
     return status
 

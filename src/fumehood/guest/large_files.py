@@ -1,0 +1,79 @@
+"""Reads and writes of any size that the agent serves itself, a frame at a time, if their paths are plain.
+
+A helper's pipe would cost two more copies of each byte, and two more switches between processes for each frame.
+"""
+
+import os
+
+from fumehood.guest import inline
+from fumehood.guest.child import refusal
+from fumehood.guest.minimal_imports import signal
+from fumehood.guest.plain_paths import NeedsHelper
+from fumehood.guest.workload import Workload
+from fumehood.wire.frames import Kind, Message
+from fumehood.wire.session import Event, Session
+
+
+class LargeFiles:
+    def __init__(self, session: Session, workload: Workload) -> None:
+        self._session, self._workload = session, workload
+        self.files: dict[int, int] = {}  # The descriptor for each stream.
+        self._reading: set[int] = set()
+
+    def start(self, stream: int, request: Message) -> bool:
+        """Return False if the request needs a helper. Where files take memory, only a helper's writes are limited."""
+        workload, is_read = self._workload, request["op"] == "read"
+        is_write = request["op"] == "write" and not workload.files_take_memory
+        if not (is_read or is_write) or not inline.is_ordinary(request) or request.get("kill_all"):
+            return False
+        try:
+            user = inline.enter(workload, request)
+            with workload.root.file(request["path"], request["cwd"], user if is_write else None) as file:
+                if is_write:
+                    self.files[stream] = file.open_to_write(user, request["mode"], append=request["append"])[0]
+                else:
+                    self.files[stream] = file.open_to_read()
+                    self._reading.add(stream)
+        except (NeedsHelper, OSError):
+            return False
+        return True
+
+    def handle(self, event: Event) -> None:
+        self._session.consumed(event)
+        if event.kind == Kind.CLOSE or event.message.get("kill"):
+            self._end(event.stream, {"status": -signal.SIGKILL})
+        elif event.stream in self._reading:
+            pass
+        elif event.kind == Kind.EOF:
+            self._end(event.stream, {"status": 0})
+        elif event.kind == Kind.DATA:
+            try:
+                data = event.payload
+                while data:
+                    data = data[os.write(self.files[event.stream], data) :]
+            except OSError as error:
+                self._end(event.stream, refusal(error))
+
+    def resume(self) -> None:
+        """Read as much as the host has room for."""
+        session = self._session
+        for stream in list(self._reading):
+            try:
+                while session.writable(stream):
+                    if data := os.read(self.files[stream], session.room(stream)):
+                        session.send(Kind.DATA, stream, data)
+                    else:
+                        self._end(stream, {"status": 0})
+            except OSError as error:
+                self._end(stream, refusal(error))
+
+    def abandon(self) -> None:
+        """Close the files of an earlier session."""
+        self._reading.clear()
+        while self.files:
+            os.close(self.files.popitem()[1])
+
+    def _end(self, stream: int, message: Message) -> None:
+        self._reading.discard(stream)
+        os.close(self.files.pop(stream))
+        self._session.reply(stream, message)
