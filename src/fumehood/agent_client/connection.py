@@ -33,12 +33,19 @@ class Stream:
 
     async def write(self, data: bytes, *, or_break: bool = False) -> None:
         """Send data as the guest makes room. If the guest closes the stream, this waits for ever, or else breaks."""
-        for start in range(0, len(data), LARGE_CHUNK):
+        start = 0
+        while start < len(data):
             await self.connection.wait_writable(self.id, or_break=or_break)
             with self.connection.sending() as session:
+                end = min(len(data), start + session.room(self.id))
                 # A short frame may stay unacknowledged, and a view would then keep all of `data` in memory.
-                source = memoryview(data) if len(data) - start >= LARGE_CHUNK and type(data) is bytes else data
-                session.send(Kind.DATA, self.id, source[start : start + LARGE_CHUNK])
+                source = memoryview(data) if end - start >= LARGE_CHUNK and type(data) is bytes else data
+                session.send(Kind.DATA, self.id, source[start:end])
+            start = end
+
+    def room(self) -> int:
+        """Return how much data the next frame can carry."""
+        return self.connection._session.room(self.id)
 
     def write_eof(self) -> None:
         with self.connection.sending() as session:
@@ -112,10 +119,13 @@ class Connection(ABC):
             yield self._session
         except WireError as error:
             raise self.fail(protocol_error(error)) from None
-        # Everything from one turn of the loop goes in one write, since each write wakes the guest.
         if len(self._session.link.outgoing) >= LARGE_CHUNK:
             self._write()  # The guest can work on this while the rest is prepared.
-        elif self._session.link.outgoing and not self._flush_due:
+        self._flush_soon()
+
+    def _flush_soon(self) -> None:
+        """Put everything from one turn of the loop in one write, since each write wakes the guest."""
+        if self._session.link.outgoing and not self._flush_due:
             self._flush_due = True
             asyncio.get_running_loop().call_soon(self._flush)
 
@@ -168,5 +178,5 @@ class Connection(ABC):
                 self._is_answered = True
             elif stream := self._streams.get(event.stream):
                 stream.inbox.put_nowait(event)
-        self._flush()
         self._received.set()
+        self._flush_soon()  # The readers run first, so that their credit shares a write with the acknowledgement.

@@ -20,6 +20,9 @@ class TcpStream(Channel):
                 return event.payload
         return b""
 
+    def room(self) -> int:
+        return self._stream.room()
+
     async def write(self, data: bytes) -> None:
         await self._stream.write(data, or_break=True)
 

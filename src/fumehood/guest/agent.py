@@ -19,7 +19,7 @@ from fumehood.guest.reporting import RequestError, log
 from fumehood.guest.workload import Workload
 from fumehood.wire import frames
 from fumehood.wire.frames import Kind, Message
-from fumehood.wire.session import CHUNK, Event, Session
+from fumehood.wire.session import CHUNK, WIDE_CHUNK, Event, Session
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ class Agent:
             if self._sockets:
                 self._sockets.reset_after_restore(keep_listening=bool(hello.get("gateway")))
         self._workload.refresh(hello)
-        self._session.link.greet({})
+        self._session.link.greet({"max_data": WIDE_CHUNK})
 
     def _on_request(self, stream: int, request: Message) -> None:
         operation = request["op"]

@@ -10,9 +10,9 @@ from fumehood.guest.loop import Loop
 from fumehood.wire.link import Link
 from fumehood.wire.session import CHUNK, WINDOW
 
-_PAGE = 4096
+_LARGEST_PIPE = 1 << 20
 # A serial port moves at most this much for each part of a `readv` or a `writev`.
-_SERIAL_READ, _SERIAL_WRITE = _PAGE, 32 << 10
+_SERIAL_READ, _SERIAL_WRITE = 4 << 10, 32 << 10
 _HOST_CID = 2
 # Recent kernels split a larger packet into pieces, and Firecracker before 1.14 can then deliver a piece twice.
 _MAX_VSOCK_WRITE = 28 << 10
@@ -52,7 +52,7 @@ class Pipe:
         self._moved += size
         if self._moved > WINDOW and self._read_size == CHUNK:
             linux.keep_freed_memory(16 * WINDOW)
-            self._link.find, self._read_size = linux.find, WINDOW + _PAGE
+            self._link.find, self._read_size = linux.find, WINDOW if self._is_serial else _LARGEST_PIPE
             if self._is_serial:
                 self._buffer = buffer = memoryview(bytearray(self._read_size))
                 self._parts = [buffer[at : at + _SERIAL_READ] for at in range(0, len(buffer), _SERIAL_READ)]

@@ -7,9 +7,10 @@ from collections import deque
 from fumehood.guest import linux
 from fumehood.guest.loop import Loop
 from fumehood.wire.frames import Kind
-from fumehood.wire.session import CHUNK, WINDOW, Event, Session
+from fumehood.wire.session import CHUNK, Event, Session
 
 _CONTROL_D = b"\x04"
+_LARGEST_PIPE = 1 << 20
 
 
 class StdinWriter:
@@ -24,7 +25,7 @@ class StdinWriter:
         if event.kind == Kind.EOF and self._is_terminal:
             event = Event(Kind.DATA, 0, _CONTROL_D, {})
         if len(event.payload) > CHUNK and self._fd is not None and not self._is_enlarged:
-            linux.enlarge_pipe(self._fd, WINDOW)  # Waking the child costs more than copying does.
+            linux.enlarge_pipe(self._fd, _LARGEST_PIPE)  # Waking the child costs more than copying does.
             self._is_enlarged = True
         self._waiting.append(event)
         self._write()

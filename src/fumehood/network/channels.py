@@ -20,6 +20,7 @@ class Channel(ABC):
     """A bidirectional byte stream. Cancelling a read loses no data."""
 
     _buffered: bytes | None = None
+    read_size = READ_SIZE  # The most that a read from a socket takes.
 
     @abstractmethod
     async def _read(self) -> bytes: ...
@@ -30,6 +31,10 @@ class Channel(ABC):
     @abstractmethod
     async def finish(self) -> None:
         """Signal that nothing more will be written. Without this, the peer sees the close as a reset."""
+
+    def room(self) -> int:
+        """Return the best size for the next write."""
+        return READ_SIZE
 
     async def read(self) -> bytes:
         """Return the next bytes, or `b""` at the end of the stream."""
@@ -55,13 +60,13 @@ class SocketChannel(Channel):
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
 
-    async def _read(self, most: int = READ_SIZE) -> bytes:
+    async def _read(self, most: int = 0) -> bytes:
         self._reads += 1
         if self._reads % _READS_BEFORE_YIELD == 0:
             await asyncio.sleep(0)  # Two fast peers would otherwise starve the event loop.
         while True:
             try:
-                return self._socket.recv(most)
+                return self._socket.recv(most or self.read_size)
             except BlockingIOError:
                 await tasks.readable(self._socket.fileno())  # Unlike `sock_recv`, this loses nothing if cancelled.
 
@@ -107,6 +112,7 @@ async def first_to_speak(one: Channel, other: Channel) -> Channel:
 async def pump(source: Channel, target: Channel, transform: Callable[[bytes], bytes] | None = None) -> None:
     """Copy `source` to `target` until it ends. `transform` sees each chunk, and `b""` at the end."""
     while True:
+        source.read_size = target.room()
         data = await source.read()
         if transformed := transform(data) if transform else data:
             await target.write(transformed)

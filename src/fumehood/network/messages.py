@@ -15,6 +15,8 @@ from fumehood.network.secrets import FrameMask, Headers, Mask
 
 _MAX_HEAD = 128 << 10
 _LINGER = 5
+_BAD_REPLY = "the server hung up, or its reply is not valid HTTP"
+_LARGE_BODY = 1 << 20
 
 
 class Peer:
@@ -40,9 +42,9 @@ class Peer:
 
     def start_next_cycle(self) -> bool:
         """Prepare for another request, and return whether the connection can be reused."""
-        if is_done := self.http.our_state is h11.DONE and self.http.their_state is h11.DONE:
+        if self.http.our_state is h11.DONE and self.http.their_state is h11.DONE:
             self.http.start_next_cycle()
-        return is_done
+        return self.http.our_state is h11.IDLE and self.http.their_state is h11.IDLE
 
     async def send_error(self, status: int, reason: str) -> None:
         """Send an error response, unless a response has already begun.
@@ -66,7 +68,7 @@ async def exchange(client: Peer, server: Peer, request: h11.Request, mask: Mask 
     """Forward `request` with its body, and then the response. After a WebSocket upgrade, relay until it closes."""
     await server.send(request)
     async with tasks.background(_forward_request_body(client, server)) as sending:
-        has_switched = await tasks.unless_it_fails(sending, _forward_response(server, client, mask))
+        has_switched = await tasks.unless_it_fails(sending, _forward_response(server, client, request, mask))
     if has_switched:
         await channels.splice(client.detach(), server.detach(), inward=mask and FrameMask(mask))
 
@@ -83,7 +85,7 @@ async def _forward_request_body(client: Peer, server: Peer) -> None:
         await server.channel.finish()  # Tell the server that the client has hung up.
 
 
-async def _forward_response(server: Peer, client: Peer, mask: Mask | None) -> bool:
+async def _forward_response(server: Peer, client: Peer, request: h11.Request, mask: Mask | None) -> bool:
     """Forward the response, and return whether it switched protocols."""
     hide: Callable[[bytes], bytes] = mask.apply if mask else bytes
 
@@ -94,7 +96,7 @@ async def _forward_response(server: Peer, client: Peer, mask: Mask | None) -> bo
         try:
             event = await server.receive()
         except (h11.ProtocolError, OSError):
-            raise Failed("the server hung up, or its reply is not valid HTTP") from None
+            raise Failed(_BAD_REPLY) from None
         if isinstance(event, h11.Data):
             await _send_data(client, mask(event.data) if mask else event.data)
         elif isinstance(event, h11.EndOfMessage):
@@ -108,6 +110,35 @@ async def _forward_response(server: Peer, client: Peer, mask: Mask | None) -> bo
             await client.send(type(event)(status_code=event.status_code, reason=hide(event.reason), headers=headers))
             if event.status_code == 101:
                 return True
+            # Unless the request is `DONE`, it is still being sent or the connection will not be reused.
+            if not mask and server.http.our_state is h11.DONE and (size := _body_size(request, event)) >= _LARGE_BODY:
+                await _forward_large_body(server, client, size)
+                return False
+
+
+def _body_size(request: h11.Request, response: h11.Response) -> int:
+    """Return the size of a download whose end only Content-Length marks, or else 0. h11 has checked the header."""
+    headers = dict(response.headers)
+    is_download = request.method == b"GET" and response.status_code in (200, 206)
+    return int(headers.get(b"content-length", 0)) if is_download and b"transfer-encoding" not in headers else 0
+
+
+async def _forward_large_body(server: Peer, client: Peer, size: int) -> None:
+    """Bypass h11's parser, which would copy each byte twice. The server's next reply gets a new one."""
+    source = server.detach()
+    while size:
+        source.read_size = client.channel.room()
+        try:
+            data = await source.read()
+        except OSError:
+            data = b""
+        if not data:
+            raise Failed(_BAD_REPLY)
+        source.unread(data[size:])
+        await client.send(h11.Data(data := data[:size]))
+        size -= len(data)
+    await client.send(h11.EndOfMessage())
+    server.http = h11.Connection(h11.CLIENT, max_incomplete_event_size=_MAX_HEAD)
 
 
 async def _send_data(peer: Peer, data: bytes) -> None:

@@ -21,10 +21,10 @@ class RateLimiter:
         self._free_at = 0.0
         self._lock = asyncio.Lock()
 
-    async def allowance(self) -> int:
+    async def allowance(self, most: int = READ_SIZE) -> int:
         """Wait until more bytes may move, and return how many."""
         if not self.bytes_per_second:
-            return READ_SIZE
+            return most
         async with self._lock:
             while (wait := self._free_at - time.monotonic()) > 0:
                 await asyncio.sleep(wait)
@@ -43,8 +43,8 @@ class MeteredChannel(SocketChannel):
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, STALL_SECONDS * 1000)
         self._entry, self._outward, self._inward = entry, outward, inward
 
-    async def _read(self, most: int = READ_SIZE) -> bytes:
-        data = await super()._read(await self._inward.allowance())
+    async def _read(self, most: int = 0) -> bytes:
+        data = await super()._read(await self._inward.allowance(self.read_size))
         self._entry.received += len(data)
         self._inward.charge(len(data))
         return data

@@ -8,12 +8,11 @@ from fumehood.wire.frames import Frame, Kind, Message, Payload, WireError
 from fumehood.wire.link import Link, weight
 
 CHUNK = 64 << 10
-# The most data in a frame to an agent, or to a host whose hello allows it.
-LARGE_CHUNK = 256 << 10
+LARGE_CHUNK = 256 << 10  # Any agent takes this much data in a frame, and so does a host whose hello allows it.
 WINDOW = 512 << 10
-# An agent may widen a few busy streams to this, if the host's hello allows it, so that both sides work at once.
-WIDE_WINDOW = 4 * WINDOW
-_MAX_WIDE = 2
+# Each frame costs more than copying its data does. So if the host's hello allows it, an agent widens the windows of a
+# few large transfers, and takes frames that nearly fill the largest pipe.
+WIDE_WINDOW, WIDE_CHUNK, _MAX_WIDE = 3 << 20, 1000 << 10, 2
 # Parsed JSON can take thirty times its size, so the host accepts far less than a frame can hold.
 MAX_GUEST_MESSAGE = 256 << 10
 
@@ -35,7 +34,7 @@ class _Window:
         self.outstanding = 0
         self.consumed = 0
         self.returned = 0
-        self.size = WINDOW  # Of the direction that this end receives.
+        self.is_wide = False  # Only the direction from the host to the agent can be.
 
 
 class Session:
@@ -53,7 +52,7 @@ class Session:
         may_widen: bool = False,
     ) -> None:
         self._may_widen = may_widen
-        self._max_credit = WINDOW if marker is None else WIDE_WINDOW
+        self._is_host = marker is not None
         self.link = Link(marker, previous)
         self._max_message = longest_request if marker is None else MAX_GUEST_MESSAGE
         self._next_id = 2 if marker is None else 1
@@ -75,11 +74,12 @@ class Session:
         return window is not None and window.credit > 0 and not self.link.congested
 
     def room(self, stream: int) -> int:
-        """Return how much an agent may send in one frame. Only `CHUNK` may exceed the credit."""
-        window, peer = self._windows.get(stream), self.link.peer or {}
-        if window and type(most := peer.get("max_data")) is int:
-            return max(CHUNK, min(window.credit, most, LARGE_CHUNK))
-        return CHUNK
+        """Return how much data to send in the next frame. Only a size that every peer takes may exceed the credit."""
+        least, most = (LARGE_CHUNK, WIDE_CHUNK) if self._is_host else (CHUNK, LARGE_CHUNK)
+        window, allowed = self._windows.get(stream), (self.link.peer or {}).get("max_data")
+        if window and type(allowed) is int and (window.is_wide or not self._is_host):
+            return max(least, min(window.credit, allowed, most))
+        return least
 
     def send(self, kind: int, stream: int, payload: Payload = b"") -> None:
         """Send a frame on a stream. Do nothing if the stream is closed."""
@@ -109,12 +109,13 @@ class Session:
 
     def _widen(self, window: _Window) -> int:
         """Return the extra credit for a stream that has shown itself to be a large transfer."""
-        if not self._may_widen or window.size > WINDOW or window.returned < WINDOW:
+        if not self._may_widen or window.is_wide or window.returned < WINDOW or self._count_wide() == _MAX_WIDE:
             return 0
-        allowed = (self.link.peer or {}).get("max_credit", 0)
-        if allowed >= WIDE_WINDOW and sum(each.size > WINDOW for each in self._windows.values()) < _MAX_WIDE:
-            window.size = WIDE_WINDOW
-        return window.size - WINDOW
+        window.is_wide = (self.link.peer or {}).get("max_credit", 0) >= WIDE_WINDOW
+        return (WIDE_WINDOW - WINDOW) * window.is_wide
+
+    def _count_wide(self) -> int:
+        return sum(window.is_wide for window in self._windows.values())
 
     def close(self, stream: int) -> None:
         if self._windows.pop(stream, None):
@@ -144,12 +145,15 @@ class Session:
             del self._windows[stream]
         elif kind == Kind.CREDIT:
             window.credit += frames.load_count(payload)
-            if window.credit > self._max_credit:
+            if self._is_host and window.credit > WINDOW and not window.is_wide:
+                window.is_wide = self._count_wide() < _MAX_WIDE
+            if window.credit > (WIDE_WINDOW if self._is_host and window.is_wide else WINDOW):
                 raise WireError("the peer returned more credit than was used")
             return None
         elif kind in _FLOW_CONTROLLED:
             window.outstanding += weight(payload)
-            if window.outstanding > window.size + CHUNK + self._max_message:
+            size = WIDE_WINDOW if window.is_wide and not self._is_host else WINDOW
+            if window.outstanding > size + CHUNK + self._max_message:
                 raise WireError(f"stream {stream} ignores flow control")
         else:
             return None  # Ignore frame kinds that a later version added.
