@@ -121,6 +121,10 @@ class _Web(http.server.SimpleHTTPRequestHandler):
     def page_malformed(self):
         self.wfile.write(b"HTTP/1.1 200 OK\r\n%s\r\n\r\n" % self.headers["Authorization"].encode())
 
+    def page_miscounted(self, claimed, sent):
+        self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n" % int(claimed) + bytes(int(sent)))
+        self.close_connection = True
+
     def page_cut(self):
         self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Length: 100\r\n\r\nshort")
         self.close_connection = True

@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from fumehood.guest import paths
 from fumehood.guest.reporting import RequestError
@@ -28,11 +28,14 @@ class _Input:
             if entry:
                 yield entry
 
-    def content(self, entry: bundle.Entry) -> Iterator[bytes | bytearray]:
-        piece: bytes | bytearray = self._buffer[: entry.size]
+    def content(self, entry: bundle.Entry) -> Iterable[bytes | bytearray]:
+        start = self._buffer[: entry.size]
         del self._buffer[: entry.size]
-        left = entry.size - len(piece)
-        yield piece
+        return [start] if len(start) == entry.size else self._with_the_rest(entry, start)
+
+    def _with_the_rest(self, entry: bundle.Entry, start: bytearray) -> Iterator[bytes | bytearray]:
+        yield start
+        left = entry.size - len(start)
         while left:
             if not (piece := os.read(0, min(left, _READ_SIZE))):
                 raise RequestError(f"{entry.name!r} ended early")

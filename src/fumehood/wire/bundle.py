@@ -7,6 +7,7 @@ HEADER = struct.Struct("!HIQqII")
 
 
 class Entry(namedtuple("Entry", "name mode size mtime_ns uid gid", defaults=(0, 0, 0))):
+    __slots__ = ()
     name: str
     mode: int
     size: int
@@ -15,7 +16,7 @@ class Entry(namedtuple("Entry", "name mode size mtime_ns uid gid", defaults=(0, 
     gid: int
 
     def encode(self) -> bytes:
-        name = self.name.encode(errors="surrogateescape")
+        name = self.name.encode("utf-8", "surrogateescape")
         return HEADER.pack(len(name), *self[1:]) + name
 
 
@@ -23,10 +24,10 @@ def take_entry(buffer: bytearray) -> Entry | None:
     """Remove the next header and name from the front of `buffer`. Return None if they are incomplete."""
     if len(buffer) < HEADER.size:
         return None
-    name_size, *fields = HEADER.unpack_from(buffer)
-    end = HEADER.size + name_size
+    fields = HEADER.unpack_from(buffer)
+    end = HEADER.size + fields[0]
     if len(buffer) < end:
         return None
-    name = buffer[HEADER.size : end].decode(errors="surrogateescape")
+    name = buffer[HEADER.size : end].decode("utf-8", "surrogateescape")
     del buffer[:end]
-    return Entry(name, *fields)
+    return Entry._make((name, *fields[1:]))

@@ -111,7 +111,7 @@ class Session:
         """Return the extra credit for a stream that has shown itself to be a large transfer."""
         if not self._may_widen or window.is_wide or window.returned < WINDOW or self._count_wide() == _MAX_WIDE:
             return 0
-        window.is_wide = (self.link.peer or {}).get("max_credit", 0) >= WIDE_WINDOW
+        window.is_wide = bool((self.link.peer or {}).get("max_credit", 0) >= WIDE_WINDOW)
         return (WIDE_WINDOW - WINDOW) * window.is_wide
 
     def _count_wide(self) -> int:

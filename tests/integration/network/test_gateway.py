@@ -1,7 +1,9 @@
 import asyncio
+import hashlib
 import json
 import logging
 import os
+import random
 import socket
 import time
 
@@ -172,6 +174,24 @@ def test_bodies_and_failures_pass_through_as_they_are(sandbox, web):
     assert curl(sb, "http://gone.test/").stdout == "fumehood: cannot connect to gone.test: it was not found\n"
     assert [each.allowed for each in sb.connections()] == [True] * 6
     assert not any(name.lower().startswith("proxy") for _, headers in web.seen for name in headers)
+
+
+def test_a_large_download_is_exact_and_later_requests_are_still_checked(sandbox, web, tmp_path):
+    (tmp_path / "large").write_bytes(data := random.Random(2).randbytes(9_000_001))
+    sb, url = sandbox(web), f"http://yes.test:{web.port}"
+    script = f"curl -sS -o a {url}/large -o b {url}/large {url}/hello --next -sSI {url}/large | grep -c ^[hH]"
+    assert sb.exec(script).check().stdout == "2\n"
+    assert sb.exec("md5sum <a; md5sum <b").stdout.split()[::2] == [hashlib.md5(data).hexdigest()] * 2
+    assert len(web.accepted) == 1
+    refused = curl(sb, "-o", "a", f"{url}/large", "--next", "-H", "Host: no.test", f"{url}/hello")
+    assert refused.stdout.startswith("fumehood: ")
+    assert curl(sb, "-o", "a", f"{url}/miscounted/3000000/2000000").exit_code in (18, 56)
+    code = """
+    connection = direct(sys.argv[1])
+    connection.sendall(b"GET /miscounted/2000000/2000100 HTTP/1.1\\r\\nHost: yes.test\\r\\n\\r\\n")
+    print(len(connection.makefile("rb").read().partition(b"\\r\\n\\r\\n")[2]))
+    """
+    assert python(sb, code, f"yes.test:{web.port}") == "2000000\n"
 
 
 @pytest.mark.smoke

@@ -1,20 +1,32 @@
 """The protocol on its own, with no I/O."""
 
 import itertools
+import random
 import sys
+import tracemalloc
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fumehood.guest import linux
 from fumehood.wire import bundle, frames
 from fumehood.wire.frames import Decoder, Frame, Kind, WireError
-from fumehood.wire.session import CHUNK, WINDOW, Session
+from fumehood.wire.outgoing import Outgoing
+from fumehood.wire.session import CHUNK, LARGE_CHUNK, WIDE_CHUNK, WIDE_WINDOW, WINDOW, Session
 
 MARKER = bytes(range(0x90, 0xA0))
 
 any_frames = st.lists(st.builds(Frame, st.integers(0, 255), st.integers(0, 2**32 - 1), st.binary(max_size=60)))
 sizes = st.lists(st.integers(1, 50), min_size=1)
+large_frames = st.lists(
+    st.builds(
+        lambda byte, size: Frame(5, 1, byte * size), st.sampled_from([b"\n", b"x", MARKER[:1]]), st.integers(0, 20_000)
+    ),
+    max_size=4,
+)
+large_sizes = st.lists(st.integers(1, 20) | st.integers(4000, 30_000)).map(lambda some: [*some, 5000])
+OFFERS = {"max_data": LARGE_CHUNK, "max_credit": WIDE_WINDOW}
 
 
 def pieces(data, sizes):
@@ -46,20 +58,30 @@ def deliver(sender, receiver):
     return list(receiver.receive(take(sender)))
 
 
-def greeted():
-    host, agent = Session(MARKER), Session()
-    host.link.greet({})
+def greeted(offers=None):
+    host, agent = Session(MARKER), Session(may_widen=True)
+    host.link.greet(offers or {})
     deliver(host, agent)
-    agent.link.greet({})
+    agent.link.greet({"max_data": WIDE_CHUNK})
     deliver(agent, host)
     return host, agent
 
 
-def opened(count=1):
-    host, agent = greeted()
+def opened(count=1, offers=None):
+    host, agent = greeted(offers)
     streams = [host.open({}) for _ in range(count)]
     deliver(host, agent)
     return host, agent, *streams
+
+
+def burst(sender, receiver, stream):
+    """Send all that the credit allows, consume it, and return the sizes of the frames."""
+    while sender.writable(stream):
+        sender.send(Kind.DATA, stream, bytes(sender.room(stream)))
+    for event in (events := deliver(sender, receiver)):
+        receiver.consumed(event)
+    deliver(receiver, sender)
+    return [len(event.payload) for event in events]
 
 
 @given(any_frames, sizes, st.sampled_from([None, MARKER]))
@@ -73,6 +95,50 @@ def test_a_frame_cut_at_any_byte_is_dropped_at_the_marker(before, after, cut, fa
     whole = [frame for count, frame in enumerate(before, 1) if len(encode(before[:count])) <= cut]
     markers = b"".join(MARKER[:length] for length in false_starts) + MARKER
     assert decode(Decoder(MARKER), encode(before)[:cut] + markers + encode(after), sizes) == whole + after
+
+
+@given(
+    large_frames,
+    large_frames,
+    st.integers(0),
+    st.integers(0, 15),
+    large_sizes,
+    st.sampled_from([bytes.find, linux.find]),
+)
+def test_a_large_frame_cut_at_any_byte_is_dropped_at_the_marker(before, after, cut, false_start, sizes, find):
+    cut %= len(encode(before)) + 1
+    whole = [frame for count, frame in enumerate(before, 1) if len(encode(before[:count])) <= cut]
+    (decoder := Decoder(MARKER)).find = find
+    assert decode(decoder, encode(before)[:cut] + MARKER[:false_start] + MARKER + encode(after), sizes) == whole + after
+
+
+@pytest.mark.parametrize("split", range(17))
+def test_a_marker_is_found_across_two_large_reads(split):
+    lines = Frame(5, 1, b"\n" * 30_000)  # So the frame that was cut seems to end properly.
+    data = encode([lines])[:10_000] + MARKER + encode([lines])
+    assert decode(Decoder(MARKER), data, [10_000 + split, 50_000]) == [lines]
+
+
+def test_a_large_frame_that_trickles_in_takes_no_more_memory_than_its_size():
+    data = frames.encode(5, 1, bytes(40_000))
+    tracemalloc.start()
+    try:
+        assert len(decode(Decoder(MARKER), data, [10_000, *[1] * 100])) == len(decode(Decoder(MARKER), data, [1])) == 1
+        assert tracemalloc.get_traced_memory()[1] < 8 * len(data)
+    finally:
+        tracemalloc.stop()
+
+
+@given(st.lists(st.tuples(st.integers(0, 40) | st.integers(16_000, 40_000), st.integers(0, 50_000))))
+def test_the_outgoing_queue_keeps_every_byte_in_order(steps):
+    queue, added, written = Outgoing(), b"", b""
+    for size, count in steps:
+        queue.add(piece := random.Random(size).randbytes(size))
+        assert all(len(part) <= 300 for part in queue.front(300))
+        queue.drop(len(front := b"".join(queue.front(300))[:count]))
+        added, written = added + piece, written + front
+        assert len(queue) == len(added) - len(written)
+    assert written + queue.take() == added
 
 
 @given(st.binary(), any_frames, sizes)
@@ -168,6 +234,57 @@ def test_a_slow_reader_stalls_only_its_own_stream():
         host.consumed(event)
     deliver(host, agent)
     assert agent.writable(slow)
+
+
+def test_a_host_that_offers_nothing_gets_only_the_original_frames_and_window():
+    host, agent, stream = opened()
+    for _ in range(5):
+        assert burst(agent, host, stream) == [CHUNK] * 8
+        assert burst(host, agent, stream) == [LARGE_CHUNK] * 2
+
+
+def test_an_agent_that_offers_nothing_gets_only_the_original_frames():
+    host, agent = Session(MARKER), Session()
+    for sender, receiver, offers in ((host, agent, OFFERS), (agent, host, {})):
+        sender.link.greet(offers)
+        deliver(sender, receiver)
+    stream = host.open({})
+    deliver(host, agent)
+    assert [burst(host, agent, stream) for _ in range(5)] == [[LARGE_CHUNK] * 2] * 5
+
+
+def test_larger_frames_to_the_host_stay_within_its_window():
+    host, agent, stream = opened(offers=OFFERS)
+    for _ in range(5):
+        sizes = burst(agent, host, stream)
+        assert (max(sizes), sum(sizes) <= WINDOW + CHUNK) == (LARGE_CHUNK, True)
+
+
+def test_only_two_large_transfers_at_a_time_get_a_wide_window():
+    def largest_frame(stream):
+        return max(max(burst(host, agent, stream)) for _ in range(4))
+
+    host, agent, *streams = opened(3, OFFERS)
+    assert list(map(largest_frame, streams)) == [WIDE_CHUNK, WIDE_CHUNK, LARGE_CHUNK]
+    assert WIDE_WINDOW - LARGE_CHUNK < sum(burst(host, agent, streams[0])) <= WIDE_WINDOW + LARGE_CHUNK
+    agent.close(streams[0])
+    assert largest_frame(streams[2]) == WIDE_CHUNK
+
+
+@pytest.mark.parametrize("grants", [[WIDE_WINDOW - WINDOW + 1], [1, 1, 1]], ids=["too wide", "too many"])
+def test_the_host_bounds_wide_windows(grants):
+    host, _, *streams = opened(len(grants), OFFERS)
+    *allowed, last = map(frames.encode, itertools.repeat(Kind.CREDIT), streams, map(frames.dump_count, grants))
+    assert list(host.receive(b"".join(allowed))) == []
+    with pytest.raises(WireError, match="more credit"):
+        list(host.receive(last))
+
+
+def test_a_wide_window_does_not_let_the_guest_send_more():
+    host, _, stream = opened(offers=OFFERS)
+    list(host.receive(frames.encode(Kind.CREDIT, stream, frames.dump_count(WINDOW))))
+    with pytest.raises(WireError, match="ignores flow control"):
+        list(host.receive(frames.encode(Kind.DATA, stream, bytes(2 * WINDOW))))
 
 
 def test_a_message_does_not_wait_for_credit():

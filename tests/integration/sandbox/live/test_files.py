@@ -74,6 +74,33 @@ def test_links_modes_and_times_survive_and_a_second_copy_moves_nothing(sb, tmp_p
     assert {(out / name).stat().st_mtime for name in ("v1", "v1/go")} == {1600000000.25}
 
 
+@pytest.mark.thorough_on("qemu", "gvisor")
+@except_firecracker
+@pytest.mark.parametrize("user", [0, 1000])
+def test_a_large_tree_keeps_its_modes_and_only_what_differs_travels(backend_options, tmp_path, user):
+    modes = [0o644, 0o666, 0o400, 0o4755]
+    for number in range(240):
+        (path := tmp_path / f"{number % 3}/in/{number}").parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(f"{number}\n" * (100_000 if number == 7 else number % 5))
+        path.chmod(modes[number % 4])
+    listing = ["find", "-L", "0", "1", "2", "-type", "f", "-printf", "%p %m %s %T@\n"]
+    with fumehood.Sandbox(user=user, **backend_options) as sb:
+        # A setgid directory gives new files its own group, and a link stands in for another directory.
+        sb.exec("mkdir -p t/0/in linked; chgrp 5 t/0/in; chmod g+s t/0/in; ln -s ../linked t/1", user=0).check()
+        sb.exec("echo old >t/0/in/3; ln -s none t/0/in/6", user=0).check()
+        assert sb.files.upload(tmp_path, "t").files == 240
+        expected = subprocess.check_output(listing, cwd=tmp_path, text=True)
+        assert sorted(sb.exec(listing, cwd="t").stdout.splitlines()) == sorted(expected.splitlines())
+        assert (
+            sb.exec("find t linked -type f -printf '%U:%G\n' | sort -u").stdout
+            == sb.exec("echo $(id -u):$(id -g)").stdout
+        )
+        assert sb.files.read("linked/in/7") == b"7\n" * 100_000
+        sb.exec("rm -r t/2/in linked/in/1").check()
+        assert sb.files.upload(tmp_path, "t").files == 81
+        assert sb.files.upload(tmp_path, "new").files == 240
+
+
 @pytest.mark.thorough_on("qemu")
 @except_firecracker
 def test_a_download_drops_unsafe_entries_and_follows_no_link(sb, tmp_path):
