@@ -24,7 +24,7 @@ class LargeFiles:
         """Return False if the request needs a helper. Where files take memory, only a helper's writes are limited."""
         workload, is_read = self._workload, request["op"] == "read"
         is_write = request["op"] == "write" and not workload.files_take_memory
-        if not (is_read or is_write) or not inline.is_ordinary(request):
+        if not (is_read or is_write) or not inline.is_ordinary(request) or request.get("kill_all"):
             return False
         try:
             user = inline.enter(workload, request)
