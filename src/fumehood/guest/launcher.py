@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _EXPORT_OPERATIONS = ("changes", "disk")
 _READERS = ("read", "stat", "list", "scan", "get", "collect", "entries", "home", "space", "watch")
+_READ_AT_START = ("customize", ".pth", "pyvenv.cfg")
 # A sandbox keeps a Python waiting until it has run this many other commands in a row.
 _PATIENCE = 3
 
@@ -41,15 +42,16 @@ class Launcher:
 
     def start_next_standby(self) -> None:
         """Start a Python for a call like the last `run`, unless other processes could change its files meanwhile."""
-        if not self._workload.is_empty():
-            self._patience = 0
-            return
-        script, *arguments = self._last_run["argv"]
-        missing = "./." + os.urandom(len(script)).hex()[: len(os.fsencode(script)) - 3]  # In case the hook fails.
         try:
-            self._start_standby(self._last_run | {"argv": [missing, *arguments]})
-        except (RequestError, OSError) as error:
-            log(f"no Python was started ahead: {error}")
+            # It must create nothing, since no call is running.
+            os.close(self._workload.root.open_directory(plain_paths.split(self._last_run["cwd"])))
+            script, *arguments = self._last_run["argv"]
+            missing = "./." + os.urandom(len(script)).hex()[: len(os.fsencode(script)) - 3]  # In case the hook fails.
+            if self._workload.is_empty():
+                self._start_standby(self._last_run | {"argv": [missing, *arguments]})
+        except Exception as error:  # The workload controls the files that this reads.
+            log(f"no Python was started ahead: {error!r}")
+        if not self._standby:
             self._patience = 0
 
     def _start_standby(self, request: Message) -> "Standby":
@@ -68,7 +70,7 @@ class Launcher:
         """Stop the standby unless the request is known to be harmless to it."""
         if not self._standby or request.get("standby"):
             return
-        is_harmless = request["op"] in _READERS or _is_in_project(request, self._standby.request["cwd"])
+        is_harmless = request["op"] in _READERS or _is_in_project(request, self._standby.request)
         if self._standby.is_for_template or request.get("kill_all") or not is_harmless:
             self.stop_standby()
 
@@ -122,11 +124,12 @@ class Launcher:
         return ForkedChild(workload, self._exits, request, task, group, enter=enter)
 
 
-def _is_in_project(request: Message, cwd: str) -> bool:
-    """Return whether a request changes only a file directly in `cwd`. Below it may be a virtual environment."""
-    if request["op"] not in ("write", "remove", "mkdir") or request.get("recursive"):
+def _is_in_project(request: Message, run: Message) -> bool:
+    """Return whether a request changes only a file that is directly in the run's directory, and off Python's path."""
+    if request["op"] not in ("write", "remove", "mkdir") or request.get("recursive") or "PYTHONPATH" in run["env"]:
         return False
     try:
-        return plain_paths.split(request["path"], request["cwd"])[:-1] == plain_paths.split(cwd)
+        *parents, name = plain_paths.split(request["path"], request["cwd"]) or [""]
+        return parents == plain_paths.split(run["cwd"]) and not any(part in name for part in _READ_AT_START)
     except plain_paths.NeedsHelper:
         return False
