@@ -53,11 +53,11 @@ class Duplex:
             self._end(error)
 
     def _write(self) -> None:
-        if len(self._unsent) > _DEFAULT_CAPACITY:
-            self._enlarge(self._writing)
         try:
             with suppress(BlockingIOError):
                 if not self.ended.done():
+                    if len(self._unsent) > _DEFAULT_CAPACITY:
+                        self._enlarge(self._writing)
                     self._unsent.drop(os.writev(self._writing, self._unsent.front(_BULK_CAPACITY)))
         except OSError as error:
             self._end(error)
