@@ -77,7 +77,6 @@ class Launcher:
     def start(self, request: Message) -> Child:
         if request["op"] == "exec":
             return self._start_command(request)
-        self.before_file_request(request)
         return self._start_export(request) if request["op"] in _EXPORT_OPERATIONS else self._start_helper(request)
 
     def _start_command(self, request: Message) -> Child:

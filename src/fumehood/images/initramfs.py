@@ -18,7 +18,7 @@ def agent_files() -> dict[str, bytes]:
     sources += sorted(path.with_suffix(".so") for path in (_PACKAGE / "guest").glob("*.c"))
     return {
         "init": (_PACKAGE / "guest/init.sh").read_bytes(),
-        "agent/__main__.py": b"from fumehood.guest.agent import main\nmain()\n",
+        "agent/__main__.py": b"from fumehood.guest.main import main\nmain()\n",
         **{f"agent/fumehood/{path.relative_to(_PACKAGE)}": path.read_bytes() for path in sources},
     }
 
