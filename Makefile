@@ -85,11 +85,12 @@ rig: setup test-tools
 
 bench: setup test-tools
 	@command -v qemu-img >/dev/null || $(INSTALL) qemu-utils; } >&2  # For quicksand.
+	@test -e /usr/sbin/nginx || $(INSTALL) nginx-light; } >&2
 	$(BIN)/python -m benchmarks.headline
 
 bench-all: bench
 	$(BIN)/python -m benchmarks.start
-	$(BIN)/python -m benchmarks.backends
+	$(BIN)/python -m benchmarks.density
 	$(BIN)/python -m benchmarks.live
 	$(BIN)/python -m benchmarks.images
 	$(BIN)/python -m benchmarks.server
@@ -97,7 +98,6 @@ bench-all: bench
 	$(BIN)/python -m benchmarks.labs
 	$(BIN)/python -m benchmarks.e2b_sdk
 	tests/offline.sh $(BIN)/python -m benchmarks.cluster
-	@test -e /usr/sbin/nginx || $(INSTALL) nginx-light; } >&2
 	$(BIN)/python -m benchmarks.network
 	$(BIN)/python -m tests.rig 'python -m benchmarks.idle --backend firecracker'
 
