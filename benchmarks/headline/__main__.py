@@ -76,12 +76,14 @@ def main():
 
     heading()
     found = []
-    for part in filter(MEASURES.__contains__, parts):
-        for backend in backends:
-            if backend in ONLY_ON.get(part, BACKENDS):
-                found += measure(part, backend, arguments.rounds)
-    if found:
-        table.show(found)
+    try:
+        for part in filter(MEASURES.__contains__, parts):
+            for backend in backends:
+                if backend in ONLY_ON.get(part, BACKENDS):
+                    found += measure(part, backend, arguments.rounds)
+    finally:  # An error or Ctrl-C does not lose the figures so far.
+        if found:
+            table.show(found)
     if charted := [row for row in found if row.target in chart.TARGETS]:
         peers.show_boundaries({name for row in charted for name in (row.backend, row.peer_name)})
         if path := arguments.chart or (is_everything and support.CHECKOUT / "docs/chart.svg"):
