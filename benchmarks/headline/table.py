@@ -1,5 +1,6 @@
 """The targets, and the table that compares the figures with them."""
 
+from statistics import fmean
 from typing import NamedTuple
 
 from benchmarks.headline.timing import Timing
@@ -75,8 +76,9 @@ def _milliseconds(value):
     return f"{value:,.{2 if value < 10 else 1 if value < 1000 else 0}f}"
 
 
-def _line(backend, case, p50, p99, runs, peer_name, peer, ratio, verdict):
-    return f"  {backend:<12}{case:<21}{p50:>8}{p99:>8}{runs:>5}  {peer_name:<16}{peer:>8}{ratio:>8}  {verdict}".rstrip()
+def _line(backend, case, p50, p99, mean, runs, peer_name, peer, ratio, verdict):
+    ours = f"{p50:>8}{p99:>8}{mean:>8}{runs:>5}"
+    return f"  {backend:<12}{case:<21}{ours}  {peer_name:<16}{peer:>8}{ratio:>8}  {verdict}".rstrip()
 
 
 def _verdict(row):
@@ -90,12 +92,13 @@ def _verdict(row):
 
 def show(found):
     print(f"Whole calls, in ms. A target is met if p50 is within its bound, and p99 within {_LONGEST_TAIL}x of p50.\n")
-    print(_line("Backend", "Calls", "p50", "p99", "Runs", "Floor or peer", "p50", "Ratio", "Target"))
+    print(_line("Backend", "Calls", "p50", "p99", "Mean", "Runs", "Floor or peer", "p50", "Ratio", "Target"))
     for target in _ORDER:
         if chosen := [row for row in found if row.target == target]:
             print(target.title + ", as a ratio of speeds" * target.is_speed)
         for row in chosen:
-            ours = _milliseconds(row.ours.p50), _milliseconds(row.ours.p99), len(row.ours.times)
+            # Back-to-back calls can alternate between fast and slow, and only the mean then shows their rate.
+            ours = *map(_milliseconds, (row.ours.p50, row.ours.p99, fmean(row.ours.times))), len(row.ours.times)
             peer = row.peer_name, _milliseconds(row.peer.p50), f"{row.ratio:.{2 if row.ratio >= 0.1 else 3}f}x"
             print(_line(row.backend, row.case, *ours, *peer, _verdict(row)))
     print(flush=True)
