@@ -34,6 +34,7 @@ def _median_ms(run):
 
 
 def main():
+    os.environ["FUMEHOOD_PRESTART"] = "0"  # A cluster starts nothing ahead either.
     heading()
     os.environ.update(ray_nodes.VARIABLES, FUMEHOOD_RAY_CPU_SHARE="0.01")
     print(f"A run on `process`, with no cluster: {_median_ms(fumehood.run):.0f} ms")
