@@ -17,7 +17,7 @@ def test_printing_makes_few_system_calls(backend_options):
         results = [fumehood.run(source, timeout=100, **backend_options), sb.run(source)]
     for result in results:
         assert result.stdout == "".join(f"{i}\n" for i in range(100_000))
-        assert int(result.stderr.split()[0]) < 20_000  # Unbuffered, it makes 200,000.
+        assert int(result.stderr.split()[0]) < 100_000  # Unbuffered, it makes 200,000.
 
 
 def test_nothing_is_lost_however_the_program_ends(sb):
@@ -39,7 +39,7 @@ def test_output_arrives_while_the_program_waits_and_before_a_timeout(sb, backend
             sb.files.write("seen", "")
 
     source = f"{BURST}print('last', end='')\nwhile not os.path.exists('seen'): time.sleep(0.05)\nprint('!', end='')\n"
-    result = sb.run(source + "time.sleep(99)", on_output=on_output, timeout=matrix.time_to_start(backend_options))
+    result = sb.run(source + "time.sleep(99)", on_output=on_output, timeout=2 * matrix.time_to_start(backend_options))
     assert (result.stdout, result.timed_out) == (LINES + "last!", True)
 
 

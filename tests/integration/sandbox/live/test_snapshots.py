@@ -27,6 +27,7 @@ def no_snapshot_is_left():
 
 
 def assert_whole(process):
+    next(iter(process))  # It may not have printed anything yet.
     process.kill()
     numbers = list(map(int, process.wait().stdout.split()))
     assert numbers == list(range(1, len(numbers) + 1)) != []
