@@ -2,8 +2,10 @@
 
 import asyncio
 import dataclasses
+import math
 import os
 import shutil
+import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
@@ -30,6 +32,8 @@ L = TypeVar("L", bound=LocalController)
 _MAX_SIZE = 4096
 # A short job has ended by then, without having to share the host with the start of a replacement.
 _REFILL_DELAY = 0.05
+# For this long after a job has had to wait, no sandbox is warmed up, since that would only make the next wait longer.
+_CATCH_UP_TIME = 2.0
 
 
 class Factory(ABC, Generic[C]):
@@ -103,7 +107,8 @@ class WarmPool(Generic[C]):
         self.factory = factory
         self.is_closed = self._is_open = False
         self.queued = 0  # Jobs that will ask for a sandbox soon.
-        self._waiting = self._borrowed = 0
+        self._waiting = 0
+        self._last_wait = -math.inf  # When a job last had to wait for a sandbox.
         self._starting: set[asyncio.Task[None]] = set()
         self._ready: deque[C | BaseException] = deque()  # A failure waits here until it has been raised to one caller.
         self._lent: set[C] = set()
@@ -128,10 +133,9 @@ class WarmPool(Generic[C]):
 
     async def _start_one(self) -> None:
         """Add the outcome from inside the task, so that `drain` finds it as soon as the task has ended."""
-        borrowed_before = self._borrowed
 
         def is_idle() -> bool:
-            keeps_up = bool(self._ready) or self._borrowed == borrowed_before
+            keeps_up = time.monotonic() - self._last_wait > _CATCH_UP_TIME
             return keeps_up and self._waiting + self.queued <= len(self._ready)
 
         try:
@@ -160,14 +164,16 @@ class WarmPool(Generic[C]):
     async def borrow(self) -> AsyncIterator[C]:
         """Yield a sandbox that nobody has used, and destroy it in the background afterwards."""
         self._waiting += 1
+        must_wait = not self._ready
         try:
             await self.wait_for(1)
         finally:
             self._waiting -= 1
+        if must_wait:
+            self._last_wait = time.monotonic()
         controller = self._ready.popleft()
         assert not isinstance(controller, BaseException)
         self._lent.add(controller)
-        self._borrowed += 1
         refill = asyncio.get_running_loop().call_later(_REFILL_DELAY if self._ready else 0, self._top_up)
         try:
             yield controller
