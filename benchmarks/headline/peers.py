@@ -21,9 +21,9 @@ from tests.helpers import wheels
 BARE, BUBBLEWRAP, SANDLOCK, RUNSC, QUICKSAND = "bare Python", "bubblewrap", "sandlock", "runsc run", "quicksand"
 BOUNDARIES = {
     BARE: "none",
-    SANDLOCK: "Landlock and seccomp, on the host's kernel",
-    BUBBLEWRAP: "namespaces, on the host's kernel",
-    "process": "namespaces and seccomp, on the host's kernel",
+    SANDLOCK: "Landlock, seccomp, host kernel",
+    BUBBLEWRAP: "namespaces, host kernel",
+    "process": "namespaces, seccomp, host kernel",
     RUNSC: "gVisor's kernel",
     "gvisor": "gVisor's kernel, in a jail",
     QUICKSAND: "an emulated VM",
