@@ -35,7 +35,7 @@ def write(request: Message, user: User) -> None:
 
 def _copy(source: int, target: int) -> None:
     while data := os.read(source, LARGE_CHUNK):
-        transfer.write_all(target, data)
+        paths.write_all(target, data)
 
 
 def describe(request: Message, user: User) -> None:

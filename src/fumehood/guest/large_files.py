@@ -8,6 +8,7 @@ import os
 from fumehood.guest import inline
 from fumehood.guest.child import refusal
 from fumehood.guest.minimal_imports import signal
+from fumehood.guest.paths import write_all
 from fumehood.guest.plain_paths import NeedsHelper
 from fumehood.guest.workload import Workload
 from fumehood.wire.frames import Kind, Message
@@ -48,9 +49,7 @@ class LargeFiles:
             self._end(event.stream, {"status": 0})
         elif event.kind == Kind.DATA:
             try:
-                data = event.payload
-                while data:
-                    data = data[os.write(self.files[event.stream], data) :]
+                write_all(self.files[event.stream], event.payload)
             except OSError as error:
                 self._end(event.stream, refusal(error))
 

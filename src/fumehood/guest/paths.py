@@ -36,6 +36,11 @@ def create_file(path: str, mode: int, user: User) -> int:
     return fd
 
 
+def write_all(fd: int, data: bytes | bytearray) -> None:
+    while data:
+        data = data[os.write(fd, data) :]
+
+
 def remove(path: str) -> None:
     """Remove a file, a symlink or a whole directory tree."""
     pending = [path]

@@ -10,6 +10,7 @@ import stat
 import time
 
 from fumehood.guest import linux
+from fumehood.guest.paths import write_all
 from fumehood.guest.users import User
 
 MAX_BYTES = 256 << 10
@@ -182,8 +183,7 @@ class File:
         fd, status = self.open_to_write(user, mode, append=append, take=take)
         try:
             self._root.record_size(status.st_ino, status.st_size + len(data))
-            while data:
-                data = data[os.write(fd, data) :]
+            write_all(fd, data)
         finally:
             os.close(fd)
 

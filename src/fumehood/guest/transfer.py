@@ -6,6 +6,7 @@ import stat
 from collections.abc import Iterable, Iterator
 
 from fumehood.guest import paths
+from fumehood.guest.paths import write_all
 from fumehood.guest.reporting import RequestError
 from fumehood.guest.users import User
 from fumehood.wire import bundle, frames
@@ -232,11 +233,6 @@ def _send(name: str, path: str) -> None:
         header, left = b"", left - len(data)
     if fd is not None:
         os.close(fd)
-
-
-def write_all(fd: int, data: bytes | bytearray) -> None:
-    while data:
-        data = data[os.write(fd, data) :]
 
 
 def write_line(message: Message) -> None:
