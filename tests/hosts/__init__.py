@@ -1,0 +1,1 @@
+"""Tests on other kinds of host. Each is an emulated machine with a distribution's own kernel and packages."""
