@@ -1,6 +1,5 @@
 """Hosts on which fumehood and its images are already installed, for tests of what comes after."""
 
-import os
 import subprocess
 import sys
 
@@ -25,10 +24,7 @@ def build(name, directory, settings):
     support.build_defaults(settings)
     support.copy_images(settings.home, directory / "store")
     hatch = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", directory]
-    wheel = os.fsdecode(subprocess.check_output(hatch, cwd=support.CHECKOUT)).strip()
-    files = {
-        os.path.basename(wheel): wheel,
-        "store": directory / "store",
-        "firecracker": wheels.firecracker_directory(),
-    }
+    subprocess.run(hatch, cwd=support.CHECKOUT, check=True, capture_output=True)
+    files = {path.name: path for path in (*directory.glob("*.whl"), directory / "store")}
+    files["firecracker"] = wheels.firecracker_directory()
     return roots.build(name, directory, settings, packages=_PACKAGES, files=files, script=_INSTALL)

@@ -59,10 +59,7 @@ def build(name, directory, settings, *, packages="", files=None, script=""):
         options = [debian.SUITE]
         packages += " linux-image-cloud-amd64"
     command = ["mmdebstrap", "--variant=apt", "--format=tar", f"--include={_EVERYWHERE} {packages}"]
-    command += [
-        "--dpkgopt=force-unsafe-io",
-        *(f"--dpkgopt=path-exclude=/usr/share/{each}/*" for each in ("doc", "man")),
-    ]
+    command += ["--dpkgopt=force-unsafe-io", "--dpkgopt=path-exclude=/usr/share/doc/*"]
     command += [f"--customize-hook=sync-in {shlex.quote(str(srv))} /srv"]
     command += ['--customize-hook=chroot "$1" sh -e /srv/prepare.sh', *options]
     make_disk = [*(["fakeroot"] if os.geteuid() else []), "sh", "-ec", _MAKE_DISK, programs.require("mke2fs")]
