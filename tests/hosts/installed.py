@@ -8,7 +8,7 @@ from tests.helpers import wheels
 from tests.hosts import roots
 
 _PACKAGES = "python3-venv bubblewrap mmdebstrap debian-archive-keyring squashfs-tools squashfs-tools-ng e2fsprogs"
-_PACKAGES += " qemu-system-x86 iproute2 nftables"
+_PACKAGES += " qemu-system-x86 nftables"
 _INSTALL = """
 python3 -m venv /opt/fumehood
 /opt/fumehood/bin/pip install --quiet --no-cache-dir "$(echo /srv/*.whl)[server]"

@@ -12,14 +12,26 @@ mv /srv/ca.crt /usr/local/share/ca-certificates/outer.crt
 cat /usr/local/share/ca-certificates/outer.crt >>/etc/ssl/certs/ca-certificates.crt
 printf '[global]\ncert = /etc/ssl/certs/ca-certificates.crt\n' >/etc/pip.conf
 
-printf '[Match]\nName=en* eth*\n[Network]\nDHCP=ipv4\n' >/etc/systemd/network/qemu.network
-systemctl enable systemd-networkd
-# The resolver is QEMU's. mmdebstrap replaces these files after this script, so they are written at boot.
-printf 'f+ /etc/resolv.conf - - - - nameserver 10.0.2.3\nf+ /etc/hosts - - - - 127.0.0.1 localhost host\n' >/etc/tmpfiles.d/qemu.conf
-echo host >/etc/hostname
-systemctl mask apt-daily.timer apt-daily-upgrade.timer motd-news.timer getty.target ldconfig.service \
-    systemd-networkd-wait-online.service systemd-hwdb-update.service
-# Emulation is slow.
+# Emulation is slow. So one script does what udev and a network manager would, with the addresses that QEMU expects.
+cat >/etc/systemd/system/devices.service <<'UNIT'
+[Unit]
+Before=network.target ssh.service ssh.socket
+DefaultDependencies=no
+[Service]
+Type=oneshot
+ExecStart=sh -c 'modprobe -qa kvm_amd virtio_net tun; chgrp kvm /dev/kvm; chmod 660 /dev/kvm; \
+    ip link set eth0 up; ip address add 10.0.2.15/24 dev eth0; ip route add default via 10.0.2.2; \
+    echo nameserver 10.0.2.3 >/etc/resolv.conf; echo 127.0.0.1 localhost $(uname -n) >/etc/hosts'
+[Install]
+WantedBy=sysinit.target
+UNIT
+getent group kvm || groupadd --system kvm
+systemctl enable devices.service
+systemctl mask apt-daily.timer apt-daily-upgrade.timer motd-news.timer getty.target ldconfig.service qemu-kvm.service \
+    e2scrub_reap.service systemd-binfmt.service systemd-journal-catalog-update.service systemd-hwdb-update.service \
+    systemd-udevd.service systemd-udev-trigger.service
+# Compiling all of the profiles would take minutes. These are the ones that restrict namespaces or apply to our programs.
+find /etc/apparmor.d -maxdepth 1 -type f ! -name '*userns*' ! -name mmdebstrap ! -name hostname ! -name runc -delete
 echo FUMEHOOD_BOOT_TIMEOUT=900 >>/etc/environment
 mkdir -p /etc/systemd/system.conf.d
 printf '[Manager]\nDefaultTimeoutStartSec=15min\nDefaultEnvironment=FUMEHOOD_BOOT_TIMEOUT=900\n' >/etc/systemd/system.conf.d/slow.conf

@@ -14,7 +14,7 @@ from tests.hosts import machine
 from tests.support import CHECKOUT
 
 UBUNTU = {"ubuntu-24.04": "noble", "ubuntu-26.04": "resolute"}
-_EVERYWHERE = "apparmor ca-certificates curl dbus-user-session kmod make openssh-server sudo systemd-sysv udev"
+_EVERYWHERE = "apparmor ca-certificates curl dbus-user-session iproute2 kmod make openssh-server sudo systemd-sysv"
 _PREPARE = Path(__file__).with_name("prepare.sh")
 _MAKE_DISK = """
 mkdir tree && tar --extract --numeric-owner --same-permissions --directory tree
