@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fumehood._util import locks, programs
+from fumehood._util.bubblewrap import find as find_bubblewrap
 from fumehood.backends.base import IMAGE, RUNTIME, Machine, Spec
 from fumehood.backends.context import Context
 from fumehood.backends.host import cgroups, jail, sockets
@@ -51,13 +52,13 @@ def bubblewrap(resources: HostResources | None = None, *, for_the_agent: bool = 
     if not (for_the_agent and ids()):  # Otherwise the agent makes its own first: see guest/process.py.
         namespaces.append("--unshare-net")
     bound = [] if resources and resources.may_outlive else ["--die-with-parent"]
-    return [programs.require("bwrap"), *user, *namespaces, "--as-pid-1", *bound, "--cap-add", "ALL"]
+    return [find_bubblewrap(), *user, *namespaces, "--as-pid-1", *bound, "--cap-add", "ALL"]
 
 
 def check() -> None:
     for program in ("setpriv", "unsquashfs"):
         programs.require(program)
-    _try_namespaces(programs.require("bwrap"), programs.require("unshare"))
+    _try_namespaces(find_bubblewrap(), programs.require("unshare"))
 
 
 @functools.cache  # Only a success is remembered.
@@ -66,7 +67,7 @@ def _try_namespaces(_bwrap: str, unshare: str) -> None:
     command = [*bubblewrap(), "--ro-bind", "/", "/", "--proc", "/proc", "--", *nested]
     trial = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
     if trial.returncode:
-        raise BackendUnavailable(f"namespaces cannot be made here: {trial.stderr.strip()}", jail.nesting_remedy())
+        raise BackendUnavailable(f"namespaces cannot be made here: {trial.stderr.strip()}", jail.namespace_remedy())
 
 
 @asynccontextmanager

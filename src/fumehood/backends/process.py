@@ -10,7 +10,7 @@ import socket
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
 
-from fumehood._util import locks, programs
+from fumehood._util import bubblewrap, locks
 from fumehood.backends import container
 from fumehood.backends.base import MachineBackend, Spec
 from fumehood.backends.context import Context
@@ -44,7 +44,7 @@ class Process(MachineBackend):
             self.unenforced |= {"file_owners"}
 
     def describe(self) -> str:
-        return programs.require("bwrap")
+        return bubblewrap.find()
 
     def enforcer(self, limit: str) -> str:
         controller = {"cpus": "cpu", "memory_mib": "memory", "max_processes": "pids"}.get(limit)

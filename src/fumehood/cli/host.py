@@ -2,8 +2,10 @@
 
 import argparse
 import dataclasses
+import io
 import sys
 from collections.abc import Iterable
+from contextlib import nullcontext, redirect_stdout
 
 from rich.console import Console
 from rich.table import Table
@@ -14,21 +16,28 @@ from fumehood._util.portal import Call
 from fumehood.backends import features
 from fumehood.backends.context import Context
 from fumehood.cli import render
+from fumehood.diagnostics import bug_report
 from fumehood.diagnostics.doctor import BackendFinding, Finding, Report, examine
 from fumehood.diagnostics.smoke import run as run_smoke_test
 
 
 def doctor(arguments: argparse.Namespace) -> int:
-    report = examine(config.from_flags(vars(arguments)))
-    if arguments.json:
-        render.print_json({"ok": report.ok, **dataclasses.asdict(report)})
-    else:
-        _print_report(report)
+    report = examine(loaded := config.from_flags(vars(arguments)))
+    facts = bug_report.facts(loaded) if arguments.report else {}
+    with redirect_stdout(io.StringIO()) if facts else nullcontext() as captured:
+        if arguments.json:
+            render.print_json({"ok": report.ok, **dataclasses.asdict(report), **({"facts": facts} if facts else {})})
+        else:
+            _print_report(report, facts)
+    if captured:
+        print(bug_report.without_home(captured.getvalue()), end="")
     return 0 if report.ok else 1
 
 
-def _print_report(report: Report) -> None:
+def _print_report(report: Report, facts: dict[str, str]) -> None:
     console = Console(highlight=False, markup=False, width=None if sys.stdout.isatty() else 1000)
+    if facts:
+        print("".join(f"{name:<13}{value}\n" for name, value in facts.items()))
     for title, table in (
         ("This host", _findings_table(report.checks)),
         (

@@ -63,6 +63,7 @@ def build(*, only_run: bool = False) -> tuple[Parser, dict[str, Parser]]:
     server_flags.add_audit_flags(command("audit", "search or verify the audit log", "audit"))
 
     doctor = command("doctor", "check what works on this host, and explain how to fix the rest", "host")
+    doctor.add_argument("--report", action="store_true", help="add what a bug report needs, with no secret in it")
     smoke = command("smoke", "boot, run and destroy one sandbox, with timings", "host")
     setup = command("setup", "install what is missing, and build the default image", "setup")
     setup.add_argument("-y", "--yes", action="store_true", help="do not ask first")

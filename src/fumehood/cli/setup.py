@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import pwd
 import shlex
 import subprocess
 import sys
@@ -14,28 +15,24 @@ from fumehood.backends import container, selection
 from fumehood.backends.context import Context
 from fumehood.backends.firecracker import release
 from fumehood.backends.gvisor import release as runsc
-from fumehood.backends.host import jail, probe
+from fumehood.backends.host import apparmor, probe
 from fumehood.cli import render
 from fumehood.config import Config
 from fumehood.diagnostics import doctor, smoke
-from fumehood.images import image, runtime
+from fumehood.images import debian, image, runtime
 from fumehood.model.errors import BackendUnavailable, BuildFailed, InvalidInput, SandboxGone
 from fumehood.storage.store import Store
 
 _APT = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
 _INSTALL = [*_APT, "install", "--yes", "--no-install-recommends"]
-# Ubuntu's own profile. It lets bubblewrap make namespaces, and gives what runs in them no capability.
-_PROFILE = "bwrap-userns-restrict"
+_SERVICE_ACCOUNT = "fumehood"
 _QEMU = "qemu-system-x86_64"
 
 
 def setup(arguments: argparse.Namespace) -> None:
     loaded, assume_yes = config.from_flags(vars(arguments)), arguments.yes
     _install([name for name in programs.NEEDED if not (arguments.minimal and name == _QEMU)], assume_yes)
-    if jail.blocked_by_apparmor(loaded.host):
-        source, target = f"/usr/share/apparmor/extra-profiles/{_PROFILE}", f"/etc/apparmor.d/{_PROFILE}"
-        steps = [[*_INSTALL, "apparmor-profiles"], ["cp", source, target], ["apparmor_parser", "--replace", target]]
-        _as_root(steps, assume_yes)
+    _allow_namespaces(assume_yes)
     if _wants_firecracker(loaded):
         _confirm(f"Download Firecracker {release.VERSION} into {loaded.host.home}", assume_yes)
         try:
@@ -65,10 +62,22 @@ def setup(arguments: argparse.Namespace) -> None:
 
 
 def _install(names: list[str], assume_yes: bool) -> None:
-    if missing := [name for name in names if not programs.find(name)]:
+    if missing := [name for name in names if not debian.is_installed(name)]:
         if programs.family() != "debian":
             raise BackendUnavailable(f"not installed: {', '.join(missing)}", programs.install_command(missing))
-        _as_root([[*_INSTALL, *programs.packages(missing)]], assume_yes)
+        _as_root([[*_INSTALL, *programs.packages(missing)]], assume_yes, first=[*_APT, "update"])
+
+
+def _allow_namespaces(assume_yes: bool) -> None:
+    """Set this user up for AppArmor. Root also sets up the server's account, which cannot use sudo."""
+    if probe.in_container() or not apparmor.restricts_namespaces():
+        return
+    uids = [os.geteuid()]
+    if os.geteuid() == 0:
+        with suppress(KeyError):
+            uids.append(pwd.getpwnam(_SERVICE_ACCOUNT).pw_uid)
+    if missing := [uid for uid in uids if not apparmor.is_set_up(uid)]:
+        _as_root(apparmor.setup_commands(missing), assume_yes)
 
 
 def _ensure_backend(loaded: Config, assume_yes: bool) -> None:
@@ -97,17 +106,19 @@ async def _build(loaded: Config, *, with_runsc: bool = False) -> None:
             group.create_task(runsc.install(store, loaded.host))
 
 
-def _as_root(commands: list[list[str]], assume_yes: bool) -> None:
+def _as_root(commands: list[list[str]], assume_yes: bool, *, first: list[str] | None = None) -> None:
+    """Run `commands` as root. `first` may fail, as `apt-get update` does if one source is broken."""
     script = " && ".join(map(shlex.join, commands))
     sudo = [] if os.geteuid() == 0 else ["sudo"]
     if sudo and not programs.find("sudo"):
         raise BackendUnavailable("setup needs root, and sudo is not installed", f"As root, run `{script}`.")
     _confirm(f"As root, run `{script}`", assume_yes)
-    # One broken apt source need not stop the install.
-    subprocess.run([*sudo, *_APT, "update"], stdout=sys.stderr, check=False)
+    if first:
+        subprocess.run([*sudo, *first], stdout=sys.stderr, check=False)
     for command in commands:
         if subprocess.run([*sudo, *command], stdout=sys.stderr, check=False).returncode:
-            raise BuildFailed(f"`{shlex.join(command)}` failed", "Fix the error above, and run `fumehood setup` again.")
+            hint = f"Fix the error above, or have an administrator run `{script}`. Then run `fumehood setup` again."
+            raise BuildFailed(f"`{shlex.join(command)}` failed", hint)
 
 
 def _has_kvm() -> bool:

@@ -3,16 +3,17 @@
 import os
 import platform
 import shutil
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from fumehood._util import programs
+from fumehood._util import bubblewrap, programs
 from fumehood.backends import features, selection
 from fumehood.backends.base import MachineBackend
 from fumehood.backends.context import Choice, Context, Declaration
-from fumehood.backends.host import cgroups, jail, probe
+from fumehood.backends.host import apparmor, cgroups, jail, probe
 from fumehood.config import Config
-from fumehood.images import image, runtime
+from fumehood.images import debian, image, runtime
 from fumehood.model import text
 from fumehood.model.errors import BackendUnavailable, FumehoodError, StoreError
 from fumehood.network.netd import client
@@ -149,7 +150,7 @@ def is_built(config: Config) -> bool:
 def _images(config: Config) -> str:
     built = is_built(config)
     needed = ["mke2fs"] if built else ["mke2fs", "mmdebstrap", "mksquashfs"]
-    if missing := [name for name in needed if not programs.find(name)]:
+    if missing := [name for name in needed if not debian.is_installed(name)]:
         raise BackendUnavailable(f"not installed: {', '.join(missing)}", programs.install_hint(missing))
     return "built" if built else "the first run builds them from Debian, or `fumehood setup` does"
 
@@ -158,6 +159,12 @@ def _advice(isolation: str | None) -> list[str]:
     advice = []
     if isolation == "emulated":
         advice.append('Emulation is slower and weaker than KVM. isolation="vm" (--isolation vm) refuses it.')
+    if (
+        sys.platform == "linux"
+        and bubblewrap.private_copy(uid := os.geteuid()).exists()
+        and not apparmor.is_set_up(uid)
+    ):
+        advice.append("AppArmor: the private copy of bubblewrap or its profile is out of date. Run `fumehood setup`.")
     if probe.in_wsl():
         advice.append("WSL: use WSL 2, and keep FUMEHOOD_HOME out of /mnt, where there are no sparse files or owners.")
     if probe.in_container():

@@ -7,15 +7,20 @@ scripts, so those run here instead: inside the tree, with no network, under the 
 import os
 import shlex
 import stat
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
-from fumehood._util import programs
+from fumehood._util import bubblewrap, programs
 from fumehood._util.progress import Detail
 from fumehood.config import HostConfig
 from fumehood.images.configuration import PATH
+from fumehood.model.errors import BackendUnavailable
 
 SUITE = "trixie"
+_KEYRING = Path("/usr/share/keyrings/debian-archive-keyring.gpg")
+_HOSTS_KEYRINGS = Path("/etc/apt/trusted.gpg.d")
 
 # lz4 is cheap to decompress, even in an emulated guest.
 # mksquashfs's search for duplicates has had races that corrupt a block and still report success.
@@ -38,13 +43,35 @@ async def unpack(
     if download:
         options.append(f"--extract-hook={_DOWNLOAD} {shlex.join([*packages, *download])}")
     mirror = [host.debian_mirror] if host.debian_mirror else []
-    await programs.run_checked(
-        [programs.require("mmdebstrap"), *options, SUITE, tree, *mirror],
-        detail,
-        env={"TAR_OPTIONS": f"--same-permissions --no-same-owner {_NO_MANUALS}"},
-        hint="The first run downloads from Debian. Check the network (http_proxy is honoured) and the disk's "
-        "free space, or set debian_mirror.",
-    )
+    mmdebstrap = programs.require("mmdebstrap")
+    with _trusted_keyrings() as keyrings:
+        await programs.run_checked(
+            [mmdebstrap, *options, f"--keyring={keyrings}", SUITE, tree, *mirror],
+            detail,
+            env={"TAR_OPTIONS": f"--same-permissions --no-same-owner {_NO_MANUALS}"},
+            hint="The first run downloads from Debian. Check the network (http_proxy is honoured) and the disk's "
+            "free space, or set debian_mirror.",
+        )
+
+
+@contextmanager
+def _trusted_keyrings() -> Iterator[str]:
+    """Yield a directory with Debian's keys, and those that the host's apt trusts, which a private mirror may need.
+
+    On another distribution, mmdebstrap finds Debian's keys by itself only if gpg is installed.
+    """
+    if not _KEYRING.exists():
+        raise BackendUnavailable(f"Debian's keys are not in {_KEYRING}", programs.install_hint(["mmdebstrap"]))
+    with tempfile.TemporaryDirectory(prefix="fumehood-keys-") as directory:
+        os.chmod(directory, 0o755)  # Root's apt verifies as another user.
+        for name, path in ({path.name: path for path in _HOSTS_KEYRINGS.glob("*")} | {_KEYRING.name: _KEYRING}).items():
+            os.symlink(path, os.path.join(directory, name))
+        yield directory
+
+
+def is_installed(program: str) -> bool:
+    """Return whether a host's program is usable. Outside Debian, mmdebstrap's package does not bring Debian's keys."""
+    return bool(programs.find(program)) and (program != "mmdebstrap" or _KEYRING.exists())
 
 
 async def run_inside(tree: Path, command: Sequence[str], host: HostConfig, detail: Detail) -> None:
@@ -55,7 +82,7 @@ async def run_inside(tree: Path, command: Sequence[str], host: HostConfig, detai
                 os.mknod(tree / "dev" / name, stat.S_IFCHR | 0o666, os.makedev(1, minor))
         enter: list[str | Path] = [programs.require("chroot"), tree]
     else:
-        enter = [programs.require("bwrap"), "--unshare-all", "--unshare-user", "--die-with-parent"]
+        enter = [bubblewrap.find(), "--unshare-all", "--unshare-user", "--die-with-parent"]
         enter += ["--uid", "0", "--gid", "0", "--bind", tree, "/", "--dev", "/dev", "--chdir", "/"]
     clean = ["/usr/bin/busybox", "env"] if (tree / "usr/bin/busybox").exists() else ["/usr/bin/env"]
     await programs.run_checked([*enter, *clean, "-i", f"PATH={PATH}", "LC_ALL=C.UTF-8", *command], detail)

@@ -11,16 +11,20 @@ from typing import NamedTuple
 
 from fumehood._util import locks
 from fumehood.backends import janitor
+from fumehood.backends.host import probe
 from fumehood.backends.host.resources import HostResources
 from fumehood.model.errors import BackendUnavailable
 from fumehood.model.result import Usage
 from fumehood.storage.store import out_of_resources
 
-REMEDY = "Use `systemd-run --user --scope`, or a service with Delegate=yes and DelegateSubgroup=main."
+REMEDY = "Use `systemd-run --user --scope`, the units in deploy/ for a server, or `--privileged` for a container."
 
 _CONTROLLERS = ("memory", "pids", "cpu", "cpuacct")
+# deploy/ has this unit. It shares a slice with the server's, and exists to hold the sandboxes' cgroups.
+_SANDBOXES_UNIT = "fumehood-sandboxes.service"
 _PERIOD = 100_000  # The default in both versions, in microseconds.
 _MAX_PIDS = 1 << 22
+_VACATE_PASSES = 100
 _MOUNT = re.compile(r"(?m)^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$")
 
 
@@ -55,16 +59,38 @@ def _hierarchies() -> Iterator[tuple[list[str], Path, Path]]:
 def _delegated(mount_point: Path, current: Path) -> Path | None:
     """Return the nearest writable v2 cgroup that has the most controllers and can enable them for children.
 
-    A cgroup that contains processes cannot, so the result is usually an ancestor of this process's cgroup.
+    A cgroup that contains processes cannot, so the result is usually an ancestor of this process's cgroup. The top one
+    is the exception: the host's has no such rule, and `vacate` empties a container's.
     """
     best, most = None, 0
-    for path in (each for each in (current, *current.parents) if each.is_relative_to(mount_point)):
+    ancestors = (each for each in (current, *current.parents) if each.is_relative_to(mount_point))
+    for path in (*([current.parent / _SANDBOXES_UNIT] if current != mount_point else []), *ancestors):
         with suppress(OSError):
-            is_root = not (path / "cgroup.type").exists()
-            is_writable = all(os.access(each, os.W_OK) for each in (path, path / "cgroup.procs"))
-            if is_writable and (is_root or not (path / "cgroup.procs").read_bytes()) and len(_controllers(path)) > most:
+            # To move a process, one must be able to write to a cgroup that is above both its old and its new one.
+            common = path if current.is_relative_to(path) else path.parent
+            is_writable = all(os.access(each, os.W_OK) for each in (path, common / "cgroup.procs"))
+            is_usable = _is_top(path) or not (path / "cgroup.procs").read_bytes()
+            if is_writable and is_usable and len(_controllers(path)) > most:
                 best, most = path, len(_controllers(path))
     return best
+
+
+def _is_top(path: Path) -> bool:
+    """Return whether this is the top cgroup of the host, or of a container that has a cgroup namespace."""
+    return not (path / "cgroup.type").exists() or (probe.in_container() and os.path.ismount(path))
+
+
+def vacate(path: Path) -> None:
+    """If `path` is the top v2 cgroup of a container, move its processes into a child, as Docker in Docker does."""
+    if not ((path / "cgroup.type").exists() and _is_top(path)):
+        return
+    for _ in range(_VACATE_PASSES):  # A process may fork while the others are moved.
+        if not (pids := (path / "cgroup.procs").read_text().split()):
+            return
+        (path / "init").mkdir(exist_ok=True)
+        for pid in pids:
+            with suppress(ProcessLookupError):
+                _write(path / "init/cgroup.procs", pid)
 
 
 def _controllers(path: Path) -> set[str]:
@@ -93,6 +119,7 @@ class Cgroup:
         for name, parent in parents().items():
             control = parent.path / "cgroup.subtree_control"
             if parent.version == 2 and name != "cpuacct" and name not in control.read_text().split():
+                vacate(parent.path)
                 _write(control, f"+{name}")
             self.paths[name].mkdir(exist_ok=True)
         self._set("pids", "pids.max", "pids.max", min(processes, _MAX_PIDS))

@@ -7,8 +7,8 @@ import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
-from fumehood._util import programs
-from fumehood.backends.host import probe
+from fumehood._util import bubblewrap, programs
+from fumehood.backends.host import apparmor, probe
 from fumehood.backends.host.resources import HostResources
 from fumehood.backends.janitor import LAST_UID
 from fumehood.config import HostConfig
@@ -16,7 +16,6 @@ from fumehood.model.errors import BackendUnavailable
 from fumehood.storage.store import nearest_existing
 
 _NAMESPACES = ("--unshare-ipc", "--unshare-pid", "--unshare-net", "--unshare-uts", "--unshare-cgroup-try")
-_APPARMOR = "kernel.apparmor_restrict_unprivileged_userns"
 _SYSTEM_LIBRARIES = ("/usr/lib", "/usr/lib64", "/lib", "/lib64", "/etc/ld.so.cache")
 
 
@@ -32,7 +31,7 @@ def check(host: HostConfig, *, kvm: bool) -> None:
         programs.require(program)
     if host.unsafe_no_jail:
         return
-    _try_namespaces(programs.require("bwrap"))
+    _try_namespaces(bubblewrap.find())
     if kvm and privileged() and os.statvfs(nearest_existing(host.home)).f_flag & (os.ST_NODEV | os.ST_NOEXEC):
         raise BackendUnavailable(
             f"{host.home} is mounted nodev or noexec, so a jail there cannot hold /dev/kvm or a VMM",
@@ -42,48 +41,36 @@ def check(host: HostConfig, *, kvm: bool) -> None:
 
 @functools.cache  # Only a success is remembered.
 def _try_namespaces(bwrap: str) -> None:
-    user = [] if privileged() else ["--unshare-user"]
-    command = [bwrap, *user, *_NAMESPACES, "--as-pid-1", "--ro-bind", "/", "/", programs.require("true")]
+    command = [bwrap, *_NAMESPACES, "--as-pid-1", "--ro-bind", "/", "/"]
+    if privileged():  # As in a real jail, the uid changes inside, which a profile for bubblewrap may forbid.
+        command += [programs.require("setpriv"), f"--reuid={LAST_UID}", programs.require("true")]
+    else:
+        command += ["--unshare-user", programs.require("true")]
     trial = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
     if trial.returncode:
-        hint = f"{_namespace_remedy()} To do without the jail, set FUMEHOOD_UNSAFE_NO_JAIL=1."
+        hint = f"{namespace_remedy()} To do without the jail, set FUMEHOOD_UNSAFE_NO_JAIL=1."
         raise BackendUnavailable(f"a jail cannot be made here: {trial.stderr.strip()}", hint)
 
 
-def _namespace_remedy() -> str:
+def namespace_remedy() -> str:
     if probe.in_container():
-        flags = "--security-opt seccomp=unconfined --security-opt apparmor=unconfined"
-        return f"Start the container with `{flags}`, and as a user other than root or with `--privileged`."
-    if _sysctl(_APPARMOR) == "1":
-        return "Run `fumehood setup`, which loads Ubuntu's AppArmor profile for bubblewrap."
+        profile = "fumehood" if apparmor.restricts_namespaces() else "unconfined"
+        flags = ("seccomp=unconfined", "systempaths=unconfined", f"apparmor={profile}")
+        return (
+            f"Start the container as a user other than root with `--security-opt {' --security-opt '.join(flags)}`, "
+            "or with `--privileged`."
+        ) + (" `fumehood setup` on the host loads that AppArmor profile." if profile == "fumehood" else "")
+    if apparmor.restricts_namespaces() and not apparmor.is_set_up(os.geteuid()):
+        return apparmor.REMEDY
     for name, wanted in (("kernel.unprivileged_userns_clone", 1), ("user.max_user_namespaces", 16384)):
         if _sysctl(name) == "0":
             return f"Allow user namespaces with `sudo sysctl {name}={wanted}`."
     return "Allow this user to make user namespaces."
 
 
-def nesting_remedy() -> str:
-    """Return the fix for the backends that make namespaces and mounts inside bubblewrap's."""
-    if probe.in_container():
-        return f"{_namespace_remedy()} Without `--privileged`, add `--security-opt systempaths=unconfined`."
-    if _sysctl(_APPARMOR) == "1":
-        return f"Let user namespaces keep their capabilities, with `sudo sysctl {_APPARMOR}=0`."
-    return _namespace_remedy()
-
-
 def _sysctl(name: str) -> str | None:
     path = Path("/proc/sys", *name.split("."))
     return path.read_text().strip() if path.exists() else None
-
-
-def blocked_by_apparmor(host: HostConfig) -> bool:
-    if host.unsafe_no_jail or _sysctl(_APPARMOR) != "1" or probe.in_container():
-        return False
-    try:
-        _try_namespaces(programs.require("bwrap"))
-    except BackendUnavailable:
-        return True
-    return False
 
 
 def unenforced(host: HostConfig) -> frozenset[str]:
@@ -110,7 +97,7 @@ def command(
     if host.unsafe_no_jail:
         return [*limits, *setpriv, "--", str(program)]
 
-    bwrap = [programs.require("bwrap"), *_NAMESPACES, "--as-pid-1", "--cap-drop", "ALL"]
+    bwrap = [bubblewrap.find(), *_NAMESPACES, "--as-pid-1", "--cap-drop", "ALL"]
     bwrap += [] if resources.may_outlive else ["--die-with-parent"]
     bwrap += ["--hostname", "jail", *_system_mounts()]
     for path in (program, *shared):
