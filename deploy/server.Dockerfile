@@ -11,7 +11,8 @@ RUN python3 -m pip install --no-cache-dir --ignore-installed --root /installed '
 FROM $BASE
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends python3 ca-certificates tini \
-        bubblewrap runsc qemu-system-x86 mmdebstrap e2fsprogs squashfs-tools squashfs-tools-ng iproute2 nftables \
+        bubblewrap runsc mmdebstrap e2fsprogs squashfs-tools squashfs-tools-ng iproute2 nftables \
+        "qemu-system-$(dpkg --print-architecture | sed 's/amd64/x86/; s/arm64/arm/')" \
     && apt-get clean && rm -rf /var/lib/apt/lists/*
 COPY --from=build /installed/usr/local /usr/local
 ENV FUMEHOOD_HOME=/var/lib/fumehood/store

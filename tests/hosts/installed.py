@@ -28,3 +28,14 @@ def build(name, directory, settings):
     files = {path.name: path for path in (*directory.glob("*.whl"), directory / "store")}
     files["firecracker"] = wheels.firecracker_directory()
     return roots.build(name, directory, settings, packages=_PACKAGES, files=files, script=_INSTALL)
+
+
+def give_images(host, user, store=".local/share/fumehood"):
+    """Copy the images into a user's store, if it does not exist yet. `store` is relative to their home."""
+    host.run(f"sudo -iu {user} sh -ec 'test -e {store}/images || {{ mkdir -p {store}; cp -r /srv/store/. {store}; }}'")
+
+
+def set_up(host, user):
+    """Run `fumehood setup` for the backend that needs no template."""
+    give_images(host, user)
+    host.run(f"sudo -iu {user} FUMEHOOD_BACKEND=process fumehood setup --yes")

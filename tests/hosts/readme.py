@@ -1,0 +1,16 @@
+"""What a newcomer does after reading the README."""
+
+from tests import support
+
+
+def install(host):
+    """Run `make demo` in the user's checkout."""
+    assert host.run("cd fumehood; make demo").endswith("\n42\n")
+
+
+def run_examples(python, backend):
+    """Run each Python example with `python(source)`, which returns what it printed."""
+    first, workspace, pool = map(python, support.snippets(support.CHECKOUT / "README.md"))
+    assert first.startswith(f"42\n\n{backend} ")
+    assert "+Fix the parser" in workspace
+    assert pool == "passed\nfailed\n"
