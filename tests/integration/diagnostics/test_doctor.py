@@ -68,6 +68,26 @@ def test_doctor_has_advice_for_wsl_and_containers(monkeypatch):
     assert topics[-2:] == ["WSL", "Container"]
 
 
+@pytest.mark.parametrize("flags", [[], ["--json"]])
+def test_the_report_has_versions_and_settings_but_no_secret(tmp_path, flags):
+    (tmp_path / "fumehood").mkdir()
+    (tmp_path / "fumehood/config.toml").write_text('memory_mib = 512\ndebian_mirror = "https://me:hush-1@example.com"')
+    variables = {
+        "FUMEHOOD_DATABASE_URL": "postgresql://me:hush-2@example.com/db",
+        "FUMEHOOD_API_KEY": "hush-3",
+        "FUMEHOOD_ADMIN_KEY": "hush-4",
+        "FUMEHOOD_URL": "https://hush-5.example.com",
+        "https_proxy": "http://me:hush-6@example.com",
+        "HOME": str(tmp_path / "hush-7"),
+        "FUMEHOOD_HOME": str(tmp_path / "hush-7/store"),
+        "XDG_CONFIG_HOME": str(tmp_path),
+    }
+    report = cli("doctor", "--report", *flags, env=os.environ | variables, text=True).stdout
+    assert "hush" not in report
+    expected = (fumehood.__version__, platform.release(), "bubblewrap 0.", "memory_mib=512", "database_url (not shown)")
+    assert [each for each in (*expected, "~/store") if each not in report] == []
+
+
 def test_smoke_times_each_phase():
     report = json.loads(cli("smoke", "--json").stdout)
     assert list(report["seconds"]) == ["prepare", "restore", "run", "destroy"]
