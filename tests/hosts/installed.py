@@ -16,26 +16,36 @@ ln -s /opt/fumehood/bin/fumehood /usr/local/bin
 mv /srv/firecracker /opt
 chown -R 0:0 /opt/firecracker
 chmod -R a+rX /srv/store
+useradd --system --create-home --home-dir /var/lib/fumehood --shell /bin/sh fumehood
+for each in dev:/home/dev/.local/share/fumehood root:/root/.local/share/fumehood fumehood:/var/lib/fumehood; do
+    runuser -u "${each%:*}" -- sh -ec 'mkdir -p "$0"; cp -r /srv/store/. "$0"' "${each#*:}"
+    runuser -u "${each%:*}" -- /opt/fumehood/bin/python - "${each#*:}" </srv/unpack.py
+done
+"""
+# This takes seconds as the disk is built, and minutes under emulation.
+_UNPACK = """
+import asyncio, os, pathlib, sys
+from fumehood.backends import container
+from fumehood.images import image, runtime, trees
+from fumehood.storage.store import Store
+store = Store(pathlib.Path(sys.argv[1]))
+for each in (runtime.find(store), image.find(store, image.DEFAULT)):
+    asyncio.run(trees.unpacked(store, each.disk, each.disk_id, container.ids()))
 """
 
 
 def build(name, directory, settings):
-    """Return the root of a host with the server extra in `/opt/fumehood`, and a store to copy in `/srv/store`."""
+    """Return the root of a host with the server extra in `/opt/fumehood`, and images for dev, root and fumehood."""
     support.build_defaults(settings)
     support.copy_images(settings.home, directory / "store")
     hatch = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", directory]
     subprocess.run(hatch, cwd=support.CHECKOUT, check=True, capture_output=True)
-    files = {path.name: path for path in (*directory.glob("*.whl"), directory / "store")}
+    (directory / "unpack.py").write_text(_UNPACK)
+    files = {path.name: path for path in (*directory.glob("*.whl"), directory / "store", directory / "unpack.py")}
     files["firecracker"] = wheels.firecracker_directory()
     return roots.build(name, directory, settings, packages=_PACKAGES, files=files, script=_INSTALL)
 
 
-def give_images(host, user, store=".local/share/fumehood"):
-    """Copy the images into a user's store, if it does not exist yet. `store` is relative to their home."""
-    host.run(f"sudo -iu {user} sh -ec 'test -e {store}/images || {{ mkdir -p {store}; cp -r /srv/store/. {store}; }}'")
-
-
 def set_up(host, user):
     """Run `fumehood setup` for the backend that needs no template."""
-    give_images(host, user)
     host.run(f"sudo -iu {user} FUMEHOOD_BACKEND=process fumehood setup --yes")

@@ -29,9 +29,7 @@ with socket.socket(socket.AF_UNIX) as netd:
 
 @pytest.fixture(scope="session")
 def units(ubuntu):
-    ubuntu.run("sudo useradd --system --create-home --home-dir /var/lib/fumehood --shell /bin/sh fumehood")
     installed.set_up(ubuntu, "root")
-    installed.give_images(ubuntu, "fumehood", ".")
     ubuntu.run(INSTALL)
     return ubuntu
 

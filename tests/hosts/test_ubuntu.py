@@ -12,7 +12,6 @@ PRINT_42 = "fumehood run -c 'print(6 * 7)' --timeout none --json --backend"
 
 
 def test_setup_allows_namespaces_for_one_user_and_one_program(ubuntu):
-    installed.give_images(ubuntu, "dev")
     code, refusal = ubuntu.attempt("fumehood run --backend process -- true")
     assert (code, "Run `fumehood setup`" in refusal, "sysctl" in refusal) == (125, True, False)
 
