@@ -48,6 +48,7 @@ class Child(ABC):
         self.buffer: OutputBuffer | None = None
         self.status: int | None = None
         self.on_exit: Callable[[], None] = lambda: None
+        self.on_reaped: Callable[[], None] = lambda: None
         self.terminal: Terminal | None = None
         self._reported = b""
         pipes: list[tuple[int, int]] = []
@@ -159,6 +160,7 @@ class Child(ABC):
         if self.terminal:
             os.close(self.terminal.master)
         self._release()
+        self.on_reaped()
 
     def _release(self) -> None:
         if self._group:

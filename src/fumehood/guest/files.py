@@ -5,7 +5,7 @@ import os
 import stat
 from collections.abc import Iterable
 
-from fumehood.guest import inline, paths, transfer
+from fumehood.guest import inline, paths, transfer, writing
 from fumehood.guest.users import User
 from fumehood.wire import bundle
 from fumehood.wire.frames import Message
@@ -17,20 +17,22 @@ def read(request: Message, user: User) -> None:
 
 
 def write(request: Message, user: User) -> None:
-    """Write as a shell's `>` does: follow a symlink, and keep the mode and owner of an existing file."""
-    path, mode = request["path"], request["mode"]
-    if os.path.exists(path):
-        fd = os.open(path, os.O_WRONLY | os.O_NONBLOCK | (os.O_APPEND if request["append"] else os.O_TRUNC))
-        if mode is not None:
-            os.fchmod(fd, mode)
+    path, mode, content = request["path"], request["mode"], iter(lambda: os.read(0, LARGE_CHUNK), b"")
+
+    def set_attributes(fd: int) -> None:
+        if prefix := request.get("prefix"):
+            for name in paths.xattr_names(fd, prefix):
+                os.removexattr(fd, name)
+            for name, value in request["attributes"].items():
+                os.setxattr(fd, prefix + name, os.fsencode(value))
+
+    if not request["append"]:
+        writing.write(path, content, user, mode, amend=set_attributes)
+    elif os.path.exists(path):
+        writing.write_in_place(path, content, None, mode, os.O_APPEND, set_attributes)
     else:
-        fd = paths.create_file(path, 0o644 if mode is None else mode, user)
-    if prefix := request.get("prefix"):
-        for name in paths.xattr_names(fd, prefix):
-            os.removexattr(fd, name)
-        for name, value in request["attributes"].items():
-            os.setxattr(fd, prefix + name, os.fsencode(value))
-    _copy(0, fd)
+        paths.make_directories(os.path.dirname(path), user)
+        writing.write_in_place(path, content, user.owner, 0o644 if mode is None else mode, os.O_APPEND, set_attributes)
 
 
 def _copy(source: int, target: int) -> None:

@@ -30,3 +30,5 @@ TASKS: dict[str, Task] = {
 PRIVILEGED = ("mount", "unmount", "layer")
 # Where files are stored in memory, these requests run inside the workload's limits.
 WRITERS = ("put", "write", "move")
+# These can have a temporary file when they are killed.
+REPLACERS = ("put", "write")

@@ -57,7 +57,10 @@ def _read(root: Root, request: Message, user: User, data: bytes) -> bytes:
 
 def _write(root: Root, request: Message, user: User, data: bytes) -> bytes:
     with root.file(request["path"], request["cwd"], user) as file:
-        file.write(data, user, request["mode"], append=request["append"])
+        if request["append"]:
+            file.write(data, user, request["mode"], append=True)
+        else:
+            file.replace(data, user, request["mode"])
     return b""
 
 
@@ -73,7 +76,7 @@ def _put(root: Root, request: Message, user: User, data: bytes) -> bytes:
     for entry, content in files:
         try:
             with root.file(entry.name, request["cwd"], user) as file:
-                file.write(content, user, entry.mode & 0o777, take=True)
+                file.replace(content, user, entry.mode & 0o777, take=True)
         except OSError:
             raise NeedsHelper from None
     return b""

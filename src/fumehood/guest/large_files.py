@@ -9,7 +9,10 @@ from fumehood.guest import inline
 from fumehood.guest.child import refusal
 from fumehood.guest.minimal_imports import signal
 from fumehood.guest.paths import write_all
-from fumehood.guest.plain_paths import NeedsHelper
+from fumehood.guest.plain_paths import File, NeedsHelper
+from fumehood.guest.replacement import Replacement
+from fumehood.guest.reporting import RequestError
+from fumehood.guest.users import User
 from fumehood.guest.workload import Workload
 from fumehood.wire.frames import Kind, Message
 from fumehood.wire.session import Event, Session
@@ -20,6 +23,7 @@ class LargeFiles:
         self._session, self._workload = session, workload
         self.files: dict[int, int] = {}  # The descriptor for each stream.
         self._reading: set[int] = set()
+        self._replacing: dict[int, tuple[Replacement, File]] = {}
 
     def start(self, stream: int, request: Message) -> bool:
         """Return False if the request needs a helper. Where files take memory, only a helper's writes are limited."""
@@ -29,9 +33,13 @@ class LargeFiles:
             return False
         try:
             user = inline.enter(workload, request)
-            with workload.root.file(request["path"], request["cwd"], user if is_write else None) as file:
+            file = workload.root.file(request["path"], request["cwd"], user if is_write else None)
+            if is_write and not request["append"]:
+                self._start_replacing(stream, file, user, request["mode"])
+                return True
+            with file:
                 if is_write:
-                    self.files[stream] = file.open_to_write(user, request["mode"], append=request["append"])[0]
+                    self.files[stream] = file.open_to_write(user, request["mode"], append=True)[0]
                 else:
                     self.files[stream] = file.open_to_read()
                     self._reading.add(stream)
@@ -39,19 +47,40 @@ class LargeFiles:
             return False
         return True
 
+    def _start_replacing(self, stream: int, file: File, user: User, mode: int | None) -> None:
+        new = None
+        try:
+            new = file.start_replacement(user, mode)
+            if new.is_in_place:  # Copying it at the end would hold up every other request.
+                raise NeedsHelper
+        except BaseException:
+            if new:
+                new.close()
+            file.close()
+            raise
+        self.files[stream], self._replacing[stream] = new.fd, (new, file)
+
     def handle(self, event: Event) -> None:
         self._session.consumed(event)
         if event.kind == Kind.CLOSE or event.message.get("kill"):
             self._end(event.stream, {"status": -signal.SIGKILL})
         elif event.stream in self._reading:
             pass
-        elif event.kind == Kind.EOF:
-            self._end(event.stream, {"status": 0})
-        elif event.kind == Kind.DATA:
+        else:
             try:
-                write_all(self.files[event.stream], event.payload)
-            except OSError as error:
+                self._write(event)
+            except (OSError, RequestError) as error:
                 self._end(event.stream, refusal(error))
+            except NeedsHelper:
+                self._end(event.stream, refusal(RequestError("a command changed the file while it was being written")))
+
+    def _write(self, event: Event) -> None:
+        if event.kind == Kind.DATA:
+            write_all(self.files[event.stream], event.payload)
+        elif event.kind == Kind.EOF:
+            if event.stream in self._replacing:
+                self._replacing[event.stream][0].commit()
+            self._end(event.stream, {"status": 0})
 
     def resume(self) -> None:
         """Read as much as the host has room for."""
@@ -68,11 +97,18 @@ class LargeFiles:
 
     def abandon(self) -> None:
         """Close the files of an earlier session."""
-        self._reading.clear()
-        while self.files:
-            os.close(self.files.popitem()[1])
+        for stream in list(self.files):
+            self._close(stream)
 
     def _end(self, stream: int, message: Message) -> None:
-        self._reading.discard(stream)
-        os.close(self.files.pop(stream))
+        self._close(stream)
         self._session.reply(stream, message)
+
+    def _close(self, stream: int) -> None:
+        self._reading.discard(stream)
+        fd = self.files.pop(stream)
+        if stream in self._replacing:
+            for each in self._replacing.pop(stream):
+                each.close()
+        else:
+            os.close(fd)

@@ -101,7 +101,7 @@ class Launcher:
         return ForkedChild(self._workload, self._exits, request, task, None, enter=enter)
 
     def _start_helper(self, request: Message) -> Child:
-        from fumehood.guest import helpers
+        from fumehood.guest import helpers, writing
 
         workload, operation = self._workload, request["op"]
         if operation not in helpers.TASKS:
@@ -120,7 +120,26 @@ class Launcher:
         if operation == "mount":
             request["device"] = workload.mounts_device
         enter = rootfs.enter_upper_layer if operation == "layer" else None
-        return ForkedChild(workload, self._exits, request, task, group, enter=enter)
+        note = writing.new_note() if operation in helpers.REPLACERS else None
+        child = ForkedChild(workload, self._exits, request, task, group, enter=enter)
+        if note:
+            child.on_reaped = lambda: self._remove_temporary(request, writing.read_note(note))
+        return child
+
+    def _remove_temporary(self, request: Message, path: str) -> None:
+        """Remove the file that a killed helper was writing, if there is one. Only another helper can reach it."""
+
+        def clean_up() -> None:
+            child.reap()
+            for fd in (child.stdin, child.stdout, child.stderr):
+                os.close(fd)
+
+        if path:
+            try:
+                child = self._start_helper(request | {"op": "remove", "path": path, "recursive": False})
+                child.on_exit = clean_up
+            except OSError as error:
+                log(f"a temporary file was not removed: {error!r}")
 
 
 def _is_in_project(request: Message, run: Message) -> bool:

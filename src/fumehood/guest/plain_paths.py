@@ -9,8 +9,9 @@ import os
 import stat
 import time
 
-from fumehood.guest import linux
+from fumehood.guest import linux, replacement
 from fumehood.guest.paths import write_all
+from fumehood.guest.replacement import Replacement
 from fumehood.guest.users import User
 
 MAX_BYTES = 256 << 10
@@ -136,6 +137,9 @@ class File:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         os.close(self.directory)
 
     def status(self) -> os.stat_result:
@@ -162,7 +166,7 @@ class File:
             os.close(fd)
 
     def open_to_write(self, user: User, mode: int | None, *, append: bool, take: bool = False) -> _Opened:
-        """Open as `files.write` does. With `take`, an existing file also passes to `user`."""
+        """Open the file itself, as a shell's `>` or `>>` does. With `take`, an existing file also passes to `user`."""
         try:
             fd, status = self._open(os.O_WRONLY | (os.O_APPEND if append else os.O_TRUNC))
         except FileNotFoundError:
@@ -184,6 +188,55 @@ class File:
         try:
             self._root.record_size(status.st_ino, status.st_size + len(data))
             write_all(fd, data)
+        finally:
+            os.close(fd)
+
+    def start_replacement(self, user: User, mode: int | None, *, take: bool = False) -> Replacement:
+        """Start the file's next content. Keep this open until that is closed."""
+        try:
+            old_fd: int | None = self._open(os.O_RDONLY)[0]
+        except FileNotFoundError:
+            old_fd = None
+        try:
+            temporary = replacement.temporary_name(exists=old_fd is not None)
+            new = Replacement(self.directory, self.name, temporary, lambda: self._open(os.O_WRONLY)[0])
+            try:
+                new.set_metadata(old_fd, user.owner if take or old_fd is None else None, mode)
+            except BaseException:
+                new.close()
+                raise
+        finally:
+            if old_fd is not None:
+                os.close(old_fd)
+        return new
+
+    def replace(self, data: bytes, user: User, mode: int | None, *, take: bool = False) -> None:
+        self._root.check_allowance(len(data))
+        try:
+            new = self.start_replacement(user, mode, take=take)
+            try:
+                write_all(new.fd, data)
+                new.commit()
+            finally:
+                new.close()
+        except OSError as error:
+            if error.errno != errno.ENOSPC:
+                raise NeedsHelper from None
+            self._overwrite(data, user.owner if take else None, mode)
+        else:
+            self._root.record_size(new.old_inode, 0)
+            self._root.record_size(new.old_inode if new.is_in_place else new.status.st_ino, len(data))
+
+    def _overwrite(self, data: bytes, owner: replacement.Owner | None, mode: int | None) -> None:
+        """Write where the disk has no room for a second copy."""
+        try:
+            fd, status = self._open(os.O_WRONLY)
+        except FileNotFoundError:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)) from None
+        try:
+            replacement.overwrite(fd, len(data), lambda size, at: data[at : at + size])
+            self._root.record_size(status.st_ino, len(data))
+            replacement.set_given(fd, owner, mode)
         finally:
             os.close(fd)
 

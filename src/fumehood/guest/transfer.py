@@ -5,7 +5,7 @@ import os
 import stat
 from collections.abc import Iterable, Iterator
 
-from fumehood.guest import paths
+from fumehood.guest import paths, replacement, writing
 from fumehood.guest.paths import write_all
 from fumehood.guest.reporting import RequestError
 from fumehood.guest.users import User
@@ -25,8 +25,13 @@ class _Input:
         self._buffer = bytearray()
 
     def entries(self) -> Iterator[bundle.Entry]:
+        """Yield each entry. A small one comes once its content has arrived, and is unpacked without interruption."""
         while (entry := bundle.take_entry(self._buffer)) or self._fill():
             if entry:
+                while len(self._buffer) < entry.size <= _READ_SIZE:
+                    if not self._fill():
+                        raise RequestError(f"{entry.name!r} ended early")
+                writing.set_stoppable(entry.size > _READ_SIZE)
                 yield entry
 
     def content(self, entry: bundle.Entry) -> Iterable[bytes | bytearray]:
@@ -44,12 +49,13 @@ class _Input:
             yield piece
 
     def _fill(self) -> bool:
+        writing.set_stoppable(True)
         self._buffer += (data := os.read(0, _READ_SIZE))
         return bool(data)
 
 
 class _NewFiles:
-    """Creates the files that do not exist yet, with as few system calls as tar: each is slow under gVisor or emulation.
+    """Creates small files that do not exist yet, with as few system calls as tar: each is slow in a sandbox.
 
     The directory stays open from one file to the next. Its first file of each mode shows what owner and mode the others
     will be given, whatever the umask, the directory's setgid bit or its default ACL.
@@ -78,8 +84,12 @@ class _NewFiles:
         given_owner, given_mode = self._given[mode]
         if given_owner != self._owner:
             os.fchown(fd, *self._owner)
-        for piece in self._source.content(entry):
-            write_all(fd, piece)
+        try:
+            for piece in self._source.content(entry):
+                write_all(fd, piece)
+        except OSError:
+            os.unlink(name, dir_fd=self._directory)
+            raise
         if self._owners and (entry.uid, entry.gid) != self._owner:
             _restore_owner(entry)
         if given_mode != mode:
@@ -106,12 +116,15 @@ def put(request: Message, user: User) -> None:
     new_files = _NewFiles(source, user, is_exact=is_exact, owners=owners)
     for entry in source.entries():
         try:
-            if stat.S_ISREG(entry.mode) and new_files.write(entry):
+            if stat.S_ISREG(entry.mode) and entry.size <= _READ_SIZE and new_files.write(entry):
                 continue
             new_files.close_directory()  # This entry may change what its path leads to.
-            if is_exact:
-                _remove_existing(entry)
-            _unpack(entry, source, user)
+            if is_exact and stat.S_ISREG(entry.mode):
+                _replace(entry, source, user)
+            else:
+                if is_exact:
+                    _remove_existing(entry)
+                _unpack(entry, source, user)
             if is_exact and stat.S_ISDIR(entry.mode):
                 directories.append(entry)
             elif is_exact and not stat.S_ISCHR(entry.mode):
@@ -120,6 +133,13 @@ def put(request: Message, user: User) -> None:
             raise RequestError(f"cannot write {entry.name!r}: {error.strerror}") from None
     for entry in reversed(directories):  # Writing in a directory changes its mtime.
         apply_metadata(entry, owners=owners)
+
+
+def _replace(entry: bundle.Entry, source: _Input, user: User) -> None:
+    paths.make_directories(os.path.dirname(entry.name), user)
+    content, mode = source.content(entry), entry.mode & 0o777
+    if not writing.replace(entry.name, content, user.owner, mode, inherits=False):
+        writing.write_in_place(entry.name, content, user.owner, mode, os.O_TRUNC | os.O_NOFOLLOW)
 
 
 def _remove_existing(entry: bundle.Entry) -> None:
@@ -141,8 +161,7 @@ def _unpack(entry: bundle.Entry, source: _Input, user: User) -> None:
     elif stat.S_ISFIFO(entry.mode):
         os.mkfifo(entry.name)
     elif not stat.S_ISCHR(entry.mode):
-        with open(paths.create_file(entry.name, entry.mode & 0o777, user), "wb") as file:
-            file.writelines(source.content(entry))
+        writing.write(entry.name, source.content(entry), user, entry.mode & 0o777, take=True)
 
 
 def apply_metadata(entry: bundle.Entry, *, owners: bool) -> None:
@@ -162,7 +181,10 @@ def _restore_owner(entry: bundle.Entry) -> None:
 
 
 def walk(top: str, pruned: tuple[str, ...] = ()) -> Iterator[tuple[str, os.stat_result]]:
-    """Yield `top` as "." and then its descendants, parents first. No symlink is followed except `top` itself."""
+    """Yield `top` as "." and then its descendants, parents first. No symlink is followed except `top` itself.
+
+    The temporary file of a write in progress is left out, so that no snapshot, volume or download keeps it.
+    """
     pending = ["."]
     while pending:
         name = pending.pop()
@@ -176,7 +198,7 @@ def walk(top: str, pruned: tuple[str, ...] = ()) -> Iterator[tuple[str, os.stat_
             continue
         yield name, status
         prefix = "" if name == "." else f"{name}/"
-        pending += [prefix + child for child in children if child not in pruned]
+        pending += [prefix + child for child in children if not (child in pruned or replacement.is_temporary(child))]
 
 
 def read_names() -> list[str]:

@@ -3,7 +3,7 @@
 import os
 import struct
 
-from fumehood.guest import linux, paths, transfer
+from fumehood.guest import linux, paths, replacement, transfer
 from fumehood.guest.users import User
 from fumehood.wire.frames import Message
 
@@ -20,6 +20,8 @@ class _Watch:
         self._fd = linux.inotify()
         self._root = linux.inotify_watch(self._fd, top, _EVENT_MASK)
         self._names = {self._root: "."}
+        self._is_file = os.path.isfile(top)
+        self._renamed = 0, ""  # The cookie and the name of the last temporary file that was renamed.
         if recursive:
             self._add_tree(".", report=False)
 
@@ -28,7 +30,7 @@ class _Watch:
         top = os.path.join(self._top, name)
         try:
             self._names[linux.inotify_watch(self._fd, top, _EVENT_MASK)] = name
-            children = sorted(os.listdir(top))
+            children = sorted(name for name in os.listdir(top) if not replacement.is_temporary(name))
         except (FileNotFoundError, NotADirectoryError):
             return
         for child in (os.path.normpath(f"{name}/{child}") for child in children):
@@ -41,13 +43,33 @@ class _Watch:
         while self._root in self._names:
             data, at = os.read(self._fd, 1 << 16), 0
             while at < len(data):
-                watch, mask, _, size = _EVENT.unpack_from(data, at)
+                watch, mask, cookie, size = _EVENT.unpack_from(data, at)
                 at += _EVENT.size + size
-                self._on_event(watch, mask, os.fsdecode(data[at - size : at].rstrip(b"\0")))
+                self._on_event(watch, mask, cookie, os.fsdecode(data[at - size : at].rstrip(b"\0")))
 
-    def _on_event(self, watch: int, mask: int, child: str) -> None:
+    def _follow_replacement(self) -> bool:
+        """If another file now has the watched file's name, watch that one instead."""
+        try:
+            root = linux.inotify_watch(self._fd, self._top, _EVENT_MASK)
+        except OSError:
+            return False
+        old, self._root, self._names = self._root, root, {root: "."}
+        return root != old
+
+    def _on_event(self, watch: int, mask: int, cookie: int, child: str) -> None:
+        """Report an event. A write that goes through a temporary file looks as if it had been made in place."""
         if mask & _OVERFLOW:
             _report("overflow", ".")
+        elif replacement.is_temporary(child):
+            if mask & _MOVED_FROM:
+                self._renamed = cookie, child
+        elif mask & _MOVED_TO and self._renamed[1] and cookie == self._renamed[0] and watch in self._names:
+            name = os.path.normpath(f"{self._names[watch]}/{child}")
+            if self._renamed[1].startswith(replacement.CREATING):
+                _report("created", name)
+            _report("modified", name)
+        elif self._is_file and watch == self._root and not mask & _MODIFY and self._follow_replacement():
+            _report("modified", ".")
         elif mask & _IGNORED:
             self._names.pop(watch, None)
         elif watch in self._names and (child or watch == self._root):

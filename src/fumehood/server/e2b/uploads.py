@@ -12,6 +12,7 @@ from fumehood.model.errors import InvalidInput
 from fumehood.server.e2b.bodies import unsupported
 
 _CHUNK, _MAX_HEADERS = 256 << 10, 16 << 10
+_GZIP = 16 + zlib.MAX_WBITS
 
 Chunks = AsyncIterator[bytes]
 
@@ -33,12 +34,18 @@ async def files_in(request: Request) -> AsyncIterator[tuple[str, Chunks]]:
 
 
 async def _gunzipped(chunks: Chunks) -> Chunks:
-    inflater = zlib.decompressobj(16 + zlib.MAX_WBITS)
+    inflater = zlib.decompressobj(_GZIP)
     try:
         async for data in chunks:
-            while not inflater.eof and (chunk := inflater.decompress(data, _CHUNK)):
-                data = inflater.unconsumed_tail
-                yield chunk
+            while not (inflater.eof and not (data := data.lstrip(b"\0"))):
+                if inflater.eof:  # Files that were compressed apart can be joined.
+                    inflater = zlib.decompressobj(_GZIP)
+                chunk = inflater.decompress(data, _CHUNK)
+                data = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
+                if chunk:
+                    yield chunk
+                elif not data:
+                    break
     except zlib.error:
         pass
     if not inflater.eof:
@@ -75,7 +82,8 @@ class _Form:
             if line.lower().startswith(b"content-disposition"):
                 parameters = parse_options_header(line[len(b"content-disposition") :])[1]
                 if parameters.get(b"name") == b"file":
-                    self._events.append(parameters.get(b"filename", b"").decode(errors="replace").replace("%22", '"'))
+                    name = parameters.get(b"filename", b"").decode(errors="surrogateescape")
+                    self._events.append(name.replace("%22", '"'))
         self._headers.clear()
 
     async def next(self) -> str | bytes | None:
