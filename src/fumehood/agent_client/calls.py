@@ -91,6 +91,7 @@ class Call:
         self.started: CommandStatus | None = None  # Only a command that has `announce` reports this.
         self.on_started: Callable[[CommandStatus], object] = discard
         self.on_stdin_closed: Callable[[], object] = discard
+        self.has_dropped = False  # Whether the agent has dropped output that nobody was there to take.
 
     def signal(self, number: int) -> None:
         self.stream.send({"signal": number})
@@ -133,6 +134,8 @@ class Call:
                 self.on_started(self.started)
             elif "stdin_closed" in event.message:
                 self.on_stdin_closed()
+            elif "dropped" in event.message:
+                self.has_dropped = True
         raise protocol_error("a stream closed with no exit status")
 
     async def follow_for(self, sink: Sink, timeout: float | None) -> Exit:

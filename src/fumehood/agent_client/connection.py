@@ -68,6 +68,7 @@ class Connection(ABC):
     def __init__(self, previous_marker: bytes = b"") -> None:
         self.marker = new_marker()
         self.on_failure: Callable[[SandboxGone], None] = lambda error: None
+        self.is_durable = False  # Whether the sandbox outlives this process, so that the agent must notice its death.
         self._session = Session(self.marker, previous_marker)
         self._streams: dict[int, Stream] = {}
         self._is_answered = self._flush_due = False
@@ -103,6 +104,8 @@ class Connection(ABC):
         """Send a request. Leaving the block closes its stream, which kills whatever still serves it."""
         if self._failure:
             raise self._failure
+        if self.is_durable and request.get("op") in ("exec", "attach"):
+            request = request | {"durable": True}
         with self.sending() as session:
             stream = Stream(self, session.open(request))
         self._streams[stream.id] = stream

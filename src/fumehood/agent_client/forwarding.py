@@ -17,7 +17,7 @@ _OPERATIONS = {
     *("exec", "attach", "processes", "connect", "watch"),
     *("put", "get", "collect", "read", "write", "stat", "list", "scan", "mkdir", "move", "remove"),
 }
-_HOST_FIELDS = ("confined", "device")
+_HOST_FIELDS = ("confined", "device", "durable")
 
 
 class ClientRequest:

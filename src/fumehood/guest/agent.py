@@ -3,6 +3,7 @@
 import errno
 import time
 
+from fumehood.guest import presence
 from fumehood.guest.child import refusal
 from fumehood.guest.exits import Exits
 from fumehood.guest.file_requests import FileRequests
@@ -35,7 +36,9 @@ class Agent:
         self._exits = Exits(self._loop)
         self._session = Session(may_widen=True)
         self._pipe = Pipe(address, self._loop, self._session.link, self._on_data)
+        self._presence = presence.Presence(self._session.link)
         self._marker: str | None = None
+        self._hostname: str | None = None
         self._jobs: dict[Job, int] = {}  # Oldest first, each with its latest stream.
         self._streams: dict[int, Job] = {}
         self._launcher = Launcher(workload, self._exits)
@@ -63,10 +66,16 @@ class Agent:
                 if abs(now - self._active_at) >= _STANDBY_DELAY:
                     self._launcher.start_next_standby()
                 timeouts.append(_STANDBY_DELAY)
+            if self._presence.needs_checking or any(job.is_durable and job.waits_for_host for job in self._jobs):
+                if self._presence.check():
+                    self._resume_jobs()
+                self._pipe.flush()
+                timeouts.append(presence.INTERVAL / 2)
             self._loop.run_once(min(timeouts, default=None))
             self._pipe.flush()
 
     def _on_data(self, data: bytes) -> None:
+        self._presence.on_data()
         for event in self._session.receive(data):
             if event.kind == Kind.HELLO:
                 self._on_hello(event.message)
@@ -81,7 +90,10 @@ class Agent:
         self._files.resume()
         if self._sockets:
             self._sockets.resume()
-        for job in [job for job in self._jobs if job.stalled]:
+        self._resume_jobs()
+
+    def _resume_jobs(self) -> None:
+        for job in [job for job in self._jobs if job.waits_for_host]:
             job.resume()
 
     def _on_request_event(self, event: Event) -> None:
@@ -99,9 +111,11 @@ class Agent:
             self._marker = hello["marker"]
             self._streams.clear()
             self._files.abandon()
+            undelivered, is_clone = self._session.link.take_undelivered(), hello["hostname"] != self._hostname
+            self._hostname = hello["hostname"]
             for job in list(self._jobs):
                 if job.is_command:
-                    job.detach()
+                    job.change_session(undelivered, is_clone=is_clone)
                 else:
                     job.abandon()
             if self._sockets:
@@ -117,7 +131,7 @@ class Agent:
         elif operation == "processes":
             self._list_commands(stream)
         elif operation == "attach":
-            self._attach(stream, request["pid"])
+            self._attach(stream, request["pid"], is_durable=bool(request.get("durable")))
         elif operation in _SOCKET_OPERATIONS:
             if not self._sockets:
                 from fumehood.guest.sockets import Sockets
@@ -132,8 +146,8 @@ class Agent:
 
     def _start_job(self, stream: int, request: Message, events: list[Event]) -> None:
         child = self._launcher.start(request)
-        self._streams[stream] = job = Job(self._loop, self._session, stream, child, request, self._forget)
-        self._jobs[job] = stream
+        job = Job(self._loop, self._session, self._presence, stream, child, request, self._forget)
+        self._streams[stream], self._jobs[job] = job, stream
         for event in events:
             job.handle(event)
 
@@ -148,11 +162,11 @@ class Agent:
                 self._session.send(Kind.DATA, stream, frames.dump_message(job.describe()) + b"\n")
         self._session.reply(stream, {"status": 0})
 
-    def _attach(self, stream: int, pid: int) -> None:
+    def _attach(self, stream: int, pid: int, *, is_durable: bool) -> None:
         job = next((job for job in self._jobs if job.is_command and job.describe()["pid"] == pid), None)
         if job is None:
             raise FileNotFoundError(errno.ENOENT, f"no command has the pid {pid}")
         if job.stream:
             raise RequestError(f"the command with the pid {pid} belongs to a call that is still waiting for it")
         self._streams[stream], self._jobs[job] = job, stream
-        job.attach(stream)
+        job.attach(stream, is_durable=is_durable)

@@ -1,25 +1,25 @@
 """Connects a child process to a stream, which carries its input, its output and finally its exit status.
 
 A command can outlive the session that started it, as it does in a clone. It then has no stream until one attaches.
+A *durable* one also outlives its server, so while that does not answer, its output waits in a backlog.
 """
 
 import fcntl
 import os
 import select
 import sys
-from collections import deque
 from collections.abc import Callable
 
+from fumehood.guest.backlog import Backlog
 from fumehood.guest.child import Child
 from fumehood.guest.loop import Loop
+from fumehood.guest.presence import Presence
 from fumehood.guest.stdin import StdinWriter
-from fumehood.wire.frames import Kind, Message
+from fumehood.wire.frames import Frame, Kind, Message
 from fumehood.wire.session import CHUNK, Event, Session
 
 _FIONREAD = 0x541B
-_SIGKILL = 9
-# While a command has no stream, this much of its latest output is kept.
-_BACKLOG_BYTES, _BACKLOG_PIECES = 256 << 10, 1024
+_SIGKILL, _SIGTERM, _SIGCONT = 9, 15, 18
 # A terminal cannot report how much it has buffered, but it is less than this.
 _TERMINAL_BUFFER = 1 << 20
 
@@ -34,7 +34,14 @@ class _Output:
 
 class Job:
     def __init__(
-        self, loop: Loop, session: Session, stream: int, child: Child, request: Message, on_end: Callable[["Job"], None]
+        self,
+        loop: Loop,
+        session: Session,
+        presence: Presence,
+        stream: int,
+        child: Child,
+        request: Message,
+        on_end: Callable[["Job"], None],
     ) -> None:
         self._loop, self._session, self._child, self._request, self._on_end = loop, session, child, request, on_end
         self.stream = stream
@@ -43,7 +50,9 @@ class Job:
         self._stdout, self._stderr = _Output(child.stdout, Kind.DATA, limit), _Output(child.stderr, Kind.STDERR, limit)
         self._outputs = [self._stdout, self._stderr]
         self._pipes = [] if child.terminal else [child.stdout, child.stderr]
-        self._backlog: deque[tuple[int, bytes]] = deque()
+        self._presence, self._backlog = presence, Backlog()
+        self._set_durable(self.is_command and bool(request.get("durable")))
+        self._answers_at_end: int | None = None
         self._exit_report: Message | None = None
         self._is_abandoned = False
         self._buffer = child.buffer
@@ -54,6 +63,11 @@ class Job:
         self.resume()
         child.on_exit = self._on_exit
 
+    def _set_durable(self, is_durable: bool) -> None:
+        self.is_durable = is_durable and bool(self._request.get("lasting"))
+        # Nobody reads what an interpreter printed for an earlier server, so only other output is confirmed.
+        self._is_confirmed = self.is_durable and not self._request.get("label")
+
     @property
     def is_command(self) -> bool:
         return bool(self._request["op"] == "exec")
@@ -62,6 +76,14 @@ class Job:
     def needs_polling(self) -> bool:
         """Whether output can arrive with no event, in the command's buffer."""
         return bool(self._buffer and self._buffer.is_used and not self.stalled)
+
+    @property
+    def waits_for_host(self) -> bool:
+        return self.stalled or bool(self.stream and (self._backlog or self._answers_at_end is not None))
+
+    @property
+    def _is_host_absent(self) -> bool:
+        return self.is_durable and self._presence.is_absent
 
     def describe(self) -> Message:
         argv = [word[:200] for word in self._request["argv"][:16]]
@@ -98,27 +120,55 @@ class Job:
     def abandon(self) -> None:
         """Kill the process and discard its output."""
         self._is_abandoned = True
-        if self._exit_report is None:
+        if self._exit_report is None and self._request["op"] in ("put", "write"):
+            for number in (_SIGTERM, _SIGCONT):  # See `writing.set_stoppable`.
+                self._child.signal(number)
+        elif self._exit_report is None:
             self._child.kill()
         self._stdout.budget = self._stderr.budget = 0
+        self._backlog.clear()
         self.detach()
 
     def detach(self) -> None:
-        self.stream = 0
+        self.stream, self._answers_at_end = 0, None
         self._stdin.detach()
+        self._backlog.trim()
         self.resume()
 
-    def attach(self, stream: int) -> None:
+    def change_session(self, undelivered: list[Frame], *, is_clone: bool) -> None:
+        """Detach from the last session. Unless this is a clone, keep what its server did not receive."""
+        self._backlog.may_share = self.is_durable and not is_clone
+        if self._is_confirmed and not is_clone:
+            own = (each for each in undelivered if each.stream == self.stream and each.kind in (Kind.DATA, Kind.STDERR))
+            self._backlog.put_back((each.kind, each.payload) for each in own)
+        self.detach()
+
+    def attach(self, stream: int, *, is_durable: bool) -> None:
         self.stream = stream
+        self._set_durable(is_durable)
         self._session.send_message(stream, {"started": self.describe()})
-        while self._backlog:
-            kind, data = self._backlog.popleft()
-            self._session.send(kind, stream, data)
         self.resume()
+
+    def _send_backlog(self) -> None:
+        if not self.stream or self._is_host_absent:
+            return
+        if self._backlog.has_dropped:
+            self._backlog.has_dropped = False
+            self._session.send_message(self.stream, {"dropped": True})
+        while self._backlog and self._session.writable(self.stream):
+            self._send(*self._backlog.take())
+        if not self._backlog:
+            self._backlog.may_share = False
+
+    def _send(self, kind: int, data: bytes) -> None:
+        self._session.send(kind, self.stream, data)
+        if self._is_confirmed:
+            self._presence.ask()
 
     def resume(self) -> None:
         """Read output again, since the host may have room for more."""
         self.stalled = False
+        self._send_backlog()
         for output in self._outputs:
             self._loop.watch(output.fd, select.EPOLLIN, lambda output=output: self._read(output))  # type: ignore[misc]
         self._empty_buffer()
@@ -133,7 +183,13 @@ class Job:
         self._finish_if_done()
 
     def _has_room(self, output: _Output) -> bool:
-        has_room = not (self.stream and output.budget) or self._session.writable(self.stream)
+        if not (self.stream and output.budget):
+            return True
+        if self._is_host_absent:
+            self._backlog.may_share = True
+            has_room = self._presence.is_gone or not self._backlog.is_full
+        else:
+            has_room = not self._backlog and self._session.writable(self.stream)
         self.stalled |= not has_room
         return has_room
 
@@ -168,12 +224,12 @@ class Job:
         if not (data := data[: output.budget]):
             return
         output.budget -= len(data)
-        if self.stream:
-            self._session.send(output.kind, self.stream, data)
+        if self.stream and not self._backlog and not self._is_host_absent:
+            self._send(output.kind, data)
             return
-        self._backlog.append((output.kind, data))
-        while len(self._backlog) > _BACKLOG_PIECES or sum(len(piece) for _, piece in self._backlog) > _BACKLOG_BYTES:
-            self._backlog.popleft()
+        self._backlog.add(output.kind, data)
+        if not self.stream or (self.is_durable and self._presence.is_gone):
+            self._backlog.trim()
 
     def _on_exit(self) -> None:
         self._announce()
@@ -202,6 +258,8 @@ class Job:
         if self._exit_report is None or self._outputs or not self._empty_buffer():
             return
         self._buffer = None
+        if self.stream and not self._is_host_ready_for_end():
+            return
         if self.stream or self._is_abandoned:
             self._stdin.close()
             self._session.send_message(self.stream, self._exit_report)
@@ -212,6 +270,13 @@ class Job:
             self._on_end(self)
         else:  # A stream may never attach, and background processes must not block on the pipes.
             self._release_pipes()
+
+    def _is_host_ready_for_end(self) -> bool:
+        """Return whether the exit status would arrive. One that is sent to a dead server would be lost."""
+        if self._is_confirmed and self._answers_at_end is None:
+            self._answers_at_end = self._presence.answers
+            self._presence.ask()
+        return not self._backlog and self._answers_at_end != self._presence.answers
 
     def _clean_up(self) -> None:
         self._child.reap()

@@ -73,6 +73,7 @@ class Process:
                     if not (is_in_time := await guest.agent.connection.wait(following, request.timeout)):
                         self._stop_holding_back()
                     ended = following.result() if is_in_time else await self._call.time_out(following)
+                    self._has_dropped |= self._call.has_dropped
                     return request.result(guest.backend, await meter.read(ended))
         except SandboxGone as error:
             error, self._was_cut = self._controller.lifecycle.explain(error), True

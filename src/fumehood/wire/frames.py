@@ -39,6 +39,7 @@ class Kind:
     EOF = 7
     CREDIT = 8
     CLOSE = 9
+    PING = 10
 
 
 class Frame(namedtuple("Frame", "kind stream payload")):
@@ -69,6 +70,11 @@ def pieces(kind: int, stream: int, payload: Payload) -> tuple[Payload, ...]:
     return _HEADER.pack(kind, stream, len(payload)), payload, _TRAILER
 
 
+def from_pieces(frame: tuple[Payload, ...]) -> Frame:
+    kind, stream, _ = _HEADER.unpack(frame[0])
+    return Frame(kind, stream, bytes(frame[1]))
+
+
 def encode(kind: int, stream: int, payload: bytes = b"") -> bytes:
     return b"".join(pieces(kind, stream, payload))
 
@@ -82,7 +88,11 @@ def load_message(payload: bytes, limit: int) -> Message:
         raise WireError(f"a message of {len(payload)} bytes is over the limit of {limit}")
     try:
         message = minimal_json.loads(payload.decode())
-    except (ValueError, RecursionError):
+    except UnicodeDecodeError:
+        raise WireError("a message is not JSON: it is not valid UTF-8") from None
+    except RecursionError:
+        raise WireError("a message is not JSON: it is nested too deeply") from None
+    except ValueError:
         raise WireError("a message is not JSON") from None
     if not isinstance(message, dict):
         raise WireError("a message is not a JSON object")

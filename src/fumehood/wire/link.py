@@ -41,6 +41,7 @@ class Link:
         self.find: frames.Find = bytes.find
         self._unanswered_hellos = 0
         self.peer: Message | None = None
+        self._undelivered: deque[tuple[Payload, ...]] = deque()
         self._reset()
 
     def _reset(self) -> None:
@@ -90,12 +91,22 @@ class Link:
         self._received_since_ack = 0
         self.outgoing.add(frames.encode(Kind.ACK, 0, frames.dump_count(self._received)))
 
+    def ping(self) -> None:
+        """Ask for an acknowledgement now. An older peer sends none."""
+        self.send(Kind.PING, 0)
+
+    def take_undelivered(self) -> list[Frame]:
+        """Return the frames that the previous session's peer never acknowledged."""
+        undelivered, self._undelivered = self._undelivered, deque()
+        return list(map(frames.from_pieces, undelivered))
+
     def receive(self, data: bytes) -> Iterator[Frame]:
         """Yield the frames that `data` completes, including hellos. Duplicates are skipped."""
         # An agent sends the marker only in answer to a hello.
         self._decoder.expects_marker = not self._is_host or self._unanswered_hellos != 0
         self._decoder.find = self.find
         self._decoder.feed(data)
+        is_pinged = False
         while frame := self._decoder.pop():
             if frame.kind == Kind.HELLO:
                 self._on_hello(frames.load_message(frame.payload, _MAX_HELLO))
@@ -106,12 +117,14 @@ class Link:
                 self._on_ack(frames.load_count(frame.payload))
             else:
                 self._received_since_ack += weight(frame.payload)
+                is_pinged |= frame.kind == Kind.PING
                 if self._duplicates:
                     self._duplicates -= 1
                 else:
                     self._received += 1
                     yield frame
-        if self._received_since_ack >= _ACK_EVERY:
+        # Queued bytes are an answer too, and a peer that never reads must not make the queue grow.
+        if (is_pinged and len(self.outgoing) < _ACK_EVERY) or self._received_since_ack >= _ACK_EVERY:
             self.acknowledge()
 
     def _on_hello(self, hello: Message) -> None:
@@ -121,6 +134,7 @@ class Link:
             if self._is_host:
                 raise WireError("the hello is from another session")
             self._decoder.marker = frames.load_marker(hello.get("marker"))
+            self._undelivered = self._unacked
             self._reset()
         next_number = hello.get("next")
         if not isinstance(next_number, int) or not 0 <= next_number <= self._received:

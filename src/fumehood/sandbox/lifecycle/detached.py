@@ -77,6 +77,7 @@ class DetachedController(LocalController):
             self._write_record(self._active)
 
     def _write_record(self, guest: LocalGuest) -> None:
+        guest.connection.is_durable = True
         record = snapshots.record_of(guest) | {"sandbox": self.id, "time": time.time()}
         record |= {snapshots.MOUNTS: self._mounts.record, "unenforced": sorted(guest.machine.unenforced)}
         detached.detach(guest.machine.resources, record | {"machine": guest.machine.record()})
