@@ -8,12 +8,15 @@ import hashlib
 import itertools
 import json
 import math
+import re
 import signal
 import sys
 from typing import Any, NoReturn
 
 _MEMORY_BYTES = 2 << 30
 _MAX_MESSAGE = 300
+# What a runner writes in place of a value that it cannot encode.
+_RUNNERS_ERROR = re.compile(rb"[^\s(]+\(\) returned what JSON cannot hold: ")
 
 
 def parse(content: str) -> Any:
@@ -55,7 +58,7 @@ def validate(request: dict[str, Any], data: bytes) -> dict[str, str]:
     try:
         value = parse(data.decode())
     except ValueError as error:
-        return {"fault": "is not JSON", "detail": str(error).partition("; use sys.")[0]}
+        return {"fault": "is not JSON", "detail": _explain(data, error)}
     if request["is_schema"]:
         return _validate_schema(value)
     if request["schema"] is not None:
@@ -67,6 +70,14 @@ def validate(request: dict[str, Any], data: bytes) -> dict[str, str]:
                 "detail": _shortened(violation.message),
             }
     return {"digest": digest(value) if request["wants_digest"] else ""}
+
+
+def _explain(data: bytes, error: ValueError) -> str:
+    if _RUNNERS_ERROR.match(data[:_MAX_MESSAGE]):
+        return data[:_MAX_MESSAGE].decode(errors="replace")
+    if isinstance(error, UnicodeDecodeError):
+        return f"it is not valid UTF-8 ({error.reason} at byte {error.start})"
+    return str(error).partition("; use sys.")[0] if data.strip() else "it is empty"
 
 
 def _validator(schema: Any) -> Any:

@@ -4,7 +4,7 @@ import json
 import time
 
 from fumehood._util import tasks
-from fumehood.capabilities import accounts, dsse, keys, payloads, permissions, repository, statement
+from fumehood.capabilities import accounts, dsse, keys, payloads, permissions, repository, source_check, statement
 from fumehood.capabilities.call import Call
 from fumehood.capabilities.convention import Callee
 from fumehood.capabilities.host import Host
@@ -25,8 +25,8 @@ class LocalRegistrar:
     def __init__(self, host: Host) -> None:
         self.host, self.repository = host, CapabilityRepository(host.store)
 
-    async def _assemble(self, package: Package) -> tuple[Content, bytes, StoredImage | None]:
-        """Return a package's content, statement and image. No image is built until every check has passed."""
+    async def _assemble(self, package: Package) -> tuple[Content, bytes, StoredImage | None, Callee]:
+        """Return a package's content, statement, image and program. No image is built until these checks pass."""
         host = self.host
         content = await tasks.in_thread(statement.content_of, package, host.context.host.languages)
         manifest = content.manifest
@@ -43,7 +43,7 @@ class LocalRegistrar:
         permissions.check_image(manifest, wanted := statement.image_of(manifest, callee.language), host.policy)
         root = await host.image(wanted) if wanted else None
         digest = await image_content.digest(host.store, root) if root else None
-        return content, statement.write(content, digest), root
+        return content, statement.write(content, digest), root, callee
 
     def _signatures(self, package: Package, payload: bytes) -> dict[str, str]:
         if package.signature is None:
@@ -53,8 +53,11 @@ class LocalRegistrar:
         return signed.signatures
 
     async def add(self, package: Package) -> Capability:
-        content, payload, root = await self._assemble(package)
+        content, payload, root, callee = await self._assemble(package)
         signatures = self._signatures(package, payload)
+        if root:
+            with prefix_errors(package.name):
+                await source_check.check(self.host, content, callee, root)
         stored = await self.repository.add_signatures(await self.repository.add(content, payload, root), signatures)
         self._audit("capability.added", stored.name, digest=stored.digest, signers=list(stored.signatures))
         return stored.describe()

@@ -48,7 +48,7 @@ def encode(value: object) -> bytes:
 def as_utf8(data: bytes) -> bytes:
     """Convert a JSON file to UTF-8. An empty file means `{}`."""
     with suppress(UnicodeError):
-        data = data.decode(encoding).encode() if (encoding := text.marked_encoding(data)) else data
+        data = data.decode(encoding).encode() if (encoding := json.detect_encoding(data)) != "utf-8" else data
     return data if data and not data.isspace() else b"{}"
 
 

@@ -132,7 +132,7 @@ def test_a_native_program_in_an_image_with_no_python(registry, tmp_path):
     [
         ("def main(v): return 1 / 0", {}, "CapabilityCrashed", 'exited with 1:\n.*\n.*main.py", line 1, in main'),
         ("import os\ndef main(v): os.kill(os.getpid(), 11)", {}, "CapabilityCrashed", "SIGSEGV"),
-        ("def other(v): pass", {}, "CapabilityCrashed", "no function named main"),
+        ("main = 1", {}, "CapabilityCrashed", "no function named main"),
         ("function main() { throw new Error('no') }", JAVASCRIPT, "CapabilityCrashed", "Error: no"),
         ("print('hello')", {"entry_point": None}, "OutputRejected", "is not JSON"),
         ("print(1); print(2)", {"entry_point": None}, "OutputRejected", "is not JSON"),

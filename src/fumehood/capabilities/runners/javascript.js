@@ -33,6 +33,7 @@ function endOfString(text, at) {
 function stringify(whole) {
   const replace = (_, value) => {
     if (typeof value === "number" && !Number.isFinite(value)) throw new RangeError(`${value} is not a finite number`);
+    if (value instanceof Set || value instanceof Map) throw new TypeError(`a ${value.constructor.name} is not JSON`);
     return typeof value === "bigint" ? MARK + value : value;
   };
   return (JSON.stringify(whole, replace) || "null").split(new RegExp(`"${MARK}(-?\\d+)"`));

@@ -53,12 +53,17 @@ def main(program: str, function: str, files: "dict[str, bytes]", input_file: str
     if hasattr(value, "__await__"):
         value = __import__("asyncio").run(value)
     try:
-        value = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+        value = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"), default=_reject)
     except (TypeError, ValueError, RecursionError) as error:
-        value = f"{function}() returned what JSON cannot hold: {error}"
+        value = f"{function}() returned what JSON cannot hold: {error}"  # `checker.py` recognizes this.
     with open(host_output, "w", encoding="utf-8", errors="backslashreplace") as writer:
         writer.write(value)
     return None
+
+
+def _reject(value: object) -> None:
+    name = type(value).__name__
+    raise TypeError(f"{'an' if name[0].lower() in 'aeio' else 'a'} {name} is not JSON")
 
 
 def _redirect_stdin(path: str) -> None:
