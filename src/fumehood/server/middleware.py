@@ -91,6 +91,7 @@ class ApiMiddleware:
         headers, started = dict(scope["headers"]), time.monotonic()
         ctx = scope["context"] = RequestContext(headers, receive, self.max_request_bytes, self.redact)
         scope["e2b"] = auth.api_of(scope["path"], headers)
+        ctx.is_json = scope["path"] != MCP  # That reports a parse error in its own protocol.
         if not scope["e2b"]:  # Every body that is parsed is JSON, whatever content type `curl -d` sends.
             scope["headers"] = [each for each in scope["headers"] if each[0] != b"content-type"]
             scope["headers"].append((b"content-type", b"application/json"))

@@ -1,6 +1,7 @@
 """MCP for one client on standard input and output. Its sandbox and snapshots are removed when it exits."""
 
 import asyncio
+import codecs
 import io
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -8,12 +9,14 @@ from contextlib import suppress
 from typing import Any
 
 from mcp.server.stdio import stdio_server
+from mcp.shared.message import SessionMessage
 
 from fumehood._util import tasks
 from fumehood.capabilities.registry import Registry
 from fumehood.capabilities.values import Capability
-from fumehood.integrations.mcp import serving
+from fumehood.integrations.mcp import messages, serving
 from fumehood.integrations.mcp.tools import ToolContext
+from fumehood.model import text
 from fumehood.model.errors import FumehoodError, LimitExceeded, NotFound
 from fumehood.sandbox.fs import stdin
 from fumehood.sandbox.sandbox import Sandbox
@@ -70,7 +73,8 @@ class StdioContext(ToolContext):
 
     async def serve(self) -> None:
         server = serving.server_for(self)
-        async with stdio_server(_Lines()) as (reading, writing):  # type: ignore[arg-type]
+        async with stdio_server(lines := _Lines()) as (reading, writing):  # type: ignore[arg-type]
+            lines.reply = writing.send
             try:
                 await server.run(reading, writing, server.create_initialization_options())
             finally:
@@ -80,11 +84,28 @@ class StdioContext(ToolContext):
 class _Lines:
     """The lines of standard input. The SDK's reader cannot be cancelled, so a signal would wait for another line."""
 
+    reply: Callable[[SessionMessage], Awaitable[None]]
+
     async def __aiter__(self) -> AsyncIterator[str]:
         pending = bytearray()
-        async for data in stdin.chunks(io.FileIO(0, closefd=False)):
+        async for data in _as_utf8(stdin.chunks(io.FileIO(0, closefd=False))):
             pending += data
             if b"\n" in data:
                 *lines, pending = pending.split(b"\n")
-                for line in lines:
-                    yield line.decode(errors="replace")
+                for line in filter(bytearray.strip, lines):
+                    try:
+                        yield messages.as_utf8(bytes(line)).decode()
+                    except messages.Unparsable as error:
+                        await self.reply(SessionMessage(error.reply))
+
+
+async def _as_utf8(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    """Convert a stream in UTF-16 or UTF-32, which could not be split at the byte of a newline."""
+    start = b""
+    while len(start) < 4 and (more := await anext(chunks, None)) is not None:
+        start += more
+    encoding = text.marked_encoding(start)
+    decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding not in (None, "utf-8-sig") else None
+    yield decoder.decode(start).encode() if decoder else start
+    async for data in chunks:
+        yield decoder.decode(data).encode() if decoder else data

@@ -11,7 +11,7 @@ from fumehood.model.errors import NotFound
 from fumehood.sandbox.net import egress, relays
 from fumehood.server.e2b.networks import NetworkTranslator
 from fumehood.server.e2b.tokens import TokenSigner
-from fumehood.server.http import port_proxy
+from fumehood.server.http import port_proxy, queries
 from fumehood.server.sandboxes.record import SandboxRecord
 from fumehood.server.services.ports import connect_to_port
 from fumehood.server.services.sandboxes import SandboxService
@@ -42,7 +42,7 @@ class Authenticator:
     def authenticate(self, scope: Scope) -> Caller:
         """Return the request's caller. For an envd request, also put its sandbox's id into the ASGI scope."""
         request, verify = HTTPConnection(scope), self._tokens.verify
-        headers, query, parts = request.headers, request.query_params, scope["path"].split("/")[1:]
+        headers, query, parts = request.headers, queries.exact(request), scope["path"].split("/")[1:]
         match scope["e2b"], parts:
             case "envd", ["files"] if "signature" in query:
                 operation = "read" if scope.get("method") == "GET" else "write"

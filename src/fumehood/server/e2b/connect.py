@@ -1,14 +1,13 @@
 """The framing of the Connect protocol's streams."""
 
 import asyncio
-import json
 from collections.abc import AsyncIterator, Coroutine
 from typing import Any
 
 from fastapi import Request
 
 from fumehood._util import tasks
-from fumehood.model import encoding, text
+from fumehood.model import encoding, json_text, text
 from fumehood.model.errors import InvalidInput, LimitExceeded
 from fumehood.server.http.responses import SendEvent
 
@@ -37,10 +36,7 @@ async def messages(chunks: AsyncIterator[bytes]) -> AsyncIterator[Any]:
                 raise LimitExceeded(f"a message is over {text.format_size(_MAX_MESSAGE)}", "Send it in smaller parts.")
             if len(buffer) < _HEADER + size:
                 break
-            try:
-                message = json.loads(buffer[_HEADER : _HEADER + size])
-            except (ValueError, RecursionError):
-                raise InvalidInput("a message is not JSON", "Send JSON, with no compression.") from None
+            message = json_text.loads(bytes(buffer[_HEADER : _HEADER + size]), "a message")
             del buffer[: _HEADER + size]
             yield message
     if buffer:
@@ -48,6 +44,7 @@ async def messages(chunks: AsyncIterator[bytes]) -> AsyncIterator[Any]:
 
 
 async def only_message(request: Request) -> object:
+    request.scope["context"].is_json = False
     found = [each async for each in messages(request.stream())]
     return found[0] if found else {}
 

@@ -32,26 +32,23 @@ def for_envd(entry: FileEntry) -> Fields:
     mode = entry.target_mode or entry.mode
     kind = "DIRECTORY" if stat.S_ISDIR(mode) else "SYMLINK" if stat.S_ISLNK(mode) else "FILE"
     fields: Fields = {"type": f"FILE_TYPE_{kind}", "permissions": stat.filemode(entry.mode), "mode": mode & 0o777}
-    fields |= {"owner": _text(entry.owner or str(entry.uid)), "group": _text(entry.group or str(entry.gid))}
+    fields |= {"owner": as_unicode(entry.owner or str(entry.uid)), "group": as_unicode(entry.group or str(entry.gid))}
     fields["modifiedTime"] = _time(entry.mtime_ns)
-    fields["metadata"] = {_text(name): _text(value) for name, value in entry.attributes.items()}
-    return _common(entry) | fields | ({"symlinkTarget": _text(entry.target), "isSymlink": True} if entry.target else {})
+    fields["metadata"] = {as_unicode(name): as_unicode(value) for name, value in entry.attributes.items()}
+    fields |= {"name": as_unicode(posixpath.basename(entry.path)), "path": as_unicode(entry.path), "size": entry.size}
+    return fields | ({"symlinkTarget": as_unicode(entry.target), "isSymlink": True} if entry.target else {})
 
 
 def for_volume(entry: FileEntry) -> Fields:
     kinds = {stat.S_IFDIR: "directory", stat.S_IFREG: "file", stat.S_IFLNK: "symlink"}
     fields = {"type": kinds.get(stat.S_IFMT(entry.mode), "unknown"), "mode": stat.S_IMODE(entry.mode)}
     fields |= {name: _time(getattr(entry, f"{name}_ns")) for name in ("atime", "mtime", "ctime")}
-    fields |= {"uid": entry.uid, "gid": entry.gid} | ({"target": _text(entry.target)} if entry.target else {})
-    return _common(entry) | fields
+    fields |= {"uid": entry.uid, "gid": entry.gid} | ({"target": entry.target} if entry.target else {})
+    return {"name": posixpath.basename(entry.path), "path": entry.path, "size": entry.size} | fields
 
 
-def _common(entry: FileEntry) -> Fields:
-    return {"name": _text(posixpath.basename(entry.path)), "path": _text(entry.path), "size": entry.size}
-
-
-def _text(name: str) -> str:
-    """Replace what is not valid UTF-8, which the SDKs cannot decode."""
+def as_unicode(name: str) -> str:
+    """Replace what is not valid UTF-8, which envd's messages cannot hold: the SDKs parse them as protobuf."""
     return name.encode(errors="replace").decode()
 
 

@@ -39,7 +39,8 @@ class TokenSigner:
         for sandbox in self._sandboxes.all.values():
             for key_id in sandbox.meta.e2b.get("keys", ()):
                 parts = [path, operation, user, self._token(key_id, "access", sandbox.id), *filter(None, [expiry])]
-                digest = base64.b64encode(hashlib.sha256(":".join(parts).encode()).digest()).decode().rstrip("=")
+                signed = ":".join(parts).encode(errors="surrogateescape")
+                digest = base64.b64encode(hashlib.sha256(signed).digest()).decode().rstrip("=")
                 if _equal(query["signature"], f"v1_{digest}"):
                     if expiry and not (expiry.isdecimal() and len(expiry) < 20 and int(expiry) >= time.time()):
                         raise BadKey("signature is already expired")
@@ -48,4 +49,4 @@ class TokenSigner:
 
 
 def _equal(given: str, expected: str) -> bool:
-    return hmac.compare_digest(given.encode(), expected.encode())
+    return hmac.compare_digest(given.encode(errors="surrogateescape"), expected.encode())

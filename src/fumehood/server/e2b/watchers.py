@@ -40,7 +40,7 @@ class Watcher:
         if kind != "ready":
             if kind not in _TYPES:
                 raise protocol_error("a file's event is invalid")
-            event = {"name": change.name.encode(errors="replace").decode(), "type": f"EVENT_TYPE_{_TYPES[kind]}"}
+            event = {"name": change.name, "type": f"EVENT_TYPE_{_TYPES[kind]}"}
             self._events += [] if self._events[-1:] == [event] else [event]
         self.changed.set()
 
@@ -59,7 +59,7 @@ class Watcher:
                     event["entry"] = entries.for_envd(entry)
         if self.task.done():
             self.changed.set()
-        return events
+        return [event | {"name": entries.as_unicode(event["name"])} for event in events]
 
 
 class Watchers(dict[str, Watcher]):

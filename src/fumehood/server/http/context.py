@@ -11,7 +11,7 @@ from fastapi import Request
 from starlette.types import Message, Receive
 
 from fumehood._util import tasks
-from fumehood.model import text
+from fumehood.model import json_text, text
 from fumehood.model.errors import FumehoodError, InvalidInput, LimitExceeded
 from fumehood.server.services.uploads import Upload
 from fumehood.server.tenancy.callers import Caller
@@ -38,6 +38,7 @@ class RequestContext:
         self._declared, self._received = int(length) if length.isdigit() and len(length) < 20 else 0, 0
         self._max_bytes: int | None = max_bytes
         self._chunks: list[bytes] = []
+        self.is_json = True  # Whether a buffered body is one JSON value, which FastAPI parses.
 
     def stream_body(self, max_bytes: int | None) -> None:
         """Declare that the body is streamed and not buffered, and set its size limit."""
@@ -64,13 +65,17 @@ class RequestContext:
             hint = "Write large files with PUT .../files, or the library." if self._is_buffered else "Send less."
             raise LimitExceeded(f"the request is over the limit of {text.format_size(self._max_bytes)}", hint)
 
-    def _count_values(self, data: bytes) -> None:
-        """Limit the number of JSON values, since each costs far more to parse than to send."""
-        self._chunks.append(data)
-        if self._has_whole_body:
-            body, self._chunks = b"".join(self._chunks), []
-            if sum(map(body.count, _SEPARATORS)) > MAX_VALUES and _has_too_many_values(body):
-                raise LimitExceeded(f"the body has more than {MAX_VALUES} values", "Send an archive as one file.")
+    def _checked(self, body: bytes) -> bytes:
+        """Check a whole body. The number of JSON values is limited, since each costs far more to parse than to send."""
+        if sum(map(body.count, _SEPARATORS)) > MAX_VALUES and _has_too_many_values(body):
+            if _is_too_deep(body):
+                raise json_text.too_deep("the body")
+            raise LimitExceeded(f"the body has more than {MAX_VALUES} values", "Send an archive as one file.")
+        if self.is_json and body:  # FastAPI would not say why it fails.
+            if not (content := json_text.decode(body, "the body")) or content.isspace():
+                return b""
+            json_text.parse(content, "the body")
+        return body
 
     async def receive(self) -> Message:
         """Receive the next ASGI message of an HTTP request, enforcing the limits on its body."""
@@ -89,7 +94,11 @@ class RequestContext:
         self._check_size()
         if self._is_buffered and self.caller:
             self.caller.hold(size)
-            self._count_values(message.get("body", b""))
+            self._chunks.append(message.get("body", b""))
+            message = {**message, "body": b""}
+            if self._has_whole_body:
+                body, self._chunks = b"".join(self._chunks), []
+                message["body"] = self._checked(body)
         return message
 
     def cancel_on_disconnect(self) -> None:
@@ -102,6 +111,15 @@ class RequestContext:
                 self.caller.abort(ClientDisconnected("the client disconnected"))
 
         self.stack.push_async_callback(tasks.end, asyncio.create_task(watch()))
+
+
+def _is_too_deep(body: bytes) -> bool:
+    """Parse only the start, which has too few values to be costly."""
+    try:
+        json.loads(body[:MAX_VALUES].decode(json.detect_encoding(body), "replace"))
+    except (ValueError, RecursionError) as error:
+        return isinstance(error, RecursionError)
+    return False
 
 
 def _has_too_many_values(body: bytes) -> bool:

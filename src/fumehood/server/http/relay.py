@@ -34,6 +34,7 @@ _PARSED_FACTOR = 16
 
 _CHUNK, _MAX_UNSENT = 1 << 20, 64
 _LINGER = 5.0
+_PROTOCOL_ERROR = 1002
 
 
 class Relay:
@@ -53,11 +54,16 @@ class Relay:
         image = {name: getattr(controller.image, name) for name in ("name", "id", "user", "workdir", "oci", "mains")}
         options = {name: getattr(controller.options, name) for name in encoding.SHARED_OPTIONS}
         backend = {"features": sorted(controller.backend.features), "unenforced": controller.backend.unenforced}
-        with self.sandbox.watched(self._on_change), self._busy, suppress(WebSocketDisconnect, WireError):
+        with self.sandbox.watched(self._on_change), self._busy, suppress(WebSocketDisconnect):
             self.send_status({"sandbox": self.sandbox.describe(), "image": image, "options": options, **backend})
             await self._socket.accept()
             async with tasks.BackgroundTasks() as self._background:
-                await tasks.until_one_ends(self._read(), self._write())
+                try:
+                    await tasks.until_one_ends(self._read(), self._write())
+                except WireError as error:
+                    with suppress(OSError, RuntimeError):  # This includes the timeout.
+                        async with asyncio.timeout(_LINGER):
+                            await self._socket.close(_PROTOCOL_ERROR, ascii(str(error))[1:-1][:120])
 
     def _on_change(self) -> None:
         error = responses.error_fields(self._redact, gone) if (gone := self.sandbox.gone) else {}

@@ -10,6 +10,7 @@ from fumehood.sandbox.files import Files, resolve
 from fumehood.server import schemas
 from fumehood.server.http import responses
 from fumehood.server.http.dependencies import Context, OwnSandbox
+from fumehood.server.http.queries import FilePath, PathOrDot
 from fumehood.server.http.responses import json_response
 from fumehood.server.routes.table import route
 
@@ -18,7 +19,7 @@ MAX_LISTED = 10_000
 
 
 @route("GET", FILES, "run", bytes)
-async def read_file(ctx: Context, sandbox: OwnSandbox, path: str) -> Response:
+async def read_file(ctx: Context, sandbox: OwnSandbox, path: FilePath) -> Response:
     """Download a file of any size. If reading fails partway, the connection is closed."""
     controller = await sandbox.wake()
     ctx.cancel_on_disconnect()
@@ -35,7 +36,7 @@ async def write_file(
     ctx: Context,
     request: Request,
     sandbox: OwnSandbox,
-    path: str,
+    path: FilePath,
     mode: Annotated[str | None, Query(pattern="^[0-7]{3,4}$", description="In octal.")] = None,
     append: bool = False,
 ) -> None:
@@ -47,18 +48,18 @@ async def write_file(
 
 
 @route("DELETE", FILES, "run")
-async def remove_file(sandbox: OwnSandbox, path: str, recursive: bool = False) -> None:
+async def remove_file(sandbox: OwnSandbox, path: FilePath, recursive: bool = False) -> None:
     await Files(await sandbox.wake()).remove(path, recursive=recursive)
 
 
 @route("GET", f"{FILES}/list", "run", list[FileInfo])
-async def list_files(sandbox: OwnSandbox, path: str = ".", recursive: bool = False) -> Response:
+async def list_files(sandbox: OwnSandbox, path: PathOrDot, recursive: bool = False) -> Response:
     """List a directory in order of name. A directory with more than 10,000 entries is refused."""
     return json_response(await Files(await sandbox.wake()).list(path, recursive=recursive, max_files=MAX_LISTED))
 
 
 @route("GET", f"{FILES}/stat", "run", FileInfo)
-async def stat_file(sandbox: OwnSandbox, path: str, follow_links: bool = False) -> Response:
+async def stat_file(sandbox: OwnSandbox, path: FilePath, follow_links: bool = False) -> Response:
     return json_response(await Files(await sandbox.wake()).stat(path, follow_links=follow_links))
 
 

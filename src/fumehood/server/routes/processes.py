@@ -10,6 +10,7 @@ from fumehood.model.values import ProcessInfo
 from fumehood.sandbox import process
 from fumehood.sandbox.exec import program
 from fumehood.server import schemas
+from fumehood.server.http import queries
 from fumehood.server.http.dependencies import Auth, Context, OwnSandbox, Programs
 from fumehood.server.http.responses import SendEvent, json_lines, json_response
 from fumehood.server.http.routing import WEBSOCKET
@@ -87,6 +88,7 @@ async def terminal(
     columns: Dimension = 80,
     command: str = program.SHELL,
 ) -> None:
+    command = queries.exact(socket).get("command", command)
     shell = await programs.spawn(caller, sandbox, program.from_command(command), [rows, columns])
     try:
         await serve_terminal(ctx.redact, socket, sandbox, shell)

@@ -17,6 +17,7 @@ from fumehood.server.e2b.session import Session
 from fumehood.server.e2b.watchers import Watcher, Watchers
 from fumehood.server.http import responses
 from fumehood.server.http.dependencies import Context
+from fumehood.server.http.queries import PathOrEmpty
 from fumehood.server.http.responses import SendEvent, json_response
 
 SERVICE = "/filesystem.Filesystem"
@@ -48,7 +49,7 @@ class OneWatcher(Body):
 
 
 @route("GET", "/files", "run")
-async def read(ctx: Context, session: CurrentSession, path: str = "") -> Response:
+async def read(ctx: Context, session: CurrentSession, path: PathOrEmpty) -> Response:
     absolute = await session.path(path)
     ctx.cancel_on_disconnect()
 
@@ -60,7 +61,7 @@ async def read(ctx: Context, session: CurrentSession, path: str = "") -> Respons
 
 
 @route("POST", "/files", "run")
-async def write(ctx: Context, session: CurrentSession, request: Request, path: str = "") -> Response:
+async def write(ctx: Context, session: CurrentSession, request: Request, path: PathOrEmpty) -> Response:
     """Write the uploaded files. With `path` there must be only one, so a signed URL writes only what was signed."""
     ctx.stream_body(session.controller.options.disk_mib << 20)
     metadata = {name[len(_METADATA) :]: value for name, value in request.headers.items() if name.startswith(_METADATA)}

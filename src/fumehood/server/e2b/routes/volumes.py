@@ -13,6 +13,7 @@ from fumehood.server.e2b.routes.table import Tokens, route
 from fumehood.server.e2b.volumes import VolumeService
 from fumehood.server.http import responses
 from fumehood.server.http.dependencies import Auth, Context, Storage, provide
+from fumehood.server.http.queries import FilePath, exact
 from fumehood.server.http.responses import json_response
 
 CONTENT = "/volumecontent/{volume}"
@@ -74,26 +75,26 @@ async def remove(caller: Auth, volumes: Volumes, volume: OwnVolume) -> None:
 
 
 @route("GET", f"{CONTENT}/path", "store")
-async def stat(caller: Auth, volumes: Volumes, volume: OwnVolume, path: str) -> Response:
+async def stat(caller: Auth, volumes: Volumes, volume: OwnVolume, path: FilePath) -> Response:
     async with volumes.open(caller, volume, path, to_write=False) as file:
         return json_response(await file.describe())
 
 
 @route("PATCH", f"{CONTENT}/path", "store")
-async def change(caller: Auth, volumes: Volumes, volume: OwnVolume, path: str, body: Ownership) -> Response:
+async def change(caller: Auth, volumes: Volumes, volume: OwnVolume, path: FilePath, body: Ownership) -> Response:
     async with volumes.open(caller, volume, path, to_write=True) as file:
         return json_response(await file.describe(body.changes()))
 
 
 @route("DELETE", f"{CONTENT}/path", "store")
-async def remove_path(caller: Auth, volumes: Volumes, volume: OwnVolume, path: str) -> None:
+async def remove_path(caller: Auth, volumes: Volumes, volume: OwnVolume, path: FilePath) -> None:
     async with volumes.open(caller, volume, path, to_write=True) as file:
         await (file.files.empty(["/"]) if file.path == "/" else file.files.remove(file.path, recursive=True))
 
 
 @route("GET", f"{CONTENT}/dir", "store")
 async def list_directory(
-    caller: Auth, volumes: Volumes, volume: OwnVolume, path: str, depth: Annotated[int, Query(ge=1)] = 1
+    caller: Auth, volumes: Volumes, volume: OwnVolume, path: FilePath, depth: Annotated[int, Query(ge=1)] = 1
 ) -> Response:
     async with volumes.open(caller, volume, path, to_write=False) as file:
         found = await file.files.entries(file.path, depth, entries.PREFIX)
@@ -102,7 +103,7 @@ async def list_directory(
 
 @route("POST", f"{CONTENT}/dir", "store")
 async def make_directory(caller: Auth, volumes: Volumes, volume: OwnVolume, request: Request) -> Response:
-    new = NewFile.parse(dict(request.query_params))
+    new = NewFile.parse(exact(request))
     async with volumes.open(caller, volume, new.path, to_write=True) as file:
         if not new.force:
             await file.check_creatable()
@@ -114,7 +115,7 @@ async def make_directory(caller: Auth, volumes: Volumes, volume: OwnVolume, requ
 async def write(
     ctx: Context, caller: Auth, volumes: Volumes, storage: Storage, volume: OwnVolume, request: Request
 ) -> Response:
-    new = NewFile.parse(dict(request.query_params))
+    new = NewFile.parse(exact(request))
     ctx.stream_body(storage.max_volume_bytes())
     async with volumes.open(caller, volume, new.path, to_write=True) as file:
         if not new.force:
@@ -124,7 +125,7 @@ async def write(
 
 
 @route("GET", f"{CONTENT}/file", "store")
-async def read(ctx: Context, caller: Auth, volumes: Volumes, volume: OwnVolume, path: str) -> Response:
+async def read(ctx: Context, caller: Auth, volumes: Volumes, volume: OwnVolume, path: FilePath) -> Response:
     ctx.cancel_on_disconnect()
 
     async def produce(write: responses.Write) -> None:
