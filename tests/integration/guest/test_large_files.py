@@ -41,7 +41,8 @@ def test_a_transfer_that_fails_leaves_no_file_open(backend_options):
             sb.files.write("broken", Breaks())
         with pytest.raises(fumehood.FumehoodError, match=r"No space|disk"):
             sb.files.write("full", DATA * 16)
+        sb.files.write("large", DATA)
         with pytest.raises(fumehood.LimitExceeded, match="max_bytes"):
-            sb.files.read("full", max_bytes=1 << 20)
-        sb.exec("rm broken full").check()
+            sb.files.read("large", max_bytes=1 << 20)
+        sb.exec("rm large").check()
         support.wait_until(lambda: used() < before + 1024)

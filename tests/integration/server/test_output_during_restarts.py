@@ -1,8 +1,10 @@
 """A spawned process keeps printing while no server is running, and its output waits for the next."""
 
+import os
 import signal
 import time
-from contextlib import closing
+from contextlib import closing, suppress
+from pathlib import Path
 
 import pytest
 
@@ -11,50 +13,64 @@ from tests.helpers import matrix
 
 pytestmark = pytest.mark.slow
 
-# Once it is told to, it waits for the server to be killed, and prints far more than a stream's window holds.
+# It waits for a signal, and then prints far more than a stream's window holds.
 PRINTER = """
-import os, sys, time
+import signal, sys, time
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
 print("ready", flush=True)
-while not os.path.exists("go"): time.sleep(0.02)
-time.sleep(1)
+signal.sigwait([signal.SIGUSR1])
+time.sleep(float(sys.argv[2]))
 for number in range(int(sys.argv[1])): print(f"{number:19999}", flush=True)
 open("done", "w").write(str(time.time()))
 sys.exit(7)
 """
 
 
-def print_while_down(server, lines, seconds):
-    """Return the numbers that a reader gets after the restart, and the result. The program must end in `seconds`."""
-    api = server.admin
-    sandbox = api.create()
-    pid = api.ok("POST", f"{sandbox}/processes", {"command": ["python3", "-c", PRINTER, str(lines)]})["pid"]
-    with closing(api.lines("GET", f"{sandbox}/processes/{pid}/output")) as output:
+def command_of(pid):
+    with suppress(OSError):
+        return Path(f"/proc/{pid}/cmdline").read_bytes()
+    return b""
+
+
+def print_while_down(server, lines):
+    """Return the numbers that a reader gets after the restart, and the result."""
+    api, is_visible = server.admin, server.settings["backend"] == "process"
+    sandbox, command = api.create(), ["python3", "-c", PRINTER, str(lines), "0" if is_visible else "5"]
+    process = f"{sandbox}/processes/{api.ok('POST', f'{sandbox}/processes', {'command': command})['pid']}"
+    with closing(api.lines("GET", f"{process}/output")) as output:
         next(output)
-    api.put(f"{sandbox}/files", params={"path": "go"}).raise_for_status()
-    server.stop(signal.SIGKILL)
-    time.sleep(seconds)
+    if is_visible:
+        (pid,) = {each for each in server.processes(sandbox) if b"sigwait" in command_of(each)}
+        server.stop(signal.SIGKILL)
+        os.kill(pid, signal.SIGUSR1)
+        support.wait_until(lambda: not command_of(pid))
+    else:  # Only the server can reach the program.
+        api.ok("POST", f"{process}/signal", {"signal": "USR1"})
+        server.stop(signal.SIGKILL)
+        time.sleep(30)
     restarted = time.time()
     server.start()
-    *output, last = api.lines("GET", f"{sandbox}/processes/{pid}/output")
+    *output, last = api.lines("GET", f"{process}/output")
     assert float(api.exec(sandbox, "cat done")["stdout"]) < restarted
-    return "".join(each["text"] for each in output).split(), last["result"]
+    return "".join(each["text"] for each in output).removeprefix("ready").split(), last["result"]
 
 
-@pytest.mark.parametrize("backend", matrix.some_thorough(["gvisor", "qemu", "process"], "qemu", "process"))
+@pytest.mark.parametrize("backend", matrix.some_thorough(["gvisor", "qemu", "process"], "gvisor", "qemu"))
 def test_no_output_is_lost_within_the_bound(new_server, backend):
-    numbers, result = print_while_down(new_server(backend=backend), 300, 25 if backend == "qemu" else 8)
+    numbers, result = print_while_down(new_server(backend=backend), 300)
     assert list(map(int, numbers)) == list(range(300))
     assert (result["exit_code"], result["truncated"]) == (7, False)
 
 
 @pytest.mark.thorough
 def test_beyond_the_bound_the_oldest_output_is_dropped(new_server):
-    numbers, result = print_while_down(new_server(), 2000, 25)
+    numbers, result = print_while_down(new_server(backend="process"), 2000)
     assert int(numbers[-1]) == 1999
     assert 400 < len(numbers) < 500
     assert (result["exit_code"], result["truncated"]) == (7, True)
 
 
+@pytest.mark.thorough
 def test_a_server_that_only_stalls_loses_nothing(new_server):
     server = new_server(backend="process")
     with server.admin.connect() as remote, remote.Sandbox() as sb:
