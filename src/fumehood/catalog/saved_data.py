@@ -1,7 +1,9 @@
 """Listing and removing snapshots and volumes."""
 
+from contextlib import suppress
+
 from fumehood._util import tasks
-from fumehood.model.errors import NotFound
+from fumehood.model.errors import InvalidInput, NotFound
 from fumehood.model.values import Snapshot, Volume
 from fumehood.sandbox.lifecycle import mounts, snapshots
 from fumehood.sandbox.lifecycle.mounts import VOLUMES
@@ -21,8 +23,12 @@ class SavedData:
         await tasks.in_thread(self._store.discard, snapshots.find(self._store, snapshot))
 
     def volumes(self) -> list[Volume]:
+        found = []
         with self._store.explaining_errors():
-            return [Volume(entry.path.name) for entry in self._store.entries(VOLUMES)]
+            for entry in self._store.entries(VOLUMES):
+                with suppress(InvalidInput):  # Somebody has copied a volume to a name that no call could give.
+                    found.append(Volume(entry.path.name))
+        return found
 
     async def remove_volume(self, volume: Volume | str) -> None:
         store, name = self._store, (volume if isinstance(volume, Volume) else Volume(volume)).name

@@ -5,6 +5,7 @@ import errno
 import json
 import os
 import platform
+import re
 import shutil
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
@@ -13,13 +14,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from fumehood._util import locks, progress, tasks
+from fumehood._util import durability, locks, progress, tasks
 from fumehood.model import text
 from fumehood.model.errors import BackendUnavailable, ErrorCode, QuotaExceeded, StoreError
 
 FORMAT = 1
 
-# An entry's directory of this name keeps its own modes and owners, and its builder syncs it.
+# An entry's directory of this name keeps its own modes and owners, and its builder syncs its files.
 TREE = "tree"
 
 RECORD = "record.json"
@@ -32,6 +33,8 @@ _DIRECTORIES = {*_PER_TENANT, *_CACHES, _TENANTS, "audit", "keys", "locks", "log
 _MAX_PER_KIND = 1000
 # Only names that contain this are ever cleaned up, in case the home is a directory with other uses.
 _STAGED = ".fumehood-"
+# No entry has such a name. File managers and editors give them to their own files and to copies.
+_STRAY = re.compile(r"^\.|[\s~#]")
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 Record = dict[str, Any]
@@ -74,7 +77,7 @@ class Store:
         self.home, self.tenancy = home, tenancy
         self._tenant = tenancy.directory if tenancy else None
         with self.explaining_errors():
-            home.mkdir(mode=0o700, parents=True, exist_ok=True)
+            durability.make_directory(home, 0o700)
             status = home.stat()
             if status.st_uid != os.geteuid():
                 raise StoreError(f"{home} belongs to another user", "Set FUMEHOOD_HOME to a directory of your own.")
@@ -110,8 +113,8 @@ class Store:
     def directory(self, kind: str) -> Path:
         path = self.path_of(kind)
         if self._is_per_tenant(kind, "") and not path.exists():
-            (self.directory(_TENANTS) / str(self._tenant)).mkdir(mode=0o700, exist_ok=True)
-        path.mkdir(mode=0o700, exist_ok=True)
+            durability.make_directory(self.directory(_TENANTS) / str(self._tenant), 0o700)
+        durability.make_directory(path, 0o700)
         return path
 
     def find(self, kind: str, name: str) -> Entry | None:
@@ -121,12 +124,12 @@ class Store:
     def entries(self, kind: str) -> list[Entry]:
         shared = [path.name for path in self.home.glob(f"{kind}/@*")] if self._tenant else []
         names = sorted({*os.listdir(self.directory(kind)), *shared})
-        return [entry for name in names if (entry := self.find(kind, name))]
+        return [entry for name in names if not _STRAY.search(name) and (entry := self.find(kind, name))]
 
     def all_entries(self, *kinds: str) -> list[Entry]:
         """Return the entries of these kinds, for every tenant."""
         paths = (path for kind in kinds for top in ("", f"{_TENANTS}/*/") for path in self.home.glob(f"{top}{kind}/*"))
-        return [entry for path in paths if (entry := _read(path))]
+        return [entry for path in paths if not _STRAY.search(path.name) and (entry := _read(path))]
 
     def charged_bytes(self, *, adding: Entry | None = None, without: Path | None = None) -> int:
         """Return the disk space of this tenant's entries. Each file counts once, and shared files do not count."""
@@ -142,6 +145,7 @@ class Store:
     def remove_tenant(self) -> None:
         if self._tenant:
             remove_tree(self.home / _TENANTS / self._tenant)
+            durability.sync_directory(self.directory(_TENANTS))
 
     async def ensure(self, kind: str, name: str, build: Build) -> Entry:
         """Return the entry, building it if it is absent. `build` fills a directory and returns the record's fields."""
@@ -171,29 +175,32 @@ class Store:
         return f"{kind}-{name}~{self._tenant}" if self._is_per_tenant(kind, name) else f"{kind}-{name}"
 
     async def _build(self, kind: str, name: str, build: Build) -> Entry:
-        self.sweep_staging(held=(held := self._lock_name(kind, name)))
+        await tasks.in_thread(self.sweep_staging, held := self._lock_name(kind, name))
         staging = self.directory("staging") / f"{held}{_STAGED}{os.urandom(4).hex()}"
         staging.mkdir()
         try:
             record = await build(staging)
-            record = await tasks.in_thread(_finalize, staging, record)
+            record = await tasks.in_thread(_finalize, staging, record, kind in _CHARGED)
             path = self.path_of(kind, name)
             (self if self._is_per_tenant(kind, name) else Store(self.home)).directory(kind)
             if kind in _CHARGED and not name.startswith("@"):
                 self._check_quota(Entry(staging, record), path)
             if not (path.exists() and _exchange(staging, path)):
-                remove_tree(path)
+                old = os.path.lexists(path) and path.rename(f"{staging}-old")
                 staging.rename(path)
+                staging = old or staging
+            await tasks.in_thread(durability.sync_directory, path.parent)  # The old entry is removed only after this.
             return Entry(path, record)
         finally:
-            remove_tree(staging)
+            if os.path.lexists(staging):
+                await tasks.in_thread(remove_tree, staging)
 
     def _check_quota(self, new: Entry, replaced: Path) -> None:
         """Check the quota. Nothing is awaited between this and the rename, so no other entry can take the space."""
         most = self.tenancy.max_stored_bytes if self.tenancy else None
         if most is None:
             return
-        if not replaced.exists() and len(os.listdir(replaced.parent)) >= _MAX_PER_KIND:
+        if not replaced.exists() and sum(map(Path.is_dir, replaced.parent.iterdir())) >= _MAX_PER_KIND:
             raise QuotaExceeded(f"a tenant has at most {_MAX_PER_KIND} {replaced.parent.name}", "Remove some.")
         total = self.charged_bytes(adding=new, without=replaced)
         if total > most and total > self.charged_bytes():  # A change that frees space is never refused.
@@ -201,12 +208,14 @@ class Store:
             raise QuotaExceeded(cause, "Remove a snapshot, a volume, an image or a paused sandbox.")
 
     def discard(self, entry: Entry) -> None:
-        """Remove an entry, unless it has been built again since it was found."""
+        """Remove an entry, unless it has been built again since it was found. This blocks."""
         current = self.find(entry.path.parent.name, entry.path.name)
         if current and current.id == entry.id:
             trash = self.directory("staging") / f"discarded{_STAGED}{os.urandom(4).hex()}"
             with suppress(FileNotFoundError):
                 entry.path.rename(trash)
+                if entry.path.parent.name in _CHARGED:  # It does no harm if a cache comes back.
+                    durability.sync_directory(entry.path.parent)
             remove_tree(trash)
 
     def sweep_staging(self, held: str = "") -> None:
@@ -236,7 +245,7 @@ def _read(path: Path) -> Entry | None:
         if record["format"] > FORMAT:
             raise StoreError(f"{path} was written by a later fumehood", "Upgrade fumehood.")
         is_complete = all(os.stat(path / file).st_size == size for file, size in record["sizes"].items())
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError, AttributeError):
         return None
     return Entry(path, record) if is_complete else None
 
@@ -261,6 +270,8 @@ def nearest_existing(path: Path) -> Path:
 
 
 def remove_tree(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()  # A stray file may have an entry's name.
     shutil.rmtree(path, ignore_errors=True)
     if path.is_dir() and not path.is_symlink():  # An image has directories that their owner may not write.
         for parent, directories, _ in os.walk(path):
@@ -279,7 +290,7 @@ def _exchange(one: Path, other: Path) -> bool:
     return bool(rename and rename(_AT_FDCWD, os.fsencode(one), _AT_FDCWD, os.fsencode(other), _RENAME_EXCHANGE) == 0)
 
 
-def _finalize(directory: Path, fields: Record) -> Record:
+def _finalize(directory: Path, fields: Record, includes_tree: bool) -> Record:
     """Write the record, and get everything onto the disk before the directory takes its name."""
     tops = [path for path in directory.iterdir() if path.name != TREE]
     files = [path for top in tops for path in (top, *top.rglob("*")) if path.is_file()]
@@ -297,4 +308,8 @@ def _finalize(directory: Path, fields: Record) -> Record:
         path.chmod(0o555 if path.stat().st_mode & 0o100 else 0o444)
         with path.open("rb") as file:
             os.fsync(file.fileno())
+    for parent, children, _ in os.walk(directory):
+        durability.sync_directory(parent)
+        if not includes_tree and parent == str(directory) and TREE in children:
+            children.remove(TREE)
     return record
