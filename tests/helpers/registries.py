@@ -61,7 +61,8 @@ class _Handler(BaseHTTPRequestHandler):
     def answer(self, status, body=b"", headers=()):
         self.send_response(status)
         for name, value in {"Content-Length": len(body), **dict(headers)}.items():
-            self.send_header(name, value)
+            for each in value if isinstance(value, list) else [value]:
+                self.send_header(name, each)
         self.end_headers()
         with suppress(ConnectionError):
             self.wfile.write(body)
