@@ -172,17 +172,20 @@ class Pool(Closable[AsyncPool]):
 
     def map(self, sources: Iterable[Source], **options: Any) -> Iterator[Result | FumehoodError]:
         """Run each source, `size` at a time, and yield the results in order. An error takes its job's place."""
-        # The asyncio `map` would advance `sources` on the event loop's thread, which must never block.
+        # The asyncio `map` would call `sources` and `on_output` on the event loop's thread, which must never block.
+        call = portal.Call()
+        if callable(listener := options.get("on_output")):
+            options["on_output"] = call.in_this_thread(listener)
         batch = Batch(self._inner, sources, options)
         pending: deque[concurrent.futures.Future[Result | FumehoodError]] = deque()
         try:
             for code in sources:
                 pending.append(portal.start(batch.run(code)))
                 if len(pending) >= batch.window:
-                    yield pending[0].result()
+                    yield call.result(pending[0])
                     pending.popleft()
             while pending:
-                yield pending[0].result()
+                yield call.result(pending[0])
                 pending.popleft()
         finally:
             for future in pending:

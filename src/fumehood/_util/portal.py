@@ -101,6 +101,14 @@ class Call:
 
         return relay
 
+    def result(self, future: concurrent.futures.Future[T]) -> T:
+        """Wait for one of several pieces of work that `start` began, and run the callbacks of all of them meanwhile."""
+        future.add_done_callback(lambda _: self._callbacks.put(None))
+        while not future.done():
+            if callback := self._callbacks.get():
+                callback()
+        return future.result()
+
     def wait(self, work: Coroutine[Any, Any, T]) -> T:
         """Run `work`. If Ctrl-C or a callback interrupts the wait, cancel it and let it clean up before raising."""
         loop = _core_loop()

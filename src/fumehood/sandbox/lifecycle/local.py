@@ -308,10 +308,16 @@ class LocalController(Controller):
         self.calls.start(expire())
 
     def fail(self, reason: SandboxGone) -> None:
+        async def clean_up() -> None:
+            try:
+                await self.close(discard=True)
+            except FumehoodError as error:  # No caller waits for this.
+                progress.log.warning("The sandbox %s was not cleaned up: %s", self.id, error)
+
         if self.status != "closed":
             self._has_lost_writes = bool(self._mounts.writable) and self.status != "paused"
             self.lifecycle.close(reason)
-            self.calls.start(self.close(discard=True))
+            self.calls.start(clean_up())
 
     async def close(self, reason: SandboxGone | None = None, *, discard: bool = False) -> None:
         """Destroy the sandbox. Its volumes are saved first, unless `discard` is set."""

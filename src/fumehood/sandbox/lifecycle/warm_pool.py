@@ -12,13 +12,13 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Generic, TypeVar
 
-from fumehood._util import tasks
+from fumehood._util import progress, tasks
 from fumehood.backends.context import BackendInfo
 from fumehood.backends.host.resources import temporary_directory
 from fumehood.config import SandboxOptions
 from fumehood.images.image import StoredImage
 from fumehood.model import checks
-from fumehood.model.errors import InvalidInput, SandboxGone
+from fumehood.model.errors import FumehoodError, InvalidInput, SandboxGone
 from fumehood.model.languages import Language
 from fumehood.model.values import Volume
 from fumehood.sandbox.lifecycle import launch, templates
@@ -140,7 +140,9 @@ class WarmPool(Generic[C]):
 
         try:
             self._ready.append(await self.factory.start(is_idle))
-        except Exception as error:
+        except Exception as error:  # No caller may ever wait for this one.
+            is_a_bug = not isinstance(error, FumehoodError)
+            progress.log.warning("A pool's sandbox did not start: %s", error, exc_info=is_a_bug)
             self._ready.append(error)
         self._starting.discard(asyncio.current_task())
         self._changed.set()
