@@ -108,7 +108,8 @@ class RemoteController(Controller):
     def _on_status(self, fields: encoding.Fields) -> None:
         if "error" in fields and isinstance(error := encoding.error_from(fields), SandboxGone):
             self.fail(error)
-        self._update(fields["sandbox"])
+        if "sandbox" in fields:  # A later server may send other kinds of message.
+            self._update(fields["sandbox"])
 
     def fail(self, reason: SandboxGone) -> None:
         reason = self.lifecycle.close(reason)
@@ -143,12 +144,15 @@ class RemoteController(Controller):
         self.backend = self.backend._replace(
             features=frozenset(first["features"]), unenforced=tuple(first["unenforced"])
         )
-        network = self.options.network or (described["network"] and Network(**described["network"] | {"secrets": ()}))
-        self.options = self.options.replace(**first["options"], network=network)
+        # A later server may send fields that this release does not know.
+        options = {name: value for name, value in first["options"].items() if name in encoding.SHARED_OPTIONS}
+        if not self.options.network and described["network"]:
+            options["network"] = encoding.from_fields(Network, described["network"] | {"secrets": ()})
+        self.options = self.options.replace(**options)
         self._guest = RemoteGuest(
             agent=AgentClient(self._wire),
             hostname=self.id,
-            image=ImageMetadata(**first["image"]),  # The server adds the image's variables to each command.
+            image=encoding.from_fields(ImageMetadata, first["image"]),  # The server adds its variables to each command.
             backend=self.backend,
             connections=self.connections,
         )
@@ -209,8 +213,11 @@ class RemoteController(Controller):
 
     @asynccontextmanager
     async def temporary_directory(self) -> AsyncIterator[Path]:
-        with tempfile.TemporaryDirectory(prefix="fumehood-") as path:
-            yield Path(path)
+        directory = tempfile.TemporaryDirectory(prefix="fumehood-")
+        try:
+            yield Path(directory.name)
+        finally:
+            await tasks.in_thread(directory.cleanup)
 
     async def set_network(self, network: Network | None) -> None:
         await self._call("PUT", "network", {"network": requests.network_fields(network)})
@@ -230,13 +237,30 @@ class RemoteController(Controller):
         return made
 
     async def fork(self, count: int) -> list["RemoteController"]:
-        forks, config = [], self._config._replace(options=self.options)
-        for described in await self._call("POST", "fork", {"count": count}):
-            forks.append(fork := RemoteController(self._server, self._held, config, "", None))
-            fork.is_attached, fork.baseline = self.is_attached, self.baseline and self.baseline.copy()
-            await fork._attach(described)
-            await fork._accept_copies()
-        return forks
+        """If this fails or is cancelled, every fork that the server made is closed."""
+        forks: dict[RemoteController, encoding.Fields] = {}
+        config = self._config._replace(options=self.options)
+
+        async def create() -> None:
+            for described in await self._call("POST", "fork", {"count": count}):
+                forks[fork := RemoteController(self._server, self._held, config, "", None)] = described
+                fork.id, fork.is_attached = described["id"], self.is_attached
+                fork.baseline = self.baseline and self.baseline.copy()
+
+        async def undo() -> None:
+            for fork in forks:
+                fork.is_attached, fork._is_released = True, False  # Nobody else knows of it, even if it is durable.
+                await fork.release(quietly=True)
+
+        try:
+            await tasks.uninterrupted(create())  # Only the answer says what there is to close.
+            for fork, described in forks.items():
+                await fork._attach(described)
+                await fork._accept_copies()
+        except BaseException:
+            await tasks.uninterrupted(undo())
+            raise
+        return list(forks)
 
     async def _accept_copies(self) -> None:
         if self.baseline and "pause" not in self.backend.features:

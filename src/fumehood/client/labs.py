@@ -15,7 +15,7 @@ from typing import Any, Self
 from websockets.asyncio.client import ClientConnection
 from websockets.exceptions import WebSocketException
 
-from fumehood._util import progress, tasks
+from fumehood._util import durability, progress, tasks
 from fumehood.client import private_server
 from fumehood.client.transport import Transport, segment
 from fumehood.labs import tarball
@@ -184,6 +184,8 @@ class Lab:
                 if "result" in fields:
                     streams: Any = {f"{name}_bytes": bytes(data) for name, data in captured.items()}
                     return dataclasses.replace(encoding.result_from(fields["result"]), **streams)
+                if "data" not in fields:  # A later server may send other kinds of line.
+                    continue
                 chunk = encoding.from_fields(Output, fields | {"data": base64.b64decode(fields["data"])})
                 captured[chunk.stream] += chunk.data
                 if inspect.isawaitable(waiting := on_output(chunk)):
@@ -218,7 +220,10 @@ class Lab:
                 async with self._server.stream("GET", f"{self._path}/evidence/{fields['number']}") as reply:
                     async for data in reply.aiter_bytes():
                         file.write(data)
+                file.flush()
+                await tasks.in_thread(os.fsync, file.fileno())
             partial.replace(target)
+            await tasks.in_thread(durability.sync_directory, target.parent)
         except OSError as error:
             raise InvalidInput(f"cannot write {target}: {error.strerror}", "Check the path.") from None
         finally:
@@ -261,7 +266,7 @@ class _LabTunnel(Tunnel):
     async def _start(self) -> None:
         if self._name not in (exposed := (await self._lab.status()).expose):
             raise NotFound(f"the lab exposes nothing named {self._name!r:.80}", f"It has: {', '.join(exposed)}.")
-        self._serve(asyncio.create_task)
+        self._serve(tasks.BackgroundTasks().start)
 
     @asynccontextmanager
     async def _connect(self) -> AsyncIterator[channels.Channel]:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from websockets.asyncio.client import ClientConnection
 from websockets.exceptions import WebSocketException
 
-from fumehood._util import tasks
+from fumehood._util import progress, tasks
 from fumehood.agent_client.connection import Connection
 from fumehood.agent_client.messages import protocol_error
 from fumehood.model import encoding
@@ -50,6 +50,8 @@ class WebSocketConnection(Connection):
                 await tasks.until_one_ends(self._receive(), self._send())
         except WireError as error:
             self.fail(protocol_error(error))
+        except Exception:  # Nothing awaits this task's outcome.
+            progress.log.exception("The connection to the server failed")
         finally:
             cause = ": ".join(filter(None, ["the connection to the server was cut", self._socket.close_reason]))
             self.fail(ServerUnreachable(cause, "The sandbox may still be running. A later call connects again."))
