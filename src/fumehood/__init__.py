@@ -97,6 +97,8 @@ if TYPE_CHECKING:
         ProcessInfo,
         SandboxInfo,
         Snapshot,
+        SyncConflict,
+        SyncReport,
         Transfer,
         Volume,
     )
@@ -183,6 +185,8 @@ __all__ = [
     "Snapshot",
     "StillRunning",
     "StoreError",
+    "SyncConflict",
+    "SyncReport",
     "Transfer",
     "Tunnel",
     "Unsupported",

@@ -84,6 +84,8 @@ class Workspace(Wrapper[AsyncWorkspace]):
 
     diff = method(AsyncWorkspace.diff)
     apply = method(AsyncWorkspace.apply)
+    sync = method(AsyncWorkspace.sync)
+    fetch_commits = method(AsyncWorkspace.fetch_commits)
 
 
 class Interpreter(Wrapper[AsyncInterpreter]):

@@ -34,17 +34,17 @@ class FileClient:
     cwd: str = "/"
     is_confined: bool = False
 
-    def _request(self, op: str, fields: Mapping[str, Any]) -> Message:
+    def request(self, op: str, fields: Mapping[str, Any]) -> Message:
         return {"op": op, "user": self.user, "cwd": self.cwd, "confined": self.is_confined, **fields}
 
     async def _call(
         self, op: str, stdin: Chunks | None = None, sink: Sink = discard, timeout: float | None = None, **more: Any
     ) -> None:
-        await calls.transfer(self.connection, self._request(op, more), stdin, sink, timeout, is_silent=op in _SILENT)
+        await calls.transfer(self.connection, self.request(op, more), stdin, sink, timeout, is_silent=op in _SILENT)
 
     async def _stream(self, op: str, sink: Sink, **fields: Any) -> int:
         """Run for as long as `sink` takes, and return the exit status of the guest's helper."""
-        return (await calls.perform(self.connection, self._request(op, fields), None, sink, None)).status
+        return (await calls.perform(self.connection, self.request(op, fields), None, sink, None)).status
 
     async def _describe(
         self, op: str, max_files: int, wanted: Wanted | None = None, names: Iterable[str] = (), **fields: Any

@@ -14,7 +14,7 @@ from fumehood.wire.session import Event
 
 # The other operations and these fields are the host's own. They set up the network, the mounts and the snapshots.
 _OPERATIONS = {
-    *("exec", "attach", "processes", "connect", "watch"),
+    *("exec", "attach", "processes", "connect", "watch", "workspace"),
     *("put", "get", "collect", "read", "write", "stat", "list", "scan", "mkdir", "move", "remove"),
 }
 _HOST_FIELDS = ("confined", "device", "durable")
@@ -71,4 +71,5 @@ def exit_in(event: Event) -> Exit | None:
 def exit_message(ended: Exit, unenforced: frozenset[str], logged: int | None) -> Message:
     """Build the last message of a command for the client, from what the host saw rather than what the agent said."""
     report = ServerReport(**vars(ended.usage), unenforced=tuple(sorted(unenforced)), logged=logged)
-    return {"status": ended.status, "out_of_memory": ended.out_of_memory, **messages.encode(report)}
+    unchanged = {"unchanged": ended.unchanged} if ended.unchanged else {}
+    return {"status": ended.status, "out_of_memory": ended.out_of_memory, **unchanged, **messages.encode(report)}

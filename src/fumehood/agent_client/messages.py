@@ -122,6 +122,12 @@ class Exit(NamedTuple):
         """The exit code as a shell would give it."""
         return self.status if self.status >= 0 else 128 - self.status
 
+    @property
+    def unchanged(self) -> list[str]:
+        """The tokens of the synced workspaces that had no unreported change when the process ended."""
+        tokens = (self.message or {}).get("unchanged")
+        return [each[:32] for each in tokens[:16] if type(each) is str] if type(tokens) is list else []
+
     def extension(self, kind: type[T]) -> T | None:
         """Return the fields that a peer, such as a server, has added to the agent's last message."""
         return None if self.message is None else decode(self.message, kind, "an exit status")

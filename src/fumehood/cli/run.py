@@ -44,6 +44,8 @@ def run(arguments: argparse.Namespace) -> int:
     arguments.network, ports = network.from_flags(arguments), list(map(network.parse_publish, arguments.publish))
     if (arguments.diff or arguments.write_back or arguments.ignore) and not arguments.workspace:
         raise InvalidInput("--diff, --write-back and --ignore need a workspace", "Add --workspace DIR.")
+    if arguments.sync and (arguments.diff or arguments.write_back):
+        raise InvalidInput("--sync already writes every change to the host", "Leave out --diff and --write-back.")
     given = stdio_arguments(arguments, call := Call())
     loaded = config.from_flags(vars(arguments))
     given |= RunArguments(files=_files(arguments.file), collect=arguments.collect, cwd=arguments.cwd)

@@ -65,6 +65,7 @@ class RemoteController(Controller):
         self._server, self._held, self._config, self._creation = server, held, config, (path, body)
         self.is_attached = bool(body and (body.get("lease") or not body.get("durable", True)))
         self.has_history = body is None or "snapshot" in body or path.endswith("/ensure")
+        self.home = config.host.home
         self._wire: WebSocketConnection | None = None
         self._guest: RemoteGuest | None = None
         self._described: encoding.Fields = {}
@@ -239,7 +240,7 @@ class RemoteController(Controller):
     async def fork(self, count: int) -> list["RemoteController"]:
         """If this fails or is cancelled, every fork that the server made is closed."""
         forks: dict[RemoteController, encoding.Fields] = {}
-        config = self._config._replace(options=self.options)
+        config = self._config._replace(options=self.options.replace(sync=False))
 
         async def create() -> None:
             for described in await self._call("POST", "fork", {"count": count}):

@@ -34,6 +34,7 @@ class SandboxArguments(_Overridable, total=False):
     cold: bool | None
     fuel: int | None
     workspace: str | os.PathLike[str] | None
+    sync: bool | None
     ignore: Sequence[str] | None
     mounts: Sequence[Mount] | None
     network: Network | None

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self, get_args
 
 from fumehood.config.fields import Flag, Scope, declared, option
 from fumehood.model import checks, image_spec
+from fumehood.model.errors import InvalidInput
 from fumehood.model.image_spec import Image
 from fumehood.model.policy import Network
 from fumehood.model.result import Isolation
@@ -117,6 +118,14 @@ class SandboxOptions:
         in_config=False,
         in_http=False,  # A client copies its workspace over the wire.
     )
+    sync: bool = option(
+        False,
+        checks.boolean,
+        "Keep the workspace and the host's directory in step, in both directions.",
+        Flag("workspace"),
+        in_config=False,
+        in_http=False,
+    )
     ignore: tuple[str, ...] = option(
         (),
         checks.patterns,
@@ -168,6 +177,8 @@ class SandboxOptions:
         """Check a call's arguments and put them over these options. An argument of None counts as absent."""
         values = checked(arguments)
         options = self.replace(**values, explicit=self.explicit.union(values), from_call=frozenset(values))
+        if options.sync and not options.workspace:
+            raise InvalidInput("sync needs a workspace", "Name the host's directory as the workspace.")
         if not options.runs_docker:
             return options
         return options.replace(**{name: DOCKER_DEFAULTS[name] for name in DOCKER_DEFAULTS.keys() - options.explicit})

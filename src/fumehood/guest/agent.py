@@ -51,7 +51,9 @@ class Agent:
         while True:
             now, timeouts = time.monotonic(), []
             if self._workload.needs_monitoring:
-                timeouts.append(_BUSY_INTERVAL if self._jobs else _IDLE_INTERVAL)
+                timeouts.append(
+                    _BUSY_INTERVAL if len(self._jobs) > len(self._workload.sync_helpers) else _IDLE_INTERVAL
+                )
                 if abs(now - checked_at) >= _BUSY_INTERVAL:
                     self._workload.enforce_limits()
                     checked_at = now

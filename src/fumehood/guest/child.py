@@ -21,6 +21,7 @@ from fumehood.wire.frames import Message
 
 # The descriptor on which the child writes its pid as the workload sees it, and then its error if it fails.
 REPORT = 3
+EXTRA = 4  # A command's output buffer, or a descriptor that a helper shares with the agent.
 _PID_SIZE, _MAX_REASON = 4, 600
 
 Task = Callable[[Message, User], None]
@@ -42,7 +43,13 @@ class Child(ABC):
     """A process that serves a request. Without a `group`, it is a helper that runs outside the workload's limits."""
 
     def __init__(
-        self, workload: Workload, exits: Exits, request: Message, group: Group | None, is_buffered: bool
+        self,
+        workload: Workload,
+        exits: Exits,
+        request: Message,
+        group: Group | None,
+        is_buffered: bool,
+        extra_fd: int | None = None,
     ) -> None:
         self._workload, self._request, self._group = workload, request, group
         self.buffer: OutputBuffer | None = None
@@ -63,7 +70,8 @@ class Child(ABC):
             child_ends = (pipes[0][0], *(pipe[1] for pipe in pipes[1:]))
             fds = (*terminal_ends[:1] * 3, child_ends[REPORT]) if self.terminal else child_ends
             self.buffer = OutputBuffer() if is_buffered else None
-            self.pid = self._start((*fds, self.buffer.fd) if self.buffer else fds)
+            extra_fd = self.buffer.fd if self.buffer else extra_fd
+            self.pid = self._start(fds if extra_fd is None else (*fds, extra_fd))
         except BaseException:
             for fd in (*(fd for pipe in pipes for fd in pipe), *terminal_ends):
                 os.close(fd)
@@ -150,6 +158,7 @@ class Child(ABC):
         return {
             "status": self.status,
             **(self._group.report(self.pid, self.status or 0) if self._group else {}),
+            **self._workload.unchanged_workspaces(),
             **failure,
         }
 
@@ -186,9 +195,10 @@ class ForkedChild(Child):
         *,
         enter: Callable[[], None] | None = None,
         is_buffered: bool = False,
+        extra_fd: int | None = None,
     ) -> None:
         self._task, self._enter = task, enter
-        super().__init__(workload, exits, request, group, is_buffered)
+        super().__init__(workload, exits, request, group, is_buffered, extra_fd)
 
     def _start(self, fds: tuple[int, ...]) -> int:
         def fork() -> int:

@@ -1,6 +1,6 @@
 """The table of requests that run in a forked helper process. The agent imports it when the first one arrives."""
 
-from fumehood.guest import collect, entries, files, mounts, transfer, trust, watch
+from fumehood.guest import collect, entries, files, mounts, sync_helper, transfer, trust, watch
 from fumehood.guest.child import Task
 
 TASKS: dict[str, Task] = {
@@ -26,9 +26,10 @@ TASKS: dict[str, Task] = {
     "unmount": mounts.unmount,
     "watch": watch.watch,
     "trust": trust.write,
+    "workspace": sync_helper.serve,
 }
 PRIVILEGED = ("mount", "unmount", "layer")
 # Where files are stored in memory, these requests run inside the workload's limits.
-WRITERS = ("put", "write", "move")
+WRITERS = ("put", "write", "move", "workspace")
 # These can have a temporary file when they are killed.
-REPLACERS = ("put", "write")
+REPLACERS = ("put", "write", "workspace")

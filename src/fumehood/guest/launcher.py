@@ -2,7 +2,7 @@
 
 import os
 
-from fumehood.guest import command, plain_paths, python_hooks, rootfs
+from fumehood.guest import command, linux, plain_paths, python_hooks, rootfs
 from fumehood.guest.child import Child, ForkedChild
 from fumehood.guest.exits import Exits
 from fumehood.guest.reporting import RequestError, log
@@ -121,9 +121,23 @@ class Launcher:
             request["device"] = workload.mounts_device
         enter = rootfs.enter_upper_layer if operation == "layer" else None
         note = writing.new_note() if operation in helpers.REPLACERS else None
-        child = ForkedChild(workload, self._exits, request, task, group, enter=enter)
-        if note:
-            child.on_reaped = lambda: self._remove_temporary(request, writing.read_note(note))
+        token, events = str(request.get("token"))[:32], linux.inotify() if operation == "workspace" else None
+        try:
+            child = ForkedChild(workload, self._exits, request, task, group, enter=enter, extra_fd=events)
+        except BaseException:
+            if events is not None:
+                os.close(events)
+            raise
+
+        def clean_up() -> None:
+            if events is not None:
+                os.close(workload.sync_helpers.pop(child.pid)[1])
+            if note:
+                self._remove_temporary(request, writing.read_note(note))
+
+        if events is not None:
+            workload.sync_helpers[child.pid] = token, events
+        child.on_reaped = clean_up
         return child
 
     def _remove_temporary(self, request: Message, path: str) -> None:

@@ -107,6 +107,10 @@ def inotify_watch(fd: int, path: str, mask: int) -> int:
     return _check(_libc.inotify_add_watch(fd, os.fsencode(path), mask), path)
 
 
+def inotify_unwatch(fd: int, watch: int) -> None:
+    _libc.inotify_rm_watch(fd, watch)  # It fails only if the watch has already gone.
+
+
 def usage_of_zombie(pid: int) -> dict[str, float]:
     """Return the CPU time and peak memory of an exited child and its reaped descendants, without reaping it."""
     usage = ctypes.create_string_buffer(144)

@@ -131,7 +131,7 @@ class ProcessWorkload(Workload):
         return ConfinedUser(spec, read, self._id_count, max_processes)
 
     def is_empty(self) -> bool:
-        return not self._members()
+        return self.sync_helpers.keys() >= set(self._members())
 
     def spawn(self, calls: Syscalls) -> int:
         """Use `vfork` if no other process could stop or trace the child, and otherwise copy the agent's memory.

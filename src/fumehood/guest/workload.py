@@ -4,6 +4,7 @@ How those processes are limited depends on the kernel: see `vm.py`, `gvisor.py` 
 """
 
 import os
+import select
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -55,6 +56,7 @@ class Workload(ABC):
         self.host_files = rootfs.HostFiles()
         self._kinds = namespaces
         self._namespaces: list[int] = []
+        self.sync_helpers: dict[int, tuple[str, int]] = {}  # By pid, each one's token and inotify descriptor.
         self.start_init()
 
     @abstractmethod
@@ -74,6 +76,16 @@ class Workload(ABC):
     @abstractmethod
     def user(self, spec: str, read: Reader = read_optional) -> User:
         """Look up a user, by default from inside the workload's root. Becoming it drops the agent's privileges."""
+
+    def unchanged_workspaces(self) -> Message:
+        """Name the synced workspaces in which nothing has changed, so the host need not ask after a command."""
+        if not self.sync_helpers:
+            return {}
+        poll = select.poll()
+        for _, fd in self.sync_helpers.values():
+            poll.register(fd, select.POLLIN)
+        changed = dict(poll.poll(0))
+        return {"unchanged": [token for token, fd in self.sync_helpers.values() if fd not in changed]}
 
     def before_init(self) -> None:  # noqa: B027
         """Prepare the workload's init process while it can still see the agent's files."""

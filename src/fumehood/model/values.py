@@ -194,6 +194,27 @@ class Diff:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SyncConflict:
+    """A path that both sides changed. The host's version keeps the name, and the sandbox's is moved to `copy`.
+
+    If one side deleted what the other changed, the changed version keeps the name and there is no copy.
+    """
+
+    path: str
+    copy: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SyncReport:
+    """What a synced workspace has done since the last report. `failed` has each path that differs still, and why."""
+
+    to_sandbox: tuple[Change, ...] = ()
+    to_host: tuple[Change, ...] = ()
+    conflicts: tuple[SyncConflict, ...] = ()
+    failed: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
 class CellError:
     """The exception that a cell raised: its type's `name`, its `value` as text, and its formatted `traceback`."""
 

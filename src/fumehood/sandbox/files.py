@@ -24,7 +24,7 @@ HostPath = str | os.PathLike[str]
 async def resolve(controller: Controller, path: GuestPath) -> AsyncIterator[tuple[FileClient, str]]:
     """Yield a client for the sandbox's user, and `path` made absolute."""
     relative = inputs.guest_path(path, "a path in the sandbox", normalize=False)
-    async with controller.use() as guest:
+    async with controller.synced() as guest:
         yield guest.files(controller.options.user), posixpath.join(guest.image.workdir, relative)
 
 

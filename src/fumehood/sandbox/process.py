@@ -74,7 +74,10 @@ class Process:
                         self._stop_holding_back()
                     ended = following.result() if is_in_time else await self._call.time_out(following)
                     self._has_dropped |= self._call.has_dropped
-                    return request.result(guest.backend, await meter.read(ended))
+                    result = request.result(guest.backend, await meter.read(ended))
+            if self._controller.synchronizer:
+                await self._controller.synchronizer.fetch(guest, ended)
+            return result
         except SandboxGone as error:
             error, self._was_cut = self._controller.lifecycle.explain(error), True
             error.result = request.result(guest.backend, await meter.read(KILLED))
@@ -216,6 +219,8 @@ async def spawn(
 ) -> Process:
     """Start a command. On a server it may outlive its client, unless it has a timeout that the client must enforce."""
     async with controller.use() as guest:
+        if controller.synchronizer:
+            await controller.synchronizer.send(guest)
         command = await runner.prepare(guest, request)
         command.announce, command.tty, command.label, command.output_limit = True, tty, label, None
         command.outlives_client = outlives_client and request.timeout is None

@@ -59,6 +59,11 @@ class Sandbox(tasks.Resource):
         if self.status == "starting":
             await self._controller.start()
             self._controller.start_timers()
+            try:
+                await self._controller.start_sync()
+            except BaseException:
+                await self._controller.release()
+                raise
         return self
 
     def __repr__(self) -> str:
@@ -94,7 +99,7 @@ class Sandbox(tasks.Resource):
 
     async def _run(self, what: Program, given: Mapping[str, Any]) -> Result:
         request = self._controller.request(what, given)
-        return await runner.execute(self._controller.use(), request)
+        return await runner.execute(self._controller.synced(request), request)
 
     async def exec(self, command: Command, *, entrypoint: bool = False, **options: Unpack[CallArguments]) -> Result:
         """Run a command to its end. A list is argv, and a string goes to `sh -c`. Its background jobs live on."""
@@ -198,24 +203,33 @@ class Sandbox(tasks.Resource):
     async def snapshot(self, name: str | None = None) -> Snapshot:
         """Store the memory, processes and disk, replacing any snapshot of that name. `process` stores files only."""
         name = f"{self.id}-{os.urandom(3).hex()}" if name is None else checked_name(name, "a snapshot")
+        await self._sync()
         return await self._controller.snapshot(name)
 
     async def fork(self, count: int = 1) -> list["Sandbox"]:
         """Make copies of the sandbox as it is now, while it runs on. The caller must close each copy."""
         count = checks.checked("count", checks.integer(1, _MAX_FORKS), count)
+        await self._sync()
         return [Sandbox._started(controller) for controller in await self._controller.fork(count)]
 
     async def rollback(self, snapshot: Snapshot | str) -> None:
         """Go back to a snapshot of the same size and image. Volumes stay, and calls in progress raise `SandboxGone`."""
-        await self._controller.rollback(snapshot)
+        await self._controller.stop_sync()
+        try:
+            await self._controller.rollback(snapshot)
+        finally:
+            if self.status == "running":
+                await self._controller.start_sync(host_wins=True)
 
     async def pause(self) -> None:
         """Save the sandbox and free its memory. Calls in progress wait, and their timeouts stop meanwhile."""
+        await self._sync()
         await self._controller.pause()
 
     async def resume(self) -> None:
         """Continue a paused sandbox where it stopped. This does nothing to one that is running."""
         await self._controller.resume()
+        await self._sync()
 
     async def extend(self, lifetime: float) -> None:
         """Make the sandbox expire that many seconds from now."""
@@ -227,4 +241,12 @@ class Sandbox(tasks.Resource):
 
     async def close(self) -> None:
         """Save the volumes and destroy the sandbox. Closing again does nothing."""
-        await self._controller.close()
+        try:
+            await self._controller.stop_sync()
+        finally:
+            await self._controller.close()
+
+    async def _sync(self) -> None:
+        if self._controller.synchronizer and self.status == "running":
+            async with self._controller.synced():
+                pass

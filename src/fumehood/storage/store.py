@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from fumehood._util import durability, locks, progress, tasks
+from fumehood._util import durability, locks, progress, renames, tasks
 from fumehood.model import text
 from fumehood.model.errors import BackendUnavailable, ErrorCode, QuotaExceeded, StoreError
 
@@ -35,7 +35,6 @@ _MAX_PER_KIND = 1000
 _STAGED = ".fumehood-"
 # No entry has such a name. File managers and editors give them to their own files and to copies.
 _STRAY = re.compile(r"^\.|[\s~#]")
-_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 Record = dict[str, Any]
 Build = Callable[[Path], Awaitable[Record]]
@@ -185,7 +184,7 @@ class Store:
             (self if self._is_per_tenant(kind, name) else Store(self.home)).directory(kind)
             if kind in _CHARGED and not name.startswith("@"):
                 self._check_quota(Entry(staging, record), path)
-            if not (path.exists() and _exchange(staging, path)):
+            if not (path.exists() and renames.exchange(staging, path)):
                 old = os.path.lexists(path) and path.rename(f"{staging}-old")
                 staging.rename(path)
                 staging = old or staging
@@ -280,14 +279,6 @@ def remove_tree(path: Path) -> None:
                     if not os.path.islink(each):
                         os.chmod(each, 0o700)
         shutil.rmtree(path, ignore_errors=True)
-
-
-def _exchange(one: Path, other: Path) -> bool:
-    """Swap two names atomically, if the file system can."""
-    import ctypes
-
-    rename = getattr(ctypes.CDLL(None), "renameat2", None)
-    return bool(rename and rename(_AT_FDCWD, os.fsencode(one), _AT_FDCWD, os.fsencode(other), _RENAME_EXCHANGE) == 0)
 
 
 def _finalize(directory: Path, fields: Record, includes_tree: bool) -> Record:

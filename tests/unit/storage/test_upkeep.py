@@ -60,7 +60,7 @@ def test_an_entry_is_synced_before_its_name_and_the_old_one_goes_last(can_exchan
     monkeypatch.setattr(os, "fsync", lambda fd: events.append(Path(os.readlink(f"/proc/self/fd/{fd}")).name[:7]))
     monkeypatch.setattr(module, "remove_tree", removing)
     if not can_exchange:
-        monkeypatch.setattr(module, "_exchange", lambda *_: False)
+        monkeypatch.setattr(module.renames, "exchange", lambda *_: False)
     entry = asyncio.run(store.put("volumes", "data", build))
     # The first "volumes" is the staging directory, whose name starts with its kind.
     assert events == ["file", "record.", "volumes", "inner", "volumes", ("removed", False)]

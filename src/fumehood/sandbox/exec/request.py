@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from fumehood.agent_client.calls import STDERR, STDOUT
-from fumehood.agent_client.messages import Attach, Command
+from fumehood.agent_client.messages import Attach, Command, Exit
 from fumehood.backends.context import BackendInfo
 from fumehood.config import SandboxOptions
 from fumehood.config import options as declarations
@@ -52,6 +52,7 @@ class ExecRequest:
         self.cwd = None if (cwd := arguments.get("cwd")) is None else inputs.guest_path(cwd, "cwd")
         self.timeout = checks.optional_seconds("timeout", arguments.get("timeout", DEFAULT_TIMEOUT))
         self.listener = outputs.checked_listener(arguments.get("on_output"))
+        self.ended: Exit | None = None  # How the agent said that it ended.
         self.capture = outputs.Capture(options.max_output_bytes)
         # Changes what the agent is sent. The audit log does not see the change, so it may add private input.
         self.amend: Callable[[Command], Command | Attach] = lambda command: command

@@ -61,7 +61,7 @@ async def run(guest: Guest, request: ExecRequest) -> Result:
         command = request.amend(prepared)
         meter = guest.meter(is_alone=request.is_alone)
         try:
-            ended = await guest.agent.run(command, request.stdin, request.capture.add, request.timeout)
+            request.ended = ended = await guest.agent.run(command, request.stdin, request.capture.add, request.timeout)
             result = request.result(guest.backend, await meter.read(ended))
         except SandboxGone as error:
             if not (result := request.result(guest.backend, await meter.read(KILLED))).out_of_memory:

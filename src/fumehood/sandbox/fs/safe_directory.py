@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, Self
 
+from fumehood._util import renames
 from fumehood.agent_client.messages import FileStatus, is_safe
 
 # Windows has no descriptors for directories, so a client there goes by paths.
@@ -80,13 +81,54 @@ class SafeDirectory:
         with self._parent(name) as (parent, last):
             (os.rmdir if is_directory else os.unlink)(last, dir_fd=parent)
 
+    @contextmanager
+    def directory(self, name: str) -> Iterator[int | str]:
+        """Yield a directory's descriptor or, on Windows, its path."""
+        with self._parent("_" if name == "." else f"{name}/_") as (directory, inside):
+            yield os.path.dirname(inside) if directory is None else directory
+
+    def create_directory(self, name: str) -> None:
+        """Make one directory. One that exists must have exactly this name, also where case does not count."""
+        with self._parent(name) as (parent, last):
+            try:
+                os.mkdir(last, dir_fd=parent)
+            except FileExistsError:
+                siblings = os.listdir(os.path.dirname(last) if parent is None else parent)
+                if not stat.S_ISDIR(os.lstat(last, dir_fd=parent).st_mode) or os.path.basename(last) not in siblings:
+                    raise
+
+    def move_in(self, source: Path, name: str) -> None:
+        """Move a file or a link in from the same file system. Raises FileExistsError if the name is taken."""
+        with self._parent(name) as (parent, last):
+            if _BY_PATH:
+                os.rename(source, last)
+            else:
+                os.link(source, last, dst_dir_fd=parent, follow_symlinks=False)
+                source.unlink()
+
+    def move_out(self, name: str, target: Path) -> None:
+        with self._parent(name) as (parent, last):
+            os.rename(last, target, src_dir_fd=parent)
+
+    def exchange(self, other: Path, name: str) -> None:
+        """Swap a name with a path. Where that cannot be atomic, the name is missing for a moment."""
+        with self._parent(name) as (parent, last):
+            if renames.exchange(other, last, parent):
+                return
+        incoming = other.rename(other.with_name(f"{other.name}.new"))
+        try:
+            self.move_out(name, other)
+        except OSError:
+            incoming.rename(other)
+            raise
+        self.move_in(incoming, name)
+
     def make_directory(self, name: str) -> None:
         with self._parent(f"{name}/_", make=True):
             pass
 
     def finish_directory(self, name: str, mode: int, mtime_ns: int) -> None:
-        with self._parent(f"{name}/_") as (directory, inside):
-            handle = os.path.dirname(inside) if directory is None else directory
+        with self.directory(name) as handle:
             os.chmod(handle, mode & 0o777 | 0o700)
             os.utime(handle, ns=(mtime_ns, mtime_ns))
 
@@ -100,7 +142,9 @@ class SafeDirectory:
         stack = self._unfinished = ExitStack()
         parent, last = stack.enter_context(self._parent(name, make=True))
         temporary = stack.enter_context(_temporary_name(parent, last))
-        fd = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL | _OPEN_FLAGS, 0o600, dir_fd=parent)
+        fd = unnamed = _open_unnamed(parent)
+        if fd is None:
+            fd = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL | _OPEN_FLAGS, 0o600, dir_fd=parent)
         file = stack.enter_context(open(fd, "wb"))  # noqa: SIM115
 
         def write(piece: bytes) -> None:
@@ -112,10 +156,23 @@ class SafeDirectory:
                 os.chmod(handle := temporary if _BY_PATH else fd, stat.S_IMODE(mode) & 0o777)
                 if mtime_ns is not None:
                     os.utime(handle, ns=(mtime_ns, mtime_ns))
+                if unnamed is not None:
+                    with suppress(FileExistsError):
+                        os.link(f"/proc/self/fd/{fd}", last, dst_dir_fd=parent)
+                        return
+                    os.link(f"/proc/self/fd/{fd}", temporary, dst_dir_fd=parent)
                 file.close()
                 os.replace(temporary, last, src_dir_fd=parent, dst_dir_fd=parent)
 
         return write
+
+
+def _open_unnamed(parent: int | None) -> int | None:
+    """Open a file that has no name yet, so that nothing is left if this process is killed while it writes."""
+    if hasattr(os, "O_TMPFILE"):
+        with suppress(OSError):  # Not every file system has them.
+            return os.open(".", os.O_TMPFILE | os.O_WRONLY, 0o600, dir_fd=parent)
+    return None
 
 
 @contextmanager

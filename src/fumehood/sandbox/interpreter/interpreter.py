@@ -80,7 +80,7 @@ class Interpreter:
         timeout, token = checks.optional_seconds("timeout", timeout), os.urandom(8).hex()
         request = self._request(token, code)
         outputs.checked_listener(on_output)
-        async with self._lock, self._controller.use() as guest:
+        async with self._lock, self._controller.synced() as guest:
             kernel, parser = await self._context(), OutputParser(token, self._controller.options.max_output_bytes)
             connection, self._is_running = guest.agent.connection, True
             try:

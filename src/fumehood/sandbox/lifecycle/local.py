@@ -42,6 +42,7 @@ class LocalController(Controller):
             self._check_can_pause()
         super().__init__(id or os.urandom(6).hex(), plan.choice.info, options, plan.context.host.languages)
         self.context, self._store = plan.context, plan.context.store
+        self.home = plan.context.host.home
         self.expiry = Expiry(options.lifetime, options.idle_timeout, self._expire)
         self.egress: Egress | None = None
         self.on_change: Callable[[], None] = lambda: None  # Called after a pause, a resume, a rollback or the close.
@@ -212,7 +213,8 @@ class LocalController(Controller):
 
         async with AsyncExitStack() as stack, AsyncExitStack() as undo:
             origin = await self._transition("save", lambda: self._save_temporarily(stack, resume=True))
-            forks = [type(self)(self.plan.replace(origin=origin)) for _ in range(count)]
+            plan = self.plan.replace(origin=origin, options=self.options.replace(sync=False))
+            forks = [type(self)(plan) for _ in range(count)]
             async with tasks.group() as starting:
                 for fork in forks:
                     undo.push_async_callback(fork.close)

@@ -44,6 +44,8 @@ class Factory(ABC, Generic[C]):
     def __init__(
         self, backend: BackendInfo, options: SandboxOptions, languages: Sequence[Language], *, has_snapshot: bool
     ) -> None:
+        if options.sync:
+            raise InvalidInput("a pool's sandboxes cannot all be synced with one directory", "Use a Sandbox for that.")
         self.backend, self.options, self.languages = backend, options, languages
         self.is_bare = not (has_snapshot or options.workspace or options.mounts)
         self.stack = AsyncExitStack()  # The pool closes this after its last sandbox.

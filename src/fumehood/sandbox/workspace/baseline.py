@@ -5,10 +5,13 @@ import hashlib
 import os
 import posixpath
 import stat
-from typing import BinaryIO, NamedTuple
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO, Literal, NamedTuple
 
 from fumehood._util import tasks
-from fumehood.agent_client.files import FileClient
+from fumehood.agent_client.files import FileClient, once
 from fumehood.agent_client.messages import FileStatus
 from fumehood.agent_client.sinks import Tree
 from fumehood.config import SandboxOptions
@@ -16,6 +19,9 @@ from fumehood.model import text
 from fumehood.model.errors import InvalidInput, NotFound
 from fumehood.sandbox.fs import inputs, trees
 from fumehood.sandbox.fs.trees import is_git
+
+if TYPE_CHECKING:
+    from fumehood.sandbox.workspace.repositories import Repository
 
 
 class Content(NamedTuple):
@@ -37,6 +43,10 @@ def digest_of(file: BinaryIO) -> str:
         return str(hashlib.file_digest(file, "sha256").hexdigest())  # type: ignore[call-overload]
 
 
+def kind_of_change(before: Content | None, after: Content | None) -> Literal["added", "modified", "deleted"]:
+    return "added" if before is None else "deleted" if after is None else "modified"
+
+
 class Baseline:
     def __init__(self, options: SandboxOptions) -> None:
         from fumehood.sandbox.workspace.ignore import Ignore  # Slow, and most runs have no workspace.
@@ -48,51 +58,108 @@ class Baseline:
         self._disk_mib, self._mounts = options.disk_mib, [each.target for each in options.mounts]
         self._ignore = Ignore(self.source, options.ignore)
         self.id = os.urandom(8).hex()
-        self._preexisting: Tree = {}  # What the image already had in the working directory.
+        self.preexisting: Tree = {}  # What the image already had in the working directory.
         self.synced: dict[str, Content] = {}
         # A file in the guest has this content for as long as it has this status.
         self.seen: dict[str, tuple[FileStatus, Content]] = {}
+        # The same for the host's files, which were read at about this time.
+        self.host_seen: dict[str, tuple[FileStatus, Content]] = {}
+        self.read_at_ns = 0
+        self.repositories: dict[str, Repository] = {}  # By the name of each one's working tree.
+        self._git_directories: set[str] = set()  # Repositories that are in the workspace under another name.
 
     def copy(self) -> "Baseline":
         other = copy.copy(self)
-        other.synced, other.seen = dict(self.synced), dict(self.seen)
+        other.synced, other.seen, other.host_seen = dict(self.synced), dict(self.seen), dict(self.host_seen)
+        other.preexisting = dict(self.preexisting)
         return other
 
     async def copy_in(self, client: FileClient, target: str) -> None:
         self.target = target
-        tree = await tasks.in_thread(self._scan_host)
+        tree, git_files, configs = await tasks.in_thread(self._read_host)
         await trees.upload(client, self.source, tree, target)
+        for name, source, files in git_files:
+            await trees.upload(client, source, files, posixpath.join(target, name, ".git"))
+        for name, config in configs.items():
+            await client.write(posixpath.join(target, name, ".git/config"), once(config))
+            await client.mkdir(posixpath.join(target, name, ".git/logs"))  # A synced workspace watches it.
         there = await self.scan(client, len(tree) + trees.MAX_FILES)
         self.seen = {name: (there[name], content) for name, content in self.synced.items() if name in there}
-        self._preexisting = {name: status for name, status in there.items() if name not in self.synced}
+        self.preexisting = {name: status for name, status in there.items() if name not in self.synced}
+
+    def resume(self, target: str, starts: Mapping[str, str | None]) -> None:
+        """Take over from an earlier process, which copied the workspace in when its repositories were at `starts`."""
+        self.target = target
+        self._scan_host()
+        known = self.repositories.items()
+        self.repositories = {name: each._replace(start=starts[name]) for name, each in known if name in starts}
+
+    def is_tracked(self, name: str) -> bool:
+        return name in self._ignore.tracked
 
     def is_preexisting(self, name: str, status: FileStatus) -> bool:
         """Return whether this came with the image and has not changed."""
-        before = None if name in self.synced else self._preexisting.get(name)
+        before = None if name in self.synced else self.preexisting.get(name)
         return bool(before and ((stat.S_ISDIR(before.mode) and stat.S_ISDIR(status.mode)) or status.looks_like(before)))
 
     def _scan_host(self) -> Tree:
+        """List what goes in, apart from the repositories themselves. This reads the ignore files."""
+
         def wanted(name: str, status: FileStatus) -> bool:
-            if (is_kept := self._keeps(name, status)) and stat.S_ISDIR(status.mode):
-                self._ignore.read_rules(name)
+            parent, last = posixpath.split(name)
+            if last == ".git" and (parent or ".") in self.repositories:
+                return False
+            if (is_kept := self.keeps(name, status)) and stat.S_ISDIR(status.mode):
+                self._enter(name)
             return is_kept
 
-        self._ignore.read_rules(".")
-        tree = trees.scan_host(self.source, wanted)
-        if (total := sum(status.size for status in tree.values())) > self._disk_mib << 20:
+        self._enter(".")
+        return trees.scan_host(self.source, wanted)
+
+    def _enter(self, name: str) -> None:
+        from fumehood.sandbox.workspace import repositories
+
+        self._ignore.read_rules(name)
+        directory, prefix = self.source / name, "" if name == "." else f"{name}/"
+        if os.path.lexists(directory / ".git") and (found := repositories.find(directory, self.source)):
+            self._ignore.add_tracked(prefix + each for each in repositories.tracked(found, directory))
+            for path in (each.resolve() for each in (found.own, found.common)):
+                if path.is_relative_to(self.source.resolve()) and path.name != ".git":
+                    self._git_directories.add(path.relative_to(self.source.resolve()).as_posix().casefold())
+            if self._ignore.keeps(f"{prefix}.git", FileStatus.of(found.own)):
+                self.repositories[name] = found
+
+    def _read_host(self) -> tuple[Tree, list[tuple[str, Path, Tree]], dict[str, bytes]]:
+        """Return the working tree, each repository's files and each one's config."""
+        from fumehood.sandbox.workspace import repositories
+
+        self.read_at_ns, tree = time.time_ns(), self._scan_host()
+        git_files, configs = list[tuple[str, Path, Tree]](), {}
+        for name, repository in self.repositories.items():
+
+            def wanted(path: str, status: FileStatus, top: str = posixpath.normpath(f"{name}/.git")) -> bool:
+                return self._ignore.keeps(f"{top}/{path}", status)
+
+            git_files += [(name, *each) for each in repositories.sources(repository, wanted)]
+            if config := repositories.config(repository):
+                configs[name] = config
+        total = sum(status.size for each in (tree, *(files for *_, files in git_files)) for status in each.values())
+        if total > self._disk_mib << 20:
             cause = f"the workspace is {text.format_size(total)}, and the disk is {self._disk_mib} MiB"
             raise InvalidInput(cause, "Raise disk_mib, or ignore more.")
         for name, status in tree.items():
             if name != "." and not is_git(name):
                 digest = digest_of(inputs.open_host_file(self.source / name)) if stat.S_ISREG(status.mode) else ""
                 self.synced[name] = content_of(status, digest)
-        return tree
+                self.host_seen[name] = status, self.synced[name]
+        return tree, git_files, configs
 
-    def _keeps(self, name: str, status: FileStatus) -> bool:
-        is_mount = posixpath.join(self.target, name) in self._mounts
-        return (
-            not is_mount and not posixpath.basename(name).startswith(".fumehood-") and self._ignore.keeps(name, status)
-        )
+    def keeps(self, name: str, status: FileStatus) -> bool:
+        """Return whether a name belongs to the workspace, given that its directory does."""
+        folded = name.casefold()
+        is_reserved = folded.rpartition("/")[2].startswith(".fumehood-") or folded in self._git_directories
+        is_mount = bool(self._mounts) and posixpath.join(self.target, name) in self._mounts
+        return not is_mount and not is_reserved and self._ignore.keeps(name, status)
 
     async def scan(self, client: FileClient, max_files: int) -> Tree:
         """List the guest's files, directories and links that could be written back."""
@@ -102,7 +169,7 @@ class Baseline:
             is_plain = stat.S_IFMT(status.mode) in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK) and name != "."
             if not is_plain or posixpath.dirname(name) not in directories or is_git(name):
                 return False
-            if (is_kept := name in self.synced or self._keeps(name, status)) and stat.S_ISDIR(status.mode):
+            if (is_kept := name in self.synced or self.keeps(name, status)) and stat.S_ISDIR(status.mode):
                 directories.add(name)
             return is_kept
 

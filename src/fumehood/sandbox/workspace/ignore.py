@@ -3,7 +3,7 @@
 import posixpath
 import re
 import stat
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from pathspec import GitIgnoreSpec
@@ -13,38 +13,75 @@ from fumehood.model import text
 from fumehood.model.errors import InvalidInput
 from fumehood.sandbox.fs import inputs
 
-_FILES = (".gitignore", ".fumehoodignore")
+_GITS = ".gitignore"
+FILES = (_GITS, ".fumehoodignore")
+
+Rules = dict[str, GitIgnoreSpec]  # By directory.
 
 
 class Ignore:
-    """Reads the ignore files on the host only. The call's patterns win, and then the deepest directory's."""
+    """Reads the ignore files on the host only. The call's patterns win, and then the deepest directory's.
 
-    def __init__(self, top: Path, patterns: Sequence[str], files: Sequence[str] = _FILES) -> None:
+    As in git, a `.gitignore` does not apply to a file that is tracked. The other rules do.
+    """
+
+    def __init__(self, top: Path, patterns: Sequence[str], files: Sequence[str] = FILES) -> None:
         self._top, self._files = top, files
         self._from_call = _compile(patterns, "ignore")
-        self._rules: dict[str, GitIgnoreSpec] = {}
+        self._rules: Rules = {}
+        self._rules_for_tracked: Rules = {}
+        self.tracked: set[str] = set()
+        self._only_tracked: set[str] = set()  # Ignored directories that are kept for the tracked files in them.
 
     def read_rules(self, directory: str) -> None:
         for path in (self._top / directory / name for name in self._files):
             if path.is_file() and not path.is_symlink():
                 with inputs.open_host_file(path) as file:
-                    data = file.read()
-                try:
-                    lines = data.decode(text.marked_encoding(data) or "utf-8", "surrogateescape").splitlines()
-                except UnicodeError as error:
-                    raise InvalidInput(f"{path} is not valid text: {error}", "Save it as UTF-8.") from None
-                rules = _compile([line for line in lines if _is_pattern(line)], str(path))
-                self._rules[directory] = self._rules[directory] + rules if directory in self._rules else rules
+                    rules = _compile(patterns_in(file.read(), str(path)), str(path))
+                for table in (self._rules,) if path.name == _GITS else (self._rules, self._rules_for_tracked):
+                    table[directory] = table[directory] + rules if directory in table else rules
+
+    def add_tracked(self, names: Iterable[str]) -> None:
+        for name in names:
+            while name and name not in self.tracked:
+                self.tracked.add(name)
+                name = posixpath.dirname(name)
 
     def keeps(self, name: str, status: FileStatus) -> bool:
         """Return whether to keep a name, given that its directory is kept."""
-        path = f"{name}/" if stat.S_ISDIR(status.mode) else name
-        is_ignored, directory = self._from_call.check_file(path).include, name
-        while is_ignored is None and directory != "." and ".git" not in name.split("/"):  # git ignores none of its own.
-            directory = posixpath.dirname(directory) or "."
-            if directory in self._rules:
-                is_ignored = self._rules[directory].check_file(path.removeprefix(f"{directory}/")).include
-        return not is_ignored
+        is_gits = ".git" in name.split("/")  # git ignores none of its own.
+        if is_gits or posixpath.dirname(name) not in self._only_tracked:
+            is_kept = not self._is_ignored(name, status, {} if is_gits else self._rules)
+            if is_kept or is_gits:
+                return is_kept
+        if name not in self.tracked or self._is_ignored(name, status, self._rules_for_tracked):
+            return False
+        if stat.S_ISDIR(status.mode):
+            self._only_tracked.add(name)
+        return True
+
+    def _is_ignored(self, name: str, status: FileStatus, rules: Rules) -> bool:
+        is_ignored = self._from_call.check_file(f"{name}/" if stat.S_ISDIR(status.mode) else name).include
+        for directory, path in relative_paths(name, status):
+            if is_ignored is None and directory in rules:
+                is_ignored = rules[directory].check_file(path).include
+        return bool(is_ignored)
+
+
+def relative_paths(name: str, status: FileStatus) -> Iterator[tuple[str, str]]:
+    """Yield each directory above a name, from the nearest, with the name as an ignore file there would match it."""
+    path, directory = f"{name}/" if stat.S_ISDIR(status.mode) else name, name
+    while directory != ".":
+        directory = directory.rpartition("/")[0] or "."
+        yield directory, path.removeprefix(f"{directory}/")
+
+
+def patterns_in(data: bytes, where: str) -> list[str]:
+    try:
+        lines = data.decode(text.marked_encoding(data) or "utf-8", "surrogateescape").splitlines()
+    except UnicodeError as error:
+        raise InvalidInput(f"{where} is not valid text: {error}", "Save it as UTF-8.") from None
+    return [line for line in lines if _is_pattern(line)]
 
 
 def _is_pattern(line: str) -> bool:

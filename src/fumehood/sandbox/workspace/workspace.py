@@ -1,27 +1,34 @@
-"""What a sandbox has changed in its workspace, and writing that back to the host."""
+"""`Workspace`, and writing a copy's changes back to the host."""
 
 import asyncio
 import errno
 import hashlib
+import io
+import os
 import posixpath
 import stat
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO, Literal, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from fumehood._util import tasks
 from fumehood.agent_client.files import FileClient
 from fumehood.agent_client.sinks import Tree
 from fumehood.config import SandboxOptions
 from fumehood.model import checks
-from fumehood.model.values import Change, Diff
+from fumehood.model.errors import InvalidInput
+from fumehood.model.values import Change, Diff, SyncReport
 from fumehood.sandbox.fs import trees
 from fumehood.sandbox.fs.safe_directory import SafeDirectory
 from fumehood.sandbox.guest import Guest
 from fumehood.sandbox.workspace import patches
-from fumehood.sandbox.workspace.baseline import Baseline, Content, content_of, digest_of
+from fumehood.sandbox.workspace.baseline import Baseline, Content, content_of, digest_of, kind_of_change
+from fumehood.sandbox.workspace.patches import Blob
 from fumehood.wire import bundle
+
+if TYPE_CHECKING:
+    from fumehood.sandbox.workspace.sync.synchronizer import Synchronizer
 
 MAX_BYTES = 1 << 30
 
@@ -29,6 +36,7 @@ MAX_BYTES = 1 << 30
 class _Controller(Protocol):
     baseline: Baseline | None
     options: SandboxOptions
+    synchronizer: "Synchronizer | None"
 
     def use(self) -> AbstractAsyncContextManager[Guest]: ...
 
@@ -57,8 +65,33 @@ class Workspace:
         async with self._compare(max_bytes, max_files) as comparison:
             return await tasks.in_thread(comparison.apply)
 
+    async def sync(self, *, max_files: int | None = None) -> SyncReport:
+        """Bring a synced workspace in step now, and return what has moved since the last such call.
+
+        Every command does the same by itself. `max_files` raises the limit on the workspace's files from now on.
+        """
+        if not (synchronizer := self._controller.synchronizer):
+            raise InvalidInput("this workspace is a copy", "Use apply(), or make the sandbox with sync=True.")
+        most = None if max_files is None else checks.checked("max_files", checks.file_count, max_files)
+        async with self._controller.use() as guest:
+            return await synchronizer.sync(guest, most)
+
+    async def fetch_commits(self, branch: str, *, force: bool = False, max_bytes: int | None = None) -> str:
+        """Make the sandbox's HEAD a branch of the host's repository, and return that commit's id.
+
+        An existing branch only moves forward, unless `force` is set. The host's files, index and HEAD stay as they are.
+        """
+        from fumehood.sandbox.workspace import commits
+
+        most, baseline = checks.limit("max_bytes", max_bytes, commits.MAX_BYTES), self._baseline
+        async with self._controller.use() as guest, self._controller.temporary_directory() as directory:
+            await commits.save(guest, self._controller.options, baseline, directory, most)
+            return await tasks.in_thread(lambda: commits.fetch(directory, baseline.repositories, branch, force=force))
+
     @asynccontextmanager
     async def _compare(self, max_bytes: int | None, max_files: int | None) -> AsyncIterator["_Comparison"]:
+        if self._controller.synchronizer:
+            raise InvalidInput("this workspace is synced, so its changes are already on the host", "Use git diff.")
         most_bytes = checks.limit("max_bytes", max_bytes, MAX_BYTES)
         most_files = checks.limit("max_files", max_files, len(self._baseline.synced) + trees.MAX_FILES)
         async with self._lock, self._controller.use() as guest, self._controller.temporary_directory() as staging:
@@ -118,7 +151,7 @@ class _Comparison:
             if before != after:
                 here = self._host_content(name)
                 conflict = here != after and (here != before or self._is_blocked(name))
-                changes.append(Change(path=name, kind=_kind(before, after), conflict=conflict))
+                changes.append(Change(path=name, kind=kind_of_change(before, after), conflict=conflict))
         return changes
 
     def _is_blocked(self, name: str) -> bool:
@@ -136,13 +169,18 @@ class _Comparison:
     def _patch(self, changes: list[Change]) -> str:
         """Make a diff against what the host has now."""
 
-        def old(name: str) -> BinaryIO | str | None:
-            status = self._host.status(name)
-            return status and (self._host.read(name) if stat.S_ISREG(status.mode) else status.target)
+        def link(target: str) -> Blob:
+            return Blob(stat.S_IFLNK, io.BytesIO(os.fsencode(target)))
 
-        def new(name: str) -> BinaryIO | str | None:
-            content = self._guest.get(name)
-            return self._fetched[name].open("rb") if name in self._fetched else (content and content.identity) or None
+        def old(name: str) -> Blob | None:
+            if (status := self._host.status(name)) and stat.S_ISREG(status.mode):
+                return Blob(status.mode, self._host.read(name))
+            return link(status.target) if status and status.target else None
+
+        def new(name: str) -> Blob | None:
+            if (content := self._guest.get(name)) and name in self._fetched:
+                return Blob(content.mode, self._fetched[name].open("rb"))
+            return link(content.identity) if content and content.kind == stat.S_IFLNK else None
 
         return patches.unified_diff([change.path for change in changes], old, new)
 
@@ -205,7 +243,3 @@ class _Comparison:
                 while piece := file.read(1 << 20):
                     write(piece)
             write(b"")
-
-
-def _kind(before: Content | None, after: Content | None) -> Literal["added", "modified", "deleted"]:
-    return "added" if before is None else "deleted" if after is None else "modified"
