@@ -7,9 +7,13 @@ export const session = {
   end() { sessionStorage.removeItem(STORED); },
 };
 
+// In a file's name, a lone surrogate stands for a byte that is not UTF-8.
+const escaped = (char) => (/^[\udc80-\udcff]$/.test(char) ? `%${(char.charCodeAt(0) & 0xff).toString(16)}` : encodeURIComponent(char));
+
 function address(path, query) {
   const url = new URL(`api/v1${path}`, location.href);
-  for (const [name, value] of Object.entries(query)) if (value !== "" && value != null) url.searchParams.set(name, value);
+  const given = Object.entries(query).filter(([, value]) => value !== "" && value != null);
+  url.search = given.map(([name, value]) => `${name}=${[...String(value)].map(escaped).join("")}`).join("&");
   return url;
 }
 
