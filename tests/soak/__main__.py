@@ -21,11 +21,12 @@ def main():
     parser.add_argument("--faults", type=int, default=300)
     parser.add_argument("--seed", type=int, default=random.randrange(10**6), help="the seed of the jobs and the faults")
     parser.add_argument("--backend", action="append", help="a backend to use; by default, all that work here")
+    parser.add_argument("--action", action="append", help="a kind of job to run, such as fork; by default, all")
     given, host = parser.parse_args(), config.load().host
     if small := os.environ.get("SMALL_DISK_AT"):
         print(f"seed {given.seed}", flush=True)
         support.copy_images(host.home, Path(small))
-        return Trial(Path(small), given.seed, given.backend).run(given.lifetimes, given.faults)
+        return Trial(Path(small), given.seed, given.backend, given.action).run(given.lifetimes, given.faults)
     support.build_defaults(host)
     with tempfile.TemporaryDirectory(prefix="fumehood-soak-") as top:
         (store := Path(top, "store")).mkdir()

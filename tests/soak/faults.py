@@ -15,7 +15,9 @@ def kill_a_vmm(trial, rng):
     for pid in (each for top in processes.children(os.getpid()) for each in (top, *support.descendants(top))):
         for each in processes.children(pid):
             with suppress(OSError):
-                if "bwrap" in (support.status(pid)["Name"], support.status(each)["Name"]):
+                parent, name = support.status(pid)["Name"], support.status(each)["Name"]
+                # Under root, Firecracker's jailer takes the place of bubblewrap, and then becomes the VMM.
+                if "bwrap" in (parent, name) or name.startswith(("jailer", "firecracker")):
                     victims.append(os.pidfd_open(each))
     try:
         signal.pidfd_send_signal(rng.choice(victims), signal.SIGKILL)

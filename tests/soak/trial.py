@@ -29,12 +29,14 @@ _MAX_GROWTH_MIB, _STALL = 16, 300
 _SET_CHILD_SUBREAPER = 36
 
 
-def _kinds(chosen):
+def _kinds(chosen, actions):
     """Return the weight of each action on each backend that supports it here."""
     backends = {name: _BACKENDS[name] for name in chosen or _BACKENDS}
     try:
         probe.check_kvm()
     except fumehood.BackendUnavailable:
+        if chosen and "firecracker" in chosen:
+            raise
         backends.pop("firecracker", None)
 
     def can(action, backend):
@@ -44,7 +46,7 @@ def _kinds(chosen):
 
     return {
         (action, each): _ACTIONS[action] * backends[each]
-        for action in _ACTIONS
+        for action in actions or _ACTIONS
         for each in backends
         if can(action, each)
     }
@@ -56,7 +58,7 @@ def _netd(socket):
     with (log := socket.with_suffix(".log")).open("w") as file:
         netd = subprocess.Popen([*support.COMMAND, "netd", "--socket", socket, "--group", "0"], stderr=file)
     try:
-        support.wait_until(lambda: socket.exists() or netd.poll() is not None)
+        support.wait_until(lambda: socket.exists() or netd.poll() is not None, _STALL)
         assert netd.poll() is None, log.read_text()
         yield
     finally:
@@ -67,8 +69,8 @@ def _netd(socket):
 class Trial:
     """The first caller is never killed, nor the server in the second half, so that their growth shows."""
 
-    def __init__(self, home, seed, backends):
-        self.home, self._seed, self._kinds = home, seed, _kinds(backends)
+    def __init__(self, home, seed, backends, actions):
+        self.home, self._seed, self._kinds = home, seed, _kinds(backends, actions)
         backend_names = " ".join({backend for _, backend in self._kinds} - {"wasm"})
         self.server = servers.Server(home, tenant_backends=backend_names, allow_weak_isolation=True)
         self._netd_socket = home.with_name("netd.sock")
@@ -82,7 +84,7 @@ class Trial:
         assert ctypes.CDLL(None).prctl(_SET_CHILD_SUBREAPER, 1, 0, 0, 0) == 0
         started = time.monotonic()
         with ExitStack() as stack:
-            if os.geteuid() == 0:
+            if any(action == "routed" for action, _ in self._kinds):
                 stack.enter_context(_netd(self._netd_socket))
             stack.enter_context(servers.running(self.server))
             for caller in self.callers:
