@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat, PublicFormat
 
+from fumehood._util import durability
 from fumehood.config.capability_policy import KEY_PREFIXES
 from fumehood.model import checks, text
 from fumehood.model.errors import InvalidInput
@@ -90,6 +91,7 @@ def generate(path: Path) -> Ed25519PrivateKey:
         finally:
             file.close()
             temporary.unlink()
+    durability.sync_directory(path.parent)
     return key
 
 

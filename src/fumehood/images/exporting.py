@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from fumehood._util import progress
+from fumehood._util import durability, progress
 from fumehood._util.progress import Gauge
 from fumehood.images import image, names, runtime
 from fumehood.images.files import archives, directories, disks
@@ -39,6 +39,7 @@ async def export(store: Store, name: str, target: Path) -> None:
                 file.flush()
                 os.fsync(file.fileno())
             written.replace(target)
+            durability.sync_directory(target.parent)
 
     if target.exists() and not target.is_file():
         raise InvalidInput(f"{target} is not a file", "Name the archive, such as image.tar.")

@@ -32,7 +32,7 @@ async def ensure(store: Store, sources: Sequence[Path]) -> MountDisk:
     async def build(directory: Path) -> Record:
         for other in store.entries(_KIND):
             if other.record["sources"] == names or other.age > _MAX_AGE:
-                store.discard(other)
+                await tasks.in_thread(store.discard, other)
         with progress.step(f"Packing {', '.join(names)}") as detail:
             await tasks.in_thread(_archive, sources, directory / "archive")
             await debian.pack(directory / "archive", directory / "disk", detail)

@@ -28,6 +28,9 @@ def save(pid: int, address: int, size: int, base: Path | None, target: Path) -> 
         file.truncate(size)
         pagemap.seek(address // mmap.PAGESIZE * 8)
         private = pagemap.read(size // mmap.PAGESIZE * 8)[7::8].translate(_IS_PRIVATE)
+        # A process that has just died reads as having no pages, and the result would be the base's memory.
+        if len(private) != size // mmap.PAGESIZE or not any(private):
+            raise ProcessLookupError
         for run in re.finditer(rb"\x01+", private):
             at, end = run.start() * mmap.PAGESIZE, run.end() * mmap.PAGESIZE
             while at < end:

@@ -109,7 +109,7 @@ class _StageBuild:
         self._builder, self._path = builder, path
         self._store, self._host = builder.context.store, builder.context.host
         path.mkdir()
-        stack.callback(remove_tree, path)
+        stack.push_async_callback(tasks.in_thread, remove_tree, path)
         self._machine = stack.push_async_exit(AsyncExitStack())
         self._controller: LocalController | None = None
         self._tree, self._spool = Tree(self._host.max_image_bytes), path / "spool"
@@ -184,7 +184,7 @@ class _StageBuild:
         async with AsyncExitStack() as stack:
             if not (root := self._packed):
                 (packed := self._path / "packed").mkdir()
-                stack.callback(remove_tree, packed)
+                stack.push_async_callback(tasks.in_thread, remove_tree, packed)
                 record = await importing.pack(await self._files(), Configuration(), "the steps so far", packed)
                 root = image.from_record("the steps so far", packed / image.DISK, record)
                 stack.push_async_callback(tasks.in_thread, gc.forget_tree, self._store, root.disk_id)

@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 
-from fumehood._util import progress
+from fumehood._util import progress, tasks
 from fumehood.backends.base import Machine, Spec
 from fumehood.images import image, runtime
 from fumehood.images.image import StoredImage
@@ -55,7 +55,7 @@ async def launch(
                 # A template is only a cache. It may be damaged, or another process may just have removed it.
                 progress.log.info("A template did not restore: %s", error)
                 if isinstance(error, BootFailed):
-                    plan.context.store.discard(template)
+                    await tasks.in_thread(plan.context.store.discard, template)
                 return await clone(may_rebuild=False)
 
         if clones(plan) and (with_service or not spec.image.configuration.start):

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from fumehood import backends
-from fumehood._util import progress
+from fumehood._util import progress, tasks
 from fumehood.agent_client.messages import Standby
 from fumehood.backends.base import MachineBackend, Spec
 from fumehood.config import SandboxOptions
@@ -61,7 +61,7 @@ async def ensure(plan: Plan, spec: Spec, preparation: Preparation | None = None)
     store, backend = plan.context.store, plan.backend
 
     async def build(directory: Path) -> Record:
-        make_room(store, is_prepared=bool(preparation))
+        await tasks.in_thread(lambda: make_room(store, is_prepared=bool(preparation)))
         record: Record = {"cpus": spec.cpus, "memory_mib": spec.memory_mib, "disk_mib": spec.disk_mib}
         with progress.step(f"Booting a template {f'of {preparation.name} ' if preparation else ''}on {backend.name}"):
             # Every later call shares an image's template, so this call's own limit must not shape it.
@@ -84,7 +84,7 @@ async def ensure(plan: Plan, spec: Spec, preparation: Preparation | None = None)
 
     entry = await store.ensure("templates", key := _key(backend, spec, preparation), build)
     if entry.age > MAX_AGE:
-        store.discard(entry)
+        await tasks.in_thread(store.discard, entry)
         entry = await store.ensure("templates", key, build)
     return entry
 

@@ -9,6 +9,7 @@ from typing import Any
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from fumehood._util import durability
 from fumehood.model.errors import StoreError
 from fumehood.server.db import tables
 from fumehood.server.db.database import Database
@@ -52,6 +53,7 @@ async def unlock(path: Path, database: Database) -> Vault:
             file.flush()
             os.fsync(file.fileno())
         new.rename(path)
+        durability.sync_directory(path.parent)
     try:
         vault = Vault(path.read_bytes())
         for check in checks:
