@@ -29,6 +29,7 @@ from fumehood.server import app, middleware
 from fumehood.server.composition import Services, open_services
 from fumehood.server.http import port_proxy
 from fumehood.server.http.urls import UrlBuilder
+from fumehood.server.stalled_clients import HttpProtocol
 from fumehood.server.tenancy.callers import Callers
 
 # A private server exits after it has been idle for this long.
@@ -117,7 +118,7 @@ def _server(application: ASGIApp, **tls: Any) -> _Server:
     options: dict[str, Any] = {"lifespan": "off", "log_config": None, "access_log": False, "server_header": False}
     options |= {"proxy_headers": False, "timeout_keep_alive": 75, "backlog": 2048, "interface": "asgi3"}
     options |= {"ws_max_size": port_proxy.MAX_MESSAGE_BYTES, "ws_per_message_deflate": False, "ws_ping_timeout": 60}
-    return _Server(uvicorn.Config(application, ws="websockets-sansio", **options, **tls))
+    return _Server(uvicorn.Config(application, http=HttpProtocol, ws="websockets-sansio", **options, **tls))
 
 
 def _as_operator(application: ASGIApp) -> ASGIApp:
