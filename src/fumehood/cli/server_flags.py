@@ -76,6 +76,7 @@ def add_tenant_commands(parser: Parser) -> None:
         quota("--sandboxes", dest="quota_sandboxes", metavar="N", help="(at first: 20)")
         quota("--cpus", dest="quota_cpus", metavar="N", help="(at first: 20)")
         quota("--memory", dest="quota_memory_mib", metavar="SIZE", help="(at first: 8G)")
+        quota("--disk", dest="quota_disk_mib", metavar="SIZE", help="running disks and caches (at first: 60G)")
         quota("--stored", dest="quota_stored_bytes", metavar="SIZE", help="(at first: 10G)")
         quota("--cpu-time", dest="quota_cpu_seconds_per_day", metavar="TIME", help="for each day (at first: none)")
         quota("--rate", dest="quota_requests_per_minute", metavar="N", help="requests a minute (at first: 3000)")

@@ -13,11 +13,17 @@ from fumehood.client.transport import segment
 from fumehood.model import checks, encoding, text
 from fumehood.model.errors import InvalidInput
 
+
+def _mib(value: Any) -> int:
+    return math.ceil(text.parse_size(value, bare_unit=text.MIB) / text.MIB)
+
+
 _COUNT = checks.integer(0, 1 << 62)
 _QUOTAS: dict[str, checks.Check] = {
     "sandboxes": _COUNT,
     "cpus": _COUNT,
-    "memory_mib": lambda value: math.ceil(text.parse_size(value, bare_unit=text.MIB) / text.MIB),
+    "memory_mib": _mib,
+    "disk_mib": _mib,
     "stored_bytes": text.parse_size,
     "cpu_seconds_per_day": lambda value: math.ceil(text.parse_duration(value)),
     "requests_per_minute": _COUNT,
@@ -82,11 +88,12 @@ def revoke(arguments: argparse.Namespace) -> None:
 def ls(arguments: argparse.Namespace) -> None:
     def row(tenant: encoding.Fields) -> Iterator[str]:
         yield tenant["name"]
-        for name, unit in (("sandboxes", 0), ("cpus", 0), ("memory_mib", text.MIB), ("stored_bytes", 1)):
-            amounts = (each for each in (tenant["in_use"][name], tenant["quotas"][name]) if each is not None)
+        units = {"sandboxes": 0, "cpus": 0, "memory_mib": text.MIB, "stored_bytes": 1, "disk_mib": text.MIB}
+        for name, unit in units.items():  # An older server has no disk quota.
+            amounts = (each for each in (tenant["in_use"].get(name), tenant["quotas"].get(name)) if each is not None)
             yield " of ".join(text.format_size(each * unit) if unit else str(each) for each in amounts)
 
-    tenants, heading = request(arguments, "GET", "/tenants"), ("NAME", "SANDBOXES", "CPUS", "MEMORY", "STORED")
+    tenants, heading = request(arguments, "GET", "/tenants"), ("NAME", "SANDBOXES", "CPUS", "MEMORY", "STORED", "DISK")
     render.print_listing(arguments, {"tenants": tenants}, heading, map(row, tenants))
 
 

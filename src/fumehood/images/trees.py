@@ -1,9 +1,10 @@
 """Disks unpacked into directories, for backends that have no kernel to mount them with."""
 
 import errno
+import functools
 import os
 import stat
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from fumehood.images.files import owners
 from fumehood.storage.store import TREE, Entry, Record, Store
 
 KIND = "trees"
+# The kinds of entry that keep an image which a sandbox can start from.
+KINDS_WITH_IMAGES = ("images", "builds", "snapshots", "paused", "capabilities")
 _AGENT = "agent/"
 _CAPABILITIES = "security.capability"
 _NOBODY = 65534
@@ -49,7 +52,7 @@ async def unpacked(store: Store, disk: Path, source_id: str, ids: Ids | None) ->
             else:
                 lost_bytes = await tasks.in_thread(owners.restore_modes, tree)
             await programs.run_checked([programs.require("sync"), "--file-system", tree])
-        return {"source_id": source_id, "lost_bytes": lost_bytes}
+        return {"source_id": source_id, "lost_bytes": lost_bytes, "size_bytes": await tasks.in_thread(_measure, tree)}
 
     entry = await store.ensure(KIND, f"{source_id}-{ids.first if ids else 'own'}", build)
     return Unpacked(entry.path / TREE, entry.record.get("lost_bytes"))
@@ -97,11 +100,40 @@ def _shift_owners(tree: Path, ids: Ids) -> None:
 
 def stored_disks(store: Store) -> set[str]:
     """Return the id of every disk that any tenant's sandbox could start from."""
-    records = [entry.record for entry in store.all_entries("images", "builds", "runtimes", "mounts")]
-    snapshots = [entry.record for entry in store.all_entries("snapshots", "paused")]
-    records += [each["image"] for each in snapshots]
-    records += filter(None, (entry.record["image"] for entry in store.all_entries("capabilities")))
-    return {each.get("disk_id") or each["id"] for each in records} | {each["runtime"] for each in snapshots}
+    return disks_of(store.all_entries(*KINDS_WITH_IMAGES, "runtimes", "mounts"))
+
+
+def disks_of(entries: Iterable[Entry], *, with_runtimes: bool = True) -> set[str]:
+    """Return the ids of the disks that these entries keep. A record that names none is passed over."""
+    found = set()
+    for entry in entries:
+        with suppress(KeyError, TypeError, AttributeError):
+            kind, record = entry.path.parent.name, entry.record
+            source = record["image"] if kind in ("snapshots", "paused", "capabilities") else record
+            found.add(source.get("disk_id") or source["id"])
+            if with_runtimes and kind in ("snapshots", "paused"):
+                found.add(record["runtime"])
+    return found
+
+
+def size_of(entry: Entry) -> int:
+    """Return the disk space of a tree. This blocks for one that an earlier release unpacked, which has no figure."""
+    return int(entry.record.get("size_bytes") or _measure_once(entry.path / TREE, entry.id))
+
+
+@functools.lru_cache(1024)
+def _measure_once(tree: Path, _entry_id: str) -> int:
+    return _measure(tree)
+
+
+def _measure(tree: Path) -> int:
+    sizes = {}
+    for parent, directories, files in os.walk(tree):
+        for name in (*directories, *files):
+            with suppress(OSError):
+                status = os.lstat(os.path.join(parent, name))
+                sizes[status.st_ino] = status.st_blocks * 512
+    return sum(sizes.values())
 
 
 def sweep(store: Store, *, everything: bool = False) -> None:

@@ -95,7 +95,7 @@ class Services:
         self.e2b_volumes = VolumeService(metadata, self.storage)
 
     async def load(self) -> None:
-        await self.tenant_store.load()
+        await self.tenant_store.load(self.planner.defaults.disk_mib)
         await self.secrets.load(self.tenant_store)
         await self.e2b_metadata.load()
 
@@ -150,9 +150,10 @@ async def open_services(
             raise FumehoodError("the server was stopped before it was ready")
         try:
             tenants = services.tenant_store
-            await recovery.recover(services.manager, tenants, services.planner, services.admission)
+            knows_every_machine = await recovery.recover(services.manager, tenants, services.planner)
             if placer:
-                await placer.remove_orphans()
+                if knows_every_machine:  # Otherwise one of a sandbox that was set aside would be taken for an orphan.
+                    await placer.remove_orphans()
                 await stack.enter_async_context(_essential("cluster monitor", placer.monitor()))
             await services.lab_manager.load(tenants)
             await services.pools.load(tenants)

@@ -4,7 +4,6 @@ import asyncio
 import itertools
 import time
 from collections import Counter
-from contextlib import suppress
 
 from fumehood._util import progress, tasks
 from fumehood.model.errors import ErrorCode, FumehoodError, QuotaExceeded, SandboxGone
@@ -49,7 +48,7 @@ class Monitor:
                 ended[sandbox.tenant] += 1
                 if ended[sandbox.tenant] > _MAX_ENDED or time.time() - sandbox.ended > _KEEP_ENDED_FOR:
                     self._sandboxes.background.start(self._sandboxes.forget(sandbox))
-            elif not sandbox.is_deleted:
+            elif not sandbox.is_deleted and not sandbox.is_set_aside:
                 self._check_sandbox(sandbox, exhausted.get(sandbox.tenant))
         self._labs.check(exhausted)
         is_running = any(each.status == "running" for each in self._sandboxes.all.values())
@@ -91,8 +90,12 @@ class Monitor:
         async def stop() -> None:
             try:
                 if not has_expired and sandbox.meta.durable:
-                    with suppress(FumehoodError):
+                    try:
                         return await sandbox.controller.pause()
+                    except FumehoodError as error:
+                        progress.log.warning(
+                            "The sandbox %s is closed, since it cannot pause: %s", sandbox.id, error.cause
+                        )
                 code = ErrorCode.EXPIRED if has_expired else None
                 await sandbox.controller.close(SandboxGone(reason, "Make another.", _code=code))
             except FumehoodError as error:

@@ -246,6 +246,7 @@ class QuotasIn(Body):
     sandboxes: Count | None = None
     cpus: Count | None = None
     memory_mib: Count | None = None
+    disk_mib: Count | None = None
     stored_bytes: Count | None = None
     cpu_seconds_per_day: Count | None = None
     requests_per_minute: Count | None = None

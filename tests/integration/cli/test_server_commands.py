@@ -106,7 +106,7 @@ def test_the_tenant_commands(server):
 
     api = servers.Api(server, tenant("add", "team", "--memory", "1G", "--cpu-time", "2h", "--rate", "none"))
     tenant("set", "team", "--sandboxes", "3")
-    quotas = {"sandboxes": 3, "cpus": 20, "memory_mib": 1024, "stored_bytes": 10 << 30}
+    quotas = {"sandboxes": 3, "cpus": 20, "memory_mib": 1024, "disk_mib": 43 << 10, "stored_bytes": 10 << 30}
     assert api.ok("GET", "/usage")["quotas"] == quotas | {"cpu_seconds_per_day": 7200, "requests_per_minute": None}
     sandbox = api.create()
     api.ok("POST", f"{sandbox}/snapshot")

@@ -151,7 +151,9 @@ def test_pause_resume_and_delete_race(server, alice, cycles):
             assert set(support.descendants(server.process.pid)) <= others
         assert resuming.result().status_code in (200, 404, 410)
         alice.refused(404, "GET", sandbox)
-    assert alice.ok("GET", "/usage")["in_use"] == {"sandboxes": 0, "cpus": 0, "memory_mib": 0, "stored_bytes": 0}
+    in_use = alice.ok("GET", "/usage")["in_use"]
+    assert in_use.pop("disk_mib") < 1024  # Only its template is left.
+    assert in_use == {"sandboxes": 0, "cpus": 0, "memory_mib": 0, "stored_bytes": 0}
 
 
 @pytest.mark.slow

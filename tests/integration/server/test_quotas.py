@@ -1,5 +1,7 @@
 """Quotas are exact, and a full host queues requests."""
 
+import io
+import tarfile
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -63,6 +65,37 @@ def test_stored_bytes_under_a_race_and_nothing_is_lost(server):
     tenant.ok("DELETE", f"/volumes/v{statuses.index(204)}")
     assert tenant.exec(kept, "wc -c < /v/a")["stdout"] == f"{10 << 20}\n"
     tenant.ok("DELETE", kept)
+
+
+def test_the_disk_quota_counts_templates_and_unpacked_images(server):
+    tenant = server.tenant()
+
+    def in_use():
+        return tenant.ok("GET", "/usage")["in_use"]["disk_mib"]
+
+    def set_quota(mib):
+        server.admin.ok("PATCH", f"/tenants/{tenant.name}/quotas", {"disk_mib": mib})
+
+    sandbox = tenant.create(disk_mib=64)
+    template = in_use() - 64
+    assert 0 < template < 200  # The built-in image's tree is shared, and does not count.
+    tenant.ok("DELETE", sandbox)
+
+    with tarfile.open(fileobj=(archive := io.BytesIO()), mode="w:gz") as tar:
+        (member := tarfile.TarInfo("zeros")).size = 100 << 20
+        tar.addfile(member, io.BytesIO(b"x" * member.size))
+    assert tenant.put("/images/large", content=archive.getvalue()).status_code == 201
+    assert tenant.ok("GET", "/usage")["in_use"]["stored_bytes"] < 1 << 20
+    trees, large = set(server.home.glob("trees/*")), {"image": "large", "disk_mib": 64, "cold": True}
+    set_quota(150)
+    assert "their images" in tenant.refused(429, "POST", "/sandboxes", large)["cause"]
+    assert set(server.home.glob("trees/*")) == trees
+    set_quota(200)
+    sandbox = tenant.create(**large)
+    tenant.ok("DELETE", "/images/large")
+    assert 164 <= in_use() <= 200
+    tenant.refused(429, "POST", "/sandboxes", {"disk_mib": 64})
+    assert tenant.ok("GET", f"{sandbox}/files/stat", path="/zeros")["size"] == 100 << 20
 
 
 def test_the_cpu_quota_stops_runs_and_pauses_sandboxes(server):

@@ -1,6 +1,7 @@
 """What survives a restart of the server."""
 
 import asyncio
+import json
 import os
 import signal
 import sqlite3
@@ -149,7 +150,9 @@ def test_a_paused_sandbox_outlives_every_process(new_server):
     for pid in (watchdog, holder):
         os.kill(pid, signal.SIGKILL)
     server.settings |= {"backend": "process", "runsc": "/absent"}  # A passing failure must cost nothing.
-    assert "cannot be adopted" in server.refusal()
+    server.start()
+    assert "cannot be adopted" in api.refused(410, "POST", f"{paused}/resume")["cause"]
+    server.stop()
     server.settings["runsc"] = None
     server.start()
     assert "does not offer" in api.refused(403, "POST", f"{paused}/resume")["cause"]
@@ -160,6 +163,39 @@ def test_a_paused_sandbox_outlives_every_process(new_server):
     support.wait_until(lambda: not any(map(support.is_running, others)))
     api.ok("POST", f"{paused}/resume")
     assert api.exec(paused, "cat a")["stdout"] == "kept\n"
+
+
+def test_running_sandboxes_outlast_lowered_quotas_and_damaged_records(new_server):
+    server = new_server()
+    tenant = server.tenant(stored_bytes=4 << 30)
+    large, bad_row, bad_machine, unwanted = tenant.create(disk_mib=4096), *(tenant.create() for _ in range(3))
+    for each in (large, bad_row, bad_machine):
+        tenant.exec(each, "echo kept > a")
+    quotas = {"stored_bytes": 1 << 20, "disk_mib": 1, "sandboxes": 1, "memory_mib": 128}
+    server.admin.ok("PATCH", f"/tenants/{tenant.name}/quotas", quotas)
+    doomed = server.processes(unwanted)
+    server.stop()
+    records = {json.loads(path.read_bytes())["sandbox"]: path for path in server.home.glob("run/*/detached.json")}
+    whole = (record := records[bad_machine.rpartition("/")[2]]).read_bytes()
+    record.write_bytes(whole[:20])
+    with closing(sqlite3.connect(server.home / "server/state.db")) as database, database:
+        rows = database.execute("SELECT sealed, id FROM sandboxes").fetchall()
+        for each in (bad_row, unwanted):
+            database.execute("UPDATE sandboxes SET sealed = x'00' WHERE id = ?", [each.rpartition("/")[2]])
+    server.start()
+    assert tenant.exec(large, "cat a")["stdout"] == "kept\n"
+    for each in (bad_row, bad_machine):
+        assert "cannot be adopted" in tenant.ok("GET", each)["reason"]
+    tenant.ok("DELETE", unwanted)
+    support.wait_until(lambda: not any(map(support.is_running, doomed)))
+    assert tenant.ok("GET", "/usage")["in_use"]["sandboxes"] == 3
+
+    server.stop()
+    record.write_bytes(whole)
+    with closing(sqlite3.connect(server.home / "server/state.db")) as database, database:
+        database.executemany("UPDATE sandboxes SET sealed = ? WHERE id = ?", rows)
+    server.start()
+    assert [tenant.exec(each, "cat a")["stdout"] for each in (bad_row, bad_machine)] == ["kept\n"] * 2
 
 
 def test_a_client_carries_on_after_a_restart(new_server):

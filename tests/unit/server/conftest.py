@@ -23,9 +23,11 @@ class InProcessServer:
         self.services, self.url = services, url
 
     async def connect(self, name, **quotas):
-        """Add a tenant, and return a client with its key."""
+        """Add a tenant unless it exists, and return a client with a key of its."""
         tenants = self.services.tenant_store
-        _, key = await tenants.add_key(await tenants.add(name, Quotas(**quotas)), "key", DEFAULT_SCOPES)
+        known = {each.name: each for each in tenants.by_id.values()}
+        tenant = known.get(name) or await tenants.add(name, Quotas(**quotas))
+        _, key = await tenants.add_key(tenant, "key", DEFAULT_SCOPES)
         return fumehood.aio.connect(self.url, api_key=key)
 
 

@@ -22,6 +22,7 @@ function quotas({ in_use: used, quotas: most, days }) {
     ".cards",
     quota("Sandboxes", used.sandboxes, most.sandboxes),
     quota("Memory", used.memory_mib, most.memory_mib, (mib) => size(mib * 2 ** 20)),
+    quota("Disk", used.disk_mib, most.disk_mib, (mib) => size(mib * 2 ** 20)),
     quota("Stored", used.stored_bytes, most.stored_bytes, size),
     quota("CPU time today", today?.cpu_seconds ?? 0, most.cpu_seconds_per_day, (seconds) => `${Math.round(seconds)} s`),
   );

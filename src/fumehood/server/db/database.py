@@ -4,6 +4,7 @@ The server reads the database at startup and keeps its state in memory, so no re
 """
 
 import asyncio
+import json
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -17,7 +18,7 @@ from sqlalchemy import Connection, Table
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
 from fumehood._util import progress
-from fumehood.model.errors import BackendUnavailable, InvalidInput, StoreError
+from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInput, StoreError
 
 T = TypeVar("T")
 Row = dict[str, Any]
@@ -39,6 +40,10 @@ class Database:
                 reason = str(getattr(error, "orig", None) or type(error).__name__).strip().partition("\n")[0]
                 progress.log.error("The database failed: %s", reason)
                 raise StoreError(f"the database failed: {reason}", "Check database_url, and the database.") from None
+            except Exception as error:
+                if not isinstance(error, FumehoodError):  # Nobody may be waiting for this write.
+                    progress.log.exception("The database failed")
+                raise
 
         outcome = asyncio.shield(asyncio.wrap_future(self._thread.submit(transaction)))
         outcome.add_done_callback(lambda _: outcome.cancelled() or outcome.exception())
@@ -76,6 +81,14 @@ class Database:
         self._thread.shutdown()
 
 
+def _json_or_none(stored: str | bytes) -> Any:
+    """Parse a column. An error here would fail the whole query, whereas None fails only the row that it is in."""
+    try:
+        return json.loads(stored)
+    except (ValueError, TypeError):
+        return None
+
+
 def _engine(given: str | None, default: Path) -> sqlalchemy.Engine:
     hint = "Write postgresql://USER:PASSWORD@HOST/DATABASE or sqlite:///FILE."
     try:  # Errors do not include the URL, since it may hold a password.
@@ -84,12 +97,13 @@ def _engine(given: str | None, default: Path) -> sqlalchemy.Engine:
         raise InvalidInput("database_url is not a URL", hint) from None
     if url.drivername in ("postgres", "postgresql", "postgresql+psycopg"):
         try:
-            return sqlalchemy.create_engine(url.set(drivername="postgresql+psycopg"), pool_pre_ping=True)
+            url = url.set(drivername="postgresql+psycopg")
+            return sqlalchemy.create_engine(url, pool_pre_ping=True, json_deserializer=_json_or_none)
         except ImportError:
             raise BackendUnavailable("psycopg is not installed", "Install fumehood's `postgres` extra.") from None
     if url.drivername != "sqlite" or not url.database or url.database == ":memory:":
         raise InvalidInput("database_url names neither PostgreSQL nor an SQLite file", hint)
-    engine = sqlalchemy.create_engine(url)
+    engine = sqlalchemy.create_engine(url, json_deserializer=_json_or_none)
 
     @sqlalchemy.event.listens_for(engine, "connect")
     def prepare(connection: Any, _record: object) -> None:

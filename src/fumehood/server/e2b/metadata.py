@@ -7,6 +7,7 @@ from fumehood.model.encoding import Fields
 from fumehood.model.errors import LimitExceeded
 from fumehood.server.db import tables
 from fumehood.server.db.database import Database
+from fumehood.server.db.loading import skipping_failure
 from fumehood.server.db.vault import Vault
 from fumehood.server.tenancy.tenants import Tenant
 
@@ -23,7 +24,8 @@ class MetadataStore:
     async def load(self) -> None:
         for row in await self._database.rows(tables.e2b):
             tenant, kind, name = row["tenant_id"], row["kind"], row["name"]
-            self._all[tenant][kind][name] = self._vault.open(row["sealed"], f"e2b {tenant}/{kind}/{name}")
+            with skipping_failure(f"the E2B {kind} {tenant}/{name}"):
+                self._all[tenant][kind][name] = dict(self._vault.open(row["sealed"], f"e2b {tenant}/{kind}/{name}"))
 
     def of(self, tenant: Tenant, kind: Kind) -> dict[str, Fields]:
         """Return a tenant's records of one kind, by name."""

@@ -8,10 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from fumehood._util import tasks
 from fumehood.images import built_in, gc, image
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import Conflict, InvalidInput, LimitExceeded, NotFound
-from fumehood.model.values import Snapshot, checked_name
+from fumehood.model.values import Snapshot, checked_name, snapshot_name
 from fumehood.sandbox.lifecycle import snapshots
 from fumehood.server.e2b import steps
 from fumehood.server.e2b.bodies import unsupported
@@ -88,7 +89,7 @@ class TemplateService:
         if name in BUILT_IN and tag == DEFAULT_TAG:
             return BUILT_IN[name]
         with suppress(NotFound, InvalidInput):
-            if tag == DEFAULT_TAG and snapshots.find(store, name):
+            if tag == DEFAULT_TAG and store.find(snapshots.KIND, snapshot_name(name)):
                 return Source(name, {"env": self._metadata.of(tenant, "snapshot").get(name, {}).get("env", {})}, name)
         with suppress(InvalidInput):
             if reference in built_in.PACKAGES or image.find(store, reference):
@@ -196,13 +197,15 @@ class TemplateService:
         """Take a snapshot, and record its sandbox and environment, since E2B uses a snapshot as a template."""
         snapshot, tenant = await self._storage.take_snapshot(caller, sandbox, name), caller.tenant
         record = {"name": snapshot.name, "sandbox": sandbox.id, "env": dict(sandbox.controller.options.env)}
-        for removed in self._metadata.of(tenant, "snapshot").keys() - {each.name for each in self.snapshots(caller)}:
+        known = set(self._metadata.of(tenant, "snapshot"))
+        for removed in known - {each.name for each in await self.snapshots(caller)}:
             await self._metadata.remove(tenant, "snapshot", removed)
         await self._metadata.put(tenant, "snapshot", record)
         return snapshot
 
-    def snapshots(self, caller: Caller, sandbox_id: str = "") -> list[Snapshot]:
-        records, found = self._metadata.of(caller.tenant, "snapshot"), self._storage.saved(caller).snapshots()
+    async def snapshots(self, caller: Caller, sandbox_id: str = "") -> list[Snapshot]:
+        found = await tasks.in_thread(self._storage.saved(caller).snapshots)
+        records = self._metadata.of(caller.tenant, "snapshot")
         return [each for each in found if sandbox_id in ("", records.get(each.name, {}).get("sandbox"))]
 
 

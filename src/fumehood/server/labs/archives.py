@@ -23,14 +23,17 @@ MAX_ARCHIVES = 32
 _MAX_AUDIT_BYTES = 64 << 20
 
 
-def entries(lab: Lab) -> list[Entry]:
-    with lab.store.explaining_errors():
+async def entries(lab: Lab) -> list[Entry]:
+    def read() -> list[Entry]:
         found = (lab.store.find(KIND, path.name) for path in lab.store.path_of(KIND).glob(f"{lab.id}-*"))
         return sorted(filter(None, found), key=lambda each: int(each.record["number"]))
 
+    with lab.store.explaining_errors():
+        return await tasks.in_thread(read)
 
-def find(lab: Lab, number: int) -> Entry:
-    for each in entries(lab):
+
+async def find(lab: Lab, number: int) -> Entry:
+    for each in await entries(lab):
         if each.record["number"] == number:
             return each
     raise NotFound(f"the lab has no evidence numbered {number}", "List its evidence to see which numbers exist.")
@@ -45,7 +48,7 @@ async def take(lab: Lab, metrics: Metrics, *, is_final: bool) -> Entry:
     """Store a new archive of the lab's evidence. The final archive is exempt from quotas."""
     outcome = "failed"
     async with lab.evidence_lock:
-        if (number := len(entries(lab)) + 1) > MAX_ARCHIVES and not is_final:
+        if (number := len(await entries(lab)) + 1) > MAX_ARCHIVES and not is_final:
             raise LimitExceeded(f"a lab has at most {MAX_ARCHIVES} archives before its last", "End it.")
         try:
             store = lab.store.without_quota() if is_final else lab.store

@@ -17,7 +17,7 @@ async def read(lab: Lab, service: str | None, tail: int) -> str:
     found: dict[str, bytes] = {}
     if lab.state == "ready":
         found = await _live_logs(lab, service, tail)
-    elif lab.is_over and (kept := archives.entries(lab)):
+    elif lab.is_over and (kept := await archives.entries(lab)):
         found = await tasks.in_thread(archives.last_logs, kept[-1], service, MAX_LOG_BYTES)
     sources = {"fumehood": archives.events_of(lab).encode()} if not service else {}
     return await tasks.in_thread(_merged, sources | found, tail)

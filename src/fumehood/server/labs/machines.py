@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
-from fumehood._util import progress
+from fumehood._util import progress, tasks
 from fumehood.backends import selection
 from fumehood.backends.host.resources import temporary_directory
 from fumehood.config.options import DOCKER, DOCKER_DEFAULTS, SandboxOptions
@@ -36,12 +36,17 @@ class LabMachines:
 
     def options_for(self, tenant: Tenant, recipe: Recipe, *, is_operator: bool) -> SandboxOptions:
         """Return the options of a recipe's VM, or raise an error if the operator does not allow them."""
+        if not is_operator:
+            self._planner.check_disk(tenant, recipe.disk_mib)
+        return self._admitted_options(tenant, recipe, is_operator=is_operator)
+
+    def _admitted_options(self, tenant: Tenant, recipe: Recipe, *, is_operator: bool) -> SandboxOptions:
         given = {"image": DOCKER, "cold": False, "max_processes": DOCKER_DEFAULTS["max_processes"]}
         given |= {name: getattr(recipe, name) for name in snapshots.SHAPE}
         if egress := recipe.egress:
             limits = {name: getattr(egress, name) for name in ("mode", "max_connections", "max_bytes_per_second")}
             given["network"] = NetworkIn(allow=list(egress.allow), deny=list(egress.deny), **limits)
-        return self._planner.options(tenant, given, is_operator=is_operator).replace(user=None)
+        return self._planner.admitted_options(tenant, given, is_operator=is_operator).replace(user=None)
 
     def allowed_isolation(self, lab: Lab) -> tuple[Isolation, ...]:
         may_emulate = self._planner.config.server.unsafe_emulated_labs or lab.meta.may_be_emulated
@@ -49,7 +54,7 @@ class LabMachines:
 
     def _plan(self, lab: Lab) -> Plan:
         """Choose a backend that has its own kernel, whichever backends the server offers for sandboxes."""
-        options = self.options_for(lab.tenant, lab.blueprint.recipe, is_operator=lab.meta.by_operator)
+        options = self._admitted_options(lab.tenant, lab.blueprint.recipe, is_operator=lab.meta.by_operator)
         name = options.backend if "kernel" in selection.named(options.backend)[0].features else "auto"
         try:
             options = options.replace(backend=name, isolation=self.allowed_isolation(lab))
@@ -75,7 +80,8 @@ class LabMachines:
             with progress.step("Starting Docker"):
                 sandbox = await start(None)
             async with temporary_directory(lab.store) as scratch, sandbox.use() as guest:
-                shutil.copytree(recipe.path, scratch / "recipe", copy_function=os.link)  # It may be replaced meanwhile.
+                # It may be replaced meanwhile.
+                await tasks.in_thread(lambda: shutil.copytree(recipe.path, scratch / "recipe", copy_function=os.link))
                 pinned = Entry(scratch / "recipe", recipe.record)
                 await provisioning.bring_up(guest, pinned, lab.blueprint.for_compose(lab.meta.variables), scratch)
             with progress.step("Saving the ready snapshot"):
@@ -98,7 +104,7 @@ class LabMachines:
                     await start(snapshots.saved_state(entry))
             except BootFailed as error:
                 for store, ready in cached:  # The snapshot is only a cache, and may be damaged.
-                    store.discard(ready)
+                    await tasks.in_thread(store.discard, ready)
                 raise BootFailed(error.cause, "Start another lab.") from None
         return None
 
@@ -110,12 +116,12 @@ class LabMachines:
         key = templates.key_for(plan.backend, spec, blueprint.digest, variables, plan.options.network)
 
         async def fill(directory: Path) -> Record:
-            templates.make_room(store, is_prepared=True)
+            await tasks.in_thread(lambda: templates.make_room(store, is_prepared=True))
             record = await build(_recipe_of(lab)[1], directory)
             return record | {"prepared": None, "name": repository.snapshot_name(blueprint.name)}
 
         if (old := store.find("templates", key)) and old.age > templates.MAX_AGE:
-            store.discard(old)
+            await tasks.in_thread(store.discard, old)
         return store, await store.ensure("templates", key, fill)
 
 

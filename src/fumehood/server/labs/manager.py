@@ -17,6 +17,7 @@ from fumehood.model import text
 from fumehood.model.errors import Conflict, FumehoodError, LimitExceeded, QuotaExceeded
 from fumehood.server.db import tables
 from fumehood.server.db.database import Database
+from fumehood.server.db.loading import skipping_failure
 from fumehood.server.db.vault import Vault
 from fumehood.server.labs import archives
 from fumehood.server.labs.lab import KIND, Lab, LabMeta
@@ -24,6 +25,8 @@ from fumehood.server.labs.machines import LabMachines
 from fumehood.server.metrics import Metrics
 from fumehood.server.sandboxes.manager import SandboxManager, check_not_an_id
 from fumehood.server.sandboxes.planner import Planner
+from fumehood.server.sandboxes.recovery import without_storage_quotas
+from fumehood.server.tenancy.admission import Claim
 from fumehood.server.tenancy.tenants import Key, Redact, Tenant, Tenants
 from fumehood.storage import audit
 from fumehood.storage.store import remove_tree
@@ -102,8 +105,12 @@ class LabManager:
         lab.task = self._background.start(run())
         lab.task.add_done_callback(lambda _: work.close())  # The task may be cancelled before it starts.
 
-    async def _provision(self, lab: Lab) -> None:
+    async def _provision(self, lab: Lab, *, is_recovered: bool = False) -> None:
         try:
+            if is_recovered:  # It was admitted when it was requested.
+                recipe = lab.blueprint.recipe
+                machine = Claim(0, recipe.cpus, recipe.memory_mib, 1, recipe.disk_mib)
+                lab.reservations = self._sandboxes.restore(lab.tenant, machine)
             if lab.state == "requested":
                 await lab.transition("provisioning")
             await self._machines.provide(lab)
@@ -144,7 +151,7 @@ class LabManager:
         if previous:
             await asyncio.wait([previous])
         try:
-            if not any(each.record["final"] for each in archives.entries(lab)) and not lab.tenant.is_removed:
+            if not any(each.record["final"] for each in await archives.entries(lab)) and not lab.tenant.is_removed:
                 with progress.step("Keeping the evidence"):
                     await archives.take(lab, self._metrics, is_final=True)
         except FumehoodError as error:
@@ -166,6 +173,8 @@ class LabManager:
                 await self._sandboxes.delete(sandbox, force=True)
         except FumehoodError as error:
             progress.log.warning("The machine of the lab %s did not close cleanly: %s", lab.id, error.cause)
+        except Exception:  # The lab must still end.
+            progress.log.exception("The machine of the lab %s did not close cleanly", lab.id)
 
     async def purge(self, lab: Lab) -> None:
         """End a lab, then remove everything about it except its audit entries."""
@@ -174,7 +183,7 @@ class LabManager:
             await asyncio.wait([lab.task])
         if self.all.pop(lab.id, None):
             await self._database.delete(tables.labs, id=lab.id)
-            for entry in archives.entries(lab):
+            for entry in await archives.entries(lab):
                 await tasks.in_thread(lab.store.discard, entry)
 
     def check(self, exhausted: dict[Tenant, QuotaExceeded]) -> None:
@@ -190,7 +199,7 @@ class LabManager:
                 self._check_machine(lab)
 
     def _check_machine(self, lab: Lab) -> None:
-        if not (sandbox := lab.sandbox) or sandbox.gone:
+        if not (sandbox := lab.sandbox) or (sandbox.gone and not sandbox.is_set_aside):
             cause = sandbox.gone.cause if sandbox and sandbox.gone else "it is gone"
             self.end(lab, f"its machine died: {cause}", "Start another lab.", has_failed=True)
 
@@ -198,20 +207,31 @@ class LabManager:
         """Load the labs and redo any interrupted step. Call this after the sandboxes have been recovered."""
         found = []
         for row in await self._database.rows(tables.labs):
-            meta = msgspec.convert(self._vault.open(row["sealed"], f"lab {row['id']}"), LabMeta)
-            found.append(self._new(row["id"], tenants.by_id[row["tenant_id"]], row["state"], meta))
+            with skipping_failure(f"the lab {row['id']}"):
+                meta = msgspec.convert(self._vault.open(row["sealed"], f"lab {row['id']}"), LabMeta)
+                state = msgspec.convert(row["state"], State)
+                found.append(self._new(row["id"], tenants.with_id(row["tenant_id"]), state, meta))
         self.all = {each.id: each for each in sorted(found, key=lambda each: each.meta.created)}
         self.active = {each for each in found if not each.is_over}
-        for lab in self.active:
-            if lab.state == "ending":
-                self._start(lab, self._tear_down(lab, None))
-            elif lab.meta.isolation and lab.meta.isolation not in self._machines.allowed_isolation(lab):
-                self.end(lab, "the server no longer allows emulated labs", has_failed=True)
-            elif lab.state == "ready":
-                self._check_machine(lab)
-            else:
-                await self._free_machine(lab)
-                self._start(lab, self._provision(lab))
+        for lab in list(self.active):
+            with skipping_failure(f"the recovery of the lab {lab.id}"):
+                await self._recover(lab)
+        for sandbox in list(self._sandboxes.all.values()):
+            # Nothing would end the machine of a lab that was skipped. A paused one keeps its data, and uses no CPU.
+            if sandbox.meta.is_lab and sandbox.id not in self.all and sandbox.status == "running":
+                with skipping_failure(f"pausing the lab {sandbox.id}"), without_storage_quotas(tenants):
+                    await sandbox.controller.pause()
+
+    async def _recover(self, lab: Lab) -> None:
+        if lab.state == "ending":
+            self._start(lab, self._tear_down(lab, None))
+        elif lab.meta.isolation and lab.meta.isolation not in self._machines.allowed_isolation(lab):
+            self.end(lab, "the server no longer allows emulated labs", has_failed=True)
+        elif lab.state == "ready":
+            self._check_machine(lab)
+        else:
+            await self._free_machine(lab)
+            self._start(lab, self._provision(lab, is_recovered=True))
 
     async def shut_down(self) -> None:
         """Stop the labs' tasks, and delete half-provisioned VMs, which the next server could not use."""

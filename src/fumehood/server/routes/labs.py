@@ -37,7 +37,7 @@ OwnLab = Annotated[Lab, Depends(_own_lab)]
 @route("GET", "/lab-recipes", "read", list[LabRecipe])
 async def list_recipes(caller: Auth, labs: Labs) -> Response:
     """List the tenant's recipes, and those that the operator shares."""
-    return json_response(labs.recipes(caller))
+    return json_response(await labs.recipes(caller))
 
 
 @route("PUT", "/lab-recipes/{name}", "store", LabRecipe, status=201, takes_bytes=True)
@@ -161,11 +161,11 @@ async def take_evidence(labs: Labs, lab: OwnLab) -> Response:
 
 @route("GET", f"{ONE}/evidence", "read", list[Evidence])
 async def list_evidence(lab: OwnLab) -> Response:
-    return json_response([archives.describe(each) for each in archives.entries(lab)])
+    return json_response([archives.describe(each) for each in await archives.entries(lab)])
 
 
 @route("GET", f"{ONE}/evidence/{{number}}", "run", bytes)
 async def download_evidence(lab: OwnLab, number: int) -> Response:
     """Download an evidence archive as a zip file."""
-    path = archives.find(lab, number).path / archives.FILE
+    path = (await archives.find(lab, number)).path / archives.FILE
     return FileResponse(path, media_type="application/zip", filename=f"lab-{lab.id}-{number}.zip")

@@ -130,9 +130,9 @@ async def fork(sandboxes: Sandboxes, sandbox: OwnSandbox, body: schemas.ForkIn |
 
 
 @route("POST", f"{ONE}/rollback", "run", SandboxInfo)
-async def rollback(sandbox: OwnSandbox, body: schemas.RollbackIn) -> Response:
+async def rollback(sandboxes: Sandboxes, sandbox: OwnSandbox, body: schemas.RollbackIn) -> Response:
     """Restore a sandbox from a snapshot that has the same image and resources."""
-    await sandbox.with_resources(lambda: sandbox.controller.rollback(body.snapshot))
+    await sandboxes.rollback(sandbox, body.snapshot)
     return await _changed(sandbox)
 
 

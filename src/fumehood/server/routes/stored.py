@@ -5,6 +5,7 @@ from typing import Annotated
 from fastapi import Path, Request
 from starlette.responses import Response
 
+from fumehood._util import tasks
 from fumehood.model.policy import Secret
 from fumehood.model.values import ImageInfo, Snapshot, Volume
 from fumehood.server import schemas
@@ -22,12 +23,12 @@ ImageName = Annotated[str, Path(description="An image's name. Slashes in it need
 @route("GET", "/images", "read", list[ImageInfo])
 async def list_images(caller: Auth, images: Images) -> Response:
     """List the tenant's images, and the built-in images that have been built."""
-    return json_response(images.all(caller))
+    return json_response(await images.all(caller))
 
 
 @route("GET", "/images/{name:path}", "read", ImageInfo)
 async def inspect_image(caller: Auth, images: Images, name: ImageName) -> Response:
-    return json_response(images.inspect(caller, name))
+    return json_response(await images.inspect(caller, name))
 
 
 @route("POST", "/images/pull", "store", ImageInfo, status=201)
@@ -60,12 +61,12 @@ async def remove_image(caller: Auth, images: Images, name: ImageName) -> None:
 
 @route("GET", "/snapshots", "read", list[Snapshot])
 async def list_snapshots(caller: Auth, storage: Storage) -> Response:
-    return json_response(storage.saved(caller).snapshots())
+    return json_response(await tasks.in_thread(storage.saved(caller).snapshots))
 
 
 @route("GET", "/snapshots/{name}", "read", Snapshot)
 async def describe_snapshot(caller: Auth, storage: Storage, name: str) -> Response:
-    return json_response(storage.find_snapshot(caller, name))
+    return json_response(await storage.find_snapshot(caller, name))
 
 
 @route("DELETE", "/snapshots/{name}", "store")
@@ -76,7 +77,7 @@ async def remove_snapshot(caller: Auth, storage: Storage, name: str) -> None:
 @route("GET", "/volumes", "read", list[Volume])
 async def list_volumes(caller: Auth, storage: Storage) -> Response:
     """List the volumes. A volume is created when a sandbox that mounts it first saves it."""
-    return json_response(storage.saved(caller).volumes())
+    return json_response(await tasks.in_thread(storage.saved(caller).volumes))
 
 
 @route("DELETE", "/volumes/{name}", "store")

@@ -13,11 +13,11 @@ from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
 import msgspec
 
 from fumehood import plugins
-from fumehood._util import tasks
+from fumehood._util import progress, tasks
 from fumehood.backends.context import Context
 from fumehood.config import SandboxOptions
 from fumehood.model.encoding import Fields
-from fumehood.model.errors import ErrorCode, InvalidInput, SandboxGone, code_of
+from fumehood.model.errors import ErrorCode, InvalidInput, NotFound, SandboxGone, code_of
 from fumehood.model.image_spec import Image
 from fumehood.model.result import Result
 from fumehood.sandbox import audit_events
@@ -32,11 +32,13 @@ from fumehood.server.db import tables
 from fumehood.server.db.database import Database
 from fumehood.server.db.vault import Vault
 from fumehood.server.metrics import Metrics
+from fumehood.server.sandboxes import pinning
 from fumehood.server.sandboxes.planner import Planner, on_backend
 from fumehood.server.sandboxes.pools import PoolManager, TenantPool
-from fumehood.server.sandboxes.record import Reservations, SandboxMeta, SandboxRecord
+from fumehood.server.sandboxes.record import UNKNOWN_SHAPE, Reservations, SandboxMeta, SandboxRecord
 from fumehood.server.sandboxes.start_limiter import StartLimiter
-from fumehood.server.tenancy.admission import Admission, Claim, Reservation
+from fumehood.server.tenancy import caches
+from fumehood.server.tenancy.admission import NOTHING, Admission, Claim, Reservation
 from fumehood.server.tenancy.tenants import Redact, Tenant, Tenants, audit_as
 
 
@@ -84,17 +86,26 @@ class SandboxManager:
         plan = functools.partial(snapshots.plan_for, snapshot=snapshot, needs=frozenset(["i386"] if i386 else []))
         return self._planner.first_supported(context, options, plan)
 
+    async def _reserve(self, tenant: Tenant, claim: Claim, beside: Claim = NOTHING) -> Reservation:
+        await caches.make_room(tenant, self._planner.store_of(tenant), claim.disk_mib)
+        return await self._admission.reserve(tenant.account, claim, beside=beside)
+
     async def reserve(self, tenant: Tenant, options: SandboxOptions, undo: ExitStack | AsyncExitStack) -> Reservations:
         """Reserve the resources of one running sandbox. Closing `undo` releases them."""
-        undo.callback((slot := await self._admission.reserve(tenant.account, Claim(sandboxes=1))).release)
-        undo.callback((machine := await self._admission.reserve(tenant.account, Claim.of(options))).release)
-        return Reservations(slot, machine)
+        machine = Claim.of(options)
+        reserved = Reservations.split(await self._reserve(tenant, machine._replace(sandboxes=1)), machine)
+        undo.callback(reserved.release)
+        return reserved
+
+    def restore(self, tenant: Tenant, machine: Claim | None) -> Reservations:
+        """Charge for a sandbox that was admitted before a restart, whatever the limits are now."""
+        restore = functools.partial(self._admission.restore, tenant.account)
+        return Reservations(restore(Claim(sandboxes=1)), restore(machine) if machine else None)
 
     async def reserve_to_resume(self, sandbox: SandboxRecord, held: Reservation | None) -> Reservation:
-        account = sandbox.tenant.account
-        account.check_cpu_time()
+        sandbox.tenant.account.check_cpu_time()
         self.check_offered(sandbox.meta, options := sandbox.controller.options)
-        return held or await self._admission.reserve(account, Claim.of(options))
+        return held or await self._reserve(sandbox.tenant, Claim.of(options))
 
     def check_offered(self, meta: SandboxMeta, options: SandboxOptions) -> None:
         """Raise an error if the operator no longer offers a sandbox's backend."""
@@ -107,7 +118,8 @@ class SandboxManager:
     ) -> AsyncIterator[SandboxOptions]:
         """Yield the options for an image build, which is charged as a sandbox that keeps one processor busy."""
         async with tenant.image_lock:
-            reservation = await self._admission.reserve(tenant.account, Claim(0, 1, context.host.build_memory_mib, 1))
+            host = context.host
+            reservation = await self._reserve(tenant, Claim(0, 1, host.build_memory_mib, 1, host.build_disk_mib))
             try:
                 with tenant.account.charge_wall_time():
                     yield self._planner.for_builds(context, options or self._planner.defaults)
@@ -119,7 +131,7 @@ class SandboxManager:
         backend = plan.choice.backend
         assert isinstance(backend, plugins.Backend)
         with ExitStack() as stack:
-            await self.reserve(tenant, plan.options, stack)
+            await self.reserve(tenant, plan.options.replace(disk_mib=0), stack)
             with tenant.account.charge_wall_time():
                 return await plugin.run(plan.context, backend, plan.choice.info, request)
 
@@ -135,18 +147,39 @@ class SandboxManager:
             if reserved:
                 undo.callback(reserved.release)
             reserved = reserved or await self.reserve(tenant, options, undo)
+            # A start that fails may have unpacked more than the quota has room for.
+            undo.push_async_callback(caches.make_room, tenant, store := self._planner.store_of(tenant), 0)
             started, controller = time.monotonic(), pool.take() if pool else None
             source = "pool" if controller else "snapshot" if plan.origin else "image"
             if pool:
                 self._metrics.pool.labels("hit" if controller else "miss").inc()
-            controller = controller or await self._start_machine(tenant, plan, id)
-            undo.push_async_callback(controller.close)
-            if source == "pool":
+            if controller:
+                undo.push_async_callback(controller.close)
                 await controller.reassign(plan)
+            else:
+                controller = await self._start_machine(tenant, plan, id, undo)
+            if not meta.is_lab:  # A lab has been promised its room, perhaps by an earlier server.
+                await caches.check(tenant, store)
             self._metrics.start.labels(controller.backend.name, source).observe(time.monotonic() - started)
             sandbox = await self._register(tenant, controller, meta, reserved)
             undo.pop_all()
         return sandbox
+
+    async def start_from_snapshot(
+        self, tenant: Tenant, options: SandboxOptions, meta: SandboxMeta, name: str
+    ) -> SandboxRecord:
+        """Start a sandbox from the snapshot that has this name when the request leaves the queue."""
+        plan = self.plan(tenant, options, meta, name, i386=False)
+        while True:
+            async with AsyncExitStack() as pinned, AsyncExitStack() as undo:
+                claim, reserved = Claim.of(plan.options), await self.reserve(tenant, plan.options, undo)
+                origin = await pinning.pin_snapshot(plan.context.store, name, pinned)
+                restore = functools.partial(snapshots.plan_restore, saved=origin)
+                plan = self._planner.first_supported(plan.context, options, restore)
+                if Claim.of(plan.options) == claim:  # Otherwise a snapshot of another size has replaced it.
+                    sandbox = await self.start(tenant, plan, meta, reserved)
+                    undo.pop_all()
+                    return sandbox
 
     async def start_hidden(self, tenant: Tenant, given: Fields) -> SandboxRecord:
         """Start a sandbox for the server's own use, at the tenant's expense."""
@@ -165,15 +198,19 @@ class SandboxManager:
         finally:
             self.discard(sandbox)
 
-    async def _start_machine(self, tenant: Tenant, plan: Plan, id: str | None) -> DetachedController:
+    async def _start_machine(
+        self, tenant: Tenant, plan: Plan, id: str | None, undo: AsyncExitStack
+    ) -> DetachedController:
         self.starting += 1
         try:
-            if not plan.origin:  # Pull before taking a slot, so that a pull does not block the tenant's other starts.
-                plan = plan.replace(image=plan.image or await tenant.image_for(plan.context, plan.options.image))
-            controller = DetachedController(plan, id=id)
-            # A start command can spin while its template is built, when there is no machine to measure yet.
-            has_service = plan.image and plan.image.configuration.start
-            async with AsyncExitStack() as slots:
+            async with AsyncExitStack() as pinned, AsyncExitStack() as slots:
+                # Pull before taking a slot, so that a pull does not block the tenant's other starts.
+                if not plan.origin:
+                    plan = plan.replace(image=await pinning.pin_image(tenant, plan, pinned))
+                tenant.controllers.add(controller := DetachedController(plan, id=id))
+                undo.push_async_callback(controller.close)
+                # A start command can spin while its template is built, when there is no machine to measure yet.
+                has_service = plan.image and plan.image.configuration.start
                 for slot in () if plan.context.placer else (tenant.starts, self._limiter.slot()):  # Ray has its own.
                     await slots.enter_async_context(slot)
                 with tenant.account.charge_wall_time(plan.options.cpus if has_service else 0):
@@ -208,7 +245,11 @@ class SandboxManager:
         controller, old = await source.wake(), source.meta
         self.check_offered(old, controller.options)
         async with AsyncExitStack() as undo:
-            reservations = [await self.reserve(source.tenant, controller.options, undo) for _ in range(count)]
+            machine = Claim.of(controller.options)
+            granted = await self._reserve(source.tenant, machine._replace(sandboxes=1).times(count), beside=machine)
+            reservations = [Reservations.split(granted, machine) for _ in range(count)]
+            for reserved in reservations:
+                undo.callback(reserved.release)
             controllers, forks = await controller.fork(count), []
             for fork in controllers:
                 undo.push_async_callback(fork.close)
@@ -223,6 +264,7 @@ class SandboxManager:
     async def delete(self, sandbox: SandboxRecord, *, force: bool = False) -> None:
         """Close a sandbox, saving its volumes unless `force` is set. It stays if they exceed the storage quota."""
         if sandbox.gone:
+            await sandbox.destroy_if_set_aside()
             return await self.forget(sandbox)
         controller, has_quota = sandbox.controller, sandbox.tenant.tenancy.max_stored_bytes is not None
         if not force and controller.status == "running" and controller.options.mounts and has_quota:
@@ -254,15 +296,22 @@ class SandboxManager:
         row = {"tenant_id": sandbox.tenant.id, "ended": sandbox.ended, "reason": sandbox.gone and sandbox.gone.cause}
         return self._database.put(tables.sandboxes, id=sandbox.id, sealed=sealed, **row)
 
-    async def read_saved(self, tenants: Tenants) -> list[SandboxRecord]:
-        """Return the records in the database, oldest first. They have no controller yet."""
-        found = []
+    async def read_saved(self, tenants: Tenants) -> tuple[list[SandboxRecord], dict[str, Exception]]:
+        """Return the database's records, oldest first and with no controller yet, and the errors of unreadable ones."""
+        found, unreadable = [], {}
         for row in await self._database.rows(tables.sandboxes):
-            meta = msgspec.convert(self._vault.open(row["sealed"], f"sandbox {row['id']}"), SandboxMeta)
-            found.append(sandbox := SandboxRecord(self, row["id"], tenants.by_id[row["tenant_id"]], meta))
+            try:
+                meta = msgspec.convert(self._vault.open(row["sealed"], f"sandbox {row['id']}"), SandboxMeta)
+            except Exception as error:
+                meta, unreadable[row["id"]] = SandboxMeta(durable=True, shape=UNKNOWN_SHAPE), error
+            if not (tenant := tenants.by_id.get(row["tenant_id"])):
+                unreadable[row["id"]] = NotFound(cause := f"its tenant {row['tenant_id']} is not in the database")
+                progress.log.error("The server skipped the sandbox %s: %s", row["id"], cause)
+                continue
+            found.append(sandbox := SandboxRecord(self, row["id"], tenant, meta))
             if row["ended"]:
-                sandbox.ended, sandbox.gone = row["ended"], SandboxGone(row["reason"], "Make another.")
-        return sorted(found, key=lambda each: each.meta.created)
+                sandbox.ended, sandbox.gone = row["ended"], SandboxGone(row["reason"] or "it ended", "Make another.")
+        return sorted(found, key=lambda each: each.meta.created), unreadable
 
     def on_end(self, sandbox: SandboxRecord, reason: SandboxGone, cpu_time: float | None) -> None:
         if not sandbox.is_deleted:
@@ -276,8 +325,9 @@ class SandboxManager:
     async def shut_down(self) -> None:
         """Delete the sandboxes that are not durable, and leave the rest in a stable state for the next server."""
         transient = [each for each in self.all.values() if not each.meta.durable and not each.is_deleted]
-        await asyncio.gather(*map(self.delete, transient), return_exceptions=True)
-        await self.background.end()
+        for sandbox in transient:
+            self.background.start(self.delete(sandbox))
+        await self.background.wait()
         for sandbox in list(self.all.values()):
             if not sandbox.gone:
                 controller = sandbox.controller

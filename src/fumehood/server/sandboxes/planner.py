@@ -18,10 +18,11 @@ from fumehood.sandbox.lifecycle.plan import LIVE, Plan
 from fumehood.server.schemas import LiveOptionsIn, NetworkIn, RecipeIn
 from fumehood.server.tenancy.callers import Caller
 from fumehood.server.tenancy.tenants import Tenant, find_secret
-from fumehood.storage.store import Tenancy
+from fumehood.storage.store import Store, Tenancy
 
 _WEAK = ("emulated", "process")
 _MAX_ENV_BYTES = 1 << 20
+_MIN_DISK_MIB = 16
 _HEADERS = "stamps"  # The stored key for the headers that E2B's network rules add.
 
 
@@ -54,13 +55,33 @@ class Planner:
         if quotas.stored_bytes is not None:  # An unpacked image is about three times its stored size.
             limits["max_image_bytes"] = min(host.max_image_bytes, 4 * quotas.stored_bytes)
             limits["build_disk_mib"] = min(host.build_disk_mib, max(self.defaults.disk_mib, quotas.stored_bytes >> 20))
+        if quotas.disk_mib is not None:  # The rest is for the build's unpacked image, and the tenant's sandboxes.
+            limits["build_disk_mib"] = min(limits.get("build_disk_mib", host.build_disk_mib), quotas.disk_mib // 2)
+            limits["build_disk_mib"] = max(_MIN_DISK_MIB, limits["build_disk_mib"])
         return dataclasses.replace(self.operator, host=dataclasses.replace(host, **limits), tenancy=tenant.tenancy)
+
+    def store_of(self, tenant: Tenant) -> Store:
+        return Store(self.operator.host.home, tenant.tenancy)
 
     def context_of(self, caller: Caller) -> Context:
         return self.context(caller.tenant, is_operator=caller.is_operator)
 
     def options(self, tenant: Tenant, given: Mapping[str, Any], *, is_operator: bool = False) -> SandboxOptions:
         """Check the options in `given`, which are fields of `LiveOptionsIn`, and put them over the defaults."""
+        if sum(len(name) + len(value) for name, value in given.get("env", {}).items()) > _MAX_ENV_BYTES:
+            raise LimitExceeded(f"env is over {text.format_size(_MAX_ENV_BYTES)}", "Pass large values as files.")
+        options = self.admitted_options(tenant, given, is_operator=is_operator)
+        if is_operator:
+            return options
+        if "disk_mib" not in given and (limit := self._max_disk_mib(tenant)):  # `@docker` has a larger default.
+            return options.replace(disk_mib=min(options.disk_mib, limit))
+        self.check_disk(tenant, options.disk_mib)
+        return options
+
+    def admitted_options(
+        self, tenant: Tenant, given: Mapping[str, Any], *, is_operator: bool = False
+    ) -> SandboxOptions:
+        """Return the options of something that was admitted earlier, whatever the tenant's quotas are now."""
         values = dict(given)
         if "network" in values:
             values["network"] = self.network(tenant, values["network"], is_operator=is_operator)
@@ -68,16 +89,14 @@ class Planner:
             values["image"] = self.recipe(tenant, values["image"], is_operator=is_operator)
         if "mounts" in values:
             values["mounts"] = [Mount(Volume(each.volume), each.target, each.read_only) for each in values["mounts"]]
-        if sum(len(name) + len(value) for name, value in values.get("env", {}).items()) > _MAX_ENV_BYTES:
-            raise LimitExceeded(f"env is over {text.format_size(_MAX_ENV_BYTES)}", "Pass large values as files.")
-        options = self.defaults.with_arguments(values)
-        if "disk_mib" in values and not is_operator:
-            self.check_disk(tenant, options.disk_mib)
-        return options
+        return self.defaults.with_arguments(values)
+
+    def _max_disk_mib(self, tenant: Tenant) -> int | None:
+        stored = tenant.account.quotas.stored_bytes
+        return None if stored is None else max(self.defaults.disk_mib, stored >> 20)
 
     def check_disk(self, tenant: Tenant, disk_mib: int) -> None:
-        stored = tenant.account.quotas.stored_bytes
-        if stored is not None and disk_mib > (limit := max(self.defaults.disk_mib, stored >> 20)):
+        if (limit := self._max_disk_mib(tenant)) and disk_mib > limit:
             raise LimitExceeded(f"disk_mib is at most {limit} for this tenant", "Ask for less, or for a larger quota.")
 
     def network(self, tenant: Tenant, given: NetworkIn, *, is_operator: bool = False) -> Network:
@@ -128,7 +147,7 @@ class Planner:
         """Rebuild options from `stored_options`, dropping a network that the operator no longer allows."""
         given = LiveOptionsIn(**{name: value for name, value in fields.items() if name != _HEADERS}).given()
         try:
-            options = self.options(tenant, given, is_operator=is_operator)
+            options = self.admitted_options(tenant, given, is_operator=is_operator)
             if (network := options.network) and (
                 headers := [HeaderSecret(**each) for each in fields.get(_HEADERS, ())]
             ):
@@ -136,7 +155,7 @@ class Planner:
             return options
         except (AccessDenied, InvalidInput):
             given.pop("network", None)
-            return self.options(tenant, given, is_operator=is_operator)
+            return self.admitted_options(tenant, given, is_operator=is_operator)
 
 
 def on_backend(options: SandboxOptions, backend: Declaration) -> SandboxOptions:

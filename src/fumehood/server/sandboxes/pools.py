@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Callable
 
-from fumehood._util import progress
 from fumehood.config import SandboxOptions
 from fumehood.images import image, names
 from fumehood.model import encoding
@@ -14,29 +13,32 @@ from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.sandbox.lifecycle.warm_pool import LocalFactory, WarmPool
 from fumehood.server.db import tables
 from fumehood.server.db.database import Database
+from fumehood.server.db.loading import skipping_failure
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.schemas import PoolIn, ShapeIn
-from fumehood.server.tenancy.admission import Account, Admission, Claim, Reservation
+from fumehood.server.tenancy import caches
+from fumehood.server.tenancy.admission import Admission, Claim, Reservation
 from fumehood.server.tenancy.tenants import Tenant, Tenants
 
 _SHAPE = ("cpus", "memory_mib", "disk_mib", "max_processes", "cold")
 
 
 class _ChargingFactory(LocalFactory[DetachedController]):
-    def __init__(self, plan: Plan, account: Account) -> None:
+    def __init__(self, plan: Plan, tenant: Tenant) -> None:
         super().__init__(DetachedController, plan)
-        self._account = account
+        self._tenant, self._account = tenant, tenant.account
 
     async def start(self, is_idle: Callable[[], bool]) -> DetachedController:
         self._account.check_cpu_time()
         has_service = (await self.image()).configuration.start
         with self._account.charge_wall_time(self.options.cpus if has_service else 0):
-            return await super().start(is_idle)
+            self._tenant.controllers.add(controller := await super().start(is_idle))
+        return controller
 
 
 class TenantPool(WarmPool[DetachedController]):
-    def __init__(self, name: str, given: PoolIn, plan: Plan, reservation: Reservation) -> None:
-        super().__init__(given.size, _ChargingFactory(plan, reservation.account))
+    def __init__(self, tenant: Tenant, name: str, given: PoolIn, plan: Plan, reservation: Reservation) -> None:
+        super().__init__(given.size, _ChargingFactory(plan, tenant))
         self.name, self.given, self.plan, self._account = name, given, plan, reservation.account
         self.factory.stack.callback(reservation.release)
 
@@ -79,19 +81,28 @@ class PoolManager:
         return pool if pool and pool.matches(options) else None
 
     async def load(self, tenants: Tenants) -> None:
+        """Start the stored pools again. They were admitted once, so no quota and no queue applies."""
         for row in await self._database.rows(tables.pools):
-            try:
-                await self._open(tenants.by_id[row["tenant_id"]], row["image"], PoolIn(**row["options"]))
-            except FumehoodError as error:
-                progress.log.warning("The pool of %s failed to start: %s", row["image"], error.cause)
+            with skipping_failure(f"the pool of {row['image']}"):
+                tenant, name, given = tenants.with_id(row["tenant_id"]), row["image"], PoolIn(**row["options"])
+                plan = self._plan(
+                    tenant, self._planner.admitted_options(tenant, given.given(ShapeIn) | {"image": name})
+                )
+                await self._fill(
+                    tenant, name, given, plan, self._admission.restore(tenant.account, _claim(plan, given))
+                )
+
+    def _plan(self, tenant: Tenant, options: SandboxOptions) -> Plan:
+        return self._planner.first_supported(self._planner.context(tenant), options, Plan.choose)
 
     async def _open(self, tenant: Tenant, name: str, given: PoolIn) -> TenantPool:
-        options, count = self._planner.options(tenant, given.given(ShapeIn) | {"image": name}), given.size
-        plan = self._planner.first_supported(self._planner.context(tenant), options, Plan.choose)
+        plan = self._plan(tenant, self._planner.options(tenant, given.given(ShapeIn) | {"image": name}))
         await tenant.image_for(plan.context, name)
-        claim = Claim(count, count * options.cpus, count * options.memory_mib, count)
-        reservation = await self._admission.reserve(tenant.account, claim)
-        pool = self.all[tenant, name] = TenantPool(name, given, plan, reservation)
+        await caches.make_room(tenant, plan.context.store, (claim := _claim(plan, given)).disk_mib)
+        return await self._fill(tenant, name, given, plan, await self._admission.reserve(tenant.account, claim))
+
+    async def _fill(self, tenant: Tenant, name: str, given: PoolIn, plan: Plan, reservation: Reservation) -> TenantPool:
+        pool = self.all[tenant, name] = TenantPool(tenant, name, given, plan, reservation)
         await pool.open()
         return pool
 
@@ -102,6 +113,7 @@ class PoolManager:
             old = await self._close(tenant, name)
             try:
                 await (pool := await self._open(tenant, name, given)).wait_for(1)
+                await caches.check(tenant, pool.plan.context.store)
                 await self._database.put(tables.pools, tenant_id=tenant.id, image=name, options=given.given())
             except BaseException as error:
                 await self._close(tenant, name)
@@ -132,3 +144,7 @@ class PoolManager:
 
     async def close(self, tenant: Tenant | None = None) -> None:
         await asyncio.gather(*(self._close(*key) for key in list(self.all) if tenant in (None, key[0])))
+
+
+def _claim(plan: Plan, given: PoolIn) -> Claim:
+    return Claim.of(plan.options)._replace(sandboxes=1).times(given.size)

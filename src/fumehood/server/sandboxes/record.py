@@ -15,8 +15,11 @@ from fumehood.model.errors import SandboxGone
 from fumehood.sandbox.lifecycle.attach import LocalGuest
 from fumehood.sandbox.lifecycle.detached import DetachedController
 from fumehood.server.sandboxes.planner import stored_options
-from fumehood.server.tenancy.admission import Reservation
+from fumehood.server.tenancy.admission import Claim, Reservation
 from fumehood.server.tenancy.tenants import Redact, Tenant
+
+# What is shown for a sandbox whose row cannot be read.
+UNKNOWN_SHAPE: Fields = {"backend": "", "isolation": "", "image": "", "cpus": 0, "memory_mib": 0, "disk_mib": 0}
 
 _MAX_SAMPLES = 120
 
@@ -49,6 +52,11 @@ class Reservations(NamedTuple):
 
     slot: Reservation
     machine: Reservation | None
+
+    @classmethod
+    def split(cls, granted: Reservation, machine: Claim) -> "Reservations":
+        """Take one running sandbox's share out of a reservation."""
+        return cls(granted.split(Claim(sandboxes=1)), granted.split(machine))
 
     def release(self) -> None:
         for each in filter(None, self):
@@ -85,14 +93,38 @@ class SandboxRecord:
         self._slot: Reservation | None = None
         self._machine: Reservation | None = None
         self._resuming = asyncio.Lock()
+        self._destroy: Callable[[], Awaitable[None]] | None = None
 
     def bind(self, controller: DetachedController, reservations: Reservations) -> None:
         """Take ownership of a controller that has started, and of its reservations."""
         self._controller, (self._slot, self._machine) = controller, reservations
         controller.on_change = self._on_change
+        self.tenant.controllers.add(controller)
         backend, image = controller.backend, controller.image.name
         self.meta.shape = {"backend": backend.name, "isolation": backend.isolation, "image": image}
         self.meta.shape |= {name: getattr(controller.options, name) for name in ("cpus", "memory_mib", "disk_mib")}
+
+    def set_aside(self, cause: str, reservations: Reservations, destroy: Callable[[], Awaitable[None]]) -> None:
+        """Show a sandbox that could not be adopted as closed. Its row and its data stay until `destroy` is called."""
+        if self._controller:
+            self.tenant.controllers.discard(self._controller)
+        self._release()
+        self._controller, (self._slot, self._machine), self._destroy = None, reservations, destroy
+        hint = "Its data is kept, and the server tries again at its next start. Ask the operator, or delete it."
+        self.gone = SandboxGone(f"the sandbox cannot be adopted: {cause}", hint)
+
+    @property
+    def is_set_aside(self) -> bool:
+        return self._destroy is not None
+
+    async def destroy_if_set_aside(self) -> None:
+        if self._destroy:
+            await self._destroy()
+            self._release()
+
+    def _release(self) -> None:
+        for reservation in filter(None, (self._slot, self._machine)):
+            reservation.release()
 
     @property
     def controller(self) -> DetachedController:
@@ -130,7 +162,7 @@ class SandboxRecord:
 
     def save(self) -> Awaitable[object]:
         """Write a durable sandbox to the database, whether or not the result is awaited."""
-        if not self.meta.durable or self.is_deleted:
+        if not self.meta.durable or self.is_deleted or self.is_set_aside:
             return asyncio.gather()
         if controller := self._controller:
             self.meta.options, self.meta.deadline = stored_options(controller), controller.expiry.deadline

@@ -1,5 +1,6 @@
 """A tenant's images, and the pools of sandboxes that are kept ready for them."""
 
+from fumehood._util import tasks
 from fumehood.backends.host.resources import temporary_directory
 from fumehood.catalog.images import ImageCatalog
 from fumehood.images import names
@@ -21,11 +22,11 @@ class ImageService:
         context = self._planner.context_of(caller)
         return ImageCatalog(context, self._planner.for_builds(context, self._planner.defaults))
 
-    def all(self, caller: Caller) -> list[ImageInfo]:
-        return self._catalog(caller).all()
+    async def all(self, caller: Caller) -> list[ImageInfo]:
+        return await tasks.in_thread(self._catalog(caller).all)
 
-    def inspect(self, caller: Caller, name: str) -> ImageInfo:
-        return self._catalog(caller).inspect(name)
+    async def inspect(self, caller: Caller, name: str) -> ImageInfo:
+        return await tasks.in_thread(self._catalog(caller).inspect, name)
 
     async def pull(self, caller: Caller, name: str) -> ImageInfo:
         async with caller.tenant.image_lock:

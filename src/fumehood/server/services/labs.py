@@ -51,8 +51,9 @@ class LabService:
     def _store(self, caller: Caller) -> Store:
         return self._planner.context_of(caller).store
 
-    def recipes(self, caller: Caller) -> list[LabRecipe]:
-        return [repository.describe(entry) for _, entry in repository.visible(self._store(caller)).values()]
+    async def recipes(self, caller: Caller) -> list[LabRecipe]:
+        store = self._store(caller)
+        return await tasks.in_thread(lambda: [repository.describe(e) for _, e in repository.visible(store).values()])
 
     async def add_recipe(self, caller: Caller, name: str, upload: Upload, *, shared: bool) -> LabRecipe:
         caller.require("admin" if shared else "run")
@@ -71,7 +72,7 @@ class LabService:
         return repository.describe(entry)
 
     async def remove_recipe(self, caller: Caller, name: str) -> None:
-        store, entry = repository.find(callers_store := self._store(caller), name)
+        store, entry = await tasks.in_thread(repository.find, callers_store := self._store(caller), name)
         if store is not callers_store:
             raise AccessDenied(f"the recipe {name} is the operator's", "Only the operator can remove it.")
         await repository.remove(store, entry)
@@ -93,7 +94,7 @@ class LabService:
     async def create(self, caller: Caller, given: LabIn) -> Lab:
         """Request a lab. A bad request or an exceeded quota raises an error here; any later problem fails the lab."""
         caller.starts_sandbox, tenant, store = True, caller.tenant, self._store(caller)
-        blueprint = repository.blueprint_of(repository.find(store, given.recipe)[1])
+        blueprint = repository.blueprint_of((await tasks.in_thread(repository.find, store, given.recipe))[1])
         recipe, is_operator = blueprint.recipe, caller.is_operator
         if (lifetime := given.lifetime or recipe.lifetime) > recipe.lifetime:
             raise LimitExceeded(f"this recipe's labs live for at most {recipe.lifetime:g} s", "Ask for less.")

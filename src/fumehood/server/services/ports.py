@@ -35,7 +35,8 @@ class PortService:
     async def unpublish(self, sandbox: SandboxRecord, port: int) -> None:
         if not (token := _token_of(sandbox, port)):
             raise NotFound(f"port {port} is not open", "List the ports to see which are open.")
-        del sandbox.meta.ports[token], self._sandboxes.ports[token]
+        del sandbox.meta.ports[token]
+        self._sandboxes.ports.pop(token, None)  # A sandbox that was set aside serves none.
         await sandbox.save()
 
     def connect(self, token: str) -> AbstractAsyncContextManager[Channel]:

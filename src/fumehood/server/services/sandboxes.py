@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, nullcontext
+from contextlib import AsyncExitStack, asynccontextmanager, nullcontext
 
 from fumehood.config import SandboxOptions
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import Conflict, NotFound
+from fumehood.server.sandboxes import pinning
 from fumehood.server.sandboxes.manager import SandboxManager, check_not_an_id
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.sandboxes.record import SandboxMeta, SandboxRecord
@@ -55,7 +56,10 @@ class SandboxService:
             if earlier:
                 return earlier, False
             async with self._manager.lock(caller.tenant, "name", name) if name else nullcontext():
-                if name and (existing := self._named(caller.tenant, name)) and existing.status != "closed":
+                existing = self._named(caller.tenant, name) if name else None
+                if existing and existing.gone and existing.is_set_aside:  # It keeps its name, since it may come back.
+                    raise Conflict(f"the name {name!r} is taken, and {existing.gone.cause}", existing.gone.hint)
+                if existing and existing.status != "closed":
                     if not ensure:
                         raise Conflict(f"there is a sandbox named {name!r} already", "Use ensure, or another name.")
                     await existing.resume()
@@ -84,13 +88,24 @@ class SandboxService:
     ) -> SandboxRecord:
         meta.created, meta.by_operator = time.time(), caller.is_operator
         meta.lease = meta.lease or (None if meta.durable else _FIRST_LEASE)
-        plan = self._manager.plan(caller.tenant, options, meta, snapshot, i386=i386)
-        sandbox = await self._manager.start(caller.tenant, plan, meta)
+        tenant, manager = caller.tenant, self._manager
+        if snapshot is None:
+            sandbox = await manager.start(tenant, manager.plan(tenant, options, meta, i386=i386), meta)
+        else:
+            sandbox = await manager.start_from_snapshot(tenant, options, meta, snapshot)
         caller.audit_fields["sandbox"] = sandbox.id
         return sandbox
 
     async def fork(self, sandbox: SandboxRecord, count: int) -> list[SandboxRecord]:
         return await self._manager.fork(sandbox, count)
+
+    async def rollback(self, sandbox: SandboxRecord, snapshot: str) -> None:
+        async def change() -> None:
+            async with AsyncExitStack() as pinned:
+                controller = sandbox.controller
+                await controller.rollback_to(await pinning.pin_snapshot(controller.context.store, snapshot, pinned))
+
+        await sandbox.with_resources(change)
 
     async def delete(self, sandbox: SandboxRecord, *, force: bool = False) -> None:
         await self._manager.delete(sandbox, force=force)

@@ -8,6 +8,7 @@ from fumehood.model.policy import Secret
 from fumehood.model.values import checked_name
 from fumehood.server.db import tables
 from fumehood.server.db.database import Database
+from fumehood.server.db.loading import skipping_failure
 from fumehood.server.db.vault import Vault
 from fumehood.server.tenancy.callers import Caller
 from fumehood.server.tenancy.tenants import Tenants, find_secret
@@ -21,8 +22,9 @@ class SecretService:
 
     async def load(self, tenants: Tenants) -> None:
         for row in await self._database.rows(tables.secrets):
-            fields = self._vault.open(row["sealed"], f"secret {row['tenant_id']}/{row['name']}")
-            tenants.by_id[row["tenant_id"]].secrets[row["name"]] = Secret(**fields)
+            with skipping_failure(f"the secret {row['tenant_id']}/{row['name']}"):
+                fields = self._vault.open(row["sealed"], f"secret {row['tenant_id']}/{row['name']}")
+                tenants.with_id(row["tenant_id"]).secrets[row["name"]] = Secret(**fields)
 
     def describe(self, caller: Caller, name: str) -> Fields:
         """Describe a secret without its value."""

@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from fumehood._util import tasks
 from fumehood.agent_client.files import FileClient
 from fumehood.catalog.saved_data import SavedData
 from fumehood.model.values import Snapshot, Volume
@@ -24,8 +25,9 @@ class StorageService:
         """Return the snapshots and volumes in the caller's part of the store, to list or remove them."""
         return SavedData(self._planner.context_of(caller).store)
 
-    def find_snapshot(self, caller: Caller, name: str) -> Snapshot:
-        return snapshots.describe(snapshots.find(self._planner.context_of(caller).store, name))
+    async def find_snapshot(self, caller: Caller, name: str) -> Snapshot:
+        store = self._planner.context_of(caller).store
+        return await tasks.in_thread(lambda: snapshots.describe(snapshots.find(store, name)))
 
     async def take_snapshot(self, caller: Caller, sandbox: SandboxRecord, name: str | None) -> Snapshot:
         caller.require("run")

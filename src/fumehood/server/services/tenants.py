@@ -2,7 +2,6 @@
 
 import asyncio
 import copy
-import dataclasses
 import time
 from collections.abc import Callable
 
@@ -14,8 +13,10 @@ from fumehood.server.labs.manager import LabManager
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.sandboxes.pools import PoolManager
+from fumehood.server.tenancy import caches
 from fumehood.server.tenancy.callers import MAX_BUFFERED_BYTES, Caller, Callers
-from fumehood.server.tenancy.tenants import DEFAULT, DEFAULT_QUOTAS, Scope, Tenant, Tenants
+from fumehood.server.tenancy.quotas import changed_quotas, new_quotas
+from fumehood.server.tenancy.tenants import DEFAULT, Scope, Tenant, Tenants
 
 
 class TenantService:
@@ -59,7 +60,10 @@ class TenantService:
         store, account = self._planner.context(tenant).store, tenant.account
         with store.explaining_errors():
             stored = await tasks.in_thread(store.charged_bytes)
-        in_use = {name: account.held[name] for name in ("sandboxes", "cpus", "memory_mib")} | {"stored_bytes": stored}
+            async with tenant.cache_lock:
+                await caches.measure(tenant, store)
+        in_use = {name: account.in_use(name) for name in ("sandboxes", "cpus", "memory_mib", "disk_mib")}
+        in_use["stored_bytes"] = stored
         days = [{"day": day, **counts} for day, counts in sorted(account.days.items())]
         return tenant.describe() | {"in_use": in_use, "days": days}
 
@@ -67,10 +71,11 @@ class TenantService:
         caller.require("admin")
         if not self._is_private:
             self._planner.check_isolation(len(self._tenants.by_id) + 1)
-        return await self._tenants.add(name, dataclasses.replace(DEFAULT_QUOTAS, **quotas))
+        return await self._tenants.add(name, new_quotas(quotas, self._planner.defaults.disk_mib))
 
     async def set_quotas(self, tenant: Tenant, changes: Fields) -> None:
-        await self._tenants.set_quotas(tenant, dataclasses.replace(tenant.account.quotas, **changes))
+        quotas = changed_quotas(tenant.account.quotas, changes, self._planner.defaults.disk_mib)
+        await self._tenants.set_quotas(tenant, quotas)
 
     async def remove(self, tenant: Tenant) -> None:
         """Remove a tenant with everything it runs and stores. Cancelling the caller does not interrupt this."""
@@ -87,7 +92,7 @@ class TenantService:
         sandboxes = self._sandboxes.of(tenant, with_hidden=True)
         await asyncio.gather(*(self._sandboxes.delete(each, force=True) for each in sandboxes))
         await self._callers.wait(tenant)
-        await tasks.in_thread(self._planner.context(tenant).store.remove_tenant)
+        await tasks.in_thread(self._planner.context(tenant).store.remove_tenant, is_slow=True)
         if placer := self._planner.operator.placer:
             await placer.forget(tenant.tenancy)
         self._on_remove(tenant)

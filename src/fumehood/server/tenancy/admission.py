@@ -24,6 +24,7 @@ class Quotas:
     sandboxes: int | None = None
     cpus: int | None = None
     memory_mib: int | None = None
+    disk_mib: int | None = None
     stored_bytes: int | None = None
     cpu_seconds_per_day: int | None = None
     requests_per_minute: int | None = None
@@ -36,10 +37,17 @@ class Claim(NamedTuple):
     cpus: int = 0
     memory_mib: int = 0
     machines: int = 0
+    disk_mib: int = 0
 
     @classmethod
     def of(cls, shape: SandboxOptions) -> "Claim":
-        return cls(0, shape.cpus, shape.memory_mib, 1)
+        return cls(0, shape.cpus, shape.memory_mib, 1, shape.disk_mib)
+
+    def times(self, count: int) -> "Claim":
+        return Claim(*(count * each for each in self))
+
+
+NOTHING = Claim()
 
 
 @dataclass(eq=False)
@@ -48,11 +56,18 @@ class Account:
 
     quotas: Quotas
     held: Counter[str] = field(default_factory=Counter)
+    cached_mib: int = 0  # Its templates and unpacked images, as `caches.py` last measured them.
     days: dict[str, dict[str, float]] = field(default_factory=dict)
     unsaved_days: set[str] = field(default_factory=set)
     _wall_time_cpus: int = 0
     _settled: float = 0.0
     _requests: deque[float] = field(default_factory=deque)
+
+    def in_use(self, name: str) -> int:
+        return self.held[name] + (self.cached_mib if name == "disk_mib" else 0)
+
+    def has_disk_for(self, mib: int) -> bool:
+        return self.quotas.disk_mib is None or self.in_use("disk_mib") + mib <= self.quotas.disk_mib
 
     def count(self, name: str, amount: float = 1) -> None:
         day = _today()
@@ -110,6 +125,15 @@ class Reservation:
         self._is_charged, self.is_granted = True, False
         account.held.update(claim._asdict())
 
+    def split(self, part: Claim) -> "Reservation":
+        """Move a part of what was granted to a reservation of its own."""
+        rest = Claim(*(whole - moved for whole, moved in zip(self.claim, part, strict=True)))
+        assert self.is_granted and self._is_charged and min(rest) >= 0
+        self.claim = rest
+        self.account.held.subtract(part._asdict())
+        self._admission.in_use.subtract(part._asdict())
+        return self._admission.restore(self.account, part)
+
     def refund(self) -> None:
         """Return the resources to the tenant's quota but not yet to the host, while a machine shuts down."""
         if self._is_charged:
@@ -134,11 +158,15 @@ class Admission:
     def waiting(self) -> int:
         return sum(map(len, self._queues.values()))
 
-    async def reserve(self, account: Account, claim: Claim) -> Reservation:
-        self._check(account, claim)
-        reservation = Reservation(self, account, claim)
+    async def reserve(self, account: Account, claim: Claim, *, beside: Claim = NOTHING) -> Reservation:
+        """Wait until all of `claim` is free, and take it in one step. `beside` is what must keep running meanwhile.
+
+        A request makes one call, since two that each held a part could wait for each other.
+        """
+        self._check(account, claim, beside)
         if not claim.machines:
-            return reservation
+            return self.restore(account, claim)
+        reservation = Reservation(self, account, claim)
         self._queues.setdefault(account, deque()).append(reservation)
         self._advance()
         try:
@@ -159,15 +187,15 @@ class Admission:
         self._grant(reservation)
         return reservation
 
-    def _check(self, account: Account, claim: Claim) -> None:
+    def _check(self, account: Account, claim: Claim, beside: Claim) -> None:
         if claim.machines:
             account.check_cpu_time()
-        for name in ("sandboxes", "cpus", "memory_mib"):
-            limit, held, wanted = getattr(account.quotas, name), account.held[name], getattr(claim, name)
+        for name in ("sandboxes", "cpus", "memory_mib", "disk_mib"):
+            limit, held, wanted = getattr(account.quotas, name), account.in_use(name), getattr(claim, name)
             if wanted and limit is not None and held + wanted > limit:
                 cause = f"the quota of {name} is {limit}: {held} in use, and {wanted} more asked for"
                 raise retry_in(QuotaExceeded(cause, "Close a sandbox, or ask the operator for more."), 5)
-        if claim.memory_mib > self.memory_mib or claim.machines > self.machines:
+        if claim.memory_mib + beside.memory_mib > self.memory_mib or claim.machines + beside.machines > self.machines:
             cause = f"that is more than this whole host has: {self.machines} sandboxes and {self.memory_mib} MiB"
             raise retry_in(QuotaExceeded(cause, "Ask for less."), _MINUTE)
         if len(self._queues.get(account, ())) >= _MAX_WAITING:

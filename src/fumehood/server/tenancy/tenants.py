@@ -6,10 +6,13 @@ import os
 import re
 import secrets
 import time
+import weakref
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
+
+import msgspec
 
 from fumehood._util import tasks
 from fumehood.backends.context import Context
@@ -21,9 +24,12 @@ from fumehood.model.errors import AccessDenied, Conflict, InvalidInput, LimitExc
 from fumehood.model.policy import Secret
 from fumehood.model.values import checked_name
 from fumehood.sandbox import audit_events
+from fumehood.sandbox.lifecycle.detached import DetachedController
 from fumehood.server.db import tables
 from fumehood.server.db.database import Database
+from fumehood.server.db.loading import skipping_failure
 from fumehood.server.tenancy.admission import Account, Quotas
+from fumehood.server.tenancy.quotas import new_quotas, stored_quotas
 from fumehood.storage import audit
 from fumehood.storage.store import Record, Tenancy
 
@@ -32,7 +38,6 @@ SCOPES: tuple[Scope, ...] = get_args(Scope)
 DEFAULT_SCOPES: tuple[Scope, ...] = ("read", "run", "store")
 # The operator's tenant. It uses the same store as the library.
 DEFAULT = "default"
-DEFAULT_QUOTAS = Quotas(sandboxes=20, cpus=20, memory_mib=8192, stored_bytes=10 << 30, requests_per_minute=3000)
 MAX_KEYS, MAX_SHARES = 256, 1000
 STARTS_AT_ONCE = 2 * (os.cpu_count() or 1)
 
@@ -79,11 +84,14 @@ class Tenant:
     is_removed: bool = False
     open_requests: int = 0
     buffered_bytes: int = 0
+    cache_names: frozenset[str] | None = None  # The caches that existed when they were last measured.
 
     def __post_init__(self) -> None:
         # These stop one tenant from taking all of the host's processors, disk or threads for work that no quota covers.
         self.starts = asyncio.Semaphore(STARTS_AT_ONCE)
         self.image_lock, self.search_lock, self.upload_lock = asyncio.Lock(), asyncio.Lock(), asyncio.Lock()
+        self.cache_lock = asyncio.Lock()
+        self.controllers: weakref.WeakSet[DetachedController] = weakref.WeakSet()  # Those of its pools too.
         self.schema_checks = asyncio.Semaphore(_CHECKS_AT_ONCE)
         self.actor = {"tenant": self.name, "tenant_id": self.id}  # How the audit log identifies the tenant.
         self.background = tasks.BackgroundTasks()  # Work that no request waits for.
@@ -120,16 +128,34 @@ class Tenants:
         tenancy = Tenancy(None if name == DEFAULT else tenant_id, quotas.stored_bytes, allow=allow, deny=deny)
         return Tenant(tenant_id, name, Account(quotas), created, tenancy)
 
-    async def load(self) -> None:
+    async def load(self, default_disk_mib: int) -> None:
         for row in await self._database.rows(tables.tenants):
-            self.by_id[row["id"]] = self._new(row["id"], row["name"], Quotas(**row["quotas"]), row["created"])
-        self._keys = {row["digest"]: Key(**row) for row in await self._database.rows(tables.keys)}
+            quotas = new_quotas({"sandboxes": 0}, default_disk_mib)
+            with skipping_failure(f"the quotas of {row['name']}, which can start no sandbox until they are set again"):
+                quotas = stored_quotas(row["quotas"], default_disk_mib)
+            self.by_id[row["id"]] = self._new(row["id"], row["name"], quotas, row["created"])
+        for row in await self._database.rows(tables.keys):
+            with skipping_failure(f"the key {row['id']}"):
+                self.with_id(row["tenant_id"])
+                msgspec.convert(
+                    (row["scopes"], row["created"], row["expires"]), tuple[list[Scope], float, float | None]
+                )
+                self._keys[row["digest"]] = Key(**row)
         for row in await self._database.rows(tables.shares):
-            self.by_id[row["tenant_id"]].shares.add((row["capability"], row["grantee"]))
+            with skipping_failure(f"a share of {row['capability']}"):
+                self.with_id(row["tenant_id"]).shares.add((row["capability"], row["grantee"]))
         for row in await self._database.rows(tables.usage):
-            tenant, day = self.by_id[row.pop("tenant_id")], row.pop("day")
-            tenant.account.days[day] = row
-        self.default = self.named(DEFAULT) if self.by_id else await self.add(DEFAULT, Quotas())
+            with skipping_failure(f"a tenant's usage on {row['day']}"):
+                tenant, day = self.with_id(row.pop("tenant_id")), row.pop("day")
+                msgspec.convert(row, dict[str, float])
+                tenant.account.days[day] = row
+        default = next((each for each in self.by_id.values() if each.name == DEFAULT), None)
+        self.default = default or await self.add(DEFAULT, Quotas())
+
+    def with_id(self, tenant_id: str) -> Tenant:
+        if tenant_id not in self.by_id:
+            raise NotFound(f"its tenant {tenant_id} is not in the database")
+        return self.by_id[tenant_id]
 
     def named(self, name: str) -> Tenant:
         for tenant in self.by_id.values():
@@ -217,6 +243,7 @@ class Tenants:
             for key in self.keys_of(self.default):
                 if key.name == _ADMIN_KEY_VARIABLE:
                     await self.revoke(key)
+            await self._database.delete(tables.keys, digest=_digest(supplied))  # Its row may have been unreadable.
             await self.add_key(self.default, _ADMIN_KEY_VARIABLE, ["admin"], secret=supplied)
         return None
 

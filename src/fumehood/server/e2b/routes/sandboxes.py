@@ -219,7 +219,8 @@ async def list_snapshots(
     limit: Limit = 100,
     after: Next = "",
 ) -> Response:
-    found = (each for each in templates.snapshots(caller, sandbox_id) if without_default_tag(name) in ("", each.name))
+    snapshots = await templates.snapshots(caller, sandbox_id)
+    found = (each for each in snapshots if without_default_tag(name) in ("", each.name))
     return bodies.page(found, lambda each: each.name, _describe_snapshot, limit, after)
 
 
