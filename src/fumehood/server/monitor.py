@@ -35,6 +35,7 @@ class Monitor:
     async def run(self) -> None:
         for tick in itertools.count():
             await asyncio.sleep(_INTERVAL)
+            await self._sample()
             self.check()
             if tick % _TICKS_BETWEEN_SAVES == 0:
                 self._tenants.save_usage()
@@ -71,18 +72,22 @@ class Monitor:
             return error
         return None
 
+    async def _sample(self) -> None:
+        for sandbox in list(self._sandboxes.all.values()):
+            if not sandbox.gone and not sandbox.is_deleted:
+                try:
+                    sandbox.sample()
+                except Exception:  # A sandbox that cannot be metered must not keep running, but the others can.
+                    progress.log.exception("The usage of the sandbox %s cannot be measured", sandbox.id)
+                    self._stop(sandbox, "the server could not measure the sandbox's usage")
+                await asyncio.sleep(0)  # Reading /proc for hundreds of sandboxes in one go would hold up every request.
+
     def _check_sandbox(self, sandbox: SandboxRecord, exhausted: QuotaExceeded | None) -> None:
-        try:
-            sandbox.sample()
-        except Exception:  # A sandbox that cannot be metered must not keep running, but the others can.
-            progress.log.exception("The usage of the sandbox %s cannot be measured", sandbox.id)
-            return self._stop(sandbox, "the server could not measure the sandbox's usage")
         lease = sandbox.meta.lease
         if lease and not sandbox.watchers and time.monotonic() - sandbox.last_watched > lease:
             self._stop(sandbox, "the sandbox passed its lease, since its client had gone", has_expired=True)
         elif exhausted and sandbox.status == "running" and not sandbox.meta.is_lab:
             self._stop(sandbox, exhausted.cause)
-        return None
 
     def _stop(self, sandbox: SandboxRecord, reason: str, *, has_expired: bool = False) -> None:
         """Close a sandbox in the background. A durable one that has not expired is paused instead, if it can be."""

@@ -165,6 +165,7 @@ def test_a_paused_sandbox_outlives_every_process(new_server):
     assert api.exec(paused, "cat a")["stdout"] == "kept\n"
 
 
+@pytest.mark.slow
 def test_running_sandboxes_outlast_lowered_quotas_and_damaged_records(new_server):
     server = new_server()
     tenant = server.tenant(stored_bytes=4 << 30)

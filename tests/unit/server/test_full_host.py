@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 import fumehood
+from fumehood.images import image
 
 
 async def until_queued(server, count):
@@ -71,11 +72,27 @@ def test_a_snapshot_can_be_removed_while_a_create_waits_for_its_turn_to_start(se
                 await old.snapshot("base")
             server.services.tenant_store.named("alice").starts = turn = asyncio.Semaphore(0)
             creating = asyncio.ensure_future(alice.Sandbox(snapshot="base"))
-            while not server.services.manager.starting:
+            while not server.services.manager.starting and not creating.done():
                 await asyncio.sleep(0.005)
             await alice.remove_snapshot("base")
             turn.release()
             async with await creating as made:
                 assert await made.files.read("note") == b"old"
+
+    serve(scenario)
+
+
+def test_an_image_can_be_removed_while_a_run_waits_for_its_turn_to_start(serve):
+    async def scenario(server):
+        async with await server.connect("alice") as alice:
+            store = server.services.planner.context(tenant := server.services.tenant_store.named("alice")).store
+            entry = await image.tag(store, image.of(image.existing(store, image.DEFAULT)), "own:latest", "build")
+            tenant.starts = asyncio.Semaphore(0)
+            running = asyncio.ensure_future(alice.exec("true", image="own"))
+            while not tenant.starts._waiters and not running.done():
+                await asyncio.sleep(0.005)
+            store.discard(entry)
+            tenant.starts.release()
+            assert (await running).ok
 
     serve(scenario)

@@ -28,13 +28,14 @@ async def pin_snapshot(store: Store, name: str, stack: AsyncExitStack) -> SavedS
 
 async def pin_image(tenant: Tenant, plan: Plan, stack: AsyncExitStack) -> StoredImage:
     """Return the plan's image, pulling it if necessary. Its disk stays until `stack` closes."""
-    store, directory = plan.context.store, None
+    store = plan.context.store
     while True:
         found = plan.image or await tenant.image_for(plan.context, plan.options.image)
         kind, name = found.disk.parent.parent.name, found.disk.parent.name
-        if kind not in (image.KIND, gc.BUILDS) or name.startswith("@"):  # No request can replace it.
+        is_own = kind in (image.KIND, gc.BUILDS) and found.disk.parent == store.path_of(kind, name)
+        if not is_own or name.startswith("@"):  # None of the tenant's requests can replace it.
             return found
-        directory = directory or await stack.enter_async_context(temporary_directory(store))
+        directory = await stack.enter_async_context(temporary_directory(store))
         entry = await tasks.in_thread(store.find, kind, name)
         is_same = entry and image.of(entry).disk_id == found.disk_id
         if entry and is_same and (pinned := await tasks.in_thread(_link, store, entry, directory)):

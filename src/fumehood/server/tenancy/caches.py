@@ -42,7 +42,7 @@ async def make_room(tenant: Tenant, store: Store, wanted_mib: int) -> None:
                 # Nothing is removed for a request that would be refused anyway.
                 if account.has_disk_for(wanted_mib) or not account.has_disk_for(wanted_mib - account.cached_mib):
                     break
-                if each.remove and await tasks.in_thread(_remove, each):
+                if await tasks.in_thread(_remove, each):
                     account.cached_mib -= each.mib
 
 
@@ -98,6 +98,7 @@ def _size(path: Path) -> int:
 
 
 def _remove(cache: _Cache) -> bool:
-    assert cache.remove is not None
+    if not cache.remove:
+        return False
     cache.remove()
     return not cache.path.exists()
