@@ -4,7 +4,7 @@ import io
 import tarfile
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import httpx
 import pytest
@@ -120,6 +120,16 @@ def test_what_requests_hold_in_memory_is_bounded(alice):
         alice.refused(413, "POST", "/run", {"code": "1", **more})
     code = "print(len([" + '"\\\\", "\\"", ' * 30_000 + "]))"
     assert alice.ok("POST", "/run", {"code": code})["stdout"] == "60000\n"
+
+
+@pytest.mark.thorough
+def test_replies_that_are_never_read_are_cut_off(alice):
+    body = {"command": "yes 123456789 | head -c 10000000", "max_output_bytes": 10 << 20, "timeout": 300}
+    with ExitStack() as unread:
+        for _ in range(2):
+            assert unread.enter_context(alice.stream("POST", "/run", json=body)).status_code == 200
+        support.wait_until(lambda: alice.server.log.read_text().count("was disconnected") == 2, 300)
+        assert len(alice.ok("POST", "/run", body)["stdout"]) == 10_000_000
 
 
 def test_wasm_and_image_start_commands_count_against_the_cpu_quota(server):
