@@ -25,7 +25,7 @@ from fumehood.storage.store import Entry, Record, Store
 
 # Clones share an address layout and Python's hash secret, so no template is used for ever.
 MAX_AGE = 7 * 24 * 3600
-# Each shape of machine has its own template, and no quota is charged for them.
+# Each shape of machine has its own template.
 _MAX_PER_TENANT, _MAX_PREPARED = 8, 32
 # Time for the guest's kernel to finish its deferred work, which every clone would otherwise repeat.
 _SETTLE_TIME = 0.3
