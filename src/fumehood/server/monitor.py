@@ -4,7 +4,6 @@ import asyncio
 import itertools
 import time
 from collections import Counter
-from contextlib import suppress
 
 from fumehood._util import progress, tasks
 from fumehood.model.errors import ErrorCode, FumehoodError, QuotaExceeded, SandboxGone
@@ -36,6 +35,7 @@ class Monitor:
     async def run(self) -> None:
         for tick in itertools.count():
             await asyncio.sleep(_INTERVAL)
+            await self._sample()
             self.check()
             if tick % _TICKS_BETWEEN_SAVES == 0:
                 self._tenants.save_usage()
@@ -49,7 +49,7 @@ class Monitor:
                 ended[sandbox.tenant] += 1
                 if ended[sandbox.tenant] > _MAX_ENDED or time.time() - sandbox.ended > _KEEP_ENDED_FOR:
                     self._sandboxes.background.start(self._sandboxes.forget(sandbox))
-            elif not sandbox.is_deleted:
+            elif not sandbox.is_deleted and not sandbox.is_set_aside:
                 self._check_sandbox(sandbox, exhausted.get(sandbox.tenant))
         self._labs.check(exhausted)
         is_running = any(each.status == "running" for each in self._sandboxes.all.values())
@@ -72,18 +72,22 @@ class Monitor:
             return error
         return None
 
+    async def _sample(self) -> None:
+        for sandbox in list(self._sandboxes.all.values()):
+            if not sandbox.gone and not sandbox.is_deleted:
+                try:
+                    sandbox.sample()
+                except Exception:  # A sandbox that cannot be metered must not keep running, but the others can.
+                    progress.log.exception("The usage of the sandbox %s cannot be measured", sandbox.id)
+                    self._stop(sandbox, "the server could not measure the sandbox's usage")
+                await asyncio.sleep(0)  # Reading /proc for hundreds of sandboxes in one go would hold up every request.
+
     def _check_sandbox(self, sandbox: SandboxRecord, exhausted: QuotaExceeded | None) -> None:
-        try:
-            sandbox.sample()
-        except Exception:  # A sandbox that cannot be metered must not keep running, but the others can.
-            progress.log.exception("The usage of the sandbox %s cannot be measured", sandbox.id)
-            return self._stop(sandbox, "the server could not measure the sandbox's usage")
         lease = sandbox.meta.lease
         if lease and not sandbox.watchers and time.monotonic() - sandbox.last_watched > lease:
             self._stop(sandbox, "the sandbox passed its lease, since its client had gone", has_expired=True)
         elif exhausted and sandbox.status == "running" and not sandbox.meta.is_lab:
             self._stop(sandbox, exhausted.cause)
-        return None
 
     def _stop(self, sandbox: SandboxRecord, reason: str, *, has_expired: bool = False) -> None:
         """Close a sandbox in the background. A durable one that has not expired is paused instead, if it can be."""
@@ -91,8 +95,12 @@ class Monitor:
         async def stop() -> None:
             try:
                 if not has_expired and sandbox.meta.durable:
-                    with suppress(FumehoodError):
+                    try:
                         return await sandbox.controller.pause()
+                    except FumehoodError as error:
+                        progress.log.warning(
+                            "The sandbox %s is closed, since it cannot pause: %s", sandbox.id, error.cause
+                        )
                 code = ErrorCode.EXPIRED if has_expired else None
                 await sandbox.controller.close(SandboxGone(reason, "Make another.", _code=code))
             except FumehoodError as error:

@@ -1,8 +1,10 @@
 """Quotas are exact, and a full host queues requests."""
 
+import io
+import tarfile
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import httpx
 import pytest
@@ -65,6 +67,37 @@ def test_stored_bytes_under_a_race_and_nothing_is_lost(server):
     tenant.ok("DELETE", kept)
 
 
+def test_the_disk_quota_counts_templates_and_unpacked_images(server):
+    tenant = server.tenant()
+
+    def in_use():
+        return tenant.ok("GET", "/usage")["in_use"]["disk_mib"]
+
+    def set_quota(mib):
+        server.admin.ok("PATCH", f"/tenants/{tenant.name}/quotas", {"disk_mib": mib})
+
+    sandbox = tenant.create(disk_mib=64)
+    template = in_use() - 64
+    assert 0 < template < 200  # The built-in image's tree is shared, and does not count.
+    tenant.ok("DELETE", sandbox)
+
+    with tarfile.open(fileobj=(archive := io.BytesIO()), mode="w:gz") as tar:
+        (member := tarfile.TarInfo("zeros")).size = 100 << 20
+        tar.addfile(member, io.BytesIO(b"x" * member.size))
+    assert tenant.put("/images/large", content=archive.getvalue()).status_code == 201
+    assert tenant.ok("GET", "/usage")["in_use"]["stored_bytes"] < 1 << 20
+    trees, large = set(server.home.glob("trees/*")), {"image": "large", "disk_mib": 64, "cold": True}
+    set_quota(150)
+    assert "their images" in tenant.refused(429, "POST", "/sandboxes", large)["cause"]
+    assert set(server.home.glob("trees/*")) == trees
+    set_quota(200)
+    sandbox = tenant.create(**large)
+    tenant.ok("DELETE", "/images/large")
+    assert 164 <= in_use() <= 200
+    tenant.refused(429, "POST", "/sandboxes", {"disk_mib": 64})
+    assert tenant.ok("GET", f"{sandbox}/files/stat", path="/zeros")["size"] == 100 << 20
+
+
 def test_the_cpu_quota_stops_runs_and_pauses_sandboxes(server):
     tenant = server.tenant(cpu_seconds_per_day=3)
     sandbox = tenant.create()
@@ -87,6 +120,16 @@ def test_what_requests_hold_in_memory_is_bounded(alice):
         alice.refused(413, "POST", "/run", {"code": "1", **more})
     code = "print(len([" + '"\\\\", "\\"", ' * 30_000 + "]))"
     assert alice.ok("POST", "/run", {"code": code})["stdout"] == "60000\n"
+
+
+@pytest.mark.thorough
+def test_replies_that_are_never_read_are_cut_off(alice):
+    body = {"command": "yes 123456789 | head -c 10000000", "max_output_bytes": 10 << 20, "timeout": 300}
+    with ExitStack() as unread:
+        for _ in range(2):
+            assert unread.enter_context(alice.stream("POST", "/run", json=body)).status_code == 200
+        support.wait_until(lambda: alice.server.log.read_text().count("was disconnected") == 2, 300)
+        assert len(alice.ok("POST", "/run", body)["stdout"]) == 10_000_000
 
 
 def test_wasm_and_image_start_commands_count_against_the_cpu_quota(server):
