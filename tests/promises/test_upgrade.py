@@ -7,8 +7,10 @@ import sys
 import pytest
 
 import fumehood
+from fumehood.images import gc
+from fumehood.storage.store import Store
 from tests import support
-from tests.helpers import servers
+from tests.helpers import releases, servers
 
 pytestmark = [
     pytest.mark.thorough,
@@ -87,3 +89,33 @@ def test_an_upgraded_server_keeps_its_sandboxes_and_serves_the_old_client(releas
             check_state(sb)
     run_with(release, f"with fumehood.connect() as remote:\n    exec({USE!r})", server.admin.variables)
     assert server.admin.ok("GET", "/audit/verify")["ok"]
+
+
+def test_an_old_server_s_sandboxes_outlast_a_new_runsc_or_open_cold(release, backend, home, start, tmp_path):
+    server = servers.Server(start(servers.temporary_store(home)), backend=backend)
+    server.others = release
+    start(servers.running(server))
+    create = "remote = fumehood.connect(); prepare(remote.create('running')).snapshot('old'); "
+    create += "sb = prepare(remote.create('paused')); sb.exec('sync'); sb.pause()"
+    run_with(release, create, server.admin.variables)
+    server.stop()
+    server.others = {}
+    if backend == "gvisor":  # The runsc that `setup` installed is still in the store.
+        server.settings["runsc"] = releases.another(backend, tmp_path / "new")
+        gc.sweep(Store(server.home), everything=True)
+    else:  # That release kept no copy of QEMU.
+        server.settings["qemu"] = releases.another(backend, tmp_path / "new")
+    with server.start().admin.connect() as remote:
+        running, paused = remote.sandbox("running"), remote.sandbox("paused")
+        if backend == "gvisor":
+            running.pause()
+            for sb in (running, paused):
+                sb.resume()
+                check_state(sb)
+            with remote.Sandbox(snapshot="old") as sb:
+                check_state(sb)
+        else:
+            with pytest.raises(fumehood.Unsupported, match=r"resume\(cold=True\)"):
+                paused.resume()
+            paused.resume(cold=True)
+            assert (paused.files.read_text("note"), paused.processes()) == ("kept", [])

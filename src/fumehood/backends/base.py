@@ -48,7 +48,7 @@ class Spec:
 
 class Machine(ABC):
     unenforced: frozenset[str] = frozenset()  # What it cannot preserve of its image, such as the owners of files.
-    fingerprint: str | None = None  # The fingerprint of its host, if that is not this one.
+    fingerprint: str | None = None  # The fingerprint of what it saves, which may differ from its backend's by now.
 
     def __init__(self, resources: HostResources) -> None:
         self.resources = resources
@@ -79,7 +79,7 @@ class Machine(ABC):
 
     def record(self) -> Record:
         """Return what `adopt` needs."""
-        return {}
+        return {"fingerprint": self.fingerprint}
 
     def memory_in_use(self) -> int:
         return processes.usage(self.resources.pid, "VmRSS").peak_memory_bytes if self.resources.running else 0
@@ -130,6 +130,10 @@ class MachineBackend(ABC):
 
     def can_restore(self, fingerprint: str) -> bool:
         return fingerprint == self.fingerprint()
+
+    async def keep(self, fingerprint: str, holder: Path) -> bool:
+        """Stay able to restore that fingerprint for as long as `holder` exists. Return False if it is too late."""
+        return True
 
     def clone(self, spec: Spec) -> AbstractAsyncContextManager[Machine] | None:
         """Return a clone if this backend manages its own templates, and otherwise None."""

@@ -111,9 +111,9 @@ def ls(arguments: argparse.Namespace) -> None:
         render.print_listing(arguments, {"sandboxes": found}, heading, map(row, found))
 
 
-def _for_each(arguments: argparse.Namespace, method: str, action: str, **query: Any) -> int:
+def _for_each(arguments: argparse.Namespace, method: str, action: str, body: Any = None, **query: Any) -> int:
     async def act(server: Remote, reference: str) -> None:
-        await server._server.call(method, f"/sandboxes/{segment(reference)}{action}", **query)
+        await server._server.call(method, f"/sandboxes/{segment(reference)}{action}", body, **query)
 
     return for_each(arguments, arguments.sandboxes, act)
 
@@ -127,7 +127,7 @@ def pause(arguments: argparse.Namespace) -> int:
 
 
 def resume(arguments: argparse.Namespace) -> int:
-    return _for_each(arguments, "POST", "/resume")
+    return _for_each(arguments, "POST", "/resume", {"cold": True} if arguments.cold else None)
 
 
 def snapshot(arguments: argparse.Namespace) -> None:

@@ -44,7 +44,9 @@ def add_sandbox_commands(parser: Parser) -> None:
     ls.add_argument("-q", "--quiet", action="store_true", help="print only ids")
     rm = command("rm", "destroy sandboxes, and save their volumes")
     rm.add_argument("-f", "--force", action="store_true", help="save no volume")
-    for sub in (rm, command("pause", "store sandboxes and free their memory"), command("resume", "resume sandboxes")):
+    pause, resume = command("pause", "store sandboxes and free their memory"), command("resume", "resume sandboxes")
+    resume.add_argument("--cold", action="store_true", help="start from the files, and lose the processes")
+    for sub in (rm, pause, resume):
         sub.add_argument("sandboxes", nargs="+", metavar="SANDBOX")
     snapshot = command("snapshot", "store a sandbox as it is now, and print the snapshot's name")
     fork = command("fork", "copy a sandbox as it is now, and print each copy's id")

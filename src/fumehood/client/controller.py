@@ -258,6 +258,16 @@ class RemoteController(Controller):
     async def resume(self) -> None:
         await self._call("POST", "resume")
 
+    async def resume_cold(self) -> None:
+        was_paused = (await self._call("GET", ""))["status"] == "paused"
+        await self._call("POST", "resume", {"cold": True})
+        if was_paused:
+            self.has_history = True
+            async with self.use() as guest:
+                await guest.agent.commands()  # Its answer arrives after the failures of the old machine's streams.
+                if self.baseline:
+                    await self.baseline.accept_copies(guest.files(self.options.user))
+
     async def extend(self, lifetime: float) -> None:
         await self._call("POST", "extend", {"lifetime": lifetime})
 

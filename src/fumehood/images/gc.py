@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fumehood._util.locks import try_lock
 from fumehood.images import trees
+from fumehood.storage import programs
 from fumehood.storage.store import Entry, Store
 
 BUILDS, LAYERS, DOWNLOADS, DIGESTS = "builds", "layers", "downloads", "digests"
@@ -40,6 +41,7 @@ def sweep(store: Store, *, everything: bool = False) -> None:
         if everything or entry.age > _MAX_IDLE_SECONDS or not disks.issuperset(entry.record.get("disks", ())):
             store.discard(entry)
     trees.sweep(store, everything=everything)
+    programs.sweep(store, everything=everything)
 
 
 def forget_tree(store: Store, disk_id: str) -> None:
@@ -51,7 +53,7 @@ def forget_tree(store: Store, disk_id: str) -> None:
 def size(store: Store) -> int:
     """Return the disk usage of images and caches, counting hard links once and leaving out running sandboxes."""
     seen = {}
-    for kind in (BUILDS, LAYERS, DOWNLOADS, "mounts", "templates", trees.KIND, "staging", "images"):
+    for kind in (BUILDS, LAYERS, DOWNLOADS, "mounts", "templates", trees.KIND, "staging", "images", *programs.KINDS):
         for parent, directories, files in os.walk(store.path_of(kind)):
             for name in directories + files:
                 with suppress(OSError):

@@ -213,9 +213,14 @@ class Sandbox(tasks.Resource):
         """Save the sandbox and free its memory. Calls in progress wait, and their timeouts stop meanwhile."""
         await self._controller.pause()
 
-    async def resume(self) -> None:
-        """Continue a paused sandbox where it stopped. This does nothing to one that is running."""
-        await self._controller.resume()
+    async def resume(self, *, cold: bool = False) -> None:
+        """Continue a paused sandbox where it stopped. This does nothing to one that is running.
+
+        With `cold`, a server's sandbox starts from its files and loses its processes. That works even where its memory
+        cannot be restored.
+        """
+        cold = checks.checked("cold", checks.boolean, cold)
+        await (self._controller.resume_cold() if cold else self._controller.resume())
 
     async def extend(self, lifetime: float) -> None:
         """Make the sandbox expire that many seconds from now."""

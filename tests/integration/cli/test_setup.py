@@ -133,11 +133,13 @@ def serving(files):
             server.shutdown()
 
 
-def test_a_release_is_installed_only_with_the_pinned_checksum(tmp_path, monkeypatch):
+@pytest.mark.parametrize("machine", ["x86_64", "aarch64"])
+def test_a_release_is_installed_only_with_the_pinned_checksum(tmp_path, monkeypatch, machine):
+    monkeypatch.setattr("platform.machine", lambda: machine)
     archive = io.BytesIO()
     with tarfile.open(fileobj=archive, mode="w:gz") as members:
         for name in ("firecracker", "jailer"):
-            members.add(wheels.firecracker_directory() / name, f"release-v1.15.1-x86_64/{name}-v1.15.1-x86_64")
+            members.add(wheels.firecracker_directory() / name, f"release-v1.17.0-{machine}/{name}-v1.17.0-{machine}")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
 
     def install(mirror):
@@ -145,16 +147,16 @@ def test_a_release_is_installed_only_with_the_pinned_checksum(tmp_path, monkeypa
         asyncio.run(release.install(Store(tmp_path), host))
         return host
 
-    with serving({"/v1.15.1/firecracker-v1.15.1-x86_64.tgz": archive.getvalue()}) as mirror:
+    with serving({f"/v1.17.0/firecracker-v1.17.0-{machine}.tgz": archive.getvalue()}) as mirror:
         with pytest.raises(fumehood.BuildFailed, match="404"):
             install(f"{mirror}/elsewhere")
-        with pytest.raises(fumehood.BuildFailed, match=f"not {release.SHA256}"):
+        with pytest.raises(fumehood.BuildFailed, match=f"not {release.SHA256[machine]}"):
             install(mirror)
         assert list(tmp_path.glob("firecracker/*")) == []
-        monkeypatch.setattr(release, "SHA256", hashlib.sha256(archive.getvalue()).hexdigest())
+        monkeypatch.setitem(release.SHA256, machine, hashlib.sha256(archive.getvalue()).hexdigest())
         host = install(mirror)
     firecracker = release.find_firecracker(host)
-    assert release.find_jailer(host, firecracker) == tmp_path / "firecracker/v1.15.1/jailer"
+    assert release.find_jailer(host, firecracker) == tmp_path / "firecracker/v1.17.0/jailer"
 
 
 def test_a_mirror_that_is_down_is_explained(tmp_path):

@@ -1,19 +1,22 @@
-"""Firecracker, on KVM. Only API fields that every version from 1.12 has are used."""
+"""Firecracker, on KVM. An API field that 1.12 lacks is sent only to the versions that have it."""
 
 import functools
 import os
+import shutil
 import socket
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from fumehood._util import programs, tasks
 from fumehood.backends import vm
-from fumehood.backends.base import MachineBackend, Spec
+from fumehood.backends.base import Spec
 from fumehood.backends.context import Context
-from fumehood.backends.firecracker import api, delegated, jailer, release
+from fumehood.backends.firecracker import api, cpu, delegated, jailer, release
 from fumehood.backends.host import jail, probe
 from fumehood.backends.host.resources import HostResources
+from fumehood.backends.versions import VersionedBackend
 from fumehood.config import SandboxOptions
 from fumehood.model.errors import BackendUnavailable
 from fumehood.model.policy import is_routed
@@ -39,7 +42,9 @@ class FirecrackerMachine(vm.VirtualMachine):
         return await api.dial(self.resources, _AGENT_PORT)
 
     async def _stop_and_save(self, directory: Path) -> None:
-        files = {"snapshot_path": "rw/state", "mem_file_path": "rw/memory"}
+        files: dict[str, object] = {"snapshot_path": "rw/state", "mem_file_path": "rw/memory"}
+        if release.can_skip_sync(self.fingerprint):  # These files are only copied. The store syncs what it keeps.
+            files["sync_snapshot_files"] = False
         try:
             await api.call(self.resources, [("PATCH", "/vm", {"state": "Paused"}), ("PUT", "/snapshot/create", files)])
             await tasks.in_thread(self._copy_files, directory)
@@ -54,8 +59,8 @@ class FirecrackerMachine(vm.VirtualMachine):
             self.resources.copy_out(name, directory / name, find_zeros=name == "memory")
 
 
-class Firecracker(MachineBackend):
-    name = "firecracker"
+class Firecracker(VersionedBackend):
+    name, _kind = "firecracker", release.KIND
 
     def __init__(self, context: Context, options: SandboxOptions) -> None:
         self._context = context
@@ -81,8 +86,32 @@ class Firecracker(MachineBackend):
             return f"netd's, under its jailer, at {self._context.host.netd_socket}"
         return f"{self._program} {release.version(self._program)}" + (f", under {self._jailer}" if self._jailer else "")
 
-    def fingerprint(self) -> str:
-        return f"{self._netd_version or release.identity(self._program)} {probe.kvm_fingerprint()}"
+    def _find(self) -> Path:
+        return self._program if self._netd_version else release.find_firecracker(self._context.host)
+
+    def _identity(self, program: Path) -> str:
+        return self._netd_version or release.identity(program)
+
+    def _host(self) -> str:
+        return probe.kvm_fingerprint()
+
+    def _copy(self, program: Path, directory: Path) -> Record:
+        shutil.copy(program, directory / "firecracker")
+        if self._jailer:
+            shutil.copy(self._jailer_of(program), directory / "jailer")
+        return {"program": "firecracker"}
+
+    def _jailer_of(self, program: Path) -> Path:
+        host = self._context.host  # The jailer setting goes with the current Firecracker only.
+        return release.find_jailer(host if program == self._current() else replace(host, jailer=None), program)
+
+    def _program_for(self, fingerprint: str) -> Path | None:
+        if self._netd_version:  # netd runs no program but its own.
+            return self._program if fingerprint == self.fingerprint() else None
+        return super()._program_for(fingerprint)
+
+    async def keep(self, fingerprint: str, holder: Path) -> bool:
+        return bool(self._netd_version) or await super().keep(fingerprint, holder)
 
     def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[FirecrackerMachine]:
         command_line = f"{vm.command_line(spec)} reboot=k swiotlb=noforce pipe=vsock:{_AGENT_PORT}"
@@ -93,6 +122,7 @@ class Firecracker(MachineBackend):
         source = {"kernel_image_path": vm.KERNEL, "initrd_path": vm.INITRAMFS, "boot_args": command_line}
         setup: list[api.Call] = [
             ("PUT", "/machine-config", {"vcpu_count": spec.cpus, "mem_size_mib": spec.memory_mib}),
+            *cpu.template(),
             ("PUT", "/boot-source", source),
             *(("PUT", f"/drives/{drive['drive_id']}", drive) for drive in drives),
             ("PUT", "/vsock", {"guest_cid": 3, "uds_path": api.VSOCK_SOCKET}),
@@ -108,16 +138,19 @@ class Firecracker(MachineBackend):
         return self._machine(spec, snapshot, [("PUT", "/snapshot/load", load)])
 
     def adopt(self, resources: HostResources, spec: Spec, record: Record) -> FirecrackerMachine:
-        return FirecrackerMachine(resources, [])
+        self._recall_fingerprint(machine := FirecrackerMachine(resources, []), record)
+        return machine
 
     @asynccontextmanager
     async def _machine(
         self, spec: Spec, snapshot: Path | None, setup: list[api.Call], *, template: bool = False
     ) -> AsyncIterator[FirecrackerMachine]:
         saved = {name: snapshot / name for name in ("state", "memory")} if snapshot else {}
-        root = functools.partial(jailer.root, firecracker=self._program)  # Only the jailer cares where the root is.
+        program, fingerprint = self._choose(spec)
+        root = functools.partial(jailer.root, firecracker=program)  # Only the jailer cares where the root is.
         is_for_netd = bool(self._netd_version)
         async with vm.allocate_for_vm(self._context, spec, snapshot, root, saved, is_for_netd=is_for_netd) as resources:
+            await self._hold(program, fingerprint, resources.path)
             os.mkfifo(resources.root / jailer.LOG)
             resources.make_writable(resources.root / jailer.LOG)
             resources.logs.follow("vmm", os.open(resources.root / jailer.LOG, os.O_RDWR))
@@ -125,15 +158,17 @@ class Firecracker(MachineBackend):
             if is_for_netd:
                 await delegated.start(resources, self._context.host.netd_socket, shape, spec.nic)
             else:
-                self._start(resources, spec, shape)
-            yield FirecrackerMachine(resources, setup)
+                self._start(program, resources, spec, shape)
+            machine = FirecrackerMachine(resources, setup)
+            machine.fingerprint = fingerprint
+            yield machine
 
-    def _start(self, resources: HostResources, spec: Spec, shape: Shape) -> None:
+    def _start(self, program: Path, resources: HostResources, spec: Spec, shape: Shape) -> None:
         host = self._context.host
         if self._jailer:
-            command = jailer.command(resources, shape, self._jailer, self._program, has_nic=bool(spec.nic))
+            command = jailer.command(resources, shape, self._jailer_of(program), program, has_nic=bool(spec.nic))
         else:
-            command = jail.command(resources, host, self._program, largest_file=vm.largest_file(spec), kvm=True)
+            command = jail.command(resources, host, program, largest_file=vm.largest_file(spec), kvm=True)
         fds = []
         if spec.nic:
             spec.nic.hand_tap_to(resources.uid or 0)

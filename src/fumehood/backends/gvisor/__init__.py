@@ -10,11 +10,12 @@ from pathlib import Path
 
 from fumehood._util import programs
 from fumehood.backends import container
-from fumehood.backends.base import MachineBackend, Spec
+from fumehood.backends.base import Spec
 from fumehood.backends.context import Context
 from fumehood.backends.gvisor import bundle, release
 from fumehood.backends.host import cgroups, probe, processes
 from fumehood.backends.host.resources import HostResources
+from fumehood.backends.versions import VersionedBackend
 from fumehood.config import SandboxOptions
 from fumehood.model.errors import BuildFailed, StoreError
 from fumehood.model.result import Usage
@@ -59,11 +60,11 @@ class GvisorMachine(container.ContainerMachine):
         return self.cgroup.memory_kills()
 
     def record(self) -> Record:
-        return super().record() | {"agent": str(self.agent)}
+        return super().record() | {"agent": str(self.agent), "fingerprint": self.fingerprint}
 
 
-class Gvisor(MachineBackend):
-    name = "gvisor"
+class Gvisor(VersionedBackend):
+    name, _kind = "gvisor", release.KIND
     boot_hint = "Run `fumehood setup`, which tries runsc and fetches another, or name another backend such as qemu."
 
     def __init__(self, context: Context, options: SandboxOptions) -> None:
@@ -80,9 +81,18 @@ class Gvisor(MachineBackend):
         memory = "agent and cgroup" if "memory" in cgroups.parents() else "agent only"
         return {"cpus": "cgroup", "memory_mib": memory}.get(limit, "gVisor")
 
-    def fingerprint(self) -> str:
-        program = f"{release.version(self._program)} {self._program.stat().st_size}"
-        return f"{program} {probe.cpu().get('flags')} {os.cpu_count()} {bool(container.ids())}"
+    def _find(self) -> Path:
+        return release.find(self._context.host)
+
+    def _identity(self, program: Path) -> str:
+        return f"{release.version(program)} {program.stat().st_size}"
+
+    def _host(self) -> str:
+        features = probe.cpu().get("flags") or probe.cpu().get("Features")  # The second is arm64's.
+        return f"{features} {os.cpu_count()} {bool(container.ids())}"
+
+    def _copy(self, program: Path, directory: Path) -> Record:
+        return release.copy(program, directory)
 
     def boot(self, spec: Spec, *, template: bool = False) -> AbstractAsyncContextManager[GvisorMachine]:
         return self._machine(spec, None, template=template)
@@ -93,6 +103,7 @@ class Gvisor(MachineBackend):
     def adopt(self, resources: HostResources, spec: Spec, record: Record) -> GvisorMachine:
         machine = GvisorMachine(resources, cgroups.Cgroup(record["cgroups"]))
         machine.agent = Path(record["agent"])
+        self._recall_fingerprint(machine, record)
         return machine
 
     @asynccontextmanager
@@ -100,6 +111,8 @@ class Gvisor(MachineBackend):
         self, spec: Spec, snapshot: Path | None, *, template: bool = False
     ) -> AsyncIterator[GvisorMachine]:
         async with container.open_container(self._context, spec) as (resources, trees):
+            program, fingerprint = self._choose(spec)
+            await self._hold(program, fingerprint, resources.path)
             (resources.root / "config.json").write_text(json.dumps(bundle.configuration(spec, trees.lost_bytes)))
             (resources.root / "rw/disk").mkdir()
             for path in (resources.root / "rw", resources.root / "rw/disk"):
@@ -115,8 +128,9 @@ class Gvisor(MachineBackend):
                     trees = trees._replace(agent=resources.path / "agent")
             cgroup = _limits(resources, spec)
             join = ["/bin/sh", "-c", _JOIN, "sh", *map(str, cgroup.join_files), "--"] if cgroup.join_files else []
-            jail = bundle.in_jail(resources, trees, self._program, may_have_had_mounts=has_own_agent)
+            jail = bundle.in_jail(resources, trees, program, may_have_had_mounts=has_own_agent)
             machine = GvisorMachine(resources, cgroup)
+            machine.fingerprint = fingerprint
             machine.spawn([*join, *jail, *bundle.RUNSC, *start, bundle.NAME])
             machine.agent = None if template else trees.agent
             yield machine

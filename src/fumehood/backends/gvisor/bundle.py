@@ -7,6 +7,7 @@ from typing import Any
 from fumehood._util import programs
 from fumehood.backends import container
 from fumehood.backends.base import Spec
+from fumehood.backends.gvisor import release
 from fumehood.backends.host.resources import HostResources
 from fumehood.model.checks import MAX_MOUNTS
 
@@ -71,6 +72,7 @@ def in_jail(resources: HostResources, trees: container.Trees, runsc: Path, *, ma
     command += ["--setenv", "GOGC", "400"]  # This reduces garbage collection while runsc and its file server start.
     for source, target in ((runsc, "/runsc"), (trees.runtime, "/runtime"), (trees.image, "/image")):
         command += ["--ro-bind", str(source), target]
+    command += ["--ro-bind-try", str(runsc.with_name(release.SIDECARS)), f"/{release.SIDECARS}"]
     command += ["--ro-bind", str(trees.mounts), "/mounts"] if trees.mounts else ["--dir", "/mounts"]
     # A snapshot does not restore unless the directories that it had mounted are there.
     if may_have_had_mounts and not trees.mounts:

@@ -9,11 +9,12 @@ from pathlib import Path
 
 from fumehood._util import programs, tasks
 from fumehood.backends import vm
-from fumehood.backends.base import MachineBackend, Spec
+from fumehood.backends.base import Spec
 from fumehood.backends.context import Context
 from fumehood.backends.host import jail, probe, sockets
 from fumehood.backends.host.resources import HostResources
-from fumehood.backends.qemu import arguments, private_memory, qmp, readonly_memory
+from fumehood.backends.qemu import arguments, private_memory, qmp, readonly_memory, relocation
+from fumehood.backends.versions import VersionedBackend
 from fumehood.config import SandboxOptions
 from fumehood.images import scratch
 from fumehood.model.errors import SandboxGone
@@ -60,34 +61,45 @@ class QemuMachine(vm.VirtualMachine):
             private_memory.save(self.resources.pid, address, self._spec.memory_mib << 20, base, directory / "memory")
 
 
-class Qemu(MachineBackend):
+class Qemu(VersionedBackend):
     name = "qemu"
 
     def __init__(self, context: Context, options: SandboxOptions, *, kvm: bool) -> None:
         if kvm:
             probe.check_kvm()
-        self._program = programs.configured(Path(context.host.qemu or programs.require("qemu-system-x86_64")), "qemu")
-        jail.check(context.host, kvm=kvm)
         self._context = context
+        self._program = self._find()
+        jail.check(context.host, kvm=kvm)
         self._kvm = kvm
         self.unenforced = jail.unenforced(context.host)
 
     def describe(self) -> str:
         return str(self._program)
 
-    def fingerprint(self) -> str:
+    def _find(self) -> Path:
+        return programs.configured(Path(self._context.host.qemu or programs.require("qemu-system-x86_64")), "qemu")
+
+    def _identity(self, program: Path) -> str:
+        status = program.stat()  # Asking its version would slow every start.
+        return f"{status.st_size} {int(status.st_mtime)}"
+
+    def _host(self) -> str:
         # The measured rate differs a little from boot to boot.
-        processor = probe.kvm_fingerprint() if self._kvm else f"emulated {arguments.clock_khz() // 1000}"
-        status = self._program.stat()  # Asking its version would slow every start.
-        return f"{status.st_size} {int(status.st_mtime)} {processor}"
+        return probe.kvm_fingerprint() if self._kvm else f"emulated {arguments.clock_khz() // 1000}"
+
+    def _copy(self, program: Path, directory: Path) -> Record:
+        return relocation.copy(program, directory)
 
     @asynccontextmanager
     async def boot(self, spec: Spec, *, template: bool = False) -> AsyncIterator[QemuMachine]:
         memory = "memory-backend-file,mem-path=rw/memory,share=on" if template else "memory-backend-ram"
         async with vm.allocate_for_vm(self._context, spec, None) as resources:
             extra = arguments.kernel(spec, kvm=self._kvm) + arguments.pit(kvm=self._kvm)
-            self._start(resources, spec, memory, extra)
-            yield QemuMachine(resources, spec, is_template=template)
+            machine = QemuMachine(resources, spec, is_template=template)
+            program, machine.fingerprint = self._choose(spec)
+            await self._hold(program, machine.fingerprint, resources.path)
+            self._start(program, resources, spec, memory, extra)
+            yield machine
 
     @asynccontextmanager
     async def restore(self, spec: Spec, snapshot: Path) -> AsyncIterator[QemuMachine]:
@@ -97,17 +109,27 @@ class Qemu(MachineBackend):
             os.link(snapshot / "memory", resources.path / "base")
             state = (snapshot / "state").read_bytes()
             extra = ["-incoming", "defer", *arguments.pit(kvm=self._kvm, state=state)]
+            machine = QemuMachine(resources, spec, state)
+            program, machine.fingerprint = self._choose(spec)
+            await self._hold(program, machine.fingerprint, resources.path)
             with (snapshot / "memory").open("rb") as base:
                 if not jailed:  # QEMU opens the file for writing, and only the jail can prevent that.
                     scratch.copy(snapshot / "memory", resources.root / "memory")
-                self._start(resources, spec, memory, extra, base.fileno() if jailed else None)
-            yield QemuMachine(resources, spec, state)
+                self._start(program, resources, spec, memory, extra, base.fileno() if jailed else None)
+            yield machine
 
     def adopt(self, resources: HostResources, spec: Spec, record: Record) -> QemuMachine:
-        return QemuMachine(resources, spec)
+        self._recall_fingerprint(machine := QemuMachine(resources, spec), record)
+        return machine
 
     def _start(
-        self, resources: HostResources, spec: Spec, memory: str, extra: list[str], base: int | None = None
+        self,
+        program: Path,
+        resources: HostResources,
+        spec: Spec,
+        memory: str,
+        extra: list[str],
+        base: int | None = None,
     ) -> None:
         with ExitStack() as child_ends:
             # These listen before QEMU starts, so there is never a socket to wait for.
@@ -118,17 +140,17 @@ class Qemu(MachineBackend):
             for fd in fds:
                 child_ends.callback(os.close, fd)
             fds += [spec.nic.tap.fileno()] if spec.nic else []
-            prefix = self._program.parent.parent
+            (executable, *first), shared = relocation.command(program)
             command = jail.command(
                 resources,
                 self._context.host,
-                self._program,
+                Path(executable),
                 largest_file=vm.largest_file(spec),
                 kvm=self._kvm,
-                shared=[path for name in ("qemu", "seabios") if (path := prefix / "share" / name).exists()],
+                shared=shared,
                 seccomp=seccomp,
             )
-            command += arguments.machine(
+            command += first + arguments.machine(
                 spec, kvm=self._kvm, memory=memory, console_fd=console, agent_fd=agent, monitor_fd=monitor
             )
             resources.start([*command, *extra], stdin=subprocess.DEVNULL if base is None else base, pass_fds=fds)

@@ -9,7 +9,7 @@ from typing import Any
 from fumehood._util import tasks
 from fumehood.backends.context import BackendInfo
 from fumehood.config import SandboxOptions
-from fumehood.model.errors import FumehoodError, SandboxGone
+from fumehood.model.errors import FumehoodError, SandboxGone, Unsupported
 from fumehood.model.languages import Language
 from fumehood.model.policy import Network
 from fumehood.model.result import ConnectionInfo
@@ -76,6 +76,11 @@ class Controller(ABC):
 
     @abstractmethod
     async def resume(self) -> None: ...
+
+    async def resume_cold(self) -> None:
+        """Start a paused sandbox from its files, without its processes."""
+        hint = "This one ends with its process, so no upgrade can strand it. Leave out cold."
+        raise Unsupported("only a server's sandbox can be resumed cold", hint)
 
     @abstractmethod
     async def extend(self, lifetime: float) -> None: ...

@@ -22,7 +22,7 @@ from fumehood.sandbox.lifecycle.plan import Plan, SavedState
 from fumehood.sandbox.lifecycle.states import Event
 from fumehood.storage.store import Entry, Record
 
-PAUSED = "paused"
+PAUSED = snapshots.PAUSED
 
 
 class DetachedController(LocalController):
@@ -110,6 +110,24 @@ class DetachedController(LocalController):
     def _own(self, entry: Entry, stack: AsyncExitStack) -> SavedState:
         stack.push_async_callback(tasks.in_thread, self._store.discard, entry)
         return snapshots.saved_state(entry)
+
+    async def resume_cold(self) -> None:
+        async def work() -> None:
+            if not (state := self._paused):
+                return
+            async with AsyncExitStack() as stack:
+                self.options = self.options.replace(cold=True)
+                try:
+                    guest = await self._open(stack, state)
+                finally:
+                    self.options = self.options.replace(cold=False)
+                if old := self._guest:
+                    old.connection.on_failure = lambda error: None
+                    old.connection.fail(SandboxGone("the sandbox was resumed cold", "Start the process again."))
+                self._set_guest(guest)
+                await self._switch("resume", stack.pop_all())
+
+        await self._transition("resume", work)
 
     async def _on_resumed(self, guest: LocalGuest) -> None:
         if guest is not self._guest:  # An earlier server paused it.

@@ -1,11 +1,14 @@
 """Saving a sandbox and starting one from saved state. Snapshots, forks and pauses all use this."""
 
+import asyncio
 import dataclasses
 import os
+import platform
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
 
+from fumehood._util import progress
 from fumehood.backends.base import IMAGE, RUNTIME, Spec
 from fumehood.backends.context import Context
 from fumehood.config import SandboxOptions
@@ -13,7 +16,7 @@ from fumehood.images import names, runtime
 from fumehood.images.image import StoredImage
 from fumehood.images.mounts import MountDisk
 from fumehood.model import text
-from fumehood.model.errors import BootFailed, InvalidInput, NotFound, Unsupported
+from fumehood.model.errors import BootFailed, FumehoodError, InvalidInput, NotFound, SandboxGone, Unsupported
 from fumehood.model.policy import is_routed
 from fumehood.model.values import Snapshot, snapshot_name
 from fumehood.network.interface import NetworkInterface
@@ -23,7 +26,7 @@ from fumehood.sandbox.lifecycle.attach import LocalGuest, attach
 from fumehood.sandbox.lifecycle.plan import LIVE, Plan, SavedState
 from fumehood.storage.store import Entry, Record, Store
 
-KIND = "snapshots"
+KIND, PAUSED = "snapshots", "paused"
 SHAPE = ("cpus", "memory_mib", "disk_mib")
 # The keys under which a record says whether the machine has a network interface, and what it has mounted.
 HAS_NIC, MOUNTS = "card", "fittings"
@@ -31,18 +34,21 @@ HAS_NIC, MOUNTS = "card", "fittings"
 # What the workload has changed in its image, as a bundle, which any Linux backend can open.
 _LAYER = "layer"
 _COLD_HINT = "Its files still open, without its processes, with cold=True."
+_COLD_RESUME_HINT = "resume(cold=True) or `fumehood resume --cold` starts it from its files, without its processes."
+_NO_FILES_HINT = "Resume it with its memory, on a host like the one that saved it."
 
 
 async def save(guest: LocalGuest, plan: Plan, into: Path, *, resume: bool, stored: bool) -> Record:
     """Save the guest. State that is to be `stored` can also be opened where its memory cannot be restored."""
-    has_memory, files = "pause" in plan.features, guest.agent.files()
-    if "kernel" in plan.features and stored:
-        await guest.files(plan.options.user).sync()
-    elif stored or not has_memory:
-        await archives.save(files, None, into / _LAYER, guest.spec.disk_mib)
+    has_memory, fingerprint = "pause" in plan.features, None
+    if stored or not has_memory:
+        await _save_files(guest, plan, into)
+    elif plan.context.tenancy and not resume:  # A server's paused sandbox may wait through an upgrade of the host.
+        await _try_to_save_files(guest, plan, into)
     for name in (RUNTIME, IMAGE):
         os.link(guest.machine.resources.root / name, into / name)
     if has_memory:
+        fingerprint = await _keep_program(guest, plan, into)
         await guest.connection.disconnect()
         try:
             await guest.machine.save(into, resume=resume)
@@ -55,8 +61,37 @@ async def save(guest: LocalGuest, plan: Plan, into: Path, *, resume: bool, store
     for path in into.iterdir():
         if path.is_file():
             path.chmod(0o444)  # A VMM with a uid of its own must be able to read it.
-    fingerprint = (guest.machine.fingerprint or plan.backend.fingerprint()) if has_memory else None
     return record_of(guest) | {"fingerprint": fingerprint}
+
+
+async def _save_files(guest: LocalGuest, plan: Plan, into: Path) -> None:
+    """Save what a cold start needs. A VM's disk is saved with its memory, and only has to be up to date."""
+    if "kernel" in plan.features:
+        await guest.files(plan.options.user).sync()
+    else:
+        await archives.save(guest.agent.files(), None, into / _LAYER, guest.spec.disk_mib)
+
+
+async def _try_to_save_files(guest: LocalGuest, plan: Plan, into: Path) -> None:
+    """A workload must not be able to prevent a pause, as it could with a huge sparse file or a frozen disk."""
+    try:
+        async with asyncio.timeout(plan.context.host.boot_timeout):
+            await _save_files(guest, plan, into)
+    except SandboxGone:
+        raise
+    except (FumehoodError, TimeoutError) as error:
+        (into / _LAYER).unlink(missing_ok=True)
+        cause = error.cause if isinstance(error, FumehoodError) else "that took longer than boot_timeout"
+        progress.log.warning("The files of %s were not saved for a cold start: %s", guest.hostname, cause)
+
+
+async def _keep_program(guest: LocalGuest, plan: Plan, into: Path) -> str:
+    """Keep the program that runs the machine for as long as `into` exists, and return the fingerprint to record."""
+    fingerprint = guest.machine.fingerprint or plan.backend.fingerprint()
+    if not await plan.backend.keep(fingerprint, into):
+        # It was replaced while the machine ran. Its successor may well read its state, and nothing else could.
+        await plan.backend.keep(fingerprint := plan.backend.fingerprint(), into)
+    return fingerprint
 
 
 def record_of(guest: LocalGuest) -> Record:
@@ -64,6 +99,7 @@ def record_of(guest: LocalGuest) -> Record:
     return {
         "backend": guest.backend.name,
         "isolation": guest.backend.isolation,
+        "architecture": platform.machine(),
         "marker": guest.connection.marker.hex(),
         HAS_NIC: bool(spec.nic),
         "runtime": spec.runtime.disk_id,
@@ -92,7 +128,7 @@ def plan_for(
 
 def plan_restore(context: Context, options: SandboxOptions, saved: SavedState) -> Plan:
     """Saved state decides the machine's shape and image. If its memory is restored, it decides the backend too."""
-    record = saved.record
+    _check_architecture(record := saved.record)
     fixed = {name: record[name] for name in SHAPE} | {"image": record["image"]["name"]}
     for name in options.from_call & fixed.keys():
         given = getattr(options, name)
@@ -106,6 +142,12 @@ def plan_restore(context: Context, options: SandboxOptions, saved: SavedState) -
         fixed |= {"backend": record["backend"], "isolation": (record["isolation"],)}
     needs = LIVE if (saved.path / _LAYER).exists() else LIVE | {"kernel"}
     return Plan.choose(context, options.replace(**fixed), needs, origin=saved)
+
+
+def _check_architecture(record: Record) -> None:
+    if (saved_on := record.get("architecture", "x86_64")) != platform.machine():
+        cause = f"the sandbox was saved on {saved_on}, and its programs cannot run on this {platform.machine()} host"
+        raise Unsupported(cause, f"Open it on an {saved_on} host.")
 
 
 async def spec_for(plan: Plan, disks: Path, record: Record, *, has_memory: bool) -> Spec:
@@ -126,19 +168,24 @@ async def restore(
     resuming: LocalGuest | None = None,
 ) -> AsyncIterator[LocalGuest]:
     backend, record, layer = plan.backend, saved.record, saved.path / _LAYER
+    _check_architecture(record)
+    is_paused, has_files = saved.path.parent.name == PAUSED, layer.exists() or (saved.path / "scratch").exists()
+    hint = (_COLD_RESUME_HINT if is_paused else _COLD_HINT) if has_files else _NO_FILES_HINT
     has_memory = restores_memory(saved, plan.options)
     spec = dataclasses.replace(await spec_for(plan, saved.path, record, has_memory=has_memory), mounts=mounts, nic=nic)
     starting: AbstractAsyncContextManager[LocalGuest]
     if has_memory:
         if not backend.can_restore(record["fingerprint"]):
-            cause = f"the snapshot's memory was saved on another processor, host kernel or version of {backend.name}"
-            raise Unsupported(cause, _COLD_HINT)
+            cause = f"its memory was saved on another processor, host kernel or version of {backend.name}"
+            raise Unsupported(f"the {'sandbox' if is_paused else 'snapshot'} cannot be restored: {cause}", hint)
         spec, marker = dataclasses.replace(spec, fingerprint=record["fingerprint"]), bytes.fromhex(record["marker"])
         starting = attach(
             backend.restore(spec, saved.path), plan, spec, hostname, previous_marker=marker, resuming=resuming
         )
     elif layer.exists():
         starting = launch.launch(plan.replace(preparation=None), spec, hostname, with_service=False)
+    elif not has_files:
+        raise Unsupported("the sandbox's files were saved only as part of its memory", _NO_FILES_HINT)
     else:
         starting = attach(backend.boot(dataclasses.replace(spec, scratch=saved.path / "scratch")), plan, spec, hostname)
     try:
@@ -149,7 +196,8 @@ async def restore(
                 await services.start(guest)
             yield guest
     except BootFailed as error:
-        raise BootFailed(error.cause, _COLD_HINT if has_memory and not resuming else error.hint) from None
+        may_open_cold = has_memory and has_files and (is_paused or not resuming)
+        raise BootFailed(error.cause, hint if may_open_cold else error.hint) from None
 
 
 def find(store: Store, snapshot: object) -> Entry:
