@@ -23,7 +23,12 @@ def installed(backend, directory):
     if backend == "gvisor":
         return directory / release.copy(release.find(config.load().host), directory)["program"]
     program = directory / relocation.copy(Path(programs.require(_QEMU)), directory)["program"]
-    (directory / "share").mkdir()
+    for name in ("share", "lib"):
+        (directory / name).mkdir()
+    # This puts them where a QEMU that is not in the store looks for them.
+    if (directory / "modules").exists():
+        (directory / "lib/x86_64-linux-gnu").mkdir()
+        (directory / "modules").rename(directory / "lib/x86_64-linux-gnu/qemu")
     (directory / "firmware").rename(directory / "share/qemu")
     for rom in Path(programs.require(_QEMU)).parents[1].glob("share/qemu/linuxboot*"):
         shutil.copy(rom, directory / "share/qemu")
@@ -55,12 +60,14 @@ def _another_qemu():
             asyncio.run(debian.unpack(tree, ["qemu-system-x86"], config.load().host, lambda line: None))
             libraries = [*tree.glob("lib/x86_64-linux-gnu/*.so*"), *tree.glob("usr/lib/x86_64-linux-gnu/*.so*")]
             roms = [*tree.glob("usr/share/seabios/*"), *tree.glob("usr/share/qemu/*.bin")]
-            for name, files in (("libraries", libraries), ("firmware", roms)):
+            modules = tree.glob("usr/lib/*/qemu/accel-*.so")
+            for name, files in (("libraries", libraries), ("firmware", roms), ("modules", modules)):
                 (tree / "usr" / name).mkdir()
                 for path in (each for each in files if each.is_file() and each.resolve().is_relative_to(tree)):
                     if not (target := tree / "usr" / name / path.name).exists():
                         os.link(path.resolve(), target)
-            os.link(tree / "usr/libraries/ld-linux-x86-64.so.2", tree / "usr/ld.so")
+            (tree / "usr/bin/ld.so").unlink(missing_ok=True)
+            os.link(tree / "usr/libraries/ld-linux-x86-64.so.2", tree / "usr/bin/ld.so")
             (tree / "usr/record.json").write_text("{}")
             (tree / "usr").rename(directory)
     return directory / "bin" / _QEMU

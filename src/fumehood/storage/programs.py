@@ -54,7 +54,8 @@ def installed(store: Store, kind: str) -> list[Entry]:
     """Return the releases that `setup` has installed, newest first."""
 
     def numbers(entry: Entry) -> list[int]:
-        return [int(each) for each in re.findall(r"\d+", entry.record.get("version") or entry.record["runsc_version"])]
+        version = entry.record.get("version") or entry.record.get("runsc_version", "")  # The first runsc has neither.
+        return [int(each) for each in re.findall(r"\d+", version)]
 
     return sorted(store.entries(kind), key=numbers, reverse=True) if store.path_of(kind).exists() else []
 

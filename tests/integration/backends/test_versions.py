@@ -118,6 +118,7 @@ def test_a_paused_sandbox_whose_memory_cannot_be_restored_resumes_cold_only_if_a
         assert sb.exec("cat note").stdout == "kept\n"
 
 
+@pytest.mark.thorough
 def test_files_that_cannot_be_copied_do_not_prevent_a_pause(home, start):
     server = start(servers.running(servers.Server(start(servers.temporary_store(home)))))
     with server.admin.connect() as remote, remote.Sandbox(disk_mib=64) as sb:

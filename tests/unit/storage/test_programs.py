@@ -55,3 +55,9 @@ def test_a_superseded_release_stays_while_any_tenant_s_record_names_it(store, ki
     assert left(everything=True) == ["v1.17.0", "v1.15.1"]
     tenant.discard(saved)
     assert left(everything=True) == ["v1.17.0"]
+
+
+def test_a_runsc_whose_version_was_not_recorded_is_the_oldest(store):
+    put(store, "runsc", "trixie", {"runsc": b"a"})
+    put(store, "runsc", "20260831", {"runsc": b"b"}, runsc_version="20260831")
+    assert [entry.path.name for entry in programs.installed(store, "runsc")] == ["20260831", "trixie"]

@@ -88,8 +88,7 @@ class Gvisor(VersionedBackend):
         return f"{release.version(program)} {program.stat().st_size}"
 
     def _host(self) -> str:
-        features = probe.cpu().get("flags") or probe.cpu().get("Features")  # The second is arm64's.
-        return f"{features} {os.cpu_count()} {bool(container.ids())}"
+        return f"{probe.cpu().get('flags')} {os.cpu_count()} {bool(container.ids())}"
 
     def _copy(self, program: Path, directory: Path) -> Record:
         return release.copy(program, directory)

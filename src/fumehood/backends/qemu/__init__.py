@@ -140,17 +140,18 @@ class Qemu(VersionedBackend):
             for fd in fds:
                 child_ends.callback(os.close, fd)
             fds += [spec.nic.tap.fileno()] if spec.nic else []
-            (executable, *first), shared = relocation.command(program)
+            qemu = relocation.invocation(program)
             command = jail.command(
                 resources,
                 self._context.host,
-                Path(executable),
+                qemu.executable,
                 largest_file=vm.largest_file(spec),
                 kvm=self._kvm,
-                shared=shared,
+                shared=qemu.shared,
                 seccomp=seccomp,
             )
-            command += first + arguments.machine(
+            command = qemu.prefix + command + qemu.arguments
+            command += arguments.machine(
                 spec, kvm=self._kvm, memory=memory, console_fd=console, agent_fd=agent, monitor_fd=monitor
             )
             resources.start([*command, *extra], stdin=subprocess.DEVNULL if base is None else base, pass_fds=fds)
