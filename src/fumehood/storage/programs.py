@@ -28,7 +28,7 @@ def _name(backend: str, identity: str) -> str:
 
 def find(store: Store, backend: str, identity: str) -> Path | None:
     entry = store.find(KIND, _name(backend, identity))
-    return entry and entry.path / entry.record["program"]
+    return entry.path / str(entry.record["program"]) if entry else None
 
 
 async def keep(store: Store, backend: str, identity: str, copy: Callable[[Path], Record], holder: Path) -> None:
