@@ -19,7 +19,7 @@ from fumehood.cli import render
 from fumehood.config import Config
 from fumehood.diagnostics import doctor, smoke
 from fumehood.images import image, runtime
-from fumehood.model.errors import BackendUnavailable, BuildFailed, InvalidInput, SandboxGone
+from fumehood.model.errors import BackendUnavailable, BuildFailed, FumehoodError, InvalidInput, SandboxGone
 from fumehood.storage.store import Store
 
 _APT = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
@@ -119,14 +119,14 @@ def _has_kvm() -> bool:
 
 
 def _wants_firecracker(loaded: Config) -> bool:
-    """Return whether Firecracker could run here, but is not installed."""
+    """Return whether Firecracker could run here, but is not installed or is out of date."""
     if loaded.options.backend not in ("auto", "firecracker") or loaded.host.firecracker or not _has_kvm():
         return False
     try:
         release.find_jailer(loaded.host, release.find_firecracker(loaded.host))
     except BackendUnavailable:
         return True
-    return False
+    return release.is_outdated(loaded.host)
 
 
 def _wants_gvisor(loaded: Config) -> bool:
@@ -145,6 +145,13 @@ def _ensure_working_runsc(loaded: Config, assume_yes: bool) -> None:
     with suppress(BackendUnavailable, SandboxGone):
         runsc.find(loaded.host)
         Call().wait(_build(loaded))
+        if upgrade := runsc.upgrade(loaded.host):
+            try:
+                _confirm(f"Install {upgrade} into {loaded.host.home}", assume_yes)
+                Call().wait(runsc.install_upgrade(loaded.host, lambda: smoke.run(Context(loaded.host), trial)))
+                return
+            except FumehoodError as error:
+                render.warn(f"{error.cause}\nGoing on with the earlier runsc.")
         Call().wait(smoke.run(Context(loaded.host), trial))
         return
     _confirm(f"Download Debian's runsc into {loaded.host.home}", assume_yes)

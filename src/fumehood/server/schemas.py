@@ -168,6 +168,10 @@ class SnapshotIn(Body):
     name: Name | None = None
 
 
+class ResumeIn(Body):
+    cold: bool = False
+
+
 class RollbackIn(Body):
     snapshot: Name
 

@@ -27,7 +27,7 @@ _TENANTS = "tenants"
 # A tenant is charged for these kinds of entry, apart from the built-in images, which are shared.
 _CHARGED = ("builds", "capabilities", "evidence", "images", "layers", "paused", "recipes", "snapshots", "volumes")
 _PER_TENANT = (*_CHARGED, "authorities", "downloads", "labs", "modules", "templates", "usage")
-_CACHES = ("blobs", "digests", "firecracker", "kernels", "mounts", "runsc", "runtimes", "trees")
+_CACHES = ("blobs", "digests", "firecracker", "kernels", "mounts", "programs", "runsc", "runtimes", "trees")
 _DIRECTORIES = {*_PER_TENANT, *_CACHES, _TENANTS, "audit", "keys", "locks", "logs", "run", "server", "staging"}
 _MAX_PER_KIND = 1000
 # Only names that contain this are ever cleaned up, in case the home is a directory with other uses.

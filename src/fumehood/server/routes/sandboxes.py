@@ -103,8 +103,9 @@ async def pause(sandbox: OwnSandbox) -> Response:
 
 
 @route("POST", f"{ONE}/resume", "run", SandboxInfo)
-async def resume(sandbox: OwnSandbox) -> Response:
-    await sandbox.resume()
+async def resume(sandbox: OwnSandbox, body: schemas.ResumeIn | None = None) -> Response:
+    """Continue a paused sandbox. With `cold`, it starts from its files and loses its processes."""
+    await (sandbox.with_resources(sandbox.controller.resume_cold) if body and body.cold else sandbox.resume())
     return await _changed(sandbox)
 
 
