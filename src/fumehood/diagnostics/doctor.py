@@ -3,14 +3,15 @@
 import os
 import platform
 import shutil
-import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from fumehood._util import bubblewrap, programs
 from fumehood.backends import features, selection
 from fumehood.backends.base import MachineBackend
 from fumehood.backends.context import Choice, Context, Declaration
+from fumehood.backends.gvisor import release as runsc
 from fumehood.backends.host import apparmor, cgroups, jail, probe
 from fumehood.config import Config
 from fumehood.images import debian, image, runtime
@@ -72,8 +73,8 @@ def examine(config: Config) -> Report:
         chosen = selection.choose(context, config.options, selection.named(name)[0].kind_of_program).declaration
     except FumehoodError as error:
         checks.append(Finding("choice", False, error.cause.splitlines()[0].rstrip(":"), error.hint, required=True))
-        return Report(checks, candidates, None, None, _advice(None))
-    return Report(checks, candidates, chosen.name, chosen.isolation, _advice(chosen.isolation))
+        return Report(checks, candidates, None, None, _advice(config, None))
+    return Report(checks, candidates, chosen.name, chosen.isolation, _advice(config, chosen.isolation))
 
 
 def _finding(name: str, check: Callable[[], str], *, required: bool = False) -> Finding:
@@ -155,16 +156,14 @@ def _images(config: Config) -> str:
     return "built" if built else "the first run builds them from Debian, or `fumehood setup` does"
 
 
-def _advice(isolation: str | None) -> list[str]:
+def _advice(config: Config, isolation: str | None) -> list[str]:
     advice = []
     if isolation == "emulated":
         advice.append('Emulation is slower and weaker than KVM. isolation="vm" (--isolation vm) refuses it.')
-    if (
-        sys.platform == "linux"
-        and bubblewrap.private_copy(uid := os.geteuid()).exists()
-        and not apparmor.is_set_up(uid)
-    ):
+    if bubblewrap.private_copy(os.geteuid()).exists() and not apparmor.is_set_up(os.geteuid()):
         advice.append("AppArmor: the private copy of bubblewrap or its profile is out of date. Run `fumehood setup`.")
+    with suppress(FumehoodError):
+        advice += filter(None, [runsc.warning(runsc.find(config.host))])
     if probe.in_wsl():
         advice.append("WSL: use WSL 2, and keep FUMEHOOD_HOME out of /mnt, where there are no sparse files or owners.")
     if probe.in_container():

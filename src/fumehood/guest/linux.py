@@ -51,8 +51,9 @@ def unshare(flags: int) -> None:
     _check(_libc.unshare(flags), "unshare")
 
 
-def setns(fd: int) -> None:
-    _check(_libc.setns(fd, 0), "setns")
+def setns(fd: int, kind: int = 0) -> None:
+    """Enter a namespace. Under systemd's `RestrictNamespaces`, its `kind` must be given."""
+    _check(_libc.setns(fd, kind), "setns")
 
 
 def clone(function: object, stack_top: int, flags: int, argument: bytes) -> int:

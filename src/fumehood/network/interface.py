@@ -39,7 +39,7 @@ def give_tap_to(uid: int, namespace: IO[bytes]) -> None:
     from fumehood.guest import linux  # This import is slow.
 
     def give() -> None:
-        linux.setns(namespace.fileno())
+        linux.setns(namespace.fileno(), linux.CLONE_NEWNET)
         with ExitStack() as stack:
             fcntl.ioctl(open_tap(stack), _TUNSETOWNER, uid)
 

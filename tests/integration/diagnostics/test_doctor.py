@@ -68,6 +68,12 @@ def test_doctor_has_advice_for_wsl_and_containers(monkeypatch):
     assert topics[-2:] == ["WSL", "Container"]
 
 
+@pytest.mark.parametrize(("flags", "count"), [("avx2 amx_tile", 1), ("avx2", 0)])
+def test_doctor_warns_about_debians_runsc_on_a_processor_with_amx(monkeypatch, flags, count):
+    monkeypatch.setitem(probe.cpu(), "flags", flags)
+    assert sum("can corrupt" in line for line in doctor.examine(config.load({})).advice) == count
+
+
 @pytest.mark.parametrize("flags", [[], ["--json"]])
 def test_the_report_has_versions_and_settings_but_no_secret(tmp_path, flags):
     (tmp_path / "fumehood").mkdir()

@@ -1,9 +1,11 @@
 """Firecracker's jailer, which needs root. It gives each VM a chroot, a uid, cgroups and a network namespace."""
 
+import os
 from pathlib import Path
 
 from fumehood._util import programs
 from fumehood.backends import janitor
+from fumehood.backends.host import cgroups
 from fumehood.backends.host.resources import HostResources
 from fumehood.model.errors import BackendUnavailable
 from fumehood.network.netd.requests import Shape
@@ -32,6 +34,11 @@ def cgroup_version() -> int:
             f"the jailer needs the cgroup controllers {', '.join(missing)}",
             "Enable them, or run as a user other than root, whose jail needs none.",
         )
+    if not os.access(_CGROUPS if version == 2 else _CGROUPS / "memory", os.W_OK):
+        raise BackendUnavailable(
+            f"the jailer needs to make cgroups, and {_CGROUPS} is read-only",
+            "Start the container with `--privileged`, or run as a user other than root, whose jail needs none.",
+        )
     return version
 
 
@@ -53,6 +60,7 @@ def command(resources: HostResources, shape: Shape, jailer: Path, firecracker: P
     """Return the jailer's command line, to which the caller appends Firecracker's arguments."""
     version = cgroup_version()
     limits = _limits(shape, version)
+    cgroups.vacate(_CGROUPS)
     resources.record_cgroups(_CGROUPS / top / janitor.cgroup_name(resources.id) for top in ("", *_CONTROLLERS))
     return [
         # An anonymous namespace disappears with the VMM, and leaves nothing to remove.

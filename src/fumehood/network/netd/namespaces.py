@@ -114,7 +114,7 @@ class Namespace:
     def inside(self, function: Callable[..., T], *arguments: object) -> T:
         def enter() -> T:
             with self.path.open("rb") as handle:
-                linux.setns(handle.fileno())
+                linux.setns(handle.fileno(), linux.CLONE_NEWNET)
             return function(*arguments)
 
         return interface.in_new_thread(enter)
