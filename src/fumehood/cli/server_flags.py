@@ -44,7 +44,9 @@ def add_sandbox_commands(parser: Parser) -> None:
     ls.add_argument("-q", "--quiet", action="store_true", help="print only ids")
     rm = command("rm", "destroy sandboxes, and save their volumes")
     rm.add_argument("-f", "--force", action="store_true", help="save no volume")
-    for sub in (rm, command("pause", "store sandboxes and free their memory"), command("resume", "resume sandboxes")):
+    pause, resume = command("pause", "store sandboxes and free their memory"), command("resume", "resume sandboxes")
+    resume.add_argument("--cold", action="store_true", help="start from the files, and lose the processes")
+    for sub in (rm, pause, resume):
         sub.add_argument("sandboxes", nargs="+", metavar="SANDBOX")
     snapshot = command("snapshot", "store a sandbox as it is now, and print the snapshot's name")
     fork = command("fork", "copy a sandbox as it is now, and print each copy's id")
@@ -76,6 +78,7 @@ def add_tenant_commands(parser: Parser) -> None:
         quota("--sandboxes", dest="quota_sandboxes", metavar="N", help="(at first: 20)")
         quota("--cpus", dest="quota_cpus", metavar="N", help="(at first: 20)")
         quota("--memory", dest="quota_memory_mib", metavar="SIZE", help="(at first: 8G)")
+        quota("--disk", dest="quota_disk_mib", metavar="SIZE", help="running disks and caches (at first: 60G)")
         quota("--stored", dest="quota_stored_bytes", metavar="SIZE", help="(at first: 10G)")
         quota("--cpu-time", dest="quota_cpu_seconds_per_day", metavar="TIME", help="for each day (at first: none)")
         quota("--rate", dest="quota_requests_per_minute", metavar="N", help="requests a minute (at first: 3000)")

@@ -103,8 +103,9 @@ async def pause(sandbox: OwnSandbox) -> Response:
 
 
 @route("POST", f"{ONE}/resume", "run", SandboxInfo)
-async def resume(sandbox: OwnSandbox) -> Response:
-    await sandbox.resume()
+async def resume(sandbox: OwnSandbox, body: schemas.ResumeIn | None = None) -> Response:
+    """Continue a paused sandbox. With `cold`, it starts from its files and loses its processes."""
+    await (sandbox.with_resources(sandbox.controller.resume_cold) if body and body.cold else sandbox.resume())
     return await _changed(sandbox)
 
 
@@ -130,9 +131,9 @@ async def fork(sandboxes: Sandboxes, sandbox: OwnSandbox, body: schemas.ForkIn |
 
 
 @route("POST", f"{ONE}/rollback", "run", SandboxInfo)
-async def rollback(sandbox: OwnSandbox, body: schemas.RollbackIn) -> Response:
+async def rollback(sandboxes: Sandboxes, sandbox: OwnSandbox, body: schemas.RollbackIn) -> Response:
     """Restore a sandbox from a snapshot that has the same image and resources."""
-    await sandbox.with_resources(lambda: sandbox.controller.rollback(body.snapshot))
+    await sandboxes.rollback(sandbox, body.snapshot)
     return await _changed(sandbox)
 
 
