@@ -11,7 +11,7 @@ from fumehood._util import platforms
 from fumehood.model.errors import FumehoodError
 
 # These modules can talk to a server, so they also run on hosts that cannot run sandboxes.
-_PORTABLE_COMMANDS = ("sandboxes", "tenants", "audit", "capabilities", "labs", "mcp")
+_PORTABLE_COMMANDS = ("sandboxes", "tenants", "audit", "capabilities", "labs", "mcp", "workspace")
 
 
 class Terminated(BaseException):

@@ -50,6 +50,7 @@ def build(*, only_run: bool = False) -> tuple[Parser, dict[str, Parser]]:
     server_flags.add_exec_flags(execute := command("exec", "run a command in a sandbox", "sandboxes"))
     _add_environment_flags(execute)
     server_flags.add_sandbox_commands(parser)
+    _add_workspace_commands(command("workspace", "bring files and commits back after a sync", "workspace"))
     mcp = command("mcp", "give a model a sandbox, by MCP on standard input and output", "mcp")
     add_repeated(mcp, "--mount", metavar="DIR:TARGET", help="show a host directory, read-only")
     mcp.set_defaults(network_log=None)
@@ -111,6 +112,21 @@ def _add_image_commands(parser: Parser) -> None:
     add("--network", dest="network_mode", choices=("none", "gateway"))
     _add_build_flags(build)
     add_json(ls, pull, load, build)
+
+
+def _add_workspace_commands(parser: Parser) -> None:
+    history = parser.add_command("history", "list what sandboxes changed in a synced directory", function="history_")
+    restore = parser.add_command("restore", "put back the files that the last sandbox replaced or deleted")
+    fetch = parser.add_command("fetch-commits", "make the last sandbox's commits a branch")
+    fetch.add_argument("branch", metavar="BRANCH")
+    fetch.add_argument("-f", "--force", action="store_true", help="also if the branch would lose commits")
+    for sub in (history, restore):
+        sub.add_argument("paths", nargs="*", metavar="PATH", help="only these files or directories")
+        sub.add_argument("--since", metavar="TIME", help="the changes of the last TIME, such as 10m")
+    for sub in (history, restore, fetch):
+        sub.add_argument("-C", dest="directory", default=".", metavar="DIR", help="the directory (default: here)")
+        sub.add_argument("--sandbox", metavar="ID", help="only this sandbox's")
+    add_json(history, restore, fetch)
 
 
 def _add_kernel_commands(parser: Parser) -> None:

@@ -25,7 +25,9 @@ def test_every_spelling_of_dot_git_is_recognized(name):
 def test_git_accepts_the_patch(pairs, head, old, new, tail):
     before, after = (f"{head}{middle}{tail}".encode() for middle in (old, new))
     with mock.patch.object(patches, "_MAX_PAIRS", pairs):
-        patch = patches.unified_diff(["f"], lambda _: io.BytesIO(before), lambda _: io.BytesIO(after))
+        patch = patches.unified_diff(
+            ["f"], *({"f": patches.Blob(0o644, io.BytesIO(each))}.get for each in (before, after))
+        )
     with tempfile.TemporaryDirectory() as directory:
         Path(directory, "f").write_bytes(before)
         subprocess.run(["git", "apply", "--allow-empty"], input=patch.encode(), cwd=directory, check=True)

@@ -90,9 +90,12 @@ class Baseline:
     def resume(self, target: str, starts: Mapping[str, str | None]) -> None:
         """Take over from an earlier process, which copied the workspace in when its repositories were at `starts`."""
         self.target = target
-        self._scan_host()
-        known = self.repositories.items()
+        known = self.find_repositories().items()
         self.repositories = {name: each._replace(start=starts[name]) for name, each in known if name in starts}
+
+    def find_repositories(self) -> dict[str, "Repository"]:
+        self._scan_host()
+        return self.repositories
 
     def is_tracked(self, name: str) -> bool:
         return name in self._ignore.tracked

@@ -1,4 +1,4 @@
-"""The files that sandboxes have replaced or deleted in a synced directory, and bringing them back.
+"""The files that sandboxes have replaced or deleted in a synced directory.
 
 An old file is never copied: it is renamed into the history, in the same step in which the new one takes its name. So
 the history must be on the directory's file system. It is in the store if that is, or else in the directory itself.
@@ -11,7 +11,6 @@ import itertools
 import json
 import os
 import shutil
-import stat
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -21,7 +20,6 @@ from typing import Literal, NamedTuple, Self
 
 from fumehood._util import locks
 from fumehood.model.errors import InvalidInput
-from fumehood.sandbox.fs.safe_directory import SafeDirectory
 
 IN_THE_DIRECTORY = ".fumehood-history"
 KEPT_DAYS = 30
@@ -149,28 +147,3 @@ def versions(directories: Sequence[Path]) -> list[Version]:
             if not (status and written and status.st_ino == written[0]) and (status or not is_yours):
                 found.append(Version(directory.name, moment, name, action, is_yours, status and file, written))
     return sorted(found, key=lambda each: each.time)
-
-
-def restore(home: Path, top: Path, chosen: Sequence[Version]) -> None:
-    """Put these versions back. What they replace goes into the history too, under the name `restore`."""
-    with History(home, top, "restore") as history, SafeDirectory(top) as directory:
-        for each in chosen:
-            assert each.file is not None
-            shutil.copy2(each.file, staged := history.new_path(), follow_symlinks=False)
-            for parent in reversed(Path(each.path).parents[:-1]):
-                _clear_for(history, directory, parent.as_posix(), wants_directory=True)
-                directory.create_directory(parent.as_posix())
-            if _clear_for(history, directory, each.path, wants_directory=False):
-                history.note(staged, each.path, "replaced", is_yours=True)
-                directory.exchange(staged, each.path)
-            else:
-                directory.move_in(staged, each.path)
-
-
-def _clear_for(history: History, directory: SafeDirectory, name: str, *, wants_directory: bool) -> bool:
-    """Move a path of the wrong kind into the history, and return whether one of the right kind is there."""
-    if (status := directory.status(name)) and stat.S_ISDIR(status.mode) != wants_directory:
-        history.note(old := history.new_path(), name, "deleted", is_yours=True)
-        directory.move_out(name, old)
-        return False
-    return status is not None

@@ -7,16 +7,10 @@ import pytest
 
 import fumehood
 from tests.helpers import matrix
+from tests.helpers.projects import make
 from tests.support import CHECKOUT, cli
 
 except_firecracker = matrix.on("workspace", firecracker=False)
-
-
-def make(top, **files):
-    for name, content in files.items():
-        (top / name).parent.mkdir(parents=True, exist_ok=True)
-        (top / name).write_text(content)
-    return top
 
 
 def summary(diff):
