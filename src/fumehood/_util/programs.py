@@ -15,8 +15,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
+from fumehood._util import platforms
 from fumehood._util.progress import Detail
 from fumehood.model.errors import BackendUnavailable, BuildFailed, ErrorCode
+
+QEMU = f"qemu-system-{platforms.host().machine}"
 
 # A program's package on Debian and Ubuntu, Fedora, and Arch.
 _PACKAGES = {
@@ -32,6 +35,7 @@ _PACKAGES = {
     "nft": ("nftables", "nftables", "nftables"),
     "nsenter": ("util-linux", "util-linux", "util-linux"),
     "prlimit": ("util-linux", "util-linux", "util-linux"),
+    "qemu-system-aarch64": ("qemu-system-arm", "qemu-system-aarch64-core", "qemu-system-aarch64"),
     "qemu-system-x86_64": ("qemu-system-x86", "qemu-system-x86-core", "qemu-base"),
     "setpriv": ("util-linux", "util-linux", "util-linux"),
     "sqfs2tar": ("squashfs-tools-ng", "squashfs-tools-ng", "squashfs-tools-ng"),
@@ -43,7 +47,8 @@ _FAMILIES = ("debian", "fedora", "arch")
 _INSTALLERS = ("apt-get install", "dnf install", "pacman -S")
 
 _ONLY_FOR_NETD = ("ip", "nft")
-NEEDED = tuple(name for name in _PACKAGES if name not in _ONLY_FOR_NETD)
+_OTHER_QEMUS = {f"qemu-system-{each.machine}" for each in platforms.ALL} - {QEMU}
+NEEDED = tuple(name for name in _PACKAGES if name not in (*_ONLY_FOR_NETD, *_OTHER_QEMUS))
 
 _found: dict[tuple[str, str], str] = {}
 

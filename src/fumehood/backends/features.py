@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+from fumehood._util import platforms
+
 # Each has the words that an error uses for it.
 ALL = {
     "commands": "commands, scripts or native programs",
@@ -36,7 +38,7 @@ _NEED_THE_AGENT = ("collect", "workspace", "mounts", "network", "live", "snapsho
 SAVES_MEMORY = frozenset({"templates", "pause"})
 
 LINUX = frozenset({"commands", "files", "cwd", "user", "image", *DEFAULT_LIMITS, *_NEED_THE_AGENT})
-VM = LINUX | SAVES_MEMORY | {"i386", "kernel", "routed"}
+VM = LINUX | SAVES_MEMORY | {"kernel", "routed"} | ({"i386"} if platforms.host() == platforms.X86_64 else set())
 # A module has one thread, starts no process and writes no file, so it is within any of those limits.
 WASM = frozenset({"wasm", "files", "fuel", *DEFAULT_LIMITS})
 # What `plugins.Job` can carry.

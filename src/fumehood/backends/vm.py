@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from fumehood._util import tasks
+from fumehood._util import platforms, tasks
 from fumehood.backends.base import IMAGE, RUNTIME, Machine, Spec
 from fumehood.backends.context import Context
 from fumehood.backends.host import jail
@@ -25,14 +25,14 @@ DISKS = {"runtime": RUNTIME, "image": IMAGE, "scratch": SCRATCH, "mounts": "moun
 _QUICK_BLOCKS = 8192  # Starting a thread would cost more than copying this many blocks of 512 bytes.
 
 _COMMAND_LINE = (
-    "console=ttyS0 quiet panic=-1 pci=off cryptomgr.notests audit=0 nowatchdog "
-    "i8042.noaux i8042.nomux i8042.nopnp i8042.dumbkbd "
+    "quiet panic=-1 cryptomgr.notests audit=0 nowatchdog "
     # A huge page would be zeroed, saved and copied whole for the sake of one byte.
     "transparent_hugepage=madvise "
     # A clone must not pay for these, and the guest's kernel is not the boundary.
     "lsm=landlock,yama init_on_alloc=0 psi=0 noautogroup preempt=none "
     "hardened_usercopy=off randomize_kstack_offset=off"
 )
+_NO_PC_DEVICES = " pci=off i8042.noaux i8042.nomux i8042.nopnp i8042.dumbkbd"
 
 
 class VirtualMachine(Machine):
@@ -50,9 +50,10 @@ class VirtualMachine(Machine):
                 await self.resume()
 
 
-def command_line(spec: Spec) -> str:
+def command_line(spec: Spec, console: str = "ttyS0") -> str:
     network = f" address={interface.GUEST}/{interface.PREFIX} router={interface.ROUTER}"
-    return _COMMAND_LINE + (network if spec.nic else "")
+    devices = _NO_PC_DEVICES if platforms.host() == platforms.X86_64 else ""
+    return f"console={console} {_COMMAND_LINE}{devices}{network if spec.nic else ''}"
 
 
 def largest_file(spec: Spec) -> int:

@@ -67,9 +67,7 @@ class Callee:
         self._files = {name: self._as_unix(name, each) for name, each in content.files.items()}
         source = self._files[content.program]
         if self.language is None and manifest.runtime != WASM and not source.startswith((b"#!", b"\x7fELF")):
-            raise InvalidInput(
-                f"{content.program} is not a Linux program", "Build it for x86-64 Linux, or add a #! line."
-            )
+            raise InvalidInput(f"{content.program} is not a Linux program", "Build it for Linux, or add a #! line.")
         self._program = program.from_source(source, WASM if manifest.runtime == WASM else self.language, [])
         self.needs = frozenset(
             ["wasm"] if self.is_module else ["commands", "live", *["i386"] * self._program.is_32_bit]
@@ -133,7 +131,8 @@ class Callee:
                 what = self._python_runner("", {})
         else:
             name = f"{_RUNNER}.cjs" if self._content.function else self._content.program
-            what = Program([f"./{name}"], self.language, is_32_bit=self._program.is_32_bit)
+            native = self._program
+            what = Program([f"./{name}"], self.language, is_32_bit=native.is_32_bit, architecture=native.architecture)
             if len(data) <= _MAX_ARGUMENT_BYTES:
                 amend = functools.partial(replace, argv=[*what.argv, data.decode()], script=Script.of(INPUT_FILE, data))
             else:

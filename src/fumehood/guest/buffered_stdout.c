@@ -36,7 +36,6 @@ void Py_IncRef(object *), *PyCFunction_GetFunction(object *);
 int clock_gettime(int, long *); /* Every C library has it, and it makes no system call. */
 
 enum { METH_NOARGS = 4, METH_O = 8, STABLE_ABI = 3, CLOCK_MONOTONIC = 1, FIONREAD = 0x541B };
-enum { SYS_FSTAT = 5, SYS_MMAP = 9, SYS_IOCTL = 16, SYS_NANOSLEEP = 35 };
 enum { STDOUT = 1, BUFFER_FD = 4, READ_WRITE = 3, MAP_SHARED = 1 };
 
 enum {
@@ -61,6 +60,29 @@ static size_t known_read; /* The agent has read at least this much of what was `
 static size_t before_pipe_write;
 static int is_buffering;
 
+#ifdef __aarch64__
+enum { SYS_FSTAT = 80, SYS_MMAP = 222, SYS_IOCTL = 29, SYS_NANOSLEEP = 101 };
+
+static long system_call(long number, long a, long b, long c, long d, long e)
+{
+    register long x8 __asm__("x8") = number, x0 __asm__("x0") = a, x1 __asm__("x1") = b, x2 __asm__("x2") = c;
+    register long x3 __asm__("x3") = d, x4 __asm__("x4") = e, x5 __asm__("x5") = 0;
+    __asm__ volatile("svc 0" : "+r"(x0) : "r"(x8), "r"(x1), "r"(x2), "r"(x3), "r"(x4), "r"(x5) : "memory");
+    return x0;
+}
+
+struct status {
+    long words[4];
+};
+
+/* For standby_hook.py, which cannot set x8, the register that says where a function is to return a PyStatus. */
+void call_for_status(struct status (*function)(long, long, long), long a, long b, long c)
+{
+    function(a, b, c);
+}
+#else
+enum { SYS_FSTAT = 5, SYS_MMAP = 9, SYS_IOCTL = 16, SYS_NANOSLEEP = 35 };
+
 static long system_call(long number, long a, long b, long c, long d, long e)
 {
     register long r10 __asm__("r10") = d, r8 __asm__("r8") = e, r9 __asm__("r9") = 0;
@@ -70,6 +92,7 @@ static long system_call(long number, long a, long b, long c, long d, long e)
                      : "rcx", "r11", "memory");
     return number;
 }
+#endif
 
 static long now_ns(void)
 {

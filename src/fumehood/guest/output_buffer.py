@@ -4,6 +4,8 @@ import fcntl
 import os
 import sys
 
+from fumehood.guest import syscalls
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     import mmap
@@ -37,6 +39,7 @@ class OutputBuffer:
             return 0
         with memoryview(self._memory) as view:
             written = view.cast("Q")[0]  # One load, so that the count is never half updated.
+        syscalls.order_loads()
         return min((written - self._read) % (sys.maxsize + 1), _CAPACITY)
 
     def read(self, size: int) -> bytes:

@@ -17,7 +17,7 @@ MAX_BYTES = 256 << 10
 
 _DIRECTORY = os.O_PATH | os.O_DIRECTORY
 _SAFELY = os.O_NOFOLLOW | os.O_CLOEXEC
-_PAGE = 4096
+_PAGE = os.sysconf("SC_PAGE_SIZE")
 
 _Opened = tuple[int, os.stat_result]
 _TIMESTAMP_STEP = 0.05  # A file that changed this recently could change again and keep its times.

@@ -1,75 +1,89 @@
-"""Seccomp filters for x86-64, which restrict the system calls of a workload that is not in a VM."""
+"""Seccomp filters, which restrict the system calls of a workload that is not in a VM."""
 
 import errno
+import os
 import struct
 
 # System calls up to this one, Linux 6.10's mseal, have been reviewed. Later ones fail with ENOSYS.
 _LAST_REVIEWED = 462
 
-_REFUSED_CALLS = {
+_IS_ARM64 = os.uname().machine == "aarch64"
+
+# Each call has its number on x86-64, and its number on arm64 if it exists there.
+_REFUSED_CALLS: dict[str, dict[str, tuple[int, int | None]]] = {
     "namespaces and mounts": {
-        "pivot_root": 155,
-        "chroot": 161,
-        "mount": 165,
-        "umount2": 166,
-        "setns": 308,
-        "open_tree": 428,
-        "move_mount": 429,
-        "fsopen": 430,
-        "fsconfig": 431,
-        "fsmount": 432,
-        "fspick": 433,
-        "mount_setattr": 442,
-        "name_to_handle_at": 303,
-        "open_by_handle_at": 304,
+        "pivot_root": (155, 41),
+        "chroot": (161, 51),
+        "mount": (165, 40),
+        "umount2": (166, 39),
+        "setns": (308, 268),
+        "open_tree": (428, 428),
+        "move_mount": (429, 429),
+        "fsopen": (430, 430),
+        "fsconfig": (431, 431),
+        "fsmount": (432, 432),
+        "fspick": (433, 433),
+        "mount_setattr": (442, 442),
+        "name_to_handle_at": (303, 264),
+        "open_by_handle_at": (304, 265),
     },
     "large parts of the kernel, with a history of exploits": {
-        "modify_ldt": 154,
-        "vmsplice": 278,
-        "perf_event_open": 298,
-        "fanotify_init": 300,
-        "bpf": 321,
-        "userfaultfd": 323,
-        "io_uring_setup": 425,
-        "io_uring_enter": 426,
-        "io_uring_register": 427,
+        "modify_ldt": (154, None),
+        "vmsplice": (278, 75),
+        "perf_event_open": (298, 241),
+        "fanotify_init": (300, 262),
+        "bpf": (321, 280),
+        "userfaultfd": (323, 282),
+        "io_uring_setup": (425, 425),
+        "io_uring_enter": (426, 426),
+        "io_uring_register": (427, 427),
     },
     "resources that are not namespaced": {
-        "syslog": 103,
-        "add_key": 248,
-        "request_key": 249,
-        "keyctl": 250,
-        "quotactl": 179,
-        "quotactl_fd": 443,
-        "mbind": 237,
-        "set_mempolicy": 238,
-        "migrate_pages": 256,
-        "move_pages": 279,
-        "cachestat": 451,
-        "set_mempolicy_home_node": 450,
-        "kcmp": 312,
-        "pidfd_getfd": 438,
-        "process_madvise": 440,
+        "syslog": (103, 116),
+        "add_key": (248, 217),
+        "request_key": (249, 218),
+        "keyctl": (250, 219),
+        "quotactl": (179, 60),
+        "quotactl_fd": (443, 443),
+        "mbind": (237, 235),
+        "set_mempolicy": (238, 237),
+        "migrate_pages": (256, 238),
+        "move_pages": (279, 239),
+        "cachestat": (451, 451),
+        "set_mempolicy_home_node": (450, 450),
+        "kcmp": (312, 272),
+        "pidfd_getfd": (438, 438),
+        "process_madvise": (440, 440),
     },
     "host administration": {
-        "vhangup": 153,
-        "acct": 163,
-        "settimeofday": 164,
-        "swapon": 167,
-        "swapoff": 168,
-        "reboot": 169,
-        "iopl": 172,
-        "ioperm": 173,
-        "init_module": 175,
-        "delete_module": 176,
-        "clock_settime": 227,
-        "kexec_load": 246,
-        "finit_module": 313,
-        "kexec_file_load": 320,
+        "vhangup": (153, 58),
+        "acct": (163, 89),
+        "settimeofday": (164, 170),
+        "swapon": (167, 224),
+        "swapoff": (168, 225),
+        "reboot": (169, 142),
+        "iopl": (172, None),
+        "ioperm": (173, None),
+        "init_module": (175, 105),
+        "delete_module": (176, 106),
+        "clock_settime": (227, 112),
+        "kexec_load": (246, 104),
+        "finit_module": (313, 273),
+        "kexec_file_load": (320, 294),
     },
-    "obsolete": {"uselib": 134, "ustat": 136, "sysfs": 139, "_sysctl": 156, "lookup_dcookie": 212},
+    "obsolete": {
+        "uselib": (134, None),
+        "ustat": (136, None),
+        "sysfs": (139, None),
+        "_sysctl": (156, None),
+        "lookup_dcookie": (212, 18),
+    },
 }
-_IOCTL, _SOCKET, _SOCKETPAIR, _CLONE, _PERSONALITY, _OPENAT, _UNSHARE, _CLONE3 = 16, 41, 53, 56, 135, 257, 272, 435
+_REFUSED = [number for calls in _REFUSED_CALLS.values() for both in calls.values() if (number := both[_IS_ARM64])]
+_IOCTL, _SOCKET, _SOCKETPAIR, _CLONE, _PERSONALITY, _OPENAT, _UNSHARE = (
+    (29, 198, 199, 220, 92, 56, 97) if _IS_ARM64 else (16, 41, 53, 56, 135, 257, 272)
+)
+_CLONE3 = 435
 
 _NEW_NAMESPACES = 0x7E02_0080
 _TIOCSTI, _TIOCLINUX = 0x5412, 0x541C
@@ -78,7 +92,7 @@ _NETLINK_ROUTE, _IPPROTO_ICMP, _IPPROTO_TCP, _IPPROTO_UDP, _IPPROTO_ICMPV6 = 0, 
 _TYPE_BITS, _SOCK_RAW = 0xF, 3  # SOCK_STREAM and SOCK_DGRAM are below SOCK_RAW.
 _PLAIN_PERSONALITIES = (0, 0xFFFF_FFFF)  # PER_LINUX, and the value that queries the current one.
 
-_X86_64 = 0xC000_003E
+_NATIVE = 0xC000_00B7 if _IS_ARM64 else 0xC000_003E  # A 32-bit call has another, and its own numbers.
 _LOAD, _AND, _IF_EQUAL, _IF_ABOVE, _IF_ANY_BIT, _RETURN = 0x20, 0x54, 0x15, 0x25, 0x45, 0x06
 _NUMBER, _ARCHITECTURE, _ARGUMENTS = 0, 4, 16  # Offsets into struct seccomp_data.
 
@@ -98,7 +112,7 @@ def confining_filter() -> bytes:
         *_among([_IOCTL], _argument(1) + _among([_TIOCSTI, _TIOCLINUX], _DENY) + _ALLOW),
         *_among([_PERSONALITY], _argument(0) + _among(_PLAIN_PERSONALITIES, _ALLOW) + _DENY),
         *_among([_SOCKET, _SOCKETPAIR], _sockets()),
-        *_among([number for calls in _REFUSED_CALLS.values() for number in calls.values()], _DENY),
+        *_among(_REFUSED, _DENY),
     )
 
 
@@ -114,7 +128,7 @@ def open_as_stdin_filter(flags: int) -> bytes:
 
 def _assemble(*rules: tuple[int, int, int, int]) -> bytes:
     """Assemble a filter. `rules` start with the system call's number loaded, and the default is to allow."""
-    return _pack([*_load(_ARCHITECTURE), (_IF_EQUAL, 1, 0, _X86_64), *_ABSENT, *_load(_NUMBER), *rules, *_ALLOW])
+    return _pack([*_load(_ARCHITECTURE), (_IF_EQUAL, 1, 0, _NATIVE), *_ABSENT, *_load(_NUMBER), *rules, *_ALLOW])
 
 
 def _pack(program: Program) -> bytes:

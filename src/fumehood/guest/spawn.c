@@ -5,7 +5,7 @@
  * which would write to the agent's errno, and it may write only to its own stack and to `results`.
  */
 
-enum { SYS_WRITE = 1, REPORT_FD = 3, EXIT_FAILED = 125 };
+enum { REPORT_FD = 3, EXIT_FAILED = 125 };
 enum { MAY_FAIL = 1, TAKES_LAST_RESULT = 2 };
 
 struct call {
@@ -18,6 +18,25 @@ struct list {
     int *results;
 };
 
+#ifdef __aarch64__
+enum { SYS_WRITE = 64 };
+
+static long system_call(long number, long first, const long *others)
+{
+    register long x8 __asm__("x8") = number, x0 __asm__("x0") = first, x1 __asm__("x1") = others[0];
+    register long x2 __asm__("x2") = others[1], x3 __asm__("x3") = others[2], x4 __asm__("x4") = others[3];
+    __asm__ volatile("svc 0" : "+r"(x0) : "r"(x8), "r"(x1), "r"(x2), "r"(x3), "r"(x4) : "memory");
+    return x0;
+}
+
+/* Keep later loads from passing earlier ones, which x86-64 never lets them do. output_buffer.py calls this. */
+void order_loads(void)
+{
+    __atomic_thread_fence(__ATOMIC_ACQUIRE);
+}
+#else
+enum { SYS_WRITE = 1 };
+
 static long system_call(long number, long first, const long *others)
 {
     register long r10 __asm__("r10") = others[2], r8 __asm__("r8") = others[3];
@@ -27,6 +46,7 @@ static long system_call(long number, long first, const long *others)
                      : "rcx", "r11", "memory");
     return number;
 }
+#endif
 
 static void make_calls(const struct list *list)
 {

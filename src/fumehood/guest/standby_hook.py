@@ -22,10 +22,10 @@ _CONFIG_WORDS = 64
 _IS_FOR_TEMPLATE = False
 
 
-def _call(function: str, *arguments: object) -> int:
+def _call(function: str, *arguments: object, library: int = _PROGRAM) -> int:
     """Call into the C library or the interpreter."""
     words = [_Word(argument) if isinstance(argument, int) else argument for argument in arguments]
-    return int(_Function(_ctypes.dlsym(_PROGRAM, function))(*words))
+    return int(_Function(_ctypes.dlsym(library, function))(*words))
 
 
 def _memory_at(address: int, size: int) -> memoryview:
@@ -84,6 +84,8 @@ class _Interpreter:
     def __init__(self, script_path: str) -> None:
         self._config = _call("_Py_GetConfig")
         self._run_filename = self._find_field(script_path)
+        is_arm = os.uname().machine == "aarch64"
+        self._helper = _ctypes.dlopen(os.path.dirname(__file__) + "/_fumehood_output.abi3.so") if is_arm else None
 
     def _find_field(self, value: str) -> int:
         """PyConfig's layout changes with each release, so find the field by what it points to."""
@@ -99,10 +101,16 @@ class _Interpreter:
         raise LookupError("PyConfig has no run_filename")
 
     def run_instead(self, script: str) -> None:
-        status = _call("malloc", 32)  # Each of these returns a PyStatus, through a hidden first argument.
-        _call("PyConfig_SetString", status, self._config, self._run_filename, _absolute(script))
+        self._set("PyConfig_SetString", self._run_filename, _absolute(script))
         name = _Word(_call("wcsdup", script))
-        _call("PyConfig_SetArgv", status, self._config, 1, _ctypes.addressof(name))
+        self._set("PyConfig_SetArgv", 1, _ctypes.addressof(name))
+
+    def _set(self, function: str, *arguments: object) -> None:
+        """Call a function that returns a PyStatus. On x86-64, its address is a hidden first argument."""
+        if self._helper:
+            _call("call_for_status", _ctypes.dlsym(_PROGRAM, function), self._config, *arguments, library=self._helper)
+        else:
+            _call(function, _call("malloc", 32), self._config, *arguments)
 
 
 def _absolute(script: str) -> str:

@@ -11,29 +11,29 @@ import struct
 
 from fumehood.guest import linux
 
-# x86-64's numbers.
+# The numbers on x86-64 and on arm64.
 NUMBERS = {
-    "write": 1,
-    "rt_sigaction": 13,
-    "rt_sigprocmask": 14,
-    "getpid": 39,
-    "execve": 59,
-    "chdir": 80,
-    "fchown": 93,
-    "setuid": 105,
-    "setgid": 106,
-    "setsid": 112,
-    "setgroups": 116,
-    "capset": 126,
-    "setpriority": 141,
-    "prctl": 157,
-    "setrlimit": 160,
-    "openat": 257,
-    "faccessat": 269,
-    "unshare": 272,
-    "dup3": 292,
-    "setns": 308,
-    "close_range": 436,
+    "write": (1, 64),
+    "rt_sigaction": (13, 134),
+    "rt_sigprocmask": (14, 135),
+    "getpid": (39, 172),
+    "execve": (59, 221),
+    "chdir": (80, 49),
+    "fchown": (93, 55),
+    "setuid": (105, 146),
+    "setgid": (106, 144),
+    "setsid": (112, 157),
+    "setgroups": (116, 159),
+    "capset": (126, 91),
+    "setpriority": (141, 140),
+    "prctl": (157, 167),
+    "setrlimit": (160, 164),
+    "openat": (257, 56),
+    "faccessat": (269, 48),
+    "unshare": (272, 97),
+    "dup3": (292, 24),
+    "setns": (308, 268),
+    "close_range": (436, 436),
 }
 AT_FDCWD = -100
 
@@ -45,6 +45,12 @@ _MAX_CALLS = 512  # This applies only to a list that uses `last_result`.
 
 _library = ctypes.CDLL(os.path.join(os.path.dirname(__file__), "spawn.so"))
 _Stack = ctypes.c_char * _STACK_SIZE
+
+
+def order_loads() -> None:
+    """Keep later reads of shared memory from passing earlier ones."""
+    if linux.IS_ARM64:
+        _library.order_loads()
 
 
 class Syscalls:
@@ -65,7 +71,7 @@ class Syscalls:
         if not may_fail:
             self._required[len(self._calls)] = name
         flags = _MAY_FAIL * may_fail | _TAKES_LAST_RESULT * takes_last_result
-        self._calls.append(_CALL.pack(NUMBERS[name], flags, *words, *_NO_ARGUMENTS[len(words) :]))
+        self._calls.append(_CALL.pack(NUMBERS[name][linux.IS_ARM64], flags, *words, *_NO_ARGUMENTS[len(words) :]))
 
     def extend(self, other: "Syscalls") -> None:
         """Append calls that were built once, for every command."""

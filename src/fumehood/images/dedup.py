@@ -9,9 +9,10 @@ import hashlib
 from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 
+from fumehood._util import platforms
 from fumehood.images.files.tree import Tree
 
-_CANDIDATES = ("usr/bin/python3.[0-9][0-9]", "usr/lib/x86_64-linux-gnu/lib[cm].so.6")
+_CANDIDATES = ("usr/bin/python3.[0-9][0-9]", f"usr/lib/{platforms.host().machine}-linux-gnu/lib[cm].so.6")
 
 
 def digests(tree: Path) -> dict[str, str]:

@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from fumehood._util import progress
+from fumehood._util import platforms, progress
 from fumehood._util.progress import Gauge
 from fumehood.images import image, names, runtime
 from fumehood.images.files import archives, directories, disks
@@ -33,7 +33,7 @@ async def export(store: Store, name: str, target: Path) -> None:
             if name == RUNTIME:
                 directories.add(archive, entry.path)
             else:
-                add_image(archive, image.of(entry), Path(scratch), gauge)
+                add_image(archive, image.of(entry), Path(scratch), gauge, made_on=platforms.of_record(entry.record))
             with open(written := Path(scratch, "archive"), "wb") as file:
                 file.writelines(gauge.counting(archives.chunks(list(walk(archive.root))[1:])))
                 file.flush()
@@ -50,7 +50,13 @@ async def export(store: Store, name: str, target: Path) -> None:
 
 
 def add_image(
-    archive: Tree, stored: image.StoredImage, scratch: Path, gauge: Gauge, *, is_compressed: bool = True
+    archive: Tree,
+    stored: image.StoredImage,
+    scratch: Path,
+    gauge: Gauge,
+    *,
+    is_compressed: bool = True,
+    made_on: platforms.Architecture | None = None,
 ) -> None:
     """Make `archive` both an OCI layout and input for `docker load`. Its files are kept in `scratch`. This blocks."""
 
@@ -68,7 +74,8 @@ def add_image(
             file.write(chunk)
     layer = add_blob(f"{_MEDIA}.layer.v1.tar{'+gzip' * is_compressed}", path)
     rootfs = {"type": "layers", "diff_ids": [f"sha256:{diff_id.hexdigest()}"]}
-    document = {"architecture": "amd64", "os": "linux", "config": stored.configuration.to_oci(), "rootfs": rootfs}
+    architecture = (made_on or platforms.host()).debian
+    document = {"architecture": architecture, "os": "linux", "config": stored.configuration.to_oci(), "rootfs": rootfs}
     config = add_blob(f"{_MEDIA}.config.v1+json", json.dumps(document).encode())
     manifest = {"schemaVersion": 2, "mediaType": manifests.MANIFEST, "config": config, "layers": [layer]}
     tag = f"fumehood/{stored.name[1:]}:latest" if stored.name.startswith("@") else stored.name
@@ -95,6 +102,7 @@ def unpack_runtime(archive: Tree, directory: Path) -> Record:
     is_complete = isinstance(record, dict) and (record.get("format"), record.get("sizes")) == (FORMAT, sizes)
     if not is_complete or not {"vmlinux", "runtime.squashfs"} <= sizes.keys():
         raise invalid
+    platforms.require(platforms.of_record(record), "that runtime", f"Export {RUNTIME} on a host like this one.")
     for name, node in files.items():
         assert node.content is not None
         (path := directory / name).parent.mkdir(parents=True, exist_ok=True)

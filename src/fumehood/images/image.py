@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from fumehood._util import platforms
 from fumehood.config import HostConfig
 from fumehood.images import built_in, configuration, names
 from fumehood.images.configuration import Configuration
@@ -89,7 +90,10 @@ async def ensure(store: Store, name: str, host: HostConfig) -> StoredImage:
 
         return await importing.pull(store, name, directory, host)
 
-    return of(await store.ensure(KIND, names.directory_of(name), build))
+    entry = await store.ensure(KIND, names.directory_of(name), build)
+    hint = f"Remove it with `fumehood image rm {name}`, then pull, import or build it on this host."
+    platforms.require(platforms.of_record(entry.record), f"the image {name}", hint)
+    return of(entry)
 
 
 async def tag(store: Store, image: StoredImage, name: str, source: str) -> Entry:

@@ -1,10 +1,10 @@
 """Make an image's disk and record from a registry or from the host's files."""
 
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from fumehood._util import progress, tasks
+from fumehood._util import platforms, progress, tasks
 from fumehood._util.progress import Gauge
 from fumehood.config import HostConfig
 from fumehood.images import built_in, dedup, gc
@@ -68,7 +68,17 @@ async def from_tree(tree: Tree, name: str, select: str | None, directory: Path, 
         return await _from_parts(parts, name, directory, host)
     if select:
         raise InvalidInput("it is a root file system, with no images to select from", "Do not select one.")
+    if found := await tasks.in_thread(_architecture_of, tree):
+        platforms.require(found, "that root file system", f"Use one for {platforms.host().platform}.")
     return await pack(tree, Configuration(), name, directory)
+
+
+def _architecture_of(tree: Tree) -> platforms.Architecture | None:
+    """Return the architecture of the tree's shell, since a root file system has no other record of its own."""
+    with suppress(InvalidInput):  # The shell may be a loop of symlinks.
+        if (shell := tree.find("bin/sh")) and shell.content:
+            return platforms.of_elf(next(shell.content.chunks(), b""))
+    return None
 
 
 async def _from_parts(parts: manifests.Parts, name: str, directory: Path, host: HostConfig) -> Record:

@@ -6,8 +6,10 @@ import stat
 from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 
+from fumehood._util import platforms
 from fumehood.images import dedup
 from fumehood.images.runtime import Runtime
+from fumehood.model.errors import BackendUnavailable
 
 _PACKAGE = Path(__file__).parent.parent
 
@@ -15,12 +17,21 @@ _PACKAGE = Path(__file__).parent.parent
 @functools.cache
 def agent_files() -> dict[str, bytes]:
     sources = sorted(path for part in ("guest", "wire") for path in (_PACKAGE / part).glob("*.py"))
-    sources += sorted(path.with_suffix(".so") for path in (_PACKAGE / "guest").glob("*.c"))
+    libraries = sorted(path.with_suffix(".so") for path in (_PACKAGE / "guest").glob("*.c"))
     return {
         "init": (_PACKAGE / "guest/init.sh").read_bytes(),
         "agent/__main__.py": b"from fumehood.guest.main import main\nmain()\n",
         **{f"agent/fumehood/{path.relative_to(_PACKAGE)}": path.read_bytes() for path in sources},
+        **{f"agent/fumehood/guest/{path.name}": _library(path) for path in libraries},
     }
+
+
+def _library(path: Path) -> bytes:
+    content = path.read_bytes() if path.exists() else b""
+    if platforms.of_elf(content) != platforms.host():
+        cause = f"this copy of fumehood was not built for {platforms.host().name} Linux"
+        raise BackendUnavailable(cause, f"Install it again on this host, which replaces {path}.")
+    return content
 
 
 @functools.cache

@@ -5,7 +5,7 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
-from fumehood._util import progress, tasks
+from fumehood._util import platforms, progress, tasks
 from fumehood.config import HostConfig
 from fumehood.images import debian, dedup, kernel
 from fumehood.model.errors import NotFound
@@ -14,9 +14,9 @@ from fumehood.storage.store import Entry, Record, Store, remove_tree
 KIND = "runtimes"
 # The name changes with the recipe. The agent's code is not part of it, so an upgrade needs no network.
 NAME = f"{debian.SUITE}-1"
-_PACKAGES = ("base-files", "linux-image-cloud-amd64", "busybox-static", "kmod", "python3-minimal", "libpython3-stdlib")
+_PACKAGES = ("base-files", "busybox-static", "kmod", "python3-minimal", "libpython3-stdlib")
 _BOOT_MODULES = ("virtio_mmio", "virtio_blk", "squashfs", "overlay", "vmw_vsock_virtio_transport", "virtio-rng")
-_UNUSED = ("boot", "etc", "var", "usr/share", "usr/lib/systemd", "usr/lib/udev", "usr/lib/x86_64-linux-gnu/systemd")
+_UNUSED = ("boot", "etc", "var", "usr/share", "usr/lib/systemd", "usr/lib/udev")
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ async def ensure(store: Store, host: HostConfig) -> Runtime:
     async def build(directory: Path) -> Record:
         tree = directory / "tree"
         with progress.step("Downloading Debian's kernel") as detail:
-            await debian.unpack(tree, _PACKAGES, host, detail)
+            await debian.unpack(tree, [*_PACKAGES, f"linux-image-cloud-{platforms.host().debian}"], host, detail)
         with progress.step("Building the guest's runtime") as detail:
             (modules,) = (tree / "usr/lib/modules").iterdir()
             await debian.run_inside(tree, ["depmod", modules.name], host, detail)
@@ -49,6 +49,8 @@ async def ensure(store: Store, host: HostConfig) -> Runtime:
         return {"kernel": modules.name, "digests": digests}
 
     entry = await store.ensure(KIND, NAME, build)
+    hint = "Give each architecture a FUMEHOOD_HOME of its own."
+    platforms.require(platforms.of_record(entry.record), f"the runtime in {store.home}", hint)
     identity, vmlinux = entry.id, entry.path / "vmlinux"
     if host.kernel:
         custom = await _import_kernel(store, host.kernel)
@@ -64,7 +66,7 @@ def _extract_boot_files(tree: Path, modules: Path, directory: Path) -> None:
     shutil.copy(tree / "usr/bin/busybox", directory / "early")
     for name, content in kernel.load_order(modules, _BOOT_MODULES).items():
         (directory / "early/modules" / name).write_bytes(content)
-    for path in _UNUSED:
+    for path in (*_UNUSED, f"usr/lib/{platforms.host().machine}-linux-gnu/systemd"):
         remove_tree(tree / path)
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from fumehood._util import platforms
 from fumehood.labs import docker
 from fumehood.model import checks
 from fumehood.model.errors import InvalidInput, LabFailed, Unsupported
@@ -65,8 +66,9 @@ async def read_services(guest: Guest, files: Sequence[str], variables: Mapping[s
 def _service(project: str, name: str, config: _ServiceConfig) -> Service:
     if not re.fullmatch(r"\w[\w.-]{0,99}", name, re.ASCII):
         raise InvalidInput(f"{name!r:.80} cannot name a service", "Start it with a letter or a digit.")
-    if not re.fullmatch(r"(linux/)?(amd64|x86_64)(/.*)?|linux", config.platform):
-        raise Unsupported(f"the service {name} is not for linux/amd64", "Remove its platform key.")
+    if config.platform != "linux" and not platforms.is_hosts(f"linux/{config.platform.removeprefix('linux/')}"):
+        cause = f"the service {name} is not for {platforms.host().platform}, which is this host's platform"
+        raise Unsupported(cause, "Remove its platform key.")
     image = checks.string(config.image or f"{project}-{name}".lower())
     if not (build := config.build):
         return Service(image, None)

@@ -15,7 +15,7 @@ from fumehood.backends.base import NodeLost
 from fumehood.model.errors import FumehoodError
 from fumehood.ray_cluster import blobs
 from fumehood.ray_cluster.blobs import Blob
-from fumehood.ray_cluster.messages import PROTOCOL, Offer
+from fumehood.ray_cluster.messages import PROTOCOL, Offer, usable
 from fumehood.ray_cluster.node import Node
 from fumehood.ray_cluster.placement_groups import PlacementGroups
 
@@ -99,7 +99,7 @@ class NodeActor(Actor):
 
     async def probe(self) -> None:
         try:
-            self.offers = await self.call("probe")
+            self.offers = {name: usable(offer) for name, offer in (await self.call("probe")).items()}
         except FumehoodError as error:
             self.problem = error.cause
 

@@ -124,7 +124,7 @@ class NodesBackend(MachineBackend):
         if not (offers := self._offers()):
             reasons = {str(node.offers.get(self._key, node.problem)) for node in placer.nodes.values()}
             cause = f"no node has it: {'; '.join(sorted(reasons)) or 'there is none with a CPU'}"
-            raise BackendUnavailable(cause, "Each node needs fumehood, and `fumehood setup`.")
+            raise BackendUnavailable(cause, "A node needs this host's architecture, fumehood and `fumehood setup`.")
         offers = [each for each in offers if not each.unenforced & options.explicit] or offers
         self.unenforced = frozenset().union(*(each.unenforced for each in offers))
 

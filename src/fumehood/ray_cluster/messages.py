@@ -4,6 +4,7 @@ import dataclasses
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from fumehood._util import platforms
 from fumehood.backends.base import IMAGE, RUNTIME, Spec
 from fumehood.config import SandboxOptions
 from fumehood.images.mounts import MountDisk
@@ -28,6 +29,15 @@ class Offer(NamedTuple):
 
     fingerprint: str | None
     unenforced: frozenset[str]
+    architecture: str = "x86_64"  # An older actor does not say.
+
+
+def usable(offer: Offer | str) -> Offer | str:
+    """Return the offer, or why this caller cannot use it. A node runs the caller's own kernel and images."""
+    own = platforms.host()
+    if isinstance(offer, Offer) and (other := platforms.named(offer.architecture)) != own:
+        return f"the node is {other.name if other else offer.architecture}, and this host is {own.name}"
+    return offer
 
 
 class Stats(NamedTuple):

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from fumehood import config
-from fumehood._util import tasks
+from fumehood._util import platforms, tasks
 from fumehood.backends import selection
 from fumehood.backends.base import Machine, MachineBackend
 from fumehood.backends.context import Choice, Context
@@ -98,7 +98,7 @@ class Node:
                 backend = each.create(Context(self._config.host), self._config.options)
                 assert isinstance(backend, MachineBackend)
                 fingerprint = backend.fingerprint() if "pause" in each.features else None
-                found[str(each)] = Offer(fingerprint, backend.unenforced)
+                found[str(each)] = Offer(fingerprint, backend.unenforced, platforms.host().machine)
             except FumehoodError as error:
                 found[str(each)] = error.cause
         return found

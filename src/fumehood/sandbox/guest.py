@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from fumehood._util import platforms
 from fumehood.agent_client.client import AgentClient
 from fumehood.agent_client.files import FileClient
 from fumehood.agent_client.messages import Exit
@@ -38,6 +39,7 @@ class Guest(ABC):
     backend: BackendInfo
     audit_log: AuditLog | None = None
     network_env: dict[str, str] = field(default_factory=dict)  # The variables that point programs at the gateway.
+    architecture: platforms.Architecture = field(default_factory=platforms.host)
 
     @abstractmethod
     def meter(self, *, is_alone: bool) -> Meter:

@@ -33,6 +33,7 @@ class LocalProvider(Provider):
 
     async def run_once(self, program: Program, loaded: Config, arguments: Arguments) -> Result:
         context, request = self.context(loaded), ExecRequest(program, loaded.options, arguments)
+        program.check_runs_on(platforms.host())
         plan = Plan.choose(context, request.options, request.needs)
         if _can_prestart(plan):
             if plan.shape in _recent_shapes:

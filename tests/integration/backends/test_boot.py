@@ -21,7 +21,7 @@ def test_asking_for_a_vm_without_kvm_fails_instead_of_falling_back(no_kvm):
 
 
 def test_a_failed_boot_shows_the_vmms_log(tmp_path, monkeypatch):
-    (tmp_path / "vmlinux").write_bytes(b"\x7fELF" + bytes(9000))
+    (tmp_path / "vmlinux").write_bytes(b"\x7fELF" + bytes(14) + b"\x3e" + bytes(9000))
     monkeypatch.setenv("FUMEHOOD_KERNEL", str(tmp_path / "vmlinux"))
     with pytest.raises(fumehood.BootFailed, match=r"vmm log:\n  qemu"):
         fumehood.run("pass", backend="qemu")

@@ -1,13 +1,18 @@
 """Checks of what this host supports. A failed check raises `BackendUnavailable` with the cause and the fix."""
 
 import functools
+import itertools
 import os
 import platform
+from collections.abc import Iterable
 from pathlib import Path
 
+from fumehood._util import platforms
 from fumehood.model.errors import BackendUnavailable
 
-_KVM_CREATE_VM = 0xAE01
+_KVM_CREATE_VM, _KVM_CHECK_EXTENSION = 0xAE01, 0xAE03
+_KVM_CAP_ARM_PMU_V3, _KVM_CAP_ARM_VM_IPA_SIZE = 126, 165
+_ARM_MODEL = ("CPU implementer", "CPU part", "CPU variant", "CPU revision")
 
 
 def in_wsl() -> bool:
@@ -20,12 +25,19 @@ def in_container() -> bool:
 
 @functools.cache
 def cpu() -> dict[str, str]:
-    """Return the first processor's fields from `/proc/cpuinfo`."""
-    fields = {}
+    """Return the first processor's fields from `/proc/cpuinfo`. arm64 also gets `flags` and `model name`."""
     with open("/proc/cpuinfo") as lines:
-        for line in iter(lines.readline, "\n"):
-            name, _, value = line.partition(":")
-            fields[name.strip()] = value.strip()
+        return _cpu_fields(lines)
+
+
+def _cpu_fields(lines: Iterable[str]) -> dict[str, str]:
+    fields = {}
+    for line in itertools.takewhile(str.strip, lines):
+        name, _, value = line.partition(":")
+        fields[name.strip()] = value.strip()
+    if "Features" in fields:
+        model = ", ".join(f"{name.removeprefix('CPU ')} {fields.get(name)}" for name in _ARM_MODEL)
+        fields |= {"flags": fields["Features"], "model name": f"arm64 ({model})"}
     return fields
 
 
@@ -46,7 +58,7 @@ def check_kvm() -> None:
             "this host's KVM is PVM, which is not hardware virtualization and cannot run a stock kernel",
             "Use bare metal, or a cloud VM with nested virtualization turned on.",
         )
-    if not {"vmx", "svm"} & set(cpu().get("flags", "").split()):
+    if platforms.host() == platforms.X86_64 and not {"vmx", "svm"} & set(cpu().get("flags", "").split()):
         raise BackendUnavailable(
             "the processor offers no hardware virtualization (no vmx or svm flag)",
             "In %UserProfile%\\.wslconfig set nestedVirtualization=true under [wsl2], then run `wsl --shutdown`."
@@ -56,9 +68,7 @@ def check_kvm() -> None:
     try:
         _create_vm()
     except FileNotFoundError:
-        module = "kvm_intel" if "vmx" in cpu()["flags"].split() else "kvm_amd"
-        hint = "Start the container with `--device /dev/kvm`." if in_container() else f"Run `sudo modprobe {module}`."
-        raise BackendUnavailable("there is no /dev/kvm", hint) from None
+        raise BackendUnavailable("there is no /dev/kvm", _missing_kvm_hint()) from None
     except PermissionError:
         hint = 'Run `sudo usermod -aG kvm "$USER"`, then log in again.'
         raise BackendUnavailable("this user may not open /dev/kvm", hint) from None
@@ -67,9 +77,31 @@ def check_kvm() -> None:
         raise BackendUnavailable(f"KVM cannot create a VM: {error.strerror}", hint) from None
 
 
+def _missing_kvm_hint() -> str:
+    if in_container():
+        return "Start the container with `--device /dev/kvm`."
+    if platforms.host() == platforms.ARM64:  # KVM is no module there, and no flag shows whether it can work.
+        return "Use bare metal, or a VM with nested virtualization, which on a Mac needs an M3 and macOS 15 or later."
+    return f"Run `sudo modprobe {'kvm_intel' if 'vmx' in cpu()['flags'].split() else 'kvm_amd'}`."
+
+
+def kvm_has_arm_pmu() -> bool:
+    return bool(_kvm_extension(_KVM_CAP_ARM_PMU_V3))
+
+
+@functools.cache
+def _kvm_extension(number: int) -> int:
+    import fcntl  # A client on Windows imports this module.
+
+    with open("/dev/kvm", "r+b", buffering=0) as kvm:
+        return fcntl.ioctl(kvm, _KVM_CHECK_EXTENSION, number)
+
+
 @functools.cache  # A failure is not cached.
 def _create_vm() -> None:
     import fcntl  # A client on Windows imports this module.
 
+    # On arm64 this is the width of a guest's addresses. The default is 40 bits, which Apple's processors may lack.
+    kind = _kvm_extension(_KVM_CAP_ARM_VM_IPA_SIZE) if platforms.host() == platforms.ARM64 else 0
     with open("/dev/kvm", "r+b", buffering=0) as kvm:
-        os.close(fcntl.ioctl(kvm, _KVM_CREATE_VM, 0))
+        os.close(fcntl.ioctl(kvm, _KVM_CREATE_VM, kind))

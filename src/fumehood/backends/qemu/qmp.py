@@ -15,6 +15,7 @@ from typing import Any
 
 from fumehood._util import tasks
 from fumehood.backends.host import sockets
+from fumehood.backends.qemu.arguments import memory_address
 from fumehood.model.errors import SandboxGone
 
 Command = tuple[str, dict[str, Any]]
@@ -23,7 +24,8 @@ Command = tuple[str, dict[str, Any]]
 async def stop_and_save(monitor: Path, file: str) -> int:
     """Pause the guest, save its devices, and return the address of its memory in QEMU's address space."""
     save = "xen-save-devices-state", {"filename": file, "live": False}
-    reply = await _execute(monitor, [("stop", {}), save, ("human-monitor-command", {"command-line": "gpa2hva 0"})])
+    locate = "human-monitor-command", {"command-line": f"gpa2hva {memory_address():#x}"}
+    reply = await _execute(monitor, [("stop", {}), save, locate])
     if not (address := re.search(r" is (0x[0-9a-f]{1,16})\b", str(reply))):
         raise SandboxGone("QEMU did not report the address of the guest's memory")
     return int(address[1], 16)

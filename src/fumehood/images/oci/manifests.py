@@ -10,6 +10,7 @@ from typing import Annotated, Any, NamedTuple, Protocol, TypeVar
 import msgspec
 from msgspec import Meta, Struct
 
+from fumehood._util import platforms
 from fumehood._util.progress import Gauge
 from fumehood.images import configuration, names
 from fumehood.images.configuration import Configuration
@@ -111,19 +112,21 @@ def parts(source: Source, manifest: Any) -> Parts:
 
 
 def _select_platform(listed: list[Any]) -> Any:
-    """Return the most basic linux/amd64 variant, because an emulated CPU supports only x86-64-v2."""
-    platforms = {}
+    """Return the most basic variant for this host, because an emulated CPU supports only x86-64-v2 or Armv8.2."""
+    offered = {}
     for each in reversed(listed):
         platform = each.get("platform") if isinstance(each, dict) else None
-        fields = platform if isinstance(platform, dict) else {"os": "linux", "architecture": "amd64"}
-        platforms["/".join(str(fields[key]) for key in ("os", "architecture", "variant") if fields.get(key))] = each
-    if suitable := sorted(name for name in platforms if name.split("/")[:2] == ["linux", "amd64"]):
-        return platforms[suitable[0]]
-    raise _other_platform(", ".join(sorted(platforms.keys() - {"unknown/unknown"})) or "nothing")
+        fields = platform if isinstance(platform, dict) else {"os": "linux", "architecture": platforms.host().debian}
+        offered["/".join(str(fields[key]) for key in ("os", "architecture", "variant") if fields.get(key))] = each
+    if suitable := sorted(name for name in offered if platforms.is_hosts(name)):
+        return offered[suitable[0]]
+    raise _other_platform(", ".join(sorted(offered.keys() - {"unknown/unknown"})) or "nothing")
 
 
 def _other_platform(offered: str) -> Unsupported:
-    return Unsupported(f"the image is for {text.printable(offered[:300])}", "Use one for linux/amd64.")
+    own = platforms.host()
+    cause = f"the image is for {text.printable(offered[:300])}, and this host is {own.name}"
+    return Unsupported(cause, f"Use one for {own.platform}.")
 
 
 def load_config(chunks: Iterable[bytes], layer_count: int) -> dict[str, Any]:
@@ -131,7 +134,8 @@ def load_config(chunks: Iterable[bytes], layer_count: int) -> dict[str, Any]:
     rootfs = document.get("rootfs") if isinstance(document, dict) else None
     if rootfs is None or len(_convert(rootfs, _RootFs, "rootfs").diff_ids or ()) != layer_count:
         raise invalid("its configuration does not list its layers; it may not be a container image")
-    if (platform := f"{document.get('os') or 'linux'}/{document.get('architecture') or 'amd64'}") != "linux/amd64":
+    platform = f"{document.get('os') or 'linux'}/{document.get('architecture') or platforms.host().debian}"
+    if not platforms.is_hosts(platform):
         raise _other_platform(platform)
     return dict(document)
 

@@ -4,7 +4,7 @@ import re
 import time
 from collections.abc import Awaitable, Callable
 
-from fumehood._util import tasks
+from fumehood._util import platforms, tasks
 from fumehood._util.progress import Gauge
 from fumehood.images.files.tree import Tree, regular_file
 from fumehood.images.plans import copying, syntax, words
@@ -15,14 +15,15 @@ from fumehood.model import checks, text
 from fumehood.model.errors import InvalidInput, Unsupported
 from fumehood.model.image_spec import Dockerfile
 
-_PLATFORM = {
-    f"{side}{part}": value
-    for side in ("BUILD", "TARGET")
-    for part, value in {"PLATFORM": "linux/amd64", "OS": "linux", "ARCH": "amd64", "VARIANT": ""}.items()
-}
 _MAX_STAGES = 100
 # Runs a here-document that has a `#!` line. The file goes under /dev, so that it stays out of the image.
 _SCRIPT = 'printf %s "$0" >/dev/.script && chmod +x /dev/.script && /dev/.script; s=$?; rm /dev/.script; exit $s'
+
+
+def _platform_args() -> dict[str, str]:
+    own = platforms.host()
+    parts = {"PLATFORM": own.platform, "OS": "linux", "ARCH": own.debian, "VARIANT": ""}
+    return {f"{side}{part}": value for side in ("BUILD", "TARGET") for part, value in parts.items()}
 
 
 class Planner:
@@ -30,7 +31,7 @@ class Planner:
         self._file, self._stage_on = file, stage_on
         instructions = syntax.parse(file.path)
         self.context = Context(file.context, file.path, max_bytes)
-        self.build_args, self.globals = file.args, dict(_PLATFORM)
+        self.build_args, self.globals = file.args, _platform_args()
         self._stages: list[list[Instruction]] = []
         self._names: list[str] = []
         self._planned: dict[int, _StagePlanner] = {}
@@ -68,8 +69,9 @@ class Planner:
             first, *rest = self._stages[index]
             with prefix_errors(first.where):
                 platform = words.expand(first.flags.get("platform", ""), self.globals, first.escape)
-                if platform and platform.split("/")[:2] != ["linux", "amd64"]:
-                    raise Unsupported(f"the platform {platform!r:.40} is not supported", "Use linux/amd64.")
+                if platform and not platforms.is_hosts(platform):
+                    hint = f"Use {platforms.host().platform}, which is this host's."
+                    raise Unsupported(f"the platform {platform!r:.40} is not supported", hint)
                 name = words.expand(first.rest.split()[0], self.globals, first.escape)
             parent = await self._source(name, index, first)
             if parent.stage.configuration.other.get("OnBuild"):

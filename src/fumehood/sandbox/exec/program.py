@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from fumehood.images.kernel import ELF_MAGIC
+from fumehood._util import platforms
+from fumehood._util.platforms import ELF_MAGIC, Architecture
 from fumehood.model import text
 from fumehood.model.errors import InvalidInput
 from fumehood.model.languages import PYTHON, Language, LanguageCatalog
@@ -18,7 +19,7 @@ from fumehood.sandbox.fs import inputs
 MAX_SOURCE_BYTES = 64 << 20
 SHELL = "command -v bash >/dev/null && exec bash; exec sh"
 
-_X86_64, _I386 = b"\x3e\x00", b"\x03\x00"  # An ELF header's e_machine.
+_BUILD_HINT = "Build it for Linux on the sandbox's host, which is x86-64 or arm64."
 _WASM_NAMES = ("wasm", "wat", "webassembly")
 _WASM_MAGIC = b"\0asm"
 _WASM_TEXT = re.compile(rb"(?s)(?:\s|;;[^\n]*+|\(;.*?;\))*+\(\s*module\s*[$(;)]")
@@ -36,6 +37,13 @@ class Program:
     module: bytes | None = None  # WebAssembly, of which `argv` is only the arguments.
     is_32_bit: bool = False
     entrypoint: bool = False  # Whether the image's ENTRYPOINT goes first, with its CMD for an empty `argv`.
+    architecture: Architecture | None = None  # Only a native program has one.
+
+    def check_runs_on(self, guest: Architecture) -> None:
+        """Only the place where it runs can tell, since a server need not have its client's architecture."""
+        if self.architecture and self.architecture != guest:
+            cause = f"the program is built for another processor, {self.architecture.name}"
+            raise InvalidInput(cause, f"Build it for {guest.name} Linux, which is what the sandbox runs.")
 
 
 def from_command(command: Command, *, entrypoint: bool = False) -> Program:
@@ -99,9 +107,10 @@ def from_source(
 def _binary(header: bytes, file: File, language: Language | None, args: list[str]) -> Program:
     if language:
         raise InvalidInput(f"{file.name} is a native binary, not {language.name} source", "Leave the language out.")
-    if (machine := header[18:20]) not in (_X86_64, _I386):
-        raise InvalidInput(f"{file.name} is built for another processor", "Build it for x86-64 Linux.")
-    return Program([f"./{file.name}", *args], file=file, is_32_bit=machine == _I386)
+    if not (architecture := platforms.of_elf(header)):
+        raise InvalidInput(f"{file.name} is built for another processor", _BUILD_HINT)
+    is_32_bit = platforms.elf_machine(header) == platforms.ELF_I386
+    return Program([f"./{file.name}", *args], file=file, is_32_bit=is_32_bit, architecture=architecture)
 
 
 def as_unix_text(code: str | bytes, name: str) -> bytes:
@@ -113,7 +122,7 @@ def as_unix_text(code: str | bytes, name: str) -> bytes:
     except UnicodeError as error:
         raise InvalidInput(f"{name} is not valid text: {error}", "Save it as UTF-8.") from None
     if source.startswith(b"MZ") and b"\0" in source[:64]:
-        raise InvalidInput(f"{name} is a Windows program", "Build it for x86-64 Linux.")
+        raise InvalidInput(f"{name} is a Windows program", _BUILD_HINT)
     first_break = re.search(rb"\r\n?|\n", source)
     return source.replace(first_break[0], b"\n") if first_break else source
 

@@ -74,6 +74,7 @@ async def run(guest: Guest, request: ExecRequest) -> Result:
 
 async def prepare(guest: Guest, request: ExecRequest) -> Command:
     """Copy the input files in, and return the command to send."""
+    request.program.check_runs_on(guest.architecture)
     request.resolve(guest.image)
     program, options, client = request.program, request.options, _files(guest, request)
     command = command_for(program, guest.environment(options.env), client.user, client.cwd)
