@@ -1,4 +1,4 @@
-"""The public names, and the error on a host that is not x86-64 Linux."""
+"""The public names, and the error on a host that is not x86-64 or arm64 Linux."""
 
 import inspect
 import pickle
@@ -13,11 +13,11 @@ from fumehood import BackendUnavailable
 from fumehood.model import errors
 
 
-@pytest.mark.parametrize(("system", "machine"), [("Darwin", "arm64"), ("Windows", "AMD64"), ("Linux", "aarch64")])
+@pytest.mark.parametrize(("system", "machine"), [("Darwin", "arm64"), ("Windows", "AMD64"), ("Linux", "riscv64")])
 def test_an_unsupported_host_gets_a_clear_error(monkeypatch, system, machine):
     monkeypatch.setattr(platform, "system", lambda: system)
     monkeypatch.setattr(platform, "machine", lambda: machine)
-    with pytest.raises(BackendUnavailable, match=f"x86-64 Linux, and this is {machine} {system}"):
+    with pytest.raises(BackendUnavailable, match=f"x86-64 or arm64 Linux, and this is {machine} {system}"):
         fumehood.run("pass")
 
 

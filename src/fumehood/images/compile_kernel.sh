@@ -20,7 +20,13 @@ if [ -n "$dropped" ]; then
     exit 1
 fi
 
-make --jobs="$(nproc)" KBUILD_BUILD_USER=fumehood KBUILD_BUILD_HOST=fumehood vmlinux
-strip -o /vmlinux vmlinux
+export KBUILD_BUILD_USER=fumehood KBUILD_BUILD_HOST=fumehood
+if grep -qx CONFIG_ARM64=y .config; then
+    make --jobs="$(nproc)" Image
+    cp arch/arm64/boot/Image /vmlinux
+else
+    make --jobs="$(nproc)" vmlinux
+    strip -o /vmlinux vmlinux
+fi
 cd /
 rm -rf /tmp/linux /usr/src/linux-*

@@ -12,17 +12,19 @@ from pathlib import Path, PurePosixPath
 from fumehood._util import platforms
 from fumehood.images.files.tree import Tree
 
-_CANDIDATES = ("usr/bin/python3.[0-9][0-9]", f"usr/lib/{platforms.host().machine}-linux-gnu/lib[cm].so.6")
+
+def _candidates() -> tuple[str, ...]:
+    return "usr/bin/python3.[0-9][0-9]", f"usr/lib/{platforms.host().machine}-linux-gnu/lib[cm].so.6"
 
 
 def digests(tree: Path) -> dict[str, str]:
-    files = (path for pattern in _CANDIDATES for path in tree.glob(pattern) if not path.is_symlink())
+    files = (path for pattern in _candidates() for path in tree.glob(pattern) if not path.is_symlink())
     return {str(path.relative_to(tree)): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
 
 
 def digests_in(tree: Tree) -> dict[str, str]:
     found = {}
-    for pattern in map(PurePosixPath, _CANDIDATES):
+    for pattern in map(PurePosixPath, _candidates()):
         for name, node in parent.children.items() if (parent := tree.at(pattern.parent.parts)) else ():
             if node.content and node.mode & 0o7777 in (0o644, 0o755) and fnmatch.fnmatchcase(name, pattern.name):
                 found[str(pattern.parent / name)] = node.content.sha256()

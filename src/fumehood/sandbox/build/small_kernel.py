@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 
-from fumehood._util import progress
+from fumehood._util import platforms, progress
 from fumehood.backends.context import Context
 from fumehood.config import SandboxOptions
 from fumehood.images import kernel
@@ -24,7 +24,8 @@ async def build(context: Context, options: SandboxOptions, output: str, fragment
     if target.is_dir() or not os.access(target.parent, os.W_OK):
         raise InvalidInput(f"cannot write {target}", "Name a file in a directory that this user can write.")
     own = resources.files("fumehood.images")
-    wanted = "\n".join([own.joinpath("microvm.config").read_text(), *(read_text(Path(each)) for each in fragments)])
+    base = [own.joinpath(f"microvm{suffix}.config").read_text() for suffix in ("", f"-{platforms.host().machine}")]
+    wanted = "\n".join([*base, *(read_text(Path(each)) for each in fragments)])
     recipe = Image("@shell").apt(_TOOLS).run(["sh", "-c", own.joinpath("compile_kernel.sh").read_text(), "sh", wanted])
     built = await builder.build(context, options, recipe)
     data = await progress.working("Extracting the kernel", lambda gauge: disks.read_file(built.disk, "vmlinux"))
