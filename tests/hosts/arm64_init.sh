@@ -27,12 +27,14 @@ END
     echo 'nameserver 10.0.2.3' >/etc/resolv.conf
     echo '127.0.0.1 localhost' >/etc/hosts
     printf '[global]\ncert = /etc/ssl/certs/ca-certificates.crt\n' >/etc/pip.conf
+    # With KVM, `setup` would otherwise look for Firecracker on the internet.
+    no_downloads="FUMEHOOD_FIRECRACKER_MIRROR=http://127.0.0.1:9 FUMEHOOD_REGISTRY_MIRROR=127.0.0.1:9"
     mkdir -p /run/sshd
     ssh-keygen -q -t ed25519 -N '' -f /etc/ssh/key
     cat >/etc/ssh/sshd_config <<END
 HostKey /etc/ssh/key
 AuthorizedKeysFile /etc/ssh/authorized_keys
-SetEnv FUMEHOOD_BOOT_TIMEOUT=3600 LANG=C.UTF-8
+SetEnv FUMEHOOD_BOOT_TIMEOUT=3600 LANG=C.UTF-8 $no_downloads
 END
 fi
 

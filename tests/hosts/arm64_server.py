@@ -20,7 +20,7 @@ from tests import support
 from tests.hosts import arm64
 
 # It has fumehood and what `process` needs, and in `STORE` a store whose image `INNER_IMAGE` is the runtime's own disk.
-IMAGE, STORE, INNER_IMAGE = "host", "/srv/store", "inner"
+IMAGE, STORE, INNER_IMAGE = "host", "/srv/store", "inner:latest"
 CLANG = ("clang", "--target=aarch64-linux-gnu", "-fuse-ld=lld")
 
 _PACKAGES = ("base-files", "python3", "dash", "coreutils", "util-linux", "bubblewrap", "squashfs-tools")
@@ -51,6 +51,7 @@ def build(directory, settings):
         run(tree, arm64.COMPILE)
         for kind in (image.KIND, runtime.KIND):
             shutil.copytree(store.home / kind, tree / STORE[1:] / kind, copy_function=os.link)
+            (tree / STORE[1:] / kind).chmod(0o755)
         with support.isolated(store.home):
             fumehood.import_image(tree, IMAGE)
     (site / "sitecustomize.py").write_text('import platform\nplatform.machine = lambda: "aarch64"\n')
