@@ -4,6 +4,7 @@ import asyncio
 import gzip
 import pickle
 import platform
+import runpy
 import struct
 import tarfile
 
@@ -13,6 +14,7 @@ import zstandard
 import fumehood
 from fumehood import InvalidInput, Unsupported, config
 from fumehood._util.platforms import ARM64, X86_64
+from fumehood.backends import features
 from fumehood.backends.host import probe
 from fumehood.catalog.images import ImageCatalog
 from fumehood.images import image, initramfs, kernel, runtime
@@ -191,6 +193,15 @@ def test_an_arm64_processor_has_the_fields_that_fingerprints_use():
     fields = probe._cpu_fields(GRAVITON.splitlines(keepends=True))
     assert fields["flags"] == "fp asimd aes"
     assert fields["model name"] == "arm64 (implementer 0x41, part 0xd0c, variant 0x3, revision 1)"
+
+
+@pytest.mark.parametrize(("flags", "saves_memory"), [("fp asimd", True), ("fp asimd paca pacg", False)])
+def test_gvisor_restores_no_memory_where_pointers_are_signed(monkeypatch, flags, saves_memory):
+    monkeypatch.setattr(platform, "machine", lambda: "aarch64")
+    monkeypatch.setitem(probe.cpu(), "flags", flags)
+    declared = runpy.run_path(features.__file__)
+    assert declared["GVISOR"] == features.LINUX | (features.SAVES_MEMORY if saves_memory else set())
+    assert "i386" not in declared["VM"]
 
 
 def test_arm64_without_kvm_is_not_told_about_x86_flags(monkeypatch):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from fumehood._util import platforms
+from fumehood.backends.host import probe
 
 # Each has the words that an error uses for it.
 ALL = {
@@ -39,6 +40,8 @@ SAVES_MEMORY = frozenset({"templates", "pause"})
 
 LINUX = frozenset({"commands", "files", "cwd", "user", "image", *DEFAULT_LIMITS, *_NEED_THE_AGENT})
 VM = LINUX | SAVES_MEMORY | {"kernel", "routed"} | ({"i386"} if platforms.host() == platforms.X86_64 else set())
+# runsc does not restore the keys with which newer arm64 processors sign return addresses, so programs would crash.
+GVISOR = LINUX if probe.authenticates_pointers() else LINUX | SAVES_MEMORY
 # A module has one thread, starts no process and writes no file, so it is within any of those limits.
 WASM = frozenset({"wasm", "files", "fuel", *DEFAULT_LIMITS})
 # What `plugins.Job` can carry.

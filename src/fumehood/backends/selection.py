@@ -37,7 +37,7 @@ def _qemu_on_kvm(context: Context, options: SandboxOptions) -> Any:
 BUILT_IN = (
     Declaration("firecracker", "vm", features.VM, _firecracker),
     Declaration("qemu", "vm", features.VM, _qemu_on_kvm),
-    Declaration("gvisor", "gvisor", features.LINUX | features.SAVES_MEMORY, _lazy_import("gvisor", "Gvisor")),
+    Declaration("gvisor", "gvisor", features.GVISOR, _lazy_import("gvisor", "Gvisor")),
     Declaration("qemu", "emulated", features.VM, _lazy_import("qemu", "Qemu", kvm=False)),
     Declaration("wasm", "wasm", features.WASM, _lazy_import("wasm", "Wasm")),
     Declaration("process", "process", features.LINUX, _lazy_import("process", "Process"), automatic=False),

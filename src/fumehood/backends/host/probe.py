@@ -41,6 +41,10 @@ def _cpu_fields(lines: Iterable[str]) -> dict[str, str]:
     return fields
 
 
+def authenticates_pointers() -> bool:
+    return platforms.host() == platforms.ARM64 and "paca" in cpu()["flags"].split()
+
+
 def allow_many_open_files() -> None:
     """Raise the limit on open files to its maximum, since each sandbox holds several."""
     import resource  # A client on Windows imports this module.
