@@ -1,4 +1,4 @@
-"""The short test of arm64: an x86-64 client of a server whose sandboxes are arm64 VMs, with `process` inside one."""
+"""The short test of arm64: an x86-64 client of a server whose sandboxes are arm64 VMs, which can run `process`."""
 
 import json
 import subprocess
@@ -33,6 +33,22 @@ calls = {
 }
 errors = {name: libc.syscall(*call) < 0 and errno.errorcode[ctypes.get_errno()] for name, call in calls.items()}
 print(json.dumps(errors | {"machine": os.uname().machine}))
+"""
+UNDER_THE_FILTER = {
+    **dict.fromkeys(("keyctl", "io_uring_setup", "vmsplice", "unshare", "personality", "TIOCSTI"), "EPERM"),
+    **{"clone3": "ENOSYS", "packet socket": "EAFNOSUPPORT", "getpid": False, "machine": "aarch64"},
+}
+CONFINE = """
+from fumehood.guest import process, syscalls
+(calls := syscalls.Syscalls()).extend(process._CONFINEMENT)
+calls.run()
+"""
+OPEN_AS_STDIN = """
+import ctypes, os
+from fumehood.guest import capabilities, seccomp
+capabilities.confinement(seccomp.open_as_stdin_filter(os.O_RDWR), 0, in_new_namespace=True).run()
+flags = [os.O_RDWR, os.O_RDWR | os.O_CLOEXEC]
+print(*(ctypes.CDLL(None).open(b"/absent", each) for each in flags))
 """
 ON_PROCESS = f"""
 import fumehood, sys
@@ -75,15 +91,22 @@ def test_a_fork_has_the_memory_and_the_disk(client):
             assert fork.exec("cat /dev/shm/note note", timeout=None).stdout == "memory\ndisk\n"
 
 
+def test_the_seccomp_filters_work_on_an_arm64_kernel(client):
+    with client.Sandbox(image=IMAGE) as sandbox:
+        confined, free, qemus = (
+            sandbox.exec(["python3", "-c", source], timeout=None).check().stdout
+            for source in (CONFINE + TRY_SYSTEM_CALLS, TRY_SYSTEM_CALLS, OPEN_AS_STDIN)
+        )
+    assert json.loads(confined) == UNDER_THE_FILTER
+    assert dict(json.loads(free).items() & UNDER_THE_FILTER.items()).keys() == {"getpid", "machine"}
+    assert qemus == "0 -1\n"
+
+
+@pytest.mark.thorough
+@pytest.mark.timeout(1800)
 def test_process_confines_a_program_for_a_user_who_is_not_root(client):
     with client.Sandbox(image=IMAGE) as host:
         script = f'cp -r {arm64_server.STORE} "$FUMEHOOD_HOME" && exec python3 -c "$0"'
         env = {"FUMEHOOD_HOME": "/tmp/store", "FUMEHOOD_BOOT_TIMEOUT": "600", "HOME": "/tmp"}
         result = host.exec(["sh", "-c", script, ON_PROCESS], user="1000", env=env, stdin=TRY_SYSTEM_CALLS, timeout=None)
-    assert json.loads(result.check().stdout) == {
-        **dict.fromkeys(("keyctl", "io_uring_setup", "vmsplice", "unshare", "personality", "TIOCSTI"), "EPERM"),
-        "clone3": "ENOSYS",
-        "packet socket": "EAFNOSUPPORT",
-        "getpid": False,
-        "machine": "aarch64",
-    }
+    assert json.loads(result.check().stdout) == UNDER_THE_FILTER
