@@ -36,7 +36,10 @@ print(json.dumps(errors | {"machine": os.uname().machine}))
 """
 UNDER_THE_FILTER = {
     **dict.fromkeys(("keyctl", "io_uring_setup", "vmsplice", "unshare", "personality", "TIOCSTI"), "EPERM"),
-    **{"clone3": "ENOSYS", "packet socket": "EAFNOSUPPORT", "getpid": False, "machine": "aarch64"},
+    "clone3": "ENOSYS",
+    "packet socket": "EAFNOSUPPORT",
+    "getpid": False,
+    "machine": "aarch64",
 }
 CONFINE = """
 from fumehood.guest import process, syscalls
