@@ -36,7 +36,9 @@ def host(root):
         yield host
 
 
-@pytest.mark.parametrize(("backend", "isolation"), [("process", "process"), ("qemu", "vm"), ("qemu", "emulated")])
+@pytest.mark.parametrize(
+    ("backend", "isolation"), [("process", "process"), ("gvisor", "gvisor"), ("qemu", "vm"), ("qemu", "emulated")]
+)
 def test_a_run_and_a_fork(host, backend, isolation):
     output = host.run(f"fumehood/.venv/bin/python - {backend} {isolation}", JOB.encode())
     assert json.loads(output.splitlines()[-1]) == ["42 aarch64\n", backend, isolation, "kept"]
