@@ -26,7 +26,7 @@ _APT = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
 _INSTALL = [*_APT, "install", "--yes", "--no-install-recommends"]
 # Ubuntu's own profile. It lets bubblewrap make namespaces, and gives what runs in them no capability.
 _PROFILE = "bwrap-userns-restrict"
-_QEMU = "qemu-system-x86_64"
+_QEMU = programs.QEMU
 
 
 def setup(arguments: argparse.Namespace) -> None:

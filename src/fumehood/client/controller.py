@@ -11,7 +11,7 @@ from typing import Any
 
 from websockets.exceptions import WebSocketException
 
-from fumehood._util import tasks
+from fumehood._util import platforms, tasks
 from fumehood.agent_client.client import AgentClient
 from fumehood.agent_client.messages import Exit, ServerReport
 from fumehood.backends import features
@@ -151,6 +151,7 @@ class RemoteController(Controller):
             image=ImageMetadata(**first["image"]),  # The server adds the image's variables to each command.
             backend=self.backend,
             connections=self.connections,
+            architecture=platforms.named(first.get("architecture")) or platforms.X86_64,  # An older server's.
         )
         self._update(described)
         self._report_busy()

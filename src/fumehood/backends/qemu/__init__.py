@@ -1,4 +1,4 @@
-"""QEMU's `microvm` machine, on KVM or emulated."""
+"""QEMU, on KVM or emulated."""
 
 import os
 import socket
@@ -66,7 +66,7 @@ class Qemu(MachineBackend):
     def __init__(self, context: Context, options: SandboxOptions, *, kvm: bool) -> None:
         if kvm:
             probe.check_kvm()
-        self._program = programs.configured(Path(context.host.qemu or programs.require("qemu-system-x86_64")), "qemu")
+        self._program = programs.configured(Path(context.host.qemu or programs.require(programs.QEMU)), "qemu")
         jail.check(context.host, kvm=kvm)
         self._context = context
         self._kvm = kvm

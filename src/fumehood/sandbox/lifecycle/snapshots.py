@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
 
+from fumehood._util import platforms
 from fumehood.backends.base import IMAGE, RUNTIME, Spec
 from fumehood.backends.context import Context
 from fumehood.config import SandboxOptions
@@ -93,6 +94,7 @@ def plan_for(
 def plan_restore(context: Context, options: SandboxOptions, saved: SavedState) -> Plan:
     """Saved state decides the machine's shape and image. If its memory is restored, it decides the backend too."""
     record = saved.record
+    platforms.require(platforms.of_record(record), "the snapshot", "Open it on a host like the one that saved it.")
     fixed = {name: record[name] for name in SHAPE} | {"image": record["image"]["name"]}
     for name in options.from_call & fixed.keys():
         given = getattr(options, name)

@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
-from fumehood._util import progress, tasks
+from fumehood._util import platforms, progress, tasks
 from fumehood.agent_client import calls, forwarding
 from fumehood.agent_client.connection import Stream
 from fumehood.agent_client.forwarding import ClientRequest
@@ -53,6 +53,7 @@ class Relay:
         image = {name: getattr(controller.image, name) for name in ("name", "id", "user", "workdir", "oci", "mains")}
         options = {name: getattr(controller.options, name) for name in encoding.SHARED_OPTIONS}
         backend = {"features": sorted(controller.backend.features), "unenforced": controller.backend.unenforced}
+        backend["architecture"] = platforms.host().machine
         with self.sandbox.watched(self._on_change), self._busy, suppress(WebSocketDisconnect, WireError):
             self.send_status({"sandbox": self.sandbox.describe(), "image": image, "options": options, **backend})
             await self._socket.accept()
