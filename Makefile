@@ -12,6 +12,7 @@ BUILD_PACKAGES := bubblewrap debian-archive-keyring mmdebstrap squashfs-tools sq
 TEST_PACKAGES := git tmux openssl nftables iproute2
 TEST_PACKAGES += clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 TEST_PACKAGES += docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
+TEST_PACKAGES += qemu-system-arm openssh-client fakeroot
 TEST_PACKAGES += postgresql chromium fonts-dejavu-core
 # Debian 12 ships it inside QEMU.
 VIRTIOFSD := $$(apt-cache pkgnames virtiofsd | grep -x virtiofsd || echo qemu-system-common)
@@ -28,7 +29,7 @@ TOGETHER := --no-print-directory --output-sync --jobs
 # With it, every pytest process would compile the tests again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-rig $(SUITES:%=test-%) test-rest test-unit test-smoke quick lint generate docs rig bench bench-all soak fuzz lock setup minimal-setup test-tools build-packages test-packages python
+.PHONY: demo test test-all test-rig $(SUITES:%=test-%) test-rest test-hosts test-hosts-short test-unit test-smoke quick lint generate docs rig bench bench-all soak fuzz lock setup minimal-setup test-tools build-packages test-packages python
 
 # It installs no extra and no tool for tests. The image is built while pip finishes.
 demo: python
@@ -41,7 +42,7 @@ demo: python
 test:
 	$(MAKE) $(TOGETHER)=2 .venv/ready test-packages
 	$(MAKE) $(TOGETHER)=2 setup lint test-tools
-	$(MAKE) $(TOGETHER)=3 --keep-going test-rig test-rest $(SUITES:%=test-%)
+	$(MAKE) $(TOGETHER)=3 --keep-going test-rig test-hosts-short test-rest $(SUITES:%=test-%)
 
 test-all: setup
 	$(BIN)/fumehood image pull @docker  # The rig has no network.
@@ -50,12 +51,19 @@ test-all: setup
 test-rig:
 	$(BIN)/python -m tests.rig --tests '$(REPEATS)'
 
+# Both run on emulated machines. All of it takes hours, so `make test-all` has only the short form too.
+test-hosts: setup test-packages
+	$(BIN)/pytest tests/hosts
+
+test-hosts-short:
+	$(BIN)/pytest -m 'not thorough' tests/hosts
+
 test-cluster: AROUND := tests/offline.sh
 $(SUITES:%=test-%):
 	$(AROUND) $(BIN)/pytest -m '$(HERE)' $(call directories,$(@:test-%=%))
 
 test-rest:
-	$(BIN)/pytest -m '$(HERE)' $(addprefix --ignore=,$(foreach suite,$(SUITES),$(call directories,$(suite))))
+	$(BIN)/pytest -m '$(HERE)' --ignore=tests/hosts $(addprefix --ignore=,$(foreach suite,$(SUITES),$(call directories,$(suite))))
 
 quick: setup test-packages
 	$(MAKE) $(TOGETHER)=3 --keep-going test-unit test-smoke lint

@@ -54,7 +54,10 @@ class HostConfig:
     qemu: Path | None = _program("QEMU")
     runsc: Path | None = _program("gVisor's runsc")
     kernel: Path | None = option(
-        None, checks.config_path, "Your own guest kernel, as a vmlinux or a bzImage.", default_text="Debian's"
+        None,
+        checks.config_path,
+        "Your own guest kernel: a vmlinux, a bzImage or an arm64 Image.",
+        default_text="Debian's",
     )
     debian_mirror: str | None = option(None, checks.string, "The URL of a Debian mirror.", default_text="mmdebstrap's")
     firecracker_mirror: str = option(

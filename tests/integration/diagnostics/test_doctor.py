@@ -68,6 +68,15 @@ def test_doctor_has_advice_for_wsl_and_containers(monkeypatch):
     assert topics[-2:] == ["WSL", "Container"]
 
 
+@pytest.mark.parametrize(
+    ("variable", "remedy"), [("", "usermod"), ("GITHUB_ACTIONS", "udevadm"), ("KUBERNETES_SERVICE_HOST", "--group-add")]
+)
+def test_the_way_to_get_kvm_suits_the_host(monkeypatch, variable, remedy):
+    monkeypatch.setattr(os, "environ", {variable: "true"})
+    monkeypatch.setattr(os.path, "exists", lambda path: False)
+    assert remedy in probe._kvm_access_hint()
+
+
 @pytest.mark.parametrize(("flags", "count"), [("avx2 amx_tile", 1), ("avx2", 0)])
 def test_doctor_warns_about_debians_runsc_on_a_processor_with_amx(monkeypatch, flags, count):
     monkeypatch.setitem(probe.cpu(), "flags", flags)

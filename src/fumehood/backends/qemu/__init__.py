@@ -1,4 +1,4 @@
-"""QEMU's `microvm` machine, on KVM or emulated."""
+"""QEMU, on KVM or emulated."""
 
 import os
 import socket
@@ -77,7 +77,7 @@ class Qemu(VersionedBackend):
         return str(self._program)
 
     def _find(self) -> Path:
-        return programs.configured(Path(self._context.host.qemu or programs.require("qemu-system-x86_64")), "qemu")
+        return programs.configured(Path(self._context.host.qemu or programs.require(programs.QEMU)), "qemu")
 
     def _identity(self, program: Path) -> str:
         status = program.stat()  # Asking its version would slow every start.
