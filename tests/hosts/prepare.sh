@@ -33,5 +33,7 @@ systemctl mask apt-daily.timer apt-daily-upgrade.timer motd-news.timer getty.tar
 # Compiling all of the profiles would take minutes. These are the ones that restrict namespaces or apply to our programs.
 find /etc/apparmor.d -maxdepth 1 -type f ! -name '*userns*' ! -name mmdebstrap ! -name hostname ! -name runc -delete
 echo FUMEHOOD_BOOT_TIMEOUT=900 >>/etc/environment
+# Only packages are downloaded, so `setup` must not look for Firecracker elsewhere.
+echo FUMEHOOD_FIRECRACKER_MIRROR=http://127.0.0.1:9 >>/etc/environment
 mkdir -p /etc/systemd/system.conf.d
 printf '[Manager]\nDefaultTimeoutStartSec=15min\nDefaultEnvironment=FUMEHOOD_BOOT_TIMEOUT=900\n' >/etc/systemd/system.conf.d/slow.conf

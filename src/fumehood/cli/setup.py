@@ -26,12 +26,11 @@ from fumehood.storage.store import Store
 _APT = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
 _INSTALL = [*_APT, "install", "--yes", "--no-install-recommends"]
 _SERVICE_ACCOUNT = "fumehood"
-_QEMU = "qemu-system-x86_64"
 
 
 def setup(arguments: argparse.Namespace) -> None:
     loaded, assume_yes = config.from_flags(vars(arguments)), arguments.yes
-    _install([name for name in programs.NEEDED if not (arguments.minimal and name == _QEMU)], assume_yes)
+    _install([name for name in programs.NEEDED if not (arguments.minimal and name == programs.QEMU)], assume_yes)
     _allow_namespaces(assume_yes)
     if _wants_firecracker(loaded):
         _confirm(f"Download Firecracker {release.VERSION} into {loaded.host.home}", assume_yes)
@@ -92,7 +91,7 @@ def _ensure_backend(loaded: Config, assume_yes: bool) -> None:
         if choose() == "vm" or name != "auto" or not _has_kvm():
             return
     if name in ("auto", "qemu") and not loaded.host.qemu:
-        _install([_QEMU], assume_yes)
+        _install([programs.QEMU], assume_yes)
     choose()
 
 

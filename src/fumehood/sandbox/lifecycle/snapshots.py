@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
 
-from fumehood._util import progress
+from fumehood._util import platforms, progress
 from fumehood.backends.base import IMAGE, RUNTIME, Spec
 from fumehood.backends.context import Context
 from fumehood.config import SandboxOptions
@@ -145,9 +145,7 @@ def plan_restore(context: Context, options: SandboxOptions, saved: SavedState) -
 
 
 def _check_architecture(record: Record) -> None:
-    if (saved_on := record.get("architecture", "x86_64")) != platform.machine():
-        cause = f"the sandbox was saved on {saved_on}, and its programs cannot run on this {platform.machine()} host"
-        raise Unsupported(cause, f"Open it on an {saved_on} host.")
+    platforms.require(platforms.of_record(record), "the snapshot", "Open it on a host like the one that saved it.")
 
 
 async def spec_for(plan: Plan, disks: Path, record: Record, *, has_memory: bool) -> Spec:
