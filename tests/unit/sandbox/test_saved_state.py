@@ -14,7 +14,7 @@ from fumehood.sandbox.sandbox import Sandbox
 
 @pytest.mark.parametrize("cold", [False, True])
 def test_another_architecture_is_refused_and_nothing_is_lost(plan, monkeypatch, cold):
-    refusal = f"saved on {platform.machine()}, and its programs cannot run on this riscv64 host"
+    refusal = "the snapshot is for x86-64, and this host is arm64"
 
     async def main():
         async with Sandbox(_controller=DetachedController(planned := plan())) as sandbox:
@@ -22,7 +22,7 @@ def test_another_architecture_is_refused_and_nothing_is_lost(plan, monkeypatch, 
             await sandbox.snapshot("saved")
             await sandbox.pause()
             with monkeypatch.context() as patch:
-                patch.setattr(platform, "machine", lambda: "riscv64")
+                patch.setattr(platform, "machine", lambda: "aarch64")
                 with pytest.raises(fumehood.Unsupported, match=refusal):
                     snapshots.plan_for(planned.context, planned.options.replace(cold=cold), "saved")
                 with pytest.raises(fumehood.Unsupported, match=refusal):
