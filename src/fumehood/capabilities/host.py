@@ -41,6 +41,9 @@ class Host:
         permissions.check_backend(manifest, self.policy, self.options)
         return permissions.options_for(manifest, self.policy, self.options, permissions.network(manifest, self.policy))
 
+    def require_running(self) -> None:
+        """Raise if the caller may store capabilities, but not run code."""
+
     def plan(self, options: SandboxOptions, needs: frozenset[str]) -> Plan:
         return Plan.choose(self.context, options, needs)
 

@@ -8,7 +8,7 @@ from fumehood.capabilities.host import Host
 from fumehood.capabilities.statement import Content
 from fumehood.images.image import StoredImage
 from fumehood.model import languages, text
-from fumehood.model.errors import BackendUnavailable, InvalidInput, Unsupported
+from fumehood.model.errors import AccessDenied, BackendUnavailable, InvalidInput, QuotaExceeded, ServerBusy, Unsupported
 from fumehood.plugins import File
 from fumehood.sandbox.exec import runner
 from fumehood.sandbox.exec.program import Program
@@ -26,17 +26,22 @@ _REFUSED, _TIMEOUT, _MAX_REASON = 65, 120.0, 1000
 
 
 async def check(host: Host, content: Content, callee: Callee, image: StoredImage) -> None:
+    """Adding a capability needs no sandbox, so where the caller can have none, the source goes unchecked."""
+    try:
+        host.require_running()
+        await _check(host, content, callee, image)
+    except (AccessDenied, BackendUnavailable, QuotaExceeded, ServerBusy, Unsupported) as error:
+        progress.log.warning("The source of %s was not checked: %s", content.manifest.id, error.cause)
+
+
+async def _check(host: Host, content: Content, callee: Callee, image: StoredImage) -> None:
     language = callee.language
     if language not in languages.BUILT_IN or callee.is_module or not language or not callee._program.language:
         return
     name = f"/tmp/fumehood-check/{_CHECKERS[language.name]}"
     checker = resources.files(__package__).joinpath(f"checkers/{_CHECKERS[language.name]}").read_bytes()
     options = host.authorize(content.manifest).replace(network=None)
-    try:
-        plan = host.plan(options, callee.needs)
-    except (BackendUnavailable, Unsupported) as error:  # It may be meant for another host, or for a later setup.
-        progress.log.warning("The source of %s was not checked: %s", content.manifest.id, error.cause)
-        return
+    plan = host.plan(options, callee.needs)
     arguments = [f"./{content.program}", content.function or ""]
     request = ExecRequest(Program([name, *arguments], language), plan.options, {"timeout": _TIMEOUT})
     request.files += [File(name, 0o644, checker), *(File(each, 0o644, data) for each, data in callee._files.items())]

@@ -19,7 +19,7 @@ PIN = "program.pin"
 _INSTALLED = ("firecracker", "runsc")
 KINDS = (KIND, *_INSTALLED)
 
-_GRACE_SECONDS = 7 * 24 * 3600  # For a server that started before the upgrade.
+_GRACE_SECONDS = 7 * 24 * 3600  # For a server that started before an upgrade, or whose next sandbox needs the copy.
 
 
 def _name(backend: str, identity: str) -> str:
@@ -62,7 +62,7 @@ def installed(store: Store, kind: str) -> list[Entry]:
 
 def sweep(store: Store, *, everything: bool = False) -> None:
     """Remove the copies and the superseded releases that no sandbox or snapshot needs."""
-    unused = store.entries(KIND)
+    unused = [entry for entry in store.entries(KIND) if everything or entry.age > _GRACE_SECONDS]
     for kind in _INSTALLED:
         releases = installed(store, kind)
         unused += releases[1:] if releases and (everything or releases[0].age > _GRACE_SECONDS) else []

@@ -162,3 +162,13 @@ def test_a_full_host_queues_and_then_refuses(new_server):
         support.wait_until(lambda: api.ok("GET", "/usage")["in_use"]["sandboxes"] == 2)
         api.ok("DELETE", first)
     assert api.status(waiting.result()) == "running"
+
+
+def test_a_pause_leaves_out_the_copy_of_the_files_if_only_that_does_not_fit(server):
+    tenant = server.tenant(stored_bytes=160 << 20)
+    sandbox = tenant.create(disk_mib=128)
+    digest = tenant.exec(sandbox, "head -c 90M /dev/urandom | tee f | md5sum")["stdout"]
+    assert tenant.ok("POST", f"{sandbox}/pause")["status"] == "paused"
+    assert "not saved for a cold start" in server.log.read_text()
+    tenant.ok("POST", f"{sandbox}/resume")
+    assert tenant.exec(sandbox, "md5sum <f")["stdout"] == digest

@@ -97,6 +97,25 @@ def test_a_sandbox_that_cannot_be_adopted_is_kept_until_it_can_be(serve, home):
     serve(repaired)
 
 
+def test_a_sandbox_that_cannot_be_adopted_keeps_its_volumes(serve):
+    async def before(server):
+        async with await server.connect("alice") as alice:
+            sandbox = server.services.manager.all[(await paused(alice, "first")).id]
+        sandbox.meta.options |= {"unknown": 1, "mounts": [{"volume": "data", "target": "/data", "read_only": False}]}
+        await server.services.manager.save(sandbox)
+
+    async def after(server):
+        async with await server.connect("alice") as alice:
+            with pytest.raises(fumehood.InvalidInput, match="is being written"):
+                await alice.remove_volume("data")
+            await alice._server.call("DELETE", "/sandboxes/first")
+            with pytest.raises(fumehood.NotFound):
+                await alice.remove_volume("data")
+
+    serve(before)
+    serve(after)
+
+
 def test_a_damaged_row_of_any_table_is_logged_and_left_alone(serve, home, caplog):
     async def before(server):
         async with await server.connect("alice") as alice, await server.connect("bob"):

@@ -37,6 +37,8 @@ def test_a_copy_stays_until_its_last_holder_is_removed(store, tmp_path):
         assert programs.find(store, "qemu", "1234 5").stat().st_size == 1234
         shutil.rmtree(tmp_path / name)
     programs.sweep(store)
+    assert programs.find(store, "qemu", "1234 5"), "the next sandbox would have to copy it again"
+    programs.sweep(store, everything=True)
     assert programs.find(store, "qemu", "1234 5") is None
 
 

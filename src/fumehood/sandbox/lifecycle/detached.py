@@ -3,7 +3,7 @@
 import dataclasses
 import io
 import time
-from contextlib import AsyncExitStack, nullcontext
+from contextlib import AsyncExitStack, nullcontext, suppress
 from pathlib import Path
 
 from fumehood._util import progress, tasks
@@ -11,7 +11,7 @@ from fumehood.agent_client.messages import Attach
 from fumehood.backends.base import IMAGE, Machine
 from fumehood.backends.host import detached
 from fumehood.images.image import StoredImage
-from fumehood.model.errors import FumehoodError, SandboxGone
+from fumehood.model.errors import FumehoodError, QuotaExceeded, SandboxGone, StoreError
 from fumehood.network.interface import NetworkInterface
 from fumehood.sandbox.lifecycle import snapshots
 from fumehood.sandbox.lifecycle.attach import LocalGuest, attach
@@ -91,19 +91,31 @@ class DetachedController(LocalController):
             await super()._switch(event, stack, paused)
 
     async def _save_to_pause(self, stack: AsyncExitStack) -> SavedState:
-        """Save into the store, so that the sandbox survives a restart of the host too."""
+        """Save into the store, so that the sandbox survives a restart or an upgrade of the host too."""
+        try:
+            return await self._store_paused(stack, tries_files=True)
+        except (QuotaExceeded, StoreError) as error:
+            if "kernel" in self._plan.features:  # A VM's files are on its disk, and take no more room.
+                raise
+            progress.log.warning("The files of %s were not saved for a cold start: %s", self.id, error.cause)
+            return await self._store_paused(stack, tries_files=False)
+
+    async def _store_paused(self, stack: AsyncExitStack, *, tries_files: bool) -> SavedState:
         is_stopped = False
 
         async def build(into: Path) -> Record:
             nonlocal is_stopped
-            record = await self._save(into, resume=False)
+            record = await self._save(into, resume=False, tries_files=tries_files)
             is_stopped = True
             return record
 
         try:
-            return self._own(await self._store.put(PAUSED, self.id, build), stack)
+            with self._store.explaining_errors():
+                return self._own(await self._store.put(PAUSED, self.id, build), stack)
         except FumehoodError:
             if is_stopped:
+                if entry := self._store.find(PAUSED, self.id):  # The next server would take it for the latest state.
+                    await tasks.in_thread(self._store.discard, entry)
                 await self._active.machine.resume()
                 await self._active.connect(self.context.host.boot_timeout)
             raise
@@ -199,6 +211,9 @@ class DetachedController(LocalController):
             machine = plan.backend.adopt(resources, spec, record["machine"])
             stack.push_async_callback(machine.destroy)
             machine.unenforced = frozenset(record["unenforced"])
+            with suppress(FumehoodError, OSError):  # The release before kept no program, and an upgrade may replace it.
+                if machine.fingerprint:
+                    await plan.backend.keep(machine.fingerprint, resources.path)
             await machine.resume()
             marker = bytes.fromhex(record["marker"])
             attaching = attach(nullcontext(machine), plan, spec, self.id, previous_marker=marker)

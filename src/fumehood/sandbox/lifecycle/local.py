@@ -180,9 +180,13 @@ class LocalController(Controller):
 
         await self._transition("use", work)
 
-    async def _save(self, into: Path, *, resume: bool = True, stored: bool = False) -> Record:
+    async def _save(
+        self, into: Path, *, resume: bool = True, stored: bool = False, tries_files: bool = False
+    ) -> Record:
         await self._mounts.save(self._active)
-        record = await snapshots.save(self._active, self.plan, into, resume=resume, stored=stored)
+        record = await snapshots.save(
+            self._active, self.plan, into, resume=resume, stored=stored, tries_files=tries_files
+        )
         return record | {snapshots.MOUNTS: self._mounts.record, "workspace": self.baseline and self.baseline.id}
 
     async def _save_temporarily(self, stack: AsyncExitStack, *, resume: bool) -> SavedState:

@@ -38,12 +38,17 @@ _COLD_RESUME_HINT = "resume(cold=True) or `fumehood resume --cold` starts it fro
 _NO_FILES_HINT = "Resume it with its memory, on a host like the one that saved it."
 
 
-async def save(guest: LocalGuest, plan: Plan, into: Path, *, resume: bool, stored: bool) -> Record:
-    """Save the guest. State that is to be `stored` can also be opened where its memory cannot be restored."""
+async def save(
+    guest: LocalGuest, plan: Plan, into: Path, *, resume: bool, stored: bool, tries_files: bool = False
+) -> Record:
+    """Save the guest. State that is to be `stored` can also be opened where its memory cannot be restored.
+
+    With `tries_files`, so can any other, unless saving the files fails.
+    """
     has_memory, fingerprint = "pause" in plan.features, None
     if stored or not has_memory:
         await _save_files(guest, plan, into)
-    elif plan.context.tenancy and not resume:  # A server's paused sandbox may wait through an upgrade of the host.
+    elif tries_files:
         await _try_to_save_files(guest, plan, into)
     for name in (RUNTIME, IMAGE):
         os.link(guest.machine.resources.root / name, into / name)

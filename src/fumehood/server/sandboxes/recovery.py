@@ -7,13 +7,14 @@ it has, for a later start to try again.
 import asyncio
 import functools
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from fumehood._util import progress, tasks
 from fumehood.backends.host import detached, resources
 from fumehood.model.errors import FumehoodError, SandboxGone, StoreError
 from fumehood.sandbox.lifecycle.detached import PAUSED, DetachedController
+from fumehood.sandbox.lifecycle.mounts import VOLUMES
 from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.server.db.loading import cause_of, skipping_failure
 from fumehood.server.sandboxes.manager import SandboxManager
@@ -118,7 +119,12 @@ async def _adopt(
         progress.log.error("The sandbox %s cannot be adopted, and was set aside: %s", sandbox.id, cause_of(failure))
         shape = UNKNOWN_SHAPE | sandbox.meta.shape
         claim = Claim(0, shape["cpus"], shape["memory_mib"], 1, shape["disk_mib"]) if found else None
-        destroy = functools.partial(_destroy_set_aside, context.store, sandbox.id, controller, found)
+        volumes = ExitStack()  # Otherwise another sandbox could write one, and lose that when this one is adopted.
+        with skipping_failure(f"the volumes of {sandbox.id}"):
+            for mount in sandbox.meta.options.get("mounts", ()):
+                if not mount["read_only"]:
+                    volumes.enter_context(context.store.claim(VOLUMES, mount["volume"]))
+        destroy = functools.partial(_destroy_set_aside, context.store, sandbox.id, controller, found, volumes)
         sandbox.set_aside(cause_of(failure), manager.restore(tenant, claim), destroy)
 
 
@@ -146,9 +152,14 @@ async def _destroy(machines: list[tuple[Path, Record]]) -> None:
 
 
 async def _destroy_set_aside(
-    store: Store, sandbox_id: str, controller: DetachedController | None, machines: list[tuple[Path, Record]]
+    store: Store,
+    sandbox_id: str,
+    controller: DetachedController | None,
+    machines: list[tuple[Path, Record]],
+    volumes: ExitStack,
 ) -> None:
-    if controller:  # It may have claimed volumes.
+    volumes.close()
+    if controller:  # It may have claimed them itself.
         await controller.close(discard=True)
     await _destroy(machines)
     await tasks.in_thread(remove_tree, store.path_of(PAUSED, sandbox_id))

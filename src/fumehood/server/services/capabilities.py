@@ -64,6 +64,9 @@ class _TenantHost(Host):
         except AccessDenied as error:
             raise RightRefused(error.cause, error.hint) from None
 
+    def require_running(self) -> None:
+        self._caller.require("run")
+
     def plan(self, options: SandboxOptions, needs: frozenset[str]) -> Plan:
         return self._planner.first_supported(self.context, options, functools.partial(Plan.choose, needs=needs))
 
@@ -76,7 +79,7 @@ class _TenantHost(Host):
     async def image(self, wanted: str | Image) -> StoredImage:
         if isinstance(wanted, str):
             return await self._tenant.image_for(self.context, wanted)
-        self._caller.require("run")
+        self.require_running()
         given = RecipeIn(**encoding.recipe_fields(wanted))
         recipe = self._planner.recipe(self._tenant, given, is_operator=self._caller.is_operator)
         async with self._sandboxes.building(self._tenant, self.context) as options:
