@@ -113,7 +113,7 @@ class SyncClient:
         return Reply(found, failed=reply.failed)
 
     async def read(self, sizes: Mapping[str, int], begin: Callable[[str, FileStatus], Download]) -> Reply:
-        """Fetch files. One that has grown past its size in `sizes` fails with ESTALE."""
+        """Fetch files, each up to its size in `sizes`. One that shrinks meanwhile is not whole."""
         left = dict(sizes)
 
         def add(name: str, status: FileStatus) -> Download:

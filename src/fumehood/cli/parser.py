@@ -119,6 +119,7 @@ def _add_workspace_commands(parser: Parser) -> None:
     restore = parser.add_command("restore", "put back the files that the last sandbox replaced or deleted")
     fetch = parser.add_command("fetch-commits", "make the last sandbox's commits a branch")
     fetch.add_argument("branch", metavar="BRANCH")
+    fetch.add_argument("--from", dest="source", metavar="BRANCH", help="the sandbox's branch (default: its HEAD)")
     fetch.add_argument("-f", "--force", action="store_true", help="also if the branch would lose commits")
     for sub in (history, restore):
         sub.add_argument("paths", nargs="*", metavar="PATH", help="only these files or directories")

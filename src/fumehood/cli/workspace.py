@@ -70,5 +70,5 @@ def restore(arguments: argparse.Namespace) -> None:
 def fetch_commits(arguments: argparse.Namespace) -> None:
     _, top, found = _sandboxes(arguments)
     repositories = Baseline(config.load({"workspace": top}, arguments.config).options).find_repositories()
-    tip = commits.fetch(_latest(found), repositories, arguments.branch, force=arguments.force)
+    tip = commits.fetch(_latest(found), repositories, arguments.branch, force=arguments.force, source=arguments.source)
     render.print_result(arguments, {"commit": tip}, tip)

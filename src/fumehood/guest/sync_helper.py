@@ -98,10 +98,12 @@ class _Helper:
     def _read(self, name: str, step: Message) -> None:
         """Send a file's status, that many bytes, and then a byte that says whether they were all there."""
         with open(os.open(self._path(name), os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW), "rb", buffering=0) as file:
-            if not stat.S_ISREG((status := os.fstat(file.fileno())).st_mode) or status.st_size > step["most"]:
+            if not stat.S_ISREG((status := os.fstat(file.fileno())).st_mode):
                 raise OSError(errno.ESTALE, "it has changed")
-            self._output.write(inline.describe(name, status, None))
-            left, is_whole = status.st_size, True
+            left, is_whole = min(status.st_size, step["most"]), True  # If it has grown, an event follows.
+            self._send(
+                {"file": [name, status.st_mode, left, status.st_mtime_ns, status.st_ctime_ns, *status[4:6], None]}
+            )
             while left:
                 if not (data := file.read(size := min(left, LARGE_CHUNK))):
                     data, is_whole = bytes(size), False

@@ -1,5 +1,6 @@
 """Writes to a host directory under names that a guest chose. No link is followed, so nothing is written outside it."""
 
+import errno
 import os
 import re
 import stat
@@ -100,10 +101,13 @@ class SafeDirectory:
     def move_in(self, source: Path, name: str) -> None:
         """Move a file or a link in from the same file system. Raises FileExistsError if the name is taken."""
         with self._parent(name) as (parent, last):
-            if _BY_PATH:
-                os.rename(source, last)
-            else:
+            try:
                 os.link(source, last, dst_dir_fd=parent, follow_symlinks=False)
+            except (OSError, NotImplementedError):  # Not every file system has hard links.
+                if self.status(name):
+                    raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), name) from None
+                os.rename(source, last, dst_dir_fd=parent)
+            else:
                 source.unlink()
 
     def move_out(self, name: str, target: Path) -> None:
@@ -121,7 +125,13 @@ class SafeDirectory:
         except OSError:
             incoming.rename(other)
             raise
-        self.move_in(incoming, name)
+        try:
+            self.move_in(incoming, name)
+        except OSError:
+            with suppress(FileExistsError):
+                self.move_in(other, name)
+            incoming.unlink()
+            raise
 
     def make_directory(self, name: str) -> None:
         with self._parent(f"{name}/_", make=True):

@@ -165,6 +165,8 @@ class Controller(ABC):
 
     async def _copy_workspace_in(self, guest: Guest) -> None:
         baseline = Baseline(self.options)
+        if self.options.sync and self.baseline:
+            baseline.keep_rules(self.baseline.first_patterns, self.baseline.held_back)
         if self.options.sync and not self.is_attached and not self._syncing:
             from fumehood.sandbox.workspace.sync import saved_baseline
 

@@ -21,6 +21,8 @@ from fumehood.sandbox.fs import inputs, trees
 from fumehood.sandbox.fs.trees import is_git
 
 if TYPE_CHECKING:
+    from pathspec import GitIgnoreSpec
+
     from fumehood.sandbox.workspace.repositories import Repository
 
 
@@ -56,7 +58,11 @@ class Baseline:
             raise NotFound(f"there is no directory {options.workspace}", "Check the workspace, which is on the host.")
         self.source, self.target = options.workspace, ""
         self._disk_mib, self._mounts = options.disk_mib, [each.target for each in options.mounts]
-        self._ignore = Ignore(self.source, options.ignore)
+        self._ignore, self._is_synced = Ignore(self.source, options.ignore), options.sync
+        # A sandbox may have changed the ignore files since it was first synced, and their first rules still hold.
+        self.first_patterns: dict[str, list[str]] = {}
+        self._first_rules: dict[str, GitIgnoreSpec] = {}
+        self.held_back: set[str] = set()  # The host's files that a later rule has left out.
         self.id = os.urandom(8).hex()
         self.preexisting: Tree = {}  # What the image already had in the working directory.
         self.synced: dict[str, Content] = {}
@@ -87,11 +93,18 @@ class Baseline:
         self.seen = {name: (there[name], content) for name, content in self.synced.items() if name in there}
         self.preexisting = {name: status for name, status in there.items() if name not in self.synced}
 
-    def resume(self, target: str, starts: Mapping[str, str | None]) -> None:
-        """Take over from an earlier process, which copied the workspace in when its repositories were at `starts`."""
+    def keep_rules(self, patterns: dict[str, list[str]], held_back: set[str]) -> None:
+        """Go on leaving out what an earlier baseline of the same sandbox did."""
+        from pathspec import GitIgnoreSpec
+
+        self.first_patterns, self.held_back = patterns, held_back
+        self._first_rules = {name: GitIgnoreSpec.from_lines(lines) for name, lines in patterns.items()}
+
+    def resume(self, target: str, starts: Mapping[str, list[str]]) -> None:
+        """Take over from an earlier process, which copied the workspace in when its repositories had these commits."""
         self.target = target
         known = self.find_repositories().items()
-        self.repositories = {name: each._replace(start=starts[name]) for name, each in known if name in starts}
+        self.repositories = {name: each._replace(known=starts[name]) for name, each in known if name in starts}
 
     def find_repositories(self) -> dict[str, "Repository"]:
         self._scan_host()
@@ -117,14 +130,17 @@ class Baseline:
             return is_kept
 
         self._enter(".")
-        return trees.scan_host(self.source, wanted)
+        tree = trees.scan_host(self.source, wanted)
+        self.first_patterns = self._ignore.patterns | self.first_patterns
+        return tree
 
     def _enter(self, name: str) -> None:
         from fumehood.sandbox.workspace import repositories
 
-        self._ignore.read_rules(name)
         directory, prefix = self.source / name, "" if name == "." else f"{name}/"
-        if os.path.lexists(directory / ".git") and (found := repositories.find(directory, self.source)):
+        found = repositories.find(directory, self.source) if os.path.lexists(directory / ".git") else None
+        self._ignore.read_rules(name, repositories.excludes(found) if found and self._is_synced else ())
+        if found:
             self._ignore.add_tracked(prefix + each for each in repositories.tracked(found, directory))
             for path in (each.resolve() for each in (found.own, found.common)):
                 if path.is_relative_to(self.source.resolve()) and path.name != ".git":
@@ -162,7 +178,14 @@ class Baseline:
         folded = name.casefold()
         is_reserved = folded.rpartition("/")[2].startswith(".fumehood-") or folded in self._git_directories
         is_mount = bool(self._mounts) and posixpath.join(self.target, name) in self._mounts
-        return not is_mount and not is_reserved and self._ignore.keeps(name, status)
+        return not (is_mount or is_reserved or self._was_ignored(name, status)) and self._ignore.keeps(name, status)
+
+    def _was_ignored(self, name: str, status: FileStatus) -> bool:
+        if not self._first_rules or self.is_tracked(name):
+            return name in self.held_back
+        from fumehood.sandbox.workspace.ignore import matches
+
+        return name in self.held_back or matches([self._first_rules], name, status)
 
     async def scan(self, client: FileClient, max_files: int) -> Tree:
         """List the guest's files, directories and links that could be written back."""

@@ -24,12 +24,12 @@ from fumehood.sandbox.workspace.repositories import Repository
 MAX_BYTES = 1 << 30
 
 _COMMIT = re.compile(rb"([0-9a-f]{40}|[0-9a-f]{64})\n")
-# For each repository, a file has the sandbox's HEAD on one line and then, if there are new commits, their bundle.
+# For each repository, a file has the sandbox's HEAD on one line and then, if any branch has new commits, their bundle.
 # It is empty if the repository has no commit, or the image has no git.
 _EXPORT = """set -e; export GIT_DIR=.git; cd "$1"; shift
 git rev-parse --verify --quiet HEAD || exit 0
-test -z "$(git rev-list --ignore-missing -1 HEAD --not "$@")" ||
-    git bundle create --quiet - --ignore-missing HEAD --not "$@"
+set -- --ignore-missing HEAD --branches --not "$@"
+test -z "$(git rev-list -1 "$@")" || git bundle create --quiet - "$@"
 """
 
 
@@ -42,7 +42,7 @@ async def save(
 ) -> None:
     """Store the commits that the sandbox has made in each repository of the workspace."""
     for name, repository in baseline.repositories.items():
-        argv = ["sh", "-c", _EXPORT, "sh", f"./{name}", *filter(None, [repository.start])]
+        argv = ["sh", "-c", _EXPORT, "sh", f"./{name}", *repository.known]
         command = Command(argv=argv, env=guest.environment(), user=guest.user(options.user), cwd=baseline.target)
         new = _file(directory, name).with_suffix(".new")
         max_bytes -= await _export(guest, command, new, max_bytes)
@@ -65,26 +65,34 @@ async def _export(guest: Guest, command: Command, path: Path, max_bytes: int) ->
         return file.tell()
 
 
-def fetch(directory: Path, repositories: Mapping[str, Repository], branch: str, *, force: bool) -> str:
-    """Point `branch` at the saved HEAD, and return that. A submodule gets the branch too, if it has new commits."""
+def fetch(
+    directory: Path, repositories: Mapping[str, Repository], branch: str, *, force: bool, source: str | None = None
+) -> str:
+    """Point `branch` at the saved HEAD, or at the sandbox's branch `source`, and return that commit.
+
+    A submodule gets the branch too, if its HEAD is a new commit.
+    """
     if "." not in repositories:
         raise InvalidInput("the workspace is not the top of a git repository", "Make that directory the workspace.")
     reference = f"refs/heads/{branch}"
     is_valid = isinstance(branch, str) and branch not in ("HEAD", "@") and not re.search(r"^-|\0", branch)
     if not is_valid or (git.is_installed() and git.ask(repositories["."].own, "check-ref-format", reference) is None):
         raise InvalidInput(f"{branch!r:.80} cannot be a branch's name", "Give one such as agent/fix.")
-    tips = {name: _import(_file(directory, name), each) for name, each in repositories.items()}
+    tips = {
+        name: _import(_file(directory, name), each, source if name == "." else None)
+        for name, each in repositories.items()
+    }
     if not (top := tips["."]):
         raise NotFound("the sandbox's repository has no commit", "Commit there first. Its image must have git.")
-    moves = {name: tip for name, tip in tips.items() if tip and (name == "." or tip != repositories[name].start)}
+    moves = {name: tip for name, tip in tips.items() if tip and (name == "." or tip not in repositories[name].known)}
     before = {name: _check_can_move(repositories[name], reference, tip, force=force) for name, tip in moves.items()}
     for name, tip in moves.items():
         git.run(repositories[name].own, "update-ref", "-m", "fumehood: fetch commits", reference, tip, before[name])
     return top
 
 
-def _import(path: Path, repository: Repository) -> str | None:
-    """Verify a saved bundle and add its objects to the repository. Return the commit that was the sandbox's HEAD."""
+def _import(path: Path, repository: Repository, source: str | None) -> str | None:
+    """Verify a saved bundle, add its objects to the repository, and return the sandbox's HEAD or `source`."""
     if not path.exists() or not path.stat().st_size:
         return None
     with path.open("rb", buffering=0) as file, tempfile.TemporaryDirectory(prefix="fumehood-") as temporary:
@@ -102,6 +110,10 @@ def _import(path: Path, repository: Repository) -> str | None:
             git.run(clean, "bundle", "verify", "--quiet", clean / "header", env=isolated)
             file.seek(bundle_at + len(header))
             git.run(clean, "index-pack", "--stdin", "--fix-thin", "--strict", stdin=file, env=isolated)
+        if source and not (
+            tip := re.search(rb"(?m)^(\w{40,64}) refs/heads/%s$" % re.escape(os.fsencode(source)), header)
+        ):
+            raise NotFound(f"the sandbox made no commit on a branch named {source!r}", "Leave it out, to get its HEAD.")
         if git.run(clean, "cat-file", "-t", tip[1].decode(), env=isolated) != b"commit\n":
             raise InvalidInput("the sandbox's HEAD is not a commit", "Check the sandbox's repository.")
     return tip[1].decode()

@@ -55,18 +55,18 @@ class History:
         in_store, inside = locations(home, top)
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
         in_store.parent.mkdir(mode=0o700, exist_ok=True)
-        parent = in_store if _can_rename(in_store.parent, top) else inside
-        parent.mkdir(mode=0o700, exist_ok=True)
-        if parent.is_symlink():
-            raise InvalidInput(f"{parent} is a link", "Remove it.")
-        if parent == inside:
-            (parent / ".gitignore").write_text("*\n")
-        self.path = parent / sandbox
-        self.path.mkdir(exist_ok=True)
+        self.path = (in_store if _can_rename(in_store.parent, top) else inside) / sandbox
+        self._stack = ExitStack()
         self._sandboxs_own: deque[tuple[Path, int]] = deque()
         self._size = 0
 
     def __enter__(self) -> Self:
+        self.path.parent.mkdir(mode=0o700, exist_ok=True)
+        if self.path.parent.is_symlink():
+            raise InvalidInput(f"{self.path.parent} is a link", "Remove it.")
+        if self.path.parent.name == IN_THE_DIRECTORY:
+            (self.path.parent / ".gitignore").write_text("*\n")
+        self.path.mkdir(exist_ok=True)
         with ExitStack() as stack:
             self._journal = stack.enter_context((self.path / _JOURNAL).open("ab", buffering=0))
             if os.name == "posix" and not locks.try_lock(self._journal.fileno()):
@@ -85,6 +85,10 @@ class History:
         self._stack.close()
 
     def new_path(self) -> Path:
+        if not self.path.is_dir():  # `git clean` may have removed it.
+            self._stack.close()
+            self._sandboxs_own.clear()
+            self.__enter__()
         return self.path / str(next(self._numbers))
 
     def note(self, file: Path, name: str, action: Action, *, is_yours: bool) -> None:

@@ -3,7 +3,7 @@
 import posixpath
 import re
 import stat
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from pathspec import GitIgnoreSpec
@@ -30,16 +30,21 @@ class Ignore:
         self._from_call = _compile(patterns, "ignore")
         self._rules: Rules = {}
         self._rules_for_tracked: Rules = {}
+        self.patterns: dict[str, list[str]] = {}  # By the path of each ignore file that has been read.
         self.tracked: set[str] = set()
         self._only_tracked: set[str] = set()  # Ignored directories that are kept for the tracked files in them.
 
-    def read_rules(self, directory: str) -> None:
-        for path in (self._top / directory / name for name in self._files):
-            if path.is_file() and not path.is_symlink():
-                with inputs.open_host_file(path) as file:
-                    rules = _compile(patterns_in(file.read(), str(path)), str(path))
-                for table in (self._rules,) if path.name == _GITS else (self._rules, self._rules_for_tracked):
-                    table[directory] = table[directory] + rules if directory in table else rules
+    def read_rules(self, directory: str, excludes: Sequence[Path] = ()) -> None:
+        """Read a directory's ignore files. `excludes` are git's other files of patterns, which come before them."""
+        own = [path for name in self._files if not (path := self._top / directory / name).is_symlink()]
+        for path in filter(Path.is_file, (*excludes, *own)):
+            with inputs.open_host_file(path) as file:
+                rules = _compile(lines := patterns_in(file.read(), str(path)), str(path))
+            if path in own:
+                self.patterns[posixpath.normpath(f"{directory}/{path.name}")] = lines
+            is_gits = path.name == _GITS or path not in own
+            for table in (self._rules,) if is_gits else (self._rules, self._rules_for_tracked):
+                table[directory] = table[directory] + rules if directory in table else rules
 
     def add_tracked(self, names: Iterable[str]) -> None:
         for name in names:
@@ -74,6 +79,17 @@ def relative_paths(name: str, status: FileStatus) -> Iterator[tuple[str, str]]:
     while directory != ".":
         directory = directory.rpartition("/")[0] or "."
         yield directory, path.removeprefix(f"{directory}/")
+
+
+def matches(tables: Sequence[Mapping[str, GitIgnoreSpec]], name: str, status: FileStatus) -> bool:
+    """Return whether the ignore files in `tables` leave a name out. The first table that has a file counts."""
+    for directory, path in relative_paths(name, status):
+        for file in reversed(FILES):
+            key = file if directory == "." else f"{directory}/{file}"
+            rules = next((table[key] for table in tables if key in table), None)
+            if rules is not None and (is_ignored := rules.check_file(path).include) is not None:
+                return is_ignored
+    return False
 
 
 def patterns_in(data: bytes, where: str) -> list[str]:

@@ -11,13 +11,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from fumehood.agent_client.messages import FileStatus
 from fumehood.agent_client.sinks import Tree, Wanted
 from fumehood.sandbox.fs import trees
 from fumehood.sandbox.workspace import git
 
-# These are other repositories, may have a URL with a password, or say where the host keeps things.
-_LEFT_OUT = re.compile(
-    r"config.*|worktrees|modules|FETCH_HEAD|commondir|gitdir|locked|logs/(?!refs(/stash)?$).*|.*\.lock"
+# Anything else may be a tool's or a person's own file, such as saved credentials. Reflogs and FETCH_HEAD can have URLs.
+_COPIED = re.compile(
+    r"(objects|refs|reftable|info|hooks|lfs|rr-cache|sequencer|rebase-\w+)(/.*)?(?<!\.lock)|logs(/refs(/stash)?)?"
+    r"|(?!FETCH_HEAD)[A-Z_]*(HEAD|MSG|MODE)|packed-refs|shallow|index|sharedindex\.\w+",
+    re.DOTALL,
 )
 # A linked worktree has its own of these, so the main worktree's must not show through.
 _PER_WORKTREE = re.compile(r"[A-Z_]+|(shared)?index.*|rebase-.*|sequencer|refs/(bisect|worktree)|info/sparse-checkout")
@@ -26,15 +29,16 @@ _SETTINGS = re.compile(
     r"|user\.(name|email)|remote\..*\.(url|pushurl|fetch|push|promisor|partialclonefilter)"
 )
 _HOSTS_SETTINGS = re.compile(r"core\.(bare|worktree|sshcommand|askpass|gitproxy|fsmonitor)|extensions\.worktreeconfig")
-_URL = re.compile(r"(?is)(\w+://)(?:[^/]*@)?([^?#]*).*")
+_URL = re.compile(r"://(?:[^/]*@)?([^?#\s]*)\S*")
+_MAX_KNOWN = 1000
 
 
 class Repository(NamedTuple):
-    """`own` has HEAD and the index, and `common` the objects. `start` is the commit that was checked out."""
+    """`own` has HEAD and the index, and `common` the objects. `known` has the commits of HEAD and the branches."""
 
     own: Path
     common: Path
-    start: str | None
+    known: list[str]
 
 
 def find(directory: Path, workspace: Path) -> Repository | None:
@@ -56,7 +60,17 @@ def find(directory: Path, workspace: Path) -> Repository | None:
     common = (own / _first_line(own / "commondir")).resolve() if own.parent.name == "worktrees" else own
     if common not in (own, own.parent.parent):
         return None
-    return Repository(own, common, git.ask(own, "rev-parse", "--verify", "--quiet", "HEAD"))
+    if not (common / "objects").is_dir():
+        return None
+    commits = git.ask(own, "rev-list", "--no-walk=unsorted", "--ignore-missing", "HEAD", "--branches") or ""
+    return Repository(own, common, commits.split()[:_MAX_KNOWN])
+
+
+def excludes(repository: Repository) -> list[Path]:
+    """Return git's ignore files that are not in the working tree: the user's, and then the repository's."""
+    default = Path(os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "git/ignore")
+    named = git.ask(repository.own, "config", "--no-includes", "--path", "core.excludesFile")
+    return [Path(named) if named else default, repository.common / "info/exclude"]
 
 
 def _first_line(path: Path) -> str:
@@ -73,14 +87,15 @@ def tracked(repository: Repository, directory: Path) -> list[str]:
 def sources(repository: Repository, wanted: Wanted) -> Iterator[tuple[Path, Tree]]:
     """Yield each directory to copy into the sandbox's `.git`, with what to take of it."""
 
-    def scan(top: Path, *left_out: re.Pattern[str]) -> tuple[Path, Tree]:
-        return top, trees.scan_host(
-            top, lambda name, status: not any(each.fullmatch(name) for each in left_out) and wanted(name, status)
-        )
+    def is_copied(name: str, status: FileStatus) -> bool:
+        return bool(_COPIED.fullmatch(name)) and wanted(name, status)
+
+    def is_shared(name: str, status: FileStatus) -> bool:
+        return not _PER_WORKTREE.fullmatch(name) and is_copied(name, status)
 
     if repository.common != repository.own:
-        yield scan(repository.common, _LEFT_OUT, _PER_WORKTREE)
-    yield scan(repository.own, _LEFT_OUT)
+        yield repository.common, trees.scan_host(repository.common, is_shared)
+    yield repository.own, trees.scan_host(repository.own, is_copied)
 
 
 def config(repository: Repository) -> bytes | None:
@@ -99,6 +114,5 @@ def config(repository: Repository) -> bytes | None:
 
 def _quoted(value: str) -> str:
     """Quote a value for a config file. A URL loses its user, password and query."""
-    if url := _URL.fullmatch(value):
-        value = url[1] + url[2]
+    value = _URL.sub(r"://\1", value)
     return '"' + value.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n") + '"'

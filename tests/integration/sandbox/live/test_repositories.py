@@ -62,10 +62,11 @@ def test_no_credential_goes_in(tmp_path, sandbox):
         git config http.https://example.com/.extraheader 'Authorization: hush'; git config credential.helper '!echo hush'
         git config url.https://hush@example.com/.insteadOf https://example.com/; git config core.sshCommand 'ssh -i hush'
         git worktree add -q ../linked; git config extensions.worktreeConfig true; git config --worktree x.token hush
-        echo hush | tee .git/FETCH_HEAD >>.git/logs/HEAD""",
+        git remote add other git+https://me:hush@example.com; echo .env >>.git/info/exclude
+        echo hush | tee .env .git/saved-logins .git/FETCH_HEAD >>.git/logs/HEAD""",
     )
     sh(top, f"mkdir stray; echo gitdir: {repository(tmp_path / 'other', hush='')}/.git >stray/.git")
-    sb = sandbox(top)
+    sb = sandbox(top, sync=True)
     assert sb.exec("grep -rl hush .").stdout == ""
     assert sb.exec("git remote get-url origin; git config user.name").stdout == 'https://example.com/r.git\nA "B"\n'
 
@@ -138,9 +139,12 @@ def test_the_commits_of_a_synced_workspace_outlive_a_killed_caller(tmp_path, hom
     program = f"""import fumehood, os
 sb = fumehood.Sandbox(workspace=".", sync=True, backend="process", env={AUTHOR})
 sb.exec(["sh", "-ec", {COMMIT!r}, "kept"]).check()
+sb.exec("git checkout -q -b other; git commit -q --allow-empty -m other; git checkout -q main").check()
 os.kill(os.getpid(), 9)"""
     assert subprocess.run([sys.executable, "-c", program], cwd=top).returncode == -9
     wait_until(lambda: not list(home.glob("run/*")))
     assert (contents(top), sorted(os.listdir(top))) == ({"a": "0\nkept\n"}, [".git", "a"])
     assert cli("workspace", "fetch-commits", "rescued", cwd=top).returncode == 0
     assert sh(top, "git log --format=%s rescued").split() == ["kept", "first"]
+    assert cli("workspace", "fetch-commits", "more", "--from", "other", cwd=top).returncode == 0
+    assert sh(top, "git log --format=%s more").split() == ["other", "kept", "first"]

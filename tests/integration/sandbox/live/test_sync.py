@@ -101,8 +101,29 @@ def test_ignored_paths_stay_on_their_side_whatever_the_sandbox_does_to_the_rules
     assert contents(top) == {
         ".gitignore": "!.env\n",
         ".env": "secretmore\n",
-        **{"node_modules/h": "h", "node_modules/later": "", "d/node_modules/h": "h"},
+        "node_modules/h": "h", "node_modules/later": "", "d/node_modules/h": "h",
     }
+
+
+def test_rules_that_come_and_go_apply_while_they_are_there(top, synced):
+    make(top, **{".gitignore": "*.json\nout/\n", "fx/.gitignore": "!*.json", "src/a": ""})
+    sb = synced()
+    sb.exec("echo '*' >src/.gitignore; touch src/hidden out; echo .env >>.gitignore; touch fx/new.json").check()
+    assert not (top / "src/hidden").exists()
+    make(top, **{".env": "secret"})
+    sb.exec("rm src/.gitignore out; mkdir out; touch out/x; : >.gitignore").check()
+    assert set(contents(top)) == {".gitignore", ".env", "fx/.gitignore", "fx/new.json", "src/a", "src/hidden"}
+    sb.rollback(snapshot := sb.snapshot())
+    fumehood.remove_snapshot(snapshot)
+    assert not sb.files.exists(".env")
+
+
+def test_a_file_that_keeps_growing_passes_the_barrier(top, synced):
+    sb = synced()
+    sb.spawn("while :; do echo . >>log; done")
+    for number in range(5):
+        sb.exec(f"echo mark{number} >>log").check()
+        assert f"mark{number}" in (top / "log").read_text()
 
 
 def test_both_versions_are_kept_when_both_sides_change_a_path(top, synced, caplog, monkeypatch):
@@ -154,8 +175,8 @@ def test_the_guards_of_apply_hold(top, synced, tmp_path):
 
 def test_the_sandbox_cannot_put_more_on_the_host_than_its_disk(top, synced):
     sb = synced(disk_mib=16)
-    sb.exec("truncate -s 1G sparse").check()
-    assert "disk_mib" in sb.workspace.sync().failed["sparse"]
+    sb.exec("truncate -s 1G sparse; echo small >a").check()
+    assert ("disk_mib" in sb.workspace.sync().failed["sparse"], contents(top)) == (True, {"a": "small\n"})
     sb.exec("rm sparse; touch a b").check()
     assert (sb.workspace.sync().failed, sorted(os.listdir(top))) == ({}, ["a", "b"])
     sb.workspace.sync(max_files=3)
@@ -234,7 +255,11 @@ def random_edit(chance, token):
         f"echo {token} >>{one}",
         f"echo {token} >.t{token} && mv -T .t{token} {one}",
     ]
-    edits += [f"mkdir -p {one}"] * 3 + [f"rm -r {one}", f"mv -T {one} {other}", f"chmod {chance.choice('67')}44 {one}"]
+    edits += [f"mkdir -p {one}"] * 3 + [
+        f"rm -r {one}",
+        f"mv -T {one} {other}",
+        f"test -f {one} && chmod {chance.choice('67')}44 {one}",
+    ]
     return f"{{ {chance.choice([*edits, f'ln -s none/{token} {one}'])}; }} 2>/dev/null || true"
 
 
@@ -283,6 +308,10 @@ def test_a_directory_on_another_file_system_keeps_its_history_itself():
         assert (done.stdout, os.listdir(top)) == (b"a\n", [".fumehood-history"])
         assert cli("workspace", "restore", "-C", top).returncode == 0
         assert (top / "a").read_text() == "mine"
+        with fumehood.Sandbox(workspace=top, sync=True, backend="process") as sb:
+            sh(top, "rm -r .fumehood-history")
+            sb.exec("printf theirs >a").check()
+            assert (top / "a").read_text() == "theirs"
 
 
 @pytest.mark.parametrize("mode", ["--sync", "--write-back"])

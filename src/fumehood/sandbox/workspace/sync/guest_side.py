@@ -3,6 +3,7 @@
 import errno
 import hashlib
 import os
+import posixpath
 import stat
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -16,8 +17,7 @@ from fumehood.sandbox.workspace.history import History
 from fumehood.sandbox.workspace.sync import rules
 from fumehood.sandbox.workspace.sync.side import MAY_BE_OPEN, RACES, Failures, Side
 
-# git appends to a file in here whenever HEAD moves.
-_REFLOGS = ".git/logs"
+_MAX_NEW_IGNORE_BYTES = 4 * rules.MAX_BYTES  # In one round.
 
 
 class _Staged:
@@ -56,19 +56,21 @@ class GuestSide(Side):
         self.unfetched: set[str] = set()  # These have changed, but could not be read.
         self._room = 0  # How many more paths this round may list.
         self._reported: Tree = {}
-        self._sizes = {name: status.size for name, (status, _) in self.seen.items() if stat.S_ISREG(status.mode)}
-        self._total = sum(self._sizes.values())
+        self._spare_bytes = 0  # At least this much more fits on the host.
+        self._ignore_files, self._ignore_statuses, self._ignore_room = shared.in_guest, Tree(), 0
+        # git appends to a file in each of these whenever its HEAD moves.
+        self._reflogs = tuple(posixpath.normpath(f"{name}/.git/logs") for name in baseline.repositories)
 
     async def use(self, client: SyncClient) -> None:
         """Go on with a new helper, which knows nothing of what has happened so far."""
-        self.client, self.has_moved_head = client, True
+        self.client, self.has_moved_head = client, hasattr(self, "client")
         self.rescan()
-        await client.list_directories([_REFLOGS], lambda *_: False, 0)
+        await client.list_directories(self._reflogs, lambda *_: False, 0)
 
     def take_events(self) -> None:
         self.is_watched = self.client.watches_everything
         for name, (flags, status) in self.client.changes.items():
-            self.has_moved_head |= name == "." or name.startswith(_REFLOGS)
+            self.has_moved_head |= name == "." or name.startswith(self._reflogs)
             self._reported.pop(name, None)
             is_echo = status and not stat.S_ISDIR(status.mode) and self._is_known(name, status, had_event=True)
             if name in self.dirty or not (is_echo or trees.is_git(name)):
@@ -88,41 +90,54 @@ class GuestSide(Side):
         self._room -= sum(not stat.S_ISDIR(status.mode) for status in reply.files.values())
         return reply.files, reply.failed
 
-    async def _before_descending(self, found: Tree) -> None:
-        """Read new ignore files first, since tools put one in the directories that they make, such as `.venv`."""
-        new = {name: found[name] for name in filter(rules.is_ignore_file, found) if name not in self.seen}
-        new = {
-            name: each for name, each in new.items() if stat.S_ISREG(each.mode) and each.size <= rules.MAX_FILE_BYTES
-        }
-        for name in (await self._fetch(dict(list(new.items())[:1000])))[0]:
+    async def _read_rules(self, files: Tree) -> None:
+        new = Tree()
+        for name, status in files.items():
+            is_read = name in self._ignore_files and self._ignore_statuses.get(name) == status
+            is_copy = name not in self._ignore_files and name in self.seen and self.seen[name][0] == status
+            if not is_read and not is_copy and status.size + 256 <= self._ignore_room:
+                self._ignore_room -= status.size + 256
+                new[name] = status
+        for name, (status, _) in (await self._fetch(new))[0].items():
             self.staged[name].chmod(0o600)
-            self._rules.add_file(name, self.staged[name].read_bytes())
+            self._rules.set_in_guest(name, self.staged[name].read_bytes())
+            self._ignore_statuses[name] = status
+        self._ignore_statuses = {name: self._ignore_statuses[name] for name in self._ignore_files}
 
     def start_observing(self) -> None:
-        self._room = self.max_files
+        self._room, self._ignore_room = self.max_files, _MAX_NEW_IGNORE_BYTES
+
+    def record(self, name: str, status: FileStatus | None, content: Content | None) -> None:
+        super().record(name, status, content)
+        self._rules.drop(self._ignore_files, [name])
 
     def _is_invisible(self, name: str, status: FileStatus) -> bool:
         return name not in self.seen and self._baseline.is_preexisting(name, status)
 
     async def _hash(self, files: Tree) -> tuple[Mapping[str, tuple[FileStatus, Content]], Failures]:
         files = {name: status for name, status in files.items() if not self._is_invisible(name, status)}
-        if self._is_over_the_limit(files):  # The sizes of files that have been removed are dropped only now.
-            self._sizes = {name: size for name, size in self._sizes.items() if name in self.seen}
-            self._total = sum(self._sizes.values())
-        if self._is_over_the_limit(files):
-            self.unfetched |= files.keys()
-            return {}, dict.fromkeys(files, errno.EDQUOT)
-        for name, status in files.items():
-            self._total += status.size - self._sizes.get(name, 0)
-            self._sizes[name] = status.size
-        hashed, failed = await self._fetch(files)
+        fitting = self._that_fit(files)
+        hashed, failed = await self._fetch(fitting)
+        failed |= dict.fromkeys(files.keys() - fitting.keys(), errno.EDQUOT)
         self.unfetched -= hashed.keys()
         self.unfetched |= {name for name, number in failed.items() if number not in RACES}
         return hashed, failed
 
-    def _is_over_the_limit(self, files: Tree) -> bool:
-        growth = sum(status.size - self._sizes.get(name, 0) for name, status in files.items())
-        return growth > 0 and self._total + growth > self._max_bytes
+    def _that_fit(self, files: Tree) -> Tree:
+        """Return the files, smallest first, that keep the host's directory within the limit."""
+        on_host, fitting = self._baseline.host_seen, Tree()
+        if sum(status.size for status in files.values()) > self._spare_bytes:
+            # What the sandbox has deleted is about to go.
+            sizes = (
+                status.size for name, (status, _) in on_host.items() if stat.S_ISREG(status.mode) and name in self.seen
+            )
+            self._spare_bytes = self._max_bytes - sum(sizes)
+        for name, status in sorted(files.items(), key=lambda each: each[1].size):
+            growth = max(0, status.size - (on_host[name][0].size if name in on_host else 0))
+            if not growth or growth <= self._spare_bytes:
+                self._spare_bytes -= growth
+                fitting[name] = status
+        return fitting
 
     async def _fetch(self, files: Tree) -> tuple[dict[str, tuple[FileStatus, Content]], Failures]:
         hashed, failed = {}, Failures()

@@ -34,9 +34,11 @@ _RACY_NS = 2 * 10**9
 
 
 class HostSide(Side):
+    _is_host = True
+
     def __init__(self, baseline: Baseline, shared: rules.Rules, history: History, stack: ExitStack) -> None:
         super().__init__(baseline.host_seen, shared)
-        self._top, self._history = baseline.source, history
+        self._top, self._history, self._ignore_files = baseline.source, history, shared.on_host
         self._directory = stack.enter_context(SafeDirectory(baseline.source))
         self._racy = {
             name for name, (status, _) in self.seen.items() if baseline.read_at_ns - status.ctime_ns < _RACY_NS
@@ -87,11 +89,12 @@ class HostSide(Side):
             cause = f"{self._top} has more directories than this user may watch, so each command now scans it"
             progress.log.warning("%s. Raise the sysctl fs.inotify.max_user_watches, or ignore more.", cause)
 
-    async def _before_descending(self, found: Tree) -> None:
-        for name in filter(rules.is_ignore_file, found):
-            if stat.S_ISREG(found[name].mode) and (name not in self.seen or self.seen[name][0] != found[name]):
-                with suppress(OSError), self._directory.read(name) as file:
-                    self._rules.add_file(name, file.read(rules.MAX_FILE_BYTES))
+    async def _read_rules(self, files: Tree) -> None:
+        for name, status in files.items():
+            with suppress(OSError), self._directory.read(name) as file:
+                is_from_sandbox = name in self._from_sandbox and self.seen[name][0] == status
+                data = file.read(rules.MAX_BYTES + 1 if is_from_sandbox else -1)
+                self._rules.set_on_host(name, data, is_from_sandbox=is_from_sandbox)
 
     def _is_known(self, name: str, status: FileStatus, *, had_event: bool) -> bool:
         return super()._is_known(name, status, had_event=had_event or name in self._racy)
@@ -105,7 +108,7 @@ class HostSide(Side):
         for name, status in files.items():
             (self._racy.add if time.time_ns() - status.ctime_ns < _RACY_NS else self._racy.discard)(name)
             try:
-                hashed[name] = status, content_of(status, digest_of(self._directory.read(name)))
+                hashed[name] = status, content_of(status, self._digest(name, status.size))
             except OSError as error:
                 failed[name] = error.errno or errno.EIO
                 continue
@@ -113,12 +116,25 @@ class HostSide(Side):
                 self._from_sandbox.discard(name)
         return hashed, failed
 
+    def _pieces(self, name: str, size: int) -> Iterator[bytes]:
+        """Yield no more than `size` bytes, so that a file which keeps growing can be synced too."""
+        with self._directory.read(name) as file:
+            while size and (piece := file.read(min(size, LARGE_CHUNK))):
+                size -= len(piece)
+                yield piece
+
+    def _digest(self, name: str, size: int) -> str:
+        digest = hashlib.sha256()
+        for piece in self._pieces(name, size):
+            digest.update(piece)
+        return digest.hexdigest()
+
     def read(self, name: str) -> Iterator[bytes]:
         """Yield a file as it was last seen. If it has changed since, its last piece is held back."""
         status, content = self.seen[name]
         left, digest = status.size, hashlib.sha256()
-        with suppress(OSError), self._directory.read(name) as file:
-            while left and (piece := file.read(min(left, LARGE_CHUNK))):
+        with suppress(OSError):
+            for piece in self._pieces(name, left):
                 left -= len(piece)
                 digest.update(piece)
                 if left or digest.hexdigest() == content.identity:
@@ -144,15 +160,20 @@ class HostSide(Side):
             return self.record(name, self._directory.status(name), content)
         if staged is None:
             (staged := self._history.new_path()).symlink_to(content.identity)
-        new = FileStatus.of(staged)
-        if name in self.seen:
-            self._check_unchanged(name)
-            self._history.note(staged, name, "replaced", is_yours=name not in self._from_sandbox)
-            self._directory.exchange(staged, name)
-            self._keep_or_undo(name, staged, lambda: self._directory.exchange(staged, name))
-        else:
-            self._history.note(staged, name, "created", is_yours=False)
-            self._directory.move_in(staged, name)
+        new, inode = FileStatus.of(staged), staged.lstat().st_ino
+        try:
+            if name in self.seen:
+                self._check_unchanged(name)
+                self._history.note(staged, name, "replaced", is_yours=name not in self._from_sandbox)
+                self._directory.exchange(staged, name)
+                self._keep_or_undo(name, staged, lambda: self._directory.exchange(staged, name))
+            else:
+                self._history.note(staged, name, "created", is_yours=False)
+                self._directory.move_in(staged, name)
+        except OSError:
+            if os.path.lexists(staged) and staged.lstat().st_ino == inode:  # Otherwise it is the person's file.
+                staged.unlink()
+            raise
         now = self._directory.status(name)
         self.record(name, now if now and now[:3] == new[:3] else new, content)
         self._from_sandbox.add(name)

@@ -14,6 +14,7 @@ from fumehood.sandbox.workspace.baseline import Baseline, Content, kind_of_chang
 from fumehood.sandbox.workspace.sync import merge
 from fumehood.sandbox.workspace.sync.guest_side import GuestSide
 from fumehood.sandbox.workspace.sync.host_side import HostSide
+from fumehood.sandbox.workspace.sync.rules import Rules, is_ignore_file
 from fumehood.sandbox.workspace.sync.side import MAY_BE_OPEN, RACES, Failures, Side
 
 Wanted = Mapping[str, Content | None]
@@ -27,10 +28,11 @@ _REASONS = {
 
 
 class Reconciler:
-    def __init__(self, baseline: Baseline, host: HostSide, guest: GuestSide, *, host_wins: bool) -> None:
+    def __init__(self, baseline: Baseline, rules: Rules, host: HostSide, guest: GuestSide, *, host_wins: bool) -> None:
         """With `host_wins`, the first pass makes the sandbox's copy equal to the host's directory."""
         self._base, self._host, self._guest, self._host_wins = baseline.synced, host, guest, host_wins
         self._unsettled = set(baseline.synced) | host.seen.keys() | guest.seen.keys()
+        self._rules, self._has_raced, self._not_empty = rules, False, set[str]()
         self.failed: dict[str, str] = {}
         self.updated: set[str] = set()  # The names whose baseline has changed since this was last emptied.
         self._moved: tuple[dict[str, Content | None], dict[str, Content | None]] = {}, {}  # What each had before.
@@ -69,11 +71,12 @@ class Reconciler:
             self._guest.take_events()
         finally:
             self._guest.discard_staged()
+            self._not_empty.clear()
 
     async def _round(self, *, skips_open: bool) -> bool:
         """Return whether all that had changed is settled. Otherwise something was in the way, or changed meanwhile."""
         self._guest.start_observing()
-        failing = set[str]()
+        failing, self._has_raced = set[str](), False
         for side, where in ((self._host, "the host"), (self._guest, "the sandbox")):
             side.take_events()
             taken = {name: flags for name, flags in side.dirty.items() if not (skips_open and flags & MAY_BE_OPEN)}
@@ -92,17 +95,22 @@ class Reconciler:
             if self._settle(name) and name in merged.revived:
                 self._note_conflict(name, None)
         self._unsettled -= failing
-        return not self._unsettled
+        if self._rules.has_changed:
+            self._rules.has_changed, self._has_raced = False, True
+            self._host.rescan()
+            self._guest.rescan()
+        return not self._unsettled and not self._has_raced
 
     async def _observe(self, side: Side, taken: dict[str, int]) -> Failures:
         for name in taken:
             del side.dirty[name]
         try:
-            changed, failed = await side.observe(taken)
+            failed = await side.observe(taken, self._unsettled)
         except BaseException:
             side.rescan()
             raise
-        self._unsettled |= changed | (taken.keys() & self.failed.keys())
+        self._unsettled |= taken.keys() & self.failed.keys()
+        self._has_raced |= errno.ESTALE in failed.values()
         return failed
 
     def _settle(self, name: str) -> bool:
@@ -172,6 +180,7 @@ class Reconciler:
             return set()
         await tasks.in_thread(write)
         self._host.take_events()
+        self._has_raced |= any(map(is_ignore_file, (*removed, *written)))  # The next round reads its rules.
         # If a name is taken though it has had no event, it is ignored, or differs from another only in case.
         failed = {name: each for name, each in failed.items() if each != errno.EEXIST or name not in self._host.dirty}
         return self._fail(self._without_leftovers(self._host, failed, wanted, blocked), "the host")
@@ -180,7 +189,9 @@ class Reconciler:
         """A directory that still holds ignored files stays on its side. If a file wants its name, that is a clash."""
         for name in [name for name, number in failed.items() if number == errno.ENOTEMPTY]:
             del failed[name]
-            if wanted[name]:
+            if name not in self._not_empty:  # What is in it may be new, or about to go, so look once more.
+                self._not_empty.add(name)
+            elif wanted[name]:
                 blocked.add(name)
             else:
                 side.record(name, None, None)

@@ -22,8 +22,13 @@ class SavedBaseline:
         self._baseline, self._path = baseline, history.path / _NAME
 
     def __enter__(self) -> Self:
-        header = {"target": self._baseline.target, "preexisting": self._baseline.preexisting}
-        header["repositories"] = {name: each.start for name, each in self._baseline.repositories.items()}
+        baseline = self._baseline
+        header = {
+            "target": baseline.target,
+            "preexisting": baseline.preexisting,
+            "repositories": {name: each.known for name, each in baseline.repositories.items()},
+            "patterns": baseline.first_patterns,
+        }
         with (new := self._path.with_suffix(".new")).open("w") as file:
             file.writelines([json.dumps(header) + "\n", *map(self._line, self._baseline.synced)])
         self._file = new.replace(self._path).open("a")
@@ -48,6 +53,7 @@ def load(home: Path, sandbox: str, baseline: Baseline) -> bool:
         return False
     first, *lines = saved[0].read_bytes().splitlines()
     header = json.loads(first)
+    baseline.keep_rules(header["patterns"], set())
     baseline.resume(header["target"], header["repositories"])
     baseline.preexisting = {name: FileStatus(*fields) for name, fields in header["preexisting"].items()}
     for line in lines:

@@ -4,13 +4,13 @@ import errno
 import stat
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any
 
 from fumehood.agent_client.messages import FileStatus
 from fumehood.agent_client.sinks import Tree
 from fumehood.sandbox.workspace.baseline import Content, content_of
 from fumehood.sandbox.workspace.sync.merge import parents
-from fumehood.sandbox.workspace.sync.rules import Rules
+from fumehood.sandbox.workspace.sync.rules import Rules, is_ignore_file
 
 # These are the flags of guest/directory_watch.py, which a client that is not on Linux cannot import.
 MAY_BE_OPEN, IS_NEW_DIRECTORY = 1, 2
@@ -20,13 +20,11 @@ Failures = dict[str, int]  # Each name's errno.
 RACES = (errno.ESTALE, errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 
-class Observed(NamedTuple):
-    changed: set[str]  # The names whose content is no longer what it was.
-    failed: Failures
-
-
 class Side(ABC):
     """`seen` has each path's last status and content. `dirty` has the flags of the names that have had events."""
+
+    _is_host = False
+    _ignore_files: dict[str, Any]  # This side's table in `Rules`.
 
     def __init__(self, seen: dict[str, tuple[FileStatus, Content]], rules: Rules) -> None:
         self.seen, self._rules = seen, rules
@@ -58,8 +56,9 @@ class Side(ABC):
     async def _hash(self, files: Tree) -> tuple[Mapping[str, tuple[FileStatus, Content]], Failures]:
         """Read regular files, and return the status and content that each had then."""
 
-    async def _before_descending(self, found: Tree) -> None:  # noqa: B027
-        """Take note of a level of the tree, before it is decided which of its names are synced."""
+    @abstractmethod
+    async def _read_rules(self, files: Tree) -> None:
+        """Read those of these ignore files that have changed."""
 
     def _is_known(self, name: str, status: FileStatus, *, had_event: bool) -> bool:
         """Two writes within one tick of the clock can leave the same status, so an event outweighs it."""
@@ -67,14 +66,17 @@ class Side(ABC):
 
     def _keeps(self, name: str, status: FileStatus) -> bool:
         is_plain = stat.S_IFMT(status.mode) in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
-        return is_plain and (name in self.seen or self._rules.keeps(name, status))
+        # A rule may match a directory and not a file of the same name.
+        is_synced = name in self.seen and _is_directory(self.seen[name][0]) == _is_directory(status)
+        return is_plain and (is_synced or self._rules.keeps(name, status, is_on_host=self._is_host))
 
-    async def observe(self, dirty: Mapping[str, int]) -> Observed:
-        """Bring `seen` up to date for these names, and for everything below those that are new directories."""
+    async def observe(self, dirty: Mapping[str, int], changed: set[str]) -> Failures:
+        """Bring `seen` up to date for these names and below any new directory, and add what differs to `changed`."""
         events = [name for name in dirty if name != "." and _parent(name) in self._directories]
-        found, listed, failed = await self._walk(await self._statuses(events), dirty)
+        self._drop_rules(statuses := await self._statuses(events), set(), events)
+        found, listed, failed = await self._walk(statuses, dirty)
         emptied = {name for name in events if name in self._directories and not _is_directory(found.get(name))}
-        gone = {name for name in events if name not in found}
+        gone = {name for name in events if name not in found and failed.keys().isdisjoint(parents(name))}
         if tops := listed | emptied:
             gone |= {
                 name for name in {*self.seen, *self._directories} - {"."} if _is_missing(name, found, tops, failed)
@@ -86,19 +88,22 @@ class Side(ABC):
         unknown = {
             name: each for name, each in files.items() if not self._is_known(name, each, had_event=name in dirty)
         }
+        changed |= {name for name in gone if self.seen.pop(name, None)}
         if unknown:
             hashed, unreadable = await self._hash(unknown)
             updates |= hashed
             failed |= unreadable
             self._written -= unknown.keys()
-        changed = {name for name in gone if self.seen.pop(name, None)}
         self._written -= gone
         for name, update in updates.items():
-            if self.content(name) != update[1] and not self._is_invisible(name, update[0]):
-                changed.add(name)
-            if name in changed or name in self.seen:
+            if not self._is_invisible(name, update[0]):
+                changed.update([name] * (self.content(name) != update[1]))
                 self.seen[name] = update
-        return Observed(changed, failed)
+        return failed
+
+    def _drop_rules(self, found: Tree, listed: set[str], events: Iterable[str]) -> None:
+        expected = [*filter(is_ignore_file, events), *(name for name in self._ignore_files if _parent(name) in listed)]
+        self._rules.drop(self._ignore_files, (name for name in expected if not _has_rules(name, found.get(name))))
 
     def _is_invisible(self, name: str, status: FileStatus) -> bool:
         return False
@@ -110,7 +115,8 @@ class Side(ABC):
         replaced = {name for name in dirty if dirty[name] & IS_NEW_DIRECTORY or not _is_directory(level.get(name))}
         level = {name: each for name, each in level.items() if not pending and replaced.isdisjoint(parents(name))}
         while level or pending:
-            await self._before_descending(level)
+            # Tools put an ignore file in the directories that they make, such as `.venv`, so those come first.
+            await self._read_rules({name: each for name, each in level.items() if _has_rules(name, each)})
             for name, status in level.items():
                 if self._keeps(name, status):
                     found[name] = status
@@ -119,7 +125,9 @@ class Side(ABC):
                         pending.append(name)
             level, unlisted = await self._list(pending) if pending else ({}, {})
             failed |= unlisted
-            self._directories.update(pending)
+            self._directories = self._directories - unlisted.keys() | {"."} if unlisted else self._directories
+            self._directories.update(set(pending) - unlisted.keys())
+            self._drop_rules(level, set(pending), ())
             listed.update(pending)
             pending = []
         return found, listed, failed
@@ -136,6 +144,10 @@ class Side(ABC):
 
 def _parent(name: str) -> str:
     return name.rpartition("/")[0] or "."
+
+
+def _has_rules(name: str, status: FileStatus | None) -> bool:
+    return bool(status and is_ignore_file(name) and stat.S_ISREG(status.mode))
 
 
 def _is_directory(status: FileStatus | None) -> bool:

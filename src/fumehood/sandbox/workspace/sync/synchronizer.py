@@ -11,7 +11,7 @@ from fumehood._util import progress, tasks
 from fumehood.agent_client.messages import Exit
 from fumehood.agent_client.sync import HelperLost, SyncClient
 from fumehood.config import SandboxOptions
-from fumehood.model.errors import ErrorCode, FumehoodError, LimitExceeded, Unsupported
+from fumehood.model.errors import ErrorCode, FumehoodError, InvalidInput, LimitExceeded, Unsupported
 from fumehood.model.values import SyncReport
 from fumehood.sandbox.fs import trees
 from fumehood.sandbox.guest import Guest
@@ -50,12 +50,12 @@ class Synchronizer:
         self._client: SyncClient | None = None
         self._is_pending = False  # Whether the sandbox has changes that it has not been asked for.
         self._failed_at = math.inf
-        self._error: LimitExceeded | None = None
+        self._error: FumehoodError | None = None
         with trees.explaining_errors(baseline.source), ExitStack() as stack:
             self._history = history = stack.enter_context(History(controller.home, baseline.source, controller.id))
             self._host = HostSide(baseline, rules := Rules(baseline), history, stack)
             self._guest = GuestSide(baseline, rules, history, controller.options.disk_mib << 20)
-            self._reconciler = Reconciler(baseline, self._host, self._guest, host_wins=host_wins)
+            self._reconciler = Reconciler(baseline, rules, self._host, self._guest, host_wins=host_wins)
             self._saved = None if controller.is_attached else stack.enter_context(SavedBaseline(history, baseline))
             self._host.on_events(self._wake.set, stack)
             self._stack = stack.pop_all()
@@ -83,7 +83,9 @@ class Synchronizer:
             try:
                 if self._controller.status == "running" and (self._is_dirty or self._is_pending or not is_watched):
                     async with self._controller.use() as guest, self._lock:
-                        await self._reconcile(guest, asks_guest=self._is_pending, skips_open=skips_open)
+                        await self._reconcile(
+                            guest, asks_guest=self._is_pending, skips_open=skips_open, is_background=True
+                        )
             except FumehoodError as error:  # The next call meets the same error, and raises it.
                 progress.log.debug("A workspace was not synced: %s", error)
                 pause = _POLL_INTERVAL
@@ -91,7 +93,10 @@ class Synchronizer:
                 (open_since if skips_open and open_since < math.inf else started) if self._is_dirty else math.inf
             )
             # A program that writes all the time must not keep the host busy.
-            await asyncio.sleep(pause or min(time.monotonic() - started, 1) * (1 if is_watched else 10))
+            await asyncio.sleep(
+                (_POLL_INTERVAL if self._error else pause)
+                or min(time.monotonic() - started, 1) * (1 if is_watched else 10)
+            )
 
     @property
     def _is_dirty(self) -> bool:
@@ -131,6 +136,7 @@ class Synchronizer:
 
     async def finish(self, guest: Guest) -> None:
         """Sync before the sandbox's copy is lost, and raise if some of its writes are not on the host."""
+        self._guest.has_moved_head = True
         failed = (await self.sync(guest)).failed
         base, unknown = self._baseline.synced, self._guest.unfetched
         if lost := [name for name in failed if name in unknown or self._guest.content(name) != base.get(name)]:
@@ -141,7 +147,9 @@ class Synchronizer:
     def _is_connected(self) -> bool:
         return bool(self._client and not self._client.has_ended)
 
-    async def _reconcile(self, guest: Guest, *, asks_guest: bool, skips_open: bool = False) -> None:
+    async def _reconcile(
+        self, guest: Guest, *, asks_guest: bool, skips_open: bool = False, is_background: bool = False
+    ) -> None:
         if (self._reconciler.failed or self._error) and time.monotonic() - self._failed_at >= _RETRY_DELAY:
             self._failed_at, self._error = math.inf, None
             self._reconciler.retry_failures()
@@ -150,18 +158,20 @@ class Synchronizer:
                 side.rescan()
         self._is_pending &= not asks_guest
         try:
-            if not self._error:
-                await self._run_with_a_helper(guest, asks_guest=asks_guest, skips_open=skips_open)
-        except LimitExceeded as error:  # Commands must still run, so that one can remove what is too much.
+            with trees.explaining_errors(self._baseline.source):
+                try:
+                    if not self._error:
+                        await self._run_with_a_helper(guest, asks_guest=asks_guest, skips_open=skips_open)
+                finally:
+                    if self._saved:
+                        self._saved.update(self._reconciler.updated)
+                    self._reconciler.updated.clear()
+        except (LimitExceeded, InvalidInput) as error:  # Commands must still run, so that one can remove the cause.
             self._error = error
             progress.log.warning("The workspace is no longer in sync: %s", error)
-        finally:
-            if self._saved:
-                self._saved.update(self._reconciler.updated)
-            self._reconciler.updated.clear()
         if self._reconciler.failed or self._error:
             self._failed_at = time.monotonic() if abs(self._failed_at) == math.inf else self._failed_at
-        if self._is_dirty:
+        if self._is_dirty and not is_background:
             self._wake.set()
 
     async def _run_with_a_helper(self, guest: Guest, *, asks_guest: bool, skips_open: bool) -> None:
@@ -196,7 +206,7 @@ class Synchronizer:
                 await tasks.uninterrupted(
                     commits.save(guest, self._controller.options, self._baseline, self._history.path)
                 )
-        except FumehoodError as error:
+        except (FumehoodError, OSError) as error:
             if guest.agent.connection.failed:
                 raise
             progress.log.warning("The sandbox's commits were not saved: %s", error)
