@@ -12,7 +12,7 @@ BUILD_PACKAGES := bubblewrap debian-archive-keyring mmdebstrap squashfs-tools sq
 TEST_PACKAGES := git tmux openssl nftables iproute2
 TEST_PACKAGES += clang lld libc6-dev wasi-libc libclang-rt-dev-wasm32
 TEST_PACKAGES += docker-registry apache2-utils skopeo umoci buildah busybox-static musl-tools
-TEST_PACKAGES += qemu-system-arm openssh-client fakeroot
+TEST_PACKAGES += qemu-system-arm openssh-client fakeroot rsync zsh fish
 TEST_PACKAGES += postgresql chromium fonts-dejavu-core
 # Debian 12 ships it inside QEMU.
 VIRTIOFSD := $$(apt-cache pkgnames virtiofsd | grep -x virtiofsd || echo qemu-system-common)

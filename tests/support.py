@@ -141,6 +141,13 @@ def status(pid):
     return {name: value.strip() for name, _, value in (line.partition(":") for line in lines)}
 
 
+def command_line(directory):
+    """Return the arguments of the process whose directory in /proc this is, or nothing."""
+    with suppress(OSError):
+        return (directory / "cmdline").read_bytes()
+    return b""
+
+
 def is_running(pid):
     try:
         return not status(pid)["State"].startswith("Z")

@@ -83,7 +83,7 @@ if TYPE_CHECKING:
     )
     from fumehood.model.image_spec import Image
     from fumehood.model.languages import Language
-    from fumehood.model.policy import Network, Secret
+    from fumehood.model.policy import ConnectionRequest, Network, Secret
     from fumehood.model.result import ConnectionInfo, Output, Result, Usage
     from fumehood.model.values import (
         Cell,
@@ -141,6 +141,7 @@ __all__ = [
     "Change",
     "Conflict",
     "ConnectionInfo",
+    "ConnectionRequest",
     "Diff",
     "Evidence",
     "FileEvent",

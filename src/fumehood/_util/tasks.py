@@ -3,6 +3,7 @@
 import asyncio
 import concurrent.futures
 import logging
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Coroutine, Generator
 from contextlib import asynccontextmanager
@@ -158,6 +159,21 @@ async def in_thread(function: Callable[..., T], *arguments: object, is_slow: boo
         return function(*arguments)
     await _wait_out(work)
     return work.result()
+
+
+async def in_daemon_thread(function: Callable[..., T], *arguments: object) -> T:
+    """Run a caller's function, which may block for ever. A cancellation, and Python's exit, leave it behind."""
+    future: concurrent.futures.Future[T] = concurrent.futures.Future()
+
+    def work() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(function(*arguments))
+            except Exception as error:
+                future.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return await asyncio.wrap_future(future)
 
 
 async def _wait_out(work: asyncio.Future[Any]) -> None:

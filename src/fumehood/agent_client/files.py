@@ -33,9 +33,11 @@ class FileClient:
     user: str = "0"
     cwd: str = "/"
     is_confined: bool = False
+    is_other_user: bool = False  # As `Command.other_user`.
 
     def request(self, op: str, fields: Mapping[str, Any]) -> Message:
-        return {"op": op, "user": self.user, "cwd": self.cwd, "confined": self.is_confined, **fields}
+        other = {"other_user": True} if self.is_other_user else {}
+        return {"op": op, "user": self.user, "cwd": self.cwd, "confined": self.is_confined, **other, **fields}
 
     async def _call(
         self, op: str, stdin: Chunks | None = None, sink: Sink = discard, timeout: float | None = None, **more: Any

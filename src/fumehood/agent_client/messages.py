@@ -89,6 +89,7 @@ class Command(Struct, tag="exec", tag_field="op", kw_only=True, omit_defaults=Tr
     buffered: bool = False  # Whether it is a Python whose output the agent may buffer in shared memory.
     prestart: bool = False  # Whether the agent may start a Python ahead for the next such command, and use it.
     announce: bool = False  # Whether the agent is to report that it has started.
+    other_user: bool = False  # Whether `user` is not the sandbox's own, and so must not take its workspace.
     tty: list[int] | None = None
     label: str | None = None
     outlives_client: bool = field(default=False, name="lasting")

@@ -10,7 +10,7 @@ import stat
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, NoReturn, Protocol
 
 from fumehood._util import tasks
 from fumehood.agent_client import calls, messages
@@ -258,7 +258,7 @@ class SyncClient:
             self.changes["."], self._changed_bytes = (_EVERYTHING, None), 0
 
 
-def _not_asked_for(name: str, _: FileStatus) -> FileStatus:
+def _not_asked_for(name: str, _: FileStatus) -> NoReturn:
     raise protocol_error(f"it described a file that was not asked for, {name!r:.80}")
 
 

@@ -8,10 +8,15 @@ import signal
 import sys
 
 from fumehood._util import platforms
-from fumehood.model.errors import FumehoodError
+from fumehood.model.errors import FumehoodError, InvalidInput
 
 # These modules can talk to a server, so they also run on hosts that cannot run sandboxes.
-_PORTABLE_COMMANDS = ("sandboxes", "tenants", "audit", "capabilities", "labs", "mcp", "workspace")
+_PORTABLE_COMMANDS = (
+    *("sandboxes", "tenants", "audit", "capabilities", "labs", "mcp"),
+    *("workspace", "stored", "ports", "ssh", "completion"),
+)
+# These act on this host unless they are told otherwise.
+_LOCAL_BY_DEFAULT = ("run", "shell", "image")
 
 
 class Terminated(BaseException):
@@ -27,6 +32,10 @@ def main() -> int:
     gc.disable()
     from fumehood.cli import parser
 
+    if "_ARGCOMPLETE" in os.environ:
+        from fumehood.cli import completion
+
+        completion.complete()
     arguments = parser.parse(sys.argv[1:])
     for number in (getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)):
         if signal.getsignal(number) == signal.SIG_DFL:  # Leave a signal alone if it is ignored, as under nohup.
@@ -52,7 +61,13 @@ def main() -> int:
 
 def _dispatch(arguments: argparse.Namespace) -> int:
     """Call the subcommand's handler, which returns an exit code, or None for success."""
-    if arguments.handler[0] not in _PORTABLE_COMMANDS:
+    from fumehood.cli import placement
+
+    placement.settle(arguments)
+    is_portable = arguments.handler[0] in _PORTABLE_COMMANDS
+    if not is_portable and not (arguments.subcommand in _LOCAL_BY_DEFAULT and placement.is_remote(arguments)):
+        if arguments.remote:
+            raise InvalidInput(f"{arguments.subcommand} acts only on this host", "Run it on the server's host.")
         platforms.check()
     from fumehood._util import progress
     from fumehood.cli import steps

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, Literal, NoReturn, get_args, get_origin
 
 from fumehood.config import HostConfig, SandboxOptions, ServerConfig, fields
@@ -17,6 +18,20 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(OWN_FAILURE, f"fumehood: {message}\nSee `{self.prog} --help`.\n")
 
+    def parse_known_args(self, *arguments: Any, **more: Any) -> Any:
+        """Refuse a mistyped flag in the subcommand itself, which knows the flags to suggest."""
+        parsed, unknown = super().parse_known_args(*arguments, **more)
+        if (
+            flag := next((word.partition("=")[0] for word in unknown if word.startswith("--")), None)
+        ) and not self._commands:
+            self.error(f"unrecognized arguments: {' '.join(unknown)}{_closest(flag, self._option_string_actions)}")
+        return parsed, unknown
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        if action.choices and value not in action.choices and (suggestion := _closest(str(value), action.choices)):
+            self.error(f"invalid choice: {value!r}{suggestion}")
+        super()._check_value(action, value)
+
     def add_command(self, name: str, summary: str, module: str = "", function: str = "") -> "Parser":
         """Add a subcommand. By default it is handled in its parent's module, by the function of the same name."""
         parent = self.get_default("handler")
@@ -26,8 +41,20 @@ class Parser(argparse.ArgumentParser):
         description = f"{summary[0].upper()}{summary[1:]}."
         command: Parser = self._commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
         command.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help="read settings from FILE")
+        command.add_placement_flags(argparse.SUPPRESS)
         command.set_defaults(handler=(module or parent[0], function or name.replace("-", "_")))
         return command
+
+    def add_placement_flags(self, default: object) -> None:
+        options: dict[str, Any] = {"dest": "remote", "default": default}
+        self.add_argument("--remote", action="store_true", help="act on the server at FUMEHOOD_URL", **options)
+        self.add_argument("--local", action="store_false", help="act on this host", **options)
+
+
+def _closest(word: str, choices: Iterable[str]) -> str:
+    import difflib
+
+    return "".join(f"\nDid you mean {each}?" for each in difflib.get_close_matches(word, list(choices), 1, 0.7))
 
 
 def add_repeated(parser: Any, *names: str, **details: Any) -> None:

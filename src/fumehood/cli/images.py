@@ -1,21 +1,42 @@
 """`fumehood image`, `gc` and `kernel`."""
 
 import argparse
+from collections.abc import Awaitable, Callable, Coroutine
+from operator import methodcaller
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from fumehood import config
+from fumehood._util import tasks
 from fumehood._util.portal import Call
 from fumehood.backends.context import Context
 from fumehood.catalog.images import ImageCatalog
 from fumehood.cli import network, render
 from fumehood.cli.run import variables
 from fumehood.model import text
-from fumehood.model.errors import InvalidInput
+from fumehood.model.errors import InvalidInput, Unsupported
 from fumehood.model.image_spec import Image
 from fumehood.model.values import ImageInfo
+
+if TYPE_CHECKING:
+    from fumehood.client.remote import Remote
+
+T = TypeVar("T")
 
 
 def _catalog(arguments: argparse.Namespace) -> ImageCatalog:
     return ImageCatalog.of(config.from_flags(vars(arguments)))
+
+
+def _act(
+    arguments: argparse.Namespace,
+    here: Callable[[ImageCatalog], Coroutine[Any, Any, T]],
+    there: Callable[["Remote"], Awaitable[T]],
+) -> T:
+    if not arguments.remote:
+        return Call().wait(here(_catalog(arguments)))
+    from fumehood.cli.connection import with_server
+
+    return with_server(arguments, there)
 
 
 def _print_image(info: ImageInfo, arguments: argparse.Namespace) -> None:
@@ -23,7 +44,7 @@ def _print_image(info: ImageInfo, arguments: argparse.Namespace) -> None:
 
 
 def ls(arguments: argparse.Namespace) -> None:
-    images = _catalog(arguments).all()
+    images = _act(arguments, lambda here: tasks.in_thread(here.all), lambda there: there.list_images())
     rows = (
         (each.name, each.id, each.source, text.format_size(each.size_bytes), render.format_time(each.created))
         for each in images
@@ -32,19 +53,29 @@ def ls(arguments: argparse.Namespace) -> None:
 
 
 def inspect(arguments: argparse.Namespace) -> None:
-    _print_image(_catalog(arguments).inspect(arguments.name), arguments)
+    name = arguments.name
+    found = _act(arguments, lambda here: tasks.in_thread(here.inspect, name), lambda there: there.inspect_image(name))
+    _print_image(found, arguments)
 
 
 def pull(arguments: argparse.Namespace) -> None:
-    _print_image(Call().wait(_catalog(arguments).pull(arguments.name)), arguments)
+    name = arguments.name
+    _print_image(_act(arguments, lambda here: here.pull(name), lambda there: there.pull_image(name)), arguments)
 
 
 def import_(arguments: argparse.Namespace) -> None:
-    if info := Call().wait(_catalog(arguments).import_from(arguments.path, arguments.name, arguments.select)):
+    path, name, select = arguments.path, arguments.name, arguments.select
+    if info := _act(
+        arguments,
+        lambda here: here.import_from(path, name, select),
+        lambda there: there.import_image(path, name, select=select),
+    ):
         _print_image(info, arguments)
 
 
 def export(arguments: argparse.Namespace) -> None:
+    if arguments.remote:
+        raise Unsupported("a server does not export images", "Run this on the server's host.")
     Call().wait(_catalog(arguments).export(arguments.name, arguments.path))
 
 
@@ -60,12 +91,18 @@ def build(arguments: argparse.Namespace) -> None:
         recipe = recipe.start(arguments.start, ready=arguments.ready, timeout=arguments.ready_timeout or 60)
     elif arguments.ready_timeout:
         raise InvalidInput("--ready-timeout has nothing to wait for", "Add --ready.")
-    _print_image(Call().wait(_catalog(arguments).build(recipe, arguments.tag, cache=arguments.cache)), arguments)
+    tag, cache = arguments.tag, arguments.cache
+    built = _act(
+        arguments,
+        lambda here: here.build(recipe, tag, cache=cache),
+        lambda there: there.build_image(recipe, tag, cache=cache),
+    )
+    _print_image(built, arguments)
 
 
 def rm(arguments: argparse.Namespace) -> None:
     for name in arguments.names:
-        Call().wait(_catalog(arguments).remove(name))
+        _act(arguments, methodcaller("remove", name), methodcaller("remove_image", name))
 
 
 def gc(arguments: argparse.Namespace) -> None:

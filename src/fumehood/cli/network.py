@@ -11,13 +11,13 @@ from contextlib import contextmanager
 from fumehood.cli import render
 from fumehood.model import checks, text
 from fumehood.model.errors import InvalidInput
-from fumehood.model.policy import MAX_CONNECTIONS, Network, Secret
+from fumehood.model.policy import MAX_CONNECTIONS, Ask, Network, Secret
 from fumehood.model.result import Result
 
 _MAX_REFUSALS_SHOWN = 10
 
 
-def from_flags(arguments: argparse.Namespace) -> Network | None:
+def from_flags(arguments: argparse.Namespace, ask: Ask | None = None) -> Network | None:
     limits = {}
     if arguments.max_connections is not None:
         check = checks.integer(1, MAX_CONNECTIONS)
@@ -26,11 +26,11 @@ def from_flags(arguments: argparse.Namespace) -> Network | None:
         rate = arguments.max_bandwidth.removesuffix("/s")
         limits["max_bytes_per_second"] = checks.checked("--max-bandwidth", text.parse_size, rate)
     lists = (_split(arguments.allow), _split(arguments.deny), [_secret(each) for each in arguments.secret])
-    has_flags = any(lists) or limits or arguments.network_log
+    has_flags = any(lists) or limits or arguments.network_log or ask
     if arguments.network_mode == "none" and has_flags:
         raise InvalidInput("--network none conflicts with the other network flags", "Remove one or the other.")
     if arguments.network_mode in ("gateway", "routed") or has_flags:
-        return Network(*lists, mode=arguments.network_mode or "gateway", **limits)
+        return Network(*lists, mode=arguments.network_mode or "gateway", ask=ask, **limits)
     return None
 
 

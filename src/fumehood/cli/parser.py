@@ -24,7 +24,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     if arguments.subcommand is None:
         parser.print_help(sys.stderr)
         parser.exit(OWN_FAILURE)
-    arguments.program = program
+    arguments.program, arguments.words = program, options
     return arguments
 
 
@@ -36,6 +36,7 @@ def build(*, only_run: bool = False) -> tuple[Parser, dict[str, Parser]]:
     parser = Parser(prog="fumehood", description="Run untrusted code in a disposable microVM.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"fumehood {__version__}")
     parser.add_argument("--config", metavar="FILE", help="read settings from FILE")
+    parser.add_placement_flags(None)
     command = parser.add_command
 
     _add_run_flags(run := command("run", "run code in a fresh sandbox", "run"))
@@ -44,12 +45,16 @@ def build(*, only_run: bool = False) -> tuple[Parser, dict[str, Parser]]:
     shell = command("shell", "open a shell in a fresh sandbox", "run")
     shell.set_defaults(tty=True, json=False)
     _add_sandbox_flags(shell, "logs", is_local=True)
+    shell.add_argument("--setup", metavar="COMMAND", help="run this before the shell opens")
+    shell.add_argument("--accept", action="store_true", help="accept what fumehood.toml asks for")
+    shell.add_argument("--no-project", dest="project", action="store_false", help="ignore fumehood.toml")
     create = command("create", "make a sandbox that outlives the command, and print its id", "sandboxes")
     server_flags.add_create_flags(create)
     _add_sandbox_flags(create, is_local=False)
     server_flags.add_exec_flags(execute := command("exec", "run a command in a sandbox", "sandboxes"))
     _add_environment_flags(execute)
     server_flags.add_sandbox_commands(parser)
+    ssh = server_flags.add_ssh_commands(parser)
     _add_workspace_commands(command("workspace", "bring files and commits back after a sync", "workspace"))
     mcp = command("mcp", "give a model a sandbox, by MCP on standard input and output", "mcp")
     add_repeated(mcp, "--mount", metavar="DIR:TARGET", help="show a host directory, read-only")
@@ -63,6 +68,8 @@ def build(*, only_run: bool = False) -> tuple[Parser, dict[str, Parser]]:
     lab_exec = lab_flags.add_commands(command("lab", "run a Compose project inside one microVM", "labs"))
     server_flags.add_audit_flags(command("audit", "search or verify the audit log", "audit"))
 
+    completion = command("completion", "print the script that sets up completion in a shell", "completion")
+    completion.add_argument("shell", choices=("bash", "zsh", "fish"))
     doctor = command("doctor", "check what works on this host, and explain how to fix the rest", "host")
     doctor.add_argument("--report", action="store_true", help="add what a bug report needs, with no secret in it")
     smoke = command("smoke", "boot, run and destroy one sandbox, with timings", "host")
@@ -76,7 +83,7 @@ def build(*, only_run: bool = False) -> tuple[Parser, dict[str, Parser]]:
     gc.add_argument("--all", action="store_true", help="drop every cache; images, snapshots and volumes stay")
     add_settings(smoke.add_argument_group("the sandbox"), "sandbox", "logs")
     add_json(doctor, smoke, gc, create, execute)
-    return parser, {"run": run, "exec": execute, "lab exec": lab_exec}
+    return parser, {"run": run, "exec": execute, "ssh": ssh, "lab exec": lab_exec}
 
 
 def _add_image_commands(parser: Parser) -> None:
@@ -195,6 +202,7 @@ def _add_network_flags(parser: Parser, *, is_local: bool) -> None:
     add("--network", dest="network_mode", choices=("none", "gateway", "routed"), help="routed needs a VM and netd")
     if is_local:
         add_many("-p", "--publish", metavar="[[ADDRESS:]HOST_PORT:]PORT", help="reach a port from the host's loopback")
+        add("--ask", action="store_true", help="ask about each connection that no rule covers")
         add("--network-log", metavar="FILE", help="append a line of JSON for each connection")
     add("--max-connections", metavar="N", help="open at once (default: 128)")
     add("--max-bandwidth", metavar="SIZE", help="each second, each way (default: no limit)")
@@ -210,7 +218,9 @@ def _add_netd_flags(netd: Parser) -> None:
 
 def _split_off_program(words: list[str], with_program: dict[str, Parser]) -> tuple[list[str], list[str]]:
     """Separate a command's options from its program, whose arguments argparse would also read as options."""
-    at = 2 if words[:1] == ["--config"] else int(bool(words) and words[0].startswith("--config="))
+    at = 0
+    while at < len(words) and words[at].startswith(("--config", "--remote", "--local")):
+        at += 2 if words[at] == "--config" else 1
     name = words[at : at + (2 if words[at : at + 1] == ["lab"] else 1)]
     if not (command := with_program.get(" ".join(name))):
         return words, []
@@ -218,4 +228,10 @@ def _split_off_program(words: list[str], with_program: dict[str, Parser]) -> tup
     at += len(name)
     while at < len(words) and words[at].startswith("-") and words[at] not in ("-", "--") and words[at][:2] != "-c":
         at += 2 if words[at] in with_value else 1
+    if (
+        name[0] in ("exec", "ssh")
+        and at + 1 < len(words)
+        and words[at + 1].partition("=")[0] in command._option_string_actions
+    ):
+        command.error(f"{words[at + 1]} must come before the sandbox's name, since all that follows is the command")
     return words[:at], words[at:]

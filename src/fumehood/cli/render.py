@@ -20,6 +20,10 @@ def print_result(arguments: argparse.Namespace, fields: object, plain: str) -> N
 
 
 def warn(message: object) -> None:
+    if isinstance(message, FumehoodError):
+        from fumehood.cli import hints
+
+        message = FumehoodError(message.cause, hints.for_command(message.hint))
     print(f"fumehood: {message}", file=sys.stderr, flush=True)
 
 

@@ -9,7 +9,7 @@ import select
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fumehood import config
 from fumehood._util.portal import Call
@@ -29,11 +29,24 @@ from fumehood.sandbox.exec import program
 from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.lifecycle.plan import Plan
 
+if TYPE_CHECKING:
+    from fumehood.cli.prompt import Prompt
+    from fumehood.sandbox.lifecycle.controller import Controller
+
 TIMED_OUT = 124
 
 
 def shell(arguments: argparse.Namespace) -> int:
-    arguments.program = ["--", "sh", "-c", program.SHELL]
+    from fumehood.cli import parser, project
+
+    if arguments.project and not arguments.workspace and (path := project.find()):
+        at, remote = arguments.words.index("shell") + 1, arguments.remote
+        flags = project.flags(path, config.load({}, arguments.config).host.home, accept=arguments.accept)
+        arguments = parser.parse([*arguments.words[:at], *flags, *arguments.words[at:]])
+        arguments.remote, arguments.sync = remote, arguments.sync and not (arguments.diff or arguments.write_back)
+        render.warn(f"using {path}")
+    script = f'sh -ec "$0" || echo "fumehood: the set-up command failed" >&2; {program.SHELL}'
+    arguments.program = ["--", "sh", "-c", *([script, arguments.setup] if arguments.setup else [program.SHELL])]
     arguments.language = arguments.timeout = arguments.output_dir = None
     arguments.collect, arguments.entrypoint = [], False
     return run(arguments)
@@ -41,33 +54,47 @@ def shell(arguments: argparse.Namespace) -> int:
 
 def run(arguments: argparse.Namespace) -> int:
     arguments.env, arguments.mounts = variables(arguments.env, "--env"), mounts(arguments)
-    arguments.network, ports = network.from_flags(arguments), list(map(network.parse_publish, arguments.publish))
+    prompt = _prompt() if arguments.ask else None
+    arguments.network = network.from_flags(arguments, prompt.ask if prompt else None)
+    ports = list(map(network.parse_publish, arguments.publish))
+    if arguments.remote and arguments.network_log:
+        raise InvalidInput(
+            "--network-log does not apply on a server", "Use --json, or `fumehood audit --event egress`."
+        )
     if (arguments.diff or arguments.write_back or arguments.ignore) and not arguments.workspace:
         raise InvalidInput("--diff, --write-back and --ignore need a workspace", "Add --workspace DIR.")
     if arguments.sync and (arguments.diff or arguments.write_back):
         raise InvalidInput("--sync already writes every change to the host", "Leave out --diff and --write-back.")
-    given = stdio_arguments(arguments, call := Call())
+    given = stdio_arguments(arguments, call := Call(), prompt)
     loaded = config.from_flags(vars(arguments))
     given |= RunArguments(files=_files(arguments.file), collect=arguments.collect, cwd=arguments.cwd)
     if arguments.timeout is not None or arguments.tty:
         given["timeout"] = timeout(arguments)
     what = _program(arguments, loaded.host.languages)
     request = ExecRequest(what, with_packages(loaded.options, arguments, what.image), given)
-    is_long_lived = arguments.tty or arguments.diff or arguments.write_back or ports
-    plan = Plan.choose(Context(loaded.host), request.options, request.needs | ({"live"} if is_long_lived else set()))
+    if prompt and "stdin" in given and os.isatty(0):
+        request.stdin = prompt.stdin()
+    is_long_lived = bool(arguments.tty or arguments.diff or arguments.write_back or ports)
+    needs = request.needs | ({"live"} if is_long_lived else set())
+    plan = None if arguments.remote else Plan.choose(Context(loaded.host), request.options, needs)
     saving = arguments.collect and (arguments.output_dir or not arguments.json)
     directory = output_dir.prepare(Path(arguments.output_dir or "collected")) if saving else None
 
     diff = None
     try:
         with network.logging_to(arguments.network_log):
-            if is_long_lived:
+            if plan and not is_long_lived:
+                result = call.wait(oneshot.run(plan, request))
+            else:
                 from fumehood.cli import session
 
-                flags = {"tty": arguments.tty, "diff": arguments.diff, "apply": arguments.write_back}
-                result, diff = call.wait(session.run(plan, request, ports, **flags))
-            else:
-                result = call.wait(oneshot.run(plan, request))
+                def work(controller: "Controller") -> session.Running:
+                    flags = {"tty": arguments.tty, "diff": arguments.diff, "apply": arguments.write_back}
+                    return session.run(controller, request, ports, **flags)
+
+                live = work if is_long_lived else None
+                running = work(session.local(plan)) if plan else session.on_the_server(loaded, request, live)
+                result, diff = call.wait(running)
     except FumehoodError as error:
         if directory and error.result:
             with suppress(InvalidInput):  # Report the first error, not this one.
@@ -87,6 +114,12 @@ def run(arguments: argparse.Namespace) -> int:
     return TIMED_OUT if result.timed_out else result.exit_code
 
 
+def _prompt() -> "Prompt":
+    from fumehood.cli.prompt import Prompt
+
+    return Prompt()
+
+
 def report_exec(result: Result, *, as_json: bool) -> int:
     """Report how a command in a long-lived sandbox ended, and return the exit code."""
     if as_json:
@@ -102,11 +135,12 @@ def report_exec(result: Result, *, as_json: bool) -> int:
     return TIMED_OUT if result.timed_out else result.exit_code
 
 
-def stdio_arguments(arguments: argparse.Namespace, call: Call) -> RunArguments:
+def stdio_arguments(arguments: argparse.Namespace, call: Call, prompt: "Prompt | None" = None) -> RunArguments:
     """Return the arguments that connect a program to this process's standard streams."""
     if arguments.tty and arguments.json:
         raise InvalidInput("--json cannot share the screen with a terminal", "Leave out one of them.")
-    given = RunArguments() if arguments.json else RunArguments(on_output=call.in_this_thread(write_output))
+    write = prompt.holding_back(write_output) if prompt else write_output
+    given = RunArguments() if arguments.json else RunArguments(on_output=call.in_this_thread(write))
     if sys.stdin and not _is_background_job():
         given["stdin"] = io.FileIO(0, closefd=False)
     return given

@@ -10,13 +10,13 @@ from typing import Any
 
 from fumehood import config
 from fumehood._util.portal import Call
-from fumehood.cli import network, render, run, session
+from fumehood.cli import network, ports, render, run, session
 from fumehood.cli.connection import for_each, request, with_server
 from fumehood.client.remote import Remote
 from fumehood.client.transport import segment
 from fumehood.config.arguments import LiveArguments
 from fumehood.model import encoding
-from fumehood.model.errors import InvalidInput
+from fumehood.model.errors import FumehoodError, InvalidInput
 from fumehood.model.result import Result
 from fumehood.model.values import SandboxInfo
 from fumehood.sandbox.exec import program, runner
@@ -43,7 +43,15 @@ def create(arguments: argparse.Namespace) -> None:
         sandbox = await (server.ensure if arguments.ensure else server.create)(arguments.name, labels=labels, **given)
         return await server._server.call("GET", f"/sandboxes/{sandbox.id}")
 
+    list(map(network.parse_publish, arguments.publish))  # Refuse a bad one before the sandbox exists.
     made = with_server(arguments, work)
+    if arguments.publish:
+        try:
+            render.warn(ports.describe(ports.in_the_background(arguments, made["id"], arguments.publish)))
+        except FumehoodError as error:
+            raise InvalidInput(
+                f"{made['id']} was created, but {error.cause}", "Forward it with `fumehood port`."
+            ) from None
     render.print_result(arguments, made, made["id"])
 
 
@@ -52,8 +60,10 @@ def exec(arguments: argparse.Namespace) -> int:
     command = command[1:] if command[:1] == ["--"] else command
     if not reference or not (command or arguments.tty):
         raise InvalidInput("exec needs a sandbox and a command", "For example: fumehood exec my-sandbox -- ls -l")
-    call = Call()
     given = {"env": run.variables(arguments.env, "--env"), "user": arguments.user, "cwd": arguments.cwd}
+    if arguments.detach:
+        return _exec_detached(arguments, reference, command, given)
+    call = Call()
     given |= {"timeout": run.timeout(arguments), **run.stdio_arguments(arguments, call)}
     if not arguments.json:
         given["max_output_bytes"] = 0
@@ -67,6 +77,20 @@ def exec(arguments: argparse.Namespace) -> int:
         return dataclasses.replace(result, truncated=False)  # The output was streamed in full, though none was kept.
 
     return run.report_exec(with_server(arguments, work, call), as_json=arguments.json)
+
+
+def _exec_detached(arguments: argparse.Namespace, reference: str, command: list[str], given: encoding.Fields) -> int:
+    if run.timeout(arguments):
+        raise InvalidInput("nothing would enforce the timeout of a detached command", "Run it under `timeout`.")
+
+    async def work(server: Remote) -> int:
+        started = await (await server.sandbox(reference)).spawn(command or program.SHELL, tty=arguments.tty, **given)
+        await started._detach()
+        return started.pid
+
+    pid = with_server(arguments, work)
+    render.print_result(arguments, {"pid": pid}, str(pid))
+    return 0
 
 
 def _split(place: str) -> tuple[str | None, str]:
@@ -128,11 +152,6 @@ def pause(arguments: argparse.Namespace) -> int:
 
 def resume(arguments: argparse.Namespace) -> int:
     return _for_each(arguments, "POST", "/resume", {"cold": True} if arguments.cold else None)
-
-
-def snapshot(arguments: argparse.Namespace) -> None:
-    made = request(arguments, "POST", f"/sandboxes/{segment(arguments.sandbox)}/snapshot", {"name": arguments.name})
-    render.print_result(arguments, made, made["name"])
 
 
 def fork(arguments: argparse.Namespace) -> None:

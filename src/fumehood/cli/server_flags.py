@@ -21,6 +21,7 @@ def add_create_flags(parser: Parser) -> None:
     add("--snapshot", metavar="NAME", help="start from it")
     add_settings(parser, "live")
     add("--wake", action="store_true", help="resume it whenever it is used while paused")
+    add_repeated(parser, "-p", "--publish", metavar="[[ADDRESS:]HOST_PORT:]PORT", help="forward a port while it lives")
     parser.set_defaults(mount=[], network_log=None)
 
 
@@ -30,6 +31,7 @@ def add_exec_flags(parser: Parser) -> None:
     add("-w", "--cwd", metavar="DIR", help="the working directory inside")
     add("--timeout", metavar="TIME", help="such as 90 or 2m (default: none)")
     add("-i", "--interactive", action="store_true", help="as for docker; standard input passes through anyway")
+    add("-d", "--detach", action="store_true", help="leave it running, and print its pid")
     add("-t", "--tty", action="store_true", help="give it a terminal; with no COMMAND, open a shell")
 
 
@@ -48,13 +50,35 @@ def add_sandbox_commands(parser: Parser) -> None:
     resume.add_argument("--cold", action="store_true", help="start from the files, and lose the processes")
     for sub in (rm, pause, resume):
         sub.add_argument("sandboxes", nargs="+", metavar="SANDBOX")
-    snapshot = command("snapshot", "store a sandbox as it is now, and print the snapshot's name")
+    snapshot = command("snapshot", "store a sandbox as it is now, or list or remove snapshots", module="stored")
+    snapshot.usage = "fumehood snapshot [OPTIONS] (SANDBOX [NAME] | ls | rm NAME...)"
     fork = command("fork", "copy a sandbox as it is now, and print each copy's id")
     for sub in (snapshot, fork):
         sub.add_argument("sandbox", metavar="SANDBOX")
     snapshot.add_argument("name", nargs="?", metavar="NAME")
+    snapshot.add_argument("more", nargs="*", help=argparse.SUPPRESS)
     fork.add_argument("-n", "--count", type=int, default=1, metavar="N", help="(default: 1)")
-    add_json(ls, snapshot, fork)
+    port = command("port", "forward ports of this host to a sandbox, until that closes", module="ports")
+    port.add_argument("sandbox", metavar="SANDBOX")
+    port.add_argument("ports", nargs="+", metavar="[[ADDRESS:]HOST_PORT:]PORT")
+    port.add_argument("-d", "--detach", action="store_true", help="do that in the background")
+    volume = command("volume", "list or remove volumes", module="stored")
+    volumes = volume.add_command("ls", "list them", function="list_volumes")
+    volume.add_command("rm", "remove some", function="remove_volumes").add_argument("names", nargs="+", metavar="NAME")
+    add_json(ls, snapshot, fork, port, volumes, command("df", "show how much disk is in use", module="stored"))
+
+
+def add_ssh_commands(parser: Parser) -> Parser:
+    ssh = parser.add_command("ssh", "log in to a sandbox with OpenSSH", "ssh")
+    ssh.usage = "fumehood ssh [OPTIONS] SANDBOX [[--] COMMAND...]"
+    ssh.add_argument("-t", "--tty", action="store_true", help="give COMMAND a terminal")
+    add_repeated(ssh, "-L", dest="forward", metavar="HOST_PORT:localhost:PORT", help="forward a port, as ssh does")
+    ssh.add_argument("--stdio", action="store_true", help="serve SSH on standard input and output, as a ProxyCommand")
+    settings = parser.add_command("ssh-config", "print a sandbox's entry for ~/.ssh/config", "ssh")
+    settings.add_argument("sandbox", metavar="SANDBOX")
+    for sub in (ssh, settings):
+        add_settings(sub, "user")
+    return ssh
 
 
 def add_tenant_commands(parser: Parser) -> None:

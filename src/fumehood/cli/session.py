@@ -3,11 +3,13 @@
 import asyncio
 import inspect
 import os
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
+from typing import Any
 
 from fumehood._util import tasks
 from fumehood.cli import render
+from fumehood.config import Config
 from fumehood.model.errors import FumehoodError, InvalidInput
 from fumehood.model.policy import addresses
 from fumehood.model.result import Result
@@ -26,14 +28,23 @@ from fumehood.sandbox.workspace.workspace import Workspace
 # Signals reach only the main thread, so the terminal's size is polled instead.
 _RESIZE_INTERVAL = 0.1
 
+Running = Coroutine[Any, Any, tuple[Result, Diff | None]]
+
 
 async def run(
-    plan: Plan, request: ExecRequest, ports: list[tuple[int, int, str]], *, tty: bool, diff: bool, apply: bool
+    controller: Controller,
+    request: ExecRequest,
+    ports: list[tuple[int, int, str]],
+    *,
+    tty: bool,
+    diff: bool,
+    apply: bool,
 ) -> tuple[Result, Diff | None]:
-    controller, changes = LocalController(plan, oneshot.resolve_image), None
+    changes = None
 
     async def work(guest: Guest) -> Result:
         nonlocal changes
+        request.options = controller.options  # A server has added its defaults.
         for port, host_port, host in ports:
             tunnel = await SandboxTunnel(controller, port, host_port, host)
             render.warn(f"port {port} is at {addresses.with_port(tunnel.host, tunnel.port)}")
@@ -52,6 +63,28 @@ async def run(
         return result
 
     return await runner.within(controller.session(), work), changes
+
+
+def local(plan: Plan) -> Controller:
+    return LocalController(plan, oneshot.resolve_image)
+
+
+async def on_the_server(
+    loaded: Config, request: ExecRequest, work: Callable[[Controller], Running] | None
+) -> tuple[Result, Diff | None]:
+    """Give `work` a sandbox on the server or, without it, just run the request there."""
+    from fumehood.client import private_server
+    from fumehood.client.provider import ServerProvider
+
+    provider = ServerProvider(private_server.default_server())
+    try:
+        return (
+            await work(provider.controller_for(loaded, request))
+            if work
+            else (await provider.execute(loaded, request), None)
+        )
+    finally:
+        await provider.close()
 
 
 async def stream(controller: Controller, request: ExecRequest, *, tty: bool) -> Result:

@@ -131,6 +131,10 @@ class RemoteController(Controller):
         assert self._guest is not None
         return self._guest
 
+    async def reconnect(self) -> None:
+        with suppress(SandboxGone):  # The status says whether the sandbox has gone, or only its server.
+            await self._connected()
+
     async def _connect(self) -> None:
         socket = await self._server.websocket(self._path("wire"))
         try:

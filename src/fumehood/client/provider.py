@@ -49,10 +49,18 @@ class ServerProvider(Provider):
         return _Factory(lambda: self.create(loaded, snapshot, durable=False), loaded, has_snapshot=snapshot is not None)
 
     async def run_once(self, program: Program, loaded: Config, arguments: Arguments) -> Result:
-        request = ExecRequest(program, loaded.options, arguments)
-        if program.module is not None:
+        return await self.execute(loaded, ExecRequest(program, loaded.options, arguments))
+
+    def controller_for(self, loaded: Config, request: ExecRequest) -> RemoteController:
+        """Return a sandbox for one request, which ends with this client's connection."""
+        return self.create(
+            loaded._replace(options=request.options), None, durable=False, i386=request.program.is_32_bit
+        )
+
+    async def execute(self, loaded: Config, request: ExecRequest) -> Result:
+        if request.program.module is not None:
             return await runner.with_listener(request, lambda: self._run_module(request))
-        controller = self.create(loaded._replace(options=request.options), None, durable=False, i386=program.is_32_bit)
+        controller = self.controller_for(loaded, request)
 
         @asynccontextmanager
         async def session() -> AsyncIterator[Guest]:

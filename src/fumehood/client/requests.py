@@ -19,6 +19,8 @@ class StoredSecret(Secret):
 
 
 def network_fields(network: Network | None) -> encoding.Fields | None:
+    if network and network.ask:
+        raise Unsupported("a server cannot ask its client about a connection", "Allow the hosts by name.")
     if network and (fields := encoding.network_fields(network, with_values=True)):
         pairs = zip(network.secrets, fields["secrets"], strict=True)
         return fields | {

@@ -106,6 +106,9 @@ class HostConfig:
     capabilities: CapabilityPolicy | None = option(
         None, capability_policy.from_config, "The most that a capability's manifest may ask for."
     )
+    remote: bool | None = option(
+        None, checks.boolean, "Send `fumehood run`, `shell` and `image` to the server too.", default_text="unset"
+    )
     audit: bool = option(False, checks.boolean, "Write the audit log. A server always does.")
     keep_logs: bool = option(False, checks.boolean, "Keep each sandbox's logs in `logs/` in the home.", Flag("logs"))
     unsafe_no_jail: bool = option(False, checks.boolean, "Run each VMM with all of the caller's rights, in no jail.")

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from fumehood.guest.exits import Exits
 from fumehood.guest.minimal_imports import signal
 from fumehood.guest.output_buffer import OutputBuffer
-from fumehood.guest.paths import make_directories
+from fumehood.guest.paths import admit_to_workspace, make_directories
 from fumehood.guest.reporting import RequestError, error_message
 from fumehood.guest.syscalls import Syscalls
 from fumehood.guest.terminal import Terminal, take_control
@@ -225,7 +225,7 @@ class ForkedChild(Child):
             user = self._workload.user(self._request["user"])
             for fd in range(3):
                 os.fchown(fd, *user.owner)  # Or only root could open /dev/stdout.
-            _enter_directory(self._request["cwd"], user)
+            _enter_directory(self._request, user)
             self._task(self._request, user)
             status = 0
         except Exception as error:
@@ -239,8 +239,8 @@ def refusal(error: Exception) -> Message:
     return error_message(reason[:_MAX_REASON], error)
 
 
-def _enter_directory(path: str, user: User) -> None:
-    make_directories(path, user)
-    os.chdir(path)
-    if path == "/workspace" and user.uid and not os.statvfs(path).f_flag & os.ST_RDONLY:
-        os.chown(path, *user.owner)
+def _enter_directory(request: Message, user: User) -> None:
+    make_directories(request["cwd"], user)
+    os.chdir(request["cwd"])
+    admit_to_workspace(fd := os.open(".", os.O_PATH), request, user)
+    os.close(fd)

@@ -5,6 +5,7 @@ import stat
 from collections.abc import Callable
 
 from fumehood.guest import plain_paths
+from fumehood.guest.paths import admit_to_workspace
 from fumehood.guest.plain_paths import MAX_BYTES, NeedsHelper, Root
 from fumehood.guest.users import User
 from fumehood.guest.workload import Workload
@@ -43,8 +44,7 @@ def enter(workload: Workload, request: Message) -> User:
     user = workload.user(request["user"], root.read_optional)
     fd = root.open_directory(plain_paths.split(request["cwd"]), user)
     try:
-        if request["cwd"] == "/workspace" and user.uid and not os.statvfs(fd).f_flag & os.ST_RDONLY:
-            os.chown(".", *user.owner, dir_fd=fd)
+        admit_to_workspace(fd, request, user)
     finally:
         os.close(fd)
     return user

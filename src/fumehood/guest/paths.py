@@ -3,6 +3,7 @@
 import os
 
 from fumehood.guest.users import User
+from fumehood.wire.frames import Message
 
 
 def is_directory(path: str) -> bool:
@@ -26,6 +27,16 @@ def make_directories(path: str, user: User) -> None:
                 raise
         else:
             os.chown(path, *user.owner)
+
+
+def admit_to_workspace(fd: int, request: Message, user: User) -> None:
+    """Let a user write in `/workspace`, which is open as `fd`. Only the sandbox's own user becomes its owner."""
+    if request["cwd"] != "/workspace" or not user.uid or os.statvfs(fd).f_flag & os.ST_RDONLY:
+        return
+    if not request.get("other_user"):
+        os.chown(".", *user.owner, dir_fd=fd)
+    elif (status := os.stat(fd)).st_uid != user.uid:
+        os.chmod(".", status.st_mode | 0o777, dir_fd=fd)
 
 
 def create_file(path: str, mode: int, user: User) -> int:

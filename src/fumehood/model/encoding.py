@@ -79,7 +79,8 @@ def network_fields(network: Network | None, *, with_values: bool) -> Fields | No
         {"env": each.env, "hosts": each.hosts} | ({"value": each.value} if with_values else {})
         for each in network._placeholders
     ]
-    return {each.name: getattr(network, each.name) for each in dataclasses.fields(network)} | {"secrets": secrets}
+    names = (each.name for each in dataclasses.fields(network) if each.name != "ask")
+    return {name: getattr(network, name) for name in names} | {"secrets": secrets}
 
 
 def recipe_fields(recipe: Image) -> Fields:

@@ -9,11 +9,12 @@ from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextma
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
-from fumehood.model.policy import Network, Secret, addresses
+from fumehood.model.policy import ConnectionRequest, Network, Secret, addresses
 from fumehood.model.policy.addresses import Address, Host
 from fumehood.model.policy.decisions import Policy, Verdict
 from fumehood.model.policy.rules import WEB_PORTS, Rule
 from fumehood.network import messages, names
+from fumehood.network.approvals import Approvals
 from fumehood.network.channels import Channel
 from fumehood.network.log import Entry, Failed, Log, Protocol, Refused
 from fumehood.network.rate_limit import MeteredChannel, RateLimiter
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 
 # The seconds to wait for an address while there are others to try, and for the last address.
 _CONNECT_TIMEOUT, _LAST_CONNECT_TIMEOUT = 3, 30
+# Any public host. The second rule makes the guest listen for SSH too, whose clients use no proxy.
+_ASKABLE = ("*", "*:22")
 
 
 @dataclass(eq=False)
@@ -41,6 +44,7 @@ class Link:
     site: Host | None = None  # The name in the Host header or the TLS hello.
     proxy: Proxy | None = None
     spliced: Literal["unread", "tls", "ssh", "other"] | None = None  # The protocol, if bytes are passed unchanged.
+    granted: str | None = None  # A rule that holds for this connection alone, since `ask` allowed it once.
     rule: Rule = field(init=False)
     channel: Channel = field(init=False)
 
@@ -61,12 +65,16 @@ class Gateway:
         self._links: set[Link] = set()
         self._outward, self._inward = RateLimiter(), RateLimiter()
         self.network = Network()
+        self._approvals: Approvals | None = None
+        self._set_rules(())
         self.authority: Authority | None = None
         self.masked: set[bytes] = set()  # Includes old secrets, since a server may echo one after it was replaced.
 
-    @property
-    def policy(self) -> Policy:
-        return self.network._policy
+    def _set_rules(self, granted: Sequence[str]) -> None:
+        """`policy` has the rules that `ask` has `granted` for good. `askable` also has all that it could grant."""
+        network, self._granted = self.network, granted
+        self.policy = Policy([*network.allow, *granted], network.deny) if granted else network._policy
+        self.askable = Policy([*network.allow, *granted, *_ASKABLE], network.deny) if network.ask else self.policy
 
     async def change(self, network: Network) -> None:
         """Apply a new policy, and close the open connections that it does not allow."""
@@ -74,10 +82,12 @@ class Gateway:
             from fumehood.network import authority  # This import is slow.
 
             self.authority = await authority.ensure(self._store)
-        self.network = network
+        self.network, self._approvals = network, Approvals(network.ask) if network.ask else None
+        self._set_rules(())
         self.masked |= {value.encode() for secret in network.secrets for value in secret._hidden}
         self._outward.bytes_per_second = self._inward.bytes_per_second = network.max_bytes_per_second
         for link in self._links:
+            link.granted = None
             try:
                 self._check(link)
                 self.check_spliced(link)
@@ -113,11 +123,29 @@ class Gateway:
             with self.logged("tcp" if port else "dns", ascii(value[:100]), port):
                 raise Refused(Verdict(None, "it is neither a name nor an address")) from None
 
-    def _check(self, link: Link) -> None:
+    def _policy_for(self, link: Link) -> Policy:
+        return Policy([*self.network.allow, link.granted], self.network.deny) if link.granted else self.policy
+
+    def _verdict(self, link: Link, policy: Policy) -> Verdict:
         if link.address:
-            verdict = self.policy.for_address(link.host, link.address, link.port, names.own_addresses())
-        else:
-            verdict = self.policy.for_name(str(link.host), link.port)
+            return policy.for_address(link.host, link.address, link.port, names.own_addresses())
+        return policy.for_name(str(link.host), link.port)
+
+    async def _ask(self, link: Link) -> None:
+        """Ask about a connection that only lacks a rule. Its name is not resolved before the answer."""
+        if not (approvals := self._approvals) or self._verdict(link, self.policy).allowed:
+            return
+        if not (verdict := self._verdict(link, self.askable)).allowed:
+            raise Refused(verdict)
+        answer = await approvals.decide(ConnectionRequest(host=str(link.host), port=link.port))
+        if answer == "deny" or approvals is not self._approvals:
+            raise Refused(Verdict(None, "no rule allows it, and it was not approved"))
+        if (rule := addresses.with_port(link.host, link.port)) not in self._granted and answer == "always":
+            self._set_rules([*self._granted, rule])
+        link.granted = rule
+
+    def _check(self, link: Link) -> None:
+        verdict = self._verdict(link, self._policy_for(link))
         if not verdict.allowed or verdict.rule is None:
             raise Refused(verdict)
         link.rule = verdict.rule
@@ -148,11 +176,11 @@ class Gateway:
             link.entry.update(host=str(site))
             self._check(link)
 
-    async def allowed_addresses(self, name: str, port: int | None) -> list[Address]:
+    async def allowed_addresses(self, name: str, port: int | None, policy: Policy | None = None) -> list[Address]:
         """Resolve `name` and return its allowed addresses. Raise `Refused` if it has some but none is allowed."""
         found, local = await self._resolver.look_up(name), names.own_addresses()
         if port:
-            verdicts = {each: self.policy.for_address(name, each, port, local) for each in found}
+            verdicts = {each: (policy or self.policy).for_address(name, each, port, local) for each in found}
         else:
             verdicts = {each: self.policy.for_any_port(name, each, local) for each in found}
         if found and not any(verdict.allowed for verdict in verdicts.values()):
@@ -168,6 +196,7 @@ class Gateway:
         assert task is not None
         with self.logged("tcp", host, port) as entry:
             link = Link(host, port, entry, task, address if isinstance(host, str) else host)
+            await self._ask(link)
             self._check(link)
             if len(self._links) >= self.network.max_connections:
                 raise Refused(Verdict(None, f"{len(self._links)} connections are open; raise max_connections"))
@@ -180,7 +209,11 @@ class Gateway:
                 self._links.discard(link)
 
     async def _dial(self, link: Link, stack: AsyncExitStack, *, plain_http: bool) -> None:
-        found = [link.address] if link.address else await self.allowed_addresses(str(link.host), link.port)
+        found = (
+            [link.address]
+            if link.address
+            else await self.allowed_addresses(str(link.host), link.port, self._policy_for(link))
+        )
         proxy = self._proxies.choose(link.host, link.port, plain_http=plain_http)
         if proxy and (addresses.is_loopback_host(proxy.host) or not any(address.is_loopback for address in found)):
             await self._dial_through(proxy, link, found, stack, plain_http=plain_http)

@@ -34,7 +34,7 @@ async def answer(query: bytes, gateway: Gateway, locate: Callable[[str], Awaitab
     if not isinstance(name, str) or message.opcode() != dns.opcode.QUERY:
         reply.set_rcode(dns.rcode.NXDOMAIN)
         return reply.to_wire()
-    verdict = gateway.policy.for_name(name, None)
+    verdict = gateway.askable.for_name(name, None)
     if question.rdtype == dns.rdatatype.AAAA:  # The A query that accompanies this one is logged.
         reply.set_rcode(dns.rcode.NOERROR if verdict.allowed else dns.rcode.NXDOMAIN)
         return reply.to_wire()

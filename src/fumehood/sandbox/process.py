@@ -181,6 +181,14 @@ class Process:
                 if not self.tty:
                     self._stdin_closed.set_result(None)
 
+    async def _detach(self) -> None:
+        """Leave the command running with nobody attached, and return once the agent knows that."""
+        if not self.tty:
+            await self.close_stdin()
+        if self.running:
+            self._call.detach()
+            await self._guest.agent.commands()
+
     async def resize(self, rows: int, columns: int) -> None:
         """Change the size of the command's terminal."""
         if not self.tty:

@@ -1,7 +1,7 @@
 """The network policy as plain values: what a sandbox may connect to. `fumehood.network` enforces it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Literal
@@ -81,10 +81,23 @@ class HeaderSecret(Secret):
         return self.hidden
 
 
+@dataclass(frozen=True, kw_only=True)
+class ConnectionRequest:
+    """A connection that no rule covers, which waits for the answer of a network's `ask`."""
+
+    host: str
+    port: int
+
+
+Answer = Literal["once", "always", "deny"]
+Ask = Callable[[ConnectionRequest], Answer | bool | Awaitable[Answer | bool]]
+
+
 @dataclass(frozen=True)
 class Network:
     """What a sandbox may connect to. A `deny` rule overrides any `allow` rule.
 
+    `ask` decides a connection that no rule covers, by returning `"once"`, `"always"` or `"deny"`.
     `docs/guides/network.md` has the syntax of the rules.
     """
 
@@ -95,6 +108,7 @@ class Network:
     mode: Literal["gateway", "routed"] = "gateway"
     max_connections: int = 128
     max_bytes_per_second: int | None = None
+    ask: Ask | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         for name in ("allow", "deny"):
@@ -103,6 +117,10 @@ class Network:
         object.__setattr__(self, "secrets", _secrets(self.secrets))
         if self.mode not in ("gateway", "routed"):
             raise InvalidInput(f"mode cannot be {self.mode!r:.80}", 'It must be "gateway" or "routed".')
+        if self.ask is not None and not callable(self.ask):
+            raise InvalidInput(f"ask cannot be {self.ask!r:.80}", "Give a function that takes a request.")
+        if self.ask and self.mode == "routed":
+            raise InvalidInput("a routed connection cannot wait for an answer", "Use the gateway, or do not ask.")
         if type(count := self.max_connections) is not int or not 0 < count <= MAX_CONNECTIONS:
             raise InvalidInput(f"max_connections cannot be {count!r:.80}", f"It must be from 1 to {MAX_CONNECTIONS}.")
         rate = self.max_bytes_per_second

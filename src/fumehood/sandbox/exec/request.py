@@ -52,6 +52,7 @@ class ExecRequest:
         self.cwd = None if (cwd := arguments.get("cwd")) is None else inputs.guest_path(cwd, "cwd")
         self.timeout = checks.optional_seconds("timeout", arguments.get("timeout", DEFAULT_TIMEOUT))
         self.listener = outputs.checked_listener(arguments.get("on_output"))
+        self.is_other_user = False  # Whether it runs as another user than its sandbox's own.
         self.ended: Exit | None = None  # How the agent said that it ended.
         self.capture = outputs.Capture(options.max_output_bytes)
         # Changes what the agent is sent. The audit log does not see the change, so it may add private input.
@@ -76,9 +77,12 @@ class ExecRequest:
         if program.module is not None or (program.is_32_bit and "i386" not in backend.features):
             cause = f"a sandbox on {backend.name} cannot run that kind of program"
             raise Unsupported(cause, "Give it to fumehood.run, which picks a backend that can.")
+        owner = options.user
         if overrides := declarations.checked(arguments):
             options = options.replace(**overrides | {"env": {**options.env, **overrides.get("env", {})}})
-        return cls(program, options, arguments, is_alone=is_alone)
+        request = cls(program, options, arguments, is_alone=is_alone)
+        request.is_other_user = options.user != owner and not request.is_alone
+        return request
 
     @property
     def needs(self) -> frozenset[str]:

@@ -83,7 +83,7 @@ async def prepare(guest: Guest, request: ExecRequest) -> Command:
     clashes = any(file.name.split("/")[0] in ("", "..", _STANDBY_SCRIPT) for file in files)
     command.standby = program.language is languages.PYTHON and request.cwd is None and request.is_alone and not clashes
     command.output_limit = options.max_output_bytes + 1  # The extra byte shows that there was more.
-    command.is_alone, command.timeout = request.is_alone, request.timeout
+    command.is_alone, command.timeout, command.other_user = request.is_alone, request.timeout, request.is_other_user
     if files:
         await client.put(inputs.bundle_of(files), standby=command.standby)
     return command
@@ -101,7 +101,8 @@ def command_for(program: Program, env: dict[str, str], user: str, cwd: str) -> C
 
 def _files(guest: Guest, request: ExecRequest) -> FileClient:
     cwd = posixpath.normpath(posixpath.join(guest.image.workdir, request.cwd or "."))
-    return guest.files(request.options.user, cwd)
+    client = guest.files(request.options.user, cwd)
+    return dataclasses.replace(client, is_other_user=True) if request.is_other_user else client
 
 
 async def remove_script(guest: Guest, request: ExecRequest) -> None:

@@ -179,7 +179,7 @@ class SafeDirectory:
 
 def _open_unnamed(parent: int | None) -> int | None:
     """Open a file that has no name yet, so that nothing is left if this process is killed while it writes."""
-    if hasattr(os, "O_TMPFILE"):
+    if parent is not None and hasattr(os, "O_TMPFILE"):
         with suppress(OSError):  # Not every file system has them.
             return os.open(".", os.O_TMPFILE | os.O_WRONLY, 0o600, dir_fd=parent)
     return None

@@ -1,12 +1,9 @@
 """Turns the caller's standard input, whether bytes, text or a file, into chunks of bytes."""
 
-import asyncio
-import concurrent.futures
 import io
 import os
 import stat
-import threading
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from typing import Any
 
 from fumehood._util import tasks
@@ -43,7 +40,7 @@ async def _read_file(file: Any) -> AsyncIterator[bytes]:
             while data := await _read_when_ready(raw.fileno()):
                 yield data
         else:
-            while data := as_bytes(await _read_in_a_thread(getattr(file, "read1", file.read))):
+            while data := as_bytes(await tasks.in_daemon_thread(getattr(file, "read1", file.read), _READ_SIZE)):
                 yield data
     except InvalidInput:
         raise
@@ -81,18 +78,3 @@ async def _read_when_ready(fd: int) -> bytes:
         return os.read(watched, _READ_SIZE)
     finally:
         os.close(watched)
-
-
-async def _read_in_a_thread(read: Callable[[int], object]) -> object:
-    """Read in a daemon thread, since the caller's object may block long after the program has ended."""
-    future: concurrent.futures.Future[object] = concurrent.futures.Future()
-
-    def work() -> None:
-        if future.set_running_or_notify_cancel():
-            try:
-                future.set_result(read(_READ_SIZE))
-            except Exception as error:
-                future.set_exception(error)
-
-    threading.Thread(target=work, daemon=True).start()
-    return await asyncio.wrap_future(future)

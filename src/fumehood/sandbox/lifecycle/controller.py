@@ -98,6 +98,9 @@ class Controller(ABC):
     @abstractmethod
     async def close(self) -> None: ...
 
+    async def reconnect(self) -> None:  # noqa: B027
+        """Connect to the sandbox's server again if that was cut, so that `status` stays up to date."""
+
     async def release(self, *, quietly: bool = False) -> None:
         """Close the sandbox, unless it is to outlive this process."""
         await self.close()
@@ -129,7 +132,7 @@ class Controller(ABC):
         async with self.use() as guest:
             await synchronizer.send(guest)
             yield guest
-            await synchronizer.fetch(guest, request and request.ended)
+            await synchronizer.fetch(guest, request.ended if request else None)
 
     async def start_sync(self, *, host_wins: bool = False) -> None:
         """Start to keep the workspace in step, if the options ask for that."""

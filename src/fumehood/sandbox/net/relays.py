@@ -70,7 +70,7 @@ async def _relay(gateway: Gateway, channel: Channel, to: Destination) -> None:
 async def _answer_queries(client: NetworkClient, gateway: Gateway) -> None:
     async def listen_for(name: str) -> list[IPv4Address]:
         """Give the name a loopback address. The real lookup happens only when a connection comes."""
-        return await client.listen_for(name, direct_ports(gateway.policy.ports_for(name)))
+        return await client.listen_for(name, direct_ports(gateway.askable.ports_for(name)))
 
     async def answer(query: DnsQuery) -> None:
         from fumehood.network import resolver  # Slow to import, and a program that uses the proxy never asks.

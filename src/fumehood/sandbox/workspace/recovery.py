@@ -14,7 +14,7 @@ RESTORE = "restore"
 
 
 def choose(changes: Sequence[Version], *, is_by_time: bool) -> list[Version]:
-    """Pick a version of each path: the person's latest, or else the last one of a file that the sandbox made and deleted.
+    """Pick a version of each path: the person's latest, or else the last of a file that the sandbox has deleted.
 
     If the changes were selected `is_by_time`, pick what each path held before the first of them.
     """
@@ -32,11 +32,11 @@ def choose(changes: Sequence[Version], *, is_by_time: bool) -> list[Version]:
 
 def edited_since(top: Path, changes: Sequence[Version], chosen: Sequence[Version]) -> list[str]:
     """Return those of the chosen paths that now hold a file other than the one that the sandbox left."""
-    left = {each.path: each.written for each in changes}
+    left = {each.path: each.written and each.written[1] for each in changes}
     with SafeDirectory(top) as directory:
         statuses = {each.path: directory.status(each.path) for each in chosen}
     files = {name: status for name, status in statuses.items() if status and not stat.S_ISDIR(status.mode)}
-    return [name for name, status in files.items() if status.mtime_ns != (left[name] or [0, None])[1]]
+    return [name for name, status in files.items() if status.mtime_ns != left[name]]
 
 
 def restore(home: Path, top: Path, chosen: Sequence[Version]) -> None:

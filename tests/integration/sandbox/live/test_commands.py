@@ -272,3 +272,11 @@ def test_cancelling_a_start_or_a_command_leaves_nothing():
 def test_bad_input(call, message):
     with fumehood.Sandbox(backend="process") as sb, pytest.raises(fumehood.InvalidInput, match=message):
         call(sb)
+
+
+@pytest.mark.thorough_on("qemu", "gvisor-connect")
+@matrix.on("live", firecracker=False)
+def test_a_command_as_another_user_does_not_take_the_workspace(sb):
+    assert sb.exec("touch a", user=1001).ok
+    assert sb.spawn("touch b", user=1002, tty=True).wait().ok
+    assert sb.exec("stat -c %u . a b && touch c").check().stdout.split() == ["0", "1001", "1002"]

@@ -59,8 +59,10 @@ def test_no_credential_goes_in(tmp_path, sandbox):
     sh(
         top,
         """git remote add origin 'https://me:hush@example.com/r.git?token=hush'; git config user.name 'A "B"'
-        git config http.https://example.com/.extraheader 'Authorization: hush'; git config credential.helper '!echo hush'
-        git config url.https://hush@example.com/.insteadOf https://example.com/; git config core.sshCommand 'ssh -i hush'
+        git config http.https://example.com/.extraheader 'Authorization: hush'
+        git config credential.helper '!echo hush'
+        git config url.https://hush@example.com/.insteadOf https://example.com/
+        git config core.sshCommand 'ssh -i hush'
         git worktree add -q ../linked; git config extensions.worktreeConfig true; git config --worktree x.token hush
         git remote add other git+https://me:hush@example.com; echo .env >>.git/info/exclude
         echo hush | tee .env .git/saved-logins .git/FETCH_HEAD >>.git/logs/HEAD""",

@@ -42,7 +42,8 @@ def test_a_command_sees_the_hosts_edits_and_its_own_are_there_when_it_returns(ba
     names = ("edit", "saved", "run", "gone/x", "moved/deep/x", "to-dir", "to-file/x")
     make(top, **{f"{side}/{name}": name for side in "hg" for name in names})
     edits = """cd {}; echo more >>edit; echo new >.swap; mv .swap saved; chmod 755 run; rm -r gone to-dir to-file
-        mv moved elsewhere; mkdir -p to-dir empty; echo n | tee to-dir/n to-file "$(printf 'caf\\351 b')"; ln -s edit link"""
+        mv moved elsewhere; mkdir -p to-dir empty; echo n | tee to-dir/n to-file "$(printf 'caf\\351 b')"
+        ln -s edit link"""
     sb = synced(**backend_options)
     sh(top, edits.format("h"))
     assert sb.exec("cat h/edit h/saved h/elsewhere/deep/x").stdout == "editmore\nnew\nmoved/deep/x"
@@ -101,7 +102,9 @@ def test_ignored_paths_stay_on_their_side_whatever_the_sandbox_does_to_the_rules
     assert contents(top) == {
         ".gitignore": "!.env\n",
         ".env": "secretmore\n",
-        "node_modules/h": "h", "node_modules/later": "", "d/node_modules/h": "h",
+        "node_modules/h": "h",
+        "node_modules/later": "",
+        "d/node_modules/h": "h",
     }
 
 

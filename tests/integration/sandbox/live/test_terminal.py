@@ -1,37 +1,20 @@
 """`fumehood shell` and `run -it`, typed at in tmux."""
 
 import shlex
-import subprocess
 
 import pytest
 
 from tests import support
 from tests.helpers import matrix
+from tests.helpers.terminals import terminal
 
 pytestmark = pytest.mark.slow
 
 
-class Tmux:
-    def __init__(self, socket):
-        self._command = ["tmux", "-f", "/dev/null", "-S", socket]
-
-    def __call__(self, *arguments):
-        return subprocess.run([*self._command, *arguments], capture_output=True, text=True, check=True).stdout
-
-    def type(self, *keys, then):
-        self("send-keys", *keys)
-        try:
-            support.wait_until(lambda: then in self("capture-pane", "-p"))
-        except AssertionError:
-            pytest.fail(f"no {then!r} on the screen:\n{self('capture-pane', '-p')}")
-
-
 @pytest.fixture
 def tmux(tmp_path):
-    terminal = Tmux(tmp_path / "tmux")
-    terminal("new-session", "-d", "-x", "100", "-y", "30", "bash --norc")
-    yield terminal
-    terminal("kill-server")
+    with terminal(tmp_path) as started:
+        yield started
 
 
 @pytest.mark.thorough_on("qemu")

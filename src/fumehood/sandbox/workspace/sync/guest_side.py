@@ -24,7 +24,7 @@ class _Staged:
     def __init__(self, path: Path, status: FileStatus, on_finished: Callable[["_Staged"], None]) -> None:
         self.path, self.status, self.digest, self.error = path, status, hashlib.sha256(), 0
         self._on_finished = on_finished
-        self._file = open(path, "xb", buffering=0, opener=lambda *both: os.open(*both, 0o600))  # noqa: SIM115
+        self._file = open(path, "xb", buffering=0)  # noqa: SIM115
 
     def write(self, data: bytes) -> None:
         self.digest.update(data)
@@ -100,7 +100,8 @@ class GuestSide(Side):
                 new[name] = status
         for name, (status, _) in (await self._fetch(new))[0].items():
             self.staged[name].chmod(0o600)
-            self._rules.set_in_guest(name, self.staged[name].read_bytes())
+            self._rules.set_in_guest(name, (staged := self.staged.pop(name)).read_bytes())
+            staged.unlink()
             self._ignore_statuses[name] = status
         self._ignore_statuses = {name: self._ignore_statuses[name] for name in self._ignore_files}
 

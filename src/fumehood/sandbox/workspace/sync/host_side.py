@@ -48,9 +48,13 @@ class HostSide(Side):
         self.is_watched = bool(self._watch)
 
     def on_events(self, wake: Callable[[], None], stack: ExitStack) -> None:
+        def on_readable() -> None:
+            self.take_events()
+            wake()
+
         if self._watch:
             loop = asyncio.get_running_loop()
-            loop.add_reader(self._watch.fd, lambda: (self.take_events(), wake()))
+            loop.add_reader(self._watch.fd, on_readable)
             stack.callback(loop.remove_reader, self._watch.fd)
 
     def take_events(self) -> None:
