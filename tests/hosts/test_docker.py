@@ -15,6 +15,7 @@ from tests.hosts.conftest import scratch
 
 pytestmark = [pytest.mark.thorough, pytest.mark.timeout(3 * 3600)]
 
+IMAGES = {"fumehood": "Dockerfile", "fumehood-server": "server.Dockerfile"}
 UNCONFINED = " ".join(f"--security-opt {name}=unconfined" for name in ("seccomp", "apparmor", "systempaths"))
 RUN = "sudo docker run --rm --interactive --env FUMEHOOD_BOOT_TIMEOUT=900"
 AS_ROOT = "--volume /opt/firecracker:/opt/firecracker:ro --volume /srv/root:/var/lib/fumehood"
@@ -28,8 +29,8 @@ def make_base(path):
     subprocess.run(["mmdebstrap", *options, debian.SUITE, path], check=True)
 
 
-def build_server_image(directory):
-    """Build it natively with buildah, since installing every extra under emulation takes most of an hour."""
+def build_images(directory):
+    """Build both natively with buildah, since installing every extra under emulation takes most of an hour."""
 
     def buildah(*arguments):
         storage = [f"--root={directory}/root", f"--runroot={directory}/run", "--storage-driver=vfs"]
@@ -39,8 +40,14 @@ def build_server_image(directory):
     buildah("add", container, directory / "base.tar", "/")
     buildah("commit", "--rm", container, "base")
     options = ["--isolation=chroot", "--format=docker", "--pull-never", "--build-arg=BASE=base"]
-    options += ["--file", support.CHECKOUT / "deploy/server.Dockerfile"]
-    buildah("bud", *options, "--tag", f"docker-archive:{directory}/server.tar:fumehood-server", support.CHECKOUT)
+    for name, file in IMAGES.items():
+        target = [
+            "--file",
+            support.CHECKOUT / "deploy" / file,
+            "--tag",
+            f"docker-archive:{directory}/{name}.tar:{name}",
+        ]
+        buildah("bud", *options, *target, support.CHECKOUT)
     buildah("rmi", "--all", "--force")
 
 
@@ -48,10 +55,10 @@ def build_server_image(directory):
 def host(user_settings):
     with scratch() as directory:
         make_base(directory / "base.tar")
-        build_server_image(directory)
+        build_images(directory)
         support.build_defaults(user_settings)
         support.copy_images(user_settings.home, directory / "store")
-        files = {name: directory / name for name in ("base.tar", "server.tar", "store")}
+        files = {name: directory / name for name in ("base.tar", "store", *(f"{name}.tar" for name in IMAGES))}
         files["firecracker"] = wheels.firecracker_directory()
         script = "mv /srv/firecracker /opt; mkdir /srv/root; cp -r /srv/store /srv/root; chown -R 0:0 /opt /srv/root"
         root = roots.build(
@@ -63,12 +70,11 @@ def host(user_settings):
 
 @pytest.fixture(scope="module")
 def server_image(host):
-    host.run("sudo docker load --input /srv/server.tar")
+    host.run("sudo docker load --input /srv/fumehood-server.tar")
 
 
-def test_docker_builds_the_plain_image_and_it_runs_the_examples_without_root(host):
-    host.run("sudo docker import /srv/base.tar base")
-    host.run("cd fumehood; sudo docker build --build-arg BASE=base -f deploy/Dockerfile -t fumehood .")
+def test_the_plain_image_runs_the_examples_without_root(host):
+    host.run("sudo docker load --input /srv/fumehood.tar")
     host.run("sudo install -d /srv/user; sudo cp -r /srv/store /srv/user; sudo chown -R 1000:1000 /srv/user")
     run = f"{RUN} --volume /srv/user:/var/lib/fumehood"
     code, report = host.attempt(f"{run} fumehood")
@@ -106,3 +112,9 @@ def test_the_server_image_serves(host, server_image):
     result = json.loads(host.run(f"curl -sS {request} --json {shlex.quote(body)}"))
     host.run(f"sudo docker stop --time 120 {container}")
     assert (result["stdout"], result["backend"]) == ("42\n", "firecracker")
+
+
+def test_docker_itself_builds_the_plain_image(host):
+    host.run("sudo docker import /srv/base.tar base")
+    host.run("cd fumehood; sudo docker build --build-arg BASE=base -f deploy/Dockerfile -t built .")
+    assert host.run(f"{RUN} built --version").startswith("fumehood ")
