@@ -25,11 +25,13 @@ done
 # This takes seconds as the disk is built, and minutes under emulation.
 _UNPACK = """
 import asyncio, os, pathlib, sys
+from fumehood import config
 from fumehood.backends import container
 from fumehood.images import image, runtime, trees
 from fumehood.storage.store import Store
 store = Store(pathlib.Path(sys.argv[1]))
-for each in (runtime.find(store), image.find(store, image.DEFAULT)):
+host = config.load().host
+for each in (asyncio.run(runtime.ensure(store, host)), asyncio.run(image.ensure(store, image.DEFAULT, host))):
     asyncio.run(trees.unpacked(store, each.disk, each.disk_id, container.ids()))
 """
 

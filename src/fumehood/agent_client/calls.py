@@ -46,6 +46,10 @@ def _if_small(stdin: Chunks | None) -> bytes | None:
     return stdin.data if isinstance(stdin, Whole) and len(stdin.data) <= SMALL_INPUT else None
 
 
+def is_small(stdin: Chunks | None) -> bool:
+    return _if_small(stdin) is not None
+
+
 def discard(*_: object) -> None:
     pass
 
@@ -92,6 +96,9 @@ class Call:
         self.on_started: Callable[[CommandStatus], object] = discard
         self.on_stdin_closed: Callable[[], object] = discard
         self.has_dropped = False  # Whether the agent has dropped output that nobody was there to take.
+        # How much of the command's output the sink has had or can never have. An older agent does not count it.
+        self.offset: int | None = None
+        self._repeated = 0
 
     def signal(self, number: int) -> None:
         self.stream.send({"signal": number})
@@ -99,9 +106,9 @@ class Call:
     def resize(self, size: list[int]) -> None:
         self.stream.send({"resize": size})
 
-    def detach(self) -> None:
-        """Let the process run on after its stream has closed."""
-        self.stream.send({"detach": True})
+    def detach(self, *, is_cut: bool = False) -> None:
+        """Let the process run on after its stream has closed. If its client `is_cut` off, more output is kept."""
+        self.stream.send({"detach": True, "cut": is_cut})
 
     async def feed(self, chunks: Chunks | None) -> None:
         if chunks is not None:
@@ -122,8 +129,10 @@ class Call:
     async def follow(self, sink: Sink) -> Exit:
         """Pass the output to `sink` until the process ends. Raises the agent's refusal, if there is one."""
         while (event := await self.stream.receive()).kind != Kind.CLOSE:
+            if type(offset := event.message.get("offset")) is int:
+                self._continue_at(offset)
             if event.kind in (STDOUT, STDERR):
-                if waiting := sink(event.kind, event.payload):
+                if (data := self._without_repeats(event.payload)) and (waiting := sink(event.kind, data)):
                     await waiting
             elif "refused" in event.message:
                 raise messages.error_of(event.message)
@@ -137,6 +146,17 @@ class Call:
             elif "dropped" in event.message:
                 self.has_dropped = True
         raise protocol_error("a stream closed with no exit status")
+
+    def _continue_at(self, offset: int) -> None:
+        seen = offset if self.offset is None else self.offset
+        self.has_dropped |= offset > seen
+        self.offset, self._repeated = max(offset, seen), max(0, seen - offset)
+
+    def _without_repeats(self, data: bytes) -> bytes:
+        if self.offset is not None:
+            data, self._repeated = data[self._repeated :], max(0, self._repeated - len(data))
+            self.offset += len(data)
+        return data
 
     async def follow_for(self, sink: Sink, timeout: float | None) -> Exit:
         """Follow the process, or kill it after `timeout`."""

@@ -144,9 +144,17 @@ class FileClient:
     async def sync(self) -> None:
         await self._call("sync")
 
-    async def mount(self, targets: list[str], read_only: list[str]) -> None:
-        """Mount the directories of the mounts' disk at `targets`, and make other directories `read_only`."""
-        await self._call("mount", targets=targets, sealed=read_only)
+    async def take(self, path: str) -> None:
+        """Make this client's user the owner of a file."""
+        await self._call("take", path=path)
+
+    async def mount(self, targets: list[str], sealed: list[str], writable: list[str]) -> None:
+        """Mount the directories of the mounts' disk at `targets`, and make the `sealed` directories read-only."""
+        await self._call("mount", targets=targets, sealed=sealed, writable=writable)
+
+    async def mount_volume(self, target: str, *, read_only: bool, replace: bool) -> None:
+        """Mount a file system with FUSE, whose requests wait for `volumes.serve`."""
+        await self._call("mount_volume", target=target, read_only=read_only, replace=replace)
 
     async def unmount(self, targets: list[str]) -> None:
         await self._call("unmount", targets=targets)
@@ -160,12 +168,13 @@ class FileClient:
         """Unpack a bundle. `exact` keeps modes and times, and `standby` keeps a template's Python waiting."""
         await self._call("put", bundle, exact=exact, owners=owners, standby=standby)
 
-    async def get(self, top: str, tree: Tree, max_bytes: int, begin: Begin) -> None:
-        """Fetch the files that `tree` names below `top`."""
+    async def get(self, top: str, tree: Tree, max_bytes: int, begin: Begin, *, sparse: bool = False) -> None:
+        """Fetch the files that `tree` names below `top`. With `sparse`, a piece of one may be a `Hole`."""
         sinks.check_size(sum(status.size for status in tree.values()), max_bytes)
         if tree:
-            unbundler = Unbundler(sinks.only(set(tree), max_bytes, begin))
-            await self._call("get", _names(tree), unbundler, transfer_timeout(max_bytes, len(tree)), path=top)
+            unbundler = Unbundler(sinks.only(set(tree), max_bytes, begin), sparse=sparse)
+            timeout = transfer_timeout(max_bytes, len(tree))
+            await self._call("get", _names(tree), unbundler, timeout, path=top, sparse=sparse)
             unbundler.end()
 
     async def collect(self, patterns: list[str], skipped: list[str], sink: Sink, timeout: float, *, kill: bool) -> None:

@@ -29,6 +29,8 @@ class ClientRequest:
         self.is_exec, self.is_command, self.is_connection = op == "exec", op in ("exec", "attach"), op == "connect"
         self.is_alone, self.outlives_client = fields.get("alone") is True, bool(fields.get("lasting")) or op == "attach"
         self.user, self.cwd = str(fields.get("user")), str(fields.get("cwd"))
+        self.pid = fields.get("pid") if op == "attach" else None
+        self.token = token[:64] if isinstance(token := fields.get("token"), str) and self.is_command else None
         self.timeout = timeout if type(timeout) is float else None
 
     def check(self) -> None:
@@ -64,8 +66,12 @@ def is_refusal(event: Event) -> bool:
     return "refused" in event.message
 
 
+def is_exit(event: Event) -> bool:
+    return "status" in event.message
+
+
 def exit_in(event: Event) -> Exit | None:
-    return messages.exit_of(event.message) if "status" in event.message else None
+    return messages.exit_of(event.message) if is_exit(event) else None
 
 
 def exit_message(ended: Exit, unenforced: frozenset[str], logged: int | None) -> Message:

@@ -90,22 +90,25 @@ class Command(Struct, tag="exec", tag_field="op", kw_only=True, omit_defaults=Tr
     prestart: bool = False  # Whether the agent may start a Python ahead for the next such command, and use it.
     announce: bool = False  # Whether the agent is to report that it has started.
     other_user: bool = False  # Whether `user` is not the sandbox's own, and so must not take its workspace.
+    account: bool = False  # Whether a `user` that the image lacks is to get a name and a home.
     tty: list[int] | None = None
     label: str | None = None
     outlives_client: bool = field(default=False, name="lasting")
     # Only a server reads these, for its accounts and its audit log.
     is_alone: bool = field(default=False, name="alone")
     timeout: float | None = None
+    token: str | None = None  # With this, its client can take the command over from a connection that was cut.
 
 
 class Standby(Command, tag="standby"):
     """Start a command's Python, and keep it waiting for a script."""
 
 
-class Attach(Struct, tag="attach", tag_field="op"):
+class Attach(Struct, tag="attach", tag_field="op", omit_defaults=True):
     """Take over the streams of a command that is already there."""
 
     pid: int
+    token: str | None = None
 
 
 class Exit(NamedTuple):
@@ -164,8 +167,9 @@ def error_of(message: Message) -> FumehoodError:
     if number == errno.ENOENT:
         return NotFound(cause, "Check the name, which is inside the sandbox.")
     if number == errno.ENOSPC or reason.endswith(os.strerror(errno.ENOSPC)):  # A failed `put` has no number.
-        code: ErrorCode | None = ErrorCode.NO_SPACE
-    elif "code" in message:
+        hint = "Remove some files, or raise disk_mib. A volume's limit is max_volume_bytes."
+        return InvalidInput(cause, hint, _code=ErrorCode.NO_SPACE)
+    if "code" in message:
         code = next((each for each in _OLD_WORDING.values() if each == message["code"]), None)
     else:
         code = next((each for start, each in _OLD_WORDING.items() if reason.startswith(start)), None)

@@ -76,11 +76,18 @@ class Listing(Lines):
             raise LimitExceeded(f"there are more than {self._max_files} files", "Name less, or raise max_files.")
 
 
-class Unbundler:
-    """Splits a bundle into files. `begin` may raise to refuse an entry."""
+class Hole(bytes):
+    """A piece of a sparse file that stands for `size` zeros. It is never empty, since that would end the file."""
 
-    def __init__(self, begin: Begin) -> None:
-        self._begin, self._buffer, self._left = begin, bytearray(), 0
+    size: int
+
+
+class Unbundler:
+    """Splits a bundle into files. `begin` may raise to refuse an entry. With `sparse`, its files must take a `Hole`."""
+
+    def __init__(self, begin: Begin, *, sparse: bool = False) -> None:
+        self._begin, self._buffer, self._may_be_sparse = begin, bytearray(), sparse
+        self._left = self._left_in_run = 0
         self._write: Callable[[bytes], None] | None = None
 
     def __call__(self, kind: int, data: bytes) -> None:
@@ -88,15 +95,32 @@ class Unbundler:
             return
         self._buffer += data
         while write := self._write or self._next():
-            if self._left and not self._buffer:
+            if self._left and not self._left_in_run:
+                if len(self._buffer) < bundle.RUN.size:
+                    return
+                self._start_run(write)
+            elif self._left and not self._buffer:
                 return
-            if piece := bytes(self._buffer[: self._left]):
+            elif piece := bytes(self._buffer[: self._left_in_run]):
                 del self._buffer[: len(piece)]
                 self._left -= len(piece)
+                self._left_in_run -= len(piece)
                 write(piece)
             if not self._left:
                 self._write = None
                 write(b"")
+
+    def _start_run(self, write: Callable[[bytes], None]) -> None:
+        (length,) = bundle.RUN.unpack_from(self._buffer)
+        del self._buffer[: bundle.RUN.size]
+        if not 0 < abs(length) <= self._left:
+            raise protocol_error("a sparse file has a run of the wrong length")
+        if length > 0:
+            self._left_in_run = length
+        else:
+            (hole := Hole(1)).size = -length
+            self._left += length
+            write(hole)
 
     def end(self) -> None:
         if self._write or self._buffer:
@@ -104,7 +128,10 @@ class Unbundler:
 
     def _next(self) -> Callable[[bytes], None] | None:
         if entry := bundle.take_entry(self._buffer):
-            self._left, self._write = entry.size, self._begin(entry)
+            self._left = self._left_in_run = entry.size
+            if self._may_be_sparse and entry.mode & 0o170000 == bundle.SPARSE_TYPE:
+                entry, self._left_in_run = entry._replace(mode=entry.mode ^ bundle.SPARSE_TYPE | stat.S_IFREG), 0
+            self._write = self._begin(entry)
         return self._write
 
 

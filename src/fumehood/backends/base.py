@@ -5,8 +5,9 @@ from contextlib import AbstractAsyncContextManager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal, NamedTuple
 
-from fumehood.backends.host import processes
+from fumehood.backends.host import jail, processes
 from fumehood.backends.host.resources import HostResources
 from fumehood.backends.host.sockets import Pipe
 from fumehood.images.image import StoredImage
@@ -28,6 +29,17 @@ class NodeLost(SandboxGone):
     """The sandbox's node in a cluster was lost. The program was not at fault, so it may be run again."""
 
 
+VolumeAccess = Literal["bind", "fuse", "copy"]  # See sandbox/lifecycle/mounts.py.
+
+
+class Bind(NamedTuple):
+    """A volume's directory, which takes the place of a numbered directory of the mounts' disk."""
+
+    slot: int
+    path: Path
+    read_only: bool
+
+
 @dataclass(frozen=True)
 class Spec:
     runtime: Runtime
@@ -40,6 +52,7 @@ class Spec:
     scratch: Path | None = None  # A VM's disk to boot with, in place of an empty one.
     nic: NetworkInterface | None = None
     fingerprint: str | None = None  # The fingerprint of the host on which its memory was saved.
+    volumes: tuple[Bind, ...] = ()
 
     @property
     def disks(self) -> dict[str, Path]:
@@ -119,6 +132,15 @@ class MachineBackend(ABC):
     @abstractmethod
     def adopt(self, resources: HostResources, spec: Spec, record: Record) -> Machine:
         """Return the machine that an earlier process left running."""
+
+    def volume_access(self, user: str) -> VolumeAccess:
+        """Return how a sandbox whose commands run as `user` gets its volumes."""
+        return "copy"
+
+    def unenforced_for_volumes(self, access: VolumeAccess, *, is_writable: bool) -> frozenset[str]:
+        missing = {"copy": {"volume_durability"}, "bind": {"hard_volume_limit"}, "fuse": set()}[access]
+        has_owners = access != "bind" or jail.privileged()
+        return frozenset(missing if is_writable else ()) | frozenset(() if has_owners else ["file_owners"])
 
     def for_pool(self) -> AbstractAsyncContextManager[object]:
         """Return a context in which many machines will start. They are all destroyed before it ends."""

@@ -16,6 +16,7 @@ from fumehood.backends.context import Context
 from fumehood.backends.host import cgroups, jail, sockets
 from fumehood.backends.host.resources import HostResources
 from fumehood.images import trees
+from fumehood.model.checks import MAX_MOUNTS
 from fumehood.model.errors import BackendUnavailable, SandboxGone
 from fumehood.model.result import Usage
 from fumehood.storage.store import Record
@@ -53,6 +54,18 @@ def bubblewrap(resources: HostResources | None = None, *, for_the_agent: bool = 
         namespaces.append("--unshare-net")
     bound = [] if resources and resources.may_outlive else ["--die-with-parent"]
     return [find_bubblewrap(), *user, *namespaces, "--as-pid-1", *bound, "--cap-add", "ALL"]
+
+
+def mount_arguments(spec: Spec, trees: Trees, top: str, *, has_all_slots: bool = False) -> list[str]:
+    """Return bubblewrap's arguments for a directory with the host's directories and the volumes, by their numbers."""
+    if trees.mounts:
+        arguments = ["--ro-bind", str(trees.mounts), top]
+    else:
+        slots = range(MAX_MOUNTS if has_all_slots else len(spec.volumes))
+        arguments = ["--tmpfs", top, *(word for slot in slots for word in ("--dir", f"{top}/{slot}"))]
+    for each in spec.volumes:
+        arguments += ["--ro-bind" if each.read_only else "--bind", str(each.path), f"{top}/{each.slot}"]
+    return [*arguments, "--remount-ro", top]
 
 
 def check() -> None:

@@ -12,7 +12,7 @@ from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
 
 from fumehood._util import bubblewrap, locks
 from fumehood.backends import container
-from fumehood.backends.base import MachineBackend, Spec
+from fumehood.backends.base import MachineBackend, Spec, VolumeAccess
 from fumehood.backends.context import Context
 from fumehood.backends.host import cgroups
 from fumehood.backends.host.resources import HostResources
@@ -40,7 +40,7 @@ class Process(MachineBackend):
         self._zygote: tuple[container.Trees, Zygote] | None = None
         self._starting_zygote = asyncio.Lock()
         self.unenforced = container.unenforced()
-        if options.user and not container.ids():
+        if not container.ids():
             self.unenforced |= {"file_owners"}
 
     def describe(self) -> str:
@@ -51,6 +51,9 @@ class Process(MachineBackend):
         if controller in cgroups.parents():
             return "cgroup"
         return {"memory_mib": "rlimit, each process", "max_processes": "rlimit", "disk_mib": "tmpfs"}[limit]
+
+    def volume_access(self, user: str) -> VolumeAccess:
+        return "bind"
 
     @asynccontextmanager
     async def for_pool(self) -> AsyncIterator[None]:
@@ -72,12 +75,14 @@ class Process(MachineBackend):
                     await self._fork_agent(zygote, machine, spec, fds)
                 if not resources.vmm:
                     config = json.dumps(_agent_config(spec, cgroup, fds))
-                    machine.spawn([*_in_jail(resources, trees), "process", "stdio", config], fds)
+                    machine.spawn([*_in_jail(resources, spec, trees), "process", "stdio", config], fds)
             machine.unenforced = frozenset(() if trees.lost_bytes is None else ["file_owners"])
             yield machine
 
     async def _zygote_for(self, spec: Spec, trees: container.Trees) -> Zygote | None:
         """Return the pool's zygote, which has the files of the pool's first sandbox."""
+        if spec.volumes:  # A zygote would go on showing a volume that has since been removed and made again.
+            return None
         async with self._starting_zygote:
             if self._pool and not self._zygote:
                 resources, own_trees = await self._pool.enter_async_context(
@@ -86,7 +91,7 @@ class Process(MachineBackend):
                 ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
                 self._zygote = own_trees, Zygote(self._pool.enter_context(ours))
                 with theirs:
-                    resources.start([*_in_jail(resources, own_trees), "zygote", "stdio"], stdin=theirs.fileno())
+                    resources.start([*_in_jail(resources, spec, own_trees), "zygote", "stdio"], stdin=theirs.fileno())
         return self._zygote[1] if self._zygote and self._zygote[0] == trees else None
 
     async def _fork_agent(
@@ -101,14 +106,14 @@ class Process(MachineBackend):
         return container.ContainerMachine(resources, cgroups.Cgroup(record["cgroups"]))
 
 
-def _in_jail(resources: HostResources, trees: container.Trees) -> list[str]:
+def _in_jail(resources: HostResources, spec: Spec, trees: container.Trees) -> list[str]:
     """Return the agent's command, without its arguments."""
     return [
         *container.bubblewrap(resources, for_the_agent=True),
         *("--ro-bind", str(trees.runtime), "/", "--proc", "/proc", "--dev", "/dev", "--chdir", "/"),
         *("--perms", "1777", "--tmpfs", "/run"),
         *("--ro-bind", str(trees.image), "/run/image", "--ro-bind", str(trees.agent), "/run/agent"),
-        *(("--ro-bind", str(trees.mounts), "/run/mounts") if trees.mounts else ()),
+        *(container.mount_arguments(spec, trees, "/run/mounts") if trees.mounts or spec.volumes else ()),
         *("--", *container.AGENT),
     ]
 
@@ -131,5 +136,5 @@ def _agent_config(spec: Spec, cgroup: cgroups.Cgroup, fds: list[int]) -> Message
     count = len(cgroup.join_files)
     files: Message = {"join": fds[:count], "counts_processes": "pids" in cgroups.parents()}
     files |= dict(zip(("memory_limit", "memory_events"), fds[count:], strict=False))
-    sizes = {"memory_bytes": spec.memory_mib << 20, "disk_bytes": spec.disk_mib << 20}
+    sizes = {"cpus": spec.cpus, "memory_bytes": spec.memory_mib << 20, "disk_bytes": spec.disk_mib << 20}
     return {**sizes, "ids": container.ids(), "cgroup": files, "inherited": fds}

@@ -5,9 +5,9 @@ from contextlib import suppress
 from fumehood._util import tasks
 from fumehood.model.errors import InvalidInput, NotFound
 from fumehood.model.values import Snapshot, Volume
-from fumehood.sandbox.lifecycle import mounts, snapshots
-from fumehood.sandbox.lifecycle.mounts import VOLUMES
+from fumehood.sandbox.lifecycle import snapshots
 from fumehood.sandbox.local_provider import providers
+from fumehood.sandbox.volumes import stored
 from fumehood.storage.store import Store
 
 
@@ -25,7 +25,7 @@ class SavedData:
     def volumes(self) -> list[Volume]:
         found = []
         with self._store.explaining_errors():
-            for entry in self._store.entries(VOLUMES):
+            for entry in self._store.entries(stored.KIND):
                 with suppress(InvalidInput):  # Somebody has copied a volume to a name that no call could give.
                     found.append(Volume(entry.path.name))
         return found
@@ -33,12 +33,12 @@ class SavedData:
     async def remove_volume(self, volume: Volume | str) -> None:
         store, name = self._store, (volume if isinstance(volume, Volume) else Volume(volume)).name
         missing = NotFound(f"there is no volume named {name!r}", "list_volumes() lists the existing volumes.")
-        if not store.was_claimed(VOLUMES, name) and not store.path_of(VOLUMES, name).exists():
+        if not store.was_claimed(stored.KIND, name) and not store.path_of(stored.KIND, name).exists():
             raise missing  # Taking the lock would leave a lock file for every name that is tried.
-        with store.explaining_errors(), store.claim(VOLUMES, name) as is_free:
+        with store.explaining_errors(), store.claim(stored.KIND, name) as is_free:
             if not is_free:
-                raise mounts.in_use(name)
-            if (entry := store.find(VOLUMES, name)) is None:
+                raise stored.in_use(name)
+            if (entry := store.find(stored.KIND, name)) is None:
                 raise missing
             await tasks.in_thread(store.discard, entry)
 
@@ -54,7 +54,7 @@ async def remove_snapshot(snapshot: Snapshot | str) -> None:
 
 
 async def list_volumes() -> list[Volume]:
-    """List the volumes that have been saved, sorted by name."""
+    """List the volumes, sorted by name."""
     return SavedData().volumes()
 
 

@@ -113,7 +113,8 @@ def cp(arguments: argparse.Namespace) -> None:
         if origin:
             is_directory = (await files.stat(source, follow_links=True)).is_dir
             is_inside = goes_inside and (os.path.isdir(target) or (target.endswith("/") and not is_directory))
-            await files.download(source, Path(target, name) if is_inside else target)
+            if skipped := (await files.download(source, Path(target, name) if is_inside else target)).skipped:
+                render.warn(f"left out {len(skipped)} pipes, sockets or devices, such as {skipped[0]!r:.200}")
         else:
             is_inside = goes_inside and os.path.isdir(source) and await files.exists(target)
             await files.upload(source, posixpath.join(target, name) if is_inside else target)

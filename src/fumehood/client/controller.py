@@ -87,7 +87,7 @@ class RemoteController(Controller):
         if self.status == "closed":
             return
         try:
-            await self._connected()
+            await self.connected_guest()
             if self.baseline and not self.baseline.target:
                 async with self.use() as guest:
                     await self._copy_workspace_in(guest)
@@ -117,7 +117,7 @@ class RemoteController(Controller):
         if self._wire:
             self._wire.fail(reason)
 
-    async def _connected(self) -> RemoteGuest:
+    async def connected_guest(self) -> RemoteGuest:
         async with self._connecting:
             if self.status != "closed" and not (self._wire and not self._wire.failed):
                 self.has_history |= self._wire is not None
@@ -133,7 +133,7 @@ class RemoteController(Controller):
 
     async def reconnect(self) -> None:
         with suppress(SandboxGone):  # The status says whether the sandbox has gone, or only its server.
-            await self._connected()
+            await self.connected_guest()
 
     async def _connect(self) -> None:
         socket = await self._server.websocket(self._path("wire"))
@@ -170,7 +170,7 @@ class RemoteController(Controller):
             while self.status != "closed":
                 await asyncio.sleep(LEASE / 30)
                 with suppress(FumehoodError):
-                    await self._connected()
+                    await self.connected_guest()
                     return
 
         if self.is_attached and self.status != "closed":
@@ -200,7 +200,7 @@ class RemoteController(Controller):
     @asynccontextmanager
     async def use(self) -> AsyncIterator[RemoteGuest]:
         self._check_exists()
-        guest = await self._connected()
+        guest = await self.connected_guest()
         if self.status == "paused":  # Another client may have resumed it just now.
             await (self.resume() if self._described["wake"] else self._call("GET", ""))
         self.lifecycle.check("use")

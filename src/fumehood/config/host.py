@@ -73,6 +73,12 @@ class HostConfig:
     max_image_bytes: int = option(
         32 << 30, checks.byte_count, "The limit on one image's unpacked size.", default_text="32 GiB"
     )
+    max_volume_bytes: int = option(
+        16 << 30,
+        checks.byte_count,
+        "The limit on one volume's size. A sandbox whose `disk_mib` is larger may write that much.",
+        default_text="16 GiB",
+    )
     build_allow: tuple[str, ...] = option(
         ("*",), checks.allow_rules, "The hosts that a build's steps may reach.", default_text="any public host"
     )

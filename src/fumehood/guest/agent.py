@@ -20,6 +20,7 @@ from fumehood.wire.session import WIDE_CHUNK, Event, Session
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from fumehood.guest.sockets import Sockets
+    from fumehood.guest.volume_mounts import VolumeMounts
 
 # Seconds between checks of the limits while a command runs, and while only background processes can be running.
 _BUSY_INTERVAL, _IDLE_INTERVAL = 0.01, 0.25
@@ -34,6 +35,7 @@ class Agent:
         self._workload = workload
         self._loop = Loop(stateless=address == "stdio")
         self._exits = Exits(self._loop)
+        workload.listen(self._loop, self._exits)
         self._session = Session(may_widen=True)
         self._pipe = Pipe(address, self._loop, self._session.link, self._on_data)
         self._presence = presence.Presence(self._session.link)
@@ -45,6 +47,7 @@ class Agent:
         self._files = FileRequests(self._session, workload, self._start_job)
         self._active_at = 0.0
         self._sockets: Sockets | None = None
+        self._volumes: VolumeMounts | None = None
 
     def serve(self) -> None:
         checked_at = polled_at = 0.0
@@ -87,7 +90,7 @@ class Agent:
                 job.handle(event)
                 if not job.stream:  # It was detached, and so outlives the stream.
                     self._streams.pop(event.stream, None)
-            elif self._sockets:
+            elif not (self._volumes and self._volumes.handle(event)) and self._sockets:
                 self._sockets.handle(event)
         self._files.resume()
         if self._sockets:
@@ -120,6 +123,8 @@ class Agent:
                     job.change_session(undelivered, is_clone=is_clone)
                 else:
                     job.abandon()
+            if self._volumes:
+                self._volumes.detach_all()
             if self._sockets:
                 self._sockets.reset_after_restore(keep_listening=bool(hello.get("gateway")))
         self._workload.refresh(hello)
@@ -140,14 +145,26 @@ class Agent:
 
                 self._sockets = Sockets(self._loop, self._session, self._workload)
             self._sockets.serve(stream, request)
+        elif operation == "volume":
+            self._volume_mounts().attach(stream, request["target"])
         elif operation == "exec":
             self._start_job(stream, request, [])
         else:
             self._launcher.before_file_request(request)
             self._files.serve(stream, request)
 
+    def _volume_mounts(self) -> "VolumeMounts":
+        if not self._volumes:
+            from fumehood.guest.volume_mounts import VolumeMounts
+
+            self._volumes = VolumeMounts(self._loop, self._session)
+        return self._volumes
+
     def _start_job(self, stream: int, request: Message, events: list[Event]) -> None:
-        child = self._launcher.start(request)
+        if request["op"] == "unmount" and self._volumes:
+            self._volumes.close(request["targets"])
+        device = self._volume_mounts().open_device(request) if request["op"] == "mount_volume" else None
+        child = self._launcher.start(request, device)
         job = Job(self._loop, self._session, self._presence, stream, child, request, self._forget)
         self._streams[stream], self._jobs[job] = job, stream
         for event in events:

@@ -26,6 +26,10 @@ class Backlog:
     def is_full(self) -> bool:
         return self._size > _OWN_BYTES and (not self.may_share or Backlog._total > _SHARED_BYTES)
 
+    @property
+    def output_bytes(self) -> int:
+        return self._size - _PIECE_OVERHEAD * len(self._pieces)
+
     def _count(self, size: int) -> None:
         self._size += size
         Backlog._total += size

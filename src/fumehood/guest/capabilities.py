@@ -12,19 +12,24 @@ FILES = _CHOWN | _DAC_OVERRIDE | _FOWNER | _FSETID
 DOCKER = (
     FILES | _KILL | _SETGID | _SETUID | _SETPCAP | _NET_BIND_SERVICE | _SYS_CHROOT | _MKNOD | _AUDIT_WRITE | _SETFCAP
 )
+# What root has on the host's kernel. None of them reaches any code of that kernel which another user cannot.
+OWNERS, IDS = FILES | _KILL, _SETGID | _SETUID
+# No command has this, so none may trace a process that does. Nothing uses it.
+UNTRACEABLE = _AUDIT_WRITE
 
 _PR_SET_SECCOMP, _PR_CAPBSET_READ, _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 22, 23, 24, 38
 _SECCOMP_MODE_FILTER = 2
 _VERSION = 0x20080522
 
 
-def confinement(seccomp_filter: bytes, kept: int, *, in_new_namespace: bool) -> Syscalls:
+def confinement(seccomp_filter: bytes, kept: int, *, in_new_namespace: bool, allows_setuid: bool = False) -> Syscalls:
     """Return the calls that install a filter, and keep any later program from gaining more than `kept`.
 
     A process that will be `in_new_namespace` regains the capabilities that this one lacks.
     """
     calls = Syscalls()
-    calls.add("prctl", _PR_SET_NO_NEW_PRIVS, 1)
+    if not allows_setuid:
+        calls.add("prctl", _PR_SET_NO_NEW_PRIVS, 1)
     program = struct.pack("HP", len(seccomp_filter) // 8, calls.address_of(seccomp_filter))
     calls.add("prctl", _PR_SET_SECCOMP, _SECCOMP_MODE_FILTER, program)
     for number in range(64):

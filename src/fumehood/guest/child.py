@@ -14,7 +14,7 @@ from fumehood.guest.paths import admit_to_workspace, make_directories
 from fumehood.guest.reporting import RequestError, error_message
 from fumehood.guest.syscalls import Syscalls
 from fumehood.guest.terminal import Terminal, take_control
-from fumehood.guest.users import User
+from fumehood.guest.users import User, add_account
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire import frames
 from fumehood.wire.frames import Message
@@ -223,6 +223,8 @@ class ForkedChild(Child):
             if self.terminal:
                 take_control()
             user = self._workload.user(self._request["user"])
+            if self._request.get("account") and not user.has_account:
+                add_account(user)
             for fd in range(3):
                 os.fchown(fd, *user.owner)  # Or only root could open /dev/stdout.
             _enter_directory(self._request, user)

@@ -23,7 +23,9 @@ def start(workload: Workload, exits: Exits, request: Message, *, is_buffered: bo
     user = prepare(workload, request)
     if user:
         return SpawnedChild(workload, exits, request, user, is_buffered)
-    return ForkedChild(workload, exits, request, _execute, workload.new_group(), is_buffered=is_buffered)
+    return ForkedChild(
+        workload, exits, request, _execute, workload.new_group(is_ahead=is_buffered), is_buffered=is_buffered
+    )
 
 
 def prepare(workload: Workload, request: Message) -> User | None:
@@ -33,6 +35,8 @@ def prepare(workload: Workload, request: Message) -> User | None:
         return None
     try:
         user = inline.enter(workload, request)
+        if request.get("account") and not user.has_account:
+            return None
         if script := request.get("script"):
             with workload.root.file(script["name"], request["cwd"], user) as file:
                 file.write(script["content"].encode("latin-1"), user, 0o644, take=True)
@@ -57,7 +61,7 @@ class SpawnedChild(Child):
 
     def __init__(self, workload: Workload, exits: Exits, request: Message, user: User, is_buffered: bool) -> None:
         self._user = user
-        super().__init__(workload, exits, request, workload.new_group(), is_buffered)
+        super().__init__(workload, exits, request, workload.new_group(is_ahead=is_buffered), is_buffered)
 
     def _start(self, fds: tuple[int, ...]) -> int:
         def spawn() -> int:

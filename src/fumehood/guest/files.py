@@ -6,6 +6,7 @@ import stat
 from collections.abc import Iterable
 
 from fumehood.guest import inline, paths, transfer, writing
+from fumehood.guest.reporting import RequestError
 from fumehood.guest.users import User
 from fumehood.wire import bundle
 from fumehood.wire.frames import Message
@@ -13,6 +14,8 @@ from fumehood.wire.session import LARGE_CHUNK
 
 
 def read(request: Message, user: User) -> None:
+    if stat.S_IFMT(os.stat(request["path"]).st_mode) in (stat.S_IFIFO, stat.S_IFSOCK):
+        raise RequestError(f"{request['path']} is not a regular file")
     _copy(os.open(request["path"], os.O_RDONLY | os.O_NONBLOCK), 1)
 
 
@@ -76,6 +79,10 @@ def _write_metadata(found: Iterable[tuple[str, str, os.stat_result]]) -> None:
 
 def make_directory(request: Message, user: User) -> None:
     paths.make_directories(request["path"], user)
+
+
+def take(request: Message, user: User) -> None:
+    os.chown(request["path"], *user.owner)
 
 
 def move(request: Message, user: User) -> None:

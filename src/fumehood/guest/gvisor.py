@@ -2,13 +2,18 @@
 
 import contextlib
 import errno
+import gc
 import os
 import resource
+import select
+import sys
 import time
 from collections.abc import Callable
 
-from fumehood.guest import capabilities, linux, process_list, rootfs, seccomp
-from fumehood.guest.minimal_imports import signal
+from fumehood.guest import capabilities, linux, paths, process_list, rootfs, seccomp
+from fumehood.guest.exits import Exits
+from fumehood.guest.loop import Loop
+from fumehood.guest.minimal_imports import signal, socket
 from fumehood.guest.syscalls import Syscalls
 from fumehood.guest.users import Reader, User, read_optional
 from fumehood.guest.workload import Group, Workload
@@ -18,7 +23,9 @@ _JOBS = "/run/job"
 # The agent and process 1, which gVisor counts among root's processes.
 _SYSTEM_PROCESSES = 2
 _MAX_HELPERS = 16
-_CONFINEMENT = capabilities.confinement(seccomp.no_namespaces_filter(), capabilities.DOCKER, in_new_namespace=False)
+# See preload.c. Its files are in a layer of their own, so that no snapshot or built image has them.
+_PRELOAD_LAYER, _PRELOAD_LIST, _PRELOAD = "/run/preload", "/etc/ld.so.preload", "/etc/.fumehood-preload.so"
+_SETUID_ADDRESS = b"\0fumehood-setuid"
 _NO_CACHE = "dentry_cache_limit=0"
 # A killed process frees its memory slowly. Meanwhile, another is killed only if usage keeps growing.
 _TIME_TO_FREE, _STILL_GROWING = 0.5, 32 << 20
@@ -31,7 +38,10 @@ class Cgroup(Group):
         self._path = f"{_JOBS}/{name}"
         self.out_of_memory = self.is_released = False
         os.mkdir(self._path)
-        self._members = os.open(f"{self._path}/cgroup.procs", os.O_WRONLY)
+        self._members = self.open_members()
+
+    def open_members(self) -> int:
+        return os.open(f"{self._path}/cgroup.procs", os.O_WRONLY)
 
     def members(self) -> list[int]:
         with open(f"{self._path}/cgroup.procs") as lines:
@@ -66,15 +76,16 @@ class Cgroup(Group):
 
 
 class ContainerUser(User):
-    def __init__(self, spec: str, read: Reader, max_processes: int) -> None:
+    def __init__(self, spec: str, read: Reader, max_processes: int, confinement: Syscalls) -> None:
         super().__init__(spec, read)
+        self._confinement = confinement
         # gVisor keeps counting this process as root's.
         self._process_limit = max_processes + (-1 if self.uid else _SYSTEM_PROCESSES)
 
     def become(self, calls: Syscalls) -> None:
         """Drop privileges. Root keeps Docker's capabilities, so it cannot reach the agent or leave its cgroup."""
         calls.set_rlimit(resource.RLIMIT_NPROC, self._process_limit, self._process_limit)
-        calls.extend(_CONFINEMENT)
+        calls.extend(self._confinement)
         super().become(calls)
         capabilities.keep_only(calls, 0 if self.uid else capabilities.DOCKER)
 
@@ -85,7 +96,12 @@ class GvisorWorkload(Workload):
     def __init__(self, config: Message) -> None:
         os.sched_setaffinity(0, range(config["cpus"]))  # This only makes programs see that many CPUs.
         _shrink_checkpoints()
-        rootfs.mount_overlay("")
+        has_suid, self._cpus = bool(config.get("has_suid")), config["cpus"]
+        self._confinement = capabilities.confinement(
+            seccomp.no_namespaces_filter(), capabilities.DOCKER, in_new_namespace=False, allows_setuid=has_suid
+        )
+        self._preloads = not has_suid and _add_preload_layer()
+        rootfs.mount_overlay("", f"{_PRELOAD_LAYER}:{rootfs.IMAGE}" if self._preloads else rootfs.IMAGE)
         if config.get("restore_owners"):
             rootfs.restore_owners()
         os.mkdir(_JOBS)
@@ -106,6 +122,43 @@ class GvisorWorkload(Workload):
         # Reuse the agent's /sys, since each file system in a checkpoint slows its restore.
         os.makedirs("/sys", exist_ok=True)
         linux.mount("../sys", "/sys", flags=linux.MS_BIND)
+        rootfs.show_limits("/sys/fs/cgroup", self._memory_bytes, self._cpus)
+
+    def listen(self, loop: Loop, exits: Exits) -> None:
+        def on_connection() -> None:
+            fd, _ = listener._accept()  # type: ignore[attr-defined]
+            loop.watch(fd, select.EPOLLIN, lambda: self._run_setuid(fd, loop, exits))
+
+        if self._preloads:
+            listener = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+            listener.bind(_SETUID_ADDRESS)
+            listener.listen()
+            loop.watch(listener.fileno(), select.EPOLLIN, lambda: _quietly(on_connection))
+
+    def _run_setuid(self, connection: int, loop: Loop, exits: Exits) -> None:
+        """If this fails, the caller runs on without privileges."""
+        from fumehood.guest import setuid
+
+        loop.ignore(connection)
+        with contextlib.suppress(Exception), contextlib.ExitStack() as stack:
+            request, calls = setuid.Request(connection, stack), Syscalls()
+            group = self._members()[request.pid]
+            self.enter(calls)
+            calls.add("write", (members := group.open_members()), b"0", 1)
+            stack.callback(os.close, members)
+            self.user("0", lambda path: b"").become(calls)
+            if (pid := self.start_process(os.fork)) == 0:
+                try:
+                    gc.disable()  # As in `ForkedChild`.
+                    sys.meta_path.clear()
+                    setuid.monitor(request, calls)
+                finally:
+                    os._exit(126)
+
+            def reap(status: int) -> None:
+                os.waitpid(pid, 0)
+
+            exits.watch(pid, reap)
 
     def refresh(self, hello: Message) -> None:
         """Apply the new process limit. The clock and the random numbers already come from the host."""
@@ -116,7 +169,7 @@ class GvisorWorkload(Workload):
                 resource.prlimit(pid, resource.RLIMIT_NPROC, (self._max_processes + _SYSTEM_PROCESSES,) * 2)
 
     def user(self, spec: str, read: Reader = read_optional) -> User:
-        return ContainerUser(spec, read, self._max_processes)
+        return ContainerUser(spec, read, self._max_processes, self._confinement)
 
     def is_empty(self) -> bool:
         return not self._members()
@@ -132,7 +185,7 @@ class GvisorWorkload(Workload):
         self.start_init()
         return super().start_process(start)
 
-    def new_group(self) -> Group:
+    def new_group(self, *, is_ahead: bool = False) -> Group:
         self._groups = [group for group in self._groups if not (group.is_released and group.remove())]
         self._group_count += 1
         self._groups.append(Cgroup(self._group_count))
@@ -142,12 +195,12 @@ class GvisorWorkload(Workload):
         process_list.kill(self._members)
 
     def enforce_limits(self) -> None:
-        memory, processes = linux.memory_and_processes()
+        memory, processes = linux.memory_and_processes()  # The first counts mapped files, and stops at the limit.
         if processes > self._max_processes + _SYSTEM_PROCESSES + _MAX_HELPERS:
             # RLIMIT_NPROC counts each user separately, and root can start processes as many users.
             for pid in sorted(self._members())[self._max_processes :]:
                 process_list.kill_one(pid)
-        if memory > self._max_memory and (used := _unreclaimable_memory()) > self._max_memory:
+        if memory >= self._memory_bytes and (used := _unreclaimable_memory()) > self._max_memory:
             self._free_memory(used)
 
     def _free_memory(self, used: int) -> None:
@@ -174,7 +227,22 @@ def _shrink_checkpoints() -> None:
     linux.mount("proc", "/proc", "proc", 0, _NO_CACHE)
 
 
+def _add_preload_layer() -> bool:
+    """An image that has its own list keeps it."""
+    if not paths.is_directory(f"{rootfs.IMAGE}/etc") or os.path.lexists(rootfs.IMAGE + _PRELOAD_LIST):
+        return False
+    os.makedirs(f"{_PRELOAD_LAYER}/etc")
+    with open(os.path.join(os.path.dirname(__file__), "preload.so"), "rb", buffering=0) as file:
+        rootfs.write_new(_PRELOAD_LAYER + _PRELOAD, file.readall())
+    rootfs.write_new(_PRELOAD_LAYER + _PRELOAD_LIST, f"{_PRELOAD}\n".encode())
+    return True
+
+
+def _quietly(function: Callable[[], None]) -> None:
+    with contextlib.suppress(OSError):
+        function()
+
+
 def _unreclaimable_memory() -> int:
-    """Return the memory in use without mapped files, which the host can drop and which are slower to count."""
-    mapped = linux.meminfo("Mapped")
-    return linux.memory_and_processes()[0] - mapped
+    """Return the memory in use without mapped files, which the host can drop. This is slower than `sysinfo`."""
+    return linux.meminfo("AnonPages")

@@ -18,17 +18,19 @@ TASKS: dict[str, Task] = {
     "home": entries.home,
     "space": entries.space,
     "mkdir": files.make_directory,
+    "take": files.take,
     "move": files.move,
     "remove": files.remove,
     "empty": files.empty,
     "sync": files.sync,
     "mount": mounts.mount,
+    "mount_volume": mounts.mount_volume,
     "unmount": mounts.unmount,
     "watch": watch.watch,
     "trust": trust.write,
     "workspace": sync_helper.serve,
 }
-PRIVILEGED = ("mount", "unmount", "layer")
+PRIVILEGED = ("mount", "mount_volume", "unmount", "layer")
 # Where files are stored in memory, these requests run inside the workload's limits.
 WRITERS = ("put", "write", "move", "workspace")
 # These can have a temporary file when they are killed.

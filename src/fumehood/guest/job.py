@@ -55,6 +55,7 @@ class Job:
         self._answers_at_end: int | None = None
         self._exit_report: Message | None = None
         self._is_abandoned = False
+        self._output_bytes = 0
         self._buffer = child.buffer
         self.stalled = True
         self._must_announce = bool(request.get("announce"))
@@ -85,6 +86,11 @@ class Job:
     def _is_host_absent(self) -> bool:
         return self.is_durable and self._presence.is_absent
 
+    @property
+    def _offset(self) -> int:
+        """The place in all of the output at which the next frame starts."""
+        return self._output_bytes - self._backlog.output_bytes
+
     def describe(self) -> Message:
         argv = [word[:200] for word in self._request["argv"][:16]]
         fields = {"pid": self._child.inner_pid, "argv": argv, "tty": bool(self._child.terminal)}
@@ -96,7 +102,7 @@ class Job:
             self._must_announce = False
             self._loop.ignore(self._child.report)
             if "refused" not in self._child.failure:
-                self._session.send_message(self.stream, {"started": self.describe()})
+                self._session.send_message(self.stream, {"started": self.describe(), "offset": self._offset})
 
     def handle(self, event: Event) -> None:
         if event.kind in (Kind.DATA, Kind.EOF):
@@ -107,6 +113,7 @@ class Job:
             self.abandon()
         elif event.message.get("detach"):
             self._session.close(self.stream)
+            self._backlog.may_share |= bool(event.message.get("cut"))
             self.detach()
         elif self._exit_report is None:
             number = _SIGKILL if event.message.get("kill") else event.message.get("signal")
@@ -146,7 +153,7 @@ class Job:
     def attach(self, stream: int, *, is_durable: bool) -> None:
         self.stream = stream
         self._set_durable(is_durable)
-        self._session.send_message(stream, {"started": self.describe()})
+        self._session.send_message(stream, {"started": self.describe(), "offset": self._offset})
         self.resume()
 
     def _send_backlog(self) -> None:
@@ -154,7 +161,7 @@ class Job:
             return
         if self._backlog.has_dropped:
             self._backlog.has_dropped = False
-            self._session.send_message(self.stream, {"dropped": True})
+            self._session.send_message(self.stream, {"dropped": True, "offset": self._offset})
         while self._backlog and self._session.writable(self.stream):
             self._send(*self._backlog.take())
         if not self._backlog:
@@ -224,6 +231,7 @@ class Job:
         if not (data := data[: output.budget]):
             return
         output.budget -= len(data)
+        self._output_bytes += len(data)
         if self.stream and not self._backlog and not self._is_host_absent:
             self._send(output.kind, data)
             return

@@ -74,10 +74,13 @@ class Launcher:
         if self._standby.is_for_template or request.get("kill_all") or not is_harmless:
             self.stop_standby()
 
-    def start(self, request: Message) -> Child:
+    def start(self, request: Message, device: int | None = None) -> Child:
+        """`device` is a descriptor for the helper that mounts a volume."""
         if request["op"] == "exec":
             return self._start_command(request)
-        return self._start_export(request) if request["op"] in _EXPORT_OPERATIONS else self._start_helper(request)
+        if request["op"] in _EXPORT_OPERATIONS:
+            return self._start_export(request)
+        return self._start_helper(request, device)
 
     def _start_command(self, request: Message) -> Child:
         is_buffered = bool(request.get("buffered")) and python_hooks.can_load(request)
@@ -100,7 +103,7 @@ class Launcher:
         task, enter = layers.TASKS[request["op"]]
         return ForkedChild(self._workload, self._exits, request, task, None, enter=enter)
 
-    def _start_helper(self, request: Message) -> Child:
+    def _start_helper(self, request: Message, device: int | None = None) -> Child:
         from fumehood.guest import helpers, writing
 
         workload, operation = self._workload, request["op"]
@@ -123,7 +126,7 @@ class Launcher:
         note = writing.new_note() if operation in helpers.REPLACERS else None
         token, events = str(request.get("token"))[:32], linux.inotify() if operation == "workspace" else None
         try:
-            child = ForkedChild(workload, self._exits, request, task, group, enter=enter, extra_fd=events)
+            child = ForkedChild(workload, self._exits, request, task, group, enter=enter, extra_fd=device or events)
         except BaseException:
             if events is not None:
                 os.close(events)

@@ -22,6 +22,7 @@ MS_NOEXEC = 0x8
 MS_REMOUNT = 0x20
 MS_NOATIME = 0x400
 MS_BIND = 0x1000
+MS_REC = 0x4000
 MNT_DETACH = 0x2
 
 PR_SET_DUMPABLE = 4
@@ -96,6 +97,10 @@ def pivot_root(new_root: str) -> None:
 
 def prctl(option: int, argument: int) -> int:
     return _check(_libc.prctl(option, ctypes.c_ulong(argument), None, None, None), "prctl")
+
+
+def current_processor() -> int:
+    return _check(_libc.sched_getcpu(), "sched_getcpu")
 
 
 def signalfd(number: int) -> int:

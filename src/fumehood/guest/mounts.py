@@ -1,4 +1,4 @@
-"""Requests that mount the host's directories and make directories read-only.
+"""Requests that mount the host's directories and volumes, and make directories read-only.
 
 They run in a helper process that keeps the agent's privilege to mount, before any command of a new session.
 """
@@ -8,23 +8,28 @@ import os
 import stat
 
 from fumehood.guest import linux, paths
+from fumehood.guest.child import EXTRA
 from fumehood.guest.reporting import RequestError
 from fumehood.guest.rootfs import MOUNTS
 from fumehood.guest.users import User
 from fumehood.wire.frames import Message
+from fumehood.wire.volume import MAX_CONTENT
 
 _DEVICE = "/dev/.mounts-disk"
 _READ_ONLY = linux.MS_RDONLY | linux.MS_NOSUID | linux.MS_NODEV
 
 
 def mount(request: Message, user: User) -> None:
-    """Bind the numbered directories of the mounts disk to `targets`, in order, and make `sealed` paths read-only."""
+    """Bind the numbered directories of the mounts disk to `targets`, in order, and make `sealed` paths read-only.
+
+    Only the targets that are named as `writable` are.
+    """
     has_disk = bool(request["targets"] and request.get("device"))
     if has_disk:
         _mount_disk(request["device"])
     for number, target in enumerate(request["targets"]):
         paths.make_directories(target, user)
-        _bind(f"{MOUNTS}/{number}", target)
+        _bind(f"{MOUNTS}/{number}", target, is_writable=target in request.get("writable", ()))
     for target in request["sealed"]:
         _bind(target, target)
     if has_disk:
@@ -41,8 +46,20 @@ def unmount(request: Message, user: User) -> None:
                 raise
 
 
-def _bind(source: str, target: str) -> None:
+def mount_volume(request: Message, user: User) -> None:
+    """Mount the FUSE device that the agent has opened. Nothing answers it yet, so nothing may look inside."""
+    if request["replace"]:
+        unmount({"targets": [request["target"]]}, user)
+    paths.make_directories(request["target"], user)
+    options = f"fd={EXTRA},rootmode=40000,user_id=0,group_id=0,allow_other,default_permissions,max_read={MAX_CONTENT}"
+    flags = _READ_ONLY if request["read_only"] else linux.MS_NOSUID | linux.MS_NODEV
+    linux.mount("volume", request["target"], "fuse", flags | linux.MS_NOATIME, options)
+
+
+def _bind(source: str, target: str, *, is_writable: bool = False) -> None:
     linux.mount(source, target, flags=linux.MS_BIND)
+    if is_writable:
+        return
     atime = linux.MS_NOATIME if os.statvfs(target).f_flag & os.ST_NOATIME else 0
     linux.mount("", target, flags=linux.MS_BIND | linux.MS_REMOUNT | _READ_ONLY | atime)
 

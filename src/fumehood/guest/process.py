@@ -1,6 +1,6 @@
-"""The workload on the host's kernel: no capabilities, a seccomp filter, and the host's cgroups if there are any.
+"""The workload on the host's kernel: few capabilities, a seccomp filter, and the host's cgroups if there are any.
 
-Here the agent is part of the security boundary. It keeps its capabilities, so no command can trace it or its helpers.
+Here the agent is part of the security boundary. It keeps more capabilities, so no command can trace it or its helpers.
 """
 
 import os
@@ -15,22 +15,27 @@ from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
 _PR_SET_PDEATHSIG = 1
-_CONFINEMENT = capabilities.confinement(seccomp.confining_filter(), 0, in_new_namespace=True)
+_CONFINEMENT = capabilities.confinement(
+    seccomp.confining_filter(), capabilities.OWNERS | capabilities.IDS, in_new_namespace=True
+)
 _NAMESPACES = linux.CLONE_NEWUSER | linux.CLONE_NEWNS | linux.CLONE_NEWUTS | linux.CLONE_NEWIPC | linux.CLONE_NEWNET
 _BYTES_PER_INODE = 8192
 # These files in /proc describe the host, and no program needs them.
 _MASKED = ("cmdline", "keys", "key-users", "timer_list", "sched_debug", "latency_stats", "kallsyms", "interrupts")
+_UNUSED = ("Buffers", "Cached", "SwapCached", "Active", "Inactive", "SwapTotal", "SwapFree", "Shmem", "SReclaimable")
 
 
 class NamespaceGroup(Group):
     """A group that is identified by its cgroup namespace, which no member can leave or replace."""
 
-    def __init__(self, workload: "ProcessWorkload") -> None:
-        self._workload = workload
+    def __init__(self, workload: "ProcessWorkload", is_ahead: bool) -> None:
+        self._workload, self._is_ahead = workload, is_ahead
         self._kills_before = workload.memory_kills()
 
     def join(self, calls: Syscalls) -> None:
         self._workload.limit_process(calls)
+        if not self._is_ahead:
+            self._workload.limit_processors(calls)
         calls.add("unshare", linux.CLONE_NEWCGROUP)
 
     def kill(self, leader: int) -> None:
@@ -85,7 +90,9 @@ class ConfinedUser(User):
         calls.extend(_CONFINEMENT)
         if self._is_mapped:
             super().become(calls)
-        capabilities.keep_only(calls, 0)
+        # Where only an rlimit counts processes, each user that root could become would have as many again.
+        of_root = capabilities.OWNERS | capabilities.IDS * (self._is_mapped and not self._max_processes)
+        capabilities.keep_only(calls, 0 if self.uid else of_root)
 
 
 class ProcessWorkload(Workload):
@@ -119,6 +126,10 @@ class ProcessWorkload(Workload):
         for name in _MASKED:
             if os.path.exists(f"/proc/{name}"):
                 linux.mount("/dev/null", f"/proc/{name}", flags=linux.MS_BIND)
+        rootfs.show_limits("/sys", memory_bytes := self._config["memory_bytes"], self._config["cpus"])
+        sizes = dict.fromkeys(("MemTotal", "MemFree", "MemAvailable"), memory_bytes >> 10) | dict.fromkeys(_UNUSED, 0)
+        rootfs.write_new("/dev/.meminfo", "".join(f"{name}: {size} kB\n" for name, size in sizes.items()).encode())
+        linux.mount("/dev/.meminfo", "/proc/meminfo", flags=linux.MS_BIND)
         linux.mount("/proc/sys", "/proc/sys", flags=linux.MS_BIND)
         linux.mount("", "/proc/sys", flags=linux.MS_BIND | linux.MS_REMOUNT | linux.MS_RDONLY | rootfs.RESTRICTED)
 
@@ -144,12 +155,12 @@ class ProcessWorkload(Workload):
         linux.prctl(linux.PR_SET_DUMPABLE, 1)  # A change of user clears this for all that share the memory.
         return pid
 
-    def new_group(self) -> Group:
-        return NamespaceGroup(self)
+    def new_group(self, *, is_ahead: bool = False) -> Group:
+        return NamespaceGroup(self, is_ahead)
 
     def drop_helper_privileges(self) -> None:
         (calls := Syscalls()).extend(_CONFINEMENT)
-        capabilities.keep_only(calls, capabilities.FILES)
+        capabilities.keep_only(calls, capabilities.FILES | capabilities.UNTRACEABLE)
         calls.run()
 
     def kill_all(self) -> None:
@@ -165,6 +176,14 @@ class ProcessWorkload(Workload):
             _lower_rlimit(calls, resource.RLIMIT_DATA, self._config["memory_bytes"])
             _lower_rlimit(calls, resource.RLIMIT_STACK, self._config["memory_bytes"])
         calls.write_file("/proc/self/oom_score_adj", "1000")
+
+    def limit_processors(self, calls: Syscalls) -> None:
+        """Let programs count only `cpus` processors. They start from the agent's, which was free a moment ago."""
+        allowed = sorted(os.sched_getaffinity(0))
+        if self._config["cpus"] < len(allowed) and (current := linux.current_processor()) in allowed:
+            mask = sum(1 << number for number in (allowed * 2)[allowed.index(current) :][: self._config["cpus"]])
+            size = (allowed[-1] // 64 + 1) * 8
+            calls.add("sched_setaffinity", 0, size, mask.to_bytes(size, "little"), may_fail=True)
 
     def memory_kills(self) -> int:
         if "memory_events" not in self._cgroup:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from fumehood.guest import linux, paths
 from fumehood.guest.linux import MS_NODEV, MS_NOEXEC, MS_NOSUID
 
+IMAGE = "/run/image"
 ROOT = "/run/root"
 SCRATCH = "/run/scratch"
 MOUNTS = "/dev/.mounts"
@@ -28,11 +29,11 @@ _DEVICE_LINKS = {
 }
 
 
-def mount_overlay(options: str) -> None:
+def mount_overlay(options: str, lower: str = IMAGE) -> None:
     """Mount the overlay at `ROOT`. `SCRATCH` must already be mounted."""
     for directory in (ROOT, f"{SCRATCH}/upper", f"{SCRATCH}/work"):
         os.makedirs(directory, exist_ok=True)  # They already exist on a snapshot's disk.
-    layers = f"lowerdir=/run/image,upperdir={SCRATCH}/upper,workdir={SCRATCH}/work"
+    layers = f"lowerdir={lower},upperdir={SCRATCH}/upper,workdir={SCRATCH}/work"
     linux.mount("overlay", ROOT, "overlay", 0, _join(layers, options))
 
 
@@ -118,10 +119,24 @@ def populate(
         os.chmod("/tmp", 0o1777)
 
 
+def show_limits(target: str, memory_bytes: int, cpus: int) -> None:
+    """Put the limits where programs look for a cgroup's. `target` is /sys/fs/cgroup, or a directory above that."""
+    os.makedirs(directory := "/dev/.limits" + "/sys/fs/cgroup".removeprefix(target))
+    for name, value in {"memory.max": memory_bytes, "cpu.max": f"{cpus}00000 100000"}.items():
+        write_new(f"{directory}/{name}", f"{value}\n".encode())
+    os.makedirs(target, exist_ok=True)
+    linux.mount("/dev/.limits", target, flags=linux.MS_BIND)
+
+
+def write_new(path: str, content: bytes) -> None:
+    os.write(fd := os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o444), content)
+    os.close(fd)
+
+
 def expose_mounts() -> None:
     """Make the host's directories available at `MOUNTS`, since a later bind mount cannot cross namespaces."""
     os.mkdir(MOUNTS)
-    linux.mount("../run/mounts", MOUNTS, flags=linux.MS_BIND)
+    linux.mount("../run/mounts", MOUNTS, flags=linux.MS_BIND | linux.MS_REC)
 
 
 def mount_restricted(kind: str, target: str, flags: int = 0) -> None:

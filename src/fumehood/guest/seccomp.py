@@ -126,6 +126,11 @@ def open_as_stdin_filter(flags: int) -> bytes:
     return _pack([*_load(_NUMBER), *_among([_OPENAT], _argument(2) + _among([flags], _fail(0))), *_ALLOW])
 
 
+def ignore_chown_filter() -> bytes:
+    """Return a filter under which `fchown` and `fchownat` succeed and do nothing. gVisor's jail uses it."""
+    return _pack([*_load(_NUMBER), *_among((55, 54) if _IS_ARM64 else (93, 260), _fail(0)), *_ALLOW])
+
+
 def _assemble(*rules: tuple[int, int, int, int]) -> bytes:
     """Assemble a filter. `rules` start with the system call's number loaded, and the default is to allow."""
     return _pack([*_load(_ARCHITECTURE), (_IF_EQUAL, 1, 0, _NATIVE), *_ABSENT, *_load(_NUMBER), *rules, *_ALLOW])

@@ -28,6 +28,7 @@ NUMBERS = {
     "setpriority": (141, 140),
     "prctl": (157, 167),
     "setrlimit": (160, 164),
+    "sched_setaffinity": (203, 122),
     "openat": (257, 56),
     "faccessat": (269, 48),
     "unshare": (272, 97),

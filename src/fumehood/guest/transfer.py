@@ -212,7 +212,7 @@ def get(request: Message, user: User) -> None:
     if request.get("whole") and not os.path.isdir(top):
         raise RequestError(f"{top} is no longer a directory, so it was not saved")
     for name in (name for name, _ in walk(top)) if request.get("whole") else read_names():
-        _send(name, top if name == "." else os.path.join(top, name))
+        _send(name, top if name == "." else os.path.join(top, name), may_be_sparse=bool(request.get("sparse")))
 
 
 def layer(request: Message, user: User) -> None:
@@ -235,7 +235,7 @@ def _is_set(path: str, attribute: str) -> bool:
         return False
 
 
-def _send(name: str, path: str) -> None:
+def _send(name: str, path: str, *, may_be_sparse: bool = False) -> None:
     """Write one entry. As tar does, skip a file that has vanished and pad one that has shrunk with zeros."""
     try:
         status = os.stat(path, follow_symlinks=name == ".")
@@ -248,6 +248,10 @@ def _send(name: str, path: str) -> None:
     left = 0 if fd is None else status.st_size
     entry = bundle.Entry(name, status.st_mode, left or len(target), status.st_mtime_ns, status.st_uid, status.st_gid)
     header = entry.encode() + target
+    if fd is not None and may_be_sparse and left > _READ_SIZE:
+        write_all(1, entry._replace(mode=bundle.SPARSE_TYPE | stat.S_IMODE(entry.mode)).encode())
+        _send_runs(fd, left)
+        header, left = b"", 0
     while header or left:
         size = min(left, CHUNK)
         data = (os.read(fd, size) or bytes(size)) if fd is not None and size else b""
@@ -255,6 +259,23 @@ def _send(name: str, path: str) -> None:
         header, left = b"", left - len(data)
     if fd is not None:
         os.close(fd)
+
+
+def _send_runs(fd: int, size: int) -> None:
+    """gVisor does not say where a file's holes are, so a run of zeros counts as one too."""
+    offset, zeros = 0, bytes(CHUNK)
+    while offset < size:
+        data = os.pread(fd, min(size - offset, CHUNK), offset)
+        if data and data != zeros:
+            write_all(1, bundle.RUN.pack(len(data)) + data)
+            offset += len(data)
+            continue
+        try:
+            end = min(size, os.lseek(fd, offset + CHUNK, os.SEEK_DATA))
+        except OSError as error:
+            end = size if error.errno == errno.ENXIO or not data else offset + CHUNK
+        write_all(1, bundle.RUN.pack(offset - end))
+        offset = end
 
 
 def write_line(message: Message) -> None:

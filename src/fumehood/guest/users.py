@@ -11,7 +11,7 @@ _MAX_ID = (1 << 32) - 2  # The next number means "no change" to the kernel.
 
 # Returns the content of a file in the workload's root, or nothing if it is missing.
 Reader = Callable[[str], bytes]
-_Account = tuple[int, int, list[int], str]
+_Account = tuple[int, int, list[int], str, bool]
 
 _last_lookup: dict[tuple[str, bytes, bytes], _Account] = {}
 
@@ -23,7 +23,7 @@ class User:
             found = _look_up(*key)
             _last_lookup.clear()
             _last_lookup[key] = found
-        self.uid, self.gid, self.groups, self.home = _last_lookup[key]
+        self.uid, self.gid, self.groups, self.home, self.has_account = _last_lookup[key]
 
     @property
     def owner(self) -> tuple[int, int]:
@@ -52,7 +52,23 @@ def _look_up(spec: str, passwd: bytes, group_file: bytes) -> _Account:
     others = [int(row[2]) for row in groups if name and not group and name in row[3].split(",")]
     if not all(0 <= each <= _MAX_ID for each in (int(uid), int(gid), *others)):
         raise RequestError(f"the ids of {spec!r} are out of range")
-    return int(uid), int(gid), [int(gid), *others], home or "/"
+    return int(uid), int(gid), [int(gid), *others], home or "/", bool(name)
+
+
+def add_account(user: User) -> None:
+    """Give a user that is only a number a name and a home, as Podman does. A command can still run without them."""
+    lines = {"/etc/passwd": f"{user.uid}:*:{user.uid}:{user.gid}::{(home := f'/home/{user.uid}')}:/bin/bash"}
+    if str(user.gid) not in names("/etc/group"):
+        lines["/etc/group"] = f"{user.gid}:*:{user.gid}:"
+    try:
+        os.makedirs(home, exist_ok=True)
+        os.lchown(home, *user.owner)
+        for path, line in lines.items():
+            with open(path, "ab", buffering=0) as file:
+                file.write(f"{line}\n".encode())
+    except OSError:
+        return
+    user.home = home
 
 
 def names(path: str) -> dict[str, str]:

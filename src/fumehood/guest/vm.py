@@ -125,7 +125,7 @@ class VmWorkload(Workload):
         with open(f"{_WORKLOAD}/pids.current", "rb", buffering=0) as file:
             return file.readall() == b"0\n"
 
-    def new_group(self) -> Group:
+    def new_group(self, *, is_ahead: bool = False) -> Group:
         return Cgroup(self._events)
 
     def kill_all(self) -> None:

@@ -9,6 +9,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 from fumehood.guest import linux, python_hooks, rootfs
+from fumehood.guest.exits import Exits
+from fumehood.guest.loop import Loop
 from fumehood.guest.minimal_imports import signal, socket
 from fumehood.guest.plain_paths import Root
 from fumehood.guest.syscalls import Syscalls
@@ -64,7 +66,8 @@ class Workload(ABC):
         """Mount the file systems that this kernel provides. This runs in the workload's init, inside its root."""
 
     @abstractmethod
-    def new_group(self) -> Group: ...
+    def new_group(self, *, is_ahead: bool = False) -> Group:
+        """`is_ahead` says that its command may be started long before it has work to do."""
 
     @abstractmethod
     def kill_all(self) -> None: ...
@@ -86,6 +89,9 @@ class Workload(ABC):
             poll.register(fd, select.POLLIN)
         changed = dict(poll.poll(0))
         return {"unchanged": [token for token, fd in self.sync_helpers.values() if fd not in changed]}
+
+    def listen(self, loop: Loop, exits: Exits) -> None:  # noqa: B027
+        """Start to serve whatever the workload's own processes may ask of the agent."""
 
     def before_init(self) -> None:  # noqa: B027
         """Prepare the workload's init process while it can still see the agent's files."""

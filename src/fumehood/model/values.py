@@ -156,10 +156,14 @@ class FileEvent:
 
 @dataclass(frozen=True, kw_only=True)
 class Transfer:
-    """How many files and links were copied, and their bytes. Files that were already up to date do not count."""
+    """How many files and links were copied, and their bytes. Files that were already up to date do not count.
+
+    `skipped` names the named pipes, sockets and devices that a download left out.
+    """
 
     files: int = 0
     bytes: int = 0
+    skipped: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

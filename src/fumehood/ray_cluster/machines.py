@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Protocol
 
 from fumehood._util import tasks
-from fumehood.backends.base import Machine, MachineBackend, NodeLost, Spec
+from fumehood.backends.base import Machine, MachineBackend, NodeLost, Spec, VolumeAccess
 from fumehood.backends.context import Context, Declaration
 from fumehood.backends.host import sockets
 from fumehood.backends.host.resources import HostResources, allocate
@@ -118,7 +118,7 @@ class NodesBackend(MachineBackend):
 
     def __init__(self, placer: Cluster, declaration: Declaration, context: Context, options: SandboxOptions) -> None:
         self.name, self._placer, self._key = declaration.name, placer, str(declaration)
-        self._context, self._options = context, options
+        self._context, self._options, self._is_vm = context, options, "kernel" in declaration.features
         if is_routed(options.network):
             raise Unsupported("routed mode does not work on a cluster", "Use the gateway.")
         if not (offers := self._offers()):
@@ -133,6 +133,9 @@ class NodesBackend(MachineBackend):
 
     def describe(self) -> str:
         return f"{len(self._offers())} nodes"
+
+    def volume_access(self, user: str) -> VolumeAccess:
+        return "fuse" if self._is_vm else "copy"
 
     def fingerprint(self) -> str:
         return " | ".join(sorted({str(each.fingerprint) for each in self._offers()}))

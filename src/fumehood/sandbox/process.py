@@ -2,14 +2,18 @@
 
 import asyncio
 import codecs
+import itertools
+import os
+import time
 from collections import deque
-from collections.abc import AsyncGenerator, Awaitable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Sequence
+from contextlib import asynccontextmanager
 
 from fumehood._util import tasks
 from fumehood.agent_client.calls import Call
-from fumehood.agent_client.messages import KILLED, Attach, Command, CommandStatus, protocol_error
+from fumehood.agent_client.messages import KILLED, Attach, Command, CommandStatus, Exit, protocol_error
 from fumehood.model import checks
-from fumehood.model.errors import InvalidInput, SandboxGone, StillRunning
+from fumehood.model.errors import InvalidInput, NotFound, SandboxGone, ServerUnreachable, StillRunning
 from fumehood.model.result import SIGNALS, Output, Result
 from fumehood.sandbox.exec import runner
 from fumehood.sandbox.exec.outputs import STREAMS
@@ -18,6 +22,8 @@ from fumehood.sandbox.fs import stdin
 from fumehood.sandbox.guest import Guest
 from fumehood.sandbox.lifecycle.controller import Controller
 from fumehood.wire.link import weight
+
+RECONNECT_TIMEOUT = 60.0
 
 _MIN_UNREAD = 1 << 20
 
@@ -44,7 +50,8 @@ class Process:
         self._stdin_closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._has_ended = self._is_ending = False
         self._was_cut = self._has_dropped = False  # Whether the connection failed, and whether unread output was lost.
-        self._writing = asyncio.Lock()
+        self._has_gap = False  # Whether output was lost while the connection was cut.
+        self._writing, self._connected = asyncio.Lock(), asyncio.Event()
         self._task = controller.calls.start(self._follow(command))
 
     async def _wait_started(self) -> "Process":
@@ -66,15 +73,11 @@ class Process:
         guest, request = self._guest, self._request
         meter = guest.meter(is_alone=request.is_alone)
         try:
-            with guest.agent.open(command) as self._call:
-                self._call.on_started, self._call.on_stdin_closed = self._on_started, self._on_stdin_closed
-                self._call.stream.on_failure = self._stop_holding_back
-                async with tasks.background(self._call.follow(self._add)) as following:
-                    if not (is_in_time := await guest.agent.connection.wait(following, request.timeout)):
-                        self._stop_holding_back()
-                    ended = following.result() if is_in_time else await self._call.time_out(following)
-                    self._has_dropped |= self._call.has_dropped
-                    result = request.result(guest.backend, await meter.read(ended))
+            while not (ended := await self._follow_on(self._guest, command)):
+                await self._reconnect()
+                command, meter = Attach(self.pid, command.token), self._guest.meter(is_alone=False)
+            guest = self._guest
+            result = request.result(guest.backend, (await meter.read(ended))._replace(truncated=self._has_gap))
             if self._controller.synchronizer:
                 await self._controller.synchronizer.fetch(guest, ended)
             return result
@@ -84,7 +87,55 @@ class Process:
             raise error from None
         finally:
             self._has_ended = True
+            self._connected.set()
             await self._notify()
+
+    async def _follow_on(self, guest: Guest, command: Command | Attach) -> Exit | None:
+        """Follow the command on one connection. Return None if that is cut, and another can carry on."""
+        offset = self._call.offset if self._started.done() else None
+        try:
+            with guest.agent.open(command) as self._call:
+                self._call.on_started, self._call.on_stdin_closed = self._on_started, self._on_stdin_closed
+                self._call.stream.on_failure, self._call.offset, self._is_ending = (
+                    self._stop_holding_back,
+                    offset,
+                    False,
+                )
+                self._connected.set()
+                async with tasks.background(self._call.follow(self._add)) as following:
+                    if not (is_in_time := await guest.agent.connection.wait(following, self._request.timeout)):
+                        self._stop_holding_back()
+                    try:
+                        return following.result() if is_in_time else await self._call.time_out(following)
+                    finally:
+                        self._has_dropped |= self._call.has_dropped
+                        self._has_gap |= self._call.has_dropped and offset is not None
+        except ServerUnreachable:
+            if not (command.token and self._started.done() and self._call.offset is not None):
+                raise
+            return None
+        except NotFound:
+            if offset is None:
+                raise
+            raise SandboxGone("the process ended while the connection was cut, and its exit status is lost") from None
+
+    async def _reconnect(self) -> None:
+        self._connected.clear()
+        deadline = time.monotonic() + RECONNECT_TIMEOUT
+        for attempt in itertools.count():
+            await asyncio.sleep(min(2.0, 0.05 * attempt**2))
+            try:
+                self._guest = await self._controller.connected_guest()
+                return
+            except ServerUnreachable:
+                if time.monotonic() > deadline:
+                    raise
+
+    @asynccontextmanager
+    async def _use(self) -> AsyncIterator[None]:
+        await self._connected.wait()
+        async with self._controller.use():
+            yield
 
     def _on_started(self, status: CommandStatus) -> None:
         if not self._started.done():
@@ -159,7 +210,7 @@ class Process:
         """Write to the command's standard input. This waits while the command is not reading."""
         if not isinstance(data, str | bytes | bytearray | memoryview):
             raise InvalidInput(f"cannot write a {type(data).__name__}", "Give bytes or text.")
-        async with self._controller.use():
+        async with self._use():
             await self._write(stdin.as_bytes(data))
 
     async def _write(self, data: bytes) -> None:
@@ -175,7 +226,7 @@ class Process:
 
     async def close_stdin(self) -> None:
         """End the command's input. On a terminal this types Ctrl-D."""
-        async with self._writing, self._controller.use():
+        async with self._writing, self._use():
             if self.running and not self._stdin_closed.done():
                 self._call.stream.write_eof()
                 if not self.tty:
@@ -195,7 +246,7 @@ class Process:
             raise InvalidInput("the process has no terminal", "Spawn it with tty=True.")
         size = terminal_size((rows, columns))
         if self.running:
-            async with self._controller.use():
+            async with self._use():
                 self._call.resize(size)
 
     async def kill(self, signal: int | str = 9) -> None:
@@ -205,7 +256,7 @@ class Process:
         if not isinstance(number, int) or isinstance(number, bool) or not 0 < number <= 64:
             raise InvalidInput(f"{signal!r:.80} is not a signal", 'Give a number, or a name such as "TERM".')
         if self.running:
-            async with self._controller.use():
+            async with self._use():
                 self._call.signal(int(number))
         if number == SIGNALS["SIGKILL"]:
             self._stop_holding_back()
@@ -232,6 +283,7 @@ async def spawn(
         command = await runner.prepare(guest, request)
         command.announce, command.tty, command.label, command.output_limit = True, tty, label, None
         command.outlives_client = outlives_client and request.timeout is None
+        command.token = os.urandom(16).hex() if command.outlives_client and not label else None
         if tty:
             command.env = {"TERM": "xterm-256color"} | command.env
         return await Process(controller, guest, request, command)._wait_started()
@@ -239,7 +291,7 @@ async def spawn(
 
 async def attach(controller: Controller, request: ExecRequest, pid: int) -> Process:
     async with controller.use() as guest:
-        return await Process(controller, guest, request, Attach(pid))._wait_started()
+        return await Process(controller, guest, request, Attach(pid, os.urandom(16).hex()))._wait_started()
 
 
 async def commands(controller: Controller) -> list[CommandStatus]:

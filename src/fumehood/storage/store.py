@@ -7,8 +7,9 @@ import os
 import platform
 import re
 import shutil
+import subprocess
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Container, Iterator
 from contextlib import AbstractContextManager, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,12 +19,14 @@ from fumehood._util import durability, locks, progress, renames, tasks
 from fumehood.model import text
 from fumehood.model.errors import BackendUnavailable, ErrorCode, QuotaExceeded, StoreError
 
-FORMAT = 1
+# An entry has the first format unless its builder names another. Only volumes have the second.
+FORMAT, _LATEST_FORMAT = 1, 2
 
 # An entry's directory of this name keeps its own modes and owners, and its builder syncs its files.
 TREE = "tree"
 
 RECORD = "record.json"
+_TREE_BYTES = "tree_bytes"
 _TENANTS = "tenants"
 # A tenant is charged for these kinds of entry, apart from the built-in images, which are shared.
 _CHARGED = ("builds", "capabilities", "evidence", "images", "layers", "paused", "recipes", "snapshots", "volumes")
@@ -69,6 +72,18 @@ class Entry:
     @property
     def age(self) -> float:
         return time.time() - float(self.record["created"])
+
+    @property
+    def tree_bytes(self) -> int:
+        """The size of a `TREE` that changes in place, as its writer last recorded it."""
+        if self.record["format"] > FORMAT:
+            with suppress(OSError, ValueError):
+                return int((self.path / _TREE_BYTES).read_bytes())
+        return int(self.record.get(_TREE_BYTES, 0))
+
+    def record_tree_bytes(self, size: int) -> None:
+        (new := self.path / f"{_TREE_BYTES}.new").write_text(str(size))
+        new.replace(self.path / _TREE_BYTES)
 
 
 class Store:
@@ -130,12 +145,13 @@ class Store:
         paths = (path for kind in kinds for top in ("", f"{_TENANTS}/*/") for path in self.home.glob(f"{top}{kind}/*"))
         return [entry for path in paths if not _STRAY.search(path.name) and (entry := _read(path))]
 
-    def charged_bytes(self, *, adding: Entry | None = None, without: Path | None = None) -> int:
+    def charged_bytes(self, *, adding: Entry | None = None, without: Container[Path] = ()) -> int:
         """Return the disk space of this tenant's entries. Each file counts once, and shared files do not count."""
-        own = [entry for kind in _CHARGED for entry in self.entries(kind) if entry.path != without]
+        own = [entry for kind in _CHARGED for entry in self.entries(kind) if entry.path not in without]
         shared = [*self.entries("runtimes"), *(entry for entry in own if entry.path.name.startswith("@"))]
-        sizes = _disk_usage([*own, adding] if adding else own)
-        return sum(sizes[inode] for inode in sizes.keys() - _disk_usage(shared).keys())
+        sizes = _disk_usage(own := [*own, adding] if adding else own)
+        trees = sum(entry.tree_bytes for entry in own)
+        return trees + sum(sizes[inode] for inode in sizes.keys() - _disk_usage(shared).keys())
 
     def without_quota(self) -> "Store":
         """Return a view with no quota, for data that must not be lost."""
@@ -146,13 +162,18 @@ class Store:
             remove_tree(self.home / _TENANTS / self._tenant)
             durability.sync_directory(self.directory(_TENANTS))
 
-    async def ensure(self, kind: str, name: str, build: Build) -> Entry:
+    async def ensure(self, kind: str, name: str, build: Build, *, oldest_format: int = FORMAT) -> Entry:
         """Return the entry, building it if it is absent. `build` fills a directory and returns the record's fields."""
+
+        def find() -> Entry | None:
+            entry = self.find(kind, name)
+            return entry if entry and entry.record["format"] >= oldest_format else None
+
         with self.explaining_errors():
-            if entry := self.find(kind, name):
+            if entry := find():
                 return entry
             async with self._lock(self._lock_name(kind, name)):
-                return self.find(kind, name) or await self._build(kind, name, build)
+                return find() or await self._build(kind, name, build)
 
     async def put(self, kind: str, name: str, build: Build) -> Entry:
         """Build the entry again. The old one stays until the new one is complete."""
@@ -201,7 +222,7 @@ class Store:
             return
         if not replaced.exists() and sum(map(Path.is_dir, replaced.parent.iterdir())) >= _MAX_PER_KIND:
             raise QuotaExceeded(f"a tenant has at most {_MAX_PER_KIND} {replaced.parent.name}", "Remove some.")
-        total = self.charged_bytes(adding=new, without=replaced)
+        total = self.charged_bytes(adding=new, without=[replaced])
         if total > most and total > self.charged_bytes():  # A change that frees space is never refused.
             cause = f"that would store {text.format_size(total)}, and the quota is {text.format_size(most)}"
             raise QuotaExceeded(cause, "Remove a snapshot, a volume, an image or a paused sandbox.")
@@ -241,7 +262,7 @@ class Store:
 def _read(path: Path) -> Entry | None:
     try:
         record = json.loads((path / RECORD).read_bytes())
-        if record["format"] > FORMAT:
+        if record["format"] > _LATEST_FORMAT:
             raise StoreError(f"{path} was written by a later fumehood", "Upgrade fumehood.")
         is_complete = all(os.stat(path / file).st_size == size for file, size in record["sizes"].items())
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError, AttributeError):
@@ -271,14 +292,12 @@ def nearest_existing(path: Path) -> Path:
 def remove_tree(path: Path) -> None:
     with suppress(OSError):
         path.unlink()  # A stray file may have an entry's name.
-    shutil.rmtree(path, ignore_errors=True)
-    if path.is_dir() and not path.is_symlink():  # An image has directories that their owner may not write.
-        for parent, directories, _ in os.walk(path):
-            for each in (os.path.join(parent, name) for name in directories):
-                with suppress(OSError):
-                    if not os.path.islink(each):
-                        os.chmod(each, 0o700)
+    with suppress(RecursionError):
         shutil.rmtree(path, ignore_errors=True)
+    if path.is_dir() and not path.is_symlink():  # A guest's directories may be read-only, or nested at any depth.
+        for command in (["chmod", "-R", "u+rwx"], ["rm", "-rf"]):
+            with suppress(OSError):
+                subprocess.run([*command, "--", path], stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
 
 def _finalize(directory: Path, fields: Record, includes_tree: bool) -> Record:

@@ -4,6 +4,9 @@ import struct
 from collections import namedtuple
 
 HEADER = struct.Struct("!HIQqII")
+# If the host asks for `sparse` files, a regular file may have this type instead, which a bundle has no other use for.
+# Its content is then in runs. Each starts with its length, which is negative for zeros that are left out.
+SPARSE_TYPE, RUN = 0o060000, struct.Struct("!q")
 
 
 class Entry(namedtuple("Entry", "name mode size mtime_ns uid gid", defaults=(0, 0, 0))):

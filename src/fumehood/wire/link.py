@@ -95,6 +95,9 @@ class Link:
         """Ask for an acknowledgement now. An older peer sends none."""
         self.send(Kind.PING, 0)
 
+    def unacknowledged(self, stream: int) -> list[Frame]:
+        return [frame for frame in map(frames.from_pieces, self._unacked) if frame.stream == stream]
+
     def take_undelivered(self) -> list[Frame]:
         """Return the frames that the previous session's peer never acknowledged."""
         undelivered, self._undelivered = self._undelivered, deque()

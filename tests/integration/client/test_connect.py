@@ -45,13 +45,22 @@ def test_a_cut_connection_is_an_error_and_a_process_can_be_attached_again(server
         sb = remote.Sandbox()
         with pytest.raises(fumehood.ServerUnreachable):
             sb.exec("echo one; sleep 20; echo two; exit 6", on_output=lambda _: cut())
-        spawned = sb.spawn("echo one; sleep 2; echo two; exit 6")
-        with pytest.raises(fumehood.ServerUnreachable):
-            for _ in spawned:
+        spawned = sb.spawn(
+            "for n in $(seq 0 29); do seq ${n}0000 ${n}9999; echo $n >&2; sleep 0.05; done; read x; exit $x"
+        )
+        pieces = []
+        for piece in spawned:
+            pieces.append(piece)
+            if piece.stream == "stderr" and "29" in piece.text:
+                spawned.write("6\n")
+            elif piece.stream == "stderr" and len(pieces) % 2:
                 cut()
-        support.wait_until(lambda: [each.running for each in sb.processes()] == [False])
-        ended = sb.attach(spawned.pid).wait()
-        assert (ended.exit_code, ended.stdout) == (6, "two\n")
+        expected = "".join(f"{each}\n" for each in range(300_000))
+        assert "".join(each.text for each in pieces if each.stream == "stdout") == expected
+        assert (spawned.wait().exit_code, spawned.wait().stdout, spawned.wait().truncated) == (6, expected, False)
+        ending = sb.spawn("echo last; exit 7")  # Its end is likely to be on its way.
+        cut()
+        assert (ending.wait().exit_code, ending.wait().stdout) == (7, "last\n")
 
 
 def test_a_lease_ends_a_sandbox_whose_client_has_gone(alice, remote):

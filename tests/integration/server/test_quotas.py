@@ -50,21 +50,29 @@ def test_the_request_rate(server, alice):
     assert len(server.admin.ok("GET", "/audit", event="refused", tenant=tenant.name)) == 36
 
 
-def test_stored_bytes_under_a_race_and_nothing_is_lost(server):
-    tenant = server.tenant(stored_bytes=25 << 20)
-    sandboxes = [tenant.create(mounts=[{"volume": f"v{n}", "target": "/v", "read_only": False}]) for n in range(4)]
-    for each in sandboxes:
-        tenant.exec(each, "head -c 10M /dev/urandom > /v/a")
-    statuses = at_once(4, lambda n: tenant.delete(sandboxes[n]).status_code)
-    assert sorted(statuses) == [204, 204, 429, 429]
-    assert 20 << 20 <= tenant.ok("GET", "/usage")["in_use"]["stored_bytes"] <= 25 << 20
-    kept, plain = sandboxes[statuses.index(429)], tenant.create()
+@pytest.mark.parametrize("backend", ["gvisor", pytest.param("qemu", marks=pytest.mark.thorough)])
+def test_volumes_share_the_quota_of_stored_bytes_and_nothing_is_lost(shared_server, backend):
+    tenant = shared_server.tenant(stored_bytes=25 << 20)
+
+    def create(volume):
+        return tenant.create(backend=backend, mounts=[{"volume": volume, "target": "/v", "read_only": False}])
+
+    first, second, plain = create("first"), create("second"), tenant.create(backend=backend)
+    assert tenant.exec(first, "head -c 20M /dev/urandom > /v/a")["ok"]
+    reply = tenant.post(f"{second}/exec", json={"command": "head -c 20M /dev/urandom > /v/a && sleep 99"})
+    assert ("stored_bytes" if backend == "gvisor" else "No space left") in reply.text
+    assert tenant.exec(first, "wc -c < /v/a")["stdout"] == f"{20 << 20}\n"
+    for each in (first, second):
+        tenant.ok("DELETE", each)
+    assert tenant.ok("GET", "/usage")["in_use"]["stored_bytes"] >= 24 << 20
     for action in ("pause", "snapshot"):
         tenant.refused(429, "POST", f"{plain}/{action}")
         assert tenant.exec(plain, "true")["ok"]
-    tenant.ok("DELETE", f"/volumes/v{statuses.index(204)}")
-    assert tenant.exec(kept, "wc -c < /v/a")["stdout"] == f"{10 << 20}\n"
-    tenant.ok("DELETE", kept)
+    cleaning = create("second")
+    assert tenant.exec(cleaning, "sleep 0.5; rm /v/a")["ok"]
+    for each in (cleaning, plain):
+        tenant.ok("DELETE", each)
+    assert 20 << 20 <= tenant.ok("GET", "/usage")["in_use"]["stored_bytes"] < 21 << 20
 
 
 def test_the_disk_quota_counts_templates_and_unpacked_images(server):

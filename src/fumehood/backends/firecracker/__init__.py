@@ -11,7 +11,7 @@ from pathlib import Path
 
 from fumehood._util import programs, tasks
 from fumehood.backends import vm
-from fumehood.backends.base import Spec
+from fumehood.backends.base import Spec, VolumeAccess
 from fumehood.backends.context import Context
 from fumehood.backends.firecracker import api, cpu, delegated, jailer, release
 from fumehood.backends.host import jail, probe
@@ -85,6 +85,9 @@ class Firecracker(VersionedBackend):
         if self._netd_version:
             return f"netd's, under its jailer, at {self._context.host.netd_socket}"
         return f"{self._program} {release.version(self._program)}" + (f", under {self._jailer}" if self._jailer else "")
+
+    def volume_access(self, user: str) -> VolumeAccess:
+        return "fuse"
 
     def _find(self) -> Path:
         return self._program if self._netd_version else release.find_firecracker(self._context.host)

@@ -10,14 +10,14 @@ from pathlib import Path
 
 from fumehood._util import programs
 from fumehood.backends import container
-from fumehood.backends.base import Spec
+from fumehood.backends.base import Spec, VolumeAccess
 from fumehood.backends.context import Context
 from fumehood.backends.gvisor import bundle, release
 from fumehood.backends.host import cgroups, probe, processes
 from fumehood.backends.host.resources import HostResources
 from fumehood.backends.versions import VersionedBackend
 from fumehood.config import SandboxOptions
-from fumehood.model.errors import BuildFailed, StoreError
+from fumehood.model.errors import BuildFailed, StoreError, Unsupported
 from fumehood.model.result import Usage
 from fumehood.storage.store import TREE, Record, remove_tree
 
@@ -41,11 +41,16 @@ class GvisorMachine(container.ContainerMachine):
         saved.mkdir()
         # The jail must outlive the checkpoint, so the sandbox is always left running.
         checkpoint = ["checkpoint", "--image-path=/cell/rw/saved", "--compression=none", "--leave-running"]
+        command = [*bundle.inside(self.resources.pid), *bundle.RUNSC, *checkpoint, bundle.NAME]
+        lines: list[str] = []
         try:
-            await programs.run_checked([*bundle.inside(self.resources.pid), *bundle.RUNSC, *checkpoint, bundle.NAME])
+            await programs.run_checked(command, detail=lines.append)
             for path in saved.glob("*.img"):
                 path.rename(directory / path.name)
         except BuildFailed as error:
+            if any("deleted and invalidated dentries" in line for line in lines):
+                cause = "runsc cannot save a process that still has a file open which was removed from a volume"
+                raise Unsupported(cause, "End that process, or use qemu or firecracker.") from None
             raise StoreError(f"runsc made no checkpoint: {error.cause}", "Check that the disk has room.") from None
         finally:
             remove_tree(saved)
@@ -81,6 +86,10 @@ class Gvisor(VersionedBackend):
         memory = "agent and cgroup" if "memory" in cgroups.parents() else "agent only"
         return {"cpus": "cgroup", "memory_mib": memory}.get(limit, "gVisor")
 
+    def volume_access(self, user: str) -> VolumeAccess:
+        """Without root, every file in a host directory belongs to the guest's root, so no other user could write it."""
+        return "bind" if container.ids() or user.partition(":")[0] in ("0", "root") else "copy"
+
     def _find(self) -> Path:
         return release.find(self._context.host)
 
@@ -112,7 +121,6 @@ class Gvisor(VersionedBackend):
         async with container.open_container(self._context, spec) as (resources, trees):
             program, fingerprint = self._choose(spec)
             await self._hold(program, fingerprint, resources.path)
-            (resources.root / "config.json").write_text(json.dumps(bundle.configuration(spec, trees.lost_bytes)))
             (resources.root / "rw/disk").mkdir()
             for path in (resources.root / "rw", resources.root / "rw/disk"):
                 path.chmod(0o755)
@@ -125,12 +133,17 @@ class Gvisor(VersionedBackend):
                 if has_own_agent := (snapshot / TREE).exists():  # A template has none.
                     _link_tree(snapshot / TREE, resources.path / "agent")
                     trees = trees._replace(agent=resources.path / "agent")
+            # A checkpoint restores only with the configuration that it was made with.
+            is_current = (trees.agent / "fumehood/guest/volume_mounts.py").exists()
+            has_suid = is_current and release.has_setuid(program)
+            configuration = bundle.configuration(spec, trees.lost_bytes, is_current=is_current, has_suid=has_suid)
+            (resources.root / "config.json").write_text(json.dumps(configuration))
             cgroup = _limits(resources, spec)
             join = ["/bin/sh", "-c", _JOIN, "sh", *map(str, cgroup.join_files), "--"] if cgroup.join_files else []
-            jail = bundle.in_jail(resources, trees, program, may_have_had_mounts=has_own_agent)
             machine = GvisorMachine(resources, cgroup)
             machine.fingerprint = fingerprint
-            machine.spawn([*join, *jail, *bundle.RUNSC, *start, bundle.NAME])
+            with bundle.in_jail(resources, spec, trees, program, has_own_agent, is_current) as (jail, fds):
+                machine.spawn([*join, *jail, *bundle.RUNSC, *["--allow-suid"] * has_suid, *start, bundle.NAME], fds)
             machine.agent = None if template else trees.agent
             yield machine
 

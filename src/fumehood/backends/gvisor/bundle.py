@@ -1,6 +1,9 @@
 """The inputs of runsc: an OCI configuration whose only process is the agent, and the jail that runsc runs in."""
 
 import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +12,7 @@ from fumehood.backends import container
 from fumehood.backends.base import Spec
 from fumehood.backends.gvisor import release
 from fumehood.backends.host.resources import HostResources
-from fumehood.model.checks import MAX_MOUNTS
+from fumehood.guest import seccomp
 
 NAME = "sandbox"
 SNAPSHOT = "/cell/snapshot"
@@ -22,6 +25,7 @@ RUNSC = (
     "--file-access-mounts=exclusive",
 )
 
+_WHOLE_PROC = "/whole-proc"
 _DISK = "/cell/rw/disk"
 _MAX_OPEN_FILES = 1 << 20
 _CAPABILITIES = [
@@ -33,8 +37,11 @@ _CAPABILITIES = [
 ]
 
 
-def configuration(spec: Spec, lost_bytes: int | None) -> dict[str, Any]:
+def configuration(spec: Spec, lost_bytes: int | None, *, is_current: bool, has_suid: bool) -> dict[str, Any]:
+    """Unless it `is_current`, this is for a snapshot of the first release."""
     shape = {"cpus": spec.cpus, "memory_bytes": spec.memory_mib << 20}
+    if has_suid:
+        shape["has_suid"] = True
     if lost_bytes is not None:
         shape["restore_owners"] = True
     size = (spec.disk_mib << 20) + (lost_bytes or 0)  # Changing a file's owner copies it to the scratch disk.
@@ -44,6 +51,7 @@ def configuration(spec: Spec, lost_bytes: int | None) -> dict[str, Any]:
     if ids := container.ids():
         linux["namespaces"].append({"type": "user"})
         linux["uidMappings"] = linux["gidMappings"] = [{"containerID": 0, "hostID": ids.first, "size": ids.count}]
+    mounts = ["rbind", "nosuid", "nodev"] if is_current else ["ro"]  # The jail decides what is writable there.
     return {
         "ociVersion": "1.0.2",
         "root": {"path": "/runtime", "readonly": True},
@@ -58,7 +66,7 @@ def configuration(spec: Spec, lost_bytes: int | None) -> dict[str, Any]:
             {"destination": "/run", "type": "tmpfs", "source": "tmpfs"},
             {"destination": "/run/image", "type": "bind", "source": "/image", "options": ["ro"]},
             {"destination": "/run/agent", "type": "bind", "source": "/agent", "options": ["ro"]},
-            {"destination": "/run/mounts", "type": "bind", "source": "/mounts", "options": ["ro"]},
+            {"destination": "/run/mounts", "type": "bind", "source": "/mounts", "options": mounts},
             {"destination": "/run/scratch", "type": "bind", "source": _DISK},
         ],
         "annotations": {f"dev.gvisor.spec.mount.scratch.{key}": value for key, value in disk.items()},
@@ -66,26 +74,36 @@ def configuration(spec: Spec, lost_bytes: int | None) -> dict[str, Any]:
     }
 
 
-def in_jail(resources: HostResources, trees: container.Trees, runsc: Path, *, may_have_had_mounts: bool) -> list[str]:
-    """Return a command prefix that runs a program in a jail with only this sandbox's files."""
+@contextmanager
+def in_jail(
+    resources: HostResources, spec: Spec, trees: container.Trees, runsc: Path, is_snapshot: bool, is_current: bool
+) -> Iterator[tuple[list[str], list[int]]]:
+    """Yield a command prefix that runs a program in a jail with only this sandbox's files, and descriptors for it."""
     command = [*container.bubblewrap(resources), "--proc", "/proc", "--dev", "/dev", "--perms", "1777", "--dir", "/tmp"]
+    if is_current:  # Without a cgroup of its own, runsc gives the guest the size that it reads here.
+        (resources.root / "meminfo").write_text(f"MemTotal: {spec.memory_mib << 10} kB\n")
+        command += ["--ro-bind", str(resources.root / "meminfo"), "/proc/meminfo"]
     command += ["--setenv", "GOGC", "400"]  # This reduces garbage collection while runsc and its file server start.
     for source, target in ((runsc, "/runsc"), (trees.runtime, "/runtime"), (trees.image, "/image")):
         command += ["--ro-bind", str(source), target]
     command += ["--ro-bind-try", str(runsc.with_name(release.SIDECARS)), f"/{release.SIDECARS}"]
-    command += ["--ro-bind", str(trees.mounts), "/mounts"] if trees.mounts else ["--dir", "/mounts"]
     # A snapshot does not restore unless the directories that it had mounted are there.
-    if may_have_had_mounts and not trees.mounts:
-        command += [word for n in range(MAX_MOUNTS) for word in ("--dir", f"/mounts/{n}")]
+    command += container.mount_arguments(spec, trees, "/mounts", has_all_slots=is_snapshot)
     command += ["--ro-bind", str(trees.agent), "/agent", "--tmpfs", "/runtime/run"]
     command += [word for name in ("image", "agent", "mounts", "scratch") for word in ("--dir", f"/runtime/run/{name}")]
     # Checkpoints contain paths under /cell, so that name must stay.
     command += ["--ro-bind", str(resources.root), "/cell", "--bind", str(resources.root / "rw"), "/cell/rw"]
     command += ["--chdir", "/cell"]
-    if not container.ids():
-        return [*command, "--"]
-    # To mount /proc in a user namespace, runsc needs an unmasked one, and bubblewrap masks parts of it for root.
-    return [*command, "--", "/runtime/usr/bin/busybox", "unshare", "--mount-proc"]
+    # To mount /proc in a user namespace, runsc needs one with nothing masked. bubblewrap masks parts of it for root.
+    if container.ids():
+        unshare = "/runtime/usr/bin/busybox", "unshare", f"--mount-proc={_WHOLE_PROC}"
+        yield [*command, "--tmpfs", _WHOLE_PROC, "--", *unshare], []
+    elif all(each.read_only for each in spec.volumes):
+        yield [*command, "--proc", _WHOLE_PROC, "--"], []
+    else:  # gVisor gives each new file to its creator, and tar restores owners. With one id, both would fail.
+        with open(os.memfd_create("filter"), "w+b", buffering=0) as file:
+            os.pwrite(file.fileno(), seccomp.ignore_chown_filter(), 0)
+            yield [*command, "--proc", _WHOLE_PROC, "--seccomp", str(file.fileno()), "--"], [file.fileno()]
 
 
 def inside(pid: int) -> list[str]:

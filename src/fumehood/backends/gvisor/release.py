@@ -24,6 +24,8 @@ _OLDEST = "20240729"
 _DEBIANS = "20240729"
 # Before this one, the signal frame was the wrong size on a processor with AMX (gVisor's commit 03fab9739).
 _AMX_FIXED = "20260427"
+# From this one, `--allow-suid` makes setuid programs work (gVisor's commit 436301196), and /dev/tty works already.
+_HAS_SETUID = "20250820"
 _HINT = "Run `fumehood setup`, which fetches one from Debian."
 
 
@@ -54,6 +56,10 @@ def version(path: Path) -> str:
     with suppress(OSError, ValueError, KeyError, TypeError):
         return str(json.loads(path.with_name(RECORD).read_bytes())["runsc_version"])
     return programs.version(path, r"runsc version \S*?(\d{8})", "runsc", _HINT)
+
+
+def has_setuid(path: Path) -> bool:
+    return version(path) >= _HAS_SETUID
 
 
 def warning(path: Path) -> str | None:

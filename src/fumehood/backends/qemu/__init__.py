@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fumehood._util import programs, tasks
 from fumehood.backends import vm
-from fumehood.backends.base import Spec
+from fumehood.backends.base import Spec, VolumeAccess
 from fumehood.backends.context import Context
 from fumehood.backends.host import jail, probe, sockets
 from fumehood.backends.host.resources import HostResources
@@ -75,6 +75,9 @@ class Qemu(VersionedBackend):
 
     def describe(self) -> str:
         return str(self._program)
+
+    def volume_access(self, user: str) -> VolumeAccess:
+        return "fuse"
 
     def _find(self) -> Path:
         return programs.configured(Path(self._context.host.qemu or programs.require(programs.QEMU)), "qemu")

@@ -68,13 +68,16 @@ class _Server(asyncssh.SSHServer):
                 await stream.finish()
 
             with suppress(FumehoodError, OSError, asyncssh.Error):
-                async with self._sandbox._controller.use() as guest, guest.agent.connect(dest_port) as stream:
-                    async with tasks.background(send()) as sending:
-                        while data := await stream.read():
-                            writer.write(data)
-                            await writer.drain()
-                        writer.write_eof()
-                        await sending
+                async with (
+                    self._sandbox._controller.use() as guest,
+                    guest.agent.connect(dest_port) as stream,
+                    tasks.background(send()) as sending,
+                ):
+                    while data := await stream.read():
+                        writer.write(data)
+                        await writer.drain()
+                    writer.write_eof()
+                    await sending
             writer.close()
 
         return relay

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 from fumehood._util import tasks
 from fumehood.agent_client import calls
 from fumehood.agent_client.files import FileClient
-from fumehood.agent_client.messages import KILLED, Command, Script
+from fumehood.agent_client.messages import KILLED, Command, Exit, Script
 from fumehood.model import languages
-from fumehood.model.errors import FumehoodError, SandboxGone
+from fumehood.model.errors import ErrorCode, FumehoodError, InvalidInput, SandboxGone, code_of
 from fumehood.model.result import Result
 from fumehood.sandbox.exec import outputs
 from fumehood.sandbox.exec.program import Program
@@ -61,7 +61,7 @@ async def run(guest: Guest, request: ExecRequest) -> Result:
         command = request.amend(prepared)
         meter = guest.meter(is_alone=request.is_alone)
         try:
-            request.ended = ended = await guest.agent.run(command, request.stdin, request.capture.add, request.timeout)
+            request.ended = ended = await _run_command(guest, request, command)
             result = request.result(guest.backend, await meter.read(ended))
         except SandboxGone as error:
             if not (result := request.result(guest.backend, await meter.read(KILLED))).out_of_memory:
@@ -70,6 +70,26 @@ async def run(guest: Guest, request: ExecRequest) -> Result:
         finally:
             await remove_script(guest, request)
         return audit.set_result(await collect(guest, request, result))
+
+
+async def _run_command(guest: Guest, request: ExecRequest, command: Command) -> Exit:
+    try:
+        return await guest.agent.run(command, request.stdin, request.capture.add, request.timeout)
+    except InvalidInput as error:
+        file = request.program.file
+        if (
+            code_of(error) is not ErrorCode.NO_SPACE
+            or not (command.script and file)
+            or not calls.is_small(request.stdin)
+        ):
+            raise
+    # The disk is full, and this script may be the one that frees it. So it goes into memory.
+    await remove_script(guest, request)
+    command.script.name = command.argv[0] = path = f"/dev/shm/{file.name}"
+    request.program = dataclasses.replace(request.program, file=dataclasses.replace(file, name=path))
+    if request.program.language is languages.PYTHON:  # Its imports would start from the script's directory.
+        command.env["PYTHONPATH"] = ":".join(filter(None, [command.cwd, command.env.get("PYTHONPATH")]))
+    return await guest.agent.run(command, request.stdin, request.capture.add, request.timeout)
 
 
 async def prepare(guest: Guest, request: ExecRequest) -> Command:
@@ -84,6 +104,7 @@ async def prepare(guest: Guest, request: ExecRequest) -> Command:
     command.standby = program.language is languages.PYTHON and request.cwd is None and request.is_alone and not clashes
     command.output_limit = options.max_output_bytes + 1  # The extra byte shows that there was more.
     command.is_alone, command.timeout, command.other_user = request.is_alone, request.timeout, request.is_other_user
+    command.account = guest.image.name.startswith("@") and client.user != "0"
     if files:
         await client.put(inputs.bundle_of(files), standby=command.standby)
     return command

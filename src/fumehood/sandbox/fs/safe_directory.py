@@ -11,6 +11,7 @@ from typing import BinaryIO, Self
 
 from fumehood._util import renames
 from fumehood.agent_client.messages import FileStatus, is_safe
+from fumehood.agent_client.sinks import Hole
 
 # Windows has no descriptors for directories, so a client there goes by paths.
 _BY_PATH = not hasattr(os, "O_NOFOLLOW")
@@ -158,6 +159,9 @@ class SafeDirectory:
         file = stack.enter_context(open(fd, "wb"))  # noqa: SIM115
 
         def write(piece: bytes) -> None:
+            if isinstance(piece, Hole):
+                file.truncate(file.seek(piece.size, os.SEEK_CUR))
+                return
             if piece:
                 file.write(piece)
                 return

@@ -1,5 +1,6 @@
 """Copying trees between the host and a guest. Only what differs travels, in constant memory."""
 
+import dataclasses
 import os
 import posixpath
 import stat
@@ -21,6 +22,7 @@ from fumehood.wire import bundle
 # What streams to the host's disk may be far larger than what is held in its memory.
 MAX_BYTES, MAX_FILES = 16 << 30, 200_000
 _LARGE_TREE = 200
+_COPIED = (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
 
 
 def is_git(name: str) -> bool:
@@ -38,7 +40,7 @@ def scan_host(top: Path, wanted: Wanted = lambda name, status: True) -> Tree:
         path = top if name == "." else prefix + name  # Joining `Path` objects would take longer than the system call.
         try:
             status = FileStatus.of(path, follow=name == ".")
-            is_plain = stat.S_IFMT(status.mode) in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
+            is_plain = stat.S_IFMT(status.mode) in _COPIED
             if name == "." and not is_plain:
                 raise InvalidInput(f"{top} is not a file or a directory", "Open it, and write what it gives.")
             if is_plain and (name == "." or wanted(name, status)):
@@ -105,12 +107,15 @@ async def download(
             files = {name: status for name, status in differing.items() if stat.S_ISREG(status.mode)}
             check_size(sum(status.size for status in files.values()), max_bytes)
             await tasks.in_thread(_make_directories_and_links, directory, differing, local)
-            await client.get(source, files, max_bytes, lambda entry: _write_file(directory, local[entry.name], entry))
+            await client.get(
+                source, files, max_bytes, lambda entry: _write_file(directory, local[entry.name], entry), sparse=True
+            )
             await tasks.in_thread(_finish_directories, directory, tree if is_directory else {})
         if is_directory and is_new:
             os.chmod(root, tree["."].mode & 0o777 | 0o700)
             os.utime(root, ns=(tree["."].mtime_ns,) * 2)
-    return _counted(differing)
+    skipped = tuple(name for name, status in tree.items() if stat.S_IFMT(status.mode) not in _COPIED)
+    return dataclasses.replace(_counted(differing), skipped=skipped)
 
 
 @contextmanager

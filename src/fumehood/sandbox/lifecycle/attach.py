@@ -4,7 +4,7 @@ import asyncio
 import os
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from fumehood.agent_client.client import AgentClient
@@ -31,6 +31,8 @@ class LocalGuest(Guest):
     machine: Machine
     spec: Spec
     egress: "Egress | None" = None
+    mounts: Record = field(default_factory=dict)  # See `mounts.py`.
+    unenforced: frozenset[str] = frozenset()  # What its volumes lack, besides what its machine does.
     prepared: Record | None = None  # What a `Preparation` returned, if this is a clone of its template.
     has_waited: bool = False  # Whether it was started ahead, so that no program is charged for its start.
 
@@ -69,7 +71,7 @@ class LocalMeter(Meter):
     async def read(self, ended: Exit) -> Measurement:
         ended, guest = self.correct(ended), self._guest
         connections = await guest.egress.connections(self.logged) if guest.egress else ()
-        return Measurement(ended, tuple(guest.machine.unenforced), tuple(connections))
+        return Measurement(ended, tuple(guest.machine.unenforced | guest.unenforced), tuple(connections))
 
 
 @asynccontextmanager

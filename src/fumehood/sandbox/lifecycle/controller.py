@@ -101,6 +101,11 @@ class Controller(ABC):
     async def reconnect(self) -> None:  # noqa: B027
         """Connect to the sandbox's server again if that was cut, so that `status` stays up to date."""
 
+    async def connected_guest(self) -> Guest:
+        """Return the guest, after connecting to its server again if that was cut. It may be paused."""
+        async with self.use() as guest:
+            return guest
+
     async def release(self, *, quietly: bool = False) -> None:
         """Close the sandbox, unless it is to outlive this process."""
         await self.close()

@@ -79,7 +79,7 @@ class DetachedController(LocalController):
     def _write_record(self, guest: LocalGuest) -> None:
         guest.connection.is_durable = True
         record = snapshots.record_of(guest) | {"sandbox": self.id, "time": time.time()}
-        record |= {snapshots.MOUNTS: self._mounts.record, "unenforced": sorted(guest.machine.unenforced)}
+        record |= {"unenforced": sorted(guest.machine.unenforced)}
         detached.detach(guest.machine.resources, record | {"machine": guest.machine.record()})
 
     async def _switch(self, event: Event, stack: AsyncExitStack, paused: SavedState | None = None) -> None:
@@ -142,8 +142,9 @@ class DetachedController(LocalController):
 
         await self._transition("resume", work)
 
-    async def _on_resumed(self, guest: LocalGuest) -> None:
+    async def _on_resumed(self, guest: LocalGuest, state: SavedState) -> None:
         if guest is not self._guest:  # An earlier server paused it.
+            self._mounts.serve(guest, state.record[snapshots.MOUNTS])
             await self._take_over_agent(guest)
         elif guest.spec.nic:
             await self._configure_network(guest)
@@ -192,7 +193,7 @@ class DetachedController(LocalController):
         if not paused and not (found and detached.is_intact(found[1])):
             raise SandboxGone("the sandbox died while the server was down", "Make another.")
         record = paused.record if paused else found[1] if found else {}
-        self._mounts = Mounts(self._store, self.options, record[snapshots.MOUNTS]["id"])
+        self._mounts = Mounts(plan, self.background, self.fail, record[snapshots.MOUNTS]["id"])
         await self._mounts.prepare(self._until_closed)
         if self.options.network or record[snapshots.HAS_NIC]:
             await self._get_egress().set_policy(self.options.network)
@@ -217,7 +218,8 @@ class DetachedController(LocalController):
             await machine.resume()
             marker = bytes.fromhex(record["marker"])
             attaching = attach(nullcontext(machine), plan, spec, self.id, previous_marker=marker)
-            self._write_record(guest := await stack.enter_async_context(attaching))  # It has the new session's marker.
+            self._mounts.serve(guest := await stack.enter_async_context(attaching), record[snapshots.MOUNTS])
+            self._write_record(guest)  # It has the new session's marker.
             await self._take_over_agent(guest)
             self._current = stack.pop_all()
             return self.lifecycle.advance("start")

@@ -47,7 +47,7 @@ class LocalController(Controller):
         self.egress: Egress | None = None
         self.on_change: Callable[[], None] = lambda: None  # Called after a pause, a resume, a rollback or the close.
         self.transition_lock = asyncio.Lock()  # The status is settled while this is held.
-        self._mounts = Mounts(self._store, options)
+        self._mounts = Mounts(plan, self.background, self.fail)
         self._guest: LocalGuest | None = None
         self._paused: SavedState | None = None
         self._has_lost_writes = False
@@ -141,13 +141,13 @@ class LocalController(Controller):
 
     async def _open(self, stack: AsyncExitStack, origin: SavedState | None) -> LocalGuest:
         """Start a machine that lives as long as `stack`, with this sandbox's network and mounts."""
-        plan, disk, nic = self.plan, self._mounts.disk, await self._nic(stack, origin)
+        plan, add_mounts, nic = self.plan, self._mounts.add_to, await self._nic(stack, origin)
         if origin:
-            guest = await stack.enter_async_context(snapshots.restore(origin, plan, disk, nic, self.id))
+            guest = await stack.enter_async_context(snapshots.restore(origin, plan, add_mounts, nic, self.id))
             self.has_history = True
         else:
             spec = await launch.spec_for(plan.replace(image=plan.image or await self._resolve_image(plan)))
-            spec = dataclasses.replace(spec, mounts=disk, nic=nic)
+            spec = add_mounts(dataclasses.replace(spec, nic=nic), None)
             guest = await stack.enter_async_context(launch.launch(plan, spec, self.id))
         await self._configure_network(guest)
         has_memory = bool(origin and snapshots.restores_memory(origin, self.options))
@@ -188,7 +188,7 @@ class LocalController(Controller):
         record = await snapshots.save(
             self._active, self.plan, into, resume=resume, stored=stored, tries_files=tries_files
         )
-        return record | {snapshots.MOUNTS: self._mounts.record, "workspace": self.baseline and self.baseline.id}
+        return record | {"workspace": self.baseline and self.baseline.id}
 
     async def _save_temporarily(self, stack: AsyncExitStack, *, resume: bool) -> SavedState:
         path = await stack.enter_async_context(self.temporary_directory())
@@ -274,13 +274,13 @@ class LocalController(Controller):
             if state := self._paused:
                 async with AsyncExitStack() as stack:
                     nic = await self._nic(stack, state)
-                    restoring = snapshots.restore(state, self.plan, self._mounts.disk, nic, self.id, self._guest)
-                    await self._on_resumed(await stack.enter_async_context(restoring))
+                    restoring = snapshots.restore(state, self.plan, self._mounts.add_to, nic, self.id, self._guest)
+                    await self._on_resumed(await stack.enter_async_context(restoring), state)
                     await self._switch("resume", stack.pop_all())
 
         await self._transition("resume", work)
 
-    async def _on_resumed(self, guest: LocalGuest) -> None:
+    async def _on_resumed(self, guest: LocalGuest, state: SavedState) -> None:
         """The session carries on where it stopped, so there is nothing to do."""
 
     async def _switch(self, event: Event, stack: AsyncExitStack, paused: SavedState | None = None) -> None:
@@ -321,12 +321,12 @@ class LocalController(Controller):
                 progress.log.warning("The sandbox %s was not cleaned up: %s", self.id, error)
 
         if self.status != "closed":
-            self._has_lost_writes = bool(self._mounts.writable) and self.status != "paused"
+            self._has_lost_writes = self._mounts.are_copied(self._guest) and self.status != "paused"
             self.lifecycle.close(reason)
             self.calls.start(clean_up())
 
     async def close(self, reason: SandboxGone | None = None, *, discard: bool = False) -> None:
-        """Destroy the sandbox. Its volumes are saved first, unless `discard` is set."""
+        """Destroy the sandbox. Volumes that it has copies of are saved first, unless `discard` is set."""
 
         async def work() -> None:
             self.expiry.stop()

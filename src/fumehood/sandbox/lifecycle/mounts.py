@@ -1,94 +1,173 @@
-"""A sandbox's mounts.
+"""A sandbox's mounts. Host directories come on a read-only disk, and a volume comes in one of three ways:
 
-Host directories come on a read-only disk. A volume is copied in as the sandbox starts and saved as it stops, so that it
-is the same on every backend and no kernel has to trust a file system that another sandbox wrote.
+- `bind`: `gvisor` and `process` get the volume's directory itself.
+- `fuse`: a VM's agent mounts a file system whose requests the host answers.
+- `copy`: where neither can work, the files are copied in at the start and saved at the end. A crash loses the changes.
 """
 
+import dataclasses
 import os
-from contextlib import AsyncExitStack
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
+from fumehood._util import tasks
+from fumehood.agent_client import volumes as volume_requests
+from fumehood.backends.base import Bind, Spec, VolumeAccess
 from fumehood.backends.host.resources import temporary_directory
-from fumehood.config import SandboxOptions
 from fumehood.images import mounts
-from fumehood.model.errors import InvalidInput, NotFound
+from fumehood.model.errors import ErrorCode, InvalidInput, NotFound, QuotaExceeded, SandboxGone, code_of
 from fumehood.model.values import Volume
 from fumehood.sandbox.fs import archives
 from fumehood.sandbox.lifecycle.attach import LocalGuest
-from fumehood.storage.store import Record, Store
-
-VOLUMES = "volumes"
-_FILES = "files"
+from fumehood.sandbox.lifecycle.plan import Plan
+from fumehood.sandbox.volumes import bundles, space, stored
+from fumehood.sandbox.volumes.file_server import FileServer
+from fumehood.storage.store import TREE, Entry, Record
 
 
 class Mounts:
-    def __init__(self, store: Store, options: SandboxOptions, id: str | None = None) -> None:
-        self._store, self._user = store, options.user
-        self._directories = {each.target: each.source for each in options.mounts if isinstance(each.source, Path)}
-        self._volumes = {each.source.name: each for each in options.mounts if isinstance(each.source, Volume)}
-        self._read_only = [each.target for each in self._volumes.values() if each.read_only]
-        self.writable = {name: each.target for name, each in self._volumes.items() if not each.read_only}
-        self.disk: mounts.MountDisk | None = None
-        self._id = id or os.urandom(8).hex()
+    """A record of what is mounted goes with each guest, and into what is saved of it. `saved` is such a record."""
 
-    @property
-    def record(self) -> Record:
-        """The paths that a sandbox with other mounts must clear when it starts from this one's snapshot."""
-        filled = [each.target for each in self._volumes.values()]
-        return {"id": self._id, "mounted": [*self._directories, *self._read_only], "filled": filled}
+    def __init__(
+        self, plan: Plan, background: tasks.BackgroundTasks, fail: Callable[[SandboxGone], None], id: str | None = None
+    ) -> None:
+        self._plan, self._store, self._background, self._fail = plan, plan.context.store, background, fail
+        listed = plan.options.mounts
+        self._directories = {each.target: each.source for each in listed if isinstance(each.source, Path)}
+        self._volumes = {each.source.name: each for each in listed if isinstance(each.source, Volume)}
+        self.writable = {name: each.target for name, each in self._volumes.items() if not each.read_only}
+        self._disk: mounts.MountDisk | None = None
+        self._entries: dict[str, Entry] = {}
+        self._spaces: dict[str, space.Space] = {}
+        self._id = id or os.urandom(8).hex()
+        self._bound: LocalGuest | None = None
 
     async def prepare(self, stack: AsyncExitStack, source: "Mounts | None" = None) -> None:
         """Claim the writable volumes and pack the directories, until `stack` closes. A fork shares its `source`'s."""
         for name in self.writable:
-            if not stack.enter_context(self._store.claim(VOLUMES, name)):
-                raise in_use(name)
+            if not stack.enter_context(self._store.claim(stored.KIND, name)):
+                raise stored.in_use(name)
+        self._entries = {name: await stored.ensure(self._store, name) for name in self._volumes}
+        stack.push_async_callback(self._close)
+        most = max(self._plan.context.host.max_volume_bytes, self._plan.options.disk_mib << 20)
+        for name in self.writable:
+            self._spaces[name] = space.Space(self._store, self._entries[name], most)
+            await self._spaces[name].start()
         if source:
             self._id = source._id
         if paths := list(self._directories.values()):
             for missing in (path for path in paths if not path.is_dir()):
                 raise NotFound(f"there is no directory {missing}", "Check the mount's source, which is on the host.")
-            disk = source.disk if source and source.disk else await mounts.ensure(self._store, paths)
+            disk = source._disk if source and source._disk else await mounts.ensure(self._store, paths)
             # The store drops its copy when a directory changes, and a rollback will need this one.
             link = await stack.enter_async_context(temporary_directory(self._store)) / "mounts"
             os.link(disk.path, link)
-            self.disk = disk._replace(path=link)
+            self._disk = disk._replace(path=link)
+
+    async def _close(self) -> None:
+        """Tidy the writable volumes, once the machine has gone."""
+        while self._spaces:
+            name, each = self._spaces.popitem()
+            with suppress(OSError, RecursionError):
+                await tasks.in_thread(stored.remove_unlinked, self._entries[name])
+            with suppress(OSError):
+                await each.close()
+
+    def _access(self, spec: Spec, saved: Record | None) -> VolumeAccess:
+        """`saved` is given if its memory is restored. The first release's agent knows only `copy`."""
+        if saved and (saved["id"] == self._id or not saved.get("has_volumes")):
+            access: VolumeAccess = saved.get("access", "copy") if saved.get("has_volumes") else "copy"
+            return access
+        return self._plan.backend.volume_access(self._plan.options.user or spec.image.user)
+
+    def add_to(self, spec: Spec, saved: Record | None) -> Spec:
+        is_bound = self._volumes and self._access(spec, saved) == "bind"
+        binds = (
+            Bind(slot, self._entries[name].path / TREE, each.read_only)
+            for slot, (name, each) in enumerate(self._volumes.items() if is_bound else (), len(self._directories))
+        )
+        return dataclasses.replace(spec, mounts=self._disk, volumes=tuple(binds))
 
     async def mount(self, guest: LocalGuest, inherited: Record | None, *, has_memory: bool) -> None:
         """Remove the mounts that a snapshot inherited from another sandbox, and add this sandbox's own."""
-        root = guest.agent.files()
-        is_mounted = bool(inherited and has_memory and inherited["id"] == self._id)
-        loaded = {name: each.target for name, each in self._volumes.items() if not (is_mounted and each.read_only)}
-        emptied = list(loaded.values())
+        root, saved = guest.agent.files(), inherited if has_memory else None
+        access, is_mounted = self._access(guest.spec, saved), bool(saved and saved["id"] == self._id)
         if inherited and not is_mounted:
-            emptied += inherited["filled"]
             if inherited["mounted"] and has_memory:
                 await root.unmount(inherited["mounted"])
-        if emptied:
-            await root.empty(emptied)
-        for name, target in loaded.items():
-            await guest.files(self._user).mkdir(target)
-            if path := self._find(name):
-                await archives.load(guest.agent.files(cwd=target, is_confined=True), path / _FILES)
-        if not is_mounted and (self._directories or self._read_only):
-            await root.mount(list(self._directories), self._read_only)
+            if inherited["filled"]:
+                await root.empty(inherited["filled"])
+        # A rollback leaves volumes as they are, so what the guest has of a writable one is out of date.
+        pending = {name: each for name, each in self._volumes.items() if not (is_mounted and each.read_only)}
+        if access == "fuse":
+            try:
+                for each in pending.values():
+                    await root.mount_volume(each.target, read_only=each.read_only, replace=is_mounted)
+            except InvalidInput as error:
+                if code_of(error) is not ErrorCode.UNKNOWN_OPERATION:  # A custom kernel may lack FUSE.
+                    raise
+                access = "copy"
+        for name, each in pending.items() if access == "copy" else ():
+            await self._copy_in(guest, name, each.target)
+        targets = [each.target for each in self._volumes.values()]
+        read_only = [each.target for each in self._volumes.values() if each.read_only]
+        bound, sealed = [*self._directories, *targets * (access == "bind")], read_only * (access == "copy")
+        if not is_mounted and (bound or sealed):
+            await root.mount(bound, sealed, list(self.writable.values()))
+        record = {"id": self._id, "access": access, "has_volumes": not saved or bool(saved.get("has_volumes"))}
+        record["mounted"] = [*self._directories, *(read_only if access == "copy" else targets)]
+        self.serve(guest, record | {"filled": targets * (access == "copy")})
+        for name, target in self.writable.items() if access != "copy" else ():
+            if stored.is_empty(self._entries[name]):
+                await guest.files(self._plan.options.user).take(target)
 
-    def _find(self, name: str) -> Path | None:
-        entry, path = self._store.find(VOLUMES, name), self._store.path_of(VOLUMES, name)
-        if entry is None and path.exists():
-            raise NotFound(f"the volume {name!r} has lost a file", f"Put back {path}, or remove it to start again.")
-        return entry.path if entry else None
+    def serve(self, guest: LocalGuest, record: Record) -> None:
+        """Do the host's part for the volumes that a guest has mounted, for as long as its session lasts."""
+        guest.mounts, access = record, record.get("access", "copy")
+        if self._volumes:
+            guest.unenforced = self._plan.backend.unenforced_for_volumes(access, is_writable=bool(self.writable))
+        for name, each in self._volumes.items() if access == "fuse" else ():
+            self._background.start(self._serve_files(guest, name, each.target))
+        if access == "bind":
+            is_watching, self._bound = self._bound is not None, guest
+            for name in () if is_watching else self.writable:
+                self._background.start(self._watch_size(name))
+
+    async def _serve_files(self, guest: LocalGuest, name: str, target: str) -> None:
+        server = FileServer(self._entries[name].path, self._spaces.get(name))
+        with suppress(SandboxGone):
+            await volume_requests.serve(guest.connection, target, server.answer)
+
+    async def _watch_size(self, name: str) -> None:
+        def unlinked_bytes() -> int:
+            if not (self._bound and (resources := self._bound.machine.resources).running):
+                return 0
+            # gVisor's own disk is such a file.
+            return max(0, space.held_by(resources.pid, self._entries[name].path) - (self._bound.spec.disk_mib << 20))
+
+        self._spaces[name].unlinked_bytes = unlinked_bytes
+        self._fail(await self._spaces[name].watch())
+
+    def are_copied(self, guest: LocalGuest | None) -> bool:
+        return bool(self.writable and guest and guest.mounts.get("access", "copy") == "copy")
+
+    async def _copy_in(self, guest: LocalGuest, name: str, target: str) -> None:
+        await guest.agent.files().empty([target])
+        await guest.files(self._plan.options.user).mkdir(target)
+        if not stored.is_empty(entry := self._entries[name]):
+            async with temporary_directory(self._store) as spool:
+                await tasks.in_thread(bundles.pack, entry.path, spool / name)
+                await archives.load(guest.agent.files(cwd=target, is_confined=True), spool / name)
 
     async def save(self, guest: LocalGuest, *, is_last: bool = False) -> None:
-        """Save the writable volumes. Before the last save, every process that might still write is killed."""
-        files = guest.files(self._user)
-        for name, target in self.writable.items():
-
-            async def build(directory: Path, target: str = target) -> Record:
-                await archives.save(files, target, directory / _FILES, guest.spec.disk_mib, kill=is_last)
-                return {}
-
-            await self._store.put(VOLUMES, name, build)
-
-
-def in_use(name: str) -> InvalidInput:
-    return InvalidInput(f"the volume {name!r} is being written by a sandbox", "Close that one, or mount it read-only.")
+        """Save the writable volumes if they are copies. Before the last save, whatever might still write is killed."""
+        for name, target in self.writable.items() if self.are_copied(guest) else ():
+            files, room = guest.files(self._plan.options.user), self._spaces[name]
+            async with temporary_directory(self._store) as spool:
+                await archives.save(files, target, spool / name, guest.spec.disk_mib, kill=is_last)
+                await room.measure()
+                if (spool / name).stat().st_size > room.used + max(0, room.room):
+                    raise QuotaExceeded(room.exceeded().cause, "Remove a snapshot, a volume or an image.")
+                await tasks.in_thread(bundles.unpack, spool / name, self._entries[name].path)
+            await room.measure()

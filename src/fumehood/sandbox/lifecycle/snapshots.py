@@ -4,7 +4,7 @@ import asyncio
 import dataclasses
 import os
 import platform
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
 
@@ -14,7 +14,6 @@ from fumehood.backends.context import Context
 from fumehood.config import SandboxOptions
 from fumehood.images import names, runtime
 from fumehood.images.image import StoredImage
-from fumehood.images.mounts import MountDisk
 from fumehood.model import text
 from fumehood.model.errors import BootFailed, FumehoodError, InvalidInput, NotFound, SandboxGone, Unsupported
 from fumehood.model.policy import is_routed
@@ -107,6 +106,7 @@ def record_of(guest: LocalGuest) -> Record:
         "architecture": platform.machine(),
         "marker": guest.connection.marker.hex(),
         HAS_NIC: bool(spec.nic),
+        MOUNTS: guest.mounts,
         "runtime": spec.runtime.disk_id,
         "image": {name: value for name, value in dataclasses.asdict(spec.image).items() if name != "disk"},
         **{name: getattr(spec, name) for name in SHAPE},
@@ -165,7 +165,7 @@ async def spec_for(plan: Plan, disks: Path, record: Record, *, has_memory: bool)
 async def restore(
     saved: SavedState,
     plan: Plan,
-    mounts: MountDisk | None,
+    add_mounts: Callable[[Spec, Record | None], Spec],
     nic: NetworkInterface | None,
     hostname: str,
     resuming: LocalGuest | None = None,
@@ -175,7 +175,8 @@ async def restore(
     is_paused, has_files = saved.path.parent.name == PAUSED, layer.exists() or (saved.path / "scratch").exists()
     hint = (_COLD_RESUME_HINT if is_paused else _COLD_HINT) if has_files else _NO_FILES_HINT
     has_memory = restores_memory(saved, plan.options)
-    spec = dataclasses.replace(await spec_for(plan, saved.path, record, has_memory=has_memory), mounts=mounts, nic=nic)
+    spec = dataclasses.replace(await spec_for(plan, saved.path, record, has_memory=has_memory), nic=nic)
+    spec = add_mounts(spec, record[MOUNTS] if has_memory else None)
     starting: AbstractAsyncContextManager[LocalGuest]
     if has_memory:
         if not backend.can_restore(record["fingerprint"]):

@@ -19,7 +19,7 @@ from fumehood.model import encoding
 from fumehood.model.errors import FumehoodError, InvalidInput, LimitExceeded, ProtocolError, SandboxGone
 from fumehood.sandbox.audit_events import ProgramAudit
 from fumehood.sandbox.lifecycle.attach import LocalGuest, LocalMeter
-from fumehood.server.http import responses
+from fumehood.server.http import leftovers, responses
 from fumehood.server.sandboxes.record import SandboxRecord
 from fumehood.server.services.agent import AgentService
 from fumehood.server.tenancy.callers import Caller
@@ -33,6 +33,7 @@ MAX_STREAMS, MAX_REQUEST_BYTES = 512, 4 << 20
 _PARSED_FACTOR = 16
 
 _CHUNK, _MAX_UNSENT = 1 << 20, 64
+_MAX_DRAINED = 2 << 20
 _LINGER = 5.0
 _PROTOCOL_ERROR = 1002
 
@@ -153,6 +154,8 @@ class _RelayedStream:
         self._input: asyncio.Queue[Event] = asyncio.Queue()  # Flow control bounds both queues.
         self._messages: asyncio.Queue[Event] = asyncio.Queue()
         self._is_closed = self._is_killed = self._was_blocked = self._is_blocked = False
+        self._progress = leftovers.Progress()
+        self._unsent: deque[Event] = deque()  # What has come from the agent, on this stream or on an earlier one.
 
     def hold(self, event: Event) -> None:
         self.held += (size := _cost(event))
@@ -179,7 +182,7 @@ class _RelayedStream:
             async with relay.sandbox.use() as guest:
                 audit = relay.agent.authorize(relay.caller, relay.sandbox, guest, self._request)
             with audit:
-                await self._forward(guest, audit)
+                await (self._forward_resumably if self._request.outlives_client else self._forward)(guest, audit)
         except SandboxGone as error:
             relay.fail(self._id, relay.sandbox.explain(error))
         except FumehoodError as error:
@@ -190,8 +193,39 @@ class _RelayedStream:
             progress.log.exception("A call to the sandbox %s failed", relay.sandbox.id)
             relay.fail(self._id, FumehoodError("the server failed", "Its log has the cause."))
 
+    async def _forward_resumably(self, guest: LocalGuest, audit: ProgramAudit) -> None:
+        kept, token = self._relay.sandbox.attachment(leftovers.Leftovers), self._request.token
+        self._unsent += await kept.take(self._request.pid, token)
+        if token:
+            kept.streams[token] = self.task
+        try:
+            await self._forward(guest, audit)
+        finally:
+            if token and kept.streams.get(token) is self.task:
+                del kept.streams[token]
+            if self._progress.started and not self._is_closed:
+                unacknowledged = self._relay.session.link.unacknowledged(self._id)
+                kept.add(self._progress.leftover(token, unacknowledged, list(self._unsent)))
+
+    async def _drain(self, stream: Stream) -> None:
+        """Take what the agent sent before it learned that the client had gone."""
+        room = _MAX_DRAINED
+        with suppress(SandboxGone, TimeoutError):
+            async with asyncio.timeout(calls.KILL_GRACE):
+                while room > 0 and (event := await stream.receive()).kind != Kind.CLOSE:
+                    self._unsent.append(event)
+                    room -= _cost(event)
+
     async def _forward(self, guest: LocalGuest, audit: ProgramAudit) -> None:
         meter = guest.meter(is_alone=self._request.is_alone) if self._request.is_command else None
+        if any(map(forwarding.is_exit, self._unsent)):  # The agent has forgotten this command.
+            await self._forward_output(guest, None, meter, audit)
+        else:
+            await self._forward_to_agent(guest, meter, audit)
+        self._relay.session.close(self._id)
+        self._relay.flush()
+
+    async def _forward_to_agent(self, guest: LocalGuest, meter: LocalMeter | None, audit: ProgramAudit) -> None:
         with self._request.forward(guest.agent) as call:
             try:
                 async with tasks.background(self._forward_messages(call.stream)):
@@ -204,11 +238,10 @@ class _RelayedStream:
             except asyncio.CancelledError:
                 if self._request.outlives_client and not self._is_closed and not self._is_killed:
                     with suppress(SandboxGone):
-                        call.detach()  # The client disconnected, and may attach again.
+                        call.detach(is_cut=True)  # The client disconnected, and may attach again.
                     audit.outcome = {"detached": True}
+                    await tasks.uninterrupted(self._drain(call.stream))
                 raise
-        self._relay.session.close(self._id)
-        self._relay.flush()
 
     async def _forward_input(self, stream: Stream) -> None:
         while (event := await self._input.get()).kind != Kind.CLOSE:
@@ -234,38 +267,47 @@ class _RelayedStream:
         await stream.connection.give_up()
 
     async def _forward_output(
-        self, guest: LocalGuest, stream: Stream, meter: LocalMeter | None, audit: ProgramAudit
+        self, guest: LocalGuest, stream: Stream | None, meter: LocalMeter | None, audit: ProgramAudit
     ) -> None:
-        while (event := await stream.receive()).kind != Kind.CLOSE:
+        while self._unsent or (stream and await self._receive(stream)):
             try:
-                if meter and (ended := forwarding.exit_in(event)):
+                if meter and (ended := forwarding.exit_in(self._unsent[0])):
+                    self._unsent.clear()
                     return self._end_command(guest, ended, meter, audit)
             except ProtocolError as error:
                 raise guest.connection.fail(error) from None
-            if meter and forwarding.is_refusal(event):
+            if meter and forwarding.is_refusal(self._unsent[0]):
                 audit.outcome = {"error": "refused"}
-            await self._send_output(event)
+            await self._send_next()
         return None
 
-    async def _send_output(self, event: Event) -> None:
-        """Split data into the frames that the client allows, which may be smaller than the agent's."""
-        relay, rest = self._relay, event.payload
-        while True:
-            if not relay.session.writable(self._id):
-                self._is_blocked = self._was_blocked = True
-                await relay.wait_writable(self._id)
-                self._is_blocked = False
-            size = relay.session.room(self._id) if event.kind in (Kind.DATA, Kind.STDERR) else len(rest)
-            relay.session.send(event.kind, self._id, rest[:size])
-            relay.flush()
-            if not (rest := rest[size:]):
-                return
+    async def _receive(self, stream: Stream) -> bool:
+        if is_open := (event := await stream.receive()).kind != Kind.CLOSE:
+            self._unsent.append(event)
+        return bool(is_open)
+
+    async def _send_next(self) -> None:
+        """Send one frame. The client may allow smaller ones than the agent sends."""
+        relay = self._relay
+        if not relay.session.writable(self._id):
+            self._is_blocked = self._was_blocked = True
+            await relay.wait_writable(self._id)
+            self._is_blocked = False
+        event = self._unsent.popleft()
+        size = relay.session.room(self._id) if event.kind in (Kind.DATA, Kind.STDERR) else len(event.payload)
+        relay.session.send(event.kind, self._id, piece := event.payload[:size])
+        self._progress.on_sent(event.kind, len(piece), event.message)
+        relay.flush()
+        if rest := event.payload[size:]:
+            self._unsent.appendleft(event._replace(payload=rest))
 
     def _end_command(self, guest: LocalGuest, reported: Exit, meter: LocalMeter, audit: ProgramAudit) -> None:
         """Send the client the exit status and usage as the host measured them, not as the agent reported them."""
         ended, logged = meter.correct(reported), meter.logged if guest.egress else None
         self._relay.agent.record_exit(guest, audit, ended._replace(timed_out=self._is_killed))
-        self._relay.session.send_message(self._id, forwarding.exit_message(ended, guest.machine.unenforced, logged))
+        self._relay.session.send_message(
+            self._id, forwarding.exit_message(ended, guest.machine.unenforced | guest.unenforced, logged)
+        )
 
 
 def _cost(event: Event) -> int:

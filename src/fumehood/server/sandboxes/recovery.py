@@ -14,8 +14,8 @@ from fumehood._util import progress, tasks
 from fumehood.backends.host import detached, resources
 from fumehood.model.errors import FumehoodError, SandboxGone, StoreError
 from fumehood.sandbox.lifecycle.detached import PAUSED, DetachedController
-from fumehood.sandbox.lifecycle.mounts import VOLUMES
 from fumehood.sandbox.lifecycle.plan import Plan
+from fumehood.sandbox.volumes.stored import KIND as VOLUMES
 from fumehood.server.db.loading import cause_of, skipping_failure
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner

@@ -40,7 +40,8 @@ class StorageService:
     async def open_volume(self, caller: Caller, name: str, user: str, *, to_write: bool) -> AsyncIterator[FileClient]:
         """Yield a client for a volume's files, confined to that volume. Changes are saved when the block ends.
 
-        The host never reads a volume. This uses the sandbox that is writing it, or else starts a temporary one.
+        A volume's links and owners mean something only in a guest. So this uses the sandbox that is writing it, or else
+        starts a temporary one.
         """
         caller.require("run")
         async with self._sandboxes.lock(caller.tenant, "volume", name), AsyncExitStack() as stack:

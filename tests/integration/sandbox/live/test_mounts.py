@@ -1,24 +1,12 @@
-import os
-import signal
 import socket
-import subprocess
-import sys
 
 import pytest
 
 import fumehood
-from fumehood import Mount, Volume
+from fumehood import Mount
 from tests.helpers import matrix
-from tests.support import cli
 
 except_firecracker = matrix.on("mounts", firecracker=False)
-
-
-@pytest.fixture
-def volume():
-    yield Volume("notes")
-    fumehood.remove_volume("notes")
-    assert fumehood.list_volumes() == []
 
 
 def directory(path, **files):
@@ -66,66 +54,6 @@ def test_a_fork_keeps_its_mounts_and_a_snapshot_does_not(backend_options, tmp_pa
         with fumehood.Sandbox(snapshot=snapshot, mounts=mounts, **backend_options) as sb:
             assert sb.exec("cat /data/* /other/* /dev/.mounts/0/a").stdout == expected
     fumehood.remove_snapshot(snapshot)
-
-
-def test_a_volume_outlives_sandboxes_on_any_backend(volume):
-    for name in ("qemu", "gvisor", "process"):
-        script = (
-            f"cd /v; echo {name} >>log; ln -sf log link; mkdir -p d; rm -f gone; test {name} = process || touch gone"
-        )
-        fumehood.exec(script, mounts=[Mount(volume, "/v", read_only=False)], backend=name).check()
-    done = cli("run", "--volume", "notes:/elsewhere:ro", "--", "sh", "-c", "cd /elsewhere; ls; cat link; touch x")
-    assert (done.stdout.split(), b"Read-only" in done.stderr) == (b"d link log qemu gvisor process".split(), True)
-    assert fumehood.list_volumes() == [volume]
-
-
-@pytest.mark.thorough_on("qemu")
-@except_firecracker
-def test_a_volume_is_outside_snapshots_and_has_one_writer(backend_options, volume):
-    writing = {"mounts": [Mount(volume, "/v", read_only=False)], **backend_options}
-    with fumehood.Sandbox(**writing) as sb:
-        sb.exec("echo 1 | tee /v/n n /v/old")
-        snapshot = sb.snapshot()
-        sb.exec("echo 2 | tee /v/n n; rm /v/old")
-        sb.rollback(snapshot)
-        assert sb.exec("cat n /v/*").stdout == "1\n2\n"
-        for call in (lambda: fumehood.Sandbox(**writing), lambda: fumehood.remove_volume(volume)):
-            with pytest.raises(fumehood.InvalidInput, match="being written"):
-                call()
-        with pytest.raises(fumehood.InvalidInput, match="a fork would share"):
-            sb.fork()
-    with fumehood.Sandbox(snapshot=snapshot, **backend_options) as sb:
-        assert sb.files.list("/v") == []
-    fumehood.remove_snapshot(snapshot)
-
-
-def test_a_program_that_closes_nothing_ends_quietly_and_keeps_its_volume(volume, home):
-    source = """
-import fumehood
-sb = fumehood.Sandbox(mounts=[fumehood.Mount(fumehood.Volume("notes"), "/v", read_only=False)])
-sb.files.write("/v/a", "kept")
-pieces, watch, pool = iter(sb.spawn(["yes"])), sb.files.watch(), fumehood.Pool(2)
-next(pieces)"""
-    done = subprocess.run([sys.executable, "-c", source], capture_output=True, text=True)
-    assert (done.returncode, done.stderr, list(home.glob("run/*"))) == (0, "", [])
-    assert fumehood.exec("cat /v/a", mounts=[Mount(volume, "/v")]).stdout == "kept"
-
-
-def test_a_volume_that_cannot_be_saved_says_so_and_stays_as_it_was(volume):
-    writing = {"mounts": [Mount(volume, "/v", read_only=False)], "backend": "process"}
-    fumehood.exec("echo kept >/v/a", **writing)
-    with pytest.raises(fumehood.InvalidInput, match="no longer a directory") as raised:
-        fumehood.exec("mv /v /tmp; echo out | tee /v", **writing)
-    assert raised.value.result.stdout == "out\n"
-    sb = fumehood.Sandbox(**writing)
-    sb.files.write("/v/a", "lost")
-    os.kill(sb._inner._controller._guest.machine.resources.pid, signal.SIGKILL)
-    with pytest.raises(fumehood.SandboxGone):
-        sb.exec("sleep 9")
-    with pytest.raises(fumehood.SandboxGone, match="last written to notes is lost"):
-        sb.close()
-    sb.close()
-    assert fumehood.exec("cat /v/a", **writing).stdout == "kept\n"
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,166 @@
+"""The limit on the space that a volume takes. A directory has none of its own unless root sets up quotas.
+
+Measuring takes time for each file, so it is done only when an estimate of the growth, which errs on the high side, says
+that the limit may have been reached.
+"""
+
+import asyncio
+import errno
+import os
+import stat
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from weakref import WeakKeyDictionary
+
+from fumehood._util import tasks
+from fumehood.backends.host import processes
+from fumehood.model import text
+from fumehood.model.errors import SandboxGone
+from fumehood.sandbox.volumes import directory
+from fumehood.storage.store import Entry, Store, Tenancy
+
+BLOCK = 4096
+
+_POLL_INTERVAL = 0.1
+# While a volume grows, a tenant's usage is brought up to date this often, but in a small share of the host's time.
+_REPORT_INTERVAL, _REPORT_SHARE = 5.0, 0.02
+
+
+_writers: WeakKeyDictionary[Tenancy, set["Space"]] = WeakKeyDictionary()
+
+
+class Space:
+    """The space of a volume that is being written. It may have `most` bytes, if the tenant's quota allows."""
+
+    def __init__(self, store: Store, entry: Entry, most: int) -> None:
+        self._store, self._entry, self._most = store, entry, most
+        self._peers = _writers.setdefault(store.tenancy, set()) if store.tenancy else set()  # They share a quota.
+        self._measured, self._growth, self._stored_elsewhere = entry.tree_bytes, 0, 0
+        self._measured_at, self._duration = time.monotonic(), 0.0
+        self.unlinked_bytes: Callable[[], int] = lambda: 0
+
+    @property
+    def _quota(self) -> int | None:
+        return self._store.tenancy.max_stored_bytes if self._store.tenancy else None
+
+    @property
+    def used(self) -> int:
+        return self._measured + self._growth
+
+    @property
+    def room(self) -> int:
+        if self._quota is None:
+            return self._most - self.used
+        return min(self._most - self.used, self._quota - self._stored_elsewhere - sum(e.used for e in self._peers))
+
+    async def start(self) -> None:
+        self._peers.add(self)
+        await self._count_the_rest()
+
+    async def _count_the_rest(self) -> None:
+        if self._quota is not None:
+            written = [each._entry.path for each in self._peers]
+            stored = await tasks.in_thread(lambda: self._store.charged_bytes(without=written))
+            for each in self._peers:
+                each._stored_elsewhere = stored
+
+    async def _measure(self) -> None:
+        """Measure, at most half of the time, so that a guest at its limit cannot keep a thread busy."""
+        await asyncio.sleep(max(0, self._measured_at + self._duration - time.monotonic()))
+        started, counted = time.monotonic(), self._growth
+        size, unlinked = await tasks.in_thread(lambda: (_size_of(self._entry.path), self.unlinked_bytes()))
+        self._entry.record_tree_bytes(size)
+        self._measured, self._growth = size + unlinked, max(0, self._growth - counted)
+        self._measured_at = time.monotonic()
+        self._duration = self._measured_at - started
+
+    async def measure(self, wanted: int = 0) -> None:
+        await self._measure()
+        await self._count_the_rest()
+        for each in list(self._peers - {self}):
+            if self.room < wanted and each._growth and self._quota is not None:
+                with suppress(OSError):  # It may have been closed and removed meanwhile.
+                    await each._measure()
+
+    @property
+    def _is_report_due(self) -> bool:
+        interval = max(_REPORT_INTERVAL, self._duration / _REPORT_SHARE)
+        return self._quota is not None and self._growth > 0 and time.monotonic() > self._measured_at + interval
+
+    async def take(self, size: int, *, is_needed: bool = True) -> None:
+        """Count a write that this process is about to make. Raises ENOSPC if the room `is_needed` and is not there."""
+        if (is_needed and size > self.room) or self._is_report_due:
+            await self.measure(size)
+            if is_needed and size > self.room:
+                raise directory.error(errno.ENOSPC)
+        self._growth += size
+
+    async def watch(self) -> SandboxGone:
+        """Follow a sandbox's own writes by the free space of the host's disk. Return once it has written too much."""
+        free, accepted = _free_bytes(self._entry.path), self._measured
+        while True:
+            await asyncio.sleep(_POLL_INTERVAL)
+            before, free = free, _free_bytes(self._entry.path)
+            self._growth += max(0, before - free)
+            if (self._growth and self.room < 0) or self._is_report_due:
+                await self.measure()
+                # A volume that is over its limit must still open, so that files can be removed from it.
+                if self.room + sum(each._growth for each in self._peers) < 0 and self._measured > accepted:
+                    return self.exceeded()
+                accepted = self._measured
+
+    def exceeded(self) -> SandboxGone:
+        is_own_limit = self.used > self._most or self._quota is None
+        limit, size = ("max_volume_bytes", self._most) if is_own_limit else ("the quota of stored_bytes", self._quota)
+        cause = f"the volume {self._entry.path.name!r} passed {limit}, which is {text.format_size(size or 0)}"
+        return SandboxGone(cause, "Its files are kept. Remove some in another sandbox, or raise the limit.")
+
+    async def close(self) -> None:
+        """Record the size for the next writer. It needs to be exact only under a quota, or at the limit."""
+        self.unlinked_bytes = lambda: 0
+        try:
+            if self._quota is not None or self.room < 0:
+                await self._measure()
+            elif self._growth:
+                self._entry.record_tree_bytes(self.used)
+        finally:
+            self._peers.discard(self)
+            for each in self._peers:
+                each._stored_elsewhere += self.used
+
+
+def _free_bytes(path: Path) -> int:
+    status = os.statvfs(path)
+    return status.f_bfree * status.f_frsize
+
+
+def _size_of(path: Path) -> int:
+    total, linked = 0, set()
+    try:
+        with directory.opened(path) as top:
+            for _, file in directory.walk(top):
+                is_seen = file.status.st_ino in linked
+                if file.status.st_nlink > 1 and not file.is_directory:
+                    linked.add(file.status.st_ino)
+                total += max(BLOCK, 0 if is_seen else file.status.st_blocks * 512)
+    except OSError as error:
+        if error.errno != errno.ENAMETOOLONG:
+            raise
+        return 1 << 60  # Otherwise files could be hidden at that depth.
+    return total
+
+
+def held_by(pid: int, path: Path) -> int:
+    """Return the size of the removed files on `path`'s disk that a process and its descendants still have open."""
+    device, sizes, pending = path.stat().st_dev, {}, [pid]
+    while pending:
+        pending += processes.children(each := pending.pop())
+        with suppress(OSError):
+            for fd in os.listdir(f"/proc/{each}/fd"):
+                with suppress(OSError):
+                    status = os.stat(f"/proc/{each}/fd/{fd}")
+                    if stat.S_ISREG(status.st_mode) and not status.st_nlink and status.st_dev == device:
+                        sizes[status.st_ino] = status.st_blocks * 512
+    return sum(sizes.values())

@@ -1,0 +1,92 @@
+"""A command's output that the server has taken from the agent, and that its client may not have received.
+
+Every byte of output has an offset, which the agent gives as a stream starts and after a gap. So a client that attaches
+again can drop what it has seen already, and can tell if anything is missing.
+"""
+
+import asyncio
+import time
+from dataclasses import dataclass, field
+
+from fumehood.wire import frames
+from fumehood.wire.frames import Frame, Kind, Message
+from fumehood.wire.session import Event
+
+_MAX_KEPT = 8  # Flow control keeps each to about a megabyte.
+_OUTPUT = (Kind.DATA, Kind.STDERR)
+
+
+def message_event(message: Message) -> Event:
+    return Event(Kind.MESSAGE, 0, frames.dump_message(message), message)
+
+
+class Progress:
+    """Follows what is sent on a client's stream."""
+
+    def __init__(self) -> None:
+        self.started: Message | None = None
+        self._offset = 0
+
+    def on_sent(self, kind: int, size: int, message: Message) -> None:
+        if kind in _OUTPUT:
+            self._offset += size
+        elif type(offset := message.get("offset")) is int:
+            self._offset = offset
+            if isinstance(started := message.get("started"), dict) and type(started.get("pid")) is int:
+                self.started = started
+
+    def leftover(self, token: object, unacknowledged: list[Frame], unsent: list[Event]) -> "Leftover":
+        assert self.started is not None
+        sent: list[Event] = []
+        for kind, stream, payload in unacknowledged:
+            message = frames.load_message(payload, frames.MAX_PAYLOAD) if kind == Kind.MESSAGE else {}
+            if "offset" in message:
+                sent.clear()
+            elif kind in _OUTPUT or "status" in message:
+                sent.append(Event(kind, stream, payload, message))
+        return Leftover(token, self.started, self._offset, sent, unsent)
+
+
+@dataclass
+class Leftover:
+    token: object
+    started: Message
+    offset: int  # Where `unsent` starts.
+    sent: list[Event]
+    unsent: list[Event]
+    created: float = field(default_factory=time.monotonic)
+
+    @property
+    def has_ended(self) -> bool:
+        return any("status" in each.message for each in (*self.sent, *self.unsent))
+
+    def replay(self, token: object) -> list[Event]:
+        """Return the events that start the next stream. Only the client that was cut off gets any of them twice."""
+        sent = self.sent if token and token == self.token else []
+        offset = self.offset - sum(len(each.payload) for each in sent if each.kind in _OUTPUT)
+        if not sent and not self.unsent:
+            return []
+        return [message_event({"started": self.started, "offset": offset}), *sent, *self.unsent]
+
+
+class Leftovers:
+    """A sandbox's leftovers by pid, and the streams that a client may take over by their token."""
+
+    def __init__(self) -> None:
+        self._by_pid: dict[object, Leftover] = {}
+        self.streams: dict[str, asyncio.Task[None]] = {}
+
+    def add(self, leftover: Leftover) -> None:
+        self._by_pid[leftover.started["pid"]] = leftover
+        if len(self._by_pid) > _MAX_KEPT:  # A command whose end was sent has nearly always been seen to end.
+            del self._by_pid[
+                min(self._by_pid, key=lambda pid: (not self._by_pid[pid].has_ended, self._by_pid[pid].created))
+            ]
+
+    async def take(self, pid: object, token: str | None) -> list[Event]:
+        """The server may not know yet that the client's last connection is dead."""
+        if token and (earlier := self.streams.get(token)):
+            earlier.cancel()
+            await asyncio.wait([earlier])
+        leftover = self._by_pid.pop(pid, None) if type(pid) is int else None
+        return leftover.replay(token) if leftover else []
