@@ -100,6 +100,7 @@ bench-all: bench
 	$(BIN)/python -m benchmarks.start
 	$(BIN)/python -m benchmarks.density
 	$(BIN)/python -m benchmarks.live
+	$(BIN)/python -m benchmarks.workspace
 	$(BIN)/python -m benchmarks.images
 	$(BIN)/python -m benchmarks.server
 	$(BIN)/python -m benchmarks.capabilities

@@ -14,7 +14,7 @@ from fumehood.wire.session import Event
 
 # The other operations and these fields are the host's own. They set up the network, the mounts and the snapshots.
 _OPERATIONS = {
-    *("exec", "attach", "processes", "connect", "watch", "workspace"),
+    *("exec", "attach", "processes", "connect", "watch", "workspace", "ssh_agent"),
     *("put", "get", "collect", "read", "write", "stat", "list", "scan", "mkdir", "move", "remove"),
 }
 _HOST_FIELDS = ("confined", "device", "durable")

@@ -77,6 +77,7 @@ def add_ssh_commands(parser: Parser) -> Parser:
     settings = parser.add_command("ssh-config", "print a sandbox's entry for ~/.ssh/config", "ssh")
     settings.add_argument("sandbox", metavar="SANDBOX")
     for sub in (ssh, settings):
+        sub.add_argument("-A", dest="forward_agent", action="store_true", help="let the sandbox use your SSH agent")
         add_settings(sub, "user")
     return ssh
 

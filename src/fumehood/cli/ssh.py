@@ -37,7 +37,7 @@ def _options(arguments: argparse.Namespace, reference: str) -> tuple[str, dict[s
         "HostKeyAlias": server.HOST_KEY_ALIAS,
         "UserKnownHostsFile": '"{}"'.format(str(server.known_hosts(home).absolute()).replace("%", "%%")),
         "StrictHostKeyChecking": "yes",
-        "ForwardAgent": "no",
+        "ForwardAgent": "yes" if arguments.forward_agent else "no",
         "ForwardX11": "no",
     }
 

@@ -1,6 +1,6 @@
 """The table of requests that run in a forked helper process. The agent imports it when the first one arrives."""
 
-from fumehood.guest import collect, entries, files, mounts, sync_helper, transfer, trust, watch
+from fumehood.guest import collect, entries, files, mounts, ssh_agent, sync_helper, transfer, trust, watch
 from fumehood.guest.child import Task
 
 TASKS: dict[str, Task] = {
@@ -27,6 +27,7 @@ TASKS: dict[str, Task] = {
     "mount_volume": mounts.mount_volume,
     "unmount": mounts.unmount,
     "watch": watch.watch,
+    "ssh_agent": ssh_agent.serve,
     "trust": trust.write,
     "workspace": sync_helper.serve,
 }

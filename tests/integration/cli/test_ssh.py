@@ -58,6 +58,22 @@ def test_commands_and_forwarded_ports(ssh, box):
     assert run(*ssh[:-1], "-W", f"127.0.0.2:{port}", ssh[-1]).returncode == 255, "only the sandbox's ports"
 
 
+def test_the_ssh_agent_is_forwarded_only_when_asked_for(ssh, box, tmp_path, monkeypatch):
+    monkeypatch.setenv("SSH_AUTH_SOCK", str(path := tmp_path / "agent"))
+    with subprocess.Popen(["ssh-agent", "-Da", path], stdout=subprocess.DEVNULL) as agent:
+        try:
+            run("ssh-keygen", "-qt", "ed25519", "-N", "", "-C", "test-key", "-f", tmp_path / "key", check=True)
+            support.wait_until(path.exists)
+            run("ssh-add", tmp_path / "key", check=True)
+            assert b"test-key" not in support.cli("ssh", "box", "ssh-add -l").stdout
+            done = support.cli(
+                "ssh", "-A", "-u", "1000", "box", "ssh-add -L >/tmp/k && ssh-add -T /tmp/k && cat /tmp/k"
+            )
+            assert b"test-key" in done.stdout, done.stderr
+        finally:
+            agent.terminate()
+
+
 def test_sftp_and_rsync(ssh, box, tmp_path):
     here = make(tmp_path / "here", **{"a b": "1", "d/run": "2" * 200_000})
     (here / "d/run").chmod(0o755)

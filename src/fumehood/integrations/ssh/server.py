@@ -8,13 +8,15 @@ import os
 import posixpath
 import signal
 import socket
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import asyncssh
 
 from fumehood._util import tasks
+from fumehood.agent_client import ssh_agent
 from fumehood.integrations.ssh.sftp import SftpServer
 from fumehood.model.errors import FumehoodError, InvalidInput
 from fumehood.sandbox import process
@@ -84,8 +86,8 @@ class _Server(asyncssh.SSHServer):
 
     async def run(self, client: asyncssh.SSHServerProcess[bytes]) -> None:
         try:
-            command = await self._spawn(client)
             async with (
+                self._spawn(client) as command,
                 tasks.background(_send_input(client, command)),
                 tasks.background(_relay(client, command)) as out,
                 tasks.background(client.channel.wait_closed()) as hung_up,
@@ -102,15 +104,22 @@ class _Server(asyncssh.SSHServer):
             return client.exit_with_signal(signal.Signals(result.signal).name.removeprefix("SIG"))
         return client.exit(result.exit_code)
 
-    async def _spawn(self, client: asyncssh.SSHServerProcess[bytes]) -> Process:
+    @asynccontextmanager
+    async def _spawn(self, client: asyncssh.SSHServerProcess[bytes]) -> AsyncIterator[Process]:
         controller, terminal = self._sandbox._controller, client.get_terminal_type()
         argv = ["sh", "-c", _COMMAND, "sh", *(["-c", client.command] if client.command else [])]
         env = {name: value for name, value in client.env.items() if name == "LANG" or name.startswith("LC_")}
-        given = {"env": env | ({"TERM": terminal} if terminal else {}), "user": self._user, "max_output_bytes": 0}
+        env |= {"TERM": terminal} if terminal else {}
         columns, rows, *_ = client.get_terminal_size()
         size = None if terminal is None else [rows or 24, columns or 80]
-        request = controller.request(program.from_command(argv), given)
-        return await process.spawn(controller, request, tty=size, outlives_client=False)
+        async with AsyncExitStack() as stack:
+            if agent_socket := client.channel.get_agent_path():  # Only a client that was given -A has one.
+                guest = await stack.enter_async_context(controller.use())
+                forwarding = ssh_agent.forwarding(guest.files(self._user or controller.options.user), agent_socket)
+                env["SSH_AUTH_SOCK"] = await stack.enter_async_context(forwarding)
+            given = {"env": env, "user": self._user, "max_output_bytes": 0}
+            request = controller.request(program.from_command(argv), given)
+            yield await process.spawn(controller, request, tty=size, outlives_client=False)
 
 
 async def _relay(client: asyncssh.SSHServerProcess[bytes], command: Process) -> None:
@@ -171,7 +180,7 @@ async def serve(sandbox: Sandbox, home: Path, user: str | None) -> None:
                 sftp_factory=lambda channel: SftpServer(channel, sandbox._controller, user, workdir),
                 encoding=None,
                 line_editor=False,
-                agent_forwarding=False,
+                agent_forwarding=True,
                 gss_host=None,
                 config=None,
             )

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+from unittest import mock
 
 import pytest
 
@@ -29,10 +30,14 @@ def test_the_cases_that_need_only_a_shell(sb, backend_options):
     assert sb.exec(named, user="4242:4243").check().stdout.split() == ["4242", "4242", "[a]", "b", "=", "c"]
 
 
+@pytest.mark.thorough_on("qemu")
 @except_firecracker
-def test_programs_see_the_sandboxs_size(sb):
-    total, limit, processors = sb.exec(
-        "free -m | awk '/Mem/ {print $2}'; cat /sys/fs/cgroup/memory.max; nproc"
+def test_programs_see_the_sandboxs_size(backend_options):
+    total, limit, processors = fumehood.exec(
+        "free -m | awk '/Mem/ {print $2}'; cat /sys/fs/cgroup/memory.max; nproc",
+        memory_mib=512,
+        cpus=1,
+        **backend_options,
     ).stdout.split()
     assert (400 < int(total) <= 512, 350 < int(limit) >> 20 <= 512, processors) == (True, True, "1")
 
@@ -53,9 +58,9 @@ def test_code_can_free_a_full_disk(backend_options):
 def test_sparse_and_special_files(sb, tmp_path):
     sb.exec("mkdir d; cd d; echo a >f; truncate -s 200M f; echo z >>f; truncate -s 201M f; mkfifo p").check()
     link = sb._inner._controller._guest.agent.connection._session.link
-    frames = link._received
-    assert sb.files.download("d", tmp_path).skipped == ("p",)
-    assert link._received - frames < 200  # Its zeros would take 800.
+    with mock.patch.object(link, "receive", wraps=link.receive) as receive:
+        assert sb.files.download("d", tmp_path).skipped == ("p",)
+    assert 0 < sum(len(call.args[0]) for call in receive.call_args_list) < 1 << 20
     status, content = (tmp_path / "f").stat(), (tmp_path / "f").read_bytes()
     assert (status.st_size, status.st_blocks < 1024, os.listdir(tmp_path)) == (201 << 20, True, ["f"])
     assert (content[:2], content[200 << 20 :][:2], content.count(0)) == (b"a\n", b"z\n", (201 << 20) - 4)

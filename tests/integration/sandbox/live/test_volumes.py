@@ -71,7 +71,7 @@ def test_a_volume_is_an_ordinary_file_system(backend_options):
 def test_a_user_who_is_not_root_has_volumes_too(unprivileged, home, backend):
     unprivileged.install(home)
     source = f"""
-        from fumehood import *
+        from fumehood import Mount, Volume, exec, list_volumes, remove_volume, run
         options = dict(mounts=[Mount(Volume("v"), "/v", read_only=False)], backend={backend!r}, timeout=300)
         print(*run({FILE_SYSTEM.replace("COUNT", "3")!r}, **options).check().unenforced)
         print(ascii(exec({LISTING!r}, **options).check().stdout))
