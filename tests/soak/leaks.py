@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 from fumehood.backends.host import processes
 from fumehood.backends.host.cgroups import parents
+from fumehood.storage.programs import PIN
 from tests import support
 
 # Caches, and data that is meant to persist.
-_KEPT = {"audit", "images", "keys", "locks", "modules", "runsc", "runtimes", "server", "templates", "trees"}
+_KEPT = {"audit", "images", "keys", "locks", "modules", "programs", "runsc", "runtimes", "server", "templates", "trees"}
 
 
 class Footprint(NamedTuple):
@@ -46,6 +47,7 @@ def left(home, run_dirs):
     found = {
         "processes": support.descendants(os.getpid()),
         "files": [str(path) for path in home.glob("*/*") if path.parent.name not in _KEPT],
+        "pins": [str(path) for path in home.glob(f"programs/*/{PIN}") if path.stat().st_nlink > 1],
         "mounts": [path for path in mounts if path.startswith(str(home.parent)) and path != str(home)],
         "cgroups": cgroups_of(run_dirs),
         "interfaces": [name for _, name in socket.if_nameindex() if name.startswith("fh")],

@@ -65,7 +65,7 @@ class FileSystem:
     def _path(self, node: _Node) -> list[str]:
         if node.is_unlinked:
             return [volume.UNLINKED, str(node.id)]
-        names = []
+        names: list[str] = []
         while node is not self._root:
             if not node.names or len(names) > volume.MAX_DEPTH:
                 raise OSError(errno.ESTALE, "")

@@ -20,17 +20,9 @@ from fumehood.guest.paths import write_all
 from fumehood.guest.syscalls import Syscalls
 
 # For a real setuid program, the C library and others would ignore these.
-_UNSAFE = (b"LD_", b"MALLOC_", b"GLIBC_", b"GCONV_", b"GETCONF_", b"OPENSSL_", b"KRB5", b"GSS_", b"FUMEHOOD_SETUID")
-_UNSAFE += (
-    b"HOSTALIASES",
-    b"LOCALDOMAIN",
-    b"LOCPATH",
-    b"NIS_PATH",
-    b"NLSPATH",
-    b"RESOLV_",
-    b"RES_",
-    b"TMPDIR",
-    b"TZDIR",
+_UNSAFE = (
+    *(b"LD_", b"MALLOC_", b"GLIBC_", b"GCONV_", b"GETCONF_", b"OPENSSL_", b"KRB5", b"GSS_", b"HOSTALIASES", b"RES_"),
+    *(b"LOCALDOMAIN", b"LOCPATH", b"NIS_PATH", b"NLSPATH", b"RESOLV_", b"TMPDIR", b"TZDIR", b"FUMEHOOD_SETUID"),
 )
 _FORWARDED = (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2, signal.SIGTERM)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import fumehood
-from fumehood.images import gc
+from fumehood.storage import programs
 from fumehood.storage.store import Store
 from tests import support
 from tests.helpers import matrix, releases, servers
@@ -28,7 +28,7 @@ def state(sb):
 
 
 def copies(store):
-    gc.sweep(Store(store))
+    programs.sweep(Store(store), everything=True)  # Otherwise an unused copy stays for a week.
     return set(store.glob("programs/*"))
 
 

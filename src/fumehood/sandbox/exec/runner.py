@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from fumehood._util import tasks
 from fumehood.agent_client import calls
 from fumehood.agent_client.files import FileClient
-from fumehood.agent_client.messages import KILLED, Command, Exit, Script
+from fumehood.agent_client.messages import KILLED, Attach, Command, Exit, Script
 from fumehood.model import languages
 from fumehood.model.errors import ErrorCode, FumehoodError, InvalidInput, SandboxGone, code_of
 from fumehood.model.result import Result
@@ -72,16 +72,14 @@ async def run(guest: Guest, request: ExecRequest) -> Result:
         return audit.set_result(await collect(guest, request, result))
 
 
-async def _run_command(guest: Guest, request: ExecRequest, command: Command) -> Exit:
+async def _run_command(guest: Guest, request: ExecRequest, command: Command | Attach) -> Exit:
     try:
         return await guest.agent.run(command, request.stdin, request.capture.add, request.timeout)
     except InvalidInput as error:
-        file = request.program.file
-        if (
-            code_of(error) is not ErrorCode.NO_SPACE
-            or not (command.script and file)
-            or not calls.is_small(request.stdin)
-        ):
+        is_repeatable = code_of(error) is ErrorCode.NO_SPACE and calls.is_small(request.stdin)
+        if not (is_repeatable and isinstance(command, Command) and command.script and (file := request.program.file)):
+            raise
+        if command.script.name != file.name:
             raise
     # The disk is full, and this script may be the one that frees it. So it goes into memory.
     await remove_script(guest, request)

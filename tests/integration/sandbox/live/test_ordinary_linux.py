@@ -80,8 +80,11 @@ def test_sudo_on_gvisor_obeys_its_rules_and_its_command_is_limited_like_any_othe
             .check()
             .stdout
         )
-        assert sb.exec("sudo sh -c 'touch /started; exec sleep 99'", timeout=5).timed_out
-        assert sb.exec("ls /started; pgrep -fx 'sleep 99'").stdout == "/started\n"
+        killed = sb.spawn("sudo sh -c 'echo; exec sleep 99'")
+        next(iter(killed))
+        killed.kill()
+        killed.wait()
+        support.wait_until(lambda: not sb.exec(["pgrep", "-fx", "sleep 99"]).ok)
         sleeping = sb.spawn(["sudo", "sh", "-c", "trap 'exit 9' TERM; echo; while :; do sleep 0.1; done"])
         next(iter(sleeping))
         sleeping.kill("TERM")
@@ -93,16 +96,18 @@ def test_a_password_prompt_and_job_control_under_sudo_and_su_on_gvisor(built, tm
     built("@e2b")
     with terminal(tmp_path) as tmux:
         shell = shlex.join([*support.COMMAND, "shell", "--image", "@e2b", "--backend", "gvisor"])
-        tmux.type(shell, "Enter", then="user@")
-        tmux.type("echo root:s3cret | sudo chpasswd; clear; su", "Enter", then="Password:")
+        tmux.type(f"{shell}; echo code $?", "Enter", then="user@")
+        set_password = 'sudo sed -i "s|^root:[^:]*|root:$(openssl passwd -6 s3cret)|" /etc/passwd'
+        tmux.type(f"{set_password}; clear; su", "Enter", then="Password:")
         tmux.type("s3cret", "Enter", then="root@", after=0.3)
         assert "s3cret" not in tmux.screen
         tmux.type("sh -c 'echo $((6*7)); exec sleep 99'", "Enter", then="42\n")
         tmux.type("C-c", then="^C")
-        tmux.type("echo status $?; exit", "Enter", then="status 130")
-        tmux.type("sudo sh -c 'read line </dev/tty; echo $line $(stty size)'", "Enter", then="stty size", after=0.5)
-        tmux.type("typed", "Enter", then="typed 30 100", after=1)
+        tmux.type("echo status $?", "Enter", then="status 130")
+        tmux.type("clear; exit", "Enter", then="user@")
+        tmux.type("sudo sh -c 'echo $((7*7)); read x </dev/tty; echo $x $(stty size)'", "Enter", then="49\n")
+        tmux.type("typed", "Enter", then="typed 30 100")
+        support.wait_until(lambda: tmux.screen.rstrip().endswith("$"))
         tmux.type("clear; seq 100 | more", "Enter", then="--More--")
         tmux.type("q", then="user@")
-        tmux.type("exit 3", "Enter", then="exit\n")
-        tmux.type("echo code $?", "Enter", then="code 3", after=1)
+        tmux.type("exit 3", "Enter", then="code 3")

@@ -46,7 +46,8 @@ assert set(os.listdir("caf\\udce9")) == names
 with sqlite3.connect("db") as database:
     database.executescript("pragma journal_mode=wal; create table t(a); insert into t values (7)")
 database.close()
-subprocess.run("cp /bin/echo . && ./echo ran && ! rmdir c 2>/dev/null && chown 7:8 echo", shell=True, check=True)
+subprocess.run("cp /bin/echo . && ./echo ran && ! rmdir c 2>/dev/null", shell=True, check=True)
+subprocess.run(["chown", "7:8", "echo"])
 """
 LISTING = "cd /v; echo *; cat link locked; stat -c ' %a %.2Y' locked; stat -c %u:%g echo"
 LISTED = "c caf\ufffd db echo gone link locked second\nhix 0 1600000000.25\n7:8\n"
