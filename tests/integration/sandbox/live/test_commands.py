@@ -110,7 +110,7 @@ def test_back_pressure_applies_to_stdin_and_stdout(backend_options):
     async def main():
         async with fumehood.aio.Sandbox(max_output_bytes=1000, **backend_options) as sb:
             deaf = await sb.spawn("until test -e go; do sleep 0.1; done; wc -c")
-            writing = asyncio.create_task(deaf.write(bytes(4 << 20)))
+            writing = asyncio.create_task(deaf.write(bytes(8 << 20)))
             loud, size = await sb.spawn("read x; head -c 8M /dev/zero; touch done"), 0
             await loud.write("\n")
             async for piece in loud:
@@ -124,7 +124,7 @@ def test_back_pressure_applies_to_stdin_and_stdout(backend_options):
             unread = await (await sb.spawn("head -c 8M /dev/zero")).wait()
             return size, (await deaf.wait()).stdout, len(unread.stdout), unread.truncated
 
-    assert asyncio.run(main()) == (8 << 20, f"{4 << 20}\n", 1000, True)
+    assert asyncio.run(main()) == (8 << 20, f"{8 << 20}\n", 1000, True)
 
 
 def test_a_stalled_reader_blocks_neither_kill_nor_close():

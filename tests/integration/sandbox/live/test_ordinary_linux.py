@@ -102,7 +102,7 @@ def test_a_password_prompt_and_job_control_under_sudo_and_su_on_gvisor(built, tm
         tmux.type("s3cret", "Enter", then="root@", after=0.3)
         assert "s3cret" not in tmux.screen
         tmux.type("sh -c 'echo $((6*7)); exec sleep 99'", "Enter", then="42\n")
-        tmux.type("C-c", then="^C")
+        tmux.type("C-c", then="42\n\nroot@")
         tmux.type("echo status $?", "Enter", then="status 130")
         tmux.type("clear; exit", "Enter", then="user@")
         tmux.type("sudo sh -c 'echo $((7*7)); read x </dev/tty; echo $x $(stty size)'", "Enter", then="49\n")
