@@ -219,7 +219,7 @@ def test_loopback_is_up_and_localhost_is_known(backend_options):
 
 
 @pytest.mark.thorough_on("gvisor-connect")
-@pytest.mark.parametrize(("user", "expected"), [(None, "0:0 /root\n"), ("4242:4243", "4242:4243 /\n")])
+@pytest.mark.parametrize(("user", "expected"), [(None, "0:0 /root\n"), ("4242:4243", "4242:4243 /home/4242\n")])
 @matrix.on("commands", booted=True, firecracker=False)
 def test_home_is_set_and_a_numeric_user_is_accepted(backend_options, user, expected):
     assert fumehood.exec('echo "$(id -u):$(id -g) ${HOME:?}"', user=user, **backend_options).stdout == expected
