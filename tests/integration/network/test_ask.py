@@ -80,6 +80,8 @@ def test_only_the_person_can_answer_the_prompt(tmp_path, resolver, web):
         tmux.type("", then="refuse:", after=2)
         assert "LATE0" not in tmux.screen
         tmux.type(question[1], "Enter", then="code 0")
-        tmux.type("C-u", f"clear; {fetch}", "Enter", then="Enter to refuse")
+        tmux.type("", then="LATE0")
+        tmux.type("C-u", "clear; echo $((6*7))", "Enter", then="42\n", after=0.5)
+        tmux.type(fetch, "Enter", then="Enter to refuse")
         tmux.type(question[1][:1], "Enter", then="code 22")
         tmux.type("exit", "Enter", then="was not approved")
