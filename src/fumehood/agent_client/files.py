@@ -148,9 +148,9 @@ class FileClient:
         """Make this client's user the owner of a file."""
         await self._call("take", path=path)
 
-    async def mount(self, targets: list[str], sealed: list[str], writable: list[str]) -> None:
-        """Mount the directories of the mounts' disk at `targets`, and make the `sealed` directories read-only."""
-        await self._call("mount", targets=targets, sealed=sealed, writable=writable)
+    async def mount(self, slots: Mapping[str, int], sealed: list[str], writable: list[str]) -> None:
+        """Mount a numbered directory of the mounts' disk at each target, and make the `sealed` ones read-only."""
+        await self._call("mount", targets=list(slots), slots=list(slots.values()), sealed=sealed, writable=writable)
 
     async def mount_volume(self, target: str, *, read_only: bool, replace: bool) -> None:
         """Mount a file system with FUSE, whose requests wait for `volumes.serve`."""

@@ -109,6 +109,7 @@ class Attach(Struct, tag="attach", tag_field="op", omit_defaults=True):
 
     pid: int
     token: str | None = None
+    again: bool = False  # Whether the command must have that token already.
 
 
 class Exit(NamedTuple):

@@ -61,10 +61,10 @@ def mount_arguments(spec: Spec, trees: Trees, top: str, *, has_all_slots: bool =
     if trees.mounts:
         arguments = ["--ro-bind", str(trees.mounts), top]
     else:
-        slots = range(MAX_MOUNTS if has_all_slots else len(spec.volumes))
+        slots = range(MAX_MOUNTS if has_all_slots else max((each.slot + 1 for each in spec.volumes), default=0))
         arguments = ["--tmpfs", top, *(word for slot in slots for word in ("--dir", f"{top}/{slot}"))]
-    for each in spec.volumes:
-        arguments += ["--ro-bind" if each.read_only else "--bind", str(each.path), f"{top}/{each.slot}"]
+    for each in spec.volumes:  # Only its writer keeps a volume from being removed.
+        arguments += ["--ro-bind-try" if each.read_only else "--bind", str(each.path), f"{top}/{each.slot}"]
     return [*arguments, "--remount-ro", top]
 
 

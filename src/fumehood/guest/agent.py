@@ -138,7 +138,7 @@ class Agent:
         elif operation == "processes":
             self._list_commands(stream)
         elif operation == "attach":
-            self._attach(stream, request["pid"], is_durable=bool(request.get("durable")))
+            self._attach(stream, request)
         elif operation in _SOCKET_OPERATIONS:
             if not self._sockets:
                 from fumehood.guest.sockets import Sockets
@@ -181,11 +181,13 @@ class Agent:
                 self._session.send(Kind.DATA, stream, frames.dump_message(job.describe()) + b"\n")
         self._session.reply(stream, {"status": 0})
 
-    def _attach(self, stream: int, pid: int, *, is_durable: bool) -> None:
+    def _attach(self, stream: int, request: Message) -> None:
+        pid, token = request["pid"], request.get("token")
         job = next((job for job in self._jobs if job.is_command and job.describe()["pid"] == pid), None)
-        if job is None:
+        if job is None or (request.get("again") and job.token != token):
             raise FileNotFoundError(errno.ENOENT, f"no command has the pid {pid}")
         if job.stream:
             raise RequestError(f"the command with the pid {pid} belongs to a call that is still waiting for it")
         self._streams[stream], self._jobs[job] = job, stream
-        job.attach(stream, is_durable=is_durable)
+        job.token = token
+        job.attach(stream, is_durable=bool(request.get("durable")))

@@ -33,6 +33,7 @@ class _Node:
     def __init__(self, id: int, status: Message) -> None:
         self.id, self.status = id, status
         self.names: list[_Name] = []
+        self.children: set[str] = set()
         self.lookups = self.opens = 0
         self.is_unlinked = False  # Whether the host keeps it only because it is open.
 
@@ -79,9 +80,11 @@ class FileSystem:
     def _name(self, name: _Name, node: _Node | None) -> None:
         if old := self._by_name.pop(name, None):
             old.names.remove(name)
+            name[0].children.remove(name[1])
         if node:
             self._by_name[name] = node
             node.names.append(name)
+            name[0].children.add(name[1])
 
     def _entry(self, name: _Name, status: Message) -> bytes:
         node = self._by_inode.get(status["inode"])
@@ -117,7 +120,7 @@ class FileSystem:
     def forget(self, node: _Node, body: bytes) -> None:
         node.lookups -= struct.unpack_from("Q", body)[0]
         if node.lookups <= 0 and node is not self._root:
-            for name in list(node.names):
+            for name in (*node.names, *((node, child) for child in node.children)):  # A child may have another link.
                 self._name(name, None)
             del self._nodes[node.id]
             if self._by_inode.get(node.status["inode"]) is node:

@@ -127,31 +127,40 @@ class GvisorWorkload(Workload):
     def listen(self, loop: Loop, exits: Exits) -> None:
         def on_connection() -> None:
             fd, _ = listener._accept()  # type: ignore[attr-defined]
-            loop.watch(fd, select.EPOLLIN, lambda: self._run_setuid(fd, loop, exits))
+            if len(waiting) == _MAX_HELPERS:
+                loop.ignore(oldest := waiting.pop(0))
+                os.close(oldest)
+            waiting.append(fd)
+            loop.watch(fd, select.EPOLLIN, lambda: on_request(fd))
 
+        def on_request(fd: int) -> None:
+            waiting.remove(fd)
+            loop.ignore(fd)
+            self._run_setuid(fd, exits)
+
+        waiting: list[int] = []
         if self._preloads:
             listener = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
             listener.bind(_SETUID_ADDRESS)
             listener.listen()
             loop.watch(listener.fileno(), select.EPOLLIN, lambda: _quietly(on_connection))
 
-    def _run_setuid(self, connection: int, loop: Loop, exits: Exits) -> None:
+    def _run_setuid(self, connection: int, exits: Exits) -> None:
         """If this fails, the caller runs on without privileges."""
         from fumehood.guest import setuid
 
-        loop.ignore(connection)
         with contextlib.suppress(Exception), contextlib.ExitStack() as stack:
-            request, calls = setuid.Request(connection, stack), Syscalls()
+            request, calls, confinement = setuid.Request(connection, stack), Syscalls(), Syscalls()
             group = self._members()[request.pid]
             self.enter(calls)
             calls.add("write", (members := group.open_members()), b"0", 1)
             stack.callback(os.close, members)
-            self.user("0", lambda path: b"").become(calls)
+            self.user("0", lambda path: b"").become(confinement)
             if (pid := self.start_process(os.fork)) == 0:
                 try:
                     gc.disable()  # As in `ForkedChild`.
                     sys.meta_path.clear()
-                    setuid.monitor(request, calls)
+                    setuid.monitor(request, calls, confinement)
                 finally:
                     os._exit(126)
 

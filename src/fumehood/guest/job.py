@@ -56,6 +56,7 @@ class Job:
         self._exit_report: Message | None = None
         self._is_abandoned = False
         self._output_bytes = 0
+        self.token = request.get("token")
         self._buffer = child.buffer
         self.stalled = True
         self._must_announce = bool(request.get("announce"))

@@ -20,14 +20,14 @@ _READ_ONLY = linux.MS_RDONLY | linux.MS_NOSUID | linux.MS_NODEV
 
 
 def mount(request: Message, user: User) -> None:
-    """Bind the numbered directories of the mounts disk to `targets`, in order, and make `sealed` paths read-only.
+    """Bind the numbered directories of the mounts disk to `targets`, and make `sealed` paths read-only.
 
     Only the targets that are named as `writable` are.
     """
     has_disk = bool(request["targets"] and request.get("device"))
     if has_disk:
         _mount_disk(request["device"])
-    for number, target in enumerate(request["targets"]):
+    for number, target in zip(request["slots"], request["targets"], strict=True):
         paths.make_directories(target, user)
         _bind(f"{MOUNTS}/{number}", target, is_writable=target in request.get("writable", ()))
     for target in request["sealed"]:

@@ -44,8 +44,8 @@ class Request:
         self.umask, self.is_background = struct.unpack("ii", data)
 
 
-def monitor(request: Request, confinement: Syscalls) -> None:
-    """Run the program, and report its exit status. `confinement` makes this process the workload's root."""
+def monitor(request: Request, entering: Syscalls, confinement: Syscalls) -> None:
+    """Run the program, and report its exit status. The calls move this process into the workload, as its root."""
     caller = f"/proc/{request.pid}"
     program, root, cwd = (os.open(f"{caller}/{name}", os.O_RDONLY) for name in ("exe", "root", "cwd"))
     argv, variables = (_read(f"{caller}/{name}").split(b"\0")[:-1] for name in ("cmdline", "environ"))
@@ -61,6 +61,8 @@ def monitor(request: Request, confinement: Syscalls) -> None:
         is_dynamic and is_allowed and argv and len(request.streams) == 3
     ):
         return
+    entering.run()
+    _close_all_but(program, root, cwd, request.connection.fileno(), *request.streams)
     confinement.run()
     for fd in (root, cwd):
         os.fchdir(fd)
@@ -70,7 +72,6 @@ def monitor(request: Request, confinement: Syscalls) -> None:
     pairs = (each.partition(b"=") for each in variables if not each.startswith(_UNSAFE))
     env = {name: value for name, _, value in pairs if name}
     env[b"FUMEHOOD_SETUID"] = b"%d %d %d %d" % (request.uid, uid, request.gid, gid)
-    _close_all_but(program, request.connection.fileno(), *request.streams)
     # The program cannot join the caller's session, so to have job control it needs a terminal of its own.
     is_interactive = all(map(os.isatty, request.streams[:2])) and not request.is_background
     terminal = _Terminal(request.streams[0]) if is_interactive else None
@@ -96,6 +97,13 @@ def _read(path: str) -> bytes:
         return file.readall()
 
 
+def _read_some(fd: int) -> bytes:
+    try:
+        return os.read(fd, 4096)
+    except OSError:
+        return b""
+
+
 def _close_all_but(*kept: int) -> None:
     """Close the agent's descriptors, and put /dev/null in place of its pipe."""
     null = os.open("/dev/null", os.O_RDWR)
@@ -110,6 +118,7 @@ class _Terminal:
 
     def __init__(self, outer: int) -> None:
         self.outer, (self.master, self.slave) = outer, os.openpty()
+        self._typed, self._has_hung_up = b"", False
         self._attributes = termios.tcgetattr(outer)
         termios.tcsetattr(self.slave, termios.TCSANOW, self._attributes)
         self.copy_size()
@@ -119,37 +128,53 @@ class _Terminal:
     def copy_size(self) -> None:
         fcntl.ioctl(self.master, termios.TIOCSWINSZ, fcntl.ioctl(self.outer, termios.TIOCGWINSZ, bytes(8)))
 
-    def relay(self, source: int) -> bool:
+    @property
+    def events(self) -> dict[int, int]:
+        """What to poll for. Nothing more is read while typed input waits for room."""
+        events = {self.master: select.POLLIN | select.POLLOUT * bool(self._typed)}
+        return events | ({} if self._typed or self._has_hung_up else {self.outer: select.POLLIN})
+
+    def relay(self, ready: int) -> None:
+        if ready == self.outer:
+            self._typed = _read_some(self.outer)
+            self._has_hung_up = not self._typed
+        with contextlib.suppress(BlockingIOError):
+            self._typed = self._typed[os.write(self.master, self._typed) :] if self._typed else b""
+        self._show()
+
+    def _show(self) -> bool:
         with contextlib.suppress(OSError):
-            write_all(self.outer if source == self.master else self.master, data := os.read(source, 4096))
+            write_all(self.outer, data := _read_some(self.master))
             return bool(data)
         return False
 
     def close(self) -> None:
-        while self.relay(self.master):
+        while self._show():
             pass
         with contextlib.suppress(termios.error):
             termios.tcsetattr(self.outer, termios.TCSANOW, self._attributes)
 
 
 def _wait(pid: int, connection: socket.socket, terminal: _Terminal | None) -> int:
-    poll, exits = select.poll(), linux.signalfd(signal.SIGCHLD)
-    for fd in (exits, connection.fileno(), *((terminal.outer, terminal.master) if terminal else ())):
-        poll.register(fd, select.POLLIN)
+    exits = linux.signalfd(signal.SIGCHLD)
+    watched = dict.fromkeys((exits, connection.fileno()), select.POLLIN)
     while not (ended := os.waitpid(pid, os.WNOHANG))[0]:
+        poll = select.poll()
+        for fd, events in (watched | (terminal.events if terminal else {})).items():
+            poll.register(fd, events)
         for fd, _ in poll.poll():
             if fd == exits:
                 os.read(exits, 128)
             elif fd == connection.fileno():
                 if not (received := connection.recv(1)):
-                    poll.unregister(fd)
+                    del watched[fd]
                 if (number := received[0] if received else signal.SIGHUP) == signal.SIGWINCH and terminal:
                     terminal.copy_size()
                 if number in (*_FORWARDED, signal.SIGWINCH):
                     with contextlib.suppress(ProcessLookupError):
                         os.killpg(pid, number)
-            elif terminal and not terminal.relay(fd) and fd == terminal.outer:
-                poll.unregister(fd)
+            elif terminal:
+                terminal.relay(fd)
     if terminal:
         terminal.close()
     return os.waitstatus_to_exitcode(ended[1])

@@ -48,7 +48,7 @@ class Process:
         self._changed = asyncio.Condition()
         self._started: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._stdin_closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._has_ended = self._is_ending = False
+        self._has_ended = self._is_ending = self._has_closed_stdin = self._is_killed = False
         self._was_cut = self._has_dropped = False  # Whether the connection failed, and whether unread output was lost.
         self._has_gap = False  # Whether output was lost while the connection was cut.
         self._writing, self._connected = asyncio.Lock(), asyncio.Event()
@@ -75,7 +75,7 @@ class Process:
         try:
             while not (ended := await self._follow_on(self._guest, command)):
                 await self._reconnect()
-                command, meter = Attach(self.pid, command.token), self._guest.meter(is_alone=False)
+                command, meter = Attach(self.pid, command.token, again=True), self._guest.meter(is_alone=False)
             guest = self._guest
             result = request.result(guest.backend, (await meter.read(ended))._replace(truncated=self._has_gap))
             if self._controller.synchronizer:
@@ -101,6 +101,11 @@ class Process:
                     offset,
                     False,
                 )
+                if self._has_closed_stdin:  # The last connection may have lost these.
+                    self._call.stream.write_eof()
+                if self._is_killed:
+                    self._call.signal(SIGNALS["SIGKILL"])
+                    self._stop_holding_back()
                 self._connected.set()
                 async with tasks.background(self._call.follow(self._add)) as following:
                     if not (is_in_time := await guest.agent.connection.wait(following, self._request.timeout)):
@@ -117,7 +122,7 @@ class Process:
         except NotFound:
             if offset is None:
                 raise
-            raise SandboxGone("the process ended while the connection was cut, and its exit status is lost") from None
+            raise SandboxGone("the process ended, or another client took it, while the connection was cut") from None
 
     async def _reconnect(self) -> None:
         self._connected.clear()
@@ -126,14 +131,18 @@ class Process:
             await asyncio.sleep(min(2.0, 0.05 * attempt**2))
             try:
                 self._guest = await self._controller.connected_guest()
-                return
+                if self._controller.status != "paused":  # Attaching would fail, or wake it.
+                    return
+                deadline = time.monotonic() + RECONNECT_TIMEOUT
             except ServerUnreachable:
                 if time.monotonic() > deadline:
                     raise
 
     @asynccontextmanager
     async def _use(self) -> AsyncIterator[None]:
-        await self._connected.wait()
+        if not self._connected.is_set():
+            async with self._controller.use():  # This raises if the sandbox is paused, or its server is away.
+                await self._connected.wait()
         async with self._controller.use():
             yield
 
@@ -230,6 +239,7 @@ class Process:
             if self.running and not self._stdin_closed.done():
                 self._call.stream.write_eof()
                 if not self.tty:
+                    self._has_closed_stdin = True
                     self._stdin_closed.set_result(None)
 
     async def _detach(self) -> None:
@@ -259,6 +269,7 @@ class Process:
             async with self._use():
                 self._call.signal(int(number))
         if number == SIGNALS["SIGKILL"]:
+            self._is_killed = True
             self._stop_holding_back()
 
 

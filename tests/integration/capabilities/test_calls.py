@@ -142,7 +142,7 @@ def test_a_native_program_in_an_image_with_no_python(registry, tmp_path):
         ("const main = () => NaN", JAVASCRIPT, "OutputRejected", "is not JSON"),
         ("def main(v): return [1]", {"output_schema": {"items": {"type": "string"}}}, "OutputRejected", r"at \$\[0\]"),
         ("def main(v): return 'a' * 9", {"limits": {"max_output_bytes": 10}}, "OutputRejected", "over 10"),
-        ("while True: pass", {"limits": {"timeout": 0.5}}, "CapabilityTimedOut", "timed out"),
+        ("def main(v):\n    while True: pass", {"limits": {"timeout": 0.5}}, "CapabilityTimedOut", "timed out"),
         (
             '(module (func (export "_start") (loop (br 0))))',
             {"runtime": "wasm", "limits": {"fuel": 1000}},

@@ -10,7 +10,7 @@ import pytest
 
 from fumehood.agent_client import messages
 from fumehood.agent_client.volumes import FileRequest
-from fumehood.model.errors import ProtocolError
+from fumehood.model.errors import InvalidInput, LimitExceeded, ProtocolError
 from fumehood.sandbox.volumes import bundles, stored
 from fumehood.sandbox.volumes.file_server import FileServer
 from fumehood.sandbox.volumes.space import Space
@@ -100,3 +100,48 @@ def test_a_bundle_cannot_write_through_its_own_link(entry, outside, tmp_path):
     (tmp_path / "bundle").write_bytes(link + Entry("a/a", stat.S_IFREG | 0o644, 1).encode() + b"x")
     with pytest.raises(NotADirectoryError):
         bundles.unpack(tmp_path / "bundle", entry.path)
+
+
+def files(**contents):
+    entries = (Entry(name, stat.S_IFREG | 0o644, len(data)).encode() + data for name, data in contents.items())
+    return Entry(".", stat.S_IFDIR | 0o755, 0).encode() + b"".join(entries)
+
+
+def contents(entry):
+    return {path.name: path.read_bytes() for path in (entry.path / "tree").iterdir()}
+
+
+def test_a_save_that_is_interrupted_is_finished_by_the_next_mount(store, entry, tmp_path, monkeypatch):
+    (tmp_path / "bundle").write_bytes(files(a=b"old", gone=b""))
+    stored.replace_files(entry, tmp_path / "bundle")
+    (tmp_path / "bundle").write_bytes(files(a=b"new", b=b"new"))
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(bundles.directory, "remove_all", lambda file: 1 / 0)
+        stored.replace_files(entry, tmp_path / "bundle")
+    assert contents(asyncio.run(stored.ensure(store, "v"))) == {"a": b"new", "b": b"new"}
+
+
+def test_the_first_format_is_converted_unless_its_own_release_is_writing_it(store):
+    async def build(directory):
+        (directory / "files").write_bytes(files(a=b"kept"))
+        return {}
+
+    asyncio.run(store.put(stored.KIND, "old", build))
+    with store.claim(stored.KIND, "old"), pytest.raises(InvalidInput, match="being written"):
+        asyncio.run(stored.ensure(store, "old"))
+    converted = asyncio.run(stored.ensure(store, "old"))
+    assert (converted.record["format"], contents(converted)) == (2, {"a": b"kept"})
+
+
+def test_a_huge_sparse_file_is_not_copied(entry, tmp_path):
+    with (entry.path / "tree/a").open("wb") as file:
+        file.truncate(1 << 40)
+    with pytest.raises(LimitExceeded, match="disk_mib"):
+        bundles.pack(entry.path, tmp_path / "bundle", 1 << 20)
+
+
+def test_the_size_is_measured_after_a_writer_has_died(store, entry):
+    asyncio.run(Space(store, entry, 1 << 30).start())
+    (entry.path / "tree/a").write_bytes(bytes(1 << 20))
+    asyncio.run((space := Space(store, entry, 1 << 30)).start())
+    assert space.used > 1 << 20

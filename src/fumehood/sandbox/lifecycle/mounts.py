@@ -16,6 +16,7 @@ from fumehood.agent_client import volumes as volume_requests
 from fumehood.backends.base import Bind, Spec, VolumeAccess
 from fumehood.backends.host.resources import temporary_directory
 from fumehood.images import mounts
+from fumehood.model.checks import MAX_MOUNTS
 from fumehood.model.errors import ErrorCode, InvalidInput, NotFound, QuotaExceeded, SandboxGone, code_of
 from fumehood.model.values import Volume
 from fumehood.sandbox.fs import archives
@@ -48,7 +49,9 @@ class Mounts:
         for name in self.writable:
             if not stack.enter_context(self._store.claim(stored.KIND, name)):
                 raise stored.in_use(name)
-        self._entries = {name: await stored.ensure(self._store, name) for name in self._volumes}
+        self._entries = {
+            name: await stored.ensure(self._store, name, is_claimed=name in self.writable) for name in self._volumes
+        }
         stack.push_async_callback(self._close)
         most = max(self._plan.context.host.max_volume_bytes, self._plan.options.disk_mib << 20)
         for name in self.writable:
@@ -81,12 +84,17 @@ class Mounts:
             return access
         return self._plan.backend.volume_access(self._plan.options.user or spec.image.user)
 
+    def _slots(self, saved: Record | None) -> dict[str, int]:
+        """Number the volumes. A restored process reopens its files by path, so no other volume may be there."""
+        before = saved.get("slots", {}) if saved else {}
+        usable = range(len(self._directories), MAX_MOUNTS)
+        kept = {name: slot for name, slot in before.items() if name in self._volumes and slot in usable}
+        free = iter(sorted(set(usable) - set(kept.values()), key=lambda slot: (slot in before.values(), slot)))
+        return {name: kept[name] if name in kept else next(free) for name in self._volumes}
+
     def add_to(self, spec: Spec, saved: Record | None) -> Spec:
-        is_bound = self._volumes and self._access(spec, saved) == "bind"
-        binds = (
-            Bind(slot, self._entries[name].path / TREE, each.read_only)
-            for slot, (name, each) in enumerate(self._volumes.items() if is_bound else (), len(self._directories))
-        )
+        slots = self._slots(saved) if self._volumes and self._access(spec, saved) == "bind" else {}
+        binds = (Bind(slot, self._entries[name].path / TREE, name not in self.writable) for name, slot in slots.items())
         return dataclasses.replace(spec, mounts=self._disk, volumes=tuple(binds))
 
     async def mount(self, guest: LocalGuest, inherited: Record | None, *, has_memory: bool) -> None:
@@ -114,8 +122,10 @@ class Mounts:
         read_only = [each.target for each in self._volumes.values() if each.read_only]
         bound, sealed = [*self._directories, *targets * (access == "bind")], read_only * (access == "copy")
         if not is_mounted and (bound or sealed):
-            await root.mount(bound, sealed, list(self.writable.values()))
+            slots = [*range(len(self._directories)), *(each.slot for each in guest.spec.volumes)]
+            await root.mount(dict(zip(bound, slots, strict=True)), sealed, list(self.writable.values()))
         record = {"id": self._id, "access": access, "has_volumes": not saved or bool(saved.get("has_volumes"))}
+        record["slots"] = self._slots(saved)
         record["mounted"] = [*self._directories, *(read_only if access == "copy" else targets)]
         self.serve(guest, record | {"filled": targets * (access == "copy")})
         for name, target in self.writable.items() if access != "copy" else ():
@@ -157,7 +167,7 @@ class Mounts:
         await guest.files(self._plan.options.user).mkdir(target)
         if not stored.is_empty(entry := self._entries[name]):
             async with temporary_directory(self._store) as spool:
-                await tasks.in_thread(bundles.pack, entry.path, spool / name)
+                await tasks.in_thread(bundles.pack, entry.path, spool / name, 2 * guest.spec.disk_mib << 20)
                 await archives.load(guest.agent.files(cwd=target, is_confined=True), spool / name)
 
     async def save(self, guest: LocalGuest, *, is_last: bool = False) -> None:
@@ -169,5 +179,5 @@ class Mounts:
                 await room.measure()
                 if (spool / name).stat().st_size > room.used + max(0, room.room):
                     raise QuotaExceeded(room.exceeded().cause, "Remove a snapshot, a volume or an image.")
-                await tasks.in_thread(bundles.unpack, spool / name, self._entries[name].path)
+                await tasks.in_thread(stored.replace_files, self._entries[name], spool / name)
             await room.measure()

@@ -8,20 +8,24 @@ from pathlib import Path
 from typing import BinaryIO
 
 from fumehood.agent_client import messages
+from fumehood.model.errors import LimitExceeded
 from fumehood.sandbox.volumes import directory
 from fumehood.sandbox.volumes.directory import File
 from fumehood.wire import bundle
 from fumehood.wire.session import LARGE_CHUNK
-from fumehood.wire.volume import TREE, UNLINKED
+from fumehood.wire.volume import MAX_DEPTH, TREE, UNLINKED
 
 
-def pack(path: Path, into: Path) -> None:
+def pack(path: Path, into: Path, max_bytes: int) -> None:
     with directory.opened(path, [TREE]) as top, into.open("wb") as output:
         for names, file in directory.walk(top):
             status, target = file.status, file.target() if file.is_link else b""
             if stat.S_ISSOCK(status.st_mode):
                 continue
             size = status.st_size if stat.S_ISREG(status.st_mode) else 0
+            if output.tell() + size > max_bytes:  # A sparse file counts in full.
+                cause = f"the volume {path.name!r} must be copied in here, and does not fit"
+                raise LimitExceeded(cause, "Raise disk_mib, or use a backend that can mount it.")
             entry = bundle.Entry("/".join(names) or ".", status.st_mode, size or len(target), status.st_mtime_ns)
             uid, gid = file.owner()
             output.write(entry._replace(uid=uid, gid=gid).encode() + target)
@@ -49,6 +53,21 @@ def unpack(source: Path, path: Path) -> None:
                     directory.remove_all(file.child(name, stack))
             os.fsync(file.open())
             _describe(file, entry)
+
+
+def check(source: Path) -> None:
+    """Raise unless only the host's disk could make `unpack` fail."""
+    directories: set[str] = {""}
+    with source.open("rb") as data:
+        for entry in _entries(data):
+            parent, _, name = entry.name.rpartition("/")
+            is_known = stat.S_IFMT(entry.mode) in (stat.S_IFDIR, stat.S_IFREG, stat.S_IFLNK, stat.S_IFIFO)
+            if not is_known or parent not in directories or entry.name in directories or len(os.fsencode(name)) > 255:
+                raise messages.protocol_error("a volume's files do not form a tree")
+            if entry.name.count("/") >= MAX_DEPTH - 1:
+                raise LimitExceeded(f"a volume's directories may be {MAX_DEPTH - 1} deep", "Remove the deepest.")
+            if stat.S_ISDIR(entry.mode):
+                directories.add(entry.name)
 
 
 def _entries(data: BinaryIO) -> Iterator[bundle.Entry]:

@@ -27,8 +27,8 @@ class FileServer:
         if request.op not in _READS and not self._space:
             raise error(errno.EROFS)
         if request.op == "space":
-            total, free = (self._space.used + self._space.room, self._space.room) if self._space else (0, 0)
-            return {"total": max(0, total), "free": max(0, free)}, b""
+            used, free = await self._space.estimate() if self._space else (0, 0)
+            return {"total": used + free, "free": free}, b""
         if self._space and request.op in ("write", "make", "link", "move"):
             # Every request may take a block more than its content, but one that frees space must never be refused.
             await self._space.take(len(content) + BLOCK, is_needed=request.op != "move")

@@ -23,6 +23,7 @@ from fumehood.storage.store import Entry, Store, Tenancy
 
 BLOCK = 4096
 
+_IN_USE = "size-unknown"  # A writer that dies leaves this file behind.
 _POLL_INTERVAL = 0.1
 # While a volume grows, a tenant's usage is brought up to date this often, but in a small share of the host's time.
 _REPORT_INTERVAL, _REPORT_SHARE = 5.0, 0.02
@@ -39,6 +40,7 @@ class Space:
         self._peers = _writers.setdefault(store.tenancy, set()) if store.tenancy else set()  # They share a quota.
         self._measured, self._growth, self._stored_elsewhere = entry.tree_bytes, 0, 0
         self._measured_at, self._duration = time.monotonic(), 0.0
+        self._free: int | None = None
         self.unlinked_bytes: Callable[[], int] = lambda: 0
 
     @property
@@ -57,6 +59,10 @@ class Space:
 
     async def start(self) -> None:
         self._peers.add(self)
+        try:
+            (self._entry.path / _IN_USE).touch(exist_ok=False)
+        except FileExistsError:
+            await self._measure()
         await self._count_the_rest()
 
     async def _count_the_rest(self) -> None:
@@ -99,17 +105,27 @@ class Space:
 
     async def watch(self) -> SandboxGone:
         """Follow a sandbox's own writes by the free space of the host's disk. Return once it has written too much."""
-        free, accepted = _free_bytes(self._entry.path), self._measured
+        self._free, accepted = _free_bytes(self._entry.path), self._measured
         while True:
             await asyncio.sleep(_POLL_INTERVAL)
-            before, free = free, _free_bytes(self._entry.path)
-            self._growth += max(0, before - free)
+            self._count_free_space()
             if (self._growth and self.room < 0) or self._is_report_due:
                 await self.measure()
                 # A volume that is over its limit must still open, so that files can be removed from it.
                 if self.room + sum(each._growth for each in self._peers) < 0 and self._measured > accepted:
                     return self.exceeded()
                 accepted = self._measured
+
+    def _count_free_space(self) -> None:
+        if (before := self._free) is not None:
+            self._free = _free_bytes(self._entry.path)
+            self._growth += max(0, before - self._free)
+
+    async def estimate(self) -> tuple[int, int]:
+        """Return the bytes in use and the room that is left, to within a tenth of that room."""
+        if self._growth > self.room / 10:
+            await self.measure()
+        return self.used, max(0, self.room)
 
     def exceeded(self) -> SandboxGone:
         is_own_limit = self.used > self._most or self._quota is None
@@ -121,10 +137,12 @@ class Space:
         """Record the size for the next writer. It needs to be exact only under a quota, or at the limit."""
         self.unlinked_bytes = lambda: 0
         try:
+            self._count_free_space()
             if self._quota is not None or self.room < 0:
                 await self._measure()
             elif self._growth:
                 self._entry.record_tree_bytes(self.used)
+            (self._entry.path / _IN_USE).unlink(missing_ok=True)
         finally:
             self._peers.discard(self)
             for each in self._peers:

@@ -1,9 +1,10 @@
 """A volume's entry in the store. In format 1 its files were one bundle, and from format 2 they are a directory."""
 
-from contextlib import ExitStack
+import os
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 
-from fumehood._util import progress, tasks
+from fumehood._util import durability, progress, tasks
 from fumehood.model.errors import InvalidInput, NotFound
 from fumehood.sandbox.volumes import bundles, directory
 from fumehood.storage.store import Entry, Record, Store
@@ -11,9 +12,10 @@ from fumehood.wire.volume import TREE, UNLINKED
 
 KIND = "volumes"
 _FORMAT, _BUNDLE = 2, "files"
+_PENDING = "pending"  # A saved copy that has not been unpacked in full.
 
 
-async def ensure(store: Store, name: str) -> Entry:
+async def ensure(store: Store, name: str, *, is_claimed: bool = False) -> Entry:
     """Return a volume, which is created or converted if necessary. The old format stays until the new one is whole."""
     path, entry = store.path_of(KIND, name), store.find(KIND, name)
     if path.exists() and not (entry and any((path / each).exists() for each in (_BUNDLE, TREE))):
@@ -26,11 +28,35 @@ async def ensure(store: Store, name: str) -> Entry:
             tree.set_mode(0o755)
         if not (old := path / _BUNDLE).exists():
             return {"format": _FORMAT}
+        with nullcontext(True) if is_claimed else store.claim(KIND, name) as is_free:
+            if not is_free:  # Its writer is of the first release, and could no longer save it.
+                raise in_use(name)
         with progress.step(f"Converting the volume {name}"):
             await tasks.in_thread(bundles.unpack, old, into)
         return {"format": _FORMAT, "tree_bytes": old.stat().st_size}
 
-    return await (store.without_quota() if entry else store).ensure(KIND, name, build, oldest_format=_FORMAT)
+    entry = await (store.without_quota() if entry else store).ensure(KIND, name, build, oldest_format=_FORMAT)
+    if (path / _PENDING).exists():
+        with nullcontext(True) if is_claimed else store.claim(KIND, name) as is_free:
+            if is_free and (path / _PENDING).exists():
+                await tasks.in_thread(_unpack_pending, entry)
+    return entry
+
+
+def replace_files(entry: Entry, bundle: Path) -> None:
+    """Make a bundle the volume's content. If that is interrupted, the next `ensure` finishes it. This blocks."""
+    bundles.check(bundle)
+    with bundle.open("rb") as file:
+        os.fsync(file.fileno())
+    bundle.replace(entry.path / _PENDING)
+    durability.sync_directory(entry.path)
+    _unpack_pending(entry)
+
+
+def _unpack_pending(entry: Entry) -> None:
+    bundles.unpack(entry.path / _PENDING, entry.path)
+    (entry.path / _PENDING).unlink()
+    durability.sync_directory(entry.path)
 
 
 def is_empty(entry: Entry) -> bool:

@@ -5,14 +5,15 @@ again can drop what it has seen already, and can tell if anything is missing.
 """
 
 import asyncio
-import time
-from dataclasses import dataclass, field
+from collections import deque
+from dataclasses import dataclass
 
 from fumehood.wire import frames
 from fumehood.wire.frames import Frame, Kind, Message
+from fumehood.wire.link import weight
 from fumehood.wire.session import Event
 
-_MAX_KEPT = 8  # Flow control keeps each to about a megabyte.
+_MAX_KEPT, _MAX_BYTES = 512, 16 << 20  # Flow control keeps each to about a megabyte.
 _OUTPUT = (Kind.DATA, Kind.STDERR)
 
 
@@ -25,26 +26,26 @@ class Progress:
 
     def __init__(self) -> None:
         self.started: Message | None = None
-        self._offset = 0
+        self._offset = self._last_gap = 0
 
     def on_sent(self, kind: int, size: int, message: Message) -> None:
         if kind in _OUTPUT:
             self._offset += size
         elif type(offset := message.get("offset")) is int:
-            self._offset = offset
+            self._last_gap, self._offset = self._last_gap if offset == self._offset else offset, offset
             if isinstance(started := message.get("started"), dict) and type(started.get("pid")) is int:
                 self.started = started
 
     def leftover(self, token: object, unacknowledged: list[Frame], unsent: list[Event]) -> "Leftover":
         assert self.started is not None
-        sent: list[Event] = []
-        for kind, stream, payload in unacknowledged:
+        sent, room = deque[Event](), self._offset - self._last_gap
+        for kind, stream, payload in reversed(unacknowledged):
             message = frames.load_message(payload, frames.MAX_PAYLOAD) if kind == Kind.MESSAGE else {}
-            if "offset" in message:
-                sent.clear()
-            elif kind in _OUTPUT or "status" in message:
-                sent.append(Event(kind, stream, payload, message))
-        return Leftover(token, self.started, self._offset, sent, unsent)
+            if (room := room - len(payload) * (kind in _OUTPUT)) < 0:
+                break
+            if kind in _OUTPUT or "status" in message:
+                sent.appendleft(Event(kind, stream, payload, message))
+        return Leftover(token, self.started, self._offset, list(sent), unsent)
 
 
 @dataclass
@@ -54,11 +55,17 @@ class Leftover:
     offset: int  # Where `unsent` starts.
     sent: list[Event]
     unsent: list[Event]
-    created: float = field(default_factory=time.monotonic)
 
     @property
-    def has_ended(self) -> bool:
-        return any("status" in each.message for each in (*self.sent, *self.unsent))
+    def size(self) -> int:
+        return sum(weight(each.payload) for each in (*self.sent, *self.unsent))
+
+    def drop_output(self) -> None:
+        """Keep only the exit status. The offset then shows the client that output is missing."""
+        self.offset += sum(len(each.payload) for each in self.unsent if each.kind in _OUTPUT)
+        self.sent, self.unsent = (
+            [each for each in events if "status" in each.message] for events in (self.sent, self.unsent)
+        )
 
     def replay(self, token: object) -> list[Event]:
         """Return the events that start the next stream. Only the client that was cut off gets any of them twice."""
@@ -74,19 +81,26 @@ class Leftovers:
 
     def __init__(self) -> None:
         self._by_pid: dict[object, Leftover] = {}
+        self._session = b""
         self.streams: dict[str, asyncio.Task[None]] = {}
 
     def add(self, leftover: Leftover) -> None:
         self._by_pid[leftover.started["pid"]] = leftover
-        if len(self._by_pid) > _MAX_KEPT:  # A command whose end was sent has nearly always been seen to end.
-            del self._by_pid[
-                min(self._by_pid, key=lambda pid: (not self._by_pid[pid].has_ended, self._by_pid[pid].created))
-            ]
+        if len(self._by_pid) > _MAX_KEPT:
+            del self._by_pid[next(iter(self._by_pid))]
+        size = sum(each.size for each in self._by_pid.values())
+        for oldest in self._by_pid.values():
+            if size <= _MAX_BYTES:
+                break
+            size -= oldest.size
+            oldest.drop_output()
 
-    async def take(self, pid: object, token: str | None) -> list[Event]:
+    async def take(self, session: bytes, pid: object, token: str | None) -> list[Event]:
         """The server may not know yet that the client's last connection is dead."""
         if token and (earlier := self.streams.get(token)):
             earlier.cancel()
             await asyncio.wait([earlier])
+        if session != self._session:  # After a rollback, a pid means another process.
+            self._session, self._by_pid = session, {}
         leftover = self._by_pid.pop(pid, None) if type(pid) is int else None
         return leftover.replay(token) if leftover else []

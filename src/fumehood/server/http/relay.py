@@ -195,7 +195,7 @@ class _RelayedStream:
 
     async def _forward_resumably(self, guest: LocalGuest, audit: ProgramAudit) -> None:
         kept, token = self._relay.sandbox.attachment(leftovers.Leftovers), self._request.token
-        self._unsent += await kept.take(self._request.pid, token)
+        self._unsent += await kept.take(guest.connection.marker, self._request.pid, token)
         if token:
             kept.streams[token] = self.task
         try:
@@ -203,7 +203,7 @@ class _RelayedStream:
         finally:
             if token and kept.streams.get(token) is self.task:
                 del kept.streams[token]
-            if self._progress.started and not self._is_closed:
+            if self._progress.started and not self._is_closed and not guest.connection.failed:
                 unacknowledged = self._relay.session.link.unacknowledged(self._id)
                 kept.add(self._progress.leftover(token, unacknowledged, list(self._unsent)))
 

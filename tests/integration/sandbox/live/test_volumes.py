@@ -164,6 +164,21 @@ def test_a_volume_is_outside_snapshots_and_has_one_writer(backend_options):
     fumehood.remove_snapshot(snapshot)
 
 
+def test_a_process_in_a_snapshot_cannot_write_to_another_volume():
+    other = {"mounts": [Mount(Volume("other"), "/v", read_only=False)], "backend": "gvisor"}
+    fumehood.exec("echo kept >/v/log", **other)
+    with fumehood.Sandbox(**WRITING, backend="gvisor") as sb:
+        clean = sb.snapshot()
+        next(iter(sb.spawn("exec 3>/v/log; echo; while :; do echo x >&3; sleep 0.01; done")))
+        writing = sb.snapshot()
+    with pytest.raises(fumehood.BootFailed, match="cold=True"):
+        fumehood.Sandbox(snapshot=writing, **other)
+    with fumehood.Sandbox(snapshot=clean, **other) as sb:
+        assert sb.files.read("/v/log") == b"kept\n"
+    for each in (clean, writing):
+        fumehood.remove_snapshot(each)
+
+
 def test_a_snapshot_that_gvisor_cannot_make_leaves_the_sandbox_running():
     with fumehood.Sandbox(**WRITING, backend="gvisor") as sb:
         holder = sb.spawn("exec 3>/v/a; rm /v/a; echo; read line")
