@@ -91,6 +91,35 @@ def test_an_upgraded_server_keeps_its_sandboxes_and_serves_the_old_client(releas
     assert server.admin.ok("GET", "/audit/verify")["ok"]
 
 
+def test_old_sandboxes_keep_their_copies_of_volumes_and_save_them(release, backend, home, start):
+    def mounts(name):
+        return [fumehood.Mount(fumehood.Volume(name), "/v", read_only=False)]
+
+    server = servers.Server(start(servers.temporary_store(home)), backend=backend)
+    server.others = release
+    start(servers.running(server))
+    create = """
+for name in ("running", "paused"):
+    sb = fumehood.connect().create(name, mounts=[fumehood.Mount(fumehood.Volume(name), "/v", read_only=False)])
+    sb.exec("echo saved | tee /v/a /v/gone")
+    sb.snapshot(name)
+    sb.exec("echo unsaved >>/v/a; rm /v/gone")
+sb.pause()"""
+    run_with(release, create, server.admin.variables)
+    server.stop()
+    server.others = {}
+    with server.start().admin.connect() as remote:
+        for name in ("running", "paused"):
+            with remote.sandbox(name) as sb:
+                sb.resume()
+                assert "volume_durability" in sb.exec("echo upgraded >>/v/a").unenforced
+            with remote.Sandbox(snapshot=name, mounts=mounts(name)) as sb:
+                sb.exec("echo restored >>/v/a")
+            result = remote.exec("cat /v/*", mounts=mounts(name))
+            assert result.stdout.split() == ["saved", "unsaved", "upgraded", "restored"]
+            assert "volume_durability" not in result.unenforced
+
+
 def test_an_old_server_s_sandboxes_outlast_a_new_runsc_or_open_cold(release, backend, home, start, tmp_path):
     server = servers.Server(start(servers.temporary_store(home)), backend=backend)
     server.others = release

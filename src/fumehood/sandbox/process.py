@@ -77,7 +77,8 @@ class Process:
                 await self._reconnect()
                 command, meter = Attach(self.pid, command.token, again=True), self._guest.meter(is_alone=False)
             guest = self._guest
-            result = request.result(guest.backend, (await meter.read(ended))._replace(truncated=self._has_gap))
+            measured = await meter.read(ended)
+            result = request.result(guest.backend, measured._replace(truncated=measured.truncated or self._has_gap))
             if self._controller.synchronizer:
                 await self._controller.synchronizer.fetch(guest, ended)
             return result

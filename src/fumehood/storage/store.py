@@ -19,8 +19,8 @@ from fumehood._util import durability, locks, progress, renames, tasks
 from fumehood.model import text
 from fumehood.model.errors import BackendUnavailable, ErrorCode, QuotaExceeded, StoreError
 
-# An entry has the first format unless its builder names another. Only volumes have the second.
-FORMAT, _LATEST_FORMAT = 1, 2
+# An entry has the first format unless its builder names another. Only these kinds have a later one.
+FORMAT, _LATER_FORMATS = 1, {"volumes": 2}
 
 # An entry's directory of this name keeps its own modes and owners, and its builder syncs its files.
 TREE = "tree"
@@ -262,7 +262,7 @@ class Store:
 def _read(path: Path) -> Entry | None:
     try:
         record = json.loads((path / RECORD).read_bytes())
-        if record["format"] > _LATEST_FORMAT:
+        if record["format"] > _LATER_FORMATS.get(path.parent.name, FORMAT):
             raise StoreError(f"{path} was written by a later fumehood", "Upgrade fumehood.")
         is_complete = all(os.stat(path / file).st_size == size for file, size in record["sizes"].items())
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError, AttributeError):

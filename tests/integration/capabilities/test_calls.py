@@ -193,7 +193,7 @@ def test_a_schema_that_would_take_for_ever_is_stopped(registry, monkeypatch):
 def test_a_cancelled_call_leaves_nothing_and_is_still_counted(home):
     async def scenario():
         registry = fumehood.aio.Registry(backend="process")
-        added = await registry.add(manifest("import time; time.sleep(600)", limits={"timeout": 600}))
+        added = await registry.add(manifest("import time\ndef main(v): time.sleep(600)", limits={"timeout": 600}))
         with pytest.raises(TimeoutError):
             await asyncio.wait_for(registry.call(added), 5)
         return await registry.usage()

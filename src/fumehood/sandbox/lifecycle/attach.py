@@ -71,7 +71,7 @@ class LocalMeter(Meter):
     async def read(self, ended: Exit) -> Measurement:
         ended, guest = self.correct(ended), self._guest
         connections = await guest.egress.connections(self.logged) if guest.egress else ()
-        return Measurement(ended, tuple(guest.machine.unenforced | guest.unenforced), tuple(connections))
+        return Measurement(ended, (*guest.machine.unenforced, *guest.unenforced), tuple(connections))
 
 
 @asynccontextmanager
