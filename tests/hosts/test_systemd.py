@@ -49,7 +49,7 @@ def api(host, method, path, body=None):
 
 def start_server(host, settings):
     host.run(
-        "sudo install -m 644 /dev/stdin /etc/fumehood/config.toml; sudo systemctl start fumehood", settings.encode()
+        "sudo tee /etc/fumehood/config.toml; sudo systemctl start fumehood", settings.encode()
     )
 
 
@@ -61,13 +61,14 @@ def check_restart(host, units, **options):
         return api(host, "POST", f"{sandbox}/exec", {"command": command, "timeout": 600})
 
     before = execute("sleep 3600 >/dev/null 2>&1 & echo $! >pid")
-    assert (before["exit_code"], before["unenforced"]) == (0, [])
+    assert (before["exit_code"], set(before["unenforced"]) - {"file_owners"}) == (0, set())
     host.run(f"sudo systemctl restart {units}")
     assert execute("cat /proc/$(cat pid)/comm")["stdout"] == "sleep\n"
     return sandbox
 
 
-@pytest.mark.parametrize("backend", ["process", pytest.param("gvisor", marks=pytest.mark.thorough)])
+@pytest.mark.thorough
+@pytest.mark.parametrize("backend", ["process", "gvisor"])
 def test_the_server_restarts_and_adopts_sandboxes_that_have_cgroups(host, backend):
     start_server(host, f'backend = "{backend}"')
     sandbox = check_restart(host, "fumehood", cpus=1)

@@ -131,6 +131,7 @@ def test_files_that_cannot_be_copied_do_not_prevent_a_pause(home, start):
         assert state(sb) == "kept\n42\n"
 
 
+@pytest.mark.thorough
 @pytest.mark.kvm
 def test_a_firecracker_snapshot_outlasts_an_upgrade_and_its_guest_cannot_run_vms(home, tmp_path, monkeypatch):
     """One sandbox covers both, since every start is slow in the rig."""

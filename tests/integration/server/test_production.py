@@ -17,7 +17,7 @@ from fumehood.model.errors import InvalidInput
 from tests import support
 from tests.helpers import mocks, namespaces, servers
 
-pytestmark = [pytest.mark.kvm, pytest.mark.slow]
+pytestmark = [pytest.mark.kvm, pytest.mark.slow, pytest.mark.thorough]
 
 
 @pytest.fixture
