@@ -41,7 +41,9 @@ def synced(name, top):
         with fumehood.Sandbox(**options) as plain:
             contenders = {"exec": lambda: plain.exec(["true"]), "exec, synced": lambda: sb.exec(["true"])}
             contenders |= {"files.write": lambda: plain.files.write("a", "1"), "an edit": edit}
-            command, with_barrier, write, crossing = race({key: one(each) for key, each in contenders.items()}, 60)
+            # The pause keeps a contender from paying for the last one's clean-up.
+            timed = {key: one(each) for key, each in contenders.items()}
+            command, with_barrier, write, crossing = race(timed, 100, before_each=lambda: time.sleep(0.02))
         time.sleep(5)
         before = cpu_time()
         time.sleep(IDLE_SECONDS)

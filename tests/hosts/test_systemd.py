@@ -48,9 +48,7 @@ def api(host, method, path, body=None):
 
 
 def start_server(host, settings):
-    host.run(
-        "sudo tee /etc/fumehood/config.toml; sudo systemctl start fumehood", settings.encode()
-    )
+    host.run("sudo tee /etc/fumehood/config.toml; sudo systemctl start fumehood", settings.encode())
 
 
 def check_restart(host, units, **options):

@@ -45,7 +45,7 @@ class Agent:
         self._streams: dict[int, Job] = {}
         self._launcher = Launcher(workload, self._exits)
         self._files = FileRequests(self._session, workload, self._start_job)
-        self._active_at = 0.0
+        self._active_at = self._heard_at = 0.0
         self._sockets: Sockets | None = None
         self._volumes: VolumeMounts | None = None
 
@@ -54,9 +54,10 @@ class Agent:
         while True:
             now, timeouts = time.monotonic(), []
             if self._workload.needs_monitoring:
-                timeouts.append(
-                    _BUSY_INTERVAL if len(self._jobs) > len(self._workload.sync_helpers) else _IDLE_INTERVAL
-                )
+                if len(self._jobs) > len(self._workload.sync_helpers):
+                    timeouts.append(_BUSY_INTERVAL)
+                elif abs(now - max(self._active_at, self._heard_at)) < _IDLE_INTERVAL or not self._workload.is_empty():
+                    timeouts.append(_IDLE_INTERVAL)  # An empty sandbox sleeps: on gVisor, waking costs milliseconds.
                 if abs(now - checked_at) >= _BUSY_INTERVAL:
                     self._workload.enforce_limits()
                     checked_at = now
@@ -81,6 +82,7 @@ class Agent:
 
     def _on_data(self, data: bytes) -> None:
         self._presence.on_data()
+        self._heard_at = time.monotonic()
         for event in self._session.receive(data):
             if event.kind == Kind.HELLO:
                 self._on_hello(event.message)

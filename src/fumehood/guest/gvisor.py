@@ -181,7 +181,7 @@ class GvisorWorkload(Workload):
         return ContainerUser(spec, read, self._max_processes, self._confinement)
 
     def is_empty(self) -> bool:
-        return not self._members()
+        return self.sync_helpers.keys() >= self._members().keys()
 
     def start_process(self, start: Callable[[], int]) -> int:
         """First restart init if it has died. Unlike Linux, gVisor lets the workload kill its process 1."""

@@ -7,6 +7,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -166,6 +167,15 @@ def test_the_host_stops_a_program_that_exhausts_memory_before_gvisors_agent_can(
     monkeypatch.setattr(gvisor, "_SPARE_MIB", -224)
     result = fumehood.run(f"print('before')\n{HOG}", backend="gvisor", timeout=300)
     assert (result.out_of_memory, result.exit_code, result.stdout) == (True, 137, "before\n")
+
+
+@pytest.mark.thorough
+@pytest.mark.contained
+def test_gvisors_agent_watches_a_background_process_between_calls():
+    with fumehood.Sandbox(backend="gvisor") as sb:
+        sb.exec(["sh", "-c", '(sleep 2; python3 -c "$0"; echo $? >status) >/dev/null 2>&1 &', HOG], timeout=300)
+        time.sleep(60)  # Any call would wake the agent.
+        assert sb.files.read("status") == b"137\n"
 
 
 TRY_THE_LIMITS = f"""
