@@ -12,11 +12,13 @@ from fumehood.agent_client.messages import KILLED, CommandStatus, Exit, protocol
 from fumehood.backends.base import NodeLost
 from fumehood.model.errors import FumehoodError, LimitExceeded, SandboxGone
 from fumehood.wire.frames import Kind, Message
-from fumehood.wire.session import CHUNK
+from fumehood.wire.session import CHUNK, WIDE_WINDOW
 
 # Seconds that the agent has to kill a program that timed out, before the host kills the machine.
 KILL_GRACE = 2.0
 _STALL = 60.0
+_SMALL_ENTRY = 100  # The bytes that an almost empty file takes in a bundle.
+_FILES_PER_SECOND = 100
 _SHORTEST_WAIT = 0.01
 SMALL_INPUT = 256 << 10  # This is within a new stream's credit.
 
@@ -56,7 +58,7 @@ def discard(*_: object) -> None:
 
 def transfer_timeout(size: int, count: int = 0) -> float:
     """Return enough seconds for an emulated guest to move that many bytes and files."""
-    return 60 + size / (1 << 20) + count / 100
+    return 60 + size / (1 << 20) + count / _FILES_PER_SECOND
 
 
 class _Deadline:
@@ -206,19 +208,21 @@ async def transfer(
     timeout: float | None = None,
     *,
     is_silent: bool = False,
+    is_bundle: bool = False,
 ) -> None:
     """Run a request that moves files. It fails after `timeout`, or when nothing has moved for a minute.
 
-    One that `is_silent` sends nothing while it works, so it gets an hour.
+    One that `is_silent` sends nothing while it works, so it gets an hour. Input that `is_bundle` adds the time to
+    create as many files as can be in flight, since a window of small files keeps an emulated guest busy for minutes.
     """
     started = moved = connection.clock()
-    stall = _STALL * (60 if is_silent else 1)
+    stall, size = _STALL * (60 if is_silent else 1), 0
 
     async def sent(chunks: Chunks) -> Chunks:
-        nonlocal moved
+        nonlocal moved, size
         moved = math.inf  # Waiting for the caller's input is not a stall.
         async for chunk in chunks:
-            moved = connection.clock()
+            moved, size = connection.clock(), size + len(chunk)
             yield chunk
             moved = math.inf
         moved = connection.clock()
@@ -230,7 +234,8 @@ async def transfer(
         return sink(kind, data)
 
     def time_left() -> float:
-        return min(moved + stall, math.inf if timeout is None else started + timeout) - connection.clock()
+        backlog = min(size, WIDE_WINDOW) / _SMALL_ENTRY / _FILES_PER_SECOND if is_bundle else 0
+        return min(moved + stall + backlog, math.inf if timeout is None else started + timeout) - connection.clock()
 
     if (data := _if_small(stdin)) is not None:
         request = request | {"size": len(data)}  # The agent may then wait for all of it, and need no helper.

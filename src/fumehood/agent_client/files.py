@@ -42,7 +42,8 @@ class FileClient:
     async def _call(
         self, op: str, stdin: Chunks | None = None, sink: Sink = discard, timeout: float | None = None, **more: Any
     ) -> None:
-        await calls.transfer(self.connection, self.request(op, more), stdin, sink, timeout, is_silent=op in _SILENT)
+        request, is_silent = self.request(op, more), op in _SILENT
+        await calls.transfer(self.connection, request, stdin, sink, timeout, is_silent=is_silent, is_bundle=op == "put")
 
     async def _stream(self, op: str, sink: Sink, **fields: Any) -> int:
         """Run for as long as `sink` takes, and return the exit status of the guest's helper."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import time
 import tracemalloc
 from contextlib import nullcontext, suppress
 from types import SimpleNamespace
@@ -210,6 +211,18 @@ def test_a_stalled_transfer_times_out(monkeypatch):
     with pytest.raises(fumehood.SandboxGone, match="stopped answering") as raised:
         run_against(SUCCESS, silence, collect=["*"])
     assert raised.value.result.ok
+
+
+@pytest.mark.slow
+def test_a_guest_that_is_busy_creating_many_files_has_not_stalled(monkeypatch):
+    def slowly(stream):
+        done_at = time.monotonic() + 1.5
+        while time.monotonic() < done_at:
+            yield b""
+        yield from SUCCESS(stream)
+
+    monkeypatch.setattr(calls, "_STALL", 0.5)
+    assert run_against(slowly, SUCCESS, files={str(number): "x" * 200 for number in range(1300)}).ok
 
 
 @pytest.mark.slow
