@@ -8,7 +8,6 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -30,9 +29,13 @@ for call in json.load(sys.stdin):
 """
 
 
-def test_process_has_no_capability_and_a_filter():
-    status = fumehood.exec("cat /proc/self/status", backend="process").stdout
-    assert set(re.findall(r"Cap\w+:\s+(\w+)", status)) == {"0" * 16}
+@pytest.mark.parametrize("user", ["root", "nobody"])
+def test_process_has_few_capabilities_and_a_filter(user):
+    status = fumehood.exec("cat /proc/self/status", backend="process", user=user).stdout
+    sets = {name: int(mask, 16) for name, mask in re.findall(r"Cap(\w+):\s+(\w+)", status)}
+    few = 0xFB  # CHOWN, DAC_OVERRIDE, FOWNER, FSETID, KILL, SETGID and SETUID.
+    assert (sets["Inh"], sets["Amb"], sets["Bnd"]) == (0, 0, few)
+    assert (sets["Prm"] | sets["Eff"]) & ~(few if user == "root" else 0) == 0
     assert re.findall(r"(?:NoNewPrivs|Seccomp):\s+(\d)", status) == ["1", "2"]
 
 
@@ -140,7 +143,7 @@ def test_a_user_who_is_not_root_can_run_commands(home, unprivileged, name):
     unprivileged.install(home)
     assert unprivileged.run([unprivileged.python, "-c", AS_UNPRIVILEGED, name]).splitlines() == [
         "0|0|755|0|1777||",
-        "4242|4243|/|4242||{'in/x': b'xy\\n'}",
+        "4242|4243|/home/4242|4242||{'in/x': b'xy\\n'}",
         "[4]||",
         "CapEff:|0000000000000000||",
         "True True",
@@ -230,9 +233,8 @@ def test_a_pools_sandboxes_on_process_share_no_namespace_but_time(home, unprivil
 def test_a_pool_on_process_outlives_its_zygote():
     with fumehood.Pool(1, backend="process") as pool:
         with pool.sandbox() as sb:
+            pool.wait_ready()  # Or the next one might start without the zygote, and outlive it.
             agent = sb._inner._controller._guest.machine.resources.pid
             os.kill(int(support.status(agent)["PPid"]), signal.SIGKILL)
             support.wait_until(lambda: sb.status == "closed" and not pool.ready)
-        with suppress(fumehood.BootFailed):  # One may have been starting.
-            pool.wait_ready()
         assert [pool.run(f"print({number})").stdout for number in range(2)] == ["0\n", "1\n"]
