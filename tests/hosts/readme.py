@@ -12,5 +12,5 @@ def run_examples(python, backend):
     """Run each Python example with `python(source)`, which returns what it printed."""
     first, workspace, pool = map(python, support.snippets(support.CHECKOUT / "README.md"))
     assert first.startswith(f"42\n\n{backend} ")
-    assert "+Fix the parser" in workspace
+    assert workspace == "Fix the parser\n\n"
     assert pool == "passed\nfailed\n"
