@@ -68,12 +68,12 @@ def check_restart(host, units, **options):
 @pytest.mark.thorough
 @pytest.mark.parametrize("backend", ["process", "gvisor"])
 def test_the_server_restarts_and_adopts_sandboxes_that_have_cgroups(host, backend):
+    quota = {"process": 100_000, "gvisor": 150_000}[backend]  # gVisor's own kernel gets half a processor.
     start_server(host, f'backend = "{backend}"')
     sandbox = check_restart(host, "fumehood", cpus=1)
     cgroups = "/sys/fs/cgroup/fumehood.slice/fumehood-sandboxes.service"
-    assert host.run(f"cat {cgroups}/fumehood-*/cpu.max; grep -c . {cgroups}/fumehood-*/cgroup.procs").startswith(
-        "100000 "
-    )
+    assert host.run(f"cat {cgroups}/fumehood-*/cpu.max") == f"{quota} 100000\n"
+    assert host.run(f"cat {cgroups}/fumehood-*/cgroup.procs")
     api(host, "DELETE", f"{sandbox}?force=true")
     assert host.run(f"find {cgroups} -mindepth 1 -type d -printf '%f\\n'") == "main\n"
     host.run("sudo systemctl stop fumehood fumehood-sandboxes")

@@ -8,7 +8,7 @@ from tests.hosts import installed
 
 pytestmark = pytest.mark.timeout(3600)
 
-PRINT_42 = "fumehood run -c 'print(6 * 7)' --timeout none --json --backend"
+PRINT_42 = "fumehood run --timeout none --json --backend {} -c 'print(6 * 7)'"
 
 
 def test_setup_allows_namespaces_for_one_user_and_one_program(ubuntu):
@@ -32,7 +32,7 @@ def test_setup_allows_namespaces_for_one_user_and_one_program(ubuntu):
 def test_each_backend_runs_after_setup(ubuntu, user, backend):
     installed.set_up(ubuntu, user)
     ubuntu.run("sudo usermod -aG kvm dev")
-    result = json.loads(ubuntu.run(f"sudo -iu {user} {PRINT_42} {backend} 2>/dev/null"))
+    result = json.loads(ubuntu.run(f"sudo -iu {user} {PRINT_42.format(backend)} 2>/dev/null"))
     assert (result["stdout"], result["backend"]) == ("42\n", backend)
 
 
