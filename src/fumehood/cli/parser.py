@@ -234,4 +234,18 @@ def _split_off_program(words: list[str], with_program: dict[str, Parser]) -> tup
         and words[at + 1].partition("=")[0] in command._option_string_actions
     ):
         command.error(f"{words[at + 1]} must come before the sandbox's name, since all that follows is the command")
+    if name == ["run"]:
+        _warn_of_late_flags(command, words[at:])
     return words[:at], words[at:]
+
+
+def _warn_of_late_flags(run: Parser, program: list[str]) -> None:
+    """A script may well have a `--json` of its own, so for a file only the flags that choose the boundary count."""
+    if not program or program[0] == "--":
+        return
+    ours = run._option_string_actions if program[0].startswith("-c") else ("--backend", "--isolation", "--deny")
+    for flag in (word.partition("=")[0] for word in program[2 if program[0] == "-c" else 1 :]):
+        if flag.startswith("--") and flag in ours:
+            from fumehood.cli import render
+
+            render.warn(f"{flag} goes to the program, since it follows it. To give it to fumehood, put it first.")

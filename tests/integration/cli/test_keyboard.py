@@ -108,6 +108,22 @@ def test_a_mistake_gets_a_hint(words, hint):
     assert (done.returncode, hint in done.stderr) == (125, True), done.stderr
 
 
+@pytest.mark.parametrize(
+    ("program", "arguments", "warns"),
+    [
+        (["-c", "import sys; print(*sys.argv[1:])"], "--timeout 5", True),
+        (["-c", "import sys; print(*sys.argv[1:])"], "--other -t", False),
+        (["echo.py"], "--isolation=vm", True),
+        (["echo.py"], "--json", False),
+        (["--", "echo"], "--isolation vm", False),
+    ],
+)
+def test_a_flag_after_the_program_goes_to_it_and_may_get_a_warning(program, arguments, warns, tmp_path):
+    (tmp_path / "echo.py").write_text("import sys; print(*sys.argv[1:])")
+    done = cli("run", "--backend", "process", *program, *arguments.split(), cwd=tmp_path, text=True)
+    assert (done.stdout, "goes to the program" in done.stderr) == (f"{arguments}\n", warns)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("shell", "line"),
