@@ -27,7 +27,8 @@ class Root:
 def x86_64(directory):
     """Return a root for a machine that has KVM of its own, as the rig does."""
     qemu = (programs.require("qemu-system-x86_64"), "-machine", "q35", "-cpu", vm.PROCESSOR)
-    return Root(directory, qemu, vm.kernel_arguments())
+    # Otherwise the udev in Debian's initramfs renames eth0.
+    return Root(directory, qemu, f"{vm.kernel_arguments()} net.ifnames=0")
 
 
 def make_key(directory):
