@@ -17,7 +17,7 @@ from typing import IO
 
 from fumehood._util import platforms
 from fumehood._util.progress import Detail
-from fumehood.model.errors import BackendUnavailable, BuildFailed, ErrorCode
+from fumehood.model.errors import EXHAUSTED, BackendUnavailable, BuildFailed, ErrorCode, out_of_resources
 
 QEMU = f"qemu-system-{platforms.host().machine}"
 
@@ -91,6 +91,8 @@ def _version(path: Path, pattern: str, product: str, hint: str, _identity: objec
     try:
         output = subprocess.run([path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=30).stdout
     except (OSError, subprocess.TimeoutExpired) as error:
+        if isinstance(error, OSError) and error.errno in EXHAUSTED:
+            raise out_of_resources(error) from None
         raise BackendUnavailable(f"{path} does not run: {error}", hint) from None
     if not (match := re.match(pattern.encode(), output)):
         raise BackendUnavailable(f"{path} is not a release of {product}", hint)

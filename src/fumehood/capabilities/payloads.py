@@ -14,8 +14,7 @@ from typing import Any
 from fumehood._util import tasks
 from fumehood.capabilities import checker
 from fumehood.model import text
-from fumehood.model.errors import FumehoodError, InputRejected
-from fumehood.storage.store import out_of_resources
+from fumehood.model.errors import FumehoodError, InputRejected, out_of_resources
 
 MAX_BYTES = 64 << 20
 

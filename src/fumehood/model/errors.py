@@ -1,5 +1,6 @@
 """fumehood's own failures. A program that fails inside a sandbox gives a `Result` instead."""
 
+import errno
 import math
 from typing import TypeVar
 
@@ -117,6 +118,8 @@ PUBLIC = {
     for name, kind in dict(globals()).items()
     if isinstance(kind, type) and issubclass(kind, FumehoodError) and not name.startswith("_")
 }
+# The errors with which a host says that it has run out of descriptors, processes or memory.
+EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.EAGAIN, errno.ENOMEM)
 _E = TypeVar("_E", bound=_RetryableError)
 
 
@@ -124,6 +127,11 @@ def retry_in(error: _E, seconds: float) -> _E:
     """Set the error's `retry_after`, rounded up to whole seconds."""
     error.retry_after = max(1, math.ceil(seconds))
     return error
+
+
+def out_of_resources(error: OSError) -> BackendUnavailable:
+    hint = "Run fewer sandboxes at once, or raise the host's limits: each needs about ten open files (`ulimit -n`)."
+    return BackendUnavailable(f"the host cannot start another sandbox: {error}", hint)
 
 
 def code_of(error: FumehoodError) -> ErrorCode | None:

@@ -17,7 +17,7 @@ from typing import Any
 
 from fumehood._util import durability, locks, progress, renames, tasks
 from fumehood.model import text
-from fumehood.model.errors import BackendUnavailable, ErrorCode, QuotaExceeded, StoreError
+from fumehood.model.errors import EXHAUSTED, ErrorCode, QuotaExceeded, StoreError, out_of_resources
 
 # An entry has the first format unless its builder names another. Only these kinds have a later one.
 FORMAT, _LATER_FORMATS = 1, {"volumes": 2}
@@ -109,7 +109,7 @@ class Store:
         try:
             yield
         except OSError as error:
-            if error.errno in (errno.EMFILE, errno.ENFILE, errno.EAGAIN, errno.ENOMEM):
+            if error.errno in EXHAUSTED:
                 raise out_of_resources(error) from error
             full = error.errno in (errno.ENOSPC, errno.EDQUOT)
             hint = "Free some space there, as `fumehood gc --all` does" if full else "Check that directory"
@@ -278,11 +278,6 @@ def _disk_usage(entries: list[Entry]) -> dict[int, int]:
             status = path.stat()
             sizes[status.st_ino] = status.st_blocks * 512
     return sizes
-
-
-def out_of_resources(error: OSError) -> BackendUnavailable:
-    hint = "Run fewer sandboxes at once, or raise the host's limits: each needs about ten open files (`ulimit -n`)."
-    return BackendUnavailable(f"the host cannot start another sandbox: {error}", hint)
 
 
 def nearest_existing(path: Path) -> Path:

@@ -31,7 +31,8 @@ def test_arguments_after_the_program_are_passed_to_it(tmp_path, form):
     (tmp_path / "job.py").write_text(source)
     program = {"file": ["job.py"], "code": ["-c", source], "stdin": ["-"]}[form]
     done = cli("run", "--timeout", "1m", *program, "--json", "--", "-c", cwd=tmp_path, input=source.encode())
-    assert outcome(done) == (0, "['--json', '--', '-c']\n", "")
+    assert outcome(done)[:2] == (0, "['--json', '--', '-c']\n")
+    assert (b"--json goes to the program" in done.stderr) if form == "code" else not done.stderr
 
 
 @pytest.mark.usefixtures("on_process")

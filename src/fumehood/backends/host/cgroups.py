@@ -13,9 +13,8 @@ from fumehood._util import locks
 from fumehood.backends import janitor
 from fumehood.backends.host import probe
 from fumehood.backends.host.resources import HostResources
-from fumehood.model.errors import BackendUnavailable
+from fumehood.model.errors import BackendUnavailable, out_of_resources
 from fumehood.model.result import Usage
-from fumehood.storage.store import out_of_resources
 
 REMEDY = "Use `systemd-run --user --scope`, the units in deploy/ for a server, or `--privileged` for a container."
 

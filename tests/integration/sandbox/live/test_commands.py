@@ -95,7 +95,7 @@ def test_signals_stdin_and_errors(sb):
     cat.close_stdin()
     assert [piece.text for piece in cat] == ["é"]
     with pytest.raises(fumehood.InvalidInput, match="input is closed"):
-        sb.spawn("exec 0<&-; sleep 99").write(bytes(4 << 20))
+        sb.spawn("exec 0<&-; sleep 99").write(bytes(16 << 20))  # More than the pipe and the stream can hold.
     with pytest.raises(fumehood.InvalidInput, match="no user named 'ghost'"):
         sb.spawn(["true"], user="ghost")
     with pytest.raises(fumehood.NotFound, match="no command has the pid 9999"):
