@@ -36,7 +36,7 @@ async def check(host: Host, content: Content, callee: Callee, image: StoredImage
 
 async def _check(host: Host, content: Content, callee: Callee, image: StoredImage) -> None:
     language = callee.language
-    if language not in languages.BUILT_IN or callee.is_module or not language or not callee._program.language:
+    if language not in languages.INTERPRETED or callee.is_module or not language or not callee._program.language:
         return
     name = f"/tmp/fumehood-check/{_CHECKERS[language.name]}"
     checker = resources.files(__package__).joinpath(f"checkers/{_CHECKERS[language.name]}").read_bytes()

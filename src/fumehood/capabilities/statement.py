@@ -39,9 +39,14 @@ def language_of(runtime: str, custom: Sequence[Language]) -> Language | None:
     if runtime in (WASM, NATIVE):
         return None
     try:
-        return LanguageCatalog(custom).named(runtime)
+        language = LanguageCatalog(custom).named(runtime)
     except InvalidInput as error:
         raise InvalidInput(f"runtime cannot be {runtime!r}", f"{error.hint} There are also wasm and native.") from None
+    if language.compile:
+        raise InvalidInput(
+            f"runtime cannot be {runtime!r}, which is compiled", "Build the program, and use native or wasm."
+        )
+    return language
 
 
 def image_of(parsed: Manifest, language: Language | None) -> str | Image | None:

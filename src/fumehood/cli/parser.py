@@ -153,7 +153,7 @@ def _add_run_flags(run: Parser) -> None:
     run.formatter_class = argparse.RawDescriptionHelpFormatter
     add = run.add_argument
     add("-c", metavar="CODE", help="run CODE instead of a file")
-    add("-l", "--language", help="python, javascript, shell, ruby, lua, wasm or your own (default: by extension or #!)")
+    add("-l", "--language", help="python, javascript, shell, cpp, java, wasm and others (default: by extension or #!)")
     add("--entrypoint", action="store_true", help="run the image's ENTRYPOINT, with COMMAND or else its CMD")
     add("--timeout", metavar="TIME", help="such as 90 or 2m; none for no limit (default: 30)")
     add("-i", "--interactive", action="store_true", help="as for docker; standard input passes through anyway")

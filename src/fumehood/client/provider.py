@@ -53,9 +53,10 @@ class ServerProvider(Provider):
 
     def controller_for(self, loaded: Config, request: ExecRequest) -> RemoteController:
         """Return a sandbox for one request, which ends with this client's connection."""
-        return self.create(
-            loaded._replace(options=request.options), None, durable=False, i386=request.program.is_32_bit
-        )
+        options = request.options
+        if request.program.memory_mib:  # The server does not see the language.
+            options = options.replace(explicit=options.explicit | {"memory_mib"})
+        return self.create(loaded._replace(options=options), None, durable=False, i386=request.program.is_32_bit)
 
     async def execute(self, loaded: Config, request: ExecRequest) -> Result:
         if request.program.module is not None:

@@ -7,6 +7,7 @@ from fumehood.config import HostConfig
 from fumehood.config.options import DOCKER
 from fumehood.images import debian, dedup
 from fumehood.images.configuration import PATH, Configuration
+from fumehood.model import languages
 from fumehood.storage.store import Record, remove_tree
 
 # What dpkg and the packages' scripts need before anything is installed. Only these are unpacked twice.
@@ -30,26 +31,38 @@ PACKAGES = {
     "@shell": ("curl", "jq"),
     "@ruby": ("ruby",),
     "@lua": ("lua5.4",),
+    "@cpp": ("gcc", "g++", "libc6-dev"),
+    "@go": ("golang-go",),
+    "@rust": ("rustc",),
+    "@java": ("default-jdk-headless",),
     DOCKER: ("docker.io", "docker-cli", "docker-compose", "iptables", "mount", "curl", "jq"),
 }
+# The script that does a compiler's slow work once, and its arguments.
+_WARMING = {
+    "@cpp": ("warm_cpp.sh", languages.CPP_FLAGS),
+    "@go": ("warm_go.sh",),
+    "@java": ("warm_java.sh", languages.JAVAC_CLASS_DATA, " ".join(languages.JVM_FLAGS)),
+}
+# With this, Go takes the standard library from GOROOT, where any user can read it and no cache's trimming removes it.
+_ENV = {"@go": {"GODEBUG": "installgoroot=all"}}
 
 
 async def build(name: str, disk: Path, host: HostConfig) -> Record:
     tree = disk.with_name("tree")
     has_account = name in (E2B, E2B_INTERPRETER)
-    script = [_script("install.sh"), "install", *(add_account_command(ACCOUNT) if has_account else ["true"])]
+    script = [_script("install.sh"), "install", *(add_account_command(ACCOUNT) if has_account else _warming(name))]
     with progress.step(f"Downloading Debian's packages for {name}") as detail:
         await debian.unpack(tree, _BOOTSTRAP, host, detail, download=(*_BASE, *PACKAGES[name]))
     with progress.step(f"Building the image {name}") as detail:
         fakeroot = ["FAKEROOTDONTTRYCHOWN=1", "fakeroot-sysv"]
-        await debian.run_inside(tree, [*fakeroot, "sh", "-c", *script], host, detail)
+        await debian.run_inside(tree, [*fakeroot, "sh", "-c", *script], host, detail, proc=name == "@java")
         digests = dedup.digests(tree)
         archive = (tree / "image.tar").rename(disk.with_name("image.tar"))
         async with tasks.group() as group:
             group.create_task(debian.pack(archive, disk, detail))
             group.create_task(tasks.in_thread(remove_tree, tree))
         archive.unlink()
-    env = {"PATH": PATH, "LANG": "C.UTF-8"}
+    env = {"PATH": PATH, "LANG": "C.UTF-8", **_ENV.get(name, {})}
     record = {"suite": debian.SUITE, "env": env, "user": "0", "workdir": "/workspace", "digests": digests}
     record |= {"user": ACCOUNT, "workdir": HOME} if has_account else {}
     return record | ({"oci": _with_dockerd(env).to_oci()} if name == DOCKER else {})
@@ -58,6 +71,13 @@ async def build(name: str, disk: Path, host: HostConfig) -> Record:
 def add_account_command(name: str) -> list[str]:
     """Return a command that adds the account to any image that lacks it."""
     return ["/bin/sh", "-c", _script("account.sh"), "account", name]
+
+
+def _warming(name: str) -> list[str]:
+    if name not in _WARMING:
+        return ["true"]
+    script, *arguments = _WARMING[name]
+    return ["/bin/sh", "-c", _script(script), "warm", *arguments]
 
 
 def _script(name: str) -> str:

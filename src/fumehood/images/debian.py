@@ -74,7 +74,9 @@ def is_installed(program: str) -> bool:
     return bool(programs.find(program)) and (program != "mmdebstrap" or _KEYRING.exists())
 
 
-async def run_inside(tree: Path, command: Sequence[str], host: HostConfig, detail: Detail) -> None:
+async def run_inside(
+    tree: Path, command: Sequence[str], host: HostConfig, detail: Detail, *, proc: bool = False
+) -> None:
     if host.unsafe_no_jail and os.geteuid() == 0:
         # A container that forbids namespaces still lets its root do this.
         for name, minor in (("null", 3), ("urandom", 9)):
@@ -84,6 +86,7 @@ async def run_inside(tree: Path, command: Sequence[str], host: HostConfig, detai
     else:
         enter = [bubblewrap.find(), "--unshare-all", "--unshare-user", "--die-with-parent"]
         enter += ["--uid", "0", "--gid", "0", "--bind", tree, "/", "--dev", "/dev", "--chdir", "/"]
+        enter += ["--proc", "/proc"] if proc else []
     clean = ["/usr/bin/busybox", "env"] if (tree / "usr/bin/busybox").exists() else ["/usr/bin/env"]
     await programs.run_checked([*enter, *clean, "-i", f"PATH={PATH}", "LC_ALL=C.UTF-8", *command], detail)
 

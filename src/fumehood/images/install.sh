@@ -24,6 +24,6 @@ mkdir /workspace
 "$@"
 
 cd /
-tar --create --file=/image.tar --numeric-owner --exclude=./image.tar --exclude='./dev/*' \
+tar --create --file=/image.tar --numeric-owner --exclude=./image.tar --exclude='./dev/*' --exclude='./proc/*' \
     --exclude='./usr/share/doc/*' --exclude='./usr/share/man/*' --exclude='./usr/share/info/*' \
     --exclude='./usr/share/locale/*' .

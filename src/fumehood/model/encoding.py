@@ -19,6 +19,7 @@ Fields = dict[str, Any]
 SHARED_OPTIONS = (
     "env",
     "user",
+    "memory_mib",
     "disk_mib",
     "idle_timeout",
     "max_output_bytes",

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import PurePosixPath
 
-from fumehood.model import text
+from fumehood.model import checks, text
 from fumehood.model.errors import InvalidInput
 
 Invocation = str | Sequence[str]
@@ -17,7 +17,12 @@ Invocation = str | Sequence[str]
 class Language:
     """How to run source. `command` is the interpreter; the script's name and its arguments follow it.
 
-    `fallbacks` are commands to try in turn if the image lacks that one. `image` is used when a call names no image.
+    `fallbacks` are commands to try in turn if the image lacks that one. `image` is used when a call names no image,
+    and `memory_mib` when it sets no memory.
+
+    With `compile`, that runs first, and `command` is the whole command. Both may use `{source}` for the source file's
+    path, `{build}` for a writable directory that holds it, `{main}` for Java's main class or else the file's stem, and
+    `{memory_mib}` for the memory limit. `{heap_mib}` and `{stack_mib}` are sizes for a JVM within that limit.
     """
 
     name: str
@@ -26,6 +31,9 @@ class Language:
     _: KW_ONLY
     fallbacks: Sequence[Invocation] = ()
     image: str | None = None
+    # A pickle from before these were added finds their defaults on the class.
+    compile: Invocation | None = None
+    memory_mib: int | None = None
 
     def __post_init__(self) -> None:
         def require(is_valid: object, field: str, example: str) -> None:
@@ -40,6 +48,11 @@ class Language:
         suffix = isinstance(self.extension, str) and re.fullmatch(r"\.?[\w+-]+", self.extension)
         require(suffix, "extension", 'one such as ".pl"')
         require(self.image is None or isinstance(self.image, str), "image", 'a name such as "@shell"')
+        require(self.compile is None or _words(self.compile), "compile", 'one such as "cc {source} -o {build}/a.out"')
+        require(not (self.compile and self.fallbacks), "fallbacks", "none for a language that is compiled")
+        if self.memory_mib is not None:
+            memory = checks.checked("memory_mib", checks.memory_mib, self.memory_mib, f" of language {self.name!r}")
+            object.__setattr__(self, "memory_mib", memory)
         object.__setattr__(self, "extension", "." + self.extension.removeprefix("."))
 
 
@@ -57,23 +70,64 @@ def interpreters(language: Language) -> list[list[str]]:
     return [_words(command) for command in (language.command, *language.fallbacks)]
 
 
+def compiler(language: Language) -> list[str]:
+    """Return the compile step as argv, with its placeholders still in it, or an empty list if there is none."""
+    return _words(language.compile)
+
+
+# The image's precompiled header is used only by a command with the same flags.
+CPP_FLAGS = "-std=gnu++20 -O2"
+JAVAC_CLASS_DATA = "/usr/lib/jvm/javac.jsa"
+# A JVM would otherwise size itself by the host, write to /tmp, and put its own messages on stdout.
+JVM_FLAGS = (
+    *("-XX:+UseSerialGC", "-XX:ActiveProcessorCount=1", "-XX:-UsePerfData"),
+    *("-XX:+DisplayVMOutputToStderr", "-Xlog:disable"),
+)
+_JAVAC = (
+    "javac",
+    *(f"-J{flag}" for flag in (*JVM_FLAGS, "-Xmx320m", "-Xss64m", "-XX:TieredStopAtLevel=1")),
+    *(f"-J-XX:SharedArchiveFile={JAVAC_CLASS_DATA}", "-encoding", "UTF-8", "-proc:none"),
+    *("-cp", ".", "-d", "{build}", "{source}"),
+)
+# A small young generation leaves most of the heap for one large array.
+_JAVA = (
+    *("java", *JVM_FLAGS, "-XX:MaxRAM={memory_mib}m", "-Xms{heap_mib}m", "-Xmx{heap_mib}m", "-XX:NewRatio=7"),
+    *("-Xss{stack_mib}m", "-XX:+ExitOnOutOfMemoryError", "-cp", "{build}", "{main}"),
+)
+
+
+def _native(name: str, extension: str, image: str, compile: str) -> Language:
+    """The output has a name that no input file is likely to have."""
+    program = "{build}/a.out"
+    return Language(name, program, extension, image=image, compile=compile.replace("{out}", program), memory_mib=512)
+
+
 # -u, so that what was printed before a kill is not lost in a buffer.
 PYTHON = Language("python", "python3 -u", ".py", fallbacks=["python -u"], image="@python")
 SHELL = Language("shell", "bash", ".sh", fallbacks=["sh"], image="@shell")
-BUILT_IN = (
+INTERPRETED = (
     PYTHON,
     Language("javascript", "node", ".js", fallbacks=["nodejs"], image="@node"),
     SHELL,
     Language("ruby", "ruby", ".rb", image="@ruby"),
     Language("lua", "lua", ".lua", fallbacks=["lua5.4", "lua5.3", "lua5.1", "luajit"], image="@lua"),
 )
+COMPILED = (
+    _native("c", ".c", "@cpp", "gcc -std=gnu17 -O2 -I. -o {out} {source} -lm"),
+    _native("cpp", ".cpp", "@cpp", f"g++ {CPP_FLAGS} -I. -o {{out}} {{source}} -lm"),
+    _native("go", ".go", "@go", "go build -ldflags=-w -o {out} {source}"),
+    _native("rust", ".rs", "@rust", "rustc --edition=2021 -O -Cstrip=debuginfo --crate-name=main -o {out} {source}"),
+    Language("java", _JAVA, ".java", image="@java", compile=_JAVAC, memory_mib=512),
+)
+BUILT_IN = (*INTERPRETED, *COMPILED)
 _OTHER_EXTENSIONS = {".bash": "shell", ".mjs": "javascript", ".cjs": "javascript"}
+_OTHER_EXTENSIONS |= {".cc": "cpp", ".cxx": "cpp", ".c++": "cpp"}
 
 
 def from_config(tables: object) -> tuple[Language, ...]:
     if not isinstance(tables, Mapping) or not all(isinstance(table, Mapping) for table in tables.values()):
         raise ValueError("tables such as [languages.perl], each with a command and an extension")
-    required, optional = {"command", "extension"}, {"fallbacks", "image"}
+    required, optional = {"command", "extension"}, {"fallbacks", "image", "compile", "memory_mib"}
     for name, table in tables.items():
         for key in table.keys() - required - optional:
             raise InvalidInput(f"language {name!r} has no field {key!r}", text.suggest(key, required | optional))
@@ -94,8 +148,9 @@ class LanguageCatalog:
             return name
         names = {language.name.lower(): language for language in reversed(self._languages)}
         word = name.strip().lower() if isinstance(name, str) else ""
-        if language := names.get(word) or self.by_extension(f"x.{word}") or self._by_program(word):
-            return language
+        found = [each for each in (names.get(word), self.by_extension(f"x.{word}"), self._by_program(word)) if each]
+        if found:  # `go` means the user's own language for `.go` files, whatever that is called.
+            return next((each for each in found if each not in COMPILED), found[0])
         hint = f"{text.suggest(str(name), names)} Others can be defined with fumehood.Language or in the config."
         raise InvalidInput(f"there is no language named {name!r}", hint)
 
@@ -119,6 +174,6 @@ class LanguageCatalog:
 
     def _by_program(self, program: str) -> Language | None:
         for language in self._languages:
-            if program in (os.path.basename(command[0]) for command in interpreters(language)):
+            if not language.compile and program in (os.path.basename(each[0]) for each in interpreters(language)):
                 return language
         return None

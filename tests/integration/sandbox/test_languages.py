@@ -18,7 +18,7 @@ SOURCES = {
 
 @pytest.mark.thorough_on("qemu", "gvisor")
 @pytest.mark.slow
-@pytest.mark.parametrize("language", matrix.some_thorough([each.name for each in languages.BUILT_IN], "ruby", "lua"))
+@pytest.mark.parametrize("language", matrix.some_thorough(list(SOURCES), "ruby", "lua"))
 @matrix.each_as_default
 def test_each_language_runs_in_its_image_by_name_extension_or_shebang(tmp_path, built, language):
     language = next(each for each in languages.BUILT_IN if each.name == language)

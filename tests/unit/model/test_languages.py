@@ -51,5 +51,5 @@ def test_the_docs_table_matches_the_built_in_languages():
     for language, row in zip(languages.BUILT_IN, rows, strict=True):
         name, extensions, image, tried = (cell.replace("`", "").strip().split(", ") for cell in row[1:5])
         assert (name, image) == ([language.name], [language.image])
-        assert tried == [command[0] for command in languages.interpreters(language)]
+        assert tried == (languages.compiler(language)[:1] or [each[0] for each in languages.interpreters(language)])
         assert all(languages.LanguageCatalog().by_extension(f"a{extension}") is language for extension in extensions)

@@ -10,8 +10,9 @@ from mcp import types
 from pydantic import BaseModel, ConfigDict, Field
 
 from fumehood.capabilities.values import Capability
-from fumehood.model import text
+from fumehood.model import languages, text
 from fumehood.model.errors import InvalidInput
+from fumehood.model.result import Result
 from fumehood.sandbox.sandbox import Sandbox
 
 MAX_CHARACTERS = 16_000
@@ -66,6 +67,14 @@ def _notes(timeout: float, *, timed_out: bool, truncated: bool) -> str:
     return " ".join(notes + ["It wrote more than is kept, so the true end is missing."] * truncated)
 
 
+def _program_result(result: Result, timeout: float) -> types.CallToolResult:
+    notes = [_notes(timeout, timed_out=result.timed_out, truncated=result.truncated)]
+    notes += ["It ran out of memory."] * result.out_of_memory
+    notes += [f"The network policy refused {each.host}." for each in result.connections if each.reason][:3]
+    sections = {"stderr": result.stderr, "exit code": str(result.exit_code or ""), "note": " ".join(notes).strip()}
+    return text_result(_sections(result.stdout, sections), is_error=not result.ok)
+
+
 class Tool(BaseModel, ABC):
     """A tool. Its fields are its arguments, and its docstring is the description that the model reads."""
 
@@ -78,14 +87,21 @@ class Tool(BaseModel, ABC):
 
 class RunCode(Tool):
     """Run code in an isolated Linux sandbox, as in a notebook: variables, imports and files last from call to call.
-    Returns what it printed, the value of its last expression, and any matplotlib figures as images."""
+    Returns what it printed, the value of its last expression, and any matplotlib figures as images.
+    Code in c, cpp, go, rust or java is a whole program. Only its files last, and the image must have its compiler."""
 
     code: str
-    language: Literal["python", "javascript", "shell"] = "python"
+    language: Literal["python", "javascript", "shell", "c", "cpp", "go", "rust", "java"] = "python"
     timeout: _Timeout = 60
 
     async def run(self, context: ToolContext) -> types.CallToolResult:
-        interpreter = await (await context.sandbox()).interpreter(self.language, name="mcp")
+        sandbox = await context.sandbox()
+        if any(each.name == self.language for each in languages.COMPILED):
+            result = await sandbox.run(
+                self.code, language=self.language, timeout=self.timeout, max_output_bytes=_MAX_OUTPUT_BYTES
+            )
+            return _program_result(result, self.timeout)
+        interpreter = await sandbox.interpreter(self.language, name="mcp")
         cell = await interpreter.run(self.code, timeout=self.timeout)
         images = [image for output in cell.outputs if (image := _image_in(output))]
         others = [str(each.get("text/plain")) for each in cell.outputs if not _image_in(each)]
@@ -123,11 +139,7 @@ class RunCommand(Tool):
         result = await sandbox.exec(
             self.command, cwd=self.cwd, timeout=self.timeout, max_output_bytes=_MAX_OUTPUT_BYTES
         )
-        notes = [_notes(self.timeout, timed_out=result.timed_out, truncated=result.truncated)]
-        notes += ["It ran out of memory."] * result.out_of_memory
-        notes += [f"The network policy refused {each.host}." for each in result.connections if each.reason][:3]
-        sections = {"stderr": result.stderr, "exit code": str(result.exit_code or ""), "note": " ".join(notes).strip()}
-        return text_result(_sections(result.stdout, sections), is_error=not result.ok)
+        return _program_result(result, self.timeout)
 
 
 class ReadFile(Tool):

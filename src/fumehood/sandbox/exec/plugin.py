@@ -14,6 +14,7 @@ from fumehood.model import languages
 from fumehood.model.errors import BootFailed, SandboxGone, Unsupported
 from fumehood.model.image_spec import Image
 from fumehood.model.result import Result
+from fumehood.sandbox.exec import compile_and_run
 from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.guest import Measurement
 
@@ -53,12 +54,16 @@ async def _run(backend: plugins.Backend, info: BackendInfo, request: ExecRequest
 
 def _job(request: ExecRequest, info: BackendInfo) -> plugins.Job:
     program, options = request.program, request.options
-    interpreter = languages.interpreters(program.language)[0] if program.language else []
+    if program.is_compiled:
+        argv, files = compile_and_run.command(request, "./.fumehood-build", "..")
+    else:
+        interpreter = languages.interpreters(program.language)[0] if program.language else []
+        argv, files = [*interpreter, *program.argv], [*request.files, *([program.file] if program.file else [])]
     copied = ("env", "user", "cpus", "memory_mib", "disk_mib", "max_processes", "fuel")
     return plugins.Job(
-        argv=[*interpreter, *program.argv],
+        argv=argv,
         module=program.module,
-        files=[*request.files, *([program.file] if program.file else [])],
+        files=files,
         stdin=request.stdin,
         stdout=functools.partial(request.capture.add, STDOUT),
         stderr=functools.partial(request.capture.add, STDERR),

@@ -11,7 +11,7 @@ from fumehood._util import platforms
 from fumehood._util.platforms import ELF_MAGIC, Architecture
 from fumehood.model import text
 from fumehood.model.errors import InvalidInput
-from fumehood.model.languages import PYTHON, Language, LanguageCatalog
+from fumehood.model.languages import COMPILED, PYTHON, Language, LanguageCatalog
 from fumehood.model.values import Command, Source
 from fumehood.plugins import File
 from fumehood.sandbox.fs import inputs
@@ -28,7 +28,10 @@ _CODING_LINE = re.compile(r"(?:[ \t\f]*(?:#.*)?\r?\n)??[ \t\f]*#.*?coding[:=][ \
 
 @dataclass(frozen=True)
 class Program:
-    """What to run. A `language`'s interpreter goes before `argv`, and `file` is first put in the working directory."""
+    """What to run. A `language`'s interpreter goes before `argv`, and `file` is first put in the working directory.
+
+    If the language is compiled, `file` goes to a build directory, and what is built takes the place of `argv[0]`.
+    """
 
     argv: list[str]
     language: Language | None = None
@@ -38,6 +41,15 @@ class Program:
     is_32_bit: bool = False
     entrypoint: bool = False  # Whether the image's ENTRYPOINT goes first, with its CMD for an empty `argv`.
     architecture: Architecture | None = None  # Only a native program has one.
+
+    @property
+    def is_compiled(self) -> bool:
+        return bool(self.language and self.language.compile)
+
+    @property
+    def memory_mib(self) -> int | None:
+        """The memory to use if the call sets none."""
+        return self.language.memory_mib if self.language else None
 
     def check_runs_on(self, guest: Architecture) -> None:
         """Only the place where it runs can tell, since a server need not have its client's architecture."""
@@ -86,6 +98,8 @@ def from_source(
             raise InvalidInput(f"it is a WebAssembly module, not {language.name} source", "Leave the language out.")
         return Program([name or "main.wasm", *args], module=code)
     source = as_unix_text(code, name or "the source")
+    if named is None and language in COMPILED and re.match(rb"#! ?/", source):
+        language = None  # Such a file is a script for a runner of its own, such as `tcc -run`.
     if is_wasm or (language is None and _WASM_TEXT.match(source[:4096])):
         return Program([name or "main.wat", *args], module=source)
     if language is None:

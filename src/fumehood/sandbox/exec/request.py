@@ -46,6 +46,9 @@ class ExecRequest:
         self.is_alone = is_alone and not options.workspace and not options.mounts
         self.program = program = program if self.is_alone else _with_unique_name(program)
         self.options = options if options.image or not program.image else options.replace(image=program.image)
+        if program.memory_mib and "memory_mib" not in options.explicit and not options.runs_docker:
+            self.options = self.options.replace(memory_mib=program.memory_mib)
+        self.build_directory: str | None = None  # Where a compiled program's files are, once it has been prepared.
         self.stdin = stdin.chunks(given("stdin", b""))
         self.files = inputs.plan_files(given("files", {}))
         self.patterns = outputs.plan_patterns(given("collect", []))
@@ -81,6 +84,7 @@ class ExecRequest:
         if overrides := declarations.checked(arguments):
             options = options.replace(**overrides | {"env": {**options.env, **overrides.get("env", {})}})
         request = cls(program, options, arguments, is_alone=is_alone)
+        request.options = request.options.replace(memory_mib=options.memory_mib)  # The sandbox already has its size.
         request.is_other_user = options.user != owner and not request.is_alone
         return request
 
@@ -98,7 +102,7 @@ class ExecRequest:
             if not (argv := config.entrypoint + (program.argv or config.command)):
                 raise InvalidInput(f"the image {image.name} has no ENTRYPOINT or CMD", "Give a command.")
             self.program, self.cwd = Program(argv), self.cwd or config.workdir or "/"
-        elif program.file and program.file.name in image.mains:
+        elif program.file and not program.is_compiled and program.file.name in image.mains:
             self.program, self.is_alone = _with_unique_name(program), False
 
     def audit_in(self, guest: Guest, attached: int | None = None) -> ProgramAudit:
@@ -155,7 +159,7 @@ class ExecRequest:
 
 def _with_unique_name(program: Program) -> Program:
     """Rename a script so that it replaces no file. It stays in the directory that its imports start from."""
-    if program.file is None:
+    if program.file is None or program.is_compiled:
         return program
     file = dataclasses.replace(program.file, name=f".fumehood-{os.urandom(4).hex()}-{program.file.name[-100:]}")
     return dataclasses.replace(program, argv=[f"./{file.name}", *program.argv[1:]], file=file)

@@ -13,7 +13,7 @@ from fumehood.agent_client.messages import KILLED, Attach, Command, Exit, Script
 from fumehood.model import languages
 from fumehood.model.errors import ErrorCode, FumehoodError, InvalidInput, SandboxGone, code_of
 from fumehood.model.result import Result
-from fumehood.sandbox.exec import outputs
+from fumehood.sandbox.exec import compile_and_run, outputs
 from fumehood.sandbox.exec.program import Program
 from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.fs import inputs
@@ -95,8 +95,12 @@ async def prepare(guest: Guest, request: ExecRequest) -> Command:
     request.program.check_runs_on(guest.architecture)
     request.resolve(guest.image)
     program, options, client = request.program, request.options, _files(guest, request)
-    command = command_for(program, guest.environment(options.env), client.user, client.cwd)
-    files = [*request.files, *([program.file] if program.file and not command.script else [])]
+    env = guest.environment(options.env)
+    if program.is_compiled:
+        command, files = await compile_and_run.prepare(guest, request, env, client)
+    else:
+        command = command_for(program, env, client.user, client.cwd)
+        files = [*request.files, *([program.file] if program.file and not command.script else [])]
     # An input file might be one that Python reads as it starts, or have the name of the waiting script.
     clashes = any(file.name.split("/")[0] in ("", "..", _STANDBY_SCRIPT) for file in files)
     command.standby = program.language is languages.PYTHON and request.cwd is None and request.is_alone and not clashes
@@ -127,7 +131,10 @@ def _files(guest: Guest, request: ExecRequest) -> FileClient:
 async def remove_script(guest: Guest, request: ExecRequest) -> None:
     if request.program.file and not request.is_alone and not guest.agent.connection.failed:
         with suppress(FumehoodError):  # The program may have removed it, or have a more important error.
-            await _files(guest, request).remove(request.program.file.name)
+            if request.build_directory:
+                await _files(guest, request).remove(request.build_directory, recursive=True)
+            elif not request.program.is_compiled:
+                await _files(guest, request).remove(request.program.file.name)
 
 
 async def collect(guest: Guest, request: ExecRequest, result: Result) -> Result:
@@ -143,7 +150,7 @@ async def collect(guest: Guest, request: ExecRequest, result: Result) -> Result:
         collection(kind, data)
 
     try:
-        skipped = [script.name] if script else []
+        skipped = [script.name] if script and not request.program.is_compiled else []
         await _files(guest, request).collect(request.patterns, skipped, add, timeout, kill=request.is_alone)
         collection.end()
     except FumehoodError as error:

@@ -109,7 +109,7 @@ def forget(store: Store, name: str) -> None:
 async def warm_up(guest: Guest) -> None:
     """Run a trivial program, which fills the guest's and an emulator's caches, and leave a Python waiting."""
     image, env, user = guest.image, guest.environment(), guest.user()
-    language = next((each for each in languages.BUILT_IN if each.image == image.name), languages.PYTHON)
+    language = next((each for each in languages.INTERPRETED if each.image == image.name), languages.PYTHON)
     trivial = program.from_source("print(1)" if language is languages.PYTHON else "", language, [])
     if trivial.argv[0] in image.mains:
         return

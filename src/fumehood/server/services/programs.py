@@ -84,7 +84,10 @@ class ProgramService:
     def prepare_run(self, caller: Caller, program: Program, given: Fields, arguments: Fields) -> Execution:
         """Prepare to run a program in a fresh sandbox, which is destroyed afterwards."""
         tenant, meta = caller.tenant, SandboxMeta(by_operator=caller.is_operator)
-        request = ExecRequest(program, self._planner.options(tenant, given, is_operator=caller.is_operator), arguments)
+        options = self._planner.options(tenant, given, is_operator=caller.is_operator)
+        if program.memory_mib and "memory_mib" not in options.from_call:  # The operator's default may be too small.
+            options = options.replace(memory_mib=max(options.memory_mib, program.memory_mib))
+        request = ExecRequest(program, options, arguments)
         if program.module is not None:
             choose = functools.partial(Plan.choose, needs=request.needs)
             plan = self._planner.first_supported(self._planner.context_of(caller), request.options, choose)
