@@ -82,6 +82,7 @@ if TYPE_CHECKING:
         VerificationFailed,
     )
     from fumehood.model.image_spec import Image
+    from fumehood.model.job import Job
     from fumehood.model.languages import Language
     from fumehood.model.policy import ConnectionRequest, Network, Secret
     from fumehood.model.result import ConnectionInfo, Output, Result, Usage
@@ -105,6 +106,7 @@ if TYPE_CHECKING:
 else:
     # A name is looked for in each of these in turn, so that the slow ones are imported only when they are needed.
     _MODULES = ("model.errors", "model.result", "model.values", "model.policy", "model.languages", "model.image_spec")
+    _MODULES += ("model.job",)
     _MODULES += ("config.capability_policy", "capabilities.values", "labs.values", "_sync.run", "_sync.sandbox")
     _MODULES += ("_sync.images", "_sync.capabilities", "_sync.remote", "_sync.labs", "capabilities.receipts")
     _MODULES += ("labs.evidence",)
@@ -153,6 +155,7 @@ __all__ = [
     "InputRejected",
     "Interpreter",
     "InvalidInput",
+    "Job",
     "Lab",
     "LabFailed",
     "LabInfo",

@@ -36,9 +36,9 @@ from fumehood.model.result import Output, Result
 from fumehood.model.values import Command, Snapshot, Source
 from fumehood.sandbox.guest import Measurement
 from fumehood.sandbox.lifecycle.attach import LocalGuest, LocalMeter
+from fumehood.sandbox.lifecycle.factory import LocalFactory
 from fumehood.sandbox.lifecycle.local import LocalController
 from fumehood.sandbox.lifecycle.plan import Plan
-from fumehood.sandbox.lifecycle.warm_pool import LocalFactory
 from fumehood.sandbox.local_provider import LocalProvider, providers
 from fumehood.sandbox.provider import Arguments
 from fumehood.wire.frames import Message

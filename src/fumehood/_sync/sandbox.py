@@ -10,13 +10,14 @@ from fumehood._sync.wrappers import Closable, Wrapper, attribute, function, iter
 from fumehood._util import portal
 from fumehood.catalog import saved_data
 from fumehood.config.arguments import LiveArguments
-from fumehood.model.errors import FumehoodError
+from fumehood.model.errors import FumehoodError, InvalidInput
+from fumehood.model.job import Job
 from fumehood.model.policy import Network
 from fumehood.model.result import Isolation, Output, Result
 from fumehood.model.values import FileEvent, Snapshot, Source
 from fumehood.sandbox.files import Files as AsyncFiles
 from fumehood.sandbox.interpreter.interpreter import Interpreter as AsyncInterpreter
-from fumehood.sandbox.pool import Batch
+from fumehood.sandbox.jobs.batch import Batch
 from fumehood.sandbox.pool import Pool as AsyncPool
 from fumehood.sandbox.process import Process as AsyncProcess
 from fumehood.sandbox.sandbox import Sandbox as AsyncSandbox
@@ -172,26 +173,33 @@ class Pool(Closable[AsyncPool]):
         finally:
             wait(borrowing.__aexit__(None, None, None))
 
-    def map(self, sources: Iterable[Source], **options: Any) -> Iterator[Result | FumehoodError]:
-        """Run each source, `size` at a time, and yield the results in order. An error takes its job's place."""
-        # The asyncio `map` would call `sources` and `on_output` on the event loop's thread, which must never block.
+    def map(self, sources: Iterable[Source | Job], **options: Any) -> Iterator[Result | FumehoodError]:
+        """Run each source or `Job`, `size` at a time, and yield the results in order. An error takes its job's place.
+
+        The keyword arguments are those of a `Job`, and `on_output`.
+        """
         call = portal.Call()
         if callable(listener := options.get("on_output")):
             options["on_output"] = call.in_this_thread(listener)
-        batch = Batch(self._inner, sources, options)
-        pending: deque[concurrent.futures.Future[Result | FumehoodError]] = deque()
-        try:
-            for code in sources:
-                pending.append(portal.start(batch.run(code)))
-                if len(pending) >= batch.window:
-                    yield call.result(pending[0])
-                    pending.popleft()
-            while pending:
-                yield call.result(pending[0])
-                pending.popleft()
-        finally:
-            for future in pending:
-                future.cancel()
+        yield from _outcomes(Batch.of_jobs(self._inner._executor, sources, options), sources, call)
+
+
+def _outcomes(batch: Batch, items: Iterable[object], call: portal.Call) -> Iterator[Any]:
+    """`Batch.outcomes` would read the items and call `on_output` on the event loop's thread, which must never block."""
+    if not isinstance(items, Iterable):
+        raise InvalidInput("a blocking pool cannot read an asynchronous iterator", "Use fumehood.aio.Pool.")
+    pending: deque[concurrent.futures.Future[Any]] = deque()
+    try:
+        for item in items:
+            pending.append(portal.start(batch.outcome(item)))
+            for future in batch.due(pending):
+                yield call.result(future)
+        while pending:
+            yield call.result(pending[0])
+            pending.popleft()
+    finally:
+        for future in pending:
+            future.cancel()
 
 
 list_snapshots = function(saved_data.list_snapshots)

@@ -103,7 +103,8 @@ class Call:
 
     def result(self, future: concurrent.futures.Future[T]) -> T:
         """Wait for one of several pieces of work that `start` began, and run the callbacks of all of them meanwhile."""
-        future.add_done_callback(lambda _: self._callbacks.put(None))
+        if not future.done():  # Otherwise nothing would take the mark out of the queue again.
+            future.add_done_callback(lambda _: self._callbacks.put(None))
         while not future.done():
             if callback := self._callbacks.get():
                 callback()

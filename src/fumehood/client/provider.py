@@ -18,7 +18,7 @@ from fumehood.sandbox.exec import runner
 from fumehood.sandbox.exec.program import Program
 from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.guest import Guest
-from fumehood.sandbox.lifecycle.warm_pool import Factory
+from fumehood.sandbox.lifecycle.factory import Factory
 from fumehood.sandbox.provider import Arguments, Provider
 
 

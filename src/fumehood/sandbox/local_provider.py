@@ -17,8 +17,8 @@ from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.sandbox.provider import Arguments, Provider
 
 if TYPE_CHECKING:
+    from fumehood.sandbox.lifecycle.factory import Factory
     from fumehood.sandbox.lifecycle.local import LocalController
-    from fumehood.sandbox.lifecycle.warm_pool import Factory
 
 _MAX_RECENT = 8
 _recent_shapes: list[object] = []
@@ -54,8 +54,8 @@ class LocalProvider(Provider):
         return LocalController(self.plan(snapshot, arguments), oneshot.resolve_image)
 
     def factory(self, snapshot: Snapshot | str | None, arguments: Arguments) -> "Factory[LocalController]":
+        from fumehood.sandbox.lifecycle.factory import LocalFactory
         from fumehood.sandbox.lifecycle.local import LocalController
-        from fumehood.sandbox.lifecycle.warm_pool import LocalFactory
 
         return LocalFactory(LocalController, self.plan(snapshot, arguments), oneshot.resolve_image)
 

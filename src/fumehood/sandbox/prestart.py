@@ -17,9 +17,10 @@ from fumehood.sandbox import oneshot
 from fumehood.sandbox.exec import runner
 from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.lifecycle.attach import LocalGuest
+from fumehood.sandbox.lifecycle.factory import LocalFactory
 from fumehood.sandbox.lifecycle.local import LocalController
 from fumehood.sandbox.lifecycle.plan import Plan
-from fumehood.sandbox.lifecycle.warm_pool import LocalFactory, WarmPool
+from fumehood.sandbox.lifecycle.warm_pool import WarmPool
 
 IDLE_TIMEOUT = 30.0
 MAX_SHAPES = 4

@@ -15,8 +15,10 @@ from fumehood.sandbox.exec import program
 from fumehood.sandbox.exec.program import Program
 
 if TYPE_CHECKING:  # A one-shot run has no need to import these.
+    from fumehood.sandbox.jobs.executor import Executor
+    from fumehood.sandbox.jobs.shapes import Shape
     from fumehood.sandbox.lifecycle.controller import Controller
-    from fumehood.sandbox.lifecycle.warm_pool import Factory
+    from fumehood.sandbox.lifecycle.factory import Factory
 
 Arguments = Mapping[str, Any]
 
@@ -46,6 +48,15 @@ class Provider(ABC):
     @abstractmethod
     def factory(self, snapshot: Snapshot | str | None, arguments: Arguments) -> "Factory[Controller]":
         """Return what starts the sandboxes of a new pool."""
+
+    def executor(self, size: int, snapshot: Snapshot | str | None, arguments: Arguments) -> "Executor":
+        """Return what runs the jobs of a new pool."""
+        from fumehood.sandbox.jobs.local import LocalExecutor
+
+        def factory_for(shape: "Shape") -> "Factory[Controller]":
+            return self.factory(snapshot if shape.keeps_snapshot else None, {**arguments, **shape.arguments})
+
+        return LocalExecutor(size, factory_for)
 
     async def close(self) -> None:  # noqa: B027
         """Close the sandboxes that are to end with this provider, and its connections."""

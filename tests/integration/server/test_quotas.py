@@ -40,6 +40,21 @@ def test_sandboxes_cpus_and_memory_under_a_race(server):
     assert all(tenant.ok("POST", "/run", {"command": "true"})["ok"] for _ in range(5))
 
 
+def test_a_pool_does_not_starve_its_own_jobs(shared_server):
+    """Case 59."""
+    tenant = shared_server.tenant(sandboxes=2, memory_mib=512)
+    jobs = [fumehood.Job("print(input())", stdin=str(n), memory_mib=512 if n == 5 else None) for n in range(12)]
+    with tenant.connect() as remote:
+        with remote.Pool(2, backend="gvisor") as pool:
+            *results, too_large = pool.map([*jobs, fumehood.Job("", memory_mib=1024)])
+            assert [each.stdout if each.ok else each for each in results] == [f"{n}\n" for n in range(12)]
+            assert isinstance(too_large, fumehood.QuotaExceeded) and "0 in use" in too_large.cause
+        with remote.Pool(3, backend="gvisor") as pool:
+            with pytest.raises(fumehood.QuotaExceeded, match="sandboxes is 2"):
+                pool.wait_ready()
+            assert [each.ok for each in pool.map(jobs[:4])] == [True] * 4
+
+
 def test_the_request_rate(server, alice):
     tenant = server.tenant(requests_per_minute=25)
     assert Counter(at_once(60, lambda _: tenant.get("/me").status_code)) == {200: 25, 429: 35}

@@ -6,8 +6,9 @@ import threading
 import pytest
 
 import fumehood
+from fumehood.sandbox.lifecycle.factory import LocalFactory
 from fumehood.sandbox.lifecycle.local import LocalController
-from fumehood.sandbox.lifecycle.warm_pool import LocalFactory, WarmPool
+from fumehood.sandbox.lifecycle.warm_pool import WarmPool
 
 
 def test_a_failed_start_is_logged_though_nobody_waits(plan, caplog):

@@ -6,8 +6,14 @@ from contextlib import asynccontextmanager
 import pytest
 
 import fumehood
+from fumehood.sandbox.exec import program
+from fumehood.sandbox.jobs import shapes
+from fumehood.sandbox.jobs.batch import Batch
+from fumehood.sandbox.jobs.local import LocalExecutor
+from fumehood.sandbox.lifecycle import warm_pool
+from fumehood.sandbox.lifecycle.factory import LocalFactory
 from fumehood.sandbox.lifecycle.local import LocalController
-from fumehood.sandbox.lifecycle.warm_pool import LocalFactory, WarmPool
+from fumehood.sandbox.lifecycle.warm_pool import WarmPool
 
 
 @asynccontextmanager
@@ -150,3 +156,151 @@ def test_draining_finds_a_sandbox_whose_start_has_only_just_ended(plan):
         await pool.close()
 
     asyncio.run(main())
+
+
+def test_a_jobs_own_values_go_over_the_calls(fake):
+    fake.reply(repeat=True)
+    jobs = ["plain", fumehood.Job("own", args=["b"], env={"B": "job", "C": "job"}, user=7), fumehood.Job("x", cpus=0)]
+    with fumehood.Pool(1) as pool:
+        *_, wrong = pool.map(jobs, args=["a"], env={"A": "call", "B": "call"})
+        with pytest.raises(fumehood.InvalidInput, match="no option named 'memory'"):
+            next(pool.map(jobs, memory=512))
+    assert [(each.program, each.options["args"], each.options["env"], each.options["user"]) for each in fake.calls] == [
+        ("plain", ["a"], {"A": "call", "B": "call"}, "0"),
+        ("own", ["b"], {"A": "call", "B": "job", "C": "job"}, "7"),
+    ]
+    assert "cpus cannot be 0" in wrong.cause
+
+
+def test_results_come_out_while_a_slow_producer_is_still_far_from_the_window(fake):
+    fake.reply(repeat=True)
+
+    async def main():
+        results = []
+
+        async def sources():
+            while not results:
+                yield "1"
+                await pool.run("2")  # The pool is idle, so the job before this one ends first, or nearly.
+
+        async with fumehood.aio.Pool(16) as pool:
+            async for each in pool.map(sources()):
+                results.append(each)
+        return len(results)
+
+    assert 0 < asyncio.run(main()) < 16
+
+
+class Host:
+    """Room for some memory. It refuses what does not fit, or with `queues` makes it wait."""
+
+    def __init__(self, plan, memory_mib, *, queues=False):
+        self.plan, self.free, self.started = plan, memory_mib, []
+        host, has_freed = self, asyncio.Event()
+
+        class Counted(LocalController):
+            charge = 0
+
+            async def start(self):
+                await asyncio.sleep(0)
+                while self.options.memory_mib > host.free:
+                    if not queues:
+                        raise fumehood.QuotaExceeded("no room")
+                    has_freed.clear()
+                    await has_freed.wait()
+                self.charge = self.options.memory_mib
+                host.free -= self.charge
+                host.started.append(self.charge)
+                await super().start()
+
+            async def close(self, **options):
+                await super().close(**options)
+                host.free, self.charge = host.free + self.charge, 0
+                has_freed.set()
+
+        self.kind = Counted
+
+    @asynccontextmanager
+    async def executor(self, size):
+        made = LocalExecutor(size, lambda shape: LocalFactory(self.kind, self.plan(**shape.arguments), warms_up=False))
+        try:
+            await made.open()
+            yield made
+        finally:
+            await made.close()
+
+
+async def outcomes(executor, sizes):
+    jobs = [fumehood.Job("", memory_mib=each) for each in sizes]
+    return [each async for each in Batch.of_jobs(executor, jobs, {}).outcomes(jobs)]
+
+
+def test_the_waiting_sandboxes_follow_the_jobs_and_a_steady_mix_wastes_no_start(plan):
+    async def ready_after(executor, sizes):
+        for size in sizes:
+            assert (await outcomes(executor, [size]))[0].ok
+            await executor.wait_ready()
+        return sorted(each.options.memory_mib for each in executor.pool.ready)
+
+    async def main():
+        async with (host := Host(plan, 1 << 20)).executor(3) as executor:
+            assert await ready_after(executor, [256, 300, 400]) == [256, 300, 400]
+            host.started.clear()
+            await ready_after(executor, mix := [300, 300, 256, 400, 400, 256] * 3)
+            assert host.started == mix
+            assert await ready_after(executor, [500] * 15) == [500] * 3
+        assert host.free == 1 << 20
+
+    asyncio.run(main())
+
+
+@pytest.mark.parametrize("size", [1, 2, 8])
+def test_no_job_fails_for_room_that_the_pool_holds(plan, size):
+    async def main():
+        async with Host(plan, 512).executor(size) as executor:
+            *fitting, too_large, last = await outcomes(executor, [256, 256, 512, 128, 256, 384] * 5 + [1024, 256])
+        assert [each for each in (*fitting, last) if not each.ok] == []
+        assert isinstance(too_large, fumehood.QuotaExceeded)
+
+    asyncio.run(main())
+
+
+def test_wait_ready_raises_only_if_the_pool_does_not_fit(plan):
+    async def main():
+        async with Host(plan, 512).executor(2) as executor:
+            for _ in range(5):
+                await outcomes(executor, [256] * 3)
+                await executor.wait_ready()
+        async with Host(plan, 512).executor(3) as executor:
+            for _ in range(2):
+                with pytest.raises(fumehood.QuotaExceeded):
+                    await executor.wait_ready()
+                assert executor.ready == 2
+
+    asyncio.run(main())
+
+
+def test_idle_sandboxes_make_way_for_a_start_that_is_queued(plan, monkeypatch):
+    monkeypatch.setattr(warm_pool, "_PATIENCE", 0.05)
+
+    async def main():
+        async with Host(plan, 512, queues=True).executor(4) as executor:
+            assert [each.ok for each in await outcomes(executor, [256, 512, 256, 512])] == [True] * 4
+
+    asyncio.run(main())
+
+
+@pytest.mark.parametrize(
+    ("pool_options", "language", "job_options", "expected"),
+    [
+        ({}, "ruby", {}, {}),
+        ({}, "cpp", {}, {"image": "@cpp", "memory_mib": 512}),
+        ({}, "cpp", {"memory_mib": 256}, {"image": "@cpp"}),
+        ({"image": "@python"}, "cpp", {}, {"memory_mib": 512}),
+        ({"memory_mib": 300}, "cpp", {}, {"image": "@cpp"}),
+        ({}, "python", {"image": "@python", "cpus": "2"}, {"cpus": 2}),
+    ],
+)
+def test_a_languages_shape_gives_way_to_the_pools_and_the_jobs(plan, pool_options, language, job_options, expected):
+    own = LocalFactory(LocalController, plan(**pool_options))
+    assert shapes.for_program(own, program.from_source("", language, []), job_options).arguments == expected

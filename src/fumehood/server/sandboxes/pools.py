@@ -9,8 +9,9 @@ from fumehood.model import encoding
 from fumehood.model.errors import FumehoodError, NotFound
 from fumehood.model.policy import is_routed
 from fumehood.sandbox.lifecycle.detached import DetachedController
+from fumehood.sandbox.lifecycle.factory import LocalFactory
 from fumehood.sandbox.lifecycle.plan import Plan
-from fumehood.sandbox.lifecycle.warm_pool import LocalFactory, WarmPool
+from fumehood.sandbox.lifecycle.warm_pool import WarmPool
 from fumehood.server.db import tables
 from fumehood.server.db.database import Database
 from fumehood.server.db.loading import skipping_failure

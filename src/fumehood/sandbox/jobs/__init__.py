@@ -1,0 +1,1 @@
+"""How a pool runs its jobs."""
