@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     )
     from fumehood._sync.labs import Lab, Labs
     from fumehood._sync.remote import Remote, connect
-    from fumehood._sync.run import exec, run
+    from fumehood._sync.run import exec, judge, run
     from fumehood._sync.sandbox import (
         Files,
         Interpreter,
@@ -81,6 +81,7 @@ if TYPE_CHECKING:
         Unsupported,
         VerificationFailed,
     )
+    from fumehood.model.grading import Case, CaseReport, Checker, Report, Submission, Tolerance
     from fumehood.model.image_spec import Image
     from fumehood.model.job import Job
     from fumehood.model.languages import Language
@@ -107,6 +108,7 @@ else:
     # A name is looked for in each of these in turn, so that the slow ones are imported only when they are needed.
     _MODULES = ("model.errors", "model.result", "model.values", "model.policy", "model.languages", "model.image_spec")
     _MODULES += ("model.job",)
+    _MODULES += ("model.grading",)
     _MODULES += ("config.capability_policy", "capabilities.values", "labs.values", "_sync.run", "_sync.sandbox")
     _MODULES += ("_sync.images", "_sync.capabilities", "_sync.remote", "_sync.labs", "capabilities.receipts")
     _MODULES += ("labs.evidence",)
@@ -138,9 +140,12 @@ __all__ = [
     "CapabilityPolicy",
     "CapabilityTimedOut",
     "CapabilityUsage",
+    "Case",
+    "CaseReport",
     "Cell",
     "CellError",
     "Change",
+    "Checker",
     "Conflict",
     "ConnectionInfo",
     "ConnectionRequest",
@@ -177,6 +182,7 @@ __all__ = [
     "QuotaExceeded",
     "Registry",
     "Remote",
+    "Report",
     "Result",
     "RightRefused",
     "Sandbox",
@@ -189,8 +195,10 @@ __all__ = [
     "Snapshot",
     "StillRunning",
     "StoreError",
+    "Submission",
     "SyncConflict",
     "SyncReport",
+    "Tolerance",
     "Transfer",
     "Tunnel",
     "Unsupported",
@@ -208,6 +216,7 @@ __all__ = [
     "gc",
     "import_image",
     "inspect_image",
+    "judge",
     "list_images",
     "list_snapshots",
     "list_volumes",

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from fumehood.client.remote import Remote, connect
     from fumehood.sandbox.files import Files
     from fumehood.sandbox.interpreter.interpreter import Interpreter
-    from fumehood.sandbox.local_provider import exec, run
+    from fumehood.sandbox.local_provider import exec, judge, run
     from fumehood.sandbox.pool import Pool
     from fumehood.sandbox.process import Process
     from fumehood.sandbox.sandbox import Sandbox
@@ -60,6 +60,7 @@ __all__ = [
     "gc",
     "import_image",
     "inspect_image",
+    "judge",
     "list_images",
     "list_snapshots",
     "list_volumes",

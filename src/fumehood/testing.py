@@ -16,7 +16,7 @@ import shlex
 import tempfile
 import threading
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -34,7 +34,7 @@ from fumehood.model.errors import FumehoodError
 from fumehood.model.languages import Language
 from fumehood.model.result import Output, Result
 from fumehood.model.values import Command, Snapshot, Source
-from fumehood.sandbox.guest import Measurement
+from fumehood.sandbox.guest import Guest, Measurement
 from fumehood.sandbox.lifecycle.attach import LocalGuest, LocalMeter
 from fumehood.sandbox.lifecycle.factory import LocalFactory
 from fumehood.sandbox.lifecycle.local import LocalController
@@ -171,6 +171,9 @@ class _FakeProvider(LocalProvider):
         self._home = self._home or tempfile.TemporaryDirectory(prefix="fumehood-fake-", ignore_cleanup_errors=True)
         host = HostConfig(home=Path(self._home.name), languages=loaded.host.languages if loaded else ())
         return Context(host, backends=in_process.declarations(self._on_command))
+
+    def session(self, arguments: Arguments) -> AbstractAsyncContextManager[Guest]:
+        return self.controller(None, arguments).session()
 
     def remove_home(self) -> None:
         if home := self._home:

@@ -16,6 +16,7 @@ class Remote(Closable[AsyncRemote]):
 
     run = method(AsyncRemote.run)
     exec = method(AsyncRemote.exec)
+    judge = method(AsyncRemote.judge)
     create = returning(blocking.Sandbox._wrap, AsyncRemote.create)
     ensure = returning(blocking.Sandbox._wrap, AsyncRemote.ensure)
     sandbox = returning(blocking.Sandbox._wrap, AsyncRemote.sandbox)

@@ -8,7 +8,7 @@ from contextlib import suppress
 from fumehood._util import tasks
 from fumehood.agent_client import messages
 from fumehood.agent_client.connection import Connection, Stream
-from fumehood.agent_client.messages import KILLED, CommandStatus, Exit, protocol_error
+from fumehood.agent_client.messages import KILLED, CommandStatus, Exit, Progress, protocol_error
 from fumehood.backends.base import NodeLost
 from fumehood.model.errors import FumehoodError, LimitExceeded, SandboxGone
 from fumehood.wire.frames import Kind, Message
@@ -97,6 +97,7 @@ class Call:
         self.started: CommandStatus | None = None  # Only a command that has `announce` reports this.
         self.on_started: Callable[[CommandStatus], object] = discard
         self.on_stdin_closed: Callable[[], object] = discard
+        self.on_progress: Callable[[Progress], object] = discard
         self.has_dropped = False  # Whether the agent has dropped output that nobody was there to take.
         # How much of the command's output the sink has had or can never have. An older agent does not count it.
         self.offset: int | None = None
@@ -147,6 +148,8 @@ class Call:
                 self.on_stdin_closed()
             elif "dropped" in event.message:
                 self.has_dropped = True
+            elif progress := messages.progress_in(event.message):
+                self.on_progress(progress)
         raise protocol_error("a stream closed with no exit status")
 
     def _continue_at(self, offset: int) -> None:
@@ -184,11 +187,16 @@ class Call:
 
 
 async def perform(
-    connection: Connection, request: Message, stdin: Chunks | None, sink: Sink, timeout: float | None
+    connection: Connection,
+    request: Message,
+    stdin: Chunks | None,
+    sink: Sink,
+    timeout: float | None,
+    on_open: Callable[[Call], object] = discard,
 ) -> Exit:
     """Run a request to its end, or kill it after `timeout`."""
     with connection.open(request) as stream:
-        call = Call(stream)
+        on_open(call := Call(stream))
         if (data := _if_small(stdin)) is not None and call.feed_at_once(data):
             return await call.follow_for(sink, timeout)
         async with tasks.background(call.feed(stdin)) as feeding, tasks.background(call.follow(sink)) as following:

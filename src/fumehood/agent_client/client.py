@@ -1,6 +1,6 @@
 """`AgentClient`: everything that the host can ask of an agent."""
 
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
 from fumehood.agent_client import calls, messages
@@ -20,10 +20,15 @@ class AgentClient:
         self.connection = connection
 
     async def run(
-        self, command: Command | Attach, stdin: Chunks | None = None, sink: Sink = discard, timeout: float | None = None
+        self,
+        command: Command | Attach,
+        stdin: Chunks | None = None,
+        sink: Sink = discard,
+        timeout: float | None = None,
+        on_open: Callable[[Call], object] = discard,
     ) -> Exit:
         """Run a command to its end, or kill it after `timeout`."""
-        return await calls.perform(self.connection, messages.encode(command), stdin, sink, timeout)
+        return await calls.perform(self.connection, messages.encode(command), stdin, sink, timeout, on_open)
 
     @contextmanager
     def open(self, command: Command | Attach) -> Iterator[Call]:

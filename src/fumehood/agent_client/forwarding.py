@@ -1,6 +1,6 @@
 """What a server needs in order to pass a client's requests on to an agent, and the agent's replies back."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from fumehood.agent_client import messages
@@ -9,12 +9,13 @@ from fumehood.agent_client.client import AgentClient
 from fumehood.agent_client.messages import Exit, ServerReport
 from fumehood.model import checks
 from fumehood.model.errors import AccessDenied, InvalidInput
+from fumehood.wire import frames
 from fumehood.wire.frames import Message
 from fumehood.wire.session import Event
 
 # The other operations and these fields are the host's own. They set up the network, the mounts and the snapshots.
 _OPERATIONS = {
-    *("exec", "attach", "processes", "connect", "watch", "workspace", "ssh_agent"),
+    *("exec", "case", "attach", "processes", "connect", "watch", "workspace", "ssh_agent"),
     *("put", "get", "collect", "read", "write", "stat", "list", "scan", "mkdir", "move", "remove"),
 }
 _HOST_FIELDS = ("confined", "device", "durable")
@@ -26,7 +27,8 @@ class ClientRequest:
     def __init__(self, message: Message) -> None:
         self._fields = fields = {name: value for name, value in message.items() if name not in _HOST_FIELDS}
         op, timeout = fields.get("op"), fields.get("timeout")
-        self.is_exec, self.is_command, self.is_connection = op == "exec", op in ("exec", "attach"), op == "connect"
+        self.is_case, self.is_exec, self.is_connection = op == "case", op in ("exec", "case"), op == "connect"
+        self.is_command = self.is_exec or op == "attach"
         self.is_alone, self.outlives_client = fields.get("alone") is True, bool(fields.get("lasting")) or op == "attach"
         self.user, self.cwd = str(fields.get("user")), str(fields.get("cwd"))
         self.pid = fields.get("pid") if op == "attach" else None
@@ -74,8 +76,19 @@ def exit_in(event: Event) -> Exit | None:
     return messages.exit_of(event.message) if is_exit(event) else None
 
 
+def with_cpu_time(event: Event, read: Callable[[], float]) -> Event:
+    """If the event is a case's progress, add the CPU time that the host has measured."""
+    if is_exit(event) or not (progress := messages.progress_in(event.message)):
+        return event
+    progress.host_cpu_time = read()
+    message = {"progress": messages.encode(progress)}
+    return event._replace(payload=frames.dump_message(message), message=message)
+
+
 def exit_message(ended: Exit, unenforced: frozenset[str], logged: int | None) -> Message:
     """Build the last message of a command for the client, from what the host saw rather than what the agent said."""
     report = ServerReport(**vars(ended.usage), unenforced=tuple(sorted(unenforced)), logged=logged)
-    unchanged = {"unchanged": ended.unchanged} if ended.unchanged else {}
-    return {"status": ended.status, "out_of_memory": ended.out_of_memory, **unchanged, **messages.encode(report)}
+    more: Message = {"unchanged": ended.unchanged} if ended.unchanged else {}
+    if progress := messages.progress_in(ended.message or {}):
+        more["progress"] = messages.encode(progress)
+    return {"status": ended.status, "out_of_memory": ended.out_of_memory, **more, **messages.encode(report)}

@@ -24,6 +24,7 @@ T = TypeVar("T")
 MAX_NAME = 4096
 
 _Int64 = Annotated[int, Meta(ge=-(1 << 63) + 1, le=(1 << 63) - 1)]
+_Seconds = Annotated[float, Meta(ge=0, le=1e9)]
 _Mode = Annotated[int, Meta(ge=0, lt=1 << 16)]
 # The first release's agent sends no codes, so its wording stands in for them.
 _OLD_WORDING = {"the image has no user": ErrorCode.NO_SUCH_USER, "this agent does not": ErrorCode.UNKNOWN_OPERATION}
@@ -102,6 +103,28 @@ class Command(Struct, tag="exec", tag_field="op", kw_only=True, omit_defaults=Tr
 
 class Standby(Command, tag="standby"):
     """Start a command's Python, and keep it waiting for a script."""
+
+
+class CaseCommand(Command, tag="case", kw_only=True):
+    """Start a judge's process, which reports its `Progress`. Nothing that it starts outlives it."""
+
+    memory_bytes: int
+    isolated: bool = False  # Whether it gets an empty /tmp to start in, and can write no other file.
+    links: list[str] = []  # The files in `cwd` that also appear in that /tmp.
+
+
+class Progress(Struct):
+    """What a case has used so far, by the guest's clock."""
+
+    cpu_time: _Seconds = 0.0
+    asleep: _Seconds = 0.0
+    peak_memory: Annotated[int, Meta(ge=0, le=1 << 50)] = 0
+    is_complete: bool = True  # Whether `cpu_time` includes the children that nobody waited for.
+    host_cpu_time: _Seconds = 0.0  # A server adds this.
+
+
+def progress_in(message: Message) -> Progress | None:
+    return decode(message["progress"], Progress, "a case's progress") if "progress" in message else None
 
 
 class Attach(Struct, tag="attach", tag_field="op", omit_defaults=True):

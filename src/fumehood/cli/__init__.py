@@ -16,7 +16,7 @@ _PORTABLE_COMMANDS = (
     *("workspace", "stored", "ports", "ssh", "completion"),
 )
 # These act on this host unless they are told otherwise.
-_LOCAL_BY_DEFAULT = ("run", "shell", "image")
+_LOCAL_BY_DEFAULT = ("run", "shell", "judge", "image")
 
 
 class Terminated(BaseException):

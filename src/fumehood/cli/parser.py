@@ -4,7 +4,7 @@ import argparse
 import functools
 import sys
 
-from fumehood.cli import capability_flags, lab_flags, server_flags
+from fumehood.cli import capability_flags, judge_flags, lab_flags, server_flags
 from fumehood.cli.flags import OWN_FAILURE as OWN_FAILURE
 from fumehood.cli.flags import Parser, add_json, add_repeated, add_settings
 from fumehood.model.version import __version__
@@ -48,6 +48,7 @@ def build(*, only_run: bool = False) -> tuple[Parser, dict[str, Parser]]:
     shell.add_argument("--setup", metavar="COMMAND", help="run this before the shell opens")
     shell.add_argument("--accept", action="store_true", help="accept what fumehood.toml asks for")
     shell.add_argument("--no-project", dest="project", action="store_false", help="ignore fumehood.toml")
+    judge_flags.add_flags(command("judge", "run a solution on test cases, and give a verdict", "judge"))
     create = command("create", "make a sandbox that outlives the command, and print its id", "sandboxes")
     server_flags.add_create_flags(create)
     _add_sandbox_flags(create, is_local=False)

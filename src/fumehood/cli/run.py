@@ -67,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise InvalidInput("--sync already writes every change to the host", "Leave out --diff and --write-back.")
     given = stdio_arguments(arguments, call := Call(), prompt)
     loaded = config.from_flags(vars(arguments))
-    given |= RunArguments(files=_files(arguments.file), collect=arguments.collect, cwd=arguments.cwd)
+    given |= RunArguments(files=input_files(arguments.file), collect=arguments.collect, cwd=arguments.cwd)
     if arguments.timeout is not None or arguments.tty:
         given["timeout"] = timeout(arguments)
     what = _program(arguments, loaded.host.languages)
@@ -222,7 +222,7 @@ def variables(assignments: list[str], flag: str) -> dict[str, str]:
     return env
 
 
-def _files(specs: list[str]) -> dict[str, Path]:
+def input_files(specs: list[str]) -> dict[str, Path]:
     files: dict[str, Path] = {}
     for spec in specs:
         source, target = spec.rsplit(":", 1) if ":" in spec and not os.path.lexists(spec) else (spec, "")

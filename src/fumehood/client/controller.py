@@ -13,7 +13,7 @@ from websockets.exceptions import WebSocketException
 
 from fumehood._util import platforms, tasks
 from fumehood.agent_client.client import AgentClient
-from fumehood.agent_client.messages import Exit, ServerReport
+from fumehood.agent_client.messages import Exit, Progress, ServerReport
 from fumehood.backends import features
 from fumehood.backends.context import BackendInfo
 from fumehood.client import requests
@@ -48,6 +48,9 @@ class _RemoteMeter(Meter):
 
     def __init__(self, guest: RemoteGuest) -> None:
         self._guest, self._started = guest, guest.agent.connection.clock()
+
+    def cpu_time_so_far(self, progress: Progress) -> float:
+        return progress.host_cpu_time
 
     async def read(self, ended: Exit) -> Measurement:
         seen = ended.extension(ServerReport) or ServerReport(self._guest.agent.connection.clock() - self._started)

@@ -3,7 +3,7 @@
 import asyncio
 import stat
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
 from fumehood.agent_client.calls import STDERR, STDOUT
 from fumehood.client import requests
@@ -47,6 +47,9 @@ class ServerProvider(Provider):
     def factory(self, snapshot: Snapshot | str | None, arguments: Arguments) -> "_Factory":
         loaded = self.load(arguments)
         return _Factory(lambda: self.create(loaded, snapshot, durable=False), loaded, has_snapshot=snapshot is not None)
+
+    def session(self, arguments: Arguments) -> AbstractAsyncContextManager[Guest]:
+        return self.create(self.load(arguments), None, durable=False).session()
 
     async def run_once(self, program: Program, loaded: Config, arguments: Arguments) -> Result:
         return await self.execute(loaded, ExecRequest(program, loaded.options, arguments))

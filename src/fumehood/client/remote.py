@@ -10,9 +10,10 @@ from fumehood._util import tasks
 from fumehood.client import labs, requests
 from fumehood.client.provider import ServerProvider
 from fumehood.client.transport import Transport, segment
-from fumehood.config.arguments import LiveArguments, RunArguments
+from fumehood.config.arguments import JudgeArguments, LiveArguments, RunArguments
 from fumehood.model import checks, encoding
 from fumehood.model.errors import InvalidInput, Unsupported
+from fumehood.model.grading import Report
 from fumehood.model.image_spec import Image
 from fumehood.model.languages import Language
 from fumehood.model.policy import Secret
@@ -41,7 +42,7 @@ def connect(url: str | None = None, *, api_key: str | None = None) -> "Remote":
 
 
 class Remote:
-    """A connection to a server or a cluster. A cluster has only `run`, `exec`, `Sandbox` and `Pool`."""
+    """A connection to a server or a cluster. A cluster has only `run`, `exec`, `judge`, `Sandbox` and `Pool`."""
 
     def __init__(self, provider: Provider) -> None:
         self._provider = provider
@@ -51,7 +52,7 @@ class Remote:
     def _server_provider(self) -> ServerProvider:
         if not isinstance(self._provider, ServerProvider):
             hint = "Its store is this host's, so use fumehood's own call, or connect to `fumehood serve --ray`."
-            raise Unsupported("a cluster has only run, exec, Sandbox and Pool", hint)
+            raise Unsupported("a cluster has only run, exec, judge, Sandbox and Pool", hint)
         return self._provider
 
     @property
@@ -88,6 +89,10 @@ class Remote:
     async def exec(self, command: Command, *, entrypoint: bool = False, **options: Unpack[RunArguments]) -> Result:
         """Run a command there, as `fumehood.exec` does."""
         return await self._provider.exec(command, entrypoint, options)
+
+    async def judge(self, source: Source, **options: Unpack[JudgeArguments]) -> Report:
+        """Judge a submission there, as `fumehood.judge` does. Its outputs are compared in this process."""
+        return await self._provider.judge(source, options)
 
     def Sandbox(self, *, snapshot: Snapshot | str | None = None, **options: Unpack[LiveArguments]) -> live.Sandbox:
         """Make a `fumehood.Sandbox` there. If this process dies, a server closes it a minute later."""

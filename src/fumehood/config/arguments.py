@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Literal, TypedDict
 
+from fumehood.model.grading import GradingArguments
 from fumehood.model.image_spec import Image
 from fumehood.model.policy import Network
 from fumehood.model.result import Isolation
@@ -60,6 +61,19 @@ class CallArguments(_Overridable, total=False):
     cwd: str | None
     timeout: float | None
     on_output: OnOutput | None
+
+
+class JudgeArguments(GradingArguments, total=False):
+    """The keyword arguments of `fumehood.judge`. Its `memory_mib` is each case's, and the sandbox is sized from it."""
+
+    backend: str | None
+    isolation: Isolation | Sequence[Isolation] | None
+    image: str | Image | None
+    cpus: int | None
+    disk_mib: int | None
+    max_processes: int | None
+    env: Mapping[str, str] | None
+    mounts: Sequence[Mount] | None
 
 
 class RunArguments(SandboxArguments, CallArguments, total=False):

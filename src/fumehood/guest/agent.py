@@ -68,6 +68,9 @@ class Agent:
                     self._pipe.flush()
                     polled_at = now
                 timeouts.append(polled_at + _POLL_INTERVAL - now)
+            if delays := [delay for job in self._jobs if (delay := job.sample()) is not None]:
+                self._pipe.flush()
+                timeouts += delays
             if self._launcher.wants_standby and not self._jobs and self._files.is_idle:
                 if abs(now - self._active_at) >= _STANDBY_DELAY:
                     self._launcher.start_next_standby()
@@ -149,7 +152,7 @@ class Agent:
             self._sockets.serve(stream, request)
         elif operation == "volume":
             self._volume_mounts().attach(stream, request["target"])
-        elif operation == "exec":
+        elif operation in ("exec", "case"):
             self._start_job(stream, request, [])
         else:
             self._launcher.before_file_request(request)

@@ -17,7 +17,7 @@ OWNERS, IDS = FILES | _KILL, _SETGID | _SETUID
 # No command has this, so none may trace a process that does. Nothing uses it.
 UNTRACEABLE = _AUDIT_WRITE
 
-_PR_SET_SECCOMP, _PR_CAPBSET_READ, _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 22, 23, 24, 38
+_PR_SET_SECCOMP, _PR_CAPBSET_READ, _PR_CAPBSET_DROP, PR_SET_NO_NEW_PRIVS = 22, 23, 24, 38
 _SECCOMP_MODE_FILTER = 2
 _VERSION = 0x20080522
 
@@ -29,9 +29,8 @@ def confinement(seccomp_filter: bytes, kept: int, *, in_new_namespace: bool, all
     """
     calls = Syscalls()
     if not allows_setuid:
-        calls.add("prctl", _PR_SET_NO_NEW_PRIVS, 1)
-    program = struct.pack("HP", len(seccomp_filter) // 8, calls.address_of(seccomp_filter))
-    calls.add("prctl", _PR_SET_SECCOMP, _SECCOMP_MODE_FILTER, program)
+        calls.add("prctl", PR_SET_NO_NEW_PRIVS, 1)
+    add_filter(calls, seccomp_filter)
     for number in range(64):
         try:
             is_held = linux.prctl(_PR_CAPBSET_READ, number) or in_new_namespace
@@ -40,6 +39,11 @@ def confinement(seccomp_filter: bytes, kept: int, *, in_new_namespace: bool, all
         if is_held and not kept >> number & 1:
             calls.add("prctl", _PR_CAPBSET_DROP, number)
     return calls
+
+
+def add_filter(calls: Syscalls, seccomp_filter: bytes) -> None:
+    program = struct.pack("HP", len(seccomp_filter) // 8, calls.address_of(seccomp_filter))
+    calls.add("prctl", _PR_SET_SECCOMP, _SECCOMP_MODE_FILTER, program)
 
 
 def keep_only(calls: Syscalls, kept: int) -> None:

@@ -131,6 +131,16 @@ class Child(ABC):
             self.terminal.resize(size)
             self._group.on_resize()
 
+    def time_to_next_sample(self) -> float | None:
+        """Return the seconds until `sample` is due, if this process is measured while it runs."""
+        return None
+
+    def sample(self, *, is_held_up: bool) -> Message | None:
+        return None
+
+    def progress(self) -> Message | None:
+        return None
+
     def has_reported(self) -> bool:
         """Return whether the process has executed its command or has exited."""
         try:

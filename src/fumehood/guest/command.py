@@ -12,7 +12,7 @@ from fumehood.guest.plain_paths import NeedsHelper
 from fumehood.guest.reporting import RequestError
 from fumehood.guest.syscalls import AT_FDCWD, Syscalls
 from fumehood.guest.users import User
-from fumehood.guest.workload import Workload
+from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
 _MAX_ATTEMPTS = 160  # A longer search of PATH would not fit in the list of calls.
@@ -22,7 +22,7 @@ _NOT_THERE = (-errno.ENOENT, -errno.ENOTDIR)
 def start(workload: Workload, exits: Exits, request: Message, *, is_buffered: bool = False) -> Child:
     user = prepare(workload, request)
     if user:
-        return SpawnedChild(workload, exits, request, user, is_buffered)
+        return SpawnedChild(workload, exits, request, user, workload.new_group(is_ahead=is_buffered), is_buffered)
     return ForkedChild(
         workload, exits, request, _execute, workload.new_group(is_ahead=is_buffered), is_buffered=is_buffered
     )
@@ -50,7 +50,8 @@ def _execute(request: Message, user: User) -> None:
     if script := request.get("script"):
         with open(create_file(script["name"], 0o644, user), "wb") as file:
             file.write(script["content"].encode("latin-1"))
-    search = PathSearch(calls := Syscalls(), request, user)
+    user.become(calls := Syscalls())
+    search = PathSearch(calls, request, user)
     status, line = search.explain(calls.run())
     os.write(2, os.fsencode(line))
     os._exit(status)
@@ -59,16 +60,26 @@ def _execute(request: Message, user: User) -> None:
 class SpawnedChild(Child):
     """A command whose process makes a list of system calls, and runs no Python."""
 
-    def __init__(self, workload: Workload, exits: Exits, request: Message, user: User, is_buffered: bool) -> None:
+    def __init__(
+        self, workload: Workload, exits: Exits, request: Message, user: User, group: Group, is_buffered: bool = False
+    ) -> None:
         self._user = user
-        super().__init__(workload, exits, request, workload.new_group(is_ahead=is_buffered), is_buffered)
+        super().__init__(workload, exits, request, group, is_buffered)
+
+    def _set_up(self, calls: Syscalls) -> None:
+        """Add the calls that need the agent's privileges."""
+        for fd in range(3) if self._user.owner != (0, 0) else ():
+            calls.add("fchown", fd, *self._user.owner)  # Or only root could open /dev/stdout.
+        calls.add("chdir", os.fsencode(self._request["cwd"]))
+
+    def _become_user(self, calls: Syscalls) -> None:
+        self._user.become(calls)
 
     def _start(self, fds: tuple[int, ...]) -> int:
         def spawn() -> int:
             self._calls = calls = self._first_calls(fds)
-            for fd in range(3) if self._user.owner != (0, 0) else ():
-                calls.add("fchown", fd, *self._user.owner)  # Or only root could open /dev/stdout.
-            calls.add("chdir", os.fsencode(self._request["cwd"]))
+            self._set_up(calls)
+            self._become_user(calls)
             self._search = PathSearch(calls, self._request, self._user)
             return self._workload.spawn(calls)
 
@@ -83,10 +94,9 @@ class SpawnedChild(Child):
 
 
 class PathSearch:
-    """Adds the calls that become the user and search PATH as `execvpe` does, for each of any `interpreters`."""
+    """Adds the calls that search PATH as `execvpe` does, for each of any `interpreters`."""
 
     def __init__(self, calls: Syscalls, request: Message, user: User) -> None:
-        user.become(calls)
         env = {"HOME": user.home, **request["env"]}
         variables = _string_array([f"{name}={value}" for name, value in env.items()])
         self._interpreters = request.get("interpreters")

@@ -19,7 +19,11 @@ from fumehood.guest.users import Reader, User, read_optional
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
-_JOBS = "/run/job"
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from fumehood.guest.accounting import Accounting
+
+_JOBS, _CPU_ACCOUNTS = "/run/job", "/run/cpuacct"
 # The agent and process 1, which gVisor counts among root's processes.
 _SYSTEM_PROCESSES = 2
 _MAX_HELPERS = 16
@@ -36,7 +40,7 @@ class Cgroup(Group):
 
     def __init__(self, name: int) -> None:
         self._path = f"{_JOBS}/{name}"
-        self.out_of_memory = self.is_released = False
+        self.out_of_memory = self.is_released = self.is_case = False
         os.mkdir(self._path)
         self._members = self.open_members()
 
@@ -91,7 +95,7 @@ class ContainerUser(User):
 
 
 class GvisorWorkload(Workload):
-    needs_monitoring = True
+    needs_monitoring = caps_stack = True
 
     def __init__(self, config: Message) -> None:
         os.sched_setaffinity(0, range(config["cpus"]))  # This only makes programs see that many CPUs.
@@ -110,6 +114,7 @@ class GvisorWorkload(Workload):
         self._group_count = self._max_processes = 0
         self._memory_bytes = config["memory_bytes"]
         self._last_kill = -_TIME_TO_FREE, 0
+        self._cpu_usage: int | None = None
         super().__init__()
         self.wait_for_init()
         # A new command shares the agent's memory until it executes, so the workload must not be able to trace it.
@@ -151,7 +156,8 @@ class GvisorWorkload(Workload):
 
         with contextlib.suppress(Exception), contextlib.ExitStack() as stack:
             request, calls, confinement = setuid.Request(connection, stack), Syscalls(), Syscalls()
-            group = self._members()[request.pid]
+            if (group := self._members()[request.pid]).is_case:  # The program would run outside its namespaces.
+                return
             self.enter(calls)
             calls.add("write", (members := group.open_members()), b"0", 1)
             stack.callback(os.close, members)
@@ -199,6 +205,20 @@ class GvisorWorkload(Workload):
         self._group_count += 1
         self._groups.append(Cgroup(self._group_count))
         return self._groups[-1]
+
+    def accounting(self, group: Group, memory_bytes: int) -> "Accounting":
+        from fumehood.guest.accounting import GvisorAccounting
+
+        def memory() -> int:
+            return _unreclaimable_memory() - int(self._max_memory - self._memory_bytes)
+
+        assert isinstance(group, Cgroup)
+        group.is_case = True
+        if self._cpu_usage is None:
+            os.mkdir(_CPU_ACCOUNTS)
+            linux.mount("cgroup", _CPU_ACCOUNTS, "cgroup", 0, "cpuacct")
+            self._cpu_usage = os.open(f"{_CPU_ACCOUNTS}/cpuacct.usage", os.O_RDONLY)
+        return GvisorAccounting(group.members, group.kill, self._cpu_usage, memory)
 
     def kill_all(self) -> None:
         process_list.kill(self._members)

@@ -105,6 +105,16 @@ class Job:
             if "refused" not in self._child.failure:
                 self._session.send_message(self.stream, {"started": self.describe(), "offset": self._offset})
 
+    def sample(self) -> float | None:
+        """Measure the process if that is due, and return the seconds until the next time."""
+        if self._exit_report is not None:
+            return None
+        if self._child.time_to_next_sample() == 0:
+            is_held_up = self._stdin.is_waiting or self.stalled or any(_unread(each.fd) for each in self._outputs)
+            if (progress := self._child.sample(is_held_up=is_held_up)) and self._session.writable(self.stream):
+                self._session.send_message(self.stream, progress)
+        return self._child.time_to_next_sample()
+
     def handle(self, event: Event) -> None:
         if event.kind in (Kind.DATA, Kind.EOF):
             self._stdin.add(event)
@@ -271,7 +281,7 @@ class Job:
             return
         if self.stream or self._is_abandoned:
             self._stdin.close()
-            self._session.send_message(self.stream, self._exit_report)
+            self._session.send_message(self.stream, self._exit_report | (self._child.progress() or {}))
             self._session.close(self.stream)
             self._loop.ignore(self._child.report)
             self._loop.later(self._clean_up)

@@ -12,6 +12,7 @@ from fumehood.wire.frames import Message
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from fumehood.guest.case import Cases
     from fumehood.guest.standby import Standby
 
 _EXPORT_OPERATIONS = ("changes", "disk")
@@ -27,6 +28,7 @@ class Launcher:
     def __init__(self, workload: Workload, exits: Exits) -> None:
         self._workload, self._exits = workload, exits
         self._standby: Standby | None = None
+        self._cases: Cases | None = None
         self._last_run: Message = {}
         self._patience = 0
         self._standby_works = True
@@ -78,6 +80,8 @@ class Launcher:
         """`device` is a descriptor for the helper that mounts a volume."""
         if request["op"] == "exec":
             return self._start_command(request)
+        if request["op"] == "case":
+            return self._start_case(request)
         if request["op"] in _EXPORT_OPERATIONS:
             return self._start_export(request)
         return self._start_helper(request, device)
@@ -95,6 +99,13 @@ class Launcher:
         self.stop_standby()
         hooked = python_hooks.with_hooks(request) if is_buffered else request
         return command.start(self._workload, self._exits, hooked, is_buffered=is_buffered)
+
+    def _start_case(self, request: Message) -> Child:
+        from fumehood.guest.case import Cases
+
+        self.stop_standby()
+        self._cases, self._patience = self._cases or Cases(self._workload, self._exits), 0
+        return self._cases.start(request)
 
     def _start_export(self, request: Message) -> Child:
         from fumehood.guest import layers

@@ -120,12 +120,25 @@ def inotify_unwatch(fd: int, watch: int) -> None:
     _libc.inotify_rm_watch(fd, watch)  # It fails only if the watch has already gone.
 
 
-def usage_of_zombie(pid: int) -> dict[str, float]:
-    """Return the CPU time and peak memory of an exited child and its reaped descendants, without reaping it."""
+class Rusage:
+    def __init__(self, packed: bytes) -> None:
+        user, user_micro, system, system_micro, peak_kib, page_faults = struct.unpack_from("5q24xq", packed)
+        self.cpu_time: float = user + system + (user_micro + system_micro) / 1e6
+        self.peak_memory: int = peak_kib << 10
+        self.page_faults: int = page_faults
+
+
+def rusage_of_zombie(pid: int) -> Rusage:
+    """Return the usage of an exited child and its reaped descendants, without reaping it."""
     usage = ctypes.create_string_buffer(144)
     _check(_libc.syscall(_SYS_WAITID, os.P_PID, pid, None, os.WEXITED | os.WNOWAIT, usage), "waitid")
-    user, user_micro, system, system_micro, peak_kib = struct.unpack_from("5q", usage)
-    return {"cpu_time": user + system + (user_micro + system_micro) / 1e6, "peak_memory_bytes": peak_kib << 10}
+    return Rusage(usage.raw)
+
+
+def usage_of_zombie(pid: int) -> dict[str, float]:
+    """Return that usage as fields of an exit status."""
+    usage = rusage_of_zombie(pid)
+    return {"cpu_time": usage.cpu_time, "peak_memory_bytes": usage.peak_memory}
 
 
 def memory_and_processes() -> tuple[int, int]:

@@ -14,6 +14,10 @@ from fumehood.guest.users import Reader, User, read_optional
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from fumehood.guest.accounting import Accounting
+
 _PR_SET_PDEATHSIG = 1
 _CONFINEMENT = capabilities.confinement(
     seccomp.confining_filter(), capabilities.OWNERS | capabilities.IDS, in_new_namespace=True
@@ -103,7 +107,8 @@ class ProcessWorkload(Workload):
         self._config = config
         self._cgroup = config["cgroup"]
         self.needs_monitoring = "memory_limit" in self._cgroup
-        self._file_bytes = self._agent_kills = self._max_processes = 0
+        self._memory_bytes = self._memory_limit = config["memory_bytes"]  # For processes, and with the files.
+        self._agent_kills = self._max_processes = 0
         for fd in config["inherited"]:
             os.set_inheritable(fd, False)
         _reset_inherited_state()
@@ -158,6 +163,15 @@ class ProcessWorkload(Workload):
     def new_group(self, *, is_ahead: bool = False) -> Group:
         return NamespaceGroup(self, is_ahead)
 
+    def accounting(self, group: Group, memory_bytes: int) -> "Accounting":
+        """A judge has the sandbox to itself, so the sandbox's cgroup and processes are the case's."""
+        from fumehood.guest.accounting import KERNEL_MARGIN, ProcessAccounting
+
+        self._memory_bytes = min(self._config["memory_bytes"], memory_bytes + KERNEL_MARGIN)
+        if self.needs_monitoring:
+            self.enforce_limits()
+        return ProcessAccounting(self._members)
+
     def drop_helper_privileges(self) -> None:
         (calls := Syscalls()).extend(_CONFINEMENT)
         capabilities.keep_only(calls, capabilities.FILES | capabilities.UNTRACEABLE)
@@ -194,11 +208,11 @@ class ProcessWorkload(Workload):
     def enforce_limits(self) -> None:
         """Adjust the memory limit by the size of the files, since the cgroup is charged for them too."""
         disk = os.statvfs(rootfs.SCRATCH)
-        file_bytes = (disk.f_blocks - disk.f_bfree) * disk.f_bsize
-        if file_bytes != self._file_bytes:
+        limit = self._memory_bytes + (disk.f_blocks - disk.f_bfree) * disk.f_bsize
+        if limit != self._memory_limit:
             try:
-                os.pwrite(self._cgroup["memory_limit"], b"%d" % (self._config["memory_bytes"] + file_bytes), 0)
-                self._file_bytes = file_bytes
+                os.pwrite(self._cgroup["memory_limit"], b"%d" % limit, 0)
+                self._memory_limit = limit
             except OSError:  # Programs use the memory that deleted files freed. Only cgroup v2 then kills one itself.
                 outside = _cgroup_namespace(os.getpid())
                 if victim := process_list.largest(pid for pid in self._members() if _cgroup_namespace(pid) != outside):

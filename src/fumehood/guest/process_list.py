@@ -34,11 +34,11 @@ def kill_one(pid: int) -> None:
 
 def largest(pids: Iterable[int]) -> int | None:
     """Return the process with the most resident memory, or None if none has any."""
-    pages, pid = max(((_resident_pages(pid), pid) for pid in pids), default=(0, 0))
+    pages, pid = max(((resident_pages(pid), pid) for pid in pids), default=(0, 0))
     return pid if pages else None
 
 
-def _resident_pages(pid: int) -> int:
+def resident_pages(pid: int) -> int:
     try:
         with open(f"/proc/{pid}/statm", "rb") as file:
             return int(file.read().split()[1])

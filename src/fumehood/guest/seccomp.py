@@ -121,6 +121,12 @@ def no_namespaces_filter() -> bytes:
     return _assemble(*_no_new_namespaces())
 
 
+def no_keyrings_filter() -> bytes:
+    """Return the filter for a judge's case in a VM."""
+    calls = _REFUSED_CALLS["resources that are not namespaced"]
+    return _assemble(*_among([calls[name][_IS_ARM64] or 0 for name in ("add_key", "request_key", "keyctl")], _DENY))
+
+
 def open_as_stdin_filter(flags: int) -> bytes:
     """Return a filter that answers each `openat` with exactly these flags with descriptor 0. QEMU's jail uses it."""
     return _pack([*_load(_NUMBER), *_among([_OPENAT], _argument(2) + _among([flags], _fail(0))), *_ALLOW])

@@ -21,6 +21,11 @@ class StdinWriter:
         self._written = 0
         self._is_enlarged = False
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether the host has more to send, and the child has been given all that has arrived."""
+        return self._fd is not None and not self._waiting
+
     def add(self, event: Event) -> None:
         if event.kind == Kind.EOF and self._is_terminal:
             event = Event(Kind.DATA, 0, _CONTROL_D, {})

@@ -14,6 +14,10 @@ from fumehood.guest.users import Reader, User, read_optional
 from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from fumehood.guest.accounting import Accounting
+
 _RNDADDENTROPY = 0x40085203
 _RNDRESEEDCRNG = 0x5207
 _MAX_OPEN_FILES = 1 << 20
@@ -34,10 +38,10 @@ class Cgroup(Group):
         self._workload_events = workload_events
         self._uncounted_before = self._uncounted_kills()
         Cgroup._count += 1
-        self._path = f"{_WORKLOAD}/{Cgroup._count}"
-        os.mkdir(self._path)
-        self._events = os.open(f"{self._path}/memory.events", os.O_RDONLY)
-        self._members = os.open(f"{self._path}/cgroup.procs", os.O_WRONLY)
+        self.path = f"{_WORKLOAD}/{Cgroup._count}"
+        os.mkdir(self.path)
+        self._events = os.open(f"{self.path}/memory.events", os.O_RDONLY)
+        self._members = os.open(f"{self.path}/cgroup.procs", os.O_WRONLY)
 
     def join(self, calls: Syscalls) -> None:
         calls.add("write", self._members, b"0", 1)
@@ -45,7 +49,7 @@ class Cgroup(Group):
 
     def kill(self, leader: int) -> None:
         os.kill(leader, signal.SIGKILL)
-        linux.write_file(f"{self._path}/cgroup.kill", "1")
+        linux.write_file(f"{self.path}/cgroup.kill", "1")
 
     def report(self, leader: int, status: int) -> Message:
         was_killed_early = status == -signal.SIGKILL and self._uncounted_kills() > self._uncounted_before
@@ -60,11 +64,11 @@ class Cgroup(Group):
         os.close(self._events)
         os.close(self._members)
         with contextlib.suppress(OSError):
-            os.rmdir(self._path)
+            os.rmdir(self.path)
 
 
 class VmWorkload(Workload):
-    standby_is_adaptable = True
+    standby_is_adaptable = has_keyrings = True
 
     def __init__(self) -> None:
         os.setpriority(os.PRIO_PROCESS, 0, -20)
@@ -127,6 +131,12 @@ class VmWorkload(Workload):
 
     def new_group(self, *, is_ahead: bool = False) -> Group:
         return Cgroup(self._events)
+
+    def accounting(self, group: Group, memory_bytes: int) -> "Accounting":
+        from fumehood.guest.accounting import CgroupAccounting
+
+        assert isinstance(group, Cgroup)
+        return CgroupAccounting(group.path, group.kill, memory_bytes)
 
     def kill_all(self) -> None:
         linux.write_file(f"{_WORKLOAD}/cgroup.kill", "1")

@@ -18,6 +18,10 @@ from fumehood.guest.terminal import Terminal
 from fumehood.guest.users import Reader, User, read_optional
 from fumehood.wire.frames import Message
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from fumehood.guest.accounting import Accounting
+
 # Where files take memory, the workload's cgroup is not charged for those that the agent writes, so they are bounded.
 _UNCHARGED_BYTES = 4 << 20
 
@@ -51,6 +55,8 @@ class Workload(ABC):
     standby_is_adaptable = False  # Whether a standby Python's arguments and environment can change after it starts.
     files_take_memory = False  # Whether files are in memory, so that a process that writes them must be limited.
     needs_monitoring = False  # Whether `enforce_limits` has anything to do.
+    has_keyrings = False  # Whether commands can use the kernel's key store.
+    caps_stack = False  # Whether a program gets less stack than its rlimit allows.
     mounts_device: int | None = None  # The disk with the host's directories, unless they are at `rootfs.MOUNTS`.
 
     def __init__(self, namespaces: tuple[str, ...] = ("mnt",)) -> None:
@@ -68,6 +74,10 @@ class Workload(ABC):
     @abstractmethod
     def new_group(self, *, is_ahead: bool = False) -> Group:
         """`is_ahead` says that its command may be started long before it has work to do."""
+
+    @abstractmethod
+    def accounting(self, group: Group, memory_bytes: int) -> "Accounting":
+        """Start to measure a judge's case, and limit its memory if the kernel can. `group` is from `new_group`."""
 
     @abstractmethod
     def kill_all(self) -> None: ...

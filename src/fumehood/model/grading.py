@@ -62,6 +62,7 @@ class GradingArguments(TypedDict, total=False):
     compare: Compare | None
     cpu_time: float | None
     wall_time: float | None
+    compile_cpu_time: float | None
     memory_mib: int | None
     output_limit: int | None
     max_output_bytes: int | None
@@ -80,6 +81,7 @@ class Submission:
     compare: Compare | None = None
     cpu_time: float | None = None
     wall_time: float | None = None
+    compile_cpu_time: float | None = None
     memory_mib: int | None = None
     output_limit: int | None = None
     max_output_bytes: int | None = None

@@ -15,6 +15,10 @@ SIGNALS = {f"SIG{name}": number for number, name in enumerate(_NAMES.split(), 1)
 SIGNALS |= {"SIGIOT": 6, "SIGCLD": 17, "SIGPOLL": 29, "SIGRTMIN": 34, "SIGRTMAX": 64}
 
 
+def signal_name(number: int) -> str:
+    return next((name for name, each in SIGNALS.items() if each == number), str(number))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Usage:
     """The resources that a run used, measured outside the guest.
@@ -110,8 +114,7 @@ class Result:
         if self.out_of_fuel:
             return "ran out of fuel"
         if self.signal is not None:
-            name = next((name for name, number in SIGNALS.items() if number == self.signal), self.signal)
-            return f"was killed by signal {name}"
+            return f"was killed by signal {signal_name(self.signal)}"
         return f"exited with {self.exit_code}"
 
     def __repr__(self) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fumehood._util import platforms
 from fumehood.agent_client.client import AgentClient
 from fumehood.agent_client.files import FileClient
-from fumehood.agent_client.messages import Exit
+from fumehood.agent_client.messages import Exit, Progress
 from fumehood.backends.context import BackendInfo
 from fumehood.images.image import ImageMetadata
 from fumehood.model.result import ConnectionInfo
@@ -29,6 +29,10 @@ class Meter(ABC):
 
     @abstractmethod
     async def read(self, ended: Exit) -> Measurement: ...
+
+    @abstractmethod
+    def cpu_time_so_far(self, progress: Progress) -> float:
+        """Return the sandbox's CPU time as its host sees it, or 0 if the host cannot."""
 
 
 @dataclass(kw_only=True)

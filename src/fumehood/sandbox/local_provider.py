@@ -1,18 +1,21 @@
 """The provider of sandboxes that this process owns, and the one-shot calls that use it."""
 
 from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager
 from typing import TYPE_CHECKING, Unpack
 
-from fumehood._util import platforms
+from fumehood._util import platforms, portal
 from fumehood.backends.context import Context
 from fumehood.config import Config
-from fumehood.config.arguments import RunArguments
+from fumehood.config.arguments import JudgeArguments, RunArguments
+from fumehood.model.grading import Report
 from fumehood.model.languages import Language
 from fumehood.model.result import Result
 from fumehood.model.values import Command, Snapshot, Source
 from fumehood.sandbox import oneshot
 from fumehood.sandbox.exec.program import Program
 from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.guest import Guest
 from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.sandbox.provider import Arguments, Provider
 
@@ -35,13 +38,22 @@ class LocalProvider(Provider):
         context, request = self.context(loaded), ExecRequest(program, loaded.options, arguments)
         program.check_runs_on(platforms.host())
         plan = Plan.choose(context, request.options, request.needs)
-        if _can_prestart(plan):
-            if plan.shape in _recent_shapes:
-                from fumehood.sandbox import prestart
+        if _should_prestart(plan):
+            from fumehood.sandbox import prestart
 
-                return await prestart.run(plan, request)
-            _recent_shapes[:] = [*_recent_shapes[-_MAX_RECENT:], plan.shape]
+            return await prestart.run(plan, request)
         return await oneshot.run(plan, request)
+
+    async def judge(self, source: Source, given: Arguments) -> Report:
+        return await portal.call(super().judge(source, given))  # Sandboxes that were started ahead are on that loop.
+
+    def session(self, arguments: Arguments) -> AbstractAsyncContextManager[Guest]:
+        plan = Plan.choose(self.context(loaded := self.load(arguments)), loaded.options)
+        if _should_prestart(plan):
+            from fumehood.sandbox import prestart
+
+            return prestart.session(plan)
+        return oneshot.session(plan)
 
     def plan(self, snapshot: Snapshot | str | None, arguments: Arguments) -> Plan:
         from fumehood.sandbox.lifecycle import snapshots
@@ -58,6 +70,15 @@ class LocalProvider(Provider):
         from fumehood.sandbox.lifecycle.local import LocalController
 
         return LocalFactory(LocalController, self.plan(snapshot, arguments), oneshot.resolve_image)
+
+
+def _should_prestart(plan: Plan) -> bool:
+    """Return whether this process has asked for such a sandbox before, and remember that it has now."""
+    if not _can_prestart(plan):
+        return False
+    if not (is_repeated := plan.shape in _recent_shapes):
+        _recent_shapes[:] = [*_recent_shapes[-_MAX_RECENT:], plan.shape]
+    return is_repeated
 
 
 def _can_prestart(plan: Plan) -> bool:
@@ -92,3 +113,12 @@ async def exec(command: Command, *, entrypoint: bool = False, **options: Unpack[
     With `entrypoint`, the image's `ENTRYPOINT` goes first and its `CMD` replaces an empty list, as in `docker run`.
     """
     return await providers[-1].exec(command, entrypoint, options)
+
+
+async def judge(source: Source, **options: Unpack[JudgeArguments]) -> Report:
+    """Compile `source` once in a fresh sandbox, run it on each of `cases`, and return the verdict.
+
+    Each case may use `cpu_time` seconds (2) and `memory_mib` (256). `compare` is `tokens`, `lines`, `exact`, a
+    `Tolerance` or a `Checker`. A failure of fumehood itself, or of the checker, raises and is never a verdict.
+    """
+    return await providers[-1].judge(source, options)

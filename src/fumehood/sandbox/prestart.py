@@ -103,6 +103,9 @@ _prestarter = Prestarter()
 os.register_at_fork(after_in_child=lambda: Prestarter.__init__(_prestarter))
 
 
+session = _prestarter.session
+
+
 async def run(plan: Plan, request: ExecRequest) -> Result:
     if request.listener:
         request.listener = portal.on_this_loop(request.listener)

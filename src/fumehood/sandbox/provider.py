@@ -2,17 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
 from typing import TYPE_CHECKING, Any
 
 from fumehood import config
 from fumehood.config import Config
-from fumehood.config.arguments import LiveArguments, RunArguments
+from fumehood.config.arguments import JudgeArguments, LiveArguments, RunArguments
 from fumehood.model import checks
+from fumehood.model.grading import GradingArguments, Report, Submission
 from fumehood.model.languages import Language
 from fumehood.model.result import Result
 from fumehood.model.values import Command, Snapshot, Source
 from fumehood.sandbox.exec import program
 from fumehood.sandbox.exec.program import Program
+from fumehood.sandbox.guest import Guest
 
 if TYPE_CHECKING:  # A one-shot run has no need to import these.
     from fumehood.sandbox.jobs.executor import Executor
@@ -36,6 +39,21 @@ class Provider(ABC):
     async def exec(self, command: Command, entrypoint: bool, given: Arguments) -> Result:
         loaded = self.load(given, RunArguments)
         return await self.run_once(program.from_command(command, entrypoint=entrypoint), loaded, given)
+
+    async def judge(self, source: Source, given: Arguments) -> Report:
+        from fumehood.sandbox.judge import judge, request  # A one-shot run has no need to import these.
+
+        checks.check_names(given, JudgeArguments)
+        grading = {name: value for name, value in given.items() if name in GradingArguments.__optional_keys__}
+        loaded = self.load(others := {name: value for name, value in given.items() if name not in grading})
+        checked = request.JudgeRequest(Submission(source), grading, loaded.host.languages)
+        return await judge.judge(
+            checked, lambda needs: self.session(others | needs.over(loaded.options.image)), loaded.options
+        )
+
+    def session(self, arguments: Arguments) -> AbstractAsyncContextManager[Guest]:
+        """Start a sandbox, yield its guest, and destroy it."""
+        return self.controller(None, arguments).session()
 
     @abstractmethod
     async def run_once(self, program: Program, loaded: Config, arguments: Arguments) -> Result:

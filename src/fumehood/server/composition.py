@@ -37,6 +37,7 @@ from fumehood.server.services.audit import AuditService
 from fumehood.server.services.capabilities import CapabilityService
 from fumehood.server.services.diagnostics import DiagnosticsService
 from fumehood.server.services.images import ImageService
+from fumehood.server.services.judge import JudgeService
 from fumehood.server.services.labs import LabService
 from fumehood.server.services.ports import PortService
 from fumehood.server.services.programs import ProgramService
@@ -74,6 +75,7 @@ class Services:
 
         self.sandboxes = SandboxService(manager, planner)
         self.programs = ProgramService(manager, planner, metrics)
+        self.judge = JudgeService(manager, planner, self.programs)
         self.agent = AgentService(self.programs, metrics)
         self.ports = PortService(manager, is_private=is_private)
         self.images = ImageService(planner, manager, pools)

@@ -74,7 +74,8 @@ class Agent:
         return self.session.link.outgoing.take()
 
     def _on_event(self, job: _Job, event: Event, handler: Handler) -> None:
-        op = job.request["op"]
+        if (op := job.request["op"]) == "case":
+            op = job.request["op"] = "exec"
         if event.kind == Kind.CLOSE or event.message.get("detach"):
             self._close(event.stream, forget=event.kind == Kind.CLOSE)
         elif event.kind == Kind.OPEN and op in ("exec", "attach"):

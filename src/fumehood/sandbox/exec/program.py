@@ -62,7 +62,7 @@ def from_command(command: Command, *, entrypoint: bool = False) -> Program:
     if entrypoint and not command:
         return Program([], entrypoint=True)
     argv = ["sh", "-c", command] if isinstance(command, str) else command
-    if not argv or not (argv := _arguments("the command", argv))[0]:
+    if not argv or not (argv := checked_arguments("the command", argv))[0]:
         raise InvalidInput("the command is empty", 'Give a list such as ["uname", "-r"], or a string for the shell.')
     return Program(argv, entrypoint=bool(entrypoint))
 
@@ -70,7 +70,7 @@ def from_command(command: Command, *, entrypoint: bool = False) -> Program:
 def from_source(
     code: Source, named: str | Language | None, args: Sequence[str], own: Sequence[Language] = ()
 ) -> Program:
-    args = _arguments("args", args)
+    args = checked_arguments("args", args)
     languages = LanguageCatalog(own)
     is_wasm = isinstance(named, str) and named.strip().lower() in _WASM_NAMES
     language = None if named is None or is_wasm else languages.named(named)
@@ -154,7 +154,7 @@ def _in_declared_encoding(utf8: bytes) -> bytes:
     return utf8[: declaration.start(1)] + b"utf-8" + utf8[declaration.end(1) :]
 
 
-def _arguments(what: str, values: object) -> list[str]:
+def checked_arguments(what: str, values: object) -> list[str]:
     if isinstance(values, str | bytes) or not isinstance(values, Sequence):
         raise InvalidInput(f"{what} cannot be a {type(values).__name__}", "Give a list of strings.")
     words = [os.fspath(value) if isinstance(value, os.PathLike) else value for value in values]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from fumehood.agent_client.client import AgentClient
-from fumehood.agent_client.messages import KILLED, Exit, Hello
+from fumehood.agent_client.messages import KILLED, Exit, Hello, Progress
 from fumehood.agent_client.pipe import PipeConnection
 from fumehood.backends.base import Machine, NodeLost, Spec
 from fumehood.images.image import StoredImage
@@ -67,6 +67,9 @@ class LocalMeter(Meter):
         cpu_time = max(0.0, seen.cpu_time - self._cpu_time) or ended.usage.cpu_time
         peak = seen.peak_memory_bytes or ended.usage.peak_memory_bytes
         return ended._replace(usage=Usage(wall_time=wall_time, cpu_time=cpu_time, peak_memory_bytes=peak))
+
+    def cpu_time_so_far(self, progress: Progress | None = None) -> float:
+        return max(0.0, self._guest.machine.usage().cpu_time - self._cpu_time)
 
     async def read(self, ended: Exit) -> Measurement:
         ended, guest = self.correct(ended), self._guest

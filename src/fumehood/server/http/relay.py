@@ -274,6 +274,8 @@ class _RelayedStream:
                 if meter and (ended := forwarding.exit_in(self._unsent[0])):
                     self._unsent.clear()
                     return self._end_command(guest, ended, meter, audit)
+                if meter and self._request.is_case:
+                    self._unsent[0] = forwarding.with_cpu_time(self._unsent[0], meter.cpu_time_so_far)
             except ProtocolError as error:
                 raise guest.connection.fail(error) from None
             if meter and forwarding.is_refusal(self._unsent[0]):

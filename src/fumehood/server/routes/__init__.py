@@ -1,7 +1,18 @@
 """The native API's routes, with one module for each subject. Importing a module adds its routes to `ROUTES`."""
 
-from fumehood.server.routes import access, capabilities, files, labs, operations, processes, programs, sandboxes, stored
+from fumehood.server.routes import (
+    access,
+    capabilities,
+    files,
+    judge,
+    labs,
+    operations,
+    processes,
+    programs,
+    sandboxes,
+    stored,
+)
 from fumehood.server.routes.table import ROUTES
 
 __all__ = ["ROUTES", "access", "capabilities", "files", "labs", "operations", "processes", "programs"]
-__all__ += ["sandboxes", "stored"]
+__all__ += ["judge", "sandboxes", "stored"]

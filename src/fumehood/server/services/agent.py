@@ -29,7 +29,8 @@ class AgentService:
         request.check()
         if not request.is_exec:
             return ProgramAudit()
-        caller.tenant.account.admit_request()
+        if not request.is_case:  # One submission may have thousands.
+            caller.tenant.account.admit_request()
         self._programs.admit(caller)
         argv, source, env = request.command()
         request.set_env(guest.environment(env))

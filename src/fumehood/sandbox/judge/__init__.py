@@ -1,0 +1,1 @@
+"""The judge, which runs a submission against test cases and gives a verdict."""
