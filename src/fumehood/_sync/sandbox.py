@@ -11,6 +11,7 @@ from fumehood._util import portal
 from fumehood.catalog import saved_data
 from fumehood.config.arguments import LiveArguments
 from fumehood.model.errors import FumehoodError, InvalidInput
+from fumehood.model.grading import GradingArguments, Report, Submission
 from fumehood.model.job import Job
 from fumehood.model.policy import Network
 from fumehood.model.result import Isolation, Output, Result
@@ -162,6 +163,7 @@ class Pool(Closable[AsyncPool]):
     wait_ready = method(AsyncPool.wait_ready)
     run = method(AsyncPool.run)
     exec = method(AsyncPool.exec)
+    judge = method(AsyncPool.judge)
 
     @contextmanager
     def sandbox(self) -> Iterator[Sandbox]:
@@ -182,6 +184,13 @@ class Pool(Closable[AsyncPool]):
         if callable(listener := options.get("on_output")):
             options["on_output"] = call.in_this_thread(listener)
         yield from _outcomes(Batch.of_jobs(self._inner._executor, sources, options), sources, call)
+
+    def judge_many(
+        self, submissions: Iterable[Source | Submission], **options: Unpack[GradingArguments]
+    ) -> Iterator[Report | FumehoodError]:
+        """Judge each source or `Submission`, `size` at a time, and yield the reports in order, as `map` does."""
+        batch = Batch.of_submissions(self._inner._executor, submissions, options)
+        yield from _outcomes(batch, submissions, portal.Call())
 
 
 def _outcomes(batch: Batch, items: Iterable[object], call: portal.Call) -> Iterator[Any]:

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections import defaultdict
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,8 @@ from fumehood._util import tasks
 from fumehood.backends.base import NodeLost
 from fumehood.model.errors import FumehoodError
 from fumehood.ray_cluster import blobs
-from fumehood.ray_cluster.blobs import Blob
+from fumehood.ray_cluster.blobs import Blob, Content
+from fumehood.ray_cluster.chunks import Chunks
 from fumehood.ray_cluster.messages import PROTOCOL, Offer, usable
 from fumehood.ray_cluster.node import Node
 from fumehood.ray_cluster.placement_groups import PlacementGroups
@@ -89,13 +91,18 @@ class PlacementGroupsActor(Actor):
 class NodeActor(Actor):
     """The handle to a `Node`. If fumehood does not work there at all, `offers` is empty and `problem` says why."""
 
-    def __init__(self, server_name: str | None, node: dict[str, Any]) -> None:
+    def __init__(self, server_name: str | None, node: dict[str, Any], chunks: Chunks) -> None:
+        self._listing, self._chunks = node, chunks
         self.id, self.resources = node["NodeID"], node["Resources"]
         strategy = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(self.id, soft=False)
         super().__init__(Node, server_name, self.id, scheduling_strategy=strategy, runtime_env=_KEEP_CHILD_PROCESSES)
         self.offers: dict[str, Offer | str] = {}
         self.problem, self._created = "", time.monotonic()
         self._upload_locks: dict[Blob, asyncio.Lock] = defaultdict(asyncio.Lock)
+
+    def another(self) -> "NodeActor":
+        """Start one more actor on the same node, which blocks."""
+        return NodeActor(None, self._listing, self._chunks)
 
     async def probe(self) -> None:
         try:
@@ -114,17 +121,20 @@ class NodeActor(Actor):
             raise self._lost(f"it has not answered for {_PING_TIMEOUT} s") from None
 
     async def upload(self, files: dict[str, Path]) -> dict[str, Blob]:
-        """Send the files that the node lacks, each only once."""
         described = await tasks.in_thread(lambda: {name: blobs.describe_cached(path) for name, path in files.items()})
-        paths = {blob: files[name] for name, blob in described.items()}
-        for blob in await self.call("missing_blobs", list(paths)):
-            async with self._upload_locks[blob]:
-                offset = 0 if await self.call("missing_blobs", [blob]) else None
-                while offset is not None:
-                    blocks, offset = await tasks.in_thread(blobs.read_chunk, paths[blob], offset)
-                    await self.call("write_blob", blob, blocks, offset is None)
-            self._upload_locks.pop(blob, None)
+        await self.send({blob: files[name] for name, blob in described.items()})
         return described
+
+    async def send(self, contents: Mapping[Blob, Content]) -> None:
+        """Send the blobs that the node lacks, each only once."""
+        with self._chunks.in_use():
+            for blob in await self.call("missing_blobs", list(contents)):
+                async with self._upload_locks[blob]:
+                    offset = 0 if await self.call("missing_blobs", [blob]) else None
+                    while offset is not None:
+                        blocks, offset = await tasks.in_thread(self._chunks.get, blob, contents[blob], offset)
+                        await self.call("write_blob", blob, blocks, offset is None)
+                self._upload_locks.pop(blob, None)
 
     async def download(self, blob: Blob, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -3,9 +3,10 @@
 import errno
 import functools
 import hashlib
+import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,11 +17,14 @@ from fumehood.model.errors import StoreError
 KIND = "blobs"
 
 Blocks = list[tuple[int, bytes]]
+Content = Path | bytes
 
 _BLOCK, _BLOCKS_PER_CHUNK = 64 << 10, 64
 _ZEROS = bytes(_BLOCK)
 _CACHE_BYTES = 16 << 30
 _KEEP_SECONDS = 600  # A caller that has just found a blob here is about to use it.
+# Trimming looks at every blob, so it waits until this much time has passed or this much has been added.
+_TRIM_SECONDS, _TRIM_BYTES = 60, 64 << 20
 
 
 class Blob(NamedTuple):
@@ -28,8 +32,12 @@ class Blob(NamedTuple):
     size: int
 
 
-def _blocks(path: Path, offset: int = 0) -> Iterator[tuple[int, bytes]]:
-    with path.open("rb", buffering=0) as file:
+def _blocks(content: Content, offset: int = 0) -> Iterator[tuple[int, bytes]]:
+    if isinstance(content, bytes):
+        blocks = ((start, content[start : start + _BLOCK]) for start in range(offset, len(content), _BLOCK))
+        yield from (each for each in blocks if not _ZEROS.startswith(each[1]))
+        return
+    with content.open("rb", buffering=0) as file:
         while True:
             try:
                 offset = os.lseek(file.fileno(), offset, os.SEEK_DATA) // _BLOCK * _BLOCK
@@ -43,11 +51,11 @@ def _blocks(path: Path, offset: int = 0) -> Iterator[tuple[int, bytes]]:
             offset += _BLOCK
 
 
-def describe(path: Path) -> Blob:
+def describe(content: Content) -> Blob:
     """Hash a file. The result depends only on its bytes, and not on where its holes are."""
-    size = path.stat().st_size
+    size = len(content) if isinstance(content, bytes) else content.stat().st_size
     total = hashlib.sha256(size.to_bytes(8))
-    for offset, data in _blocks(path):
+    for offset, data in _blocks(content):
         total.update(offset.to_bytes(8))
         total.update(data)
     return Blob(total.hexdigest(), size)
@@ -69,10 +77,10 @@ def describe_cached(path: Path) -> Blob:
     return _describe_version(_FileVersion((status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns), path))
 
 
-def read_chunk(path: Path, offset: int) -> tuple[Blocks, int | None]:
+def read_chunk(content: Content, offset: int) -> tuple[Blocks, int | None]:
     """Return the next few blocks, and the offset of the following chunk if there is one."""
     found: Blocks = []
-    for block in _blocks(path, offset):
+    for block in _blocks(content, offset):
         if len(found) == _BLOCKS_PER_CHUNK:
             return found, block[0]
         found.append(block)
@@ -100,7 +108,7 @@ class Cache:
     """A node's blobs. The least recently used are evicted first."""
 
     def __init__(self, directory: Path) -> None:
-        self._directory = directory
+        self._directory, self._trimmed, self._added = directory, -math.inf, 0
 
     def path_of(self, blob: Blob) -> Path:
         return self._directory / blob.digest
@@ -119,9 +127,18 @@ class Cache:
             with suppress(FileExistsError):
                 os.link(path, self.path_of(blob))
             self.has(blob)
+            self._added += blob.size
+
+    def link_all(self, files: Mapping[str, Blob], root: Path) -> None:
+        for name, blob in files.items():
+            (root / name).parent.mkdir(parents=True, exist_ok=True)
+            os.link(self.path_of(blob), root / name)
 
     def trim(self) -> None:
         """Shrink the cache to `_CACHE_BYTES`, or further if the disk is filling up."""
+        if time.monotonic() - self._trimmed < _TRIM_SECONDS and self._added < _TRIM_BYTES:
+            return
+        self._trimmed, self._added = time.monotonic(), 0
         found = []
         for path in self._directory.iterdir():
             with suppress(FileNotFoundError):

@@ -19,6 +19,7 @@ from fumehood.model.result import Usage
 from fumehood.ray_cluster import messages
 from fumehood.ray_cluster.actors import NodeActor
 from fumehood.ray_cluster.messages import Offer, StartMethod, StartRequest, Stats
+from fumehood.ray_cluster.worker_messages import Room
 from fumehood.storage.store import Record
 
 _READ_SIZE = 1 << 20
@@ -31,7 +32,7 @@ class Cluster(Protocol):
     offers: dict[str, list[Offer]]
     machines: dict[str, "NodeMachine"]
 
-    async def reserve(self, machine_id: str, spec: Spec, is_suitable: Callable[[NodeActor], bool]) -> NodeActor: ...
+    async def reserve(self, machine_id: str, room: Room, is_suitable: Callable[[NodeActor], bool]) -> NodeActor: ...
 
     async def release(self, machine_id: str) -> None: ...
 
@@ -131,6 +132,11 @@ class NodesBackend(MachineBackend):
     def _offers(self) -> list[Offer]:
         return self._placer.offers.get(self._key, [])
 
+    def suits(self, node: NodeActor, fingerprint: str | None = None) -> bool:
+        if not isinstance(offer := node.offers.get(self._key), Offer):
+            return False
+        return offer.unenforced <= self.unenforced and fingerprint in (None, offer.fingerprint)
+
     def describe(self) -> str:
         return f"{len(self._offers())} nodes"
 
@@ -162,10 +168,7 @@ class NodesBackend(MachineBackend):
     @asynccontextmanager
     async def _machine(self, method: StartMethod, spec: Spec, snapshot: Path | None = None) -> AsyncIterator[Machine]:
         def is_suitable(node: NodeActor) -> bool:
-            offer = node.offers.get(self._key)
-            if not isinstance(offer, Offer):
-                return False
-            return offer.unenforced <= self.unenforced and spec.fingerprint in (None, offer.fingerprint)
+            return self.suits(node, spec.fingerprint)
 
         if spec.nic:
             raise Unsupported("the snapshot has a network interface, which no node offers", "Open it with cold=True.")
@@ -173,7 +176,7 @@ class NodesBackend(MachineBackend):
         async with AsyncExitStack() as stack:
             resources = await stack.enter_async_context(allocate(context.store, own_uid=False, keep_logs=False))
             resources.populate(resources.path / "root", spec.disks)
-            node = await self._placer.reserve(machine_id, spec, is_suitable)
+            node = await self._placer.reserve(machine_id, Room(spec.cpus, spec.memory_mib), is_suitable)
             offer = node.offers[self._key]
             assert isinstance(offer, Offer)
             machine = NodeMachine(resources, self._placer, node, machine_id, offer.fingerprint)

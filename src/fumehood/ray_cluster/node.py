@@ -1,8 +1,7 @@
-"""The actor on each node. It starts machines, and relays their agents' connections without parsing them."""
+"""The actor on each node. It hosts pools' workers, and machines whose agents' connections it relays unparsed."""
 
 import asyncio
 import dataclasses
-import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
 from functools import cached_property
@@ -21,6 +20,8 @@ from fumehood.model.errors import BootFailed, FumehoodError, SandboxGone
 from fumehood.ray_cluster import blobs, messages
 from fumehood.ray_cluster.blobs import Blob, Blocks
 from fumehood.ray_cluster.messages import Offer, StartRequest, Stats
+from fumehood.ray_cluster.worker import Worker
+from fumehood.ray_cluster.worker_messages import Setup
 from fumehood.sandbox.lifecycle import attach, templates
 from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.storage.store import Store, Tenancy
@@ -65,6 +66,7 @@ class Node:
     def __init__(self) -> None:
         allow_many_open_files()
         self._machines: dict[str, _HostedMachine] = {}
+        self._workers: dict[str, Worker] = {}
         self._stack = AsyncExitStack()
         self._uploads: Path | None = None
         self._uploads_lock = asyncio.Lock()
@@ -141,9 +143,7 @@ class Node:
         backend, store = plan.backend, context.store
         async with AsyncExitStack() as stack:
             root = await stack.enter_async_context(temporary_directory(store))
-            for name, blob in request.files.items():
-                (root / name).parent.mkdir(parents=True, exist_ok=True)
-                os.link(self._cache.path_of(blob), root / name)
+            self._cache.link_all(request.files, root)
             spec = messages.relocate(request.spec, root)
             template = await templates.ensure(plan, spec) if request.method == "clone" else None
             state = template.path if template else root / messages.SNAPSHOT
@@ -205,6 +205,19 @@ class Node:
     async def _stop(self, machine_id: str) -> None:
         if hosted := self._machines.pop(machine_id, None):
             await tasks.end(hosted.task)
+
+    async def _open_worker(self, worker_id: str, setup: Setup) -> None:
+        self._workers[worker_id] = worker = Worker(self._config.host, self._cache, setup)
+        await worker.open()
+
+    async def _call_worker(self, worker_id: str, method: str, *arguments: object) -> Any:
+        if not (worker := self._workers.get(worker_id)):
+            raise SandboxGone("its node no longer has the pool", "Make another.")
+        return await getattr(worker, method)(*arguments)
+
+    async def _close_worker(self, worker_id: str) -> None:
+        if worker := self._workers.pop(worker_id, None):
+            await worker.close()
 
     async def _forget(self, tenancy: Tenancy | None) -> None:
         await tasks.in_thread(Store(self._config.host.home, tenancy).remove_tenant)

@@ -13,7 +13,7 @@ from typing import Any
 import ray
 
 from fumehood._util import progress, tasks
-from fumehood.backends.base import MachineBackend, NodeLost, Spec, is_uninterruptible
+from fumehood.backends.base import MachineBackend, NodeLost, is_uninterruptible
 from fumehood.backends.context import Context, Declaration
 from fumehood.backends.host.probe import allow_many_open_files
 from fumehood.config import HostConfig, SandboxOptions
@@ -26,8 +26,10 @@ from fumehood.model.errors import (
     retry_in,
 )
 from fumehood.ray_cluster.actors import NodeActor, PlacementGroupsActor, kill_other_versions
+from fumehood.ray_cluster.chunks import Chunks
 from fumehood.ray_cluster.machines import NodeMachine, NodesBackend
 from fumehood.ray_cluster.messages import Offer
+from fumehood.ray_cluster.worker_messages import Room
 from fumehood.storage.store import Tenancy
 
 _RETRY_DELAY = 0.5  # Ray may still choose a node that died a moment ago.
@@ -43,7 +45,7 @@ class RayPlacer:
         allow_many_open_files()
         self._name, self._cpu_share, self._queue_timeout = name, host.ray_cpu_share, queue_timeout
         self._owns_connection = _join(address)
-        self._groups = PlacementGroupsActor(name)
+        self._groups, self._chunks = PlacementGroupsActor(name), Chunks()
         self.nodes: dict[str, NodeActor] = {}
         # A backend keeps its last offers when all of its nodes have gone, since they may be replaced.
         self.offers: dict[str, list[Offer]] = {}
@@ -63,7 +65,7 @@ class RayPlacer:
                 self.nodes[name].kill()  # It may only be unreachable, and its machines must not keep running.
             if self._groups.is_lost:
                 self._groups = PlacementGroupsActor(self._name)
-            return {name: kept.get(name) or NodeActor(self._name, listed[name]) for name in listed}
+            return {name: kept.get(name) or NodeActor(self._name, listed[name], self._chunks) for name in listed}
 
         async with self._refresh_lock:
             nodes = await tasks.in_thread(live_nodes)
@@ -74,15 +76,22 @@ class RayPlacer:
                     offers[key].append(offer)
             self.nodes, self.offers = nodes, self.offers | offers
 
-    async def reserve(self, machine_id: str, spec: Spec, is_suitable: Callable[[NodeActor], bool]) -> NodeActor:
-        wanted, started = {"CPU": spec.cpus * self._cpu_share, "memory": spec.memory_mib << 20}, time.monotonic()
+    def _resources(self, room: Room) -> dict[str, Any]:
+        return {"CPU": room.cpus * self._cpu_share, "memory": room.memory_mib << 20}
+
+    async def check_fits(self, room: Room, is_suitable: Callable[[NodeActor], bool]) -> None:
+        """Raise if no node could hold that much, even if it ran nothing else."""
+        has_losses = self._groups.is_lost or any(each.needs_replacing for each in self.nodes.values())
+        if has_losses or self.why_impossible(room, is_suitable):
+            await self.refresh_nodes()
+            if error := self.why_impossible(room, is_suitable):
+                raise error
+
+    async def reserve(self, machine_id: str, room: Room, is_suitable: Callable[[NodeActor], bool]) -> NodeActor:
+        wanted, started = self._resources(room), time.monotonic()
         try:
             while True:
-                has_losses = self._groups.is_lost or any(each.needs_replacing for each in self.nodes.values())
-                if has_losses or self._why_impossible(wanted, is_suitable):
-                    await self.refresh_nodes()
-                    if error := self._why_impossible(wanted, is_suitable):
-                        raise error
+                await self.check_fits(room, is_suitable)
                 excluded = [name for name, each in self.nodes.items() if not is_suitable(each)]
                 if name := await self._try_reserve(machine_id, wanted, excluded):
                     if name not in self.nodes:
@@ -105,7 +114,8 @@ class RayPlacer:
         await self.refresh_nodes()
         return await tasks.uninterrupted(self._groups.call("reserve", machine_id, wanted, excluded))
 
-    def _why_impossible(self, wanted: dict[str, Any], is_suitable: Callable[[NodeActor], bool]) -> FumehoodError | None:
+    def why_impossible(self, room: Room, is_suitable: Callable[[NodeActor], bool]) -> FumehoodError | None:
+        wanted = self._resources(room)
         if not (suitable := list(filter(is_suitable, self.nodes.values()))):
             return BackendUnavailable("no remaining node can run it", "`ray status` shows the cluster.")
         if not any(all(node.resources.get(name, 0) >= amount for name, amount in wanted.items()) for node in suitable):

@@ -11,13 +11,14 @@ from fumehood.config import Config
 from fumehood.model.errors import InvalidInput
 from fumehood.model.values import Snapshot
 from fumehood.ray_cluster.connect import open_placer
+from fumehood.sandbox.jobs.executor import Executor
 from fumehood.sandbox.lifecycle.local import LocalController
 from fumehood.sandbox.local_provider import LocalProvider
 from fumehood.sandbox.provider import Arguments
 
 
 class ClusterProvider(LocalProvider):
-    """This process still owns each sandbox, with its store and its gateway. Only the machine is elsewhere."""
+    """A pool's jobs go to workers. This process owns any other sandbox, and only its machine is elsewhere."""
 
     def __init__(self, address: str | None) -> None:
         """This blocks until each node has reported which backends work there."""
@@ -36,6 +37,13 @@ class ClusterProvider(LocalProvider):
     def controller(self, snapshot: Snapshot | str | None, arguments: Arguments) -> LocalController:
         self._controllers.add(controller := super().controller(snapshot, arguments))
         return controller
+
+    def executor(self, size: int, snapshot: Snapshot | str | None, arguments: Arguments) -> Executor:
+        from fumehood.ray_cluster.executor import ClusterExecutor, can_use_workers  # These import Ray.
+
+        if not can_use_workers(self.plan(snapshot, arguments)):
+            return super().executor(size, snapshot, arguments)
+        return ClusterExecutor(size, self._placer, lambda shape: self.factory(None, {**arguments, **shape.arguments}))
 
     async def close(self) -> None:
         if not self._is_closed:

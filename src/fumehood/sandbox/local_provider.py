@@ -20,7 +20,7 @@ from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.sandbox.provider import Arguments, Provider
 
 if TYPE_CHECKING:
-    from fumehood.sandbox.lifecycle.factory import Factory
+    from fumehood.sandbox.lifecycle.factory import LocalFactory
     from fumehood.sandbox.lifecycle.local import LocalController
 
 _MAX_RECENT = 8
@@ -65,7 +65,7 @@ class LocalProvider(Provider):
 
         return LocalController(self.plan(snapshot, arguments), oneshot.resolve_image)
 
-    def factory(self, snapshot: Snapshot | str | None, arguments: Arguments) -> "Factory[LocalController]":
+    def factory(self, snapshot: Snapshot | str | None, arguments: Arguments) -> "LocalFactory[LocalController]":
         from fumehood.sandbox.lifecycle.factory import LocalFactory
         from fumehood.sandbox.lifecycle.local import LocalController
 

@@ -1,7 +1,7 @@
 """`Pool`: sandboxes that are started before they are wanted."""
 
 import asyncio
-from collections.abc import AsyncIterable, AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterable, Sequence
 from contextlib import aclosing, asynccontextmanager
 from typing import Any, Self, Unpack
 
@@ -9,6 +9,7 @@ from fumehood._util import tasks
 from fumehood.config.arguments import CallArguments, LiveArguments
 from fumehood.model import checks
 from fumehood.model.errors import FumehoodError, StillRunning
+from fumehood.model.grading import GradingArguments, Report, Submission
 from fumehood.model.job import Job
 from fumehood.model.languages import Language
 from fumehood.model.result import Result
@@ -91,6 +92,22 @@ class Pool(tasks.Resource):
         The keyword arguments are those of a `Job`, and `on_output`.
         """
         async with aclosing(Batch.of_jobs(self._executor, sources, options).outcomes(sources)) as outcomes:
+            async for outcome in outcomes:
+                yield outcome
+
+    async def judge(self, source: Source, **options: Unpack[GradingArguments]) -> Report:
+        """Judge a submission in one of the pool's sandboxes, as `fumehood.judge` does."""
+        report: Report = await Batch.of_submissions(self._executor, [source], options).retrying(source)
+        return report
+
+    async def judge_many(
+        self,
+        submissions: Iterable[Source | Submission] | AsyncIterable[Source | Submission],
+        **options: Unpack[GradingArguments],
+    ) -> AsyncGenerator[Report | FumehoodError, None]:
+        """Judge each source or `Submission`, `size` at a time, and yield the reports in order, as `map` does."""
+        batch = Batch.of_submissions(self._executor, submissions, options)
+        async with aclosing(batch.outcomes(submissions)) as outcomes:
             async for outcome in outcomes:
                 yield outcome
 

@@ -1,17 +1,25 @@
 """These tests must run in order, because the last two each kill a worker."""
 
 import collections
+import io
 import os
+import re
 import signal
+import socket
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
+import ray
 
 import fumehood
+from fumehood import Case, Job, Submission
+from fumehood.ray_cluster import executor, slots
 from fumehood.sandbox.interpreter import interpreter
+from fumehood.sandbox.local_provider import LocalProvider
 from tests import support
 from tests.helpers import mocks, ray_nodes, servers
 from tests.helpers.postgres import postgres
@@ -90,6 +98,142 @@ def test_a_snapshot_is_placed_only_on_a_node_that_can_restore_it(remote, workers
         fumehood.remove_snapshot(snapshot)
 
 
+def reserved():
+    """Return the CPUs and the MiB of each placement group that Ray holds or is asked for."""
+    groups = [each for each in ray.util.placement_group_table().values() if each["state"] != "REMOVED"]
+    return sorted((each["bundles"][0]["CPU"], int(each["bundles"][0]["memory"]) >> 20) for each in groups)
+
+
+def test_workers_run_and_judge_whole_jobs_in_room_that_ray_reserves(remote, workers, tmp_path, monkeypatch):
+    monkeypatch.setenv("FUMEHOOD_AUDIT", "1")
+    (tmp_path / "tool").write_text("#!/bin/sh\necho tool")
+    (tmp_path / "tool").chmod(0o755)
+    (script := tmp_path / "main.sh").write_text("in/tool; wc -c; echo $A >out")
+    large = os.urandom(5 << 20)
+    with remote.Pool(2, cpus=2, env={"A": "pool"}) as pool:
+        pool.wait_ready()
+        assert (pool.ready, reserved(), [each.machines() for each in workers]) == (2, [(2, 256)] * 2, [1, 1])
+        groups, blobs = len(ray.util.placement_group_table()), [each.blobs() for each in workers]
+        jobs = [Job(script, stdin=large, files={"in": tmp_path}, collect="out")] * 8
+        *results, missing, wrong, too_large = pool.map([*jobs, tmp_path / "no.py", Job("", cpus=0), Job("", cpus=4)])
+        assert [(each.stdout, each.files) for each in results] == [(f"tool\n{5 << 20}\n", {"out": b"pool\n"})] * 8
+        assert [type(each).__name__ for each in (missing, wrong)] == ["NotFound", "InvalidInput"]
+        assert "no node has 4" in too_large.cause
+        assert len(ray.util.placement_group_table()) == groups
+        assert [len(each.blobs().items() - old.items()) for each, old in zip(workers, blobs, strict=True)] == [1, 1]
+        logs = [path.read_text() for each in workers for path in each.home.glob("audit*/*")]
+        assert len(logs) == 2 and all("main.sh" in each for each in logs)
+
+        (result,) = pool.map([Job("print(len(bytearray(300 << 20)))", memory_mib=384)])
+        assert result.stdout == f"{300 << 20}\n"
+        support.wait_until(lambda: reserved() == [(2, 384)] * 2)
+
+        (numbers := tmp_path / "1.in").write_text("1\r\n" * 100_000)
+        (checker := tmp_path / "checker.py").write_text("import sys; sys.exit(int(open(sys.argv[2]).read()) % 2)")
+        cases, source = [Case(numbers, "100000"), Case("1 3", "4")], "print(sum(map(int, open(0).read().split())){})"
+        checked = Submission(source.format(" + 2"), cases, compare=checker)
+        *reports, error = pool.judge_many([checked, source.format(""), source.format(" + 1"), 5], cases=cases)
+        assert [each.verdict for each in reports] == ["accepted", "accepted", "wrong_answer"]
+        assert isinstance(error, fumehood.InvalidInput)
+    support.wait_until(lambda: reserved() == [])
+
+
+def test_a_pool_has_no_workers_if_its_options_must_stay_with_the_caller(tmp_path):
+    def can_use_workers(**options):
+        return executor.can_use_workers(LocalProvider().plan(None, options))
+
+    secret = fumehood.Secret("KEY", "value", ["a.test"])
+    networks = [{"secrets": [secret]}, {"ask": print}, {"allow": ["127.0.0.1:80"]}, {"allow": ["[::1]:80"]}]
+    staying = [{"network": fumehood.Network(**each)} for each in networks]
+    staying += [{"workspace": tmp_path}, {"mounts": [fumehood.Mount(tmp_path, "/m")]}]
+    assert [each for each in staying if can_use_workers(**each)] == []
+    assert can_use_workers(network=fumehood.Network(["*", "10.0.0.0/8"]), env={"A": "b"})
+
+
+def test_a_pool_that_fills_the_cluster_makes_room_for_what_must_run_from_the_caller(remote):
+    with remote.Pool(3, cpus=2) as pool:
+        assert pool.exec("true").ok
+        support.wait_until(lambda: pool.ready == 2)
+        assert reserved() == [(2, 256)] * 3  # The autoscaler sees the one that does not fit.
+        with pool.sandbox() as sandbox:
+            assert sandbox.exec("echo lent").stdout == "lent\n"
+            assert pool.exec("echo worker").stdout == "worker\n"
+        pieces = []
+        assert pool.exec("cat", stdin=io.BytesIO(b"here"), on_output=pieces.append).stdout == pieces[0].text == "here"
+
+
+@pytest.mark.thorough
+def test_abandoned_jobs_give_up_their_slots_and_a_failure_to_start_reaches_the_caller(remote):
+    with remote.Pool(1) as pool:
+        with closing(pool.map(["true", *["sleep 9999"] * 9], language="shell", timeout=None)) as results:
+            assert next(results).ok
+        assert pool.exec("echo next").stdout == "next\n"
+    with remote.Pool(1, image="@none") as pool:
+        for call in (pool.wait_ready, lambda: pool.run("")):
+            with pytest.raises(fumehood.NotFound, match="no image named"):
+                call()
+    with remote.Pool(1, cpus=4) as pool:
+        for call in (pool.wait_ready, lambda: pool.run(""), lambda: pool.run("")):
+            with pytest.raises(fumehood.BackendUnavailable, match="no node has 4"):
+                call()
+
+
+@pytest.mark.thorough
+def test_a_workers_gateway_is_on_its_node(remote):
+    """Every node has the address of the cluster's namespace, so only a socket's owner tells them apart."""
+    with socket.create_server(("192.0.2.1", 0)) as server, ThreadPoolExecutor() as threads:
+        server.settimeout(120)
+        port = server.getsockname()[1]
+        with remote.Pool(1, network=fumehood.Network([f"192.0.2.1:{port}"])) as pool:
+            call = threads.submit(pool.exec, f"curl -s http://192.0.2.1:{port}; curl -sf 192.0.2.1:1", timeout=120)
+            with server.accept()[0] as accepted:
+                listing = subprocess.check_output(["ss", "-Htnp", "dport", "=", str(port)], text=True)
+                accepted.recv(4096)
+                accepted.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nhi")
+            result = call.result()
+    assert int(re.search(r"pid=(\d+)", listing)[1]) in ray_nodes.actors("Node")
+    assert (result.stdout, [each.allowed for each in result.connections]) == ("hi", [True, False])
+
+
+@pytest.mark.thorough
+def test_a_node_with_many_slots_has_several_workers_and_the_slots_shrink_again(remote, monkeypatch):
+    monkeypatch.setattr(slots, "SLOTS_PER_WORKER", 1)
+    monkeypatch.setattr(executor, "_JOBS_BEFORE_SHRINKING", 1)
+    monkeypatch.setattr(executor, "MOST_AHEAD", 1)
+    with remote.Pool(4, backend="process") as pool:
+        pool.wait_ready()
+        support.wait_until(lambda: len(ray_nodes.actors("Node")) >= 4)
+        jobs = [Job(f"print({n})", memory_mib=None if n else 512) for n in range(60)]
+        assert [each.stdout for each in pool.map(jobs)] == [f"{n}\n" for n in range(60)]
+        support.wait_until(lambda: reserved() == [(1, 256)] * 4)
+    support.wait_until(lambda: len(ray_nodes.actors("Node")) == 2)
+
+
+@pytest.mark.thorough
+def test_workers_get_other_images_and_one_that_must_be_built_first(remote, built):
+    built("@cpp")
+    with remote.Pool(2, cpus=2) as pool:
+        source = '#include <cstdio>\nint main() { puts("42"); }'
+        assert pool.run(source, language="cpp").stdout == "42\n"
+        assert pool.judge(source, language="cpp", cases=[Case("", "42")]).ok
+    with remote.Pool(6, image=fumehood.Image().run("echo built >/mark")) as pool:
+        assert pool.exec("cat /mark").stdout == "built\n"
+    with remote.Pool(1, backend="qemu") as pool:
+        assert pool.run("print(1)").backend == "qemu"
+
+
+@pytest.mark.thorough
+def test_jobs_behind_a_slow_one_move_to_another_worker(remote, workers):
+    with remote.Pool(2, cpus=2, backend="process") as pool, ThreadPoolExecutor(20) as threads:
+        assert all(each.ok for each in pool.map([""] * 20))  # The workers now expect short jobs.
+        endless = threads.submit(pool.exec, "sleep 9999", timeout=None)
+        assert all(each.ok for each in pool.map([""] * 20))
+        assert not endless.done()
+        pool.close()
+        with pytest.raises(fumehood.SandboxGone, match="the pool was closed"):
+            endless.result()
+
+
 def test_the_pages_snippet_runs(workers, capsys):
     (code,) = support.snippets(support.CHECKOUT / "docs/operations/cluster.md")
     exec(code.replace("ray://head.example.com:10001", ray_nodes.CLIENTS), {})
@@ -102,6 +246,7 @@ import fumehood, ray, sys
 ray.init(sys.argv[1])
 with fumehood.cluster.Pool(2, cpus=2) as pool:
     print(*(each.stdout.strip() for each in pool.map(["print(1)", "print(2)"])), end=" ")
+print(fumehood.cluster.judge("print(1)", cases=[fumehood.Case("", "1")], cpus=2).verdict, end=" ")
 print(fumehood.cluster.exec("exit 3").exit_code)
 sandbox = fumehood.cluster.Sandbox(cpus=2)
 print("held", flush=True)
@@ -110,7 +255,7 @@ input()
     with subprocess.Popen(
         [sys.executable, "-c", job, ray_nodes.ADDRESS], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as process:
-        assert [process.stdout.readline() for _ in range(2)] == [b"1 2 3\n", b"held\n"]
+        assert [process.stdout.readline() for _ in range(2)] == [b"1 2 accepted 3\n", b"held\n"]
         assert sum(each.machines() for each in workers) == 1
         process.kill()
     support.wait_until(lambda: not any(each.machines() for each in workers))

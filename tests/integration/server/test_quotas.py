@@ -49,6 +49,8 @@ def test_a_pool_does_not_starve_its_own_jobs(shared_server):
             *results, too_large = pool.map([*jobs, fumehood.Job("", memory_mib=1024)])
             assert [each.stdout if each.ok else each for each in results] == [f"{n}\n" for n in range(12)]
             assert isinstance(too_large, fumehood.QuotaExceeded) and "0 in use" in too_large.cause
+            reports = pool.judge_many(["print(1)", "print(2)"], cases=[fumehood.Case("", "1")])
+            assert [each.verdict for each in reports] == ["accepted", "wrong_answer"]  # Only one fits at a time.
         with remote.Pool(3, backend="gvisor") as pool:
             with pytest.raises(fumehood.QuotaExceeded, match="sandboxes is 2"):
                 pool.wait_ready()

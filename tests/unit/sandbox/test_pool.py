@@ -10,6 +10,8 @@ from fumehood.sandbox.exec import program
 from fumehood.sandbox.jobs import shapes
 from fumehood.sandbox.jobs.batch import Batch
 from fumehood.sandbox.jobs.local import LocalExecutor
+from fumehood.sandbox.jobs.shapes import Shape
+from fumehood.sandbox.judge.request import Needs
 from fumehood.sandbox.lifecycle import warm_pool
 from fumehood.sandbox.lifecycle.factory import LocalFactory
 from fumehood.sandbox.lifecycle.local import LocalController
@@ -304,3 +306,19 @@ def test_idle_sandboxes_make_way_for_a_start_that_is_queued(plan, monkeypatch):
 def test_a_languages_shape_gives_way_to_the_pools_and_the_jobs(plan, pool_options, language, job_options, expected):
     own = LocalFactory(LocalController, plan(**pool_options))
     assert shapes.for_program(own, program.from_source("", language, []), job_options).arguments == expected
+
+
+@pytest.mark.parametrize(
+    ("pool_options", "has_snapshot", "needs", "expected"),
+    [
+        ({}, False, Needs("@node", 384), Shape("@node", memory_mib=384)),
+        ({"memory_mib": 512}, False, Needs("@python", 384), Shape()),
+        ({"image": "mine"}, False, Needs("@cpp", 256), Shape()),
+        ({"image": "mine"}, False, Needs("@cpp", 256, is_checker=True), Shape("@cpp")),
+        ({}, True, Needs("@cpp", 256), Shape()),
+        ({}, True, Needs("@python", 640, is_checker=True), Shape("@python", memory_mib=640, keeps_snapshot=False)),
+    ],
+)
+def test_the_judges_sandbox_keeps_what_the_pool_names(plan, pool_options, has_snapshot, needs, expected):
+    (own := LocalFactory(LocalController, plan(**pool_options))).has_snapshot = has_snapshot
+    assert shapes.for_needs(own, needs) == expected

@@ -11,6 +11,7 @@ from fumehood.backends.base import NodeLost
 from fumehood.config.arguments import CallArguments
 from fumehood.model import checks
 from fumehood.model.errors import FumehoodError, InvalidInput
+from fumehood.model.grading import GradingArguments
 from fumehood.sandbox.jobs import shapes
 from fumehood.sandbox.jobs.executor import Call, Executor
 
@@ -31,6 +32,12 @@ class Batch:
         _check_is_many("sources", sources)
         checks.check_names(options.keys() - {"language", "args", *shapes.OPTIONS}, CallArguments)
         return cls(executor, Call("run", options, asyncio.Semaphore(executor.size)))
+
+    @classmethod
+    def of_submissions(cls, executor: Executor, submissions: object, options: Mapping[str, Any]) -> Self:
+        _check_is_many("submissions", submissions)
+        checks.check_names(options, GradingArguments)
+        return cls(executor, Call("judge", options, asyncio.Semaphore(executor.size)))
 
     async def retrying(self, item: object) -> Any:
         for _ in range(self._executor.size + 2):  # Every sandbox that was ready may have been on the lost node.

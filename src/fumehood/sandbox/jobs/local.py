@@ -1,9 +1,10 @@
 """Runs a pool's jobs from this process, in sandboxes whose machines may be anywhere."""
 
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
 
+from fumehood.model.grading import Report, Submission
 from fumehood.model.job import Job
 from fumehood.model.result import Result
 from fumehood.sandbox.exec import program, runner
@@ -13,13 +14,22 @@ from fumehood.sandbox.guest import Guest
 from fumehood.sandbox.jobs import shapes
 from fumehood.sandbox.jobs.executor import Call, Executor
 from fumehood.sandbox.jobs.shapes import Shape
+from fumehood.sandbox.judge.judge import judge
+from fumehood.sandbox.judge.request import JudgeRequest
 from fumehood.sandbox.lifecycle.controller import Controller
 from fumehood.sandbox.lifecycle.factory import Factory
 from fumehood.sandbox.lifecycle.warm_pool import WarmPool
 
 
 class LocalExecutor(Executor):
-    def __init__(self, size: int, factory_for: Callable[[Shape], Factory[Controller]]) -> None:
+    def __init__(
+        self,
+        size: int,
+        factory_for: Callable[[Shape], Factory[Controller]],
+        check: Callable[[Sequence[Shape]], None] = lambda needed: None,
+    ) -> None:
+        """`check` sees all the shapes that a job needs before the job starts, and may refuse it."""
+        self._check = check
         self._factory_for, self._own = factory_for, factory_for(shapes.OWN)
         self.pool = WarmPool(size, self._own)
         self.size = self.pool.size
@@ -38,7 +48,7 @@ class LocalExecutor(Executor):
             await self.pool.wait_for(1)
 
     async def wait_ready(self) -> None:
-        await self.pool.wait_for(self.pool.size)
+        await self.pool.wait_for()
 
     def borrow(self, shape: Shape = shapes.OWN) -> AbstractAsyncContextManager[Controller]:
         return self.pool.borrow() if shape == shapes.OWN else self.pool.borrow(shape, lambda: self._factory_for(shape))
@@ -62,6 +72,8 @@ class LocalExecutor(Executor):
             call.turns.release()
 
     async def _perform(self, call: Call, item: Any) -> Any:
+        if call.function == "judge":
+            return await self._judge(item if isinstance(item, Submission) else Submission(item), call.options)
         given = dict(call.options)
         if call.function == "exec":
             return await self._run(program.from_command(item, entrypoint=given.pop("entrypoint")), given)
@@ -75,7 +87,14 @@ class LocalExecutor(Executor):
         options = own.options if shape == shapes.OWN else own.options.replace(**shape.arguments)
         given = {name: value for name, value in given.items() if name not in shapes.OPTIONS}
         request = ExecRequest.in_sandbox(own.backend, options, what, given, is_alone=own.is_bare)
+        self._check([shape])
         return await runner.execute(self._session(shape), request)
+
+    async def _judge(self, submission: Submission, defaults: Mapping[str, Any]) -> Report:
+        own, request = self._own, JudgeRequest(submission, defaults, self._own.languages)
+        needed = [request.submission.needs(), *([request.checker.needs(is_checker=True)] if request.checker else [])]
+        self._check([shapes.for_needs(own, each) for each in needed])
+        return await judge(request, lambda needs: self._session(shapes.for_needs(own, needs)), own.options)
 
     async def close(self) -> None:
         await self.pool.close()

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 from fumehood.config import options as declarations
 from fumehood.images.image import DEFAULT
+from fumehood.model.errors import InvalidInput
 from fumehood.model.image_spec import Image
 from fumehood.sandbox.exec.program import Program
+from fumehood.sandbox.judge.request import Needs
 from fumehood.sandbox.lifecycle.factory import Factory
 
 OPTIONS = ("image", "cpus", "memory_mib", "disk_mib", "max_processes")
@@ -37,6 +39,20 @@ def for_program(own: Factory[Any], program: Program, given: Mapping[str, Any]) -
         wanted.setdefault("image", program.image)
     if program.memory_mib and not (own.has_snapshot or own.options.runs_docker or "memory_mib" in _settled(own)):
         wanted.setdefault("memory_mib", program.memory_mib)
+    return _difference(own, wanted)
+
+
+def for_needs(own: Factory[Any], needs: Needs) -> Shape:
+    """The judge's sandbox keeps the pool's memory if that is enough."""
+    has_own_image = needs.image and (needs.is_checker or not _has_chosen_image(own))
+    if has_own_image and (own.has_snapshot or own.options.runs_docker):  # Their memory is not the pool's to keep.
+        return Shape(needs.image, memory_mib=needs.memory_mib, keeps_snapshot=False)
+    wanted: dict[str, Any] = {"image": needs.image} if has_own_image else {}
+    if needs.memory_mib > own.options.memory_mib:
+        if own.has_snapshot:
+            cause = f"judging needs a sandbox of {needs.memory_mib} MiB, and the snapshot has {own.options.memory_mib}"
+            raise InvalidInput(cause, "Take the snapshot of a larger sandbox, or lower the cases' memory_mib.")
+        wanted["memory_mib"] = needs.memory_mib
     return _difference(own, wanted)
 
 

@@ -24,7 +24,7 @@ async def spec_for(plan: Plan) -> Spec:
     """Describe the plan's machine, building the runtime if this is its first use."""
     root, options = plan.image or await named_image(plan), plan.options
     shape = options.cpus, options.memory_mib, options.disk_mib, options.max_processes
-    return Spec(await runtime.ensure(plan.context.store, plan.context.host), root, *shape)
+    return Spec(plan.runtime or await runtime.ensure(plan.context.store, plan.context.host), root, *shape)
 
 
 def clones(plan: Plan) -> bool:

@@ -10,6 +10,7 @@ from fumehood.backends.base import MachineBackend
 from fumehood.backends.context import Choice, Context
 from fumehood.config import SandboxOptions
 from fumehood.images.image import DEFAULT, StoredImage
+from fumehood.images.runtime import Runtime
 from fumehood.sandbox.guest import Guest
 from fumehood.storage.store import Record
 
@@ -42,6 +43,7 @@ class Plan:
     origin: SavedState | None = None
     image: StoredImage | None = None
     preparation: Preparation | None = None
+    runtime: Runtime | None = None  # In place of the store's own. A worker on a cluster uses its caller's.
 
     @classmethod
     def choose(cls, context: Context, options: SandboxOptions, needs: frozenset[str] = LIVE, **more: Any) -> Self:

@@ -103,6 +103,8 @@ class WarmPool(Generic[C]):
         for _ in range(self.size - size):
             self._stalest().places.popleft()
         self.size, self._most = size, most
+        self._top_up()
+        self.changed.set()
 
     def _stalest(self) -> _Shape[C]:
         return min((each for each in self._shapes.values() if each.places), key=lambda each: each.places[0])
@@ -206,13 +208,13 @@ class WarmPool(Generic[C]):
             async with asyncio.timeout(_PATIENCE):
                 await self.changed.wait()
 
-    async def wait_for(self, count: int) -> None:
-        """Wait until that many sandboxes are ready. A failure to start one is raised, and so is a lack of room."""
+    async def wait_for(self, count: int | None = None) -> None:
+        """Wait until that many are ready, or the pool is full. A failure to start one is raised, or a lack of room."""
         self._refusal, self._room_until = None, 0.0
         while not self.is_closed:
             for shape in (shapes := list(self._shapes.values())):
                 self._check(shape)
-            if len(self.ready) >= count:
+            if len(self.ready) >= (self.size if count is None else count):
                 return
             if self._refusal and not any(each.starting or each.closing for each in shapes):
                 raise self._refusal

@@ -6,6 +6,7 @@ import signal
 import pytest
 
 import fumehood
+from fumehood import Case, Checker, Job, Submission
 from tests import support
 from tests.helpers import matrix
 
@@ -83,3 +84,26 @@ def test_a_pool_is_filled_from_a_snapshot():
             with pool.sandbox() as sb:
                 assert sb.interpreter().run("x += 1; decimal.Decimal(x)").text == "Decimal('42')"
         assert pool.run("print(open('main.py').read())").stdout == "mine\n"
+
+
+def test_judge_many_streams_reports_and_errors_in_order():
+    cases = [Case("2", "4"), Case("3", "9")]
+    odd = Checker("import sys; sys.exit(int(open(sys.argv[2]).read()) % 2 == 0)")
+    submissions = ["print(int(input()) ** 2)", "print(4)", Submission("print(7)", compare=odd), Submission("", [])]
+    with fumehood.Pool(2, backend="process") as pool:
+        *reports, error, again = itertools.islice(pool.judge_many(itertools.cycle(submissions), cases=cases), 5)
+        assert [each.verdict for each in (*reports, again)] == ["accepted", "wrong_answer", "accepted", "accepted"]
+        assert "no cases" in error.cause
+        with pytest.raises(fumehood.InvalidInput, match="no cases"):
+            pool.judge("")
+
+
+@pytest.mark.thorough
+def test_one_pool_runs_and_judges_languages_that_have_images_of_their_own(built):
+    built("@cpp"), built("@shell")
+    source = '#include <stdio.h>\nint main() { puts("42"); }'
+    with fumehood.Pool(2) as pool:
+        results = pool.map([Job(source, language="c"), "print(42)", Job("python3 -c 'print(42)'", language="shell")])
+        assert [each.stdout for each in results] == ["42\n"] * 3
+        submissions = [Submission(source, language="c"), Submission("which python3 || echo 42", language="shell")]
+        assert [each.verdict for each in pool.judge_many(submissions, cases=[Case("", "42")])] == ["accepted"] * 2
