@@ -110,6 +110,7 @@ class CaseCommand(Command, tag="case", kw_only=True):
 
     memory_bytes: int
     isolated: bool = False  # Whether it gets an empty /tmp to start in, and can write no other file.
+    forks: bool = False  # Whether it is a Python that may start once, and fork for each such case.
     links: list[str] = []  # The files in `cwd` that also appear in that /tmp.
 
 
@@ -117,6 +118,7 @@ class Progress(Struct):
     """What a case has used so far, by the guest's clock."""
 
     cpu_time: _Seconds = 0.0
+    agent_time: _Seconds = 0.0  # The CPU time that the agent has spent meanwhile.
     asleep: _Seconds = 0.0
     peak_memory: Annotated[int, Meta(ge=0, le=1 << 50)] = 0
     is_complete: bool = True  # Whether `cpu_time` includes the children that nobody waited for.

@@ -8,12 +8,14 @@ from collections.abc import Callable
 
 from fumehood.guest import linux, process_list
 from fumehood.guest.users import read_optional
+from fumehood.wire.frames import Message
 
 # A kernel's limit is this much higher than a case's, since it also counts page tables and the like.
 KERNEL_MARGIN = 8 << 20
 
 _PAGE = resource.getpagesize()
 _TICK = 0.01
+_REPORT_INTERVAL = 0.05
 
 
 class Accounting(ABC):
@@ -30,10 +32,6 @@ class Accounting(ABC):
     def _without_sharing(self, members: list[int], file_bytes: int) -> int:
         """Return a bound on the memory in use that counts each shared page once."""
 
-    def _small_peak(self, usage: linux.Rusage) -> int:
-        """Estimate the peak of a program that stayed smaller than the agent."""
-        return usage.page_faults * _PAGE or usage.peak_memory
-
     def memory(self, members: list[int], directories: tuple[bytes, ...]) -> int:
         """Return their resident memory, with the files in those `directories`, which are in memory too."""
         file_bytes = sum(_used_bytes(b"/proc/%d/root%b" % (pid, each)) for pid in members[:1] for each in directories)
@@ -45,13 +43,57 @@ class Accounting(ABC):
         threads = (f"{pid}/task/{thread}" for pid in members for thread in _threads(pid))
         return any(_status(thread)[:1] in ([b"R"], [b"D"]) for thread in threads)
 
-    def at_exit(self, leader: int) -> tuple[float, int]:
-        """Return the CPU time, and the peak of the largest process."""
-        usage = linux.rusage_of_zombie(leader)
+
+class Sampler:
+    """Keeps the figures of one case. Files in `directories` count as its memory."""
+
+    def __init__(self, accounting: Accounting, limit: int, directories: tuple[bytes, ...]) -> None:
+        self._accounting, self._limit, self._directories = accounting, limit, directories
+        self._peak, self._asleep, self._cpu_time = 0, 0.0, 0.0
+        self._sampled_at = self._reported_at = time.monotonic()
+        self._agent_time_before = time.process_time()
+
+    @property
+    def is_over_limit(self) -> bool:
+        return self._peak > self._limit
+
+    def time_to_next(self) -> float:
+        return max(0.0, self._sampled_at + self._accounting.interval - time.monotonic())
+
+    def sample(self, *, has_started: bool, is_held_up: bool, server: int | None) -> None:
+        """A fork `server` is not a part of the case, but the case is not asleep while that runs."""
+        now, accounting = time.monotonic(), self._accounting
+        everything = accounting.members()
+        own = [pid for pid in everything if pid != server]
+        if has_started:
+            self._peak = max(self._peak, accounting.memory(own, self._directories))
+        before, self._cpu_time = self._cpu_time, max(self._cpu_time, accounting.cpu_time(own))
+        if not is_held_up and not accounting.is_runnable(everything):
+            self._asleep += max(0.0, now - self._sampled_at - (self._cpu_time - before))
+        self._sampled_at = now
+
+    def is_report_due(self) -> bool:
+        if is_due := self._sampled_at - self._reported_at >= _REPORT_INTERVAL:
+            self._reported_at = self._sampled_at
+        return is_due
+
+    def finish(self, cpu_time: float, peak_memory: int) -> None:
+        """Add what the kernel reports of the case's first process."""
+        total = self._accounting.cpu_time([])
+        self._cpu_time = max(self._cpu_time, total, 0 if self._accounting.is_complete else cpu_time)
+        self._peak = max(self._peak, peak_memory)
+
+    def finish_spawned(self, usage: linux.Rusage) -> None:
+        """A child of the agent inherits the agent's peak, so one that stayed smaller than that has to be estimated."""
         peak = usage.peak_memory
-        if peak <= resource.getrusage(resource.RUSAGE_SELF).ru_maxrss << 10:  # It inherited the agent's peak.
-            peak = min(peak, self._small_peak(usage))
-        return self.cpu_time([]) if self.is_complete else max(usage.cpu_time, self.cpu_time([])), peak
+        if peak <= resource.getrusage(resource.RUSAGE_SELF).ru_maxrss << 10:
+            peak = min(peak, self._limit, usage.page_faults * _PAGE or self._peak or peak)  # gVisor counts no faults.
+        self.finish(usage.cpu_time, peak)
+
+    def figures(self) -> Message:
+        figures = {"cpu_time": self._cpu_time, "asleep": self._asleep, "peak_memory": self._peak}
+        figures["agent_time"] = time.process_time() - self._agent_time_before
+        return figures | {"is_complete": self._accounting.is_complete}
 
 
 class CgroupAccounting(Accounting):
@@ -59,13 +101,14 @@ class CgroupAccounting(Accounting):
 
     interval = 0.1
 
-    def __init__(self, path: str, kill: Callable[[int], None], limit: int) -> None:
-        super().__init__(lambda: list(map(int, read_optional(f"{path}/cgroup.procs").split())), kill)
-        self._path = path
+    def __init__(self, members: Callable[[], list[int]], kill: Callable[[int], None], path: str, limit: int) -> None:
+        super().__init__(members, kill)
+        self._path, self._cpu_time_before = path, 0.0
+        self._cpu_time_before = self.cpu_time([])
         linux.write_file(f"{path}/memory.max", str(limit + KERNEL_MARGIN))
 
     def cpu_time(self, members: list[int]) -> float:
-        return int(read_optional(f"{self._path}/cpu.stat").split()[1]) / 1e6
+        return int(read_optional(f"{self._path}/cpu.stat").split()[1]) / 1e6 - self._cpu_time_before
 
     def _without_sharing(self, members: list[int], file_bytes: int) -> int:
         words = read_optional(f"{self._path}/memory.stat").split()

@@ -43,7 +43,7 @@ class Agent:
         self._hostname: str | None = None
         self._jobs: dict[Job, int] = {}  # Oldest first, each with its latest stream.
         self._streams: dict[int, Job] = {}
-        self._launcher = Launcher(workload, self._exits)
+        self._launcher = Launcher(workload, self._loop, self._exits)
         self._files = FileRequests(self._session, workload, self._start_job)
         self._active_at = self._heard_at = 0.0
         self._sockets: Sockets | None = None

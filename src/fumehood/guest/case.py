@@ -9,46 +9,67 @@ import re
 import resource
 import time
 
-from fumehood.guest import capabilities, inline, linux, rootfs, seccomp
+from fumehood.guest import capabilities, inline, linux, process_list, rootfs, seccomp
+from fumehood.guest.accounting import Sampler
 from fumehood.guest.command import SpawnedChild
 from fumehood.guest.exits import Exits
+from fumehood.guest.fork_server import SCRATCH_DIRECTORIES, ForkServer
+from fumehood.guest.loop import Loop
 from fumehood.guest.minimal_imports import signal
 from fumehood.guest.syscalls import AT_FDCWD, Syscalls
 from fumehood.guest.users import User
-from fumehood.guest.workload import Workload
+from fumehood.guest.workload import Group, Workload
 from fumehood.wire.frames import Message
 
-_SCRATCH_DIRECTORIES = (b"/tmp", b"/dev/shm")
 _MOUNT_FLAGS = {b"nosuid": linux.MS_NOSUID, b"nodev": linux.MS_NODEV, b"noexec": linux.MS_NOEXEC}
-_PROGRESS_INTERVAL = 0.05
-# gVisor gives a program at most this much stack. See stack.c.
-_GVISOR_STACK, _STACK_LIBRARY = 128 << 20, "/dev/.stack.so"
+_GVISOR_STACK = 128 << 20  # See stack.c.
+_EXIT_TIMEOUT = 10
 
 
 class Cases:
-    """Starts cases, with the system calls that they all share."""
+    """Starts cases, one at a time."""
 
-    def __init__(self, workload: Workload, exits: Exits) -> None:
-        self.workload, self.exits = workload, exits
-        self.confinement = Syscalls()
-        self.confinement.add("prctl", capabilities.PR_SET_NO_NEW_PRIVS, 1)
-        if workload.has_keyrings:  # A user's keys outlast its processes.
-            capabilities.add_filter(self.confinement, seccomp.no_keyrings_filter())
+    def __init__(self, workload: Workload, loop: Loop, exits: Exits) -> None:
+        self.workload, self._loop, self.exits = workload, loop, exits
         workload.wait_for_init()
         self.read_only_mounts = _read_only_mounts(workload.init)
-        self._has_stack_library = False
+        self._installed: set[str] = set()
+        self._server: ForkServer | None = None
+        self._user: User | None = None
+        self._group: Group | None = None
 
     def start(self, request: Message) -> "CaseChild":
-        if request.get("isolated") and self.workload.caps_stack and request["memory_bytes"] > _GVISOR_STACK:
-            self._install_stack_library()
-            request = request | {"env": request["env"] | {"LD_PRELOAD": _STACK_LIBRARY}}
-        return CaseChild(self, request, inline.enter(self.workload, request))
+        workload = self.workload
+        if request.get("isolated") and workload.caps_stack and request["memory_bytes"] > _GVISOR_STACK:
+            request = request | {"env": request["env"] | {"LD_PRELOAD": self._install("stack.so")}}
+        if request.get("forks"):
+            request = request | {"argv": [self._install("python_forker.py"), *request["argv"]]}
+        if (server := self._server) and self._user and server.pid:
+            if server.can_run(request, workload.members(server.group)):
+                return ForkedCase(self, request, self._user, server)
+            server.stop()
+        self._wait_for_the_last()
+        self._user = user = inline.enter(workload, request)
+        self._group = group = workload.new_group()
+        if not request.get("forks"):
+            return CaseChild(self, request, user, group)
+        self._server = ForkServer(self._loop, self.exits, request, group)
+        return ForkedCase(self, request, user, self._server)
 
-    def _install_stack_library(self) -> None:
-        if not self._has_stack_library:
-            with open(os.path.join(os.path.dirname(__file__), "stack.so"), "rb", buffering=0) as file:
-                rootfs.write_new(f"/proc/{self.workload.init}/root{_STACK_LIBRARY}", file.readall())
-            self._has_stack_library = True
+    def _wait_for_the_last(self) -> None:
+        """What is still dying would be measured as a part of the next case."""
+        deadline = time.monotonic() + _EXIT_TIMEOUT
+        while self._group and (members := self.workload.members(self._group)) and time.monotonic() < deadline:
+            process_list.kill(members.copy)
+            time.sleep(0.001)
+
+    def _install(self, name: str) -> str:
+        """Copy one of the agent's files to where a case can read it, and return its path there."""
+        if (path := f"/dev/.{name}") not in self._installed:
+            with open(os.path.join(os.path.dirname(__file__), name), "rb", buffering=0) as file:
+                rootfs.write_new(f"/proc/{self.workload.init}/root{path}", file.readall())
+            self._installed.add(path)
+        return path
 
 
 def _read_only_mounts(init: int) -> Syscalls:
@@ -69,64 +90,110 @@ def _read_only_mounts(init: int) -> Syscalls:
 class CaseChild(SpawnedChild):
     """An `isolated` one starts in an empty /tmp, and can write only there and in /dev/shm. A compiler is not."""
 
-    def __init__(self, cases: Cases, request: Message, user: User) -> None:
-        self._cases, self._limit = cases, request["memory_bytes"]
-        group = cases.workload.new_group()
-        self._accounting = cases.workload.accounting(group, self._limit)
-        self._peak, self._asleep, self._cpu_time = 0, 0.0, 0.0
-        self._sampled_at = self._reported_at = time.monotonic()
+    def __init__(self, cases: Cases, request: Message, user: User, group: Group) -> None:
+        self._cases, limit = cases, request["memory_bytes"]
+        self._accounting = cases.workload.accounting(group, limit)
+        self._sampler = Sampler(self._accounting, limit, SCRATCH_DIRECTORIES if request.get("isolated") else ())
         super().__init__(cases.workload, cases.exits, request, user, group)
 
     def _set_up(self, calls: Syscalls) -> None:
         super()._set_up(calls)
-        if self._request.get("isolated"):
+        request, limit = self._request, self._request["memory_bytes"]
+        if request.get("isolated"):
             calls.extend(self._cases.read_only_mounts)
-            for target in _SCRATCH_DIRECTORIES:
-                options = b"mode=1777,size=%d" % (2 * self._limit)  # So that its memory runs out first.
+            for target in SCRATCH_DIRECTORIES:
+                options = b"mode=1777,size=%d" % (2 * limit)  # So that its memory runs out first.
                 calls.add("mount", b"tmpfs", target, b"tmpfs", linux.MS_NOSUID | linux.MS_NODEV, options)
-            calls.add("chdir", _SCRATCH_DIRECTORIES[0])
-            for name in self._request.get("links", ()):
-                target = os.fsencode(os.path.join(self._request["cwd"], name))
-                calls.add("symlinkat", target, AT_FDCWD, os.fsencode(name))
+            calls.add("chdir", SCRATCH_DIRECTORIES[0])
+            for name in request.get("links", ()):
+                calls.add("symlinkat", os.fsencode(f"{request['cwd']}/{name}"), AT_FDCWD, os.fsencode(name))
             hard = resource.getrlimit(resource.RLIMIT_STACK)[1]
-            stack = self._limit if hard == resource.RLIM_INFINITY else min(hard, self._limit)
+            stack = limit if hard == resource.RLIM_INFINITY else min(hard, limit)
             calls.set_rlimit(resource.RLIMIT_STACK, stack, stack)
-        calls.extend(self._cases.confinement)
+        calls.add("prctl", capabilities.PR_SET_NO_NEW_PRIVS, 1)
+        if self._workload.has_keyrings or request.get("forks"):
+            capabilities.add_filter(calls, seccomp.no_leftovers_filter(shares_ipc=bool(request.get("forks"))))
 
     def _become_user(self, calls: Syscalls) -> None:
         super()._become_user(calls)
         # A process that keeps forking can outrun a list of pids, but not this.
         calls.add("kill", -1, signal.SIGKILL, may_fail=True)
 
+    @property
+    def _server_pid(self) -> int | None:
+        return None
+
     def time_to_next_sample(self) -> float:
-        return max(0.0, self._sampled_at + self._accounting.interval - time.monotonic())
+        return self._sampler.time_to_next()
 
     def sample(self, *, is_held_up: bool) -> Message | None:
         """Measure it, and return a message for the host if one is due. It `is_held_up` if it may wait for the host."""
-        now, accounting = time.monotonic(), self._accounting
-        members = accounting.members()
-        scratch = _SCRATCH_DIRECTORIES if self._request.get("isolated") and self.has_reported() else ()
-        self._peak = max(self._peak, accounting.memory(members, scratch) if self.has_reported() else 0)
-        if self._peak > self._limit:
+        # Until it has executed its command, its memory is the agent's.
+        self._sampler.sample(has_started=self.has_reported(), is_held_up=is_held_up, server=self._server_pid)
+        if self._sampler.is_over_limit:
             self.kill()
-        before, self._cpu_time = self._cpu_time, max(self._cpu_time, accounting.cpu_time(members))
-        if not is_held_up and not accounting.is_runnable(members):
-            self._asleep += max(0.0, now - self._sampled_at - (self._cpu_time - before))
-        self._sampled_at = now
-        if now - self._reported_at < _PROGRESS_INTERVAL:
-            return None
-        self._reported_at = now
-        return self.progress()
+        return self.progress() if self._sampler.is_report_due() else None
 
     def progress(self) -> Message:
-        figures = {"cpu_time": self._cpu_time, "asleep": self._asleep, "peak_memory": self._peak}
-        return {"progress": figures | {"is_complete": self._accounting.is_complete}}
+        return {"progress": self._sampler.figures()}
 
     def kill(self) -> None:
         self._accounting.kill(self.pid)
 
     def _on_exited(self, status: int) -> None:
-        cpu_time, peak = self._accounting.at_exit(self.pid)
-        self._cpu_time, self._peak = max(self._cpu_time, cpu_time), max(self._peak, peak)
+        self._finish_sampling()
         self.kill()
         super()._on_exited(status)
+
+    def _finish_sampling(self) -> None:
+        self._sampler.finish_spawned(linux.rusage_of_zombie(self.pid))
+
+
+class ForkedCase(CaseChild):
+    """A case that a fork server runs. The first one starts the server, and `pid` is always the server's."""
+
+    def __init__(self, cases: Cases, request: Message, user: User, server: ForkServer) -> None:
+        self._server, self._has_replied, self._is_first = server, False, not server.pid
+        super().__init__(cases, request, user, server.group)
+
+    def _start(self, fds: tuple[int, ...]) -> int:
+        if self._is_first:
+            self._server.watch(super()._start((*fds, self._server.its_end.fileno())))
+        else:
+            for fd in fds[:3] if self._user.owner != (0, 0) else ():
+                os.fchown(fd, *self._user.owner)
+            self._server.fork(fds[:3])
+        return self._server.pid
+
+    def _watch(self, exits: Exits) -> None:
+        self._server.on_end = self._on_end
+
+    @property
+    def _server_pid(self) -> int | None:
+        return self.pid if self._server.is_serving else None
+
+    def _on_end(self, status: int, usage: tuple[float, int] | None) -> None:
+        if usage is None:
+            self._on_exited(status)
+        else:
+            self._sampler.finish(*usage)
+            self._has_replied, self.status = True, status
+            self.on_exit()
+
+    def _finish_sampling(self) -> None:
+        if self._is_first:
+            super()._finish_sampling()
+        else:  # The server's usage includes that of the earlier cases.
+            self._sampler.finish(0, 0)
+
+    def exit_report(self) -> Message:
+        if not self._has_replied:
+            return super().exit_report()
+        return {"status": self.status, "out_of_memory": self._server.group.was_out_of_memory(self.status or 0)}
+
+    def reap(self) -> None:
+        os.close(self.report)
+
+    def _release(self) -> None:
+        if not self._server.pid:  # It did not start.
+            super()._release()

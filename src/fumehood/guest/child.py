@@ -84,6 +84,9 @@ class Child(ABC):
                 os.dup2(self.terminal.master, fd, inheritable=False)
         for fd in (self.stdin, self.stdout, self.stderr, self.report):
             os.set_blocking(fd, False)
+        self._watch(exits)
+
+    def _watch(self, exits: Exits) -> None:
         exits.watch(self.pid, self._on_exited)
 
     @abstractmethod

@@ -62,6 +62,9 @@ class Cgroup(Group):
     def report(self, leader: int, status: int) -> Message:
         return {"out_of_memory": self.out_of_memory, **linux.usage_of_zombie(leader)}
 
+    def was_out_of_memory(self, status: int) -> bool:
+        return self.out_of_memory
+
     def on_resize(self) -> None:
         """Send SIGWINCH to every member, since gVisor neither sends it nor reports the foreground process group."""
         for pid in self.members():
@@ -205,6 +208,10 @@ class GvisorWorkload(Workload):
         self._group_count += 1
         self._groups.append(Cgroup(self._group_count))
         return self._groups[-1]
+
+    def members(self, group: Group) -> list[int]:
+        assert isinstance(group, Cgroup)
+        return group.members() if group in self._groups else []
 
     def accounting(self, group: Group, memory_bytes: int) -> "Accounting":
         from fumehood.guest.accounting import GvisorAccounting

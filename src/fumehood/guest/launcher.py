@@ -5,6 +5,7 @@ import os
 from fumehood.guest import command, linux, plain_paths, python_hooks, rootfs
 from fumehood.guest.child import Child, ForkedChild
 from fumehood.guest.exits import Exits
+from fumehood.guest.loop import Loop
 from fumehood.guest.reporting import RequestError, log
 from fumehood.guest.users import User
 from fumehood.guest.workload import Workload
@@ -25,8 +26,8 @@ _PATIENCE = 3
 class Launcher:
     """A standby is valid only while nothing could have changed what a new Python would read as it starts."""
 
-    def __init__(self, workload: Workload, exits: Exits) -> None:
-        self._workload, self._exits = workload, exits
+    def __init__(self, workload: Workload, loop: Loop, exits: Exits) -> None:
+        self._workload, self._loop, self._exits = workload, loop, exits
         self._standby: Standby | None = None
         self._cases: Cases | None = None
         self._last_run: Message = {}
@@ -104,7 +105,7 @@ class Launcher:
         from fumehood.guest.case import Cases
 
         self.stop_standby()
-        self._cases, self._patience = self._cases or Cases(self._workload, self._exits), 0
+        self._cases, self._patience = self._cases or Cases(self._workload, self._loop, self._exits), 0
         return self._cases.start(request)
 
     def _start_export(self, request: Message) -> Child:

@@ -51,7 +51,10 @@ class NamespaceGroup(Group):
             )
 
     def report(self, leader: int, status: int) -> Message:
-        return {"out_of_memory": self._workload.memory_kills() > self._kills_before, **linux.usage_of_zombie(leader)}
+        return {"out_of_memory": self.was_out_of_memory(status), **linux.usage_of_zombie(leader)}
+
+    def was_out_of_memory(self, status: int) -> bool:
+        return self._workload.memory_kills() > self._kills_before
 
 
 def _cgroup_namespace(pid: int) -> str | None:
@@ -163,8 +166,11 @@ class ProcessWorkload(Workload):
     def new_group(self, *, is_ahead: bool = False) -> Group:
         return NamespaceGroup(self, is_ahead)
 
+    def members(self, group: Group) -> list[int]:
+        """A judge has the sandbox to itself, so the sandbox's processes and its cgroup are the case's."""
+        return self._members()
+
     def accounting(self, group: Group, memory_bytes: int) -> "Accounting":
-        """A judge has the sandbox to itself, so the sandbox's cgroup and processes are the case's."""
         from fumehood.guest.accounting import KERNEL_MARGIN, ProcessAccounting
 
         self._memory_bytes = min(self._config["memory_bytes"], memory_bytes + KERNEL_MARGIN)

@@ -10,6 +10,8 @@ _LAST_REVIEWED = 462
 _IS_ARM64 = os.uname().machine == "aarch64"
 
 # Each call has its number on x86-64, and its number on arm64 if it exists there.
+_KEY_CALLS = {"add_key": (248, 217), "request_key": (249, 218), "keyctl": (250, 219)}
+_IPC_CALLS = {"shmget": (29, 194), "semget": (64, 190), "msgget": (68, 186), "mq_open": (240, 180)}
 _REFUSED_CALLS: dict[str, dict[str, tuple[int, int | None]]] = {
     "namespaces and mounts": {
         "pivot_root": (155, 41),
@@ -40,9 +42,7 @@ _REFUSED_CALLS: dict[str, dict[str, tuple[int, int | None]]] = {
     },
     "resources that are not namespaced": {
         "syslog": (103, 116),
-        "add_key": (248, 217),
-        "request_key": (249, 218),
-        "keyctl": (250, 219),
+        **_KEY_CALLS,
         "quotactl": (179, 60),
         "quotactl_fd": (443, 443),
         "mbind": (237, 235),
@@ -121,10 +121,10 @@ def no_namespaces_filter() -> bytes:
     return _assemble(*_no_new_namespaces())
 
 
-def no_keyrings_filter() -> bytes:
-    """Return the filter for a judge's case in a VM."""
-    calls = _REFUSED_CALLS["resources that are not namespaced"]
-    return _assemble(*_among([calls[name][_IS_ARM64] or 0 for name in ("add_key", "request_key", "keyctl")], _DENY))
+def no_leftovers_filter(*, shares_ipc: bool) -> bytes:
+    """Return a filter for a judge's case, which refuses to create what would outlast it."""
+    calls = (*_KEY_CALLS.values(), *(_IPC_CALLS.values() if shares_ipc else ()))
+    return _assemble(*_among([both[_IS_ARM64] for both in calls], _DENY))
 
 
 def open_as_stdin_filter(flags: int) -> bytes:

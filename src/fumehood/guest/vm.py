@@ -52,8 +52,11 @@ class Cgroup(Group):
         linux.write_file(f"{self.path}/cgroup.kill", "1")
 
     def report(self, leader: int, status: int) -> Message:
+        return {"out_of_memory": self.was_out_of_memory(status)}
+
+    def was_out_of_memory(self, status: int) -> bool:
         was_killed_early = status == -signal.SIGKILL and self._uncounted_kills() > self._uncounted_before
-        return {"out_of_memory": was_killed_early or b"\noom_kill 0\n" not in os.pread(self._events, 4096, 0)}
+        return was_killed_early or b"\noom_kill 0\n" not in os.pread(self._events, 4096, 0)
 
     def _uncounted_kills(self) -> int:
         """The kill of a process that still shares the agent's memory is counted in the agent's cgroup."""
@@ -132,11 +135,15 @@ class VmWorkload(Workload):
     def new_group(self, *, is_ahead: bool = False) -> Group:
         return Cgroup(self._events)
 
+    def members(self, group: Group) -> list[int]:
+        assert isinstance(group, Cgroup)
+        return list(map(int, read_optional(f"{group.path}/cgroup.procs").split()))
+
     def accounting(self, group: Group, memory_bytes: int) -> "Accounting":
         from fumehood.guest.accounting import CgroupAccounting
 
         assert isinstance(group, Cgroup)
-        return CgroupAccounting(group.path, group.kill, memory_bytes)
+        return CgroupAccounting(lambda: self.members(group), group.kill, group.path, memory_bytes)
 
     def kill_all(self) -> None:
         linux.write_file(f"{_WORKLOAD}/cgroup.kill", "1")

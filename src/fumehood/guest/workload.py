@@ -41,6 +41,10 @@ class Group(ABC):
     def report(self, leader: int, status: int) -> Message:
         """Return what to report to the host besides the exit status."""
 
+    @abstractmethod
+    def was_out_of_memory(self, status: int) -> bool:
+        """Return whether any member was killed for want of memory."""
+
     def on_resize(self) -> None:  # noqa: B027
         """Handle a change in the size of the command's terminal."""
 
@@ -76,8 +80,12 @@ class Workload(ABC):
         """`is_ahead` says that its command may be started long before it has work to do."""
 
     @abstractmethod
+    def members(self, group: Group) -> list[int]:
+        """Return the processes of a judge's case. `group` is from `new_group`."""
+
+    @abstractmethod
     def accounting(self, group: Group, memory_bytes: int) -> "Accounting":
-        """Start to measure a judge's case, and limit its memory if the kernel can. `group` is from `new_group`."""
+        """Start to measure a judge's case, and limit its memory if the kernel can."""
 
     @abstractmethod
     def kill_all(self) -> None: ...

@@ -127,12 +127,14 @@ class _Run:
             self._call.signal(-KILLED.status)
 
     def _update(self, progress: Progress, host_cpu_time: float) -> None:
-        """A guest's clock runs on while the host runs something else, and the host's figure includes the agent's work.
-
-        So both are too high, and the lower is the nearer. On the host's own kernel, both can only be too low.
-        """
-        figures = progress.cpu_time, host_cpu_time or progress.cpu_time
-        self._progress, self._cpu_time = progress, max(0.0, min(figures) if progress.is_complete else max(figures))
+        """A guest's clock runs on while the host runs something else, so it only divides up what the host measured."""
+        self._progress = progress
+        if not progress.is_complete:  # On the host's own kernel, the host measures the case alone.
+            self._cpu_time = max(progress.cpu_time, host_cpu_time)
+        elif host_cpu_time and progress.cpu_time:
+            self._cpu_time = progress.cpu_time * min(1, host_cpu_time / (progress.cpu_time + progress.agent_time))
+        else:
+            self._cpu_time = progress.cpu_time
 
     @property
     def _wall_time(self) -> float:

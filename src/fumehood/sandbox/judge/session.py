@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from fumehood.agent_client import calls
 from fumehood.agent_client.calls import Chunks
 from fumehood.agent_client.messages import CaseCommand
+from fumehood.model import languages
 from fumehood.model.grading import CaseReport
 from fumehood.model.text import MIB
 from fumehood.sandbox.fs import inputs
@@ -56,6 +57,7 @@ class Session:
     ) -> CaseReport:
         command = self._command(self._judged.run, self._judged.memory_mib)
         command.argv, command.isolated, command.links = [*command.argv, *args], is_isolated, self._judged.links
+        command.forks = is_isolated and self._judged.program.language is languages.PYTHON
         return await self._run(command, within, name, stdin, on_stdout)
 
     def _command(self, step: Step, memory_mib: int) -> CaseCommand:
