@@ -81,7 +81,7 @@ def test_the_plain_image_runs_the_examples_without_root(host):
     assert code == 1
     assert all(f"--security-opt {name}=unconfined" in report for name in ("seccomp", "apparmor", "systempaths"))
 
-    python = f"{run} {UNCONFINED} --workdir /home --entrypoint python3 fumehood -"
+    python = f"{run} {UNCONFINED} --tmpfs /project:mode=1777 --workdir /project --entrypoint python3 fumehood -"
     readme.run_examples(lambda source: host.run(python, source.encode()), "gvisor")
 
 
