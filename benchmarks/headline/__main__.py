@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import fumehood
-from benchmarks.headline import batch, chart, commands, files, peers, starts, table, transfers
+from benchmarks.headline import batch, chart, commands, files, judge, peers, starts, table, transfers
 from benchmarks.race import BACKENDS
 from benchmarks.report import heading
 from fumehood.backends.host import probe
@@ -25,6 +25,7 @@ MEASURES = {
     "pool": starts.pooled,
     "starts": starts.unpooled,
     "batch": batch.humaneval,
+    "judge": judge.hundred_cases,
     "large": transfers.large_file,
     "tree": transfers.tree,
     "gateway": transfers.gateway,

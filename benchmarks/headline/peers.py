@@ -32,9 +32,9 @@ BOUNDARIES = {
 }
 
 
-async def _unpacked_image(host):
+async def unpacked_image(host, name=image.DEFAULT):
     store = Store(host.home)
-    built = await image.ensure(store, image.DEFAULT, host)
+    built = await image.ensure(store, name, host)
     return (await trees.unpacked(store, built.disk, built.disk_id, container.ids())).path
 
 
@@ -76,7 +76,7 @@ def quicksand():
 
 def similar_to(backend, stack):
     """Return the tools whose boundary is like that of `backend`. sandlock runs the host's Python, not the image's."""
-    root = asyncio.run(_unpacked_image(host := config.load().host))
+    root = asyncio.run(unpacked_image(host := config.load().host))
     if backend == "gvisor":
         command = _runsc(host, root, stack.enter_context(tempfile.TemporaryDirectory()))
         return {RUNSC: timed(lambda: output_of(command), "1\n")}

@@ -28,6 +28,8 @@ UNPOOLED = {
     "firecracker": Target("An unpooled run on Firecracker", None),
 }
 HUMANEVAL = Target("HumanEval, with a fresh sandbox for each solution", {"gvisor": 5, "qemu": 9, "process": 1})
+JUDGE = Target("A submission with 100 small cases, against a shell loop in the same sandbox", 1.5)
+JUDGE_ON_PROCESS = Target("The same, against a loop of bubblewrap for each case", 0.5)
 LARGE_FILE = Target("256 MiB in and out, against a plain socket into the same sandbox", 0.5, is_speed=True)
 TREE = Target("A tree of 20,000 small files in, against tar through a pipe", 1.2)
 GATEWAY = Target("A download by plain HTTP through the gateway", 0.4, is_speed=True)
@@ -36,7 +38,7 @@ PEERS = Target("An unpooled run, against other tools", None)
 SHELL = Target("Create a sandbox, run echo and destroy it", None)
 
 _ORDER = [EXEC, SMALL_FILES, LIVE_RUN, OUTPUT, POOLED, *UNPOOLED.values(), HUMANEVAL, LARGE_FILE, TREE, GATEWAY]
-_ORDER += [COMMAND_LINE, PEERS, SHELL]
+_ORDER += [JUDGE, JUDGE_ON_PROCESS, COMMAND_LINE, PEERS, SHELL]
 
 
 class Row(NamedTuple):

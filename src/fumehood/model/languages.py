@@ -113,7 +113,8 @@ INTERPRETED = (
     Language("lua", "lua", ".lua", fallbacks=["lua5.4", "lua5.3", "lua5.1", "luajit"], image="@lua"),
 )
 COMPILED = (
-    _native("c", ".c", "@cpp", "gcc -std=gnu17 -O2 -I. -o {out} {source} -lm"),
+    # GCC 14 would otherwise refuse much that earlier ones accepted, such as a call to an undeclared function.
+    _native("c", ".c", "@cpp", "gcc -std=gnu17 -fpermissive -O2 -I. -o {out} {source} -lm"),
     _native("cpp", ".cpp", "@cpp", f"g++ {CPP_FLAGS} -I. -o {{out}} {{source}} -lm"),
     _native("go", ".go", "@go", "go build -ldflags=-w -o {out} {source}"),
     _native("rust", ".rs", "@rust", "rustc --edition=2021 -O -Cstrip=debuginfo --crate-name=main -o {out} {source}"),
