@@ -74,6 +74,7 @@ nav:
           - guides/e2b.md
           - guides/mcp.md
           - guides/inspect.md
+          - guides/sandbox-fusion.md
           - guides/plugins.md
   - Concepts:
       - concepts/overview.md

@@ -34,6 +34,7 @@ from fumehood.model.errors import FumehoodError
 from fumehood.model.languages import Language
 from fumehood.model.result import Output, Result
 from fumehood.model.values import Command, Snapshot, Source
+from fumehood.sandbox.exec import compile_and_run
 from fumehood.sandbox.guest import Guest, Measurement
 from fumehood.sandbox.lifecycle.attach import LocalGuest, LocalMeter
 from fumehood.sandbox.lifecycle.factory import LocalFactory
@@ -191,6 +192,8 @@ class _FakeProvider(LocalProvider):
 
     def _on_command(self, request: Message) -> Reply:
         command = decode(request, AgentCommand, "a command")
+        if command.argv[:-1] == compile_and_run.PROBE:  # The fake has every compiler.
+            return Reply()
         env = {name: value for name, value in command.env.items() if name != "HOSTNAME"}
         options: dict[str, Any] = {"env": env, "user": command.user, "cwd": command.cwd}
         if command.script:

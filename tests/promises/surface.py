@@ -14,6 +14,7 @@ from fumehood.config.loading import SETTINGS
 from fumehood.server import app
 from fumehood.server.e2b import routes as e2b
 from fumehood.server.routes.table import ROUTES
+from fumehood.server.sandbox_fusion import routes as sandbox_fusion
 
 LISTING = Path(__file__).with_name("surface.txt")
 _MODULES = ("fumehood", "fumehood.aio", "fumehood.cluster", "fumehood.plugins", "fumehood.testing")
@@ -87,7 +88,7 @@ def _command(top):
 
 def _routes():
     document = app.create_api().openapi()
-    for route in (*ROUTES, *e2b.ROUTES):
+    for route in (*ROUTES, *e2b.ROUTES, *sandbox_fusion.ROUTES):
         described = document["paths"].get(route.path.replace(":path}", "}"), {}).get(route.method.lower(), {})
         query = {f"?{each['name']}" for each in described.get("parameters", ()) if each["in"] == "query"}
         yield f"{route.method} {route.path}", {f"scope={route.scope}", *query, *described.get("responses", ())}

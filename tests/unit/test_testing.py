@@ -56,6 +56,15 @@ def test_a_sandbox_answers_commands_and_records_them(fake):
     ]
 
 
+def test_a_compiled_program_in_a_sandbox_is_one_run(fake):
+    fake.reply(stdout="42", when="int main")
+    with fumehood.Sandbox() as sandbox:
+        assert sandbox.run("int main() {}", language="cpp", args=["x"]).stdout == "42"
+    assert [(call.function, call.program, call.options["args"]) for call in fake.calls] == [
+        ("run", "int main() {}", ["x"])
+    ]
+
+
 @pytest.mark.parametrize("flag", ["timed_out", "out_of_memory", "out_of_fuel", "truncated"])
 def test_a_sandbox_gives_the_same_result_as_a_one_shot_call(fake, flag):
     fake.reply(**{flag: True}, repeat=True)

@@ -49,6 +49,13 @@ class ServerConfig:
     unsafe_emulated_labs: bool = option(
         False, checks.boolean, "Let labs run on emulated QEMU. This is for development only.", Flag("serve")
     )
+    run_code_tenant: str | None = option(
+        None,
+        checks.string,
+        "The tenant for calls to `/run_code` that have no key. Anyone who can reach the port can then run code.",
+        Flag("serve", "NAME"),
+        default_text="such calls are refused",
+    )
     tenant_backends: tuple[str, ...] = option((), checks.string_list, "Other backends that a request may name.")
     tenant_allow: tuple[str, ...] = option(
         ("*",),

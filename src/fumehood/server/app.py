@@ -27,6 +27,8 @@ from fumehood.server.http.routing import BYTES, WEBSOCKET, Route
 from fumehood.server.http.urls import UrlBuilder
 from fumehood.server.middleware import MCP, OPENAPI, ApiMiddleware, HostRouter
 from fumehood.server.routes.table import ROUTES
+from fumehood.server.sandbox_fusion import auth as run_code_auth
+from fumehood.server.sandbox_fusion import routes as sandbox_fusion
 from fumehood.server.tenancy.callers import Caller
 
 _CONSOLE = Path(__file__).with_name("console")
@@ -53,7 +55,7 @@ def create_api() -> FastAPI:
     )
     for route in ROUTES:
         _add(app, route)
-    for route in e2b.ROUTES:
+    for route in (*e2b.ROUTES, *sandbox_fusion.ROUTES):
         _add(app, route, include_in_schema=False)
     app.routes.append(routing.Route(MCP, _Mcp()))
     app.add_api_route(
@@ -82,8 +84,9 @@ def build(services: Services, urls: UrlBuilder, mcp: McpHandler) -> FastAPI:
     app.state.mcp = functools.partial(mcp, services)
     e2b_auth = Authenticator(services.callers, services.e2b_tokens)
     e2b_ports = PortRouter(config.port_domain, services.sandboxes, services.e2b_tokens, services.e2b_networks, redact)
+    auths = e2b_auth, run_code_auth.Authenticator(services.callers, config)
     app.add_middleware(
-        ApiMiddleware, config.max_request_bytes, services.callers, e2b_auth, services.audit, services.metrics, redact
+        ApiMiddleware, config.max_request_bytes, services.callers, *auths, services.audit, services.metrics, redact
     )
     app.add_middleware(HostRouter, config.port_domain, services.ports, services.labs, e2b_ports, redact)
     return app

@@ -28,6 +28,7 @@ from fumehood.server.labs.machines import LabMachines
 from fumehood.server.labs.manager import LabManager
 from fumehood.server.metrics import Metrics
 from fumehood.server.monitor import Monitor
+from fumehood.server.sandbox_fusion.service import RunCodeService
 from fumehood.server.sandboxes import recovery
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
@@ -89,6 +90,7 @@ class Services:
             tenants, callers, planner, manager, pools, labs, metadata.forget, is_private=is_private
         )
 
+        self.run_code = RunCodeService(manager, planner, self.programs)
         self.e2b_tokens = TokenSigner(vault, callers, manager)
         self.e2b_networks = NetworkTranslator(planner, metadata)
         self.e2b_templates = TemplateService(planner, manager, metadata, self.storage, redact)

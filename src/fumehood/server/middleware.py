@@ -14,6 +14,7 @@ from fumehood.server.http import labs, port_proxy, responses
 from fumehood.server.http.context import RequestContext
 from fumehood.server.http.routing import API
 from fumehood.server.metrics import Metrics, error_type
+from fumehood.server.sandbox_fusion import auth as sandbox_fusion
 from fumehood.server.services.audit import AuditService
 from fumehood.server.services.labs import LabService
 from fumehood.server.services.ports import PortService
@@ -83,6 +84,7 @@ class ApiMiddleware:
     max_request_bytes: int
     callers: Callers
     e2b_auth: auth.Authenticator
+    run_code_auth: sandbox_fusion.Authenticator
     audit: AuditService
     metrics: Metrics
     redact: Redact
@@ -125,7 +127,9 @@ class ApiMiddleware:
         """Return the request's caller, or None for a path that needs no key."""
         if scope["e2b"]:
             return self.e2b_auth.authenticate(scope)
-        if (path := scope["path"]) not in ("/metrics", MCP) and (not path.startswith("/api/") or path == OPENAPI):
+        if (path := scope["path"]) == sandbox_fusion.PATH:
+            return self.run_code_auth.authenticate(headers)
+        if path not in ("/metrics", MCP) and (not path.startswith("/api/") or path == OPENAPI):
             return None
         secret = _key_in(headers, scope.get("subprotocols", ()))
         return self.callers.operator() if scope.get(OPERATOR) and not secret else self.callers.with_secret(secret)

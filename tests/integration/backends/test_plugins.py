@@ -36,6 +36,10 @@ def test_the_docs_plugin_runs_when_it_is_named(tmp_path):
     assert result["unenforced"] == ["cpus", "disk_mib", "max_processes"]
     assert run("--backend", "nested", "--timeout", "1", "--", "sleep", "99")["timed_out"]
     assert run("--backend", "nested", "--cpus", "1", "-c", "")["error"]["type"] == "Unsupported"
+    (config := tmp_path / "config.toml").write_text(
+        "[languages.x]\nextension = 'x'\ncompile = 'cp {source} {build}/out'\ncommand = 'sh {build}/out'"
+    )
+    assert run("--backend", "nested", "--config", str(config), "-l", "x", "-c", "cat")["stdout"] == "in"
     assert run("-c", "")["backend"] != "nested"
     assert run("--backend", "gvisor", "--user", "1", "-c", "")["ok"]
     assert b"theirs.Nested" in cli("doctor", env=env).stdout

@@ -29,8 +29,10 @@ def plan(language: Language, source: bytes, name: str, directory: str, memory_mi
     file_name = stem + language.extension  # A compiler tells the language by the extension.
     # The collector's own tables grow with the heap.
     heap_mib = max(memory_mib - _JVM_OVERHEAD_MIB - memory_mib // 64, memory_mib // 2, 8)
+    # A VM's kernel keeps some of the memory, and refuses any one mapping that is larger than the rest.
+    stack_mib = min(heap_mib, memory_mib * 7 // 8, _MAX_STACK_MIB)
     values = {"source": posixpath.join(directory, file_name), "build": directory, "main": main}
-    sizes = {"memory_mib": memory_mib, "heap_mib": heap_mib, "stack_mib": min(memory_mib, _MAX_STACK_MIB)}
+    sizes = {"memory_mib": memory_mib, "heap_mib": heap_mib, "stack_mib": stack_mib}
     values |= {key: str(size) for key, size in sizes.items()}
 
     def filled(words: list[str]) -> list[str]:

@@ -53,17 +53,16 @@ async def _run(backend: plugins.Backend, info: BackendInfo, request: ExecRequest
 
 
 def _job(request: ExecRequest, info: BackendInfo) -> plugins.Job:
-    program, options = request.program, request.options
+    program, options, files = request.program, request.options, request.files
     if program.is_compiled:
-        argv, files = compile_and_run.command(request, "./.fumehood-build", "..")
-    else:
-        interpreter = languages.interpreters(program.language)[0] if program.language else []
-        argv, files = [*interpreter, *program.argv], [*request.files, *([program.file] if program.file else [])]
+        program, files = compile_and_run.as_script(request, "./.fumehood-build", "..")
+        files = [each for each in files if each.name != "./.fumehood-build"]  # A plugin makes a file's directories.
+    interpreter = languages.interpreters(program.language)[0] if program.language else []
     copied = ("env", "user", "cpus", "memory_mib", "disk_mib", "max_processes", "fuel")
     return plugins.Job(
-        argv=argv,
+        argv=[*interpreter, *program.argv],
         module=program.module,
-        files=files,
+        files=[*files, *([program.file] if program.file else [])],
         stdin=request.stdin,
         stdout=functools.partial(request.capture.add, STDOUT),
         stderr=functools.partial(request.capture.add, STDERR),

@@ -19,6 +19,7 @@ from fumehood.model.text import MIB
 from fumehood.sandbox import audit_events
 from fumehood.sandbox.audit_events import ProgramAudit
 from fumehood.sandbox.exec import outputs
+from fumehood.sandbox.exec.compiled import Build
 from fumehood.sandbox.exec.program import Program
 from fumehood.sandbox.fs import inputs, stdin
 from fumehood.sandbox.guest import Guest, Measurement
@@ -48,7 +49,9 @@ class ExecRequest:
         self.options = options if options.image or not program.image else options.replace(image=program.image)
         if program.memory_mib and "memory_mib" not in options.explicit and not options.runs_docker:
             self.options = self.options.replace(memory_mib=program.memory_mib)
-        self.build_directory: str | None = None  # Where a compiled program's files are, once it has been prepared.
+        self.build_directory: str | None = None  # A compiled program's files, which are removed after it.
+        self.build: Build | None = None
+        self.only_compiles = False  # Whether to keep what was built, for a later request to run.
         self.stdin = stdin.chunks(given("stdin", b""))
         self.files = inputs.plan_files(given("files", {}))
         self.patterns = outputs.plan_patterns(given("collect", []))

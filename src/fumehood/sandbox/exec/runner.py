@@ -95,12 +95,11 @@ async def prepare(guest: Guest, request: ExecRequest) -> Command:
     request.program.check_runs_on(guest.architecture)
     request.resolve(guest.image)
     program, options, client = request.program, request.options, _files(guest, request)
-    env = guest.environment(options.env)
+    env, files = guest.environment(options.env), request.files
     if program.is_compiled:
-        command, files = await compile_and_run.prepare(guest, request, env, client)
-    else:
-        command = command_for(program, env, client.user, client.cwd)
-        files = [*request.files, *([program.file] if program.file and not command.script else [])]
+        program, files = await compile_and_run.prepare(guest, request, env, client)
+    command = command_for(program, env, client.user, client.cwd)
+    files = [*files, *([program.file] if program.file and not command.script else [])]
     # An input file might be one that Python reads as it starts, or have the name of the waiting script.
     clashes = any(file.name.split("/")[0] in ("", "..", _STANDBY_SCRIPT) for file in files)
     command.standby = program.language is languages.PYTHON and request.cwd is None and request.is_alone and not clashes

@@ -120,7 +120,7 @@ async def warm_up(guest: Guest) -> None:
     # Only root may rewrite its own arguments, and the hook cannot put back a variable that was empty.
     may_wait = language is languages.PYTHON and user in ("0", "0:0", "root:root")
     may_wait &= all(image.env.get(name) != "" for name in ("PYTHONPATH", "PYTHONUNBUFFERED"))
-    with suppress(InvalidInput, NotFound):  # The image has no such interpreter, or no such user.
+    try:
         if "templates" in guest.backend.features:  # Otherwise the kernel is the host's, whose caches are warm.
             if may_wait:
                 await guest.agent.run(standby)
@@ -129,6 +129,9 @@ async def warm_up(guest: Guest) -> None:
                 await guest.files("0").remove(trivial.argv[0])
         if may_wait:
             await guest.agent.run(standby)
+    except (InvalidInput, NotFound):  # The image has no such interpreter, or no such user.
+        with suppress(InvalidInput, NotFound):  # The script is written before the interpreter is looked for.
+            await guest.files("0").remove(trivial.argv[0])
 
 
 @functools.cache

@@ -187,9 +187,11 @@ class SandboxManager:
         return await self.start(tenant, self.plan(tenant, options, meta, i386=False), meta)
 
     @asynccontextmanager
-    async def session(self, tenant: Tenant, plan: Plan, meta: SandboxMeta) -> AsyncIterator[LocalGuest]:
+    async def session(
+        self, tenant: Tenant, plan: Plan, meta: SandboxMeta, reserved: Reservations | None = None
+    ) -> AsyncIterator[LocalGuest]:
         """Start a sandbox and yield its guest. Afterwards, save its volumes and destroy it in the background."""
-        sandbox = await self.start(tenant, plan, meta)
+        sandbox = await self.start(tenant, plan, meta, reserved)
         try:
             async with sandbox.use() as guest:
                 yield guest

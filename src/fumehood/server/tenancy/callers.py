@@ -3,10 +3,10 @@
 import asyncio
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from fumehood.model import text
-from fumehood.model.errors import AccessDenied, FumehoodError, QuotaExceeded, retry_in
+from fumehood.model.errors import AccessDenied, FumehoodError, NotFound, QuotaExceeded, retry_in
 from fumehood.server.tenancy.tenants import SCOPES, BadKey, Key, Scope, Tenant, Tenants, invalid_key
 
 MAX_OPEN_REQUESTS = 1024
@@ -16,12 +16,14 @@ MAX_BUFFERED_BYTES = 256 << 20
 class Caller:
     """The tenant and key behind one request. Every protocol passes one to the services.
 
-    A caller with no key came through the Unix socket, and so is the operator.
+    A caller with no key came through the Unix socket, and so is the operator, unless it `is_anonymous`.
     """
 
-    def __init__(self, tenant: Tenant, key: Key | None) -> None:
-        self.tenant, self.key, self.is_operator = tenant, key, key is None
+    def __init__(self, tenant: Tenant, key: Key | None, *, is_anonymous: bool = False) -> None:
+        self.tenant, self.key, self.is_operator = tenant, key, key is None and not is_anonymous
         self.scopes: Sequence[Scope] = key.scopes if key and "admin" not in key.scopes else SCOPES
+        if is_anonymous:
+            self.scopes = ("run",)
         self.audit_fields: dict[str, str] = {}  # Which sandbox or capability the request is about.
         # These decide whether the request is audited, and whether it is aborted when the CPU quota runs out.
         self.runs_code = self.starts_sandbox = self.only_reads = False
@@ -66,6 +68,13 @@ class Callers:
     def operator(self) -> Caller:
         return Caller(self._tenants.default, None)
 
+    def anonymous(self, tenant_name: str) -> Caller:
+        """Return a caller with no key, who may only run code at that tenant's expense."""
+        with suppress(NotFound):
+            if not (tenant := self._tenants.named(tenant_name)).is_removed:
+                return Caller(tenant, None, is_anonymous=True)
+        raise BadKey("the tenant that run_code_tenant names does not exist", "Create it with `fumehood tenant add`.")
+
     def with_secret(self, secret: str | None) -> Caller:
         if not secret:
             raise BadKey("the request has no key", "Send `Authorization: Bearer KEY`, or set FUMEHOOD_API_KEY.")
@@ -99,10 +108,12 @@ class Callers:
             caller.held_bytes = None
 
     def abort_invalid(self) -> None:
-        """Abort the open requests whose key has expired or been revoked."""
+        """Abort the open requests whose key has expired or been revoked, or whose tenant is being removed."""
         for caller in self.open:
             if caller.key and not caller.key.is_valid:
                 caller.abort(invalid_key(caller.key))
+            elif not caller.key and caller.tenant.is_removed:
+                caller.abort(BadKey("the tenant was removed", "Ask the operator for a key."))
 
     async def wait(self, tenant: Tenant | None = None) -> None:
         """Wait for the requests that are open now: one tenant's, or all of them."""

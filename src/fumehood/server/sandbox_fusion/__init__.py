@@ -1,0 +1,1 @@
+"""SandboxFusion's `POST /run_code`, translated to the server's services. Its guide lists the differences."""
