@@ -60,6 +60,7 @@ test-hosts-short:
 	$(BIN)/pytest -m 'not thorough' tests/hosts
 
 test-cluster: AROUND := tests/offline.sh
+test-cluster: $(if $(REPEATS),,.venv/ray-data/ready)
 $(SUITES:%=test-%):
 	$(AROUND) $(BIN)/pytest -m '$(HERE)' $(call directories,$(@:test-%=%))
 
@@ -108,6 +109,7 @@ bench-all: bench
 	$(BIN)/python -m benchmarks.labs
 	$(BIN)/python -m benchmarks.e2b_sdk
 	tests/offline.sh $(BIN)/python -m benchmarks.cluster
+	tests/offline.sh $(BIN)/python -m benchmarks.cluster_scale
 	$(BIN)/python -m benchmarks.network
 	$(BIN)/python -m tests.rig 'python -m benchmarks.idle --backend firecracker'
 
@@ -122,6 +124,7 @@ lock:
 	$(LOCK) $(SUBSET) --group setup --output-file requirements-setup.lock
 	$(LOCK) $(SUBSET) pyproject.toml --output-file requirements-demo.lock
 	$(LOCK) --group zig --output-file requirements-zig.lock
+	printf 'pandas\npyarrow\n' | $(LOCK) --no-deps --no-annotate - --output-file tests/integration/ray_cluster/ray-data.lock
 
 setup: .venv/ready
 	@$(BIN)/fumehood setup --yes >&2
@@ -176,6 +179,11 @@ $(NATIVE): %.so: %.c hatch_build.py | .venv/base
 .venv/node/ready: .venv/dev tests/integration/integrations/package.json | test-packages
 	@mkdir -p $(@D) && cp tests/integration/integrations/package.json $(@D)
 	@npm install --silent --ignore-scripts --no-audit --no-fund --prefix $(@D) >&2
+	@touch $@
+
+# Only one thorough test needs these, and every process of Ray would import them if they were with the rest.
+.venv/ray-data/ready: .venv/dev tests/integration/ray_cluster/ray-data.lock
+	@$(PINNED) tests/integration/ray_cluster/ray-data.lock --no-deps --upgrade --target $(@D) >&2
 	@touch $@
 
 .PHONY: docs

@@ -1,16 +1,18 @@
-"""What one sandbox costs its caller and Ray's head, on the tests' cluster. Run it in `tests/offline.sh`."""
+"""What a pool's job and a lone sandbox cost their caller and Ray's head. Run it in `tests/offline.sh`."""
 
+import argparse
 import os
 import statistics
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import ray
 
 import fumehood
+from benchmarks.headline.cluster import SIZE, run_jobs
 from benchmarks.report import heading
 from fumehood import config
-from fumehood.backends.host import processes
 from tests import support
 from tests.helpers import ray_nodes
 from tests.soak.leaks import Footprint
@@ -19,9 +21,25 @@ _RUNS, _IDLE, _MIB = 100, 30, 128
 _SMALL = {"backend": "process", "memory_mib": _MIB}
 
 
-def _cpu_seconds(workers):
-    (head,) = support.SERVICES - {each.process.pid for each in workers}
-    return time.process_time(), sum(processes.usage(pid).cpu_time for pid in support.descendants(head))
+class _Clock:
+    """Measures the CPU time of the caller, and of the head's processes that are still there at the end."""
+
+    def __init__(self, workers):
+        (self._head,) = support.SERVICES - {each.process.pid for each in workers}
+        self._caller, self._heads = time.process_time(), self._head_seconds()
+
+    def _head_seconds(self):
+        found = {}
+        for pid in support.descendants(self._head):
+            with suppress(OSError):
+                ticks = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[11:13]
+                found[pid] = sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
+        return found
+
+    def ms_for_each(self, count):
+        caller = time.process_time() - self._caller
+        head = sum(seconds - self._heads.get(pid, 0) for pid, seconds in self._head_seconds().items())
+        return caller * 1000 / count, head * 1000 / count
 
 
 def _median_ms(run):
@@ -33,21 +51,32 @@ def _median_ms(run):
     return statistics.median(times) * 1000
 
 
-def main():
-    os.environ["FUMEHOOD_PRESTART"] = "0"  # A cluster starts nothing ahead either.
-    heading()
-    os.environ.update(ray_nodes.VARIABLES, FUMEHOOD_RAY_CPU_SHARE="0.01")
-    print(f"A run on `process`, with no cluster: {_median_ms(fumehood.run):.0f} ms")
-    with (
-        ray_nodes.cluster(config.load().host.home) as workers,
-        ray.init(ray_nodes.ADDRESS, logging_level="error"),
-        ExitStack() as stack,
-    ):
-        _median_ms(fumehood.cluster.run)  # This first round sends the image.
-        before, median = _cpu_seconds(workers), _median_ms(fumehood.cluster.run)
-        caller, head = ((now - then) * 1000 / _RUNS for now, then in zip(_cpu_seconds(workers), before, strict=True))
-        print(f"On the cluster: {median:.0f} ms, with {caller:.1f} ms of the caller's CPU and {head:.1f} of the head's")
+def _judge(count):
+    """Every submission has the same hundred cases, as the solutions of one problem do."""
+    cases = [fumehood.Case(f"{number}\n", f"{number}\n") for number in range(100)]
+    with fumehood.cluster.Pool(SIZE, backend="process") as pool:
+        submissions = (fumehood.Submission(f"cat # {number}", cases) for number in range(count))
+        assert sum(each.ok for each in pool.judge_many(submissions, language="shell")) == count
 
+
+def _show_batch(title, workers, count, work):
+    """An idle cluster uses CPU time too, so that is measured for as long as the batch took, up to 20 s."""
+    clock, started = _Clock(workers), time.perf_counter()
+    work(count)
+    busy, elapsed = clock.ms_for_each(count), time.perf_counter() - started
+    clock = _Clock(workers)
+    time.sleep(pause := min(elapsed, 20))
+    idle = clock.ms_for_each(count * pause / elapsed)
+    caller, head = (f"{ms:.2f} ms ({rest:.2f} when idle for as long)" for ms, rest in zip(busy, idle, strict=True))
+    print(f"{title}: {count:,} at {count / elapsed:.1f} a second. For each, the caller {caller}, the head {head}")
+
+
+def _show_sandboxes(workers):
+    _median_ms(fumehood.cluster.run)  # This first round sends the image.
+    clock, median = _Clock(workers), _median_ms(fumehood.cluster.run)
+    caller, head = clock.ms_for_each(_RUNS)
+    print(f"On the cluster: {median:.0f} ms, with {caller:.1f} ms of the caller's CPU and {head:.1f} of the head's")
+    with ExitStack() as stack:
         empty = Footprint.of(os.getpid())
         idle = [stack.enter_context(fumehood.cluster.Sandbox(**_SMALL)) for _ in range(_IDLE)]
         descriptors, mib = ((now - then) / _IDLE for now, then in zip(Footprint.of(os.getpid()), empty, strict=True))
@@ -56,6 +85,27 @@ def main():
         started, size = time.perf_counter(), 128 << 20
         assert len(idle[0].exec(f"head -c {size} /dev/zero", max_output_bytes=size, timeout=None).stdout_bytes) == size
         print(f"Output arrives at {size / 1e6 / (time.perf_counter() - started):.0f} MB/s")
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.cluster", description=__doc__)
+    parser.add_argument("--jobs", type=int, default=2000, help="a tenth as many submissions are judged")
+    parser.add_argument("--only-pools", action="store_true", help="leave out the sandboxes that are in no pool")
+    arguments = parser.parse_args()
+    os.environ["FUMEHOOD_PRESTART"] = "0"  # A cluster starts nothing ahead either.
+    heading()
+    os.environ.update(ray_nodes.VARIABLES, FUMEHOOD_RAY_CPU_SHARE="0.01")
+    with ray_nodes.cluster(config.load().host.home) as workers:
+        with fumehood.connect(ray_nodes.CLIENTS) as remote:
+            run_jobs(remote, 10 * SIZE)  # This sends the image.
+            _show_batch("A pool's jobs, through ray://", workers, arguments.jobs, lambda count: run_jobs(remote, count))
+        with ray.init(ray_nodes.ADDRESS, logging_level="error"):
+            _judge(2 * SIZE)
+            _show_batch("A pool's jobs", workers, arguments.jobs, lambda count: run_jobs(fumehood.cluster, count))
+            _show_batch("Submissions of 100 cases", workers, arguments.jobs // 10, _judge)
+            if not arguments.only_pools:
+                print(f"A run on `process`, with no cluster: {_median_ms(fumehood.run):.0f} ms")
+                _show_sandboxes(workers)
 
 
 main()

@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import fumehood
-from benchmarks.headline import batch, chart, commands, files, judge, peers, starts, table, transfers
+from benchmarks.headline import batch, chart, cluster, commands, files, judge, peers, starts, table, transfers
 from benchmarks.race import BACKENDS
 from benchmarks.report import heading
 from fumehood.backends.host import probe
@@ -26,6 +26,7 @@ MEASURES = {
     "starts": starts.unpooled,
     "batch": batch.humaneval,
     "judge": judge.hundred_cases,
+    "cluster": cluster.caller_cpu,
     "large": transfers.large_file,
     "tree": transfers.tree,
     "gateway": transfers.gateway,
@@ -33,7 +34,7 @@ MEASURES = {
     "quicksand": starts.against_quicksand,
 }
 PARTS = [*MEASURES, "firecracker"]
-ONLY_ON = {"quicksand": ["qemu"], "large": ["process", "gvisor", "qemu"]}
+ONLY_ON = {"cluster": ["process"], "quicksand": ["qemu"], "large": ["process", "gvisor", "qemu"]}
 
 
 def has_kvm():

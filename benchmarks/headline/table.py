@@ -34,11 +34,12 @@ LARGE_FILE = Target("256 MiB in and out, against a plain socket into the same sa
 TREE = Target("A tree of 20,000 small files in, against tar through a pipe", 1.2)
 GATEWAY = Target("A download by plain HTTP through the gateway", 0.4, is_speed=True)
 COMMAND_LINE = Target("fumehood run as a new process, less the library's own call", 6)
+CLUSTER = Target("The caller's CPU time for each job of a pool on a cluster, against 1 ms", 1)
 PEERS = Target("An unpooled run, against other tools", None)
 SHELL = Target("Create a sandbox, run echo and destroy it", None)
 
 _ORDER = [EXEC, SMALL_FILES, LIVE_RUN, OUTPUT, POOLED, *UNPOOLED.values(), HUMANEVAL, LARGE_FILE, TREE, GATEWAY]
-_ORDER += [JUDGE, JUDGE_ON_PROCESS, COMMAND_LINE, PEERS, SHELL]
+_ORDER += [JUDGE, JUDGE_ON_PROCESS, COMMAND_LINE, CLUSTER, PEERS, SHELL]
 
 
 class Row(NamedTuple):

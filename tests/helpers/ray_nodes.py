@@ -72,23 +72,32 @@ def actors(kind):
 
 
 @contextmanager
-def cluster(home, cpus=3):
-    """Yield the workers. The second has no QEMU, and a runsc that cannot restore what the first saves."""
+def head(home):
+    """Start a head that runs nothing, and yield a function that adds a worker."""
     assert [name for _, name in socket.if_nameindex() if name.startswith(("e", "w"))] == [], (
         "run this with `make test-cluster`"
     )
-    runsc = release.find(config.load().host)
     with ExitStack() as stack:
         root = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=home, prefix="nodes-")))
         sockets = stack.enter_context(tempfile.TemporaryDirectory(prefix="ray-"))
-        with open(other := shutil.copy(runsc, root), "ab") as file:
-            file.write(b"\0")
 
         def node(name, *flags, **settings):
             stack.callback((made := Node(root / name, *flags, **settings)).kill)
             return made
 
+        def add_worker(name, cpus, **settings):
+            return node(name, f"--address={ADDRESS}", f"--num-cpus={cpus}", f"--memory={4 << 30}", **settings)
+
         own = ("--num-cpus=0", "--include-dashboard=false", "--ray-client-server-port=10001", f"--temp-dir={sockets}")
         node("head", "--head", "--port=6379", *own)
-        joining = (f"--address={ADDRESS}", f"--num-cpus={cpus}", f"--memory={4 << 30}")
-        yield node("first", *joining, runsc=runsc), node("second", *joining, runsc=other, qemu="/nonexistent")
+        yield add_worker
+
+
+@contextmanager
+def cluster(home, cpus=3):
+    """Yield the workers. The second has no QEMU, and a runsc that cannot restore what the first saves."""
+    runsc = release.find(config.load().host)
+    with tempfile.TemporaryDirectory(dir=home, prefix="nodes-") as directory, head(home) as add_worker:
+        with open(other := shutil.copy(runsc, directory), "ab") as file:
+            file.write(b"\0")
+        yield add_worker("first", cpus, runsc=runsc), add_worker("second", cpus, runsc=other, qemu="/nonexistent")

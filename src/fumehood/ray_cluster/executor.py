@@ -213,9 +213,10 @@ class ClusterExecutor(Executor):
             return await self._direct.perform(call, item)
         await self._build()
         self._count_use(is_direct=False)
+        order = Order(next(self._numbers), call.function, [each.wire for each in parcels], is_alone=not call.turns)
         self._active += 1
         try:
-            return await self._run(Order(next(self._numbers), call.function, [each.wire for each in parcels]), parcels)
+            return await self._run(order, parcels)
         finally:
             self._active -= 1
             if not self._active and self._direct_uses:

@@ -44,9 +44,9 @@ from fumehood.sandbox.lifecycle.local import LocalController
 from fumehood.sandbox.lifecycle.plan import LIVE, Plan
 
 # While more jobs wait, results are held back for up to this long or this size, so that they go in batches.
-_LINGER_SECONDS, _LINGER_BYTES = 1.0, 4 << 20
+_LINGER_SECONDS, _LINGER_BYTES = AHEAD_SECONDS / 2, 4 << 20
 # Jobs that have waited this long go back, since another worker may be idle.
-_STALL_SECONDS = 3 * AHEAD_SECONDS
+_STALL_SECONDS = 2 * AHEAD_SECONDS
 
 _rooms_needed: contextvars.ContextVar[list[Room]] = contextvars.ContextVar("rooms_needed")  # By the task's job.
 
@@ -177,6 +177,8 @@ class Worker:
             progress.log.error("A job failed", exc_info=error)
             pickled = pickle.dumps(FumehoodError(f"a node failed: {error!r}", "See Ray's log of that node."))
         self._add(Outcome(order.number, pickled, functools.reduce(Room.with_room_for, rooms)))
+        if order.is_alone:
+            self._reply_by = 0
 
     async def _perform(self, order: Order) -> Any:
         def unpack(unpacker: Unpacker) -> list[Any]:

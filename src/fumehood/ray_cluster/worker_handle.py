@@ -28,6 +28,7 @@ from fumehood.ray_cluster.worker_messages import (
     Update,
 )
 from fumehood.sandbox.lifecycle import warm_pool
+from fumehood.storage.store import Store
 
 MOST_AHEAD = 32  # Jobs for each slot.
 _TRUST_BLOBS_SECONDS = 60  # Far less than the time for which a node keeps a blob that was asked about.
@@ -218,7 +219,9 @@ class WorkerHandle:
     async def _send_image(self, name: str | None) -> None:
         try:
             spec = await self._find_image(name)
-            await self._call("add_image", name, ImageFiles(spec, await self.node.upload(messages.files_of(spec, None))))
+            with Store(self._setup.host.home).explaining_errors():
+                files = await self.node.upload(messages.files_of(spec, None))
+            await self._call("add_image", name, ImageFiles(spec, files))
         except NodeLost:
             if self.node.is_lost:
                 raise

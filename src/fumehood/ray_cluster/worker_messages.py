@@ -7,7 +7,7 @@ from fumehood.config import HostConfig, SandboxOptions
 from fumehood.ray_cluster.blobs import Blob
 
 # A worker is sent about this many seconds of work ahead, so that it is busy while its results are on their way.
-AHEAD_SECONDS = 2.0
+AHEAD_SECONDS = 6.0
 # A worker answers a poll after this long, even if it has nothing to say.
 POLL_SECONDS = 30.0
 
@@ -51,6 +51,7 @@ class Order(NamedTuple):
     number: int
     function: Literal["run", "exec", "judge"]
     parcels: list[bytes | Blob]
+    is_alone: bool  # Whether a call waits for just this job, so that its outcome is not held back.
 
 
 class Update(NamedTuple):

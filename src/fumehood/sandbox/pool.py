@@ -97,7 +97,7 @@ class Pool(tasks.Resource):
 
     async def judge(self, source: Source, **options: Unpack[GradingArguments]) -> Report:
         """Judge a submission in one of the pool's sandboxes, as `fumehood.judge` does."""
-        report: Report = await Batch.of_submissions(self._executor, [source], options).retrying(source)
+        report: Report = await Batch(self._executor, Call("judge", options)).retrying(source)
         return report
 
     async def judge_many(

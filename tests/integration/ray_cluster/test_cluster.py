@@ -262,6 +262,20 @@ input()
 
 
 @pytest.mark.thorough
+def test_the_example_with_ray_data(home, workers):
+    packages = support.CHECKOUT / ".venv/ray-data"
+    assert (packages / "ready").exists(), "run `make .venv/ray-data/ready`"
+    variables = {"PYTHONPATH": str(packages), "FUMEHOOD_HOME": str(home)}  # The nodes' own stores are empty.
+    job = f"import ray, runpy, sys; ray.init({ray_nodes.ADDRESS!r}, runtime_env={{'env_vars': {variables}}})"
+    job += "; runpy.run_path(sys.argv[1], run_name='__main__')"
+    command = [sys.executable, "-c", job, support.CHECKOUT / "examples/ray_data.py"]
+    output = subprocess.check_output(command, env=os.environ | variables, text=True, timeout=300)
+    verdicts = ["accepted", "wrong_answer", "runtime_error", "compile_error"]
+    assert re.findall(r"(?m)^\d (\w+)$", output) == verdicts
+    support.wait_until(lambda: not list(home.glob("run/*/root")))
+
+
+@pytest.mark.thorough
 def test_a_killed_actor_releases_its_resources(workers):
     job = """
 import fumehood, os, ray, sys, time

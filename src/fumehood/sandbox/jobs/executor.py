@@ -16,7 +16,7 @@ class Call:
 
     function: Literal["run", "exec", "judge"]
     options: Mapping[str, Any]
-    turns: asyncio.Semaphore | None = None  # Limits how many of its items hold sandboxes of this process.
+    turns: asyncio.Semaphore | None = None  # Only a batch has it, to limit its sandboxes in this process.
 
 
 class Executor(ABC):
