@@ -12,11 +12,11 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontext
 from typing import Any
 
 from fumehood._util import tasks
-from fumehood.backends.base import Spec
 from fumehood.config.options import DOCKER
 from fumehood.images.image import DEFAULT
 from fumehood.model.errors import FumehoodError
 from fumehood.model.image_spec import Image
+from fumehood.ray_cluster import messages
 from fumehood.ray_cluster.actors import NodeActor
 from fumehood.ray_cluster.machines import NodesBackend
 from fumehood.ray_cluster.packing import Packing
@@ -24,7 +24,7 @@ from fumehood.ray_cluster.parcels import BlobLost, Parcel, Unportable
 from fumehood.ray_cluster.placer import RayPlacer
 from fumehood.ray_cluster.slots import Slots
 from fumehood.ray_cluster.worker_handle import MOST_AHEAD, Ticket, WorkerHandle
-from fumehood.ray_cluster.worker_messages import Order, Outcome, Room, Setup
+from fumehood.ray_cluster.worker_messages import ImageFiles, Order, Outcome, Room, Setup, shared_settings
 from fumehood.sandbox.jobs import shapes
 from fumehood.sandbox.jobs.executor import Call, Executor
 from fumehood.sandbox.jobs.local import LocalExecutor
@@ -115,14 +115,16 @@ class ClusterExecutor(Executor):
         options = self._plan.options
         if isinstance(options.image, Image):  # It is built here, and its steps may hold secrets.
             options = options.replace(image=Image(DOCKER if options.runs_docker else DEFAULT))
-        setup = Setup(str(self._plan.choice.declaration), options, self._plan.context.host, room)
-        return WorkerHandle(node, setup, self._find_image, self._on_change, has_own_actor=has_own_actor)
+        setup = Setup(str(self._plan.choice.declaration), options, shared_settings(self._plan.context.host), room)
+        return WorkerHandle(node, setup, self._upload_image, self._on_change, has_own_actor=has_own_actor)
 
-    async def _find_image(self, name: str | None) -> Spec:
+    async def _upload_image(self, node: NodeActor, name: str | None) -> ImageFiles:
         if name not in self._factories:
             self._factories[name] = self._factory_for(Shape(image=name))
         await self._factories[name].image()
-        return await launch.spec_for(self._factories[name].plan)
+        spec = await launch.spec_for(self._factories[name].plan)
+        with self._plan.context.store.explaining_errors():
+            return ImageFiles(spec, await node.upload(messages.files_of(spec, None)))
 
     @property
     def _must_build(self) -> bool:

@@ -57,15 +57,7 @@ class _TooLarge(Exception):
 
 class Worker:
     def __init__(self, host: HostConfig, cache: blobs.Cache, setup: Setup) -> None:
-        caller = setup.host
-        host = dataclasses.replace(
-            host,
-            boot_timeout=caller.boot_timeout,
-            languages=caller.languages,
-            dns_servers=caller.dns_servers or host.dns_servers,
-            audit=caller.audit or host.audit,
-        )
-        self._context, self._cache, self._setup = Context(host), cache, setup
+        self._context, self._cache, self._setup = Context(dataclasses.replace(host, **setup.settings)), cache, setup
         self._executor = LocalExecutor(1, self._factory_for, self._check_room)
         self._pool = self._executor.pool
         self._pool.resize(0, 0)

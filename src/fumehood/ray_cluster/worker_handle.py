@@ -10,9 +10,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fumehood._util import tasks
-from fumehood.backends.base import NodeLost, Spec
+from fumehood.backends.base import NodeLost
 from fumehood.model.errors import FumehoodError
-from fumehood.ray_cluster import messages
 from fumehood.ray_cluster.actors import NodeActor
 from fumehood.ray_cluster.blobs import Blob
 from fumehood.ray_cluster.parcels import Parcel
@@ -28,7 +27,6 @@ from fumehood.ray_cluster.worker_messages import (
     Update,
 )
 from fumehood.sandbox.lifecycle import warm_pool
-from fumehood.storage.store import Store
 
 MOST_AHEAD = 32  # Jobs for each slot.
 _TRUST_BLOBS_SECONDS = 60  # Far less than the time for which a node keeps a blob that was asked about.
@@ -54,14 +52,14 @@ class WorkerHandle:
         self,
         node: NodeActor,
         setup: Setup,
-        find_image: Callable[[str | None], Awaitable[Spec]],
+        upload_image: Callable[[NodeActor, str | None], Awaitable[ImageFiles]],
         on_change: Callable[[], None],
         *,
         has_own_actor: bool,
     ) -> None:
         """The worker lives in the node's actor, unless it `has_own_actor`."""
         self.node, self.room, self.has_own_actor = node, setup.room, has_own_actor
-        self._setup, self._find_image, self._on_change = setup, find_image, on_change
+        self._setup, self._upload_image, self._on_change = setup, upload_image, on_change
         self._actor, self._id = None if has_own_actor else node, os.urandom(8).hex()
         self.slots = self.leaving = self._version = 0
         self.status, self._job_seconds = Status(), math.inf
@@ -218,10 +216,7 @@ class WorkerHandle:
 
     async def _send_image(self, name: str | None) -> None:
         try:
-            spec = await self._find_image(name)
-            with Store(self._setup.host.home).explaining_errors():
-                files = await self.node.upload(messages.files_of(spec, None))
-            await self._call("add_image", name, ImageFiles(spec, files))
+            await self._call("add_image", name, await self._upload_image(self.node, name))
         except NodeLost:
             if self.node.is_lost:
                 raise

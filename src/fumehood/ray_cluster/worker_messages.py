@@ -1,6 +1,6 @@
 """The messages between a pool and its workers. Ray may deliver calls out of order, so no message relies on order."""
 
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from fumehood.backends.base import Spec
 from fumehood.config import HostConfig, SandboxOptions
@@ -34,8 +34,14 @@ class Setup(NamedTuple):
 
     declaration: str
     options: SandboxOptions
-    host: HostConfig  # The caller's, of which only some settings apply.
+    settings: dict[str, Any]  # Those of the caller's that go over the node's own.
     room: Room
+
+
+def shared_settings(host: HostConfig) -> dict[str, Any]:
+    """A node keeps its own audit log and DNS servers if the caller sets none."""
+    given = {name: getattr(host, name) for name in ("boot_timeout", "languages", "dns_servers", "audit")}
+    return {name: value for name, value in given.items() if value or name == "languages"}
 
 
 class ImageFiles(NamedTuple):

@@ -150,7 +150,7 @@ def test_a_pool_has_no_workers_if_its_options_must_stay_with_the_caller(tmp_path
     assert can_use_workers(network=fumehood.Network(["*", "10.0.0.0/8"]), env={"A": "b"})
 
 
-def test_a_pool_that_fills_the_cluster_makes_room_for_what_must_run_from_the_caller(remote):
+def test_a_pool_that_fills_the_cluster_makes_room_for_its_caller_and_outlives_a_worker(remote, workers):
     with remote.Pool(3, cpus=2) as pool:
         assert pool.exec("true").ok
         support.wait_until(lambda: pool.ready == 2)
@@ -160,6 +160,15 @@ def test_a_pool_that_fills_the_cluster_makes_room_for_what_must_run_from_the_cal
             assert pool.exec("echo worker").stdout == "worker\n"
         pieces = []
         assert pool.exec("cat", stdin=io.BytesIO(b"here"), on_output=pieces.append).stdout == pieces[0].text == "here"
+
+        def jobs():
+            for number in range(12):
+                if number == 6:
+                    (actor,) = set(ray_nodes.actors("Node")) & set(support.descendants(workers[0].process.pid))
+                    os.kill(actor, signal.SIGKILL)
+                yield f"print({number})"
+
+        assert [each.stdout if each.ok else each for each in pool.map(jobs())] == [f"{n}\n" for n in range(12)]
 
 
 @pytest.mark.thorough
