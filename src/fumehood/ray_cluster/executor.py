@@ -166,8 +166,7 @@ class ClusterExecutor(Executor):
         direct = self._direct_uses
         if self._active:  # An idle sandbox must not hold the only room that a job could have.
             direct = min(direct, self.size - 1) if self._slots.placed else 0
-        if direct != self._direct.pool.size:
-            self._direct.pool.resize(direct)
+        self._direct.pool.resize(direct)
         count = 0 if self._must_build else min(self.size - direct, self._most_slots)
         self._slots.want(count, self._room, may_retry=bool(self._active))
 

@@ -120,7 +120,6 @@ class Worker:
     async def update(self, update: Update) -> None:
         if update.version > self._version:
             self._version, self._slots = update.version, update.slots
-            self._pool.resize(update.slots, update.slots)
         self._queue.extend((time.monotonic(), each) for each in update.orders)
         if cancelled := set(update.cancelled):
             self._give_back(cancelled)
@@ -146,6 +145,8 @@ class Worker:
             self._running[order.number] = task = asyncio.create_task(self._run(order))
             task.add_done_callback(functools.partial(self._on_ended, order.number))
         self._pool.queued = len(self._queue)
+        # A job that has begun keeps its slot, and may still need a sandbox.
+        self._pool.resize(self._slots, max(self._slots, len(self._running)))
 
     def _on_ended(self, number: int, task: asyncio.Task[None]) -> None:
         del self._running[number]

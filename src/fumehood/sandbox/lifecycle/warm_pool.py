@@ -99,6 +99,8 @@ class WarmPool(Generic[C]):
 
     def resize(self, size: int, most: float = math.inf) -> None:
         """Keep another number of sandboxes ready, which may be 0, and hold no more than `most` in all."""
+        if (size, most) == (self.size, self._most):
+            return
         self._own.places.extendleft([-math.inf] * (size - self.size))
         for _ in range(self.size - size):
             self._stalest().places.popleft()
