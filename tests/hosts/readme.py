@@ -13,4 +13,4 @@ def run_examples(python, backend):
     first, workspace, pool = map(python, support.snippets(support.CHECKOUT / "README.md"))
     assert first.startswith(f"42\n\n{backend} ")
     assert workspace == "Fix the parser\n\n"
-    assert pool == "passed\nfailed\n"
+    assert pool == "accepted\nwrong_answer\n"

@@ -1,6 +1,7 @@
 """The CPU time and the memory of all the processes of one case, which each kernel counts in its own way."""
 
 import os
+import re
 import resource
 import time
 from abc import ABC, abstractmethod
@@ -15,12 +16,14 @@ KERNEL_MARGIN = 8 << 20
 
 _PAGE = resource.getpagesize()
 _TICK = 0.01
-_REPORT_INTERVAL = 0.05
+_SMALL_PROCESS = 16 << 20  # Its mappings are not worth reading.
+_READ_ONLY_MAPPING = re.compile(rb"(?m)^\S+ r-.. \S+ \S+ \d+ +(/.*)\n(?s:.*?)^Rss: +(\d+)(?s:.*?)^Anonymous: +(\d+)")
 
 
 class Accounting(ABC):
-    interval: float  # Seconds between samples.
+    interval = 0.05  # Seconds between samples.
     is_complete = True  # Whether the CPU time includes children that nobody waited for.
+    overcounted = 0  # The bytes that the kernel calls resident in the largest process, though they are not.
 
     def __init__(self, members: Callable[[], list[int]], kill: Callable[[int], None]) -> None:
         self.members, self.kill = members, kill
@@ -32,10 +35,13 @@ class Accounting(ABC):
     def _without_sharing(self, members: list[int], file_bytes: int) -> int:
         """Return a bound on the memory in use that counts each shared page once."""
 
+    def _resident_bytes(self, members: list[int]) -> int:
+        return sum(map(process_list.resident_pages, members)) * _PAGE
+
     def memory(self, members: list[int], directories: tuple[bytes, ...]) -> int:
         """Return their resident memory, with the files in those `directories`, which are in memory too."""
         file_bytes = sum(_used_bytes(b"/proc/%d/root%b" % (pid, each)) for pid in members[:1] for each in directories)
-        total = sum(map(process_list.resident_pages, members)) * _PAGE + file_bytes
+        total = self._resident_bytes(members) + file_bytes
         return total if len(members) < 2 and not file_bytes else min(total, self._without_sharing(members, file_bytes))
 
     def is_runnable(self, members: list[int]) -> bool:
@@ -50,7 +56,7 @@ class Sampler:
     def __init__(self, accounting: Accounting, limit: int, directories: tuple[bytes, ...]) -> None:
         self._accounting, self._limit, self._directories = accounting, limit, directories
         self._peak, self._asleep, self._cpu_time = 0, 0.0, 0.0
-        self._sampled_at = self._reported_at = time.monotonic()
+        self._sampled_at = time.monotonic()
         self._agent_time_before = time.process_time()
 
     @property
@@ -68,20 +74,16 @@ class Sampler:
         if has_started:
             self._peak = max(self._peak, accounting.memory(own, self._directories))
         before, self._cpu_time = self._cpu_time, max(self._cpu_time, accounting.cpu_time(own))
-        if not is_held_up and not accounting.is_runnable(everything):
-            self._asleep += max(0.0, now - self._sampled_at - (self._cpu_time - before))
+        idle = now - self._sampled_at - (self._cpu_time - before)
+        if idle > _TICK and not is_held_up and not accounting.is_runnable(everything):
+            self._asleep += idle
         self._sampled_at = now
-
-    def is_report_due(self) -> bool:
-        if is_due := self._sampled_at - self._reported_at >= _REPORT_INTERVAL:
-            self._reported_at = self._sampled_at
-        return is_due
 
     def finish(self, cpu_time: float, peak_memory: int) -> None:
         """Add what the kernel reports of the case's first process."""
         total = self._accounting.cpu_time([])
         self._cpu_time = max(self._cpu_time, total, 0 if self._accounting.is_complete else cpu_time)
-        self._peak = max(self._peak, peak_memory)
+        self._peak = max(self._peak, peak_memory - self._accounting.overcounted)
 
     def finish_spawned(self, usage: linux.Rusage) -> None:
         """A child of the agent inherits the agent's peak, so one that stayed smaller than that has to be estimated."""
@@ -118,17 +120,28 @@ class CgroupAccounting(Accounting):
 class GvisorAccounting(Accounting):
     """gVisor counts the whole sandbox, in which only the agent runs besides the case. It limits no memory."""
 
-    interval = 0.02
-
     def __init__(
         self, members: Callable[[], list[int]], kill: Callable[[int], None], cpu_usage: int, memory: Callable[[], int]
     ) -> None:
         super().__init__(members, kill)
         self._cpu_usage, self._memory, self._cpu_time_before = cpu_usage, memory, 0.0
+        self._mapped: dict[int, tuple[int, int]] = {}  # For each process, its size when last read, and its files'.
         self._cpu_time_before = self.cpu_time([])
 
     def cpu_time(self, members: list[int]) -> float:
         return int(os.pread(self._cpu_usage, 32, 0)) / 1e9 - time.process_time() - self._cpu_time_before
+
+    def _resident_bytes(self, members: list[int]) -> int:
+        """gVisor counts all of a mapped file once any of it is read, which adds 135 MiB to every JVM."""
+        total = 0
+        for pid in members:
+            if size := process_list.resident_pages(pid) * _PAGE:
+                size_before, mapped = self._mapped.get(pid, (_SMALL_PROCESS, 0))
+                if abs(max(size, _SMALL_PROCESS) - size_before) > KERNEL_MARGIN and (read := _mapped_files(pid)):
+                    self._mapped[pid] = size, (mapped := read)
+                total += size - mapped
+        self.overcounted = max(self._mapped.values(), default=(0, 0))[1]
+        return total
 
     def _without_sharing(self, members: list[int], file_bytes: int) -> int:
         return self._memory()
@@ -137,7 +150,7 @@ class GvisorAccounting(Accounting):
 class ProcessAccounting(Accounting):
     """On the host's kernel the agent has only /proc, so the host's figure for CPU time is the better one."""
 
-    interval, is_complete = 0.05, False
+    is_complete = False
 
     def __init__(self, members: Callable[[], list[int]]) -> None:
         super().__init__(members, lambda leader: process_list.kill(members))
@@ -159,6 +172,12 @@ class ProcessAccounting(Accounting):
 def _status(name: str) -> list[bytes]:
     """Return the fields of /proc/NAME/stat from the state on, or none if it has ended."""
     return read_optional(f"/proc/{name}/stat").rpartition(b")")[2].split()
+
+
+def _mapped_files(pid: int) -> int:
+    """Return the resident size of the read-only mappings of files that are still on the disk."""
+    mappings = _READ_ONLY_MAPPING.findall(read_optional(f"/proc/{pid}/smaps"))
+    return sum(int(size) - int(copied) for path, size, copied in mappings if not path.endswith(b" (deleted)")) << 10
 
 
 def _threads(pid: int) -> list[str]:

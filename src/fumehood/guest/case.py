@@ -126,13 +126,12 @@ class CaseChild(SpawnedChild):
     def time_to_next_sample(self) -> float:
         return self._sampler.time_to_next()
 
-    def sample(self, *, is_held_up: bool) -> Message | None:
-        """Measure it, and return a message for the host if one is due. It `is_held_up` if it may wait for the host."""
+    def sample(self, *, is_held_up: bool) -> None:
+        """Measure it. It `is_held_up` if it may wait for the host."""
         # Until it has executed its command, its memory is the agent's.
         self._sampler.sample(has_started=self.has_reported(), is_held_up=is_held_up, server=self._server_pid)
         if self._sampler.is_over_limit:
             self.kill()
-        return self.progress() if self._sampler.is_report_due() else None
 
     def progress(self) -> Message:
         return {"progress": self._sampler.figures()}

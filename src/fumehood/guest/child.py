@@ -138,8 +138,8 @@ class Child(ABC):
         """Return the seconds until `sample` is due, if this process is measured while it runs."""
         return None
 
-    def sample(self, *, is_held_up: bool) -> Message | None:
-        return None
+    def sample(self, *, is_held_up: bool) -> None:  # noqa: B027
+        """Measure the process, for `progress`."""
 
     def progress(self) -> Message | None:
         return None

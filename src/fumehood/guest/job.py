@@ -111,7 +111,8 @@ class Job:
             return None
         if self._child.time_to_next_sample() == 0:
             is_held_up = self._stdin.is_waiting or self.stalled or any(_unread(each.fd) for each in self._outputs)
-            if (progress := self._child.sample(is_held_up=is_held_up)) and self._session.writable(self.stream):
+            self._child.sample(is_held_up=is_held_up)
+            if (progress := self._child.progress()) and self._session.writable(self.stream):
                 self._session.send_message(self.stream, progress)
         return self._child.time_to_next_sample()
 

@@ -98,11 +98,22 @@ def test_peak_memory_is_each_cases_own_with_its_children_and_files(judge, langua
         "os.kill(os.getppid(), 9)",
         f"for _ in range(3):\n    if os.fork() == 0: {hold}; time.sleep(99)\nos.wait()",
         "file = open('/dev/shm/x', 'wb')\nfor _ in range(120): file.write(b'x' * (1 << 20))\ntime.sleep(99)",
+        "import mmap; file = open(sys.executable)\n"
+        "maps = [mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) for _ in range(40)]\n"
+        "[each[0] for each in maps]; time.sleep(0.3)",
         # These share their pages, which count once.
         "x = b'x' * (45 << 20)\nfor _ in range(3):\n    if os.fork() == 0: time.sleep(99)\ntime.sleep(0.3)",
     ]
     report = judge(EXECUTE, language=language, cases=[Case(script, "") for script in scripts], memory_mib=110)
-    assert verdicts(report) == ["accepted", "accepted", "runtime_error", "memory_limit", "memory_limit", "accepted"]
+    assert verdicts(report) == [
+        "accepted",
+        "accepted",
+        "runtime_error",
+        "memory_limit",
+        "memory_limit",
+        "accepted",
+        "accepted",
+    ]
     assert 70 * MIB < report.cases[0].peak_memory < 100 * MIB
     assert 0 < report.cases[1].peak_memory < 35 * MIB > report.cases[2].peak_memory
 
