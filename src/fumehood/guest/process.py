@@ -24,6 +24,7 @@ _CONFINEMENT = capabilities.confinement(
 )
 _NAMESPACES = linux.CLONE_NEWUSER | linux.CLONE_NEWNS | linux.CLONE_NEWUTS | linux.CLONE_NEWIPC | linux.CLONE_NEWNET
 _BYTES_PER_INODE = 8192
+_MAX_STACKS = 256
 # These files in /proc describe the host, and no program needs them.
 _MASKED = ("cmdline", "keys", "key-users", "timer_list", "sched_debug", "latency_stats", "kallsyms", "interrupts")
 _UNUSED = ("Buffers", "Cached", "SwapCached", "Active", "Inactive", "SwapTotal", "SwapFree", "Shmem", "SReclaimable")
@@ -111,6 +112,7 @@ class ProcessWorkload(Workload):
         self._cgroup = config["cgroup"]
         self.needs_monitoring = "memory_limit" in self._cgroup
         self._memory_bytes = self._memory_limit = config["memory_bytes"]  # For processes, and with the files.
+        self._data_bytes = config["memory_bytes"]
         self._agent_kills = self._max_processes = 0
         for fd in config["inherited"]:
             os.set_inheritable(fd, False)
@@ -174,6 +176,8 @@ class ProcessWorkload(Workload):
         from fumehood.guest.accounting import KERNEL_MARGIN, ProcessAccounting
 
         self._memory_bytes = min(self._config["memory_bytes"], memory_bytes + KERNEL_MARGIN)
+        # The rlimit also counts each thread's whole stack, which is as large as the limit. Sampling replaces it.
+        self._data_bytes = _MAX_STACKS * memory_bytes
         if self.needs_monitoring:
             self.enforce_limits()
         return ProcessAccounting(self._members)
@@ -193,7 +197,7 @@ class ProcessWorkload(Workload):
         for fd in self._cgroup["join"]:  # The `cgroup.procs` files that the host opened.
             calls.add("write", fd, b"0", 1)
         if "memory_limit" not in self._cgroup:
-            _lower_rlimit(calls, resource.RLIMIT_DATA, self._config["memory_bytes"])
+            _lower_rlimit(calls, resource.RLIMIT_DATA, self._data_bytes)
             _lower_rlimit(calls, resource.RLIMIT_STACK, self._config["memory_bytes"])
         calls.write_file("/proc/self/oom_score_adj", "1000")
 

@@ -106,6 +106,7 @@ def test_the_same_holds_for_a_caller_who_is_not_root(unprivileged, home, backend
     unprivileged.install(home)
     cases = [(LEAVE_FILES, "True True"), (FIND_FILES, "[] False"), (LEAVE_PROCESSES + "os._exit(0)", "")]
     cases += [(FIND_PROCESSES, "set()"), ("x = b'x' * (100 << 20)", ""), ("while True: pass", "")]
+    cases += [("import threading\nfor _ in range(8): threading.Thread(target=time.sleep, args=[0.1]).start()", "")]
     program = (
         "import fumehood\n"
         f"cases = [fumehood.Case(*each) for each in {cases!r}]\n"
@@ -114,4 +115,4 @@ def test_the_same_holds_for_a_caller_who_is_not_root(unprivileged, home, backend
         "print(*(each.verdict for each in report.cases))"
     )
     verdicts = unprivileged.run([unprivileged.python, "-c", program]).split()
-    assert verdicts[:2] + verdicts[3:] == ["accepted"] * 3 + ["memory_limit", "time_limit"]
+    assert verdicts[:2] + verdicts[3:] == ["accepted"] * 3 + ["memory_limit", "time_limit", "accepted"]
