@@ -69,6 +69,8 @@ class Batch:
             seen.add(key)
             if verdict := reports.verdict_of(line.id, line.digest):
                 self._verdicts[verdict] += 1
+        if not seen:
+            raise InvalidInput(f"there are no submissions in {self._path}", "Write one on each line.")
         self._total = len(seen)
 
     async def _judge_the_rest(self, pool: Pool, reports: ReportFile) -> None:

@@ -92,8 +92,7 @@ class LocalExecutor(Executor):
 
     async def _judge(self, submission: Submission, defaults: Mapping[str, Any]) -> Report:
         own, request = self._own, JudgeRequest(submission, defaults, self._own.languages)
-        needed = [request.submission.needs(), *([request.checker.needs(is_checker=True)] if request.checker else [])]
-        self._check([shapes.for_needs(own, each) for each in needed])
+        self._check([shapes.for_needs(own, each) for each in request.needs])
         return await judge(request, lambda needs: self._session(shapes.for_needs(own, needs)), own.options)
 
     async def close(self) -> None:

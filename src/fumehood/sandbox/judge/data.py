@@ -15,7 +15,7 @@ PIECE = 64 << 10
 
 
 class CaseData:
-    """Unless it `is_exact`, text loses what Windows adds to it: a byte-order mark, UTF-16 and CRLF."""
+    """Unless it `is_exact`, text loses what editors add to it: a byte-order mark, UTF-16, and CR or CRLF."""
 
     def __init__(self, given: object, what: str, *, is_exact: bool) -> None:
         self._what, self._is_exact = what, is_exact
@@ -54,7 +54,7 @@ class CaseData:
                     piece = decoder.decode(piece, not following).encode(errors="surrogateescape")
                 piece = held + piece
                 held = b"\r" if following and piece.endswith(b"\r") else b""
-                yield piece[: len(piece) - len(held)].replace(b"\r\n", b"\n")
+                yield piece[: len(piece) - len(held)].replace(b"\r\n", b"\n").replace(b"\r", b"\n")
                 piece = following
         except UnicodeError as error:
             hint = 'Save it as UTF-8, or use compare="exact" for binary data.'

@@ -35,7 +35,7 @@ class _Judge:
         while not self._is_done:
             with checker.Outputs() as outputs:
                 first = len(self._reports)
-                async with self._open_sandbox(self._request.submission.needs()) as guest:
+                async with self._open_sandbox(self._request.needs[0]) as guest:
                     await self._run_cases(guest, outputs)
                 await self._check(outputs, first)
         return Report(
@@ -87,9 +87,7 @@ class _Judge:
         waiting = [index for index in range(first, len(reports)) if reports[index].verdict == "accepted"]
         if not (waiting and request.checker and isinstance(given := request.compare, Checker)):
             return
-        # One in the submission's language gets the same image, which the call may have chosen for its packages.
-        is_apart = request.checker.program.image != request.submission.program.image
-        async with self._open_sandbox(request.checker.needs(is_checker=is_apart)) as guest:
+        async with self._open_sandbox(request.needs[1]) as guest:
             await checker.compile(session := Session(guest, request.checker, {}))
             for index in waiting:
                 difference = await checker.check(session, given, request.cases[index], outputs, index - first)

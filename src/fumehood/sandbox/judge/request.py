@@ -128,6 +128,15 @@ class JudgeRequest:
         output_limit = checked("output_limit", checks.byte_count)
         self.cases = [self._case(each, number, output_limit) for number, each in enumerate(_cases(given), 1)]
 
+    @property
+    def needs(self) -> list[Needs]:
+        """The submission's sandbox, and then any checker's."""
+        if not self.checker:
+            return [self.submission.needs()]
+        # One in the submission's language gets the same image, which the call may have chosen for its packages.
+        is_apart = self.checker.program.image != self.submission.program.image
+        return [self.submission.needs(), self.checker.needs(is_checker=is_apart)]
+
     def _case(self, case: object, number: int, output_limit: int | None) -> CheckedCase:
         if not isinstance(case, Case):
             raise InvalidInput(f"a case cannot be a {type(case).__name__}", 'Give Case(stdin="1 2", expected="3").')

@@ -79,7 +79,7 @@ def test_a_tolerance_is_absolute_or_relative_and_only_for_numbers(expected, outp
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
 def test_text_saved_the_ordinary_way_reads_like_clean_text(tmp_path, monkeypatch, encoding):
     monkeypatch.setattr(data, "PIECE", 5)
-    (path := tmp_path / "1.in").write_bytes(saved := "1 é\r\n22 🙂\r\n\r\n".encode(encoding))
+    (path := tmp_path / "1.in").write_bytes(saved := "1 é\r\n22 🙂\r\r\n".encode(encoding))
     assert b"".join(CaseData(path, "it", is_exact=False).pieces()) == "1 é\n22 🙂\n\n".encode()
     assert b"".join(CaseData(path, "it", is_exact=True).pieces()) == saved
 
