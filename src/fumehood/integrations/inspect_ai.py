@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, Self, overload
 
 from inspect_ai.util import (
+    ComposeConfig,
     ExecResult,
     OutputLimitExceededError,
     SandboxEnvironment,
@@ -27,6 +28,8 @@ from fumehood.model.result import Result
 
 __all__ = ["FumehoodConfig"]
 
+# In the order in which Inspect's Docker provider looks for them.
+_COMPOSE_FILES = ("compose.yaml", "compose.yml", "docker-compose.yaml", "docker-compose.yml")
 _FILE_TIMEOUT = 600
 # Files are read and written by commands, so that the user's permissions apply. The image's PATH is not used for them.
 _FILE_ENV = {"PATH": "/usr/bin:/bin", "LC_ALL": "C"}
@@ -53,8 +56,11 @@ class FumehoodConfig(BaseModel):
 
 
 def _options(config: SandboxEnvironmentConfigType | None) -> dict[str, Any]:
-    if isinstance(config, str) and config.endswith((".yaml", ".yml")):
-        raise Unsupported(f"{config} is a Compose file", "Give a Dockerfile or a FumehoodConfig.")
+    if config is None:  # Inspect looks for no file if only a sample names the provider.
+        config = next((name for name in _COMPOSE_FILES if Path(name).is_file()), None)
+    if isinstance(config, ComposeConfig) or (isinstance(config, str) and config.lower().endswith((".yaml", ".yml"))):
+        what = config if isinstance(config, str) else "a ComposeConfig"
+        raise Unsupported(f"the task uses Compose ({what})", "Give a Dockerfile or a FumehoodConfig.")
     if isinstance(config, str):
         config = FumehoodConfig(dockerfile=config) if Path(config).exists() else FumehoodConfig(image=config)
     if not isinstance(config := config or FumehoodConfig(), FumehoodConfig) or (config.image and config.dockerfile):
@@ -84,11 +90,16 @@ class _Environment(SandboxEnvironment):
 
     @classmethod
     def config_files(cls) -> list[str]:
-        return ["Dockerfile"]
+        return [*_COMPOSE_FILES, "Dockerfile"]
+
+    @classmethod
+    def is_docker_compatible(cls) -> bool:
+        """Without this, `--sandbox fumehood` drops the configuration of a task that was written for Docker."""
+        return True
 
     @classmethod
     def config_deserialize(cls, config: dict[str, Any]) -> BaseModel:
-        return FumehoodConfig(**config)
+        return ComposeConfig(**config) if "services" in config else FumehoodConfig(**config)
 
     @classmethod
     def default_concurrency(cls) -> int:
