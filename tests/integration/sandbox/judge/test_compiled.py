@@ -79,8 +79,8 @@ def test_a_users_compile_step_is_limited_and_leaves_no_process():
         return fumehood.Language("x", "sh {build}/out", ".x", image="@python", compile=["sh", "-c", step])
 
     cases = [Case("", "hello")]
-    lingering = language("(sleep 0.2; echo echo late >out) >/dev/null 2>&1 & cp {source} out")
-    assert fumehood.judge("sleep 0.3; echo hello", language=lingering, cases=cases * 2).ok
+    lingering = language("setsid sleep 999 & cp {source} out")
+    assert fumehood.judge("pgrep -x sleep; echo hello", language=lingering, cases=cases).ok
     report = fumehood.judge("", language=language("while :; do :; done"), cases=cases, compile_cpu_time=0.2)
     assert (report.verdict, report.compile_output) == (
         "compile_error",
