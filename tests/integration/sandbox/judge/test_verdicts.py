@@ -180,13 +180,13 @@ def test_1000_verdicts_on_a_busy_host_equal_the_quiet_ones(backend):
     def judged(scripts, cpu_time):
         cases = [Case(script, "") for script in scripts]
         return fumehood.judge(
-            EXECUTE, cases=cases, cpu_time=cpu_time, wall_time=1.5 * cpu_time, memory_mib=64, **options
+            EXECUTE, cases=cases, cpu_time=cpu_time, wall_time=1.5 * cpu_time, memory_mib=32, **options
         )
 
     options = {"backend": backend, "stop_on_failure": False}
-    work = "sum(range(8 * 10**6))"
+    work = "sum(range(10**7))"
     limit = 2 * sorted(each.cpu_time for each in judged([work] * 5, 60).cases)[2]
-    kinds = {work: "accepted", SPIN + "spin()": "time_limit", "x = b'x' * (70 << 20)": "memory_limit"}
+    kinds = {work: "accepted", SPIN + "spin()": "time_limit", "x = b'x' * (32 << 20)": "memory_limit"}
     kinds |= {"time.sleep(99)": "time_limit", "print(1)": "wrong_answer"}
     scripts = [work] + [work, work, "print(1)", "print(1)", "print(1)", *kinds] * 100
     expected = [kinds[script] for script in scripts[1:]]
