@@ -68,7 +68,12 @@ def commands(pids):
 def actors(kind):
     """Return the pids of this cluster's actors of one class."""
     pids = [pid for node in support.SERVICES for pid in support.descendants(node)]
-    return [pid for pid, command in commands(pids) if command.startswith(f"ray::{kind}".encode())]
+    parents = {}
+    for pid, command in commands(pids):
+        if command.startswith(f"ray::{kind}".encode()):
+            with suppress(OSError):
+                parents[pid] = int(Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[1])
+    return [pid for pid, parent in parents.items() if parent not in parents]  # A child has the name until it executes.
 
 
 @contextmanager
