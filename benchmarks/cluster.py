@@ -51,9 +51,9 @@ def _median_ms(run):
     return statistics.median(times) * 1000
 
 
-def _judge(count):
-    """Every submission has the same hundred cases, as the solutions of one problem do."""
-    cases = [fumehood.Case(f"{number}\n", f"{number}\n") for number in range(100)]
+def _judge(count, case_count=100):
+    """Every submission has the same cases, as the solutions of one problem do."""
+    cases = [fumehood.Case(f"{number}\n", f"{number}\n") for number in range(case_count)]
     with fumehood.cluster.Pool(SIZE, backend="process") as pool:
         submissions = (fumehood.Submission(f"cat # {number}", cases) for number in range(count))
         assert sum(each.ok for each in pool.judge_many(submissions, language="shell")) == count
@@ -89,7 +89,7 @@ def _show_sandboxes(workers):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.cluster", description=__doc__)
-    parser.add_argument("--jobs", type=int, default=2000, help="a tenth as many submissions are judged")
+    parser.add_argument("--jobs", type=int, default=2000, help="a tenth as many have 100 cases")
     parser.add_argument("--only-pools", action="store_true", help="leave out the sandboxes that are in no pool")
     arguments = parser.parse_args()
     os.environ["FUMEHOOD_PRESTART"] = "0"  # A cluster starts nothing ahead either.
@@ -102,6 +102,7 @@ def main():
         with ray.init(ray_nodes.ADDRESS, logging_level="error"):
             _judge(2 * SIZE)
             _show_batch("A pool's jobs", workers, arguments.jobs, lambda count: run_jobs(fumehood.cluster, count))
+            _show_batch("Submissions of 3 cases", workers, arguments.jobs, lambda count: _judge(count, 3))
             _show_batch("Submissions of 100 cases", workers, arguments.jobs // 10, _judge)
             if not arguments.only_pools:
                 print(f"A run on `process`, with no cluster: {_median_ms(fumehood.run):.0f} ms")

@@ -92,7 +92,7 @@ def main():
                 add(f"worker-{workers}", _SLOTS)
                 assert max(_results(200 * workers, workers))  # The new node starts its actor.
                 _show_rate(arguments.rate_jobs, workers)
-                _show_rate(arguments.rate_jobs * workers // 5, workers, 0.025)
+                _show_rate(arguments.rate_jobs * workers // 5, workers, 0.1)
             _show_memory(arguments.jobs, arguments.workers)
 
 

@@ -49,6 +49,7 @@ class Actor:
         if server_name:
             options |= {"name": _prefix(server_name) + role, "namespace": _NAMESPACE}
             options |= {"lifetime": "detached", "get_if_exists": True}
+        options["enable_task_events"] = False  # Or Ray would report every call to its head node.
         self.handle: Any = ray.remote(kind).options(num_cpus=0, max_concurrency=_MAX_CONCURRENCY, **options).remote()
         self._why_lost: str | None = None
 
