@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from fumehood.sandbox.interpreter.interpreter import Interpreter
     from fumehood.sandbox.local_provider import exec, judge, run
     from fumehood.sandbox.pool import Pool
+    from fumehood.sandbox.private_network import PrivateNetwork
     from fumehood.sandbox.process import Process
     from fumehood.sandbox.sandbox import Sandbox
     from fumehood.sandbox.tunnel import Tunnel
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 else:
     # A name is looked for in each of these in turn, so that the slow ones are imported only when they are needed.
     _MODULES = ("sandbox.local_provider", "sandbox.sandbox", "sandbox.pool", "sandbox.watch", "catalog.saved_data")
-    _MODULES += ("catalog.images", "client.remote", "client.labs", "capabilities.registry")
+    _MODULES += ("catalog.images", "client.remote", "client.labs", "capabilities.registry", "sandbox.private_network")
 
     def __getattr__(name: str) -> object:
         for module in _MODULES if name in __all__ else ():
@@ -46,6 +47,7 @@ __all__ = [
     "Lab",
     "Labs",
     "Pool",
+    "PrivateNetwork",
     "Process",
     "Registry",
     "Remote",

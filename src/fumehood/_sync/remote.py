@@ -46,6 +46,10 @@ class Remote(Closable[AsyncRemote]):
         inner = wait(self._inner.Pool(size, snapshot=snapshot, **options))
         return blocking.Pool._wrap(inner)._close_at_exit()
 
+    def PrivateNetwork(self) -> blocking.PrivateNetwork:
+        """Make a `fumehood.PrivateNetwork` for sandboxes that run there."""
+        return blocking.PrivateNetwork._wrap(wait(self._inner.PrivateNetwork()))
+
     def Registry(self) -> capabilities.Registry:
         """Return the `fumehood.Registry` of this tenant's capabilities on the server."""
         return capabilities.Registry._wrap(self._inner.Registry())

@@ -13,6 +13,7 @@ from fumehood.config.arguments import LiveArguments
 from fumehood.model.errors import FumehoodError, InvalidInput
 from fumehood.model.grading import GradingArguments, Report, Submission
 from fumehood.model.job import Job
+from fumehood.model.membership import Membership
 from fumehood.model.policy import Network
 from fumehood.model.result import Isolation, Output, Result
 from fumehood.model.values import FileEvent, Snapshot, Source
@@ -20,6 +21,7 @@ from fumehood.sandbox.files import Files as AsyncFiles
 from fumehood.sandbox.interpreter.interpreter import Interpreter as AsyncInterpreter
 from fumehood.sandbox.jobs.batch import Batch
 from fumehood.sandbox.pool import Pool as AsyncPool
+from fumehood.sandbox.private_network import PrivateNetwork as AsyncPrivateNetwork
 from fumehood.sandbox.process import Process as AsyncProcess
 from fumehood.sandbox.sandbox import Sandbox as AsyncSandbox
 from fumehood.sandbox.tunnel import Tunnel as AsyncTunnel
@@ -144,6 +146,22 @@ class Sandbox(Closable[AsyncSandbox]):
     @property
     def workspace(self) -> Workspace:
         return Workspace._wrap(self._inner.workspace)
+
+    def __repr__(self) -> str:
+        return repr(self._inner)
+
+
+class PrivateNetwork(Closable[AsyncPrivateNetwork]):
+    __doc__ = AsyncPrivateNetwork.__doc__
+
+    def __init__(self) -> None:
+        self._inner = wait(AsyncPrivateNetwork())
+
+    id: str = attribute("id")
+
+    def alias(self, *names: str) -> Membership:
+        """Return a value for `join` that gives the sandbox these further names, in this network alone."""
+        return self._inner.alias(*names)
 
     def __repr__(self) -> str:
         return repr(self._inner)

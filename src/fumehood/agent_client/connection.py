@@ -132,6 +132,10 @@ class Connection(ABC):
             self._flush_due = True
             asyncio.get_running_loop().call_soon(self._flush)
 
+    def agent_has(self, ability: str) -> bool:
+        """Return whether the agent's hello names something that the agents of older snapshots cannot do."""
+        return (self._session.link.peer or {}).get(ability) is True
+
     @property
     def failed(self) -> bool:
         return self._failure is not None

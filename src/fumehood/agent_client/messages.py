@@ -63,6 +63,7 @@ class Hello(Struct):
     hostname: str
     max_processes: int
     gateway: bool
+    name: str | None = None  # The host name that programs see, if it is not `hostname`, which identifies the sandbox.
 
 
 class Script(Struct):

@@ -47,7 +47,7 @@ BUILT_IN = (
 def choose(context: Context, options: SandboxOptions, needs: frozenset[str] = frozenset({"commands"})) -> Choice:
     """Return the strongest backend that the options accept, that has what the call needs, and that works here."""
     needs |= options.explicit & features.FOR_PLUGINS
-    if options.network:
+    if options.network or options.join or options.hostname:
         needs |= {"network", "routed"} if is_routed(options.network) else {"network"}
     if "wasm" in needs:  # A default image or user from the configuration is meant for other programs.
         needs -= {"image", "user"} - options.from_call

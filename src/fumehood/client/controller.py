@@ -160,6 +160,7 @@ class RemoteController(Controller):
         self._guest = RemoteGuest(
             agent=AgentClient(self._wire),
             hostname=self.id,
+            name=self.options.hostname,
             image=encoding.from_fields(ImageMetadata, first["image"]),  # The server adds its variables to each command.
             backend=self.backend,
             connections=self.connections,
@@ -248,7 +249,7 @@ class RemoteController(Controller):
     async def fork(self, count: int) -> list["RemoteController"]:
         """If this fails or is cancelled, every fork that the server made is closed."""
         forks: dict[RemoteController, encoding.Fields] = {}
-        config = self._config._replace(options=self.options.replace(sync=False))
+        config = self._config._replace(options=self.options.replace(sync=False, join=(), hostname=None))
 
         async def create() -> None:
             for described in await self._call("POST", "fork", {"count": count}):

@@ -3,7 +3,7 @@
 import asyncio
 import stat
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 
 from fumehood.agent_client.calls import STDERR, STDOUT
 from fumehood.client import requests
@@ -11,7 +11,7 @@ from fumehood.client.controller import LEASE, NOT_YET_CHOSEN, RemoteController
 from fumehood.client.transport import Transport, segment
 from fumehood.config import Config
 from fumehood.model import encoding
-from fumehood.model.errors import Unsupported
+from fumehood.model.errors import NotFound, Unsupported
 from fumehood.model.result import Result
 from fumehood.model.values import Snapshot, snapshot_name
 from fumehood.sandbox.exec import runner
@@ -26,6 +26,7 @@ class ServerProvider(Provider):
     def __init__(self, server: Transport) -> None:
         self.server = server
         self._held: set[RemoteController] = set()
+        self._networks: set[str] = set()
 
     def __str__(self) -> str:
         return self.server.url
@@ -99,9 +100,20 @@ class ServerProvider(Provider):
         request.capture.add(STDERR, result.stderr_bytes)
         return result
 
+    async def create_network(self) -> str:
+        self._networks.add(id := str((await self.server.call("POST", "/networks", {}))["id"]))
+        return id
+
+    async def remove_network(self, id: str) -> None:
+        if id in self._networks:
+            with suppress(NotFound):
+                await self.server.call("DELETE", f"/networks/{id}")
+            self._networks.discard(id)
+
     async def close(self) -> None:
         try:
             await asyncio.gather(*(each.release() for each in list(self._held)))
+            await asyncio.gather(*map(self.remove_network, list(self._networks)))
         finally:
             await self.server.close()
 

@@ -19,7 +19,7 @@ from fumehood.model.languages import Language
 from fumehood.model.policy import Secret
 from fumehood.model.result import Result
 from fumehood.model.values import Command, ImageInfo, SandboxInfo, Snapshot, Source, Volume, snapshot_name
-from fumehood.sandbox import pool
+from fumehood.sandbox import pool, private_network
 from fumehood.sandbox import sandbox as live
 from fumehood.sandbox.fs import inputs
 from fumehood.sandbox.provider import Provider
@@ -69,7 +69,7 @@ class Remote:
         return f"<Remote {self._provider}>"
 
     async def close(self) -> None:
-        """Close what `Sandbox` and `Pool` made. Sandboxes from `create`, `ensure` and `sandbox` keep running."""
+        """Close what `Sandbox`, `Pool` and `PrivateNetwork` made. Any other sandbox keeps running."""
         try:
             await asyncio.gather(*(each.close() for each in self._pools))
         finally:
@@ -104,6 +104,10 @@ class Remote:
         """Make a `fumehood.Pool` whose sandboxes run there."""
         self._pools.add(made := pool.Pool(size, snapshot=snapshot, _provider=self._provider, **options))
         return made
+
+    def PrivateNetwork(self) -> private_network.PrivateNetwork:
+        """Make a `fumehood.PrivateNetwork` for sandboxes that run there."""
+        return private_network.PrivateNetwork(_provider=self._provider)
 
     def Registry(self) -> "registry.Registry":
         """Return the `fumehood.Registry` of this tenant's capabilities on the server."""

@@ -38,6 +38,7 @@ def option_fields(options: SandboxOptions) -> encoding.Fields:
     fields = {name: getattr(options, name) for name in options.explicit if OPTIONS[name].in_http}
     fields["image"] = recipe_fields(options.image) if isinstance(options.image, Image) else options.image
     fields["network"], fields["mounts"] = network_fields(options.network), []
+    fields["join"] = list(map(dataclasses.asdict, options.join))
     for each in options.mounts:
         if not isinstance(each.source, Volume):
             hint = "Use a workspace, files.upload() or a Volume."

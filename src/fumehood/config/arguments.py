@@ -6,6 +6,7 @@ from typing import Literal, TypedDict
 
 from fumehood.model.grading import GradingArguments
 from fumehood.model.image_spec import Image
+from fumehood.model.membership import Joinable, Membership
 from fumehood.model.policy import Network
 from fumehood.model.result import Isolation
 from fumehood.model.values import InputFiles, Mount, OnOutput, Stdin
@@ -39,6 +40,8 @@ class SandboxArguments(_Overridable, total=False):
     ignore: Sequence[str] | None
     mounts: Sequence[Mount] | None
     network: Network | None
+    join: Joinable | Membership | Sequence[Joinable | Membership] | None
+    hostname: str | None
     # end generated
 
 

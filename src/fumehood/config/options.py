@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any, Literal, Self, get_args
 
 from fumehood.config.fields import Flag, Scope, declared, option
-from fumehood.model import checks, image_spec
+from fumehood.model import checks, image_spec, membership
 from fumehood.model.errors import InvalidInput
 from fumehood.model.image_spec import Image
+from fumehood.model.membership import Membership
 from fumehood.model.policy import Network
 from fumehood.model.result import Isolation
 from fumehood.model.text import MIB
@@ -138,6 +139,20 @@ class SandboxOptions:
         (), checks.mounts, "Host directories and volumes to mount.", accepts="Sequence[Mount]", in_config=False
     )
     network: Network | None = option(None, checks.network, "What the sandbox may connect to.", in_config=False)
+    join: tuple[Membership, ...] = option(
+        (),
+        membership.memberships,
+        "The `PrivateNetwork` to be a member of, or a list of them.",
+        accepts="Joinable | Membership | Sequence[Joinable | Membership]",
+        in_config=False,
+    )
+    hostname: str | None = option(
+        None,
+        membership.hostname,
+        "The host name, by which the other members of its private networks reach it.",
+        default_text="the sandbox's id",
+        in_config=False,
+    )
     lifetime: float | None = option(
         None,
         checks.seconds,

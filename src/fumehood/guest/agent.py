@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 # Seconds between checks of the limits while a command runs, and while only background processes can be running.
 _BUSY_INTERVAL, _IDLE_INTERVAL = 0.01, 0.25
-_SOCKET_OPERATIONS = ("network", "queries", "stand_in", "accept", "connect")
+_SOCKET_OPERATIONS = ("network", "queries", "stand_in", "accept", "connect", "join")
 _POLL_INTERVAL = 0.02  # For output that is in a buffer.
 # Seconds without a job before a Python is started ahead. A call that follows sooner would only have to wait for it.
 _STANDBY_DELAY = 0.02
@@ -131,9 +131,9 @@ class Agent:
             if self._volumes:
                 self._volumes.detach_all()
             if self._sockets:
-                self._sockets.reset_after_restore(keep_listening=bool(hello.get("gateway")))
+                self._sockets.reset_after_restore(keep_listening=bool(hello.get("gateway")), is_clone=is_clone)
         self._workload.refresh(hello)
-        self._session.link.greet({"max_data": WIDE_CHUNK})
+        self._session.link.greet({"max_data": WIDE_CHUNK, "joins": True})
 
     def _on_request(self, stream: int, request: Message) -> None:
         operation = request["op"]

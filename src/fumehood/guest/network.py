@@ -1,4 +1,4 @@
-"""Network configuration inside the sandbox. Except in routed mode, loopback is the only interface."""
+"""Network configuration inside the sandbox. Loopback is its only interface, unless it is routed or a member."""
 
 import fcntl
 import os
@@ -27,16 +27,32 @@ def family_of(address: str) -> int:
 
 def set_alias(address: str, *, present: bool) -> None:
     """Add an address to the loopback interface, or remove it."""
+    request(_RTM_NEWADDR if present else _RTM_DELADDR, _address(_LOOPBACK_INDEX, address), creates=present)
+
+
+def add_address(index: int, address: str, prefix: int) -> None:
+    request(_RTM_NEWADDR, _address(index, address, prefix), creates=True)
+
+
+def _address(index: int, address: str, prefix: int | None = None) -> bytes:
     packed = socket.inet_pton(family := family_of(address), address)
-    body = struct.pack("BBBBI", family, 8 * len(packed), _IFA_F_NODAD, 0, _LOOPBACK_INDEX)
-    body += struct.pack("HH", 4 + len(packed), _IFA_LOCAL) + packed
-    kind, flags = (_RTM_NEWADDR, _CREATE) if present else (_RTM_DELADDR, 0)
-    header = struct.pack("IHHII", 16 + len(body), kind, _REQUEST_AND_ACK | flags, 1, 0)
+    return struct.pack("BBBBI", family, prefix or 8 * len(packed), _IFA_F_NODAD, 0, index) + attribute(
+        _IFA_LOCAL, packed
+    )
+
+
+def attribute(kind: int, value: bytes) -> bytes:
+    return struct.pack("HH", 4 + len(value), kind) + value + bytes(-len(value) % 4)
+
+
+def request(kind: int, body: bytes, *, creates: bool = False) -> None:
+    """Send the kernel a netlink request, and raise its error if it has one."""
+    header = struct.pack("IHHII", 16 + len(body), kind, _REQUEST_AND_ACK | _CREATE * creates, 1, 0)
     netlink = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW)
     try:
         netlink.send(header + body)
         if code := -struct.unpack_from("i", netlink.recv(1024), 16)[0]:
-            raise OSError(code, os.strerror(code), address)
+            raise OSError(code, os.strerror(code))
     finally:
         netlink.close()
 

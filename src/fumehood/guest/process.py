@@ -105,6 +105,7 @@ class ConfinedUser(User):
 
 class ProcessWorkload(Workload):
     files_take_memory = True
+    has_tun = False
 
     def __init__(self, config: Message) -> None:
         """`config` has the limits, the id range, and descriptors of the cgroup files that the host opened."""

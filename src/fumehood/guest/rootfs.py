@@ -14,10 +14,11 @@ MOUNTS = "/dev/.mounts"
 RESTRICTED = MS_NOSUID | MS_NODEV | MS_NOEXEC
 
 _NAMES = "/run/names"
+_OWN_ADDRESS = "127.0.1.1"
 _HOSTS = b"""\
 127.0.0.1\tlocalhost
 ::1\tlocalhost ip6-localhost ip6-loopback
-127.0.1.1\t{name}
+{address}\t{name}
 """
 _DEVICES = ("null", "zero", "full", "random", "urandom", "tty")
 _DEVICE_LINKS = {
@@ -54,7 +55,8 @@ class HostFiles:
     def __init__(self) -> None:
         os.makedirs(f"{ROOT}/etc", exist_ok=True)
         _mount("tmpfs", _NAMES, RESTRICTED, "size=1m")  # The size is limited because the workload can write here.
-        self._name = ""
+        self._name, self._address = "", _OWN_ADDRESS
+        self._sizes: dict[int, int] = {}
         self._hosts = self._bind_over("hosts")
         self._hostname = self._bind_over("hostname")
         self._resolver = self._bind_over("resolv.conf")
@@ -71,10 +73,16 @@ class HostFiles:
 
     def rename(self, name: str) -> None:
         for fd, template in ((self._hosts, _HOSTS), (self._hostname, b"{name}\n")):
-            size = os.pwrite(fd, template.replace(b"{name}", name.encode()), 0)
-            if len(name) < len(self._name):
+            content = template.replace(b"{name}", name.encode()).replace(b"{address}", self._address.encode())
+            if (size := os.pwrite(fd, content, 0)) < self._sizes.get(fd, 0):
                 os.ftruncate(fd, size)
+            self._sizes[fd] = size
         self._name = name
+
+    def set_address(self, address: str | None) -> None:
+        """Set what the sandbox's own name resolves to. Other members must reach a server that binds to it."""
+        self._address = address or _OWN_ADDRESS
+        self.rename(self._name)
 
     def set_nameserver(self, address: str | None) -> None:
         os.ftruncate(self._resolver, os.pwrite(self._resolver, f"nameserver {address}\n".encode() * bool(address), 0))

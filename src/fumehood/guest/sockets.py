@@ -12,6 +12,10 @@ from fumehood.guest.workload import Workload
 from fumehood.wire.frames import Kind, Message
 from fumehood.wire.session import Event, Session
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from fumehood.guest.private_link import PrivateLink
+
 _RESOLVER = ("127.0.0.53", 53)
 _MAX_QUERY = 1232
 _LOOPBACKS = ("127.0.0.1", "::1")
@@ -20,6 +24,8 @@ _LOOPBACKS = ("127.0.0.1", "::1")
 class Sockets:
     def __init__(self, loop: Loop, session: Session, workload: Workload) -> None:
         self._loop, self._session, self._files = loop, session, workload.host_files
+        self._workload = workload
+        self._link: PrivateLink | None = None
         self._listeners = Listeners(loop, self._on_connection)
         self._relays: dict[int, Relay] = {}
         self._connecting: dict[int, socket.socket] = {}
@@ -38,30 +44,52 @@ class Sockets:
             self._watch_resolver()
         elif operation == "stand_in":
             self._session.reply(stream, {"address": self._listeners.listen_for(request["name"], request["ports"])})
+        elif operation == "join":
+            self._join(stream, request["address"], request["prefix"])
         else:
-            self._configure(request["listen"], request["nameserver"])
+            self._configure(request["listen"], request["nameserver"], is_member=bool(request.get("member")))
             self._session.reply(stream, {"status": 0})
 
-    def _configure(self, listen: list[tuple[str, int, str | None]], nameserver: str | None) -> None:
-        """Set the listeners. If there are any, a gateway exists and the agent is the name server."""
+    def _join(self, stream: int, address: str, prefix: int) -> None:
+        from fumehood.guest.private_link import PrivateLink
+
+        if not self._link or self._link.address != address:
+            self._leave()
+            self._link = PrivateLink(self._loop, self._session, self._workload, address, prefix)
+            self._files.set_address(address)
+        self._session.send_message(stream, {"joined": True})
+        self._link.attach(stream)
+
+    def _leave(self) -> None:
+        if link := self._link:
+            self._link = None
+            link.close()
+            self._files.set_address(None)
+
+    def _configure(
+        self, listen: list[tuple[str, int, str | None]], nameserver: str | None, *, is_member: bool = False
+    ) -> None:
+        """Set the listeners. The agent is the name server of a member, and of a sandbox that has a gateway."""
+        resolves = bool(listen) or is_member
         wanted = {(address, port): host for address, port, host in listen}
         for address, port in self._listeners.set_fixed(wanted):
             if wanted[address, port] is None:
                 raise RequestError(f"a program has the gateway's port, {port}")
-        if listen and not self._resolver:
+        if not listen:
+            self._listeners.close_all()
+        if resolves and not self._resolver:
             resolver = socket.socket(type=socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
             resolver.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             resolver.bind(_RESOLVER)
             self._resolver = resolver
             self._watch_resolver()
-        elif not listen and self._resolver:
-            self._listeners.close_all()
+        elif not resolves and self._resolver:
             self._loop.ignore(self._resolver.fileno())
             self._resolver.close()
             self._resolver = None
-        self._files.set_nameserver(_RESOLVER[0] if listen else nameserver)
+        self._files.set_nameserver(_RESOLVER[0] if resolves else nameserver)
 
-    def reset_after_restore(self, *, keep_listening: bool) -> None:
+    def reset_after_restore(self, *, keep_listening: bool, is_clone: bool) -> None:
         """Drop the connections that a clone inherited. With `keep_listening`, new ones wait for its own gateway."""
         for relay in list(self._relays.values()):
             relay.reset()
@@ -70,12 +98,18 @@ class Sockets:
         self._accepting = self._queries = 0
         self._listeners.set_accepting(False)
         self._watch_resolver()
+        if is_clone:
+            self._leave()
+        elif self._link:
+            self._link.attach(0)
         if not keep_listening:
             self._configure([], None)
 
     def handle(self, event: Event) -> None:
         if relay := self._relays.get(event.stream):
             relay.handle(event)
+        elif self._link and event.stream == self._link.stream:
+            self._link.handle(event)
         elif event.kind == Kind.CLOSE and event.stream in self._connecting:
             self._stop_connecting(event.stream).close()
         elif event.kind == Kind.CLOSE and event.stream == self._accepting:
@@ -91,6 +125,8 @@ class Sockets:
     def resume(self) -> None:
         for relay in [relay for relay in self._relays.values() if relay.needs_pump]:
             relay.pump()
+        if self._link:
+            self._link.resume()
 
     def _watch_resolver(self) -> None:
         if self._resolver and self._queries:

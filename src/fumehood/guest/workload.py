@@ -60,6 +60,7 @@ class Workload(ABC):
     files_take_memory = False  # Whether files are in memory, so that a process that writes them must be limited.
     needs_monitoring = False  # Whether `enforce_limits` has anything to do.
     has_keyrings = False  # Whether commands can use the kernel's key store.
+    has_tun = True  # Whether the agent can count on a tun device.
     caps_stack = False  # Whether a program gets less stack than its rlimit allows.
     mounts_device: int | None = None  # The disk with the host's directories, unless they are at `rootfs.MOUNTS`.
 
@@ -122,8 +123,8 @@ class Workload(ABC):
 
     def refresh(self, hello: Message) -> None:
         """Apply the host's hello, which makes this clone distinct from every other clone of the same snapshot."""
-        socket.sethostname(hello["hostname"])
-        self.host_files.rename(hello["hostname"])
+        socket.sethostname(name := hello.get("name") or hello["hostname"])
+        self.host_files.rename(name)
 
     def start_process(self, start: Callable[[], int]) -> int:
         """Call a function that starts a process and returns its pid."""

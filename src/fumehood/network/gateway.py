@@ -4,9 +4,11 @@ import asyncio
 import os
 import socket
 import ssl
+import typing
 from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
+from ipaddress import IPv4Address
 from typing import TYPE_CHECKING, Any, Literal
 
 from fumehood.model.policy import ConnectionRequest, Network, Secret, addresses
@@ -58,6 +60,14 @@ class Link:
         return addresses.with_port(self.address if self.address and self.rule.is_everything else self.host, self.port)
 
 
+class Members(typing.Protocol):
+    """The members of the sandbox's private networks. No rule or secret applies to them, and their names come first."""
+
+    def look_up(self, name: str) -> list[IPv4Address]: ...
+
+    def connect(self, address: IPv4Address, port: int) -> AbstractAsyncContextManager[Channel]: ...
+
+
 class Gateway:
     def __init__(self, log: Log, resolver: names.Resolver, store: Store) -> None:
         self._log, self._resolver, self._store = log, resolver, store
@@ -65,6 +75,7 @@ class Gateway:
         self._links: set[Link] = set()
         self._outward, self._inward = RateLimiter(), RateLimiter()
         self.network = Network()
+        self.members: Members | None = None
         self._approvals: Approvals | None = None
         self._set_rules(())
         self.authority: Authority | None = None

@@ -1,6 +1,7 @@
 """Handling of a guest's connection, which goes either to the gateway's HTTP proxy port or directly to a server."""
 
 import asyncio
+import re
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
 from typing import NamedTuple
@@ -92,6 +93,8 @@ class _HttpSession:
         try:
             request = await self._next_request()
             while request:
+                if not self._destination and await self._serve_member(request):
+                    return None
                 destination = self._destination or self._destination_of(request)
                 async with AsyncExitStack() as stack:
                     is_plain = request.method != b"CONNECT" and not destination.is_tls
@@ -106,6 +109,30 @@ class _HttpSession:
             reason = "the request is not valid HTTP" if isinstance(error, h11.ProtocolError) else str(error)
             await self._client.send_error({Refused: 403, Failed: 502}.get(type(error), 400), reason)
             raise
+
+    async def _serve_member(self, request: h11.Request) -> bool:
+        """Serve a request if it is for a member of a private network. `no_proxy` cannot name one that joins later."""
+        scheme, host, port = _origin(request)
+        if not (members := self._gateway.members) or not (found := members.look_up(host)):
+            return False
+        if scheme == "https":
+            raise Failed("a member of a private network is reached over TLS only with CONNECT")
+        async with members.connect(found[0], port) as channel:
+            if request.method == b"CONNECT":
+                await self._client.receive()
+                await self._client.send(h11.Response(status_code=200, reason="OK", headers=[]))
+                await channels.splice(self._client.detach(), channel)
+                return True
+            path = b"/" + re.sub(rb"^\w+://[^/?]*/?", b"", request.target)
+            headers = [each for each in request.headers.raw_items() if each[0].lower() not in _PROXY_HEADERS]
+            if not any(name == b"host" for name, _ in request.headers):
+                headers.append((b"Host", f"{host}:{port}".encode()))
+            if not any(name == b"upgrade" for name, _ in request.headers):
+                headers.append((b"Connection", b"close"))  # The client's next request may be for another host.
+            forwarded = h11.Request(method=request.method, target=path, headers=headers)
+            await messages.exchange(self._client, Peer(channel, h11.CLIENT), forwarded, None)
+            await self._client.channel.finish()
+        return True
 
     async def _next_request(self, server: Channel | None = None) -> h11.Request | None:
         """Return the next request, or None once either side has closed or the connection has been idle too long."""

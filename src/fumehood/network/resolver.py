@@ -28,6 +28,10 @@ async def answer(query: bytes, gateway: Gateway, locate: Callable[[str], Awaitab
         reply = dns.message.make_response(message, recursion_available=True)
     except (dns.exception.DNSException, ValueError):
         return b""
+    if gateway.members and (members := gateway.members.look_up(question.name.to_text())):
+        if question.rdtype == dns.rdatatype.A:
+            reply.answer.append(dns.rrset.from_text_list(question.name, _TTL, "IN", "A", list(map(str, members))))
+        return reply.to_wire()
     name = None
     with suppress(Refused):
         name = gateway.host_of(question.name.to_text(), None)

@@ -47,7 +47,7 @@ _PATIENCE = 5.0
 def can_use_workers(plan: Plan) -> bool:
     """Whether the pool's options mean the same on a node, and hold nothing that a node must not see."""
     options, network = plan.options, plan.options.network
-    if plan.origin or options.workspace or options.mounts:
+    if plan.origin or options.workspace or options.mounts or options.join or options.hostname:
         return False
     if not network:
         return True

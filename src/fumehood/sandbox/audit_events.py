@@ -29,6 +29,8 @@ _MAX_PER_MINUTE = 600
 def sandbox_fields(backend: BackendInfo, options: SandboxOptions, sandbox: str | None, image: str | None) -> Record:
     """Describe where a program runs, and under which limits."""
     limits = {name: getattr(options, name) for name in features.LIMITS}
+    if options.join:
+        limits["join"] = [each.network for each in options.join]
     if network := options.network:
         secrets = [each.env for each in network.secrets]
         limits["network"] = {"allow": network.allow, "deny": network.deny, "mode": network.mode, "secrets": secrets}

@@ -39,6 +39,7 @@ class Meter(ABC):
 class Guest(ABC):
     agent: AgentClient
     hostname: str
+    name: str | None = None  # The host name that the call chose. Programs see it in place of `hostname`.
     image: ImageMetadata
     backend: BackendInfo
     audit_log: AuditLog | None = None
@@ -50,7 +51,7 @@ class Guest(ABC):
         """Start measuring. A program that `is_alone` in the sandbox is also charged for the sandbox's start."""
 
     def environment(self, env: Mapping[str, str] | None = None) -> dict[str, str]:
-        return {**self.image.env, "HOSTNAME": self.hostname, **self.network_env, **(env or {})}
+        return {**self.image.env, "HOSTNAME": self.name or self.hostname, **self.network_env, **(env or {})}
 
     def user(self, name: str | None = None) -> str:
         """Return the user to ask the agent for. Root goes by its number, since an image may have no accounts."""

@@ -85,6 +85,7 @@ def _can_prestart(plan: Plan) -> bool:
     """A sandbox is started ahead only on this host, and only if it gets nothing from its call but a size."""
     context, options = plan.context, plan.options
     is_plain = not (options.network or options.workspace or options.mounts or options.cold)
+    is_plain = is_plain and not (options.join or options.hostname)
     is_here = not (context.placer or context.backends)
     return bool(context.host.prestart) and is_here and is_plain and "live" in plan.features
 

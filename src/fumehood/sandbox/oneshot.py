@@ -24,7 +24,7 @@ async def run(plan: Plan, request: ExecRequest) -> Result:
 async def session(plan: Plan) -> AsyncIterator[LocalGuest]:
     """Start a sandbox, yield its guest, and destroy it."""
     options = plan.options
-    if options.workspace or options.mounts or options.network:
+    if options.workspace or options.mounts or options.network or options.join or options.hostname:
         from fumehood.sandbox.lifecycle.local import LocalController  # Slow to import, and only these need it.
 
         # The controller checks these options before it pulls or builds the image.

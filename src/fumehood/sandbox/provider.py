@@ -1,5 +1,6 @@
 """The one interface over the places where sandboxes run: this host, a Ray cluster, a server and the fake."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
@@ -75,6 +76,17 @@ class Provider(ABC):
             return self.factory(snapshot if shape.keeps_snapshot else None, {**arguments, **shape.arguments})
 
         return LocalExecutor(size, factory_for)
+
+    async def create_network(self) -> str:
+        """Make a private network, and return its id. It is in this process, which has the pipes to its members."""
+        from fumehood.network import switch
+
+        return switch.Segment(os.urandom(6).hex()).id
+
+    async def remove_network(self, id: str) -> None:
+        from fumehood.network import switch
+
+        switch.find(id).close()
 
     async def close(self) -> None:  # noqa: B027
         """Close the sandboxes that are to end with this provider, and its connections."""

@@ -71,7 +71,7 @@ class Sandbox(tasks.Resource):
 
     @property
     def id(self) -> str:
-        """The sandbox's id, which is also its host name."""
+        """The sandbox's id, which is also its host name unless it was given a `hostname`."""
         return self._controller.id
 
     @property

@@ -40,6 +40,7 @@ from fumehood.server.services.diagnostics import DiagnosticsService
 from fumehood.server.services.images import ImageService
 from fumehood.server.services.judge import JudgeService
 from fumehood.server.services.labs import LabService
+from fumehood.server.services.networks import NetworkService
 from fumehood.server.services.ports import PortService
 from fumehood.server.services.programs import ProgramService
 from fumehood.server.services.sandboxes import SandboxService
@@ -48,7 +49,7 @@ from fumehood.server.services.storage import StorageService
 from fumehood.server.services.tenants import TenantService
 from fumehood.server.tenancy.admission import Admission
 from fumehood.server.tenancy.callers import Callers
-from fumehood.server.tenancy.tenants import Tenants
+from fumehood.server.tenancy.tenants import Tenant, Tenants
 from fumehood.storage import audit
 
 
@@ -75,6 +76,7 @@ class Services:
         self.monitor = Monitor(tenants, callers, manager, pools, labs)
 
         self.sandboxes = SandboxService(manager, planner)
+        self.networks = NetworkService(database, manager)
         self.programs = ProgramService(manager, planner, metrics)
         self.judge = JudgeService(manager, planner, self.programs)
         self.agent = AgentService(self.programs, metrics)
@@ -87,7 +89,7 @@ class Services:
         self.audit = AuditService(audit.log_for(config.host.home))
         self.diagnostics = DiagnosticsService(tenants, planner, admission, manager, pools, labs, metrics)
         self.tenants = TenantService(
-            tenants, callers, planner, manager, pools, labs, metadata.forget, is_private=is_private
+            tenants, callers, planner, manager, pools, labs, self._forget, is_private=is_private
         )
 
         self.run_code = RunCodeService(manager, planner, self.programs)
@@ -98,9 +100,14 @@ class Services:
         self.e2b_secrets = E2BSecretService(metadata, manager, self.e2b_networks)
         self.e2b_volumes = VolumeService(metadata, self.storage)
 
+    def _forget(self, tenant: Tenant) -> None:
+        self.e2b_metadata.forget(tenant)
+        self.networks.forget(tenant)
+
     async def load(self) -> None:
         await self.tenant_store.load(self.planner.defaults.disk_mib)
         await self.secrets.load(self.tenant_store)
+        await self.networks.load(self.tenant_store)
         await self.e2b_metadata.load()
 
     async def shut_down(self) -> None:

@@ -59,6 +59,33 @@ class MountIn(Body):
     read_only: bool = True
 
 
+class AliasesIn(Body):
+    aliases: list[str] = Field(default=[], description="The sandbox's further names in this network.")
+
+
+class JoinIn(AliasesIn):
+    network: Name = Field(description="The private network's id or name.")
+
+
+class PrivateNetworkIn(Body):
+    name: Name | None = None
+    labels: dict[Label, Annotated[str, Field(max_length=256)]] = Field(default={}, max_length=32)
+
+
+class MemberOut(BaseModel):
+    sandbox: str
+    address: str
+    names: list[str]
+
+
+class PrivateNetworkOut(BaseModel):
+    id: str
+    name: str | None
+    labels: dict[str, str]
+    created: float
+    members: list[MemberOut]
+
+
 # The options whose form in JSON differs from the type of their field in `SandboxOptions`.
 _JSON_TYPES = {
     "isolation": Isolation | list[Isolation],
@@ -67,6 +94,7 @@ _JSON_TYPES = {
     "user": str | int,
     "mounts": list[MountIn],
     "network": NetworkIn,
+    "join": list[JoinIn],
     "lifetime": Seconds,
     "idle_timeout": Seconds,
 }

@@ -59,7 +59,7 @@ class Agent:
             if event.kind == Kind.HELLO:
                 if event.message["marker"] != self._marker:  # A clone's commands live on, with no stream.
                     self._marker, self._streams = event.message["marker"], {}
-                self.session.link.greet({})
+                self.session.link.greet({"joins": True})
                 continue
             if event.kind == Kind.OPEN:
                 self._streams[event.stream] = _Job(event.message)
@@ -85,6 +85,9 @@ class Agent:
         elif job.pid:
             if number := 9 if event.message.get("kill") else event.message.get("signal"):
                 job.ending = job.ending or {"status": -number}
+        elif op == "join":
+            if event.kind == Kind.OPEN:
+                self.session.send_message(event.stream, {"joined": True})
         elif op == "connect":
             raise ConnectionRefusedError(errno.ECONNREFUSED, "nothing listens there")
         elif event.kind == Kind.DATA:

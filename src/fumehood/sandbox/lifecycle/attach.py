@@ -88,17 +88,20 @@ async def attach(
     resuming: LocalGuest | None = None,
 ) -> AsyncIterator[LocalGuest]:
     """Start a machine and wait for its agent. If the machine fails, then or later, the error includes its logs."""
+    name = plan.options.hostname if hostname else None  # A template has neither.
     hostname, network, context = hostname or os.urandom(6).hex(), plan.options.network, plan.context
     async with AsyncExitStack() as stack:
         with context.store.explaining_errors():
             machine = await stack.enter_async_context(starting)
             if not (guest := resuming):
-                hello = Hello(hostname, plan.options.max_processes, bool(network and network.mode == "gateway"))
+                has_gateway = bool(plan.options.join or (network and network.mode == "gateway"))
+                hello = Hello(hostname, plan.options.max_processes, has_gateway, name)
                 connection = PipeConnection(hello, previous_marker)
                 guest = LocalGuest(
                     agent=AgentClient(connection),
                     connection=connection,
                     hostname=hostname,
+                    name=name,
                     image=spec.image,
                     backend=plan.choice.info,
                     audit_log=context.audit_log,

@@ -197,6 +197,7 @@ class DetachedController(LocalController):
         await self._mounts.prepare(self._until_closed)
         if self.options.network or record[snapshots.HAS_NIC]:
             await self._get_egress().set_policy(self.options.network)
+        self._join_at_start()
         # This can fail, so it comes before the machine is owned, and with that destroyed by an error.
         spec = await snapshots.spec_for(plan, found[0] / found[1]["root"] if found else Path(), record, has_memory=True)
         async with AsyncExitStack() as stack:

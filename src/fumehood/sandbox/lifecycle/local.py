@@ -14,6 +14,7 @@ from fumehood.backends.base import is_uninterruptible
 from fumehood.backends.host.resources import temporary_directory
 from fumehood.images.image import StoredImage
 from fumehood.model.errors import ErrorCode, FumehoodError, InvalidInput, SandboxGone, Unsupported
+from fumehood.model.membership import Membership
 from fumehood.model.policy import Network, is_routed
 from fumehood.model.result import ConnectionInfo
 from fumehood.model.values import Snapshot
@@ -29,9 +30,23 @@ from fumehood.storage.store import Record
 
 if TYPE_CHECKING:
     from fumehood.sandbox.net.egress import Egress
+    from fumehood.sandbox.net.member import Member
 
 T = TypeVar("T")
 ImageResolver = Callable[[Plan], Awaitable[StoredImage]]
+
+
+def _check_not_routed(network: Network | None) -> None:
+    if is_routed(network):
+        raise Unsupported(
+            "a sandbox in routed mode cannot be in a private network", "Use the gateway, the default mode."
+        )
+
+
+def _check_can_join(guest: LocalGuest) -> None:
+    from fumehood.agent_client.network import NetworkClient
+
+    NetworkClient(guest.connection).check_can_join()
 
 
 class LocalController(Controller):
@@ -45,6 +60,8 @@ class LocalController(Controller):
         self.home = plan.context.host.home
         self.expiry = Expiry(options.lifetime, options.idle_timeout, self._expire)
         self.egress: Egress | None = None
+        self.member: Member | None = None
+        self.earlier_address: str | None = None  # Its address in private networks, under an earlier server.
         self.on_change: Callable[[], None] = lambda: None  # Called after a pause, a resume, a rollback or the close.
         self.transition_lock = asyncio.Lock()  # The status is settled while this is held.
         self._mounts = Mounts(plan, self.background, self.fail)
@@ -119,6 +136,7 @@ class LocalController(Controller):
             await self._mounts.prepare(self._until_closed, source._mounts if source else None)
         if self.options.network or snapshots.has_nic(origin, self.options):
             await self._get_egress(source.egress if source else None).set_policy(self.options.network)
+        self._join_at_start()
         self._set_guest(guest := await self._open(self._current, origin))
         self.lifecycle.advance("start")
         if source and source.baseline and origin:
@@ -132,6 +150,39 @@ class LocalController(Controller):
 
         self.egress = self.egress or Egress(self.context, self.options, self.id, self.background, source)
         return self.egress
+
+    def _join_at_start(self) -> None:
+        for each in self.options.join:
+            self._get_member().join(each)
+
+    def _get_member(self) -> "Member":
+        from fumehood.sandbox.net.member import Member
+
+        _check_not_routed(self.options.network)
+        if self.options.on_expiry == "pause":
+            self._check_can_save_member()
+        if not self.member:
+            self.member = Member(list(filter(None, (self.options.hostname, self.id))), self.earlier_address)
+            self._until_closed.push_async_callback(self.member.close)
+            self._get_egress().set_member(self.member)
+        return self.member
+
+    def _check_can_save_member(self) -> None:
+        """runsc crashes if it is asked to save a tun device, or a connection through one."""
+        if "pause" in self._plan.features and "kernel" not in self._plan.features:
+            cause = f"{self.backend.name} cannot pause, fork or snapshot a sandbox that has joined a private network"
+            raise Unsupported(cause, "Take a snapshot first and let its copies join, or use firecracker or qemu.")
+
+    async def join(self, membership: Membership) -> None:
+        """Join a private network while running."""
+
+        async def work() -> None:
+            _check_can_join(self._active)
+            member = self._get_member()
+            await self._configure_network(self._active)
+            member.join(membership)
+
+        await self._transition("use", work)
 
     async def _nic(self, stack: AsyncExitStack, origin: SavedState | None) -> NetworkInterface | None:
         """A restored machine's programs need the network at once, but a template that boots must reach nothing."""
@@ -149,6 +200,8 @@ class LocalController(Controller):
             spec = await launch.spec_for(plan.replace(image=plan.image or await self._resolve_image(plan)))
             spec = add_mounts(dataclasses.replace(spec, nic=nic), None)
             guest = await stack.enter_async_context(launch.launch(plan, spec, self.id))
+        if self.options.hostname:
+            _check_can_join(guest)
         await self._configure_network(guest)
         has_memory = bool(origin and snapshots.restores_memory(origin, self.options))
         with self._store.explaining_errors():
@@ -175,6 +228,8 @@ class LocalController(Controller):
         async def work() -> None:
             if is_routed(network) and not self._active.spec.nic:
                 raise Unsupported("this sandbox has no network interface", 'Make one with Network(mode="routed").')
+            if self.member:
+                _check_not_routed(network)
             await self._get_egress().set_policy(network)
             self.options = self.options.replace(network=network)
             await self._configure_network(self._active)
@@ -184,6 +239,8 @@ class LocalController(Controller):
     async def _save(
         self, into: Path, *, resume: bool = True, stored: bool = False, tries_files: bool = False
     ) -> Record:
+        if self.member:
+            self._check_can_save_member()
         await self._mounts.save(self._active)
         record = await snapshots.save(
             self._active, self.plan, into, resume=resume, stored=stored, tries_files=tries_files
@@ -217,7 +274,7 @@ class LocalController(Controller):
 
         async with AsyncExitStack() as stack, AsyncExitStack() as undo:
             origin = await self._transition("save", lambda: self._save_temporarily(stack, resume=True))
-            plan = self.plan.replace(origin=origin, options=self.options.replace(sync=False))
+            plan = self.plan.replace(origin=origin, options=self.options.replace(sync=False, join=(), hostname=None))
             forks = [type(self)(plan) for _ in range(count)]
             async with tasks.group() as starting:
                 for fork in forks:

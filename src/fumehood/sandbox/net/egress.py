@@ -18,6 +18,7 @@ from fumehood.network.log import Log
 from fumehood.sandbox import audit_events
 from fumehood.sandbox.guest import Guest
 from fumehood.sandbox.net import relays
+from fumehood.sandbox.net.member import Member
 
 if TYPE_CHECKING:
     from fumehood.network.route import Route
@@ -51,6 +52,7 @@ class Egress:
         self._network: Network | None = None
         self._dns_cache: DnsCache = DnsCache(source._dns_cache if source else None)
         self._routes: list[Route] = []  # There are two for a moment in a rollback.
+        self._member: Member | None = None
         self._relaying: Guest | None = None
         self._trusted: tuple[object, str] | None = None
 
@@ -64,6 +66,9 @@ class Egress:
             await route.change(network)
         await self._gateway.change(network or Network())
         self._network = network
+
+    def set_member(self, member: Member) -> None:
+        self._member = self._gateway.members = member
 
     async def open_nic(self, stack: AsyncExitStack, *, is_open: bool) -> NetworkInterface:
         """Make an interface that lives until `stack` ends. Unless `is_open`, it reaches nothing until `configure`."""
@@ -85,15 +90,17 @@ class Egress:
             await route.change(network)
         listen = [(*PROXY, None), *relays.fixed_listeners(gateway.policy)] if is_gateway else []
         listen = [each for each in listen if each[:2] != PROXY or each[2] is None]
-        await client.configure(listen, ROUTER if network else None)
-        if is_gateway and self._relaying is not guest:
+        if self._member:
+            await self._member.attach(guest)
+        await client.configure(listen, ROUTER if network else None, is_member=bool(self._member))
+        if (is_gateway or self._member) and self._relaying is not guest:
             self._relaying = guest
             self._background.start(relays.serve(guest.agent, gateway))
         pem = gateway.trust.pem + (gateway.authority.pem if gateway.authority else "")
         if network and self._trusted != (guest.agent, pem):
             await client.trust(pem, CERTIFICATES, APT_SETTINGS)
             self._trusted = guest.agent, pem
-        guest.network_env = _variables(network, guest.hostname) if network else {}
+        guest.network_env = _variables(network, guest.name or guest.hostname) if network else {}
 
     async def connections(self, since: int = 0) -> list[ConnectionInfo]:
         for route in list(self._routes):

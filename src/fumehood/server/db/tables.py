@@ -43,6 +43,15 @@ sandboxes = Table(
     Column("reason", Text),
     Column("sealed", LargeBinary, nullable=False),
 )
+networks = Table(
+    "networks",
+    metadata,
+    Column("id", String(12), primary_key=True),
+    _owner(),
+    Column("name", String(100)),
+    Column("labels", JSON, nullable=False),
+    Column("created", Double, nullable=False),
+)
 labs = Table(
     "labs",
     metadata,

@@ -6,6 +6,7 @@ from fumehood.server.routes import (
     files,
     judge,
     labs,
+    networks,
     operations,
     processes,
     programs,
@@ -15,4 +16,4 @@ from fumehood.server.routes import (
 from fumehood.server.routes.table import ROUTES
 
 __all__ = ["ROUTES", "access", "capabilities", "files", "labs", "operations", "processes", "programs"]
-__all__ += ["judge", "sandboxes", "stored"]
+__all__ += ["judge", "networks", "sandboxes", "stored"]

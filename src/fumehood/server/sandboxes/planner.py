@@ -10,6 +10,7 @@ from fumehood.config import Config, SandboxOptions
 from fumehood.model import encoding, text
 from fumehood.model.errors import AccessDenied, BackendUnavailable, InvalidInput, LimitExceeded, Unsupported
 from fumehood.model.image_spec import Image
+from fumehood.model.membership import Membership
 from fumehood.model.policy import HeaderSecret, Network, Secret, ceiling
 from fumehood.model.values import Mount, Volume
 from fumehood.network import names
@@ -17,6 +18,7 @@ from fumehood.sandbox.lifecycle.detached import DetachedController
 from fumehood.sandbox.lifecycle.plan import LIVE, Plan
 from fumehood.server.schemas import LiveOptionsIn, NetworkIn, RecipeIn
 from fumehood.server.tenancy.callers import Caller
+from fumehood.server.tenancy.networks import find_network
 from fumehood.server.tenancy.tenants import Tenant, find_secret
 from fumehood.storage.store import Store, Tenancy
 
@@ -87,6 +89,11 @@ class Planner:
             values["network"] = self.network(tenant, values["network"], is_operator=is_operator)
         if isinstance(values.get("image"), RecipeIn):
             values["image"] = self.recipe(tenant, values["image"], is_operator=is_operator)
+        if "join" in values:
+            values["join"] = [
+                Membership(find_network(tenant.networks, each.network).id, tuple(each.aliases))
+                for each in values["join"]
+            ]
         if "mounts" in values:
             values["mounts"] = [Mount(Volume(each.volume), each.target, each.read_only) for each in values["mounts"]]
         return self.defaults.with_arguments(values)
@@ -146,6 +153,7 @@ class Planner:
     def restored(self, tenant: Tenant, fields: encoding.Fields, *, is_operator: bool) -> SandboxOptions:
         """Rebuild options from `stored_options`, dropping a network that the operator no longer allows."""
         given = LiveOptionsIn(**{name: value for name, value in fields.items() if name != _HEADERS}).given()
+        given["join"] = [each for each in given.get("join", ()) if each.network in tenant.networks]
         try:
             options = self.admitted_options(tenant, given, is_operator=is_operator)
             if (network := options.network) and (
@@ -171,6 +179,8 @@ def stored_options(controller: DetachedController) -> encoding.Fields:
         for each in options.mounts
         if isinstance(each.source, Volume)
     ]
+    memberships = controller.member.memberships if controller.member else ()
+    fields["join"] = [{"network": each.network, "aliases": list(each.aliases)} for each in memberships]
     fields["network"] = encoding.network_fields(options.network, with_values=True)
     if headers := [
         each for each in (options.network.secrets if options.network else ()) if isinstance(each, HeaderSecret)

@@ -50,6 +50,7 @@ class TenantPool(WarmPool[DetachedController]):
             and ("backend" not in options.from_call or options.backend in ("auto", declaration.name))
             and declaration.isolation in options.isolation
             and not (options.mounts or options.fuel or is_routed(options.network))
+            and not (options.join or options.hostname)
             and not options.explicit & backend.unenforced
             and (options.on_expiry == "close" or "pause" in declaration.features)
             and not (options.user and declaration.name == "process")  # Its limits depend on the user.

@@ -44,6 +44,7 @@ class SandboxMeta(msgspec.Struct):
     options: Fields = {}
     shape: Fields = {}
     deadline: float | None = None
+    address: str | None = None  # In its private networks.
     e2b: Fields = {}  # State that only the E2B API uses.
 
 
@@ -166,6 +167,8 @@ class SandboxRecord:
             return asyncio.gather()
         if controller := self._controller:
             self.meta.options, self.meta.deadline = stored_options(controller), controller.expiry.deadline
+            if controller.member:
+                self.meta.address = str(controller.member.port.address)
         return self._owner.save(self)
 
     def changed(self) -> Awaitable[object]:

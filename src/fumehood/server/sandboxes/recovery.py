@@ -105,6 +105,7 @@ async def _adopt(
             raise error
         options = planner.restored(tenant, sandbox.meta.options, is_operator=is_operator)
         controller = DetachedController(Plan.choose(context, options), id=sandbox.id)
+        controller.earlier_address = sandbox.meta.address
         if not found and not context.store.find(PAUSED, sandbox.id):  # It may only seem to have died.
             if (path := context.store.path_of(PAUSED, sandbox.id)).exists():
                 raise StoreError(f"{path} has lost a file, or its record is damaged")

@@ -29,6 +29,7 @@ from fumehood.server.db import tables
 from fumehood.server.db.database import Database
 from fumehood.server.db.loading import skipping_failure
 from fumehood.server.tenancy.admission import Account, Quotas
+from fumehood.server.tenancy.networks import NetworkRecord
 from fumehood.server.tenancy.quotas import new_quotas, stored_quotas
 from fumehood.storage import audit
 from fumehood.storage.store import Record, Tenancy
@@ -80,6 +81,7 @@ class Tenant:
     created: float
     tenancy: Tenancy
     secrets: dict[str, Secret] = field(default_factory=dict)
+    networks: dict[str, NetworkRecord] = field(default_factory=dict)  # By id, oldest first.
     shares: set[tuple[str, str]] = field(default_factory=set)  # A capability's id, and another tenant's name.
     is_removed: bool = False
     open_requests: int = 0
