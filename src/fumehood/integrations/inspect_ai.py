@@ -1,16 +1,19 @@
 """A sandbox provider for Inspect AI, which finds it by its entry point: `sandbox="fumehood"`."""
 
 import errno
+import functools
+import logging
 import os
-from collections.abc import Callable
+import posixpath
 from contextlib import AsyncExitStack
 from pathlib import Path
-from typing import Any, Literal, Self, overload
+from typing import Any, Literal, overload
 
 from inspect_ai.util import (
     ComposeConfig,
     ExecResult,
     OutputLimitExceededError,
+    SandboxConnection,
     SandboxEnvironment,
     SandboxEnvironmentConfigType,
     SandboxEnvironmentLimits,
@@ -21,7 +24,10 @@ from inspect_ai.util import (
 from pydantic import BaseModel, ConfigDict
 
 from fumehood import aio
-from fumehood.model.errors import ErrorCode, InvalidInput, SandboxGone, Unsupported, code_of
+from fumehood.integrations import terminal_socket
+from fumehood.integrations.compose import project, reading
+from fumehood.integrations.compose.services import services_of
+from fumehood.model.errors import ErrorCode, InvalidInput, SandboxGone, code_of
 from fumehood.model.image_spec import Image
 from fumehood.model.policy import Network
 from fumehood.model.result import Result
@@ -55,12 +61,20 @@ class FumehoodConfig(BaseModel):
     deny: tuple[str, ...] = ()
 
 
-def _options(config: SandboxEnvironmentConfigType | None) -> dict[str, Any]:
+@functools.cache  # Every sample would repeat it.
+def _warn(message: str) -> None:
+    logging.getLogger(__name__).warning(message)
+
+
+def _compose_source(config: SandboxEnvironmentConfigType | None) -> str | ComposeConfig | None:
     if config is None:  # Inspect looks for no file if only a sample names the provider.
-        config = next((name for name in _COMPOSE_FILES if Path(name).is_file()), None)
+        return next((name for name in _COMPOSE_FILES if Path(name).is_file()), None)
     if isinstance(config, ComposeConfig) or (isinstance(config, str) and config.lower().endswith((".yaml", ".yml"))):
-        what = config if isinstance(config, str) else "a ComposeConfig"
-        raise Unsupported(f"the task uses Compose ({what})", "Give a Dockerfile or a FumehoodConfig.")
+        return config
+    return None
+
+
+def _options(config: SandboxEnvironmentConfigType | None) -> dict[str, Any]:
     if isinstance(config, str):
         config = FumehoodConfig(dockerfile=config) if Path(config).exists() else FumehoodConfig(image=config)
     if not isinstance(config := config or FumehoodConfig(), FumehoodConfig) or (config.image and config.dockerfile):
@@ -72,21 +86,24 @@ def _options(config: SandboxEnvironmentConfigType | None) -> dict[str, Any]:
     return options | ({"network": Network(config.allow, config.deny)} if config.allow else {})
 
 
+async def _place(stack: AsyncExitStack) -> project.Place:
+    return await stack.enter_async_context(aio.connect()) if os.environ.get("FUMEHOOD_URL") else aio
+
+
+async def _containers(
+    source: str | ComposeConfig, metadata: dict[str, str], stack: AsyncExitStack
+) -> list[project.Container]:
+    services = services_of(reading.read(source, metadata, _warn), _warn)
+    return await project.create(services, await _place(stack), stack)
+
+
 @sandboxenv(name="fumehood")
 class _Environment(SandboxEnvironment):
-    def __init__(self, sandbox: aio.Sandbox, stack: AsyncExitStack) -> None:
+    def __init__(self, sandbox: aio.Sandbox, stack: AsyncExitStack, cwd: str | None = None) -> None:
+        """The environments of one sample share a `stack`."""
         super().__init__()
-        self._sandbox, self._stack = sandbox, stack
-
-    @classmethod
-    async def _open(cls, config: SandboxEnvironmentConfigType | None) -> Self:
-        """Start a sandbox, on the server if `FUMEHOOD_URL` is set."""
-        async with AsyncExitStack() as stack:
-            make: Callable[..., aio.Sandbox] = aio.Sandbox
-            if os.environ.get("FUMEHOOD_URL"):
-                make = (await stack.enter_async_context(aio.connect())).Sandbox
-            sandbox = await stack.enter_async_context(make(**_options(config)))
-            return cls(sandbox, stack.pop_all())
+        self._sandbox, self._stack, self._cwd = sandbox, stack, cwd
+        self._shells: dict[str | None, str] = {}  # The command that opens one, for each user.
 
     @classmethod
     def config_files(cls) -> list[str]:
@@ -107,14 +124,24 @@ class _Environment(SandboxEnvironment):
 
     @classmethod
     async def task_init(cls, task_name: str, config: SandboxEnvironmentConfigType | None) -> None:
-        """Start one sandbox, so that image builds and mistakes come before any sample's time limit starts."""
-        await (await cls._open(config))._stack.aclose()
+        """Start the sandboxes once, so that image builds and mistakes come before any sample's time limit starts."""
+        async with AsyncExitStack() as stack:
+            if not (source := _compose_source(config)):
+                await stack.enter_async_context((await _place(stack)).Sandbox(**_options(config)))
+            elif reading.METADATA_PREFIX not in reading.text_of(source):  # Otherwise only a sample completes it.
+                await _containers(source, {}, stack)
 
     @classmethod
     async def sample_init(
         cls, task_name: str, config: SandboxEnvironmentConfigType | None, metadata: dict[str, str]
     ) -> dict[str, SandboxEnvironment]:
-        return {"default": await cls._open(config)}
+        async with AsyncExitStack() as stack:
+            if source := _compose_source(config):
+                running = await project.start(await _containers(source, metadata, stack), stack)
+                owned = stack.pop_all()
+                return {each.service.name: cls(each.sandbox, owned, each.cwd) for each in running}
+            sandbox = await stack.enter_async_context((await _place(stack)).Sandbox(**_options(config)))
+            return {"default": cls(sandbox, stack.pop_all())}
 
     @classmethod
     async def sample_cleanup(
@@ -127,9 +154,17 @@ class _Environment(SandboxEnvironment):
         for each in environments.values():
             await each.as_type(cls)._stack.aclose()
 
-    async def _exec(self, argv: list[str], **options: Any) -> Result:
+    async def connection(self, *, user: str | None = None) -> SandboxConnection:
+        if self._sandbox.status == "closed":
+            raise ConnectionError("the sandbox is not running")
+        if user not in self._shells:
+            self._shells[user] = await terminal_socket.offer(self._sandbox, self._stack, self._cwd, user)
+        return SandboxConnection(type="fumehood", command=self._shells[user], container=self._sandbox.id)
+
+    async def _exec(self, argv: list[str], cwd: str | None = None, **options: Any) -> Result:
+        cwd = posixpath.join(self._cwd, cwd) if self._cwd and cwd else cwd or self._cwd
         try:
-            result = await self._sandbox.exec(argv, **options)
+            result = await self._sandbox.exec(argv, cwd=cwd, **options)
         except SandboxGone as error:
             raise SandboxUnavailableError(str(error)) from error
         except InvalidInput as error:

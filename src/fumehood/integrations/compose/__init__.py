@@ -1,0 +1,1 @@
+"""Runs a Compose file's services as sandboxes on private networks, for Inspect AI."""
