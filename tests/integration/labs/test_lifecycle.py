@@ -9,8 +9,9 @@ import pytest
 
 import fumehood
 from tests import support
-from tests.helpers import lab_recipes
+from tests.helpers import lab_recipes, servers
 from tests.helpers.lab_recipes import check_nothing_is_held, wait_for_state
+from tests.integration.labs.test_access import fetch
 
 pytestmark = pytest.mark.slow
 
@@ -138,9 +139,14 @@ def test_labs_survive_a_server_that_is_killed(server, alice):
     ready, ending = alice.labs.up("small"), alice.labs.up("small")
     ready.exec("shell", "touch /tmp/work")
     flag, starting = ready.status().outputs, alice.labs.up("small", wait=False)
+    key = alice.ok("POST", "/keys")
+    revoked = servers.Api(server, key["key"]).ok("POST", f"/labs/{ready.id}/links", {"expose": "web"})["url"]
+    kept = ready.open("web").url
+    alice.ok("DELETE", f"/keys/{key['id']}")
     alice.ok("DELETE", f"/labs/{ending.id}")
     server.stop(signal.SIGKILL)
     server.start()
+    assert (fetch(kept).text, fetch(revoked).status_code) == ("hello\n", 404)
     with alice.connect() as remote:
         ready, ending, starting = (remote.Labs().get(each.id) for each in (ready, ending, starting))
         assert (ready.exec("shell", "ls /tmp").stdout, ready.status().outputs) == ("work\n", flag)

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Itera
 from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
@@ -34,6 +34,16 @@ MAX_CONNECTIONS = 256
 
 _MAX_EVENTS = 500
 
+LinkKind = Literal["terminal", "http", "desktop"]
+
+
+class StoredLink(msgspec.Struct):
+    kind: LinkKind
+    service: str
+    port: int
+    expires: float
+    key_id: str | None
+
 
 class LabMeta(msgspec.Struct):
     """The metadata that is stored, encrypted, in the database. A new field needs a default."""
@@ -56,6 +66,7 @@ class LabMeta(msgspec.Struct):
     forked: bool = False
     outputs: dict[str, str] = {}
     events: list[tuple[float, str]] = []
+    links: dict[str, StoredLink] = {}  # By their tokens.
 
 
 class Lab:

@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Awaitable, Coroutine
 from contextlib import ExitStack
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -20,7 +20,7 @@ from fumehood.server.db.database import Database
 from fumehood.server.db.loading import skipping_failure
 from fumehood.server.db.vault import Vault
 from fumehood.server.labs import archives
-from fumehood.server.labs.lab import KIND, Lab, LabMeta
+from fumehood.server.labs.lab import KIND, Lab, LabMeta, LinkKind, StoredLink
 from fumehood.server.labs.machines import LabMachines
 from fumehood.server.metrics import Metrics
 from fumehood.server.sandboxes.manager import SandboxManager, check_not_an_id
@@ -38,7 +38,7 @@ class Link(NamedTuple):
     """A URL that opens a lab's terminal or port. `key` is the key that created it. A terminal has no `port`."""
 
     lab: Lab
-    kind: Literal["terminal", "http", "desktop"]
+    kind: LinkKind
     service: str
     port: int
     expires: float
@@ -74,8 +74,29 @@ class LabManager:
         return Lab(lab_id, tenant, state, meta, self._planner, self._sandboxes, self._save, self._redact)
 
     def _save(self, lab: Lab) -> Awaitable[object]:
+        lab.meta.links = {
+            token: StoredLink(link.kind, link.service, link.port, link.expires, link.key and link.key.id)
+            for token, link in self.links.items()
+            if link.lab is lab and link.is_valid
+        }
         sealed = self._vault.seal(msgspec.to_builtins(lab.meta), f"lab {lab.id}")
         return self._database.put(tables.labs, id=lab.id, tenant_id=lab.tenant.id, state=lab.state, sealed=sealed)
+
+    async def add_link(self, link: Link) -> str:
+        """Store a link, and return its token."""
+        self.links[token := os.urandom(16).hex()] = link
+        try:
+            await self._save(link.lab)
+        except BaseException:
+            self.links.pop(token, None)
+            raise
+        return token
+
+    def _load_links(self, lab: Lab, tenants: Tenants) -> None:
+        for token, each in lab.meta.links.items():
+            key = tenants.key_with_id(each.key_id) if each.key_id else None
+            if key or not each.key_id:  # A link must not outlive a key that has been removed.
+                self.links[token] = Link(lab, each.kind, each.service, each.port, each.expires, key)
 
     async def create(self, tenant: Tenant, meta: LabMeta, options: SandboxOptions) -> Lab:
         """Reserve a new lab's resources, and start provisioning it in the background."""
@@ -215,6 +236,7 @@ class LabManager:
         self.active = {each for each in found if not each.is_over}
         for lab in list(self.active):
             with skipping_failure(f"the recovery of the lab {lab.id}"):
+                self._load_links(lab, tenants)
                 await self._recover(lab)
         for sandbox in list(self._sandboxes.all.values()):
             # Nothing would end the machine of a lab that was skipped. A paused one keeps its data, and uses no CPU.

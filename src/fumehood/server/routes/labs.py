@@ -149,7 +149,7 @@ async def make_link(
     caller: Auth, labs: Labs, urls: Urls, request: Request, lab: OwnLab, body: schemas.LinkIn
 ) -> Response:
     """Create a URL that anyone can open until it expires, the lab ends, or this request's key becomes invalid."""
-    token, link = labs.add_link(caller, lab, body.expose, body.terminal, body.expires_in)
+    token, link = await labs.add_link(caller, lab, body.expose, body.terminal, body.expires_in)
     return json_response(LabLink(url=urls.for_link(caller, request, token), kind=link.kind, expires=link.expires), 201)
 
 

@@ -1,6 +1,5 @@
 """A tenant's labs and lab recipes, and access to the containers of a lab that is ready."""
 
-import os
 import time
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
@@ -139,7 +138,7 @@ class LabService:
         with lab.store.explaining_errors(), recordings.record(lab.recordings, service, *size) as cast:
             yield await process.spawn(lab.ready_sandbox().controller, request, tty=size, outlives_client=False), cast
 
-    def add_link(
+    async def add_link(
         self, caller: Caller, lab: Lab, expose: str | None, terminal: str | None, expires_in: float
     ) -> tuple[str, Link]:
         """Create a link to an exposed port or to a service's terminal, and return it with its token."""
@@ -156,8 +155,7 @@ class LabService:
             raise InvalidInput("give one of expose and terminal", 'For example: {"terminal": "web"}')
         if sum(each.lab is lab for each in links.values()) >= MAX_LINKS:
             raise LimitExceeded(f"a lab has at most {MAX_LINKS} links at once", "Reuse one, or wait until one expires.")
-        links[token := os.urandom(16).hex()] = link
-        return token, link
+        return await self._labs.add_link(link), link
 
     def find_link(self, token: str) -> Link | None:
         return self._labs.links.get(token)
