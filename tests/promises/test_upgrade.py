@@ -71,6 +71,11 @@ def test_an_old_snapshot_opens_with_its_memory(release, backend, home, monkeypat
             check_state(sb)
             with sb.fork()[0] as fork:
                 check_state(fork)
+        with fumehood.PrivateNetwork() as net:
+            with pytest.raises(fumehood.Unsupported, match="older than private networks"):
+                fumehood.Sandbox(snapshot="old", join=net)
+            with fumehood.Sandbox(snapshot="old", join=net, hostname="db", cold=True) as sb:
+                assert sb.exec("getent hosts db").stdout.startswith("10.213.")
 
 
 def test_an_upgraded_server_keeps_its_sandboxes_and_serves_the_old_client(release, backend, home, start):

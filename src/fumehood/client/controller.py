@@ -160,7 +160,7 @@ class RemoteController(Controller):
         self._guest = RemoteGuest(
             agent=AgentClient(self._wire),
             hostname=self.id,
-            name=self.options.hostname,
+            name=first.get("hostname"),
             image=encoding.from_fields(ImageMetadata, first["image"]),  # The server adds its variables to each command.
             backend=self.backend,
             connections=self.connections,

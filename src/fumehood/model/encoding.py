@@ -17,7 +17,6 @@ Fields = dict[str, Any]
 
 # The options that the server sends to a client, which may not be the one that created the sandbox.
 SHARED_OPTIONS = (
-    "hostname",
     "env",
     "user",
     "memory_mib",

@@ -231,5 +231,9 @@ def test_a_server_keeps_its_tenants_networks_through_a_restart(new_server):
             serve(cache)
             assert remote.run(CLIENT, args=["second", "1", "1"], join=net).stdout == "cache\n"
         remote.PrivateNetwork()
+    server.stop()
+    server.start()
+    assert [each["sandbox"] for each in alice.ok("GET", "/networks/back")["members"]] == [db_id]
+    assert alice.ok("PUT", f"/networks/back/members/{app_id}", {"aliases": ["app"]}) == network
     alice.ok("DELETE", "/networks/back")
     assert alice.ok("GET", "/networks") == []

@@ -7,6 +7,7 @@ import pytest
 import fumehood
 from fumehood.config.options import OPTIONS
 from fumehood.server import monitor, schemas
+from fumehood.server.services import networks
 
 
 def test_every_option_that_a_request_may_set_is_in_the_schema():
@@ -80,3 +81,20 @@ def test_the_server_stops_if_its_quota_monitor_dies(serve, monkeypatch, caplog):
     with pytest.raises(ZeroDivisionError):
         serve(scenario)
     assert "The quota monitor failed" in caplog.text
+
+
+def test_a_tenants_private_networks_are_limited_and_abandoned_ones_make_room(serve, monkeypatch):
+    monkeypatch.setattr(networks, "MAX_NETWORKS", 2)
+
+    async def scenario(server):
+        async with await server.connect("alice") as alice:
+            used, empty = await alice.PrivateNetwork(), await alice.PrivateNetwork()
+            await alice.Sandbox(join=used)
+            with pytest.raises(fumehood.LimitExceeded, match="at most 2 private networks"):
+                await alice.PrivateNetwork()
+            monkeypatch.setattr(networks, "_ABANDONED", -1)
+            await alice.Sandbox(join=[used, await alice.PrivateNetwork()])
+            with pytest.raises(fumehood.NotFound, match="no private network"):
+                await alice.Sandbox(join=empty)
+
+    serve(scenario)

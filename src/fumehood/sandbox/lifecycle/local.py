@@ -152,6 +152,8 @@ class LocalController(Controller):
         return self.egress
 
     def _join_at_start(self) -> None:
+        if self.earlier_address:  # It keeps its interface, even if it has left every network.
+            self._get_member()
         for each in self.options.join:
             self._get_member().join(each)
 

@@ -56,6 +56,7 @@ class Relay:
         options = {name: getattr(controller.options, name) for name in encoding.SHARED_OPTIONS}
         backend = {"features": sorted(controller.backend.features), "unenforced": controller.backend.unenforced}
         backend["architecture"] = platforms.host().machine
+        backend["hostname"] = controller.options.hostname  # The first release's client fails on an unknown option.
         with self.sandbox.watched(self._on_change), self._busy, suppress(WebSocketDisconnect):
             self.send_status({"sandbox": self.sandbox.describe(), "image": image, "options": options, **backend})
             await self._socket.accept()
