@@ -56,9 +56,11 @@ class Relay:
         options = {name: getattr(controller.options, name) for name in encoding.SHARED_OPTIONS}
         backend = {"features": sorted(controller.backend.features), "unenforced": controller.backend.unenforced}
         backend["architecture"] = platforms.host().machine
-        backend["hostname"] = controller.options.hostname  # The first release's client fails on an unknown option.
+        named = {"hostname": controller.options.hostname}  # Not among the options, which an old client takes whole.
         with self.sandbox.watched(self._on_change), self._busy, suppress(WebSocketDisconnect):
-            self.send_status({"sandbox": self.sandbox.describe(), "image": image, "options": options, **backend})
+            self.send_status(
+                {"sandbox": self.sandbox.describe(), "image": image, "options": options, **backend} | named
+            )
             await self._socket.accept()
             async with tasks.BackgroundTasks() as self._background:
                 try:

@@ -75,7 +75,7 @@ class LabManager:
 
     def _save(self, lab: Lab) -> Awaitable[object]:
         lab.meta.links = {
-            token: StoredLink(link.kind, link.service, link.port, link.expires, link.key and link.key.id)
+            token: StoredLink(link.kind, link.service, link.port, link.expires, link.key.id if link.key else None)
             for token, link in self.links.items()
             if link.lab is lab and link.is_valid
         }
