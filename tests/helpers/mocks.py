@@ -12,7 +12,7 @@ import subprocess
 import threading
 import time
 from contextlib import contextmanager, suppress
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 import dns.message
 import dns.rcode
@@ -92,6 +92,12 @@ class _Web(http.server.SimpleHTTPRequestHandler):
 
     def page_hello(self):
         self._answer(b"hello\n")
+
+    def page_redirect(self, location):
+        self.send_response(302)
+        self.send_header("Location", unquote(location) if "%" in location else f"/{location}")
+        self.send_header("Content-Length", "0")
+        self.end_headers()
 
     def page_bytes(self, count):
         self._answer(bytes(int(count)))

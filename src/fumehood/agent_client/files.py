@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 MAX_ENTRIES, _MAX_ENTRY_BYTES = 20_000, 16 << 20
 
-_SILENT = ("remove", "move", "empty", "sync")
+_SILENT = ("remove", "move", "empty", "sync", "step_unmount")
 
 
 def once(data: bytes) -> Chunks:
@@ -159,6 +159,20 @@ class FileClient:
 
     async def unmount(self, targets: list[str]) -> None:
         await self._call("unmount", targets=targets)
+
+    async def mount_for_step(
+        self, number: int, target: str, archive: Chunks, *, read_only: bool, in_memory: bool, size: int
+    ) -> None:
+        """Mount the entry `top` of a tar file for a build's step. `size` limits one that is `in_memory`."""
+        fields = {"number": number, "target": target, "read_only": read_only, "in_memory": in_memory, "size": size}
+        await calls.transfer(self.connection, self.request("step_mount", fields), archive, is_bundle=True)
+
+    async def save_step_mount(self, target: str, sink: Sink, max_bytes: int) -> None:
+        """Fetch what is at `target`, as a tar file that `mount_for_step` takes."""
+        await self._call("step_save", None, sink, transfer_timeout(max_bytes), target=target)
+
+    async def unmount_for_step(self, number: int) -> None:
+        await self._call("step_unmount", number=number)
 
     async def watch(self, path: str, on_change: Callable[[FileChange], None], *, recursive: bool) -> int:
         """Report changes until this is cancelled or `path` is removed. Returns the status of the guest's helper."""

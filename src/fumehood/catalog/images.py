@@ -59,8 +59,7 @@ class ImageCatalog:
     async def build(self, recipe: Image, name: str, *, cache: bool) -> ImageInfo:
         if not isinstance(recipe, Image):
             raise InvalidInput(f"the recipe cannot be a {type(recipe).__name__}", "Give a fumehood.Image.")
-        if (name := names.canonical(name)).startswith("@") or "@" in name:
-            raise InvalidInput(f"{name} is a built-in image's name, or a digest", "Choose one with no @.")
+        name = name_for_build(name)
         built = await builder.build(self._context, self._options, recipe, cache=cache)
         return image.describe(await image.tag(self._store, built, name, "build"))
 
@@ -134,6 +133,12 @@ class ImageCatalog:
 
         with self._store.explaining_errors():
             return await progress.working("Dropping caches", work)
+
+
+def name_for_build(name: str) -> str:
+    if "@" in (name := names.canonical(name)):
+        raise InvalidInput(f"{name} is a built-in image's name, or a digest", "Choose one with no @.")
+    return name
 
 
 def _is_ext_disk(path: Path) -> bool:

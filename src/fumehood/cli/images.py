@@ -10,7 +10,7 @@ from fumehood._util import tasks
 from fumehood._util.portal import Call
 from fumehood.backends.context import Context
 from fumehood.catalog.images import ImageCatalog
-from fumehood.cli import network, render
+from fumehood.cli import build_secrets, network, render
 from fumehood.cli.run import variables
 from fumehood.model import text
 from fumehood.model.errors import InvalidInput, Unsupported
@@ -86,6 +86,7 @@ def build(arguments: argparse.Namespace) -> None:
         args=variables(arguments.build_arg, "--build-arg"),
         target=arguments.target,
         network=network.for_build(arguments, config.from_flags(vars(arguments)).host.build_allow),
+        secrets=build_secrets.from_flags(arguments.secret),
     )
     if arguments.start or arguments.ready:
         recipe = recipe.start(arguments.start, ready=arguments.ready, timeout=arguments.ready_timeout or 60)

@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from fumehood.cli import render
+from fumehood.cli import build_secrets, render
 from fumehood.model import checks, text
 from fumehood.model.errors import InvalidInput
 from fumehood.model.policy import MAX_CONNECTIONS, Ask, Network, Secret
@@ -34,8 +34,11 @@ def from_flags(arguments: argparse.Namespace, ask: Ask | None = None) -> Network
     return None
 
 
-def for_build(arguments: argparse.Namespace, default_allow: Sequence[str]) -> Network:
-    secrets = [_secret(each) for each in arguments.secret]
+def for_build(arguments: argparse.Namespace, default_allow: Sequence[str]) -> Network | None:
+    """Return None if no flag says what a build may reach, so that a server's own default applies."""
+    secrets = [_secret(each) for each in arguments.secret if not build_secrets.is_mounted(each)]
+    if not (secrets or arguments.allow or arguments.deny or arguments.network_mode == "none"):
+        return None
     if arguments.network_mode == "none" and (secrets or arguments.allow):
         raise InvalidInput("--network none conflicts with the other network flags", "Remove one or the other.")
     allowed = () if arguments.network_mode == "none" else _split(arguments.allow) or default_allow

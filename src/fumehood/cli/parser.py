@@ -116,7 +116,9 @@ def _add_image_commands(parser: Parser) -> None:
     add("--ready-timeout", metavar="TIME", help="(default: 60)")
     add_many("--allow", metavar="RULE", help="what steps may reach (default: any public host)")
     add_many("--deny", metavar="RULE", help="wins over --allow")
-    add_many("--secret", metavar="NAME@HOST", help="as for run; it stays out of the image")
+    add_many(
+        "--secret", metavar="SECRET", help="id=ID,src=FILE or id=ID,env=NAME for RUN --mount, or NAME@HOST as for run"
+    )
     add("--network", dest="network_mode", choices=("none", "gateway"))
     _add_build_flags(build)
     add_json(ls, pull, load, build)

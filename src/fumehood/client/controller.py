@@ -17,6 +17,7 @@ from fumehood.agent_client.messages import Exit, Progress, ServerReport
 from fumehood.backends import features
 from fumehood.backends.context import BackendInfo
 from fumehood.client import requests
+from fumehood.client.builds import PendingImage
 from fumehood.client.transport import Transport, segment
 from fumehood.client.wire import WebSocketConnection
 from fumehood.config import Config
@@ -80,6 +81,8 @@ class RemoteController(Controller):
 
     async def start(self) -> None:
         path, body = self._creation
+        if body and isinstance(image := body.get("image"), PendingImage):
+            body = body | {"image": await image.name_on(self._server)}
         await self._attach(await self._server.call("GET" if body is None else "POST", path, body))
 
     async def _attach(self, described: encoding.Fields) -> None:

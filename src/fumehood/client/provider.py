@@ -4,9 +4,10 @@ import asyncio
 import stat
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from typing import Any
 
 from fumehood.agent_client.calls import STDERR, STDOUT
-from fumehood.client import requests
+from fumehood.client import builds, requests
 from fumehood.client.controller import LEASE, NOT_YET_CHOSEN, RemoteController
 from fumehood.client.transport import Transport, segment
 from fumehood.config import Config
@@ -37,7 +38,9 @@ class ServerProvider(Provider):
         """Return a controller whose start posts the options and `fields` to `path`."""
         if snapshot is not None:
             fields["snapshot"] = snapshot_name(snapshot)
-        return RemoteController(self.server, self._held, loaded, path, requests.option_fields(loaded.options) | fields)
+        pending = builds.image_field(loaded.options.image)
+        body = requests.option_fields(loaded.options.replace(image=None) if pending else loaded.options)
+        return RemoteController(self.server, self._held, loaded, path, body | pending | fields)
 
     def existing(self, id_or_name: str) -> RemoteController:
         return RemoteController(self.server, self._held, self.load({}), f"/sandboxes/{segment(id_or_name)}", None)
@@ -47,7 +50,8 @@ class ServerProvider(Provider):
 
     def factory(self, snapshot: Snapshot | str | None, arguments: Arguments) -> "_Factory":
         loaded = self.load(arguments)
-        return _Factory(lambda: self.create(loaded, snapshot, durable=False), loaded, has_snapshot=snapshot is not None)
+        fields: dict[str, Any] = builds.image_field(loaded.options.image) | {"durable": False}
+        return _Factory(lambda: self.create(loaded, snapshot, **fields), loaded, has_snapshot=snapshot is not None)
 
     def session(self, arguments: Arguments) -> AbstractAsyncContextManager[Guest]:
         return self.create(self.load(arguments), None, durable=False).session()

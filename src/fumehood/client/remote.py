@@ -7,14 +7,14 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Self, Unpack
 
 from fumehood._util import tasks
-from fumehood.client import labs, requests
+from fumehood.client import builds, labs, requests
 from fumehood.client.provider import ServerProvider
 from fumehood.client.transport import Transport, segment
 from fumehood.config.arguments import JudgeArguments, LiveArguments, RunArguments
 from fumehood.model import checks, encoding
 from fumehood.model.errors import InvalidInput, Unsupported
 from fumehood.model.grading import Report
-from fumehood.model.image_spec import Image
+from fumehood.model.image_spec import Dockerfile, Image
 from fumehood.model.languages import Language
 from fumehood.model.policy import Secret
 from fumehood.model.result import Result
@@ -202,9 +202,13 @@ class Remote:
         return encoding.from_fields(ImageInfo, await self._server.call("POST", "/images/pull", {"name": name}))
 
     async def build_image(self, image: Image, name: str, *, cache: bool = True) -> ImageInfo:
-        """Have the server build an image, and keep it under `name`."""
+        """Have the server build an image, and keep it under `name`. A Dockerfile's context is uploaded."""
         if not isinstance(image, Image):
             raise InvalidInput(f"the recipe cannot be a {type(image).__name__}", "Give a fumehood.Image.")
+        if isinstance(image._base, Dockerfile):
+            return await builds.build(
+                self._server, image, checks.checked("name", checks.string, name), cache=bool(cache)
+            )
         body = requests.recipe_fields(image) | {"name": name, "cache": bool(cache)}
         return encoding.from_fields(ImageInfo, await self._server.call("POST", "/images/build", body))
 

@@ -79,6 +79,12 @@ class HostConfig:
         "The limit on one volume's size. A sandbox whose `disk_mib` is larger may write that much.",
         default_text="16 GiB",
     )
+    max_build_cache_bytes: int = option(
+        4 << 30,
+        checks.byte_count,
+        "The limit on all that `RUN --mount=type=cache` keeps between builds, for each tenant.",
+        default_text="4 GiB",
+    )
     build_allow: tuple[str, ...] = option(
         ("*",), checks.allow_rules, "The hosts that a build's steps may reach.", default_text="any public host"
     )

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fumehood.guest.standby import Standby
 
 _EXPORT_OPERATIONS = ("changes", "disk")
+_STEP_OPERATIONS = ("step_mount", "step_save", "step_unmount")
 _READERS = ("read", "stat", "list", "scan", "get", "collect", "entries", "home", "space", "watch")
 _READ_AT_START = ("customize", ".pth", "pyvenv.cfg")
 # A sandbox keeps a Python waiting until it has run this many other commands in a row.
@@ -85,6 +86,8 @@ class Launcher:
             return self._start_case(request)
         if request["op"] in _EXPORT_OPERATIONS:
             return self._start_export(request)
+        if request["op"] in _STEP_OPERATIONS:
+            return self._start_step_mount(request)
         return self._start_helper(request, device)
 
     def _start_command(self, request: Message) -> Child:
@@ -114,6 +117,14 @@ class Launcher:
         self._workload.kill_all()
         task, enter = layers.TASKS[request["op"]]
         return ForkedChild(self._workload, self._exits, request, task, None, enter=enter)
+
+    def _start_step_mount(self, request: Message) -> Child:
+        from fumehood.guest import step_mounts
+
+        if self._workload.files_take_memory:  # On the host's kernel, nothing that a client sends may choose a mount.
+            raise RequestError("build steps do not run on this backend", "unknown_operation")
+        self._workload.kill_all()
+        return ForkedChild(self._workload, self._exits, request, step_mounts.TASKS[request["op"]], None)
 
     def _start_helper(self, request: Message, device: int | None = None) -> Child:
         from fumehood.guest import helpers, writing

@@ -17,7 +17,7 @@ from fumehood.wire.frames import Message
 from fumehood.wire.session import CHUNK
 
 _UPPER, _MERGED, _DISK, _SEEN = "/scratch/upper", "/root", "/disk", "/seen"
-_TYPES = {
+TYPES = {
     stat.S_IFREG: tarfile.REGTYPE,
     stat.S_IFDIR: tarfile.DIRTYPE,
     stat.S_IFLNK: tarfile.SYMTYPE,
@@ -35,7 +35,7 @@ def changes(request: Message, user: User) -> None:
     if not is_first:
         with open(_SEEN, "rb") as file:
             before = marshal.load(file)
-    now, replaced, archive = {}, set(), _Archive()
+    now, replaced, archive = {}, set(), Archive()
     for name, path, status, opaque in _walk_upper_layer():
         now[name] = signature = (opaque, status.st_ino, status.st_mode, status.st_size, status.st_ctime_ns)
         # Moving a directory changes no timestamp below it.
@@ -57,7 +57,7 @@ def changes(request: Message, user: User) -> None:
 
 def _walk_upper_layer() -> Iterator[tuple[str, str, os.stat_result, bool]]:
     """Yield the upper layer's entries, parents first, each with whether it hides the image's directory."""
-    pending = [(name, _UPPER) for name in os.listdir(_UPPER)]
+    pending = [(name, _UPPER) for name in os.listdir(_UPPER) if name != "dev"]  # See step_mounts.py.
     while pending:
         name, top = pending.pop()
         if name in transfer.SHADOWED:
@@ -83,21 +83,21 @@ def enter_with_disk() -> None:
 
 
 def disk(request: Message, user: User) -> None:
-    archive = _Archive()
+    archive = Archive()
     for name, status in transfer.walk(_DISK):
-        if stat.S_IFMT(status.st_mode) in _TYPES and not (name == "lost+found" and not os.listdir(f"{_DISK}/{name}")):
+        if stat.S_IFMT(status.st_mode) in TYPES and not (name == "lost+found" and not os.listdir(f"{_DISK}/{name}")):
             archive.add(name, f"{_DISK}/{name}", status)
     archive.end()
 
 
-class _Archive:
+class Archive:
     def __init__(self) -> None:
         self._names: dict[tuple[int, int], str] = {}
         self._output = open(1, "wb", buffering=CHUNK, closefd=False)  # noqa: SIM115
 
     def add(self, name: str, path: str, status: os.stat_result) -> None:
         """Add a file. One that a layer cannot hold (a whiteout, a device or a socket) is recorded as a deletion."""
-        if (kind := _TYPES.get(stat.S_IFMT(status.st_mode))) is None:
+        if (kind := TYPES.get(stat.S_IFMT(status.st_mode))) is None:
             self.add_whiteout(os.path.dirname(name), f".wh.{os.path.basename(name)}")
             return
         member = tarfile.TarInfo(name)

@@ -29,9 +29,9 @@ def mount(request: Message, user: User) -> None:
         _mount_disk(request["device"])
     for number, target in zip(request["slots"], request["targets"], strict=True):
         paths.make_directories(target, user)
-        _bind(f"{MOUNTS}/{number}", target, is_writable=target in request.get("writable", ()))
+        bind(f"{MOUNTS}/{number}", target, is_writable=target in request.get("writable", ()))
     for target in request["sealed"]:
-        _bind(target, target)
+        bind(target, target)
     if has_disk:
         linux.unmount(MOUNTS)
         os.rmdir(MOUNTS)
@@ -56,7 +56,7 @@ def mount_volume(request: Message, user: User) -> None:
     linux.mount("volume", request["target"], "fuse", flags | linux.MS_NOATIME, options)
 
 
-def _bind(source: str, target: str, *, is_writable: bool = False) -> None:
+def bind(source: str, target: str, *, is_writable: bool = False) -> None:
     linux.mount(source, target, flags=linux.MS_BIND)
     if is_writable:
         return

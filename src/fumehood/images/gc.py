@@ -11,6 +11,7 @@ from fumehood.storage import programs
 from fumehood.storage.store import Entry, Store
 
 BUILDS, LAYERS, DOWNLOADS, DIGESTS = "builds", "layers", "downloads", "digests"
+CACHE_MOUNTS = "build-caches"
 
 _MAX_IDLE_SECONDS = 7 * 24 * 3600
 
@@ -28,7 +29,7 @@ def sweep(store: Store, *, everything: bool = False) -> None:
         return everything or time.time() - path.stat().st_mtime > _MAX_IDLE_SECONDS
 
     store.sweep_staging()
-    for entry in (entry for kind in (BUILDS, LAYERS, "mounts") for entry in store.entries(kind)):
+    for entry in (entry for kind in (BUILDS, LAYERS, CACHE_MOUNTS, "mounts") for entry in store.entries(kind)):
         with suppress(FileNotFoundError):
             if is_old(entry.path):
                 store.discard(entry)
@@ -53,7 +54,8 @@ def forget_tree(store: Store, disk_id: str) -> None:
 def size(store: Store) -> int:
     """Return the disk usage of images and caches, counting hard links once and leaving out running sandboxes."""
     seen = {}
-    for kind in (BUILDS, LAYERS, DOWNLOADS, "mounts", "templates", trees.KIND, "staging", "images", *programs.KINDS):
+    caches = (BUILDS, LAYERS, CACHE_MOUNTS, DOWNLOADS, "mounts", "templates", trees.KIND)
+    for kind in (*caches, "staging", "images", *programs.KINDS):
         for parent, directories, files in os.walk(store.path_of(kind)):
             for name in directories + files:
                 with suppress(OSError):

@@ -85,16 +85,22 @@ def network_fields(network: Network | None, *, with_values: bool) -> Fields | No
 
 
 def recipe_fields(recipe: Image) -> Fields:
-    if not isinstance(recipe._base, str) or any(step[0] == "copy" for step in recipe._steps):
-        hint = "Build it on this host, export it, and give the server the archive with import_image."
-        raise Unsupported("a server builds no Dockerfile, and cannot copy files from this host", hint)
-    steps = [
+    if not isinstance(recipe._base, str):
+        raise Unsupported("a Dockerfile cannot be used here", "Build it with build_image, and give the image's name.")
+    network = network_fields(recipe._network, with_values=True)
+    return {"base": recipe._base, "steps": step_fields(recipe), "network": network}
+
+
+def step_fields(recipe: Image) -> list[Fields]:
+    if any(step[0] == "copy" for step in recipe._steps):
+        hint = "Use COPY in a Dockerfile, or build it on this host and give the server the archive with import_image."
+        raise Unsupported("a server cannot copy files from this host", hint)
+    return [
         {"start": {"command": given[0] or None, "ready": given[1] or None, "timeout": given[2]}}
         if name == "start"
         else {name: given[0]}
         for name, *given in recipe._steps
     ]
-    return {"base": recipe._base, "steps": steps, "network": network_fields(recipe._network, with_values=True)}
 
 
 def recipe_from(base: str, steps: list[Fields], network: Network | None) -> Image:

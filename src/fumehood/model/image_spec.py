@@ -12,6 +12,8 @@ from fumehood.model.errors import InvalidInput
 from fumehood.model.policy import Network
 from fumehood.model.values import Command
 
+MAX_SECRET_BYTES = 500 << 10
+
 
 class Dockerfile(NamedTuple):
     path: Path
@@ -30,6 +32,7 @@ class Image:
         self._base: str | Dockerfile = checks.checked("the base image", checks.string, base)
         self._network: Network | None = None if network is None else checks.network(network)
         self._steps: tuple[tuple[Any, ...], ...] = ()
+        self._secrets: dict[str, bytes | Path] = {}
 
     @classmethod
     def from_dockerfile(
@@ -40,13 +43,18 @@ class Image:
         args: Mapping[str, str] | None = None,
         target: str | None = None,
         network: Network | None = None,
+        secrets: Mapping[str, str | bytes | os.PathLike[str]] | None = None,
     ) -> Self:
-        """Describe a Dockerfile's image. `path` may be its directory, which is also the default `context`."""
+        """Describe a Dockerfile's image. `path` may be its directory, which is also the default `context`.
+
+        `secrets` are for `RUN --mount=type=secret`. Each id maps to a value, or to the `Path` of a file that has it.
+        """
         file = checks.checked("path", checks.host_path, path)
         if file.is_dir():
             named = (file / name for name in ("Dockerfile", "Containerfile", "dockerfile"))
             file = next(filter(os.path.exists, named), file / "Dockerfile")
         image = cls(network=network)
+        image._secrets = _secrets({} if secrets is None else secrets)
         image._base = Dockerfile(
             file,
             file.parent if context is None else checks.checked("context", checks.host_path, context),
@@ -121,6 +129,24 @@ def name_or_spec(value: object) -> str | Image:
         return value if isinstance(value, Image) else checks.string(value)
     except ValueError:
         raise ValueError("an image's name, or a fumehood.Image") from None
+
+
+def _secrets(given: object) -> dict[str, bytes | Path]:
+    # These errors never show a value.
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) and name for name in given):
+        raise InvalidInput("secrets must map ids to values", 'Give one such as {"token": value}.')
+    found: dict[str, bytes | Path] = {}
+    for name, value in given.items():
+        if not isinstance(value, str | bytes | os.PathLike):
+            raise InvalidInput(f"the secret {name} cannot be a {type(value).__name__}", "Give a str, bytes or a Path.")
+        found[name] = checks.host_path(value) if isinstance(value, os.PathLike) else os.fsencode(value)
+    return found
+
+
+def check_secrets(secrets: Mapping[str, bytes]) -> None:
+    for name, value in secrets.items():
+        if len(value) > MAX_SECRET_BYTES:
+            raise InvalidInput(f"the secret {name!r:.80} is over 500 KiB", "Check that it is the right file.")
 
 
 def _guest_path(value: object) -> str:

@@ -29,7 +29,8 @@ RECORD = "record.json"
 _TREE_BYTES = "tree_bytes"
 _TENANTS = "tenants"
 # A tenant is charged for these kinds of entry, apart from the built-in images, which are shared.
-_CHARGED = ("builds", "capabilities", "evidence", "images", "layers", "paused", "recipes", "snapshots", "volumes")
+_BUILD_CACHES = ("build-caches", "builds", "layers")
+_CHARGED = (*_BUILD_CACHES, "capabilities", "evidence", "images", "paused", "recipes", "snapshots", "volumes")
 _PER_TENANT = (*_CHARGED, "authorities", "downloads", "labs", "modules", "templates", "usage")
 _CACHES = ("blobs", "digests", "firecracker", "kernels", "mounts", "programs", "runsc", "runtimes", "trees")
 _DIRECTORIES = {*_PER_TENANT, *_CACHES, _TENANTS, "audit", "keys", "locks", "logs", "run", "server", "staging"}

@@ -42,6 +42,8 @@ COPY src/in /t/merged
 ADD packed.tar /t/unpacked
 COPY packed.tar /t/
 RUN ["sh", "-c", "echo \"$QUOTED|$COUNT|$WORD|$(pwd)\" >said"]
+RUN --mount=source=src,target=/in --mount=from=maker,source=/out,target=/out --mount=type=tmpfs,target=/gone \
+    touch /gone/a && cat /in/y /out/deep/made >bound
 ENTRYPOINT ["echo", "entered"]
 CMD usual $PLAIN
 SHELL ["/bin/busybox", "sh", "-ec"]
@@ -115,6 +117,17 @@ def test_here_documents_and_a_target(base, build):
     )
 
 
+def test_onbuild_is_recorded_and_triggered_once(base, build, tmp_path):
+    triggers = "ONBUILD ARG WHO=nobody\nONBUILD COPY << END /t/$WHO\nhello\nEND\nonbuild ENV COUNT=x$COUNT\n"
+    assert "COUNT" not in build(f"FROM {base}\n{triggers}").env
+    fumehood.export_image("built", tmp_path / "parent.tar")
+    fumehood.import_image(tmp_path / "parent.tar", "parent")
+    text = "FROM parent AS child\nENV SEEN=$COUNT\nONBUILD LABEL from=child\nFROM child\n"
+    info = build(text, args={"WHO": "me"})
+    assert (info.env["SEEN"], info.env["COUNT"], info.labels) == ("x", "x", {"from": "child"})
+    assert fumehood.exec("cat /t/me", image="built", backend="process").stdout == "hello\n"
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_files_that_were_saved_on_windows(encoding, base, build, tmp_path):
     for name in ("kept", "naïve"):
@@ -128,9 +141,21 @@ def test_files_that_were_saved_on_windows(encoding, base, build, tmp_path):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("ONBUILD RUN true", "ONBUILD is not supported"),
-        ("RUN --mount=type=cache,target=/c true", "RUN --mount is not supported"),
-        ("ADD https://example.com/file /", "ADD from a URL is not supported"),
+        ("ONBUILD ONBUILD RUN true", "cannot trigger ONBUILD"),
+        ("RUN --mount=type=ssh true", "type=ssh is not supported"),
+        ("RUN --security=insecure true", "RUN --security is not supported"),
+        ("RUN --network=host true", "RUN --network is not supported"),
+        ("RUN --mount=type=cash,target=/c true", "no mount of type 'cash'"),
+        ("RUN --mount=type=tmpfs,target=/c,uid=1 true", "no option 'uid'"),
+        ("RUN --mount=type=cache true", "needs a target"),
+        ("RUN --mount=target=. true", "cannot be /"),
+        ("RUN --mount=source=link,target=/c true", "there is no link"),
+        ("ADD git@a.test:b/c /", "Git repository is not supported"),
+        ("ADD https://a.test/b.git#main /", "Git repository is not supported"),
+        ("ADD ftp://a.test/b /", "ftp:// is not supported"),
+        ("ADD --checksum=md5:0 https://a.test/b /", "--checksum must be"),
+        ("ADD --checksum=sha256:0 Dockerfile /", "which is a URL"),
+        ("COPY https://a.test/b /", "Use ADD"),
         ("FROM --platform=linux/arm64 scratch", "linux/arm64"),
         ("COPPY a b", "Did you mean 'COPY'"),
         ("COPY missing /", "there is no missing"),

@@ -2,9 +2,10 @@
 
 import stat
 import tarfile
-from collections.abc import Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator
 
-from fumehood.images.files.tree import Node
+from fumehood._util import tasks
+from fumehood.images.files.tree import CHUNK_SIZE, Node
 
 END = bytes(2 * tarfile.BLOCKSIZE)
 
@@ -28,3 +29,16 @@ def chunks(entries: Iterable[tuple[tuple[str, ...], Node]]) -> Iterator[bytes]:
             yield from node.content.chunks()
             yield bytes(-node.size % tarfile.BLOCKSIZE)
     yield END
+
+
+async def streamed(pieces: Iterator[bytes]) -> AsyncIterator[bytes]:
+    """Read the pieces in a thread, and join the small ones."""
+
+    def read() -> bytes:
+        joined = bytearray()
+        while len(joined) < CHUNK_SIZE and (piece := next(pieces, None)) is not None:
+            joined += piece
+        return bytes(joined)
+
+    while data := await tasks.in_thread(read):
+        yield data

@@ -94,9 +94,9 @@ def is_allowed_xattr(xattr: str) -> bool:
 class Tree:
     """A file tree with size limits. `max_bytes` counts everything ever added, even if it was later replaced."""
 
-    def __init__(self, max_bytes: int = 1 << 62) -> None:
+    def __init__(self, max_bytes: int = 1 << 62, max_files: int = MAX_FILES) -> None:
         self.root = directory()
-        self.max_bytes = max_bytes
+        self.max_bytes, self._max_files = max_bytes, max_files
         self._bytes = self._files = self._metadata = 0
 
     def charge(self, size: int, metadata: int = 0) -> None:
@@ -105,8 +105,15 @@ class Tree:
         if self._bytes > self.max_bytes:
             limit = text.format_size(self.max_bytes)
             raise LimitExceeded(f"the image's files total more than {limit}", "Raise max_image_bytes.")
-        if self._files > MAX_FILES or self._metadata > _MAX_METADATA:
-            raise LimitExceeded(f"the image has more than {MAX_FILES} files, or too much metadata", "Make it smaller.")
+        if self._files > self._max_files or self._metadata * MAX_FILES > _MAX_METADATA * self._max_files:
+            cause = f"the image has more than {self._max_files} files, or too much metadata"
+            raise LimitExceeded(cause, "Make it smaller.")
+
+    def remainder(self) -> "Tree":
+        """Return an empty tree, whose limits are what is left of this one's."""
+        tree = Tree(self.max_bytes, self._max_files)
+        tree._bytes, tree._files, tree._metadata = self._bytes, self._files, self._metadata
+        return tree
 
     def locate(self, path: str, *, follow: bool = True) -> PathParts:
         """Resolve the symlinks in `path`, which need not exist. Without `follow`, the last name is not resolved."""

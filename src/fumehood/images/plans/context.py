@@ -22,11 +22,16 @@ def read_text(path: Path) -> str:
         with path.open("rb") as file:
             if len(data := file.read(MAX_TEXT + 1)) > MAX_TEXT:
                 raise InvalidInput(f"{path} is over {text.format_size(MAX_TEXT)}", "Check that it is the right file.")
-        content = data.decode(text.marked_encoding(data) or "utf-8", "surrogateescape")
     except FileNotFoundError:
         raise NotFound(f"there is no {path}", "Check the path, which is on the host.") from None
     except OSError as error:
         raise InvalidInput(f"cannot read {path}: {error.strerror}", "Check the path and its permissions.") from None
+    return decode(data, str(path))
+
+
+def decode(data: bytes, path: str) -> str:
+    try:
+        content = data.decode(text.marked_encoding(data) or "utf-8", "surrogateescape")
     except UnicodeError as error:
         raise InvalidInput(f"{path} is not valid text: {error}", "Save it as UTF-8.") from None
     if "\0" in content:

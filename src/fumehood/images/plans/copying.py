@@ -1,7 +1,6 @@
 """Copy files from one tree to another, as a Dockerfile's `COPY` does. This blocks."""
 
 import copy
-import fnmatch
 import hashlib
 import posixpath
 import re
@@ -11,13 +10,15 @@ from pathlib import Path
 
 from fumehood._util.progress import Gauge
 from fumehood.images.files import compression, layers
-from fumehood.images.files.tree import Content, Node, PathParts, Tree, directory, walk
+from fumehood.images.files.tree import MAX_FILES, Content, Node, PathParts, Tree, directory, walk
+from fumehood.images.plans import words
 from fumehood.images.plans.stages import Copy, MakeDirectory
-from fumehood.model.errors import BuildFailed, InvalidInput, NotFound
+from fumehood.model.errors import BuildFailed, InvalidInput, LimitExceeded, NotFound
 
 Selection = list[tuple[str, Node]]
 
 _MAX_ACCOUNTS = 16 << 20
+_MAX_NAMES = 64 << 20
 
 
 def names_in(pattern: str) -> list[str]:
@@ -27,20 +28,38 @@ def names_in(pattern: str) -> list[str]:
 
 def matches(name: str, pattern: str) -> bool:
     """Match as Go's `filepath.Match` does: `^` negates a class, and a backslash escapes."""
-    return name == pattern or fnmatch.fnmatchcase(name, re.sub(r"\\([*?[])", r"[\1]", pattern.replace("[^", "[!")))
+    if name == pattern or not re.search(r"[*?[]", pattern):
+        return name == pattern
+    return words.matches(name, re.sub(r"\\([*?[])", r"[\1]", pattern.replace("[^", "[!")))
 
 
-def select(tree: Tree, patterns: list[str]) -> Selection:
+def find(tree: Tree, path: str) -> Node:
+    """Return the source of a mount. A symlink is followed, within the tree."""
+    if not (node := tree.find("/".join(names_in(path)))):
+        raise NotFound(f"there is no {path:.200} to mount", "Check the name, and whether .dockerignore excludes it.")
+    return node
+
+
+def select(tree: Tree, patterns: list[str], gauge: Gauge | None = None) -> Selection:
     """Return the base name and node of each match. A matched symlink is followed, within the tree."""
-    selection = []
+    selection: Selection = []
+    gauge = gauge or Gauge()
     for pattern in patterns:
         paths = [""]
         for part in names_in(pattern):
-            parents = [(path, sorted(node.children)) for path in paths if (node := tree.find(path))]
-            paths = [f"{path}/{name}" for path, names in parents for name in names if matches(name, part)]
+            parents, paths = paths, []
+            for path in parents:
+                gauge.advance(0)
+                names = sorted(node.children) if (node := tree.find(path)) else []
+                paths += [f"{path}/{name}" for name in names if matches(name, part)]
+                # Links that lead back to their directory multiply the matches.
+                if len(paths) + len(selection) > MAX_FILES or (paths and len(paths) * len(paths[-1]) > _MAX_NAMES):
+                    raise LimitExceeded(f"{pattern:.200} matches too many files", "Copy their directory instead.")
         found = [(posixpath.basename(path), node) for path in paths if (node := tree.find(path))]
         if not found and not re.search(r"[*?[]", pattern):
-            raise NotFound(f"there is no {pattern} to copy", "Check the name, and whether .dockerignore excludes it.")
+            raise NotFound(
+                f"there is no {pattern:.200} to copy", "Check the name, and whether .dockerignore excludes it."
+            )
         selection += found
     return selection
 
@@ -76,17 +95,16 @@ def make_directory(tree: Tree, step: MakeDirectory) -> bool:
 
 
 def apply(tree: Tree, step: Copy, source: Tree, spool: Path, gauge: Gauge) -> None:
-    selection = select(source, step.patterns)
+    selection = select(source, step.patterns, gauge)
     if step.content:
-        selection = _spooled_copy(selection, spool)
-        if digest(selection, gauge) != step.content:
-            raise BuildFailed("the files changed during the build", "Build it again.")
+        selection = unchanged_copy(selection, step.content, spool, gauge)
     owner = _resolve_owner(tree, step.owner) if step.owner else (0, 0) if step.content else None
     existing = tree.find(step.target)
     into_directory = step.target.endswith("/") or bool(existing and existing.is_directory)
     if len(selection) > 1 and not into_directory:
         raise InvalidInput(f"several files cannot all become {step.target}", "End the target with a slash.")
     for name, top in selection:
+        gauge.advance(0)
         is_archive = step.unpacks and top.content is not None and _is_archive(top.content)
         if is_archive and top.content:
             layers.add(unpacked := Tree(tree.max_bytes), top.content.chunks(), spool, name, whiteouts=False)
@@ -95,18 +113,25 @@ def apply(tree: Tree, step: Copy, source: Tree, spool: Path, gauge: Gauge) -> No
         _copy_nodes(tree, top, target, None if is_archive and not step.owner else owner, step.mode)
 
 
-def _spooled_copy(selection: Selection, spool: Path) -> Selection:
+def unchanged_copy(
+    selection: Selection, content: str, spool: Path, gauge: Gauge, owner: tuple[int, int] | None = None
+) -> Selection:
     """Copy the files' contents into `spool`, so that they cannot change after they are checked against the key."""
     with spool.open("ab") as file:
         clones: dict[Node, Node] = {}
         for node in (node for _, top in selection for _, node in walk(top) if node not in clones):
             clones[node] = clone = copy.copy(node)
+            clone.uid, clone.gid = owner or (node.uid, node.gid)
+            gauge.advance(0)
             if node.content:
                 clone.content = Content(spool, file.tell(), node.size)
                 file.writelines(node.content.chunks())
     for clone in clones.values():
         clone.children = {name: clones[child] for name, child in clone.children.items()}
-    return [(name, clones[top]) for name, top in selection]
+    copied = [(name, clones[top]) for name, top in selection]
+    if digest(copied, gauge) != content:
+        raise BuildFailed("the files changed during the build", "Build it again.")
+    return copied
 
 
 def _is_archive(content: Content) -> bool:

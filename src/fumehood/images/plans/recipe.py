@@ -7,14 +7,16 @@ from typing import Any
 from fumehood._util import tasks
 from fumehood._util.progress import Gauge
 from fumehood.config import HostConfig
-from fumehood.images import image
+from fumehood.images import downloads, image
 from fumehood.images.files import directories
 from fumehood.images.files.tree import Tree
-from fumehood.images.plans import copying, dockerfile
+from fumehood.images.plans import budget, copying, dockerfile
+from fumehood.images.plans.sources import Source
 from fumehood.images.plans.stages import Copy, Stage
 from fumehood.model import text
 from fumehood.model.errors import InvalidInput, NotFound
 from fumehood.model.image_spec import Image
+from fumehood.model.policy import Network
 from fumehood.storage.store import Store
 
 _WORKDIR = "/workspace"
@@ -49,16 +51,22 @@ ln -sfnT {_NODE}/node_modules /node_modules
 }
 
 
-async def plan(store: Store, recipe: Image, host: HostConfig) -> Stage:
-    """Return the final stage of the build. Base images that are not in the store are pulled."""
+async def plan(store: Store, recipe: Image, source: Source | None, host: HostConfig, network: Network) -> Stage:
+    """Return the final stage of the build, which starts from the Dockerfile in `source` if there is one.
+
+    Base images that are not in the store are pulled, and what `ADD` names is downloaded.
+    """
 
     async def stage_on(name: str) -> Stage:
         return Stage.on(None if name == "scratch" else await image.ensure(store, name, host))
 
-    if isinstance(recipe._base, str):
-        stage = await stage_on(recipe._base)
+    if source:
+        limit = budget.Budget(budget.FOR_A_TENANT) if store.is_untrusted else budget.Budget()
+        planner = dockerfile.Planner(source, limit, stage_on, lambda each: downloads.fetch(store, each, network, host))
+        stage = await planner.target()
     else:
-        stage = await dockerfile.Planner(recipe._base, host.max_image_bytes, stage_on).target()
+        assert isinstance(recipe._base, str)
+        stage = await stage_on(recipe._base)
     for step in recipe._steps:
         await tasks.in_thread(_add_step, stage, step, host)
     return stage

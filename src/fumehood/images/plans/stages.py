@@ -4,7 +4,8 @@ import copy
 import hashlib
 import json
 import posixpath
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 
 from fumehood.images.configuration import Configuration
 from fumehood.images.files.tree import Tree
@@ -16,16 +17,47 @@ def digest(*parts: object) -> str:
 
 
 @dataclass(frozen=True)
+class Mount:
+    """A mount of one command. It has the files at `path` in `source`, and `content` hashes those of a tree.
+
+    `origin` is the name in `from=`. A secret that is only a `variable` has no `target`.
+    """
+
+    kind: str
+    target: str
+    _: KW_ONLY
+    read_only: bool
+    id: str
+    origin: str
+    path: str
+    owner: tuple[int, int]
+    mode: int
+    size: int
+    variable: str | None
+    is_required: bool
+    source: "Tree | Stage | None" = None
+    content: str = ""
+
+    @property
+    def key(self) -> str:
+        """This covers neither a secret's value nor what a cache holds."""
+        content = self.source.key if isinstance(self.source, Stage) else self.content
+        options = self.read_only, self.id, self.path, self.owner, self.mode, self.size, self.variable, self.is_required
+        return digest(self.kind, self.target, content, options)
+
+
+@dataclass(frozen=True)
 class Run:
     title: str
     argv: list[str]
     env: dict[str, str]
     user: str
     cwd: str
+    mounts: tuple[Mount, ...] = ()
 
-    @property
+    @cached_property
     def key(self) -> str:
-        return digest("run", self.argv, self.env, self.user, self.cwd)
+        return digest("run", self.argv, self.env, self.user, self.cwd, *(each.key for each in self.mounts))
 
 
 @dataclass(frozen=True)
@@ -34,7 +66,7 @@ class MakeDirectory:
     path: str
     owner: str
 
-    @property
+    @cached_property
     def key(self) -> str:
         return digest("directory", self.path, self.owner)
 
@@ -52,7 +84,7 @@ class Copy:
     mode: int | None = None
     unpacks: bool = False
 
-    @property
+    @cached_property
     def key(self) -> str:
         content = self.source.key if isinstance(self.source, Stage) else self.content
         return digest("copy", content, self.patterns, self.target, self.owner, self.mode, self.unpacks)
@@ -61,13 +93,18 @@ class Copy:
 Step = Run | MakeDirectory | Copy
 
 
+def stages_read_by(step: Step) -> list["Stage"]:
+    readers = step.mounts if isinstance(step, Run) else [step] if isinstance(step, Copy) else []
+    return [each.source for each in readers if isinstance(each.source, Stage)]
+
+
 @dataclass
 class Stage:
     """A base image (None for `scratch`), the steps that change its files, and the resulting configuration."""
 
     base: StoredImage | None
     configuration: Configuration
-    steps: list[Step] = field(default_factory=list)
+    steps: list[Step] = field(default_factory=list, repr=False)  # They can lead to one stage by very many paths.
 
     @classmethod
     def on(cls, base: StoredImage | None) -> "Stage":
@@ -87,10 +124,20 @@ class Stage:
         normalized = posixpath.normpath("/" + joined.lstrip("/"))
         return normalized.rstrip("/") + "/" if posixpath.basename(path) in ("", ".", "..") else normalized
 
-    def run(self, title: str, argv: list[str], default_cwd: str, env: dict[str, str], user: str | None = None) -> None:
+    def run(
+        self,
+        title: str,
+        argv: list[str],
+        default_cwd: str,
+        env: dict[str, str],
+        user: str | None = None,
+        *,
+        mounts: tuple[Mount, ...] = (),
+    ) -> None:
         """Add a step that runs a command. The image's variables override `env`."""
         config = self.configuration
-        self.steps.append(Run(title, argv, env | config.env, user or config.user or "0", config.workdir or default_cwd))
+        user, cwd = user or config.user or "0", config.workdir or default_cwd
+        self.steps.append(Run(title, argv, env | config.env, user, cwd, mounts))
 
     def change_directory(self, title: str, path: str, default_cwd: str) -> None:
         self.configuration.workdir = posixpath.normpath(self.absolute(path, default_cwd))

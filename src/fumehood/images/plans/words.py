@@ -4,29 +4,49 @@ import fnmatch
 import re
 from collections.abc import Mapping
 
-_MAX_LENGTH = 1 << 20
+from fumehood.images.plans.budget import Budget
+
+_MAX_LENGTH, _MAX_PATTERN, _WORD_COST = 1 << 20, 1024, 64
 _NAME = re.compile(r"[A-Za-z_]\w*|[0-9]+", re.ASCII)
 _BRACED = re.compile(rf"\{{({_NAME.pattern})(:?[-+?]|##?|%%?|(?=\}}))", re.ASCII)
 
 
+def _word(escape: str) -> re.Pattern[str]:
+    # A `${` with no end takes the rest of the text, so that the search is not repeated for each one.
+    e = re.escape(escape)
+    return re.compile(rf"""(?:{e}.|"(?:{e}.|[^"])*+"|'[^']*'|\$\{{[^}}]*\}}?|\S)++""", re.DOTALL)
+
+
 def split(text: str, escape: str) -> list[str]:
     """Split at spaces outside quotes. The words keep their quotes, which `expand` removes."""
-    e = re.escape(escape)
-    return re.findall(rf"""(?:{e}.|"(?:{e}.|[^"])*+"|'[^']*'|\$\{{[^}}]*\}}|\S)+""", text, re.DOTALL)
+    return [found[0] for found in _word(escape).finditer(text)]
 
 
-def expand(text: str, variables: Mapping[str, str], escape: str, *, quotes: bool = True) -> str:
+def split_first(text: str, escape: str) -> tuple[str, str]:
+    """Return the word that `text` starts with, and the rest."""
+    end = found.end() if (found := _word(escape).match(text)) else 0
+    return text[:end], text[end:].lstrip()
+
+
+def matches(text: str, pattern: str) -> bool:
+    if len(pattern) > _MAX_PATTERN:
+        raise ValueError(f"a pattern has more than {_MAX_PATTERN} characters")
+    return fnmatch.fnmatchcase(text, pattern)
+
+
+def expand(text: str, variables: Mapping[str, str], escape: str, budget: Budget, *, quotes: bool = True) -> str:
     """Expand variables and remove quotes. With `quotes=False`, as for a here-document, quotes are literal."""
+    budget.spend(len(text) + _WORD_COST)
     try:
-        return _Reader(text, variables, escape, quotes).until("")
+        return _Reader(text, variables, escape, quotes, budget).until("")
     except RecursionError:
         raise ValueError("variables are nested too deeply") from None
 
 
 class _Reader:
-    def __init__(self, text: str, variables: Mapping[str, str], escape: str, quotes: bool) -> None:
+    def __init__(self, text: str, variables: Mapping[str, str], escape: str, quotes: bool, budget: Budget) -> None:
         self._text, self._variables, self._escape, self._quotes = text, variables, escape, quotes
-        self._index = 0
+        self._index, self._budget = 0, budget
 
     def _next(self) -> str:
         self._index += 1
@@ -41,6 +61,7 @@ class _Reader:
             parts.append(self._part(char, is_quoted=end == '"' or not self._quotes))
             if (size := size + len(parts[-1])) > _MAX_LENGTH:
                 raise ValueError("a value is over 1 MiB")
+        self._budget.spend(size)
         return "".join(parts)
 
     def _part(self, char: str, *, is_quoted: bool) -> str:
@@ -76,16 +97,17 @@ class _Reader:
             case "+":
                 return word if is_set else ""
             case "?" if not is_set:
-                raise ValueError(f"{name}: {word or 'it is not set'}")
+                raise ValueError(f"{name:.200}: {word[:1000] or 'it is not set'}")
             case "#" | "##" | "%" | "%%":
-                return _remove_affix(value, word, operator)
+                return _remove_affix(value, word, operator, self._budget)
         return value
 
 
-def _remove_affix(value: str, pattern: str, operator: str) -> str:
-    for size in sorted(range(len(value) + 1), reverse=len(operator) == 2):
+def _remove_affix(value: str, pattern: str, operator: str, budget: Budget) -> str:
+    for size in range(len(value) + 1)[:: -1 if len(operator) == 2 else 1]:
+        budget.spend(len(value) * (len(pattern) + 1) // 8 + 1)
         cut = size if operator[0] == "#" else len(value) - size
         removed, kept = (value[:cut], value[cut:]) if operator[0] == "#" else (value[cut:], value[:cut])
-        if fnmatch.fnmatchcase(removed, pattern):
+        if matches(removed, pattern):
             return kept
     return value

@@ -5,14 +5,13 @@ Two things are cached: each command's layer, and each stage's disk.
 
 import dataclasses
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from typing import Literal
 
 from fumehood._util import progress, tasks
 from fumehood.agent_client.messages import Command
-from fumehood.agent_client.sinks import Tail
 from fumehood.backends import selection
 from fumehood.backends.context import Context
 from fumehood.config import SandboxOptions
@@ -22,14 +21,17 @@ from fumehood.images.files import disks, layers
 from fumehood.images.files.tree import Content, Tree
 from fumehood.images.gc import BUILDS, LAYERS
 from fumehood.images.image import StoredImage
-from fumehood.images.plans import copying, recipe
-from fumehood.images.plans.stages import Copy, MakeDirectory, Run, Stage, Step, digest
+from fumehood.images.plans import copying, recipe, sources
+from fumehood.images.plans.sources import Source
+from fumehood.images.plans.stages import Copy, MakeDirectory, Run, Stage, Step, digest, stages_read_by
 from fumehood.images.plans.syntax import prefix_errors
 from fumehood.model import text
 from fumehood.model.errors import BuildFailed, LimitExceeded
-from fumehood.model.image_spec import Image
+from fumehood.model.image_spec import Dockerfile, Image
 from fumehood.model.policy import Network
 from fumehood.sandbox import audit_events
+from fumehood.sandbox.build.output import Output, transcript
+from fumehood.sandbox.build.step_mounts import StepMounts
 from fumehood.sandbox.fs import archives
 from fumehood.sandbox.guest import Guest
 from fumehood.sandbox.lifecycle.local import LocalController
@@ -39,21 +41,33 @@ from fumehood.storage.store import Entry, Record, remove_tree
 _LAYER = "layer.tar"
 _MAX_PROCESSES = 4096
 _MAX_CPUS = 32
+_SPOOL_FACTOR = 4
 
 
-async def build(context: Context, options: SandboxOptions, spec: Image, *, cache: bool = True) -> StoredImage:
-    """Build an image. Without `cache`, every step runs again."""
+async def build(
+    context: Context, options: SandboxOptions, spec: Image, *, cache: bool = True, source: Source | None = None
+) -> StoredImage:
+    """Build an image. Without `cache`, every step runs again. An uploaded `source` takes the place of its base."""
+    network = spec._network or Network(context.host.build_allow)
+    if isinstance(spec._base, Dockerfile):
+        source = await tasks.in_thread(sources.on_host, spec._base, spec._secrets, context.host.max_image_bytes)
     with context.store.explaining_errors():
-        stage = await recipe.plan(context.store, spec, context.host)
-    return await build_stage(context, options, stage, spec._network, cache=cache)
+        stage = await recipe.plan(context.store, spec, source, context.host, network)
+    return await build_stage(context, options, stage, network, cache=cache, secrets=source.secrets if source else None)
 
 
 async def build_stage(
-    context: Context, options: SandboxOptions, stage: Stage, network: Network | None, *, cache: bool
+    context: Context,
+    options: SandboxOptions,
+    stage: Stage,
+    network: Network | None,
+    *,
+    cache: bool,
+    secrets: Mapping[str, bytes] | None = None,
 ) -> StoredImage:
     with context.store.explaining_errors():
         options = step_options(context, options, network or Network(context.host.build_allow))
-        files = await _Builder(context, options, cache).files_of(stage)
+        files = await _Builder(context, options, cache, StepMounts(context, cache, secrets or {})).files_of(stage)
         record = stage.configuration.to_record(files.disk_id, files.digests, files.mains)
     return image.from_record(f"build-{record['id'][:12]}", files.disk, record)
 
@@ -74,6 +88,7 @@ class _Builder:
     context: Context
     options: SandboxOptions
     cache: bool
+    mounts: StepMounts
     _made: set[str] = dataclasses.field(default_factory=set)
 
     async def files_of(self, stage: Stage) -> StoredImage:
@@ -85,6 +100,10 @@ class _Builder:
 
         async def make(directory: Path) -> Record:
             await tasks.in_thread(gc.sweep, store)
+            for step in stage.steps:  # These come first, so that a build has one sandbox and one stage open at a time.
+                with prefix_errors(step.title):
+                    for source in stages_read_by(step):
+                        await self.files_of(source)
             async with AsyncExitStack() as stack:
                 work = _StageBuild(self, stage.base, directory / "work", stack)
                 for step, following in zip(stage.steps, [*stage.steps[1:], None], strict=False):
@@ -95,7 +114,7 @@ class _Builder:
                     tree, Configuration(workdir=stage.configuration.workdir), "the image", directory
                 )
 
-        key = stage.key
+        key = await tasks.in_thread(lambda: stage.key)
         entry = await (store.ensure if self.cache or key in self._made else store.put)(BUILDS, key, make)
         self._made.add(key)
         gc.touch(entry)
@@ -137,33 +156,46 @@ class _StageBuild:
 
     async def apply(self, step: Step, following: Step | None) -> None:
         self._history = digest(self._history, step.key)
+        for source in stages_read_by(step):
+            self._history = digest(self._history, (await self._builder.files_of(source)).disk_id)
         if isinstance(step, Run):
             await self._run(step)
         elif isinstance(step, Copy):
             await self._copy(step)
-        elif copying.make_directory(await self._files(), step) and not _is_made_by(following, step):
+        elif await tasks.in_thread(copying.make_directory, await self._files(), step) and not _is_made_by(
+            following, step
+        ):
             await self._invalidate_sandbox()
+        # An archive can unpack far more than it leaves in the tree, and a Dockerfile can add it many times.
+        most = _SPOOL_FACTOR * self._host.max_image_bytes
+        if self._store.is_untrusted and self._spool.exists() and self._spool.stat().st_size > most:
+            raise LimitExceeded(f"the steps have read more than {text.format_size(most)}", "Add fewer archives.")
+
+    async def _files_of(self, stage: Stage) -> Tree:
+        files = await self._builder.files_of(stage)
+        if files.disk_id not in self._sources:
+            # All that a tenant's stage reads shares one limit, since the server holds it in memory.
+            last = next(reversed(self._sources.values()), None) if self._store.is_untrusted else None
+            self._sources[files.disk_id] = last.remainder() if last else Tree(self._host.max_image_bytes)
+            await self._read(self._sources[files.disk_id], files)
+        return self._sources[files.disk_id]
 
     async def _copy(self, step: Copy) -> None:
         await self._invalidate_sandbox()
-        if isinstance(source := step.source, Stage):
-            files = await self._builder.files_of(source)
-            self._history = digest(self._history, files.disk_id)
-            if files.disk_id not in self._sources:
-                self._sources[files.disk_id] = Tree(self._host.max_image_bytes)
-                await self._read(self._sources[files.disk_id], files)
-            source = self._sources[files.disk_id]
+        source = await self._files_of(step.source) if isinstance(step.source, Stage) else step.source
         tree = await self._files()
         await progress.working(step.title, lambda gauge: copying.apply(tree, step, source, self._spool, gauge))
 
     async def _run(self, step: Run) -> None:
-        has_run = False
+        has_run, mounts = False, self._builder.mounts
 
         async def run(directory: Path) -> Record:
             nonlocal has_run
+            variables = mounts.variables(step)
             self._controller = self._controller or await self._machine.enter_async_context(self._sandbox())
             async with self._controller.use() as guest:
-                await _execute(guest, step, self._controller)
+                async with mounts.mounted(guest, step, self._files_of, self._path / "mounted"):
+                    await _execute(guest, step, self._controller, variables, mounts.secrets.values())
                 await export(guest, "changes", directory / _LAYER, self._host.max_image_bytes)
             has_run, self._packed = True, None
             return {}
@@ -203,19 +235,22 @@ def _is_made_by(following: Step | None, step: MakeDirectory) -> bool:
     return isinstance(following, Run) and (following.cwd, following.user) == (step.path, step.owner)
 
 
-async def _execute(guest: Guest, step: Run, controller: LocalController) -> None:
+async def _execute(
+    guest: Guest, step: Run, controller: LocalController, secret_env: dict[str, str], secrets: Iterable[bytes]
+) -> None:
     options, timeout = controller.options, controller.context.host.build_timeout
     fields = audit_events.sandbox_fields(guest.backend, options, controller.id, guest.image.name) | {"timeout": timeout}
     fields |= audit_events.command_fields(step.argv, None, step.env, step.user, step.cwd)
     user = "0" if step.user == "root" else step.user
-    command = Command(argv=step.argv, env=step.env | guest.network_env, user=user, cwd=step.cwd)
+    command = Command(argv=step.argv, env=step.env | guest.network_env | secret_env, user=user, cwd=step.cwd)
     logged = controller.egress.log.count if controller.egress else 0
     with (
         progress.step(step.title) as detail,
         audit_events.ProgramAudit(guest.audit_log, fields, options.network) as audit,
     ):
-        tail = Tail(detail)
-        audit.set_exit(ending := await guest.agent.run(command, sink=tail.add, timeout=timeout))
+        output = await tasks.in_thread(Output, secrets, detail, transcript.get())
+        audit.set_exit(ending := await guest.agent.run(command, sink=output.add, timeout=timeout))
+        output.end()
         if not ending.status:
             return
         cause, hint = f"it exited with {ending.status}", "Fix that step. Those before it are cached."
@@ -224,13 +259,13 @@ async def _execute(guest: Guest, step: Run, controller: LocalController) -> None
             cause, hint = f"it was still running after {timeout:g} s", "Raise build_timeout."
         elif ending.out_of_memory:
             cause, hint = f"it ran out of memory at {options.memory_mib} MiB", "Raise build_memory_mib."
-        elif "No space left on device" in str(tail):
+        elif "No space left on device" in str(output.tail):
             hint = "Raise build_disk_mib, or free some space on the host."
         elif refused:
             from fumehood.network.log import describe
 
             hint = f"The gateway says: {describe(refused[-1])}. A build may reach what build_allow names."
-        raise BuildFailed(f"{cause}{tail}", hint)
+        raise BuildFailed(f"{cause}{output.tail}", hint)
 
 
 async def export(guest: Guest, what: Literal["changes", "disk"], path: Path, max_bytes: int) -> None:

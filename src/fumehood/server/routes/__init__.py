@@ -2,6 +2,7 @@
 
 from fumehood.server.routes import (
     access,
+    builds,
     capabilities,
     files,
     judge,
@@ -16,4 +17,4 @@ from fumehood.server.routes import (
 from fumehood.server.routes.table import ROUTES
 
 __all__ = ["ROUTES", "access", "capabilities", "files", "labs", "operations", "processes", "programs"]
-__all__ += ["judge", "networks", "sandboxes", "stored"]
+__all__ += ["builds", "judge", "networks", "sandboxes", "stored"]
