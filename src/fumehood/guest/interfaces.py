@@ -3,6 +3,7 @@
 import ctypes
 import fcntl
 import os
+import select
 import stat
 import struct
 
@@ -21,7 +22,8 @@ _ETH_P_IP = 0x0800
 _MAC, _PEER = b"\x02fumeh", "agent0"
 # Each packet costs the same however large it is. A packet socket's buffer is small, and must still hold many of them.
 _TUN_MTU, _VETH_MTU = 65520, 16000
-_BUFFER = 4 << 20
+_BUFFER, _MAX_SOCKETS, _MAX_PACKET = 8 << 20, 32, 65535
+_SOL_PACKET, _PACKET_FANOUT, _BY_CONNECTION = 263, 18, 0
 
 
 def _link(index: int = 0, flags: int = 0) -> bytes:
@@ -39,6 +41,10 @@ def _name(name: str) -> bytes:
 class Interface:
     fd: int
     index: int
+
+    def read(self) -> bytes:
+        """Return the next packet, or raise `OSError` if there is none."""
+        return os.read(self.fd, _MAX_PACKET)
 
     def write(self, packet: bytes) -> None:
         os.write(self.fd, packet)
@@ -72,8 +78,6 @@ class Veth(Interface):
     """For the host's kernel, whose tun device may be missing or only for root. Any user's namespace can have this."""
 
     def __init__(self, name: str) -> None:
-        self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
-        self.fd = self._socket.fileno()
         peer = attribute(_VETH_PEER, _link() + _name(_PEER) + _mtu(_VETH_MTU))
         kind = attribute(_IFLA_LINKINFO, attribute(_INFO_KIND, b"veth") + attribute(_INFO_DATA, peer))
         own = _name(name) + _mtu(_VETH_MTU) + attribute(_IFLA_ADDRESS, _MAC)
@@ -86,12 +90,29 @@ class Veth(Interface):
         any_socket.close()
         for index in (socket.if_nametoindex(_PEER), self.index):
             network.request(_RTM_SETLINK, _link(index, _IFF_UP | _IFF_NOARP))
-        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
-        self._socket.bind((_PEER, _ETH_P_IP))
+        self._sockets: list[socket.socket] = []
+        self._poller, self._ready = select.epoll(), list[tuple[int, int]]()
+        self.fd, room = self._poller.fileno(), 0
+        # The host limits each socket's buffer. With only one, a burst of connections would lose most of its packets.
+        while room < _BUFFER and len(self._sockets) < _MAX_SOCKETS:
+            self._sockets.append(each := socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK))
+            each.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER // 2)  # The kernel doubles it.
+            each.bind((_PEER, _ETH_P_IP))
+            each.setsockopt(_SOL_PACKET, _PACKET_FANOUT, _BY_CONNECTION)
+            self._poller.register(each.fileno(), select.EPOLLIN)
+            room += each.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+
+    def read(self) -> bytes:
+        self._ready = self._ready or self._poller.poll(0)
+        if not self._ready:
+            raise BlockingIOError
+        return os.read(self._ready.pop()[0], _MAX_PACKET)
 
     def write(self, packet: bytes) -> None:
-        self._socket.sendto(packet, (_PEER, _ETH_P_IP, 0, 0, _MAC))
+        self._sockets[0].sendto(packet, (_PEER, _ETH_P_IP, 0, 0, _MAC))
 
     def close(self) -> None:
-        self._socket.close()
+        self._poller.close()
+        for each in self._sockets:
+            each.close()
         network.request(_RTM_DELLINK, _link(self.index))

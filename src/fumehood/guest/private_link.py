@@ -1,6 +1,5 @@
 """Joins the interface of a private network to a stream. The host decides where each packet goes."""
 
-import os
 import select
 
 from fumehood.guest import interfaces, network
@@ -11,8 +10,6 @@ from fumehood.guest.workload import Workload
 from fumehood.wire import packets
 from fumehood.wire.frames import Kind
 from fumehood.wire.session import Event, Session
-
-_MAX_PACKET = 65535
 
 
 class PrivateLink:
@@ -64,7 +61,7 @@ class PrivateLink:
         parts, size = [self._unsent], len(self._unsent)
         while size < wanted:
             try:
-                packet = os.read(self._interface.fd, _MAX_PACKET)
+                packet = self._interface.read()
             except OSError:
                 break
             if packets.is_whole(packet):
