@@ -130,7 +130,7 @@ async def add(
                 return image.of(entry)
             hint = f"Build it on your own host, export it, and import it here as {service.image}."
             hint += " Or ask the operator to share the recipe."
-            raise NotFound("a server builds a Dockerfile only for its operator", hint)
+            raise NotFound("a server builds a recipe's Dockerfile only for its operator", hint)
         if not (root := scratch / "project").exists():
             await tasks.in_thread(project.unpack, root)
         directory, dockerfile, args, target = service.build
