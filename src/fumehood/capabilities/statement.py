@@ -1,6 +1,5 @@
 """A capability's content, and its statement: the canonical JSON description that is hashed and signed."""
 
-import base64
 import hashlib
 import json
 import posixpath
@@ -108,7 +107,7 @@ def _source_files(parsed: Manifest, attached: Mapping[str, bytes], extension: st
     if parsed.source is not None:
         return {name: inputs.encode(parsed.source, "source")}
     try:
-        return {name: base64.b64decode("".join(str(parsed.source_base64).split()), validate=True)}
+        return {name: encoding.from_base64(str(parsed.source_base64))}
     except ValueError:
         raise InvalidInput("source_base64 is not in base64", "Write what `base64 FILE` prints.") from None
 

@@ -17,7 +17,7 @@ from fumehood.cli import json_lines, render
 from fumehood.cli.flags import OWN_FAILURE
 from fumehood.cli.report_file import ReportFile
 from fumehood.model import checks
-from fumehood.model.errors import FumehoodError, InvalidInput
+from fumehood.model.errors import FumehoodError, InvalidInput, NotFound, ProgramFailed
 from fumehood.model.grading import Case, Checker, Submission
 from fumehood.sandbox.judge import case_files, fields
 from fumehood.sandbox.pool import Pool
@@ -25,9 +25,11 @@ from fumehood.sandbox.provider import Provider
 
 # After this many errors in a row, the cause is probably not the submissions.
 _MAX_ERRORS = 20
+_OF_ONE_LINE = (InvalidInput, NotFound, ProgramFailed)
 
 
 class _Line(NamedTuple):
+    number: int
     id: str | int
     digest: str  # Of the line and of the flags, which together decide the verdict.
     submission: Submission
@@ -41,7 +43,7 @@ class Batch:
         self._flags = repr((sorted(grading.items()), tests))
         self._cases_in = functools.lru_cache(256)(case_files.cases_in)
         self._verdicts: Counter[str] = Counter()
-        self._errors = self._total = 0
+        self._errors = self._total = self._last_judged = 0
         if self._output.exists() and self._path.exists() and self._output.samefile(self._path):
             raise InvalidInput("the reports would replace the batch", "Give --output another name.")
 
@@ -69,6 +71,7 @@ class Batch:
             seen.add(key)
             if verdict := reports.verdict_of(line.id, line.digest):
                 self._verdicts[verdict] += 1
+                self._last_judged = line.number
         if not seen:
             raise InvalidInput(f"there are no submissions in {self._path}", "Write one on each line.")
         self._total = len(seen)
@@ -89,7 +92,8 @@ class Batch:
                     progress.clear()
                     render.warn(FumehoodError(f"submission {line.id!r:.80}: {outcome.cause}", outcome.hint))
                     self._errors += 1
-                    errors_in_a_row += not isinstance(outcome, InvalidInput)
+                    # Those that failed in an earlier run all come first, and must not keep it from the rest.
+                    errors_in_a_row += line.number > self._last_judged and not isinstance(outcome, _OF_ONE_LINE)
                     if errors_in_a_row == _MAX_ERRORS:
                         break
                 else:
@@ -110,7 +114,7 @@ class Batch:
             try:
                 if type(id := given.pop("id", number)) not in (str, int):
                     raise InvalidInput(f"an id cannot be {id!r:.80}", "Give text or a whole number.")
-                yield _Line(id, digest, self._submission(given))
+                yield _Line(number, id, digest, self._submission(given))
             except FumehoodError as error:
                 raise type(error)(f"line {number} of {self._path}: {error.cause}", error.hint) from None
 

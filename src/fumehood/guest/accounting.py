@@ -16,6 +16,7 @@ KERNEL_MARGIN = 8 << 20
 
 _PAGE = resource.getpagesize()
 _TICK = 0.01
+_MAX_DISK_WAIT = 5.0  # A parent that waits in `vfork` looks the same, and could do so for ever.
 _SMALL_PROCESS = 16 << 20  # Its mappings are not worth reading.
 _READ_ONLY_MAPPING = re.compile(rb"(?m)^\S+ r-.. \S+ \S+ \d+ +(/.*)\n(?s:.*?)^Rss: +(\d+)(?s:.*?)^Anonymous: +(\d+)")
 
@@ -44,10 +45,10 @@ class Accounting(ABC):
         total = self._resident_bytes(members) + file_bytes
         return total if len(members) < 2 and not file_bytes else min(total, self._without_sharing(members, file_bytes))
 
-    def is_runnable(self, members: list[int]) -> bool:
-        """Return whether any thread is running, or is waiting for a processor or a disk."""
+    def states(self, members: list[int]) -> set[bytes]:
+        """Return the states of their threads. R is running or waiting to, and D is usually waiting for a disk."""
         threads = (f"{pid}/task/{thread}" for pid in members for thread in _threads(pid))
-        return any(_status(thread)[:1] in ([b"R"], [b"D"]) for thread in threads)
+        return {state for thread in threads for state in _status(thread)[:1]}
 
 
 class Sampler:
@@ -55,7 +56,7 @@ class Sampler:
 
     def __init__(self, accounting: Accounting, limit: int, directories: tuple[bytes, ...]) -> None:
         self._accounting, self._limit, self._directories = accounting, limit, directories
-        self._peak, self._asleep, self._cpu_time = 0, 0.0, 0.0
+        self._peak, self._asleep, self._disk_wait, self._cpu_time = 0, 0.0, 0.0, 0.0
         self._sampled_at = time.monotonic()
         self._agent_time_before = time.process_time()
 
@@ -75,8 +76,11 @@ class Sampler:
             self._peak = max(self._peak, accounting.memory(own, self._directories))
         before, self._cpu_time = self._cpu_time, max(self._cpu_time, accounting.cpu_time(own))
         idle = now - self._sampled_at - (self._cpu_time - before)
-        if idle > _TICK and not is_held_up and not accounting.is_runnable(everything):
-            self._asleep += idle
+        if idle > _TICK and not is_held_up and b"R" not in (states := accounting.states(everything)):
+            if b"D" in states and self._disk_wait < _MAX_DISK_WAIT:
+                self._disk_wait += idle
+            else:
+                self._asleep += idle
         self._sampled_at = now
 
     def finish(self, cpu_time: float, peak_memory: int) -> None:
@@ -165,8 +169,12 @@ class ProcessAccounting(Accounting):
         return max(with_children, sum(self._ticks.values())) * _TICK
 
     def _without_sharing(self, members: list[int], file_bytes: int) -> int:
-        rollups = (read_optional(f"/proc/{pid}/smaps_rollup").split() for pid in members)
-        return file_bytes + sum(int(each[each.index(b"Pss_Anon:") + 1]) << 10 for each in rollups if each)
+        rollups = [read_optional(f"/proc/{pid}/smaps_rollup").split() for pid in members]
+        anonymous, shared = (
+            sum(int(each[each.index(name) + 1]) << 10 for each in rollups if name in each)
+            for name in (b"Pss_Anon:", b"Pss_Shmem:")
+        )
+        return anonymous + max(shared, file_bytes)  # The files may be what is shared.
 
 
 def _status(name: str) -> list[bytes]:

@@ -24,6 +24,7 @@ from fumehood.wire.frames import Message
 _MOUNT_FLAGS = {b"nosuid": linux.MS_NOSUID, b"nodev": linux.MS_NODEV, b"noexec": linux.MS_NOEXEC}
 _GVISOR_STACK = 128 << 20  # See stack.c.
 _EXIT_TIMEOUT = 10
+_FILTER = seccomp.case_filter()
 
 
 class Cases:
@@ -40,6 +41,7 @@ class Cases:
 
     def start(self, request: Message) -> "CaseChild":
         workload = self.workload
+        request = request | {"memory_bytes": min(request["memory_bytes"], workload.max_case_bytes)}
         if request.get("isolated") and workload.caps_stack and request["memory_bytes"] > _GVISOR_STACK:
             request = request | {"env": request["env"] | {"LD_PRELOAD": self._install("stack.so")}}
         if request.get("forks"):
@@ -73,9 +75,9 @@ class Cases:
 
 
 def _read_only_mounts(init: int) -> Syscalls:
-    """Return the calls that give a process namespaces of its own, in which no file can be written."""
+    """Return the calls that give a process a mount namespace of its own, in which no file can be written."""
     calls = Syscalls()
-    calls.add("unshare", linux.CLONE_NEWNS | linux.CLONE_NEWIPC)
+    calls.add("unshare", linux.CLONE_NEWNS)
     with open(f"/proc/{init}/mountinfo", "rb") as lines:
         for mount, _, source in (line.partition(b" - ") for line in lines):
             escaped, options = mount.split()[4], mount.split()[5].split(b",")
@@ -111,8 +113,8 @@ class CaseChild(SpawnedChild):
             stack = limit if hard == resource.RLIM_INFINITY else min(hard, limit)
             calls.set_rlimit(resource.RLIMIT_STACK, stack, stack)
         calls.add("prctl", capabilities.PR_SET_NO_NEW_PRIVS, 1)
-        if self._workload.has_keyrings or request.get("forks"):
-            capabilities.add_filter(calls, seccomp.no_leftovers_filter(shares_ipc=bool(request.get("forks"))))
+        if request.get("isolated"):
+            capabilities.add_filter(calls, _FILTER)
 
     def _become_user(self, calls: Syscalls) -> None:
         super()._become_user(calls)
@@ -163,6 +165,10 @@ class ForkedCase(CaseChild):
                 os.fchown(fd, *self._user.owner)
             self._server.fork(fds[:3])
         return self._server.pid
+
+    def kill(self) -> None:
+        self._server.is_killed = True  # Its last reply may already be on its way.
+        super().kill()
 
     def _watch(self, exits: Exits) -> None:
         self._server.on_end = self._on_end

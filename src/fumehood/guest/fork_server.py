@@ -26,6 +26,7 @@ class ForkServer:
         self._loop, self._exits, self._request, self.group = loop, exits, _without_limit(request), group
         self._channel, self.its_end = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self.pid = 0
+        self.is_killed = False
         self.is_serving = True  # False once it has died, or has fallen back on running the script itself.
         # Gets a case's exit status, and its CPU time and peak memory unless it is this process that has exited.
         self.on_end: Callable[[int, tuple[float, int] | None], None] | None = None
@@ -40,6 +41,8 @@ class ForkServer:
     def can_run(self, request: Message, members: list[int]) -> bool:
         """Return whether the next case would find nothing of an earlier one."""
         if not self.is_serving or self.on_end or members != [self.pid] or _without_limit(request) != self._request:
+            return False
+        if self.is_killed or self.group.was_out_of_memory(0):  # The next case would be blamed for either.
             return False
         scratch, shared_memory = (b"/proc/%d/root%b" % (self.pid, each) for each in SCRATCH_DIRECTORIES)
         links = {os.fsencode(name): os.fsencode(f"{request['cwd']}/{name}") for name in request.get("links", ())}
@@ -68,8 +71,6 @@ class ForkServer:
             self._close_channel()
             return
         status, cpu_time, peak_memory = _REPLY.unpack(reply)
-        if status:  # Its group may have counted a kill for memory.
-            self._close_channel()
         self._end_case(os.waitstatus_to_exitcode(status), (cpu_time, peak_memory))
 
     def _on_exit(self, status: int) -> None:

@@ -36,9 +36,10 @@ class NamespaceGroup(Group):
     def __init__(self, workload: "ProcessWorkload", is_ahead: bool) -> None:
         self._workload, self._is_ahead = workload, is_ahead
         self._kills_before = workload.memory_kills()
+        self.data_bytes: int | None = None  # In place of the sandbox's own RLIMIT_DATA.
 
     def join(self, calls: Syscalls) -> None:
-        self._workload.limit_process(calls)
+        self._workload.limit_process(calls, self.data_bytes)
         if not self._is_ahead:
             self._workload.limit_processors(calls)
         calls.add("unshare", linux.CLONE_NEWCGROUP)
@@ -113,7 +114,7 @@ class ProcessWorkload(Workload):
         self._cgroup = config["cgroup"]
         self.needs_monitoring = "memory_limit" in self._cgroup
         self._memory_bytes = self._memory_limit = config["memory_bytes"]  # For processes, and with the files.
-        self._data_bytes = config["memory_bytes"]
+        self.max_case_bytes = config["memory_bytes"]
         self._agent_kills = self._max_processes = 0
         for fd in config["inherited"]:
             os.set_inheritable(fd, False)
@@ -178,7 +179,8 @@ class ProcessWorkload(Workload):
 
         self._memory_bytes = min(self._config["memory_bytes"], memory_bytes + KERNEL_MARGIN)
         # The rlimit also counts each thread's whole stack, which is as large as the limit. Sampling replaces it.
-        self._data_bytes = _MAX_STACKS * memory_bytes
+        assert isinstance(group, NamespaceGroup)
+        group.data_bytes = _MAX_STACKS * memory_bytes
         if self.needs_monitoring:
             self.enforce_limits()
         return ProcessAccounting(self._members)
@@ -194,11 +196,11 @@ class ProcessWorkload(Workload):
     def _members(self) -> list[int]:
         return [pid for pid in reversed(process_list.all_pids()) if pid not in (os.getpid(), self.init)]
 
-    def limit_process(self, calls: Syscalls) -> None:
+    def limit_process(self, calls: Syscalls, data_bytes: int | None) -> None:
         for fd in self._cgroup["join"]:  # The `cgroup.procs` files that the host opened.
             calls.add("write", fd, b"0", 1)
         if "memory_limit" not in self._cgroup:
-            _lower_rlimit(calls, resource.RLIMIT_DATA, self._data_bytes)
+            _lower_rlimit(calls, resource.RLIMIT_DATA, data_bytes or self._config["memory_bytes"])
             _lower_rlimit(calls, resource.RLIMIT_STACK, self._config["memory_bytes"])
         calls.write_file("/proc/self/oom_score_adj", "1000")
 

@@ -12,6 +12,7 @@ _IS_ARM64 = os.uname().machine == "aarch64"
 # Each call has its number on x86-64, and its number on arm64 if it exists there.
 _KEY_CALLS = {"add_key": (248, 217), "request_key": (249, 218), "keyctl": (250, 219)}
 _IPC_CALLS = {"shmget": (29, 194), "semget": (64, 190), "msgget": (68, 186), "mq_open": (240, 180)}
+_IPC_CALLS |= {"memfd_create": (319, 279), "memfd_secret": (447, 447)}
 _REFUSED_CALLS: dict[str, dict[str, tuple[int, int | None]]] = {
     "namespaces and mounts": {
         "pivot_root": (155, 41),
@@ -121,10 +122,9 @@ def no_namespaces_filter() -> bytes:
     return _assemble(*_no_new_namespaces())
 
 
-def no_leftovers_filter(*, shares_ipc: bool) -> bytes:
-    """Return a filter for a judge's case, which refuses to create what would outlast it."""
-    calls = (*_KEY_CALLS.values(), *(_IPC_CALLS.values() if shares_ipc else ()))
-    return _assemble(*_among([both[_IS_ARM64] for both in calls], _DENY))
+def case_filter() -> bytes:
+    """Return the filter for a judge's case. What these calls create would outlast it, or would hide its memory."""
+    return _assemble(*_among([both[_IS_ARM64] for both in (*_KEY_CALLS.values(), *_IPC_CALLS.values())], _ABSENT))
 
 
 def open_as_stdin_filter(flags: int) -> bytes:

@@ -71,7 +71,7 @@ class Cgroup(Group):
 
 
 class VmWorkload(Workload):
-    standby_is_adaptable = has_keyrings = True
+    standby_is_adaptable = True
 
     def __init__(self) -> None:
         os.setpriority(os.PRIO_PROCESS, 0, -20)

@@ -59,7 +59,7 @@ class Workload(ABC):
     standby_is_adaptable = False  # Whether a standby Python's arguments and environment can change after it starts.
     files_take_memory = False  # Whether files are in memory, so that a process that writes them must be limited.
     needs_monitoring = False  # Whether `enforce_limits` has anything to do.
-    has_keyrings = False  # Whether commands can use the kernel's key store.
+    max_case_bytes = 1 << 50  # The most memory that a case may ask for, where nothing else would limit it.
     has_tun = True  # Whether the agent can count on a tun device.
     caps_stack = False  # Whether a program gets less stack than its rlimit allows.
     mounts_device: int | None = None  # The disk with the host's directories, unless they are at `rootfs.MOUNTS`.

@@ -112,8 +112,7 @@ class _Transfer:
     def _follow(self, gauge: Gauge) -> Any:
         url = quote(self._wanted.url, string.punctuation, errors="surrogateescape")
         for _ in range(_MAX_REDIRECTS + 1):
-            gauge.advance(0)
-            if 200 <= (reply := self._open(url)).status < 300:
+            if 200 <= (reply := self._open(url, gauge)).status < 300:
                 return reply
             reply.close()
             if reply.status not in _REDIRECTS or "Location" not in reply.headers:
@@ -124,7 +123,12 @@ class _Transfer:
                 raise self._failure("it redirects to a URL that is not HTTP")
         raise self._failure(f"it redirects more than {_MAX_REDIRECTS} times")
 
-    def _open(self, url: str) -> Any:
+    def _check_time(self, gauge: Gauge) -> None:
+        gauge.advance(0)
+        if time.monotonic() - self._started > self._host.build_timeout:
+            raise self._failure(f"it took over {self._host.build_timeout:g} s", "Raise build_timeout.")
+
+    def _open(self, url: str, gauge: Gauge) -> Any:
         parts, headers = urlsplit(url), {"User-Agent": "fumehood"}
         login, _, place = parts.netloc.rpartition("@")
         if login:
@@ -133,7 +137,8 @@ class _Transfer:
         # The default opener would follow redirects by itself, even to a file or to FTP.
         opener, rules = urllib.request.OpenerDirector(), self._network
         opener.add_handler(urllib.request.ProxyHandler({} if addresses.is_loopback(place) else None))
-        opener.add_handler(TenantHandler(Tenancy(None, allow=tuple(rules.allow), deny=tuple(rules.deny)), None))
+        tenancy = Tenancy(None, allow=tuple(rules.allow), deny=tuple(rules.deny))
+        opener.add_handler(TenantHandler(tenancy, None, lambda: self._check_time(gauge)))
         opener.add_handler(urllib.request.UnknownHandler())
         try:
             request = urllib.request.Request(parts._replace(netloc=place).geturl(), headers=headers)
@@ -151,10 +156,8 @@ class _Transfer:
                 gauge.advance(len(data))
                 digest.update(data)
                 file.write(data)
-                if (elapsed := time.monotonic() - self._started) > self._host.build_timeout:
-                    raise self._failure(f"it took over {self._host.build_timeout:g} s", "Raise build_timeout.")
                 if rate:
-                    gauge.pause(max(0, gauge.done / rate - elapsed))
+                    gauge.pause(max(0, gauge.done / rate - (time.monotonic() - self._started)))
         if max(gauge.total, gauge.done) > most:
             cause = f"{_shown(self._wanted.url)} is over {text.format_size(most)}"
             raise LimitExceeded(cause, "Raise max_image_bytes.")

@@ -37,6 +37,11 @@ def dumps(value: object, indent: int | None = None) -> str:
     return json.dumps(value, indent=indent, default=_to_json)
 
 
+def from_base64(encoded: str) -> bytes:
+    """Decode strictly, apart from white space. Raises `ValueError`."""
+    return base64.b64decode(encoded.encode("ascii").translate(None, b" \t\r\n\v\f"), validate=True)
+
+
 def from_fields(kind: type[T], fields: Mapping[str, Any]) -> T:
     """Make a dataclass from its fields. Ignore fields that a later version added."""
     known = {each.name for each in dataclasses.fields(kind)}  # type: ignore[arg-type]

@@ -1,7 +1,13 @@
 """`ADD` of a URL, from a server on loopback."""
 
 import hashlib
+import io
 import re
+import socket
+import tarfile
+import threading
+import time
+from contextlib import suppress
 
 import pytest
 
@@ -82,3 +88,33 @@ def test_the_rules_apply_to_the_url_and_to_each_redirect(build, web):
         assert not other.seen
         build(text, Network([web.place, place]))
         assert ["Authorization" in each.seen[0][1] for each in (web, other)] == [True, False]
+
+
+def test_a_server_that_trickles_its_headers_cannot_outlast_the_timeout(base, build, monkeypatch):
+    def trickle():
+        with suppress(OSError), listener.accept()[0] as connection:
+            connection.sendall(b"HTTP/1.1 200 OK\r\nSlow: ")
+            for _ in range(600):
+                connection.sendall(b"a")
+                time.sleep(0.1)
+
+    monkeypatch.setenv("FUMEHOOD_BUILD_TIMEOUT", "0.5")
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.settimeout(60)
+        (thread := threading.Thread(target=trickle)).start()
+        place = f"127.0.0.1:{listener.getsockname()[1]}"
+        with pytest.raises(fumehood.BuildFailed, match=r"it took over 0\.5 s"):
+            build(f"FROM {base}\nADD http://{place}/a /a", Network([place]))
+        thread.join()
+
+
+def test_the_archives_of_one_add_share_the_limit_on_size(base, build, tmp_path, monkeypatch):
+    for name in "abcdefgh":  # Each leaves only an empty file.
+        with tarfile.open(tmp_path / f"{name}.tgz", "w:gz", compresslevel=1) as archive:
+            for size in (8 << 20, 0):
+                (member := tarfile.TarInfo("file")).size = size
+                archive.addfile(member, io.BytesIO(bytes(size)))
+    monkeypatch.setenv("FUMEHOOD_MAX_IMAGE_BYTES", "32M")
+    assert build(f"FROM {base}\nADD a.tgz /x/").name
+    with pytest.raises(fumehood.LimitExceeded, match="total more than 32 MiB"):
+        build(f"FROM {base}\nADD *.tgz /x/")

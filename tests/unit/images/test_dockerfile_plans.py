@@ -33,8 +33,10 @@ def plan(text, **base_fields):
         LARGE + "RUN a\n" * 100,
         LARGE + "ENV B=${A%%*b*c}",
         "COPY " + "*/" * 30 + " /",
+        'FROM a AS s0\nEXPOSE "{}"\n'.format(" ".join(map(str, range(1, 20_000))))
+        + "".join(f"FROM s{number} AS s{number + 1}\n" for number in range(90)),
     ],
-    ids=["instructions", "variables", "commands", "patterns", "links"],
+    ids=["instructions", "variables", "commands", "patterns", "links", "stages"],
 )
 def test_a_small_file_cannot_ask_for_unbounded_work(text):
     with pytest.raises(LimitExceeded):

@@ -1,8 +1,10 @@
 """Apply the operator's network policy to a tenant's pull, including its redirects. This blocks."""
 
 import http.client
+import io
 import socket
 import urllib.request
+from collections.abc import Callable
 from contextlib import suppress
 from ipaddress import ip_address
 from typing import Any
@@ -17,10 +19,32 @@ from fumehood.network.trust import Trust
 from fumehood.storage.store import Tenancy
 
 
-class TenantHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
-    """Connects only to addresses that the policy allows. `mirror` is exempt, because the operator chose it."""
+class _CheckedReader(io.RawIOBase):
+    """Calls `check` before each read. A socket's timeout alone would never stop a server that trickles its headers."""
 
-    def __init__(self, tenancy: Tenancy, mirror: str | None) -> None:
+    def __init__(self, raw: Any, check: Callable[[], object]) -> None:
+        self._raw, self._check = raw, check
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> Any:
+        self._check()
+        return self._raw.readinto(buffer)
+
+    def close(self) -> None:
+        self._raw.close()
+        super().close()
+
+
+class TenantHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
+    """Connects only to addresses that the policy allows. `mirror` is exempt, because the operator chose it.
+
+    `check` is called while a response arrives, and may raise to end it.
+    """
+
+    def __init__(self, tenancy: Tenancy, mirror: str | None, check: Callable[[], object]) -> None:
+        self._check = check
         urllib.request.HTTPSHandler.__init__(self, context=Trust().context)
         self._policy = Policy(tenancy.allow, tenancy.deny)
         self._mirror = urlsplit(mirror) if mirror else None
@@ -41,12 +65,19 @@ class TenantHandler(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
                 raise socket.gaierror(f"{url.hostname} has no address")
             return socket.create_connection((str(allowed[-1]), port), *rest)
 
-        def pinned(*arguments: Any, **more: Any) -> Any:
+        def new_connection(*arguments: Any, **more: Any) -> Any:
             connection = http_class(*arguments, **more)
-            connection._create_connection = connect
+            connection.response_class = self._new_response
+            if not is_proxied:
+                connection._create_connection = connect
             return connection
 
-        return super().do_open(http_class if is_proxied else pinned, req, **options)
+        return super().do_open(new_connection, req, **options)
+
+    def _new_response(self, *arguments: Any, **more: Any) -> http.client.HTTPResponse:
+        response = http.client.HTTPResponse(*arguments, **more)
+        response.fp = io.BufferedReader(_CheckedReader(response.fp.detach(), self._check))
+        return response
 
     def _allowed_addresses(self, host: Host, port: int) -> list[Address]:
         found = [] if isinstance(host, str) else [host]

@@ -55,7 +55,11 @@ class Registry:
         self._is_tenant = tenancy is not None
         for handler in (
             urllib.request.ProxyHandler({} if self._is_local else None),
-            *([TenantHandler(tenancy, mirror)] if tenancy else [HTTPHandler(), HTTPSHandler(context=Trust().context)]),
+            *(
+                [TenantHandler(tenancy, mirror, lambda: gauge.advance(0))]
+                if tenancy
+                else [HTTPHandler(), HTTPSHandler(context=Trust().context)]
+            ),
             urllib.request.HTTPDefaultErrorHandler(),
             urllib.request.HTTPErrorProcessor(),
             urllib.request.UnknownHandler(),

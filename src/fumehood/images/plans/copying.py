@@ -103,11 +103,13 @@ def apply(tree: Tree, step: Copy, source: Tree, spool: Path, gauge: Gauge) -> No
     into_directory = step.target.endswith("/") or bool(existing and existing.is_directory)
     if len(selection) > 1 and not into_directory:
         raise InvalidInput(f"several files cannot all become {step.target}", "End the target with a slash.")
+    unpacked = Tree(tree.max_bytes)
     for name, top in selection:
         gauge.advance(0)
         is_archive = step.unpacks and top.content is not None and _is_archive(top.content)
         if is_archive and top.content:
-            layers.add(unpacked := Tree(tree.max_bytes), top.content.chunks(), spool, name, whiteouts=False)
+            unpacked = unpacked.remainder()  # The step's archives share one limit.
+            layers.add(unpacked, top.content.chunks(), spool, name, whiteouts=False)
             top = unpacked.root
         target = posixpath.join(step.target, name) if into_directory and not top.is_directory else step.target
         _copy_nodes(tree, top, target, None if is_archive and not step.owner else owner, step.mode)

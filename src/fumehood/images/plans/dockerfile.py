@@ -102,13 +102,18 @@ class Planner:
             with prefix_errors(first.where):
                 name = await self.budget.run(self._base_of, first)
             parent = await self._source(name, index, first)
-            planner = _StagePlanner(self, await self.budget.run(parent.stage.branch), dict(parent.args))
+            planner = _StagePlanner(self, await self.budget.run(self._branch, parent.stage), dict(parent.args))
             with prefix_errors(where := f"{first.where}: ONBUILD of {text.printable(name[:80])}"):
                 triggers = await self.budget.run(planner.take_triggers, where)
             for line in (*triggers, *rest):
                 await self._plan_line(planner, line, index)
             self._planned[index] = planner
         return self._planned[index]
+
+    def _branch(self, stage: Stage) -> Stage:
+        """A copy takes about ten times as many bytes as its text has characters."""
+        self.budget.spend(10 * len(repr(stage.configuration)))
+        return stage.branch()
 
     def _base_of(self, line: Instruction) -> str:
         platform = words.expand(line.flags.get("platform", ""), self.globals, line.escape, self.budget)

@@ -31,7 +31,7 @@ def split_first(text: str, escape: str) -> tuple[str, str]:
 def matches(text: str, pattern: str) -> bool:
     if len(pattern) > _MAX_PATTERN:
         raise ValueError(f"a pattern has more than {_MAX_PATTERN} characters")
-    return fnmatch.fnmatchcase(text, pattern)
+    return bool(re.match(fnmatch.translate(pattern), text))  # fnmatch's own cache would keep 32,768 patterns.
 
 
 def expand(text: str, variables: Mapping[str, str], escape: str, budget: Budget, *, quotes: bool = True) -> str:

@@ -1,5 +1,6 @@
 """Has a checker program decide on outputs, which wait in a temporary file until the submission's sandbox has gone."""
 
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,6 +19,8 @@ _INPUT, _OUTPUT, _EXPECTED, _FEEDBACK = (f".case/{name}" for name in ("input", "
 _KATTIS_MESSAGE = f"{_FEEDBACK}judgemessage.txt"
 # For each protocol, the exit code that accepts, and those that reject.
 _EXIT_CODES = {"testlib": (0, (1, 2)), "kattis": (42, (43,))}
+# After these, Python, Java and Go exit with a code that would seem to reject.
+_CRASH = re.compile(r'(?m)^(Traceback \(most recent call last\):$|Exception in thread "main"|goroutine \d+ \[running)')
 _MESSAGE_BYTES = 1024
 _MAX_WAITING_BYTES = 256 * MIB
 _HINT = "No verdict was given. Correct the checker, or its protocol."
@@ -77,12 +80,11 @@ async def check(session: Session, checker: Checker, case: CheckedCase, outputs: 
         await session.files.write(_OUTPUT, output)
     operands = (_INPUT, _EXPECTED, _FEEDBACK) if is_kattis else (_INPUT, _OUTPUT, _EXPECTED)
     cpu_time = session.allowance(float(checker.cpu_time))
-    within, args = Limits(cpu_time, 2 * cpu_time, 16 * MIB, _MESSAGE_BYTES), (*operands, *checker.args)
+    within, args = Limits(cpu_time, 2 * cpu_time, 16 * MIB, MIB), (*operands, *checker.args)
     report = await session.run(case.name, within, output if is_kattis else None, args=args, is_isolated=False)
     accepts, rejects = _EXIT_CODES[checker.protocol]
     said = (await _take_feedback(session) if is_kattis else "") or report.stderr or report.stdout
-    # Python exits with 1 after an exception, and so would seem to reject.
-    has_crashed = report.stderr.startswith("Traceback (most recent call last):")
+    said, has_crashed = said[:_MESSAGE_BYTES], report.exit_code != accepts and _CRASH.search(report.stderr)
     if (
         report.verdict not in ("accepted", "runtime_error")
         or report.exit_code not in (accepts, *rejects)

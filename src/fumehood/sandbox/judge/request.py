@@ -61,8 +61,9 @@ class Judged:
         self, source: Source, language: object, files: InputFiles, memory_mib: int, own: Sequence[Language]
     ) -> None:
         self.program = found = program.from_source(source, language, [], own)  # type: ignore[arg-type]
-        if found.file is None:
-            raise Unsupported("the judge cannot run a WebAssembly module", "Give source code, or a Linux program.")
+        if found.file is None or found.is_32_bit:
+            cause = "the judge cannot run a WebAssembly module or a 32-bit program"
+            raise Unsupported(cause, "Give source code, or a 64-bit Linux program.")
         self.memory_mib = memory_mib
         self.compile_memory_mib = (found.language and found.language.memory_mib) or max(memory_mib, 128)
         name, self.compile, self.run = _steps(found.language, found.file, memory_mib)

@@ -1,6 +1,5 @@
 """Routes to add, sign, share and call capabilities."""
 
-import base64
 from typing import Annotated, Any
 
 import msgspec
@@ -28,7 +27,7 @@ _EXAMPLE = {"id": "add", "runtime": "python", "entry_point": "add", "source": "d
 def _attached(given: object) -> dict[str, bytes]:
     try:
         encoded = msgspec.convert(given, dict[str, str])
-        return {name: base64.b64decode("".join(each.split()), validate=True) for name, each in encoded.items()}
+        return {name: encoding.from_base64(each) for name, each in encoded.items()}
     except (ValueError, msgspec.ValidationError):
         raise InvalidInput("attached_base64 is invalid", "Give each file's path, with its content in base64.") from None
 

@@ -1,6 +1,5 @@
 """Routes that run a program to its end, in a fresh sandbox or a long-lived one."""
 
-import base64
 import dataclasses
 from typing import Any
 
@@ -77,6 +76,6 @@ def stdin_of(body: ExecIn | LabExecIn) -> str | bytes | None:
 
 def _decoded(encoded: str, name: str) -> bytes:
     try:
-        return base64.b64decode("".join(encoded.split()), validate=True)
+        return encoding.from_base64(encoded)
     except ValueError:
         raise InvalidInput(f"{name!r:.80} is not in base64", "Use the standard alphabet, with padding.") from None

@@ -1,6 +1,5 @@
 """Runs one `/run_code` call in a fresh sandbox: the compiler, the program, and then the files to fetch."""
 
-import base64
 import dataclasses
 import functools
 import os
@@ -9,7 +8,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from fumehood.config import SandboxOptions
-from fumehood.model import text
+from fumehood.model import encoding, text
 from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound, Unsupported
 from fumehood.model.languages import PYTHON, Language
 from fumehood.model.result import Result
@@ -98,7 +97,7 @@ def _decoded(files: dict[str, str | None]) -> dict[str, bytes]:
     for name, content in files.items():
         if content is not None and _IGNORED not in name:
             try:
-                data = base64.b64decode("".join(content.split()), validate=True)
+                data = encoding.from_base64(content)
             except ValueError:
                 raise InvalidInput(
                     f"{name!r:.80} is not in base64", "Use the standard alphabet, with padding."

@@ -57,7 +57,7 @@ def test_outputs_are_checked_in_rounds_once_too_many_wait(monkeypatch):
     [
         ("def", "the checker does not compile"),
         ("import sys; sys.exit(3)", "the checker failed on case 1: it exited with 3"),
-        ("1 / 0", "ZeroDivisionError"),
+        ("import sys; print(1, file=sys.stderr); 1 / 0", "ZeroDivisionError"),
         ("while True: pass", "more than 0.3 s of CPU time"),
     ],
 )

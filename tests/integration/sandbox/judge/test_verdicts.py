@@ -36,6 +36,7 @@ def test_each_verdict(judge, language):
         "while True: print(3, ' ' * 999)": "output_limit",
         "x = b'x' * (100 << 20); print(3)": "memory_limit",
         "bytes(1 << 60)": "memory_limit",
+        "os.memfd_create('unmeasured'); print(3)": "runtime_error",
         "print(3); print('x' * 200_000, file=sys.stderr)": "accepted",
     }
     cases = [Case(script, "3") for script in scripts]
@@ -116,6 +117,21 @@ def test_peak_memory_is_each_cases_own_with_its_children_and_files(judge, langua
     ]
     assert 70 * MIB < report.cases[0].peak_memory < 100 * MIB
     assert 0 < report.cases[1].peak_memory < 35 * MIB > report.cases[2].peak_memory
+
+
+@pytest.mark.thorough
+@pytest.mark.usefixtures("on_process")
+def test_waiting_in_vfork_is_sleep_too():
+    script = "os.mkfifo('f'); opening = os.POSIX_SPAWN_OPEN, 9, 'f', 0, 0\n"
+    script += "os.posix_spawn('/bin/true', ['true'], {}, file_actions=[opening])"
+    assert fumehood.judge(EXECUTE, cases=[Case(script, "")], wall_time=0.5).verdict == "time_limit"
+
+
+@pytest.mark.usefixtures("on_process")
+def test_a_child_that_is_killed_for_memory_fails_only_its_own_case():
+    script = "if os.fork() == 0: x = b'x' * (100 << 20); os._exit(0)\nos.wait()"
+    report = fumehood.judge(EXECUTE, cases=[Case(script, ""), Case("", "")], memory_mib=32, stop_on_failure=False)
+    assert verdicts(report) == ["memory_limit", "accepted"]
 
 
 @pytest.mark.usefixtures("on_process")
