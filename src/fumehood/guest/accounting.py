@@ -139,12 +139,12 @@ class GvisorAccounting(Accounting):
         """gVisor counts all of a mapped file once any of it is read, which adds 135 MiB to every JVM."""
         total = 0
         for pid in members:
-            if size := process_list.resident_pages(pid) * _PAGE:
-                size_before, mapped = self._mapped.get(pid, (_SMALL_PROCESS, 0))
-                if abs(max(size, _SMALL_PROCESS) - size_before) > KERNEL_MARGIN and (read := _mapped_files(pid)):
-                    self._mapped[pid] = size, (mapped := read)
-                total += size - mapped
-        self.overcounted = max(self._mapped.values(), default=(0, 0))[1]
+            size = process_list.resident_pages(pid) * _PAGE
+            size_before, mapped = self._mapped.get(pid, (_SMALL_PROCESS, 0))
+            if abs(max(size, _SMALL_PROCESS) - size_before) > KERNEL_MARGIN:
+                size, mapped = self._mapped[pid] = _read_mappings(pid)
+                self.overcounted = max(self.overcounted, mapped)
+            total += max(0, size - mapped)
         return total
 
     def _without_sharing(self, members: list[int], file_bytes: int) -> int:
@@ -182,10 +182,11 @@ def _status(name: str) -> list[bytes]:
     return read_optional(f"/proc/{name}/stat").rpartition(b")")[2].split()
 
 
-def _mapped_files(pid: int) -> int:
-    """Return the resident size of the read-only mappings of files that are still on the disk."""
-    mappings = _READ_ONLY_MAPPING.findall(read_optional(f"/proc/{pid}/smaps"))
-    return sum(int(size) - int(copied) for path, size, copied in mappings if not path.endswith(b" (deleted)")) << 10
+def _read_mappings(pid: int) -> tuple[int, int]:
+    """Return a process's resident size, and how much of that is read-only mappings of files that still exist."""
+    mappings = _READ_ONLY_MAPPING.findall(smaps := read_optional(f"/proc/{pid}/smaps"))
+    of_files = sum(int(size) - int(copied) for path, size, copied in mappings if not path.endswith(b" (deleted)"))
+    return sum(map(int, re.findall(rb"(?m)^Rss: +(\d+)", smaps))) << 10, of_files << 10
 
 
 def _threads(pid: int) -> list[str]:
