@@ -11,6 +11,6 @@ def install(host):
 def run_examples(python, backend):
     """Run each Python example with `python(source)`, which returns what it printed."""
     first, workspace, pool = map(python, support.snippets(support.CHECKOUT / "README.md"))
-    assert first.startswith(f"42\n\n{backend} ")
-    assert workspace == "Fix the parser\n\n"
-    assert pool == "accepted\nwrong_answer\n"
+    assert first.startswith(f"42\n\n{backend} "), first
+    assert workspace == "Fix the parser\n\n", workspace
+    assert pool == "accepted\nwrong_answer\n", pool
