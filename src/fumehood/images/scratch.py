@@ -4,7 +4,7 @@ import errno
 import os
 from pathlib import Path
 
-from fumehood._util import programs
+from fumehood._util import programs, syscalls
 
 _BLOCK_BYTES = 64 << 10
 
@@ -26,7 +26,7 @@ def copy(source: Path, target: Path) -> None:
         position = 0
         while (start := _next_data(reader.fileno(), position)) is not None:
             end = os.lseek(reader.fileno(), start, os.SEEK_HOLE)
-            position = start + os.copy_file_range(reader.fileno(), writer.fileno(), end - start, start, start)
+            position = start + syscalls.copy_file_range(reader.fileno(), writer.fileno(), end - start, start)
 
 
 def copy_without_zeros(source: Path, target: Path) -> None:

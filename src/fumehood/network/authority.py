@@ -5,7 +5,6 @@ It is kept in the store, so that a process in a snapshot, which has already load
 
 import datetime
 import functools
-import os
 import ssl
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, load_pem_private_key
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
+from fumehood._util import syscalls
 from fumehood.model.policy.addresses import Host
 from fumehood.storage.store import Record, Store
 
@@ -48,7 +48,7 @@ class Authority:
         )
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.set_alpn_protocols(["http/1.1"])
-        with open(os.memfd_create("certificate"), "wb", buffering=0) as file:  # `ssl` reads only from a path.
+        with open(syscalls.memfd_create("certificate"), "wb", buffering=0) as file:  # `ssl` reads only from a path.
             file.write(_key_pem(key) + _signed(certificate, self._key))
             context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
         return context

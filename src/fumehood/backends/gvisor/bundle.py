@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from fumehood._util import programs
+from fumehood._util import programs, syscalls
 from fumehood.backends import container
 from fumehood.backends.base import Spec
 from fumehood.backends.gvisor import release
@@ -101,7 +101,7 @@ def in_jail(
     elif all(each.read_only for each in spec.volumes):
         yield [*command, "--proc", _WHOLE_PROC, "--"], []
     else:  # gVisor gives each new file to its creator, and tar restores owners. With one id, both would fail.
-        with open(os.memfd_create("filter"), "w+b", buffering=0) as file:
+        with open(syscalls.memfd_create("filter"), "w+b", buffering=0) as file:
             os.pwrite(file.fileno(), seccomp.ignore_chown_filter(), 0)
             yield [*command, "--proc", _WHOLE_PROC, "--seccomp", str(file.fileno()), "--"], [file.fileno()]
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from fumehood._util import programs
+from fumehood._util import programs, syscalls
 from fumehood.model.result import Usage
 
 
@@ -58,7 +58,7 @@ def cpu_time_of_tree(pid: int) -> float:
 def wait(process: subprocess.Popen[bytes], timeout: float) -> None:
     """Wait until the process exits or `timeout` passes. `Popen.wait` polls instead, which costs milliseconds."""
     try:
-        fd = os.pidfd_open(process.pid)
+        fd = syscalls.pidfd_open(process.pid)
     except OSError:  # Clean-up must work even when descriptors have run out.
         time.sleep(timeout)
         return

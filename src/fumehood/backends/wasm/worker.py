@@ -43,10 +43,12 @@ def _linker(metered: bool) -> wasmtime.Linker:
     config = wasmtime.Config()
     config.consume_fuel = metered
     config.wasm_threads = False
-    with open(os.memfd_create("cache.toml"), "w", encoding="utf-8") as file:
+    reader, writer = os.pipe()  # wasmtime reads these settings only from a path.
+    with open(writer, "w", encoding="utf-8") as file:
         directory = json.dumps(sys.argv[1], ensure_ascii=False)
-        print(f'[cache]\ndirectory = {directory}\nfiles-total-size-soft-limit = "1Gi"', file=file, flush=True)
-        config.cache = f"/proc/self/fd/{file.fileno()}"
+        print(f'[cache]\ndirectory = {directory}\nfiles-total-size-soft-limit = "1Gi"', file=file)
+    config.cache = f"/proc/self/fd/{reader}"
+    os.close(reader)
     linker = wasmtime.Linker(wasmtime.Engine(config))
     linker.define_wasi()
     linker.allow_shadowing = True

@@ -12,7 +12,7 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any
 
-from fumehood._util import tasks
+from fumehood._util import syscalls, tasks
 from fumehood.backends.host import processes
 from fumehood.model import text
 from fumehood.model.errors import InvalidInput, SandboxGone
@@ -63,7 +63,7 @@ class Worker:
         """Send a request and wait for the reply. The request travels in a memfd, so sending it never blocks."""
         self.is_busy = True
         try:
-            with open(os.memfd_create("request"), "wb") as file:
+            with open(syscalls.memfd_create("request"), "wb") as file:
                 file.write(json.dumps(request).encode() + b"\n")
                 file.write(attachment)
                 file.seek(0)

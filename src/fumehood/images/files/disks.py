@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from fumehood._util import programs
+from fumehood._util import programs, syscalls
 from fumehood._util.progress import Gauge
 from fumehood.images import debian
 from fumehood.images.files import archives, layers, owners
@@ -71,7 +71,7 @@ def as_tar(disk: Path) -> Iterator[Any]:
 @contextmanager
 def _run_tool(program: str, *arguments: str | Path, **streams: Any) -> Iterator[Any]:
     command = [programs.require("setpriv"), "--pdeathsig=KILL", "--", programs.require(program), *arguments]
-    with open(os.memfd_create("log"), "w+b") as log:
+    with open(syscalls.memfd_create("log"), "w+b") as log:
         streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log, **streams}
         # An empty environment keeps SOURCE_DATE_EPOCH from changing file times.
         process = subprocess.Popen(command, env={}, start_new_session=True, **streams)
