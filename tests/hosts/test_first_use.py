@@ -13,5 +13,5 @@ def test_make_demo_and_the_examples(name, directory, user_settings):
         assert host.run("cat /proc/sys/kernel/apparmor_restrict_unprivileged_userns") == "1\n"
         readme.install(host)
         assert host.attempt("command -v gpg")[0] != 0
-        python = "mkdir -p project; cd project; ../fumehood/.venv/bin/python -"
+        python = "mkdir -p project; cd project; ~/fumehood/.venv/bin/python -"
         readme.run_examples(lambda source: host.run(python, source.encode()), "gvisor")
