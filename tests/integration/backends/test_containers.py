@@ -119,9 +119,9 @@ def test_every_writable_mount_has_a_size_limit(name):
 @BOTH
 def test_nothing_changes_the_unpacked_image(name, home):
     fumehood.exec("echo changed >/etc/debian_version; rm /usr/bin/jq; chmod 0 /usr", backend=name).check()
-    (tree,) = (path.parent.parent for path in home.glob("trees/*/tree/usr/bin/git"))
-    assert ((tree / "bin/jq").exists(), tree.stat().st_mode & 0o777) == (True, 0o755)
-    assert "changed" not in (tree.parent / "etc/debian_version").read_text()
+    trees = [path.parent.parent for path in home.glob("trees/*/tree/usr/bin/nano")]  # @python, and those built on it.
+    assert {((tree / "bin/jq").exists(), tree.stat().st_mode & 0o777) for tree in trees} == {(True, 0o755)}
+    assert not any("changed" in (tree.parent / "etc/debian_version").read_text() for tree in trees)
 
 
 AS_UNPRIVILEGED = """
