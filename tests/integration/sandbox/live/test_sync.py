@@ -1,5 +1,6 @@
 """A workspace that stays in step with its directory."""
 
+import asyncio
 import json
 import os
 import random
@@ -13,6 +14,7 @@ import pytest
 
 import fumehood
 from fumehood.sandbox.workspace.sync import host_side
+from fumehood.sandbox.workspace.sync.synchronizer import Synchronizer
 from tests.helpers import matrix
 from tests.helpers.projects import contents, make, sh
 from tests.support import cli, wait_until
@@ -31,6 +33,16 @@ def top(tmp_path):
 def synced(top, start):
     """Return a function that starts a sandbox, by default on the backend that needs no template."""
     return lambda **options: start(fumehood.Sandbox(workspace=top, sync=True, **{"backend": "process", **options}))
+
+
+@pytest.fixture
+def barriers_only(monkeypatch):
+    """Stop changes from flowing while a command runs, for a test that must not see the command's middle."""
+
+    async def wait(_):
+        await asyncio.Event().wait()
+
+    monkeypatch.setattr(Synchronizer, "_follow_events", wait)
 
 
 def assert_in_step(sb, top):
@@ -90,6 +102,7 @@ def test_every_kind_of_call_is_a_barrier(top, synced):
     assert sb.exec("cat c").stdout == "once"
 
 
+@pytest.mark.usefixtures("barriers_only")
 def test_ignored_paths_stay_on_their_side_whatever_the_sandbox_does_to_the_rules(top, synced):
     make(
         top, **{".gitignore": ".env\nnode_modules/\n", ".env": "secret", "node_modules/h": "h", "d/node_modules/h": "h"}
@@ -108,6 +121,7 @@ def test_ignored_paths_stay_on_their_side_whatever_the_sandbox_does_to_the_rules
     }
 
 
+@pytest.mark.usefixtures("barriers_only")
 def test_rules_that_come_and_go_apply_while_they_are_there(top, synced):
     make(top, **{".gitignore": "*.json\nout/\n", "fx/.gitignore": "!*.json", "src/a": ""})
     sb = synced()
@@ -176,6 +190,7 @@ def test_the_guards_of_apply_hold(top, synced, tmp_path):
     assert (os.listdir(top / "a"), (top / "suid").stat().st_mode) == ([], 0o100755)
 
 
+@pytest.mark.usefixtures("barriers_only")
 def test_the_sandbox_cannot_put_more_on_the_host_than_its_disk(top, synced):
     sb = synced(disk_mib=16)
     sb.exec("truncate -s 1G sparse; echo small >a").check()
@@ -283,6 +298,7 @@ def test_random_edits_on_both_sides_end_in_step_and_lose_nothing_of_the_hosts(se
             sh(top, f"grep -rqx mine-{turn} . {home}/workspaces")
 
 
+@pytest.mark.usefixtures("barriers_only")
 def test_one_command_brings_back_what_the_sandbox_destroyed(top, synced):
     original = {"a": "a", "d/e/b": "b", "edited": "0", "swapped/x": "x"}
     make(top, **original).joinpath("link").symlink_to("a")
