@@ -36,19 +36,6 @@ T = TypeVar("T")
 ImageResolver = Callable[[Plan], Awaitable[StoredImage]]
 
 
-def _check_not_routed(network: Network | None) -> None:
-    if is_routed(network):
-        raise Unsupported(
-            "a sandbox in routed mode cannot be in a private network", "Use the gateway, the default mode."
-        )
-
-
-def _check_can_join(guest: LocalGuest) -> None:
-    from fumehood.agent_client.network import NetworkClient
-
-    NetworkClient(guest.connection).check_can_join()
-
-
 class LocalController(Controller):
     def __init__(self, plan: Plan, resolve_image: ImageResolver = launch.named_image, id: str | None = None) -> None:
         """`resolve_image` is called at the start, if the plan has neither an origin nor an image."""
@@ -158,28 +145,23 @@ class LocalController(Controller):
             self._get_member().join(each)
 
     def _get_member(self) -> "Member":
-        from fumehood.sandbox.net.member import Member
+        from fumehood.sandbox.net.member import Member  # Slow to import.
 
-        _check_not_routed(self.options.network)
+        Member.check_not_routed(self.options.network)
         if self.options.on_expiry == "pause":
-            self._check_can_save_member()
+            Member.check_can_save(self.backend.name, self._plan.features)
         if not self.member:
             self.member = Member(list(filter(None, (self.options.hostname, self.id))), self.earlier_address)
             self._until_closed.push_async_callback(self.member.close)
             self._get_egress().set_member(self.member)
         return self.member
 
-    def _check_can_save_member(self) -> None:
-        """runsc crashes if it is asked to save a tun device, or a connection through one."""
-        if "pause" in self._plan.features and "kernel" not in self._plan.features:
-            cause = f"{self.backend.name} cannot pause, fork or snapshot a sandbox that has joined a private network"
-            raise Unsupported(cause, "Take a snapshot first and let its copies join, or use firecracker or qemu.")
-
     async def join(self, membership: Membership) -> None:
         """Join a private network while running."""
+        from fumehood.sandbox.net.member import Member
 
         async def work() -> None:
-            _check_can_join(self._active)
+            Member.check_can_join(self._active)
             member = self._get_member()
             await self._configure_network(self._active)
             member.join(membership)
@@ -203,7 +185,9 @@ class LocalController(Controller):
             spec = add_mounts(dataclasses.replace(spec, nic=nic), None)
             guest = await stack.enter_async_context(launch.launch(plan, spec, self.id))
         if self.options.hostname:
-            _check_can_join(guest)
+            from fumehood.sandbox.net.member import Member
+
+            Member.check_can_join(guest)
         await self._configure_network(guest)
         has_memory = bool(origin and snapshots.restores_memory(origin, self.options))
         with self._store.explaining_errors():
@@ -231,7 +215,7 @@ class LocalController(Controller):
             if is_routed(network) and not self._active.spec.nic:
                 raise Unsupported("this sandbox has no network interface", 'Make one with Network(mode="routed").')
             if self.member:
-                _check_not_routed(network)
+                self.member.check_not_routed(network)
             await self._get_egress().set_policy(network)
             self.options = self.options.replace(network=network)
             await self._configure_network(self._active)
@@ -242,7 +226,7 @@ class LocalController(Controller):
         self, into: Path, *, resume: bool = True, stored: bool = False, tries_files: bool = False
     ) -> Record:
         if self.member:
-            self._check_can_save_member()
+            self.member.check_can_save(self.backend.name, self._plan.features)
         await self._mounts.save(self._active)
         record = await snapshots.save(
             self._active, self.plan, into, resume=resume, stored=stored, tries_files=tries_files

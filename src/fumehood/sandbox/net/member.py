@@ -1,13 +1,14 @@
 """A sandbox as a member of private networks. It stays one through pauses and rollbacks."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, suppress
 from ipaddress import IPv4Address
 
 from fumehood._util import tasks
 from fumehood.agent_client.network import NetworkClient, PacketStream
-from fumehood.model.errors import LimitExceeded, SandboxGone
+from fumehood.model.errors import LimitExceeded, SandboxGone, Unsupported
 from fumehood.model.membership import MAX_NETWORKS, Membership
+from fumehood.model.policy import Network, is_routed
 from fumehood.network import switch
 from fumehood.network.channels import Channel
 from fumehood.network.log import Failed
@@ -21,6 +22,24 @@ class Member:
         self.port = switch.Port(IPv4Address(address) if address else None)
         self._guest: Guest | None = None
         self._carrying = tasks.BackgroundTasks()
+
+    @staticmethod
+    def check_not_routed(network: Network | None) -> None:
+        if is_routed(network):
+            raise Unsupported(
+                "a sandbox in routed mode cannot be in a private network", "Use the gateway, the default mode."
+            )
+
+    @staticmethod
+    def check_can_join(guest: Guest) -> None:
+        NetworkClient(guest.agent.connection).check_can_join()
+
+    @staticmethod
+    def check_can_save(backend: str, features: Collection[str]) -> None:
+        """runsc crashes if it is asked to save a tun device, or a connection through one."""
+        if "pause" in features and "kernel" not in features:
+            cause = f"{backend} cannot pause, fork or snapshot a sandbox that has joined a private network"
+            raise Unsupported(cause, "Take a snapshot first and let its copies join, or use firecracker or qemu.")
 
     @property
     def memberships(self) -> tuple[Membership, ...]:
