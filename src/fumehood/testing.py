@@ -174,6 +174,7 @@ class _FakeProvider(LocalProvider):
         return Context(host, backends=in_process.declarations(self._on_command))
 
     def session(self, arguments: Arguments) -> AbstractAsyncContextManager[Guest]:
+        """Go through the controller, since only its guest is the fake one."""
         return self.controller(None, arguments).session()
 
     def remove_home(self) -> None:

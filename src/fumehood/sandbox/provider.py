@@ -52,9 +52,9 @@ class Provider(ABC):
             checked, lambda needs: self.session(others | needs.over(loaded.options.image)), loaded.options
         )
 
+    @abstractmethod
     def session(self, arguments: Arguments) -> AbstractAsyncContextManager[Guest]:
         """Start a sandbox, yield its guest, and destroy it."""
-        return self.controller(None, arguments).session()
 
     @abstractmethod
     async def run_once(self, program: Program, loaded: Config, arguments: Arguments) -> Result:
