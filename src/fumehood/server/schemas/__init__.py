@@ -1,0 +1,103 @@
+"""Request and response bodies of the native API. They check types; the library then checks the ranges."""
+
+from fumehood.server.schemas.access import KeyIn, KeyOut, NewKeyOut, QuotasIn, TenantIn, TenantOut
+from fumehood.server.schemas.base import Base64, Body, Count, Label, Name, Pattern, Seconds, Size
+from fumehood.server.schemas.capabilities import ReceiptKeyOut, VerifyIn
+from fumehood.server.schemas.errors import ErrorOut, Fault
+from fumehood.server.schemas.files import MoveIn, PathIn
+from fumehood.server.schemas.images import BuildIn, DockerfileIn, PullIn, RecipeIn
+from fumehood.server.schemas.judge import CaseIn, CheckerIn, JudgeIn, ReportOut
+from fumehood.server.schemas.labs import LabExecIn, LabIn, LinkIn
+from fumehood.server.schemas.networks import (
+    AliasesIn,
+    JoinIn,
+    MemberOut,
+    NetworkIn,
+    PrivateNetworkIn,
+    PrivateNetworkOut,
+    SecretIn,
+    SecretOut,
+)
+from fumehood.server.schemas.options import CallOptionsIn, LiveOptionsIn, MountIn, OptionsIn, ShapeIn
+from fumehood.server.schemas.programs import ExecIn, ResizeIn, ResultOut, RunIn, SignalIn, SpawnIn
+from fumehood.server.schemas.sandboxes import (
+    EnsureIn,
+    ExtendIn,
+    ForkIn,
+    PageOut,
+    PoolIn,
+    PoolOut,
+    PortIn,
+    PortOut,
+    ResumeIn,
+    RollbackIn,
+    SandboxIn,
+    SetNetworkIn,
+    SnapshotIn,
+)
+
+__all__ = [
+    "AliasesIn",
+    "Base64",
+    "Body",
+    "BuildIn",
+    "CallOptionsIn",
+    "CaseIn",
+    "CheckerIn",
+    "Count",
+    "DockerfileIn",
+    "EnsureIn",
+    "ErrorOut",
+    "ExecIn",
+    "ExtendIn",
+    "Fault",
+    "ForkIn",
+    "JoinIn",
+    "JudgeIn",
+    "KeyIn",
+    "KeyOut",
+    "LabExecIn",
+    "LabIn",
+    "Label",
+    "LinkIn",
+    "LiveOptionsIn",
+    "MemberOut",
+    "MountIn",
+    "MoveIn",
+    "Name",
+    "NetworkIn",
+    "NewKeyOut",
+    "OptionsIn",
+    "PageOut",
+    "PathIn",
+    "Pattern",
+    "PoolIn",
+    "PoolOut",
+    "PortIn",
+    "PortOut",
+    "PrivateNetworkIn",
+    "PrivateNetworkOut",
+    "PullIn",
+    "QuotasIn",
+    "ReceiptKeyOut",
+    "RecipeIn",
+    "ReportOut",
+    "ResizeIn",
+    "ResultOut",
+    "ResumeIn",
+    "RollbackIn",
+    "RunIn",
+    "SandboxIn",
+    "Seconds",
+    "SecretIn",
+    "SecretOut",
+    "SetNetworkIn",
+    "ShapeIn",
+    "SignalIn",
+    "Size",
+    "SnapshotIn",
+    "SpawnIn",
+    "TenantIn",
+    "TenantOut",
+    "VerifyIn",
+]
