@@ -173,8 +173,8 @@ python:
 	@touch $@
 
 # The install compiles them too, so the recipe looks at the times again.
-$(NATIVE): %.so: %.c hatch_build.py | .venv/base
-	@test $@ -nt $< -a $@ -nt hatch_build.py || $(BIN)/python hatch_build.py
+$(NATIVE): %.so: %.c src/fumehood/guest/system_call.h hatch_build.py | .venv/base
+	@test -e $@ $(foreach source,$^,-a $@ -nt $(source)) || $(BIN)/python hatch_build.py
 
 .venv/node/ready: .venv/dev tests/integration/integrations/package.json | test-packages
 	@mkdir -p $(@D) && cp tests/integration/integrations/package.json $(@D)

@@ -10,6 +10,8 @@
  * This uses only Python's stable ABI and no C library, so that one build loads in any image.
  */
 
+#include "system_call.h"
+
 typedef struct object object;
 typedef unsigned long size_t;
 
@@ -63,14 +65,6 @@ static int is_buffering;
 #ifdef __aarch64__
 enum { SYS_FSTAT = 80, SYS_MMAP = 222, SYS_IOCTL = 29, SYS_NANOSLEEP = 101 };
 
-static long system_call(long number, long a, long b, long c, long d, long e)
-{
-    register long x8 __asm__("x8") = number, x0 __asm__("x0") = a, x1 __asm__("x1") = b, x2 __asm__("x2") = c;
-    register long x3 __asm__("x3") = d, x4 __asm__("x4") = e, x5 __asm__("x5") = 0;
-    __asm__ volatile("svc 0" : "+r"(x0) : "r"(x8), "r"(x1), "r"(x2), "r"(x3), "r"(x4), "r"(x5) : "memory");
-    return x0;
-}
-
 struct status {
     long words[4];
 };
@@ -82,16 +76,6 @@ void call_for_status(struct status (*function)(long, long, long), long a, long b
 }
 #else
 enum { SYS_FSTAT = 5, SYS_MMAP = 9, SYS_IOCTL = 16, SYS_NANOSLEEP = 35 };
-
-static long system_call(long number, long a, long b, long c, long d, long e)
-{
-    register long r10 __asm__("r10") = d, r8 __asm__("r8") = e, r9 __asm__("r9") = 0;
-    __asm__ volatile("syscall"
-                     : "+a"(number)
-                     : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9)
-                     : "rcx", "r11", "memory");
-    return number;
-}
 #endif
 
 static long now_ns(void)

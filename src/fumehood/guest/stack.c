@@ -6,46 +6,30 @@
 
 #include <stdint.h>
 
+#include "system_call.h"
+
 enum { MIB = 1 << 20, MAPPED = 128 * MIB, PAGE = 1 << 16 };
-enum { RLIMIT_STACK = 3, READ_WRITE = 3, PRIVATE_ANONYMOUS = 0x22, FIXED = 0x10 };
+enum { RLIMIT_STACK = 3, READ_WRITE = 3, PRIVATE_ANONYMOUS = 0x22, FIXED = 0x10, NO_FILE = -1 };
 
 #ifdef __aarch64__
 enum { SYS_MMAP = 222, SYS_MUNMAP = 215, SYS_GETRLIMIT = 163 };
-
-static long system_call(long number, long first, long second, long third, long fourth)
-{
-    register long x8 __asm__("x8") = number, x0 __asm__("x0") = first, x1 __asm__("x1") = second;
-    register long x2 __asm__("x2") = third, x3 __asm__("x3") = fourth, x4 __asm__("x4") = -1, x5 __asm__("x5") = 0;
-    __asm__ volatile("svc 0" : "+r"(x0) : "r"(x8), "r"(x1), "r"(x2), "r"(x3), "r"(x4), "r"(x5) : "memory");
-    return x0;
-}
 #else
 enum { SYS_MMAP = 9, SYS_MUNMAP = 11, SYS_GETRLIMIT = 97 };
-
-static long system_call(long number, long first, long second, long third, long fourth)
-{
-    register long r10 __asm__("r10") = fourth, r8 __asm__("r8") = -1, r9 __asm__("r9") = 0;
-    __asm__ volatile("syscall"
-                     : "+a"(number)
-                     : "D"(first), "S"(second), "d"(third), "r"(r10), "r"(r8), "r"(r9)
-                     : "rcx", "r11", "memory");
-    return number;
-}
 #endif
 
 __attribute__((constructor)) static void extend_stack(void)
 {
     long limit[2] = {0, 0};
-    system_call(SYS_GETRLIMIT, RLIMIT_STACK, (long)limit, 0, 0);
+    system_call(SYS_GETRLIMIT, RLIMIT_STACK, (long)limit, 0, 0, 0);
     /* The arguments and the environment are above this frame, and take less than the margin. */
     const long top = (intptr_t)limit & -PAGE, margin = 4 * MIB;
     const long bottom = (top - limit[0] - margin) & -PAGE, free_size = top - MAPPED - margin - bottom;
     if (limit[0] <= MAPPED)
         return;
     /* An address that is only a hint shows whether the range is free. A fixed one then closes the gap. */
-    const long found = system_call(SYS_MMAP, bottom, free_size, READ_WRITE, PRIVATE_ANONYMOUS);
+    const long found = system_call(SYS_MMAP, bottom, free_size, READ_WRITE, PRIVATE_ANONYMOUS, NO_FILE);
     if (found == bottom)
-        system_call(SYS_MMAP, bottom + free_size, 2 * margin, READ_WRITE, PRIVATE_ANONYMOUS | FIXED);
+        system_call(SYS_MMAP, bottom + free_size, 2 * margin, READ_WRITE, PRIVATE_ANONYMOUS | FIXED, NO_FILE);
     else if (found > 0)
-        system_call(SYS_MUNMAP, found, free_size, 0, 0);
+        system_call(SYS_MUNMAP, found, free_size, 0, 0, 0);
 }
