@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from fumehood import config
 from fumehood._util import platforms
 from fumehood.cli import render
-from fumehood.model import checks
+from fumehood.model import checks, text
 from fumehood.model.encoding import Fields
 from fumehood.storage.audit import AuditLog
 
@@ -82,7 +82,8 @@ def _verify(arguments: argparse.Namespace) -> int:
     elif verdict["fault"]:
         print(f"The log is damaged: {verdict['fault']}.")
     elif verdict["entries"]:
-        print("{entries} entries are intact, from number {first}. The last hash is {last_hash}".format_map(verdict))
+        entries = text.format_count(verdict["entries"], "entry is", "entries are")
+        print(f"{entries} intact, from number {verdict['first']}. The last hash is {verdict['last_hash']}")
     else:
         print("The log is empty.")
     return 0 if verdict["ok"] else 1

@@ -80,6 +80,7 @@ def _print_report(report: Report, case_count: int) -> None:
         render.print_table(("CASE", "VERDICT", "CPU TIME", "MEMORY", ""), rows)
     if stderr := next((each.stderr for each in report.cases if each.verdict == "runtime_error"), ""):
         print(text.printable(stderr[:_SHOWN_STDERR]).rstrip())
-    print(f"{report.verdict}: {sum(each.verdict == 'accepted' for each in report.cases)} of {case_count} cases passed")
+    passed = sum(each.verdict == "accepted" for each in report.cases)
+    print(f"{report.verdict}: {passed} of {text.format_count(case_count, 'case')} passed")
     if not report.times_comparable:
         render.warn(f"{report.backend} is emulated here, so these times are far longer than a real processor's")

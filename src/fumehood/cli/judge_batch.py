@@ -59,7 +59,8 @@ class Batch:
         else:
             print(f"{self._summary()}\nThe reports are in {self._output}.")
         if missing := self._total - self._verdicts.total():
-            render.warn(f"{missing} of the submissions have no report. Run the command again to retry them.")
+            have, them = ("has", "it") if missing == 1 else ("have", "them")
+            render.warn(f"{missing} of the submissions {have} no report. Run the command again to retry {them}.")
         return OWN_FAILURE if missing else 0
 
     def _check(self, reports: ReportFile) -> None:

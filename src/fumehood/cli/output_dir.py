@@ -5,6 +5,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from fumehood.cli import render
+from fumehood.model import text
 from fumehood.model.errors import InvalidInput
 from fumehood.model.result import Result
 from fumehood.storage.store import nearest_existing
@@ -24,7 +25,7 @@ def save(result: Result, directory: Path) -> None:
     # git would run commands from a collected repository's hooks and config.
     files = {name: content for name, content in result.files.items() if ".git" not in name.casefold().split("/")}
     if skipped := len(result.files) - len(files):
-        render.warn(f"{skipped} collected files under .git were left out")
+        render.warn(f"left out {text.format_count(skipped, 'collected file')} under .git")
     for name, content in files.items():
         try:
             directory.mkdir(parents=True, exist_ok=True)
@@ -32,8 +33,9 @@ def save(result: Result, directory: Path) -> None:
         except OSError as error:
             failures.append(f"\n  {name!r}: {error.strerror}")
     if failures:
+        failed = text.format_count(len(failures), "collected file was", "collected files were")
         raise InvalidInput(
-            f"{len(failures)} collected files were not saved in {directory}:{''.join(failures[:10])}",
+            f"{failed} not saved in {directory}:{''.join(failures[:10])}",
             "Links there are never followed. Name an empty directory with --output-dir.",
             result=result,
         )

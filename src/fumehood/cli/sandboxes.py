@@ -15,7 +15,7 @@ from fumehood.cli.connection import for_each, request, with_server
 from fumehood.client.remote import Remote
 from fumehood.client.transport import segment
 from fumehood.config.arguments import LiveArguments
-from fumehood.model import encoding
+from fumehood.model import encoding, text
 from fumehood.model.errors import FumehoodError, InvalidInput
 from fumehood.model.result import Result
 from fumehood.model.values import SandboxInfo
@@ -114,7 +114,8 @@ def cp(arguments: argparse.Namespace) -> None:
             is_directory = (await files.stat(source, follow_links=True)).is_dir
             is_inside = goes_inside and (os.path.isdir(target) or (target.endswith("/") and not is_directory))
             if skipped := (await files.download(source, Path(target, name) if is_inside else target)).skipped:
-                render.warn(f"left out {len(skipped)} pipes, sockets or devices, such as {skipped[0]!r:.200}")
+                count = text.format_count(len(skipped), "pipe, socket or device:", "pipes, sockets or devices, such as")
+                render.warn(f"left out {count} {skipped[0]!r:.200}")
         else:
             is_inside = goes_inside and os.path.isdir(source) and await files.exists(target)
             await files.upload(source, posixpath.join(target, name) if is_inside else target)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from fumehood import config
 from fumehood.cli import mcp, parser, systemd
+from fumehood.model import text
 from fumehood.model.errors import BackendUnavailable, FumehoodError, InvalidInput
 from fumehood.model.policy import addresses
 
@@ -64,7 +65,7 @@ def _announce(url: str | None, key: str | None, services: "Services") -> None:
     if url:
         adopted = sum(not each.gone for each in services.manager.all.values())
         lines = [f"fumehood is listening at {url}", f"  backend: {services.planner.offered[0]}"]
-        lines += [f"  adopted: {adopted} sandboxes"] if adopted else []
+        lines += [f"  adopted: {text.format_count(adopted, 'sandbox', 'sandboxes')}"] if adopted else []
         if key:
             lines += ["Its first key is shown only this once:", f"  export FUMEHOOD_URL={url} FUMEHOOD_API_KEY={key}"]
         print("\n".join(lines), flush=True)

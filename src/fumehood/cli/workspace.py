@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fumehood import config
 from fumehood.cli import render
-from fumehood.model import checks
+from fumehood.model import checks, text
 from fumehood.model.errors import InvalidInput, NotFound
 from fumehood.sandbox.fs import trees
 from fumehood.sandbox.workspace import commits, history, recovery
@@ -64,7 +64,8 @@ def restore(arguments: argparse.Namespace) -> None:
     if arguments.paths and not chosen:
         raise NotFound("the history has no earlier version of that", "`fumehood workspace history` lists what it has.")
     restored = [each.path for each in chosen]
-    render.print_result(arguments, {"restored": restored, "skipped": edited}, f"Restored {len(restored)} files.")
+    summary = f"Restored {text.format_count(len(restored), 'file')}."
+    render.print_result(arguments, {"restored": restored, "skipped": edited}, summary)
 
 
 def fetch_commits(arguments: argparse.Namespace) -> None:

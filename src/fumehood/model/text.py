@@ -72,6 +72,11 @@ def format_size(size: int) -> str:
     return f"{size} bytes"
 
 
+def format_count(count: int, singular: str, plural: str | None = None) -> str:
+    """Return `1 file` or `2 files`."""
+    return f"{count} {singular if count == 1 else plural or singular + 's'}"
+
+
 def printable(text: str) -> str:
     """Replace the control characters in text from a guest, so that it cannot drive a terminal."""
     return "".join(char if char.isprintable() or char in "\n\t" else "\ufffd" for char in text.replace("\r", ""))

@@ -13,6 +13,7 @@ from fumehood.backends.context import Context, Declaration
 from fumehood.backends.host import sockets
 from fumehood.backends.host.resources import HostResources, allocate
 from fumehood.config import SandboxOptions
+from fumehood.model import text
 from fumehood.model.errors import BackendUnavailable, FumehoodError, SandboxGone, Unsupported
 from fumehood.model.policy import is_routed
 from fumehood.model.result import Usage
@@ -138,7 +139,7 @@ class NodesBackend(MachineBackend):
         return offer.unenforced <= self.unenforced and fingerprint in (None, offer.fingerprint)
 
     def describe(self) -> str:
-        return f"{len(self._offers())} nodes"
+        return text.format_count(len(self._offers()), "node")
 
     def volume_access(self, user: str) -> VolumeAccess:
         return "fuse" if self._is_vm else "copy"

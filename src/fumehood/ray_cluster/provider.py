@@ -8,6 +8,7 @@ from fumehood import config
 from fumehood._util.portal import Call
 from fumehood.backends.context import Context
 from fumehood.config import Config
+from fumehood.model import text
 from fumehood.model.errors import InvalidInput
 from fumehood.model.values import Snapshot
 from fumehood.ray_cluster.connect import open_placer
@@ -27,7 +28,7 @@ class ClusterProvider(LocalProvider):
         self._controllers: weakref.WeakSet[LocalController] = weakref.WeakSet()
 
     def __str__(self) -> str:
-        return f"{self._address or 'ray'}: {len(self._placer.nodes)} nodes"
+        return f"{self._address or 'ray'}: {text.format_count(len(self._placer.nodes), 'node')}"
 
     def context(self, loaded: Config | None = None) -> Context:
         if self._is_closed:

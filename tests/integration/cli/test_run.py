@@ -95,7 +95,7 @@ def test_collected_files_follow_no_link_and_stay_out_of_git(tmp_path):
     (tmp_path / "into/file").symlink_to("../outside/precious")
     script = "mkdir dir .Git; echo theirs | tee dir/precious file .Git/config"
     status, _, stderr = outcome(cli("run", "--collect", ".", "-o", "into", "--", "sh", "-c", script, cwd=tmp_path))
-    assert (status, "1 collected files were not saved" in stderr, "under .git" in stderr) == (125, True, True)
+    assert (status, "1 collected file was not saved" in stderr, "under .git" in stderr) == (125, True, True)
     assert [(tmp_path / name).read_text() for name in ("outside/precious", "into/file")] == ["mine", "theirs\n"]
     assert not (tmp_path / "into/.Git").exists()
 

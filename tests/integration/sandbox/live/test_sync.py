@@ -325,7 +325,8 @@ def test_a_directory_on_another_file_system_keeps_its_history_itself():
         top = make(Path(path), a="mine")
         done = cli("run", "--backend=process", "--workspace", top, "--sync", "--", "sh", "-c", "ls -A; rm a")
         assert (done.stdout, os.listdir(top)) == (b"a\n", [".fumehood-history"])
-        assert cli("workspace", "restore", "-C", top).returncode == 0
+        done = cli("workspace", "restore", "-C", top)
+        assert (done.returncode, done.stdout) == (0, b"Restored 1 file.\n")
         assert (top / "a").read_text() == "mine"
         with fumehood.Sandbox(workspace=top, sync=True, backend="process") as sb:
             sh(top, "rm -r .fumehood-history")

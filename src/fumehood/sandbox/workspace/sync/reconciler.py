@@ -231,7 +231,7 @@ class Reconciler:
             name: reason if failed[name] in _REASONS else f"{reason} in {where}" for name, reason in reasons.items()
         }
         if new := [name for name, reason in reasons.items() if self.failed.get(name) != reason]:
-            more = f", nor are {len(new) - 1} more" if len(new) > 1 else ""
+            more = f", nor {'is' if len(new) == 2 else 'are'} {len(new) - 1} more" if len(new) > 1 else ""
             progress.log.warning("%r is not in sync%s: %s.", new[0], more, reasons[new[0]])
         self.failed |= reasons
         return set(reasons)
