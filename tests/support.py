@@ -168,6 +168,15 @@ def wait_until(condition, seconds=60):
         time.sleep(0.05)
 
 
+@contextmanager
+def reserved_port():
+    """Yield a port on loopback for a program that sets SO_REUSEADDR. The kernel gives it to nobody else meanwhile."""
+    with socket.socket() as holder:
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        yield holder.getsockname()[1]
+
+
 def in_the_rig():
     return os.path.isdir("/run/rig")
 

@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 
 from tests.helpers.oci import skopeo_copy, tool
-from tests.support import wait_until
+from tests.support import reserved_port, wait_until
 
 USER, PASSWORD = "reader", "pass:wörd 1"
 AUTH = base64.b64encode(f"{USER}:{PASSWORD}".encode()).decode()
@@ -26,18 +26,17 @@ AUTH = base64.b64encode(f"{USER}:{PASSWORD}".encode()).decode()
 @contextmanager
 def registry(directory, auth, tls=None):
     """Start a registry and yield its address. Registries that share a directory have the same images."""
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    storage = {"filesystem": {"rootdirectory": str(directory / "data")}}
-    listening = {"addr": f"127.0.0.1:{port}", **({"tls": tls} if tls else {})}
-    settings = directory / f"{port}.yml"
-    settings.write_text(json.dumps({"version": 0.1, "storage": storage, "http": listening, "auth": auth}))
-    # The registry is detached, because the tests check that they leave no child. It exits when its pipe closes.
-    script = 'exec 3<&0; (docker-registry serve "$0" & read _ <&3; kill $!) >"$0.log" 2>&1 &'
-    with subprocess.Popen(["sh", "-c", script, settings], stdin=subprocess.PIPE) as starter:
-        starter.wait()
-        wait_until(lambda: _is_listening(port))
-        yield f"127.0.0.1:{port}"
+    with reserved_port() as port:
+        storage = {"filesystem": {"rootdirectory": str(directory / "data")}}
+        listening = {"addr": f"127.0.0.1:{port}", **({"tls": tls} if tls else {})}
+        settings = directory / f"{port}.yml"
+        settings.write_text(json.dumps({"version": 0.1, "storage": storage, "http": listening, "auth": auth}))
+        # The registry is detached, because the tests check that they leave no child. It exits when its pipe closes.
+        script = 'exec 3<&0; (docker-registry serve "$0" & read _ <&3; kill $!) >"$0.log" 2>&1 &'
+        with subprocess.Popen(["sh", "-c", script, settings], stdin=subprocess.PIPE) as starter:
+            starter.wait()
+            wait_until(lambda: _is_listening(port))
+            yield f"127.0.0.1:{port}"
 
 
 def _is_listening(port):

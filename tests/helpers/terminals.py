@@ -8,6 +8,11 @@ import pytest
 
 from tests import support
 
+# It prints 42 as it starts, and 81 when it is continued. A shell names the job before it gives it the terminal.
+JOB = """perl -le '$SIG{CONT} = sub { print 9*9 }; print 6*7; sleep 1 while 1'"""
+# It prints the size once that is no longer the first one.
+NEW_SIZE = "while stty size | grep -q ^30; do sleep 0.1; done; stty size"
+
 
 class Tmux:
     def __init__(self, socket):

@@ -88,7 +88,8 @@ def test_a_timeout_on_process_spares_what_earlier_commands_left():
     async def scenario(_, execute):
         await execute("sleep 97 >/dev/null 2>&1 &")
         await execute(f"setsid python3 -c '{hiding}' & sleep 99", timeout=1)
-        return await execute("sleep 0.2; ps -eLo comm=")
+        listing = "ps -eLo comm= >/tmp/ps; test $(wc -l </tmp/ps) -le 4"
+        return await execute(f"for _ in $(seq 100); do {listing} && break; sleep 0.1; done; cat /tmp/ps")
 
     assert support.in_one_sandbox({"backend": "process"}, scenario).stdout.split() == ["busybox", "sleep", "sh", "ps"]
 

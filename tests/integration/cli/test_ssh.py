@@ -3,7 +3,6 @@
 import os
 import shlex
 import shutil
-import socket
 import subprocess
 
 import httpx
@@ -11,7 +10,7 @@ import pytest
 
 from tests import support
 from tests.helpers.projects import contents, make
-from tests.helpers.terminals import terminal
+from tests.helpers.terminals import NEW_SIZE, terminal
 
 pytestmark = pytest.mark.slow
 
@@ -51,9 +50,8 @@ def test_commands_and_forwarded_ports(ssh, box):
     box.exec(
         "echo served >page; python3 -m http.server 8000 >/dev/null 2>&1 & until curl -s localhost:8000; do :; done"
     )
-    with socket.create_server(("127.0.0.1", 0)) as unused:
-        port = unused.getsockname()[1]
-    assert run(*ssh[:-1], "-O", "forward", f"-L{port}:localhost:8000", ssh[-1]).returncode == 0
+    with support.reserved_port() as port:
+        assert run(*ssh[:-1], "-O", "forward", f"-L{port}:localhost:8000", ssh[-1]).returncode == 0
     assert httpx.get(f"http://127.0.0.1:{port}/page", trust_env=False, timeout=60).text == "served\n"
     assert run(*ssh[:-1], "-W", f"127.0.0.2:{port}", ssh[-1]).returncode == 255, "only the sandbox's ports"
 
@@ -119,6 +117,6 @@ def test_a_terminal_follows_the_window(ssh, tmp_path):
         tmux.type(shlex.join(ssh), "Enter", then=":/workspace#")
         tmux.type("stty size", "Enter", then="30 100")
         tmux("resize-window", "-x", "90", "-y", "25")
-        tmux.type("sleep 1; stty size", "Enter", then="25 90")
+        tmux.type(NEW_SIZE, "Enter", then="25 90")
         tmux.type("exit 7", "Enter", then="closed")
         tmux.type("echo code $?", "Enter", then="code 7")

@@ -64,8 +64,8 @@ def test_a_cut_connection_is_an_error_and_a_process_can_be_attached_again(server
 
 
 def test_a_lease_ends_a_sandbox_whose_client_has_gone(alice, remote):
-    sandbox = alice.create(lease=2)
     with alice.connect() as holder:
+        sandbox = alice.create(lease=2)
         holder.sandbox(sandbox.rpartition("/")[2])
         time.sleep(3.5)
         assert alice.status(sandbox) == "running"
@@ -88,13 +88,11 @@ def test_a_pause_suspends_calls_and_their_timeouts(remote):
 
 def test_a_slow_reader_slows_the_command(remote):
     with remote.Sandbox() as sb:
-        pieces = iter(sb.spawn("read _; head -c 50000000 /dev/zero; touch done", env={}))
-        with ThreadPoolExecutor() as pool:
-            first = pool.submit(next, pieces)
-            time.sleep(0.5)
-            sb.attach(sb.processes()[0]).write("\n")
+        pieces = iter(sb.spawn("echo; read _; head -c 50000000 /dev/zero; touch done", env={}))
+        assert next(pieces).data == b"\n"
+        sb.attach(sb.processes()[0]).write("\n")
         assert not sb.exec("sleep 2; test -e done").ok
-        assert len(first.result().data) + sum(len(each.data) for each in pieces) == 50_000_000
+        assert sum(len(each.data) for each in pieces) == 50_000_000
 
 
 def test_networks_stored_secrets_and_tunnels(remote, start):

@@ -109,7 +109,8 @@ def test_a_step_that_fails_is_named_and_those_before_it_are_kept(base, caplog):
 
 @pytest.mark.usefixtures("on_process")
 def test_a_step_has_a_timeout_and_what_it_leaves_running_is_ended(base, monkeypatch):
-    assert output("ls /late || true", Image(base).run("(sleep 1; touch /late) >/dev/null 2>&1 &").run("sleep 2")) == ""
+    leaving = Image(base).run("(until test -e /go; do sleep 0.1; done; touch /late) >/dev/null 2>&1 &")
+    assert output("ls /late || true", leaving.run("touch /go; sleep 1")) == ""
     monkeypatch.setenv("FUMEHOOD_BUILD_TIMEOUT", "0.5")
     with pytest.raises(fumehood.BuildFailed, match="Raise build_timeout"):
         fumehood.build_image(Image(base).run("sleep 99"), "slow")

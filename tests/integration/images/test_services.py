@@ -44,12 +44,12 @@ def test_a_start_command_may_daemonize_and_its_output_never_blocks_it(base, ling
 
 @pytest.mark.usefixtures("on_process")
 @pytest.mark.parametrize(
-    ("command", "message"),
-    [("echo why; exit 3", r"exited with 3:\n  why"), ("echo still; sleep 99", r"not ready in 1 s:\n  still")],
+    ("command", "timeout", "message"),
+    [("echo why; exit 3", 60, r"exited with 3:\n  why"), ("echo still; sleep 99", 3, r"not ready in 3 s:\n  still")],
 )
-def test_a_start_command_that_is_never_ready_is_explained(command, message, base):
+def test_a_start_command_that_is_never_ready_is_explained(command, timeout, message, base):
     with pytest.raises(fumehood.BootFailed, match=message):
-        fumehood.exec("true", image=Image(base).start(command, ready=8080, timeout=1))
+        fumehood.exec("true", image=Image(base).start(command, ready=8080, timeout=timeout))
 
 
 def test_the_start_command_survives_an_export_and_does_not_run_during_a_build(base, tmp_path):

@@ -46,7 +46,6 @@ def test_no_answer_opens_what_is_denied_or_must_be_named(sandbox, web):
 
 
 def test_silence_refuses_and_waiting_connections_share_one_question(sandbox, web, monkeypatch):
-    monkeypatch.setattr(approvals, "TIMEOUT", 2)
     asked, never = [], threading.Event()
 
     async def slowly(request):
@@ -56,6 +55,7 @@ def test_silence_refuses_and_waiting_connections_share_one_question(sandbox, web
 
     fetch = f"curl -sf http://yes.test:{web.port}/hello >/dev/null"
     assert sandbox(allow=["127.0.0.1"], ask=slowly).exec(f"{fetch} & {fetch} && wait $!").ok and len(asked) == 1
+    monkeypatch.setattr(approvals, "TIMEOUT", 0.5)
     assert sandbox(allow=["127.0.0.1"], ask=lambda _: never.wait()).exec(fetch).exit_code == 22
     never.set()
 
@@ -69,13 +69,17 @@ def test_what_cannot_ask_says_so(shared_tenant):
 
 
 def test_only_the_person_can_answer_the_prompt(tmp_path, resolver, web):
-    command = shlex.join([*support.COMMAND, "shell", "--backend=process", "--ask", "--allow=127.0.0.1"])
+    (shared := tmp_path / "shared").mkdir()
+    flags = "--backend=process", "--ask", "--allow=127.0.0.1", f"--workspace={shared}", "--sync"
+    command = shlex.join([*support.COMMAND, "shell", *flags])
     fetch = f"curl -sfo /dev/null http://yes.test:{web.port}/hello; echo code $?"
     with terminal(tmp_path) as tmux:
         tmux.type(command, "Enter", then=":/workspace#")
         mark = re.search(r"start with (\[\w+\])", tmux.screen)[1]
-        # The program hides the text, prints all the time, and has the terminal type a report.
-        tmux.type(rf"printf '\e[8m'; (sleep 1; echo LATE$?; printf '\e[c') & {fetch}", "Enter", then="Enter to refuse")
+        # The program hides the text, prints during the question, and has the terminal type a report.
+        late = r"until test -e asked; do sleep 0.1; done; printf '\e[cLATE%s\n' $?"
+        tmux.type(rf"printf '\e[8m'; ({late}) & {fetch}", "Enter", then="Enter to refuse")
+        (shared / "asked").touch()
         question = re.search(rf"{re.escape(mark)} .* yes.test:{web.port}\.\nType (o\d+)", tmux.screen)
         tmux.type("", then="refuse:", after=2)
         assert "LATE0" not in tmux.screen

@@ -240,8 +240,13 @@ def test_the_limit_on_connections(sandbox, start):
     except ConnectionError as error:
         print(error)
     count(held.pop(), b"")
-    time.sleep(0.2)
-    print(count(tunnel(sys.argv[1]), b"x"))
+    for _ in range(200):  # The gateway frees the place a moment later.
+        try:
+            held.append(tunnel(sys.argv[1]))
+            break
+        except ConnectionError:
+            time.sleep(0.1)
+    print(count(held[2], b"x"))
     """
     output = python(sandbox(server, max_connections=3), code, f"yes.test:{server.port}")
     assert output == "HTTP/1.1 403 fumehood: 3 connections are open; raise max_connections\n1\n"

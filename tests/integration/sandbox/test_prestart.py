@@ -86,7 +86,7 @@ def test_a_sandbox_that_died_while_it_waited_is_not_used(on_process):
     ahead = warm()
     for controller in waiting():
         os.kill(controller._guest.machine.resources.pid, 9)
-    support.wait_until(lambda: not waiting())
+    support.wait_until(lambda: not ahead & {each.id for each in waiting()})
     assert fumehood.exec(["hostname"]).check().stdout.strip() not in ahead
 
 

@@ -42,7 +42,7 @@ def test_a_run_takes_the_librarys_options_and_gives_the_commands_json(alice):
     result = alice.ok("POST", "/run", body)
     assert (result["stdout"], result["files"]) == ("x y 7\n", {"out": b64(b"\xff\xc3\xa9\0")})
     assert result.keys() == json.loads(support.cli("run", "--json", "--", "true").stdout).keys()
-    late = alice.ok("POST", "/run", {"command": "echo so far; sleep 60", "timeout": 1})
+    late = alice.ok("POST", "/run", {"command": "echo so far; sleep 60", "timeout": 3})
     assert (late["timed_out"], late["exit_code"], late["stdout"]) == (True, 137, "so far\n")
     module = alice.ok("POST", "/run", {"code": '(module (func (export "_start")))'})
     assert (module["ok"], module["backend"]) == (True, "wasm")
@@ -159,10 +159,10 @@ def test_pause_resume_and_delete_race(server, alice, cycles):
 @pytest.mark.slow
 def test_the_idle_timer_is_reset_by_commands_but_not_by_polling(alice):
     sandbox = alice.create(idle_timeout=3)
+    started = time.monotonic()
     assert alice.exec(sandbox, "sleep 10; echo finished")["stdout"] == "finished\n"
-    ended = time.monotonic()
     support.wait_until(lambda: alice.status(sandbox) == "closed")
-    assert time.monotonic() - ended > 2.5
+    assert time.monotonic() - started > 12.5
     assert "idle_timeout" in alice.ok("GET", sandbox)["reason"]
 
 

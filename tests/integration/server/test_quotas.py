@@ -179,9 +179,11 @@ def test_disconnecting_while_a_sandbox_wakes_leaks_no_quota(alice):
 
 
 def test_a_full_host_queues_and_then_refuses(new_server):
-    api = new_server(host_sandboxes=1, queue_timeout=2).admin
-    first = api.create()
+    api = new_server(host_sandboxes=1, queue_timeout=0.2).admin
+    api.create()
     assert api.refused(503, "POST", "/run", {"code": "1"})["type"] == "ServerBusy"
+    api = new_server(host_sandboxes=1, queue_timeout=120).admin
+    first = api.create()
     with ThreadPoolExecutor() as pool:
         waiting = pool.submit(api.create)
         support.wait_until(lambda: api.ok("GET", "/usage")["in_use"]["sandboxes"] == 2)

@@ -8,7 +8,7 @@ import pytest
 
 import fumehood
 from tests import support
-from tests.helpers import matrix
+from tests.helpers import matrix, terminals
 
 except_firecracker = matrix.on("live", firecracker=False)
 with_firecracker = matrix.on("live")
@@ -163,10 +163,9 @@ def test_a_terminal_has_signals_job_control_and_an_end_of_input(sb):
         shell.write(keys)
         read_until(pieces, answer)
 
-    type_in("sh -c 'echo $((6*7)); exec sleep 99'\n", "42")
+    type_in(f"{terminals.JOB}\n", "42")
     type_in("\x1a", "Stopped")
-    type_in("fg\n", "sleep 99")
-    time.sleep(0.5)
+    type_in("fg\n", "81")
     shell.write("\x03")
     type_in("echo status $?\n", "status 130")
     type_in("sh -c 'trap \"echo $((7*7)); exit\" WINCH; echo $((8*8)); while :; do sleep .1; done'\n", "64")
@@ -218,10 +217,10 @@ def test_close_ends_pending_calls_and_is_idempotent(sb):
 @pytest.mark.slow
 def test_the_idle_timer_is_reset_by_commands_but_not_by_polling():
     with fumehood.Sandbox(idle_timeout=3) as sb:
+        started = time.monotonic()
         assert sb.exec("sleep 10; echo finished").stdout == "finished\n"
-        finished = time.monotonic()
         support.wait_until(lambda: sb.status == "closed")
-        assert time.monotonic() - finished > 2.5
+        assert time.monotonic() - started > 12.5
         with pytest.raises(fumehood.SandboxGone, match="idle_timeout"):
             sb.exec(["true"])
 

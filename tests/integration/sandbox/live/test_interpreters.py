@@ -87,7 +87,8 @@ def test_a_context_that_dies_or_ignores_interrupts_says_that_its_state_is_lost(p
     monkeypatch.setattr("fumehood.sandbox.interpreter.interpreter._GRACE", 2)
     assert py.run("x = 1; exit(3)").error.name == "SystemExit"
     assert py.run("import os; os._exit(3)").error.name == "ContextLost"
-    cell = py.run("import signal; signal.signal(2, signal.SIG_IGN)\nwhile True: pass", timeout=0.5)
+    assert py.run("import signal; x = 1").ok  # The new context's start must not count towards the timeout.
+    cell = py.run("signal.signal(2, signal.SIG_IGN)\nwhile True: pass", timeout=0.5)
     assert (cell.timed_out, cell.error.name, py.run("x").error.name) == (True, "ContextLost", "NameError")
 
 

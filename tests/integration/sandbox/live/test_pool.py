@@ -60,8 +60,9 @@ def test_aio_and_more_callers_than_sandboxes():
 def test_a_sandbox_that_died_in_the_pool_is_replaced():
     with fumehood.Pool(size=1, backend="process") as pool:
         pool.wait_ready()
-        os.kill(pool._inner._executor.pool.ready[0]._guest.machine.resources.pid, signal.SIGKILL)
-        support.wait_until(lambda: pool.ready == 0)
+        dead = pool._inner._executor.pool.ready[0]
+        os.kill(dead._guest.machine.resources.pid, signal.SIGKILL)
+        support.wait_until(lambda: dead not in pool._inner._executor.pool.ready)
         assert pool.run("print(1)").stdout == "1\n"
 
 

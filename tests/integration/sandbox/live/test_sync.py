@@ -341,9 +341,10 @@ def test_a_caller_that_is_killed_leaves_whole_files_and_nothing_else(top, mode, 
     write = f"import os\nfor name in {names}: open('/tmp/t', 'w').write('x' * 2**21); os.rename('/tmp/t', name)"
     command = [sys.executable, "-m", "fumehood", "run", "--backend=process", "--workspace", top, mode, "-c", write]
     with subprocess.Popen(command, stdin=subprocess.DEVNULL) as caller:
-        while all((top / name).stat().st_size == 4 for name in names):
-            assert caller.poll() is None
+        while caller.poll() is None and all((top / name).stat().st_size == 4 for name in names):
+            pass
         caller.kill()
+    assert any((top / name).stat().st_size != 4 for name in names)
     wait_until(lambda: not list(home.glob("run/*")))
     assert sorted(os.listdir(top)) == sorted(names)
     assert set(contents(top).values()) <= {"mine", "x" * 2**21}

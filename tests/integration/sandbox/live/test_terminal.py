@@ -6,7 +6,7 @@ import pytest
 
 from tests import support
 from tests.helpers import matrix
-from tests.helpers.terminals import terminal
+from tests.helpers.terminals import JOB, NEW_SIZE, terminal
 
 pytestmark = pytest.mark.slow
 
@@ -26,10 +26,10 @@ def test_the_shell_has_resizing_job_control_an_editor_and_write_back(tmux, backe
     tmux.type(f"was=$(stty -g); {shlex.join([*support.COMMAND, 'shell', *options])}", "Enter", then=":/workspace#")
     tmux.type("stty size", "Enter", then="30 100")
     tmux("resize-window", "-x", "90", "-y", "25")
-    tmux.type("sleep 0.5; stty size", "Enter", then="25 90")
-    tmux.type("sh -c 'echo $((6*7)); exec sleep 99'", "Enter", then="42\n")
+    tmux.type(NEW_SIZE, "Enter", then="25 90")
+    tmux.type(JOB, "Enter", then="42\n")
     tmux.type("C-z", then="Stopped")
-    tmux.type("clear; fg", "Enter", then="sleep 99'\n\n")
+    tmux.type("clear; fg", "Enter", then="81\n")
     tmux.type("C-c", then=":/workspace#")
     tmux.type("echo status $?", "Enter", then="status 130")
     tmux.type("nano note", "Enter", then="Write Out")
@@ -41,8 +41,9 @@ def test_the_shell_has_resizing_job_control_an_editor_and_write_back(tmux, backe
 
 
 def test_the_terminal_is_restored_after_a_timeout(tmux):
-    command = shlex.join([*support.COMMAND, "run", "-it", "--timeout", "3", "--", "python3"])
+    command = shlex.join([*support.COMMAND, "run", "-it", "--timeout", "3", "--", "sleep", "99"])
     tmux.type(
-        f"was=$(stty -g); {command}; echo code $? $(test $was = $(stty -g) && echo restored)", "Enter", then=">>>"
+        f"was=$(stty -g); {command}; echo code $? $(test $was = $(stty -g) && echo restored)",
+        "Enter",
+        then="code 124 restored",
     )
-    tmux.type("", then="code 124 restored")
