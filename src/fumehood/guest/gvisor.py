@@ -183,8 +183,11 @@ class GvisorWorkload(Workload):
         super().refresh(hello)
         if hello["max_processes"] != self._max_processes:
             self._max_processes = hello["max_processes"]
-            for pid in self._members():  # The only member is the standby interpreter.
-                resource.prlimit(pid, resource.RLIMIT_NPROC, (self._max_processes + _SYSTEM_PROCESSES,) * 2)
+            for pid in self._members():
+                try:  # noqa: SIM105  (contextlib is slow to import.)
+                    resource.prlimit(pid, resource.RLIMIT_NPROC, (self._max_processes + _SYSTEM_PROCESSES,) * 2)
+                except (PermissionError, ProcessLookupError):  # A snapshot's process keeps a limit that was lower.
+                    pass
 
     def user(self, spec: str, read: Reader = read_optional) -> User:
         return ContainerUser(spec, read, self._max_processes, self._confinement)

@@ -46,7 +46,14 @@ async def best(plan: Plan, spec: Spec) -> Entry:
 
 
 def _key(backend: MachineBackend, spec: Spec, preparation: Preparation | None) -> str:
-    return key_for(backend, spec, bool(spec.nic), *([preparation.key, spec.max_processes] if preparation else []))
+    if preparation:
+        return key_for(backend, spec, bool(spec.nic), preparation.key, spec.max_processes)
+    return key_for(backend, spec, bool(spec.nic), *{_process_limit(spec)} - {SandboxOptions.max_processes})
+
+
+def _process_limit(spec: Spec) -> int:
+    """Return the limit to boot with. A clone can lower that of a template's processes, but on gVisor not raise it."""
+    return max(spec.max_processes, SandboxOptions.max_processes)
 
 
 def key_for(backend: MachineBackend, spec: Spec, *more: object) -> str:
@@ -65,7 +72,7 @@ async def ensure(plan: Plan, spec: Spec, preparation: Preparation | None = None)
         record: Record = {"cpus": spec.cpus, "memory_mib": spec.memory_mib, "disk_mib": spec.disk_mib}
         with progress.step(f"Booting a template {f'of {preparation.name} ' if preparation else ''}on {backend.name}"):
             # Every later call shares an image's template, so this call's own limit must not shape it.
-            most = spec.max_processes if preparation else SandboxOptions.max_processes
+            most = spec.max_processes if preparation else _process_limit(spec)
             booting = backend.boot(dataclasses.replace(spec, max_processes=most, mounts=None), template=True)
             neutral = plan.options.replace(max_processes=most, network=None if preparation else plan.options.network)
             async with attach(booting, plan.replace(options=neutral), spec) as guest:
