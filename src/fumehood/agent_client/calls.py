@@ -103,8 +103,9 @@ class Call:
         self.offset: int | None = None
         self._repeated = 0
 
-    def signal(self, number: int) -> None:
-        self.stream.send({"signal": number})
+    def signal(self, number: int, *, is_alone: bool = False) -> None:
+        """Signal the command's process group, or its first process alone."""
+        self.stream.send({"signal": number} | ({"alone": True} if is_alone else {}))
 
     def resize(self, size: list[int]) -> None:
         self.stream.send({"resize": size})

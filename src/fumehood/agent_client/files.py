@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar
 from fumehood.agent_client import calls, messages, sinks
 from fumehood.agent_client.calls import STDOUT, Chunks, Sink, discard, transfer_timeout
 from fumehood.agent_client.connection import Connection
-from fumehood.agent_client.messages import FileChange, FileEntry, FileStatus, protocol_error
+from fumehood.agent_client.messages import FileChange, FileEntry, FileStatus, ProcessEntry, protocol_error
 from fumehood.agent_client.sinks import Begin, Lines, Listing, Tree, Unbundler, Wanted
 from fumehood.model.errors import FumehoodError, LimitExceeded
 from fumehood.wire.frames import Message
@@ -43,7 +43,8 @@ class FileClient:
         self, op: str, stdin: Chunks | None = None, sink: Sink = discard, timeout: float | None = None, **more: Any
     ) -> None:
         request, is_silent = self.request(op, more), op in _SILENT
-        await calls.transfer(self.connection, request, stdin, sink, timeout, is_silent=is_silent, is_bundle=op == "put")
+        is_bundle = op in ("put", "untar")
+        await calls.transfer(self.connection, request, stdin, sink, timeout, is_silent=is_silent, is_bundle=is_bundle)
 
     async def _stream(self, op: str, sink: Sink, **fields: Any) -> int:
         """Run for as long as `sink` takes, and return the exit status of the guest's helper."""
@@ -139,8 +140,8 @@ class FileClient:
         fields: dict[str, Any] = {name: values[name] for name in values.keys() & {"uid", "gid", "mode"}}
         await self._call("change", path=path, **fields)
 
-    async def empty(self, directories: list[str]) -> None:
-        await self._call("empty", paths=directories)
+    async def empty(self, directories: list[str], kept: Iterable[str] = ()) -> None:
+        await self._call("empty", paths=directories, **_except(kept))
 
     async def sync(self) -> None:
         await self._call("sync")
@@ -156,6 +157,9 @@ class FileClient:
     async def mount_volume(self, target: str, *, read_only: bool, replace: bool) -> None:
         """Mount a file system with FUSE, whose requests wait for `volumes.serve`."""
         await self._call("mount_volume", target=target, read_only=read_only, replace=replace)
+
+    async def mount_tmpfs(self, target: str, options: Mapping[str, str], *, read_only: bool, may_exec: bool) -> None:
+        await self._call("mount_tmpfs", target=target, options=options, read_only=read_only, exec=may_exec)
 
     async def unmount(self, targets: list[str]) -> None:
         await self._call("unmount", targets=targets)
@@ -194,8 +198,7 @@ class FileClient:
 
     async def collect(self, patterns: list[str], skipped: list[str], sink: Sink, timeout: float, *, kill: bool) -> None:
         """Fetch a bundle of the files that match. With `kill`, every process in the sandbox is killed first."""
-        excluded: dict[str, Any] = {"except": skipped}
-        await self._call("collect", None, sink, timeout, patterns=patterns, kill_all=kill, **excluded)
+        await self._call("collect", None, sink, timeout, patterns=patterns, kill_all=kill, **_except(skipped))
 
     async def export_tree(self, top: str, sink: Sink, max_bytes: int, *, kill: bool) -> None:
         """Fetch a bundle of a whole directory. With `kill`, every process in the sandbox is killed first."""
@@ -204,6 +207,34 @@ class FileClient:
     async def export(self, what: Literal["layer", "changes", "disk"], sink: Sink, max_bytes: int) -> None:
         """Fetch the changes to the image as a bundle (`layer`) or as tar (`changes`), or an attached ext4 `disk`."""
         await self._call(what, None, sink, transfer_timeout(max_bytes))
+
+    async def export_upper(self, left_out: Iterable[str], sink: Sink, max_bytes: int, *, kill: bool) -> None:
+        """Fetch all changes to the image as an OCI layer. With `kill`, every process in the sandbox is killed first."""
+        await self._call("upper", None, sink, transfer_timeout(max_bytes), kill_all=kill, **_except(left_out))
+
+    async def diff(self, left_out: Iterable[str]) -> list[FileChange]:
+        found = await self._lines("diff", kill_all=False, **_except(left_out))
+        return messages.decode(found, list[FileChange], "a file's change")
+
+    async def top(self) -> list[ProcessEntry]:
+        return messages.decode(await self._lines("top"), list[ProcessEntry], "a process's description")
+
+    async def tar(self, path: str, name: str, sink: Sink, *, unmounted: bool = False) -> None:
+        """Fetch `path` as a tar archive in which it is `name`. With `unmounted`, fetch what the mounts hide."""
+        if await self._stream("tar", sink, path=path, name=name, unmounted=unmounted):
+            raise FumehoodError("the guest's file helper was killed", "Raise memory_mib.")
+
+    async def untar(self, path: str, archive: Chunks, *, as_user: bool = False, keeps_types: bool = False) -> None:
+        """Unpack a tar archive. `as_user` ignores its owners, and `keeps_types` lets no file replace a directory."""
+        await self._call("untar", archive, path=path, as_user=as_user, keeps_types=keeps_types)
+
+    async def import_upper(self, layer: Chunks, left_out: Iterable[str]) -> None:
+        """Apply what `export_upper` fetched."""
+        await self._call("untar", layer, path="/", is_layer=True, **_except(left_out))
+
+
+def _except(paths: Iterable[str]) -> dict[str, Any]:
+    return {"except": list(paths)}
 
 
 def _names(names: Iterable[str]) -> Chunks:

@@ -210,11 +210,22 @@ class CommandStatus(Struct):
     running: bool
     label: Any = None
     outlives_client: bool = field(default=True, name="lasting")
+    failure: Annotated[str, Meta(max_length=1000)] | None = None  # Why its program could not be executed.
 
     @property
     def info(self) -> ProcessInfo:
         argv = tuple(str(word)[:200] for word in self.argv[:16])
         return ProcessInfo(pid=self.pid, argv=argv, tty=self.tty, running=self.running)
+
+
+class ProcessEntry(Struct):
+    """A process as `ps` would describe it."""
+
+    user: str
+    pid: int
+    parent: int
+    cpu_time: _Seconds
+    command: str
 
 
 class FileStatus(NamedTuple):

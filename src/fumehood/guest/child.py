@@ -122,10 +122,10 @@ class Child(ABC):
         else:
             os.kill(self.pid, signal.SIGKILL)
 
-    def signal(self, number: int) -> None:
-        """Send a signal to its process group, as a terminal would."""
+    def signal(self, number: int, *, is_alone: bool = False) -> None:
+        """Send a signal to its process group, as a terminal would, or to the process alone."""
         try:
-            os.killpg(self.pid, number)
+            (os.kill if is_alone else os.killpg)(self.pid, number)
         except ProcessLookupError:
             os.kill(self.pid, number)
 

@@ -5,7 +5,7 @@ import errno
 import os
 
 from fumehood.guest import inline
-from fumehood.guest.child import Child, ForkedChild, refusal
+from fumehood.guest.child import REPORT, Child, ForkedChild, refusal
 from fumehood.guest.exits import Exits
 from fumehood.guest.paths import create_file
 from fumehood.guest.plain_paths import NeedsHelper
@@ -13,9 +13,11 @@ from fumehood.guest.reporting import RequestError
 from fumehood.guest.syscalls import AT_FDCWD, Syscalls
 from fumehood.guest.users import User
 from fumehood.guest.workload import Group, Workload
+from fumehood.wire import frames
 from fumehood.wire.frames import Message
 
 _MAX_ATTEMPTS = 160  # A longer search of PATH would not fit in the list of calls.
+_MAX_REASON = 600
 _NOT_THERE = (-errno.ENOENT, -errno.ENOTDIR)
 
 
@@ -54,6 +56,7 @@ def _execute(request: Message, user: User) -> None:
     search = PathSearch(calls, request, user)
     status, line = search.explain(calls.run())
     os.write(2, os.fsencode(line))
+    os.write(REPORT, frames.dump_message({"status": status, "reason": line[:_MAX_REASON]}))
     os._exit(status)
 
 
@@ -90,7 +93,7 @@ class SpawnedChild(Child):
             status, line = self._search.explain(self._calls.check(reported))
         except Exception as error:
             return refusal(error)
-        return {"status": status, "stderr": line}
+        return {"status": status, "stderr": line, "reason": line[:_MAX_REASON]}
 
 
 class PathSearch:

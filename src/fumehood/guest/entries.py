@@ -1,10 +1,10 @@
-"""Requests for detailed file metadata, as `ls -l` shows it: owner names, link targets and extended attributes."""
+"""Requests for details as `ls -l` and `ps` show them: owner names, link targets, extended attributes and processes."""
 
 import os
 import stat
 from collections.abc import Iterator
 
-from fumehood.guest import paths, transfer, users
+from fumehood.guest import paths, process_list, transfer, users
 from fumehood.guest.users import User
 from fumehood.wire.frames import Message
 
@@ -54,3 +54,16 @@ def home(request: Message, user: User) -> None:
 def space(request: Message, user: User) -> None:
     status = os.statvfs("/")
     transfer.write_line({"used_bytes": (status.f_blocks - status.f_bfree) * status.f_frsize})
+
+
+def top(request: Message, user: User) -> None:
+    """Write a line for each of the workload's processes, apart from its init and this one."""
+    owners = users.names("/etc/passwd")
+    for pid in sorted(set(process_list.all_pids()) - {1, os.getpid()}):
+        status, command, fields = (users.read_optional(f"/proc/{pid}/{name}") for name in ("status", "cmdline", "stat"))
+        if command and b"\nUid:" in status and len(numbers := fields.rpartition(b")")[2].split()) > 12:
+            uid = status.partition(b"\nUid:")[2].split()[0].decode()
+            line = {"user": owners.get(uid, uid), "pid": pid, "parent": int(numbers[1])}
+            line["cpu_time"] = (int(numbers[11]) + int(numbers[12])) / os.sysconf("SC_CLK_TCK")
+            line["command"] = command[:1000].rstrip(b"\0").replace(b"\0", b" ").decode(errors="replace")
+            transfer.write_line(line)

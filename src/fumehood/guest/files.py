@@ -122,9 +122,10 @@ def _copy_tree(source: str, target: str) -> None:
 
 
 def empty(request: Message, user: User) -> None:
-    for path in filter(os.path.isdir, request["paths"]):
+    kept = set(map(os.path.realpath, request.get("except", ())))
+    for path in map(os.path.realpath, filter(os.path.isdir, request["paths"])):
         for name in os.listdir(path):
-            paths.remove(os.path.join(path, name))
+            paths.remove_except(os.path.join(path, name), kept)
 
 
 def sync(request: Message, user: User) -> None:

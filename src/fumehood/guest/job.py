@@ -102,8 +102,9 @@ class Job:
         if self._must_announce and self._child.has_reported():
             self._must_announce = False
             self._loop.ignore(self._child.report)
-            if "refused" not in self._child.failure:
-                self._session.send_message(self.stream, {"started": self.describe(), "offset": self._offset})
+            if "refused" not in (failure := self._child.failure):
+                started = self.describe() | {"failure": failure.get("reason")}
+                self._session.send_message(self.stream, {"started": started, "offset": self._offset})
 
     def sample(self) -> float | None:
         """Measure the process if that is due, and return the seconds until the next time."""
@@ -132,7 +133,7 @@ class Job:
             if number == _SIGKILL:
                 self._child.kill()
             elif number:
-                self._child.signal(number)
+                self._child.signal(number, is_alone=bool(event.message.get("alone")))
             elif "resize" in event.message:
                 self._child.resize(event.message["resize"])
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from fumehood.guest.case import Cases
     from fumehood.guest.standby import Standby
 
-_EXPORT_OPERATIONS = ("changes", "disk")
+_EXPORT_OPERATIONS = ("changes", "disk", "upper", "diff")
 _STEP_OPERATIONS = ("step_mount", "step_save", "step_unmount")
 _READERS = ("read", "stat", "list", "scan", "get", "collect", "entries", "home", "space", "watch")
 _READ_AT_START = ("customize", ".pth", "pyvenv.cfg")
@@ -114,7 +114,8 @@ class Launcher:
     def _start_export(self, request: Message) -> Child:
         from fumehood.guest import layers
 
-        self._workload.kill_all()
+        if request.get("kill_all", True):
+            self._workload.kill_all()
         task, enter = layers.TASKS[request["op"]]
         return ForkedChild(self._workload, self._exits, request, task, None, enter=enter)
 
@@ -130,15 +131,16 @@ class Launcher:
         from fumehood.guest import helpers, writing
 
         workload, operation = self._workload, request["op"]
-        if operation not in helpers.TASKS:
-            raise RequestError(f"this agent does not know {operation!r}", "unknown_operation")
+        perform = helpers.find(operation)
+        if operation == "mount_tmpfs" and workload.files_take_memory:  # As for a build's step.
+            raise RequestError("this backend cannot mount a tmpfs", "unknown_operation")
 
         def task(request: Message, user: User) -> None:
             if request.get("confined"):
                 os.chroot(".")
             if operation not in helpers.PRIVILEGED:
                 workload.drop_helper_privileges()
-            helpers.TASKS[operation](request, user)
+            perform(request, user)
 
         if request.get("kill_all"):
             workload.kill_all()
@@ -146,6 +148,7 @@ class Launcher:
         if operation == "mount":
             request["device"] = workload.mounts_device
         enter = rootfs.enter_upper_layer if operation == "layer" else None
+        enter = rootfs.enter_overlay if operation == "tar" and request.get("unmounted") else enter
         note = writing.new_note() if operation in helpers.REPLACERS else None
         token, events = str(request.get("token"))[:32], linux.inotify() if operation == "workspace" else None
         try:

@@ -1,8 +1,9 @@
-"""Requests that export a build's files as a tar archive. They run in a helper process whose root is the agent's /run.
+"""Requests that export the changes to the image. They run in a helper process whose root is the agent's /run.
 
-Only a build imports this module, since `tarfile` is slow to load.
+This module is imported late, since `tarfile` is slow to load.
 """
 
+import contextlib
 import errno
 import marshal
 import os
@@ -16,7 +17,7 @@ from fumehood.guest.users import User
 from fumehood.wire.frames import Message
 from fumehood.wire.session import CHUNK
 
-_UPPER, _MERGED, _DISK, _SEEN = "/scratch/upper", "/root", "/disk", "/seen"
+_UPPER, _LOWER, _MERGED, _DISK, _SEEN = "/scratch/upper", "/image", "/root", "/disk", "/seen"
 TYPES = {
     stat.S_IFREG: tarfile.REGTYPE,
     stat.S_IFDIR: tarfile.DIRTYPE,
@@ -55,20 +56,52 @@ def changes(request: Message, user: User) -> None:
     archive.end()
 
 
-def _walk_upper_layer() -> Iterator[tuple[str, str, os.stat_result, bool]]:
+def upper(request: Message, user: User) -> None:
+    """Write an OCI layer with all the changes, apart from those at the paths in `except`. Programs may be running."""
+    archive = Archive()
+    for name, path, status, opaque in _walk_upper_layer(_resolved(request["except"])):
+        with contextlib.suppress(FileNotFoundError):
+            archive.add(name, path, status)
+        if opaque:
+            archive.add_whiteout(name, ".wh..wh..opq")
+    archive.end()
+
+
+def diff(request: Message, user: User) -> None:
+    """Write a line for each path that `upper` would include, with how it differs from the image."""
+    for name, _, status, _ in _walk_upper_layer(_resolved(request["except"])):
+        was_there, is_there = os.path.lexists(f"{_LOWER}/{name}"), not stat.S_ISCHR(status.st_mode)
+        if was_there or is_there:
+            kind = "deleted" if not is_there else "modified" if was_there else "created"
+            transfer.write_line({"name": name, "kind": kind})
+
+
+def _resolved(names: list[str]) -> tuple[str, ...]:
+    """Follow the links in the workload's paths, as it would."""
+    os.chdir("/")
+    os.chroot(_MERGED)
+    resolved = tuple(os.path.realpath(each)[1:] for each in names)
+    os.chroot(".")
+    return resolved
+
+
+def _walk_upper_layer(left_out: tuple[str, ...] = ()) -> Iterator[tuple[str, str, os.stat_result, bool]]:
     """Yield the upper layer's entries, parents first, each with whether it hides the image's directory."""
     pending = [(name, _UPPER) for name in os.listdir(_UPPER) if name != "dev"]  # See step_mounts.py.
     while pending:
         name, top = pending.pop()
-        if name in transfer.SHADOWED:
+        if name in transfer.SHADOWED or name in left_out:
             continue
-        status, opaque = os.lstat(path := f"{top}/{name}"), False
-        if stat.S_ISDIR(status.st_mode):
-            # The contents of a directory that was renamed from the image are visible only through the overlay.
-            is_renamed = top == _UPPER and "trusted.overlay.redirect" in paths.xattr_names(path)
-            opaque = is_renamed or (top == _UPPER and transfer.is_opaque(path))
-            top = _MERGED if is_renamed else top
-            pending += [(f"{name}/{child}", top) for child in os.listdir(f"{top}/{name}")]
+        try:
+            status, opaque = os.lstat(path := f"{top}/{name}"), False
+            if stat.S_ISDIR(status.st_mode):
+                # The contents of a directory that was renamed from the image are visible only through the overlay.
+                is_renamed = top == _UPPER and "trusted.overlay.redirect" in paths.xattr_names(path)
+                opaque = is_renamed or (top == _UPPER and transfer.is_opaque(path))
+                top = _MERGED if is_renamed else top
+                pending += [(f"{name}/{child}", top) for child in os.listdir(f"{top}/{name}")]
+        except FileNotFoundError:
+            continue
         yield name, path, status, opaque
 
 
@@ -103,7 +136,7 @@ class Archive:
         member = tarfile.TarInfo(name)
         member.type, member.mode, member.mtime = kind, stat.S_IMODE(status.st_mode), max(0, int(status.st_mtime))
         member.uid, member.gid = status.st_uid, status.st_gid
-        if status.st_nlink > 1 and (first := self._names.setdefault((status.st_dev, status.st_ino), name)) != name:
+        if first := self._names.get(inode := (status.st_dev, status.st_ino)):
             member.type, member.linkname = tarfile.LNKTYPE, first
         elif kind == tarfile.SYMTYPE:
             member.linkname = os.readlink(path)
@@ -111,12 +144,17 @@ class Archive:
             member.size = status.st_size if kind == tarfile.REGTYPE else 0
             wanted = (each for each in paths.xattr_names(path) if ".overlay." not in each)
             member.pax_headers = {f"SCHILY.xattr.{each}": os.fsdecode(os.getxattr(path, each)) for each in wanted}
-        self._header(member)
         if left := member.size:
-            with open(path, "rb", buffering=0) as file:
+            # It is opened before anything is written, since it may have gone. It may also have become a FIFO.
+            with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW), "rb", buffering=0) as file:
+                self._header(member)
                 while left:
                     left -= self._output.write(file.read(min(left, CHUNK)) or bytes(min(left, CHUNK)))
             self._output.write(bytes(-member.size % tarfile.BLOCKSIZE))
+        else:
+            self._header(member)
+        if status.st_nlink > 1 and kind != tarfile.DIRTYPE:
+            self._names.setdefault(inode, name)
 
     def add_whiteout(self, directory: str, name: str) -> None:
         self._header(tarfile.TarInfo(os.path.join(directory, name)))
@@ -129,4 +167,4 @@ class Archive:
         self._output.flush()
 
 
-TASKS = {"changes": (changes, enter), "disk": (disk, enter_with_disk)}
+TASKS = {"changes": (changes, enter), "upper": (upper, enter), "diff": (diff, enter), "disk": (disk, enter_with_disk)}

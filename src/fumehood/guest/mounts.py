@@ -56,6 +56,13 @@ def mount_volume(request: Message, user: User) -> None:
     linux.mount("volume", request["target"], "fuse", flags | linux.MS_NOATIME, options)
 
 
+def mount_tmpfs(request: Message, user: User) -> None:
+    paths.make_directories(request["target"], user)
+    options = ",".join(f"{name}={value}" for name, value in request["options"].items())
+    flags = linux.MS_NOSUID | linux.MS_NODEV | (0 if request["exec"] else linux.MS_NOEXEC)
+    linux.mount("tmpfs", request["target"], "tmpfs", flags | (linux.MS_RDONLY if request["read_only"] else 0), options)
+
+
 def bind(source: str, target: str, *, is_writable: bool = False) -> None:
     linux.mount(source, target, flags=linux.MS_BIND)
     if is_writable:

@@ -62,3 +62,12 @@ def remove(path: str) -> None:
             pending += [os.path.join(top, name) for name in names]
         else:
             os.rmdir(pending.pop())
+
+
+def remove_except(path: str, kept: set[str]) -> None:
+    """Remove an absolute path if it exists, apart from the `kept` paths and the directories that lead to them."""
+    if any(each.startswith(f"{path}/") for each in kept) and is_directory(path):
+        for name in os.listdir(path):
+            remove_except(f"{path}/{name}", kept)
+    elif path not in kept and os.path.lexists(path):
+        remove(path)

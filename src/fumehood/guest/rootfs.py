@@ -88,6 +88,11 @@ class HostFiles:
         os.ftruncate(self._resolver, os.pwrite(self._resolver, f"nameserver {address}\n".encode() * bool(address), 0))
 
 
+def enter_overlay() -> None:
+    """Enter the workload's files as they are without its mounts, which only its own namespace has."""
+    os.chroot(ROOT)
+
+
 def enter_upper_layer() -> None:
     os.chroot(f"{SCRATCH}/upper")
 

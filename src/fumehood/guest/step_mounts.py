@@ -6,15 +6,12 @@ it, and no layer includes it. A secret is kept in memory instead.
 
 import contextlib
 import os
-import stat
-import tarfile
 from collections.abc import Iterator
 
-from fumehood.guest import layers, linux, mounts, paths, transfer
+from fumehood.guest import archives, linux, mounts, paths
 from fumehood.guest.reporting import RequestError
 from fumehood.guest.users import User
 from fumehood.wire.frames import Message
-from fumehood.wire.session import CHUNK
 
 _VIEW = "/dev/.step"
 _TOP = "top"  # In an archive, the name of the file or directory that is mounted.
@@ -31,7 +28,9 @@ def mount(request: Message, user: User) -> None:
             linux.mount("tmpfs", place, "tmpfs", 0, f"size={request['size']}")
         else:
             place = hidden
-        _unpack(place)
+        os.chdir(place)
+        archives.Unpacker().run()
+        os.chdir("/")
         made = _make_mount_point(target, is_directory=os.path.isdir(f"{place}/{_TOP}"))
         with open(f"{hidden}/paths", "wb") as file:
             file.write(b"\0".join(map(os.fsencode, [target, *made])))
@@ -42,12 +41,7 @@ def mount(request: Message, user: User) -> None:
 
 def save(request: Message, user: User) -> None:
     """Write what is at `target` as a tar file that `mount` takes."""
-    archive, top = layers.Archive(), os.path.realpath(request["target"])
-    archive.add(_TOP, top, os.lstat(top))
-    for name, status in transfer.walk(top) if os.path.isdir(top) else ():
-        if name not in ("", ".") and stat.S_IFMT(status.st_mode) in layers.TYPES:
-            archive.add(f"{_TOP}/{name}", f"{top}/{name}", status)
-    archive.end()
+    archives.pack({"path": os.path.realpath(request["target"]), "name": _TOP}, user)
 
 
 def unmount(request: Message, user: User) -> None:
@@ -90,44 +84,6 @@ def _make_mount_point(target: str, *, is_directory: bool) -> list[str]:
         else:
             os.mkdir(path, 0o755)
     return missing
-
-
-def _unpack(place: str) -> None:
-    directories = []
-    with open(0, "rb", buffering=CHUNK, closefd=False) as source:
-        with tarfile.open(fileobj=source, mode="r|", encoding="utf-8") as archive:
-            while member := archive.next():
-                archive.members.clear()  # type: ignore[attr-defined]
-                path = f"{place}/{member.name}"
-                if member.isdir():
-                    os.mkdir(path)
-                    directories.append((path, member))
-                    continue
-                if member.islnk():  # On gVisor, this changes the file's owner.
-                    os.link(f"{place}/{member.linkname}", path, follow_symlinks=False)
-                elif member.issym():
-                    os.symlink(member.linkname, path)
-                elif member.isfifo():
-                    os.mkfifo(path)
-                elif content := archive.extractfile(member):
-                    with open(path, "xb") as file:
-                        while data := content.read(CHUNK):
-                            file.write(data)
-                _set_metadata(path, member)
-        source.read()
-    for path, member in directories:  # Filling a directory changes its time.
-        _set_metadata(path, member)
-
-
-def _set_metadata(path: str, member: tarfile.TarInfo) -> None:
-    os.lchown(path, member.uid, member.gid)
-    if not os.path.islink(path):
-        os.chmod(path, member.mode)
-    for key, value in member.pax_headers.items():
-        if key.startswith("SCHILY.xattr."):
-            with contextlib.suppress(OSError):  # Not every file system has extended attributes.
-                os.setxattr(path, key.removeprefix("SCHILY.xattr."), os.fsencode(value), follow_symlinks=False)
-    os.utime(path, (member.mtime, member.mtime), follow_symlinks=False)
 
 
 TASKS = {"step_mount": mount, "step_save": save, "step_unmount": unmount}

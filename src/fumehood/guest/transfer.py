@@ -91,7 +91,7 @@ class _NewFiles:
             os.unlink(name, dir_fd=self._directory)
             raise
         if self._owners and (entry.uid, entry.gid) != self._owner:
-            _restore_owner(entry)
+            set_owner(entry.name, entry.uid, entry.gid)
         if given_mode != mode:
             os.fchmod(fd, mode)
         if self._is_exact:
@@ -166,15 +166,15 @@ def _unpack(entry: bundle.Entry, source: _Input, user: User) -> None:
 
 def apply_metadata(entry: bundle.Entry, *, owners: bool) -> None:
     if owners:
-        _restore_owner(entry)
+        set_owner(entry.name, entry.uid, entry.gid)
     if not stat.S_ISLNK(entry.mode):
         os.chmod(entry.name, stat.S_IMODE(entry.mode))
     os.utime(entry.name, ns=(entry.mtime_ns, entry.mtime_ns), follow_symlinks=stat.S_ISDIR(entry.mode))
 
 
-def _restore_owner(entry: bundle.Entry) -> None:
+def set_owner(path: str, uid: int, gid: int) -> None:
     try:
-        os.lchown(entry.name, entry.uid, entry.gid)
+        os.lchown(path, uid, gid)
     except OSError as error:
         if error.errno != errno.EINVAL:  # The id is not mapped in this sandbox, as `unenforced` reports.
             raise

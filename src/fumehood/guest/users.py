@@ -18,7 +18,7 @@ _last_lookup: dict[tuple[str, bytes, bytes], _Account] = {}
 
 class User:
     def __init__(self, spec: str, read: Reader) -> None:
-        """Look up `user` or `user:group`, each a name or a number. A number needs no account."""
+        """Look up `user[:group[:group,...]]`, each a name or a number. A number needs no account."""
         if (key := (spec, read("/etc/passwd"), read("/etc/group"))) not in _last_lookup:
             found = _look_up(*key)
             _last_lookup.clear()
@@ -37,7 +37,7 @@ class User:
 
 
 def _look_up(spec: str, passwd: bytes, group_file: bytes) -> _Account:
-    user, _, group = spec.partition(":")
+    user, group, added = [*spec.split(":", 2), "", ""][:3]
     accounts, groups = _rows(passwd, 6), _rows(group_file, 4)
     account = next((row for row in accounts if user in (row[0], row[2])), None)
     if account is None:
@@ -45,14 +45,18 @@ def _look_up(spec: str, passwd: bytes, group_file: bytes) -> _Account:
             raise RequestError(f"the image has no user named {user!r}", "no_such_user")
         account = ["", "", user, "0", "", "/"]
     name, _, uid, gid, _, home = account[:6]
-    if group:
-        gid = next((row[2] for row in groups if row[0] == group), group)
-        if not gid.isdecimal():
-            raise RequestError(f"the image has no group named {group!r}")
+    gid = _group_id(group, groups) if group else gid
     others = [int(row[2]) for row in groups if name and not group and name in row[3].split(",")]
+    others += [int(_group_id(each, groups)) for each in added.split(",") if each]
     if not all(0 <= each <= _MAX_ID for each in (int(uid), int(gid), *others)):
         raise RequestError(f"the ids of {spec!r} are out of range")
     return int(uid), int(gid), [int(gid), *others], home or "/", bool(name)
+
+
+def _group_id(group: str, groups: list[list[str]]) -> str:
+    if not (gid := next((row[2] for row in groups if row[0] == group), group)).isdecimal():
+        raise RequestError(f"the image has no group named {group!r}")
+    return gid
 
 
 def add_account(user: User) -> None:

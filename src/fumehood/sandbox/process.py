@@ -39,6 +39,7 @@ class Process:
     argv: tuple[str, ...]
     tty: bool
     _call: Call
+    _failure: str | None  # Why its program could not be executed.
 
     def __init__(self, controller: Controller, guest: Guest, request: ExecRequest, command: Command | Attach) -> None:
         self._controller, self._guest, self._request = controller, guest, request
@@ -149,7 +150,7 @@ class Process:
 
     def _on_started(self, status: CommandStatus) -> None:
         if not self._started.done():
-            self.pid, self.tty = status.pid, status.tty
+            self.pid, self.tty, self._failure = status.pid, status.tty, status.failure
             self.argv = tuple(self._request.program.argv) or status.info.argv
             self._started.set_result(None)
 
@@ -262,16 +263,23 @@ class Process:
 
     async def kill(self, signal: int | str = 9) -> None:
         """Send a signal. SIGKILL ends everything that the command started, and another goes to its process group."""
-        name = f"SIG{signal.upper().removeprefix('SIG')}" if isinstance(signal, str) else ""
-        number = SIGNALS.get(name) if name else signal
-        if not isinstance(number, int) or isinstance(number, bool) or not 0 < number <= 64:
-            raise InvalidInput(f"{signal!r:.80} is not a signal", 'Give a number, or a name such as "TERM".')
+        await self._signal(signal_number(signal))
+
+    async def _signal(self, number: int, *, is_alone: bool = False) -> None:
         if self.running:
             async with self._use():
-                self._call.signal(int(number))
+                self._call.signal(number, is_alone=is_alone)
         if number == SIGNALS["SIGKILL"]:
             self._is_killed = True
             self._stop_holding_back()
+
+
+def signal_number(signal: int | str) -> int:
+    name = f"SIG{signal.upper().removeprefix('SIG')}" if isinstance(signal, str) else ""
+    number = SIGNALS.get(name) if name else signal
+    if not isinstance(number, int) or isinstance(number, bool) or not 0 < number <= 64:
+        raise InvalidInput(f"{signal!r:.80} is not a signal", 'Give a number, or a name such as "TERM".')
+    return int(number)
 
 
 def terminal_size(size: object) -> list[int]:
@@ -298,7 +306,7 @@ async def spawn(
         command.token = os.urandom(16).hex() if command.outlives_client and not label else None
         if tty:
             command.env = {"TERM": "xterm-256color"} | command.env
-        return await Process(controller, guest, request, command)._wait_started()
+        return await Process(controller, guest, request, request.amend(command))._wait_started()
 
 
 async def attach(controller: Controller, request: ExecRequest, pid: int) -> Process:

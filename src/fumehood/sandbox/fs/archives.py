@@ -28,12 +28,18 @@ async def save(files: FileClient, top: str | None, path: Path, disk_mib: int, *,
         await (files.export_tree(top, sink, most, kill=kill) if top else files.export("layer", sink, most))
 
 
-async def load(files: FileClient, path: Path) -> None:
-    """Unpack a stored bundle in the client's working directory."""
+@contextmanager
+def reading(path: Path) -> Iterator[Chunks]:
     with path.open("rb") as file:
 
         async def chunks() -> Chunks:
             while data := file.read(CHUNK):
                 yield data
 
-        await files.put(chunks(), exact=True, owners=True)
+        yield chunks()
+
+
+async def load(files: FileClient, path: Path) -> None:
+    """Unpack a stored bundle in the client's working directory."""
+    with reading(path) as chunks:
+        await files.put(chunks, exact=True, owners=True)

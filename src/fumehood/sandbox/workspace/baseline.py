@@ -50,7 +50,7 @@ def kind_of_change(before: Content | None, after: Content | None) -> Literal["ad
 
 
 class Baseline:
-    def __init__(self, options: SandboxOptions) -> None:
+    def __init__(self, options: SandboxOptions, *, has_ignore_files: bool = True) -> None:
         from fumehood.sandbox.workspace.ignore import Ignore  # Slow, and most runs have no workspace.
 
         assert options.workspace is not None
@@ -59,6 +59,7 @@ class Baseline:
         self.source, self.target = options.workspace, ""
         self._disk_mib, self._mounts = options.disk_mib, [each.target for each in options.mounts]
         self._ignore, self._is_synced = Ignore(self.source, options.ignore), options.sync
+        self.has_ignore_files = has_ignore_files  # Otherwise they are files like any other.
         # A sandbox may have changed the ignore files since it was first synced, and their first rules still hold.
         self.first_patterns: dict[str, list[str]] = {}
         self._first_rules: dict[str, GitIgnoreSpec] = {}
@@ -139,7 +140,8 @@ class Baseline:
 
         directory, prefix = self.source / name, "" if name == "." else f"{name}/"
         found = repositories.find(directory, self.source) if os.path.lexists(directory / ".git") else None
-        self._ignore.read_rules(name, repositories.excludes(found) if found and self._is_synced else ())
+        if self.has_ignore_files:
+            self._ignore.read_rules(name, repositories.excludes(found) if found and self._is_synced else ())
         if found:
             self._ignore.add_tracked(prefix + each for each in repositories.tracked(found, directory))
             for path in (each.resolve() for each in (found.own, found.common)):

@@ -77,6 +77,8 @@ class Rules:
             return True
         if is_git(name) or not self._baseline.keeps(name, status):
             return False
+        if not self._baseline.has_ignore_files:
+            return True
         tables = ([self.on_host], [self.in_guest, self.on_host])[: 1 + bool(self.in_guest)]
         if self._baseline.is_tracked(name) or not any(ignore.matches(each, name, status) for each in tables):
             return True
