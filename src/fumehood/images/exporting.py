@@ -5,8 +5,9 @@ import hashlib
 import json
 import os
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fumehood._util import durability, platforms, progress
 from fumehood._util.progress import Gauge
@@ -50,6 +51,14 @@ async def export(store: Store, name: str, target: Path) -> None:
         raise InvalidInput(f"cannot write {target}: {error.strerror}", hint) from None
 
 
+class Blobs(NamedTuple):
+    """The descriptors of one image's parts in an archive."""
+
+    manifest: dict[str, Any]
+    config: dict[str, Any]
+    layer: dict[str, Any]
+
+
 def add_image(
     archive: Tree,
     stored: image.StoredImage,
@@ -60,7 +69,21 @@ def add_image(
     made_on: platforms.Architecture | None = None,
 ) -> None:
     """Make `archive` both an OCI layout and input for `docker load`. Its files are kept in `scratch`. This blocks."""
+    blobs = add_blobs(archive, stored, scratch, gauge, is_compressed=is_compressed, made_on=made_on)
+    add_index(
+        archive, [(blobs, [f"fumehood/{stored.name[1:]}:latest" if stored.name.startswith("@") else stored.name])]
+    )
 
+
+def add_blobs(
+    archive: Tree,
+    stored: image.StoredImage,
+    scratch: Path,
+    gauge: Gauge,
+    *,
+    is_compressed: bool = True,
+    made_on: platforms.Architecture | None = None,
+) -> Blobs:
     def add_blob(media_type: str, source: Path | bytes) -> dict[str, Any]:
         content = Content.of(source)
         archive.put(("blobs", "sha256", digest := content.sha256()), regular_file(source))
@@ -79,14 +102,23 @@ def add_image(
     document = {"architecture": architecture, "os": "linux", "config": stored.configuration.to_oci(), "rootfs": rootfs}
     config = add_blob(f"{_MEDIA}.config.v1+json", json.dumps(document).encode())
     manifest = {"schemaVersion": 2, "mediaType": manifests.MANIFEST, "config": config, "layers": [layer]}
-    tag = f"fumehood/{stored.name[1:]}:latest" if stored.name.startswith("@") else stored.name
-    top = add_blob(manifests.MANIFEST, json.dumps(manifest).encode())
-    top["annotations"] = dict(zip(layouts.NAME_ANNOTATIONS, (tag, names.parse(tag).tag), strict=True))
-    config_path, layer_path = (f"blobs/{each['digest'].replace(':', '/')}" for each in (config, layer))
+    return Blobs(add_blob(manifests.MANIFEST, json.dumps(manifest).encode()), config, layer)
+
+
+def add_index(archive: Tree, images: Sequence[tuple[Blobs, Sequence[str]]]) -> None:
+    """List the images of an archive, each with its names."""
+    index, for_docker = list[object](), list[object]()
+    for (manifest, config, layer), tags in images:
+        annotations = (dict(zip(layouts.NAME_ANNOTATIONS, (tag, names.parse(tag).tag), strict=True)) for tag in tags)
+        index += [manifest | {"annotations": each} for each in annotations] or [manifest]
+        config_path, layer_path = (f"blobs/{each['digest'].replace(':', '/')}" for each in (config, layer))
+        for_docker.append(
+            {"Config": config_path, "RepoTags": [t for t in tags if "@" not in t], "Layers": [layer_path]}
+        )
     for name, content in {
         "oci-layout": {"imageLayoutVersion": "1.0.0"},
-        "index.json": {"schemaVersion": 2, "mediaType": manifests.INDEX, "manifests": [top]},
-        "manifest.json": [{"Config": config_path, "RepoTags": [] if "@" in tag else [tag], "Layers": [layer_path]}],
+        "index.json": {"schemaVersion": 2, "mediaType": manifests.INDEX, "manifests": index},
+        "manifest.json": for_docker,
     }.items():
         archive.put((name,), regular_file(json.dumps(content).encode()))
 

@@ -68,9 +68,13 @@ async def from_tree(tree: Tree, name: str, select: str | None, directory: Path, 
         return await _from_parts(parts, name, directory, host)
     if select:
         raise InvalidInput("it is a root file system, with no images to select from", "Do not select one.")
-    if found := await tasks.in_thread(_architecture_of, tree):
-        platforms.require(found, "that root file system", f"Use one for {platforms.host().platform}.")
+    await check_architecture(tree)
     return await pack(tree, Configuration(), name, directory)
+
+
+async def check_architecture(root: Tree) -> None:
+    if found := await tasks.in_thread(_architecture_of, root):
+        platforms.require(found, "that root file system", f"Use one for {platforms.host().platform}.")
 
 
 def _architecture_of(tree: Tree) -> platforms.Architecture | None:

@@ -16,7 +16,7 @@ from fumehood.storage.store import TREE, Entry, Record, Store
 
 KIND = "trees"
 # The kinds of entry that keep an image which a sandbox can start from.
-KINDS_WITH_IMAGES = ("images", "builds", "snapshots", "paused", "capabilities")
+KINDS_WITH_IMAGES = ("images", "builds", "snapshots", "paused", "capabilities", "containers")
 _AGENT = "agent/"
 _CAPABILITIES = "security.capability"
 _NOBODY = 65534

@@ -9,9 +9,9 @@ import re
 import shutil
 import subprocess
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Container, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Container, Iterator, Mapping
 from contextlib import AbstractContextManager, asynccontextmanager, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -30,8 +30,9 @@ _TREE_BYTES = "tree_bytes"
 _TENANTS = "tenants"
 # A tenant is charged for these kinds of entry, apart from the built-in images, which are shared.
 _BUILD_CACHES = ("build-caches", "builds", "layers")
-_CHARGED = (*_BUILD_CACHES, "capabilities", "evidence", "images", "paused", "recipes", "snapshots", "volumes")
-_PER_TENANT = (*_CHARGED, "authorities", "downloads", "labs", "modules", "templates", "usage")
+_SAVED = ("capabilities", "containers", "evidence", "images", "paused", "recipes", "snapshots", "volumes")
+_CHARGED = (*_BUILD_CACHES, *_SAVED)
+_PER_TENANT = (*_CHARGED, "authorities", "container-logs", "downloads", "labs", "modules", "templates", "usage")
 _CACHES = ("blobs", "digests", "firecracker", "kernels", "mounts", "programs", "runsc", "runtimes", "trees")
 _DIRECTORIES = {*_PER_TENANT, *_CACHES, _TENANTS, "audit", "keys", "locks", "logs", "run", "server", "staging"}
 _MAX_PER_KIND = 1000
@@ -57,6 +58,8 @@ class Tenancy:
     is_operator: bool = False
     allow: tuple[str, ...] = ()
     deny: tuple[str, ...] = ()
+    # The credentials that a request brought, by registry. Each has the fields of `Credentials`.
+    logins: Mapping[str, tuple[str, str, bool]] = field(default_factory=dict, repr=False)
 
 
 @dataclass(frozen=True)

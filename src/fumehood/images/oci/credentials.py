@@ -40,7 +40,7 @@ def find(registry: str) -> Credentials | None:
         config = json.loads(path().read_bytes().strip() or "{}")  # json handles a byte-order mark and UTF-16.
         helper = _entry(config.get("credHelpers"), registry) or config.get("credsStore")
         reply = _ask_helper(helper, _DEFAULT_KEY if registry == DEFAULT_REGISTRY else registry) if helper else None
-        return reply or _from_entry(_entry(config.get("auths"), registry) or {})
+        return reply or from_entry(_entry(config.get("auths"), registry) or {})
     except (FileNotFoundError, NotADirectoryError):
         return None
     except OSError as error:
@@ -52,13 +52,21 @@ def find(registry: str) -> Credentials | None:
 
 def _entry(table: Any, registry: str) -> Any:
     for key, value in (table or {}).items():
-        host = re.sub(r"^https?://|/.*", "", key.lower())
-        if registry in (host, re.sub(rf"^(index|registry-1)\.(?={DEFAULT_REGISTRY}$)", "", host)):
+        if registry in (_host_of(key), registry_of(key)):
             return value
     return None
 
 
-def _from_entry(entry: Any) -> Credentials | None:
+def _host_of(key: str) -> str:
+    return re.sub(r"^https?://|/.*", "", key.lower())
+
+
+def registry_of(key: str) -> str:
+    """Return the name of the registry that Docker's configuration has under this key."""
+    return re.sub(rf"^(index|registry-1)\.(?={DEFAULT_REGISTRY}$)", "", _host_of(key))
+
+
+def from_entry(entry: Any) -> Credentials | None:
     if token := entry.get("identitytoken"):
         return Credentials("", token, is_refresh_token=True)
     if entry.get("auth"):

@@ -59,6 +59,19 @@ def parts(tree: Tree, name: str, select: str | None) -> Parts | None:
     return Parts(document, list(map(layout.file, entry["Layers"])), [])
 
 
+def images_in(tree: Tree) -> list[list[str]]:
+    """Return the full names of each image in an archive. An image may have none."""
+    if _is_docker_manifest(listed := tree.read("manifest.json", MAX_DOCUMENT)):
+        return [list(map(str, each.get("RepoTags") or ())) for each in manifests.load(listed, "manifest.json")]
+    found: dict[str, list[str]] = {}
+    match tree.find("oci-layout") and manifests.load(tree.read("index.json", MAX_DOCUMENT), "index.json"):
+        case {"manifests": list(descriptors)}:
+            for each in (each for each in descriptors if isinstance(each, dict)):
+                full_names = [name for name in _annotated_names(each) if ":" in name]
+                found.setdefault(str(each.get("digest")), []).extend(full_names[:1])
+    return list(found.values())
+
+
 def _is_docker_manifest(data: bytes | None) -> bool:
     """Return whether `docker save` wrote this manifest.json. A plain root file system may have one too."""
     with suppress(InvalidInput):

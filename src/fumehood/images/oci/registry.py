@@ -52,7 +52,7 @@ class Registry:
         self._has_answered = False
         # The default opener would follow redirects by itself, even to a file or to FTP.
         self._opener = urllib.request.OpenerDirector()
-        self._is_tenant = tenancy is not None
+        self._is_tenant, self._logins = tenancy is not None, tenancy.logins if tenancy else {}
         for handler in (
             urllib.request.ProxyHandler({} if self._is_local else None),
             *(
@@ -169,12 +169,17 @@ class Registry:
             return self._name
         return DEFAULT_REGISTRY if name == f"registry-1.{DEFAULT_REGISTRY}" else name
 
+    def _login_for(self, name: str) -> credentials.Credentials | None:
+        """A tenant never gets the host's credentials."""
+        if not self._is_tenant:
+            return credentials.find(name)
+        return credentials.Credentials(*self._logins[name]) if name in self._logins else None
+
     def _authenticate(self, url: str, offered: list[str]) -> str | None:
         """Answer the challenge of `url`. The target of a redirect gets only the credentials that are saved for it."""
         name = self._name_of(url)
         allows_http = self._allows_http if name == self._name else addresses.is_loopback(name) or name in self._insecure
-        may_log_in = not self._is_tenant and (allows_http or url.startswith("https://"))  # A tenant has no credentials.
-        login = credentials.find(name) if may_log_in else None
+        login = self._login_for(name) if allows_http or url.startswith("https://") else None
         basic = login.basic if login else None
         if (bearer := challenges(offered).get("bearer")) is None:
             return basic

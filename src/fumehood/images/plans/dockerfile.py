@@ -13,7 +13,7 @@ from fumehood.images import downloads
 from fumehood.images.configuration import is_argv
 from fumehood.images.downloads import Download
 from fumehood.images.files.tree import Tree, regular_file
-from fumehood.images.plans import copying, mount_flags, syntax, words
+from fumehood.images.plans import copying, healthcheck, mount_flags, syntax, words
 from fumehood.images.plans.budget import INSTRUCTION, Budget
 from fumehood.images.plans.sources import Source
 from fumehood.images.plans.stages import Copy, Mount, Stage
@@ -243,8 +243,10 @@ class _StagePlanner:
                 self._add_keys("Volumes", self._words(line))
             case "STOPSIGNAL":
                 config.other["StopSignal"] = self._expand(line, line.rest)
-            case "HEALTHCHECK" | "MAINTAINER":
-                pass  # These have no effect in a sandbox.
+            case "HEALTHCHECK":
+                config.other["Healthcheck"] = healthcheck.parse(line)
+            case "MAINTAINER":
+                pass
 
     def _pairs(self, line: Instruction) -> dict[str, str]:
         name = words.split(line.rest, line.escape)[0]
