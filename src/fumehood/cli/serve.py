@@ -66,6 +66,7 @@ def _announce(url: str | None, key: str | None, services: "Services") -> None:
         adopted = sum(not each.gone for each in services.manager.all.values())
         lines = [f"fumehood is listening at {url}", f"  backend: {services.planner.offered[0]}"]
         lines += [f"  adopted: {text.format_count(adopted, 'sandbox', 'sandboxes')}"] if adopted else []
+        lines += [f"  DOCKER_HOST=unix://{path}"] if (path := services.config.server.docker_socket) else []
         if key:
             lines += ["Its first key is shown only this once:", f"  export FUMEHOOD_URL={url} FUMEHOOD_API_KEY={key}"]
         print("\n".join(lines), flush=True)

@@ -17,6 +17,13 @@ def _domain(value: object) -> str:
     raise ValueError("a name such as sandboxes.example.net")
 
 
+def _directories(value: object) -> tuple[Path, ...]:
+    listed = value.split(",") if isinstance(value, str) else value
+    if not isinstance(listed, list):
+        raise ValueError('a list of directories, such as ["/srv/projects"]')
+    return tuple(map(checks.config_path, listed))
+
+
 @dataclass(frozen=True, kw_only=True)
 class ServerConfig:
     listen_host: str = option(
@@ -56,6 +63,21 @@ class ServerConfig:
         Flag("serve", "NAME"),
         default_text="such calls are refused",
     )
+    docker_socket: Path | None = option(
+        None, checks.config_path, "Serve the Docker Engine API on this Unix socket.", Flag("serve", "PATH")
+    )
+    docker_tenant: str = option(
+        "default", checks.string, "The tenant for every request on `docker_socket`.", Flag("serve", "NAME")
+    )
+    docker_bind_roots: tuple[Path, ...] = option(
+        (), _directories, "The host's directories in which containers may have bind mounts.", Flag("serve", "DIR[,DIR]")
+    )
+    docker_publish_address: str = option(
+        "127.0.0.1", checks.listening_address, "The address on which containers' ports are published."
+    )
+    docker_cpus: int = option(2, checks.cpus, "The CPUs of a container that sets no limit, if the host has as many.")
+    docker_memory_mib: int = option(2048, checks.memory_mib, "The memory of a container that sets no limit.")
+    docker_disk_mib: int = option(8192, checks.disk_mib, "The room for all that a container writes outside volumes.")
     tenant_backends: tuple[str, ...] = option((), checks.string_list, "Other backends that a request may name.")
     tenant_allow: tuple[str, ...] = option(
         ("*",),

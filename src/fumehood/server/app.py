@@ -85,9 +85,7 @@ def build(services: Services, urls: UrlBuilder, mcp: McpHandler) -> FastAPI:
     e2b_auth = Authenticator(services.callers, services.e2b_tokens)
     e2b_ports = PortRouter(config.port_domain, services.sandboxes, services.e2b_tokens, services.e2b_networks, redact)
     auths = e2b_auth, run_code_auth.Authenticator(services.callers, config)
-    app.add_middleware(
-        ApiMiddleware, config.max_request_bytes, services.callers, *auths, services.audit, services.metrics, redact
-    )
+    app.add_middleware(ApiMiddleware, config.max_request_bytes, services.callers, *auths, services.requests, redact)
     app.add_middleware(HostRouter, config.port_domain, services.ports, services.labs, e2b_ports, redact)
     return app
 

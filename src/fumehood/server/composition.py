@@ -15,9 +15,10 @@ from fumehood.config import Config
 from fumehood.model.errors import FumehoodError
 from fumehood.network.netd import client
 from fumehood.ray_cluster.connect import open_placer
+from fumehood.server.db import tables
 from fumehood.server.db.database import Database
 from fumehood.server.db.vault import Vault, unlock
-from fumehood.server.e2b.metadata import MetadataStore
+from fumehood.server.docker.engine import Engines, Shared
 from fumehood.server.e2b.networks import NetworkTranslator
 from fumehood.server.e2b.sandboxes import E2BSandboxService
 from fumehood.server.e2b.secrets import E2BSecretService
@@ -28,6 +29,7 @@ from fumehood.server.labs.machines import LabMachines
 from fumehood.server.labs.manager import LabManager
 from fumehood.server.metrics import Metrics
 from fumehood.server.monitor import Monitor
+from fumehood.server.request_log import RequestLog
 from fumehood.server.sandbox_fusion.service import RunCodeService
 from fumehood.server.sandboxes import recovery
 from fumehood.server.sandboxes.manager import SandboxManager
@@ -49,6 +51,7 @@ from fumehood.server.services.storage import StorageService
 from fumehood.server.services.tenants import TenantService
 from fumehood.server.tenancy.admission import Admission
 from fumehood.server.tenancy.callers import Callers
+from fumehood.server.tenancy.metadata import MetadataStore
 from fumehood.server.tenancy.tenants import Tenant, Tenants
 from fumehood.storage import audit
 
@@ -72,7 +75,7 @@ class Services:
         manager = self.manager = SandboxManager(database, vault, planner, admission, pools, metrics, redact)
         machines = LabMachines(planner, manager)
         labs = self.lab_manager = LabManager(database, vault, planner, manager, machines, metrics, redact)
-        metadata = self.e2b_metadata = MetadataStore(database, vault)
+        metadata = self.e2b_metadata = MetadataStore(database, vault, tables.e2b)
         self.monitor = Monitor(tenants, callers, manager, pools, labs)
 
         self.sandboxes = SandboxService(manager, planner)
@@ -87,6 +90,7 @@ class Services:
         self.capabilities = CapabilityService(tenants, planner, manager, self.programs)
         self.labs = LabService(labs, machines, planner, manager, self.programs, metrics)
         self.audit = AuditService(audit.log_for(config.host.home))
+        self.requests = RequestLog(callers, self.audit, metrics)
         self.diagnostics = DiagnosticsService(tenants, planner, admission, manager, pools, labs, metrics)
         self.tenants = TenantService(
             tenants, callers, planner, manager, pools, labs, self._forget, is_private=is_private
@@ -100,8 +104,14 @@ class Services:
         self.e2b_secrets = E2BSecretService(metadata, manager, self.e2b_networks)
         self.e2b_volumes = VolumeService(metadata, self.storage)
 
+        records = self.docker_metadata = MetadataStore(database, vault, tables.docker)
+        self.docker = Engines(
+            Shared(planner, manager, records, self.sandboxes, self.programs, self.images, self.networks, redact)
+        )
+
     def _forget(self, tenant: Tenant) -> None:
         self.e2b_metadata.forget(tenant)
+        self.docker.forget(tenant)
         self.networks.forget(tenant)
 
     async def load(self) -> None:
@@ -109,8 +119,10 @@ class Services:
         await self.secrets.load(self.tenant_store)
         await self.networks.load(self.tenant_store)
         await self.e2b_metadata.load()
+        await self.docker_metadata.load()
 
     async def shut_down(self) -> None:
+        self.docker.shut_down()
         await asyncio.gather(*(tenant.background.end() for tenant in self.tenant_store.by_id.values()))
         await self.lab_manager.shut_down()
         await self.pools.close()
@@ -168,6 +180,7 @@ async def open_services(
                 await stack.enter_async_context(_essential("cluster monitor", placer.monitor()))
             await services.lab_manager.load(tenants)
             await services.pools.load(tenants)
+            services.docker.recover(tenants)
             async with _essential("quota monitor", services.monitor.run()):
                 yield services
         finally:

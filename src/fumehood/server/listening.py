@@ -27,6 +27,8 @@ from fumehood.model.errors import InvalidInput, ServerUnreachable
 from fumehood.model.policy import addresses
 from fumehood.server import app, middleware
 from fumehood.server.composition import Services, open_services
+from fumehood.server.docker import listening as docker_socket
+from fumehood.server.docker.middleware import DockerApi
 from fumehood.server.http import port_proxy
 from fumehood.server.http.urls import UrlBuilder
 from fumehood.server.stalled_clients import HttpProtocol
@@ -67,6 +69,9 @@ async def serve(config: Config, mcp: app.McpHandler, on_ready: OnReady, *, is_pr
     tls = {} if is_private else _tls(settings)
     with server_paths.lock(directory, is_private=is_private), ExitStack() as stack:
         public = None if is_private else stack.enter_context(_bind(settings))
+        docker = (
+            None if is_private or not settings.docker_socket else docker_socket.listen(settings.docker_socket, stack)
+        )
         async with open_services(config, directory, stop, is_private=is_private) as services, tasks.group() as group:
             servers: dict[_Server, asyncio.Task[None]] = {}
 
@@ -89,11 +94,18 @@ async def serve(config: Config, mcp: app.McpHandler, on_ready: OnReady, *, is_pr
                 public.listen(2048)
                 start(_server(application, **tls), public)
             start(_server(_as_operator(application)), unix)
+            api = DockerApi(settings, services.docker, services.callers, services.requests, services.redact)
+            serving_docker = docker and group.create_task(
+                docker_socket.serve(docker, api), context=contextvars.Context()
+            )
             try:
                 on_ready(url, key, services)
                 await (tasks.until_one_ends(_until_idle(services), stop.wait()) if is_private else stop.wait())
             finally:
+                api.is_stopping = True
                 await _stop(servers, services.callers)
+                if serving_docker:
+                    serving_docker.cancel()
 
 
 async def _stop(servers: dict[_Server, asyncio.Task[None]], callers: Callers) -> None:

@@ -1,7 +1,6 @@
 """Middleware for every request: routing by host name, authentication, rate limits, errors, logs and metrics."""
 
 import asyncio
-import logging
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,9 +12,8 @@ from fumehood.server.e2b import auth, errors
 from fumehood.server.http import labs, port_proxy, responses
 from fumehood.server.http.context import RequestContext
 from fumehood.server.http.routing import API
-from fumehood.server.metrics import Metrics, error_type
+from fumehood.server.request_log import RequestLine, RequestLog
 from fumehood.server.sandbox_fusion import auth as sandbox_fusion
-from fumehood.server.services.audit import AuditService
 from fumehood.server.services.labs import LabService
 from fumehood.server.services.ports import PortService
 from fumehood.server.tenancy.callers import Caller, Callers
@@ -27,9 +25,6 @@ OPENAPI = f"{API}/openapi.json"
 # This key is in the ASGI scope of a request that came through the Unix socket, which only the operator can reach.
 OPERATOR = "fumehood.operator"
 
-log = logging.getLogger("fumehood.server")
-
-_REFUSALS = (401, 403, 413, 429, 503)
 _CHUNK = 256 << 10
 _ABORT_TIMEOUT = 2.0
 _HEADERS = [
@@ -85,8 +80,7 @@ class ApiMiddleware:
     callers: Callers
     e2b_auth: auth.Authenticator
     run_code_auth: sandbox_fusion.Authenticator
-    audit: AuditService
-    metrics: Metrics
+    requests: RequestLog
     redact: Redact
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -114,14 +108,11 @@ class ApiMiddleware:
                 raise
             await responder.fail(ctx.caller.failure)
         except Exception:
-            log.exception("a request failed", extra={"fields": {"request": ctx.id}})
-            failure = FumehoodError("the server failed", f"Its log has the cause, under the request {ctx.id}.")
-            await responder.fail(failure, 500)
+            await responder.fail(self.requests.crash(ctx.id), 500)
         finally:
-            if ctx.caller:
-                ctx.caller.finished.set()
-            self.callers.last_request = time.monotonic()
-            self._record(scope, ctx.caller, responder.status, responder.error, time.monotonic() - started)
+            route, address = getattr(scope.get("route"), "path", None), (scope.get("client") or [None])[0]
+            request = RequestLine(scope.get("method", "WEBSOCKET"), scope["path"], route, address, started)
+            self.requests.finish(request, ctx.caller, responder.status, responder.error)
 
     def _authenticate(self, scope: Scope, headers: dict[bytes, bytes]) -> Caller | None:
         """Return the request's caller, or None for a path that needs no key."""
@@ -133,23 +124,6 @@ class ApiMiddleware:
             return None
         secret = _key_in(headers, scope.get("subprotocols", ()))
         return self.callers.operator() if scope.get(OPERATOR) and not secret else self.callers.with_secret(secret)
-
-    def _record(
-        self, scope: Scope, caller: Caller | None, status: int | None, error: FumehoodError | None, seconds: float
-    ) -> None:
-        method, route = scope.get("method", "WEBSOCKET"), scope.get("route")
-        fields = {"method": method, "path": scope["path"][:300], "status": status}
-        fields |= caller.audit_fields if caller else {}
-        if error:
-            fields |= {"error": error_type(error), "cause": error.cause.partition("\n")[0][:300]}
-            self.metrics.failures.labels(error_type(error)).inc()
-        self.metrics.requests.labels(*((method, route.path) if route and status != 405 else ("", "")), status).inc()
-        attributed = {**(audit.actor.get() or {}), **fields, "address": (scope.get("client") or [None])[0]}
-        log.info("request", extra={"fields": attributed | {"seconds": round(seconds, 4)}})
-        if status in _REFUSALS:
-            self.audit.record_refusal(caller, attributed)
-        elif caller and method != "GET" and not error and status != 405:
-            self.audit.record_change(caller, fields)
 
 
 class _Responder:

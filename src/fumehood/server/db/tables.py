@@ -67,13 +67,16 @@ secrets = Table(
     Column("name", String(100), primary_key=True),
     Column("sealed", LargeBinary, nullable=False),
 )
-e2b = Table(
-    "e2b",
-    metadata,
-    _owner(primary_key=True),
-    Column("kind", String(20), primary_key=True),
-    Column("name", String(200), primary_key=True),
-    Column("sealed", LargeBinary, nullable=False),
+e2b, docker = (
+    Table(
+        api,
+        metadata,
+        _owner(primary_key=True),
+        Column("kind", String(20), primary_key=True),
+        Column("name", String(200), primary_key=True),
+        Column("sealed", LargeBinary, nullable=False),
+    )
+    for api in ("e2b", "docker")
 )
 # The grantee need not exist, so sharing does not reveal which tenants there are.
 shares = Table(

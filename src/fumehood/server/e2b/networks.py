@@ -9,10 +9,10 @@ from pydantic import Field
 from fumehood.model.errors import NotFound
 from fumehood.model.policy import HeaderSecret, Network
 from fumehood.server.e2b.bodies import Body
-from fumehood.server.e2b.metadata import MetadataStore
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.sandboxes.record import SandboxRecord
 from fumehood.server.schemas import NetworkIn
+from fumehood.server.tenancy.metadata import MetadataStore
 from fumehood.server.tenancy.tenants import Tenant
 
 _EVERYWHERE = ("0.0.0.0/0", "::/0", "*")

@@ -9,10 +9,10 @@ from fumehood.model.encoding import Fields
 from fumehood.model.errors import Conflict, NotFound, SandboxGone, SandboxPaused
 from fumehood.model.policy import Secret
 from fumehood.model.values import checked_name
-from fumehood.server.e2b.metadata import MetadataStore
 from fumehood.server.e2b.networks import NetworkTranslator, placeholder
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.tenancy.callers import Caller
+from fumehood.server.tenancy.metadata import MetadataStore
 from fumehood.server.tenancy.tenants import Tenant
 
 

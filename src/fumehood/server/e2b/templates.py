@@ -17,13 +17,13 @@ from fumehood.sandbox.lifecycle import snapshots
 from fumehood.server.e2b import steps
 from fumehood.server.e2b.bodies import unsupported
 from fumehood.server.e2b.builds import Build, image_of, prune
-from fumehood.server.e2b.metadata import MetadataStore
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.sandboxes.record import SandboxRecord
 from fumehood.server.services.storage import StorageService
 from fumehood.server.services.uploads import Upload, save_upload
 from fumehood.server.tenancy.callers import Caller
+from fumehood.server.tenancy.metadata import MetadataStore
 from fumehood.server.tenancy.tenants import Redact, Tenant
 from fumehood.storage.store import Record
 

@@ -12,9 +12,9 @@ from fumehood.model.errors import Conflict, NotFound
 from fumehood.model.values import Volume
 from fumehood.sandbox.fs import inputs
 from fumehood.server.e2b import entries
-from fumehood.server.e2b.metadata import MetadataStore
 from fumehood.server.services.storage import StorageService
 from fumehood.server.tenancy.callers import Caller
+from fumehood.server.tenancy.metadata import MetadataStore
 
 _OWNER = "1000:1000"  # The default user of E2B's templates.
 

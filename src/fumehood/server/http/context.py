@@ -67,7 +67,7 @@ class RequestContext:
 
     def _checked(self, body: bytes) -> bytes:
         """Check a whole body. The number of JSON values is limited, since each costs far more to parse than to send."""
-        if sum(map(body.count, _SEPARATORS)) > MAX_VALUES and _has_too_many_values(body):
+        if has_too_many_values(body):
             if _is_too_deep(body):
                 raise json_text.too_deep("the body")
             raise LimitExceeded(f"the body has more than {MAX_VALUES} values", "Send an archive as one file.")
@@ -122,8 +122,10 @@ def _is_too_deep(body: bytes) -> bool:
     return False
 
 
-def _has_too_many_values(body: bytes) -> bool:
+def has_too_many_values(body: bytes) -> bool:
     """Count the separators that are outside of strings."""
+    if sum(map(body.count, _SEPARATORS)) <= MAX_VALUES:
+        return False
     plain = body.decode(json.detect_encoding(body), "replace").replace("\\\\", "").replace('\\"', "")
     parts = plain.split('"', 4 * MAX_VALUES + 1)
     return len(parts) > 4 * MAX_VALUES or sum(map("".join(parts[::2]).count, ",[{")) > MAX_VALUES

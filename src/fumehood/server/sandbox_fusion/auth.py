@@ -27,7 +27,7 @@ class Authenticator:
         if not (tenant := self._config.run_code_tenant):
             raise BadKey("the request has no key", f"{_SEND_A_KEY} Or have the operator set run_code_tenant.")
         self._refuse_web_pages(headers)
-        return self._callers.anonymous(tenant)
+        return self._callers.anonymous(tenant, "run_code_tenant", ("run",))
 
     def _refuse_web_pages(self, headers: dict[bytes, bytes]) -> None:
         """Any page that someone opens can make their browser post to a loopback or private address."""

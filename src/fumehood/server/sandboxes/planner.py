@@ -66,7 +66,10 @@ class Planner:
         return Store(self.operator.host.home, tenant.tenancy)
 
     def context_of(self, caller: Caller) -> Context:
-        return self.context(caller.tenant, is_operator=caller.is_operator)
+        context = self.context(caller.tenant, is_operator=caller.is_operator)
+        if not caller.logins:
+            return context
+        return dataclasses.replace(context, tenancy=dataclasses.replace(caller.tenant.tenancy, logins=caller.logins))
 
     def options(self, tenant: Tenant, given: Mapping[str, Any], *, is_operator: bool = False) -> SandboxOptions:
         """Check the options in `given`, which are fields of `LiveOptionsIn`, and put them over the defaults."""
@@ -75,7 +78,7 @@ class Planner:
         options = self.admitted_options(tenant, given, is_operator=is_operator)
         if is_operator:
             return options
-        if "disk_mib" not in given and (limit := self._max_disk_mib(tenant)):  # `@docker` has a larger default.
+        if "disk_mib" not in given and (limit := self.max_disk_mib(tenant)):  # `@docker` has a larger default.
             return options.replace(disk_mib=min(options.disk_mib, limit))
         self.check_disk(tenant, options.disk_mib)
         return options
@@ -98,12 +101,12 @@ class Planner:
             values["mounts"] = [Mount(Volume(each.volume), each.target, each.read_only) for each in values["mounts"]]
         return self.defaults.with_arguments(values)
 
-    def _max_disk_mib(self, tenant: Tenant) -> int | None:
+    def max_disk_mib(self, tenant: Tenant) -> int | None:
         stored = tenant.account.quotas.stored_bytes
         return None if stored is None else max(self.defaults.disk_mib, stored >> 20)
 
     def check_disk(self, tenant: Tenant, disk_mib: int) -> None:
-        if (limit := self._max_disk_mib(tenant)) and disk_mib > limit:
+        if (limit := self.max_disk_mib(tenant)) and disk_mib > limit:
             raise LimitExceeded(f"disk_mib is at most {limit} for this tenant", "Ask for less, or for a larger quota.")
 
     def network(self, tenant: Tenant, given: NetworkIn, *, is_operator: bool = False) -> Network:

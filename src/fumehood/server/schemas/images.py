@@ -1,7 +1,5 @@
 """Bodies for pulling and building images."""
 
-# ruff: noqa: RUF012  # pydantic copies a default, which ruff sees only in the file of the base.
-
 from typing import Annotated, Any
 
 from pydantic import Field

@@ -1,7 +1,5 @@
 """Bodies for network policies, secrets and private networks."""
 
-# ruff: noqa: RUF012  # pydantic copies a default, which ruff sees only in the file of the base.
-
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field

@@ -1,7 +1,5 @@
 """Bodies for running programs and controlling processes."""
 
-# ruff: noqa: RUF012  # pydantic copies a default, which ruff sees only in the file of the base.
-
 from typing import Annotated
 
 from pydantic import BaseModel, Field

@@ -40,7 +40,7 @@ class ImageService:
     async def pull(self, caller: Caller, name: str) -> ImageInfo:
         async with caller.tenant.image_lock:
             info = await self._catalog(caller).pull(name)
-        return await self._refresh_pool(caller, info)
+        return await self.refresh_pool(caller, info)
 
     async def build(self, caller: Caller, given: RecipeIn, name: str, *, cache: bool) -> ImageInfo:
         caller.require("run")
@@ -48,7 +48,7 @@ class ImageService:
         recipe = self._planner.recipe(caller.tenant, given, is_operator=caller.is_operator)
         async with self._sandboxes.building(caller.tenant, self._planner.context_of(caller)):
             info = await self._catalog(caller).build(recipe, name, cache=cache)
-        return await self._refresh_pool(caller, info)
+        return await self.refresh_pool(caller, info)
 
     async def build_dockerfile(
         self, caller: Caller, given: DockerfileIn, upload: Upload, log: build_log.Log
@@ -79,7 +79,7 @@ class ImageService:
                 log, lambda: builder.build(context, options, recipe, cache=given.cache, source=source)
             )
             entry = await image.tag(context.store, built, name or names.canonical(built.name), "build")
-        return await self._refresh_pool(caller, image.describe(entry))
+        return await self.refresh_pool(caller, image.describe(entry))
 
     async def import_archive(self, caller: Caller, name: str, upload: Upload, select: str | None) -> ImageInfo:
         context = self._planner.context_of(caller)
@@ -90,13 +90,13 @@ class ImageService:
                 await save_upload(chunks, directory / "upload")
             info = await self._catalog(caller).import_from(directory / "upload", name, select)
         assert info is not None
-        return await self._refresh_pool(caller, info)
+        return await self.refresh_pool(caller, info)
 
     async def remove(self, caller: Caller, name: str) -> None:
         _check_not_built_in(name)
         await self._catalog(caller).remove(name)
 
-    async def _refresh_pool(self, caller: Caller, info: ImageInfo) -> ImageInfo:
+    async def refresh_pool(self, caller: Caller, info: ImageInfo) -> ImageInfo:
         await self._pools.refresh(caller.tenant, info.name)
         return info
 

@@ -16,14 +16,14 @@ MAX_BUFFERED_BYTES = 256 << 20
 class Caller:
     """The tenant and key behind one request. Every protocol passes one to the services.
 
-    A caller with no key came through the Unix socket, and so is the operator, unless it `is_anonymous`.
+    A caller with no key came through the Unix socket, and so is the operator, unless it has `anonymous_scopes`.
     """
 
-    def __init__(self, tenant: Tenant, key: Key | None, *, is_anonymous: bool = False) -> None:
-        self.tenant, self.key, self.is_operator = tenant, key, key is None and not is_anonymous
+    def __init__(self, tenant: Tenant, key: Key | None, *, anonymous_scopes: Sequence[Scope] = ()) -> None:
+        self.tenant, self.key, self.is_operator = tenant, key, key is None and not anonymous_scopes
         self.scopes: Sequence[Scope] = key.scopes if key and "admin" not in key.scopes else SCOPES
-        if is_anonymous:
-            self.scopes = ("run",)
+        self.scopes = anonymous_scopes or self.scopes
+        self.logins: dict[str, tuple[str, str, bool]] = {}  # The credentials that it brought for registries.
         self.audit_fields: dict[str, str] = {}  # Which sandbox or capability the request is about.
         # These decide whether the request is audited, and whether it is aborted when the CPU quota runs out.
         self.runs_code = self.starts_sandbox = self.only_reads = False
@@ -68,12 +68,12 @@ class Callers:
     def operator(self) -> Caller:
         return Caller(self._tenants.default, None)
 
-    def anonymous(self, tenant_name: str) -> Caller:
-        """Return a caller with no key, who may only run code at that tenant's expense."""
+    def anonymous(self, tenant_name: str, setting: str, scopes: Sequence[Scope]) -> Caller:
+        """Return a caller with no key, who works at the expense of the tenant that the operator's `setting` names."""
         with suppress(NotFound):
             if not (tenant := self._tenants.named(tenant_name)).is_removed:
-                return Caller(tenant, None, is_anonymous=True)
-        raise BadKey("the tenant that run_code_tenant names does not exist", "Create it with `fumehood tenant add`.")
+                return Caller(tenant, None, anonymous_scopes=scopes)
+        raise BadKey(f"the tenant that {setting} names does not exist", "Create it with `fumehood tenant add`.")
 
     def with_secret(self, secret: str | None) -> Caller:
         if not secret:

@@ -1,0 +1,1 @@
+"""The Docker Engine API. Each running container is a sandbox."""
