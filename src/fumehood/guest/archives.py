@@ -133,13 +133,13 @@ class _StrictMember(tarfile.TarInfo):
     """`tarfile` takes a damaged header for the end of the archive, unless it is the first."""
 
     @classmethod
-    def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> "_StrictMember":
+    def fromtarfile(cls, archive: tarfile.TarFile) -> "_StrictMember":
         try:
-            return super().frombuf(buf, encoding, errors)
+            return super().fromtarfile(archive)
         except tarfile.HeaderError as error:
-            if buf.strip(b"\0"):
-                raise _damaged(error) from None
-            raise
+            if type(error).__name__ in ("EOFHeaderError", "EmptyHeaderError"):
+                raise
+            raise _damaged(error) from None
 
 
 def _members() -> Iterator[tuple[tarfile.TarFile, tarfile.TarInfo]]:

@@ -69,7 +69,10 @@ def upper(request: Message, user: User) -> None:
 
 def diff(request: Message, user: User) -> None:
     """Write a line for each path that `upper` would include, with how it differs from the image."""
-    for name, _, status, _ in _walk_upper_layer(_resolved(request["except"])):
+    for name, path, status, opaque in _walk_upper_layer(_resolved(request["except"])):
+        if opaque and paths.is_directory(lower := f"{_LOWER}/{name}"):
+            for child in set(os.listdir(lower)) - set(os.listdir(path)):
+                transfer.write_line({"name": f"{name}/{child}", "kind": "deleted"})
         was_there, is_there = os.path.lexists(f"{_LOWER}/{name}"), not stat.S_ISCHR(status.st_mode)
         if was_there or is_there:
             kind = "deleted" if not is_there else "modified" if was_there else "created"

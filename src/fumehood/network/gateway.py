@@ -5,7 +5,7 @@ import os
 import socket
 import ssl
 import typing
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
@@ -68,6 +68,13 @@ class Members(typing.Protocol):
     def connect(self, address: IPv4Address, port: int) -> AbstractAsyncContextManager[Channel]: ...
 
 
+class OwnSandbox(typing.NamedTuple):
+    """The sandbox's host name, and a way to connect to a port there, by default on its loopback."""
+
+    hostname: str
+    connect: Callable[[int, str | None], AbstractAsyncContextManager[Channel]]
+
+
 class Gateway:
     def __init__(self, log: Log, resolver: names.Resolver, store: Store) -> None:
         self._log, self._resolver, self._store = log, resolver, store
@@ -76,6 +83,7 @@ class Gateway:
         self._outward, self._inward = RateLimiter(), RateLimiter()
         self.network = Network()
         self.members: Members | None = None
+        self.sandbox: OwnSandbox | None = None
         self._approvals: Approvals | None = None
         self._set_rules(())
         self.authority: Authority | None = None
@@ -105,6 +113,19 @@ class Gateway:
             except Refused as refusal:
                 link.entry.update(reason=f"it was cut by a change: {refusal}")
                 link.task.cancel()
+
+    def connect_to_itself(self, name: str, port: int) -> AbstractAsyncContextManager[Channel] | None:
+        """Connect to the sandbox if the name means the sandbox, and no rule gives that port to the host."""
+        try:
+            host = addresses.parse_host(name[:300])
+        except ValueError:
+            return None
+        if not self.sandbox or not (addresses.is_loopback_host(host) or host == self.sandbox.hostname):
+            return None
+        named = (rule for rule in self.policy.allow if rule.is_explicit_address or rule.pattern == host)
+        if any(rule.matches(host, port) for rule in named):
+            return None
+        return self.sandbox.connect(port, None if isinstance(host, str) else str(host))
 
     def secrets_for(self, link: Link) -> list[Secret]:
         return [secret for secret in self.network.secrets if secret._is_for(link.host, link.port)]

@@ -93,7 +93,7 @@ class _HttpSession:
         try:
             request = await self._next_request()
             while request:
-                if not self._destination and await self._serve_member(request):
+                if not self._destination and await self._serve_inside(request):
                     return None
                 destination = self._destination or self._destination_of(request)
                 async with AsyncExitStack() as stack:
@@ -110,14 +110,24 @@ class _HttpSession:
             await self._client.send_error({Refused: 403, Failed: 502}.get(type(error), 400), reason)
             raise
 
-    async def _serve_member(self, request: h11.Request) -> bool:
-        """Serve a request if it is for a member of a private network. `no_proxy` cannot name one that joins later."""
+    async def _serve_inside(self, request: h11.Request) -> bool:
+        """Serve a request if it is for a member of a private network, or for a server in the sandbox itself.
+
+        `no_proxy` cannot name a member that joins later, and some programs, such as busybox's wget, do not read it.
+        """
         scheme, host, port = _origin(request)
-        if not (members := self._gateway.members) or not (found := members.look_up(host)):
-            return False
-        if scheme == "https":
-            raise Failed("a member of a private network is reached over TLS only with CONNECT")
-        async with members.connect(found[0], port) as channel:
+        async with AsyncExitStack() as stack:
+            if (members := self._gateway.members) and (found := members.look_up(host)):
+                if scheme == "https":
+                    raise Failed("a member of a private network is reached over TLS only with CONNECT")
+                channel = await stack.enter_async_context(members.connect(found[0], port))
+            elif scheme != "https" and (connecting := self._gateway.connect_to_itself(host, port)):
+                try:
+                    channel = await stack.enter_async_context(connecting)
+                except ConnectionRefusedError:  # It may have meant the host, and the refusal says how to allow that.
+                    return False
+            else:
+                return False
             if request.method == b"CONNECT":
                 await self._client.receive()
                 await self._client.send(h11.Response(status_code=200, reason="OK", headers=[]))

@@ -35,6 +35,11 @@ def test_running_out_of_descriptors_is_explained_and_spares_the_template(home, b
     assert {entry.id for entry in Store(home).entries("templates")} == before
 
 
+def test_a_process_limit_above_the_default_reaches_the_preloaded_python():
+    code = "import resource; print(resource.getrlimit(resource.RLIMIT_NPROC)[0])"
+    assert int(fumehood.run(code, backend="gvisor", max_processes=2000).stdout) >= 2000
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", matrix.some_thorough(["gvisor", "qemu"], "qemu"))
 def test_a_template_is_reused_until_it_is_damaged_or_old(home, backend):

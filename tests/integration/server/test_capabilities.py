@@ -166,7 +166,7 @@ def test_a_database_from_before_shares_is_brought_up_to_date(new_server):
     tenant = (server := new_server()).tenant()
     server.stop()
     with closing(sqlite3.connect(server.home / "server/state.db")) as database:
-        for table in ("shares", "labs", "e2b", "networks"):
+        for table in ("shares", "labs", "e2b", "networks", "docker"):
             database.execute(f"DROP TABLE {table}")
         database.executescript("UPDATE alembic_version SET version_num = '0001'")
     server.start()

@@ -52,9 +52,9 @@ class _Rule(NamedTuple):
 class Ignore:
     """The rules of a `.dockerignore`. Unlike git's, they are anchored, and `!` works inside an excluded directory."""
 
-    def __init__(self, path: Path | None) -> None:
+    def __init__(self, path: Path | None, content: str | None = None) -> None:
         self._rules = []
-        for number, line in enumerate(read_text(path).split("\n") if path else (), 1):
+        for number, line in enumerate((read_text(path) if path and content is None else content or "").split("\n"), 1):
             if not line.startswith("#") and (pattern := line.strip().removeprefix("!").strip()):
                 pattern = posixpath.normpath(pattern).lstrip("/")
                 try:

@@ -15,6 +15,8 @@ from fumehood.model.image_spec import MAX_SECRET_BYTES, Dockerfile, check_secret
 
 MAX_UPLOADED_FILES = 200_000
 
+_IGNORE_FILE, _MAX_IGNORE_BYTES = ".dockerignore", 64 << 10
+
 
 @dataclass(frozen=True)
 class Source:
@@ -60,3 +62,14 @@ def read_uploaded(tree: Tree, path: str | None) -> tuple[str, str]:
     if (data := tree.read(path, context.MAX_TEXT)) is None:
         raise LimitExceeded(f"{name} is over {text.format_size(context.MAX_TEXT)}", "Check that it is the right file.")
     return name, context.decode(data, name)
+
+
+def drop_ignored(tree: Tree, dockerfile: str) -> None:
+    """Remove the two files that Docker's clients send even if `.dockerignore` lists them."""
+    if data := tree.read(_IGNORE_FILE, _MAX_IGNORE_BYTES):
+        # A pattern with many wildcards could take very long to match.
+        lines = (each for each in context.decode(data, _IGNORE_FILE).split("\n") if each.count("*") <= 3)
+        ignore = context.Ignore(Path(_IGNORE_FILE), "\n".join(lines))
+        for parts in (tree.locate(each, follow=False) for each in (dockerfile, _IGNORE_FILE)):
+            if parts and (parent := tree.at(parts[:-1])) and not ignore.choose("/".join(parts))[0]:
+                parent.children.pop(parts[-1], None)

@@ -12,7 +12,7 @@ from fumehood.model.policy import Network, addresses
 from fumehood.model.result import ConnectionInfo
 from fumehood.network import names
 from fumehood.network.dns_cache import DnsCache
-from fumehood.network.gateway import Gateway
+from fumehood.network.gateway import Gateway, OwnSandbox
 from fumehood.network.interface import ROUTER, NetworkInterface
 from fumehood.network.log import Log
 from fumehood.sandbox import audit_events
@@ -90,6 +90,7 @@ class Egress:
             await route.change(network)
         listen = [(*PROXY, None), *relays.fixed_listeners(gateway.policy)] if is_gateway else []
         listen = [each for each in listen if each[:2] != PROXY or each[2] is None]
+        gateway.sandbox = OwnSandbox(guest.name or guest.hostname, guest.agent.connect)
         if self._member:
             await self._member.attach(guest)
         await client.configure(listen, ROUTER if network else None, is_member=bool(self._member))

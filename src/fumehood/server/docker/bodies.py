@@ -38,6 +38,8 @@ _HINTS = {
     "Sysctls": ("--sysctl", ""),
     "Dns": ("--dns", "The server resolves every name."),
     "MacAddress": ("--mac-address", ""),
+    "EnableIPv6": ("--ipv6", "A private network carries only IPv4."),
+    "Config": ("--subnet", "All private networks share one block of addresses."),
     "IPAMConfig": ("--ip", "Use a name or an alias."),
 }
 

@@ -87,6 +87,8 @@ class ContainerService:
         """Refuse now whatever could never start."""
         if not container.argv:
             raise InvalidInput("no command specified", "The image has no CMD, so give one.")
+        if any("\0" in each for each in (*container.argv, container.config.working_dir)):
+            raise InvalidInput("the command or the working directory has a NUL")
         health.argv_of(container.config.healthcheck)
         _stop_signal(container)
         self._check_limits(container)

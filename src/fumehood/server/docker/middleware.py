@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from fumehood.config import ServerConfig
 from fumehood.model import encoding, text
-from fumehood.model.errors import FumehoodError, InvalidInput, NotFound, ServerUnreachable, Unsupported
+from fumehood.model.errors import FumehoodError, InvalidInput, NotFound, ServerBusy, ServerUnreachable, Unsupported
 from fumehood.server.docker import errors
 from fumehood.server.docker.engine import Engines
 from fumehood.server.docker.http import Request
@@ -23,6 +23,7 @@ from fumehood.server.tenancy.tenants import DEFAULT_SCOPES, Redact
 from fumehood.storage import audit
 
 _VERSIONED = re.compile(r"/v(\d{1,3})\.(\d{1,3})(/.*)", re.ASCII | re.DOTALL)
+_SWARM = ("/swarm", "/nodes", "/services", "/tasks", "/secrets", "/configs")
 _ABORT_TIMEOUT = 2.0
 
 
@@ -98,4 +99,6 @@ def _route(method: str, path: str) -> tuple[Route, str]:
             return route, match.groupdict().get("name", "")
     if path in ("/session", "/grpc"):
         raise Unsupported("fumehood has no BuildKit", "Set DOCKER_BUILDKIT=0. `RUN --mount` and here-documents work.")
+    if path.startswith(_SWARM):  # Clients take this status to mean that there is no swarm.
+        raise ServerBusy("This node is not part of a swarm", "fumehood has no Swarm mode.")
     raise NotFound(f"fumehood does not serve {method} {text.printable(path[:100])}", errors.SEE_THE_DOCS)

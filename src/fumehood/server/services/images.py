@@ -125,6 +125,7 @@ def _read_source(
     (directory / "upload").unlink()
     if given.dockerfile_base64 is None:
         path, content = sources.read_uploaded(tree, given.dockerfile)
+        sources.drop_ignored(tree, path)
     else:
         path = text.printable((given.dockerfile or "Dockerfile")[:200])
         content = decode(_decoded(given.dockerfile_base64, "dockerfile_base64"), path)

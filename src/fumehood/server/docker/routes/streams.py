@@ -13,7 +13,7 @@ from fumehood.server.docker.routes.table import Call, route
 from fumehood.server.docker.streams import STDERR, STDOUT, DetachKeys, Streams, frame
 from fumehood.server.http.context import ClientDisconnected
 
-_START_TIMEOUT = 10.0
+_START_TIMEOUT, _SHORT_RUN = 10.0, 0.2
 
 
 def _media_type(call: Call, *, is_terminal: bool) -> str:
@@ -76,6 +76,9 @@ async def logs(call: Call) -> None:
         return frame(line.stream, data, is_terminal=is_terminal)
 
     async def send() -> None:
+        # Docker answers `start` so late that a short command has ended by then, and scripts count on that.
+        with container.waiting("not-running") as exited:
+            await asyncio.wait([exited], timeout=max(0, _SHORT_RUN - (time.time_ns() - container.state.started) / 1e9))
         await call.request.start(_media_type(call, is_terminal=is_terminal))
         async with aclosing(container.log.read(is_wanted, tail, follows)) as reading:
             async for lines in reading:
