@@ -122,7 +122,7 @@ class Supervisor:
                     result = await container.streams.forward(container.log.write)
             exit_code, error, container.state.out_of_memory = result.exit_code, "", result.out_of_memory
         except FumehoodError as failure:
-            exit_code, error = _KILLED if sandbox.gone else _UNKNOWN, self._redact(failure.cause)
+            exit_code, error = _KILLED if isinstance(failure, SandboxGone) else _UNKNOWN, self._redact(failure.cause)
             container.state.out_of_memory = bool(failure.result and failure.result.out_of_memory)
         if not self._containers.is_closed and not self._tenant.is_removed:
             await self._on_exit(container, sandbox, exit_code, error, delay)
@@ -135,9 +135,12 @@ class Supervisor:
     async def _on_exit(
         self, container: Container, sandbox: SandboxRecord, exit_code: int, error: str, delay: float
     ) -> None:
-        error = error or await self._sandboxes.stop_sync(container, sandbox)
-        if sandbox.gone:
-            error = f"{error or sandbox.gone.cause}. What the container wrote outside volumes since it started is lost."
+        unsynced = await self._sandboxes.stop_sync(container, sandbox)
+        error = error or unsynced
+        if sandbox.status == "closed":
+            error = (
+                f"{error or 'the sandbox ended'}. What the container wrote outside volumes since it started is lost."
+            )
         elif member := sandbox.controller.member:
             for segment in member.port.names:  # Its name must not be found while its files are saved.
                 member.port.leave(segment)
@@ -191,7 +194,7 @@ class Supervisor:
 
     async def _save(self, container: Container) -> None:
         if sandbox := container.sandbox:
-            if container.state.has_unsaved_files and not sandbox.gone:
+            if container.state.has_unsaved_files and sandbox.status != "closed":
                 await container.files_are_free.wait()
                 await sandbox.resume()
                 await self._sandboxes.save(container, sandbox)
