@@ -228,6 +228,13 @@ def test_what_cannot_be_honoured_is_refused_by_name(_docker, flag):
     assert f"({flag.partition('=')[0]})" in message
 
 
+def test_a_capability_that_root_has_may_be_added(docker):
+    added = ("SETPCAP", "cap_net_bind_service", "SYS_CHROOT", "MKNOD", "AUDIT_WRITE", "SETFCAP")
+    held = int(docker.sh("grep CapEff /proc/self/status", *(f"--cap-add={each}" for each in added)).split()[1], 16)
+    assert [held >> bit & 1 for bit in (8, 10, 18, 27, 29, 31)] == [1] * len(added)
+    assert "unknown capability: 'FLY'" in docker.refused("create", "--cap-add=FLY", IMAGE)
+
+
 def test_ctrl_c_reaches_the_container(docker):
     script = "trap 'echo interrupted; exit 5' INT; echo ready; while :; do sleep 0.05; done"
     with docker.popen("run", "--rm", IMAGE, "sh", "-c", script, stdout=subprocess.PIPE) as client:

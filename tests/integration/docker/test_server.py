@@ -145,3 +145,12 @@ def test_containers_outlive_the_server(home, backend):
         assert docker.sh("wget -qO- live/a", "--network", "net") == "2\n"
         docker("exec", "-d", "live", "touch", "/go")
         assert (docker("wait", "live"), docker("logs", "live")) == ("6\n", "before\nafter\n")
+
+
+@pytest.mark.thorough
+def test_a_container_that_adds_a_capability_gets_an_offered_vm(home):
+    """SWE-bench's harness adds SYS_ADMIN to every container."""
+    with helpers.running(home, tenant_backends="qemu") as docker:
+        script = "grep CapEff /proc/self/status; unshare -Urm mount -t tmpfs none /srv && echo mounted"
+        assert docker.sh(script, "--cap-add=SYS_ADMIN").split() == ["CapEff:", f"{(1 << 41) - 1:016x}", "mounted"]
+        assert "gVisor" in docker.sh("dmesg")

@@ -6,7 +6,7 @@ from ipaddress import ip_address
 from fumehood.model import checks, membership, text
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import InvalidInput
-from fumehood.server.docker import logs
+from fumehood.server.docker import capabilities, logs
 from fumehood.server.docker.bodies import HostConfig, LogConfig, Resources
 from fumehood.server.docker.errors import refused
 
@@ -14,8 +14,6 @@ RUNTIME = "fumehood"
 
 _MIN_MEMORY_MIB = 128
 _DEFAULT_CPU_PERIOD = 100_000
-# Root has these on every backend, so adding one changes nothing.
-_CAPABILITIES = {"CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "KILL", "SETGID", "SETUID"}
 # The flag and the values that ask for what a sandbox has anyway.
 _FIXED = {
     "cgroupns_mode": ("CgroupnsMode", "--cgroupns", ("private",)),
@@ -30,9 +28,7 @@ def check(config: HostConfig) -> None:
     for name, (field, flag, accepted) in _FIXED.items():
         if (value := getattr(config, name)) and value not in accepted:
             raise refused(f"{field} {value!r:.80} ({flag})", f"Leave it out, or give {accepted[0]!r}.")
-    for name in config.cap_add:
-        if name.upper().removeprefix("CAP_") not in _CAPABILITIES:
-            raise refused(f"CapAdd {name!r:.80} (--cap-add)", "Root's capabilities depend on the backend alone.")
+    capabilities.check_names(config.cap_add)
     for name in config.storage_opt.keys() - {"size"}:
         raise refused(f"StorageOpt {name!r:.80} (--storage-opt)", "Only size is supported.")
     for group in config.group_add:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from fumehood._util import tasks
 from fumehood.agent_client.files import once
+from fumehood.backends.context import Context
 from fumehood.backends.host.resources import temporary_directory
 from fumehood.config import SandboxOptions
 from fumehood.images import image
@@ -20,7 +21,7 @@ from fumehood.sandbox.fs import archives
 from fumehood.sandbox.guest import Guest
 from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.sandbox.volumes import stored as stored_volumes
-from fumehood.server.docker import binds, commands, limits, mounts
+from fumehood.server.docker import binds, capabilities, commands, limits, mounts
 from fumehood.server.docker.binds import SyncedBind, SyncedBinds
 from fumehood.server.docker.container import Container, MountPoint
 from fumehood.server.docker.container_table import ContainerTable
@@ -89,7 +90,13 @@ class ContainerSandboxes:
         given |= {"user": container.config.user} if container.config.user else {}
         given |= {"hostname": container.config.hostname} if container.stored.has_hostname else {}
         options = self._with_defaults(self._planner.options(self._tenant, given), given)
-        plan = self._planner.first_supported(self._planner.context(self._tenant), options, Plan.choose)
+
+        def choose(context: Context, options: SandboxOptions) -> Plan:
+            plan = Plan.choose(context, options)
+            capabilities.check_held(container.host_config.cap_add, plan.choice.declaration.isolation)
+            return plan
+
+        plan = self._planner.first_supported(self._planner.context(self._tenant), options, choose)
         if "cpus" not in given and "cpus" not in plan.choice.info.unenforced:
             cpus = min(self._settings.docker_cpus, len(os.sched_getaffinity(0)))
             plan = plan.replace(options=plan.options.replace(cpus=cpus))
