@@ -108,6 +108,7 @@ bench-all: bench
 	$(BIN)/python -m benchmarks.capabilities
 	$(BIN)/python -m benchmarks.labs
 	$(BIN)/python -m benchmarks.e2b_sdk
+	$(BIN)/python -m benchmarks.docker
 	tests/offline.sh $(BIN)/python -m benchmarks.cluster
 	tests/offline.sh $(BIN)/python -m benchmarks.cluster_scale
 	$(BIN)/python -m benchmarks.network

@@ -71,6 +71,7 @@ nav:
           - guides/remote.md
           - guides/testing.md
       - Integrations:
+          - guides/docker.md
           - guides/e2b.md
           - guides/mcp.md
           - guides/inspect.md
