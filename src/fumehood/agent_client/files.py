@@ -154,6 +154,10 @@ class FileClient:
         """Mount a numbered directory of the mounts' disk at each target, and make the `sealed` ones read-only."""
         await self._call("mount", targets=list(slots), slots=list(slots.values()), sealed=sealed, writable=writable)
 
+    async def pin(self, directory: str) -> None:
+        """Make a directory a mount point, so that it cannot be moved or removed."""
+        await self._call("mount", targets=[], slots=[], sealed=[], pinned=[directory])
+
     async def mount_volume(self, target: str, *, read_only: bool, replace: bool) -> None:
         """Mount a file system with FUSE, whose requests wait for `volumes.serve`."""
         await self._call("mount_volume", target=target, read_only=read_only, replace=replace)

@@ -18,6 +18,7 @@ from fumehood.wire.session import CHUNK
 
 _WHITEOUT, _OPAQUE = ".wh.", ".wh..wh..opq"
 _XATTR = "SCHILY.xattr."
+_HOLE = bytes(CHUNK)
 
 
 def pack(request: Message, user: User) -> None:
@@ -81,13 +82,15 @@ class Unpacker:
 
     def _add(self, archive: tarfile.TarFile, member: tarfile.TarInfo) -> None:
         parent, last = os.path.split(path := self._inside(member.name))
-        if self._kept is not None and last.startswith(_WHITEOUT):
+        if self._kept is not None and layers.IS_WHITEOUT in member.pax_headers:
             hidden = os.listdir(parent or ".") if last == _OPAQUE else [last.removeprefix(_WHITEOUT)]
             for name in hidden:
                 paths.remove_except(os.path.abspath(os.path.join(parent, name)), self._kept)
             return
         if member.ischr() or member.isblk():
             raise RequestError(f"the archive's entry {member.name[:200]!r} is a device, which a sandbox cannot have")
+        if self._kept and not member.isdir() and any(f"{each}/".startswith(f"/{path}/") for each in self._kept):
+            return  # It would replace a directory that has a mount in it.
         self._make_room(path, member)
         if member.isdir():
             os.makedirs(path, exist_ok=True)
@@ -103,7 +106,12 @@ class Unpacker:
         elif content := archive.extractfile(member):
             with open(path, "wb") as file:
                 while data := content.read(CHUNK):
-                    file.write(data)
+                    if data == _HOLE:  # A sparse file could otherwise outgrow the disk that it came from.
+                        file.seek(CHUNK, os.SEEK_CUR)
+                    else:
+                        file.write(data)
+                if member.size >= CHUNK:
+                    file.truncate()
         self._set_metadata(path, member)
 
     def _make_room(self, path: str, member: tarfile.TarInfo) -> None:

@@ -18,6 +18,7 @@ from fumehood.wire.frames import Message
 from fumehood.wire.session import CHUNK
 
 _UPPER, _LOWER, _MERGED, _DISK, _SEEN = "/scratch/upper", "/image", "/root", "/disk", "/seen"
+IS_WHITEOUT = "FUMEHOOD.whiteout"  # A header, since an ordinary file can have the name of a whiteout.
 TYPES = {
     stat.S_IFREG: tarfile.REGTYPE,
     stat.S_IFDIR: tarfile.DIRTYPE,
@@ -160,7 +161,9 @@ class Archive:
             self._names.setdefault(inode, name)
 
     def add_whiteout(self, directory: str, name: str) -> None:
-        self._header(tarfile.TarInfo(os.path.join(directory, name)))
+        member = tarfile.TarInfo(os.path.join(directory, name))
+        member.pax_headers = {IS_WHITEOUT: "1"}
+        self._header(member)
 
     def _header(self, member: tarfile.TarInfo) -> None:
         self._output.write(member.tobuf(tarfile.PAX_FORMAT, "utf-8", "surrogateescape"))

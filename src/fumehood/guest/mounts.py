@@ -30,6 +30,8 @@ def mount(request: Message, user: User) -> None:
     for number, target in zip(request["slots"], request["targets"], strict=True):
         paths.make_directories(target, user)
         bind(f"{MOUNTS}/{number}", target, is_writable=target in request.get("writable", ()))
+    for target in request.get("pinned", ()):
+        linux.mount(target, target, flags=linux.MS_BIND | linux.MS_REC)
     for target in request["sealed"]:
         bind(target, target)
     if has_disk:

@@ -91,9 +91,12 @@ def test_an_anonymous_volume_goes_with_its_container_and_stays_out_of_a_commit(d
     assert docker("diff", "own") == "A /c\n"
     (volume,) = docker("volume", "ls", "-q").split()
     assert docker.sh("ls /v", "-v", f"{volume}:/v:ro") == "a\n"
+    docker("rm", "own")
+    docker("run", "--name", "own", "-v", f"{volume}:/v", "-v", "/data", IMAGE, "true")
     docker("rm", "-v", "own")
     docker.sh("true", "-v", "/data")
-    assert docker("volume", "ls", "-q") == ""
+    assert docker("volume", "ls", "-q").split() == [volume]  # It was named this time.
+    assert "inside /app" in docker.refused("create", "-v", "data:/app", "-v", "/app/cache", IMAGE)
 
 
 def test_a_tmpfs_has_its_size_and_forbids_programs(docker):
@@ -110,7 +113,7 @@ def test_a_writable_bind_mount_stays_in_step_and_ignores_nothing(docker):
     assert docker("exec", container, "sh", "-c", script) == ".env\n.gitignore\ndeps\nlater\nsecretedit"
     docker("exec", "-u", "0", container, "touch", "deps/own")
     assert contents(top) == {".gitignore": ".env\nout/\n", ".env": "secret", "deps/host": "", "out/a": "built\n"}
-    assert "which a running container can write" in docker.refused("run", "-v", f"{top}/out:/o", IMAGE, "true")
+    assert "both are writable" in docker.refused("run", "-v", f"{top}/out:/o", IMAGE, "true")
     docker("exec", "-d", container, "sh", "-c", "echo flows >live; sleep 1000")
     wait_until(lambda: contents(top).get("live") == "flows\n")
     docker.sh("echo last >/new/file", "-v", f"{docker.binds}/created:/new")
@@ -135,3 +138,37 @@ def test_a_bind_mount_is_only_of_what_the_operator_allows(docker, tmp_path):
     os.rmdir(later)
     later.symlink_to(outside)
     assert "docker_bind_roots" in docker.refused("start", "swapped")
+
+
+def test_a_container_cannot_destroy_a_bind_mount_or_a_volume_by_moving_it(docker):
+    top = make(docker.binds / "app", precious="mine", **{"real/a": "mine"})
+    assert "busy" in docker.sh("mv /app /moved 2>&1; true", "-v", f"{top}:/app")
+    (top / "link").symlink_to("real")
+    other = make(docker.binds / "other", a="theirs")
+    assert "a link" in docker.refused("run", "-v", f"{top}:/app", "-v", f"{other}:/app/link:ro", IMAGE, "true")
+    assert docker.sh("cat /conf", "-v", f"{top}:/app", "-v", f"{top}/precious:/conf:ro") == "mine"
+    assert (contents(top)["precious"], contents(top)["real/a"]) == ("mine", "mine")
+    script = "cat /a/v/kept || { echo kept >/a/v/kept; mv /a /b && ln -s /elsewhere /a; }"
+    docker("run", "--name", "moved", "-v", "data:/a/v", IMAGE, "sh", "-c", script)
+    assert docker("start", "-a", "moved") == "kept\n"
+
+
+def test_a_repository_that_stays_out_of_the_host_is_reported(docker):
+    top = make(docker.binds / "app", a="")
+    for name in (".git", "clone/.git"):
+        message = docker.refused("run", "--rm", "-v", f"{top}:/app", IMAGE, "mkdir", "-p", f"/app/{name}")
+        assert f"'{name}' is not on the host" in message
+    sh(top, "git init -q")
+    assert "/app/.git stay in the container" in docker.attempt("create", "-v", f"{top}:/app", IMAGE).stderr
+
+
+def test_sparse_files_and_names_of_whiteouts_survive_a_stop(docker):
+    script = "ls -A /d && stat -c %s /d/sparse || { mkdir /d; touch /d/a /d/.wh.a; truncate -s 24M /d/sparse; }"
+    docker("run", "--name", "odd", "--storage-opt", "size=16m", IMAGE, "sh", "-c", script)
+    assert docker("start", "-a", "odd").split() == [".wh.a", "a", "sparse", str(24 << 20)]
+
+
+def test_a_read_only_volume_is_filled_too(docker):
+    docker("create", "--name", "lender", "-v", "data:/srv", IMAGE)
+    script = "cat /srv/seed; touch /srv/x 2>/dev/null || echo read-only"
+    assert docker.sh(script, "--volumes-from", "lender:ro,z") == "from the image\nread-only\n"

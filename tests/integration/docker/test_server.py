@@ -1,9 +1,11 @@
 """What the server adds to the Docker API: its socket, quotas, the audit log, restarts, and clients that misbehave."""
 
 import json
+import random
 import signal
 import stat
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import httpx
@@ -81,9 +83,10 @@ def test_files_that_do_not_fit_the_storage_quota_are_not_lost(docker):
         (b'{"Image": "box:1", "HostConfig": {"Memory": -1}}', "Memory is invalid"),
         (b'{"Image": "box:1", "hostconfig": {"privileged": true}}', "cannot honour privileged"),
         (b'{"Image": "box:1", "HostConfig": {"NextYear": 1}}', "cannot honour NextYear"),
+        (b'{"Image": "box:1", "HostConfig": {"Tmpfs": {"/t": "size=%s"}}}' % (b"9" * 400), "Give a size"),
         (b'{"Image": "Box"}', "invalid reference format"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_a_malformed_body_gets_a_clear_error(_docker, body, cause):
     reply = _docker.api.post("/containers/create", content=body)
@@ -118,6 +121,25 @@ def test_a_client_that_stops_reading_holds_its_container_back_and_nothing_else(d
         assert int(docker("exec", container, "sh", "-c", "sleep 1; cat /count 2>/dev/null | wc -l")) < 8
         assert resident_bytes(docker) - before < 32 << 20
         docker("rm", "-f", container)
+
+
+def test_overlapping_requests_leave_a_container_in_a_true_state(docker):
+    container, chance = docker.start("--rm", "-v", "/data"), random.Random(1)
+
+    def post(action):
+        return docker.api.post(f"/containers/{container}/{action}", params={"t": 0}).status_code
+
+    with ThreadPoolExecutor(4) as threads:
+        assert set(threads.map(post, ["restart"] * 3)) == {204}
+        assert docker.state(container)["Running"]
+        docker("rm", "-f", container)
+        container = docker.start("--restart", "always")
+        actions = chance.choices(["start", "stop", "kill", "restart", "pause", "unpause"], k=20)
+        assert set(threads.map(post, actions)) <= {204, 304, 409}
+    docker("stop", container)
+    wait_until(lambda: not docker.server.run_dirs())
+    docker("start", container)
+    assert docker("exec", container, "echo", "works") == "works\n"
 
 
 @pytest.mark.parametrize("backend", ["process", pytest.param("qemu", marks=pytest.mark.thorough)])

@@ -73,6 +73,7 @@ class Baseline:
         self.host_seen: dict[str, tuple[FileStatus, Content]] = {}
         self.read_at_ns = 0
         self.repositories: dict[str, Repository] = {}  # By the name of each one's working tree.
+        self.new_repository: str | None = None  # The last `.git` that a sync has seen the sandbox make.
         self._git_directories: set[str] = set()  # Repositories that are in the workspace under another name.
 
     def copy(self) -> "Baseline":

@@ -3,7 +3,7 @@
 import asyncio
 import os
 from collections.abc import AsyncIterator, Iterable, Sequence
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from pathlib import Path
 
 from fumehood._util import progress, tasks
@@ -37,13 +37,29 @@ def resolve(mount: MountPoint, roots: Sequence[Path], home: Path) -> Path:
     return source
 
 
-def check_apart(own: Iterable[tuple[Path, bool]], others: Iterable[tuple[Path, bool]]) -> None:
-    """Each is a source, and whether it is writable. A container could replace a directory below its own with a link."""
-    pairs = [(one, other) for other in others for one in own]
-    for (outer, is_writable), (inner, _) in (*pairs, *(pair[::-1] for pair in pairs)):
-        if is_writable and inner != outer and inner.is_relative_to(outer):
-            hint = "Mount the same directory in both, or make the outer one read-only."
-            raise Conflict(f"the bind mount {inner} is inside {outer}, which a running container can write", hint)
+def check_apart(source: Path, others: Iterable[Path]) -> None:
+    """Check a writable source against the others. A container could replace a directory below its own with a link."""
+    for other in others:
+        outer, inner = sorted((source, other), key=lambda path: len(path.parts))
+        if inner != outer and inner.is_relative_to(outer):
+            hint = "Mount the same directory in both places, or make one of them read-only."
+            raise Conflict(f"the bind mount {inner} is inside {outer}, and both are writable", hint)
+
+
+def check_no_links(source: Path, target: str, inside: Iterable[str]) -> None:
+    """Check the targets of the mounts inside a writable one, whose files must not go to wherever a link leads."""
+    for each in inside:
+        if os.path.realpath(path := source / os.path.relpath(each, target)) != str(path):
+            raise refused(f"a mount at {each}, since {path} is or is below a link", "Mount it where the link leads.")
+
+
+def warnings_for(sources: dict[str, Path], mounts: Iterable[MountPoint]) -> list[str]:
+    writable = (each.target for each in mounts if each.type == "bind" and not each.read_only)
+    repositories = (target for target in writable if os.path.lexists(sources[target] / ".git"))
+    return [
+        f"Changes to {target}/.git stay in the container, since git runs what it finds there."
+        for target in repositories
+    ]
 
 
 def create_source(source: Path, *, must_exist: bool) -> None:
@@ -79,7 +95,7 @@ class SyncedBind:
     is_attached = False  # Its baseline is saved, so the next server can go on with it.
 
     def __init__(self, controller: Controller, source: Path, target: str, other_targets: Iterable[str]) -> None:
-        self._controller, self._target = controller, target
+        self._controller, self.source, self._target = controller, source, target
         self.id, self.home = controller.id, controller.home
         others = tuple(Mount("", each) for each in other_targets)
         self.options = controller.options.replace(workspace=source, sync=True, mounts=others)
@@ -100,10 +116,15 @@ class SyncedBind:
             if not is_resumed:
                 inside = [each.target for each in self.options.mounts]
                 await _prepare_target(guest, self.options.user, baseline.source, self._target, inside)
+                await guest.agent.files().pin(self._target)  # Moving it would look like deleting all the host's files.
             await baseline.copy_in(guest.files(self.options.user, "/"), self._target)
         self._synchronizer = Synchronizer(self, baseline, host_wins=False)
         self._syncing = self._controller.background.start(self._synchronizer.run())
         await self._synchronizer.send(guest)
+
+    def held(self) -> AbstractAsyncContextManager[object]:
+        """Keep it from changing the host's files."""
+        return self._synchronizer.held() if self._synchronizer else nullcontext()
 
     async def send(self, guest: Guest) -> None:
         if self._synchronizer:
@@ -117,9 +138,12 @@ class SyncedBind:
         """Sync a last time and stop. Return why some of the container's writes are not on the host, if any are not."""
         synchronizer, self._synchronizer = self._synchronizer, None
         try:
-            if synchronizer and self.status == "running":
+            if synchronizer and self.status != "closed":
                 async with self.use() as guest:
                     await synchronizer.finish(guest)
+                    name = self._baseline.new_repository
+                    if name and await guest.agent.files().probe(self._target, [name]):
+                        raise FumehoodError(f"{name!r:.200} is not on the host, since no .git is ever written there")
         except FumehoodError as error:
             progress.log.warning("The bind mount %s of %s is not in sync: %s", self._target, self.id, error.cause)
             return f"the bind mount {self._target} is not in sync: {error.cause}"

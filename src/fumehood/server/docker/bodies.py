@@ -180,7 +180,7 @@ class Resources(Body):
     memory_swappiness: int | None = None
     nano_cpus: Count = 0
     cpu_period: Count = 0
-    cpu_quota: int = 0
+    cpu_quota: Annotated[int, Field(ge=-1, lt=1 << 63)] = 0
     pids_limit: int | None = None
     restart_policy: RestartPolicy = RestartPolicy()
 

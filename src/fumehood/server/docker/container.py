@@ -26,6 +26,7 @@ class MountPoint(BaseModel):
     read_only: bool = False
     mode: str = ""
     no_copy: bool = False
+    is_anonymous: bool = False  # Whether its volume was made for it, and so goes with `rm -v`.
     options: dict[str, str] = {}
 
 
@@ -75,9 +76,11 @@ class Container:
         self.sandbox: SandboxRecord | None = None
         self.streams = Streams()  # Those of the process that runs now, or else of the next one.
         self.lock = asyncio.Lock()  # It is held to start or remove the container, and to use a stopped one's files.
+        self.writing = asyncio.Lock()  # Its exit waits for an archive that is being unpacked, which is then synced too.
         self.saving: asyncio.Task[None] | None = None
         self.restarting: asyncio.Task[None] | None = None
-        self.is_removed = self.is_restarted_by_user = False
+        self.is_removed = False
+        self.restarts_in_progress = 0  # Those that a client has asked for.
         self.files_are_free, self._file_users = asyncio.Event(), 0
         self.files_are_free.set()
         self._waiters: dict[asyncio.Future[int], Condition] = {}

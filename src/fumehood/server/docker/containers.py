@@ -60,12 +60,13 @@ class ContainerService:
             image_id=id_of(entry),
             config=config,
             host_config=host,
-            mounts=mounts.plan(config, host, lenders),
+            mounts=mounts.plan(given, config.volumes, lenders),
             networks=networks,
             has_hostname=bool(given.hostname),
         )
         warnings = ports.plan(config, host, self._publish_address)[1]
         self._check(container := self._containers.new(stored))
+        warnings += binds.warnings_for(self._sandboxes.bind_sources(container), container.mounts)
 
         async def store() -> None:
             async with container.lock:
@@ -151,18 +152,21 @@ class ContainerService:
         await self._supervisor.signal(container, number)
 
     async def restart(self, container: Container, timeout: int | None, signal_name: str) -> None:
-        container.is_restarted_by_user = True
+        container.restarts_in_progress += 1
         try:
             await self.stop(container, timeout, signal_name)
             await self._supervisor.start(container)
         finally:
-            container.is_restarted_by_user = False
+            container.restarts_in_progress -= 1
         self._containers.event(container, "restart")
 
     async def pause(self, container: Container) -> None:
         if container.status == "paused":
             raise Conflict(f"Container {container.id} is already paused")
-        await self.running(container).controller.pause()
+        sandbox = self.running(container)
+        async with sandbox.use() as guest:
+            await sandbox.attachment(binds.SyncedBinds).fetch(guest)
+        await sandbox.controller.pause()
         self._containers.event(container, "pause")
 
     async def unpause(self, container: Container) -> None:
@@ -170,12 +174,6 @@ class ContainerService:
             raise Conflict(f"Container {container.id} is not paused")
         await container.sandbox.resume()
         self._containers.event(container, "unpause")
-
-    async def remove(self, container: Container, *, force: bool, with_volumes: bool) -> None:
-        if not force and container.state.status in ("running", "restarting"):
-            cause = f'cannot remove container "/{container.name}": container is {container.status}'
-            raise Conflict(f"{cause}: stop the container before removing or force remove")
-        await self._supervisor.remove(container, with_volumes=with_volumes)
 
     async def rename(self, caller: Caller, container: Container, name: str) -> None:
         self._containers.check_name_is_free(name := _checked_name(name))

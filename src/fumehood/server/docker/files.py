@@ -3,7 +3,7 @@
 import posixpath
 import stat
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 from fumehood.agent_client.calls import STDOUT
@@ -40,20 +40,22 @@ class FileService:
 
     @asynccontextmanager
     async def _sandbox(self, container: Container, *, to_write: bool = False) -> AsyncIterator[SandboxRecord]:
-        async with container.lock:
+        async with AsyncExitStack() as stack:
+            await stack.enter_async_context(container.lock)
             if container.is_removed:
                 raise no_such("container", container.id)
+            if to_write:
+                await stack.enter_async_context(container.writing)
             if not container.is_running:
-                await self._supervisor.wait_until_saved(container)
-                if not container.sandbox:
-                    async with self._sandboxes.for_files(container, to_write=to_write) as sandbox:
-                        yield sandbox
-                    return
-        if container.status == "paused":
-            raise Conflict(f"Container {container.id} is paused", "Unpause it first.")
-        assert container.sandbox is not None
-        with container.using_files():
-            yield container.sandbox
+                await (self._supervisor.settle if to_write else self._supervisor.wait_until_saved)(container)
+            if not (sandbox := container.sandbox):
+                sandbox = await stack.enter_async_context(self._sandboxes.for_files(container, to_write=to_write))
+            elif container.status == "paused":
+                raise Conflict(f"Container {container.id} is paused", "Unpause it first.")
+            elif not to_write:  # A slow reader must not hold up a stop.
+                await stack.aclose()
+                stack.enter_context(container.using_files())
+            yield sandbox
 
     @asynccontextmanager
     async def open(self, container: Container, *, to_write: bool = False) -> AsyncIterator[FileClient]:

@@ -67,7 +67,7 @@ def options_of(config: HostConfig) -> Fields:
 def parse_size(given: str, name: str) -> int:
     try:
         return text.parse_size(given)
-    except ValueError:
+    except (ValueError, OverflowError):
         raise InvalidInput(f"{name} cannot be {given!r:.80}", "Give a size such as 64m.") from None
 
 

@@ -19,17 +19,26 @@ _IDLE_TMPFS_OPTIONS = {"", "rw", "nosuid", "nodev", "noexec", "noatime", "relati
 _MAY_HOLD = {"volume": {"tmpfs"}, "tmpfs": {"tmpfs", "bind"}, "bind": {"volume", "tmpfs", "bind"}}
 
 
-def plan(config: bodies.Config, host: bodies.HostConfig, lenders: Iterable[tuple[Container, str]]) -> list[MountPoint]:
-    """Return the mounts, parents first. `lenders` are the containers of `VolumesFrom`, each with its mode."""
+def plan(
+    given: bodies.ContainerCreate, all_volumes: Iterable[str], lenders: Iterable[tuple[Container, str]]
+) -> list[MountPoint]:
+    """Return the mounts, parents first.
+
+    `all_volumes` include the image's. `lenders` are the containers of `VolumesFrom`, each with its mode.
+    """
+    host = given.host_config
     named = [*map(_from_bind, host.binds), *map(_from_mount, host.mounts), *map(_from_tmpfs, host.tmpfs.items())]
     found: dict[str, MountPoint] = {}
     for mount in named:
         if found.setdefault(mount.target, mount) is not mount:
             raise InvalidInput(f"Duplicate mount point: {mount.target}")
     for lender, mode in lenders:
+        is_read_only = "ro" in _modes(mode)
         for mount in (each for each in lender.mounts if each.type != "tmpfs"):
-            found.setdefault(mount.target, mount.model_copy(update={"read_only": mount.read_only or mode == "ro"}))
-    for target in map(_target, config.volumes):
+            found.setdefault(mount.target, mount.model_copy(update={"read_only": mount.read_only or is_read_only}))
+    for target in map(_target, given.volumes):
+        found.setdefault(target, _anonymous(target))
+    for target in map(_target, all_volumes):
         volume = _anonymous(target)
         # One of the image's volumes that cannot be among the others keeps its files in the container.
         if target not in found and not any(_clashes([*found.values(), volume])):
@@ -61,10 +70,10 @@ def _target(given: str) -> str:
 
 
 def _anonymous(target: str) -> MountPoint:
-    return MountPoint(type="volume", source=os.urandom(32).hex(), target=target)
+    return MountPoint(type="volume", source=os.urandom(32).hex(), target=target, is_anonymous=True)
 
 
-def is_anonymous(volume: str) -> bool:
+def has_generated_name(volume: str) -> bool:
     return bool(re.fullmatch("[0-9a-f]{64}", volume))
 
 
@@ -74,17 +83,22 @@ def _from_bind(given: str) -> MountPoint:
         return _anonymous(_target(source))
     if len(rest) > 2 or not source:
         raise InvalidInput(f"invalid volume specification: {given!r:.200}", "Write SOURCE:TARGET or SOURCE:TARGET:ro.")
-    modes = set((mode := "".join(rest[1:])).split(","))
-    for other in modes - _IDLE_MODES - {"ro", "nocopy"}:
-        raise refused(f"the mode {other!r:.40} of a mount (-v)")
+    modes = _modes(mode := "".join(rest[1:]))
     mount = _volume_or_bind(source, rest[0], is_bind=source.startswith("/"))
     return mount.model_copy(update={"read_only": "ro" in modes, "no_copy": "nocopy" in modes, "mode": mode})
 
 
+def _modes(given: str) -> set[str]:
+    for other in (modes := set(given.split(","))) - _IDLE_MODES - {"ro", "nocopy"}:
+        raise refused(f"the mode {other!r:.40} of a mount (-v)")
+    return modes
+
+
 def _volume_or_bind(source: str, target: str, *, is_bind: bool) -> MountPoint:
     if not is_bind:
-        volume = _anonymous(_target(target))
-        return volume.model_copy(update={"source": Volume(source).name}) if source else volume
+        if not source:
+            return _anonymous(_target(target))
+        return MountPoint(type="volume", source=Volume(source).name, target=_target(target))
     if not source.startswith("/") or "\0" in source:
         raise InvalidInput(f"invalid bind source: {source!r:.200}", "It must be absolute.")
     return MountPoint(type="bind", source=posixpath.normpath(source), target=_target(target))

@@ -3,9 +3,10 @@
 In between, the store has the container's image and, as an OCI layer, its changes to that.
 """
 
+import asyncio
 import os
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 from fumehood._util import tasks
@@ -16,7 +17,7 @@ from fumehood.config import SandboxOptions
 from fumehood.images import image
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import Conflict, ErrorCode, InvalidInput, LimitExceeded, NotFound, code_of
-from fumehood.model.values import Volume
+from fumehood.model.values import Mount, Volume
 from fumehood.sandbox.fs import archives
 from fumehood.sandbox.guest import Guest
 from fumehood.sandbox.lifecycle.plan import Plan
@@ -42,7 +43,8 @@ class ContainerSandboxes:
     def __init__(self, tenant: Tenant, planner: Planner, manager: SandboxManager, containers: ContainerTable) -> None:
         self._tenant, self._planner, self._manager, self._containers = tenant, planner, manager, containers
         self._settings, self._store = planner.config.server, planner.store_of(tenant)
-        self._sources: dict[Container, list[tuple[Path, bool]]] = {}  # Of the bind mounts that are in use.
+        self._binds: dict[Container, SyncedBinds] = {}
+        self._binding = asyncio.Lock()
 
     async def keep_image(self, container_id: str, source: Entry) -> None:
         """Keep the image for a new container, whatever happens to its name later."""
@@ -59,6 +61,8 @@ class ContainerSandboxes:
         await self._store.put(KIND, container_id, build)
 
     def entry(self, container: Container) -> Entry:
+        if (sandbox := self.find(container)) and sandbox.is_set_aside and sandbox.gone:  # That has the latest files.
+            raise Conflict(sandbox.gone.cause, sandbox.gone.hint)
         with self._store.explaining_errors():
             if entry := self._store.find(KIND, container.id):
                 return entry
@@ -113,30 +117,22 @@ class ContainerSandboxes:
         roots, home = self._settings.docker_bind_roots, self._store.home
         return {each.target: binds.resolve(each, roots, home) for each in container.mounts if each.type == "bind"}
 
-    def _claim_sources(self, container: Container) -> dict[str, Path]:
-        sources = self.bind_sources(container)
-        own = [(sources[each.target], not each.read_only) for each in container.mounts if each.type == "bind"]
-        binds.check_apart(own, (each for other, found in self._sources.items() if other != container for each in found))
-        self._sources[container] = own
-        return sources
-
     async def start(self, container: Container, plan: Plan, *, to_run: bool) -> SandboxRecord:
         """Start a sandbox with the container's files and mounts. One that is only for its files is hidden."""
         entry = self.entry(container)
         meta = SandboxMeta(labels={"docker.container": container.name}, durable=to_run, is_hidden=not to_run)
         if to_run and (earlier := self.find(container)):
-            if earlier.is_set_aside and earlier.gone:  # It has the container's latest files.
-                raise Conflict(earlier.gone.cause, earlier.gone.hint)
             await self._manager.delete(earlier, force=True)
         async with AsyncExitStack() as undo:
-            undo.callback(self._sources.pop, container, None)
-            sources = self._claim_sources(container)
+            self.bind_sources(container)
             self._check_volumes_are_free(container, plan)
+            if not container.state.has_booted:
+                await self._populate_read_only(container, plan.replace(image=image.of(entry)))
             id = container.short_id if to_run else None
             sandbox = await self._manager.start(self._tenant, plan.replace(image=image.of(entry)), meta, id=id)
             undo.push_async_callback(self.close, container, sandbox)
             async with sandbox.use() as guest:
-                await self._fill(container, sandbox, guest, entry, sources)
+                await self._fill(container, sandbox, guest, entry)
             undo.pop_all()
         container.state.has_booted = True
         return sandbox
@@ -149,9 +145,7 @@ class ContainerSandboxes:
                     cause = f"a volume has one writer at a time, and the container {other.name} has {mount.source}"
                     raise Conflict(cause, "Mount it read-only in one of them, or give both a bind mount.")
 
-    async def _fill(
-        self, container: Container, sandbox: SandboxRecord, guest: Guest, entry: Entry, sources: dict[str, Path]
-    ) -> None:
+    async def _fill(self, container: Container, sandbox: SandboxRecord, guest: Guest, entry: Entry) -> None:
         root = guest.agent.files()
         if LAYER in entry.record["sizes"]:
             with archives.reading(entry.path / LAYER) as layer:
@@ -160,21 +154,31 @@ class ContainerSandboxes:
             if mount.type == "tmpfs":
                 await _mount_tmpfs(guest, mount)
             elif mount.type == "volume":
-                if not (container.state.has_booted or mount.read_only or mount.no_copy):
+                if not (container.state.has_booted or mount.read_only):
                     await self._populate(guest, mount, sandbox.controller.options.disk_mib)
             else:
-                source = sources[mount.target]
-                binds.create_source(source, must_exist=mount.target in mounts.must_exist(container.host_config))
-                if mount.read_only:
-                    await binds.copy_in(guest, sandbox.controller.options.user, source, mount.target)
-                else:
-                    await self._sync(container, sandbox, guest, source, mount.target, is_resumed=False)
+                await self._bind(container, sandbox, guest, mount, is_resumed=False)
         if lines := limits.hosts_lines(container.host_config):
             await root.write("/etc/hosts", once(lines), append=True)
 
+    def _is_to_populate(self, mount: MountPoint) -> bool:
+        entry = mount.type == "volume" and not mount.no_copy and self._store.find(stored_volumes.KIND, mount.source)
+        return bool(entry and stored_volumes.is_empty(entry))
+
+    async def _populate_read_only(self, container: Container, plan: Plan) -> None:
+        """Fill the volumes that the container cannot write, in a sandbox that can."""
+        for mount in (each for each in container.mounts if each.read_only and self._is_to_populate(each)):
+            options = plan.options.replace(
+                mounts=(Mount(Volume(mount.source), mount.target, False),), join=(), network=None
+            )
+            with suppress(Conflict):  # Its writer has seen to that.
+                self._check_volumes_are_free(container, own := plan.replace(options=options))
+                async with self._manager.session(self._tenant, own, SandboxMeta(is_hidden=True)) as guest:
+                    await self._populate(guest, mount, options.disk_mib)
+
     async def _populate(self, guest: Guest, mount: MountPoint, disk_mib: int) -> None:
         """Give an empty volume the files and the owner of the image's directory that it hides."""
-        if (entry := self._store.find(stored_volumes.KIND, mount.source)) and stored_volumes.is_empty(entry):
+        if self._is_to_populate(mount):
             too_large = LimitExceeded(f"the image's files in {mount.target} do not fit", "Mount it with nocopy.")
             async with temporary_directory(self._store) as directory:
                 with archives.writing(directory / LAYER, 2 * disk_mib << 20, too_large) as sink:
@@ -182,12 +186,28 @@ class ContainerSandboxes:
                 with archives.reading(directory / LAYER) as archive:
                     await guest.agent.files().untar(mount.target, archive)
 
-    async def _sync(
-        self, container: Container, sandbox: SandboxRecord, guest: Guest, source: Path, target: str, *, is_resumed: bool
+    async def _bind(
+        self, container: Container, sandbox: SandboxRecord, guest: Guest, mount: MountPoint, *, is_resumed: bool
     ) -> None:
-        inside = [each for each in _targets(container) if mounts.is_inside(each, target)]
-        sandbox.attachment(SyncedBinds).append(bind := SyncedBind(sandbox.controller, source, target, inside))
-        await bind.start(guest, is_resumed=is_resumed)
+        """The host's files are read by their paths, so no container may change a link in those meanwhile."""
+        async with self._binding, AsyncExitStack() as held:
+            given = binds.resolve(mount, self._settings.docker_bind_roots, self._store.home)
+            for other in (synced := [each for found in self._binds.values() for each in found]):
+                if any(
+                    each.is_relative_to(other.source) for each in (given, Path(mount.source))
+                ) or other.source.is_relative_to(given):
+                    await held.enter_async_context(other.held())
+            if (source := binds.resolve(mount, self._settings.docker_bind_roots, self._store.home)) != given:
+                raise Conflict(f"a link in {mount.source} has just changed", "Start the container again.")
+            binds.create_source(source, must_exist=mount.target in mounts.must_exist(container.host_config))
+            if mount.read_only:
+                return await binds.copy_in(guest, sandbox.controller.options.user, source, mount.target)
+            inside = [each for each in _targets(container) if mounts.is_inside(each, mount.target)]
+            binds.check_apart(source, (each.source for each in synced))
+            binds.check_no_links(source, mount.target, inside)
+            bind = SyncedBind(sandbox.controller, source, mount.target, inside)
+            self._binds.setdefault(container, sandbox.attachment(SyncedBinds)).append(bind)
+            return await bind.start(guest, is_resumed=is_resumed)
 
     def find(self, container: Container) -> SandboxRecord | None:
         sandbox = self._manager.all.get(container.short_id)
@@ -195,21 +215,23 @@ class ContainerSandboxes:
 
     async def resume_sync(self, container: Container, sandbox: SandboxRecord) -> None:
         """Go on with the bind mounts that an earlier server kept in sync."""
-        sources = self._claim_sources(container)
         async with sandbox.use() as guest:
             for mount in (each for each in container.mounts if each.type == "bind" and not each.read_only):
-                await self._sync(container, sandbox, guest, sources[mount.target], mount.target, is_resumed=True)
+                await self._bind(container, sandbox, guest, mount, is_resumed=True)
 
-    async def stop_sync(self, container: Container, sandbox: SandboxRecord) -> str:
+    async def stop_sync(self, container: Container) -> str:
         """Return why some of the container's writes to a bind mount are not on the host, if any are not."""
         try:
-            return await sandbox.attachment(SyncedBinds).finish()
+            return await self._binds.get(container, SyncedBinds()).finish()
         finally:
-            self._sources.pop(container, None)
+            self._binds.pop(container, None)
 
     async def export(self, container: Container, sandbox: SandboxRecord, path: Path, *, kill: bool) -> None:
         """Write the container's changes to its image as an OCI layer."""
-        most, hint = 2 * sandbox.controller.options.disk_mib << 20, "A sparse file counts in full. Remove some."
+        most, hint = (
+            2 * sandbox.controller.options.disk_mib << 20,
+            "A sparse file counts in full. `docker cp` still works.",
+        )
         too_large = LimitExceeded("the container's files come to more than twice its disk", hint)
         async with sandbox.use() as guest:
             with archives.writing(path, most, too_large) as sink:
@@ -227,7 +249,7 @@ class ContainerSandboxes:
         await self._store.put(KIND, container.id, build)
 
     async def close(self, container: Container, sandbox: SandboxRecord) -> None:
-        await self.stop_sync(container, sandbox)
+        await self.stop_sync(container)
         if container.volumes or not container.is_removed or sandbox.gone:
             await self._manager.delete(sandbox)
         else:  # Nothing needs to wait for its end.
@@ -244,7 +266,7 @@ class ContainerSandboxes:
         try:
             yield sandbox
             if to_write:
-                if error := await self.stop_sync(container, sandbox):
+                if error := await self.stop_sync(container):
                     raise LimitExceeded(error)
                 await self.save(container, sandbox)
         finally:

@@ -131,7 +131,7 @@ class DetachKeys:
 def _key(name: str) -> int:
     if len(name) == 1 and name.isascii():
         return ord(name)
-    if len(name) == 6 and name.startswith("ctrl-") and "@" <= (key := name[5].upper()) <= "_":
+    if len(name) == 6 and name.isascii() and name.startswith("ctrl-") and "@" <= (key := name[5].upper()) <= "_":
         return ord(key) - ord("@")
     raise InvalidInput(f"{name!r:.40} is not a key to detach with", f"Give some such as {_DETACH_KEYS}.")
 

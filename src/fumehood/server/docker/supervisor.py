@@ -66,6 +66,7 @@ class Supervisor:
                 if container.host_config.auto_remove:
                     self._tenant.background.start(self._remove_automatically(container))
                 raise
+            await self._containers.save_now(container)
         return True
 
     async def _start(self, container: Container, delay: float) -> None:
@@ -89,7 +90,6 @@ class Supervisor:
         state.health = Health() if health.argv_of(config.healthcheck) else None
         self.following.start(self._follow(container, sandbox, listeners, delay))
         self._containers.event(container, "start")
-        await self._containers.save_now(container)
 
     async def _start_sandbox(self, container: Container) -> SandboxRecord:
         given: Fields = {"join": self._networks.memberships(container)}
@@ -124,7 +124,10 @@ class Supervisor:
         except FumehoodError as failure:
             exit_code, error = _KILLED if isinstance(failure, SandboxGone) else _UNKNOWN, self._redact(failure.cause)
             container.state.out_of_memory = bool(failure.result and failure.result.out_of_memory)
-        if not self._containers.is_closed and not self._tenant.is_removed:
+        if self._containers.is_closed or self._tenant.is_removed:
+            container.end_streams()
+            container.notify()
+        else:
             await self._on_exit(container, sandbox, exit_code, error, delay)
 
     @staticmethod
@@ -135,7 +138,8 @@ class Supervisor:
     async def _on_exit(
         self, container: Container, sandbox: SandboxRecord, exit_code: int, error: str, delay: float
     ) -> None:
-        unsynced = await self._sandboxes.stop_sync(container, sandbox)
+        async with container.writing:
+            unsynced = await self._sandboxes.stop_sync(container)
         error = error or unsynced
         if sandbox.status == "closed":
             error = (
@@ -152,7 +156,7 @@ class Supervisor:
 
     def _after_exit(self, container: Container, delay: float) -> None:
         state, background = container.state, self._tenant.background
-        if container.host_config.auto_remove and not container.is_restarted_by_user:
+        if container.host_config.auto_remove and not container.restarts_in_progress:
             background.start(self._remove_automatically(container))
         else:
             container.saving = background.start(self._save_in_background(container))
@@ -230,21 +234,25 @@ class Supervisor:
                     await self._sandboxes.destroy(sandbox)
                 await exited
 
-    async def remove(self, container: Container, *, with_volumes: bool) -> None:
-        """Remove a container, and kill it if it is running. A cancellation waits for that."""
+    async def remove(self, container: Container, *, force: bool, with_volumes: bool) -> None:
+        """Remove a container. With `force`, kill it if it is running. A cancellation waits for that."""
 
         async def work() -> None:
-            container.state.is_stopped_by_user = True
-            await self.cancel_restart(container)
+            if force:
+                await self.cancel_restart(container)
             async with container.lock:
                 if container.is_removed:
                     return
+                if not force and container.state.status in ("running", "restarting"):
+                    cause = f'cannot remove container "/{container.name}": container is {container.status}'
+                    raise Conflict(f"{cause}: stop the container before removing or force remove")
                 container.state.is_stopped_by_user = True
                 if container.status == "paused" and container.sandbox:  # Resuming it would need room.
                     with container.waiting("next-exit") as exited:
                         await self._sandboxes.destroy(container.sandbox)
                         await exited
                 await self.signal(container, signal.SIGKILL)
+                await self.cancel_restart(container)
                 if container.saving:
                     await tasks.end(container.saving)
                 await self._delete(container, with_volumes=with_volumes)
@@ -270,7 +278,7 @@ class Supervisor:
 
     async def _remove_automatically(self, container: Container) -> None:
         try:
-            await self.remove(container, with_volumes=True)
+            await self.remove(container, force=True, with_volumes=True)
         except FumehoodError as error:
             progress.log.warning("The container %s was not removed: %s", container.short_id, error.cause)
             container.state.error = self._redact(message_of(error))

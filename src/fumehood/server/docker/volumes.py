@@ -11,7 +11,6 @@ from fumehood.model.encoding import Fields
 from fumehood.model.errors import Conflict, InvalidInput, NotFound
 from fumehood.model.values import Volume
 from fumehood.sandbox.volumes import stored
-from fumehood.server.docker import mounts
 from fumehood.server.docker.container import Container
 from fumehood.server.docker.container_table import ContainerTable
 from fumehood.server.docker.events import Events
@@ -84,7 +83,7 @@ class VolumeService:
 
     async def remove_anonymous(self, container: Container) -> None:
         """Remove the volumes that were made for a container, unless another one uses them."""
-        for name in filter(mounts.is_anonymous, container.volumes):
+        for name in (each.source for each in container.mounts if each.is_anonymous):
             with suppress(Conflict, NotFound):
                 await self.remove(name)
 

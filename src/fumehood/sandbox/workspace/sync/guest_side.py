@@ -72,6 +72,8 @@ class GuestSide(Side):
         for name, (flags, status) in self.client.changes.items():
             self.has_moved_head |= name == "." or name.startswith(self._reflogs)
             self._reported.pop(name, None)
+            if status:
+                self._rules.note_repository(name)
             is_echo = status and not stat.S_ISDIR(status.mode) and self._is_known(name, status, had_event=True)
             if name in self.dirty or not (is_echo or trees.is_git(name)):
                 self.dirty[name] = flags | self.dirty.get(name, 0) & ~MAY_BE_OPEN

@@ -71,11 +71,21 @@ class Rules:
         self._from_sandbox[name] = len(lines) + 1
         return [each for each in lines[:room] if len(re.findall(r"\*+", each)) <= _MAX_WILDCARDS]
 
+    def note_repository(self, name: str) -> None:
+        """Remember a `.git` that the sandbox has made."""
+        parent, _, last = name.rpartition("/")
+        if last == ".git" and (parent or ".") not in self._baseline.repositories:
+            self._baseline.new_repository = name
+
     def keeps(self, name: str, status: FileStatus, *, is_on_host: bool) -> bool:
         """Return whether to start syncing a name, given that its directory is synced."""
         if name in self.conflict_copies:
             return True
-        if is_git(name) or not self._baseline.keeps(name, status):
+        if is_git(name):
+            if not is_on_host:
+                self.note_repository(name)
+            return False
+        if not self._baseline.keeps(name, status):
             return False
         if not self._baseline.has_ignore_files:
             return True

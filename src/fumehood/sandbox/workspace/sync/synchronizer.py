@@ -102,6 +102,10 @@ class Synchronizer:
     def _is_dirty(self) -> bool:
         return bool(self._host.dirty or self._guest.dirty)
 
+    def held(self) -> AbstractAsyncContextManager[object]:
+        """Wait for the round in progress, and start no other until the block ends."""
+        return self._lock
+
     def _on_pending(self) -> None:
         self._is_pending = True
         self._wake.set()

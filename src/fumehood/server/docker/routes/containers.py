@@ -78,7 +78,7 @@ async def prune(call: Call) -> Fields:
             and filters.is_old_enough(container.stored.created)
         ):
             size += call.engine.sandboxes.saved_bytes(container)
-            await call.engine.supervisor.remove(container, with_volumes=False)
+            await call.engine.supervisor.remove(container, force=False, with_volumes=False)
             removed.append(container.id)
     return {"ContainersDeleted": removed, "SpaceReclaimed": size}
 
@@ -156,7 +156,7 @@ async def wait(call: Call) -> None:
 async def remove(call: Call) -> None:
     if call.flag("link"):
         raise refused("the removal of a link (--link)")
-    await call.engine.containers.remove(call.container(), force=call.flag("force"), with_volumes=call.flag("v"))
+    await call.engine.supervisor.remove(call.container(), force=call.flag("force"), with_volumes=call.flag("v"))
 
 
 @route("GET", "/containers/{name}/top")

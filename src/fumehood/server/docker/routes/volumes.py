@@ -27,7 +27,7 @@ async def prune(call: Call) -> Fields:
     """Unlike old releases of Docker, this never takes a named volume unless it is asked to."""
     filters, removed, size = call.filters(("label", "label!", "all")), [], 0
     for entry in await call.engine.volumes.matching(filters):
-        if filters.is_true("all") or mounts.is_anonymous(entry.path.name):
+        if filters.is_true("all") or mounts.has_generated_name(entry.path.name):
             with suppress(Conflict, NotFound):
                 tree_bytes = entry.tree_bytes
                 await call.engine.volumes.remove(entry.path.name)
