@@ -7,6 +7,7 @@ INSTALL := { $(APT) update; $(APT) install --yes --no-install-recommends
 PINNED := $(BIN)/pip install -qq --no-compile --require-hashes --requirement
 LOCK := uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header
 SUBSET := --constraint requirements.lock --no-annotate
+FRAMEWORKS := tests/integration/integrations/frameworks
 NATIVE := $(patsubst %.c,%.so,$(wildcard src/fumehood/guest/*.c))
 BUILD_PACKAGES := bubblewrap debian-archive-keyring mmdebstrap squashfs-tools squashfs-tools-ng
 TEST_PACKAGES := git tmux openssl nftables iproute2
@@ -59,6 +60,7 @@ test-hosts: setup test-packages
 test-hosts-short:
 	$(BIN)/pytest -m 'not thorough' tests/hosts
 
+test-integrations: .venv/frameworks/ready
 test-cluster: AROUND := tests/offline.sh
 test-cluster: $(if $(REPEATS),,.venv/ray-data/ready)
 $(SUITES:%=test-%):
@@ -126,6 +128,8 @@ lock:
 	$(LOCK) $(SUBSET) pyproject.toml --output-file requirements-demo.lock
 	$(LOCK) --group zig --output-file requirements-zig.lock
 	printf 'pandas\npyarrow\n' | $(LOCK) --no-deps --no-annotate - --output-file tests/integration/ray_cluster/ray-data.lock
+	$(LOCK) $(SUBSET) $(FRAMEWORKS)/requirements.in --excludes $(FRAMEWORKS)/excluded.in --output-file $(FRAMEWORKS)/requirements.lock \
+		$$(sed -n 's/==.*//; s/^[a-z]/--no-emit-package &/p' requirements.lock)
 
 setup: .venv/ready
 	@$(BIN)/fumehood setup --yes >&2
@@ -185,6 +189,11 @@ $(NATIVE): %.so: %.c src/fumehood/guest/system_call.h hatch_build.py | .venv/bas
 # Only one thorough test needs these, and every process of Ray would import them if they were with the rest.
 .venv/ray-data/ready: .venv/dev tests/integration/ray_cluster/ray-data.lock
 	@$(PINNED) tests/integration/ray_cluster/ray-data.lock --no-deps --upgrade --target $(@D) >&2
+	@touch $@
+
+# Pydantic AI and deepagents. Their lock has only what requirements.lock lacks.
+.venv/frameworks/ready: .venv/dev $(FRAMEWORKS)/requirements.lock
+	@$(PINNED) $(FRAMEWORKS)/requirements.lock --no-deps --upgrade --target $(@D) >&2
 	@touch $@
 
 .PHONY: docs

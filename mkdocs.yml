@@ -75,6 +75,7 @@ nav:
           - guides/e2b.md
           - guides/mcp.md
           - guides/inspect.md
+          - guides/frameworks.md
           - guides/sandbox-fusion.md
           - guides/plugins.md
   - Concepts:

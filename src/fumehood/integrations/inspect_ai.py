@@ -24,7 +24,7 @@ from inspect_ai.util import (
 from pydantic import BaseModel, ConfigDict
 
 from fumehood import aio
-from fumehood.integrations import terminal_socket
+from fumehood.integrations import terminal_socket, user_files
 from fumehood.integrations.compose import project, reading
 from fumehood.integrations.compose.services import services_of
 from fumehood.model.errors import ErrorCode, InvalidInput, SandboxGone, code_of
@@ -36,12 +36,8 @@ __all__ = ["FumehoodConfig"]
 
 # In the order in which Inspect's Docker provider looks for them.
 _COMPOSE_FILES = ("compose.yaml", "compose.yml", "docker-compose.yaml", "docker-compose.yml")
-_FILE_TIMEOUT = 600
-# Files are read and written by commands, so that the user's permissions apply. The image's PATH is not used for them.
-_FILE_ENV = {"PATH": "/usr/bin:/bin", "LC_ALL": "C"}
 _READ = 'exec head -c "$2" -- "$1"'
 _WRITE = 'mkdir -p -- "$(dirname -- "$1")" && exec cat >"$1"'
-_FILE_ERRNOS = (errno.ENOENT, errno.EACCES, errno.EISDIR, errno.ENOTDIR, errno.ENOSPC, errno.EROFS)
 
 
 class FumehoodConfig(BaseModel):
@@ -198,13 +194,9 @@ class _Environment(SandboxEnvironment):
         return ExecResult(result.ok, result.exit_code, result.stdout, result.stderr)
 
     async def _file_command(self, script: str, file: str, *more: str, **options: Any) -> Result:
-        argv = ["/bin/sh", "-c", script, "sh", "./-" if file == "-" else file, *more]
-        result = await self._exec(argv, env=_FILE_ENV, timeout=_FILE_TIMEOUT, **options)
-        if not result.ok:
-            message = result.stderr.strip()
-            number = next((each for each in _FILE_ERRNOS if message.endswith(os.strerror(each))), errno.EIO)
-            raise OSError(number, message if number == errno.EIO else os.strerror(number), file)
-        return result
+        argv = user_files.argv(script, file, *more)
+        result = await self._exec(argv, env=user_files.ENV, timeout=user_files.TIMEOUT, **options)
+        return user_files.check(result, file)
 
     async def write_file(self, file: str, contents: str | bytes, *, user: str | None = None) -> None:
         await self._file_command(_WRITE, file, stdin=contents, user=user)
