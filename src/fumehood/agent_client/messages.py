@@ -95,6 +95,7 @@ class Command(Struct, tag="exec", tag_field="op", kw_only=True, omit_defaults=Tr
     account: bool = False  # Whether a `user` that the image lacks is to get a name and a home.
     tty: list[int] | None = None
     label: str | None = None
+    note: dict[str, Any] | None = None  # The agent only gives this back, in the command's status.
     outlives_client: bool = field(default=False, name="lasting")
     # Only a server reads these, for its accounts and its audit log.
     is_alone: bool = field(default=False, name="alone")
@@ -211,6 +212,7 @@ class CommandStatus(Struct):
     label: Any = None
     outlives_client: bool = field(default=True, name="lasting")
     failure: Annotated[str, Meta(max_length=1000)] | None = None  # Why its program could not be executed.
+    note: Any = None
 
     @property
     def info(self) -> ProcessInfo:

@@ -124,7 +124,7 @@ class Agent:
             undelivered, is_clone = self._session.link.take_undelivered(), hello["hostname"] != self._hostname
             self._hostname = hello["hostname"]
             for job in list(self._jobs):
-                if job.is_command:
+                if job.is_command or job.held_as:
                     job.change_session(undelivered, is_clone=is_clone)
                 else:
                     job.abandon()
@@ -188,7 +188,10 @@ class Agent:
 
     def _attach(self, stream: int, request: Message) -> None:
         pid, token = request["pid"], request.get("token")
-        job = next((job for job in self._jobs if job.is_command and job.describe()["pid"] == pid), None)
+        if held := request.get("held"):
+            job = next((job for job in self._jobs if job.held_as == held), None)
+        else:
+            job = next((job for job in self._jobs if job.is_command and job.describe()["pid"] == pid), None)
         if job is None or (request.get("again") and job.token != token):
             raise FileNotFoundError(errno.ENOENT, f"no command has the pid {pid}")
         if job.stream:

@@ -75,6 +75,11 @@ class Job:
         return bool(self._request["op"] == "exec")
 
     @property
+    def held_as(self) -> str | None:
+        """The name of a watch that keeps its events until they are asked for, and outlives sessions."""
+        return self._request.get("held") if self._request["op"] == "watch" else None
+
+    @property
     def needs_polling(self) -> bool:
         """Whether output can arrive with no event, in the command's buffer."""
         return bool(self._buffer and self._buffer.is_used and not self.stalled)
@@ -93,10 +98,10 @@ class Job:
         return self._output_bytes - self._backlog.output_bytes
 
     def describe(self) -> Message:
-        argv = [word[:200] for word in self._request["argv"][:16]]
+        argv = [word[:200] for word in self._request.get("argv", [])[:16]]
         fields = {"pid": self._child.inner_pid, "argv": argv, "tty": bool(self._child.terminal)}
         fields |= {"running": self._exit_report is None, "lasting": bool(self._request.get("lasting"))}
-        return fields | {"label": self._request.get("label")}
+        return fields | {"label": self._request.get("label"), "note": self._request.get("note")}
 
     def _announce(self) -> None:
         if self._must_announce and self._child.has_reported():

@@ -136,6 +136,10 @@ class FileInfo:
         return self.kind == "directory"
 
 
+def new_snapshot_name(sandbox_id: str, given: str | None) -> str:
+    return f"{sandbox_id}-{os.urandom(3).hex()}" if given is None else checked_name(given, "a snapshot")
+
+
 def snapshot_name(snapshot: object) -> str:
     return checked_name(snapshot.name if isinstance(snapshot, Snapshot) else snapshot, "a snapshot")
 

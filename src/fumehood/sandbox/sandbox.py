@@ -1,6 +1,5 @@
 """`Sandbox`: a long-lived sandbox."""
 
-import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, Unpack
@@ -12,7 +11,7 @@ from fumehood.model.errors import InvalidInput
 from fumehood.model.languages import Language
 from fumehood.model.policy import Network
 from fumehood.model.result import ConnectionInfo, Isolation, Result
-from fumehood.model.values import Command, ProcessInfo, Snapshot, Source, checked_name
+from fumehood.model.values import Command, ProcessInfo, Snapshot, Source, checked_name, new_snapshot_name
 from fumehood.sandbox import process
 from fumehood.sandbox.exec import program, runner
 from fumehood.sandbox.exec.program import Program
@@ -202,7 +201,7 @@ class Sandbox(tasks.Resource):
 
     async def snapshot(self, name: str | None = None) -> Snapshot:
         """Store the memory, processes and disk, replacing any snapshot of that name. `process` stores files only."""
-        name = f"{self.id}-{os.urandom(3).hex()}" if name is None else checked_name(name, "a snapshot")
+        name = new_snapshot_name(self.id, name)
         await self._sync()
         return await self._controller.snapshot(name)
 

@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import e2b
@@ -227,14 +228,62 @@ def test_npm(server, tmp_path):
     assert subprocess.check_output(["node", script], cwd=tmp_path, text=True, timeout=300) == "all is well\n"
 
 
-def test_sandboxes_contexts_and_commands_survive_a_killed_server(server):
+@pytest.mark.parametrize("number", [signal.SIGKILL, pytest.param(signal.SIGTERM, marks=pytest.mark.thorough)])
+def test_sandboxes_contexts_commands_and_watchers_survive_a_restart(server, number):
     sandbox = e2b_code_interpreter.Sandbox.create("base")
     sandbox.run_code("x = 42", context=(context := sandbox.create_code_context()))
-    (cat := sandbox.commands.run("cat", background=True, stdin=True, timeout=0)).disconnect()
-    server.stop(signal.SIGKILL)
+    commands, watcher = sandbox.commands, sandbox.files.watch_dir("~", include_entry=True)
+    (cat := commands.run("cat", background=True, stdin=True, timeout=3600, envs={"A": "b"})).disconnect()
+    (
+        ended := commands.run("until test -e go; do sleep 0.1; done; echo late; exit 3", background=True, timeout=0)
+    ).disconnect()
+    sandbox.files.make_dir("before")
+    with suppress(e2b.TimeoutException):  # A busy host may take that long to start it.
+        commands.run("sleep 3600", background=True, timeout=3).disconnect()
+    server.stop(number)
     server.start()
     assert sandbox.is_running() and sandbox.run_code("x", context=context).text == "42"
-    again = sandbox.commands.connect(cat.pid)
-    sandbox.commands.send_stdin(cat.pid, "a")
-    sandbox.commands.close_stdin(cat.pid)
+
+    sandbox.files.make_dir("go")
+    support.wait_until(lambda: [(each.pid, each.envs) for each in commands.list()] == [(cat.pid, {"A": "b"})])
+    with pytest.raises(e2b.CommandExitException) as failed:
+        commands.connect(ended.pid).wait()
+    assert (failed.value.exit_code, failed.value.stdout) == (3, "late\n")
+    again = commands.connect(cat.pid)
+    commands.send_stdin(cat.pid, "a")
+    commands.close_stdin(cat.pid)
     assert again.wait().stdout == "a"
+    created = [each.entry.path for each in watcher.get_new_events() if each.type.value == "create"]
+    assert created == ["/home/user/before", "/home/user/go"]
+    assert watcher.get_new_events() == []
+    watcher.stop()
+
+
+def test_files_are_paused_and_saved_without_the_memory(server, alice):
+    def start_something(sandbox):
+        sandbox.commands.run("echo -n + >>kept")
+        sandbox.commands.run("sleep 600", background=True, timeout=0).disconnect()
+
+    def state(sandbox):
+        return sandbox.commands.run("cat kept; echo $A").stdout, sandbox.commands.list()
+
+    lifecycle = {"on_timeout": {"action": "pause", "mode": "filesystem"}}
+    start_something(sandbox := Sandbox.create(envs={"A": "b"}, lifecycle=lifecycle))
+    watcher = sandbox.files.watch_dir("~")
+    assert state(Sandbox.create(sandbox.create_snapshot("files", mode="filesystem").snapshot_id)) == ("+b\n", [])
+    assert not alice.ok("GET", "/snapshots/files")["has_memory"] and Sandbox.delete_snapshot("files")
+    assert len(sandbox.commands.list()) == 1
+
+    assert sandbox.pause(mode="filesystem") and not sandbox.is_running()
+    assert state(sandbox.connect()) == ("+b\n", [])
+    with pytest.raises(e2b.NotFoundException, match="no such watcher"):
+        watcher.get_new_events()
+
+    start_something(sandbox)
+    sandbox.set_timeout(0)
+    support.wait_until(lambda: sandbox.get_info().state == "paused")
+    assert state(sandbox.connect()) == ("++b\n", [])
+
+    start_something(sandbox)
+    sandbox.pause()
+    assert state(sandbox.connect(on_resume="reboot")) == ("+++b\n", [])

@@ -85,7 +85,6 @@ def test_scopes_quotas_and_the_audit_log(server):
         ({"iam": {"tokens": {"a": {}}}}, 400, "the option iam is not supported"),
         ({"network": {"egressProxy": {"address": "a.test:1"}}}, 400, "the option egressProxy is not supported"),
         ({"network": {"exposeLocalhostPorts": False}}, 400, "exposeLocalhostPorts"),
-        ({"autoPause": True, "autoPauseMemory": False}, 400, "autoPauseMemory=false is not supported"),
         ({"timeout": "soon"}, 400, "timeout is invalid"),
         ({"envVars": {"A=": "b"}}, 400, "cannot name a variable"),
         ({"volumeMounts": [{"name": "../a", "path": "/a"}]}, 400, "volume"),

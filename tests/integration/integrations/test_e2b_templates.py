@@ -49,10 +49,35 @@ def test_a_step_that_fails_is_named(alice):
     with pytest.raises(e2b.BuildException, match=r"step base: this server fetches nothing"):
         Template.build(Template().from_image("127.0.0.1:1/a"), "broken")
     assert not Template.exists("broken")
+    assert ((info := Template.get_info("broken")).build_status, info.default_build) == ("error", None)
 
 
-def test_any_image_gets_e2bs_user_account(alice):
+def test_templates_are_built_on_any_image_or_a_snapshot_and_are_listed(alice):
     assert alice.put("/images/tiny", content=oci.busybox()).status_code == 201
     Template.build(Template().from_image("tiny"), "tiny", memory_mb=128)
     sandbox = Sandbox.create("tiny")
     assert alice.exec(f"/sandboxes/{sandbox.sandbox_id}", "id -un; touch a; pwd")["stdout"] == "user\n/home/user\n"
+
+    sandbox.kill()
+    sandbox = Sandbox.create("tiny", envs={"A": "b"})
+    alice.exec(f"/sandboxes/{sandbox.sandbox_id}", "echo saved >note; rm /etc/shadow", user="root")
+    snapshot = sandbox.create_snapshot().snapshot_id
+    built = Template.build(Template().from_template(snapshot).set_envs({"C": "$A"}), "on-snapshot", memory_mb=128)
+    assert Sandbox.delete_snapshot(snapshot)
+    path = f"/sandboxes/{Sandbox.create('on-snapshot').sandbox_id}"
+    assert alice.exec(path, "id -un; cat note; test -e /etc/shadow || echo $C")["stdout"] == "user\nsaved\nb\n"
+
+    pages, listed = Template.list(limit=1), {}
+    while pages.has_next:
+        listed |= {each.names[0]: each for each in pages.next_items()}
+    assert (listed["tiny"].spawn_count, listed["tiny"].memory_mb, listed["on-snapshot"].build_id) == (
+        2,
+        128,
+        built.build_id,
+    )
+    info = Template.get_info("on-snapshot")
+    assert (info.build_status, info.build_count, info.default_build.build_id) == ("ready", 1, built.build_id)
+    assert [each.tags for each in Template.list_builds("tiny", tags=["default"]).next_items()] == [["default"]]
+    assert Template.list_builds("tiny", statuses=["error"]).next_items() == []
+    with pytest.raises(e2b.TemplateNotFoundException):
+        Template.get_info("other")

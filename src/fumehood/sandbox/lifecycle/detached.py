@@ -28,6 +28,7 @@ PAUSED = snapshots.PAUSED
 class DetachedController(LocalController):
     """Until `detach` is called, its sandbox dies with this process like any other."""
 
+    expiry_keeps_memory = True
     _is_detached = False
     _metered: Machine | None = None
     _past_cpu_time = _present_cpu_time = charged_cpu_time = 0.0
@@ -100,24 +101,52 @@ class DetachedController(LocalController):
             progress.log.warning("The files of %s were not saved for a cold start: %s", self.id, error.cause)
             return await self._store_paused(stack, tries_files=False)
 
-    async def _store_paused(self, stack: AsyncExitStack, *, tries_files: bool) -> SavedState:
-        is_stopped = False
+    async def pause_files(self) -> None:
+        """Pause with the files alone. The processes end, and the next resume is cold."""
+
+        async def work() -> None:
+            if self.status == "running":
+                async with AsyncExitStack() as stack:
+                    state = await self._store_paused(stack, tries_files=False, with_memory=False)
+                    self._end_session("the sandbox was paused without its memory")
+                    await self._switch("pause", stack.pop_all(), state)
+
+        await self._transition("pause", work)
+
+    async def _pause_at_expiry(self) -> None:
+        if not self.expiry_keeps_memory:
+            try:
+                await self.pause_files()
+                return
+            except FumehoodError as error:  # Keeping too much is better than losing the files.
+                progress.log.warning("The files of %s were not saved alone: %s", self.id, error.cause)
+        await self.pause()
+
+    def _end_session(self, cause: str) -> None:
+        """Fail the calls that are in progress, without closing the sandbox."""
+        if old := self._guest:
+            old.connection.on_failure = lambda error: None
+            old.connection.fail(SandboxGone(cause, "Start the process again."))
+
+    async def _store_paused(self, stack: AsyncExitStack, *, tries_files: bool, with_memory: bool = True) -> SavedState:
+        is_saved = False
 
         async def build(into: Path) -> Record:
-            nonlocal is_stopped
-            record = await self._save(into, resume=False, tries_files=tries_files)
-            is_stopped = True
+            nonlocal is_saved
+            record = await self._save(into, resume=False, tries_files=tries_files, with_memory=with_memory)
+            is_saved = True
             return record
 
         try:
             with self._store.explaining_errors():
                 return self._own(await self._store.put(PAUSED, self.id, build), stack)
         except FumehoodError:
-            if is_stopped:
+            if is_saved:
                 if entry := self._store.find(PAUSED, self.id):  # The next server would take it for the latest state.
                     await tasks.in_thread(self._store.discard, entry)
-                await self._active.machine.resume()
-                await self._active.connect(self.context.host.boot_timeout)
+                if snapshots.stops_machine(self._plan, with_memory=with_memory):
+                    await self._active.machine.resume()
+                    await self._active.connect(self.context.host.boot_timeout)
             raise
 
     def _own(self, entry: Entry, stack: AsyncExitStack) -> SavedState:
@@ -126,21 +155,24 @@ class DetachedController(LocalController):
 
     async def resume_cold(self) -> None:
         async def work() -> None:
-            if not (state := self._paused):
-                return
-            async with AsyncExitStack() as stack:
-                self.options = self.options.replace(cold=True)
-                try:
-                    guest = await self._open(stack, state)
-                finally:
-                    self.options = self.options.replace(cold=False)
-                if old := self._guest:
-                    old.connection.on_failure = lambda error: None
-                    old.connection.fail(SandboxGone("the sandbox was resumed cold", "Start the process again."))
-                self._set_guest(guest)
-                await self._switch("resume", stack.pop_all())
+            if state := self._paused:
+                await self._boot_from(state)
 
         await self._transition("resume", work)
+
+    async def _resume_from(self, state: SavedState) -> None:
+        await (super()._resume_from(state) if state.record["fingerprint"] is not None else self._boot_from(state))
+
+    async def _boot_from(self, state: SavedState) -> None:
+        async with AsyncExitStack() as stack:
+            self.options = self.options.replace(cold=True)
+            try:
+                guest = await self._open(stack, state)
+            finally:
+                self.options = self.options.replace(cold=False)
+            self._end_session("the sandbox was resumed cold")
+            self._set_guest(guest)
+            await self._switch("resume", stack.pop_all())
 
     async def _on_resumed(self, guest: LocalGuest, state: SavedState) -> None:
         if guest is not self._guest:  # An earlier server paused it.

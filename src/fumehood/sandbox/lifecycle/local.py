@@ -223,13 +223,25 @@ class LocalController(Controller):
         await self._transition("use", work)
 
     async def _save(
-        self, into: Path, *, resume: bool = True, stored: bool = False, tries_files: bool = False
+        self,
+        into: Path,
+        *,
+        resume: bool = True,
+        stored: bool = False,
+        tries_files: bool = False,
+        with_memory: bool = True,
     ) -> Record:
         if self.member:
             self.member.check_can_save(self.backend.name, self._plan.features)
         await self._mounts.save(self._active)
         record = await snapshots.save(
-            self._active, self.plan, into, resume=resume, stored=stored, tries_files=tries_files
+            self._active,
+            self.plan,
+            into,
+            resume=resume,
+            stored=stored,
+            tries_files=tries_files,
+            with_memory=with_memory,
         )
         return record | {"workspace": self.baseline and self.baseline.id}
 
@@ -244,8 +256,8 @@ class LocalController(Controller):
     async def save_volumes(self) -> None:
         await self._transition("save", lambda: self._mounts.save(self._active))
 
-    async def snapshot(self, name: str) -> Snapshot:
-        save = functools.partial(self._save, stored=True)
+    async def snapshot(self, name: str, *, with_memory: bool = True) -> Snapshot:
+        save = functools.partial(self._save, stored=True, with_memory=with_memory)
         return snapshots.describe(await self._transition("save", lambda: self._store.put(snapshots.KIND, name, save)))
 
     async def fork(self, count: int) -> list[Self]:
@@ -315,13 +327,16 @@ class LocalController(Controller):
     async def resume(self) -> None:
         async def work() -> None:
             if state := self._paused:
-                async with AsyncExitStack() as stack:
-                    nic = await self._nic(stack, state)
-                    restoring = snapshots.restore(state, self.plan, self._mounts.add_to, nic, self.id, self._guest)
-                    await self._on_resumed(await stack.enter_async_context(restoring), state)
-                    await self._switch("resume", stack.pop_all())
+                await self._resume_from(state)
 
         await self._transition("resume", work)
+
+    async def _resume_from(self, state: SavedState) -> None:
+        async with AsyncExitStack() as stack:
+            nic = await self._nic(stack, state)
+            restoring = snapshots.restore(state, self.plan, self._mounts.add_to, nic, self.id, self._guest)
+            await self._on_resumed(await stack.enter_async_context(restoring), state)
+            await self._switch("resume", stack.pop_all())
 
     async def _on_resumed(self, guest: LocalGuest, state: SavedState) -> None:
         """The session carries on where it stopped, so there is nothing to do."""
@@ -349,12 +364,15 @@ class LocalController(Controller):
 
         async def expire() -> None:
             try:
-                await (self.pause() if self.options.on_expiry == "pause" else self.close(reason))
+                await (self._pause_at_expiry() if self.options.on_expiry == "pause" else self.close(reason))
             except FumehoodError as error:
                 progress.log.warning("A sandbox that expired was not saved: %s", error)
                 await self.close(reason, discard=True)
 
         self.calls.start(expire())
+
+    async def _pause_at_expiry(self) -> None:
+        await self.pause()
 
     def fail(self, reason: SandboxGone) -> None:
         async def clean_up() -> None:

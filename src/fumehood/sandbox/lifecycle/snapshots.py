@@ -32,19 +32,27 @@ HAS_NIC, MOUNTS = "card", "fittings"
 
 # What the workload has changed in its image, as a bundle, which any Linux backend can open.
 _LAYER = "layer"
+_VM_MEMORY = ("memory", "state")
 _COLD_HINT = "Its files still open, without its processes, with cold=True."
 _COLD_RESUME_HINT = "resume(cold=True) or `fumehood resume --cold` starts it from its files, without its processes."
 _NO_FILES_HINT = "Resume it with its memory, on a host like the one that saved it."
 
 
 async def save(
-    guest: LocalGuest, plan: Plan, into: Path, *, resume: bool, stored: bool, tries_files: bool = False
+    guest: LocalGuest,
+    plan: Plan,
+    into: Path,
+    *,
+    resume: bool,
+    stored: bool,
+    tries_files: bool = False,
+    with_memory: bool = True,
 ) -> Record:
     """Save the guest. State that is to be `stored` can also be opened where its memory cannot be restored.
 
-    With `tries_files`, so can any other, unless saving the files fails.
+    With `tries_files`, so can any other, unless saving the files fails. Without `with_memory`, only files are kept.
     """
-    has_memory, fingerprint = "pause" in plan.features, None
+    has_memory, fingerprint = with_memory and "pause" in plan.features, None
     if stored or not has_memory:
         await _save_files(guest, plan, into)
     elif tries_files:
@@ -53,6 +61,7 @@ async def save(
         os.link(guest.machine.resources.root / name, into / name)
     if has_memory:
         fingerprint = await _keep_program(guest, plan, into)
+    if stops_machine(plan, with_memory=with_memory):
         await guest.connection.disconnect()
         try:
             await guest.machine.save(into, resume=resume)
@@ -62,10 +71,17 @@ async def save(
         finally:
             if resume:
                 await guest.connect(plan.context.host.boot_timeout)
+    for name in () if has_memory else _VM_MEMORY:
+        (into / name).unlink(missing_ok=True)
     for path in into.iterdir():
         if path.is_file():
             path.chmod(0o444)  # A VMM with a uid of its own must be able to read it.
     return record_of(guest) | {"fingerprint": fingerprint}
+
+
+def stops_machine(plan: Plan, *, with_memory: bool) -> bool:
+    """Return whether saving goes through the backend. That is the only way to get a consistent copy of a VM's disk."""
+    return "pause" in plan.features and (with_memory or "kernel" in plan.features)
 
 
 async def _save_files(guest: LocalGuest, plan: Plan, into: Path) -> None:

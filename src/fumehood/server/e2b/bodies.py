@@ -16,6 +16,7 @@ from fumehood.server.http.responses import json_response
 T = TypeVar("T")
 
 SEE_THE_DOCS = "docs/guides/e2b.md lists what differs from E2B."
+ENVD_VERSION = "0.6.4"  # The SDKs use this to decide which features to ask for.
 
 Timeout = Annotated[int, Field(ge=0, le=10 * 365 * 86400)]
 Metadata = Annotated[

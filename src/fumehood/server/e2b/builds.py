@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 from fumehood._util import progress, tasks
 from fumehood.backends.context import Context
@@ -15,7 +16,7 @@ from fumehood.images.plans.syntax import prefix_errors
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import FumehoodError, NotFound
 from fumehood.sandbox.build import builder
-from fumehood.server.e2b import errors, steps
+from fumehood.server.e2b import errors, snapshot_images, steps
 from fumehood.server.e2b.bodies import timestamp
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.tenancy.tenants import Redact, Tenant
@@ -23,6 +24,13 @@ from fumehood.server.tenancy.tenants import Redact, Tenant
 _MAX_LINES, _MAX_LINE = 2000, 500
 _MAX_UNTAGGED = 4
 _E2B_BASE_IMAGES = ("e2bdev/base", "e2bdev/base:latest")
+
+
+class Base(NamedTuple):
+    """What a build starts from: an image, or a snapshot with the variables that its sandbox had."""
+
+    name: str
+    snapshot_env: dict[str, str] | None = None
 
 
 class Build:
@@ -46,7 +54,7 @@ class Build:
         self._log(title)
         yield self._log
 
-    async def run(self, recipe: steps.Recipe, base: str, context: Context) -> None:
+    async def run(self, recipe: steps.Recipe, base: Base, context: Context) -> None:
         progress.display.set(self._show_step)
         record = self._template["builds"][self._id]
         try:
@@ -59,20 +67,24 @@ class Build:
             reason = {"message": errors.error_message(self._redact, error), "step": steps.failed_step(error.cause)}
             record |= {"status": "error", "reason": {name: value for name, value in reason.items() if value}}
         finally:
-            self.has_ended = True
+            self.has_ended, record["finished"] = True, time.time()
         await prune(self._template, context)
 
-    async def _build(self, recipe: steps.Recipe, base: str, context: Context) -> None:
-        store, base = context.store, built_in.E2B if base in _E2B_BASE_IMAGES else base
-        async with self._sandboxes.building(self._tenant, context) as options:
-            with prefix_errors("step base"):
-                stage = Stage.on(await image.ensure(store, base, context.host))
-            async with temporary_directory(store) as directory:
+    async def _build(self, recipe: steps.Recipe, base: Base, context: Context) -> None:
+        store, name, saved = context.store, built_in.E2B if base.name in _E2B_BASE_IMAGES else base.name, None
+        async with temporary_directory(store) as directory:
+            if base.snapshot_env is not None:  # This comes first, so that a build needs room for only one sandbox.
+                with prefix_errors("step base"):
+                    saved = await snapshot_images.export(self._sandboxes, self._tenant, context, base.name, directory)
+            async with self._sandboxes.building(self._tenant, context) as options:
+                with prefix_errors("step base"):
+                    stage = Stage.on(await (saved.pack() if saved else image.ensure(store, name, context.host)))
+                stage.configuration.env |= base.snapshot_env or {}
                 with store.explaining_errors():
                     await tasks.in_thread(steps.apply, stage, recipe, context, directory / "spool")
                 cache = not recipe.force and not any(step.force for step in recipe.steps)
                 built = await builder.build_stage(context, options, stage, None, cache=cache)
-            await image.tag(store, built, image_of(self._template, self._id), "build")
+                await image.tag(store, built, image_of(self._template, self._id), "build")
 
     async def _start_once(self, shape: Fields) -> None:
         """Run the template's start command, which caches the state that its sandboxes are cloned from."""

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from fumehood.model.encoding import Fields
 from fumehood.server.e2b import networks
-from fumehood.server.e2b.bodies import Body, Metadata, Timeout, unsupported
+from fumehood.server.e2b.bodies import Body, Metadata, Timeout
 from fumehood.server.e2b.networks import NetworkTranslator
 from fumehood.server.e2b.templates import TemplateService
 from fumehood.server.sandboxes.planner import Planner
@@ -59,8 +59,6 @@ class E2BSandboxService:
 
     async def _start(self, caller: Caller, given: NewSandbox, idempotency: list[str] | None) -> SandboxRecord:
         source, wakes = self._templates.resolve(caller, given.template), given.auto_resume.enabled
-        if not given.auto_pause_memory:
-            raise unsupported("the option autoPauseMemory=false")
         shape = {"cpus": given.cpu_count, "memory_mib": given.memory_mib}
         options = source.options | {name: value for name, value in shape.items() if value is not None}
         options |= {"on_expiry": "pause"} if given.auto_pause else {}
@@ -76,7 +74,9 @@ class E2BSandboxService:
         assert caller.key is not None
         state = {"template": source.id, "alias": source.alias, "keys": [caller.key.id], "network": _dump(given.network)}
         meta = SandboxMeta(None, given.metadata, wakes, durable=True, idempotency=idempotency, e2b=state)
+        meta.expiry_keeps_memory = given.auto_pause_memory
         sandbox = await self._sandboxes.start(caller, meta, checked, source.snapshot)
+        self._templates.count_use(caller, source)
         if options["lifetime"] != given.timeout:
             await self.set_timeout(sandbox, given.timeout)
         return sandbox
@@ -92,10 +92,10 @@ class E2BSandboxService:
             sandbox.meta.e2b["keys"] = [*keys, caller.key.id][-_MAX_KEYS:]
             await sandbox.save()
 
-    async def connect(self, sandbox: SandboxRecord, timeout: int) -> bool:
+    async def connect(self, sandbox: SandboxRecord, timeout: int, *, with_memory: bool) -> bool:
         """Resume a sandbox, and return whether it was paused. This never shortens a running sandbox's life."""
         if was_paused := await sandbox.is_paused():
-            await sandbox.resume()
+            await (sandbox.resume() if with_memory else sandbox.with_resources(sandbox.controller.resume_cold))
         await self._networks.refresh(sandbox)
         deadline = sandbox.controller.expiry.deadline
         if deadline and (was_paused or deadline < time.time() + timeout):

@@ -15,8 +15,7 @@ from fumehood.model.errors import Conflict, InvalidInput, LimitExceeded, NotFoun
 from fumehood.model.values import Snapshot, checked_name, snapshot_name
 from fumehood.sandbox.lifecycle import snapshots
 from fumehood.server.e2b import steps
-from fumehood.server.e2b.bodies import unsupported
-from fumehood.server.e2b.builds import Build, image_of, prune
+from fumehood.server.e2b.builds import Base, Build, image_of, prune
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.sandboxes.record import SandboxRecord
@@ -80,6 +79,15 @@ class TemplateService:
             raise NotFound(f"there is no template {reference!r:.80}", "Build it first.")
         return template
 
+    def all(self, caller: Caller) -> list[Fields]:
+        return list(self._metadata.of(caller.tenant, "template").values())
+
+    def count_use(self, caller: Caller, source: Source) -> None:
+        template = self._metadata.of(caller.tenant, "template").get(source.alias or "")
+        if template and template["id"] == source.id:
+            template |= {"uses": template.get("uses", 0) + 1, "used": time.time()}
+            self._metadata.put(caller.tenant, "template", template)  # A start need not wait for the database.
+
     def resolve(self, caller: Caller, reference: str) -> Source:
         """Resolve a name to the caller's template, a built-in one, a snapshot, or an image that needs no pull."""
         (name, tag), tenant, store = split(reference), caller.tenant, self._planner.context_of(caller).store
@@ -102,6 +110,7 @@ class TemplateService:
         return str(template["id"]) if template and template["tags"] else self.resolve(caller, alias).id
 
     async def _save(self, caller: Caller, template: Fields) -> None:
+        template["updated"] = time.time()
         await prune(template, self._planner.context_of(caller))
         await self._metadata.put(caller.tenant, "template", template)
 
@@ -111,11 +120,17 @@ class TemplateService:
         """Add a build that waits to be started. Return its template, which may be new, its id and its tags."""
         name, tag = split(reference)
         template = self._metadata.of(caller.tenant, "template").get(checked_name(name, "a template"))
-        template = template or {"id": os.urandom(10).hex(), "name": name, "tags": {}, "builds": {}}
+        template = template or {
+            "id": os.urandom(10).hex(),
+            "name": name,
+            "tags": {},
+            "builds": {},
+            "created": time.time(),
+        }
         tags = _checked_tags(template, [*([tag] if ":" in reference or not tags else []), *tags])
         shape = shape | ({"disk_mib": min_disk_mib} if min_disk_mib > self._planner.defaults.disk_mib else {})
         self._planner.options(caller.tenant, shape)
-        build_id = str(uuid.uuid4())
+        build_id, template["count"] = str(uuid.uuid4()), template.get("count", len(template["builds"])) + 1
         template["builds"][build_id] = {"status": "waiting", "shape": shape, "tags": tags, "created": time.time()}
         await self._save(caller, template)
         return template, build_id, tags
@@ -143,8 +158,9 @@ class TemplateService:
         if bool(recipe.from_image) == bool(recipe.from_template):
             raise InvalidInput("a build needs one of fromImage and fromTemplate", "Give one.")
         source = self.resolve(caller, recipe.from_template) if recipe.from_template else None
-        if source and source.snapshot:
-            raise unsupported("a snapshot as fromTemplate")
+        base = Base(recipe.from_image)
+        if source:
+            base = Base(source.snapshot, source.options["env"]) if source.snapshot else Base(source.options["image"])
         builds, context = self._builds.setdefault(tenant, {}), self._planner.context_of(caller)
         if sum(not each.has_ended for each in builds.values()) >= _MAX_RUNNING_BUILDS:
             raise LimitExceeded(f"a tenant has at most {_MAX_RUNNING_BUILDS} builds under way", "Wait for one.")
@@ -153,13 +169,20 @@ class TemplateService:
         build = builds[build_id] = Build(self._sandboxes, self._redact, tenant, template, build_id)
 
         async def run() -> None:
-            await build.run(recipe, source.options["image"] if source else recipe.from_image, context)
+            await build.run(recipe, base, context)
             if self._metadata.of(tenant, "template").get(template["name"]) is template:
                 await self._metadata.put(tenant, "template", template)
 
         template["builds"][build_id]["status"] = "building"
         tenant.background.start(run())
         await self._metadata.put(tenant, "template", template)
+
+    def builds(self, caller: Caller, template: Fields) -> dict[str, Fields]:
+        """Return the records of a template's builds, oldest first, each with its whole shape."""
+        found = {each: self.build_status(caller, template, each)[0] for each in template["builds"]}
+        usual = {"disk_mib": self._planner.defaults.disk_mib}
+        by_age = sorted(found.items(), key=lambda each: each[1]["created"])
+        return {build_id: record | {"shape": usual | record["shape"]} for build_id, record in by_age}
 
     def build_status(self, caller: Caller, template: Fields, build_id: str) -> tuple[Fields, list[Fields]]:
         """Return a build's record and its log."""
@@ -193,9 +216,12 @@ class TemplateService:
             await self._storage.saved(caller).remove_snapshot(name)
             await self._metadata.remove(tenant, "snapshot", name)
 
-    async def take_snapshot(self, caller: Caller, sandbox: SandboxRecord, name: str | None) -> Snapshot:
+    async def take_snapshot(
+        self, caller: Caller, sandbox: SandboxRecord, name: str | None, *, with_memory: bool
+    ) -> Snapshot:
         """Take a snapshot, and record its sandbox and environment, since E2B uses a snapshot as a template."""
-        snapshot, tenant = await self._storage.take_snapshot(caller, sandbox, name), caller.tenant
+        tenant = caller.tenant
+        snapshot = await self._storage.take_snapshot(caller, sandbox, name, with_memory=with_memory)
         record = {"name": snapshot.name, "sandbox": sandbox.id, "env": dict(sandbox.controller.options.env)}
         known = set(self._metadata.of(tenant, "snapshot"))
         for removed in known - {each.name for each in await self.snapshots(caller)}:

@@ -181,9 +181,11 @@ class SandboxManager:
                     undo.pop_all()
                     return sandbox
 
-    async def start_hidden(self, tenant: Tenant, given: Fields) -> SandboxRecord:
-        """Start a sandbox for the server's own use, at the tenant's expense."""
+    async def start_hidden(self, tenant: Tenant, given: Fields, files_of: str | None = None) -> SandboxRecord:
+        """Start a sandbox for the server's own use, at the tenant's expense. `files_of` names a snapshot."""
         options, meta = self._planner.options(tenant, given), SandboxMeta(is_hidden=True)
+        if files_of:
+            return await self.start_from_snapshot(tenant, options.replace(cold=True), meta, files_of)
         return await self.start(tenant, self.plan(tenant, options, meta, i386=False), meta)
 
     @asynccontextmanager
@@ -257,7 +259,7 @@ class SandboxManager:
                 undo.push_async_callback(fork.close)
             for fork, reserved in zip(controllers, reservations, strict=True):
                 meta = SandboxMeta(None, old.labels, old.wake, old.lease, old.durable, old.by_operator)
-                meta.e2b = copy.deepcopy(old.e2b)
+                meta.e2b, meta.expiry_keeps_memory = copy.deepcopy(old.e2b), old.expiry_keeps_memory
                 forks.append(await self._register(source.tenant, fork, meta, reserved))
                 undo.push_async_callback(self.delete, forks[-1], force=True)
             undo.pop_all()

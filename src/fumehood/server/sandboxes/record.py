@@ -46,6 +46,7 @@ class SandboxMeta(msgspec.Struct):
     deadline: float | None = None
     address: str | None = None  # In its private networks.
     e2b: Fields = {}  # State that only the E2B API uses.
+    expiry_keeps_memory: bool = True
 
 
 class Reservations(NamedTuple):
@@ -99,7 +100,7 @@ class SandboxRecord:
     def bind(self, controller: DetachedController, reservations: Reservations) -> None:
         """Take ownership of a controller that has started, and of its reservations."""
         self._controller, (self._slot, self._machine) = controller, reservations
-        controller.on_change = self._on_change
+        controller.on_change, controller.expiry_keeps_memory = self._on_change, self.meta.expiry_keeps_memory
         self.tenant.controllers.add(controller)
         backend, image = controller.backend, controller.image.name
         self.meta.shape = {"backend": backend.name, "isolation": backend.isolation, "image": image}

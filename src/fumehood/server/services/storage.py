@@ -6,9 +6,8 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from fumehood._util import tasks
 from fumehood.agent_client.files import FileClient
 from fumehood.catalog.saved_data import SavedData
-from fumehood.model.values import Snapshot, Volume
+from fumehood.model.values import Snapshot, Volume, new_snapshot_name
 from fumehood.sandbox.lifecycle import snapshots
-from fumehood.sandbox.sandbox import Sandbox
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.sandboxes.record import SandboxRecord
@@ -29,9 +28,12 @@ class StorageService:
         store = self._planner.context_of(caller).store
         return await tasks.in_thread(lambda: snapshots.describe(snapshots.find(store, name)))
 
-    async def take_snapshot(self, caller: Caller, sandbox: SandboxRecord, name: str | None) -> Snapshot:
+    async def take_snapshot(
+        self, caller: Caller, sandbox: SandboxRecord, name: str | None, *, with_memory: bool = True
+    ) -> Snapshot:
         caller.require("run")
-        return await Sandbox(_controller=await sandbox.wake()).snapshot(name)
+        name = new_snapshot_name(sandbox.id, name)
+        return await (await sandbox.wake()).snapshot(name, with_memory=with_memory)
 
     def max_volume_bytes(self) -> int:
         return self._planner.defaults.disk_mib << 20

@@ -126,22 +126,22 @@ async def remove(session: CurrentSession, body: AtPath) -> Response:
     return json_response({})
 
 
-async def _start_watching(session: Session, body: Watch) -> str:
+async def _start_watching(session: Session, body: Watch, *, is_polled: bool) -> tuple[str, Watcher]:
     watcher = Watcher(session, await session.path(body.path), with_entries=body.include_entry)
-    await session.sandbox.attachment(Watchers).add(name := os.urandom(8).hex(), watcher, recursive=body.recursive)
-    return name
+    name = os.urandom(8).hex()
+    await session.sandbox.attachment(Watchers).add(name, watcher, recursive=body.recursive, is_polled=is_polled)
+    return name, watcher
 
 
 @route("POST", f"{SERVICE}/WatchDir", "run", only_reads=True)
 async def watch(ctx: Context, session: CurrentSession, request: Request) -> Response:
-    name = await _start_watching(session, Watch.parse(await connect.only_message(request)))
-    watchers = session.sandbox.attachment(Watchers)
-    ctx.stack.push_async_callback(watchers.remove, name)
+    name, watcher = await _start_watching(session, Watch.parse(await connect.only_message(request)), is_polled=False)
+    ctx.stack.push_async_callback(session.sandbox.attachment(Watchers).remove, name)
 
     async def forward(send: SendEvent) -> None:
         await send({"start": {}})
-        while await watchers[name].changed.wait():
-            for event in await watchers[name].take():
+        while await watcher.changed.wait():
+            for event in await watcher.take():
                 await send({"filesystem": event})
 
     async def produce(send: SendEvent) -> None:
@@ -152,15 +152,18 @@ async def watch(ctx: Context, session: CurrentSession, request: Request) -> Resp
 
 @route("POST", f"{SERVICE}/CreateWatcher", "run", only_reads=True)
 async def create_watcher(session: CurrentSession, body: Watch) -> Response:
-    return json_response({"watcherId": await _start_watching(session, body)})
+    name, _ = await _start_watching(session, body, is_polled=True)
+    return json_response({"watcherId": name})
 
 
 @route("POST", f"{SERVICE}/GetWatcherEvents", "run", only_reads=True)
 async def take_events(session: CurrentSession, body: OneWatcher) -> Response:
-    return json_response({"events": await session.sandbox.attachment(Watchers).find(body.watcher_id).take()})
+    watcher = await session.sandbox.attachment(Watchers).find(session, body.watcher_id)
+    return json_response({"events": await watcher.take()})
 
 
 @route("POST", f"{SERVICE}/RemoveWatcher", "run", only_reads=True)
 async def remove_watcher(session: CurrentSession, body: OneWatcher) -> Response:
-    await session.sandbox.attachment(Watchers).remove(body.watcher_id)
+    await (watchers := session.sandbox.attachment(Watchers)).find(session, body.watcher_id)
+    await watchers.remove(body.watcher_id)
     return json_response({})

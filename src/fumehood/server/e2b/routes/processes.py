@@ -12,8 +12,7 @@ from fumehood.model.encoding import Fields
 from fumehood.model.errors import FumehoodError, InvalidInput, NotFound
 from fumehood.sandbox import process
 from fumehood.sandbox.exec import program
-from fumehood.sandbox.exec.program import Program
-from fumehood.server.e2b import connect, entries, errors
+from fumehood.server.e2b import connect, earlier_commands, entries, errors
 from fumehood.server.e2b.bodies import Body
 from fumehood.server.e2b.commands import Command, Commands
 from fumehood.server.e2b.routes.table import CurrentSession, route
@@ -84,28 +83,21 @@ class Update(Selected):
     pty: _Terminal | None = None
 
 
-async def _find(session: Session, wanted: _Selector) -> Command:
-    """Return a running command, attaching to it if a snapshot or an earlier server started it."""
+async def _find(session: Session, wanted: _Selector, *, or_ended: bool = False) -> Command:
+    """Return a running command. With `or_ended`, it may be one that ended while no server was following it."""
+
+    def is_wanted(description: Fields) -> bool:
+        return wanted.pid == description["pid"] or bool(wanted.tag and wanted.tag == description.get("tag"))
+
     commands = session.sandbox.attachment(Commands)
     async with commands.attaching:
         for each in commands.values():
-            if wanted.pid == each.process.pid or (wanted.tag and wanted.tag == each.description.get("tag")):
+            if is_wanted(each.description):
                 return each
-        for description in await _unfollowed(session):
-            if (pid := description["pid"]) == wanted.pid:
-                request = session.controller.request(Program([]), {"max_output_bytes": 0})
-                attach = functools.partial(process.attach, session.controller, request, pid)
-                return await commands.add(session.controller, attach, description)
+        for status in reversed(await earlier_commands.unfollowed(session.sandbox)):
+            if (status.running or or_ended) and is_wanted(earlier_commands.describe(status)):
+                return await earlier_commands.attach(session.sandbox, status)
     raise NotFound(f"no running command has the pid or tag {wanted.pid or wanted.tag!r:.80}")
-
-
-async def _unfollowed(session: Session) -> list[Fields]:
-    listed = [each.info for each in await process.commands(session.controller) if each.running and each.label is None]
-    return [
-        {"pid": each.pid, "config": {"cmd": "".join(each.argv[:1]), "args": each.argv[1:]}}
-        for each in listed
-        if each.pid not in session.sandbox.attachment(Commands)
-    ]
 
 
 async def _follow(command: Command, send: SendEvent, *, ends_input: bool = False) -> None:
@@ -148,6 +140,7 @@ async def start(
     size = process.terminal_size((body.pty.size.rows, body.pty.size.cols)) if body.pty else None
     spawn = functools.partial(process.spawn, session.controller, command_request, tty=size)
     description = {"config": config.model_dump(exclude_defaults=True)} | ({"tag": body.tag} if body.tag else {})
+    earlier_commands.make_durable(command_request, session.sandbox, description)
 
     async def produce(send: SendEvent) -> None:
         command = await session.sandbox.attachment(Commands).add(session.controller, spawn, description)
@@ -161,14 +154,16 @@ async def follow(ctx: Context, session: CurrentSession, request: Request) -> Res
     body = Selected.parse(await connect.only_message(request))
 
     async def produce(send: SendEvent) -> None:
-        await _follow(await _find(session, body.process), send)
+        await _follow(await _find(session, body.process, or_ended=True), send)
 
     return errors.rpc_stream(ctx, produce)
 
 
 @route("POST", f"{SERVICE}/List", "run", only_reads=True)
 async def list_processes(session: CurrentSession) -> Response:
-    others, followed = await _unfollowed(session), session.sandbox.attachment(Commands).values()
+    unfollowed = await earlier_commands.unfollowed(session.sandbox)
+    others = [earlier_commands.describe(each) for each in unfollowed if each.running]
+    followed = session.sandbox.attachment(Commands).values()
     return json_response({"processes": [*(each.description for each in followed), *others]})
 
 

@@ -16,7 +16,7 @@ from fumehood.model.encoding import Fields
 from fumehood.model.errors import Conflict, NotFound
 from fumehood.model.values import Snapshot, Volume
 from fumehood.server.e2b import bodies, networks
-from fumehood.server.e2b.bodies import Body, Limit, Next, Timeout, timestamp, unsupported
+from fumehood.server.e2b.bodies import ENVD_VERSION, Body, Limit, Next, Timeout, timestamp
 from fumehood.server.e2b.routes.table import Templates, Tokens, route
 from fumehood.server.e2b.sandboxes import DEFAULT_TIMEOUT, E2BSandboxService, NewSandbox
 from fumehood.server.e2b.templates import without_default_tag
@@ -25,8 +25,6 @@ from fumehood.server.http.responses import json_response
 from fumehood.server.sandboxes.record import SandboxRecord
 
 ONE = "/sandboxes/{sandbox}"
-
-_ENVD_VERSION = "0.6.4"  # The SDKs use this to decide which features to ask for.
 
 
 async def _live_sandbox(sandbox: OwnSandbox) -> SandboxRecord:
@@ -63,10 +61,6 @@ class Timed(Body):
 class WithMemory(Body):
     memory: bool = True
 
-    def check(self) -> None:
-        if not self.memory:
-            raise unsupported("the option memory=false")
-
 
 class Connect(Timed, WithMemory):
     pass
@@ -89,7 +83,7 @@ def _summary(sandbox: SandboxRecord) -> Fields:
     fields = {"sandboxID": sandbox.id, "templateID": state.get("template") or shape["image"]}
     fields |= {"cpuCount": shape["cpus"], "memoryMB": shape["memory_mib"]}
     fields |= {"alias": state["alias"]} if state.get("alias") else {}
-    return fields | {"clientID": "fumehood", "envdVersion": _ENVD_VERSION}
+    return fields | {"clientID": "fumehood", "envdVersion": ENVD_VERSION}
 
 
 def _details(sandbox: SandboxRecord) -> Fields:
@@ -168,8 +162,7 @@ async def kill(sandboxes: Sandboxes, sandbox: LiveSandbox) -> None:
 @route("POST", f"{ONE}/connect", "run")
 @route("POST", f"/v2{ONE}/connect", "run")
 async def connect(lifecycle: Lifecycle, with_tokens: Describe, sandbox: LiveSandbox, body: Connect) -> Response:
-    body.check()
-    was_paused = await lifecycle.connect(sandbox, body.timeout)
+    was_paused = await lifecycle.connect(sandbox, body.timeout, with_memory=body.memory)
     return json_response(await with_tokens(sandbox), 201 if was_paused else 200)
 
 
@@ -180,10 +173,9 @@ async def set_timeout(lifecycle: Lifecycle, sandbox: LiveSandbox, body: Timed) -
 
 @route("POST", f"{ONE}/pause", "run")
 async def pause(sandbox: LiveSandbox, body: Pause | None = None) -> None:
-    (body or Pause()).check()
     if sandbox.status == "paused":
         raise Conflict("the sandbox is paused already")
-    await sandbox.controller.pause()
+    await (sandbox.controller.pause() if not body or body.memory else sandbox.controller.pause_files())
     await sandbox.changed()
 
 
@@ -205,8 +197,8 @@ def _describe_snapshot(snapshot: Snapshot) -> Fields:
 @route("POST", f"{ONE}/snapshots", "store")
 async def take_snapshot(caller: Auth, templates: Templates, sandbox: LiveSandbox, body: TakeSnapshot) -> Response:
     caller.require("run")
-    body.check()
-    snapshot = await templates.take_snapshot(caller, sandbox, without_default_tag(body.name) if body.name else None)
+    name = without_default_tag(body.name) if body.name else None
+    snapshot = await templates.take_snapshot(caller, sandbox, name, with_memory=body.memory)
     return json_response(_describe_snapshot(snapshot), 201)
 
 
