@@ -130,6 +130,7 @@ lock:
 	printf 'pandas\npyarrow\n' | $(LOCK) --no-deps --no-annotate - --output-file tests/integration/ray_cluster/ray-data.lock
 	$(LOCK) $(SUBSET) $(FRAMEWORKS)/requirements.in --excludes $(FRAMEWORKS)/excluded.in --output-file $(FRAMEWORKS)/requirements.lock \
 		$$(sed -n 's/==.*//; s/^[a-z]/--no-emit-package &/p' requirements.lock)
+	printf '%s\n' mini-swe-agent swe-rex bashlex pexpect ptyprocess | $(LOCK) --no-deps --no-annotate - --output-file tests/integration/docker/agents.lock
 
 setup: .venv/ready
 	@$(BIN)/fumehood setup --yes >&2
@@ -137,7 +138,7 @@ setup: .venv/ready
 minimal-setup: .venv/base $(NATIVE)
 	@$(BIN)/fumehood setup --yes --minimal >&2
 
-test-tools: .venv/node/ready
+test-tools: .venv/node/ready .venv/agents/ready
 
 # Here they need not wait for the virtual environment. If this fails, `fumehood setup` tries again and explains.
 build-packages: python
@@ -184,6 +185,11 @@ $(NATIVE): %.so: %.c src/fumehood/guest/system_call.h hatch_build.py | .venv/bas
 .venv/node/ready: .venv/dev tests/integration/integrations/package.json | test-packages
 	@mkdir -p $(@D) && cp tests/integration/integrations/package.json $(@D)
 	@npm install --silent --ignore-scripts --no-audit --no-fund --prefix $(@D) >&2
+	@touch $@
+
+# They declare large dependencies, such as litellm and datasets, that a scripted agent never imports.
+.venv/agents/ready: .venv/dev tests/integration/docker/agents.lock
+	@$(PINNED) tests/integration/docker/agents.lock --no-deps --upgrade --target $(@D) >&2
 	@touch $@
 
 # Only one thorough test needs these, and every process of Ray would import them if they were with the rest.

@@ -36,6 +36,21 @@ def clients():
     return directory
 
 
+def debian_packages(name):
+    """Return a directory with the archives of a package and of all that it needs, for a build that has no network."""
+    if not (directory := CACHE / f"{name}-{debian.SUITE}-debs").exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=CACHE) as path:
+            tree, kept = Path(path, "tree"), Path(path, "kept")
+            asyncio.run(debian.unpack(tree, ["libc6"], config.load().host, lambda line: None, download=[name]))
+            kept.mkdir()
+            for archive in tree.glob("var/cache/apt/archives/*.deb"):
+                shutil.move(archive, kept)
+            if not directory.exists():
+                kept.rename(directory)
+    return directory
+
+
 def root_file_system():
     """Return a tar archive of busybox, with the account `web`, which owns /srv."""
     applets = subprocess.check_output([oci.BUSYBOX, "--list"], text=True).split()
