@@ -77,8 +77,10 @@ async def logs(call: Call) -> None:
 
     async def send() -> None:
         # Docker answers `start` so late that a short command has ended by then, and scripts count on that.
+        # A follower need not wait, and must not: the SDK inspects the container next, before `--rm` removes it.
         with container.waiting("not-running") as exited:
-            await asyncio.wait([exited], timeout=max(0, _SHORT_RUN - (time.time_ns() - container.state.started) / 1e9))
+            left = 0 if follows() else _SHORT_RUN - (time.time_ns() - container.state.started) / 1e9
+            await asyncio.wait([exited], timeout=max(0, left))
         await call.request.start(_media_type(call, is_terminal=is_terminal))
         async with aclosing(container.log.read(is_wanted, tail, follows)) as reading:
             async for lines in reading:
