@@ -34,6 +34,8 @@ def argv(script: str, path: str, *more: str) -> list[str]:
 
 def check(result: fumehood.Result, path: str) -> fumehood.Result:
     """Raise the `OSError` that a failed command's message ends with."""
+    if result.timed_out:
+        raise OSError(errno.ETIMEDOUT, f"the operation was stopped after {TIMEOUT} s", path)
     if not result.ok:
         message = result.stderr.strip()
         number = next((each for each in _ERRNOS if message.endswith(os.strerror(each))), errno.EIO)
