@@ -82,15 +82,11 @@ def _options(config: SandboxEnvironmentConfigType | None) -> dict[str, Any]:
     return options | ({"network": Network(config.allow, config.deny)} if config.allow else {})
 
 
-async def _place(stack: AsyncExitStack) -> project.Place:
-    return await stack.enter_async_context(aio.connect()) if os.environ.get("FUMEHOOD_URL") else aio
-
-
 async def _containers(
     source: str | ComposeConfig, metadata: dict[str, str], stack: AsyncExitStack
 ) -> list[project.Container]:
     services = services_of(reading.read(source, metadata, _warn), _warn)
-    return await project.create(services, await _place(stack), stack)
+    return await project.create(services, await project.place(stack), stack)
 
 
 @sandboxenv(name="fumehood")
@@ -123,7 +119,7 @@ class _Environment(SandboxEnvironment):
         """Start the sandboxes once, so that image builds and mistakes come before any sample's time limit starts."""
         async with AsyncExitStack() as stack:
             if not (source := _compose_source(config)):
-                await stack.enter_async_context((await _place(stack)).Sandbox(**_options(config)))
+                await stack.enter_async_context((await project.place(stack)).Sandbox(**_options(config)))
             elif reading.METADATA_PREFIX not in reading.text_of(source):  # Otherwise only a sample completes it.
                 await _containers(source, {}, stack)
 
@@ -136,7 +132,7 @@ class _Environment(SandboxEnvironment):
                 running = await project.start(await _containers(source, metadata, stack), stack)
                 owned = stack.pop_all()
                 return {each.service.name: cls(each.sandbox, owned, each.cwd) for each in running}
-            sandbox = await stack.enter_async_context((await _place(stack)).Sandbox(**_options(config)))
+            sandbox = await stack.enter_async_context((await project.place(stack)).Sandbox(**_options(config)))
             return {"default": cls(sandbox, stack.pop_all())}
 
     @classmethod

@@ -53,6 +53,11 @@ def test_a_service_has_the_internet_only_if_the_file_says_so(read, warnings, fie
     assert (network and tuple(network.allow), bool(warnings)) == (allow, warns)
 
 
+def test_keys_that_ask_for_nothing_are_accepted(read):
+    fields = "privileged: false, ports: [], labels: [a], x-note: b, healthcheck: {disable: true}"
+    assert read(fields, "volumes: {unused: }").health == {"Test": ["NONE"]}
+
+
 def test_values_stay_as_they_were_written(read, tmp_path, monkeypatch, warnings):
     (tmp_path / ".env").write_text("SIZE=1.5gb\nPASSED=from the file\n")
     monkeypatch.setenv("PASSED", "from the host")
@@ -66,6 +71,8 @@ def test_values_stay_as_they_were_written(read, tmp_path, monkeypatch, warnings)
     ("fields", "top", "error", "named"),
     [
         ("volumes: ['.:/a'], ports: [80]", "", Unsupported, "default.ports and services.default.volumes"),
+        ("build: {no_cache: true, ssh: [a]}", "", Unsupported, "build.no_cache and services.default.build.ssh"),
+        ("deploy: {resources: {reservations: {devices: [{}]}}}", "", Unsupported, "resources.reservations.devices"),
         ("sysctls: {a: 1}", "", Unsupported, "sysctls"),
         ("network_mode: host", "", Unsupported, "network_mode: host"),
         ("platform: linux/s390x", "", Unsupported, "platform"),

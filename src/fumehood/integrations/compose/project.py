@@ -1,6 +1,7 @@
 """Starts the services of a Compose file, as `docker compose up --wait` does."""
 
 import asyncio
+import os
 import re
 import time
 from collections.abc import Sequence
@@ -112,6 +113,10 @@ def _has_health_check(dockerfile: str) -> bool:
 
 def _output(result: Result) -> str:
     return f":\n{output}" if (output := (result.stdout + result.stderr).strip()[-_SHOWN_OUTPUT:]) else ""
+
+
+async def place(stack: AsyncExitStack) -> Place:
+    return await stack.enter_async_context(aio.connect()) if os.environ.get("FUMEHOOD_URL") else aio
 
 
 async def create(services: Sequence[Service], place: Place, stack: AsyncExitStack) -> list[Container]:

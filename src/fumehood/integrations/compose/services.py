@@ -9,21 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from inspect_ai.util import ComposeBuild, ComposeHealthcheck, ComposeService
-
 from fumehood._util import platforms
+from fumehood.integrations.compose.model import Build, Definition, Healthcheck, Section
 from fumehood.integrations.compose.reading import ComposeFile, read_variables
 from fumehood.model.errors import InvalidInput, NotFound, Unsupported
 from fumehood.model.image_spec import Image
 from fumehood.model.policy import Network
 
-_HONOURED = {
-    *("image", "build", "command", "entrypoint", "environment", "env_file", "working_dir", "user", "hostname"),
-    *("mem_limit", "cpus", "pids_limit", "deploy", "network_mode", "networks", "depends_on", "healthcheck"),
-    *("restart", "tty", "stdin_open", "platform", "pull_policy", "x_default"),
-    # Every sandbox has an init, every port is open to members, nothing is stopped gently, and memory is not shared.
-    *("init", "expose", "stop_grace_period", "mem_reservation"),
-}
 _CONDITIONS = ("service_started", "service_healthy", "service_completed_successfully")
 _SETTINGS = ("allow", "deny", "backend", "isolation", "cpus", "memory_mib", "disk_mib")
 _UNITS = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
@@ -68,21 +60,28 @@ def services_of(file: ComposeFile, warn: Callable[[str], None]) -> list[Service]
         raise InvalidInput(
             "the Compose file has no default service", "Name one `default`, or give it `x-default: true`."
         )
+    services = translate(file, default, warn)
+    is_open = "allow" not in (file.config.extras.get("x-fumehood") or {})
+    if is_open and (names := [each.name for each in services if each.options["network"]]):
+        warn(_OPEN_NETWORK.format(", ".join(names)))
+    return services
+
+
+def translate(file: ComposeFile, first: str, warn: Callable[[str], None]) -> list[Service]:
+    _refuse_unknown(file.config, "")
     translator = _Translator(file, warn)
-    services = [translator.service(name) for name in dict.fromkeys([default, *given])]
+    services = [translator.service(name) for name in dict.fromkeys([first, *file.config.services])]
     try:
         graphlib.TopologicalSorter({each.name: each.depends_on for each in services}).prepare()
     except graphlib.CycleError as error:
         raise InvalidInput(f"depends_on goes in a circle: {', '.join(error.args[1])}", "Remove one of them.") from None
-    if "allow" not in translator.settings and (names := [each.name for each in services if each.options["network"]]):
-        warn(_OPEN_NETWORK.format(", ".join(names)))
     return services
 
 
 class _Translator:
     def __init__(self, file: ComposeFile, warn: Callable[[str], None]) -> None:
         self._file, self._services, self._warn = file, file.config.services, warn
-        self.settings: dict[str, Any] = _mapping(file.config.extensions.get("x-fumehood"), "x-fumehood")
+        self.settings: dict[str, Any] = _mapping(file.config.extras.get("x-fumehood"), "x-fumehood")
         for key in self.settings.keys() - _SETTINGS:
             raise refusal(f"x-fumehood.{key}", f"It takes {', '.join(_SETTINGS)}.")
         self._is_internal = {"default": False}
@@ -119,11 +118,11 @@ class _Translator:
             restart=given.restart or "no",
             tty=bool(given.tty),
             keeps_stdin=bool(given.tty or given.stdin_open),
-            is_local=not dockerfile and (is_true(given.extensions.get("x-local")) or given.pull_policy == "never"),
+            is_local=not dockerfile and (is_true(given.extras.get("x-local")) or given.pull_policy == "never"),
             dockerfile=dockerfile,
         )
 
-    def _networks(self, name: str, given: ComposeService) -> tuple[dict[str, list[str]], bool]:
+    def _networks(self, name: str, given: Definition) -> tuple[dict[str, list[str]], bool]:
         if mode := given.network_mode:
             if mode not in ("none", "bridge") or given.networks:
                 raise refusal(f"services.{name}.network_mode: {mode}", "It can be none or bridge, without `networks`.")
@@ -139,26 +138,21 @@ class _Translator:
             found[network] = [name, *(fields.get("aliases") or ())]
         return found, not all(self._is_internal[each] for each in found)
 
-    def _image(self, name: str, given: ComposeService) -> tuple[str | Image, Path | None]:
+    def _image(self, name: str, given: Definition) -> tuple[str | Image, Path | None]:
         if not (given.build or given.image):
             raise InvalidInput(f"services.{name} has neither an image nor a build", "Give it one.")
         builders = (each.build for each in self._services.values() if each.build and each.image == given.image)
         if not (build := given.build or next(builders, None)):  # Another service may build this one's image.
             return str(given.image), None
-        build = ComposeBuild(context=build) if isinstance(build, str) else build
-        for key in ("no_cache", "pull"):
-            if getattr(build, key):
-                raise refusal(f"services.{name}.build.{key}")
+        build = Build(context=build) if isinstance(build, str) else build
         context = self._file.directory / (build.context or ".")
-        dockerfile, args = context / (build.dockerfile or "Dockerfile"), self._values(build.extensions.get("x-args"))
-        image = Image.from_dockerfile(dockerfile, context=context, args=args, target=build.extensions.get("x-target"))
+        dockerfile, args = context / (build.dockerfile or "Dockerfile"), self._values(build.args)
+        image = Image.from_dockerfile(dockerfile, context=context, args=args, target=build.target)
         return image, dockerfile
 
-    def _limits(self, given: ComposeService, where: str) -> dict[str, int]:
+    def _limits(self, given: Definition, where: str) -> dict[str, int]:
         resources, found = given.deploy and given.deploy.resources, {}
         limits = resources.limits if resources else None
-        if resources and resources.reservations and resources.reservations.devices:
-            raise refusal(f"{where}.deploy.resources.reservations.devices")
         if (memory := given.mem_limit or (limits.memory if limits else None)) and (size := _mib(memory)):
             found["memory_mib"] = size
         if cpus := given.cpus or (limits.cpus if limits else None):
@@ -169,7 +163,7 @@ class _Translator:
             found["max_processes"] = _number(given.pids_limit, f"{where}.pids_limit")
         return {name: value for name, value in found.items() if value > 0}
 
-    def _environment(self, given: ComposeService) -> dict[str, str]:
+    def _environment(self, given: Definition) -> dict[str, str]:
         found: dict[str, str] = {}
         for name in [given.env_file] if isinstance(given.env_file, str) else given.env_file or ():
             if not (path := self._file.directory / name).is_file():
@@ -184,7 +178,7 @@ class _Translator:
         found = {name: self._file.variables.get(name) if each is None else each for name, each in (given or {}).items()}
         return {name: value for name, value in found.items() if value is not None}
 
-    def _dependencies(self, given: ComposeService, where: str) -> dict[str, str]:
+    def _dependencies(self, given: Definition, where: str) -> dict[str, str]:
         named = dict.fromkeys(given.depends_on) if isinstance(given.depends_on, list) else given.depends_on or {}
         found = {}
         for name, value in named.items():
@@ -199,9 +193,13 @@ class _Translator:
         return found
 
 
-def _check(given: ComposeService, where: str) -> None:
-    if refused := [key for key in ComposeService.model_fields if key not in _HONOURED and getattr(given, key)]:
-        raise refusal(" and ".join(f"{where}.{key}" for key in refused))
+def _refuse_unknown(section: Section, prefix: str) -> None:
+    if refused := list(section.unknown_keys(prefix)):
+        raise refusal(" and ".join(refused))
+
+
+def _check(given: Definition, where: str) -> None:
+    _refuse_unknown(given, f"{where}.")
     host = platforms.host().machine
     accepted = {
         "platform": f"linux(/({host}|{'amd64' if host == 'x86_64' else 'arm64(/v8)?'}))?",
@@ -246,7 +244,7 @@ def _argv(given: list[str] | str | None, where: str) -> list[str] | None:
         raise InvalidInput(f"{where} cannot be split into words: {error}", "Write it as a list.") from None
 
 
-def _health(given: ComposeHealthcheck | None) -> dict[str, Any]:
+def _health(given: Healthcheck | None) -> dict[str, Any]:
     if given is None:
         return {}
     test = ["CMD-SHELL", given.test] if isinstance(given.test, str) else given.test
@@ -254,5 +252,5 @@ def _health(given: ComposeHealthcheck | None) -> dict[str, Any]:
         raise InvalidInput(f"a health check's test starts with {test[0]!r:.80}", "Start it with CMD or CMD-SHELL.")
     durations = {"Interval": given.interval, "Timeout": given.timeout, "StartPeriod": given.start_period}
     found: dict[str, Any] = {key: _nanoseconds(value) for key, value in durations.items() if value}
-    found |= {"Test": ["NONE"] if is_true(given.extensions.get("x-disable")) else test, "Retries": given.retries}
+    found |= {"Test": ["NONE"] if given.disable else test, "Retries": given.retries}
     return {key: value for key, value in found.items() if value}
