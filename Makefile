@@ -8,6 +8,7 @@ PINNED := $(BIN)/pip install -qq --no-compile --require-hashes --requirement
 LOCK := uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header
 SUBSET := --constraint requirements.lock --no-annotate
 FRAMEWORKS := tests/integration/integrations/frameworks
+HARBOR_LOCK := tests/integration/integrations/harbor.lock
 NATIVE := $(patsubst %.c,%.so,$(wildcard src/fumehood/guest/*.c))
 BUILD_PACKAGES := bubblewrap debian-archive-keyring mmdebstrap squashfs-tools squashfs-tools-ng
 TEST_PACKAGES := git tmux openssl nftables iproute2
@@ -60,7 +61,7 @@ test-hosts: setup test-packages
 test-hosts-short:
 	$(BIN)/pytest -m 'not thorough' tests/hosts
 
-test-integrations: .venv/frameworks/ready
+test-integrations: .venv/frameworks/ready .venv/harbor/ready
 test-cluster: AROUND := tests/offline.sh
 test-cluster: $(if $(REPEATS),,.venv/ray-data/ready)
 $(SUITES:%=test-%):
@@ -131,6 +132,8 @@ lock:
 	$(LOCK) $(SUBSET) $(FRAMEWORKS)/requirements.in --excludes $(FRAMEWORKS)/excluded.in --output-file $(FRAMEWORKS)/requirements.lock \
 		$$(sed -n 's/==.*//; s/^[a-z]/--no-emit-package &/p' requirements.lock)
 	printf '%s\n' mini-swe-agent swe-rex bashlex pexpect ptyprocess | $(LOCK) --no-deps --no-annotate - --output-file tests/integration/docker/agents.lock
+	printf 'fastmcp\nlitellm\npyiceberg\n' | $(subst 3.11,3.13,$(LOCK)) --no-annotate --excludes /dev/stdin \
+		--extra harbor pyproject.toml --output-file $(HARBOR_LOCK)
 
 setup: .venv/ready
 	@$(BIN)/fumehood setup --yes >&2
@@ -200,6 +203,11 @@ $(NATIVE): %.so: %.c src/fumehood/guest/system_call.h hatch_build.py | .venv/bas
 # Pydantic AI and deepagents. Their lock has only what requirements.lock lacks.
 .venv/frameworks/ready: .venv/dev $(FRAMEWORKS)/requirements.lock
 	@$(PINNED) $(FRAMEWORKS)/requirements.lock --no-deps --upgrade --target $(@D) >&2
+	@touch $@
+
+# Its lock leaves out the large packages that a run without a model never imports.
+.venv/harbor/ready: .venv/dev $(HARBOR_LOCK) tests/helpers/harbor.py
+	@$(BIN)/python -m tests.helpers.harbor $(HARBOR_LOCK) >&2
 	@touch $@
 
 .PHONY: docs

@@ -1,0 +1,2 @@
+#!/bin/bash
+curl -fsS http://web:8000/word > word

@@ -1,0 +1,3 @@
+FROM @python
+WORKDIR /app
+RUN seq 100 > numbers.txt
