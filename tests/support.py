@@ -16,7 +16,7 @@ from fumehood import config
 from fumehood._util.portal import Call
 from fumehood.backends.context import Context
 from fumehood.backends.host.cgroups import parents
-from fumehood.images import image, runtime
+from fumehood.images import built_in, image, runtime
 from fumehood.sandbox.exec import program, runner
 from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.lifecycle.launch import launch
@@ -120,9 +120,12 @@ def link_caches(source, target, kinds=("trees", "templates")):
 
 
 def link_images(user_settings, home, *names):
-    """Link images from the user's store. A missing one is built there, so that the next run finds it."""
+    """Link images from the user's store. A missing or outdated one is built there, so that the next run finds it."""
+    store = Store(user_settings.home)
     for name in names:
-        source = asyncio.run(image.ensure(Store(user_settings.home), name, user_settings)).disk.parent
+        if (entry := image.find(store, name)) and built_in.is_outdated(name, entry.record):
+            store.discard(entry)
+        source = asyncio.run(image.ensure(store, name, user_settings)).disk.parent
         if not (home / "images" / name).exists():
             shutil.copytree(source, home / "images" / name, copy_function=os.link)
 

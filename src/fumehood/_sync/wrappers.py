@@ -69,13 +69,14 @@ def wait(awaitable: Awaitable[T]) -> T:
 
 
 def function(inner: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, T]:
-    """Make a blocking function. Its `on_output`, if it is given one, runs in the caller's thread."""
+    """Make a blocking function. Its `on_output` and `on_result`, if it is given them, run in the caller's thread."""
 
     @functools.wraps(inner)
     def blocking(*arguments: P.args, **options: P.kwargs) -> T:
         call = Call()
-        if callable(listener := options.get("on_output")):
-            options["on_output"] = call.in_this_thread(listener)
+        for name in ("on_output", "on_result"):
+            if callable(listener := options.get(name)):
+                options[name] = call.in_this_thread(listener)
         return call.wait(inner(*arguments, **options))
 
     blocking.__module__ = "fumehood"  # pickle looks it up there, and would otherwise find `inner`.

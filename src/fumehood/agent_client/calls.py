@@ -107,6 +107,10 @@ class Call:
         """Signal the command's process group, or its first process alone."""
         self.stream.send({"signal": number} | ({"alone": True} if is_alone else {}))
 
+    def set_deadline(self, seconds: float, until: str, grace: float) -> None:
+        """Have the agent interrupt the command unless it writes `until` in time, and kill it `grace` seconds later."""
+        self.stream.send({"deadline": {"seconds": seconds, "until": until, "grace": grace}})
+
     def resize(self, size: list[int]) -> None:
         self.stream.send({"resize": size})
 

@@ -14,7 +14,7 @@ from fumehood.backends.context import Choice, Context, Declaration
 from fumehood.backends.gvisor import release as runsc
 from fumehood.backends.host import apparmor, cgroups, jail, probe
 from fumehood.config import Config
-from fumehood.images import debian, image, runtime
+from fumehood.images import built_in, debian, image, runtime
 from fumehood.model import text
 from fumehood.model.errors import BackendUnavailable, FumehoodError, StoreError
 from fumehood.network.netd import client
@@ -156,12 +156,23 @@ def _images(config: Config) -> str:
     return "built" if built else "the first run builds them from Debian, or `fumehood setup` does"
 
 
+def _outdated_images(config: Config) -> list[str]:
+    if not os.path.isdir(config.host.home):
+        return []
+    with suppress(FumehoodError, OSError):
+        entries = {name: image.find(Store(config.host.home), name) for name in built_in.PACKAGES}
+        return [name for name, entry in entries.items() if entry and built_in.is_outdated(name, entry.record)]
+    return []
+
+
 def _advice(config: Config, isolation: str | None) -> list[str]:
     advice = []
     if isolation == "emulated":
         advice.append('Emulation is slower and weaker than KVM. isolation="vm" (--isolation vm) refuses it.')
     if bubblewrap.private_copy(os.geteuid()).exists() and not apparmor.is_set_up(os.geteuid()):
         advice.append("AppArmor: the private copy of bubblewrap or its profile is out of date. Run `fumehood setup`.")
+    for name in _outdated_images(config):
+        advice.append(f"{name} lacks packages that it now comes with. After `fumehood image rm {name}` it is rebuilt.")
     with suppress(FumehoodError):
         advice += filter(None, [runsc.warning(runsc.find(config.host))])
     if probe.in_wsl():

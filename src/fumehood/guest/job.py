@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 from fumehood.guest.backlog import Backlog
 from fumehood.guest.child import Child
+from fumehood.guest.deadlines import Deadlines
 from fumehood.guest.loop import Loop
 from fumehood.guest.presence import Presence
 from fumehood.guest.stdin import StdinWriter
@@ -56,6 +57,7 @@ class Job:
         self._exit_report: Message | None = None
         self._is_abandoned = False
         self._output_bytes = 0
+        self._deadlines = Deadlines()
         self.token = request.get("token")
         self._buffer = child.buffer
         self.stalled = True
@@ -112,9 +114,15 @@ class Job:
                 self._session.send_message(self.stream, {"started": started, "offset": self._offset})
 
     def sample(self) -> float | None:
-        """Measure the process if that is due, and return the seconds until the next time."""
+        """Measure or interrupt the process if that is due, and return the seconds until the next time."""
         if self._exit_report is not None:
             return None
+        if self._deadlines:
+            # While output is held up, the cell's end may be waiting in the pipe.
+            has_host = bool(self.stream) and not self._is_host_absent
+            number, delay = self._deadlines.check(has_host=has_host, may_kill=not self.stalled)
+            self._signal(number)
+            return delay
         if self._child.time_to_next_sample() == 0:
             is_held_up = self._stdin.is_waiting or self.stalled or any(_unread(each.fd) for each in self._outputs)
             self._child.sample(is_held_up=is_held_up)
@@ -135,12 +143,18 @@ class Job:
             self.detach()
         elif self._exit_report is None:
             number = _SIGKILL if event.message.get("kill") else event.message.get("signal")
-            if number == _SIGKILL:
-                self._child.kill()
-            elif number:
-                self._child.signal(number, is_alone=bool(event.message.get("alone")))
+            if number:
+                self._signal(number, is_alone=bool(event.message.get("alone")))
             elif "resize" in event.message:
                 self._child.resize(event.message["resize"])
+            elif "deadline" in event.message:
+                self._deadlines.add(event.message["deadline"])
+
+    def _signal(self, number: int, *, is_alone: bool = False) -> None:
+        if number == _SIGKILL:
+            self._child.kill()
+        elif number:
+            self._child.signal(number, is_alone=is_alone)
 
     def abandon(self) -> None:
         """Kill the process and discard its output."""
@@ -241,6 +255,8 @@ class Job:
         except OSError:  # A terminal reports its end as an error.
             data = b""
         output.left = output.left - len(data) if data else 0
+        if self._deadlines and output is self._stdout:
+            self._deadlines.scan(data)
         self._forward(output, data)
         if self._buffer:
             self._buffer.check()

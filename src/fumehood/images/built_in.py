@@ -5,7 +5,7 @@ from pathlib import Path
 from fumehood._util import progress, tasks
 from fumehood.config import HostConfig
 from fumehood.config.options import DOCKER
-from fumehood.images import debian, dedup
+from fumehood.images import debian, dedup, wheels
 from fumehood.images.configuration import PATH, Configuration
 from fumehood.model import languages
 from fumehood.storage.store import Record, remove_tree
@@ -16,27 +16,32 @@ _BASE = ("apt", "netbase", "tzdata", "procps", "ca-certificates")
 _PYTHON = ("python3", "python3-pip", "python3-venv", "python-is-python3", "git", "curl")
 _SCIENCE = (
     *("python3-numpy", "python3-pandas", "python3-scipy", "python3-matplotlib", "python3-sklearn"),
-    *("python3-seaborn", "python3-openpyxl", "python3-jinja2"),
+    *("python3-seaborn", "python3-openpyxl", "python3-jinja2", "python3-tabulate", "python3-ipython"),
 )
+_NODE = ("nodejs", "esbuild")  # The TypeScript interpreter compiles with esbuild.
+_JDK = "default-jdk-headless"
 # The packages that programs written for E2B's templates expect. These images also have E2B's user account.
-_E2B_PACKAGES = (*_PYTHON, "nodejs", "sudo", "wget")
+_E2B_PACKAGES = (*_PYTHON, *_NODE, "npm", "sudo", "wget")
 E2B, E2B_INTERPRETER = "@e2b", "@e2b-interpreter"
 ACCOUNT, HOME = "user", "/home/user"
 PACKAGES = {
     "@python": (*_PYTHON, "wget", "jq", "openssh-client", "nano"),
     "@datascience": (*_PYTHON, *_SCIENCE),
     E2B: _E2B_PACKAGES,
-    E2B_INTERPRETER: (*_E2B_PACKAGES, *_SCIENCE),
-    "@node": ("nodejs",),
+    E2B_INTERPRETER: (*_E2B_PACKAGES, *_SCIENCE, "r-base-core", _JDK),
+    "@node": _NODE,
     "@shell": ("curl", "jq"),
     "@ruby": ("ruby",),
     "@lua": ("lua5.4",),
     "@cpp": ("gcc", "g++", "libc6-dev"),
     "@go": ("golang-go",),
     "@rust": ("rustc",),
-    "@java": ("default-jdk-headless",),
+    "@java": (_JDK,),
     DOCKER: ("docker.io", "docker-cli", "docker-compose", "iptables", "mount", "curl", "jq"),
 }
+_WITH_WHEELS = ("@datascience", E2B_INTERPRETER)
+# Raised when an image gains packages. One that is already built stays as it is, and `doctor` points it out.
+_REVISIONS = {"@datascience": 2, "@node": 2, E2B: 2, E2B_INTERPRETER: 2}
 # The script that does a compiler's slow work once, and its arguments.
 _WARMING = {
     "@cpp": ("warm_cpp.sh", languages.CPP_FLAGS),
@@ -52,10 +57,12 @@ async def build(name: str, disk: Path, host: HostConfig) -> Record:
     has_account = name in (E2B, E2B_INTERPRETER)
     script = [_script("install.sh"), "install", *(add_account_command(ACCOUNT) if has_account else _warming(name))]
     with progress.step(f"Downloading Debian's packages for {name}") as detail:
-        await debian.unpack(tree, _BOOTSTRAP, host, detail, download=(*_BASE, *PACKAGES[name]))
+        unpacked = (*_BOOTSTRAP, wheels.PIP) if name in _WITH_WHEELS else _BOOTSTRAP
+        await debian.unpack(tree, unpacked, host, detail, download=(*_BASE, *PACKAGES[name]))
+        is_whole = name not in _WITH_WHEELS or await wheels.download(tree, name, detail)
     with progress.step(f"Building the image {name}") as detail:
         fakeroot = ["FAKEROOTDONTTRYCHOWN=1", "fakeroot-sysv"]
-        await debian.run_inside(tree, [*fakeroot, "sh", "-c", *script], host, detail, proc=name == "@java")
+        await debian.run_inside(tree, [*fakeroot, "sh", "-c", *script], host, detail, proc=_JDK in PACKAGES[name])
         digests = dedup.digests(tree)
         archive = (tree / "image.tar").rename(disk.with_name("image.tar"))
         async with tasks.group() as group:
@@ -63,9 +70,15 @@ async def build(name: str, disk: Path, host: HostConfig) -> Record:
             group.create_task(tasks.in_thread(remove_tree, tree))
         archive.unlink()
     env = {"PATH": PATH, "LANG": "C.UTF-8", **_ENV.get(name, {})}
-    record = {"suite": debian.SUITE, "env": env, "user": "0", "workdir": "/workspace", "digests": digests}
+    record: Record = {"suite": debian.SUITE, "env": env, "user": "0", "workdir": "/workspace", "digests": digests}
+    record |= {"revision": _REVISIONS.get(name, 1)} if is_whole else {}
     record |= {"user": ACCOUNT, "workdir": HOME} if has_account else {}
     return record | ({"oci": _with_dockerd(env).to_oci()} if name == DOCKER else {})
+
+
+def is_outdated(name: str, record: Record) -> bool:
+    """Return whether building this image again would add packages to it."""
+    return bool(record.get("revision", 1) < _REVISIONS.get(name, 1))
 
 
 def add_account_command(name: str) -> list[str]:

@@ -20,6 +20,10 @@ rm ./*.deb
 rm -f /var/log/*.log
 # The whole machine is disposable, so pip may install into the system.
 rm -f /usr/lib/python3*/EXTERNALLY-MANAGED
+for wheel in /var/cache/wheels/*.whl; do
+    [ ! -f "$wheel" ] || pip install --quiet --no-index --no-deps --no-cache-dir --root-user-action=ignore "$wheel"
+done
+rm -rf /var/cache/wheels
 mkdir /workspace
 "$@"
 

@@ -6,7 +6,7 @@ import re
 import stat
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import IO, Any, Literal
+from typing import IO, Any, Literal, TypeVar
 
 from fumehood.model.errors import InvalidInput
 from fumehood.model.result import Output
@@ -15,6 +15,7 @@ Source = str | bytes | os.PathLike[str]
 Command = str | Sequence[str | os.PathLike[str]]
 Stdin = bytes | str | IO[bytes] | IO[str]
 InputFiles = Mapping[str, bytes | str | os.PathLike[str]]
+_T = TypeVar("_T")
 OnOutput = Callable[[Output], object]
 
 
@@ -254,16 +255,27 @@ class Cell:
     @property
     def html(self) -> str | None:
         """The last of the outputs that has HTML."""
-        return self._last("text/html")
+        return self._last("text/html", str)
 
     @property
     def png(self) -> bytes | None:
         """The last of the outputs that has a PNG."""
-        encoded = self._last("image/png")
+        encoded = self._last("image/png", str)
         try:
             return None if encoded is None else base64.b64decode(encoded)
         except ValueError:
             return None
 
-    def _last(self, kind: str) -> str | None:
-        return next((each[kind] for each in reversed(self.outputs) if isinstance(each.get(kind), str)), None)
+    @property
+    def chart(self) -> dict[str, Any] | None:
+        """The type, labels and values of the last matplotlib figure, in the shape of E2B's charts."""
+        return self._last("e2b/chart", dict)
+
+    @property
+    def data(self) -> dict[str, list[Any]] | None:
+        """The values of the last pandas data frame, by column."""
+        return self._last("e2b/data", dict)
+
+    def _last(self, media_type: str, kind: type[_T]) -> _T | None:
+        found = (each.get(media_type) for each in reversed(self.outputs))
+        return next((each for each in found if isinstance(each, kind)), None)

@@ -16,7 +16,7 @@ from fumehood.sandbox import process
 from fumehood.sandbox.exec import program, runner
 from fumehood.sandbox.exec.program import Program
 from fumehood.sandbox.files import Files
-from fumehood.sandbox.interpreter import interpreter
+from fumehood.sandbox.interpreter import kernels
 from fumehood.sandbox.interpreter.interpreter import Interpreter
 from fumehood.sandbox.lifecycle.controller import Controller
 from fumehood.sandbox.lifecycle.states import State
@@ -163,11 +163,12 @@ class Sandbox(tasks.Resource):
         user: str | int | None = None,
         env: Mapping[str, str] | None = None,
     ) -> Interpreter:
-        """Return an interpreter for `python`, `javascript` or `shell`. The same `name` always gives the same one.
+        """Return an interpreter for `python`, `javascript`, `typescript`, `shell`, `r` or `java`.
 
-        Without a name, each call starts a new one. These are numbered, so a fork's first call gets its source's first.
+        The same `name` always gives the same one. Without a name, each call starts a new one. These are numbered, so a
+        fork's first call gets its source's first.
         """
-        known = interpreter.language_of(language)
+        known = kernels.named(language)
         if name is None:
             self._unnamed[known.name] += 1
         name = f"#{self._unnamed[known.name]}" if name is None else checked_name(name, "an interpreter")

@@ -170,18 +170,24 @@ def test_volumes(server):
 def test_the_interpreter(server):
     sandbox = e2b_code_interpreter.Sandbox.create("base", envs={"A": "usual"})
     run = sandbox.run_code
-    assert run("x = 6\nprint('a')").logs.stdout[0].startswith("a")
+    assert run("x = 6\nprint('a')").logs.stdout == ["a\n"]
     assert ((second := run("x * 7")).text, second.execution_count, run("'word'").text) == ("42", 2, "word")
     assert [run("import os; os.environ['A']", envs=envs).text for envs in ({"A": "it's\n"}, None)] == [
         "it's\\n",
         "usual",
     ]
-    rich = run("class A:\n  def _repr_html_(self): return '<b>'\ndisplay(1)\nA()").results
+    rich = run("class B:\n  def _repr_html_(self): return '<b>'\ndisplay(1)\nB()").results
     assert [(each.is_main_result, each.html) for each in rich] == [(False, None), (True, "<b>")]
     assert ((error := run("1 / 0").error).name, "1 / 0" in error.traceback) == ("ZeroDivisionError", True)
     assert "".join(run("for _ in 'ab':\n  !echo $A\n%matplotlib inline").logs.stdout) == "usual\nusual\n"
     assert run("process.env.B + 1", language="js", envs={"B": '"'}).text == '"1'
     assert "".join(run("echo $B", language="bash", envs={"B": "$A;"}).logs.stdout) == "$A;\n"
+    assert run("{'a': [float('nan')]}").results[0].json == {"a": [None]}
+    events = []
+    with pytest.raises(ZeroDivisionError):  # The cell never ends, so these arrive while it runs.
+        source = "print(1); display(2); import sys; print(3, file=sys.stderr)\nwhile True: pass"
+        run(source, on_stdout=events.append, on_result=events.append, on_stderr=lambda _: 1 / 0)
+    assert (events[0].line, events[1].text) == ("1\n", "2")
     with pytest.raises(e2b.TimeoutException):
         run("while True: pass", timeout=1)
     assert run("x").text == "6"
@@ -203,7 +209,14 @@ def test_the_interpreters_own_template_plots(server, user_settings):
     support.link_images(user_settings, server.home, "@e2b-interpreter")
     run = e2b_code_interpreter.Sandbox.create(request_timeout=600).run_code
     assert run("import matplotlib.pyplot as plt; plt.plot([1, 2]); plt.show()").results[0].png.startswith("iVBOR")
-    assert "<table" in run("import pandas; pandas.DataFrame({'a': [1]})").results[0].html
+    value, figure = run("plt.bar(['a'], [3])").results
+    assert (value.is_main_result, figure.is_main_result, figure.chart.elements[0].value) == (True, False, 3)
+    (table,) = run("import pandas; pandas.DataFrame({'a': [1, None]})").results
+    assert ("<table" in table.html, table.data) == (True, {"a": [1, None]})
+    envs = {"B": 'é😀"\\'}
+    assert run("cat(Sys.getenv('B'))", language="r", envs=envs).logs.stdout == [envs["B"]]
+    assert run('System.out.print(System.getProperty("B"))', language="java", envs=envs).logs.stdout == [envs["B"]]
+    assert run("!npm --version").logs.stdout[0][0].isdigit()
 
 
 def test_asyncio(server):

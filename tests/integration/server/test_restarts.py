@@ -5,6 +5,8 @@ import json
 import os
 import signal
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 
 import httpx
@@ -213,6 +215,27 @@ def test_a_client_carries_on_after_a_restart(new_server):
         again = sb.attach(waiting.pid)
         again.write("still here\n")
         assert (again.wait().stdout, sb.interpreter(name="main").run("x").text) == ("still here\n", "42")
+
+
+CELL_CLIENT = """import fumehood, sys
+python = fumehood.connect().sandbox(sys.argv[1]).interpreter(name="main")
+python.run("x = 42; print(x)\\nwhile True: pass", timeout=2, on_output=lambda _: print(flush=True))
+"""
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_cells_timeout_outlives_its_client_and_its_server(new_server, restarts):
+    server = new_server()
+    with server.admin.connect() as remote, remote.Sandbox() as sb:
+        command = [sys.executable, "-c", CELL_CLIENT, sb.id]
+        with subprocess.Popen(command, env=server.admin.variables, stdout=subprocess.PIPE) as client:
+            assert client.stdout.read(1) == b"\n"
+            client.kill()
+        if restarts:
+            server.stop()
+            server.start()
+        cell = remote.sandbox(sb.id).interpreter(name="main").run("x", timeout=60)
+        assert (cell.text, cell.timed_out) == ("42", False)
 
 
 def test_a_database_of_a_later_version_is_left_alone(new_server):

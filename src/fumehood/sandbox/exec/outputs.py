@@ -32,8 +32,11 @@ class Capture:
         self.truncated = False
         self.on_growth: Callable[[int], None] = lambda size: None  # Collected files count too.
 
+    def room(self, kind: int) -> int:
+        return self._limit - len(self._kept[kind])
+
     def add(self, kind: int, data: bytes) -> None:
-        room = self._limit - len(self._kept[kind])
+        room = self.room(kind)
         self.truncated |= len(data) > room
         self._kept[kind] += data[:room]
         self.on_growth(min(len(data), room))

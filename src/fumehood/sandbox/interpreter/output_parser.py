@@ -4,8 +4,9 @@ import re
 from typing import Any
 
 from fumehood.model.result import Output
-from fumehood.model.values import Cell, CellError, OnOutput
-from fumehood.sandbox.exec.outputs import Capture
+from fumehood.model.values import Cell, CellError
+from fumehood.sandbox.exec.outputs import STREAMS, Capture
+from fumehood.sandbox.interpreter.events import Displayed, EventQueue
 from fumehood.wire import frames
 from fumehood.wire.frames import Kind, WireError
 
@@ -16,22 +17,27 @@ _EXAMPLE = _MARK + b"0" * _TOKEN_SIZE + b" "
 _KINDS = {"stdout": Kind.DATA, "stderr": Kind.STDERR}
 
 
+def room_for_messages(max_output_bytes: int) -> int:
+    """Return how many bytes all the kernel's messages in one cell may have."""
+    return max(max_output_bytes, 1 << 20)
+
+
+def end_marker(token: str) -> str:
+    return f'{_MARK.decode()}{token} {{"end"'
+
+
 class OutputParser:
     """Parses the output of one cell. The code can forge any of it, so nothing here is trusted or unbounded."""
 
-    def __init__(self, token: str, max_output_bytes: int) -> None:
-        self._token = token.encode()
-        self.capture = Capture(max_output_bytes)
-        self._room = max(max_output_bytes, 1 << 20)  # For all the kernel's messages together.
+    def __init__(self, token: str, max_output_bytes: int, events: EventQueue | None = None) -> None:
+        self._token, self._events = token.encode(), events
+        self._capture = Capture(max_output_bytes)
+        self._room = room_for_messages(max_output_bytes)
         self._buffers = {kind: bytearray() for kind in _KINDS.values()}
         self._skipping: set[int] = set()
         self._endings: dict[int, dict[str, Any]] = {}
         self._outputs: list[dict[str, Any]] = []
-        self._truncated = False
-
-    async def forward(self, listener: OnOutput | None) -> None:
-        if listener:
-            await self.capture.forward(listener)
+        self._truncated = self._has_shown_value = False
 
     def add(self, piece: Output) -> bool:
         """Add some output, and return whether the cell has ended."""
@@ -45,7 +51,9 @@ class OutputParser:
     def _take(self, kind: int, buffer: bytearray) -> bool:
         """Consume the start of the buffer, and return whether there may be more to consume."""
         if kind not in self._skipping and (start := _start_of_a_mark(buffer)):
-            self.capture.add(kind, bytes(buffer[:start]))
+            if self._events and (room := self._capture.room(kind)):
+                self._events.write(STREAMS[kind], bytes(buffer[: min(start, room)]))
+            self._capture.add(kind, bytes(buffer[:start]))
             del buffer[:start]
             return True
         end = buffer.find(b"\n")
@@ -73,10 +81,20 @@ class OutputParser:
                 message = {"end": {"error": {"name": "Error", "value": reason, "traceback": reason}}}
         if isinstance(message.get("end"), dict):
             self._endings[kind] = message["end"]
+            if len(self._endings) == len(_KINDS) and isinstance(text := self._endings[Kind.DATA].get("text"), str):
+                self._show(Displayed({"text/plain": text}, is_main=True, is_output=False))
         elif isinstance(message.get("output"), dict) and self._room >= 0:
             self._outputs.append(message["output"])
+            self._show(Displayed(message["output"], is_main=message.get("main") is True))
+        elif isinstance(message.get("value"), dict) and self._room >= 0:
+            self._show(Displayed(message["value"], is_main=True, is_output=False))
         else:
             self._truncated = True
+
+    def _show(self, displayed: Displayed) -> None:
+        if self._events and (displayed.is_output or not self._has_shown_value):
+            self._events.display(displayed)
+        self._has_shown_value |= displayed.is_main
 
     def cell(self) -> Cell:
         ending, error = self._endings.get(Kind.DATA, {}), None
@@ -87,11 +105,11 @@ class OutputParser:
                 error = CellError(name="ExitStatus", value=str(status), traceback=f"exit status {status}")
         return Cell(
             text=text if isinstance(text := ending.get("text"), str) else None,
-            stdout=self.capture[Kind.DATA].decode(errors="replace"),
-            stderr=self.capture[Kind.STDERR].decode(errors="replace"),
+            stdout=self._capture[Kind.DATA].decode(errors="replace"),
+            stderr=self._capture[Kind.STDERR].decode(errors="replace"),
             error=error,
             outputs=tuple(self._outputs),
-            truncated=self._truncated or self.capture.truncated,
+            truncated=self._truncated or self._capture.truncated,
         )
 
 

@@ -3,18 +3,24 @@
 import asyncio
 import json
 import shlex
+import time
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fumehood.model import checks
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import LimitExceeded, NotFound
-from fumehood.model.values import Cell, OnOutput
-from fumehood.sandbox.interpreter import interpreter
+from fumehood.model.result import Output
+from fumehood.model.values import Cell
+from fumehood.sandbox.interpreter import kernels
+from fumehood.sandbox.interpreter.events import Displayed, EventQueue, Listener
+from fumehood.sandbox.interpreter.interpreter import Interpreter
 from fumehood.sandbox.sandbox import Sandbox
 from fumehood.server.sandboxes.record import SandboxRecord
 
 _MAX_CONTEXTS = 32
+_DEFAULTS = ("python", "javascript")  # E2B starts these with the sandbox. Here they start when they are first used.
+_LINGER = 0.2  # Python's `print` writes a line in parts, and E2B's clients expect it whole.
 _FORMATS = {
     "text/plain": "text",
     "text/html": "html",
@@ -26,6 +32,8 @@ _FORMATS = {
     "application/pdf": "pdf",
     "application/json": "json",
     "application/javascript": "javascript",
+    "e2b/chart": "chart",
+    "e2b/data": "data",
 }
 
 
@@ -40,7 +48,7 @@ class Contexts:
 
     async def add(self, context_id: str | None, language: str, cwd: str) -> Fields:
         """Create a context. Without an id, return the language's default context, creating it if necessary."""
-        name = interpreter.language_of(language).name
+        name = kernels.named(language).name
         language = "bash" if name == "shell" else name
         if (context_id := context_id or f"default-{language}") not in self.records:
             if len(self.records) >= _MAX_CONTEXTS:
@@ -55,6 +63,13 @@ class Contexts:
             await self._record.save()
         return self.find(context_id)
 
+    async def listed(self, cwd: str) -> list[Fields]:
+        missing = {f"default-{name}": name for name in _DEFAULTS if f"default-{name}" not in self.records}
+        if missing:
+            self.records |= {key: {"id": key, "language": name, "cwd": cwd} for key, name in missing.items()}
+            await self._record.save()
+        return sorted(self.records.values(), key=lambda record: not record["id"].startswith("default-"))
+
     def find(self, context_id: str) -> Fields:
         if context_id not in self.records:
             raise NotFound(f"there is no context {context_id!r:.80}", "List the contexts to see which exist.")
@@ -64,11 +79,13 @@ class Contexts:
         self.find(context_id)
         return self._locks.setdefault(context_id, asyncio.Lock())
 
-    async def _interpreter(self, context_id: str) -> interpreter.Interpreter:
+    async def _interpreter(self, context_id: str) -> Interpreter:
         record = self.find(context_id)
-        return await self._sandbox.interpreter(record["language"], name=context_id, cwd=record["cwd"])
+        return await self._sandbox.interpreter(
+            record["language"], name=context_id, cwd=record["cwd"], env={kernels.E2B_VARIABLE: "1"}
+        )
 
-    async def run(self, context_id: str, code: str, env: Mapping[str, str], on_output: OnOutput) -> Cell:
+    async def run(self, context_id: str, code: str, env: Mapping[str, str], listener: Listener) -> Cell:
         """Run code in a context. The variables in `env` are set only while this code runs."""
         env = checks.checked("env_vars", checks.env, env)
         async with self._lock(context_id):
@@ -77,7 +94,7 @@ class Contexts:
             if env:
                 await context.run(_set_env_code(context.language, env))
             try:
-                return await context.run(code, on_output=on_output)
+                return await context._run(code, None, EventQueue(listener, _LINGER))
             finally:
                 if env:
                     defaults = self._record.controller.image.env | dict(self._record.controller.options.env)
@@ -95,7 +112,7 @@ class Contexts:
     def _forget(self, context_id: str) -> None:
         self._locks.pop(context_id, None)
         if record := self.records.pop(context_id, None):
-            self._sandbox._interpreters.pop((interpreter.language_of(record["language"]).name, context_id), None)
+            self._sandbox._interpreters.pop((kernels.named(record["language"]).name, context_id), None)
 
 
 def _set_env_code(language: str, env: Mapping[str, str | None]) -> str:
@@ -105,7 +122,13 @@ def _set_env_code(language: str, env: Mapping[str, str | None]) -> str:
         if language == "python":
             change = f"pop({name!r}, None)" if value is None else f"update({ {name: value}!r})"
             lines.append(f"__import__('os').environ.{change};")
-        elif language == "javascript":
+        elif language == "r":
+            change = f"unsetenv({_r_text(name)})" if value is None else f"setenv({_r_text(name)} = {_r_text(value)})"
+            lines.append(f"Sys.{change}")
+        elif language == "java":  # A JVM cannot change its environment, so E2B sets properties.
+            arguments = ", ".join(json.dumps(each) for each in (name, value) if each is not None)
+            lines.append(f"System.{'clear' if value is None else 'set'}Property({arguments});")
+        elif language in ("javascript", "typescript"):
             variable = f"process.env[{json.dumps(name)}]"
             lines.append(f"delete {variable};" if value is None else f"{variable} = {json.dumps(value)};")
         else:
@@ -113,14 +136,17 @@ def _set_env_code(language: str, env: Mapping[str, str | None]) -> str:
     return "\n".join(lines)
 
 
-def events_of(cell: Cell) -> Iterator[Fields]:
-    """Yield the events for a cell's displayed outputs, its value and its error."""
-    outputs = list(cell.outputs)
-    if cell.text is not None and not any(each.get("text/plain") == cell.text for each in outputs):
-        outputs.append({"text/plain": cell.text})
-    main = max((index for index, each in enumerate(outputs) if each.get("text/plain") == cell.text), default=None)
-    for index, output in enumerate(outputs):
-        yield {"type": "result", "is_main_result": index == main and cell.text is not None, **_result(output)}
+def _r_text(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)  # R would not join an escaped surrogate pair.
+
+
+def event_of(event: Output | Displayed) -> Fields:
+    if isinstance(event, Output):
+        return {"type": event.stream, "text": event.text, "timestamp": time.time_ns()}
+    return {"type": "result", "is_main_result": event.is_main, **_result(event.data)}
+
+
+def last_events(cell: Cell) -> Iterator[Fields]:
     if cell.truncated:
         yield {"type": "stderr", "text": "\nfumehood: the output was cut at max_output_bytes\n", "timestamp": 0}
     if cell.error:

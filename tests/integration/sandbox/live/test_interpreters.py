@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import fumehood
-from tests.helpers import matrix
+from tests.helpers import interpreters, matrix
 
 except_firecracker = matrix.on("live", firecracker=False)
 
@@ -18,19 +18,35 @@ CODE = {
         "await __import__('asyncio').sleep(99)",
     ),
     "javascript": ("let x = 2", "console.log(x); await x * 21", "null.f", "for (;;);", "await new Promise(() => {})"),
+    "typescript": (
+        "import { EOL } from 'os'\nenum N { Two = 2 }\nconst x: N = N.Two",
+        "process.stdout.write(x + EOL); await (x as number) * 21",
+        "(null as any).f",
+        "for (;;);",
+        "await new Promise<void>(() => {})",
+    ),
+    "r": ("x <- 2", "cat(x, '\\n', sep = ''); x * 21", "stop('no')", "repeat {}", "Sys.sleep(99); x <- 9"),
+    "java": ("int x = 2;", "System.out.println(x); x * 21", "1 / 0", "while (true) {}", "Thread.sleep(99000); x = 9"),
     "shell": ("declare x=2", "echo $x", "(exit 3)", "while :; do :; done", "sleep 99; x=9"),
 }
 ERRORS = {"python": "ZeroDivisionError", "javascript": "TypeError", "shell": "ExitStatus"}
+ERRORS |= {"typescript": "TypeError", "r": "simpleError", "java": "ArithmeticException"}
+IMAGES = {"javascript": "@node", "typescript": "@node", "r": "@e2b-interpreter", "java": "@java"}
+VALUES = {"shell": None, "r": "[1] 42"}
+THOROUGH = ("r", "java")
 
 
 @pytest.mark.thorough_on("qemu", "gvisor-connect")
 @pytest.mark.slow
 @except_firecracker
-@pytest.mark.parametrize("language", CODE)
+@pytest.mark.parametrize(
+    "language", [pytest.param(each, marks=[pytest.mark.thorough] * (each in THOROUGH)) for each in CODE]
+)
 def test_state_outlasts_errors_timeouts_and_interrupts(backend_options, built, language):
-    built("@node")
+    built(image := IMAGES.get(language, "@python"))
     assign, show, fail, spin, sleep = CODE[language]
-    with fumehood.Sandbox(image="@node" if language == "javascript" else "@python", **backend_options) as sb:
+    with fumehood.Sandbox(image=image, memory_mib=1024, **backend_options) as sb:
+        files = sb.exec("ls -A").stdout
         context, other = sb.interpreter(language), sb.interpreter(language)
         assert context.run(assign) == fumehood.Cell()
         assert context.run(fail).error.name == ERRORS[language]
@@ -42,9 +58,9 @@ def test_state_outlasts_errors_timeouts_and_interrupts(backend_options, built, l
             context.interrupt()
             assert (sleeping.result(30).ok, sleeping.result().timed_out) == (False, False)
         cell = context.run(show)
-        assert (cell.stdout, cell.text, cell.ok) == ("2\n", None if language == "shell" else "42", True)
+        assert (cell.stdout, cell.text, cell.ok) == ("2\n", VALUES.get(language, "42"), True)
         assert other.run(show).stdout != "2\n"
-        assert (sb.processes(), sb.exec("ls -A").stdout) == ([], "")
+        assert (sb.processes(), sb.exec("ls -A").stdout) == ([], files)
 
 
 @pytest.fixture
@@ -106,18 +122,70 @@ def test_names_and_missing_interpreters():
         assert [shell.run(code, timeout=20).stdout for code in ("x=1; break", "continue", "echo $x")] == ["", "", "1\n"]
         with pytest.raises(fumehood.InvalidInput, match="tried node, nodejs"):
             sb.interpreter("js")
+        with pytest.raises(fumehood.InvalidInput, match="Rscript is not installed"):
+            sb.interpreter("R")
         with pytest.raises(fumehood.Unsupported, match="no interpreter for ruby"):
             sb.interpreter("ruby")
 
 
-@pytest.mark.thorough
-@pytest.mark.slow
-def test_plots_and_tables(built):
-    built("@datascience")
-    with fumehood.Sandbox(image="@datascience", memory_mib=512) as sb:
+def test_results_and_both_streams_arrive_in_order_while_the_cell_runs(py):
+    events = []
+
+    def on_result(result):
+        events.append(result["text/plain"])
+        if result["text/plain"] == "'last'":
+            py.interrupt()
+
+    source = """import sys, time
+for n in range(30):
+    sys.stdout.write(f'o{n}'); sys.stderr.write(f'e{n}'); display(n)
+display('last'); time.sleep(99)"""
+    cell = py.run(source, on_output=lambda piece: events.append(piece.text), on_result=on_result)
+    assert events == [*(f"{start}{n}" for n in range(30) for start in ("o", "e", "")), "'last'"]
+    assert cell.error.name == "KeyboardInterrupt"
+
+
+def test_a_package_that_one_cell_installs_can_be_imported_by_the_next():
+    """An editable install leaves a `.pth` file, which Python reads only as it starts."""
+    with fumehood.Sandbox(backend="process") as sb:
+        sb.files.write("/opt/source/editable.py", "name = 'editable'")
         py = sb.interpreter()
-        cell = py.run("import matplotlib.pyplot as plt; plt.plot([1, 2]); plt.show()")
-        assert (cell.png[:4], len(cell.outputs), cell.stderr) == (b"\x89PNG", 1, "")
-        assert len(py.run("plt.figure()").outputs) == 1
-        cell = py.run("import pandas, scipy, sklearn, seaborn; pandas.DataFrame({'answer': [42]})")
-        assert ("<td>42</td>" in cell.html, cell.png) == (True, None)
+        assert py.run("import editable").error.name == "ModuleNotFoundError"
+        assert py.run("import os, site; assert not os.path.exists(site.USER_SITE); os.makedirs(site.USER_SITE)").ok
+        py.run("!echo 'name = 1' >{site.USER_SITE}/of_user.py; echo /opt/source >{site.USER_SITE}/new.pth")
+        assert py.run("import editable, of_user; editable.name, of_user.name").text == "('editable', 1)"
+
+
+def test_background_tasks_run_between_cells():
+    source = """import asyncio
+async def greet(reader, writer):
+    writer.write(b'HTTP/1.0 200 OK\\r\\n\\r\\nhello'); await reader.read(999); writer.close()
+async def spin():
+    while True: pass
+assert asyncio.run(asyncio.sleep(0, 1)) == 1
+task = asyncio.create_task(asyncio.start_server(greet, '127.0.0.1', 8000))"""
+    with fumehood.Sandbox(backend="process") as sb:
+        py = sb.interpreter()
+        assert py.run(source).error is None
+        assert sb.exec("curl -s --retry 9 --retry-connrefused 127.0.0.1:8000", timeout=60).stdout == "hello"
+        assert py.run("(await task).is_serving()").text == "True"
+        py.run("asyncio.get_event_loop().call_soon(lambda: open('spins', 'w').close()); asyncio.create_task(spin())")
+        assert sb.exec("until [ -e spins ]; do sleep 0.05; done", timeout=60).ok
+        assert py.run("1", timeout=0.5).timed_out
+        assert py.run("task.done()", timeout=60).text == "True"
+
+
+def test_notebook_syntax_without_ipython(py):
+    interpreters.check_notebook_syntax(py)
+    assert "%who needs IPython" in py.run("%who").error.value
+
+
+def test_javascript_imports_modules(built):
+    built("@node")
+    with fumehood.Sandbox(image="@node", backend="process") as sb:
+        sb.files.write("own.mjs", "export default 1; export const two = 2")
+        js = sb.interpreter("js")
+        source = "import one, {\n two as second } from './own.mjs'\nimport * as os from 'os';\nexport const n = 3"
+        assert js.run(source).error is None
+        assert js.run("[one, second, n, os.EOL, (await import('path')).sep]").text == "[ 1, 2, 3, '\\n', '/' ]"
+        assert js.run("`\nimport a from 'b'; import(c)`.length").text == "29"

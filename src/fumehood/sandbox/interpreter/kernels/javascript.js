@@ -1,4 +1,4 @@
-// The JavaScript kernel. `../interpreter.py` describes the protocol.
+// The kernel for JavaScript and, with that argument, TypeScript. `../interpreter.py` describes the protocol.
 (() => {
   const inspector = require("inspector"), readline = require("readline");
   const util = require("util"), vm = require("vm");
@@ -9,6 +9,9 @@
   const post = (method, parameters, callback) => session.post(`Runtime.${method}`, parameters, callback);
   const hidden = (name, value) => Object.defineProperty(globalThis, Symbol.for(`fumehood.${name}`), { value, writable: true });
   for (const stream of [process.stdout, process.stderr]) stream._handle.setBlocking(true);
+
+  const isTypeScript = process.argv.splice(1).includes("typescript");
+  delete process.env.FUMEHOOD_E2B_CONTEXT;
 
   let token = "", count = 0, interrupt = () => {};
 
@@ -29,12 +32,61 @@
     return { name: String(error.name), value: String(error.message), traceback };
   }
 
+  function withoutTypes(source) {
+    // An import that this cell does not use must stay, for a later cell.
+    const options = ["--loader=ts", "--color=false", '--tsconfig-raw={"compilerOptions":{"verbatimModuleSyntax":true}}'];
+    const esbuild = require("child_process").spawnSync("esbuild", options, { input: source, encoding: "utf8", maxBuffer: Infinity });
+    if (esbuild.status === 0) return esbuild.stdout;
+    if (esbuild.status) throw Object.assign(new SyntaxError(/\[ERROR\] (.*)|$/.exec(esbuild.stderr)[1]), { stack: esbuild.stderr });
+    if (esbuild.signal) throw new Error(`esbuild ended with ${esbuild.signal}`);
+    const strip = require("module").stripTypeScriptTypes;
+    if (strip) return strip(source);
+    console.error("neither esbuild nor a Node.js that reads TypeScript is installed");
+    process.exit(127);
+  }
+
+  const IMPORT = /^[ \t]*import\b\s*(?:([\w$*{},\s]+?)\s*from\s*)?(["'][^"'\n]+["'])(?:\s*with\s*(\{[^}]*\}))?[ \t]*;?/gm;
+  const EXPORT = /^([ \t]*)export\s+(?:\{[^}]*\};?|default\b|(?=(?:const|let|var|function|class|async)\b))/gm;
+
+  const LOAD = 'globalThis[Symbol.for("fumehood.import")]';
+
+  function parses(source) {
+    try {
+      return Boolean(new vm.Script(`async () => {${source}\n}`));
+    } catch {
+      return false;
+    }
+  }
+
+  function asDeclarations(statement, names = "", path, attributes) {
+    const module = `await ${LOAD}(${path}${attributes ? `, { with: ${attributes} }` : ""})`;
+    const patterns = (names.match(/\{[^}]*\}|[^,\s][^,]*/g) || []).map((part) => {
+      if (part[0] === "{") return part.replace(/\s+as\s+/g, ": ");
+      return part[0] === "*" ? part.replace(/\*\s*as\s+/, "") : `{ default: ${part} }`;
+    });
+    const code = patterns.map((each) => `var ${each} = ${module};`).join(" ") || `void (${module});`;
+    return code.replace(/\n/g, " ") + "\n".repeat(statement.split("\n").length - 1);
+  }
+
+  // A cell is a script, where a module's statements are errors and `import()` has no loader.
+  function asScript(source) {
+    if (!/\b(import|export)\b/.test(source)) return source;
+    if (!parses(source)) source = source.replace(EXPORT, "$1").replace(IMPORT, asDeclarations);
+    const isCode = (at) => !parses(`${source.slice(0, at)}@${source.slice(at)}`); // A string or a comment takes an @.
+    return source.replace(/(?<![\w$.])import(?=\s*\()/g, (word, at) => (isCode(at) ? LOAD : word));
+  }
+
   const interrupted = { error: { name: "Interrupted", value: "", traceback: "Interrupted" } };
 
   function run(source) {
     return new Promise((resolve) => {
       interrupt = () => resolve(interrupted);
-      const expression = `${source}\n//# sourceURL=cell-${++count}`;
+      let expression;
+      try {
+        expression = `${asScript(isTypeScript ? withoutTypes(source) : source)}\n//# sourceURL=cell-${++count}`;
+      } catch (error) {
+        return resolve({ error: describe(error) });
+      }
       hidden("start", () =>
         post("evaluate", { expression, replMode: true, objectGroup: "cell" }, (failure, reply) => {
           if (failure) return resolve(interrupted);
@@ -56,6 +108,8 @@
   }
 
   hidden("value", undefined);
+  // Node.js 14 cannot parse the second argument, so that is compiled only when it is needed.
+  hidden("import", (path, options) => (options ? eval("import(path, options)") : import(path)));
   globalThis.display = (output) => send({ output });
   process.on("SIGINT", () => interrupt());
   for (const event of ["uncaughtException", "unhandledRejection"]) process.on(event, (error) => console.error(error));

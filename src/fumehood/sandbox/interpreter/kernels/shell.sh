@@ -1,5 +1,6 @@
 # The bash kernel. `../interpreter.py` describes the protocol; here a request is the token and the code, each ended by NUL.
 exec {__requests}<&0 {__out}>&1 {__err}>&2 </dev/null
+unset FUMEHOOD_E2B_CONTEXT
 shopt -s expand_aliases
 trap : INT
 

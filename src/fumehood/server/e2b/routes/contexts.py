@@ -1,15 +1,13 @@
 """Routes for E2B's code interpreter."""
 
-import time
 import uuid
 
 from starlette.responses import Response
 
 from fumehood.model.errors import InvalidInput
-from fumehood.model.result import Output
 from fumehood.server.e2b import connect
 from fumehood.server.e2b.bodies import Body
-from fumehood.server.e2b.contexts import Contexts, events_of
+from fumehood.server.e2b.contexts import Contexts, event_of, last_events
 from fumehood.server.e2b.routes.table import CurrentSession, route
 from fumehood.server.e2b.session import Session
 from fumehood.server.http import responses
@@ -50,13 +48,10 @@ async def execute(ctx: Context, caller: Auth, programs: Programs, session: Curre
         async def send(event: object) -> None:
             await write(responses.json_line(event))
 
-        async def on_output(chunk: Output) -> None:
-            await send({"type": chunk.stream, "text": chunk.text, "timestamp": time.time_ns()})
-
         async def run() -> None:
-            cell = await contexts.run(context_id, body.code, body.env_vars, on_output)
+            cell = await contexts.run(context_id, body.code, body.env_vars, lambda event: send(event_of(event)))
             await send({"type": "number_of_executions", "execution_count": contexts.counts.get(context_id, 0)})
-            for event in (*events_of(cell), {"type": "end_of_execution"}):
+            for event in (*last_events(cell), {"type": "end_of_execution"}):
                 await send(event)
 
         await connect.with_keepalive(run(), send, {"type": "keepalive"}, _KEEPALIVE)
@@ -71,7 +66,7 @@ async def create(session: CurrentSession, body: Create) -> Response:
 
 @route("GET", "/contexts", "run")
 async def list_contexts(session: CurrentSession) -> Response:
-    return json_response(list(_contexts(session).records.values()))
+    return json_response(await _contexts(session).listed(await session.path("")))
 
 
 @route("POST", "/contexts/{context}/restart", "run")

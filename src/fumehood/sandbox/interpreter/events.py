@@ -1,0 +1,97 @@
+"""Passes what a cell writes and displays to a listener, in order and while the cell runs."""
+
+import asyncio
+import codecs
+import inspect
+from collections import deque
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from fumehood.model.result import Output
+
+Stream = Literal["stdout", "stderr"]
+_MAX_PENDING = 4096  # Beyond this, a slow listener gets each stream's text in larger pieces.
+
+
+@dataclass(frozen=True)
+class Displayed:
+    """Data by media type. The main one is the cell's value, which is among the cell's outputs only if it is rich."""
+
+    data: Mapping[str, Any]
+    is_main: bool = False
+    is_output: bool = True
+
+
+@dataclass
+class _Written:
+    stream: Stream
+    data: bytearray
+
+
+Listener = Callable[[Output | Displayed], object]
+
+
+class EventQueue:
+    """A slow listener falls behind without holding the cell up. The parser caps what can be waiting here."""
+
+    def __init__(self, listener: Listener, linger: float = 0) -> None:
+        """Text that does not end a line waits `linger` seconds for the rest of the line."""
+        self._listener, self._linger = listener, linger
+        self._pending: deque[_Written | Displayed] = deque()
+        self._last: dict[Stream, _Written] = {}  # Those that are still pending.
+        self._decoders = {name: codecs.getincrementaldecoder("utf-8")("replace") for name in ("stdout", "stderr")}
+        self._changed, self._has_ended = asyncio.Event(), False
+
+    def write(self, stream: Stream, data: bytes) -> None:
+        last = self._last.get(stream)
+        if last and (last is self._pending[-1] or len(self._pending) >= _MAX_PENDING):
+            last.data += data
+        else:
+            self._last[stream] = _Written(stream, bytearray(data))
+            self._pending.append(self._last[stream])
+        self._changed.set()
+
+    def display(self, displayed: Displayed) -> None:
+        self._pending.append(displayed)
+        self._changed.set()
+
+    def end(self) -> None:
+        self._has_ended = True
+        self._changed.set()
+
+    async def forward(self) -> None:
+        while self._pending or not self._has_ended:
+            await self._until(lambda: bool(self._pending))
+            if self._linger and self._is_within_a_line():
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(self._linger):
+                        await self._until(lambda: not self._is_within_a_line())
+            if self._pending:
+                await self._deliver(self._pending.popleft())
+        streams: tuple[Stream, ...] = ("stdout", "stderr")
+        for stream in streams:
+            if rest := self._decoders[stream].decode(b"", True):
+                await self._call(Output(stream=stream, data=b"", text=rest))
+
+    async def _until(self, is_ready: Callable[[], bool]) -> None:
+        while not (self._has_ended or is_ready()):
+            self._changed.clear()
+            await self._changed.wait()
+
+    def _is_within_a_line(self) -> bool:
+        only = self._pending[0] if len(self._pending) == 1 else None
+        return isinstance(only, _Written) and not only.data.endswith(b"\n")
+
+    async def _deliver(self, event: _Written | Displayed) -> None:
+        if isinstance(event, Displayed):
+            return await self._call(event)
+        if self._last[event.stream] is event:
+            del self._last[event.stream]
+        data = bytes(event.data)
+        return await self._call(Output(stream=event.stream, data=data, text=self._decoders[event.stream].decode(data)))
+
+    async def _call(self, event: Output | Displayed) -> None:
+        if inspect.isawaitable(outcome := self._listener(event)):
+            await outcome
