@@ -7,6 +7,8 @@ import tarfile
 import tempfile
 from pathlib import Path
 
+import httpx
+
 import fumehood
 from fumehood import config
 from fumehood.backends.base import RUNTIME
@@ -39,6 +41,24 @@ def fill(api, scratch):
     api.Registry().call("echo", 1, receipt=True)
 
 
+def server_of(home, socket):
+    settings = {"docker_socket": socket, "docker_tenant": TENANT, "allow_weak_isolation": True}
+    return servers.Server(home, tenant_backends="process", **settings)
+
+
+def docker_api(socket):
+    return httpx.Client(transport=httpx.HTTPTransport(uds=str(socket)), base_url="http://docker", timeout=None)
+
+
+def fill_docker(api):
+    host = {"NetworkMode": "backstage", "Binds": ["props:/props"]}
+    body = {"Image": "tiny", "Cmd": ["missing"], "Labels": {"act": "1"}, "HostConfig": host}
+    api.post("/networks/create", json={"Name": "backstage"}).raise_for_status()
+    api.post("/containers/create?name=stopped", json=body).raise_for_status()
+    files = layer(entry("tmp/cue", b"from the container"), entry("props/hat", b"from its volume"))
+    api.put("/containers/stopped/archive?path=/", content=files).raise_for_status()
+
+
 def _without_the_runtime(snapshot):
     """Empty a snapshot's copy of the runtime, which is large. Only a snapshot with memory reads it."""
     record = json.loads((snapshot / "record.json").read_bytes())
@@ -58,13 +78,15 @@ def main(name):
         support.copy_images(config.load().host.home, home := Path(top, "store"))
         os.environ["FUMEHOOD_HOME"] = str(home)
         fill(fumehood, top)
-        server = servers.Server(home, tenant_backends="process", allow_weak_isolation=True).start()
+        server = server_of(home, socket := Path(top, "docker.sock")).start()
         try:
             server.admin.ok("POST", "/tenants", {"name": TENANT, "quotas": {"sandboxes": 7}})
             tenant = servers.Api(server, server.admin.ok("POST", f"/tenants/{TENANT}/keys", {})["key"])
             tenant.ok("PUT", "/secrets/token", {"env": "TOKEN", "value": "a stored value", "hosts": ["example.com"]})
             with tenant.connect() as remote:
                 fill(remote, top)
+            with docker_api(socket) as api:
+                fill_docker(api)
         finally:
             server.stop()
         (home / KEY_FILE).write_text(tenant.key)

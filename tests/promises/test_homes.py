@@ -7,7 +7,9 @@ import pytest
 import fumehood
 from tests import support
 from tests.helpers import servers
-from tests.promises.make_home import HOMES, KEY_FILE, NOTES, TENANT
+from tests.promises.make_home import HOMES, KEY_FILE, NOTES, TENANT, docker_api, server_of
+
+WITHOUT_DOCKER = ("1.tar.xz", "2.tar.xz", "3.tar.xz")
 
 pytestmark = pytest.mark.usefixtures("no_leaks")
 
@@ -36,8 +38,19 @@ def test_the_library_opens_an_old_store(old_home):
     check_all_is_there(fumehood)
 
 
-def test_a_server_opens_an_old_store(old_home):
-    with servers.running(servers.Server(old_home, tenant_backends="process", allow_weak_isolation=True)) as server:
+def check_the_container_is_there(api):
+    found = api.get("/containers/stopped/json").json()
+    assert (found["Config"]["Labels"], list(found["NetworkSettings"]["Networks"])) == ({"act": "1"}, ["backstage"])
+    assert api.get("/networks/backstage").json()["Name"] == "backstage"
+    for path, content in {"/tmp/cue": b"from the container", "/props/hat": b"from its volume"}.items():
+        assert content in api.get("/containers/stopped/archive", params={"path": path}).content
+
+
+def test_a_server_opens_an_old_store(old_home, request):
+    with servers.running(server_of(old_home, socket := old_home / "docker.sock")) as server:
+        if request.node.callspec.id not in WITHOUT_DOCKER:
+            with docker_api(socket) as api:
+                check_the_container_is_there(api)
         assert server.admin.ok("GET", f"/tenants/{TENANT}")["quotas"]["sandboxes"] == 7
         tenant = servers.Api(server, (old_home / KEY_FILE).read_text())
         with tenant.connect() as remote:
