@@ -7,7 +7,6 @@ import time
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fumehood.model import checks
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import LimitExceeded, NotFound
 from fumehood.model.result import Output
@@ -87,7 +86,6 @@ class Contexts:
 
     async def run(self, context_id: str, code: str, env: Mapping[str, str], listener: Listener) -> Cell:
         """Run code in a context. The variables in `env` are set only while this code runs."""
-        env = checks.checked("env_vars", checks.env, env)
         async with self._lock(context_id):
             context = await self._interpreter(context_id)
             self.counts[context_id] = self.counts.get(context_id, 0) + 1

@@ -4,6 +4,7 @@ import uuid
 
 from starlette.responses import Response
 
+from fumehood.model import checks
 from fumehood.model.errors import InvalidInput
 from fumehood.server.e2b import connect
 from fumehood.server.e2b.bodies import Body
@@ -38,6 +39,7 @@ async def execute(ctx: Context, caller: Auth, programs: Programs, session: Curre
     """Run code in a context, and stream its output. The code is interrupted if the client disconnects."""
     if body.context_id and body.language:
         raise InvalidInput("there is both a context and a language", "Give one.")
+    env = checks.checked("env_vars", checks.env, body.env_vars)
     programs.admit(caller)
     contexts = _contexts(session)
     default = None if body.context_id else await contexts.add(None, body.language or "python", await session.path(""))
@@ -49,11 +51,12 @@ async def execute(ctx: Context, caller: Auth, programs: Programs, session: Curre
             await write(responses.json_line(event))
 
         async def run() -> None:
-            cell = await contexts.run(context_id, body.code, body.env_vars, lambda event: send(event_of(event)))
+            cell = await contexts.run(context_id, body.code, env, lambda event: send(event_of(event)))
             await send({"type": "number_of_executions", "execution_count": contexts.counts.get(context_id, 0)})
             for event in (*last_events(cell), {"type": "end_of_execution"}):
                 await send(event)
 
+        await write(b"")  # The SDK recognizes a sandbox that dies meanwhile only by a response that is cut off.
         await connect.with_keepalive(run(), send, {"type": "keepalive"}, _KEEPALIVE)
 
     return responses.Stream(produce, responses.NDJSON)
