@@ -145,7 +145,11 @@ def test_a_port_wakes_its_sandbox(server):
     private = Sandbox.create(sandbox.create_snapshot().snapshot_id, network={"allow_public_traffic": False})
     assert get(private.get_host(8000), **{"e2b-traffic-access-token": private.traffic_access_token}).text == "page"
     for host in (private.get_host(8000), sandbox.get_host(8000).replace(sandbox.sandbox_id, private.sandbox_id)):
-        assert "token is missing or wrong" in get(host).text
+        assert (reply := get(host)).status_code == 403 and "token is missing or wrong" in reply.text
+    assert "port is not open" in get(sandbox.get_host(8001)).json()["message"]
+    sandbox.kill()
+    gone = {"sandboxId": sandbox.sandbox_id, "message": "The sandbox was not found", "code": 502}
+    assert get(sandbox.get_host(8000)).json() == gone
 
 
 def test_volumes(server):

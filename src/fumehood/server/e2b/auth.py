@@ -5,10 +5,12 @@ from contextlib import suppress
 from typing import Literal
 
 from starlette.requests import HTTPConnection
+from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from fumehood.model.errors import NotFound
+from fumehood.model.errors import NotFound, SandboxGone
 from fumehood.sandbox.net import egress, relays
+from fumehood.server.e2b import errors
 from fumehood.server.e2b.networks import NetworkTranslator
 from fumehood.server.e2b.tokens import TokenSigner
 from fumehood.server.http import port_proxy, queries
@@ -95,15 +97,28 @@ class PortRouter:
             kept = [each for each in scope["headers"] if each[0] not in changes] + [e for e in changes.items() if e[1]]
             await port_proxy.forward(connect_to_port(sandbox, port), {**scope, "headers": kept}, receive, send)
 
-        await port_proxy.with_error_page(self._redact, answer, scope, receive, send)
+        def page(error: Exception) -> Response | None:
+            return errors.port_response(self._redact, error, self._address(headers)[1])
+
+        await port_proxy.with_error_page(self._redact, answer, scope, receive, send, page)
+
+    def _address(self, headers: Headers) -> tuple[str, str]:
+        """Return the port and the sandbox's id, as the client wrote them."""
+        if host := self._match_host(headers):
+            return host[1], host[2]
+        return headers[b"e2b-sandbox-port"].decode("latin-1"), headers.get(b"e2b-sandbox-id", b"").decode("latin-1")
 
     def _destination(self, headers: Headers) -> tuple[SandboxRecord, int]:
-        names = (b"e2b-sandbox-port", b"e2b-sandbox-id", _TRAFFIC_TOKEN.encode())
-        port, sandbox_id, traffic = (headers.get(name, b"").decode("latin-1") for name in names)
-        if host := self._match_host(headers):  # The host name has a token of its own.
-            port, sandbox_id = host.group(1, 2)
+        (port, sandbox_id), traffic = (
+            self._address(headers),
+            headers.get(_TRAFFIC_TOKEN.encode(), b"").decode("latin-1"),
+        )
+        host = self._match_host(headers)  # The host name has a token of its own.
         caller = self._tokens.verify(host[3] if host else traffic, "host" if host else "traffic", sandbox_id)
-        sandbox = self._sandboxes.find(caller, sandbox_id)
+        try:
+            sandbox = self._sandboxes.find(caller, sandbox_id)
+        except NotFound as error:
+            raise SandboxGone(error.cause) from None
         if sandbox.meta.e2b.get("network", {}).get("allowPublicTraffic") is False:
             self._tokens.verify(traffic, "traffic", sandbox_id)
         if not re.fullmatch(r"\d{1,5}", port, re.ASCII) or not 0 < int(port) < 1 << 16:

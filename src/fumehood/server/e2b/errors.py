@@ -11,7 +11,7 @@ from fumehood.server.e2b import connect
 from fumehood.server.http import responses
 from fumehood.server.http.context import RequestContext
 from fumehood.server.http.responses import SendEvent
-from fumehood.server.tenancy.tenants import Redact
+from fumehood.server.tenancy.tenants import BadKey, Redact
 
 _CODES = {
     400: "invalid_argument",
@@ -62,6 +62,19 @@ def rpc_stream(ctx: RequestContext, produce: Callable[[SendEvent], Awaitable[Non
         return connect.trailer(rpc_error(ctx.redact, error) if error else None)
 
     return responses.event_stream(produce, connect.frame, trailer, connect.MEDIA_TYPE)
+
+
+def port_response(redact: Redact, error: Exception, sandbox_id: str) -> Response | None:
+    """Answer a request for a sandbox's port as E2B's proxy does, for the failures that programs look for."""
+    if isinstance(error, BadKey):
+        status, message = 403, error_message(redact, error)
+    elif isinstance(error, errors.SandboxGone | errors.SandboxPaused):
+        status, message = 502, "The sandbox was not found"
+    elif isinstance(error, ConnectionRefusedError):
+        status, message = 502, "The sandbox is running but port is not open"
+    else:
+        return None
+    return responses.json_response({"sandboxId": sandbox_id, "message": message, "code": status}, status)
 
 
 def error_response(redact: Redact, scope: Scope, error: FumehoodError, status: int | None) -> Response:

@@ -10,7 +10,7 @@ from contextlib import AbstractAsyncContextManager, suppress
 
 import h11
 from starlette.responses import PlainTextResponse
-from starlette.types import Message, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from websockets.client import ClientProtocol
 from websockets.exceptions import WebSocketException
 from websockets.frames import Frame, Opcode
@@ -41,9 +41,14 @@ async def forward(connecting: AbstractAsyncContextManager[Channel], scope: Scope
 
 
 async def with_error_page(
-    redact: Redact, answer: Callable[[Send], Awaitable[None]], scope: Scope, receive: Receive, send: Send
+    redact: Redact,
+    answer: Callable[[Send], Awaitable[None]],
+    scope: Scope,
+    receive: Receive,
+    send: Send,
+    page: Callable[[Exception], ASGIApp | None] = lambda error: None,
 ) -> None:
-    """Run `answer`, and report its failure as a line of plain text, since the client is a browser."""
+    """Run `answer`. Unless `page` has a response for its failure, report that as a line of text, for a browser."""
     has_started = False
 
     async def tracked_send(message: Message) -> None:
@@ -60,8 +65,9 @@ async def with_error_page(
             cause = error.cause if isinstance(error, FumehoodError) else "nothing answers at that port"
             message = cause.partition("\n")[0]
             status = 404 if isinstance(error, NotFound) else 502
+            response = page(error) or PlainTextResponse(f"fumehood: {redact(message)}\n", status)
             with suppress(OSError):
-                await PlainTextResponse(f"fumehood: {redact(message)}\n", status)(scope, receive, send)
+                await response(scope, receive, send)
 
 
 def _target(scope: Scope) -> bytes:
