@@ -9,6 +9,8 @@ LOCK := uv pip compile --quiet --universal --python-version 3.11 --generate-hash
 SUBSET := --constraint requirements.lock --no-annotate
 FRAMEWORKS := tests/integration/integrations/frameworks
 HARBOR_LOCK := tests/integration/integrations/harbor.lock
+# What OpenAI Agents needs beyond requirements.lock, or in another version.
+OPENAI_AGENTS := openai-agents openai jiter e2b==2.31.0 e2b-code-interpreter==2.8.1 dockerfile-parse 'wcmatch<11'
 NATIVE := $(patsubst %.c,%.so,$(wildcard src/fumehood/guest/*.c))
 BUILD_PACKAGES := bubblewrap debian-archive-keyring mmdebstrap squashfs-tools squashfs-tools-ng
 TEST_PACKAGES := git tmux openssl nftables iproute2
@@ -61,7 +63,7 @@ test-hosts: setup test-packages
 test-hosts-short:
 	$(BIN)/pytest -m 'not thorough' tests/hosts
 
-test-integrations: .venv/frameworks/ready .venv/harbor/ready
+test-integrations: .venv/frameworks/ready .venv/harbor/ready .venv/openai-agents/ready
 test-cluster: AROUND := tests/offline.sh
 test-cluster: $(if $(REPEATS),,.venv/ray-data/ready)
 $(SUITES:%=test-%):
@@ -129,6 +131,7 @@ lock:
 	$(LOCK) $(SUBSET) pyproject.toml --output-file requirements-demo.lock
 	$(LOCK) --group zig --output-file requirements-zig.lock
 	printf 'pandas\npyarrow\n' | $(LOCK) --no-deps --no-annotate - --output-file tests/integration/ray_cluster/ray-data.lock
+	printf '%s\n' $(OPENAI_AGENTS) | $(LOCK) --no-deps --no-annotate - --output-file tests/integration/integrations/openai-agents.lock
 	$(LOCK) $(SUBSET) $(FRAMEWORKS)/requirements.in --excludes $(FRAMEWORKS)/excluded.in --output-file $(FRAMEWORKS)/requirements.lock \
 		$$(sed -n 's/==.*//; s/^[a-z]/--no-emit-package &/p' requirements.lock)
 	printf '%s\n' mini-swe-agent swe-rex bashlex pexpect ptyprocess | $(LOCK) --no-deps --no-annotate - --output-file tests/integration/docker/agents.lock
@@ -208,6 +211,11 @@ $(NATIVE): %.so: %.c src/fumehood/guest/system_call.h hatch_build.py | .venv/bas
 # Its lock leaves out the large packages that a run without a model never imports.
 .venv/harbor/ready: .venv/dev $(HARBOR_LOCK) tests/helpers/harbor.py
 	@$(BIN)/python -m tests.helpers.harbor $(HARBOR_LOCK) >&2
+	@touch $@
+
+# It pins an older E2B SDK than the other tests use.
+.venv/openai-agents/ready: .venv/dev tests/integration/integrations/openai-agents.lock
+	@$(PINNED) tests/integration/integrations/openai-agents.lock --no-deps --upgrade --target $(@D) >&2
 	@touch $@
 
 .PHONY: docs
