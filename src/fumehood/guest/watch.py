@@ -77,7 +77,7 @@ class _Watch:
         elif mask & _MOVED_TO and self._renamed[1] and cookie == self._renamed[0] and watch in self._names:
             name = os.path.normpath(f"{self._names[watch]}/{child}")
             if self._renamed[1].startswith(replacement.CREATING):
-                self._report("created", name, "")
+                self._report("created", name, "written")
             self._report("modified", name, "")
         elif self._is_file and watch == self._root and not mask & _MODIFY and self._follow_replacement():
             self._report("modified", ".", "")

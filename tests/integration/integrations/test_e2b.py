@@ -78,6 +78,8 @@ def test_files(sandbox):
     )
     events = {(each.name, each.type.value) for each in watcher.get_new_events()}
     assert events >= {("a/b.txt", "create"), ("a/b.txt", "rename"), ("g", "remove")}
+    files.write("new", "1")
+    assert [each.type.value for each in watcher.get_new_events()] == ["create", "chmod", "write"]
     watcher.stop()
     with pytest.raises(e2b.FileNotFoundException):
         files.read("missing")

@@ -22,7 +22,15 @@ from fumehood.server.e2b import entries
 from fumehood.server.e2b.session import Session
 
 _MAX_EVENTS, _MAX_WATCHERS, _MAX_NAME = 10_000, 32, 64
-_TYPES = {"created": "CREATE", "modified": "WRITE", "deleted": "REMOVE", "moved": "RENAME", "attributes": "CHMOD"}
+_TYPES = {
+    "ready": [],
+    "created": ["CREATE"],
+    "written": ["CREATE", "CHMOD"],  # A file that the API creates is also given its owner, which E2B reports.
+    "modified": ["WRITE"],
+    "deleted": ["REMOVE"],
+    "moved": ["RENAME"],
+    "attributes": ["CHMOD"],
+}
 
 
 class _Note(msgspec.Struct):
@@ -89,10 +97,10 @@ class Watcher:
         kind = change.kind if change.kind == "ready" else change.how or change.kind
         if kind == "overflow" or len(self._events) >= _MAX_EVENTS:
             raise LimitExceeded("changes came faster than they were read, and some are lost", "Watch again.")
-        if kind != "ready":
-            if kind not in _TYPES:
-                raise protocol_error("a file's event is invalid")
-            event = {"name": change.name, "type": f"EVENT_TYPE_{_TYPES[kind]}"}
+        if kind not in _TYPES:
+            raise protocol_error("a file's event is invalid")
+        for each in _TYPES[kind]:
+            event = {"name": change.name, "type": f"EVENT_TYPE_{each}"}
             self._events += [] if self._events[-1:] == [event] else [event]
         self.changed.set()
 
