@@ -113,7 +113,8 @@ async def _forward_http(channel: Channel, scope: Scope, receive: Receive, send: 
                 raise ConnectionResetError
         await send({"type": "http.response.body"})
 
-    headers = [*_end_to_end(scope["headers"]), (b"connection", b"close")]
+    # ASGI has put the names in lower case, and a small server may know only their usual form.
+    headers = [(name.title(), value) for name, value in [*_end_to_end(scope["headers"]), (b"connection", b"close")]]
     await channel.write(http.send(h11.Request(method=scope["method"], target=_target(scope), headers=headers)) or b"")
     await tasks.until_one_ends(download(), upload())
 
@@ -128,7 +129,7 @@ async def _forward_websocket(channel: Channel, scope: Scope, receive: Receive, s
     del request.headers["Host"]
     for name, value in _end_to_end(scope["headers"]):
         if not name.startswith(b"sec-websocket-"):
-            request.headers[name.decode("latin-1")] = value.decode("latin-1")
+            request.headers[name.title().decode("latin-1")] = value.decode("latin-1")
     client.send_request(request)
 
     async def flush() -> None:
