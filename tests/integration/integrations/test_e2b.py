@@ -90,7 +90,9 @@ def test_files(sandbox):
 def test_a_signed_url_is_valid_for_one_file_and_one_method(sandbox):
     with httpx.Client(trust_env=False) as web:
         upload, download = sandbox.upload_url("a"), sandbox.download_url("a", use_signature_expiration=600)
-        assert web.post(upload, files={"file": ("/tmp/other", b"first")}).json()[0]["path"] == "/home/user/a"
+        assert web.post(upload, files={"file": ("/tmp/other", b"first")}).json() == [
+            {"name": "a", "type": "file", "path": "/home/user/a"}
+        ]
         assert web.get(download).text == "first"
         wrong = [upload, download.replace("path=a", "path=b"), f"{download}&username=root", f"{download}0"]
         for url in (*wrong, sandbox.download_url("a", use_signature_expiration=-5)):

@@ -72,9 +72,8 @@ async def write(ctx: Context, session: CurrentSession, request: Request, path: P
         absolute = await session.path(path or name)
         async with session.files() as files:
             await files.write(absolute, content, prefix=entries.PREFIX, attributes=metadata)
-        written.append(
-            {"name": posixpath.basename(absolute), "type": "file", "path": absolute, "metadata": metadata or None}
-        )
+        fields = {"name": posixpath.basename(absolute), "type": "file", "path": absolute}
+        written.append(fields | {"metadata": metadata} if metadata else fields)
     return json_response(written)
 
 
