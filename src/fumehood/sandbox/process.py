@@ -7,7 +7,7 @@ import os
 import time
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 
 from fumehood._util import tasks
 from fumehood.agent_client.calls import Call
@@ -188,11 +188,14 @@ class Process:
         """Whether the command has not ended yet."""
         return not self._has_ended
 
-    async def __aiter__(self) -> AsyncGenerator[Output, None]:
+    def __aiter__(self) -> AsyncGenerator[Output, None]:
+        return self._output(is_busy=True)
+
+    async def _output(self, *, is_busy: bool) -> AsyncGenerator[Output, None]:
         self._readers += 1
         try:
             while True:
-                with self._controller.busy():
+                with self._controller.busy() if is_busy else nullcontext():
                     async with self._changed:
                         await self._changed.wait_for(lambda: self._unread or self._has_ended)
                         if not self._unread:

@@ -50,6 +50,7 @@ from fumehood.server.services.sandboxes import SandboxService
 from fumehood.server.services.secrets import SecretService
 from fumehood.server.services.storage import StorageService
 from fumehood.server.services.tenants import TenantService
+from fumehood.server.services.terminals import TerminalService
 from fumehood.server.tenancy.admission import Admission
 from fumehood.server.tenancy.callers import Callers
 from fumehood.server.tenancy.metadata import MetadataStore
@@ -82,6 +83,7 @@ class Services:
         self.sandboxes = SandboxService(manager, planner)
         self.networks = NetworkService(database, manager)
         self.programs = ProgramService(manager, planner, metrics)
+        self.terminals = TerminalService(self.programs)
         self.judge = JudgeService(manager, planner, self.programs)
         self.agent = AgentService(self.programs, metrics)
         self.ports = PortService(manager, is_private=is_private)

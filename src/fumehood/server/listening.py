@@ -27,6 +27,7 @@ from fumehood.model.errors import InvalidInput, ServerUnreachable
 from fumehood.model.policy import addresses
 from fumehood.server import app, middleware
 from fumehood.server.composition import Services, open_services
+from fumehood.server.departed_clients import WebSocketProtocol
 from fumehood.server.docker import listening as docker_socket
 from fumehood.server.docker.middleware import DockerApi
 from fumehood.server.http import port_proxy
@@ -130,7 +131,7 @@ def _server(application: ASGIApp, **tls: Any) -> _Server:
     options: dict[str, Any] = {"lifespan": "off", "log_config": None, "access_log": False, "server_header": False}
     options |= {"proxy_headers": False, "timeout_keep_alive": 75, "backlog": 2048, "interface": "asgi3"}
     options |= {"ws_max_size": port_proxy.MAX_MESSAGE_BYTES, "ws_per_message_deflate": False, "ws_ping_timeout": 60}
-    return _Server(uvicorn.Config(application, http=HttpProtocol, ws="websockets-sansio", **options, **tls))
+    return _Server(uvicorn.Config(application, http=HttpProtocol, ws=WebSocketProtocol, **options, **tls))
 
 
 def _as_operator(application: ASGIApp) -> ASGIApp:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fumehood.model.errors import FumehoodError, NotFound
+from fumehood.server.departed_clients import DEPARTED
 from fumehood.server.e2b import auth, errors
-from fumehood.server.http import labs, port_proxy, responses
+from fumehood.server.http import labs, port_proxy, responses, terminals
 from fumehood.server.http.context import RequestContext
 from fumehood.server.http.routing import API
 from fumehood.server.request_log import RequestLine, RequestLog
@@ -107,6 +108,8 @@ class ApiMiddleware:
             if not (ctx.caller and ctx.caller.failure) or not (task := asyncio.current_task()) or task.uncancel():
                 raise
             await responder.fail(ctx.caller.failure)
+        except DEPARTED:
+            pass  # There is nobody to answer, and nothing has gone wrong.
         except Exception:
             await responder.fail(self.requests.crash(ctx.id), 500)
         finally:
@@ -154,7 +157,10 @@ class _Responder:
         self.error, ctx, scope = error, self._ctx, self._scope
         with suppress(OSError, RuntimeError):  # The client has disconnected, or is not reading.
             async with asyncio.timeout(_ABORT_TIMEOUT if ctx.caller and ctx.caller.failure else None):
-                if self.status is None:
+                if ctx.caller and terminals.is_session(scope):
+                    is_accepted, self.status = bool(self.status), self.status or status or responses.status_of(error)
+                    await terminals.send_error(ctx.redact, scope, self._send, error, is_accepted=is_accepted)
+                elif self.status is None:
                     if scope["e2b"]:
                         response = errors.error_response(ctx.redact, scope, error, status)
                     else:

@@ -54,8 +54,8 @@ class _WebSocketChannel(Channel):
 async def serve_tunnel(lab: Lab, socket: WebSocket, service: str, port: int, *, can_finish: bool) -> None:
     try:
         async with lab.connect(service, port) as channel:
-            await socket.accept(terminals.subprotocol(socket))
             with suppress(OSError, WebSocketDisconnect):
+                await socket.accept(terminals.subprotocol(socket))
                 await channels.splice(_WebSocketChannel(socket, can_finish=can_finish), channel)
             with suppress(OSError, WebSocketDisconnect, RuntimeError):
                 await socket.close()

@@ -11,15 +11,17 @@ from fumehood.sandbox import process
 from fumehood.sandbox.exec import program
 from fumehood.server import schemas
 from fumehood.server.http import queries
-from fumehood.server.http.dependencies import Auth, Context, OwnSandbox, Programs
+from fumehood.server.http.dependencies import Auth, Context, OwnSandbox, Programs, provide
 from fumehood.server.http.responses import SendEvent, json_lines, json_response
 from fumehood.server.http.routing import WEBSOCKET
-from fumehood.server.http.terminals import final_result, serve_terminal
+from fumehood.server.http.terminals import final_result, serve_session, serve_terminal
 from fumehood.server.routes.table import route
+from fumehood.server.services.terminals import TerminalService
 
 PROCESSES = "/sandboxes/{sandbox}/processes"
 
 Dimension = Annotated[int, Query(ge=1, le=65535)]
+Terminals = Annotated[TerminalService, provide(TerminalService)]
 
 
 @route("POST", PROCESSES, "run", ProcessInfo, status=201)
@@ -82,13 +84,19 @@ async def terminal(
     ctx: Context,
     caller: Auth,
     programs: Programs,
+    terminals: Terminals,
     socket: WebSocket,
     sandbox: OwnSandbox,
     rows: Dimension = 24,
     columns: Dimension = 80,
     command: str = program.SHELL,
+    session: str | None = None,
 ) -> None:
     command = queries.exact(socket).get("command", command)
+    if session is not None:
+        opened = await terminals.open(caller, sandbox, session, program.from_command(command), [rows, columns])
+        await serve_session(socket, sandbox, opened)
+        return
     shell = await programs.spawn(caller, sandbox, program.from_command(command), [rows, columns])
     try:
         await serve_terminal(ctx.redact, socket, sandbox, shell)

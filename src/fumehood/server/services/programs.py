@@ -5,6 +5,8 @@ import functools
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, NamedTuple
 
+import msgspec
+
 from fumehood.model import text
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import LimitExceeded
@@ -106,12 +108,19 @@ class ProgramService:
         return self.prepare(caller, request, run)
 
     async def spawn(
-        self, caller: Caller, sandbox: SandboxRecord, program: Program, tty: list[int] | None, **options: Any
+        self,
+        caller: Caller,
+        sandbox: SandboxRecord,
+        program: Program,
+        tty: list[int] | None,
+        note: Fields | None = None,
+        **options: Any,
     ) -> Process:
-        """Start a background process. `tty` is the size of its terminal, if it has one."""
+        """Start a background process. `tty` is the size of its terminal, if it has one. The agent keeps `note`."""
         caller.runs_code, controller = True, await sandbox.wake()
         self.admit(caller)
         request = controller.request(program, options | {"max_output_bytes": 0})
+        request.amend = lambda command: msgspec.structs.replace(command, note=note)
         return await sandbox.attachment(_Processes).add(lambda: process.spawn(controller, request, tty=tty))
 
     async def find_process(self, sandbox: SandboxRecord, pid: int) -> Process:
