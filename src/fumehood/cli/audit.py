@@ -14,23 +14,25 @@ from fumehood.cli import render
 from fumehood.model import checks, text
 from fumehood.model.encoding import Fields
 from fumehood.storage.audit import AuditLog
+from fumehood.storage.audit_search import AuditQuery, AuditSearch
 
 _PAGE = 1000
 _NOT_IN_SUMMARY = {"format", "number", "time", "event", "tenant", "tenant_id", "uid", "sandbox", "previous", "hash"}
-_NOT_IN_SUMMARY |= {"key", "request", "program"}
+_NOT_IN_SUMMARY |= {"key", "key_name", "sandbox_name", "request", "program"}
 
 
 def audit(arguments: argparse.Namespace) -> int:
     if arguments.verify or arguments.expect:
         return _verify(arguments)
     age = checks.optional_seconds("--since", arguments.since)
-    wanted = {name: value for name in ("event", "sandbox", "tenant") if (value := getattr(arguments, name))}
+    filters = ("search", "event", "sandbox", "key", "tenant")
+    wanted = {name: value for name in filters if (value := getattr(arguments, name))}
     since = age and time.time() - age
     limit = checks.checked("--limit", checks.integer(1, 1 << 40), arguments.limit)
     if os.environ.get("FUMEHOOD_URL"):
         found = _search_server(arguments, wanted, since)
     else:
-        found = _local_log(arguments).search(wanted, since=since)
+        found = AuditSearch(_local_log(arguments)).find(AuditQuery(**wanted, since=since), {})
     entries = list(itertools.islice(found, limit))[::-1]
     if arguments.json:
         print("".join(f"{json.dumps(each)}\n" for each in entries), end="")
@@ -57,7 +59,8 @@ def _row(entry: Fields) -> list[str]:
     if "argv" in entry:
         what = " ".join(filter(None, (entry.get("language"), shlex.join(entry["argv"]))))
     elif "method" in entry:
-        what = f"{entry['method']} {entry['path']} {entry['status']} {entry.get('cause', '')}"
+        parts = (entry.get(name) for name in ("method", "path", "file", "target", "status", "cause"))
+        what = " ".join(str(each) for each in parts if each)
     elif "host" in entry:
         what = f"{'allowed' if entry['allowed'] else 'refused'} {entry['host']} {entry['port'] or ''} {entry['reason']}"
     else:

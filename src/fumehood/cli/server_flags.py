@@ -113,7 +113,9 @@ def add_tenant_commands(parser: Parser) -> None:
 def add_audit_flags(parser: Parser) -> None:
     add = parser.add_argument
     add("--tenant", metavar="NAME")
-    add("--sandbox", metavar="ID")
+    add("--search", metavar="TEXT", help="find this in any part of an entry, in either case")
+    add("--sandbox", metavar="ID", help="a sandbox's id or name")
+    add("--key", metavar="ID", help="a key's id, or through a server its name")
     add("--event", metavar="NAME", help="such as program.started, egress or refused")
     add("--since", metavar="TIME", help="such as 2h")
     add("-n", "--limit", default="100", metavar="N", help="show the last N (default: %(default)s)")

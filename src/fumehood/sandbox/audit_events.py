@@ -86,12 +86,17 @@ class _Redactor:
         return masked if len(masked) <= most and len(value) <= max(start, _TEXT_BYTES) else f"{masked[:most]}..."
 
 
+def masked(fields: Record, network: Network | None) -> Record:
+    """Return the fields with the secrets of `network` masked."""
+    redact = _Redactor(each.value for each in (network.secrets if network else ()))
+    return {name: redact(value) for name, value in fields.items()}
+
+
 def add(log: AuditLog | None, event: str, fields: Mapping[str, Any], network: Network | None = None) -> None:
     """Write an entry if there is a log, with the secrets of `network` masked."""
     if log:
-        redact = _Redactor(each.value for each in (network.secrets if network else ()))
         # The command comes first, so that no other list can use up its allowance.
-        kept = redact({name: fields[name] for name in sorted(fields, key=lambda name: name != "argv")})
+        kept = masked({name: fields[name] for name in sorted(fields, key=lambda name: name != "argv")}, network)
         log.add(event, {name: kept[name] for name in fields})
 
 

@@ -92,7 +92,7 @@ class Services:
         self.secrets = SecretService(database, vault)
         self.capabilities = CapabilityService(tenants, planner, manager, self.programs)
         self.labs = LabService(labs, machines, planner, manager, self.programs, metrics)
-        self.audit = AuditService(audit.log_for(config.host.home))
+        self.audit = AuditService(audit.log_for(config.host.home), tenants, redact)
         self.requests = RequestLog(callers, self.audit, metrics)
         self.diagnostics = DiagnosticsService(tenants, planner, admission, manager, pools, labs, metrics)
         self.tenants = TenantService(

@@ -4,7 +4,9 @@ import logging
 import time
 from typing import NamedTuple
 
+from fumehood.model.encoding import Fields
 from fumehood.model.errors import FumehoodError
+from fumehood.sandbox import audit_events
 from fumehood.server.metrics import Metrics, error_type
 from fumehood.server.services.audit import AuditService
 from fumehood.server.tenancy.callers import Caller, Callers
@@ -43,6 +45,8 @@ class RequestLog:
         method, route = request.method, request.route
         fields = {"method": method, "path": request.path[:300], "status": status}
         fields |= caller.audit_fields if caller else {}
+        if caller and caller.changes_files and status is None and not error:
+            error = FumehoodError("the server stopped before the request was finished")
         if error:
             fields |= {"error": error_type(error), "cause": error.cause.partition("\n")[0][:300]}
             self._metrics.failures.labels(error_type(error)).inc()
@@ -50,6 +54,10 @@ class RequestLog:
         attributed = {**(audit.actor.get() or {}), **fields, "address": request.address}
         _log.info("request", extra={"fields": attributed | {"seconds": round(now - request.started, 4)}})
         if status in _REFUSALS:
-            self._audit.record_refusal(caller, attributed)
-        elif caller and method != "GET" and not error and status != 405:
-            self._audit.record_change(caller, fields)
+            self._audit.record_refusal(caller, _with_files(attributed, caller))
+        elif caller and method != "GET" and (not error or caller.changes_files) and status != 405:
+            self._audit.record_change(caller, _with_files(fields, caller))
+
+
+def _with_files(fields: Fields, caller: Caller | None) -> Fields:
+    return audit_events.masked(fields | caller.audit_files, caller.audit_network) if caller else fields

@@ -10,7 +10,7 @@ import json
 import os
 import re
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,7 +24,8 @@ FILE_BYTES = 16 << 20
 
 _NO_HASH = "0" * 64
 _LINE = re.compile(rb'(\{.*), "hash": "([0-9a-f]{64})"\}\n', re.DOTALL)
-_MAX_LINE = 1 << 20
+_START = re.compile(rb'\{"format": \d+, "number": (\d+), "time": ([^,]+),')
+_MAX_LINE, _BLOCK = 1 << 20, 256 << 10
 
 # The caller. On a server, this has the tenant, the key and the request.
 actor: contextvars.ContextVar[Mapping[str, Any] | None] = contextvars.ContextVar("actor", default=None)
@@ -66,14 +67,14 @@ class AuditLog:
     def _file_for(self, number: int) -> Path:
         return self._directory / f"{number:012}.jsonl"
 
-    def _files(self) -> list[Path]:
+    def files(self) -> list[Path]:
         return sorted(self._directory.glob("[0-9]" * 12 + ".jsonl"))
 
     def _end(self) -> tuple[Path, int, int, str]:
         with suppress(FileNotFoundError):
             if self._cached_end and self._cached_end[0].stat().st_size == self._cached_end[1] < FILE_BYTES:
                 return self._cached_end
-        for path in reversed(self._files()):
+        for path in reversed(self.files()):
             with path.open("r+b") as file:
                 start = file.seek(max(0, file.seek(0, os.SEEK_END) - 2 * _MAX_LINE))
                 complete = (tail := file.read())[: tail.rfind(b"\n") + 1]
@@ -92,27 +93,41 @@ class AuditLog:
         return self._file_for(1), 0, 0, _NO_HASH
 
     def search(
-        self, wanted: Mapping[str, object], *, since: float | None = None, before: int | None = None
+        self,
+        wanted: Mapping[str, object],
+        *,
+        since: float | None = None,
+        until: float | None = None,
+        before: int | None = None,
+        only: Sequence[Callable[[bytes], bool]] = (),
     ) -> Iterator[Record]:
-        """Yield the entries with the `wanted` fields, newest first, back to a time and below a number."""
+        """Yield the entries with the `wanted` fields, newest first, between two times and below a number.
+
+        A line is parsed only if it passes each test in `only`.
+        """
         fragments = [json.dumps({name: value})[1:-1].encode() for name, value in wanted.items()]
-        for path in reversed(self._files()):
+        for path in reversed(self.files()):
             if before is not None and int(path.stem) >= before:
                 continue
-            for line in reversed(path.read_bytes().splitlines()):
-                with suppress(ValueError, KeyError, TypeError, AttributeError):  # `verify` reports a damaged line.
-                    if all(each in line for each in fragments):
-                        entry = json.loads(line)
-                        if since is not None and entry["time"] < since:
-                            return
-                        is_wanted = all(entry.get(name) == value for name, value in wanted.items())
-                        if is_wanted and (before is None or entry["number"] < before):
-                            yield entry
+            for line in _lines_backwards(path):
+                try:
+                    if not all(each in line for each in fragments) or not (start := _START.match(line)):
+                        continue
+                    number, when = int(start[1]), float(start[2])
+                    if since is not None and when < since:
+                        return
+                    if (before is not None and number >= before) or (until is not None and when > until):
+                        continue
+                    entry = json.loads(line) if all(test(line) for test in only) else None
+                except ValueError:  # `verify` reports a damaged line.
+                    continue
+                if entry and all(entry.get(name) == value for name, value in wanted.items()):
+                    yield entry
 
     def verify(self, expected: str | None = None) -> Verification:
         """Check the hash chain. Only with an `expected` hash from earlier can the loss of the latest entries show."""
         count, first, previous, fault = 0, None, None, None
-        files = self._files()
+        files = self.files()
         for path in files:
             with path.open("rb") as lines:
                 for at, line in enumerate(lines, 1):
@@ -124,6 +139,19 @@ class AuditLog:
                     count, first, previous = count + 1, first or entry["number"], entry["hash"]
                     expected = None if expected == previous else expected
         return Verification(count, first, previous, expected and f"no entry has the hash {expected}")
+
+
+def _lines_backwards(path: Path) -> Iterator[bytes]:
+    """Yield a file's lines from the last, with one block in memory and no descriptor open in between."""
+    with suppress(FileNotFoundError):  # The operator may archive a file at any time.
+        end, rest = path.stat().st_size, b""
+        while end:
+            with path.open("rb") as file:
+                start = file.seek(max(0, end - _BLOCK))
+                rest, *lines = (file.read(end - start) + rest).split(b"\n")
+            end = start
+            yield from reversed(lines)
+        yield rest
 
 
 def _checked(line: bytes, previous: str | None) -> tuple[Record, str | None]:

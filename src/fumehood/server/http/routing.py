@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from starlette.requests import HTTPConnection
 
+from fumehood.server.http import queries
 from fumehood.server.tenancy.callers import Caller
 from fumehood.server.tenancy.tenants import Scope
 
@@ -21,7 +22,7 @@ class Route:
     """One route. `returns`, `status` and `takes_bytes` describe it in the OpenAPI document.
 
     A handler that returns None answers 204. A route that `only_reads` or `runs_code` gets no "request" entry in the
-    audit log, even if it is a POST.
+    audit log, even if it is a POST. One that `changes_files` gets an entry even if it fails.
     """
 
     method: str
@@ -33,9 +34,13 @@ class Route:
     takes_bytes: bool = False
     only_reads: bool = False
     runs_code: bool = False
+    changes_files: bool = False
 
     async def guard(self, connection: HTTPConnection) -> None:
         caller: Caller = connection.scope["context"].caller
+        caller.changes_files = self.changes_files
+        if "/files" in self.path and (file := queries.exact(connection).get("path")):
+            caller.audit_files["file"] = file
         caller.require(self.scope)
         caller.only_reads, caller.runs_code = self.only_reads, self.runs_code
 

@@ -164,8 +164,8 @@ class Lab:
         """Log, audit and save the current state, whether or not the result is awaited."""
         reason = self.meta.reason if self.state == "ending" else None
         self.add_event(f"{self.state}: {reason}" if reason else self.state)
-        fields = {"recipe": self.blueprint.name, "digest": self.blueprint.digest}
-        fields |= {"intent": self.meta.intent} if self.state == "requested" else {}
+        fields: Record = {"recipe": self.blueprint.name, "digest": self.blueprint.digest}
+        fields |= {"intent": self.meta.intent, "name": self.meta.name} if self.state == "requested" else {}
         fields |= {"reason": reason.partition("\n")[0]} if reason else {}
         self.record(f"lab.{self.state}", fields)
         return self._save(self)

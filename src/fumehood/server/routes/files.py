@@ -9,7 +9,7 @@ from fumehood.model.values import FileInfo
 from fumehood.sandbox.files import Files, resolve
 from fumehood.server import schemas
 from fumehood.server.http import responses
-from fumehood.server.http.dependencies import Context, OwnSandbox
+from fumehood.server.http.dependencies import Auth, Context, OwnSandbox
 from fumehood.server.http.queries import FilePath, PathOrDot
 from fumehood.server.http.responses import json_response
 from fumehood.server.routes.table import route
@@ -31,7 +31,7 @@ async def read_file(ctx: Context, sandbox: OwnSandbox, path: FilePath) -> Respon
     return responses.Stream(produce, "application/octet-stream")
 
 
-@route("PUT", FILES, "run", takes_bytes=True)
+@route("PUT", FILES, "run", takes_bytes=True, changes_files=True)
 async def write_file(
     ctx: Context,
     request: Request,
@@ -47,7 +47,7 @@ async def write_file(
         await files.write(absolute, request.stream(), mode=int(mode, 8) if mode else None, append=append)
 
 
-@route("DELETE", FILES, "run")
+@route("DELETE", FILES, "run", changes_files=True)
 async def remove_file(sandbox: OwnSandbox, path: FilePath, recursive: bool = False) -> None:
     await Files(await sandbox.wake()).remove(path, recursive=recursive)
 
@@ -63,11 +63,13 @@ async def stat_file(sandbox: OwnSandbox, path: FilePath, follow_links: bool = Fa
     return json_response(await Files(await sandbox.wake()).stat(path, follow_links=follow_links))
 
 
-@route("POST", f"{FILES}/mkdir", "run")
-async def make_directory(sandbox: OwnSandbox, body: schemas.PathIn) -> None:
+@route("POST", f"{FILES}/mkdir", "run", changes_files=True)
+async def make_directory(caller: Auth, sandbox: OwnSandbox, body: schemas.PathIn) -> None:
+    caller.audit_files["file"] = body.path
     await Files(await sandbox.wake()).mkdir(body.path)
 
 
-@route("POST", f"{FILES}/move", "run")
-async def move_file(sandbox: OwnSandbox, body: schemas.MoveIn) -> None:
+@route("POST", f"{FILES}/move", "run", changes_files=True)
+async def move_file(caller: Auth, sandbox: OwnSandbox, body: schemas.MoveIn) -> None:
+    caller.audit_files |= {"file": body.path, "target": body.target}
     await Files(await sandbox.wake()).move(body.path, body.target)

@@ -1,23 +1,28 @@
 """Which requests the audit log records, and who may read it."""
 
+import dataclasses
 import itertools
+from collections.abc import AsyncIterator, Iterator
 
 from fumehood._util import tasks
 from fumehood.model.encoding import Fields
 from fumehood.sandbox import audit_events
 from fumehood.sandbox.audit_events import RateLimitedAudit
 from fumehood.server.tenancy.callers import Caller
-from fumehood.server.tenancy.tenants import Tenant
+from fumehood.server.tenancy.tenants import Redact, Tenant, Tenants
 from fumehood.storage import audit
+from fumehood.storage.audit_search import AuditQuery, AuditSearch
+
+_BATCH = 200
 
 
 class AuditService:
-    def __init__(self, log: audit.AuditLog) -> None:
-        self._log = log
+    def __init__(self, log: audit.AuditLog, tenants: Tenants, redact: Redact) -> None:
+        self._log, self._tenants, self._search = log, tenants, AuditSearch(log, redact)
         self._refusals: dict[Tenant | None, RateLimitedAudit] = {}
 
     def record_change(self, caller: Caller, fields: Fields) -> None:
-        """Record a successful request, unless it only read something, or ran code, which has its own entries."""
+        """Record a change, unless the request only read something, or ran code, which has its own entries."""
         if not caller.runs_code and not caller.only_reads:
             audit_events.try_add(self._log, "request", fields)
 
@@ -31,15 +36,24 @@ class AuditService:
         for refusals in self._refusals.values():
             refusals.flush()
 
-    async def search(
-        self, caller: Caller, filters: Fields, limit: int, since: float | None = None, before: int | None = None
-    ) -> list[Fields]:
+    async def search(self, caller: Caller, query: AuditQuery, limit: int) -> list[Fields]:
         """Return matching entries, newest first. Only an admin sees those of other tenants."""
-        filters = filters | {"tenant_id": None if "admin" in caller.scopes else caller.tenant.id}
-        wanted = {name: value for name, value in filters.items() if value}
-        found = self._log.search(wanted, since=since, before=before)
-        async with caller.tenant.search_lock:
-            return await tasks.in_thread(lambda: list(itertools.islice(found, limit)))
+        return await _take(caller, self._find(caller, query), limit)
+
+    async def export(self, caller: Caller, query: AuditQuery) -> AsyncIterator[list[Fields]]:
+        """Yield all that `search` would find, in batches. A slow reader does not hold up the tenant's searches."""
+        found = self._find(caller, query)
+        while batch := await _take(caller, found, _BATCH):
+            yield batch
+
+    def _find(self, caller: Caller, query: AuditQuery) -> Iterator[Fields]:
+        tenant_id = None if "admin" in caller.scopes else caller.tenant.id
+        return self._search.find(dataclasses.replace(query, tenant_id=tenant_id), self._tenants.key_names())
 
     async def verify(self, expected: str | None) -> audit.Verification:
         return await tasks.in_thread(self._log.verify, expected)
+
+
+async def _take(caller: Caller, found: Iterator[Fields], count: int) -> list[Fields]:
+    async with caller.tenant.search_lock:
+        return await tasks.in_thread(lambda: list(itertools.islice(found, count)))

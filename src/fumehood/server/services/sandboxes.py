@@ -34,6 +34,7 @@ class SandboxService:
         if sandbox is None or sandbox.tenant is not caller.tenant or sandbox.is_deleted or sandbox.meta.is_hidden:
             raise NotFound(f"there is no sandbox {reference!r:.80}", "`fumehood ls` lists the sandboxes.")
         caller.audit_fields["sandbox"] = sandbox.id
+        caller.audit_network = None if sandbox.gone else sandbox.controller.options.network
         return sandbox
 
     def all(self, caller: Caller) -> list[SandboxRecord]:
@@ -94,6 +95,8 @@ class SandboxService:
         else:
             sandbox = await manager.start_from_snapshot(tenant, options, meta, snapshot)
         caller.audit_fields["sandbox"] = sandbox.id
+        if meta.name and not meta.durable:  # It has no `sandbox.created` entry to give its name.
+            caller.audit_fields["sandbox_name"] = meta.name
         return sandbox
 
     async def fork(self, sandbox: SandboxRecord, count: int) -> list[SandboxRecord]:

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 
 from fumehood.model import text
 from fumehood.model.errors import AccessDenied, FumehoodError, NotFound, QuotaExceeded, retry_in
+from fumehood.model.policy import Network
 from fumehood.server.tenancy.tenants import SCOPES, BadKey, Key, Scope, Tenant, Tenants, invalid_key
 
 MAX_OPEN_REQUESTS = 1024
@@ -25,6 +26,9 @@ class Caller:
         self.scopes = anonymous_scopes or self.scopes
         self.logins: dict[str, tuple[str, str, bool]] = {}  # The credentials that it brought for registries.
         self.audit_fields: dict[str, str] = {}  # Which sandbox or capability the request is about.
+        self.audit_files: dict[str, object] = {}  # Its `file` and `target`, which the server's own log leaves out.
+        self.audit_network: Network | None = None  # That sandbox's, whose secrets are masked.
+        self.changes_files = False  # If so, it is audited even when it fails.
         # These decide whether the request is audited, and whether it is aborted when the CPU quota runs out.
         self.runs_code = self.starts_sandbox = self.only_reads = False
         self.failure: FumehoodError | None = None

@@ -205,6 +205,9 @@ class Tenants:
     def key_with_id(self, key_id: str) -> Key | None:
         return next((key for key in self._keys.values() if key.id == key_id), None)
 
+    def key_names(self) -> dict[str, str]:
+        return {key.id: key.name for key in self._keys.values()}
+
     def keys_of(self, tenant: Tenant) -> list[Key]:
         return sorted((key for key in self._keys.values() if key.tenant_id == tenant.id), key=lambda key: key.created)
 

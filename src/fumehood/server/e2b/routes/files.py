@@ -16,7 +16,7 @@ from fumehood.server.e2b.routes.table import CurrentSession, route
 from fumehood.server.e2b.session import Session
 from fumehood.server.e2b.watchers import Watcher, Watchers
 from fumehood.server.http import responses
-from fumehood.server.http.dependencies import Context
+from fumehood.server.http.dependencies import Auth, Context
 from fumehood.server.http.queries import PathOrEmpty
 from fumehood.server.http.responses import SendEvent, json_response
 
@@ -60,15 +60,18 @@ async def read(ctx: Context, session: CurrentSession, path: PathOrEmpty) -> Resp
     return responses.Stream(produce, "application/octet-stream")
 
 
-@route("POST", "/files", "run")
-async def write(ctx: Context, session: CurrentSession, request: Request, path: PathOrEmpty) -> Response:
+@route("POST", "/files", "run", changes_files=True)
+async def write(ctx: Context, caller: Auth, session: CurrentSession, request: Request, path: PathOrEmpty) -> Response:
     """Write the uploaded files. With `path` there must be only one, so a signed URL writes only what was signed."""
     ctx.stream_body(session.controller.options.disk_mib << 20)
     metadata = {name[len(_METADATA) :]: value for name, value in request.headers.items() if name.startswith(_METADATA)}
     written: list[object] = []
+    names: list[str] = []
     async for name, content in uploads.files_in(request):
         if not (path or name) or (path and written) or len(written) >= MAX_ENTRIES:
             raise InvalidInput("a file has no path of its own, or there are too many", "Name each in its `filename`.")
+        names.append(path or name)
+        caller.audit_files |= {"file": names[-1]} | ({"files": names} if written else {})
         absolute = await session.path(path or name)
         async with session.files() as files:
             await files.write(absolute, content, prefix=entries.PREFIX, attributes=metadata)
@@ -96,8 +99,9 @@ async def list_directory(session: CurrentSession, body: ListDir) -> Response:
     return json_response({"entries": list(map(entries.for_envd, found))})
 
 
-@route("POST", f"{SERVICE}/MakeDir", "run")
-async def make_directory(session: CurrentSession, body: AtPath) -> Response:
+@route("POST", f"{SERVICE}/MakeDir", "run", changes_files=True)
+async def make_directory(caller: Auth, session: CurrentSession, body: AtPath) -> Response:
+    caller.audit_files["file"] = body.path
     path = await session.path(body.path)
     async with session.files() as files:
         if (existing := await entries.find(files, path)) and existing.is_directory:
@@ -106,16 +110,18 @@ async def make_directory(session: CurrentSession, body: AtPath) -> Response:
         return await _entry(files, path)
 
 
-@route("POST", f"{SERVICE}/Move", "run")
-async def move(session: CurrentSession, body: Move) -> Response:
+@route("POST", f"{SERVICE}/Move", "run", changes_files=True)
+async def move(caller: Auth, session: CurrentSession, body: Move) -> Response:
+    caller.audit_files |= {"file": body.source, "target": body.destination}
     source, target = await session.path(body.source), await session.path(body.destination)
     async with session.files() as files:
         await files.move(source, target)
         return await _entry(files, target)
 
 
-@route("POST", f"{SERVICE}/Remove", "run")
-async def remove(session: CurrentSession, body: AtPath) -> Response:
+@route("POST", f"{SERVICE}/Remove", "run", changes_files=True)
+async def remove(caller: Auth, session: CurrentSession, body: AtPath) -> Response:
+    caller.audit_files["file"] = body.path
     if not body.path:
         raise InvalidInput("there is no path", "Give the path to remove.")
     path = await session.path(body.path)
