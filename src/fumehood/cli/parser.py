@@ -52,6 +52,7 @@ def build(*, only_run: bool = False) -> tuple[Parser, dict[str, Parser]]:
     create = command("create", "make a sandbox that outlives the command, and print its id", "sandboxes")
     server_flags.add_create_flags(create)
     _add_sandbox_flags(create, is_local=False)
+    create.add_argument("--ask", action="store_true", help="hold each connection that no rule covers for an answer")
     server_flags.add_exec_flags(execute := command("exec", "run a command in a sandbox", "sandboxes"))
     _add_environment_flags(execute)
     server_flags.add_sandbox_commands(parser)

@@ -13,10 +13,12 @@ from fumehood._util.portal import Call
 from fumehood.cli import network, ports, render, run, session
 from fumehood.cli.connection import for_each, request, with_server
 from fumehood.client.remote import Remote
+from fumehood.client.requests import ask_on_server
 from fumehood.client.transport import segment
 from fumehood.config.arguments import LiveArguments
 from fumehood.model import encoding, text
 from fumehood.model.errors import FumehoodError, InvalidInput
+from fumehood.model.policy import Ask
 from fumehood.model.result import Result
 from fumehood.model.values import SandboxInfo
 from fumehood.sandbox.exec import program, runner
@@ -26,15 +28,16 @@ def _labels(assignments: list[str]) -> dict[str, str | None]:
     return {name: value if equals else None for name, equals, value in (each.partition("=") for each in assignments)}
 
 
-def live_options(arguments: argparse.Namespace) -> encoding.Fields:
+def live_options(arguments: argparse.Namespace, ask: Ask | None = None) -> encoding.Fields:
     arguments.env, arguments.mounts = run.variables(arguments.env, "--env"), run.mounts(arguments) or None
-    arguments.network = network.from_flags(arguments)
+    arguments.network = network.from_flags(arguments, ask)
     arguments.image = run.with_packages(config.from_flags(vars(arguments)).options, arguments, None).image
     return {name: value for name, value in vars(arguments).items() if name in LiveArguments.__optional_keys__}
 
 
 def create(arguments: argparse.Namespace) -> None:
-    given = live_options(arguments) | {"snapshot": arguments.snapshot, "wake": arguments.wake}
+    given = live_options(arguments, ask_on_server if arguments.ask else None)
+    given |= {"snapshot": arguments.snapshot, "wake": arguments.wake}
     labels = {name: value or "" for name, value in _labels(arguments.label).items()}
     if arguments.ensure and not arguments.name:
         raise InvalidInput("--ensure needs a name", "Add --name NAME.")
@@ -45,6 +48,8 @@ def create(arguments: argparse.Namespace) -> None:
 
     list(map(network.parse_publish, arguments.publish))  # Refuse a bad one before the sandbox exists.
     made = with_server(arguments, work)
+    if arguments.ask and made.get("ask"):
+        render.warn("answer its connections in the server's console, or at /api/v1/connection-requests")
     if arguments.publish:
         try:
             render.warn(ports.describe(ports.in_the_background(arguments, made["id"], arguments.publish)))

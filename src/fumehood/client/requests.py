@@ -7,7 +7,7 @@ from fumehood.config.options import OPTIONS, SandboxOptions
 from fumehood.model import encoding
 from fumehood.model.errors import Unsupported
 from fumehood.model.image_spec import Image
-from fumehood.model.policy import Network, Secret
+from fumehood.model.policy import Answer, ConnectionRequest, Network, Secret
 from fumehood.model.values import Volume
 
 
@@ -18,11 +18,18 @@ class StoredSecret(Secret):
     name: str = ""
 
 
+def ask_on_server(request: ConnectionRequest) -> Answer:
+    """The `ask` that makes a server hold a connection for an answer over HTTP. Anywhere else, it refuses."""
+    return "deny"
+
+
 def network_fields(network: Network | None) -> encoding.Fields | None:
-    if network and network.ask:
-        raise Unsupported("a server cannot ask its client about a connection", "Allow the hosts by name.")
+    if network and network.ask and network.ask is not ask_on_server:
+        hint = "Allow the hosts by name, or use `fumehood create --ask`, and answer in the server's console."
+        raise Unsupported("a server cannot ask its client about a connection", hint)
     if network and (fields := encoding.network_fields(network, with_values=True)):
         pairs = zip(network.secrets, fields["secrets"], strict=True)
+        fields |= {"ask": True} if network.ask else {}  # An older server does not know this field.
         return fields | {
             "secrets": [each.name if isinstance(each, StoredSecret) else encoded for each, encoded in pairs]
         }

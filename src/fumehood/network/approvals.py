@@ -1,8 +1,11 @@
 """Asks a policy's `ask` callback about the connections that no rule covers."""
 
 import asyncio
+import functools
 import inspect
 import time
+from abc import ABC, abstractmethod
+from contextlib import nullcontext
 
 from fumehood._util import progress, tasks
 from fumehood.model.policy import Answer, Ask, ConnectionRequest
@@ -13,13 +16,37 @@ _MAX_WAITING = 8
 _REMEMBER_REFUSAL = 30.0  # A program that tries again at once must not bring the same question back.
 
 
-class Approvals:
-    """One question is open at a time. Connections to the same host and port share its answer."""
+class SharedAsk(ABC):
+    """A server's `ask`. Forks share it, so it is told which sandbox asks, and it takes many questions at once."""
 
-    def __init__(self, ask: Ask) -> None:
-        self._ask, self._turn = ask, asyncio.Lock()
+    @abstractmethod
+    async def __call__(self, request: ConnectionRequest, sandbox: str = "") -> Answer: ...
+
+    @abstractmethod
+    def may_grant(self, rule: str) -> bool:
+        """Return whether the operator lets an answer grant this rule."""
+
+    @abstractmethod
+    def withdraw(self, sandbox: str) -> None:
+        """Refuse the sandbox's open questions."""
+
+
+class Approvals:
+    """A caller's `ask` has one question open at a time. Connections to the same host and port share its answer."""
+
+    def __init__(self, ask: Ask, sandbox: str = "") -> None:
+        self._shared, self._sandbox = ask if isinstance(ask, SharedAsk) else None, sandbox
+        self._ask = functools.partial(self._shared.__call__, sandbox=sandbox) if self._shared else ask
+        self._turn = nullcontext() if self._shared else asyncio.Lock()
         self._waiting: dict[tuple[str, int], asyncio.Future[Answer]] = {}
         self._refused_at: dict[tuple[str, int], float] = {}
+
+    def may_grant(self, rule: str) -> bool:
+        return not self._shared or self._shared.may_grant(rule)
+
+    def withdraw(self) -> None:
+        if self._shared:
+            self._shared.withdraw(self._sandbox)
 
     async def decide(self, request: ConnectionRequest) -> Answer:
         key, now = (request.host, request.port), time.monotonic()

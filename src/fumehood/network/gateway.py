@@ -101,7 +101,9 @@ class Gateway:
             from fumehood.network import authority  # This import is slow.
 
             self.authority = await authority.ensure(self._store)
-        self.network, self._approvals = network, Approvals(network.ask) if network.ask else None
+        if self._approvals:
+            self._approvals.withdraw()
+        self.network, self._approvals = network, Approvals(network.ask, self._log.sandbox) if network.ask else None
         self._set_rules(())
         self.masked |= {value.encode() for secret in network.secrets for value in secret._hidden}
         self._outward.bytes_per_second = self._inward.bytes_per_second = network.max_bytes_per_second
@@ -169,10 +171,12 @@ class Gateway:
             return
         if not (verdict := self._verdict(link, self.askable)).allowed:
             raise Refused(verdict)
+        if not approvals.may_grant(rule := addresses.with_port(link.host, link.port)):
+            raise Refused(Verdict(None, f"the operator does not let a sandbox reach {rule}"))
         answer = await approvals.decide(ConnectionRequest(host=str(link.host), port=link.port))
         if answer == "deny" or approvals is not self._approvals:
             raise Refused(Verdict(None, "no rule allows it, and it was not approved"))
-        if (rule := addresses.with_port(link.host, link.port)) not in self._granted and answer == "always":
+        if rule not in self._granted and answer == "always":
             self._set_rules([*self._granted, rule])
         link.granted = rule
 

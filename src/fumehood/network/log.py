@@ -59,7 +59,7 @@ class Log:
     """The most recent entries. The logger and `on_end` receive every entry when its connection ends."""
 
     def __init__(self, sandbox: str, on_end: Callable[[ConnectionInfo], None] = lambda info: None) -> None:
-        self._sandbox, self._on_end = sandbox, on_end
+        self.sandbox, self._on_end = sandbox, on_end
         self._entries: deque[Entry] = deque(maxlen=MAX_ENTRIES)
         self.count = 0
 
@@ -73,7 +73,7 @@ class Log:
 
     def _ended(self, info: ConnectionInfo) -> None:
         if logger.isEnabledFor(logging.INFO):
-            logger.info("%s", describe(info), extra={"connection": info, "sandbox": self._sandbox})
+            logger.info("%s", describe(info), extra={"connection": info, "sandbox": self.sandbox})
         self._on_end(info)
 
     def since(self, count: int) -> Iterator[ConnectionInfo]:

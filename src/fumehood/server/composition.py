@@ -39,6 +39,7 @@ from fumehood.server.sandboxes.pools import PoolManager
 from fumehood.server.services.agent import AgentService
 from fumehood.server.services.audit import AuditService
 from fumehood.server.services.capabilities import CapabilityService
+from fumehood.server.services.connection_requests import ConnectionRequestService
 from fumehood.server.services.diagnostics import DiagnosticsService
 from fumehood.server.services.images import ImageService
 from fumehood.server.services.judge import JudgeService
@@ -82,6 +83,7 @@ class Services:
 
         self.sandboxes = SandboxService(manager, planner)
         self.networks = NetworkService(database, manager)
+        self.connection_requests = ConnectionRequestService(manager, planner)
         self.programs = ProgramService(manager, planner, metrics)
         self.terminals = TerminalService(self.programs)
         self.judge = JudgeService(manager, planner, self.programs)

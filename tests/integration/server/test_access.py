@@ -62,6 +62,7 @@ def test_every_route_refuses_a_missing_revoked_underscoped_or_foreign_key(server
         "port": "80",
         "lab": "hers",
         "number": "1",
+        "id": "1",
         "capability": f"{alice.name}:hers",
     }
     nobodys = hers | {

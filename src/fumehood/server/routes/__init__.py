@@ -4,6 +4,7 @@ from fumehood.server.routes import (
     access,
     builds,
     capabilities,
+    connection_requests,
     files,
     judge,
     labs,
@@ -17,4 +18,4 @@ from fumehood.server.routes import (
 from fumehood.server.routes.table import ROUTES
 
 __all__ = ["ROUTES", "access", "capabilities", "files", "labs", "operations", "processes", "programs"]
-__all__ += ["builds", "judge", "networks", "sandboxes", "stored"]
+__all__ += ["builds", "connection_requests", "judge", "networks", "sandboxes", "stored"]

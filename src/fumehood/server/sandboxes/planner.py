@@ -16,6 +16,7 @@ from fumehood.model.values import Mount, Volume
 from fumehood.network import names
 from fumehood.sandbox.lifecycle.detached import DetachedController
 from fumehood.sandbox.lifecycle.plan import LIVE, Plan
+from fumehood.server.sandboxes.questions import Question, ServerAsk, ask_of
 from fumehood.server.schemas import LiveOptionsIn, NetworkIn, RecipeIn
 from fumehood.server.tenancy.callers import Caller
 from fumehood.server.tenancy.networks import find_network
@@ -26,6 +27,7 @@ _WEAK = ("emulated", "process")
 _MAX_ENV_BYTES = 1 << 20
 _MIN_DISK_MIB = 16
 _HEADERS = "stamps"  # The stored key for the headers that E2B's network rules add.
+_GRANTED = "granted"  # The stored key for the rules that an answer of "always" has granted.
 
 
 class Planner:
@@ -33,6 +35,7 @@ class Planner:
         self.config, self.defaults = config, config.options
         self.operator = dataclasses.replace(context, tenancy=Tenancy(None, is_operator=True))
         self.offered: list[Declaration] = []  # The backends that tenants may use. The first is the default.
+        self.questions: dict[str, Question] = {}  # The connections that wait for an answer, oldest first.
 
     def choose_backends(self) -> None:
         self.offered = [
@@ -71,11 +74,13 @@ class Planner:
             return context
         return dataclasses.replace(context, tenancy=dataclasses.replace(caller.tenant.tenancy, logins=caller.logins))
 
-    def options(self, tenant: Tenant, given: Mapping[str, Any], *, is_operator: bool = False) -> SandboxOptions:
+    def options(
+        self, tenant: Tenant, given: Mapping[str, Any], *, is_operator: bool = False, may_ask: bool = False
+    ) -> SandboxOptions:
         """Check the options in `given`, which are fields of `LiveOptionsIn`, and put them over the defaults."""
         if sum(len(name) + len(value) for name, value in given.get("env", {}).items()) > _MAX_ENV_BYTES:
             raise LimitExceeded(f"env is over {text.format_size(_MAX_ENV_BYTES)}", "Pass large values as files.")
-        options = self.admitted_options(tenant, given, is_operator=is_operator)
+        options = self.admitted_options(tenant, given, is_operator=is_operator, may_ask=may_ask)
         if is_operator:
             return options
         if "disk_mib" not in given and (limit := self.max_disk_mib(tenant)):  # `@docker` has a larger default.
@@ -84,12 +89,12 @@ class Planner:
         return options
 
     def admitted_options(
-        self, tenant: Tenant, given: Mapping[str, Any], *, is_operator: bool = False
+        self, tenant: Tenant, given: Mapping[str, Any], *, is_operator: bool = False, may_ask: bool = False
     ) -> SandboxOptions:
         """Return the options of something that was admitted earlier, whatever the tenant's quotas are now."""
         values = dict(given)
         if "network" in values:
-            values["network"] = self.network(tenant, values["network"], is_operator=is_operator)
+            values["network"] = self.network(tenant, values["network"], is_operator=is_operator, may_ask=may_ask)
         if isinstance(values.get("image"), RecipeIn):
             values["image"] = self.recipe(tenant, values["image"], is_operator=is_operator)
         if "join" in values:
@@ -109,12 +114,18 @@ class Planner:
         if (limit := self.max_disk_mib(tenant)) and disk_mib > limit:
             raise LimitExceeded(f"disk_mib is at most {limit} for this tenant", "Ask for less, or for a larger quota.")
 
-    def network(self, tenant: Tenant, given: NetworkIn, *, is_operator: bool = False) -> Network:
+    def network(self, tenant: Tenant, given: NetworkIn, *, is_operator: bool = False, may_ask: bool = False) -> Network:
+        if given.ask and not may_ask:
+            cause = "ask is only for a long-lived sandbox, since nobody could answer for a one-shot run or a build"
+            raise Unsupported(cause, "Allow the hosts by name, or create a sandbox.")
+        if given.ask and self.operator.placer:
+            raise Unsupported("ask does not work on a server that uses a Ray cluster", "Allow the hosts by name.")
+        ask = ServerAsk(self.questions, None if is_operator else self.config.server.tenant_allow) if given.ask else None
         secrets = [
             find_secret(tenant, each) if isinstance(each, str) else Secret(each.env, each.value, each.hosts)
             for each in given.secrets
         ]
-        network = Network(secrets=secrets, **given.model_dump(exclude={"secrets"}))
+        network = Network(secrets=secrets, ask=ask, **given.model_dump(exclude={"secrets", "ask"}))
         return network if is_operator else self.restrict(network)
 
     def restrict(self, network: Network) -> Network:
@@ -155,10 +166,14 @@ class Planner:
 
     def restored(self, tenant: Tenant, fields: encoding.Fields, *, is_operator: bool) -> SandboxOptions:
         """Rebuild options from `stored_options`, dropping a network that the operator no longer allows."""
-        given = LiveOptionsIn(**{name: value for name, value in fields.items() if name != _HEADERS}).given()
+        given = LiveOptionsIn(
+            **{name: value for name, value in fields.items() if name not in (_HEADERS, _GRANTED)}
+        ).given()
         given["join"] = [each for each in given.get("join", ()) if each.network in tenant.networks]
         try:
-            options = self.admitted_options(tenant, given, is_operator=is_operator)
+            options = self.admitted_options(tenant, given, is_operator=is_operator, may_ask=True)
+            if ask := ask_of(options.network):
+                ask.granted |= fields.get(_GRANTED, {})
             if (network := options.network) and (
                 headers := [HeaderSecret(**each) for each in fields.get(_HEADERS, ())]
             ):
@@ -185,6 +200,8 @@ def stored_options(controller: DetachedController) -> encoding.Fields:
     memberships = controller.member.memberships if controller.member else ()
     fields["join"] = [{"network": each.network, "aliases": list(each.aliases)} for each in memberships]
     fields["network"] = encoding.network_fields(options.network, with_values=True)
+    if ask := ask_of(options.network):
+        fields["network"]["ask"], fields[_GRANTED] = True, {controller.id: list(ask.granted.get(controller.id, ()))}
     if headers := [
         each for each in (options.network.secrets if options.network else ()) if isinstance(each, HeaderSecret)
     ]:

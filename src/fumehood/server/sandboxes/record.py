@@ -15,6 +15,7 @@ from fumehood.model.errors import SandboxGone
 from fumehood.sandbox.lifecycle.attach import LocalGuest
 from fumehood.sandbox.lifecycle.detached import DetachedController
 from fumehood.server.sandboxes.planner import stored_options
+from fumehood.server.sandboxes.questions import ask_of
 from fumehood.server.tenancy.admission import Claim, Reservation
 from fumehood.server.tenancy.tenants import Redact, Tenant
 
@@ -160,6 +161,7 @@ class SandboxRecord:
         fields = {"id": self.id, "name": meta.name, "labels": meta.labels, "status": self.status, **meta.shape}
         fields |= {"reason": gone and self._owner.redact(gone.cause), "created": meta.created, "wake": meta.wake}
         fields["network"] = controller and encoding.network_fields(controller.options.network, with_values=False)
+        fields["ask"] = bool(controller and ask_of(controller.options.network))
         return fields | {"expires": controller and controller.expiry.deadline, "revision": self.revision}
 
     def save(self) -> Awaitable[object]:

@@ -10,6 +10,8 @@ from fumehood.server.schemas.judge import CaseIn, CheckerIn, JudgeIn, ReportOut
 from fumehood.server.schemas.labs import LabExecIn, LabIn, LinkIn
 from fumehood.server.schemas.networks import (
     AliasesIn,
+    AnswerIn,
+    ConnectionRequestOut,
     JoinIn,
     MemberOut,
     NetworkIn,
@@ -38,12 +40,14 @@ from fumehood.server.schemas.sandboxes import (
 
 __all__ = [
     "AliasesIn",
+    "AnswerIn",
     "Base64",
     "Body",
     "BuildIn",
     "CallOptionsIn",
     "CaseIn",
     "CheckerIn",
+    "ConnectionRequestOut",
     "Count",
     "DockerfileIn",
     "EnsureIn",

@@ -26,6 +26,21 @@ class NetworkIn(Body):
     mode: Literal["gateway", "routed"] = "gateway"
     max_connections: int = 128
     max_bytes_per_second: int | None = None
+    ask: bool = Field(default=False, description="A connection that no rule covers waits in /connection-requests.")
+
+
+class ConnectionRequestOut(BaseModel):
+    id: str
+    sandbox: str
+    sandbox_name: str | None
+    host: str
+    port: int
+    time: float
+    expires: float
+
+
+class AnswerIn(Body):
+    answer: Literal["once", "always", "deny"]
 
 
 class AliasesIn(Body):

@@ -66,7 +66,7 @@ class SandboxService:
                     await existing.resume()
                     caller.audit_fields["sandbox"] = existing.id
                     return existing, False
-                options = self._planner.options(caller.tenant, given, is_operator=caller.is_operator)
+                options = self._planner.options(caller.tenant, given, is_operator=caller.is_operator, may_ask=True)
                 return await self.start(caller, meta, options, snapshot, i386=i386), True
 
     @asynccontextmanager
@@ -119,7 +119,8 @@ class SandboxService:
             self._manager.discard(sandbox)
 
     async def set_network(self, caller: Caller, sandbox: SandboxRecord, given: NetworkIn | None) -> None:
-        network = self._planner.network(caller.tenant, given, is_operator=caller.is_operator) if given else None
+        tenant, is_operator = caller.tenant, caller.is_operator
+        network = self._planner.network(tenant, given, is_operator=is_operator, may_ask=True) if given else None
         await (await sandbox.wake()).set_network(network)
         # Otherwise a change to an E2B secret would bring the old network back.
         sandbox.meta.e2b.get("network", {}).pop("rules", None)
