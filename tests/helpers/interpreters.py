@@ -21,7 +21,7 @@ def check_notebook_syntax(py):
     assert stdout("%%writefile note.txt\nit's {n}") == "Writing note.txt\n"
     assert stdout("%%bash\necho $A\ncat note.txt") == "b c\nit's {n}\n"
     assert py.run("%%bash\nexit 3").error.name == "CalledProcessError"
-    assert stdout("%matplotlib inline\n%pip --version").startswith("pip ")
+    assert stdout("%matplotlib inline\n%pip --version").splitlines()[-1].startswith("pip ")
     assert py.run("%nonsense").error.name == "UsageError"
     assert py.run("!true\n(").error.name == "SyntaxError"
     assert py.run("!sleep 99\nn = 'went on'", timeout=1).timed_out

@@ -4,7 +4,7 @@ An interpreter is a command in the sandbox that runs one of `kernels/`. A reques
 token and the code. The kernel answers among its ordinary output with a NUL, "fumehood", the token and a line of JSON,
 which has an `output`, the cell's `value` if outputs follow it, or, last on each stream, the `end`. That way the output
 of child processes is captured too, and in order. Kernels from earlier releases live on in snapshots, so a request's
-form must not change.
+form must not change. A token that ends in 0 says that nobody is listening, so the two streams need not be kept in step.
 """
 
 import asyncio
@@ -93,7 +93,8 @@ class Interpreter:
         return await self._run(code, timeout, EventQueue(listener) if on_output or on_result else None)
 
     async def _run(self, code: str, timeout: float | None, events: EventQueue | None) -> Cell:
-        timeout, token = checks.optional_seconds("timeout", timeout), os.urandom(8).hex()
+        timeout = checks.optional_seconds("timeout", timeout)
+        token = os.urandom(8).hex()[:-1] + ("1" if events else "0")
         if not isinstance(code, str) or len(code) > program.MAX_SOURCE_BYTES:
             raise InvalidInput("code must be text of at most 64 MiB", "Read a file first, and pass data as files.")
         request = self._kernel.request(token, program.as_unix_text(code, "the code"))

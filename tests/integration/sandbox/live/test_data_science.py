@@ -37,6 +37,9 @@ def test_each_figure_is_shown_once_and_in_its_place(sandbox):
         )
         assert events == ["Revenue", "&", "Quantity"]
     assert len(charts(py, "figure, axes = plt.subplots(); axes.plot([1]); figure")) == 1
+    assert len(charts(py, "plt.figure(figure); axes.set_title('Again')")) == 1
+    assert len(charts(py, "plt.plot([1, 2]); plt.show(); plt.savefig('late.svg')")) == 1
+    assert "line2d" in sandbox.exec("cat late.svg").stdout
     failed = py.run("plt.plot([1]); 1 / 0")
     assert (failed.error.name, len(failed.outputs), py.run("1").outputs) == ("ZeroDivisionError", 1, ())
     assert py.run("!python -c 'import matplotlib.pyplot as p; p.plot([1]); print(1)'").stdout == "1\n"
@@ -111,3 +114,5 @@ def test_r_shows_plots_and_keeps_text_whole(built):
         cell = r.run("1; plot(1:3); hist(1:3); system('cat'); noquote('é😀\"')")
         assert (cell.stdout, cell.text, len(cell.outputs)) == ("[1] 1\n", '[1] é😀"', 2)
         assert (cell.png[:4], cell.png[-8:-4]) == (b"\x89PNG", b"IEND")
+        assert r.run("closeAllConnections(); held <- file('/dev/null', 'r'); warning('w')").stderr == "Warning: w\n"
+        assert r.run("isOpen(held)").text == "[1] TRUE"

@@ -90,6 +90,8 @@ display(1); Shown()"""
     assert (cell.text, cell.html, cell.png) == ("shown", "<b>x</b>", b"\x89PNG")
     assert (cell.outputs[0], cell.outputs[1]["application/json"]) == ({"text/plain": "1"}, {"a": 1})
     assert py.run("Shown").outputs == ()
+    bundled = py.run("Shown._repr_mimebundle_ = lambda _: {'text/plain': None, 'x/y': {True: 1}}; Shown()")
+    assert (bundled.text, bundled.outputs[0]["x/y"]) == ("shown", {"true": 1})
 
 
 def test_oversized_output_is_truncated_and_the_context_survives(py):
@@ -145,6 +147,43 @@ display('last'); time.sleep(99)"""
     assert cell.error.name == "KeyboardInterrupt"
 
 
+def test_keeping_the_streams_in_order_does_not_disturb_a_cells_mocks(py):
+    source = """import sys; from unittest.mock import patch
+with patch.object(sys.stdout, 'write') as write:
+    print('a', file=sys.stderr); print('b')
+with patch('time.monotonic') as clock, patch('os.stat') as stat:
+    print('c'); print('d', file=sys.stderr); import colorsys
+write.call_count, clock.call_count, stat.call_count"""
+    cell = py.run(source, on_output=lambda _: None)
+    assert (cell.text, cell.stdout, cell.stderr) == ("(2, 0, 0)", "c\n", "a\nd\n")
+    assert py.run("'write' in {**vars(sys.stdout), **vars(sys.stderr)}").text == "False"  # Nobody is listening.
+
+
+def test_the_kernel_stays_out_of_a_cells_modules_and_errors(py):
+    source = "open('pandas.py', 'w').write('def DataFrame(): pass'); import pandas; 1"
+    assert py.run(source) == fumehood.Cell(text="1")
+    assert py.run("import asyncio, pickle; pickle.dumps(asyncio.__spec__)").ok
+    failed = py.run("class A: __repr__ = None\ntry: display(A())\nexcept TypeError: 1 / 0")
+    assert ("TypeError" in failed.error.traceback, "fumehood" in failed.error.traceback) == (True, False)
+
+
+def test_a_background_server_does_not_take_the_interrupt_from_later_cells(py):
+    source = """import asyncio, signal
+async def serve():
+    signal.signal(signal.SIGINT, lambda *_: None); await asyncio.Event().wait()
+task = asyncio.create_task(serve()); await asyncio.sleep(0)"""
+    assert py.run(source).ok
+    assert py.run("signal.raise_signal(signal.SIGINT)").error.name == "KeyboardInterrupt"
+
+
+def test_await_works_after_a_thread_has_taken_the_loop(py):
+    source = """import asyncio, threading
+loop = asyncio.get_event_loop()
+threading.Thread(target=loop.run_forever, daemon=True).start()
+asyncio.run_coroutine_threadsafe(asyncio.sleep(0, 1), loop).result()"""
+    assert [py.run(each).text for each in (source, "await asyncio.sleep(0, 2)")] == ["1", "2"]
+
+
 def test_a_package_that_one_cell_installs_can_be_imported_by_the_next():
     """An editable install leaves a `.pth` file, which Python reads only as it starts."""
     with fumehood.Sandbox(backend="process") as sb:
@@ -189,3 +228,6 @@ def test_javascript_imports_modules(built):
         assert js.run(source).error is None
         assert js.run("[one, second, n, os.EOL, (await import('path')).sep]").text == "[ 1, 2, 3, '\\n', '/' ]"
         assert js.run("`\nimport a from 'b'; import(c)`.length").text == "29"
+        source = "import {sep, // why\n} from 'path'; import fs from 'fs'; `\nimport a from 'b'\nexport let c`.length"
+        assert js.run(source).text == "31"
+        assert js.run("const fs = require('fs'); ({ import(x) { return x } }).import(sep)").text == "'/'"

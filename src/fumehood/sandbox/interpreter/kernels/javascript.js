@@ -45,8 +45,9 @@
     process.exit(127);
   }
 
-  const IMPORT = /^[ \t]*import\b\s*(?:([\w$*{},\s]+?)\s*from\s*)?(["'][^"'\n]+["'])(?:\s*with\s*(\{[^}]*\}))?[ \t]*;?/gm;
-  const EXPORT = /^([ \t]*)export\s+(?:\{[^}]*\};?|default\b|(?=(?:const|let|var|function|class|async)\b))/gm;
+  const IMPORT = /\bimport\b\s*(?:([\w$*,\s]*?(?:\{[^}]*\})?)\s*from\s*)?(["'][^"'\n]+["'])(?:\s*with\s*(\{[^}]*\}))?[ \t]*;?/;
+  const EXPORT = /\bexport\s+(?:\{[^}]*\};?|default\b|(?=(?:const|let|var|function|class|async)\b))/;
+  const STATEMENT = new RegExp(`${IMPORT.source}|${EXPORT.source}`, "g");
 
   const LOAD = 'globalThis[Symbol.for("fumehood.import")]';
 
@@ -60,20 +61,35 @@
 
   function asDeclarations(statement, names = "", path, attributes) {
     const module = `await ${LOAD}(${path}${attributes ? `, { with: ${attributes} }` : ""})`;
-    const patterns = (names.match(/\{[^}]*\}|[^,\s][^,]*/g) || []).map((part) => {
+    const patterns = (names.replace(/\/\/.*|\/\*[^]*?\*\//g, "").match(/\{[^}]*\}|[^,\s][^,]*/g) || []).map((part) => {
       if (part[0] === "{") return part.replace(/\s+as\s+/g, ": ");
       return part[0] === "*" ? part.replace(/\*\s*as\s+/, "") : `{ default: ${part} }`;
     });
-    const code = patterns.map((each) => `var ${each} = ${module};`).join(" ") || `void (${module});`;
+    const code = patterns.map((each) => `const ${each} = ${module};`).join(" ") || `void (${module});`;
     return code.replace(/\n/g, " ") + "\n".repeat(statement.split("\n").length - 1);
+  }
+
+  // A string, a comment or a regular expression would take an @.
+  const isCode = (before, after = "") => parses(before + after) && !parses(`${before}@${after}`);
+
+  function withoutModuleStatements(source) {
+    let done = "", at = 0;
+    for (const match of source.matchAll(STATEMENT)) {
+      const before = done + source.slice(at, match.index);
+      if (!isCode(before)) continue;
+      done = before + (match[2] ? asDeclarations(...match) : "");
+      at = match.index + match[0].length;
+    }
+    return done + source.slice(at);
   }
 
   // A cell is a script, where a module's statements are errors and `import()` has no loader.
   function asScript(source) {
     if (!/\b(import|export)\b/.test(source)) return source;
-    if (!parses(source)) source = source.replace(EXPORT, "$1").replace(IMPORT, asDeclarations);
-    const isCode = (at) => !parses(`${source.slice(0, at)}@${source.slice(at)}`); // A string or a comment takes an @.
-    return source.replace(/(?<![\w$.])import(?=\s*\()/g, (word, at) => (isCode(at) ? LOAD : word));
+    if (!parses(source)) source = withoutModuleStatements(source);
+    return source.replace(/(?<![\w$.])import(?=\s*\()/g, (word, at) =>
+      isCode(source.slice(0, at), LOAD + source.slice(at + word.length)) ? LOAD : word,
+    );
   }
 
   const interrupted = { error: { name: "Interrupted", value: "", traceback: "Interrupted" } };

@@ -2,8 +2,9 @@
 local(envir = new.env(parent = baseenv()), {
   unlink(dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))), recursive = TRUE)
   Sys.unsetenv("FUMEHOOD_E2B_CONTEXT")
-  requests <- file("/dev/fd/3", "rb", raw = TRUE)
-  pipes <- lapply(c("/dev/fd/1", "/dev/fd/2"), file, open = "ab", raw = TRUE)
+  connect <- function() Map(file, sprintf("/dev/fd/%d", 1:3), c("ab", "ab", "rb"), raw = TRUE)
+  pipes <- connect()
+  is_open <- function(pipe) pipe %in% getAllConnections() && identical(attributes(getConnection(pipe)), attributes(pipe))
   plots <- function() file.path(tempdir(check = TRUE), "plots")
   devices <- integer()
   options(warn = 1, device = function(...) {
@@ -68,15 +69,23 @@ local(envir = new.env(parent = baseenv()), {
     failure(class(error)[1], conditionMessage(error), paste0("Error", place, ": ", conditionMessage(error)))
   }
 
-  suspendInterrupts(while (length(header <- readBin(requests, "raw", 26)) == 26) {
+  without_own_call <- function(condition) {
+    if (getOption("warn") == 1 && identical(conditionCall(condition), quote(eval(expressions[[index]], globalenv())))) {
+      cat("Warning: ", conditionMessage(condition), "\n", sep = "", file = stderr())
+      invokeRestart("muffleWarning")
+    }
+  }
+
+  suspendInterrupts(while (length(header <- readBin(pipes[[3]], "raw", 26)) == 26) {
     token <- rawToChar(header[1:16])
-    source <- rawToChar(readBin(requests, "raw", as.integer(rawToChar(header[17:26]))))
+    source <- rawToChar(readBin(pipes[[3]], "raw", as.integer(rawToChar(header[17:26]))))
     tryCatch(allowInterrupts(Sys.sleep(0)), interrupt = identity) # One that came too late for the last cell.
     ending <- tryCatch(
-      allowInterrupts(run(source)),
+      allowInterrupts(withCallingHandlers(run(source), warning = without_own_call)),
       error = describe,
       interrupt = function(...) failure("Interrupted", "", "Interrupted")
     )
+    if (!is_open(pipes[[3]])) pipes <- connect() # Scripts call closeAllConnections().
     if (length(devices)) try(show_plots(token))
     send(token, '{"end": {}}', 2)
     send(token, paste0('{"end": ', ending, "}"))

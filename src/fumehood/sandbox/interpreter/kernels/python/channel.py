@@ -10,7 +10,7 @@ import os
 import select
 import sys
 import termios
-import time
+from time import monotonic, sleep  # By name, since a cell may mock those of `time`.
 from typing import Any
 
 STDOUT, STDERR = 0, 1
@@ -23,9 +23,10 @@ class Channel:
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         self._pipes = [open(os.dup(fd), "wb") for fd in (1, 2)]  # noqa: SIM115
         self._files: list[Any] = [sys.stdout, sys.stderr]
-        self._received, self._token, self._current = bytearray(), "", STDERR
+        self._hooks = [functools.partial(self._switch_and_write, stream) for stream in (STDOUT, STDERR)]
+        self._received, self._token = bytearray(), ""
+        self._current: int | None = None  # The stream in use, or None if their order does not matter.
         self.sent = 0  # Bytes of messages since the last request.
-        self._switch_to(STDOUT)
 
     def has_request(self) -> bool:
         return bool(self._received or select.select([self.requests], [], [], 0)[0])
@@ -41,6 +42,7 @@ class Channel:
         self._token, source = json.loads(self._received[:end])
         del self._received[: end + 1]
         self.sent = 0
+        self._use(None if self._token.endswith("0") else STDOUT)
         return str(source)
 
     def send(self, message: dict[str, Any]) -> None:
@@ -62,19 +64,23 @@ class Channel:
         self.sent += self._pipes[stream].write(f"\0fumehood {self._token} {json.dumps(message)}\n".encode())
         self._pipes[stream].flush()
 
-    def _switch_to(self, stream: int) -> None:
-        """Keep the two pipes in order: wait until the other is read, and intercept the next write to it.
+    def _use(self, current: int | None) -> None:
+        """Intercept the next write to the other stream. The one in use has its own `write`, and is as fast as ever."""
+        self._current = current
+        for stream, (file, hook) in enumerate(zip(self._files, self._hooks)):
+            if current is not None and stream != current:
+                vars(file).setdefault("write", hook)  # A cell may have put its own there.
+            elif vars(file).get("write") is hook:
+                vars(file).pop("write", None)
 
-        The stream in use has its own `write`, so it is as fast as ever.
-        """
-        if stream == self._current:
+    def _switch_to(self, stream: int) -> None:
+        """Keep the two pipes in order, by waiting until the other is read."""
+        if (other := self._current) is None or other == stream:
             return
-        other, self._current = self._current, stream
-        vars(self._files[stream]).pop("write", None)
-        self._files[other].write = functools.partial(self._switch_and_write, other)
-        deadline, pause = time.monotonic() + _MAX_DRAIN_SECONDS, 0.00002
-        while any(fcntl.ioctl(self._pipes[other], termios.FIONREAD, bytes(4))) and time.monotonic() < deadline:
-            time.sleep(pause := min(pause * 2, 0.005))
+        self._use(stream)
+        deadline, pause = monotonic() + _MAX_DRAIN_SECONDS, 0.00002
+        while any(fcntl.ioctl(self._pipes[other], termios.FIONREAD, bytes(4))) and monotonic() < deadline:
+            sleep(pause := min(pause * 2, 0.005))
 
     def _switch_and_write(self, stream: int, text: str) -> Any:
         with contextlib.suppress(OSError):  # A forked child may have closed every descriptor.

@@ -34,6 +34,7 @@ class Display:
         self._channel, self._room, self._is_e2b = channel, room, is_e2b
         self._max_values = room // 8 if is_e2b else _MAX_VALUES
         self._shown: weakref.WeakSet[Any] = weakref.WeakSet()
+        self.last_figure: Any = None  # The one that was current when this cell last showed and closed them.
 
     def __call__(self, *objects: Any, raw: bool = False, **_: object) -> None:
         """Add each object to the cell's outputs. With `raw`, each is a dict of data by media type."""
@@ -57,7 +58,8 @@ class Display:
                 with contextlib.suppress(Exception):
                     data = getattr(value, method)(**({} if kind else _bundle_options(value)))
                     data = data[0] if isinstance(data, tuple) else data
-                    found.update({kind: data} if kind else data)
+                    bundle = {kind: data} if kind else dict(data)
+                    found.update({key: each for key, each in bundle.items() if each is not None})
         if _is_instance(value, "matplotlib.figure", "Figure"):
             value.savefig(image := io.BytesIO(), format="png", bbox_inches="tight")
             found["image/png"] = image.getvalue()
@@ -85,14 +87,23 @@ class Display:
         """Display and close pyplot's figures. Those that this cell has displayed are included only with `again`."""
         if self.has_figures():
             pyplot = sys.modules["matplotlib.pyplot"]
+            self.last_figure = pyplot.gcf()
             try:
                 self(*(each for each in map(pyplot.figure, pyplot.get_fignums()) if again or each not in self._shown))
             finally:
                 pyplot.close("all")
 
+    def end_cell(self) -> None:
+        try:
+            self.show_figures(again=False)
+        finally:
+            self._shown.clear()
+            self.last_figure = None
+
 
 def _is_instance(value: object, module: str, name: str) -> bool:
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+    """A cell may have mocked the module, or have its own of that name."""
+    return any(each is getattr(sys.modules.get(module), name, None) for each in type(value).__mro__)
 
 
 def _bundle_options(value: Any) -> dict[str, None]:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import importlib
-import os
 import site
 import sys
 from collections.abc import Callable
+from os import listdir, stat  # By name, since a cell may mock those of `os`.
 from typing import Any
 
 
@@ -36,7 +36,9 @@ class ImportHooks:
             spec = next((spec for each in finders if (spec := each.find_spec(name, path, target))), None)
         finally:
             self._hooks.update({name: hook} if hook else {})
-        if hook and spec and hasattr(spec.loader, "exec_module") and spec.origin:
+        # Each of these libraries is a package, so a lone pandas.py is the user's own.
+        is_library = spec and spec.origin and ("." in name or spec.submodule_search_locations)
+        if hook and spec and is_library and hasattr(spec.loader, "exec_module"):
             self._run_hook_after_loading(spec.loader, name)
         return spec
 
@@ -44,6 +46,7 @@ class ImportHooks:
         def exec_module(module: Any) -> None:
             original(module)
             if module.__name__ == name:  # A loader may serve other modules too.
+                loader.exec_module = original
                 self._run_hook(module)
 
         original, loader.exec_module = loader.exec_module, exec_module
@@ -59,11 +62,11 @@ class ImportHooks:
         times = {}
         for directory in self._sites:
             with contextlib.suppress(OSError):
-                times[directory] = os.stat(directory).st_mtime_ns
+                times[directory] = stat(directory).st_mtime_ns
         return times
 
     def _find_pth_files(self) -> set[tuple[str, str]]:
-        return {(each, name) for each in self._times for name in os.listdir(each) if name.endswith(".pth")}
+        return {(each, name) for each in self._times for name in listdir(each) if name.endswith(".pth")}
 
     def _refresh(self) -> bool:
         """Do what `site` does at the start of Python for what is new since, and return whether anything is."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import builtins
 import contextlib
 import importlib
+import shlex
 import sys
 import tempfile
 from types import ModuleType, SimpleNamespace
@@ -45,6 +46,11 @@ class Shell(_InteractiveShell):  # type: ignore[misc]
             self.events.trigger("post_execute")
 
 
+def _pip(arguments: str) -> None:
+    """Run pip. IPython's own magic would advise a restart, which is not needed here."""
+    magics.system(f"{shlex.quote(sys.executable)} -m pip {arguments}")
+
+
 def start(main: ModuleType, display: Display) -> Shell:
     config = importlib.import_module("traitlets.config").Config()
     config.HistoryManager.enabled, config.InteractiveShell.display_page = False, True
@@ -54,6 +60,7 @@ def start(main: ModuleType, display: Display) -> Shell:
         vars(main).pop(name, None)
     vars(main).update(variables)
     vars(builtins)["get_ipython"] = shell.get_ipython
+    shell.register_magic_function(_pip, magic_name="pip")
     shell.db = {}  # Without the package pickleshare, `%cd` would warn that it cannot save its history.
     shell.display_formatter.format = lambda value, **_: (display.formats(value), {})
     shell.display_pub.publish = lambda data, *_, **__: display.publish(data)

@@ -21,6 +21,7 @@ from .display import Display
 from .imports import ImportHooks
 
 _CO_COROUTINE = 0x80  # `inspect`, which names this, is slow to import.
+_HIDDEN_FILES = (f"<{__package__}", "<frozen importlib._bootstrap")  # An import hook keeps Python from hiding those.
 _MAY_HAVE_MAGICS = r"(?m)^[ \t]*(?:[\w., \t]+=[ \t]*)?[!%]|^[ \t]*[\w.]+\?\??$"
 
 
@@ -78,6 +79,8 @@ class Kernel:
 
     def run_cell(self, source: str) -> dict[str, Any]:
         self.count += 1
+        if self.loop and self.loop.has_tasks():  # A server such as uvicorn takes the signal that stops a cell.
+            signal.signal(signal.SIGINT, self.interrupt)
         if self.ipython:
             self.ipython.before_cell(source)
         try:
@@ -85,11 +88,11 @@ class Kernel:
             ending = {} if value is None or source.rstrip().endswith(";") else {"text": self.show_value(value)}
         except BaseException:
             with contextlib.suppress(Exception):  # The cell's own error matters more.
-                self.display.show_figures(again=False)
+                self.display.end_cell()
             raise
         if self.ipython:
             self.ipython.after_cell()
-        self.display.show_figures(again=False)
+        self.display.end_cell()
         return ending
 
     def show_value(self, value: object) -> str:
@@ -109,8 +112,11 @@ class Kernel:
 
     def parse(self, source: str, name: str) -> Any:
         """Parse a cell. What only a notebook allows is looked for once Python has refused it."""
-        with contextlib.suppress(SyntaxError):
+        try:
             return _parse(source, name)
+        except SyntaxError:
+            if _dedent(source) == source and not re.search(_MAY_HAVE_MAGICS, source):
+                raise
         source = _dedent(source)
         with contextlib.suppress(SyntaxError):
             return _parse(source, name)
@@ -155,5 +161,10 @@ def _describe(error: BaseException) -> dict[str, str]:
     first = next(
         (at for at, frame in enumerate(summary.stack) if frame.filename.startswith("<cell ")), len(summary.stack)
     )
-    summary.stack[:] = [frame for frame in summary.stack[first:] if not frame.filename.startswith(f"<{__package__}")]
+    del summary.stack[:first]
+    pending: list[Any] = [summary]
+    while pending:
+        if each := pending.pop():
+            each.stack[:] = [frame for frame in each.stack if not frame.filename.startswith(_HIDDEN_FILES)]
+            pending += [each.__cause__, each.__context__, *(getattr(each, "exceptions", None) or ())]
     return {"name": type(error).__name__, "value": str(summary), "traceback": "".join(summary.format())}

@@ -23,7 +23,7 @@ def hooks(target: Display, *, is_e2b: bool) -> dict[str, Callable[[Any], object]
     return {
         "matplotlib": _choose_backend,
         "matplotlib.axes": _record_boxes,
-        "matplotlib.pyplot": _show_on_any_backend,
+        "matplotlib.pyplot": _adapt_pyplot,
         # pandas would otherwise leave out the columns that do not fit in a terminal.
         "pandas": lambda pandas: pandas.set_option("display.max_columns", _MAX_COLUMNS),
         "PIL.Image": functools.partial(_display_images, on_save=is_e2b),
@@ -37,9 +37,12 @@ def _choose_backend(matplotlib: Any) -> None:
         matplotlib.rcParams["backend"] = f"module://{__package__}.backend"
 
 
-def _show_on_any_backend(pyplot: Any) -> None:
-    """Code that is written for a server often starts with `matplotlib.use("Agg")`, where `show` does nothing."""
-    original = pyplot.show
+def _adapt_pyplot(pyplot: Any) -> None:
+    """Code that is written for a server often starts with `matplotlib.use("Agg")`, where `show` does nothing.
+
+    So it may also call `savefig` after `show`, which would save a new, empty figure.
+    """
+    original, original_savefig = pyplot.show, pyplot.savefig
 
     @functools.wraps(original)
     def show(*arguments: Any, **options: Any) -> Any:
@@ -47,7 +50,13 @@ def _show_on_any_backend(pyplot: Any) -> None:
             return display.show_figures(again=True)
         return original(*arguments, **options)
 
-    pyplot.show = show
+    @functools.wraps(original_savefig)
+    def savefig(*arguments: Any, **options: Any) -> Any:
+        if display.last_figure and not pyplot.get_fignums():
+            return display.last_figure.savefig(*arguments, **options)
+        return original_savefig(*arguments, **options)
+
+    pyplot.show, pyplot.savefig = show, savefig
 
 
 def _record_boxes(module: Any) -> None:

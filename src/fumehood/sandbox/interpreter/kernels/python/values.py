@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import sys
 from typing import Any
@@ -14,7 +15,7 @@ def plain(value: Any) -> Any:
     if value is None or isinstance(value, (str, int)):
         return value
     if isinstance(value, dict):
-        return {key if isinstance(key, str) else str(plain(key)): plain(each) for key, each in value.items()}
+        return {_key(key): plain(each) for key, each in value.items()}
     if isinstance(value, (list, tuple)):
         return [plain(each) for each in value]
     if (pandas := sys.modules.get("pandas")) and (value is pandas.NaT or value is getattr(pandas, "NA", None)):
@@ -25,6 +26,10 @@ def plain(value: Any) -> Any:
         listed = (value.astype("datetime64[us]") if value.dtype.kind == "M" else value).tolist()
         return str(value) if isinstance(listed, numpy.generic) else plain(listed)
     return value.isoformat() if hasattr(type(value), "isoformat") else str(value)
+
+
+def _key(key: object) -> str:
+    return json.dumps(key) if key is None or isinstance(key, bool) else str(plain(key))
 
 
 def columns(frame: Any) -> dict[str, list[Any]]:
