@@ -11,7 +11,7 @@ from typing import Annotated, Any, NamedTuple
 import msgspec
 
 from fumehood._util import progress, tasks
-from fumehood.agent_client.calls import STDERR, Sink
+from fumehood.agent_client.calls import STDERR, Sink, discard
 from fumehood.agent_client.messages import Command, Exit
 from fumehood.agent_client.sinks import Tail
 from fumehood.images.files.tree import CHUNK_SIZE
@@ -22,10 +22,23 @@ from fumehood.network.channels import Channel
 from fumehood.sandbox.guest import Guest
 
 PROJECT_DIR = "/lab"
+# A variable whose value identifies a terminal's command, for `hang_up`.
+TERMINAL_VARIABLE = "FUMEHOOD_TERMINAL"
 
 _MAX_OUTPUT_BYTES = 4 << 20
 _TIMEOUT = 300.0
 _CACHE_SECONDS = 5.0
+# The command's children have the variable too, but containerd is not their parent. It may not have started yet.
+_HANG_UP = """
+for attempt in 1 2 3 4 5 6 7 8 9 10; do
+    for file in $(grep -lsxzF "$1" /proc/[0-9]*/environ); do
+        process=${file%/environ}
+        parent=$(sed -n 's/^PPid:[[:space:]]*//p' "$process/status")
+        grep -qs ^containerd-shim "/proc/$parent/comm" && exec sh -c 'kill -HUP "$0"' "${process#/proc/}"
+    done
+    sleep 1
+done
+"""
 
 _Name = Annotated[str, msgspec.Meta(pattern=r"(?a)\A\w[\w.-]{0,199}\Z")]
 
@@ -107,6 +120,11 @@ def exec_command(
     assignments = " ".join(f'--env "{name}=$FUMEHOOD_{name}"' for name in map(variable_name, env))
     passed = {f"FUMEHOOD_{name}": value for name, value in env.items()}
     return ["sh", "-c", f'exec docker exec {assignments} "$@"', "docker", *words], passed
+
+
+async def hang_up(guest: Guest, terminal: str) -> None:
+    """Send SIGHUP to a terminal's command in its container, where it runs on after `docker exec` is killed."""
+    await run(guest, ["sh", "-c", _HANG_UP, "sh", f"{TERMINAL_VARIABLE}={terminal}"], discard)
 
 
 def logs_command(container: Container, tail: int | None = None) -> list[str]:

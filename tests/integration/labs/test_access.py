@@ -18,6 +18,7 @@ from tests import support
 from tests.helpers import servers
 from tests.integration.server.test_access import attempt
 from tests.integration.server.test_api import websocket
+from tests.integration.server.test_terminals import leave_at_once, logged_since
 
 pytestmark = pytest.mark.slow
 
@@ -73,6 +74,24 @@ def test_only_the_owner_can_reach_a_lab(server, alice, tenant, lab):
             lab.open(name)
     lab.down()
     assert fetch(default.url).status_code == 404
+
+
+@pytest.mark.thorough
+def test_a_client_that_leaves_leaves_no_error_and_no_shell(server, alice, lab):
+    def terminals():
+        return lab.exec("shell", "ls /dev/pts").stdout.split()
+
+    start, link = len(server.log.read_bytes()), urlsplit(lab.open(terminal="shell").url)
+    for path in ("terminal?service=shell", "forward/raw"):
+        leave_at_once(server, f"/api/v1/labs/hers/{path}", {"Authorization": f"Bearer {alice.key}"})
+    for host in (link.netloc, urlsplit(lab.open("web").url).netloc):
+        leave_at_once(server, "/", {"Host": host})
+    with websocket(alice, "/labs/hers/terminal?service=shell") as socket:
+        socket.send(b"echo $((6 * 7000))\n")
+        read_until(socket, b"42000")
+        assert terminals() != ["ptmx"]
+    support.wait_until(lambda: terminals() == ["ptmx"])
+    assert [each for each in logged_since(server, start) if each["level"] == "error"] == []
 
 
 def test_evidence_outlives_the_lab_and_shows_any_change(server, alice, lab, tmp_path):

@@ -1,5 +1,6 @@
 """A tenant's labs and lab recipes, and access to the containers of a lab that is ready."""
 
+import os
 import time
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
@@ -17,6 +18,7 @@ from fumehood.sandbox import process
 from fumehood.sandbox.exec import program
 from fumehood.sandbox.exec.program import Program
 from fumehood.sandbox.exec.request import ExecRequest
+from fumehood.sandbox.lifecycle.controller import Controller
 from fumehood.sandbox.process import Process
 from fumehood.server.labs import archives
 from fumehood.server.labs.lab import Lab, LabMeta
@@ -132,11 +134,17 @@ class LabService:
         self, lab: Lab, service: str, size: list[int], command: str, user: str | None
     ) -> AsyncIterator[tuple[Process, recordings.Recording | None]]:
         """Start a command with a terminal in a container, and yield it with its recording."""
-        env, flags = {"TERM": "xterm-256color"}, {"tty": True, "user": user}
+        env = {"TERM": "xterm-256color", docker.TERMINAL_VARIABLE: (terminal := os.urandom(8).hex())}
+        flags = {"tty": True, "user": user}
         request = await _docker_exec(lab, service, command, env, flags, {"max_output_bytes": 0})
         lab.tenant.account.count("programs")
         with lab.store.explaining_errors(), recordings.record(lab.recordings, service, *size) as cast:
-            yield await process.spawn(lab.ready_sandbox().controller, request, tty=size, outlives_client=False), cast
+            controller, shell = lab.ready_sandbox().controller, None
+            try:
+                yield (shell := await process.spawn(controller, request, tty=size, outlives_client=False)), cast
+            finally:
+                if not shell or shell.running:
+                    controller.calls.start(_hang_up(controller, terminal))
 
     async def add_link(
         self, caller: Caller, lab: Lab, expose: str | None, terminal: str | None, expires_in: float
@@ -159,6 +167,11 @@ class LabService:
 
     def find_link(self, token: str) -> Link | None:
         return self._labs.links.get(token)
+
+
+async def _hang_up(controller: Controller, terminal: str) -> None:
+    async with controller.use() as guest:
+        await docker.hang_up(guest, terminal)
 
 
 async def _docker_exec(
