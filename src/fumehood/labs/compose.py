@@ -11,6 +11,7 @@ from fumehood._util import platforms
 from fumehood.labs import docker
 from fumehood.model import checks
 from fumehood.model.errors import InvalidInput, LabFailed, Unsupported
+from fumehood.model.values import NAME_RULE, suggest_name
 from fumehood.sandbox.guest import Guest
 
 MAX_SERVICES = 64
@@ -65,7 +66,7 @@ async def read_services(guest: Guest, files: Sequence[str], variables: Mapping[s
 
 def _service(project: str, name: str, config: _ServiceConfig) -> Service:
     if not re.fullmatch(r"\w[\w.-]{0,99}", name, re.ASCII):
-        raise InvalidInput(f"{name!r:.80} cannot name a service", "Start it with a letter or a digit.")
+        raise InvalidInput(f"{name!r:.80} cannot name a service", f"Use {NAME_RULE}. {suggest_name(name)}")
     if config.platform != "linux" and not platforms.is_hosts(f"linux/{config.platform.removeprefix('linux/')}"):
         cause = f"the service {name} is not for {platforms.host().platform}, which is this host's platform"
         raise Unsupported(cause, "Remove its platform key.")

@@ -4,6 +4,7 @@ import base64
 import os
 import re
 import stat
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import IO, Any, Literal, TypeVar
@@ -19,10 +20,20 @@ _T = TypeVar("_T")
 OnOutput = Callable[[Output], object]
 
 
+NAME_RULE = "up to 100 letters, digits, dots, dashes and underscores, starting with a letter or a digit"
+
+
+def suggest_name(given: object, longest: int = 100) -> str:
+    """Return a hint with the valid name that is closest to `given`."""
+    letters = unicodedata.normalize("NFKD", given[:1000] if isinstance(given, str) else "")
+    plain = "".join(each for each in letters if not unicodedata.combining(each))
+    name = re.sub(r"[^A-Za-z0-9_.]+", "-", plain).lstrip("_.-")[:longest].rstrip("-")
+    return f"Try {name or 'my-name'!r}."
+
+
 def checked_name(name: object, what: str) -> str:
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}", name):
-        hint = "Use up to 100 letters, digits, dots, dashes and underscores, starting with a letter or a digit."
-        raise InvalidInput(f"{name!r:.80} cannot name {what}", hint)
+        raise InvalidInput(f"{name!r:.80} cannot name {what}", f"Use {NAME_RULE}. {suggest_name(name)}")
     return name
 
 
@@ -81,7 +92,10 @@ class ImageInfo:
 
 @dataclass(frozen=True, kw_only=True)
 class SandboxInfo:
-    """A server's sandbox. If it died or expired, it is `closed` and `reason` says why. Times are Unix times."""
+    """A server's sandbox. If it died or expired, it is `closed` and `reason` says why.
+
+    `cpu_time` is its total in seconds. The other times are Unix times.
+    """
 
     id: str
     name: str | None
@@ -96,6 +110,8 @@ class SandboxInfo:
     disk_mib: int
     created: float
     expires: float | None
+    ended: float | None = None
+    cpu_time: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -77,8 +77,10 @@ class Log:
         self._on_end(info)
 
     def since(self, count: int) -> Iterator[ConnectionInfo]:
-        skipped = max(0, len(self._entries) - (self.count - count))
-        return (entry.info for entry in islice(self._entries, skipped, None))
+        return (entry.info for entry in self.entries_since(count))
+
+    def entries_since(self, count: int) -> Iterator[Entry]:
+        return islice(self._entries, max(0, len(self._entries) - max(0, self.count - count)), None)
 
 
 def describe(info: ConnectionInfo) -> str:

@@ -13,7 +13,7 @@ from starlette.requests import HTTPConnection
 from starlette.responses import FileResponse, JSONResponse, Response
 from starlette.staticfiles import StaticFiles
 
-from fumehood.model import text
+from fumehood.model import text, validation
 from fumehood.model.errors import FumehoodError, InvalidInput, NotFound
 from fumehood.model.version import __version__
 from fumehood.server import schemas
@@ -137,17 +137,19 @@ async def _health(request: Request, sandboxes: Sandboxes) -> dict[str, bool]:
 
 async def _on_invalid_request(connection: HTTPConnection, error: Any) -> Response:
     """Turn a validation error into `InvalidInput`. The message leaves out the value, which may be a secret."""
-    first = error.errors()[0]
+    problem = validation.first_problem(error.errors(), skip=1)
+    first = problem.error
     if first["type"] == "json_invalid":
         hint = 'Send an object, such as {"code": "print(1)"}.'
         raise InvalidInput(f"the body is not JSON: {first['ctx']['error']}", hint)
-    field = text.printable(".".join(str(part)[:80] for part in first["loc"][1:])) or "the body"
     if first["type"] == "extra_forbidden":
         known = {name for model in (schemas.RunIn, schemas.SandboxIn, schemas.NetworkIn) for name in model.model_fields}
         suggestion = text.suggest(str(first["loc"][-1])[:80], known - {first["loc"][-1]})
         hint = suggestion if suggestion.endswith("?") else _SEE_THE_API
-        raise InvalidInput(f"there is no field named {field!r}", hint)
-    raise InvalidInput(f"{field} is invalid: {first['msg']}", SEE_THE_DOCS if connection.scope["e2b"] else _SEE_THE_API)
+        raise InvalidInput(f"there is no field named {problem.field!r}", hint)
+    raise InvalidInput(
+        problem.cause("the body"), problem.hint or (SEE_THE_DOCS if connection.scope["e2b"] else _SEE_THE_API)
+    )
 
 
 async def _on_http_error(request: Request, error: Any) -> Response:

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import time
 from collections import Counter
+from typing import Any
 
 from fumehood._util import progress, tasks
 from fumehood.model.errors import ErrorCode, FumehoodError, QuotaExceeded, SandboxGone
@@ -33,10 +34,15 @@ class Monitor:
         return time.monotonic() - max(self._last_busy, self._callers.last_request)
 
     async def run(self) -> None:
+        saving: asyncio.Future[Any] | None = None
         for tick in itertools.count():
             await asyncio.sleep(_INTERVAL)
             await self._sample()
             self.check()
+            if saving and not saving.done():  # Writes must not pile up behind a slow database.
+                continue
+            # This comes before the tenants' usage, so that no crash makes the next server charge the same time again.
+            saving = self._sandboxes.save_activity(self._sandboxes.all.values())
             if tick % _TICKS_BETWEEN_SAVES == 0:
                 self._tenants.save_usage()
 

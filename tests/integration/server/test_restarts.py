@@ -7,6 +7,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import time
 from contextlib import closing
 
 import httpx
@@ -35,11 +36,66 @@ def test_the_migrations_match_the_table_definitions(database_url, tmp_path):
         try:
             for _ in range(2):
                 await database.migrate()
-            return await database._run(lambda each: compare_metadata(MigrationContext.configure(each), tables.metadata))
+            return await database.transact(
+                lambda each: compare_metadata(MigrationContext.configure(each), tables.metadata)
+            )
         finally:
             await database.close()
 
     assert asyncio.run(differences()) == []
+
+
+@pytest.mark.parametrize(
+    "database_url", ["sqlite", pytest.param("postgresql", marks=pytest.mark.thorough)], indirect=True
+)
+def test_cpu_time_and_connections_outlast_the_server_and_the_sandbox(database_url, new_server):
+    server = new_server(database_url=database_url)
+    tenant = server.tenant()
+    sandbox = tenant.create(network={"allow": ["a.test"]})
+    totals = [0.0]
+
+    def use(host):
+        """Have a connection refused, and wait until the host has counted more CPU time."""
+        tenant.exec(sandbox, ["python3", "-c", f"import urllib.request as r; r.urlopen('http://{host}')"])
+        now = time.time()
+        support.wait_until(lambda: sum(each["time"] > now for each in tenant.ok("GET", f"{sandbox}/usage")) > 1)
+        totals.extend(each["cpu_time"] for each in tenant.ok("GET", f"{sandbox}/usage") if each["time"] > now)
+
+    def refusals(**query):
+        totals.append(tenant.ok("GET", sandbox)["cpu_time"])
+        return [(each["number"], each["host"]) for each in tenant.ok("GET", f"{sandbox}/connections", **query)]
+
+    def charged():
+        return sum(day["cpu_seconds"] for day in tenant.ok("GET", "/usage")["days"])
+
+    use("one.invalid")
+    tenant.ok("POST", f"{sandbox}/pause")
+    assert refusals() == [(1, "one.invalid")]
+    tenant.ok("POST", f"{sandbox}/resume")
+    use("two.invalid")
+    server.stop()
+    server.start()
+    assert refusals() == [(1, "one.invalid"), (2, "two.invalid")]
+    use("three.invalid")
+    tenant.ok("POST", f"{sandbox}/pause")
+    assert refusals(after=1) == [(2, "two.invalid"), (3, "three.invalid")]
+    assert charged() == pytest.approx(totals[-1])
+    tenant.ok("POST", f"{sandbox}/resume")
+    use("four.invalid")
+    tenant.ok("POST", "/keys")  # Its answer comes after the earlier writes to the database.
+    server.stop(signal.SIGKILL)
+    server.start()
+    tenant.ok("POST", f"{sandbox}/extend", {"lifetime": 0.1})
+    support.wait_until(lambda: tenant.ok("GET", sandbox)["ended"])
+    assert [number for number, _ in refusals()] == [1, 2, 3, 4]
+    assert totals == sorted(totals)
+    assert 0 < charged() <= totals[-1] + 1e-6
+    assert tenant.ok("GET", "/audit", event="sandbox.closed")[0]["cpu_time"] == totals[-1]
+    assert tenant.ok("GET", f"{sandbox}/usage") == []
+    tenant.ok("DELETE", sandbox)
+    if not database_url:
+        with closing(sqlite3.connect(server.home / "server/state.db")) as database:
+            assert database.execute("SELECT * FROM connections").fetchall() == []
 
 
 def test_all_state_survives_a_restart(database_url, new_server):
@@ -55,7 +111,8 @@ def test_all_state_survives_a_restart(database_url, new_server):
     support.wait_until(lambda: tenant.status(expired) == "closed" and tenant.ok("GET", "/pools")[0]["ready"])
 
     def state():
-        listed = [each | {"revision": 0} for each in tenant.ok("GET", "/sandboxes", status="any")["sandboxes"]]
+        listed = tenant.ok("GET", "/sandboxes", status="any")["sandboxes"]
+        listed = [each | {"revision": 0, "cpu_time": each["ended"] and each["cpu_time"]} for each in listed]
         usage = tenant.ok("GET", "/usage")
         counts = [day["sandboxes"] for day in usage.pop("days")]
         return listed, usage, counts, [tenant.ok("GET", each) for each in ("/keys", "/secrets", "/pools")]

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from fumehood.integrations.compose.model import Document
 from fumehood.integrations.compose.variables import Variables
+from fumehood.model import validation
 from fumehood.model.errors import InvalidInput, NotFound, Unsupported
 
 METADATA_PREFIX = "SAMPLE_METADATA_"
@@ -64,7 +65,8 @@ def parse(text: str, directory: Path, overrides: Mapping[str, str], warn: Callab
     try:
         config = Document.model_validate(variables.substitute(parsed))
     except ValidationError as error:
-        problems = (f"{'.'.join(map(str, each['loc'])) or 'at the top'}: {each['msg']}" for each in error.errors())
+        found = (validation.first_problem([each]) for each in error.errors())
+        problems = dict.fromkeys(f"{each.field or 'at the top'}: {each.reason}" for each in found)
         cause = f"the Compose file has what fumehood cannot use: {'; '.join(problems)}"
         raise Unsupported(cause, "Remove or correct that.") from None
     return ComposeFile(config, directory, variables.values)

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from fumehood.capabilities.values import Capability
 from fumehood.integrations.mcp import tools
 from fumehood.integrations.mcp.tools import TOOLS, ToolContext
+from fumehood.model import validation
 from fumehood.model.errors import FumehoodError, InvalidInput, NotFound, SandboxGone
 from fumehood.model.version import __version__
 
@@ -48,9 +49,9 @@ async def _call(context: ToolContext, name: str, arguments: dict[str, Any]) -> t
         try:
             tool = TOOLS[name].model_validate(arguments)
         except ValidationError as error:
-            first = error.errors()[0]
-            hint = f"Its arguments are {', '.join(TOOLS[name].model_fields)}."
-            raise InvalidInput(f"{'.'.join(map(str, first['loc']))}: {first['msg']}", hint) from None
+            problem = validation.first_problem(error.errors())
+            hint = problem.hint or f"Its arguments are {', '.join(TOOLS[name].model_fields)}."
+            raise InvalidInput(problem.cause("the input"), hint) from None
         return await tool.run(context)
     if not (capability := (await _by_name(context)).get(name)):
         raise NotFound(f"there is no tool named {name!r:.80}", "List the tools again.")

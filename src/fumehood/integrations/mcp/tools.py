@@ -10,7 +10,7 @@ from mcp import types
 from pydantic import BaseModel, ConfigDict, Field
 
 from fumehood.capabilities.values import Capability
-from fumehood.model import languages, text
+from fumehood.model import languages, text, validation
 from fumehood.model.errors import InvalidInput
 from fumehood.model.result import Result
 from fumehood.sandbox.sandbox import Sandbox
@@ -23,7 +23,7 @@ _IMAGES = ("image/png", "image/jpeg", "image/gif", "image/webp")
 
 _Path = Annotated[str, Field(description="In the sandbox. A relative path starts at the working directory.")]
 _Timeout = Annotated[float, Field(gt=0, le=3600, description="Seconds, after which it is stopped.")]
-_Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$")]
+_Name = Annotated[str, Field(pattern=validation.SHORT_NAME)]
 
 
 class ToolContext(ABC):

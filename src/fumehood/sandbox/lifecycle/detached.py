@@ -5,6 +5,7 @@ import io
 import time
 from contextlib import AsyncExitStack, nullcontext, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from fumehood._util import progress, tasks
 from fumehood.agent_client.messages import Attach
@@ -25,28 +26,46 @@ from fumehood.storage.store import Entry, Record
 PAUSED = snapshots.PAUSED
 
 
+class CpuTime(NamedTuple):
+    """A sandbox's CPU time in seconds, with the name of its present machine and that machine's share."""
+
+    total: float = 0.0
+    machine: str | None = None
+    of_machine: float = 0.0
+
+
 class DetachedController(LocalController):
     """Until `detach` is called, its sandbox dies with this process like any other."""
 
     expiry_keeps_memory = True
     _is_detached = False
     _metered: Machine | None = None
-    _past_cpu_time = _present_cpu_time = charged_cpu_time = 0.0
+    _past_cpu_time = _present_cpu_time = 0.0
+    charged = CpuTime()
+
+    def continue_from(self, charged: CpuTime) -> None:
+        """Take over the CPU time that an earlier server charged. Call this before `recover`."""
+        self.charged, self._past_cpu_time = charged, charged.total
 
     def uncharged_cpu_time(self) -> float:
         """Return the CPU time since the last call."""
-        before, self.charged_cpu_time = self.charged_cpu_time, self.cpu_time()
-        return self.charged_cpu_time - before
+        before, total = self.charged.total, self.cpu_time()
+        machine = self._metered.resources.path.name if self._metered else None
+        self.charged = CpuTime(total, machine, self._present_cpu_time)
+        return total - before
 
     def cpu_time(self) -> float:
         """Return the CPU time of all the machines that it has had. Each is read once more before it is destroyed."""
         if self._metered:
             self._present_cpu_time = max(self._present_cpu_time, self._metered.usage().cpu_time)
-        if self._metered is not self.machine:
+        if self._metered is not (machine := self.machine):
             self._past_cpu_time += self._present_cpu_time
-            self._metered, self._present_cpu_time = self.machine, 0.0
+            # A machine that was adopted still counts from its own start, and some of that is in the total already.
+            is_adopted = machine and machine.resources.path.name == self.charged.machine
+            self._metered, self._present_cpu_time = machine, self.charged.of_machine if is_adopted else 0.0
+            self._past_cpu_time -= self._present_cpu_time
             return self.cpu_time()
-        return self._past_cpu_time + self._present_cpu_time
+        return max(self.charged.total, self._past_cpu_time + self._present_cpu_time)  # Rounding must not lower it.
 
     async def close(self, reason: SandboxGone | None = None, *, discard: bool = False) -> None:
         self.cpu_time()

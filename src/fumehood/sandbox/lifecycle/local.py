@@ -49,6 +49,7 @@ class LocalController(Controller):
         self.egress: Egress | None = None
         self.member: Member | None = None
         self.earlier_address: str | None = None  # Its address in private networks, under an earlier server.
+        self.earlier_connections = 0  # How many it attempted under earlier servers.
         self.on_change: Callable[[], None] = lambda: None  # Called after a pause, a resume, a rollback or the close.
         self.transition_lock = asyncio.Lock()  # The status is settled while this is held.
         self._mounts = Mounts(plan, self.background, self.fail)
@@ -135,7 +136,9 @@ class LocalController(Controller):
     def _get_egress(self, source: "Egress | None" = None) -> "Egress":
         from fumehood.sandbox.net.egress import Egress  # Slow to import.
 
-        self.egress = self.egress or Egress(self.context, self.options, self.id, self.background, source)
+        if not self.egress:
+            self.egress = Egress(self.context, self.options, self.id, self.background, source)
+            self.egress.log.count = self.earlier_connections
         return self.egress
 
     def _join_at_start(self) -> None:

@@ -1,6 +1,7 @@
 """The database connection. It has a thread of its own, so writes happen in the order they were requested.
 
-The server reads the database at startup and keeps its state in memory, so no request waits for a read.
+The server reads the database at startup and keeps its state in memory, so no request waits for a read. Only stored
+connection logs are read on demand.
 """
 
 import asyncio
@@ -29,7 +30,7 @@ class Database:
         self._engine = _engine(url, default)
         self._thread = ThreadPoolExecutor(1, "fumehood-database")
 
-    def _run(self, work: Callable[[Connection], T]) -> asyncio.Future[T]:
+    def transact(self, work: Callable[[Connection], T]) -> asyncio.Future[T]:
         """Run `work` in a transaction, whether or not the result is awaited."""
 
         def transaction() -> T:
@@ -58,10 +59,10 @@ class Database:
             except CommandError:
                 raise StoreError("the database was written by a later fumehood", "Upgrade fumehood.") from None
 
-        await self._run(upgrade)
+        await self.transact(upgrade)
 
     def rows(self, table: Table, **where: object) -> asyncio.Future[list[Row]]:
-        return self._run(
+        return self.transact(
             lambda connection: [row._asdict() for row in connection.execute(table.select().filter_by(**where))]
         )
 
@@ -71,10 +72,10 @@ class Database:
             if not connection.execute(table.update().filter_by(**key).values(row)).rowcount:
                 connection.execute(table.insert().values(row))
 
-        return self._run(work)
+        return self.transact(work)
 
     def delete(self, table: Table, **where: object) -> asyncio.Future[int]:
-        return self._run(lambda connection: connection.execute(table.delete().filter_by(**where)).rowcount)
+        return self.transact(lambda connection: connection.execute(table.delete().filter_by(**where)).rowcount)
 
     async def close(self) -> None:
         await asyncio.wrap_future(self._thread.submit(self._engine.dispose))

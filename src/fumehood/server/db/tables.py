@@ -42,6 +42,15 @@ sandboxes = Table(
     Column("ended", Double),
     Column("reason", Text),
     Column("sealed", LargeBinary, nullable=False),
+    Column("cpu", JSON),  # A `CpuTime`. It is null in a row from before that was stored.
+    Column("connections", BigInteger),  # The number of its last connection.
+)
+connections = Table(
+    "connections",
+    metadata,
+    Column("sandbox_id", String(12), ForeignKey("sandboxes.id", ondelete="CASCADE"), primary_key=True),
+    Column("number", BigInteger, primary_key=True),
+    Column("sealed", LargeBinary, nullable=False),
 )
 networks = Table(
     "networks",

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 from pydantic.alias_generators import to_pascal
 
-from fumehood.model import text
+from fumehood.model import validation
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import InvalidInput
 from fumehood.server.docker.errors import refused
@@ -84,9 +84,7 @@ def parse(model: type[B], value: object) -> B:
     try:
         return model.model_validate({} if value is None else value)
     except ValidationError as error:  # Its own text would quote the input, which may have a secret.
-        first = error.errors(include_input=False)[0]
-        where = text.printable(".".join(str(part)[:80] for part in first["loc"])) or "the body"
-        raise InvalidInput(f"{where} is invalid: {first['msg']}") from None
+        raise InvalidInput(validation.first_problem(error.errors()).cause("the body")) from None
     except TypeError:
         raise InvalidInput("ExposedPorts and Volumes must be objects") from None
 

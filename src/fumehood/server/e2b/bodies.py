@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from pydantic.alias_generators import to_camel
 from starlette.responses import Response
 
-from fumehood.model import text
+from fumehood.model import text, validation
 from fumehood.model.errors import InvalidInput, Unsupported
 from fumehood.server.http.responses import json_response
 
@@ -52,9 +52,8 @@ class Body(BaseModel):
         try:
             return cls.model_validate(given)
         except ValidationError as error:
-            first = error.errors()[0]
-            field = text.printable(".".join(str(part)[:80] for part in first["loc"])) or "the message"
-            raise InvalidInput(f"{field} is invalid: {first['msg']}", SEE_THE_DOCS) from None
+            problem = validation.first_problem(error.errors())
+            raise InvalidInput(problem.cause("the message"), problem.hint or SEE_THE_DOCS) from None
 
 
 def timestamp(seconds: float) -> str:

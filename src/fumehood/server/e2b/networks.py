@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from fumehood.model import validation
 from fumehood.model.errors import NotFound
 from fumehood.model.policy import HeaderSecret, Network
 from fumehood.server.e2b.bodies import Body
@@ -36,7 +37,7 @@ class Egress(Body):
 
 class Options(Egress):
     allow_public_traffic: bool = True
-    mask_request_host: Annotated[str, Field(pattern=r"^[!-~]{0,255}$")] = ""
+    mask_request_host: Annotated[str, Field(pattern=validation.HOST_HEADER)] = ""
     expose_localhost_ports: Literal[True] = True
 
 

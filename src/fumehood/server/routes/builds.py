@@ -6,7 +6,7 @@ from fastapi import Request
 from pydantic import ValidationError
 from starlette.responses import Response
 
-from fumehood.model import text
+from fumehood.model import text, validation
 from fumehood.model.errors import InvalidInput, LimitExceeded
 from fumehood.server import schemas
 from fumehood.server.http.context import MAX_VALUES
@@ -67,6 +67,5 @@ def _parse(line: bytes) -> schemas.DockerfileIn:
     try:
         return schemas.DockerfileIn.model_validate_json(line)
     except ValidationError as error:  # Its own text would quote the input, which may have a secret.
-        first = error.errors(include_input=False)[0]
-        where = text.printable(".".join(map(str, first["loc"]))[:80]) or "the first line"
-        raise InvalidInput(f"{where}: {first['msg']}", _HINT) from None
+        problem = validation.first_problem(error.errors())
+        raise InvalidInput(problem.cause("the first line"), problem.hint or _HINT) from None

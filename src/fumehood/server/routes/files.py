@@ -5,6 +5,7 @@ from typing import Annotated
 from fastapi import Query, Request
 from starlette.responses import Response
 
+from fumehood.model import validation
 from fumehood.model.values import FileInfo
 from fumehood.sandbox.files import Files, resolve
 from fumehood.server import schemas
@@ -37,7 +38,7 @@ async def write_file(
     request: Request,
     sandbox: OwnSandbox,
     path: FilePath,
-    mode: Annotated[str | None, Query(pattern="^[0-7]{3,4}$", description="In octal.")] = None,
+    mode: Annotated[str | None, Query(pattern=validation.FILE_MODE, description="In octal.")] = None,
     append: bool = False,
 ) -> None:
     """Write the body to a file, creating its parent directories. The body may be as large as the disk."""

@@ -151,16 +151,18 @@ async def set_network(caller: Auth, sandboxes: Sandboxes, sandbox: OwnSandbox, b
 
 @route("GET", f"{ONE}/connections", "read", list[ConnectionInfo])
 async def connections(
-    sandbox: OwnSandbox, after: Annotated[int, Query(ge=0, description="A connection's `number`.")] = 0
+    sandboxes: Sandboxes,
+    sandbox: OwnSandbox,
+    after: Annotated[int, Query(ge=0, description="A connection's `number`.")] = 0,
 ) -> Response:
     """List the last 10,000 network connections that a sandbox attempted, oldest first."""
-    return json_response(await sandbox.controller.connections(after))
+    return json_response(await sandboxes.connections(sandbox, after))
 
 
 @route("GET", f"{ONE}/usage", "read", list[dict[str, Any]])
 async def sandbox_usage(sandbox: OwnSandbox) -> Response:
     """Return a sandbox's total CPU time and its memory use, as the host measured them in each of the last 120 s."""
-    return json_response(list(sandbox.samples))
+    return json_response([] if sandbox.status == "closed" else list(sandbox.samples))
 
 
 @route("POST", f"{ONE}/ports", "run", schemas.PortOut, status=201)

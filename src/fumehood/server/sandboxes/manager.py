@@ -7,8 +7,9 @@ import functools
 import re
 import time
 import weakref
-from collections.abc import AsyncIterator, Awaitable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Iterable, Iterator
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
+from typing import Any
 
 import msgspec
 
@@ -19,20 +20,23 @@ from fumehood.config import SandboxOptions
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import ErrorCode, InvalidInput, NotFound, SandboxGone, code_of
 from fumehood.model.image_spec import Image
-from fumehood.model.result import Result
+from fumehood.model.result import ConnectionInfo, Result
+from fumehood.network.log import MAX_ENTRIES
 from fumehood.sandbox import audit_events
 from fumehood.sandbox.build import builder
 from fumehood.sandbox.exec import plugin
 from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.lifecycle import snapshots
 from fumehood.sandbox.lifecycle.attach import LocalGuest
-from fumehood.sandbox.lifecycle.detached import DetachedController
+from fumehood.sandbox.lifecycle.detached import CpuTime, DetachedController
 from fumehood.sandbox.lifecycle.plan import Plan
 from fumehood.server.db import tables
 from fumehood.server.db.database import Database
+from fumehood.server.db.loading import skipping_failure
 from fumehood.server.db.vault import Vault
 from fumehood.server.metrics import Metrics
 from fumehood.server.sandboxes import pinning
+from fumehood.server.sandboxes.activity import Activity, ActivityStore
 from fumehood.server.sandboxes.planner import Planner, on_backend
 from fumehood.server.sandboxes.pools import PoolManager, TenantPool
 from fumehood.server.sandboxes.record import UNKNOWN_SHAPE, Reservations, SandboxMeta, SandboxRecord
@@ -66,6 +70,7 @@ class SandboxManager:
         self.ports: dict[str, SandboxRecord] = {}  # By the token of each published port.
         self.starting = 0
         self.background = tasks.BackgroundTasks()
+        self._activity = ActivityStore(database, vault)
         self._limiter = StartLimiter()
         self._locks: weakref.WeakValueDictionary[tuple[str, ...], asyncio.Lock] = weakref.WeakValueDictionary()
 
@@ -298,7 +303,23 @@ class SandboxManager:
     def save(self, sandbox: SandboxRecord) -> Awaitable[object]:
         sealed = self._vault.seal(msgspec.to_builtins(sandbox.meta), f"sandbox {sandbox.id}")
         row = {"tenant_id": sandbox.tenant.id, "ended": sandbox.ended, "reason": sandbox.gone and sandbox.gone.cause}
-        return self._database.put(tables.sandboxes, id=sandbox.id, sealed=sealed, **row)
+        return self._database.put(tables.sandboxes, id=sandbox.id, sealed=sealed, cpu=sandbox.cpu, **row)
+
+    def save_activity(self, sandboxes: Iterable[SandboxRecord]) -> asyncio.Future[Any]:
+        """Save the CPU time and the new connections of those that are durable, whether or not the result is awaited."""
+        live = (each for each in sandboxes if each.meta.durable and not each.gone and not each.is_deleted)
+        return self._activity.save(each.activity.change(each.id, each.controller) for each in live)
+
+    async def connections(self, sandbox: SandboxRecord, after: int) -> list[ConnectionInfo]:
+        """Return a sandbox's last connections. Those from before a restart or its end come from the database."""
+        if sandbox.gone:
+            recent = [each for each in sandbox.last_connections if each.number > after]
+            last_stored = sandbox.activity.connections
+        else:
+            last_stored = sandbox.controller.earlier_connections
+            recent = await sandbox.controller.connections(after)
+        after = max(after, last_stored - (MAX_ENTRIES - len(recent)))
+        return await self._activity.connections(sandbox.id, after, last_stored) + recent
 
     async def read_saved(self, tenants: Tenants) -> tuple[list[SandboxRecord], dict[str, Exception]]:
         """Return the database's records, oldest first and with no controller yet, and the errors of unreadable ones."""
@@ -313,6 +334,10 @@ class SandboxManager:
                 progress.log.error("The server skipped the sandbox %s: %s", row["id"], cause)
                 continue
             found.append(sandbox := SandboxRecord(self, row["id"], tenant, meta))
+            with skipping_failure(f"the CPU time of {sandbox.id}"):
+                sandbox.cpu = msgspec.convert(row["cpu"], CpuTime | None)
+            with skipping_failure(f"the connection log of {sandbox.id}"):
+                sandbox.activity = Activity(sandbox.cpu, msgspec.convert(row["connections"] or 0, int))
             if row["ended"]:
                 sandbox.ended, sandbox.gone = row["ended"], SandboxGone(row["reason"] or "it ended", "Make another.")
         return sorted(found, key=lambda each: each.meta.created), unreadable
@@ -340,6 +365,7 @@ class SandboxManager:
                     sandbox.charge()
                 if controller.egress:
                     controller.egress.audit.flush()
+        self.save_activity(self.all.values())
 
 
 def check_not_an_id(name: str | None) -> None:

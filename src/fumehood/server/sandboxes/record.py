@@ -12,8 +12,10 @@ import msgspec
 from fumehood.model import encoding, text
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import SandboxGone
+from fumehood.model.result import ConnectionInfo
 from fumehood.sandbox.lifecycle.attach import LocalGuest
-from fumehood.sandbox.lifecycle.detached import DetachedController
+from fumehood.sandbox.lifecycle.detached import CpuTime, DetachedController
+from fumehood.server.sandboxes.activity import Activity
 from fumehood.server.sandboxes.planner import stored_options
 from fumehood.server.sandboxes.questions import ask_of
 from fumehood.server.tenancy.admission import Claim, Reservation
@@ -23,6 +25,7 @@ from fumehood.server.tenancy.tenants import Redact, Tenant
 UNKNOWN_SHAPE: Fields = {"backend": "", "isolation": "", "image": "", "cpus": 0, "memory_mib": 0, "disk_mib": 0}
 
 _MAX_SAMPLES = 120
+_MAX_LAST_CONNECTIONS = 1000
 
 T = TypeVar("T")
 
@@ -73,6 +76,8 @@ class RecordOwner(Protocol):
 
     def save(self, sandbox: "SandboxRecord") -> Awaitable[object]: ...
 
+    def save_activity(self, sandboxes: list["SandboxRecord"]) -> Awaitable[object]: ...
+
     def on_end(self, sandbox: "SandboxRecord", reason: SandboxGone, cpu_time: float | None) -> None: ...
 
     async def reserve_to_resume(self, sandbox: "SandboxRecord", held: Reservation | None) -> Reservation: ...
@@ -88,6 +93,9 @@ class SandboxRecord:
         self.is_deleted = False
         self.revision = time.time_ns()  # It always increases, even across restarts of the server.
         self.samples: deque[Fields] = deque(maxlen=_MAX_SAMPLES)
+        self.cpu: CpuTime | None = None  # What its tenant has been charged for, if that is known.
+        self.activity = Activity()
+        self.last_connections: list[ConnectionInfo] = []  # Kept here once it has died, if it is not durable.
         self.watchers: set[Callable[[], None]] = set()
         self.last_watched = time.monotonic()
         self.port_connections = 0
@@ -102,6 +110,7 @@ class SandboxRecord:
         """Take ownership of a controller that has started, and of its reservations."""
         self._controller, (self._slot, self._machine) = controller, reservations
         controller.on_change, controller.expiry_keeps_memory = self._on_change, self.meta.expiry_keeps_memory
+        self.cpu = controller.charged
         self.tenant.controllers.add(controller)
         backend, image = controller.backend, controller.image.name
         self.meta.shape = {"backend": backend.name, "isolation": backend.isolation, "image": image}
@@ -160,6 +169,7 @@ class SandboxRecord:
         gone = controller.lifecycle.close_reason if controller else self.gone
         fields = {"id": self.id, "name": meta.name, "labels": meta.labels, "status": self.status, **meta.shape}
         fields |= {"reason": gone and self._owner.redact(gone.cause), "created": meta.created, "wake": meta.wake}
+        fields |= {"cpu_time": self.cpu.total if self.cpu else 0.0, "ended": self.ended}
         fields["network"] = controller and encoding.network_fields(controller.options.network, with_values=False)
         fields["ask"] = bool(controller and ask_of(controller.options.network))
         return fields | {"expires": controller and controller.expiry.deadline, "revision": self.revision}
@@ -192,12 +202,13 @@ class SandboxRecord:
 
     def charge(self) -> None:
         self.tenant.account.count("cpu_seconds", self.controller.uncharged_cpu_time())
+        self.cpu = self.controller.charged
 
     def sample(self) -> None:
         self.charge()
         machine = self.controller.machine
         memory = machine.memory_in_use() if machine else 0
-        self.samples.append({"time": time.time(), "cpu_time": self.controller.charged_cpu_time, "memory_bytes": memory})
+        self.samples.append({"time": time.time(), "cpu_time": self.controller.charged.total, "memory_bytes": memory})
 
     def refund(self) -> None:
         for reservation in filter(None, (self._slot, self._machine)):
@@ -220,14 +231,18 @@ class SandboxRecord:
             self.changed()
 
     def end(self, reason: SandboxGone) -> None:
-        cpu_time = self._controller.charged_cpu_time if self._controller else None
+        if self._controller:
+            self._owner.save_activity([self])
+        if self._controller and (egress := self._controller.egress) and not self.meta.durable and not self.is_deleted:
+            self.last_connections = list(egress.log.since(egress.log.count - _MAX_LAST_CONNECTIONS))
+        self.samples.clear()
         self._controller, self.ended = None, time.time()
         self.gone = type(reason)(text.printable(reason.cause[:8192]), reason.hint)
         self.meta.options, self.meta.e2b = {}, {}  # These may hold secrets.
         self._attachments.clear()
         if self._slot:
             self._slot.release()
-        self._owner.on_end(self, reason, cpu_time)
+        self._owner.on_end(self, reason, self.cpu.total if self.cpu else None)
         self.changed()
 
     async def with_resources(self, change: Callable[[], Awaitable[None]]) -> None:

@@ -106,6 +106,9 @@ async def _adopt(
         options = planner.restored(tenant, sandbox.meta.options, is_operator=is_operator)
         controller = DetachedController(Plan.choose(context, options), id=sandbox.id)
         controller.earlier_address = sandbox.meta.address
+        controller.earlier_connections = sandbox.activity.connections
+        if sandbox.cpu:
+            controller.continue_from(sandbox.cpu)
         if not found and not context.store.find(PAUSED, sandbox.id):  # It may only seem to have died.
             if (path := context.store.path_of(PAUSED, sandbox.id)).exists():
                 raise StoreError(f"{path} has lost a file, or its record is damaged")
@@ -135,6 +138,8 @@ async def _register(manager: SandboxManager, sandbox: SandboxRecord, controller:
     except FumehoodError:  # It stays paused until its backend is offered again.
         with suppress(FumehoodError):
             await controller.pause()
+    if not sandbox.cpu:  # An earlier release charged for its machine, and did not store how much.
+        controller.uncharged_cpu_time()
     is_running = controller.status == "running"
     sandbox.bind(controller, manager.restore(sandbox.tenant, Claim.of(controller.options) if is_running else None))
     manager.ports |= dict.fromkeys(sandbox.meta.ports, sandbox)

@@ -4,8 +4,10 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
-Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$")]
-Label = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_./-]{0,62}$")]
+from fumehood.model import validation
+
+Name = Annotated[str, Field(pattern=validation.NAME)]
+Label = Annotated[str, Field(pattern=validation.LABEL)]
 Seconds = Annotated[float, Field(gt=0, le=10 * 365 * 86400)]
 Base64 = Annotated[str, Field(json_schema_extra={"contentEncoding": "base64"})]
 Pattern = Annotated[str, Field(max_length=256)]

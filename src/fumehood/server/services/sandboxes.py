@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, nullcontext
 from fumehood.config import SandboxOptions
 from fumehood.model.encoding import Fields
 from fumehood.model.errors import Conflict, NotFound
+from fumehood.model.result import ConnectionInfo
 from fumehood.server.sandboxes import pinning
 from fumehood.server.sandboxes.manager import SandboxManager, check_not_an_id
 from fumehood.server.sandboxes.planner import Planner
@@ -98,6 +99,9 @@ class SandboxService:
         if meta.name and not meta.durable:  # It has no `sandbox.created` entry to give its name.
             caller.audit_fields["sandbox_name"] = meta.name
         return sandbox
+
+    async def connections(self, sandbox: SandboxRecord, after: int) -> list[ConnectionInfo]:
+        return await self._manager.connections(sandbox, after)
 
     async def fork(self, sandbox: SandboxRecord, count: int) -> list[SandboxRecord]:
         return await self._manager.fork(sandbox, count)
