@@ -1,26 +1,29 @@
 import { linkSocket } from "./api.js";
-import { button, field, form, h } from "./parts.js";
+import { Button } from "./components/actions.js";
+import { Field, Form } from "./components/forms.js";
 import RFB from "./vendor/novnc.js";
+import { html, render, useEffect, useRef, useState } from "./vendor/preact.js";
 
-const screen = h(".screen"), note = h(".over", { role: "status" });
-document.body.append(screen, note);
+function Desktop() {
+  const screen = useRef(), [note, setNote] = useState();
 
-function connect() {
-  note.replaceChildren(h(".card", "Connecting…"));
-  const desktop = Object.assign(new RFB(screen, linkSocket()), { scaleViewport: true, background: "transparent" });
-  let ending = "The desktop has gone, or this link has expired.";
-  const on = (event, act) => desktop.addEventListener(event, ({ detail }) => act(detail));
-  on("connect", () => {
-    note.replaceChildren();
-    desktop.focus();
-  });
-  on("credentialsrequired", ({ types }) => {
-    const fields = types.map((name) => field(name, name, { type: name === "password" ? name : "text" }));
-    const send = async (given) => desktop.sendCredentials(Object.fromEntries(given));
-    note.replaceChildren(form(".card.bar", send, fields, h("button.main", "Connect")));
-  });
-  on("securityfailure", () => (ending = "The desktop refused that password."));
-  on("disconnect", () => note.replaceChildren(h(".card.bar", ending, button(".main", "Connect again", connect))));
+  function connect() {
+    setNote(html`<div class="card">Connecting…</div>`);
+    const desktop = Object.assign(new RFB(screen.current, linkSocket()), { scaleViewport: true, background: "transparent" });
+    let ending = "The desktop has gone, or this link has expired.";
+    const on = (event, act) => desktop.addEventListener(event, ({ detail }) => act(detail));
+    on("connect", () => (setNote(), desktop.focus()));
+    on("credentialsrequired", ({ types }) => {
+      const send = (values) => desktop.sendCredentials(Object.fromEntries(types.map((name) => [name, values.exact(name)])));
+      const fields = types.map((name) => html`<${Field} name=${name} label=${name} type=${name === "password" ? name : "text"} />`);
+      setNote(html`<${Form} class="card" submit="Connect" action=${send}>${fields}<//>`);
+    });
+    on("securityfailure", () => (ending = "The desktop refused that password."));
+    on("disconnect", () => setNote(html`<div class="card bar">${ending}<${Button} kind="main" action=${connect}>Connect again<//></div>`));
+  }
+
+  useEffect(connect, []);
+  return html`<div class="screen" ref=${screen} /><div class="over" role="status">${note}</div>`;
 }
 
-connect();
+render(html`<${Desktop} />`, document.body);

@@ -1,50 +1,80 @@
-import { get, session } from "./api.js";
-import { keysPage } from "./keys.js";
-import { labPage, labsPage } from "./labs.js";
-import { auditPage } from "./logs.js";
-import { button, field, form, h, notify, tabs } from "./parts.js";
-import { sandboxPage } from "./sandbox.js";
-import { sandboxesPage } from "./sandboxes.js";
+import { Button, Notices } from "./components/actions.js";
+import { Dialogs } from "./components/dialogs.js";
+import { Brand, Empty } from "./components/layout.js";
+import { connect, outage, start } from "./events.js";
+import { AuditPage } from "./pages/audit.js";
+import { CapabilitiesPage } from "./pages/capabilities.js";
+import { HostPage } from "./pages/host.js";
+import { ImagesPage } from "./pages/images.js";
+import { KeysPage } from "./pages/keys.js";
+import { LabsPage } from "./pages/labs.js";
+import { NetworksPage } from "./pages/networks.js";
+import { PoolsPage } from "./pages/pools.js";
+import { RunPage } from "./pages/run.js";
+import { SandboxesPage } from "./pages/sandboxes.js";
+import { SecretsPage } from "./pages/secrets.js";
+import { SignIn } from "./pages/sign-in.js";
+import { SnapshotsPage, VolumesPage } from "./pages/storage.js";
+import { TenantsPage, UsagePage } from "./pages/tenants.js";
+import { href, route } from "./router.js";
+import { can, session, signOut } from "./session.js";
+import { html, render, useEffect } from "./vendor/preact.js";
 
-const app = document.getElementById("app");
-const brand = () => h(".brand", h("img", { src: "console/icon.svg", alt: "" }), "fumehood");
-let page = new AbortController();
+// Each has a title, a page and the scope that it needs.
+const SECTIONS = {
+  sandboxes: ["Sandboxes", SandboxesPage],
+  run: ["Run code", RunPage, "run"],
+  labs: ["Labs", LabsPage],
+  capabilities: ["Capabilities", CapabilitiesPage],
+  pools: ["Pools", PoolsPage],
+  images: ["Images", ImagesPage],
+  snapshots: ["Snapshots", SnapshotsPage],
+  volumes: ["Volumes", VolumesPage],
+  networks: ["Networks", NetworksPage],
+  secrets: ["Secrets", SecretsPage],
+  usage: ["Usage", UsagePage],
+  audit: ["Audit log", AuditPage],
+  keys: ["Keys", KeysPage, "keys"],
+  tenants: ["Tenants", TenantsPage, "admin"],
+  host: ["Host", HostPage, "admin"],
+};
 
-function signOut() {
-  if (!session.key) return;
-  session.end();
-  show();
+function Outage() {
+  const error = outage.use();
+  return error && html`
+    <div class="card caution bar" role="alert">
+      <p class="grow"><b>Cannot reach the server.</b> ${error.status === 0 ? "" : error.summary} What you see may be out of date.</p>
+      <${Button} action=${connect}>Try again<//>
+    </div>`;
 }
 
-function signIn() {
-  const enter = async (given) => {
-    session.begin(given.get("key").trim());
-    await show();
-  };
-  return form(
-    ".card.sign-in", enter, brand(),
-    h("span.soft", "Give a key to see its tenant's sandboxes. It is kept in this tab alone."),
-    field("key", "API key", { type: "password", required: true, autofocus: true, pattern: " *[!-~]+ *" }),
-    h("button.main", "Sign in"),
-  );
+function Console({ me }) {
+  const [section = "sandboxes", id, tab] = route.use().parts;
+  const [title = "Not found", Page, scope] = Object.hasOwn(SECTIONS, section) ? SECTIONS[section] : [];
+  useEffect(() => void (document.title = `${title} · fumehood`), [title]);
+  const links = Object.entries(SECTIONS).filter(([, [, , needed]]) => can(needed));
+  return html`
+    <header>
+      <${Brand} />
+      <nav aria-label="Sections">
+        ${links.map(([name, [label]]) => html`<a key=${name} href=${href([name])} aria-current=${name === section && "page"}>${label}</a>`)}
+      </nav>
+      <div class="who"><span class="soft">${me.tenant}</span><${Button} action=${() => signOut()}>Sign out<//></div>
+    </header>
+    <main>
+      <${Outage} />
+      ${Page && can(scope)
+        ? html`<${Page} key=${`${section}/${id}`} id=${id} tab=${tab} />`
+        : html`<h1>${title}</h1><${Empty}>${Page ? `This page needs a key with the scope ${scope}.` : "There is no page at this address."}<//>`}
+    </main>
+    <${Dialogs} />`;
 }
 
-async function show() {
-  page.abort();
-  const { signal } = (page = new AbortController());
-  const me = session.key && (await get("/me").catch(notify));
-  if (signal.aborted) return;
-  if (!me) return app.replaceChildren(signIn());
-  const [, section, id, tab] = location.hash.split("/"), isOne = /^[\w-]+$/.test(id ?? "");
-  const links = [["Sandboxes", "#/sandboxes"], ["Labs", "#/labs"], ["Audit log", "#/audit"], ...(me.scopes.includes("keys") ? [["Keys", "#/keys"]] : [])];
-  const content = section === "audit" ? auditPage(signal, me)
-    : section === "keys" ? keysPage(signal, me)
-    : section === "labs" ? (isOne ? labPage(signal, id, tab) : labsPage(signal))
-    : isOne ? sandboxPage(signal, id, tab) : sandboxesPage(signal);
-  const who = h(".who", h("span.soft", me.tenant), button("", "Sign out", signOut));
-  app.replaceChildren(h("header", brand(), tabs(links, `#/${section || "sandboxes"}`), who), h("main", content));
+function App() {
+  const { key, me, reason } = session.use();
+  const waiting = html`<main class="narrow"><${Brand} /><${Outage} /><${Button} action=${() => signOut()}>Sign out<//></main>`;
+  return html`${me ? html`<${Console} me=${me} />` : key ? waiting : html`<${SignIn} reason=${reason} />`}<${Notices} />`;
 }
 
-addEventListener("hashchange", show);
-addEventListener("refused", signOut);
-show();
+start();
+render(html`<${App} />`, document.getElementById("app"));

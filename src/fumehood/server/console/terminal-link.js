@@ -1,4 +1,5 @@
 import { linkSocket } from "./api.js";
-import { terminal } from "./terminal.js";
+import { TerminalView } from "./components/terminal.js";
+import { html, render } from "./vendor/preact.js";
 
-document.body.append(terminal(new AbortController().signal, linkSocket));
+render(html`<${TerminalView} dial=${linkSocket} />`, document.body);

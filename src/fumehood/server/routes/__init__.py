@@ -5,6 +5,7 @@ from fumehood.server.routes import (
     builds,
     capabilities,
     connection_requests,
+    events,
     files,
     judge,
     labs,
@@ -18,4 +19,4 @@ from fumehood.server.routes import (
 from fumehood.server.routes.table import ROUTES
 
 __all__ = ["ROUTES", "access", "capabilities", "files", "labs", "operations", "processes", "programs"]
-__all__ += ["builds", "connection_requests", "judge", "networks", "sandboxes", "stored"]
+__all__ += ["builds", "connection_requests", "events", "judge", "networks", "sandboxes", "stored"]

@@ -7,6 +7,7 @@ from starlette.responses import Response
 
 from fumehood.server import schemas
 from fumehood.server.http.dependencies import Auth, provide
+from fumehood.server.http.listing import Paged, page_response
 from fumehood.server.http.responses import json_response
 from fumehood.server.routes.table import route
 from fumehood.server.services.tenants import TenantService
@@ -35,8 +36,8 @@ async def usage(caller: Auth, tenants: Tenants) -> Response:
 
 
 @route("GET", "/keys", "keys", list[schemas.KeyOut])
-async def list_keys(caller: Auth, tenants: Tenants) -> Response:
-    return json_response(tenants.keys(caller.tenant))
+async def list_keys(listing: Paged, caller: Auth, tenants: Tenants) -> Response:
+    return listing.respond(tenants.keys(caller.tenant))
 
 
 @route("POST", "/keys", "keys", schemas.NewKeyOut, status=201)
@@ -52,9 +53,10 @@ async def revoke_key(caller: Auth, tenants: Tenants, key: str) -> None:
 
 
 @route("GET", "/tenants", "admin", list[dict[str, Any]])
-async def list_tenants(caller: Auth, tenants: Tenants) -> Response:
+async def list_tenants(listing: Paged, caller: Auth, tenants: Tenants) -> Response:
     """List the tenants with their usage."""
-    return json_response([await tenants.usage(each) for each in tenants.all(caller)])
+    page, total = listing.select(tenants.all(caller), Tenant.describe)
+    return page_response([await tenants.usage(each) for each in page], total)
 
 
 @route("POST", "/tenants", "admin", schemas.TenantOut, status=201)
@@ -84,8 +86,8 @@ async def remove_tenant(tenants: Tenants, tenant: NamedTenant) -> None:
 
 
 @route("GET", "/tenants/{tenant}/keys", "admin", list[schemas.KeyOut])
-async def list_a_tenants_keys(tenants: Tenants, tenant: NamedTenant) -> Response:
-    return json_response(tenants.keys(tenant))
+async def list_a_tenants_keys(listing: Paged, tenants: Tenants, tenant: NamedTenant) -> Response:
+    return listing.respond(tenants.keys(tenant))
 
 
 @route("POST", "/tenants/{tenant}/keys", "admin", schemas.NewKeyOut, status=201)

@@ -12,6 +12,7 @@ from fumehood.model import encoding
 from fumehood.model.errors import InvalidInput
 from fumehood.server import schemas
 from fumehood.server.http.dependencies import Auth, Context, provide
+from fumehood.server.http.listing import Paged
 from fumehood.server.http.responses import json_response
 from fumehood.server.routes.table import route
 from fumehood.server.services.capabilities import CapabilityService
@@ -46,12 +47,13 @@ async def add_capability(
 
 @route("GET", "/capabilities", "read", list[Capability])
 async def list_capabilities(
+    listing: Paged,
     caller: Auth,
     service: Capabilities,
     shared: Annotated[bool, Query(description="List those that other tenants have shared instead.")] = False,
 ) -> Response:
     """List every version of each capability."""
-    return json_response(await service.all(caller, shared=shared))
+    return listing.respond(await service.all(caller, shared=shared))
 
 
 @route("GET", ONE, "read", Capability)

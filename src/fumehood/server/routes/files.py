@@ -11,6 +11,7 @@ from fumehood.sandbox.files import Files, resolve
 from fumehood.server import schemas
 from fumehood.server.http import responses
 from fumehood.server.http.dependencies import Auth, Context, OwnSandbox
+from fumehood.server.http.listing import Paged
 from fumehood.server.http.queries import FilePath, PathOrDot
 from fumehood.server.http.responses import json_response
 from fumehood.server.routes.table import route
@@ -54,9 +55,9 @@ async def remove_file(sandbox: OwnSandbox, path: FilePath, recursive: bool = Fal
 
 
 @route("GET", f"{FILES}/list", "run", list[FileInfo])
-async def list_files(sandbox: OwnSandbox, path: PathOrDot, recursive: bool = False) -> Response:
+async def list_files(listing: Paged, sandbox: OwnSandbox, path: PathOrDot, recursive: bool = False) -> Response:
     """List a directory in order of name. A directory with more than 10,000 entries is refused."""
-    return json_response(await Files(await sandbox.wake()).list(path, recursive=recursive, max_files=MAX_LISTED))
+    return listing.respond(await Files(await sandbox.wake()).list(path, recursive=recursive, max_files=MAX_LISTED))
 
 
 @route("GET", f"{FILES}/stat", "run", FileInfo)

@@ -10,6 +10,7 @@ from fumehood.sandbox.exec import program
 from fumehood.server import schemas
 from fumehood.server.http.dependencies import Auth, Context, Urls, provide
 from fumehood.server.http.labs import serve_tunnel
+from fumehood.server.http.listing import Paged
 from fumehood.server.http.responses import json_response
 from fumehood.server.http.routing import WEBSOCKET
 from fumehood.server.http.terminals import serve_terminal
@@ -35,9 +36,9 @@ OwnLab = Annotated[Lab, Depends(_own_lab)]
 
 
 @route("GET", "/lab-recipes", "read", list[LabRecipe])
-async def list_recipes(caller: Auth, labs: Labs) -> Response:
+async def list_recipes(listing: Paged, caller: Auth, labs: Labs) -> Response:
     """List the tenant's recipes, and those that the operator shares."""
-    return json_response(await labs.recipes(caller))
+    return listing.respond(await labs.recipes(caller))
 
 
 @route("PUT", "/lab-recipes/{name}", "store", LabRecipe, status=201, takes_bytes=True)
@@ -63,10 +64,15 @@ async def request_lab(caller: Auth, labs: Labs, body: schemas.LabIn) -> Response
 
 @route("GET", "/labs", "read", list[LabInfo])
 async def list_labs(
-    caller: Auth, labs: Labs, state: Annotated[list[State], Query(default_factory=list, description="By default, any.")]
+    listing: Paged,
+    caller: Auth,
+    labs: Labs,
+    state: Annotated[list[State], Query(default_factory=list, description="By default, any.")],
 ) -> Response:
     """List the tenant's labs, oldest first."""
-    return json_response([labs.describe(caller, each) for each in labs.all(caller) if not state or each.state in state])
+    return listing.respond(
+        [labs.describe(caller, each) for each in labs.all(caller) if not state or each.state in state]
+    )
 
 
 @route("GET", ONE, "read", LabInfo)

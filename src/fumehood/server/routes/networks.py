@@ -7,6 +7,7 @@ from starlette.responses import Response
 
 from fumehood.server import schemas
 from fumehood.server.http.dependencies import Auth, OwnSandbox, provide
+from fumehood.server.http.listing import Paged
 from fumehood.server.http.responses import json_response
 from fumehood.server.routes.table import route
 from fumehood.server.services.networks import NetworkService
@@ -32,9 +33,9 @@ async def create_network(caller: Auth, networks: Networks, body: schemas.Private
 
 
 @route("GET", "/networks", "read", list[schemas.PrivateNetworkOut])
-async def list_networks(caller: Auth, networks: Networks) -> Response:
+async def list_networks(listing: Paged, caller: Auth, networks: Networks) -> Response:
     """List the tenant's private networks, oldest first."""
-    return json_response([networks.describe(caller, each) for each in networks.all(caller)])
+    return listing.respond([networks.describe(caller, each) for each in networks.all(caller)])
 
 
 @route("GET", "/networks/{name}", "read", schemas.PrivateNetworkOut)

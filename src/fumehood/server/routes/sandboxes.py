@@ -11,6 +11,7 @@ from fumehood.model.result import ConnectionInfo
 from fumehood.model.values import SandboxInfo, Snapshot
 from fumehood.server import schemas
 from fumehood.server.http.dependencies import Auth, Context, OwnSandbox, Sandboxes, Storage, Urls, provide
+from fumehood.server.http.listing import Paged, Unlimited, page_response
 from fumehood.server.http.relay import Relay
 from fumehood.server.http.responses import json_response
 from fumehood.server.http.routing import WEBSOCKET
@@ -60,6 +61,7 @@ async def _create(
 
 @route("GET", "/sandboxes", "read", schemas.PageOut)
 async def list_sandboxes(
+    listing: Unlimited,
     caller: Auth,
     sandboxes: Sandboxes,
     label: Annotated[list[str], Query(default_factory=list, description="NAME or NAME=VALUE. All must match.")],
@@ -76,9 +78,10 @@ async def list_sandboxes(
         has_labels = all(name in labels and (not equals or labels[name] == value) for name, equals, value in filters)
         return has_labels and (status in ("any", sandbox.status) if status else sandbox.status != "closed")
 
-    found = [each for each in sandboxes.all(caller) if matches(each) and each.cursor > after]
-    page = [each.describe() for each in found[:limit]]
-    return json_response({"sandboxes": page, "next": found[limit - 1].cursor if len(found) > limit else None})
+    candidates = (each for each in sandboxes.all(caller) if matches(each) and (not after or each.cursor > after))
+    found, total = listing.select(candidates, SandboxRecord.summary)
+    cursor = found[limit - 1].cursor if len(found) > limit and not listing.sort else None
+    return page_response({"sandboxes": [each.describe() for each in found[:limit]], "next": cursor}, total)
 
 
 @route("GET", ONE, "read", SandboxInfo)
@@ -151,12 +154,13 @@ async def set_network(caller: Auth, sandboxes: Sandboxes, sandbox: OwnSandbox, b
 
 @route("GET", f"{ONE}/connections", "read", list[ConnectionInfo])
 async def connections(
+    listing: Paged,
     sandboxes: Sandboxes,
     sandbox: OwnSandbox,
     after: Annotated[int, Query(ge=0, description="A connection's `number`.")] = 0,
 ) -> Response:
     """List the last 10,000 network connections that a sandbox attempted, oldest first."""
-    return json_response(await sandboxes.connections(sandbox, after))
+    return listing.respond(await sandboxes.connections(sandbox, after))
 
 
 @route("GET", f"{ONE}/usage", "read", list[dict[str, Any]])

@@ -10,6 +10,7 @@ from fumehood.model.policy import Secret
 from fumehood.model.values import ImageInfo, Snapshot, Volume
 from fumehood.server import schemas
 from fumehood.server.http.dependencies import Auth, Context, Storage, provide
+from fumehood.server.http.listing import Paged
 from fumehood.server.http.responses import json_response
 from fumehood.server.routes.table import route
 from fumehood.server.services.images import ImageService
@@ -21,9 +22,9 @@ ImageName = Annotated[str, Path(description="An image's name. Slashes in it need
 
 
 @route("GET", "/images", "read", list[ImageInfo])
-async def list_images(caller: Auth, images: Images) -> Response:
+async def list_images(listing: Paged, caller: Auth, images: Images) -> Response:
     """List the tenant's images, and the built-in images that have been built."""
-    return json_response(await images.all(caller))
+    return listing.respond(await images.all(caller))
 
 
 @route("GET", "/images/{name:path}", "read", ImageInfo)
@@ -60,8 +61,8 @@ async def remove_image(caller: Auth, images: Images, name: ImageName) -> None:
 
 
 @route("GET", "/snapshots", "read", list[Snapshot])
-async def list_snapshots(caller: Auth, storage: Storage) -> Response:
-    return json_response(await tasks.in_thread(storage.saved(caller).snapshots))
+async def list_snapshots(listing: Paged, caller: Auth, storage: Storage) -> Response:
+    return listing.respond(await tasks.in_thread(storage.saved(caller).snapshots))
 
 
 @route("GET", "/snapshots/{name}", "read", Snapshot)
@@ -75,9 +76,9 @@ async def remove_snapshot(caller: Auth, storage: Storage, name: str) -> None:
 
 
 @route("GET", "/volumes", "read", list[Volume])
-async def list_volumes(caller: Auth, storage: Storage) -> Response:
+async def list_volumes(listing: Paged, caller: Auth, storage: Storage) -> Response:
     """List the volumes. A volume is created when a sandbox that mounts it first saves it."""
-    return json_response(await tasks.in_thread(storage.saved(caller).volumes))
+    return listing.respond(await tasks.in_thread(storage.saved(caller).volumes))
 
 
 @route("DELETE", "/volumes/{name}", "store")
@@ -86,9 +87,9 @@ async def remove_volume(caller: Auth, storage: Storage, name: str) -> None:
 
 
 @route("GET", "/secrets", "read", list[schemas.SecretOut])
-async def list_secrets(caller: Auth, secrets: Secrets) -> Response:
+async def list_secrets(listing: Paged, caller: Auth, secrets: Secrets) -> Response:
     """List the stored secrets. No route returns a secret's value."""
-    return json_response(secrets.describe_all(caller))
+    return listing.respond(secrets.describe_all(caller))
 
 
 @route("GET", "/secrets/{name}", "read", schemas.SecretOut)
@@ -109,8 +110,8 @@ async def remove_secret(caller: Auth, secrets: Secrets, name: str) -> None:
 
 
 @route("GET", "/pools", "read", list[schemas.PoolOut])
-async def list_pools(caller: Auth, images: Images) -> Response:
-    return json_response([each.describe() for each in images.pools(caller)])
+async def list_pools(listing: Paged, caller: Auth, images: Images) -> Response:
+    return listing.respond([each.describe() for each in images.pools(caller)])
 
 
 @route("PUT", "/pools/{name:path}", "run", schemas.PoolOut)

@@ -164,11 +164,16 @@ class SandboxRecord:
         """Return the reason the sandbox ended if that is known, or else `error`."""
         return self._controller.lifecycle.explain(error) if self._controller else self.gone or error
 
+    def summary(self) -> Fields:
+        """The fields that are cheap enough to search in thousands of sandboxes."""
+        meta = self.meta
+        fields = {"id": self.id, "name": meta.name, "labels": meta.labels, "status": self.status, **meta.shape}
+        return fields | {"created": meta.created}
+
     def describe(self) -> Fields:
         meta, controller = self.meta, self._controller
         gone = controller.lifecycle.close_reason if controller else self.gone
-        fields = {"id": self.id, "name": meta.name, "labels": meta.labels, "status": self.status, **meta.shape}
-        fields |= {"reason": gone and self._owner.redact(gone.cause), "created": meta.created, "wake": meta.wake}
+        fields = self.summary() | {"reason": gone and self._owner.redact(gone.cause), "wake": meta.wake}
         fields |= {"cpu_time": self.cpu.total if self.cpu else 0.0, "ended": self.ended}
         fields["network"] = controller and encoding.network_fields(controller.options.network, with_values=False)
         fields["ask"] = bool(controller and ask_of(controller.options.network))

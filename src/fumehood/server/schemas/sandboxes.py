@@ -26,7 +26,7 @@ class EnsureIn(SandboxIn):
 
 class PageOut(BaseModel):
     sandboxes: list[SandboxInfo]
-    next: str | None = Field(description="Pass this as `after` to get the next page.")
+    next: str | None = Field(description="Pass this as `after` to get the next page. With `sort`, use `offset`.")
 
 
 class ExtendIn(Body):

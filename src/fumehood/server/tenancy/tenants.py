@@ -31,6 +31,7 @@ from fumehood.server.db.loading import skipping_failure
 from fumehood.server.tenancy.admission import Account, Quotas
 from fumehood.server.tenancy.networks import NetworkRecord
 from fumehood.server.tenancy.quotas import new_quotas, stored_quotas
+from fumehood.server.tenancy.time_share import TimeShare
 from fumehood.storage import audit
 from fumehood.storage.store import Record, Tenancy
 
@@ -92,7 +93,7 @@ class Tenant:
         # These stop one tenant from taking all of the host's processors, disk or threads for work that no quota covers.
         self.starts = asyncio.Semaphore(STARTS_AT_ONCE)
         self.image_lock, self.search_lock, self.upload_lock = asyncio.Lock(), asyncio.Lock(), asyncio.Lock()
-        self.cache_lock = asyncio.Lock()
+        self.cache_lock, self.watch_time = asyncio.Lock(), TimeShare()
         self.controllers: weakref.WeakSet[DetachedController] = weakref.WeakSet()  # Those of its pools too.
         self.schema_checks = asyncio.Semaphore(_CHECKS_AT_ONCE)
         self.actor = {"tenant": self.name, "tenant_id": self.id}  # How the audit log identifies the tenant.
