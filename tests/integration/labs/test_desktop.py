@@ -9,9 +9,8 @@ import pytest
 from playwright.sync_api import expect
 
 from tests import support
-from tests.integration.server.test_console import MARKUP, page, shoot, sign_in
-
-__all__ = ["page"]
+from tests.helpers import browser
+from tests.helpers.browser import MARKUP
 
 pytestmark = pytest.mark.slow
 
@@ -27,9 +26,16 @@ COLOURS = """() => {
 }"""
 
 
+@pytest.fixture
+def console(server):
+    with browser.console() as console:
+        yield console
+
+
 @pytest.mark.thorough
 @pytest.mark.timeout(1500)
-def test_a_learner_can_use_the_desktop_lab_from_the_console(server, alice, page):
+def test_a_learner_can_use_the_desktop_lab_from_the_console(server, alice, console):
+    page = console.page
     with server.admin.connect() as remote:
         remote.Labs().add(support.CHECKOUT / "examples/labs/desktop", shared=True)
 
@@ -40,18 +46,17 @@ def test_a_learner_can_use_the_desktop_lab_from_the_console(server, alice, page)
         assert tab.value.evaluate("[opener, sessionStorage.length]") == [None, 0]
         return tab.value
 
-    page.goto(f"{server.url}/#/labs")
-    sign_in(page, alice.key)
+    console.sign_in(alice, "/labs")
+    console.button("New lab").click()
     page.get_by_label("Recipe").select_option("desktop")
     page.get_by_label("Intent").fill(MARKUP)
     page.get_by_label("LEARNER").fill("Tester")
     page.get_by_role("button", name="Start lab").click()
     expect(page.get_by_role("status")).to_contain_text("Loading", timeout=600_000)
-    shoot(page, "lab-provisioning")
     flag = (lab := alice.labs.get(alice.labs.list()[0].id)).wait().outputs["FLAG"]
     expect(page.get_by_role("row", name="FLAG")).to_contain_text(flag)
     expect(page.get_by_text(MARKUP)).to_be_visible()
-    shoot(page, "lab")
+    console.check("lab")
 
     desktop = opened("Open desktop")
     expect(desktop.get_by_role("status")).to_be_empty()
@@ -61,23 +66,21 @@ def test_a_learner_can_use_the_desktop_lab_from_the_console(server, alice, page)
     desktop.keyboard.type("curl -s target/robots.txt target/backup/flag.txt | tee found\n", delay=30)
     support.wait_until(lambda: flag in lab.exec("workstation", "cat found").stdout, 120)
     support.wait_until(lambda: desktop.evaluate(COLOURS)[1] > written + 1500)
-    shoot(desktop, "lab-desktop")
 
     expect(opened("Open site").get_by_role("heading")).to_have_text("Nothing to see here")
     terminal = opened("Open a terminal in workstation")
     expect(screen := terminal.locator(".xterm-rows")).to_contain_text("learner@workstation")
     terminal.keyboard.type("cat found\n")
     expect(screen).to_contain_text(f"Well done, Tester: {flag}")
-    shoot(terminal, "lab-terminal")
 
     page.get_by_role("link", name="Logs").click()
     expect(page.locator("pre")).to_contain_text("url:/backup/flag.txt")
     page.get_by_role("button", name="End").click()
+    console.submit("End")
     expect(desktop.get_by_role("status")).to_contain_text("The desktop has gone")
     page.get_by_role("link", name="Evidence").click()
     with page.expect_download(timeout=120_000) as download:
         page.get_by_role("row", name="final").get_by_role("button", name="Download").click(timeout=120_000)
-    shoot(page, "lab-evidence")
     with zipfile.ZipFile(download.value.path()) as archive:
         assert flag.encode() in archive.read("host/terminals/0001-workstation.cast")
         home = archive.read("guest/files/workstation/lab-workstation-1/home%2Flearner.tar")
