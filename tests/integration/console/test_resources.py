@@ -24,7 +24,7 @@ def test_an_image_is_imported_built_with_a_live_log_and_run(server, console):
     expect(page.get_by_role("alert")).to_have_text("You stopped it.")
     console.fill({"Dockerfile": "FROM base\nRUN echo é >/made"}, console.main)
     console.button("Build").click()
-    expect(page.get_by_role("status")).to_have_text("The image team/app is built.")
+    expect(page.get_by_role("status")).to_have_text("The image team/app:latest is built.")
 
     console.link("Run code").click()
     console.fill(
@@ -38,7 +38,7 @@ def test_an_image_is_imported_built_with_a_live_log_and_run(server, console):
     console.link("Images").click()
     expect(console.row("@python").get_by_role("button")).to_have_text(["Start"])
     console.check("images")
-    console.delete("team/app")
+    console.delete("team/app:latest")
     tenant.refused(404, "GET", "/images/team/app")
 
 
@@ -136,5 +136,5 @@ def test_secrets_pools_capabilities_and_labs(alice, bob, console):
     page.get_by_label("Archive").set_input_files({"name": "a", "mimeType": "a/b", "buffer": oci.layer(oci.entry("a"))})
     console.fill({"Name": "empty"})
     console.button("Add").click()
-    expect(console.dialog.get_by_role("alert")).to_contain_text("lab.toml")
+    expect(console.dialog.get_by_role("alert")).to_contain_text("no compose.yaml")
     console.check("labs")
