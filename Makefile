@@ -114,6 +114,7 @@ bench-all: bench
 	$(BIN)/python -m benchmarks.labs
 	$(BIN)/python -m benchmarks.e2b_sdk
 	$(BIN)/python -m benchmarks.docker
+	$(BIN)/python -m benchmarks.console
 	tests/offline.sh $(BIN)/python -m benchmarks.cluster
 	tests/offline.sh $(BIN)/python -m benchmarks.cluster_scale
 	$(BIN)/python -m benchmarks.network

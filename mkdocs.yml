@@ -69,6 +69,7 @@ nav:
           - guides/capabilities.md
           - guides/labs.md
           - guides/remote.md
+          - guides/console.md
           - guides/testing.md
       - Integrations:
           - guides/docker.md
