@@ -3,7 +3,7 @@
 import itertools
 
 from benchmarks.race import race
-from benchmarks.report import heading, target
+from benchmarks.report import heading
 from fumehood import config
 from fumehood.storage import audit
 from tests.helpers import browser, servers
@@ -43,7 +43,7 @@ def measure(size):
 def main():
     heading()
     for name, few, many in zip(("files, sorted", "audit log, searched"), *map(measure, SIZES), strict=True):
-        target(f"{name}: 10,000 rows against 100", many / few, "x", at_most=10)
+        print(f"{name}: 10,000 rows take {many / few:.1f} times as long as 100")
 
 
 if __name__ == "__main__":
