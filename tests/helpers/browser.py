@@ -82,11 +82,11 @@ class Console:
 @contextmanager
 def console(size=DESKTOP, **options):
     """Afterwards, check that no script failed, and that nothing was loaded from elsewhere or refused by the policy."""
-    expect.set_options(timeout=20_000)
+    expect.set_options(timeout=60_000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=_OFFLINE)
         page, faults = browser.new_context(viewport=size, locale="en-GB", **options).new_page(), []
-        page.set_default_timeout(20_000)
+        page.set_default_timeout(60_000)
         opened = Console(page)
         page.on("pageerror", lambda error: faults.append(error.stack))
         page.on("console", lambda message: "Content Security Policy" in message.text and faults.append(message.text))

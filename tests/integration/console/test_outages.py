@@ -12,7 +12,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture
 def own_server(new_server):
-    return new_server(backend="process", allow_weak_isolation=True)
+    return new_server()
 
 
 def test_a_restart_loses_neither_the_page_nor_what_it_shows(own_server, console):
