@@ -39,7 +39,8 @@ async def create(
     """Create a sandbox. Repeating a request with its `Idempotency-Key` returns the same sandbox, with status 200."""
     body = body or schemas.SandboxIn()
     # A repeat after an upgrade must have the same digest, so a newer field is left out unless it is used.
-    fields = body.model_dump(exclude=None if body.network and body.network.ask else {"network": {"ask"}})
+    if (fields := body.model_dump())["network"] and not fields["network"]["ask"]:
+        del fields["network"]["ask"]
     digest = hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()
     if not idempotency_key:  # The client could never ask for this sandbox again.
         ctx.cancel_on_disconnect()
