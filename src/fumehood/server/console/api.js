@@ -14,7 +14,13 @@ export class ApiError extends Error {
   }
 }
 
-const unreachable = () => new ApiError({ cause: "cannot reach the server", hint: "It may be stopped, or your network may be down." }, 0);
+function unreachable(method) {
+  const caution = method === "POST" ? " The request may have arrived, so check before you try again." : "";
+  return new ApiError({ cause: "cannot reach the server", hint: `It may be stopped, or your network may be down.${caution}` }, 0);
+}
+
+/** For the `catch` of a request whose subject need not exist. */
+export const ifMissing = (error) => (error.status === 404 ? null : Promise.reject(error));
 
 /** It is set after each request that may have changed something. */
 export const changes = store();
@@ -33,23 +39,26 @@ export function withQuery(route, query = {}) {
 
 const url = (route, query) => new URL(`api/v1${withQuery(route, query)}`, location.href);
 
-function refusal(status, text, key) {
+function refusal(status, text, key, method) {
   let fields;
   try {
     fields = JSON.parse(text).error;
   } catch {
     // A proxy in front of the server has answered.
   }
-  const error = fields?.cause ? new ApiError(fields, status) : status >= 502 ? unreachable() : new ApiError({ cause: `the server answered ${status}` }, status);
+  const error = fields?.cause ? new ApiError(fields, status) : status >= 502 ? unreachable(method) : new ApiError({ cause: `the server answered ${status}` }, status);
   if (status === 401 && key === session.value.key) signOut(error.message);
   return error;
 }
 
 export async function request(method, route, { body, query, signal, key = session.value.key } = {}) {
   const options = { method, signal, headers: { Authorization: `Bearer ${key}` }, body: body instanceof Blob ? body : JSON.stringify(body) };
-  const reply = await fetch(url(route, query), options).catch((error) => Promise.reject(signal?.aborted ? error : unreachable()));
+  const asker = session.value.key, reply = key && (await fetch(url(route, query), options).catch(() => null));
+  // Whoever signs in next must not see the answer, or have the rest of the work done with their key.
+  if (!key || asker !== session.value.key) throw new DOMException("You have signed out.", "AbortError");
+  if (!reply) throw signal?.aborted ? signal.reason : unreachable(method);
   if (method !== "GET") changes.set();
-  if (!reply.ok) throw refusal(reply.status, await reply.text(), key);
+  if (!reply.ok) throw refusal(reply.status, await reply.text(), key, method);
   return reply;
 }
 

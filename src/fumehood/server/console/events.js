@@ -4,7 +4,9 @@ import { session, signIn, signOut } from "./session.js";
 import { store } from "./store.js";
 import { useEffect, useLayoutEffect, useRef, useState } from "./vendor/preact.js";
 
-const MAX_DELAY = 10;
+// Seconds between attempts. One that reaches the server counts toward the tenant's request rate, so those are rarer.
+const MAX_DELAY = 10, MAX_COUNTED_DELAY = 60;
+const MAX_PATH = 4096; // The server ends the whole stream over a longer one.
 
 /** Why the stream is down, or null. */
 export const outage = store(null);
@@ -30,7 +32,6 @@ function announceSoon() {
 
 function receive({ data }) {
   const { path, body, total, error } = JSON.parse(data), watch = watches.get(path);
-  failures = 0;
   if (!watch) return;
   watch.last = error ? { error: new ApiError(error) } : { data: body, total };
   for (const listener of watch.listeners) listener(watch.last);
@@ -44,8 +45,20 @@ function disconnect() {
 }
 
 function retryLater(error) {
+  const delay = Math.min(error.status === 0 ? MAX_DELAY : MAX_COUNTED_DELAY, 2 ** failures++);
   outage.set(error);
-  timer = setTimeout(connect, 1000 * Math.max(error.retryAfter ?? 0, Math.min(MAX_DELAY, 2 ** failures++)));
+  timer = setTimeout(() => document.hidden || connect(), 1000 * Math.max(error.retryAfter ?? 0, delay));
+}
+
+function opened() {
+  outage.set(null);
+  announce();
+  timer = setTimeout(() => (failures = 0), 1000 * MAX_DELAY); // Not at once, since a stream may keep ending soon after it opens.
+}
+
+function closed() {
+  disconnect();
+  failures++ ? retryLater(new ApiError({ cause: "the stream of events was refused or lost", hint: "A proxy must pass WebSockets on." })) : connect();
 }
 
 /** A browser does not say why a WebSocket was refused, so an ordinary request goes first. */
@@ -61,18 +74,14 @@ export async function connect() {
     if (own === attempt) error.status === 403 ? signOut(error.message) : retryLater(error);
     return;
   }
-  stream = Object.assign(socket("/events"), {
-    onopen: () => (outage.set(null), announce()),
-    onmessage: receive,
-    onclose: () => (failures++ ? retryLater(new ApiError({ cause: "the connection was lost", hint: "A proxy must pass WebSockets on." })) : connect()),
-  });
+  stream = Object.assign(socket("/events"), { onopen: opened, onmessage: receive, onclose: closed });
 }
 
 export function start() {
   let { key } = session.value;
-  session.subscribe(() => key !== (key = session.value.key) && (watches.clear(), connect()));
+  session.subscribe(() => key !== (key = session.value.key) && (watches.clear(), (failures = 0), connect()));
   changes.subscribe(() => announce(true));
-  document.addEventListener("visibilitychange", () => announce());
+  document.addEventListener("visibilitychange", () => (outage.value && !document.hidden ? connect() : announce()));
   connect();
 }
 
@@ -81,6 +90,7 @@ export function useWatch(route, query) {
   const path = withQuery(route, query), [state, setState] = useState({});
   useLayoutEffect(() => {
     const listener = (event) => setState({ ...event, route });
+    if (path.length > MAX_PATH) return listener({ error: new Error("This address is too long.") });
     if (!watches.has(path)) watches.set(path, { listeners: new Set() });
     const { listeners, last } = watches.get(path);
     listeners.add(listener);

@@ -1,6 +1,6 @@
 import { Button, Notices } from "./components/actions.js";
 import { Dialogs } from "./components/dialogs.js";
-import { Brand, Empty } from "./components/layout.js";
+import { Brand, Empty, Missing } from "./components/layout.js";
 import { connect, outage, start } from "./events.js";
 import { AuditPage } from "./pages/audit.js";
 import { CapabilitiesPage } from "./pages/capabilities.js";
@@ -18,7 +18,7 @@ import { SnapshotsPage, VolumesPage } from "./pages/storage.js";
 import { TenantsPage, UsagePage } from "./pages/tenants.js";
 import { href, route } from "./router.js";
 import { can, session, signOut } from "./session.js";
-import { html, render, useEffect } from "./vendor/preact.js";
+import { Component, html, render, useEffect } from "./vendor/preact.js";
 
 // Each has a title, a page and the scope that it needs.
 const SECTIONS = {
@@ -43,9 +43,20 @@ function Outage() {
   const error = outage.use();
   return error && html`
     <div class="card caution bar" role="alert">
-      <p class="grow"><b>Cannot reach the server.</b> ${error.status === 0 ? "" : error.summary} What you see may be out of date.</p>
+      <p class="grow"><b>Cannot reach the server.</b> ${error.status === 0 ? "" : error.status ? error.summary : error.message} What you see may be out of date.</p>
       <${Button} action=${connect}>Try again<//>
     </div>`;
+}
+
+/** A page that cannot be rendered says so. It would otherwise stay as it last was. */
+class Guarded extends Component {
+  componentDidCatch(error) {
+    this.setState({ error });
+  }
+
+  render({ children }, { error }) {
+    return error ? html`<${Missing} error=${{ message: `This page cannot be shown: ${error.message}` }} reload=${() => this.setState({ error: null })} />` : children;
+  }
 }
 
 function Console({ me }) {
@@ -64,7 +75,7 @@ function Console({ me }) {
     <main>
       <${Outage} />
       ${Page && can(scope)
-        ? html`<${Page} key=${`${section}/${id}`} id=${id} tab=${tab} />`
+        ? html`<${Guarded} key=${`${section}/${id}`}><${Page} id=${id} tab=${tab} /><//>`
         : html`<h1>${title}</h1><${Empty}>${Page ? `This page needs a key with the scope ${scope}.` : "There is no page at this address."}<//>`}
     </main>
     <${Dialogs} />`;

@@ -13,8 +13,8 @@ function decode(text) {
 }
 
 function current() {
-  const [path, query = ""] = location.hash.replace(/^#\/?/, "").split("?");
-  const pairs = query.split("&").filter(Boolean).map((pair) => pair.split("=").map(decode));
+  const [path, query = ""] = location.hash.replace(/^#\/?/, "").split(/\?(.*)/);
+  const pairs = query.split("&").filter(Boolean).map((pair) => pair.split(/=(.*)/, 2).map(decode));
   return { parts: path.split("/").filter(Boolean).map(decode), query: Object.fromEntries(pairs) };
 }
 

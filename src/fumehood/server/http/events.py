@@ -7,6 +7,8 @@ not count toward the tenant's request rate. Instead, all of a tenant's watches s
 import asyncio
 import copy
 import hashlib
+import logging
+import time
 from contextlib import suppress
 from typing import Annotated
 from urllib.parse import unquote
@@ -18,7 +20,7 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from fumehood._util import tasks
 from fumehood.model import encoding
-from fumehood.model.errors import FumehoodError, InvalidInput
+from fumehood.model.errors import FumehoodError, InvalidInput, ServerBusy
 from fumehood.server.http import listing, responses
 from fumehood.server.http.context import RequestContext
 from fumehood.server.http.routing import API
@@ -39,6 +41,11 @@ INTERVALS = {API + path: 1.0 for path in _IN_MEMORY} | {API + path: 3.0 for path
 
 _MAX_WATCHES = 16
 _MAX_MESSAGE = 64 << 10
+_LOOK_TIMEOUT = 15.0
+_REST = 10  # A slow route rests for this many times as long as it took, which leaves time for the tenant's others.
+_AFTER_A_FAILURE = 30.0
+
+_log = logging.getLogger("fumehood.server")
 
 
 class _Request(msgspec.Struct, forbid_unknown_fields=True):
@@ -75,7 +82,9 @@ class EventStream:
         while True:
             is_due.clear()
             async with self._caller.tenant.watch_time.share():
+                started = time.monotonic()
                 event, interval = await self._look(path)
+                interval = interval and max(interval, _REST * (time.monotonic() - started))
             if last != (last := hashlib.sha256(event.encode()).digest()):
                 self._caller.hold(len(event))
                 try:
@@ -84,6 +93,7 @@ class EventStream:
                     return
                 finally:
                     self._caller.release(len(event))
+            del event  # It may be large, and the tenant is no longer charged for it.
             with suppress(TimeoutError):
                 await asyncio.wait_for(is_due.wait(), interval)
 
@@ -103,12 +113,23 @@ class EventStream:
             route, _, matched = next((each for each in matches if each[1] == Match.FULL), (None, None, {}))
             if not route or not (interval := INTERVALS.get(route.path)):
                 raise InvalidInput(f"{path!r:.80} cannot be watched", "Request it with GET instead.")
-            await route.handle(scope | matched, receive, send)
+            async with asyncio.timeout(_LOOK_TIMEOUT):
+                await route.handle(scope | matched, receive, send)
         except FumehoodError as error:
-            return encoding.dumps({"path": path, **responses.error_fields(self._ctx.redact, error)}), interval
+            return self._failure(path, error), interval
+        except TimeoutError:
+            slow = ServerBusy(f"the answer took more than {_LOOK_TIMEOUT:g} s", "Ask for less, or request it with GET.")
+            return self._failure(path, slow), _AFTER_A_FAILURE
+        except Exception:  # The other watches go on. Otherwise the client would connect again, and fail again.
+            _log.exception("a watch failed", extra={"fields": {"request": self._ctx.id}})
+            failed = FumehoodError("the server failed", f"Its log has the cause, under the request {self._ctx.id}.")
+            return self._failure(path, failed), _AFTER_A_FAILURE
         total = dict(sent[0]["headers"]).get(listing.TOTAL.lower().encode())
         start = encoding.dumps({"path": path, "ok": True, "total": total and int(total)})
         return f'{start[:-1]}, "body": {b"".join(each["body"] for each in sent[1:]).decode()}}}', interval
+
+    def _failure(self, path: str, error: FumehoodError) -> str:
+        return encoding.dumps({"path": path, **responses.error_fields(self._ctx.redact, error)})
 
     def _scope_of(self, path: str) -> dict[str, object]:
         """A route notes things about its request on the caller, so each look has a copy of that."""

@@ -64,7 +64,8 @@ class TenantPool(WarmPool[DetachedController]):
 
     def describe(self) -> encoding.Fields:
         shape = {name: getattr(self.plan.options, name) for name in ("cpus", "memory_mib", "disk_mib")}
-        return {"image": self.name, "size": self.size, "ready": len(self.ready), **shape}
+        counts = {"size": self.size, "ready": len(self.ready)}
+        return {"image": self.name, **counts, **shape, "options": self.given.given(ShapeIn)}
 
 
 class PoolManager:

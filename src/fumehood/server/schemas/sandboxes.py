@@ -73,3 +73,4 @@ class PoolOut(BaseModel):
     cpus: int
     memory_mib: int
     disk_mib: int
+    options: ShapeIn = Field(description="Those that it was given, such as `backend`.")

@@ -1,4 +1,5 @@
 // Buttons, and what happens while their work runs and when it fails.
+import { route } from "../router.js";
 import { can, session } from "../session.js";
 import { store } from "../store.js";
 import { html, useRef, useState } from "../vendor/preact.js";
@@ -6,6 +7,8 @@ import { html, useRef, useState } from "../vendor/preact.js";
 const NOTICE_SECONDS = 6;
 const notices = store([]);
 session.subscribe(() => session.value.key || notices.set([]));
+// In another view, "Try again" would act on something that is no longer shown.
+route.subscribe(() => notices.set(notices.value.map((each) => Object.assign(each, { retry: null }))));
 
 // By the second click of a double click, the work may be done and another button may be in that place.
 addEventListener("click", (event) => {

@@ -4,7 +4,7 @@ import { route } from "../router.js";
 import { session } from "../session.js";
 import { store } from "../store.js";
 import { html, useId, useLayoutEffect, useRef } from "../vendor/preact.js";
-import { Button, report } from "./actions.js";
+import { Button, announce, report } from "./actions.js";
 import { Form } from "./forms.js";
 
 const dialogs = store([]);
@@ -28,26 +28,32 @@ function Dialog({ title, body, close }) {
     dialog.showModal();
     return () => dialog.close(); // This gives the focus back.
   }, []);
-  return html`<dialog ref=${element} class="card" aria-labelledby=${id} onClose=${() => close()}><h2 id=${id}>${title}</h2>${body}</dialog>`;
+  return html`<dialog ref=${element} class="card" aria-labelledby=${id} onClose=${() => close(false)}><h2 id=${id}>${title}</h2>${body}</dialog>`;
 }
 
 export const Dialogs = () => dialogs.use().map((dialog) => html`<${Dialog} key=${dialog} ...${dialog} />`);
 
-/** Resolve to true once `action` has succeeded, and to undefined if the dialog is left. */
-export function openForm({ title, submit, kind, action = () => {} }, fields) {
-  return openDialog(title, (close) => {
+/** Resolve to true once `action` has succeeded, and to something false if the dialog is left. */
+export async function openForm({ title, submit, kind, action = () => {} }, fields) {
+  let isRunning = false;
+  const outcome = await openDialog(title, (close) => {
     async function finish(values) {
       try {
+        isRunning = true;
         await action(values);
         close(true);
       } catch (error) {
         if (dialogs.value.some((each) => each.close === close)) throw error;
         report(error); // The dialog was left meanwhile.
+      } finally {
+        isRunning = false;
       }
     }
-    const cancel = html`<button type="button" onClick=${() => close()}>Cancel</button>`;
+    const cancel = html`<button type="button" onClick=${() => close(false)}>Cancel</button>`;
     return html`<${Form} submit=${submit} kind=${kind} action=${finish} extra=${cancel}>${fields}<//>`;
   });
+  if (outcome === false && isRunning) announce("The request was already sent, so it goes on.");
+  return outcome;
 }
 
 export const confirm = (title, text, submit, action) => openForm({ title, submit, kind: "danger", action }, html`<p>${text}</p>`);

@@ -30,6 +30,9 @@ class Values {
   }
 }
 
+// The browser can only point at an invalid field that is in view.
+const reveal = ({ target }) => target.closest("details")?.setAttribute("open", "");
+
 /** It is submitted once at a time. After an error it keeps what was typed. */
 export function Form({ submit, action, kind = "main", class: classes = "", extra, children }) {
   const [isBusy, run] = useExclusive(), [error, setError] = useState();
@@ -39,7 +42,7 @@ export function Form({ submit, action, kind = "main", class: classes = "", extra
     run(() => (setError(), action(values))).catch((failure) => failure.name === "AbortError" || setError(failure));
   }
   return html`
-    <form class=${`stack ${classes}`} onSubmit=${onSubmit}>
+    <form class=${`stack ${classes}`} onSubmit=${onSubmit} onInvalidCapture=${reveal}>
       ${children}
       ${error && html`<p class="card problem" role="alert">${error.message}</p>`}
       <div class="bar end">${extra}<button class=${kind} aria-disabled=${isBusy}>${submit}</button></div>

@@ -1,7 +1,7 @@
 import { useWatch } from "../events.js";
 import { number } from "../format.js";
 import { amended, go, route } from "../router.js";
-import { html, useEffect, useRef } from "../vendor/preact.js";
+import { html, useLayoutEffect, useRef } from "../vendor/preact.js";
 import { Empty, Missing } from "./layout.js";
 
 export const PAGE_SIZE = 50;
@@ -28,21 +28,29 @@ export function Table({ label, columns, rows, rowKey, sort, empty }) {
     </div>`;
 }
 
+/** A short list that is shown whole, and kept up to date. */
+export function WatchedTable({ route: source, query, pick = (body) => body, ...table }) {
+  const { data, error } = useWatch(source, query);
+  return data ? html`<${Table} ...${table} rows=${pick(data)} />` : html`<${Missing} error=${error} />`;
+}
+
 /** An input, or a select with `options`, whose value is a parameter of the address. */
 export function Filter({ name, label, type = "search", options }) {
   const value = route.use().query[name] ?? "", element = useRef(), timer = useRef();
-  const apply = () => go(amended({ [name]: element.current.value, page: "", before: "" }), { replace: !options });
-  const typed = () => (clearTimeout(timer.current), (timer.current = setTimeout(apply, TYPING_MILLISECONDS)));
-  useEffect(() => {
-    if (element.current.value !== value && (options || document.activeElement !== element.current)) element.current.value = value;
-  }, [value]);
-  useEffect(() => () => clearTimeout(timer.current), []);
+  const cancel = () => (clearTimeout(timer.current), (timer.current = null));
+  const apply = () => (cancel(), go(amended({ [name]: element.current.value, page: "", before: "" }), { replace: !options }));
+  const typed = () => (cancel(), (timer.current = setTimeout(apply, TYPING_MILLISECONDS)));
+  useLayoutEffect(() => {
+    if (!timer.current && element.current.value !== value) element.current.value = value;
+  });
+  // What was typed applies before a click elsewhere opens a dialog or a page, and never after Back.
+  useLayoutEffect(() => (addEventListener("popstate", cancel), () => (cancel(), removeEventListener("popstate", cancel))), []);
   return html`
     <label class="filter">
       <span class=${type === "search" ? "hidden" : "soft"}>${label}</span>
       ${options
         ? html`<select ref=${element} onChange=${apply}>${options.map(([each, text]) => html`<option value=${each}>${text}</option>`)}</select>`
-        : html`<input ref=${element} type=${type} placeholder=${label} maxlength="256" onInput=${typed} />`}
+        : html`<input ref=${element} type=${type} placeholder=${label} maxlength="256" onInput=${typed} onBlur=${() => timer.current && apply()} />`}
     </label>`;
 }
 

@@ -1,11 +1,13 @@
 // An upload goes on while you look at other pages.
 import { upload } from "../api.js";
 import { size } from "../format.js";
+import { session } from "../session.js";
 import { store } from "../store.js";
 import { html } from "../vendor/preact.js";
 import { Button } from "./actions.js";
 
 const uploads = store([]);
+session.subscribe(() => session.value.key || uploads.value.forEach(({ cancel }) => cancel.abort()));
 addEventListener("beforeunload", (event) => uploads.value.length && event.preventDefault());
 
 /** `place` names the `Uploads` that shows its progress. */

@@ -3,7 +3,7 @@ import { Button, announce } from "../components/actions.js";
 import { DeleteButton, FormButton } from "../components/dialogs.js";
 import { Checkbox, Field, Fields, Form } from "../components/forms.js";
 import { Facts, Heading, Missing, Subheading, Text, code, link, tags, time } from "../components/layout.js";
-import { Filter, List, Table } from "../components/lists.js";
+import { Filter, List, WatchedTable } from "../components/lists.js";
 import { useWatch } from "../events.js";
 import { number, seconds } from "../format.js";
 import { go, href, route } from "../router.js";
@@ -55,7 +55,7 @@ function Call({ base }) {
 
 const Usage = ({ id }) => html`
   <${Subheading} title="Usage" />
-  <${Table} label="Usage" columns=${USAGE} rows=${useWatch("/capability-usage", { id }).data ?? []} rowKey=${(each) => `${each.version} ${each.caller}`} empty="It has not been called." />`;
+  <${WatchedTable} label="Usage" columns=${USAGE} route="/capability-usage" query=${{ id }} rowKey=${(each) => `${each.version} ${each.caller}`} empty="It has not been called." />`;
 
 function CapabilityPage({ id }) {
   const base = path`/capabilities/${id}`, source = useWatch(base), found = source.data;

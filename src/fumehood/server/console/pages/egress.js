@@ -26,13 +26,15 @@ export function NetworkFields({ network, ask, canAsk = true }) {
     ${stored?.map((secret) => html`
       <${Checkbox} key=${secret.name} name="secret" value=${secret.name} initial=${given.some((each) => isSameSecret(each, secret))}
         label=${`Give it the secret ${secret.name}, as ${secret.env}`} />`)}
+    ${!stored && given.length > 0 && html`<input type="hidden" name="loading" />`}
     ${lost.length > 0 && html`<p class="card caution">Saving takes away ${lost.map((each) => each.env).join(", ")}, since only stored secrets can be given again.</p>`}`;
 }
 
-/** Return null if the form allows nothing. */
+/** Return null if the form is empty. */
 export function networkOf(values) {
+  if (values.data.has("loading")) throw new Error("The secrets have not loaded yet, so saving would take them away. Try again in a moment.");
   const network = { allow: values.words("allow"), deny: values.words("deny"), secrets: values.all("secret"), ask: values.isChecked("ask") || undefined };
-  return network.allow.length || network.secrets.length || network.ask ? network : null;
+  return network.allow.length || network.deny.length || network.secrets.length || network.ask ? network : null;
 }
 
 export function Questions({ sandbox }) {
@@ -67,7 +69,7 @@ function Rules({ sandbox: { network, ask, status: state }, base }) {
     return call("PUT", `${base}/network`, { network: rules && { ...rules, mode, max_connections, max_bytes_per_second } });
   }
   const facts = network && [
-    ["Allowed", tags(network.allow)],
+    ["Allowed", network.allow.length ? tags(network.allow) : "There is no rule that allows a host."],
     ["Denied", tags(network.deny)],
     ["Other connections", ask ? "They wait for an answer here." : "They are refused."],
     ["Secrets", tags(network.secrets.map(({ env, hosts }) => `${env} for ${hosts.join(", ")}`))],

@@ -1,4 +1,4 @@
-import { call, download, get } from "../api.js";
+import { call, download, get, ifMissing } from "../api.js";
 import { Button, report } from "../components/actions.js";
 import { DeleteButton, FormButton, confirm } from "../components/dialogs.js";
 import { Field } from "../components/forms.js";
@@ -22,8 +22,20 @@ function Breadcrumbs({ path }) {
   return html`<nav class="grow breadcrumbs" aria-label="Path">${fileLink("/", "/")}${steps}</nav>`;
 }
 
+/** A file can hold far more than its size said, as those in /proc do. */
+async function readShown(reply) {
+  const reader = reply.body.pipeThrough(new TextDecoderStream()).getReader();
+  let text = "";
+  for (let piece; !(piece = await reader.read()).done; ) {
+    if ((text += piece.value).length <= MAX_SHOWN) continue;
+    reader.cancel();
+    throw new Error(`This file has more than ${size(MAX_SHOWN)}, which is too much to show.`);
+  }
+  return text;
+}
+
 function Content({ files, file }) {
-  const source = useRequest(files, { path: file.path }, (reply) => reply.text());
+  const source = useRequest(files, { path: file.path }, readShown);
   if (source.data === undefined) return html`<${Missing} ...${source} />`;
   return source.data.includes("\0") ? html`<${Empty}>This file is not text.<//>` : html`<${Text} label="Content">${source.data}<//>`;
 }
@@ -39,7 +51,7 @@ const File = ({ files, file }) => html`
 
 /** Resolve to whether a file may be written there. The listing may be old, so this asks the sandbox. */
 async function mayWrite(files, path) {
-  const old = await get(`${files}/stat`, { path }).catch((error) => (error.status === 404 ? null : Promise.reject(error)));
+  const old = await get(`${files}/stat`, { path }).catch(ifMissing);
   return !old || confirm(`Replace ${nameOf(path)}?`, `${path} already exists, with ${size(old.size)}.`, "Replace");
 }
 
@@ -100,6 +112,6 @@ function Entry({ files, path }) {
 }
 
 export function FilesTab({ base }) {
-  const { path = "." } = route.use().query;
+  const path = route.use().query.path || ".";
   return html`<${Entry} key=${path} files=${`${base}/files`} path=${path} />`;
 }

@@ -2,7 +2,7 @@ import { call, download, path } from "../api.js";
 import { Button } from "../components/actions.js";
 import { DeleteButton, confirm } from "../components/dialogs.js";
 import { Empty, Facts, Heading, Missing, Tabs, Text, code, status, time } from "../components/layout.js";
-import { Table } from "../components/lists.js";
+import { Table, WatchedTable } from "../components/lists.js";
 import { useRequest, useWatch } from "../events.js";
 import { backend, sentence, size } from "../format.js";
 import { go, href } from "../router.js";
@@ -44,7 +44,7 @@ function EvidenceTab({ lab, base }) {
   ];
   return html`
     ${lab.state === "ready" && html`<div class="bar end"><${Button} scope="run" action=${() => call("POST", `${base}/evidence`)}>Take evidence now<//></div>`}
-    <${Table} label="Evidence" columns=${columns} rows=${useWatch(`${base}/evidence`).data ?? []} rowKey=${(each) => each.number} empty="There is none yet." />`;
+    <${WatchedTable} label="Evidence" columns=${columns} route=${`${base}/evidence`} rowKey=${(each) => each.number} empty="There is none yet." />`;
 }
 
 const TABS = {

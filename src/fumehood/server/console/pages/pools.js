@@ -8,15 +8,16 @@ import { shape } from "../format.js";
 import { html } from "../vendor/preact.js";
 import { ImageField, ShapeFields, shapeOf } from "./shapes.js";
 
-const save = (values) => call("PUT", path`/pools/${values.text("image") ?? "@python"}`, { size: values.number("size"), ...shapeOf(values) });
+// A pool keeps the options that this form has no field for.
+const save = (pool) => (values) => call("PUT", path`/pools/${values.text("image") ?? "@python"}`, { ...pool?.options, size: values.number("size"), ...shapeOf(values) });
 
 const PoolForm = ({ pool, ...button }) => html`
-  <${FormButton} submit="Save" scope="run" action=${save} ...${button}>
+  <${FormButton} submit="Save" scope="run" action=${save(pool)} ...${button}>
     <${Fields}>
-      <${ImageField} initial=${pool?.image} readonly=${Boolean(pool)} hint="An image has one pool." />
+      <${ImageField} initial=${pool?.image} readonly=${Boolean(pool)} hint="This replaces any pool that the image has." />
       <${Field} name="size" label="Sandboxes to keep ready" type="number" min="1" required initial=${pool?.size ?? 2} />
     <//>
-    <${ShapeFields} initial=${pool} />
+    <${ShapeFields} initial=${{ ...pool, ...pool?.options }} />
   <//>`;
 
 const COLUMNS = [

@@ -4,7 +4,7 @@ import { Chart, Figure } from "../components/charts.js";
 import { DeleteButton, FormButton } from "../components/dialogs.js";
 import { Field } from "../components/forms.js";
 import { Empty, Facts, Heading, Missing, Subheading, Tabs, Text, code, labels, status, time } from "../components/layout.js";
-import { Table, useNames } from "../components/lists.js";
+import { WatchedTable, useNames } from "../components/lists.js";
 import { TerminalView } from "../components/terminal.js";
 import { useWatch } from "../events.js";
 import { MIB, backend, mebibytes, seconds, sentence, shape, size } from "../format.js";
@@ -50,7 +50,7 @@ function Ports({ base }) {
         <${Field} name="port" label="Port" type="number" min="1" max="65535" required hint="Anyone who has its address can reach it." />
       <//>
     <//>
-    <${Table} label="Ports" columns=${columns} rows=${useWatch(`${base}/ports`).data ?? []} rowKey=${(each) => each.port} empty="No port is published." />`;
+    <${WatchedTable} label="Ports" columns=${columns} route=${`${base}/ports`} rowKey=${(each) => each.port} empty="No port is published." />`;
 }
 
 function Overview({ sandbox, base }) {
@@ -121,5 +121,5 @@ export function SandboxPage({ id, tab }) {
     <//>
     ${sandbox.reason && html`<${Text} label="Why it closed">${sentence(sandbox.reason)}<//>`}
     ${sandbox.ask && html`<${Questions} sandbox=${sandbox.id} />`}
-    <${Tabs} address=${["sandboxes", id]} tabs=${TABS} tab=${tab} sandbox=${sandbox} base=${base} />`;
+    <${Tabs} key=${sandbox.id} address=${["sandboxes", id]} tabs=${TABS} tab=${tab} sandbox=${sandbox} base=${base} />`;
 }

@@ -24,6 +24,7 @@ const COLUMNS = [
 
 async function create(values) {
   const volume = values.text("volume"), network = values.text("join");
+  if (!volume && values.text("target")) throw new Error(`There is nothing to mount at ${values.text("target")}. Name a volume, or empty that field.`);
   const { id } = await call("POST", "/sandboxes", {
     name: values.text("name"),
     image: values.text("image"),
@@ -60,7 +61,7 @@ const SandboxFields = ({ image, snapshot }) => html`
       <${Checkbox} name="wake" label="Resume it when a program uses it" />
       <${Fields}>
         <${Field} name="volume" label="Volume" suggestions=${useNames("/volumes")} hint="A new name creates one." />
-        <${Field} name="target" label="Mount it at" placeholder="/data" />
+        <${Field} name="target" label="Mount it at" hint="By default, at / followed by the volume's name." />
       <//>
       <${Checkbox} name="read_only" label="Mount the volume read-only" />
       <${Field} name="join" label="Private network" suggestions=${useNames("/networks").filter(Boolean)} />

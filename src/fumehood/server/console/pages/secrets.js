@@ -1,4 +1,4 @@
-import { call, get, path } from "../api.js";
+import { call, get, ifMissing, path } from "../api.js";
 import { DeleteButton, FormButton } from "../components/dialogs.js";
 import { Field } from "../components/forms.js";
 import { Heading, code, tags } from "../components/layout.js";
@@ -8,7 +8,7 @@ import { html } from "../vendor/preact.js";
 function SecretForm({ secret, ...button }) {
   async function save(values) {
     const route = path`/secrets/${values.text("name")}`;
-    if (!secret && (await get(route).catch(() => null))) throw new Error("There is a secret with that name already. Replace it in the list, or choose another name.");
+    if (!secret && (await get(route).catch(ifMissing))) throw new Error("There is a secret with that name already. Replace it in the list, or choose another name.");
     await call("PUT", route, { env: values.text("env"), value: values.exact("value"), hosts: values.words("hosts") });
   }
   return html`

@@ -9,11 +9,12 @@ export const ImageField = (given) => html`<${Field} name="image" label="Image" p
 
 export function ShapeFields({ initial = {} }) {
   const backends = [["", "Automatic"], ...session.value.me.backends.map((each) => [each.backend, backend(each)])];
+  if (!backends.some(([name]) => name === (initial.backend ?? ""))) backends.push(initial.backend);
   const amount = (name, label) => html`<${Field} name=${name} label=${label} type="number" min="1" placeholder="Default" initial=${initial[name]} />`;
   return html`
     <${Fields}>
       ${amount("cpus", "CPUs")}${amount("memory_mib", "Memory in MiB")}${amount("disk_mib", "Disk in MiB")}
-      <${Field} name="backend" label="Backend" options=${backends} />
+      <${Field} name="backend" label="Backend" options=${backends} initial=${initial.backend} />
     <//>`;
 }
 

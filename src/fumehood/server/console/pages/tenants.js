@@ -3,7 +3,7 @@ import { Figure, Meter } from "../components/charts.js";
 import { DeleteButton, FormButton } from "../components/dialogs.js";
 import { Field, Fields } from "../components/forms.js";
 import { Heading, Missing, Subheading, link, time } from "../components/layout.js";
-import { List, Table } from "../components/lists.js";
+import { List, WatchedTable } from "../components/lists.js";
 import { useWatch } from "../events.js";
 import { MIB, mebibytes, number, seconds, size } from "../format.js";
 import { go, href } from "../router.js";
@@ -49,7 +49,7 @@ export function QuotaFigures({ route, only = MEASURED }) {
 
 const Days = ({ route }) => html`
   <${Subheading} title="By day" />
-  <${Table} label="Usage by day" columns=${DAYS} rows=${useWatch(route).data?.days.toReversed() ?? []} rowKey=${(each) => each.day} empty="Nothing has been used yet." />`;
+  <${WatchedTable} label="Usage by day" columns=${DAYS} route=${route} pick=${(body) => body.days.toReversed()} rowKey=${(each) => each.day} empty="Nothing has been used yet." />`;
 
 export const UsagePage = () => html`<${Heading} title="Usage" /><${QuotaFigures} route="/usage" /><${Days} route="/usage" />`;
 
