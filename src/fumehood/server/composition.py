@@ -19,7 +19,7 @@ from fumehood.server.db import tables
 from fumehood.server.db.database import Database
 from fumehood.server.db.vault import Vault, unlock
 from fumehood.server.docker.engine import Engines, Shared
-from fumehood.server.e2b import earlier_commands
+from fumehood.server.e2b import recovery as e2b_recovery
 from fumehood.server.e2b.networks import NetworkTranslator
 from fumehood.server.e2b.sandboxes import E2BSandboxService
 from fumehood.server.e2b.secrets import E2BSecretService
@@ -186,7 +186,7 @@ async def open_services(
             await services.lab_manager.load(tenants)
             await services.pools.load(tenants)
             services.docker.recover(tenants)
-            earlier_commands.recover(list(services.manager.all.values()))
+            e2b_recovery.recover(list(services.manager.all.values()))
             async with _essential("quota monitor", services.monitor.run()):
                 yield services
         finally:

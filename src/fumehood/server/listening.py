@@ -27,7 +27,7 @@ from fumehood.model.errors import InvalidInput, ServerUnreachable
 from fumehood.model.policy import addresses
 from fumehood.server import app, middleware
 from fumehood.server.composition import Services, open_services
-from fumehood.server.departed_clients import WebSocketProtocol
+from fumehood.server.disconnects import WebSocketProtocol
 from fumehood.server.docker import listening as docker_socket
 from fumehood.server.docker.middleware import DockerApi
 from fumehood.server.http import port_proxy

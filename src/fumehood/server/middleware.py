@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fumehood.model.errors import FumehoodError, NotFound
-from fumehood.server.departed_clients import DEPARTED
+from fumehood.server.disconnects import DISCONNECTED
 from fumehood.server.e2b import auth, errors
 from fumehood.server.http import labs, port_proxy, responses, terminals
 from fumehood.server.http.context import RequestContext
@@ -108,7 +108,7 @@ class ApiMiddleware:
             if not (ctx.caller and ctx.caller.failure) or not (task := asyncio.current_task()) or task.uncancel():
                 raise
             await responder.fail(ctx.caller.failure)
-        except DEPARTED:
+        except DISCONNECTED:
             pass  # There is nobody to answer, and nothing has gone wrong.
         except Exception:
             await responder.fail(self.requests.crash(ctx.id), 500)

@@ -13,7 +13,7 @@ from fumehood.labs.recordings import Recording
 from fumehood.model import encoding
 from fumehood.model.errors import FumehoodError
 from fumehood.sandbox.process import Process, terminal_size
-from fumehood.server.departed_clients import DEPARTED
+from fumehood.server.disconnects import DISCONNECTED
 from fumehood.server.http import responses
 from fumehood.server.http.routing import API
 from fumehood.server.sandboxes.record import SandboxRecord
@@ -64,7 +64,7 @@ async def serve_terminal(
         await socket.close()
 
     try:
-        with suppress(*DEPARTED):
+        with suppress(*DISCONNECTED):
             await socket.accept(subprotocol(socket))
             await tasks.until_one_ends(forward_output(), forward_input())
     finally:

@@ -12,7 +12,7 @@ from fumehood.model.encoding import Fields
 from fumehood.model.errors import FumehoodError, InvalidInput, NotFound
 from fumehood.sandbox import process
 from fumehood.sandbox.exec import program
-from fumehood.server.e2b import connect, earlier_commands, entries, errors
+from fumehood.server.e2b import connect, entries, errors, recovery
 from fumehood.server.e2b.bodies import Body
 from fumehood.server.e2b.commands import Command, Commands
 from fumehood.server.e2b.routes.table import CurrentSession, route
@@ -94,9 +94,9 @@ async def _find(session: Session, wanted: _Selector, *, or_ended: bool = False) 
         for each in commands.values():
             if is_wanted(each.description):
                 return each
-        for status in reversed(await earlier_commands.unfollowed(session.sandbox)):
-            if (status.running or or_ended) and is_wanted(earlier_commands.describe(status)):
-                return await earlier_commands.attach(session.sandbox, status)
+        for status in reversed(await recovery.unfollowed(session.sandbox)):
+            if (status.running or or_ended) and is_wanted(recovery.describe(status)):
+                return await recovery.attach(session.sandbox, status)
     raise NotFound(f"no running command has the pid or tag {wanted.pid or wanted.tag!r:.80}")
 
 
@@ -140,7 +140,7 @@ async def start(
     size = process.terminal_size((body.pty.size.rows, body.pty.size.cols)) if body.pty else None
     spawn = functools.partial(process.spawn, session.controller, command_request, tty=size)
     description = {"config": config.model_dump(exclude_defaults=True)} | ({"tag": body.tag} if body.tag else {})
-    earlier_commands.make_durable(command_request, session.sandbox, description)
+    recovery.make_durable(command_request, session.sandbox, description)
 
     async def produce(send: SendEvent) -> None:
         command = await session.sandbox.attachment(Commands).add(session.controller, spawn, description)
@@ -161,8 +161,8 @@ async def follow(ctx: Context, session: CurrentSession, request: Request) -> Res
 
 @route("POST", f"{SERVICE}/List", "run", only_reads=True)
 async def list_processes(session: CurrentSession) -> Response:
-    unfollowed = await earlier_commands.unfollowed(session.sandbox)
-    others = [earlier_commands.describe(each) for each in unfollowed if each.running]
+    unfollowed = await recovery.unfollowed(session.sandbox)
+    others = [recovery.describe(each) for each in unfollowed if each.running]
     followed = session.sandbox.attachment(Commands).values()
     return json_response({"processes": [*(each.description for each in followed), *others]})
 

@@ -7,7 +7,7 @@ from uvicorn.protocols.utils import ClientDisconnected
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
 # What a write then raises. Starlette turns the first into the second, but only once the handshake is over.
-DEPARTED = (ClientDisconnected, WebSocketDisconnect)
+DISCONNECTED = (ClientDisconnected, WebSocketDisconnect)
 
 
 class WebSocketProtocol(WebSocketsSansIOProtocol):
