@@ -17,6 +17,7 @@ from fumehood.model import text
 from fumehood.model.errors import ErrorCode, FumehoodError, InvalidInput, NotFound, ProtocolError
 from fumehood.model.result import Usage
 from fumehood.model.values import ProcessInfo
+from fumehood.wire.bundle import clamp_time
 from fumehood.wire.frames import Message
 
 T = TypeVar("T")
@@ -245,7 +246,7 @@ class FileStatus(NamedTuple):
     def of(cls, path: str | os.PathLike[str], *, follow: bool = False, dir_fd: int | None = None) -> "FileStatus":
         status = os.stat(path, follow_symlinks=follow, dir_fd=dir_fd)
         target = os.readlink(path, dir_fd=dir_fd) if stat.S_ISLNK(status.st_mode) else None
-        return cls(status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns, target=target)
+        return cls(status.st_mode, status.st_size, clamp_time(status.st_mtime_ns), status.st_ctime_ns, target=target)
 
     def looks_like(self, other: "FileStatus | None") -> bool:
         """Compare two files as rsync does. No copy from a guest keeps a setuid bit, so those bits do not count."""

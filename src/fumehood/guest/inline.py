@@ -10,6 +10,7 @@ from fumehood.guest.plain_paths import MAX_BYTES, NeedsHelper, Root
 from fumehood.guest.users import User
 from fumehood.guest.workload import Workload
 from fumehood.wire import bundle, frames
+from fumehood.wire.bundle import clamp_time
 from fumehood.wire.frames import Message
 
 _MAX_FILES = 100
@@ -135,7 +136,8 @@ def _describe(root: Root, directory: int, name: str, shown_name: str, *, follow:
 
 
 def describe(name: str, status: os.stat_result, target: str | None) -> bytes:
-    fields = (status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_uid, status.st_gid)
+    times = clamp_time(status.st_mtime_ns), status.st_ctime_ns
+    fields = (status.st_mode, status.st_size, *times, status.st_uid, status.st_gid)
     return frames.dump_message({"file": [name, *fields, target]}) + b"\n"
 
 

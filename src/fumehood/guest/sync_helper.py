@@ -15,6 +15,7 @@ from fumehood.guest.child import EXTRA
 from fumehood.guest.directory_watch import DirectoryWatch
 from fumehood.guest.users import User
 from fumehood.wire import frames
+from fumehood.wire.bundle import clamp_time
 from fumehood.wire.frames import Message
 from fumehood.wire.session import LARGE_CHUNK
 
@@ -101,9 +102,8 @@ class _Helper:
             if not stat.S_ISREG((status := os.fstat(file.fileno())).st_mode):
                 raise OSError(errno.ESTALE, "it has changed")
             left, is_whole = min(status.st_size, step["most"]), True  # If it has grown, an event follows.
-            self._send(
-                {"file": [name, status.st_mode, left, status.st_mtime_ns, status.st_ctime_ns, *status[4:6], None]}
-            )
+            times = clamp_time(status.st_mtime_ns), status.st_ctime_ns
+            self._send({"file": [name, status.st_mode, left, *times, *status[4:6], None]})
             while left:
                 if not (data := file.read(size := min(left, LARGE_CHUNK))):
                     data, is_whole = bytes(size), False
@@ -113,7 +113,7 @@ class _Helper:
     def _check(self, name: str, step: Message) -> None:
         """Refuse to change a file that is no longer as the host last saw it."""
         status = self._status(name)
-        found = status and [status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+        found = status and [status.st_mode, status.st_size, clamp_time(status.st_mtime_ns), status.st_ctime_ns]
         if status and stat.S_ISDIR(status.st_mode):
             is_same = step["do"] == "mkdir" or bool(step["was"] and stat.S_ISDIR(step["was"][0]))
         else:

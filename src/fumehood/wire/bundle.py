@@ -7,6 +7,12 @@ HEADER = struct.Struct("!HIQqII")
 # If the host asks for `sparse` files, a regular file may have this type instead, which a bundle has no other use for.
 # Its content is then in runs. Each starts with its length, which is negative for zeros that are left out.
 SPARSE_TYPE, RUN = 0o060000, struct.Struct("!q")
+_MAX_TIME = (1 << 63) - 1
+
+
+def clamp_time(nanoseconds: int) -> int:
+    """A file system can hold times outside the years 1678 to 2262, which do not fit in 64 bits."""
+    return max(-_MAX_TIME, min(nanoseconds, _MAX_TIME))
 
 
 class Entry(namedtuple("Entry", "name mode size mtime_ns uid gid", defaults=(0, 0, 0))):
@@ -20,7 +26,7 @@ class Entry(namedtuple("Entry", "name mode size mtime_ns uid gid", defaults=(0, 
 
     def encode(self) -> bytes:
         name = self.name.encode("utf-8", "surrogateescape")
-        return HEADER.pack(len(name), *self[1:]) + name
+        return HEADER.pack(len(name), self.mode, self.size, clamp_time(self.mtime_ns), self.uid, self.gid) + name
 
 
 def take_entry(buffer: bytearray) -> Entry | None:

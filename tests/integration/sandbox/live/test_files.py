@@ -157,3 +157,12 @@ def test_a_watch_reports_created_modified_and_deleted_files(sb):
         sb.exec("rm w/old/a/b/c")
         until("deleted", "old/a/b/c")
     assert all(event.kind != "overflow" for event in watch)
+
+
+def test_a_time_beyond_64_bits_of_nanoseconds_is_clamped(tmp_path):
+    with fumehood.Sandbox(backend="process") as sb:
+        made = sb.exec("mkdir /dev/shm/d; cd /dev/shm/d; echo late >f; touch -d @99999999999 f; stat -c %Y f")
+        assert made.stdout == "99999999999\n"
+        assert [each.mtime_ns for each in sb.files.list("/dev/shm/d")] == [2**63 - 1]
+        sb.files.download("/dev/shm/d", tmp_path / "d")
+        assert (tmp_path / "d/f").read_text() == "late\n"
