@@ -20,7 +20,7 @@ TEST_PACKAGES += qemu-system-arm openssh-client fakeroot rsync zsh fish
 TEST_PACKAGES += postgresql chromium fonts-dejavu-core
 # Debian 12 ships it inside QEMU.
 VIRTIOFSD := $$(apt-cache pkgnames virtiofsd | grep -x virtiofsd || echo qemu-system-common)
-SUITES := server live docker console judge conformance images labs network capabilities integrations cluster
+SUITES := server live conformance docker console integrations images labs network capabilities cluster judge
 # A suite is one pytest process. It runs the directory of its name in tests/integration, unless it is listed here.
 DIRECTORIES_server := server client cli
 DIRECTORIES_judge := sandbox/judge

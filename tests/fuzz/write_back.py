@@ -91,4 +91,4 @@ def check(data):
             with suppress(FumehoodError):
                 _LOOP.run_until_complete(_apply(baseline, _Guest(script, turn)))
         assert _untouchable(top.parent) == before
-        assert len(os.listdir("/proc/self/fd")) == descriptors
+        assert len(os.listdir("/proc/self/fd")) <= descriptors

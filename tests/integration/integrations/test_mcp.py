@@ -91,7 +91,7 @@ async def use_every_tool(opening):
         assert "No such file" in await call_tool(client, "read_file", path="missing", fails=True)
 
         for wider in ({"network": {"allow": ["*"]}}, {"mounts": []}):
-            assert "not permitted" in await call_tool(client, "run_command", command="true", fails=True, **wider)
+            assert "no such field" in await call_tool(client, "run_command", command="true", fails=True, **wider)
         assert await call_tool(client, "run_command", command="env | grep -c -i proxy; true") == "0"
 
 

@@ -112,7 +112,7 @@ def test_cancelling_a_run_at_any_moment_leaks_nothing(home):
                 await asyncio.sleep(0.001)
             assert task.cancelled()
             assert (descendants(os.getpid()), list(home.glob("run/*"))) == ([], [])
-        assert len(os.listdir("/proc/self/fd")) == len(descriptors)
+        assert len(os.listdir("/proc/self/fd")) <= len(descriptors)  # One from before may have been closed since.
 
     asyncio.run(main())
 

@@ -166,8 +166,10 @@ def test_a_database_from_before_shares_is_brought_up_to_date(new_server):
     tenant = (server := new_server()).tenant()
     server.stop()
     with closing(sqlite3.connect(server.home / "server/state.db")) as database:
-        for table in ("shares", "labs", "e2b", "networks", "docker"):
+        for table in ("shares", "labs", "e2b", "networks", "docker", "connections"):
             database.execute(f"DROP TABLE {table}")
+        for column in ("cpu", "connections"):
+            database.execute(f"ALTER TABLE sandboxes DROP COLUMN {column}")
         database.executescript("UPDATE alembic_version SET version_num = '0001'")
     server.start()
     tenant.ok("PUT", f"/capabilities/{tenant.ok('POST', '/capabilities', manifest())['id']}/shares/anyone")
