@@ -27,6 +27,12 @@ def test_build_takes_a_context_arguments_labels_and_tags(docker, tmp_path):
     assert untagged in docker("image", "prune", "-f")
 
 
+def test_a_dockerfile_names_a_built_in_image_as_run_does(docker):
+    docker("build", "-t", "on-python", "-", input='FROM fumehood/python\nCMD ["python", "-c", "print(6 * 7)"]')
+    assert docker("run", "--rm", "on-python") == "42\n"
+    docker("rmi", "on-python")
+
+
 def test_a_container_keeps_its_image_whatever_happens_to_the_name(docker):
     docker("build", "-t", "moving", "-", input=f'FROM {IMAGE}\nCMD ["echo", "first"]')
     docker("create", "--name", "old", "moving")

@@ -58,7 +58,9 @@ async def plan(store: Store, recipe: Image, source: Source | None, host: HostCon
     """
 
     async def stage_on(name: str) -> Stage:
-        return Stage.on(None if name == "scratch" else await image.ensure(store, name, host))
+        if name == "scratch":
+            return Stage.on(None)
+        return Stage.on(await image.ensure(store, source.stored_name(name) if source else name, host))
 
     if source:
         limit = budget.Budget(budget.FOR_A_TENANT) if store.is_untrusted else budget.Budget()

@@ -28,6 +28,7 @@ class Source:
     args: Mapping[str, str]
     target: str | None
     secrets: Mapping[str, bytes] = field(repr=False)
+    stored_name: Callable[[str], str] = str  # Gives the image that a name in the Dockerfile stands for.
 
 
 def on_host(file: Dockerfile, secrets: Mapping[str, bytes | Path], max_bytes: int) -> Source:

@@ -1,6 +1,8 @@
 """A tenant's images, and the pools of sandboxes that are kept ready for them."""
 
 import base64
+import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 
 from fumehood._util import progress, tasks
@@ -51,7 +53,12 @@ class ImageService:
         return await self.refresh_pool(caller, info)
 
     async def build_dockerfile(
-        self, caller: Caller, given: DockerfileIn, upload: Upload, log: build_log.Log
+        self,
+        caller: Caller,
+        given: DockerfileIn,
+        upload: Upload,
+        log: build_log.Log,
+        stored_name: Callable[[str], str] = str,
     ) -> ImageInfo:
         """Build the Dockerfile of an uploaded context, which is a tar archive and may be compressed.
 
@@ -75,6 +82,7 @@ class ImageService:
                 source = await progress.working(
                     "Reading the context", lambda gauge: _read_source(given, secrets, directory, most, gauge)
                 )
+            source = dataclasses.replace(source, stored_name=stored_name)
             built = await build_log.following(
                 log, lambda: builder.build(context, options, recipe, cache=given.cache, source=source)
             )

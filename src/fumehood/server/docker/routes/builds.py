@@ -10,7 +10,7 @@ from fumehood.model.encoding import Fields
 from fumehood.model.errors import InvalidInput
 from fumehood.server.docker.containers import check_platform
 from fumehood.server.docker.errors import refused
-from fumehood.server.docker.images import id_of, name_for_tag, reconfigured
+from fumehood.server.docker.images import id_of, name_for_tag, reconfigured, stored_name
 from fumehood.server.docker.routes.images import add_login, decode_header
 from fumehood.server.docker.routes.table import Call, route
 from fumehood.server.schemas import DockerfileIn, NetworkIn
@@ -62,7 +62,7 @@ async def build(call: Call) -> None:
 
     try:
         built = await call.while_connected(
-            call.engine.builds.build_dockerfile(call.caller, given, call.request.body, log)
+            call.engine.builds.build_dockerfile(call.caller, given, call.request.body, log, stored_name)
         )
     except InvalidInput:
         if call.request.is_read:  # Clients expect a Dockerfile's faults in the stream.
