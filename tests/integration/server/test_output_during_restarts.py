@@ -46,6 +46,7 @@ def print_while_down(server, lines):
         support.wait_until(lambda: not command_of(pid))
     else:  # Only the server can reach the program.
         api.ok("POST", f"{process}/signal", {"signal": "USR1"})
+        api.ok("GET", f"{sandbox}/processes")  # Once the agent has answered this, it has the signal too.
         server.stop(signal.SIGKILL)
         time.sleep(30)
     restarted = time.time()
