@@ -76,6 +76,8 @@ def test_volumes_share_the_quota_of_stored_bytes_and_nothing_is_lost(shared_serv
 
     first, second, plain = create("first"), create("second"), tenant.create(backend=backend)
     assert tenant.exec(first, "head -c 20M /dev/urandom > /v/a")["ok"]
+    if backend == "gvisor":  # Volumes that both grew since they were measured would both be to blame.
+        support.wait_until(lambda: tenant.ok("GET", "/usage")["in_use"]["stored_bytes"] >= 20 << 20)
     reply = tenant.post(f"{second}/exec", json={"command": "head -c 20M /dev/urandom > /v/a && sleep 99"})
     assert ("stored_bytes" if backend == "gvisor" else "No space left") in reply.text
     assert tenant.exec(first, "wc -c < /v/a")["stdout"] == f"{20 << 20}\n"

@@ -25,6 +25,7 @@ BLOCK = 4096
 
 _IN_USE = "size-unknown"  # A writer that dies leaves this file behind.
 _POLL_INTERVAL = 0.1
+_NOISE = 16 * BLOCK  # The store's own files and the file system's index blocks change a size without any write.
 # While a volume grows, a tenant's usage is brought up to date this often, but in a small share of the host's time.
 _REPORT_INTERVAL, _REPORT_SHARE = 5.0, 0.02
 
@@ -40,7 +41,9 @@ class Space:
         self._peers = _writers.setdefault(store.tenancy, set()) if store.tenancy else set()  # They share a quota.
         self._measured, self._growth, self._stored_elsewhere = entry.tree_bytes, 0, 0
         self._measured_at, self._duration = time.monotonic(), 0.0
+        self._accepted = self._measured  # Only growth beyond this size can be the cause of an excess.
         self._free: int | None = None
+        self._measuring = asyncio.Lock()  # A peer measures this too, and an older result must not replace a newer.
         self.unlinked_bytes: Callable[[], int] = lambda: 0
 
     @property
@@ -56,6 +59,10 @@ class Space:
         if self._quota is None:
             return self._most - self.used
         return min(self._most - self.used, self._quota - self._stored_elsewhere - sum(e.used for e in self._peers))
+
+    @property
+    def _is_measured_over(self) -> bool:
+        return self.room + sum(each._growth for each in self._peers) < 0
 
     async def start(self) -> None:
         self._peers.add(self)
@@ -74,13 +81,16 @@ class Space:
 
     async def _measure(self) -> None:
         """Measure, at most half of the time, so that a guest at its limit cannot keep a thread busy."""
-        await asyncio.sleep(max(0, self._measured_at + self._duration - time.monotonic()))
-        started, counted = time.monotonic(), self._growth
-        size, unlinked = await tasks.in_thread(lambda: (_size_of(self._entry.path), self.unlinked_bytes()))
-        self._entry.record_tree_bytes(size)
-        self._measured, self._growth = size + unlinked, max(0, self._growth - counted)
-        self._measured_at = time.monotonic()
-        self._duration = self._measured_at - started
+        async with self._measuring:
+            await asyncio.sleep(max(0, self._measured_at + self._duration - time.monotonic()))
+            started, counted = time.monotonic(), self._growth
+            size, unlinked = await tasks.in_thread(lambda: (_size_of(self._entry.path), self.unlinked_bytes()))
+            self._entry.record_tree_bytes(size)
+            self._measured, self._growth = size + unlinked, max(0, self._growth - counted)
+            self._measured_at = time.monotonic()
+            self._duration = self._measured_at - started
+            if not self._is_measured_over:  # Or a peer's later excess would be blamed on this growth.
+                self._accepted = self._measured
 
     async def measure(self, wanted: int = 0) -> None:
         await self._measure()
@@ -105,16 +115,16 @@ class Space:
 
     async def watch(self) -> SandboxGone:
         """Follow a sandbox's own writes by the free space of the host's disk. Return once it has written too much."""
-        self._free, accepted = _free_bytes(self._entry.path), self._measured
+        self._free, self._accepted = _free_bytes(self._entry.path), self._measured
         while True:
             await asyncio.sleep(_POLL_INTERVAL)
             self._count_free_space()
             if (self._growth and self.room < 0) or self._is_report_due:
                 await self.measure()
                 # A volume that is over its limit must still open, so that files can be removed from it.
-                if self.room + sum(each._growth for each in self._peers) < 0 and self._measured > accepted:
+                if self._is_measured_over and self._measured > self._accepted + _NOISE:
                     return self.exceeded()
-                accepted = self._measured
+                self._accepted = min(self._accepted, self._measured)
 
     def _count_free_space(self) -> None:
         if (before := self._free) is not None:
