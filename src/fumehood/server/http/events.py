@@ -7,7 +7,6 @@ not count toward the tenant's request rate. Instead, all of a tenant's watches s
 import asyncio
 import copy
 import hashlib
-import logging
 import time
 from contextlib import suppress
 from typing import Annotated
@@ -25,6 +24,7 @@ from fumehood.server.http import listing, responses
 from fumehood.server.http.context import RequestContext
 from fumehood.server.http.routing import API
 from fumehood.server.http.terminals import subprotocol
+from fumehood.server.request_log import RequestLog
 from fumehood.server.tenancy.callers import Caller
 
 _IN_MEMORY = (
@@ -45,8 +45,6 @@ _LOOK_TIMEOUT = 15.0
 _REST = 10  # A slow route rests for this many times as long as it took, which leaves time for the tenant's others.
 _AFTER_A_FAILURE = 30.0
 
-_log = logging.getLogger("fumehood.server")
-
 
 class _Request(msgspec.Struct, forbid_unknown_fields=True):
     watch: Annotated[list[Annotated[str, msgspec.Meta(max_length=4096)]], msgspec.Meta(max_length=_MAX_WATCHES)]
@@ -54,8 +52,8 @@ class _Request(msgspec.Struct, forbid_unknown_fields=True):
 
 
 class EventStream:
-    def __init__(self, ctx: RequestContext, caller: Caller, socket: WebSocket) -> None:
-        self._ctx, self._caller, self._socket = ctx, caller, socket
+    def __init__(self, ctx: RequestContext, caller: Caller, socket: WebSocket, requests: RequestLog) -> None:
+        self._ctx, self._caller, self._socket, self._requests = ctx, caller, socket, requests
         self._watches: dict[str, tuple[asyncio.Task[None], asyncio.Event]] = {}
 
     async def serve(self) -> None:
@@ -121,9 +119,7 @@ class EventStream:
             slow = ServerBusy(f"the answer took more than {_LOOK_TIMEOUT:g} s", "Ask for less, or request it with GET.")
             return self._failure(path, slow), _AFTER_A_FAILURE
         except Exception:  # The other watches go on. Otherwise the client would connect again, and fail again.
-            _log.exception("a watch failed", extra={"fields": {"request": self._ctx.id}})
-            failed = FumehoodError("the server failed", f"Its log has the cause, under the request {self._ctx.id}.")
-            return self._failure(path, failed), _AFTER_A_FAILURE
+            return self._failure(path, self._requests.crash(self._ctx.id)), _AFTER_A_FAILURE
         total = dict(sent[0]["headers"]).get(listing.TOTAL.lower().encode())
         start = encoding.dumps({"path": path, "ok": True, "total": total and int(total)})
         return f'{start[:-1]}, "body": {b"".join(each["body"] for each in sent[1:]).decode()}}}', interval
