@@ -128,13 +128,14 @@ class _Run:
 
     def _update(self, progress: Progress, host_cpu_time: float) -> None:
         """A guest's clock runs on while the host runs something else, so it only divides up what the host measured."""
-        self._progress = progress
         if not progress.is_complete:  # On the host's own kernel, the host measures the case alone.
-            self._cpu_time = max(progress.cpu_time, host_cpu_time)
+            estimate = max(progress.cpu_time, host_cpu_time)
         elif host_cpu_time and progress.cpu_time:
-            self._cpu_time = progress.cpu_time * min(1, host_cpu_time / (progress.cpu_time + progress.agent_time))
+            estimate = progress.cpu_time * min(1, host_cpu_time / (progress.cpu_time + progress.agent_time))
         else:
-            self._cpu_time = progress.cpu_time
+            estimate = progress.cpu_time
+        # An estimate can fall, but a report must show the figure that the program was killed for.
+        self._progress, self._cpu_time = progress, max(estimate, self._cpu_time if self._is_killed else 0)
 
     @property
     def _wall_time(self) -> float:
@@ -150,8 +151,6 @@ class _Run:
             return "time_limit", f"it used more than {limits.cpu_time:g} s of CPU time"
         if self._wall_time > limits.wall_time:
             return "time_limit", f"it ran and slept for more than {limits.wall_time:g} s"
-        if self._is_killed:  # The last figure can be a little lower than the one that it was killed for.
-            return "time_limit", "it ran out of time"
         return None
 
     def _out_of_memory(self) -> tuple[Verdict, str]:
