@@ -12,6 +12,7 @@ from fumehood.images.runtime import Runtime
 from fumehood.model.errors import BackendUnavailable
 
 _PACKAGE = Path(__file__).parent.parent
+_PAGE = 4096
 
 
 @functools.cache
@@ -61,4 +62,6 @@ def archive(files: Mapping[str, bytes], empty_directories: tuple[str, ...]) -> b
         for part in (b"070701" + b"".join(b"%08x" % field for field in fields) + path, content):
             data += part
             data += bytes(-len(data) % 4)
-    return bytes(data)
+    # QEMU's microvm loads this at the top of memory, over the ACPI tables that SeaBIOS has put in the last page. It
+    # leaves that page alone only if the size is a whole number of pages. The tables for 32 processors fit in it.
+    return bytes(data) + bytes(-len(data) % _PAGE)
