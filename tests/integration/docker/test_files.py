@@ -47,6 +47,8 @@ def test_an_archive_cannot_leave_its_destination_and_a_bad_one_says_why(docker):
     ]:
         status, message = put(oci.layer(*entries))
         assert (status, cause in message) == (400, True), message
+    entry = docker.tenant.ok("GET", "/audit", sandbox=container[:12], search="outside of the destination")[0]
+    assert (entry["file"], entry["status"]) == ("/srv", 400)
     whole = oci.layer(oci.entry("large", bytes(100_000)))
     for damaged in (
         b"not a tar file" * 100,

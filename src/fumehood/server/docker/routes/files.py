@@ -37,6 +37,7 @@ async def get(call: Call) -> None:
 
 @route("PUT", "/containers/{name}/archive")
 async def put(call: Call) -> None:
+    call.caller.changes_files, call.caller.audit_files["file"] = True, call.text("path")
     container, as_user, keeps_types = call.container(), call.flag("copyUIDGID"), call.flag("noOverwriteDirNonDir")
     await call.engine.files.put(
         container, call.text("path"), call.request.body, as_user=as_user, keeps_types=keeps_types
