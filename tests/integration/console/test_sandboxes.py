@@ -6,6 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests import support
+from tests.helpers import browser
 from tests.helpers.browser import MARKUP
 
 pytestmark = pytest.mark.slow
@@ -193,3 +194,13 @@ def test_a_page_from_a_sandbox_cannot_get_at_the_key(alice, console):
     assert page.evaluate("sessionStorage.length") == 1
     support.wait_until(lambda: page.goto(url).ok)
     assert page.evaluate("sessionStorage.length + document.cookie.length") == 0
+
+
+@pytest.mark.thorough
+def test_a_backend_that_cannot_pause_has_no_pause_button(new_server):
+    admin = new_server(backend="process").admin
+    sandbox = admin.create()
+    with browser.console(browser.DESKTOP) as console:
+        console.sign_in(admin, sandbox)
+        expect(console.button("Fork")).to_be_visible()
+        expect(console.button("Pause")).to_have_count(0)

@@ -177,6 +177,7 @@ class SandboxRecord:
         fields |= {"cpu_time": self.cpu.total if self.cpu else 0.0, "ended": self.ended}
         fields["network"] = controller and encoding.network_fields(controller.options.network, with_values=False)
         fields["ask"] = bool(controller and ask_of(controller.options.network))
+        fields["can_pause"] = bool(controller and "pause" in controller.backend.features)
         return fields | {"expires": controller and controller.expiry.deadline, "revision": self.revision}
 
     def save(self) -> Awaitable[object]:

@@ -94,7 +94,7 @@ function Actions({ sandbox, base }) {
   return html`
     ${sandbox.status === "paused" && html`<${Resume} base=${base} />`}
     ${sandbox.status === "running" && html`
-      <${Button} scope="run" action=${() => post("pause")}>Pause<//>
+      ${sandbox.can_pause && html`<${Button} scope="run" action=${() => post("pause")}>Pause<//>`}
       <${Button} scope="run" action=${fork}>Fork<//>
       <${FormButton} label="Snapshot" title="Take a snapshot" submit="Save" scope="store" action=${snapshot}>
         <${SnapshotField} label="Name" hint="A snapshot that has this name is replaced." />
