@@ -1,7 +1,6 @@
 """`Process`: a command that runs while its caller does something else."""
 
 import asyncio
-import codecs
 import itertools
 import os
 import time
@@ -16,7 +15,7 @@ from fumehood.model import checks
 from fumehood.model.errors import InvalidInput, NotFound, SandboxGone, ServerUnreachable, StillRunning
 from fumehood.model.result import SIGNALS, Output, Result
 from fumehood.sandbox.exec import runner
-from fumehood.sandbox.exec.outputs import STREAMS
+from fumehood.sandbox.exec.outputs import OutputDecoder
 from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.fs import stdin
 from fumehood.sandbox.guest import Guest
@@ -45,7 +44,7 @@ class Process:
         self._controller, self._guest, self._request = controller, guest, request
         self._unread: deque[tuple[int, bytes]] = deque()
         self._unread_size = self._readers = 0
-        self._decoders = {kind: codecs.getincrementaldecoder("utf-8")("replace") for kind in STREAMS}
+        self._decoder = OutputDecoder()
         self._changed = asyncio.Condition()
         self._started: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._stdin_closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -203,10 +202,9 @@ class Process:
                         kind, data = self._unread.popleft()
                         self._unread_size -= weight(data)
                         self._changed.notify_all()
-                yield Output(stream=STREAMS[kind], data=data, text=self._decoders[kind].decode(data))
-            for kind, decoder in self._decoders.items():
-                if rest := decoder.decode(b"", True):
-                    yield Output(stream=STREAMS[kind], data=b"", text=rest)
+                yield self._decoder.decode(kind, data)
+            for rest in self._decoder.flush():
+                yield rest
             await asyncio.shield(self._task)  # Raises if the output was cut short.
         finally:
             self._readers -= 1

@@ -4,8 +4,8 @@ import asyncio
 import codecs
 import inspect
 import os
-from collections.abc import Callable, Sequence
-from typing import Literal
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal, TypeVar
 
 from fumehood.agent_client.calls import STDERR, STDOUT
 from fumehood.agent_client.sinks import Unbundler, not_asked_for
@@ -17,7 +17,25 @@ from fumehood.model.values import OnOutput
 from fumehood.sandbox.fs import inputs
 from fumehood.wire import bundle
 
+T = TypeVar("T")
+
 STREAMS: dict[int, Literal["stdout", "stderr"]] = {STDOUT: "stdout", STDERR: "stderr"}
+
+
+class OutputDecoder:
+    """Turns the bytes of both streams into `Output`. A character that is split between pieces comes with the last."""
+
+    def __init__(self) -> None:
+        self._decoders = {kind: codecs.getincrementaldecoder("utf-8")("replace") for kind in STREAMS}
+
+    def decode(self, kind: int, data: bytes, *, is_last: bool = False) -> Output:
+        return Output(stream=STREAMS[kind], data=data, text=self._decoders[kind].decode(data, is_last))
+
+    def flush(self) -> Iterator[Output]:
+        """Yield a replacement character for each stream that has ended in the middle of a character."""
+        for kind in STREAMS:
+            if (rest := self.decode(kind, b"", is_last=True)).text:
+                yield rest
 
 
 class Capture:
@@ -53,7 +71,7 @@ class Capture:
     async def forward(self, listener: OnOutput) -> None:
         """Pass the output on as it arrives, until it has ended."""
         sent = dict.fromkeys(STREAMS, 0)
-        decoders = {kind: codecs.getincrementaldecoder("utf-8")("replace") for kind in STREAMS}
+        decoder = OutputDecoder()
         ended = False
         while not ended:
             await self._changed.wait()
@@ -62,14 +80,14 @@ class Capture:
             for kind in grown | dict.fromkeys(STREAMS):
                 data = bytes(self._kept[kind][sent[kind] :])
                 sent[kind] += len(data)
-                piece = Output(stream=STREAMS[kind], data=data, text=decoders[kind].decode(data, ended))
+                piece = decoder.decode(kind, data, is_last=ended)
                 if (piece.data or piece.text) and inspect.isawaitable(outcome := listener(piece)):
                     await outcome
 
 
-def checked_listener(listener: OnOutput | None) -> OnOutput | None:
+def checked_listener(listener: T, name: str = "on_output", takes: str = "an Output") -> T:
     if listener is not None and not callable(listener):
-        raise InvalidInput("on_output is not callable", "Give a function that takes an Output.")
+        raise InvalidInput(f"{name} is not callable", f"Give a function that takes {takes}.")
     return listener
 
 

@@ -16,6 +16,7 @@ from fumehood.model import checks, text
 from fumehood.model.errors import InvalidInput, Unsupported
 from fumehood.model.result import Result
 from fumehood.model.text import MIB
+from fumehood.model.values import OnOutput
 from fumehood.sandbox import audit_events
 from fumehood.sandbox.audit_events import ProgramAudit
 from fumehood.sandbox.exec import outputs
@@ -57,7 +58,7 @@ class ExecRequest:
         self.patterns = outputs.plan_patterns(given("collect", []))
         self.cwd = None if (cwd := arguments.get("cwd")) is None else inputs.guest_path(cwd, "cwd")
         self.timeout = checks.optional_seconds("timeout", arguments.get("timeout", DEFAULT_TIMEOUT))
-        self.listener = outputs.checked_listener(arguments.get("on_output"))
+        self.listener: OnOutput | None = outputs.checked_listener(arguments.get("on_output"))
         self.is_other_user = False  # Whether it runs as another user than its sandbox's own.
         self.ended: Exit | None = None  # How the agent said that it ended.
         self.capture = outputs.Capture(options.max_output_bytes)

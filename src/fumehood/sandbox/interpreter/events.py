@@ -1,17 +1,16 @@
 """Passes what a cell writes and displays to a listener, in order and while the cell runs."""
 
 import asyncio
-import codecs
 import inspect
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from fumehood.model.result import Output
+from fumehood.sandbox.exec.outputs import OutputDecoder
 
-Stream = Literal["stdout", "stderr"]
 _MAX_PENDING = 4096  # Beyond this, a slow listener gets each stream's text in larger pieces.
 
 
@@ -26,7 +25,7 @@ class Displayed:
 
 @dataclass
 class _Written:
-    stream: Stream
+    kind: int
     data: bytearray
 
 
@@ -40,17 +39,18 @@ class EventQueue:
         """Text that does not end a line waits `linger` seconds for the rest of the line."""
         self._listener, self._linger = listener, linger
         self._pending: deque[_Written | Displayed] = deque()
-        self._last: dict[Stream, _Written] = {}  # Those that are still pending.
-        self._decoders = {name: codecs.getincrementaldecoder("utf-8")("replace") for name in ("stdout", "stderr")}
+        self._last: dict[int, _Written] = {}  # Those that are still pending.
+        self._decoder = OutputDecoder()
         self._changed, self._has_ended = asyncio.Event(), False
 
-    def write(self, stream: Stream, data: bytes) -> None:
-        last = self._last.get(stream)
+    def write(self, kind: int, data: bytes) -> None:
+        """Queue what the cell wrote to `STDOUT` or `STDERR`."""
+        last = self._last.get(kind)
         if last and (last is self._pending[-1] or len(self._pending) >= _MAX_PENDING):
             last.data += data
         else:
-            self._last[stream] = _Written(stream, bytearray(data))
-            self._pending.append(self._last[stream])
+            self._last[kind] = _Written(kind, bytearray(data))
+            self._pending.append(self._last[kind])
         self._changed.set()
 
     def display(self, displayed: Displayed) -> None:
@@ -70,10 +70,8 @@ class EventQueue:
                         await self._until(lambda: not self._is_within_a_line())
             if self._pending:
                 await self._deliver(self._pending.popleft())
-        streams: tuple[Stream, ...] = ("stdout", "stderr")
-        for stream in streams:
-            if rest := self._decoders[stream].decode(b"", True):
-                await self._call(Output(stream=stream, data=b"", text=rest))
+        for rest in self._decoder.flush():
+            await self._call(rest)
 
     async def _until(self, is_ready: Callable[[], bool]) -> None:
         while not (self._has_ended or is_ready()):
@@ -87,10 +85,9 @@ class EventQueue:
     async def _deliver(self, event: _Written | Displayed) -> None:
         if isinstance(event, Displayed):
             return await self._call(event)
-        if self._last[event.stream] is event:
-            del self._last[event.stream]
-        data = bytes(event.data)
-        return await self._call(Output(stream=event.stream, data=data, text=self._decoders[event.stream].decode(data)))
+        if self._last[event.kind] is event:
+            del self._last[event.kind]
+        return await self._call(self._decoder.decode(event.kind, bytes(event.data)))
 
     async def _call(self, event: Output | Displayed) -> None:
         if inspect.isawaitable(outcome := self._listener(event)):

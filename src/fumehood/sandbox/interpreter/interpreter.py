@@ -82,8 +82,7 @@ class Interpreter:
         While the code runs, `on_output` gets what it writes and `on_result` each of its outputs, in order.
         """
         outputs.checked_listener(on_output)
-        if on_result is not None and not callable(on_result):
-            raise InvalidInput("on_result is not callable", "Give a function that takes a mapping of media types.")
+        outputs.checked_listener(on_result, "on_result", "a mapping of media types")
 
         def listener(event: Output | Displayed) -> object:
             if isinstance(event, Output):

@@ -5,7 +5,7 @@ from typing import Any
 
 from fumehood.model.result import Output
 from fumehood.model.values import Cell, CellError
-from fumehood.sandbox.exec.outputs import STREAMS, Capture
+from fumehood.sandbox.exec.outputs import Capture
 from fumehood.sandbox.interpreter.events import Displayed, EventQueue
 from fumehood.wire import frames
 from fumehood.wire.frames import Kind, WireError
@@ -52,7 +52,7 @@ class OutputParser:
         """Consume the start of the buffer, and return whether there may be more to consume."""
         if kind not in self._skipping and (start := _start_of_a_mark(buffer)):
             if self._events and (room := self._capture.room(kind)):
-                self._events.write(STREAMS[kind], bytes(buffer[: min(start, room)]))
+                self._events.write(kind, bytes(buffer[: min(start, room)]))
             self._capture.add(kind, bytes(buffer[:start]))
             del buffer[:start]
             return True
