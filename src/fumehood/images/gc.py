@@ -53,12 +53,5 @@ def forget_tree(store: Store, disk_id: str) -> None:
 
 def size(store: Store) -> int:
     """Return the disk usage of images and caches, counting hard links once and leaving out running sandboxes."""
-    seen = {}
     caches = (BUILDS, LAYERS, CACHE_MOUNTS, DOWNLOADS, "mounts", "templates", trees.KIND)
-    for kind in (*caches, "staging", "images", *programs.KINDS):
-        for parent, directories, files in os.walk(store.path_of(kind)):
-            for name in directories + files:
-                with suppress(OSError):
-                    status = os.lstat(os.path.join(parent, name))
-                    seen[status.st_ino] = status.st_blocks * 512
-    return sum(seen.values())
+    return trees.disk_usage(*map(store.path_of, (*caches, "staging", "images", *programs.KINDS)))

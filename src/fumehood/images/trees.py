@@ -2,6 +2,7 @@
 
 import errno
 import functools
+import itertools
 import os
 import stat
 from collections.abc import Iterable, Sequence
@@ -52,7 +53,7 @@ async def unpacked(store: Store, disk: Path, source_id: str, ids: Ids | None) ->
             else:
                 lost_bytes = await tasks.in_thread(owners.restore_modes, tree)
             await programs.run_checked([programs.require("sync"), "--file-system", tree])
-        return {"source_id": source_id, "lost_bytes": lost_bytes, "size_bytes": await tasks.in_thread(_measure, tree)}
+        return {"source_id": source_id, "lost_bytes": lost_bytes, "size_bytes": await tasks.in_thread(disk_usage, tree)}
 
     entry = await store.ensure(KIND, f"{source_id}-{ids.first if ids else 'own'}", build)
     return Unpacked(entry.path / TREE, entry.record.get("lost_bytes"))
@@ -123,12 +124,13 @@ def size_of(entry: Entry) -> int:
 
 @functools.lru_cache(1024)
 def _measure_once(tree: Path, _entry_id: str) -> int:
-    return _measure(tree)
+    return disk_usage(tree)
 
 
-def _measure(tree: Path) -> int:
+def disk_usage(*tops: Path) -> int:
+    """Return the disk space of all that is below these directories, counting hard links once."""
     sizes = {}
-    for parent, directories, files in os.walk(tree):
+    for parent, directories, files in itertools.chain.from_iterable(map(os.walk, tops)):
         for name in (*directories, *files):
             with suppress(OSError):
                 status = os.lstat(os.path.join(parent, name))

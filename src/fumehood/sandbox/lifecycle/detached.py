@@ -141,12 +141,6 @@ class DetachedController(LocalController):
                 progress.log.warning("The files of %s were not saved alone: %s", self.id, error.cause)
         await self.pause()
 
-    def _end_session(self, cause: str) -> None:
-        """Fail the calls that are in progress, without closing the sandbox."""
-        if old := self._guest:
-            old.connection.on_failure = lambda error: None
-            old.connection.fail(SandboxGone(cause, "Start the process again."))
-
     async def _store_paused(self, stack: AsyncExitStack, *, tries_files: bool, with_memory: bool = True) -> SavedState:
         is_saved = False
 

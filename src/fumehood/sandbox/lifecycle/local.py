@@ -207,6 +207,12 @@ class LocalController(Controller):
         self._guest = guest
         guest.connection.on_failure = lambda error: self.fail(attach.with_logs(error, guest.machine))
 
+    def _end_session(self, cause: str, hint: str = "Start the process again.") -> None:
+        """Fail the calls that are in progress, without closing the sandbox."""
+        if old := self._guest:
+            old.connection.on_failure = lambda error: None
+            old.connection.fail(SandboxGone(cause, hint))
+
     async def _update_baseline(self, guest: LocalGuest, origin: SavedState) -> None:
         if self.baseline and self.baseline.id != origin.record["workspace"]:
             await self._copy_workspace_in(guest)  # Otherwise every file that the snapshot never had would seem deleted.
@@ -300,9 +306,7 @@ class LocalController(Controller):
             async with AsyncExitStack() as stack:
                 guest = await self._open(stack, origin)
                 await self._update_baseline(guest, origin)
-                if old := self._guest:
-                    old.connection.on_failure = lambda error: None
-                    old.connection.fail(SandboxGone("the sandbox was rolled back", "Attach to the process again."))
+                self._end_session("the sandbox was rolled back", "Attach to the process again.")
                 self._set_guest(guest)
                 await self._switch("rollback", stack.pop_all())
 
