@@ -20,11 +20,11 @@ from fumehood.ray_cluster import messages
 from fumehood.ray_cluster.actors import NodeActor
 from fumehood.ray_cluster.machines import NodesBackend
 from fumehood.ray_cluster.packing import Packing
-from fumehood.ray_cluster.parcels import BlobLost, Parcel, Unportable
 from fumehood.ray_cluster.placer import RayPlacer
+from fumehood.ray_cluster.serialization import BlobLost, Payload, Unportable
 from fumehood.ray_cluster.slots import Slots
-from fumehood.ray_cluster.worker_handle import MOST_AHEAD, Ticket, WorkerHandle
-from fumehood.ray_cluster.worker_messages import ImageFiles, Order, Outcome, Room, Setup, shared_settings
+from fumehood.ray_cluster.worker_handle import MOST_AHEAD, Attempt, WorkerHandle
+from fumehood.ray_cluster.worker_messages import ImageFiles, JobRequest, Outcome, Room, Setup, shared_settings
 from fumehood.sandbox.jobs import shapes
 from fumehood.sandbox.jobs.executor import Call, Executor
 from fumehood.sandbox.jobs.local import LocalExecutor
@@ -41,7 +41,7 @@ _WINDOW_BYTES = 64 << 20
 # The slots shrink again if this many jobs in a row, or a whole window of them, needed less.
 _JOBS_BEFORE_SHRINKING = 1000
 # A sandbox that starts from here gets another slot's room each time that it has waited this long.
-_PATIENCE = 5.0
+_SLOT_WAIT_SECONDS = 5.0
 
 
 def can_use_workers(plan: Plan) -> bool:
@@ -56,7 +56,7 @@ def can_use_workers(plan: Plan) -> bool:
     return not (network.secrets or network.ask or has_loopback)
 
 
-class _Direct(LocalExecutor):
+class _DirectExecutor(LocalExecutor):
     """The sandboxes that this process drives itself. `claim` makes room for each one among the slots."""
 
     claim: Callable[[], AbstractAsyncContextManager[None]]
@@ -74,7 +74,7 @@ class ClusterExecutor(Executor):
 
     def __init__(self, size: int, placer: RayPlacer, factory_for: FactoryFor) -> None:
         own = factory_for(shapes.OWN)
-        self._direct = _Direct(size, lambda shape: own if shape == shapes.OWN else factory_for(shape))
+        self._direct = _DirectExecutor(size, lambda shape: own if shape == shapes.OWN else factory_for(shape))
         self._direct.claim = self._claim
         self._direct.pool.resize(0)
         self.size, self._placer, self._factory_for = self._direct.size, placer, factory_for
@@ -86,7 +86,7 @@ class ClusterExecutor(Executor):
         self._slots = Slots(placer, backend.suits, self._make_worker, self._on_change)
         self._room = self._peak = self._least = Room.of(self._plan.options)
         self._packings: weakref.WeakKeyDictionary[Call, Packing] = weakref.WeakKeyDictionary()
-        self._queue: list[Ticket] = []
+        self._queue: list[Attempt] = []
         self._numbers = itertools.count()
         self._active = self._since_resized = self._direct_uses = self._claims = 0
         self._uses: deque[bool] = deque([False] * self.size)  # Whether each was direct.
@@ -158,8 +158,8 @@ class ClusterExecutor(Executor):
         loads = [(each.load, index) for index, each in enumerate(workers)] if self._queue else []
         heapq.heapify(loads)
         while self._queue and loads and loads[0][0] < math.inf:
-            if not (ticket := heapq.heappop(self._queue)).outcome.done():
-                (worker := workers[index := loads[0][1]]).assign(ticket)
+            if not (attempt := heapq.heappop(self._queue)).outcome.done():
+                (worker := workers[index := loads[0][1]]).assign(attempt)
                 heapq.heapreplace(loads, (worker.load, index))
 
     def _balance(self) -> None:
@@ -184,7 +184,7 @@ class ClusterExecutor(Executor):
 
         async def give_up_more() -> None:
             while True:
-                await asyncio.sleep(_PATIENCE)
+                await asyncio.sleep(_SLOT_WAIT_SECONDS)
                 give_up_a_slot()
 
         self._count_use(is_direct=True)
@@ -207,43 +207,45 @@ class ClusterExecutor(Executor):
         if not (packing := self._packings.get(call)):
             packing = self._packings[call] = Packing(call)
         try:
-            parcels = await packing.parcels(item)
+            payloads = await packing.payloads(item)
         except Unportable:
-            parcels = None
-        if not parcels:
+            payloads = None
+        if not payloads:
             return await self._direct.perform(call, item)
         await self._build()
         self._count_use(is_direct=False)
-        order = Order(next(self._numbers), call.function, [each.wire for each in parcels], is_alone=not call.turns)
+        request = JobRequest(
+            next(self._numbers), call.function, [each.wire for each in payloads], is_alone=not call.turns
+        )
         self._active += 1
         try:
-            return await self._run(order, parcels)
+            return await self._run(request, payloads)
         finally:
             self._active -= 1
             if not self._active and self._direct_uses:
                 self._on_change()
 
-    async def _run(self, order: Order, parcels: list[Parcel]) -> Any:
-        while not (outcome := await self._attempt(ticket := Ticket(order, parcels, order.number))).pickled:
-            if ticket.worker and not ticket.worker.room.holds(outcome.room):
+    async def _run(self, request: JobRequest, payloads: list[Payload]) -> Any:
+        while not (outcome := await self._submit(attempt := Attempt(request, payloads, request.number))).pickled:
+            if attempt.worker and not attempt.worker.room.holds(outcome.room):
                 await self._grow(outcome.room)
-        self._note_size(outcome, parcels)
-        if isinstance(value := pickle.loads(outcome.pickled), BlobLost) and ticket.worker:
-            ticket.worker.forget_blobs()
+        self._note_size(outcome, payloads)
+        if isinstance(value := pickle.loads(outcome.pickled), BlobLost) and attempt.worker:
+            attempt.worker.forget_blobs()
         if isinstance(value, FumehoodError):
             raise value
         return value
 
-    async def _attempt(self, ticket: Ticket) -> Outcome:
+    async def _submit(self, attempt: Attempt) -> Outcome:
         if self._is_closed:
             raise warm_pool.closed()
-        heapq.heappush(self._queue, ticket)
+        heapq.heappush(self._queue, attempt)
         self._on_change()
         try:
-            return await ticket.outcome
+            return await attempt.outcome
         except asyncio.CancelledError:
-            if ticket.worker:
-                ticket.worker.cancel(ticket)
+            if attempt.worker:
+                attempt.worker.cancel(attempt)
             raise
 
     async def _grow(self, needed: Room) -> None:
@@ -254,8 +256,8 @@ class ClusterExecutor(Executor):
             self._room = needed if self._placer.why_impossible(both, self._is_suitable) else both
             self._peak, self._since_resized = needed, 0
 
-    def _note_size(self, outcome: Outcome, parcels: list[Parcel]) -> None:
-        size = len(outcome.pickled or b"") + sum(each.bytes_held for each in parcels[1:])
+    def _note_size(self, outcome: Outcome, payloads: list[Payload]) -> None:
+        size = len(outcome.pickled or b"") + sum(each.bytes_held for each in payloads[1:])
         self._job_bytes, self._has_results = max(size, 0.99 * self._job_bytes), True
         self._peak, self._since_resized = self._peak.with_room_for(outcome.room), self._since_resized + 1
         if self._since_resized >= max(_JOBS_BEFORE_SHRINKING, 2 * MOST_AHEAD * self.size):

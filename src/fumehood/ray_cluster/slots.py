@@ -60,7 +60,7 @@ class Slots:
             return
         staying = [each for each in self._slots if not each.is_leaving]
         staying.sort(
-            key=lambda each: (each.room != room, not each.worker, -len(each.worker.tickets) if each.worker else 0)
+            key=lambda each: (each.room != room, not each.worker, -len(each.worker.attempts) if each.worker else 0)
         )
         for index, slot in enumerate(staying):
             if index >= count or slot.room != room:
@@ -106,7 +106,7 @@ class Slots:
         while worker.has_spare_reservation:
             worker.leaving -= 1
             freed.append(leaving.pop())
-        is_over = worker.failure or not (worker.slots or worker.leaving or worker.tickets)
+        is_over = worker.failure or not (worker.slots or worker.leaving or worker.attempts)
         if is_over:
             self.workers.remove(worker)
         for slot in (freed := own if is_over else freed):

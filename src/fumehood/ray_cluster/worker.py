@@ -23,12 +23,12 @@ from fumehood.config import HostConfig, SandboxOptions
 from fumehood.images.image import StoredImage
 from fumehood.model.errors import FumehoodError
 from fumehood.ray_cluster import blobs, messages
-from fumehood.ray_cluster.parcels import Slow, Unpacker
+from fumehood.ray_cluster.serialization import Unpacker, WouldBlock
 from fumehood.ray_cluster.worker_messages import (
     AHEAD_SECONDS,
     POLL_SECONDS,
     ImageFiles,
-    Order,
+    JobRequest,
     Outcome,
     Reply,
     Room,
@@ -63,7 +63,7 @@ class Worker:
         self._pool.resize(0, 0)
         self._changed = self._pool.changed
         self._version = self._slots = 0
-        self._queue: deque[tuple[float, Order]] = deque()  # With the time at which each came.
+        self._queue: deque[tuple[float, JobRequest]] = deque()  # With the time at which each came.
         self._running: dict[int, asyncio.Task[None]] = {}
         self._outcomes: list[Outcome] = []
         self._reply_by, self._outcome_bytes, self._job_seconds = math.inf, 0, math.inf
@@ -120,7 +120,7 @@ class Worker:
     async def update(self, update: Update) -> None:
         if update.version > self._version:
             self._version, self._slots = update.version, update.slots
-        self._queue.extend((time.monotonic(), each) for each in update.orders)
+        self._queue.extend((time.monotonic(), each) for each in update.requests)
         if cancelled := set(update.cancelled):
             self._give_back(cancelled)
             for number in cancelled & self._running.keys():
@@ -133,17 +133,17 @@ class Worker:
 
     def _give_back(self, numbers: set[int] | None = None) -> None:
         queue, self._queue = self._queue, deque()
-        for came, order in queue:
-            if numbers is None or order.number in numbers:
-                self._add(Outcome(order.number, None, self._setup.room))
+        for came, request in queue:
+            if numbers is None or request.number in numbers:
+                self._add(Outcome(request.number, None, self._setup.room))
             else:
-                self._queue.append((came, order))
+                self._queue.append((came, request))
 
     def _start_jobs(self) -> None:
         while self._queue and len(self._running) < self._slots and not self._pool.is_closed:
-            _, order = self._queue.popleft()
-            self._running[order.number] = task = asyncio.create_task(self._run(order))
-            task.add_done_callback(functools.partial(self._on_ended, order.number))
+            _, request = self._queue.popleft()
+            self._running[request.number] = task = asyncio.create_task(self._run(request))
+            task.add_done_callback(functools.partial(self._on_ended, request.number))
         self._pool.queued = len(self._queue)
         # A job that has begun keeps its slot, and may still need a sandbox.
         self._pool.resize(self._slots, max(self._slots, len(self._running)))
@@ -155,11 +155,11 @@ class Worker:
         self._start_jobs()
         self._changed.set()
 
-    async def _run(self, order: Order) -> None:
+    async def _run(self, request: JobRequest) -> None:
         started = time.monotonic()
         _rooms_needed.set(rooms := [Room(0, 0)])
         try:
-            pickled = pickle.dumps(await self._perform(order), pickle.HIGHEST_PROTOCOL)
+            pickled = pickle.dumps(await self._perform(request), pickle.HIGHEST_PROTOCOL)
             seconds = time.monotonic() - started
             self._job_seconds = seconds if self._job_seconds == math.inf else 0.8 * self._job_seconds + 0.2 * seconds
         except _TooLarge:
@@ -169,24 +169,24 @@ class Worker:
         except Exception as error:  # Every job must get an outcome.
             progress.log.error("A job failed", exc_info=error)
             pickled = pickle.dumps(FumehoodError(f"a node failed: {error!r}", "See Ray's log of that node."))
-        self._add(Outcome(order.number, pickled, functools.reduce(Room.with_room_for, rooms)))
-        if order.is_alone:
+        self._add(Outcome(request.number, pickled, functools.reduce(Room.with_room_for, rooms)))
+        if request.is_alone:
             self._reply_by = 0
 
-    async def _perform(self, order: Order) -> Any:
+    async def _perform(self, request: JobRequest) -> Any:
         def unpack(unpacker: Unpacker) -> list[Any]:
             with self._context.store.explaining_errors():
-                return [unpacker.unpack(each) for each in order.parcels]
+                return [unpacker.unpack(each) for each in request.payloads]
 
         async with AsyncExitStack() as stack:
             try:
                 options, item, *cases = unpack(Unpacker(self._cache, self._directory, may_block=False))
-            except Slow:
+            except WouldBlock:
                 unpacker = Unpacker(self._cache, self._directory, may_block=True)
                 stack.push_async_callback(tasks.in_thread, unpacker.close)
                 options, item, *cases = await tasks.in_thread(unpack, unpacker)
             item = dataclasses.replace(item, cases=cases[0]) if cases else item
-            return await self._executor.perform(Call(order.function, options), item)
+            return await self._executor.perform(Call(request.function, options), item)
 
     def _add(self, outcome: Outcome) -> None:
         self._outcomes.append(outcome)

@@ -14,12 +14,12 @@ from fumehood.backends.base import NodeLost
 from fumehood.model.errors import FumehoodError
 from fumehood.ray_cluster.actors import NodeActor
 from fumehood.ray_cluster.blobs import Blob
-from fumehood.ray_cluster.parcels import Parcel
+from fumehood.ray_cluster.serialization import Payload
 from fumehood.ray_cluster.worker_messages import (
     AHEAD_SECONDS,
     POLL_SECONDS,
     ImageFiles,
-    Order,
+    JobRequest,
     Outcome,
     Reply,
     Setup,
@@ -33,11 +33,11 @@ _TRUST_BLOBS_SECONDS = 60  # Far less than the time for which a node keeps a blo
 
 
 @dataclass(order=True)
-class Ticket:
-    """One attempt to have a worker run a job. Tickets sort by the jobs' numbers."""
+class Attempt:
+    """One attempt to have a worker run a job. Attempts sort by the jobs' numbers."""
 
-    order: Order = field(compare=False)
-    parcels: list[Parcel] = field(compare=False)
+    request: JobRequest = field(compare=False)
+    payloads: list[Payload] = field(compare=False)
     number: int
     outcome: asyncio.Future[Outcome] = field(default_factory=asyncio.Future, compare=False)
     worker: "WorkerHandle | None" = field(default=None, compare=False)
@@ -64,8 +64,8 @@ class WorkerHandle:
         self.slots = self.leaving = self._version = 0
         self.status, self._job_seconds = Status(), math.inf
         self.failure: FumehoodError | None = None
-        self.tickets: dict[int, Ticket] = {}
-        self._outbox: list[Order] = []
+        self.attempts: dict[int, Attempt] = {}
+        self._outbox: list[JobRequest] = []
         self._cancelled: set[int] = set()
         self._is_polling = self._is_urgent = False
         self._opened = asyncio.Event()
@@ -90,8 +90,8 @@ class WorkerHandle:
         if not isinstance(error, FumehoodError):
             error = FumehoodError(f"a pool's worker failed: {error!r}", "This is a bug in fumehood.")
         self.failure, self.status = self.failure or error, Status()
-        while self.tickets:
-            self.tickets.popitem()[1].fail(self.failure)
+        while self.attempts:
+            self.attempts.popitem()[1].fail(self.failure)
         self._opened.set()
         self._on_change()
 
@@ -132,14 +132,14 @@ class WorkerHandle:
         self.status, self._job_seconds = reply.status, reply.job_seconds
         for outcome in reply.outcomes:
             self._cancelled.discard(outcome.number)
-            if not (ticket := self.tickets.pop(outcome.number)).outcome.done():
-                ticket.outcome.set_result(outcome)
+            if not (attempt := self.attempts.pop(outcome.number)).outcome.done():
+                attempt.outcome.set_result(outcome)
         for name in reply.wanted_images:
             self._start(self._send_image, name)
 
     def _update(self) -> Update:
-        orders, self._outbox, self._is_urgent = self._outbox, [], False
-        return Update(self._version, self.slots, orders, list(self._cancelled))
+        requests, self._outbox, self._is_urgent = self._outbox, [], False
+        return Update(self._version, self.slots, requests, list(self._cancelled))
 
     def _hurry(self) -> None:
         """Send an update without waiting for the next poll."""
@@ -166,52 +166,54 @@ class WorkerHandle:
         """The jobs for each slot, or infinity if it is to get no more now."""
         ahead = int(self.slots * min(MOST_AHEAD, AHEAD_SECONDS / max(self._job_seconds, 1e-6)))
         return (
-            len(self.tickets) / self.slots if len(self.tickets) < self.slots + ahead and not self.failure else math.inf
+            len(self.attempts) / self.slots
+            if len(self.attempts) < self.slots + ahead and not self.failure
+            else math.inf
         )
 
-    def assign(self, ticket: Ticket) -> None:
-        ticket.worker, self.tickets[ticket.number] = self, ticket
+    def assign(self, attempt: Attempt) -> None:
+        attempt.worker, self.attempts[attempt.number] = self, attempt
         if time.monotonic() - self._blobs_since > _TRUST_BLOBS_SECONDS:
             self.forget_blobs()
-        if all(each.contents.keys() <= self._blobs for each in ticket.parcels):
-            self._send(ticket)
+        if all(each.contents.keys() <= self._blobs for each in attempt.payloads):
+            self._send(attempt)
         else:
-            self._uploading.add(ticket.number)
-            self._start(self._send_with_blobs, ticket)
+            self._uploading.add(attempt.number)
+            self._start(self._send_with_blobs, attempt)
 
     def forget_blobs(self) -> None:
         self._blobs, self._blobs_since = set(), time.monotonic()
 
-    def _send(self, ticket: Ticket) -> None:
-        self._outbox.append(ticket.order)
+    def _send(self, attempt: Attempt) -> None:
+        self._outbox.append(attempt.request)
         # Otherwise it has work, and answers the poll as soon as that runs low.
-        if len(self.tickets) - len(self._outbox) - len(self._uploading) < self.slots:
+        if len(self.attempts) - len(self._outbox) - len(self._uploading) < self.slots:
             self._hurry()
 
-    async def _send_with_blobs(self, ticket: Ticket) -> None:
+    async def _send_with_blobs(self, attempt: Attempt) -> None:
         try:
             async with self._upload_lock:  # The jobs behind this one may need the same blobs.
-                for parcel in ticket.parcels:
-                    lacking = {blob: each for blob, each in parcel.contents.items() if blob not in self._blobs}
-                    if lacking and not ticket.outcome.done():
+                for payload in attempt.payloads:
+                    lacking = {blob: each for blob, each in payload.contents.items() if blob not in self._blobs}
+                    if lacking and not attempt.outcome.done():
                         await self.node.send(lacking)
                         self._blobs.update(lacking)
         except NodeLost:
             raise
         except FumehoodError as error:
-            ticket.fail(error)
+            attempt.fail(error)
         finally:
-            self._uploading.discard(ticket.number)
-        if ticket.outcome.done():
-            self.tickets.pop(ticket.number, None)
-            self._cancelled.discard(ticket.number)
+            self._uploading.discard(attempt.number)
+        if attempt.outcome.done():
+            self.attempts.pop(attempt.number, None)
+            self._cancelled.discard(attempt.number)
             self._on_change()
         else:
-            self._send(ticket)
+            self._send(attempt)
 
-    def cancel(self, ticket: Ticket) -> None:
-        if ticket.number in self.tickets:
-            self._cancelled.add(ticket.number)
+    def cancel(self, attempt: Attempt) -> None:
+        if attempt.number in self.attempts:
+            self._cancelled.add(attempt.number)
             self._hurry()
 
     async def _send_image(self, name: str | None) -> None:

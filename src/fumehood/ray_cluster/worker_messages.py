@@ -51,12 +51,12 @@ class ImageFiles(NamedTuple):
     files: dict[str, Blob]
 
 
-class Order(NamedTuple):
-    """One job. `parcels` has the call's options, the item and perhaps its cases."""
+class JobRequest(NamedTuple):
+    """One job. `payloads` has the call's options, the item and perhaps its cases."""
 
     number: int
     function: Literal["run", "exec", "judge"]
-    parcels: list[bytes | Blob]
+    payloads: list[bytes | Blob]
     is_alone: bool  # Whether a call waits for just this job, so that its outcome is not held back.
 
 
@@ -65,7 +65,7 @@ class Update(NamedTuple):
 
     version: int
     slots: int
-    orders: list[Order]
+    requests: list[JobRequest]
     cancelled: list[int]
 
 

@@ -12,38 +12,38 @@ from types import MappingProxyType
 import pytest
 
 from fumehood import Case, Checker, Image, Job, Submission
-from fumehood.ray_cluster import blobs, parcels
+from fumehood.ray_cluster import blobs, serialization
 from fumehood.ray_cluster.packing import Packing
 from fumehood.sandbox.fs import inputs
 from fumehood.sandbox.jobs.executor import Call
 
-LARGE = os.urandom(parcels.LARGE) + bytes(1 << 17) + b"end"
+LARGE = os.urandom(serialization.LARGE) + bytes(1 << 17) + b"end"
 
 
 def pack(*items, **options):
     async def main():
         packing = Packing(Call("run", options))
-        return await asyncio.gather(*map(packing.parcels, items))
+        return await asyncio.gather(*map(packing.payloads, items))
 
     return asyncio.run(main())
 
 
 @pytest.fixture
 def unpack(tmp_path_factory):
-    """Return a function that sends a parcel's blobs to a node's cache, in chunks, and unpacks it there."""
+    """Return a function that sends a payload's blobs to a node's cache, in chunks, and unpacks it there."""
     cache, files = blobs.Cache(tmp_path_factory.mktemp("cache")), tmp_path_factory.mktemp("files")
 
-    def unpack(parcel, *, sends=True):
-        for blob, content in parcel.contents.items() if sends else ():
+    def unpack(payload, *, sends=True):
+        for blob, content in payload.contents.items() if sends else ():
             offset, path = 0, tmp_path_factory.mktemp("upload") / "blob"
             while offset is not None:
                 blocks, offset = blobs.read_chunk(content, offset)
                 blobs.write_chunk(path, blocks)
             blobs.finish(path, blob)
             cache.add(path, blob)
-        return unpacker.unpack(parcel.wire)
+        return unpacker.unpack(payload.wire)
 
-    with closing(parcels.Unpacker(cache, files, may_block=True)) as unpacker:
+    with closing(serialization.Unpacker(cache, files, may_block=True)) as unpacker:
         yield unpack
     assert list(files.iterdir()) == []
 
@@ -74,7 +74,11 @@ def test_a_job_means_the_same_on_a_node(tmp_path, unpack):
 def test_cases_that_submissions_share_are_packed_once(tmp_path, unpack):
     (large := tmp_path / "1.in").write_bytes(LARGE)
     (small := tmp_path / "1.ans").write_bytes(b"1\r\n")
-    cases = [Case(large, small, name="one"), Case("x" * parcels.LARGE), *(Case(f"{n:999}", "") for n in range(99))]
+    cases = [
+        Case(large, small, name="one"),
+        Case("x" * serialization.LARGE),
+        *(Case(f"{n:999}", "") for n in range(99)),
+    ]
     checked = Submission("a", cases, compare=Checker(small, files={"lib.h": large}))
     (_, item, first), (*_, again), (*_, fewer) = pack(checked, Submission("b", list(cases)), Submission("c", cases[:2]))
     assert first is again and isinstance(first.wire, blobs.Blob)
@@ -98,12 +102,12 @@ def test_cases_that_submissions_share_are_packed_once(tmp_path, unpack):
     ],
 )
 def test_what_only_the_caller_can_use_or_explain_stays_there(item):
-    with pytest.raises(parcels.Unportable):
+    with pytest.raises(serialization.Unportable):
         pack(item)
 
 
 def test_a_job_whose_blob_was_evicted_can_be_sent_again(unpack):
     ((_, item),) = pack(Job("", stdin=LARGE))
-    with pytest.raises(parcels.BlobLost):
+    with pytest.raises(serialization.BlobLost):
         unpack(item, sends=False)
     assert unpack(item).stdin.read() == LARGE

@@ -13,7 +13,7 @@ from fumehood.backends.context import Context
 from fumehood.backends.in_process.agent import Reply
 from fumehood.ray_cluster import blobs
 from fumehood.ray_cluster import worker as module
-from fumehood.ray_cluster.worker_messages import ImageFiles, Order, Room, Setup, Update
+from fumehood.ray_cluster.worker_messages import ImageFiles, JobRequest, Room, Setup, Update
 from fumehood.sandbox.lifecycle import launch
 from fumehood.sandbox.lifecycle.plan import Plan
 
@@ -25,8 +25,8 @@ def backend(monkeypatch):
     monkeypatch.setattr(selection, "BUILT_IN", declared[:1])
 
 
-def order(number, **values):
-    return Order(number, "run", [pickle.dumps({}), pickle.dumps(Job("", **values))], is_alone=False)
+def request(number, **values):
+    return JobRequest(number, "run", [pickle.dumps({}), pickle.dumps(Job("", **values))], is_alone=False)
 
 
 class Handle:
@@ -34,13 +34,13 @@ class Handle:
         self._worker, self._image, self._version, self._slots = worker, image, 0, 0
         self.outcomes = {}
 
-    def _update(self, orders, cancelled, slots):
+    def _update(self, requests, cancelled, slots):
         if slots is not None:
             self._version, self._slots = self._version + 1, slots
-        return Update(self._version, self._slots, list(orders), list(cancelled))
+        return Update(self._version, self._slots, list(requests), list(cancelled))
 
-    async def send(self, *orders, cancelled=(), slots=None):
-        await self._worker.update(self._update(orders, cancelled, slots))
+    async def send(self, *requests, cancelled=(), slots=None):
+        await self._worker.update(self._update(requests, cancelled, slots))
 
     async def poll_until(self, is_done, cancelled=()):
         while True:
@@ -75,7 +75,7 @@ async def handle():
 def test_a_job_that_has_begun_gets_its_sandbox_although_its_slot_is_leaving():
     async def main():
         async with handle() as worker:
-            await worker.send(order(1, memory_mib=128), order(2), slots=1)
+            await worker.send(request(1, memory_mib=128), request(2), slots=1)
             await worker.send(slots=0)
             assert ((await worker.wait_for(1)).ok, worker.outcomes[2].pickled) == (True, None)
             await worker.send(slots=0)
@@ -87,7 +87,7 @@ def test_a_job_that_has_begun_gets_its_sandbox_although_its_slot_is_leaving():
 def test_a_job_that_is_too_large_for_a_slot_goes_back_with_what_it_needs():
     async def main():
         async with handle() as worker:
-            await worker.send(order(1, cpus=2, memory_mib=128), order(2), slots=1)
+            await worker.send(request(1, cpus=2, memory_mib=128), request(2), slots=1)
             assert (await worker.wait_for(2)).ok
             assert worker.outcomes[1] == (1, None, Room(2, 128))
 
@@ -100,10 +100,10 @@ def test_jobs_behind_an_endless_one_go_back_and_a_cancellation_may_overtake_its_
     async def main():
         async with handle() as worker:
             await worker.send(cancelled=[1], slots=1)
-            await worker.send(order(1, args=["endless"], timeout=9999), order(2))
+            await worker.send(request(1, args=["endless"], timeout=9999), request(2))
             assert (await worker.wait_for(2), list(worker.outcomes)) == (None, [2])
             assert await worker.wait_for(1, cancelled=[1]) is None
-            await worker.send(order(3))
+            await worker.send(request(3))
             assert (await worker.wait_for(3)).ok
 
     asyncio.run(main())

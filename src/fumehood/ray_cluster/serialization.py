@@ -22,7 +22,7 @@ from fumehood.ray_cluster.blobs import Blob, Content
 from fumehood.sandbox.fs import inputs
 
 LARGE = 64 << 10
-# A parcel is read whole, so once it holds this much, all but the tiniest values become blobs.
+# A payload is read whole, so once it holds this much, all but the tiniest values become blobs.
 _MAX_INLINE, _TINY = 8 << 20, 256
 _MAX_REMEMBERED = 8
 _WITH_INPUTS = (Job, Submission, Checker)
@@ -32,11 +32,11 @@ class Unportable(Exception):
     """The value has a meaning only in this process, as an open file or a function has."""
 
 
-class Slow(Exception):
+class WouldBlock(Exception):
     """To pack the value takes reading or hashing, which must not block the event loop."""
 
 
-class Parcel(NamedTuple):
+class Payload(NamedTuple):
     """`wire` is a pickle, or the blob of a large one. The node must first get the blobs in `contents`."""
 
     wire: bytes | Blob
@@ -62,7 +62,7 @@ class _Tree:
     entries: list[tuple[str, int, bytes | Blob]]
 
 
-class Memory:
+class RecentBlobs:
     """The blobs of the large values that were packed last, since many jobs often share one."""
 
     def __init__(self) -> None:
@@ -81,21 +81,21 @@ class Memory:
 
 
 class Packer(pickle.Pickler):
-    """Packs one value. Unless it `may_block`, it raises `Slow` in place of reading a file or hashing."""
+    """Packs one value. Unless it `may_block`, it raises `WouldBlock` in place of reading a file or hashing."""
 
-    def __init__(self, memory: Memory, *, may_block: bool) -> None:
+    def __init__(self, recent_blobs: RecentBlobs, *, may_block: bool) -> None:
         self._file = io.BytesIO()
         super().__init__(self._file, pickle.HIGHEST_PROTOCOL)
-        self._memory, self._may_block, self._inline = memory, may_block, 0
+        self._recent_blobs, self._may_block, self._inline = recent_blobs, may_block, 0
         self._contents: dict[Blob, Content] = {}
 
-    def pack(self, name: str, value: object) -> Parcel:
+    def pack(self, name: str, value: object) -> Payload:
         """`name` is that of the argument, or `options` for a mapping of them."""
         try:
             self.dump(self._replace(name, value))
         except (FumehoodError, OSError):  # The usual checks will explain it.
             raise Unportable from None
-        return Parcel(data if len(data := self._file.getvalue()) < LARGE else self._blob(data), self._contents)
+        return Payload(data if len(data := self._file.getvalue()) < LARGE else self._blob(data), self._contents)
 
     def persistent_id(self, value: object) -> object:
         return (type(value).__name__, *vars(value).values()) if type(value) in (_Data, _Tree) else None
@@ -169,14 +169,16 @@ class Packer(pickle.Pickler):
         return fits
 
     def _blob(self, value: Any) -> Blob:
-        if not self._memory.knows(value):
+        if not self._recent_blobs.knows(value):
             self._check_may_block()
-        blob, self._contents[blob] = self._memory.describe(value if isinstance(value, str | bytes) else bytes(value))
+        blob, self._contents[blob] = self._recent_blobs.describe(
+            value if isinstance(value, str | bytes) else bytes(value)
+        )
         return blob
 
     def _check_may_block(self) -> None:
         if not self._may_block:
-            raise Slow
+            raise WouldBlock
 
 
 def _regular(path: os.PathLike[str]) -> Path:
@@ -186,7 +188,7 @@ def _regular(path: os.PathLike[str]) -> Path:
 
 
 class Unpacker:
-    """Unpacks the parcels of one job on a node. The files that it makes in `parent` last until it is closed."""
+    """Unpacks the payloads of one job on a node. The files that it makes in `parent` last until it is closed."""
 
     def __init__(self, cache: blobs.Cache, parent: Path, *, may_block: bool) -> None:
         self._cache, self._parent, self._may_block = cache, parent, may_block
@@ -209,7 +211,7 @@ class Unpacker:
 
     def _new_path(self) -> Path:
         if not self._may_block:
-            raise Slow
+            raise WouldBlock
         if not self._directory:
             self._directory = Path(self._stack.enter_context(tempfile.TemporaryDirectory(dir=self._parent)))
         self._count += 1
