@@ -20,7 +20,7 @@ from fumehood.model.errors import BackendUnavailable
 
 SUITE = "trixie"
 _KEYRING = Path("/usr/share/keyrings/debian-archive-keyring.gpg")
-_HOSTS_KEYRINGS = Path("/etc/apt/trusted.gpg.d")
+_HOST_KEYRINGS = Path("/etc/apt/trusted.gpg.d")
 
 # lz4 is cheap to decompress, even in an emulated guest.
 # mksquashfs's search for duplicates has had races that corrupt a block and still report success.
@@ -64,7 +64,7 @@ def _trusted_keyrings() -> Iterator[str]:
         raise BackendUnavailable(f"Debian's keys are not in {_KEYRING}", programs.install_hint(["mmdebstrap"]))
     with tempfile.TemporaryDirectory(prefix="fumehood-keys-") as directory:
         os.chmod(directory, 0o755)  # Root's apt verifies as another user.
-        for name, path in ({path.name: path for path in _HOSTS_KEYRINGS.glob("*")} | {_KEYRING.name: _KEYRING}).items():
+        for name, path in ({path.name: path for path in _HOST_KEYRINGS.glob("*")} | {_KEYRING.name: _KEYRING}).items():
             os.symlink(path, os.path.join(directory, name))
         yield directory
 

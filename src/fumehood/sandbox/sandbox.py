@@ -174,10 +174,10 @@ class Sandbox(tasks.Resource):
         name = f"#{self._unnamed[known.name]}" if name is None else checked_name(name, "an interpreter")
         if (known.name, name) not in self._interpreters:
             given = {"cwd": cwd, "user": user, "env": env, "max_output_bytes": 0}
-            context = Interpreter(self._controller, known, name, lambda kernel: self._controller.request(kernel, given))
-            self._interpreters[known.name, name] = context
+            created = Interpreter(self._controller, known, name, lambda kernel: self._controller.request(kernel, given))
+            self._interpreters[known.name, name] = created
             try:
-                await context._start()
+                await created._start()
             except BaseException:
                 del self._interpreters[known.name, name]
                 raise

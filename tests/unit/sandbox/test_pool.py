@@ -283,7 +283,7 @@ def test_wait_ready_raises_only_if_the_pool_does_not_fit(plan):
 
 
 def test_idle_sandboxes_make_way_for_a_start_that_is_queued(plan, monkeypatch):
-    monkeypatch.setattr(warm_pool, "_PATIENCE", 0.05)
+    monkeypatch.setattr(warm_pool, "_NO_ROOM_SECONDS", 0.05)
 
     async def main():
         async with Host(plan, 512, queues=True).executor(4) as executor:

@@ -48,7 +48,7 @@ class Interpreter:
         self._lock = asyncio.Lock()
         self._is_running = False
 
-    async def _context(self) -> Process:
+    async def _kernel_process(self) -> Process:
         """Return the kernel's process. After a fork or a rollback, that is the snapshot's one of this name."""
         if self._process is None or not self._process.running:
             listed = await process.commands(self._controller) if self._controller.has_history else []
@@ -64,7 +64,7 @@ class Interpreter:
 
     async def _start(self) -> None:
         """Start the kernel and check that it works. One from a snapshot may be busy, so it is not checked."""
-        await self._context()
+        await self._kernel_process()
         if not self._controller.has_history and (cell := await self.run("")).error:
             cause = f"the {self.language} interpreter does not start: {text.printable(cell.stderr[-1000:].strip())}"
             raise InvalidInput(cause, f"It needs {self._kernel.needs} in the image.")
@@ -98,7 +98,7 @@ class Interpreter:
             raise InvalidInput("code must be text of at most 64 MiB", "Read a file first, and pass data as files.")
         request = self._kernel.request(token, program.as_unix_text(code, "the code"))
         async with self._lock, self._controller.synced() as guest, AsyncExitStack() as stack:
-            kernel, connection = await self._context(), guest.agent.connection
+            kernel, connection = await self._kernel_process(), guest.agent.connection
             parser = OutputParser(token, self._controller.options.max_output_bytes, events)
             self._is_running = True
             stack.callback(setattr, self, "_is_running", False)

@@ -21,7 +21,7 @@ _OUT_OF_MEMORY = re.compile(
 )
 _TAIL = 1024
 # A process that has had neither its CPU time nor its sleep after this many times its wall time gets no verdict.
-_PATIENCE, _MIN_PATIENCE = 30, 120
+_TIMEOUT_FACTOR, _MIN_TIMEOUT = 30, 120
 
 
 class Limits(NamedTuple):
@@ -90,7 +90,7 @@ class _Run:
 
     async def _measure(self, stdin: Chunks | None) -> Measurement:
         self._command.output_limit = max(self._limits.output_bytes, self._limits.kept_bytes) + 1
-        timeout = _MIN_PATIENCE + _PATIENCE * self._limits.wall_time
+        timeout = _MIN_TIMEOUT + _TIMEOUT_FACTOR * self._limits.wall_time
         try:
             ended = await self._guest.agent.run(self._command, stdin, self._on_output, timeout, on_open=self._on_open)
         except InvalidInput as error:

@@ -54,7 +54,7 @@ class Step(NamedTuple):
     interpreters: list[list[str]] | None = None
 
 
-class Judged:
+class JudgedProgram:
     """A submission or a checker: the files to put in `DIRECTORY`, and how to compile and run them."""
 
     def __init__(
@@ -123,7 +123,7 @@ class JudgeRequest:
         self.max_output_bytes: int = checked("max_output_bytes", checks.byte_count)
         self.stop_on_failure: bool = checked("stop_on_failure", checks.boolean)
         memory_mib = checked("memory_mib", _case_memory_mib)
-        self.submission = Judged(submission.source, given.get("language"), given["files"], memory_mib, own)
+        self.submission = JudgedProgram(submission.source, given.get("language"), given["files"], memory_mib, own)
         self.compare = _checked_compare(given["compare"])
         self.checker = _checker(self.compare, own) if isinstance(self.compare, Checker) else None
         output_limit = checked("output_limit", checks.byte_count)
@@ -180,10 +180,10 @@ def _checked_compare(given: object) -> str | Tolerance | Checker:
     raise InvalidInput(f"compare cannot be {given!r:.80}", hint)
 
 
-def _checker(checker: Checker, own: Sequence[Language]) -> Judged:
+def _checker(checker: Checker, own: Sequence[Language]) -> JudgedProgram:
     if checker.protocol not in ("testlib", "kattis"):
         raise InvalidInput(f"a checker's protocol cannot be {checker.protocol!r:.80}", "Give testlib or kattis.")
     checks.checked("the checker's cpu_time", checks.seconds, checker.cpu_time)
     program.checked_arguments("the checker's args", checker.args)
     memory_mib = checks.checked("the checker's memory_mib", _case_memory_mib, checker.memory_mib or _CHECKER_MEMORY_MIB)
-    return Judged(checker.source, checker.language, checker.files or {}, memory_mib, own)
+    return JudgedProgram(checker.source, checker.language, checker.files or {}, memory_mib, own)

@@ -12,7 +12,7 @@ from fumehood.sandbox.fs import inputs
 from fumehood.sandbox.guest import Guest
 from fumehood.sandbox.judge import limits
 from fumehood.sandbox.judge.limits import Limits
-from fumehood.sandbox.judge.request import DIRECTORY, Judged, Step
+from fumehood.sandbox.judge.request import DIRECTORY, JudgedProgram, Step
 
 # No image has an account with this id, so it owns no file and no process.
 _USER = "61000:61000"
@@ -21,7 +21,7 @@ _COMPILE_OUTPUT_BYTES = 64 << 10
 
 
 class Session:
-    def __init__(self, guest: Guest, judged: Judged, env: Mapping[str, str]) -> None:
+    def __init__(self, guest: Guest, judged: JudgedProgram, env: Mapping[str, str]) -> None:
         self.guest, self.files = guest, guest.agent.files(_USER, DIRECTORY)
         self.unenforced = set(guest.backend.unenforced)
         self._judged, self._env = judged, guest.environment({"HOME": "/tmp", **env})

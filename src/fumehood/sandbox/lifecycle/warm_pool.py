@@ -23,7 +23,7 @@ _REFILL_DELAY = 0.05
 # For this long after a job has had to wait, no sandbox is warmed up, since that would only make the next wait longer.
 _CATCH_UP_TIME = 2.0
 # A refusal for want of room is believed for this long. A start that takes longer may be in a queue for room.
-_PATIENCE = 5.0
+_NO_ROOM_SECONDS = 5.0
 
 
 def closed() -> SandboxGone:
@@ -123,7 +123,9 @@ class WarmPool(Generic[C]):
     def _targets(self) -> dict[_Shape[C], int]:
         """Return how many sandboxes of each shape to have, with the shape that has waited longest first."""
         shapes = sorted(self._shapes.values(), key=lambda each: each.waiting_since)
-        overdue = [each for each in shapes if each.waiting and time.monotonic() - each.waiting_since >= _PATIENCE]
+        overdue = [
+            each for each in shapes if each.waiting and time.monotonic() - each.waiting_since >= _NO_ROOM_SECONDS
+        ]
         return {each: max(each.waiting, len(each.places) if each in (overdue or shapes) else 0) for each in shapes}
 
     def _top_up(self) -> None:
@@ -184,7 +186,7 @@ class WarmPool(Generic[C]):
     def _on_refusal(self, shape: _Shape[C], error: FumehoodError, released: int) -> None:
         """`released` sandboxes have gone since the start began, and may have been what was in its way."""
         progress.log.info("A pool's sandbox got no room: %s", error)
-        self._room, self._room_until = min(self._room, self.held + released), time.monotonic() + _PATIENCE
+        self._room, self._room_until = min(self._room, self.held + released), time.monotonic() + _NO_ROOM_SECONDS
         if not released:
             self._refusal = error
             if not self.held and shape.waiting > len(shape.failures):
@@ -207,7 +209,7 @@ class WarmPool(Generic[C]):
         self._top_up()
         self.changed.clear()
         with suppress(TimeoutError):
-            async with asyncio.timeout(_PATIENCE):
+            async with asyncio.timeout(_NO_ROOM_SECONDS):
                 await self.changed.wait()
 
     async def wait_for(self, count: int | None = None) -> None:

@@ -21,7 +21,7 @@ class Member:
         self._names = names
         self.port = switch.Port(IPv4Address(address) if address else None)
         self._guest: Guest | None = None
-        self._carrying = tasks.BackgroundTasks()
+        self._forwarding = tasks.BackgroundTasks()
 
     @staticmethod
     def check_not_routed(network: Network | None) -> None:
@@ -53,21 +53,21 @@ class Member:
         self.port.join(segment, [*self._names, *membership.aliases])
 
     async def attach(self, guest: Guest) -> None:
-        """Give a guest its interface, and carry its packets in place of any earlier guest's."""
+        """Give a guest its interface, and forward its packets in place of any earlier guest's."""
         if guest is self._guest:
             return
         with ExitStack() as stack:
             client = NetworkClient(guest.agent.connection)
             stream = await client.join(stack, self.port.address, switch.BLOCK.prefixlen)
-            await self._carrying.end()
+            await self._forwarding.end()
             self._guest, owned = guest, stack.pop_all()
-        self._carrying.start(self._carry(stream)).add_done_callback(lambda _: owned.close())
+        self._forwarding.start(self._forward(stream)).add_done_callback(lambda _: owned.close())
 
     async def close(self) -> None:
         self.port.close()
-        await self._carrying.end()
+        await self._forwarding.end()
 
-    async def _carry(self, stream: PacketStream) -> None:
+    async def _forward(self, stream: PacketStream) -> None:
         async def outward() -> None:
             while True:
                 for packet in await stream.read():

@@ -57,7 +57,7 @@ class History:
         in_store.parent.mkdir(mode=0o700, exist_ok=True)
         self.path = (in_store if _can_rename(in_store.parent, top) else inside) / sandbox
         self._stack = ExitStack()
-        self._sandboxs_own: deque[tuple[Path, int]] = deque()
+        self._from_sandbox: deque[tuple[Path, int]] = deque()
         self._size = 0
 
     def __enter__(self) -> Self:
@@ -87,7 +87,7 @@ class History:
     def new_path(self) -> Path:
         if not self.path.is_dir():  # `git clean` may have removed it.
             self._stack.close()
-            self._sandboxs_own.clear()
+            self._from_sandbox.clear()
             self.__enter__()
         return self.path / str(next(self._numbers))
 
@@ -100,10 +100,10 @@ class History:
     def kept(self, file: Path, *, is_yours: bool) -> None:
         """Take note that `file` now holds an old version, and drop the oldest that are over the limits."""
         if not is_yours:
-            self._sandboxs_own.append((file, size := file.lstat().st_size))
+            self._from_sandbox.append((file, size := file.lstat().st_size))
             self._size += size
-        while len(self._sandboxs_own) > 1 and (self._size > MAX_BYTES or len(self._sandboxs_own) > MAX_VERSIONS):
-            oldest, size = self._sandboxs_own.popleft()
+        while len(self._from_sandbox) > 1 and (self._size > MAX_BYTES or len(self._from_sandbox) > MAX_VERSIONS):
+            oldest, size = self._from_sandbox.popleft()
             oldest.unlink(missing_ok=True)
             self._size -= size
 

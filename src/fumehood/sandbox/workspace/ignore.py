@@ -13,8 +13,8 @@ from fumehood.model import text
 from fumehood.model.errors import InvalidInput
 from fumehood.sandbox.fs import inputs
 
-_GITS = ".gitignore"
-FILES = (_GITS, ".fumehoodignore")
+_GITIGNORE = ".gitignore"
+FILES = (_GITIGNORE, ".fumehoodignore")
 
 Rules = dict[str, GitIgnoreSpec]  # By directory.
 
@@ -42,8 +42,8 @@ class Ignore:
                 rules = _compile(lines := patterns_in(file.read(), str(path)), str(path))
             if path in own:
                 self.patterns[posixpath.normpath(f"{directory}/{path.name}")] = lines
-            is_gits = path.name == _GITS or path not in own
-            for table in (self._rules,) if is_gits else (self._rules, self._rules_for_tracked):
+            is_from_git = path.name == _GITIGNORE or path not in own
+            for table in (self._rules,) if is_from_git else (self._rules, self._rules_for_tracked):
                 table[directory] = table[directory] + rules if directory in table else rules
 
     def add_tracked(self, names: Iterable[str]) -> None:
@@ -54,10 +54,10 @@ class Ignore:
 
     def keeps(self, name: str, status: FileStatus) -> bool:
         """Return whether to keep a name, given that its directory is kept."""
-        is_gits = ".git" in name.split("/")  # git ignores none of its own.
-        if is_gits or posixpath.dirname(name) not in self._only_tracked:
-            is_kept = not self._is_ignored(name, status, {} if is_gits else self._rules)
-            if is_kept or is_gits:
+        is_in_git = ".git" in name.split("/")  # git ignores nothing in its own directory.
+        if is_in_git or posixpath.dirname(name) not in self._only_tracked:
+            is_kept = not self._is_ignored(name, status, {} if is_in_git else self._rules)
+            if is_kept or is_in_git:
                 return is_kept
         if name not in self.tracked or self._is_ignored(name, status, self._rules_for_tracked):
             return False

@@ -28,7 +28,9 @@ _SETTINGS = re.compile(
     r"(core|extensions|pull|push|merge|diff|rebase|index|init|apply|status|log|branch|submodule)\..*"
     r"|user\.(name|email)|remote\..*\.(url|pushurl|fetch|push|promisor|partialclonefilter)"
 )
-_HOSTS_SETTINGS = re.compile(r"core\.(bare|worktree|sshcommand|askpass|gitproxy|fsmonitor)|extensions\.worktreeconfig")
+_HOST_ONLY_SETTINGS = re.compile(
+    r"core\.(bare|worktree|sshcommand|askpass|gitproxy|fsmonitor)|extensions\.worktreeconfig"
+)
 _URL = re.compile(r"://(?:[^/]*@)?([^?#\s]*)\S*")
 _MAX_KNOWN = 1000
 
@@ -104,7 +106,7 @@ def config(repository: Repository) -> bytes | None:
     for path in filter(Path.is_file, (repository.common / "config", repository.own / "config.worktree")):
         for entry in (git.ask(repository.own, "config", "--file", path, "--list", "-z") or "").split("\0")[:-1]:
             key, has_value, value = entry.partition("\n")
-            if _SETTINGS.fullmatch(key) and not _HOSTS_SETTINGS.fullmatch(key):
+            if _SETTINGS.fullmatch(key) and not _HOST_ONLY_SETTINGS.fullmatch(key):
                 section, _, rest = key.partition(".")
                 subsection, dot, name = rest.rpartition(".")
                 lines.append(f"[{section} {_quoted(subsection)}]" if dot else f"[{section}]")
