@@ -1,4 +1,7 @@
-"""A watch whose events wait in the guest until they are asked for, so that it can pass from one server to the next."""
+"""A watch whose events wait in the guest until they are asked for, so that it can pass from one server to the next.
+
+The wire calls such a watch `held`, and `guest/watch.py` implements it.
+"""
 
 import asyncio
 import os

@@ -1,4 +1,4 @@
-"""The agent's side of the gateway. The host asks for each connection and DNS query, so the guest opens no stream."""
+"""The agent's network requests. The host asks for each connection and DNS query, so the guest opens no stream."""
 
 import asyncio
 import re

@@ -1,1 +1,1 @@
-"""The host's side of a sandbox's network: the gateway, and netd for routed mode."""
+"""The host's side of a sandbox's network: the gateway, private networks, and netd for routed mode."""

@@ -1,1 +1,5 @@
-"""Run machines on a Ray cluster. The rest of a sandbox, such as its gateway and snapshots, stays with the caller."""
+"""Runs sandboxes on a Ray cluster, in one of two ways.
+
+A pool sends whole jobs to workers on the nodes: start at `executor.py`. Any other sandbox has only its machine on a
+node, and its gateway and snapshots stay with the caller: start at `machines.py`.
+"""

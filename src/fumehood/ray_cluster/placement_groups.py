@@ -1,4 +1,4 @@
-"""The actor that reserves resources for each machine as a Ray placement group. Ray frees the groups if it dies."""
+"""The actor that holds a Ray placement group for each machine and each pool's slot. Ray frees them if it dies."""
 
 import asyncio
 from contextlib import suppress

@@ -33,7 +33,7 @@ class Unportable(Exception):
 
 
 class WouldBlock(Exception):
-    """To pack the value takes reading or hashing, which must not block the event loop."""
+    """Packing or unpacking the value needs file I/O or hashing, so it must be done again in a thread."""
 
 
 class Payload(NamedTuple):
@@ -74,7 +74,7 @@ class RecentBlobs:
     def describe(self, value: str | bytes) -> tuple[Blob, bytes]:
         if not (found := self._recent.get(id(value))):
             data = inputs.encode(value, "an input") if isinstance(value, str) else value
-            found = self._recent[id(value)] = value, blobs.describe(data), data  # To hold the value keeps its id taken.
+            found = self._recent[id(value)] = value, blobs.describe(data), data  # Holding the value reserves its id.
             if len(self._recent) > _MAX_REMEMBERED:
                 del self._recent[next(iter(self._recent))]
         return found[1:]

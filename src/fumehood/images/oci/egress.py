@@ -1,4 +1,4 @@
-"""Apply the operator's network policy to a tenant's pull, including its redirects. This blocks."""
+"""Apply a network policy to a tenant's pull or a Dockerfile's download, including its redirects. This blocks."""
 
 import http.client
 import io

@@ -25,7 +25,7 @@ _PROBE_TIMEOUT = 30
 async def prepare(
     guest: Guest, request: ExecRequest, env: dict[str, str], client: FileClient
 ) -> tuple[Program, list[File]]:
-    """Do as `as_script` does, in a directory that is outside a workspace and what is collected."""
+    """Check for the compiler and call `as_script`. The build is in /tmp, away from a workspace and collected files."""
     await _check_compiler(guest, request, env, client)
     directory = "/tmp/fumehood-build" if request.is_alone else f"/tmp/fumehood-{os.urandom(4).hex()}"
     request.build_directory = None if request.only_compiles else directory
@@ -35,7 +35,7 @@ async def prepare(
 def as_script(request: ExecRequest, directory: str, cwd: str) -> tuple[Program, list[File]]:
     """Return a program whose interpreter compiles and runs it, and the files that must be there first.
 
-    `cwd` is the way from `directory` to the working directory.
+    `cwd` is the working directory, either absolute or relative to `directory`.
     """
     program = request.program
     assert program.language and program.file and isinstance(program.file.content, bytes)

@@ -1,4 +1,4 @@
-"""Which shape of sandbox a pool's job needs."""
+"""Which shape of sandbox a pool's job needs. A shape is an image and a size, which are fixed once a sandbox starts."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -22,7 +22,8 @@ _MAX_SIZE = 4096
 _REFILL_DELAY = 0.05
 # For this long after a job has had to wait, no sandbox is warmed up, since that would only make the next wait longer.
 _CATCH_UP_TIME = 2.0
-# A refusal for want of room is believed for this long. A start that takes longer may be in a queue for room.
+# After a quota or a busy server has refused a sandbox, the pool assumes for this long that no more fit. A start that
+# takes longer than this may be waiting in a queue for room.
 _NO_ROOM_SECONDS = 5.0
 
 
@@ -35,7 +36,7 @@ class _Shape(Generic[C]):
 
     def __init__(self, factory: Factory[C]) -> None:
         self.factory = factory
-        self.places: deque[float] = deque()  # Its share of the pool's size. Each has the number of its last job.
+        self.places: deque[float] = deque()  # Its share of the pool's size, as the last job's number in each place.
         self.starting: set[asyncio.Task[None]] = set()
         self.ready: deque[C] = deque()
         self.lent: set[C] = set()

@@ -1,1 +1,1 @@
-"""Connects a sandbox to its gateway or to its routed network."""
+"""Connects a sandbox to its gateway, to its routed network and to private networks."""

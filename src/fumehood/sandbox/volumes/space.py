@@ -2,6 +2,9 @@
 
 Measuring takes time for each file, so it is done only when an estimate of the growth, which errs on the high side, says
 that the limit may have been reached.
+
+A measurement cannot show which of several volumes was written last. So when a shared quota is passed, every sandbox
+whose bound volume has grown since it was last known to fit is closed. Their files are kept.
 """
 
 import asyncio
