@@ -88,6 +88,7 @@ class History:
         if not self.path.is_dir():  # `git clean` may have removed it.
             self._stack.close()
             self._from_sandbox.clear()
+            self._size = 0
             self.__enter__()
         return self.path / str(next(self._numbers))
 
