@@ -61,11 +61,11 @@ def main() -> int:
 
 def _dispatch(arguments: argparse.Namespace) -> int:
     """Call the subcommand's handler, which returns an exit code, or None for success."""
-    from fumehood.cli import placement
+    from fumehood.cli import target
 
-    placement.settle(arguments)
+    target.apply_flags(arguments)
     is_portable = arguments.handler[0] in _PORTABLE_COMMANDS
-    if not is_portable and not (arguments.subcommand in _LOCAL_BY_DEFAULT and placement.is_remote(arguments)):
+    if not is_portable and not (arguments.subcommand in _LOCAL_BY_DEFAULT and target.is_remote(arguments)):
         if arguments.remote:
             raise InvalidInput(f"{arguments.subcommand} acts only on this host", "Run it on the server's host.")
         platforms.check()

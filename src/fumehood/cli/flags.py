@@ -41,11 +41,11 @@ class Parser(argparse.ArgumentParser):
         description = f"{summary[0].upper()}{summary[1:]}."
         command: Parser = self._commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
         command.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help="read settings from FILE")
-        command.add_placement_flags(argparse.SUPPRESS)
+        command.add_target_flags(argparse.SUPPRESS)
         command.set_defaults(handler=(module or parent[0], function or name.replace("-", "_")))
         return command
 
-    def add_placement_flags(self, default: object) -> None:
+    def add_target_flags(self, default: object) -> None:
         options: dict[str, Any] = {"dest": "remote", "default": default}
         self.add_argument("--remote", action="store_true", help="act on the server at FUMEHOOD_URL", **options)
         self.add_argument("--local", action="store_false", help="act on this host", **options)

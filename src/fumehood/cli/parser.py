@@ -36,7 +36,7 @@ def build(*, only_run: bool = False) -> tuple[Parser, dict[str, Parser]]:
     parser = Parser(prog="fumehood", description="Run untrusted code in a disposable microVM.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"fumehood {__version__}")
     parser.add_argument("--config", metavar="FILE", help="read settings from FILE")
-    parser.add_placement_flags(None)
+    parser.add_target_flags(None)
     command = parser.add_command
 
     _add_run_flags(run := command("run", "run code in a fresh sandbox", "run"))

@@ -86,7 +86,7 @@ async def _containers(
     source: str | ComposeConfig, metadata: dict[str, str], stack: AsyncExitStack
 ) -> list[project.Container]:
     services = services_of(reading.read(source, metadata, _warn), _warn)
-    return await project.create(services, await project.place(stack), stack)
+    return await project.create(services, await project.open_api(stack), stack)
 
 
 @sandboxenv(name="fumehood")
@@ -119,7 +119,7 @@ class _Environment(SandboxEnvironment):
         """Start the sandboxes once, so that image builds and mistakes come before any sample's time limit starts."""
         async with AsyncExitStack() as stack:
             if not (source := _compose_source(config)):
-                await stack.enter_async_context((await project.place(stack)).Sandbox(**_options(config)))
+                await stack.enter_async_context((await project.open_api(stack)).Sandbox(**_options(config)))
             elif reading.METADATA_PREFIX not in reading.text_of(source):  # Otherwise only a sample completes it.
                 await _containers(source, {}, stack)
 
@@ -132,7 +132,7 @@ class _Environment(SandboxEnvironment):
                 running = await project.start(await _containers(source, metadata, stack), stack)
                 owned = stack.pop_all()
                 return {each.service.name: cls(each.sandbox, owned, each.cwd) for each in running}
-            sandbox = await stack.enter_async_context((await project.place(stack)).Sandbox(**_options(config)))
+            sandbox = await stack.enter_async_context((await project.open_api(stack)).Sandbox(**_options(config)))
             return {"default": cls(sandbox, stack.pop_all())}
 
     @classmethod
@@ -150,7 +150,7 @@ class _Environment(SandboxEnvironment):
         if self._sandbox.status == "closed":
             raise ConnectionError("the sandbox is not running")
         if user not in self._shells:
-            self._shells[user] = await terminal_socket.offer(self._sandbox, self._stack, self._cwd, user)
+            self._shells[user] = await terminal_socket.listen(self._sandbox, self._stack, self._cwd, user)
         return SandboxConnection(type="fumehood", command=self._shells[user], container=self._sandbox.id)
 
     async def _exec(self, argv: list[str], cwd: str | None = None, **options: Any) -> Result:

@@ -28,7 +28,7 @@ from pydantic_ai.workspaces import (
 
 import fumehood
 from fumehood.config.arguments import LiveArguments
-from fumehood.integrations import kept_sandboxes, user_files
+from fumehood.integrations import framework_sandboxes, user_files
 
 __all__ = ["FumehoodSandbox"]
 
@@ -54,7 +54,7 @@ class FumehoodSandbox(AbstractCapability[Any]):
 
     def sandbox(self, ref: WorkspaceRef) -> fumehood.Sandbox:
         """Return the sandbox that `ref` names. Closing it destroys the workspace."""
-        return kept_sandboxes.of("pydantic-ai").find(_checked(ref).id)
+        return framework_sandboxes.of("pydantic-ai").find(_checked(ref).id)
 
 
 def _checked(ref: WorkspaceRef) -> WorkspaceRef:
@@ -112,7 +112,7 @@ class _Command:
 
 class _Backend:
     def __init__(self, options: dict[str, Any], ref: WorkspaceRef | None) -> None:
-        self._options, self._ref, self._kept = options, ref, kept_sandboxes.of("pydantic-ai")
+        self._options, self._ref, self._sandboxes = options, ref, framework_sandboxes.of("pydantic-ai")
         self._creating = threading.Lock()
         self._working_dir: str | None = None
 
@@ -122,8 +122,8 @@ class _Backend:
 
     def _sandbox(self) -> fumehood.Sandbox:
         with self._creating:
-            self._ref = self._ref or WorkspaceRef(provider=_PROVIDER, id=self._kept.create(self._options).id)
-        return self._kept.find(self._ref.id)
+            self._ref = self._ref or WorkspaceRef(provider=_PROVIDER, id=self._sandboxes.create(self._options).id)
+        return self._sandboxes.find(self._ref.id)
 
     def _wait_for_creation(self) -> None:
         with self._creating:

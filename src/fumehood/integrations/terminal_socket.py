@@ -16,7 +16,7 @@ from fumehood.model.errors import FumehoodError
 _SHELL = "command -v bash >/dev/null && exec bash -l; exec sh -l"
 
 
-async def offer(sandbox: aio.Sandbox, stack: AsyncExitStack, cwd: str | None, user: str | None) -> str:
+async def listen(sandbox: aio.Sandbox, stack: AsyncExitStack, cwd: str | None, user: str | None) -> str:
     """Listen until `stack` is closed, and return the command that connects."""
     path = f"{stack.enter_context(tempfile.TemporaryDirectory(prefix='fumehood-'))}/shell"  # Only this user may enter.
     sessions = await stack.enter_async_context(tasks.BackgroundTasks())
@@ -26,7 +26,7 @@ async def offer(sandbox: aio.Sandbox, stack: AsyncExitStack, cwd: str | None, us
             rows, columns = map(int, (await reader.readline()).split())
             try:
                 shell = await sandbox.spawn(_SHELL, tty=True, size=(rows, columns), cwd=cwd, user=user)
-                await tasks.until_one_ends(_type(reader, shell), _show(shell, writer))
+                await tasks.until_one_ends(_forward_input(reader, shell), _forward_output(shell, writer))
                 if shell.running:
                     await shell.kill()
             except FumehoodError as error:
@@ -39,13 +39,13 @@ async def offer(sandbox: aio.Sandbox, stack: AsyncExitStack, cwd: str | None, us
     return shlex.join([sys.executable, "-m", "fumehood.integrations.terminal_client", path])
 
 
-async def _type(reader: asyncio.StreamReader, shell: aio.Process) -> None:
+async def _forward_input(reader: asyncio.StreamReader, shell: aio.Process) -> None:
     with suppress(OSError):
         while data := await reader.read(1 << 16):
             await shell.write(data)
 
 
-async def _show(shell: aio.Process, writer: asyncio.StreamWriter) -> None:
+async def _forward_output(shell: aio.Process, writer: asyncio.StreamWriter) -> None:
     with suppress(OSError):
         async for output in shell:
             writer.write(output.data)

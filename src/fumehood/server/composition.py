@@ -25,7 +25,7 @@ from fumehood.server.e2b.sandboxes import E2BSandboxService
 from fumehood.server.e2b.secrets import E2BSecretService
 from fumehood.server.e2b.templates import TemplateService
 from fumehood.server.e2b.tokens import TokenSigner
-from fumehood.server.e2b.volumes import VolumeService
+from fumehood.server.e2b.volumes import E2BVolumeService
 from fumehood.server.labs.machines import LabMachines
 from fumehood.server.labs.manager import LabManager
 from fumehood.server.metrics import Metrics
@@ -107,7 +107,7 @@ class Services:
         self.e2b_templates = TemplateService(planner, manager, metadata, self.storage, redact)
         self.e2b_sandboxes = E2BSandboxService(self.sandboxes, planner, self.e2b_templates, self.e2b_networks)
         self.e2b_secrets = E2BSecretService(metadata, manager, self.e2b_networks)
-        self.e2b_volumes = VolumeService(metadata, self.storage)
+        self.e2b_volumes = E2BVolumeService(metadata, self.storage)
 
         records = self.docker_metadata = MetadataStore(database, vault, tables.docker)
         self.docker = Engines(

@@ -16,7 +16,7 @@ from fumehood.model.errors import BootFailed, InvalidInput, NotFound, SandboxGon
 from fumehood.model.result import Result
 
 # `fumehood.aio` itself, or a connection to a server.
-Place = ModuleType | aio.Remote
+Api = ModuleType | aio.Remote
 
 _POLL_INTERVAL, _RESTART_DELAY = 0.5, 1.0
 _DOCKER_HEALTH = {"Interval": 30e9, "Timeout": 30e9, "StartPeriod": 0, "Retries": 3}
@@ -115,24 +115,25 @@ def _output(result: Result) -> str:
     return f":\n{output}" if (output := (result.stdout + result.stderr).strip()[-_SHOWN_OUTPUT:]) else ""
 
 
-async def place(stack: AsyncExitStack) -> Place:
+async def open_api(stack: AsyncExitStack) -> Api:
+    """Connect to the server that `FUMEHOOD_URL` names, or else return the library itself."""
     return await stack.enter_async_context(aio.connect()) if os.environ.get("FUMEHOOD_URL") else aio
 
 
-async def create(services: Sequence[Service], place: Place, stack: AsyncExitStack) -> list[Container]:
+async def create(services: Sequence[Service], api: Api, stack: AsyncExitStack) -> list[Container]:
     """Make the networks and the sandboxes, which `stack` closes. Every name resolves before any command starts."""
     names = dict.fromkeys(name for each in services for name in each.networks)
-    networks = {name: await stack.enter_async_context(place.PrivateNetwork()) for name in names}
+    networks = {name: await stack.enter_async_context(api.PrivateNetwork()) for name in names}
 
     async def create_one(service: Service) -> Container:
         if service.is_local and not (image := service.options["image"]).startswith("@"):
             try:
-                await place.inspect_image(image)
+                await api.inspect_image(image)
             except NotFound:
                 hint = "fumehood does not see Docker's images. Import the output of `docker save` first."
                 raise NotFound(f"the local image {image} of the service {service.name} is missing", hint) from None
         join = [networks[name].alias(*aliases) for name, aliases in service.networks.items()]
-        sandbox = await stack.enter_async_context(place.Sandbox(join=join, **service.options))
+        sandbox = await stack.enter_async_context(api.Sandbox(join=join, **service.options))
         async with sandbox._controller.use() as guest:
             return Container(service, sandbox, guest.image.configuration)
 

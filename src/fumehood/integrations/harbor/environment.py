@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from harbor.constants import MAIN_SERVICE_NAME as MAIN
-from harbor.environments import definition as harbors
+from harbor.environments import definition as harbor_definition
 from harbor.environments.base import BaseEnvironment, ExecResult
 from harbor.environments.capabilities import EnvironmentCapabilities, EnvironmentResourceCapabilities
 from harbor.environments.options import EnvironmentOptions
@@ -77,7 +77,7 @@ class Fumehood(BaseEnvironment):
             if given:
                 raise Unsupported(f"fumehood cannot honour {flag}", "Put what it adds in the task's environment.")
         image = self.task_env_config.docker_image
-        harbors.require_agent_environment_definition(self.environment_dir, docker_image=image)
+        harbor_definition.require_agent_environment_definition(self.environment_dir, docker_image=image)
 
     def _warn(self, message: str) -> None:
         if message not in self._warnings:
@@ -91,7 +91,7 @@ class Fumehood(BaseEnvironment):
 
     async def start(self, force_build: bool) -> None:
         image = self.task_env_config.docker_image
-        if not harbors.should_use_prebuilt_docker_image(
+        if not harbor_definition.should_use_prebuilt_docker_image(
             self.environment_dir, docker_image=image, force_build=force_build
         ):
             image = None
@@ -100,7 +100,7 @@ class Fumehood(BaseEnvironment):
         self._services = {each.name: each for each in definition.services_of(task, self._warn)}
         services = [definition.to_start(each, self.network_policy, _warn_once) for each in self._services.values()]
         async with AsyncExitStack() as stack:
-            containers = await project.create(services, await project.place(stack), stack)
+            containers = await project.create(services, await project.open_api(stack), stack)
             self._containers, self._stopped = {each.service.name: each for each in containers}, set()
             await project.start(containers, stack)
             self._warn_of_network()

@@ -20,7 +20,7 @@ from fumehood.server.docker.images import DockerImageService, id_of
 from fumehood.server.docker.networks import DockerNetworkService
 from fumehood.server.docker.sandboxes import ContainerSandboxes
 from fumehood.server.docker.supervisor import Supervisor
-from fumehood.server.docker.volumes import VolumeService
+from fumehood.server.docker.volumes import DockerVolumeService
 from fumehood.server.sandboxes.record import SandboxRecord
 from fumehood.server.tenancy.callers import Caller
 
@@ -34,7 +34,7 @@ class ContainerService:
         supervisor: Supervisor,
         sandboxes: ContainerSandboxes,
         images: DockerImageService,
-        volumes: VolumeService,
+        volumes: DockerVolumeService,
         networks: DockerNetworkService,
         publish_address: str,
     ) -> None:
@@ -50,7 +50,7 @@ class ContainerService:
         networks, entry = self._networks.plan(given), await self._images.find_entry(given.image)
         config = _merged(given, image.of(entry).configuration, id)
         host.network_mode, host.log_config.type = host.network_mode or "default", host.log_config.type or "json-file"
-        lenders = [
+        volumes_from = [
             (self._containers.find(each.partition(":")[0]), each.partition(":")[2]) for each in host.volumes_from
         ]
         stored = StoredContainer(
@@ -60,7 +60,7 @@ class ContainerService:
             image_id=id_of(entry),
             config=config,
             host_config=host,
-            mounts=mounts.plan(given, config.volumes, lenders),
+            mounts=mounts.plan(given, config.volumes, volumes_from),
             networks=networks,
             has_hostname=bool(given.hostname),
         )

@@ -15,7 +15,7 @@ from fumehood.server.docker.images import DockerImageService
 from fumehood.server.docker.networks import DockerNetworkService
 from fumehood.server.docker.sandboxes import ContainerSandboxes
 from fumehood.server.docker.supervisor import Supervisor
-from fumehood.server.docker.volumes import VolumeService
+from fumehood.server.docker.volumes import DockerVolumeService
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.services.images import ImageService
@@ -51,7 +51,7 @@ class Engine:
         self.events, self.table = events, table
         self.images = DockerImageService(store, shared.images, table, events)
         self.image_files = ImageFileService(planner, self.images)
-        volumes = self.volumes = VolumeService(tenant, store, metadata, table, events)
+        volumes = self.volumes = DockerVolumeService(tenant, store, metadata, table, events)
         networks = self.networks = DockerNetworkService(
             tenant, shared.networks, shared.sandboxes, metadata, table, events, settings.tenant_allow
         )

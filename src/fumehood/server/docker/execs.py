@@ -79,7 +79,8 @@ class ExecService:
         self._containers.event(container, f"exec_create: {' '.join(config.cmd)[:1000]}", execID=created.id)
         return created
 
-    def check_can_start(self, caller: Caller, wanted: Exec) -> None:
+    def admit(self, caller: Caller, wanted: Exec) -> None:
+        """Check the limits, and mark the command as started, so that no other request starts it too."""
         if wanted.is_started:
             raise Conflict(f"exec command {wanted.id} has already run", "Create another.")
         if len(self.running_in(wanted.container)) >= _MAX_RUNNING:

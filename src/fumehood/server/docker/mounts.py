@@ -13,18 +13,18 @@ from fumehood.server.docker.errors import refused
 
 _MAX_MOUNTS = 64
 # These modes are for SELinux or for Docker Desktop, or are what every mount here has.
-_IDLE_MODES = {"", "rw", "z", "Z", "private", "rprivate", "cached", "delegated", "consistent"}
-_IDLE_TMPFS_OPTIONS = {"", "rw", "nosuid", "nodev", "noexec", "noatime", "relatime"}
+_IGNORED_MODES = {"", "rw", "z", "Z", "private", "rprivate", "cached", "delegated", "consistent"}
+_IGNORED_TMPFS_OPTIONS = {"", "rw", "nosuid", "nodev", "noexec", "noatime", "relatime"}
 # What can be inside each kind of mount. Volumes are mounted first, and a bind mount is a copy.
 _MAY_HOLD = {"volume": {"tmpfs"}, "tmpfs": {"tmpfs", "bind"}, "bind": {"volume", "tmpfs", "bind"}}
 
 
 def plan(
-    given: bodies.ContainerCreate, all_volumes: Iterable[str], lenders: Iterable[tuple[Container, str]]
+    given: bodies.ContainerCreate, all_volumes: Iterable[str], volumes_from: Iterable[tuple[Container, str]]
 ) -> list[MountPoint]:
     """Return the mounts, parents first.
 
-    `all_volumes` include the image's. `lenders` are the containers of `VolumesFrom`, each with its mode.
+    `all_volumes` include the image's. `volumes_from` has the containers of `--volumes-from`, each with its mode.
     """
     host = given.host_config
     named = [*map(_from_bind, host.binds), *map(_from_mount, host.mounts), *map(_from_tmpfs, host.tmpfs.items())]
@@ -32,9 +32,9 @@ def plan(
     for mount in named:
         if found.setdefault(mount.target, mount) is not mount:
             raise InvalidInput(f"Duplicate mount point: {mount.target}")
-    for lender, mode in lenders:
+    for other, mode in volumes_from:
         is_read_only = "ro" in _modes(mode)
-        for mount in (each for each in lender.mounts if each.type != "tmpfs"):
+        for mount in (each for each in other.mounts if each.type != "tmpfs"):
             found.setdefault(mount.target, mount.model_copy(update={"read_only": mount.read_only or is_read_only}))
     for target in map(_target, given.volumes):
         found.setdefault(target, _anonymous(target))
@@ -89,7 +89,7 @@ def _from_bind(given: str) -> MountPoint:
 
 
 def _modes(given: str) -> set[str]:
-    for other in (modes := set(given.split(","))) - _IDLE_MODES - {"ro", "nocopy"}:
+    for other in (modes := set(given.split(","))) - _IGNORED_MODES - {"ro", "nocopy"}:
         raise refused(f"the mode {other!r:.40} of a mount (-v)")
     return modes
 
@@ -111,7 +111,7 @@ def _from_mount(given: bodies.Mount) -> MountPoint:
         return _from_tmpfs((given.target, ",".join([*options, "ro" if given.read_only else "rw"])))
     if given.type not in ("volume", "bind"):
         raise refused(f"a mount of the type {given.type!r:.40} (--mount)", "Use volume, bind or tmpfs.")
-    if given.bind_options and given.bind_options.propagation not in _IDLE_MODES:
+    if given.bind_options and given.bind_options.propagation not in _IGNORED_MODES:
         raise refused(f"the propagation {given.bind_options.propagation!r:.40} of a mount (--mount)")
     mount = _volume_or_bind(given.source, given.target, is_bind=given.type == "bind")
     no_copy = bool(given.volume_options and given.volume_options.no_copy)
@@ -125,7 +125,7 @@ def _from_tmpfs(given: tuple[str, str]) -> MountPoint:
             options[name] = str(limits.parse_size(value, "the size of a tmpfs"))
         elif (name in ("mode", "uid", "gid") and re.fullmatch("[0-9]{1,9}", value)) or name in ("ro", "exec"):
             options[name] = value
-        elif name not in _IDLE_TMPFS_OPTIONS:
+        elif name not in _IGNORED_TMPFS_OPTIONS:
             raise refused(f"the option {name!r:.40} of a tmpfs (--tmpfs)")
     read_only = options.pop("ro", None) is not None
     return MountPoint(type="tmpfs", target=_target(given[0]), read_only=read_only, options=options)

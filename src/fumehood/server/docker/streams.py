@@ -88,7 +88,7 @@ class Streams:
         """Pass on the process's output until it ends."""
         assert self.process is not None
         async with tasks.background(self.process.wait()) as ending:
-            ending.add_done_callback(lambda _: self.hurry())
+            ending.add_done_callback(lambda _: self.stop_backpressure())
             async for output in self.process:
                 if output.data:
                     on_output(stream := STDERR if output.stream == "stderr" else STDOUT, output.data)
@@ -102,7 +102,7 @@ class Streams:
         for follower in self._followers:
             follower.add(stream, data)
 
-    def hurry(self) -> None:
+    def stop_backpressure(self) -> None:
         """Wait for no client any more. The process has ended or been killed, so little output is left."""
         self._is_ending = True
         self._has_room.set()

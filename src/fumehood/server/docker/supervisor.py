@@ -16,7 +16,7 @@ from fumehood.server.docker.container_table import ContainerTable
 from fumehood.server.docker.errors import message_of, no_such
 from fumehood.server.docker.networks import DockerNetworkService
 from fumehood.server.docker.sandboxes import ContainerSandboxes
-from fumehood.server.docker.volumes import VolumeService
+from fumehood.server.docker.volumes import DockerVolumeService
 from fumehood.server.sandboxes.record import SandboxRecord
 from fumehood.server.tenancy.tenants import Redact, Tenant
 from fumehood.storage import audit
@@ -35,7 +35,7 @@ class Supervisor:
         tenant: Tenant,
         containers: ContainerTable,
         sandboxes: ContainerSandboxes,
-        volumes: VolumeService,
+        volumes: DockerVolumeService,
         networks: DockerNetworkService,
         publish_address: str,
         redact: Redact,
@@ -228,7 +228,7 @@ class Supervisor:
                 if started := await streams.started():
                     await started._signal(number, is_alone=True)
             if number == signal.SIGKILL:
-                streams.hurry()
+                streams.stop_backpressure()
                 await asyncio.wait([exited], timeout=_KILL_GRACE)
                 if not exited.done() and started and started.running:  # The agent is the container's to break.
                     await self._sandboxes.destroy(sandbox)

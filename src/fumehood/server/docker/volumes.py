@@ -20,7 +20,7 @@ from fumehood.server.tenancy.tenants import Tenant
 from fumehood.storage.store import Entry, Store
 
 
-class VolumeService:
+class DockerVolumeService:
     def __init__(
         self, tenant: Tenant, store: Store, metadata: MetadataStore, containers: ContainerTable, events: Events
     ) -> None:

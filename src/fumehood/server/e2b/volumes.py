@@ -38,7 +38,7 @@ class VolumePath(NamedTuple):
         return entries.for_volume(await entries.describe(self.files, self.path))
 
 
-class VolumeService:
+class E2BVolumeService:
     def __init__(self, metadata: MetadataStore, storage: StorageService) -> None:
         self._metadata, self._storage = metadata, storage
 

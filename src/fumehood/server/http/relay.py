@@ -19,7 +19,7 @@ from fumehood.model import encoding
 from fumehood.model.errors import FumehoodError, InvalidInput, LimitExceeded, ProtocolError, SandboxGone
 from fumehood.sandbox.audit_events import ProgramAudit
 from fumehood.sandbox.lifecycle.attach import LocalGuest, LocalMeter
-from fumehood.server.http import leftovers, responses
+from fumehood.server.http import replay, responses
 from fumehood.server.sandboxes.record import SandboxRecord
 from fumehood.server.services.agent import AgentService
 from fumehood.server.tenancy.callers import Caller
@@ -157,7 +157,7 @@ class _RelayedStream:
         self._input: asyncio.Queue[Event] = asyncio.Queue()  # Flow control bounds both queues.
         self._messages: asyncio.Queue[Event] = asyncio.Queue()
         self._is_closed = self._is_killed = self._was_blocked = self._is_blocked = False
-        self._progress = leftovers.Progress()
+        self._sent_output = replay.SentOutput()
         self._unsent: deque[Event] = deque()  # What has come from the agent, on this stream or on an earlier one.
 
     def hold(self, event: Event) -> None:
@@ -197,18 +197,18 @@ class _RelayedStream:
             relay.fail(self._id, FumehoodError("the server failed", "Its log has the cause."))
 
     async def _forward_resumably(self, guest: LocalGuest, audit: ProgramAudit) -> None:
-        kept, token = self._relay.sandbox.attachment(leftovers.Leftovers), self._request.token
-        self._unsent += await kept.take(guest.connection.marker, self._request.pid, token)
+        buffers, token = self._relay.sandbox.attachment(replay.ReplayBuffers), self._request.token
+        self._unsent += await buffers.take(guest.connection.marker, self._request.pid, token)
         if token:
-            kept.streams[token] = self.task
+            buffers.streams[token] = self.task
         try:
             await self._forward(guest, audit)
         finally:
-            if token and kept.streams.get(token) is self.task:
-                del kept.streams[token]
-            if self._progress.started and not self._is_closed and not guest.connection.failed:
+            if token and buffers.streams.get(token) is self.task:
+                del buffers.streams[token]
+            if self._sent_output.started and not self._is_closed and not guest.connection.failed:
                 unacknowledged = self._relay.session.link.unacknowledged(self._id)
-                kept.add(self._progress.leftover(token, unacknowledged, list(self._unsent)))
+                buffers.add(self._sent_output.replay_buffer(token, unacknowledged, list(self._unsent)))
 
     async def _drain(self, stream: Stream) -> None:
         """Take what the agent sent before it learned that the client had gone."""
@@ -301,7 +301,7 @@ class _RelayedStream:
         event = self._unsent.popleft()
         size = relay.session.room(self._id) if event.kind in (Kind.DATA, Kind.STDERR) else len(event.payload)
         relay.session.send(event.kind, self._id, piece := event.payload[:size])
-        self._progress.on_sent(event.kind, len(piece), event.message)
+        self._sent_output.on_sent(event.kind, len(piece), event.message)
         relay.flush()
         if rest := event.payload[size:]:
             self._unsent.appendleft(event._replace(payload=rest))

@@ -88,7 +88,7 @@ async def get_signature(caller: Auth, service: Capabilities, capability: Referen
 @route("POST", f"{ONE}/signature", "store", Capability)
 async def add_signature(caller: Auth, service: Capabilities, capability: Reference, body: dict[str, Any]) -> Response:
     """Add signatures. The body is a DSSE envelope of the capability's statement."""
-    return json_response(await service.endorse(caller, capability, body))
+    return json_response(await service.add_signatures(caller, capability, body))
 
 
 @route("POST", f"{ONE}/verify", "read", Capability)

@@ -9,17 +9,17 @@ from fumehood.server import schemas
 from fumehood.server.http.dependencies import Auth, Sandboxes, provide
 from fumehood.server.http.responses import json_response
 from fumehood.server.routes.table import route
-from fumehood.server.sandboxes.questions import Question
+from fumehood.server.sandboxes.pending_connections import PendingConnection
 from fumehood.server.services.connection_requests import ConnectionRequestService
 
 Requests = Annotated[ConnectionRequestService, provide(ConnectionRequestService)]
 
 
-async def _own_question(caller: Auth, requests: Requests, id: str) -> Question:
+async def _own_request(caller: Auth, requests: Requests, id: str) -> PendingConnection:
     return requests.find(caller, id)[0]
 
 
-OwnQuestion = Annotated[Question, Depends(_own_question)]
+OwnRequest = Annotated[PendingConnection, Depends(_own_request)]
 
 
 @route("GET", "/connection-requests", "read", list[schemas.ConnectionRequestOut])
@@ -35,7 +35,7 @@ async def list_connection_requests(
 
 @route("POST", "/connection-requests/{id}", "run")
 async def answer_connection_request(
-    caller: Auth, requests: Requests, question: OwnQuestion, body: schemas.AnswerIn
+    caller: Auth, requests: Requests, pending: OwnRequest, body: schemas.AnswerIn
 ) -> None:
     """Allow a connection once, allow its host and port until the network changes, or refuse it."""
-    await requests.answer(caller, question.id, body.answer)
+    await requests.answer(caller, pending.id, body.answer)

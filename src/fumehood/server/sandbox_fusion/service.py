@@ -17,7 +17,7 @@ from fumehood.sandbox.exec.program import Program
 from fumehood.sandbox.exec.request import ExecRequest
 from fumehood.sandbox.fs import inputs
 from fumehood.sandbox.guest import Guest
-from fumehood.server.sandbox_fusion import languages, room
+from fumehood.server.sandbox_fusion import languages, quota_queue
 from fumehood.server.sandbox_fusion.bodies import RunCodeIn, RunCodeOut, Step
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
@@ -82,7 +82,8 @@ class RunCodeService:
     async def _session(self, caller: Caller, options: SandboxOptions) -> AsyncIterator[Guest]:
         tenant, meta, manager = caller.tenant, SandboxMeta(by_operator=caller.is_operator), self._manager
         async with AsyncExitStack() as undo:
-            reserved = await room.reserve(manager, tenant, options, undo, self._planner.config.server.queue_timeout)
+            timeout = self._planner.config.server.queue_timeout
+            reserved = await quota_queue.reserve(manager, tenant, options, undo, timeout)
             plan = manager.plan(tenant, options, meta, i386=False)
             undo.pop_all()
         async with manager.session(tenant, plan, meta, reserved) as guest:

@@ -16,7 +16,7 @@ from fumehood.model.values import Mount, Volume
 from fumehood.network import names
 from fumehood.sandbox.lifecycle.detached import DetachedController
 from fumehood.sandbox.lifecycle.plan import LIVE, Plan
-from fumehood.server.sandboxes.questions import Question, ServerAsk, ask_of
+from fumehood.server.sandboxes.pending_connections import PendingConnection, ServerAsk, ask_of
 from fumehood.server.schemas import LiveOptionsIn, NetworkIn, RecipeIn
 from fumehood.server.tenancy.callers import Caller
 from fumehood.server.tenancy.networks import find_network
@@ -35,7 +35,7 @@ class Planner:
         self.config, self.defaults = config, config.options
         self.operator = dataclasses.replace(context, tenancy=Tenancy(None, is_operator=True))
         self.offered: list[Declaration] = []  # The backends that tenants may use. The first is the default.
-        self.questions: dict[str, Question] = {}  # The connections that wait for an answer, oldest first.
+        self.pending_connections: dict[str, PendingConnection] = {}  # By id, oldest first.
 
     def choose_backends(self) -> None:
         self.offered = [
@@ -120,7 +120,11 @@ class Planner:
             raise Unsupported(cause, "Allow the hosts by name, or create a sandbox.")
         if given.ask and self.operator.placer:
             raise Unsupported("ask does not work on a server that uses a Ray cluster", "Allow the hosts by name.")
-        ask = ServerAsk(self.questions, None if is_operator else self.config.server.tenant_allow) if given.ask else None
+        ask = (
+            ServerAsk(self.pending_connections, None if is_operator else self.config.server.tenant_allow)
+            if given.ask
+            else None
+        )
         secrets = [
             find_secret(tenant, each) if isinstance(each, str) else Secret(each.env, each.value, each.hosts)
             for each in given.secrets

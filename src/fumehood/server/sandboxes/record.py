@@ -16,8 +16,8 @@ from fumehood.model.result import ConnectionInfo
 from fumehood.sandbox.lifecycle.attach import LocalGuest
 from fumehood.sandbox.lifecycle.detached import CpuTime, DetachedController
 from fumehood.server.sandboxes.activity import Activity
+from fumehood.server.sandboxes.pending_connections import ask_of
 from fumehood.server.sandboxes.planner import stored_options
-from fumehood.server.sandboxes.questions import ask_of
 from fumehood.server.tenancy.admission import Claim, Reservation
 from fumehood.server.tenancy.tenants import Redact, Tenant
 

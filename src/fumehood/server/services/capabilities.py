@@ -181,7 +181,7 @@ class CapabilityService:
         registrar, rest = self._resolve(caller, reference)
         return await registrar.envelope(rest)
 
-    async def endorse(self, caller: Caller, reference: str, envelope: Fields) -> Capability:
+    async def add_signatures(self, caller: Caller, reference: str, envelope: Fields) -> Capability:
         registrar, rest = self._resolve(caller, reference, to_change=True)
         return _visible(caller, registrar, await registrar.add_signatures(rest, envelope))
 

@@ -101,7 +101,7 @@ def test_a_ref_leads_only_to_a_workspace(shared):
 
 def test_another_process_finds_a_workspace_only_on_a_server(shared):
     asyncio.run(shared.working_dir())
-    code = f"from fumehood.integrations import kept_sandboxes as kept; kept.of('pydantic-ai').find({shared.ref.id!r})"
+    code = f"from fumehood.integrations import framework_sandboxes as m; m.of('pydantic-ai').find({shared.ref.id!r})"
     errors = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert errors == "" if "FUMEHOOD_URL" in os.environ else "there is no sandbox" in errors
     assert asyncio.run(shared.run(["true"])).exit_code == 0

@@ -120,7 +120,7 @@ async def start_exec(call: Call) -> None:
     given, execs = await call.body(bodies.ExecStart), call.engine.execs
     wanted = execs.find(call.name)
     sandbox, config = call.engine.containers.running(call.container(wanted.container.id)), wanted.config
-    execs.check_can_start(call.caller, wanted)
+    execs.admit(call.caller, wanted)
     if given.detach:
         config.attach_stdin = False
         return await execs.start(wanted, sandbox, given.console_size)

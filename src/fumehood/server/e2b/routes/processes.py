@@ -22,7 +22,7 @@ from fumehood.server.http.responses import SendEvent, json_response
 
 SERVICE = "/process.Process"
 
-_Bytes = Annotated[bytes, BeforeValidator(lambda options: base64.b64decode(str(options) + "==", b"-_"))]
+_Bytes = Annotated[bytes, BeforeValidator(lambda value: base64.b64decode(str(value) + "==", b"-_"))]
 
 
 class _Config(Body):

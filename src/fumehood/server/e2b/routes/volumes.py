@@ -10,7 +10,7 @@ from fumehood.model.encoding import Fields
 from fumehood.server.e2b import entries
 from fumehood.server.e2b.bodies import Body
 from fumehood.server.e2b.routes.table import Tokens, route
-from fumehood.server.e2b.volumes import VolumeService
+from fumehood.server.e2b.volumes import E2BVolumeService
 from fumehood.server.http import responses
 from fumehood.server.http.dependencies import Auth, Context, Storage, provide
 from fumehood.server.http.queries import FilePath, exact
@@ -18,7 +18,7 @@ from fumehood.server.http.responses import json_response
 
 CONTENT = "/volumecontent/{volume}"
 
-Volumes = Annotated[VolumeService, provide(VolumeService)]
+Volumes = Annotated[E2BVolumeService, provide(E2BVolumeService)]
 
 _Id = Annotated[int, Field(ge=0, lt=(1 << 32) - 1)]
 

@@ -1,4 +1,4 @@
-"""Waits for room in a tenant's quota. Trainers send bursts, and some score a refused call as a wrong answer."""
+"""Queues calls that exceed a quota. Training jobs send bursts, and some score a refused call as a wrong answer."""
 
 import asyncio
 from contextlib import AsyncExitStack

@@ -6,7 +6,7 @@ import os
 from fumehood.model.errors import InvalidInput
 
 
-def settle(arguments: argparse.Namespace) -> None:
+def apply_flags(arguments: argparse.Namespace) -> None:
     """Apply `--local` and `--remote` for the commands that go to the server whenever one is named."""
     if arguments.remote is False:
         os.environ.pop("FUMEHOOD_URL", None)

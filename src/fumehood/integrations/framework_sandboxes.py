@@ -1,4 +1,4 @@
-"""Sandboxes that outlive their creator's call, and that a framework finds again by their ids."""
+"""The sandboxes of an agent framework, which creates one in one call and finds it again by its id in a later one."""
 
 import functools
 import os
@@ -8,7 +8,7 @@ from typing import Any
 import fumehood
 
 
-class KeptSandboxes:
+class FrameworkSandboxes:
     """One framework's sandboxes, in this process or on a server. Any thread may call it."""
 
     def __init__(self, framework: str, remote: fumehood.Remote | None) -> None:
@@ -37,12 +37,12 @@ class KeptSandboxes:
         raise fumehood.SandboxGone(f"there is no sandbox {id!r:.80}", hint)
 
 
-def of(framework: str) -> KeptSandboxes:
-    """Return those on the server in `FUMEHOOD_URL` if that is set, and otherwise those of this process."""
+def of(framework: str) -> FrameworkSandboxes:
+    """Return a framework's sandboxes on the server in `FUMEHOOD_URL` if that is set, and otherwise in this process."""
     return _of(framework, os.environ.get("FUMEHOOD_URL"), os.environ.get("FUMEHOOD_API_KEY"), os.getpid())
 
 
 @functools.cache
-def _of(framework: str, url: str | None, api_key: str | None, pid: int) -> KeptSandboxes:
+def _of(framework: str, url: str | None, api_key: str | None, pid: int) -> FrameworkSandboxes:
     """`pid` keeps a forked child away from its parent's connections."""
-    return KeptSandboxes(framework, fumehood.connect(url, api_key=api_key) if url else None)
+    return FrameworkSandboxes(framework, fumehood.connect(url, api_key=api_key) if url else None)

@@ -1,4 +1,4 @@
-"""A command's output that the server has taken from the agent, and that its client may not have received.
+"""Replay buffers: output that the relay has taken from the agent, and that a disconnected client may have missed.
 
 Every byte of output has an offset, which the agent gives as a stream starts and after a gap. So a client that attaches
 again can drop what it has seen already, and can tell if anything is missing.
@@ -21,8 +21,8 @@ def message_event(message: Message) -> Event:
     return Event(Kind.MESSAGE, 0, frames.dump_message(message), message)
 
 
-class Progress:
-    """Follows what is sent on a client's stream."""
+class SentOutput:
+    """Tracks the offset of the output that is sent on a client's stream."""
 
     def __init__(self) -> None:
         self.started: Message | None = None
@@ -36,7 +36,7 @@ class Progress:
             if isinstance(started := message.get("started"), dict) and type(started.get("pid")) is int:
                 self.started = started
 
-    def leftover(self, token: object, unacknowledged: list[Frame], unsent: list[Event]) -> "Leftover":
+    def replay_buffer(self, token: object, unacknowledged: list[Frame], unsent: list[Event]) -> "ReplayBuffer":
         assert self.started is not None
         sent, room = deque[Event](), self._offset - self._last_gap
         for kind, stream, payload in reversed(unacknowledged):
@@ -45,11 +45,11 @@ class Progress:
                 break
             if kind in _OUTPUT or "status" in message:
                 sent.appendleft(Event(kind, stream, payload, message))
-        return Leftover(token, self.started, self._offset, list(sent), unsent)
+        return ReplayBuffer(token, self.started, self._offset, list(sent), unsent)
 
 
 @dataclass
-class Leftover:
+class ReplayBuffer:
     token: object
     started: Message
     offset: int  # Where `unsent` starts.
@@ -76,16 +76,16 @@ class Leftover:
         return [message_event({"started": self.started, "offset": offset}), *sent, *self.unsent]
 
 
-class Leftovers:
-    """A sandbox's leftovers by pid, and the streams that a client may take over by their token."""
+class ReplayBuffers:
+    """A sandbox's replay buffers by pid, and the streams that a client may take over by their token."""
 
     def __init__(self) -> None:
-        self._by_pid: dict[object, Leftover] = {}
+        self._by_pid: dict[object, ReplayBuffer] = {}
         self._session = b""
         self.streams: dict[str, asyncio.Task[None]] = {}
 
-    def add(self, leftover: Leftover) -> None:
-        self._by_pid[leftover.started["pid"]] = leftover
+    def add(self, buffer: ReplayBuffer) -> None:
+        self._by_pid[buffer.started["pid"]] = buffer
         if len(self._by_pid) > _MAX_KEPT:
             del self._by_pid[next(iter(self._by_pid))]
         size = sum(each.size for each in self._by_pid.values())
@@ -96,11 +96,11 @@ class Leftovers:
             oldest.drop_output()
 
     async def take(self, session: bytes, pid: object, token: str | None) -> list[Event]:
-        """The server may not know yet that the client's last connection is dead."""
+        """Return the events to replay. The token's earlier stream is ended first, since it may not look dead yet."""
         if token and (earlier := self.streams.get(token)):
             earlier.cancel()
             await asyncio.wait([earlier])
         if session != self._session:  # After a rollback, a pid means another process.
             self._session, self._by_pid = session, {}
-        leftover = self._by_pid.pop(pid, None) if type(pid) is int else None
-        return leftover.replay(token) if leftover else []
+        buffer = self._by_pid.pop(pid, None) if type(pid) is int else None
+        return buffer.replay(token) if buffer else []

@@ -11,7 +11,7 @@ from fumehood.network import approvals, names
 
 
 @dataclass(frozen=True)
-class Question:
+class PendingConnection:
     sandbox: str
     request: ConnectionRequest
     ask: "ServerAsk"
@@ -19,7 +19,7 @@ class Question:
     time: float = field(default_factory=time.time)
     answer: asyncio.Future[Answer] = field(default_factory=asyncio.Future)
 
-    def settle(self, answer: Answer) -> None:
+    def resolve(self, answer: Answer) -> None:
         granted = self.ask.granted.setdefault(self.sandbox, [])
         if answer == "always" and len(granted) < MAX_RULES:
             granted.append(_rule_for(self.request))
@@ -29,8 +29,8 @@ class Question:
 class ServerAsk(approvals.SharedAsk):
     """The `ask` of one network. It keeps the rules that were `granted` to each sandbox, so that they can be stored."""
 
-    def __init__(self, waiting: dict[str, Question], allow: Sequence[str] | None) -> None:
-        """`waiting` has all of the server's questions, by id. `allow` is the most that an answer may grant."""
+    def __init__(self, waiting: dict[str, PendingConnection], allow: Sequence[str] | None) -> None:
+        """`waiting` has all pending connections, by id. `allow` is the most that an answer may grant."""
         self._waiting, self._allow = waiting, allow
         self.granted: dict[str, list[str]] = {}
 
@@ -40,12 +40,12 @@ class ServerAsk(approvals.SharedAsk):
     async def __call__(self, request: ConnectionRequest, sandbox: str = "") -> Answer:
         if _rule_for(request) in self.granted.get(sandbox, ()):
             return "always"
-        question = Question(sandbox, request, self)
-        self._waiting[question.id] = question
+        pending = PendingConnection(sandbox, request, self)
+        self._waiting[pending.id] = pending
         try:
-            return await question.answer
+            return await pending.answer
         finally:
-            del self._waiting[question.id]
+            del self._waiting[pending.id]
 
     def withdraw(self, sandbox: str) -> None:
         for each in self._waiting.values():
