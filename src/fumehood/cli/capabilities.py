@@ -15,11 +15,12 @@ from fumehood._util.portal import Call
 from fumehood.capabilities import checker, dsse, keys, payloads, receipts, registry, scaffold
 from fumehood.capabilities.values import Capability, CapabilityUsage
 from fumehood.cli import render
+from fumehood.cli.flags import TIMED_OUT
 from fumehood.model import text
 from fumehood.model.errors import CapabilityFailed, CapabilityTimedOut, Conflict, InvalidInput, Unsupported
 from fumehood.sandbox.fs import inputs
 
-_FAILED, _TIMED_OUT = 1, 124
+_FAILED = 1
 
 
 def _registry(arguments: argparse.Namespace, *, is_local: bool = False) -> Registry:
@@ -101,7 +102,7 @@ def call(arguments: argparse.Namespace) -> int:
         result = Call().wait(calling)
     except CapabilityFailed as error:
         render.print_error(error, as_json=arguments.json)
-        return _TIMED_OUT if isinstance(error, CapabilityTimedOut) else _FAILED
+        return TIMED_OUT if isinstance(error, CapabilityTimedOut) else _FAILED
     if arguments.json:
         render.print_json(result)
     else:

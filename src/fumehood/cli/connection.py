@@ -1,13 +1,12 @@
 """Connect a command to a server: the one that `FUMEHOOD_URL` names, or else this store's private server."""
 
 import argparse
-import os
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 from fumehood._util.portal import Call
 from fumehood.cli import render
-from fumehood.cli.flags import OWN_FAILURE
+from fumehood.cli.flags import OWN_FAILURE, export_config
 from fumehood.client import private_server
 from fumehood.client.provider import ServerProvider
 from fumehood.client.remote import Remote
@@ -17,8 +16,7 @@ T = TypeVar("T")
 
 
 def connect(arguments: argparse.Namespace) -> Remote:
-    if arguments.config:
-        os.environ["FUMEHOOD_CONFIG"] = os.path.abspath(arguments.config)
+    export_config(arguments)
     return Remote(ServerProvider(private_server.default_server()))
 
 

@@ -2,12 +2,13 @@
 
 import argparse
 import dataclasses
+import os
 from collections.abc import Iterable
 from typing import Any, Literal, NoReturn, get_args, get_origin
 
 from fumehood.config import HostConfig, SandboxOptions, ServerConfig, fields
 
-OWN_FAILURE = 125
+OWN_FAILURE, TIMED_OUT = 125, 124  # Exit codes, as timeout(1) has them.
 
 
 class Parser(argparse.ArgumentParser):
@@ -78,6 +79,12 @@ def add_settings(parser: Any, *wanted: str) -> None:
                     choices = get_args(field.type) if get_origin(field.type) is Literal else None
                     details = {"metavar": each.flag.metavar, "choices": choices, "help": _help(each.doc) + default}
                 parser.add_argument(*fields.flag_names(kind, field.name), dest=field.name, **details)
+
+
+def export_config(arguments: argparse.Namespace) -> None:
+    """Pass `--config` to the code that loads its own settings, and to a private server."""
+    if arguments.config:
+        os.environ["FUMEHOOD_CONFIG"] = os.path.abspath(arguments.config)
 
 
 def _help(doc: str) -> str:

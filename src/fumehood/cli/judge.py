@@ -1,13 +1,13 @@
 """`fumehood judge`."""
 
 import argparse
-import os
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 from fumehood._util.portal import Call
 from fumehood.cli import render, run
+from fumehood.cli.flags import export_config
 from fumehood.model import text
 from fumehood.model.errors import InvalidInput
 from fumehood.model.grading import Checker, Report, Tolerance
@@ -22,8 +22,7 @@ _SHOWN_STDERR = 2000
 
 
 def judge(arguments: argparse.Namespace) -> int:
-    if arguments.config:
-        os.environ["FUMEHOOD_CONFIG"] = os.path.abspath(arguments.config)
+    export_config(arguments)
     grading, operands = _grading(arguments), arguments.operands
     sandbox = {name: getattr(arguments, name) for name in _SANDBOX_FLAGS}
     sandbox["env"] = run.variables(arguments.env, "--env")

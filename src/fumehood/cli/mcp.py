@@ -11,6 +11,7 @@ from fumehood import aio
 from fumehood._util import tasks
 from fumehood._util.portal import Call
 from fumehood.cli import sandboxes
+from fumehood.cli.flags import export_config
 from fumehood.model.errors import BackendUnavailable
 
 
@@ -23,8 +24,7 @@ def _require_sdk() -> Iterator[None]:
 
 
 def mcp(arguments: argparse.Namespace) -> int:
-    if arguments.config:
-        os.environ["FUMEHOOD_CONFIG"] = os.path.abspath(arguments.config)
+    export_config(arguments)
     options = sandboxes.live_options(arguments)
     with _require_sdk():
         from fumehood.integrations.mcp import stdio

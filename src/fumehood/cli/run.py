@@ -15,7 +15,7 @@ from fumehood import config
 from fumehood._util.portal import Call
 from fumehood.backends.context import Context
 from fumehood.cli import network, output_dir, render
-from fumehood.cli.flags import OWN_FAILURE
+from fumehood.cli.flags import OWN_FAILURE, TIMED_OUT
 from fumehood.config import SandboxOptions
 from fumehood.config.arguments import RunArguments
 from fumehood.model import encoding, text
@@ -32,8 +32,6 @@ from fumehood.sandbox.lifecycle.plan import Plan
 if TYPE_CHECKING:
     from fumehood.cli.prompt import Prompt
     from fumehood.sandbox.lifecycle.controller import Controller
-
-TIMED_OUT = 124
 
 
 def shell(arguments: argparse.Namespace) -> int:

@@ -22,6 +22,7 @@ from fumehood.server.e2b import routes as e2b
 from fumehood.server.e2b.auth import Authenticator, PortRouter
 from fumehood.server.e2b.bodies import SEE_THE_DOCS, unsupported
 from fumehood.server.http import responses
+from fumehood.server.http.context import receive_again
 from fumehood.server.http.dependencies import Sandboxes
 from fumehood.server.http.routing import BYTES, WEBSOCKET, Route
 from fumehood.server.http.urls import UrlBuilder
@@ -121,12 +122,8 @@ class _Mcp:
         caller.require("run")
         caller.runs_code = True
         # The body is read here, so that the middleware and not the MCP SDK answers if it is too large.
-        unread = [{"type": "http.request", "body": await request.body()}]
-
-        async def receive_again() -> types.Message:
-            return unread.pop() if unread else await receive()
-
-        await request.app.state.mcp(caller, request.query_params.get("sandbox"), scope, receive_again, send)
+        receive = receive_again(await request.body(), receive)
+        await request.app.state.mcp(caller, request.query_params.get("sandbox"), scope, receive, send)
 
 
 async def _health(request: Request, sandboxes: Sandboxes) -> dict[str, bool]:

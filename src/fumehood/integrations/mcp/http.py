@@ -6,13 +6,14 @@ from typing import Any
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
 from starlette.requests import Request
 from starlette.responses import Response
-from starlette.types import Message, Receive, Scope, Send
+from starlette.types import Receive, Scope, Send
 
 from fumehood.capabilities.values import Capability
 from fumehood.integrations.mcp import messages, serving
 from fumehood.integrations.mcp.tools import ToolContext
 from fumehood.sandbox.sandbox import Sandbox
 from fumehood.server.composition import Services
+from fumehood.server.http.context import receive_again
 from fumehood.server.sandboxes.record import SandboxMeta
 from fumehood.server.services.capabilities import CapabilityService
 from fumehood.server.services.programs import ProgramService
@@ -63,16 +64,13 @@ async def handle(
 ) -> None:
     body = await Request(scope, receive).body()
     try:
-        unread = [{"type": "http.request", "body": messages.as_utf8(body) if scope["method"] == "POST" else body}]
+        body = messages.as_utf8(body) if scope["method"] == "POST" else body
     except messages.Unparsable as error:
         reply = error.reply.model_dump_json(by_alias=True, exclude_unset=True)
         return await Response(reply, 400, media_type="application/json")(scope, receive, send)
-
-    async def receive_again() -> Message:
-        return unread.pop() if unread else await receive()
 
     context = _ServerContext(caller, sandbox, services.sandboxes, services.programs, services.capabilities)
     server, max_bytes = serving.server_for(context, services.redact), services.config.server.max_request_bytes
     manager = StreamableHTTPSessionManager(server, stateless=True, max_request_body_size=max_bytes)
     async with manager.run():
-        return await manager.handle_request(scope, receive_again, send)
+        return await manager.handle_request(scope, receive_again(body, receive), send)

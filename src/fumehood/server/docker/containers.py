@@ -22,7 +22,6 @@ from fumehood.server.docker.sandboxes import ContainerSandboxes
 from fumehood.server.docker.supervisor import Supervisor
 from fumehood.server.docker.volumes import DockerVolumeService
 from fumehood.server.sandboxes.record import SandboxRecord
-from fumehood.server.tenancy.callers import Caller
 
 _STOP_TIMEOUT = 10
 
@@ -175,14 +174,14 @@ class ContainerService:
         await container.sandbox.resume()
         self._containers.event(container, "unpause")
 
-    async def rename(self, caller: Caller, container: Container, name: str) -> None:
+    async def rename(self, container: Container, name: str) -> None:
         self._containers.check_name_is_free(name := _checked_name(name))
         old, container.stored.name = container.name, name
         await self._containers.save_now(container)
         if container.sandbox:
             container.sandbox.meta.labels["docker.container"] = name
             await container.sandbox.changed()
-        await self._networks.rename(caller, container)
+        await self._networks.rename(container)
         self._containers.event(container, "rename", oldName=f"/{old}")
 
     async def update(self, container: Container, given: bodies.Resources) -> None:

@@ -32,7 +32,7 @@ class Connection:
 
     def __init__(self, connection: socket.socket) -> None:
         connection.setblocking(False)
-        self._socket, self._loop = connection, asyncio.get_running_loop()
+        self._socket = connection
         self._http = h11.Connection(h11.SERVER, _MAX_HEADERS)
 
     async def next_request(self) -> "Request | None":

@@ -9,10 +9,10 @@ from fumehood.model.errors import InvalidInput
 from fumehood.server.docker import capabilities, logs
 from fumehood.server.docker.bodies import HostConfig, LogConfig, Resources
 from fumehood.server.docker.errors import refused
+from fumehood.server.tenancy.quotas import MIN_MEMORY_MIB
 
 RUNTIME = "fumehood"
 
-_MIN_MEMORY_MIB = 128
 _DEFAULT_CPU_PERIOD = 100_000
 # The flag and the values that ask for what a sandbox has anyway.
 _FIXED = {
@@ -50,8 +50,8 @@ def options_of(config: HostConfig) -> Fields:
     """Return the options that the container's limits set."""
     options: Fields = {}
     if config.memory:
-        if config.memory < _MIN_MEMORY_MIB << 20:
-            raise refused(f"Memory of {text.format_size(config.memory)} (-m)", f"Give at least {_MIN_MEMORY_MIB}m.")
+        if config.memory < MIN_MEMORY_MIB << 20:
+            raise refused(f"Memory of {text.format_size(config.memory)} (-m)", f"Give at least {MIN_MEMORY_MIB}m.")
         options["memory_mib"] = config.memory >> 20
     if cpus := config.nano_cpus / 1e9 or max(0, config.cpu_quota) / (config.cpu_period or _DEFAULT_CPU_PERIOD):
         if not cpus.is_integer():

@@ -157,7 +157,7 @@ class DockerNetworkService:
                 raise AccessDenied(f"endpoint with name {container.name} already exists in network {network.name}")
             _check_endpoint(network.name, aliases, {**networks, network.name: aliases})
             if network.record and container.is_running and container.sandbox:
-                await self._networks.connect(caller, network.record, container.sandbox, _names(container, aliases))
+                await self._networks.connect(network.record, container.sandbox, _names(container, aliases))
             networks[network.name] = aliases
             await self._changed(caller, container)
         self._event(network, "connect", container=container.id)
@@ -170,7 +170,7 @@ class DockerNetworkService:
                 raise Conflict(f"Container {container.id} is paused", "Unpause it first.")
             if network.record and container.is_running and container.sandbox:
                 with suppress(NotFound):
-                    await self._networks.disconnect(caller, network.record, container.sandbox)
+                    await self._networks.disconnect(network.record, container.sandbox)
             del container.stored.networks[network.name]
             await self._changed(caller, container)
         self._event(network, "disconnect", container=container.id)
@@ -182,11 +182,11 @@ class DockerNetworkService:
             await self._sandboxes.set_network(caller, sandbox, egress)
             await sandbox.changed()
 
-    async def rename(self, caller: Caller, container: Container) -> None:
+    async def rename(self, container: Container) -> None:
         """Have the other members of its networks find a running container by its new name."""
         for name, aliases in container.stored.networks.items() if container.status == "running" else ():
             if (network := self.get(name)) and network.record and container.sandbox:
-                await self._networks.connect(caller, network.record, container.sandbox, _names(container, aliases))
+                await self._networks.connect(network.record, container.sandbox, _names(container, aliases))
 
 
 def _check_endpoint(name: str, aliases: list[str], networks: dict[str, list[str]]) -> None:

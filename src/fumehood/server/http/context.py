@@ -113,6 +113,16 @@ class RequestContext:
         self.stack.push_async_callback(tasks.end, asyncio.create_task(watch()))
 
 
+def receive_again(body: bytes, receive: Receive) -> Receive:
+    """Return a `receive` that gives a body which has been read already, and then the request's later messages."""
+    unread = [{"type": "http.request", "body": body}]
+
+    async def again() -> Message:
+        return unread.pop() if unread else await receive()
+
+    return again
+
+
 def _is_too_deep(body: bytes) -> bool:
     """Parse only the start, which has too few values to be costly."""
     try:

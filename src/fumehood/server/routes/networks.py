@@ -55,11 +55,11 @@ async def connect_member(
     caller: Auth, networks: Networks, network: OwnNetwork, sandbox: OwnSandbox, body: schemas.AliasesIn | None = None
 ) -> Response:
     """Connect a running sandbox to a private network, or replace its aliases there."""
-    await networks.connect(caller, network, sandbox, body.aliases if body else ())
+    await networks.connect(network, sandbox, body.aliases if body else ())
     return json_response(networks.describe(caller, network))
 
 
 @route("DELETE", "/networks/{name}/members/{sandbox}", "run")
-async def disconnect_member(caller: Auth, networks: Networks, network: OwnNetwork, sandbox: OwnSandbox) -> None:
+async def disconnect_member(networks: Networks, network: OwnNetwork, sandbox: OwnSandbox) -> None:
     """Disconnect a sandbox from a private network."""
-    await networks.disconnect(caller, network, sandbox)
+    await networks.disconnect(network, sandbox)

@@ -15,6 +15,7 @@ from fumehood.server.http.responses import SendEvent, json_lines, json_response
 from fumehood.server.routes.table import route
 from fumehood.server.schemas import CallOptionsIn, ExecIn, LabExecIn, OptionsIn, ResultOut, RunIn
 from fumehood.server.services.programs import Execution, ProgramService
+from fumehood.server.services.uploads import decode_base64
 from fumehood.server.tenancy.callers import Caller
 
 
@@ -53,7 +54,7 @@ def _program(programs: ProgramService, body: ExecIn) -> Program:
     expected = 0 if body.entrypoint and body.command is None else 1
     if sum(each is not None for each in (body.code, body.code_base64, body.command)) != expected:
         raise InvalidInput("give one of code, code_base64 and command", 'For example: {"code": "print(6 * 7)"}')
-    code = body.code if body.code_base64 is None else _decoded(body.code_base64, "code_base64")
+    code = body.code if body.code_base64 is None else decode_base64(body.code_base64, "code_base64")
     if code is not None:
         return programs.from_source(code, body.language, body.args)
     if body.language or body.args:
@@ -63,7 +64,7 @@ def _program(programs: ProgramService, body: ExecIn) -> Program:
 
 def _arguments(body: ExecIn) -> dict[str, Any]:
     """Return the call's arguments. None is a `Path`, so none can name a file on the host."""
-    files = body.files | {name: _decoded(content, name) for name, content in body.files_base64.items()}
+    files = body.files | {name: decode_base64(content, name) for name, content in body.files_base64.items()}
     given = {"stdin": stdin_of(body), "files": files, "collect": body.collect, "cwd": body.cwd}
     return given | ({"timeout": body.timeout} if "timeout" in body.model_fields_set else {})
 
@@ -71,11 +72,4 @@ def _arguments(body: ExecIn) -> dict[str, Any]:
 def stdin_of(body: ExecIn | LabExecIn) -> str | bytes | None:
     if body.stdin is not None and body.stdin_base64 is not None:
         raise InvalidInput("there is both stdin and stdin_base64", "Give one.")
-    return body.stdin if body.stdin_base64 is None else _decoded(body.stdin_base64, "stdin_base64")
-
-
-def _decoded(encoded: str, name: str) -> bytes:
-    try:
-        return encoding.from_base64(encoded)
-    except ValueError:
-        raise InvalidInput(f"{name!r:.80} is not in base64", "Use the standard alphabet, with padding.") from None
+    return body.stdin if body.stdin_base64 is None else decode_base64(body.stdin_base64, "stdin_base64")

@@ -7,7 +7,7 @@ from fumehood.config import SandboxOptions
 from fumehood.model.errors import QuotaExceeded, ServerBusy, retry_in
 from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.record import Reservations
-from fumehood.server.tenancy.admission import Claim
+from fumehood.server.tenancy.admission import RESOURCES, Claim
 from fumehood.server.tenancy.tenants import Tenant
 
 _INTERVAL = 0.02
@@ -39,7 +39,7 @@ def _may_fit_later(tenant: Tenant, claim: Claim) -> bool:
     account = tenant.account
     limited = [
         (getattr(claim, name), account.in_use(name), limit)
-        for name in ("sandboxes", "cpus", "memory_mib", "disk_mib")
+        for name in RESOURCES
         if (limit := getattr(account.quotas, name)) is not None
     ]
     return all(wanted <= limit for wanted, _, limit in limited) and any(

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from fumehood.config import SandboxOptions
-from fumehood.model import encoding, text
+from fumehood.model import text
 from fumehood.model.errors import InvalidInput, LimitExceeded, NotFound, Unsupported
 from fumehood.model.languages import PYTHON, Language
 from fumehood.model.result import Result
@@ -23,9 +23,10 @@ from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.sandboxes.record import SandboxMeta
 from fumehood.server.services.programs import ProgramService
+from fumehood.server.services.uploads import decode_base64
 from fumehood.server.tenancy.callers import Caller
+from fumehood.server.tenancy.quotas import MIN_MEMORY_MIB
 
-_MIN_MEMORY_MIB = 128
 # SandboxFusion's datasets mark a placeholder with this.
 _IGNORED = "IGNORE_THIS_FILE"
 
@@ -70,7 +71,7 @@ class RunCodeService:
     def _options(self, caller: Caller, call: RunCodeIn, language: Language) -> SandboxOptions:
         given: dict[str, object] = {}
         if call.memory_limit_MB > 0:
-            given["memory_mib"] = max(call.memory_limit_MB, _MIN_MEMORY_MIB)
+            given["memory_mib"] = max(call.memory_limit_MB, MIN_MEMORY_MIB)
         elif language.memory_mib:
             given["memory_mib"] = max(language.memory_mib, self._planner.defaults.memory_mib)
         # A call cannot name an image, so the server's default one must not take away the other languages.
@@ -97,12 +98,7 @@ def _decoded(files: dict[str, str | None]) -> dict[str, bytes]:
     decoded = {}
     for name, content in files.items():
         if content is not None and _IGNORED not in name:
-            try:
-                data = encoding.from_base64(content)
-            except ValueError:
-                raise InvalidInput(
-                    f"{name!r:.80} is not in base64", "Use the standard alphabet, with padding."
-                ) from None
+            data = decode_base64(content, name)
             decoded[inputs.guest_path(name, "the name of an input file")] = data
     return decoded
 
@@ -149,6 +145,6 @@ def _notes(result: Result, options: SandboxOptions, call: RunCodeIn) -> str:
     notes = {
         f"It ran out of memory, at {options.memory_mib} MiB.": result.out_of_memory,
         f"Its output was cut at {text.format_size(options.max_output_bytes)}.": result.truncated,
-        f"It had {_MIN_MEMORY_MIB} MiB, the least for a sandbox.": 0 < call.memory_limit_MB < _MIN_MEMORY_MIB,
+        f"It had {MIN_MEMORY_MIB} MiB, the least for a sandbox.": 0 < call.memory_limit_MB < MIN_MEMORY_MIB,
     }
     return " ".join(note for note, applies in notes.items() if applies)

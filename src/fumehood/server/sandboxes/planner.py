@@ -20,6 +20,7 @@ from fumehood.server.sandboxes.pending_connections import PendingConnection, Ser
 from fumehood.server.schemas import LiveOptionsIn, NetworkIn, RecipeIn
 from fumehood.server.tenancy.callers import Caller
 from fumehood.server.tenancy.networks import find_network
+from fumehood.server.tenancy.quotas import MIN_MEMORY_MIB
 from fumehood.server.tenancy.tenants import Tenant, find_secret
 from fumehood.storage.store import Store, Tenancy
 
@@ -56,7 +57,8 @@ class Planner:
             return self.operator
         host, quotas = self.operator.host, tenant.account.quotas
         limits: dict[str, Any] = {"build_allow": self.config.server.tenant_allow}
-        limits["build_memory_mib"] = max(128, min(host.build_memory_mib, quotas.memory_mib or host.build_memory_mib))
+        memory_mib = min(host.build_memory_mib, quotas.memory_mib or host.build_memory_mib)
+        limits["build_memory_mib"] = max(MIN_MEMORY_MIB, memory_mib)
         if quotas.stored_bytes is not None:  # An unpacked image is about three times its stored size.
             limits["max_image_bytes"] = min(host.max_image_bytes, 4 * quotas.stored_bytes)
             limits["build_disk_mib"] = min(host.build_disk_mib, max(self.defaults.disk_mib, quotas.stored_bytes >> 20))

@@ -83,15 +83,13 @@ class NetworkService:
         tenant.networks.pop(network.id, None)
         network.segment.close()
 
-    async def connect(
-        self, caller: Caller, network: NetworkRecord, sandbox: SandboxRecord, aliases: Sequence[str] = ()
-    ) -> None:
+    async def connect(self, network: NetworkRecord, sandbox: SandboxRecord, aliases: Sequence[str] = ()) -> None:
         """Make a running sandbox a member. If it is one already, this replaces its aliases."""
         find_network(sandbox.tenant.networks, network.id)
         await (await sandbox.wake()).join(Membership(network.id, tuple(aliases)))
         await sandbox.changed()
 
-    async def disconnect(self, caller: Caller, network: NetworkRecord, sandbox: SandboxRecord) -> None:
+    async def disconnect(self, network: NetworkRecord, sandbox: SandboxRecord) -> None:
         """Take a running or paused sandbox out of a network. No further packet passes between it and the others."""
         if not (member := sandbox.controller.member) or network.segment not in member.port.names:
             raise NotFound(f"the sandbox {sandbox.id} is not in that network", "The network lists its members.")

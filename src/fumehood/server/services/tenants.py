@@ -14,6 +14,7 @@ from fumehood.server.sandboxes.manager import SandboxManager
 from fumehood.server.sandboxes.planner import Planner
 from fumehood.server.sandboxes.pools import PoolManager
 from fumehood.server.tenancy import caches
+from fumehood.server.tenancy.admission import RESOURCES
 from fumehood.server.tenancy.callers import MAX_BUFFERED_BYTES, Caller, Callers
 from fumehood.server.tenancy.quotas import changed_quotas, new_quotas
 from fumehood.server.tenancy.tenants import DEFAULT, Scope, Tenant, Tenants
@@ -62,7 +63,7 @@ class TenantService:
             stored = await tasks.in_thread(store.charged_bytes)
             async with tenant.cache_lock:
                 await caches.measure(tenant, store)
-        in_use = {name: account.in_use(name) for name in ("sandboxes", "cpus", "memory_mib", "disk_mib")}
+        in_use = {name: account.in_use(name) for name in RESOURCES}
         in_use["stored_bytes"] = stored
         days = [{"day": day, **counts} for day, counts in sorted(account.days.items())]
         return tenant.describe() | {"in_use": in_use, "days": days}

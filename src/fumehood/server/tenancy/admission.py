@@ -15,6 +15,8 @@ _MINUTE, _DAY = 60, 86400
 _MAX_WAITING = 256
 # The fraction of the queue timeout for which a request that does not fit blocks those that would.
 _PRIORITY = 0.2
+# The quotas that limit what a tenant holds at one time. Each is a field of both `Quotas` and `Claim`.
+RESOURCES = ("sandboxes", "cpus", "memory_mib", "disk_mib")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,7 +192,7 @@ class Admission:
     def _check(self, account: Account, claim: Claim, beside: Claim) -> None:
         if claim.machines:
             account.check_cpu_time()
-        for name in ("sandboxes", "cpus", "memory_mib", "disk_mib"):
+        for name in RESOURCES:
             limit, held, wanted = getattr(account.quotas, name), account.in_use(name), getattr(claim, name)
             if wanted and limit is not None and held + wanted > limit:
                 cause = f"the quota of {name} is {limit}: {held} in use, and {wanted} more asked for"

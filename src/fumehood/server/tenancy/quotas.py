@@ -9,7 +9,7 @@ from fumehood.model.encoding import Fields
 from fumehood.server.tenancy.admission import Quotas
 
 _DEFAULTS = Quotas(sandboxes=20, cpus=20, memory_mib=8192, stored_bytes=10 << 30, requests_per_minute=3000)
-_MIN_MEMORY_MIB = 128
+MIN_MEMORY_MIB = 128  # The least memory that a sandbox can have.
 
 
 def new_quotas(given: Fields, default_disk_mib: int) -> Quotas:
@@ -35,7 +35,7 @@ def changed_quotas(old: Quotas, changes: Fields, default_disk_mib: int) -> Quota
 
 def _disk_quota(quotas: Quotas, each_mib: int) -> int | None:
     """Return room for a disk of `each_mib` in every sandbox that can run, and for a build, larger disks and caches."""
-    by_memory = None if quotas.memory_mib is None else quotas.memory_mib // _MIN_MEMORY_MIB
+    by_memory = None if quotas.memory_mib is None else quotas.memory_mib // MIN_MEMORY_MIB
     running = min((each for each in (quotas.sandboxes, quotas.cpus, by_memory) if each is not None), default=None)
     if running is None or quotas.stored_bytes is None:
         return None

@@ -126,7 +126,7 @@ async def unpause(call: Call) -> None:
 
 @route("POST", "/containers/{name}/rename", 204)
 async def rename(call: Call) -> None:
-    await call.engine.containers.rename(call.caller, call.container(), call.text("name"))
+    await call.engine.containers.rename(call.container(), call.text("name"))
 
 
 @route("POST", "/containers/{name}/update")
