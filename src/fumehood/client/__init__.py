@@ -1,1 +1,1 @@
-"""The library's calls, against a server. All of this imports on any system."""
+"""The client of a server. It can be imported on any system, including one that cannot run sandboxes."""

@@ -1,1 +1,1 @@
-"""Adapters to other programs. None has any logic of a sandbox's own."""
+"""Adapters for agent frameworks, evaluation tools, MCP and SSH. Each translates their calls into the library's."""

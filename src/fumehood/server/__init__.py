@@ -1,1 +1,1 @@
-"""The server. `middleware.py` admits a request, `routes/` or `e2b/` parses it, and `services/` carries it out."""
+"""The server. Middleware admits a request, the routes of its API parse it, and a service carries it out."""

@@ -1,4 +1,4 @@
-"""The ASGI application: the routes, their OpenAPI document and the console."""
+"""The ASGI application: the routes of every API but Docker's, the OpenAPI document and the console."""
 
 import functools
 from collections.abc import Awaitable, Callable

@@ -60,7 +60,10 @@ from fumehood.storage import audit
 
 
 class Services:
-    """Every component of one server. Only the entry points see this; each component is given just what it needs."""
+    """Every component of one server. Only the entry points see this; each component is given just what it needs.
+
+    A route asks for a component by its type (`http/dependencies.py`), so some attributes are never read by name.
+    """
 
     def __init__(self, config: Config, context: Context, database: Database, vault: Vault, *, is_private: bool) -> None:
         def redact(message: str) -> str:

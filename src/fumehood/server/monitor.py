@@ -1,4 +1,4 @@
-"""The periodic check that enforces CPU quotas, leases and key expiry."""
+"""The periodic check that enforces CPU quotas, leases and the expiry of keys and labs, and that saves usage."""
 
 import asyncio
 import itertools

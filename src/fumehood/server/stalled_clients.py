@@ -48,7 +48,7 @@ class HttpProtocol(HttpToolsProtocol):
             self.transport.abort()  # `close` would wait for the buffer to empty.
 
     def _unread_bytes(self) -> int:
-        """The kernel's queue counts too, since a slow reader takes megabytes from it before the transport's moves."""
+        """Count the kernel's queue too, since a slow client reads megabytes of it before our own buffer shrinks."""
         unread = self.transport.get_write_buffer_size()
         with suppress(OSError, ValueError):
             if connection := self.transport.get_extra_info("socket"):

@@ -104,7 +104,7 @@ class DockerNetworkService:
             try:
                 details = {"name": record.id, "internal": given.internal, "attachable": given.attachable}
                 await self._metadata.put(self._tenant, "network", details)
-            except BaseException:  # It must not stay, with the egress that it was not to have.
+            except BaseException:  # Without this record, an internal network would have egress.
                 await self._networks.remove(caller, record)
                 raise
         self._event(network := self._from_record(record), "create")

@@ -171,7 +171,7 @@ class ContainerSandboxes:
             options = plan.options.replace(
                 mounts=(Mount(Volume(mount.source), mount.target, False),), join=(), network=None
             )
-            with suppress(Conflict):  # Its writer has seen to that.
+            with suppress(Conflict):  # The container that writes the volume has filled it.
                 self._check_volumes_are_free(container, own := plan.replace(options=options))
                 async with self._manager.session(self._tenant, own, SandboxMeta(is_hidden=True)) as guest:
                     await self._populate(guest, mount, options.disk_mib)

@@ -46,7 +46,7 @@ class Supervisor:
         self.following = tasks.BackgroundTasks()
 
     async def start(self, container: Container, delay: float = 0.0) -> bool:
-        """Start a container, and return False if it was running. `delay` is that of the restart which this is."""
+        """Start a container, and return False if it was running. For a restart, `delay` is how long it waited."""
         async with container.lock:
             if container.is_removed:
                 raise no_such("container", container.id)
@@ -230,7 +230,7 @@ class Supervisor:
             if number == signal.SIGKILL:
                 streams.stop_backpressure()
                 await asyncio.wait([exited], timeout=_KILL_GRACE)
-                if not exited.done() and started and started.running:  # The agent is the container's to break.
+                if not exited.done() and started and started.running:  # The container may have broken its agent.
                     await self._sandboxes.destroy(sandbox)
                 await exited
 
@@ -319,7 +319,7 @@ class Supervisor:
         try:
             await self._sandboxes.resume_sync(container, sandbox)
             await ports.publish(sandbox.controller, ports.as_before(container.state.ports), listeners)
-        except FumehoodError as error:  # It must not seem to run as it did.
+        except FumehoodError as error:  # It must not run on without its bind mounts or its ports.
             raise FumehoodError(f"the container was stopped after the server's restart: {error.cause}") from None
         container.streams.start(await process.attach(sandbox.controller, request, container.state.pid))
 

@@ -61,7 +61,7 @@ def describe(status: CommandStatus) -> Fields:
 
 
 async def unfollowed(sandbox: SandboxRecord) -> list[CommandStatus]:
-    """List them, including those that have ended."""
+    """List the commands that this server does not follow yet, including those that have ended."""
     listed = await process.commands(await sandbox.wake())
     return [each for each in listed if each.label is None and each.pid not in sandbox.attachment(Commands)]
 

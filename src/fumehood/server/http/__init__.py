@@ -1,1 +1,1 @@
-"""The HTTP and WebSocket layer that all protocols share."""
+"""What the APIs' routes share of HTTP and WebSockets: request limits, responses, paging, relays and proxies."""

@@ -77,7 +77,7 @@ async def remove_snapshot(caller: Auth, storage: Storage, name: str) -> None:
 
 @route("GET", "/volumes", "read", list[Volume])
 async def list_volumes(listing: Paged, caller: Auth, storage: Storage) -> Response:
-    """List the volumes. A volume is created when a sandbox that mounts it first saves it."""
+    """List the volumes. A volume is created when a sandbox first mounts it."""
     return listing.respond(await tasks.in_thread(storage.saved(caller).volumes))
 
 

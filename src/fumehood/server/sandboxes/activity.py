@@ -27,7 +27,7 @@ class Change(NamedTuple):
 
 
 class Activity:
-    """One sandbox's CPU time and number of connections, as they were last given to the database."""
+    """One sandbox's CPU time and number of connections, as they were last written to the database."""
 
     def __init__(self, cpu: CpuTime | None = None, connections: int = 0) -> None:
         self.cpu, self.connections = cpu, connections
