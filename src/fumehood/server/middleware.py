@@ -167,7 +167,8 @@ class _Responder:
                         response = responses.error_response(ctx.redact, error, status)
                     await response(scope, self._receive, self.send)
                 elif self.status == 101:
-                    await self._send({"type": "websocket.close", "code": 1008, "reason": error.cause[:60]})
+                    reason = ctx.redact(error.cause)[:60]
+                    await self._send({"type": "websocket.close", "code": 1008, "reason": reason})
 
 
 def _key_in(headers: dict[bytes, bytes], subprotocols: list[str]) -> str | None:
