@@ -11,10 +11,13 @@ from pathlib import Path
 import fumehood
 from fumehood.cli import parser
 from fumehood.config.loading import SETTINGS
+from fumehood.integrations.mcp.tools import TOOLS
 from fumehood.server import app
+from fumehood.server.docker import routes as docker
 from fumehood.server.e2b import routes as e2b
 from fumehood.server.routes.table import ROUTES
 from fumehood.server.sandbox_fusion import routes as sandbox_fusion
+from tests.promises import adapters
 
 LISTING = Path(__file__).with_name("surface.txt")
 _MODULES = ("fumehood", "fumehood.aio", "fumehood.cluster", "fumehood.plugins", "fumehood.testing")
@@ -100,9 +103,20 @@ def _routes():
         )
 
 
+def _docker_routes():
+    for route in docker.ROUTES:
+        yield f"Docker {route.method} {route.path.removesuffix('/?')}", set()
+
+
+def _mcp_tools():
+    for name, tool in TOOLS.items():
+        yield f"MCP {name}", {field + "?" * (not each.is_required()) for field, each in tool.model_fields.items()}
+
+
 def today():
     settings = "settings", SETTINGS.keys()
-    parts = (*_library(), *_command(parser.build()[0]), *_routes(), settings)
+    parts = (*_library(), *_command(parser.build()[0]), *_routes(), *_docker_routes(), settings)
+    parts += (*adapters.surface(_PROTOCOLS), *_mcp_tools())
     return {(owner, each) for owner, words in parts for each in ("", *(words - {"4XX", "5XX"}))}
 
 

@@ -1,7 +1,9 @@
+import shutil
+
 import pytest
 
 import fumehood
-from tests.promises import surface
+from tests.promises import adapters, surface
 
 
 def broken():
@@ -23,3 +25,10 @@ def test_nothing_is_public_by_accident():
 def test_a_changed_argument_is_noticed(monkeypatch, changed):
     monkeypatch.setattr(fumehood, "remove_volume", changed)
     assert broken() == [("fumehood.remove_volume()", "0:volume")]
+
+
+def test_a_changed_adapter_is_noticed(monkeypatch, tmp_path):
+    source = shutil.copytree(adapters._ROOT, tmp_path / "integrations") / "deepagents.py"
+    source.write_text(source.read_text().replace("*, timeout: float", "*, limit: float"))
+    monkeypatch.setattr(adapters, "_ROOT", source.parent)
+    assert broken() == [("fumehood.integrations.deepagents.FumehoodSandbox()", "timeout?")]
