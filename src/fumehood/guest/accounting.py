@@ -17,6 +17,7 @@ KERNEL_MARGIN = 8 << 20
 _PAGE = resource.getpagesize()
 _TICK = 0.01
 _MAX_DISK_WAIT = 5.0  # A parent that waits in `vfork` looks the same, and could do so for ever.
+_MAX_INTERVALS = 5  # What one sample may add to the time asleep. A late one says little of what came before it.
 _SMALL_PROCESS = 16 << 20  # Its mappings are not worth reading.
 _READ_ONLY_MAPPING = re.compile(rb"(?m)^\S+ r-.. \S+ \S+ \d+ +(/.*)\n(?s:.*?)^Rss: +(\d+)(?s:.*?)^Anonymous: +(\d+)")
 
@@ -80,7 +81,7 @@ class Sampler:
             if b"D" in states and self._disk_wait < _MAX_DISK_WAIT:
                 self._disk_wait += idle
             else:
-                self._asleep += idle
+                self._asleep += min(idle, _MAX_INTERVALS * accounting.interval)
         self._sampled_at = now
 
     def finish(self, cpu_time: float, peak_memory: int) -> None:
