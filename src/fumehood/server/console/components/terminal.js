@@ -60,7 +60,8 @@ function attach(place, dial, replays) {
   return () => {
     sizes.disconnect();
     Object.assign(line, { onclose: null, onmessage: null }).close();
-    setTimeout(() => terminal.dispose(), 100); // It has timers of its own, which fail once it is disposed of.
+    // Its own timers and frames fail once it is disposed of. A frame can be late, and can ask for one more.
+    setTimeout(() => requestAnimationFrame(() => requestAnimationFrame(() => terminal.dispose())), 100);
   };
 }
 
