@@ -4,9 +4,11 @@ import json
 import os
 import re
 import signal
+import socket
 import subprocess
 import tempfile
-from contextlib import contextmanager
+import weakref
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import httpx
@@ -70,6 +72,7 @@ class Server:
         self.home, self.log, self.port, self.process = home, home.with_name("log"), 0, None
         self.settings = {"admin_key": ADMIN, "backend": "gvisor", **settings}
         self.others = {}  # Variables that are not settings.
+        self._release_port = lambda: None
 
     @property
     def variables(self):
@@ -88,6 +91,7 @@ class Server:
             self.process = self.popen(command, stdin=subprocess.DEVNULL, stdout=out, stderr=log)
         support.SERVICES.add(self.process.pid)
         support.wait_until(lambda: "listening" in stdout.read_text() or self.process.poll() is not None, 600)
+        self._release_port()
         assert self.process.poll() is None, self.log.read_text()
         self.stdout = stdout.read_text()
         self.url, port = re.search(r"(https?://\S+:(\d+))", self.stdout).groups()
@@ -98,6 +102,16 @@ class Server:
         self.process.send_signal(number)
         assert self.process.wait(120) == (0 if number == signal.SIGTERM else -number)
         support.SERVICES.discard(self.process.pid)
+        self._hold_port()
+
+    def _hold_port(self):
+        """Keep the kernel from giving the port to another test before a restart."""
+        self._release_port()
+        holder = socket.socket()
+        self._release_port = weakref.finalize(self, holder.close)
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        with suppress(OSError):  # It matters only if there is a restart, which then says so.
+            holder.bind(("127.0.0.1", self.port))
 
     def refusal(self, *flags):
         """Expect the server to refuse to start, and return its error output."""

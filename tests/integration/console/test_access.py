@@ -7,6 +7,7 @@ import time
 import pytest
 from playwright.sync_api import expect
 
+from tests import support
 from tests.helpers import servers
 
 pytestmark = pytest.mark.slow
@@ -54,9 +55,11 @@ def test_a_double_click_makes_one_key_and_a_key_sees_only_what_it_may_use(server
 
 
 def test_a_key_that_has_expired_says_so(alice, console):
-    key = alice.ok("POST", "/keys", {"expires_in": 0.5})["key"]
+    brief = alice.ok("POST", "/keys", {"expires_in": 0.5})
     console.sign_in(alice)
-    console.page.evaluate("key => sessionStorage.setItem('fumehood.key', key)", key)
+    expect(console.main).to_contain_text("There is no sandbox yet.")  # The page stores its key until it has connected.
+    support.wait_until(lambda: time.time() > brief["expires"])
+    console.page.evaluate("key => sessionStorage.setItem('fumehood.key', key)", brief["key"])
     console.page.reload()
     expect(console.page.get_by_role("alert")).to_contain_text("The key has expired")
     assert console.page.evaluate("sessionStorage.length") == 0

@@ -159,7 +159,7 @@ def test_health_checks_and_events(docker):
         docker("run", "-d", "--name", "sick", "--health-retries", "2", "checked", "sleep", "1000")
         wait_until(lambda: docker.state("sick")["Health"]["Log"])
         assert "(health: starting)" in docker("ps")
-        docker("exec", "sick", "sh", "-c", "echo fine >/ok")
+        docker("exec", "sick", "sh", "-c", "echo fine >/new; mv /new /ok")
         wait_until(lambda: docker.state("sick")["Health"]["Status"] == "healthy")
         assert docker.state("sick")["Health"]["Log"][-1]["Output"] == "fine\n"
         docker("exec", "sick", "rm", "/ok")

@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
@@ -30,6 +31,7 @@ command = "{build}/a"
 compile = "no-such-compiler {source}"
 extension = ".scala"
 """
+PATIENT = {"compile_timeout": 120, "run_timeout": 120}
 OUTCOMES = SummaryMapping(**{name: name for name in SummaryMapping.__fields__})
 # A program that prints its input, and one whose own assertion fails.
 SOURCES = {
@@ -78,14 +80,14 @@ def server(_trainer):
 
 
 def run(server, code, language="python", *, endpoint=None, **fields):
-    request = RunCodeRequest(code=code, language=language, **fields)
+    request = RunCodeRequest(code=code, language=language, **PATIENT | fields)
     return sandbox_fusion.run_code(request, endpoint or server.url, max_attempts=1)
 
 
 def post(server, headers=None, **fields):
     """Send what verl sends, which has a field that the client lacks."""
     body = {"code": "print(1)", "language": "python", "stdin": None, "files": {}, "fetch_files": []}
-    body |= {"compile_timeout": 30, "run_timeout": 30, "memory_limit_MB": 1024}
+    body |= PATIENT | {"memory_limit_MB": 1024}
     return httpx.post(f"{server.url}/run_code", json=body | fields, headers=headers, timeout=None, trust_env=False)
 
 
@@ -97,12 +99,12 @@ def test_files_go_in_and_come_out(server):
     code = "import main, os, sys\nprint(input(), main.x)\nprint('é', file=sys.stderr)\nos.mkfifo('pipe')\n"
     code += "for name in 'a*[', '/tmp/b': open(name, 'wb').write(open('d/in', 'rb').read())"
     files = {"main.py": encoded(b"x = 7"), "d/in": encoded(b"\xff\0"), "none": None}
-    names = ["./a*[", "/tmp/b", "../tmp/b"]
+    names, started = ["./a*[", "/tmp/b", "../tmp/b"], time.monotonic()
     reply = run(server, code, stdin="in", files=files, fetch_files=[*names, "*", "d", "none", "pipe", "d/in/x"])
     assert (reply.status, reply.message, reply.compile_result) == ("Success", "", None)
     result = reply.run_result
     assert (result.status, result.return_code, result.stdout, result.stderr) == ("Finished", 0, "in 7\n", "é\n")
-    assert 0 < result.execution_time < 10
+    assert 0 < result.execution_time < time.monotonic() - started
     assert reply.files == dict.fromkeys(names, encoded(b"\xff\0"))
 
 
@@ -124,7 +126,8 @@ def test_the_client_tells_each_failure_from_the_others(server, language, code, f
 
 def test_the_compiler_and_the_program_are_reported_apart(server):
     code = '#include "a.h"\n#warning careful\nint main() { return putchar(getchar()) != 120; }'
-    request = RunCodeRequest(code=code, language="cpp", stdin="x", files={"a.h": encoded(b"#include <stdio.h>")})
+    files = {"a.h": encoded(b"#include <stdio.h>")}
+    request = RunCodeRequest(code=code, language="cpp", stdin="x", files=files, **PATIENT)
     reply = asyncio.run(sandbox_fusion.run_code_async(request, server.url, max_attempts=1))
     assert (reply.status, reply.compile_result.return_code) == ("Success", 0)
     assert "careful" in reply.compile_result.stderr

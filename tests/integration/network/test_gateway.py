@@ -94,12 +94,6 @@ def test_the_server_name_and_every_host_must_match_the_rule(sandbox, web, secure
         count(dial(sys.argv[1]), b"PRI * HTTP/2.0\\r\\n\\r\\nSM\\r\\n\\r\\n")
         count(dial(sys.argv[1]), ask("/no", "yes.test\\r\\nHost: also.test"))
         count(dial(sys.argv[1]), ask("/no", "yes.test:1@also.test"))
-        for method in (b"GET", b"SSH-2.0-"):
-            s = dial(sys.argv[1])
-            s.sendall(method + b" /no H")
-            time.sleep(0.5)
-            s.sendall(ask("/no", "also.test")[9:])
-            print(rest(s))
         context = ssl._create_unverified_context()
         try:
             context.wrap_socket(dial(sys.argv[2]))
@@ -107,9 +101,22 @@ def test_the_server_name_and_every_host_must_match_the_rule(sandbox, web, secure
             print("nameless")
     """
     output = python(sb, code, f"yes.test:{web.port}", f"yes.test:{secure.port}")
-    assert output.split() == ["True", "reset", "reset", "nameless"] * 2
+    assert output.split() == ["True", "nameless"] * 2
     assert [(path, headers["Host"]) for path, headers in web.seen if headers] == [("/hello", "yes.test")] * 4
     assert secure.seen == []
+
+
+@pytest.mark.parametrize("dial", ["tunnel", "direct"])
+@pytest.mark.parametrize("start_of_line", ["GET /no H", "SSH-2.0- /no H"])
+def test_a_request_that_comes_too_slowly_to_be_checked_is_cut(sandbox, web, dial, start_of_line):
+    sb = sandbox(web)
+    code = f"s = {dial}('yes.test:{web.port}'); s.sendall(b'{start_of_line}'); s.sendall(sys.stdin.buffer.read())"
+    client = sb.spawn(["python", "-c", f"{DIAL}{code}; print(rest(s))"])
+    support.wait_until(lambda: any(each.bytes_sent for each in sb.connections()))  # The gateway has stopped waiting.
+    client.write("TTP/1.1\r\nHost: also.test\r\n\r\n")
+    client.close_stdin()
+    assert client.wait().stdout == "reset\n"
+    assert [path for path, headers in web.seen if headers] == []
 
 
 def test_a_denied_name_cannot_be_reached_by_its_address(sandbox, secure):

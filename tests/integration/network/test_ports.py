@@ -67,7 +67,7 @@ def test_a_websocket(start):
 def test_a_port_that_is_closed_taken_or_wrong(start):
     sb = start(fumehood.Sandbox(backend="process"))
     tunnel = sb.forward(8000)
-    with socket.create_connection((tunnel.host, tunnel.port)) as connection, pytest.raises(ConnectionResetError):
+    with pytest.raises(ConnectionResetError), socket.create_connection((tunnel.host, tunnel.port)) as connection:
         connection.recv(1)
     serve(sb, COUNTER, "::1")
     assert count(tunnel, 3) == 3

@@ -369,8 +369,9 @@ def test_a_server_places_sandboxes_on_the_cluster_and_recovers_them(home, worker
     ):
         alice = server.tenant()
         kept = alice.create()
-        alice.exec(kept, "echo kept >a; timeout 2 sh -c 'while :; do :; done' >/dev/null 2>&1 &")
+        alice.exec(kept, "echo kept >a; sh -c 'until test -e stop; do :; done' >/dev/null 2>&1 &")
         support.wait_until(lambda: alice.ok("GET", "/usage")["days"][-1]["cpu_seconds"] > 1.5)
+        alice.exec(kept, "touch stop")
         assert alice.exec(f"/sandboxes/{alice.ok('POST', f'{kept}/fork')[0]['id']}", "cat a")["stdout"] == "kept\n"
         next(call := alice.lines("POST", "/run", {"command": "echo; sleep 600", "stream": True, "timeout": None}))
         assert sum(each.machines() for each in workers) == 3

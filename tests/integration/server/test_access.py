@@ -124,11 +124,13 @@ def test_tenants_share_no_template(alice, bob):
 
 def test_keys_expire_cannot_escalate_and_lose_connections_when_revoked(server, alice):
     sandbox = alice.create()
-    brief = alice.ok("POST", "/keys", {"scopes": ["run", "keys"], "expires_in": 3})
-    holder = servers.Api(server, brief["key"])
-    assert holder.ok("POST", "/keys", {"scopes": ["run"]})["expires"] == brief["expires"]
+    lasting = alice.ok("POST", "/keys", {"scopes": ["run", "keys"], "expires_in": 3600})
+    holder = servers.Api(server, lasting["key"])
+    assert holder.ok("POST", "/keys", {"scopes": ["run"]})["expires"] == lasting["expires"]
     holder.refused(403, "POST", "/keys", {"scopes": ["store"]})
     server.admin.refused(400, "POST", f"/tenants/{alice.name}/keys", {"scopes": ["admin"]})
+    brief = alice.ok("POST", "/keys", {"scopes": ["run"], "expires_in": 3})
+    holder = servers.Api(server, brief["key"])
     assert "expired" in holder.refused(401, "POST", f"{sandbox}/exec", {"command": "sleep 600"})["cause"]
     assert time.time() > brief["expires"]
 

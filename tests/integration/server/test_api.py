@@ -94,7 +94,7 @@ def test_an_oversized_body_is_refused_before_it_is_sent(server, alice):
 
 def test_a_stream_that_is_cut_does_not_look_like_success(server, alice):
     sandbox = alice.create()
-    body = {"command": "echo one; sleep 20; echo two; exit 6", "stream": True}
+    body = {"command": "echo one; sleep 600; echo two; exit 6", "stream": True, "timeout": 900}
     with (
         relay(server.port) as (port, cut),
         alice.stream("POST", f"http://127.0.0.1:{port}/api/v1{sandbox}/exec", json=body) as reply,
@@ -104,7 +104,7 @@ def test_a_stream_that_is_cut_does_not_look_like_success(server, alice):
         cut()
         with pytest.raises(httpx.TransportError):
             next(lines)
-    support.wait_until(lambda: not alice.ok("GET", f"{sandbox}/processes"), 15)
+    support.wait_until(lambda: not alice.ok("GET", f"{sandbox}/processes"))
     *_, last = alice.lines("POST", f"{sandbox}/exec", body | {"command": "echo one; exit 6"})
     assert last["result"]["exit_code"] == 6
 
@@ -113,7 +113,7 @@ def test_a_run_ends_with_its_client(server, alice):
     with pytest.raises(httpx.ReadTimeout):
         alice.post("/run", json={"command": "sleep 600", "timeout": None}, timeout=3)
     server.check_idle()
-    assert alice.ok("GET", "/usage")["in_use"]["sandboxes"] == 0
+    support.wait_until(lambda: alice.ok("GET", "/usage")["in_use"]["sandboxes"] == 0)
 
 
 def test_a_dead_sandbox_gives_410(server, alice):

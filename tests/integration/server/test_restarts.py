@@ -258,7 +258,8 @@ def test_running_sandboxes_outlast_lowered_quotas_and_damaged_records(new_server
     assert [tenant.exec(each, "cat a")["stdout"] for each in (bad_row, bad_machine)] == ["kept\n"] * 2
 
 
-def test_a_client_carries_on_after_a_restart(new_server):
+def test_a_client_carries_on_after_a_restart(new_server, monkeypatch):
+    monkeypatch.setattr("fumehood.sandbox.process.RECONNECT_TIMEOUT", 1)  # It must run out while the server is down.
     server = new_server()
     with server.admin.connect() as remote, remote.Sandbox() as sb:
         sb.interpreter(name="main").run("x = 42")

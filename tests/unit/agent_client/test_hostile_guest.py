@@ -72,7 +72,7 @@ class HostileMachine:
                         await asyncio.sleep(0)
 
 
-def run_against(*replies, greets=True, boot_timeout=1, **arguments):
+def run_against(*replies, greets=True, boot_timeout=25, **arguments):
     loaded = config.load({"boot_timeout": boot_timeout, "max_output_bytes": 1 << 20, "max_collect_files": 3})
     plan = Plan.choose(Context(loaded.host, backends=in_process.declarations(None)), loaded.options)
     machine = HostileMachine(replies, greets)
@@ -81,7 +81,7 @@ def run_against(*replies, greets=True, boot_timeout=1, **arguments):
     )
 
     async def main():
-        request = ExecRequest(program.from_command("true"), plan.options, {"timeout": 1, **arguments})
+        request = ExecRequest(program.from_command("true"), plan.options, {"timeout": 25, **arguments})
         async with (
             asyncio.timeout(30),
             tasks.background(machine.serve()),
@@ -139,22 +139,22 @@ VIOLATIONS = {
 @pytest.mark.parametrize("reply", VIOLATIONS.values(), ids=VIOLATIONS)
 def test_a_violation_is_a_protocol_error(reply):
     with pytest.raises(fumehood.ProtocolError, match="the guest broke the protocol"):
-        run_against(reply, timeout=25)  # Garbage that looks like a marker is searched for 32 MiB.
+        run_against(reply)
 
 
 def test_garbage_instead_of_a_hello_is_a_protocol_error():
     with pytest.raises(fumehood.ProtocolError):
-        run_against(VIOLATIONS["garbage"], greets=False, boot_timeout=25)
+        run_against(VIOLATIONS["garbage"], greets=False)
 
 
 def test_a_missing_hello_fails_the_boot():
     with pytest.raises(fumehood.BootFailed, match="no answer in 1 s"):
-        run_against(silence, greets=False)
+        run_against(silence, greets=False, boot_timeout=1)
 
 
 def test_an_agent_that_keeps_disconnecting_is_given_up():
     with pytest.raises(fumehood.SandboxGone, match="keeps hanging up"):
-        run_against(greets=False, boot_timeout=20)
+        run_against(greets=False)
 
 
 @pytest.mark.slow
@@ -170,7 +170,7 @@ def test_an_agent_that_keeps_disconnecting_is_given_up():
     ids=["silence", "output", "unknown frames", "chatter", "half a frame"],
 )
 def test_a_reply_that_never_ends_is_a_timeout(reply):
-    result = run_against(reply, stdin=bytes(1 << 20))
+    result = run_against(reply, stdin=bytes(1 << 20), timeout=1)
     assert result.timed_out
     assert len(result.stdout_bytes) <= 1 << 20
 

@@ -32,7 +32,7 @@ def test_tenants_take_turns_and_a_large_sandbox_is_not_overtaken():
         assert not +admission.in_use and not +greedy.held and not +modest.held
         return "".join(order)
 
-    assert asyncio.run(main()) == "gggmLgmgggg"
+    assert run_on_a_simulated_clock(main()) == "gggmLgmgggg"
 
 
 def test_requests_that_never_fit_do_not_starve_those_that_do():
@@ -49,7 +49,7 @@ def test_requests_that_never_fit_do_not_starve_those_that_do():
         assert not any(each.done() for each in waiting)
         return await asyncio.gather(*waiting, return_exceptions=True)
 
-    assert {type(each) for each in asyncio.run(main())} == {fumehood.ServerBusy}
+    assert {type(each) for each in run_on_a_simulated_clock(main())} == {fumehood.ServerBusy}
 
 
 class SimulatedClockLoop(asyncio.SelectorEventLoop):
@@ -68,6 +68,11 @@ class SimulatedClockLoop(asyncio.SelectorEventLoop):
 
     def time(self):
         return self.now
+
+
+def run_on_a_simulated_clock(coroutine):
+    with contextlib.closing(SimulatedClockLoop()) as loop:
+        return loop.run_until_complete(coroutine)
 
 
 class Model:
@@ -131,8 +136,7 @@ class Model:
 def test_the_queue_agrees_with_a_model_of_several_tenants(timeout):
     outcomes = Counter()
     for seed in range(25):
-        with contextlib.closing(SimulatedClockLoop()) as loop:
-            loop.run_until_complete((model := Model(seed, timeout)).run())
+        run_on_a_simulated_clock((model := Model(seed, timeout)).run())
         outcomes += model.outcomes
     # With time to wait, every request that can fit is served, however large it is.
     assert set(outcomes) == {"granted", "refused", "TimeoutError", *["ServerBusy"] * (timeout == 3)}

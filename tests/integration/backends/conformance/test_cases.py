@@ -21,7 +21,12 @@ def test_gvisor_also_starts_cold():
 @matrix.on("commands", booted=True)
 def test_a_character_split_between_two_reads(backend_options):
     pieces = []
-    source = 'import os,time; [(os.write(1,bytes([b])), time.sleep(.05)) for b in "ж語🙂".encode()]'
+    source = """import fcntl, os, termios, time
+for byte in "ж語🙂".encode():
+    os.write(1, bytes([byte]))
+    time.sleep(0.05)
+    while any(fcntl.ioctl(1, termios.FIONREAD, bytes(4))):  # Until the agent has read it.
+        time.sleep(0.05)"""
     result = fumehood.run(source, on_output=pieces.append, **backend_options)
     assert len(pieces) > 3, "the characters were never split"
     assert "".join(piece.text for piece in pieces) == result.stdout == "ж語🙂"

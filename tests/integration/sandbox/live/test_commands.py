@@ -49,8 +49,9 @@ def test_run_imports_from_the_working_directory_and_leaves_it_unchanged(sb):
 @pytest.mark.slow
 @except_firecracker
 def test_exec_returns_while_a_background_child_holds_its_output_open(sb):
-    result = sb.exec("(sleep 4; echo late; touch /tmp/survived; sleep 90) & echo up")
+    result = sb.exec("(until test -e go; do sleep 0.1; done; echo late; touch /tmp/survived; sleep 90) & echo up")
     assert (result.stdout, result.exit_code, sb.files.exists("/tmp/survived")) == ("up\n", 0, False)
+    sb.files.write("go", "")
     support.wait_until(lambda: sb.files.exists("/tmp/survived"))
 
 
@@ -228,12 +229,15 @@ def test_the_idle_timer_is_reset_by_commands_but_not_by_polling():
 def test_a_lifetime_ends_or_pauses_a_working_sandbox():
     with fumehood.Sandbox(lifetime=1) as sb, pytest.raises(fumehood.SandboxGone, match="passed its lifetime"):
         sb.exec("sleep 99")
-    with fumehood.Sandbox(lifetime=2, on_expiry="pause") as sb:
+    with fumehood.Sandbox(lifetime=600, on_expiry="pause") as sb:
         sb.files.write("a", "kept")
+        sb.extend(0.5)
         support.wait_until(lambda: sb.status == "paused")
         sb.resume()
-        assert sb.files.read_text("a") == "kept"
         support.wait_until(lambda: sb.status == "paused")
+        sb.extend(600)
+        sb.resume()
+        assert sb.files.read_text("a") == "kept"
 
 
 def test_cancelling_a_start_or_a_command_leaves_nothing():

@@ -1,3 +1,4 @@
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -29,6 +30,8 @@ CODE = {
     "java": ("int x = 2;", "System.out.println(x); x * 21", "1 / 0", "while (true) {}", "Thread.sleep(99000); x = 9"),
     "shell": ("declare x=2", "echo $x", "(exit 3)", "while :; do :; done", "sleep 99; x=9"),
 }
+BEGIN = {"python": "print(1)", "javascript": "console.log(1);", "typescript": "console.log(1);", "shell": "echo 1"}
+BEGIN |= {"r": "print(1)", "java": "System.out.println(1);"}
 ERRORS = {"python": "ZeroDivisionError", "javascript": "TypeError", "shell": "ExitStatus"}
 ERRORS |= {"typescript": "TypeError", "r": "simpleError", "java": "ArithmeticException"}
 IMAGES = {"javascript": "@node", "typescript": "@node", "r": "@e2b-interpreter", "java": "@java"}
@@ -53,8 +56,11 @@ def test_state_outlasts_errors_timeouts_and_interrupts(backend_options, built, l
         assert context.run("(").error is not None
         assert context.run(spin, timeout=1).timed_out
         with ThreadPoolExecutor(1) as threads:
-            sleeping = threads.submit(context.run, sleep)
-            time.sleep(3)
+            has_begun = threading.Event()
+            code = f"{BEGIN[language]}\n{sleep}"
+            sleeping = threads.submit(context.run, code, on_output=lambda _: has_begun.set())
+            assert has_begun.wait(60)  # An interrupt that comes before the cell does nothing.
+            time.sleep(2)
             context.interrupt()
             assert (sleeping.result(30).ok, sleeping.result().timed_out) == (False, False)
         cell = context.run(show)
@@ -69,10 +75,15 @@ def py():
         yield sb.interpreter()
 
 
-def test_output_streams_and_includes_childrens(py):
-    pieces = []
-    source = "import os, time; print('é', end=''); time.sleep(.3); os.system('echo child; echo err >&2'); input()"
-    cell = py.run(source, on_output=pieces.append)
+def test_output_streams_and_includes_childrens():
+    def on_output(piece):
+        pieces.append(piece)
+        sb.files.write("seen", "")
+
+    pieces, child = [], "until test -e seen; do sleep 0.05; done; echo child; echo err >&2"
+    source = f"import os; print('é', end=''); os.system({child!r}); input()"
+    with fumehood.Sandbox(backend="process") as sb:
+        cell = sb.interpreter().run(source, on_output=on_output)
     assert (cell.stdout, cell.stderr, cell.error.name, pieces[0].text) == ("échild\n", "err\n", "EOFError", "é")
     assert cell.error.traceback.splitlines()[1] == '  File "<cell 2>", line 1, in <module>'
 
@@ -105,8 +116,8 @@ def test_a_context_that_dies_or_ignores_interrupts_says_that_its_state_is_lost(p
     monkeypatch.setattr("fumehood.sandbox.interpreter.interpreter._GRACE", 2)
     assert py.run("x = 1; exit(3)").error.name == "SystemExit"
     assert py.run("import os; os._exit(3)").error.name == "ContextLost"
-    assert py.run("import signal; x = 1").ok  # The new context's start must not count towards the timeout.
-    cell = py.run("signal.signal(2, signal.SIG_IGN)\nwhile True: pass", timeout=0.5)
+    assert py.run("import signal; x = 1; signal.signal(2, signal.SIG_IGN)").ok
+    cell = py.run("while True: pass", timeout=0.5)
     assert (cell.timed_out, cell.error.name, py.run("x").error.name) == (True, "ContextLost", "NameError")
 
 
