@@ -40,9 +40,12 @@ def on(*features, **choices):
     return pytest.mark.parametrize("backend_options", cases(*features, **choices))
 
 
-def each_as_default(test):
-    """Run a test once for each backend that runs commands, with that backend as the default."""
-    return on("commands", firecracker=False)(pytest.mark.usefixtures("default_backend")(test))
+def as_default(*features):
+    """Run a test once for each backend that runs commands and has `features`, with that backend as the default."""
+    return lambda test: on("commands", *features, firecracker=False)(pytest.mark.usefixtures("default_backend")(test))
+
+
+each_as_default = as_default()
 
 
 def declares(backend_options, feature):

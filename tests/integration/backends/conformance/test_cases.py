@@ -34,7 +34,7 @@ for byte in "ж語🙂".encode():
 
 
 @pytest.mark.thorough_on("firecracker")
-@matrix.on("commands", booted=True)
+@matrix.on("commands", "live", booted=True)
 def test_output_that_is_not_utf8(backend_options):
     async def scenario(_, execute):
         return await execute(r"printf 'a\377\000b'; printf '\376' >&2; exit 3"), await execute("echo next")
@@ -46,7 +46,7 @@ def test_output_that_is_not_utf8(backend_options):
 
 
 @pytest.mark.slow
-@matrix.on("commands", booted=True, firecracker=False)
+@matrix.on("commands", "live", booted=True, firecracker=False)
 @pytest.mark.thorough_on("qemu", "gvisor-connect", "gvisor")
 def test_the_end_of_the_output_survives_the_exit(backend_options):
     expected = "".join(f"{number}\n" for number in range(1, 30001)) + "FIN"
@@ -66,7 +66,7 @@ def test_the_start_of_the_output_is_kept(backend_options):
 
 
 @pytest.mark.thorough_on("firecracker", "qemu")
-@matrix.on("commands", booted=True)
+@matrix.on("commands", "live", booted=True)
 def test_hitting_the_output_cap_is_flagged(backend_options):
     async def scenario(_, execute):
         return [await execute(f"head -c {size} /dev/zero") for size in (1999, 2000, 2001, 5_000_000)]
@@ -82,7 +82,7 @@ def test_hitting_the_output_cap_is_flagged(backend_options):
 
 @pytest.mark.thorough_on("qemu")
 @pytest.mark.slow
-@matrix.on("commands", booted=True, firecracker=False)
+@matrix.on("commands", "live", booted=True, firecracker=False)
 def test_input_larger_than_a_pipe_buffer(backend_options):
     data = random.Random(8).randbytes(60 << 20)
 
@@ -103,7 +103,7 @@ def test_stdin_is_closed_when_none_was_given(backend_options):
 
 
 @pytest.mark.thorough_on("gvisor-connect")
-@matrix.on("commands", booted=True, firecracker=False)
+@matrix.on("commands", "live", booted=True, firecracker=False)
 def test_a_timeout_kills_every_process_of_the_command(backend_options):
     async def scenario(_, execute):
         beating = "trap '' TERM; setsid sh -c 'while :; do echo . >>/tmp/beat; sleep 0.2; done' & wait"
@@ -160,7 +160,7 @@ def test_no_hidden_default_overrides_the_timeout(shared_tenant, booted):
 
 
 @pytest.mark.thorough_on("firecracker")
-@matrix.on("commands", booted=True)
+@matrix.on("commands", "live", booted=True)
 def test_death_by_signal_differs_from_an_exit(backend_options):
     async def scenario(_, execute):
         return [await execute(f"exit {code}") for code in (134, 124)]
@@ -177,7 +177,7 @@ def test_death_by_signal_differs_from_an_exit(backend_options):
 
 
 @pytest.mark.thorough_on("firecracker")
-@matrix.on("commands", booted=True, exhausting=True)
+@matrix.on("commands", "live", booted=True, exhausting=True)
 def test_out_of_memory_is_named(backend_options):
     hog = 'k=[b"m"*(8<<20) for _ in range(128)]'
 
@@ -205,7 +205,7 @@ def test_dev_fd_and_dev_stdin(backend_options):
 
 @pytest.mark.thorough_on("qemu", "gvisor-connect")
 @pytest.mark.parametrize("user", ["root", "1000"])
-@matrix.on("commands", booted=True, firecracker=False)
+@matrix.on("commands", "user", booted=True, firecracker=False)
 def test_dev_shm(backend_options, user):
     result = fumehood.run(
         "import multiprocessing as m; print(m.Pool(2).map(abs,[-4,-5]))", user=user, **backend_options
@@ -225,7 +225,7 @@ def test_loopback_is_up_and_localhost_is_known(backend_options):
 
 @pytest.mark.thorough_on("gvisor-connect")
 @pytest.mark.parametrize(("user", "expected"), [(None, "0:0 /root\n"), ("4242:4243", "4242:4243 /home/4242\n")])
-@matrix.on("commands", booted=True, firecracker=False)
+@matrix.on("commands", "user", booted=True, firecracker=False)
 def test_home_is_set_and_a_numeric_user_is_accepted(backend_options, user, expected):
     assert fumehood.exec('echo "$(id -u):$(id -g) ${HOME:?}"', user=user, **backend_options).stdout == expected
 
@@ -242,7 +242,7 @@ def test_clones_produce_different_random_numbers(backend_options):
 
 @pytest.mark.thorough_on("gvisor-connect")
 @pytest.mark.slow
-@matrix.on("commands", booted=True)
+@matrix.on("commands", "live", booted=True)
 def test_the_clock_is_right_long_after_the_snapshot(backend_options, home):
     fumehood.exec(["true"], backend=backend_options["backend"])
     ages = [

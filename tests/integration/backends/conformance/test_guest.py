@@ -36,7 +36,7 @@ CONTAINER_CHECKS = [
 ]
 
 
-@matrix.on("commands", firecracker=False)
+@matrix.on("commands", "live", firecracker=False)
 @pytest.mark.thorough_on("gvisor-connect")
 def test_the_guest_behaves_like_an_ordinary_container(backend_options):
     async def scenario(_, execute):
@@ -52,7 +52,7 @@ def test_a_vm_shows_its_limits():
     assert fumehood.exec(script, backend="qemu").stdout.split() == ["1048576", "512", "lo", "Type", "overlay"]
 
 
-@matrix.each_as_default
+@matrix.as_default("user")
 def test_another_user_can_reopen_the_streams_and_write_the_workspace():
     script = "cat /dev/stdin >copy; cat copy >/dev/stdout; id -un >/dev/stderr"
     result = fumehood.exec(script, stdin="in", user="nobody")
@@ -60,7 +60,7 @@ def test_another_user_can_reopen_the_streams_and_write_the_workspace():
 
 
 @pytest.mark.slow
-@matrix.each_as_default
+@matrix.as_default("files")
 @pytest.mark.thorough_on("qemu", "gvisor-connect")
 def test_a_current_binary_wheel_runs():
     wheel = wheels.download("numpy==2.4.0")

@@ -75,7 +75,7 @@ def test_a_native_binary_from_the_host(home):
         ("-odd.py", "print(__name__)", "__main__\n"),
     ],
 )
-@matrix.each_as_default
+@matrix.as_default("image")
 @pytest.mark.thorough_on("qemu", "gvisor", "gvisor-connect")
 def test_a_scripts_language_comes_from_its_extension_or_shebang(tmp_path, name, content, expected):
     (tmp_path / name).write_text(content)
@@ -84,7 +84,7 @@ def test_a_scripts_language_comes_from_its_extension_or_shebang(tmp_path, name, 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 @pytest.mark.parametrize(("name", "source"), [("a.py", "x = 'é'\r\nprint(x)\r\n"), ("a", "#!/bin/sh\r\necho é\r\n")])
-@matrix.each_as_default
+@matrix.as_default("image")
 @pytest.mark.thorough_on("qemu", "gvisor", "gvisor-connect")
 def test_a_script_saved_on_windows(tmp_path, name, source, encoding):
     (tmp_path / name).write_bytes(source.encode(encoding))
@@ -151,14 +151,14 @@ def job(show=True, **options):
 
 
 @pytest.mark.thorough_on("qemu", "gvisor")
-@matrix.each_as_default
+@matrix.as_default("files")
 def test_an_input_file_that_reports_no_size_is_copied_whole():
     result = fumehood.exec(["cat", "version"], files={"version": Path("/proc/version")})
     assert result.stdout == Path("/proc/version").read_text()
 
 
 @pytest.mark.thorough_on("qemu", "gvisor-connect")
-@matrix.each_as_default
+@matrix.as_default("collect")
 def test_collecting_follows_no_link_to_a_directory_unless_it_is_named():
     script = "mkdir d; echo x >d/a.txt; ln -s d e; ln -s d named; ln -s . a; ln -s . b"
     assert set(fumehood.exec(script, collect=["**/*.txt", "*", "named/*"]).files) == {"d/a.txt", "named/a.txt"}
@@ -171,7 +171,7 @@ def test_stdin_that_fails_is_an_error_not_an_early_end(tmp_path):
         fumehood.exec(["cat"], stdin=unreadable)
 
 
-@matrix.on("commands")
+@matrix.on("commands", "files", "collect")
 def test_files_go_in_and_out(backend_options, tmp_path):
     (tmp_path / "empty").mkdir()
     (tmp_path / "run").write_text("#!/bin/sh\ncat in/*.bin >out/sub/all; cp /opt/text out/text.png; : >out/skip")
@@ -189,28 +189,28 @@ def test_files_go_in_and_out(backend_options, tmp_path):
 
 
 @pytest.mark.thorough_on("gvisor-connect")
-@matrix.each_as_default
+@matrix.as_default("files", "user")
 def test_input_files_belong_to_the_user():
     result = fumehood.exec("echo y >>job/x && touch job/z && stat -c %u job job/x", files={"job/x": b""}, user=1000)
     assert result.stdout == "1000\n1000\n"
 
 
 @pytest.mark.thorough_on("qemu")
-@matrix.each_as_default
+@matrix.as_default("collect")
 def test_collecting_takes_any_name_but_not_the_script():
     source = "for name in (b'\\xff\\n', b'-a b'): open(name, 'w').write('x')"
     assert fumehood.run(source, collect="**").files == {os.fsdecode(b"\xff\n"): b"x", "-a b": b"x"}
 
 
 @pytest.mark.thorough_on("qemu", "gvisor")
-@matrix.each_as_default
+@matrix.as_default("collect")
 def test_files_are_collected_after_a_timeout(backend_options):
     result = fumehood.exec("echo so-far >log; sleep 99", timeout=matrix.time_to_start(backend_options), collect=["log"])
     assert (result.timed_out, result.files) == (True, {"log": b"so-far\n"})
 
 
 @pytest.mark.thorough_on("qemu", "gvisor")
-@matrix.each_as_default
+@matrix.as_default("collect")
 def test_exceeding_the_collect_limit_keeps_the_rest_of_the_result():
     with pytest.raises(fumehood.LimitExceeded, match="raise max_collect_bytes") as raised:
         fumehood.exec("echo done | tee a; truncate -s 1T b", collect=["*"])
@@ -227,7 +227,7 @@ def test_exceeding_the_collect_limit_keeps_the_rest_of_the_result():
         ({"env": {"PATH": "/nowhere"}}, "tried python3, python"),
     ],
 )
-@matrix.each_as_default
+@matrix.as_default("live")
 @pytest.mark.thorough_on("qemu", "gvisor")
 def test_options_that_do_not_fit_the_image_are_rejected(options, cause):
     with pytest.raises(fumehood.InvalidInput, match=cause):
@@ -287,7 +287,7 @@ def test_from_threads_a_running_loop_and_a_forked_process():
         assert processes.apply(square, [5]) == 25
 
 
-@matrix.on("commands")
+@matrix.on("commands", "live")
 @pytest.mark.local
 def test_a_reconnect_loses_and_repeats_no_output(backend_options, monkeypatch):
     data = random.Random(1).randbytes(8 << 20)

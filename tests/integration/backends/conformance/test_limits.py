@@ -106,7 +106,7 @@ def test_a_slow_output_callback_does_not_cause_a_timeout():
         "cat /dev/zero >/dev/shm/a; cat /dev/zero >/dev/b; tail /dev/zero",
     ],
 )
-@matrix.on("commands", firecracker=False, exhausting=True)
+@matrix.on("commands", "live", firecracker=False, exhausting=True)
 def test_the_agent_survives_a_destructive_command(backend_options, monkeypatch, attack):
     if support.in_the_rig():
         monkeypatch.setattr(calls, "KILL_GRACE", 13 * calls.KILL_GRACE)  # All is that much slower there.
