@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import subprocess
 
 import pytest
 
@@ -40,6 +41,9 @@ def test_the_docs_plugin_runs_when_it_is_named(tmp_path):
         "[languages.x]\nextension = 'x'\ncompile = 'cp {source} {build}/out'\ncommand = 'sh {build}/out'"
     )
     assert run("--backend", "nested", "--config", str(config), "-l", "x", "-c", "cat")["stdout"] == "in"
+    (script := tmp_path / "tool").write_text("#!/bin/sh\necho ran")
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as endless:
+        assert cli("run", "--backend", "nested", script, env=env, stdin=endless.stdout).stdout == b"ran\n"
     assert run("-c", "")["backend"] != "nested"
     assert run("--backend", "gvisor", "--user", "1", "-c", "")["ok"]
     assert b"theirs.Nested" in cli("doctor", env=env).stdout
