@@ -98,6 +98,14 @@ def test_sftp_and_rsync(ssh, box, tmp_path):
     assert contents(tmp_path / "again") == contents(here)
 
 
+def test_scp_succeeds_only_if_it_has_copied(ssh, box, tmp_path):
+    here, scp = make(tmp_path / "here", a="1"), ("scp", "-s", "-r", *ssh[1:-1])
+    assert run(*scp, here, f"{ssh[-1]}:copied").returncode == 0
+    assert run(*scp, f"{ssh[-1]}:copied", tmp_path / "back").returncode == 0
+    assert contents(tmp_path / "back") == {"a": "1"}
+    assert run(*scp, here / "a", f"{ssh[-1]}:missing/a").returncode == 1
+
+
 def test_an_upload_that_is_cut_leaves_the_old_file(ssh, box, tmp_path):
     box.files.write("kept", "old")
     (tmp_path / "large").write_bytes(bytes(8 << 20))

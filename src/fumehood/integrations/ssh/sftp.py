@@ -199,6 +199,10 @@ class SftpServer(asyncssh.SFTPServer):
     async def link(self, oldpath: bytes, newpath: bytes) -> None:
         await self._run("ln", self._path(oldpath), self._path(newpath))
 
+    def exit(self) -> None:
+        """asyncssh sends no exit status, and without one scp fails after it has copied everything."""
+        self.channel.exit(0)
+
     def _refuse(self, *_: Any) -> Any:
         raise asyncssh.SFTPOpUnsupported("a sandbox does not support this")
 
