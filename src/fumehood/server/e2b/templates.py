@@ -180,7 +180,7 @@ class TemplateService:
     def builds(self, caller: Caller, template: Fields) -> dict[str, Fields]:
         """Return the records of a template's builds, oldest first, each with its whole shape."""
         found = {each: self.build_status(caller, template, each)[0] for each in template["builds"]}
-        usual = {"disk_mib": self._planner.defaults.disk_mib}
+        usual = {"cpus": self._planner.defaults.cpus, "disk_mib": self._planner.defaults.disk_mib}
         by_age = sorted(found.items(), key=lambda each: each[1]["created"])
         return {build_id: record | {"shape": usual | record["shape"]} for build_id, record in by_age}
 

@@ -21,7 +21,7 @@ _LOG_PAGE = 200
 class Create(Body):
     name: str
     tags: list[str] = Field([], max_length=MAX_TAGS)
-    cpu_count: int = 1
+    cpu_count: int | None = None
     memory_mib: int = Field(DEFAULT_MEMORY_MIB, alias="memoryMB")
     min_free_disk_mb: int = 0
 
@@ -38,7 +38,8 @@ class Untag(Body):
 
 @route("POST", "/v3/templates", "store")
 async def create(caller: Auth, templates: Templates, body: Create) -> Response:
-    shape = {"cpus": body.cpu_count, "memory_mib": body.memory_mib}
+    # A count that nobody asked for would rule out gVisor on a server that has no cgroups.
+    shape = {"memory_mib": body.memory_mib} | ({} if body.cpu_count is None else {"cpus": body.cpu_count})
     template, build_id, tags = await templates.add_build(caller, body.name, body.tags, shape, body.min_free_disk_mb)
     fields = {"templateID": template["id"], "buildID": build_id, "public": False}
     return json_response(fields | {"names": [template["name"]], "aliases": [template["name"]], "tags": tags}, 202)
