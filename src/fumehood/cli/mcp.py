@@ -20,7 +20,7 @@ def _require_sdk() -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:
-        raise BackendUnavailable(f"MCP needs {error.name}", "Run `pip install 'fumehood[mcp]'`.") from None
+        raise BackendUnavailable(f"MCP needs {error.name}", "Install fumehood with its `mcp` extra.") from None
 
 
 def mcp(arguments: argparse.Namespace) -> int:

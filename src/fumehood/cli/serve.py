@@ -25,7 +25,9 @@ def serve(arguments: argparse.Namespace) -> int:
     try:
         from fumehood.server import listening
     except ModuleNotFoundError as error:
-        raise BackendUnavailable(f"the server needs {error.name}", "Run `pip install 'fumehood[server]'`.") from None
+        raise BackendUnavailable(
+            f"the server needs {error.name}", "Install fumehood with its `server` extra."
+        ) from None
     handler = logging.StreamHandler()
     handler.setFormatter(listening.JsonLines())
     logging.basicConfig(handlers=[handler], level=logging.WARNING)

@@ -17,7 +17,9 @@ async def open_placer(
         try:
             from fumehood.ray_cluster.placer import RayPlacer
         except ModuleNotFoundError as error:
-            raise BackendUnavailable(f"a cluster needs {error.name}", "Run `pip install 'fumehood[ray]'`.") from None
+            raise BackendUnavailable(
+                f"a cluster needs {error.name}", "Install fumehood with its `ray` extra."
+            ) from None
         return RayPlacer(host, address, queue_timeout, name)
 
     platforms.check()
