@@ -1,6 +1,6 @@
 """An agent of the OpenAI Agents SDK whose tools run on a fumehood server. Its model is scripted, so it needs no key.
 
-fumehood serve &
+fumehood serve    # Once it is listening, run the rest in another terminal.
 eval "$(fumehood serve --print-env)"
 python examples/openai_agents.py
 """
