@@ -197,7 +197,7 @@ for user in ("0", "7"):
 def test_process_limits_a_user_who_is_not_root_with_rlimits_or_a_delegated_cgroup(home, unprivileged):
     unprivileged.install(home)
     command, counted = [unprivileged.python, "-c", TRY_THE_LIMITS], "5 EAGAIN\n" * 2
-    assert unprivileged.run(command) == f"('cpus', 'hard_memory_limit') False True\n{counted}"
+    assert unprivileged.run(command) == f"('cpus', 'file_owners', 'hard_memory_limit') False True\n{counted}"
 
     # As systemd delegates one. The rig is thrown away, and these with it.
     delegated = Path("/sys/fs/cgroup/delegated")
@@ -206,7 +206,7 @@ def test_process_limits_a_user_who_is_not_root_with_rlimits_or_a_delegated_cgrou
     subprocess.run(["chown", "-R", str(unprivileged.uid), delegated], check=True)
     with unprivileged.popen(["sh", "-c", 'read _; exec "$@"', "sh", *command], stdin=subprocess.PIPE) as caller:
         (delegated / "caller/cgroup.procs").write_text(str(caller.pid))
-        assert caller.communicate("\n") == (f"() True False\n{counted}", "")
+        assert caller.communicate("\n") == (f"('file_owners',) True False\n{counted}", "")
     assert list(delegated.glob("fumehood-*")) == []
 
 
