@@ -18,6 +18,7 @@ _TIMEOUT = 120
 _MAX_FDS = 4
 _ERRORS = {kind.__name__: kind for kind in (InvalidInput, NotFound)}
 _START_HINT = "Start it with `sudo fumehood netd`, or use the gateway, which needs no root."
+_JAILER_HINT = "Start it with `sudo fumehood netd --jailer`."
 
 
 # Each observer is called with the operation and the success of every call.
@@ -72,15 +73,15 @@ def check(path: Path) -> None:
 @functools.cache  # A failure is not cached.
 def jailer_version(path: Path) -> str:
     """Return the version of the Firecracker that netd starts. This blocks."""
-    with _connect(path, "netd_jailer") as connection, suppress(OSError, ValueError, KeyError):
+    with _connect(path, "netd_jailer", _JAILER_HINT) as connection, suppress(OSError, ValueError, KeyError):
         connection.settimeout(_TIMEOUT)
         connection.sendall(b'{"op": "ping"}\n')
         with connection.makefile("rb") as lines:
             return str(json.loads(lines.readline())["jailer"])
-    raise BackendUnavailable(f"the netd at {path} starts no jailer", "Start it with `sudo fumehood netd --jailer`.")
+    raise BackendUnavailable(f"the netd at {path} starts no jailer", _JAILER_HINT)
 
 
-def _connect(path: Path, purpose: str = "routed mode") -> socket.socket:
+def _connect(path: Path, purpose: str = "routed mode", start_hint: str = _START_HINT) -> socket.socket:
     connection = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
     try:
         connection.connect(str(path))
@@ -88,7 +89,7 @@ def _connect(path: Path, purpose: str = "routed mode") -> socket.socket:
             raise OSError("the process that listens there is not running as root")
     except OSError as error:
         connection.close()
-        hint = "Add this user to the group that owns it." if isinstance(error, PermissionError) else _START_HINT
+        hint = "Add this user to the group that owns it." if isinstance(error, PermissionError) else start_hint
         cause = f"{purpose} needs netd, which does not answer at {path}: {error.strerror or error}"
         raise BackendUnavailable(cause, hint) from None
     return connection
