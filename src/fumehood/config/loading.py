@@ -65,7 +65,14 @@ def _read_file(named: str | None) -> dict[str, Any]:
     for name, value in table.items():
         if name not in SETTINGS:
             raise InvalidInput(f"{path} has no setting {name!r}", text.suggest(name, SETTINGS))
-        if SETTINGS[name] is checks.config_path and isinstance(value, str) and value.strip():
-            value = str(path.parent / os.path.expanduser(value))  # A relative path starts at the file.
+        if SETTINGS[name] is checks.config_path:
+            value = _beside(path, value)
+        elif SETTINGS[name] is checks.config_paths and isinstance(value, str | list):
+            value = [_beside(path, each) for each in (value.split(",") if isinstance(value, str) else value)]
         values[name] = checks.checked(name, SETTINGS[name], value, f" in {path}")
     return values
+
+
+def _beside(file: Path, value: object) -> object:
+    """Make a relative path start at the file's directory. Any other value is left for its check to refuse."""
+    return str(file.parent / os.path.expanduser(value)) if isinstance(value, str) and value.strip() else value

@@ -17,13 +17,6 @@ def _domain(value: object) -> str:
     raise ValueError("a name such as sandboxes.example.net")
 
 
-def _directories(value: object) -> tuple[Path, ...]:
-    listed = value.split(",") if isinstance(value, str) else value
-    if not isinstance(listed, list):
-        raise ValueError('a list of directories, such as ["/srv/projects"]')
-    return tuple(map(checks.config_path, listed))
-
-
 @dataclass(frozen=True, kw_only=True)
 class ServerConfig:
     listen_host: str = option(
@@ -70,7 +63,10 @@ class ServerConfig:
         "default", checks.string, "The tenant for every request on `docker_socket`.", Flag("serve", "NAME")
     )
     docker_bind_roots: tuple[Path, ...] = option(
-        (), _directories, "The host's directories in which containers may have bind mounts.", Flag("serve", "DIR[,DIR]")
+        (),
+        checks.config_paths,
+        "The host's directories in which containers may have bind mounts.",
+        Flag("serve", "DIR[,DIR]"),
     )
     docker_publish_address: str = option(
         "127.0.0.1", checks.listening_address, "The address on which containers' ports are published."

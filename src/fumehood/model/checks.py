@@ -195,6 +195,13 @@ def config_path(value: object) -> Path:
     return Path(os.path.abspath(os.path.expanduser(string(value))))
 
 
+def config_paths(value: object) -> tuple[Path, ...]:
+    listed = value.split(",") if isinstance(value, str) else value
+    if not isinstance(listed, list):
+        raise ValueError('a list of directories, such as ["/srv/projects"]')
+    return tuple(map(config_path, listed))
+
+
 def string_list(value: object) -> tuple[str, ...]:
     """Accept a list, or text with commas or spaces between its items."""
     listed = value.replace(",", " ").split() if isinstance(value, str) else value

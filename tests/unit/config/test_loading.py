@@ -41,3 +41,11 @@ def test_a_bad_variable_is_named(monkeypatch):
     monkeypatch.setenv("FUMEHOOD_UNSAFE_NO_JAIL", "maybe")
     with pytest.raises(InvalidInput, match="FUMEHOOD_UNSAFE_NO_JAIL cannot be 'maybe'"):
         config.load({})
+
+
+@pytest.mark.parametrize("roots", ['["projects", "/srv"]', '"projects,/srv"'])
+def test_relative_paths_start_at_the_config_file(tmp_path, roots):
+    (tmp_path / "config.toml").write_text(f'docker_socket = "docker.sock"\ndocker_bind_roots = {roots}')
+    server = config.load({}, tmp_path / "config.toml").server
+    assert server.docker_socket == tmp_path / "docker.sock"
+    assert list(map(str, server.docker_bind_roots)) == [str(tmp_path / "projects"), "/srv"]
