@@ -95,7 +95,10 @@ async def add_signature(caller: Auth, service: Capabilities, capability: Referen
 async def verify_capability(
     ctx: Context, caller: Auth, service: Capabilities, capability: Reference, body: schemas.VerifyIn | None = None
 ) -> Response:
-    """Check all of a capability's content, and that one of `keys` signed it. The default is the operator's keys."""
+    """Check all of a capability's content, and that one of `keys` signed it.
+
+    The default is the operator's keys. With no keys at all, any signer is accepted.
+    """
     ctx.cancel_on_disconnect()
     return json_response(await service.verify(caller, capability, body.keys if body else ()))
 

@@ -61,7 +61,7 @@ function CapabilityPage({ id }) {
   const base = path`/capabilities/${id}`, source = useWatch(base), found = source.data;
   if (!found) return html`<${Heading} title="Capability" /><${Missing} ...${source} />`;
   const share = (method, tenant) => call(method, path`/capabilities/${found.id}/shares/${tenant}`);
-  const verify = () => call("POST", `${base}/verify`).then(() => announce("Its content is intact, and a trusted key has signed it."));
+  const verify = () => call("POST", `${base}/verify`).then(() => announce("Its content is intact, and its signatures are valid."));
   const facts = [
     ["Description", found.description],
     ["Runtime", found.runtime],
