@@ -12,7 +12,7 @@ import sys
 
 from fumehood.model.version import __version__ as __version__
 
-# Pickles from version 0.1.0 look for the public names in these modules, which have since moved.
+# Pickles from the first release look for the public names in these modules, which have since moved.
 for _name in ("blocking", "capability_policy", "errors", "languages", "policy", "recipes", "result", "values"):
     sys.modules[f"fumehood.{_name}"] = sys.modules[__name__]
 

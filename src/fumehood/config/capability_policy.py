@@ -1,4 +1,4 @@
-"""`CapabilityPolicy`: the most that any manifest may ask for. `capabilities/rights.py` applies it."""
+"""`CapabilityPolicy`: the most that any manifest may ask for. `capabilities/permissions.py` applies it."""
 
 import dataclasses
 import json

@@ -34,7 +34,8 @@ _SAVED = ("capabilities", "containers", "evidence", "images", "paused", "recipes
 _CHARGED = (*_BUILD_CACHES, *_SAVED)
 _PER_TENANT = (*_CHARGED, "authorities", "container-logs", "downloads", "labs", "modules", "templates", "usage")
 _CACHES = ("blobs", "digests", "firecracker", "kernels", "mounts", "programs", "runsc", "runtimes", "trees")
-_DIRECTORIES = {*_PER_TENANT, *_CACHES, _TENANTS, "audit", "keys", "locks", "logs", "run", "server", "staging"}
+_OTHERS = ("accepted", "audit", "keys", "locks", "logs", "run", "server", "ssh", "staging", "workspaces")
+_DIRECTORIES = {*_PER_TENANT, *_CACHES, _TENANTS, *_OTHERS}
 _MAX_PER_KIND = 1000
 # Only names that contain this are ever cleaned up, in case the home is a directory with other uses.
 _STAGED = ".fumehood-"
