@@ -23,6 +23,9 @@ _CRAMPED = """() => [...document.querySelectorAll("button, a, input, select, h1,
   const scrolls = innerWidth > 700 && each.closest(".table");
   return width && (((left < 0 || right > innerWidth) && !scrolls) || (width < 60 && height > 45));
 }).map((each) => each.outerHTML)"""
+_ARRIVAL = """(link) => ({
+  promise: link.href === location.href || new Promise((done) => addEventListener("hashchange", () => done())),
+})"""
 
 
 class Console:
@@ -44,6 +47,12 @@ class Console:
 
     def link(self, name):
         return self.page.get_by_role("link", name=name, exact=True)
+
+    def follow(self, name):
+        """Click a link, and wait for its view. Until `hashchange`, a step would act on the view before it."""
+        arrival = self.link(name).evaluate_handle(_ARRIVAL)
+        self.link(name).click()
+        arrival.evaluate("({ promise }) => promise")
 
     def row(self, text):
         return self.page.locator("tbody tr").filter(has_text=text)

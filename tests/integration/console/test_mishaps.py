@@ -24,10 +24,10 @@ def test_nothing_is_lost_or_shown_to_the_wrong_key(own_server, console):
     assert expected.items() <= first.ok("GET", "/pools")[0]["options"].items()
     first.ok("DELETE", "/pools/@python")
 
-    console.link("Sandboxes").click()
+    console.follow("Sandboxes")
     page.get_by_label("Search").fill("box")
     console.button("New sandbox").click()
-    assert page.url.endswith("search=box")
+    assert page.evaluate("location.hash") == "#/sandboxes?search=box"
     page.get_by_text("More options").click()
     console.fill({"Lifetime in minutes": -1})
     page.get_by_text("More options").click()
@@ -52,7 +52,7 @@ def test_nothing_is_lost_or_shown_to_the_wrong_key(own_server, console):
 
     held = []
     page.route("**/api/v1/keys", lambda route: held.append(route))
-    console.link("Keys").click()
+    console.follow("Keys")
     console.button("New key").click()
     console.button("Create").click()
     support.wait_until(lambda: page.evaluate("1") and held)

@@ -41,7 +41,7 @@ def test_a_restart_loses_neither_the_page_nor_what_it_shows(own_server, console)
     expect(console.main).to_contain_text("Closed")
     expect(total).to_have_text(re.compile(r"^[1-9]"))
     expect(page.get_by_role("group", name="Memory on the host")).to_be_hidden()
-    console.link("Egress").click()
+    console.follow("Egress")
     expect(console.row("refused.test")).to_contain_text("refused")
 
 
@@ -54,7 +54,7 @@ def test_an_open_page_uses_none_of_the_request_rate(server, alice, console):
     before = requests()
     for _ in range(2):
         expect(line).not_to_have_attribute("points", line.get_attribute("points"))
-    console.link("Sandboxes").click()
+    console.follow("Sandboxes")
     expect(console.row("watched")).to_be_visible()
     assert requests() == before
 

@@ -15,7 +15,7 @@ def test_an_image_is_imported_built_with_a_live_log_and_run(server, console):
     console.button("Import").click()
     page.get_by_label("Archive").set_input_files({"name": "a.tar", "mimeType": "a/b", "buffer": oci.busybox()})
     console.submit("Import", {"Name": "base"})
-    console.link("Build").click()
+    console.follow("Build")
     console.fill({"Name": "team/app", "Dockerfile": "FROM base\nRUN echo $((6 * 7000)); sleep 999"}, console.main)
     console.button("Build").click()
     expect(page.get_by_role("log")).to_contain_text("42000")
@@ -26,7 +26,7 @@ def test_an_image_is_imported_built_with_a_live_log_and_run(server, console):
     console.button("Build").click()
     expect(page.get_by_role("status")).to_have_text("The image team/app:latest is built.")
 
-    console.link("Run code").click()
+    console.follow("Run code")
     console.fill(
         {"Code": f"cat /made; echo '{MARKUP}'; exit 3", "Language": "shell", "Image": "team/app"}, console.main
     )
@@ -35,7 +35,7 @@ def test_an_image_is_imported_built_with_a_live_log_and_run(server, console):
     expect(page.get_by_role("log")).to_have_text(f"é\n{MARKUP}")
     console.check("run")
 
-    console.link("Images").click()
+    console.follow("Images")
     expect(console.row("@python").get_by_role("button")).to_have_text(["Start"])
     console.check("images")
     console.delete("team/app:latest")
@@ -50,22 +50,22 @@ def test_snapshots_volumes_and_private_networks(alice, console):
     console.submit("Create", {"Name": "box", "Volume": "notes"})
     alice.exec("/sandboxes/box", "touch /notes/a")
     console.delete("box")
-    console.link("Volumes").click()
+    console.follow("Volumes")
     expect(console.row("notes")).to_be_visible()
     console.check("volumes")
     console.delete("notes")
     assert alice.ok("GET", "/volumes") == []
 
     alice.exec(sandbox := alice.create(name="source"), "touch before")
-    console.link("Sandboxes").click()
-    console.link("source").click()
+    console.follow("Sandboxes")
+    console.follow("source")
     console.button("Snapshot").click()
     console.submit("Save", {"Name": "saved"})
     alice.exec(sandbox, "touch after")
     console.button("Roll back").click()
     console.submit("Roll back", {"Snapshot": "saved"})
     assert alice.exec(sandbox, "ls")["stdout"] == "before\n"
-    console.link("Snapshots").click()
+    console.follow("Snapshots")
     console.button("Start", console.row("saved")).click()
     console.submit("Create", {"Name": "copy"})
     assert alice.exec("/sandboxes/copy", "ls")["stdout"] == "before\n"
@@ -75,7 +75,7 @@ def test_snapshots_volumes_and_private_networks(alice, console):
     console.delete("saved")
     assert alice.ok("GET", "/snapshots") == []
 
-    console.link("Networks").click()
+    console.follow("Networks")
     console.button("New network").click()
     console.submit("Create", {"Name": "backstage"})
     member = alice.create(join=[{"network": "backstage", "aliases": ["db"]}]).rpartition("/")[2]
@@ -104,7 +104,7 @@ def test_secrets_pools_capabilities_and_labs(alice, bob, console):
     console.check("secrets")
     console.delete("token")
 
-    console.link("Pools").click()
+    console.follow("Pools")
     console.button("New pool").click()
     console.submit("Save", {"Sandboxes to keep ready": 1})
     expect(console.row("@python")).to_contain_text("1 of 1")
@@ -112,7 +112,7 @@ def test_secrets_pools_capabilities_and_labs(alice, bob, console):
     console.delete("the pool of @python")
     assert alice.ok("GET", "/pools") == alice.ok("GET", "/secrets") == []
 
-    console.link("Capabilities").click()
+    console.follow("Capabilities")
     console.button("New capability").click()
     console.submit("Add", {"Id": "next", "Entry point": "f", "Source": "def f(v): return v + 1"})
     console.fill({"Input": 2**62}, console.main)
@@ -126,12 +126,12 @@ def test_secrets_pools_capabilities_and_labs(alice, bob, console):
 
     console.button("Sign out").click()
     console.sign_in(bob, "/capabilities?shared=yes")
-    console.link("next").click()
+    console.follow("next")
     expect(console.button("Call")).to_be_visible()
     expect(console.main.get_by_role("button")).to_have_count(1)
 
-    console.link("Labs").click()  # tests/integration/labs/test_desktop.py has a whole lab.
-    console.link("Recipes").click()
+    console.follow("Labs")  # tests/integration/labs/test_desktop.py has a whole lab.
+    console.follow("Recipes")
     console.button("Add a recipe").click()
     page.get_by_label("Archive").set_input_files({"name": "a", "mimeType": "a/b", "buffer": oci.layer(oci.entry("a"))})
     console.fill({"Name": "empty"})

@@ -37,7 +37,7 @@ def test_a_sandbox_is_created_once_with_its_network_and_managed(alice, console):
     expect(console.row("8000")).to_contain_text(".localhost")
     console.check("sandbox")
 
-    console.link("Egress").click()
+    console.follow("Egress")
     expect(console.main).to_contain_text("TOKEN for a.test")
     console.button("Change the rules").click()
     expect(page.get_by_label("the secret token")).to_be_checked()
@@ -62,8 +62,8 @@ def test_the_shell_outlives_other_tabs_a_fork_and_a_reload(alice, console):
     console.check("terminal")
 
     for _ in range(5):  # The server's log is checked for errors afterwards.
-        console.link("Files").click()
-        console.link("Terminal").click()
+        console.follow("Files")
+        console.follow("Terminal")
     console.button("Fork").click()
     expect(page).not_to_have_url(re.compile(sandbox))
     page.go_back()
@@ -108,7 +108,7 @@ def test_files(alice, console):
     page.unroute_all()
     expect(console.row("é.txt")).to_contain_text("4 B")
 
-    console.link(MARKUP).click()
+    console.follow(MARKUP)
     expect(page.locator("pre")).to_have_text(MARKUP)
     with page.expect_download() as download:
         console.button("Download").click()
@@ -117,7 +117,7 @@ def test_files(alice, console):
     console.row("caf").get_by_role("link").click()
     page.reload()
     expect(page.locator("pre")).to_have_text("Latin-1")
-    console.link("workspace").click()
+    console.follow("workspace")
     console.row("caf").get_by_role("button", name="Delete").click()
     console.submit("Delete")
     console.button("New directory").click()
@@ -126,7 +126,7 @@ def test_files(alice, console):
     console.submit("Rename", {"New name or path": "kept/a"})
     assert alice.exec(sandbox, "cat kept/a; ls | wc -l")["stdout"] == "sent2\n"
 
-    console.link("Audit").click()
+    console.follow("Audit")
     page.get_by_label("Search").fill("é.txt")
     expect(console.row("PUT")).to_contain_text("é.txt")
 
@@ -138,7 +138,7 @@ def test_looking_at_a_paused_sandbox_does_not_wake_it(alice, console):
     console.sign_in(alice, sandbox)
     expect(console.main).to_contain_text("Total CPU time")
     for tab, text in {"Egress": "no connection", "Terminal": "is paused", "Files": "is paused"}.items():
-        console.link(tab).click()
+        console.follow(tab)
         expect(console.link(tab)).to_have_attribute("aria-current", "page")
         expect(console.main).to_contain_text(text)
     assert alice.status(sandbox) == "paused"
@@ -175,7 +175,7 @@ def test_a_list_keeps_its_place_while_it_changes(alice, console):
     expect(console.link("first")).to_be_focused()
     assert table.evaluate("element => element.scrollLeft") == 40
 
-    console.link("Name").click()
+    console.follow("Name")
     page.get_by_label("Search").fill("TEAM=x")
     expect(names).to_have_text(["first", "second"])
     page.get_by_label("Status").select_option("running")
