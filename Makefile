@@ -105,6 +105,7 @@ bench: setup test-tools
 
 bench-all: bench
 	$(BIN)/python -m benchmarks.start
+	$(BIN)/python -m benchmarks.phases
 	$(BIN)/python -m benchmarks.density
 	$(BIN)/python -m benchmarks.live
 	$(BIN)/python -m benchmarks.workspace
@@ -116,9 +117,9 @@ bench-all: bench
 	$(BIN)/python -m benchmarks.docker
 	$(BIN)/python -m benchmarks.console
 	tests/offline.sh $(BIN)/python -m benchmarks.cluster
-	tests/offline.sh $(BIN)/python -m benchmarks.cluster_scale
 	$(BIN)/python -m benchmarks.network
 	$(BIN)/python -m tests.rig 'python -m benchmarks.idle --backend firecracker'
+	tests/offline.sh $(BIN)/python -m benchmarks.cluster_scale
 
 soak: setup test-tools
 	$(BIN)/python -m tests.soak
