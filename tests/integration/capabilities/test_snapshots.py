@@ -62,7 +62,7 @@ def test_javascript_and_scripts_get_snapshots_unless_preload_is_off(built, field
 @pytest.mark.slow
 def test_a_capability_that_fails_to_load_gives_the_same_error_when_preloaded():
     registry = fumehood.Registry(backend="gvisor")
-    added = registry.add(manifest("import absent"))
+    added = registry.add(manifest("import absent\ndef main(): pass"))
     for _ in range(4):
         with pytest.raises(fumehood.CapabilityCrashed, match="No module named 'absent'"):
             registry.call(added)
