@@ -12,6 +12,7 @@ from typing import BinaryIO, Self
 from fumehood._util import renames
 from fumehood.agent_client.messages import FileStatus, is_safe
 from fumehood.agent_client.sinks import Hole
+from fumehood.sandbox.fs.temporary_names import TemporaryNames
 
 # Windows has no descriptors for directories, so a client there goes by paths.
 _BY_PATH = not hasattr(os, "O_NOFOLLOW")
@@ -27,15 +28,18 @@ class SafeDirectory:
 
     def __init__(self, root: Path) -> None:
         self._path, self._root = root, -1 if _BY_PATH else os.open(root, os.O_DIRECTORY)
-        self._unfinished = ExitStack()
+        self._unfinished, self._temporary_names = ExitStack(), TemporaryNames(root)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._unfinished.close()
-        if not _BY_PATH:
-            os.close(self._root)
+        try:
+            self._unfinished.close()
+        finally:
+            self._temporary_names.close()
+            if not _BY_PATH:
+                os.close(self._root)
 
     @contextmanager
     def _parent(self, name: str, *, make: bool = False) -> Iterator[tuple[int | None, str]]:
@@ -144,7 +148,7 @@ class SafeDirectory:
             os.utime(handle, ns=(mtime_ns, mtime_ns))
 
     def make_link(self, name: str, target: str) -> None:
-        with self._parent(name, make=True) as (parent, last), _temporary_name(parent, last) as temporary:
+        with self._parent(name, make=True) as (parent, last), self._temporary_names.beside(name, parent) as temporary:
             os.symlink(target, temporary, dir_fd=parent)
             os.replace(temporary, last, src_dir_fd=parent, dst_dir_fd=parent)
 
@@ -152,9 +156,9 @@ class SafeDirectory:
         """Start a file, and return a function to call with each piece of its content and then with none."""
         stack = self._unfinished = ExitStack()
         parent, last = stack.enter_context(self._parent(name, make=True))
-        temporary = stack.enter_context(_temporary_name(parent, last))
-        fd = unnamed = _open_unnamed(parent)
+        fd, temporary = _open_unnamed(parent), ""
         if fd is None:
+            temporary = stack.enter_context(self._temporary_names.beside(name, parent))
             fd = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL | _OPEN_FLAGS, 0o600, dir_fd=parent)
         file = stack.enter_context(open(fd, "wb"))  # noqa: SIM115
 
@@ -170,13 +174,14 @@ class SafeDirectory:
                 os.chmod(handle := temporary if _BY_PATH else fd, stat.S_IMODE(mode) & 0o777)
                 if mtime_ns is not None:
                     os.utime(handle, ns=(mtime_ns, mtime_ns))
-                if unnamed is not None:
+                if not (source := temporary):
                     with suppress(FileExistsError):
                         os.link(f"/proc/self/fd/{fd}", last, dst_dir_fd=parent)
                         return
-                    os.link(f"/proc/self/fd/{fd}", temporary, dst_dir_fd=parent)
+                    source = stack.enter_context(self._temporary_names.beside(name, parent))
+                    os.link(f"/proc/self/fd/{fd}", source, dst_dir_fd=parent)
                 file.close()
-                os.replace(temporary, last, src_dir_fd=parent, dst_dir_fd=parent)
+                os.replace(source, last, src_dir_fd=parent, dst_dir_fd=parent)
 
         return write
 
@@ -187,14 +192,3 @@ def _open_unnamed(parent: int | None) -> int | None:
         with suppress(OSError):  # Not every file system has them.
             return os.open(".", os.O_TMPFILE | os.O_WRONLY, 0o600, dir_fd=parent)
     return None
-
-
-@contextmanager
-def _temporary_name(parent: int | None, beside: str) -> Iterator[str]:
-    """Yield an unused name in the same directory, and remove whatever still has it afterwards."""
-    temporary = os.path.join(os.path.dirname(beside), f".fumehood-{os.urandom(6).hex()}")
-    try:
-        yield temporary
-    finally:
-        with suppress(FileNotFoundError):
-            os.unlink(temporary, dir_fd=parent)

@@ -346,7 +346,7 @@ def test_a_caller_that_is_killed_leaves_whole_files_and_nothing_else(top, mode, 
         caller.kill()
     assert any((top / name).stat().st_size != 4 for name in names)
     wait_until(lambda: not list(home.glob("run/*")))
-    assert sorted(os.listdir(top)) == sorted(names)
+    wait_until(lambda: sorted(os.listdir(top)) == sorted(names))
     assert set(contents(top).values()) <= {"mine", "x" * 2**21}
     if mode == "--sync":
         assert cli("workspace", "restore", "-C", top).returncode == 0
