@@ -8,7 +8,7 @@ from fastapi import Header, Query, Request, WebSocket
 from starlette.responses import Response
 
 from fumehood.model.result import ConnectionInfo
-from fumehood.model.values import SandboxInfo, Snapshot
+from fumehood.model.values import Snapshot
 from fumehood.server import schemas
 from fumehood.server.http.dependencies import Auth, Context, OwnSandbox, Sandboxes, Storage, Urls, provide
 from fumehood.server.http.listing import Paged, Unlimited, page_response
@@ -17,6 +17,7 @@ from fumehood.server.http.responses import json_response
 from fumehood.server.http.routing import WEBSOCKET
 from fumehood.server.routes.table import route
 from fumehood.server.sandboxes.record import SandboxMeta, SandboxRecord
+from fumehood.server.schemas import SandboxInfo
 from fumehood.server.services.agent import AgentService
 from fumehood.server.services.ports import PortService
 from fumehood.server.services.sandboxes import SandboxService

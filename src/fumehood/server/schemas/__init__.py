@@ -34,6 +34,7 @@ from fumehood.server.schemas.sandboxes import (
     ResumeIn,
     RollbackIn,
     SandboxIn,
+    SandboxInfo,
     SetNetworkIn,
     SnapshotIn,
 )
@@ -92,6 +93,7 @@ __all__ = [
     "RollbackIn",
     "RunIn",
     "SandboxIn",
+    "SandboxInfo",
     "Seconds",
     "SecretIn",
     "SecretOut",

@@ -19,6 +19,20 @@ class SecretOut(BaseModel):
     hosts: list[str]
 
 
+class SecretInUse(BaseModel):
+    env: str
+    hosts: list[str]
+
+
+class NetworkOut(BaseModel):
+    allow: list[str]
+    deny: list[str]
+    secrets: list[SecretInUse]
+    mode: Literal["gateway", "routed"]
+    max_connections: int
+    max_bytes_per_second: int | None
+
+
 class NetworkIn(Body):
     allow: list[str] = []
     deny: list[str] = []

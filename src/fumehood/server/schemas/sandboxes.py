@@ -1,12 +1,13 @@
 """Bodies for long-lived sandboxes, their ports and pools."""
 
+from dataclasses import dataclass
 from typing import Annotated
 
 from pydantic import BaseModel, Field
 
-from fumehood.model.values import SandboxInfo
+from fumehood.model import values
 from fumehood.server.schemas.base import Body, Label, Name, Seconds
-from fumehood.server.schemas.networks import NetworkIn
+from fumehood.server.schemas.networks import NetworkIn, NetworkOut
 from fumehood.server.schemas.options import LiveOptionsIn, ShapeIn
 
 
@@ -22,6 +23,20 @@ class SandboxIn(LiveOptionsIn):
 
 class EnsureIn(SandboxIn):
     name: Name
+
+
+@dataclass(frozen=True, kw_only=True)
+class SandboxInfo(values.SandboxInfo):
+    """A sandbox. If it died or expired, it is `closed` and `reason` says why.
+
+    `cpu_time` is its total in seconds. The other times are Unix times.
+    """
+
+    wake: Annotated[bool, Field(description="Whether it resumes when it is used while paused.")]
+    can_pause: Annotated[bool, Field(description="Whether its backend can pause it.")]
+    network: NetworkOut | None
+    ask: Annotated[bool, Field(description="Whether a connection that no rule covers waits for an answer.")]
+    revision: Annotated[int, Field(description="It grows with each change, so the newer of two answers has more.")]
 
 
 class PageOut(BaseModel):
