@@ -1,7 +1,8 @@
 """Loads the configuration. Arguments win over `FUMEHOOD_*` variables, which win over `config.toml`."""
 
+import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -65,14 +66,8 @@ def _read_file(named: str | None) -> dict[str, Any]:
     for name, value in table.items():
         if name not in SETTINGS:
             raise InvalidInput(f"{path} has no setting {name!r}", text.suggest(name, SETTINGS))
-        if SETTINGS[name] is checks.config_path:
-            value = _beside(path, value)
-        elif SETTINGS[name] is checks.config_paths and isinstance(value, str | list):
-            value = [_beside(path, each) for each in (value.split(",") if isinstance(value, str) else value)]
-        values[name] = checks.checked(name, SETTINGS[name], value, f" in {path}")
+        check: Callable[..., Any] = SETTINGS[name]
+        if check in (checks.config_path, checks.config_paths):
+            check = functools.partial(check, start=path.parent)
+        values[name] = checks.checked(name, check, value, f" in {path}")
     return values
-
-
-def _beside(file: Path, value: object) -> object:
-    """Make a relative path start at the file's directory. Any other value is left for its check to refuse."""
-    return str(file.parent / os.path.expanduser(value)) if isinstance(value, str) and value.strip() else value

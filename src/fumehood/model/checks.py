@@ -191,15 +191,16 @@ def limit(name: str, given: object, default: int) -> int:
     return default if given is None else int(checked(name, byte_count if name == "max_bytes" else file_count, given))
 
 
-def config_path(value: object) -> Path:
-    return Path(os.path.abspath(os.path.expanduser(string(value))))
+def config_path(value: object, start: Path = Path()) -> Path:
+    """Accept a path. A relative one starts at `start`, which is the directory of the file that has it."""
+    return Path(os.path.abspath(start / os.path.expanduser(string(value))))
 
 
-def config_paths(value: object) -> tuple[Path, ...]:
+def config_paths(value: object, start: Path = Path()) -> tuple[Path, ...]:
     listed = value.split(",") if isinstance(value, str) else value
     if not isinstance(listed, list):
         raise ValueError('a list of directories, such as ["/srv/projects"]')
-    return tuple(map(config_path, listed))
+    return tuple(config_path(each, start) for each in listed)
 
 
 def string_list(value: object) -> tuple[str, ...]:
