@@ -15,11 +15,11 @@ from fumehood.model.checks import Check
 from fumehood.model.errors import InvalidInput
 from fumehood.model.image_spec import Image
 from fumehood.model.policy import Network, Secret
+from fumehood.model.values import NAME_PATTERN, NAME_RULE
 
 SOURCES = ("source", "source_path", "source_base64")
 WASM, NATIVE = "wasm", "native"
 VERSION = r"[0-9]{1,9}(?:\.[0-9]{1,9}){0,3}(?:-[0-9A-Za-z.-]{1,30})?"
-ID = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}"
 
 # WebAssembly's isolation is not comparable with these.
 _STRONGEST_FIRST = ("vm", "gvisor", "emulated", "process")
@@ -37,7 +37,7 @@ def _suggest(name: str, choices: Iterable[str]) -> str:
 
 
 _table = functools.partial(tables.check_table, suggest=_suggest)
-_id = tables.matching(ID, "up to 100 letters, digits, dots, dashes and underscores, starting with a letter or a digit")
+_id = tables.matching(NAME_PATTERN, NAME_RULE)
 _text = tables.matching(r"(?s).*", "text")
 _count = checks.integer(1, 1 << 40)
 

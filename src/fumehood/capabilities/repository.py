@@ -19,12 +19,13 @@ from fumehood.images import image
 from fumehood.images.image import StoredImage
 from fumehood.model import text
 from fumehood.model.errors import BuildFailed, Conflict, InvalidInput, LimitExceeded, NotFound, VerificationFailed
+from fumehood.model.values import NAME_PATTERN
 from fumehood.storage.store import Entry, Record, Store, remove_tree
 
 KIND = "capabilities"
 
 _STATEMENT, _FILES = "statement.json", "files"
-_REFERENCE = re.compile(rf"({manifest.ID})(?:@(?:({manifest.VERSION})|(sha256:[0-9a-f]{{12,64}})))?")
+_REFERENCE = re.compile(rf"({NAME_PATTERN})(?:@(?:({manifest.VERSION})|(sha256:[0-9a-f]{{12,64}})))?")
 _ADD_AGAIN = "Remove it, and add it again."
 _MAX_INLINE_BYTES = 1 << 20
 

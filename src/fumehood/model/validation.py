@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from fumehood.model import text
-from fumehood.model.values import NAME_RULE, suggest_name
+from fumehood.model.values import NAME_PATTERN, NAME_RULE, suggest_name
 
 Error = Mapping[str, Any]
 
-NAME = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$"
+NAME = f"^{NAME_PATTERN}$"
 SHORT_NAME = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$"
 LABEL = r"^[A-Za-z0-9][A-Za-z0-9_./-]{0,62}$"
 FILE_MODE = "^[0-7]{3,4}$"

@@ -20,6 +20,7 @@ _T = TypeVar("_T")
 OnOutput = Callable[[Output], object]
 
 
+NAME_PATTERN = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}"
 NAME_RULE = "up to 100 letters, digits, dots, dashes and underscores, starting with a letter or a digit"
 
 
@@ -32,7 +33,7 @@ def suggest_name(given: object, longest: int = 100) -> str:
 
 
 def checked_name(name: object, what: str) -> str:
-    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}", name):
+    if not isinstance(name, str) or not re.fullmatch(NAME_PATTERN, name):
         raise InvalidInput(f"{name!r:.80} cannot name {what}", f"Use {NAME_RULE}. {suggest_name(name)}")
     return name
 
