@@ -2,10 +2,13 @@
 
 import asyncio
 import json
+import os
+from pathlib import Path
 
 import pytest
 
 import fumehood
+from tests import support
 from tests.helpers import matrix, oci
 from tests.helpers.manifests import JAVASCRIPT, manifest, write
 
@@ -191,11 +194,19 @@ def test_a_schema_that_would_take_for_ever_is_stopped(registry, monkeypatch):
 
 
 def test_a_cancelled_call_leaves_nothing_and_is_still_counted(home):
+    source = "import os\ndef main(v): os.execvp('sleep', ['sleep', '600'])"
+
+    def is_sleeping():
+        processes = (Path(f"/proc/{pid}") for pid in support.descendants(os.getpid()))
+        return b"sleep\x00600\x00" in map(support.command_line, processes)
+
     async def scenario():
         registry = fumehood.aio.Registry(backend="process")
-        added = await registry.add(manifest("import time\ndef main(v): time.sleep(600)", limits={"timeout": 600}))
-        with pytest.raises(TimeoutError):
-            await asyncio.wait_for(registry.call(added), 5)
+        call = asyncio.create_task(registry.call(await registry.add(manifest(source, limits={"timeout": 600}))))
+        await asyncio.to_thread(support.wait_until, lambda: call.done() or is_sleeping())
+        call.cancel()
+        with pytest.raises(asyncio.CancelledError):
+            await call
         return await registry.usage()
 
     (usage,) = asyncio.run(scenario())

@@ -20,7 +20,8 @@ from tests.integration.server.test_access import attempt
 from tests.integration.server.test_api import websocket
 from tests.integration.server.test_terminals import leave_at_once, logged_since
 
-pytestmark = pytest.mark.slow
+# On a fresh machine, the first test also builds @docker, adds the recipe and starts its lab cold.
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
 
 
 @pytest.fixture
