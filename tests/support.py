@@ -131,12 +131,12 @@ def link_images(user_settings, home, *names):
 
 
 def descendants(pid):
-    found = []
-    for children in Path(f"/proc/{pid}/task").glob("*/children"):
-        with suppress(OSError):
-            for child in map(int, children.read_text().split()):
-                found += [] if child in SERVICES else [child, *descendants(child)]
-    return found
+    children = []
+    with suppress(OSError):  # The process may end at any moment, and so may each of its threads.
+        for thread in os.listdir(f"/proc/{pid}/task"):
+            with suppress(OSError):
+                children += map(int, Path(f"/proc/{pid}/task/{thread}/children").read_text().split())
+    return [each for child in children if child not in SERVICES for each in (child, *descendants(child))]
 
 
 def status(pid):

@@ -21,16 +21,18 @@ class Footprint(NamedTuple):
     mib: float
 
     @classmethod
-    def of(cls, pid):
-        time.sleep(1)  # For connections that are closing.
-        # It keeps up to four wasm workers for reuse, each with a socket and a pipe.
-        workers = [
-            each for each in processes.children(pid) if b"worker.py" in Path(f"/proc/{each}/cmdline").read_bytes()
-        ]
-        return cls(
-            len(os.listdir(f"/proc/{pid}/fd")) - 2 * min(4, len(workers)),
-            int(support.status(pid)["RssAnon"].split()[0]) / 1024,
-        )
+    def of(cls, pid, before=None):
+        """Measure a process once its connections have closed. One that has more than `before` gets longer for that."""
+        time.sleep(1)
+        with suppress(AssertionError):
+            support.wait_until(lambda: not before or _descriptors(pid) <= before.descriptors, 20)
+        return cls(_descriptors(pid), int(support.status(pid)["RssAnon"].split()[0]) / 1024)
+
+
+def _descriptors(pid):
+    # It keeps up to four wasm workers for reuse, each with a socket and a pipe.
+    workers = [each for each in processes.children(pid) if b"worker.py" in Path(f"/proc/{each}/cmdline").read_bytes()]
+    return len(os.listdir(f"/proc/{pid}/fd")) - 2 * min(4, len(workers))
 
 
 def cgroups_of(run_dirs):

@@ -93,7 +93,7 @@ class Trial:
             self._run_with_faults(lifetimes // 2, fault_count // 2, _FAULTS)
             before["server"] = self._run_without_faults()[1]
             self._run_with_faults(lifetimes, fault_count // 2, _FAULTS[:-1])
-            after = dict(zip(before, self._run_without_faults(), strict=True))
+            after = dict(zip(before, self._run_without_faults(before.values()), strict=True))
             self._report(time.monotonic() - started, before, after)
         with suppress(AssertionError):
             support.wait_until(lambda: not leaks.left(self.home, self._run_dirs), 20)
@@ -131,7 +131,7 @@ class Trial:
         store = Store(self.home)
         store.discard(store.find("snapshots", snapshot))
 
-    def _run_without_faults(self):
+    def _run_without_faults(self, before=(None, None)):
         """Run every kind of job and open every stored snapshot. Return the footprints of the long-lived processes."""
         for each in self.server.admin.ok("GET", "/sandboxes", status="any")["sandboxes"]:
             self.server.admin.delete(f"/sandboxes/{each['id']}", params={"force": True})
@@ -143,7 +143,7 @@ class Trial:
         while self._unopened:
             assert "error" not in (answer := self._reopen(self.callers[0], len(self._unopened) % 2)), answer
         self.server.check_idle()
-        return Footprint.of(self.callers[0].process.pid), Footprint.of(self.server.process.pid)
+        return list(map(Footprint.of, (self.callers[0].process.pid, self.server.process.pid), before))
 
     def _run_with_faults(self, goal, fault_count, choices):
         """Run jobs until `goal` sandboxes have finished without an error, and every fault has been injected."""

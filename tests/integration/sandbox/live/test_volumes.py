@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import textwrap
+from contextlib import suppress
 
 import pytest
 
@@ -120,7 +121,8 @@ def test_writes_survive_the_death_of_the_caller_and_close_needs_no_guest(backend
         sb.files.write("/v/a", " twice", append=True)
         top = sb._inner._controller._guest.machine.resources.pid
         for pid in (top, *support.descendants(top)):
-            os.kill(pid, signal.SIGSTOP)
+            with suppress(ProcessLookupError):  # The helper that wrote the file may have just ended.
+                os.kill(pid, signal.SIGSTOP)
     assert fumehood.exec("cat /v/a", **READING, backend="process").stdout == "kept twice"
 
 
