@@ -54,7 +54,7 @@ def test_variables_user_and_directory():
         (["--timeout", "1500ms"], "import time; time.sleep(99)", (124, "timed out")),
         (["--max-output", "1K"], "print('x' * 2000)", (0, "output was cut at 1 KiB; raise --max-output")),
         (
-            ["--backend", "qemu"],
+            ["--backend", "qemu", "--timeout", "5m"],
             "[b'm' * (8 << 20) for _ in range(99)]",
             (137, "out of memory at 256 MiB; raise --memory"),
         ),

@@ -89,7 +89,8 @@ def test_ctrl_c_ends_the_command_and_not_the_sandbox(alice):
             process.stdout.readline()
             process.send_signal(number)
         support.wait_until(lambda: alice.ok("GET", f"{sandbox}/processes") == [])
-    assert out("exec", "-t", "box", env=alice.variables, input="test -t 0 && echo $((6 * 7)); exit\n").count("42") == 1
+    shown = out("exec", "-t", "box", env=alice.variables, input='test -t 0 && echo "<$((6 * 7))>"; exit\n')
+    assert shown.count("<42>") == 1  # The prompt has a random id, in which the digits alone may occur.
 
 
 @pytest.mark.thorough

@@ -46,12 +46,15 @@ def test_a_cut_connection_is_an_error_and_a_process_can_be_attached_again(server
         with pytest.raises(fumehood.ServerUnreachable):
             sb.exec("echo one; sleep 20; echo two; exit 6", on_output=lambda _: cut())
         spawned = sb.spawn(
-            "for n in $(seq 0 29); do seq ${n}0000 ${n}9999; echo $n >&2; sleep 0.05; done; read x; exit $x"
+            "for n in $(seq 0 29); do seq ${n}0000 ${n}9999; echo $n >&2; sleep 0.05; done;"
+            "until test -e go; do sleep 0.05; done; echo ready >&2; read x; exit $x"
         )
         pieces = []
         for piece in spawned:
             pieces.append(piece)
             if piece.stream == "stderr" and "29" in piece.text:
+                alice.exec(f"/sandboxes/{sb.id}", "touch go")
+            elif "ready" in piece.text:  # Unlike the numbers, this cannot have come before the last cut.
                 spawned.write("6\n")
             elif piece.stream == "stderr" and len(pieces) % 2:
                 cut()
@@ -65,9 +68,9 @@ def test_a_cut_connection_is_an_error_and_a_process_can_be_attached_again(server
 
 def test_a_lease_ends_a_sandbox_whose_client_has_gone(alice, remote):
     with alice.connect() as holder:
-        sandbox = alice.create(lease=2)
+        sandbox = alice.create(lease=4)
         holder.sandbox(sandbox.rpartition("/")[2])
-        time.sleep(3.5)
+        time.sleep(5.5)
         assert alice.status(sandbox) == "running"
     support.wait_until(lambda: alice.status(sandbox) == "closed")
     assert "lease" in remote.list_sandboxes(closed=True)[0].reason
@@ -75,10 +78,11 @@ def test_a_lease_ends_a_sandbox_whose_client_has_gone(alice, remote):
 
 def test_a_pause_suspends_calls_and_their_timeouts(remote):
     with remote.Sandbox() as sb, ThreadPoolExecutor() as pool:
-        call = pool.submit(sb.exec, "touch up; until test -e go; do sleep 0.1; done; echo done", timeout=5)
+        call = pool.submit(sb.exec, "touch up; until test -e go; do sleep 0.1; done; echo done", timeout=8)
         support.wait_until(lambda: sb.files.exists("up"))
+        deadline = time.monotonic() + 8
         sb.pause()
-        time.sleep(5)
+        time.sleep(max(0, deadline - time.monotonic()))
         with pytest.raises(fumehood.SandboxPaused):
             sb.exec("true")
         sb.resume()

@@ -18,9 +18,11 @@ def own_server(new_server):
 def test_a_restart_loses_neither_the_page_nor_what_it_shows(own_server, console):
     page, admin = console.page, own_server.admin
     sandbox = admin.create(network={"allow": ["a.test"]})
-    burn = "python3 -c 'import time\nwhile time.process_time() < 1: pass'"
-    admin.exec(sandbox, f"curl -s http://refused.test/; {burn}")
+    admin.exec(sandbox, "curl -s http://refused.test/")
+    # On a busy host, gVisor's own clock counts more CPU time than the host does.
+    pid = admin.ok("POST", f"{sandbox}/processes", {"command": "while :; do :; done"})["pid"]
     support.wait_until(lambda: admin.ok("GET", sandbox)["cpu_time"] >= 1)
+    admin.ok("POST", f"{sandbox}/processes/{pid}/signal")
     console.sign_in(admin, sandbox)
     total = page.locator("dl > div").filter(has_text="Total CPU time").locator("dd")
     expect(total).to_have_text(re.compile(r"^[1-9]"))

@@ -118,8 +118,9 @@ def test_logs_select_streams_lines_and_times_and_follow(docker):
     wait_until(lambda: docker.attempt("logs", container).stderr == "err\n")
     with docker.popen("logs", "-f", "--tail", "0", container, stdout=subprocess.PIPE) as follower:
         with docker.api.stream("GET", f"/containers/{container}/logs?stdout=1&follow=1&tail=1") as followed:
+            tail = next(pieces := followed.iter_raw())  # The headers are sent before the tail is looked for.
             docker("exec", "-d", container, "touch", "/go")
-            assert followed.read() == b"\x01\0\0\0\0\0\0\x023\n\x01\0\0\0\0\0\0\x03end"
+            assert b"".join([tail, *pieces]) == b"\x01\0\0\0\0\0\0\x023\n\x01\0\0\0\0\0\0\x03end"
         assert follower.stdout.read() in (b"end", b"")
     times, lines = zip(*(each.split(" ") for each in docker("logs", "-t", container).splitlines()), strict=True)
     assert (lines, docker("logs", "--since", times[-1], container)) == (("1", "2", "3", "end"), "end")
@@ -185,6 +186,7 @@ def test_a_restart_policy_counts_failures_and_yields_to_stop(docker):
 
 def test_limits_stats_and_pause(docker):
     assert docker.sh("cat /sys/fs/cgroup/memory.max") == f"{256 << 20}\n"
+    wait_until(lambda: not docker.server.run_dirs())  # A removed container's sandbox ends in the background.
     container = docker.start("-m", "128m", script="until test -e /go; do sleep 0.05; done; echo resumed")
     stats = docker.api.get(f"/containers/{container}/stats?stream=0&one-shot=1").json()
     assert stats["memory_stats"]["limit"] == 128 << 20

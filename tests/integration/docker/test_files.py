@@ -117,7 +117,7 @@ def test_a_writable_bind_mount_stays_in_step_and_ignores_nothing(docker):
     assert contents(top) == {".gitignore": ".env\nout/\n", ".env": "secret", "deps/host": "", "out/a": "built\n"}
     assert "both are writable" in docker.refused("run", "-v", f"{top}/out:/o", IMAGE, "true")
     docker("exec", "-d", container, "sh", "-c", "echo flows >live; sleep 1000")
-    wait_until(lambda: contents(top).get("live") == "flows\n")
+    wait_until(lambda: (top / "live").exists() and (top / "live").read_text() == "flows\n")
     docker.sh("echo last >/new/file", "-v", f"{docker.binds}/created:/new")
     assert contents(docker.binds / "created") == {"file": "last\n"}
 

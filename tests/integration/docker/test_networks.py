@@ -40,7 +40,7 @@ def test_egress_is_the_tenants_allow_list_unless_the_networks_forbid_it(docker):
     docker("network", "connect", "bridge", inside)
     docker("network", "disconnect", "bridge", usual)
     assert (bool(allowed(inside)), allowed(usual)) == (True, None)
-    assert docker.sh("grep db /etc/hosts", "--add-host", "db:192.0.2.1") == "192.0.2.1\tdb\n"
+    assert docker.sh("grep store /etc/hosts", "--add-host", "store:192.0.2.1") == "192.0.2.1\tstore\n"
 
 
 def test_members_reach_each_other_by_name_and_nobody_else_does(docker):

@@ -31,6 +31,12 @@ CAPABILITIES = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def _patient_client(monkeypatch):
+    """The client would otherwise kill a server that takes a few seconds to clean up."""
+    monkeypatch.setattr("mcp.client.stdio.PROCESS_TERMINATION_TIMEOUT", 60)
+
+
 def by_stdio(*flags, **options):
     command, *arguments = map(str, [*support.COMMAND, "mcp", "--backend", "gvisor", *flags])
     return Client(

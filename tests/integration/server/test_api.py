@@ -158,17 +158,18 @@ def test_pause_resume_and_delete_race(server, alice, cycles):
 
 @pytest.mark.slow
 def test_the_idle_timer_is_reset_by_commands_but_not_by_polling(alice):
-    sandbox = alice.create(idle_timeout=3)
+    sandbox = alice.create(idle_timeout=6)
     started = time.monotonic()
-    assert alice.exec(sandbox, "sleep 10; echo finished")["stdout"] == "finished\n"
+    assert alice.exec(sandbox, "sleep 8; echo finished")["stdout"] == "finished\n"
     support.wait_until(lambda: alice.status(sandbox) == "closed")
-    assert time.monotonic() - started > 12.5
+    assert time.monotonic() - started > 13.5
     assert "idle_timeout" in alice.ok("GET", sandbox)["reason"]
 
 
 def test_extending_and_waking(alice):
     sandbox, sleeper = alice.create(lifetime=600, on_expiry="pause"), alice.create(wake=True)
-    assert alice.ok("POST", f"{sandbox}/extend", {"lifetime": 0.5})["expires"] < time.time() + 1
+    assert time.time() + 890 < alice.ok("POST", f"{sandbox}/extend", {"lifetime": 900})["expires"] < time.time() + 901
+    alice.ok("POST", f"{sandbox}/extend", {"lifetime": 0.5})
     support.wait_until(lambda: alice.status(sandbox) == "paused")
     assert alice.refused(409, "POST", f"{sandbox}/exec", {"command": "true"})["type"] == "SandboxPaused"
     alice.exec(sleeper, "echo kept > a")
@@ -228,7 +229,8 @@ def test_a_process_outlives_its_request_and_waits_for_a_slow_reader(alice):
     process = f"{sandbox}/processes/{alice.ok('POST', f'{sandbox}/processes', {'command': command})['pid']}"
     with alice.stream("GET", f"{process}/output") as reply:
         alice.post(f"{process}/input", content=b"hello\n")
-        assert json.loads(next(reply.iter_lines()))["text"].startswith("hello\n")
+        lines = reply.iter_lines()  # Dropping it would close the connection, and leave no reader.
+        assert json.loads(next(lines))["text"].startswith("hello\n")
         assert not alice.exec(sandbox, "sleep 3; test -e done")["ok"]
         alice.ok("POST", f"{process}/signal", {"signal": "KILL"})
     *_, last = alice.lines("GET", f"{process}/output")
@@ -307,7 +309,9 @@ r.urlopen("http://refused.invalid")"""
         ("localhost", True),
         ("refused.invalid", False),
     ]
-    egress = alice.ok("GET", "/audit", event="egress", sandbox=described["id"])
+    query = {"event": "egress", "sandbox": described["id"]}
+    support.wait_until(lambda: len(alice.ok("GET", "/audit", **query)) > 1)  # A connection is logged when it ends.
+    egress = alice.ok("GET", "/audit", **query)
     assert sorted((each["host"], each["tenant"]) for each in egress) == [
         ("localhost", alice.name),
         ("refused.invalid", alice.name),

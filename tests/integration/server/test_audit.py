@@ -76,10 +76,10 @@ def test_a_change_to_a_file_is_logged_with_its_name_even_if_it_fails(alice):
         (entry,) = alice.ok("GET", "/audit", event="request", limit=1, **query)
         return [entry.get(name) for name in ("file", "target", "error")], entry.get("cause")
 
-    assert alice.put(f"{sandbox}/files?path=caf%E9", content=b"1").is_success
-    assert last() == (["caf\udce9", None, None], None)
-    assert alice.post(f"{sandbox}/files/move", content=json.dumps({"path": "caf\udce9", "target": "b"})).is_success
-    assert last() == (["caf\udce9", "b", None], None)
+    assert alice.put(f"{sandbox}/files?path=pur%E9e", content=b"1").is_success
+    assert last() == (["pur\udce9e", None, None], None)
+    assert alice.post(f"{sandbox}/files/move", content=json.dumps({"path": "pur\udce9e", "target": "b"})).is_success
+    assert last() == (["pur\udce9e", "b", None], None)
     error = alice.put(f"{sandbox}/files?path=b/hunter2", content=b"1").json()["error"]
     assert last() == (["b/[secret]", None, error["type"]], error["cause"].replace("hunter2", "[secret]"))
     with socket.create_connection(("127.0.0.1", alice.server.port)) as client:
@@ -87,7 +87,7 @@ def test_a_change_to_a_file_is_logged_with_its_name_even_if_it_fails(alice):
         client.sendall(f"{head}Content-Length: 100\r\n\r\nsome".encode())
     support.wait_until(lambda: last()[0][0] == "half")
     assert (bool(last()[0][2]), last()[1]) == (True, "the client disconnected")
-    assert "b 204" in support.cli("audit", "--search", "caf", "-n", "1", env=alice.variables, text=True).stdout
+    assert "b 204" in support.cli("audit", "--search", "pur", "-n", "1", env=alice.variables, text=True).stdout
 
 
 def test_the_library_writes_the_audit_log_only_if_asked(home, monkeypatch):

@@ -57,6 +57,7 @@ def test_cpu_time_and_connections_outlast_the_server_and_the_sandbox(database_ur
     def use(host):
         """Have a connection refused, and wait until the host has counted more CPU time."""
         tenant.exec(sandbox, ["python3", "-c", f"import urllib.request as r; r.urlopen('http://{host}')"])
+        tenant.ok("POST", "/keys")  # This waits for any earlier write, behind which the monitor would skip its own.
         now = time.time()
         support.wait_until(lambda: sum(each["time"] > now for each in tenant.ok("GET", f"{sandbox}/usage")) > 1)
         totals.extend(each["cpu_time"] for each in tenant.ok("GET", f"{sandbox}/usage") if each["time"] > now)
@@ -108,7 +109,7 @@ def test_all_state_survives_a_restart(database_url, new_server):
     body, once = {"name": "kept", "labels": {"a": "é\0"}, "env": {"X": "y"}}, {"Idempotency-Key": "k"}
     made = tenant.post("/sandboxes", json=body, headers=once).json()
     expired = tenant.create(lifetime=0.1)
-    support.wait_until(lambda: tenant.status(expired) == "closed" and tenant.ok("GET", "/pools")[0]["ready"])
+    support.wait_until(lambda: tenant.ok("GET", expired)["ended"] and tenant.ok("GET", "/pools")[0]["ready"])
 
     def state():
         listed = tenant.ok("GET", "/sandboxes", status="any")["sandboxes"]
