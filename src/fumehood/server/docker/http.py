@@ -91,8 +91,8 @@ class Connection:
             raise ClientDisconnected("the client disconnected, or stopped reading") from None
 
     async def until_read(self) -> None:
-        """Wait briefly for the client to read all that was sent."""
-        deadline, delay = time.monotonic() + _LINGER, 0.0
+        """Wait for the client to read all that was sent, or to go, for up to `TIMEOUT`."""
+        deadline, delay = time.monotonic() + TIMEOUT, 0.0
         while struct.unpack("i", fcntl.ioctl(self._socket, termios.TIOCOUTQ, bytes(4)))[0]:
             if time.monotonic() > deadline:
                 return
