@@ -1,11 +1,13 @@
+import asyncio
 import base64
 import json
 import logging
 import subprocess
-import threading
+from types import SimpleNamespace
 
 import pytest
-from websockets.sync.server import serve
+import websockets
+from websockets.asyncio.server import serve
 
 import fumehood
 from fumehood import Network, Secret
@@ -96,22 +98,32 @@ def test_basic_authentication_is_filled_in_and_masked_as_it_was_sent(sandbox, se
     assert (sent(secure), json.loads(echoed)["Authorization"]) == ([f"Basic {encoded}"], "Basic " + "*" * len(encoded))
 
 
-def test_a_websocket_gets_the_secret_and_its_frames_are_masked(sandbox, start, authority):
-    def talk(connection):
-        connection.send(connection.request.headers["Authorization"])
-        connection.send(connection.recv().upper())
-
-    server = start(serve(talk, "127.0.0.1", 0, ssl=authority.context("yes.test")))
-    threading.Thread(target=server.serve_forever).start()
-    server.port = server.socket.getsockname()[1]
-    sb = sandbox(server, secrets=[SECRET])
-    sb.files.upload(__import__("websockets").__path__[0], "websockets")
+def test_a_websocket_gets_the_secret_and_its_frames_are_masked(sandbox, authority):
+    """Both ends use asyncio. The blocking client uses one TLS socket from two threads, and sometimes hangs."""
     code = """
-    from websockets.sync.client import connect
-    with connect(sys.argv[1], additional_headers={"Authorization": "Bearer " + os.environ["API_KEY"]}) as ws:
-        print(ws.recv(), ws.send("ping") or ws.recv())
+    import asyncio
+    from websockets.asyncio.client import connect
+    async def main():
+        headers = {"Authorization": "Bearer " + os.environ["API_KEY"]}
+        async with connect(sys.argv[1], additional_headers=headers, open_timeout=None) as ws:
+            print(await ws.recv(), await ws.send("ping") or await ws.recv())
+    asyncio.run(main())
     """
-    assert python(sb, code, f"wss://yes.test:{server.port}") == f"{STARS} PING\n"
+
+    async def talk(connection):
+        await connection.send(connection.request.headers["Authorization"])
+        await connection.send((await connection.recv()).upper())
+
+    def ask(port):
+        sb = sandbox(SimpleNamespace(port=port), secrets=[SECRET])
+        sb.files.upload(websockets.__path__[0], "websockets")
+        return python(sb, code, f"wss://yes.test:{port}")
+
+    async def main():
+        async with serve(talk, "127.0.0.1", 0, ssl=authority.context("yes.test"), open_timeout=None) as server:
+            return await asyncio.to_thread(ask, server.sockets[0].getsockname()[1])
+
+    assert asyncio.run(main()) == f"{STARS} PING\n"
 
 
 def test_a_value_can_be_replaced_or_taken_away_under_an_open_connection(sandbox, secure):
