@@ -1,7 +1,6 @@
 """Boot a host under QEMU, and run commands on it over SSH, as a person who logs in would."""
 
 import shlex
-import socket
 import subprocess
 import time
 from contextlib import contextmanager
@@ -9,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fumehood._util import programs
+from tests import support
 from tests.rig import vm
 
 USER = "dev"
@@ -70,9 +70,13 @@ class Host:
 @contextmanager
 def booted(root, *, online=False):
     """Yield a running host. Unless it is `online`, which is for installing packages, it can reach nothing."""
+    with support.reserved_port() as port, _booted(root, port, online=online) as host:
+        yield host
+
+
+@contextmanager
+def _booted(root, port, *, online):
     directory = root.directory
-    with socket.create_server(("127.0.0.1", 0)) as unused:
-        port = unused.getsockname()[1]
     network = f"user,id=net,ipv6=off,restrict={'off' if online else 'on'},hostfwd=tcp:127.0.0.1:{port}-:22"
     command = [
         *(*root.qemu, "-nodefaults", "-display", "none", "-no-reboot", "-accel", "tcg", "-m", vm.MEMORY),

@@ -15,10 +15,11 @@ from tests.hosts.arm64_server import IMAGE
 
 EXIT_42 = 'void _start(void) { __asm__("mov x0, 42; mov x8, 93; svc 0"); }'
 # Only the waiting Python has `_ctypes` loaded, and only buffered output makes fewer system calls than it has lines.
+# While the agent is stalled, writes go to the pipe. Long lines fill that after few of them.
 PRINT_A_LOT = """
 import os, sys
 for number in range(5000):
-    print(number)
+    print(str(number).zfill(50))
 writes = int(open("/proc/self/io").read().split("syscw:")[1].split()[0])
 print(os.uname().machine, sys.argv, "_ctypes" in open("/proc/self/maps").read(), writes < 5000, file=sys.stderr)
 """
@@ -75,7 +76,7 @@ def client(user_settings):
 def test_the_waiting_python_runs_a_script_and_buffers_its_output(client, tmp_path):
     (script := tmp_path / "job.py").write_text(PRINT_A_LOT)
     result = client.run(script, args=["x"], image=IMAGE, timeout=None).check()
-    assert result.stdout.split() == list(map(str, range(5000)))
+    assert result.stdout.split() == [str(number).zfill(50) for number in range(5000)]
     assert (result.stderr, result.isolation) == ("aarch64 ['job.py', 'x'] True True\n", "emulated")
 
 

@@ -1,6 +1,5 @@
 """What confines `gvisor` and `process`, for root and for a user who is not."""
 
-import asyncio
 import json
 import os
 import re
@@ -8,11 +7,13 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 import fumehood
+from fumehood.agent_client import calls
 from fumehood.backends import container, gvisor
 from fumehood.backends.host import cgroups, jail
 from tests import support
@@ -56,8 +57,8 @@ def test_the_seccomp_filter_refuses_dangerous_unprivileged_calls():
         "a TCP socket": ([41, 2, 1, 6], "done"),
         "netlink for routes": ([41, 16, 3, 0], "done"),
     }
-    calls = json.dumps([call for call, _ in expected.values()])
-    outcomes = fumehood.run(TRY_CALLS, stdin=calls, backend="process").check().stdout.split()
+    attempts = json.dumps([call for call, _ in expected.values()])
+    outcomes = fumehood.run(TRY_CALLS, stdin=attempts, backend="process").check().stdout.split()
     assert dict(zip(expected, outcomes, strict=True)) == {name: outcome for name, (_, outcome) in expected.items()}
 
 
@@ -81,7 +82,8 @@ def test_the_agent_imports_nothing_from_the_workloads_root():
     assert support.in_one_sandbox({"backend": "process"}, scenario).check().stdout == ""
 
 
-def test_a_timeout_on_process_spares_what_earlier_commands_left():
+def test_a_timeout_on_process_spares_what_earlier_commands_left(monkeypatch):
+    monkeypatch.setattr(calls, "KILL_GRACE", 60)  # Or a stall during the kill would end the sandbox.
     hiding = "import ctypes, threading, time; threading.Thread(target=time.sleep, args=[98]).start(); "
     hiding += "ctypes.CDLL(None).pthread_exit(0)"
 
@@ -98,9 +100,10 @@ def test_a_timeout_on_process_spares_what_earlier_commands_left():
 def test_the_workload_is_not_the_hosts_root_and_is_in_the_cgroups(name):
     async def scenario(sandbox, execute):
         await execute("sleep 99 >/dev/null 2>&1 &")
-        await asyncio.sleep(0.2)  # Until the shell is reaped.
-        processes = support.descendants(sandbox.machine.resources.pid)
-        uids = {int(uid) for pid in processes for uid in support.status(pid)["Uid"].split()}
+        uids = set()
+        for pid in support.descendants(sandbox.machine.resources.pid):
+            with suppress(FileNotFoundError, ProcessLookupError):  # The shell may be reaped meanwhile.
+                uids.update(map(int, support.status(pid)["Uid"].split()))
         groups = support.cgroups(sandbox.machine.resources.id)
         return sandbox.machine.resources.id, uids, [bool((path / "cgroup.procs").read_text()) for path in groups]
 

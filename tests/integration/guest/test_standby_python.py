@@ -46,7 +46,8 @@ SCRIPTS = {
     "warning": "import warnings; warnings.warn('w', stacklevel=2); '\\d'",
     "atexit and threads": (
         "import atexit, threading, time\natexit.register(print, 'last')\n"
-        "threading.Thread(target=lambda: (time.sleep(.3), print('thread'))).start()\nprint('main')\n"
+        "def late(): threading.main_thread().join(); time.sleep(.3); print('thread')\n"
+        "threading.Thread(target=late).start()\nprint('main')\n"
     ),
     "finalizers": "class A:\n def __del__(_): print('gone')\na = A(); f = open('/dev/stderr', 'w'); f.write('kept')",
     "spawn": (

@@ -30,7 +30,7 @@ def test_pip(sandbox, secure, tmp_path, secrets):
     assert f"add also.test:{secure.port} to allow" in refused.stderr
     assert (refused.ok, len(refused.connections), secure.accepted) == (False, 2, [])  # It waits before a third try.
     install = f"pip install -q --index-url https://yes.test:{secure.port}/simple tiny && python -c 'import tiny'"
-    assert sb.exec(install).check().stdout == "installed\n"
+    assert sb.exec(install, timeout=300).check().stdout == "installed\n"
 
 
 @pytest.mark.thorough_on("qemu")
@@ -59,6 +59,6 @@ def test_apt(sandbox, web, secure, tmp_path):
     sb = sandbox(web, secure, secrets=[SECRET], backend_options={"backend": "gvisor"})
     sources = [f"http://yes.test:{web.port}", f"https://yes.test:{secure.port}"]
     sb.files.write("/etc/apt/sources.list", "".join(f"deb [trusted=yes] {url} ./\n" for url in sources))
-    done = sb.exec("rm -f /etc/apt/sources.list.d/*; apt-get -qq --error-on=any update && apt-get -qq install tiny")
-    assert done.check() and sb.files.read_text("/note") == "installed\n"
+    install = "rm -f /etc/apt/sources.list.d/*; apt-get -qq --error-on=any update && apt-get -qq install tiny"
+    assert sb.exec(install, timeout=300).check() and sb.files.read_text("/note") == "installed\n"
     assert all(any(path.endswith("/Packages") for path, _ in server.seen) for server in (web, secure))

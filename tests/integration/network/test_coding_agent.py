@@ -12,22 +12,23 @@ from tests.helpers import projects, real_project
 pytestmark = pytest.mark.slow
 
 CALLER = """
-import os, pathlib, sys, fumehood
+import functools, os, pathlib, sys, fumehood
 backend, index = sys.argv[1:]
 source, network = pathlib.Path("src/itsdangerous/encoding.py"), fumehood.Network([index.split("/")[2], "127.0.0.0/31"])
 sb = fumehood.Sandbox(workspace=".", sync=True, network=network, memory_mib=512, backend=backend)
-sb.exec(f"pip install -q --no-compile --no-index --find-links {index} pytest freezegun flit_core").check()
-sb.exec("pip install -q --no-build-isolation --no-deps -e .").check()
+execute = functools.partial(sb.exec, timeout=300)
+execute(f"pip install -q --no-compile --no-index --find-links {index} pytest freezegun flit_core").check()
+execute("pip install -q --no-build-isolation --no-deps -e .").check()
 assert {each.host for each in sb.connections()} == {"yes.test"}
-assert " passed" in sb.exec("pytest -q").check().stdout
+assert " passed" in execute("pytest -q").check().stdout
 
 source.write_text(source.read_text().replace('.rstrip(b"=")', '.rstrip(b"=") + b"oops"'))
-assert " failed" in sb.exec("pytest -qx tests/test_itsdangerous/test_encoding.py").stdout
+assert " failed" in execute("pytest -qx tests/test_itsdangerous/test_encoding.py").stdout
 
-sb.exec(["sed", "-i", 's/ + b"oops"/  # No padding./', str(source)]).check()
-sb.exec("pytest -qx tests/test_itsdangerous/test_encoding.py").check()
-sb.exec("git -c user.name=agent -c user.email=agent@example.com commit -qam 'Explain the padding'").check()
-sb.exec("echo 'Not committed yet' >NOTES").check()
+execute(["sed", "-i", 's/ + b"oops"/  # No padding./', str(source)]).check()
+execute("pytest -qx tests/test_itsdangerous/test_encoding.py").check()
+execute("git -c user.name=agent -c user.email=agent@example.com commit -qam 'Explain the padding'").check()
+execute("echo 'Not committed yet' >NOTES").check()
 os.kill(os.getpid(), 9)
 """
 

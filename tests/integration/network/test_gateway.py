@@ -11,7 +11,7 @@ import pytest
 
 import fumehood
 from fumehood import Network
-from fumehood.network import names, rate_limit
+from fumehood.network import messages, names, rate_limit
 from tests import support
 from tests.helpers import matrix, mocks
 from tests.helpers.guest_network import DIAL, curl, python, tried
@@ -129,8 +129,12 @@ def test_a_denied_name_cannot_be_reached_by_its_address(sandbox, secure):
 
 def test_a_first_lookup_has_its_whole_deadline(resolver, monkeypatch):
     make = names._client_of
-    monkeypatch.setattr(names, "_LOOKUP_TIMEOUT", 3)
-    monkeypatch.setattr(names, "_client_of", lambda servers: time.sleep(3) or make(servers))
+
+    def make_slowly(servers):
+        monkeypatch.setattr(asyncio.get_running_loop(), "time", lambda: time.monotonic() + 2 * names._LOOKUP_TIMEOUT)
+        return make(servers)
+
+    monkeypatch.setattr(names, "_client_of", make_slowly)
     found = asyncio.run(names.Resolver([("127.0.0.1", resolver.port)]).look_up("yes.test"))
     assert list(map(str, found)) == ["127.0.0.1"]
 
@@ -214,7 +218,8 @@ def test_a_secret_does_not_affect_connections_to_other_hosts(sandbox, start):
     assert python(sb, code, f"127.0.0.1:{server.port}") == "24\n"
 
 
-def test_a_refusal_reaches_a_client_that_sends_first_and_is_logged_against_its_own_host(sandbox, web):
+def test_a_refusal_reaches_a_client_that_sends_first_and_is_logged_against_its_own_host(sandbox, web, monkeypatch):
+    monkeypatch.setattr(messages, "_LINGER", 120)  # A busy host may need more than the usual time for this body.
     code = """
     import urllib.request
     try:

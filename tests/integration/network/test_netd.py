@@ -130,7 +130,8 @@ def test_a_network_is_removed_when_its_owner_is_killed(netns):
         owner.stdout.readline()
         assert netns.state() != before
         owner.kill()
-    support.wait_until(lambda: netns.state() == before)
+    support.wait_until(lambda: not netns.call("list")["networks"])  # nft can fail to list a table as it is deleted.
+    assert netns.state() == before
 
 
 def test_only_its_group_may_call_and_no_user_sees_anothers(netns):

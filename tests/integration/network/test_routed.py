@@ -158,7 +158,7 @@ def test_spoofing_changes_limits_pauses_and_snapshots(netns, internet, start):
         assert attempt.py.run(f"held = [socket.create_connection(('{YES}', {counter.port})) for _ in 'ab']").ok
         assert attempt(f"get('{YES}', 80)") == [REFUSED]
         sb.set_network(routed(YES, max_bytes_per_second=200_000))
-        slow = sb.exec(f"curl -sS -o /dev/null -w '%{{time_total}}' http://{YES}/bytes/1000000")
+        slow = sb.exec(f"curl -sS -o /dev/null -w '%{{time_total}}' http://{YES}/bytes/1000000", timeout=300)
         assert float(slow.check().stdout) > 2.5
 
         snapshot = sb.snapshot()

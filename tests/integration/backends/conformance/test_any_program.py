@@ -27,10 +27,10 @@ def test_the_result_names_the_backend_and_its_isolation(backend_options):
 @pytest.mark.thorough_on("qemu", "gvisor", "gvisor-connect")
 @pytest.mark.local("wasm")
 def test_a_character_split_between_two_reads(backend_options):
-    pieces = []
-    result = probe.run(backend_options, "drip", "ж語🙂", on_output=pieces.append)
-    assert len(pieces) > 3, "the characters were never split"
-    assert "".join(piece.text for piece in pieces) == result.stdout == "ж語🙂"
+    pieces, text = [], "ж語🙂" * 4  # Bytes that come while the reader is stalled make one piece.
+    result = probe.run(backend_options, "drip", text, on_output=pieces.append)
+    assert any(piece.text.encode() != piece.data for piece in pieces), "the characters were never split"
+    assert "".join(piece.text for piece in pieces) == result.stdout == text
 
 
 @pytest.mark.thorough_on("qemu", "gvisor", "gvisor-connect")
@@ -99,7 +99,7 @@ def test_the_clock_and_random_numbers(backend_options):
 
 @pytest.mark.thorough_on("qemu")
 def test_usage_reflects_cpu_time_and_memory(backend_options):
-    idle, spinning = probe.run(backend_options, "nothing").usage, probe.run(backend_options, "spin", timeout=2).usage
+    idle, spinning = probe.run(backend_options, "nothing").usage, probe.run(backend_options, "spin", timeout=3).usage
     assert spinning.cpu_time > idle.cpu_time + 0.2
-    assert spinning.wall_time >= 2
+    assert spinning.wall_time >= 3
     assert probe.run(backend_options, "hold", 96).check().usage.peak_memory_bytes > idle.peak_memory_bytes + (48 << 20)

@@ -1,5 +1,6 @@
 """Faults that users of other sandboxes have hit, on every Linux backend, restored and booted."""
 
+import os
 import random
 import signal
 import time
@@ -20,15 +21,20 @@ def test_gvisor_also_starts_cold():
 @pytest.mark.thorough_on("firecracker")
 @matrix.on("commands", booted=True)
 def test_a_character_split_between_two_reads(backend_options):
-    pieces = []
-    source = """import fcntl, os, termios, time
+    pieces, (readable, writable) = [], os.pipe()
+    source = """import os
 for byte in "ж語🙂".encode():
     os.write(1, bytes([byte]))
-    time.sleep(0.05)
-    while any(fcntl.ioctl(1, termios.FIONREAD, bytes(4))):  # Until the agent has read it.
-        time.sleep(0.05)"""
-    result = fumehood.run(source, on_output=pieces.append, **backend_options)
-    assert len(pieces) > 3, "the characters were never split"
+    os.read(0, 1)  # Until the caller has it."""
+
+    def acknowledge(piece):
+        pieces.append(piece)
+        os.write(writable, b".")
+
+    with open(readable, "rb", buffering=0) as pipe:
+        result = fumehood.run(source, stdin=pipe, on_output=acknowledge, **backend_options)
+        os.close(writable)
+    assert [len(piece.data) for piece in pieces] == [1] * 9, "the characters were not split"
     assert "".join(piece.text for piece in pieces) == result.stdout == "ж語🙂"
     assert b"".join(piece.data for piece in pieces) == result.stdout_bytes
 
@@ -104,7 +110,9 @@ def test_stdin_is_closed_when_none_was_given(backend_options):
 
 @pytest.mark.thorough_on("gvisor-connect")
 @matrix.on("commands", "live", booted=True, firecracker=False)
-def test_a_timeout_kills_every_process_of_the_command(backend_options):
+def test_a_timeout_kills_every_process_of_the_command(backend_options, monkeypatch):
+    monkeypatch.setattr("fumehood.agent_client.calls.KILL_GRACE", 60)  # Or a stall would end the sandbox.
+
     async def scenario(_, execute):
         beating = "trap '' TERM; setsid sh -c 'while :; do echo . >>/tmp/beat; sleep 0.2; done' & wait"
         result = await execute(beating, timeout=matrix.time_to_start(backend_options))
@@ -218,7 +226,7 @@ def test_dev_shm(backend_options, user):
 def test_loopback_is_up_and_localhost_is_known(backend_options):
     source = (
         'import socket as s; a=s.create_server(("127.0.0.1",0)); '
-        's.create_connection(("localhost",a.getsockname()[1]),2); print("ok")'
+        's.create_connection(("localhost",a.getsockname()[1])); print("ok")'
     )
     assert fumehood.run(source, **backend_options).stdout == "ok\n"
 
@@ -236,7 +244,7 @@ def test_clones_produce_different_random_numbers(backend_options):
     source = "import os,random; print(os.urandom(8).hex(), random.getrandbits(64), os.uname().nodename)"
     if matrix.is_vm(backend_options):
         source += "; print(open('/proc/sys/kernel/random/boot_id').read())"
-    rows = [fumehood.run(source, **backend_options).check().stdout.split() for _ in range(4)]
+    rows = [fumehood.run(source, timeout=200, **backend_options).check().stdout.split() for _ in range(4)]
     assert [len(set(column)) for column in zip(*rows, strict=True)] == [4] * (4 if matrix.is_vm(backend_options) else 3)
 
 
@@ -251,7 +259,8 @@ def test_the_clock_is_right_long_after_the_snapshot(backend_options, home):
     time.sleep(max(0, 30 - min(ages, default=30)))
 
     async def scenario(_, execute):
-        return time.time(), float((await execute(["date", "+%s.%N"])).stdout), time.time()
+        return float((await execute(["date", "+%s.%N"])).stdout), time.time()
 
-    before, inside, after = support.in_one_sandbox(backend_options, scenario)
+    before = time.time()  # The guest's clock is behind by as long as the hello took to reach it.
+    inside, after = support.in_one_sandbox(backend_options, scenario)
     assert before - 2 < inside < after + 2

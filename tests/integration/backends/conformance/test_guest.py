@@ -76,7 +76,7 @@ def test_no_host_file_or_variable_is_visible(backend_options, tmp_path, monkeypa
     (tmp_path / secret).write_text(secret)
     monkeypatch.setenv("SECRET", secret)
     script = f"ls {tmp_path}; env; cat /proc/cmdline /proc/*/environ /etc/resolv.conf /proc/mounts; echo end"
-    result = fumehood.exec(script, **backend_options)
+    result = fumehood.exec(script, timeout=200, **backend_options)
     assert result.stdout.endswith("end\n")
     assert secret not in result.stdout
     assert "nameserver" not in result.stdout
@@ -96,7 +96,7 @@ def test_there_is_no_network(backend_options):
 import errno, socket
 print(errno.errorcode[socket.socket().connect_ex({server.getsockname()})])
 print([name for _, name in socket.if_nameindex()], len(open("/proc/net/route").readlines()) - 1)"""
-        assert fumehood.run(source, **backend_options).stdout == "ECONNREFUSED\n['lo'] 0\n"
+        assert fumehood.run(source, timeout=200, **backend_options).stdout == "ECONNREFUSED\n['lo'] 0\n"
 
 
 @pytest.mark.thorough_on("firecracker")

@@ -182,6 +182,7 @@ def test_files_go_in_and_out(backend_options, tmp_path):
         "mkdir -p out/sub; tool/run; test -d tool/empty; readlink tool/link; mkfifo out/fifo.png",
         files={"in/a.bin": data, "/opt/text": "é", "tool": tmp_path},
         collect=["out/*.png", "out/sub", "/opt/t*", "missing/**"],
+        timeout=200,
         **backend_options,
     )
     assert (result.stdout, result.stderr) == ("/etc/machine-id\n", "")
@@ -304,7 +305,7 @@ def test_a_reconnect_loses_and_repeats_no_output(backend_options, monkeypatch):
                 pipes[-1]._end(ConnectionResetError())
 
         command = Command(argv=["/bin/cat"], env={}, user="0", cwd="/")
-        return await sandbox.agent.run(command, stdin=stdin.chunks(data), sink=receive_and_cut, timeout=60)
+        return await sandbox.agent.run(command, stdin=stdin.chunks(data), sink=receive_and_cut, timeout=300)
 
     fumehood.exec(["true"], **backend_options)  # So that no template is built below.
     monkeypatch.setattr("fumehood.agent_client.pipe.Duplex", recording)

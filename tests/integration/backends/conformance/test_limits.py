@@ -91,7 +91,8 @@ def test_a_crashed_kernel_is_an_error_with_the_console_and_the_output(backend_op
 
 
 def test_a_slow_output_callback_does_not_cause_a_timeout():
-    result = fumehood.exec("echo a; sleep 0.2; echo b", timeout=3, on_output=lambda _: time.sleep(2.5))
+    delays = iter([6.2])
+    result = fumehood.exec("echo a; sleep 0.2; echo b", timeout=6, on_output=lambda _: time.sleep(next(delays, 0)))
     assert (result.ok, result.stdout) == (True, "a\nb\n")
 
 
