@@ -14,8 +14,9 @@ from fumehood.model.errors import FumehoodError, LimitExceeded, SandboxGone
 from fumehood.wire.frames import Kind, Message
 from fumehood.wire.session import CHUNK, WIDE_WINDOW
 
-# Seconds that the agent has to kill a program that timed out, before the host kills the machine.
-KILL_GRACE = 2.0
+# Seconds that the agent has to kill a program that timed out, before the host kills the machine. That loses the
+# sandbox's state, so it must be longer than a busy host can stall an emulated guest.
+KILL_GRACE = 10.0
 _STALL = 60.0
 _SMALL_ENTRY = 100  # The bytes that an almost empty file takes in a bundle.
 _FILES_PER_SECOND = 100

@@ -13,7 +13,6 @@ from pathlib import Path
 import pytest
 
 import fumehood
-from fumehood.agent_client import calls
 from fumehood.backends import container, gvisor
 from fumehood.backends.host import cgroups, jail
 from tests import support
@@ -82,8 +81,7 @@ def test_the_agent_imports_nothing_from_the_workloads_root():
     assert support.in_one_sandbox({"backend": "process"}, scenario).check().stdout == ""
 
 
-def test_a_timeout_on_process_spares_what_earlier_commands_left(monkeypatch):
-    monkeypatch.setattr(calls, "KILL_GRACE", 60)  # Or a stall during the kill would end the sandbox.
+def test_a_timeout_on_process_spares_what_earlier_commands_left():
     hiding = "import ctypes, threading, time; threading.Thread(target=time.sleep, args=[98]).start(); "
     hiding += "ctypes.CDLL(None).pthread_exit(0)"
 

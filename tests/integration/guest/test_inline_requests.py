@@ -3,7 +3,6 @@
 import pytest
 
 import fumehood
-from fumehood.agent_client import calls
 from tests.helpers import matrix
 
 pytestmark = [matrix.on("live", firecracker=False), pytest.mark.thorough_on("qemu")]
@@ -76,8 +75,7 @@ def test_small_requests_start_no_process(sb):
     assert next_pid(sb) == before + 2
 
 
-def test_no_link_leads_the_agent_out_of_the_workload_or_blocks_it(sb, monkeypatch):
-    monkeypatch.setattr(calls, "KILL_GRACE", 60)  # Or a stall during the kill would end the sandbox.
+def test_no_link_leads_the_agent_out_of_the_workload_or_blocks_it(sb):
     sb.exec("ln -s /run/agent out; ln -s ../../../../run/agent up; mkfifo fifo").check()
     for path in ("out/__main__.py", "up/__main__.py", "/../run/agent/__main__.py", "/proc/1/root/run/agent"):
         with pytest.raises(fumehood.FumehoodError, match=r"No such file|Permission denied"):
@@ -121,8 +119,7 @@ def test_a_spawned_command_has_the_state_and_rights_of_a_forked_one(sb, user):
     assert forked == spawned == sb.exec(script, user=user).check().stdout
 
 
-def test_a_workload_that_stops_every_process_cannot_stall_the_agent(sb, monkeypatch):
-    monkeypatch.setattr(calls, "KILL_GRACE", 60)  # Or a stall during the kill would end the sandbox.
+def test_a_workload_that_stops_every_process_cannot_stall_the_agent(sb):
     hostile = sb.spawn("while :; do kill -STOP -1; done 2>/dev/null")
     for _ in range(5):
         sb.exec(["true"], timeout=0.2)

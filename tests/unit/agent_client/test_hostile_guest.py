@@ -25,6 +25,11 @@ from fumehood.wire.frames import Kind, encode
 from fumehood.wire.session import CHUNK, Session
 
 
+@pytest.fixture(autouse=True)
+def _short_grace(monkeypatch):
+    monkeypatch.setattr(calls, "KILL_GRACE", 1)
+
+
 class HostileMachine:
     """A machine whose agent answers the host's requests with `replies`: for each, what to send given its stream."""
 

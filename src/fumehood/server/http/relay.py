@@ -33,7 +33,7 @@ MAX_STREAMS, MAX_REQUEST_BYTES = 512, 4 << 20
 _PARSED_FACTOR = 16
 
 _CHUNK, _MAX_UNSENT = 1 << 20, 64
-_MAX_DRAINED = 2 << 20
+_MAX_DRAINED, _DRAIN_TIMEOUT = 2 << 20, 2.0
 _LINGER = 5.0
 _PROTOCOL_ERROR = 1002
 
@@ -214,7 +214,7 @@ class _RelayedStream:
         """Take what the agent sent before it learned that the client had gone."""
         room = _MAX_DRAINED
         with suppress(SandboxGone, TimeoutError):
-            async with asyncio.timeout(calls.KILL_GRACE):
+            async with asyncio.timeout(_DRAIN_TIMEOUT):
                 while room > 0 and (event := await stream.receive()).kind != Kind.CLOSE:
                     self._unsent.append(event)
                     room -= _cost(event)

@@ -110,8 +110,7 @@ def test_stdin_is_closed_when_none_was_given(backend_options):
 
 @pytest.mark.thorough_on("gvisor-connect")
 @matrix.on("commands", "live", booted=True, firecracker=False)
-def test_a_timeout_kills_every_process_of_the_command(backend_options, monkeypatch):
-    monkeypatch.setattr("fumehood.agent_client.calls.KILL_GRACE", 60)  # Or a stall would end the sandbox.
+def test_a_timeout_kills_every_process_of_the_command(backend_options):
 
     async def scenario(_, execute):
         beating = "trap '' TERM; setsid sh -c 'while :; do echo . >>/tmp/beat; sleep 0.2; done' & wait"

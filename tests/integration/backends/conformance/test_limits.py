@@ -110,7 +110,7 @@ def test_a_slow_output_callback_does_not_cause_a_timeout():
 @matrix.on("commands", "live", firecracker=False, exhausting=True)
 def test_the_agent_survives_a_destructive_command(backend_options, monkeypatch, attack):
     if support.in_the_rig():
-        monkeypatch.setattr(calls, "KILL_GRACE", 13 * calls.KILL_GRACE)  # All is that much slower there.
+        monkeypatch.setattr(calls, "KILL_GRACE", 60)  # All is much slower there.
 
     async def scenario(sandbox, execute):
         await execute(["bash", "-c", attack], timeout=20 if attack.startswith("f()") else 200)
