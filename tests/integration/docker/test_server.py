@@ -166,7 +166,7 @@ def test_containers_outlive_the_server(home, backend):
         wait_until(lambda: docker("logs", "dead") == "up\nup\n")
         assert docker("exec", "live", "sh", "-c", "cat /app/b; echo 2 >/app/a") == "while down"
         assert (contents(top)["a"], docker("port", "live")) == ("2\n", port)
-        assert httpx.get(f"http://{port.split()[-1]}/a", trust_env=False).text == "2\n"
+        assert httpx.get(f"http://{port.split()[-1]}/a", trust_env=False, timeout=60).text == "2\n"
         assert docker.sh("wget -qO- live/a", "--network", "net") == "2\n"
         docker("exec", "-d", "live", "touch", "/go")
         assert (docker("wait", "live"), docker("logs", "live")) == ("6\n", "before\nafter\n")

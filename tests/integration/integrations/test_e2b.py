@@ -23,7 +23,8 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture
 def sandbox(server):
-    return Sandbox.create(envs={"GREETING": "hello"}, metadata={"who": "a b&c=é"})
+    # The first one waits for its image to be unpacked, which can take longer than the SDK's minute.
+    return Sandbox.create(envs={"GREETING": "hello"}, metadata={"who": "a b&c=é"}, request_timeout=600)
 
 
 def test_commands(sandbox):
@@ -39,9 +40,6 @@ def test_commands(sandbox):
         run("true", cwd="/nowhere")
     with pytest.raises(e2b.AuthenticationException, match="nobody-at-all"):
         run("true", user="nobody-at-all")
-    with pytest.raises(e2b.TimeoutException):
-        run("sleep 600", timeout=0.5)
-    support.wait_until(lambda: not sandbox.commands.list())
 
     cat = run("cat", background=True, stdin=True)
     second = Sandbox.connect(sandbox.sandbox_id).commands.connect(cat.pid)
@@ -55,6 +53,11 @@ def test_commands(sandbox):
     sandbox.pty.resize(terminal.pid, PtySize(rows=30, cols=111))
     sandbox.pty.send_stdin(terminal.pid, b"stty size; exit\n")
     assert terminal.wait(on_pty=seen.append).exit_code == 0 and b"30 111" in b"".join(seen)
+
+    # This comes last, since a busy server may start the command only after the client has given up.
+    with pytest.raises(e2b.TimeoutException):
+        run("sleep 600", timeout=0.5)
+    support.wait_until(lambda: not sandbox.commands.list())
 
 
 def test_files(sandbox):
@@ -88,7 +91,7 @@ def test_files(sandbox):
 
 
 def test_a_signed_url_is_valid_for_one_file_and_one_method(sandbox):
-    with httpx.Client(trust_env=False) as web:
+    with httpx.Client(trust_env=False, timeout=60) as web:
         upload, download = sandbox.upload_url("a"), sandbox.download_url("a", use_signature_expiration=600)
         assert web.post(upload, files={"file": ("/tmp/other", b"first")}).json() == [
             {"name": "a", "type": "file", "path": "/home/user/a"}

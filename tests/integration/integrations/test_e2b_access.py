@@ -37,7 +37,7 @@ def test_no_route_answers_to_an_id_alone_to_another_tenant_or_to_a_revoked_key(s
     Sandbox.create_snapshot(identity, "hers")
 
     def attempts(headers):
-        with httpx.Client(base_url=server.url, headers=headers, trust_env=False) as web:
+        with httpx.Client(base_url=server.url, headers=headers, trust_env=False, timeout=60) as web:
             for route in ROUTES:
                 path = re.sub(r"{(\w+).*?}", lambda found: names.get(found[1], "a"), route.path)
                 assert auth.api_of(path, {})
@@ -72,7 +72,9 @@ def test_scopes_quotas_and_the_audit_log(server):
         Sandbox.create(api_key=tenant.key)
     with pytest.raises(e2b.SandboxException, match="lacks the scope 'run'"):
         Sandbox.connect(sandbox.sandbox_id, api_key=reader)
-    details = httpx.get(f"{server.url}/sandboxes/{sandbox.sandbox_id}", headers={"X-API-Key": reader}, trust_env=False)
+    details = servers.Api(server, None).get(
+        f"{server.url}/sandboxes/{sandbox.sandbox_id}", headers={"X-API-Key": reader}
+    )
     assert details.json()["state"] == "running" and "Token" not in details.text
     logged = tenant.ok("GET", "/audit", sandbox=sandbox.sandbox_id)
     assert {"sandbox.created", "program.started"} <= {each["event"] for each in logged} and "audited" in str(logged)

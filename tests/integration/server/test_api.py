@@ -42,7 +42,7 @@ def test_a_run_takes_the_librarys_options_and_gives_the_commands_json(alice):
     result = alice.ok("POST", "/run", body)
     assert (result["stdout"], result["files"]) == ("x y 7\n", {"out": b64(b"\xff\xc3\xa9\0")})
     assert result.keys() == json.loads(support.cli("run", "--json", "--", "true").stdout).keys()
-    late = alice.ok("POST", "/run", {"command": "echo so far; sleep 60", "timeout": 3})
+    late = alice.ok("POST", "/run", {"command": "echo so far; sleep 60", "timeout": 5})
     assert (late["timed_out"], late["exit_code"], late["stdout"]) == (True, 137, "so far\n")
     module = alice.ok("POST", "/run", {"code": '(module (func (export "_start")))'})
     assert (module["ok"], module["backend"]) == (True, "wasm")
@@ -272,7 +272,7 @@ def test_snapshots_forks_rollbacks_and_volumes(alice):
 
 def test_a_pool_serves_matching_requests_and_gives_each_sandbox_once(server, alice):
     def hits():
-        lines = httpx.get(f"{server.url}/metrics", headers=server.admin.headers, trust_env=False).text.splitlines()
+        lines = server.admin.get(f"{server.url}/metrics").text.splitlines()
         return sum(
             float(line.split()[1]) for line in lines if line.startswith('fumehood_pool_requests_total{outcome="hit"')
         )
@@ -378,7 +378,7 @@ http.server.ThreadingHTTPServer(("127.0.0.1", 8000), Site).serve_forever()
 
 def test_health_doctor_smoke_metrics_and_request_ids(server, alice):
     def plain(path, **options):
-        return httpx.get(server.url + path, trust_env=False, **options)
+        return httpx.get(server.url + path, trust_env=False, timeout=60, **options)
 
     assert plain("/health").json() == {"ok": True}
     assert (

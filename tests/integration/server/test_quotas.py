@@ -51,6 +51,8 @@ def test_a_pool_does_not_starve_its_own_jobs(shared_server):
             assert isinstance(too_large, fumehood.QuotaExceeded) and "0 in use" in too_large.cause
             reports = pool.judge_many(["print(1)", "print(2)"], cases=[fumehood.Case("", "1")])
             assert [each.verdict for each in reports] == ["accepted", "wrong_answer"]  # Only one fits at a time.
+        # The server ends in the background any start that the close has cancelled.
+        support.wait_until(lambda: not tenant.ok("GET", "/usage")["in_use"]["sandboxes"])
         with remote.Pool(3, backend="gvisor") as pool:
             with pytest.raises(fumehood.QuotaExceeded, match="sandboxes is 2"):
                 pool.wait_ready()

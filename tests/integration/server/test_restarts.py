@@ -278,7 +278,8 @@ def test_a_client_carries_on_after_a_restart(new_server, monkeypatch):
 
 CELL_CLIENT = """import fumehood, sys
 python = fumehood.connect().sandbox(sys.argv[1]).interpreter(name="main")
-python.run("x = 42; print(x)\\nwhile True: pass", timeout=2, on_output=lambda _: print(flush=True))
+python.run("x = 42")  # The timeout would otherwise include the interpreter's start.
+python.run("print(x)\\nwhile True: pass", timeout=4, on_output=lambda _: print(flush=True))
 """
 
 
