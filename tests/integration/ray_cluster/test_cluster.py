@@ -252,7 +252,7 @@ def test_the_pages_snippet_runs(workers, capsys):
 def test_the_cluster_api_works_in_a_ray_job_and_a_killed_job_leaks_nothing(workers):
     job = """
 import fumehood, ray, sys
-ray.init(sys.argv[1])
+ray.init(sys.argv[1], log_to_driver=False)  # The autoscaler's messages would go to stdout.
 with fumehood.cluster.Pool(2, cpus=2) as pool:
     print(*(each.stdout.strip() for each in pool.map(["print(1)", "print(2)"])), end=" ")
 print(fumehood.cluster.judge("print(1)", cases=[fumehood.Case("", "1")], cpus=2).verdict, end=" ")

@@ -14,6 +14,8 @@ from tests.helpers import matrix
 MIB = 1 << 20
 EXECUTE = "import os, signal, sys, time\nexec(sys.stdin.read())"
 SPIN = "def spin():\n    while True: pass\n"
+# It overfills a pipe, so it returns only after several turns of the agent's loop, which takes any sample that is due.
+WAIT_FOR_THE_AGENT = "assert os.write(2, bytes(1 << 18)) == 1 << 18"
 
 on_each = matrix.on("live", firecracker=False)
 
@@ -83,7 +85,8 @@ def test_time_is_cpu_time_with_children_and_threads(judge, language, backend_opt
 @on_each
 def test_sleep_is_not_cpu_time_but_has_a_limit_of_its_own(judge, backend_options):
     limit = 6 if matrix.is_vm(backend_options) else 2
-    cases = [Case("time.sleep(0.6); print(3)", "3"), Case("time.sleep(999)", "")]
+    naps = f"for _ in range(3): time.sleep(0.25); {WAIT_FOR_THE_AGENT}\nprint(3)"  # A stalled agent misses only one.
+    cases = [Case(naps, "3"), Case("time.sleep(999)", "")]
     napped, slept = judge(EXECUTE, cases=cases, wall_time=limit).cases
     assert (napped.verdict, napped.wall_time > napped.cpu_time) == ("accepted", True)
     assert (slept.verdict, slept.message) == ("time_limit", f"it ran and slept for more than {limit} s")
@@ -101,7 +104,7 @@ def test_peak_memory_is_each_cases_own_with_its_children_and_files(judge, langua
         "file = open('/dev/shm/x', 'wb')\nfor _ in range(120): file.write(b'x' * (1 << 20))\ntime.sleep(99)",
         "import mmap; file = open(sys.executable)\n"
         "maps = [mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) for _ in range(40)]\n"
-        "[each[0] for each in maps]; time.sleep(0.3)",
+        f"[each[0] for each in maps]; time.sleep(0.3); {WAIT_FOR_THE_AGENT}",
         # These share their pages, which count once.
         "x = b'x' * (45 << 20)\nfor _ in range(3):\n    if os.fork() == 0: time.sleep(99)\ntime.sleep(0.3)",
     ]
