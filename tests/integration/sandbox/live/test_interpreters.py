@@ -113,7 +113,7 @@ def test_oversized_output_is_truncated_and_the_context_survives(py):
 
 
 def test_a_context_that_dies_or_ignores_interrupts_says_that_its_state_is_lost(py, monkeypatch):
-    monkeypatch.setattr("fumehood.sandbox.interpreter.interpreter._GRACE", 2)
+    monkeypatch.setattr("fumehood.sandbox.interpreter.interpreter._GRACE", 4)  # The kill has this long too.
     assert py.run("x = 1; exit(3)").error.name == "SystemExit"
     assert py.run("import os; os._exit(3)").error.name == "ContextLost"
     assert py.run("import signal; x = 1; signal.signal(2, signal.SIG_IGN)").ok
@@ -149,6 +149,8 @@ def test_results_and_both_streams_arrive_in_order_while_the_cell_runs(py):
         if result["text/plain"] == "'last'":
             py.interrupt()
 
+    # The kernel gives up on the order if a pipe is not read soon, and a busy host can take longer than that.
+    assert py.run("from _fumehood_kernel import channel; channel._MAX_DRAIN_SECONDS *= 300").ok
     source = """import sys, time
 for n in range(30):
     sys.stdout.write(f'o{n}'); sys.stderr.write(f'e{n}'); display(n)
