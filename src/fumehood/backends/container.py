@@ -3,6 +3,7 @@
 import errno
 import functools
 import os
+import select
 import subprocess
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager
@@ -132,10 +133,20 @@ class ContainerMachine(Machine):
         self.resources.check_running()
         reading = os.open(self._from_agent, os.O_RDONLY | os.O_NONBLOCK)
         try:
-            return sockets.PipePair(reading, os.open(self._to_agent, os.O_WRONLY | os.O_NONBLOCK))
+            if self._has_writer(reading):
+                return sockets.PipePair(reading, os.open(self._to_agent, os.O_WRONLY | os.O_NONBLOCK))
         except OSError as error:
-            os.close(reading)
-            raise SandboxGone("the machine has stopped") if error.errno == errno.ENXIO else error from None
+            if error.errno != errno.ENXIO:
+                os.close(reading)
+                raise
+        os.close(reading)
+        raise SandboxGone("the machine has stopped")
+
+    def _has_writer(self, reading: int) -> bool:
+        """Linux reports no hang-up on a named pipe that was opened with no writer, until one has come and gone."""
+        os.close(os.open(self._from_agent, os.O_WRONLY | os.O_NONBLOCK))
+        (poll := select.poll()).register(reading, select.POLLIN)
+        return poll.poll(0) != [(reading, select.POLLHUP)]
 
     def usage(self) -> Usage:
         return self.cgroup.usage()
