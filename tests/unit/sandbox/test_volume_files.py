@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import itertools
 import os
 import random
 import stat
@@ -145,3 +146,12 @@ def test_the_size_is_measured_after_a_writer_has_died(store, entry):
     (entry.path / "tree/a").write_bytes(bytes(1 << 20))
     asyncio.run((space := Space(store, entry, 1 << 30)).start())
     assert space.used > 1 << 20
+
+
+def test_a_write_is_noticed_although_more_is_freed_elsewhere_on_the_disk(store, entry, monkeypatch):
+    free = itertools.count()
+    monkeypatch.setattr("fumehood.sandbox.volumes.space._free_bytes", lambda _: next(free))
+    monkeypatch.setattr("fumehood.sandbox.volumes.space._REPORT_INTERVAL", 0)
+    space = Space(store, entry, 1 << 20)
+    (entry.path / "tree/a").write_bytes(bytes(2 << 20))
+    assert "passed max_volume_bytes" in asyncio.run(asyncio.wait_for(space.watch(), 30)).cause

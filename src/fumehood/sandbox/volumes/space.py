@@ -1,7 +1,8 @@
 """The limit on the space that a volume takes. A directory has none of its own unless root sets up quotas.
 
 Measuring takes time for each file, so it is done only when an estimate of the growth, which errs on the high side, says
-that the limit may have been reached.
+that the limit may have been reached. Where the estimate comes from the disk's free space, files that are removed
+elsewhere can hide a write, so a measurement follows those too.
 
 A measurement cannot show which of several volumes was written last. So when a shared quota is passed, every sandbox
 whose bound volume has grown since it was last known to fit is closed. Their files are kept.
@@ -46,6 +47,7 @@ class Space:
         self._measured_at, self._duration = time.monotonic(), 0.0
         self._accepted = self._measured  # Only growth beyond this size can be the cause of an excess.
         self._free: int | None = None
+        self._may_hide_growth = False
         self._measuring = asyncio.Lock()  # A peer measures this too, and an older result must not replace a newer.
         self.unlinked_bytes: Callable[[], int] = lambda: 0
 
@@ -86,8 +88,9 @@ class Space:
         """Measure, at most half of the time, so that a guest at its limit cannot keep a thread busy."""
         async with self._measuring:
             await asyncio.sleep(max(0, self._measured_at + self._duration - time.monotonic()))
-            started, counted = time.monotonic(), self._growth
-            size, unlinked = await tasks.in_thread(lambda: (_size_of(self._entry.path), self.unlinked_bytes()))
+            started, counted, self._may_hide_growth = time.monotonic(), self._growth, False
+            # In the other order, a file that is removed in between would count twice.
+            unlinked, size = await tasks.in_thread(lambda: (self.unlinked_bytes(), _size_of(self._entry.path)))
             self._entry.record_tree_bytes(size)
             self._measured, self._growth = size + unlinked, max(0, self._growth - counted)
             self._measured_at = time.monotonic()
@@ -106,7 +109,8 @@ class Space:
     @property
     def _is_report_due(self) -> bool:
         interval = max(_REPORT_INTERVAL, self._duration / _REPORT_SHARE)
-        return self._quota is not None and self._growth > 0 and time.monotonic() > self._measured_at + interval
+        is_outdated = self._may_hide_growth or (self._quota is not None and self._growth > 0)
+        return is_outdated and time.monotonic() > self._measured_at + interval
 
     async def take(self, size: int, *, is_needed: bool = True) -> None:
         """Count a write that this process is about to make. Raises ENOSPC if the room `is_needed` and is not there."""
@@ -133,6 +137,7 @@ class Space:
         if (before := self._free) is not None:
             self._free = _free_bytes(self._entry.path)
             self._growth += max(0, before - self._free)
+            self._may_hide_growth |= self._free > before
 
     async def estimate(self) -> tuple[int, int]:
         """Return the bytes in use and the room that is left, to within a tenth of that room."""
