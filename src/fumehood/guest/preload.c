@@ -26,7 +26,8 @@ enum { SYS_SIGPROCMASK = 14, SYS_SIGNALFD4 = 289, SYS_UMASK = 95, SYS_EXIT_GROUP
 
 enum { O_RDWR = 2, O_NOCTTY = 0400, O_NONBLOCK = 04000, O_CLOEXEC = 02000000, AT_FDCWD = -100, ENXIO = 6 };
 enum { F_DUPFD = 0, F_SETFL = 4, F_DUPFD_CLOEXEC = 1030, TCGETS = 0x5401, TIOCGPGRP = 0x540F, SET_ID_BITS = 06000 };
-enum { AF_UNIX = 1, SOCK_SEQPACKET = 5, SOL_SOCKET = 1, SCM_RIGHTS = 1, SO_PASSCRED = 16, POLLIN = 1, SIG_BLOCK = 0 };
+enum { AF_UNIX = 1, SOCK_SEQPACKET = 5, SOL_SOCKET = 1, SCM_RIGHTS = 1, SO_PASSCRED = 16, POLLIN = 1 };
+enum { SIG_BLOCK = 0, SIG_SETMASK = 2 };
 enum { SIGHUP = 1, SIGINT = 2, SIGQUIT = 3, SIGUSR1 = 10, SIGUSR2 = 12, SIGTERM = 15, SIGWINCH = 28, EXIT_FAILED = 125 };
 
 static int is_terminal(long fd)
@@ -115,12 +116,9 @@ static long ask_agent(void)
     return -1;
 }
 
-/* Pass signals on until the program ends, and exit as it did. */
-static void wait_for(long socket)
+/* Pass on the blocked `signals` until the program ends, and exit as it did. */
+static void wait_for(long socket, uint64_t signals)
 {
-    uint64_t signals = (1ULL << SIGHUP | 1 << SIGINT | 1 << SIGQUIT | 1 << SIGUSR1 | 1 << SIGUSR2 | 1 << SIGTERM |
-                        1 << SIGWINCH) >> 1;
-    syscall(SYS_SIGPROCMASK, (long)SIG_BLOCK, &signals, NULL, sizeof signals);
     struct {
         int fd;
         short events, happened;
@@ -133,6 +131,18 @@ static void wait_for(long socket)
     }
     syscall(SYS_READ, socket, &status, 1L);
     syscall(SYS_EXIT_GROUP, (long)status);
+}
+
+/* Returns only if the agent does not start the program. A signal may come as soon as it has, so block them first. */
+static void run_through_agent(void)
+{
+    uint64_t before, signals = (1ULL << SIGHUP | 1 << SIGINT | 1 << SIGQUIT | 1 << SIGUSR1 | 1 << SIGUSR2 |
+                                1 << SIGTERM | 1 << SIGWINCH) >> 1;
+    syscall(SYS_SIGPROCMASK, (long)SIG_BLOCK, &signals, &before, sizeof signals);
+    long socket = ask_agent();
+    if (socket >= 0)
+        wait_for(socket, signals);
+    syscall(SYS_SIGPROCMASK, (long)SIG_SETMASK, &before, NULL, sizeof before);
 }
 
 /* This kernel's execve resets the effective ids to the real ones. So the agent starts as root, and names them last. */
@@ -158,9 +168,7 @@ __attribute__((constructor)) static void start(int count, char **arguments, char
     if (syscall(SYS_GETEUID) == 0)
         return take_ids(variables);
     uint32_t status[36];
-    long socket;
-    if (syscall(SYS_NEWFSTATAT, (long)AT_FDCWD, "/proc/self/exe", status, 0L) == 0 && status[MODE_INDEX] & SET_ID_BITS &&
-        (socket = ask_agent()) >= 0)
-        wait_for(socket);
+    if (syscall(SYS_NEWFSTATAT, (long)AT_FDCWD, "/proc/self/exe", status, 0L) == 0 && status[MODE_INDEX] & SET_ID_BITS)
+        run_through_agent();
     *__errno_location() = 0;
 }
