@@ -7,18 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import fumehood
-from fumehood.agent_client import calls
 from tests import support
 from tests.helpers import matrix, terminals
 
 except_firecracker = matrix.on("live", firecracker=False)
 with_firecracker = matrix.on("live")
-
-
-@pytest.fixture
-def time_to_kill(monkeypatch):
-    """Keep the sandbox even if a busy host delays the agent's kill of a command that has timed out."""
-    monkeypatch.setattr(calls, "KILL_GRACE", 30.0)
 
 
 def read_until(pieces, wanted):
@@ -45,7 +38,6 @@ def test_concurrent_commands_each_have_their_own_options(backend_options):
 
 @pytest.mark.thorough_on("qemu")
 @except_firecracker
-@pytest.mark.usefixtures("time_to_kill")
 def test_run_imports_from_the_working_directory_and_leaves_it_unchanged(sb):
     sb.files.write("main.py", "mine = 42")
     assert sb.run("import main; print(main.mine)", env={"PYTHONDONTWRITEBYTECODE": "1"}).stdout == "42\n"
@@ -65,7 +57,6 @@ def test_exec_returns_while_a_background_child_holds_its_output_open(sb):
 
 @pytest.mark.thorough_on("qemu")
 @except_firecracker
-@pytest.mark.usefixtures("time_to_kill")
 def test_a_timeout_or_a_kill_ends_only_that_command_and_all_of_it(sb, backend_options):
     beating = "trap '' TERM; setsid sh -c 'while :; do echo . >>/tmp/beat; sleep 0.2; done' & wait"
     bystander = sb.spawn(["cat"])
