@@ -6,11 +6,11 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from fumehood._util import tasks
+from fumehood._util.caching import cached_property
 from fumehood.capabilities import dsse, manifest, statement
 from fumehood.capabilities.statement import Content
 from fumehood.capabilities.values import Capability

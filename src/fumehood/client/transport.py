@@ -5,7 +5,6 @@ import os
 import ssl
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
-from functools import cached_property
 from typing import Any
 from urllib.parse import quote, urlsplit
 
@@ -13,6 +12,7 @@ import httpx
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import InvalidStatus, WebSocketException
 
+from fumehood._util.caching import cached_property
 from fumehood.model import encoding, text
 from fumehood.model.errors import FumehoodError, InvalidInput, ServerUnreachable
 from fumehood.model.policy import addresses

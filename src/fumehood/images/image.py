@@ -2,11 +2,11 @@
 
 import os
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from fumehood._util import platforms
+from fumehood._util.caching import cached_property
 from fumehood.config import HostConfig
 from fumehood.images import built_in, configuration, names
 from fumehood.images.configuration import Configuration

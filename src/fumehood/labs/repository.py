@@ -5,11 +5,11 @@ import hashlib
 import json
 import os
 from collections.abc import Awaitable, Callable, Mapping
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from fumehood._util import tasks
+from fumehood._util.caching import cached_property
 from fumehood.backends.context import Context
 from fumehood.config import SandboxOptions
 from fumehood.config.options import DOCKER

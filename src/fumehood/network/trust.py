@@ -3,9 +3,9 @@
 import os
 import re
 import ssl
-from functools import cached_property
 from pathlib import Path
 
+from fumehood._util.caching import cached_property
 from fumehood.model import text
 from fumehood.model.errors import InvalidInput
 

@@ -4,12 +4,12 @@ import asyncio
 import dataclasses
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 from fumehood import config
 from fumehood._util import platforms, tasks
+from fumehood._util.caching import cached_property
 from fumehood.backends import selection
 from fumehood.backends.base import Machine, MachineBackend
 from fumehood.backends.context import Choice, Context

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fumehood._util import locks
+from fumehood._util.caching import cached_property
 from fumehood.backends import janitor
 from fumehood.backends.host import probe
 from fumehood.backends.host.resources import HostResources
@@ -140,16 +141,16 @@ class Cgroup:
             return None
         return self.paths[controller] / (v1 if parents()[controller].version == 1 else v2)
 
-    @functools.cached_property
+    @cached_property
     def join_files(self) -> list[Path]:
         """The files to which a single-threaded process writes 0 to join. `tasks` avoids a host-wide lock."""
         return sorted({path for name in self.paths if (path := self._file(name, "tasks", "cgroup.procs"))})
 
-    @functools.cached_property
+    @cached_property
     def memory_limit(self) -> Path | None:
         return self._file("memory", "memory.limit_in_bytes", "memory.max")
 
-    @functools.cached_property
+    @cached_property
     def memory_events(self) -> Path | None:
         return self._file("memory", "memory.oom_control", "memory.events")
 
@@ -160,7 +161,7 @@ class Cgroup:
     def memory_in_use(self) -> int:
         return int(_read(self._file("memory", "memory.usage_in_bytes", "memory.current")))
 
-    @functools.cached_property
+    @cached_property
     def _usage_files(self) -> tuple[Path | None, Path | None]:
         peak = self._file("memory", "memory.max_usage_in_bytes", "memory.peak")
         return self._file("cpuacct", "cpuacct.usage", "cpu.stat"), peak

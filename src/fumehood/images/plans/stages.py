@@ -5,8 +5,8 @@ import hashlib
 import json
 import posixpath
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property
 
+from fumehood._util.caching import cached_property
 from fumehood.images.configuration import Configuration
 from fumehood.images.files.tree import Tree
 from fumehood.images.image import StoredImage

@@ -4,13 +4,13 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
 import msgspec
 
 from fumehood._util import tasks
+from fumehood._util.caching import cached_property
 from fumehood._util.progress import Detail
 from fumehood.backends.context import Context
 from fumehood.labs.docker import ContainerCache
