@@ -30,11 +30,12 @@ class TemporaryNames:
     def beside(self, name: str, parent: int | None) -> Iterator[str]:
         """Yield an unused name in the directory of `name`, and remove whatever still has it afterwards.
 
-        `parent` is that directory's descriptor, and the name is relative to it. Without one, the name is a whole path.
+        `parent` is that directory's descriptor, and the name is relative to it. Windows has no such descriptors, so
+        there the name is a whole path, and no watchdog runs.
         """
         path = (self._root / name).parent / f".fumehood-{os.urandom(6).hex()}"
         temporary = str(path) if parent is None else path.name
-        if os.name == "posix":
+        if parent is not None:
             with suppress(OSError):  # The write can go ahead without a watchdog.
                 self._tell_watchdog(os.fsencode(path))
         try:
