@@ -100,6 +100,9 @@ def _add(app: FastAPI, route: Route, *, include_in_schema: bool = True) -> None:
     guard, has_content = [Depends(route.guard)], route.handler.__annotations__["return"] is not None
     if route.method == WEBSOCKET:
         return app.add_api_websocket_route(route.path, route.handler, dependencies=guard)
+    responses = (_ERRORS if include_in_schema else {}) | ({200: BYTES} if route.returns is bytes else {})
+    if route.other_status:
+        responses[route.other_status] = {"model": route.returns}
     return app.add_api_route(
         route.path,
         route.handler,
@@ -111,7 +114,7 @@ def _add(app: FastAPI, route: Route, *, include_in_schema: bool = True) -> None:
         status_code=route.status if has_content else 204,
         response_class=JSONResponse if has_content else Response,
         response_model=None if route.returns in (bytes, str) else route.returns,
-        responses=(_ERRORS if include_in_schema else {}) | ({200: BYTES} if route.returns is bytes else {}),
+        responses=responses,
         openapi_extra={"security": [{"key": [route.scope]}]} | ({"requestBody": BYTES} if route.takes_bytes else {}),
     )
 

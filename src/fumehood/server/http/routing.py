@@ -19,7 +19,7 @@ BYTES = {"content": {"application/octet-stream": {"schema": {"type": "string", "
 
 @dataclass(eq=False)
 class Route:
-    """One route. `returns`, `status` and `takes_bytes` describe it in the OpenAPI document.
+    """One route. `returns`, the statuses and `takes_bytes` describe it in the OpenAPI document.
 
     A handler that returns None answers 204. A route that `only_reads` or `runs_code` gets no "request" entry in the
     audit log, even if it is a POST. One that `changes_files` gets an entry even if it fails.
@@ -31,6 +31,7 @@ class Route:
     handler: Callable[..., Any]
     returns: Any = None
     status: int = 200
+    other_status: int | None = None
     takes_bytes: bool = False
     only_reads: bool = False
     runs_code: bool = False

@@ -29,7 +29,7 @@ Ports = Annotated[PortService, provide(PortService)]
 Agent = Annotated[AgentService, provide(AgentService)]
 
 
-@route("POST", "/sandboxes", "run", SandboxInfo, status=201)
+@route("POST", "/sandboxes", "run", SandboxInfo, status=201, other_status=200)
 async def create(
     ctx: Context,
     caller: Auth,
@@ -48,7 +48,7 @@ async def create(
     return await _create(caller, sandboxes, body, [idempotency_key, digest] if idempotency_key else None, ensure=False)
 
 
-@route("POST", "/sandboxes/ensure", "run", SandboxInfo)
+@route("POST", "/sandboxes/ensure", "run", SandboxInfo, other_status=201)
 async def ensure(caller: Auth, sandboxes: Sandboxes, body: schemas.EnsureIn) -> Response:
     """Return the sandbox with this name, resuming it if necessary. If there is none, create it, with status 201."""
     return await _create(caller, sandboxes, body, None, ensure=True)
