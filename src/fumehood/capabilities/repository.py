@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from fumehood._util import tasks
-from fumehood._util.caching import cached_property
 from fumehood.capabilities import dsse, manifest, statement
 from fumehood.capabilities.statement import Content
 from fumehood.capabilities.values import Capability
@@ -18,6 +17,7 @@ from fumehood.images import content as image_content
 from fumehood.images import image
 from fumehood.images.image import StoredImage
 from fumehood.model import text
+from fumehood.model.caching import cached_property
 from fumehood.model.errors import BuildFailed, Conflict, InvalidInput, LimitExceeded, NotFound, VerificationFailed
 from fumehood.model.values import NAME_PATTERN
 from fumehood.storage.store import Entry, Record, Store, remove_tree

@@ -12,8 +12,8 @@ import httpx
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import InvalidStatus, WebSocketException
 
-from fumehood._util.caching import cached_property
 from fumehood.model import encoding, text
+from fumehood.model.caching import cached_property
 from fumehood.model.errors import FumehoodError, InvalidInput, ServerUnreachable
 from fumehood.model.policy import addresses
 from fumehood.model.version import __version__

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from fumehood._util import platforms
-from fumehood._util.caching import cached_property
 from fumehood.config import HostConfig
 from fumehood.images import built_in, configuration, names
 from fumehood.images.configuration import Configuration
 from fumehood.model import text
+from fumehood.model.caching import cached_property
 from fumehood.model.errors import NotFound
 from fumehood.model.values import ImageInfo
 from fumehood.storage.store import Entry, Record, Store

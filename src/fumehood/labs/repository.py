@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from fumehood._util import tasks
-from fumehood._util.caching import cached_property
 from fumehood.backends.context import Context
 from fumehood.config import SandboxOptions
 from fumehood.config.options import DOCKER
@@ -21,6 +20,7 @@ from fumehood.labs.compose import Service
 from fumehood.labs.project import Project
 from fumehood.labs.values import LabRecipe
 from fumehood.model import text
+from fumehood.model.caching import cached_property
 from fumehood.model.errors import FumehoodError, InvalidInput, NotFound
 from fumehood.model.image_spec import Image
 from fumehood.model.values import checked_name

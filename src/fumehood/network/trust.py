@@ -5,8 +5,8 @@ import re
 import ssl
 from pathlib import Path
 
-from fumehood._util.caching import cached_property
 from fumehood.model import text
+from fumehood.model.caching import cached_property
 from fumehood.model.errors import InvalidInput
 
 MAX_BYTES = 2 << 20

@@ -9,13 +9,13 @@ from typing import Any, Self
 
 from fumehood import config
 from fumehood._util import platforms, tasks
-from fumehood._util.caching import cached_property
 from fumehood.backends import selection
 from fumehood.backends.base import Machine, MachineBackend
 from fumehood.backends.context import Choice, Context
 from fumehood.backends.host import sockets
 from fumehood.backends.host.probe import allow_many_open_files
 from fumehood.backends.host.resources import temporary_directory
+from fumehood.model.caching import cached_property
 from fumehood.model.errors import BootFailed, FumehoodError, SandboxGone
 from fumehood.ray_cluster import blobs, messages
 from fumehood.ray_cluster.blobs import Blob, Blocks

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fumehood._util import locks
-from fumehood._util.caching import cached_property
 from fumehood.backends import janitor
 from fumehood.backends.host import probe
 from fumehood.backends.host.resources import HostResources
+from fumehood.model.caching import cached_property
 from fumehood.model.errors import BackendUnavailable, out_of_resources
 from fumehood.model.result import Usage
 

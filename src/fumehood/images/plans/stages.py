@@ -6,10 +6,10 @@ import json
 import posixpath
 from dataclasses import KW_ONLY, dataclass, field, replace
 
-from fumehood._util.caching import cached_property
 from fumehood.images.configuration import Configuration
 from fumehood.images.files.tree import Tree
 from fumehood.images.image import StoredImage
+from fumehood.model.caching import cached_property
 
 
 def digest(*parts: object) -> str:

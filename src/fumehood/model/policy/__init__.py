@@ -3,10 +3,10 @@
 import re
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
 from typing import Literal
 
 from fumehood.model import text
+from fumehood.model.caching import cached_property
 from fumehood.model.errors import InvalidInput
 from fumehood.model.policy import rules
 from fumehood.model.policy.addresses import Host

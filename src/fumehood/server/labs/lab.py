@@ -10,7 +10,6 @@ from typing import Any, Literal
 import msgspec
 
 from fumehood._util import tasks
-from fumehood._util.caching import cached_property
 from fumehood._util.progress import Detail
 from fumehood.backends.context import Context
 from fumehood.labs.docker import ContainerCache
@@ -18,6 +17,7 @@ from fumehood.labs.recipe import Exposure
 from fumehood.labs.repository import Blueprint
 from fumehood.labs.values import TRANSITIONS, State
 from fumehood.model import encoding, text
+from fumehood.model.caching import cached_property
 from fumehood.model.errors import Conflict, NotFound, ServerBusy
 from fumehood.model.result import Isolation
 from fumehood.network.channels import Channel

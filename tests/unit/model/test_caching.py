@@ -1,7 +1,7 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-from fumehood._util.caching import cached_property
+from fumehood.model.caching import cached_property
 
 
 def test_a_value_is_kept_and_no_lock_is_held_while_it_is_made():
