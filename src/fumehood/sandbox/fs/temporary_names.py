@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-# `read` returns when this process's end of the pipe closes. $1 is the descriptor of a file that holds the path.
-_WATCHDOG = 'trap "" HUP INT TERM; read _; rm -f -- "$(cat "/dev/fd/$1")"'
+# `read` returns when this process's end of the pipe closes. Its standard error is a file that holds the path.
+_WATCHDOG = 'trap "" HUP INT TERM; read _; rm -f -- "$(cat <&2)"'
 
 
 class TemporaryNames:
@@ -53,11 +53,10 @@ class TemporaryNames:
         with ExitStack() as stack:
             record = stack.enter_context(tempfile.TemporaryFile()).fileno()
             watchdog = subprocess.Popen(
-                ["/bin/sh", "-c", _WATCHDOG, "fumehood-watchdog", str(record)],
+                ["/bin/sh", "-c", _WATCHDOG, "fumehood-watchdog"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-                pass_fds=[record],
+                stderr=record,
                 cwd="/",
                 env={"PATH": os.environ.get("PATH", os.defpath)},
                 process_group=0,
