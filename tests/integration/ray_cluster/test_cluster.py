@@ -433,6 +433,7 @@ def test_a_worker_dies_in_the_middle_of_a_batch(remote, workers):
 
 def test_an_unresponsive_node_is_reported_as_lost_and_not_as_a_timeout(remote, workers, monkeypatch):
     monkeypatch.setattr(interpreter, "_GRACE", 1)
+    monkeypatch.setattr("fumehood.agent_client.calls.KILL_GRACE", 2)
     sandbox, python = remote.Sandbox(), remote.Sandbox().interpreter()
     for worker in (hosts := [each for each in workers if each.machines()]):
         worker.signal(signal.SIGSTOP)
