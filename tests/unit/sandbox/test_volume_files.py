@@ -155,3 +155,9 @@ def test_a_write_is_noticed_although_more_is_freed_elsewhere_on_the_disk(store, 
     space = Space(store, entry, 1 << 20)
     (entry.path / "tree/a").write_bytes(bytes(2 << 20))
     assert "passed max_volume_bytes" in asyncio.run(asyncio.wait_for(space.watch(), 30)).cause
+
+
+def test_a_tree_that_is_too_deep_to_measure_is_named_as_the_cause(store, entry):
+    entry.path.joinpath("tree", *"d" * 300).mkdir(parents=True)
+    asyncio.run((space := Space(store, entry, 1 << 30)).measure())
+    assert (space.room < 0, "more than 255 deep" in space.exceeded().cause) == (True, True)

@@ -2,7 +2,7 @@
 
 Measuring takes time for each file, so it is done only when an estimate of the growth, which errs on the high side, says
 that the limit may have been reached. Where the estimate comes from the disk's free space, files that are removed
-elsewhere can hide a write, so a measurement follows those too.
+elsewhere can hide a write, so there is also a measurement now and then.
 
 A measurement cannot show which of several volumes was written last. So when a shared quota is passed, every sandbox
 whose bound volume has grown since it was last known to fit is closed. Their files are kept.
@@ -24,6 +24,7 @@ from fumehood.model import text
 from fumehood.model.errors import SandboxGone
 from fumehood.sandbox.volumes import directory
 from fumehood.storage.store import Entry, Store, Tenancy
+from fumehood.wire.volume import MAX_DEPTH
 
 BLOCK = 4096
 
@@ -32,6 +33,8 @@ _POLL_INTERVAL = 0.1
 _NOISE = 16 * BLOCK  # The store's own files and the file system's index blocks change a size without any write.
 # While a volume grows, a tenant's usage is brought up to date this often, but in a small share of the host's time.
 _REPORT_INTERVAL, _REPORT_SHARE = 5.0, 0.02
+_CHECK_FACTOR = 6  # The check for hidden growth is this much rarer, since an idle sandbox on a busy disk has it too.
+_TOO_DEEP = 1 << 60  # The size of a tree that cannot be walked. Otherwise files could be hidden at that depth.
 
 
 _writers: WeakKeyDictionary[Tenancy, set["Space"]] = WeakKeyDictionary()
@@ -107,14 +110,16 @@ class Space:
                     await each._measure()
 
     @property
-    def _is_report_due(self) -> bool:
+    def _is_due(self) -> bool:
+        age = time.monotonic() - self._measured_at
         interval = max(_REPORT_INTERVAL, self._duration / _REPORT_SHARE)
-        is_outdated = self._may_hide_growth or (self._quota is not None and self._growth > 0)
-        return is_outdated and time.monotonic() > self._measured_at + interval
+        if self._quota is not None and self._growth > 0:
+            return age > interval
+        return self._may_hide_growth and age > _CHECK_FACTOR * interval
 
     async def take(self, size: int, *, is_needed: bool = True) -> None:
         """Count a write that this process is about to make. Raises ENOSPC if the room `is_needed` and is not there."""
-        if (is_needed and size > self.room) or self._is_report_due:
+        if (is_needed and size > self.room) or self._is_due:
             await self.measure(size)
             if is_needed and size > self.room:
                 raise directory.error(errno.ENOSPC)
@@ -126,7 +131,7 @@ class Space:
         while True:
             await asyncio.sleep(_POLL_INTERVAL)
             self._count_free_space()
-            if (self._growth and self.room < 0) or self._is_report_due:
+            if (self._growth and self.room < 0) or self._is_due:
                 await self.measure()
                 # A volume that is over its limit must still open, so that files can be removed from it.
                 if self._is_measured_over and self._measured > self._accepted + _NOISE:
@@ -137,7 +142,7 @@ class Space:
         if (before := self._free) is not None:
             self._free = _free_bytes(self._entry.path)
             self._growth += max(0, before - self._free)
-            self._may_hide_growth |= self._free > before
+            self._may_hide_growth |= self._free != before
 
     async def estimate(self) -> tuple[int, int]:
         """Return the bytes in use and the room that is left, to within a tenth of that room."""
@@ -146,6 +151,9 @@ class Space:
         return self.used, max(0, self.room)
 
     def exceeded(self) -> SandboxGone:
+        if self._measured >= _TOO_DEEP:
+            cause = f"the volume {self._entry.path.name!r} has directories more than {MAX_DEPTH - 1} deep"
+            return SandboxGone(cause, "Its files are kept. Remove the deepest in another sandbox.")
         is_own_limit = self.used > self._most or self._quota is None
         limit, size = ("max_volume_bytes", self._most) if is_own_limit else ("the quota of stored_bytes", self._quota)
         cause = f"the volume {self._entry.path.name!r} passed {limit}, which is {text.format_size(size or 0)}"
@@ -184,7 +192,7 @@ def _size_of(path: Path) -> int:
     except OSError as error:
         if error.errno != errno.ENAMETOOLONG:
             raise
-        return 1 << 60  # Otherwise files could be hidden at that depth.
+        return _TOO_DEEP
     return total
 
 
