@@ -18,6 +18,8 @@ from fumehood.sandbox.guest import Guest
 
 # These keep a compiler's temporary files and caches in the build directory, even if it is killed.
 _SCRATCH = ("TMPDIR", "XDG_CACHE_HOME", "XDG_CONFIG_HOME")
+# Without this, Go detaches a telemetry process, which can create the build directory again after it is removed.
+_NO_DAEMON = "GO_TELEMETRY_CHILD=2"
 PROBE = ["/bin/sh", "-c", 'command -v "$0"']
 _PROBE_TIMEOUT = 30
 
@@ -51,7 +53,7 @@ def as_script(request: ExecRequest, directory: str, cwd: str) -> tuple[Program, 
         for name in sorted(beside)
     ]
     scratch = " ".join(f"{name}={shlex.quote(directory)}" for name in _SCRATCH)
-    script = f"{scratch} {shlex.join(build.compile)} </dev/null"
+    script = f"{scratch} {_NO_DAEMON} {shlex.join(build.compile)} </dev/null"
     if not request.only_compiles:  # With `exec`, the program's own exit status or signal is the command's.
         script += f' >&2 && exec {shlex.join(build.run)} "$@"'
     shell = Language(program.language.name, ["/bin/sh", "-c", script], program.language.extension)
