@@ -50,7 +50,8 @@ def test_only_a_replacement_starts_a_watchdog_and_it_ends_with_the_directory(tmp
     started, popen = [], subprocess.Popen
     monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: started.append(popen(*a, **k)) or started[-1])
     with SafeDirectory(tmp_path) as directory:
+        directory.make_link("link", "file")
         for expected in (0, 1, 1):
             directory.make_file("file", 0o644, None)(b"")
             assert len(started) == expected
-    assert (started[0].returncode, os.listdir(tmp_path)) == (-signal.SIGKILL, ["file"])
+    assert (started[0].returncode, sorted(os.listdir(tmp_path))) == (-signal.SIGKILL, ["file", "link"])

@@ -148,9 +148,13 @@ class SafeDirectory:
             os.utime(handle, ns=(mtime_ns, mtime_ns))
 
     def make_link(self, name: str, target: str) -> None:
-        with self._parent(name, make=True) as (parent, last), self._temporary_names.beside(name, parent) as temporary:
-            os.symlink(target, temporary, dir_fd=parent)
-            os.replace(temporary, last, src_dir_fd=parent, dst_dir_fd=parent)
+        with self._parent(name, make=True) as (parent, last):
+            try:
+                os.symlink(target, last, dir_fd=parent)
+            except FileExistsError:
+                with self._temporary_names.beside(name, parent) as temporary:
+                    os.symlink(target, temporary, dir_fd=parent)
+                    os.replace(temporary, last, src_dir_fd=parent, dst_dir_fd=parent)
 
     def make_file(self, name: str, mode: int, mtime_ns: int | None) -> Callable[[bytes], None]:
         """Start a file, and return a function to call with each piece of its content and then with none."""
