@@ -13,15 +13,13 @@ class SecretIn(Body):
     hosts: list[str]
 
 
-class SecretOut(BaseModel):
-    name: str
-    env: str
-    hosts: list[str]
-
-
 class SecretInUse(BaseModel):
     env: str
     hosts: list[str]
+
+
+class SecretOut(SecretInUse):
+    name: str
 
 
 class NetworkOut(BaseModel):
