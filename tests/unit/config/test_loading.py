@@ -43,7 +43,7 @@ def test_a_bad_variable_is_named(monkeypatch):
         config.load({})
 
 
-@pytest.mark.parametrize("roots", ['["projects", "/srv"]', '" projects, /srv"'])
+@pytest.mark.parametrize("roots", ['["projects", "/srv"]', '"projects,/srv"', '" projects, /srv"'])
 def test_relative_paths_start_at_the_config_file(tmp_path, roots):
     (tmp_path / "config.toml").write_text(f'docker_socket = "docker.sock"\ndocker_bind_roots = {roots}')
     server = config.load({}, tmp_path / "config.toml").server
