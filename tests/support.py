@@ -172,11 +172,11 @@ def wait_until(condition, seconds=60):
 
 
 @contextmanager
-def reserved_port():
+def reserved_port(port=0):
     """Yield a port on loopback for a program that sets SO_REUSEADDR. The kernel gives it to nobody else meanwhile."""
     with socket.socket() as holder:
         holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        holder.bind(("127.0.0.1", 0))
+        holder.bind(("127.0.0.1", port))
         yield holder.getsockname()[1]
 
 

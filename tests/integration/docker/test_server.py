@@ -3,7 +3,6 @@
 import json
 import random
 import signal
-import socket
 import stat
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +16,7 @@ from tests.helpers import docker as helpers
 from tests.helpers import servers
 from tests.helpers.docker import IMAGE
 from tests.helpers.projects import contents, make
-from tests.support import wait_until
+from tests.support import reserved_port, wait_until
 
 
 @contextmanager
@@ -144,8 +143,8 @@ def test_overlapping_requests_leave_a_container_in_a_true_state(docker):
 
 
 @pytest.mark.parametrize("backend", ["process", pytest.param("qemu", marks=pytest.mark.thorough)])
-def test_containers_outlive_the_server(home, backend):
-    with helpers.running(home, backend=backend) as docker, socket.socket() as holder:
+def test_containers_outlive_the_server(home, backend, start):
+    with helpers.running(home, backend=backend) as docker:
         top = make(docker.binds / "app", a="1")
         docker("network", "create", "net")
         docker("run", "--name", "stopped", IMAGE, "sh", "-c", "cat /kept || echo kept >/kept")
@@ -155,8 +154,7 @@ def test_containers_outlive_the_server(home, backend):
         wait_until(lambda: docker("logs", "live") + docker("logs", "dead") == "before\nup\n")
         port, victim = docker("port", "live"), docker.server.record(dead[:12])["vmm"][0]
         docker.server.stop(signal.SIGKILL)
-        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # No other test gets the port meanwhile.
-        holder.bind(("127.0.0.1", int(port.rpartition(":")[2])))
+        start(reserved_port(int(port.rpartition(":")[2])))
         subprocess.run(["kill", "-9", str(victim)], check=True)
         wait_until(lambda: not support.is_running(victim))
         make(top, b="while down")
